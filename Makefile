@@ -1,0 +1,53 @@
+# Every target sets up what it needs, in .venv.
+PYTHON ?= python3
+BIN := .venv/bin
+PYTEST := -m pytest -n 2 --dist worksteal
+CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
+
+.PHONY: build demo test lint format bench sanitize test-newest-triton clean
+
+.venv/ready: pyproject.toml requirements-dev.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -r requirements-dev.txt
+	$(BIN)/pip install -q --no-build-isolation -e .
+	touch $@
+
+build: .venv/ready
+	$(BIN)/python setup.py -q build_ext --inplace
+
+demo: build
+	$(BIN)/tsfast demo $(if $(DATA),"$(DATA)")
+
+test: build
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+lint: .venv/ready
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CSRC)
+
+format: .venv/ready
+	$(BIN)/ruff format -q .
+	$(BIN)/ruff check -q --fix .
+	$(BIN)/clang-format -i $(CSRC)
+
+bench: build
+	$(BIN)/python -m pytest benchmarks $(ARGS)
+
+# The op tests on the C++ kernels, built with AddressSanitizer and UBSan.
+SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all
+sanitize: build
+	TSFAST_CUDA=0 TSFAST_BUILD_DIR=build/sanitize CXXFLAGS="$(SANITIZE) -O1 -g1" \
+	  LDFLAGS="$(SANITIZE)" $(BIN)/python setup.py -q build_ext --build-lib build/sanitize/lib
+	LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
+	  ASAN_OPTIONS=detect_leaks=0 TSFAST_LIBRARY_DIR=build/sanitize/lib/tsfast/backends \
+	  $(BIN)/python $(PYTEST) tests/ops -k "(avx or baseline) and not compil" $(ARGS)
+
+# The kernel tests on the newest triton, installed beside the pinned one.
+test-newest-triton: build
+	$(BIN)/pip install -q --upgrade --no-deps --target build/newest-triton triton
+	PYTHONPATH=build/newest-triton $(BIN)/python $(PYTEST) tests/ops tests/backends -k triton $(ARGS)
+
+clean:
+	rm -rf build dist tsfast/backends/*.so

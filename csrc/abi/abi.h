@@ -1,0 +1,47 @@
+// What a kernel library and the binding module agree on. A library is a linked list of entries,
+// each of which describes its own parameters, so the bindings know no kernel by name.
+#pragma once
+
+#include <cstdint>
+
+namespace tsfast {
+
+using Index = std::int64_t;
+
+namespace abi {
+
+constexpr int kMaxRank = 5;
+
+struct Buffer {
+  void* data;
+  Index size[kMaxRank];
+  Index stride[kMaxRank];  // in elements
+};
+
+enum class Kind { Integer, Real, Tensor, TensorList };
+
+struct Param {
+  Kind kind;
+  int rank = 0;
+  bool integral = false;  // int64 elements, else float32
+  bool dense = false;
+  bool writable = false;
+};
+
+struct Arg {
+  Index integer;
+  double real;
+  const Buffer* buffers;
+  Index count;
+};
+
+struct Entry {
+  const char* name;
+  const Param* params;
+  int param_count;
+  void (*call)(const Arg* args, int threads);
+  const Entry* next;
+};
+
+}  // namespace abi
+}  // namespace tsfast

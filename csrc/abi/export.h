@@ -1,0 +1,130 @@
+// Typed views of tensors, and TSFAST_EXPORT, which makes a function of views callable from Python.
+#pragma once
+
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#include "abi/abi.h"
+
+namespace tsfast {
+
+// A tensor with any strides. None, and a tensor with no elements, are false.
+template <class T, int Rank>
+struct View {
+  T* data = nullptr;
+  Index size[Rank] = {};
+  Index stride[Rank] = {};
+
+  explicit operator bool() const { return data != nullptr; }
+
+  Index numel() const {
+    Index count = 1;
+    for (Index extent : size) count *= extent;
+    return count;
+  }
+
+  // Address of an element; indices left out are zero.
+  template <class... Indices>
+  T* at(Indices... indices) const {
+    Index offset = 0, axis = 0;
+    ((offset += indices * stride[axis++]), ...);
+    return data + offset;
+  }
+};
+
+// A row-major tensor. The bindings copy an input that is not one.
+template <class T, int Rank>
+struct Dense : View<T, Rank> {};
+
+template <int Rank>
+using In = View<const float, Rank>;
+template <int Rank>
+using Out = View<float, Rank>;
+template <int Rank>
+using DenseIn = Dense<const float, Rank>;
+template <int Rank>
+using DenseOut = Dense<float, Rank>;
+
+// torch.get_num_threads() of the calling thread, for the length of a call.
+inline thread_local int thread_limit = 1;
+
+namespace abi {
+
+template <class T>
+struct Decode {
+  static constexpr Param param{std::is_floating_point_v<T> ? Kind::Real : Kind::Integer};
+  static T from(const Arg& arg) {
+    if constexpr (std::is_floating_point_v<T>) return static_cast<T>(arg.real);
+    return static_cast<T>(arg.integer);
+  }
+};
+
+template <class T, int Rank>
+struct Decode<View<T, Rank>> {
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, false,
+                               !std::is_const_v<T>};
+  static View<T, Rank> from(const Arg& arg) {
+    View<T, Rank> view{static_cast<T*>(arg.buffers->data)};
+    for (int axis = 0; axis < Rank; ++axis) {
+      view.size[axis] = arg.buffers->size[axis];
+      view.stride[axis] = arg.buffers->stride[axis];
+    }
+    return view;
+  }
+};
+
+template <class T, int Rank>
+struct Decode<Dense<T, Rank>> {
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, true,
+                               !std::is_const_v<T>};
+  static Dense<T, Rank> from(const Arg& arg) { return {Decode<View<T, Rank>>::from(arg)}; }
+};
+
+template <class V>
+struct Decode<std::vector<V>> {
+  static constexpr Param item = Decode<V>::param;
+  static constexpr Param param{Kind::TensorList, item.rank, item.integral, item.dense,
+                               item.writable};
+  static std::vector<V> from(const Arg& arg) {
+    std::vector<V> views;
+    for (Index i = 0; i < arg.count; ++i) {
+      views.push_back(Decode<V>::from({0, 0, arg.buffers + i, 1}));
+    }
+    return views;
+  }
+};
+
+inline const Entry* entries = nullptr;
+
+template <auto Function>
+struct Exported;
+
+template <class... Params, void (*Function)(Params...)>
+struct Exported<Function> : Entry {
+  static constexpr Param described[] = {Decode<std::decay_t<Params>>::param...};
+
+  template <std::size_t... I>
+  static void unpack(const Arg* args, std::index_sequence<I...>) {
+    Function(Decode<std::decay_t<Params>>::from(args[I])...);
+  }
+
+  static void enter(const Arg* args, int threads) {
+    thread_limit = threads;
+    unpack(args, std::index_sequence_for<Params...>{});
+  }
+
+  explicit Exported(const char* name) : Entry{name, described, sizeof...(Params), enter, entries} {
+    entries = this;
+  }
+};
+
+extern "C" __attribute__((visibility("default"), used)) inline const Entry* tsfast_entries() {
+  return entries;
+}
+
+}  // namespace abi
+}  // namespace tsfast
+
+#define TSFAST_EXPORT(function) \
+  static const ::tsfast::abi::Exported<function> function##_entry(#function)

@@ -1,0 +1,77 @@
+// Training losses. Each reads prediction and target once per direction and stores nothing.
+#include "norm.h"
+#include "simd/fft.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+// The error of one tile, and its spectrum.
+struct TileError {
+  RealFft fft;
+  Scratch<> steps, spare, bins;
+  Spectrum spectrum;
+
+  explicit TileError(Index length)
+      : fft(length), steps(length), spare(length), bins(2 * fft.bins), spectrum{bins} {}
+
+  void measure(const Tile& tile, const In<3>& pred, const In<3>& target) {
+    tile.load(pred, steps);
+    tile.load(target, spare);
+    for (Index t = 0; t < fft.length; ++t) steps[t] -= spare[t];
+    fft.forward(steps, spectrum);
+  }
+
+  Vec modulus(Index f) const {
+    return sqrt(spectrum[f].re * spectrum[f].re + spectrum[f].im * spectrum[f].im);
+  }
+};
+
+void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<1> loss) {
+  const Index length = pred.size[1];
+  const double total = sum_over(Team(Tile::count_in(pred), 30 * length), [&](const Share& share) {
+    TileError error(length);
+    double sum = 0;
+    for (Index i = share.begin; i < share.end; ++i) {
+      error.measure(Tile(pred, i), pred, target);
+      const Vec squares = sum_steps(length, [&](Index t) { return error.steps[t] * error.steps[t]; });
+      const Vec moduli = sum_steps(
+          error.fft.bins, [&](Index f) { return error.modulus(f) * error.fft.multiplicity(f); });
+      sum += sum_lanes(alpha * moduli + (1 - alpha) * squares);
+    }
+    return sum;
+  });
+  *loss.data = total / pred.numel();
+}
+
+void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<1> dloss, Out<3> dpred,
+                             Out<3> dtarget) {
+  const Index length = pred.size[1];
+  const float scale = *dloss.data / pred.numel();
+  Team(Tile::count_in(pred), 50 * length).run([&](const Share& share) {
+    TileError error(length);
+    Vec* grad = error.spare;
+    for (Index i = share.begin; i < share.end; ++i) {
+      const Tile tile(pred, i);
+      error.measure(tile, pred, target);
+      for (Index f = 0; f < error.fft.bins; ++f) {
+        const Vec modulus = error.modulus(f);
+        error.spectrum.set(f, error.spectrum[f] * (modulus == 0 ? Vec{} : alpha / modulus));
+      }
+      error.fft.inverse(error.spectrum, grad);
+      for (Index t = 0; t < length; ++t) {
+        grad[t] = (grad[t] + 2 * (1 - alpha) * error.steps[t]) * scale;
+      }
+      if (dpred) tile.store(grad, dpred);
+      if (!dtarget) continue;
+      for (Index t = 0; t < length; ++t) grad[t] = -grad[t];
+      tile.store(grad, dtarget);
+    }
+  });
+}
+
+TSFAST_EXPORT(frequency_loss_forward);
+TSFAST_EXPORT(frequency_loss_backward);
+
+}  // namespace
+}  // namespace tsfast

@@ -1,0 +1,67 @@
+// Real FFT of kLanes series at once, at any length: Stockham passes for factors up to 13, and
+// Bluestein's convolution for the rest. An even length runs as a complex transform of half the
+// size. Two series never share one transform, so NaN and large values stay in their own lane.
+#pragma once
+
+#include <memory>
+
+#include "simd/scratch.h"
+
+namespace tsfast {
+
+template <class T>
+struct Complex {
+  T re, im;
+};
+
+using Cx = Complex<Vec>;
+
+TSFAST_INLINE Cx operator+(Cx a, Cx b) { return {a.re + b.re, a.im + b.im}; }
+TSFAST_INLINE Cx operator-(Cx a, Cx b) { return {a.re - b.re, a.im - b.im}; }
+TSFAST_INLINE Cx operator*(Cx a, float b) { return {a.re * b, a.im * b}; }
+TSFAST_INLINE Cx operator*(Cx a, Vec b) { return {a.re * b, a.im * b}; }
+template <class T>
+TSFAST_INLINE Cx operator*(Cx a, Complex<T> b) {
+  return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+template <class T>
+TSFAST_INLINE Complex<T> conj(Complex<T> a) {
+  return {a.re, -a.im};
+}
+
+// Bins whose parts (re 0, im 0, re 1, ...) lie `stride` vectors apart.
+struct Spectrum {
+  Vec* data;
+  Index stride = 1;
+
+  TSFAST_INLINE Cx operator[](Index bin) const {
+    return {data[2 * bin * stride], data[(2 * bin + 1) * stride]};
+  }
+  TSFAST_INLINE void set(Index bin, Cx value) const {
+    data[2 * bin * stride] = value.re;
+    data[(2 * bin + 1) * stride] = value.im;
+  }
+};
+
+struct FftPlan;
+
+// Owns working memory: make one per thread.
+class RealFft {
+ public:
+  explicit RealFft(Index length);
+
+  // Neither direction is normalised. The inverse ignores the imaginary parts of real bins.
+  void forward(const Vec* series, Spectrum spectrum);
+  void inverse(Spectrum spectrum, Vec* series);
+
+  // How many bins of the full transform this one stands for.
+  float multiplicity(Index bin) const { return bin == 0 || 2 * bin == length ? 1.f : 2.f; }
+
+  const Index length, bins;
+
+ private:
+  std::shared_ptr<const FftPlan> plan_;
+  Scratch<Cx> work_;
+};
+
+}  // namespace tsfast

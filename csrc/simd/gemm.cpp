@@ -1,0 +1,155 @@
+#include "simd/gemm.h"
+
+namespace tsfast {
+namespace {
+
+// Register block: 24 accumulators of 32 registers with AVX-512, else 12 of 16.
+constexpr int kRows = 6;
+constexpr int kVectors = kLanes == 16 ? 4 : 2;
+// Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
+constexpr Index kDepthBlock = 192, kRowBlock = 96;
+
+struct Panel {
+  Scalars a;
+  Rows<const float> b;
+  Rows<float> c;
+  Index rows, depth;
+  int last_lanes;
+  bool add;
+  float imaginary_sign;
+};
+
+// A complex row is two real ones, Re(a)·b and Im(a)·b, joined at the end as first ± i·second.
+template <int Height, int Width, bool Paired, class Last>
+TSFAST_INLINE void multiply_block(const Panel& panel, Index row, Last last) {
+  constexpr int kParts = Paired ? 2 : 1;
+  const Index row_stride = panel.a.row_stride, depth_stride = panel.a.depth_stride;
+  const float *a = panel.a.data + row * row_stride, *b = panel.b.data;
+  Vec sums[Height * kParts][Width] = {};
+  for (Index k = panel.depth; k > 0; --k, a += depth_stride, b += panel.b.pitch) {
+    Vec right[Width];
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+    }
+    TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
+      const Vec left = splat(a[i / kParts * row_stride + i % kParts]);
+      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += left * right[j];
+    }
+  }
+  const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
+  const Rows<float> c = panel.c.from(row);
+  const bool add = panel.add;
+  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      Vec value = sums[i * kParts][j];
+      if constexpr (Paired) value += signs * shuffle<Across<1>>(sums[2 * i + 1][j], Vec{});
+      float* to = c[i] + j * kLanes;
+      if (j == Width - 1) {
+        last.store(to, add ? value + last.load(to) : value);
+      } else {
+        store(to, add ? value + load(to) : value);
+      }
+    }
+  }
+}
+
+template <int Width, bool Paired, bool Ragged>
+void multiply_panel(const Panel& panel) {
+  // A narrow panel needs more rows to keep enough sums in flight.
+  constexpr int kHeight = (Width == 1 ? 8 : kRows) / (Paired ? 2 : 1);
+  const auto last = [&] {
+    if constexpr (Ragged) return Mask(panel.last_lanes);
+    else return AllLanes{};
+  }();
+  Index row = 0;
+  for (; row + kHeight <= panel.rows; row += kHeight) {
+    multiply_block<kHeight, Width, Paired>(panel, row, last);
+  }
+  for (; row + 2 <= panel.rows; row += 2) multiply_block<2, Width, Paired>(panel, row, last);
+  if (row < panel.rows) multiply_block<1, Width, Paired>(panel, row, last);
+}
+
+template <bool Paired, int Width = kVectors>
+void multiply_panel_of(int width, const Panel& panel) {
+  if constexpr (Width > 1) {
+    if (width < Width) return multiply_panel_of<Paired, Width - 1>(width, panel);
+  }
+  if (panel.last_lanes < kLanes) return multiply_panel<Width, Paired, true>(panel);
+  multiply_panel<Width, Paired, false>(panel);
+}
+
+template <bool Paired>
+void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
+              float imaginary_sign) {
+  const Index vectors = ceil_div(extents.columns, kLanes), panels = ceil_div(vectors, kVectors);
+  const Index depth_block = extents.depth <= kDepthBlock
+                                ? extents.depth
+                                : ceil_div(extents.depth, ceil_div(extents.depth, kDepthBlock));
+  for (Index k = 0; k < extents.depth; k += depth_block) {
+    for (Index row = 0; row < extents.rows; row += kRowBlock) {
+      // Panels of nearly equal width: a last one of a single vector would be bound by loads.
+      for (Index left = panels, done = 0; left > 0; --left) {
+        const int width = unsigned(vectors - done + left - 1) / unsigned(left);
+        const Index column = done * kLanes;
+        done += width;
+        multiply_panel_of<Paired>(
+            width, {{a.data + row * a.row_stride + k * a.depth_stride, a.row_stride, a.depth_stride},
+                    b.from(k, column),
+                    c.from(row, column),
+                    std::min(kRowBlock, extents.rows - row),
+                    std::min(depth_block, extents.depth - k),
+                    lanes_at((done - 1) * kLanes, extents.columns),
+                    write == Write::Add || k > 0,
+                    imaginary_sign});
+      }
+    }
+  }
+}
+
+template <int Height, int Width>
+void dot_block(Index depth, Rows<const float> a, Rows<const float> b, Rows<float> c) {
+  Vec sums[Height][Width] = {};
+  for_vectors(depth, [&](Index k, auto lanes) __attribute__((always_inline)) {
+    Vec right[Width];
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) right[j] = lanes.load(b[j] + k);
+    TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+      const Vec left = lanes.load(a[i] + k);
+      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += left * right[j];
+    }
+  });
+  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) c[i][j] += sum_lanes(sums[i][j]);
+  }
+}
+
+template <int Width>
+void dot_columns(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {
+  Index i = 0;
+  for (; i + 5 <= extents.rows; i += 5) dot_block<5, Width>(extents.depth, a.from(i), b, c.from(i));
+  for (; i + 2 <= extents.rows; i += 2) dot_block<2, Width>(extents.depth, a.from(i), b, c.from(i));
+  if (i < extents.rows) dot_block<1, Width>(extents.depth, a.from(i), b, c.from(i));
+}
+
+}  // namespace
+
+void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write) {
+  multiply<false>(extents, a, b, c, write, 0);
+}
+
+void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
+                  Write write) {
+  extents.columns *= 2;
+  if (use == LeftFactor::RealPart) return gemm(extents, a, b, c, write);
+  multiply<true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f);
+}
+
+void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {
+  Index j = 0;
+  for (; j + kVectors <= extents.columns; j += kVectors) {
+    dot_columns<kVectors>(extents, a, b.from(j), c.from(0, j));
+  }
+  for (; j + 2 <= extents.columns; j += 2) dot_columns<2>(extents, a, b.from(j), c.from(0, j));
+  if (j < extents.columns) dot_columns<1>(extents, a, b.from(j), c.from(0, j));
+}
+
+}  // namespace tsfast

@@ -1,0 +1,103 @@
+// Threads. Work is cut into contiguous shares that depend only on its size and the thread count,
+// and sums over shares are added in order, so results repeat bit for bit.
+#pragma once
+
+#include <exception>
+
+#include "simd/scratch.h"
+
+namespace tsfast {
+
+struct Share {
+  int number;
+  Index begin, end;
+};
+
+class Team {
+ public:
+  // `cost` is the rough number of vector operations per item: small jobs stay on one thread.
+  Team(Index items, Index cost)
+      : items_(items),
+        size_(std::max<Index>(1, std::min<Index>({thread_limit, items, items * cost / kGrain}))) {}
+
+  int size() const { return size_; }
+  Share share(int number) const {
+    return {number, items_ * number / size_, items_ * (number + 1) / size_};
+  }
+
+  template <class Body>
+  void run(Body body) const {
+    if (items_ == 0) return;
+    if (size_ == 1) return body(share(0));
+    std::exception_ptr failure;
+#pragma omp parallel for schedule(static, 1) num_threads(thread_limit)
+    for (int number = 0; number < size_; ++number) {
+      try {
+        body(share(number));
+      } catch (...) {
+#pragma omp critical
+        failure = std::current_exception();
+      }
+    }
+    if (failure) std::rethrow_exception(failure);
+  }
+
+ private:
+  static constexpr Index kGrain = 1 << 14;
+  Index items_;
+  int size_;
+};
+
+inline void add_to(float* total, const float* part, Index count) {
+  for_vectors(count, [&](Index i, auto lanes) {
+    lanes.store(total + i, lanes.load(total + i) + lanes.load(part + i));
+  });
+}
+
+// A sum to which every share contributes. The first share adds into the result itself.
+class SharedSum {
+ public:
+  // `total` may be null: then the sum is not wanted, and every part is null.
+  SharedSum(const Team& team, float* total, Index count)
+      : total_(total),
+        count_(total ? count : 0),
+        pitch_(round_up(count_, 16)),
+        others_(team.size() - 1),
+        parts_(others_ * pitch_) {
+    std::fill_n(total_, count_, 0.f);
+  }
+
+  template <int Rank>
+  SharedSum(const Team& team, const DenseOut<Rank>& total)
+      : SharedSum(team, total.data, total.numel()) {}
+
+  // The share's own zeroed accumulator. Each share calls this once.
+  float* start(const Share& share) const {
+    if (share.number == 0 || !total_) return total_;
+    float* part = parts_.data() + (share.number - 1) * pitch_;
+    std::fill_n(part, count_, 0.f);
+    return part;
+  }
+
+  void finish() const {
+    for (int i = 0; i < others_; ++i) add_to(total_, parts_.data() + i * pitch_, count_);
+  }
+
+ private:
+  float* total_;
+  Index count_, pitch_;
+  int others_;
+  Scratch<float> parts_;
+};
+
+// Adds up body(share), a double, over the team.
+template <class Body>
+double sum_over(const Team& team, Body body) {
+  std::vector<double> parts(team.size());
+  team.run([&](const Share& share) { parts[share.number] = body(share); });
+  double total = 0;
+  for (double part : parts) total += part;
+  return total;
+}
+
+}  // namespace tsfast

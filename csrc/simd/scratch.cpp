@@ -1,0 +1,56 @@
+#include "simd/scratch.h"
+
+#include <new>
+#include <vector>
+
+namespace tsfast {
+namespace {
+
+#if defined(__SANITIZE_ADDRESS__)
+constexpr std::size_t kPoolBytes = 0;  // a reused block would hide an overrun
+#else
+constexpr std::size_t kPoolBytes = 16 << 20;
+#endif
+constexpr std::size_t kPoolBlocks = 64;
+constexpr std::align_val_t kAlignment{64};
+
+struct Pool {
+  std::vector<Block> blocks;  // oldest first
+  std::size_t bytes = 0;
+
+  Pool() { blocks.reserve(kPoolBlocks + 1); }
+  ~Pool() {
+    for (Block block : blocks) operator delete(block.data, kAlignment);
+  }
+
+  Block remove(std::vector<Block>::iterator which) {
+    const Block block = *which;
+    bytes -= block.bytes;
+    blocks.erase(which);
+    return block;
+  }
+};
+
+thread_local Pool pool;
+
+}  // namespace
+
+Block take_block(std::size_t bytes) {
+  bytes = std::max<std::size_t>(bytes, 1);
+  for (auto block = pool.blocks.end(); block != pool.blocks.begin();) {
+    --block;  // the newest is the likeliest to be in cache
+    if (block->bytes >= bytes && block->bytes <= 2 * bytes) return pool.remove(block);
+  }
+  return {operator new(bytes, kAlignment), bytes};
+}
+
+void return_block(Block block) {
+  if (block.bytes > kPoolBytes) return operator delete(block.data, kAlignment);
+  pool.blocks.push_back(block);
+  pool.bytes += block.bytes;
+  while (pool.bytes > kPoolBytes || pool.blocks.size() > kPoolBlocks) {
+    operator delete(pool.remove(pool.blocks.begin()).data, kAlignment);
+  }
+}
+
+}  // namespace tsfast

@@ -1,0 +1,113 @@
+#include "simd/tile.h"
+
+namespace tsfast {
+namespace {
+
+// A tile takes one cache line from each of many rows, a pattern that hardware prefetchers miss.
+constexpr int kPrefetchFloats = 32;
+
+}  // namespace
+
+void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to) {
+  for (Index first = 0; first < rows; first += kLanes) {
+    const int count = lanes_at(first, rows);
+    const Mask used(count);
+    rows_to_lanes(
+        count, columns, [&](int row, Index i, auto lanes) { return lanes.load(from[first + row] + i); },
+        [&](Index column, Vec value) { used.store(to[column] + first, value); });
+  }
+}
+
+Tile::Tile(Index batches, Index channels, Index first)
+    : first(first), count(lanes_at(first, batches * channels)) {
+  Index b = first / channels, c = first % channels;
+  for (int lane = 0; lane < count; ++lane) {
+    batch[lane] = b;
+    channel[lane] = c;
+    if (++c == channels) c = 0, ++b;
+  }
+}
+
+// Calls body(begin, end) for each run of lanes within one batch item.
+template <class Body>
+void Tile::for_runs(Body body) const {
+  for (int begin = 0, end = 1; begin < count; begin = end++) {
+    while (end < count && channel[end] != 0) ++end;
+    body(begin, end);
+  }
+}
+
+void Tile::load(const In<3>& x, Vec* tile) const {
+  const Index length = x.size[1], step = x.stride[1];
+  const float* start[kLanes];
+  for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
+  if (step == 1 && length > 1) {
+    rows_to_lanes(
+        count, length, [&](int lane, Index t, auto lanes) { return lanes.load(start[lane] + t); },
+        [&](Index t, Vec value) { tile[t] = value; });
+  } else if (x.stride[2] == 1) {
+    for_runs([&](int begin, int end) {
+      const Mask run(begin, end);
+      const float* from = start[begin] - begin;
+      for (Index t = 0; t < length; ++t, from += step) {
+        __builtin_prefetch(from + kPrefetchFloats, 0, 2);
+        tile[t] = begin == 0 ? run.load(from) : tile[t] + run.load(from);
+      }
+    });
+  } else {
+    for (Index t = 0; t < length; ++t) {
+      if (t > 0 && step == 0) {
+        tile[t] = tile[0];
+        continue;
+      }
+      tile[t] = Vec{};
+      for (int lane = 0; lane < count; ++lane) floats(tile + t)[lane] = start[lane][t * step];
+    }
+  }
+}
+
+void Tile::store(const Vec* tile, const Out<3>& x) const {
+  const Index length = x.size[1], step = x.stride[1];
+  float* start[kLanes];
+  for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
+  if (step == 1 && length > 1) {
+    lanes_to_rows(
+        count, length, [&](Index t) { return tile[t]; },
+        [&](int lane, Index t, auto lanes, Vec value) { lanes.store(start[lane] + t, value); });
+  } else if (x.stride[2] == 1) {
+    for_runs([&](int begin, int end) {
+      const Mask run(begin, end);
+      float* to = start[begin] - begin;
+      for (Index t = 0; t < length; ++t, to += step) {
+        __builtin_prefetch(to + kPrefetchFloats, 0, 2);
+        run.store(to, tile[t]);
+      }
+    });
+  } else {
+    for (Index t = 0; t < length; ++t) {
+      for (int lane = 0; lane < count; ++lane) start[lane][t * step] = tile[t][lane];
+    }
+  }
+}
+
+Vec Tile::load_one(const In<3>& x) const {
+  Vec value{};
+  if (x) load(x, &value);
+  return value;
+}
+
+void Tile::store_one(Vec value, const Out<3>& x) const {
+  if (x) store(&value, x);
+}
+
+Vec Tile::load_channels(const float* values) const {
+  Vec value{};
+  for (int lane = 0; lane < count; ++lane) value[lane] = values[channel[lane]];
+  return value;
+}
+
+void Tile::add_to_channels(Vec value, float* totals) const {
+  for (int lane = 0; lane < count; ++lane) totals[channel[lane]] += value[lane];
+}
+
+}  // namespace tsfast

@@ -1,0 +1,89 @@
+// Tiles put series in the vector lanes: tile[t] holds step t of kLanes series. Everything along
+// time (sums, FFTs, windows) is then plain vector arithmetic with no shuffles, at any length.
+// Series are numbered b·C + c, so the lanes fill across the batch when there are few channels.
+#pragma once
+
+#include "simd/vec.h"
+
+namespace tsfast {
+
+// put(i, v) receives column i of `count` rows, which read(row, offset, lanes) supplies.
+template <class Read, class Put>
+TSFAST_INLINE void rows_to_lanes(int count, Index length, Read read, Put put) {
+  for_vectors(length, [&](Index offset, auto lanes) {
+    Vec block[kLanes];
+    TSFAST_UNROLL for (int row = 0; row < kLanes; ++row) {
+      block[row] = row < count ? read(row, offset, lanes) : Vec{};
+    }
+    transpose(block);
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
+      if (offset + i < length) put(offset + i, block[i]);
+    }
+  });
+}
+
+// The inverse: get(i) supplies column i, and write(row, offset, lanes, v) receives the rows.
+template <class Get, class Write>
+TSFAST_INLINE void lanes_to_rows(int count, Index length, Get get, Write write) {
+  for_vectors(length, [&](Index offset, auto lanes) {
+    Vec block[kLanes];
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
+      block[i] = offset + i < length ? get(offset + i) : Vec{};
+    }
+    transpose(block);
+    TSFAST_UNROLL for (int row = 0; row < kLanes; ++row) {
+      if (row < count) write(row, offset, lanes, block[row]);
+    }
+  });
+}
+
+// Rows of floats, `pitch` apart.
+template <class T>
+struct Rows {
+  T* data;
+  Index pitch;
+
+  T* operator[](Index row) const { return data + row * pitch; }
+  Rows from(Index row, Index column = 0) const { return {data + row * pitch + column, pitch}; }
+  operator Rows<const T>() const { return {data, pitch}; }
+};
+
+// to[j][i] = from[i][j] for a `rows` × `columns` source.
+void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to);
+
+class Tile {
+ public:
+  template <class Series>
+  static Index count_in(const Series& x) {
+    return ceil_div(x.size[0] * x.size[2], kLanes);
+  }
+
+  // Tile `number` of a [B, L, C] tensor.
+  template <class Series>
+  Tile(const Series& x, Index number) : Tile(x.size[0], x.size[2], number * kLanes) {}
+  Tile(Index batches, Index channels, Index first);
+
+  // x is [B, any length, C] with any strides. Unused lanes read as zero.
+  void load(const In<3>& x, Vec* tile) const;
+  void store(const Vec* tile, const Out<3>& x) const;
+
+  // One value per series, in a [B, 1, C] tensor that may be absent.
+  Vec load_one(const In<3>& x) const;
+  void store_one(Vec value, const Out<3>& x) const;
+
+  // One value per channel.
+  Vec load_channels(const float* values) const;
+  void add_to_channels(Vec value, float* totals) const;
+
+  Vec used_only(Vec value) const { return lane_numbers() < count ? value : Vec{}; }
+
+  Index first;
+  int count;
+  Index batch[kLanes], channel[kLanes];
+
+ private:
+  template <class Body>
+  void for_runs(Body body) const;
+};
+
+}  // namespace tsfast

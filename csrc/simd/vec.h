@@ -1,0 +1,153 @@
+// The vector type. Its width follows the compiler flags; all other code is written against kLanes.
+#pragma once
+
+#include <algorithm>
+#include <cstring>
+#include <utility>
+
+#include "abi/export.h"
+
+#if defined(__SSE2__)
+#include <immintrin.h>
+#endif
+
+#define TSFAST_INLINE inline __attribute__((always_inline))
+#define TSFAST_UNROLL _Pragma("GCC unroll 32")
+
+namespace tsfast {
+
+#if defined(__AVX512F__)
+constexpr int kLanes = 16;
+#elif defined(__AVX2__)
+constexpr int kLanes = 8;
+#else
+constexpr int kLanes = 4;
+#endif
+
+using Vec = float __attribute__((vector_size(kLanes * 4)));
+typedef float UnalignedVec __attribute__((vector_size(kLanes * 4), aligned(4)));
+using IntVec = std::int32_t __attribute__((vector_size(kLanes * 4)));
+using BitVec = std::uint32_t __attribute__((vector_size(kLanes * 4)));
+
+constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
+constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
+
+// How many lanes the vector that starts at `first` fills, in a row of `length`.
+constexpr int lanes_at(Index first, Index length) {
+  return static_cast<int>(std::min<Index>(kLanes, length - first));
+}
+
+TSFAST_INLINE Vec splat(float value) { return value - Vec{}; }
+
+TSFAST_INLINE IntVec lane_numbers() {
+  IntVec numbers{};
+  TSFAST_UNROLL for (int lane = 0; lane < kLanes; ++lane) numbers[lane] = lane;
+  return numbers;
+}
+
+TSFAST_INLINE float* floats(Vec* vectors) { return reinterpret_cast<float*>(vectors); }
+TSFAST_INLINE const float* floats(const Vec* vectors) {
+  return reinterpret_cast<const float*>(vectors);
+}
+
+TSFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
+TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
+
+// Lanes [begin, end). Lane i maps to address[i]; other lanes read as zero and touch no memory.
+class Mask {
+ public:
+  Mask() = default;
+  explicit Mask(int count) : Mask(0, count) {}
+
+#if defined(__AVX512F__)
+  Mask(int begin, int end) : bits_((1u << end) - (1u << begin)) {}
+  Vec load(const float* from) const { return _mm512_maskz_loadu_ps(bits_, from); }
+  void store(float* to, Vec value) const { _mm512_mask_storeu_ps(to, bits_, value); }
+
+ private:
+  __mmask16 bits_;
+#elif defined(__AVX2__)
+  Mask(int begin, int end) : bits_((__m256i)((lane_numbers() >= begin) & (lane_numbers() < end))) {}
+  Vec load(const float* from) const { return _mm256_maskload_ps(from, bits_); }
+  void store(float* to, Vec value) const { _mm256_maskstore_ps(to, bits_, value); }
+
+ private:
+  __m256i bits_;
+#else
+  Mask(int begin, int end) : begin_(begin), end_(end) {}
+  Vec load(const float* from) const {
+    if (end_ - begin_ == kLanes) return tsfast::load(from);
+    const auto lane = [&](int i) { return i >= begin_ && i < end_ ? from[i] : 0.f; };
+    return Vec{lane(0), lane(1), lane(2), lane(3)};
+  }
+  void store(float* to, Vec value) const {
+    if (end_ - begin_ == kLanes) return tsfast::store(to, value);
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
+      if (i >= begin_ && i < end_) to[i] = value[i];
+    }
+  }
+
+ private:
+  int begin_, end_;
+#endif
+};
+
+struct AllLanes {
+  Vec load(const float* from) const { return tsfast::load(from); }
+  void store(float* to, Vec value) const { tsfast::store(to, value); }
+};
+
+// Calls body(offset, lanes) over [0, length); `lanes` loads and stores no further than the end.
+template <class Body>
+TSFAST_INLINE void for_vectors(Index length, Body body) {
+  Index offset = 0;
+  for (; offset + kLanes <= length; offset += kLanes) body(offset, AllLanes{});
+  if (offset < length) body(offset, Mask(length - offset));
+}
+
+template <class Pick, int... Lane>
+TSFAST_INLINE Vec shuffle(Vec a, Vec b, std::integer_sequence<int, Lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Pick::source(Lane)...);
+#else
+  return __builtin_shuffle(a, b, IntVec{Pick::source(Lane)...});
+#endif
+}
+
+// Lane i of the result is lane Pick::source(i) of a followed by b.
+template <class Pick>
+TSFAST_INLINE Vec shuffle(Vec a, Vec b) {
+  return shuffle<Pick>(a, b, std::make_integer_sequence<int, kLanes>{});
+}
+
+template <int Distance>
+struct Across {
+  static constexpr int source(int lane) { return lane ^ Distance; }
+};
+
+template <int Distance = kLanes / 2>
+TSFAST_INLINE float sum_lanes(Vec value) {
+  value += shuffle<Across<Distance>>(value, value);
+  if constexpr (Distance > 1) return sum_lanes<Distance / 2>(value);
+  return value[0];
+}
+
+template <int Distance, bool Upper>
+struct Blocks {
+  static constexpr int source(int lane) {
+    return (lane & Distance ? kLanes + lane - Distance : lane) + (Upper ? Distance : 0);
+  }
+};
+
+template <int Distance = kLanes / 2>
+TSFAST_INLINE void transpose(Vec (&rows)[kLanes]) {
+  TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
+    if (i & Distance) continue;
+    const Vec a = rows[i], b = rows[i | Distance];
+    rows[i] = shuffle<Blocks<Distance, false>>(a, b);
+    rows[i | Distance] = shuffle<Blocks<Distance, true>>(a, b);
+  }
+  if constexpr (Distance > 1) transpose<Distance / 2>(rows);
+}
+
+}  // namespace tsfast

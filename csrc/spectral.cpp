@@ -1,0 +1,194 @@
+// TimeEmb's spectral modulation, y = irfft((rfft(x) - E)·W + E), with an optional instance norm
+// first. A tile of series goes from x to y without leaving L1. Banks are [slots, C, bins], so
+// their rows are summed first and transposed into the lanes once. Backward saves only x.
+#include <cmath>
+#include <deque>
+#include <optional>
+#include <stdexcept>
+
+#include "norm.h"
+#include "simd/fft.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+using Banks = std::vector<DenseIn<3>>;
+using Slots = View<const Index, 2>;
+
+void check_slots(const Banks& banks, const Slots& index) {
+  for (Index b = 0; b < index.size[0]; ++b) {
+    for (Index i = 0; i < index.size[1]; ++i) {
+      const Index slot = *index.at(b, i);
+      if (slot < 0 || slot >= banks[i].size[0]) throw std::out_of_range("index is outside its bank");
+    }
+  }
+}
+
+// W = rfft(weight) / √L.
+std::vector<Complex<float>> filter_of(const DenseIn<1>& weight) {
+  RealFft fft(weight.size[0]);
+  Scratch series(fft.length), bins(2 * fft.bins);
+  for (Index t = 0; t < fft.length; ++t) series[t] = splat(weight.data[t] / std::sqrt(fft.length));
+  fft.forward(series, {bins});
+  std::vector<Complex<float>> filter(fft.bins);
+  for (Index f = 0; f < fft.bins; ++f) filter[f] = {bins[2 * f][0], bins[2 * f + 1][0]};
+  return filter;
+}
+
+// Where each lane's row starts in each bank.
+class BankRows {
+ public:
+  BankRows(const Banks& banks, const Slots& index)
+      : banks_(banks), index_(index), offsets_(banks.size() * kLanes) {}
+
+  void locate(const Tile& tile) {
+    count_ = tile.count;
+    for (std::size_t i = 0; i < banks_.size(); ++i) {
+      for (int lane = 0; lane < count_; ++lane) {
+        const float* row = banks_[i].at(*index_.at(tile.batch[lane], i), tile.channel[lane]);
+        offsets_[i * kLanes + lane] = row - banks_[i].data;
+      }
+    }
+  }
+
+  void sum(Index bins, Vec* embedding) const {
+    const auto read = [&](int lane, Index f, auto lanes) {
+      Vec total{};
+      for (std::size_t i = 0; i < banks_.size(); ++i) {
+        total += lanes.load(banks_[i].data + offsets_[i * kLanes + lane] + f);
+      }
+      return total;
+    };
+    rows_to_lanes(count_, bins, read, [&](Index f, Vec value) { embedding[f] = value; });
+  }
+
+  void add(Index bins, const Vec* grad, const std::vector<float*>& totals) const {
+    const auto write = [&](int lane, Index f, auto lanes, Vec value) {
+      for (std::size_t i = 0; i < totals.size(); ++i) {
+        if (!totals[i]) continue;
+        float* to = totals[i] + offsets_[i * kLanes + lane] + f;
+        lanes.store(to, lanes.load(to) + value);
+      }
+    };
+    lanes_to_rows(count_, bins, [&](Index f) { return grad[f]; }, write);
+  }
+
+ private:
+  const Banks& banks_;
+  const Slots& index_;
+  std::vector<Index> offsets_;
+  int count_ = 0;
+};
+
+void modulate_forward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weight, bool normalize,
+                      float eps, Out<3> y, Out<3> mean, Out<3> std) {
+  check_slots(banks, index);
+  const Index length = x.size[1];
+  const float ortho = 1 / std::sqrt(length);
+  const auto filter = filter_of(weight);
+  Team(Tile::count_in(x), 50 * length).run([&](const Share& share) {
+    RealFft fft(length);
+    BankRows rows(banks, index);
+    Scratch values(length), bins(2 * fft.bins), embedding(fft.bins);
+    const Spectrum spectrum{bins};
+    for (Index i = share.begin; i < share.end; ++i) {
+      const Tile tile(x, i);
+      tile.load(x, values);
+      Vec scale = splat(ortho * ortho);
+      if (normalize) {
+        const Moments moments(tile, values, length, eps, true);
+        tile.store_one(moments.mean, mean);
+        tile.store_one(moments.std, std);
+        scale *= moments.inverse_std;
+      }
+      fft.forward(values, spectrum);
+      rows.locate(tile);
+      rows.sum(fft.bins, embedding);
+      for (Index f = 0; f < fft.bins; ++f) {
+        const Cx invariant{embedding[f] * ortho, Vec{}};
+        spectrum.set(f, (spectrum[f] * scale - invariant) * filter[f] + invariant);
+      }
+      fft.inverse(spectrum, values);
+      tile.store(values, y);
+    }
+  });
+}
+
+// The weight's gradient from its spectrum, [bins][2].
+void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>& dweight) {
+  RealFft fft(dweight.size[0]);
+  Scratch series(fft.length), bins(2 * fft.bins);
+  for (Index i = 0; i < 2 * fft.bins; ++i) bins[i] = splat(spectrum[i] / fft.length);
+  fft.inverse({bins}, series);
+  for (Index t = 0; t < fft.length; ++t) dweight.data[t] = series[t][0];
+}
+
+void modulate_backward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weight, bool normalize,
+                       float eps, In<3> dy, In<3> dmean, In<3> dstd, Out<3> dx,
+                       const std::vector<DenseOut<3>>& dbanks, DenseOut<1> dweight) {
+  const Index length = x.size[1], bins = length / 2 + 1;
+  const float ortho = 1 / std::sqrt(length);
+  const auto filter = filter_of(weight);
+  const Team team(Tile::count_in(x), 80 * length);
+  std::vector<float> dfilter(2 * bins);
+  const SharedSum filter_sum(team, dfilter.data(), 2 * bins);
+  std::deque<SharedSum> bank_sums;
+  bool any_bank = false;
+  for (const auto& dbank : dbanks) bank_sums.emplace_back(team, dbank), any_bank |= bool(dbank);
+
+  team.run([&](const Share& share) {
+    RealFft fft(length);
+    BankRows rows(banks, index);
+    Scratch values(length), grad(length), embedding(bins);
+    Scratch value_bins(2 * bins), grad_bins(2 * bins), filter_bins(2 * bins);
+    const Spectrum input{value_bins}, output{grad_bins}, correlation{filter_bins};
+    filter_bins.clear();
+    std::vector<float*> bank_parts;
+    for (const SharedSum& sum : bank_sums) bank_parts.push_back(sum.start(share));
+
+    for (Index i = share.begin; i < share.end; ++i) {
+      const Tile tile(x, i);
+      tile.load(dy, grad);
+      fft.forward(grad, output);
+      rows.locate(tile);
+      std::optional<Moments> moments;
+      if (dweight || (dx && normalize)) {
+        tile.load(x, values);
+        if (normalize) moments.emplace(tile, values, length, eps, true);
+      }
+      if (dweight) {
+        fft.forward(values, input);
+        rows.sum(bins, embedding);
+        const Vec scale = moments ? moments->inverse_std * ortho : splat(ortho);
+        for (Index f = 0; f < bins; ++f) {
+          const Cx varying = input[f] * scale - Cx{embedding[f], Vec{}};
+          correlation.set(f, correlation[f] + output[f] * conj(varying));
+        }
+      }
+      if (any_bank) {
+        for (Index f = 0; f < bins; ++f) {
+          const Vec through = output[f].re * (1 - filter[f].re) - output[f].im * filter[f].im;
+          embedding[f] = through * (fft.multiplicity(f) * ortho);
+        }
+        rows.add(bins, embedding, bank_parts);
+      }
+      if (!dx) continue;
+      for (Index f = 0; f < bins; ++f) output.set(f, output[f] * conj(filter[f]) * (ortho * ortho));
+      fft.inverse(output, grad);
+      if (moments) moments->backward(values, grad, tile.load_one(dmean), tile.load_one(dstd));
+      tile.store(grad, dx);
+    }
+    float* filter_part = filter_sum.start(share);
+    for (Index i = 0; i < 2 * bins; ++i) filter_part[i] = sum_lanes(filter_bins[i]);
+  });
+  for (const SharedSum& sum : bank_sums) sum.finish();
+  filter_sum.finish();
+  if (dweight) store_weight_gradient(dfilter, dweight);
+}
+
+TSFAST_EXPORT(modulate_forward);
+TSFAST_EXPORT(modulate_backward);
+
+}  // namespace
+}  // namespace tsfast

@@ -1,0 +1,1 @@
+"""Triton kernels, one file per op family. Their launchers are in `tsfast.backends.triton`."""

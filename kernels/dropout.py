@@ -1,0 +1,32 @@
+"""Counter-based dropout. The bits are those of csrc/simd/random.h: a hash of seed and position."""
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels.tiles import block_of
+
+Mask = tuple  # (seed pointer, threshold, gain), or None where nothing is dropped
+
+
+@triton.jit
+def mix(x: tl.tensor) -> tl.tensor:
+    x = (x ^ (x >> 16)) * tl.full([], 0x7FEB352D, tl.uint32)
+    x = (x ^ (x >> 15)) * tl.full([], 0x846CA68B, tl.uint32)
+    return x ^ (x >> 16)
+
+
+@triton.jit
+def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
+    """Applies the mask to the elements at these 64-bit row-major positions."""
+    if mask is not None:
+        key = tl.load(mask[0])
+        inner = mix(position.to(tl.uint32) + key.to(tl.uint32))
+        bits = mix(inner ^ ((position >> 32).to(tl.uint32) + (key >> 32).to(tl.uint32)))
+        values *= tl.where(bits >= tl.cast(mask[1], tl.uint32), mask[2], 0.0)
+    return values
+
+
+@triton.jit
+def dropout(x: tl.tensor, y: tl.tensor, count: int, mask: Mask, BLOCK: tl.constexpr) -> None:
+    i = block_of(0, BLOCK)
+    tl.store(y + i, drop(tl.load(x + i, i < count, 0.0), i, mask), i < count)

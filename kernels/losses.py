@@ -1,0 +1,79 @@
+"""Training losses. Each program leaves one partial sum, so the total needs no atomics.
+
+The frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` cosines and sines.
+"""
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels.tiles import (
+    Strided,
+    load_matrix,
+    load_steps,
+    span,
+    split_block,
+    store_matrix,
+    store_steps,
+)
+
+
+@triton.jit
+def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: int) -> tuple:
+    """cos and sin of 2π·a·b / length, `[a, b]`."""
+    at = roots + (a[:, None] * b[None, :] % length).to(tl.int32) * 2
+    return tl.load(at), tl.load(at + 1)
+
+
+@triton.jit
+def error_spectrum(
+    pred: Strided, target: Strided, roots: tl.tensor, partials: tl.tensor,
+    unit_cos: tl.tensor, unit_sin: tl.tensor, size: tuple, alpha: float,
+    PRECISION: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """Writes partial losses, or for backward each bin's direction times its multiplicity."""
+    length = size[1]
+    bins = length // 2 + 1
+    series, f = split_block(bins, SERIES, BINS)
+    along_cos, along_sin = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
+    squares = tl.zeros([SERIES], tl.float32)
+    for start in range(0, length, DEPTH):
+        t = span(start, DEPTH)
+        error = load_steps(pred, series, t, size) - load_steps(target, series, t, size)
+        cos, sin = dft_block(roots, t, f, length)
+        along_cos = tl.dot(error, cos, along_cos, input_precision=PRECISION)
+        along_sin = tl.dot(error, sin, along_sin, input_precision=PRECISION)
+        squares += tl.sum(error * error, 1)
+    modulus = tl.sqrt(along_cos * along_cos + along_sin * along_sin)
+    count = tl.where(f >= bins, 0.0, tl.where((f == 0) | (2 * f == length), alpha, 2 * alpha))
+    if partials is not None:
+        in_time = tl.where(tl.min(f) == 0, (1 - alpha) * tl.sum(squares), 0.0)
+        tl.store(partials + tl.program_id(0), tl.sum(modulus * count[None, :]) + in_time)
+    else:
+        scale = count[None, :] / tl.where(modulus == 0, 1.0, modulus)
+        store_matrix(unit_cos, series, f, size[0], bins, along_cos * scale)
+        store_matrix(unit_sin, series, f, size[0], bins, along_sin * scale)
+
+
+@triton.jit
+def frequency_loss_backward(
+    pred: Strided, target: Strided, roots: tl.tensor, unit_cos: tl.tensor, unit_sin: tl.tensor,
+    dloss: tl.tensor, dpred: Strided, dtarget: Strided, size: tuple, alpha: float, share: float,
+    PRECISION: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    length = size[1]
+    bins = length // 2 + 1
+    series, t = split_block(length, SERIES, STEPS)
+    grad = tl.zeros([SERIES, STEPS], tl.float32)
+    for start in range(0, bins, DEPTH):
+        f = span(start, DEPTH)
+        cos, sin = dft_block(roots, f, t, length)
+        along = load_matrix(unit_cos, series, f, size[0], bins)
+        grad = tl.dot(along, cos, grad, input_precision=PRECISION)
+        along = load_matrix(unit_sin, series, f, size[0], bins)
+        grad = tl.dot(along, sin, grad, input_precision=PRECISION)
+    error = load_steps(pred, series, t, size) - load_steps(target, series, t, size)
+    grad = (grad + 2 * (1 - alpha) * error) * (tl.load(dloss) * share)
+    if dpred is not None:
+        store_steps(dpred, series, t, size, grad)
+    if dtarget is not None:
+        store_steps(dtarget, series, t, size, -grad)

@@ -1,0 +1,127 @@
+"""Instance norm and its inverse. A program owns whole series and walks over time in blocks."""
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels.tiles import Strided, block_of, load_step, load_steps, span, store_steps
+
+
+@triton.jit
+def centred(
+    x: Strided, series: tl.tensor, t: tl.tensor, size: tuple, origin: tl.tensor, offset: tl.tensor
+) -> tl.tensor:
+    values = load_steps(x, series, t, size) - origin[:, None] - offset[:, None]
+    return tl.where((t < size[1])[None, :], values, 0.0)
+
+
+@triton.jit
+def moments(
+    x: Strided, series: tl.tensor, size: tuple, eps: float, degrees: float, STEPS: tl.constexpr
+) -> tuple:
+    """The mean as origin + offset, and std. From the first step, a large level cancels exactly."""
+    origin = load_step(x, series, 0, size)
+    zero = tl.zeros_like(origin)
+    total, squares = zero, zero
+    for start in range(0, size[1], STEPS):
+        total += tl.sum(centred(x, series, span(start, STEPS), size, origin, zero), 1)
+    offset = total / size[1]
+    for start in range(0, size[1], STEPS):
+        values = centred(x, series, span(start, STEPS), size, origin, offset)
+        squares += tl.sum(values * values, 1)
+    return origin, offset, tl.where(series < size[0], tl.sqrt(squares / degrees + eps), 1.0)
+
+
+@triton.jit
+def normalize(
+    x: Strided, weight: tl.tensor, bias: tl.tensor, y: Strided, center: tl.tensor, std: tl.tensor,
+    size: tuple, eps: float, degrees: float,
+    LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
+) -> None:  # fmt: skip
+    series = block_of(0, SERIES)
+    origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
+    if LAST:
+        origin, offset = load_step(x, series, size[1] - 1, size), tl.zeros_like(offset)
+    tl.store(center + series, origin + offset, series < size[0])
+    tl.store(std + series, spread, series < size[0])
+    scale = 1 / spread
+    if weight is not None:
+        scale *= tl.load(weight + series % size[2])
+    for start in range(0, size[1], STEPS):
+        t = span(start, STEPS)
+        values = centred(x, series, t, size, origin, offset) * scale[:, None]
+        if bias is not None:
+            values += tl.load(bias + series % size[2])[:, None]
+        store_steps(y, series, t, size, values)
+
+
+@triton.jit
+def normalize_backward(
+    x: Strided, weight: tl.tensor, dy: Strided, dcenter: Strided, dstd: Strided, dx: Strided,
+    dweight: tl.tensor, dbias: tl.tensor, size: tuple, eps: float, degrees: float,
+    DETACH: tl.constexpr, LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
+) -> None:  # fmt: skip
+    """dweight and dbias get one value per series, which the launcher sums over the batch."""
+    series = block_of(0, SERIES)
+    origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
+    if LAST:
+        origin, offset = load_step(x, series, size[1] - 1, size), tl.zeros_like(offset)
+    total, along = tl.zeros_like(origin), tl.zeros_like(origin)
+    for start in range(0, size[1], STEPS):
+        t = span(start, STEPS)
+        grad = load_steps(dy, series, t, size)
+        total += tl.sum(grad, 1)
+        along += tl.sum(grad * centred(x, series, t, size, origin, offset), 1)
+    if dweight is not None:
+        tl.store(dweight + series, along / spread, series < size[0])
+    if dbias is not None:
+        tl.store(dbias + series, total, series < size[0])
+    if dx is not None:
+        scale = 1 / spread
+        if weight is not None:
+            scale *= tl.load(weight + series % size[2])
+        to_center = load_step(dcenter, series, 0, size) - total * scale
+        slope = (load_step(dstd, series, 0, size) - along * scale / spread) / (spread * degrees)
+        for start in range(0, size[1], STEPS):
+            t = span(start, STEPS)
+            grad = load_steps(dy, series, t, size) * scale[:, None]
+            if LAST:
+                grad += tl.where((t == size[1] - 1)[None, :], to_center[:, None], 0.0)
+            if not DETACH:
+                grad += centred(x, series, t, size, origin, offset) * slope[:, None]
+                grad += to_center[:, None] / size[1]
+            store_steps(dx, series, t, size, grad)
+
+
+@triton.jit
+def rescale(
+    x: Strided, scale: Strided, shift: Strided, y: Strided, size: tuple,
+    SERIES: tl.constexpr, STEPS: tl.constexpr,
+) -> None:  # fmt: skip
+    series = block_of(0, SERIES)
+    factor, offset = load_step(scale, series, 0, size), load_step(shift, series, 0, size)
+    for start in range(0, size[1], STEPS):
+        t = span(start, STEPS)
+        values = load_steps(x, series, t, size) * factor[:, None] + offset[:, None]
+        store_steps(y, series, t, size, values)
+
+
+@triton.jit
+def rescale_backward(
+    x: Strided, scale: Strided, dy: Strided, dx: Strided, dscale: tl.tensor, dshift: tl.tensor,
+    size: tuple, SERIES: tl.constexpr, STEPS: tl.constexpr,
+) -> None:  # fmt: skip
+    series = block_of(0, SERIES)
+    factor = load_step(scale, series, 0, size)
+    total, along = tl.zeros_like(factor), tl.zeros_like(factor)
+    for start in range(0, size[1], STEPS):
+        t = span(start, STEPS)
+        grad = load_steps(dy, series, t, size)
+        total += tl.sum(grad, 1)
+        if dscale is not None:
+            along += tl.sum(grad * load_steps(x, series, t, size), 1)
+        if dx is not None:
+            store_steps(dx, series, t, size, grad * factor[:, None])
+    if dscale is not None:
+        tl.store(dscale + series, along, series < size[0])
+    if dshift is not None:
+        tl.store(dshift + series, total, series < size[0])

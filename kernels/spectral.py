@@ -1,0 +1,88 @@
+"""Spectral modulation as matrix products, which need no FFT and take any length.
+
+The op is linear: y = x·K + E·P, where K[u, t] = weight[t - u] / √L is a circulant that is read
+straight from the weight, and row f of P is irfft((1 - W)·unit_f).
+"""
+
+import triton
+import triton.language as tl
+
+from tsfast.kernels.norm import centred, moments
+from tsfast.kernels.tiles import (
+    Strided,
+    block_of,
+    load_matrix,
+    load_steps,
+    span,
+    split_block,
+    store_steps,
+)
+
+
+@triton.jit
+def modulate(
+    x: Strided, banks: tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor, y: Strided,
+    mean: tl.tensor, std: tl.tensor, size: tuple, eps: float, ortho: float,
+    BANKS: tl.constexpr, TRANSPOSE: tl.constexpr, PRECISION: tl.constexpr,
+    SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """Normalises first if `mean` is given. With TRANSPOSE and no banks it is its own backward."""
+    length, channels = size[1], size[2]
+    series, t = split_block(length, SERIES, STEPS)
+    valid = series < size[0]
+    origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
+    scale = tl.full([SERIES], ortho, tl.float32)
+    if mean is not None:
+        origin, offset, spread = moments(x, series, size, eps, length - 1, DEPTH)
+        scale /= spread
+        writer = valid & (tl.min(t) == 0)
+        tl.store(mean + series, origin + offset, writer)
+        tl.store(std + series, spread, writer)
+
+    total = tl.zeros([SERIES, STEPS], tl.float32)
+    column = t.to(tl.int32)
+    for start in range(0, length, DEPTH):
+        u = span(start, DEPTH)
+        lag = column[None, :] - u.to(tl.int32)[:, None]
+        if TRANSPOSE:
+            lag = -lag
+        inside = (u < length)[:, None] & (t < length)[None, :]
+        circulant = tl.load(weight + tl.where(lag < 0, lag + length, lag), inside, 0.0)
+        values = centred(x, series, u, size, origin, offset)
+        total = tl.dot(values, circulant, total, input_precision=PRECISION)
+    total *= scale[:, None]
+
+    if BANKS > 0:
+        bins = length // 2 + 1
+        for start in range(0, bins, DEPTH):
+            f = span(start, DEPTH)
+            embedding = tl.zeros([SERIES, DEPTH], tl.float32)
+            for i in tl.static_range(BANKS):
+                slot = tl.load(index + series // channels * BANKS + i, valid, 0)
+                rows = banks[i] + (slot * channels + series % channels) * bins
+                embedding += tl.load(rows[:, None] + f[None, :], valid[:, None] & (f < bins), 0.0)
+            response = load_matrix(passed, f, t, bins, length)
+            total = tl.dot(embedding, response, total, input_precision=PRECISION)
+    store_steps(y, series, t, size, total)
+
+
+@triton.jit
+def sum_by_slot(
+    x: Strided, index: tl.tensor, index_stride: int, sums: Strided, batch: int, size: tuple,
+    SERIES: tl.constexpr, STEPS: tl.constexpr,
+) -> None:  # fmt: skip
+    """sums[m] = Σ x[b] over the b whose index is m. Gathering, not scattering, needs no atomics.
+
+    `size` is that of sums, `(slots·C, L, C)`.
+    """
+    channels = size[2]
+    series, t = block_of(0, SERIES), block_of(1, STEPS)
+    slot, channel = series // channels, series % channels
+    total = tl.zeros([SERIES, STEPS], tl.float32)
+    for i in range(batch):
+        b = tl.cast(i, tl.int64)
+        chosen = tl.load(index + b * index_stride)
+        if (chosen >= tl.min(slot)) & (chosen <= tl.max(slot)):
+            wanted = tl.where(slot == chosen, b * channels + channel, (b + 1) * channels)
+            total += load_steps(x, wanted, t, ((b + 1) * channels, size[1], channels))
+    store_steps(sums, series, t, size, total)

@@ -1,0 +1,69 @@
+"""Addressing that all kernels share.
+
+A strided tensor arrives as the tuple `(pointer, *strides)`. Series are numbered `b·C + c` and go on
+grid axis 0, the only one that may pass 65,535. Every offset is 64-bit.
+"""
+
+import triton
+import triton.language as tl
+
+Strided = tuple  # (pointer, *strides)
+
+
+@triton.jit
+def span(start: int, BLOCK: tl.constexpr) -> tl.tensor:
+    return (start + tl.arange(0, BLOCK)).to(tl.int64)
+
+
+@triton.jit
+def block_of(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
+    return tl.program_id(AXIS).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def split_block(columns: int, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple:
+    """This program's rows and columns, where grid axis 0 counts the tiles of a matrix."""
+    tile, across = tl.program_id(0).to(tl.int64), tl.cdiv(columns, COLUMNS)
+    return span(tile // across * ROWS, ROWS), span(tile % across * COLUMNS, COLUMNS)
+
+
+@triton.jit
+def series_start(x: Strided, series: tl.tensor, channels: int) -> tl.tensor:
+    """Pointers to step 0 of each series of a `[B, L, C]` tensor."""
+    return x[0] + series // channels * x[1] + series % channels * x[3]
+
+
+@triton.jit
+def load_steps(x: Strided, series: tl.tensor, t: tl.tensor, size: tuple) -> tl.tensor:
+    """`[series, t]` of a tensor whose size is `(B·C, L, C)`; zero outside it."""
+    inside = (series < size[0])[:, None] & ((t >= 0) & (t < size[1]))[None, :]
+    return tl.load(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], inside, 0.0)
+
+
+@triton.jit
+def store_steps(x: Strided, series: tl.tensor, t: tl.tensor, size: tuple, value: tl.tensor) -> None:
+    inside = (series < size[0])[:, None] & (t < size[1])[None, :]
+    tl.store(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], value, inside)
+
+
+@triton.jit
+def load_step(x: Strided, series: tl.tensor, t: int, size: tuple) -> tl.tensor:
+    offset = tl.cast(t, tl.int64) * x[2]
+    return tl.load(series_start(x, series, size[2]) + offset, series < size[0], 0.0)
+
+
+@triton.jit
+def load_matrix(
+    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int
+) -> tl.tensor:
+    """`[i, j]` of a row-major matrix; zero outside it."""
+    inside = (i < rows)[:, None] & (j < columns)[None, :]
+    return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0)
+
+
+@triton.jit
+def store_matrix(
+    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int, value: tl.tensor
+) -> None:
+    inside = (i < rows)[:, None] & (j < columns)[None, :]
+    tl.store(data + i[:, None] * columns + j[None, :], value, inside)

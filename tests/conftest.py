@@ -1,0 +1,78 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are first imported
+
+import tsfast
+from tests.targets import KERNELS, TARGETS
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+settings.register_profile(
+    "quick",
+    max_examples=25,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:
+    torch.set_num_threads(1)  # the workers share the cores; tests of threading ask for more
+
+
+def _use(target, monkeypatch):
+    if target.isa:
+        monkeypatch.setenv("TSFAST_CPU_ISA", target.isa)
+    with tsfast.use_backend(target.backend):
+        yield target
+
+
+@pytest.fixture(params=TARGETS, ids=str)
+def target(request, monkeypatch):
+    """Each back end and instruction set in turn, forced."""
+    yield from _use(request.param, monkeypatch)
+
+
+@pytest.fixture(params=KERNELS, ids=str)
+def kernel(request, monkeypatch):
+    """The best C++ kernels and the Triton ones, forced."""
+    yield from _use(request.param, monkeypatch)
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture
+def shared():
+    def path(name):
+        if not (SHARED / name).exists():
+            pytest.skip(f"../shared/{name} is absent")
+        return SHARED / name
+
+    return path
+
+
+@pytest.fixture
+def golden(shared):
+    def load(name):
+        with np.load(shared(f"golden/{name}.npz")) as file:
+            return {key: torch.from_numpy(file[key]) for key in file}
+
+    return load

@@ -1,0 +1,304 @@
+"""Holds every op, on every back end and instruction set, to the promises in docs/ops.md."""
+
+import inspect
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils.checkpoint import checkpoint
+
+import tsfast
+from tsfast import ops, reference
+from tsfast.ops.primitive import Primitive
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import (
+    convert,
+    errors,
+    evaluate,
+    kernel_masks,
+    output_gradient,
+    relative_error,
+    to_double,
+)
+from tsfast.samples.declaration import tensors_in
+
+SAMPLES = all_samples()
+every_op = pytest.mark.parametrize("samples", SAMPLES.values(), ids=SAMPLES)
+every_size = pytest.mark.parametrize(
+    ("samples", "sizes"),
+    [
+        pytest.param(samples, sizes, id=f"{name}-{i}")
+        for name, samples in SAMPLES.items()
+        for i, sizes in enumerate([{}, {"batch": 0}, *samples.awkward])
+    ],
+)
+
+
+@pytest.fixture(autouse=True)
+def poisoned_buffers():
+    """Deterministic mode fills `empty` with NaN, which shows any element that nothing wrote."""
+    torch.use_deterministic_algorithms(True)
+    yield
+    torch.use_deterministic_algorithms(False)
+
+
+def arguments_on(target, samples, **sizes):
+    return convert(samples.arguments(**sizes), lambda x: x.to(target.device))
+
+
+def assert_within(found, tolerance):
+    assert found
+    assert {name: error for name, error in found.items() if not error <= tolerance} == {}
+
+
+def inexact(x):
+    return x.is_floating_point() or x.is_complex()
+
+
+class Calls(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.ours, self.names = [], set()
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        self.names.add(op.name())
+        if op.namespace == "tsfast":
+            self.ours.append((op, args, result))
+        return result
+
+
+def test_every_function_has_samples_and_a_reference_twin():
+    functions = {name for name in ops.__all__ if name.islower()}
+    assert functions == set(reference.__all__)
+    assert functions - set(SAMPLES) <= {"extract_frequencies"}  # a search, with its own tests
+    for name in functions:
+        assert inspect.signature(getattr(ops, name)) == inspect.signature(getattr(reference, name))
+
+
+@every_size
+def test_matches_the_float64_reference(target, samples, sizes):
+    arguments = arguments_on(target, samples, **sizes)
+    assert_within(errors(samples, arguments, target.backend), samples.tolerance)
+
+
+@every_op
+def test_matches_at_the_papers_size_on_three_threads(samples, threads):
+    threads(3)
+    sizes = samples.paper[0]
+    arguments = samples.arguments(**{**sizes, "batch": max(2, sizes["batch"] // 8)})
+    assert_within(errors(samples, arguments, "cpu"), samples.tolerance)
+    runs = []
+    for _ in range(2):
+        torch.manual_seed(1)
+        runs.append(evaluate(samples.op, arguments))
+    assert all(torch.equal(runs[0][name], runs[1][name]) for name in runs[0])
+
+
+def reversed_axes(x):
+    order = tuple(reversed(range(x.dim())))
+    return x.permute(order).contiguous().permute(order)
+
+
+def swapped_last_axes(x):
+    return x.mT.contiguous().mT if x.dim() > 1 else x
+
+
+def sliced(x):
+    return torch.stack([x, x, x], -1)[..., 1]
+
+
+def lazily_conjugated(x):
+    return x.conj().resolve_conj().conj()
+
+
+def broadcast_one(output, position):
+    return output.new_ones(()).expand(output.shape)
+
+
+@every_op
+@pytest.mark.parametrize("layout", [reversed_axes, swapped_last_axes, sliced, lazily_conjugated])
+def test_any_strides_and_nothing_overwritten(target, samples, layout):
+    arguments = convert(arguments_on(target, samples), layout)
+    if samples.name == "dropout" and layout in (reversed_axes, swapped_last_axes):
+        arguments["p"] = 0.0  # the mask follows memory order; test_dropout.py covers that
+    given = [(x, x.detach().clone()) for x in tensors_in(arguments)]
+
+    def gradient_of(output, position):
+        gradient = layout(output_gradient(output, position))
+        given.append((gradient, gradient.clone()))
+        return gradient
+
+    assert_within(errors(samples, arguments, target.backend, gradient_of), samples.tolerance)
+    assert all(torch.equal(now, before) for now, before in given)
+
+
+@every_op
+def test_the_stride_zero_gradient_of_a_sum(target, samples):
+    found = errors(samples, arguments_on(target, samples), target.backend, broadcast_one)
+    assert_within(found, 1e-4)  # such gradients mostly cancel
+
+
+@every_op
+def test_each_gradient_alone(kernel, samples):
+    count = sum(x.requires_grad for x in tensors_in(samples.arguments()))
+    for chosen in range(count):
+        arguments = arguments_on(kernel, samples)
+        for i, x in enumerate([x for x in tensors_in(arguments) if x.requires_grad]):
+            x.requires_grad_(i == chosen)
+        assert_within(errors(samples, arguments, kernel.backend), samples.tolerance)
+    assert count > 0
+
+
+@pytest.mark.parametrize("name", ["spectral_modulate", "feed_forward", "reversible_norm"])
+def test_unneeded_gradients_are_not_computed(kernel, name):
+    arguments = arguments_on(kernel, SAMPLES[name])
+    for x in tensors_in(arguments)[1:]:
+        x.requires_grad_(False)
+    with Calls() as calls:
+        evaluate(SAMPLES[name].op, arguments)
+    assert [len(result) for op, _, result in calls.ours if "backward" in op.name()] == [1]
+
+
+@every_op
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_half_precision(target, samples, dtype):
+    arguments = arguments_on(target, samples)
+    arguments = convert(arguments, lambda x: x.to(dtype) if x.is_floating_point() else x)
+    assert_within(errors(samples, arguments, target.backend), 2e-2)
+    result = tensors_in(samples.op(**arguments))[0]
+    if tensors_in(arguments)[0].dtype == dtype and result.dim() > 0 and not result.is_complex():
+        assert result.dtype == dtype
+
+
+@every_op
+@pytest.mark.parametrize("narrow_input", [False, True])
+def test_autocast(kernel, samples, narrow_input):
+    arguments = arguments_on(kernel, samples)
+    name, first = next(iter(arguments.items()))
+    if narrow_input and first.is_floating_point():
+        arguments[name] = first.detach().bfloat16().requires_grad_(first.requires_grad)
+    op = torch.autocast(kernel.device, torch.bfloat16)(samples.op)
+    assert_within(errors(samples, arguments, kernel.backend, op=op), 2e-2)
+
+
+@every_op
+def test_float64_gradients_against_finite_differences(samples):
+    arguments = convert(samples.arguments(), to_double)
+    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
+    if samples.name == "reversible_norm":
+        leaves = leaves[1:]  # the statistics of x are detached by definition
+        arguments["x"].requires_grad_(False)
+
+    def op(*_):
+        torch.manual_seed(0)
+        return samples.op(**arguments)
+
+    assert torch.autograd.gradcheck(op, leaves, fast_mode=True)
+
+
+@every_op
+def test_opcheck_and_no_wait_on_the_host(kernel, samples):
+    arguments = arguments_on(kernel, samples)
+    with Calls() as calls:
+        evaluate(samples.op, arguments)
+    assert calls.ours
+    if not samples.checks_indices:
+        assert "aten::_local_scalar_dense" not in calls.names
+    for op, args, _ in calls.ours:
+        if "backward" in op.name():
+            args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
+        torch.library.opcheck(op, args)
+
+
+@every_op
+def test_compiles_without_a_graph_break(kernel, samples):
+    torch.compiler.reset()
+    compiled = torch.compile(samples.op, fullgraph=True, backend="aot_eager")
+    for sizes in ({}, {"batch": 11}):  # the second is compiled with a dynamic batch
+        arguments = arguments_on(kernel, samples, **sizes)
+        assert_within(errors(samples, arguments, kernel.backend, op=compiled), samples.tolerance)
+
+
+def second_derivatives(op, arguments):
+    torch.manual_seed(0)
+    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
+    loss = tensors_in(op(**arguments))[0].abs().square().sum()
+    first = torch.autograd.grad(loss, leaves, create_graph=True, materialize_grads=True)
+    penalty = sum(grad.abs().square().sum() for grad in first)
+    return torch.autograd.grad(penalty, leaves, materialize_grads=True)
+
+
+@every_op
+def test_second_derivatives_are_right_or_raise(kernel, samples):
+    arguments = arguments_on(kernel, samples)
+    try:
+        actual = second_derivatives(samples.op, arguments)
+    except RuntimeError as error:
+        assert "no second derivative" in str(error)
+        return
+    with kernel_masks(kernel.backend):
+        expected = second_derivatives(samples.reference, convert(arguments, to_double))
+    assert max(map(relative_error, actual, expected)) <= 1e-4
+
+
+@every_op
+def test_repeatable_and_the_same_under_checkpointing(kernel, samples):
+    arguments = arguments_on(kernel, samples)
+    torch.manual_seed(3)
+    plain = evaluate(samples.op, arguments)
+    torch.manual_seed(3)
+    again = evaluate(lambda **kw: checkpoint(samples.op, use_reentrant=False, **kw), arguments)
+    assert all(torch.equal(plain[name], again[name]) for name in plain)
+
+
+@every_op
+def test_backward_runs_where_forward_ran(kernel, samples):
+    output = tensors_in(samples.op(**arguments_on(kernel, samples)))[0]
+    with tsfast.use_backend("reference"), Calls() as calls:
+        output.backward(output_gradient(output))
+    assert {args[0] for _, args, _ in calls.ours} == {kernel.backend}
+
+
+@every_op
+def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
+    monkeypatch.setattr(Primitive, "__call__", lambda *_: pytest.fail("a kernel ran"))
+    good = samples.arguments()
+    for position, (name, value) in enumerate(good.items()):
+        if not tensors_in(value):
+            continue
+        spoilers = [lambda x: x.detach().to(torch.bool), lambda x: "text"]
+        if position > 0:
+            spoilers.append(lambda x: x.to("meta"))
+            spoilers.append(lambda x: x[None, None])
+            spoilers.append(lambda x: to_double(x) if inexact(x) else x.float())
+        for spoil in spoilers:
+            bad = [spoil(x) for x in value] if isinstance(value, list) else spoil(value)
+            with pytest.raises((TypeError, ValueError), match=name):
+                samples.op(**{**good, name: bad})
+
+
+@pytest.mark.parametrize("name", [name for name in SAMPLES if SAMPLES[name].own_axes])
+def test_nan_stays_in_its_own_series(target, name):
+    samples = SAMPLES[name]
+    arguments = arguments_on(target, samples)
+    first = tensors_in(arguments)[0]
+    torch.manual_seed(0)
+    clean = tensors_in(samples.op(**arguments))[0]
+    with torch.no_grad():
+        first[(1,) * first.dim()] = torch.nan
+    torch.manual_seed(0)
+    result = tensors_in(samples.op(**arguments))[0]
+    axes = samples.result_axes or samples.own_axes
+    own = torch.zeros_like(result, dtype=torch.bool)
+    own[tuple(1 if axis in axes else slice(None) for axis in range(result.dim()))] = True
+    assert result[own].isnan().any()
+    assert relative_error(result[~own], clean[~own]) <= 1e-6
+
+
+@every_op
+def test_a_constant_input_stays_finite(target, samples):
+    arguments = arguments_on(target, samples)
+    with torch.no_grad():
+        tensors_in(arguments)[0].fill_(3)
+    assert all(result.isfinite().all() for result in evaluate(samples.op, arguments).values())

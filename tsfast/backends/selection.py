@@ -1,0 +1,118 @@
+"""Chooses the back end for a call. `select` is plain enough for `torch.compile` to trace."""
+
+import contextlib
+import importlib
+import importlib.util
+import os
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.backends import native
+from tsfast.backends.errors import BackendError
+
+BACKENDS = ("cpu", "triton", "cuda", "reference")
+
+_HAS_TRITON = importlib.util.find_spec("triton") is not None
+_HAS_CUDA_LIBRARY = bool(native.INSTRUCTION_SETS) and native.library_path("cuda").exists()
+_NOT_BUILT = "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
+
+
+class _Forced(threading.local):
+    def __init__(self) -> None:
+        self.name: str | None = None
+
+
+_forced = _Forced()
+_warned: set[str] = set()
+
+
+def _check_name(name: str, source: str) -> None:
+    if name not in BACKENDS:
+        raise ValueError(f"{source} is {name!r}; expected one of {', '.join(BACKENDS)}")
+
+
+@contextlib.contextmanager
+def use_backend(name: str) -> Iterator[None]:
+    """Forces a back end in this thread. A call that it cannot serve raises `BackendError`."""
+    _check_name(name, "the back end")
+    previous, _forced.name = _forced.name, name
+    try:
+        yield
+    finally:
+        _forced.name = previous
+
+
+def refusal(
+    backend: str, device: torch.device, dtype: torch.dtype, has_cuda_kernel: bool = False
+) -> str | None:
+    """Why `backend` cannot serve such a call, or None if it can."""
+    if backend == "reference":
+        return None
+    if dtype in (torch.float64, torch.complex128):
+        return "the kernels compute in float32, and the input is float64"
+    if backend == "cpu":
+        if device.type != "cpu":
+            return f"it needs CPU tensors, and the input is on {device}"
+        return None if native.INSTRUCTION_SETS else _NOT_BUILT
+    if backend == "triton":
+        if not _HAS_TRITON:
+            return "triton is not installed"
+        interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+        if device.type == "cuda" or interpreted:
+            return None
+        return f"it needs GPU tensors, or TRITON_INTERPRET=1, and the input is on {device}"
+    if not has_cuda_kernel:
+        return "it has only the low-rank kernel"
+    if not _HAS_CUDA_LIBRARY:
+        return "the CUDA library was not built; put nvcc on the PATH, then reinstall tsfast"
+    if device.type != "cuda" or torch.version.hip:
+        return f"it needs an NVIDIA GPU, and the input is on {device}"
+    if torch.cuda.get_device_capability(device)[0] < 8:
+        return "it needs compute capability 8.0 or newer"
+    return None
+
+
+def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
+    """The back end for an op whose first input is `x`."""
+    device, dtype = x.device, x.dtype
+    forced = _forced.name or os.environ.get("TSFAST_BACKEND")
+    if forced:
+        _check_name(forced, "TSFAST_BACKEND")
+        reason = refusal(forced, device, dtype, has_cuda_kernel)
+        if reason:
+            raise BackendError(f"the {forced} back end cannot serve this call: {reason}")
+        return forced
+    if device.type not in ("cpu", "cuda") or dtype in (torch.float64, torch.complex128):
+        return "reference"
+    if has_cuda_kernel and device.type == "cuda" and not refusal("cuda", device, dtype, True):
+        return "cuda"
+    default = "cpu" if device.type == "cpu" else "triton"
+    reason = refusal(default, device, dtype)
+    if not reason:
+        return default
+    if not torch.compiler.is_compiling() and reason not in _warned:
+        _warned.add(reason)
+        warnings.warn(f"tsfast is running its plain PyTorch reference: {reason}", stacklevel=2)
+    return "reference"
+
+
+def launcher(backend: str, family: str, name: str) -> Callable[..., None]:
+    """The function that fills the outputs of kernel `name`. The C++ kernels need no wrapper."""
+    if backend == "cpu":
+        return native.cpu_kernels()[name]
+    launch = getattr(importlib.import_module(f"tsfast.backends.{backend}.{family}"), name)
+
+    def on_device(first: Tensor, *args: Any) -> None:
+        # Launchers call the BLAS, and backward may run inside the caller's autocast region.
+        if first.is_cuda:
+            with torch.cuda.device(first.device), torch.autocast("cuda", enabled=False):
+                return launch(first, *args)
+        with torch.autocast("cpu", enabled=False):
+            return launch(first, *args)
+
+    return on_device

@@ -1,0 +1,1 @@
+"""Launchers for `tsfast.kernels`. Each has the signature of its C++ twin."""

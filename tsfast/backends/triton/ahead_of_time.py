@@ -1,0 +1,70 @@
+"""Compiles recorded launches for a GPU that need not be present, and reads what they use."""
+
+import re
+import subprocess
+import tempfile
+from dataclasses import dataclass
+
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from triton.runtime.jit import create_function_from_signature
+
+from tsfast.backends.triton.launch import Launch
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_89": GPUTarget("cuda", 89, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+
+@dataclass(frozen=True)
+class Resources:
+    kernel: str
+    registers: int
+    shared_bytes: int
+    spilled_bytes: int
+
+
+def _number(pattern: str, text: str) -> int:
+    match = re.search(pattern + r"\s*(\d+)", text)
+    if match is None:
+        raise RuntimeError(f"the compiler's report has no {pattern!r}")
+    return int(match[1])
+
+
+def cubin_resources(path: str) -> list[Resources]:
+    """What each kernel of a cubin or a CUDA library uses, by cuobjdump."""
+    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
+    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    return [
+        Resources(
+            name,
+            _number("REG:", usage),
+            _number("SHARED:", usage),
+            _number("STACK:", usage) + _number("LOCAL:", usage),
+        )
+        for name, usage in re.findall(r"Function (\S+):\s*(.*)", report)
+    ]
+
+
+def compile_launch(launch: Launch, target: str) -> Resources:
+    """Specialises the kernel on its arguments exactly as a real launch does."""
+    kernel, backend = launch.kernel, make_backend(TARGETS[target])
+    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
+    options, *source = kernel._pack_args(
+        backend, launch.options, *bind(*launch.args, **launch.options)
+    )
+    binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
+    if "amdgcn" in binary.asm:
+        text = binary.asm["amdgcn"]
+        registers, spilled = _number(r"\.vgpr_count:", text), _number("ScratchSize:", text)
+    else:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(binary.asm["cubin"])
+            file.flush()
+            (used,) = cubin_resources(file.name)
+        registers, spilled = used.registers, used.spilled_bytes
+    return Resources(kernel.__name__, registers, binary.metadata.shared, spilled)

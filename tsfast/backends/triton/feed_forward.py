@@ -1,0 +1,18 @@
+"""Launchers for the perceptron's activation."""
+
+from torch import Tensor
+
+from tsfast.backends.triton.dropout import BLOCK, mask
+from tsfast.backends.triton.launch import blocks, dense, launch
+from tsfast.kernels import feed_forward as kernels
+
+
+def activate_backward(
+    x: Tensor, activation: int, p: float, seed: Tensor | None, dy: Tensor | None, dx: Tensor
+) -> None:
+    args = dense(x), dense(dy), dx, x.numel(), mask(p, seed)
+    launch(kernels.activate, (blocks(x.numel(), BLOCK),), *args, GELU=activation == 1, BLOCK=BLOCK)
+
+
+def activate_forward(x: Tensor, activation: int, p: float, seed: Tensor | None, y: Tensor) -> None:
+    activate_backward(x, activation, p, seed, None, y)

@@ -1,0 +1,51 @@
+"""Launchers for the losses."""
+
+import torch
+from torch import Tensor
+
+from tsfast.backends.triton.launch import blocks, launch, series_size, strided
+from tsfast.kernels import losses as kernels
+
+SERIES, COLUMNS, DEPTH = 32, 16, 16
+
+
+def roots_of_unity(length: int, device: torch.device) -> Tensor:
+    """`[length, 2]` cosines and sines of one turn, rounded once."""
+    angle = torch.arange(length, dtype=torch.float64, device=device) * (2 * torch.pi / length)
+    return torch.stack([angle.cos(), angle.sin()], 1).float()
+
+
+def _spectrum_programs(pred: Tensor) -> int:
+    series, length, _ = series_size(pred)
+    return blocks(series, SERIES) * blocks(length // 2 + 1, COLUMNS)
+
+
+def _error_spectrum(
+    pred: Tensor, target: Tensor, roots: Tensor, alpha: float, *outputs: Tensor | None
+) -> None:
+    launch(
+        kernels.error_spectrum, (_spectrum_programs(pred),), strided(pred), strided(target), roots,
+        *outputs, series_size(pred), alpha, SERIES=SERIES, BINS=COLUMNS, DEPTH=DEPTH,
+    )  # fmt: skip
+
+
+def frequency_loss_forward(pred: Tensor, target: Tensor, alpha: float, loss: Tensor) -> None:
+    partials = pred.new_empty(_spectrum_programs(pred))
+    roots = roots_of_unity(pred.shape[1], pred.device)
+    _error_spectrum(pred, target, roots, alpha, partials, None, None)
+    loss.copy_(partials.sum() / pred.numel())
+
+
+def frequency_loss_backward(
+    pred: Tensor, target: Tensor, alpha: float, dloss: Tensor,
+    dpred: Tensor | None, dtarget: Tensor | None,
+) -> None:  # fmt: skip
+    series, length, _ = size = series_size(pred)
+    roots = roots_of_unity(length, pred.device)
+    units = [pred.new_empty(series, length // 2 + 1) for _ in range(2)]
+    _error_spectrum(pred, target, roots, alpha, None, *units)
+    launch(
+        kernels.frequency_loss_backward, (blocks(series, SERIES) * blocks(length, COLUMNS),),
+        strided(pred), strided(target), roots, *units, dloss, strided(dpred), strided(dtarget),
+        size, alpha, 1 / max(pred.numel(), 1), SERIES=SERIES, STEPS=COLUMNS, DEPTH=DEPTH,
+    )  # fmt: skip

@@ -1,0 +1,88 @@
+"""Launchers for spectral modulation. The parameters' gradients are small products for the BLAS."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
+from tsfast.backends.triton.norm import normalize_backward, normalize_forward
+from tsfast.kernels import spectral as kernels
+
+SERIES, STEPS, DEPTH = 32, 32, 16
+
+
+def _response(gains: Tensor, length: int) -> Tensor:
+    """`[bins, L]`: row f is the series whose spectrum is `gains[f]` at bin f alone."""
+    return torch.fft.irfft(torch.diag(gains), n=length, norm="ortho").contiguous()
+
+
+def _passed(weight: Tensor) -> Tensor:
+    return _response(1 - torch.fft.rfft(weight, norm="ortho"), weight.shape[0])
+
+
+def _filter(
+    x: Tensor, weight: Tensor, y: Tensor, banks: Sequence[Tensor] = (), index: Tensor | None = None,
+    moments: tuple[Tensor | None, Tensor | None] = (None, None), eps: float = 0.0,
+    transpose: bool = False,
+) -> None:  # fmt: skip
+    size = series_size(x)
+    lookup = (tuple(map(dense, banks)), dense(index)) if banks else (None, None)
+    launch(
+        kernels.modulate, (blocks(size[0], SERIES) * blocks(size[1], STEPS),),
+        strided(x), *lookup, dense(weight), _passed(weight) if banks else None, strided(y),
+        *moments, size, eps, size[1] ** -0.5,
+        BANKS=len(banks), TRANSPOSE=transpose, SERIES=SERIES, STEPS=STEPS, DEPTH=DEPTH,
+    )  # fmt: skip
+
+
+def sum_by_slot(x: Tensor, index: Tensor, slots: int) -> Tensor:
+    """`[slots, L, C]`: the sum of the batch items that have each index."""
+    sums = x.new_empty(slots, *x.shape[1:])
+    size = series_size(sums)
+    launch(
+        kernels.sum_by_slot, (blocks(size[0], SERIES), blocks(size[1], STEPS)),
+        strided(x), index, index.stride(0), strided(sums), x.shape[0], size,
+        SERIES=SERIES, STEPS=STEPS,
+    )  # fmt: skip
+    return sums
+
+
+def modulate_forward(
+    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float,
+    y: Tensor, mean: Tensor, std: Tensor,
+) -> None:  # fmt: skip
+    _filter(x, weight, y, banks, index, (mean, std) if normalize else (None, None), eps)
+
+
+def modulate_backward(
+    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float,
+    dy: Tensor, dmean: Tensor, dstd: Tensor,
+    dx: Tensor | None, dbanks: list[Tensor | None], dweight: Tensor | None,
+) -> None:  # fmt: skip
+    length = x.shape[1]
+    norm = (None, None, eps, True, False, False)
+    if dx is not None:
+        dnormed = torch.empty_like(dx) if normalize else dx
+        _filter(dy, weight, dnormed, transpose=True)
+        if normalize:
+            normalize_backward(x, *norm, dnormed, dmean, dstd, dx, None, None)
+
+    passed = _passed(weight)
+    dpassed = torch.zeros_like(passed)
+    for i, (bank, dbank) in enumerate(zip(banks, dbanks, strict=True)):
+        if dbank is not None or dweight is not None:
+            sums = sum_by_slot(dy, index[:, i], bank.shape[0])
+        if dbank is not None:
+            dbank.copy_(torch.einsum("mtc,ft->mcf", sums, passed))
+        if dweight is not None:
+            dpassed += torch.einsum("mcf,mtc->ft", bank, sums)
+    if dweight is None:
+        return
+    normed = torch.empty_like(x) if normalize else x
+    if normalize:
+        normalize_forward(x, *norm, normed, x.new_empty(dmean.shape), x.new_empty(dstd.shape))
+    basis = _response(torch.ones_like(passed[:, 0], dtype=torch.complex64), length)
+    dcirculant = torch.einsum("buc,btc->ut", normed, dy) - basis.T @ dpassed
+    steps = torch.arange(length, device=x.device)
+    dweight.copy_(dcirculant.gather(1, (steps[:, None] + steps) % length).sum(0) * length**-0.5)

@@ -1,0 +1,89 @@
+"""What can be timed: one op on its samples, or one model on generated data of a given shape."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from tsfast.data.windows import Batch
+from tsfast.models import build_model
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import convert, output_gradient
+from tsfast.samples.declaration import tensors_in
+from tsfast.training.recipes import recipe_for
+from tsfast.training.trainer import training_loss
+
+
+@dataclass
+class Workload:
+    """`forward()` reads `inputs`. Backward, if there are `leaves`, finds their gradients."""
+
+    forward: Callable[[], Tensor]
+    inputs: list[Tensor]
+    leaves: list[Tensor]
+    _gradient: Tensor | None = None
+
+    def step(self, forward: Callable[[], Tensor] | None = None) -> list[Tensor]:
+        """The output and the gradients. `forward` may be a compiled form of `self.forward`."""
+        with torch.set_grad_enabled(bool(self.leaves)):
+            output = (forward or self.forward)()
+        if not self.leaves:
+            return [output]
+        if self._gradient is None:
+            self._gradient = output_gradient(output)
+        grads = torch.autograd.grad(output, self.leaves, self._gradient, materialize_grads=True)
+        return [output.detach(), *grads]
+
+
+class Case(Protocol):
+    def build(self, device: str) -> Workload: ...
+
+
+@dataclass(frozen=True)
+class OpCase:
+    """Forward and backward of one op, with a gradient for every input."""
+
+    op: str
+    sizes: dict[str, Any]
+
+    def build(self, device: str) -> Workload:
+        samples = all_samples()[self.op]
+        arguments = convert(samples.arguments(**self.sizes), lambda x: x.to(device))
+        op, inputs = samples.op, tensors_in(arguments)
+
+        def forward() -> Tensor:
+            result = op(**arguments)
+            return result[0] if isinstance(result, tuple) else result
+
+        return Workload(forward, inputs, [x for x in inputs if x.requires_grad])
+
+
+@dataclass(frozen=True)
+class ModelCase:
+    """A training step (forward, the paper's loss, backward; no optimizer), or inference."""
+
+    model: str
+    batch: int
+    channels: int
+    seq_len: int
+    pred_len: int
+    options: dict[str, Any] = field(default_factory=dict)
+    inference: bool = False
+
+    def network(self) -> torch.nn.Module:
+        return build_model(self.model, self.seq_len, self.pred_len, self.channels, **self.options)
+
+    def build(self, device: str) -> Workload:
+        torch.manual_seed(0)
+        model = self.network().to(device).train(not self.inference)
+        x = torch.randn(self.batch, self.seq_len, self.channels, device=device)
+        time = torch.randint(500_000, (self.batch,), device=device)
+        parameters: list[Tensor] = list(model.parameters())
+        if self.inference:
+            return Workload(lambda: model(x, time), [x, *parameters], [])
+        target = torch.randn(self.batch, self.pred_len, self.channels, device=device)
+        batch, recipe = Batch(x, time, target, None), recipe_for(self.model)
+        inputs = [x, target, *parameters]
+        return Workload(lambda: training_loss(model, batch, recipe), inputs, parameters)

@@ -1,0 +1,33 @@
+"""The headline cases, each with the speed-up that it is meant to reach on two CPU threads."""
+
+from dataclasses import dataclass
+
+from tsfast.bench.cases import Case, ModelCase, OpCase
+
+
+@dataclass(frozen=True)
+class Target:
+    """`speedup` is over the faster baseline; with `over_eager`, over eager, and then tsfast must
+    also be ahead of torch.compile. `memory` is the largest share of the baseline's peak."""
+
+    case: Case
+    speedup: float
+    over_eager: bool = False
+    memory: float | None = None
+
+
+def _series(batch: int, length: int, channels: int) -> dict[str, int]:
+    return {"batch": batch, "length": length, "channels": channels}
+
+
+TARGETS = {
+    "spectral_modulate-C321": Target(
+        OpCase("spectral_modulate", {**_series(64, 96, 321), "slots": (24, 7)}), 8
+    ),
+    "spectral_modulate-C7": Target(
+        OpCase("spectral_modulate", {**_series(256, 96, 7), "slots": (24,)}), 5
+    ),
+    "instance_norm": Target(OpCase("instance_norm", _series(32, 336, 321)), 5, over_eager=True),
+    "timeemb-C321": Target(ModelCase("timeemb", 64, 321, 96, 96), 2.5, memory=0.5),
+    "timeemb-C7": Target(ModelCase("timeemb", 256, 7, 96, 96), 2),
+}

@@ -1,0 +1,59 @@
+"""Interleaved timing, and the machine's limits."""
+
+import statistics
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+MATMUL_SIZE, COPY_FLOATS = 1024, 1 << 24
+
+
+def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
+    """The same callable, returning only when the device has finished."""
+    return (lambda: (run(), torch.cuda.synchronize(device))) if device.startswith("cuda") else run
+
+
+def interleaved_medians(
+    runs: Mapping[str, Callable[[], Any]], device: str, seconds: float, rounds: int = 5
+) -> dict[str, float]:
+    """The median seconds of each callable, over at least `rounds` turns each and about `seconds`.
+
+    A turn repeats a short call for 20 ms, as a training loop would: one call after another
+    variant's would time the refilling of the caches.
+    """
+    times: dict[str, list[float]] = {name: [] for name in runs}
+    runs = {name: synchronized(run, device) for name, run in runs.items()}
+    deadline, turn = time.perf_counter() + seconds, 0
+    while turn < rounds or time.perf_counter() < deadline:
+        turn += 1
+        for name, run in runs.items():
+            end = time.perf_counter() + min(0.02, seconds / 20)
+            while True:
+                start = time.perf_counter()
+                run()
+                times[name].append(time.perf_counter() - start)
+                if time.perf_counter() >= end:
+                    break
+    return {name: statistics.median(values) for name, values in times.items()}
+
+
+def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
+    """A large matmul and a large copy, to be timed among the variants."""
+    left, right, product = torch.rand(3, MATMUL_SIZE, MATMUL_SIZE, device=device)
+    source, copy = torch.rand(2, COPY_FLOATS, device=device)
+    return {"matmul": lambda: torch.mm(left, right, out=product), "copy": lambda: copy.copy_(source)}
+
+
+class MatmulCounter(TorchDispatchMode):
+    """Counts the real floating-point operations of matrix products."""
+
+    flops = 0
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        if op.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm"):
+            self.flops += (8 if result.is_complex() else 2) * result.numel() * args[-2].shape[-1]
+        return result

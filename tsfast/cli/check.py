@@ -1,0 +1,45 @@
+"""Run every op on this device against the reference, and print its error and speed-up."""
+
+import argparse
+
+from tsfast.backends import select
+from tsfast.bench.cases import OpCase
+from tsfast.bench.measure import variant
+from tsfast.bench.timing import interleaved_medians
+from tsfast.ops import checks
+from tsfast.samples import OpSamples, all_samples
+from tsfast.samples.comparison import convert, errors
+from tsfast.samples.declaration import tensors_in
+from tsfast.tables import markdown_table
+from tsfast.training.ranks import pick_device
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("ops", nargs="*", metavar="OP", help="default: all")
+    parser.add_argument("--device", help="default: a GPU if there is one")
+
+
+def _check(samples: OpSamples, device: str) -> dict[str, str]:
+    row, found = {"op": samples.name}, []
+    for sizes in ({}, *samples.awkward):
+        arguments = convert(samples.arguments(**sizes), lambda x: x.to(device))
+        row["back end"] = select(tensors_in(arguments)[0], samples.has_cuda_kernel)
+        found += errors(samples, arguments, row["back end"]).values()
+    passed = all(error <= samples.tolerance for error in found)
+    row |= {"largest error": f"{max(found):.1e}", "result": "ok" if passed else "FAILED"}
+    interpreted = row["back end"] == "triton" and device == "cpu"
+    if passed and not interpreted:
+        workload = OpCase(samples.name, samples.paper[0]).build(device)
+        runs = {name: variant(workload, name) for name in ("tsfast", "eager")}
+        times = interleaved_medians(runs, device, seconds=0.3, rounds=3)
+        row["speed-up over eager"] = f"{times['eager'] / times['tsfast']:.1f}×"
+    return row
+
+
+def run(args: argparse.Namespace) -> int:
+    device, known = str(pick_device(args.device)), all_samples()
+    for name in args.ops:
+        checks.choice("the op", name, list(known))
+    rows = [_check(known[name], device) for name in args.ops or known]
+    print(markdown_table(rows))
+    return int(any(row["result"] != "ok" for row in rows))

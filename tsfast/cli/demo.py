@@ -1,0 +1,60 @@
+"""Train TimeEmb on a generated series or a file, and measure the speed-up over plain PyTorch."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from tsfast.bench.cases import ModelCase
+from tsfast.bench.measure import measure
+from tsfast.cli.reading import add_file_arguments, read_file
+from tsfast.data.generated import generate_series
+from tsfast.data.windows import Windows
+from tsfast.training import recipe_for, train
+from tsfast.training.data_options import natural_cycle
+from tsfast.training.ranks import pick_device
+from tsfast.training.recipes import split_for
+from tsfast.training.trainer import score
+
+
+class SeasonalNaive(nn.Module):
+    """Repeats the last cycle."""
+
+    def __init__(self, cycle: int, pred_len: int) -> None:
+        super().__init__()
+        self.steps = torch.arange(pred_len) % cycle - cycle
+
+    def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        return x[:, self.steps]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser, optional=True)
+    parser.add_argument("--epochs", type=int, default=15)
+
+
+def run(args: argparse.Namespace) -> None:
+    series = read_file(args) if args.file else generate_series()
+    rows, channels = series.values.shape
+    length = max(2, min(96, rows // 10))
+    print(f"TimeEmb on {args.file or 'a generated series'}: {rows} rows, {channels} channels")
+    recipe = recipe_for("timeemb", series.name, length).changed(epochs=args.epochs)
+    windows = Windows(series, length, length, split_for(series))
+    Path("runs").mkdir(exist_ok=True)
+    out = Path("runs", Path(tempfile.mkdtemp(prefix="demo-", dir="runs")).name)
+    metrics = train(series, "timeemb", length, length, out, recipe, progress=True)
+    cycle = min(natural_cycle(series.clock), length)
+    naive = score(SeasonalNaive(cycle, length), windows, windows.test, recipe.batch_size)
+    print(f"\nTest error, {length} steps ahead:")
+    print(f"  TimeEmb         MSE {metrics['mse']:.3f}  MAE {metrics['mae']:.3f}")
+    print(f"  seasonal naive  MSE {naive['mse']:.3f}  MAE {naive['mae']:.3f}")
+
+    case = ModelCase("timeemb", recipe.batch_size, channels, length, length)
+    found = measure(case, str(pick_device()), seconds=3, compiled=False)
+    print(
+        f"One training step: {found.seconds['tsfast'] * 1e3:.1f} ms on the {metrics['backend']} "
+        f"back end, {found.baseline * 1e3:.1f} ms in plain PyTorch: a {found.speedup:.1f}× speed-up"
+    )
+    print(f"The checkpoint and a plot are in {out}")

@@ -1,0 +1,32 @@
+"""Show which back end serves each op, and why."""
+
+import argparse
+from importlib import metadata
+
+import torch
+
+from tsfast.backends import BACKENDS, native, refusal, select
+from tsfast.samples import all_samples
+from tsfast.tables import markdown_table
+from tsfast.training.ranks import pick_device
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--device", help="default: a GPU if there is one")
+
+
+def run(args: argparse.Namespace) -> None:
+    x = torch.empty(0, device=pick_device(args.device))
+    print(f"tsfast {metadata.version('tsfast-kernels')}, torch {torch.__version__}")
+    print(f"device {x.device}, {torch.get_num_threads()} threads")
+    if native.INSTRUCTION_SETS:
+        print(f"instruction set {native.instruction_set()}, of {', '.join(native.INSTRUCTION_SETS)}")
+    reasons = {name: refusal(name, x.device, x.dtype, has_cuda_kernel=True) for name in BACKENDS}
+    rows = [{"back end": name, "status": why or "available"} for name, why in reasons.items()]
+    print(f"\n{markdown_table(rows)}\n")
+    rows = [
+        {"op": name, "float32 and half": select(x, samples.has_cuda_kernel), "float64": "reference"}
+        for name, samples in all_samples().items()
+    ]
+    print(markdown_table(rows))
+    print("\nEach op takes the fastest available back end, unless TSFAST_BACKEND forces one.")

@@ -1,0 +1,59 @@
+"""Train a model on a file, and store its metrics, checkpoint and plot."""
+
+import argparse
+import json
+from typing import Any
+
+from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file
+from tsfast.models import MODELS
+from tsfast.training import recipe_for, train
+
+_RECIPE_FLAGS = {"epochs": int, "patience": int, "batch_size": int, "learning_rate": float}
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+    except json.JSONDecodeError:
+        return name, value
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument("--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s")
+    parser.add_argument("--seq-len", type=int, default=96, help="steps read (default: 96)")
+    parser.add_argument("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
+    parser.add_argument("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")
+    for name, kind in _RECIPE_FLAGS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help="default: the paper's")
+    parser.add_argument(
+        "--option", type=_option, action="append", default=[], metavar="NAME=VALUE",
+        help="a keyword argument of the model, such as hidden=256 or 'slots=[[24,1],[7,24]]'",
+    )  # fmt: skip
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--device", help="default: a GPU if there is one")
+    parser.add_argument("--autocast", action="store_true", help="run matmuls in bfloat16")
+    existing = parser.add_mutually_exclusive_group()
+    existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
+    existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
+    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+
+
+def run(args: argparse.Namespace) -> None:
+    series = read_file(args)
+    given = {name: getattr(args, name) for name in _RECIPE_FLAGS if getattr(args, name) is not None}
+    recipe = recipe_for(args.model, series.name, args.pred_len).changed(dict(args.option), **given)
+    out = args.out or f"runs/{series.name}-{args.model}-{args.seq_len}-{args.pred_len}"
+    metrics = train(
+        series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
+        args.autocast, args.resume, args.overwrite, progress=not args.quiet,
+    )  # fmt: skip
+    if is_first_rank():
+        print(
+            f"test MSE {metrics['mse']:.4f}, MAE {metrics['mae']:.4f} over "
+            f"{metrics['test_windows']} windows (epoch {metrics['best_epoch']}, "
+            f"{metrics['seconds']:.0f} s on the {metrics['backend']} back end); saved in {out}"
+        )

@@ -1,0 +1,85 @@
+"""Chronological splits, scaling, and windows gathered from one tensor."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tsfast.data.series import DataError, Series
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Standardises in float64, so that a large level keeps its small variations."""
+
+    mean: np.ndarray
+    std: np.ndarray
+
+    @classmethod
+    def fit(cls, series: Series, rows: int) -> "Scaler":
+        values = series.values[:rows]
+        observed = True if series.observed is None else series.observed[:rows]
+        mean, std = values.mean(0, where=observed), values.std(0, where=observed)
+        return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
+
+    def scale(self, values: np.ndarray) -> Tensor:
+        return torch.from_numpy(((values - self.mean) / self.std).astype(np.float32, order="C"))
+
+    def unscale(self, values: Tensor) -> np.ndarray:
+        return values.detach().cpu().double().numpy() * self.std + self.mean
+
+
+class Batch(NamedTuple):
+    x: Tensor
+    time: Tensor
+    target: Tensor
+    observed: Tensor | None
+
+
+class Windows:
+    """Every window of a series, named by the row of its first forecast step.
+
+    Attributes:
+        train, validation, test: those rows. The later two look back into the split before.
+    """
+
+    def __init__(
+        self,
+        series: Series,
+        seq_len: int,
+        pred_len: int,
+        split: tuple[int, ...] | None = None,
+        device: torch.device | str = "cpu",
+    ) -> None:
+        rows = len(series.values)
+        train, test = rows * 7 // 10, rows * 2 // 10
+        train, validation, test = split or (train, rows - train - test, test)
+        if train < seq_len + pred_len or min(validation, test) < pred_len:
+            raise DataError(
+                f"{series.name} is too short: its {rows} rows split into {train} for training, "
+                f"{validation} for validation and {test} for testing, but seq_len {seq_len} and "
+                f"pred_len {pred_len} need {seq_len + pred_len}, {pred_len} and {pred_len}"
+            )
+        self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
+        self.first_step = series.first_step
+        self.scaler = Scaler.fit(series, train)
+        self.values = self.scaler.scale(series.values).to(device)
+        self.observed = None
+        if series.observed is not None:
+            self.observed = torch.from_numpy(series.observed).to(device).contiguous()
+        self.train = torch.arange(seq_len, train - pred_len + 1, device=device)
+        self.validation = train + torch.arange(validation - pred_len + 1, device=device)
+        self.test = train + validation + torch.arange(test - pred_len + 1, device=device)
+
+    def batch(self, rows: Tensor) -> Batch:
+        observed = None if self.observed is None else _gather(self.observed, rows, self.pred_len)
+        x = _gather(self.values, rows - self.seq_len, self.seq_len)
+        return Batch(x, rows + self.first_step, _gather(self.values, rows, self.pred_len), observed)
+
+
+def _gather(table: Tensor, starts: Tensor, length: int) -> Tensor:
+    channels = table.shape[1]
+    overlapping = table.view(-1).unfold(0, length * channels, channels)
+    return overlapping.index_select(0, starts).view(-1, length, channels)

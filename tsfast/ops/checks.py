@@ -1,0 +1,107 @@
+"""Argument checks. They run before any kernel, and each error names the argument."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Shape = Sequence[int | str]  # a string names an axis that may have any size
+
+_REAL = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
+_COMPLEX = (torch.complex64, torch.complex128)
+_DOUBLE = (torch.float64, torch.complex128)
+
+
+def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) -> None:
+    if not isinstance(value, Tensor):
+        raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
+    if like is not None and value.device != like.device:
+        raise ValueError(f"{name} is on {value.device}, but the input is on {like.device}")
+    if expected is None:
+        return
+    shape = value.shape
+    if len(shape) == len(expected):
+        for size, wanted in zip(shape, expected, strict=True):
+            if not isinstance(wanted, str) and size != wanted:
+                break
+        else:
+            return
+    wanted = ", ".join(str(size) for size in expected)
+    raise ValueError(f"{name} must have shape [{wanted}], got {list(shape)}")
+
+
+def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
+    """A floating-point tensor, on the device and in the precision of `like`."""
+    _tensor(name, value, shape, like)
+    if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:
+        if value.dtype not in _REAL:
+            raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
+        if like is not None and value.dtype != like.dtype.to_real():
+            raise TypeError(f"{name} is {value.dtype}, but the input is {like.dtype}")
+
+
+def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) -> None:
+    _tensor(name, value, shape, like)
+    if value.dtype not in _COMPLEX:
+        raise TypeError(f"{name} must be complex64 or complex128, got {value.dtype}")
+    if like is not None and (value.dtype in _DOUBLE) != (like.dtype in _DOUBLE):
+        raise TypeError(f"{name} is {value.dtype}, but the input is {like.dtype}")
+
+
+def integer(name: str, value: Any, shape: Shape | None, like: Tensor) -> None:
+    _tensor(name, value, shape, like)
+    if value.dtype not in (torch.int64, torch.int32):
+        raise TypeError(f"{name} must be an int64 tensor, got {value.dtype}")
+
+
+def series(
+    name: str, value: Any, seq_len: int | str = "seq_len", channels: int | str = "channels"
+) -> None:
+    """A floating-point `[batch, seq_len, channels]` tensor with at least one step and channel."""
+    real(name, value)
+    shape = value.shape
+    if len(shape) != 3 or shape[1] == 0 or shape[2] == 0:
+        raise ValueError(
+            f"{name} must have shape [batch, {seq_len}, {channels}], with at least one step and "
+            f"one channel, got {list(shape)}"
+        )
+    if not isinstance(seq_len, str) and shape[1] != seq_len:
+        raise ValueError(f"{name} has {shape[1]} steps, but seq_len is {seq_len}")
+    if not isinstance(channels, str) and shape[2] != channels:
+        raise ValueError(f"{name} has {shape[2]} channels, expected {channels}")
+
+
+def index_range(name: str, index: Tensor, size: int) -> None:
+    """Every value is in `[0, size)`. Off the CPU, and in a compiled graph, the device asserts it."""
+    if index.numel() == 0:
+        return
+    if not index.is_cpu or torch.compiler.is_compiling():
+        torch._assert_async(((index >= 0) & (index < size)).all(), f"{name} is out of range")
+        return
+    low, high = (int(bound) for bound in torch.aminmax(index))
+    if low < 0 or high >= size:
+        raise IndexError(f"{name} holds {low if low < 0 else high}; expected 0 to {size - 1}")
+
+
+def positive(**values: Any) -> None:
+    for name, value in values.items():
+        if isinstance(value, bool) or not hasattr(value, "__index__"):
+            raise TypeError(f"{name} must be an integer, got {value!r}")
+        if value < 1:
+            raise ValueError(f"{name} must be at least 1, got {value}")
+
+
+def fraction(name: str, value: float) -> None:
+    if not 0 <= value <= 1:
+        raise ValueError(f"{name} must be between 0 and 1, got {value}")
+
+
+def non_negative(name: str, value: float) -> None:
+    if not value >= 0:
+        raise ValueError(f"{name} must not be negative, got {value}")
+
+
+def choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")

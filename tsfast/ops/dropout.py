@@ -1,0 +1,52 @@
+"""Counter-based dropout, and the seeds for every op that fuses it."""
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
+    """A key for one mask, or None if nothing is dropped.
+
+    It comes from torch's generator, which activation checkpointing restores, and stays on the
+    device, so that nothing waits for it.
+    """
+    return torch.randint(2**63 - 1, (1,), device=x.device) if p > 0 else None
+
+
+@primitive(adjoint=lambda backend, grad, p, seed: _dropout(backend, grad, p, seed))
+def _dropout(x: Tensor, p: float, seed: Tensor) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
+    """Zeroes each element with probability p and scales the rest by `1 / (1 - p)`.
+
+    No mask is stored: backward draws it again. The random bits are not torch's.
+    """
+    checks.real("x", x)
+    checks.fraction("p", p)
+    return _drop(x, p) if training and p > 0 else x
+
+
+@in_float32
+def _drop(x: Tensor, p: float) -> Tensor:
+    backend = select(x)
+    if backend == "reference":
+        return reference.dropout(x, p)
+    # In memory order, so that a transposed tensor needs no copy.
+    if x.dim() > 1 and not x.is_contiguous() and x.mT.is_contiguous():
+        return _drop(x.mT, p).mT
+    return _dropout(backend, x.reshape(-1), p, draw_seed(x)).view(x.shape)
+
+
+class Dropout(nn.Dropout):
+    """`torch.nn.Dropout` on `dropout`. It never works in place."""
+
+    def forward(self, input: Tensor) -> Tensor:
+        return dropout(input, self.p, self.training)

@@ -1,0 +1,124 @@
+"""The two-layer perceptron: Linear, activation, dropout, Linear."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import HALVES, autocasting, in_float32
+
+ACTIVATIONS = ("relu", "gelu")  # the kernels know them by position
+BLOCK_ROWS = 64  # kBlockRows in csrc/feed_forward.h
+
+# Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
+_MOST_FUSED_WEIGHTS = 1 << 18
+_FEWEST_FUSED_ROWS = 8
+# The hidden layer is saved only where it is dear to compute again and cheap to hold.
+_NARROWEST_SAVED_INPUT = 48
+_MOST_SAVED_VALUES = 1 << 22
+
+
+def worth_saving(rows: int, width: int, hidden: int) -> bool:
+    small = rows * hidden <= _MOST_SAVED_VALUES
+    return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
+
+
+@primitive(saved=[1])
+def _perceptron(
+    x: Tensor,
+    w1: Tensor,
+    b1: Tensor,
+    w2: Tensor,
+    b2: Tensor,
+    activation: int,
+    p: float,
+    seed: Tensor | None,
+    save: bool,
+) -> tuple[Tensor, Tensor]:
+    blocks = (x.shape[0] + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
+    return x.new_empty(x.shape[0], w2.shape[0]), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+
+
+@primitive()
+def _activate(x: Tensor, activation: int, p: float, seed: Tensor | None) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+@in_float32
+def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
+    """`dropout(activation(x), p)` in one pass, for "relu" or the exact "gelu"."""
+    checks.real("x", x)
+    checks.choice("activation", activation, ACTIVATIONS)
+    checks.fraction("p", p)
+    backend = select(x)
+    if backend == "reference":
+        return reference.activation_dropout(x, activation, p)
+    kind = ACTIVATIONS.index(activation)
+    return _activate(backend, x.reshape(-1), kind, p, draw_seed(x, p)).view(x.shape)
+
+
+def feed_forward(
+    x: Tensor,
+    w1: Tensor,
+    b1: Tensor,
+    w2: Tensor,
+    b2: Tensor,
+    activation: str = "gelu",
+    p: float = 0.0,
+) -> Tensor:
+    """`linear(dropout(activation(linear(x, w1, b1)), p), w2, b2)`.
+
+    Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`. On a CPU a
+    narrow layer is one kernel whose hidden values stay in cache. Otherwise the BLAS does the
+    products, in the precision that autocast picks, and `activation_dropout` the rest.
+    """
+    checks.real("x", x)
+    if x.dim() == 0 or x.shape[-1] == 0:
+        raise ValueError(f"x must have shape [..., width] with a width, got {list(x.shape)}")
+    mixed = autocasting(x)
+    like = w1 if mixed and isinstance(w1, Tensor) and w1.device == x.device else x
+    checks.real("w1", w1, ["hidden", x.shape[-1]], like)
+    hidden, width = w1.shape
+    checks.real("b1", b1, [hidden], like)
+    checks.real("w2", w2, ["outputs", hidden], like)
+    checks.real("b2", b2, [w2.shape[0]], like)
+    checks.choice("activation", activation, ACTIVATIONS)
+    checks.fraction("p", p)
+    backend = select(x)
+    if backend == "reference":
+        return reference.feed_forward(x, w1, b1, w2, b2, activation, p)
+    rows = x.numel() // width
+    fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
+    if backend != "cpu" or mixed or x.dtype in HALVES or not fits or rows < _FEWEST_FUSED_ROWS:
+        return F.linear(activation_dropout(F.linear(x, w1, b1), activation, p), w2, b2)
+    options = ACTIVATIONS.index(activation), p, draw_seed(x, p), worth_saving(rows, width, hidden)
+    y, _ = _perceptron(backend, x.reshape(rows, width), w1, b1, w2, b2, *options)
+    return y.view(*x.shape[:-1], w2.shape[0])
+
+
+class FeedForward(nn.Module):
+    """`feed_forward` with its weights, held as the two `nn.Linear` layers `up` and `down`."""
+
+    def __init__(
+        self,
+        dim: int,
+        hidden: int,
+        out_dim: int | None = None,
+        activation: str = "gelu",
+        dropout: float = 0.0,
+    ) -> None:
+        super().__init__()
+        out_dim = dim if out_dim is None else out_dim
+        checks.positive(dim=dim, hidden=hidden, out_dim=out_dim)
+        checks.choice("activation", activation, ACTIVATIONS)
+        checks.fraction("dropout", dropout)
+        self.up, self.down = nn.Linear(dim, hidden), nn.Linear(hidden, out_dim)
+        self.activation, self.dropout = activation, dropout
+
+    def forward(self, x: Tensor) -> Tensor:
+        up, down, p = self.up, self.down, self.dropout if self.training else 0.0
+        return feed_forward(x, up.weight, up.bias, down.weight, down.bias, self.activation, p)

@@ -1,0 +1,29 @@
+"""The papers' training losses."""
+
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+@primitive(same_layout=["pred", "target"])
+def _frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
+    return pred.new_empty(1)
+
+
+@in_float32
+def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
+    """TimeEmb's loss, `alpha · mean|fft(e)| + (1 - alpha) · mean(e²)` with `e = pred - target`.
+
+    Takes two `[B, H, C]` tensors. The DFT is over time, full and unnormalised.
+    """
+    checks.series("pred", pred)
+    checks.real("target", target, pred.shape, pred)
+    checks.fraction("alpha", alpha)
+    backend = select(pred)
+    if backend == "reference":
+        return reference.frequency_loss(pred, target, alpha)
+    return _frequency_loss(backend, pred, target, alpha).squeeze(0)

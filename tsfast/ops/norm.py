@@ -1,0 +1,149 @@
+"""Instance norm and RevIN."""
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.ops.transient import KeepsResults
+from tsfast.reference.precision import in_float32
+
+
+def per_series(x: Tensor) -> Tensor:
+    return x.new_empty(x.shape[0], 1, x.shape[2])
+
+
+@primitive(differentiable=3, same_layout=["x"])
+def _normalize(
+    x: Tensor,
+    weight: Tensor | None,
+    bias: Tensor | None,
+    eps: float,
+    unbiased: bool,
+    detach: bool,
+    subtract_last: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    return torch.empty_like(x), per_series(x), per_series(x)
+
+
+@primitive(same_layout=["x"])
+def _rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
+    checks.series("x", x)
+    checks.non_negative("eps", eps)
+    if unbiased and x.shape[1] < 2:
+        raise ValueError("x has one step, and the unbiased variance needs at least two")
+
+
+@in_float32
+def instance_norm(
+    x: Tensor, eps: float = 1e-5, unbiased: bool = False
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Standardises each series over time: `y = (x - mean) / std`, `std = sqrt(var + eps)`.
+
+    Takes x `[B, L, C]`. Returns y `[B, L, C]` and mean and std `[B, 1, C]`, none detached.
+    """
+    check_norm(x, eps, unbiased)
+    backend = select(x)
+    if backend == "reference":
+        return reference.instance_norm(x, eps, unbiased)
+    return _normalize(backend, x, None, None, eps, unbiased, False, False)
+
+
+@in_float32
+def reversible_norm(
+    x: Tensor,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
+    subtract_last: bool = False,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """RevIN's norm: `y = (x - center) / std · weight + bias`, with mean and std detached.
+
+    Takes x `[B, L, C]`, and weight and bias `[C]`. Returns y, and center and std `[B, 1, C]`.
+    The centre is the mean, or with `subtract_last` the last step, which keeps its gradient.
+    """
+    check_norm(x, eps, False)
+    for name, value in (("weight", weight), ("bias", bias)):
+        if value is not None:
+            checks.real(name, value, [x.shape[2]], x)
+    backend = select(x)
+    if backend == "reference":
+        return reference.reversible_norm(x, weight, bias, eps, subtract_last)
+    y, center, std = _normalize(backend, x, weight, bias, eps, False, True, subtract_last)
+    if y.requires_grad:
+        center = center if subtract_last and x.requires_grad else center.detach()
+        std = std.detach()
+    return y, center, std
+
+
+@in_float32
+def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    """Undoes a norm: `x · scale + shift`, for x `[B, H, C]`, and scale and shift `[B, 1, C]`.
+
+    The result is contiguous, so this also does the transpose that follows a head over time.
+    """
+    checks.series("x", x)
+    batch, _, channels = x.shape
+    checks.real("scale", scale, [batch, 1, channels], x)
+    checks.real("shift", shift, [batch, 1, channels], x)
+    backend = select(x)
+    if backend == "reference":
+        return reference.rescale(x, scale, shift)
+    return _rescale(backend, x, scale, shift)
+
+
+class RevIN(KeepsResults):
+    """Reversible instance norm (Kim et al., 2022): `layer(x, "norm")`, `layer(y, "denorm")`.
+
+    Takes `[B, ..., C]`. Constructor, attributes and checkpoint keys are those of the usual layer.
+    """
+
+    results = ("last",)
+
+    def __init__(
+        self, num_features: int, eps: float = 1e-5, affine: bool = True, subtract_last: bool = False
+    ) -> None:
+        super().__init__()
+        checks.positive(num_features=num_features)
+        checks.non_negative("eps", eps)
+        self.num_features, self.eps = num_features, eps
+        self.affine, self.subtract_last = affine, subtract_last
+        if affine:
+            self.affine_weight = nn.Parameter(torch.ones(num_features))
+            self.affine_bias = nn.Parameter(torch.zeros(num_features))
+
+    def forward(self, x: Tensor, mode: str) -> Tensor:
+        checks.choice("mode", mode, ("norm", "denorm"))
+        checks.real("x", x)
+        series = x.flatten(1, -2) if x.dim() > 3 else x
+        checks.series("x", series, channels=self.num_features if self.affine else "channels")
+        y = self._norm(series) if mode == "norm" else self._denorm(series)
+        return y.reshape(x.shape) if x.dim() > 3 else y
+
+    def _norm(self, x: Tensor) -> Tensor:
+        affine = (self.affine_weight, self.affine_bias) if self.affine else (None, None)
+        y, center, self.stdev = reversible_norm(x, *affine, self.eps, bool(self.subtract_last))
+        if self.subtract_last:
+            self.last = center
+        else:
+            self.mean = center
+        return y
+
+    def _denorm(self, y: Tensor) -> Tensor:
+        if not hasattr(self, "stdev"):
+            raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
+        scale, shift = self.stdev, self.last if self.subtract_last else self.mean
+        if self.affine:
+            scale = scale / (self.affine_weight + self.eps * self.eps)
+            shift = shift - self.affine_bias * scale
+        # Under autocast y is half precision, and a large level would swallow its variations.
+        return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
+
+    def extra_repr(self) -> str:
+        return f"{self.num_features}, affine={self.affine}, subtract_last={self.subtract_last}"

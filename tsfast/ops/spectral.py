@@ -1,0 +1,121 @@
+"""TimeEmb's spectral modulation."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.norm import check_norm, per_series
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+def time_last_like(x: Tensor) -> Tensor:
+    """An empty `[B, L, C]` tensor with time contiguous: what a layer over time reads."""
+    batch, length, channels = x.shape
+    return x.new_empty_strided(x.shape, (length * channels, 1, length))
+
+
+@primitive(constants=["index"], differentiable=3, same_layout=["x"])
+def _modulate(
+    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    if normalize:
+        return time_last_like(x), per_series(x), per_series(x)
+    return time_last_like(x), x.new_empty(0, 1, 1), x.new_empty(0, 1, 1)
+
+
+def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> None:
+    checks.series("x", x)
+    batch, length, channels = x.shape
+    if isinstance(banks, Tensor):
+        raise TypeError("banks must be a sequence of tensors; for a single one, pass [bank]")
+    checks.integer("index", index, [batch, len(banks)], x)
+    checks.real("weight", weight, [length], x)
+    for i, bank in enumerate(banks):
+        checks.real(f"banks[{i}]", bank, ["slots", channels, length // 2 + 1], x)
+        checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
+
+
+@in_float32
+def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> Tensor:
+    """`irfft((rfft(x) - E) · rfft(weight) + E)` with `E = Σ_i banks[i][index[:, i]]`.
+
+    Takes x `[B, L, C]`, n banks `[slots_i, C, L // 2 + 1]`, index `[B, n]` and weight `[L]`.
+    Returns `[B, L, C]`, laid out with time contiguous. All transforms are orthonormal.
+    """
+    _check(x, banks, index, weight)
+    backend = select(x)
+    if backend == "reference":
+        return reference.spectral_modulate(x, banks, index, weight)
+    return _modulate(backend, x, list(banks), index.long(), weight, False, 0.0)[0]
+
+
+@in_float32
+def norm_spectral_modulate(
+    x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float = 1e-5
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std."""
+    check_norm(x, eps, True)
+    _check(x, banks, index, weight)
+    backend = select(x)
+    if backend == "reference":
+        return reference.norm_spectral_modulate(x, banks, index, weight, eps)
+    return _modulate(backend, x, list(banks), index.long(), weight, True, eps)
+
+
+class SpectralEmbedding(nn.Module):
+    """Learned banks and filter for `spectral_modulate`: `layer(x, time)`.
+
+    A bank `(count, steps)` reads slot `time // steps % count`, where time `[B]` is the step number
+    of each window's first forecast step. With `use_filter=False` the filter is the identity, and
+    then the banks cancel.
+    """
+
+    def __init__(
+        self,
+        seq_len: int,
+        channels: int,
+        slots: Sequence[Sequence[int]] = ((24, 1),),
+        use_filter: bool = True,
+    ) -> None:
+        super().__init__()
+        checks.positive(seq_len=seq_len, channels=channels)
+        if not all(isinstance(slot, Sequence) and len(slot) == 2 for slot in slots):
+            raise ValueError(f"slots must be (count, steps) pairs such as ((24, 1),), got {slots}")
+        self.seq_len, self.channels = seq_len, channels
+        self.slots = tuple((count, steps) for count, steps in slots)
+        for count, steps in self.slots:
+            checks.positive(**{"a count in slots": count, "a step in slots": steps})
+        self.banks = nn.ParameterList(
+            torch.zeros(count, channels, seq_len // 2 + 1) for count, _ in self.slots
+        )
+        self.weight = nn.Parameter(0.02 * torch.randn(seq_len)) if use_filter else None
+
+    def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        return spectral_modulate(x, *self._arguments(x, time))
+
+    def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
+        """The same after an instance norm, in one kernel. Returns y, mean and std."""
+        return norm_spectral_modulate(x, *self._arguments(x, time))
+
+    def _arguments(self, x: Tensor, time: Tensor | None) -> tuple[Any, Tensor, Tensor]:
+        checks.series("x", x, self.seq_len, self.channels)
+        if not self.slots:
+            index = x.new_empty(x.shape[0], 0, dtype=torch.int64)
+        elif time is None:
+            raise ValueError("time is needed to pick the banks' slots: pass int64 step numbers [B]")
+        else:
+            checks.integer("time", time, [x.shape[0]], x)
+            index = torch.stack([time // steps % count for count, steps in self.slots], 1)
+        weight = self.weight
+        if weight is None:  # an impulse, whose spectrum is one everywhere
+            weight = torch.eye(1, self.seq_len, dtype=x.dtype, device=x.device)[0] * self.seq_len**0.5
+        return list(self.banks), index, weight
+
+    def extra_repr(self) -> str:
+        return f"seq_len={self.seq_len}, channels={self.channels}, slots={self.slots}"

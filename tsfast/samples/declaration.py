@@ -1,0 +1,88 @@
+"""How an op declares its samples."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast import ops, reference
+
+Arguments = dict[str, Any]
+Sizes = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class OpSamples:
+    """The inputs of `tsfast.ops.<name>`.
+
+    Attributes:
+        build: makes float32 keyword arguments from sizes. Its defaults are small, and one of them
+            is `batch`, the length of the first axis of the first argument and of the first result.
+        awkward: sizes and options that take other paths: primes, ones, the edges of vectors.
+        paper: the sizes at which a paper uses the op.
+        own_axes: the axes of the first argument that NaN must not cross, and `result_axes` the
+            same axes of the first result. Empty for an op that reduces everything.
+        constants: floating-point arguments that have no gradient.
+        checks_indices: whether it reads index values on the host, which it does for CPU tensors.
+    """
+
+    name: str
+    build: Callable[..., Arguments]
+    awkward: Sequence[Sizes]
+    paper: Sequence[Sizes]
+    own_axes: Sequence[int] = (0, 2)
+    result_axes: Sequence[int] | None = None
+    constants: Sequence[str] = ()
+    checks_indices: bool = False
+    has_cuda_kernel: bool = False
+    tolerance: float = 1e-5
+
+    @property
+    def op(self) -> Callable[..., Any]:
+        return getattr(ops, self.name)
+
+    @property
+    def reference(self) -> Callable[..., Any]:
+        return getattr(reference, self.name)
+
+    def arguments(self, seed: int = 0, **sizes: Any) -> Arguments:
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            arguments = self.build(**sizes)
+        for name, value in arguments.items():
+            for tensor in tensors_in(value):
+                inexact = tensor.is_floating_point() or tensor.is_complex()
+                tensor.requires_grad_(inexact and name not in self.constants)
+        return arguments
+
+
+DECLARED: dict[str, OpSamples] = {}
+
+
+def samples(**fields: Any) -> Callable[[Callable[..., Arguments]], Callable[..., Arguments]]:
+    """Declares a builder, which is named after its op."""
+
+    def declare(build: Callable[..., Arguments]) -> Callable[..., Arguments]:
+        DECLARED[build.__name__] = OpSamples(build.__name__, build, **fields)
+        return build
+
+    return declare
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list | tuple):
+        return [tensor for item in value for tensor in tensors_in(item)]
+    return [value] if isinstance(value, Tensor) else []
+
+
+SERIES_SIZES: list[Sizes] = [
+    {"batch": 1, "length": 2, "channels": 1},
+    {"batch": 2, "length": 37, "channels": 17},
+    {"batch": 5, "length": 15, "channels": 7},
+    {"batch": 1, "length": 66, "channels": 33},
+    {"batch": 17, "length": 16, "channels": 1},
+]

@@ -1,0 +1,45 @@
+"""Samples for the perceptron."""
+
+import torch
+
+from tsfast.samples.declaration import Arguments, samples
+
+
+@samples(
+    awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17, "activation": "relu"}, {"p": 0.0}],
+    paper=[{"batch": 9408, "width": 256}],
+    own_axes=(0, 1),
+)
+def activation_dropout(
+    batch: int = 5, width: int = 13, activation: str = "gelu", p: float = 0.3
+) -> Arguments:
+    return {"x": 2 * torch.randn(batch, width), "activation": activation, "p": p}
+
+
+@samples(
+    awkward=[
+        {"batch": 1},
+        {"batch": 65, "width": 1, "hidden": 1, "outputs": 1},
+        {"batch": 131, "width": 49, "hidden": 101, "outputs": 17, "activation": "relu"},
+        {"batch": 64, "width": 200, "hidden": 16, "p": 0.0},
+    ],
+    paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
+    own_axes=(0,),
+)
+def feed_forward(
+    batch: int = 9,
+    width: int = 5,
+    hidden: int = 11,
+    outputs: int = 6,
+    activation: str = "gelu",
+    p: float = 0.3,
+) -> Arguments:
+    return {
+        "x": torch.randn(batch, width),
+        "w1": torch.randn(hidden, width) / width**0.5,
+        "b1": torch.randn(hidden),
+        "w2": torch.randn(outputs, hidden) / hidden**0.5,
+        "b2": torch.randn(outputs),
+        "activation": activation,
+        "p": p,
+    }

@@ -1,0 +1,20 @@
+"""Samples for the losses."""
+
+import torch
+
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+
+_PAPER = [{"batch": 64, "length": 96, "channels": 321}]
+
+
+@samples(
+    awkward=[*SERIES_SIZES, {"length": 1}, {"alpha": 0.0}, {"alpha": 1.0}],
+    paper=_PAPER,
+    own_axes=(),
+    tolerance=1e-4,  # the direction of a bin near zero is ill-conditioned
+)
+def frequency_loss(
+    batch: int = 3, length: int = 12, channels: int = 5, alpha: float = 0.75
+) -> Arguments:
+    shape = batch, length, channels
+    return {"pred": torch.randn(shape), "target": torch.randn(shape), "alpha": alpha}

@@ -1,0 +1,33 @@
+"""Samples for instance norm and its inverse."""
+
+import torch
+
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+
+_PAPER = [{"batch": 32, "length": 336, "channels": 321}]
+
+
+@samples(awkward=[*SERIES_SIZES, {"length": 1}, {"unbiased": True}], paper=_PAPER)
+def instance_norm(
+    batch: int = 3, length: int = 12, channels: int = 5, unbiased: bool = False
+) -> Arguments:
+    return {"x": 2 * torch.randn(batch, length, channels) + 1, "unbiased": unbiased}
+
+
+@samples(awkward=[*SERIES_SIZES, {"affine": False}, {"subtract_last": True}], paper=_PAPER)
+def reversible_norm(
+    batch: int = 3,
+    length: int = 12,
+    channels: int = 5,
+    affine: bool = True,
+    subtract_last: bool = False,
+) -> Arguments:
+    weights = {"weight": torch.randn(channels), "bias": torch.randn(channels)} if affine else {}
+    x = 2 * torch.randn(batch, length, channels) + 1
+    return {"x": x, **weights, "subtract_last": subtract_last}
+
+
+@samples(awkward=[*SERIES_SIZES, {"length": 1}], paper=_PAPER)
+def rescale(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
+    scale, shift = torch.randn(batch, 1, channels), torch.randn(batch, 1, channels)
+    return {"x": torch.randn(batch, length, channels), "scale": scale, "shift": shift}

@@ -1,0 +1,7 @@
+"""One trainer for all five methods, and the runs that it stores."""
+
+from tsfast.training.forecaster import Forecaster
+from tsfast.training.recipes import Recipe, recipe_for
+from tsfast.training.run import train
+
+__all__ = ["Forecaster", "Recipe", "recipe_for", "train"]

@@ -1,0 +1,83 @@
+"""How a model is trained. The papers' choices are data, in recipes.toml."""
+
+import dataclasses
+import functools
+import math
+import tomllib
+from dataclasses import dataclass, field
+from importlib import resources
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from tsfast import ops
+from tsfast.data import Series
+from tsfast.ops import checks
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Adam with early stopping on validation MSE.
+
+    The rate is `learning_rate`, times `first_epoch_factor` in the first epoch, times `decay` for
+    each epoch after `hold_epochs`; or with `cosine`, half a cosine over all epochs. `options` are
+    keyword arguments of the model.
+    """
+
+    epochs: int = 30
+    patience: int = 3
+    batch_size: int = 32
+    learning_rate: float = 1e-3
+    first_epoch_factor: float = 1.0
+    hold_epochs: int = 2
+    decay: float = 0.5
+    cosine: bool = False
+    loss: str = "mse"
+    alpha: float = 0.75
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        checks.positive(epochs=self.epochs, patience=self.patience, batch_size=self.batch_size)
+        checks.choice("loss", self.loss, ("mse", "frequency"))
+        checks.fraction("alpha", self.alpha)
+        if not 0 < self.learning_rate < math.inf:
+            raise ValueError(f"learning_rate must be positive, got {self.learning_rate}")
+
+    def changed(self, options: dict[str, Any] | None = None, **fields: Any) -> "Recipe":
+        """A copy with these fields, and with these model options added."""
+        return dataclasses.replace(self, **fields, options={**self.options, **(options or {})})
+
+    def rate_factor(self, epoch: int) -> float:
+        """The factor on every learning rate in this epoch, counted from 1."""
+        if self.cosine:
+            return (1 + math.cos(math.pi * (epoch - 1) / self.epochs)) / 2
+        if epoch == 1:
+            return self.first_epoch_factor
+        return self.decay ** max(0, epoch - self.hold_epochs)
+
+    def criterion(self, pred: Tensor, target: Tensor) -> Tensor:
+        if self.loss == "frequency":
+            return ops.frequency_loss(pred, target, self.alpha)
+        return F.mse_loss(pred, target)
+
+
+@functools.cache
+def _table() -> dict[str, Any]:
+    return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text("utf-8"))
+
+
+def recipe_for(model: str, file: str = "", pred_len: int = 0) -> Recipe:
+    """The paper's recipe for a model, on the benchmark file of that name if it is one."""
+    facts = {"model": model, "file": file.lower(), "pred_len": pred_len}
+    recipe = Recipe()
+    for entry in _table()["recipe"]:
+        if all(facts[key] in values for key, values in entry["when"].items()):
+            recipe = recipe.changed(**{key: entry[key] for key in entry if key != "when"})
+    return recipe
+
+
+def split_for(series: Series) -> tuple[int, ...] | None:
+    """The papers' split, if the series is a benchmark file that has one, and is whole."""
+    split = _table()["splits"].get(series.name.lower())
+    return tuple(split) if split and sum(split) <= len(series.values) else None

@@ -1,0 +1,147 @@
+"""The training loop."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from tsfast.data import DataError
+from tsfast.data.windows import Batch, Windows
+from tsfast.training import ranks
+from tsfast.training.recipes import Recipe
+
+
+class DivergedError(ArithmeticError):
+    """Training produced NaN or infinity."""
+
+
+def training_loss(model: nn.Module, batch: Batch, recipe: Recipe) -> Tensor:
+    pred = model(batch.x, batch.time).to(batch.target.dtype)
+    target = batch.target
+    if batch.observed is not None:  # a filled value teaches nothing
+        target = torch.where(batch.observed, target, pred.detach())
+    loss = recipe.criterion(pred, target)
+    extra = getattr(getattr(model, "module", model), "aux_loss", None)
+    return loss if extra is None else loss + extra
+
+
+@torch.no_grad()
+def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> dict[str, float]:
+    """MSE and MAE on the standardised scale, over each window once and observed values only."""
+    model.eval()
+    sums = torch.zeros(4, dtype=torch.float64)
+    for part in ranks.own_part(rows).split(batch_size):
+        batch = windows.batch(part)
+        error = model(batch.x, batch.time) - batch.target
+        error = error.flatten() if batch.observed is None else error[batch.observed]
+        found = torch.stack([error.square().sum(), error.abs_().sum()]).tolist()
+        sums += torch.tensor([*found, len(error), len(part)], dtype=torch.float64)
+    squares, sizes, count, scored = ranks.total(sums.to(rows.device) if rows.is_cuda else sums).tolist()
+    if count == 0:
+        raise DataError("every value in the validation or the test split is missing")
+    return {"mse": squares / count, "mae": sizes / count, "windows": int(scored)}
+
+
+class Trainer:
+    """Trains a model in place, and leaves it with the weights of its best validation epoch.
+
+    Each epoch seeds itself from the run's seed, its number and the rank. So the state between two
+    epochs is just `tensors()` and `history`, and a resumed run repeats an uninterrupted one.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        windows: Windows,
+        recipe: Recipe,
+        seed: int = 0,
+        autocast: bool = False,
+        progress: bool = False,
+    ) -> None:
+        self.model, self.windows, self.recipe, self.seed = model, windows, recipe, seed
+        self.device = windows.values.device
+        self.autocast = torch.autocast(self.device.type, torch.bfloat16, enabled=autocast)
+        self.progress = progress and ranks.rank() == 0
+        groups = [{"params": list(model.parameters())}]
+        fused = self.device.type in ("cpu", "cuda")
+        self.optimizer = torch.optim.Adam(groups, lr=recipe.learning_rate, fused=fused)
+        self.rates = [group["lr"] for group in self.optimizer.param_groups]
+        self.parallel = model
+        if ranks.world_size() > 1:
+            self.parallel = nn.parallel.DistributedDataParallel(model)
+        self.history: list[dict[str, float]] = []
+        self.best: dict[str, Tensor] = {}
+
+    @property
+    def best_epoch(self) -> int:
+        scores = [epoch["validation_mse"] for epoch in self.history]
+        return scores.index(min(scores)) + 1 if scores else 0
+
+    def fit(self, after_epoch: Callable[[], None] = lambda: None) -> None:
+        recipe, done = self.recipe, len(self.history)
+        with tqdm(desc="epochs", total=recipe.epochs, initial=done, disable=not self.progress) as bar:
+            while done < recipe.epochs and done - self.best_epoch < recipe.patience:
+                done += 1
+                loss = self._train_epoch(done)
+                mse = self.score(self.windows.validation)["mse"]
+                if not math.isfinite(loss + mse):
+                    raise DivergedError(
+                        f"training diverged in epoch {done} (loss {loss}, validation MSE {mse}); "
+                        "try a lower learning rate"
+                    )
+                self.history.append({"loss": loss, "validation_mse": mse})
+                if self.best_epoch == done:
+                    self.best = {k: v.clone() for k, v in self.model.state_dict().items()}
+                after_epoch()
+                bar.set_postfix(loss=f"{loss:.4f}", validation=f"{mse:.4f}", refresh=False)
+                bar.update()
+        self.model.load_state_dict(self.best)
+        self.model.eval()
+
+    def _train_epoch(self, epoch: int) -> float:
+        seeds = np.random.SeedSequence([self.seed, epoch]).generate_state(ranks.world_size() + 1)
+        shuffle = torch.Generator().manual_seed(int(seeds[0]))
+        torch.manual_seed(int(seeds[1 + ranks.rank()]))
+        for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
+            group["lr"] = rate * self.recipe.rate_factor(epoch)
+        train = self.windows.train
+        order = train[torch.randperm(len(train), generator=shuffle)]
+        total = torch.zeros((), device=self.device)
+        self.parallel.train()
+        batches = order.split(self.recipe.batch_size)
+        for rows in tqdm(batches, desc="batches", leave=False, disable=None if self.progress else True):
+            # A rank left without windows must still join the gradient exchange, with weight zero.
+            own = ranks.own_part(rows)
+            with self.autocast:
+                batch = self.windows.batch(own if len(own) else rows)
+                loss = training_loss(self.parallel, batch, self.recipe)
+            weight = len(own) * ranks.world_size() / len(rows)
+            self.optimizer.zero_grad()
+            (loss if weight == 1 else loss * weight).backward()
+            self.optimizer.step()
+            total.add_(loss.detach(), alpha=len(own))
+        ranks.agree(self.model)
+        return float(ranks.total(total)) / len(train)
+
+    def score(self, rows: Tensor) -> dict[str, float]:
+        with self.autocast:
+            return score(self.model, self.windows, rows, self.recipe.batch_size)
+
+    def tensors(self) -> dict[str, Tensor]:
+        parts = {"model": self.model.state_dict(), "best": self.best}
+        parts |= {f"adam{i}": state for i, state in self.optimizer.state_dict()["state"].items()}
+        return {f"{part}/{key}": value for part in parts for key, value in parts[part].items()}
+
+    def restore(self, tensors: dict[str, Tensor], history: list[dict[str, float]]) -> None:
+        parts: dict[str, Any] = {}
+        for name, value in tensors.items():
+            part, key = name.split("/", 1)
+            parts.setdefault(part, {})[key] = value
+        self.model.load_state_dict(parts.pop("model"))
+        self.best, self.history = parts.pop("best"), history
+        state = {int(part.removeprefix("adam")): values for part, values in parts.items()}
+        self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": state})
