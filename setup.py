@@ -79,7 +79,7 @@ def host_libraries(binding: str) -> dict[str, str]:
     includes = shlex.join(f"-I{p}" for p in (pybind11.get_include(), sysconfig.get_path("include")))
     python = "-undefined dynamic_lookup" if sys.platform == "darwin" else "-ldl"
     sources = [CSRC / "abi/bindings.cpp"]
-    found = {binding: library(binding, sources, CXX, f"{flags} -O1 {includes}", f"{link} {python}")}
+    found = {binding: library(binding, sources, CXX, f"{flags} -O2 {includes}", f"{link} {python}")}
     openmp = "-fopenmp" if compiles("#include <omp.h>", "-fopenmp") else ""
     sources = sorted([*CSRC.glob("*.cpp"), *CSRC.glob("simd/*.cpp")])
     for isa, isa_flags in INSTRUCTION_SETS.items():
@@ -91,6 +91,8 @@ def host_libraries(binding: str) -> dict[str, str]:
 
 
 class NinjaBuild(build_ext):
+    inplace: bool
+
     def run(self) -> None:
         if not compiles("#include <vector>"):
             self.warn(f"no working C++ compiler ({CXX}): tsfast will run its reference ops")

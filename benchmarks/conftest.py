@@ -9,7 +9,9 @@ TABLES = pytest.StashKey[dict]()
 def pytest_addoption(parser):
     parser.addoption("--threads", type=int, default=2)
     parser.addoption("--device", default="cpu")
-    parser.addoption("--no-compile", action="store_true", help="leave out the torch.compile baseline")
+    parser.addoption(
+        "--no-compile", action="store_true", help="leave out the torch.compile baseline"
+    )
 
 
 def pytest_configure(config):

@@ -5,7 +5,7 @@
 namespace tsfast {
 namespace {
 
-void dropout_forward(DenseIn<1> x, double rate, Seed seed, DenseOut<1> y) {
+void dropout_forward(FlatIn x, Seed seed, double rate, FlatOut y) {
   Team(ceil_div(x.size[0], kLanes), 16).run([&](const Share& share) {
     const Dropout dropout(seed, rate);
     const Index first = share.begin * kLanes, end = std::min(share.end * kLanes, x.size[0]);

@@ -154,13 +154,13 @@ Team team_for(Index rows, Widths widths) {
   return {ceil_div(rows, kBlockRows), kBlockRows / kLanes * widths.hidden * (widths.input + widths.output)};
 }
 
-RowBlock block_of(const DenseIn<2>& x, Index number) {
+RowBlock block_of(const RowsIn& x, Index number) {
   const Index first = number * kBlockRows;
   return {{x.at(first), x.size[1]}, std::min(kBlockRows, x.size[0] - first), first};
 }
 
-void perceptron_forward(DenseIn<2> x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                        Activation activation, double rate, Seed seed, bool /*save*/, DenseOut<2> y,
+void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
+                        Seed seed, Activation activation, double rate, bool /*save*/, RowsOut y,
                         DenseOut<3> saved) {
   const Widths widths{x.size[1], w1.size[0], w2.size[0]};
   team_for(x.size[0], widths).run([&](const Share& share) {
@@ -172,9 +172,9 @@ void perceptron_forward(DenseIn<2> x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w
   });
 }
 
-void perceptron_backward(DenseIn<2> x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                         Activation activation, double rate, Seed seed, bool /*save*/,
-                         DenseIn<3> saved, DenseIn<2> dy, DenseOut<2> dx, DenseOut<2> dw1,
+void perceptron_backward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
+                         Seed seed, Activation activation, double rate, bool /*save*/,
+                         DenseIn<3> saved, RowsIn dy, RowsOut dx, DenseOut<2> dw1,
                          DenseOut<1> db1, DenseOut<2> dw2, DenseOut<1> db2) {
   const Widths widths{x.size[1], w1.size[0], w2.size[0]};
   const Team team = team_for(x.size[0], widths);
@@ -199,7 +199,7 @@ void perceptron_backward(DenseIn<2> x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> 
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
 template <Activation Kind>
-void activate_all(const DenseIn<1>& x, const Dropout& dropout, const float* dy, float* result) {
+void activate_all(const FlatIn& x, const Dropout& dropout, const float* dy, float* result) {
   Team(ceil_div(x.size[0], kLanes), 30).run([&, dropout, dy, result](const Share& share) {
     const Index first = share.begin * kLanes, end = std::min(share.end * kLanes, x.size[0]);
     const float* from = x.data + first;
@@ -211,15 +211,15 @@ void activate_all(const DenseIn<1>& x, const Dropout& dropout, const float* dy, 
   });
 }
 
-void activate_backward(DenseIn<1> x, Activation activation, double rate, Seed seed, DenseIn<1> dy,
-                       DenseOut<1> dx) {
+void activate_backward(FlatIn x, Seed seed, Activation activation, double rate, FlatIn dy,
+                       FlatOut dx) {
   const auto run = activation == Activation::Relu ? activate_all<Activation::Relu>
                                                   : activate_all<Activation::Gelu>;
   run(x, {seed, rate}, dy.data, dx.data);
 }
 
-void activate_forward(DenseIn<1> x, Activation activation, double rate, Seed seed, DenseOut<1> y) {
-  activate_backward(x, activation, rate, seed, {}, y);
+void activate_forward(FlatIn x, Seed seed, Activation activation, double rate, FlatOut y) {
+  activate_backward(x, seed, activation, rate, {}, y);
 }
 
 TSFAST_EXPORT(perceptron_forward);

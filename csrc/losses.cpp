@@ -27,7 +27,7 @@ struct TileError {
   }
 };
 
-void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<1> loss) {
+void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<0> loss) {
   const Index length = pred.size[1];
   const double total = sum_over(Team(Tile::count_in(pred), 30 * length), [&](const Share& share) {
     TileError error(length);
@@ -44,7 +44,7 @@ void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<1> loss) 
   *loss.data = total / pred.numel();
 }
 
-void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<1> dloss, Out<3> dpred,
+void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<0> dloss, Out<3> dpred,
                              Out<3> dtarget) {
   const Index length = pred.size[1];
   const float scale = *dloss.data / pred.numel();

@@ -4,8 +4,8 @@
 #include <cmath>
 #include <deque>
 #include <optional>
-#include <stdexcept>
 
+#include "indices.h"
 #include "norm.h"
 #include "simd/fft.h"
 #include "simd/parallel.h"
@@ -14,16 +14,45 @@ namespace tsfast {
 namespace {
 
 using Banks = std::vector<DenseIn<3>>;
+using BankGradients = std::vector<DenseOut<3>>;
 using Slots = View<const Index, 2>;
 
 void check_slots(const Banks& banks, const Slots& index) {
-  for (Index b = 0; b < index.size[0]; ++b) {
-    for (Index i = 0; i < index.size[1]; ++i) {
-      const Index slot = *index.at(b, i);
-      if (slot < 0 || slot >= banks[i].size[0]) throw std::out_of_range("index is outside its bank");
-    }
+  for (std::size_t i = 0; i < banks.size(); ++i) {
+    check_indices("index[:, " + std::to_string(i) + "]", {index.at(0, i), {index.size[0]}, {index.stride[0]}}, banks[i].size[0]);
   }
 }
+
+// The order of the tiles. With many channels a thread takes a stripe of them through the whole
+// batch: it reads only its part of the banks, and it alone adds to their gradients.
+struct Stripes {
+  static constexpr Index kFewestChannels = 96;  // narrower stripes read memory too thinly
+  Index batches, channels;
+  bool own_channels;
+  Index count;
+  Team team;
+
+  Stripes(const In<3>& x, Index tile_cost)
+      : batches(x.size[0]),
+        channels(x.size[2]),
+        own_channels(channels >= kFewestChannels * thread_limit),
+        count(own_channels ? thread_limit : Tile::count_in(x)),
+        team(count, tile_cost * (own_channels ? Tile::count_in(x) / count : 1)) {}
+
+  template <class Body>
+  void for_tiles(const Share& share, Body body) const {
+    for (Index i = share.begin; i < share.end; ++i) {
+      if (!own_channels) {
+        body(Tile(batches, {0, channels}, i * kLanes));
+        continue;
+      }
+      const Range stripe{channels * i / count, channels * (i + 1) / count};
+      for (Index first = 0; first < batches * (stripe.end - stripe.begin); first += kLanes) {
+        body(Tile(batches, stripe, first));
+      }
+    }
+  }
+};
 
 // W = rfft(weight) / √L.
 std::vector<Complex<float>> filter_of(const DenseIn<1>& weight) {
@@ -81,22 +110,22 @@ class BankRows {
   int count_ = 0;
 };
 
-void modulate_forward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weight, bool normalize,
-                      float eps, Out<3> y, Out<3> mean, Out<3> std) {
+// Normalises first if there is a `mean` to write.
+void norm_modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, Out<3> y, Out<3> mean, Out<3> std) {
   check_slots(banks, index);
   const Index length = x.size[1];
   const float ortho = 1 / std::sqrt(length);
   const auto filter = filter_of(weight);
-  Team(Tile::count_in(x), 50 * length).run([&](const Share& share) {
+  const Stripes stripes(x, 50 * length);
+  stripes.team.run([&](const Share& share) {
     RealFft fft(length);
     BankRows rows(banks, index);
     Scratch values(length), bins(2 * fft.bins), embedding(fft.bins);
     const Spectrum spectrum{bins};
-    for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
+    stripes.for_tiles(share, [&](const Tile& tile) {
       tile.load(x, values);
       Vec scale = splat(ortho * ortho);
-      if (normalize) {
+      if (mean) {
         const Moments moments(tile, values, length, eps, true);
         tile.store_one(moments.mean, mean);
         tile.store_one(moments.std, std);
@@ -111,7 +140,7 @@ void modulate_forward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weigh
       }
       fft.inverse(spectrum, values);
       tile.store(values, y);
-    }
+    });
   });
 }
 
@@ -124,18 +153,19 @@ void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>
   for (Index t = 0; t < fft.length; ++t) dweight.data[t] = series[t][0];
 }
 
-void modulate_backward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weight, bool normalize,
-                       float eps, In<3> dy, In<3> dmean, In<3> dstd, Out<3> dx,
-                       const std::vector<DenseOut<3>>& dbanks, DenseOut<1> dweight) {
+template <bool normalize>
+void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, In<3> dy, In<3> dmean, In<3> dstd, Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
+  check_slots(banks, index);
   const Index length = x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
   const auto filter = filter_of(weight);
-  const Team team(Tile::count_in(x), 80 * length);
+  const Stripes stripes(x, 80 * length);
+  const Team& team = stripes.team;
   std::vector<float> dfilter(2 * bins);
   const SharedSum filter_sum(team, dfilter.data(), 2 * bins);
   std::deque<SharedSum> bank_sums;
   bool any_bank = false;
-  for (const auto& dbank : dbanks) bank_sums.emplace_back(team, dbank), any_bank |= bool(dbank);
+  for (const auto& dbank : dbanks) bank_sums.emplace_back(stripes.own_channels ? Team(1, 1) : team, dbank), any_bank |= bool(dbank);
 
   team.run([&](const Share& share) {
     RealFft fft(length);
@@ -145,10 +175,9 @@ void modulate_backward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weig
     const Spectrum input{value_bins}, output{grad_bins}, correlation{filter_bins};
     filter_bins.clear();
     std::vector<float*> bank_parts;
-    for (const SharedSum& sum : bank_sums) bank_parts.push_back(sum.start(share));
+    for (const SharedSum& sum : bank_sums) bank_parts.push_back(sum.start(stripes.own_channels ? Share{} : share));
 
-    for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
+    stripes.for_tiles(share, [&](const Tile& tile) {
       tile.load(dy, grad);
       fft.forward(grad, output);
       rows.locate(tile);
@@ -173,12 +202,12 @@ void modulate_backward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weig
         }
         rows.add(bins, embedding, bank_parts);
       }
-      if (!dx) continue;
+      if (!dx) return;
       for (Index f = 0; f < bins; ++f) output.set(f, output[f] * conj(filter[f]) * (ortho * ortho));
       fft.inverse(output, grad);
       if (moments) moments->backward(values, grad, tile.load_one(dmean), tile.load_one(dstd));
       tile.store(grad, dx);
-    }
+    });
     float* filter_part = filter_sum.start(share);
     for (Index i = 0; i < 2 * bins; ++i) filter_part[i] = sum_lanes(filter_bins[i]);
   });
@@ -187,6 +216,18 @@ void modulate_backward(In<3> x, const Banks& banks, Slots index, DenseIn<1> weig
   if (dweight) store_weight_gradient(dfilter, dweight);
 }
 
+constexpr auto norm_modulate_backward = backward<true>;
+
+void modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, Out<3> y) {
+  norm_modulate_forward(x, weight, banks, index, 0, y, {}, {});
+}
+
+void modulate_backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, In<3> dy, Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
+  backward<false>(x, weight, banks, index, 0, dy, {}, {}, dx, dweight, dbanks);
+}
+
+TSFAST_EXPORT(norm_modulate_forward);
+TSFAST_EXPORT(norm_modulate_backward);
 TSFAST_EXPORT(modulate_forward);
 TSFAST_EXPORT(modulate_backward);
 

@@ -1,11 +1,12 @@
-"""Counter-based dropout. The bits are those of csrc/simd/random.h: a hash of seed and position."""
+"""Counter-based dropout. The bits are those of csrc/simd/random.h: a hash of seed and position.
+
+A mask is the tuple `(seed pointer, threshold, gain)`, or None where nothing is dropped.
+"""
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels.tiles import block_of
 
-Mask = tuple  # (seed pointer, threshold, gain), or None where nothing is dropped
 
 
 @triton.jit
@@ -16,7 +17,7 @@ def mix(x: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
+def drop(values: tl.tensor, position: tl.tensor, mask: tl.tuple) -> tl.tensor:
     """Applies the mask to the elements at these 64-bit row-major positions."""
     if mask is not None:
         key = tl.load(mask[0])
@@ -27,6 +28,6 @@ def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
 
 
 @triton.jit
-def dropout(x: tl.tensor, y: tl.tensor, count: int, mask: Mask, BLOCK: tl.constexpr) -> None:
+def dropout(x: tl.tensor, y: tl.tensor, count: int, mask: tl.tuple, BLOCK: tl.constexpr) -> None:
     i = block_of(0, BLOCK)
     tl.store(y + i, drop(tl.load(x + i, i < count, 0.0), i, mask), i < count)

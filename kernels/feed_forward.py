@@ -2,14 +2,13 @@
 
 import triton
 import triton.language as tl
-
-from tsfast.kernels.dropout import Mask, drop
+from tsfast.kernels.dropout import drop
 from tsfast.kernels.tiles import block_of
 
 
 @triton.jit
 def activate(
-    x: tl.tensor, dy: tl.tensor, result: tl.tensor, count: int, mask: Mask,
+    x: tl.tensor, dy: tl.tensor, result: tl.tensor, count: int, mask: tl.tuple,
     GELU: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes y, or dx if dy is given."""

@@ -5,9 +5,7 @@ The frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` c
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels.tiles import (
-    Strided,
     load_matrix,
     load_steps,
     span,
@@ -18,7 +16,7 @@ from tsfast.kernels.tiles import (
 
 
 @triton.jit
-def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: int) -> tuple:
+def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: int) -> tl.tuple:
     """cos and sin of 2π·a·b / length, `[a, b]`."""
     at = roots + (a[:, None] * b[None, :] % length).to(tl.int32) * 2
     return tl.load(at), tl.load(at + 1)
@@ -26,15 +24,18 @@ def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: int) -> tupl
 
 @triton.jit
 def error_spectrum(
-    pred: Strided, target: Strided, roots: tl.tensor, partials: tl.tensor,
-    unit_cos: tl.tensor, unit_sin: tl.tensor, size: tuple, alpha: float,
+    pred: tl.tuple, target: tl.tuple, roots: tl.tensor, partials: tl.tensor,
+    unit_cos: tl.tensor, unit_sin: tl.tensor, size: tl.tuple, alpha: float,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes partial losses, or for backward each bin's direction times its multiplicity."""
     length = size[1]
     bins = length // 2 + 1
     series, f = split_block(bins, SERIES, BINS)
-    along_cos, along_sin = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
+    along_cos, along_sin = (
+        tl.zeros([SERIES, BINS], tl.float32),
+        tl.zeros([SERIES, BINS], tl.float32),
+    )
     squares = tl.zeros([SERIES], tl.float32)
     for start in range(0, length, DEPTH):
         t = span(start, DEPTH)
@@ -56,8 +57,8 @@ def error_spectrum(
 
 @triton.jit
 def frequency_loss_backward(
-    pred: Strided, target: Strided, roots: tl.tensor, unit_cos: tl.tensor, unit_sin: tl.tensor,
-    dloss: tl.tensor, dpred: Strided, dtarget: Strided, size: tuple, alpha: float, share: float,
+    pred: tl.tuple, target: tl.tuple, roots: tl.tensor, unit_cos: tl.tensor, unit_sin: tl.tensor,
+    dloss: tl.tensor, dpred: tl.tuple, dtarget: tl.tuple, size: tl.tuple, alpha: float, share: float,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     length = size[1]

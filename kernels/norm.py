@@ -2,13 +2,12 @@
 
 import triton
 import triton.language as tl
-
-from tsfast.kernels.tiles import Strided, block_of, load_step, load_steps, span, store_steps
+from tsfast.kernels.tiles import block_of, load_step, load_steps, span, store_steps
 
 
 @triton.jit
 def centred(
-    x: Strided, series: tl.tensor, t: tl.tensor, size: tuple, origin: tl.tensor, offset: tl.tensor
+    x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, origin: tl.tensor, offset: tl.tensor
 ) -> tl.tensor:
     values = load_steps(x, series, t, size) - origin[:, None] - offset[:, None]
     return tl.where((t < size[1])[None, :], values, 0.0)
@@ -16,8 +15,8 @@ def centred(
 
 @triton.jit
 def moments(
-    x: Strided, series: tl.tensor, size: tuple, eps: float, degrees: float, STEPS: tl.constexpr
-) -> tuple:
+    x: tl.tuple, series: tl.tensor, size: tl.tuple, eps: float, degrees: float, STEPS: tl.constexpr
+) -> tl.tuple:
     """The mean as origin + offset, and std. From the first step, a large level cancels exactly."""
     origin = load_step(x, series, 0, size)
     zero = tl.zeros_like(origin)
@@ -33,8 +32,8 @@ def moments(
 
 @triton.jit
 def normalize(
-    x: Strided, weight: tl.tensor, bias: tl.tensor, y: Strided, center: tl.tensor, std: tl.tensor,
-    size: tuple, eps: float, degrees: float,
+    x: tl.tuple, weight: tl.tensor, bias: tl.tensor, y: tl.tuple, center: tl.tensor, std: tl.tensor,
+    size: tl.tuple, eps: float, degrees: float,
     LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     series = block_of(0, SERIES)
@@ -56,8 +55,8 @@ def normalize(
 
 @triton.jit
 def normalize_backward(
-    x: Strided, weight: tl.tensor, dy: Strided, dcenter: Strided, dstd: Strided, dx: Strided,
-    dweight: tl.tensor, dbias: tl.tensor, size: tuple, eps: float, degrees: float,
+    x: tl.tuple, weight: tl.tensor, dy: tl.tuple, dcenter: tl.tuple, dstd: tl.tuple, dx: tl.tuple,
+    dweight: tl.tensor, dbias: tl.tensor, size: tl.tuple, eps: float, degrees: float,
     DETACH: tl.constexpr, LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """dweight and dbias get one value per series, which the launcher sums over the batch."""
@@ -79,8 +78,12 @@ def normalize_backward(
         scale = 1 / spread
         if weight is not None:
             scale *= tl.load(weight + series % size[2])
-        to_center = load_step(dcenter, series, 0, size) - total * scale
-        slope = (load_step(dstd, series, 0, size) - along * scale / spread) / (spread * degrees)
+        to_center, slope = -total * scale, -along * scale / spread
+        if dcenter is not None:
+            to_center += load_step(dcenter, series, 0, size)
+        if dstd is not None:
+            slope += load_step(dstd, series, 0, size)
+        slope /= spread * degrees
         for start in range(0, size[1], STEPS):
             t = span(start, STEPS)
             grad = load_steps(dy, series, t, size) * scale[:, None]
@@ -94,7 +97,7 @@ def normalize_backward(
 
 @triton.jit
 def rescale(
-    x: Strided, scale: Strided, shift: Strided, y: Strided, size: tuple,
+    x: tl.tuple, scale: tl.tuple, shift: tl.tuple, y: tl.tuple, size: tl.tuple,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     series = block_of(0, SERIES)
@@ -107,8 +110,8 @@ def rescale(
 
 @triton.jit
 def rescale_backward(
-    x: Strided, scale: Strided, dy: Strided, dx: Strided, dscale: tl.tensor, dshift: tl.tensor,
-    size: tuple, SERIES: tl.constexpr, STEPS: tl.constexpr,
+    x: tl.tuple, scale: tl.tuple, dy: tl.tuple, dx: tl.tuple, dscale: tl.tensor, dshift: tl.tensor,
+    size: tl.tuple, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     series = block_of(0, SERIES)
     factor = load_step(scale, series, 0, size)

@@ -6,10 +6,8 @@ straight from the weight, and row f of P is irfft((1 - W)·unit_f).
 
 import triton
 import triton.language as tl
-
 from tsfast.kernels.norm import centred, moments
 from tsfast.kernels.tiles import (
-    Strided,
     block_of,
     load_matrix,
     load_steps,
@@ -21,8 +19,8 @@ from tsfast.kernels.tiles import (
 
 @triton.jit
 def modulate(
-    x: Strided, banks: tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor, y: Strided,
-    mean: tl.tensor, std: tl.tensor, size: tuple, eps: float, ortho: float,
+    x: tl.tuple, banks: tl.tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor, y: tl.tuple,
+    mean: tl.tensor, std: tl.tensor, size: tl.tuple, eps: float, ortho: float,
     BANKS: tl.constexpr, TRANSPOSE: tl.constexpr, PRECISION: tl.constexpr,
     SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -68,7 +66,7 @@ def modulate(
 
 @triton.jit
 def sum_by_slot(
-    x: Strided, index: tl.tensor, index_stride: int, sums: Strided, batch: int, size: tuple,
+    x: tl.tuple, index: tl.tensor, index_stride: int, sums: tl.tuple, batch: int, size: tl.tuple,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """sums[m] = Σ x[b] over the b whose index is m. Gathering, not scattering, needs no atomics.

@@ -7,7 +7,6 @@ grid axis 0, the only one that may pass 65,535. Every offset is 64-bit.
 import triton
 import triton.language as tl
 
-Strided = tuple  # (pointer, *strides)
 
 
 @triton.jit
@@ -21,41 +20,39 @@ def block_of(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def split_block(columns: int, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tuple:
+def split_block(columns: int, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
     """This program's rows and columns, where grid axis 0 counts the tiles of a matrix."""
     tile, across = tl.program_id(0).to(tl.int64), tl.cdiv(columns, COLUMNS)
     return span(tile // across * ROWS, ROWS), span(tile % across * COLUMNS, COLUMNS)
 
 
 @triton.jit
-def series_start(x: Strided, series: tl.tensor, channels: int) -> tl.tensor:
+def series_start(x: tl.tuple, series: tl.tensor, channels: int) -> tl.tensor:
     """Pointers to step 0 of each series of a `[B, L, C]` tensor."""
     return x[0] + series // channels * x[1] + series % channels * x[3]
 
 
 @triton.jit
-def load_steps(x: Strided, series: tl.tensor, t: tl.tensor, size: tuple) -> tl.tensor:
+def load_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> tl.tensor:
     """`[series, t]` of a tensor whose size is `(B·C, L, C)`; zero outside it."""
     inside = (series < size[0])[:, None] & ((t >= 0) & (t < size[1]))[None, :]
     return tl.load(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], inside, 0.0)
 
 
 @triton.jit
-def store_steps(x: Strided, series: tl.tensor, t: tl.tensor, size: tuple, value: tl.tensor) -> None:
+def store_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, value: tl.tensor) -> None:
     inside = (series < size[0])[:, None] & (t < size[1])[None, :]
     tl.store(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], value, inside)
 
 
 @triton.jit
-def load_step(x: Strided, series: tl.tensor, t: int, size: tuple) -> tl.tensor:
+def load_step(x: tl.tuple, series: tl.tensor, t: int, size: tl.tuple) -> tl.tensor:
     offset = tl.cast(t, tl.int64) * x[2]
     return tl.load(series_start(x, series, size[2]) + offset, series < size[0], 0.0)
 
 
 @triton.jit
-def load_matrix(
-    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int
-) -> tl.tensor:
+def load_matrix(data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int) -> tl.tensor:
     """`[i, j]` of a row-major matrix; zero outside it."""
     inside = (i < rows)[:, None] & (j < columns)[None, :]
     return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0)

@@ -9,7 +9,9 @@ from tsfast.files import replacing
 
 
 @contextlib.contextmanager
-def figure(path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)) -> Iterator[list[Any]]:
+def figure(
+    path: Path, rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 4)
+) -> Iterator[list[Any]]:
     """Yields the axes, row by row."""
     from matplotlib import rc_context
     from matplotlib.figure import Figure

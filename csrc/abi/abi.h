@@ -20,11 +20,13 @@ struct Buffer {
 
 enum class Kind { Integer, Real, Tensor, TensorList };
 
+enum class Layout { Strided, Dense, Merged };
+
 struct Param {
   Kind kind;
   int rank = 0;
   bool integral = false;  // int64 elements, else float32
-  bool dense = false;
+  Layout layout = Layout::Strided;
   bool writable = false;
 };
 

@@ -3,6 +3,8 @@
 #include <dlfcn.h>
 #include <pybind11/pybind11.h>
 
+#include <algorithm>
+#include <cstdlib>
 #include <string>
 #include <vector>
 
@@ -69,19 +71,22 @@ class Call {
     }
     const py::tuple shape = py::getattr(tensor, torch_.shape);
     const py::tuple strides = call_method(tensor, torch_.stride);
-    if (static_cast<int>(shape.size()) != param.rank) fail("a tensor has the wrong rank");
+    const int rank = shape.size(), merged = rank - param.rank;
+    if (merged != 0 && param.layout != Layout::Merged) fail("a tensor has the wrong rank");
+    std::fill_n(buffer.size, kMaxRank, 1);
     Index count = 1;
     bool dense = true;
-    for (int axis = param.rank - 1; axis >= 0; --axis) {
+    for (int axis = rank - 1; axis >= 0; --axis) {
       const Index size = PyLong_AsLongLong(PyTuple_GET_ITEM(shape.ptr(), axis));
-      const Index stride = PyLong_AsLongLong(PyTuple_GET_ITEM(strides.ptr(), axis));
-      buffer.size[axis] = size;
-      buffer.stride[axis] = size == 1 ? count : stride;  // torch leaves such a stride arbitrary
-      dense &= buffer.stride[axis] == count;
+      const Index given = PyLong_AsLongLong(PyTuple_GET_ITEM(strides.ptr(), axis));
+      const Index stride = size == 1 ? count : given;  // torch leaves such a stride arbitrary
+      buffer.size[std::max(0, axis - merged)] *= size;
+      if (axis >= merged) buffer.stride[axis - merged] = stride;
+      dense &= stride == count;
       count *= size;
     }
     if (count == 0) return buffer;
-    if (param.dense && !dense) {
+    if (param.layout != Layout::Strided && !dense) {
       if (param.writable) fail("an output is not contiguous");
       copies_.push_back(tensor.attr("contiguous")());
       return describe(copies_.back(), param);
@@ -131,4 +136,5 @@ py::list instruction_sets() {
 PYBIND11_MODULE(_native, module) {
   module.def("open_library", tsfast::abi::open_library, "The kernels of a library, by name.");
   module.def("instruction_sets", tsfast::abi::instruction_sets, "What this CPU runs, best first.");
+  module.def("getenv", [](const char* name) -> const char* { return std::getenv(name); });
 }

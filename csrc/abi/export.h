@@ -1,6 +1,7 @@
 // Typed views of tensors, and TSFAST_EXPORT, which makes a function of views callable from Python.
 #pragma once
 
+#include <array>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -13,8 +14,7 @@ namespace tsfast {
 template <class T, int Rank>
 struct View {
   T* data = nullptr;
-  Index size[Rank] = {};
-  Index stride[Rank] = {};
+  std::array<Index, Rank> size = {}, stride = {};
 
   explicit operator bool() const { return data != nullptr; }
 
@@ -37,6 +37,10 @@ struct View {
 template <class T, int Rank>
 struct Dense : View<T, Rank> {};
 
+// The same for a tensor of any rank, with its leading axes merged until Rank are left.
+template <class T, int Rank>
+struct Merged : Dense<T, Rank> {};
+
 template <int Rank>
 using In = View<const float, Rank>;
 template <int Rank>
@@ -45,6 +49,10 @@ template <int Rank>
 using DenseIn = Dense<const float, Rank>;
 template <int Rank>
 using DenseOut = Dense<float, Rank>;
+using FlatIn = Merged<const float, 1>;
+using FlatOut = Merged<float, 1>;
+using RowsIn = Merged<const float, 2>;
+using RowsOut = Merged<float, 2>;
 
 // torch.get_num_threads() of the calling thread, for the length of a call.
 inline thread_local int thread_limit = 1;
@@ -62,8 +70,7 @@ struct Decode {
 
 template <class T, int Rank>
 struct Decode<View<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, false,
-                               !std::is_const_v<T>};
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Strided, !std::is_const_v<T>};
   static View<T, Rank> from(const Arg& arg) {
     View<T, Rank> view{static_cast<T*>(arg.buffers->data)};
     for (int axis = 0; axis < Rank; ++axis) {
@@ -76,15 +83,20 @@ struct Decode<View<T, Rank>> {
 
 template <class T, int Rank>
 struct Decode<Dense<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, true,
-                               !std::is_const_v<T>};
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Dense, !std::is_const_v<T>};
   static Dense<T, Rank> from(const Arg& arg) { return {Decode<View<T, Rank>>::from(arg)}; }
+};
+
+template <class T, int Rank>
+struct Decode<Merged<T, Rank>> {
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Merged, !std::is_const_v<T>};
+  static Merged<T, Rank> from(const Arg& arg) { return {Decode<Dense<T, Rank>>::from(arg)}; }
 };
 
 template <class V>
 struct Decode<std::vector<V>> {
   static constexpr Param item = Decode<V>::param;
-  static constexpr Param param{Kind::TensorList, item.rank, item.integral, item.dense,
+  static constexpr Param param{Kind::TensorList, item.rank, item.integral, item.layout,
                                item.writable};
   static std::vector<V> from(const Arg& arg) {
     std::vector<V> views;

@@ -1,12 +1,9 @@
 #include "simd/tile.h"
 
 namespace tsfast {
-namespace {
 
 // A tile takes one cache line from each of many rows, a pattern that hardware prefetchers miss.
-constexpr int kPrefetchFloats = 32;
-
-}  // namespace
+static void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
 
 void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to) {
   for (Index first = 0; first < rows; first += kLanes) {
@@ -18,21 +15,25 @@ void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to
   }
 }
 
-Tile::Tile(Index batches, Index channels, Index first)
-    : first(first), count(lanes_at(first, batches * channels)) {
-  Index b = first / channels, c = first % channels;
+Tile::Tile(Index batches, Range channels, Index first) : first(first) {
+  const Index width = channels.end - channels.begin;
+  count = lanes_at(first, batches * width);
+  Index b = first / width, c = channels.begin + first % width;
   for (int lane = 0; lane < count; ++lane) {
     batch[lane] = b;
     channel[lane] = c;
-    if (++c == channels) c = 0, ++b;
+    if (++c == channels.end) c = channels.begin, ++b;
   }
+  const Index ahead = first + 2 * kLanes - 1;
+  ahead_batch_ = std::min(ahead / width, batches - 1);
+  ahead_channel_ = channels.begin + ahead % width;
 }
 
 // Calls body(begin, end) for each run of lanes within one batch item.
 template <class Body>
 void Tile::for_runs(Body body) const {
   for (int begin = 0, end = 1; begin < count; begin = end++) {
-    while (end < count && channel[end] != 0) ++end;
+    while (end < count && batch[end] == batch[begin]) ++end;
     body(begin, end);
   }
 }
@@ -46,12 +47,17 @@ void Tile::load(const In<3>& x, Vec* tile) const {
         count, length, [&](int lane, Index t, auto lanes) { return lanes.load(start[lane] + t); },
         [&](Index t, Vec value) { tile[t] = value; });
   } else if (x.stride[2] == 1) {
+    const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
     for_runs([&](int begin, int end) {
       const Mask run(begin, end);
       const float* from = start[begin] - begin;
       for (Index t = 0; t < length; ++t, from += step) {
-        __builtin_prefetch(from + kPrefetchFloats, 0, 2);
-        tile[t] = begin == 0 ? run.load(from) : tile[t] + run.load(from);
+        if (begin == 0) {
+          prefetch(ahead + t * step);
+          tile[t] = run.load(from);
+        } else {
+          tile[t] += run.load(from);
+        }
       }
     });
   } else {
@@ -75,11 +81,12 @@ void Tile::store(const Vec* tile, const Out<3>& x) const {
         count, length, [&](Index t) { return tile[t]; },
         [&](int lane, Index t, auto lanes, Vec value) { lanes.store(start[lane] + t, value); });
   } else if (x.stride[2] == 1) {
+    const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
     for_runs([&](int begin, int end) {
       const Mask run(begin, end);
       float* to = start[begin] - begin;
       for (Index t = 0; t < length; ++t, to += step) {
-        __builtin_prefetch(to + kPrefetchFloats, 0, 2);
+        if (begin == 0) prefetch(ahead + t * step);
         run.store(to, tile[t]);
       }
     });

@@ -51,6 +51,10 @@ struct Rows {
 // to[j][i] = from[i][j] for a `rows` × `columns` source.
 void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to);
 
+struct Range {
+  Index begin, end;
+};
+
 class Tile {
  public:
   template <class Series>
@@ -60,8 +64,9 @@ class Tile {
 
   // Tile `number` of a [B, L, C] tensor.
   template <class Series>
-  Tile(const Series& x, Index number) : Tile(x.size[0], x.size[2], number * kLanes) {}
-  Tile(Index batches, Index channels, Index first);
+  Tile(const Series& x, Index number) : Tile(x.size[0], {0, x.size[2]}, number * kLanes) {}
+  // The series from number `first` on, counting only these channels of each batch item.
+  Tile(Index batches, Range channels, Index first);
 
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
   void load(const In<3>& x, Vec* tile) const;
@@ -82,6 +87,8 @@ class Tile {
   Index batch[kLanes], channel[kLanes];
 
  private:
+  Index ahead_batch_, ahead_channel_;  // of a series two tiles on
+
   template <class Body>
   void for_runs(Body body) const;
 };

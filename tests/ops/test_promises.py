@@ -203,7 +203,7 @@ def test_opcheck_and_no_wait_on_the_host(kernel, samples):
     with Calls() as calls:
         evaluate(samples.op, arguments)
     assert calls.ours
-    if not samples.checks_indices:
+    if not samples.checks_indices or kernel.backend == "cpu" or kernel.device != "cpu":
         assert "aten::_local_scalar_dense" not in calls.names
     for op, args, _ in calls.ours:
         if "backward" in op.name():

@@ -23,7 +23,9 @@ try:
     _bindings = importlib.import_module("tsfast.backends._native")
 except ImportError:
     INSTRUCTION_SETS: tuple[str, ...] = ()
+    getenv: Callable[[str], str | None] = os.getenv
 else:
+    getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
     INSTRUCTION_SETS = tuple(s for s in _bindings.instruction_sets() if library_path(s).exists())
 
 
@@ -43,9 +45,10 @@ def instruction_set() -> str:
 
 
 @functools.cache
-def _cpu_library(name: str) -> Kernels:
-    return open_library(library_path(name))
+def _cpu_library(requested: str | None) -> Kernels:
+    """Cached by the value of `TSFAST_CPU_ISA`, which `instruction_set` reads."""
+    return open_library(library_path(instruction_set()))
 
 
 def cpu_kernels() -> Kernels:
-    return _cpu_library(instruction_set())
+    return _cpu_library(getenv("TSFAST_CPU_ISA"))

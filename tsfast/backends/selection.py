@@ -1,6 +1,7 @@
 """Chooses the back end for a call. `select` is plain enough for `torch.compile` to trace."""
 
 import contextlib
+import functools
 import importlib
 import importlib.util
 import os
@@ -79,8 +80,13 @@ def refusal(
 
 def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
     """The back end for an op whose first input is `x`."""
+    getenv = os.environ.get if torch.compiler.is_compiling() else native.getenv
+    forced = _forced.name or getenv("TSFAST_BACKEND")
+    if forced == "reference":
+        return forced
+    if not forced and x.is_cpu and x.dtype is torch.float32 and native.INSTRUCTION_SETS:
+        return "cpu"
     device, dtype = x.device, x.dtype
-    forced = _forced.name or os.environ.get("TSFAST_BACKEND")
     if forced:
         _check_name(forced, "TSFAST_BACKEND")
         reason = refusal(forced, device, dtype, has_cuda_kernel)
@@ -105,6 +111,11 @@ def launcher(backend: str, family: str, name: str) -> Callable[..., None]:
     """The function that fills the outputs of kernel `name`. The C++ kernels need no wrapper."""
     if backend == "cpu":
         return native.cpu_kernels()[name]
+    return _gpu_launcher(backend, family, name)
+
+
+@functools.cache
+def _gpu_launcher(backend: str, family: str, name: str) -> Callable[..., None]:
     launch = getattr(importlib.import_module(f"tsfast.backends.{backend}.{family}"), name)
 
     def on_device(first: Tensor, *args: Any) -> None:

@@ -99,7 +99,9 @@ def measure(
 ) -> Measurement:
     workload = case.build(device)
     moved_bytes = check_agreement(workload)
-    runs = {name: variant(workload, name) for name in ("tsfast", "eager", "compiled")[: 2 + compiled]}
+    runs = {
+        name: variant(workload, name) for name in ("tsfast", "eager", "compiled")[: 2 + compiled]
+    }
     with MatmulCounter() as counter:
         runs["eager"]()
     if compiled:

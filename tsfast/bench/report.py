@@ -17,7 +17,9 @@ def megabytes(size: int | None) -> str:
     return "n/a" if size is None else f"{size / 1e6:,.0f}"
 
 
-def target_row(name: str, target: Target, found: Measurement, device: str = "cpu") -> dict[str, Any]:
+def target_row(
+    name: str, target: Target, found: Measurement, device: str = "cpu"
+) -> dict[str, Any]:
     """The times, with the peak memory of tsfast and of eager PyTorch, which this measures."""
     ours, eager = (isolated(peak_memory, target.case, v, device) for v in ("tsfast", "eager"))
     seconds = found.seconds

@@ -13,7 +13,12 @@ MATMUL_SIZE, COPY_FLOATS = 1024, 1 << 24
 
 def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
     """The same callable, returning only when the device has finished."""
-    return (lambda: (run(), torch.cuda.synchronize(device))) if device.startswith("cuda") else run
+
+    def run_and_wait() -> None:
+        run()
+        torch.cuda.synchronize(device)
+
+    return run_and_wait if device.startswith("cuda") else run
 
 
 def interleaved_medians(
@@ -44,7 +49,10 @@ def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
     """A large matmul and a large copy, to be timed among the variants."""
     left, right, product = torch.rand(3, MATMUL_SIZE, MATMUL_SIZE, device=device)
     source, copy = torch.rand(2, COPY_FLOATS, device=device)
-    return {"matmul": lambda: torch.mm(left, right, out=product), "copy": lambda: copy.copy_(source)}
+    return {
+        "matmul": lambda: torch.mm(left, right, out=product),
+        "copy": lambda: copy.copy_(source),
+    }
 
 
 class MatmulCounter(TorchDispatchMode):

@@ -20,7 +20,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _check(samples: OpSamples, device: str) -> dict[str, str]:
-    row, found = {"op": samples.name}, []
+    row = {"op": samples.name}
+    found: list[float] = []
     for sizes in ({}, *samples.awkward):
         arguments = convert(samples.arguments(**sizes), lambda x: x.to(device))
         row["back end"] = select(tensors_in(arguments)[0], samples.has_cuda_kernel)

@@ -16,14 +16,18 @@ def _option(text: str) -> tuple[str, Any]:
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
     try:
-        return name, json.loads({"True": "true", "False": "false", "None": "null"}.get(value, value))
+        return name, json.loads(
+            {"True": "true", "False": "false", "None": "null"}.get(value, value)
+        )
     except json.JSONDecodeError:
         return name, value
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    parser.add_argument("--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s")
+    parser.add_argument(
+        "--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s"
+    )
     parser.add_argument("--seq-len", type=int, default=96, help="steps read (default: 96)")
     parser.add_argument("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
     parser.add_argument("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")

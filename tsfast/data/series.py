@@ -29,7 +29,9 @@ class Clock:
             return pd.date_range(start, periods=count, freq=pd.Timedelta(seconds=self.seconds))
         if start.is_month_end:
             return pd.date_range(start, periods=count, freq=pd.offsets.MonthEnd(self.months))
-        return pd.DatetimeIndex([start + pd.DateOffset(months=i * self.months) for i in range(count)])
+        return pd.DatetimeIndex(
+            [start + pd.DateOffset(months=i * self.months) for i in range(count)]
+        )
 
     def describe(self, steps: float = 1) -> str:
         """That many steps in the largest unit that one step fills, such as "24.0 h"."""

@@ -22,7 +22,9 @@ class PublishedState(dict[str, Tensor]):
 
 def load_checked(model: Model, state: Mapping[str, Tensor]) -> Model:
     """Copies the values in, complex ones as pairs, with the checkpoint's dtype and device."""
-    state = {k: torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for k, v in state.items()}
+    state = {
+        k: torch.view_as_real(v.resolve_conj()) if v.is_complex() else v for k, v in state.items()
+    }
     for key, expected in model.state_dict().items():
         if state[key].shape != expected.shape:
             raise ValueError(

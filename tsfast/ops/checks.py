@@ -33,6 +33,14 @@ def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) 
 
 def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
     """A floating-point tensor, on the device and in the precision of `like`."""
+    # The usual case first, in one expression: at batch 1 the checks are much of an op's time.
+    if (
+        isinstance(value, Tensor)
+        and value.dtype is torch.float32
+        and (like is None or (like.dtype is torch.float32 and value.device == like.device))
+        and (shape is None or (str not in map(type, shape) and value.shape == tuple(shape)))
+    ):
+        return
     _tensor(name, value, shape, like)
     if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:
         if value.dtype not in _REAL:
@@ -59,7 +67,8 @@ def series(
     name: str, value: Any, seq_len: int | str = "seq_len", channels: int | str = "channels"
 ) -> None:
     """A floating-point `[batch, seq_len, channels]` tensor with at least one step and channel."""
-    real(name, value)
+    if not isinstance(value, Tensor) or value.dtype not in _REAL:
+        real(name, value)
     shape = value.shape
     if len(shape) != 3 or shape[1] == 0 or shape[2] == 0:
         raise ValueError(
@@ -73,7 +82,7 @@ def series(
 
 
 def index_range(name: str, index: Tensor, size: int) -> None:
-    """Every value is in `[0, size)`. Off the CPU, and in a compiled graph, the device asserts it."""
+    """Every value is in `[0, size)`. On a GPU or in a compiled graph, the device asserts it."""
     if index.numel() == 0:
         return
     if not index.is_cpu or torch.compiler.is_compiling():

@@ -19,8 +19,12 @@ def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
     return torch.randint(2**63 - 1, (1,), device=x.device) if p > 0 else None
 
 
-@primitive(adjoint=lambda backend, grad, p, seed: _dropout(backend, grad, p, seed))
-def _dropout(x: Tensor, p: float, seed: Tensor) -> Tensor:
+def _same_mask(backend: str, grad: Tensor, seed: Tensor, p: float) -> Tensor:
+    return _dropout(backend, grad, seed, p)
+
+
+@primitive(constants=1, adjoint=_same_mask)
+def _dropout(x: Tensor, seed: Tensor, p: float) -> Tensor:
     return x.new_empty(x.shape)
 
 
@@ -42,7 +46,7 @@ def _drop(x: Tensor, p: float) -> Tensor:
     # In memory order, so that a transposed tensor needs no copy.
     if x.dim() > 1 and not x.is_contiguous() and x.mT.is_contiguous():
         return _drop(x.mT, p).mT
-    return _dropout(backend, x.reshape(-1), p, draw_seed(x)).view(x.shape)
+    return _dropout(backend, x, draw_seed(x), p)
 
 
 class Dropout(nn.Dropout):

@@ -27,24 +27,24 @@ def worth_saving(rows: int, width: int, hidden: int) -> bool:
     return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
 
 
-@primitive(saved=[1])
+@primitive(constants=1, saved=[1])
 def _perceptron(
     x: Tensor,
     w1: Tensor,
     b1: Tensor,
     w2: Tensor,
     b2: Tensor,
+    seed: Tensor | None,
     activation: int,
     p: float,
-    seed: Tensor | None,
     save: bool,
 ) -> tuple[Tensor, Tensor]:
-    blocks = (x.shape[0] + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
-    return x.new_empty(x.shape[0], w2.shape[0]), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+    blocks = (x.numel() // x.shape[-1] + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
+    return x.new_empty(*x.shape[:-1], w2.shape[0]), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
 
 
-@primitive()
-def _activate(x: Tensor, activation: int, p: float, seed: Tensor | None) -> Tensor:
+@primitive(constants=1)
+def _activate(x: Tensor, seed: Tensor | None, activation: int, p: float) -> Tensor:
     return x.new_empty(x.shape)
 
 
@@ -57,8 +57,7 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     backend = select(x)
     if backend == "reference":
         return reference.activation_dropout(x, activation, p)
-    kind = ACTIVATIONS.index(activation)
-    return _activate(backend, x.reshape(-1), kind, p, draw_seed(x, p)).view(x.shape)
+    return _activate(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
 def feed_forward(
@@ -95,9 +94,8 @@ def feed_forward(
     fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
     if backend != "cpu" or mixed or x.dtype in HALVES or not fits or rows < _FEWEST_FUSED_ROWS:
         return F.linear(activation_dropout(F.linear(x, w1, b1), activation, p), w2, b2)
-    options = ACTIVATIONS.index(activation), p, draw_seed(x, p), worth_saving(rows, width, hidden)
-    y, _ = _perceptron(backend, x.reshape(rows, width), w1, b1, w2, b2, *options)
-    return y.view(*x.shape[:-1], w2.shape[0])
+    options = ACTIVATIONS.index(activation), p, worth_saving(rows, width, hidden)
+    return _perceptron(backend, x.contiguous(), w1, b1, w2, b2, draw_seed(x, p), *options)[0]
 
 
 class FeedForward(nn.Module):

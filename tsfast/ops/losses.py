@@ -9,9 +9,9 @@ from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
 
-@primitive(same_layout=["pred", "target"])
+@primitive(same_layout=2)
 def _frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
-    return pred.new_empty(1)
+    return pred.new_empty(())
 
 
 @in_float32
@@ -26,4 +26,4 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     backend = select(pred)
     if backend == "reference":
         return reference.frequency_loss(pred, target, alpha)
-    return _frequency_loss(backend, pred, target, alpha).squeeze(0)
+    return _frequency_loss(backend, pred, target, alpha)

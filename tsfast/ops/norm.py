@@ -15,7 +15,7 @@ def per_series(x: Tensor) -> Tensor:
     return x.new_empty(x.shape[0], 1, x.shape[2])
 
 
-@primitive(differentiable=3, same_layout=["x"])
+@primitive(differentiable=3, same_layout=1)
 def _normalize(
     x: Tensor,
     weight: Tensor | None,
@@ -28,7 +28,7 @@ def _normalize(
     return torch.empty_like(x), per_series(x), per_series(x)
 
 
-@primitive(same_layout=["x"])
+@primitive(same_layout=1)
 def _rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     return x.new_empty(x.shape)
 
@@ -127,8 +127,8 @@ class RevIN(KeepsResults):
         return y.reshape(x.shape) if x.dim() > 3 else y
 
     def _norm(self, x: Tensor) -> Tensor:
-        affine = (self.affine_weight, self.affine_bias) if self.affine else (None, None)
-        y, center, self.stdev = reversible_norm(x, *affine, self.eps, bool(self.subtract_last))
+        weight, bias = (self.affine_weight, self.affine_bias) if self.affine else (None, None)
+        y, center, self.stdev = reversible_norm(x, weight, bias, self.eps, bool(self.subtract_last))
         if self.subtract_last:
             self.last = center
         else:

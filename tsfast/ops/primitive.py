@@ -6,8 +6,12 @@ differ from the kernel's. A primitive `f` in family `g` (the module's name) is s
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
 
-in csrc/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs arrives as None.
-Primitives see float32 only, and trust their shapes: the public function checks and widens.
+in csrc/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs is None, and so is that
+of an unused output other than the first. Primitives see float32 only, and trust their shapes: the
+public function checks and widens.
+
+The dispatcher costs more than a small kernel, so a call on ordinary tensors that nothing traces
+goes straight to the same kernels, under the same autograd rule.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,14 +32,35 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
     return getattr(torch.ops.tsfast, name).default
 
 
+def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether something traces the call, or a tensor is more than its memory."""
+    if (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack()
+        or torch._C._are_functorch_transforms_active()
+        or torch._C._get_tracing_state()
+    ):
+        return True
+    for x in tensors:
+        if x is None or type(x) is torch.nn.Parameter:
+            continue
+        if type(x) is not Tensor or x.is_neg() or x._is_zerotensor():
+            return True
+    return False
+
+
 class Primitive:
     """Call it as `primitive(backend, *inputs)`.
 
+    The inputs come in this order: tensors with a gradient, of which the last may be a list;
+    constant tensors; the addend; options that are not tensors.
+
     Args:
-        constants: tensor inputs that have no gradient, such as indices and seeds.
-        same_layout: inputs whose gradient takes their strides; other gradients are contiguous.
-        addend: an input that is only added to the first output. It is not saved, backward gets
+        constants: how many tensors have no gradient, such as indices and seeds.
+        addend: the last tensor is only added to the first output. It is not saved, backward gets
             None for it, and its gradient is that output's.
+        same_layout: how many of the leading gradients take their input's strides. The others are
+            contiguous.
         differentiable: how many of the leading outputs have a gradient.
         saved: the positions of the outputs that backward reads.
         adjoint: for a linear map of the first input, `adjoint(backend, *output_gradients,
@@ -45,122 +70,146 @@ class Primitive:
     def __init__(
         self,
         allocate: Callable[..., Any],
-        constants: Sequence[str] = ("seed",),
-        same_layout: Sequence[str] = (),
-        addend: str | None = None,
+        constants: int = 0,
+        addend: bool = False,
+        same_layout: int = 0,
         differentiable: int = 1,
         saved: Sequence[int] = (),
         adjoint: Callable[..., Tensor] | None = None,
     ) -> None:
-        self.allocate, self.adjoint = allocate, adjoint
-        self.differentiable, self.saved = differentiable, saved
+        self.allocate, self.adjoint, self.addend = allocate, adjoint, addend
+        self.same_layout, self.differentiable, self.saved = same_layout, differentiable, saved
         self.family = allocate.__module__.rpartition(".")[2]
-        self.name = allocate.__name__.lstrip("_")
+        self.name = name = allocate.__name__.lstrip("_")
+        self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
         inputs, returns = torch.library.infer_schema(allocate, mutates_args=())[1:].split(") -> ")
-        types, names = zip(*(item.split() for item in inputs.split(", ")), strict=True)
-        tensors = [i for i, kind in enumerate(types) if kind.startswith("Tensor")]
-        self.addend = names.index(addend) if addend else None
-        self.variables = [i for i in tensors if names[i] not in (*constants, addend)]
-        self.same_layout = {names.index(name) for name in same_layout}
-        self.kept = [i for i in tensors if i != self.addend and not (adjoint and i == 0)]
+        self.tensor_count = inputs.count("Tensor")
+        self.fixed_count = constants + addend
+        self.variable_count = self.tensor_count - self.fixed_count
+        self.list_at = self.variable_count - 1 if "Tensor[]" in inputs else None
 
-        self.op = _register(
-            self.name,
-            f"(str backend, {inputs}) -> {returns}",
-            self._forward,
-            lambda backend, *args: allocate(*args),
-        )
+        rule = {"forward": self._direct_forward, "backward": self._direct_backward}
+        function = type(f"tsfast::{name}", (torch.autograd.Function,), rule)
+        # Function.apply only adds what functorch needs, and functorch takes the dispatcher.
+        self.apply: Any = super(torch.autograd.Function, function).apply  # type: ignore[misc]
+
+        schema = f"(str backend, {inputs}) -> {returns}"
+        self.op = _register(name, schema, self._forward, lambda _, *args: allocate(*args))
         torch.library.register_autograd(
-            self.op, self._gradients, setup_context=self._save, lib=_library
+            self.op, self._registered_backward, setup_context=self._registered_save, lib=_library
         )
         if adjoint is None:
-            extra = "".join(f", Tensor extra{i}" for i in range(len(saved) + differentiable))
+            extra = "".join(f", Tensor? extra{i}" for i in range(len(saved) + differentiable))
             self.backward_op = _register(
-                f"{self.name}_backward",
+                self.backward_name,
                 f"(str backend, bool[] needed, {inputs}{extra}) -> Tensor[]",
-                self._backward,
-                lambda backend, needed, *args: self._allocate_gradients(needed, args)[1],
+                self._dispatched_backward,
+                lambda _, needed, *args: self._dispatched_backward(None, needed, *args),
             )
             torch.library.register_autograd(self.backward_op, self._refuse, lib=_library)
 
     def __call__(self, backend: str, *inputs: Any) -> Any:
-        return self.op(backend, *inputs)
+        tensors = self._flatten(inputs[: self.tensor_count])
+        if _needs_dispatcher(tensors):
+            return self.op(backend, *inputs)
+        if torch.is_grad_enabled():
+            return self.apply(backend, inputs, *tensors)
+        return self._forward(backend, *inputs)
+
+    def _flatten(self, values: Sequence[Any]) -> Sequence[Any]:
+        at = self.list_at
+        return values if at is None else (*values[:at], *values[at], *values[at + 1 :])
+
+    def _regroup(self, flat: Sequence[Any], after: int) -> Sequence[Any]:
+        """Undoes `_flatten`, given how many values follow the list."""
+        at, end = self.list_at, len(flat) - after
+        return flat if at is None else (*flat[:at], list(flat[at:end]), *flat[end:])
 
     def _forward(self, backend: str, *inputs: Any) -> Any:
         result = self.allocate(*inputs)
-        outputs = result if isinstance(result, tuple) else (result,)
-        launcher(backend, self.family, f"{self.name}_forward")(*inputs, *outputs)
+        outputs = result if type(result) is tuple else (result,)
+        launcher(backend, self.family, self.forward_name)(*inputs, *outputs)
         return result
 
-    def _allocate_gradients(
-        self, needed: Sequence[bool], inputs: Sequence[Any]
-    ) -> tuple[list[Any], list[Tensor]]:
-        """The gradients as the kernel takes them, and the same as a flat list without the Nones."""
-        flags, flat = iter(needed), []
-
-        def gradient(value: Any, layout: torch.memory_format) -> Any:
-            if isinstance(value, list):
-                return [gradient(item, layout) for item in value]
-            if not next(flags):
-                return None
-            flat.append(torch.empty_like(value, memory_format=layout))
-            return flat[-1]
-
-        layouts = {False: torch.contiguous_format, True: torch.preserve_format}
-        return [gradient(inputs[i], layouts[i in self.same_layout]) for i in self.variables], flat
-
-    def _backward(self, backend: str, needed: list[bool], *args: Any) -> list[Tensor]:
-        gradients, flat = self._allocate_gradients(needed, args)
-        launcher(backend, self.family, f"{self.name}_backward")(*args, *gradients)
-        return flat
-
-    def _save(self, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        outputs = output if isinstance(output, tuple) else (output,)
-        ctx.backend, *values = inputs
-        tensors: list[Tensor | None] = []
-        ctx.lengths = {i: len(values[i]) for i in self.kept if isinstance(values[i], list)}
-        for i in self.kept:
-            tensors += values[i] if i in ctx.lengths else [values[i]]
-        ctx.values = [
-            None if i in ctx.lengths or isinstance(value, Tensor) else value
-            for i, value in enumerate(values)
+    def _backward(
+        self,
+        backend: str | None,
+        needed: Sequence[bool],
+        tensors: Sequence[Any],
+        args: Sequence[Any],
+    ) -> list[Tensor | None]:
+        """A gradient or None for each flag. Without a back end they are only allocated."""
+        gradients = [
+            (torch.empty_like(x) if i < self.same_layout else x.new_empty(x.shape))
+            if wanted
+            else None
+            for i, (wanted, x) in enumerate(zip(needed, tensors, strict=False))
         ]
-        ctx.shapes = [item.shape for item in outputs[: self.differentiable]]
-        ctx.save_for_backward(*tensors, *(outputs[i] for i in self.saved))
-        ctx.mark_non_differentiable(*outputs[self.differentiable :])
-        ctx.set_materialize_grads(False)
+        if backend:
+            launcher(backend, self.family, self.backward_name)(*args, *self._regroup(gradients, 0))
+        return gradients
 
-    def _gradients(self, ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
-        tensors, inputs = iter(ctx.saved_tensors), list(ctx.values)
-        result: list[Any] = [None] * len(inputs)
-        for i in self.kept:
-            if i in ctx.lengths:
-                inputs[i] = [next(tensors) for _ in range(ctx.lengths[i])]
-                result[i] = [None] * ctx.lengths[i]
-            else:
-                inputs[i] = next(tensors)
-        some = next((grad for grad in grads if grad is not None), None)
-        if some is None:
-            return None, *result
-        incoming = [
-            some.new_zeros(()).expand(shape) if grad is None else grad
-            for grad, shape in zip(grads, ctx.shapes, strict=False)
-        ]
+    def _dispatched_backward(
+        self, backend: str | None, needed: list[bool], *args: Any
+    ) -> list[Tensor]:
+        gradients = self._backward(backend, needed, self._flatten(args), args)
+        return [gradient for gradient in gradients if gradient is not None]
+
+    def _save(
+        self, ctx: Any, backend: str, inputs: Sequence[Any], tensors: Sequence[Any], result: Any
+    ) -> None:
+        ctx.backend, ctx.options = backend, inputs[self.tensor_count :]
+        if self.addend:
+            tensors = *tensors[:-1], None
         if self.adjoint:
-            return None, self.adjoint(ctx.backend, *incoming, *inputs[1:]), *result[1:]
+            tensors = None, *tensors[1:]
+        if type(result) is tuple:
+            tensors = *tensors, *[result[i] for i in self.saved]
+            ctx.shape = result[0].shape
+            ctx.mark_non_differentiable(*result[self.differentiable :])
+            ctx.set_materialize_grads(False)
+        ctx.save_for_backward(*tensors)
 
-        needs = ctx.needs_input_grad[1:]
-        if self.addend is not None and needs[self.addend]:
-            result[self.addend] = incoming[0]
-        needed = [f for i in self.variables for f in (needs[i] if i in ctx.lengths else [needs[i]])]
-        if any(needed):
-            flat = iter(self.backward_op(ctx.backend, needed, *inputs, *tensors, *incoming))
-            for i in self.variables:
-                if i in ctx.lengths:
-                    result[i] = [next(flat) if flag else None for flag in needs[i]]
-                elif needs[i]:
-                    result[i] = next(flat)
-        return None, *result
+    def _gradients(self, ctx: Any, needs: Sequence[bool], grads: Sequence[Any]) -> Sequence[Any]:
+        """One gradient for each of the flattened tensors."""
+        stored, count = ctx.saved_tensors, len(needs)
+        grads = grads[: self.differentiable]
+        if grads[0] is None:
+            given = [grad for grad in grads if grad is not None]
+            if not given:
+                return (None,) * count
+            grads = given[0].new_zeros(ctx.shape), *grads[1:]
+        fixed = [None] * self.fixed_count
+        if self.adjoint:
+            return self.adjoint(ctx.backend, *grads, *stored[1:], *ctx.options), *fixed
+        if self.addend and needs[-1]:
+            fixed[-1] = grads[0]
+        needed = needs[: count - self.fixed_count]
+        inputs = self._regroup(stored[:count], self.fixed_count)
+        args = *inputs, *ctx.options, *stored[count:], *grads
+        if not any(needed):
+            return *[None] * len(needed), *fixed
+        if torch.is_grad_enabled() or _needs_dispatcher((*stored, *grads)):
+            found = iter(self.backward_op(ctx.backend, list(needed), *args))
+            return *[next(found) if wanted else None for wanted in needed], *fixed
+        return *self._backward(ctx.backend, needed, stored, args), *fixed
+
+    def _direct_forward(self, ctx: Any, backend: str, inputs: Sequence[Any], *tensors: Any) -> Any:
+        result = self._forward(backend, *inputs)
+        self._save(ctx, backend, inputs, tensors, result)
+        return result
+
+    def _direct_backward(self, ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
+        return None, None, *self._gradients(ctx, ctx.needs_input_grad[2:], grads)
+
+    def _registered_save(self, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
+        backend, *inputs = inputs
+        self._save(ctx, backend, inputs, self._flatten(inputs[: self.tensor_count]), output)
+
+    def _registered_backward(self, ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
+        needs = self._flatten(ctx.needs_input_grad[1 : 1 + self.tensor_count])
+        gradients = self._regroup(self._gradients(ctx, needs, grads), self.fixed_count)
+        return None, *gradients, *[None] * len(ctx.options)
 
     def _refuse(self, ctx: Any, *grads: Tensor) -> None:
         raise RuntimeError(

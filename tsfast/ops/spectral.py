@@ -20,16 +20,20 @@ def time_last_like(x: Tensor) -> Tensor:
     return x.new_empty_strided(x.shape, (length * channels, 1, length))
 
 
-@primitive(constants=["index"], differentiable=3, same_layout=["x"])
-def _modulate(
-    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float
+@primitive(constants=1, same_layout=1)
+def _modulate(x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor) -> Tensor:
+    return time_last_like(x)
+
+
+@primitive(constants=1, same_layout=1, differentiable=3)
+def _norm_modulate(
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    if normalize:
-        return time_last_like(x), per_series(x), per_series(x)
-    return time_last_like(x), x.new_empty(0, 1, 1), x.new_empty(0, 1, 1)
+    return time_last_like(x), per_series(x), per_series(x)
 
 
-def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> None:
+def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> str:
+    """Checks the arguments, and returns the back end."""
     checks.series("x", x)
     batch, length, channels = x.shape
     if isinstance(banks, Tensor):
@@ -38,7 +42,10 @@ def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) ->
     checks.real("weight", weight, [length], x)
     for i, bank in enumerate(banks):
         checks.real(f"banks[{i}]", bank, ["slots", channels, length // 2 + 1], x)
+    backend = select(x)
+    for i, bank in enumerate(banks if backend != "cpu" else ()):  # the C++ checks for itself
         checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
+    return backend
 
 
 @in_float32
@@ -48,11 +55,10 @@ def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight:
     Takes x `[B, L, C]`, n banks `[slots_i, C, L // 2 + 1]`, index `[B, n]` and weight `[L]`.
     Returns `[B, L, C]`, laid out with time contiguous. All transforms are orthonormal.
     """
-    _check(x, banks, index, weight)
-    backend = select(x)
+    backend = _check(x, banks, index, weight)
     if backend == "reference":
         return reference.spectral_modulate(x, banks, index, weight)
-    return _modulate(backend, x, list(banks), index.long(), weight, False, 0.0)[0]
+    return _modulate(backend, x, weight, list(banks), index.long())
 
 
 @in_float32
@@ -61,11 +67,10 @@ def norm_spectral_modulate(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std."""
     check_norm(x, eps, True)
-    _check(x, banks, index, weight)
-    backend = select(x)
+    backend = _check(x, banks, index, weight)
     if backend == "reference":
         return reference.norm_spectral_modulate(x, banks, index, weight, eps)
-    return _modulate(backend, x, list(banks), index.long(), weight, True, eps)
+    return _norm_modulate(backend, x, weight, list(banks), index.long(), eps)
 
 
 class SpectralEmbedding(nn.Module):
@@ -111,11 +116,13 @@ class SpectralEmbedding(nn.Module):
             raise ValueError("time is needed to pick the banks' slots: pass int64 step numbers [B]")
         else:
             checks.integer("time", time, [x.shape[0]], x)
-            index = torch.stack([time // steps % count for count, steps in self.slots], 1)
+            index = torch.stack([(time // n if n > 1 else time) % m for m, n in self.slots], 1)
         weight = self.weight
         if weight is None:  # an impulse, whose spectrum is one everywhere
-            weight = torch.eye(1, self.seq_len, dtype=x.dtype, device=x.device)[0] * self.seq_len**0.5
-        return list(self.banks), index, weight
+            weight = (
+                torch.eye(1, self.seq_len, dtype=x.dtype, device=x.device)[0] * self.seq_len**0.5
+            )
+        return list(self.banks._parameters.values()), index, weight
 
     def extra_repr(self) -> str:
         return f"seq_len={self.seq_len}, channels={self.channels}, slots={self.slots}"

@@ -29,9 +29,9 @@ def _narrow(value: Any, dtype: torch.dtype) -> Any:
 
 
 def autocasting(x: Tensor) -> bool:
-    if x.is_cuda:
-        return torch.is_autocast_enabled("cuda")
-    kind = "cpu" if x.is_cpu else x.device.type
+    if x.is_cpu:
+        return torch.is_autocast_enabled("cpu")
+    kind = x.device.type
     return kind != "meta" and torch.is_autocast_enabled(kind)
 
 

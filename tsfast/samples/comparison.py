@@ -102,4 +102,6 @@ def errors(
     with kernel_masks("triton" if backend == "cuda" else backend):
         expected = evaluate(samples.reference, convert(arguments, to_double), gradient_of)
     # A result that cancels to nearly nothing is judged against inputs of order one.
-    return {name: relative_error(actual[name], value, floor=0.1) for name, value in expected.items()}
+    return {
+        name: relative_error(actual[name], value, floor=0.1) for name, value in expected.items()
+    }

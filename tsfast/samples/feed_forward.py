@@ -6,7 +6,11 @@ from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
-    awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17, "activation": "relu"}, {"p": 0.0}],
+    awkward=[
+        {"batch": 1, "width": 1},
+        {"batch": 67, "width": 17, "activation": "relu"},
+        {"p": 0.0},
+    ],
     paper=[{"batch": 9408, "width": 256}],
     own_axes=(0, 1),
 )

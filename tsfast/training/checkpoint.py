@@ -39,6 +39,10 @@ def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
                     f"({FORMAT_VERSION}); upgrade tsfast"
                 )
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, json.loads(header["config"])
+            return {name: file.get_tensor(name).clone() for name in names}, json.loads(
+                header["config"]
+            )
     except (SafetensorError, KeyError, json.JSONDecodeError) as error:
-        raise CheckpointError(f"{path} is truncated, corrupt or not safetensors ({error})") from None
+        raise CheckpointError(
+            f"{path} is truncated, corrupt or not safetensors ({error})"
+        ) from None

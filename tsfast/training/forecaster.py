@@ -32,7 +32,9 @@ class Forecaster:
         tensors = {f"model/{key}": value for key, value in self.model.state_dict().items()}
         tensors["scaler/mean"] = torch.from_numpy(self.scaler.mean)
         tensors["scaler/std"] = torch.from_numpy(self.scaler.std)
-        config = {key: getattr(self, key) for key in ("name", "seq_len", "pred_len", "options", "columns")}
+        config = {
+            key: getattr(self, key) for key in ("name", "seq_len", "pred_len", "options", "columns")
+        }
         config["clock"] = self.clock and dataclasses.asdict(self.clock)
         checkpoint.save(folder / CHECKPOINT, "model", tensors, config)
 
@@ -58,21 +60,29 @@ class Forecaster:
         rows = len(series.values)
         positions = self._positions(series)
         if rows < self.seq_len:
-            raise DataError(f"{series.name} is too short: it has {rows} rows, and the model reads {self.seq_len}")
+            raise DataError(
+                f"{series.name} is too short: it has {rows} rows, and the model reads {self.seq_len}"
+            )
         if series.clock != self.clock:
-            have, want = (f"a step of {c.describe()}" if c else "no dates" for c in (series.clock, self.clock))
+            have, want = (
+                f"a step of {c.describe()}" if c else "no dates" for c in (series.clock, self.clock)
+            )
             raise DataError(f"{series.name} has {have}, but the training file had {want}")
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
         y = self.model(x, torch.tensor([series.first_step + rows], device=device))[0]
         values = self.scaler.unscale(y)
         if not np.isfinite(values).all():
-            raise DataError(f"the forecast is not finite: {series.name} is far outside the training range")
+            raise DataError(
+                f"the forecast is not finite: {series.name} is far out of range"
+            )
         stamps = None
         if self.clock and series.timestamps is not None:
             stamps = self.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
         unused = [name for name in series.columns if name not in self.columns]
-        notes = [f"the model does not use the columns {', '.join(map(repr, unused))}"] if unused else []
+        notes = (
+            [f"the model does not use the columns {', '.join(map(repr, unused))}"] if unused else []
+        )
         return Series(values, self.columns, stamps, self.clock, notes=notes)
 
     def _positions(self, series: Series) -> list[int]:

@@ -40,7 +40,9 @@ def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> 
         error = error.flatten() if batch.observed is None else error[batch.observed]
         found = torch.stack([error.square().sum(), error.abs_().sum()]).tolist()
         sums += torch.tensor([*found, len(error), len(part)], dtype=torch.float64)
-    squares, sizes, count, scored = ranks.total(sums.to(rows.device) if rows.is_cuda else sums).tolist()
+    squares, sizes, count, scored = ranks.total(
+        sums.to(rows.device) if rows.is_cuda else sums
+    ).tolist()
     if count == 0:
         raise DataError("every value in the validation or the test split is missing")
     return {"mse": squares / count, "mae": sizes / count, "windows": int(scored)}
@@ -83,7 +85,9 @@ class Trainer:
 
     def fit(self, after_epoch: Callable[[], None] = lambda: None) -> None:
         recipe, done = self.recipe, len(self.history)
-        with tqdm(desc="epochs", total=recipe.epochs, initial=done, disable=not self.progress) as bar:
+        with tqdm(
+            desc="epochs", total=recipe.epochs, initial=done, disable=not self.progress
+        ) as bar:
             while done < recipe.epochs and done - self.best_epoch < recipe.patience:
                 done += 1
                 loss = self._train_epoch(done)
@@ -110,10 +114,15 @@ class Trainer:
             group["lr"] = rate * self.recipe.rate_factor(epoch)
         train = self.windows.train
         order = train[torch.randperm(len(train), generator=shuffle)]
+        # As in all the papers, the odd windows sit the epoch out: a tiny last batch would shake
+        # the weights just before they are validated.
+        order = order[: len(order) - len(order) % self.recipe.batch_size or None]
         total = torch.zeros((), device=self.device)
         self.parallel.train()
         batches = order.split(self.recipe.batch_size)
-        for rows in tqdm(batches, desc="batches", leave=False, disable=None if self.progress else True):
+        for rows in tqdm(
+            batches, desc="batches", leave=False, disable=None if self.progress else True
+        ):
             # A rank left without windows must still join the gradient exchange, with weight zero.
             own = ranks.own_part(rows)
             with self.autocast:
@@ -125,7 +134,7 @@ class Trainer:
             self.optimizer.step()
             total.add_(loss.detach(), alpha=len(own))
         ranks.agree(self.model)
-        return float(ranks.total(total)) / len(train)
+        return float(ranks.total(total)) / len(order)
 
     def score(self, rows: Tensor) -> dict[str, float]:
         with self.autocast:

@@ -16,6 +16,6 @@ def mask(p: float, seed: Tensor | None) -> tuple[Tensor, int, float] | None:
     return seed, threshold - (threshold >> 31 << 32), 1 / (1 - p) if p < 1 else 0.0
 
 
-def dropout_forward(x: Tensor, p: float, seed: Tensor, y: Tensor) -> None:
+def dropout_forward(x: Tensor, seed: Tensor, p: float, y: Tensor) -> None:
     grid = (blocks(x.numel(), BLOCK),)
     launch(kernels.dropout, grid, x.contiguous(), y, x.numel(), mask(p, seed), BLOCK=BLOCK)

@@ -8,11 +8,11 @@ from tsfast.kernels import feed_forward as kernels
 
 
 def activate_backward(
-    x: Tensor, activation: int, p: float, seed: Tensor | None, dy: Tensor | None, dx: Tensor
+    x: Tensor, seed: Tensor | None, activation: int, p: float, dy: Tensor | None, dx: Tensor
 ) -> None:
     args = dense(x), dense(dy), dx, x.numel(), mask(p, seed)
     launch(kernels.activate, (blocks(x.numel(), BLOCK),), *args, GELU=activation == 1, BLOCK=BLOCK)
 
 
-def activate_forward(x: Tensor, activation: int, p: float, seed: Tensor | None, y: Tensor) -> None:
-    activate_backward(x, activation, p, seed, None, y)
+def activate_forward(x: Tensor, seed: Tensor | None, activation: int, p: float, y: Tensor) -> None:
+    activate_backward(x, seed, activation, p, None, y)

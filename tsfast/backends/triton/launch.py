@@ -44,7 +44,9 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
 def _tf32_allowed() -> bool:
     matmul = torch.backends.cuda.matmul
     # Reading the older flag raises once a program has used the newer one.
-    return matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    return (
+        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
+    )
 
 
 def blocks(count: int, block: int) -> int:

@@ -28,7 +28,7 @@ def normalize_forward(
 
 def normalize_backward(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, unbiased: bool,
-    detach: bool, subtract_last: bool, dy: Tensor, dcenter: Tensor, dstd: Tensor,
+    detach: bool, subtract_last: bool, dy: Tensor, dcenter: Tensor | None, dstd: Tensor | None,
     dx: Tensor | None, dweight: Tensor | None, dbias: Tensor | None,
 ) -> None:  # fmt: skip
     totals = dweight, dbias

@@ -49,16 +49,29 @@ def sum_by_slot(x: Tensor, index: Tensor, slots: int) -> Tensor:
 
 
 def modulate_forward(
-    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float,
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor
+) -> None:
+    _filter(x, weight, y, banks, index)
+
+
+def norm_modulate_forward(
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
     y: Tensor, mean: Tensor, std: Tensor,
 ) -> None:  # fmt: skip
-    _filter(x, weight, y, banks, index, (mean, std) if normalize else (None, None), eps)
+    _filter(x, weight, y, banks, index, (mean, std), eps)
 
 
 def modulate_backward(
-    x: Tensor, banks: list[Tensor], index: Tensor, weight: Tensor, normalize: bool, eps: float,
-    dy: Tensor, dmean: Tensor, dstd: Tensor,
-    dx: Tensor | None, dbanks: list[Tensor | None], dweight: Tensor | None,
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, dy: Tensor,
+    dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
+) -> None:  # fmt: skip
+    norm_modulate_backward(x, weight, banks, index, 0.0, dy, None, None, dx, dweight, dbanks, False)
+
+
+def norm_modulate_backward(
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
+    dy: Tensor, dmean: Tensor | None, dstd: Tensor | None,
+    dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None], normalize: bool = True,
 ) -> None:  # fmt: skip
     length = x.shape[1]
     norm = (None, None, eps, True, False, False)
@@ -81,7 +94,7 @@ def modulate_backward(
         return
     normed = torch.empty_like(x) if normalize else x
     if normalize:
-        normalize_forward(x, *norm, normed, x.new_empty(dmean.shape), x.new_empty(dstd.shape))
+        normalize_forward(x, *norm, normed, *x.new_empty(2, x.shape[0], 1, x.shape[2]))
     basis = _response(torch.ones_like(passed[:, 0], dtype=torch.complex64), length)
     dcirculant = torch.einsum("buc,btc->ut", normed, dy) - basis.T @ dpassed
     steps = torch.arange(length, device=x.device)

@@ -1,0 +1,32 @@
+import pytest
+import torch
+
+from tsfast import ops
+from tsfast.bench.cases import ModelCase, OpCase
+from tsfast.bench.isolation import isolated
+from tsfast.bench.measure import measure, peak_memory
+
+
+def test_counts_the_matmuls_of_a_step():
+    found = measure(
+        ModelCase("timeemb", 4, 3, 8, 6, {"hidden": 10}), seconds=0, compiled=False, rounds=1
+    )
+    assert found.flops == 3 * 2 * 12 * 10 * (8 + 6)
+    assert set(found.seconds) == {"tsfast", "eager"}
+
+
+def test_a_wrong_result_is_never_timed(monkeypatch):
+    wrong = lambda _, x, scale, shift: x * scale - shift  # noqa: E731
+    monkeypatch.setattr(ops.norm, "_rescale", wrong)
+    with pytest.raises(AssertionError, match="not timed"):
+        measure(OpCase("rescale", {}), compiled=False)
+
+
+def test_peak_memory_sees_the_tensors():
+    case = OpCase("dropout", {"batch": 10_000, "width": 1000})  # 40 MB each: x, y, dy and dx
+    assert 160e6 <= isolated(peak_memory, case, "tsfast") < 300e6
+
+
+def test_running_out_of_memory_stays_in_its_process():
+    with pytest.raises(MemoryError):
+        isolated(torch.ones, 1 << 40)

@@ -1,0 +1,52 @@
+"""Comparisons that several test files make."""
+
+import copy
+
+import torch
+
+import tsfast
+from tsfast.samples.comparison import kernel_masks, output_gradient, relative_error, to_double
+
+
+def assert_close(actual, expected, tolerance=1e-5, floor=0.0):
+    assert relative_error(actual.cpu(), expected.cpu(), floor) <= tolerance
+
+
+def assert_matches_float64(module, inputs, backend, tolerance=1e-4):
+    """Output, input gradient and every parameter's gradient, with dropout masks shared."""
+
+    def results(module, inputs):
+        torch.manual_seed(1)
+        first = inputs[0].detach().requires_grad_()
+        y = module(first, *inputs[1:])
+        loss = (y * output_gradient(y)).sum() + (getattr(module, "aux_loss", None) or 0)
+        return [y, *torch.autograd.grad(loss, [first, *module.parameters()])]
+
+    wide = copy.deepcopy(module).double()
+    with tsfast.use_backend(backend):
+        actual = results(module, inputs)
+    with tsfast.use_backend("reference"), kernel_masks(backend):
+        expected = results(wide, [to_double(x) for x in inputs])
+    floor = 1e-2 * max(float(x.norm()) for x in expected[1:])
+    assert_close(actual[0], expected[0], tolerance)
+    for ours, theirs in zip(actual[1:], expected[1:], strict=True):
+        assert_close(ours, theirs, tolerance, floor)
+
+
+def assert_matches_golden(cls, values, device):
+    def part(prefix):
+        return {k.removeprefix(prefix): v for k, v in values.items() if k.startswith(prefix)}
+
+    model = cls.from_published(part("state/")).to(device).eval()
+    x = values["x"].to(device).requires_grad_()
+    time = values["time"].to(device) if "time" in values else None
+    y = model(x, time)
+    y.backward(values["dy"].to(device))
+    assert_close(y, values["y"], 1e-4)
+    assert_close(x.grad, values["dx"], 1e-4)
+    gradients = cls.from_published(part("grad/")).state_dict()
+    for name, parameter in model.named_parameters():
+        assert_close(parameter.grad, gradients[name], 1e-4)
+    torch.optim.SGD(model.parameters(), float(values["lr"])).step()
+    with torch.no_grad():
+        assert_close(model(x, time), values["y_after_step"], 1e-4)
