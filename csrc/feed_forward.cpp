@@ -151,7 +151,8 @@ void PerceptronRunner::backward(const Perceptron& layer, const RowBlock& block, 
 namespace {
 
 Team team_for(Index rows, Widths widths) {
-  return {ceil_div(rows, kBlockRows), kBlockRows / kLanes * widths.hidden * (widths.input + widths.output)};
+  return {ceil_div(rows, kBlockRows),
+          kBlockRows / kLanes * widths.hidden * (widths.input + widths.output)};
 }
 
 RowBlock block_of(const RowsIn& x, Index number) {
@@ -174,8 +175,8 @@ void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, D
 
 void perceptron_backward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
                          Seed seed, Activation activation, double rate, bool /*save*/,
-                         DenseIn<3> saved, RowsIn dy, RowsOut dx, DenseOut<2> dw1,
-                         DenseOut<1> db1, DenseOut<2> dw2, DenseOut<1> db2) {
+                         DenseIn<3> saved, RowsIn dy, RowsOut dx, DenseOut<2> dw1, DenseOut<1> db1,
+                         DenseOut<2> dw2, DenseOut<1> db2) {
   const Widths widths{x.size[1], w1.size[0], w2.size[0]};
   const Team team = team_for(x.size[0], widths);
   Scratch<float> dw2_transposed(dw2.numel());
@@ -193,21 +194,18 @@ void perceptron_backward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, 
   });
   for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum}) sum->finish();
   if (dw2) {
-    transpose({dw2_transposed, widths.output}, widths.hidden, widths.output, {dw2.data, widths.hidden});
+    transpose({dw2_transposed, widths.output}, widths.hidden, widths.output,
+              {dw2.data, widths.hidden});
   }
 }
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
 template <Activation Kind>
 void activate_all(const FlatIn& x, const Dropout& dropout, const float* dy, float* result) {
-  Team(ceil_div(x.size[0], kLanes), 30).run([&, dropout, dy, result](const Share& share) {
-    const Index first = share.begin * kLanes, end = std::min(share.end * kLanes, x.size[0]);
-    const float* from = x.data + first;
-    for_vectors(end - first, [&](Index i, auto lanes) {
-      const Activated unit = activated<Kind>(lanes.load(from + i));
-      const Vec value = dy ? unit.slope * lanes.load(dy + first + i) : unit.value;
-      lanes.store(result + first + i, dropout.apply(value, Positions::consecutive(first + i)));
-    });
+  for_elements(x.size[0], 30, [=](Index i, auto lanes) {
+    const Activated unit = activated<Kind>(lanes.load(x.data + i));
+    const Vec value = dy ? unit.slope * lanes.load(dy + i) : unit.value;
+    lanes.store(result + i, dropout.apply(value, Positions::consecutive(i)));
   });
 }
 

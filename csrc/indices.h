@@ -12,7 +12,8 @@ inline void check_indices(const std::string& name, View<const Index, 1> indices,
   for (Index i = 0; i < indices.size[0]; ++i) {
     const Index value = *indices.at(i);
     if (value >= 0 && value < limit) continue;
-    throw std::out_of_range(name + " holds " + std::to_string(value) + "; expected 0 to " + std::to_string(limit - 1));
+    throw std::out_of_range(name + " holds " + std::to_string(value) + "; expected 0 to " +
+                            std::to_string(limit - 1));
   }
 }
 

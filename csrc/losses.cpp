@@ -34,7 +34,8 @@ void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<0> loss) 
     double sum = 0;
     for (Index i = share.begin; i < share.end; ++i) {
       error.measure(Tile(pred, i), pred, target);
-      const Vec squares = sum_steps(length, [&](Index t) { return error.steps[t] * error.steps[t]; });
+      const Vec squares =
+          sum_steps(length, [&](Index t) { return error.steps[t] * error.steps[t]; });
       const Vec moduli = sum_steps(
           error.fft.bins, [&](Index f) { return error.modulus(f) * error.fft.multiplicity(f); });
       sum += sum_lanes(alpha * moduli + (1 - alpha) * squares);
@@ -70,6 +71,49 @@ void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<0> dloss,
   });
 }
 
+// tanh|e|·|e| + (1 - tanh|e|)·e², and its derivative.
+struct Mixture {
+  Vec value, slope;
+
+  TSFAST_INLINE explicit Mixture(Vec error) {
+    const Vec size = abs(error), decay = exp(-2 * size), linear = tanh(size);
+    const Vec quadratic = decay * (1 + linear);  // 1 - tanh, without cancellation
+    value = (linear + quadratic * size) * size;
+    slope = flip_sign(linear + quadratic * size * (2 + (1 + linear) * (1 - size)), error);
+  }
+};
+
+constexpr Index kRun = 1024;  // elements summed in float32
+
+void mixture_loss_forward(FlatIn pred, FlatIn target, Out<0> loss) {
+  const Index count = pred.size[0];
+  const double total = sum_over(Team(ceil_div(count, kRun), 3 * kRun), [&](const Share& share) {
+    double sum = 0;
+    for (Index first = share.begin * kRun; first < share.end * kRun; first += kRun) {
+      Vec run{};
+      for_vectors(std::min(kRun, count - first), [&](Index i, auto lanes) {
+        const Mixture loss(lanes.load(pred.data + first + i) - lanes.load(target.data + first + i));
+        run += loss.value;
+      });
+      sum += sum_lanes(run);
+    }
+    return sum;
+  });
+  *loss.data = total / count;
+}
+
+void mixture_loss_backward(FlatIn pred, FlatIn target, In<0> dloss, FlatOut dpred,
+                           FlatOut dtarget) {
+  const float scale = *dloss.data / pred.size[0];
+  for_elements(pred.size[0], 50, [=](Index i, auto lanes) {
+    const Vec grad = Mixture(lanes.load(pred.data + i) - lanes.load(target.data + i)).slope * scale;
+    if (dpred) lanes.store(dpred.data + i, grad);
+    if (dtarget) lanes.store(dtarget.data + i, -grad);
+  });
+}
+
+TSFAST_EXPORT(mixture_loss_forward);
+TSFAST_EXPORT(mixture_loss_backward);
 TSFAST_EXPORT(frequency_loss_forward);
 TSFAST_EXPORT(frequency_loss_backward);
 

@@ -44,10 +44,12 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float e
       tile.load(dy, grad);
       const Moments moments(tile, values, length, eps, unbiased);
       const Vec origin = subtract_last ? values[length - 1] : Vec{};
-      const Vec total = dbias || subtract_last ? sum_steps(length, [&](Index t) { return grad[t]; }) : Vec{};
+      const Vec total =
+          dbias || subtract_last ? sum_steps(length, [&](Index t) { return grad[t]; }) : Vec{};
       if (dbias) tile.add_to_channels(total, bias_part);
       if (dweight) {
-        const Vec along = sum_steps(length, [&](Index t) { return grad[t] * (values[t] - origin); });
+        const Vec along =
+            sum_steps(length, [&](Index t) { return grad[t] * (values[t] - origin); });
         tile.add_to_channels(along * moments.inverse_std, weight_part);
       }
       if (!dx) continue;

@@ -19,7 +19,8 @@ using Slots = View<const Index, 2>;
 
 void check_slots(const Banks& banks, const Slots& index) {
   for (std::size_t i = 0; i < banks.size(); ++i) {
-    check_indices("index[:, " + std::to_string(i) + "]", {index.at(0, i), {index.size[0]}, {index.stride[0]}}, banks[i].size[0]);
+    check_indices("index[:, " + std::to_string(i) + "]",
+                  {index.at(0, i), {index.size[0]}, {index.stride[0]}}, banks[i].size[0]);
   }
 }
 
@@ -111,7 +112,8 @@ class BankRows {
 };
 
 // Normalises first if there is a `mean` to write.
-void norm_modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, Out<3> y, Out<3> mean, Out<3> std) {
+void norm_modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps,
+                           Out<3> y, Out<3> mean, Out<3> std) {
   check_slots(banks, index);
   const Index length = x.size[1];
   const float ortho = 1 / std::sqrt(length);
@@ -154,7 +156,9 @@ void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>
 }
 
 template <bool normalize>
-void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, In<3> dy, In<3> dmean, In<3> dstd, Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
+void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, In<3> dy,
+              In<3> dmean, In<3> dstd, Out<3> dx, DenseOut<1> dweight,
+              const BankGradients& dbanks) {
   check_slots(banks, index);
   const Index length = x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
@@ -165,7 +169,9 @@ void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float
   const SharedSum filter_sum(team, dfilter.data(), 2 * bins);
   std::deque<SharedSum> bank_sums;
   bool any_bank = false;
-  for (const auto& dbank : dbanks) bank_sums.emplace_back(stripes.own_channels ? Team(1, 1) : team, dbank), any_bank |= bool(dbank);
+  for (const auto& dbank : dbanks)
+    bank_sums.emplace_back(stripes.own_channels ? Team(1, 1) : team, dbank),
+        any_bank |= bool(dbank);
 
   team.run([&](const Share& share) {
     RealFft fft(length);
@@ -175,7 +181,8 @@ void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float
     const Spectrum input{value_bins}, output{grad_bins}, correlation{filter_bins};
     filter_bins.clear();
     std::vector<float*> bank_parts;
-    for (const SharedSum& sum : bank_sums) bank_parts.push_back(sum.start(stripes.own_channels ? Share{} : share));
+    for (const SharedSum& sum : bank_sums)
+      bank_parts.push_back(sum.start(stripes.own_channels ? Share{} : share));
 
     stripes.for_tiles(share, [&](const Tile& tile) {
       tile.load(dy, grad);
@@ -222,7 +229,8 @@ void modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots inde
   norm_modulate_forward(x, weight, banks, index, 0, y, {}, {});
 }
 
-void modulate_backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, In<3> dy, Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
+void modulate_backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, In<3> dy,
+                       Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
   backward<false>(x, weight, banks, index, 0, dy, {}, {}, dx, dweight, dbanks);
 }
 

@@ -8,7 +8,6 @@ import triton.language as tl
 from tsfast.kernels.tiles import block_of
 
 
-
 @triton.jit
 def mix(x: tl.tensor) -> tl.tensor:
     x = (x ^ (x >> 16)) * tl.full([], 0x7FEB352D, tl.uint32)
@@ -28,6 +27,8 @@ def drop(values: tl.tensor, position: tl.tensor, mask: tl.tuple) -> tl.tensor:
 
 
 @triton.jit
-def dropout(x: tl.tensor, y: tl.tensor, count: int, mask: tl.tuple, BLOCK: tl.constexpr) -> None:
+def dropout(
+    x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: tl.tuple, BLOCK: tl.constexpr
+) -> None:
     i = block_of(0, BLOCK)
     tl.store(y + i, drop(tl.load(x + i, i < count, 0.0), i, mask), i < count)

@@ -8,7 +8,7 @@ from tsfast.kernels.tiles import block_of
 
 @triton.jit
 def activate(
-    x: tl.tensor, dy: tl.tensor, result: tl.tensor, count: int, mask: tl.tuple,
+    x: tl.tensor, dy: tl.tensor, result: tl.tensor, count: tl.tensor, mask: tl.tuple,
     GELU: tl.constexpr, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes y, or dx if dy is given."""

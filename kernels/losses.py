@@ -6,17 +6,19 @@ The frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` c
 import triton
 import triton.language as tl
 from tsfast.kernels.tiles import (
+    block_of,
     load_matrix,
     load_steps,
     span,
     split_block,
     store_matrix,
     store_steps,
+    tanh,
 )
 
 
 @triton.jit
-def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: int) -> tl.tuple:
+def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: tl.tensor) -> tl.tuple:
     """cos and sin of 2π·a·b / length, `[a, b]`."""
     at = roots + (a[:, None] * b[None, :] % length).to(tl.int32) * 2
     return tl.load(at), tl.load(at + 1)
@@ -58,7 +60,8 @@ def error_spectrum(
 @triton.jit
 def frequency_loss_backward(
     pred: tl.tuple, target: tl.tuple, roots: tl.tensor, unit_cos: tl.tensor, unit_sin: tl.tensor,
-    dloss: tl.tensor, dpred: tl.tuple, dtarget: tl.tuple, size: tl.tuple, alpha: float, share: float,
+    dloss: tl.tensor, dpred: tl.tuple, dtarget: tl.tuple, size: tl.tuple, alpha: float,
+    share: float,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     length = size[1]
@@ -78,3 +81,25 @@ def frequency_loss_backward(
         store_steps(dpred, series, t, size, grad)
     if dtarget is not None:
         store_steps(dtarget, series, t, size, -grad)
+
+
+@triton.jit
+def mixture_loss(
+    pred: tl.tensor, target: tl.tensor, partials: tl.tensor, dloss: tl.tensor,
+    dpred: tl.tensor, dtarget: tl.tensor, count: tl.tensor, share: float, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """Writes partial losses, or given dloss the gradients."""
+    i = block_of(0, BLOCK)
+    error = tl.load(pred + i, i < count, 0.0) - tl.load(target + i, i < count, 0.0)
+    size = tl.abs(error)
+    decay = tl.exp(-2 * size)
+    linear, quadratic = tanh(size), 2 * decay / (1 + decay)  # 1 - tanh, without cancellation
+    if dloss is None:
+        tl.store(partials + tl.program_id(0), tl.sum((linear + quadratic * size) * size))
+    else:
+        slope = linear + quadratic * size * (2 + (1 + linear) * (1 - size))
+        grad = tl.where(error < 0, -slope, slope) * (tl.load(dloss) * share)
+        if dpred is not None:
+            tl.store(dpred + i, grad, i < count)
+        if dtarget is not None:
+            tl.store(dtarget + i, -grad, i < count)

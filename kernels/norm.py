@@ -7,7 +7,12 @@ from tsfast.kernels.tiles import block_of, load_step, load_steps, span, store_st
 
 @triton.jit
 def centred(
-    x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, origin: tl.tensor, offset: tl.tensor
+    x: tl.tuple,
+    series: tl.tensor,
+    t: tl.tensor,
+    size: tl.tuple,
+    origin: tl.tensor,
+    offset: tl.tensor,
 ) -> tl.tensor:
     values = load_steps(x, series, t, size) - origin[:, None] - offset[:, None]
     return tl.where((t < size[1])[None, :], values, 0.0)

@@ -19,7 +19,8 @@ from tsfast.kernels.tiles import (
 
 @triton.jit
 def modulate(
-    x: tl.tuple, banks: tl.tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor, y: tl.tuple,
+    x: tl.tuple, banks: tl.tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor,
+    y: tl.tuple,
     mean: tl.tensor, std: tl.tensor, size: tl.tuple, eps: float, ortho: float,
     BANKS: tl.constexpr, TRANSPOSE: tl.constexpr, PRECISION: tl.constexpr,
     SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
@@ -66,7 +67,8 @@ def modulate(
 
 @triton.jit
 def sum_by_slot(
-    x: tl.tuple, index: tl.tensor, index_stride: int, sums: tl.tuple, batch: int, size: tl.tuple,
+    x: tl.tuple, index: tl.tensor, index_stride: tl.tensor, sums: tl.tuple, batch: tl.tensor,
+    size: tl.tuple,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """sums[m] = Σ x[b] over the b whose index is m. Gathering, not scattering, needs no atomics.

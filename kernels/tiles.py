@@ -1,16 +1,16 @@
-"""Addressing that all kernels share.
+"""Addressing and arithmetic that all kernels share.
 
 A strided tensor arrives as the tuple `(pointer, *strides)`. Series are numbered `b·C + c` and go on
 grid axis 0, the only one that may pass 65,535. Every offset is 64-bit.
+Integer arguments are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
 """
 
 import triton
 import triton.language as tl
 
 
-
 @triton.jit
-def span(start: int, BLOCK: tl.constexpr) -> tl.tensor:
+def span(start: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
     return (start + tl.arange(0, BLOCK)).to(tl.int64)
 
 
@@ -20,14 +20,14 @@ def block_of(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
 
 
 @triton.jit
-def split_block(columns: int, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
+def split_block(columns: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
     """This program's rows and columns, where grid axis 0 counts the tiles of a matrix."""
     tile, across = tl.program_id(0).to(tl.int64), tl.cdiv(columns, COLUMNS)
     return span(tile // across * ROWS, ROWS), span(tile % across * COLUMNS, COLUMNS)
 
 
 @triton.jit
-def series_start(x: tl.tuple, series: tl.tensor, channels: int) -> tl.tensor:
+def series_start(x: tl.tuple, series: tl.tensor, channels: tl.tensor) -> tl.tensor:
     """Pointers to step 0 of each series of a `[B, L, C]` tensor."""
     return x[0] + series // channels * x[1] + series % channels * x[3]
 
@@ -40,19 +40,23 @@ def load_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> 
 
 
 @triton.jit
-def store_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, value: tl.tensor) -> None:
+def store_steps(
+    x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, value: tl.tensor
+) -> None:
     inside = (series < size[0])[:, None] & (t < size[1])[None, :]
     tl.store(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], value, inside)
 
 
 @triton.jit
-def load_step(x: tl.tuple, series: tl.tensor, t: int, size: tl.tuple) -> tl.tensor:
+def load_step(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> tl.tensor:
     offset = tl.cast(t, tl.int64) * x[2]
     return tl.load(series_start(x, series, size[2]) + offset, series < size[0], 0.0)
 
 
 @triton.jit
-def load_matrix(data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int) -> tl.tensor:
+def load_matrix(
+    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
+) -> tl.tensor:
     """`[i, j]` of a row-major matrix; zero outside it."""
     inside = (i < rows)[:, None] & (j < columns)[None, :]
     return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0)
@@ -60,7 +64,21 @@ def load_matrix(data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns:
 
 @triton.jit
 def store_matrix(
-    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: int, columns: int, value: tl.tensor
+    data: tl.tensor,
+    i: tl.tensor,
+    j: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    value: tl.tensor,
 ) -> None:
     inside = (i < rows)[:, None] & (j < columns)[None, :]
     tl.store(data + i[:, None] * columns + j[None, :], value, inside)
+
+
+@triton.jit
+def tanh(x: tl.tensor) -> tl.tensor:
+    """By its series near zero, where the exponential form cancels."""
+    decay, square = tl.exp(-2 * tl.abs(x)), x * x
+    far = (1 - decay) / (1 + decay)
+    near = x * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
+    return tl.where(square < 0.04, near, tl.where(x < 0, -far, far))

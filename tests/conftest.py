@@ -1,5 +1,7 @@
+import importlib
 import os
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are first imported
 
 import tsfast
-from tests.targets import KERNELS, TARGETS
+from tests.targets import KERNELS, TARGETS, TRITON
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -26,6 +28,25 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers share the cores; tests of threading ask for more
+
+
+@pytest.fixture(scope="session", autouse=True)
+def quick_interpreter():
+    """The interpreter patches all of triton.language again for every call of a device function,
+    which is most of its time. Ours see the same module as the kernel that calls them."""
+    interpreter = importlib.import_module("triton.runtime.interpreter") if TRITON else None
+    if not hasattr(getattr(interpreter, "InterpretedFunction", None), "rewrite"):
+        yield
+        return
+    original = interpreter.InterpretedFunction.__call__
+
+    def call(self, *args, **kwargs):
+        if self.fn.__module__.startswith("tsfast."):
+            return self.rewrite()(*args, **kwargs)
+        return original(self, *args, **kwargs)
+
+    with mock.patch.object(interpreter.InterpretedFunction, "__call__", call):
+        yield
 
 
 def _use(target, monkeypatch):

@@ -70,7 +70,8 @@ struct Decode {
 
 template <class T, int Rank>
 struct Decode<View<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Strided, !std::is_const_v<T>};
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Strided,
+                               !std::is_const_v<T>};
   static View<T, Rank> from(const Arg& arg) {
     View<T, Rank> view{static_cast<T*>(arg.buffers->data)};
     for (int axis = 0; axis < Rank; ++axis) {
@@ -83,13 +84,15 @@ struct Decode<View<T, Rank>> {
 
 template <class T, int Rank>
 struct Decode<Dense<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Dense, !std::is_const_v<T>};
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Dense,
+                               !std::is_const_v<T>};
   static Dense<T, Rank> from(const Arg& arg) { return {Decode<View<T, Rank>>::from(arg)}; }
 };
 
 template <class T, int Rank>
 struct Decode<Merged<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Merged, !std::is_const_v<T>};
+  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Merged,
+                               !std::is_const_v<T>};
   static Merged<T, Rank> from(const Arg& arg) { return {Decode<Dense<T, Rank>>::from(arg)}; }
 };
 

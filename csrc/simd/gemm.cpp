@@ -19,13 +19,17 @@ struct Panel {
   float imaginary_sign;
 };
 
+// Not inlined: the compiler would hoist the epilogue's values into the accumulators' registers.
 // A complex row is two real ones, Re(a)·b and Im(a)·b, joined at the end as first ± i·second.
 template <int Height, int Width, bool Paired, class Last>
-TSFAST_INLINE void multiply_block(const Panel& panel, Index row, Last last) {
+__attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Last last) {
   constexpr int kParts = Paired ? 2 : 1;
   const Index row_stride = panel.a.row_stride, depth_stride = panel.a.depth_stride;
   const float *a = panel.a.data + row * row_stride, *b = panel.b.data;
   Vec sums[Height * kParts][Width] = {};
+  TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
+    __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
+  }
   for (Index k = panel.depth; k > 0; --k, a += depth_stride, b += panel.b.pitch) {
     Vec right[Width];
     TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
@@ -36,6 +40,7 @@ TSFAST_INLINE void multiply_block(const Panel& panel, Index row, Last last) {
       TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += left * right[j];
     }
   }
+  asm volatile("" ::: "memory");
   const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
   const Rows<float> c = panel.c.from(row);
   const bool add = panel.add;
@@ -56,16 +61,21 @@ TSFAST_INLINE void multiply_block(const Panel& panel, Index row, Last last) {
 template <int Width, bool Paired, bool Ragged>
 void multiply_panel(const Panel& panel) {
   // A narrow panel needs more rows to keep enough sums in flight.
-  constexpr int kHeight = (Width == 1 ? 8 : kRows) / (Paired ? 2 : 1);
+  constexpr int kHeight = std::min(8, kRows * kVectors / Width / (Paired ? 2 : 1));
   const auto last = [&] {
-    if constexpr (Ragged) return Mask(panel.last_lanes);
-    else return AllLanes{};
+    if constexpr (Ragged)
+      return Mask(panel.last_lanes);
+    else
+      return AllLanes{};
   }();
   Index row = 0;
   for (; row + kHeight <= panel.rows; row += kHeight) {
     multiply_block<kHeight, Width, Paired>(panel, row, last);
   }
-  for (; row + 2 <= panel.rows; row += 2) multiply_block<2, Width, Paired>(panel, row, last);
+  if constexpr (kHeight > 4) {
+    if (row + 4 <= panel.rows) multiply_block<4, Width, Paired>(panel, row, last), row += 4;
+  }
+  if (row + 2 <= panel.rows) multiply_block<2, Width, Paired>(panel, row, last), row += 2;
   if (row < panel.rows) multiply_block<1, Width, Paired>(panel, row, last);
 }
 
@@ -92,15 +102,15 @@ void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Wr
         const int width = unsigned(vectors - done + left - 1) / unsigned(left);
         const Index column = done * kLanes;
         done += width;
-        multiply_panel_of<Paired>(
-            width, {{a.data + row * a.row_stride + k * a.depth_stride, a.row_stride, a.depth_stride},
-                    b.from(k, column),
-                    c.from(row, column),
-                    std::min(kRowBlock, extents.rows - row),
-                    std::min(depth_block, extents.depth - k),
-                    lanes_at((done - 1) * kLanes, extents.columns),
-                    write == Write::Add || k > 0,
-                    imaginary_sign});
+        multiply_panel_of<Paired>(width, {{a.data + row * a.row_stride + k * a.depth_stride,
+                                           a.row_stride, a.depth_stride},
+                                          b.from(k, column),
+                                          c.from(row, column),
+                                          std::min(kRowBlock, extents.rows - row),
+                                          std::min(depth_block, extents.depth - k),
+                                          lanes_at((done - 1) * kLanes, extents.columns),
+                                          write == Write::Add || k > 0,
+                                          imaginary_sign});
       }
     }
   }

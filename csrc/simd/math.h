@@ -8,8 +8,20 @@ namespace tsfast {
 constexpr double kPi = 3.14159265358979323846;
 
 // Both return `value` when it is NaN.
+#if defined(__AVX512F__)
+TSFAST_INLINE Vec at_least(Vec value, Vec floor) {
+  return _mm512_maskz_max_ps(0xffff, floor, value);
+}
+TSFAST_INLINE Vec at_most(Vec value, Vec ceiling) {
+  return _mm512_maskz_min_ps(0xffff, ceiling, value);
+}
+#elif defined(__AVX2__)
+TSFAST_INLINE Vec at_least(Vec value, Vec floor) { return _mm256_max_ps(floor, value); }
+TSFAST_INLINE Vec at_most(Vec value, Vec ceiling) { return _mm256_min_ps(ceiling, value); }
+#else
 TSFAST_INLINE Vec at_least(Vec value, Vec floor) { return floor > value ? floor : value; }
 TSFAST_INLINE Vec at_most(Vec value, Vec ceiling) { return ceiling < value ? ceiling : value; }
+#endif
 
 TSFAST_INLINE Vec abs(Vec x) { return (Vec)((BitVec)x & 0x7fffffffu); }
 
@@ -62,10 +74,20 @@ TSFAST_INLINE Vec exp(Vec x) {
   return x < -60.f ? Vec{} : e.scale * e.excess + e.scale;
 }
 
+// A minimax rational fit on [-8.2, 8.2], beyond which tanh rounds to ±1. The division runs on a
+// unit of its own, beside the multiplications.
 TSFAST_INLINE Vec tanh(Vec x) {
-  const Exponential e(at_most(at_least(x + x, splat(-20.f)), splat(20.f)));
-  const Vec expm1 = e.scale * e.excess + (e.scale - 1.f);
-  return expm1 * reciprocal(expm1 + 2.f);
+  x = at_most(at_least(x, splat(-8.2f)), splat(8.2f));
+  const Vec s = x * x;
+  const Vec above =
+      (((s * 1.490329704e-08f + 2.168325302e-05f) * s + 3.559531446e-03f) * s + 1.343454124e-01f) *
+          s +
+      1.f;
+  const Vec below =
+      (((s * 8.396449778e-07f + 3.391054366e-04f) * s + 2.611918958e-02f) * s + 4.676786950e-01f) *
+          s +
+      1.f;
+  return x * above / below;
 }
 
 // The standard normal distribution, by Abramowitz and Stegun 7.1.26 (absolute error 1e-7).

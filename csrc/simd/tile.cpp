@@ -2,15 +2,13 @@
 
 namespace tsfast {
 
-// A tile takes one cache line from each of many rows, a pattern that hardware prefetchers miss.
-static void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
-
 void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to) {
   for (Index first = 0; first < rows; first += kLanes) {
     const int count = lanes_at(first, rows);
     const Mask used(count);
     rows_to_lanes(
-        count, columns, [&](int row, Index i, auto lanes) { return lanes.load(from[first + row] + i); },
+        count, columns,
+        [&](int row, Index i, auto lanes) { return lanes.load(from[first + row] + i); },
         [&](Index column, Vec value) { used.store(to[column] + first, value); });
   }
 }

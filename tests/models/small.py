@@ -7,6 +7,8 @@ from tsfast.models import build_model
 SEQ_LEN, PRED_LEN, CHANNELS = 24, 16, 3
 OPTIONS = {
     "timeemb": {"hidden": 20},
+    "tfdnet-ik": {"n_fft": [8, 16]},
+    "tfdnet-mk": {"n_fft": [8, 16], "num_kernels": 2},
 }
 
 

@@ -30,4 +30,13 @@ TARGETS = {
     "instance_norm": Target(OpCase("instance_norm", _series(32, 336, 321)), 5, over_eager=True),
     "timeemb-C321": Target(ModelCase("timeemb", 64, 321, 96, 96), 2.5, memory=0.5),
     "timeemb-C7": Target(ModelCase("timeemb", 256, 7, 96, 96), 2),
+    "tfdnet-ik-C7": Target(ModelCase("tfdnet-ik", 128, 7, 512, 96), 6),
+    "tfdnet-mk-C7": Target(ModelCase("tfdnet-mk", 128, 7, 512, 96), 4),
+    "tfdnet-ik-C321": Target(ModelCase("tfdnet-ik", 8, 321, 720, 720), 2.5),
+    "tfdnet-ik-L1440": Target(ModelCase("tfdnet-ik", 8, 321, 1440, 720), 1, memory=0.5),
+    "tfdnet-ik-inference": Target(ModelCase("tfdnet-ik", 1, 7, 96, 192, inference=True), 8),
+    "dropout": Target(OpCase("dropout", {"batch": 10752, "width": 128}), 10, over_eager=True),
+    "series_decompose": Target(
+        OpCase("series_decompose", {**_series(32, 336, 321), "kernel_size": 25}), 5, over_eager=True
+    ),
 }

@@ -2,15 +2,19 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import nn
 
+from tsfast.models.tfdnet import TFDNet
 from tsfast.models.timeemb import TimeEmb
 from tsfast.ops import checks
 
 MODELS: dict[str, Callable[..., nn.Module]] = {
     "timeemb": TimeEmb,
+    "tfdnet-ik": partial(TFDNet, mode="ik"),
+    "tfdnet-mk": partial(TFDNet, mode="mk"),
 }
 
 

@@ -10,6 +10,7 @@ Shape = Sequence[int | str]  # a string names an axis that may have any size
 
 _REAL = (torch.float32, torch.float64, torch.bfloat16, torch.float16)
 _COMPLEX = (torch.complex64, torch.complex128)
+_PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _DOUBLE = (torch.float64, torch.complex128)
 
 
@@ -45,7 +46,7 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
     if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:
         if value.dtype not in _REAL:
             raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
-        if like is not None and value.dtype != like.dtype.to_real():
+        if like is not None and value.dtype != _PARTS.get(like.dtype, like.dtype):
             raise TypeError(f"{name} is {value.dtype}, but the input is {like.dtype}")
 
 

@@ -27,3 +27,19 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     if backend == "reference":
         return reference.frequency_loss(pred, target, alpha)
     return _frequency_loss(backend, pred, target, alpha)
+
+
+@primitive()
+def _mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
+    return pred.new_empty(())
+
+
+@in_float32
+def mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
+    """TFDNet's loss, `mean(tanh|e| · |e| + (1 - tanh|e|) · e²)`, for two tensors of one shape."""
+    checks.real("pred", pred)
+    checks.real("target", target, pred.shape, pred)
+    backend = select(pred)
+    if backend == "reference":
+        return reference.mixture_loss(pred, target)
+    return _mixture_loss(backend, pred, target)

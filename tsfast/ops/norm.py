@@ -6,13 +6,10 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
+from tsfast.ops.layout import per_series
 from tsfast.ops.primitive import primitive
 from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
-
-
-def per_series(x: Tensor) -> Tensor:
-    return x.new_empty(x.shape[0], 1, x.shape[2])
 
 
 @primitive(differentiable=3, same_layout=1)

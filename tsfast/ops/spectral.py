@@ -9,27 +9,22 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.norm import check_norm, per_series
+from tsfast.ops.layout import per_series, time_last
+from tsfast.ops.norm import check_norm
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
 
-def time_last_like(x: Tensor) -> Tensor:
-    """An empty `[B, L, C]` tensor with time contiguous: what a layer over time reads."""
-    batch, length, channels = x.shape
-    return x.new_empty_strided(x.shape, (length * channels, 1, length))
-
-
 @primitive(constants=1, same_layout=1)
 def _modulate(x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor) -> Tensor:
-    return time_last_like(x)
+    return time_last(x, *x.shape)
 
 
 @primitive(constants=1, same_layout=1, differentiable=3)
 def _norm_modulate(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return time_last_like(x), per_series(x), per_series(x)
+    return time_last(x, *x.shape), per_series(x), per_series(x)
 
 
 def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> str:

@@ -13,11 +13,11 @@ R = TypeVar("R")
 HALVES = (torch.float16, torch.bfloat16)
 
 
-def _widen(value: Any) -> Any:
+def widen(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.float() if value.dtype in HALVES else value
     if isinstance(value, list | tuple):
-        return [_widen(item) for item in value]
+        return [widen(item) for item in value]
     return value
 
 
@@ -45,7 +45,7 @@ def in_float32(op: Callable[P, R]) -> Callable[P, R]:
         if not isinstance(first, Tensor) or not (first.dtype in HALVES or autocasting(first)):
             return op(*args, **kwargs)
         with torch.autocast(first.device.type, enabled=False):
-            result = op(*_widen(args), **{name: _widen(value) for name, value in kwargs.items()})
+            result = op(*widen(args), **{name: widen(value) for name, value in kwargs.items()})
         return _narrow(result, first.dtype) if first.dtype in HALVES else result
 
     return widened

@@ -79,6 +79,10 @@ def tensors_in(value: Any) -> list[Tensor]:
     return [value] if isinstance(value, Tensor) else []
 
 
+def complex_normal(*shape: int) -> Tensor:
+    return torch.randn(shape, dtype=torch.complex64)
+
+
 SERIES_SIZES: list[Sizes] = [
     {"batch": 1, "length": 2, "channels": 1},
     {"batch": 2, "length": 37, "channels": 17},

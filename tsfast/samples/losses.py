@@ -18,3 +18,11 @@ def frequency_loss(
 ) -> Arguments:
     shape = batch, length, channels
     return {"pred": torch.randn(shape), "target": torch.randn(shape), "alpha": alpha}
+
+
+@samples(awkward=[*SERIES_SIZES, {"scale": 1e-3}, {"scale": 1e3}], paper=_PAPER, own_axes=())
+def mixture_loss(
+    batch: int = 3, length: int = 12, channels: int = 5, scale: float = 1
+) -> Arguments:
+    pred, target = scale * torch.randn(2, batch, length, channels)
+    return {"pred": pred, "target": target}

@@ -26,4 +26,6 @@ def options_from_data(
     found: dict[str, Any] = {}
     if model == "timeemb":  # one slot for each hour, where steps are shorter than that
         found["slots"] = [[24, cycle // 24] if cycle % 24 == 0 else [cycle, 1]]
+    if model == "tfdnet-mk" and len(series.columns) >= 100:
+        found["num_kernels"] = 16
     return {**found, **given}

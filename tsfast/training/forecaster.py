@@ -61,7 +61,7 @@ class Forecaster:
         positions = self._positions(series)
         if rows < self.seq_len:
             raise DataError(
-                f"{series.name} is too short: it has {rows} rows, and the model reads {self.seq_len}"
+                f"{series.name} is too short: it has {rows} rows, and seq_len is {self.seq_len}"
             )
         if series.clock != self.clock:
             have, want = (
@@ -73,9 +73,7 @@ class Forecaster:
         y = self.model(x, torch.tensor([series.first_step + rows], device=device))[0]
         values = self.scaler.unscale(y)
         if not np.isfinite(values).all():
-            raise DataError(
-                f"the forecast is not finite: {series.name} is far out of range"
-            )
+            raise DataError(f"the forecast is not finite: {series.name} is far out of range")
         stamps = None
         if self.clock and series.timestamps is not None:
             stamps = self.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]

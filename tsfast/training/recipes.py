@@ -39,7 +39,7 @@ class Recipe:
 
     def __post_init__(self) -> None:
         checks.positive(epochs=self.epochs, patience=self.patience, batch_size=self.batch_size)
-        checks.choice("loss", self.loss, ("mse", "frequency"))
+        checks.choice("loss", self.loss, ("mse", "frequency", "mixture"))
         checks.fraction("alpha", self.alpha)
         if not 0 < self.learning_rate < math.inf:
             raise ValueError(f"learning_rate must be positive, got {self.learning_rate}")
@@ -59,7 +59,7 @@ class Recipe:
     def criterion(self, pred: Tensor, target: Tensor) -> Tensor:
         if self.loss == "frequency":
             return ops.frequency_loss(pred, target, self.alpha)
-        return F.mse_loss(pred, target)
+        return (ops.mixture_loss if self.loss == "mixture" else F.mse_loss)(pred, target)
 
 
 @functools.cache

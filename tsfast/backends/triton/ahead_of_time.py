@@ -35,10 +35,13 @@ def _number(pattern: str, text: str) -> int:
     return int(match[1])
 
 
+def cuobjdump(*args: str) -> str:
+    return subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, *args], text=True)
+
+
 def cubin_resources(path: str) -> list[Resources]:
     """What each kernel of a cubin or a CUDA library uses, by cuobjdump."""
-    command = [triton.knobs.nvidia.cuobjdump.path, "-res-usage", path]
-    report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    report = cuobjdump("-res-usage", path)
     return [
         Resources(
             name,

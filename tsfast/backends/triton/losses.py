@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from tsfast.backends.triton.launch import blocks, launch, series_size, strided
+from tsfast.backends.triton.dropout import BLOCK
+from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
 from tsfast.kernels import losses as kernels
 
 SERIES, COLUMNS, DEPTH = 32, 16, 16
@@ -49,3 +50,21 @@ def frequency_loss_backward(
         strided(pred), strided(target), roots, *units, dloss, strided(dpred), strided(dtarget),
         size, alpha, 1 / max(pred.numel(), 1), SERIES=SERIES, STEPS=COLUMNS, DEPTH=DEPTH,
     )  # fmt: skip
+
+
+def _mixture(pred: Tensor, target: Tensor, *others: Tensor | None) -> None:
+    count = pred.numel()
+    args = dense(pred), dense(target), *others, count, 1 / max(count, 1)
+    launch(kernels.mixture_loss, (blocks(count, BLOCK),), *args, BLOCK=BLOCK)
+
+
+def mixture_loss_forward(pred: Tensor, target: Tensor, loss: Tensor) -> None:
+    partials = pred.new_empty(blocks(pred.numel(), BLOCK))
+    _mixture(pred, target, partials, None, None, None)
+    loss.copy_(partials.sum() / pred.numel())
+
+
+def mixture_loss_backward(
+    pred: Tensor, target: Tensor, dloss: Tensor, dpred: Tensor | None, dtarget: Tensor | None
+) -> None:
+    _mixture(pred, target, None, dloss, dpred, dtarget)

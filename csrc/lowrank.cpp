@@ -1,0 +1,198 @@
+// y[b, c, m, :] = x[b, c, m, :] · W[c, m] with W[c] = Σ_i mix[c, i] · basis[i].
+//
+// W would be hundreds of megabytes, and forming it is most of the arithmetic. So one window of all
+// the basis matrices is packed into L2, W is formed on that window for a few channels, and is used
+// at once. Backward forms the gradient of W the same way and folds it into mix and basis.
+#include "lowrank.h"
+
+#include "bins.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+constexpr Index kChannelBlock = 48;
+constexpr Index kWindowColumns = 32;      // complex: one panel of the widest vectors
+constexpr Index kCacheFloats = 96 << 10;  // for the window of the basis and of W
+constexpr Index kLargeBatchFloats = 512 << 10;
+
+struct Window {
+  Index bin, row, rows, column, columns;
+
+  // Packed rows start on cache lines, where that adds little to the cost of forming W.
+  Index pitch;
+
+  Index elements() const { return rows * pitch / 2; }
+};
+
+// Cuts each bin's matrix into strips of columns, which threads share, and a strip into windows.
+struct Tiling {
+  Index batch, channels, bins, frames, rank, block, strips, rows, pitch;
+  // With a large batch the spectrogram outweighs the basis. Windows are then as large as they can
+  // be, so that its rows are read once, and they are copied together first.
+  bool large_batch;
+
+  Tiling(const DenseIn<5>& spec, Index rank, Index copies_of_basis)
+      : batch(spec.size[0]),
+        channels(spec.size[1]),
+        bins(spec.size[2]),
+        frames(spec.size[3]),
+        rank(rank),
+        block(std::min(channels, kChannelBlock)),
+        strips(ceil_div(frames, kWindowColumns)),
+        large_batch(batch >= 2 * rank + 8) {
+    if (large_batch) strips = std::min<Index>(strips, bins < 4 * thread_limit ? thread_limit : 1);
+    const Index columns = std::min(frames, ceil_div(ceil_div(frames, 8), strips) * 8);
+    const Index budget = large_batch ? kLargeBatchFloats : kCacheFloats;
+    const Index most = budget / (2 * columns * (copies_of_basis * rank + block));
+    rows = ceil_div(frames, ceil_div(frames, std::max<Index>(most, 4)));
+    pitch = odd_lines(rows * round_up(2 * columns, 16));
+  }
+
+  // The batch's rows of one channel, from `first` on; copied into `packed` if the batch is large.
+  Rows<const float> batch_rows(const DenseIn<5>& spec, Index c, Index bin, Index first, Index count,
+                               Packed& packed) const {
+    const Rows<const float> rows{spec.at(0, c, bin, first), spec.stride[0]};
+    if (!large_batch) return rows;
+    packed.narrowed(count).fill(rows, batch);
+    return packed.rows();
+  }
+
+  Team team() const { return {bins * strips, channels * (rank + batch) * frames * 8}; }
+
+  template <class Body>
+  void for_windows(const Share& share, Body body) const {
+    const Index lines = ceil_div(frames, 8);  // strips end on whole cache lines
+    for (Index item = share.begin; item < share.end; ++item) {
+      const Index strip = item % strips, column = lines * strip / strips * 8;
+      const Index columns = std::min(frames, lines * (strip + 1) / strips * 8) - column;
+      for (Index row = 0; row < frames; row += rows) {
+        body(Window{item / strips, row, std::min(rows, frames - row), column, columns,
+                    large_batch ? round_up(2 * columns, 16) : 2 * columns});
+      }
+    }
+  }
+};
+
+void copy_rows(Rows<const float> from, Index rows, Index width, Rows<float> to) {
+  for (Index i = 0; i < rows; ++i) {
+    for_vectors(width,
+                [source = from[i], target = to[i], ahead = from[i + 8]](Index j, auto lanes) {
+                  prefetch(ahead + j);
+                  lanes.store(target + j, lanes.load(source + j));
+                });
+  }
+}
+
+void clear_padding(const Window& window, Index count, Rows<float> matrices) {
+  for (Index i = 0; window.pitch > 2 * window.columns && i < count * window.rows; ++i) {
+    float* row = matrices[i / window.rows] + i % window.rows * window.pitch;
+    std::fill(row + 2 * window.columns, row + window.pitch, 0.f);
+  }
+}
+
+template <class T>
+Rows<T> window_of(const View<T, 5>& basis, Index i, const Window& window) {
+  return {basis.at(i, window.bin, window.row, window.column), basis.stride[2]};
+}
+
+// With `adjoint`, every W[c, m] is replaced by its conjugate transpose.
+void multiply(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& basis,
+              bool real_edges, bool adjoint, const DenseOut<5>& y) {
+  if (!spec) return;
+  const Tiling tiling(spec, mix.size[1], 1);
+  const Index rank = tiling.rank, pitch = tiling.pitch;
+  tiling.team().run([&](const Share& share) {
+    Scratch<float> packed(rank * pitch), formed(tiling.block * pitch);
+    Packed input(tiling.large_batch ? tiling.batch : 0, tiling.frames);
+    tiling.for_windows(share, [&](const Window& w) {
+      const Index width = w.pitch;
+      clear_padding(w, rank, {packed, pitch});
+      for (Index i = 0; i < rank; ++i) {
+        const Rows<float> to{packed + i * pitch, width};
+        if (adjoint)
+          pack_adjoint({basis.at(i, w.bin, w.column, w.row), basis.stride[2]}, w.columns, w.rows,
+                       to);
+        else
+          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, to);
+      }
+      const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Plain);
+      for (Index first = 0; first < tiling.channels; first += tiling.block) {
+        const Index count = std::min(tiling.block, tiling.channels - first);
+        complex_gemm({count, w.elements(), rank}, {mix.at(first), 2 * rank, 2},
+                     adjoint ? LeftFactor::Conjugate : LeftFactor::Plain, {packed, pitch},
+                     {formed, pitch}, Write::Assign);
+        for (Index c = first; c < first + count; ++c) {
+          const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          complex_gemm({tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use,
+                       {formed + (c - first) * pitch, width},
+                       {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
+        }
+      }
+    });
+  });
+}
+
+void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
+                              DenseIn<5> dy, DenseOut<5> dspec, DenseOut<3> dmix,
+                              DenseOut<5> dbasis) {
+  if (dspec) multiply(dy, mix, basis, false, true, dspec);
+  if (!spec) {
+    std::fill_n(dmix.data, dmix ? dmix.numel() : 0, 0.f);
+    std::fill_n(dbasis.data, dbasis ? dbasis.numel() : 0, 0.f);
+  }
+  if (!spec || !(dmix || dbasis)) return;
+  const Tiling tiling(spec, mix.size[1], 2);
+  const Index rank = tiling.rank, pitch = tiling.pitch;
+  const Team team = tiling.team();
+  const SharedSum mix_sum(team, dmix);
+  team.run([&](const Share& share) {
+    Scratch<float> packed(rank * pitch), adjoint(rank * pitch), formed(tiling.block * pitch);
+    const Index copied = tiling.large_batch ? tiling.batch : 0;
+    Packed input(copied, tiling.frames), grad(copied, tiling.frames);
+    float* mix_part = mix_sum.start(share);
+    tiling.for_windows(share, [&](const Window& w) {
+      const Index width = w.pitch;
+      clear_padding(w, rank, {packed, pitch});
+      clear_padding(w, tiling.block, {formed, pitch});
+      if (dmix) {
+        for (Index i = 0; i < rank; ++i)
+          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, {packed + i * pitch, width});
+        pack_adjoint({packed, pitch}, rank, w.elements(), {adjoint, 2 * rank});
+      }
+      const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Conjugate);
+      for (Index first = 0; first < tiling.channels; first += tiling.block) {
+        const Index count = std::min(tiling.block, tiling.channels - first);
+        for (Index c = first; c < first + count; ++c) {
+          const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          complex_gemm({w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
+                       tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad),
+                       {formed + (c - first) * pitch, width}, Write::Assign);
+        }
+        if (dmix) {
+          complex_gemm({count, rank, w.elements()}, {formed, pitch, 2}, LeftFactor::Plain,
+                       {adjoint, 2 * rank}, {mix_part + first * 2 * rank, 2 * rank}, Write::Add);
+        }
+        if (dbasis) {
+          complex_gemm({rank, w.elements(), count}, {mix.at(first), 2, 2 * rank},
+                       LeftFactor::Conjugate, {formed, pitch}, {packed, pitch}, add_if(first > 0));
+        }
+      }
+      for (Index i = 0; dbasis && i < rank; ++i)
+        copy_rows({packed + i * pitch, width}, w.rows, 2 * w.columns, window_of(dbasis, i, w));
+    });
+  });
+  mix_sum.finish();
+}
+
+}  // namespace
+
+void lowrank_product_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
+                             DenseOut<5> y) {
+  multiply(spec, mix, basis, real_edges, false, y);
+}
+
+TSFAST_EXPORT(lowrank_product_forward);
+TSFAST_EXPORT(lowrank_product_backward);
+
+}  // namespace tsfast

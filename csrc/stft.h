@@ -1,0 +1,51 @@
+// Short-time Fourier transform of one tile of series: rectangular window, centred, unnormalised.
+//
+// A tile's spectrogram is planar, [bins][re, im][frames] vectors. The frequency feed-forward is
+// then one real matrix product, and a frame is a Spectrum with a stride.
+#pragma once
+
+#include "simd/fft.h"
+#include "simd/tile.h"
+
+namespace tsfast {
+
+struct Framing {
+  Index n_fft, hop, frames, length;
+
+  Index bins() const { return n_fft / 2 + 1; }
+  Index size() const { return 2 * bins() * frames; }
+};
+
+// Between the planar tile and [B, C, bins, frames, 2].
+void load_spectrogram(const Tile& tile, const DenseIn<5>& spec, Vec* planar);
+void store_spectrogram(const Tile& tile, const Vec* planar, const DenseOut<5>& spec);
+
+// The STFT of a whole batch; with `adjoint`, the adjoint of the inverse STFT.
+void analyze_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
+                     DenseOut<5> spec);
+
+// Owns working memory: make one per thread. Each transform reads or writes `series()`.
+class Stft {
+ public:
+  explicit Stft(Framing framing);
+
+  Vec* series() const { return padded_ + margin_; }
+
+  void forward(Vec* planar);
+  void forward_adjoint(Vec* planar);  // overwrites its input
+  void inverse(Vec* planar);
+  void inverse_adjoint(Vec* planar);
+
+ private:
+  void analyze(Vec* planar);
+  void overlap_add(Vec* planar);
+  void scale_bins(Vec* planar, float real_bins, float others) const;
+
+  Framing framing_;
+  Index margin_, padded_length_;
+  RealFft fft_;
+  Scratch<> padded_, frame_;
+  Scratch<float> weights_;  // 1 / (n_fft · the number of frames over each step)
+};
+
+}  // namespace tsfast

@@ -1,0 +1,25 @@
+import pytest
+import torch
+
+from tests.compare import assert_matches_float64, assert_matches_golden
+from tsfast.models import TFDNet
+
+
+@pytest.mark.parametrize("mode", ["ik", "mk"])
+def test_golden(target, golden, mode):
+    assert_matches_golden(TFDNet, golden(f"tfdnet_{mode}"), target.device)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"decompose": False}, {"n_fft": 16}, {"trend_kernel": "individual"}, {"kernel_size": 4}],
+)
+def test_ablations(options):
+    assert_matches_float64(TFDNet(17, 5, 3, **options), [torch.randn(2, 17, 3)], "cpu")
+
+
+def test_a_checkpoint_whose_sizes_disagree(golden):
+    state = {k[6:]: v for k, v in golden("tfdnet_ik").items() if k.startswith("state/")}
+    state["encoder_list.1.block_seasonal.wc2"] = state["encoder_list.1.block_seasonal.wc2"][:2]
+    with pytest.raises(ValueError, match=r"sizes disagree: seasonal\.scales\.1\.basis"):
+        TFDNet.from_published(state)

@@ -1,0 +1,31 @@
+import pytest
+import torch
+
+from tsfast import ops
+from tsfast.bench.cases import OpCase
+from tsfast.bench.isolation import isolated
+from tsfast.bench.measure import peak_memory
+
+
+def zeros(*shape):
+    return torch.zeros(shape, dtype=torch.complex64)
+
+
+@pytest.mark.parametrize(
+    ("op", "shapes", "cause"),
+    [
+        (ops.bin_matmul, [(4, 6, 6)], "weight has 4 bins, but spec has 5"),
+        (ops.bin_matmul, [(5, 6, 7)], "weight has 7 frames, but spec has 6"),
+        (ops.lowrank_bin_matmul, [(2, 4), (4, 5, 6, 6)], "mix has 2 channels, but spec has 3"),
+        (ops.lowrank_bin_matmul, [(3, 4), (2, 5, 6, 6)], "rank 4, but basis has rank 2"),
+        (ops.gated_bin_matmul, [(2, 5, 6, 6), (3, 5, 6)], "gate has 3 kernels"),
+    ],
+)
+def test_a_mismatch_is_named(op, shapes, cause):
+    with pytest.raises(ValueError, match=cause):
+        op(zeros(1, 3, 5, 6), *(zeros(*shape) for shape in shapes))
+
+
+def test_the_low_rank_kernel_is_never_held_whole():
+    sizes = {"batch": 1, "channels": 400, "bins": 5, "frames": 181, "rank": 2}  # 524 MB if it were
+    assert isolated(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6

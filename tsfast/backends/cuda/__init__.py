@@ -1,0 +1,1 @@
+"""Launchers for the CUDA C++ kernels in csrc/cuda."""

@@ -1,0 +1,35 @@
+"""Launchers for the low-rank per-bin product."""
+
+import torch
+from torch import Tensor
+
+from tsfast.backends import native
+
+
+def kernels() -> native.Kernels:
+    return native.open_library(native.library_path("cuda"))
+
+
+def _stream(x: Tensor) -> int:
+    return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else 0
+
+
+def lowrank_product_forward(
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
+) -> None:
+    kernels()["multiply"](spec, mix, basis, False, y, _stream(spec))
+
+
+def lowrank_product_backward(
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
+    dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
+) -> None:  # fmt: skip
+    stream, dy = _stream(spec), dy.contiguous()
+    if dspec is not None:
+        kernels()["multiply"](dy, mix, basis, True, dspec, stream)
+    if dbasis is not None:
+        kernels()["basis_gradient"](spec, mix, basis, dy, dbasis, stream)
+    if dmix is not None:
+        per_bin = dmix.new_empty(spec.shape[2], *dmix.shape)
+        kernels()["mix_gradient"](spec, mix, basis, dy, per_bin, stream)
+        torch.sum(per_bin, 0, out=dmix)

@@ -1,0 +1,66 @@
+"""Launchers for the shared and gated per-bin products."""
+
+import torch
+from torch import Tensor
+
+from tsfast.backends.triton.launch import blocks, launch, strided
+from tsfast.kernels import bins as kernels
+
+ROWS, COLUMNS, DEPTH = 32, 32, 16
+
+
+def as_complex(x: Tensor) -> Tensor:
+    return torch.view_as_complex(x.contiguous())
+
+
+def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None:
+    """`c = ((scale * a) @ b).sum(0)` for complex views that broadcast to five axes.
+
+    c has up to four axes. A lazy `.conj()` on a or b costs nothing.
+    """
+    c = c[(None,) * (5 - c.dim())]
+    a, b = (x[(None,) * (5 - x.dim())] for x in (a, b))
+    batch = (max(len(a), len(b)), *c.shape[1:3])
+    rows, columns, depth = *c.shape[3:], a.shape[4]
+    a, b = a.expand(*batch, rows, depth), b.expand(*batch, depth, columns)
+    views = [strided(torch.view_as_real(x.conj() if x.is_conj() else x)[..., 0]) for x in (a, b, c)]
+    launch(
+        kernels.complex_matmul,
+        (batch[1] * batch[2] * blocks(rows, ROWS) * blocks(columns, COLUMNS),),
+        *views[:2], None if scale is None else strided(scale.expand(a.shape)), views[2],
+        (batch[0], batch[2], rows, columns, depth), CONJUGATE_A=a.is_conj(),
+        CONJUGATE_B=b.is_conj(),
+        ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH,
+    )  # fmt: skip
+
+
+def _by_bin(spec: Tensor) -> Tensor:
+    """Complex `[bins, series, frames]`."""
+    return as_complex(spec).flatten(0, 1).transpose(0, 1)
+
+
+def _row_gates(gates: Tensor | None) -> Tensor | None:
+    """`[kernels, 1, 1, series, 1]`."""
+    return None if gates is None else gates.flatten(0, 1).T[:, None, None, :, None]
+
+
+def bin_product_forward(
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
+) -> None:
+    matmul(_by_bin(spec), as_complex(weight)[:, None], _by_bin(y), _row_gates(gates))
+
+
+def bin_product_backward(
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, dy: Tensor,
+    dspec: Tensor | None, dweight: Tensor | None, dgates: Tensor | None,
+) -> None:  # fmt: skip
+    x, grad, adjoint, scale = _by_bin(spec), _by_bin(dy), as_complex(weight).mH, _row_gates(gates)
+    if dspec is not None:
+        matmul(grad, adjoint[:, None], _by_bin(dspec), scale)
+    if dweight is not None:
+        matmul(x.mH, grad, as_complex(dweight), None if scale is None else scale.transpose(0, 1).mT)
+    if dgates is not None:
+        through = spec.new_empty(spec.shape)
+        for k, matrices in enumerate(adjoint):
+            matmul(grad, matrices, _by_bin(through))
+            dgates[..., k] = through.mul_(spec).sum((2, 3, 4))

@@ -1,0 +1,63 @@
+"""Per-bin products of a spectrogram with a shared kernel, or with several gated ones."""
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.dropout import dropout
+from tsfast.ops.layout import as_pairs
+from tsfast.ops.primitive import primitive
+from tsfast.ops.stft import check_spectrogram
+
+
+@primitive()
+def bin_product(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
+    """weight is `[K, M, N, N, 2]`. With `real_edges`, the first and last bins of spec are real."""
+    return spec.new_empty(spec.shape)
+
+
+def check_kernel(name: str, value: Tensor, axes: tuple[str, ...], spec: Tensor) -> None:
+    """A complex tensor whose axes named "bins" and "frames" are as long as those of spec."""
+    checks.complex_(name, value, axes, spec)
+    wanted = {"bins": spec.shape[2], "frames": spec.shape[3], "channels": spec.shape[1]}
+    for axis, size in zip(axes, value.shape, strict=True):
+        if size != wanted.get(axis, size):
+            raise ValueError(f"{name} has {size} {axis}, but spec has {wanted[axis]}")
+        if size == 0:
+            raise ValueError(f"{name} is empty along its {axis} axis")
+
+
+def gate_values(spec: Tensor, gate: Tensor, p: float) -> Tensor:
+    """`[B, C, K]`. The sum over bins and frames is one product, which the BLAS does well."""
+    return dropout((spec.flatten(2) @ gate.flatten(1).T).abs().sigmoid(), p)
+
+
+def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
+    """`y[b, c, m] = spec[b, c, m] · weight[m]`, for complex `[B, C, M, N]` and `[M, N, N]`."""
+    check_spectrogram(spec)
+    check_kernel("weight", weight, ("bins", "frames", "frames"), spec)
+    backend = select(spec)
+    if backend == "reference":
+        return reference.bin_matmul(spec, weight)
+    y = bin_product(backend, as_pairs(spec), as_pairs(weight)[None], None, False)
+    return torch.view_as_complex(y)
+
+
+def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0) -> Tensor:
+    """`Σ_k g_k · bin_matmul(spec, weight[k])` with `g_k = dropout(sigmoid|Σ spec · gate[k]|, p)`.
+
+    Takes complex spec `[B, C, M, N]`, weight `[K, M, N, N]` and gate `[K, M, N]`.
+    """
+    check_spectrogram(spec)
+    check_kernel("weight", weight, ("kernels", "bins", "frames", "frames"), spec)
+    check_kernel("gate", gate, ("kernels", "bins", "frames"), spec)
+    if len(gate) != len(weight):
+        raise ValueError(f"gate has {len(gate)} kernels, but weight has {len(weight)}")
+    checks.fraction("p", p)
+    backend = select(spec)
+    if backend == "reference":
+        return reference.gated_bin_matmul(spec, weight, gate, p)
+    y = bin_product(backend, as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p), False)
+    return torch.view_as_complex(y)

@@ -1,0 +1,44 @@
+"""Seasonal and trend parts."""
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+@primitive(differentiable=2, same_layout=1)
+def _decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(x), torch.empty_like(x)
+
+
+@in_float32
+def series_decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    """Returns `(x - trend, trend)`, where trend is the moving average of x `[B, L, C]`.
+
+    The ends are replicate-padded. An even window reaches one step further back than forward.
+    """
+    checks.series("x", x)
+    checks.positive(kernel_size=kernel_size)
+    backend = select(x)
+    if backend == "reference":
+        return reference.series_decompose(x, kernel_size)
+    return _decompose(backend, x, kernel_size)
+
+
+class SeriesDecomposition(nn.Module):
+    """`series_decompose` as a layer: `seasonal, trend = layer(x)`."""
+
+    def __init__(self, kernel_size: int) -> None:
+        super().__init__()
+        checks.positive(kernel_size=kernel_size)
+        self.kernel_size = kernel_size
+
+    def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return series_decompose(x, self.kernel_size)
+
+    def extra_repr(self) -> str:
+        return str(self.kernel_size)

@@ -1,0 +1,20 @@
+"""Layouts that several ops allocate or read."""
+
+import torch
+from torch import Tensor
+
+
+def per_series(x: Tensor) -> Tensor:
+    """An empty `[B, 1, C]` tensor."""
+    batch, _, channels = x.shape
+    return x.new_empty(batch, 1, channels)
+
+
+def time_last(like: Tensor, batch: int, length: int, channels: int) -> Tensor:
+    """An empty `[B, L, C]` tensor with time contiguous: what a layer over time reads."""
+    return like.new_empty_strided((batch, length, channels), (length * channels, 1, length))
+
+
+def as_pairs(x: Tensor) -> Tensor:
+    """A complex tensor with a last axis of (re, im), as kernels and parameters hold it."""
+    return torch.view_as_real(x.resolve_conj())

@@ -1,0 +1,94 @@
+"""The short-time Fourier transform: rectangular window, centred with reflection, unnormalised."""
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.layout import as_pairs, time_last
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+# Each of the two is the other's backward. With `adjoint`, `analyze` is the adjoint of the inverse
+# STFT in place of the STFT, and `_synthesize` the adjoint of the STFT in place of its inverse.
+@primitive(adjoint=lambda *args: _synthesize(*args[:-1], not args[-1]))
+def analyze(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+    return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
+
+
+@primitive(adjoint=lambda *args: analyze(*args[:-1], not args[-1]))
+def _synthesize(
+    spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
+) -> Tensor:
+    return time_last(spec, spec.shape[0], length, spec.shape[1])
+
+
+def hop_for(n_fft: int, hop: int | None) -> int:
+    checks.positive(n_fft=n_fft)
+    if n_fft < 2:
+        raise ValueError(f"n_fft must be at least 2, got {n_fft}")
+    if hop is None:
+        return n_fft // 2
+    checks.positive(hop=hop)
+    return hop
+
+
+def frame_count(length: int, n_fft: int, hop: int) -> int:
+    if length <= n_fft // 2:
+        raise ValueError(
+            f"n_fft {n_fft} reflects {n_fft // 2} steps, so it needs a longer series than {length}"
+        )
+    return (length - n_fft % 2) // hop + 1
+
+
+def check_invertible(frames: int, length: int, n_fft: int, hop: int) -> None:
+    if hop > n_fft:
+        raise ValueError(f"the STFT cannot be inverted: hop {hop} skips steps at n_fft {n_fft}")
+    covered = (frames - 1) * hop + n_fft - n_fft // 2
+    if not 0 < length <= covered:
+        raise ValueError(
+            f"the STFT cannot be inverted at length {length}: {frames} frames of n_fft {n_fft} "
+            f"and hop {hop} cover {covered} steps"
+        )
+
+
+def check_spectrogram(spec: Tensor, n_fft: int | None = None) -> None:
+    checks.complex_("spec", spec, ["batch", "channels", "bins", "frames"])
+    if 0 in spec.shape[1:]:
+        raise ValueError(f"spec needs a channel, a bin and a frame, got {list(spec.shape)}")
+    if n_fft and spec.shape[2] != n_fft // 2 + 1:
+        raise ValueError(f"spec has {spec.shape[2]} bins, but n_fft {n_fft} gives {n_fft // 2 + 1}")
+
+
+@in_float32
+def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
+    """`torch.stft` of each series in x `[B, L, C]`; hop defaults to `n_fft // 2`.
+
+    Returns complex `[B, C, n_fft // 2 + 1, L // hop + 1]`; complex64 for half-precision input.
+    """
+    checks.series("x", x)
+    hop, length = hop_for(n_fft, hop), x.shape[1]
+    frames = frame_count(length, n_fft, hop)
+    backend = select(x)
+    if backend == "reference":
+        return reference.stft(x, n_fft, hop)
+    return torch.view_as_complex(analyze(backend, x, n_fft, hop, frames, length, False))
+
+
+def istft(spec: Tensor, n_fft: int, hop: int | None = None, length: int | None = None) -> Tensor:
+    """`torch.istft`: from complex `[B, C, bins, frames]` to `[B, length, C]`.
+
+    The length defaults to torch's, `hop · (frames - 1)`. One that the frames do not cover is an
+    error, where torch would pad with zeros.
+    """
+    hop = hop_for(n_fft, hop)
+    check_spectrogram(spec, n_fft)
+    frames = spec.shape[3]
+    length = hop * (frames - 1) + n_fft % 2 if length is None else length
+    check_invertible(frames, length, n_fft, hop)
+    backend = select(spec)
+    if backend == "reference":
+        return reference.istft(spec, n_fft, hop, length)
+    return _synthesize(backend, as_pairs(spec), n_fft, hop, frames, length, False)
