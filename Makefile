@@ -12,13 +12,18 @@ CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o 
 	$(BIN)/pip install -q --no-build-isolation -e .
 	touch $@
 
+# The optional extras, which only the tests need.
+.venv/extras: .venv/ready
+	$(BIN)/pip install -q -c requirements-dev.txt --no-build-isolation -e ".[ray,neuralforecast,onnx]"
+	touch $@
+
 build: .venv/ready
 	$(BIN)/python setup.py -q build_ext --inplace
 
 demo: build
 	$(BIN)/tsfast demo $(if $(DATA),"$(DATA)")
 
-test: build
+test: build .venv/extras
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: .venv/ready

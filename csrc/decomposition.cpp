@@ -3,34 +3,10 @@
 // drifts nor loses small variations on a large level.
 #include "simd/parallel.h"
 #include "simd/tile.h"
+#include "simd/wide.h"
 
 namespace tsfast {
 namespace {
-
-// Each half of a Vec as doubles: GCC handles a vector wider than a register poorly.
-using HalfVec = float __attribute__((vector_size(kLanes * 2)));
-using Doubles = double __attribute__((vector_size(kLanes * 4)));
-
-struct Wide {
-  Doubles low{}, high{};
-
-  Wide() = default;
-  Wide(Doubles low, Doubles high) : low(low), high(high) {}
-  TSFAST_INLINE explicit Wide(const Vec& value) {
-    const auto* halves = reinterpret_cast<const HalfVec*>(&value);
-    low = __builtin_convertvector(halves[0], Doubles);
-    high = __builtin_convertvector(halves[1], Doubles);
-  }
-
-  TSFAST_INLINE void store(Vec& value) const {
-    auto* halves = reinterpret_cast<HalfVec*>(&value);
-    halves[0] = __builtin_convertvector(low, HalfVec);
-    halves[1] = __builtin_convertvector(high, HalfVec);
-  }
-  TSFAST_INLINE Wide operator+(Wide other) const { return {low + other.low, high + other.high}; }
-  TSFAST_INLINE Wide operator-(Wide other) const { return {low - other.low, high - other.high}; }
-  TSFAST_INLINE Wide operator*(double scale) const { return {low * scale, high * scale}; }
-};
 
 void decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend) {
   const Index length = x.size[1], before = window / 2, after = window - 1 - before;
@@ -46,8 +22,8 @@ void decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend) {
       for (Index t = 0; t < length; ++t) {
         sum = sum + (Wide(values[std::min(t + after, length - 1)]) -
                      Wide(values[std::max<Index>(t - before - 1, 0)]));
-        (sum * share_of_window).store(average[t]);
-        (Wide(values[t]) - sum * share_of_window).store(rest[t]);
+        average[t] = (sum * share_of_window).narrow();
+        rest[t] = (Wide(values[t]) - sum * share_of_window).narrow();
       }
       tile.store(rest, seasonal);
       tile.store(average, trend);
@@ -76,7 +52,7 @@ void decompose_backward(In<3> x, Index window, In<3> dseasonal, In<3> dtrend, Ou
         if (t > after) sum = sum - Wide(spread[t - after - 1]);
         Wide reach = t == 0 ? sum + first : sum;
         if (t == length - 1) reach = reach + last;
-        (Wide(grad[t]) + reach * share_of_window).store(grad[t]);
+        grad[t] += (reach * share_of_window).narrow();
       }
       tile.store(grad, dx);
     }

@@ -26,6 +26,7 @@ struct Perceptron {
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct PerceptronSums {
   float *w1, *b1, *w2_transposed, *b2;
+  bool fresh = false;  // they hold nothing yet, and this block overwrites them
 };
 
 struct RowBlock {

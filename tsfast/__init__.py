@@ -7,7 +7,7 @@ from tsfast.backends import BackendError, use_backend
 
 __all__ = ["BackendError", "use_backend"]
 
-_SUBPACKAGES = ("data", "models", "ops", "reference", "training")
+_SUBPACKAGES = ("data", "models", "ops", "reference", "study", "training")
 
 
 def __getattr__(name: str) -> Any:

@@ -63,6 +63,7 @@ class Mask {
   Mask(int begin, int end) : bits_((1u << end) - (1u << begin)) {}
   Vec load(const float* from) const { return _mm512_maskz_loadu_ps(bits_, from); }
   void store(float* to, Vec value) const { _mm512_mask_storeu_ps(to, bits_, value); }
+  Vec only(Vec value) const { return _mm512_maskz_mov_ps(bits_, value); }
 
  private:
   __mmask16 bits_;
@@ -70,6 +71,7 @@ class Mask {
   Mask(int begin, int end) : bits_((__m256i)((lane_numbers() >= begin) & (lane_numbers() < end))) {}
   Vec load(const float* from) const { return _mm256_maskload_ps(from, bits_); }
   void store(float* to, Vec value) const { _mm256_maskstore_ps(to, bits_, value); }
+  Vec only(Vec value) const { return (Vec)((IntVec)value & (IntVec)bits_); }
 
  private:
   __m256i bits_;
@@ -86,6 +88,9 @@ class Mask {
       if (i >= begin_ && i < end_) to[i] = value[i];
     }
   }
+  Vec only(Vec value) const {
+    return (lane_numbers() >= begin_) & (lane_numbers() < end_) ? value : Vec{};
+  }
 
  private:
   int begin_, end_;
@@ -95,6 +100,7 @@ class Mask {
 struct AllLanes {
   Vec load(const float* from) const { return tsfast::load(from); }
   void store(float* to, Vec value) const { tsfast::store(to, value); }
+  Vec only(Vec value) const { return value; }
 };
 
 // Calls body(offset, lanes) over [0, length); `lanes` loads and stores no further than the end.

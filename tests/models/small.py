@@ -3,12 +3,23 @@
 import torch
 
 from tsfast.models import build_model
+from tsfast.models.composed import PRESETS
 
 SEQ_LEN, PRED_LEN, CHANNELS = 24, 16, 3
 OPTIONS = {
     "timeemb": {"hidden": 20},
     "tfdnet-ik": {"n_fft": [8, 16]},
     "tfdnet-mk": {"n_fft": [8, 16], "num_kernels": 2},
+    "tfps": {"d_model": 4, "heads": 2, "layers": 1, "hidden": 8, "top_k": [1, 2]},
+    "fourier-transformer": {
+        "omega": [0.26, 0.04],
+        "d_model": 8,
+        "heads": 2,
+        "hidden": 8,
+        "encoder_layers": 1,
+    },
+    "composed": {"transform": "cycle", "encoder": "mlp", "d_model": 8, "layers": 1},
+    **{name: {"d_model": 8, "heads": 2, "layers": 1} for name in PRESETS},
 }
 
 

@@ -268,7 +268,7 @@ def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
         if not tensors_in(value):
             continue
         spoilers = [lambda x: x.detach().to(torch.bool), lambda x: "text"]
-        if position > 0:
+        if position > 0 and name != "t":  # step numbers may have any shape and real dtype
             spoilers.append(lambda x: x.to("meta"))
             spoilers.append(lambda x: x[None, None])
             spoilers.append(lambda x: to_double(x) if inexact(x) else x.float())

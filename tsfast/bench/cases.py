@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tsfast.data.windows import Batch
 from tsfast.models import build_model
+from tsfast.ops import PatternExperts
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, output_gradient
 from tsfast.samples.declaration import tensors_in
@@ -58,6 +59,23 @@ class OpCase:
             return result[0] if isinstance(result, tuple) else result
 
         return Workload(forward, inputs, [x for x in inputs if x.requires_grad])
+
+
+@dataclass(frozen=True)
+class ExpertsCase:
+    """Forward and backward of `PatternExperts` in training: routing with its noise, and experts."""
+
+    tokens: int
+    width: int
+    num_experts: int
+    top_k: int
+
+    def build(self, device: str) -> Workload:
+        torch.manual_seed(0)
+        layer = PatternExperts(self.width, self.num_experts, self.top_k).to(device)
+        x = torch.randn(self.tokens, self.width, device=device, requires_grad=True)
+        leaves = [x, *layer.parameters()]
+        return Workload(lambda: layer(x), leaves, leaves)
 
 
 @dataclass(frozen=True)

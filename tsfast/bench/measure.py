@@ -1,6 +1,5 @@
 """Measures a case as docs/benchmarks.md describes: check first, then interleaved medians."""
 
-import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from torch import Tensor
 from tsfast import use_backend
 from tsfast.backends import select
 from tsfast.bench.cases import Case, Workload
-from tsfast.bench.isolation import status_bytes
 from tsfast.bench.timing import (
     COPY_FLOATS,
     MATMUL_SIZE,
@@ -21,6 +19,7 @@ from tsfast.bench.timing import (
     interleaved_medians,
     limit_probes,
 )
+from tsfast.isolation import watch_memory
 from tsfast.samples.comparison import kernel_masks, relative_error
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
@@ -118,13 +117,8 @@ def measure(
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
     """Peak bytes of a variant, weights and inputs included. Call it through `isolated`."""
     torch.ones(1, requires_grad=True).backward(torch.ones(1))  # the engine's start-up is idle level
-    idle = status_bytes("VmRSS")
-    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
-        file.write("5")  # forgets the peak so far
+    peak = watch_memory(device)
     step = variant(case.build(device), name)
     for _ in range(2):
         warm_up(step)
-    if device.startswith("cuda"):
-        return torch.cuda.max_memory_allocated(device)
-    peak = status_bytes("VmHWM")
-    return None if peak is None or idle is None else peak - idle
+    return peak()

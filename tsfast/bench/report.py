@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from tsfast.bench.isolation import isolated
 from tsfast.bench.measure import Measurement, peak_memory
 from tsfast.bench.targets import Target
+from tsfast.isolation import isolated
 
 
 def milliseconds(seconds: float | None) -> str:

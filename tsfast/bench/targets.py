@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.bench.cases import Case, ExpertsCase, ModelCase, OpCase
 
 
 @dataclass(frozen=True)
@@ -39,4 +39,14 @@ TARGETS = {
     "series_decompose": Target(
         OpCase("series_decompose", {**_series(32, 336, 321), "kernel_size": 25}), 5, over_eager=True
     ),
+    "experts-top1": Target(ExpertsCase(1536, 112, 16, 1), 4),
+    "experts-top2": Target(ExpertsCase(1536, 112, 16, 2), 3),
+    "tfps": Target(ModelCase("tfps", 128, 7, 96, 96, {"num_experts": 16}), 4, memory=0.5),
+    "tfps-inference": Target(ModelCase("tfps", 1, 7, 96, 192, inference=True), 2),
+    "periodic_embed": Target(
+        OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}), 3, over_eager=True
+    ),
+    "patchlinear-inference": Target(ModelCase("patchlinear", 32, 321, 336, 96, inference=True), 20),
+    "patchlinear": Target(ModelCase("patchlinear", 32, 7, 336, 96), 2.5),
+    "patchtst": Target(ModelCase("patchtst", 32, 7, 336, 96), 1.5),
 }

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from tsfast.backends import BackendError
 
-COMMANDS = ("train", "forecast", "info", "check", "demo")
+COMMANDS = ("train", "forecast", "study", "periods", "drift", "info", "check", "demo")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

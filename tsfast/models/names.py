@@ -7,7 +7,10 @@ from typing import Any
 
 from torch import nn
 
+from tsfast.models.composed import PRESETS, Composed
+from tsfast.models.fourier_transformer import FourierTransformer
 from tsfast.models.tfdnet import TFDNet
+from tsfast.models.tfps import TFPS
 from tsfast.models.timeemb import TimeEmb
 from tsfast.ops import checks
 
@@ -15,6 +18,10 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
     "timeemb": TimeEmb,
     "tfdnet-ik": partial(TFDNet, mode="ik"),
     "tfdnet-mk": partial(TFDNet, mode="mk"),
+    "tfps": TFPS,
+    "fourier-transformer": FourierTransformer,
+    **{name: partial(Composed, **stages) for name, stages in PRESETS.items()},
+    "composed": Composed,
 }
 
 
@@ -24,4 +31,7 @@ def build_model(name: str, seq_len: int, pred_len: int, channels: int, **options
     for option in options:
         if option not in known:
             raise ValueError(f"{name} has no option {option!r}; it has {', '.join(known)}")
-    return MODELS[name](seq_len, pred_len, channels, **options)
+    try:
+        return MODELS[name](seq_len, pred_len, channels, **options)
+    except TypeError as error:  # an option of the wrong type, from a command line or a file
+        raise ValueError(f"{name} cannot be built with {options}: {error}") from error

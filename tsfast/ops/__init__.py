@@ -1,12 +1,22 @@
 """Fused functions and drop-in layers. Series are `[B, L, C]`: batch, time, channel."""
 
+from tsfast.ops.attention import SelfAttention, self_attention
 from tsfast.ops.bins import bin_matmul, gated_bin_matmul
+from tsfast.ops.cycle import RecurrentCycle, add_cycle
 from tsfast.ops.decomposition import SeriesDecomposition, series_decompose
+from tsfast.ops.discrepancy import mmd
 from tsfast.ops.dropout import Dropout, dropout
+from tsfast.ops.experts import PatternExperts, moe_mlp
 from tsfast.ops.feed_forward import FeedForward, activation_dropout, feed_forward
+from tsfast.ops.fourier import FourierMix, fourier_mix
+from tsfast.ops.frequencies import extract_frequencies
 from tsfast.ops.losses import frequency_loss, mixture_loss
 from tsfast.ops.lowrank import lowrank_bin_matmul
 from tsfast.ops.norm import RevIN, instance_norm, rescale, reversible_norm
+from tsfast.ops.patch import PatchEmbedding, patch_embed
+from tsfast.ops.periodic import PeriodicEmbedding, periodic_embed
+from tsfast.ops.residual import ResidualNorm, residual_norm
+from tsfast.ops.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.ops.spectral import SpectralEmbedding, norm_spectral_modulate, spectral_modulate
 from tsfast.ops.stft import istft, stft
 from tsfast.ops.time_frequency import TimeFrequencyEncoder, frequency_feed_forward
@@ -14,14 +24,24 @@ from tsfast.ops.time_frequency import TimeFrequencyEncoder, frequency_feed_forwa
 __all__ = [
     "Dropout",
     "FeedForward",
+    "FourierMix",
+    "PatchEmbedding",
+    "PatternExperts",
+    "PeriodicEmbedding",
+    "RecurrentCycle",
+    "ResidualNorm",
     "RevIN",
+    "SelfAttention",
     "SeriesDecomposition",
     "SpectralEmbedding",
     "TimeFrequencyEncoder",
     "activation_dropout",
+    "add_cycle",
     "bin_matmul",
     "dropout",
+    "extract_frequencies",
     "feed_forward",
+    "fourier_mix",
     "frequency_feed_forward",
     "frequency_loss",
     "gated_bin_matmul",
@@ -29,10 +49,19 @@ __all__ = [
     "istft",
     "lowrank_bin_matmul",
     "mixture_loss",
+    "mmd",
+    "moe_mlp",
     "norm_spectral_modulate",
+    "patch_embed",
+    "periodic_embed",
     "rescale",
+    "residual_norm",
     "reversible_norm",
+    "self_attention",
     "series_decompose",
     "spectral_modulate",
     "stft",
+    "subspace_affinity",
+    "subspace_route",
+    "topk_route",
 ]

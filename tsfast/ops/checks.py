@@ -64,6 +64,30 @@ def integer(name: str, value: Any, shape: Shape | None, like: Tensor) -> None:
         raise TypeError(f"{name} must be an int64 tensor, got {value.dtype}")
 
 
+def time(value: Any, x: Tensor, purpose: str) -> Tensor:
+    """Returns the step numbers of the windows in x."""
+    if value is None:
+        raise ValueError(f"time is needed {purpose}: pass int64 step numbers [B]")
+    integer("time", value, [x.shape[0]], x)
+    return value
+
+
+def numbers(name: str, value: Any, like: Tensor) -> None:
+    """An integer or floating-point tensor of any shape."""
+    _tensor(name, value, None, like)
+    if value.dtype not in (torch.int64, torch.int32, *_REAL):
+        raise TypeError(f"{name} must be an integer or floating-point tensor, got {value.dtype}")
+
+
+def features(name: str, value: Any, width: int | None = None) -> int:
+    """A floating-point `[..., width]` tensor. Returns the width."""
+    real(name, value)
+    shape = value.shape
+    if not shape or shape[-1] == 0 or (width is not None and shape[-1] != width):
+        raise ValueError(f"{name} must have shape [..., {width or 'width'}], got {list(shape)}")
+    return shape[-1]
+
+
 def series(
     name: str, value: Any, seq_len: int | str = "seq_len", channels: int | str = "channels"
 ) -> None:
@@ -84,7 +108,7 @@ def series(
 
 def index_range(name: str, index: Tensor, size: int) -> None:
     """Every value is in `[0, size)`. On a GPU or in a compiled graph, the device asserts it."""
-    if index.numel() == 0:
+    if torch.compiler.is_exporting() or index.numel() == 0:
         return
     if not index.is_cpu or torch.compiler.is_compiling():
         torch._assert_async(((index >= 0) & (index < size)).all(), f"{name} is out of range")
@@ -115,3 +139,18 @@ def non_negative(name: str, value: float) -> None:
 def choice(name: str, value: Any, choices: Sequence[Any]) -> None:
     if value not in choices:
         raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+
+
+def heads(dim: int, heads: int) -> None:
+    positive(dim=dim, heads=heads)
+    if dim % heads:
+        raise ValueError(f"the width {dim} is not a multiple of heads, {heads}")
+
+
+def pair(name: str, value: Any) -> tuple[Any, Any]:
+    """Returns two values: those of a pair, or a single one twice."""
+    if isinstance(value, str) or not isinstance(value, Sequence):
+        return value, value
+    if len(value) != 2:
+        raise ValueError(f"{name} must be one value or a pair, got {value!r}")
+    return value[0], value[1]

@@ -75,9 +75,7 @@ def feed_forward(
     narrow layer is one kernel whose hidden values stay in cache. Otherwise the BLAS does the
     products, in the precision that autocast picks, and `activation_dropout` the rest.
     """
-    checks.real("x", x)
-    if x.dim() == 0 or x.shape[-1] == 0:
-        raise ValueError(f"x must have shape [..., width] with a width, got {list(x.shape)}")
+    checks.features("x", x)
     mixed = autocasting(x)
     like = w1 if mixed and isinstance(w1, Tensor) and w1.device == x.device else x
     checks.real("w1", w1, ["hidden", x.shape[-1]], like)

@@ -107,10 +107,8 @@ class SpectralEmbedding(nn.Module):
         checks.series("x", x, self.seq_len, self.channels)
         if not self.slots:
             index = x.new_empty(x.shape[0], 0, dtype=torch.int64)
-        elif time is None:
-            raise ValueError("time is needed to pick the banks' slots: pass int64 step numbers [B]")
         else:
-            checks.integer("time", time, [x.shape[0]], x)
+            time = checks.time(time, x, "to pick the banks' slots")
             index = torch.stack([(time // n if n > 1 else time) % m for m, n in self.slots], 1)
         weight = self.weight
         if weight is None:  # an impulse, whose spectrum is one everywhere

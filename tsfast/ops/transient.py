@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
 
@@ -9,6 +10,12 @@ class KeepsResults(nn.Module):
     """Pickles and deep-copies the attributes named in `results` without their autograd graph."""
 
     results: ClassVar[tuple[str, ...]] = ()
+
+    def keep(self, **results: Tensor) -> None:
+        """Stores results, except in an exported graph, which has no attributes to put them in."""
+        if not torch.compiler.is_exporting():
+            for name, value in results.items():
+                setattr(self, name, value)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -3,22 +3,35 @@
 Names and signatures are those of `tsfast.ops`, where they are documented and checked.
 """
 
+from tsfast.reference.attention import self_attention
 from tsfast.reference.bins import bin_matmul, gated_bin_matmul
+from tsfast.reference.cycle import add_cycle
 from tsfast.reference.decomposition import series_decompose
+from tsfast.reference.discrepancy import mmd
 from tsfast.reference.dropout import dropout
+from tsfast.reference.experts import moe_mlp
 from tsfast.reference.feed_forward import activation_dropout, feed_forward
+from tsfast.reference.fourier import fourier_mix
+from tsfast.reference.frequencies import extract_frequencies
 from tsfast.reference.losses import frequency_loss, mixture_loss
 from tsfast.reference.lowrank import lowrank_bin_matmul
 from tsfast.reference.norm import instance_norm, rescale, reversible_norm
+from tsfast.reference.patch import patch_embed
+from tsfast.reference.periodic import periodic_embed
+from tsfast.reference.residual import residual_norm
+from tsfast.reference.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.reference.spectral import norm_spectral_modulate, spectral_modulate
 from tsfast.reference.stft import istft, stft
 from tsfast.reference.time_frequency import frequency_feed_forward
 
 __all__ = [
     "activation_dropout",
+    "add_cycle",
     "bin_matmul",
     "dropout",
+    "extract_frequencies",
     "feed_forward",
+    "fourier_mix",
     "frequency_feed_forward",
     "frequency_loss",
     "gated_bin_matmul",
@@ -26,10 +39,19 @@ __all__ = [
     "istft",
     "lowrank_bin_matmul",
     "mixture_loss",
+    "mmd",
+    "moe_mlp",
     "norm_spectral_modulate",
+    "patch_embed",
+    "periodic_embed",
     "rescale",
+    "residual_norm",
     "reversible_norm",
+    "self_attention",
     "series_decompose",
     "spectral_modulate",
     "stft",
+    "subspace_affinity",
+    "subspace_route",
+    "topk_route",
 ]

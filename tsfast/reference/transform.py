@@ -1,4 +1,4 @@
-"""Runs a torch transform on a batch that may be empty, which torch's FFTs refuse."""
+"""Fourier transforms where torch's own will not serve: on an empty batch, or in an export."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,6 +8,14 @@ from torch import Tensor
 
 
 def transform(function: Callable[..., Tensor], x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+    """Runs a torch transform on a batch that may be empty."""
     if x.shape[0] > 0:
         return function(x, *args, **kwargs)
     return function(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), *args, **kwargs)[:0]
+
+
+def dft_matrices(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """`[length, length]` cosines and sines: the DFT of x is `x @ cos - i · x @ sin`."""
+    steps = torch.arange(length, device=like.device)
+    angle = (steps[:, None] * steps % length).to(like.dtype) * (2 * torch.pi / length)
+    return angle.cos(), angle.sin()

@@ -81,7 +81,8 @@ def relative_error(actual: Tensor, expected: Tensor, floor: float = 0.0) -> floa
     if actual.shape != expected.shape or not torch.equal(actual.isnan(), expected.isnan()):
         return math.inf
     known = ~expected.isnan()
-    actual, expected = to_double(actual.detach())[known], to_double(expected.detach())[known]
+    wide = torch.complex128 if expected.is_complex() else torch.float64
+    actual, expected = actual.detach().to(wide)[known], expected.detach().to(wide)[known]
     difference = float((actual - expected).norm())
     return difference / max(float(expected.norm()), floor, 1e-300)
 

@@ -3,5 +3,6 @@
 from tsfast.training.forecaster import Forecaster
 from tsfast.training.recipes import Recipe, recipe_for
 from tsfast.training.run import train
+from tsfast.training.schedule import two_speed_groups
 
-__all__ = ["Forecaster", "Recipe", "recipe_for", "train"]
+__all__ = ["Forecaster", "Recipe", "recipe_for", "train", "two_speed_groups"]

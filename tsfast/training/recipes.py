@@ -21,14 +21,15 @@ class Recipe:
     """Adam with early stopping on validation MSE.
 
     The rate is `learning_rate`, times `first_epoch_factor` in the first epoch, times `decay` for
-    each epoch after `hold_epochs`; or with `cosine`, half a cosine over all epochs. `options` are
-    keyword arguments of the model.
+    each epoch after `hold_epochs`; or with `cosine`, half a cosine over all epochs. Constrained
+    frequencies follow the same curve from `frequency_rate`. `options` are arguments of the model.
     """
 
     epochs: int = 30
     patience: int = 3
     batch_size: int = 32
     learning_rate: float = 1e-3
+    frequency_rate: float = 1e-5
     first_epoch_factor: float = 1.0
     hold_epochs: int = 2
     decay: float = 0.5

@@ -13,6 +13,7 @@ from tsfast.data import DataError
 from tsfast.data.windows import Batch, Windows
 from tsfast.training import ranks
 from tsfast.training.recipes import Recipe
+from tsfast.training.schedule import two_speed_groups
 
 
 class DivergedError(ArithmeticError):
@@ -68,7 +69,7 @@ class Trainer:
         self.device = windows.values.device
         self.autocast = torch.autocast(self.device.type, torch.bfloat16, enabled=autocast)
         self.progress = progress and ranks.rank() == 0
-        groups = [{"params": list(model.parameters())}]
+        groups = two_speed_groups(model, recipe.learning_rate, recipe.frequency_rate)
         fused = self.device.type in ("cpu", "cuda")
         self.optimizer = torch.optim.Adam(groups, lr=recipe.learning_rate, fused=fused)
         self.rates = [group["lr"] for group in self.optimizer.param_groups]

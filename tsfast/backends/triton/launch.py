@@ -53,6 +53,11 @@ def blocks(count: int, block: int) -> int:
     return -(-count // block)
 
 
+def power_of_two(count: int) -> int:
+    """The smallest block that holds `count` and that `tl.dot` takes."""
+    return max(16, 1 << (count - 1).bit_length())
+
+
 def strided(x: Tensor | None) -> tuple[Any, ...] | None:
     return None if x is None else (x, *x.stride())
 

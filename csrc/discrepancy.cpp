@@ -1,0 +1,112 @@
+// The unbiased squared MMD with an RBF kernel. Kernel values exist one small tile at a time, so
+// memory is linear in the sample count. Distances come from differences, not from a product of the
+// samples, which would cancel when the bandwidth is small beside their spread.
+#include "simd/gemm.h"
+#include "simd/math.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+constexpr Index kRows = 8, kColumns = 256;
+
+// A set of samples, moved by one origin, as rows and with the samples in the lanes.
+struct Samples {
+  Index count, width, pitch;
+  Scratch<float> rows, lanes;
+
+  Samples(const DenseIn<2>& x, const float* origin)
+      : count(x.size[0]),
+        width(x.size[1]),
+        pitch(round_up(count, 32) + 16),
+        rows(round_up(count, kRows) * width),
+        lanes(width * pitch) {
+    rows.clear();
+    lanes.clear();
+    for (Index i = 0; i < count; ++i) {
+      for (Index k = 0; k < width; ++k) rows[i * width + k] = *x.at(i, k) - origin[k];
+    }
+    transpose({rows, width}, count, width, {lanes, pitch});
+  }
+};
+
+// Returns Σ k(a_i, b_j), without the pairs i = j if a is b. With a gradient, adds
+// scale · Σ_j k(a_i, b_j) · (b_j − a_i) to its row i.
+double pair_sum(const Samples& a, const Samples& b, float sigma, float scale, float* gradient) {
+  const Index width = a.width;
+  const float exponent = -0.5f / (sigma * sigma);
+  const Team team(ceil_div(a.count, kRows), b.count * (2 * width + 20) * kRows / kLanes);
+  return sum_over(team, [&](const Share& share) {
+    Scratch<float> tile(kRows * kColumns), pulled(kRows * width);
+    double total = 0;
+    for (Index top = share.begin * kRows; top < share.end * kRows; top += kRows) {
+      const float* own = a.rows + top * width;
+      const Index rows = std::min(kRows, a.count - top);
+      double masses[kRows] = {};
+      for (Index left = 0; left < b.count; left += kColumns) {
+        const Index columns = std::min(kColumns, b.count - left);
+        Vec sums[kRows] = {};
+        for (Index j = 0; j < columns; j += kLanes) {
+          Vec squares[kRows] = {};
+          for (Index k = 0; k < width; ++k) {
+            const Vec other = load(b.lanes + k * b.pitch + left + j);
+            TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+              const Vec difference = other - own[i * width + k];
+              squares[i] += difference * difference;
+            }
+          }
+          TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+            const Index self = &a == &b ? std::clamp<Index>(top + i - left - j, -1, kLanes) : -1;
+            Vec value = Mask(lanes_at(j, columns)).only(exp(squares[i] * exponent));
+            value = lane_numbers() == int(self) ? Vec{} : value;
+            store(tile + i * kColumns + j, value);
+            sums[i] += value;
+          }
+        }
+        for (Index i = 0; i < rows; ++i) masses[i] += sum_lanes(sums[i]);
+        if (!gradient) continue;
+        gemm({rows, width, columns}, {tile, kColumns, 1}, {b.rows + left * width, width},
+             {pulled, width}, add_if(left > 0));
+      }
+      for (Index i = 0; i < rows; ++i) {
+        total += masses[i];
+        for (Index k = i * width; gradient && k < (i + 1) * width; ++k) {
+          gradient[top * width + k] += scale * (pulled[k] - float(masses[i]) * own[k]);
+        }
+      }
+    }
+    return total;
+  });
+}
+
+double pairs(const Samples& a, const Samples& b) {
+  return double(a.count) * (b.count - (&a == &b));
+}
+
+void discrepancy_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result) {
+  const Samples a(x, x.data), b(y, x.data);
+  const auto mean = [&](const Samples& p, const Samples& q) {
+    return pair_sum(p, q, *sigma.data, 0, nullptr) / pairs(p, q);
+  };
+  *result.data = mean(a, a) + mean(b, b) - 2 * mean(a, b);
+}
+
+void discrepancy_backward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, In<0> dresult, DenseOut<2> dx,
+                          DenseOut<2> dy) {
+  const Samples a(x, x.data), b(y, x.data);
+  const float width = *sigma.data, scale = 2 * *dresult.data / (width * width);
+  const auto pull = [&](const Samples& own, const Samples& other, const DenseOut<2>& gradient) {
+    if (!gradient) return;
+    std::fill_n(gradient.data, gradient.numel(), 0.f);
+    pair_sum(own, own, width, scale / pairs(own, own), gradient.data);
+    pair_sum(own, other, width, -scale / pairs(own, other), gradient.data);
+  };
+  pull(a, b, dx);
+  pull(b, a, dy);
+}
+
+TSFAST_EXPORT(discrepancy_forward);
+TSFAST_EXPORT(discrepancy_backward);
+
+}  // namespace
+}  // namespace tsfast

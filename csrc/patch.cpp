@@ -1,0 +1,130 @@
+// Patch embedding: pad, unfold, project, add positions, drop. The patches of a series are the
+// overlapping rows of one padded copy in L1, which the product reads through its strides.
+#include "simd/gemm.h"
+#include "simd/parallel.h"
+#include "simd/random.h"
+
+namespace tsfast {
+namespace {
+
+// The series of one tile as rows, each with its last step repeated.
+class PaddedRows {
+ public:
+  PaddedRows(Index length, Index padding)
+      : length_(length), pitch_(length + padding), tile_(length), rows_(kLanes * pitch_) {}
+
+  float* operator[](int lane) const { return rows_ + lane * pitch_; }
+  void clear() { rows_.clear(); }
+
+  void load(const Tile& tile, const In<3>& x) {
+    tile.load(x, tile_);
+    transpose({floats(tile_), kLanes}, length_, tile.count, {rows_, pitch_});
+    for (int lane = 0; lane < tile.count; ++lane) {
+      std::fill((*this)[lane] + length_, (*this)[lane + 1], (*this)[lane][length_ - 1]);
+    }
+  }
+
+  void store_gradient(const Tile& tile, const Out<3>& dx) {
+    for (int lane = 0; lane < tile.count; ++lane) {
+      for (Index t = length_; t < pitch_; ++t) (*this)[lane][length_ - 1] += (*this)[lane][t];
+    }
+    transpose({rows_, pitch_}, kLanes, length_, {floats(tile_), kLanes});
+    tile.store(tile_, dx);
+  }
+
+ private:
+  Index length_, pitch_;
+  Scratch<> tile_;
+  Scratch<float> rows_;
+};
+
+// Threads share series, not tiles: a tile's output is large.
+template <class Body>
+void for_tiles(const In<3>& x, const Share& share, Body body) {
+  for (Index first = share.begin; first < share.end; first += kLanes) {
+    Tile tile(x.size[0], {0, x.size[2]}, first);
+    tile.count = lanes_at(first, share.end);
+    body(tile);
+  }
+}
+
+void patches_forward(In<3> x, DenseIn<2> weight, DenseIn<1> bias, DenseIn<2> position, Seed seed,
+                     Index stride, Index padding, double rate, DenseOut<4> y) {
+  const Index patches = y.size[2], dim = weight.size[0], patch_len = weight.size[1];
+  const Index size = patches * dim;
+  Scratch<float> transposed(patch_len * dim), offsets(size);
+  transpose({weight.data, patch_len}, dim, patch_len, {transposed, dim});
+  offsets.clear();
+  if (position) add_to(offsets, position.data, size);
+  for (Index n = 0; bias && n < patches; ++n) add_to(offsets + n * dim, bias.data, dim);
+  Team(x.size[0] * x.size[2], size * (patch_len + 16) / kLanes).run([&](const Share& share) {
+    PaddedRows rows(x.size[1], padding);
+    for_tiles(x, share, [&](const Tile& tile) {
+      rows.load(tile, x);
+      for (int lane = 0; lane < tile.count; ++lane) {
+        const Index at = (tile.first + lane) * size;
+        float* to = y.data + at;
+        gemm({patches, dim, patch_len}, {rows[lane], stride, 1}, {transposed, dim}, {to, dim},
+             Write::Assign);
+        for_vectors(
+            size, [=, offset = offsets.data(), dropout = Dropout(seed, rate)](Index i, auto lanes) {
+              const Vec value = lanes.load(to + i) + lanes.load(offset + i);
+              lanes.store(to + i, dropout.apply(value, Positions::consecutive(at + i)));
+            });
+      }
+    });
+  });
+}
+
+void patches_backward(In<3> x, DenseIn<2> weight, DenseIn<1>, DenseIn<2>, Seed seed, Index stride,
+                      Index padding, double rate, DenseIn<4> dy, Out<3> dx, DenseOut<2> dweight,
+                      DenseOut<1> dbias, DenseOut<2> dposition) {
+  const Index patches = dy.size[2], dim = weight.size[0], patch_len = weight.size[1];
+  const Index size = patches * dim;
+  const Team team(x.size[0] * x.size[2], size * (patch_len + 16) / kLanes);
+  Scratch<float> transposed(patch_len * dim), offsets(size);
+  const SharedSum weight_sum(team, dweight ? transposed.data() : nullptr, patch_len * dim);
+  const SharedSum offset_sum(team, dbias || dposition ? offsets.data() : nullptr, size);
+  team.run([&](const Share& share) {
+    PaddedRows rows(x.size[1], padding), spread(x.size[1], padding);
+    Scratch<float> grad(size), back(patches * patch_len);
+    float *weight_part = weight_sum.start(share), *offset_part = offset_sum.start(share);
+    for_tiles(x, share, [&](const Tile& tile) {
+      if (dweight) rows.load(tile, x);
+      if (dx) spread.clear();
+      for (int lane = 0; lane < tile.count; ++lane) {
+        const Index at = (tile.first + lane) * size;
+        for_vectors(
+            size, [=, to = grad.data(), dropout = Dropout(seed, rate)](Index i, auto lanes) {
+              const Vec value =
+                  dropout.apply(lanes.load(dy.data + at + i), Positions::consecutive(at + i));
+              lanes.store(to + i, value);
+              if (offset_part) lanes.store(offset_part + i, lanes.load(offset_part + i) + value);
+            });
+        if (dweight) {
+          gemm({patch_len, dim, patches}, {rows[lane], 1, stride}, {grad, dim}, {weight_part, dim},
+               Write::Add);
+        }
+        if (!dx) continue;
+        gemm({patches, patch_len, dim}, {grad, dim, 1}, {weight.data, patch_len}, {back, patch_len},
+             Write::Assign);
+        for (Index n = 0; n < patches; ++n) {
+          add_to(spread[lane] + n * stride, back + n * patch_len, patch_len);
+        }
+      }
+      if (dx) spread.store_gradient(tile, dx);
+    });
+  });
+  weight_sum.finish();
+  offset_sum.finish();
+  if (dweight) transpose({transposed, dim}, patch_len, dim, {dweight.data, patch_len});
+  if (dposition) std::copy_n(offsets.data(), size, dposition.data);
+  if (dbias) std::fill_n(dbias.data, dim, 0.f);
+  for (Index n = 0; dbias && n < patches; ++n) add_to(dbias.data, offsets + n * dim, dim);
+}
+
+TSFAST_EXPORT(patches_forward);
+TSFAST_EXPORT(patches_backward);
+
+}  // namespace
+}  // namespace tsfast

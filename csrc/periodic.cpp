@@ -1,0 +1,117 @@
+// y = value + position + [cos(ω·t + b), sin(ω·t + b)], pair by pair, in one pass.
+//
+// Angles are counted in turns, in double, until their whole part is gone. A sine is the cosine a
+// quarter turn earlier, so every lane runs one polynomial and the pairs need no interleaving.
+#include "simd/math.h"
+#include "simd/parallel.h"
+#include "simd/wide.h"
+
+namespace tsfast {
+namespace {
+
+using Steps = Merged<const Index, 1>;
+
+// cos(2π·turns), as the sine of what its fraction lacks of a quarter turn.
+TSFAST_INLINE Vec cosine(Wide turns) {
+  constexpr double kRounder = 6755399441055744.0;  // 1.5 · 2^52
+  const Vec x = (0.25f - abs((turns - (turns + kRounder + -kRounder)).narrow())) * float(2 * kPi);
+  const Vec s = x * x;
+  const Vec tail = ((s * (-1.f / 39916800) + 1.f / 362880) * s - 1.f / 5040) * s + 1.f / 120;
+  return x + x * s * (tail * s - 1.f / 6);
+}
+
+// The rate and the start of every output column, in turns.
+struct Waves {
+  Index width, vectors;
+  Scratch<Wide> rate, start;
+
+  Waves(const DenseIn<1>& omega, const DenseIn<1>& phase, double lead)
+      : width(2 * omega.size[0]), vectors(ceil_div(width, kLanes)), rate(vectors), start(vectors) {
+    for (Index v = 0; v < vectors; ++v) {
+      Vec rates{}, phases{}, lags{};
+      for (int lane = 0; lane < lanes_at(v * kLanes, width); ++lane) {
+        rates[lane] = omega.data[(v * kLanes + lane) / 2];
+        phases[lane] = phase.data[(v * kLanes + lane) / 2];
+        lags[lane] = lane % 2 * 0.25f;
+      }
+      rate[v] = Wide(rates) * (0.5 / kPi);
+      start[v] = Wide(phases) * (0.5 / kPi) - Wide(lags) + lead;
+    }
+  }
+
+  TSFAST_INLINE Vec at(double t, Index column) const {
+    const std::size_t v = std::size_t(column) / kLanes;
+    return cosine(rate[v] * t + start[v]);
+  }
+};
+
+double time_of(const Steps& steps, const FlatIn& fraction, Index row) {
+  return double(steps.data[row]) + (fraction ? fraction.data[row] : 0.f);
+}
+
+void embed_forward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn fraction,
+                   Steps steps, RowsIn value, RowsOut y) {
+  const Waves waves(omega, phase, 0);
+  Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
+    for (Index row = share.begin; row < share.end; ++row) {
+      const double t = time_of(steps, fraction, row);
+      const float* place = position ? position.at(row % position.size[0]) : nullptr;
+      const float* from = value ? value.at(row) : nullptr;
+      for_vectors(waves.width, [=, &waves, to = y.at(row)](Index j, auto lanes) {
+        Vec sum = waves.at(t, j);
+        if (place) sum += lanes.load(place + j);
+        lanes.store(to + j, from ? sum + lanes.load(from + j) : sum);
+      });
+    }
+  });
+}
+
+// The gradient of ω weighs each row by its t, so the sums are in double.
+void embed_backward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn fraction,
+                    Steps steps, RowsIn /*value*/, RowsIn dy, DenseOut<1> domega,
+                    DenseOut<1> dphase, RowsOut dposition, FlatOut dfraction) {
+  const Waves slopes(omega, phase, 0.25);
+  const Index vectors = slopes.vectors;
+  const Team team(dy.size[0], 35 * vectors);
+  const SharedSum position_sum(team, dposition);
+  std::vector<Wide> sums(team.size() * 2 * vectors);
+  team.run([&](const Share& share) {
+    float* position_part = position_sum.start(share);
+    Wide *timed = sums.data() + share.number * 2 * vectors, *plain = timed + vectors;
+    for (Index row = share.begin; row < share.end; ++row) {
+      if (dposition) {
+        add_to(position_part + row % position.size[0] * slopes.width, dy.at(row), slopes.width);
+      }
+      if (!domega && !dphase && !dfraction) continue;
+      const double t = time_of(steps, fraction, row);
+      Vec along{};
+      for_vectors(slopes.width, [&, from = dy.at(row)](Index j, auto lanes) {
+        const Vec grad = slopes.at(t, j) * lanes.load(from + j);
+        const std::size_t v = std::size_t(j) / kLanes;
+        timed[v] = timed[v] + Wide(grad) * t;
+        plain[v] = plain[v] + Wide(grad);
+        if (dfraction) along += grad * slopes.rate[v].narrow();
+      });
+      if (dfraction) dfraction.data[row] = sum_lanes(along) * (2 * kPi);
+    }
+  });
+  position_sum.finish();
+  const auto finish = [&](const DenseOut<1>& gradient, Index offset) {
+    for (Index j = 0; gradient && j < slopes.width; j += 2) {
+      double total = 0;
+      for (int share = 0; share < team.size(); ++share) {
+        const Wide& part = sums[share * 2 * vectors + offset + j / kLanes];
+        total += part[j % kLanes] + part[j % kLanes + 1];
+      }
+      gradient.data[j / 2] = total;
+    }
+  };
+  finish(domega, 0);
+  finish(dphase, vectors);
+}
+
+TSFAST_EXPORT(embed_forward);
+TSFAST_EXPORT(embed_backward);
+
+}  // namespace
+}  // namespace tsfast

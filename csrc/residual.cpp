@@ -1,0 +1,138 @@
+// LayerNorm(x + dropout(update)). Features are in the lanes, and a few rows go through each stage
+// together, so that their short chains of sums and roots overlap. Backward forms the sum again.
+#include "simd/math.h"
+#include "simd/parallel.h"
+#include "simd/random.h"
+
+namespace tsfast {
+namespace {
+
+constexpr Index kGroup = 8;
+
+// A group of rows, standardised.
+class Standardized {
+ public:
+  explicit Standardized(Index width)
+      : width_(width), pitch_(round_up(width, kLanes)), values_(kGroup * pitch_) {}
+
+  TSFAST_INLINE void measure(const float* x, const float* update, const Dropout& dropout, float eps,
+                             Index first, Index count) {
+    const Index width = width_;
+    const float share = 1.f / width;
+    float means[kGroup];
+    for (Index r = 0; r < count; ++r) {
+      const Index at = (first + r) * width;
+      const float origin = x[at];  // exact for a row that varies little around a large level
+      float* row = (*this)[r];
+      Vec total{};
+      for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+        const Vec change =
+            dropout.apply(lanes.load(update + at + j), Positions::consecutive(at + j));
+        const Vec value = lanes.only(lanes.load(x + at + j) - origin + change);
+        store(row + j, value);
+        total += value;
+      });
+      means[r] = sum_lanes(total) * share;
+    }
+    for (Index r = 0; r < count; ++r) {
+      float* row = (*this)[r];
+      Vec total{};
+      for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+        const Vec value = lanes.only(load(row + j) - means[r]);
+        store(row + j, value);
+        total += value * value;
+      });
+      scale[r] = 1 / __builtin_sqrtf(sum_lanes(total) * share + eps);
+    }
+  }
+
+  float* operator[](Index row) const { return values_ + row * pitch_; }  // centred, not yet scaled
+  float scale[kGroup];
+
+ private:
+  Index width_, pitch_;
+  Scratch<float> values_;
+};
+
+Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
+
+void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bias, Seed seed,
+                      double rate, float eps, RowsOut y) {
+  team_for(x).run([=](const Share& share) {
+    const Index width = x.size[1];
+    const Dropout dropout(seed, rate);
+    Standardized group(width);
+    for (Index first = share.begin; first < share.end; first += kGroup) {
+      const Index count = std::min(kGroup, share.end - first);
+      group.measure(x.data, update.data, dropout, eps, first, count);
+      for (Index r = 0; r < count; ++r) {
+        const float *row = group[r], scale = group.scale[r];
+        float* to = y.at(first + r);
+        for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
+          lanes.store(to + j, load(row + j) * scale * lanes.load(weight.data + j) +
+                                  lanes.load(bias.data + j));
+        });
+      }
+    }
+  });
+}
+
+void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*bias*/, Seed seed,
+                       double rate, float eps, RowsIn dy, RowsOut dx, RowsOut dupdate,
+                       DenseOut<1> dweight, DenseOut<1> dbias) {
+  const Team team = team_for(x);
+  const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
+  team.run([&, x, update, weight, dy, dx, dupdate](const Share& share) {
+    const Index width = x.size[1], pitch = round_up(width, kLanes);
+    const Dropout dropout(seed, rate);
+    Standardized group(width);
+    float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
+    Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
+    float *weight_run = sums, *bias_run = sums + pitch;
+    sums.clear();
+    for (Index first = share.begin, done = 1; first < share.end; first += kGroup, ++done) {
+      const Index count = std::min(kGroup, share.end - first);
+      group.measure(x.data, update.data, dropout, eps, first, count);
+      float means[kGroup], slopes[kGroup];
+      for (Index r = 0; r < count; ++r) {
+        const float *row = group[r], *grad = dy.at(first + r), scale = group.scale[r];
+        Vec total{}, along{};
+        for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+          const Vec g = lanes.load(grad + j), product = g * load(row + j) * scale;
+          const Vec w = lanes.load(weight.data + j);
+          store(weight_run + j, load(weight_run + j) + product);
+          store(bias_run + j, load(bias_run + j) + g);
+          total += g * w;
+          along += product * w;
+        });
+        means[r] = sum_lanes(total) * (1.f / width);
+        slopes[r] = sum_lanes(along) * (1.f / width) * scale;
+      }
+      for (Index r = 0; (dx || dupdate) && r < count; ++r) {
+        const Index at = (first + r) * width;
+        const float *row = group[r], scale = group.scale[r], mean = means[r], slope = slopes[r];
+        for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+          const Vec g = lanes.load(dy.data + at + j) * lanes.load(weight.data + j);
+          const Vec value = (g - mean - load(row + j) * slope) * scale;
+          if (dx) lanes.store(dx.data + at + j, value);
+          if (dupdate) {
+            lanes.store(dupdate.data + at + j,
+                        dropout.apply(value, Positions::consecutive(at + j)));
+          }
+        });
+      }
+      if (done % 32 && first + kGroup < share.end) continue;
+      if (weight_part) add_to(weight_part, weight_run, width);
+      if (bias_part) add_to(bias_part, bias_run, width);
+      sums.clear();
+    }
+  });
+  weight_sum.finish();
+  bias_sum.finish();
+}
+
+TSFAST_EXPORT(add_norm_forward);
+TSFAST_EXPORT(add_norm_backward);
+
+}  // namespace
+}  // namespace tsfast

@@ -1,0 +1,217 @@
+// Subspace affinity and top-k routing, apart or in one pass over the tokens.
+//
+// A block's tokens go in the vector lanes, so that sums over an expert's columns, the search for
+// the best k and their softmax are all plain vector arithmetic, for any number of experts.
+#include <climits>
+
+#include "simd/gemm.h"
+#include "simd/math.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+constexpr Index kVectors = 4, kTokens = kVectors * kLanes;
+
+using Chosen = Dense<Index, 2>;
+using ChosenIn = Dense<const Index, 2>;
+
+// `width` values for each token of a block: element i of vector v is at[i · kVectors + v].
+struct Lanes {
+  Index width;
+  Scratch<> at;
+
+  explicit Lanes(Index width) : width(width), at(width * kVectors) {}
+
+  Rows<float> rows() const { return {floats(at), kTokens}; }
+  void load(const In<2>& x, Index first, Index count) {
+    if (count < kTokens || !x) at.clear();
+    if (x) transpose({x.at(first), width}, count, width, rows());
+  }
+  void store(const Out<2>& y, Index first, Index count) const {
+    if (y) transpose(rows(), width, count, {y.at(first), width});
+  }
+};
+
+Team team_for(Index tokens, Index cost) { return {ceil_div(tokens, kTokens), kVectors * cost}; }
+
+template <class Body>
+void for_blocks(const Share& share, Index tokens, Body body) {
+  for (Index first = share.begin * kTokens; first < share.end * kTokens; first += kTokens) {
+    body(first, std::min(kTokens, tokens - first));
+  }
+}
+
+// Integers that order as torch sorts floats: NaN highest, and both zeros equal.
+TSFAST_INLINE IntVec sort_key(Vec x) {
+  const IntVec size = (IntVec)abs(x);
+  return x != x ? IntVec{} + INT_MAX : x < 0 ? -size : size;
+}
+
+// The best k of each token's scores and their softmax. The strict > sends ties to the lower index.
+void choose(const Lanes& scores, Lanes& gates, const Chosen& experts, Index first, Index count) {
+  Scratch<IntVec> keys(scores.width);
+  for (Index v = 0; v * kLanes < count; ++v) {
+    for (Index e = 0; e < scores.width; ++e) keys[e] = sort_key(scores.at[e * kVectors + v]);
+    IntVec taken = IntVec{} - 1;
+    Vec top{}, total{};
+    for (Index j = 0; j < gates.width; ++j) {
+      IntVec best = IntVec{} + INT_MIN, which{};
+      Vec value{};
+      for (int e = 0; e < scores.width; ++e) {
+        const IntVec key = keys[e] = taken == e ? IntVec{} + INT_MIN : keys[e];
+        which = key > best ? IntVec{} + e : which;
+        value = key > best ? scores.at[e * kVectors + v] : value;
+        best = key > best ? key : best;
+      }
+      taken = which;
+      if (j == 0) top = value;
+      total += gates.at[j * kVectors + v] = exp(value - top);
+      for (int lane = 0; lane < lanes_at(v * kLanes, count); ++lane) {
+        *experts.at(first + v * kLanes + lane, j) = which[lane];
+      }
+    }
+    for (Index j = 0; j < gates.width; ++j) gates.at[j * kVectors + v] /= total;
+  }
+}
+
+// Calls add(expert, gradient of its score) for each of a token's choices.
+template <class Add>
+void choose_backward(const DenseIn<2>& gates, const ChosenIn& experts, const DenseIn<2>& dgates,
+                     Index token, Add add) {
+  const float *gate = gates.at(token), *grad = dgates.at(token);
+  float mean = 0;
+  for (Index j = 0; j < gates.size[1]; ++j) mean += gate[j] * grad[j];
+  for (Index j = 0; j < gates.size[1]; ++j) add(*experts.at(token, j), gate[j] * (grad[j] - mean));
+}
+
+// softplus of an affinity, which is between 0 and 1, by the series of log(2·cosh(s/2)) + s/2.
+TSFAST_INLINE Vec softplus(Vec s) {
+  const Vec u = s * s;
+  return 0.69314718f + 0.5f * s +
+         u * (1.f / 8 + u * (-1.f / 192 + u * (1.f / 2880 + u * (-17.f / 645120 + u * 2.136e-6f))));
+}
+
+// The projections z·D of a block, and the affinities that they give.
+struct Affinity {
+  Lanes tokens, projected, share;
+  Vec inverse_total[kVectors];
+
+  Affinity(const DenseIn<2>& bases, Index experts)
+      : tokens(bases.size[0]), projected(bases.size[1]), share(experts) {}
+
+  void measure(const DenseIn<2>& z, const DenseIn<2>& bases, float eta, Index first, Index count) {
+    const Index columns = projected.width / share.width;
+    tokens.load(z, first, count);
+    gemm({projected.width, kTokens, tokens.width}, {bases.data, 1, projected.width}, tokens.rows(),
+         projected.rows(), Write::Assign);
+    for (Index v = 0; v < kVectors; ++v) {
+      Vec total{};
+      for (Index e = 0; e < share.width; ++e) {
+        Vec energy = splat(eta * columns);
+        for (Index i = e * columns; i < (e + 1) * columns; ++i) {
+          energy += projected.at[i * kVectors + v] * projected.at[i * kVectors + v];
+        }
+        total += share.at[e * kVectors + v] = energy;
+      }
+      inverse_total[v] = lane_numbers() < int(count - v * kLanes) ? 1.f / total : Vec{};
+      for (Index e = 0; e < share.width; ++e) share.at[e * kVectors + v] *= inverse_total[v];
+    }
+  }
+};
+
+// With k = 0 there is only the affinity.
+void route_forward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
+                   float eta, DenseOut<2> affinity, DenseOut<2> weights, Chosen experts) {
+  team_for(z.size[0], bases.numel()).run([&](const Share& share) {
+    Affinity found(bases, num_experts);
+    Lanes shake(num_experts), gates(k);
+    for_blocks(share, z.size[0], [&](Index first, Index count) {
+      found.measure(z, bases, eta, first, count);
+      found.share.store(affinity, first, count);
+      if (noise) shake.load(noise, first, count);
+      for (Index i = 0; noise && i < num_experts * kVectors; ++i) {
+        found.share.at[i] += shake.at[i] * softplus(found.share.at[i]);
+      }
+      choose(found.share, gates, experts, first, count);
+      gates.store(weights, first, count);
+    });
+  });
+}
+
+void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index,
+                    float eta, DenseIn<2> weights, ChosenIn experts, DenseIn<2> daffinity,
+                    DenseIn<2> dweights, DenseOut<2> dz, DenseOut<2> dbases) {
+  const Index width = bases.size[0], all = bases.size[1], columns = all / num_experts;
+  const Team team = team_for(z.size[0], 3 * bases.numel());
+  Scratch<float> transposed(dbases ? bases.numel() : 0);
+  const SharedSum bases_sum(team, dbases ? transposed.data() : nullptr, bases.numel());
+  team.run([&](const Share& share) {
+    Affinity found(bases, num_experts);
+    Lanes grad(num_experts);
+    float* bases_part = bases_sum.start(share);
+    for_blocks(share, z.size[0], [&](Index first, Index count) {
+      found.measure(z, bases, eta, first, count);
+      grad.load(daffinity, first, count);
+      for (Index t = 0; dweights && t < count; ++t) {
+        choose_backward(weights, experts, dweights, first + t, [&](Index e, float value) {
+          const float s = found.share.rows()[e][t];
+          if (noise) value *= 1 + *noise.at(first + t, e) / (1 + __builtin_expf(-s));
+          grad.rows()[e][t] += value;
+        });
+      }
+      for (Index v = 0; v < kVectors; ++v) {
+        Vec mean{};
+        for (Index i = v; i < num_experts * kVectors; i += kVectors) {
+          mean += grad.at[i] * found.share.at[i];
+        }
+        for (Index e = 0; e < num_experts; ++e) {
+          const Vec slope = 2 * (grad.at[e * kVectors + v] - mean) * found.inverse_total[v];
+          for (Index i = e * columns; i < (e + 1) * columns; ++i) {
+            found.projected.at[i * kVectors + v] *= slope;
+          }
+        }
+      }
+      if (dbases) {
+        gemm({all, width, count}, {floats(found.projected.at), kTokens, 1}, {z.at(first), width},
+             {bases_part, width}, Write::Add);
+      }
+      if (!dz) return;
+      gemm({width, kTokens, all}, {bases.data, all, 1}, found.projected.rows(), found.tokens.rows(),
+           Write::Assign);
+      found.tokens.store(dz, first, count);
+    });
+  });
+  bases_sum.finish();
+  if (dbases) transpose({transposed, width}, all, width, {dbases.data, all});
+}
+
+void topk_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {
+  team_for(scores.size[0], 8 * k * scores.size[1]).run([&](const Share& share) {
+    Lanes block(scores.size[1]), gates(k);
+    for_blocks(share, scores.size[0], [&](Index first, Index count) {
+      block.load(scores, first, count);
+      choose(block, gates, experts, first, count);
+      gates.store(weights, first, count);
+    });
+  });
+}
+
+void topk_backward(In<2>, Index k, DenseIn<2> weights, ChosenIn experts, DenseIn<2> dweights,
+                   DenseOut<2> dscores) {
+  Team(dscores.size[0], 8 * k + dscores.size[1] / kLanes).run([&](const Share& share) {
+    std::fill(dscores.at(share.begin), dscores.at(share.end), 0.f);
+    for (Index t = share.begin; t < share.end; ++t) {
+      choose_backward(weights, experts, dweights, t,
+                      [&](Index e, float value) { *dscores.at(t, e) = value; });
+    }
+  });
+}
+
+TSFAST_EXPORT(route_forward);
+TSFAST_EXPORT(route_backward);
+TSFAST_EXPORT(topk_forward);
+TSFAST_EXPORT(topk_backward);
+
+}  // namespace
+}  // namespace tsfast

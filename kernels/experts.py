@@ -1,0 +1,134 @@
+"""Grouped matrix products for a mixture of experts, with the gather and the scatter fused.
+
+A slot is one choice `t·k + j`. A plan is `(order, starts, tile_starts, tile_expert)`: the slots
+sorted by expert, where each expert begins among them and among the row tiles, and each tile's
+expert. The grid covers the most tiles that there can be, so the host never reads the plan.
+"""
+
+import triton
+import triton.language as tl
+from tsfast.kernels.dropout import drop
+from tsfast.kernels.tiles import block_of, load_matrix, span, split_block, store_matrix
+
+
+@triton.jit
+def load_rows(
+    x: tl.tensor, rows: tl.tensor, used: tl.tensor, j: tl.tensor, width: tl.tensor
+) -> tl.tensor:
+    return tl.load(
+        x + rows[:, None] * width + j[None, :], used[:, None] & (j < width)[None, :], 0.0
+    )
+
+
+@triton.jit
+def grouped_matmul(
+    x: tl.tensor, weight: tl.tuple, bias: tl.tensor, active: tl.tensor, gates: tl.tensor,
+    result: tl.tensor, gated: tl.tensor, plan: tl.tuple, size: tl.tuple, mask: tl.tuple,
+    INTO_HIDDEN: tl.constexpr, PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """One layer, forward or backward; weight is `[expert, column, depth]`.
+
+    The hidden layer is held in sorted order. Into it, row `slot // share` of x is gathered, and the
+    ReLU is applied, or with `active` its slope. Out of it, results scatter to their slots, and also
+    to `gated` times their gate. `size` is (experts, columns, depth, share).
+    """
+    count, columns, depth, share = size
+    tile = tl.program_id(0).to(tl.int64)
+    expert = tl.load(plan[3] + tile)
+    if expert < count:
+        i = span(tl.load(plan[1] + expert) + (tile - tl.load(plan[2] + expert)) * ROWS, ROWS)
+        used, j = i < tl.load(plan[1] + expert + 1), block_of(1, COLUMNS)
+        slots = tl.load(plan[0] + i, used, 0)
+        total = tl.zeros([ROWS, COLUMNS], tl.float32)
+        for first in range(0, depth, DEPTH):
+            d = span(first, DEPTH)
+            left = load_rows(x, slots // share if INTO_HIDDEN else i, used, d, depth)
+            at = weight[0] + expert * weight[1] + j[None, :] * weight[2] + d[:, None] * weight[3]
+            right = tl.load(at, (j < columns)[None, :] & (d < depth)[:, None], 0.0)
+            total = tl.dot(left, right, total, input_precision=PRECISION)
+        if bias is not None:
+            total += tl.load(bias + expert * columns + j, j < columns, 0.0)[None, :]
+        inside = used[:, None] & (j < columns)[None, :]
+        if INTO_HIDDEN:
+            if active is not None:
+                total = tl.where(load_rows(active, i, used, j, columns) <= 0, 0.0, total)
+            else:
+                total = tl.where(total < 0, 0.0, total)
+            tl.store(result + i[:, None] * columns + j[None, :], total, inside)
+        else:
+            place = slots[:, None] * columns + j[None, :]
+            total = drop(total, place, mask)
+            tl.store(result + place, total, inside)
+            if gated is not None:
+                tl.store(gated + place, total * tl.load(gates + slots, used, 0.0)[:, None], inside)
+
+
+@triton.jit
+def grouped_outer(
+    hidden: tl.tensor, x: tl.tensor, result: tl.tuple, hidden_sum: tl.tensor, x_sum: tl.tensor,
+    plan: tl.tuple, size: tl.tuple,
+    PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """`hiddenᵀ · x[slot // share]` over one expert's slots, and the sum of either factor."""
+    units, width, share = size
+    h, j = split_block(width, ROWS, COLUMNS)
+    expert = tl.program_id(1).to(tl.int64)
+    first, end = tl.load(plan[1] + expert), tl.load(plan[1] + expert + 1)
+    total = tl.zeros([ROWS, COLUMNS], tl.float32)
+    lefts, rights = tl.zeros([ROWS], tl.float32), tl.zeros([COLUMNS], tl.float32)
+    while first < end:
+        i = span(first, DEPTH)
+        left = load_rows(hidden, i, i < end, h, units)
+        right = load_rows(x, tl.load(plan[0] + i, i < end, 0) // share, i < end, j, width)
+        total = tl.dot(tl.trans(left), right, total, input_precision=PRECISION)
+        lefts += tl.sum(left, 0)
+        rights += tl.sum(right, 0)
+        first += DEPTH
+    if result is not None:
+        at = result[0] + expert * result[1] + h[:, None] * result[2] + j[None, :] * result[3]
+        tl.store(at, total, (h < units)[:, None] & (j < width)[None, :])
+    if hidden_sum is not None:
+        tl.store(hidden_sum + expert * units + h, lefts, (h < units) & (tl.min(j) == 0))
+    if x_sum is not None:
+        tl.store(x_sum + expert * width + j, rights, (j < width) & (tl.min(h) == 0))
+
+
+@triton.jit
+def sum_choices(
+    rows: tl.tensor,
+    gates: tl.tensor,
+    y: tl.tensor,
+    tokens: tl.tensor,
+    width: tl.tensor,
+    k: tl.tensor,
+    ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
+) -> None:
+    t, j = split_block(width, ROWS, COLUMNS)
+    total = tl.zeros([ROWS, COLUMNS], tl.float32)
+    for choice in range(k):
+        value = load_rows(rows, t * k + choice, t < tokens, j, width)
+        if gates is not None:
+            value *= tl.load(gates + t * k + choice, t < tokens, 0.0)[:, None]
+        total += value
+    store_matrix(y, t, j, tokens, width, total)
+
+
+@triton.jit
+def spread_choices(
+    dy: tl.tensor, rows: tl.tensor, gates: tl.tensor, drows: tl.tensor, dgates: tl.tensor,
+    slots: tl.tensor, width: tl.tensor, k: tl.tensor, mask: tl.tuple,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+) -> None:  # fmt: skip
+    """The backward of the gated sum and of the dropout before it."""
+    s = block_of(0, ROWS)
+    gate, along = tl.load(gates + s, s < slots, 0.0), tl.zeros([ROWS], tl.float32)
+    for first in range(0, width, COLUMNS):
+        j = span(first, COLUMNS)
+        grad = load_rows(dy, s // k, s < slots, j, width)
+        along += tl.sum(grad * load_matrix(rows, s, j, slots, width), 1)
+        grad = drop(grad * gate[:, None], s[:, None] * width + j[None, :], mask)
+        store_matrix(drows, s, j, slots, width, grad)
+    if dgates is not None:
+        tl.store(dgates + s, along, s < slots)

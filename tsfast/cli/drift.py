@@ -1,0 +1,49 @@
+"""Print how far a file's patches drift apart, in time and in frequency, and draw the heat maps."""
+
+import argparse
+
+import torch
+
+from tsfast.cli.plotting import add_figure_arguments, figure_path
+from tsfast.cli.reading import add_file_arguments, read_file
+from tsfast.data.drift import patch_drift
+from tsfast.data.windows import Scaler
+from tsfast.figures import figure
+from tsfast.ops import checks
+from tsfast.tables import markdown_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument("--patches", type=int, default=32, help="the most to compare (default: 32)")
+    parser.add_argument("--patch-len", type=int, help="default: what covers the file, up to 2,048")
+    add_figure_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    series = read_file(args)
+    rows, path = len(series.values), figure_path(args, f"{series.name}-drift")
+    checks.positive(patches=args.patches)
+    length = min(2048, max(16, rows // args.patches)) if args.patch_len is None else args.patch_len
+    checks.positive(patch_len=length)
+    count = min(args.patches, rows // length)
+    drift = patch_drift(Scaler.fit(series, rows).scale(series.values), count, length)
+    print(f"Squared MMD between the last {count} patches of {length} steps; 0 means no drift.\n")
+    table = []
+    for domain, values in drift.items():
+        i, j = divmod(int((values - 9 * torch.eye(count)).argmax()), count)
+        table.append(
+            {
+                "domain": domain,
+                "mean": f"{values.sum() / (count * (count - 1)):.4f}",
+                "neighbours": f"{values.diagonal(1).mean():.4f}",
+                "largest": f"{values[i, j]:.4f}, patches {i} and {j}",
+            }
+        )
+    with figure(path, columns=2, size=(10, 4.2)) as axes:
+        for plot, (domain, values) in zip(axes, drift.items(), strict=True):
+            plot.figure.colorbar(
+                plot.imshow(values.clamp(min=0), cmap="magma"), label="squared MMD"
+            )
+            plot.set(title=f"Drift in {domain}", xlabel="patch", ylabel="patch")
+    print(f"{markdown_table(table)}\n\nThe heat maps are in {path}")

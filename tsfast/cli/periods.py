@@ -1,0 +1,44 @@
+"""List a file's dominant periods with their share of the variance, and draw the spectrum."""
+
+import argparse
+import math
+
+import torch
+
+from tsfast.cli.plotting import add_figure_arguments, figure_path
+from tsfast.cli.reading import add_file_arguments, read_file
+from tsfast.data.windows import Scaler
+from tsfast.figures import figure
+from tsfast.ops.frequencies import find_periods
+from tsfast.tables import markdown_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_file_arguments(parser)
+    parser.add_argument(
+        "-k", "--k", type=int, help="how many (default: 10, or what the length allows)"
+    )
+    add_figure_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    series = read_file(args)
+    rows, path = len(series.values), figure_path(args, f"{series.name}-periods")
+    x = Scaler.fit(series, rows).scale(series.values)
+    found = find_periods(x, max(1, min(10, rows // 16)) if args.k is None else args.k)
+    periods = (2 * math.pi / found.omega).tolist()
+    names = [series.clock.describe(p) if series.clock else f"{p:.1f} steps" for p in periods]
+    table = [
+        {"period": name, "steps": f"{period:.3f}", "share of variance": f"{share:.1%}"}
+        for name, period, share in zip(names, periods, found.share.tolist(), strict=True)
+    ]
+    power = torch.fft.rfft(x, dim=0)[1:].abs().square().sum(1)
+    with figure(path, size=(9, 4)) as (plot,):
+        plot.loglog(
+            rows / torch.arange(1, len(power) + 1), power / power.sum(), color="0.4", linewidth=0.6
+        )
+        plot.plot(periods, found.share, "o", color="C3")
+        for name, period, share in list(zip(names, periods, found.share, strict=True))[:5]:
+            plot.annotate(name, (period, share), (3, 4), textcoords="offset points", fontsize=8)
+        plot.set(title=series.name, xlabel="period in steps", ylabel="share of variance")
+    print(f"{markdown_table(table)}\n\nThe spectrum is in {path}")

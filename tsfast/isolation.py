@@ -1,0 +1,79 @@
+"""Runs a function in a fresh process, where running out of memory harms nothing else."""
+
+import contextlib
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from pathlib import Path
+from typing import Any, TypeVar
+
+import torch
+
+R = TypeVar("R")
+
+
+def status_bytes(field: str, file: str = "/proc/self/status") -> int | None:
+    """A memory figure from Linux's /proc; None on other systems."""
+    lines = Path(file).read_text().splitlines() if Path(file).exists() else []
+    return next(
+        (int(line.split()[1]) * 1024 for line in lines if line.startswith(f"{field}:")), None
+    )
+
+
+def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
+    """Returns a function that tells the peak bytes since now, above the present level."""
+    if device.startswith("cuda"):
+        torch.cuda.reset_peak_memory_stats(device)
+        return lambda: torch.cuda.max_memory_allocated(device)
+    idle = status_bytes("VmRSS")
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
+        file.write("5")  # forgets the peak so far
+
+    def peak() -> int | None:
+        highest = status_bytes("VmHWM")
+        return None if highest is None or idle is None else highest - idle
+
+    return peak
+
+
+def _exit_with_parent() -> None:
+    parent = multiprocessing.parent_process()
+    if parent:
+        parent.join()
+        os._exit(1)
+
+
+def _child(threads: int, function: Callable[..., R], *args: Any) -> R:
+    threading.Thread(target=_exit_with_parent, daemon=True).start()
+    torch.set_num_threads(threads)
+    available = status_bytes("MemAvailable", "/proc/meminfo")
+    if available and not torch.cuda.device_count():  # CUDA reserves more than it uses
+        import resource
+
+        # An allocation then fails before the kernel has to kill anything.
+        limit = (status_bytes("VmData") or 0) + int(0.85 * available)
+        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+        if hard == resource.RLIM_INFINITY or limit < hard:
+            resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+    try:
+        return function(*args)
+    except RuntimeError as error:
+        if isinstance(error, torch.OutOfMemoryError) or "allocate memory" in str(error):
+            raise MemoryError(str(error)) from None
+        raise
+
+
+def isolated(function: Callable[..., R], *args: Any) -> R:
+    """`function(*args)` in a new process. Raises MemoryError if it does not fit."""
+    context: Any = multiprocessing.get_context("spawn")
+    if "forkserver" in multiprocessing.get_all_start_methods():
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload(["torch._dynamo", "pandas"])  # seconds for each process
+    with ProcessPoolExecutor(1, context) as pool:
+        try:
+            return pool.submit(_child, torch.get_num_threads(), function, *args).result()
+        except BrokenProcessPool:
+            raise MemoryError("the process was killed, most likely for lack of memory") from None

@@ -1,0 +1,121 @@
+"""TFPS (Sun et al., 2024): a time and a frequency encoder, each followed by pattern experts."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import ops
+from tsfast.capacity import check_trainable
+from tsfast.models.encoder import EncoderLayer
+from tsfast.ops import checks
+from tsfast.ops.experts import expert_parameters
+from tsfast.ops.patch import patch_count
+
+BRANCHES = ("time", "frequency")
+
+
+class _Branch(nn.Module):
+    """From `[B, L, C]` to `[B, C, the horizon's patches, d_model]`."""
+
+    def __init__(
+        self, embedding: ops.PatchEmbedding, layers: list[nn.Module], patches: int,
+        experts: ops.PatternExperts,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        self.embedding, self.layers = embedding, nn.Sequential(*layers)
+        self.project, self.experts = nn.Linear(embedding.patches, patches), experts
+
+    def forward(self, x: Tensor) -> Tensor:
+        tokens = self.embedding(x)
+        tokens = self.layers(tokens.flatten(0, 1)).view(tokens.shape)
+        across_channels = tokens.transpose(1, 2).flatten(2)
+        weight = self.project.weight.expand(x.shape[0], -1, -1)
+        z = self.experts(torch.baddbmm(self.project.bias[:, None], weight, across_channels))
+        return z.unflatten(2, (x.shape[2], tokens.shape[3])).transpose(1, 2)
+
+
+class TFPS(nn.Module):
+    """Norm, two branches of patches, encoder and experts, a linear head, denorm.
+
+    After a forward pass, `aux_loss` is the weighted clustering loss, to add to the training loss.
+
+    Args:
+        num_experts, top_k, router: one value, or a (time, frequency) pair. `ops.PatternExperts`
+            describes the routers, and alpha and beta.
+        branches: "both", "time" or "frequency".
+        norm: the time branch's, "layer" (the paper) or "batch" (its code).
+    """
+
+    def __init__(
+        self,
+        seq_len: int,
+        pred_len: int,
+        channels: int,
+        num_experts: int | Sequence[int] = 4,
+        top_k: int | Sequence[int] = 1,
+        router: str | Sequence[str] = "subspace",
+        branches: str = "both",
+        norm: str = "layer",
+        alpha: float | Sequence[float] = 1e-3,
+        beta: float = 0.1,
+        d_model: int = 16,
+        heads: int = 4,
+        layers: int = 3,
+        hidden: int = 128,
+        dropout: float = 0.3,
+        patch_len: int = 16,
+        stride: int = 8,
+    ) -> None:
+        super().__init__()
+        checks.positive(pred_len=pred_len, channels=channels, d_model=d_model, layers=layers)
+        checks.positive(patch_len=patch_len, stride=stride)
+        checks.choice("branches", branches, ("both", *BRANCHES))
+        self.seq_len, self.pred_len, self.channels = seq_len, pred_len, channels
+        counts, ks = checks.pair("num_experts", num_experts), checks.pair("top_k", top_k)
+        used = [i for i, name in enumerate(BRANCHES) if branches in ("both", name)]
+        width = channels * d_model
+        checks.positive(num_experts=min(counts))
+        check_trainable(
+            f"TFPS on {channels} channels (experts grow with the square of that count)",
+            sum(expert_parameters(width, counts[i]) for i in used),
+        )
+        patches = patch_count(max(pred_len, patch_len - stride), patch_len, stride, stride)
+
+        def layer(branch: str) -> nn.Module:
+            if branch == "time":
+                return EncoderLayer(
+                    ops.SelfAttention(d_model, heads), d_model, hidden, dropout, norm
+                )
+            return EncoderLayer(ops.FourierMix(), d_model, hidden, dropout)
+
+        self.branches = nn.ModuleDict()
+        for i in used:
+            self.branches[BRANCHES[i]] = _Branch(
+                ops.PatchEmbedding(seq_len, d_model, patch_len, stride, None, dropout, "learned"),
+                [layer(BRANCHES[i]) for _ in range(layers)],
+                patches,
+                ops.PatternExperts(
+                    width, counts[i], ks[i], alpha=alpha, beta=beta,
+                    router=checks.pair("router", router)[i],
+                ),
+            )  # fmt: skip
+        self.head = nn.Linear(len(used) * patches * d_model, pred_len)
+
+    def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        checks.series("x", x, self.seq_len, self.channels)
+        x, mean, std = ops.reversible_norm(x)
+        parts = []
+        for name, branch in self.branches.items():
+            z = branch(x)
+            if name == "frequency":  # the real part of the inverse DFT differs only in scale
+                z = ops.fourier_mix(z) / (z.shape[2] * z.shape[3])
+            parts.append(z)
+        y = self.head(torch.cat(parts, 2).flatten(2))
+        return ops.rescale(y.mT.to(std.dtype), std, mean)
+
+    @property
+    def aux_loss(self) -> Tensor | None:
+        layers = [layer for layer in self.modules() if isinstance(layer, ops.PatternExperts)]
+        losses = [loss for layer in layers if (loss := layer.aux_loss) is not None]
+        return sum(losses[1:], losses[0]) if losses else None

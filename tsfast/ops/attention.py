@@ -1,0 +1,58 @@
+"""Multi-head self-attention over a few dozen small tokens."""
+
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed, dropout
+from tsfast.ops.primitive import primitive
+from tsfast.reference.attention import attend_with
+from tsfast.reference.precision import in_float32
+
+# Beyond these a head outgrows the cache or the registers, and fills torch's own kernels.
+_MOST_TOKENS, _WIDEST_HEAD = 64, 32
+
+
+@primitive(constants=1)
+def _attend(qkv: Tensor, seed: Tensor | None, heads: int, p: float) -> Tensor:
+    return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
+
+
+@in_float32
+def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
+    """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
+
+    The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
+    32 run in one kernel; larger ones use torch's products.
+    """
+    checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
+    checks.positive(heads=heads)
+    checks.fraction("p", p)
+    _, tokens, width = qkv.shape
+    if tokens == 0 or width == 0 or width % (3 * heads):
+        raise ValueError(
+            f"qkv has shape {list(qkv.shape)}; it needs a token, and a width that is a positive "
+            f"multiple of 3 · heads, {3 * heads}"
+        )
+    backend = select(qkv)
+    if backend == "reference":
+        return reference.self_attention(qkv, heads, p)
+    if tokens > _MOST_TOKENS or width > 3 * heads * _WIDEST_HEAD:
+        return attend_with(dropout, qkv, heads, p)
+    return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
+
+
+class SelfAttention(nn.Module):
+    """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`."""
+
+    def __init__(self, dim: int, heads: int, dropout: float = 0.0) -> None:
+        super().__init__()
+        checks.heads(dim, heads)
+        checks.fraction("dropout", dropout)
+        self.qkv, self.out = nn.Linear(dim, 3 * dim), nn.Linear(dim, dim)
+        self.heads, self.dropout = heads, dropout
+
+    def forward(self, x: Tensor) -> Tensor:
+        p = self.dropout if self.training else 0.0
+        return self.out(self_attention(self.qkv(x), self.heads, p))

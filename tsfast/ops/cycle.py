@@ -1,0 +1,70 @@
+"""CycleNet's learned cycle."""
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+@primitive(constants=1, addend=True)
+def _cycle(table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float) -> Tensor:
+    return table.new_empty(index.shape[0], length, table.shape[1])
+
+
+@in_float32
+def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Tensor:
+    """`x[b, t] + scale · table[(index[b] + t) % cycle_len]`, without the gathered copy.
+
+    Takes x `[B, L, C]`, table `[cycle_len, C]` and any step numbers index `[B]`.
+    """
+    checks.series("x", x)
+    batch, length, channels = x.shape
+    checks.real("table", table, ["cycle_len", channels], x)
+    checks.positive(**{"table's length": table.shape[0]})
+    checks.integer("index", index, [batch], x)
+    backend = select(x)
+    if backend == "reference":
+        return reference.add_cycle(x, table, index, scale)
+    return _cycle(backend, table, index.long(), x, length, scale)
+
+
+@in_float32
+def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
+    checks.real("table", table, ["cycle_len", "channels"])
+    checks.integer("index", index, ["batch"], table)
+    checks.positive(length=length)
+    backend = select(table)
+    if backend == "reference":
+        zeros = table.new_zeros(()).expand(index.shape[0], length, table.shape[1])
+        return reference.add_cycle(zeros, table, index)
+    return _cycle(backend, table, index.long(), None, length, 1.0)
+
+
+class RecurrentCycle(nn.Module):
+    """A learned cycle (Lin et al., 2024), with the call and the checkpoint key of the usual layer.
+
+    `layer(index, length)` gathers `[B, length, C]` from step numbers index `[B]` on.
+    `layer.subtract(x, index)` and `layer.add(y, index)` fuse the gather with its use.
+    """
+
+    def __init__(self, cycle_len: int, channels: int) -> None:
+        super().__init__()
+        checks.positive(cycle_len=cycle_len, channels=channels)
+        self.cycle_len, self.channels = cycle_len, channels
+        self.data = nn.Parameter(torch.zeros(cycle_len, channels))
+
+    def forward(self, index: Tensor, length: int) -> Tensor:
+        return gather_cycle(self.data, index, length)
+
+    def subtract(self, x: Tensor, index: Tensor) -> Tensor:
+        return add_cycle(x, self.data, index, -1.0)
+
+    def add(self, y: Tensor, index: Tensor) -> Tensor:
+        return add_cycle(y, self.data, index)
+
+    def extra_repr(self) -> str:
+        return f"{self.cycle_len}, {self.channels}"

@@ -1,0 +1,38 @@
+"""The maximum mean discrepancy between two sets of samples."""
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.discrepancy import median_distance
+from tsfast.reference.precision import in_float32
+
+
+@primitive(constants=1)
+def _discrepancy(x: Tensor, y: Tensor, sigma: Tensor) -> Tensor:
+    return x.new_empty(())
+
+
+@in_float32
+def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
+    """The unbiased squared MMD of x `[n, d]` and y `[m, d]`, with kernel `exp(-‖a - b‖² / 2σ²)`.
+
+    Memory is linear in n + m. Being unbiased, the result can be slightly negative. The default
+    sigma is the median distance of the pooled samples (of 2,048 evenly spaced ones if there are
+    more), and has no gradient.
+    """
+    checks.real("x", x, ["samples", "width"])
+    checks.real("y", y, ["samples", x.shape[1]], x)
+    for name, value in (("x", x), ("y", y)):
+        if value.shape[0] < 2 or value.shape[1] == 0:
+            raise ValueError(f"{name} needs at least two samples, got shape {list(value.shape)}")
+    if sigma is not None and not sigma > 0:
+        raise ValueError(f"sigma must be positive, got {sigma}")
+    backend = select(x)
+    if backend == "reference":
+        return reference.mmd(x, y, sigma)
+    width = median_distance(torch.cat([x, y])) if sigma is None else x.new_full((), sigma)
+    return _discrepancy(backend, x, y, width)

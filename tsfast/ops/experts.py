@@ -1,0 +1,174 @@
+"""A mixture of experts, and TFPS's layer around it."""
+
+from collections.abc import Sequence
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.capacity import check_trainable
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed
+from tsfast.ops.feed_forward import BLOCK_ROWS, worth_saving
+from tsfast.ops.primitive import primitive
+from tsfast.ops.routing import check_counts, subspace_route, topk_route
+from tsfast.ops.transient import KeepsResults
+from tsfast.reference.precision import in_float32
+
+
+@primitive(constants=2, saved=[1, 2])
+def _mixture(
+    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
+    seed: Tensor | None, p: float, save: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    slots, (count, width, hidden) = experts.numel(), w2.shape
+    blocks = slots // BLOCK_ROWS + count if save else 0
+    y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
+    return y, rows, x.new_empty(blocks, hidden, BLOCK_ROWS)
+
+
+@in_float32
+def moe_mlp(
+    x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
+    p: float = 0.0,
+) -> Tensor:  # fmt: skip
+    """`y[t] = Σ_j weights[t, j] · dropout(MLP_e(x[t]), p)` with `e = experts[t, j]`.
+
+    Takes x `[T, q]`, weights and experts `[T, k]` from any router, and the experts' layers, with
+    a ReLU between them: w1 `[E, hidden, q]`, b1 `[E, hidden]`, w2 `[E, q, hidden]`, b2 `[E, q]`.
+    No token is dropped, and an idle expert gets a zero gradient.
+    """
+    checks.real("x", x, ["tokens", "width"])
+    tokens, width = x.shape
+    checks.real("weights", weights, [tokens, "k"], x)
+    checks.integer("experts", experts, weights.shape, x)
+    checks.real("w1", w1, ["experts", "hidden", width], x)
+    count, hidden, _ = w1.shape
+    checks.real("b1", b1, [count, hidden], x)
+    checks.real("w2", w2, [count, "outputs", hidden], x)
+    checks.real("b2", b2, [count, w2.shape[1]], x)
+    checks.fraction("p", p)
+    if w1.numel() == 0 or w2.numel() == 0 or weights.shape[1] == 0:
+        raise ValueError("w1, w2 and each token's weights must not be empty")
+    backend = select(x)
+    if backend != "cpu":  # the C++ checks for itself
+        checks.index_range("experts", experts, count)
+    if backend == "reference":
+        return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
+    options = p, worth_saving(experts.numel(), width, hidden)
+    return _mixture(backend, x, weights, w1, b1, w2, b2, experts.long(), draw_seed(x, p), *options)[
+        0
+    ]
+
+
+def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
+    hidden = hidden or 4 * dim
+    return num_experts * (2 * dim * hidden + hidden + dim) + dim * dim
+
+
+def _uniform(fan_in: int, *shape: int) -> nn.Parameter:
+    return nn.Parameter(torch.empty(shape).uniform_(-(fan_in**-0.5), fan_in**-0.5))
+
+
+class PatternExperts(KeepsResults):
+    """`subspace_route`, then `moe_mlp`, on tokens `[..., dim]`. Only training adds routing noise.
+
+    After a forward pass, `aux_loss` is the weighted clustering loss, `load` the number of tokens
+    that each expert got, and `affinity` and `experts` what the router found.
+
+    Args:
+        hidden: by default `4 · dim`.
+        alpha: the weight of the constraints on the bases; or a pair, for their unit norms and for
+            the overlap of different experts' subspaces.
+        beta: the weight of the KL term that sharpens the affinities.
+        router: "linear" scores with a linear layer in place of subspaces, and has no loss.
+    """
+
+    results = ("affinity",)
+
+    def __init__(
+        self,
+        dim: int,
+        num_experts: int,
+        top_k: int,
+        hidden: int | None = None,
+        dropout: float = 0.1,
+        eta: float = 5,
+        alpha: float | Sequence[float] = 1e-3,
+        beta: float = 0.1,
+        router: str = "subspace",
+    ) -> None:
+        super().__init__()
+        hidden = 4 * dim if hidden is None else hidden
+        checks.positive(dim=dim, hidden=hidden, top_k=top_k)
+        check_counts(num_experts, top_k)
+        checks.fraction("dropout", dropout)
+        checks.choice("router", router, ("subspace", "linear"))
+        if router == "subspace" and num_experts > dim:
+            raise ValueError(f"num_experts is {num_experts}, but dim {dim} has fewer subspaces")
+        size = expert_parameters(dim, num_experts, hidden)
+        check_trainable(f"PatternExperts with {num_experts} experts of width {dim}", size)
+        self.dim, self.num_experts, self.top_k = dim, num_experts, top_k
+        self.dropout, self.eta, self.beta = dropout, eta, beta
+        self.alpha = checks.pair("alpha", alpha)
+        self.router = nn.Linear(dim, num_experts) if router == "linear" else None
+        if router == "subspace":
+            self.bases = nn.Parameter(torch.randn(dim, dim - dim % num_experts) * dim**-0.5)
+        self.w1, self.b1 = (
+            _uniform(dim, num_experts, hidden, dim),
+            _uniform(dim, num_experts, hidden),
+        )
+        self.w2 = _uniform(hidden, num_experts, dim, hidden)
+        self.b2 = _uniform(hidden, num_experts, dim)
+        self.affinity: Tensor | None = None
+        self.experts: Tensor | None = None
+
+    def forward(self, x: Tensor) -> Tensor:
+        checks.features("x", x, self.dim)
+        z = x.reshape(-1, self.dim)
+        noise = None
+        if self.training:
+            noise = torch.randn(z.shape[0], self.num_experts, device=z.device).to(z.dtype)
+        if self.router is None:
+            scores, weights, experts = subspace_route(
+                z, self.bases, self.num_experts, self.top_k, self.eta, noise
+            )
+        else:
+            scores = self.router(z)
+            shaken = scores if noise is None else scores + noise * F.softplus(scores)
+            weights, experts = topk_route(shaken, self.top_k)
+        self.keep(affinity=scores, experts=experts)
+        p = self.dropout if self.training else 0.0
+        return moe_mlp(z, weights, experts, self.w1, self.b1, self.w2, self.b2, p).view(x.shape)
+
+    @property
+    def aux_loss(self) -> Tensor | None:
+        """Computed when read, so that inference does not pay for it."""
+        if self.affinity is None:
+            return None
+        if self.router is not None:
+            return self.affinity.new_zeros(())
+        return _clustering_loss(self.affinity, self.bases, *self.alpha, self.beta)
+
+    @property
+    def load(self) -> Tensor | None:
+        if self.experts is None:
+            return None
+        chosen = self.experts.flatten()
+        return chosen.new_zeros(self.num_experts).index_add_(0, chosen, torch.ones_like(chosen))
+
+    def extra_repr(self) -> str:
+        return f"{self.dim}, num_experts={self.num_experts}, top_k={self.top_k}"
+
+
+@in_float32
+def _clustering_loss(s: Tensor, bases: Tensor, norms: float, overlap: float, beta: float) -> Tensor:
+    sharp = s.detach().square() / s.detach().sum(0)
+    sharp = sharp / sharp.sum(1, keepdim=True)
+    divergence = (sharp * (sharp / s).log()).sum() / max(1, s.numel())
+    gram = bases.T @ bases
+    owner = torch.arange(len(gram), device=s.device) // (len(gram) // s.shape[1])
+    between = gram * (owner[:, None] != owner)
+    return beta * divergence + norms * (gram.diagonal() - 1).norm() + overlap * between.norm()

@@ -1,0 +1,31 @@
+"""FNet's token mixer."""
+
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+@primitive(adjoint=lambda backend, grad: _fourier(backend, grad))
+def _fourier(x: Tensor) -> Tensor:
+    return x.new_empty(x.shape)
+
+
+@in_float32
+def fourier_mix(x: Tensor) -> Tensor:
+    """The real part of the unnormalised 2-D DFT over the last two axes of x `[..., N, D]`."""
+    checks.real("x", x)
+    if x.dim() < 2 or x.shape[-1] == 0 or x.shape[-2] == 0:
+        raise ValueError(f"x must have shape [..., tokens, width], got {list(x.shape)}")
+    backend = select(x)
+    return reference.fourier_mix(x) if backend == "reference" else _fourier(backend, x)
+
+
+class FourierMix(nn.Module):
+    """`fourier_mix` as a layer, to stand in for self-attention."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return fourier_mix(x)

@@ -1,0 +1,107 @@
+"""PatchTST's embedding."""
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+def patch_count(length: int, patch_len: int, stride: int, padding: int) -> int:
+    if length + padding < patch_len:
+        raise ValueError(
+            f"a patch of {patch_len} steps is longer than seq_len {length} with its padding of "
+            f"{padding}"
+        )
+    return (length + padding - patch_len) // stride + 1
+
+
+def sinusoidal_positions(count: int, dim: int) -> Tensor:
+    """The Transformer's `[count, dim]` table: sines in the even columns, cosines in the odd."""
+    rates = 1e4 ** (-torch.arange(0, dim, 2, dtype=torch.float64) / dim)
+    angle = torch.arange(count)[:, None] * rates
+    table = torch.stack([angle.sin(), angle.cos()], 2).flatten(1)[:, :dim]
+    return table.to(torch.get_default_dtype()).contiguous()
+
+
+@primitive(constants=1, same_layout=1)
+def _patches(
+    x: Tensor, weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Tensor | None,
+    stride: int, padding: int, p: float,
+) -> Tensor:  # fmt: skip
+    (batch, length, channels), (dim, patch_len) = x.shape, weight.shape
+    return x.new_empty(batch, channels, patch_count(length, patch_len, stride, padding), dim)
+
+
+@in_float32
+def patch_embed(
+    x: Tensor, weight: Tensor, bias: Tensor | None = None, position: Tensor | None = None,
+    stride: int = 8, padding: int | None = None, p: float = 0.0,
+) -> Tensor:  # fmt: skip
+    """`dropout(linear(patches, weight, bias) + position, p)`, with no unfolded copy.
+
+    Takes x `[B, L, C]`, weight `[D, patch_len]`, bias `[D]` and position `[N, D]`, and returns
+    `[B, C, N, D]`. The last step is first repeated `padding` times, by default one stride.
+    """
+    checks.series("x", x)
+    checks.real("weight", weight, ["d_model", "patch_len"], x)
+    dim, patch_len = weight.shape
+    padding = stride if padding is None else padding
+    checks.positive(stride=stride, **{"weight's size": dim * patch_len})
+    checks.non_negative("padding", padding)
+    checks.fraction("p", p)
+    patches = patch_count(x.shape[1], patch_len, stride, padding)
+    if bias is not None:
+        checks.real("bias", bias, [dim], x)
+    if position is not None:
+        checks.real("position", position, [patches, dim], x)
+    backend = select(x)
+    if backend == "reference":
+        return reference.patch_embed(x, weight, bias, position, stride, padding, p)
+    return _patches(backend, x, weight, bias, position, draw_seed(x, p), stride, padding, p)
+
+
+class PatchEmbedding(nn.Module):
+    """`patch_embed` with its weights: from `[B, seq_len, C]` to `[B, C, patches, d_model]`.
+
+    Args:
+        position: "sinusoidal", "learned" or None.
+    """
+
+    position: Tensor | None
+
+    def __init__(
+        self,
+        seq_len: int,
+        d_model: int,
+        patch_len: int = 16,
+        stride: int = 8,
+        padding: int | None = None,
+        dropout: float = 0.0,
+        position: str | None = "sinusoidal",
+        bias: bool = True,
+    ) -> None:
+        super().__init__()
+        checks.positive(seq_len=seq_len, d_model=d_model, patch_len=patch_len, stride=stride)
+        checks.fraction("dropout", dropout)
+        checks.choice("position", position, ("sinusoidal", "learned", None))
+        self.seq_len, self.stride, self.dropout = seq_len, stride, dropout
+        self.padding = stride if padding is None else padding
+        self.patches = patch_count(seq_len, patch_len, stride, self.padding)
+        self.project = nn.Linear(patch_len, d_model, bias)
+        if position == "learned":
+            self.position = nn.Parameter(torch.empty(self.patches, d_model).uniform_(-0.02, 0.02))
+        else:
+            table = sinusoidal_positions(self.patches, d_model) if position else None
+            self.register_buffer("position", table, persistent=False)
+
+    def forward(self, x: Tensor) -> Tensor:
+        checks.series("x", x, self.seq_len)
+        project, p = self.project, self.dropout if self.training else 0.0
+        return patch_embed(
+            x, project.weight, project.bias, self.position, self.stride, self.padding, p
+        )

@@ -1,0 +1,102 @@
+"""The periodic embedding of step numbers."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+
+@primitive(constants=1, addend=True)
+def _embed(
+    omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
+    value: Tensor | None,
+) -> Tensor:  # fmt: skip
+    return omega.new_empty(*steps.shape, 2 * omega.shape[0])
+
+
+def periodic_embed(
+    t: Tensor, omega: Tensor, phase: Tensor, value: Tensor | None = None,
+    position: Tensor | None = None,
+) -> Tensor:  # fmt: skip
+    """`[cos(ω_k·t + b_k), sin(ω_k·t + b_k)]` pair by pair, plus value and position if given.
+
+    Takes t `[..., L]` of any real dtype, omega (radians per step) and phase `[K]`, value
+    `[..., L, 2K]` and position `[L, 2K]`. The angle is reduced in float64, so the result is good
+    to 1e-6 at steps in the millions. It has the dtype of value, or else of omega.
+    """
+    checks.real("omega", omega, ["frequencies"])
+    checks.positive(**{"omega's length": omega.shape[0]})
+    checks.numbers("t", t, omega)
+    whole, fraction = t, None
+    if t.is_floating_point():
+        whole = t.detach().floor()
+        fraction = (t - whole).to(torch.promote_types(omega.dtype, torch.float32))
+    y = _embed_checked(omega, phase, position, fraction, whole.long(), value)
+    return y if value is None or y.dtype == value.dtype else y.to(value.dtype)
+
+
+@in_float32
+def _embed_checked(
+    omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
+    value: Tensor | None,
+) -> Tensor:  # fmt: skip
+    width = 2 * omega.shape[0]
+    checks.real("phase", phase, omega.shape, omega)
+    if value is not None:
+        checks.real("value", value, [*steps.shape, width], omega)
+    if position is not None:
+        checks.real("position", position, [*steps.shape[-1:], width], omega)
+    backend = select(omega)
+    if backend == "reference":
+        t = steps if fraction is None else steps + fraction.double()
+        return reference.periodic_embed(t, omega, phase, value, position)
+    return _embed(backend, omega, phase, position, fraction, steps, value)
+
+
+class PeriodicEmbedding(nn.Module):
+    """`periodic_embed` with learned frequencies and phases: `layer(t, value, position)`.
+
+    Fewer frequencies than `d_model / 2` are repeated, each copy with a phase of its own.
+
+    Args:
+        omega: radians per step, as `extract_frequencies` returns them.
+        origin: the step from which t is measured. The gradient of omega grows with that distance,
+            so take the middle of the training data. It is stored in the checkpoint.
+        constrained: whether `tsfast.training.two_speed_groups` gives omega its small rate.
+    """
+
+    origin: Tensor
+
+    def __init__(
+        self, d_model: int, omega: Tensor | Sequence[float], origin: int = 0,
+        constrained: bool = True,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        checks.positive(d_model=d_model)
+        omega = torch.as_tensor(omega, dtype=torch.get_default_dtype()).detach()
+        if omega.dim() != 1 or len(omega) == 0 or not omega.isfinite().all():
+            raise ValueError(f"omega must be a list of finite frequencies, got {omega.tolist()}")
+        if d_model % 2 or d_model < 2 * len(omega):
+            raise ValueError(
+                f"d_model is {d_model}; it must be even, and at least {2 * len(omega)} to hold "
+                f"the {len(omega)} frequencies of omega"
+            )
+        pair = torch.arange(d_model // 2, device=omega.device)
+        copies = -(-len(pair) // len(omega))
+        self.omega = nn.Parameter(omega[pair % len(omega)])
+        self.phase = nn.Parameter(pair // len(omega) * (2 * torch.pi / copies))
+        self.register_buffer("origin", torch.tensor(int(origin), device=omega.device))
+        self.constrained = constrained
+
+    def forward(
+        self, t: Tensor, value: Tensor | None = None, position: Tensor | None = None
+    ) -> Tensor:
+        checks.numbers("t", t, self.omega)
+        t = t.double() if t.is_floating_point() else t.long()
+        return periodic_embed(t - self.origin, self.omega, self.phase, value, position)

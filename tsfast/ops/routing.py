@@ -1,0 +1,90 @@
+"""Which experts a token goes to."""
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.reference.precision import in_float32
+
+MOST_EXPERTS = 256  # a Triton program holds all of a token's scores
+
+
+@primitive(saved=[0, 1])
+def _topk(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    tokens = scores.shape[0]
+    return scores.new_empty(tokens, k), scores.new_empty(tokens, k, dtype=torch.int64)
+
+
+@primitive(constants=1, differentiable=2, saved=[1, 2])
+def _route(
+    z: Tensor, bases: Tensor, noise: Tensor | None, num_experts: int, k: int, eta: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    return z.new_empty(z.shape[0], num_experts), *_topk.allocate(z, k)
+
+
+def check_counts(num_experts: int, k: int) -> None:
+    checks.positive(num_experts=num_experts, k=k)
+    if num_experts > MOST_EXPERTS:
+        raise ValueError(f"num_experts is {num_experts}; at most {MOST_EXPERTS} are supported")
+    if k > num_experts:
+        raise ValueError(f"top_k: k is {k}, but there are only {num_experts} experts")
+
+
+def _check_subspaces(z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float) -> None:
+    checks.real("z", z, ["tokens", "width"])
+    checks.real("bases", bases, [z.shape[1], "num_experts · d"], z)
+    check_counts(num_experts, k)
+    checks.non_negative("eta", eta)
+    if bases.numel() == 0 or bases.shape[1] % num_experts:
+        raise ValueError(
+            f"bases has shape {list(bases.shape)}; its columns must be a positive multiple of "
+            f"num_experts, {num_experts}"
+        )
+
+
+@in_float32
+def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5) -> Tensor:
+    """`s_j ∝ ‖z · D_j‖² + eta · d`, summing to one over the experts j.
+
+    Takes z `[T, q]` and bases `[q, E·d] = [D_1 … D_E]`. Returns `[T, E]`.
+    """
+    _check_subspaces(z, bases, num_experts, 1, eta)
+    backend = select(z)
+    if backend == "reference":
+        return reference.subspace_affinity(z, bases, num_experts, eta)
+    return _route(backend, z, bases, None, num_experts, 0, eta)[0]
+
+
+@in_float32
+def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """The softmax over the best k of scores `[T, E]`, and their experts; both `[T, k]`.
+
+    The best comes first, and ties go to the lower index.
+    """
+    checks.real("scores", scores, ["tokens", "experts"])
+    check_counts(scores.shape[1], k)
+    backend = select(scores)
+    if backend == "reference":
+        return reference.topk_route(scores, k)
+    return _topk(backend, scores, k)
+
+
+@in_float32
+def subspace_route(
+    z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float = 5, noise: Tensor | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`s = subspace_affinity(…)` and `topk_route(s + noise · softplus(s), k)`, in one pass.
+
+    Returns s, the weights and the experts. The noise `[T, E]` gets no gradient.
+    """
+    _check_subspaces(z, bases, num_experts, k, eta)
+    if noise is not None:
+        checks.real("noise", noise, [z.shape[0], num_experts], z)
+        noise = noise.detach()
+    backend = select(z)
+    if backend == "reference":
+        return reference.subspace_route(z, bases, num_experts, k, eta, noise)
+    return _route(backend, z, bases, noise, num_experts, k, eta)

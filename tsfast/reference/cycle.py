@@ -1,0 +1,12 @@
+"""CycleNet's learned cycle."""
+
+import torch
+from torch import Tensor
+
+from tsfast.reference.precision import in_float32
+
+
+@in_float32
+def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Tensor:
+    slots = (index[:, None] + torch.arange(x.shape[1], device=x.device)) % table.shape[0]
+    return x.add(table.index_select(0, slots.flatten()).view(x.shape), alpha=scale)

@@ -1,0 +1,24 @@
+"""Samples for self-attention."""
+
+import torch
+
+from tsfast.samples.declaration import Arguments, samples
+
+
+@samples(
+    awkward=[
+        {"batch": 1, "tokens": 1, "heads": 1, "size": 1},
+        {"batch": 17, "tokens": 4, "heads": 1, "size": 17, "p": 0.0},
+        {"batch": 2, "tokens": 37, "heads": 5, "size": 4},
+        {"batch": 2, "tokens": 65},
+    ],
+    paper=[
+        {"batch": 896, "tokens": 12, "heads": 4, "size": 4, "p": 0.0},
+        {"batch": 224, "tokens": 42, "heads": 8, "size": 16, "p": 0.1},
+    ],
+    own_axes=(0,),
+)
+def self_attention(
+    batch: int = 3, tokens: int = 5, heads: int = 2, size: int = 3, p: float = 0.2
+) -> Arguments:
+    return {"qkv": torch.randn(batch, tokens, 3 * heads * size), "heads": heads, "p": p}

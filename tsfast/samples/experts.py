@@ -1,0 +1,31 @@
+"""Samples for the mixture of experts."""
+
+import torch
+
+from tsfast.samples.declaration import Arguments, samples
+
+
+@samples(
+    awkward=[
+        {"batch": 1, "k": 1, "width": 1, "hidden": 1},
+        {"batch": 70, "k": 1, "width": 49, "hidden": 33, "busy": 1, "p": 0.0},
+        {"batch": 37, "k": 3, "width": 17, "hidden": 101, "count": 5, "busy": 3},
+    ],
+    paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
+    own_axes=(0,),
+    checks_indices=True,
+)
+def moe_mlp(
+    batch: int = 7, k: int = 2, width: int = 6, hidden: int = 9, count: int = 3,
+    busy: int | None = None, p: float = 0.1,
+) -> Arguments:  # fmt: skip
+    return {
+        "x": torch.randn(batch, width),
+        "weights": torch.rand(batch, k),
+        "experts": count - 1 - torch.randint(busy or count, (batch, k)),
+        "w1": torch.randn(count, hidden, width) / width**0.5,
+        "b1": torch.randn(count, hidden),
+        "w2": torch.randn(count, width, hidden) / hidden**0.5,
+        "b2": torch.randn(count, width),
+        "p": p,
+    }

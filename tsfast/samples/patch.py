@@ -1,0 +1,35 @@
+"""Samples for the patch embedding."""
+
+import torch
+
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+
+
+@samples(
+    awkward=[
+        *SERIES_SIZES,
+        {"length": 41, "patch_len": 19, "stride": 8, "padding": 0, "dim": 33},
+        {"patch_len": 2, "stride": 5, "padding": 11, "dim": 1, "offsets": False, "p": 0.0},
+    ],
+    paper=[
+        {
+            "batch": 32,
+            "length": 336,
+            "channels": 7,
+            "patch_len": 16,
+            "stride": 8,
+            "padding": 8,
+            "dim": 128,
+        }
+    ],
+    result_axes=(0, 1),
+)
+def patch_embed(
+    batch: int = 3, length: int = 12, channels: int = 5, patch_len: int = 4, stride: int = 3,
+    padding: int = 2, dim: int = 6, offsets: bool = True, p: float = 0.1,
+) -> Arguments:  # fmt: skip
+    patches = (length + padding - patch_len) // stride + 1
+    arguments = {"x": torch.randn(batch, length, channels), "weight": torch.randn(dim, patch_len)}
+    if offsets:
+        arguments |= {"bias": torch.randn(dim), "position": torch.randn(patches, dim)}
+    return {**arguments, "stride": stride, "padding": padding, "p": p}

@@ -1,0 +1,48 @@
+"""Samples for the router."""
+
+from typing import Any
+
+import torch
+
+from tsfast.samples.declaration import Arguments, Sizes, samples
+
+_AWKWARD: list[Sizes] = [
+    {"batch": 1, "width": 1, "num_experts": 1, "columns": 1},
+    {"batch": 67, "width": 33, "num_experts": 17, "columns": 2},
+    {"batch": 3, "width": 9, "num_experts": 256, "columns": 1},
+]
+_PAPER = [{"batch": 1536, "width": 112, "num_experts": 16, "columns": 7}]
+
+
+@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, own_axes=(0,))
+def subspace_affinity(
+    batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3, eta: float = 0.5
+) -> Arguments:
+    z, bases = torch.randn(batch, width), torch.randn(width, num_experts * columns) / width**0.5
+    return {"z": z, "bases": bases, "num_experts": num_experts, "eta": eta}
+
+
+@samples(
+    awkward=[
+        {"batch": 1, "experts": 1, "k": 1},
+        {"batch": 67, "experts": 17, "k": 17},
+        {"experts": 256},
+    ],
+    paper=[{"batch": 1536, "experts": 16}],
+    own_axes=(0,),
+)
+def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
+    return {"scores": torch.randn(batch, experts), "k": k}
+
+
+@samples(
+    awkward=[*_AWKWARD, {"noisy": False}, {"k": 1}],
+    paper=_PAPER,
+    own_axes=(0,),
+    constants=["noise"],
+)
+def subspace_route(k: int = 2, noisy: bool = True, **sizes: Any) -> Arguments:
+    arguments = subspace_affinity(**sizes)
+    experts = arguments["num_experts"]
+    noise = torch.randn(len(arguments["z"]), experts) if noisy else None
+    return {**arguments, "k": min(k, experts), "noise": noise}

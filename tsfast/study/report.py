@@ -1,0 +1,116 @@
+"""Statistics of a study, on the conditions that every variant finished."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from tsfast.figures import figure
+from tsfast.files import write_text
+from tsfast.tables import as_text, markdown_table
+
+_MEASURES = ["mse", "mae", "epochs", "seconds", "peak_bytes"]
+
+
+@dataclass(frozen=True)
+class Report:
+    """The tables of runs.csv, summary.csv and cost.csv, and the text of report.md."""
+
+    runs: pd.DataFrame
+    summary: pd.DataFrame
+    cost: pd.DataFrame
+    markdown: str
+
+
+def _statistics(values: Any, first: Any) -> dict[str, float]:
+    """With one-tailed tests that the first variant's error is the lower."""
+    from scipy import stats
+
+    count, mean, deviation = len(values), values.mean(), values.std()
+    half = stats.t.ppf(0.975, count - 1) * deviation / math.sqrt(count) if count > 1 else math.nan
+    row = {"n": count, "mean": mean, "deviation": deviation, "minimum": values.min()}
+    row |= {"95% low": mean - half, "95% high": mean + half}
+    if values.name == first.name:
+        return row | {"Mann-Whitney p": math.nan, "Wilcoxon p": math.nan}
+    differ = (values != first).any()
+    return row | {
+        "Mann-Whitney p": stats.mannwhitneyu(first, values, alternative="less").pvalue,
+        "Wilcoxon p": stats.wilcoxon(first, values, alternative="less").pvalue if differ else 1.0,
+    }
+
+
+def _markdown(table: pd.DataFrame, digits: str) -> str:
+    def cell(name: Any, value: Any) -> Any:
+        if not isinstance(value, float):
+            return value
+        return "" if math.isnan(value) else format(value, ".2g" if name.endswith(" p") else digits)
+
+    return markdown_table(
+        [{str(k): cell(k, v) for k, v in row.items()} for row in table.to_dict("records")]
+    )
+
+
+def _plot(path: Path, scopes: dict[str, pd.DataFrame]) -> None:
+    height = 1 + 0.3 * scopes["all"].shape[1]
+    with figure(path, rows=len(scopes), size=(8, height * len(scopes))) as axes:
+        for plot, (scope, errors) in zip(axes, scopes.items(), strict=True):
+            plot.boxplot(
+                errors.to_numpy(), tick_labels=list(errors), orientation="horizontal", widths=0.6
+            )
+            plot.set(title=scope, xlabel="test MSE")
+            plot.invert_yaxis()
+
+
+def write_report(
+    folder: Path, rows: list[dict[str, Any]], variants: list[str], notes: list[str]
+) -> Report:
+    runs = pd.DataFrame(rows).drop(columns="format_version")
+    runs = runs.reindex(
+        columns=[*runs.columns.difference([*_MEASURES, "error"], sort=False), *_MEASURES, "error"]
+    )
+    broken = runs[runs["status"] != "ok"]
+    paired = runs[~runs["condition"].isin(broken["condition"])]
+    text = [
+        "# Study",
+        f"{len(runs)} runs; {paired['condition'].nunique()} of {runs['condition'].nunique()} "
+        "conditions are compared.",
+    ]
+    summary = cost = pd.DataFrame()
+    if len(paired):
+        scopes = {
+            str(scope): part.pivot_table("mse", "condition", "variant")[variants]
+            for scope, part in [("all", paired), *paired.groupby("data", sort=False)]
+        }
+        summary = pd.DataFrame(
+            {"data": scope, "variant": name, **_statistics(errors[name], errors[variants[0]])}
+            for scope, errors in scopes.items()
+            for name in variants
+        )
+        means = paired.groupby("variant", sort=False)[_MEASURES[2:]].mean().reset_index()
+        cost = means.assign(**{"peak MB": means.pop("peak_bytes").astype(float) / 1e6})
+        _plot(folder / "boxplots.png", scopes)
+        text += [
+            "## Test MSE",
+            f"Seeds are averaged within a condition. Both tests are one-tailed: a small p says "
+            f"that `{variants[0]}` has the lower error. Wilcoxon's uses the pairing.",
+            _markdown(summary, ".4f"),
+            "![box plots](boxplots.png)",
+            "## Mean cost of a run, on one thread",
+            _markdown(cost, ".1f"),
+        ]
+    if len(broken):
+        text += [
+            "## Runs that diverged or failed",
+            "Their conditions are left out for every variant, so that the rest stay paired.",
+            _markdown(broken[["condition", "variant", "seed", "status", "error"]], ""),
+        ]
+    if notes:
+        text += ["## Notes on the data", "\n".join(f"- {note}" for note in notes)]
+    for name, table in (("runs", runs), ("summary", summary), ("cost", cost)):
+        safe = table.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
+        write_text(folder / f"{name}.csv", safe.to_csv(index=False, lineterminator="\n"))
+    markdown = "\n\n".join(text) + "\n"
+    write_text(folder / "report.md", markdown)
+    return Report(runs, summary, cost, markdown)

@@ -1,0 +1,77 @@
+"""One training run of a study. It touches no file, so it can run on any machine."""
+
+import importlib
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from tsfast.data import Series
+from tsfast.data.windows import Windows
+from tsfast.isolation import watch_memory
+from tsfast.models import Composed
+from tsfast.study.spec import MODEL_KEYS, RECIPE_KEYS, Settings
+from tsfast.training import Recipe
+from tsfast.training.data_options import natural_cycle
+from tsfast.training.ranks import pick_device
+from tsfast.training.recipes import split_for
+from tsfast.training.trainer import DivergedError, Trainer
+
+Result = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Trial:
+    condition: int
+    variant: int
+    seed: int
+    settings: Settings
+    plugins: list[str]
+    device: str
+
+    @property
+    def name(self) -> str:
+        return f"condition{self.condition}-variant{self.variant}-seed{self.seed}"
+
+
+def failure(error: BaseException) -> Result:
+    status = "diverged" if isinstance(error, DivergedError) else "failed"
+    return {"status": status, "error": " ".join(f"{type(error).__name__}: {error}".split())}
+
+
+def run_trial(trial: Trial, series: Series) -> Result:
+    """Runs on one thread, so that the result does not depend on how many run side by side."""
+    torch.set_num_threads(1)
+    try:
+        return _train(trial, series)
+    except Exception as error:  # whatever a user's stage raises belongs in the report
+        return failure(error)
+
+
+def _train(trial: Trial, series: Series) -> Result:
+    for plugin in trial.plugins:
+        importlib.import_module(plugin)
+    settings, device = trial.settings, pick_device(trial.device)
+    peak, started = watch_memory(str(device)), time.perf_counter()
+    sizes = settings["seq_len"], settings["pred_len"]
+    windows = Windows(series, *sizes, split_for(series), device)
+    options: Settings = {"cycle_len": natural_cycle(series.clock)}
+    options |= {key: settings[key] for key in MODEL_KEYS if key in settings}
+    torch.manual_seed(trial.seed)
+    model = Composed(*sizes, len(series.columns), **options).to(device)
+    recipe = Recipe(**{key: settings[key] for key in RECIPE_KEYS if key in settings})
+    trainer = Trainer(model, windows, recipe, trial.seed)
+    trainer.fit()
+    score = trainer.score(windows.test)
+    if not math.isfinite(score["mse"]):
+        raise DivergedError("the test error is not finite")
+    return {
+        "status": "ok",
+        "mse": score["mse"],
+        "mae": score["mae"],
+        "epochs": len(trainer.history),
+        "seconds": time.perf_counter() - started,
+        "peak_bytes": peak(),
+    }
