@@ -14,6 +14,8 @@ if not torch.cuda.is_available():
 import tsfast
 from tests.targets import KERNELS, TARGETS, TRITON
 
+pytest_plugins = ["tests.command_line"]
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 settings.register_profile(

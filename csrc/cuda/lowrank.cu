@@ -59,7 +59,7 @@ struct Problem {
 
 // A warp owns one channel. With Adjoint, each W[c, m] is replaced by its conjugate transpose.
 template <bool Adjoint>
-__global__ void __launch_bounds__(kThreads) lowrank_multiply(Problem p) {
+__global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
   __shared__ Complex basis[kRank][kRows][kColumns + 1], mix[kWarps][kRank];
   __shared__ Complex x[kWarps][kBatch][kRows];
   unsigned block = blockIdx.x;  // neighbours differ in channel, and share the basis in L2

@@ -3,8 +3,8 @@ import torch
 
 from tsfast import ops
 from tsfast.bench.cases import ModelCase, OpCase
-from tsfast.bench.isolation import isolated
 from tsfast.bench.measure import measure, peak_memory
+from tsfast.isolation import isolated
 
 
 def test_counts_the_matmuls_of_a_step():

@@ -75,3 +75,14 @@ def test_bad_checkpoints_get_one_line(cli, file, tmp_path):
     ]:
         path.write_bytes(content)
         assert cause in cli("forecast", "run", file, fails=True)
+
+
+def test_forecast_matches_columns_by_name_and_writes_no_formula(cli, table):
+    table = table.set_axis(["=SUM(A1)", "Wärme", "-x"], axis=1)
+    table.to_csv("named.csv")
+    cli(*train_args("named.csv"))
+    expected = cli("forecast", "run", "named.csv")
+    assert expected.startswith("date,'=SUM(A1),Wärme,'-x\n")
+    table.iloc[:, ::-1].rename(columns=str.upper).assign(extra=1).to_csv("other.csv", sep=";")
+    table.to_csv("bare.csv", header=False)
+    assert cli("forecast", "run", "other.csv") == cli("forecast", "run", "bare.csv") == expected

@@ -3,8 +3,8 @@ import torch
 
 from tsfast import ops
 from tsfast.bench.cases import OpCase
-from tsfast.bench.isolation import isolated
 from tsfast.bench.measure import peak_memory
+from tsfast.isolation import isolated
 
 
 def zeros(*shape):

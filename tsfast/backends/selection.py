@@ -80,7 +80,11 @@ def refusal(
 
 def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
     """The back end for an op whose first input is `x`."""
-    getenv = os.environ.get if torch.compiler.is_compiling() else native.getenv
+    getenv = native.getenv
+    if torch.compiler.is_compiling():
+        if torch.compiler.is_exporting():  # the graph must run without tsfast
+            return "reference"
+        getenv = os.environ.get
     forced = _forced.name or getenv("TSFAST_BACKEND")
     if forced == "reference":
         return forced

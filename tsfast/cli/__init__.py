@@ -2,12 +2,13 @@
 
 import argparse
 import importlib
+import io
 import sys
 from collections.abc import Sequence
 
 from tsfast.backends import BackendError
 
-COMMANDS = ("train", "forecast", "study", "periods", "drift", "info", "check", "demo")
+COMMANDS = ("train", "forecast", "export", "study", "periods", "drift", "info", "check", "demo")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -20,6 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         text = module.__doc__
         module.add_arguments(commands.add_parser(name, help=text, description=text))
     args = parser.parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # column names may hold any character
     try:
         return modules[args.command].run(args) or 0
     except (ValueError, OSError, ArithmeticError, MemoryError, ImportError, BackendError) as error:

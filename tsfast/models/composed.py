@@ -149,7 +149,7 @@ class Composed(nn.Module):
     def _matrix(self) -> tuple[Tensor, Tensor]:
         """`[H, L]` and `[H]`, formed from the weights at every call, so that none goes stale."""
         pulled = [stream.embedding.pull_back(stream.head.weight) for stream in self.streams]
-        bias = sum(
+        bias: Any = sum(
             offset + s.head.bias for (_, offset), s in zip(pulled, self.streams, strict=True)
         )
         matrix = pulled[0][0]

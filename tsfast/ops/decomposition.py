@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
+from tsfast.ops.layout import time_last
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
@@ -13,6 +14,18 @@ from tsfast.reference.precision import in_float32
 @primitive(differentiable=2, same_layout=1)
 def _decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
     return torch.empty_like(x), torch.empty_like(x)
+
+
+@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
+def _decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(x), time_last(x, *x.shape)
+
+
+def decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    """`series_decompose` on the kernels, with time last in the trend, as pooling leaves it."""
+    checks.series("x", x)
+    checks.positive(kernel_size=kernel_size)
+    return _decompose_for_linear(select(x), x, kernel_size)
 
 
 @in_float32

@@ -38,14 +38,23 @@ def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     return _drop(x, p) if training and p > 0 else x
 
 
+def _outermost_first(x: Tensor) -> list[int]:
+    order: list[int] = []
+    for axis in range(x.dim()):  # sorted() cannot be traced on symbolic strides
+        order.insert(len([other for other in order if x.stride(other) >= x.stride(axis)]), axis)
+    return order
+
+
 @in_float32
 def _drop(x: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.dropout(x, p)
-    # In memory order, so that a transposed tensor needs no copy.
-    if x.dim() > 1 and not x.is_contiguous() and x.mT.is_contiguous():
-        return _drop(x.mT, p).mT
+    # In memory order, so that a permuted tensor needs no copy and keeps its layout.
+    if not x.is_contiguous():
+        order = _outermost_first(x)
+        if (dense := x.permute(order)).is_contiguous():
+            return _drop(dense, p).permute([order.index(axis) for axis in range(x.dim())])
     return _dropout(backend, x, draw_seed(x), p)
 
 

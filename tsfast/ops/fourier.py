@@ -9,7 +9,11 @@ from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
 
-@primitive(adjoint=lambda backend, grad: _fourier(backend, grad))
+def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
+    return _fourier(backend, grad)
+
+
+@primitive(adjoint=_own_adjoint)
 def _fourier(x: Tensor) -> Tensor:
     return x.new_empty(x.shape)
 

@@ -7,7 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.layout import per_series
-from tsfast.ops.primitive import primitive
+from tsfast.ops.primitive import Primitive, primitive
 from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
@@ -28,6 +28,11 @@ def _normalize(
 @primitive(same_layout=1)
 def _rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     return x.new_empty(x.shape)
+
+
+@primitive(same_layout=1, kernels_of=_rescale)
+def _rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    return torch.empty_like(x)
 
 
 def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
@@ -85,6 +90,15 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
 
     The result is contiguous, so this also does the transpose that follows a head over time.
     """
+    return _rescale_with(_rescale, x, scale, shift)
+
+
+def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+    """`rescale` in float32 with the result laid out as x is, as by torch's own arithmetic."""
+    return _rescale_with(_rescale_in_layout, x, scale, shift)
+
+
+def _rescale_with(kernel: Primitive, x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     checks.series("x", x)
     batch, _, channels = x.shape
     checks.real("scale", scale, [batch, 1, channels], x)
@@ -92,7 +106,7 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.rescale(x, scale, shift)
-    return _rescale(backend, x, scale, shift)
+    return kernel(backend, x, scale, shift)
 
 
 class RevIN(KeepsResults):

@@ -65,6 +65,7 @@ class Primitive:
         saved: the positions of the outputs that backward reads.
         adjoint: for a linear map of the first input, `adjoint(backend, *output_gradients,
             *other_inputs)` in place of a backward kernel. The first input is then not saved.
+        kernels_of: a primitive whose kernels serve this one, which only allocates other strides.
     """
 
     def __init__(
@@ -76,12 +77,14 @@ class Primitive:
         differentiable: int = 1,
         saved: Sequence[int] = (),
         adjoint: Callable[..., Tensor] | None = None,
+        kernels_of: "Primitive | None" = None,
     ) -> None:
         self.allocate, self.adjoint, self.addend = allocate, adjoint, addend
         self.same_layout, self.differentiable, self.saved = same_layout, differentiable, saved
         self.family = allocate.__module__.rpartition(".")[2]
         self.name = name = allocate.__name__.lstrip("_")
-        self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
+        served_by = kernels_of.name if kernels_of else name
+        self.forward_name, self.backward_name = f"{served_by}_forward", f"{served_by}_backward"
         inputs, returns = torch.library.infer_schema(allocate, mutates_args=())[1:].split(") -> ")
         self.tensor_count = inputs.count("Tensor")
         self.fixed_count = constants + addend
@@ -101,7 +104,7 @@ class Primitive:
         if adjoint is None:
             extra = "".join(f", Tensor? extra{i}" for i in range(len(saved) + differentiable))
             self.backward_op = _register(
-                self.backward_name,
+                f"{name}_backward",
                 f"(str backend, bool[] needed, {inputs}{extra}) -> Tensor[]",
                 self._dispatched_backward,
                 lambda _, needed, *args: self._dispatched_backward(None, needed, *args),

@@ -22,7 +22,8 @@ def _topk(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
 def _route(
     z: Tensor, bases: Tensor, noise: Tensor | None, num_experts: int, k: int, eta: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    return z.new_empty(z.shape[0], num_experts), *_topk.allocate(z, k)
+    weights, experts = _topk.allocate(z, k)
+    return z.new_empty(z.shape[0], num_experts), weights, experts
 
 
 def check_counts(num_experts: int, k: int) -> None:

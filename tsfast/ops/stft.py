@@ -1,5 +1,7 @@
 """The short-time Fourier transform: rectangular window, centred with reflection, unnormalised."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -11,9 +13,13 @@ from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
 
+def _analyze_adjoint(*args: Any) -> Tensor:
+    return _synthesize(*args[:-1], not args[-1])
+
+
 # Each of the two is the other's backward. With `adjoint`, `analyze` is the adjoint of the inverse
 # STFT in place of the STFT, and `_synthesize` the adjoint of the STFT in place of its inverse.
-@primitive(adjoint=lambda *args: _synthesize(*args[:-1], not args[-1]))
+@primitive(adjoint=_analyze_adjoint)
 def analyze(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
 

@@ -16,6 +16,7 @@ from tsfast.ops.layout import as_pairs, time_last
 from tsfast.ops.lowrank import lowrank_product
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import analyze, check_invertible, check_spectrogram, frame_count, hop_for
+from tsfast.reference import real
 from tsfast.reference.precision import in_float32, widen
 
 KERNELS = ("shared", "individual", "gated")
@@ -80,9 +81,8 @@ def frequency_feed_forward(
 
 
 def _complex_weight(*shape: int) -> nn.Parameter:
-    return nn.Parameter(
-        as_pairs(nn.init.xavier_normal_(torch.empty(shape, dtype=torch.complex64))).clone()
-    )
+    nn.init.xavier_normal_(weight := torch.empty(shape, dtype=torch.complex64))
+    return nn.Parameter(as_pairs(weight).clone())
 
 
 class _Scale(nn.Module):
@@ -144,7 +144,7 @@ class TimeFrequencyEncoder(nn.Module):
             check_invertible(frames, seq_len, size, step)
             self.framings.append((size, step, frames))
             matrices = (bins, frames, frames)
-            shapes: dict[str, Any] = {
+            shapes: Any = {
                 "shared": {"weight": matrices},
                 "individual": {"mix": (channels, self.rank), "basis": (self.rank, *matrices)},
                 "gated": {"weight": (num_kernels, *matrices), "gate": (num_kernels, bins, frames)},
@@ -176,30 +176,57 @@ def _run(
     plain = backend == "cpu" and p == 0 and not torch.is_grad_enabled()
     if plain and layer.has_single_call and 0 < x.numel() <= _MOST_VALUES_IN_ONE_CALL:
         return _encode(backend, x, weights, gains, total, scales, layer.rank)
-    each, length = len(weights) // scales, x.shape[1]
+    each = len(weights) // scales
     for i, gain in enumerate([None] if gains is None else gains.unbind()):
-        *kernel, weight, bias = weights[i * each : (i + 1) * each]
-        n_fft, hop, frames = layer.framings[i]
-        if backend == "reference":
-            spec = _reference_kernel(layer.kernel, reference.stft(x, n_fft, hop), kernel, p)
-            ffn = as_complex(weight), as_complex(bias)
-            total = reference.frequency_feed_forward(spec, *ffn, n_fft, length, hop, p, gain, total)
-        else:
-            spec = analyze(backend, x, n_fft, hop, frames, length, False)
-            spec = _fused_kernel(backend, layer.kernel, spec, kernel, p, n_fft % 2 == 0)
-            total = _blend(
-                backend, spec, weight, bias, gain, draw_seed(x, p), total, n_fft, hop, length, p
-            )
+        own, (n_fft, hop, _) = weights[i * each : (i + 1) * each], layer.framings[i]
+        total = encode_scale(x, layer.kernel, own, n_fft, hop, p, gain, total)
     return total
+
+
+@in_float32
+def encode_scale(
+    x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: float,
+    gain: Tensor | None, total: Tensor | None,
+) -> Tensor:  # fmt: skip
+    """One window size, on weights held as pairs: the kernel's, then the feed-forward's."""
+    (*kernel, weight, bias), (_, length, channels) = weights, x.shape
+    backend, bins, frames = select(x), n_fft // 2 + 1, frame_count(length, n_fft, hop)
+    _check_weights(kind, weights, x, channels, bins, frames)
+    if backend != "reference":
+        spec = analyze(backend, x, n_fft, hop, frames, length, False)
+        spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
+        return _blend(
+            backend, spec, weight, bias, gain, draw_seed(x, p), total, n_fft, hop, length, p
+        )
+    if p == 0 and torch.compiler.is_exporting():
+        y = real.encode_scale(x, kind, weights, n_fft, hop)
+        return (y if gain is None else gain * y) + (0 if total is None else total)
+    spec = _reference_kernel(kind, reference.stft(x, n_fft, hop), kernel, p)
+    ffn = as_complex(weight), as_complex(bias)
+    return reference.frequency_feed_forward(spec, *ffn, n_fft, length, hop, p, gain, total)
+
+
+def _check_weights(
+    kind: str, weights: list[Tensor], x: Tensor, channels: int, bins: int, frames: int
+) -> None:
+    """They may be someone else's, or have been replaced since the layer was built."""
+    matrices, count = (bins, frames, frames, 2), weights[kind != "shared"].shape[0]
+    kernel: Any = {
+        "shared": [matrices],
+        "individual": [(channels, count, 2), (count, *matrices)],
+        "gated": [(count, *matrices), (count, bins, frames, 2)],
+    }[kind]
+    for weight, shape in zip(weights, (*kernel, (bins, bins, 2), (bins, 1, 2)), strict=True):
+        checks.real("the encoder's weight", weight, shape, x)
 
 
 def _reference_kernel(kind: str, spec: Tensor, pairs: list[Tensor], p: float) -> Tensor:
     weights = [as_complex(weight) for weight in pairs]
     if kind == "gated":
         return reference.gated_bin_matmul(spec, weights[0], weights[1], p)
-    return (reference.bin_matmul if kind == "shared" else reference.lowrank_bin_matmul)(
-        spec, *weights
-    )  # type: ignore[operator]
+    if kind == "shared":
+        return reference.bin_matmul(spec, weights[0])
+    return reference.lowrank_bin_matmul(spec, weights[0], weights[1])
 
 
 def _fused_kernel(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tsfast.reference import real
 from tsfast.reference.norm import instance_norm
 from tsfast.reference.precision import in_float32
 from tsfast.reference.transform import transform
@@ -12,9 +13,11 @@ from tsfast.reference.transform import transform
 
 @in_float32
 def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> Tensor:
+    invariant = sum(bank.index_select(0, index[:, i]) for i, bank in enumerate(banks))
+    if torch.compiler.is_exporting():
+        return real.modulate(x, invariant, weight)
     spectrum = transform(torch.fft.rfft, x.transpose(1, 2), norm="ortho")
     gain = torch.fft.rfft(weight, norm="ortho")
-    invariant = sum(bank.index_select(0, index[:, i]) for i, bank in enumerate(banks))
     spectrum = (spectrum - invariant) * gain + invariant
     return transform(torch.fft.irfft, spectrum, n=x.shape[1], norm="ortho").transpose(1, 2)
 

@@ -1,8 +1,13 @@
 """Where trials run. Both kinds send the data along and yield each result as soon as it is in."""
 
+import contextlib
 import os
+import site
+import tempfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from pathlib import Path
+from typing import Any
 
 from tsfast.data import Series
 from tsfast.isolation import isolated
@@ -35,9 +40,23 @@ def run_locally(trials: list[Trial], data: dict[str, Series], workers: int) -> F
         pool.shutdown(wait=False, cancel_futures=True)
 
 
-def run_on_ray(
-    trials: list[Trial], data: dict[str, Series], address: str, workers: int
-) -> Finished:
+@contextlib.contextmanager
+def _local_home() -> Iterator[None]:
+    """Even with usage reporting off, a new Ray head asks the cloud providers' metadata addresses
+    where it runs, unless a file in its home says so. This lends it such a home."""
+    own = os.environ.get("HOME", "")
+    with tempfile.TemporaryDirectory() as home:
+        Path(home, "ray_bootstrap_config.yaml").write_text("provider: {type: local}\n")
+        os.environ.setdefault("PYTHONUSERBASE", site.getuserbase())
+        os.environ["HOME"] = home
+        try:
+            yield
+        finally:
+            os.environ["HOME"] = own
+
+
+@contextlib.contextmanager
+def _connected(address: str, workers: int) -> Iterator[Any]:
     os.environ.setdefault("RAY_USAGE_STATS_ENABLED", "0")
     if address == "local":  # Ray's switch, on any system, for a node that uses loopback only
         os.environ.setdefault("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
@@ -45,12 +64,22 @@ def run_on_ray(
         import ray
     except ImportError:
         raise ImportError('--ray needs Ray: in a clone, pip install ".[ray]"') from None
-    ours = not ray.is_initialized()
-    if ours and address == "local":
-        ray.init(address, num_cpus=workers, include_dashboard=False, logging_level="warning")
-    elif ours:
-        ray.init(address, logging_level="warning")
-    try:
+    with contextlib.ExitStack() as stack:
+        if not ray.is_initialized():
+            own: Any = (
+                {"num_cpus": workers, "include_dashboard": False} if address == "local" else {}
+            )
+            if own:
+                stack.enter_context(_local_home())
+            ray.init(address, logging_level="warning", **own)
+            stack.callback(ray.shutdown)
+        yield ray
+
+
+def run_on_ray(
+    trials: list[Trial], data: dict[str, Series], address: str, workers: int
+) -> Finished:
+    with _connected(address, workers) as ray:
         # A new process for each run, as locally, so that its peak memory is its own.
         gpus = int(trials[0].device.startswith("cuda"))
         remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=1)(run_trial)
@@ -63,6 +92,3 @@ def run_on_ray(
             except (ray.exceptions.WorkerCrashedError, ray.exceptions.OutOfMemoryError) as error:
                 result = failure(error)
             yield pending.pop(done), result
-    finally:
-        if ours:
-            ray.shutdown()

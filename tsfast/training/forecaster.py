@@ -77,14 +77,20 @@ class Forecaster:
         stamps = None
         if self.clock and series.timestamps is not None:
             stamps = self.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
-        unused = [name for name in series.columns if name not in self.columns]
+        unused = [name for i, name in enumerate(series.columns) if i not in positions]
         notes = (
             [f"the model does not use the columns {', '.join(map(repr, unused))}"] if unused else []
         )
         return Series(values, self.columns, stamps, self.clock, notes=notes)
 
     def _positions(self, series: Series) -> list[int]:
-        """Where the model's columns are: by exact name, or else ignoring letter case."""
+        """Where the model's columns are: by name, ignoring letter case if need be.
+
+        A file without names must have just those columns, in order.
+        """
+        unnamed = series.columns == [str(i) for i in range(len(self.columns))]
+        if unnamed and set(series.columns) != set(self.columns):
+            return list(range(len(self.columns)))
         folded = [name.casefold() for name in series.columns]
         positions, missing = [], []
         for name in self.columns:

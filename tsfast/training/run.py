@@ -28,6 +28,8 @@ METRICS, PROGRESS, PLOT = "metrics.json", "progress.safetensors", "forecast.png"
 
 def fingerprint(series: Series) -> str:
     digest = hashlib.sha256(np.ascontiguousarray(series.values).data)
+    if series.observed is not None:
+        digest.update(np.packbits(series.observed).data)
     digest.update(repr((series.columns, series.first_step, split_for(series))).encode())
     return digest.hexdigest()
 

@@ -10,7 +10,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from tsfast.backends.triton.launch import Launch
+from tsfast.backends.triton.launch import Launch, register_limit
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -57,9 +57,8 @@ def compile_launch(launch: Launch, target: str) -> Resources:
     """Specialises the kernel on its arguments exactly as a real launch does."""
     kernel, backend = launch.kernel, make_backend(TARGETS[target])
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
-    options, *source = kernel._pack_args(
-        backend, launch.options, *bind(*launch.args, **launch.options)
-    )
+    given = launch.options | (register_limit(launch.options) if target.startswith("sm") else {})
+    options, *source = kernel._pack_args(backend, given, *bind(*launch.args, **given))
     binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
     if "amdgcn" in binary.asm:
         text = binary.asm["amdgcn"]

@@ -30,7 +30,7 @@ def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None
         *views[:2], None if scale is None else strided(scale.expand(a.shape)), views[2],
         (batch[0], batch[2], rows, columns, depth), CONJUGATE_A=a.is_conj(),
         CONJUGATE_B=b.is_conj(),
-        ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH,
+        ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH, num_warps=8,
     )  # fmt: skip
 
 

@@ -38,7 +38,12 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
     if _recorders:
         _recorders[-1].append(Launch(kernel, args, options))
     elif all(grid):
-        kernel[grid](*args, **options)
+        kernel[grid](*args, **options, **({} if torch.version.hip else register_limit(options)))
+
+
+def register_limit(options: dict[str, Any]) -> dict[str, int]:
+    """All that a block may have. Left to guess, ptxas spills a few to stay at a round number."""
+    return {"maxnreg": min(255, 2048 // options.get("num_warps", 4))}
 
 
 def _tf32_allowed() -> bool:

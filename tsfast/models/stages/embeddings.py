@@ -15,6 +15,7 @@ from tsfast.models.stages.sizes import Sizes
 class Patch(ops.PatchEmbedding):
     def pull_back(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         project = self.project
+        assert self.position is not None
         per_patch = weight.unflatten(1, (self.patches, -1)) @ project.weight
         starts, within = (torch.arange(n, device=weight.device) for n in per_patch.shape[1:])
         steps = (starts[:, None] * self.stride + within).flatten().clamp(max=self.seq_len - 1)

@@ -1,3 +1,5 @@
+"""Fixtures: a small file, and the `tsfast` command run in this process."""
+
 import pandas as pd
 import pytest
 

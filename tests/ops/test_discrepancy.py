@@ -1,0 +1,27 @@
+import math
+
+import pytest
+import torch
+
+from tsfast import ops
+from tsfast.bench.cases import OpCase
+from tsfast.bench.measure import peak_memory
+from tsfast.isolation import isolated
+
+
+def test_a_small_example(target):
+    x, y = torch.tensor([[[0.0], [1]], [[2], [4]]], device=target.device)
+    k = lambda distance: math.exp(-(distance**2) / 8)  # noqa: E731
+    expected = k(1) + k(2) - (k(2) + k(4) + k(1) + k(3)) / 2
+    assert float(ops.mmd(x, y, 2.0)) == pytest.approx(expected, abs=1e-6)
+    assert float(ops.mmd(x, y)) == pytest.approx(expected, abs=1e-6)  # the median distance is 2
+
+
+def test_it_tells_a_shift_from_none():
+    x, y = torch.randn(2, 2000, 4)
+    assert abs(ops.mmd(x, y)) < 2e-3 < 0.1 < ops.mmd(x, y + 1)
+
+
+def test_memory_is_linear():
+    sizes = {"batch": 12_000, "others": 12_000, "width": 2}  # 576 MB for one table of all pairs
+    assert isolated(peak_memory, OpCase("mmd", sizes), "tsfast") < 50e6

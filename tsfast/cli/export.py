@@ -1,0 +1,17 @@
+"""Write a trained run as an ONNX file, which forecasts in the training file's units."""
+
+import argparse
+
+from tsfast.integrations.export import export_onnx
+from tsfast.training import Forecaster
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", metavar="DIR", help="the folder that `tsfast train` wrote")
+    parser.add_argument("file", metavar="ONNX", help="the file to write")
+    parser.add_argument("--overwrite", action="store_true", help="replace it if it exists")
+
+
+def run(args: argparse.Namespace) -> None:
+    export_onnx(Forecaster.load(args.run), args.file, overwrite=args.overwrite)
+    print(f"saved {args.file}")

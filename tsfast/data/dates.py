@@ -1,0 +1,151 @@
+"""Dates and times as people and spreadsheets spell them. Stamps are `datetime64[us]`."""
+
+import re
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from tsfast.data.options import DATE_ORDERS, Reading
+from tsfast.data.series import DataError
+
+_SMALL = r"(?:0?[1-9]|[12]\d|3[01])"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DAY = "|".join(
+    [
+        rf"\d{{4}}[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
+        rf"{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)",
+        rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}/\d{{4}}|\d{{4}}[- ]?q[1-4]",
+        rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
+        r"[- /,]*\d[-\d ,/stndrh]*?",
+    ]
+)
+_CLOCK = (
+    r"(\d{1,2})(?:[:h](\d\d)|\.(\d\d)(?=\.\d\d)|(?= ?[ap]\.?m))"
+    r"(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
+)
+_ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
+# These two also run in Arrow's regular expressions, which have no look-ahead.
+TIME = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\.\d\d\.\d\d| ?[ap]m)"
+DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*)?|\d{{8}}[t ]\d\d:?\d\d.*"
+_STAMP = rf"^(.*?)(?:(?:^|[\st_,]+){_CLOCK}\s*({_ZONE})?)?$"
+
+
+class Stamps(NamedTuple):
+    """The time on the wall, NaT where there is none, and how far each is ahead of UTC if known."""
+
+    wall: np.ndarray
+    offset: np.ndarray | None = None
+
+
+def as_stamps(values: object) -> np.ndarray:
+    return np.asarray(values).astype("datetime64[us]")
+
+
+def _seconds(values: pd.Series) -> np.ndarray:
+    return (values.to_numpy(float) * 1e6).round().astype("timedelta64[us]")
+
+
+def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> np.ndarray:
+    parts = pd.DataFrame({"year": year, "month": month, "day": day})
+    return as_stamps(pd.to_datetime(parts, errors="coerce"))
+
+
+def _is_even(days: np.ndarray) -> bool:
+    """Whether the days follow each other, or the months do, with at most short breaks."""
+    steps = np.diff(np.unique(days))
+    return len(steps) == 0 or steps.max() <= 7 * steps.min()
+
+
+def _in_order(parts: pd.DataFrame, order: str) -> np.ndarray:
+    year, month, day = (parts.iloc[:, order.index(letter)] for letter in "ymd")
+    return from_parts(year.where(year >= 100, year + np.where(year < 69, 2000, 1900)), month, day)
+
+
+def _numeric_days(
+    texts: pd.Series, parts: pd.DataFrame, hourly: bool, reading: Reading
+) -> np.ndarray:
+    """Days such as 01/02/2024, in the one order that makes them valid and evenly spaced."""
+    if reading.date_order:
+        return _in_order(parts, reading.date_order)
+    orders = DATE_ORDERS if (parts.iloc[:, 2] < 100).all() else DATE_ORDERS[:2]
+    found = {order: _in_order(parts, order) for order in orders}
+    fewest = min(np.isnat(days).sum() for days in found.values())
+    valid = [order for order, days in found.items() if np.isnat(days).sum() == fewest]
+    if fewest or all((found[order] == found[valid[0]]).all() for order in valid):
+        return found[valid[0]]
+    spans = {order: np.ptp(found[order]) for order in valid}
+    likely = [order for order in valid if _is_even(found[order])] or valid
+    if "dmy" in likely and texts.str.contains(".", regex=False).all():
+        likely = ["dmy"]  # points are not written with the month first
+    elif hourly or "ymd" in valid:  # the days of a shorter step, and years, are adjacent
+        likely = [order for order in likely if spans[order] == min(spans.values())] or likely
+    if len(likely) > 1:
+        example = texts.iloc[np.argmax(found[likely[0]] != found[likely[1]])]
+        raise DataError(
+            f"the date {example!r} is ambiguous, as the day or the month may come first: pass "
+            + " or ".join(f"--date-order {order}" for order in likely)
+        )
+    if len(set(valid) - {"ymd"}) > 1:
+        reading.note(
+            f"the day or the month may come first in {texts.iloc[-1]!r}; read as {likely[0]}, "
+            "which fits best; --date-order settles it"
+        )
+    return found[likely[0]]
+
+
+def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
+    codes, distinct = pd.factorize(texts)
+    names = pd.Series(np.asarray(distinct, object))
+    parts = names.str.extract(r"^(\d{1,4})[-/.年] ?(\d\d?)[-/.月] ?(\d{1,4})[.日]?$").astype(float)
+    year_first, numeric = parts[0].to_numpy() >= 100, parts[0].notna().to_numpy()
+    days = np.where(year_first, _in_order(parts, "ymd"), np.datetime64("NaT", "us"))
+    if (open_order := numeric & ~year_first).any():
+        days[open_order] = _numeric_days(names[open_order], parts[open_order], hourly, reading)
+    if (worded := ~numeric & names.str.fullmatch(rf"{_DAY}|\d{{8}}").to_numpy(bool)).any():
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            words = (
+                names[worded].str.upper().str.replace(r"^([A-Z]+)-(\d\d)$", r"1-\1-\2", regex=True)
+            )
+            days[worded] = as_stamps(pd.to_datetime(words, format="mixed", errors="coerce"))
+    return days[codes]
+
+
+def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
+    codes, distinct = pd.factorize(cells)
+    texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
+    texts = texts.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", regex=True)
+    day, hour, minute, dotted, second, half, zone = (
+        column for _, column in texts.str.extract(re.compile(_STAMP)).items()
+    )
+    hours, minutes = (
+        hour.astype(float).fillna(0),
+        minute.where(minute.notna(), dotted).astype(float),
+    )
+    seconds = second.map(lambda text: float(text.replace(",", ".")), na_action="ignore").astype(
+        float
+    )
+    hours = hours.where(half.isna(), hours % 12 + 12 * half.astype(str).str.startswith("p"))
+    time = (3600 * hours + 60 * minutes.fillna(0) + seconds.fillna(0)).where(~(minutes >= 60))
+    wall = _days(day, time.nunique() > 2, reading) + _seconds(time.where(time <= 86400))
+    if zone.isna().all():
+        return Stamps(wall[codes])
+    shift = zone.astype(str).str.extract(r"([-+])(\d\d):?(\d\d)?")
+    size = 3600 * shift[1].astype(float).fillna(0) + 60 * shift[2].astype(float).fillna(0)
+    return Stamps(wall[codes], _seconds(size.where(shift[0] != "-", -size))[codes])
+
+
+def stamps_from_numbers(values: np.ndarray) -> Stamps | None:
+    """For a column that is named like a date: 20240131, Unix time, or a spreadsheet's days."""
+    low, high, numbers = np.fmin.reduce(values), np.fmax.reduce(values), pd.Series(values)
+    if 1800_01_01 <= low <= high <= 2200_12_31:
+        days = from_parts(numbers // 10000, numbers // 100 % 100, numbers % 100)
+        return Stamps(days) if (np.isnat(days) == np.isnan(values)).all() else None
+    for unit in (1, 1e3, 1e6, 1e9):
+        if 1e8 * unit <= low <= high < 1e10 * unit:
+            return Stamps(np.datetime64(0, "us") + _seconds(numbers / unit))
+    if 20_000 <= low <= high < 80_000:
+        return Stamps(np.datetime64("1899-12-30", "us") + _seconds((numbers * 86400).round()))
+    return None

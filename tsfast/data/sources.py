@@ -1,0 +1,169 @@
+"""Opens every kind of source as one Arrow table. A file's kind comes from its first bytes."""
+
+import bz2
+import csv
+import datetime
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from tsfast.data.delimited import decode, parse_delimited
+from tsfast.data.options import Reading, check_size, listed
+from tsfast.data.series import DataError
+
+_PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
+_DAMAGE = OSError, EOFError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile, zlib.error
+
+
+def from_file(path: Path, reading: Reading) -> pa.Table:
+    if path.is_dir():
+        raise DataError("it is a folder, not a file")
+    if not path.exists():
+        raise DataError("no such file")
+    check_size(size=path.stat().st_size)
+    with path.open("rb") as file:
+        try:
+            return _from_stream(_unpacked(file), reading)
+        except DataError:
+            raise
+        except (*_DAMAGE, lzma.LZMAError, csv.Error) as error:
+            raise DataError(f"it is truncated or damaged ({error})") from None
+
+
+def _unpacked(file: io.BufferedReader) -> BinaryIO:
+    start = file.peek(8)
+    codec = next((codec for magic, codec in _PACKED.items() if start.startswith(magic)), None)
+    if codec is None and file.seekable():
+        return file
+    stream, whole = codec.open(file) if codec else file, io.BytesIO()
+    while piece := stream.read(1 << 24):
+        check_size(size=whole.tell() + len(piece))
+        whole.write(piece)
+    whole.seek(0)
+    return whole
+
+
+def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
+    start = file.read(8)
+    file.seek(0)
+    if start.startswith(b"PAR1"):
+        from pyarrow import parquet
+
+        stored = parquet.ParquetFile(file)
+        check_size(stored.metadata.num_rows, stored.metadata.num_columns)
+        return from_frame(stored.read().to_pandas())
+    if start.startswith(b"\x93NUMPY"):
+        return from_array(_load_array(file), reading)
+    if start.startswith(b"PK\x03\x04"):
+        archive = zipfile.ZipFile(file)
+        check_size(size=sum(member.file_size for member in archive.infolist()))
+        if "xl/workbook.xml" in archive.namelist():
+            return _from_workbook(file, reading)
+        return _from_arrays(archive, reading)
+    if start.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("it is an old or a locked Excel file; save it as xlsx or CSV")
+    return parse_delimited(decode(file.read(), reading), reading, reading.separator)
+
+
+def _load_array(file: Any) -> np.ndarray:
+    npy = np.lib.format
+    header = (
+        npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
+    )
+    shape, _, dtype = header(file)
+    if dtype.hasobject:
+        raise DataError("it holds pickled objects, which are never loaded; save numbers")
+    check_size(shape[0] if shape else 1, int(np.prod(shape[1:])))
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
+
+
+def _from_arrays(archive: zipfile.ZipFile, reading: Reading) -> pa.Table:
+    """The largest table of an npz with its dates, or else its vectors as columns."""
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    if not names:
+        raise DataError("it is a zip archive, but neither xlsx nor npz; unpack it first")
+    arrays = {name.removesuffix(".npy"): _load_array(archive.open(name)) for name in names}
+    main = max(arrays, key=lambda name: (arrays[name].ndim > 1, arrays[name].size))
+    vectors = {k: v for k, v in arrays.items() if v.shape == arrays[main].shape[:1] and v.ndim}
+    if arrays[main].ndim == 1:
+        table = from_frame(pd.DataFrame(vectors))
+    else:
+        table = from_array(arrays[main], reading)
+        vectors = {k: v for k, v in vectors.items() if v.dtype.kind in "MU"}
+        for name, dates in vectors.items():
+            table = table.append_column(name, _column(pd.Series(dates)))
+    if unused := [name for name in arrays if name != main and name not in vectors]:
+        reading.note(f"read the array {main!r}, and not {listed(unused)}")
+    return table
+
+
+def from_array(array: np.ndarray, reading: Reading) -> pa.Table:
+    if array.dtype.names:
+        return from_frame(pd.DataFrame(array))
+    if array.ndim == 3 and array.size:
+        reading.note(f"read the first of {array.shape[2]} features, as is usual for PEMS")
+        array = array[..., 0]
+    if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
+        raise DataError(
+            f"expected numbers [steps, channels], got {array.dtype} {list(array.shape)}"
+        )
+    return from_frame(pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False)))
+
+
+def _column(values: pd.Series) -> pa.ChunkedArray:
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.dt.to_timestamp()
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = pd.Series(np.asarray(values))
+    if values.dtype.kind in "biuf":
+        return pa.chunked_array([values.to_numpy(np.float64, na_value=np.nan)])
+    if values.dtype.kind == "M":
+        return pa.chunked_array([pa.array(values)])
+    text = values.astype(str).where(values.notna(), "")
+    return pa.chunked_array([pa.array(text.to_numpy(object), pa.string())])
+
+
+def from_frame(frame: pd.DataFrame) -> pa.Table:
+    check_size(*frame.shape)
+    columns = [_column(frame.iloc[:, i]) for i in range(frame.shape[1])]
+    names = [str(name) for name in frame.columns]
+    for level, name in enumerate(frame.index.names):
+        index = frame.index.get_level_values(level)
+        if name is not None or index.dtype.kind not in "iuf":
+            columns.insert(level, _column(pd.Series(index)))
+            names.insert(level, "index" if name is None else str(name))
+    return pa.table(columns, names=names)
+
+
+def _cell_text(value: Any) -> str:
+    if isinstance(value, datetime.datetime):  # a fraction of a day, and so slightly off
+        return str(pd.Timestamp(value).round("10ms"))
+    return "" if value is None else str(value)
+
+
+def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
+    """Through text, since sheets have the same titles and oddly spelled cells as CSV files."""
+    import openpyxl
+
+    book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    name = reading.sheet or max(sheets, key=lambda name: sheets[name].max_row or 0)
+    if name not in sheets:
+        raise DataError(f"it has no sheet {name!r}, only {listed(sheets)}")
+    if len(sheets) > 1 and not reading.sheet:
+        reading.note(
+            f"read the longest sheet, {name!r}, of {listed(sheets)}; --sheet picks another"
+        )
+    sheets[name].reset_dimensions()  # writers often state them wrongly
+    text = io.StringIO()
+    csv.writer(text).writerows(map(_cell_text, row) for row in sheets[name].values)
+    return parse_delimited(text.getvalue().encode(), reading, ",")

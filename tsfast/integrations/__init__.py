@@ -1,0 +1,1 @@
+"""tsfast in other people's code: `accelerate`, Time-Series-Library, neuralforecast and ONNX."""

@@ -1,0 +1,33 @@
+"""What `accelerate` did."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tsfast.tables import markdown_table
+
+
+class Entry(NamedTuple):
+    """A module by its path in the model, what it looked like, and a remark or the reason."""
+
+    name: str
+    kind: str
+    note: str
+
+
+@dataclass(frozen=True)
+class Report:
+    swapped: list[Entry] = field(default_factory=list)
+    skipped: list[Entry] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        rows = [
+            {
+                "module": entry.name or "(the model)",
+                "kind": entry.kind,
+                "result": result,
+                "note": entry.note,
+            }
+            for result, entries in (("swapped", self.swapped), ("skipped", self.skipped))
+            for entry in entries
+        ]
+        return markdown_table(rows) if rows else "No layer looked like one that tsfast has."

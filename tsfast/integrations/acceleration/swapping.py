@@ -1,0 +1,130 @@
+"""Walks a model, swaps what passes its probe, and undoes that."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_map_only
+
+from tsfast.integrations.acceleration import layers, published
+from tsfast.integrations.acceleration.probing import copy_of, leaving_no_trace, objection
+from tsfast.integrations.acceleration.report import Entry, Report
+from tsfast.integrations.acceleration.swap import (
+    Calls,
+    Swap,
+    parameter_names,
+    positional,
+    swapped_class,
+)
+
+Model = TypeVar("Model", bound=nn.Module)
+SWAPS: tuple[type[Swap], ...] = (
+    published.TimeEmbModel,
+    published.TFDNetModel,
+    published.TFDNetBlock,
+    layers.Norm,
+    layers.Decomposition,
+    layers.MovingAverage,
+    layers.Cycle,
+    layers.Patches,
+    layers.Dropout,
+)
+_REPORT, _MOST_REPLAYED = "_tsfast_report", 4
+_OTHER_MASKS = "dropout keeps its rate, but draws other masks"
+
+
+def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
+    """The first calls of each candidate, from one pass through a copy of the model."""
+    twin, seen = copy_of(model).eval(), dict[str, Calls]()
+
+    def record(name: str, layer: nn.Module, args: Any, kwargs: Any) -> None:
+        ordered = positional(parameter_names(type(layer)), args, kwargs)
+        if ordered is not None and len(seen[name]) < _MOST_REPLAYED:
+            seen[name].append(tree_map_only(Tensor, torch.clone, ordered))
+
+    for name, layer in twin.named_modules():
+        if _candidates(layer):
+            seen[name] = []
+            layer.register_forward_pre_hook(functools.partial(record, name), with_kwargs=True)
+    inputs = tree_map_only(Tensor, torch.clone, inputs)
+    with torch.no_grad():
+        if isinstance(inputs, Mapping):
+            twin(**inputs)
+        else:
+            twin(*inputs if isinstance(inputs, tuple | list) else (inputs,))
+    return seen
+
+
+def _candidates(layer: nn.Module) -> list[type[Swap]]:
+    if type(layer).__module__.startswith("tsfast.") or isinstance(layer, torch.jit.ScriptModule):
+        return []
+    return [swap for swap in SWAPS if swap.matches(layer)]
+
+
+def _obstacle(layer: nn.Module) -> str | None:
+    if "forward" in vars(layer):
+        return "its forward was replaced on the instance"
+    for name, part in list(layer.named_modules())[1:]:
+        if part._forward_hooks or part._forward_pre_hooks or part._backward_hooks:
+            return f"a fused kernel would pass over the hooks on its {name}"
+    return None
+
+
+def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) -> Model:
+    """Swaps the layers that tsfast has kernels for, in this instance only, and returns it.
+
+    Each candidate is first probed against its replacement, in outputs, gradients and the state
+    that it keeps, and is left alone if it differs. Parameters, checkpoint keys, an existing
+    optimizer and the random state all stay as they were.
+
+    Args:
+        example_inputs: a tensor, a tuple or a dict of keyword arguments for the model. The calls
+            that they cause are then probed too, beside generated ones.
+        verbose: prints `acceleration_report(model)`.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    undo_acceleration(model)
+    report, chosen, covered = Report(), list[Any](), set[nn.Module]()
+    device = next((weight.device for weight in model.parameters()), torch.device("cpu"))
+    with leaving_no_trace(model), torch.enable_grad(), torch.autocast(device.type, enabled=False):
+        seen = {} if example_inputs is None else _record_calls(model, example_inputs)
+        for name, layer in model.named_modules():
+            failures = []
+            for swap in [] if layer in covered else _candidates(layer):
+                where = next((weight.device for weight in layer.parameters()), device)
+                if reason := _obstacle(layer) or objection(layer, swap, seen.get(name, []), where):
+                    failures.append(Entry(name, swap.kind, reason))
+                    continue
+                parts = set(layer.modules()) if swap.replaces_children else {layer}
+                drops = any(map(layers.Dropout.matches, parts))
+                report.swapped.append(Entry(name, swap.kind, _OTHER_MASKS if drops else ""))
+                chosen.append((layer, swap))
+                covered |= parts
+                break
+            else:  # of several guesses, the one that at least returned the right form
+                report.skipped.extend(sorted(failures, key=lambda entry: "form" in entry.note)[:1])
+    for module, passed in chosen:
+        module.__class__ = swapped_class(module.__class__, passed)
+    vars(model)[_REPORT] = report
+    if verbose:
+        print(report)
+    return model
+
+
+def acceleration_report(model: nn.Module) -> Report:
+    """What `accelerate` swapped in this model, and what it skipped and why."""
+    if _REPORT not in vars(model):
+        raise ValueError("this model has not been through tsfast.accelerate")
+    return vars(model)[_REPORT]
+
+
+def undo_acceleration(model: Model) -> Model:
+    """Gives every swapped layer its own code back. Its weights stay as they are now."""
+    for layer in model.modules():
+        vars(layer).pop(_REPORT, None)
+        if original := vars(type(layer)).get("tsfast_original"):
+            layer.__class__ = original
+    return model

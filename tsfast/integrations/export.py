@@ -1,0 +1,70 @@
+"""Exports a model to standard real-valued operators, with a dynamic batch."""
+
+import copy
+import dataclasses
+import importlib.util
+import json
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from tsfast.files import replacing
+from tsfast.training import Forecaster
+
+
+class _InFileUnits(nn.Module):
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, forecaster: Forecaster) -> None:
+        super().__init__()
+        self.model = forecaster.model
+        self.seq_len, self.channels = forecaster.seq_len, len(forecaster.columns)
+        self.register_buffer("mean", torch.tensor(forecaster.scaler.mean, dtype=torch.float32))
+        self.register_buffer("std", torch.tensor(forecaster.scaler.std, dtype=torch.float32))
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        return self.model((x - self.mean) / self.std, time) * self.std + self.mean
+
+
+def export_program(
+    model: nn.Module | Forecaster, channels: int | None = None
+) -> torch.export.ExportedProgram:
+    """`torch.export` of `model(x, time)` on the CPU, in evaluation mode.
+
+    A `Forecaster` takes and returns its file's units. `channels` is for a model that takes any.
+    """
+    own: Any = copy.deepcopy(_InFileUnits(model) if isinstance(model, Forecaster) else model)
+    if not (channels := channels or own.channels):
+        raise ValueError("this model takes any number of channels, so pass channels")
+    example = torch.zeros(3, own.seq_len, channels), torch.zeros(3, dtype=torch.int64)
+    batch = {0: torch.export.Dim("batch")}
+    return torch.export.export(own.cpu().float().eval(), example, dynamic_shapes=(batch, batch))
+
+
+def export_onnx(
+    model: nn.Module | Forecaster,
+    path: str | Path,
+    channels: int | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Writes one ONNX file, from x `[batch, seq_len, C]` and int64 time `[batch]` to forecast."""
+    path = Path(path)
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
+    if importlib.util.find_spec("onnxscript") is None:
+        raise ImportError('ONNX export needs onnxscript: in a clone, pip install ".[onnx]"')
+    names: Any = {"input_names": ["x", "time"], "output_names": ["forecast"]}
+    program = torch.onnx.export(
+        export_program(model, channels), dynamo=True, verbose=False, **names
+    )
+    assert program is not None
+    if isinstance(model, Forecaster):
+        clock = model.clock and dataclasses.asdict(model.clock)
+        program.model.metadata_props.update(
+            columns=json.dumps(model.columns), clock=json.dumps(clock)
+        )
+    with replacing(path) as temporary:
+        program.save(temporary, external_data=False)

@@ -1,0 +1,126 @@
+"""TimeEmb and TFDNet as multivariate models for `NeuralForecast(...).fit` and `.predict`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from tsfast import models
+from tsfast.data import read_series
+
+try:
+    from neuralforecast.common._base_model import BaseModel
+    from neuralforecast.core import MODEL_FILENAME_DICT
+    from neuralforecast.losses.pytorch import MSE
+except ImportError as error:
+    raise ImportError(
+        'this needs neuralforecast: in a clone, pip install ".[neuralforecast]"'
+    ) from error
+
+STEP = "step"
+_WRAP = (
+    10_080_000  # a thousand weeks of minutes: float32 holds it, and every usual cycle divides it
+)
+_DEFAULTS = {
+    "valid_loss": None,
+    "learning_rate": 1e-3,
+    "max_steps": 1000,
+    "val_check_steps": 100,
+    "batch_size": 32,
+    "valid_batch_size": None,
+    "windows_batch_size": 128,
+    "inference_windows_batch_size": 256,
+    "start_padding_enabled": False,
+}
+
+
+def add_steps(frame: pd.DataFrame, time_col: str = "ds") -> pd.DataFrame:
+    """The long table with a column "step", for `TimeEmb(hist_exog_list=["step"])`.
+
+    neuralforecast shows a model no timestamps, so this is how one learns the time of day.
+    """
+    codes, times = pd.factorize(frame[time_col], sort=True)
+    if times.dtype.kind in "iu":
+        steps = np.asarray(times)
+    else:
+        series = read_series(pd.DataFrame({"ds": times, "row": np.arange(len(times))}))
+        rows = np.arange(len(series.values))
+        steps = series.first_step + (
+            rows if series.observed is None else rows[series.observed[:, 0]]
+        )
+    return frame.assign(**{STEP: np.fmod(steps, _WRAP)[codes]})
+
+
+class _Adapter(BaseModel):
+    EXOGENOUS_FUTR = EXOGENOUS_HIST = EXOGENOUS_STAT = RECURRENT = False
+    MULTIVARIATE = True
+
+    def _time(self, windows_batch: dict[str, Tensor]) -> Tensor | None:
+        return None
+
+    def forward(self, windows_batch: dict[str, Tensor]) -> Tensor:
+        x = windows_batch["insample_y"]
+        return self.model(x, self._time(windows_batch)).reshape(len(x), self.h, -1)
+
+
+class TimeEmb(_Adapter):
+    """`tsfast.models.TimeEmb`. Other keywords are those of any neuralforecast model.
+
+    With `hist_exog_list=["step"]` and `add_steps`, the banks follow the clock, by default
+    `((24, 1),)`. Without, there is one bank of a single slot.
+    """
+
+    EXOGENOUS_HIST = True
+
+    def __init__(
+        self, h: int, input_size: int, n_series: int, slots: Sequence[Sequence[int]] | None = None,
+        hidden: int = 512, **kwargs: Any,
+    ) -> None:  # fmt: skip
+        sizes = {"h": h, "input_size": input_size, "n_series": n_series}
+        super().__init__(**{"loss": MSE(), **_DEFAULTS, **kwargs, **sizes})
+        if self.hist_exog_list not in ([], [STEP]) or (slots and not self.hist_exog_list):
+            raise ValueError(
+                f"TimeEmb's slots need hist_exog_list=[{STEP!r}], which add_steps supplies, and it "
+                f"takes no other feature; got {self.hist_exog_list}"
+            )
+        if slots is None:
+            slots = [(24 if self.hist_exog_list else 1, 1)]
+        outputs = h * self.loss.outputsize_multiplier
+        self.model = models.TimeEmb(self.input_size, outputs, n_series, slots, hidden)
+
+    def _get_temporal_exogenous_cols(self, temporal_cols: Any) -> list[str]:
+        return []  # those that the window's scaler is to scale
+
+    def _time(self, windows_batch: dict[str, Tensor]) -> Tensor:
+        x = windows_batch["insample_y"]
+        if not self.hist_exog_list:
+            return x.new_zeros(len(x), dtype=torch.int64)
+        last = windows_batch["hist_exog"][:, 0, -1].amax(1)  # a series that starts late holds zeros
+        torch._assert_async(
+            (last == last.round()).all(),
+            "steps were scaled: use scaler_type, not local_scaler_type",
+        )
+        return last.long() + 1
+
+
+class TFDNet(_Adapter):
+    """`tsfast.models.TFDNet`. Other keywords are those of any neuralforecast model."""
+
+    def __init__(
+        self, h: int, input_size: int, n_series: int, mode: str = "ik", rank: int | None = None,
+        num_kernels: int = 4, dropout: float = 0.05, n_fft: Sequence[int] = (8, 16, 32),
+        kernel_size: int = 25, **kwargs: Any,
+    ) -> None:  # fmt: skip
+        sizes = {"h": h, "input_size": input_size, "n_series": n_series}
+        super().__init__(**{"loss": MSE(), **_DEFAULTS, **kwargs, **sizes})
+        outputs = h * self.loss.outputsize_multiplier
+        options = mode, rank, num_kernels, dropout, n_fft, kernel_size
+        self.model = models.TFDNet(self.input_size, outputs, n_series, *options)
+
+
+# NeuralForecast.save and .load find a model's class here.
+for _model in (TimeEmb, TFDNet):
+    MODEL_FILENAME_DICT.setdefault(_model.__name__.lower(), _model)

@@ -1,0 +1,62 @@
+"""The spectral ops with transforms as matmuls and complex numbers as pairs, for exported graphs."""
+
+import torch
+from torch import Tensor
+
+from tsfast.reference.transform import dft_matrices
+
+
+def _real_dft(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """`[length, bins, 2]` for the real DFT, and the same for its inverse, summed over the bins."""
+    cos, sin = (part[:, : length // 2 + 1] for part in dft_matrices(length, like))
+    forward, bins = torch.stack([cos, -sin], 2), torch.arange(cos.shape[1], device=like.device)
+    return forward, forward * ((2 - (2 * bins % length == 0).to(like.dtype)) / length)[:, None]
+
+
+def _product(formula: str, a: Tensor, b: Tensor) -> Tensor:
+    (ar, ai), (br, bi) = a.unbind(-1), b.unbind(-1)
+    re = torch.einsum(formula, ar, br) - torch.einsum(formula, ai, bi)
+    return torch.stack([re, torch.einsum(formula, ar, bi) + torch.einsum(formula, ai, br)], -1)
+
+
+def modulate(x: Tensor, invariant: Tensor | int, weight: Tensor) -> Tensor:
+    """`spectral_modulate`, given the sum of the banks' rows."""
+    length = x.shape[1]
+    forward, inverse = _real_dft(length, x)
+    to_bins, to_steps = forward.flatten(1) * length**-0.5, inverse.flatten(1).T * length**0.5
+    re, im = (x.mT @ to_bins).unflatten(2, (-1, 2)).unbind(3)
+    gain_re, gain_im = (weight @ to_bins).view(-1, 2).unbind(1)
+    re = re - invariant
+    spectrum = torch.stack(
+        [re * gain_re - im * gain_im + invariant, re * gain_im + im * gain_re], 3
+    )
+    return (spectrum.flatten(2) @ to_steps).mT
+
+
+def encode_scale(x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int) -> Tensor:
+    """One scale of `TimeFrequencyEncoder`, in evaluation."""
+    length, (*kernel, weight, bias) = x.shape[1], weights
+    frames, (forward, inverse) = kernel[kind == "individual"].shape[-2], _real_dft(n_fft, x)
+    frame, within = (torch.arange(n, device=x.device) for n in (frames, n_fft))
+    steps = (frame[:, None] * hop + within - n_fft // 2).abs()
+    steps = torch.minimum(steps, 2 * (length - 1) - steps)
+    windows = x.mT.index_select(2, steps.flatten()).unflatten(2, (frames, n_fft))
+    spec = (windows @ forward.flatten(1)).unflatten(3, (-1, 2)).transpose(2, 3)
+    if kind == "shared":
+        spec = _product("bcmn,mno->bcmo", spec, kernel[0])
+    elif kind == "individual":
+        spec = _product("bcmn,cmno->bcmo", spec, _product("ci,imno->cmno", *kernel))
+    else:
+        gates = _product("bcmn,kmn->bck", spec, kernel[1]).square().sum(3).sqrt().sigmoid()
+        spec = (_product("bcmn,kmno->bckmo", spec, kernel[0]) * gates[..., None, None, None]).sum(2)
+    spec = spec + (_product("bcmn,mp->bcpn", spec, weight) + bias).tanh()
+    windows = (spec.transpose(2, 3).flatten(3) @ inverse.flatten(1).T).flatten(2)
+
+    # Each step averages the frames that cover it.
+    padded = torch.arange(length, device=x.device) + n_fft // 2
+    covering = padded // hop - torch.arange(-(-n_fft // hop), device=x.device)[:, None]
+    offset = padded - covering * hop
+    covers = (covering >= 0) & (covering < frames) & (offset < n_fft)
+    parts = windows.index_select(2, ((covering * n_fft + offset) * covers.long()).flatten())
+    shares = covers.to(x.dtype) / covers.to(x.dtype).sum(0)
+    return (parts.unflatten(2, shares.shape) * shares).sum(2).mT
