@@ -1,7 +1,10 @@
+import tempfile
+from pathlib import Path
+
 import pytest
 import torch
 
-from tsfast.tables import markdown_table
+from tsfast.bench.table import Settings, as_markdown
 
 TABLES = pytest.StashKey[dict]()
 
@@ -23,11 +26,29 @@ def pytest_configure(config):
 def report(request, benchmark):
     """Adds a row to the closing table of this file, and to pytest-benchmark's JSON."""
 
-    def add(row):
-        benchmark.extra_info.update(row)
-        request.config.stash[TABLES].setdefault(request.path.stem, []).append(row)
+    def add(row, title=None):
+        benchmark.extra_info.setdefault("rows", []).append(row)
+        request.config.stash[TABLES].setdefault(title or request.path.stem, []).append(row)
 
     return add
+
+
+@pytest.fixture
+def once(benchmark):
+    """Times a long job, which runs a single time."""
+    return lambda job, *args: benchmark.pedantic(job, args, rounds=1)
+
+
+@pytest.fixture
+def settings(pytestconfig):
+    """Figures and runs go to a new folder in runs/."""
+    (runs := pytestconfig.rootpath / "runs").mkdir(exist_ok=True)
+    out = Path(tempfile.mkdtemp(prefix="benchmark-", dir=runs))
+    yield Settings(
+        out, pytestconfig.getoption("--device"), not pytestconfig.getoption("--no-compile")
+    )
+    if not any(out.iterdir()):
+        out.rmdir()
 
 
 @pytest.fixture
@@ -44,4 +65,4 @@ def data_file(request):
 def pytest_terminal_summary(terminalreporter, config):
     for name, rows in config.stash[TABLES].items():
         terminalreporter.write_sep("=", name)
-        terminalreporter.write_line(markdown_table(rows))
+        terminalreporter.write_line(as_markdown(rows))

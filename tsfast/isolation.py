@@ -9,6 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from pathlib import Path
 from typing import Any, TypeVar
+from unittest import mock
 
 import torch
 
@@ -23,14 +24,20 @@ def status_bytes(field: str, file: str = "/proc/self/status") -> int | None:
     )
 
 
-def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
-    """Returns a function that tells the peak bytes since now, above the present level."""
+def forget_peak(device: str = "cpu") -> None:
     if device.startswith("cuda"):
         torch.cuda.reset_peak_memory_stats(device)
+        return
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+
+
+def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
+    """Returns a function that tells the peak bytes since now, above the present level."""
+    forget_peak(device)
+    if device.startswith("cuda"):
         return lambda: torch.cuda.max_memory_allocated(device)
     idle = status_bytes("VmRSS")
-    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
-        file.write("5")  # forgets the peak so far
 
     def peak() -> int | None:
         highest = status_bytes("VmHWM")
@@ -66,13 +73,18 @@ def _child(threads: int, function: Callable[..., R], *args: Any) -> R:
         raise
 
 
-def isolated(function: Callable[..., R], *args: Any) -> R:
+def isolated(
+    function: Callable[..., R], *args: Any, environment: dict[str, str] | None = None
+) -> R:
     """`function(*args)` in a new process. Raises MemoryError if it does not fit."""
     context: Any = multiprocessing.get_context("spawn")
-    if "forkserver" in multiprocessing.get_all_start_methods():
+    if not environment and "forkserver" in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(["torch._dynamo", "pandas"])  # seconds for each process
-    with ProcessPoolExecutor(1, context) as pool:
+    variables = (
+        mock.patch.dict(os.environ, environment) if environment else contextlib.nullcontext()
+    )
+    with variables, ProcessPoolExecutor(1, context) as pool:
         try:
             return pool.submit(_child, torch.get_num_threads(), function, *args).result()
         except BrokenProcessPool:

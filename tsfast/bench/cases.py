@@ -24,6 +24,7 @@ class Workload:
     forward: Callable[[], Tensor]
     inputs: list[Tensor]
     leaves: list[Tensor]
+    optimizer: torch.optim.Optimizer | None = None
     _gradient: Tensor | None = None
 
     def step(self, forward: Callable[[], Tensor] | None = None) -> list[Tensor]:
@@ -35,6 +36,11 @@ class Workload:
         if self._gradient is None:
             self._gradient = output_gradient(output)
         grads = torch.autograd.grad(output, self.leaves, self._gradient, materialize_grads=True)
+        if self.optimizer:
+            for leaf, grad in zip(self.leaves, grads, strict=True):
+                leaf.grad = grad.contiguous()
+            self.optimizer.step()
+            self.optimizer.zero_grad()
         return [output.detach(), *grads]
 
 
@@ -80,7 +86,10 @@ class ExpertsCase:
 
 @dataclass(frozen=True)
 class ModelCase:
-    """A training step (forward, the paper's loss, backward; no optimizer), or inference."""
+    """A training step (forward, the paper's loss, backward), or inference.
+
+    With `optimizer` a step ends with Adam's, at a rate of zero so that all steps agree.
+    """
 
     model: str
     batch: int
@@ -89,6 +98,7 @@ class ModelCase:
     pred_len: int
     options: dict[str, Any] = field(default_factory=dict)
     inference: bool = False
+    optimizer: bool = False
 
     def network(self) -> torch.nn.Module:
         return build_model(self.model, self.seq_len, self.pred_len, self.channels, **self.options)
@@ -104,4 +114,14 @@ class ModelCase:
         target = torch.randn(self.batch, self.pred_len, self.channels, device=device)
         batch, recipe = Batch(x, time, target, None), recipe_for(self.model)
         inputs = [x, target, *parameters]
-        return Workload(lambda: training_loss(model, batch, recipe), inputs, parameters)
+        adam = torch.optim.Adam(parameters, 0, fused=True) if self.optimizer else None
+        for parameter in parameters if adam else ():  # its state is then there from the first step
+            parameter.grad = torch.zeros_like(parameter)
+        if adam:
+            adam.step()
+            adam.zero_grad()
+        return Workload(lambda: training_loss(model, batch, recipe), inputs, parameters, adam)
+
+    def without_data(self) -> Workload:
+        """For counting what the reference does. Only TFPS's needs values, to route its tokens."""
+        return self.build("cpu" if self.model == "tfps" else "meta")

@@ -1,8 +1,10 @@
 """Measures a case as docs/benchmarks.md describes: check first, then interleaved medians."""
 
+import contextlib
 import functools
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,11 +21,13 @@ from tsfast.bench.timing import (
     interleaved_medians,
     limit_probes,
 )
-from tsfast.isolation import watch_memory
+from tsfast.isolation import forget_peak, watch_memory
 from tsfast.samples.comparison import kernel_masks, relative_error
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
 AGREEMENT = 2e-3
+_SLOW_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a second adds nothing
+VARIANTS = ("eager", "compiled", "tsfast")
 
 
 @dataclass(frozen=True)
@@ -77,12 +81,12 @@ def warm_up(step: Callable[[], Any]) -> None:
         step()
 
 
-def check_agreement(workload: Workload) -> int:
+def check_agreement(workload: Workload, counter: MatmulCounter | None = None) -> int:
     """Raises unless tsfast matches the reference. Returns the bytes that a step must move."""
     torch.manual_seed(0)
     ours = workload.step()
     torch.manual_seed(0)
-    with kernel_masks(select(workload.inputs[0])):
+    with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
         theirs = variant(workload, "eager")()
     # A gradient that is zero in exact arithmetic is judged against the largest one.
     floor = 1e-3 * max(float(x.norm()) for x in theirs[1:] or theirs)
@@ -93,22 +97,34 @@ def check_agreement(workload: Workload) -> int:
     return sum(x.nbytes for x in (*workload.inputs, *ours, *incoming))
 
 
-def measure(
-    case: Case, device: str = "cpu", seconds: float = 4.0, compiled: bool = True, rounds: int = 5
-) -> Measurement:
-    workload = case.build(device)
-    moved_bytes = check_agreement(workload)
-    runs = {
-        name: variant(workload, name) for name in ("tsfast", "eager", "compiled")[: 2 + compiled]
-    }
-    with MatmulCounter() as counter:
-        runs["eager"]()
-    if compiled:
+def _runs(workload: Workload, variants: Sequence[str]) -> dict[str, Callable[[], Any]]:
+    runs = {name: variant(workload, name) for name in variants}
+    if "compiled" in runs:
         try:
             warm_up(runs["compiled"])
         except torch._dynamo.exc.TorchDynamoException as error:
             warnings.warn(f"torch.compile failed on the reference: {error}", stacklevel=2)
             del runs["compiled"]
+    return runs
+
+
+def time_variants(
+    case: Case, variants: Sequence[str], device: str, seconds: float, rounds: int
+) -> dict[str, float]:
+    """The median seconds of each. tsfast and eager, if both are there, must first agree."""
+    workload = case.build(device)
+    if {"tsfast", "eager"} <= set(variants):
+        check_agreement(workload)
+    return interleaved_medians(_runs(workload, variants), device, seconds, rounds)
+
+
+def measure(
+    case: Case, device: str = "cpu", seconds: float = 4.0, compiled: bool = True, rounds: int = 5
+) -> Measurement:
+    workload = case.build(device)
+    counter = MatmulCounter()
+    moved_bytes = check_agreement(workload, counter)
+    runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
     times = interleaved_medians({**runs, **limit_probes(device)}, device, seconds, rounds)
     rates = 2 * MATMUL_SIZE**3 / times.pop("matmul"), 8 * COPY_FLOATS / times.pop("copy")
     return Measurement(times, counter.flops, moved_bytes, *rates)
@@ -116,9 +132,14 @@ def measure(
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
     """Peak bytes of a variant, weights and inputs included. Call it through `isolated`."""
-    torch.ones(1, requires_grad=True).backward(torch.ones(1))  # the engine's start-up is idle level
+    # What it takes to start the autograd engine, and the compiler, counts as idle.
+    start = torch.compile(torch.square) if name == "compiled" else torch.square
+    start(torch.ones(8, requires_grad=True)).backward(torch.ones(8))
     peak = watch_memory(device)
-    step = variant(case.build(device), name)
-    for _ in range(2):
-        warm_up(step)
+    step, started = variant(case.build(device), name), time.perf_counter()
+    warm_up(step)
+    if name == "compiled":
+        forget_peak(device)
+    if name == "compiled" or time.perf_counter() - started < _SLOW_STEP:
+        step()
     return peak()

@@ -1,40 +1,90 @@
-"""One row of results for a headline case."""
+"""Rows of results, with each variant in a process of its own where memory is at stake."""
 
-from typing import Any
+from collections.abc import Iterator
 
-from tsfast.bench.measure import Measurement, peak_memory
-from tsfast.bench.targets import Target
+from tsfast.bench.cases import Case
+from tsfast.bench.measure import VARIANTS, Measurement, measure, peak_memory, time_variants
+from tsfast.bench.table import Row, Settings, Table, bars
+from tsfast.bench.targets import TARGETS, Target
 from tsfast.isolation import isolated
 
-
-def milliseconds(seconds: float | None) -> str:
-    if seconds is None:
-        return "n/a"
-    return f"{seconds * 1e3:,.0f}" if seconds >= 0.1 else f"{seconds * 1e3:.3g}"
+NO_FIT = "does not fit"
 
 
-def megabytes(size: int | None) -> str:
-    return "n/a" if size is None else f"{size / 1e6:,.0f}"
+def megabytes(case: Case, variant: str, device: str) -> float | str:
+    try:
+        size = isolated(peak_memory, case, variant, device)
+    except MemoryError:
+        return NO_FIT
+    except RuntimeError:
+        if variant != "compiled":
+            raise
+        return "compile failed"
+    return "unknown" if size is None else size / 1e6
 
 
-def target_row(
-    name: str, target: Target, found: Measurement, device: str = "cpu"
-) -> dict[str, Any]:
+def side_by_side(case: Case, settings: Settings, unit: str, scale: float) -> Row:
+    """The seconds of a step times `scale`, the speed-up and the memory, where they fit."""
+    variants = [v for v in VARIANTS if settings.compiled or v != "compiled"]
+    sizes = {variant: megabytes(case, variant, settings.device) for variant in variants}
+    running = [v for v in variants if isinstance(sizes[v], float) or sizes[v] == "unknown"]
+    timing, seconds = (settings.device, settings.seconds, settings.rounds), {}
+    try:
+        seconds = isolated(time_variants, case, running, *timing) if running else {}
+    except MemoryError:  # they fit only one at a time, and are then not compared
+        times = {v: isolated(time_variants, case, [v], *timing)[v] * scale for v in running}
+    else:
+        times = {variant: time * scale for variant, time in seconds.items()}
+    row: Row = {f"{v} {unit}": times.get(v, sizes[v]) for v in variants}
+    row["speed-up"] = None
+    if {"tsfast", "eager"} <= set(seconds):
+        row["speed-up"] = min(seconds[v] for v in seconds if v != "tsfast") / seconds["tsfast"]
+    return row | {f"{v} MB": sizes[v] for v in variants}
+
+
+def target_row(name: str, target: Target, found: Measurement, device: str = "cpu") -> Row:
     """The times, with the peak memory of tsfast and of eager PyTorch, which this measures."""
-    ours, eager = (isolated(peak_memory, target.case, v, device) for v in ("tsfast", "eager"))
+    eager, ours = (megabytes(target.case, variant, device) for variant in ("eager", "tsfast"))
     seconds = found.seconds
     judged = seconds["eager"] / seconds["tsfast"] if target.over_eager else found.speedup
     met = judged >= target.speedup and found.speedup > 1
     wanted = f"{target.speedup:g}×{' eager' if target.over_eager else ''}"
     if target.memory:
-        met = met and bool(ours and eager and ours <= target.memory * eager)
+        met = (
+            met
+            and isinstance(ours, float)
+            and isinstance(eager, float)
+            and ours <= target.memory * eager
+        )
         wanted += f", {target.memory:.0%} memory"
     return {
         "case": name,
-        **{f"{v} ms": milliseconds(seconds.get(v)) for v in ("eager", "compiled", "tsfast")},
-        "speed-up": f"{found.speedup:.1f}×",
+        **{f"{v} ms": seconds[v] * 1e3 if v in seconds else None for v in VARIANTS},
+        "speed-up": found.speedup,
         "of limit": f"{found.share_of_limit:.0%} {found.bound}",
-        "eager MB": megabytes(eager),
-        "tsfast MB": megabytes(ours),
+        "eager MB": eager,
+        "tsfast MB": ours,
         "target": f"{wanted}: {'met' if met else 'short'}",
     }
+
+
+def _rows(settings: Settings) -> Iterator[Row]:
+    for name in filter(settings.wants, TARGETS):
+        timing = settings.device, settings.seconds, settings.compiled, settings.rounds
+        try:
+            found = isolated(measure, TARGETS[name].case, *timing)
+        except MemoryError:
+            yield {"case": name, "speed-up": NO_FIT}
+        else:
+            yield target_row(name, TARGETS[name], found, settings.device)
+
+
+SPEED = Table(
+    "Headline cases",
+    "float32, forward and backward unless it says inference. The speed-up is over the faster of "
+    "eager PyTorch and torch.compile. Targets are for two CPU threads.",
+    _rows,
+    bars(
+        "speed-up", label="times faster than the better of eager and torch.compile", names=("case",)
+    ),
+)

@@ -8,7 +8,18 @@ from collections.abc import Sequence
 
 from tsfast.backends import BackendError
 
-COMMANDS = ("train", "forecast", "export", "study", "periods", "drift", "info", "check", "demo")
+COMMANDS = (
+    "train",
+    "forecast",
+    "export",
+    "bench",
+    "study",
+    "periods",
+    "drift",
+    "info",
+    "check",
+    "demo",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -46,7 +46,7 @@ def add_steps(frame: pd.DataFrame, time_col: str = "ds") -> pd.DataFrame:
     if times.dtype.kind in "iu":
         steps = np.asarray(times)
     else:
-        series = read_series(pd.DataFrame({"ds": times, "row": np.arange(len(times))}))
+        series = read_series(pd.DataFrame({"ds": times, "y": 0.0}))
         rows = np.arange(len(series.values))
         steps = series.first_step + (
             rows if series.observed is None else rows[series.observed[:, 0]]
@@ -63,7 +63,9 @@ class _Adapter(BaseModel):
 
     def forward(self, windows_batch: dict[str, Tensor]) -> Tensor:
         x = windows_batch["insample_y"]
-        return self.model(x, self._time(windows_batch)).reshape(len(x), self.h, -1)
+        y = self.model(x, self._time(windows_batch)).unflatten(1, (self.h, -1))
+        # Distributions read their outputs parameter by parameter, and quantiles series by series.
+        return (y if self.loss.is_distribution_output else y.mT).flatten(2)
 
 
 class TimeEmb(_Adapter):

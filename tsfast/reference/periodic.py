@@ -9,7 +9,8 @@ def periodic_embed(
     position: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
     # In float32 the product alone would lose the phase, at steps in the millions.
-    turns = (t.double()[..., None] * omega.double() + phase.double()) / (2 * torch.pi)
+    turn = torch.tensor(2 * torch.pi, dtype=torch.float64)  # ONNX export would round a plain number
+    turns = (t.double()[..., None] * omega.double() + phase.double()) / turn
     angle = (turns - turns.detach().round()).to(torch.promote_types(omega.dtype, torch.float32))
     angle = angle * (2 * torch.pi)
     y = torch.stack([angle.cos(), angle.sin()], -1).flatten(-2)

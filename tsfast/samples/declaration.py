@@ -13,6 +13,22 @@ Arguments = dict[str, Any]
 Sizes = dict[str, Any]
 
 
+def series_sizes(batch: int, length: int, channels: int) -> Sizes:
+    return {"batch": batch, "length": length, "channels": channels}
+
+
+def patch_rows(batch: int, length: int, channels: int) -> Sizes:
+    return {"batch": batch * channels * (length // 8)}
+
+
+def patch_tokens(batch: int, length: int, channels: int) -> Sizes:
+    return {"batch": batch * channels, "tokens": length // 8}
+
+
+def step_rows(batch: int, length: int, channels: int) -> Sizes:
+    return {"batch": batch * length, "width": channels}
+
+
 @dataclass(frozen=True)
 class OpSamples:
     """The inputs of `tsfast.ops.<name>`.
@@ -22,6 +38,7 @@ class OpSamples:
             is `batch`, the length of the first axis of the first argument and of the first result.
         awkward: sizes and options that take other paths: primes, ones, the edges of vectors.
         paper: the sizes at which a paper uses the op.
+        sweep: what changes in the first of those, for a model whose series are `[B, L, C]`.
         own_axes: the axes of the first argument that NaN must not cross, and `result_axes` the
             same axes of the first result. Empty for an op that reduces everything.
         constants: floating-point arguments that have no gradient.
@@ -32,6 +49,7 @@ class OpSamples:
     build: Callable[..., Arguments]
     awkward: Sequence[Sizes]
     paper: Sequence[Sizes]
+    sweep: Callable[[int, int, int], Sizes] = series_sizes
     own_axes: Sequence[int] = (0, 2)
     result_axes: Sequence[int] | None = None
     constants: Sequence[str] = ()

@@ -11,6 +11,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 33, "others": 263, "width": 17, "sigma": None},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
+    sweep=lambda _, length, channels: {"batch": length, "others": length, "width": channels},
     own_axes=(),
 )
 def mmd(batch: int = 7, others: int = 5, width: int = 3, sigma: float | None = 1.5) -> Arguments:

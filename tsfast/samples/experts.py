@@ -3,6 +3,7 @@
 import torch
 
 from tsfast.samples.declaration import Arguments, samples
+from tsfast.samples.routing import token_sizes
 
 
 @samples(
@@ -12,6 +13,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 37, "k": 3, "width": 17, "hidden": 101, "count": 5, "busy": 3},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
+    sweep=lambda *shape: token_sizes(*shape) | {"hidden": 4 * token_sizes(*shape)["width"]},
     own_axes=(0,),
     checks_indices=True,
 )

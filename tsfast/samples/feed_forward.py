@@ -2,7 +2,7 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples
+from tsfast.samples.declaration import Arguments, patch_rows, samples, step_rows
 
 
 @samples(
@@ -12,6 +12,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"p": 0.0},
     ],
     paper=[{"batch": 9408, "width": 256}],
+    sweep=step_rows,
     own_axes=(0, 1),
 )
 def activation_dropout(
@@ -28,6 +29,7 @@ def activation_dropout(
         {"batch": 64, "width": 200, "hidden": 16, "p": 0.0},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
+    sweep=patch_rows,
     own_axes=(0,),
 )
 def feed_forward(

@@ -13,6 +13,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"fractions": True},
     ],
     paper=[{"batch": 32, "length": 816, "count": 256, "start": 5000}],
+    sweep=lambda batch, length, channels: {"batch": batch, "length": length, "count": channels},
     own_axes=(0, 1),
 )
 def periodic_embed(

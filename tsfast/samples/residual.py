@@ -2,7 +2,7 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples
+from tsfast.samples.declaration import Arguments, patch_rows, samples
 
 
 @samples(
@@ -12,6 +12,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 9, "width": 257, "p": 0.0},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
+    sweep=patch_rows,
     own_axes=(0,),
 )
 def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:

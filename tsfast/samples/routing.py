@@ -14,7 +14,12 @@ _AWKWARD: list[Sizes] = [
 _PAPER = [{"batch": 1536, "width": 112, "num_experts": 16, "columns": 7}]
 
 
-@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, own_axes=(0,))
+def token_sizes(batch: int, length: int, channels: int) -> Sizes:
+    """A token spans the channels, and beyond a few dozen of them the experts cannot fit."""
+    return {"batch": batch * (length // 8), "width": 16 * min(channels, 21)}
+
+
+@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, sweep=token_sizes, own_axes=(0,))
 def subspace_affinity(
     batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3, eta: float = 0.5
 ) -> Arguments:
@@ -29,6 +34,7 @@ def subspace_affinity(
         {"experts": 256},
     ],
     paper=[{"batch": 1536, "experts": 16}],
+    sweep=lambda batch, length, _: {"batch": batch * (length // 8)},
     own_axes=(0,),
 )
 def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
@@ -38,6 +44,7 @@ def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
 @samples(
     awkward=[*_AWKWARD, {"noisy": False}, {"k": 1}],
     paper=_PAPER,
+    sweep=token_sizes,
     own_axes=(0,),
     constants=["noise"],
 )

@@ -39,9 +39,9 @@ def cuobjdump(*args: str) -> str:
     return subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, *args], text=True)
 
 
-def cubin_resources(path: str) -> list[Resources]:
+def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
     """What each kernel of a cubin or a CUDA library uses, by cuobjdump."""
-    report = cuobjdump("-res-usage", path)
+    report = cuobjdump("-res-usage", *(("-arch", target) if target else ()), path)
     return [
         Resources(
             name,

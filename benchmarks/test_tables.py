@@ -1,0 +1,16 @@
+"""The tables of `tsfast bench`. They take long: pick some with -k."""
+
+import pytest
+
+from tsfast.bench.papers import PAPERS
+from tsfast.bench.tuning import TUNING
+
+TABLES = {**PAPERS, **TUNING}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_table(name, once, report, settings):
+    rows = once(lambda: list(TABLES[name].rows(settings)))
+    for row in rows:
+        report(row, name)
+    assert rows

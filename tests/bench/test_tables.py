@@ -1,0 +1,59 @@
+import json
+
+import pytest
+
+from tsfast.bench import report
+from tsfast.bench.accuracy import FILES, arguments
+from tsfast.bench.cases import ModelCase, OpCase
+from tsfast.bench.table import Settings
+from tsfast.samples import all_samples
+
+QUICK = ("--no-compile", "--seconds", 0, "--rounds", 1, "--out", "out")
+
+
+def rows(tmp_path, name):
+    return json.loads((tmp_path / f"out/{name}.json").read_text())["rows"]
+
+
+def test_tables_come_as_markdown_json_and_charts(cli, tmp_path):
+    text = cli("bench", "timeemb-8", "tfps-11", "timeemb-figure-1", "--only", "dlinear", *QUICK)
+    assert {row["extra"] for row in rows(tmp_path, "timeemb-8")} == {10_729}
+    (row,) = rows(tmp_path, "tfps-11")
+    assert row["speed-up"] == pytest.approx(row["eager ms"] / row["tsfast ms"])
+    assert "0.789 ms" in text and "Left out" in text and "Extrapolated" in text
+    assert len(list(tmp_path.glob("out/*.png"))) == len(list(tmp_path.glob("out/*.md"))) == 3
+    assert "--overwrite" in cli("bench", "timeemb-8", *QUICK, fails=True)
+    assert "expected one of" in cli("bench", "table-9", fails=True)
+    assert "--data" in cli("bench", "accuracy", fails=True)
+
+
+def test_a_cell_that_does_not_fit_says_so():
+    row = report.side_by_side(
+        ModelCase("rlinear", 10**9, 862, 96, 96), Settings(compiled=False), "s", 1
+    )
+    assert row["eager s"] == row["tsfast MB"] == "does not fit" and row["speed-up"] is None
+
+
+def test_an_accuracy_row_is_what_its_command_gives(cli, shared, tmp_path):
+    path = shared("data/national_illness.csv")
+    cli("bench", "accuracy", "--data", path.parent, "--only", "illness rlinear", *QUICK)
+    (row,) = rows(tmp_path, "accuracy")
+    assert path.stem in FILES and arguments(path.stem, "rlinear") in row["command"]
+    text = cli("train", path, *row["command"].strip("`").split()[3:], "--quiet")
+    assert float(text.split()[2].strip(",")) == pytest.approx(
+        float(row["MSE / MAE"].split()[0]), abs=1e-3
+    )
+
+
+def test_every_op_can_be_swept():
+    for name, samples in all_samples().items():
+        assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
+
+
+def test_fused_steps_launch_less_and_move_less(cli, tmp_path):
+    pytest.importorskip("triton")
+    cli("bench", "gpu-traffic", "--only", "patchtst", *QUICK)
+    (row,) = rows(tmp_path, "gpu-traffic")
+    assert (
+        0 < row["of those, Triton"] < row["tsfast launches"] and row["tsfast MB"] < row["eager MB"]
+    )
