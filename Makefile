@@ -1,20 +1,24 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
+PIP := $(BIN)/pip install -q --no-compile --disable-pip-version-check
 PYTEST := -m pytest -n 2 --dist worksteal
 CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
 .PHONY: build demo test lint format bench sanitize test-newest-triton clean
 
+# The kernels compile while pip fetches the rest.
 .venv/ready: pyproject.toml requirements-dev.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -r requirements-dev.txt
-	$(BIN)/pip install -q --no-build-isolation -e .
+	$(PIP) -c requirements-dev.txt setuptools pybind11 ninja
+	$(BIN)/python setup.py -q build_ext --inplace & kernels=$$!; \
+	  $(PIP) -r requirements-dev.txt && wait $$kernels
+	$(PIP) --no-build-isolation -e .
 	touch $@
 
 # The optional extras, which only the tests need.
 .venv/extras: .venv/ready
-	$(BIN)/pip install -q -c requirements-dev.txt --no-build-isolation -e ".[ray,neuralforecast,onnx]"
+	$(PIP) -c requirements-dev.txt --no-build-isolation -e ".[ray,neuralforecast,onnx]"
 	touch $@
 
 build: .venv/ready
@@ -51,7 +55,7 @@ sanitize: build
 
 # The kernel tests on the newest triton, installed beside the pinned one.
 test-newest-triton: build
-	$(BIN)/pip install -q --upgrade --no-deps --target build/newest-triton triton
+	$(PIP) --upgrade --no-deps --target build/newest-triton triton
 	PYTHONPATH=build/newest-triton $(BIN)/python $(PYTEST) tests/ops tests/backends -k triton $(ARGS)
 
 clean:

@@ -3,7 +3,8 @@
 Nothing here imports or links torch. Each instruction set is a shared object of its own with hidden
 symbols, so the linker cannot hand AVX-512 code to a machine that lacks it.
 
-Environment: CXX, CXXFLAGS, LDFLAGS, MAX_JOBS; TSFAST_CUDA=0 leaves the CUDA library out.
+Environment: CXX, CXXFLAGS, LDFLAGS, MAX_JOBS; TSFAST_CUDA=0 leaves the CUDA library out, and
+TSFAST_BUILD_ISA=baseline every instruction set but that one.
 """
 
 import os
@@ -27,6 +28,8 @@ INSTRUCTION_SETS = {"baseline": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma"
     INSTRUCTION_SETS["avx512"] = "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma"
+if only := os.environ.get("TSFAST_BUILD_ISA"):
+    INSTRUCTION_SETS = {only: INSTRUCTION_SETS[only]}
 CUDA_FLAGS = (
     "-std=c++17 -O3 -Xcompiler -fPIC,-fvisibility=hidden -gencode arch=compute_80,code=sm_80 "
     "-gencode arch=compute_90,code=sm_90 -gencode arch=compute_90,code=compute_90"

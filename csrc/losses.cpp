@@ -1,5 +1,5 @@
 // Training losses. Each reads prediction and target once per direction and stores nothing.
-#include "norm.h"
+#include "moments.h"
 #include "simd/fft.h"
 #include "simd/parallel.h"
 

@@ -1,66 +1,144 @@
-// Instance norm with RevIN's options, and the rescaling that undoes it. A tile is read once and
-// stays in cache for all its passes; backward takes the moments again instead of saving the output.
-#include "norm.h"
-
-#include "simd/parallel.h"
+// Instance norm with RevIN's options, and the rescaling that undoes it. A band of series comes from
+// memory once and stays in L2 for its other passes. Sums are measured from a value of the series
+// itself, which is exact where it varies little around a large level.
+#include "simd/band.h"
+#include "simd/math.h"
 
 namespace tsfast {
 namespace {
 
+// A vector [C] as one value for each series of x.
+In<3> per_series(const DenseIn<1>& values, const In<3>& x) {
+  return {values.data, {x.size[0], 1, x.size[2]}, {0, 0, 1}};
+}
+
+template <class Lanes>
+TSFAST_INLINE Vec value_or(Lanes lanes, Rows<const float> row, Index j, float otherwise) {
+  return row.data ? lanes.load(row.data + j) : splat(otherwise);
+}
+
+// y = (x - origin - offset) · scale + shift.
+struct Map {
+  Vec origin, offset, scale, shift;
+};
+
+// dx = dy · scale + (x - center) · slope + constant, or with `detach` only the first term.
+struct Adjoint {
+  Vec scale, slope, constant, to_center;
+};
+
 void normalize_forward(In<3> x, DenseIn<1> weight, DenseIn<1> bias, float eps, bool unbiased,
                        bool /*detach*/, bool subtract_last, Out<3> y, Out<3> center, Out<3> std) {
-  const Index length = x.size[1];
-  Team(Tile::count_in(x), 12 * length).run([&](const Share& share) {
-    Scratch values(length);
+  const Bands bands(x);
+  const Index length = bands.length;
+  bands.team(12).run([&](const Share& share) {
+    const BandOf inputs(bands, x), weights(bands, per_series(weight, x)),
+        biases(bands, per_series(bias, x));
+    const BandOf outputs(bands, y), centers(bands, center), spreads(bands, std);
+    Scratch<TwoSums> sum_memory(bands.pitch / kLanes);
+    Scratch<Map> map_memory(bands.pitch / kLanes);
+    TwoSums* sums = sum_memory;
+    Map* maps = map_memory;
     for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
-      tile.load(x, values);
-      const Vec last = values[length - 1];
-      const Moments moments(tile, values, length, eps, unbiased);
-      const Vec origin = subtract_last ? values[length - 1] : Vec{};
-      const Vec scale = moments.inverse_std * (weight ? tile.load_channels(weight.data) : splat(1));
-      const Vec shift = bias ? tile.load_channels(bias.data) : Vec{};
-      for (Index t = 0; t < length; ++t) values[t] = (values[t] - origin) * scale + shift;
-      tile.store(values, y);
-      tile.store_one(subtract_last ? last : moments.mean, center);
-      tile.store_one(moments.std, std);
+      const Band band = bands[i];
+      const auto from = inputs.rows(band), gain = weights.rows(band), shift = biases.rows(band);
+      const auto to = outputs.rows(band), middle = centers.rows(band), spread = spreads.rows(band);
+      sum_band(length, band.width, sums, [=](Index t, Index j, auto lanes) {
+        return TwoSums{stream_in(lanes, from, t, j) - lanes.load(from[0] + j)};
+      });
+      for_vectors(band.width, [=](Index j, auto lanes) {
+        at(maps, j) = Map{lanes.load(from[0] + j), at(sums, j).first / float(length), Vec{}, Vec{}};
+      });
+      sum_band(length, band.width, sums, [=](Index t, Index j, auto lanes) {
+        const Vec centred = lanes.load(from[t] + j) - at(maps, j).origin - at(maps, j).offset;
+        return TwoSums{centred * centred};
+      });
+      for_vectors(band.width, [=](Index j, auto lanes) {
+        Map& map = at(maps, j);
+        const Vec deviation = sqrt(at(sums, j).first / float(length - unbiased) + eps);
+        if (subtract_last) map.origin = lanes.load(from[length - 1] + j), map.offset = Vec{};
+        map.scale = value_or(lanes, gain, j, 1) / deviation;
+        map.shift = value_or(lanes, shift, j, 0);
+        lanes.store(middle.data + j, map.origin + map.offset);
+        lanes.store(spread.data + j, deviation);
+      });
+      for_band(length, band.width, [=](Index t, Index j, auto lanes) {
+        const Map& map = at(maps, j);
+        const Vec centred = lanes.load(from[t] + j) - map.origin - map.offset;
+        stream_out(lanes, to, t, j, centred * map.scale + map.shift);
+      });
+      for (const auto* result : {&outputs, &centers, &spreads}) result->finish(band);
     }
   });
 }
 
-// `subtract_last` comes only with `detach`, and its centre then still carries a gradient.
-void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float eps, bool unbiased,
-                        bool detach, bool subtract_last, In<3> dy, In<3> dcenter, In<3> dstd,
-                        Out<3> dx, DenseOut<1> dweight, DenseOut<1> dbias) {
-  const Index length = x.size[1];
-  const Team team(Tile::count_in(x), 20 * length);
+void add_to_channels(Vec value, Band band, Index j, Index channels, float* totals) {
+  for (Index lane = 0, c = (band.first + j) % channels; totals && lane < lanes_at(j, band.width);
+       ++lane) {
+    totals[c] += value[lane];
+    if (++c == channels) c = 0;
+  }
+}
+
+// `subtract_last` comes only with `detach`, and its centre then still carries a gradient. The saved
+// mean is rounded, so what it misses is measured again.
+void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /*eps*/,
+                        bool unbiased, bool detach, bool subtract_last, In<3> center, In<3> std,
+                        In<3> dy, In<3> dcenter, In<3> dstd, Out<3> dx, DenseOut<1> dweight,
+                        DenseOut<1> dbias) {
+  const Bands bands(x);
+  const Index length = bands.length;
+  const Team team = bands.team(16);
   const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
+  const bool reads_x = dweight || !detach;
   team.run([&](const Share& share) {
-    Scratch values(length), grad(length);
+    const BandOf inputs(bands, reads_x ? x : In<3>{}), weights(bands, per_series(weight, x)),
+        centers(bands, center), spreads(bands, std), grads(bands, dy), center_grads(bands, dcenter),
+        spread_grads(bands, dstd);
+    const BandOf results(bands, dx);
+    Scratch<TwoSums> sum_memory(2 * bands.pitch / kLanes);
+    Scratch<Adjoint> map_memory(bands.pitch / kLanes);
+    TwoSums *sums = sum_memory, *misses = sums + bands.pitch / kLanes;
+    Adjoint* maps = map_memory;
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
     for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
-      tile.load(x, values);
-      tile.load(dy, grad);
-      const Moments moments(tile, values, length, eps, unbiased);
-      const Vec origin = subtract_last ? values[length - 1] : Vec{};
-      const Vec total =
-          dbias || subtract_last ? sum_steps(length, [&](Index t) { return grad[t]; }) : Vec{};
-      if (dbias) tile.add_to_channels(total, bias_part);
-      if (dweight) {
-        const Vec along =
-            sum_steps(length, [&](Index t) { return grad[t] * (values[t] - origin); });
-        tile.add_to_channels(along * moments.inverse_std, weight_part);
-      }
+      const Band band = bands[i];
+      const auto from = inputs.rows(band), grad = grads.rows(band), middle = centers.rows(band);
+      const auto gain = weights.rows(band), spread = spreads.rows(band);
+      const auto dmiddle = center_grads.rows(band), dspread = spread_grads.rows(band);
+      const auto centred = [=](Index t, Index j, auto lanes) {
+        return reads_x ? stream_in(lanes, from, t, j) - lanes.load(middle.data + j) : Vec{};
+      };
+      sum_band(reads_x && !subtract_last ? length : 0, band.width, misses,
+               [=](Index t, Index j, auto lanes) { return TwoSums{centred(t, j, lanes)}; });
+      sum_band(length, band.width, sums, [=](Index t, Index j, auto lanes) {
+        const Vec g = stream_in(lanes, grad, t, j);
+        return TwoSums{g, g * centred(t, j, lanes)};
+      });
+      for_vectors(band.width, [&](Index j, auto lanes) {
+        const Vec inverse = lanes.only(1.f / lanes.load(spread.data + j));
+        const Vec miss = at(misses, j).first / float(length), total = at(sums, j).first;
+        const Vec along = (at(sums, j).second - miss * total) * inverse;
+        add_to_channels(along, band, j, bands.channels, weight_part);
+        add_to_channels(total, band, j, bands.channels, bias_part);
+        const Vec scale = value_or(lanes, gain, j, 1) * inverse;
+        const Vec to_center = value_or(lanes, dmiddle, j, 0) - total * scale;
+        const Vec slope =
+            (value_or(lanes, dspread, j, 0) - along * scale) * inverse / float(length - unbiased);
+        at(maps, j) = {scale, slope, to_center / float(length) - miss * slope, to_center};
+      });
       if (!dx) continue;
-      Vec scale = weight ? tile.load_channels(weight.data) : splat(1);
-      if (detach) scale *= moments.inverse_std;
-      if (weight || detach) {
-        for (Index t = 0; t < length; ++t) grad[t] *= scale;
-      }
-      if (subtract_last) grad[length - 1] += tile.load_one(dcenter) - total * scale;
-      if (!detach) moments.backward(values, grad, tile.load_one(dcenter), tile.load_one(dstd));
-      tile.store(grad, dx);
+      const auto to = results.rows(band);
+      for_band(length, band.width, [=](Index t, Index j, auto lanes) {
+        const Adjoint& map = at(maps, j);
+        Vec value = lanes.load(grad[t] + j) * map.scale;
+        if (!detach)
+          value +=
+              (lanes.load(from[t] + j) - lanes.load(middle.data + j)) * map.slope + map.constant;
+        stream_out(lanes, to, t, j,
+                   subtract_last && t == length - 1 ? value + map.to_center : value);
+      });
+      results.finish(band);
     }
   });
   weight_sum.finish();
@@ -68,36 +146,45 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float e
 }
 
 void rescale_forward(In<3> x, In<3> scale, In<3> shift, Out<3> y) {
-  const Index length = x.size[1];
-  Team(Tile::count_in(x), 8 * length).run([&](const Share& share) {
-    Scratch values(length);
+  const Bands bands(x);
+  bands.team(8).run([&](const Share& share) {
+    const BandOf inputs(bands, x), scales(bands, scale), shifts(bands, shift);
+    const BandOf outputs(bands, y);
     for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
-      tile.load(x, values);
-      const Vec factor = tile.load_one(scale), offset = tile.load_one(shift);
-      for (Index t = 0; t < length; ++t) values[t] = values[t] * factor + offset;
-      tile.store(values, y);
+      const Band band = bands[i];
+      const auto from = inputs.rows(band), factor = scales.rows(band), offset = shifts.rows(band);
+      for_band(bands.length, band.width,
+               [=, to = outputs.rows(band)](Index t, Index j, auto lanes) {
+                 const Vec scaled = stream_in(lanes, from, t, j) * lanes.load(factor.data + j);
+                 stream_out(lanes, to, t, j, scaled + lanes.load(offset.data + j));
+               });
+      outputs.finish(band);
     }
   });
 }
 
 void rescale_backward(In<3> x, In<3> scale, In<3> /*shift*/, In<3> dy, Out<3> dx, Out<3> dscale,
                       Out<3> dshift) {
-  const Index length = x.size[1];
-  Team(Tile::count_in(x), 8 * length).run([&](const Share& share) {
-    Scratch values(length), grad(length);
+  const Bands bands(x);
+  bands.team(8).run([&](const Share& share) {
+    const BandOf inputs(bands, dscale ? x : In<3>{}), scales(bands, scale), grads(bands, dy);
+    const BandOf results(bands, dx), scale_grads(bands, dscale), shift_grads(bands, dshift);
+    Scratch<TwoSums> sums(bands.pitch / kLanes);
     for (Index i = share.begin; i < share.end; ++i) {
-      const Tile tile(x, i);
-      tile.load(dy, grad);
-      if (dshift) tile.store_one(sum_steps(length, [&](Index t) { return grad[t]; }), dshift);
-      if (dscale) {
-        tile.load(x, values);
-        tile.store_one(sum_steps(length, [&](Index t) { return grad[t] * values[t]; }), dscale);
-      }
-      if (!dx) continue;
-      const Vec factor = tile.load_one(scale);
-      for (Index t = 0; t < length; ++t) grad[t] *= factor;
-      tile.store(grad, dx);
+      const Band band = bands[i];
+      const auto from = inputs.rows(band), factor = scales.rows(band), grad = grads.rows(band);
+      const auto to = results.rows(band), dfactor = scale_grads.rows(band),
+                 doffset = shift_grads.rows(band);
+      sum_band(bands.length, band.width, sums, [=](Index t, Index j, auto lanes) {
+        const Vec g = stream_in(lanes, grad, t, j);
+        if (to.data) stream_out(lanes, to, t, j, g * lanes.load(factor.data + j));
+        return TwoSums{g, from.data ? g * stream_in(lanes, from, t, j) : Vec{}};
+      });
+      for_vectors(band.width, [&](Index j, auto lanes) {
+        if (dshift) lanes.store(doffset.data + j, at(sums.data(), j).first);
+        if (dscale) lanes.store(dfactor.data + j, at(sums.data(), j).second);
+      });
+      for (const auto* result : {&results, &scale_grads, &shift_grads}) result->finish(band);
     }
   });
 }

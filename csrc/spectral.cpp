@@ -6,7 +6,7 @@
 #include <optional>
 
 #include "indices.h"
-#include "norm.h"
+#include "moments.h"
 #include "simd/fft.h"
 #include "simd/parallel.h"
 
@@ -86,7 +86,9 @@ class BankRows {
     const auto read = [&](int lane, Index f, auto lanes) {
       Vec total{};
       for (std::size_t i = 0; i < banks_.size(); ++i) {
-        total += lanes.load(banks_[i].data + offsets_[i * kLanes + lane] + f);
+        const float* from = banks_[i].data + offsets_[i * kLanes + lane] + f;
+        prefetch(from + kLanes * bins);  // the next tile's row
+        total += lanes.load(from);
       }
       return total;
     };
@@ -98,6 +100,7 @@ class BankRows {
       for (std::size_t i = 0; i < totals.size(); ++i) {
         if (!totals[i]) continue;
         float* to = totals[i] + offsets_[i * kLanes + lane] + f;
+        prefetch(to + kLanes * bins);
         lanes.store(to, lanes.load(to) + value);
       }
     };

@@ -48,47 +48,49 @@ Stft::Stft(Framing framing)
   for (Index t = 0; t < padded_length_; ++t) weights_[t] = 1 / std::max(weights_[t], 1.f);
 }
 
-void Stft::analyze(Vec* planar) {
+void Stft::analyze(Planar planar) {
   for (Index n = 0; n < framing_.frames; ++n) {
-    fft_.forward(padded_ + n * framing_.hop, {planar + n, framing_.frames});
+    fft_.forward(padded_ + n * framing_.hop,
+                 {planar.data + n * planar.tiles, framing_.frames * planar.tiles});
   }
 }
 
-void Stft::overlap_add(Vec* planar) {
+void Stft::overlap_add(Planar planar) {
   padded_.clear();
   for (Index n = 0; n < framing_.frames; ++n) {
-    fft_.inverse({planar + n, framing_.frames}, frame_);
+    fft_.inverse({planar.data + n * planar.tiles, framing_.frames * planar.tiles}, frame_);
     add_to(floats(padded_ + n * framing_.hop), floats(frame_), framing_.n_fft * kLanes);
   }
 }
 
 // The inverse FFT counts every complex bin twice, and an adjoint must not.
-void Stft::scale_bins(Vec* planar, float real_bins, float others) const {
+void Stft::scale_bins(Planar planar, float real_bins, float others) const {
   for (Index m = 0, row = 2 * framing_.frames; m < fft_.bins; ++m) {
     const float scale = fft_.multiplicity(m) == 1 ? real_bins : others;
-    for (Index i = 0; scale != 1 && i < row; ++i) planar[m * row + i] *= scale;
+    for (Index i = 0; scale != 1 && i < row; ++i)
+      planar.data[(m * row + i) * planar.tiles] *= scale;
   }
 }
 
-void Stft::forward(Vec* planar) {
+void Stft::forward(Planar planar) {
   Vec *first = series(), *last = first + framing_.length - 1;
   for (Index j = 1; j <= margin_; ++j) first[-j] = first[j], last[j] = last[-j];
   analyze(planar);
 }
 
-void Stft::forward_adjoint(Vec* planar) {
+void Stft::forward_adjoint(Planar planar) {
   scale_bins(planar, 1, 0.5f);
   overlap_add(planar);
   Vec *first = series(), *last = first + framing_.length - 1;
   for (Index j = 1; j <= margin_; ++j) first[j] += first[-j], last[-j] += last[j];
 }
 
-void Stft::inverse(Vec* planar) {
+void Stft::inverse(Planar planar) {
   overlap_add(planar);
   for (Index t = margin_; t < margin_ + framing_.length; ++t) padded_[t] *= weights_[t];
 }
 
-void Stft::inverse_adjoint(Vec* planar) {
+void Stft::inverse_adjoint(Planar planar) {
   const Index end = margin_ + framing_.length;
   std::fill_n(padded_.data(), margin_, Vec{});
   for (Index t = margin_; t < end; ++t) padded_[t] *= 2 * weights_[t];
@@ -106,7 +108,7 @@ void analyze_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(x, i);
       tile.load(x, stft.series());
-      adjoint ? stft.inverse_adjoint(planar) : stft.forward(planar);
+      adjoint ? stft.inverse_adjoint({planar}) : stft.forward({planar});
       store_spectrogram(tile, planar, spec);
     }
   });
@@ -122,7 +124,7 @@ static void synthesize_forward(DenseIn<5> spec, Index n_fft, Index hop, Index fr
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(x, i);
       load_spectrogram(tile, spec, planar);
-      adjoint ? stft.forward_adjoint(planar) : stft.inverse(planar);
+      adjoint ? stft.forward_adjoint({planar}) : stft.inverse({planar});
       tile.store(stft.series(), x);
     }
   });

@@ -16,6 +16,12 @@ struct Framing {
   Index size() const { return 2 * bins() * frames; }
 };
 
+// A tile's spectrogram among those of `tiles` tiles, which alternate vector by vector.
+struct Planar {
+  Vec* data;
+  Index tiles = 1;
+};
+
 // Between the planar tile and [B, C, bins, frames, 2].
 void load_spectrogram(const Tile& tile, const DenseIn<5>& spec, Vec* planar);
 void store_spectrogram(const Tile& tile, const Vec* planar, const DenseOut<5>& spec);
@@ -31,15 +37,15 @@ class Stft {
 
   Vec* series() const { return padded_ + margin_; }
 
-  void forward(Vec* planar);
-  void forward_adjoint(Vec* planar);  // overwrites its input
-  void inverse(Vec* planar);
-  void inverse_adjoint(Vec* planar);
+  void forward(Planar planar);
+  void forward_adjoint(Planar planar);  // overwrites its input
+  void inverse(Planar planar);
+  void inverse_adjoint(Planar planar);
 
  private:
-  void analyze(Vec* planar);
-  void overlap_add(Vec* planar);
-  void scale_bins(Vec* planar, float real_bins, float others) const;
+  void analyze(Planar planar);
+  void overlap_add(Planar planar);
+  void scale_bins(Planar planar, float real_bins, float others) const;
 
   Framing framing_;
   Index margin_, padded_length_;

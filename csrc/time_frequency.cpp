@@ -1,88 +1,152 @@
 // All that follows the per-bin product in TFDNet's encoder, on one tile of series in cache:
-//   total + gain · dropout(istft(Q + tanh(Fᵀ·Q + b))),  with tanh on each part separately.
-// In the planar layout of stft.h the complex F is one real matrix of twice the size. Backward
-// saves only Q and computes the tanh again.
+//   total + gain · dropout(istft(Q + tanh(Fᵀ·Q + b))).
+// Backward saves only Q and computes the tanh again.
+#include "time_frequency.h"
+
 #include <stdexcept>
 
 #include "bins.h"
 #include "lowrank.h"
-#include "norm.h"
-#include "simd/parallel.h"
-#include "simd/random.h"
-#include "stft.h"
+#include "moments.h"
 
 namespace tsfast {
 namespace {
 
-// The feed-forward on planar rows, of which there are two for each bin.
-class FrequencyLayer {
- public:
-  FrequencyLayer(const float* weight, const float* bias, const Framing& framing)
-      : rows(2 * framing.bins()),
-        frames(framing.frames),
-        band(std::max<Index>(4, 128 / rows / 4 * 4)),
-        matrix_(rows * rows),
-        bias_(bias) {
-    for (Index m = 0; m < rows; m += 2) {
-      for (Index p = 0; p < rows; p += 2) {
-        const float* w = weight + m / 2 * rows + p;
-        matrix_[p * rows + m] = matrix_[(p + 1) * rows + m + 1] = w[0];
-        matrix_[(p + 1) * rows + m] = w[1];
-        matrix_[p * rows + m + 1] = -w[1];
-      }
+constexpr Index kRun = 132;  // the most columns whose slopes backward holds at once
+
+}  // namespace
+
+FrequencyLayer::FrequencyLayer(const float* weight, const float* bias, Index bins)
+    : rows_(2 * bins),
+      band_(std::max<Index>(4, 128 / rows_ / 4 * 4)),
+      bias_(bias),
+      matrix_(rows_ * rows_),
+      work_(rows_ * band_),
+      slopes_(rows_ * (kRun + 1)) {
+  for (Index m = 0; m < rows_; m += 2) {
+    for (Index p = 0; p < rows_; p += 2) {
+      const float* w = weight + m / 2 * rows_ + p;
+      matrix_[p * rows_ + m] = matrix_[(p + 1) * rows_ + m + 1] = w[0];
+      matrix_[(p + 1) * rows_ + m] = w[1];
+      matrix_[p * rows_ + m + 1] = -w[1];
     }
   }
+}
 
-  Rows<float> planar(Vec* data) const { return {floats(data), frames * kLanes}; }
-
-  // Calls use(i, tanh(Fᵀ·q + b)[i]) for every element, a band of frames that fits L1 at a time.
-  template <class Use>
-  TSFAST_INLINE void activate(Vec* q, Vec* work, Use use) const {
-    for (Index first = 0; first < frames; first += band) {
-      const Index count = std::min(band, frames - first);
-      gemm({rows, count * kLanes, rows}, {matrix_, rows, 1}, planar(q + first),
-           {floats(work), band * kLanes}, Write::Assign);
-      for (Index row = 0; row < rows; ++row) {
-        const float bias = bias_[row];
-        for (Index n = 0; n < count; ++n)
-          use(row * frames + first + n, tanh(work[row * band + n] + bias));
-      }
+// Calls use(row, column, tanh(Fᵀ·q + b)) over the range of columns, a band that fits L1 at a time.
+template <class Use>
+TSFAST_INLINE void FrequencyLayer::activate(const float* q, Index columns, Range range, Use use) {
+  const Index rows = rows_, band = band_;
+  Vec* work = work_;
+  for (Index first = range.begin; first < range.end; first += band) {
+    const Index count = std::min(band, range.end - first);
+    gemm({rows, count * kLanes, rows}, {matrix_, rows, 1}, {q + first * kLanes, columns * kLanes},
+         {floats(work), band * kLanes}, Write::Assign);
+    for (Index row = 0; row < rows; ++row) {
+      const float bias = bias_[row];
+      for (Index n = 0; n < count; ++n) use(row, first + n, tanh(work[row * band + n] + bias));
     }
   }
+}
 
-  void add_adjoint(Vec* grad, Vec* total) const {
-    gemm({rows, frames * kLanes, rows}, {matrix_, 1, rows}, planar(grad), planar(total),
-         Write::Add);
+void FrequencyLayer::apply(const float* q, Index columns, Vec* z) {
+  activate(q, columns, {0, columns}, [=](Index row, Index n, Vec value) {
+    z[row * columns + n] = load(q + (row * columns + n) * kLanes) + value;
+  });
+}
+
+double FrequencyLayer::backward(const float* q, Index columns, float gain, Vec* grad,
+                                float* matrix_sum, float* bias_sum, bool to_input) {
+  const Index run = ceil_div(columns, ceil_div(columns, kRun)), pitch = run | 1;
+  Vec* slopes = slopes_;
+  double total = 0;
+  for (Index first = 0; first < columns; first += run) {
+    const Index count = std::min(run, columns - first);
+    Vec along{};
+    activate(q, columns, {first, first + count}, [=, &along](Index row, Index n, Vec value) {
+      const Index at = row * columns + n;
+      along += (load(q + at * kLanes) + value) * grad[at];
+      grad[at] *= gain;
+      slopes[row * pitch + n - first] = grad[at] * (1 - value * value);
+    });
+    total += sum_lanes(along);
+    for (Index row = 0; bias_sum && row < rows_; ++row) {
+      bias_sum[row] +=
+          sum_lanes(sum_steps(count, [&](Index n) { return slopes[row * pitch + n]; }));
+    }
+    const Rows<const float> hidden{floats(slopes), pitch * kLanes};
+    if (matrix_sum) {
+      add_dot_products({rows_, rows_, count * kLanes}, hidden,
+                       {q + first * kLanes, columns * kLanes}, {matrix_sum, rows_});
+    }
+    if (!to_input) continue;
+    gemm({rows_, count * kLanes, rows_}, {matrix_, 1, rows_}, hidden,
+         {floats(grad + first), columns * kLanes}, Write::Add);
   }
+  return total;
+}
 
-  const Index rows, frames, band;
+FrequencySums::FrequencySums(const Team& team, Index bins, DenseOut<3> dweight, DenseOut<3> dbias)
+    : rows_(2 * bins),
+      dweight_(dweight),
+      memory_(rows_ * rows_),
+      matrix(team, dweight ? memory_.data() : nullptr, rows_ * rows_),
+      bias(team, dbias) {}
 
- private:
-  Scratch<float> matrix_;
-  const float* bias_;
-};
+void FrequencySums::finish() const {
+  matrix.finish();
+  bias.finish();
+  for (Index m = 0; dweight_ && m < rows_; m += 2) {
+    for (Index p = 0; p < rows_; p += 2) {
+      const float *re = memory_ + p * rows_ + m, *im = re + rows_;
+      *dweight_.at(m / 2, p / 2, 0) = re[0] + im[1];
+      *dweight_.at(m / 2, p / 2, 1) = im[0] - re[1];
+    }
+  }
+}
+
+// The mask runs over [B, C, L], and a tile's series are evenly spaced in it.
+Positions Blend::starts(const Tile& tile) const {
+  const auto start = [&](int lane) {
+    return (tile.batch[lane] * channels + tile.channel[lane]) * length;
+  };
+  return Positions::strided(start(0), tile.count > 1 ? start(1) - start(0) : 0);
+}
+
+void Blend::store(const Tile& tile, Vec* series, const In<3>& total, const Out<3>& y) const {
+  Scratch before(length);
+  if (total) tile.load(total, before);
+  const Blend own = *this;  // a copy stays in registers
+  const Positions first = starts(tile);
+  for (Index t = 0; t < own.length; ++t) {
+    series[t] = own.dropout.apply(series[t], first + t) * own.gain + (total ? before[t] : Vec{});
+  }
+  tile.store(series, y);
+}
+
+void Blend::load_gradient(const Tile& tile, const In<3>& dy, Vec* series) const {
+  tile.load(dy, series);
+  const Blend own = *this;
+  const Positions first = starts(tile);
+  for (Index t = 0; own.dropout && t < own.length; ++t) series[t] *= own.dropout.factor(first + t);
+}
+
+namespace {
 
 void blend_forward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> gain, Seed seed,
                    In<3> total, Index n_fft, Index hop, Index length, double rate, Out<3> y) {
   const Framing framing{n_fft, hop, spec.size[3], length};
-  const FrequencyLayer layer(weight.data, bias.data, framing);
-  const float scale = gain ? *gain.data : 1.f;
+  const Blend blend(gain, seed, rate, {y.data, y.size, y.stride});
   Team(Tile::count_in(y), 50 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
-    Scratch planar(framing.size()), work(layer.rows * layer.band), before(length);
-    const Dropout dropout(seed, rate);
-    Vec *q = planar, *series = stft.series();
+    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    Scratch q(framing.size());
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(y, i);
       load_spectrogram(tile, spec, q);
-      layer.activate(q, work, [q](Index at, Vec value) { q[at] += value; });
-      stft.inverse(q);
-      if (total) tile.load(total, before);
-      const Positions starts = Positions::strided(tile.first * length, length);
-      for (Index t = 0; t < length; ++t) {
-        series[t] = dropout.apply(series[t], starts + t) * scale + (total ? before[t] : Vec{});
-      }
-      tile.store(series, y);
+      layer.apply(floats(q), framing.frames, q);
+      stft.inverse({q});
+      blend.store(tile, stft.series(), total, y);
     }
   });
 }
@@ -91,58 +155,28 @@ void blend_backward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> g
                     In<3> /*total*/, Index n_fft, Index hop, Index length, double rate, In<3> dy,
                     DenseOut<5> dspec, DenseOut<3> dweight, DenseOut<3> dbias, Out<0> dgain) {
   const Framing framing{n_fft, hop, spec.size[3], length};
-  const FrequencyLayer layer(weight.data, bias.data, framing);
-  const Index rows = layer.rows, frames = layer.frames;
-  const float scale = gain ? *gain.data : 1.f;
+  const Blend blend(gain, seed, rate, dy);
   const Team team(Tile::count_in(dy), 90 * framing.size());
-  Scratch<float> dmatrix(rows * rows);
-  const SharedSum matrix_sum(team, dweight ? dmatrix.data() : nullptr, rows * rows),
-      bias_sum(team, dbias);
+  const FrequencySums sums(team, framing.bins(), dweight, dbias);
   const double along_gain = sum_over(team, [&](const Share& share) {
     Stft stft(framing);
-    Scratch planar(framing.size()), outer(framing.size()), inner(framing.size()),
-        work(rows * layer.band);
-    const Dropout dropout(seed, rate);
-    float *matrix_part = matrix_sum.start(share), *bias_part = bias_sum.start(share);
-    Vec *q = planar, *dq = outer, *dh = inner, *series = stft.series();
-    double total = 0;
+    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    Scratch q(framing.size()), grad(framing.size());
+    float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
+    double along = 0;
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(dy, i);
-      tile.load(dy, series);
-      const Positions starts = Positions::strided(tile.first * length, length);
-      for (Index t = 0; dropout && t < length; ++t) series[t] *= dropout.factor(starts + t);
-      stft.inverse_adjoint(dq);
+      blend.load_gradient(tile, dy, stft.series());
+      stft.inverse_adjoint({grad});
       load_spectrogram(tile, spec, q);
-      Vec along{};
-      layer.activate(q, work, [=, &along](Index at, Vec value) {
-        along += (q[at] + value) * dq[at];
-        dq[at] *= scale;
-        dh[at] = dq[at] * (1 - value * value);
-      });
-      total += sum_lanes(along);
-      for (Index row = 0; dbias && row < rows; ++row) {
-        bias_part[row] +=
-            sum_lanes(sum_steps(frames, [&](Index n) { return dh[row * frames + n]; }));
-      }
-      if (dweight)
-        add_dot_products({rows, rows, frames * kLanes}, layer.planar(dh), layer.planar(q),
-                         {matrix_part, rows});
-      if (!dspec) continue;
-      layer.add_adjoint(dh, dq);
-      store_spectrogram(tile, dq, dspec);
+      along +=
+          layer.backward(floats(q), framing.frames, blend.gain, grad, matrix_part, bias_part, bool(dspec));
+      if (dspec) store_spectrogram(tile, grad, dspec);
     }
-    return total;
+    return along;
   });
-  matrix_sum.finish();
-  bias_sum.finish();
+  sums.finish();
   if (dgain) *dgain.data = along_gain;
-  for (Index m = 0; dweight && m < rows; m += 2) {
-    for (Index p = 0; p < rows; p += 2) {
-      const float *re = dmatrix + p * rows + m, *im = re + rows;
-      *dweight.at(m / 2, p / 2, 0) = re[0] + im[1];
-      *dweight.at(m / 2, p / 2, 1) = im[0] - re[1];
-    }
-  }
 }
 
 // A flat parameter in the shape that it must have.

@@ -1,3 +1,4 @@
+import dataclasses
 import importlib
 import os
 from pathlib import Path
@@ -35,19 +36,31 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 @pytest.fixture(scope="session", autouse=True)
 def quick_interpreter():
     """The interpreter patches all of triton.language again for every call of a device function,
-    which is most of its time. Ours see the same module as the kernel that calls them."""
+    which is most of its time. Once for each module in a launch is enough."""
     interpreter = importlib.import_module("triton.runtime.interpreter") if TRITON else None
     if not hasattr(getattr(interpreter, "InterpretedFunction", None), "rewrite"):
         yield
         return
-    original = interpreter.InterpretedFunction.__call__
+    function, patched = interpreter.InterpretedFunction, set()
+    original_run, original_call = function.run, function.__call__
+
+    def run(self, *args, **kwargs):
+        patched.clear()
+        return original_run(self, *args, **kwargs)
 
     def call(self, *args, **kwargs):
-        if self.fn.__module__.startswith("tsfast."):
+        if self.fn.__module__ in patched or self.fn.__module__.startswith("tsfast."):
             return self.rewrite()(*args, **kwargs)
-        return original(self, *args, **kwargs)
+        patched.add(self.fn.__module__)
+        return original_call(self, *args, **kwargs)
 
-    with mock.patch.object(interpreter.InterpretedFunction, "__call__", call):
+    # Its overflow checks double the integer arithmetic, and report only in debug mode.
+    builder = interpreter.interpreter_builder
+    unchecked = dataclasses.replace(builder.options, sanitize_overflow=False)
+    with (
+        mock.patch.multiple(function, run=run, __call__=call),
+        mock.patch.object(builder, "options", unchecked),
+    ):
         yield
 
 

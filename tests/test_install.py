@@ -38,7 +38,8 @@ def test_an_sdist_builds_a_wheel_that_runs_compiled(tmp_path):
     build = [sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", tmp_path]
     subprocess.run([*build, clean_copy(tmp_path)], check=True, capture_output=True)
     (sdist,) = tmp_path.glob("*.tar.gz")
-    result = install_and_run(sdist, tmp_path, CXXFLAGS="-O0", TSFAST_CUDA="0")  # quick to compile
+    quick = {"CXXFLAGS": "-O0", "TSFAST_CUDA": "0", "TSFAST_BUILD_ISA": "baseline"}
+    result = install_and_run(sdist, tmp_path, **quick)
     assert result.stdout.startswith("cpu ")
 
 

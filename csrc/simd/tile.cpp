@@ -36,14 +36,14 @@ void Tile::for_runs(Body body) const {
   }
 }
 
-void Tile::load(const In<3>& x, Vec* tile) const {
+void Tile::load(const In<3>& x, Vec* tile, Index pitch) const {
   const Index length = x.size[1], step = x.stride[1];
   const float* start[kLanes];
   for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
   if (step == 1 && length > 1) {
     rows_to_lanes(
         count, length, [&](int lane, Index t, auto lanes) { return lanes.load(start[lane] + t); },
-        [&](Index t, Vec value) { tile[t] = value; });
+        [&](Index t, Vec value) { tile[t * pitch] = value; });
   } else if (x.stride[2] == 1) {
     const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
     for_runs([&](int begin, int end) {
@@ -52,31 +52,32 @@ void Tile::load(const In<3>& x, Vec* tile) const {
       for (Index t = 0; t < length; ++t, from += step) {
         if (begin == 0) {
           prefetch(ahead + t * step);
-          tile[t] = run.load(from);
+          tile[t * pitch] = run.load(from);
         } else {
-          tile[t] += run.load(from);
+          tile[t * pitch] += run.load(from);
         }
       }
     });
   } else {
     for (Index t = 0; t < length; ++t) {
       if (t > 0 && step == 0) {
-        tile[t] = tile[0];
+        tile[t * pitch] = tile[0];
         continue;
       }
-      tile[t] = Vec{};
-      for (int lane = 0; lane < count; ++lane) floats(tile + t)[lane] = start[lane][t * step];
+      tile[t * pitch] = Vec{};
+      for (int lane = 0; lane < count; ++lane)
+        floats(tile + t * pitch)[lane] = start[lane][t * step];
     }
   }
 }
 
-void Tile::store(const Vec* tile, const Out<3>& x) const {
+void Tile::store(const Vec* tile, const Out<3>& x, Index pitch) const {
   const Index length = x.size[1], step = x.stride[1];
   float* start[kLanes];
   for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
   if (step == 1 && length > 1) {
     lanes_to_rows(
-        count, length, [&](Index t) { return tile[t]; },
+        count, length, [&](Index t) { return tile[t * pitch]; },
         [&](int lane, Index t, auto lanes, Vec value) { lanes.store(start[lane] + t, value); });
   } else if (x.stride[2] == 1) {
     const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
@@ -85,12 +86,12 @@ void Tile::store(const Vec* tile, const Out<3>& x) const {
       float* to = start[begin] - begin;
       for (Index t = 0; t < length; ++t, to += step) {
         if (begin == 0) prefetch(ahead + t * step);
-        run.store(to, tile[t]);
+        run.store(to, tile[t * pitch]);
       }
     });
   } else {
     for (Index t = 0; t < length; ++t) {
-      for (int lane = 0; lane < count; ++lane) start[lane][t * step] = tile[t][lane];
+      for (int lane = 0; lane < count; ++lane) start[lane][t * step] = tile[t * pitch][lane];
     }
   }
 }
@@ -103,16 +104,6 @@ Vec Tile::load_one(const In<3>& x) const {
 
 void Tile::store_one(Vec value, const Out<3>& x) const {
   if (x) store(&value, x);
-}
-
-Vec Tile::load_channels(const float* values) const {
-  Vec value{};
-  for (int lane = 0; lane < count; ++lane) value[lane] = values[channel[lane]];
-  return value;
-}
-
-void Tile::add_to_channels(Vec value, float* totals) const {
-  for (int lane = 0; lane < count; ++lane) totals[channel[lane]] += value[lane];
 }
 
 }  // namespace tsfast

@@ -72,16 +72,12 @@ class Tile {
   Tile(Index batches, Range channels, Index first);
 
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
-  void load(const In<3>& x, Vec* tile) const;
-  void store(const Vec* tile, const Out<3>& x) const;
+  void load(const In<3>& x, Vec* tile, Index pitch = 1) const;
+  void store(const Vec* tile, const Out<3>& x, Index pitch = 1) const;
 
   // One value per series, in a [B, 1, C] tensor that may be absent.
   Vec load_one(const In<3>& x) const;
   void store_one(Vec value, const Out<3>& x) const;
-
-  // One value per channel.
-  Vec load_channels(const float* values) const;
-  void add_to_channels(Vec value, float* totals) const;
 
   Vec used_only(Vec value) const { return lane_numbers() < count ? value : Vec{}; }
 

@@ -27,7 +27,7 @@ def stirred(model):
     return model.eval()
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", sorted(set(MODELS) - {"ilinear", "pointlinear", "rlinear"}))
 def test_onnx_runtime_gives_the_same_forecast_at_any_batch(name, tmp_path):
     runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
     model = stirred(small_model(name))

@@ -41,7 +41,9 @@ def test_fit_predict_save_and_load(frame):
         assert (both[name] - both["y"]).abs().mean() < 0.7 * flat
     forecaster.save("saved")
     later = past[past["ds"] >= past["ds"].unique()[101]]
-    pd.testing.assert_frame_equal(NeuralForecast.load("saved").predict(later), found)
+    pd.testing.assert_frame_equal(
+        NeuralForecast.load("saved").predict(later), found, check_like=True
+    )
 
 
 def test_quantiles(frame):

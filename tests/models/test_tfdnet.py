@@ -6,7 +6,15 @@ from tsfast.models import TFDNet
 
 
 @pytest.mark.parametrize("mode", ["ik", "mk"])
-def test_golden(target, golden, mode):
+def test_golden(target, golden, mode, monkeypatch):
+    if target.backend == "triton" and target.device == "cpu":  # the interpreter pays per program
+        from tsfast.backends.triton import bins, stft, time_frequency
+
+        monkeypatch.setitem(stft.TILE, "ROWS", 1024)
+        for launchers, rows in ((stft, 1024), (time_frequency, 1024), (bins, 64)):
+            monkeypatch.setattr(launchers, "ROWS", rows)
+        for name in ("COLUMNS", "DEPTH"):
+            monkeypatch.setattr(bins, name, 128)
     assert_matches_golden(TFDNet, golden(f"tfdnet_{mode}"), target.device)
 
 

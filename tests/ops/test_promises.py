@@ -23,6 +23,8 @@ from tsfast.samples.comparison import (
 from tsfast.samples.declaration import tensors_in
 
 SAMPLES = all_samples()
+# What traces an op sees no back end, so the slow interpreter need not repeat all of it.
+UNCOMPILED = ("test_schema", "test_autograd_registration", "test_faketensor")
 every_op = pytest.mark.parametrize("samples", SAMPLES.values(), ids=SAMPLES)
 every_size = pytest.mark.parametrize(
     ("samples", "sizes"),
@@ -49,6 +51,10 @@ def arguments_on(target, samples, **sizes):
 def assert_within(found, tolerance):
     assert found
     assert {name: error for name, error in found.items() if not error <= tolerance} == {}
+
+
+def interpreted(target):
+    return target.backend == "triton" and target.device == "cpu"
 
 
 def inexact(x):
@@ -208,14 +214,16 @@ def test_opcheck_and_no_wait_on_the_host(kernel, samples):
     for op, args, _ in calls.ours:
         if "backward" in op.name():
             args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
-        torch.library.opcheck(op, args)
+        torch.library.opcheck(
+            op, args, **({"test_utils": UNCOMPILED} if interpreted(kernel) else {})
+        )
 
 
 @every_op
 def test_compiles_without_a_graph_break(kernel, samples):
     torch.compiler.reset()
     compiled = torch.compile(samples.op, fullgraph=True, backend="aot_eager")
-    for sizes in ({}, {"batch": 11}):  # the second is compiled with a dynamic batch
+    for sizes in [{}, {"batch": 11}][: 2 - interpreted(kernel)]:  # the second has a dynamic batch
         arguments = arguments_on(kernel, samples, **sizes)
         assert_within(errors(samples, arguments, kernel.backend, op=compiled), samples.tolerance)
 

@@ -20,12 +20,19 @@ class EncoderLayer(nn.Module):
     """A token mixer, then a feed-forward, each followed by residual, dropout and norm."""
 
     def __init__(
-        self, mixer: nn.Module, dim: int, hidden: int, dropout: float, norm: str = "layer"
+        self,
+        mixer: nn.Module,
+        dim: int,
+        hidden: int,
+        dropout: float,
+        norm: str = "layer",
+        mixer_dropout: float = 0.0,
     ) -> None:
         super().__init__()
         checks.choice("norm", norm, ("layer", "batch"))
         close = ops.ResidualNorm if norm == "layer" else _ResidualBatchNorm
-        self.mixer, self.after_mixer = mixer, close(dim, dropout)
+        both = dropout + mixer_dropout - dropout * mixer_dropout  # two masks in a row are one
+        self.mixer, self.after_mixer = mixer, close(dim, both)
         self.feed_forward = ops.FeedForward(dim, hidden, dropout=dropout)
         self.after_feed_forward = close(dim, dropout)
 

@@ -65,7 +65,7 @@ class TFDNet(nn.Module):
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         x, mean, std = ops.reversible_norm(x)
         if self.decompose:
-            seasonal, trend = ops.series_decompose(x, self.kernel_size)
+            seasonal, trend = ops.series_decompose(x, self.kernel_size, time_last=True)
             z = self.trend(trend, self.seasonal(seasonal))
         else:
             z = self.trend(x)

@@ -45,6 +45,7 @@ class TFPS(nn.Module):
             describes the routers, and alpha and beta.
         branches: "both", "time" or "frequency".
         norm: the time branch's, "layer" (the paper) or "batch" (its code).
+        attention_dropout: a second dropout on attention's output. The authors' code has 0.3.
     """
 
     def __init__(
@@ -66,10 +67,12 @@ class TFPS(nn.Module):
         dropout: float = 0.3,
         patch_len: int = 16,
         stride: int = 8,
+        attention_dropout: float = 0.0,
     ) -> None:
         super().__init__()
         checks.positive(pred_len=pred_len, channels=channels, d_model=d_model, layers=layers)
         checks.positive(patch_len=patch_len, stride=stride)
+        checks.fraction("attention_dropout", attention_dropout)
         checks.choice("branches", branches, ("both", *BRANCHES))
         self.seq_len, self.pred_len, self.channels = seq_len, pred_len, channels
         counts, ks = checks.pair("num_experts", num_experts), checks.pair("top_k", top_k)
@@ -85,7 +88,12 @@ class TFPS(nn.Module):
         def layer(branch: str) -> nn.Module:
             if branch == "time":
                 return EncoderLayer(
-                    ops.SelfAttention(d_model, heads), d_model, hidden, dropout, norm
+                    ops.SelfAttention(d_model, heads),
+                    d_model,
+                    hidden,
+                    dropout,
+                    norm,
+                    attention_dropout,
                 )
             return EncoderLayer(ops.FourierMix(), d_model, hidden, dropout)
 

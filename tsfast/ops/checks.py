@@ -32,6 +32,10 @@ def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) 
     raise ValueError(f"{name} must have shape [{wanted}], got {list(shape)}")
 
 
+def same_device(name: str, value: Tensor, like: Tensor) -> None:
+    _tensor(name, value, None, like)
+
+
 def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
     """A floating-point tensor, on the device and in the precision of `like`."""
     # The usual case first, in one expression: at batch 1 the checks are much of an op's time.

@@ -5,8 +5,7 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.layout import time_last
+from tsfast.ops import checks, layout
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
@@ -18,7 +17,12 @@ def _decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
 
 @primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
 def _decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(x), time_last(x, *x.shape)
+    return torch.empty_like(x), layout.time_last(x, *x.shape)
+
+
+@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
+def _decompose_time_last(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    return layout.time_last(x, *x.shape), layout.time_last(x, *x.shape)
 
 
 def decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
@@ -29,17 +33,18 @@ def decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
 
 
 @in_float32
-def series_decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tuple[Tensor, Tensor]:
     """Returns `(x - trend, trend)`, where trend is the moving average of x `[B, L, C]`.
 
     The ends are replicate-padded. An even window reaches one step further back than forward.
+    With `time_last` the kernels make time contiguous in both parts, for a layer over time.
     """
     checks.series("x", x)
     checks.positive(kernel_size=kernel_size)
     backend = select(x)
     if backend == "reference":
         return reference.series_decompose(x, kernel_size)
-    return _decompose(backend, x, kernel_size)
+    return (_decompose_time_last if time_last else _decompose)(backend, x, kernel_size)
 
 
 class SeriesDecomposition(nn.Module):

@@ -12,7 +12,7 @@ from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
 
-@primitive(differentiable=3, same_layout=1)
+@primitive(differentiable=3, same_layout=1, saved=[1, 2])
 def _normalize(
     x: Tensor,
     weight: Tensor | None,

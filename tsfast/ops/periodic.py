@@ -1,6 +1,6 @@
 """The periodic embedding of step numbers."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor, nn
@@ -9,7 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import HALVES, in_float32, widen
 
 
 @primitive(constants=1, addend=True)
@@ -32,7 +32,8 @@ def periodic_embed(
     """
     checks.real("omega", omega, ["frequencies"])
     checks.positive(**{"omega's length": omega.shape[0]})
-    checks.numbers("t", t, omega)
+    checks.numbers("t", t, t)
+    checks.same_device("omega", omega, t)
     whole, fraction = t, None
     if t.is_floating_point():
         whole = t.detach().floor()
@@ -99,4 +100,14 @@ class PeriodicEmbedding(nn.Module):
     ) -> Tensor:
         checks.numbers("t", t, self.omega)
         t = t.double() if t.is_floating_point() else t.long()
-        return periodic_embed(t - self.origin, self.omega, self.phase, value, position)
+        y = periodic_embed(t - self.origin, self.omega, *widen((self.phase, value, position)))
+        return y.to((self.phase if value is None else value).dtype)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PeriodicEmbedding":
+        """`.half()` leaves omega in float32: rounded, it would lose the phase within days."""
+
+        def keeping_omega(x: Tensor) -> Tensor:
+            y, exact = fn(x), x is self.omega or x is self.omega.grad
+            return x.to(y.device, torch.float32) if exact and y.dtype in HALVES else y
+
+        return super()._apply(keeping_omega, recurse)

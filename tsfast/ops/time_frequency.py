@@ -20,6 +20,8 @@ from tsfast.reference import real
 from tsfast.reference.precision import in_float32, widen
 
 KERNELS = ("shared", "individual", "gated")
+# Beyond these a block's spectrogram outgrows L2, and the formed kernels a few megabytes.
+_MOST_WHOLE_FRAMES, _MOST_FORMED = 200, 1 << 21
 _MOST_VALUES_IN_ONE_CALL = 1 << 17  # beyond this the spectrograms outgrow the scratch memory
 
 
@@ -29,6 +31,24 @@ def _blend(
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float,
 ) -> Tensor:  # fmt: skip
     return time_last(spec, spec.shape[0], length, spec.shape[1])
+
+
+@primitive(constants=1, addend=True, same_layout=1, saved=[1])
+def _whole_scale(
+    x: Tensor, kernel: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None,
+    seed: Tensor | None, total: Tensor | None, n_fft: int, hop: int, p: float, lanes: int,
+    save: bool,
+) -> tuple[Tensor, Tensor]:  # fmt: skip
+    """C++ only. kernel is `[1 or C, M, N, N, 2]`, and `lanes` series go through together."""
+    kernels, bins, frames = kernel.shape[:3]
+    blocks = kernels * ((x.shape[0] * x.shape[2] // kernels + lanes - 1) // lanes) if save else 0
+    return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
+
+
+@primitive()
+def _form_kernels(mix: Tensor, basis: Tensor) -> Tensor:
+    """C++ only. `mix · basis`, with each kernel flattened."""
+    return basis.new_empty(mix.shape[0], basis.shape[1])
 
 
 @primitive(constants=2)
@@ -192,6 +212,13 @@ def encode_scale(
     (*kernel, weight, bias), (_, length, channels) = weights, x.shape
     backend, bins, frames = select(x), n_fft // 2 + 1, frame_count(length, n_fft, hop)
     _check_weights(kind, weights, x, channels, bins, frames)
+    if backend == "cpu" and (lanes := _lanes_for(x, kind, bins, frames)):
+        options = n_fft, hop, p, lanes, torch.is_grad_enabled()
+        matrices = kernel[0] if kind == "shared" else _form_kernels(backend, kernel[0], kernel[1].flatten(1))
+        matrices = matrices.reshape(-1, bins, frames, frames, 2)
+        return _whole_scale(
+            backend, x, matrices, weight, bias, gain, draw_seed(x, p), total, *options
+        )[0]
     if backend != "reference":
         spec = analyze(backend, x, n_fft, hop, frames, length, False)
         spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
@@ -204,6 +231,16 @@ def encode_scale(
     spec = _reference_kernel(kind, reference.stft(x, n_fft, hop), kernel, p)
     ffn = as_complex(weight), as_complex(bias)
     return reference.frequency_feed_forward(spec, *ffn, n_fft, length, hop, p, gain, total)
+
+
+def _lanes_for(x: Tensor, kind: str, bins: int, frames: int) -> int:
+    """How many series `_whole_scale` should take at once, or zero where the stages do better."""
+    batch, _, channels = x.shape
+    kernels = channels if kind == "individual" else 1
+    series = batch * channels // kernels
+    if kind == "gated" or series < 32 or kernels * bins * frames**2 > _MOST_FORMED:
+        return 0
+    return 0 if frames > _MOST_WHOLE_FRAMES else 64 if series * kernels >= 256 else 32
 
 
 def _check_weights(

@@ -107,4 +107,5 @@ SERIES_SIZES: list[Sizes] = [
     {"batch": 5, "length": 15, "channels": 7},
     {"batch": 1, "length": 66, "channels": 33},
     {"batch": 17, "length": 16, "channels": 1},
+    {"batch": 2, "length": 7, "channels": 53},
 ]

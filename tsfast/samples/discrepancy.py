@@ -8,7 +8,8 @@ from tsfast.samples.declaration import Arguments, samples
 @samples(
     awkward=[
         {"batch": 2, "others": 2, "width": 1},
-        {"batch": 33, "others": 263, "width": 17, "sigma": None},
+        {"batch": 33, "others": 9, "width": 17, "sigma": None},
+        {"batch": 2, "others": 263, "width": 1},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
     sweep=lambda _, length, channels: {"batch": length, "others": length, "width": channels},

@@ -28,8 +28,9 @@ def normalize_forward(
 
 def normalize_backward(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, unbiased: bool,
-    detach: bool, subtract_last: bool, dy: Tensor, dcenter: Tensor | None, dstd: Tensor | None,
-    dx: Tensor | None, dweight: Tensor | None, dbias: Tensor | None,
+    detach: bool, subtract_last: bool, center: Tensor | None, std: Tensor | None, dy: Tensor,
+    dcenter: Tensor | None, dstd: Tensor | None, dx: Tensor | None, dweight: Tensor | None,
+    dbias: Tensor | None,
 ) -> None:  # fmt: skip
     totals = dweight, dbias
     parts = [None if total is None else x.new_empty(x.shape[0], x.shape[2]) for total in totals]

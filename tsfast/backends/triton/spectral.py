@@ -79,7 +79,7 @@ def norm_modulate_backward(
         dnormed = torch.empty_like(dx) if normalize else dx
         _filter(dy, weight, dnormed, transpose=True)
         if normalize:
-            normalize_backward(x, *norm, dnormed, dmean, dstd, dx, None, None)
+            normalize_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)
 
     passed = _passed(weight)
     dpassed = torch.zeros_like(passed)

@@ -129,7 +129,9 @@ class TFDNetModel(Swap):
         if args[0].shape[1:] != (head.in_features, norm.num_features):
             return NotImplemented
         window, total = layer.decompsition.moving_avg.kernel_size, None
-        seasonal, trend = ops.series_decompose(Norm.run(norm, args[0], "norm"), window)
+        seasonal, trend = ops.series_decompose(
+            Norm.run(norm, args[0], "norm"), window, time_last=True
+        )
         single = len(encoders) == 1
         gains = [[None] if single else mix.weight[0].unbind() for mix in (layer.mlp1, layer.mlp2)]
         for encoder, seasonal_gain, trend_gain in zip(encoders, *gains, strict=True):
