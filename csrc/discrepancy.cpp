@@ -1,6 +1,6 @@
 // The unbiased squared MMD with an RBF kernel. Kernel values exist one small tile at a time, so
-// memory is linear in the sample count. Distances come from differences, not from a product of the
-// samples, which would cancel when the bandwidth is small beside their spread.
+// memory is linear in the sample count. Distances come from differences, or for wide samples from
+// their product, unless the bandwidth is so small beside their spread that it would cancel.
 #include "simd/gemm.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
@@ -8,23 +8,31 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kRows = 8, kColumns = 256;
+constexpr Index kRows = 6, kColumns = 256;
 
 // A set of samples, moved by one origin, as rows and with the samples in the lanes.
 struct Samples {
   Index count, width, pitch;
-  Scratch<float> rows, lanes;
+  Scratch<float> rows, lanes, norms;
+  float largest_norm = 0;
 
   Samples(const DenseIn<2>& x, const float* origin)
       : count(x.size[0]),
         width(x.size[1]),
         pitch(round_up(count, 32) + 16),
         rows(round_up(count, kRows) * width),
-        lanes(width * pitch) {
+        lanes(width * pitch),
+        norms(pitch) {
+    norms.clear();
     rows.clear();
     lanes.clear();
     for (Index i = 0; i < count; ++i) {
       for (Index k = 0; k < width; ++k) rows[i * width + k] = *x.at(i, k) - origin[k];
+      Vec squares{};
+      for_vectors(width, [&](Index k, auto used) {
+        squares += used.load(rows + i * width + k) * used.load(rows + i * width + k);
+      });
+      largest_norm = std::max(largest_norm, norms[i] = sum_lanes(squares));
     }
     transpose({rows, width}, count, width, {lanes, pitch});
   }
@@ -35,6 +43,7 @@ struct Samples {
 double pair_sum(const Samples& a, const Samples& b, float sigma, float scale, float* gradient) {
   const Index width = a.width;
   const float exponent = -0.5f / (sigma * sigma);
+  const bool by_product = width >= 32 && (a.largest_norm + b.largest_norm) * -exponent < 8;
   const Team team(ceil_div(a.count, kRows), b.count * (2 * width + 20) * kRows / kLanes);
   return sum_over(team, [&](const Share& share) {
     Scratch<float> tile(kRows * kColumns), pulled(kRows * width);
@@ -46,9 +55,18 @@ double pair_sum(const Samples& a, const Samples& b, float sigma, float scale, fl
       for (Index left = 0; left < b.count; left += kColumns) {
         const Index columns = std::min(kColumns, b.count - left);
         Vec sums[kRows] = {};
+        if (by_product) {
+          gemm({kRows, round_up(columns, kLanes), width}, {own, width, 1},
+               {b.lanes + left, b.pitch}, {tile, kColumns}, Write::Assign);
+        }
         for (Index j = 0; j < columns; j += kLanes) {
           Vec squares[kRows] = {};
-          for (Index k = 0; k < width; ++k) {
+          TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+            if (by_product)
+              squares[i] =
+                  a.norms[top + i] + load(b.norms + left + j) - 2 * load(tile + i * kColumns + j);
+          }
+          for (Index k = 0; !by_product && k < width; ++k) {
             const Vec other = load(b.lanes + k * b.pitch + left + j);
             TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
               const Vec difference = other - own[i * width + k];

@@ -53,9 +53,11 @@ void embed_forward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn f
                    Steps steps, RowsIn value, RowsOut y) {
   const Waves waves(omega, phase, 0);
   Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
-    for (Index row = share.begin; row < share.end; ++row) {
+    const Index length = position ? position.size[0] : 1;
+    for (Index row = share.begin, at = row % length; row < share.end;
+         ++row, at = at + 1 < length ? at + 1 : 0) {
       const double t = time_of(steps, fraction, row);
-      const float* place = position ? position.at(row % position.size[0]) : nullptr;
+      const float* place = position ? position.at(at) : nullptr;
       const float* from = value ? value.at(row) : nullptr;
       for_vectors(waves.width, [=, &waves, to = y.at(row)](Index j, auto lanes) {
         Vec sum = waves.at(t, j);
@@ -78,11 +80,12 @@ void embed_backward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn 
   team.run([&](const Share& share) {
     float* position_part = position_sum.start(share);
     Wide *timed = sums.data() + share.number * 2 * vectors, *plain = timed + vectors;
-    for (Index row = share.begin; row < share.end; ++row) {
-      if (dposition) {
-        add_to(position_part + row % position.size[0] * slopes.width, dy.at(row), slopes.width);
-      }
-      if (!domega && !dphase && !dfraction) continue;
+    for (Index row = share.begin, length = position.size[0]; dposition && row < share.end;) {
+      const Index count = std::min(length - row % length, share.end - row);
+      add_to(position_part + row % length * slopes.width, dy.at(row), count * slopes.width);
+      row += count;
+    }
+    for (Index row = share.begin; (domega || dphase || dfraction) && row < share.end; ++row) {
       const double t = time_of(steps, fraction, row);
       Vec along{};
       for_vectors(slopes.width, [&, from = dy.at(row)](Index j, auto lanes) {

@@ -15,9 +15,22 @@ from tsfast.kernels.tiles import load_matrix, series_start, span, split_block
 def spec_offsets(
     series: tl.tensor, frame: tl.tensor, part: tl.tensor, parts: tl.tensor, frames: tl.tensor
 ) -> tl.tensor:
-    """`[rows, parts]` into a contiguous `[series, bins, frames, 2]`."""
+    """`[parts, rows]` into a contiguous `[series, bins, frames, 2]`: a warp runs along frames."""
     rows = series * parts * frames + frame * 2
-    return rows[:, None] + (part // 2 * 2 * frames + part % 2)[None, :]
+    return rows[None, :] + (part // 2 * 2 * frames + part % 2)[:, None]
+
+
+@triton.jit
+def load_spec(spec: tl.tensor, offsets: tl.tensor, rows: tl.tensor, parts: tl.tensor) -> tl.tensor:
+    """`[rows, parts]`, given which of each exist."""
+    return tl.trans(tl.load(spec + offsets, rows[None, :] & parts[:, None], 0.0))
+
+
+@triton.jit
+def store_spec(
+    spec: tl.tensor, offsets: tl.tensor, rows: tl.tensor, parts: tl.tensor, value: tl.tensor
+) -> None:
+    tl.store(spec + offsets, tl.trans(value), rows[None, :] & parts[:, None])
 
 
 @triton.jit
@@ -58,8 +71,8 @@ def analyze(
         total = tl.dot(
             values, load_matrix(table, j, part, n_fft, parts), total, input_precision=PRECISION
         )
-    inside = (series < size[0])[:, None] & (part < parts)[None, :]
-    tl.store(spec + spec_offsets(series, frame, part, parts, frames), total, inside)
+    offsets = spec_offsets(series, frame, part, parts, frames)
+    store_spec(spec, offsets, series < size[0], part < parts, total)
 
 
 @triton.jit
@@ -84,7 +97,7 @@ def synthesize(
         for first in range(0, parts, DEPTH):
             part = span(first, DEPTH)
             offsets = spec_offsets(series, frame, part, parts, frames)
-            values = tl.load(spec + offsets, present[:, None] & (part < parts)[None, :], 0.0)
+            values = load_spec(spec, offsets, present, part < parts)
             waves = load_matrix(table, part, back * hop + within, parts, n_fft)
             total = tl.dot(values, waves, total, input_precision=PRECISION)
     t = block[:, None] * hop + within[None, :]

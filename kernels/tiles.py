@@ -34,17 +34,22 @@ def series_start(x: tl.tuple, series: tl.tensor, channels: tl.tensor) -> tl.tens
 
 @triton.jit
 def load_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> tl.tensor:
-    """`[series, t]` of a tensor whose size is `(B·C, L, C)`; zero outside it."""
-    inside = (series < size[0])[:, None] & ((t >= 0) & (t < size[1]))[None, :]
-    return tl.load(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], inside, 0.0)
+    """`[series, t]` of a tensor whose size is `(B·C, L, C)`; zero outside it.
+
+    Memory is addressed as `[t, series]`. A warp then runs along the channels, unless the compiler
+    sees that time has stride one.
+    """
+    inside = (series < size[0])[None, :] & ((t >= 0) & (t < size[1]))[:, None]
+    at = series_start(x, series, size[2])[None, :] + t[:, None] * x[2]
+    return tl.trans(tl.load(at, inside, 0.0))
 
 
 @triton.jit
 def store_steps(
     x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, value: tl.tensor
 ) -> None:
-    inside = (series < size[0])[:, None] & (t < size[1])[None, :]
-    tl.store(series_start(x, series, size[2])[:, None] + t[None, :] * x[2], value, inside)
+    inside = (series < size[0])[None, :] & (t < size[1])[:, None]
+    tl.store(series_start(x, series, size[2])[None, :] + t[:, None] * x[2], tl.trans(value), inside)
 
 
 @triton.jit

@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.stft import spec_offsets
+from tsfast.kernels.stft import load_spec, spec_offsets, store_spec
 from tsfast.kernels.tiles import load_matrix, span, split_block, tanh
 
 
@@ -19,18 +19,17 @@ def mix_bins(
     """
     row, part = split_block(parts, ROWS, COLUMNS)
     series, frame = row // frames, row % frames
+    present = series < count
     hidden = tl.zeros([ROWS, COLUMNS], tl.float32)
     for first in range(0, parts, DEPTH):
         k = span(first, DEPTH)
-        inside = (series < count)[:, None] & (k < parts)[None, :]
-        values = tl.load(spec + spec_offsets(series, frame, k, parts, frames), inside, 0.0)
+        values = load_spec(spec, spec_offsets(series, frame, k, parts, frames), present, k < parts)
         hidden = tl.dot(
             values, load_matrix(matrix, k, part, parts, parts), hidden, input_precision=PRECISION
         )
     offsets = spec_offsets(series, frame, part, parts, frames)
-    inside = (series < count)[:, None] & (part < parts)[None, :]
     if dz is not None:
-        grad = tl.load(dz + offsets, inside, 0.0)
+        grad = load_spec(dz, offsets, present, part < parts)
         scaled = grad
         if gain is not None:
             scaled = grad * tl.load(gain)
@@ -38,8 +37,8 @@ def mix_bins(
         value = scaled + hidden
     else:
         squashed = tanh(hidden + tl.load(bias + part, part < parts, 0.0)[None, :])
-        value = tl.load(spec + offsets, inside, 0.0) + squashed
+        value = load_spec(spec, offsets, present, part < parts) + squashed
         if dz is not None:
             tl.store(along_gain + tl.program_id(0), tl.sum(value * grad))
             value = scaled * (1 - squashed * squashed)
-    tl.store(result + offsets, value, inside)
+    store_spec(result, offsets, present, part < parts, value)

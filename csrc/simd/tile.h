@@ -7,9 +7,6 @@
 
 namespace tsfast {
 
-// Into L2. Tiles take a few cache lines from each of many rows, which hardware prefetchers miss.
-TSFAST_INLINE void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
-
 // put(i, v) receives column i of `count` rows, which read(row, offset, lanes) supplies.
 template <class Read, class Put>
 TSFAST_INLINE void rows_to_lanes(int count, Index length, Read read, Put put) {

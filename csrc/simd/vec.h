@@ -53,6 +53,9 @@ TSFAST_INLINE const float* floats(const Vec* vectors) {
 TSFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
+// Into L2. Hardware prefetchers miss strided rows, and stop at the end of every page.
+TSFAST_INLINE void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
+
 // Lanes [begin, end). Lane i maps to address[i]; other lanes read as zero and touch no memory.
 class Mask {
  public:

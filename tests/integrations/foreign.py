@@ -45,6 +45,13 @@ class Average(nn.Module):
         return self.avg(F.pad(x.mT, [self.kernel_size // 2] * 2, self.padding)).mT
 
 
+class JoinedAverage(Average):
+    """Padding by concatenation leaves the result contiguous."""
+
+    def forward(self, x):
+        return self.avg(torch.cat([x[:, :1], x, x[:, -1:]], 1).contiguous().mT).mT
+
+
 class Split(nn.Module):
     def __init__(self, window):
         super().__init__()
@@ -79,7 +86,7 @@ class Patches(nn.Module):
 class Everything(nn.Module):
     def __init__(self, p=0.0, **norm):
         super().__init__()
-        self.norm, self.split, self.smooth = Norm(3, **norm), Split(5), Average(3)
+        self.norm, self.split, self.smooth = Norm(3, **norm), Split(5), JoinedAverage(3)
         self.cycle, self.patches, self.drop = Cycle(7, 3), Patches(6, p), nn.Dropout(p)
         self.head = nn.Linear(48, 16)
 

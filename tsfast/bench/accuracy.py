@@ -38,6 +38,7 @@ _ETT_LENGTHS = {"tfdnet-ik": 512, "tfdnet-mk": 512, "patchlinear": 336}
 _SMALLER = {
     "fourier-transformer": "--epochs 2 --option d_model=32 --option hidden=64 --option heads=2",
     "patchtst": "--option d_model=16",
+    "simpletm": "--option d_model=32",
     "pointlinear": "--option d_model=8",
     "tfps": "--epochs 10",
     "tfdnet-ik": "--epochs 10",
@@ -49,8 +50,8 @@ def arguments(file: str, model: str) -> str:
     seq_len, pred_len = FILES[file]
     seq_len = _ETT_LENGTHS.get(model, seq_len) if file.startswith("ETT") else seq_len
     flags = "" if (file, model) in PAPERS else _SMALLER.get(model, "")
-    if (file, model) == ("los_speed", "tfps"):  # experts grow with the square of 207 channels
-        flags += " --option d_model=4"
+    if file == "los_speed":  # of 207 channels, with whose square the experts grow
+        flags = "--epochs 10 --option d_model=4" if model == "tfps" else flags or "--epochs 10"
     return f"--model {model} --seq-len {seq_len} --pred-len {pred_len} {flags}".strip()
 
 

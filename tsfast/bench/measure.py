@@ -22,6 +22,7 @@ from tsfast.bench.timing import (
     limit_probes,
 )
 from tsfast.isolation import forget_peak, watch_memory
+from tsfast.reference import experts
 from tsfast.samples.comparison import kernel_masks, relative_error
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
@@ -66,13 +67,28 @@ def variant(workload: Workload, name: str) -> Callable[[], list[Tensor]]:
     forward = workload.forward
     if name == "compiled":
         torch.compiler.reset()
-        forward = torch.compile(forward, dynamic=False)
+        forward = _compiled(forward)
 
     def step() -> list[Tensor]:
         with use_backend("reference"):
             return workload.step(forward)
 
     return step
+
+
+def _compiled(forward: Callable[[], Tensor]) -> Callable[[], Tensor]:
+    """The loop over experts stays eager: its sizes change, and it would compile at every step."""
+    compiled, plain = torch.compile(forward, dynamic=False), experts.chosen_experts
+    uncompiled = torch.compiler.disable(plain)
+
+    def run() -> Tensor:
+        experts.chosen_experts = uncompiled
+        try:
+            return compiled()
+        finally:
+            experts.chosen_experts = plain
+
+    return run
 
 
 def warm_up(step: Callable[[], Any]) -> None:

@@ -29,7 +29,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
     checks.fraction("p", p)
-    _, tokens, width = qkv.shape
+    batch, tokens, width = qkv.shape
     if tokens == 0 or width == 0 or width % (3 * heads):
         raise ValueError(
             f"qkv has shape {list(qkv.shape)}; it needs a token, and a width that is a positive "
@@ -38,7 +38,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     backend = select(qkv)
     if backend == "reference":
         return reference.self_attention(qkv, heads, p)
-    if tokens > _MOST_TOKENS or width > 3 * heads * _WIDEST_HEAD:
+    sparse = backend == "cpu" and tokens > 5 * batch + 16  # the C++ has one batch item in each lane
+    if tokens > _MOST_TOKENS or width > 3 * heads * _WIDEST_HEAD or sparse:
         return attend_with(dropout, qkv, heads, p)
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 

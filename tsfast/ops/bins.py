@@ -7,7 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import dropout
-from tsfast.ops.layout import as_pairs
+from tsfast.ops.layout import as_pairs, dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
@@ -15,7 +15,7 @@ from tsfast.ops.stft import check_spectrogram
 @primitive()
 def bin_product(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
     """weight is `[K, M, N, N, 2]`. With `real_edges`, the first and last bins of spec are real."""
-    return spec.new_empty(spec.shape)
+    return dense_like(spec)
 
 
 def check_kernel(name: str, value: Tensor, axes: tuple[str, ...], spec: Tensor) -> None:

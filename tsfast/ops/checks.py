@@ -14,22 +14,23 @@ _PARTS = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 _DOUBLE = (torch.float64, torch.complex128)
 
 
+def _fits(shape: Sequence[int], expected: Shape) -> bool:
+    if len(shape) != len(expected):
+        return False
+    for axis, wanted in enumerate(expected):
+        if type(wanted) is not str and shape[axis] != wanted:
+            return False
+    return True
+
+
 def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
     if like is not None and value.device != like.device:
         raise ValueError(f"{name} is on {value.device}, but the input is on {like.device}")
-    if expected is None:
-        return
-    shape = value.shape
-    if len(shape) == len(expected):
-        for size, wanted in zip(shape, expected, strict=True):
-            if not isinstance(wanted, str) and size != wanted:
-                break
-        else:
-            return
-    wanted = ", ".join(str(size) for size in expected)
-    raise ValueError(f"{name} must have shape [{wanted}], got {list(shape)}")
+    if expected is not None and not _fits(value.shape, expected):
+        wanted = ", ".join(str(size) for size in expected)
+        raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
 
 
 def same_device(name: str, value: Tensor, like: Tensor) -> None:
@@ -42,8 +43,8 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
     if (
         isinstance(value, Tensor)
         and value.dtype is torch.float32
-        and (like is None or (like.dtype is torch.float32 and value.device == like.device))
-        and (shape is None or (str not in map(type, shape) and value.shape == tuple(shape)))
+        and (like is None or (like.dtype is torch.float32 and value.is_cpu and like.is_cpu))
+        and (shape is None or _fits(value.shape, shape))
     ):
         return
     _tensor(name, value, shape, like)

@@ -16,7 +16,12 @@ def _decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
 
 
 @primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
-def _decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+def _decompose_dense_trend(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
+    return torch.empty_like(x), layout.dense_like(x)
+
+
+@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
+def _decompose_time_last_trend(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
     return torch.empty_like(x), layout.time_last(x, *x.shape)
 
 
@@ -25,11 +30,12 @@ def _decompose_time_last(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
     return layout.time_last(x, *x.shape), layout.time_last(x, *x.shape)
 
 
-def decompose_for_linear(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    """`series_decompose` on the kernels, with time last in the trend, as pooling leaves it."""
+def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[Tensor, Tensor]:
+    """`series_decompose` on the kernels, with the trend in a layout that pooling gives."""
     checks.series("x", x)
     checks.positive(kernel_size=kernel_size)
-    return _decompose_for_linear(select(x), x, kernel_size)
+    kernel = _decompose_time_last_trend if time_last else _decompose_dense_trend
+    return kernel(select(x), x, kernel_size)
 
 
 @in_float32

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
+from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
@@ -25,7 +26,7 @@ def _same_mask(backend: str, grad: Tensor, seed: Tensor, p: float) -> Tensor:
 
 @primitive(constants=1, adjoint=_same_mask)
 def _dropout(x: Tensor, seed: Tensor, p: float) -> Tensor:
-    return x.new_empty(x.shape)
+    return dense_like(x)
 
 
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:

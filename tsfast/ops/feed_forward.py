@@ -8,6 +8,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
+from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
@@ -45,7 +46,7 @@ def _perceptron(
 
 @primitive(constants=1)
 def _activate(x: Tensor, seed: Tensor | None, activation: int, p: float) -> Tensor:
-    return x.new_empty(x.shape)
+    return dense_like(x)
 
 
 @in_float32

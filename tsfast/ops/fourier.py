@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
+from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
@@ -15,7 +16,7 @@ def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
 
 @primitive(adjoint=_own_adjoint)
 def _fourier(x: Tensor) -> Tensor:
-    return x.new_empty(x.shape)
+    return dense_like(x)
 
 
 @in_float32

@@ -6,14 +6,14 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.bins import check_kernel
-from tsfast.ops.layout import as_pairs
+from tsfast.ops.layout import as_pairs, dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 
 @primitive()
 def lowrank_product(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
-    return spec.new_empty(spec.shape)
+    return dense_like(spec)
 
 
 def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.layout import per_series
+from tsfast.ops.layout import dense_like, per_series
 from tsfast.ops.primitive import Primitive, primitive
 from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
@@ -27,7 +27,7 @@ def _normalize(
 
 @primitive(same_layout=1)
 def _rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    return x.new_empty(x.shape)
+    return dense_like(x)
 
 
 @primitive(same_layout=1, kernels_of=_rescale)

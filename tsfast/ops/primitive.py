@@ -21,6 +21,7 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import launcher
+from tsfast.ops.layout import dense_like
 
 _library = torch.library.Library("tsfast", "FRAGMENT")
 
@@ -112,7 +113,9 @@ class Primitive:
             torch.library.register_autograd(self.backward_op, self._refuse, lib=_library)
 
     def __call__(self, backend: str, *inputs: Any) -> Any:
-        tensors = self._flatten(inputs[: self.tensor_count])
+        tensors: Sequence[Any] = inputs[: self.tensor_count]
+        if self.list_at is not None:
+            tensors = self._flatten(tensors)
         if _needs_dispatcher(tensors):
             return self.op(backend, *inputs)
         if torch.is_grad_enabled():
@@ -143,9 +146,7 @@ class Primitive:
     ) -> list[Tensor | None]:
         """A gradient or None for each flag. Without a back end they are only allocated."""
         gradients = [
-            (torch.empty_like(x) if i < self.same_layout else x.new_empty(x.shape))
-            if wanted
-            else None
+            (torch.empty_like(x) if i < self.same_layout else dense_like(x)) if wanted else None
             for i, (wanted, x) in enumerate(zip(needed, tensors, strict=False))
         ]
         if backend:

@@ -7,6 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
+from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
@@ -16,7 +17,7 @@ def _add_norm(
     x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float,
 ) -> Tensor:  # fmt: skip
-    return x.new_empty(x.shape)
+    return dense_like(x)
 
 
 @in_float32

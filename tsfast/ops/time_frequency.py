@@ -214,7 +214,11 @@ def encode_scale(
     _check_weights(kind, weights, x, channels, bins, frames)
     if backend == "cpu" and (lanes := _lanes_for(x, kind, bins, frames)):
         options = n_fft, hop, p, lanes, torch.is_grad_enabled()
-        matrices = kernel[0] if kind == "shared" else _form_kernels(backend, kernel[0], kernel[1].flatten(1))
+        matrices = (
+            kernel[0]
+            if kind == "shared"
+            else _form_kernels(backend, kernel[0], kernel[1].flatten(1))
+        )
         matrices = matrices.reshape(-1, bins, frames, frames, 2)
         return _whole_scale(
             backend, x, matrices, weight, bias, gain, draw_seed(x, p), total, *options

@@ -13,11 +13,11 @@ def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
     p: float = 0.0,
 ) -> Tensor:  # fmt: skip
-    run = _every_expert if torch.compiler.is_exporting() else _chosen_experts
+    run = _every_expert if torch.compiler.is_exporting() else chosen_experts
     return (dropout(run(x, experts, w1, b1, w2, b2), p) * weights[..., None]).sum(1)
 
 
-def _chosen_experts(x: Tensor, experts: Tensor, *layers: Tensor) -> Tensor:
+def chosen_experts(x: Tensor, experts: Tensor, *layers: Tensor) -> Tensor:
     order = experts.flatten().argsort(stable=True)
     counts = experts.flatten().bincount(minlength=len(layers[0])).tolist()
     groups = x.index_select(0, order // experts.shape[1]).split(counts)

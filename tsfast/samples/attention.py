@@ -9,7 +9,7 @@ from tsfast.samples.declaration import Arguments, patch_tokens, samples
     awkward=[
         {"batch": 1, "tokens": 1, "heads": 1, "size": 1},
         {"batch": 17, "tokens": 4, "heads": 1, "size": 17, "p": 0.0},
-        {"batch": 2, "tokens": 37, "heads": 5, "size": 4},
+        {"batch": 5, "tokens": 37, "heads": 3, "size": 6},
         {"batch": 2, "tokens": 65},
     ],
     paper=[

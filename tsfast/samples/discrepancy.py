@@ -10,9 +10,15 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 2, "others": 2, "width": 1},
         {"batch": 33, "others": 9, "width": 17, "sigma": None},
         {"batch": 2, "others": 263, "width": 1},
+        {"width": 35, "sigma": 9.0},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
-    sweep=lambda _, length, channels: {"batch": length, "others": length, "width": channels},
+    sweep=lambda _, length, channels: {
+        "batch": length,
+        "others": length,
+        "width": channels,
+        "sigma": 2 * channels**0.5,
+    },
     own_axes=(),
 )
 def mmd(batch: int = 7, others: int = 5, width: int = 3, sigma: float | None = 1.5) -> Arguments:

@@ -17,7 +17,7 @@ from tsfast.integrations.acceleration.swap import (
     varied_series,
 )
 from tsfast.ops.cycle import gather_cycle
-from tsfast.ops.decomposition import decompose_for_linear
+from tsfast.ops.decomposition import decompose_as_pooling
 from tsfast.ops.norm import rescale_in_layout
 from tsfast.ops.patch import patch_count
 
@@ -68,6 +68,7 @@ def window_of(layer: nn.Module) -> int:
 
 class Decomposition(Swap):
     kind = "series decomposition"
+    time_last = False  # how the pool lays out the trend, which depends on how it was padded
 
     @classmethod
     def matches(cls, layer: Any) -> bool:
@@ -85,7 +86,7 @@ class Decomposition(Swap):
             return NotImplemented
         while not isinstance(layer, nn.AvgPool1d):
             (layer,) = layer.children()
-        return decompose_for_linear(args[0], layer.kernel_size[0])  # type: ignore[index]
+        return decompose_as_pooling(args[0], layer.kernel_size[0], cls.time_last)  # type: ignore[index]
 
 
 class MovingAverage(Decomposition):
@@ -95,6 +96,14 @@ class MovingAverage(Decomposition):
     def run(cls, layer: Any, *args: Any) -> Any:
         parts = super().run(layer, *args)
         return parts if parts is NotImplemented else parts[1]
+
+
+class TimeLastDecomposition(Decomposition):
+    time_last = True
+
+
+class TimeLastMovingAverage(MovingAverage):
+    time_last = True
 
 
 class Cycle(Swap):

@@ -27,6 +27,8 @@ SWAPS: tuple[type[Swap], ...] = (
     layers.Norm,
     layers.Decomposition,
     layers.MovingAverage,
+    layers.TimeLastDecomposition,
+    layers.TimeLastMovingAverage,
     layers.Cycle,
     layers.Patches,
     layers.Dropout,
