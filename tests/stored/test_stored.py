@@ -1,0 +1,30 @@
+"""What users stored with a release must open in every later one. Never regenerate these files."""
+
+import io
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from tsfast.study import run_study
+
+HERE = Path(__file__).parent
+VERSIONS = sorted(HERE.glob("version-*"))
+
+
+@pytest.mark.parametrize("run", sorted(HERE.glob("version-*/runs/*")), ids=lambda run: run.name)
+def test_a_run_gives_the_same_forecast(cli, run):
+    found = pd.read_csv(io.StringIO(cli("forecast", run, run.parents[1] / "series.csv")))
+    pd.testing.assert_frame_equal(found, pd.read_csv(run / "forecast.csv"), rtol=1e-5)
+
+
+@pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+def test_an_unfinished_run_and_a_study_resume(cli, stored, tmp_path, monkeypatch):
+    assert len(list(stored.glob("runs/*"))) == 8
+    own = shutil.copytree(stored, tmp_path / "own")
+    flags = ["--model", "rlinear", "--seq-len", 16, "--pred-len", 4, "--epochs", 2, "--resume"]
+    assert "(epoch 2" in cli("train", own / "series.csv", *flags, "--out", own / "unfinished")
+    monkeypatch.setattr("tsfast.study.run.run_locally", None)  # nothing is left to run
+    summary = run_study(own / "spec.toml", own / "study").summary
+    pd.testing.assert_frame_equal(summary, pd.read_csv(stored / "study/summary.csv"))
