@@ -5,6 +5,9 @@ PIP := $(BIN)/pip install -q --no-compile --disable-pip-version-check
 PYTEST := -m pytest -n 2 --dist worksteal
 CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 
+# To save minutes, pip leaves bytecode to the first import, which must be allowed to keep it.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: build demo test lint format bench sanitize test-newest-triton clean
 
 # The kernels compile while pip fetches the rest.

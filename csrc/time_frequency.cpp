@@ -169,8 +169,8 @@ void blend_backward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> g
       blend.load_gradient(tile, dy, stft.series());
       stft.inverse_adjoint({grad});
       load_spectrogram(tile, spec, q);
-      along +=
-          layer.backward(floats(q), framing.frames, blend.gain, grad, matrix_part, bias_part, bool(dspec));
+      along += layer.backward(floats(q), framing.frames, blend.gain, grad, matrix_part, bias_part,
+                              bool(dspec));
       if (dspec) store_spectrogram(tile, grad, dspec);
     }
     return along;

@@ -65,7 +65,8 @@ class Product {
         sum_(frames_ * lanes / kLanes) {}
 
   // y = x · W, or with `adjoint` x · Wᴴ, for one bin's two rows.
-  void apply(Index which, Index bin, const Vec* x, Index vectors, bool real, bool adjoint, float* y) {
+  void apply(Index which, Index bin, const Vec* x, Index vectors, bool real, bool adjoint,
+             float* y) {
     split(kernel_.at(which, bin), adjoint ? -1 : 1);
     const Index row = frames_ * vectors;
     const auto multiply = [&](int plane, const Vec* from, float* to, Write write) {
@@ -175,7 +176,8 @@ void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn<
       blocks.transform(stft, x, block, planar);
       float* q = saved ? saved.at(block) : floats(unsaved);
       for (Index m = 0, at = 0; m < framing.bins(); ++m, at += 2 * row) {
-        product.apply(block / blocks.per_kernel, m, planar + at, vectors, blocks.is_real(m), false, q + at * kLanes);
+        product.apply(block / blocks.per_kernel, m, planar + at, vectors, blocks.is_real(m), false,
+                      q + at * kLanes);
       }
       std::fill(q + framing.size() * vectors * kLanes, q + blocks.size() * kLanes, 0.f);
       layer.apply(q, row, planar);
@@ -217,7 +219,8 @@ void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn
         blend.load_gradient(blocks.tile(block, v), dy, stft.series());
         stft.inverse_adjoint({grad + v, vectors});
       }
-      along += layer.backward(saved.at(block), row, blend.gain, grad, matrix_part, bias_part, dx || dkernel);
+      along += layer.backward(saved.at(block), row, blend.gain, grad, matrix_part, bias_part,
+                              dx || dkernel);
       if (dkernel) blocks.transform(stft, x, block, planar);
       for (Index m = 0, at = 0; m < framing.bins(); ++m, at += 2 * row) {
         if (dkernel)
@@ -259,13 +262,15 @@ void form_kernels_forward(DenseIn<3> mix, DenseIn<2> basis, DenseOut<2> kernels)
   const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
   team_for(mix, basis).run([&](const Share& share) {
     for (Index at = share.begin * kPiece; at < share.end * kPiece; at += kPiece) {
-      complex_gemm({channels, std::min(kPiece, length - at) / 2, rank}, {mix.data, 2 * rank, 2}, LeftFactor::Plain,
-                   {basis.data + at, length}, {kernels.data + at, length}, Write::Assign);
+      complex_gemm({channels, std::min(kPiece, length - at) / 2, rank}, {mix.data, 2 * rank, 2},
+                   LeftFactor::Plain, {basis.data + at, length}, {kernels.data + at, length},
+                   Write::Assign);
     }
   });
 }
 
-void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels, DenseOut<3> dmix, DenseOut<2> dbasis) {
+void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels, DenseOut<3> dmix,
+                           DenseOut<2> dbasis) {
   const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
   const Team team = team_for(mix, basis);
   const SharedSum mix_sum(team, dmix);
@@ -278,8 +283,8 @@ void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels
       const Index count = std::min(kPiece, length - at);
       const Rows<const float> grad{dkernels.data + at, length};
       if (dbasis) {
-        complex_gemm({rank, count / 2, channels}, {mix.data, 2, 2 * rank}, LeftFactor::Conjugate, grad,
-                     {dbasis.data + at, length}, Write::Assign);
+        complex_gemm({rank, count / 2, channels}, {mix.data, 2, 2 * rank}, LeftFactor::Conjugate,
+                     grad, {dbasis.data + at, length}, Write::Assign);
       }
       for (Index i = 0; dmix && i < rank; ++i) {
         for_vectors(count, [&](Index j, auto lanes) {

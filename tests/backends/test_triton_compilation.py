@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -25,8 +26,9 @@ def launched_kernels():
 @pytest.mark.parametrize("gpu", SHARED_LIMITS)
 def test_every_kernel_fits_and_spills_nothing(gpu, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    ops = list(all_samples())
+    # Further shapes only specialise other strides. `tsfast bench gpu-resources` has them all.
+    compile_op = partial(op_resources, target=gpu, most_shapes=None if gpu == "sm_80" else 1)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = [used for some in pool.map(op_resources, ops, [gpu] * len(ops)) for used in some]
+        found = [used for some in pool.map(compile_op, all_samples()) for used in some]
     assert {used.kernel for used in found} == launched_kernels()
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []

@@ -85,7 +85,9 @@ def test_published_files_train_and_forecast(cli, shared, name, shape, seconds, f
     assert (series.values.shape, series.clock) == (shape, Clock(seconds)) and fact in str(
         series.notes
     )
-    flags = "--model rlinear --seq-len 8 --pred-len 4 --epochs 1 --batch-size 512 --out run --quiet"
+    flags = (
+        "--model rlinear --seq-len 8 --pred-len 4 --epochs 1 --batch-size 4096 --out run --quiet"
+    )
     cli("train", path, *flags.split())
     lines = cli("forecast", "run", path).splitlines()
     assert pd.Timestamp(lines[1].split(",")[0]) == series.timestamps[-1] + pd.Timedelta(

@@ -13,6 +13,7 @@ from tsfast.integrations.export import export_onnx, export_program
 from tsfast.models import MODELS, TFDNet
 from tsfast.training import Forecaster
 
+SUBSUMED = {"ilinear", "pointlinear", "rlinear", "itransformer", "composed"}  # by other presets
 WITHOUT_TSFAST = """
 import sys, numpy as np, onnxruntime
 session = onnxruntime.InferenceSession("model.onnx")
@@ -27,10 +28,10 @@ def stirred(model):
     return model.eval()
 
 
-@pytest.mark.parametrize("name", sorted(set(MODELS) - {"ilinear", "pointlinear", "rlinear"}))
+@pytest.mark.parametrize("name", sorted(set(MODELS) - SUBSUMED))
 def test_onnx_runtime_gives_the_same_forecast_at_any_batch(name, tmp_path):
     runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
-    model = stirred(small_model(name))
+    model = stirred(small_model(name, **({"n_fft": 8} if "tfdnet" in name else {})))
     export_onnx(model, tmp_path / "model.onnx")
     nodes = onnx.load(tmp_path / "model.onnx").graph.node
     assert {node.domain for node in nodes} == {""} and not {"DFT", "STFT"} & {

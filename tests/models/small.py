@@ -23,8 +23,8 @@ OPTIONS = {
 }
 
 
-def small_model(name, channels=CHANNELS):
-    return build_model(name, SEQ_LEN, PRED_LEN, channels, **OPTIONS.get(name, {}))
+def small_model(name, channels=CHANNELS, **options):
+    return build_model(name, SEQ_LEN, PRED_LEN, channels, **OPTIONS[name] | options)
 
 
 def inputs(batch=3):

@@ -31,9 +31,11 @@ def planned_launches(step: Any) -> list[Launch]:
     return launches
 
 
-def op_resources(op: str, target: str) -> list[Resources]:
+def op_resources(op: str, target: str, most_shapes: int | None = None) -> list[Resources]:
     """Compiles the very launches of forward and backward at the papers' shapes."""
-    steps = [OpCase(op, sizes).build("meta").step for sizes in all_samples()[op].paper]
+    steps = [
+        OpCase(op, sizes).build("meta").step for sizes in all_samples()[op].paper[:most_shapes]
+    ]
     return [compile_launch(launch, target) for step in steps for launch in planned_launches(step)]
 
 

@@ -48,7 +48,7 @@ def _embed_checked(
     value: Tensor | None,
 ) -> Tensor:  # fmt: skip
     width = 2 * omega.shape[0]
-    checks.real("phase", phase, omega.shape, omega)
+    checks.real("phase, like omega,", phase, omega.shape, omega)
     if value is not None:
         checks.real("value", value, [*steps.shape, width], omega)
     if position is not None:
