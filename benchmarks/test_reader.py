@@ -23,11 +23,8 @@ def test_growth(once, report, tmp_path):
             file.write(",".join(["date", *map(str, range(862))]) + "\n")
             for i, stamp in enumerate(pd.date_range("2000-01-01", periods=rows, freq="h")):
                 file.write(f"{stamp},{cells[i % 97]}\n")
-    costs = once(
-        lambda: [
-            isolated(cost_of_reading, path) for path in sorted(tmp_path.iterdir(), reverse=True)
-        ]
-    )
+    paths = [tmp_path / f"{rows}.csv" for rows in (17_544, 175_440)]
+    costs = once(lambda: [isolated(cost_of_reading, path) for path in paths])
     for rows, seconds, size in costs:
         report({"rows of 862": rows, "seconds": seconds, "peak MB": size / 1e6})
     assert [cost[0] for cost in costs] == [17_544, 175_440]

@@ -50,9 +50,10 @@ def test_every_op_can_be_swept():
         assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
 
 
-def test_fused_steps_launch_less_and_move_less(cli, tmp_path):
+@pytest.mark.parametrize("step", ["timeemb-C7", "tfdnet-ik-C7", "tfps"])
+def test_fused_steps_move_fewer_bytes(cli, tmp_path, step):
     pytest.importorskip("triton")
-    cli("bench", "gpu-traffic", "--only", "patchtst", *QUICK)
+    cli("bench", "gpu-traffic", "--only", step, *QUICK)
     (row,) = rows(tmp_path, "gpu-traffic")
     assert (
         0 < row["of those, Triton"] < row["tsfast launches"] and row["tsfast MB"] < row["eager MB"]

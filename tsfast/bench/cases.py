@@ -121,7 +121,3 @@ class ModelCase:
             adam.step()
             adam.zero_grad()
         return Workload(lambda: training_loss(model, batch, recipe), inputs, parameters, adam)
-
-    def without_data(self) -> Workload:
-        """For counting what the reference does. Only TFPS's needs values, to route its tokens."""
-        return self.build("cpu" if self.model == "tfps" else "meta")

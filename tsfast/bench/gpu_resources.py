@@ -91,9 +91,9 @@ class _Traffic(TorchDispatchMode):
 def _traffic_rows(settings: Settings) -> Iterator[Row]:
     for name in filter(settings.wants, targets.TARGETS):
         case = targets.TARGETS[name].case
-        if not isinstance(case, ModelCase) or case.inference:
+        if not isinstance(case, ModelCase) or case.inference or case.seq_len > 720:
             continue
-        plain, fused = variant(case.without_data(), "eager"), case.build("meta").step
+        plain, fused = variant(case.build("cpu"), "eager"), case.build("meta").step
         with _Traffic() as eager:
             plain()
         # Past the dispatcher, so that the launchers' own calls to torch are seen too.

@@ -168,7 +168,7 @@ def _cpus(settings: Settings) -> Iterator[Row]:
 
 
 def _work(case: ModelCase) -> tuple[int, int]:
-    workload = case.without_data()
+    workload = case.build("cpu")
     with MatmulCounter() as counter:
         variant(workload, "eager")()
     return counter.flops, sum(weight.numel() for weight in workload.leaves)
