@@ -8,7 +8,7 @@ CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o 
 # To save minutes, pip leaves bytecode to the first import, which must be allowed to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test lint format bench sanitize test-newest-triton clean
+.PHONY: build demo test test-all lint format bench sanitize test-newest-triton clean
 
 # The kernels compile while pip fetches the rest.
 .venv/ready: pyproject.toml requirements-dev.txt
@@ -31,6 +31,9 @@ demo: build
 	$(BIN)/tsfast demo $(if $(DATA),"$(DATA)")
 
 test: build .venv/extras
+	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
+
+test-all: build .venv/extras
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: .venv/ready

@@ -33,6 +33,26 @@ if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers share the cores; tests of threading ask for more
 
 
+# Each has a quicker sibling that takes the same path through the code.
+SLOW = (
+    "test_every_kernel_fits_and_spills_nothing[sm_89]",
+    "test_every_kernel_fits_and_spills_nothing[sm_90]",
+    "test_tfdnet.py::test_golden[triton",
+    "test_compiles_without_a_graph_break[triton",
+    "test_a_killed_run_resumes_to_the_same_weights[SIGINT]",
+    "test_torchrun_reaches_the_weights_of_one_process",
+    "test_an_accuracy_row_is_what_its_command_gives",
+    "test_fused_steps_move_fewer_bytes[tfps]",
+    "at_any_batch[tfdnet-mk]",
+    "at_any_batch[simpletm]",
+)
+
+
+def pytest_itemcollected(item):
+    if any(part in item.nodeid for part in SLOW):
+        item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def quick_interpreter():
     """The interpreter patches all of triton.language again for every call of a device function,
