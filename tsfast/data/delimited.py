@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from tsfast.data.dates import DATE, TIME
-from tsfast.data.numbers import MISSING, NUMBER
+from tsfast.data.numbers import MISSING, NUMBER, missing_texts
 from tsfast.data.options import Reading, check_size, counted
 from tsfast.data.series import DataError
 
@@ -156,10 +156,9 @@ def _without_remarks(table: pa.Table, kinds: list[int], reading: Reading) -> pa.
             suspects = suspects[
                 ~np.asarray(pc.match_substring_regex(cells, _VALUE, ignore_case=True))
             ]
-    keep, remarks = np.ones(len(table), bool), []
+    keep, remarks, known = np.ones(len(table), bool), [], missing_texts(reading)
     for at, row in zip(suspects, table.take(suspects).to_pylist(), strict=True):
         cells = [cell.strip() for cell in row.values() if cell.strip()]
-        known = MISSING | {str(text).casefold() for text in reading.missing}
         keep[at] = bool(cells) and all(cell.casefold() in known for cell in cells)
         remarks += cells[:1] if not keep[at] else []
     if remarks:

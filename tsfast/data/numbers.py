@@ -21,6 +21,10 @@ SENTINELS = (-99999, -32768, -9999.9, -9999, -999.9, -999, -200, -99.9, -99, 999
 _OTHER = {".": ",", ",": "."}
 
 
+def missing_texts(reading: Reading) -> set[str]:
+    return MISSING | {str(text).casefold() for text in reading.missing}
+
+
 def _any(text: pa.ChunkedArray, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
 
@@ -96,7 +100,7 @@ def is_numeric(column: pa.ChunkedArray, reading: Reading) -> bool:
     """Whether most of its cells are numbers, judged by a sample of those that are not missing."""
     if not pa.types.is_string(column.type):
         return pa.types.is_floating(column.type)
-    known = pa.array(MISSING | {str(text).casefold() for text in reading.missing})
+    known = pa.array(missing_texts(reading))
     for part in (column[:256], column):
         cells = pc.utf8_lower(pc.utf8_trim_whitespace(part))
         cells = cells.filter(pc.invert(pc.is_in(cells, known)))
@@ -114,7 +118,7 @@ def parse_numbers(
     """float64 columns, with NaN where a cell is missing."""
     texts = {name: column for name, column in columns.items() if pa.types.is_string(column.type)}
     marks = _decimal_marks(texts, separator, reading)
-    missing = MISSING | {str(text).casefold() for text in reading.missing}
+    missing = missing_texts(reading)
     return {
         name: _parse(name, column, marks[name], missing) if name in texts else column.to_numpy()
         for name, column in columns.items()
