@@ -1,46 +1,37 @@
-// The one Python extension. It opens kernel libraries and turns tensors into pointers, sizes and
-// strides through their Python attributes, which is why it needs no libtorch.
+// The one Python extension. It opens kernel libraries, and calls their entries on tensors. The hot
+// functions use Python's fast calling convention: at batch 1 a call costs as much as a kernel.
 #include <dlfcn.h>
-#include <pybind11/pybind11.h>
 
 #include <algorithm>
 #include <cstdlib>
 #include <string>
-#include <vector>
 
-#include "abi/abi.h"
-
-namespace py = pybind11;
+#include "abi/tensors.h"
 
 namespace tsfast::abi {
 namespace {
 
-struct Torch {
-  py::object float32, int64, get_num_threads;
-  py::str dtype{"dtype"}, shape{"shape"}, stride{"stride"}, data_ptr{"data_ptr"};
+struct Kernel {
+  const TensorReader& reader;
+  const Entry& entry;
+  PyMethodDef definition;
 };
-
-py::object call_method(py::handle object, py::handle name) {
-  PyObject* result = PyObject_CallMethodNoArgs(object.ptr(), name.ptr());
-  if (!result) throw py::error_already_set();
-  return py::reinterpret_steal<py::object>(result);
-}
 
 class Call {
  public:
-  Call(const Torch& torch, const Entry& entry) : torch_(torch), entry_(entry) {}
+  explicit Call(const Kernel& kernel) : reader_(kernel.reader), entry_(kernel.entry) {}
 
-  void run(const py::args& values) {
-    if (static_cast<int>(values.size()) != entry_.param_count) fail("wrong number of arguments");
-    std::vector<Arg> args(values.size());
-    buffers_.reserve(values.size());
-    for (std::size_t i = 0; i < args.size(); ++i) args[i] = convert(values[i], entry_.params[i]);
+  void run(PyObject* const* values, int count) {
+    if (count != entry_.param_count) fail("wrong number of arguments");
+    std::vector<Arg> args(count);
+    buffers_.reserve(count);
+    for (int i = 0; i < count; ++i) args[i] = convert(values[i], entry_.params[i]);
     const Buffer* next = buffers_.data();
     for (Arg& arg : args) {
       arg.buffers = next;
       next += arg.count;
     }
-    const int threads = torch_.get_num_threads().cast<int>();
+    const int threads = reader_.threads();
     py::gil_scoped_release unlocked;
     entry_.call(args.data(), threads);
   }
@@ -66,20 +57,18 @@ class Call {
   Buffer describe(py::handle tensor, const Param& param) {
     Buffer buffer{};
     if (tensor.is_none()) return buffer;
-    if (!py::getattr(tensor, torch_.dtype).is(param.integral ? torch_.int64 : torch_.float32)) {
+    const TensorInfo info = reader_.read(tensor, memory_);
+    if (!(param.integral ? info.is_int64() : info.is_float32())) {
       fail("a tensor has the wrong dtype");
     }
-    const py::tuple shape = py::getattr(tensor, torch_.shape);
-    const py::tuple strides = call_method(tensor, torch_.stride);
-    const int rank = shape.size(), merged = rank - param.rank;
+    const int merged = info.rank - param.rank;
     if (merged != 0 && param.layout != Layout::Merged) fail("a tensor has the wrong rank");
     std::fill_n(buffer.size, kMaxRank, 1);
     Index count = 1;
     bool dense = true;
-    for (int axis = rank - 1; axis >= 0; --axis) {
-      const Index size = PyLong_AsLongLong(PyTuple_GET_ITEM(shape.ptr(), axis));
-      const Index given = PyLong_AsLongLong(PyTuple_GET_ITEM(strides.ptr(), axis));
-      const Index stride = size == 1 ? count : given;  // torch leaves such a stride arbitrary
+    for (int axis = info.rank - 1; axis >= 0; --axis) {
+      const Index size = info.size[axis];
+      const Index stride = size == 1 ? count : info.stride[axis];  // torch's is then arbitrary
       buffer.size[std::max(0, axis - merged)] *= size;
       if (axis >= merged) buffer.stride[axis - merged] = stride;
       dense &= stride == count;
@@ -91,28 +80,97 @@ class Call {
       copies_.push_back(tensor.attr("contiguous")());
       return describe(copies_.back(), param);
     }
-    buffer.data = PyLong_AsVoidPtr(call_method(tensor, torch_.data_ptr).ptr());
+    buffer.data = info.data + info.byte_offset;
     return buffer;
   }
 
-  const Torch& torch_;
+  const TensorReader& reader_;
   const Entry& entry_;
   std::vector<Buffer> buffers_;
+  std::vector<Index> memory_;
   std::vector<py::object> copies_;
 };
+
+template <class T>
+const T& held_by(PyObject* capsule) {
+  return *static_cast<const T*>(PyCapsule_GetPointer(capsule, nullptr));
+}
+
+PyObject* call_kernel(PyObject* capsule, PyObject* const* values, Py_ssize_t count) {
+  const auto raise = [](PyObject* type, const std::exception& error) {
+    PyErr_SetString(type, error.what());
+  };
+  try {
+    Call(held_by<Kernel>(capsule)).run(values, count);
+    Py_RETURN_NONE;
+  } catch (py::error_already_set& error) {
+    error.restore();
+  } catch (const py::builtin_exception& error) {
+    error.set_error();
+  } catch (const std::bad_alloc& error) {
+    raise(PyExc_MemoryError, error);
+  } catch (const std::out_of_range& error) {
+    raise(PyExc_IndexError, error);
+  } catch (const std::invalid_argument& error) {
+    raise(PyExc_ValueError, error);
+  } catch (const std::length_error& error) {
+    raise(PyExc_ValueError, error);
+  } catch (const std::exception& error) {
+    raise(PyExc_RuntimeError, error);
+  }
+  return nullptr;
+}
+
+// is_plain(value, shape, like): whether both tensors are float32 on the CPU, and the first has that
+// shape, in which a string stands for any size. shape and like may be None. False means "not
+// known".
+PyObject* is_plain(PyObject* capsule, PyObject* const* values, Py_ssize_t count) {
+  TensorInfo info;
+  const auto read = [&](PyObject* tensor) {
+    return held_by<TensorReader>(capsule).read_quickly(tensor, info) && info.is_float32() &&
+           info.is_cpu();
+  };
+  if (count != 3 || (values[2] != Py_None && !read(values[2])) || !read(values[0])) Py_RETURN_FALSE;
+  PyObject* shape = values[1];
+  if (shape == Py_None) Py_RETURN_TRUE;
+  if (!PyList_Check(shape) && !PyTuple_Check(shape)) Py_RETURN_FALSE;
+  if (PySequence_Fast_GET_SIZE(shape) != info.rank) Py_RETURN_FALSE;
+  for (int axis = 0, overflow; axis < info.rank; ++axis) {
+    PyObject* size = PySequence_Fast_GET_ITEM(shape, axis);
+    if (PyUnicode_Check(size)) continue;
+    if (!PyLong_Check(size) || PyLong_AsLongLongAndOverflow(size, &overflow) != info.size[axis]) {
+      Py_RETURN_FALSE;
+    }
+  }
+  Py_RETURN_TRUE;
+}
+
+PyObject* get_variable(PyObject*, PyObject* const* values, Py_ssize_t count) {
+  if (count != 1) return PyErr_Format(PyExc_TypeError, "getenv takes one name");
+  const char* name = PyUnicode_AsUTF8(values[0]);
+  return name ? Py_BuildValue("z", std::getenv(name)) : nullptr;
+}
+
+PyMethodDef fast(const char* name, PyObject* (*body)(PyObject*, PyObject* const*, Py_ssize_t)) {
+  return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(body)), METH_FASTCALL};
+}
+
+// What such a function points to is never freed, like the libraries themselves.
+py::object function(PyMethodDef* definition, const void* state) {
+  PyObject* result = PyCFunction_New(definition, py::capsule(state).ptr());
+  if (!result) throw py::error_already_set();
+  return py::reinterpret_steal<py::object>(result);
+}
 
 py::dict open_library(const std::string& path) {
   void* library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
   void* symbol = library ? dlsym(library, "tsfast_entries") : nullptr;
   if (!symbol) throw py::import_error(dlerror());
-  const py::module_ module = py::module_::import("torch");
-  // Never freed, like the library itself.
-  const Torch* torch =
-      new Torch{module.attr("float32"), module.attr("int64"), module.attr("get_num_threads")};
+  const auto* reader = new TensorReader;
   py::dict functions;
   for (auto* entry = reinterpret_cast<const Entry* (*)()>(symbol)(); entry; entry = entry->next) {
-    functions[entry->name] = py::cpp_function(
-        [torch, entry](const py::args& values) { Call(*torch, *entry).run(values); });
+    auto* kernel = new Kernel{*reader, *entry, fast(entry->name, call_kernel)};
+    functions[entry->name] = function(&kernel->definition, kernel);
   }
   return functions;
 }
@@ -134,7 +192,10 @@ py::list instruction_sets() {
 }  // namespace tsfast::abi
 
 PYBIND11_MODULE(_native, module) {
-  module.def("open_library", tsfast::abi::open_library, "The kernels of a library, by name.");
-  module.def("instruction_sets", tsfast::abi::instruction_sets, "What this CPU runs, best first.");
-  module.def("getenv", [](const char* name) -> const char* { return std::getenv(name); });
+  using namespace tsfast::abi;
+  module.def("open_library", open_library, "The kernels of a library, by name.");
+  module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
+  static PyMethodDef check = fast("is_plain", is_plain), lookup = fast("getenv", get_variable);
+  module.attr("is_plain") = function(&check, new TensorReader);
+  module.attr("getenv") = function(&lookup, &lookup);
 }

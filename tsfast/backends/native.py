@@ -24,7 +24,12 @@ try:
 except ImportError:
     INSTRUCTION_SETS: tuple[str, ...] = ()
     getenv: Callable[[str], str | None] = os.getenv
+
+    def is_plain(value: object, shape: object, like: object) -> bool:
+        """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""
+        return False
 else:
+    is_plain = _bindings.is_plain
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
     INSTRUCTION_SETS = tuple(s for s in _bindings.instruction_sets() if library_path(s).exists())
 

@@ -48,6 +48,15 @@ def use_backend(name: str) -> Iterator[None]:
         _forced.name = previous
 
 
+def call_on(name: str, function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)` under `use_backend(name)`, without the cost of a context manager."""
+    previous, _forced.name = _forced.name, name
+    try:
+        return function(*args)
+    finally:
+        _forced.name = previous
+
+
 def refusal(
     backend: str, device: torch.device, dtype: torch.dtype, has_cuda_kernel: bool = False
 ) -> str | None:

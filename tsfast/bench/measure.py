@@ -11,8 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast import use_backend
-from tsfast.backends import select
+from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
 from tsfast.bench.timing import (
     COPY_FLOATS,
@@ -68,12 +67,7 @@ def variant(workload: Workload, name: str) -> Callable[[], list[Tensor]]:
     if name == "compiled":
         torch.compiler.reset()
         forward = _compiled(forward)
-
-    def step() -> list[Tensor]:
-        with use_backend("reference"):
-            return workload.step(forward)
-
-    return step
+    return functools.partial(call_on, "reference", workload.step, forward)
 
 
 def _compiled(forward: Callable[[], Tensor]) -> Callable[[], Tensor]:

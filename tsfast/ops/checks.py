@@ -5,6 +5,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
+
+from tsfast.backends.native import is_plain
 
 Shape = Sequence[int | str]  # a string names an axis that may have any size
 
@@ -39,13 +42,8 @@ def same_device(name: str, value: Tensor, like: Tensor) -> None:
 
 def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
     """A floating-point tensor, on the device and in the precision of `like`."""
-    # The usual case first, in one expression: at batch 1 the checks are much of an op's time.
-    if (
-        isinstance(value, Tensor)
-        and value.dtype is torch.float32
-        and (like is None or (like.dtype is torch.float32 and value.is_cpu and like.is_cpu))
-        and (shape is None or _fits(value.shape, shape))
-    ):
+    # The usual case first, in one call: at batch 1 the checks are much of an op's time.
+    if not is_dynamo_compiling() and is_plain(value, shape, like):
         return
     _tensor(name, value, shape, like)
     if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:

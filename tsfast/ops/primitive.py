@@ -18,9 +18,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, empty_like, is_grad_enabled
+from torch._C import _are_functorch_transforms_active, _get_tracing_state, _len_torch_dispatch_stack
+from torch.compiler import is_compiling
+from torch.nn import Parameter
 
 from tsfast.backends import launcher
+from tsfast.backends.recycling import SMALLEST, recycler
 from tsfast.ops.layout import dense_like
 
 _library = torch.library.Library("tsfast", "FRAGMENT")
@@ -33,17 +37,22 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
     return getattr(torch.ops.tsfast, name).default
 
 
+def is_traced() -> bool:
+    """Whether something records or transforms the operators that run."""
+    return bool(
+        is_compiling()
+        or _len_torch_dispatch_stack()
+        or _are_functorch_transforms_active()
+        or _get_tracing_state()
+    )
+
+
 def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
     """Whether something traces the call, or a tensor is more than its memory."""
-    if (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._get_tracing_state()
-    ):
+    if is_traced():
         return True
     for x in tensors:
-        if x is None or type(x) is torch.nn.Parameter:
+        if x is None or type(x) is Parameter:
             continue
         if type(x) is not Tensor or x.is_neg() or x._is_zerotensor():
             return True
@@ -118,7 +127,7 @@ class Primitive:
             tensors = self._flatten(tensors)
         if _needs_dispatcher(tensors):
             return self.op(backend, *inputs)
-        if torch.is_grad_enabled():
+        if is_grad_enabled():
             return self.apply(backend, inputs, *tensors)
         return self._forward(backend, *inputs)
 
@@ -134,6 +143,9 @@ class Primitive:
     def _forward(self, backend: str, *inputs: Any) -> Any:
         result = self.allocate(*inputs)
         outputs = result if type(result) is tuple else (result,)
+        for output in outputs:
+            if output.nbytes >= SMALLEST and backend == "cpu":
+                recycler.warm(output)
         launcher(backend, self.family, self.forward_name)(*inputs, *outputs)
         return result
 
@@ -145,12 +157,18 @@ class Primitive:
         args: Sequence[Any],
     ) -> list[Tensor | None]:
         """A gradient or None for each flag. Without a back end they are only allocated."""
-        gradients = [
-            (torch.empty_like(x) if i < self.same_layout else dense_like(x)) if wanted else None
-            for i, (wanted, x) in enumerate(zip(needed, tensors, strict=False))
-        ]
+        gradients: list[Tensor | None] = [None] * len(needed)
+        for i, wanted in enumerate(needed):
+            if not wanted:
+                continue
+            gradient = gradients[i] = (empty_like if i < self.same_layout else dense_like)(
+                tensors[i]
+            )
+            if backend == "cpu" and gradient.nbytes >= SMALLEST:
+                recycler.warm(gradient)
         if backend:
-            launcher(backend, self.family, self.backward_name)(*args, *self._regroup(gradients, 0))
+            grouped = gradients if self.list_at is None else self._regroup(gradients, 0)
+            launcher(backend, self.family, self.backward_name)(*args, *grouped)
         return gradients
 
     def _dispatched_backward(
@@ -193,7 +211,7 @@ class Primitive:
         args = *inputs, *ctx.options, *stored[count:], *grads
         if not any(needed):
             return *[None] * len(needed), *fixed
-        if torch.is_grad_enabled() or _needs_dispatcher((*stored, *grads)):
+        if is_grad_enabled() or _needs_dispatcher((*stored, *grads)):
             found = iter(self.backward_op(ctx.backend, list(needed), *args))
             return *[next(found) if wanted else None for wanted in needed], *fixed
         return *self._backward(ctx.backend, needed, stored, args), *fixed

@@ -29,8 +29,8 @@ def _narrow(value: Any, dtype: torch.dtype) -> Any:
 
 
 def autocasting(x: Tensor) -> bool:
-    if x.is_cpu:
-        return torch.is_autocast_enabled("cpu")
+    if x.is_cpu:  # the first test is the quicker
+        return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled("cpu")
     kind = x.device.type
     return kind != "meta" and torch.is_autocast_enabled(kind)
 

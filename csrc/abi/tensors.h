@@ -1,0 +1,82 @@
+// Reads a torch tensor's pointer, sizes and strides without libtorch: in one call through DLPack's
+// C exchange API where torch offers it, and otherwise from its Python attributes.
+#pragma once
+
+#include <pybind11/pybind11.h>
+
+#include <vector>
+
+#include "abi/abi.h"
+
+namespace tsfast::abi {
+
+namespace py = pybind11;
+
+// The layout of DLPack's DLTensor, which is fixed within its major version 1.
+struct TensorInfo {
+  char* data;
+  std::int32_t device_type, device_number, rank;
+  std::uint8_t kind, bits;
+  std::uint16_t lanes;
+  const Index *size, *stride;
+  std::uint64_t byte_offset;
+
+  static constexpr std::uint8_t kInteger = 0, kFloat = 2;
+  bool is_float32() const { return kind == kFloat && bits == 32; }
+  bool is_int64() const { return kind == kInteger && bits == 64; }
+  bool is_cpu() const { return device_type == 1; }
+};
+
+class TensorReader {
+ public:
+  TensorReader() : torch_(py::module_::import("torch")), tensor_(torch_.attr("Tensor")) {
+    const py::object capsule = py::getattr(tensor_, "__dlpack_c_exchange_api__", py::none());
+    constexpr const char* kName = "dlpack_exchange_api";
+    if (!PyCapsule_IsValid(capsule.ptr(), kName)) return;
+    const auto* api = static_cast<const Exchange*>(PyCapsule_GetPointer(capsule.ptr(), kName));
+    if (api->major == 1) describe_ = api->describe;
+  }
+
+  // False for anything but an ordinary tensor or parameter with memory, and on an older torch.
+  bool read_quickly(PyObject* value, TensorInfo& info) const {
+    const auto* type = reinterpret_cast<PyObject*>(Py_TYPE(value));
+    if (!describe_ || (type != tensor_.ptr() && type != parameter_.ptr())) return false;
+    if (describe_(value, &info) == 0) return true;
+    PyErr_Clear();
+    return false;
+  }
+
+  // The sizes and strides last as long as the tensor and `memory` stay unchanged.
+  TensorInfo read(py::handle tensor, std::vector<Index>& memory) const {
+    TensorInfo info{};
+    if (read_quickly(tensor.ptr(), info)) return info;
+    memory.clear();
+    for (const py::object& values : {py::getattr(tensor, "shape"), tensor.attr("stride")()}) {
+      for (py::handle value : values) memory.push_back(value.cast<Index>());
+    }
+    info = {reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<std::uintptr_t>())};
+    info.rank = memory.size() / 2;
+    info.size = memory.data();
+    info.stride = info.size + info.rank;
+    const py::object dtype = tensor.attr("dtype");
+    if (dtype.is(float32_)) info.kind = TensorInfo::kFloat, info.bits = 32;
+    if (dtype.is(int64_)) info.kind = TensorInfo::kInteger, info.bits = 64;
+    return info;
+  }
+
+  int threads() const { return get_num_threads_().cast<int>(); }
+
+ private:
+  struct Exchange {
+    std::uint32_t major, minor;
+    const void *older, *allocate, *from_python, *to_python;
+    int (*describe)(void* tensor, TensorInfo* info);
+  };
+
+  const py::object torch_, tensor_, parameter_ = torch_.attr("nn").attr("Parameter");
+  const py::object float32_ = torch_.attr("float32"), int64_ = torch_.attr("int64");
+  const py::object get_num_threads_ = torch_.attr("get_num_threads");
+  int (*describe_)(void*, TensorInfo*) = nullptr;
+};
+
+}  // namespace tsfast::abi
