@@ -1,69 +1,156 @@
 // A mixture of perceptrons: y[t] = Σ_j gate[t, j] · dropout(MLP_expert[t, j](x[t])).
 //
 // A slot is one choice t·k + j. Slots are sorted by expert and cut into blocks, and a block is
-// gathered, run through both layers and scattered while it is in cache. Threads share the blocks
-// by their size, not by expert, so the load is even however the tokens fall.
-#include <deque>
+// gathered, run through both layers and scattered while it is in cache. Threads share the slots,
+// not the experts, so the load is even however the tokens fall. An expert may get any number of
+// rows, so they are the scalar factor of every product, and none is padded. The hidden units go a
+// chunk at a time, and each chunk's products fetch the weights of the next.
 #include <numeric>
 
-#include "feed_forward.h"
 #include "indices.h"
+#include "simd/gemm.h"
+#include "simd/math.h"
 #include "simd/parallel.h"
+#include "simd/random.h"
 
 namespace tsfast {
 namespace {
 
 using Choices = Dense<const Index, 2>;
 
-struct Plan {
-  struct Part {
-    Index expert, first, count;  // `first` counts sorted slots
-    bool opens;                  // the expert's first block
-  };
-  std::vector<Index> slots, starts;
-  std::vector<Part> blocks;
-
-  Plan(const Choices& experts, Index count) : slots(experts.numel()), starts(count + 1) {
-    const Index total = slots.size();
-    check_indices("experts", {experts.data, {total}, {1}}, count);
-    for (Index slot = 0; slot < total; ++slot) ++starts[experts.data[slot] + 1];
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    std::vector<Index> next = starts;
-    for (Index slot = 0; slot < total; ++slot) slots[next[experts.data[slot]]++] = slot;
-    for (Index e = 0; e < count; ++e) {
-      // Blocks of nearly equal size: a last one of a single vector would be bound by loads.
-      for (Index first = starts[e], left; (left = starts[e + 1] - first) > 0;) {
-        const Index size = round_up(ceil_div(left, ceil_div(left, kBlockRows)), kLanes);
-        blocks.push_back({e, first, std::min(size, left), first == starts[e]});
-        first += blocks.back().count;
-      }
-    }
-  }
-
-  Team team(Widths widths) const { return {Index(slots.size()), widths.hidden * widths.input}; }
-
-  // The blocks whose middle lies in the share.
-  Range blocks_of(const Share& share) const {
-    const auto from = [&](Index slot) {
-      const auto before = [&](const Part& part) { return part.first + part.count / 2 < slot; };
-      return Index(std::partition_point(blocks.begin(), blocks.end(), before) - blocks.begin());
-    };
-    return {from(share.begin), from(share.end)};
-  }
-};
+constexpr Index kChunk = 128;             // hidden units at a time
+constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of cache lines
+constexpr Index kBlockFloats = 32 << 10;  // of a block's input
 
 struct Experts {
   const DenseIn<3>& w1;
   const DenseIn<2>& b1;
   const DenseIn<3>& w2;
   const DenseIn<2>& b2;
-
-  Widths widths() const { return {w1.size[2], w1.size[1], w2.size[1]}; }
-  Perceptron operator[](Index e) const { return {w1.at(e), b1.at(e), w2.at(e), b2.at(e)}; }
+  const Index count = w1.size[0], input = w1.size[2], hidden = w1.size[1], output = w2.size[1];
 };
 
-void gather(const DenseIn<2>& x, const Index* slots, Index count, Index k, Rows<float> to) {
-  for (Index i = 0; i < count; ++i) std::copy_n(x.at(slots[i] / k), x.size[1], to[i]);
+struct Part {
+  Index expert, first, count;  // `first` counts sorted slots
+};
+
+struct Plan {
+  std::vector<Index> slots, starts;
+  const Index most_rows;
+  const Team team;
+
+  Plan(const Choices& chosen, const Experts& experts)
+      : slots(chosen.numel()),
+        starts(experts.count + 1),
+        most_rows(
+            std::min(chosen.numel(), std::clamp<Index>(kBlockFloats / experts.input, 96, 288))),
+        team(chosen.numel(), experts.hidden * experts.input) {
+    const Index total = slots.size();
+    check_indices("experts", {chosen.data, {total}, {1}}, experts.count);
+    for (Index slot = 0; slot < total; ++slot) ++starts[chosen.data[slot] + 1];
+    std::partial_sum(starts.begin(), starts.end(), starts.begin());
+    std::vector<Index> next = starts;
+    for (Index slot = 0; slot < total; ++slot) slots[next[chosen.data[slot]]++] = slot;
+  }
+
+  Index owner(Index sorted_slot) const {
+    return std::upper_bound(starts.begin(), starts.end(), sorted_slot) - starts.begin() - 1;
+  }
+
+  // A share's slots. A cut near the start of an expert moves there, so that one thread reads it.
+  Range range_of(const Share& share) const {
+    const auto moved = [&](Index cut) {
+      if (cut == Index(slots.size())) return cut;
+      const Index before = starts[owner(cut)], after = starts[owner(cut) + 1];
+      const Index nearest = cut - before <= after - cut ? before : after;
+      return std::abs(nearest - cut) <= 12 ? nearest : cut;
+    };
+    return {moved(share.begin), moved(share.end)};
+  }
+
+  // The block that starts at `first`, among blocks of nearly equal size; empty at the end.
+  Part part_at(Index first, Index end) const {
+    if (first >= end) return {0, first, 0};
+    const Index expert = owner(first), left = std::min(end, starts[expert + 1]) - first;
+    return {expert, first, ceil_div(left, ceil_div(left, most_rows))};
+  }
+};
+
+// A block and some of its hidden units.
+struct Chunk {
+  Part part;
+  Index first, count;
+};
+
+// Calls body(chunk, the one after it) over a range of slots.
+template <class Body>
+void for_chunks(const Plan& plan, Range own, Index hidden, Body body) {
+  const auto chunk_at = [=](Part part, Index first) {
+    return Chunk{part, first, std::min(kChunk, hidden - first)};
+  };
+  for (Chunk now = chunk_at(plan.part_at(own.begin, own.end), 0); now.part.count;) {
+    const Chunk next = now.first + kChunk < hidden
+                           ? chunk_at(now.part, now.first + kChunk)
+                           : chunk_at(plan.part_at(now.part.first + now.part.count, own.end), 0);
+    body(now, next);
+    now = next;
+  }
+}
+
+// A thread's working memory, and the first layer, which backward may need too.
+struct Workspace {
+  const Experts& experts;
+  Scratch<float> input, weights, units;
+  Ahead ahead;
+
+  Workspace(const Experts& experts, Index rows)
+      : experts(experts),
+        input(rows * experts.input),
+        weights(kPitch * round_up(std::max(experts.input, experts.output), kLanes)),
+        units(rows * kPitch) {}
+
+  Rows<const float> first_weights(const Chunk& chunk) const {
+    return {experts.w1.at(chunk.part.expert, chunk.first), experts.input};
+  }
+  Rows<const float> second_weights(const Chunk& chunk) const {
+    return {experts.w2.at(chunk.part.expert, 0, chunk.first), experts.hidden};
+  }
+
+  void expect(const Chunk& chunk) {
+    if (chunk.part.count == 0) return;
+    ahead.add(first_weights(chunk), chunk.count, experts.input);
+    ahead.add(second_weights(chunk), experts.output, chunk.count);
+  }
+
+  // The activated hidden units of the gathered input.
+  void first_layer(const Chunk& chunk, Rows<float> to) {
+    transpose(first_weights(chunk), chunk.count, experts.input, {weights, kPitch});
+    gemm({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
+         {weights, kPitch}, to, Write::Assign, &ahead);
+    for_vectors(chunk.count, [&](Index j, auto lanes) {
+      const Vec bias = lanes.load(experts.b1.at(chunk.part.expert, chunk.first + j));
+      float* at = to.data + j;
+      for (Index row = chunk.part.count, pitch = to.pitch; row > 0; --row, at += pitch) {
+        lanes.store(at, at_least(lanes.load(at) + bias, Vec{}));
+      }
+    });
+  }
+};
+
+void copy_row(const float* from, Index width, float* to) {
+  for_vectors(width, [=](Index j, auto lanes) { lanes.store(to + j, lanes.load(from + j)); });
+}
+
+void gather(const DenseIn<2>& x, const Index* slots, Index count, Index k, float* to) {
+  for (Index i = 0; i < count; ++i) copy_row(x.at(slots[i] / k), x.size[1], to + i * x.size[1]);
+}
+
+// The rows that a block's slots stand for, in a tensor with one for every `k` slots.
+void expect_rows(const Plan& plan, Part part, const float* data, Index width, Index k,
+                 Ahead& ahead) {
+  for (Index i = part.first; data && i < part.first + part.count; ++i) {
+    ahead.add({data + plan.slots[i] / k * width, width}, 1, width);
+  }
 }
 
 // y[t] = Σ_j gates[t, j] · rows[t·k + j], with gates of one if there are none.
@@ -82,34 +169,46 @@ void sum_choices(const float* rows, const float* gates, Index k, const DenseOut<
   });
 }
 
-// `rows` receives each slot's result before its gate.
+// `rows` receives each slot's result before its gate, and `saved` the hidden layer in sorted order.
 void mixture_forward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> b1, DenseIn<3> w2,
                      DenseIn<2> b2, Choices chosen, Seed seed, double rate, bool /*save*/,
-                     DenseOut<2> y, DenseOut<2> rows, DenseOut<3> saved) {
+                     DenseOut<2> y, DenseOut<2> rows, DenseOut<2> saved) {
   const Experts experts{w1, b1, w2, b2};
-  const Widths widths = experts.widths();
-  const Plan plan(chosen, w1.size[0]);
-  const Index k = chosen.size[1], width = widths.output;
-  plan.team(widths).run([&](const Share& share) {
-    PerceptronRunner runner(widths, Activation::Relu, {{}, 0});
-    Scratch<float> input(kBlockRows * widths.input), output(kBlockRows * width);
+  const Plan plan(chosen, experts);
+  const Index k = chosen.size[1], width = experts.output, pitch = round_up(width, kLanes);
+  plan.team.run([&](const Share& share) {
+    Workspace work(experts, plan.most_rows);
+    Scratch<float> output(plan.most_rows * pitch);
     const Dropout dropout(seed, rate);
-    for (auto [i, end] = plan.blocks_of(share); i < end; ++i) {
-      const Plan::Part block = plan.blocks[i];
-      const Index* slots = plan.slots.data() + block.first;
-      gather(x, slots, block.count, k, {input, widths.input});
-      runner.forward(experts[block.expert], {{input, widths.input}, block.count, 0},
-                     saved ? saved.at(i) : nullptr, {output, width});
-      for (Index row = 0; row < block.count; ++row) {
+    for_chunks(plan, plan.range_of(share), experts.hidden, [&](Chunk chunk, Chunk next) {
+      const Part part = chunk.part;
+      const Index* slots = plan.slots.data() + part.first;
+      if (chunk.first == 0) gather(x, slots, part.count, k, work.input);
+      work.ahead.clear();
+      work.expect(next);
+      if (next.first == 0) {
+        expect_rows(plan, next.part, x.data, experts.input, k, work.ahead);
+        expect_rows(plan, part, rows.data, width, 1, work.ahead);
+        expect_rows(plan, part, k == 1 ? y.data : nullptr, width, 1, work.ahead);
+      }
+      const Rows<float> units = saved
+                                    ? Rows<float>{saved.at(part.first, chunk.first), experts.hidden}
+                                    : Rows<float>{work.units, kPitch};
+      work.first_layer(chunk, units);
+      transpose(work.second_weights(chunk), width, chunk.count, {work.weights, pitch});
+      gemm({part.count, width, chunk.count}, {units.data, units.pitch, 1}, {work.weights, pitch},
+           {output, pitch}, add_if(chunk.first > 0), &work.ahead);
+      for (Index row = 0; next.first == 0 && row < part.count; ++row) {
         const Index at = slots[row] * width;
-        const float gate = gates.data[slots[row]], *from = output + row * width;
-        for_vectors(width, [&](Index j, auto lanes) {
-          const Vec value = dropout.apply(lanes.load(from + j), Positions::consecutive(at + j));
+        const float gate = gates.data[slots[row]], *from = output + row * pitch;
+        for_vectors(width, [=, bias = b2.at(part.expert)](Index j, auto lanes) {
+          const Vec sum = lanes.load(from + j) + lanes.load(bias + j);
+          const Vec value = dropout.apply(sum, Positions::consecutive(at + j));
           lanes.store(rows.data + at + j, value);
           if (k == 1) lanes.store(y.data + at + j, value * gate);
         });
       }
-    }
+    });
   });
   if (k > 1) sum_choices(rows.data, gates.data, k, y);
 }
@@ -138,69 +237,129 @@ struct Gradients {
   }
 };
 
+// The gradient of each slot's result, from that of its token, and the gradient of its gate.
+void spread_gradient(const Index* slots, Index count, Index k, const DenseIn<2>& gates,
+                     const DenseIn<2>& rows, const DenseIn<2>& dy, Dropout dropout, float* to,
+                     const DenseOut<2>& dgates) {
+  const Index width = dy.size[1];
+  for (const Index* slot = slots; slot < slots + count; ++slot, to += width) {
+    const Index at = *slot * width;
+    const float gate = gates.data[*slot], *from = dy.at(*slot / k);
+    const float* result = dgates ? rows.data + at : nullptr;
+    Vec along{};
+    for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+      const Vec value = lanes.load(from + j);
+      if (result) along += value * lanes.load(result + j);
+      lanes.store(to + j, dropout.apply(value * gate, Positions::consecutive(at + j)));
+    });
+    if (result) dgates.data[*slot] = sum_lanes(along);
+  }
+}
+
+// Zeroes the gradient of the units that were off, and adds its rows to `bias_sum`.
+void through_relu(Rows<const float> units, Index rows, Index count, Rows<float> copy,
+                  Rows<float> grad, float* bias_sum, bool fresh) {
+  for_vectors(count, [=](Index j, auto lanes) {
+    Vec total = fresh || !bias_sum ? Vec{} : lanes.load(bias_sum + j);
+    for (Index row = 0; row < rows; ++row) {
+      const Vec unit = lanes.load(units[row] + j);
+      const Vec value = unit <= 0 ? Vec{} : lanes.load(grad[row] + j);
+      store(copy[row] + j, unit);
+      store(grad[row] + j, value);
+      total += value;
+    }
+    if (bias_sum) lanes.store(bias_sum + j, total);
+  });
+}
+
 void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> b1, DenseIn<3> w2,
                       DenseIn<2> b2, Choices chosen, Seed seed, double rate, bool /*save*/,
-                      DenseIn<2> rows, DenseIn<3> saved, DenseIn<2> dy, DenseOut<2> dx,
+                      DenseIn<2> rows, DenseIn<2> saved, DenseIn<2> dy, DenseOut<2> dx,
                       DenseOut<2> dgates, DenseOut<3> dw1, DenseOut<2> db1, DenseOut<3> dw2,
                       DenseOut<2> db2) {
   const Experts experts{w1, b1, w2, b2};
-  const Widths widths = experts.widths();
-  const Plan plan(chosen, w1.size[0]);
-  const Index k = chosen.size[1], width = widths.output, hidden = widths.hidden;
+  const Plan plan(chosen, experts);
+  const Index k = chosen.size[1], input = experts.input, hidden = experts.hidden;
+  const Index width = experts.output;
   const Gradients all{{dw1.data, db1.data, dw2.data, db2.data},
-                      {hidden * widths.input, hidden, hidden * width, width}};
-  const Team team = plan.team(widths);
+                      {hidden * input, hidden, hidden * width, width}};
   // A share that takes over an expert from the one before sums into memory of its own.
-  Scratch<float> carried((team.size() - 1) * all.total());
+  Scratch<float> carried((plan.team.size() - 1) * all.total());
   const auto carried_by = [&](int share) {
     return all.placed_in(carried + (share - 1) * all.total());
   };
-  Scratch<float> slot_grads(dx && k > 1 ? chosen.numel() * widths.input : 0);
-  const Rows<float> input_grads{k > 1 ? slot_grads.data() : dx.data, widths.input};
+  Scratch<float> slot_grads(dx && k > 1 ? chosen.numel() * input : 0);
+  const Rows<float> input_grads{dx && k > 1 ? slot_grads.data() : dx.data, input};
 
-  team.run([&](const Share& share) {
-    PerceptronRunner runner(widths, Activation::Relu, {{}, 0});
-    Scratch<float> input(kBlockRows * widths.input), grad(kBlockRows * width),
-        back(kBlockRows * widths.input), transposed(hidden * width);
+  plan.team.run([&](const Share& share) {
+    Workspace work(experts, plan.most_rows);
+    Scratch<float> grad(plan.most_rows * width), unit_grad(plan.most_rows * kPitch),
+        back(plan.most_rows * input);
     const Dropout dropout(seed, rate);
-    const Range own = plan.blocks_of(share);
-    Gradients sums{};
-    for (Index i = own.begin; i < own.end; ++i) {
-      const Plan::Part block = plan.blocks[i];
-      const Index* slots = plan.slots.data() + block.first;
-      const bool fresh = block.opens || i == own.begin;
-      if (fresh) sums = block.opens ? all.of(block.expert) : carried_by(share.number);
-      gather(x, slots, block.count, k, {input, widths.input});
-      for (Index row = 0; row < block.count; ++row) {
-        const Index at = slots[row] * width;
-        const float gate = gates.data[slots[row]], *from = dy.at(slots[row] / k);
-        float* to = grad + row * width;
-        Vec along{};
-        for_vectors(width, [&](Index j, auto lanes) {
-          const Vec value = lanes.load(from + j);
-          if (dgates) along += value * lanes.load(rows.data + at + j);
-          lanes.store(to + j, dropout.apply(value * gate, Positions::consecutive(at + j)));
-        });
-        if (dgates) dgates.data[slots[row]] = sum_lanes(along);
+    const Range own = plan.range_of(share);
+    for_chunks(plan, own, hidden, [&](Chunk chunk, Chunk next) {
+      const auto [expert, first, count] = chunk.part;
+      const Index* slots = plan.slots.data() + first;
+      const bool taken_over = plan.starts[expert] < own.begin;
+      const bool fresh = first == std::max(own.begin, plan.starts[expert]);
+      const auto [w1_sum, b1_sum, w2_sum, b2_sum] =
+          (taken_over ? carried_by(share.number) : all.of(expert)).data;
+      if (chunk.first == 0) {
+        gather(x, slots, count, k, work.input);
+        spread_gradient(slots, count, k, gates, rows, dy, dropout, grad, dgates);
+        if (b2_sum && fresh) std::fill_n(b2_sum, width, 0.f);
+        for (Index row = 0; b2_sum && row < count; ++row) add_to(b2_sum, grad + row * width, width);
       }
-      runner.backward(
-          experts[block.expert], {{input, widths.input}, block.count, 0},
-          saved ? saved.at(i) : nullptr, {grad, width}, {dx ? back.data() : nullptr, widths.input},
-          {sums.data[0], sums.data[1], dw2 ? transposed.data() : nullptr, sums.data[3], fresh});
-      for (Index row = 0; dx && row < block.count; ++row) {
-        std::copy_n(back + row * widths.input, widths.input, input_grads[slots[row]]);
+
+      const Rows<float> dw1_rows{w1_sum ? w1_sum + chunk.first * input : nullptr, input};
+      const Rows<float> dw2_rows{w2_sum ? w2_sum + chunk.first : nullptr, hidden};
+      const auto saved_units = [&](const Chunk& which) {
+        return Rows<const float>{saved.at(which.part.first, which.first), hidden};
+      };
+      work.ahead.clear();
+      if (saved) work.ahead.add(saved_units(chunk), count, chunk.count);
+      if (w1_sum) work.ahead.add(dw1_rows, chunk.count, input);
+      if (w2_sum) work.ahead.add(dw2_rows, width, chunk.count);
+      work.expect(next);
+      if (next.first == 0) {
+        expect_rows(plan, chunk.part, input_grads.data, input, 1, work.ahead);
+        expect_rows(plan, next.part, x.data, input, k, work.ahead);
+        expect_rows(plan, next.part, dy.data, width, k, work.ahead);
+        expect_rows(plan, next.part, dgates ? rows.data : nullptr, width, 1, work.ahead);
       }
-      if (dw2 && (i + 1 == own.end || plan.blocks[i + 1].opens)) {
-        transpose({transposed, width}, hidden, width, {sums.data[2], hidden});
+
+      const Rows<float> units{work.units, kPitch}, dunits{unit_grad, kPitch};
+      if (!saved) work.first_layer(chunk, units);
+      for (Index o = 0; o < width; ++o) {
+        copy_row(work.second_weights(chunk)[o], chunk.count, work.weights + o * kPitch);
       }
-    }
+      gemm({count, chunk.count, width}, {grad, width, 1}, {work.weights, kPitch}, dunits,
+           Write::Assign, &work.ahead);
+      through_relu(saved ? saved_units(chunk) : Rows<const float>(units), count, chunk.count, units,
+                   dunits, b1_sum ? b1_sum + chunk.first : nullptr, fresh);
+      if (dx) {
+        gemm({count, input, chunk.count}, {unit_grad, kPitch, 1}, work.first_weights(chunk),
+             {back, input}, add_if(chunk.first > 0), &work.ahead);
+      }
+      if (w1_sum) {
+        gemm({chunk.count, input, count}, {unit_grad, 1, kPitch}, {work.input, input}, dw1_rows,
+             add_if(!fresh), &work.ahead);
+      }
+      if (w2_sum) {
+        gemm({width, chunk.count, count}, {grad, 1, width}, units, dw2_rows, add_if(!fresh),
+             &work.ahead);
+      }
+      for (Index row = 0; dx && next.first == 0 && row < count; ++row) {
+        copy_row(back + row * input, input, input_grads[slots[row]]);
+      }
+    });
   });
-  for (int number = 1; number < team.size(); ++number) {
-    const Range own = plan.blocks_of(team.share(number));
-    if (own.begin == own.end || plan.blocks[own.begin].opens) continue;
-    all.of(plan.blocks[own.begin].expert).add(carried_by(number));
+  for (int number = 1; number < plan.team.size(); ++number) {
+    const Range own = plan.range_of(plan.team.share(number));
+    if (own.begin >= own.end || plan.starts[plan.owner(own.begin)] == own.begin) continue;
+    all.of(plan.owner(own.begin)).add(carried_by(number));
   }
-  for (Index e = 0; e < w1.size[0]; ++e) {
+  for (Index e = 0; e < experts.count; ++e) {
     if (plan.starts[e] == plan.starts[e + 1]) all.of(e).clear();
   }
   if (dx && k > 1) sum_choices(slot_grads, nullptr, k, dx);

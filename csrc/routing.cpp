@@ -139,10 +139,18 @@ void route_forward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_e
   });
 }
 
-void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index,
+void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
                     float eta, DenseIn<2> weights, ChosenIn experts, DenseIn<2> daffinity,
                     DenseIn<2> dweights, DenseOut<2> dz, DenseOut<2> dbases) {
   const Index width = bases.size[0], all = bases.size[1], columns = all / num_experts;
+  const auto is_zero = [](float value) { return value == 0; };
+  // A single gate is one whatever the scores, so only the affinity's own gradient counts.
+  if (k == 1 && std::all_of(daffinity.data, daffinity.data + daffinity.numel(), is_zero)) {
+    for (const DenseOut<2>& gradient : {dz, dbases}) {
+      std::fill_n(gradient.data, gradient.numel(), 0.f);
+    }
+    return;
+  }
   const Team team = team_for(z.size[0], 3 * bases.numel());
   Scratch<float> transposed(dbases ? bases.numel() : 0);
   const SharedSum bases_sum(team, dbases ? transposed.data() : nullptr, bases.numel());

@@ -8,6 +8,7 @@ constexpr int kRows = 6;
 constexpr int kVectors = kLanes == 16 ? 4 : 2;
 // Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
 constexpr Index kDepthBlock = 192, kRowBlock = 96;
+constexpr Index kStepsPerFetch = 24;
 
 struct Panel {
   Scalars a;
@@ -17,6 +18,7 @@ struct Panel {
   int last_lanes;
   bool add;
   float imaginary_sign;
+  Ahead* ahead;
 };
 
 // Not inlined: the compiler would hoist the epilogue's values into the accumulators' registers.
@@ -30,16 +32,26 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
     __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
   }
-  for (Index k = panel.depth; k > 0; --k, a += depth_stride, b += panel.b.pitch) {
-    Vec right[Width];
-    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
-      right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+  Index left = panel.depth;
+  do {
+    Index steps = left;
+    if (!Paired && panel.ahead && panel.ahead->pending()) {
+      panel.ahead->fetch_piece();
+      steps = std::min(left, kStepsPerFetch);
     }
-    TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
-      const Vec left = splat(a[i / kParts * row_stride + i % kParts]);
-      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += left * right[j];
-    }
-  }
+    left -= steps;
+    do {
+      Vec right[Width];
+      TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+        right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+      }
+      TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
+        const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
+        TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
+      }
+      a += depth_stride, b += panel.b.pitch;
+    } while (--steps > 0);
+  } while (left > 0);
   asm volatile("" ::: "memory");
   const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
   const Rows<float> c = panel.c.from(row);
@@ -90,7 +102,7 @@ void multiply_panel_of(int width, const Panel& panel) {
 
 template <bool Paired>
 void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
-              float imaginary_sign) {
+              float imaginary_sign, Ahead* ahead) {
   const Index vectors = ceil_div(extents.columns, kLanes), panels = ceil_div(vectors, kVectors);
   const Index depth_block = extents.depth <= kDepthBlock
                                 ? extents.depth
@@ -110,7 +122,8 @@ void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Wr
                                           std::min(depth_block, extents.depth - k),
                                           lanes_at((done - 1) * kLanes, extents.columns),
                                           write == Write::Add || k > 0,
-                                          imaginary_sign});
+                                          imaginary_sign,
+                                          ahead});
       }
     }
   }
@@ -142,15 +155,23 @@ void dot_columns(Extents extents, Rows<const float> a, Rows<const float> b, Rows
 
 }  // namespace
 
-void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write) {
-  multiply<false>(extents, a, b, c, write, 0);
+void Ahead::add(Rows<const float> rows, Index count, Index width) {
+  if (rows.pitch == width) width *= count, count = 1;
+  for (Index row = 0; row < count; ++row) {
+    for (Index i = 0; i < width; i += kPiece) pieces_.push_back(rows[row] + i);
+  }
+}
+
+void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
+          Ahead* ahead) {
+  multiply<false>(extents, a, b, c, write, 0, ahead);
 }
 
 void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
                   Write write) {
   extents.columns *= 2;
   if (use == LeftFactor::RealPart) return gemm(extents, a, b, c, write);
-  multiply<true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f);
+  multiply<true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f, nullptr);
 }
 
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {

@@ -11,7 +11,7 @@ from tsfast.backends import select
 from tsfast.capacity import check_trainable
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.feed_forward import BLOCK_ROWS, worth_saving
+from tsfast.ops.feed_forward import worth_saving
 from tsfast.ops.primitive import primitive
 from tsfast.ops.routing import check_counts, subspace_route, topk_route
 from tsfast.ops.transient import KeepsResults
@@ -23,10 +23,9 @@ def _mixture(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
     seed: Tensor | None, p: float, save: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    slots, (count, width, hidden) = experts.numel(), w2.shape
-    blocks = slots // BLOCK_ROWS + count if save else 0
+    slots, (_, width, hidden) = experts.numel(), w2.shape
     y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
-    return y, rows, x.new_empty(blocks, hidden, BLOCK_ROWS)
+    return y, rows, x.new_empty(slots if save else 0, hidden)
 
 
 @in_float32
@@ -57,10 +56,8 @@ def moe_mlp(
         checks.index_range("experts", experts, count)
     if backend == "reference":
         return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
-    options = p, worth_saving(experts.numel(), width, hidden)
-    return _mixture(backend, x, weights, w1, b1, w2, b2, experts.long(), draw_seed(x, p), *options)[
-        0
-    ]
+    constants = experts.long(), draw_seed(x, p), p, worth_saving(experts.numel(), width, hidden)
+    return _mixture(backend, x, weights, w1, b1, w2, b2, *constants)[0]
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:

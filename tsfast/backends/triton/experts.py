@@ -53,8 +53,7 @@ def _sum_choices(rows: Tensor, gates: Tensor | None, k: int, y: Tensor) -> None:
 
 
 def _hidden_in(saved: Tensor, slots: int) -> Tensor:
-    units = saved.shape[1]
-    return saved.reshape(-1, units)[:slots] if len(saved) else saved.new_empty(slots, units)
+    return saved.contiguous() if len(saved) else saved.new_empty(slots, saved.shape[1])
 
 
 def mixture_forward(
@@ -62,7 +61,6 @@ def mixture_forward(
     seed: Tensor | None, p: float, save: bool, y: Tensor, rows: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     plan, k = _plan(experts, len(w1)), experts.shape[1]
-    saved.view(-1, saved.shape[1])[len(rows) :].zero_()
     hidden = _layer(plan, x, w1, b1, _hidden_in(saved, len(rows)), gather=k)
     _layer(
         plan, hidden, w2, b2, rows, gates=gates, gated=y if k == 1 else None, dropout=mask(p, seed)
