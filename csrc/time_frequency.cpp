@@ -3,11 +3,10 @@
 // Backward saves only Q and computes the tanh again.
 #include "time_frequency.h"
 
-#include <stdexcept>
-
 #include "bins.h"
 #include "lowrank.h"
 #include "moments.h"
+#include "shapes.h"
 
 namespace tsfast {
 namespace {
@@ -179,17 +178,6 @@ void blend_backward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> g
   if (dgain) *dgain.data = along_gain;
 }
 
-// A flat parameter in the shape that it must have.
-template <class T, int Rank>
-Dense<T, Rank> shaped(const View<T, 1>& flat, std::array<Index, Rank> size) {
-  Dense<T, Rank> view{{flat.data, size}};
-  if (view.numel() != flat.size[0])
-    throw std::invalid_argument("an encoder weight has the wrong size");
-  for (Index axis = Rank - 1, stride = 1; axis >= 0; stride *= size[axis--])
-    view.stride[axis] = stride;
-  return view;
-}
-
 // Every stage of every scale in one call, for small batches without gradients, where a call from
 // Python costs more than a stage. Each scale has (kernel, F, b), or with a rank (mix, basis, F, b).
 void encode_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gains, In<3> total,
@@ -201,21 +189,17 @@ void encode_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gain
     const std::array<Index, 5> size{batch, channels, bins, frames, 2};
     const Index count = batch * channels * bins * frames * 2;
     Scratch<float> first(count), second(count);
-    const auto input = [&](const float* data) {
-      return shaped<const float, 5>({data, {count}}, size);
-    };
-    const auto output = [&](float* data) { return shaped<float, 5>({data, {count}}, size); };
+    const auto input = [&](const float* data) { return dense<5>(data, size); };
+    const auto output = [&](float* data) { return dense<5>(data, size); };
     analyze_forward(x, 2 * hop, hop, frames, length, false, output(first));
-    const auto kernel =
-        shaped<const float, 5>(own[each - 3], {rank ? rank : 1, bins, frames, frames, 2});
+    const auto kernel = shaped<5>(own[each - 3], {rank ? rank : 1, bins, frames, frames, 2});
     if (rank)
-      lowrank_product_forward(input(first), shaped<const float, 3>(own[0], {channels, rank, 2}),
-                              kernel, true, output(second));
+      lowrank_product_forward(input(first), shaped<3>(own[0], {channels, rank, 2}), kernel, true,
+                              output(second));
     else
       bin_product_forward(input(first), kernel, {}, true, output(second));
-    blend_forward(input(second), shaped<const float, 3>(own[each - 2], {bins, bins, 2}),
-                  shaped<const float, 3>(own[each - 1], {bins, 1, 2}),
-                  {gains ? gains.at(scale) : nullptr}, {},
+    blend_forward(input(second), shaped<3>(own[each - 2], {bins, bins, 2}),
+                  shaped<3>(own[each - 1], {bins, 1, 2}), {gains ? gains.at(scale) : nullptr}, {},
                   scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0, y);
   }
 }

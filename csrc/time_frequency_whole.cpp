@@ -1,184 +1,59 @@
-// One scale of TFDNet's encoder in a single pass, for many series that share a kernel: STFT, the
-// per-bin product, the feed-forward, the inverse STFT and the blend.
+// One scale of TFDNet's encoder in a single pass, for many series that share their kernels: STFT,
+// the gates if there are any, the per-bin product, the feed-forward, the inverse STFT and the
+// blend.
 //
 // A block of series stays in the vector lanes throughout, so no spectrogram is transposed or goes
-// to memory, apart from the product Q, which backward reads. The kernel is the scalar factor, and a
-// complex product takes three real ones. There is one kernel for all channels, or one for each.
+// to memory, apart from the product Q, which backward reads.
 #include <stdexcept>
 
-#include "simd/gemm.h"
-#include "time_frequency.h"
+#include "time_frequency_products.h"
 
 namespace tsfast {
 namespace {
 
-template <int First>
-struct EveryOther {
-  static constexpr int source(int lane) { return 2 * lane + First; }
-};
-
-// Blocks of `lanes` series that share a kernel. Blocks of one kernel are neighbours.
-struct Blocking {
-  Framing framing;
-  Index batch, channels, kernels, lanes, series, per_kernel;
-
-  Blocking(const In<3>& x, const DenseIn<5>& kernel, Index n_fft, Index hop, Index lanes)
-      : framing{n_fft, hop, kernel.size[2], x.size[1]},
-        batch(x.size[0]),
-        channels(x.size[2]),
-        kernels(kernel.size[0]),
-        lanes(lanes),
-        series(batch * channels / kernels),
-        per_kernel(ceil_div(series, lanes)) {}
-
-  Team team() const {
-    return {kernels * per_kernel, framing.size() * (framing.frames + 50) * lanes / kLanes};
+// Calls body(bin, term) for each of a block's products, and before it expect(…) for the next one.
+template <class Expect, class Body>
+void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body) {
+  for (Index i = 0, count = blocks.framing.bins() * blocks.terms; i < count; ++i) {
+    ahead.clear();
+    if (i + 1 < count) expect((i + 1) / blocks.terms, (i + 1) % blocks.terms);
+    body(i / blocks.terms, i % blocks.terms);
   }
-  Index size() const { return framing.size() * lanes / kLanes; }
-  Index vectors(Index block) const {
-    return ceil_div(std::min(lanes, series - block % per_kernel * lanes), kLanes);
-  }
-  Tile tile(Index block, Index vector) const {
-    const Index own = block / per_kernel;
-    return {batch, kernels > 1 ? Range{own, own + 1} : Range{0, channels},
-            block % per_kernel * lanes + vector * kLanes};
-  }
-  bool is_real(Index bin) const { return bin == 0 || 2 * bin == framing.n_fft; }
-
-  void transform(Stft& stft, const In<3>& x, Index block, Vec* planar) const {
-    for (Index v = 0, count = vectors(block); v < count; ++v) {
-      tile(block, v).load(x, stft.series());
-      stft.forward({planar + v, count});
-    }
-  }
-};
-
-// With W = A + iB and k = (re + im)·A, the product is k - im·(A + B) and k + re·(B - A).
-class Product {
- public:
-  Product(const DenseIn<5>& kernel, Index lanes)
-      : kernel_(kernel),
-        frames_(kernel.size[2]),
-        size_(frames_ * frames_),
-        pitch_(round_up(size_, kLanes)),
-        planes_(3 * pitch_),
-        sum_(frames_ * lanes / kLanes) {}
-
-  // y = x · W, or with `adjoint` x · Wᴴ, for one bin's two rows.
-  void apply(Index which, Index bin, const Vec* x, Index vectors, bool real, bool adjoint,
-             float* y) {
-    split(kernel_.at(which, bin), adjoint ? -1 : 1);
-    const Index row = frames_ * vectors;
-    const auto multiply = [&](int plane, const Vec* from, float* to, Write write) {
-      const Scalars matrix{planes_ + plane * pitch_, adjoint ? frames_ : 1, adjoint ? 1 : frames_};
-      gemm({frames_, vectors * kLanes, frames_}, matrix, {floats(from), vectors * kLanes},
-           {to, vectors * kLanes}, write);
-    };
-    for (Index i = 0; !real && i < row; ++i) sum_[i] = x[i] + x[row + i];
-    multiply(0, real ? x : sum_.data(), y, Write::Assign);
-    std::copy_n(y, row * kLanes, y + row * kLanes);
-    if (!real) multiply(1, x + row, y, Write::Add);
-    multiply(2, x, y + row * kLanes, Write::Add);
-  }
-
- private:
-  void split(const float* pairs, float sign) {
-    float* to = planes_;
-    for (Index i = 0; i < size_; i += kLanes) {
-      const Index left = 2 * (size_ - i);
-      prefetch(pairs + 2 * i + 1024), prefetch(pairs + 2 * i + 1024 + kLanes);
-      const Vec low = Mask(lanes_at(0, left)).load(pairs + 2 * i);
-      const Vec high =
-          left > kLanes ? Mask(lanes_at(kLanes, left)).load(pairs + 2 * i + kLanes) : Vec{};
-      const Vec a = shuffle<EveryOther<0>>(low, high), b = shuffle<EveryOther<1>>(low, high) * sign;
-      store(to + i, a);
-      store(to + pitch_ + i, -(a + b));
-      store(to + 2 * pitch_ + i, b - a);
-    }
-  }
-
-  const DenseIn<5>& kernel_;
-  const Index frames_, size_, pitch_;
-  Scratch<float> planes_;
-  Scratch<> sum_;
-};
-
-// Σ conj(x)ᵀ · g over the series, from three real sums: xr·gr, xi·gi and (xr - xi)·(gr + gi).
-class KernelGradient {
- public:
-  KernelGradient(const Blocking& blocks, bool wanted)
-      : blocks_(blocks),
-        frames_(blocks.framing.frames),
-        pitch_(round_up(frames_, kLanes)),
-        sums_(wanted * blocks.framing.bins() * 3 * frames_ * pitch_),
-        turned_(2 * blocks.lanes * pitch_),
-        difference_(frames_ * blocks.lanes / kLanes) {
-    turned_.clear();
-  }
-
-  void add(Index bin, const Vec* x, const Vec* g, Index vectors, Write write) {
-    const Index lanes = vectors * kLanes, row = frames_ * vectors;
-    const Rows<float> re{turned_, pitch_}, im = re.from(lanes);
-    transpose({floats(g), lanes}, frames_, lanes, re);
-    transpose({floats(g + row), lanes}, frames_, lanes, im);
-    const auto sum = [&](int plane, const Vec* left, Rows<const float> right) {
-      gemm({frames_, pitch_, lanes}, {floats(left), lanes, 1}, right, sums(bin, plane), write);
-    };
-    sum(0, x, re);
-    if (blocks_.is_real(bin)) return sum(1, x, im);
-    sum(1, x + row, im);
-    for (Index i = 0; i < row; ++i) difference_[i] = x[i] - x[row + i];
-    add_to(re.data, im.data, lanes * pitch_);
-    sum(2, difference_, re);
-  }
-
-  void store(float* pairs) const {
-    for (Index bin = 0; bin < blocks_.framing.bins(); ++bin) {
-      for (Index n = 0; n < frames_; ++n, pairs += 2 * frames_) {
-        const float *first = sums(bin, 0)[n], *second = sums(bin, 1)[n], *third = sums(bin, 2)[n];
-        if (blocks_.is_real(bin)) {
-          for (Index o = 0; o < frames_; ++o) pairs[2 * o] = first[o], pairs[2 * o + 1] = second[o];
-          continue;
-        }
-        for (Index o = 0; o < frames_; ++o) {
-          pairs[2 * o] = first[o] + second[o];
-          pairs[2 * o + 1] = third[o] - first[o] + second[o];
-        }
-      }
-    }
-  }
-
- private:
-  Rows<float> sums(Index bin, int plane) const {
-    return {sums_ + (3 * bin + plane) * frames_ * pitch_, pitch_};
-  }
-
-  const Blocking& blocks_;
-  const Index frames_, pitch_;
-  Scratch<float> sums_, turned_;
-  Scratch<> difference_;
-};
+}
 
 // `saved` is [blocks, planar values, lanes], or empty.
-void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn<3> bias, In<0> gain,
-                         Seed seed, In<3> total, Index n_fft, Index hop, double rate, Index lanes,
-                         bool /*save*/, Out<3> y, DenseOut<3> saved) {
-  const Blocking blocks(x, kernel, n_fft, hop, lanes);
+void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3> weight,
+                         DenseIn<3> bias, In<0> gain, Seed gate_seed, Seed seed, In<3> total,
+                         Index n_fft, Index hop, double rate, Index lanes, bool /*save*/, Out<3> y,
+                         DenseOut<3> saved) {
+  const Blocking blocks(x, kernel, bool(gate), n_fft, hop, lanes);
   const Framing& framing = blocks.framing;
   const Blend blend(gain, seed, rate, x);
+  const GateMatrix gate_matrix(gate);
   blocks.team().run([&](const Share& share) {
     Stft stft(framing);
     Product product(kernel, lanes);
+    Gates gates(blocks, gate_matrix, {gate_seed, rate});
     FrequencyLayer layer(weight.data, bias.data, framing.bins());
     Scratch planar(blocks.size()), unsaved(saved ? 0 : blocks.size());
+    Scratch ungated(gate ? blocks.size() / framing.bins() : 0);
+    Ahead ahead;
     for (Index block = share.begin; block < share.end; ++block) {
-      const Index vectors = blocks.vectors(block), row = framing.frames * vectors;
+      const Index which = block / blocks.per_kernel, vectors = blocks.vectors(block);
+      const Index row = framing.frames * vectors;
       blocks.transform(stft, x, block, planar);
+      if (gate) gates.measure(block, planar);
       float* q = saved ? saved.at(block) : floats(unsaved);
-      for (Index m = 0, at = 0; m < framing.bins(); ++m, at += 2 * row) {
-        product.apply(block / blocks.per_kernel, m, planar + at, vectors, blocks.is_real(m), false,
-                      q + at * kLanes);
-      }
+      const auto expect = [&](Index m, Index k) {
+        product.expect(which + k, m, ahead);
+        if (k == 0) ahead.add({q + 2 * m * row * kLanes, kLanes}, 2 * row, kLanes);
+      };
+      for_products(blocks, ahead, expect, [&](Index m, Index k) {
+        float* to = q + 2 * m * row * kLanes;
+        product.apply(which + k, m, planar + 2 * m * row, vectors, blocks.is_real(m), false,
+                      gate ? floats(ungated) : to, ahead);
+        if (gate) gates.scale(k, ungated, to, k > 0);
+      });
       std::fill(q + framing.size() * vectors * kLanes, q + blocks.size() * kLanes, 0.f);
       layer.apply(q, row, planar);
       for (Index v = 0; v < vectors; ++v) {
@@ -189,28 +64,81 @@ void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn<
   });
 }
 
-void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn<3> bias,
-                          In<0> gain, Seed seed, In<3> /*total*/, Index n_fft, Index hop,
-                          double rate, Index lanes, bool /*save*/, DenseIn<3> saved, In<3> dy,
-                          Out<3> dx, DenseOut<5> dkernel, DenseOut<3> dweight, DenseOut<3> dbias,
-                          Out<0> dgain) {
-  const Blocking blocks(x, kernel, n_fft, hop, lanes);
+// One thread's way back from a block's Q to its series, kernels and gates.
+class ProductBackward {
+ public:
+  ProductBackward(const Blocking& blocks, const DenseIn<5>& kernel, Gates* gates, bool to_kernel,
+                  bool to_gates, bool to_input)
+      : gradient(blocks, to_kernel),
+        blocks_(blocks),
+        product_(kernel, blocks.lanes),
+        gates_(gates),
+        to_kernel_(to_kernel),
+        through_gates_(gates && (to_gates || to_input)),
+        to_input_(to_input),
+        work_(blocks.size() / blocks.framing.bins()),
+        sum_(gates && to_input ? blocks.size() / blocks.framing.bins() : 0) {}
+
+  // Turns `grad` from Q's gradient into that of `planar`, if that is wanted.
+  void run(Index block, const Vec* planar, Vec* grad, Write write) {
+    const Index which = block / blocks_.per_kernel, vectors = blocks_.vectors(block);
+    const Index size = 2 * blocks_.framing.frames * vectors;
+    const bool adjoint = to_input_ || through_gates_;
+    const auto expect = [&](Index m, Index k) {
+      if (to_kernel_) gradient.expect(k, m, ahead_);
+      if (adjoint) product_.expect(which + k, m, ahead_);
+    };
+    for_products(blocks_, ahead_, expect, [&](Index m, Index k) {
+      const Vec* x = planar + m * size;
+      Vec* g = grad + m * size;
+      if (to_kernel_ && gates_) gates_->scale(k, x, floats(work_), false);
+      if (to_kernel_) gradient.add(k, m, gates_ ? work_.data() : x, g, vectors, write, ahead_);
+      if (adjoint) product_.apply(which + k, m, g, vectors, false, true, floats(work_), ahead_);
+      if (through_gates_) gates_->collect(k, x, work_);
+      if (to_input_ && gates_) gates_->scale(k, work_, floats(sum_), k > 0);
+      if (to_input_ && k + 1 == blocks_.terms) std::copy_n((gates_ ? sum_ : work_).data(), size, g);
+    });
+  }
+
+  KernelGradient gradient;
+
+ private:
+  const Blocking& blocks_;
+  Product product_;
+  Gates* gates_;
+  const bool to_kernel_, through_gates_, to_input_;
+  Scratch<> work_, sum_;
+  Ahead ahead_;
+};
+
+void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3> weight,
+                          DenseIn<3> bias, In<0> gain, Seed gate_seed, Seed seed, In<3> /*total*/,
+                          Index n_fft, Index hop, double rate, Index lanes, bool /*save*/,
+                          DenseIn<3> saved, In<3> dy, Out<3> dx, DenseOut<5> dkernel,
+                          DenseOut<4> dgate, DenseOut<3> dweight, DenseOut<3> dbias, Out<0> dgain) {
+  const Blocking blocks(x, kernel, bool(gate), n_fft, hop, lanes);
   if (!saved) throw std::logic_error("the forward pass ran without gradients, and saved nothing");
   const Framing& framing = blocks.framing;
   const Blend blend(gain, seed, rate, x);
+  const GateMatrix gate_matrix(gate);
   const Team team = blocks.team();
   const FrequencySums sums(team, framing.bins(), dweight, dbias);
+  Scratch<float> gate_memory(2 * gate.numel());
+  const SharedSum gate_sum(team, dgate ? gate_memory.data() : nullptr, 2 * gate.numel());
   // A share that takes over a kernel from the one before sums into memory of its own.
-  const Index kernel_size = dkernel ? kernel.stride[0] : 0;
+  const Index kernel_size = dkernel ? blocks.terms * kernel.stride[0] : 0;
   Scratch<float> carried((team.size() - 1) * kernel_size);
+  const bool beyond_q = dx || dkernel || dgate;
 
   const double along_gain = sum_over(team, [&](const Share& share) {
     Stft stft(framing);
-    Product product(kernel, lanes);
-    KernelGradient gradient(blocks, bool(dkernel));
+    Gates gates(blocks, gate_matrix, {gate_seed, rate});
+    ProductBackward product(blocks, kernel, gate ? &gates : nullptr, bool(dkernel), bool(dgate),
+                            bool(dx));
     FrequencyLayer layer(weight.data, bias.data, framing.bins());
     Scratch grad(blocks.size()), planar(blocks.size());
     float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
+    float* gate_part = gate_sum.start(share);
     double along = 0;
     for (Index block = share.begin; block < share.end; ++block) {
       const Index which = block / blocks.per_kernel, opens = which * blocks.per_kernel;
@@ -219,22 +147,20 @@ void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn
         blend.load_gradient(blocks.tile(block, v), dy, stft.series());
         stft.inverse_adjoint({grad + v, vectors});
       }
-      along += layer.backward(saved.at(block), row, blend.gain, grad, matrix_part, bias_part,
-                              dx || dkernel);
-      if (dkernel) blocks.transform(stft, x, block, planar);
-      for (Index m = 0, at = 0; m < framing.bins(); ++m, at += 2 * row) {
-        if (dkernel)
-          gradient.add(m, planar + at, grad + at, vectors,
-                       add_if(block > std::max(opens, share.begin)));
-        if (dx) product.apply(which, m, grad + at, vectors, false, true, floats(planar + at));
-      }
+      along +=
+          layer.backward(saved.at(block), row, blend.gain, grad, matrix_part, bias_part, beyond_q);
+      if (!beyond_q) continue;
+      if (dkernel || gate) blocks.transform(stft, x, block, planar);
+      if (gate) gates.measure(block, planar);
+      product.run(block, planar, grad, add_if(block > std::max(opens, share.begin)));
+      if (gate) gates.backward(planar, gate_part, dx ? grad.data() : nullptr);
       for (Index v = 0; dx && v < vectors; ++v) {
-        stft.forward_adjoint({planar + v, vectors});
+        stft.forward_adjoint({grad + v, vectors});
         blocks.tile(block, v).store(stft.series(), dx);
       }
       if (dkernel && block + 1 == std::min(share.end, opens + blocks.per_kernel)) {
-        gradient.store(opens >= share.begin ? dkernel.at(which)
-                                            : carried + (share.number - 1) * kernel_size);
+        product.gradient.store(opens >= share.begin ? dkernel.at(which)
+                                                    : carried + (share.number - 1) * kernel_size);
       }
     }
     return along;
@@ -247,60 +173,11 @@ void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<3> weight, DenseIn
            kernel_size);
   }
   sums.finish();
+  gate_sum.finish();
+  if (dgate) gate_matrix.store_gradient(gate_memory, dgate.data);
   if (dgain) *dgain.data = along_gain;
 }
 
-// The low-rank kernels of a few channels, mix · basis, as rows of complex pairs. The BLAS is slow
-// on so flat a product.
-constexpr Index kPiece = 512;  // floats
-
-Team team_for(const DenseIn<3>& mix, const DenseIn<2>& basis) {
-  return {ceil_div(basis.size[1], kPiece), mix.numel() * kPiece / kLanes};
-}
-
-void form_kernels_forward(DenseIn<3> mix, DenseIn<2> basis, DenseOut<2> kernels) {
-  const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
-  team_for(mix, basis).run([&](const Share& share) {
-    for (Index at = share.begin * kPiece; at < share.end * kPiece; at += kPiece) {
-      complex_gemm({channels, std::min(kPiece, length - at) / 2, rank}, {mix.data, 2 * rank, 2},
-                   LeftFactor::Plain, {basis.data + at, length}, {kernels.data + at, length},
-                   Write::Assign);
-    }
-  });
-}
-
-void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels, DenseOut<3> dmix,
-                           DenseOut<2> dbasis) {
-  const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
-  const Team team = team_for(mix, basis);
-  const SharedSum mix_sum(team, dmix);
-  team.run([&](const Share& share) {
-    Scratch<float> memory(2 * rank * (kPiece + kLanes));
-    const Rows<float> both{memory, kPiece + kLanes};  // each row of the basis, then i times it
-    const Vec signs = lane_numbers() & 1 ? splat(1) : splat(-1);
-    float* mix_part = mix_sum.start(share);
-    for (Index at = share.begin * kPiece; at < share.end * kPiece; at += kPiece) {
-      const Index count = std::min(kPiece, length - at);
-      const Rows<const float> grad{dkernels.data + at, length};
-      if (dbasis) {
-        complex_gemm({rank, count / 2, channels}, {mix.data, 2, 2 * rank}, LeftFactor::Conjugate,
-                     grad, {dbasis.data + at, length}, Write::Assign);
-      }
-      for (Index i = 0; dmix && i < rank; ++i) {
-        for_vectors(count, [&](Index j, auto lanes) {
-          const Vec value = lanes.load(basis.at(i, at + j));
-          store(both[2 * i] + j, value);
-          store(both[2 * i + 1] + j, signs * shuffle<Across<1>>(value, value));
-        });
-      }
-      if (dmix) add_dot_products({channels, 2 * rank, count}, grad, both, {mix_part, 2 * rank});
-    }
-  });
-  mix_sum.finish();
-}
-
-TSFAST_EXPORT(form_kernels_forward);
-TSFAST_EXPORT(form_kernels_backward);
 TSFAST_EXPORT(whole_scale_forward);
 TSFAST_EXPORT(whole_scale_backward);
 

@@ -31,6 +31,8 @@ def test_weights_start_as_xavier_fills_a_complex_tensor():
         ("shared", 100, 5, (8, 16)),
         ("individual", 33, 1, 6),
         ("individual", 131, 4, (8, 16)),
+        ("gated", 11, 3, 7),
+        ("gated", 100, 5, (8, 16)),
     ],
 )
 def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, threads, monkeypatch):

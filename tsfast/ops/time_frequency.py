@@ -33,14 +33,15 @@ def _blend(
     return time_last(spec, spec.shape[0], length, spec.shape[1])
 
 
-@primitive(constants=1, addend=True, same_layout=1, saved=[1])
+@primitive(constants=2, addend=True, same_layout=1, saved=[1])
 def _whole_scale(
-    x: Tensor, kernel: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None,
-    seed: Tensor | None, total: Tensor | None, n_fft: int, hop: int, p: float, lanes: int,
-    save: bool,
+    x: Tensor, kernel: Tensor, gate: Tensor | None, weight: Tensor, bias: Tensor,
+    gain: Tensor | None, gate_seed: Tensor | None, seed: Tensor | None, total: Tensor | None,
+    n_fft: int, hop: int, p: float, lanes: int, save: bool,
 ) -> tuple[Tensor, Tensor]:  # fmt: skip
-    """C++ only. kernel is `[1 or C, M, N, N, 2]`, and `lanes` series go through together."""
+    """C++ only. kernel is `[1, C or the gates' K, M, N, N, 2]`. `lanes` series go together."""
     kernels, bins, frames = kernel.shape[:3]
+    kernels = kernels if gate is None else 1
     blocks = kernels * ((x.shape[0] * x.shape[2] // kernels + lanes - 1) // lanes) if save else 0
     return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
 
@@ -212,17 +213,16 @@ def encode_scale(
     (*kernel, weight, bias), (_, length, channels) = weights, x.shape
     backend, bins, frames = select(x), n_fft // 2 + 1, frame_count(length, n_fft, hop)
     _check_weights(kind, weights, x, channels, bins, frames)
-    if backend == "cpu" and (lanes := _lanes_for(x, kind, bins, frames)):
-        options = n_fft, hop, p, lanes, torch.is_grad_enabled()
-        matrices = (
-            kernel[0]
-            if kind == "shared"
-            else _form_kernels(backend, kernel[0], kernel[1].flatten(1))
-        )
-        matrices = matrices.reshape(-1, bins, frames, frames, 2)
+    if backend == "cpu" and (lanes := _lanes_for(x, kind, len(kernel[0]), bins, frames)):
+        matrices, gate, gate_seed = kernel[0], None, None
+        if kind == "gated":
+            gate, gate_seed = kernel[1], draw_seed(x, p)
+        elif kind == "individual":
+            matrices = _form_kernels(backend, kernel[0], kernel[1].flatten(1))
         return _whole_scale(
-            backend, x, matrices, weight, bias, gain, draw_seed(x, p), total, *options
-        )[0]
+            backend, x, matrices.reshape(-1, bins, frames, frames, 2), gate, weight, bias, gain,
+            gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, torch.is_grad_enabled(),
+        )[0]  # fmt: skip
     if backend != "reference":
         spec = analyze(backend, x, n_fft, hop, frames, length, False)
         spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
@@ -237,14 +237,14 @@ def encode_scale(
     return reference.frequency_feed_forward(spec, *ffn, n_fft, length, hop, p, gain, total)
 
 
-def _lanes_for(x: Tensor, kind: str, bins: int, frames: int) -> int:
+def _lanes_for(x: Tensor, kind: str, count: int, bins: int, frames: int) -> int:
     """How many series `_whole_scale` should take at once, or zero where the stages do better."""
     batch, _, channels = x.shape
-    kernels = channels if kind == "individual" else 1
-    series = batch * channels // kernels
-    if kind == "gated" or series < 32 or kernels * bins * frames**2 > _MOST_FORMED:
+    series, kernels = batch * channels, 1 if kind == "shared" else count
+    sharing = batch if kind == "individual" else series
+    if sharing < 32 or frames > _MOST_WHOLE_FRAMES or kernels * bins * frames**2 > _MOST_FORMED:
         return 0
-    return 0 if frames > _MOST_WHOLE_FRAMES else 64 if series * kernels >= 256 else 32
+    return 64 if series >= 256 else 32
 
 
 def _check_weights(
