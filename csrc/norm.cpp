@@ -1,6 +1,6 @@
-// Instance norm with RevIN's options, and the rescaling that undoes it. A band of series comes from
-// memory once and stays in L2 for its other passes. Sums are measured from a value of the series
-// itself, which is exact where it varies little around a large level.
+// Instance norm with RevIN's options. A band of series comes from memory once and stays in L2 for
+// its other passes. Sums are measured from a value of the series itself, which is exact where it
+// varies little around a large level.
 #include "simd/band.h"
 #include "simd/math.h"
 
@@ -145,54 +145,8 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /
   bias_sum.finish();
 }
 
-void rescale_forward(In<3> x, In<3> scale, In<3> shift, Out<3> y) {
-  const Bands bands(x);
-  bands.team(8).run([&](const Share& share) {
-    const BandOf inputs(bands, x), scales(bands, scale), shifts(bands, shift);
-    const BandOf outputs(bands, y);
-    for (Index i = share.begin; i < share.end; ++i) {
-      const Band band = bands[i];
-      const auto from = inputs.rows(band), factor = scales.rows(band), offset = shifts.rows(band);
-      for_band(bands.length, band.width,
-               [=, to = outputs.rows(band)](Index t, Index j, auto lanes) {
-                 const Vec scaled = stream_in(lanes, from, t, j) * lanes.load(factor.data + j);
-                 stream_out(lanes, to, t, j, scaled + lanes.load(offset.data + j));
-               });
-      outputs.finish(band);
-    }
-  });
-}
-
-void rescale_backward(In<3> x, In<3> scale, In<3> /*shift*/, In<3> dy, Out<3> dx, Out<3> dscale,
-                      Out<3> dshift) {
-  const Bands bands(x);
-  bands.team(8).run([&](const Share& share) {
-    const BandOf inputs(bands, dscale ? x : In<3>{}), scales(bands, scale), grads(bands, dy);
-    const BandOf results(bands, dx), scale_grads(bands, dscale), shift_grads(bands, dshift);
-    Scratch<TwoSums> sums(bands.pitch / kLanes);
-    for (Index i = share.begin; i < share.end; ++i) {
-      const Band band = bands[i];
-      const auto from = inputs.rows(band), factor = scales.rows(band), grad = grads.rows(band);
-      const auto to = results.rows(band), dfactor = scale_grads.rows(band),
-                 doffset = shift_grads.rows(band);
-      sum_band(bands.length, band.width, sums, [=](Index t, Index j, auto lanes) {
-        const Vec g = stream_in(lanes, grad, t, j);
-        if (to.data) stream_out(lanes, to, t, j, g * lanes.load(factor.data + j));
-        return TwoSums{g, from.data ? g * stream_in(lanes, from, t, j) : Vec{}};
-      });
-      for_vectors(band.width, [&](Index j, auto lanes) {
-        if (dshift) lanes.store(doffset.data + j, at(sums.data(), j).first);
-        if (dscale) lanes.store(dfactor.data + j, at(sums.data(), j).second);
-      });
-      for (const auto* result : {&results, &scale_grads, &shift_grads}) result->finish(band);
-    }
-  });
-}
-
 TSFAST_EXPORT(normalize_forward);
 TSFAST_EXPORT(normalize_backward);
-TSFAST_EXPORT(rescale_forward);
-TSFAST_EXPORT(rescale_backward);
 
 }  // namespace
 }  // namespace tsfast

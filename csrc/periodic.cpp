@@ -4,6 +4,7 @@
 // quarter turn earlier, so every lane runs one polynomial and the pairs need no interleaving.
 #include "simd/math.h"
 #include "simd/parallel.h"
+#include "simd/tile.h"
 #include "simd/wide.h"
 
 namespace tsfast {
@@ -43,15 +44,90 @@ struct Waves {
     const std::size_t v = std::size_t(column) / kLanes;
     return cosine(rate[v] * t + start[v]);
   }
+
+  // One of the first kLanes columns, at a time for each lane.
+  TSFAST_INLINE Vec down(Wide t, int column) const {
+    return cosine(t * rate[0][column] + start[0][column]);
+  }
 };
 
 double time_of(const Steps& steps, const FlatIn& fraction, Index row) {
   return double(steps.data[row]) + (fraction ? fraction.data[row] : 0.f);
 }
 
+// With one or two frequencies a row would leave most lanes empty, so the rows go in the lanes.
+constexpr Index kNarrow = kLanes / 4;
+
+Wide times_of(const Steps& steps, const FlatIn& fraction, Index first, int count) {
+  double times[kLanes] = {};
+  for (int lane = 0; lane < count; ++lane) times[lane] = time_of(steps, fraction, first + lane);
+  Wide result;
+  std::memcpy(&result.low, times, sizeof result.low);
+  std::memcpy(&result.high, times + kLanes / 2, sizeof result.high);
+  return result;
+}
+
+// Adds the rows of the position table, and the value, to rows that hold the waves.
+void add_to_rows(const RowsIn& position, const RowsIn& value, Range rows, const RowsOut& y) {
+  const Index width = y.size[1], length = position.size[0];
+  for (Index row = rows.begin; position && row < rows.end;) {
+    const Index count = std::min(length - row % length, rows.end - row);
+    add_to(y.at(row), position.at(row % length), count * width);
+    row += count;
+  }
+  if (value) add_to(y.at(rows.begin), value.at(rows.begin), (rows.end - rows.begin) * width);
+}
+
+void embed_narrow(const Waves& waves, const RowsIn& position, const FlatIn& fraction,
+                  const Steps& steps, const RowsIn& value, const RowsOut& y) {
+  constexpr Index kRun = 1024;  // rows that stay in L1
+  Team(y.size[0], 6 * waves.width).run([&](const Share& share) {
+    for (Index begin = share.begin; begin < share.end; begin += kRun) {
+      const Index end = std::min(begin + kRun, share.end);
+      for (Index first = begin; first < end; first += kLanes) {
+        const int count = lanes_at(first, end);
+        const Wide t = times_of(steps, fraction, first, count);
+        for (Index j = 0; j < waves.width; ++j) {
+          const Vec column = waves.down(t, j);
+          for (int lane = 0; lane < count; ++lane) *y.at(first + lane, j) = column[lane];
+        }
+      }
+      add_to_rows(position, value, {begin, end}, y);
+    }
+  });
+}
+
+// The sums of embed_backward over some narrow rows, added to the first lanes of `timed` and
+// `plain`.
+void sum_narrow(const Waves& slopes, const FlatIn& fraction, const Steps& steps, const RowsIn& dy,
+                Range rows, const FlatOut& dfraction, Wide& timed, Wide& plain) {
+  Wide timed_sums[kNarrow], plain_sums[kNarrow];
+  for (Index first = rows.begin; first < rows.end; first += kLanes) {
+    const int count = lanes_at(first, rows.end);
+    const Wide t = times_of(steps, fraction, first, count);
+    Vec along{};
+    for (Index j = 0; j < slopes.width; ++j) {
+      float column[kLanes] = {};
+      for (int lane = 0; lane < count; ++lane) column[lane] = *dy.at(first + lane, j);
+      const Vec grad = slopes.down(t, j) * load(column);
+      timed_sums[j] = timed_sums[j] + Wide(grad) * t;
+      plain_sums[j] = plain_sums[j] + Wide(grad);
+      along += grad * float(slopes.rate[0][j] * (2 * kPi));
+    }
+    if (dfraction) Mask(count).store(dfraction.data + first, along);
+  }
+  for (Index j = 0; j < slopes.width; ++j) {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      timed.low[j] += timed_sums[j][lane];
+      plain.low[j] += plain_sums[j][lane];
+    }
+  }
+}
+
 void embed_forward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn fraction,
                    Steps steps, RowsIn value, RowsOut y) {
   const Waves waves(omega, phase, 0);
+  if (waves.width <= kNarrow) return embed_narrow(waves, position, fraction, steps, value, y);
   Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
     const Index length = position ? position.size[0] : 1;
     for (Index row = share.begin, at = row % length; row < share.end;
@@ -85,7 +161,12 @@ void embed_backward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn 
       add_to(position_part + row % length * slopes.width, dy.at(row), count * slopes.width);
       row += count;
     }
-    for (Index row = share.begin; (domega || dphase || dfraction) && row < share.end; ++row) {
+    if (!domega && !dphase && !dfraction) return;
+    if (slopes.width <= kNarrow) {
+      return sum_narrow(slopes, fraction, steps, dy, {share.begin, share.end}, dfraction, *timed,
+                        *plain);
+    }
+    for (Index row = share.begin; row < share.end; ++row) {
       const double t = time_of(steps, fraction, row);
       Vec along{};
       for_vectors(slopes.width, [&, from = dy.at(row)](Index j, auto lanes) {

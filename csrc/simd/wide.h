@@ -43,6 +43,7 @@ struct Wide {
   }
   TSFAST_INLINE Wide operator+(Wide other) const { return {low + other.low, high + other.high}; }
   TSFAST_INLINE Wide operator-(Wide other) const { return {low - other.low, high - other.high}; }
+  TSFAST_INLINE Wide operator*(Wide other) const { return {low * other.low, high * other.high}; }
   TSFAST_INLINE Wide operator+(double shift) const { return {low + shift, high + shift}; }
   TSFAST_INLINE Wide operator*(double scale) const { return {low * scale, high * scale}; }
 };

@@ -27,7 +27,15 @@ def reversible_norm(
     return {"x": x, **weights, "subtract_last": subtract_last}
 
 
-@samples(awkward=[*SERIES_SIZES, {"length": 1}], paper=_PAPER)
+@samples(
+    awkward=[
+        *SERIES_SIZES,
+        {"length": 1},
+        {"length": 19, "channels": 7},
+        {"length": 17, "channels": 47},
+    ],
+    paper=_PAPER,
+)
 def rescale(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
     scale, shift = torch.randn(batch, 1, channels), torch.randn(batch, 1, channels)
     return {"x": torch.randn(batch, length, channels), "scale": scale, "shift": shift}

@@ -11,6 +11,8 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 2, "length": 37, "count": 17, "start": 9_000_000},
         {"start": -3_000_000, "added": False},
         {"fractions": True},
+        {"length": 37, "count": 1, "start": 9_000_000, "fractions": True},
+        {"length": 23, "count": 2, "start": -3_000_000},
     ],
     paper=[{"batch": 32, "length": 816, "count": 256, "start": 5000}],
     sweep=lambda batch, length, channels: {"batch": batch, "length": length, "count": channels},
