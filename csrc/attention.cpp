@@ -4,6 +4,7 @@
 // product and the softmax are plain vector arithmetic. Backward computes the weights again.
 #include <cmath>
 
+#include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
 #include "simd/random.h"
@@ -113,29 +114,6 @@ struct Job {
   }
 };
 
-void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y) {
-  Job(qkv, heads).team().run([&](const Share& share) {
-    Job job(qkv, heads);
-    const Index tokens = job.tokens;
-    const Dropout dropout(seed, rate);
-    Scratch input(3 * job.panel()), output(job.panel()), weights(tokens * tokens);
-    input.clear();
-    for (Index number = share.begin; number < share.end; ++number) {
-      job.select(number);
-      job.load(qkv, input);
-      for (Index h = 0; h < job.own_heads; ++h) {
-        job.softmax_weights(input, h, weights);
-        const Positions start = dropout ? job.mask_start(h) : Positions{};
-        for (Index i = 0; dropout && i < tokens * tokens; ++i)
-          weights[i] *= dropout.factor(start + i);
-        multiply(tokens, job.size, tokens, {weights, tokens}, job.head(input, 2, h),
-                 job.head(output, 0, h), 1);
-      }
-      job.store(output, y);
-    }
-  });
-}
-
 void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseIn<3> dy,
                      DenseOut<3> dqkv) {
   Job(qkv, heads).team().run([&](const Share& share) {
@@ -175,8 +153,33 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
   });
 }
 
-TSFAST_EXPORT(attend_forward);
 TSFAST_EXPORT(attend_backward);
 
 }  // namespace
+
+void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y) {
+  Job(qkv, heads).team().run([&](const Share& share) {
+    Job job(qkv, heads);
+    const Index tokens = job.tokens;
+    const Dropout dropout(seed, rate);
+    Scratch input(3 * job.panel()), output(job.panel()), weights(tokens * tokens);
+    input.clear();
+    for (Index number = share.begin; number < share.end; ++number) {
+      job.select(number);
+      job.load(qkv, input);
+      for (Index h = 0; h < job.own_heads; ++h) {
+        job.softmax_weights(input, h, weights);
+        const Positions start = dropout ? job.mask_start(h) : Positions{};
+        for (Index i = 0; dropout && i < tokens * tokens; ++i)
+          weights[i] *= dropout.factor(start + i);
+        multiply(tokens, job.size, tokens, {weights, tokens}, job.head(input, 2, h),
+                 job.head(output, 0, h), 1);
+      }
+      job.store(output, y);
+    }
+  });
+}
+
+TSFAST_EXPORT(attend_forward);
+
 }  // namespace tsfast

@@ -1,6 +1,7 @@
 // Linear, activation, dropout, Linear. feed_forward.h describes the layout.
 #include "feed_forward.h"
 
+#include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
 
@@ -162,19 +163,6 @@ RowBlock block_of(const RowsIn& x, Index number) {
   return {{x.at(first), x.size[1]}, std::min(kBlockRows, x.size[0] - first), first};
 }
 
-void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                        Seed seed, Activation activation, double rate, bool /*save*/, RowsOut y,
-                        DenseOut<3> saved) {
-  const Widths widths{x.size[1], w1.size[0], w2.size[0]};
-  team_for(x.size[0], widths).run([&](const Share& share) {
-    PerceptronRunner runner(widths, activation, {seed, rate});
-    for (Index i = share.begin; i < share.end; ++i) {
-      runner.forward({w1.data, b1.data, w2.data, b2.data}, block_of(x, i),
-                     saved ? saved.at(i) : nullptr, {y.at(i * kBlockRows), widths.output});
-    }
-  });
-}
-
 void perceptron_backward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
                          Seed seed, Activation activation, double rate, bool /*save*/,
                          DenseIn<3> saved, RowsIn dy, RowsOut dx, DenseOut<2> dw1, DenseOut<1> db1,
@@ -222,10 +210,25 @@ void activate_forward(FlatIn x, Seed seed, Activation activation, double rate, F
   activate_backward(x, seed, activation, rate, {}, y);
 }
 
-TSFAST_EXPORT(perceptron_forward);
 TSFAST_EXPORT(perceptron_backward);
 TSFAST_EXPORT(activate_forward);
 TSFAST_EXPORT(activate_backward);
 
 }  // namespace
+
+void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
+                        Seed seed, Activation activation, double rate, bool /*save*/, RowsOut y,
+                        DenseOut<3> saved) {
+  const Widths widths{x.size[1], w1.size[0], w2.size[0]};
+  team_for(x.size[0], widths).run([&](const Share& share) {
+    PerceptronRunner runner(widths, activation, {seed, rate});
+    for (Index i = share.begin; i < share.end; ++i) {
+      runner.forward({w1.data, b1.data, w2.data, b2.data}, block_of(x, i),
+                     saved ? saved.at(i) : nullptr, {y.at(i * kBlockRows), widths.output});
+    }
+  });
+}
+
+TSFAST_EXPORT(perceptron_forward);
+
 }  // namespace tsfast

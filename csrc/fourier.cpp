@@ -1,11 +1,11 @@
 // The real part of the 2-D DFT of many small matrices, one matrix in each lane. The rows' real FFTs
 // give half the columns, and symmetry gives the rest: Y[n, -k] = Y[-n, k]. It is its own adjoint.
+#include "encoder.h"
 #include "simd/fft.h"
 #include "simd/parallel.h"
 #include "simd/tile.h"
 
 namespace tsfast {
-namespace {
 
 void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y) {
   const Index rows = x.size[1], columns = x.size[2], size = rows * columns;
@@ -36,5 +36,4 @@ void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y) {
 
 TSFAST_EXPORT(fourier_forward);
 
-}  // namespace
 }  // namespace tsfast

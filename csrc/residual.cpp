@@ -1,5 +1,6 @@
 // LayerNorm(x + dropout(update)). Features are in the lanes, and a few rows go through each stage
 // together, so that their short chains of sums and roots overlap. Backward forms the sum again.
+#include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
 #include "simd/random.h"
@@ -56,27 +57,6 @@ class Standardized {
 
 Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
 
-void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bias, Seed seed,
-                      double rate, float eps, RowsOut y) {
-  team_for(x).run([=](const Share& share) {
-    const Index width = x.size[1];
-    const Dropout dropout(seed, rate);
-    Standardized group(width);
-    for (Index first = share.begin; first < share.end; first += kGroup) {
-      const Index count = std::min(kGroup, share.end - first);
-      group.measure(x.data, update.data, dropout, eps, first, count);
-      for (Index r = 0; r < count; ++r) {
-        const float *row = group[r], scale = group.scale[r];
-        float* to = y.at(first + r);
-        for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
-          lanes.store(to + j, load(row + j) * scale * lanes.load(weight.data + j) +
-                                  lanes.load(bias.data + j));
-        });
-      }
-    }
-  });
-}
-
 void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*bias*/, Seed seed,
                        double rate, float eps, RowsIn dy, RowsOut dx, RowsOut dupdate,
                        DenseOut<1> dweight, DenseOut<1> dbias) {
@@ -131,8 +111,31 @@ void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*
   bias_sum.finish();
 }
 
-TSFAST_EXPORT(add_norm_forward);
 TSFAST_EXPORT(add_norm_backward);
 
 }  // namespace
+
+void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bias, Seed seed,
+                      double rate, float eps, RowsOut y) {
+  team_for(x).run([=](const Share& share) {
+    const Index width = x.size[1];
+    const Dropout dropout(seed, rate);
+    Standardized group(width);
+    for (Index first = share.begin; first < share.end; first += kGroup) {
+      const Index count = std::min(kGroup, share.end - first);
+      group.measure(x.data, update.data, dropout, eps, first, count);
+      for (Index r = 0; r < count; ++r) {
+        const float *row = group[r], scale = group.scale[r];
+        float* to = y.at(first + r);
+        for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
+          lanes.store(to + j, load(row + j) * scale * lanes.load(weight.data + j) +
+                                  lanes.load(bias.data + j));
+        });
+      }
+    }
+  });
+}
+
+TSFAST_EXPORT(add_norm_forward);
+
 }  // namespace tsfast

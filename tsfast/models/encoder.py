@@ -1,19 +1,14 @@
 """The post-norm Transformer layer that several models stack."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.ops import checks
+from tsfast.ops.encoder import encoder_layer_at_once
 
-
-class _ResidualBatchNorm(nn.BatchNorm1d):
-    def __init__(self, dim: int, dropout: float) -> None:
-        super().__init__(dim)
-        self.dropout = dropout
-
-    def forward(self, x: Tensor, update: Tensor) -> Tensor:  # type: ignore[override]
-        total = x + ops.dropout(update, self.dropout, self.training)
-        return super().forward(total.flatten(0, -2)).view(x.shape)
+_ResidualBatchNorm = ops.ResidualBatchNorm  # the name under which pickled models may know it
 
 
 class EncoderLayer(nn.Module):
@@ -30,12 +25,17 @@ class EncoderLayer(nn.Module):
     ) -> None:
         super().__init__()
         checks.choice("norm", norm, ("layer", "batch"))
-        close = ops.ResidualNorm if norm == "layer" else _ResidualBatchNorm
+        close = ops.ResidualNorm if norm == "layer" else ops.ResidualBatchNorm
         both = dropout + mixer_dropout - dropout * mixer_dropout  # two masks in a row are one
         self.mixer, self.after_mixer = mixer, close(dim, both)
         self.feed_forward = ops.FeedForward(dim, hidden, dropout=dropout)
         self.after_feed_forward = close(dim, dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = self.after_mixer(x, self.mixer(x))
-        return self.after_feed_forward(x, self.feed_forward(x))
+        own: Any = self._modules  # attribute look-up on a module is slow
+        mixer, first, feed_forward = own["mixer"], own["after_mixer"], own["feed_forward"]
+        second = own["after_feed_forward"]
+        if (y := encoder_layer_at_once(x, mixer, first, feed_forward, second)) is not None:
+            return y
+        x = first(x, mixer(x))
+        return second(x, feed_forward(x))

@@ -15,7 +15,7 @@ from tsfast.ops.lowrank import lowrank_bin_matmul
 from tsfast.ops.norm import RevIN, instance_norm, rescale, reversible_norm
 from tsfast.ops.patch import PatchEmbedding, patch_embed
 from tsfast.ops.periodic import PeriodicEmbedding, periodic_embed
-from tsfast.ops.residual import ResidualNorm, residual_norm
+from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm, residual_norm
 from tsfast.ops.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.ops.spectral import SpectralEmbedding, norm_spectral_modulate, spectral_modulate
 from tsfast.ops.stft import istft, stft
@@ -29,6 +29,7 @@ __all__ = [
     "PatternExperts",
     "PeriodicEmbedding",
     "RecurrentCycle",
+    "ResidualBatchNorm",
     "ResidualNorm",
     "RevIN",
     "SelfAttention",

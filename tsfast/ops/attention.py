@@ -19,6 +19,13 @@ def _attend(qkv: Tensor, seed: Tensor | None, heads: int, p: float) -> Tensor:
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
 
 
+def fits_one_kernel(backend: str, batch: int, tokens: int, dim: int, heads: int) -> bool:
+    sparse = backend == "cpu" and tokens > 5 * batch + 16  # the C++ has one batch item in each lane
+    return (
+        tokens <= _MOST_TOKENS and dim <= heads * _WIDEST_HEAD and dim % heads == 0 and not sparse
+    )
+
+
 @in_float32
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
@@ -38,8 +45,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     backend = select(qkv)
     if backend == "reference":
         return reference.self_attention(qkv, heads, p)
-    sparse = backend == "cpu" and tokens > 5 * batch + 16  # the C++ has one batch item in each lane
-    if tokens > _MOST_TOKENS or width > 3 * heads * _WIDEST_HEAD or sparse:
+    if not fits_one_kernel(backend, batch, tokens, width // 3, heads):
         return attend_with(dropout, qkv, heads, p)
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.dropout import draw_seed
+from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
@@ -50,3 +50,16 @@ class ResidualNorm(nn.Module):
     def forward(self, x: Tensor, update: Tensor) -> Tensor:
         p = self.dropout if self.training else 0.0
         return residual_norm(x, update, self.weight, self.bias, p, self.eps)
+
+
+class ResidualBatchNorm(nn.BatchNorm1d):
+    """`layer(x, update)` is `nn.BatchNorm1d` over the last axis of `x + dropout(update)`."""
+
+    def __init__(self, dim: int, dropout: float = 0.0) -> None:
+        super().__init__(dim)
+        checks.fraction("dropout", dropout)
+        self.dropout = dropout
+
+    def forward(self, x: Tensor, update: Tensor) -> Tensor:  # type: ignore[override]
+        total = x + dropout(update, self.dropout, self.training)
+        return super().forward(total.flatten(0, -2)).view(x.shape)

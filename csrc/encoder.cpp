@@ -1,0 +1,79 @@
+// A whole post-norm Transformer layer in one call, for small batches without gradients, where a
+// call from Python costs more than a stage.
+#include "encoder.h"
+
+#include "shapes.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+using Weights = std::vector<FlatIn>;
+
+// y = x · wᵀ + b, with the rows in the lanes so that w is read where it lies.
+void linear(const float* x, Index rows, Index input, const FlatIn& w, const FlatIn& b, Index output,
+            float* y) {
+  shaped<2>(w, {output, input}), shaped<1>(b, {output});
+  const Index block = 3 * kLanes;
+  Team(ceil_div(rows, block), 3 * input * output).run([&](const Share& share) {
+    Scratch<float> from(input * block), to(output * block);
+    from.clear();
+    for (Index first = share.begin * block; first < share.end * block; first += block) {
+      const Index count = std::min(block, rows - first);
+      transpose({x + first * input, input}, count, input, {from, block});
+      gemm({output, round_up(count, kLanes), input}, {w.data, input, 1}, {from, block}, {to, block},
+           Write::Assign);
+      transpose({to, block}, output, count, {y + first * output, output});
+      for (Index row = first; row < first + count; ++row) add_to(y + row * output, b.data, output);
+    }
+  });
+}
+
+// y = norm(x + update). A LayerNorm has a weight and a bias; a BatchNorm also a mean and a
+// variance.
+void add_and_normalize(const float* x, const float* update, Index rows, Index dim,
+                       const Weights& norm, float eps, float* y) {
+  const auto vector = [&](int i) { return shaped<1>(norm.at(i), {dim}); };
+  if (norm.size() == 2) {
+    return add_norm_forward(dense<2>(x, {rows, dim}), dense<2>(update, {rows, dim}), vector(0),
+                            vector(1), {}, 0, eps, dense<2>(y, {rows, dim}));
+  }
+  for_vectors(dim, [&](Index j, auto lanes) {
+    const auto part = [&](int i) { return lanes.load(vector(i).data + j); };
+    const Vec scale = part(0) / sqrt(part(3) + eps), bias = part(1), mean = part(2);
+    for (Index at = j; at < rows * dim; at += dim) {
+      lanes.store(y + at, (lanes.load(x + at) + lanes.load(update + at) - mean) * scale + bias);
+    }
+  });
+}
+
+// `attention` is the two projections' weights and biases, or empty for the Fourier mixer.
+void encoder_layer_forward(DenseIn<3> x, const Weights& attention, const Weights& first_norm,
+                           const Weights& perceptron, const Weights& second_norm, Index heads,
+                           Activation activation, float first_eps, float second_eps,
+                           DenseOut<3> y) {
+  const auto [batch, tokens, dim] = x.size;
+  const Index rows = batch * tokens, hidden = perceptron.at(1).size[0];
+  Scratch<float> update(rows * dim), middle(rows * dim);
+  const float* settled = middle;
+  if (attention.empty()) {
+    fourier_forward({x}, dense<3>(update.data(), x.size));
+  } else {
+    Scratch<float> qkv(3 * rows * dim);
+    linear(x.data, rows, dim, attention.at(0), attention.at(1), 3 * dim, qkv);
+    attend_forward(dense<3, const float>(qkv, {batch, tokens, 3 * dim}), {}, heads, 0,
+                   dense<3>(middle.data(), x.size));
+    linear(middle, rows, dim, attention.at(2), attention.at(3), dim, update);
+  }
+  add_and_normalize(x.data, update, rows, dim, first_norm, first_eps, middle);
+  perceptron_forward(dense<2>(settled, {rows, dim}), shaped<2>(perceptron[0], {hidden, dim}),
+                     perceptron[1], shaped<2>(perceptron.at(2), {dim, hidden}),
+                     shaped<1>(perceptron.at(3), {dim}), {}, activation, 0, false,
+                     dense<2>(update.data(), {rows, dim}), {});
+  add_and_normalize(middle, update, rows, dim, second_norm, second_eps, y.data);
+}
+
+TSFAST_EXPORT(encoder_layer_forward);
+
+}  // namespace
+}  // namespace tsfast
