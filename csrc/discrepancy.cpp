@@ -8,7 +8,7 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kRows = 6, kColumns = 256;
+constexpr Index kRows = 6, kBlock = 16 * kRows, kColumns = 256, kPitch = kColumns + 16;
 
 // A set of samples, moved by one origin, as rows and with the samples in the lanes.
 struct Samples {
@@ -27,10 +27,11 @@ struct Samples {
     rows.clear();
     lanes.clear();
     for (Index i = 0; i < count; ++i) {
-      for (Index k = 0; k < width; ++k) rows[i * width + k] = *x.at(i, k) - origin[k];
       Vec squares{};
-      for_vectors(width, [&](Index k, auto used) {
-        squares += used.load(rows + i * width + k) * used.load(rows + i * width + k);
+      for_vectors(width, [&, from = x.at(i), to = rows + i * width](Index k, auto used) {
+        const Vec value = used.load(from + k) - used.load(origin + k);
+        used.store(to + k, value);
+        squares += value * value;
       });
       largest_norm = std::max(largest_norm, norms[i] = sum_lanes(squares));
     }
@@ -38,59 +39,81 @@ struct Samples {
   }
 };
 
+// The kernel between two sets, a tile at a time. A sample is not paired with itself.
+struct Pairs {
+  const Samples &a, &b;
+  const float exponent;
+  const bool by_product = a.width >= 32 && (a.largest_norm + b.largest_norm) * -exponent < 8;
+
+  // Fills kRows rows of a tile, which with `by_product` holds the products, and adds their sums.
+  void fill_rows(Index top, Index left, Index columns, float* tile, double* masses) const {
+    const Index width = a.width;
+    const float* own = a.rows + top * width;
+    Vec sums[kRows] = {};
+    for (Index j = 0; j < columns; j += kLanes) {
+      Vec squares[kRows] = {};
+      if (by_product) {
+        TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+          squares[i] =
+              a.norms[top + i] + load(b.norms + left + j) - 2 * load(tile + i * kPitch + j);
+        }
+      }
+      for (Index k = 0; !by_product && k < width; ++k) {
+        const Vec other = load(b.lanes + k * b.pitch + left + j);
+        TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+          const Vec difference = other - own[i * width + k];
+          squares[i] += difference * difference;
+        }
+      }
+      TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
+        const Index self = &a == &b ? std::clamp<Index>(top + i - left - j, -1, kLanes) : -1;
+        Vec value = Mask(lanes_at(j, columns)).only(exp(squares[i] * exponent));
+        value = lane_numbers() == int(self) ? Vec{} : value;
+        store(tile + i * kPitch + j, value);
+        sums[i] += value;
+      }
+    }
+    for (Index i = 0; i < kRows; ++i) masses[i] += sum_lanes(sums[i]);
+  }
+
+  void fill(Index top, Index rows, Index left, Index columns, float* tile, double* masses) const {
+    if (by_product) {
+      gemm({round_up(rows, kRows), round_up(columns, kLanes), a.width},
+           {a.rows + top * a.width, a.width, 1}, {b.lanes + left, b.pitch}, {tile, kPitch},
+           Write::Assign);
+    }
+    for (Index i = 0; i < rows; i += kRows)
+      fill_rows(top + i, left, columns, tile + i * kPitch, masses + i);
+  }
+};
+
 // Returns Σ k(a_i, b_j), without the pairs i = j if a is b. With a gradient, adds
 // scale · Σ_j k(a_i, b_j) · (b_j − a_i) to its row i.
 double pair_sum(const Samples& a, const Samples& b, float sigma, float scale, float* gradient) {
   const Index width = a.width;
-  const float exponent = -0.5f / (sigma * sigma);
-  const bool by_product = width >= 32 && (a.largest_norm + b.largest_norm) * -exponent < 8;
+  const Pairs kernel{a, b, -0.5f / (sigma * sigma)};
+  const Index block = width < 32 ? kRows : kBlock;  // wide samples of b are read once for many rows
   const Team team(ceil_div(a.count, kRows), b.count * (2 * width + 20) * kRows / kLanes);
   return sum_over(team, [&](const Share& share) {
-    Scratch<float> tile(kRows * kColumns), pulled(kRows * width);
+    Scratch<float> tile(block * kPitch), pulled(block * width);
     double total = 0;
-    for (Index top = share.begin * kRows; top < share.end * kRows; top += kRows) {
-      const float* own = a.rows + top * width;
-      const Index rows = std::min(kRows, a.count - top);
-      double masses[kRows] = {};
+    for (Index top = share.begin * kRows; top < share.end * kRows; top += block) {
+      const Index rows = std::min(block, std::min(a.count, share.end * kRows) - top);
+      double masses[kBlock];
+      std::fill_n(masses, block, 0.0);
       for (Index left = 0; left < b.count; left += kColumns) {
         const Index columns = std::min(kColumns, b.count - left);
-        Vec sums[kRows] = {};
-        if (by_product) {
-          gemm({kRows, round_up(columns, kLanes), width}, {own, width, 1},
-               {b.lanes + left, b.pitch}, {tile, kColumns}, Write::Assign);
-        }
-        for (Index j = 0; j < columns; j += kLanes) {
-          Vec squares[kRows] = {};
-          TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
-            if (by_product)
-              squares[i] =
-                  a.norms[top + i] + load(b.norms + left + j) - 2 * load(tile + i * kColumns + j);
-          }
-          for (Index k = 0; !by_product && k < width; ++k) {
-            const Vec other = load(b.lanes + k * b.pitch + left + j);
-            TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
-              const Vec difference = other - own[i * width + k];
-              squares[i] += difference * difference;
-            }
-          }
-          TSFAST_UNROLL for (int i = 0; i < kRows; ++i) {
-            const Index self = &a == &b ? std::clamp<Index>(top + i - left - j, -1, kLanes) : -1;
-            Vec value = Mask(lanes_at(j, columns)).only(exp(squares[i] * exponent));
-            value = lane_numbers() == int(self) ? Vec{} : value;
-            store(tile + i * kColumns + j, value);
-            sums[i] += value;
-          }
-        }
-        for (Index i = 0; i < rows; ++i) masses[i] += sum_lanes(sums[i]);
+        kernel.fill(top, rows, left, columns, tile, masses);
         if (!gradient) continue;
-        gemm({rows, width, columns}, {tile, kColumns, 1}, {b.rows + left * width, width},
+        gemm({rows, width, columns}, {tile, kPitch, 1}, {b.rows + left * width, width},
              {pulled, width}, add_if(left > 0));
       }
       for (Index i = 0; i < rows; ++i) {
         total += masses[i];
-        for (Index k = i * width; gradient && k < (i + 1) * width; ++k) {
-          gradient[top * width + k] += scale * (pulled[k] - float(masses[i]) * own[k]);
-        }
+        if (!gradient) continue;
+        const float *own = a.rows + (top + i) * width, *pull = pulled + i * width, mass = masses[i];
+        float* to = gradient + (top + i) * width;
+        for (Index k = 0; k < width; ++k) to[k] += scale * (pull[k] - mass * own[k]);
       }
     }
     return total;

@@ -100,11 +100,14 @@ struct Affinity {
   Affinity(const DenseIn<2>& bases, Index experts)
       : tokens(bases.size[0]), projected(bases.size[1]), share(experts) {}
 
-  void measure(const DenseIn<2>& z, const DenseIn<2>& bases, float eta, Index first, Index count) {
-    const Index columns = projected.width / share.width;
+  void project(const DenseIn<2>& z, const DenseIn<2>& bases, Index first, Index count) {
     tokens.load(z, first, count);
     gemm({projected.width, kTokens, tokens.width}, {bases.data, 1, projected.width}, tokens.rows(),
          projected.rows(), Write::Assign);
+  }
+
+  void measure(float eta, Index count) {
+    const Index columns = projected.width / share.width;
     for (Index v = 0; v < kVectors; ++v) {
       Vec total{};
       for (Index e = 0; e < share.width; ++e) {
@@ -120,14 +123,17 @@ struct Affinity {
   }
 };
 
-// With k = 0 there is only the affinity.
+// With k = 0 there is only the affinity. `saved` is empty, or receives the projections.
 void route_forward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
-                   float eta, DenseOut<2> affinity, DenseOut<2> weights, Chosen experts) {
+                   float eta, bool /*save*/, DenseOut<2> affinity, DenseOut<2> weights,
+                   Chosen experts, DenseOut<2> saved) {
   team_for(z.size[0], bases.numel()).run([&](const Share& share) {
     Affinity found(bases, num_experts);
     Lanes shake(num_experts), gates(k);
     for_blocks(share, z.size[0], [&](Index first, Index count) {
-      found.measure(z, bases, eta, first, count);
+      found.project(z, bases, first, count);
+      found.projected.store(saved, first, count);
+      found.measure(eta, count);
       found.share.store(affinity, first, count);
       if (noise) shake.load(noise, first, count);
       for (Index i = 0; noise && i < num_experts * kVectors; ++i) {
@@ -140,8 +146,9 @@ void route_forward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_e
 }
 
 void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
-                    float eta, DenseIn<2> weights, ChosenIn experts, DenseIn<2> daffinity,
-                    DenseIn<2> dweights, DenseOut<2> dz, DenseOut<2> dbases) {
+                    float eta, bool /*save*/, DenseIn<2> weights, ChosenIn experts,
+                    DenseIn<2> saved, DenseIn<2> daffinity, DenseIn<2> dweights, DenseOut<2> dz,
+                    DenseOut<2> dbases) {
   const Index width = bases.size[0], all = bases.size[1], columns = all / num_experts;
   const auto is_zero = [](float value) { return value == 0; };
   // A single gate is one whatever the scores, so only the affinity's own gradient counts.
@@ -159,7 +166,8 @@ void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_
     Lanes grad(num_experts);
     float* bases_part = bases_sum.start(share);
     for_blocks(share, z.size[0], [&](Index first, Index count) {
-      found.measure(z, bases, eta, first, count);
+      saved ? found.projected.load(saved, first, count) : found.project(z, bases, first, count);
+      found.measure(eta, count);
       grad.load(daffinity, first, count);
       for (Index t = 0; dweights && t < count; ++t) {
         choose_backward(weights, experts, dweights, first + t, [&](Index e, float value) {

@@ -13,7 +13,7 @@ from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import worth_saving
 from tsfast.ops.primitive import primitive
-from tsfast.ops.routing import check_counts, subspace_route, topk_route
+from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
 from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
@@ -56,8 +56,10 @@ def moe_mlp(
         checks.index_range("experts", experts, count)
     if backend == "reference":
         return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
-    constants = experts.long(), draw_seed(x, p), p, worth_saving(experts.numel(), width, hidden)
-    return _mixture(backend, x, weights, w1, b1, w2, b2, *constants)[0]
+    save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
+    return _mixture(backend, x, weights, w1, b1, w2, b2, experts.long(), draw_seed(x, p), p, save)[
+        0
+    ]
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:

@@ -1,5 +1,7 @@
 """Which experts a token goes to."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -10,6 +12,7 @@ from tsfast.ops.primitive import primitive
 from tsfast.reference.precision import in_float32
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores
+WIDE = 160  # from this width on, a product is dearer to repeat in backward than to save
 
 
 @primitive(saved=[0, 1])
@@ -18,12 +21,18 @@ def _topk(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return scores.new_empty(tokens, k), scores.new_empty(tokens, k, dtype=torch.int64)
 
 
-@primitive(constants=1, differentiable=2, saved=[1, 2])
+@primitive(constants=1, differentiable=2, saved=[1, 2, 3])
 def _route(
-    z: Tensor, bases: Tensor, noise: Tensor | None, num_experts: int, k: int, eta: float
-) -> tuple[Tensor, Tensor, Tensor]:
-    weights, experts = _topk.allocate(z, k)
-    return z.new_empty(z.shape[0], num_experts), weights, experts
+    z: Tensor, bases: Tensor, noise: Tensor | None, num_experts: int, k: int, eta: float, save: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    (weights, experts), tokens = _topk.allocate(z, k), z.shape[0]
+    projections = z.new_empty(tokens if save else 0, bases.shape[1])
+    return z.new_empty(tokens, num_experts), weights, experts, projections
+
+
+def _routed(backend: str, z: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
+    save = backend == "cpu" and z.shape[1] >= WIDE and torch.is_grad_enabled()
+    return _route(backend, z, *others, save)[:3]
 
 
 def check_counts(num_experts: int, k: int) -> None:
@@ -56,7 +65,7 @@ def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5
     backend = select(z)
     if backend == "reference":
         return reference.subspace_affinity(z, bases, num_experts, eta)
-    return _route(backend, z, bases, None, num_experts, 0, eta)[0]
+    return _routed(backend, z, bases, None, num_experts, 0, eta)[0]
 
 
 @in_float32
@@ -88,4 +97,4 @@ def subspace_route(
     backend = select(z)
     if backend == "reference":
         return reference.subspace_route(z, bases, num_experts, k, eta, noise)
-    return _route(backend, z, bases, noise, num_experts, k, eta)
+    return _routed(backend, z, bases, noise, num_experts, k, eta)

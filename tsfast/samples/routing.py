@@ -10,6 +10,7 @@ _AWKWARD: list[Sizes] = [
     {"batch": 1, "width": 1, "num_experts": 1, "columns": 1},
     {"batch": 67, "width": 33, "num_experts": 17, "columns": 2},
     {"batch": 3, "width": 9, "num_experts": 256, "columns": 1},
+    {"batch": 21, "width": 161, "num_experts": 3, "columns": 5},
 ]
 _PAPER = [{"batch": 1536, "width": 112, "num_experts": 16, "columns": 7}]
 

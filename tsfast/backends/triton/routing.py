@@ -16,8 +16,8 @@ def _over_tokens(kernel: Any, tokens: int, count: int, *args: Any) -> None:
 
 
 def route_forward(
-    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
-    affinity: Tensor, weights: Tensor, experts: Tensor,
+    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float, save: bool,
+    affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     size, chosen = (
         (*z.shape, count, bases.shape[1] // count),
@@ -28,8 +28,8 @@ def route_forward(
 
 
 def route_backward(
-    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
-    weights: Tensor, experts: Tensor, daffinity: Tensor, dweights: Tensor | None,
+    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float, save: bool,
+    weights: Tensor, experts: Tensor, saved: Tensor, daffinity: Tensor, dweights: Tensor | None,
     dz: Tensor | None, dbases: Tensor | None,
 ) -> None:  # fmt: skip
     size, dprojected = (
