@@ -55,6 +55,5 @@ def test_fused_steps_move_fewer_bytes(cli, tmp_path, step):
     pytest.importorskip("triton")
     cli("bench", "gpu-traffic", "--only", step, *QUICK)
     (row,) = rows(tmp_path, "gpu-traffic")
-    assert (
-        0 < row["of those, Triton"] < row["tsfast launches"] and row["tsfast MB"] < row["eager MB"]
-    )
+    assert 0 < row["of those, Triton"] < row["tsfast launches"] < row["eager launches"]
+    assert row["tsfast MB"] < row["eager MB"]

@@ -96,6 +96,7 @@ def _traffic_rows(settings: Settings) -> Iterator[Row]:
         plain, fused = variant(case.build("cpu"), "eager"), case.build("meta").step
         with _Traffic() as eager:
             plain()
+        planned_launches(fused)  # a first step builds the tables that are kept
         # Past the dispatcher, so that the launchers' own calls to torch are seen too.
         with mock.patch.object(primitive, "_needs_dispatcher", lambda _: False), _Traffic() as ours:
             launches = planned_launches(fused)

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from tsfast.backends.triton.launch import blocks, dense, launch
-from tsfast.backends.triton.losses import roots_of_unity
+from tsfast.backends.triton.tables import roots_of_unity
 from tsfast.kernels import fourier as kernels
 
 TILE = 16

@@ -1,19 +1,13 @@
 """Launchers for the losses."""
 
-import torch
 from torch import Tensor
 
 from tsfast.backends.triton.dropout import BLOCK
 from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
+from tsfast.backends.triton.tables import roots_of_unity
 from tsfast.kernels import losses as kernels
 
 SERIES, COLUMNS, DEPTH = 32, 16, 16
-
-
-def roots_of_unity(length: int, device: torch.device) -> Tensor:
-    """`[length, 2]` cosines and sines of one turn, rounded once."""
-    angle = torch.arange(length, dtype=torch.float64, device=device) * (2 * torch.pi / length)
-    return torch.stack([angle.cos(), angle.sin()], 1).float()
 
 
 def _spectrum_programs(pred: Tensor) -> int:

@@ -7,18 +7,16 @@ from torch import Tensor
 
 from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
 from tsfast.backends.triton.norm import normalize_backward, normalize_forward
+from tsfast.backends.triton.tables import cosine_basis
 from tsfast.kernels import spectral as kernels
 
 SERIES, STEPS, DEPTH = 32, 32, 16
 
 
-def _response(gains: Tensor, length: int) -> Tensor:
-    """`[bins, L]`: row f is the series whose spectrum is `gains[f]` at bin f alone."""
-    return torch.fft.irfft(torch.diag(gains), n=length, norm="ortho").contiguous()
-
-
 def _passed(weight: Tensor) -> Tensor:
-    return _response(1 - torch.fft.rfft(weight, norm="ortho"), weight.shape[0])
+    """`[bins, L]`: what a bank's bin f adds to the series, its cosine less the filtered cosine."""
+    gains = 1 - torch.fft.rfft(weight, norm="ortho")
+    return torch.fft.irfft(torch.diag(gains), n=len(weight), norm="ortho").contiguous()
 
 
 def _filter(
@@ -95,7 +93,7 @@ def norm_modulate_backward(
     normed = torch.empty_like(x) if normalize else x
     if normalize:
         normalize_forward(x, *norm, normed, *x.new_empty(2, x.shape[0], 1, x.shape[2]))
-    basis = _response(torch.ones_like(passed[:, 0], dtype=torch.complex64), length)
+    basis = cosine_basis(length, x.device)
     dcirculant = torch.einsum("buc,btc->ut", normed, dy) - basis.T @ dpassed
     steps = torch.arange(length, device=x.device)
     dweight.copy_(dcirculant.gather(1, (steps[:, None] + steps) % length).sum(0) * length**-0.5)

@@ -2,31 +2,21 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from tsfast.backends.triton.launch import blocks, launch, series_size, strided
-from tsfast.backends.triton.losses import roots_of_unity
+from tsfast.backends.triton.tables import frame_transform
 from tsfast.kernels import stft as kernels
 
 ROWS, COLUMNS, DEPTH = 32, 16, 16
 TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS, "DEPTH": DEPTH}
 
 
-def _table(n_fft: int, inverse: bool, device: torch.device) -> Tensor:
-    """`[n_fft, 2·bins]`: the DFT, or the transpose of the inverse real DFT."""
-    steps, bins = (torch.arange(n, device=device) for n in (n_fft, n_fft // 2 + 1))
-    table = roots_of_unity(n_fft, device)[-steps[:, None] * bins % n_fft]
-    if inverse:
-        table *= torch.where(2 * bins % n_fft == 0, 1.0, 2.0)[:, None] / n_fft
-    return table.flatten(1)
-
-
 def analyze_forward(
     x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, spec: Tensor,
     mask: Any = None,
 ) -> None:  # fmt: skip
-    size, table = series_size(x), _table(n_fft, adjoint, x.device)
+    size, table = series_size(x), frame_transform(n_fft, x.device, adjoint, False)
     launch(
         kernels.analyze, (blocks(size[0] * frames, ROWS) * blocks(table.shape[1], COLUMNS),),
         strided(x), table, spec, size, (n_fft, hop, frames), mask, ADJOINT=adjoint, **TILE,
@@ -37,7 +27,7 @@ def overlap_add(
     spec: Tensor, n_fft: int, hop: int, inverse: bool, y: Tensor,
     gain: Tensor | None = None, total: Tensor | None = None, mask: Any = None,
 ) -> None:  # fmt: skip
-    size, table = series_size(y), _table(n_fft, inverse, y.device).T.contiguous()
+    size, table = series_size(y), frame_transform(n_fft, y.device, inverse, True)
     hops = blocks(size[1] + (n_fft // 2 if inverse else 0), hop)
     launch(
         kernels.synthesize, (blocks(size[0] * hops, ROWS) * blocks(hop, COLUMNS),),

@@ -1,0 +1,56 @@
+"""Tables that depend on sizes alone. Each takes a dozen launches to build, so they are kept."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def _kept(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Caches `build(size, device, *options)`, whose result must never be written to."""
+
+    @functools.lru_cache(maxsize=32)
+    def cached(stream: int, *args: Any) -> Tensor:
+        return build(*args)
+
+    @functools.wraps(build)
+    def table(size: int, device: torch.device, *options: Any) -> Tensor:
+        if device.type != "cuda":
+            return cached(0, size, device, *options)
+        if torch.cuda.is_current_stream_capturing():  # a graph may outlive the cache's entry
+            return build(size, device, *options)
+        # Each stream has its own, so that none reads a table that another is still filling.
+        return cached(torch.cuda.current_stream(device).cuda_stream, size, device, *options)
+
+    return table
+
+
+@_kept
+def roots_of_unity(length: int, device: torch.device) -> Tensor:
+    """`[length, 2]` cosines and sines of one turn, rounded once."""
+    angle = torch.arange(length, dtype=torch.float64, device=device) * (2 * torch.pi / length)
+    return torch.stack([angle.cos(), angle.sin()], 1).float()
+
+
+def _real_dft(length: int, device: torch.device, inverse: bool) -> Tensor:
+    """`[length, bins, 2]`: the DFT, or the transpose of the inverse real DFT."""
+    steps, bins = (torch.arange(n, device=device) for n in (length, length // 2 + 1))
+    table = roots_of_unity(length, device)[-steps[:, None] * bins % length]
+    if inverse:
+        table *= torch.where(2 * bins % length == 0, 1.0, 2.0)[:, None] / length
+    return table
+
+
+@_kept
+def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed: bool) -> Tensor:
+    """`[n_fft, 2·bins]` or its transpose: a frame's DFT, or the transpose of the inverse."""
+    table = _real_dft(n_fft, device, inverse).flatten(1)
+    return table.T.contiguous() if transposed else table
+
+
+@_kept
+def cosine_basis(length: int, device: torch.device) -> Tensor:
+    """`[bins, length]`: row f is the series whose orthonormal spectrum is one at bin f alone."""
+    return _real_dft(length, device, True)[..., 0].T.contiguous() * length**0.5
