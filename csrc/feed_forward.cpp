@@ -121,8 +121,6 @@ void PerceptronRunner::backward(const Perceptron& layer, const RowBlock& block, 
   const Index lanes = start_block(block);
   if (!saved) rows_into_lanes(block.x, block.count, input, input_);
   rows_into_lanes(dy, block.count, output, output_);
-  if (sums.fresh && sums.b1) std::fill_n(sums.b1, hidden, 0.f);
-  if (sums.fresh && sums.b2) std::fill_n(sums.b2, output, 0.f);
   for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, dy[row], output);
   for (Index h = 0; h < hidden; h += kChunk) {
     const float* before = saved ? saved + h * kBlockRows : hidden_.data();
@@ -141,11 +139,11 @@ void PerceptronRunner::backward(const Perceptron& layer, const RowBlock& block, 
     }
     if (sums.w1) {
       gemm({chunk.count, input, block.count}, {hidden_grad_, kBlockRows, 1}, block.x,
-           {sums.w1 + h * input, input}, add_if(!sums.fresh));
+           {sums.w1 + h * input, input}, Write::Add);
     }
     if (sums.w2_transposed) {
       gemm({chunk.count, output, block.count}, {hidden_, kBlockRows, 1}, dy,
-           {sums.w2_transposed + h * output, output}, add_if(!sums.fresh));
+           {sums.w2_transposed + h * output, output}, Write::Add);
     }
   }
   if (dx.data) transpose(lanes_of(input_grad_), input, block.count, dx);

@@ -1,4 +1,4 @@
-// A two-layer perceptron on one block of rows, for the dense layer and for the experts.
+// A two-layer perceptron on one block of rows.
 //
 // The block's rows go in the vector lanes, so the weights are the scalar factor of every product
 // and are read where they lie, in either direction, with no packing. The hidden layer exists only
@@ -26,7 +26,6 @@ struct Perceptron {
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct PerceptronSums {
   float *w1, *b1, *w2_transposed, *b2;
-  bool fresh = false;  // they hold nothing yet, and this block overwrites them
 };
 
 struct RowBlock {

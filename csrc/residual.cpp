@@ -1,5 +1,4 @@
-// LayerNorm(x + dropout(update)). Features are in the lanes, and a few rows go through each stage
-// together, so that their short chains of sums and roots overlap. Backward forms the sum again.
+// LayerNorm(x + dropout(update)). Backward forms the sum again.
 #include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
@@ -10,7 +9,8 @@ namespace {
 
 constexpr Index kGroup = 8;
 
-// A group of rows, standardised.
+// Wide rows have their features in the lanes. A few go through each stage together, so that their
+// short chains of sums and roots overlap.
 class Standardized {
  public:
   explicit Standardized(Index width)
@@ -55,6 +55,93 @@ class Standardized {
   Scratch<float> values_;
 };
 
+// Narrow rows go in the lanes, kLanes at a time, and then no sum crosses a vector.
+constexpr Index kWidestInLanes = 32;
+
+struct InLanes {
+  const Index width;
+  Vec values[kWidestInLanes];  // centred, not yet scaled
+  Vec kept[kWidestInLanes];    // the dropout's factors, in the order of the input
+  Vec scale;
+
+  void measure(const float* x, const float* update, const Dropout dropout, float eps, Index first,
+               int count) {
+    float sums[kLanes * kWidestInLanes];
+    const Index width = this->width, size = count * width, at = first * width;
+    float* factors = floats(kept);
+    for_vectors(size, [&](Index i, auto lanes) __attribute__((always_inline)) {
+      const Vec factor = dropout ? dropout.factor(Positions::consecutive(at + i)) : splat(1);
+      store(factors + i, factor);
+      store(sums + i, lanes.load(update + at + i) * factor);
+    });
+    for (Index r = 0; r < size; r += width) {
+      const float origin = x[at + r];  // exact for a row that varies little around a large level
+      for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+        lanes.store(sums + r + j, lanes.load(x + at + r + j) - origin + lanes.load(sums + r + j));
+      });
+    }
+    if (count < kLanes) std::fill_n(values, width, Vec{});
+    transpose({sums, width}, count, width, {floats(values), kLanes});
+    Vec total{}, squares{};
+    for (Index j = 0; j < width; ++j) total += values[j];
+    const Vec mean = total * (1.f / width);
+    for (Index j = 0; j < width; ++j) values[j] -= mean, squares += values[j] * values[j];
+    scale = lane_numbers() < count ? 1.f / sqrt(squares * (1.f / width) + eps) : Vec{};
+  }
+};
+
+void narrow_forward(const RowsIn& x, const RowsIn& update, const float* weight, const float* bias,
+                    const Dropout& dropout, float eps, const Share& share, const RowsOut& y) {
+  InLanes rows{x.size[1]};
+  for (Index first = share.begin; first < share.end; first += kLanes) {
+    const int count = lanes_at(first, share.end);
+    rows.measure(x.data, update.data, dropout, eps, first, count);
+    const Vec scale = rows.scale;
+    for (Index j = 0; j < rows.width; ++j)
+      rows.values[j] = rows.values[j] * scale * weight[j] + bias[j];
+    transpose({floats(rows.values), kLanes}, rows.width, count, {y.at(first), rows.width});
+  }
+}
+
+void narrow_backward(const RowsIn& x, const RowsIn& update, const float* weight,
+                     const Dropout& dropout, float eps, const RowsIn& dy, const Share& share,
+                     const RowsOut& dx, const RowsOut& dupdate, float* dweight, float* dbias) {
+  const Index width = x.size[1];
+  InLanes rows{width};
+  Vec grad[kWidestInLanes], weight_run[kWidestInLanes] = {}, bias_run[kWidestInLanes] = {};
+  for (Index first = share.begin, done = 1; first < share.end; first += kLanes, ++done) {
+    const int count = lanes_at(first, share.end);
+    rows.measure(x.data, update.data, dropout, eps, first, count);
+    if (count < kLanes) std::fill_n(grad, width, Vec{});
+    transpose({dy.at(first), width}, count, width, {floats(grad), kLanes});
+    const Vec scale = rows.scale;
+    Vec total{}, along{};
+    for (Index j = 0; j < width; ++j) {
+      const Vec g = grad[j], product = g * rows.values[j] * scale;
+      weight_run[j] += product, bias_run[j] += g;
+      total += g * weight[j], along += product * weight[j];
+    }
+    if (dx || dupdate) {
+      const Vec mean = total * (1.f / width), slope = along * (1.f / width) * scale;
+      for (Index j = 0; j < width; ++j) {
+        grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * slope) * scale;
+      }
+      float* result = dx ? dx.at(first) : dupdate.at(first);
+      transpose({floats(grad), kLanes}, width, count, {result, width});
+      for_vectors(dupdate ? count * width : 0,
+                  [&, to = dupdate.data + first * width](Index i, auto lanes) {
+                    lanes.store(to + i, lanes.load(result + i) * load(floats(rows.kept) + i));
+                  });
+    }
+    if (done % 128 && first + kLanes < share.end) continue;
+    for (Index j = 0; j < width; ++j) {
+      if (dweight) dweight[j] += sum_lanes(weight_run[j]);
+      if (dbias) dbias[j] += sum_lanes(bias_run[j]);
+      weight_run[j] = bias_run[j] = Vec{};
+    }
+  }
+}
+
 Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
 
 void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*bias*/, Seed seed,
@@ -65,8 +152,12 @@ void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*
   team.run([&, x, update, weight, dy, dx, dupdate](const Share& share) {
     const Index width = x.size[1], pitch = round_up(width, kLanes);
     const Dropout dropout(seed, rate);
-    Standardized group(width);
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
+    if (width <= kWidestInLanes) {
+      return narrow_backward(x, update, weight.data, dropout, eps, dy, share, dx, dupdate,
+                             weight_part, bias_part);
+    }
+    Standardized group(width);
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
     float *weight_run = sums, *bias_run = sums + pitch;
     sums.clear();
@@ -120,6 +211,8 @@ void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bia
   team_for(x).run([=](const Share& share) {
     const Index width = x.size[1];
     const Dropout dropout(seed, rate);
+    if (width <= kWidestInLanes)
+      return narrow_forward(x, update, weight.data, bias.data, dropout, eps, share, y);
     Standardized group(width);
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);

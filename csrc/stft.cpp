@@ -48,8 +48,14 @@ Stft::Stft(Framing framing)
   for (Index t = 0; t < padded_length_; ++t) weights_[t] = 1 / std::max(weights_[t], 1.f);
 }
 
+// Enough for two tiles of series over a whole transform.
+void Stft::fetch_for_frame() {
+  for (Index i = 0; i < framing_.hop * kLanes && ahead.pending(); i += 64) ahead.fetch_piece();
+}
+
 void Stft::analyze(Planar planar) {
   for (Index n = 0; n < framing_.frames; ++n) {
+    fetch_for_frame();
     fft_.forward(padded_ + n * framing_.hop,
                  {planar.data + n * planar.tiles, framing_.frames * planar.tiles});
   }
@@ -58,6 +64,7 @@ void Stft::analyze(Planar planar) {
 void Stft::overlap_add(Planar planar) {
   padded_.clear();
   for (Index n = 0; n < framing_.frames; ++n) {
+    fetch_for_frame();
     fft_.inverse({planar.data + n * planar.tiles, framing_.frames * planar.tiles}, frame_);
     add_to(floats(padded_ + n * framing_.hop), floats(frame_), framing_.n_fft * kLanes);
   }

@@ -42,7 +42,10 @@ class Stft {
   void inverse(Planar planar);
   void inverse_adjoint(Planar planar);
 
+  Ahead ahead;  // fetched during the next transform
+
  private:
+  void fetch_for_frame();
   void analyze(Planar planar);
   void overlap_add(Planar planar);
   void scale_bins(Planar planar, float real_bins, float others) const;

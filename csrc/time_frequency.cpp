@@ -43,7 +43,11 @@ TSFAST_INLINE void FrequencyLayer::activate(const float* q, Index columns, Range
          {floats(work), band * kLanes}, Write::Assign);
     for (Index row = 0; row < rows; ++row) {
       const float bias = bias_[row];
-      for (Index n = 0; n < count; ++n) use(row, first + n, tanh(work[row * band + n] + bias));
+      const float* later = q + (row * columns + first + 2 * band) * kLanes;
+      for (Index n = 0; n < count; ++n) {
+        prefetch(later + n * kLanes);
+        use(row, first + n, tanh(work[row * band + n] + bias));
+      }
     }
   }
 }

@@ -47,6 +47,8 @@ struct Blocking {
   void transform(Stft& stft, const In<3>& x, Index block, Vec* planar) const {
     for (Index v = 0, count = vectors(block); v < count; ++v) {
       tile(block, v).load(x, stft.series());
+      stft.ahead.clear();
+      if (v + 1 < count) tile(block, v + 1).expect(x, stft.ahead);
       stft.forward({planar + v, count});
     }
   }

@@ -57,8 +57,12 @@ void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3>
       std::fill(q + framing.size() * vectors * kLanes, q + blocks.size() * kLanes, 0.f);
       layer.apply(q, row, planar);
       for (Index v = 0; v < vectors; ++v) {
+        const Tile tile = blocks.tile(block, v);
+        stft.ahead.clear();
+        tile.expect(total, stft.ahead);
+        tile.expect({y.data, y.size, y.stride}, stft.ahead);
         stft.inverse({planar + v, vectors});
-        blend.store(blocks.tile(block, v), stft.series(), total, y);
+        blend.store(tile, stft.series(), total, y);
       }
     }
   });
@@ -145,6 +149,9 @@ void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3
       const Index vectors = blocks.vectors(block), row = framing.frames * vectors;
       for (Index v = 0; v < vectors; ++v) {
         blend.load_gradient(blocks.tile(block, v), dy, stft.series());
+        stft.ahead.clear();
+        v + 1 < vectors ? blocks.tile(block, v + 1).expect(dy, stft.ahead)
+                        : blocks.tile(block, 0).expect(x, stft.ahead);
         stft.inverse_adjoint({grad + v, vectors});
       }
       along +=

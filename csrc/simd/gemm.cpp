@@ -4,8 +4,8 @@ namespace tsfast {
 namespace {
 
 // Register block: 24 accumulators of 32 registers with AVX-512, else 12 of 16.
-constexpr int kRows = 6;
-constexpr int kVectors = kLanes == 16 ? 4 : 2;
+constexpr int kRows = kLanes == 16 ? 6 : 4;
+constexpr int kVectors = kLanes == 16 ? 4 : 3;
 // Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
 constexpr Index kDepthBlock = 192, kRowBlock = 96;
 constexpr Index kStepsPerFetch = 24;
@@ -32,26 +32,32 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
     __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
   }
-  Index left = panel.depth;
-  do {
+  const auto step = [&]() __attribute__((always_inline)) {
+    Vec right[Width];
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+    }
+    TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
+      const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
+      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
+    }
+    a += depth_stride, b += panel.b.pitch;
+  };
+  // With AVX2 the loop's own instructions count, so the blocks that do most of the work unroll it.
+  constexpr bool kFull =
+      Height * kParts * Width == kRows * kVectors && std::is_same_v<Last, AllLanes>;
+  for (Index left = panel.depth; left > 0;) {
     Index steps = left;
     if (!Paired && panel.ahead && panel.ahead->pending()) {
       panel.ahead->fetch_piece();
       steps = std::min(left, kStepsPerFetch);
     }
     left -= steps;
-    do {
-      Vec right[Width];
-      TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
-        right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
-      }
-      TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
-        const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
-        TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
-      }
-      a += depth_stride, b += panel.b.pitch;
-    } while (--steps > 0);
-  } while (left > 0);
+    if constexpr (kFull && kLanes == 8) {
+      for (; steps >= 4; steps -= 4) step(), step(), step(), step();
+    }
+    for (; steps > 0; --steps) step();
+  }
   asm volatile("" ::: "memory");
   const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
   const Rows<float> c = panel.c.from(row);
@@ -155,13 +161,6 @@ void dot_columns(Extents extents, Rows<const float> a, Rows<const float> b, Rows
 
 }  // namespace
 
-void Ahead::add(Rows<const float> rows, Index count, Index width) {
-  if (rows.pitch == width) width *= count, count = 1;
-  for (Index row = 0; row < count; ++row) {
-    for (Index i = 0; i < width; i += kPiece) pieces_.push_back(rows[row] + i);
-  }
-}
-
 void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
           Ahead* ahead) {
   multiply<false>(extents, a, b, c, write, 0, ahead);
@@ -175,9 +174,10 @@ void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> 
 }
 
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {
+  constexpr int kDots = kLanes == 16 ? 4 : 2;
   Index j = 0;
-  for (; j + kVectors <= extents.columns; j += kVectors) {
-    dot_columns<kVectors>(extents, a, b.from(j), c.from(0, j));
+  for (; j + kDots <= extents.columns; j += kDots) {
+    dot_columns<kDots>(extents, a, b.from(j), c.from(0, j));
   }
   for (; j + 2 <= extents.columns; j += 2) dot_columns<2>(extents, a, b.from(j), c.from(0, j));
   if (j < extents.columns) dot_columns<1>(extents, a, b.from(j), c.from(0, j));

@@ -20,25 +20,6 @@ enum class Write { Assign, Add };
 
 constexpr Write add_if(bool add) { return add ? Write::Add : Write::Assign; }
 
-// Memory that is wanted soon. A product fetches it into L2 a few lines at a time between its own
-// steps, so that the wait passes behind the arithmetic.
-class Ahead {
- public:
-  void add(Rows<const float> rows, Index count, Index width);
-  void clear() { pieces_.clear(), next_ = 0; }
-
-  bool pending() const { return next_ < pieces_.size(); }
-  TSFAST_INLINE void fetch_piece() {
-    const float* piece = pieces_[next_++];
-    TSFAST_UNROLL for (int i = 0; i < kPiece; i += 16) prefetch(piece + i);
-  }
-
- private:
-  static constexpr int kPiece = 128;  // floats
-  std::vector<const float*> pieces_;
-  std::size_t next_ = 0;
-};
-
 // c = a · b. The depth must be positive.
 void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
           Ahead* ahead = nullptr);

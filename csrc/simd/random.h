@@ -47,8 +47,9 @@ class Dropout {
 
   // 1 / (1 - rate) for the kept elements and 0 for the others.
   TSFAST_INLINE Vec factor(const Positions& at) const {
-    const BitVec inner = mix(at.low + std::uint32_t(key_));
-    const BitVec bits = mix(inner ^ (at.high + std::uint32_t(key_ >> 32)));
+    // mix(mix(low) ^ high), where mix is fold(scramble(fold(·))) and a fold undoes itself.
+    const BitVec inner = scramble(fold(at.low + std::uint32_t(key_)));
+    const BitVec bits = fold(scramble(inner ^ fold(at.high + std::uint32_t(key_ >> 32))));
     return bits >= threshold_ ? splat(gain_) : Vec{};
   }
 
@@ -57,11 +58,11 @@ class Dropout {
   }
 
  private:
-  // A bijection with near-ideal avalanche; the constants are those of Wellons' "lowbias32".
-  TSFAST_INLINE static BitVec mix(BitVec x) {
-    x = (x ^ (x >> 16)) * 0x7feb352du;
-    x = (x ^ (x >> 15)) * 0x846ca68bu;
-    return x ^ (x >> 16);
+  // Mix is a bijection with near-ideal avalanche; the constants are those of Wellons' "lowbias32".
+  TSFAST_INLINE static BitVec fold(BitVec x) { return x ^ (x >> 16); }
+  TSFAST_INLINE static BitVec scramble(BitVec x) {
+    x *= 0x7feb352du;
+    return (x ^ (x >> 15)) * 0x846ca68bu;
   }
 
   bool active_;

@@ -55,6 +55,25 @@ struct Range {
   Index begin, end;
 };
 
+// Memory that is wanted soon. A product or a transform fetches it into L2 a few lines at a time
+// between its own steps, so that the wait passes behind the arithmetic.
+class Ahead {
+ public:
+  void add(Rows<const float> rows, Index count, Index width);
+  void clear() { pieces_.clear(), next_ = 0; }
+
+  bool pending() const { return next_ < pieces_.size(); }
+  TSFAST_INLINE void fetch_piece() {
+    const float* piece = pieces_[next_++];
+    TSFAST_UNROLL for (int i = 0; i < kPiece; i += 16) prefetch(piece + i);
+  }
+
+ private:
+  static constexpr int kPiece = 128;  // floats
+  std::vector<const float*> pieces_;
+  std::size_t next_ = 0;
+};
+
 class Tile {
  public:
   template <class Series>
@@ -71,6 +90,9 @@ class Tile {
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
   void load(const In<3>& x, Vec* tile, Index pitch = 1) const;
   void store(const Vec* tile, const Out<3>& x, Index pitch = 1) const;
+
+  // Has these series of x fetched, if time is contiguous in it.
+  void expect(const In<3>& x, Ahead& ahead) const;
 
   // One value per series, in a [B, 1, C] tensor that may be absent.
   Vec load_one(const In<3>& x) const;

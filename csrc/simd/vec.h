@@ -141,22 +141,38 @@ TSFAST_INLINE float sum_lanes(Vec value) {
   return value[0];
 }
 
-template <int Distance, bool Upper>
-struct Blocks {
+// The steps of a transpose, each one instruction that needs no table of lanes: interleave
+// floats, then pairs, within groups of four; then take every other group, once or twice.
+template <int Width, int Upper>
+struct Interleaved {
   static constexpr int source(int lane) {
-    return (lane & Distance ? kLanes + lane - Distance : lane) + (Upper ? Distance : 0);
+    const int within = lane % 4;
+    return lane - within + 2 * Upper + within / (2 * Width) + within % Width +
+           within / Width % 2 * kLanes;
   }
 };
 
-template <int Distance = kLanes / 2>
+template <int Odd>
+struct Groups {
+  static constexpr int source(int lane) { return lane / 4 * 8 + 4 * Odd + lane % 4; }
+};
+
 TSFAST_INLINE void transpose(Vec (&rows)[kLanes]) {
-  TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
-    if (i & Distance) continue;
-    const Vec a = rows[i], b = rows[i | Distance];
-    rows[i] = shuffle<Blocks<Distance, false>>(a, b);
-    rows[i | Distance] = shuffle<Blocks<Distance, true>>(a, b);
+  TSFAST_UNROLL for (int i = 0; i < kLanes; i += 4) {
+    const Vec a = shuffle<Interleaved<1, 0>>(rows[i], rows[i + 1]);
+    const Vec b = shuffle<Interleaved<1, 1>>(rows[i], rows[i + 1]);
+    const Vec c = shuffle<Interleaved<1, 0>>(rows[i + 2], rows[i + 3]);
+    const Vec d = shuffle<Interleaved<1, 1>>(rows[i + 2], rows[i + 3]);
+    rows[i] = shuffle<Interleaved<2, 0>>(a, c), rows[i + 1] = shuffle<Interleaved<2, 1>>(a, c);
+    rows[i + 2] = shuffle<Interleaved<2, 0>>(b, d), rows[i + 3] = shuffle<Interleaved<2, 1>>(b, d);
   }
-  if constexpr (Distance > 1) transpose<Distance / 2>(rows);
+  TSFAST_UNROLL for (int distance = 4; distance < kLanes; distance *= 2) {
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
+      if (i & distance) continue;
+      const Vec a = rows[i], b = rows[i | distance];
+      rows[i] = shuffle<Groups<0>>(a, b), rows[i | distance] = shuffle<Groups<1>>(a, b);
+    }
+  }
 }
 
 }  // namespace tsfast

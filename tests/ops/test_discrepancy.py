@@ -3,10 +3,13 @@ import math
 import pytest
 import torch
 
+from tests.targets import CPU
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
 from tsfast.isolation import isolated
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import errors
 
 
 def test_a_small_example(target):
@@ -25,3 +28,13 @@ def test_it_tells_a_shift_from_none():
 def test_memory_is_linear():
     sizes = {"batch": 12_000, "others": 12_000, "width": 2}  # 576 MB for one table of all pairs
     assert isolated(peak_memory, OpCase("mmd", sizes), "tsfast") < 50e6
+
+
+@pytest.mark.parametrize("isa", CPU, ids=str)
+@pytest.mark.parametrize("sigma", [9.0, 3.5])
+def test_wide_samples_over_several_blocks(isa, sigma, monkeypatch, threads):
+    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
+    threads(2)
+    samples = all_samples()["mmd"]
+    arguments = samples.arguments(batch=211, others=263, width=33, sigma=sigma)
+    assert max(errors(samples, arguments, "cpu").values()) <= samples.tolerance

@@ -54,7 +54,7 @@ class Recycler:
         try:
             size = fresh.nbytes
             if block := self._take(size):
-                fresh.set_(block.storage, 0, fresh.shape, fresh.stride())  # type: ignore[call-overload]
+                fresh.set_(block.storage, 0, fresh.shape, fresh.stride())
                 self._blocks.append(block)
             elif self._make_room(size):
                 self._blocks.append(_Block(fresh.untyped_storage(), fresh.data_ptr(), size))

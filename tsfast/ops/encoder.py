@@ -41,7 +41,7 @@ def _weights(layer: nn.Module, shape: tuple[int, ...], *buffers: str) -> list[An
 
 
 def _linears(layer: Any, **shapes: tuple[int, int]) -> list[Any]:
-    found = []
+    found: list[Any] = []
     for name, shape in shapes.items():
         linear = layer._modules[name]
         found += _weights(linear, shape) if _is_stock(linear, nn.Linear) else [None]

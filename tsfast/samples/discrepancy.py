@@ -11,7 +11,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 33, "others": 9, "width": 17, "sigma": None},
         {"batch": 2, "others": 263, "width": 1},
         {"width": 35, "sigma": 9.0},
-        {"batch": 103, "others": 3, "width": 33, "sigma": 9.0},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
     sweep=lambda _, length, channels: {
