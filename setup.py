@@ -23,7 +23,9 @@ from setuptools.command.build_ext import build_ext
 ROOT = Path(__file__).resolve().parent
 CSRC = ROOT / "csrc"
 CXX = os.environ.get("CXX", "c++")
-FLAGS = "-std=c++17 -O3 -fPIC -fvisibility=hidden -fno-math-errno -ffp-contract=fast -Wall"
+FLAGS = "-std=c++17 -fPIC -fvisibility=hidden -fno-math-errno -ffp-contract=fast -Wall"
+# With GCC these kernels run as fast as under -O3, and compile in two thirds of the time.
+GCC_OPTIMIZATION = "-O2 -funswitch-loops -fvect-cost-model=dynamic"
 INSTRUCTION_SETS = {"baseline": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma"
@@ -40,6 +42,8 @@ rule compile
   depfile = $out.d
   deps = gcc
   description = compile $out
+rule copy
+  command = cp $in $out
 rule link
   command = $compiler -shared $in -o $out $flags
   description = link $out
@@ -62,13 +66,24 @@ def find_nvcc() -> str | None:
     return shutil.which("nvcc") or shutil.which("nvcc", path=f"{os.environ.get('CUDA_HOME')}/bin")
 
 
-def library(name: str, sources: list[Path], compiler: str, flags: str, link: str) -> str:
+def escaped(path: Path) -> str:
+    return str(path).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
+
+
+def library(
+    name: str, sources: list[Path], compiler: str, flags: str, link: str, precompile: bool = False
+) -> str:
     """The ninja statements that build one shared object."""
-    text, objects = "", []
+    text, objects, after = "", [], ""
+    if precompile:
+        header = f"{name}.objects/system.h"
+        text += f"build {header}: copy {escaped(CSRC / 'simd/system.h')}\n"
+        text += f"build {header}.gch: compile {header}\n  compiler = {compiler}\n"
+        text += f"  flags = {flags} -x c++-header\n"
+        flags, after = f"{flags} -include {header}", f" | {header}.gch"
     for source in sources:
         objects.append(f"{name}.objects/{source.relative_to(CSRC)}.o")
-        escaped = str(source).replace("$", "$$").replace(" ", "$ ").replace(":", "$:")
-        text += f"build {objects[-1]}: compile {escaped}\n  compiler = {compiler}\n"
+        text += f"build {objects[-1]}: compile {escaped(source)}{after}\n  compiler = {compiler}\n"
         text += f"  flags = {flags} -I{shlex.quote(str(CSRC))}\n"
     text += f"build {name}: link {' '.join(objects)}\n"
     return text + f"  compiler = {compiler}\n  flags = {link}\n"
@@ -77,18 +92,19 @@ def library(name: str, sources: list[Path], compiler: str, flags: str, link: str
 def host_libraries(binding: str) -> dict[str, str]:
     import pybind11
 
-    flags = f"{FLAGS} {os.environ.get('CXXFLAGS', '')}"
+    level = GCC_OPTIMIZATION if compiles("", f"-Werror {GCC_OPTIMIZATION}") else "-O3"
+    flags = f"{FLAGS} {level} {os.environ.get('CXXFLAGS', '')}"
     link = os.environ.get("LDFLAGS", "")
     includes = shlex.join(f"-I{p}" for p in (pybind11.get_include(), sysconfig.get_path("include")))
     python = "-undefined dynamic_lookup" if sys.platform == "darwin" else "-ldl"
     sources = [CSRC / "abi/bindings.cpp"]
-    found = {binding: library(binding, sources, CXX, f"{flags} -O2 {includes}", f"{link} {python}")}
+    found = {binding: library(binding, sources, CXX, f"{flags} {includes}", f"{link} {python}")}
     openmp = "-fopenmp" if compiles("#include <omp.h>", "-fopenmp") else ""
     sources = sorted([*CSRC.glob("*.cpp"), *CSRC.glob("simd/*.cpp")])
     for isa, isa_flags in INSTRUCTION_SETS.items():
         name = f"libtsfast_{isa}.so"
         found[name] = library(
-            name, sources, CXX, f"{flags} {isa_flags} {openmp}", f"{link} {openmp}"
+            name, sources, CXX, f"{flags} {isa_flags} {openmp}", f"{link} {openmp}", precompile=True
         )
     return found
 
