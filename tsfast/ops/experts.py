@@ -126,7 +126,7 @@ class PatternExperts(KeepsResults):
 
     def forward(self, x: Tensor) -> Tensor:
         checks.features("x", x, self.dim)
-        z = x.reshape(-1, self.dim)
+        z = x if x.dim() == 2 else x.reshape(-1, self.dim)
         noise = None
         if self.training:
             noise = torch.randn(z.shape[0], self.num_experts, device=z.device).to(z.dtype)
@@ -140,7 +140,8 @@ class PatternExperts(KeepsResults):
             weights, experts = topk_route(shaken, self.top_k)
         self.keep(affinity=scores, experts=experts)
         p = self.dropout if self.training else 0.0
-        return moe_mlp(z, weights, experts, self.w1, self.b1, self.w2, self.b2, p).view(x.shape)
+        y = moe_mlp(z, weights, experts, self.w1, self.b1, self.w2, self.b2, p)
+        return y if z is x else y.view(x.shape)
 
     @property
     def aux_loss(self) -> Tensor | None:

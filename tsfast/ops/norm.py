@@ -1,5 +1,7 @@
 """Instance norm and RevIN."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -109,6 +111,12 @@ def _rescale_with(kernel: Primitive, x: Tensor, scale: Tensor, shift: Tensor) ->
     return kernel(backend, x, scale, shift)
 
 
+def without_affine(layer: Any, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """The scale and shift that also undo the weight and bias of a RevIN layer."""
+    scale = scale / (layer.affine_weight + layer.eps * layer.eps)
+    return scale, shift - layer.affine_bias * scale
+
+
 class RevIN(KeepsResults):
     """Reversible instance norm (Kim et al., 2022): `layer(x, "norm")`, `layer(y, "denorm")`.
 
@@ -151,8 +159,7 @@ class RevIN(KeepsResults):
             raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
         scale, shift = self.stdev, self.last if self.subtract_last else self.mean
         if self.affine:
-            scale = scale / (self.affine_weight + self.eps * self.eps)
-            shift = shift - self.affine_bias * scale
+            scale, shift = without_affine(self, scale, shift)
         # Under autocast y is half precision, and a large level would swallow its variations.
         return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
 

@@ -18,7 +18,7 @@ from tsfast.integrations.acceleration.swap import (
 )
 from tsfast.ops.cycle import gather_cycle
 from tsfast.ops.decomposition import decompose_as_pooling
-from tsfast.ops.norm import rescale_in_layout
+from tsfast.ops.norm import rescale_in_layout, without_affine
 from tsfast.ops.patch import patch_count
 
 
@@ -53,8 +53,7 @@ class Norm(Swap):
         if scale.dtype != x.dtype:
             return NotImplemented
         if weight is not None:
-            scale = scale / (weight + layer.eps * layer.eps)
-            shift = shift - bias * scale
+            scale, shift = without_affine(layer, scale, shift)
         return rescale_in_layout(x, scale, shift)
 
 
