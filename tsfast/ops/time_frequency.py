@@ -242,7 +242,11 @@ def _lanes_for(x: Tensor, kind: str, count: int, bins: int, frames: int) -> int:
     batch, _, channels = x.shape
     series, kernels = batch * channels, 1 if kind == "shared" else count
     sharing = batch if kind == "individual" else series
-    if sharing < 32 or frames > _MOST_WHOLE_FRAMES or kernels * bins * frames**2 > _MOST_FORMED:
+    # With a large batch, each channel's formed kernel is at most twice its spectrograms.
+    fits = kernels * bins * frames**2 <= _MOST_FORMED or (
+        kind == "individual" and frames <= 2 * batch
+    )
+    if sharing < 32 or frames > _MOST_WHOLE_FRAMES or not fits:
         return 0
     return 64 if series >= 256 else 32
 
