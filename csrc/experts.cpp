@@ -20,7 +20,7 @@ using Choices = Dense<const Index, 2>;
 
 constexpr Index kChunk = 128;             // hidden units at a time
 constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of cache lines
-constexpr Index kBlockFloats = 32 << 10;  // of a block's input
+constexpr Index kBlockFloats = 64 << 10;  // of a block's input
 
 struct Experts {
   const DenseIn<3>& w1;

@@ -31,10 +31,12 @@ def test_memory_is_linear():
 
 
 @pytest.mark.parametrize("isa", CPU, ids=str)
-@pytest.mark.parametrize("sigma", [9.0, 3.5])
-def test_wide_samples_over_several_blocks(isa, sigma, monkeypatch, threads):
+@pytest.mark.parametrize(
+    ("width", "sigma", "count"), [(33, 9.0, 2), (33, 3.5, 1), (48, 9.0, 5), (3, 1.5, 3)]
+)
+def test_several_blocks_and_threads(isa, width, sigma, count, monkeypatch, threads):
     monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
-    threads(2)
+    threads(count)
     samples = all_samples()["mmd"]
-    arguments = samples.arguments(batch=211, others=263, width=33, sigma=sigma)
+    arguments = samples.arguments(batch=211, others=563, width=width, sigma=sigma)
     assert max(errors(samples, arguments, "cpu").values()) <= samples.tolerance
