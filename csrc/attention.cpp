@@ -1,7 +1,8 @@
-// Self-attention over a few dozen tokens with small heads.
+// Self-attention with small heads.
 //
 // Such matrices are too small to fill a vector, so each lane holds another batch item, and every
-// product and the softmax are plain vector arithmetic. Backward computes the weights again.
+// product and the softmax are plain vector arithmetic. The weights exist for one block of queries
+// at a time, and backward computes them again.
 #include <cmath>
 
 #include "encoder.h"
@@ -13,41 +14,65 @@
 namespace tsfast {
 namespace {
 
+constexpr Index kHeight = 3;             // rows of a product at a time: 12 sums in 16 registers
+constexpr Index kMostWeights = 64 * 64;  // vectors in a block of queries; they must stay in L2
+
 struct Matrix {
   Vec* data;
   Index row, column = 1;
 
   Matrix transposed() const { return {data, column, row}; }
+  Matrix from_row(Index first) const { return {data + first * row, row, column}; }
 };
 
-// c = scale · a · b in each lane. Blocks at the edges repeat the last row or column.
-void multiply(Index rows, Index columns, Index depth, Matrix a, Matrix b, Matrix c, float scale) {
-  constexpr int kHeight = 4, kWidth = kLanes == 16 ? 4 : 2;
-  for (Index top = 0; top < rows; top += kHeight) {
-    for (Index left = 0; left < columns; left += kWidth) {
-      const auto row = [=](int i) { return std::min(top + i, rows - 1); };
-      const auto column = [=](int j) { return std::min(left + j, columns - 1); };
-      Vec sums[kHeight][kWidth] = {};
-      for (Index k = 0; k < depth; ++k) {
-        TSFAST_UNROLL for (int i = 0; i < kHeight; ++i) {
-          TSFAST_UNROLL for (int j = 0; j < kWidth; ++j) {
-            sums[i][j] +=
-                a.data[row(i) * a.row + k * a.column] * b.data[k * b.row + column(j) * b.column];
-          }
-        }
-      }
-      TSFAST_UNROLL for (int i = 0; i < kHeight; ++i) {
-        TSFAST_UNROLL for (int j = 0; j < kWidth; ++j) {
-          c.data[row(i) * c.row + column(j) * c.column] = sums[i][j] * scale;
-        }
-      }
+// c = scale · a · b in each lane, or c plus that, for a block that stays in registers.
+template <int Height, int Width>
+TSFAST_INLINE void multiply_block(Index depth, Matrix a, Matrix b, Matrix c, float scale,
+                                  bool add) {
+  Vec sums[Height][Width] = {};
+  for (; depth > 0; --depth, a.data += a.column, b.data += b.row) {
+    Vec left[Height];
+    TSFAST_UNROLL for (int i = 0; i < Height; ++i) left[i] = a.data[i * a.row];
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      const Vec right = b.data[j * b.column];
+      TSFAST_UNROLL for (int i = 0; i < Height; ++i) sums[i][j] += left[i] * right;
     }
+  }
+  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      Vec& to = c.data[i * c.row + j];
+      to = add ? to + sums[i][j] * scale : sums[i][j] * scale;
+    }
+  }
+}
+
+// Not inlined, so that the strides keep their registers.
+template <int Height>
+__attribute__((noinline)) void multiply_rows(Index columns, Index depth, Matrix a, Matrix b,
+                                             Matrix c, float scale, bool add) {
+  for (; columns >= 4; columns -= 4, b.data += 4 * b.column, c.data += 4) {
+    multiply_block<Height, 4>(depth, a, b, c, scale, add);
+  }
+  for (; columns > 0; --columns, b.data += b.column, ++c.data) {
+    multiply_block<Height, 1>(depth, a, b, c, scale, add);
+  }
+}
+
+// The rows of c must be dense.
+void multiply(Index rows, Index columns, Index depth, Matrix a, Matrix b, Matrix c, float scale,
+              bool add = false) {
+  Index top = 0;
+  for (; top + kHeight <= rows; top += kHeight) {
+    multiply_rows<kHeight>(columns, depth, a.from_row(top), b, c.from_row(top), scale, add);
+  }
+  for (; top < rows; ++top) {
+    multiply_rows<1>(columns, depth, a.from_row(top), b, c.from_row(top), scale, add);
   }
 }
 
 // A job is kLanes batch items and a group of heads that is about one vector wide.
 struct Job {
-  Index batch, tokens, dim, heads, size, group, groups, pitch;
+  Index batch, tokens, dim, heads, size, group, groups, pitch, block;
   float scale;
   Index first_item = 0, first_head = 0, own_heads = 0;
 
@@ -60,6 +85,7 @@ struct Job {
         group(std::clamp<Index>(16 / size, 1, heads)),
         groups(ceil_div(heads, group)),
         pitch(group * size | 1),
+        block(std::min(tokens, ceil_div(kMostWeights, tokens * kHeight) * kHeight)),
         scale(1 / std::sqrt(size)) {}
 
   Team team() const {
@@ -76,12 +102,20 @@ struct Job {
     own_heads = std::min(group, heads - first_head);
   }
 
+  // Every token of every item lies on a cache line of its own, which no hardware prefetcher finds.
+  void expect(const float* first, Index stride) const {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      for (Index i = 0; i < own_heads * size; i += 16) prefetch(first + lane * stride + i);
+    }
+  }
+
   // x is [batch, tokens, parts · dim].
   void load(const DenseIn<3>& x, Vec* panels) const {
     for (Index part = 0; part * dim < x.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
-        transpose({x.at(first_item, n, part * dim + first_head * size), x.stride[0]},
-                  lanes_at(first_item, batch), own_heads * size,
+        const float* from = x.at(first_item, n, part * dim + first_head * size);
+        expect(from + 3 * x.stride[1], x.stride[0]);
+        transpose({from, x.stride[0]}, lanes_at(first_item, batch), own_heads * size,
                   {floats(panels + part * panel() + n * pitch), kLanes});
       }
     }
@@ -89,22 +123,33 @@ struct Job {
   void store(const Vec* panels, const DenseOut<3>& y) const {
     for (Index part = 0; part * dim < y.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
+        float* to = y.at(first_item, n, part * dim + first_head * size);
+        expect(to + 3 * y.stride[1], y.stride[0]);
         transpose({floats(panels + part * panel() + n * pitch), kLanes}, own_heads * size,
-                  lanes_at(first_item, batch),
-                  {y.at(first_item, n, part * dim + first_head * size), y.stride[0]});
+                  lanes_at(first_item, batch), {to, y.stride[0]});
       }
     }
   }
 
-  Positions mask_start(Index h) const {
-    return Positions::strided((first_item * heads + first_head + h) * tokens * tokens,
+  Positions mask_start(Index h, Index first) const {
+    return Positions::strided(((first_item * heads + first_head + h) * tokens + first) * tokens,
                               heads * tokens * tokens);
   }
 
-  void softmax_weights(Vec* qkv, Index h, Vec* weights) const {
-    multiply(tokens, tokens, size, head(qkv, 0, h), head(qkv, 1, h).transposed(), {weights, tokens},
-             scale);
-    for (Vec* row = weights; row < weights + tokens * tokens; row += tokens) {
+  // Calls visit(head, first query, queries) for every block of the selected job.
+  template <class Visit>
+  void for_each_block(Visit visit) const {
+    for (Index h = 0; h < own_heads; ++h) {
+      for (Index first = 0; first < tokens; first += block) {
+        visit(h, first, std::min(block, tokens - first));
+      }
+    }
+  }
+
+  void softmax_weights(Vec* qkv, Index h, Index first, Index queries, Vec* weights) const {
+    multiply(queries, tokens, size, head(qkv, 0, h).from_row(first), head(qkv, 1, h).transposed(),
+             {weights, tokens}, scale);
+    for (Vec* row = weights; row < weights + queries * tokens; row += tokens) {
       Vec top = row[0], total{};
       for (Index j = 1; j < tokens; ++j) top = at_least(row[j], top);
       for (Index j = 0; j < tokens; ++j) total += row[j] = exp(row[j] - top);
@@ -121,7 +166,7 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
     const Index tokens = job.tokens, size = job.size;
     const Dropout dropout(seed, rate);
     Scratch input(3 * job.panel()), grad(job.panel()), output(3 * job.panel());
-    Scratch weights(tokens * tokens), slopes(tokens * tokens), kept(tokens);
+    Scratch weights(job.block * tokens), slopes(job.block * tokens), kept(tokens);
     const Matrix p{weights, tokens}, ds{slopes, tokens};
     input.clear();
     grad.clear();
@@ -129,12 +174,12 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
       job.select(number);
       job.load(qkv, input);
       job.load(dy, grad);
-      for (Index h = 0; h < job.own_heads; ++h) {
-        const Matrix g = job.head(grad, 0, h);
-        job.softmax_weights(input, h, weights);
-        multiply(tokens, tokens, size, g, job.head(input, 2, h).transposed(), ds, 1);
-        const Positions start = dropout ? job.mask_start(h) : Positions{};
-        for (Index row = 0; row < tokens * tokens; row += tokens) {
+      job.for_each_block([&](Index h, Index first, Index queries) {
+        const Matrix g = job.head(grad, 0, h).from_row(first);
+        job.softmax_weights(input, h, first, queries, weights);
+        multiply(queries, tokens, size, g, job.head(input, 2, h).transposed(), ds, 1);
+        const Positions start = dropout ? job.mask_start(h, first) : Positions{};
+        for (Index row = 0; row < queries * tokens; row += tokens) {
           Vec mean{}, *w = weights + row, *s = slopes + row;
           for (Index j = 0; j < tokens; ++j) {
             kept[j] = dropout.apply(w[j], start + (row + j));
@@ -142,12 +187,12 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
           }
           for (Index j = 0; j < tokens; ++j) s[j] -= w[j] * mean, w[j] = kept[j];
         }
-        multiply(tokens, size, tokens, ds, job.head(input, 1, h), job.head(output, 0, h),
-                 job.scale);
-        multiply(tokens, size, tokens, ds.transposed(), job.head(input, 0, h),
-                 job.head(output, 1, h), job.scale);
-        multiply(tokens, size, tokens, p.transposed(), g, job.head(output, 2, h), 1);
-      }
+        multiply(queries, size, tokens, ds, job.head(input, 1, h),
+                 job.head(output, 0, h).from_row(first), job.scale);
+        multiply(tokens, size, queries, ds.transposed(), job.head(input, 0, h).from_row(first),
+                 job.head(output, 1, h), job.scale, first > 0);
+        multiply(tokens, size, queries, p.transposed(), g, job.head(output, 2, h), 1, first > 0);
+      });
       job.store(output, dqkv);
     }
   });
@@ -162,19 +207,19 @@ void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOu
     Job job(qkv, heads);
     const Index tokens = job.tokens;
     const Dropout dropout(seed, rate);
-    Scratch input(3 * job.panel()), output(job.panel()), weights(tokens * tokens);
+    Scratch input(3 * job.panel()), output(job.panel()), weights(job.block * tokens);
     input.clear();
     for (Index number = share.begin; number < share.end; ++number) {
       job.select(number);
       job.load(qkv, input);
-      for (Index h = 0; h < job.own_heads; ++h) {
-        job.softmax_weights(input, h, weights);
-        const Positions start = dropout ? job.mask_start(h) : Positions{};
-        for (Index i = 0; dropout && i < tokens * tokens; ++i)
+      job.for_each_block([&](Index h, Index first, Index queries) {
+        job.softmax_weights(input, h, first, queries, weights);
+        const Positions start = dropout ? job.mask_start(h, first) : Positions{};
+        for (Index i = 0; dropout && i < queries * tokens; ++i)
           weights[i] *= dropout.factor(start + i);
-        multiply(tokens, job.size, tokens, {weights, tokens}, job.head(input, 2, h),
-                 job.head(output, 0, h), 1);
-      }
+        multiply(queries, job.size, tokens, {weights, tokens}, job.head(input, 2, h),
+                 job.head(output, 0, h).from_row(first), 1);
+      });
       job.store(output, y);
     }
   });

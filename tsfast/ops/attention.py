@@ -1,4 +1,4 @@
-"""Multi-head self-attention over a few dozen small tokens."""
+"""Multi-head self-attention with small heads."""
 
 from torch import Tensor, nn
 
@@ -12,6 +12,7 @@ from tsfast.reference.precision import in_float32
 
 # Beyond these a head outgrows the cache or the registers, and fills torch's own kernels.
 _MOST_TOKENS, _WIDEST_HEAD = 64, 32
+_FULL_BATCH = 16  # the C++ has one batch item in each lane
 
 
 @primitive(constants=1)
@@ -19,11 +20,16 @@ def _attend(qkv: Tensor, seed: Tensor | None, heads: int, p: float) -> Tensor:
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
 
 
-def fits_one_kernel(backend: str, batch: int, tokens: int, dim: int, heads: int) -> bool:
-    sparse = backend == "cpu" and tokens > 5 * batch + 16  # the C++ has one batch item in each lane
-    return (
-        tokens <= _MOST_TOKENS and dim <= heads * _WIDEST_HEAD and dim % heads == 0 and not sparse
-    )
+def fits_one_kernel(
+    backend: str, batch: int, tokens: int, dim: int, heads: int, p: float = 0.0
+) -> bool:
+    if dim > heads * _WIDEST_HEAD or dim % heads:
+        return False
+    if backend != "cpu":
+        return tokens <= _MOST_TOKENS
+    if p > 0 and batch >= _FULL_BATCH:
+        return True  # with dropout, torch would store several tables of tokens × tokens
+    return tokens <= min(_MOST_TOKENS, 5 * batch + 16)
 
 
 @in_float32
@@ -31,7 +37,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
     The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
-    32 run in one kernel; larger ones use torch's products.
+    32 run in one kernel, and on a CPU with dropout any number of tokens. The rest use torch's
+    products.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
@@ -45,7 +52,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     backend = select(qkv)
     if backend == "reference":
         return reference.self_attention(qkv, heads, p)
-    if not fits_one_kernel(backend, batch, tokens, width // 3, heads):
+    if not fits_one_kernel(backend, batch, tokens, width // 3, heads, p):
         return attend_with(dropout, qkv, heads, p)
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 

@@ -11,6 +11,7 @@ from tsfast.samples.declaration import Arguments, patch_tokens, samples
         {"batch": 17, "tokens": 4, "heads": 1, "size": 17, "p": 0.0},
         {"batch": 5, "tokens": 37, "heads": 3, "size": 6},
         {"batch": 2, "tokens": 65},
+        {"batch": 16, "tokens": 67, "heads": 1},
     ],
     paper=[
         {"batch": 896, "tokens": 12, "heads": 4, "size": 4, "p": 0.0},

@@ -1,0 +1,28 @@
+import pytest
+import torch
+
+from tests.targets import CPU
+from tsfast.bench.cases import OpCase
+from tsfast.bench.measure import peak_memory
+from tsfast.isolation import isolated
+from tsfast.ops import attention
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import errors
+
+
+@pytest.mark.parametrize("isa", CPU, ids=str)
+@pytest.mark.parametrize("seed", range(6))
+def test_several_blocks_of_queries(isa, seed, monkeypatch, threads):
+    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
+    monkeypatch.setattr(attention, "attend_with", lambda *_: pytest.fail("torch's products ran"))
+    threads(1 + seed % 3)
+    torch.manual_seed(seed)
+    bounds = {"batch": (16, 20), "tokens": (65, 160), "heads": (1, 4), "size": (1, 33)}
+    sizes = {name: int(torch.randint(*span, ())) for name, span in bounds.items()}
+    samples = all_samples()["self_attention"]
+    assert max(errors(samples, samples.build(**sizes), "cpu").values()) < 1e-5
+
+
+def test_memory_is_linear_in_the_tokens():
+    sizes = {"batch": 16, "tokens": 1500, "heads": 1}  # 144 MB for one table of weights
+    assert isolated(peak_memory, OpCase("self_attention", sizes), "tsfast") < 50e6
