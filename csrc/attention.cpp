@@ -103,9 +103,9 @@ struct Job {
   }
 
   // Every token of every item lies on a cache line of its own, which no hardware prefetcher finds.
-  void expect(const float* first, Index stride) const {
-    for (int lane = 0; lane < kLanes; ++lane) {
-      for (Index i = 0; i < own_heads * size; i += 16) prefetch(first + lane * stride + i);
+  void expect(Rows<const float> items) const {
+    for (int lane = 0; lane < lanes_at(first_item, batch); ++lane) {
+      for (Index i = 0; i < own_heads * size; i += 16) prefetch(items[lane] + i);
     }
   }
 
@@ -114,7 +114,7 @@ struct Job {
     for (Index part = 0; part * dim < x.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
         const float* from = x.at(first_item, n, part * dim + first_head * size);
-        expect(from + 3 * x.stride[1], x.stride[0]);
+        expect({from + 3 * x.stride[1], x.stride[0]});
         transpose({from, x.stride[0]}, lanes_at(first_item, batch), own_heads * size,
                   {floats(panels + part * panel() + n * pitch), kLanes});
       }
@@ -124,7 +124,7 @@ struct Job {
     for (Index part = 0; part * dim < y.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
         float* to = y.at(first_item, n, part * dim + first_head * size);
-        expect(to + 3 * y.stride[1], y.stride[0]);
+        expect({to + 3 * y.stride[1], y.stride[0]});
         transpose({floats(panels + part * panel() + n * pitch), kLanes}, own_heads * size,
                   lanes_at(first_item, batch), {to, y.stride[0]});
       }

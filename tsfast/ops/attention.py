@@ -37,8 +37,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
     The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
-    32 run in one kernel, and on a CPU with dropout any number of tokens. The rest use torch's
-    products.
+    32 run in one kernel, and on a CPU with dropout any number of tokens, from a batch of 16. The
+    rest use torch's products.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
