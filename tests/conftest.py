@@ -13,7 +13,7 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are first imported
 
 import tsfast
-from tests.targets import KERNELS, TARGETS, TRITON
+from tests.targets import CPU, KERNELS, TARGETS, TRITON
 
 pytest_plugins = ["tests.command_line"]
 
@@ -101,6 +101,12 @@ def target(request, monkeypatch):
 def kernel(request, monkeypatch):
     """The best C++ kernels and the Triton ones, forced."""
     yield from _use(request.param, monkeypatch)
+
+
+@pytest.fixture(params=CPU, ids=str)
+def isa(request, monkeypatch):
+    """Each instruction set in turn, for whatever runs on the C++ kernels."""
+    monkeypatch.setenv("TSFAST_CPU_ISA", request.param.isa)
 
 
 @pytest.fixture

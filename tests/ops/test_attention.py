@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from tests.targets import CPU
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
 from tsfast.isolation import isolated
@@ -10,10 +9,8 @@ from tsfast.samples import all_samples
 from tsfast.samples.comparison import errors
 
 
-@pytest.mark.parametrize("isa", CPU, ids=str)
 @pytest.mark.parametrize("seed", range(6))
 def test_several_blocks_of_queries(isa, seed, monkeypatch, threads):
-    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
     monkeypatch.setattr(attention, "attend_with", lambda *_: pytest.fail("torch's products ran"))
     threads(1 + seed % 3)
     torch.manual_seed(seed)

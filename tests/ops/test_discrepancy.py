@@ -3,7 +3,6 @@ import math
 import pytest
 import torch
 
-from tests.targets import CPU
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
@@ -30,12 +29,10 @@ def test_memory_is_linear():
     assert isolated(peak_memory, OpCase("mmd", sizes), "tsfast") < 50e6
 
 
-@pytest.mark.parametrize("isa", CPU, ids=str)
 @pytest.mark.parametrize(
     ("width", "sigma", "count"), [(33, 9.0, 2), (33, 3.5, 1), (48, 9.0, 5), (3, 1.5, 3)]
 )
-def test_several_blocks_and_threads(isa, width, sigma, count, monkeypatch, threads):
-    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
+def test_several_blocks_and_threads(isa, width, sigma, count, threads):
     threads(count)
     samples = all_samples()["mmd"]
     arguments = samples.arguments(batch=211, others=563, width=width, sigma=sigma)

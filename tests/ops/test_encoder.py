@@ -6,7 +6,6 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tests.targets import CPU
 from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops.primitive import Primitive
@@ -22,13 +21,11 @@ def trained_layer(dim=12, heads=3, norm="layer"):
     return layer.eval()
 
 
-@pytest.mark.parametrize("isa", CPU, ids=str)
 @pytest.mark.parametrize("norm", ["layer", "batch"])
 @pytest.mark.parametrize(
     ("shape", "heads"), [((7, 12, 16), 4), ((1, 1, 3), 1), ((19, 7, 51), 3), ((5, 11, 18), 0)]
 )
 def test_one_call_matches_float64(isa, norm, shape, heads, monkeypatch, threads):
-    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
     threads(3)
     layer, x = trained_layer(shape[2], heads, norm), torch.randn(shape[::-1]).permute(2, 1, 0)
     expected = copy.deepcopy(layer).double()(x.double())

@@ -2,7 +2,6 @@ import pytest
 import torch
 
 from tests.compare import assert_close, assert_matches_float64
-from tests.targets import CPU
 from tsfast import ops
 
 
@@ -23,7 +22,6 @@ def test_weights_start_as_xavier_fills_a_complex_tensor():
     assert weight.std().item() == pytest.approx(expected.real.std().item(), rel=0.03)
 
 
-@pytest.mark.parametrize("isa", CPU, ids=str)
 @pytest.mark.parametrize(
     ("kind", "batch", "channels", "n_fft"),
     [
@@ -36,7 +34,6 @@ def test_weights_start_as_xavier_fills_a_complex_tensor():
     ],
 )
 def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, threads, monkeypatch):
-    monkeypatch.setenv("TSFAST_CPU_ISA", isa.isa)
     monkeypatch.setattr(ops.time_frequency, "analyze", None)  # the first of the separate stages
     threads(3)
     layer = ops.TimeFrequencyEncoder(75, channels, n_fft, kind, rank=2, dropout=0.2)
