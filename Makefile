@@ -34,6 +34,7 @@ test: build .venv/extras
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-all: build .venv/extras
+	$(PIP) -c requirements-dev.txt peft
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: .venv/ready

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsfast.data import read_series
-from tsfast.isolation import isolated, watch_memory
+from tsfast.host.isolation import isolated, watch_memory
 
 
 def cost_of_reading(path):

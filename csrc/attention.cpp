@@ -185,7 +185,10 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
             kept[j] = dropout.apply(w[j], start + (row + j));
             mean += s[j] *= kept[j];
           }
-          for (Index j = 0; j < tokens; ++j) s[j] -= w[j] * mean, w[j] = kept[j];
+          for (Index j = 0; j < tokens; ++j) {
+            s[j] -= w[j] * mean;
+            w[j] = kept[j];
+          }
         }
         multiply(queries, size, tokens, ds, job.head(input, 1, h),
                  job.head(output, 0, h).from_row(first), job.scale);

@@ -1,6 +1,8 @@
 // The unbiased squared MMD with an RBF kernel. Kernel values exist one small tile at a time, so
 // memory is linear in the sample count. Distances come from differences, or for wide samples from
 // their product, unless the bandwidth is so small beside their spread that it would cancel.
+#include <cmath>
+
 #include "simd/gemm.h"
 #include "simd/math.h"
 #include "simd/parallel.h"

@@ -13,7 +13,8 @@ using Weights = std::vector<FlatIn>;
 // y = x · wᵀ + b, with the rows in the lanes so that w is read where it lies.
 void linear(const float* x, Index rows, Index input, const FlatIn& w, const FlatIn& b, Index output,
             float* y) {
-  shaped<2>(w, {output, input}), shaped<1>(b, {output});
+  shaped<2>(w, {output, input});
+  shaped<1>(b, {output});
   const Index block = 3 * kLanes;
   Team(ceil_div(rows, block), 3 * input * output).run([&](const Share& share) {
     Scratch<float> from(input * block), to(output * block);
@@ -35,8 +36,9 @@ void add_and_normalize(const float* x, const float* update, Index rows, Index di
                        const Weights& norm, float eps, float* y) {
   const auto vector = [&](int i) { return shaped<1>(norm.at(i), {dim}); };
   if (norm.size() == 2) {
-    return add_norm_forward(dense<2>(x, {rows, dim}), dense<2>(update, {rows, dim}), vector(0),
-                            vector(1), {}, 0, eps, dense<2>(y, {rows, dim}));
+    return add_norm_forward(
+        {dense<2>(x, {rows, dim}), dense<2>(update, {rows, dim}), vector(0), vector(1)},
+        {{}, 0, eps}, dense<2>(y, {rows, dim}));
   }
   for_vectors(dim, [&](Index j, auto lanes) {
     const auto part = [&](int i) { return lanes.load(vector(i).data + j); };
@@ -47,30 +49,39 @@ void add_and_normalize(const float* x, const float* update, Index rows, Index di
   });
 }
 
-// `attention` is the two projections' weights and biases, or empty for the Fourier mixer.
-void encoder_layer_forward(DenseIn<3> x, const Weights& attention, const Weights& first_norm,
-                           const Weights& perceptron, const Weights& second_norm, Index heads,
-                           Activation activation, float first_eps, float second_eps,
-                           DenseOut<3> y) {
+struct Layer {
+  Weights attention;  // the two projections', or empty for the Fourier mixer
+  Weights first_norm, perceptron, second_norm;
+  Index heads;
+  Activation activation;
+  float first_eps, second_eps;
+  auto fields() {
+    return std::tie(attention, first_norm, perceptron, second_norm, heads, activation, first_eps,
+                    second_eps);
+  }
+};
+
+void encoder_layer_forward(DenseIn<3> x, const Layer& layer, DenseOut<3> y) {
   const auto [batch, tokens, dim] = x.size;
-  const Index rows = batch * tokens, hidden = perceptron.at(1).size[0];
+  const Index rows = batch * tokens, hidden = layer.perceptron.at(1).size[0];
   Scratch<float> update(rows * dim), middle(rows * dim);
   const float* settled = middle;
-  if (attention.empty()) {
+  if (layer.attention.empty()) {
     fourier_forward({x}, dense<3>(update.data(), x.size));
   } else {
     Scratch<float> qkv(3 * rows * dim);
-    linear(x.data, rows, dim, attention.at(0), attention.at(1), 3 * dim, qkv);
-    attend_forward(dense<3, const float>(qkv, {batch, tokens, 3 * dim}), {}, heads, 0,
+    linear(x.data, rows, dim, layer.attention.at(0), layer.attention.at(1), 3 * dim, qkv);
+    attend_forward(dense<3, const float>(qkv, {batch, tokens, 3 * dim}), {}, layer.heads, 0,
                    dense<3>(middle.data(), x.size));
-    linear(middle, rows, dim, attention.at(2), attention.at(3), dim, update);
+    linear(middle, rows, dim, layer.attention.at(2), layer.attention.at(3), dim, update);
   }
-  add_and_normalize(x.data, update, rows, dim, first_norm, first_eps, middle);
-  perceptron_forward(dense<2>(settled, {rows, dim}), shaped<2>(perceptron[0], {hidden, dim}),
-                     perceptron[1], shaped<2>(perceptron.at(2), {dim, hidden}),
-                     shaped<1>(perceptron.at(3), {dim}), {}, activation, 0, false,
-                     dense<2>(update.data(), {rows, dim}), {});
-  add_and_normalize(middle, update, rows, dim, second_norm, second_eps, y.data);
+  add_and_normalize(x.data, update, rows, dim, layer.first_norm, layer.first_eps, middle);
+  perceptron_forward(
+      dense<2>(settled, {rows, dim}),
+      {shaped<2>(layer.perceptron[0], {hidden, dim}), layer.perceptron[1],
+       shaped<2>(layer.perceptron.at(2), {dim, hidden}), shaped<1>(layer.perceptron.at(3), {dim})},
+      {{}, layer.activation, 0}, dense<2>(update.data(), {rows, dim}), {});
+  add_and_normalize(middle, update, rows, dim, layer.second_norm, layer.second_eps, y.data);
 }
 
 TSFAST_EXPORT(encoder_layer_forward);

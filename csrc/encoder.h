@@ -10,11 +10,24 @@ void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOu
 
 void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y);
 
-void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bias, Seed seed,
-                      double rate, float eps, RowsOut y);
+// The inputs of a residual norm, or their gradients.
+template <class T>
+struct Residual {
+  Merged<T, 2> x, update;
+  Dense<T, 1> weight, bias;
+  auto fields() { return std::tie(x, update, weight, bias); }
+};
 
-void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                        Seed seed, Activation activation, double rate, bool save, RowsOut y,
-                        DenseOut<3> saved);
+struct ResidualOptions {
+  Seed seed;
+  double rate;
+  float eps;
+  auto fields() { return std::tie(seed, rate, eps); }
+};
+
+void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y);
+
+void perceptron_forward(RowsIn x, const PerceptronWeights<const float>& weights,
+                        const Nonlinearity& between, RowsOut y, DenseOut<3> saved);
 
 }  // namespace tsfast

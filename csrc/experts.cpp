@@ -22,11 +22,38 @@ constexpr Index kChunk = 128;             // hidden units at a time
 constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of cache lines
 constexpr Index kBlockFloats = 64 << 10;  // of a block's input
 
-struct Experts {
-  const DenseIn<3>& w1;
-  const DenseIn<2>& b1;
-  const DenseIn<3>& w2;
-  const DenseIn<2>& b2;
+// The experts' weights, or their gradients.
+template <class T>
+struct Layers {
+  Dense<T, 3> w1;
+  Dense<T, 2> b1;
+  Dense<T, 3> w2;
+  Dense<T, 2> b2;
+  auto fields() { return std::tie(w1, b1, w2, b2); }
+};
+
+template <class T>
+struct Tokens {
+  Dense<T, 2> x, gates;
+  auto fields() { return std::tie(x, gates); }
+};
+
+struct Routing {
+  Choices chosen;
+  Seed seed;
+  double rate;
+  auto fields() { return std::tie(chosen, seed, rate); }
+};
+
+// What forward leaves for backward.
+template <class T>
+struct Kept {
+  Dense<T, 2> rows;    // each slot's result before its gate
+  Dense<T, 2> hidden;  // the hidden layer in sorted order, or empty
+  auto fields() { return std::tie(rows, hidden); }
+};
+
+struct Experts : Layers<const float> {
   const Index count = w1.size[0], input = w1.size[2], hidden = w1.size[1], output = w2.size[1];
 };
 
@@ -169,48 +196,47 @@ void sum_choices(const float* rows, const float* gates, Index k, const DenseOut<
   });
 }
 
-// `rows` receives each slot's result before its gate, and `saved` the hidden layer in sorted order.
-void mixture_forward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> b1, DenseIn<3> w2,
-                     DenseIn<2> b2, Choices chosen, Seed seed, double rate, bool /*save*/,
-                     DenseOut<2> y, DenseOut<2> rows, DenseOut<2> saved) {
-  const Experts experts{w1, b1, w2, b2};
-  const Plan plan(chosen, experts);
-  const Index k = chosen.size[1], width = experts.output, pitch = round_up(width, kLanes);
+void mixture_forward(const Tokens<const float>& tokens, const Layers<const float>& layers,
+                     const Routing& routing, DenseOut<2> y, const Kept<float>& kept) {
+  const Experts experts{layers};
+  const Plan plan(routing.chosen, experts);
+  const Index k = routing.chosen.size[1], width = experts.output, pitch = round_up(width, kLanes);
   plan.team.run([&](const Share& share) {
     Workspace work(experts, plan.most_rows);
     Scratch<float> output(plan.most_rows * pitch);
-    const Dropout dropout(seed, rate);
+    const Dropout dropout(routing.seed, routing.rate);
     for_chunks(plan, plan.range_of(share), experts.hidden, [&](Chunk chunk, Chunk next) {
       const Part part = chunk.part;
       const Index* slots = plan.slots.data() + part.first;
-      if (chunk.first == 0) gather(x, slots, part.count, k, work.input);
+      if (chunk.first == 0) gather(tokens.x, slots, part.count, k, work.input);
       work.ahead.clear();
       work.expect(next);
       if (next.first == 0) {
-        expect_rows(plan, next.part, x.data, experts.input, k, work.ahead);
-        expect_rows(plan, part, rows.data, width, 1, work.ahead);
+        expect_rows(plan, next.part, tokens.x.data, experts.input, k, work.ahead);
+        expect_rows(plan, part, kept.rows.data, width, 1, work.ahead);
         expect_rows(plan, part, k == 1 ? y.data : nullptr, width, 1, work.ahead);
       }
-      const Rows<float> units = saved
-                                    ? Rows<float>{saved.at(part.first, chunk.first), experts.hidden}
-                                    : Rows<float>{work.units, kPitch};
+      const Rows<float> units =
+          kept.hidden ? Rows<float>{kept.hidden.at(part.first, chunk.first), experts.hidden}
+                      : Rows<float>{work.units, kPitch};
       work.first_layer(chunk, units);
       transpose(work.second_weights(chunk), width, chunk.count, {work.weights, pitch});
       gemm({part.count, width, chunk.count}, {units.data, units.pitch, 1}, {work.weights, pitch},
            {output, pitch}, add_if(chunk.first > 0), &work.ahead);
       for (Index row = 0; next.first == 0 && row < part.count; ++row) {
         const Index at = slots[row] * width;
-        const float gate = gates.data[slots[row]], *from = output + row * pitch;
-        for_vectors(width, [=, bias = b2.at(part.expert)](Index j, auto lanes) {
+        const float gate = tokens.gates.data[slots[row]], *from = output + row * pitch;
+        for_vectors(width, [=, bias = layers.b2.at(part.expert), rows = kept.rows.data](
+                               Index j, auto lanes) {
           const Vec sum = lanes.load(from + j) + lanes.load(bias + j);
           const Vec value = dropout.apply(sum, Positions::consecutive(at + j));
-          lanes.store(rows.data + at + j, value);
+          lanes.store(rows + at + j, value);
           if (k == 1) lanes.store(y.data + at + j, value * gate);
         });
       }
     });
   });
-  if (k > 1) sum_choices(rows.data, gates.data, k, y);
+  if (k > 1) sum_choices(kept.rows.data, tokens.gates.data, k, y);
 }
 
 // The four gradients of all the experts, or of one.
@@ -272,30 +298,28 @@ void through_relu(Rows<const float> units, Index rows, Index count, Rows<float> 
   });
 }
 
-void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> b1, DenseIn<3> w2,
-                      DenseIn<2> b2, Choices chosen, Seed seed, double rate, bool /*save*/,
-                      DenseIn<2> rows, DenseIn<2> saved, DenseIn<2> dy, DenseOut<2> dx,
-                      DenseOut<2> dgates, DenseOut<3> dw1, DenseOut<2> db1, DenseOut<3> dw2,
-                      DenseOut<2> db2) {
-  const Experts experts{w1, b1, w2, b2};
-  const Plan plan(chosen, experts);
-  const Index k = chosen.size[1], input = experts.input, hidden = experts.hidden;
+void mixture_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
+                      const Routing& routing, const Kept<const float>& kept, DenseIn<2> dy,
+                      const Tokens<float>& dtokens, const Layers<float>& dlayers) {
+  const Experts experts{layers};
+  const Plan plan(routing.chosen, experts);
+  const Index k = routing.chosen.size[1], input = experts.input, hidden = experts.hidden;
   const Index width = experts.output;
-  const Gradients all{{dw1.data, db1.data, dw2.data, db2.data},
+  const Gradients all{{dlayers.w1.data, dlayers.b1.data, dlayers.w2.data, dlayers.b2.data},
                       {hidden * input, hidden, hidden * width, width}};
   // A share that takes over an expert from the one before sums into memory of its own.
   Scratch<float> carried((plan.team.size() - 1) * all.total());
   const auto carried_by = [&](int share) {
     return all.placed_in(carried + (share - 1) * all.total());
   };
-  Scratch<float> slot_grads(dx && k > 1 ? chosen.numel() * input : 0);
-  const Rows<float> input_grads{dx && k > 1 ? slot_grads.data() : dx.data, input};
+  Scratch<float> slot_grads(dtokens.x && k > 1 ? routing.chosen.numel() * input : 0);
+  const Rows<float> input_grads{dtokens.x && k > 1 ? slot_grads.data() : dtokens.x.data, input};
 
   plan.team.run([&](const Share& share) {
     Workspace work(experts, plan.most_rows);
     Scratch<float> grad(plan.most_rows * width), unit_grad(plan.most_rows * kPitch),
         back(plan.most_rows * input);
-    const Dropout dropout(seed, rate);
+    const Dropout dropout(routing.seed, routing.rate);
     const Range own = plan.range_of(share);
     for_chunks(plan, own, hidden, [&](Chunk chunk, Chunk next) {
       const auto [expert, first, count] = chunk.part;
@@ -305,8 +329,8 @@ void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> 
       const auto [w1_sum, b1_sum, w2_sum, b2_sum] =
           (taken_over ? carried_by(share.number) : all.of(expert)).data;
       if (chunk.first == 0) {
-        gather(x, slots, count, k, work.input);
-        spread_gradient(slots, count, k, gates, rows, dy, dropout, grad, dgates);
+        gather(tokens.x, slots, count, k, work.input);
+        spread_gradient(slots, count, k, tokens.gates, kept.rows, dy, dropout, grad, dtokens.gates);
         if (b2_sum && fresh) std::fill_n(b2_sum, width, 0.f);
         for (Index row = 0; b2_sum && row < count; ++row) add_to(b2_sum, grad + row * width, width);
       }
@@ -314,30 +338,31 @@ void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> 
       const Rows<float> dw1_rows{w1_sum ? w1_sum + chunk.first * input : nullptr, input};
       const Rows<float> dw2_rows{w2_sum ? w2_sum + chunk.first : nullptr, hidden};
       const auto saved_units = [&](const Chunk& which) {
-        return Rows<const float>{saved.at(which.part.first, which.first), hidden};
+        return Rows<const float>{kept.hidden.at(which.part.first, which.first), hidden};
       };
       work.ahead.clear();
-      if (saved) work.ahead.add(saved_units(chunk), count, chunk.count);
+      if (kept.hidden) work.ahead.add(saved_units(chunk), count, chunk.count);
       if (w1_sum) work.ahead.add(dw1_rows, chunk.count, input);
       if (w2_sum) work.ahead.add(dw2_rows, width, chunk.count);
       work.expect(next);
       if (next.first == 0) {
         expect_rows(plan, chunk.part, input_grads.data, input, 1, work.ahead);
-        expect_rows(plan, next.part, x.data, input, k, work.ahead);
+        expect_rows(plan, next.part, tokens.x.data, input, k, work.ahead);
         expect_rows(plan, next.part, dy.data, width, k, work.ahead);
-        expect_rows(plan, next.part, dgates ? rows.data : nullptr, width, 1, work.ahead);
+        expect_rows(plan, next.part, dtokens.gates ? kept.rows.data : nullptr, width, 1,
+                    work.ahead);
       }
 
       const Rows<float> units{work.units, kPitch}, dunits{unit_grad, kPitch};
-      if (!saved) work.first_layer(chunk, units);
+      if (!kept.hidden) work.first_layer(chunk, units);
       for (Index o = 0; o < width; ++o) {
         copy_row(work.second_weights(chunk)[o], chunk.count, work.weights + o * kPitch);
       }
       gemm({count, chunk.count, width}, {grad, width, 1}, {work.weights, kPitch}, dunits,
            Write::Assign, &work.ahead);
-      through_relu(saved ? saved_units(chunk) : Rows<const float>(units), count, chunk.count, units,
-                   dunits, b1_sum ? b1_sum + chunk.first : nullptr, fresh);
-      if (dx) {
+      through_relu(kept.hidden ? saved_units(chunk) : Rows<const float>(units), count, chunk.count,
+                   units, dunits, b1_sum ? b1_sum + chunk.first : nullptr, fresh);
+      if (dtokens.x) {
         gemm({count, input, chunk.count}, {unit_grad, kPitch, 1}, work.first_weights(chunk),
              {back, input}, add_if(chunk.first > 0), &work.ahead);
       }
@@ -349,7 +374,7 @@ void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> 
         gemm({width, chunk.count, count}, {grad, 1, width}, units, dw2_rows, add_if(!fresh),
              &work.ahead);
       }
-      for (Index row = 0; dx && next.first == 0 && row < count; ++row) {
+      for (Index row = 0; dtokens.x && next.first == 0 && row < count; ++row) {
         copy_row(back + row * input, input, input_grads[slots[row]]);
       }
     });
@@ -362,7 +387,7 @@ void mixture_backward(DenseIn<2> x, DenseIn<2> gates, DenseIn<3> w1, DenseIn<2> 
   for (Index e = 0; e < experts.count; ++e) {
     if (plan.starts[e] == plan.starts[e + 1]) all.of(e).clear();
   }
-  if (dx && k > 1) sum_choices(slot_grads, nullptr, k, dx);
+  if (dtokens.x && k > 1) sum_choices(slot_grads, nullptr, k, dtokens.x);
 }
 
 TSFAST_EXPORT(mixture_forward);

@@ -161,29 +161,29 @@ RowBlock block_of(const RowsIn& x, Index number) {
   return {{x.at(first), x.size[1]}, std::min(kBlockRows, x.size[0] - first), first};
 }
 
-void perceptron_backward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                         Seed seed, Activation activation, double rate, bool /*save*/,
-                         DenseIn<3> saved, RowsIn dy, RowsOut dx, DenseOut<2> dw1, DenseOut<1> db1,
-                         DenseOut<2> dw2, DenseOut<1> db2) {
-  const Widths widths{x.size[1], w1.size[0], w2.size[0]};
+void perceptron_backward(RowsIn x, const PerceptronWeights<const float>& weights,
+                         const Nonlinearity& between, DenseIn<3> saved, RowsIn dy, RowsOut dx,
+                         const PerceptronWeights<float>& dweights) {
+  const Widths widths{x.size[1], weights.w1.size[0], weights.w2.size[0]};
   const Team team = team_for(x.size[0], widths);
-  Scratch<float> dw2_transposed(dw2.numel());
-  const SharedSum w1_sum(team, dw1), b1_sum(team, db1), b2_sum(team, db2);
-  const SharedSum w2_sum(team, dw2 ? dw2_transposed.data() : nullptr, dw2.numel());
+  Scratch<float> dw2_transposed(dweights.w2.numel());
+  const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
+  const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());
   team.run([&](const Share& share) {
-    PerceptronRunner runner(widths, activation, {seed, rate});
+    PerceptronRunner runner(widths, between.activation, {between.seed, between.rate});
     const PerceptronSums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
                               b2_sum.start(share)};
     for (Index i = share.begin; i < share.end; ++i) {
-      runner.backward({w1.data, b1.data, w2.data, b2.data}, block_of(x, i),
-                      saved ? saved.at(i) : nullptr, {dy.at(i * kBlockRows), widths.output},
+      runner.backward({weights.w1.data, weights.b1.data, weights.w2.data, weights.b2.data},
+                      block_of(x, i), saved ? saved.at(i) : nullptr,
+                      {dy.at(i * kBlockRows), widths.output},
                       {dx ? dx.at(i * kBlockRows) : nullptr, widths.input}, sums);
     }
   });
   for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum}) sum->finish();
-  if (dw2) {
+  if (dweights.w2) {
     transpose({dw2_transposed, widths.output}, widths.hidden, widths.output,
-              {dw2.data, widths.hidden});
+              {dweights.w2.data, widths.hidden});
   }
 }
 
@@ -214,15 +214,15 @@ TSFAST_EXPORT(activate_backward);
 
 }  // namespace
 
-void perceptron_forward(RowsIn x, DenseIn<2> w1, DenseIn<1> b1, DenseIn<2> w2, DenseIn<1> b2,
-                        Seed seed, Activation activation, double rate, bool /*save*/, RowsOut y,
-                        DenseOut<3> saved) {
-  const Widths widths{x.size[1], w1.size[0], w2.size[0]};
+void perceptron_forward(RowsIn x, const PerceptronWeights<const float>& weights,
+                        const Nonlinearity& between, RowsOut y, DenseOut<3> saved) {
+  const Widths widths{x.size[1], weights.w1.size[0], weights.w2.size[0]};
   team_for(x.size[0], widths).run([&](const Share& share) {
-    PerceptronRunner runner(widths, activation, {seed, rate});
+    PerceptronRunner runner(widths, between.activation, {between.seed, between.rate});
     for (Index i = share.begin; i < share.end; ++i) {
-      runner.forward({w1.data, b1.data, w2.data, b2.data}, block_of(x, i),
-                     saved ? saved.at(i) : nullptr, {y.at(i * kBlockRows), widths.output});
+      runner.forward({weights.w1.data, weights.b1.data, weights.w2.data, weights.b2.data},
+                     block_of(x, i), saved ? saved.at(i) : nullptr,
+                     {y.at(i * kBlockRows), widths.output});
     }
   });
 }

@@ -19,6 +19,24 @@ struct Widths {
   Index input, hidden, output;
 };
 
+// The weights, or their gradients.
+template <class T>
+struct PerceptronWeights {
+  Dense<T, 2> w1;
+  Dense<T, 1> b1;
+  Dense<T, 2> w2;
+  Dense<T, 1> b2;
+  auto fields() { return std::tie(w1, b1, w2, b2); }
+};
+
+// What lies between the two products.
+struct Nonlinearity {
+  Seed seed;
+  Activation activation;
+  double rate;
+  auto fields() { return std::tie(seed, activation, rate); }
+};
+
 struct Perceptron {
   const float *w1, *b1, *w2, *b2;  // [hidden, input], [hidden], [output, hidden], [output]
 };

@@ -27,14 +27,32 @@ struct Adjoint {
   Vec scale, slope, constant, to_center;
 };
 
-void normalize_forward(In<3> x, DenseIn<1> weight, DenseIn<1> bias, float eps, bool unbiased,
-                       bool /*detach*/, bool subtract_last, Out<3> y, Out<3> center, Out<3> std) {
+template <class T>
+struct Affine {
+  Dense<T, 1> weight, bias;
+  auto fields() { return std::tie(weight, bias); }
+};
+
+template <class T>
+struct Statistics {
+  View<T, 3> center, std;
+  auto fields() { return std::tie(center, std); }
+};
+
+struct NormOptions {
+  float eps;
+  bool unbiased, detach, subtract_last;
+  auto fields() { return std::tie(eps, unbiased, detach, subtract_last); }
+};
+
+void normalize_forward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
+                       Out<3> y, const Statistics<float>& found) {
   const Bands bands(x);
   const Index length = bands.length;
   bands.team(12).run([&](const Share& share) {
-    const BandOf inputs(bands, x), weights(bands, per_series(weight, x)),
-        biases(bands, per_series(bias, x));
-    const BandOf outputs(bands, y), centers(bands, center), spreads(bands, std);
+    const BandOf inputs(bands, x), weights(bands, per_series(affine.weight, x)),
+        biases(bands, per_series(affine.bias, x));
+    const BandOf outputs(bands, y), centers(bands, found.center), spreads(bands, found.std);
     Scratch<TwoSums> sum_memory(bands.pitch / kLanes);
     Scratch<Map> map_memory(bands.pitch / kLanes);
     TwoSums* sums = sum_memory;
@@ -55,8 +73,12 @@ void normalize_forward(In<3> x, DenseIn<1> weight, DenseIn<1> bias, float eps, b
       });
       for_vectors(band.width, [=](Index j, auto lanes) {
         Map& map = at(maps, j);
-        const Vec deviation = sqrt(at(sums, j).first / float(length - unbiased) + eps);
-        if (subtract_last) map.origin = lanes.load(from[length - 1] + j), map.offset = Vec{};
+        const Vec deviation =
+            sqrt(at(sums, j).first / float(length - options.unbiased) + options.eps);
+        if (options.subtract_last) {
+          map.origin = lanes.load(from[length - 1] + j);
+          map.offset = Vec{};
+        }
         map.scale = value_or(lanes, gain, j, 1) / deviation;
         map.shift = value_or(lanes, shift, j, 0);
         lanes.store(middle.data + j, map.origin + map.offset);
@@ -82,19 +104,19 @@ void add_to_channels(Vec value, Band band, Index j, Index channels, float* total
 
 // `subtract_last` comes only with `detach`, and its centre then still carries a gradient. The saved
 // mean is rounded, so what it misses is measured again.
-void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /*eps*/,
-                        bool unbiased, bool detach, bool subtract_last, In<3> center, In<3> std,
-                        In<3> dy, In<3> dcenter, In<3> dstd, Out<3> dx, DenseOut<1> dweight,
-                        DenseOut<1> dbias) {
+void normalize_backward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
+                        const Statistics<const float>& found, In<3> dy,
+                        const Statistics<const float>& dfound, Out<3> dx,
+                        const Affine<float>& daffine) {
   const Bands bands(x);
   const Index length = bands.length;
   const Team team = bands.team(16);
-  const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
-  const bool reads_x = dweight || !detach;
+  const SharedSum weight_sum(team, daffine.weight), bias_sum(team, daffine.bias);
+  const bool reads_x = daffine.weight || !options.detach;
   team.run([&](const Share& share) {
-    const BandOf inputs(bands, reads_x ? x : In<3>{}), weights(bands, per_series(weight, x)),
-        centers(bands, center), spreads(bands, std), grads(bands, dy), center_grads(bands, dcenter),
-        spread_grads(bands, dstd);
+    const BandOf inputs(bands, reads_x ? x : In<3>{}), weights(bands, per_series(affine.weight, x)),
+        centers(bands, found.center), spreads(bands, found.std), grads(bands, dy),
+        center_grads(bands, dfound.center), spread_grads(bands, dfound.std);
     const BandOf results(bands, dx);
     Scratch<TwoSums> sum_memory(2 * bands.pitch / kLanes);
     Scratch<Adjoint> map_memory(bands.pitch / kLanes);
@@ -109,7 +131,7 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /
       const auto centred = [=](Index t, Index j, auto lanes) {
         return reads_x ? stream_in(lanes, from, t, j) - lanes.load(middle.data + j) : Vec{};
       };
-      sum_band(reads_x && !subtract_last ? length : 0, band.width, misses,
+      sum_band(reads_x && !options.subtract_last ? length : 0, band.width, misses,
                [=](Index t, Index j, auto lanes) { return TwoSums{centred(t, j, lanes)}; });
       sum_band(length, band.width, sums, [=](Index t, Index j, auto lanes) {
         const Vec g = stream_in(lanes, grad, t, j);
@@ -123,8 +145,8 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /
         add_to_channels(total, band, j, bands.channels, bias_part);
         const Vec scale = value_or(lanes, gain, j, 1) * inverse;
         const Vec to_center = value_or(lanes, dmiddle, j, 0) - total * scale;
-        const Vec slope =
-            (value_or(lanes, dspread, j, 0) - along * scale) * inverse / float(length - unbiased);
+        const Vec slope = (value_or(lanes, dspread, j, 0) - along * scale) * inverse /
+                          float(length - options.unbiased);
         at(maps, j) = {scale, slope, to_center / float(length) - miss * slope, to_center};
       });
       if (!dx) continue;
@@ -132,11 +154,11 @@ void normalize_backward(In<3> x, DenseIn<1> weight, DenseIn<1> /*bias*/, float /
       for_band(length, band.width, [=](Index t, Index j, auto lanes) {
         const Adjoint& map = at(maps, j);
         Vec value = lanes.load(grad[t] + j) * map.scale;
-        if (!detach)
+        if (!options.detach)
           value +=
               (lanes.load(from[t] + j) - lanes.load(middle.data + j)) * map.slope + map.constant;
         stream_out(lanes, to, t, j,
-                   subtract_last && t == length - 1 ? value + map.to_center : value);
+                   options.subtract_last && t == length - 1 ? value + map.to_center : value);
       });
       results.finish(band);
     }

@@ -48,79 +48,94 @@ void for_tiles(const In<3>& x, const Share& share, Body body) {
   }
 }
 
-void patches_forward(In<3> x, DenseIn<2> weight, DenseIn<1> bias, DenseIn<2> position, Seed seed,
-                     Index stride, Index padding, double rate, DenseOut<4> y) {
-  const Index patches = y.size[2], dim = weight.size[0], patch_len = weight.size[1];
+// The inputs, or their gradients.
+template <class T>
+struct Embedding {
+  View<T, 3> x;
+  Dense<T, 2> weight;
+  Dense<T, 1> bias;
+  Dense<T, 2> position;
+  auto fields() { return std::tie(x, weight, bias, position); }
+};
+
+struct PatchOptions {
+  Seed seed;
+  Index stride, padding;
+  double rate;
+  auto fields() { return std::tie(seed, stride, padding, rate); }
+};
+
+void patches_forward(const Embedding<const float>& in, const PatchOptions& options, DenseOut<4> y) {
+  const Index patches = y.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
   Scratch<float> transposed(patch_len * dim), offsets(size);
-  transpose({weight.data, patch_len}, dim, patch_len, {transposed, dim});
+  transpose({in.weight.data, patch_len}, dim, patch_len, {transposed, dim});
   offsets.clear();
-  if (position) add_to(offsets, position.data, size);
-  for (Index n = 0; bias && n < patches; ++n) add_to(offsets + n * dim, bias.data, dim);
-  Team(x.size[0] * x.size[2], size * (patch_len + 16) / kLanes).run([&](const Share& share) {
-    PaddedRows rows(x.size[1], padding);
-    for_tiles(x, share, [&](const Tile& tile) {
-      rows.load(tile, x);
+  if (in.position) add_to(offsets, in.position.data, size);
+  for (Index n = 0; in.bias && n < patches; ++n) add_to(offsets + n * dim, in.bias.data, dim);
+  Team(in.x.size[0] * in.x.size[2], size * (patch_len + 16) / kLanes).run([&](const Share& share) {
+    PaddedRows rows(in.x.size[1], options.padding);
+    for_tiles(in.x, share, [&](const Tile& tile) {
+      rows.load(tile, in.x);
       for (int lane = 0; lane < tile.count; ++lane) {
         const Index at = (tile.first + lane) * size;
         float* to = y.data + at;
-        gemm({patches, dim, patch_len}, {rows[lane], stride, 1}, {transposed, dim}, {to, dim},
-             Write::Assign);
-        for_vectors(
-            size, [=, offset = offsets.data(), dropout = Dropout(seed, rate)](Index i, auto lanes) {
-              const Vec value = lanes.load(to + i) + lanes.load(offset + i);
-              lanes.store(to + i, dropout.apply(value, Positions::consecutive(at + i)));
-            });
+        gemm({patches, dim, patch_len}, {rows[lane], options.stride, 1}, {transposed, dim},
+             {to, dim}, Write::Assign);
+        for_vectors(size, [=, offset = offsets.data(),
+                           dropout = Dropout(options.seed, options.rate)](Index i, auto lanes) {
+          const Vec value = lanes.load(to + i) + lanes.load(offset + i);
+          lanes.store(to + i, dropout.apply(value, Positions::consecutive(at + i)));
+        });
       }
     });
   });
 }
 
-void patches_backward(In<3> x, DenseIn<2> weight, DenseIn<1>, DenseIn<2>, Seed seed, Index stride,
-                      Index padding, double rate, DenseIn<4> dy, Out<3> dx, DenseOut<2> dweight,
-                      DenseOut<1> dbias, DenseOut<2> dposition) {
-  const Index patches = dy.size[2], dim = weight.size[0], patch_len = weight.size[1];
+void patches_backward(const Embedding<const float>& in, const PatchOptions& options, DenseIn<4> dy,
+                      const Embedding<float>& din) {
+  const Index patches = dy.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
-  const Team team(x.size[0] * x.size[2], size * (patch_len + 16) / kLanes);
+  const Team team(in.x.size[0] * in.x.size[2], size * (patch_len + 16) / kLanes);
   Scratch<float> transposed(patch_len * dim), offsets(size);
-  const SharedSum weight_sum(team, dweight ? transposed.data() : nullptr, patch_len * dim);
-  const SharedSum offset_sum(team, dbias || dposition ? offsets.data() : nullptr, size);
+  const SharedSum weight_sum(team, din.weight ? transposed.data() : nullptr, patch_len * dim);
+  const SharedSum offset_sum(team, din.bias || din.position ? offsets.data() : nullptr, size);
   team.run([&](const Share& share) {
-    PaddedRows rows(x.size[1], padding), spread(x.size[1], padding);
+    PaddedRows rows(in.x.size[1], options.padding), spread(in.x.size[1], options.padding);
     Scratch<float> grad(size), back(patches * patch_len);
     float *weight_part = weight_sum.start(share), *offset_part = offset_sum.start(share);
-    for_tiles(x, share, [&](const Tile& tile) {
-      if (dweight) rows.load(tile, x);
-      if (dx) spread.clear();
+    for_tiles(in.x, share, [&](const Tile& tile) {
+      if (din.weight) rows.load(tile, in.x);
+      if (din.x) spread.clear();
       for (int lane = 0; lane < tile.count; ++lane) {
         const Index at = (tile.first + lane) * size;
-        for_vectors(
-            size, [=, to = grad.data(), dropout = Dropout(seed, rate)](Index i, auto lanes) {
-              const Vec value =
-                  dropout.apply(lanes.load(dy.data + at + i), Positions::consecutive(at + i));
-              lanes.store(to + i, value);
-              if (offset_part) lanes.store(offset_part + i, lanes.load(offset_part + i) + value);
-            });
-        if (dweight) {
-          gemm({patch_len, dim, patches}, {rows[lane], 1, stride}, {grad, dim}, {weight_part, dim},
-               Write::Add);
+        for_vectors(size, [=, to = grad.data(), dropout = Dropout(options.seed, options.rate)](
+                              Index i, auto lanes) {
+          const Vec value =
+              dropout.apply(lanes.load(dy.data + at + i), Positions::consecutive(at + i));
+          lanes.store(to + i, value);
+          if (offset_part) lanes.store(offset_part + i, lanes.load(offset_part + i) + value);
+        });
+        if (din.weight) {
+          gemm({patch_len, dim, patches}, {rows[lane], 1, options.stride}, {grad, dim},
+               {weight_part, dim}, Write::Add);
         }
-        if (!dx) continue;
-        gemm({patches, patch_len, dim}, {grad, dim, 1}, {weight.data, patch_len}, {back, patch_len},
-             Write::Assign);
+        if (!din.x) continue;
+        gemm({patches, patch_len, dim}, {grad, dim, 1}, {in.weight.data, patch_len},
+             {back, patch_len}, Write::Assign);
         for (Index n = 0; n < patches; ++n) {
-          add_to(spread[lane] + n * stride, back + n * patch_len, patch_len);
+          add_to(spread[lane] + n * options.stride, back + n * patch_len, patch_len);
         }
       }
-      if (dx) spread.store_gradient(tile, dx);
+      if (din.x) spread.store_gradient(tile, din.x);
     });
   });
   weight_sum.finish();
   offset_sum.finish();
-  if (dweight) transpose({transposed, dim}, patch_len, dim, {dweight.data, patch_len});
-  if (dposition) std::copy_n(offsets.data(), size, dposition.data);
-  if (dbias) std::fill_n(dbias.data, dim, 0.f);
-  for (Index n = 0; dbias && n < patches; ++n) add_to(dbias.data, offsets + n * dim, dim);
+  if (din.weight) transpose({transposed, dim}, patch_len, dim, {din.weight.data, patch_len});
+  if (din.position) std::copy_n(offsets.data(), size, din.position.data);
+  if (din.bias) std::fill_n(din.bias.data, dim, 0.f);
+  for (Index n = 0; din.bias && n < patches; ++n) add_to(din.bias.data, offsets + n * dim, dim);
 }
 
 TSFAST_EXPORT(patches_forward);

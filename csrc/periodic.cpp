@@ -124,16 +124,24 @@ void sum_narrow(const Waves& slopes, const FlatIn& fraction, const Steps& steps,
   }
 }
 
-void embed_forward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn fraction,
-                   Steps steps, RowsIn value, RowsOut y) {
-  const Waves waves(omega, phase, 0);
-  if (waves.width <= kNarrow) return embed_narrow(waves, position, fraction, steps, value, y);
+// The inputs, or their gradients.
+template <class T>
+struct Periodic {
+  Dense<T, 1> omega, phase;
+  Merged<T, 2> position;
+  Merged<T, 1> fraction;
+  auto fields() { return std::tie(omega, phase, position, fraction); }
+};
+
+void embed_forward(const Periodic<const float>& in, Steps steps, RowsIn value, RowsOut y) {
+  const Waves waves(in.omega, in.phase, 0);
+  if (waves.width <= kNarrow) return embed_narrow(waves, in.position, in.fraction, steps, value, y);
   Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
-    const Index length = position ? position.size[0] : 1;
+    const Index length = in.position ? in.position.size[0] : 1;
     for (Index row = share.begin, at = row % length; row < share.end;
          ++row, at = at + 1 < length ? at + 1 : 0) {
-      const double t = time_of(steps, fraction, row);
-      const float* place = position ? position.at(at) : nullptr;
+      const double t = time_of(steps, in.fraction, row);
+      const float* place = in.position ? in.position.at(at) : nullptr;
       const float* from = value ? value.at(row) : nullptr;
       for_vectors(waves.width, [=, &waves, to = y.at(row)](Index j, auto lanes) {
         Vec sum = waves.at(t, j);
@@ -145,38 +153,37 @@ void embed_forward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn f
 }
 
 // The gradient of ω weighs each row by its t, so the sums are in double.
-void embed_backward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn fraction,
-                    Steps steps, RowsIn /*value*/, RowsIn dy, DenseOut<1> domega,
-                    DenseOut<1> dphase, RowsOut dposition, FlatOut dfraction) {
-  const Waves slopes(omega, phase, 0.25);
+void embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value*/, RowsIn dy,
+                    const Periodic<float>& din) {
+  const Waves slopes(in.omega, in.phase, 0.25);
   const Index vectors = slopes.vectors;
   const Team team(dy.size[0], 35 * vectors);
-  const SharedSum position_sum(team, dposition);
+  const SharedSum position_sum(team, din.position);
   std::vector<Wide> sums(team.size() * 2 * vectors);
   team.run([&](const Share& share) {
     float* position_part = position_sum.start(share);
     Wide *timed = sums.data() + share.number * 2 * vectors, *plain = timed + vectors;
-    for (Index row = share.begin, length = position.size[0]; dposition && row < share.end;) {
+    for (Index row = share.begin, length = in.position.size[0]; din.position && row < share.end;) {
       const Index count = std::min(length - row % length, share.end - row);
       add_to(position_part + row % length * slopes.width, dy.at(row), count * slopes.width);
       row += count;
     }
-    if (!domega && !dphase && !dfraction) return;
+    if (!din.omega && !din.phase && !din.fraction) return;
     if (slopes.width <= kNarrow) {
-      return sum_narrow(slopes, fraction, steps, dy, {share.begin, share.end}, dfraction, *timed,
-                        *plain);
+      return sum_narrow(slopes, in.fraction, steps, dy, {share.begin, share.end}, din.fraction,
+                        *timed, *plain);
     }
     for (Index row = share.begin; row < share.end; ++row) {
-      const double t = time_of(steps, fraction, row);
+      const double t = time_of(steps, in.fraction, row);
       Vec along{};
       for_vectors(slopes.width, [&, from = dy.at(row)](Index j, auto lanes) {
         const Vec grad = slopes.at(t, j) * lanes.load(from + j);
         const std::size_t v = std::size_t(j) / kLanes;
         timed[v] = timed[v] + Wide(grad) * t;
         plain[v] = plain[v] + Wide(grad);
-        if (dfraction) along += grad * slopes.rate[v].narrow();
+        if (din.fraction) along += grad * slopes.rate[v].narrow();
       });
-      if (dfraction) dfraction.data[row] = sum_lanes(along) * (2 * kPi);
+      if (din.fraction) din.fraction.data[row] = sum_lanes(along) * (2 * kPi);
     }
   });
   position_sum.finish();
@@ -190,8 +197,8 @@ void embed_backward(DenseIn<1> omega, DenseIn<1> phase, RowsIn position, FlatIn 
       gradient.data[j / 2] = total;
     }
   };
-  finish(domega, 0);
-  finish(dphase, vectors);
+  finish(din.omega, 0);
+  finish(din.phase, vectors);
 }
 
 TSFAST_EXPORT(embed_forward);

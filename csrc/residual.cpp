@@ -85,17 +85,22 @@ struct InLanes {
     Vec total{}, squares{};
     for (Index j = 0; j < width; ++j) total += values[j];
     const Vec mean = total * (1.f / width);
-    for (Index j = 0; j < width; ++j) values[j] -= mean, squares += values[j] * values[j];
+    for (Index j = 0; j < width; ++j) {
+      values[j] -= mean;
+      squares += values[j] * values[j];
+    }
     scale = lane_numbers() < count ? 1.f / sqrt(squares * (1.f / width) + eps) : Vec{};
   }
 };
 
-void narrow_forward(const RowsIn& x, const RowsIn& update, const float* weight, const float* bias,
-                    const Dropout& dropout, float eps, const Share& share, const RowsOut& y) {
-  InLanes rows{x.size[1]};
+void narrow_forward(const Residual<const float>& in, const ResidualOptions& options,
+                    const Share& share, const RowsOut& y) {
+  const Dropout dropout(options.seed, options.rate);
+  const float *weight = in.weight.data, *bias = in.bias.data;
+  InLanes rows{in.x.size[1]};
   for (Index first = share.begin; first < share.end; first += kLanes) {
     const int count = lanes_at(first, share.end);
-    rows.measure(x.data, update.data, dropout, eps, first, count);
+    rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
     const Vec scale = rows.scale;
     for (Index j = 0; j < rows.width; ++j)
       rows.values[j] = rows.values[j] * scale * weight[j] + bias[j];
@@ -103,33 +108,37 @@ void narrow_forward(const RowsIn& x, const RowsIn& update, const float* weight, 
   }
 }
 
-void narrow_backward(const RowsIn& x, const RowsIn& update, const float* weight,
-                     const Dropout& dropout, float eps, const RowsIn& dy, const Share& share,
-                     const RowsOut& dx, const RowsOut& dupdate, float* dweight, float* dbias) {
-  const Index width = x.size[1];
+void narrow_backward(const Residual<const float>& in, const ResidualOptions& options,
+                     const RowsIn& dy, const Share& share, const Residual<float>& din,
+                     float* dweight, float* dbias) {
+  const Index width = in.x.size[1];
+  const Dropout dropout(options.seed, options.rate);
+  const float* weight = in.weight.data;
   InLanes rows{width};
   Vec grad[kWidestInLanes], weight_run[kWidestInLanes] = {}, bias_run[kWidestInLanes] = {};
   for (Index first = share.begin, done = 1; first < share.end; first += kLanes, ++done) {
     const int count = lanes_at(first, share.end);
-    rows.measure(x.data, update.data, dropout, eps, first, count);
+    rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
     if (count < kLanes) std::fill_n(grad, width, Vec{});
     transpose({dy.at(first), width}, count, width, {floats(grad), kLanes});
     const Vec scale = rows.scale;
     Vec total{}, along{};
     for (Index j = 0; j < width; ++j) {
       const Vec g = grad[j], product = g * rows.values[j] * scale;
-      weight_run[j] += product, bias_run[j] += g;
-      total += g * weight[j], along += product * weight[j];
+      weight_run[j] += product;
+      bias_run[j] += g;
+      total += g * weight[j];
+      along += product * weight[j];
     }
-    if (dx || dupdate) {
+    if (din.x || din.update) {
       const Vec mean = total * (1.f / width), slope = along * (1.f / width) * scale;
       for (Index j = 0; j < width; ++j) {
         grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * slope) * scale;
       }
-      float* result = dx ? dx.at(first) : dupdate.at(first);
+      float* result = din.x ? din.x.at(first) : din.update.at(first);
       transpose({floats(grad), kLanes}, width, count, {result, width});
-      for_vectors(dupdate ? count * width : 0,
-                  [&, to = dupdate.data + first * width](Index i, auto lanes) {
+      for_vectors(din.update ? count * width : 0,
+                  [&, to = din.update.data + first * width](Index i, auto lanes) {
                     lanes.store(to + i, lanes.load(result + i) * load(floats(rows.kept) + i));
                   });
     }
@@ -144,18 +153,16 @@ void narrow_backward(const RowsIn& x, const RowsIn& update, const float* weight,
 
 Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
 
-void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*bias*/, Seed seed,
-                       double rate, float eps, RowsIn dy, RowsOut dx, RowsOut dupdate,
-                       DenseOut<1> dweight, DenseOut<1> dbias) {
-  const Team team = team_for(x);
-  const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
-  team.run([&, x, update, weight, dy, dx, dupdate](const Share& share) {
-    const Index width = x.size[1], pitch = round_up(width, kLanes);
-    const Dropout dropout(seed, rate);
+void add_norm_backward(const Residual<const float>& in, const ResidualOptions& options, RowsIn dy,
+                       const Residual<float>& din) {
+  const Team team = team_for(in.x);
+  const SharedSum weight_sum(team, din.weight), bias_sum(team, din.bias);
+  team.run([&, in, dy, din](const Share& share) {
+    const Index width = in.x.size[1], pitch = round_up(width, kLanes);
+    const Dropout dropout(options.seed, options.rate);
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
     if (width <= kWidestInLanes) {
-      return narrow_backward(x, update, weight.data, dropout, eps, dy, share, dx, dupdate,
-                             weight_part, bias_part);
+      return narrow_backward(in, options, dy, share, din, weight_part, bias_part);
     }
     Standardized group(width);
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
@@ -163,14 +170,14 @@ void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*
     sums.clear();
     for (Index first = share.begin, done = 1; first < share.end; first += kGroup, ++done) {
       const Index count = std::min(kGroup, share.end - first);
-      group.measure(x.data, update.data, dropout, eps, first, count);
+      group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
       float means[kGroup], slopes[kGroup];
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], *grad = dy.at(first + r), scale = group.scale[r];
         Vec total{}, along{};
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
           const Vec g = lanes.load(grad + j), product = g * load(row + j) * scale;
-          const Vec w = lanes.load(weight.data + j);
+          const Vec w = lanes.load(in.weight.data + j);
           store(weight_run + j, load(weight_run + j) + product);
           store(bias_run + j, load(bias_run + j) + g);
           total += g * w;
@@ -179,15 +186,15 @@ void add_norm_backward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> /*
         means[r] = sum_lanes(total) * (1.f / width);
         slopes[r] = sum_lanes(along) * (1.f / width) * scale;
       }
-      for (Index r = 0; (dx || dupdate) && r < count; ++r) {
+      for (Index r = 0; (din.x || din.update) && r < count; ++r) {
         const Index at = (first + r) * width;
         const float *row = group[r], scale = group.scale[r], mean = means[r], slope = slopes[r];
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
-          const Vec g = lanes.load(dy.data + at + j) * lanes.load(weight.data + j);
+          const Vec g = lanes.load(dy.data + at + j) * lanes.load(in.weight.data + j);
           const Vec value = (g - mean - load(row + j) * slope) * scale;
-          if (dx) lanes.store(dx.data + at + j, value);
-          if (dupdate) {
-            lanes.store(dupdate.data + at + j,
+          if (din.x) lanes.store(din.x.data + at + j, value);
+          if (din.update) {
+            lanes.store(din.update.data + at + j,
                         dropout.apply(value, Positions::consecutive(at + j)));
           }
         });
@@ -206,23 +213,21 @@ TSFAST_EXPORT(add_norm_backward);
 
 }  // namespace
 
-void add_norm_forward(RowsIn x, RowsIn update, DenseIn<1> weight, DenseIn<1> bias, Seed seed,
-                      double rate, float eps, RowsOut y) {
-  team_for(x).run([=](const Share& share) {
-    const Index width = x.size[1];
-    const Dropout dropout(seed, rate);
-    if (width <= kWidestInLanes)
-      return narrow_forward(x, update, weight.data, bias.data, dropout, eps, share, y);
+void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y) {
+  team_for(in.x).run([=](const Share& share) {
+    const Index width = in.x.size[1];
+    const Dropout dropout(options.seed, options.rate);
+    if (width <= kWidestInLanes) return narrow_forward(in, options, share, y);
     Standardized group(width);
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
-      group.measure(x.data, update.data, dropout, eps, first, count);
+      group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], scale = group.scale[r];
         float* to = y.at(first + r);
         for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
-          lanes.store(to + j, load(row + j) * scale * lanes.load(weight.data + j) +
-                                  lanes.load(bias.data + j));
+          lanes.store(to + j, load(row + j) * scale * lanes.load(in.weight.data + j) +
+                                  lanes.load(in.bias.data + j));
         });
       }
     }

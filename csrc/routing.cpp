@@ -123,83 +123,106 @@ struct Affinity {
   }
 };
 
-// With k = 0 there is only the affinity. `saved` is empty, or receives the projections.
-void route_forward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
-                   float eta, bool /*save*/, DenseOut<2> affinity, DenseOut<2> weights,
-                   Chosen experts, DenseOut<2> saved) {
-  team_for(z.size[0], bases.numel()).run([&](const Share& share) {
-    Affinity found(bases, num_experts);
-    Lanes shake(num_experts), gates(k);
-    for_blocks(share, z.size[0], [&](Index first, Index count) {
-      found.project(z, bases, first, count);
-      found.projected.store(saved, first, count);
-      found.measure(eta, count);
+// The inputs, or their gradients.
+template <class T>
+struct Subspaces {
+  Dense<T, 2> z, bases;
+  auto fields() { return std::tie(z, bases); }
+};
+
+struct RouteOptions {
+  DenseIn<2> noise;
+  Index num_experts, k;
+  float eta;
+  auto fields() { return std::tie(noise, num_experts, k, eta); }
+};
+
+template <class T, class Number>
+struct Choice {
+  Dense<T, 2> weights;
+  Dense<Number, 2> experts;
+  Dense<T, 2> projections;  // or empty
+  auto fields() { return std::tie(weights, experts, projections); }
+};
+
+// With k = 0 there is only the affinity.
+void route_forward(const Subspaces<const float>& in, const RouteOptions& options,
+                   DenseOut<2> affinity, const Choice<float, Index>& choice) {
+  team_for(in.z.size[0], in.bases.numel()).run([&](const Share& share) {
+    Affinity found(in.bases, options.num_experts);
+    Lanes shake(options.num_experts), gates(options.k);
+    for_blocks(share, in.z.size[0], [&](Index first, Index count) {
+      found.project(in.z, in.bases, first, count);
+      found.projected.store(choice.projections, first, count);
+      found.measure(options.eta, count);
       found.share.store(affinity, first, count);
-      if (noise) shake.load(noise, first, count);
-      for (Index i = 0; noise && i < num_experts * kVectors; ++i) {
+      if (options.noise) shake.load(options.noise, first, count);
+      for (Index i = 0; options.noise && i < options.num_experts * kVectors; ++i) {
         found.share.at[i] += shake.at[i] * softplus(found.share.at[i]);
       }
-      choose(found.share, gates, experts, first, count);
-      gates.store(weights, first, count);
+      choose(found.share, gates, choice.experts, first, count);
+      gates.store(choice.weights, first, count);
     });
   });
 }
 
-void route_backward(DenseIn<2> z, DenseIn<2> bases, DenseIn<2> noise, Index num_experts, Index k,
-                    float eta, bool /*save*/, DenseIn<2> weights, ChosenIn experts,
-                    DenseIn<2> saved, DenseIn<2> daffinity, DenseIn<2> dweights, DenseOut<2> dz,
-                    DenseOut<2> dbases) {
-  const Index width = bases.size[0], all = bases.size[1], columns = all / num_experts;
+void route_backward(const Subspaces<const float>& in, const RouteOptions& options,
+                    const Choice<const float, const Index>& choice, DenseIn<2> daffinity,
+                    DenseIn<2> dweights, const Subspaces<float>& din) {
+  const Index width = in.bases.size[0], all = in.bases.size[1], columns = all / options.num_experts;
   const auto is_zero = [](float value) { return value == 0; };
   // A single gate is one whatever the scores, so only the affinity's own gradient counts.
-  if (k == 1 && std::all_of(daffinity.data, daffinity.data + daffinity.numel(), is_zero)) {
-    for (const DenseOut<2>& gradient : {dz, dbases}) {
+  if (options.k == 1 && std::all_of(daffinity.data, daffinity.data + daffinity.numel(), is_zero)) {
+    for (const DenseOut<2>& gradient : {din.z, din.bases}) {
       std::fill_n(gradient.data, gradient.numel(), 0.f);
     }
     return;
   }
-  const Team team = team_for(z.size[0], 3 * bases.numel());
-  Scratch<float> transposed(dbases ? bases.numel() : 0);
-  const SharedSum bases_sum(team, dbases ? transposed.data() : nullptr, bases.numel());
+  const Team team = team_for(in.z.size[0], 3 * in.bases.numel());
+  Scratch<float> transposed(din.bases ? in.bases.numel() : 0);
+  const SharedSum bases_sum(team, din.bases ? transposed.data() : nullptr, in.bases.numel());
   team.run([&](const Share& share) {
-    Affinity found(bases, num_experts);
-    Lanes grad(num_experts);
+    Affinity found(in.bases, options.num_experts);
+    Lanes grad(options.num_experts);
     float* bases_part = bases_sum.start(share);
-    for_blocks(share, z.size[0], [&](Index first, Index count) {
-      saved ? found.projected.load(saved, first, count) : found.project(z, bases, first, count);
-      found.measure(eta, count);
+    for_blocks(share, in.z.size[0], [&](Index first, Index count) {
+      choice.projections ? found.projected.load(choice.projections, first, count)
+                         : found.project(in.z, in.bases, first, count);
+      found.measure(options.eta, count);
       grad.load(daffinity, first, count);
       for (Index t = 0; dweights && t < count; ++t) {
-        choose_backward(weights, experts, dweights, first + t, [&](Index e, float value) {
-          const float s = found.share.rows()[e][t];
-          if (noise) value *= 1 + *noise.at(first + t, e) / (1 + __builtin_expf(-s));
-          grad.rows()[e][t] += value;
-        });
+        choose_backward(choice.weights, choice.experts, dweights, first + t,
+                        [&](Index e, float value) {
+                          const float s = found.share.rows()[e][t];
+                          if (options.noise)
+                            value *= 1 + *options.noise.at(first + t, e) / (1 + __builtin_expf(-s));
+                          grad.rows()[e][t] += value;
+                        });
       }
       for (Index v = 0; v < kVectors; ++v) {
         Vec mean{};
-        for (Index i = v; i < num_experts * kVectors; i += kVectors) {
+        for (Index i = v; i < options.num_experts * kVectors; i += kVectors) {
           mean += grad.at[i] * found.share.at[i];
         }
-        for (Index e = 0; e < num_experts; ++e) {
+        for (Index e = 0; e < options.num_experts; ++e) {
           const Vec slope = 2 * (grad.at[e * kVectors + v] - mean) * found.inverse_total[v];
           for (Index i = e * columns; i < (e + 1) * columns; ++i) {
             found.projected.at[i * kVectors + v] *= slope;
           }
         }
       }
-      if (dbases) {
-        gemm({all, width, count}, {floats(found.projected.at), kTokens, 1}, {z.at(first), width},
+      if (din.bases) {
+        gemm({all, width, count}, {floats(found.projected.at), kTokens, 1}, {in.z.at(first), width},
              {bases_part, width}, Write::Add);
       }
-      if (!dz) return;
-      gemm({width, kTokens, all}, {bases.data, all, 1}, found.projected.rows(), found.tokens.rows(),
-           Write::Assign);
-      found.tokens.store(dz, first, count);
+      if (!din.z) return;
+      gemm({width, kTokens, all}, {in.bases.data, all, 1}, found.projected.rows(),
+           found.tokens.rows(), Write::Assign);
+      found.tokens.store(din.z, first, count);
     });
   });
   bases_sum.finish();
-  if (dbases) transpose({transposed, width}, all, width, {dbases.data, all});
+  if (din.bases) transpose({transposed, width}, all, width, {din.bases.data, all});
 }
 
 void topk_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {

@@ -114,26 +114,46 @@ class BankRows {
   int count_ = 0;
 };
 
+struct Inputs {
+  In<3> x;
+  DenseIn<1> weight;
+  Banks banks;
+  auto fields() { return std::tie(x, weight, banks); }
+};
+
+struct Gradients {
+  Out<3> x;
+  DenseOut<1> weight;
+  BankGradients banks;
+  auto fields() { return std::tie(x, weight, banks); }
+};
+
+template <class T>
+struct Statistics {
+  View<T, 3> mean, std;
+  auto fields() { return std::tie(mean, std); }
+};
+
 // Normalises first if there is a `mean` to write.
-void norm_modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps,
-                           Out<3> y, Out<3> mean, Out<3> std) {
-  check_slots(banks, index);
-  const Index length = x.size[1];
+void norm_modulate_forward(const Inputs& in, Slots index, float eps, Out<3> y,
+                           const Statistics<float>& found) {
+  check_slots(in.banks, index);
+  const Index length = in.x.size[1];
   const float ortho = 1 / std::sqrt(length);
-  const auto filter = filter_of(weight);
-  const Stripes stripes(x, 50 * length);
+  const auto filter = filter_of(in.weight);
+  const Stripes stripes(in.x, 50 * length);
   stripes.team.run([&](const Share& share) {
     RealFft fft(length);
-    BankRows rows(banks, index);
+    BankRows rows(in.banks, index);
     Scratch values(length), bins(2 * fft.bins), embedding(fft.bins);
     const Spectrum spectrum{bins};
     stripes.for_tiles(share, [&](const Tile& tile) {
-      tile.load(x, values);
+      tile.load(in.x, values);
       Vec scale = splat(ortho * ortho);
-      if (mean) {
+      if (found.mean) {
         const Moments moments(tile, values, length, eps, true);
-        tile.store_one(moments.mean, mean);
-        tile.store_one(moments.std, std);
+        tile.store_one(moments.mean, found.mean);
+        tile.store_one(moments.std, found.std);
         scale *= moments.inverse_std;
       }
       fft.forward(values, spectrum);
@@ -159,26 +179,26 @@ void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>
 }
 
 template <bool normalize>
-void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float eps, In<3> dy,
-              In<3> dmean, In<3> dstd, Out<3> dx, DenseOut<1> dweight,
-              const BankGradients& dbanks) {
-  check_slots(banks, index);
-  const Index length = x.size[1], bins = length / 2 + 1;
+void backward(const Inputs& in, Slots index, float eps, In<3> dy,
+              const Statistics<const float>& dfound, const Gradients& din) {
+  check_slots(in.banks, index);
+  const Index length = in.x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
-  const auto filter = filter_of(weight);
-  const Stripes stripes(x, 80 * length);
+  const auto filter = filter_of(in.weight);
+  const Stripes stripes(in.x, 80 * length);
   const Team& team = stripes.team;
   std::vector<float> dfilter(2 * bins);
   const SharedSum filter_sum(team, dfilter.data(), 2 * bins);
   std::deque<SharedSum> bank_sums;
   bool any_bank = false;
-  for (const auto& dbank : dbanks)
-    bank_sums.emplace_back(stripes.own_channels ? Team(1, 1) : team, dbank),
-        any_bank |= bool(dbank);
+  for (const auto& dbank : din.banks) {
+    bank_sums.emplace_back(stripes.own_channels ? Team(1, 1) : team, dbank);
+    any_bank |= bool(dbank);
+  }
 
   team.run([&](const Share& share) {
     RealFft fft(length);
-    BankRows rows(banks, index);
+    BankRows rows(in.banks, index);
     Scratch values(length), grad(length), embedding(bins);
     Scratch value_bins(2 * bins), grad_bins(2 * bins), filter_bins(2 * bins);
     const Spectrum input{value_bins}, output{grad_bins}, correlation{filter_bins};
@@ -192,11 +212,11 @@ void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float
       fft.forward(grad, output);
       rows.locate(tile);
       std::optional<Moments> moments;
-      if (dweight || (dx && normalize)) {
-        tile.load(x, values);
+      if (din.weight || (din.x && normalize)) {
+        tile.load(in.x, values);
         if (normalize) moments.emplace(tile, values, length, eps, true);
       }
-      if (dweight) {
+      if (din.weight) {
         fft.forward(values, input);
         rows.sum(bins, embedding);
         const Vec scale = moments ? moments->inverse_std * ortho : splat(ortho);
@@ -212,29 +232,29 @@ void backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, float
         }
         rows.add(bins, embedding, bank_parts);
       }
-      if (!dx) return;
+      if (!din.x) return;
       for (Index f = 0; f < bins; ++f) output.set(f, output[f] * conj(filter[f]) * (ortho * ortho));
       fft.inverse(output, grad);
-      if (moments) moments->backward(values, grad, tile.load_one(dmean), tile.load_one(dstd));
-      tile.store(grad, dx);
+      if (moments)
+        moments->backward(values, grad, tile.load_one(dfound.mean), tile.load_one(dfound.std));
+      tile.store(grad, din.x);
     });
     float* filter_part = filter_sum.start(share);
     for (Index i = 0; i < 2 * bins; ++i) filter_part[i] = sum_lanes(filter_bins[i]);
   });
   for (const SharedSum& sum : bank_sums) sum.finish();
   filter_sum.finish();
-  if (dweight) store_weight_gradient(dfilter, dweight);
+  if (din.weight) store_weight_gradient(dfilter, din.weight);
 }
 
 constexpr auto norm_modulate_backward = backward<true>;
 
-void modulate_forward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, Out<3> y) {
-  norm_modulate_forward(x, weight, banks, index, 0, y, {}, {});
+void modulate_forward(const Inputs& in, Slots index, Out<3> y) {
+  norm_modulate_forward(in, index, 0, y, {});
 }
 
-void modulate_backward(In<3> x, DenseIn<1> weight, const Banks& banks, Slots index, In<3> dy,
-                       Out<3> dx, DenseOut<1> dweight, const BankGradients& dbanks) {
-  backward<false>(x, weight, banks, index, 0, dy, {}, {}, dx, dweight, dbanks);
+void modulate_backward(const Inputs& in, Slots index, In<3> dy, const Gradients& din) {
+  backward<false>(in, index, 0, dy, {}, din);
 }
 
 TSFAST_EXPORT(norm_modulate_forward);

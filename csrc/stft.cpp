@@ -81,7 +81,10 @@ void Stft::scale_bins(Planar planar, float real_bins, float others) const {
 
 void Stft::forward(Planar planar) {
   Vec *first = series(), *last = first + framing_.length - 1;
-  for (Index j = 1; j <= margin_; ++j) first[-j] = first[j], last[j] = last[-j];
+  for (Index j = 1; j <= margin_; ++j) {
+    first[-j] = first[j];
+    last[j] = last[-j];
+  }
   analyze(planar);
 }
 
@@ -89,7 +92,10 @@ void Stft::forward_adjoint(Planar planar) {
   scale_bins(planar, 1, 0.5f);
   overlap_add(planar);
   Vec *first = series(), *last = first + framing_.length - 1;
-  for (Index j = 1; j <= margin_; ++j) first[j] += first[-j], last[-j] += last[j];
+  for (Index j = 1; j <= margin_; ++j) {
+    first[j] += first[-j];
+    last[-j] += last[j];
+  }
 }
 
 void Stft::inverse(Planar planar) {

@@ -136,34 +136,42 @@ void Blend::load_gradient(const Tile& tile, const In<3>& dy, Vec* series) const 
 
 namespace {
 
-void blend_forward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> gain, Seed seed,
-                   In<3> total, Index n_fft, Index hop, Index length, double rate, Out<3> y) {
-  const Framing framing{n_fft, hop, spec.size[3], length};
-  const Blend blend(gain, seed, rate, {y.data, y.size, y.stride});
+struct BlendOptions {
+  Seed seed;
+  In<3> total;
+  Index n_fft, hop, length;
+  double rate;
+  auto fields() { return std::tie(seed, total, n_fft, hop, length, rate); }
+};
+
+void blend_forward(DenseIn<5> spec, const BlendWeights<const float>& weights,
+                   const BlendOptions& options, Out<3> y) {
+  const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
+  const Blend blend(weights.gain, options.seed, options.rate, {y.data, y.size, y.stride});
   Team(Tile::count_in(y), 50 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
-    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
     Scratch q(framing.size());
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(y, i);
       load_spectrogram(tile, spec, q);
       layer.apply(floats(q), framing.frames, q);
       stft.inverse({q});
-      blend.store(tile, stft.series(), total, y);
+      blend.store(tile, stft.series(), options.total, y);
     }
   });
 }
 
-void blend_backward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> gain, Seed seed,
-                    In<3> /*total*/, Index n_fft, Index hop, Index length, double rate, In<3> dy,
-                    DenseOut<5> dspec, DenseOut<3> dweight, DenseOut<3> dbias, Out<0> dgain) {
-  const Framing framing{n_fft, hop, spec.size[3], length};
-  const Blend blend(gain, seed, rate, dy);
+void blend_backward(DenseIn<5> spec, const BlendWeights<const float>& weights,
+                    const BlendOptions& options, In<3> dy, DenseOut<5> dspec,
+                    const BlendWeights<float>& dweights) {
+  const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
+  const Blend blend(weights.gain, options.seed, options.rate, dy);
   const Team team(Tile::count_in(dy), 90 * framing.size());
-  const FrequencySums sums(team, framing.bins(), dweight, dbias);
+  const FrequencySums sums(team, framing.bins(), dweights.weight, dweights.bias);
   const double along_gain = sum_over(team, [&](const Share& share) {
     Stft stft(framing);
-    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
     Scratch q(framing.size()), grad(framing.size());
     float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
     double along = 0;
@@ -179,7 +187,7 @@ void blend_backward(DenseIn<5> spec, DenseIn<3> weight, DenseIn<3> bias, In<0> g
     return along;
   });
   sums.finish();
-  if (dgain) *dgain.data = along_gain;
+  if (dweights.gain) *dweights.gain.data = along_gain;
 }
 
 // Every stage of every scale in one call, for small batches without gradients, where a call from
@@ -202,9 +210,12 @@ void encode_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gain
                               output(second));
     else
       bin_product_forward(input(first), kernel, {}, true, output(second));
-    blend_forward(input(second), shaped<3>(own[each - 2], {bins, bins, 2}),
-                  shaped<3>(own[each - 1], {bins, 1, 2}), {gains ? gains.at(scale) : nullptr}, {},
-                  scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0, y);
+    blend_forward(input(second),
+                  {shaped<3>(own[each - 2], {bins, bins, 2}),
+                   shaped<3>(own[each - 1], {bins, 1, 2}),
+                   {gains ? gains.at(scale) : nullptr}},
+                  {{}, scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0},
+                  y);
   }
 }
 

@@ -8,6 +8,14 @@
 
 namespace tsfast {
 
+// The feed-forward's weights and the scale's gain, or their gradients.
+template <class T>
+struct BlendWeights {
+  Dense<T, 3> weight, bias;
+  View<T, 0> gain;
+  auto fields() { return std::tie(weight, bias, gain); }
+};
+
 // Owns working memory: make one per thread. A row is `columns` vectors long.
 class FrequencyLayer {
  public:

@@ -91,7 +91,8 @@ class Product {
     float* to = planes_;
     for (Index i = 0; i < size_; i += kLanes) {
       const Index left = 2 * (size_ - i);
-      prefetch(pairs + 2 * i + 1024), prefetch(pairs + 2 * i + 1024 + kLanes);
+      prefetch(pairs + 2 * i + 1024);
+      prefetch(pairs + 2 * i + 1024 + kLanes);
       const Vec low = Mask(lanes_at(0, left)).load(pairs + 2 * i);
       const Vec high =
           left > kLanes ? Mask(lanes_at(kLanes, left)).load(pairs + 2 * i + kLanes) : Vec{};
@@ -150,7 +151,10 @@ class KernelGradient {
         const float *first = sums(term, bin, 0)[n], *second = sums(term, bin, 1)[n],
                     *third = sums(term, bin, 2)[n];
         if (blocks_.is_real(bin)) {
-          for (Index o = 0; o < frames_; ++o) pairs[2 * o] = first[o], pairs[2 * o + 1] = second[o];
+          for (Index o = 0; o < frames_; ++o) {
+            pairs[2 * o] = first[o];
+            pairs[2 * o + 1] = second[o];
+          }
           continue;
         }
         for (Index o = 0; o < frames_; ++o) {

@@ -21,28 +21,44 @@ void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body
   }
 }
 
+// The inputs of the per-bin product, or their gradients.
+template <class T>
+struct Scale {
+  View<T, 3> x;
+  Dense<T, 5> kernel;
+  Dense<T, 4> gate;
+  auto fields() { return std::tie(x, kernel, gate); }
+};
+
+struct ScaleOptions {
+  Seed gate_seed, seed;
+  In<3> total;
+  Index n_fft, hop;
+  double rate;
+  Index lanes;
+  auto fields() { return std::tie(gate_seed, seed, total, n_fft, hop, rate, lanes); }
+};
+
 // `saved` is [blocks, planar values, lanes], or empty.
-void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3> weight,
-                         DenseIn<3> bias, In<0> gain, Seed gate_seed, Seed seed, In<3> total,
-                         Index n_fft, Index hop, double rate, Index lanes, bool /*save*/, Out<3> y,
-                         DenseOut<3> saved) {
-  const Blocking blocks(x, kernel, bool(gate), n_fft, hop, lanes);
+void whole_scale_forward(const Scale<const float>& in, const BlendWeights<const float>& weights,
+                         const ScaleOptions& options, Out<3> y, DenseOut<3> saved) {
+  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes);
   const Framing& framing = blocks.framing;
-  const Blend blend(gain, seed, rate, x);
-  const GateMatrix gate_matrix(gate);
+  const Blend blend(weights.gain, options.seed, options.rate, in.x);
+  const GateMatrix gate_matrix(in.gate);
   blocks.team().run([&](const Share& share) {
     Stft stft(framing);
-    Product product(kernel, lanes);
-    Gates gates(blocks, gate_matrix, {gate_seed, rate});
-    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    Product product(in.kernel, options.lanes);
+    Gates gates(blocks, gate_matrix, {options.gate_seed, options.rate});
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
     Scratch planar(blocks.size()), unsaved(saved ? 0 : blocks.size());
-    Scratch ungated(gate ? blocks.size() / framing.bins() : 0);
+    Scratch ungated(in.gate ? blocks.size() / framing.bins() : 0);
     Ahead ahead;
     for (Index block = share.begin; block < share.end; ++block) {
       const Index which = block / blocks.per_kernel, vectors = blocks.vectors(block);
       const Index row = framing.frames * vectors;
-      blocks.transform(stft, x, block, planar);
-      if (gate) gates.measure(block, planar);
+      blocks.transform(stft, in.x, block, planar);
+      if (in.gate) gates.measure(block, planar);
       float* q = saved ? saved.at(block) : floats(unsaved);
       const auto expect = [&](Index m, Index k) {
         product.expect(which + k, m, ahead);
@@ -51,18 +67,18 @@ void whole_scale_forward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3>
       for_products(blocks, ahead, expect, [&](Index m, Index k) {
         float* to = q + 2 * m * row * kLanes;
         product.apply(which + k, m, planar + 2 * m * row, vectors, blocks.is_real(m), false,
-                      gate ? floats(ungated) : to, ahead);
-        if (gate) gates.scale(k, ungated, to, k > 0);
+                      in.gate ? floats(ungated) : to, ahead);
+        if (in.gate) gates.scale(k, ungated, to, k > 0);
       });
       std::fill(q + framing.size() * vectors * kLanes, q + blocks.size() * kLanes, 0.f);
       layer.apply(q, row, planar);
       for (Index v = 0; v < vectors; ++v) {
         const Tile tile = blocks.tile(block, v);
         stft.ahead.clear();
-        tile.expect(total, stft.ahead);
+        tile.expect(options.total, stft.ahead);
         tile.expect({y.data, y.size, y.stride}, stft.ahead);
         stft.inverse({planar + v, vectors});
-        blend.store(tile, stft.series(), total, y);
+        blend.store(tile, stft.series(), options.total, y);
       }
     }
   });
@@ -115,31 +131,29 @@ class ProductBackward {
   Ahead ahead_;
 };
 
-void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3> weight,
-                          DenseIn<3> bias, In<0> gain, Seed gate_seed, Seed seed, In<3> /*total*/,
-                          Index n_fft, Index hop, double rate, Index lanes, bool /*save*/,
-                          DenseIn<3> saved, In<3> dy, Out<3> dx, DenseOut<5> dkernel,
-                          DenseOut<4> dgate, DenseOut<3> dweight, DenseOut<3> dbias, Out<0> dgain) {
-  const Blocking blocks(x, kernel, bool(gate), n_fft, hop, lanes);
+void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const float>& weights,
+                          const ScaleOptions& options, DenseIn<3> saved, In<3> dy,
+                          const Scale<float>& din, const BlendWeights<float>& dweights) {
+  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes);
   if (!saved) throw std::logic_error("the forward pass ran without gradients, and saved nothing");
   const Framing& framing = blocks.framing;
-  const Blend blend(gain, seed, rate, x);
-  const GateMatrix gate_matrix(gate);
+  const Blend blend(weights.gain, options.seed, options.rate, in.x);
+  const GateMatrix gate_matrix(in.gate);
   const Team team = blocks.team();
-  const FrequencySums sums(team, framing.bins(), dweight, dbias);
-  Scratch<float> gate_memory(2 * gate.numel());
-  const SharedSum gate_sum(team, dgate ? gate_memory.data() : nullptr, 2 * gate.numel());
+  const FrequencySums sums(team, framing.bins(), dweights.weight, dweights.bias);
+  Scratch<float> gate_memory(2 * in.gate.numel());
+  const SharedSum gate_sum(team, din.gate ? gate_memory.data() : nullptr, 2 * in.gate.numel());
   // A share that takes over a kernel from the one before sums into memory of its own.
-  const Index kernel_size = dkernel ? blocks.terms * kernel.stride[0] : 0;
+  const Index kernel_size = din.kernel ? blocks.terms * in.kernel.stride[0] : 0;
   Scratch<float> carried((team.size() - 1) * kernel_size);
-  const bool beyond_q = dx || dkernel || dgate;
+  const bool beyond_q = din.x || din.kernel || din.gate;
 
   const double along_gain = sum_over(team, [&](const Share& share) {
     Stft stft(framing);
-    Gates gates(blocks, gate_matrix, {gate_seed, rate});
-    ProductBackward product(blocks, kernel, gate ? &gates : nullptr, bool(dkernel), bool(dgate),
-                            bool(dx));
-    FrequencyLayer layer(weight.data, bias.data, framing.bins());
+    Gates gates(blocks, gate_matrix, {options.gate_seed, options.rate});
+    ProductBackward product(blocks, in.kernel, in.gate ? &gates : nullptr, bool(din.kernel),
+                            bool(din.gate), bool(din.x));
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
     Scratch grad(blocks.size()), planar(blocks.size());
     float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
     float* gate_part = gate_sum.start(share);
@@ -151,38 +165,38 @@ void whole_scale_backward(In<3> x, DenseIn<5> kernel, DenseIn<4> gate, DenseIn<3
         blend.load_gradient(blocks.tile(block, v), dy, stft.series());
         stft.ahead.clear();
         v + 1 < vectors ? blocks.tile(block, v + 1).expect(dy, stft.ahead)
-                        : blocks.tile(block, 0).expect(x, stft.ahead);
+                        : blocks.tile(block, 0).expect(in.x, stft.ahead);
         stft.inverse_adjoint({grad + v, vectors});
       }
       along +=
           layer.backward(saved.at(block), row, blend.gain, grad, matrix_part, bias_part, beyond_q);
       if (!beyond_q) continue;
-      if (dkernel || gate) blocks.transform(stft, x, block, planar);
-      if (gate) gates.measure(block, planar);
+      if (din.kernel || in.gate) blocks.transform(stft, in.x, block, planar);
+      if (in.gate) gates.measure(block, planar);
       product.run(block, planar, grad, add_if(block > std::max(opens, share.begin)));
-      if (gate) gates.backward(planar, gate_part, dx ? grad.data() : nullptr);
-      for (Index v = 0; dx && v < vectors; ++v) {
+      if (in.gate) gates.backward(planar, gate_part, din.x ? grad.data() : nullptr);
+      for (Index v = 0; din.x && v < vectors; ++v) {
         stft.forward_adjoint({grad + v, vectors});
-        blocks.tile(block, v).store(stft.series(), dx);
+        blocks.tile(block, v).store(stft.series(), din.x);
       }
-      if (dkernel && block + 1 == std::min(share.end, opens + blocks.per_kernel)) {
-        product.gradient.store(opens >= share.begin ? dkernel.at(which)
+      if (din.kernel && block + 1 == std::min(share.end, opens + blocks.per_kernel)) {
+        product.gradient.store(opens >= share.begin ? din.kernel.at(which)
                                                     : carried + (share.number - 1) * kernel_size);
       }
     }
     return along;
   });
 
-  for (int number = 1; dkernel && number < team.size(); ++number) {
+  for (int number = 1; din.kernel && number < team.size(); ++number) {
     const Index first = team.share(number).begin;
     if (first % blocks.per_kernel == 0) continue;
-    add_to(dkernel.at(first / blocks.per_kernel), carried + (number - 1) * kernel_size,
+    add_to(din.kernel.at(first / blocks.per_kernel), carried + (number - 1) * kernel_size,
            kernel_size);
   }
   sums.finish();
   gate_sum.finish();
-  if (dgate) gate_matrix.store_gradient(gate_memory, dgate.data);
-  if (dgain) *dgain.data = along_gain;
+  if (din.gate) gate_matrix.store_gradient(gate_memory, din.gate.data);
+  if (dweights.gain) *dweights.gain.data = along_gain;
 }
 
 TSFAST_EXPORT(whole_scale_forward);

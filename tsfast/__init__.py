@@ -1,6 +1,7 @@
 """Fused kernels for long-term time-series forecasting in PyTorch."""
 
 import importlib
+import sys
 from typing import Any
 
 from tsfast.backends import BackendError, use_backend
@@ -8,6 +9,11 @@ from tsfast.backends import BackendError, use_backend
 __all__ = ["BackendError", "accelerate", "acceleration_report", "undo_acceleration", "use_backend"]
 
 _SUBPACKAGES = ("data", "integrations", "models", "ops", "reference", "study", "training")
+
+# These modules are also importable from the package's root.
+for _name in ("capacity", "figures", "files", "isolation", "tables"):
+    _module = importlib.import_module(f"tsfast.host.{_name}")
+    globals()[_name] = sys.modules[f"tsfast.{_name}"] = _module
 
 
 def __getattr__(name: str) -> Any:

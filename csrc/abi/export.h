@@ -1,7 +1,10 @@
 // Typed views of tensors, and TSFAST_EXPORT, which makes a function of views callable from Python.
+// A parameter may also be a struct of views and numbers that lists them in `fields()`. Python
+// passes those one by one.
 #pragma once
 
 #include <array>
+#include <tuple>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -110,6 +113,21 @@ struct Decode<std::vector<V>> {
   }
 };
 
+template <class T, class = void>
+constexpr bool kHasFields = false;
+template <class T>
+constexpr bool kHasFields<T, std::void_t<decltype(std::declval<T>().fields())>> = true;
+
+// Calls visit(leaf) for each view, list and number within `value`, in order.
+template <class T, class Visit>
+void for_leaves(T& value, Visit visit) {
+  if constexpr (kHasFields<T>) {
+    std::apply([&](auto&... field) { (for_leaves(field, visit), ...); }, value.fields());
+  } else {
+    visit(value);
+  }
+}
+
 inline const Entry* entries = nullptr;
 
 template <auto Function>
@@ -117,21 +135,29 @@ struct Exported;
 
 template <class... Params, void (*Function)(Params...)>
 struct Exported<Function> : Entry {
-  static constexpr Param described[] = {Decode<std::decay_t<Params>>::param...};
-
-  template <std::size_t... I>
-  static void unpack(const Arg* args, std::index_sequence<I...>) {
-    Function(Decode<std::decay_t<Params>>::from(args[I])...);
-  }
+  struct Arguments {
+    std::tuple<std::decay_t<Params>...> values;
+    auto& fields() { return values; }
+  };
 
   static void enter(const Arg* args, int threads) {
     thread_limit = threads;
-    unpack(args, std::index_sequence_for<Params...>{});
+    Arguments arguments;
+    for_leaves(arguments,
+               [&](auto& leaf) { leaf = Decode<std::decay_t<decltype(leaf)>>::from(*args++); });
+    std::apply(Function, arguments.values);
   }
 
-  explicit Exported(const char* name) : Entry{name, described, sizeof...(Params), enter, entries} {
+  explicit Exported(const char* name) {
+    Arguments arguments;
+    for_leaves(arguments, [&](auto& leaf) {
+      described.push_back(Decode<std::decay_t<decltype(leaf)>>::param);
+    });
+    static_cast<Entry&>(*this) = {name, described.data(), int(described.size()), enter, entries};
     entries = this;
   }
+
+  std::vector<Param> described;
 };
 
 extern "C" __attribute__((visibility("default"), used)) inline const Entry* tsfast_entries() {

@@ -59,8 +59,14 @@ class TensorReader {
     info.size = memory.data();
     info.stride = info.size + info.rank;
     const py::object dtype = tensor.attr("dtype");
-    if (dtype.is(float32_)) info.kind = TensorInfo::kFloat, info.bits = 32;
-    if (dtype.is(int64_)) info.kind = TensorInfo::kInteger, info.bits = 64;
+    if (dtype.is(float32_)) {
+      info.kind = TensorInfo::kFloat;
+      info.bits = 32;
+    }
+    if (dtype.is(int64_)) {
+      info.kind = TensorInfo::kInteger;
+      info.bits = 64;
+    }
     return info;
   }
 

@@ -233,7 +233,10 @@ void RealFft::inverse(Spectrum spectrum, Vec* series) {
     return plan_->transform(z, reinterpret_cast<Cx*>(series), rest);
   }
   z[0] = {spectrum[0].re, Vec{}};
-  for (Index k = 1; k < bins; ++k) z[k] = conj(spectrum[k]), z[size - k] = spectrum[k];
+  for (Index k = 1; k < bins; ++k) {
+    z[k] = conj(spectrum[k]);
+    z[size - k] = spectrum[k];
+  }
   plan_->transform(z, rest, rest + size);
   for (Index t = 0; t < size; ++t) series[t] = rest[t].re;
 }

@@ -41,7 +41,8 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
       const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
       TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
     }
-    a += depth_stride, b += panel.b.pitch;
+    a += depth_stride;
+    b += panel.b.pitch;
   };
   // With AVX2 the loop's own instructions count, so the blocks that do most of the work unroll it.
   constexpr bool kFull =
@@ -54,7 +55,12 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
     }
     left -= steps;
     if constexpr (kFull && kLanes == 8) {
-      for (; steps >= 4; steps -= 4) step(), step(), step(), step();
+      for (; steps >= 4; steps -= 4) {
+        step();
+        step();
+        step();
+        step();
+      }
     }
     for (; steps > 0; --steps) step();
   }
@@ -91,9 +97,15 @@ void multiply_panel(const Panel& panel) {
     multiply_block<kHeight, Width, Paired>(panel, row, last);
   }
   if constexpr (kHeight > 4) {
-    if (row + 4 <= panel.rows) multiply_block<4, Width, Paired>(panel, row, last), row += 4;
+    if (row + 4 <= panel.rows) {
+      multiply_block<4, Width, Paired>(panel, row, last);
+      row += 4;
+    }
   }
-  if (row + 2 <= panel.rows) multiply_block<2, Width, Paired>(panel, row, last), row += 2;
+  if (row + 2 <= panel.rows) {
+    multiply_block<2, Width, Paired>(panel, row, last);
+    row += 2;
+  }
   if (row < panel.rows) multiply_block<1, Width, Paired>(panel, row, last);
 }
 

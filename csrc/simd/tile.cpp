@@ -30,7 +30,10 @@ void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to
 }
 
 void Ahead::add(Rows<const float> rows, Index count, Index width) {
-  if (rows.pitch == width) width *= count, count = 1;
+  if (rows.pitch == width) {
+    width *= count;
+    count = 1;
+  }
   for (Index row = 0; row < count; ++row) {
     for (Index i = 0; i < width; i += kPiece) pieces_.push_back(rows[row] + i);
   }
@@ -43,7 +46,10 @@ Tile::Tile(Index batches, Range channels, Index first) : first(first) {
   for (int lane = 0; lane < count; ++lane) {
     batch[lane] = b;
     channel[lane] = c;
-    if (++c == channels.end) c = channels.begin, ++b;
+    if (++c == channels.end) {
+      c = channels.begin;
+      ++b;
+    }
   }
   const Index ahead = first + 2 * kLanes - 1;
   ahead_batch_ = std::min(ahead / width, batches - 1);

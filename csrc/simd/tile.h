@@ -60,7 +60,10 @@ struct Range {
 class Ahead {
  public:
   void add(Rows<const float> rows, Index count, Index width);
-  void clear() { pieces_.clear(), next_ = 0; }
+  void clear() {
+    pieces_.clear();
+    next_ = 0;
+  }
 
   bool pending() const { return next_ < pieces_.size(); }
   TSFAST_INLINE void fetch_piece() {

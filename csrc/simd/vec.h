@@ -163,14 +163,17 @@ TSFAST_INLINE void transpose(Vec (&rows)[kLanes]) {
     const Vec b = shuffle<Interleaved<1, 1>>(rows[i], rows[i + 1]);
     const Vec c = shuffle<Interleaved<1, 0>>(rows[i + 2], rows[i + 3]);
     const Vec d = shuffle<Interleaved<1, 1>>(rows[i + 2], rows[i + 3]);
-    rows[i] = shuffle<Interleaved<2, 0>>(a, c), rows[i + 1] = shuffle<Interleaved<2, 1>>(a, c);
-    rows[i + 2] = shuffle<Interleaved<2, 0>>(b, d), rows[i + 3] = shuffle<Interleaved<2, 1>>(b, d);
+    rows[i] = shuffle<Interleaved<2, 0>>(a, c);
+    rows[i + 1] = shuffle<Interleaved<2, 1>>(a, c);
+    rows[i + 2] = shuffle<Interleaved<2, 0>>(b, d);
+    rows[i + 3] = shuffle<Interleaved<2, 1>>(b, d);
   }
   TSFAST_UNROLL for (int distance = 4; distance < kLanes; distance *= 2) {
     TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
       if (i & distance) continue;
       const Vec a = rows[i], b = rows[i | distance];
-      rows[i] = shuffle<Groups<0>>(a, b), rows[i | distance] = shuffle<Groups<1>>(a, b);
+      rows[i] = shuffle<Groups<0>>(a, b);
+      rows[i | distance] = shuffle<Groups<1>>(a, b);
     }
   }
 }

@@ -1,9 +1,11 @@
+import contextlib
 import subprocess
 import sys
 import threading
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tsfast import ops
@@ -72,3 +74,32 @@ def test_nothing_links_libtorch():
     needed = subprocess.check_output(["readelf", "--dynamic", *libraries], text=True)
     assert "libstdc++" in needed
     assert "libtorch" not in needed and "libc10" not in needed
+
+
+def drop(x):
+    return ops.dropout(x, 0.5)
+
+
+def partly_forced(x):
+    x = drop(x)
+    with tsfast.use_backend("reference"):
+        return drop(x)
+
+
+@pytest.mark.parametrize("reentrant", [True, False])
+@pytest.mark.parametrize(("first", "later"), [("reference", None), (None, "reference")])
+@pytest.mark.parametrize("function", [drop, partly_forced, "nested"])
+def test_a_recomputed_forward_runs_where_the_first_did(reentrant, first, later, function):
+    def under(name):
+        return tsfast.use_backend(name) if name else contextlib.nullcontext()
+
+    def saving(function):
+        return lambda x: checkpoint(function, x, use_reentrant=reentrant)
+
+    x = torch.ones(64, 64, requires_grad=True)
+    with under(first):
+        y = saving(saving(drop) if function == "nested" else function)(x)
+    y = saving(drop)(y)
+    with under(later):
+        y.sum().backward()
+    assert torch.equal(x.grad, y.detach())

@@ -4,7 +4,7 @@ import torch
 from tsfast import ops
 from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.measure import measure, peak_memory
-from tsfast.isolation import isolated
+from tsfast.host.isolation import isolated
 
 
 def test_counts_the_matmuls_of_a_step():

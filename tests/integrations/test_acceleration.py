@@ -5,6 +5,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
+from torch.nn.utils import prune
 
 import tsfast
 from tests.compare import assert_close
@@ -171,3 +172,40 @@ def test_hooks_are_never_passed_over():
     assert "hooks" in report.skipped[0].note and kinds(report.swapped) == ["moving average"]
     model(X)
     assert seen == [1]
+
+
+def doubling(_layer, _inputs, output):
+    return 2 * output
+
+
+class Sampling(nn.Dropout):
+    def forward(self, x):
+        return F.dropout(x, self.p, True)
+
+
+LATER_CHANGES = {
+    "a hook": lambda m: m.patches.value_embedding.register_forward_hook(doubling),
+    "a deep hook": lambda m: m.split.moving_avg.avg.register_forward_hook(doubling),
+    "pruning": lambda m: prune.l1_unstructured(m.patches.value_embedding, "weight", 0.5),
+    "a setting": lambda m: setattr(m.split.moving_avg, "padding", "constant"),
+    "another part": lambda m: setattr(m.patches, "dropout", Sampling(0.5)),
+    "another forward": lambda m: setattr(m.split.moving_avg, "forward", torch.tanh),
+}
+
+
+@pytest.mark.parametrize("examples", [None, (X, INDEX)])
+@pytest.mark.parametrize("before", [True, False])
+@pytest.mark.parametrize("change", LATER_CHANGES.values(), ids=LATER_CHANGES)
+def test_a_change_counts_whether_it_comes_before_or_after(change, before, examples):
+    model = foreign.Everything().eval()
+    twin, results = copy.deepcopy(model), []
+    change(twin)
+    if before:
+        change(model)
+    tsfast.accelerate(model, examples)(X, INDEX)
+    if not before:
+        change(model)
+    for one in (model, twin):
+        torch.manual_seed(0)
+        results.append(one(X, INDEX))
+    assert_close(*results)

@@ -6,7 +6,7 @@ import torch
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
-from tsfast.isolation import isolated
+from tsfast.host.isolation import isolated
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import errors
 

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from tests.compare import assert_close, assert_matches_float64
 from tsfast import ops
-from tsfast.capacity import TooLargeError
+from tsfast.host.capacity import TooLargeError
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, errors, evaluate
 

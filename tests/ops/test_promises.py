@@ -1,21 +1,25 @@
 """Holds every op, on every back end and instruction set, to the promises in docs/ops.md."""
 
 import inspect
+from unittest import mock
 
 import pytest
 import torch
+from torch.autograd import forward_ad
 from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tsfast import ops, reference
+from tsfast.ops.dropout import draw_seed
 from tsfast.ops.primitive import Primitive
+from tsfast.reference.dropout import seeded
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import (
     convert,
     errors,
     evaluate,
-    kernel_masks,
     output_gradient,
     relative_error,
     to_double,
@@ -213,7 +217,7 @@ def test_opcheck_and_no_wait_on_the_host(kernel, samples):
         assert "aten::_local_scalar_dense" not in calls.names
     for op, args, _ in calls.ours:
         if "backward" in op.name():
-            args = torch.utils._pytree.tree_map_only(torch.Tensor, torch.Tensor.detach, args)
+            args = tree_map_only(torch.Tensor, torch.Tensor.detach, args)
         torch.library.opcheck(
             op, args, **({"test_utils": UNCOMPILED} if interpreted(kernel) else {})
         )
@@ -228,6 +232,15 @@ def test_compiles_without_a_graph_break(kernel, samples):
         assert_within(errors(samples, arguments, kernel.backend, op=compiled), samples.tolerance)
 
 
+def seeded_masks():
+    """Gives the reference the kernels' masks, by plain operators that any transform takes."""
+
+    def dropout(x, p, training=True):
+        return seeded(p, draw_seed(x, p))(x)
+
+    return mock.patch("torch.nn.functional.dropout", dropout)
+
+
 def second_derivatives(op, arguments):
     torch.manual_seed(0)
     leaves = [x for x in tensors_in(arguments) if x.requires_grad]
@@ -237,17 +250,87 @@ def second_derivatives(op, arguments):
     return torch.autograd.grad(penalty, leaves, materialize_grads=True)
 
 
+def as_function(op, arguments):
+    """The op as a function of its differentiable tensors, and their values."""
+    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
+
+    def function(*values):
+        given = {id(leaf): value for leaf, value in zip(leaves, values, strict=True)}
+        swapped = tree_map_only(torch.Tensor, lambda x: given.get(id(x), x), arguments)
+        torch.manual_seed(0)
+        y = tensors_in(op(**swapped))[0]
+        return torch.view_as_real(y) if y.is_complex() else y
+
+    return function, tuple(x.detach() for x in leaves)
+
+
+def forward_mode(op, arguments):
+    function, values = as_function(op, arguments)
+    return torch.func.jvp(function, values, tuple(map(output_gradient, values)))
+
+
+def dual_tensors(op, arguments):
+    function, values = as_function(op, arguments)
+    with forward_ad.dual_level(), torch.no_grad():
+        duals = [forward_ad.make_dual(x, output_gradient(x)) for x in values]
+        return [x.clone() for x in forward_ad.unpack_dual(function(*duals))]
+
+
+def per_sample_gradients(op, arguments):
+    function, (first, *others) = as_function(op, arguments)
+    grad = torch.func.grad(lambda *x: function(*x).square().sum(), tuple(range(1 + len(others))))
+    batched = torch.func.vmap(grad, (0, *[None] * len(others)), randomness="same")
+    return batched(torch.stack([first, first / 2]), *others)
+
+
+def forward_jacobian(op, arguments):
+    function, (first, *others) = as_function(op, arguments)
+    along = lambda scales: function(first * scales[0] + scales[1], *others)  # noqa: E731
+    return [torch.func.jacfwd(along, randomness="same")(first.real.new_tensor([1.0, 0.25]))]
+
+
+def batched_gradients(op, arguments):
+    function, values = as_function(op, arguments)
+    y = function(*(x.requires_grad_() for x in values))
+    incoming = torch.stack([output_gradient(y, i) for i in range(2)])
+    return torch.autograd.grad(y, values, incoming, is_grads_batched=True)
+
+
 @every_op
-def test_second_derivatives_are_right_or_raise(kernel, samples):
-    arguments = arguments_on(kernel, samples)
-    try:
-        actual = second_derivatives(samples.op, arguments)
-    except RuntimeError as error:
-        assert "no second derivative" in str(error)
-        return
-    with kernel_masks(kernel.backend):
-        expected = second_derivatives(samples.reference, convert(arguments, to_double))
-    assert max(map(relative_error, actual, expected)) <= 1e-4
+@pytest.mark.parametrize(
+    "transform",
+    [
+        second_derivatives,
+        forward_mode,
+        dual_tensors,
+        per_sample_gradients,
+        forward_jacobian,
+        batched_gradients,
+    ],
+)
+def test_autograd_does_to_the_op_what_it_does_to_the_reference(samples, transform):
+    arguments = samples.arguments()
+    actual = transform(samples.op, arguments)
+    with seeded_masks():
+        expected = transform(samples.reference, convert(arguments, to_double))
+    assert_within(
+        {
+            i: relative_error(*pair, 0.1)
+            for i, pair in enumerate(zip(actual, expected, strict=True))
+        },
+        2e-4,
+    )
+    assert any(x.abs().max() > 0 for x in actual)
+
+
+@every_op
+def test_a_gradient_with_a_graph_is_the_kernels_gradient(kernel, samples):
+    function, values = as_function(samples.op, arguments_on(kernel, samples))
+    y = function(*(x.requires_grad_() for x in values))
+    plain, again = (
+        torch.autograd.grad(y, values, output_gradient(y), True, graph) for graph in (False, True)
+    )
+    assert max(relative_error(*pair, 0.1) for pair in zip(again, plain, strict=True)) <= 2e-4
 
 
 @every_op

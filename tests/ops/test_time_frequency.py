@@ -3,6 +3,8 @@ import torch
 
 from tests.compare import assert_close, assert_matches_float64
 from tsfast import ops
+from tsfast.ops import time_frequency_scale
+from tsfast.ops.time_frequency_plan import Path
 
 
 @pytest.mark.parametrize("kind", ["shared", "individual", "gated"])
@@ -34,7 +36,7 @@ def test_weights_start_as_xavier_fills_a_complex_tensor():
     ],
 )
 def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, threads, monkeypatch):
-    monkeypatch.setattr(ops.time_frequency, "analyze", None)  # the first of the separate stages
+    monkeypatch.setattr(time_frequency_scale, "analyze", None)  # the first separate stage
     threads(3)
     layer = ops.TimeFrequencyEncoder(75, channels, n_fft, kind, rank=2, dropout=0.2)
     x, total = torch.randn(2, batch, 75, channels)
@@ -60,3 +62,41 @@ def test_the_single_pass_compiles():
     ]
     for plain, compiled in zip(*results, strict=True):
         assert_close(compiled, plain)
+
+
+@pytest.mark.parametrize(
+    ("batch", "length", "gradients", "path", "reason"),
+    [
+        (2, 64, False, Path.ONE_CALL, "Python"),
+        (2, 64, True, Path.STAGES, "too few series"),
+        (40, 64, True, Path.ONE_PASS, "cache"),
+        (40, 900, True, Path.STAGES, "L2"),
+    ],
+)
+def test_the_planner_names_the_path_and_the_reason(batch, length, gradients, path, reason):
+    with torch.set_grad_enabled(gradients):
+        plan = ops.TimeFrequencyEncoder(length, 3, 8).plan(torch.empty(batch, length, 3))
+    assert plan.path is path and reason in plan.reason
+
+
+@pytest.mark.parametrize("kind", ["shared", "individual", "gated"])
+def test_the_single_pass_has_its_gradient_with_a_graph_too(kind):
+    layer = ops.TimeFrequencyEncoder(19, 2, 8, kind, dropout=0.3)
+    leaves = [torch.randn(40, 19, 2, requires_grad=True), *layer.parameters()]
+    loss = layer(leaves[0]).square().sum()
+    for pair in zip(
+        *(torch.autograd.grad(loss, leaves, None, True, g) for g in (False, True)), strict=True
+    ):
+        assert_close(*pair, 1e-4)
+
+
+@pytest.mark.parametrize("kind", ["shared", "individual", "gated"])
+def test_weights_at_an_odd_offset_of_a_flat_buffer(target, kind):
+    layer = ops.TimeFrequencyEncoder(19, 3, 8, kind).to(target.device)
+    x = torch.randn(2, 19, 3, device=target.device)
+    expected = [y := layer(x), *torch.autograd.grad(y.sum(), [*layer.parameters()])]
+    for weight in layer.parameters():
+        weight.data = torch.cat([weight.new_zeros(1), weight.data.flatten()])[1:].view_as(weight)
+    actual = [y := layer(x), *torch.autograd.grad(y.sum(), [*layer.parameters()])]
+    for pair in zip(actual, expected, strict=True):
+        assert_close(*pair)

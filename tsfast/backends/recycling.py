@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from tsfast.host.private import storage_key, storage_use_count
+
 SMALLEST = 1 << 20  # bytes; the C library keeps smaller blocks itself
 
 
@@ -23,7 +25,7 @@ class _Block:
     size: int
 
     def holders(self) -> tuple[int, int]:
-        return torch._C._storage_Use_Count(self.storage._cdata), sys.getrefcount(self.storage)
+        return storage_use_count(storage_key(self.storage)), sys.getrefcount(self.storage)
 
     def is_idle(self) -> bool:
         return self.holders() == _NOBODY
@@ -35,7 +37,9 @@ class _Block:
         return same and storage.resizable() and not storage.is_shared()
 
 
-_NOBODY = _Block(torch.empty(1, device="cpu").untyped_storage(), 0, 0).holders()
+_NOBODY = (
+    storage_use_count and _Block(torch.empty(1, device="cpu").untyped_storage(), 0, 0).holders()
+)
 
 
 class Recycler:
@@ -87,4 +91,4 @@ def _budget() -> int:
     return int(text) * 10**6
 
 
-recycler = Recycler(_budget())
+recycler = Recycler(_budget() if storage_use_count else 0)

@@ -5,7 +5,6 @@ import functools
 import importlib
 import importlib.util
 import os
-import threading
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -13,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import native
+from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
@@ -23,12 +22,6 @@ _HAS_CUDA_LIBRARY = bool(native.INSTRUCTION_SETS) and native.library_path("cuda"
 _NOT_BUILT = "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
 
 
-class _Forced(threading.local):
-    def __init__(self) -> None:
-        self.name: str | None = None
-
-
-_forced = _Forced()
 _warned: set[str] = set()
 
 
@@ -41,20 +34,20 @@ def _check_name(name: str, source: str) -> None:
 def use_backend(name: str) -> Iterator[None]:
     """Forces a back end in this thread. A call that it cannot serve raises `BackendError`."""
     _check_name(name, "the back end")
-    previous, _forced.name = _forced.name, name
+    previous = forcing.enter(name)
     try:
         yield
     finally:
-        _forced.name = previous
+        forcing.enter(*previous)
 
 
 def call_on(name: str, function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)` under `use_backend(name)`, without the cost of a context manager."""
-    previous, _forced.name = _forced.name, name
+    previous = forcing.enter(name)
     try:
         return function(*args)
     finally:
-        _forced.name = previous
+        forcing.enter(*previous)
 
 
 def refusal(
@@ -89,12 +82,12 @@ def refusal(
 
 def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
     """The back end for an op whose first input is `x`."""
-    getenv = native.getenv
-    if torch.compiler.is_compiling():
-        if torch.compiler.is_exporting():  # the graph must run without tsfast
-            return "reference"
-        getenv = os.environ.get
-    forced = _forced.name or getenv("TSFAST_BACKEND")
+    if not torch.compiler.is_compiling():
+        forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
+    elif torch.compiler.is_exporting():  # the graph must run without tsfast
+        return "reference"
+    else:
+        forced = forcing.forced.name or os.environ.get("TSFAST_BACKEND")
     if forced == "reference":
         return forced
     if not forced and x.is_cpu and x.dtype is torch.float32 and native.INSTRUCTION_SETS:

@@ -20,7 +20,7 @@ from tsfast.bench.timing import (
     interleaved_medians,
     limit_probes,
 )
-from tsfast.isolation import forget_peak, watch_memory
+from tsfast.host.isolation import forget_peak, watch_memory
 from tsfast.reference import experts
 from tsfast.samples.comparison import kernel_masks, relative_error
 

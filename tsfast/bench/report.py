@@ -6,7 +6,7 @@ from tsfast.bench.cases import Case
 from tsfast.bench.measure import VARIANTS, Measurement, measure, peak_memory, time_variants
 from tsfast.bench.table import Row, Settings, Table, bars
 from tsfast.bench.targets import TARGETS, Target
-from tsfast.isolation import isolated
+from tsfast.host.isolation import isolated
 
 NO_FIT = "does not fit"
 

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 
 from tsfast.backends import native
-from tsfast.figures import figure
-from tsfast.files import write_json, write_text
-from tsfast.tables import markdown_table
+from tsfast.host.figures import figure
+from tsfast.host.files import write_json, write_text
+from tsfast.host.tables import markdown_table
 
 Row = dict[str, Any]
 FORMAT_VERSION = 1

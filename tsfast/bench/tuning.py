@@ -18,7 +18,7 @@ from tsfast.bench.targets import TARGETS
 from tsfast.bench.timing import MatmulCounter, interleaved_medians
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
-from tsfast.isolation import isolated
+from tsfast.host.isolation import isolated
 from tsfast.samples import all_samples
 from tsfast.training import recipe_for
 from tsfast.training.trainer import Trainer

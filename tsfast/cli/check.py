@@ -6,11 +6,11 @@ from tsfast.backends import select
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
+from tsfast.host.tables import markdown_table
 from tsfast.ops import checks
 from tsfast.samples import OpSamples, all_samples
 from tsfast.samples.comparison import convert, errors
 from tsfast.samples.declaration import tensors_in
-from tsfast.tables import markdown_table
 from tsfast.training.ranks import pick_device
 
 

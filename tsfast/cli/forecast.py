@@ -6,7 +6,7 @@ import sys
 import pandas as pd
 
 from tsfast.cli.reading import add_file_arguments, read_file, report
-from tsfast.tables import as_text
+from tsfast.host.tables import as_text
 from tsfast.training import Forecaster
 
 

@@ -6,8 +6,8 @@ from importlib import metadata
 import torch
 
 from tsfast.backends import BACKENDS, native, refusal, select
+from tsfast.host.tables import markdown_table
 from tsfast.samples import all_samples
-from tsfast.tables import markdown_table
 from tsfast.training.ranks import pick_device
 
 

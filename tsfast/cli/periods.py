@@ -8,9 +8,9 @@ import torch
 from tsfast.cli.plotting import add_figure_arguments, figure_path
 from tsfast.cli.reading import add_file_arguments, read_file
 from tsfast.data.windows import Scaler
-from tsfast.figures import figure
+from tsfast.host.figures import figure
+from tsfast.host.tables import markdown_table
 from tsfast.ops.frequencies import find_periods
-from tsfast.tables import markdown_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsfast.files import replacing
+from tsfast.host.files import replacing
 from tsfast.training import Forecaster
 
 

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from tsfast.ops.constants import HoldsTables
 from tsfast.ops.patch import sinusoidal_positions
 
 _COUNTS = (60, 24, 7, 31, 12, 366)
@@ -24,21 +25,25 @@ def calendar_fields(t: Tensor, step_seconds: float) -> Tensor:
     return torch.stack(fields, -1)
 
 
-class FixedEmbedding(nn.Module):
+class FixedEmbedding(HoldsTables):
     """The sum of a sinusoidal code for each of minute, hour, weekday, day and month."""
 
     table: Tensor
 
     def __init__(self, d_model: int, step_seconds: float) -> None:
         super().__init__()
-        self.step_seconds = step_seconds
-        self.register_buffer("table", sinusoidal_positions(60, d_model), persistent=False)
+        self.step_seconds, self.d_model = step_seconds, d_model
+        self.register_tables()
+
+    def tables(self) -> dict[str, Tensor]:
+        return {"table": sinusoidal_positions(60, self.d_model)}
 
     def forward(self, t: Tensor, value: Tensor, position: Tensor) -> Tensor:
-        return value + position + self.table[calendar_fields(t, self.step_seconds)[..., :5]].sum(-2)
+        codes = self.table.to(value.device)[calendar_fields(t, self.step_seconds)[..., :5]]
+        return value + position + codes.sum(-2)
 
 
-class CalendarEmbedding(nn.Module):
+class CalendarEmbedding(HoldsTables):
     """A linear map of the calendar fields, each scaled to [-0.5, 0.5]."""
 
     last: Tensor
@@ -46,7 +51,10 @@ class CalendarEmbedding(nn.Module):
     def __init__(self, d_model: int, step_seconds: float) -> None:
         super().__init__()
         self.step_seconds, self.project = step_seconds, nn.Linear(len(_COUNTS), d_model, bias=False)
-        self.register_buffer("last", torch.tensor(_COUNTS) - 1, persistent=False)
+        self.register_tables()
+
+    def tables(self) -> dict[str, Tensor]:
+        return {"last": torch.tensor(_COUNTS) - 1}
 
     def forward(self, t: Tensor, value: Tensor, position: Tensor) -> Tensor:
         features = calendar_fields(t, self.step_seconds) / self.last - 0.5

@@ -9,8 +9,10 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.backends import select, use_backend
 from tsfast.models.stages import Sizes, Stage, Transform, build_stage
+from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
 from tsfast.ops import checks
+from tsfast.ops.stock import Drops, dropped, fusable, is_stock, rate_of, weights_of
 
 PRESETS: dict[str, dict[str, Any]] = {
     "patchlinear": {"embedding": "patch"},
@@ -33,6 +35,7 @@ def _probe(stage: nn.Module, sizes: Sizes, *rest: Tensor) -> Any:
     return result
 
 
+@fusable
 class _Stream(nn.Module):
     """Embedding, encoder and head: from `[B, L, C]` to `[B, C, pred_len]`."""
 
@@ -54,7 +57,7 @@ class _Stream(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.embedding(x)
-        if type(self.encoder) is not nn.Identity:
+        if not is_stock(self.encoder, nn.Identity):
             tokens = z[:, :, 0] if self.across_channels else z.flatten(0, 1)
             encoded = self.encoder(tokens)
             if encoded.shape != tokens.shape:
@@ -65,7 +68,22 @@ class _Stream(nn.Module):
         return self.head(z[:, 0].mT if self.channels_last else z.flatten(2))
 
 
-class Composed(nn.Module):
+_FOLDING = (
+    *(nn.ModuleList, _Stream, Patch, Variate, Reshape, nn.Identity),
+    *(Transform, TrendSeasonal, MultiScale, Cycle, ops.SeriesDecomposition, ops.RecurrentCycle),
+)
+
+
+def _folds(module: Any, dropping: bool = False) -> bool:
+    """Whether the module and all within it are stock and affine. `dropping` allows dropout."""
+    if not is_stock(module, *_FOLDING):
+        if (p := rate_of(module)) is not None:
+            return dropping or p == 0
+        return (weights_of(module) or (None, None))[1] is not None
+    return all(_folds(child, dropping) for child in module._modules.values())
+
+
+class Composed(Drops):
     """Instance norm, then the stages, then their inverses. Split streams have their own weights.
 
     A stage is a name, or a function from `stages.Sizes` to a module of your own.
@@ -101,7 +119,6 @@ class Composed(nn.Module):
         super().__init__()
         checks.positive(seq_len=seq_len, pred_len=pred_len, channels=channels)
         checks.positive(d_model=d_model, layers=layers, heads=heads)
-        checks.fraction("dropout", dropout)
         sizes = Sizes(
             seq_len, pred_len, channels, d_model, layers, heads,
             2 * d_model if hidden is None else hidden, dropout, cycle_len, kernel_size, patch_len,
@@ -127,16 +144,16 @@ class Composed(nn.Module):
         self.folds = fold and self.is_linear
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        checks.series("x", x, self.seq_len, self.channels)
+        checks.model_input(x, self)
         x, mean, std = ops.reversible_norm(x)
-        if self.folds and not self.training and self._worth_folding(x):
+        if self.folds and not self.training and self._worth_folding(x) and self._is_as_built():
             x = self.transform(x, time)[0] if len(self.streams) == 1 else x
             matrix, bias = self._matrix()
             y = torch.baddbmm(bias[:, None], matrix.expand(x.shape[0], -1, -1), x)
         else:
             parts = zip(self.streams, self.transform(x, time), strict=True)
             first, *others = (stream(part) for stream, part in parts)
-            y = ops.dropout(sum(others, first), self.dropout, self.training).mT
+            y = dropped(self.drop, sum(others, first)).mT
         return ops.rescale(self.transform.restore(y.to(std.dtype), time), std, mean)
 
     def _worth_folding(self, x: Tensor) -> bool:
@@ -145,6 +162,23 @@ class Composed(nn.Module):
             return True
         cost = self.pred_len + (self.seq_len if len(self.streams) > 1 else 0)
         return select(x) != "reference" and x.shape[0] * self.channels >= cost
+
+    def _is_as_built(self) -> bool:
+        """Whether all the parts that `_matrix` reads in place of calling them are stock."""
+        return _folds(self.drop) and _folds(self.transform) and _folds(self.streams)
+
+    def _measured_matrix(self) -> tuple[Tensor, Tensor]:
+        """`_matrix` for changed parts, from their answers to each step alone and to zeros."""
+        like = next(self.parameters())
+        x = torch.eye(self.seq_len + 2, self.seq_len, dtype=like.dtype, device=like.device)
+        x[-1] = torch.linspace(-3, 2, self.seq_len)
+        x = x[..., None].expand(-1, -1, self.channels)
+        parts = self.transform(x, None) if len(self.streams) > 1 else [x]
+        y: Any = sum(stream(part)[:, 0] for stream, part in zip(self.streams, parts, strict=True))
+        matrix, bias = (y[:-2] - y[-2]).T, y[-2]
+        if not (matrix @ x[-1, :, 0] + bias - y[-1]).norm() <= 1e-3 * y[-1].norm():
+            raise ValueError("the model does not fold: a changed part is not affine, or it drops")
+        return matrix, bias
 
     def _matrix(self) -> tuple[Tensor, Tensor]:
         """`[H, L]` and `[H]`, formed from the weights at every call, so that none goes stale."""
@@ -169,7 +203,8 @@ class Composed(nn.Module):
             raise ValueError(
                 "only a linear model folds: it needs the identity encoder and affine stages"
             )
-        matrix, bias = self._matrix()
+        as_built = _folds(self.transform, True) and _folds(self.streams, True)
+        matrix, bias = self._matrix() if as_built else self._measured_matrix()
         if isinstance(self.transform, Cycle):
             cycle = self.transform.cycle
             phases = torch.arange(cycle.cycle_len, device=matrix.device)

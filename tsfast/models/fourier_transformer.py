@@ -1,6 +1,7 @@
 """The Transformer of Kong et al. (2025), with a periodic embedding started from the spectrum."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -10,27 +11,26 @@ from tsfast import ops
 from tsfast.models.calendar import CalendarEmbedding, FixedEmbedding
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops import checks
+from tsfast.ops.constants import HoldsTables
 from tsfast.ops.patch import sinusoidal_positions
+from tsfast.ops.stock import Drops, dropped
+from tsfast.reference.attention import attention
 
 EMBEDDINGS = ("fixed", "time2vec", "calendar", "fourier-fast", "fourier")
 
 
-class _Attention(nn.Module):
+class _Attention(Drops):
     def __init__(self, dim: int, heads: int, dropout: float, causal: bool = False) -> None:
         super().__init__()
         self.query, self.key_value = nn.Linear(dim, dim), nn.Linear(dim, 2 * dim)
-        self.out, self.heads, self.dropout, self.causal = (
-            nn.Linear(dim, dim),
-            heads,
-            dropout,
-            causal,
-        )
+        self.out = nn.Linear(dim, dim)
+        self.heads, self.dropout, self.causal = heads, dropout, causal
 
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         parts = self.query(x), *self.key_value(x if memory is None else memory).chunk(2, 2)
         q, k, v = (part.unflatten(2, (self.heads, -1)).transpose(1, 2) for part in parts)
-        p = self.dropout if self.training else 0.0
-        y = F.scaled_dot_product_attention(q, k, v, dropout_p=p, is_causal=self.causal)
+        p: Any = self.rate()
+        y = attention(q, k, v, p=self.drop if p is None else p, causal=self.causal)  # type: ignore[arg-type]
         return self.out(y.transpose(1, 2).flatten(2))
 
 
@@ -48,20 +48,24 @@ class _DecoderLayer(EncoderLayer):
         return self.after_feed_forward(x, self.feed_forward(x))
 
 
-class _Embedding(nn.Module):
+class _Embedding(HoldsTables):
     position: Tensor
 
     def __init__(self, length: int, channels: int, d_model: int, temporal: nn.Module) -> None:
         super().__init__()
         self.value, self.temporal = nn.Linear(channels, d_model, bias=False), temporal
-        self.register_buffer("position", sinusoidal_positions(length, d_model), persistent=False)
+        self.sizes = length, d_model
+        self.register_tables()
+
+    def tables(self) -> dict[str, Tensor]:
+        return {"position": sinusoidal_positions(*self.sizes)}
 
     def forward(self, x: Tensor, first_step: Tensor) -> Tensor:
         t = first_step[:, None] + torch.arange(x.shape[1], device=x.device)
         return self.temporal(t, self.value(x), self.position)
 
 
-class FourierTransformer(nn.Module):
+class FourierTransformer(Drops):
     """An encoder-decoder that forecasts in one pass, from the last `label_len` steps and zeros.
 
     Args:
@@ -124,13 +128,13 @@ class FourierTransformer(nn.Module):
         self.head = nn.Linear(d_model, channels)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        checks.series("x", x, self.seq_len, self.channels)
+        checks.model_input(x, self)
         time = checks.time(time, x, "to embed the steps")
         memory = self.encoder_embedding(x, time - self.seq_len)
-        memory = self.encoder(ops.dropout(memory, self.dropout, self.training))
+        memory = self.encoder(dropped(self.drop, memory))
         known = F.pad(x[:, self.seq_len - self.label_len :], (0, 0, 0, self.pred_len))
         y = self.decoder_embedding(known, time - self.label_len)
-        y = ops.dropout(y, self.dropout, self.training)
+        y = dropped(self.drop, y)
         for layer in self.decoder:
             y = layer(y, memory)
         return self.head(y[:, self.label_len :])

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops import checks
+from tsfast.ops.stock import Drops, dropped
 
 _SEASONAL_KERNELS = {"ik": "individual", "mk": "gated"}
 _PUBLISHED_NAMES = {
@@ -20,7 +21,7 @@ _PUBLISHED_NAMES = {
 }
 
 
-class TFDNet(nn.Module):
+class TFDNet(Drops):
     """Norm, decomposition, an encoder for each part, a linear head over time, denorm.
 
     Args:
@@ -63,13 +64,14 @@ class TFDNet(nn.Module):
         self.head = nn.Linear(seq_len, pred_len)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        checks.model_input(x, self)
         x, mean, std = ops.reversible_norm(x)
         if self.decompose:
             seasonal, trend = ops.series_decompose(x, self.kernel_size, time_last=True)
             z = self.trend(trend, self.seasonal(seasonal))
         else:
             z = self.trend(x)
-        y = ops.dropout(self.head(z.mT), self.dropout, self.training)
+        y = dropped(self.drop, self.head(z.mT))
         return ops.rescale(y.mT.to(std.dtype), std, mean)
 
     @classmethod

@@ -6,11 +6,12 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.capacity import check_trainable
+from tsfast.host.capacity import check_trainable
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops import checks
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
+from tsfast.ops.stock import weights_of
 
 BRANCHES = ("time", "frequency")
 
@@ -28,10 +29,14 @@ class _Branch(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         tokens = self.embedding(x)
-        tokens = self.layers(tokens.flatten(0, 1)).view(tokens.shape)
+        tokens = self.layers(tokens.flatten(0, 1)).reshape(tokens.shape)
         across_channels = tokens.transpose(1, 2).flatten(2)
-        weight = self.project.weight.expand(x.shape[0], -1, -1)
-        z = self.experts(torch.baddbmm(self.project.bias[:, None], weight, across_channels))
+        weight, bias = weights_of(self.project) or (None, None)
+        if weight is None or bias is None:
+            z = self.project(across_channels.mT).mT
+        else:
+            z = torch.baddbmm(bias[:, None], weight.expand(x.shape[0], -1, -1), across_channels)
+        z = self.experts(z)
         return z.unflatten(2, (x.shape[2], tokens.shape[3])).transpose(1, 2)
 
 
@@ -111,7 +116,7 @@ class TFPS(nn.Module):
         self.head = nn.Linear(len(used) * patches * d_model, pred_len)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        checks.series("x", x, self.seq_len, self.channels)
+        checks.model_input(x, self)
         x, mean, std = ops.reversible_norm(x)
         parts = []
         for name, branch in self.branches.items():

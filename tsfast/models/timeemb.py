@@ -1,5 +1,6 @@
 """TimeEmb (Xia et al., 2025): spectral banks and a filter in front of a small head."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 
 from torch import Tensor, nn
@@ -7,6 +8,14 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops import checks
+from tsfast.ops.stock import is_stock
+
+
+def _takes_time(backbone: Callable[..., Tensor]) -> bool:
+    try:
+        return "time" in inspect.signature(getattr(backbone, "forward", backbone)).parameters
+    except ValueError:  # a built-in function
+        return False
 
 
 class TimeEmb(nn.Module):
@@ -15,6 +24,7 @@ class TimeEmb(nn.Module):
     Args:
         slots: the banks, as `(count, steps)`; `()` leaves them out.
         backbone: any module from `[B, seq_len, C]` to `[B, pred_len, C]`, in place of the head.
+            If it has an argument named `time`, it gets the step numbers too.
         use_filter, use_norm: False leaves that part out.
     """
 
@@ -25,7 +35,7 @@ class TimeEmb(nn.Module):
         channels: int,
         slots: Sequence[Sequence[int]] = ((24, 1),),
         hidden: int = 512,
-        backbone: Callable[[Tensor], Tensor] | None = None,
+        backbone: Callable[..., Tensor] | None = None,
         use_filter: bool = True,
         use_norm: bool = True,
     ) -> None:
@@ -38,15 +48,21 @@ class TimeEmb(nn.Module):
         self.embedding = ops.SpectralEmbedding(seq_len, channels, slots, use_filter)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        checks.model_input(x, self)
+        embedding = self.embedding
         if not self.use_norm:
-            return self._forecast(self.embedding(x, time))
-        x, mean, std = self.embedding.normalized(x, time)
-        return ops.rescale(self._forecast(x).to(std.dtype), std, mean)
+            return self._forecast(embedding(x, time), time)
+        if is_stock(embedding, ops.SpectralEmbedding):
+            x, mean, std = embedding.normalized(x, time)
+        else:
+            x, mean, std = ops.instance_norm(x, unbiased=True)
+            x = embedding(x, time)
+        return ops.rescale(self._forecast(x, time).to(std.dtype), std, mean)
 
-    def _forecast(self, x: Tensor) -> Tensor:
+    def _forecast(self, x: Tensor, time: Tensor | None) -> Tensor:
         if self.backbone is None:
             return self.head(x.mT).mT
-        y = self.backbone(x)
+        y = self.backbone(x, time=time) if _takes_time(self.backbone) else self.backbone(x)
         checks.series("the backbone's output", y, self.pred_len, self.channels)
         return y
 

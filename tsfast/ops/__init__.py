@@ -19,7 +19,8 @@ from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm, residual_norm
 from tsfast.ops.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.ops.spectral import SpectralEmbedding, norm_spectral_modulate, spectral_modulate
 from tsfast.ops.stft import istft, stft
-from tsfast.ops.time_frequency import TimeFrequencyEncoder, frequency_feed_forward
+from tsfast.ops.time_frequency import frequency_feed_forward
+from tsfast.ops.time_frequency_encoder import TimeFrequencyEncoder
 
 __all__ = [
     "Dropout",

@@ -1,5 +1,7 @@
 """Multi-head self-attention with small heads."""
 
+from typing import Any
+
 from torch import Tensor, nn
 
 from tsfast import reference
@@ -7,7 +9,10 @@ from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Seed
+from tsfast.ops.stock import Drops, fusable, weights_of
 from tsfast.reference.attention import attend_with
+from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
 # Beyond these a head outgrows the cache or the registers, and fills torch's own kernels.
@@ -15,8 +20,8 @@ _MOST_TOKENS, _WIDEST_HEAD = 64, 32
 _FULL_BATCH = 16  # the C++ has one batch item in each lane
 
 
-@primitive(constants=1)
-def _attend(qkv: Tensor, seed: Tensor | None, heads: int, p: float) -> Tensor:
+@primitive(lambda qkv, seed, heads, p: reference.self_attention(qkv, heads, seeded(p, seed)))
+def _attend(qkv: Tensor, seed: Seed, heads: int, p: float) -> Tensor:
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
 
 
@@ -57,16 +62,25 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 
 
-class SelfAttention(nn.Module):
+@fusable
+class SelfAttention(Drops):
     """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`."""
 
     def __init__(self, dim: int, heads: int, dropout: float = 0.0) -> None:
         super().__init__()
         checks.heads(dim, heads)
-        checks.fraction("dropout", dropout)
         self.qkv, self.out = nn.Linear(dim, 3 * dim), nn.Linear(dim, dim)
         self.heads, self.dropout = heads, dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        p = self.dropout if self.training else 0.0
-        return self.out(self_attention(self.qkv(x), self.heads, p))
+        qkv, p = self.qkv(x), self.rate()
+        if p is None:
+            drop: Any = self.drop
+            return self.out(reference.self_attention(qkv, self.heads, drop))
+        return self.out(self_attention(qkv, self.heads, p))
+
+    def fused(self) -> tuple[Any, ...] | None:
+        """The projections' weights and the rate, or None unless every child is stock."""
+        own = self._modules
+        qkv, out, p = weights_of(own["qkv"]), weights_of(own["out"]), self.rate()
+        return None if qkv is None or out is None or p is None else (*qkv, *out, p)

@@ -7,12 +7,19 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import dropout
-from tsfast.ops.layout import as_pairs, dense_like
+from tsfast.ops.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 
-@primitive()
+def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
+    products = torch.stack([reference.bin_matmul(as_complex(spec), w) for w in as_complex(weight)])
+    if gates is not None:
+        products = products * gates.permute(2, 0, 1)[..., None, None]
+    return as_pairs(products.sum(0))
+
+
+@primitive(_definition)
 def bin_product(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
     """weight is `[K, M, N, N, 2]`. With `real_edges`, the first and last bins of spec are real."""
     return dense_like(spec)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from tsfast.backends.native import is_plain
+from tsfast.host.private import assert_on_device, functorch_is_active
 
 Shape = Sequence[int | str]  # a string names an axis that may have any size
 
@@ -50,7 +51,7 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
         if value.dtype not in _REAL:
             raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
         if like is not None and value.dtype != _PARTS.get(like.dtype, like.dtype):
-            raise TypeError(f"{name} is {value.dtype}, but the input is {like.dtype}")
+            raise TypeError(f"the input is {like.dtype}, but {name} is {value.dtype}")
 
 
 def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) -> None:
@@ -58,7 +59,7 @@ def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) ->
     if value.dtype not in _COMPLEX:
         raise TypeError(f"{name} must be complex64 or complex128, got {value.dtype}")
     if like is not None and (value.dtype in _DOUBLE) != (like.dtype in _DOUBLE):
-        raise TypeError(f"{name} is {value.dtype}, but the input is {like.dtype}")
+        raise TypeError(f"the input is {like.dtype}, but {name} is {value.dtype}")
 
 
 def integer(name: str, value: Any, shape: Shape | None, like: Tensor) -> None:
@@ -109,12 +110,22 @@ def series(
         raise ValueError(f"{name} has {shape[2]} channels, expected {channels}")
 
 
+def model_input(x: Any, model: Any) -> None:
+    """A series of the model's `seq_len` and `channels`, in a precision that its weights serve."""
+    series("x", x, model.seq_len, model.channels or "channels")
+    if x.dtype is torch.float64 and (weight := next(model.parameters(), x)).dtype != x.dtype:
+        raise TypeError(
+            f"x is {x.dtype}, but the model's weights are {weight.dtype}: pass x.float(), or "
+            "convert the model with .double()"
+        )
+
+
 def index_range(name: str, index: Tensor, size: int) -> None:
     """Every value is in `[0, size)`. On a GPU or in a compiled graph, the device asserts it."""
-    if torch.compiler.is_exporting() or index.numel() == 0:
-        return
+    if torch.compiler.is_exporting() or index.numel() == 0 or functorch_is_active():
+        return  # the first and the last run the reference, whose indexing checks for itself
     if not index.is_cpu or torch.compiler.is_compiling():
-        torch._assert_async(((index >= 0) & (index < size)).all(), f"{name} is out of range")
+        assert_on_device(((index >= 0) & (index < size)).all(), f"{name} is out of range")
         return
     low, high = (int(bound) for bound in torch.aminmax(index))
     if low < 0 or high >= size:

@@ -7,11 +7,23 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Addend, Constant
+from tsfast.ops.stock import fusable, is_stock
 from tsfast.reference.precision import in_float32
 
 
-@primitive(constants=1, addend=True)
-def _cycle(table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float) -> Tensor:
+def _definition(
+    table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float
+) -> Tensor:
+    if x is None:
+        x = table.new_zeros(()).expand(index.shape[0], length, table.shape[1])
+    return reference.add_cycle(x, table, index, scale)
+
+
+@primitive(_definition)
+def _cycle(
+    table: Tensor, index: Constant[Tensor], x: Addend[Tensor | None], length: int, scale: float
+) -> Tensor:
     return table.new_empty(index.shape[0], length, table.shape[1])
 
 
@@ -39,11 +51,11 @@ def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
     checks.positive(length=length)
     backend = select(table)
     if backend == "reference":
-        zeros = table.new_zeros(()).expand(index.shape[0], length, table.shape[1])
-        return reference.add_cycle(zeros, table, index)
+        return _definition(table, index, None, length, 1.0)
     return _cycle(backend, table, index.long(), None, length, 1.0)
 
 
+@fusable
 class RecurrentCycle(nn.Module):
     """A learned cycle (Lin et al., 2024), with the call and the checkpoint key of the usual layer.
 
@@ -61,10 +73,14 @@ class RecurrentCycle(nn.Module):
         return gather_cycle(self.data, index, length)
 
     def subtract(self, x: Tensor, index: Tensor) -> Tensor:
-        return add_cycle(x, self.data, index, -1.0)
+        if is_stock(self, type(self)):
+            return add_cycle(x, self.data, index, -1.0)
+        return x - self(index, x.shape[1])
 
     def add(self, y: Tensor, index: Tensor) -> Tensor:
-        return add_cycle(y, self.data, index)
+        if is_stock(self, type(self)):
+            return add_cycle(y, self.data, index)
+        return y + self(index, y.shape[1])
 
     def extra_repr(self) -> str:
         return f"{self.cycle_len}, {self.channels}"

@@ -7,35 +7,29 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks, layout
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Layout, Strided
+from tsfast.ops.stock import fusable
 from tsfast.reference.precision import in_float32
 
 
-@primitive(differentiable=2, same_layout=1)
-def _decompose(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(x), torch.empty_like(x)
+def _laid_out(x: Tensor, order: str) -> Tensor:
+    if order == "time last":
+        return layout.time_last(x, *x.shape)
+    return layout.dense_like(x) if order == "dense" else torch.empty_like(x)
 
 
-@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
-def _decompose_dense_trend(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(x), layout.dense_like(x)
-
-
-@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
-def _decompose_time_last_trend(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    return torch.empty_like(x), layout.time_last(x, *x.shape)
-
-
-@primitive(differentiable=2, same_layout=1, kernels_of=_decompose)
-def _decompose_time_last(x: Tensor, kernel_size: int) -> tuple[Tensor, Tensor]:
-    return layout.time_last(x, *x.shape), layout.time_last(x, *x.shape)
+@primitive(lambda x, kernel_size, *_: reference.series_decompose(x, kernel_size))
+def _decompose(
+    x: Strided[Tensor], kernel_size: int, seasonal: Layout[str], trend: Layout[str]
+) -> tuple[Tensor, Tensor]:
+    return _laid_out(x, seasonal), _laid_out(x, trend)
 
 
 def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[Tensor, Tensor]:
     """`series_decompose` on the kernels, with the trend in a layout that pooling gives."""
     checks.series("x", x)
     checks.positive(kernel_size=kernel_size)
-    kernel = _decompose_time_last_trend if time_last else _decompose_dense_trend
-    return kernel(select(x), x, kernel_size)
+    return _decompose(select(x), x, kernel_size, "as x", "time last" if time_last else "dense")
 
 
 @in_float32
@@ -50,9 +44,11 @@ def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tu
     backend = select(x)
     if backend == "reference":
         return reference.series_decompose(x, kernel_size)
-    return (_decompose_time_last if time_last else _decompose)(backend, x, kernel_size)
+    order = "time last" if time_last else "as x"
+    return _decompose(backend, x, kernel_size, order, order)
 
 
+@fusable
 class SeriesDecomposition(nn.Module):
     """`series_decompose` as a layer: `seasonal, trend = layer(x)`."""
 

@@ -7,12 +7,13 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Constant
 from tsfast.reference.discrepancy import median_distance
 from tsfast.reference.precision import in_float32
 
 
-@primitive(constants=1)
-def _discrepancy(x: Tensor, y: Tensor, sigma: Tensor) -> Tensor:
+@primitive(reference.mmd)
+def _discrepancy(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
     return x.new_empty(())
 
 

@@ -8,6 +8,8 @@ from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Linear, Seed
+from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
 
@@ -24,8 +26,8 @@ def _same_mask(backend: str, grad: Tensor, seed: Tensor, p: float) -> Tensor:
     return _dropout(backend, grad, seed, p)
 
 
-@primitive(constants=1, adjoint=_same_mask)
-def _dropout(x: Tensor, seed: Tensor, p: float) -> Tensor:
+@primitive(lambda x, seed, p: seeded(p, seed)(x), adjoint=_same_mask)
+def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
     return dense_like(x)
 
 

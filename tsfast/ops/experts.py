@@ -1,6 +1,7 @@
 """A mixture of experts, and TFPS's layer around it."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -8,21 +9,30 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.capacity import check_trainable
+from tsfast.host.capacity import check_trainable
+from tsfast.host.private import in_autograd_function
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import worth_saving
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
+from tsfast.ops.stock import Drops
 from tsfast.ops.transient import KeepsResults
+from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
 
-@primitive(constants=2, saved=[1, 2])
+def _definition(*inputs: Any) -> tuple[Tensor]:
+    x, weights, w1, b1, w2, b2, experts, seed, p, _ = inputs
+    return (reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, seeded(p, seed)),)
+
+
+@primitive(_definition)
 def _mixture(
-    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
-    seed: Tensor | None, p: float, save: bool,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
+    experts: Constant[Tensor], seed: Seed, p: float, save: Layout[bool],
+) -> tuple[Tensor, Scratch, Scratch]:  # fmt: skip
     slots, (_, width, hidden) = experts.numel(), w2.shape
     y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
     return y, rows, x.new_empty(slots if save else 0, hidden)
@@ -57,9 +67,8 @@ def moe_mlp(
     if backend == "reference":
         return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
     save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
-    return _mixture(backend, x, weights, w1, b1, w2, b2, experts.long(), draw_seed(x, p), p, save)[
-        0
-    ]
+    options = experts.long(), draw_seed(x, p), p, save
+    return _mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
@@ -71,7 +80,7 @@ def _uniform(fan_in: int, *shape: int) -> nn.Parameter:
     return nn.Parameter(torch.empty(shape).uniform_(-(fan_in**-0.5), fan_in**-0.5))
 
 
-class PatternExperts(KeepsResults):
+class PatternExperts(Drops, KeepsResults):
     """`subspace_route`, then `moe_mlp`, on tokens `[..., dim]`. Only training adds routing noise.
 
     After a forward pass, `aux_loss` is the weighted clustering loss, `load` the number of tokens
@@ -86,6 +95,7 @@ class PatternExperts(KeepsResults):
     """
 
     results = ("affinity",)
+    _lost_graph = False
 
     def __init__(
         self,
@@ -103,7 +113,6 @@ class PatternExperts(KeepsResults):
         hidden = 4 * dim if hidden is None else hidden
         checks.positive(dim=dim, hidden=hidden, top_k=top_k)
         check_counts(num_experts, top_k)
-        checks.fraction("dropout", dropout)
         checks.choice("router", router, ("subspace", "linear"))
         if router == "subspace" and num_experts > dim:
             raise ValueError(f"num_experts is {num_experts}, but dim {dim} has fewer subspaces")
@@ -139,9 +148,13 @@ class PatternExperts(KeepsResults):
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
         self.keep(affinity=scores, experts=experts)
-        p = self.dropout if self.training else 0.0
-        y = moe_mlp(z, weights, experts, self.w1, self.b1, self.w2, self.b2, p)
-        return y if z is x else y.view(x.shape)
+        if self.training and not torch.compiler.is_compiling():
+            self.__dict__["_lost_graph"] = in_autograd_function()
+        p: Any = self.rate()
+        run = reference.moe_mlp if p is None else moe_mlp
+        layers = self.w1, self.b1, self.w2, self.b2
+        y = run(z, weights, experts, *layers, self.drop if p is None else p)  # type: ignore[arg-type]
+        return y if z is x else y.reshape(x.shape)
 
     @property
     def aux_loss(self) -> Tensor | None:
@@ -150,6 +163,12 @@ class PatternExperts(KeepsResults):
             return None
         if self.router is not None:
             return self.affinity.new_zeros(())
+        if self._lost_graph and self.training and torch.is_grad_enabled():
+            raise RuntimeError(
+                "aux_loss would have no gradient, because the forward pass ran under reentrant "
+                "checkpointing: pass use_reentrant=False, or return aux_loss from the "
+                "checkpointed function"
+            )
         return _clustering_loss(self.affinity, self.bases, *self.alpha, self.beta)
 
     @property

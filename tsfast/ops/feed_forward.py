@@ -1,5 +1,7 @@
 """The two-layer perceptron: Linear, activation, dropout, Linear."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
@@ -10,6 +12,9 @@ from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Layout, Scratch, Seed
+from tsfast.ops.stock import Drops, fusable, weights_of
+from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
 ACTIVATIONS = ("relu", "gelu")  # the kernels know them by position
@@ -28,24 +33,29 @@ def worth_saving(rows: int, width: int, hidden: int) -> bool:
     return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
 
 
-@primitive(constants=1, saved=[1])
+def _definition(*inputs: Any) -> tuple[Tensor]:
+    x, w1, b1, w2, b2, seed, activation, p, _ = inputs
+    return (reference.feed_forward(x, w1, b1, w2, b2, ACTIVATIONS[activation], seeded(p, seed)),)
+
+
+@primitive(_definition)
 def _perceptron(
     x: Tensor,
     w1: Tensor,
     b1: Tensor,
     w2: Tensor,
     b2: Tensor,
-    seed: Tensor | None,
+    seed: Seed,
     activation: int,
     p: float,
-    save: bool,
-) -> tuple[Tensor, Tensor]:
+    save: Layout[bool],
+) -> tuple[Tensor, Scratch]:
     blocks = (x.numel() // x.shape[-1] + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     return x.new_empty(*x.shape[:-1], w2.shape[0]), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
 
 
-@primitive(constants=1)
-def _activate(x: Tensor, seed: Tensor | None, activation: int, p: float) -> Tensor:
+@primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
+def _activate(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
     return dense_like(x)
 
 
@@ -97,8 +107,9 @@ def feed_forward(
     return _perceptron(backend, x.contiguous(), w1, b1, w2, b2, draw_seed(x, p), *options)[0]
 
 
-class FeedForward(nn.Module):
-    """`feed_forward` with its weights, held as the two `nn.Linear` layers `up` and `down`."""
+@fusable
+class FeedForward(Drops):
+    """`down(drop(activation(up(x))))`, by `feed_forward` while those children are stock."""
 
     def __init__(
         self,
@@ -112,10 +123,18 @@ class FeedForward(nn.Module):
         out_dim = dim if out_dim is None else out_dim
         checks.positive(dim=dim, hidden=hidden, out_dim=out_dim)
         checks.choice("activation", activation, ACTIVATIONS)
-        checks.fraction("dropout", dropout)
         self.up, self.down = nn.Linear(dim, hidden), nn.Linear(hidden, out_dim)
         self.activation, self.dropout = activation, dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        up, down, p = self.up, self.down, self.dropout if self.training else 0.0
-        return feed_forward(x, up.weight, up.bias, down.weight, down.bias, self.activation, p)
+        if fused := self.fused():
+            return feed_forward(x, *fused)
+        if (p := self.rate()) is None:
+            return self.down(self.drop(activation_dropout(self.up(x), self.activation)))
+        return self.down(activation_dropout(self.up(x), self.activation, p))
+
+    def fused(self) -> tuple[Any, ...] | None:
+        """What `feed_forward` takes after x, or None unless every child is stock."""
+        own = self._modules
+        up, down, p = weights_of(own["up"]), weights_of(own["down"]), self.rate()
+        return None if up is None or down is None or p is None else (*up, *down, self.activation, p)

@@ -7,6 +7,8 @@ from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Linear
+from tsfast.ops.stock import fusable
 from tsfast.reference.precision import in_float32
 
 
@@ -14,8 +16,8 @@ def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
     return _fourier(backend, grad)
 
 
-@primitive(adjoint=_own_adjoint)
-def _fourier(x: Tensor) -> Tensor:
+@primitive(reference.fourier_mix, adjoint=_own_adjoint)
+def _fourier(x: Linear[Tensor]) -> Tensor:
     return dense_like(x)
 
 
@@ -29,6 +31,7 @@ def fourier_mix(x: Tensor) -> Tensor:
     return reference.fourier_mix(x) if backend == "reference" else _fourier(backend, x)
 
 
+@fusable
 class FourierMix(nn.Module):
     """`fourier_mix` as a layer, to stand in for self-attention."""
 

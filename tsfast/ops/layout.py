@@ -20,6 +20,13 @@ def as_pairs(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj())
 
 
+def as_complex(pairs: Tensor) -> Tensor:
+    """Undoes `as_pairs`. Pairs at an odd offset, as in a flat buffer of weights, are copied."""
+    if torch.compiler.is_compiling() or pairs.storage_offset() % 2 or not pairs.is_contiguous():
+        return torch.complex(pairs[..., 0], pairs[..., 1])
+    return torch.view_as_complex(pairs)
+
+
 def dense_like(x: Tensor) -> Tensor:
     """An empty contiguous tensor. `x.new_empty(x.shape)` takes three times as long."""
     return torch.empty_like(x, memory_format=torch.contiguous_format)

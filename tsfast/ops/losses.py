@@ -6,11 +6,12 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Strided
 from tsfast.reference.precision import in_float32
 
 
-@primitive(same_layout=2)
-def _frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
+@primitive(reference.frequency_loss)
+def _frequency_loss(pred: Strided[Tensor], target: Strided[Tensor], alpha: float) -> Tensor:
     return pred.new_empty(())
 
 
@@ -29,7 +30,7 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     return _frequency_loss(backend, pred, target, alpha)
 
 
-@primitive()
+@primitive(reference.mixture_loss)
 def _mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
     return pred.new_empty(())
 

@@ -6,12 +6,12 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.bins import check_kernel
-from tsfast.ops.layout import as_pairs, dense_like
+from tsfast.ops.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 
-@primitive()
+@primitive(lambda *inputs: as_pairs(reference.lowrank_bin_matmul(*map(as_complex, inputs[:3]))))
 def lowrank_product(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
     return dense_like(spec)
 

@@ -9,32 +9,35 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like, per_series
-from tsfast.ops.primitive import Primitive, primitive
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Layout, Saved, Strided
 from tsfast.ops.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
 
-@primitive(differentiable=3, same_layout=1, saved=[1, 2])
+def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
+    x, weight, bias, eps, unbiased, detach, subtract_last = inputs
+    if detach:
+        return reference.reversible_norm(x, weight, bias, eps, subtract_last)
+    return reference.instance_norm(x, eps, unbiased)
+
+
+@primitive(_definition)
 def _normalize(
-    x: Tensor,
+    x: Strided[Tensor],
     weight: Tensor | None,
     bias: Tensor | None,
     eps: float,
     unbiased: bool,
     detach: bool,
     subtract_last: bool,
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Tensor, Saved[Tensor], Saved[Tensor]]:
     return torch.empty_like(x), per_series(x), per_series(x)
 
 
-@primitive(same_layout=1)
-def _rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    return dense_like(x)
-
-
-@primitive(same_layout=1, kernels_of=_rescale)
-def _rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    return torch.empty_like(x)
+@primitive(lambda x, scale, shift, _: reference.rescale(x, scale, shift))
+def _rescale(x: Strided[Tensor], scale: Tensor, shift: Tensor, dense: Layout[bool]) -> Tensor:
+    return dense_like(x) if dense else torch.empty_like(x)
 
 
 def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
@@ -92,15 +95,15 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
 
     The result is contiguous, so this also does the transpose that follows a head over time.
     """
-    return _rescale_with(_rescale, x, scale, shift)
+    return _rescale_checked(x, scale, shift, True)
 
 
 def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """`rescale` in float32 with the result laid out as x is, as by torch's own arithmetic."""
-    return _rescale_with(_rescale_in_layout, x, scale, shift)
+    return _rescale_checked(x, scale, shift, False)
 
 
-def _rescale_with(kernel: Primitive, x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Tensor:
     checks.series("x", x)
     batch, _, channels = x.shape
     checks.real("scale", scale, [batch, 1, channels], x)
@@ -108,7 +111,7 @@ def _rescale_with(kernel: Primitive, x: Tensor, scale: Tensor, shift: Tensor) ->
     backend = select(x)
     if backend == "reference":
         return reference.rescale(x, scale, shift)
-    return kernel(backend, x, scale, shift)
+    return _rescale(backend, x, scale, shift, dense)
 
 
 def without_affine(layer: Any, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:

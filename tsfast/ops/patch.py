@@ -1,13 +1,20 @@
 """PatchTST's embedding."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
+from tsfast.ops.constants import HoldsTables
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Seed, Strided
+from tsfast.ops.stock import Drops, dropped, fusable, weights_of
+from tsfast.reference.dropout import seeded
+from tsfast.reference.patch import unfold_patches
 from tsfast.reference.precision import in_float32
 
 
@@ -28,9 +35,14 @@ def sinusoidal_positions(count: int, dim: int) -> Tensor:
     return table.to(torch.get_default_dtype()).contiguous()
 
 
-@primitive(constants=1, same_layout=1)
+def _definition(*inputs: Any) -> Tensor:
+    x, weight, bias, position, seed, stride, padding, p = inputs
+    return reference.patch_embed(x, weight, bias, position, stride, padding, seeded(p, seed))
+
+
+@primitive(_definition)
 def _patches(
-    x: Tensor, weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Tensor | None,
+    x: Strided[Tensor], weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Seed,
     stride: int, padding: int, p: float,
 ) -> Tensor:  # fmt: skip
     (batch, length, channels), (dim, patch_len) = x.shape, weight.shape
@@ -65,7 +77,8 @@ def patch_embed(
     return _patches(backend, x, weight, bias, position, draw_seed(x, p), stride, padding, p)
 
 
-class PatchEmbedding(nn.Module):
+@fusable
+class PatchEmbedding(Drops, HoldsTables):
     """`patch_embed` with its weights: from `[B, seq_len, C]` to `[B, C, patches, d_model]`.
 
     Args:
@@ -87,21 +100,31 @@ class PatchEmbedding(nn.Module):
     ) -> None:
         super().__init__()
         checks.positive(seq_len=seq_len, d_model=d_model, patch_len=patch_len, stride=stride)
-        checks.fraction("dropout", dropout)
         checks.choice("position", position, ("sinusoidal", "learned", None))
         self.seq_len, self.stride, self.dropout = seq_len, stride, dropout
+        self.d_model, self.patch_len = d_model, patch_len
         self.padding = stride if padding is None else padding
         self.patches = patch_count(seq_len, patch_len, stride, self.padding)
         self.project = nn.Linear(patch_len, d_model, bias)
         if position == "learned":
             self.position = nn.Parameter(torch.empty(self.patches, d_model).uniform_(-0.02, 0.02))
+        elif position:
+            self.register_tables()
         else:
-            table = sinusoidal_positions(self.patches, d_model) if position else None
-            self.register_buffer("position", table, persistent=False)
+            self.register_buffer("position", None, persistent=False)
+
+    def tables(self) -> dict[str, Tensor]:
+        return {"position": sinusoidal_positions(self.patches, self.d_model)}
 
     def forward(self, x: Tensor) -> Tensor:
         checks.series("x", x, self.seq_len)
-        project, p = self.project, self.dropout if self.training else 0.0
-        return patch_embed(
-            x, project.weight, project.bias, self.position, self.stride, self.padding, p
-        )
+        project, p = weights_of(self._modules["project"]), self.rate()
+        if project and p is not None:
+            return patch_embed(x, *project, self.position, self.stride, self.padding, p)
+        tokens = self.project(unfold_patches(x, self.patch_len, self.stride, self.padding))
+        return dropped(self.drop, tokens if self.position is None else tokens + self.position)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "patch_len" not in state:  # a pickle of release 0.1
+            self.d_model, self.patch_len = self.project.weight.shape

@@ -1,6 +1,7 @@
 """The periodic embedding of step numbers."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -9,13 +10,20 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Addend, Constant
 from tsfast.reference.precision import HALVES, in_float32, widen
 
 
-@primitive(constants=1, addend=True)
+def _definition(*inputs: Any) -> Tensor:
+    omega, phase, position, fraction, steps, value = inputs
+    t = steps if fraction is None else steps + fraction.double()
+    return reference.periodic_embed(t, omega, phase, value, position)
+
+
+@primitive(_definition)
 def _embed(
-    omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
-    value: Tensor | None,
+    omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None,
+    steps: Constant[Tensor], value: Addend[Tensor | None],
 ) -> Tensor:  # fmt: skip
     return omega.new_empty(*steps.shape, 2 * omega.shape[0])
 
@@ -55,8 +63,7 @@ def _embed_checked(
         checks.real("position", position, [*steps.shape[-1:], width], omega)
     backend = select(omega)
     if backend == "reference":
-        t = steps if fraction is None else steps + fraction.double()
-        return reference.periodic_embed(t, omega, phase, value, position)
+        return _definition(omega, phase, position, fraction, steps, value)
     return _embed(backend, omega, phase, position, fraction, steps, value)
 
 
@@ -81,7 +88,7 @@ class PeriodicEmbedding(nn.Module):
         super().__init__()
         checks.positive(d_model=d_model)
         omega = torch.as_tensor(omega, dtype=torch.get_default_dtype()).detach()
-        if omega.dim() != 1 or len(omega) == 0 or not omega.isfinite().all():
+        if omega.dim() != 1 or len(omega) == 0 or not (omega.is_meta or omega.isfinite().all()):
             raise ValueError(f"omega must be a list of finite frequencies, got {omega.tolist()}")
         if d_model % 2 or d_model < 2 * len(omega):
             raise ValueError(

@@ -1,7 +1,8 @@
-"""Registers a kernel with `torch.library`, from one function that allocates its outputs.
+"""Registers a kernel with `torch.library` and autograd, from its allocator and its definition.
 
-That function is the schema, the fake rule and the allocator at once, so a fake's strides cannot
-differ from the kernel's. A primitive `f` in family `g` (the module's name) is served by
+The allocator is the schema, the fake rule and the source of the outputs at once, so a fake's
+strides cannot differ from the kernel's. Its annotations give each argument's role (roles.py). A
+primitive `f` in family `g` (the module's name) is served by
 
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
@@ -10,8 +11,11 @@ in csrc/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs is N
 of an unused output other than the first. Primitives see float32 only, and trust their shapes: the
 public function checks and widens.
 
-The dispatcher costs more than a small kernel, so a call on ordinary tensors that nothing traces
-goes straight to the same kernels, under the same autograd rule.
+The definition takes the same inputs, in plain PyTorch, and draws dropout from the same seeds. It
+runs for all that a pair of kernels cannot do: `torch.func`, forward mode and second derivatives.
+
+Eager and traced calls share one autograd rule. They differ in the last step alone: the dispatcher
+costs more than a small kernel, so ordinary tensors go straight to the launcher.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,13 +23,17 @@ from typing import Any
 
 import torch
 from torch import Tensor, empty_like, is_grad_enabled
-from torch._C import _are_functorch_transforms_active, _get_tracing_state, _len_torch_dispatch_stack
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
 from tsfast.backends import launcher
 from tsfast.backends.recycling import SMALLEST, recycler
+from tsfast.host import private
+from tsfast.host.private import dispatch_modes, is_transformed, is_zero_tensor, jit_is_tracing
 from tsfast.ops.layout import dense_like
+from tsfast.ops.roles import Role, Signature
+
+Gradients = list[Tensor | None]
 
 _library = torch.library.Library("tsfast", "FRAGMENT")
 
@@ -39,22 +47,17 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
 
 def is_traced() -> bool:
     """Whether something records or transforms the operators that run."""
-    return bool(
-        is_compiling()
-        or _len_torch_dispatch_stack()
-        or _are_functorch_transforms_active()
-        or _get_tracing_state()
-    )
+    return bool(is_compiling() or dispatch_modes() or jit_is_tracing() or is_transformed())
 
 
 def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
-    """Whether something traces the call, or a tensor is more than its memory."""
-    if is_traced():
+    """Whether something records the call, or a tensor is more than its memory."""
+    if is_compiling() or dispatch_modes() or jit_is_tracing():
         return True
     for x in tensors:
         if x is None or type(x) is Parameter:
             continue
-        if type(x) is not Tensor or x.is_neg() or x._is_zerotensor():
+        if type(x) is not Tensor or x.is_neg() or is_zero_tensor(x):
             return True
     return False
 
@@ -62,184 +65,172 @@ def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
 class Primitive:
     """Call it as `primitive(backend, *inputs)`.
 
-    The inputs come in this order: tensors with a gradient, of which the last may be a list;
-    constant tensors; the addend; options that are not tensors.
-
     Args:
-        constants: how many tensors have no gradient, such as indices and seeds.
-        addend: the last tensor is only added to the first output. It is not saved, backward gets
-            None for it, and its gradient is that output's.
-        same_layout: how many of the leading gradients take their input's strides. The others are
-            contiguous.
-        differentiable: how many of the leading outputs have a gradient.
-        saved: the positions of the outputs that backward reads.
-        adjoint: for a linear map of the first input, `adjoint(backend, *output_gradients,
-            *other_inputs)` in place of a backward kernel. The first input is then not saved.
-        kernels_of: a primitive whose kernels serve this one, which only allocates other strides.
+        definition: `definition(*inputs)` gives the results, and may leave out trailing scratch.
+        adjoint: for a `Linear` argument, `adjoint(backend, gradient, *other_inputs)` in place of a
+            backward kernel.
     """
 
     def __init__(
         self,
         allocate: Callable[..., Any],
-        constants: int = 0,
-        addend: bool = False,
-        same_layout: int = 0,
-        differentiable: int = 1,
-        saved: Sequence[int] = (),
+        definition: Callable[..., Any],
         adjoint: Callable[..., Tensor] | None = None,
-        kernels_of: "Primitive | None" = None,
     ) -> None:
-        self.allocate, self.adjoint, self.addend = allocate, adjoint, addend
-        self.same_layout, self.differentiable, self.saved = same_layout, differentiable, saved
+        self.allocate, self.definition, self.adjoint = allocate, definition, adjoint
+        self.signature = signature = Signature(allocate)
         self.family = allocate.__module__.rpartition(".")[2]
         self.name = name = allocate.__name__.lstrip("_")
-        served_by = kernels_of.name if kernels_of else name
-        self.forward_name, self.backward_name = f"{served_by}_forward", f"{served_by}_backward"
-        inputs, returns = torch.library.infer_schema(allocate, mutates_args=())[1:].split(") -> ")
-        self.tensor_count = inputs.count("Tensor")
-        self.fixed_count = constants + addend
-        self.variable_count = self.tensor_count - self.fixed_count
-        self.list_at = self.variable_count - 1 if "Tensor[]" in inputs else None
+        self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
 
-        rule = {"forward": self._direct_forward, "backward": self._direct_backward}
-        function = type(f"tsfast::{name}", (torch.autograd.Function,), rule)
-        # Function.apply only adds what functorch needs, and functorch takes the dispatcher.
-        self.apply: Any = super(torch.autograd.Function, function).apply  # type: ignore[misc]
-
-        schema = f"(str backend, {inputs}) -> {returns}"
-        self.op = _register(name, schema, self._forward, lambda _, *args: allocate(*args))
-        torch.library.register_autograd(
-            self.op, self._registered_backward, setup_context=self._registered_save, lib=_library
-        )
+        rule = {"forward": self._record, "backward": self._differentiate}
+        self.apply = private.bare_apply(type(f"tsfast::{name}", (torch.autograd.Function,), rule))
+        schema = f"(str backend, {signature.arguments}) -> {signature.returns}"
+        self.op = _register(name, schema, self._launch, lambda _, *inputs: allocate(*inputs))
+        _library.impl(name, self._dispatched, "Autograd")
         if adjoint is None:
-            extra = "".join(f", Tensor? extra{i}" for i in range(len(saved) + differentiable))
+            count = len(signature.saved) + signature.differentiable
+            extra = "".join(f", Tensor? extra{i}" for i in range(count))
             self.backward_op = _register(
-                f"{name}_backward",
-                f"(str backend, bool[] needed, {inputs}{extra}) -> Tensor[]",
+                self.backward_name,
+                f"(str backend, bool[] needed, {signature.arguments}{extra}) -> Tensor[]",
                 self._dispatched_backward,
-                lambda _, needed, *args: self._dispatched_backward(None, needed, *args),
+                lambda _, *args: self._dispatched_backward(None, *args),
             )
-            torch.library.register_autograd(self.backward_op, self._refuse, lib=_library)
 
     def __call__(self, backend: str, *inputs: Any) -> Any:
-        tensors: Sequence[Any] = inputs[: self.tensor_count]
-        if self.list_at is not None:
-            tensors = self._flatten(tensors)
+        if is_transformed():
+            return self.definition(*inputs)
+        tensors = self.signature.spread(inputs)
         if _needs_dispatcher(tensors):
             return self.op(backend, *inputs)
         if is_grad_enabled():
-            return self.apply(backend, inputs, *tensors)
-        return self._forward(backend, *inputs)
+            return self.apply(self._launch, backend, inputs, *tensors)
+        return self._launch(backend, *inputs)
 
-    def _flatten(self, values: Sequence[Any]) -> Sequence[Any]:
-        at = self.list_at
-        return values if at is None else (*values[:at], *values[at], *values[at + 1 :])
+    def _dispatched(self, backend: str, *inputs: Any) -> Any:
+        return self.apply(self._redispatch, backend, inputs, *self.signature.spread(inputs))
 
-    def _regroup(self, flat: Sequence[Any], after: int) -> Sequence[Any]:
-        """Undoes `_flatten`, given how many values follow the list."""
-        at, end = self.list_at, len(flat) - after
-        return flat if at is None else (*flat[:at], list(flat[at:end]), *flat[end:])
+    def _redispatch(self, backend: str, *inputs: Any) -> Any:
+        with private.below_autograd():
+            return self.op(backend, *inputs)
 
-    def _forward(self, backend: str, *inputs: Any) -> Any:
+    def _launch(self, backend: str, *inputs: Any) -> Any:
         result = self.allocate(*inputs)
         outputs = result if type(result) is tuple else (result,)
         for output in outputs:
             if output.nbytes >= SMALLEST and backend == "cpu":
                 recycler.warm(output)
-        launcher(backend, self.family, self.forward_name)(*inputs, *outputs)
+        run = launcher(backend, self.family, self.forward_name)
+        run(*inputs[: self.signature.kernel_count], *outputs)
         return result
 
-    def _backward(
-        self,
-        backend: str | None,
-        needed: Sequence[bool],
-        tensors: Sequence[Any],
-        args: Sequence[Any],
-    ) -> list[Tensor | None]:
-        """A gradient or None for each flag. Without a back end they are only allocated."""
-        gradients: list[Tensor | None] = [None] * len(needed)
-        for i, wanted in enumerate(needed):
-            if not wanted:
-                continue
-            gradient = gradients[i] = (empty_like if i < self.same_layout else dense_like)(
-                tensors[i]
-            )
-            if backend == "cpu" and gradient.nbytes >= SMALLEST:
-                recycler.warm(gradient)
-        if backend:
-            grouped = gradients if self.list_at is None else self._regroup(gradients, 0)
-            launcher(backend, self.family, self.backward_name)(*args, *grouped)
-        return gradients
-
-    def _dispatched_backward(
-        self, backend: str | None, needed: list[bool], *args: Any
-    ) -> list[Tensor]:
-        gradients = self._backward(backend, needed, self._flatten(args), args)
-        return [gradient for gradient in gradients if gradient is not None]
-
-    def _save(
-        self, ctx: Any, backend: str, inputs: Sequence[Any], tensors: Sequence[Any], result: Any
-    ) -> None:
-        ctx.backend, ctx.options = backend, inputs[self.tensor_count :]
-        if self.addend:
-            tensors = *tensors[:-1], None
+    def _record(
+        self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any
+    ) -> Any:
+        signature, result = self.signature, run(backend, *inputs)
+        slots, stored = signature.slots(len(tensors)), list(tensors)
+        ctx.call = backend, slots, inputs[signature.tensor_count :]
+        for i in slots.unsaved:
+            stored[i] = None
         if self.adjoint:
-            tensors = None, *tensors[1:]
+            ctx.input_shape = tensors[0].shape
         if type(result) is tuple:
-            tensors = *tensors, *[result[i] for i in self.saved]
+            stored += [result[i] for i in signature.saved]
             ctx.shape = result[0].shape
-            ctx.mark_non_differentiable(*result[self.differentiable :])
+            ctx.mark_non_differentiable(*result[signature.differentiable :])
             ctx.set_materialize_grads(False)
-        ctx.save_for_backward(*tensors)
+        ctx.save_for_backward(*stored)
+        return result
 
-    def _gradients(self, ctx: Any, needs: Sequence[bool], grads: Sequence[Any]) -> Sequence[Any]:
-        """One gradient for each of the flattened tensors."""
+    def _differentiate(self, ctx: Any, *grads: Any) -> tuple[Any, ...]:
+        (backend, slots, options), needs = ctx.call, ctx.needs_input_grad[3:]
         stored, count = ctx.saved_tensors, len(needs)
-        grads = grads[: self.differentiable]
+        grads = grads[: self.signature.differentiable]
         if grads[0] is None:
             given = [grad for grad in grads if grad is not None]
             if not given:
-                return (None,) * count
+                return (None,) * (3 + count)
             grads = given[0].new_zeros(ctx.shape), *grads[1:]
-        fixed = [None] * self.fixed_count
-        if self.adjoint:
-            return self.adjoint(ctx.backend, *grads, *stored[1:], *ctx.options), *fixed
-        if self.addend and needs[-1]:
-            fixed[-1] = grads[0]
-        needed = needs[: count - self.fixed_count]
-        inputs = self._regroup(stored[:count], self.fixed_count)
-        args = *inputs, *ctx.options, *stored[count:], *grads
-        if not any(needed):
-            return *[None] * len(needed), *fixed
-        if is_grad_enabled() or _needs_dispatcher((*stored, *grads)):
-            found = iter(self.backward_op(ctx.backend, list(needed), *args))
-            return *[next(found) if wanted else None for wanted in needed], *fixed
-        return *self._backward(ctx.backend, needed, stored, args), *fixed
-
-    def _direct_forward(self, ctx: Any, backend: str, inputs: Sequence[Any], *tensors: Any) -> Any:
-        result = self._forward(backend, *inputs)
-        self._save(ctx, backend, inputs, tensors, result)
-        return result
-
-    def _direct_backward(self, ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
-        return None, None, *self._gradients(ctx, ctx.needs_input_grad[2:], grads)
-
-    def _registered_save(self, ctx: Any, inputs: Sequence[Any], output: Any) -> None:
-        backend, *inputs = inputs
-        self._save(ctx, backend, inputs, self._flatten(inputs[: self.tensor_count]), output)
-
-    def _registered_backward(self, ctx: Any, *grads: Tensor | None) -> tuple[Any, ...]:
-        needs = self._flatten(ctx.needs_input_grad[1 : 1 + self.tensor_count])
-        gradients = self._regroup(self._gradients(ctx, needs, grads), self.fixed_count)
-        return None, *gradients, *[None] * len(ctx.options)
-
-    def _refuse(self, ctx: Any, *grads: Tensor) -> None:
-        raise RuntimeError(
-            f"tsfast's {self.name} kernel has no second derivative; "
-            'run the forward pass under tsfast.use_backend("reference")'
+        needed = [i for i in slots.by_kernel if needs[i]]
+        batched = is_transformed() or any(
+            grad is not None and private.is_batched_gradient(grad) for grad in grads
         )
+        found: Gradients = [None] * count
+        if self.adjoint and not batched:
+            found[0] = self.adjoint(backend, *grads, *stored[1:], *options)
+        elif self.adjoint:  # a linear map has the same derivative everywhere
+            origin = torch.zeros(ctx.input_shape, dtype=torch.float32, device=grads[0].device)
+            found = self._by_definition(ctx, [origin, *stored[1:]], [0], grads)
+        elif needed and (batched or is_grad_enabled()):
+            found = self._by_definition(ctx, list(stored[:count]), needed, grads)
+        elif needed:
+            inputs, extra = (*slots.gather(stored[:count]), *options), (*stored[count:], *grads)
+            if _needs_dispatcher((*stored, *grads)):
+                flags = [i in needed for i in range(count)]
+                for i, x in zip(
+                    needed, self.backward_op(backend, flags, *inputs, *extra), strict=True
+                ):
+                    found[i] = x
+            else:
+                found = self._launch_backward(backend, stored[:count], needed, inputs, extra)
+        for i in slots.addends:
+            found[i] = grads[0] if needs[i] else None
+        return None, None, None, *found
+
+    def _by_definition(
+        self, ctx: Any, tensors: list[Any], needed: list[int], grads: Sequence[Any]
+    ) -> Gradients:
+        _, slots, options = ctx.call
+
+        def function(*chosen: Tensor) -> list[Tensor]:
+            for i, x in zip(needed, chosen, strict=True):
+                tensors[i] = x
+            result = self.definition(*slots.gather(tensors), *options)
+            outputs = result if type(result) is tuple else (result,)
+            return [y for y, grad in zip(outputs, grads, strict=False) if grad is not None]
+
+        found: Gradients = [None] * len(tensors)
+        with torch.autocast(grads[0].device.type, enabled=False):
+            pull_back = torch.func.vjp(function, *(tensors[i] for i in needed))[1]
+            for i, x in zip(needed, pull_back([g for g in grads if g is not None]), strict=True):
+                found[i] = x
+        return found
+
+    def _launch_backward(
+        self,
+        backend: str | None,
+        tensors: Sequence[Any],
+        needed: list[int],
+        inputs: Sequence[Any],
+        extra: Sequence[Any],
+    ) -> Gradients:
+        """Without a back end the gradients are only allocated."""
+        slots = self.signature.slots(len(tensors))
+        found: Gradients = [None] * len(tensors)
+        for i in needed:
+            x = found[i] = (empty_like if slots.roles[i] is Role.STRIDED else dense_like)(
+                tensors[i]
+            )
+            if backend == "cpu" and x.nbytes >= SMALLEST:
+                recycler.warm(x)
+        if backend:
+            run = launcher(backend, self.family, self.backward_name)
+            run(*inputs[: self.signature.kernel_count], *extra, *slots.kernel_gradients(found))
+        return found
+
+    def _dispatched_backward(
+        self, backend: str | None, flags: list[bool], *args: Any
+    ) -> list[Tensor]:
+        needed = [i for i, wanted in enumerate(flags) if wanted]
+        end = len(args) - len(self.signature.saved) - self.signature.differentiable
+        tensors = self.signature.spread(args)
+        found = self._launch_backward(backend, tensors, needed, args[:end], args[end:])
+        return [x for x in found if x is not None]
 
 
-def primitive(**options: Any) -> Callable[[Callable[..., Any]], Primitive]:
+def primitive(
+    definition: Callable[..., Any], adjoint: Callable[..., Tensor] | None = None
+) -> Callable[[Callable[..., Any]], Primitive]:
     """Decorates the function that allocates a kernel's outputs. See `Primitive`."""
-    return lambda allocate: Primitive(allocate, **options)
+    return lambda allocate: Primitive(allocate, definition, adjoint)

@@ -1,20 +1,31 @@
 """What closes each half of a post-norm Transformer layer."""
 
+import functools
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.dropout import draw_seed, dropout
+from tsfast.ops.dropout import draw_seed
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Seed
+from tsfast.ops.stock import Drops, dropped, fusable
+from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
 
-@primitive(constants=1)
+def _definition(*inputs: Any) -> Tensor:
+    x, update, weight, bias, seed, p, eps = inputs
+    return reference.residual_norm(x, update, weight, bias, seeded(p, seed), eps)
+
+
+@primitive(_definition)
 def _add_norm(
-    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
+    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Seed, p: float,
     eps: float,
 ) -> Tensor:  # fmt: skip
     return dense_like(x)
@@ -37,29 +48,73 @@ def residual_norm(
     return _add_norm(backend, x, update, weight, bias, draw_seed(x, p), p, eps)
 
 
-class ResidualNorm(nn.Module):
+@fusable
+class ResidualNorm(Drops):
     """`residual_norm` as `layer(x, update)`, with the checkpoint keys of `nn.LayerNorm`."""
 
     def __init__(self, dim: int, dropout: float = 0.0, eps: float = 1e-5) -> None:
         super().__init__()
         checks.positive(dim=dim)
-        checks.fraction("dropout", dropout)
         self.weight, self.bias = nn.Parameter(torch.ones(dim)), nn.Parameter(torch.zeros(dim))
         self.dropout, self.eps = dropout, eps
 
     def forward(self, x: Tensor, update: Tensor) -> Tensor:
-        p = self.dropout if self.training else 0.0
-        return residual_norm(x, update, self.weight, self.bias, p, self.eps)
+        if fused := self.fused():
+            return residual_norm(x, update, *fused)
+        return residual_norm(x, self.drop(update), self.weight, self.bias, 0.0, self.eps)
+
+    def fused(self) -> tuple[Any, ...] | None:
+        """What `residual_norm` takes after x and update, or None unless the dropout is stock."""
+        return None if (p := self.rate()) is None else (self.weight, self.bias, p, self.eps)
 
 
-class ResidualBatchNorm(nn.BatchNorm1d):
+class _AddsFirst(Drops):
+    """Makes a batch norm `layer(x, update)`."""
+
+    def forward(self, x: Tensor, update: Tensor) -> Tensor:
+        total = x + dropped(self.drop, update)
+        return super().forward(total.flatten(0, -2)).view(x.shape)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in ("drop", "dropout"):
+            _watch_conversions()
+            vars(self.drop)[_OF_RESIDUAL] = True
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        _watch_conversions()
+
+
+@fusable
+class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):  # type: ignore[misc]
     """`layer(x, update)` is `nn.BatchNorm1d` over the last axis of `x + dropout(update)`."""
 
     def __init__(self, dim: int, dropout: float = 0.0) -> None:
         super().__init__(dim)
-        checks.fraction("dropout", dropout)
         self.dropout = dropout
 
-    def forward(self, x: Tensor, update: Tensor) -> Tensor:  # type: ignore[override]
-        total = x + dropout(update, self.dropout, self.training)
-        return super().forward(total.flatten(0, -2)).view(x.shape)
+    def fused(self) -> tuple[Any, ...] | None:
+        """Weight, bias, mean, variance, rate and eps, where the running statistics are used."""
+        if self.training or (p := self.rate()) is None:
+            return None
+        return self.weight, self.bias, self.running_mean, self.running_var, p, self.eps
+
+
+class ResidualSyncBatchNorm(_AddsFirst, nn.SyncBatchNorm):  # type: ignore[misc]
+    """What `nn.SyncBatchNorm.convert_sync_batchnorm` makes of a `ResidualBatchNorm`."""
+
+
+_OF_RESIDUAL = "_tsfast_of_residual"
+
+
+@functools.cache
+def _watch_conversions() -> None:
+    """The conversion builds a bare `SyncBatchNorm`, which takes one argument, and then hands it
+    the old layer's children. That is the only moment at which it can learn of the residual."""
+
+    def adopt(parent: nn.Module, name: str, child: nn.Module | None) -> None:
+        if type(parent) is nn.SyncBatchNorm and hasattr(child, _OF_RESIDUAL):
+            parent.__class__ = ResidualSyncBatchNorm
+
+    nn.modules.module.register_module_module_registration_hook(adopt)

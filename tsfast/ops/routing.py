@@ -9,22 +9,29 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Constant, Layout, Saved, Scratch
 from tsfast.reference.precision import in_float32
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores
 WIDE = 160  # from this width on, a product is dearer to repeat in backward than to save
 
 
-@primitive(saved=[0, 1])
-def _topk(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
+@primitive(reference.topk_route)
+def _topk(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
     tokens = scores.shape[0]
     return scores.new_empty(tokens, k), scores.new_empty(tokens, k, dtype=torch.int64)
 
 
-@primitive(constants=1, differentiable=2, saved=[1, 2, 3])
+def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
+    z, bases, noise, num_experts, k, eta, _ = inputs
+    return reference.subspace_route(z, bases, num_experts, k, eta, noise)
+
+
+@primitive(_definition)
 def _route(
-    z: Tensor, bases: Tensor, noise: Tensor | None, num_experts: int, k: int, eta: float, save: bool
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    z: Tensor, bases: Tensor, noise: Constant[Tensor | None], num_experts: int, k: int, eta: float,
+    save: Layout[bool],
+) -> tuple[Tensor, Saved[Tensor], Scratch, Scratch]:  # fmt: skip
     (weights, experts), tokens = _topk.allocate(z, k), z.shape[0]
     projections = z.new_empty(tokens if save else 0, bases.shape[1])
     return z.new_empty(tokens, num_experts), weights, experts, projections

@@ -10,19 +10,23 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.layout import per_series, time_last
-from tsfast.ops.norm import check_norm
+from tsfast.ops.norm import check_norm, instance_norm
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Constant, Strided
+from tsfast.ops.stock import fusable, is_stock
 from tsfast.reference.precision import in_float32
 
 
-@primitive(constants=1, same_layout=1)
-def _modulate(x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor) -> Tensor:
+@primitive(lambda x, weight, banks, index: reference.spectral_modulate(x, banks, index, weight))
+def _modulate(
+    x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor]
+) -> Tensor:
     return time_last(x, *x.shape)
 
 
-@primitive(constants=1, same_layout=1, differentiable=3)
+@primitive(lambda x, w, banks, at, eps: reference.norm_spectral_modulate(x, banks, at, w, eps))
 def _norm_modulate(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float
+    x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor], eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     return time_last(x, *x.shape), per_series(x), per_series(x)
 
@@ -68,6 +72,7 @@ def norm_spectral_modulate(
     return _norm_modulate(backend, x, weight, list(banks), index.long(), eps)
 
 
+@fusable
 class SpectralEmbedding(nn.Module):
     """Learned banks and filter for `spectral_modulate`: `layer(x, time)`.
 
@@ -101,7 +106,10 @@ class SpectralEmbedding(nn.Module):
 
     def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The same after an instance norm, in one kernel. Returns y, mean and std."""
-        return norm_spectral_modulate(x, *self._arguments(x, time))
+        if is_stock(self, type(self)):
+            return norm_spectral_modulate(x, *self._arguments(x, time))
+        x, mean, std = instance_norm(x, unbiased=True)
+        return self(x, time), mean, std
 
     def _arguments(self, x: Tensor, time: Tensor | None) -> tuple[Any, Tensor, Tensor]:
         checks.series("x", x, self.seq_len, self.channels)
@@ -115,7 +123,12 @@ class SpectralEmbedding(nn.Module):
             weight = (
                 torch.eye(1, self.seq_len, dtype=x.dtype, device=x.device)[0] * self.seq_len**0.5
             )
-        return list(self.banks._parameters.values()), index, weight
+        banks: Any = self._modules["banks"]  # a list's own iteration is slow
+        return (
+            list(banks._parameters.values() if is_stock(banks, nn.ParameterList) else banks),
+            index,
+            weight,
+        )
 
     def extra_repr(self) -> str:
         return f"seq_len={self.seq_len}, channels={self.channels}, slots={self.slots}"

@@ -8,8 +8,9 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.layout import as_pairs, time_last
+from tsfast.ops.layout import as_complex, as_pairs, time_last
 from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Linear
 from tsfast.reference.precision import in_float32
 
 
@@ -17,16 +18,32 @@ def _analyze_adjoint(*args: Any) -> Tensor:
     return _synthesize(*args[:-1], not args[-1])
 
 
+def _stft(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+    if not adjoint:
+        return as_pairs(reference.stft(x, n_fft, hop))
+    origin = x.new_zeros(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
+    return torch.func.vjp(lambda s: _istft(s, n_fft, hop, frames, length, False), origin)[1](x)[0]
+
+
+def _istft(spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+    if not adjoint:
+        return reference.istft(as_complex(spec), n_fft, hop, length)
+    origin = spec.new_zeros(spec.shape[0], length, spec.shape[1])
+    return torch.func.vjp(lambda x: _stft(x, n_fft, hop, frames, length, False), origin)[1](spec)[0]
+
+
 # Each of the two is the other's backward. With `adjoint`, `analyze` is the adjoint of the inverse
 # STFT in place of the STFT, and `_synthesize` the adjoint of the STFT in place of its inverse.
-@primitive(adjoint=_analyze_adjoint)
-def analyze(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+@primitive(_stft, adjoint=_analyze_adjoint)
+def analyze(
+    x: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
+) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
 
 
-@primitive(adjoint=lambda *args: analyze(*args[:-1], not args[-1]))
+@primitive(_istft, adjoint=lambda *args: analyze(*args[:-1], not args[-1]))
 def _synthesize(
-    spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
+    spec: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
     return time_last(spec, spec.shape[0], length, spec.shape[1])
 

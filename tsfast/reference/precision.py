@@ -7,6 +7,8 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
+from tsfast.host.private import any_autocast
+
 P = ParamSpec("P")
 R = TypeVar("R")
 
@@ -30,7 +32,7 @@ def _narrow(value: Any, dtype: torch.dtype) -> Any:
 
 def autocasting(x: Tensor) -> bool:
     if x.is_cpu:  # the first test is the quicker
-        return torch._C._is_any_autocast_enabled() and torch.is_autocast_enabled("cpu")
+        return any_autocast() and torch.is_autocast_enabled("cpu")
     kind = x.device.type
     return kind != "meta" and torch.is_autocast_enabled(kind)
 

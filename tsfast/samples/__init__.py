@@ -1,12 +1,13 @@
 """Example inputs for every op. The op suite, `tsfast check` and the benchmarks all draw on them.
 
-An op joins by declaring an `OpSamples` in this package, in the file of its family.
+An op joins by `@samples` and a layer by `@layer`, in the file of its family.
 """
 
 import importlib
 import pkgutil
+from collections.abc import Callable
 
-from tsfast.samples.declaration import DECLARED, OpSamples
+from tsfast.samples.declaration import DECLARED, LAYERS, LayerSample, OpSamples
 
 
 def all_samples() -> dict[str, OpSamples]:
@@ -15,4 +16,9 @@ def all_samples() -> dict[str, OpSamples]:
     return dict(sorted(DECLARED.items()))
 
 
-__all__ = ["OpSamples", "all_samples"]
+def all_layers() -> dict[str, Callable[[], LayerSample]]:
+    all_samples()
+    return dict(sorted(LAYERS.items()))
+
+
+__all__ = ["OpSamples", "all_layers", "all_samples"]

@@ -2,7 +2,8 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples
+from tsfast import ops
+from tsfast.samples.declaration import Arguments, LayerSample, layer, samples
 from tsfast.samples.routing import token_sizes
 
 
@@ -31,3 +32,13 @@ def moe_mlp(
         "b2": torch.randn(count, width),
         "p": p,
     }
+
+
+@layer
+def subspace_experts() -> LayerSample:
+    return ops.PatternExperts(4, 2, 2), (torch.randn(3, 12, 4),)
+
+
+@layer
+def linear_experts() -> LayerSample:
+    return ops.PatternExperts(4, 3, 2, router="linear"), (torch.randn(3, 12, 4),)

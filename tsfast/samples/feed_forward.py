@@ -2,7 +2,8 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, patch_rows, samples, step_rows
+from tsfast import ops
+from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples, step_rows
 
 
 @samples(
@@ -49,3 +50,8 @@ def feed_forward(
         "activation": activation,
         "p": p,
     }
+
+
+@layer
+def feed_forward_layer() -> LayerSample:
+    return ops.FeedForward(4, 9, dropout=0.2), (torch.randn(3, 12, 4),)

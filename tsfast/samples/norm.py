@@ -2,7 +2,8 @@
 
 import torch
 
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+from tsfast import ops
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
 
 _PAPER = [{"batch": 32, "length": 336, "channels": 321}]
 
@@ -39,3 +40,8 @@ def reversible_norm(
 def rescale(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
     scale, shift = torch.randn(batch, 1, channels), torch.randn(batch, 1, channels)
     return {"x": torch.randn(batch, length, channels), "scale": scale, "shift": shift}
+
+
+@layer
+def norm_layer() -> LayerSample:
+    return ops.RevIN(4), (torch.randn(3, 12, 4), "norm")

@@ -2,7 +2,8 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples
+from tsfast import ops
+from tsfast.samples.declaration import Arguments, LayerSample, layer, samples
 
 
 @samples(
@@ -33,3 +34,11 @@ def periodic_embed(
         "phase": torch.randn(count),
         "t": t + torch.rand(t.shape) if fractions else t,
     }
+
+
+@layer
+def periodic_layer() -> LayerSample:
+    return ops.PeriodicEmbedding(4, [0.3], origin=5), (
+        torch.arange(36).view(3, 12),
+        torch.randn(3, 12, 4),
+    )

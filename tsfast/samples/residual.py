@@ -2,7 +2,8 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, patch_rows, samples
+from tsfast import ops
+from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples
 
 
 @samples(
@@ -18,3 +19,13 @@ from tsfast.samples.declaration import Arguments, patch_rows, samples
 def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:
     (x, update), (weight, bias) = torch.randn(2, batch, width), torch.randn(2, width)
     return {"x": x, "update": update, "weight": weight, "bias": bias, "p": p}
+
+
+@layer
+def residual_layer() -> LayerSample:
+    return ops.ResidualNorm(4, 0.2), (torch.randn(3, 12, 4), torch.randn(3, 12, 4))
+
+
+@layer
+def batch_norm_layer() -> LayerSample:
+    return ops.ResidualBatchNorm(4, 0.2), (torch.randn(3, 12, 4), torch.randn(3, 12, 4))

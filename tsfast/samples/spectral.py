@@ -5,7 +5,8 @@ from typing import Any
 
 import torch
 
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+from tsfast import ops
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
 
 _AWKWARD = [*SERIES_SIZES, {"slots": ()}, {"slots": (1, 2, 5)}, {"length": 34}, {"length": 70}]
 _PAPER = [
@@ -29,3 +30,8 @@ def spectral_modulate(
 @samples(awkward=_AWKWARD, paper=_PAPER, checks_indices=True)
 def norm_spectral_modulate(**sizes: Any) -> Arguments:
     return spectral_modulate(**sizes)
+
+
+@layer
+def spectral_layer() -> LayerSample:
+    return ops.SpectralEmbedding(12, 4, ((3, 1), (2, 3))), (torch.randn(3, 12, 4), torch.arange(3))

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from tsfast.figures import figure
-from tsfast.files import write_text
-from tsfast.tables import as_text, markdown_table
+from tsfast.host.figures import figure
+from tsfast.host.files import write_text
+from tsfast.host.tables import as_text, markdown_table
 
 _MEASURES = ["mse", "mae", "epochs", "seconds", "peak_bytes"]
 

@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tsfast.files import contents, write_json
+from tsfast.host.files import contents, write_json
 from tsfast.study.spec import Settings, Spec
 from tsfast.study.trial import Result, Trial
 

@@ -10,7 +10,7 @@ import torch
 
 from tsfast.data import Series
 from tsfast.data.windows import Windows
-from tsfast.isolation import watch_memory
+from tsfast.host.isolation import watch_memory
 from tsfast.models import Composed
 from tsfast.study.spec import MODEL_KEYS, RECIPE_KEYS, Settings
 from tsfast.training import Recipe

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tsfast.data import Series
-from tsfast.isolation import isolated
+from tsfast.host.isolation import isolated
 from tsfast.study.trial import Result, Trial, failure, run_trial
 
 Finished = Iterator[tuple[Trial, Result]]

@@ -8,7 +8,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save_file
 from torch import Tensor
 
-from tsfast.files import replacing
+from tsfast.host.files import replacing
 
 FORMAT_VERSION = 1
 

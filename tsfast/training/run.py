@@ -13,8 +13,8 @@ import torch
 from tsfast.backends import select
 from tsfast.data import Series
 from tsfast.data.windows import Windows
-from tsfast.figures import figure
-from tsfast.files import contents, write_json
+from tsfast.host.figures import figure
+from tsfast.host.files import contents, write_json
 from tsfast.models import build_model
 from tsfast.ops import checks
 from tsfast.training import checkpoint, ranks

@@ -58,7 +58,7 @@ def _hidden_in(saved: Tensor, slots: int) -> Tensor:
 
 def mixture_forward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
-    seed: Tensor | None, p: float, save: bool, y: Tensor, rows: Tensor, saved: Tensor,
+    seed: Tensor | None, p: float, y: Tensor, rows: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     plan, k = _plan(experts, len(w1)), experts.shape[1]
     hidden = _layer(plan, x, w1, b1, _hidden_in(saved, len(rows)), gather=k)
@@ -71,7 +71,7 @@ def mixture_forward(
 
 def mixture_backward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
-    seed: Tensor | None, p: float, save: bool, rows: Tensor, saved: Tensor, dy: Tensor,
+    seed: Tensor | None, p: float, rows: Tensor, saved: Tensor, dy: Tensor,
     dx: Tensor | None, dgates: Tensor | None, dw1: Tensor | None, db1: Tensor | None,
     dw2: Tensor | None, db2: Tensor | None,
 ) -> None:  # fmt: skip
@@ -81,7 +81,7 @@ def mixture_backward(
         kernels.spread_choices, (blocks(slots, ROWS),), *map(dense, (dy, rows, gates)), drows,
         dgates, *rows.shape, k, mask(p, seed), **TILE,
     )  # fmt: skip
-    if not save:
+    if not len(saved):
         _layer(plan, x, w1, b1, hidden, gather=k)
     if dw2 is not None or db2 is not None:
         _outer(plan, hidden, drows, 1, None if dw2 is None else dw2.mT, None, db2)

@@ -16,7 +16,7 @@ def _over_tokens(kernel: Any, tokens: int, count: int, *args: Any) -> None:
 
 
 def route_forward(
-    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float, save: bool,
+    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
     affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     size, chosen = (
@@ -28,7 +28,7 @@ def route_forward(
 
 
 def route_backward(
-    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float, save: bool,
+    z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
     weights: Tensor, experts: Tensor, saved: Tensor, daffinity: Tensor, dweights: Tensor | None,
     dz: Tensor | None, dbases: Tensor | None,
 ) -> None:  # fmt: skip

@@ -164,6 +164,12 @@ class Dropout(Swap):
         return bare and isinstance(getattr(layer, "p", None), float | int)
 
     @classmethod
+    def obstacle(cls, layer: Any) -> str | None:
+        if type(layer) is not nn.Dropout:  # Monte Carlo dropout has a switch that no probe knows
+            return "it is not torch's own Dropout"
+        return None
+
+    @classmethod
     def probes(cls, layer: Any) -> Iterator[Calls]:
         for x in (*varied_series(17, 6), torch.randn(9, 13), torch.randn(2, 3, 5, 7)):
             yield [(x,)]

@@ -18,6 +18,7 @@ from tsfast.integrations.acceleration.swap import (
 )
 from tsfast.ops.layout import as_pairs
 from tsfast.ops.norm import rescale_in_layout
+from tsfast.ops.stock import is_stock, weights_of
 from tsfast.ops.time_frequency import encode_scale
 
 
@@ -58,14 +59,10 @@ class TimeEmbModel(Swap):
 
 
 def _head(model: Any, x: Tensor) -> Tensor:
-    if type(model) is nn.Sequential and [type(part) for part in model] == [
-        nn.Linear,
-        nn.ReLU,
-        nn.Linear,
-    ]:
-        up, _, down = list[Any](model)
-        if up.bias is not None and down.bias is not None:
-            return ops.feed_forward(x, up.weight, up.bias, down.weight, down.bias, "relu")
+    if is_stock(model, nn.Sequential) and len(model) == 3 and is_stock(model[1], nn.ReLU):
+        (w1, b1), (w2, b2) = (weights_of(model[i]) or (None, None) for i in (0, 2))
+        if w1 is not None and b1 is not None and w2 is not None and b2 is not None:
+            return ops.feed_forward(x, w1, b1, w2, b2, "relu")
     return model(x)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tsfast.tables import markdown_table
+from tsfast.host.tables import markdown_table
 
 
 class Entry(NamedTuple):

@@ -1,18 +1,23 @@
 """What a replacement declares, and how a module takes one on.
 
 A swapped module keeps its identity, parameters, children and hooks. Only its class changes, to a
-subclass whose forward tries the kernels and leaves every other call to the original code.
+subclass of the same name whose forward tries the kernels. It leaves to the original code every
+other call, and every call at which the module is no longer as the probe found it.
 """
 
+import copy
 import functools
 import inspect
+import numbers
 from collections.abc import Iterator
+from types import BuiltinFunctionType, FunctionType
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from tsfast.backends import select
+from tsfast.ops.stock import is_stock
 
 Calls = list[tuple[Any, ...]]
 
@@ -28,6 +33,11 @@ class Swap:
     def matches(cls, layer: Any) -> bool:
         """Whether the module has the parts that `run` reads. Names of classes play no part."""
         raise NotImplementedError
+
+    @classmethod
+    def obstacle(cls, layer: Any) -> str | None:
+        """Why a module that matches must be left alone, whatever a probe would find."""
+        return None
 
     @classmethod
     def probes(cls, layer: Any) -> Iterator[Calls]:
@@ -51,6 +61,7 @@ def is_served(x: Any, rank: int, *weights: Tensor | None) -> bool:
         and x.dtype is torch.float32
         and x.dim() == rank
         and x.numel() > 0
+        and all(w is None or type(w) in (Tensor, nn.Parameter) for w in weights)
         and all(w is None or w.dtype in (torch.float32, torch.complex64) for w in weights)
         and select(x) != "reference"
     )
@@ -79,6 +90,50 @@ def parameter_names(original: type[nn.Module]) -> tuple[str, ...]:
     return tuple(inspect.signature(original.forward).parameters)[1:]
 
 
+PROBED = "_tsfast_probed"
+_MODULE_ATTRIBUTES = {*vars(nn.Module()), PROBED, "p"}  # a dropout's rate is read at each call
+
+
+def _settings(module: nn.Module) -> dict[str, Any]:
+    return {
+        name: value
+        for name, value in module.__dict__.items()
+        if name not in _MODULE_ATTRIBUTES and _is_setting(value)
+    }
+
+
+def _is_setting(value: Any) -> bool:
+    if type(value) in (tuple, list):
+        return all(map(_is_setting, value))
+    return isinstance(value, str | numbers.Number | FunctionType | BuiltinFunctionType)
+
+
+def describe(module: nn.Module, deep: bool = True) -> tuple[Any, ...]:
+    """What a probe's verdict rests on: the class, settings and parts of a module."""
+    parts = {
+        name: describe(part) for name, part in module._modules.items() if part is not None and deep
+    }
+    return type(module), copy.deepcopy(_settings(module)), parts if deep else None
+
+
+def is_as_described(module: Any, description: tuple[Any, ...]) -> bool:
+    settings, parts = description[-2:]
+    # Dynamo cannot list a module's attributes, so it looks only at those that were there.
+    if torch.compiler.is_dynamo_compiling():
+        if any(getattr(module, name) != value for name, value in settings.items()):
+            return False
+    elif _settings(module) != settings:
+        return False
+    own = module._modules
+    return parts is None or (
+        len([part for part in own.values() if part is not None]) == len(parts)
+        and all(
+            is_stock(own.get(name), part[0]) and is_as_described(own[name], part)
+            for name, part in parts.items()
+        )
+    )
+
+
 def _blank(original: Any, swap: Any) -> nn.Module:
     return object.__new__(swapped_class(original, swap))
 
@@ -90,11 +145,14 @@ def swapped_class(original: Any, swap: Any) -> Any:
     @functools.wraps(original.forward)
     def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
         ordered = positional(names, args, kwargs) if kwargs else args
-        result = NotImplemented if ordered is None else run(self, *ordered)
+        probed = getattr(self, PROBED, None)
+        usable = ordered is not None and probed is not None and is_as_described(self, probed)
+        result = run(self, *ordered) if usable else NotImplemented
         return original.forward(self, *args, **kwargs) if result is NotImplemented else result
 
     def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
         return _blank, (original, swap), self.__getstate__()
 
     members = {"forward": forward, "__reduce_ex__": reduce, "tsfast_original": original}
-    return type(f"Fused{original.__name__}", (original,), members)
+    members |= {name: getattr(original, name) for name in ("__module__", "__qualname__", "__doc__")}
+    return type(original)(original.__name__, (original,), members)

@@ -12,12 +12,15 @@ from tsfast.integrations.acceleration import layers, published
 from tsfast.integrations.acceleration.probing import copy_of, leaving_no_trace, objection
 from tsfast.integrations.acceleration.report import Entry, Report
 from tsfast.integrations.acceleration.swap import (
+    PROBED,
     Calls,
     Swap,
+    describe,
     parameter_names,
     positional,
     swapped_class,
 )
+from tsfast.ops.stock import Drops, is_stock
 
 Model = TypeVar("Model", bound=nn.Module)
 SWAPS: tuple[type[Swap], ...] = (
@@ -65,13 +68,17 @@ def _candidates(layer: nn.Module) -> list[type[Swap]]:
     return [swap for swap in SWAPS if swap.matches(layer)]
 
 
-def _obstacle(layer: nn.Module) -> str | None:
+def _obstacle(layer: nn.Module, swap: type[Swap]) -> str | None:
     if "forward" in vars(layer):
         return "its forward was replaced on the instance"
-    for name, part in list(layer.named_modules())[1:]:
-        if part._forward_hooks or part._forward_pre_hooks or part._backward_hooks:
-            return f"a fused kernel would pass over the hooks on its {name}"
-    return None
+    for name, part in list(layer.named_modules())[1:] if swap.replaces_children else ():
+        if not is_stock(part, type(part)):
+            return f"a fused kernel would pass over the hooks or other changes on its {name}"
+        if isinstance(part, nn.Dropout) and type(part) is not nn.Dropout:
+            return f"its {name} is not torch's own Dropout"
+        if isinstance(getattr(part, "weight", None), Tensor) and part._modules:
+            return f"its {name} is adapted or parametrized"
+    return swap.obstacle(layer)
 
 
 def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) -> Model:
@@ -89,7 +96,9 @@ def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) 
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
     undo_acceleration(model)
-    report, chosen, covered = Report(), list[Any](), set[nn.Module]()
+    report, chosen = Report(), list[Any]()
+    # Our own layers fuse their dropouts themselves, while those stay stock.
+    covered = {layer.drop for layer in model.modules() if isinstance(layer, Drops)}
     device = next((weight.device for weight in model.parameters()), torch.device("cpu"))
     with leaving_no_trace(model), torch.enable_grad(), torch.autocast(device.type, enabled=False):
         seen = {} if example_inputs is None else _record_calls(model, example_inputs)
@@ -97,7 +106,9 @@ def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) 
             failures = []
             for swap in [] if layer in covered else _candidates(layer):
                 where = next((weight.device for weight in layer.parameters()), device)
-                if reason := _obstacle(layer) or objection(layer, swap, seen.get(name, []), where):
+                if reason := _obstacle(layer, swap) or objection(
+                    layer, swap, seen.get(name, []), where
+                ):
                     failures.append(Entry(name, swap.kind, reason))
                     continue
                 parts = set(layer.modules()) if swap.replaces_children else {layer}
@@ -109,6 +120,7 @@ def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) 
             else:  # of several guesses, the one that at least returned the right form
                 report.skipped.extend(sorted(failures, key=lambda entry: "form" in entry.note)[:1])
     for module, passed in chosen:
+        vars(module)[PROBED] = describe(module, passed.replaces_children)[1:]
         module.__class__ = swapped_class(module.__class__, passed)
     vars(model)[_REPORT] = report
     if verbose:
@@ -127,6 +139,7 @@ def undo_acceleration(model: Model) -> Model:
     """Gives every swapped layer its own code back. Its weights stay as they are now."""
     for layer in model.modules():
         vars(layer).pop(_REPORT, None)
+        vars(layer).pop(PROBED, None)
         if original := vars(type(layer)).get("tsfast_original"):
             layer.__class__ = original
     return model

@@ -10,8 +10,10 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
+from tsfast.ops.stock import Drops, dropped, fusable
 
 
+@fusable
 class Patch(ops.PatchEmbedding):
     def pull_back(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         project = self.project
@@ -24,18 +26,20 @@ class Patch(ops.PatchEmbedding):
         return matrix, weight @ (project.bias + self.position).flatten()
 
 
-class Variate(nn.Module):
+@fusable
+class Variate(Drops):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
         self.project, self.dropout = nn.Linear(sizes.seq_len, sizes.d_model), sizes.dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        return ops.dropout(self.project(x.mT), self.dropout, self.training)[:, :, None]
+        return dropped(self.drop, self.project(x.mT))[:, :, None]
 
     def pull_back(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return weight @ self.project.weight, F.linear(self.project.bias, weight)
 
 
+@fusable
 class Reshape(nn.Module):
     """A view with no parameters: `axes` says what becomes of batch, length and channels."""
 

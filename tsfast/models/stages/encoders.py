@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
 from tsfast.models.stages.sizes import Sizes
+from tsfast.ops.stock import Drops, dropped
 from tsfast.reference.precision import widen
 
 
@@ -21,11 +22,11 @@ class MixerLayer(nn.Module):
             ops.FeedForward(size, sizes.hidden, dropout=sizes.dropout)
             for size in (sizes.tokens, sizes.width)
         )
-        self.dropout = ops.Dropout(sizes.dropout)
+        self.dropout = nn.Dropout(sizes.dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x + self.dropout(self.tokens(x.mT)).mT
-        return x + self.dropout(self.features(x))
+        x = x + dropped(self.dropout, self.tokens(x.mT)).mT
+        return x + dropped(self.dropout, self.features(x))
 
 
 def stationary_haar(x: Tensor, levels: int) -> Tensor:
@@ -44,7 +45,7 @@ def inverse_stationary_haar(bands: Tensor) -> Tensor:
     return x
 
 
-class GeometricAttention(nn.Module):
+class GeometricAttention(Drops):
     """SimpleTM's mixer: attention between tokens in each wavelet band of their features, scored
     by `(1 - wedge) · q·k + wedge · sqrt(‖q‖²‖k‖² - (q·k)²)`."""
 
@@ -59,7 +60,7 @@ class GeometricAttention(nn.Module):
         norms = widen(q).square().sum(-1)[..., None] * widen(k).square().sum(-1)[..., None, :]
         area = ((norms - dot.square()).relu() + 1e-6).sqrt()
         scores = ((1 - self.wedge) * dot + self.wedge * area) * x.shape[-1] ** -0.5
-        weights = ops.dropout(scores.softmax(-1).to(v.dtype), self.dropout, self.training)
+        weights = dropped(self.drop, scores.softmax(-1).to(v.dtype))
         return self.out(inverse_stationary_haar(weights @ v))
 
 

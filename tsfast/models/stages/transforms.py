@@ -5,10 +5,12 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
 from tsfast.ops import checks
+from tsfast.ops.stock import fusable, is_stock
 
 _HALVINGS = 3
 
 
+@fusable
 class Transform(nn.Module):
     """Splits `[B, L, C]` into streams `[B, L_i, C]`, whose forecasts add. This one does nothing."""
 
@@ -22,6 +24,7 @@ class Transform(nn.Module):
         return y
 
 
+@fusable
 class TrendSeasonal(Transform):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
@@ -31,6 +34,7 @@ class TrendSeasonal(Transform):
         return list(self.decompose(x))
 
 
+@fusable
 class MultiScale(Transform):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
@@ -47,18 +51,21 @@ class MultiScale(Transform):
         return streams
 
 
+@fusable
 class Cycle(Transform):
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
         self.cycle = ops.RecurrentCycle(sizes.cycle_len, sizes.channels)
 
     def forward(self, x: Tensor, time: Tensor | None) -> list[Tensor]:
-        return [
-            self.cycle.subtract(x, checks.time(time, x, "to find the cycle's phase") - x.shape[1])
-        ]
+        first, cycle = checks.time(time, x, "to find the cycle's phase") - x.shape[1], self.cycle
+        fused = is_stock(cycle, ops.RecurrentCycle)
+        return [cycle.subtract(x, first) if fused else x - cycle(first, x.shape[1])]
 
     def restore(self, y: Tensor, time: Tensor | None) -> Tensor:
-        return self.cycle.add(y, checks.time(time, y, "to find the cycle's phase"))
+        first, cycle = checks.time(time, y, "to find the cycle's phase"), self.cycle
+        fused = is_stock(cycle, ops.RecurrentCycle)
+        return cycle.add(y, first) if fused else y + cycle(first, y.shape[1])
 
 
 TRANSFORMS = {

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from tsfast.files import replacing
+from tsfast.host.files import replacing
 
 
 @contextlib.contextmanager

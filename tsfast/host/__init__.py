@@ -1,0 +1,1 @@
+"""The lowest floor: what the library needs of its machine, from memory to files and figures."""

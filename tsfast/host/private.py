@@ -1,0 +1,84 @@
+"""Every private name of torch's that the library uses. Where a release lacks one, it has a fallback
+here, or is None and the feature that needs it switches itself off."""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+def find(path: str, fallback: Any = None) -> Any:
+    """`torch.<path>`, if this torch has it."""
+    try:
+        return functools.reduce(getattr, path.split("."), torch)
+    except AttributeError:
+        return fallback
+
+
+# Where a question cannot be asked, the answer is the one that leads to the slower, general path.
+functorch_is_active = find("_C._are_functorch_transforms_active", lambda: True)
+dispatch_modes = find("_C._len_torch_dispatch_stack", lambda: 1)
+jit_is_tracing = find("_C._get_tracing_state", torch.jit.is_tracing)
+any_autocast = find("_C._is_any_autocast_enabled", lambda: True)
+is_zero_tensor = find("Tensor._is_zerotensor", lambda x: True)
+is_batched_gradient = find("_C._functorch.is_legacy_batchedtensor", lambda x: False)
+below_autograd = find("_C._AutoDispatchBelowAutograd", contextlib.nullcontext)
+assert_on_device = find("_assert_async", lambda condition, message: None)
+storage_use_count = find("_C._storage_Use_Count")
+next_node_number = find("_C._autograd._get_sequence_nr", lambda: 0)
+backward_pass_number = find("_C._current_graph_task_id", lambda: -1)  # -1 outside any
+
+_running_node = find("_C._current_autograd_node", lambda: None)
+_saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: None)
+_forward_mode_is_enabled = find("_C._is_fwd_grad_enabled", lambda: True)
+_HAS_DUAL_LEVEL = hasattr(forward_ad, "_current_level")
+_GLOBAL_HOOKS = [
+    find(f"nn.modules.module._global_{kind}_hooks", {})
+    for kind in ("forward", "forward_pre", "backward", "backward_pre")
+]
+
+
+def is_transformed() -> bool:
+    """Whether a `torch.func` transform or forward mode is at work."""
+    return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)
+
+
+def running_node_number() -> int | None:
+    """The number of the autograd node whose backward this thread is in."""
+    node = _running_node()
+    return None if node is None else node._sequence_nr()
+
+
+def in_nonreentrant_checkpoint() -> bool:
+    hooks = _saved_tensor_hooks(False)
+    return bool(hooks) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
+
+
+def in_autograd_function() -> bool:
+    """Whether this is a custom function's forward, such as that of a reentrant checkpoint."""
+    return not _forward_mode_is_enabled() and not torch.is_inference_mode_enabled()
+
+
+def has_hooks(module: nn.Module) -> bool:
+    """Whether calling the module would run a hook, its own or one set on all modules."""
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or any(_GLOBAL_HOOKS)
+    )
+
+
+def bare_apply(function: Any) -> Callable[..., Any]:
+    """`function.apply` without the part that only functorch needs, which is most of its time."""
+    return getattr(super(torch.autograd.Function, function), "apply", function.apply)
+
+
+def storage_key(x: Tensor | torch.UntypedStorage) -> int:
+    """The same number for all views of one storage, whether or not it has memory."""
+    return (x.untyped_storage() if isinstance(x, Tensor) else x)._cdata

@@ -1,0 +1,116 @@
+"""The roles that a primitive's arguments and results declare, and the signature read from them.
+
+A plain `Tensor` has a contiguous gradient. Tensors come first, and one of them may be a list.
+"""
+
+import enum
+import functools
+import itertools
+import typing
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, TypeVar
+
+from torch import Tensor
+
+T = TypeVar("T")
+
+
+class Role(enum.Enum):
+    PLAIN = enum.auto()
+    STRIDED = enum.auto()
+    CONSTANT = enum.auto()
+    ADDEND = enum.auto()
+    LINEAR = enum.auto()
+    LAYOUT = enum.auto()
+    SAVED = enum.auto()
+
+
+Strided = Annotated[T, Role.STRIDED]
+"""An argument whose gradient takes its strides."""
+Constant = Annotated[T, Role.CONSTANT]
+"""An argument or a result with no gradient, such as indices or a seed."""
+Addend = Annotated[T, Role.ADDEND]
+"""Only added to the first result. It is not saved, and its gradient is that result's."""
+Linear = Annotated[T, Role.LINEAR]
+"""The argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
+Layout = Annotated[T, Role.LAYOUT]
+"""An option for the allocator, which the kernels do not see. These come last."""
+Saved = Annotated[T, Role.SAVED]
+"""A result that backward reads."""
+
+Seed = Constant[Tensor | None]
+Scratch = Saved[Constant[Tensor]]
+
+_SCHEMA_TYPES: dict[Any, str] = {
+    Tensor: "Tensor",
+    Tensor | None: "Tensor?",
+    list[Tensor]: "Tensor[]",
+    int: "SymInt",
+    float: "float",
+    bool: "bool",
+    str: "str",
+}
+
+
+def _read(hint: Any) -> tuple[str, Sequence[Role]]:
+    kind, *roles = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint,)
+    return _SCHEMA_TYPES[kind], roles or [Role.PLAIN]
+
+
+class Signature:
+    """What an allocator's annotations say."""
+
+    def __init__(self, allocate: Callable[..., Any]) -> None:
+        hints = typing.get_type_hints(allocate, include_extras=True)
+        returned = hints.pop("return")
+        arguments = [(name, *_read(hint)) for name, hint in hints.items()]
+        several = typing.get_origin(returned) is tuple
+        results = [
+            _read(hint)[1] for hint in (typing.get_args(returned) if several else [returned])
+        ]
+        tensors = [(kind, roles[0]) for _, kind, roles in arguments if "Tensor" in kind]
+
+        self.arguments = ", ".join(f"{kind} {name}" for name, kind, _ in arguments)
+        self.returns = f"({', '.join(['Tensor'] * len(results))})" if several else "Tensor"
+        self.tensor_count = len(tensors)
+        self.kernel_count = sum(Role.LAYOUT not in roles for _, _, roles in arguments)
+        self.saved = [i for i, roles in enumerate(results) if Role.SAVED in roles]
+        self.differentiable = sum(Role.CONSTANT not in roles for roles in results)
+        self.list_at = next((i for i, (kind, _) in enumerate(tensors) if kind == "Tensor[]"), None)
+        self._roles = [role for _, role in tensors]
+        self.slots = functools.cache(lambda count: Slots(self._roles, self.list_at, count))
+
+    def spread(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        """The tensors among the inputs, with the list spread out, as autograd must see them."""
+        at, count = self.list_at, self.tensor_count
+        return (
+            inputs[:count] if at is None else (*inputs[:at], *inputs[at], *inputs[at + 1 : count])
+        )
+
+
+class Slots:
+    """The roles of `count` spread tensors."""
+
+    def __init__(self, roles: list[Role], list_at: int | None, count: int) -> None:
+        self.roles, self._list = list(roles), None
+        if list_at is not None:
+            length = count - len(roles) + 1
+            self.roles[list_at : list_at + 1] = [roles[list_at]] * length
+            self._list = slice(list_at, list_at + length)
+        self.unsaved = self.having(Role.ADDEND, Role.LINEAR)
+        self.addends = self.having(Role.ADDEND)
+        self.by_kernel = self.having(Role.PLAIN, Role.STRIDED)
+        self._gradient_roles = [role in (Role.PLAIN, Role.STRIDED) for role in roles]
+
+    def having(self, *roles: Role) -> list[int]:
+        return [i for i, role in enumerate(self.roles) if role in roles]
+
+    def gather(self, spread: Sequence[Any]) -> Sequence[Any]:
+        """Undoes `Signature.spread`."""
+        if (span := self._list) is None:
+            return spread
+        return *spread[: span.start], list(spread[span]), *spread[span.stop :]
+
+    def kernel_gradients(self, spread: Sequence[Any]) -> list[Any]:
+        """Of one gradient for each tensor, those that a backward kernel takes."""
+        return list(itertools.compress(self.gather(spread), self._gradient_roles))

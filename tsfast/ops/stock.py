@@ -1,0 +1,94 @@
+"""Decides whether a fused kernel may stand in for a module, and holds a layer's dropout."""
+
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+from tsfast.host.private import has_hooks
+from tsfast.ops import checks
+from tsfast.ops.dropout import Dropout, dropout
+
+Kind = TypeVar("Kind", bound=type[nn.Module])
+
+_PLAIN = (nn.Parameter, Tensor, type(None))
+_FORWARDS: dict[type, Any] = {
+    kind: kind.forward
+    for kind in (*vars(nn).values(), Dropout)
+    if isinstance(kind, type) and issubclass(kind, nn.Module)
+}
+
+
+def fusable(kind: Kind) -> Kind:
+    """Marks a class that a parent's kernel may pass over, so that a patch to it is noticed."""
+    _FORWARDS[kind] = kind.forward
+    return kind
+
+
+def is_stock(module: Any, *kinds: type) -> bool:
+    """Whether calling the module would run the code of one of `kinds`, and nothing else.
+
+    It must be of that exact class, which a parametrized or an adapted module is not, with no hook,
+    no replaced `forward` and no tensor subclass for a weight. Its children are not looked at.
+    """
+    kind: Any = type(module)
+    if kind not in kinds or has_hooks(module) or "forward" in module.__dict__:
+        return False
+    if kind in _FORWARDS and kind.forward is not _FORWARDS[kind]:
+        return False
+    for weight in module._parameters.values():
+        if type(weight) not in _PLAIN:
+            return torch.compiler.is_exporting()  # which has stand-ins for all the weights
+    return True
+
+
+def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
+    """The weight and bias of a stock `nn.Linear`; None for any other module."""
+    if not is_stock(linear, nn.Linear):
+        return None
+    own = linear._parameters  # attribute look-up on a module is slow
+    return (own["weight"], own["bias"]) if len(own) == 2 else (linear.weight, linear.bias)
+
+
+def rate_of(drop: Any) -> float | None:
+    """The rate at which a stock dropout drops just now; None for any other module."""
+    if not is_stock(drop, nn.Dropout, Dropout):
+        return None
+    return drop.p if drop.training else 0.0
+
+
+def dropped(drop: nn.Module, x: Tensor) -> Tensor:
+    """`drop(x)`, by our kernel while the module is stock."""
+    p = rate_of(drop)
+    return drop(x) if p is None else dropout(x, p) if p else x
+
+
+class Drops(nn.Module):
+    """A module whose dropout is its child `drop`. The attribute `dropout` is that child's rate."""
+
+    drop: nn.Module
+
+    @property
+    def dropout(self) -> float:
+        return getattr(self.drop, "p", 0.0)
+
+    @dropout.setter
+    def dropout(self, p: float) -> None:
+        checks.fraction("dropout", p)
+        if isinstance(drop := self._modules.get("drop"), nn.Dropout):
+            drop.p = p
+        else:
+            self.drop = nn.Dropout(p).train(self.training)
+
+    def rate(self) -> float | None:
+        return rate_of(self._modules["drop"])
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        replaces = name == "dropout" and isinstance(value, nn.Module)
+        super().__setattr__("drop" if replaces else name, value)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1 holds the rate alone."""
+        super().__setstate__({name: x for name, x in state.items() if name != "dropout"})
+        if "dropout" in state:
+            self.dropout = state["dropout"]

@@ -1,0 +1,139 @@
+"""One window size of TFDNet's encoder, on weights held as pairs: the kernel's, then the
+feed-forward's. time_frequency_plan.py chooses among the paths here."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.bins import bin_product, gate_values
+from tsfast.ops.dropout import draw_seed
+from tsfast.ops.layout import as_complex, as_pairs, time_last
+from tsfast.ops.lowrank import lowrank_product
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Addend, Layout, Scratch, Seed, Strided
+from tsfast.ops.stft import analyze, frame_count
+from tsfast.ops.time_frequency import blend
+from tsfast.ops.time_frequency_plan import Path, Problem, plan
+from tsfast.reference import real
+from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import in_float32, widen
+
+
+def plain_scale(
+    x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: Any,
+    gain: Tensor | None, total: Tensor | None,
+) -> Tensor:  # fmt: skip
+    *kernel, weight, bias = map(as_complex, weights)
+    spec = reference.stft(x, n_fft, hop)
+    if kind == "gated":
+        spec = reference.gated_bin_matmul(spec, kernel[0], kernel[1], p)
+    elif kind == "shared":
+        spec = reference.bin_matmul(spec, kernel[0])
+    else:
+        spec = reference.lowrank_bin_matmul(spec, kernel[0], kernel[1])
+    return reference.frequency_feed_forward(
+        spec, weight, bias, n_fft, x.shape[1], hop, p, gain, total
+    )
+
+
+def _definition(*inputs: Any) -> tuple[Tensor]:
+    x, kernel, gate, weight, bias, gain, gate_seed, seed, total, n_fft, hop, p, *_ = inputs
+    spec, kernel = reference.stft(x, n_fft, hop), as_complex(kernel)
+    if gate is None:
+        spec = torch.einsum("bcmn,cmno->bcmo", spec, kernel)
+    else:
+        spec = reference.gated_bin_matmul(spec, kernel, as_complex(gate), seeded(p, gate_seed))
+    rest = weight, bias, gain, seed, total, n_fft, hop, x.shape[1], p
+    return (blend.definition(as_pairs(spec), *rest),)
+
+
+@primitive(_definition)
+def _whole_scale(
+    x: Strided[Tensor], kernel: Tensor, gate: Tensor | None, weight: Tensor, bias: Tensor,
+    gain: Tensor | None, gate_seed: Seed, seed: Seed, total: Addend[Tensor | None],
+    n_fft: int, hop: int, p: float, lanes: int, save: Layout[bool],
+) -> tuple[Tensor, Scratch]:  # fmt: skip
+    """C++ only. kernel is `[1, C or the gates' K, M, N, N, 2]`. `lanes` series go together."""
+    kernels, bins, frames = kernel.shape[:3]
+    kernels = kernels if gate is None else 1
+    blocks = kernels * ((x.shape[0] * x.shape[2] // kernels + lanes - 1) // lanes) if save else 0
+    return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
+
+
+def _formed(mix: Tensor, basis: Tensor) -> Tensor:
+    return as_pairs(as_complex(mix) @ as_complex(basis.unflatten(1, (-1, 2)))).flatten(1)
+
+
+@primitive(_formed)
+def _form_kernels(mix: Tensor, basis: Tensor) -> Tensor:
+    """C++ only. `mix · basis`, with each kernel flattened."""
+    return basis.new_empty(mix.shape[0], basis.shape[1])
+
+
+def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:
+    (batch, length, channels), kernels = x.shape, 1 if kind == "shared" else first_weight.shape[0]
+    frames = frame_count(length, n_fft, hop)
+    return Problem(kind, batch, length, channels, n_fft // 2 + 1, frames, kernels)
+
+
+@in_float32
+def encode_scale(
+    x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: float,
+    gain: Tensor | None, total: Tensor | None,
+) -> Tensor:  # fmt: skip
+    """`total + gain · scale(x)`. The user's own dropout module may stand for p."""
+    weights = weights if weights[0].dtype is x.dtype else widen(weights)
+    (*kernel, weight, bias), problem = weights, problem_of(x, kind, weights[0], n_fft, hop)
+    _, _, length, channels, bins, frames, _ = problem
+    _check_weights(kind, weights, x, channels, bins, frames)
+    backend = "reference" if callable(p) else select(x)
+    path, _, lanes = plan(problem, backend, drops=p != 0, exporting=torch.compiler.is_exporting())
+    if path is Path.REFERENCE:
+        return plain_scale(x, kind, weights, n_fft, hop, p, gain, total)
+    if path is Path.REAL:
+        y = real.encode_scale(x, kind, weights, n_fft, hop)
+        return (y if gain is None else gain * y) + (0 if total is None else total)
+    if path is Path.STAGES:
+        spec = analyze(backend, x, n_fft, hop, frames, length, False)
+        spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
+        return blend(
+            backend, spec, weight, bias, gain, draw_seed(x, p), total, n_fft, hop, length, p
+        )
+    matrices, gate, gate_seed = kernel[0], None, None
+    if kind == "gated":
+        gate, gate_seed = kernel[1], draw_seed(x, p)
+    elif kind == "individual":
+        matrices = _form_kernels(backend, kernel[0], kernel[1].flatten(1))
+    return _whole_scale(
+        backend, x, matrices.reshape(-1, bins, frames, frames, 2), gate, weight, bias, gain,
+        gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, torch.is_grad_enabled(),
+    )[0]  # fmt: skip
+
+
+def _check_weights(
+    kind: str, weights: list[Tensor], x: Tensor, channels: int, bins: int, frames: int
+) -> None:
+    """They may be someone else's, or have been replaced since the layer was built."""
+    matrices, count = (bins, frames, frames, 2), weights[kind != "shared"].shape[0]
+    kernel: Any = {
+        "shared": [matrices],
+        "individual": [(channels, count, 2), (count, *matrices)],
+        "gated": [(count, *matrices), (count, bins, frames, 2)],
+    }[kind]
+    for weight, shape in zip(weights, (*kernel, (bins, bins, 2), (bins, 1, 2)), strict=True):
+        checks.real("the encoder's weight", weight, shape, x)
+
+
+def _fused_kernel(
+    backend: str, kind: str, spec: Tensor, weights: list[Tensor], p: float, real_edges: bool
+) -> Tensor:
+    if kind == "shared":
+        return bin_product(backend, spec, weights[0][None], None, real_edges)
+    if kind == "individual":
+        return lowrank_product(select(spec, has_cuda_kernel=True), spec, *weights, real_edges)
+    gates = gate_values(as_complex(spec), as_complex(weights[1]), p)
+    return bin_product(backend, spec, weights[0], gates, real_edges)
