@@ -77,10 +77,10 @@ void encoder_layer_forward(DenseIn<3> x, const Layer& layer, DenseOut<3> y) {
   }
   add_and_normalize(x.data, update, rows, dim, layer.first_norm, layer.first_eps, middle);
   perceptron_forward(
-      dense<2>(settled, {rows, dim}),
+      dense<3>(settled, {rows, dim, 1}),
       {shaped<2>(layer.perceptron[0], {hidden, dim}), layer.perceptron[1],
        shaped<2>(layer.perceptron.at(2), {dim, hidden}), shaped<1>(layer.perceptron.at(3), {dim})},
-      {{}, layer.activation, 0}, dense<2>(update.data(), {rows, dim}), {});
+      {{}, layer.activation, 0}, dense<3>(update.data(), {rows, dim, 1}), {});
   add_and_normalize(middle, update, rows, dim, layer.second_norm, layer.second_eps, y.data);
 }
 

@@ -27,7 +27,4 @@ struct ResidualOptions {
 
 void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y);
 
-void perceptron_forward(RowsIn x, const PerceptronWeights<const float>& weights,
-                        const Nonlinearity& between, RowsOut y, DenseOut<3> saved);
-
 }  // namespace tsfast

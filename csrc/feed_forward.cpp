@@ -1,8 +1,6 @@
 // Linear, activation, dropout, Linear. feed_forward.h describes the layout.
 #include "feed_forward.h"
 
-#include "encoder.h"
-#include "simd/math.h"
 #include "simd/parallel.h"
 
 namespace tsfast {
@@ -10,202 +8,230 @@ namespace {
 
 constexpr Index kChunk = 96;  // hidden units at a time
 
-struct Activated {
-  Vec value, slope;
-};
-
-template <Activation Kind>
-TSFAST_INLINE Activated activated(Vec x) {
-  if constexpr (Kind == Activation::Relu) {
-    return {at_least(x, Vec{}), x <= 0 ? Vec{} : splat(1)};
-  } else {
-    const Gaussian normal(x);
-    return {x * normal.cumulative, normal.cumulative + x * normal.density};
-  }
-}
+using Weights = PerceptronWeights<const float>;
 
 Rows<float> lanes_of(float* data) { return {data, kBlockRows}; }
 
-// Lanes past the block's end are zeroed: they then add nothing to any gradient.
-void rows_into_lanes(Rows<const float> rows, Index count, Index width, float* lanes) {
-  if (count % kLanes) std::fill_n(lanes, width * kBlockRows, 0.f);
-  transpose(rows, count, width, lanes_of(lanes));
-}
-
-}  // namespace
-
-struct PerceptronRunner::Chunk {
+// Up to kBlockRows rows, numbered outer · inner_size + inner.
+struct RowBlock {
   Index first, count, lanes;
-  const float *bias, *before;
+
+  RowBlock(const DenseIn<3>& x, Index number)
+      : first(number * kBlockRows),
+        count(std::min(kBlockRows, x.size[0] * x.size[2] - first)),
+        lanes(round_up(count, kLanes)) {}
+
+  // Calls move(lane, address, lanes) for each vector of rows that lie side by side in x.
+  template <class T, class Move>
+  void for_runs(const Dense<T, 3>& x, Move move) const {
+    const Index width = x.size[1], inner = x.size[2];
+    for (Index done = 0, run; done < count; done += run) {
+      const Index outer = (first + done) / inner, start = first + done - outer * inner;
+      run = std::min(count - done, inner - start);
+      for_vectors(run, [=, at = x.at(outer, 0, start)](Index j, auto used) {
+        for (Index i = 0; i < width; ++i) move(i * kBlockRows + done + j, at + i * inner + j, used);
+      });
+    }
+  }
+
+  // Lanes past the block's end are zeroed: they then add nothing to any gradient.
+  void load(const DenseIn<3>& x, float* to) const {
+    const Index width = x.size[1];
+    if (count < lanes) std::fill_n(to, width * kBlockRows, 0.f);
+    if (x.size[2] == 1) return transpose({x.at(first), width}, count, width, lanes_of(to));
+    for_runs(x, [to](Index i, const float* at, auto used) { used.store(to + i, used.load(at)); });
+  }
+
+  void store(float* from, const DenseOut<3>& y) const {
+    const Index width = y.size[1];
+    if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), width});
+    for_runs(y, [from](Index i, float* at, auto used) { used.store(at, used.load(from + i)); });
+  }
+
+  // The same rows one after another, as a weight's gradient reads them.
+  Rows<const float> rows(const DenseIn<3>& x, float* loaded, float* spare) const {
+    const Index width = x.size[1];
+    if (x.size[2] == 1) return {x.at(first), width};
+    transpose(lanes_of(loaded), width, count, {spare, width});
+    return {spare, width};
+  }
 };
 
-PerceptronRunner::PerceptronRunner(Widths widths, Activation activation, const Dropout& dropout)
-    : widths_(widths),
-      activation_(activation),
-      dropout_(dropout),
-      input_(widths.input * kBlockRows),
-      output_(widths.output * kBlockRows),
-      input_grad_(widths.input * kBlockRows),
-      hidden_(kChunk * kBlockRows),
-      hidden_grad_(kChunk * kBlockRows) {}
+// Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
+struct Sums {
+  float *w1, *b1, *w2_transposed, *b2;
+};
 
-Index PerceptronRunner::start_block(const RowBlock& block) {
-  const Index lanes = round_up(block.count, kLanes), hidden = widths_.hidden;
-  for (Index i = 0; dropout_ && i < lanes; i += kLanes) {
-    positions_[i / kLanes] = Positions::strided((block.first + i) * hidden, hidden);
-  }
-  return lanes;
-}
+// One thread's working memory.
+class Runner {
+ public:
+  Runner(const Weights& weights, const Nonlinearity& between)
+      : weights_(weights), activation_(between.activation), dropout_(between.seed, between.rate) {}
 
-template <Activation Kind>
-void PerceptronRunner::activate(const Chunk& chunk) const {
-  const auto [first, count, lanes, bias, before] = chunk;
-  const Dropout dropout = dropout_;
-  float* hidden = hidden_;
-  for (Index i = 0; i < lanes; i += kLanes) {
-    const Positions rows = positions_[i / kLanes];
-    for (Index h = 0, at = i; h < count; ++h, at += kBlockRows) {
-      const Vec value = activated<Kind>(load(before + at) + bias[h]).value;
-      store(hidden + at, dropout.apply(value, rows + (first + h)));
+  // `saved` is null, or [hidden][kBlockRows] for the values before the activation.
+  void forward(const RowBlock& block, const DenseIn<3>& x, float* saved, const DenseOut<3>& y) {
+    start(block);
+    block.load(x, x_);
+    for (Index o = 0; o < output_; ++o) {
+      std::fill_n(y_ + o * kBlockRows, kBlockRows, weights_.b2 ? weights_.b2.data[o] : 0.f);
     }
+    for (Index h = 0; h < hidden_; h += kChunk) {
+      float* before = saved ? saved + h * kBlockRows : units_.data();
+      const Chunk chunk = chunk_at(h, block, before);
+      first_product(chunk, before);
+      with_activation(activation_, [&](auto kind) { activate<kind()>(chunk); });
+      gemm({output_, block.lanes, chunk.count}, {weights_.w2.data + h, hidden_, 1},
+           lanes_of(units_), lanes_of(y_), Write::Add);
+    }
+    for (Index h = 0; saved && block.lanes < kBlockRows && h < hidden_; ++h) {
+      std::fill(saved + h * kBlockRows + block.lanes, saved + (h + 1) * kBlockRows, 0.f);
+    }
+    block.store(y_, y);
   }
-}
 
-template <Activation Kind>
-void PerceptronRunner::activate_backward(const Chunk& chunk, float* bias_sum) const {
-  const auto [first, count, lanes, bias, before] = chunk;
-  const Dropout dropout = dropout_;
-  float *hidden = hidden_, *hidden_grad = hidden_grad_;
-  for (Index h = 0; h < count; ++h) {
-    Vec total{};
-    for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
-      Activated unit = activated<Kind>(load(before + at) + bias[h]);
-      if (dropout) {
-        const Vec kept = dropout.factor(positions_[i / kLanes] + (first + h));
-        unit = {unit.value * kept, unit.slope * kept};
+  // Without `saved` the first product is computed again. dx may be absent.
+  void backward(const RowBlock& block, const DenseIn<3>& x, const float* saved,
+                const DenseIn<3>& dy, const DenseOut<3>& dx, const Sums& sums) {
+    start(block);
+    if (!saved || x.size[2] > 1) block.load(x, x_);
+    block.load(dy, y_);
+    const Rows<const float> inputs = block.rows(x, x_, rows_);
+    const Rows<const float> grads = block.rows(dy, y_, rows_ + input_ * kBlockRows);
+    for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, grads[row], output_);
+    for (Index h = 0; h < hidden_; h += kChunk) {
+      const Chunk chunk = chunk_at(h, block, saved ? saved + h * kBlockRows : units_.data());
+      if (!saved) first_product(chunk, units_);
+      gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
+           lanes_of(dunits_), Write::Assign);
+      with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
+      if (dx) {
+        gemm({input_, block.lanes, chunk.count}, {weights_.w1.at(h), 1, input_}, lanes_of(dunits_),
+             lanes_of(dx_), add_if(h > 0));
       }
-      const Vec grad = load(hidden_grad + at) * unit.slope;
-      store(hidden + at, unit.value);
-      store(hidden_grad + at, grad);
-      total += grad;
+      if (sums.w1) {
+        gemm({chunk.count, input_, block.count}, {dunits_, kBlockRows, 1}, inputs,
+             {sums.w1 + h * input_, input_}, Write::Add);
+      }
+      if (sums.w2_transposed) {
+        gemm({chunk.count, output_, block.count}, {units_, kBlockRows, 1}, grads,
+             {sums.w2_transposed + h * output_, output_}, Write::Add);
+      }
     }
-    if (bias_sum) bias_sum[first + h] += sum_lanes(total);
+    if (dx) block.store(dx_, dx);
   }
-}
 
-void PerceptronRunner::forward(const Perceptron& layer, const RowBlock& block, float* saved,
-                               Rows<float> y) {
-  const auto [input, hidden, output] = widths_;
-  const Index lanes = start_block(block);
-  rows_into_lanes(block.x, block.count, input, input_);
-  for (Index o = 0; o < output; ++o) std::fill_n(output_ + o * kBlockRows, kBlockRows, layer.b2[o]);
-  for (Index h = 0; h < hidden; h += kChunk) {
-    float* before = saved ? saved + h * kBlockRows : hidden_.data();
-    const Chunk chunk{h, std::min(kChunk, hidden - h), lanes, layer.b1 + h, before};
-    gemm({chunk.count, lanes, input}, {layer.w1 + h * input, input, 1}, lanes_of(input_),
-         lanes_of(before), Write::Assign);
-    activation_ == Activation::Relu ? activate<Activation::Relu>(chunk)
-                                    : activate<Activation::Gelu>(chunk);
-    gemm({output, lanes, chunk.count}, {layer.w2 + h, hidden, 1}, lanes_of(hidden_),
-         lanes_of(output_), Write::Add);
-  }
-  for (Index h = 0; saved && lanes < kBlockRows && h < hidden; ++h) {
-    std::fill(saved + h * kBlockRows + lanes, saved + (h + 1) * kBlockRows, 0.f);
-  }
-  transpose(lanes_of(output_), output, block.count, y);
-}
+ private:
+  struct Chunk {
+    Index first, count, lanes;
+    const float *bias, *before;
+  };
 
-void PerceptronRunner::backward(const Perceptron& layer, const RowBlock& block, const float* saved,
-                                Rows<const float> dy, Rows<float> dx, const PerceptronSums& sums) {
-  const auto [input, hidden, output] = widths_;
-  const Index lanes = start_block(block);
-  if (!saved) rows_into_lanes(block.x, block.count, input, input_);
-  rows_into_lanes(dy, block.count, output, output_);
-  for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, dy[row], output);
-  for (Index h = 0; h < hidden; h += kChunk) {
-    const float* before = saved ? saved + h * kBlockRows : hidden_.data();
-    const Chunk chunk{h, std::min(kChunk, hidden - h), lanes, layer.b1 + h, before};
-    if (!saved) {
-      gemm({chunk.count, lanes, input}, {layer.w1 + h * input, input, 1}, lanes_of(input_),
-           lanes_of(hidden_), Write::Assign);
-    }
-    gemm({chunk.count, lanes, output}, {layer.w2 + h, 1, hidden}, lanes_of(output_),
-         lanes_of(hidden_grad_), Write::Assign);
-    activation_ == Activation::Relu ? activate_backward<Activation::Relu>(chunk, sums.b1)
-                                    : activate_backward<Activation::Gelu>(chunk, sums.b1);
-    if (dx.data) {
-      gemm({input, lanes, chunk.count}, {layer.w1 + h * input, 1, input}, lanes_of(hidden_grad_),
-           lanes_of(input_grad_), add_if(h > 0));
-    }
-    if (sums.w1) {
-      gemm({chunk.count, input, block.count}, {hidden_grad_, kBlockRows, 1}, block.x,
-           {sums.w1 + h * input, input}, Write::Add);
-    }
-    if (sums.w2_transposed) {
-      gemm({chunk.count, output, block.count}, {hidden_, kBlockRows, 1}, dy,
-           {sums.w2_transposed + h * output, output}, Write::Add);
+  Chunk chunk_at(Index h, const RowBlock& block, const float* before) const {
+    static constexpr float kZeros[kChunk] = {};
+    const float* bias = weights_.b1 ? weights_.b1.at(h) : kZeros;
+    return {h, std::min(kChunk, hidden_ - h), block.lanes, bias, before};
+  }
+
+  void start(const RowBlock& block) {
+    for (Index i = 0; dropout_ && i < block.lanes; i += kLanes) {
+      positions_[i / kLanes] = Positions::strided((block.first + i) * hidden_, hidden_);
     }
   }
-  if (dx.data) transpose(lanes_of(input_grad_), input, block.count, dx);
+
+  void first_product(const Chunk& chunk, float* to) const {
+    gemm({chunk.count, chunk.lanes, input_}, {weights_.w1.at(chunk.first), input_, 1}, lanes_of(x_),
+         lanes_of(to), Write::Assign);
+  }
+
+  template <Activation Kind>
+  __attribute__((noinline)) void activate(const Chunk& chunk) const {
+    const auto [first, count, lanes, bias, before] = chunk;
+    const Dropout dropout = dropout_;
+    float* units = units_;
+    for (Index i = 0; i < lanes; i += kLanes) {
+      const Positions rows = positions_[i / kLanes];
+      for (Index h = 0, at = i; h < count; ++h, at += kBlockRows) {
+        const Vec value = activated<Kind>(load(before + at) + bias[h]).value;
+        store(units + at, dropout.apply(value, rows + (first + h)));
+      }
+    }
+  }
+
+  template <Activation Kind>
+  __attribute__((noinline)) void activate_backward(const Chunk& chunk, float* bias_sum) const {
+    const auto [first, count, lanes, bias, before] = chunk;
+    const Dropout dropout = dropout_;
+    float *units = units_, *dunits = dunits_;
+    for (Index h = 0; h < count; ++h) {
+      Vec total{};
+      for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
+        Activated unit = activated<Kind>(load(before + at) + bias[h]);
+        if (dropout) {
+          const Vec kept = dropout.factor(positions_[i / kLanes] + (first + h));
+          unit = {unit.value * kept, unit.slope * kept};
+        }
+        const Vec grad = load(dunits + at) * unit.slope;
+        store(units + at, unit.value);
+        store(dunits + at, grad);
+        total += grad;
+      }
+      if (bias_sum) bias_sum[first + h] += sum_lanes(total);
+    }
+  }
+
+  const Weights& weights_;
+  const Activation activation_;
+  const Dropout dropout_;
+  const Index input_ = weights_.w1.size[1], hidden_ = weights_.w1.size[0];
+  const Index output_ = weights_.w2.size[0];
+  Scratch<float> x_{input_ * kBlockRows}, dx_{input_ * kBlockRows}, y_{output_ * kBlockRows};
+  Scratch<float> rows_{(input_ + output_) * kBlockRows};
+  Scratch<float> units_{kChunk * kBlockRows}, dunits_{kChunk * kBlockRows};
+  Positions positions_[kBlockRows / kLanes] = {};
+};
+
+Team team_for(const DenseIn<3>& x, const Weights& weights) {
+  return {ceil_div(x.size[0] * x.size[2], kBlockRows),
+          kBlockRows / kLanes * (weights.w1.numel() + weights.w2.numel())};
 }
 
-namespace {
-
-Team team_for(Index rows, Widths widths) {
-  return {ceil_div(rows, kBlockRows),
-          kBlockRows / kLanes * widths.hidden * (widths.input + widths.output)};
-}
-
-RowBlock block_of(const RowsIn& x, Index number) {
-  const Index first = number * kBlockRows;
-  return {{x.at(first), x.size[1]}, std::min(kBlockRows, x.size[0] - first), first};
-}
-
-void perceptron_backward(RowsIn x, const PerceptronWeights<const float>& weights,
-                         const Nonlinearity& between, DenseIn<3> saved, RowsIn dy, RowsOut dx,
+void perceptron_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
+                         DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
                          const PerceptronWeights<float>& dweights) {
-  const Widths widths{x.size[1], weights.w1.size[0], weights.w2.size[0]};
-  const Team team = team_for(x.size[0], widths);
+  const Team team = team_for(x, weights);
   Scratch<float> dw2_transposed(dweights.w2.numel());
   const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
   const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());
   team.run([&](const Share& share) {
-    PerceptronRunner runner(widths, between.activation, {between.seed, between.rate});
-    const PerceptronSums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
-                              b2_sum.start(share)};
+    Runner runner(weights, between);
+    const Sums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
+                    b2_sum.start(share)};
     for (Index i = share.begin; i < share.end; ++i) {
-      runner.backward({weights.w1.data, weights.b1.data, weights.w2.data, weights.b2.data},
-                      block_of(x, i), saved ? saved.at(i) : nullptr,
-                      {dy.at(i * kBlockRows), widths.output},
-                      {dx ? dx.at(i * kBlockRows) : nullptr, widths.input}, sums);
+      runner.backward({x, i}, x, saved ? saved.at(i) : nullptr, dy, dx, sums);
     }
   });
   for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum}) sum->finish();
   if (dweights.w2) {
-    transpose({dw2_transposed, widths.output}, widths.hidden, widths.output,
-              {dweights.w2.data, widths.hidden});
+    const Index output = weights.w2.size[0], hidden = weights.w2.size[1];
+    transpose({dw2_transposed, output}, hidden, output, {dweights.w2.data, hidden});
   }
 }
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
-template <Activation Kind>
-void activate_all(const FlatIn& x, const Dropout& dropout, const float* dy, float* result) {
-  for_elements(x.size[0], 30, [=](Index i, auto lanes) {
-    const Activated unit = activated<Kind>(lanes.load(x.data + i));
-    const Vec value = dy ? unit.slope * lanes.load(dy + i) : unit.value;
-    lanes.store(result + i, dropout.apply(value, Positions::consecutive(i)));
+void activate_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
+  const Dropout dropout(between.seed, between.rate);
+  with_activation(between.activation, [&](auto kind) {
+    for_elements(x.size[0], 30,
+                 [=, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
+                   const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
+                   const Vec value = dy ? unit.slope * lanes.load(dy + i) : unit.value;
+                   lanes.store(to + i, dropout.apply(value, Positions::consecutive(i)));
+                 });
   });
 }
 
-void activate_backward(FlatIn x, Seed seed, Activation activation, double rate, FlatIn dy,
-                       FlatOut dx) {
-  const auto run = activation == Activation::Relu ? activate_all<Activation::Relu>
-                                                  : activate_all<Activation::Gelu>;
-  run(x, {seed, rate}, dy.data, dx.data);
-}
-
-void activate_forward(FlatIn x, Seed seed, Activation activation, double rate, FlatOut y) {
-  activate_backward(x, seed, activation, rate, {}, y);
+void activate_forward(FlatIn x, const Nonlinearity& between, FlatOut y) {
+  activate_backward(x, between, {}, y);
 }
 
 TSFAST_EXPORT(perceptron_backward);
@@ -214,15 +240,12 @@ TSFAST_EXPORT(activate_backward);
 
 }  // namespace
 
-void perceptron_forward(RowsIn x, const PerceptronWeights<const float>& weights,
-                        const Nonlinearity& between, RowsOut y, DenseOut<3> saved) {
-  const Widths widths{x.size[1], weights.w1.size[0], weights.w2.size[0]};
-  team_for(x.size[0], widths).run([&](const Share& share) {
-    PerceptronRunner runner(widths, between.activation, {between.seed, between.rate});
+void perceptron_forward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
+                        DenseOut<3> y, DenseOut<3> saved) {
+  team_for(x, weights).run([&](const Share& share) {
+    Runner runner(weights, between);
     for (Index i = share.begin; i < share.end; ++i) {
-      runner.forward({weights.w1.data, weights.b1.data, weights.w2.data, weights.b2.data},
-                     block_of(x, i), saved ? saved.at(i) : nullptr,
-                     {y.at(i * kBlockRows), widths.output});
+      runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
     }
   });
 }

@@ -1,4 +1,4 @@
-// LayerNorm(x + dropout(update)). Backward forms the sum again.
+// LayerNorm(x + dropout(update)). Backward forms the sum again. The update may be absent.
 #include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
@@ -28,7 +28,8 @@ class Standardized {
       Vec total{};
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
         const Vec change =
-            dropout.apply(lanes.load(update + at + j), Positions::consecutive(at + j));
+            update ? dropout.apply(lanes.load(update + at + j), Positions::consecutive(at + j))
+                   : Vec{};
         const Vec value = lanes.only(lanes.load(x + at + j) - origin + change);
         store(row + j, value);
         total += value;
@@ -72,7 +73,7 @@ struct InLanes {
     for_vectors(size, [&](Index i, auto lanes) __attribute__((always_inline)) {
       const Vec factor = dropout ? dropout.factor(Positions::consecutive(at + i)) : splat(1);
       store(factors + i, factor);
-      store(sums + i, lanes.load(update + at + i) * factor);
+      store(sums + i, update ? lanes.load(update + at + i) * factor : Vec{});
     });
     for (Index r = 0; r < size; r += width) {
       const float origin = x[at + r];  // exact for a row that varies little around a large level

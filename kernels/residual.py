@@ -18,13 +18,13 @@ def standardize(
     eps: tl.tensor,
 ) -> tl.tuple:
     origin = tl.load(x + i * width, i < rows, 0.0)[:, None]  # keeps small variations exact
-    change = drop(load_matrix(update, i, j, rows, width), i[:, None] * width + j[None, :], mask)
-    inside = (j < width)[None, :]
-    total = tl.where(inside, load_matrix(x, i, j, rows, width) - origin + change, 0.0)
+    total, inside = load_matrix(x, i, j, rows, width) - origin, (j < width)[None, :]
+    if update is not None:
+        total += drop(load_matrix(update, i, j, rows, width), i[:, None] * width + j[None, :], mask)
+    total = tl.where(inside, total, 0.0)
     centred = tl.where(inside, total - tl.sum(total, 1)[:, None] / width, 0.0)
-    scale = tl.where(i < rows, 1 / tl.sqrt(tl.sum(centred * centred, 1) / width + eps), 0.0)[
-        :, None
-    ]
+    spread = tl.sqrt(tl.sum(centred * centred, 1) / width + eps)
+    scale = tl.where(i < rows, 1 / spread, 0.0)[:, None]
     return centred * scale, scale
 
 

@@ -16,7 +16,7 @@ def test_counts_the_matmuls_of_a_step():
 
 
 def test_a_wrong_result_is_never_timed(monkeypatch):
-    wrong = lambda _, x, scale, shift: x * scale - shift  # noqa: E731
+    wrong = lambda _, x, scale, shift, dense: x * scale - shift  # noqa: E731
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
     with pytest.raises(AssertionError, match="not timed"):
         measure(OpCase("rescale", {}), compiled=False)

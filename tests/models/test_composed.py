@@ -1,4 +1,5 @@
 import itertools
+from unittest import mock
 
 import pytest
 import torch
@@ -38,10 +39,9 @@ def test_a_linear_model_folds_and_the_fold_never_goes_stale(transform, embedding
         stirred(model).folds = False  # through .data, which no version counter sees
         expected = model(x, time)
         model.folds = True
-        with torch.no_grad():
-            hook = model.streams[0].register_forward_hook(lambda *_: pytest.fail("not folded"))
+        with torch.no_grad(), mock.patch.object(model, "_matrix", wraps=model._matrix) as folding:
             assert_close(model(x, time), expected)
-            hook.remove()
+        folding.assert_called_once()
         matrix, bias = model.fold()
         mean, std = x.mean(1, True), (x.var(1, False, True) + 1e-5).sqrt()
         bias = bias[time % 5] if transform == "cycle" else bias[:, None]

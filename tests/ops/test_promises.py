@@ -244,7 +244,8 @@ def seeded_masks():
 def second_derivatives(op, arguments):
     torch.manual_seed(0)
     leaves = [x for x in tensors_in(arguments) if x.requires_grad]
-    loss = tensors_in(op(**arguments))[0].abs().square().sum()
+    y = tensors_in(op(**arguments))[0]
+    loss = (y * output_gradient(y)).abs().square().sum()  # a norm keeps the plain sum constant
     first = torch.autograd.grad(loss, leaves, create_graph=True, materialize_grads=True)
     penalty = sum(grad.abs().square().sum() for grad in first)
     return torch.autograd.grad(penalty, leaves, materialize_grads=True)
@@ -358,10 +359,10 @@ def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
     for position, (name, value) in enumerate(good.items()):
         if not tensors_in(value):
             continue
-        spoilers = [lambda x: x.detach().to(torch.bool), lambda x: "text"]
+        spoilers = [lambda x: x.detach().to(torch.int8), lambda x: "text"]
         if position > 0 and name != "t":  # step numbers may have any shape and real dtype
             spoilers.append(lambda x: x.to("meta"))
-            spoilers.append(lambda x: x[None, None])
+            spoilers.append(lambda x: x[None, None, None])
             spoilers.append(lambda x: to_double(x) if inexact(x) else x.float())
         for spoil in spoilers:
             bad = [spoil(x) for x in value] if isinstance(value, list) else spoil(value)

@@ -3,6 +3,8 @@ here, or is None and the feature that needs it switches itself off."""
 
 import contextlib
 import functools
+import importlib
+import logging
 from collections.abc import Callable
 from typing import Any
 
@@ -47,6 +49,13 @@ def is_transformed() -> bool:
     return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)
 
 
+def is_traced() -> bool:
+    """Whether something records or transforms the operators that run."""
+    return bool(
+        torch.compiler.is_compiling() or dispatch_modes() or jit_is_tracing() or is_transformed()
+    )
+
+
 def running_node_number() -> int | None:
     """The number of the autograd node whose backward this thread is in."""
     node = _running_node()
@@ -82,3 +91,30 @@ def bare_apply(function: Any) -> Callable[..., Any]:
 def storage_key(x: Tensor | torch.UntypedStorage) -> int:
     """The same number for all views of one storage, whether or not it has memory."""
     return (x.untyped_storage() if isinstance(x, Tensor) else x)._cdata
+
+
+def dynamo_settings(settings: dict[str, Any]) -> Callable[[], Callable[[], None]]:
+    """A function that applies those of the settings that exist, and returns its own undoing."""
+    config = importlib.import_module("torch._dynamo.config")
+    known = {name: value for name, value in settings.items() if hasattr(config, name)}
+    if hasattr(config, "_make_closure_patcher"):  # several times quicker
+        return config._make_closure_patcher(**known)
+
+    def apply() -> Callable[[], None]:
+        stack = contextlib.ExitStack()
+        stack.enter_context(config.patch(known))
+        return stack.close
+
+    return apply
+
+
+def dynamo_logs() -> list[logging.Logger]:
+    """Where Dynamo says why it stopped capturing."""
+    names = "symbolic_convert.__graph_breaks", "convert_frame.__graph_breaks", "convert_frame"
+    return [logging.getLogger(f"torch._dynamo.{name}") for name in names]
+
+
+def inductor(module: Any, inputs: Any, mode: str | None = None, options: Any = None) -> Any:
+    compiler = importlib.import_module("torch._inductor")
+    chosen = compiler.list_mode_options(mode) if mode else {}
+    return compiler.compile(module, inputs, {**chosen, **(options or {})})

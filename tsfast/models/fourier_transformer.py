@@ -7,14 +7,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from tsfast import ops
+from tsfast import ops, reference
 from tsfast.models.calendar import CalendarEmbedding, FixedEmbedding
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops import checks
 from tsfast.ops.constants import HoldsTables
 from tsfast.ops.patch import sinusoidal_positions
 from tsfast.ops.stock import Drops, dropped
-from tsfast.reference.attention import attention
 
 EMBEDDINGS = ("fixed", "time2vec", "calendar", "fourier-fast", "fourier")
 
@@ -30,7 +29,12 @@ class _Attention(Drops):
         parts = self.query(x), *self.key_value(x if memory is None else memory).chunk(2, 2)
         q, k, v = (part.unflatten(2, (self.heads, -1)).transpose(1, 2) for part in parts)
         p: Any = self.rate()
-        y = attention(q, k, v, p=self.drop if p is None else p, causal=self.causal)  # type: ignore[arg-type]
+        attend, p = (
+            (reference.dot_product_attention, self.drop)
+            if p is None
+            else (ops.dot_product_attention, p)
+        )
+        y = attend(q, k, v, p=p, causal=self.causal)
         return self.out(y.transpose(1, 2).flatten(2))
 
 

@@ -1,7 +1,10 @@
 """Fused functions and drop-in layers. Series are `[B, L, C]`: batch, time, channel."""
 
 from tsfast.ops.attention import SelfAttention, self_attention
+from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.bins import bin_matmul, gated_bin_matmul
+from tsfast.ops.circular import circular_conv
+from tsfast.ops.correlation import AutoCorrelation
 from tsfast.ops.cycle import RecurrentCycle, add_cycle
 from tsfast.ops.decomposition import SeriesDecomposition, series_decompose
 from tsfast.ops.discrepancy import mmd
@@ -10,22 +13,31 @@ from tsfast.ops.experts import PatternExperts, moe_mlp
 from tsfast.ops.feed_forward import FeedForward, activation_dropout, feed_forward
 from tsfast.ops.fourier import FourierMix, fourier_mix
 from tsfast.ops.frequencies import extract_frequencies
+from tsfast.ops.inception import InceptionConv2d
+from tsfast.ops.legendre import LegendreMemory
 from tsfast.ops.losses import frequency_loss, mixture_loss
 from tsfast.ops.lowrank import lowrank_bin_matmul
+from tsfast.ops.modes import FourierModes
 from tsfast.ops.norm import RevIN, instance_norm, rescale, reversible_norm
 from tsfast.ops.patch import PatchEmbedding, patch_embed
 from tsfast.ops.periodic import PeriodicEmbedding, periodic_embed
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm, residual_norm
+from tsfast.ops.residual_batch import residual_batch_norm, residual_dropout
 from tsfast.ops.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.ops.spectral import SpectralEmbedding, norm_spectral_modulate, spectral_modulate
 from tsfast.ops.stft import istft, stft
 from tsfast.ops.time_frequency import frequency_feed_forward
 from tsfast.ops.time_frequency_encoder import TimeFrequencyEncoder
+from tsfast.ops.transpose import transposed_copy
 
 __all__ = [
+    "AutoCorrelation",
     "Dropout",
     "FeedForward",
     "FourierMix",
+    "FourierModes",
+    "InceptionConv2d",
+    "LegendreMemory",
     "PatchEmbedding",
     "PatternExperts",
     "PeriodicEmbedding",
@@ -40,6 +52,8 @@ __all__ = [
     "activation_dropout",
     "add_cycle",
     "bin_matmul",
+    "circular_conv",
+    "dot_product_attention",
     "dropout",
     "extract_frequencies",
     "feed_forward",
@@ -57,6 +71,8 @@ __all__ = [
     "patch_embed",
     "periodic_embed",
     "rescale",
+    "residual_batch_norm",
+    "residual_dropout",
     "residual_norm",
     "reversible_norm",
     "self_attention",
@@ -66,4 +82,5 @@ __all__ = [
     "subspace_affinity",
     "subspace_route",
     "topk_route",
+    "transposed_copy",
 ]

@@ -7,17 +7,17 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.dropout import draw_seed, dropout
+from tsfast.ops.attention_heads import dot_product_attention
+from tsfast.ops.dropout import draw_seed
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Seed
 from tsfast.ops.stock import Drops, fusable, weights_of
-from tsfast.reference.attention import attend_with
+from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
-# Beyond these a head outgrows the cache or the registers, and fills torch's own kernels.
+# Beyond these a head fills the vector lanes, or a program, by itself.
 _MOST_TOKENS, _WIDEST_HEAD = 64, 32
-_FULL_BATCH = 16  # the C++ has one batch item in each lane
 
 
 @primitive(lambda qkv, seed, heads, p: reference.self_attention(qkv, heads, seeded(p, seed)))
@@ -30,11 +30,7 @@ def fits_one_kernel(
 ) -> bool:
     if dim > heads * _WIDEST_HEAD or dim % heads:
         return False
-    if backend != "cpu":
-        return tokens <= _MOST_TOKENS
-    if p > 0 and batch >= _FULL_BATCH:
-        return True  # with dropout, torch would store several tables of tokens × tokens
-    return tokens <= min(_MOST_TOKENS, 5 * batch + 16)
+    return tokens <= (min(_MOST_TOKENS, 5 * batch + 16) if backend == "cpu" else _MOST_TOKENS)
 
 
 @in_float32
@@ -42,8 +38,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
     The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
-    32 run in one kernel, and on a CPU with dropout any number of tokens, from a batch of 16. The
-    rest use torch's products.
+    32 have a kernel of their own, and the rest go to `dot_product_attention`. Neither stores the
+    weights.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
@@ -57,8 +53,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     backend = select(qkv)
     if backend == "reference":
         return reference.self_attention(qkv, heads, p)
-    if not fits_one_kernel(backend, batch, tokens, width // 3, heads, p):
-        return attend_with(dropout, qkv, heads, p)
+    if not fits_one_kernel(backend, batch, tokens, width // 3, heads):
+        return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 
 

@@ -110,6 +110,18 @@ def series(
         raise ValueError(f"{name} has {shape[2]} channels, expected {channels}")
 
 
+def residual(x: Any, update: Any, weight: Any, bias: Any, p: float, eps: float) -> int:
+    """The arguments of a norm over the last axis of `x + dropout(update)`. Returns the width."""
+    width = features("x", x)
+    if update is not None:
+        real("update", update, x.shape, x)
+    real("weight", weight, (width,), x)
+    real("bias", bias, (width,), x)
+    fraction("p", p)
+    non_negative("eps", eps)
+    return width
+
+
 def model_input(x: Any, model: Any) -> None:
     """A series of the model's `seq_len` and `channels`, in a precision that its weights serve."""
     series("x", x, model.seq_len, model.channels or "channels")

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from tsfast.backends import native, select
 from tsfast.backends.native import is_plain
+from tsfast.host.private import is_traced
 from tsfast.ops.attention import SelfAttention, fits_one_kernel
 from tsfast.ops.feed_forward import ACTIVATIONS, FeedForward
 from tsfast.ops.fourier import FourierMix
 from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import is_traced
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm
 from tsfast.ops.stock import is_stock
 from tsfast.reference.precision import autocasting

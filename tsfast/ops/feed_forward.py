@@ -1,5 +1,6 @@
 """The two-layer perceptron: Linear, activation, dropout, Linear."""
 
+import math
 from typing import Any
 
 import torch
@@ -14,10 +15,12 @@ from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Layout, Scratch, Seed
 from tsfast.ops.stock import Drops, fusable, weights_of
+from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
+from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
-ACTIVATIONS = ("relu", "gelu")  # the kernels know them by position
+ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/feed_forward.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
@@ -35,23 +38,25 @@ def worth_saving(rows: int, width: int, hidden: int) -> bool:
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
     x, w1, b1, w2, b2, seed, activation, p, _ = inputs
-    return (reference.feed_forward(x, w1, b1, w2, b2, ACTIVATIONS[activation], seeded(p, seed)),)
+    return (reference.feed_forward(x, w1, b1, w2, b2, ACTIVATIONS[activation], seeded(p, seed), 1),)
 
 
 @primitive(_definition)
 def _perceptron(
-    x: Tensor,
-    w1: Tensor,
-    b1: Tensor,
-    w2: Tensor,
-    b2: Tensor,
-    seed: Seed,
-    activation: int,
-    p: float,
-    save: Layout[bool],
-) -> tuple[Tensor, Scratch]:
-    blocks = (x.numel() // x.shape[-1] + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
-    return x.new_empty(*x.shape[:-1], w2.shape[0]), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
+    activation: int, p: float, save: Layout[bool],
+) -> tuple[Tensor, Scratch]:  # fmt: skip
+    """C++ only. x is `[outer, width, inner]`."""
+    outer, _, inner = x.shape
+    blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
+    return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+
+
+def _place_in_memory(x: Tensor) -> int | None:
+    """The position of the last axis that would make x contiguous, if there is one."""
+    if x.is_contiguous():
+        return x.dim() - 1
+    return next((i for i in range(x.dim() - 1) if x.movedim(-1, i).is_contiguous()), None)
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
@@ -61,7 +66,11 @@ def _activate(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
 
 @in_float32
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
-    """`dropout(activation(x), p)` in one pass, for "relu" or the exact "gelu"."""
+    """`dropout(activation(x), p)` in one pass.
+
+    The activations are torch's with their defaults: "relu", "gelu" (exact), "gelu_tanh", "silu",
+    "tanh", "sigmoid", "leaky_relu", "elu" and "identity".
+    """
     checks.real("x", x)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
@@ -72,28 +81,30 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
 
 
 def feed_forward(
-    x: Tensor,
-    w1: Tensor,
-    b1: Tensor,
-    w2: Tensor,
-    b2: Tensor,
-    activation: str = "gelu",
-    p: float = 0.0,
-) -> Tensor:
-    """`linear(dropout(activation(linear(x, w1, b1)), p), w2, b2)`.
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
+    activation: str = "gelu", p: float = 0.0, axis: int = -1,
+) -> Tensor:  # fmt: skip
+    """`linear(dropout(activation(linear(x, w1, b1)), p), w2, b2)` along one axis of x.
 
     Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`. On a CPU a
-    narrow layer is one kernel whose hidden values stay in cache. Otherwise the BLAS does the
-    products, in the precision that autocast picks, and `activation_dropout` the rest.
+    narrow layer is one kernel whose hidden values stay in cache; it reads a transposed x where it
+    lies, and lays the result out in the same way. Otherwise the BLAS does the products, in the
+    precision that autocast picks, and `activation_dropout` the rest.
     """
+    if axis != -1:
+        checks.real("x", x)
+        checks.choice("axis", axis, range(-x.dim(), x.dim()))
+        return feed_forward(x.movedim(axis, -1), w1, b1, w2, b2, activation, p).movedim(-1, axis)
     checks.features("x", x)
     mixed = autocasting(x)
     like = w1 if mixed and isinstance(w1, Tensor) and w1.device == x.device else x
     checks.real("w1", w1, ["hidden", x.shape[-1]], like)
     hidden, width = w1.shape
-    checks.real("b1", b1, [hidden], like)
     checks.real("w2", w2, ["outputs", hidden], like)
-    checks.real("b2", b2, [w2.shape[0]], like)
+    if b1 is not None:
+        checks.real("b1", b1, [hidden], like)
+    if b2 is not None:
+        checks.real("b2", b2, [w2.shape[0]], like)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
     backend = select(x)
@@ -102,9 +113,16 @@ def feed_forward(
     rows = x.numel() // width
     fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
     if backend != "cpu" or mixed or x.dtype in HALVES or not fits or rows < _FEWEST_FUSED_ROWS:
-        return F.linear(activation_dropout(F.linear(x, w1, b1), activation, p), w2, b2)
+        return F.linear(activation_dropout(F.linear(dense(x), w1, b1), activation, p), w2, b2)
+    place = _place_in_memory(x)
+    if place is None:
+        x, place = dense(x), x.dim() - 1
+    outer, inner = x.shape[:place], x.shape[place:-1]
+    x = (x.movedim(-1, place) if inner else x).view(-1, width, math.prod(inner))
     options = ACTIVATIONS.index(activation), p, worth_saving(rows, width, hidden)
-    return _perceptron(backend, x.contiguous(), w1, b1, w2, b2, draw_seed(x, p), *options)[0]
+    y = _perceptron(backend, x, w1, b1, w2, b2, draw_seed(x, p), *options)[0]
+    y = y.view(*outer, w2.shape[0], *inner)
+    return y.movedim(place, -1) if inner else y
 
 
 @fusable

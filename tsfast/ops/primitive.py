@@ -30,6 +30,7 @@ from tsfast.backends import launcher
 from tsfast.backends.recycling import SMALLEST, recycler
 from tsfast.host import private
 from tsfast.host.private import dispatch_modes, is_transformed, is_zero_tensor, jit_is_tracing
+from tsfast.host.private import is_traced as is_traced
 from tsfast.ops.layout import dense_like
 from tsfast.ops.roles import Role, Signature
 
@@ -43,11 +44,6 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
     _library.impl(name, kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(f"tsfast::{name}", fake, lib=_library)
     return getattr(torch.ops.tsfast, name).default
-
-
-def is_traced() -> bool:
-    """Whether something records or transforms the operators that run."""
-    return bool(is_compiling() or dispatch_modes() or jit_is_tracing() or is_transformed())
 
 
 def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:

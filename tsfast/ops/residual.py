@@ -12,8 +12,10 @@ from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
+from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.roles import Seed
 from tsfast.ops.stock import Drops, dropped, fusable
+from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
@@ -25,7 +27,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 @primitive(_definition)
 def _add_norm(
-    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Seed, p: float,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float,
     eps: float,
 ) -> Tensor:  # fmt: skip
     return dense_like(x)
@@ -33,19 +35,23 @@ def _add_norm(
 
 @in_float32
 def residual_norm(
-    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, p: float = 0.0, eps: float = 1e-5
+    x: Tensor,
+    update: Tensor | None,
+    weight: Tensor,
+    bias: Tensor,
+    p: float = 0.0,
+    eps: float = 1e-5,
 ) -> Tensor:
-    """`layer_norm(x + dropout(update, p))`, for x and update `[..., D]`, weight and bias `[D]`."""
-    width = checks.features("x", x)
-    checks.real("update", update, x.shape, x)
-    checks.real("weight", weight, (width,), x)
-    checks.real("bias", bias, (width,), x)
-    checks.fraction("p", p)
-    checks.non_negative("eps", eps)
+    """`layer_norm(x + dropout(update, p))`, for x and update `[..., D]`, weight and bias `[D]`.
+
+    Without an update it is the layer norm alone, as a pre-norm layer begins.
+    """
+    checks.residual(x, update, weight, bias, p, eps)
     backend = select(x)
     if backend == "reference":
         return reference.residual_norm(x, update, weight, bias, p, eps)
-    return _add_norm(backend, x, update, weight, bias, draw_seed(x, p), p, eps)
+    update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
+    return _add_norm(backend, dense(x), update, weight, bias, seed, p, eps)
 
 
 @fusable
@@ -93,6 +99,14 @@ class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):  # type: ignore[misc]
     def __init__(self, dim: int, dropout: float = 0.0) -> None:
         super().__init__(dim)
         self.dropout = dropout
+
+    def forward(self, x: Tensor, update: Tensor) -> Tensor:  # type: ignore[override]
+        p, momentum, running = self.rate(), self.momentum, (self.running_mean, self.running_var)
+        usual = self.training and self.track_running_stats and x.dtype is torch.float32
+        if not usual or p is None or momentum is None or select(x) == "reference":
+            return super().forward(x, update)
+        self.num_batches_tracked.add_(1)  # type: ignore[union-attr]
+        return tracked_batch_norm(x, update, self.weight, self.bias, p, self.eps, running, momentum)
 
     def fused(self) -> tuple[Any, ...] | None:
         """Weight, bias, mean, variance, rate and eps, where the running statistics are used."""

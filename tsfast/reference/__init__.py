@@ -3,8 +3,9 @@
 Names and signatures are those of `tsfast.ops`, where they are documented and checked.
 """
 
-from tsfast.reference.attention import self_attention
+from tsfast.reference.attention import dot_product_attention, self_attention
 from tsfast.reference.bins import bin_matmul, gated_bin_matmul
+from tsfast.reference.circular import circular_conv
 from tsfast.reference.cycle import add_cycle
 from tsfast.reference.decomposition import series_decompose
 from tsfast.reference.discrepancy import mmd
@@ -18,16 +19,19 @@ from tsfast.reference.lowrank import lowrank_bin_matmul
 from tsfast.reference.norm import instance_norm, rescale, reversible_norm
 from tsfast.reference.patch import patch_embed
 from tsfast.reference.periodic import periodic_embed
-from tsfast.reference.residual import residual_norm
+from tsfast.reference.residual import residual_batch_norm, residual_dropout, residual_norm
 from tsfast.reference.routing import subspace_affinity, subspace_route, topk_route
 from tsfast.reference.spectral import norm_spectral_modulate, spectral_modulate
 from tsfast.reference.stft import istft, stft
 from tsfast.reference.time_frequency import frequency_feed_forward
+from tsfast.reference.transpose import transposed_copy
 
 __all__ = [
     "activation_dropout",
     "add_cycle",
     "bin_matmul",
+    "circular_conv",
+    "dot_product_attention",
     "dropout",
     "extract_frequencies",
     "feed_forward",
@@ -45,6 +49,8 @@ __all__ = [
     "patch_embed",
     "periodic_embed",
     "rescale",
+    "residual_batch_norm",
+    "residual_dropout",
     "residual_norm",
     "reversible_norm",
     "self_attention",
@@ -54,4 +60,5 @@ __all__ = [
     "subspace_affinity",
     "subspace_route",
     "topk_route",
+    "transposed_copy",
 ]

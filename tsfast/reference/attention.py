@@ -13,10 +13,12 @@ from tsfast.reference.precision import in_float32
 
 
 @in_float32
-def attention(
+def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
     causal: bool = False, scale: float | None = None,
 ) -> Tensor:  # fmt: skip
+    if mask is not None and mask.dim() < 2:
+        mask = mask.expand(1, k.shape[-2])
     if p == 0 and not (causal and mask is not None) and not is_transformed():
         return F.scaled_dot_product_attention(q, k, v, mask, is_causal=causal, scale=scale)
     scores = q * (q.shape[-1] ** -0.5 if scale is None else scale) @ k.mT
@@ -37,7 +39,7 @@ def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
 
 @in_float32
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
-    return attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
+    return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
 
 
 def attend_with(

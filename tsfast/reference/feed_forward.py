@@ -1,24 +1,36 @@
 """The two-layer perceptron."""
 
+import functools
+from collections.abc import Callable
+
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.dropout import dropout
 from tsfast.reference.precision import in_float32
 
+ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
+    "relu": F.relu,
+    "gelu": F.gelu,
+    "gelu_tanh": functools.partial(F.gelu, approximate="tanh"),
+    "silu": F.silu,
+    "tanh": torch.tanh,
+    "sigmoid": torch.sigmoid,
+    "leaky_relu": F.leaky_relu,
+    "elu": F.elu,
+    "identity": lambda x: x,
+}
+
 
 @in_float32
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
-    return dropout(F.gelu(x) if activation == "gelu" else F.relu(x), p)
+    return dropout(ACTIVATIONS[activation](x), p)
 
 
 def feed_forward(
-    x: Tensor,
-    w1: Tensor,
-    b1: Tensor,
-    w2: Tensor,
-    b2: Tensor,
-    activation: str = "gelu",
-    p: float = 0.0,
-) -> Tensor:
-    return F.linear(activation_dropout(F.linear(x, w1, b1), activation, p), w2, b2)
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
+    activation: str = "gelu", p: float = 0.0, axis: int = -1,
+) -> Tensor:  # fmt: skip
+    hidden = activation_dropout(F.linear(x.movedim(axis, -1), w1, b1), activation, p)
+    return F.linear(hidden, w2, b2).movedim(-1, axis)

@@ -3,6 +3,7 @@
 import torch
 
 from tsfast import ops
+from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples, step_rows
 
 
@@ -11,6 +12,7 @@ from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows
         {"batch": 1, "width": 1},
         {"batch": 67, "width": 17, "activation": "relu"},
         {"p": 0.0},
+        *({"activation": name} for name in ACTIVATIONS[2:]),
     ],
     paper=[{"batch": 9408, "width": 256}],
     sweep=step_rows,
@@ -28,6 +30,8 @@ def activation_dropout(
         {"batch": 65, "width": 1, "hidden": 1, "outputs": 1},
         {"batch": 131, "width": 49, "hidden": 101, "outputs": 17, "activation": "relu"},
         {"batch": 64, "width": 200, "hidden": 16, "p": 0.0},
+        {"inner": 7, "batch": 11, "activation": "silu", "bias": False},
+        {"inner": 83, "batch": 2, "width": 49, "activation": "elu"},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
     sweep=patch_rows,
@@ -40,15 +44,18 @@ def feed_forward(
     outputs: int = 6,
     activation: str = "gelu",
     p: float = 0.3,
+    inner: int = 0,
+    bias: bool = True,
 ) -> Arguments:
     return {
-        "x": torch.randn(batch, width),
+        "x": torch.randn(batch, width, inner) if inner else torch.randn(batch, width),
         "w1": torch.randn(hidden, width) / width**0.5,
-        "b1": torch.randn(hidden),
+        "b1": torch.randn(hidden) if bias else None,
         "w2": torch.randn(outputs, hidden) / hidden**0.5,
-        "b2": torch.randn(outputs),
+        "b2": torch.randn(outputs) if bias else None,
         "activation": activation,
         "p": p,
+        "axis": 1 if inner else -1,
     }
 
 

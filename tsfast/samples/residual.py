@@ -1,9 +1,11 @@
 """Samples for the residual norm."""
 
+from typing import Any
+
 import torch
 
 from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples
+from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples, step_rows
 
 
 @samples(
@@ -11,14 +13,41 @@ from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows
         {"batch": 1, "width": 3},
         {"batch": 300, "width": 16},
         {"batch": 9, "width": 257, "p": 0.0},
+        {"added": False},
+        {"width": 40, "added": False},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
     sweep=patch_rows,
     own_axes=(0,),
 )
-def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:
+def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3, added: bool = True) -> Arguments:
     (x, update), (weight, bias) = torch.randn(2, batch, width), torch.randn(2, width)
-    return {"x": x, "update": update, "weight": weight, "bias": bias, "p": p}
+    return {"x": x, "update": update if added else None, "weight": weight, "bias": bias, "p": p}
+
+
+@samples(
+    awkward=[
+        {"batch": 3, "width": 1},
+        {"batch": 300, "width": 16},
+        {"batch": 131, "width": 7, "added": False},
+        {"batch": 9, "width": 257, "p": 0.0},
+    ],
+    paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
+    sweep=patch_rows,
+    own_axes=(1,),
+)
+def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
+    return residual_norm(batch, **sizes)
+
+
+@samples(
+    awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17}, {"p": 0.0}],
+    paper=[{"batch": 3072, "width": 512}],
+    sweep=step_rows,
+    own_axes=(0, 1),
+)
+def residual_dropout(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:
+    return {"x": torch.randn(batch, width), "update": torch.randn(batch, width), "p": p}
 
 
 @layer

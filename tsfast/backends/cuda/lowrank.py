@@ -14,17 +14,23 @@ def _stream(x: Tensor) -> int:
     return torch.cuda.current_stream(x.device).cuda_stream if x.is_cuda else 0
 
 
+def _aligned(*pairs: Tensor) -> list[Tensor]:
+    """The kernels read a pair as 8 bytes, and in a flat buffer it may lie at an odd offset."""
+    return [x.clone() if x.data_ptr() % 8 else x for x in pairs]
+
+
 def lowrank_product_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
-    kernels()["multiply"](spec, mix, basis, False, y, _stream(spec))
+    kernels()["multiply"](*_aligned(spec, mix, basis), False, y, _stream(spec))
 
 
 def lowrank_product_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    stream, dy = _stream(spec), dy.contiguous()
+    stream = _stream(spec)
+    spec, mix, basis, dy = _aligned(spec, mix, basis, dy.contiguous())
     if dspec is not None:
         kernels()["multiply"](dy, mix, basis, True, dspec, stream)
     if dbasis is not None:

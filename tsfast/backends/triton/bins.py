@@ -10,7 +10,8 @@ ROWS, COLUMNS, DEPTH = 32, 32, 16
 
 
 def as_complex(x: Tensor) -> Tensor:
-    return torch.view_as_complex(x.contiguous())
+    x = x.contiguous()  # in a flat buffer of weights, pairs may lie at an odd offset
+    return torch.view_as_complex(x.clone() if x.storage_offset() % 2 else x)
 
 
 def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None:

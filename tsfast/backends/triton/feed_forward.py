@@ -11,7 +11,7 @@ def activate_backward(
     x: Tensor, seed: Tensor | None, activation: int, p: float, dy: Tensor | None, dx: Tensor
 ) -> None:
     args = dense(x), dense(dy), dx, x.numel(), mask(p, seed)
-    launch(kernels.activate, (blocks(x.numel(), BLOCK),), *args, GELU=activation == 1, BLOCK=BLOCK)
+    launch(kernels.activate, (blocks(x.numel(), BLOCK),), *args, KIND=activation, BLOCK=BLOCK)
 
 
 def activate_forward(x: Tensor, seed: Tensor | None, activation: int, p: float, y: Tensor) -> None:

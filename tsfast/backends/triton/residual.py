@@ -21,7 +21,7 @@ def _tiling(x: Tensor) -> tuple[int, int, dict[str, int]]:
 
 
 def add_norm_forward(
-    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, y: Tensor,
 ) -> None:  # fmt: skip
     rows, width, tile = _tiling(x)
@@ -30,7 +30,7 @@ def add_norm_forward(
 
 
 def add_norm_backward(
-    x: Tensor, update: Tensor, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, dy: Tensor, dx: Tensor | None, dupdate: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None,
 ) -> None:  # fmt: skip

@@ -1,33 +1,12 @@
 """Tables that depend on sizes alone. Each takes a dozen launches to build, so they are kept."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
-
-def _kept(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    """Caches `build(size, device, *options)`, whose result must never be written to."""
-
-    @functools.lru_cache(maxsize=32)
-    def cached(stream: int, *args: Any) -> Tensor:
-        return build(*args)
-
-    @functools.wraps(build)
-    def table(size: int, device: torch.device, *options: Any) -> Tensor:
-        if device.type != "cuda":
-            return cached(0, size, device, *options)
-        if torch.cuda.is_current_stream_capturing():  # a graph may outlive the cache's entry
-            return build(size, device, *options)
-        # Each stream has its own, so that none reads a table that another is still filling.
-        return cached(torch.cuda.current_stream(device).cuda_stream, size, device, *options)
-
-    return table
+from tsfast.backends.tables import kept
 
 
-@_kept
+@kept
 def roots_of_unity(length: int, device: torch.device) -> Tensor:
     """`[length, 2]` cosines and sines of one turn, rounded once."""
     angle = torch.arange(length, dtype=torch.float64, device=device) * (2 * torch.pi / length)
@@ -43,14 +22,14 @@ def _real_dft(length: int, device: torch.device, inverse: bool) -> Tensor:
     return table
 
 
-@_kept
+@kept
 def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed: bool) -> Tensor:
     """`[n_fft, 2·bins]` or its transpose: a frame's DFT, or the transpose of the inverse."""
     table = _real_dft(n_fft, device, inverse).flatten(1)
     return table.T.contiguous() if transposed else table
 
 
-@_kept
+@kept
 def cosine_basis(length: int, device: torch.device) -> Tensor:
     """`[bins, length]`: row f is the series whose orthonormal spectrum is one at bin f alone."""
     return _real_dft(length, device, True)[..., 0].T.contiguous() * length**0.5

@@ -1,4 +1,7 @@
-"""Replacements for the small layers that forecasting codebases keep copying."""
+"""Replacements for the small layers that forecasting codebases keep copying.
+
+They serve where no graph is captured: without example inputs, and in a model that has hooks.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -24,6 +27,7 @@ from tsfast.ops.patch import patch_count
 
 class Norm(Swap):
     kind = "RevIN"
+    has_rule = True
 
     @classmethod
     def matches(cls, layer: Any) -> bool:
@@ -67,6 +71,7 @@ def window_of(layer: nn.Module) -> int:
 
 class Decomposition(Swap):
     kind = "series decomposition"
+    has_rule = True
     time_last = False  # how the pool lays out the trend, which depends on how it was padded
 
     @classmethod
@@ -131,6 +136,7 @@ class Cycle(Swap):
 
 class Patches(Swap):
     kind = "patch embedding"
+    has_rule = True
 
     @classmethod
     def matches(cls, layer: Any) -> bool:
@@ -157,6 +163,7 @@ class Patches(Swap):
 
 class Dropout(Swap):
     kind = "dropout"
+    has_rule = True
 
     @classmethod
     def matches(cls, layer: Any) -> bool:

@@ -19,7 +19,6 @@ from tsfast.integrations.acceleration.swap import Calls, Swap
 from tsfast.samples.comparison import output_gradient, relative_error
 
 _TOLERANCE = 1e-4
-_MODES = ("training", "evaluation", "evaluation with dropout on")
 _OWN_ATTRIBUTES = set(vars(nn.Module()))
 
 
@@ -136,32 +135,25 @@ def _difference(ours: dict[str, Any], theirs: dict[str, Any], swap: type[Swap]) 
     return None
 
 
-def _in_mode(layer: nn.Module, mode: str) -> nn.Module:
-    layer.train(mode == "training")
-    for part in layer.modules() if mode == _MODES[2] else ():
-        part.training = isinstance(part, nn.Dropout)
-    return layer
-
-
 def objection(layer: nn.Module, swap: type[Swap], seen: Calls, device: torch.device) -> str | None:
     """Why `swap` must not stand in for the layer, or None. `seen` holds real calls to replay."""
     try:
         seed_probe(device)
         original = _stirred(layer)
         replaced = copy_of(original)
-        probes = list(swap.probes(layer))
+        probes, seen = list(swap.probes(layer)), seen and swap.replayed(seen)
         for calls in [*probes, *([seen] if seen else [])]:
             # One probe for evaluation is enough to show a layer that ignores the mode.
-            for mode in _MODES if calls is probes[0] or calls is seen else _MODES[:1]:
+            for training in (True, False) if calls is probes[0] or calls is seen else (True,):
                 try:
-                    ours = _outcome(_in_mode(replaced, mode), swap.run, calls, device)
+                    ours = _outcome(replaced.train(training), swap.run, calls, device)
                 except _Unserved:
                     if calls is seen:
                         continue
                     return "no kernel serves it with these options, or on this device"
-                theirs = _outcome(_in_mode(original, mode), type(layer).forward, calls, device)
+                theirs = _outcome(original.train(training), type(layer).forward, calls, device)
                 if reason := _difference(ours, theirs, swap):
-                    return reason if mode == "training" else f"{reason} in {mode}"
+                    return reason if training else f"{reason} in evaluation"
     except Exception as error:  # someone else's code, on inputs that it may not expect
         return f"the probe raised {type(error).__name__}: {' '.join(str(error).split())[:100]}"
     return None

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 from tsfast.host.tables import markdown_table
 
+OTHER_MASKS = "dropout keeps its rate, but draws other masks"
+
 
 class Entry(NamedTuple):
-    """A module by its path in the model, what it looked like, and a remark or the reason."""
+    """A module's path or a line of its code, what it looked like, and a remark or the reason."""
 
     name: str
     kind: str
@@ -18,6 +20,10 @@ class Entry(NamedTuple):
 class Report:
     swapped: list[Entry] = field(default_factory=list)
     skipped: list[Entry] = field(default_factory=list)
+
+    def extend(self, other: "Report") -> None:
+        self.swapped.extend(other.swapped)
+        self.skipped.extend(entry for entry in other.skipped if entry not in self.skipped)
 
     def __str__(self) -> str:
         rows = [

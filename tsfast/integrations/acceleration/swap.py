@@ -8,6 +8,7 @@ other call, and every call at which the module is no longer as the probe found i
 import copy
 import functools
 import inspect
+import itertools
 import numbers
 from collections.abc import Iterator
 from types import BuiltinFunctionType, FunctionType
@@ -28,6 +29,8 @@ class Swap:
     kind: ClassVar[str]
     replaces_children: ClassVar[bool] = True
     gradient_tolerance: ClassVar[float] = 1e-4
+    note: ClassVar[str] = ""
+    has_rule: ClassVar[bool] = False  # then a captured graph sees the original code
 
     @classmethod
     def matches(cls, layer: Any) -> bool:
@@ -43,6 +46,11 @@ class Swap:
     def probes(cls, layer: Any) -> Iterator[Calls]:
         """Sequences of calls, as positional arguments, that would tell a variant from the usual."""
         raise NotImplementedError
+
+    @classmethod
+    def replayed(cls, seen: Calls) -> Calls:
+        """The calls to probe, of those that the example inputs caused."""
+        return seen
 
     @classmethod
     def run(cls, layer: Any, *args: Any) -> Any:
@@ -90,8 +98,13 @@ def parameter_names(original: type[nn.Module]) -> tuple[str, ...]:
     return tuple(inspect.signature(original.forward).parameters)[1:]
 
 
-PROBED = "_tsfast_probed"
-_MODULE_ATTRIBUTES = {*vars(nn.Module()), PROBED, "p"}  # a dropout's rate is read at each call
+PROBED, CAPTURED = "_tsfast_probed", "_tsfast_captured"
+_MODULE_ATTRIBUTES = {
+    *vars(nn.Module()),
+    PROBED,
+    CAPTURED,
+    "p",
+}  # a dropout's rate is read at each call
 
 
 def _settings(module: nn.Module) -> dict[str, Any]:
@@ -128,7 +141,9 @@ def is_as_described(module: Any, description: tuple[Any, ...]) -> bool:
     return parts is None or (
         len([part for part in own.values() if part is not None]) == len(parts)
         and all(
-            is_stock(own.get(name), part[0]) and is_as_described(own[name], part)
+            is_stock(own.get(name), part[0])
+            and own[name].training == module.training
+            and is_as_described(own[name], part)
             for name, part in parts.items()
         )
     )
@@ -138,21 +153,39 @@ def _blank(original: Any, swap: Any) -> nn.Module:
     return object.__new__(swapped_class(original, swap))
 
 
+_copies = itertools.count()
+
+
+def own_copy(function: Any) -> Any:
+    """Dynamo keeps its graphs, and the sizes that it has seen, with code that closures share."""
+    code = function.__code__
+    function.__code__ = code.replace(co_name=f"{code.co_name}_{next(_copies)}")
+    return function
+
+
+def subclass(original: Any, forward: Any, blank: Any, blank_arguments: tuple[Any, ...]) -> Any:
+    """`original` under its own name with another forward. It pickles as a call to `blank`."""
+
+    def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
+        return blank, blank_arguments, self.__getstate__()
+
+    members = {name: getattr(original, name) for name in ("__module__", "__qualname__", "__doc__")}
+    members |= {"__reduce_ex__": reduce, "tsfast_original": original}
+    members["forward"] = functools.wraps(original.forward)(own_copy(forward))
+    return type(original)(original.__name__, (original,), members)
+
+
 @functools.cache
 def swapped_class(original: Any, swap: Any) -> Any:
-    names, run = parameter_names(original), swap.run
+    names, run, has_rule = parameter_names(original), swap.run, swap.has_rule
 
-    @functools.wraps(original.forward)
     def forward(self: nn.Module, *args: Any, **kwargs: Any) -> Any:
+        if has_rule and torch.compiler.is_dynamo_compiling() and hasattr(self, CAPTURED):
+            return original.forward(self, *args, **kwargs)
         ordered = positional(names, args, kwargs) if kwargs else args
         probed = getattr(self, PROBED, None)
         usable = ordered is not None and probed is not None and is_as_described(self, probed)
         result = run(self, *ordered) if usable else NotImplemented
         return original.forward(self, *args, **kwargs) if result is NotImplemented else result
 
-    def reduce(self: nn.Module, protocol: int) -> tuple[Any, ...]:
-        return _blank, (original, swap), self.__getstate__()
-
-    members = {"forward": forward, "__reduce_ex__": reduce, "tsfast_original": original}
-    members |= {name: getattr(original, name) for name in ("__module__", "__qualname__", "__doc__")}
-    return type(original)(original.__name__, (original,), members)
+    return subclass(original, forward, _blank, (original, swap))

@@ -1,6 +1,7 @@
 """Walks a model, swaps what passes its probe, and undoes that."""
 
 import functools
+import inspect
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_map_only
 
-from tsfast.integrations.acceleration import layers, published
+from tsfast.integrations.acceleration import algebra, capture, layers, published
 from tsfast.integrations.acceleration.probing import copy_of, leaving_no_trace, objection
-from tsfast.integrations.acceleration.report import Entry, Report
+from tsfast.integrations.acceleration.report import OTHER_MASKS, Entry, Report
 from tsfast.integrations.acceleration.swap import (
+    CAPTURED,
     PROBED,
     Calls,
     Swap,
@@ -27,6 +29,15 @@ SWAPS: tuple[type[Swap], ...] = (
     published.TimeEmbModel,
     published.TFDNetModel,
     published.TFDNetBlock,
+    algebra.Inception,
+    algebra.AutoCorrelation,
+    algebra.FourierBlock,
+    algebra.FourierBlockInPlace,
+    algebra.FourierCross,
+    algebra.FourierCrossComplex,
+    algebra.FourierCrossSoftmax,
+    algebra.LegendreStates,
+    algebra.LowestModes,
     layers.Norm,
     layers.Decomposition,
     layers.MovingAverage,
@@ -37,7 +48,6 @@ SWAPS: tuple[type[Swap], ...] = (
     layers.Dropout,
 )
 _REPORT, _MOST_REPLAYED = "_tsfast_report", 4
-_OTHER_MASKS = "dropout keeps its rate, but draws other masks"
 
 
 def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
@@ -53,13 +63,55 @@ def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
         if _candidates(layer):
             seen[name] = []
             layer.register_forward_pre_hook(functools.partial(record, name), with_kwargs=True)
-    inputs = tree_map_only(Tensor, torch.clone, inputs)
     with torch.no_grad():
-        if isinstance(inputs, Mapping):
-            twin(**inputs)
-        else:
-            twin(*inputs if isinstance(inputs, tuple | list) else (inputs,))
+        _call(twin, inputs)
     return seen
+
+
+def _are_keywords(model: nn.Module, inputs: Mapping[str, Any]) -> bool:
+    """A dict may also be the model's one argument, as in neuralforecast."""
+    names = list(inspect.signature(model.forward).parameters.values())
+    return len(names) != 1 or names[0].name in inputs or names[0].kind is names[0].VAR_KEYWORD
+
+
+def _call(model: nn.Module, inputs: Any) -> None:
+    inputs = tree_map_only(
+        Tensor, lambda x: x.detach().clone().requires_grad_(x.requires_grad), inputs
+    )
+    if isinstance(inputs, Mapping) and _are_keywords(model, inputs):
+        model(**inputs)
+    else:
+        model(*inputs if isinstance(inputs, tuple | list) else (inputs,))
+
+
+def _capture(model: nn.Module, inputs: Any, report: Report) -> None:
+    """Has the model capture its graphs. The first pass is a copy's, which shares them."""
+    original: Any = type(model)
+    if "tsfast_original" in vars(original) or original.__module__.startswith("tsfast."):
+        return
+    if "forward" in vars(model) or isinstance(model, torch.jit.ScriptModule):
+        report.skipped.append(Entry("", "graph", "its forward is not its class's Python code"))
+        return
+    model.__class__ = capture.captured_class(original)
+    for layer in model.modules():
+        if PROBED in vars(layer):
+            vars(layer)[CAPTURED] = True
+    if (changed := capture.changed_part(model)) is not None:
+        name = next(name for name, part in model.named_modules() if part is changed)
+        why = "no graph is captured while this has hooks, another forward or a tensor subclass"
+        report.skipped.append(Entry(name, "graph", why))
+    elif inputs is not None:
+        with capture.listening(model) as found:
+            _call(copy_of(model), inputs)
+        if not found.swapped and model.training:  # then the guards would be all that changed
+            model.__class__ = original
+        whole = tuple(f"{entry.name}." for entry in report.swapped)
+        fresh = [
+            entry
+            for entry in found.swapped
+            if entry.kind == "attention" or not f"{entry.name}.".startswith(whole)
+        ]
+        report.extend(Report(fresh, found.skipped))
 
 
 def _candidates(layer: nn.Module) -> list[type[Swap]]:
@@ -81,17 +133,21 @@ def _obstacle(layer: nn.Module, swap: type[Swap]) -> str | None:
     return swap.obstacle(layer)
 
 
-def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) -> Model:
-    """Swaps the layers that tsfast has kernels for, in this instance only, and returns it.
+def accelerate(
+    model: Model, example_inputs: Any = None, verbose: bool = False, graphs: bool | None = None
+) -> Model:
+    """Gives this instance of a model the kernels, and returns it.
 
-    Each candidate is first probed against its replacement, in outputs, gradients and the state
-    that it keeps, and is left alone if it differs. Parameters, checkpoint keys, an existing
-    optimizer and the random state all stay as they were.
+    Whole layers are swapped after a probe of their outputs, gradients and state. With example
+    inputs the model's graphs are captured too, and the motifs in them replaced. Parameters,
+    checkpoint keys, class names, an existing optimizer and the random state all stay as they were.
 
     Args:
         example_inputs: a tensor, a tuple or a dict of keyword arguments for the model. The calls
             that they cause are then probed too, beside generated ones.
         verbose: prints `acceleration_report(model)`.
+        graphs: whether to capture; by default, if there are example inputs. Without them the
+            model's first call captures, and the report lists the swapped layers alone.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
@@ -113,7 +169,7 @@ def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) 
                     continue
                 parts = set(layer.modules()) if swap.replaces_children else {layer}
                 drops = any(map(layers.Dropout.matches, parts))
-                report.swapped.append(Entry(name, swap.kind, _OTHER_MASKS if drops else ""))
+                report.swapped.append(Entry(name, swap.kind, OTHER_MASKS if drops else swap.note))
                 chosen.append((layer, swap))
                 covered |= parts
                 break
@@ -122,6 +178,10 @@ def accelerate(model: Model, example_inputs: Any = None, verbose: bool = False) 
     for module, passed in chosen:
         vars(module)[PROBED] = describe(module, passed.replaces_children)[1:]
         module.__class__ = swapped_class(module.__class__, passed)
+    if example_inputs is not None if graphs is None else graphs:
+        gradients = torch.is_grad_enabled()
+        with leaving_no_trace(model), torch.set_grad_enabled(gradients):
+            _capture(model, example_inputs, report)
     vars(model)[_REPORT] = report
     if verbose:
         print(report)
@@ -138,8 +198,8 @@ def acceleration_report(model: nn.Module) -> Report:
 def undo_acceleration(model: Model) -> Model:
     """Gives every swapped layer its own code back. Its weights stay as they are now."""
     for layer in model.modules():
-        vars(layer).pop(_REPORT, None)
-        vars(layer).pop(PROBED, None)
+        for name in (_REPORT, PROBED, CAPTURED):
+            vars(layer).pop(name, None)
         if original := vars(type(layer)).get("tsfast_original"):
             layer.__class__ = original
     return model

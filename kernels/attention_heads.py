@@ -1,0 +1,148 @@
+"""Attention of any length and head size, with a running softmax. Nothing N × S is stored.
+
+A program owns a block of one head's rows and up to WIDTH of its columns, so every output has one
+writer and registers do not grow with the head. `size` is (heads, queries, keys, E, D), a strided
+tensor is `(pointer, *strides)`, and `softmax` holds each query's largest score and 1 / total.
+"""
+
+import triton
+import triton.language as tl
+from tsfast.kernels.dropout import drop
+from tsfast.kernels.tiles import block_of, span
+
+
+@triton.jit
+def own_rows(count: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
+    """The pair of batch item and head, and the first row, that grid axis 0 stands for."""
+    number, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(count, BLOCK)
+    return number // blocks, number % blocks * BLOCK
+
+
+@triton.jit
+def head_of(x: tl.tuple, pair: tl.tensor, heads: tl.tensor) -> tl.tuple:
+    return x[0] + pair // heads * x[1] + pair % heads * x[2], x[3], x[4]
+
+
+@triton.jit
+def tile(
+    head: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
+) -> tl.tuple:
+    inside = (i < rows)[:, None] & (j < columns)[None, :]
+    return head[0] + i[:, None] * head[1] + j[None, :] * head[2], inside
+
+
+@triton.jit
+def read(
+    head: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
+) -> tl.tensor:
+    at, inside = tile(head, i, j, rows, columns)
+    return tl.load(at, inside, 0.0)
+
+
+@triton.jit
+def products(
+    a: tl.tuple, b: tl.tuple, i: tl.tensor, s: tl.tensor, size: tl.tuple, depth: tl.tensor,
+    PRECISION: tl.constexpr, DEPTH: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """`a[i] · b[s]` for queries i and keys s."""
+    total = tl.zeros([i.shape[0], s.shape[0]], tl.float32)
+    for first in range(0, depth, DEPTH):
+        e = span(first, DEPTH)
+        left, right = read(a, i, e, size[1], depth), read(b, s, e, size[2], depth)
+        total = tl.dot(left, tl.trans(right), total, input_precision=PRECISION)
+    return total
+
+
+@triton.jit
+def scores_of(
+    q: tl.tuple, k: tl.tuple, bias: tl.tuple, pair: tl.tensor, i: tl.tensor, s: tl.tensor,
+    size: tl.tuple, scale: tl.tensor, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
+    DEPTH: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    scores = products(q, k, i, s, size, size[3], PRECISION, DEPTH) * scale
+    if bias is not None:
+        scores += read(head_of(bias, pair, size[0]), i, s, size[1], size[2])
+    visible = (s < size[2])[None, :] & (i < size[1])[:, None]
+    if CAUSAL:
+        visible &= s[None, :] <= i[:, None]
+    return tl.where(visible, scores, -float("inf"))
+
+
+@triton.jit
+def attend_heads(
+    q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, y: tl.tuple, softmax: tl.tensor,
+    size: tl.tuple, scale: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr,
+    PRECISION: tl.constexpr, BLOCK: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    heads, queries, keys, _, width = size
+    pair, start = own_rows(queries, BLOCK)
+    i, d = span(start, BLOCK), block_of(1, WIDTH)
+    own_q, own_k, own_v = head_of(q, pair, heads), head_of(k, pair, heads), head_of(v, pair, heads)
+    top, total = tl.full([BLOCK], -3e38, tl.float32), tl.zeros([BLOCK], tl.float32)
+    result = tl.zeros([BLOCK, WIDTH], tl.float32)
+    for first in range(0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys, BLOCK):
+        s = span(first, BLOCK)
+        scores = scores_of(own_q, own_k, bias, pair, i, s, size, scale, CAUSAL, PRECISION, DEPTH)
+        higher = tl.maximum(top, tl.max(scores, 1))
+        weights, fading = tl.exp(scores - higher[:, None]), tl.exp(top - higher)
+        top, total = higher, total * fading + tl.sum(weights, 1)
+        kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
+        values = read(own_v, s, d, keys, width)
+        result = tl.dot(kept, values, result * fading[:, None], input_precision=PRECISION)
+    share = tl.where(total == 0, 0.0, 1 / total)
+    at, inside = tile(head_of(y, pair, heads), i, d, queries, width)
+    tl.store(at, result * share[:, None], inside)
+    writes = (i < queries) & (tl.program_id(1) == 0)
+    tl.store(softmax + 2 * pair * queries + i, top, writes)
+    tl.store(softmax + (2 * pair + 1) * queries + i, share, writes)
+
+
+@triton.jit
+def attend_heads_backward(
+    q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, dy: tl.tuple, softmax: tl.tensor,
+    means: tl.tensor, dq: tl.tuple, dk: tl.tuple, dv: tl.tuple, size: tl.tuple, scale: tl.tensor,
+    mask: tl.tuple, CAUSAL: tl.constexpr, PRECISION: tl.constexpr, BLOCK: tl.constexpr,
+    WIDTH: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """With dq a program owns queries and walks the keys; otherwise the other way round."""
+    heads, queries, keys, depth, width = size
+    pair, start = own_rows(keys if dq is None else queries, BLOCK)
+    own, d = span(start, BLOCK), block_of(1, WIDTH)
+    own_q, own_k, own_v = head_of(q, pair, heads), head_of(k, pair, heads), head_of(v, pair, heads)
+    own_dy = head_of(dy, pair, heads)
+    along, to_values = tl.zeros([BLOCK, WIDTH], tl.float32), tl.zeros([BLOCK, WIDTH], tl.float32)
+    if dq is None:
+        begin, end = start if CAUSAL else 0, queries
+    else:
+        begin, end = 0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys
+    for first in range(begin, end, BLOCK):
+        if dq is None:
+            i, s = span(first, BLOCK), own
+        else:
+            i, s = own, span(first, BLOCK)
+        scores = scores_of(own_q, own_k, bias, pair, i, s, size, scale, CAUSAL, PRECISION, DEPTH)
+        top = tl.load(softmax + 2 * pair * queries + i, i < queries, 0.0)
+        share = tl.load(softmax + (2 * pair + 1) * queries + i, i < queries, 0.0)
+        weights = tl.exp(scores - top[:, None]) * share[:, None]
+        kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
+        if dv is not None:
+            grad = read(own_dy, i, d, queries, width)
+            to_values = tl.dot(tl.trans(kept), grad, to_values, input_precision=PRECISION)
+        if dq is not None or dk is not None:
+            mean = tl.load(means + pair * queries + i, i < queries, 0.0)[:, None]
+            slopes = products(own_dy, own_v, i, s, size, width, PRECISION, DEPTH) * kept
+            slopes -= weights * mean
+            if dq is None:
+                slopes, other = tl.trans(slopes), read(own_q, i, d, queries, depth)
+            else:
+                other = read(own_k, s, d, keys, depth)
+            along = tl.dot(slopes, other, along, input_precision=PRECISION)
+    if dq is not None:
+        at, inside = tile(head_of(dq, pair, heads), own, d, queries, depth)
+        tl.store(at, along * scale, inside)
+    if dk is not None:
+        at, inside = tile(head_of(dk, pair, heads), own, d, keys, depth)
+        tl.store(at, along * scale, inside)
+    if dv is not None:
+        at, inside = tile(head_of(dv, pair, heads), own, d, keys, width)
+        tl.store(at, to_values, inside)

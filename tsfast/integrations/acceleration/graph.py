@@ -1,0 +1,281 @@
+"""A captured graph while rules rewrite it. It refuses a rewrite that could change a result.
+
+A replacement must reproduce the nodes that it replaces on random inputs. It may return another
+layout, so the original one is restored wherever later code could tell the difference.
+"""
+
+import collections
+import inspect
+import itertools
+import operator
+import re
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.fx import Node
+from torch.fx.node import map_arg
+
+from tsfast.host.private import storage_key
+from tsfast.integrations.acceleration.checking import disagreement
+from tsfast.integrations.acceleration.nodes import (
+    AUGMENTED,
+    Axes,
+    argument,
+    dropout_rate,
+    example,
+    first,
+    hint,
+    inverse,
+    is_size,
+    is_tensor,
+    memory_order,
+    op,
+)
+from tsfast.integrations.acceleration.report import OTHER_MASKS, Entry, Report
+from tsfast.ops.transpose import dense
+
+_HAS_PLAIN_TWIN = {"add_", "sub_", "mul_", "div_", "masked_fill_", "relu_", "tanh_", "sigmoid_"}
+_READS_STRIDES = {"as_strided", "as_strided_", "stride", "storage_offset", "data_ptr", "set_"}
+_SWITCHES = re.compile("grad_enabled|autocast|inference_mode|_nesting|dual_level")
+
+
+def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
+    """x with its axes in this order in memory; with `fresh`, always in memory of its own."""
+    ordered = x.permute(order)
+    if fresh:
+        return ordered.clone(memory_format=torch.contiguous_format).permute(inverse(order))
+    strides = [
+        stride for stride, size in zip(ordered.stride(), ordered.shape, strict=True) if size > 1
+    ]
+    if all(a >= b for a, b in itertools.pairwise(strides)):
+        return x
+    return dense(ordered).permute(inverse(order))
+
+
+def _inplace_position(node: Node) -> int | None:
+    """Where a function such as `F.relu` has its `inplace` flag, if it is set."""
+    if not inspect.isfunction(node.target):
+        return None
+    names = list(inspect.signature(node.target).parameters)
+    position = names.index("inplace") if "inplace" in names else None
+    return position if position and argument(node, position, "inplace") else None
+
+
+def _written(node: Node) -> Any:
+    """The tensor that a node changes in place, if any."""
+    name = op(node)
+    trailing = name.endswith("_") and getattr(node.target, "__module__", "") != "_operator"
+    if trailing or node.target in (*AUGMENTED, operator.setitem) or _inplace_position(node):
+        return first(node) if is_tensor(first(node)) else None
+    return node.kwargs.get("out")
+
+
+def _place(node: Node) -> str:
+    """The module that a node ran in: its path, or in a separately captured part its class."""
+    path, kind = list(node.meta.get("nn_module_stack", {"": ("", "")}).values())[-1]
+    names = re.sub(r"_modules|L\['\w+'\]|getattr|\W+", " ", path).split()
+    lines = re.findall(r'File ".*?([^/\\]+)", line (\d+)', node.meta.get("stack_trace") or "")
+    if "root" in path.partition(".")[0]:
+        return ".".join(names)
+    return ":".join(lines[-1]) if lines else getattr(kind, "__name__", "")
+
+
+class Graph:
+    def __init__(self, module: fx.GraphModule) -> None:
+        self.module, self.fx, self.report = module, module.graph, Report()
+        self.ours: set[Node] = set()
+        self._share_sizes()
+        for node in self.nodes():
+            if dropout_rate(node) == 0:
+                node.replace_all_uses_with(first(node))
+                self.fx.erase_node(node)
+        self._make_pure()
+        self.changed = {self._key(x) for node in self.nodes() if is_tensor(x := _written(node))}
+        self._modes, state = {}, {}
+        for node in self.nodes():
+            if switch := _SWITCHES.search(op(node)):
+                state[switch[0]] = node.args if switch[0] == "grad_enabled" else node
+            self._modes[node] = {"grad_enabled": (torch.is_grad_enabled(),)} | state
+        self.is_rewritable = not any(op(node) in _READS_STRIDES for node in self.nodes())
+        self._sweep(self.nodes())
+
+    def nodes(self) -> list[Node]:
+        return list(self.fx.nodes)
+
+    @staticmethod
+    def _key(node: Node) -> int:
+        return storage_key(example(node)) if example(node).layout is torch.strided else id(node)
+
+    def is_changed(self, node: Any) -> bool:
+        """Whether anything writes to the node's memory."""
+        return is_tensor(node) and self._key(node) in self.changed
+
+    def _share_sizes(self) -> None:
+        """Takes each size from the first node that has it, so that asking keeps no tensor alive."""
+        known: dict[str, Node] = {}
+        for node in self.nodes():
+            size = example(node)
+            if isinstance(size, torch.SymInt) and known.setdefault(str(size), node) is not node:
+                node.replace_all_uses_with(known[str(size)])
+
+    def _make_pure(self) -> None:
+        """Turns an update in place into a new value, where no other view could see it."""
+        views = collections.defaultdict(list)
+        for node in self.nodes():
+            target = _written(node)
+            if is_tensor(target) and "out" not in node.kwargs:
+                others = [view for view in views[self._key(target)] if view is not target]
+                hidden = all(user <= node for view in others for user in view.users)
+                inner = all(view.op.startswith("call") and op(view) for view in (target, *others))
+                dtypes = {example(x).dtype for x in node.all_input_nodes if is_tensor(x)}
+                if hidden and inner and dtypes <= {torch.float32, torch.bool} and self._untie(node):
+                    target.replace_all_uses_with(node, lambda user, node=node: user > node)  # type: ignore[misc]
+            if is_tensor(node):
+                views[self._key(node)].append(node)
+
+    @staticmethod
+    def _untie(node: Node) -> bool:
+        if node.target in AUGMENTED:
+            node.target = AUGMENTED[node.target]
+        elif node.op == "call_method" and node.target in _HAS_PLAIN_TWIN:
+            node.target = str(node.target)[:-1]
+        elif position := _inplace_position(node):
+            node.args, node.kwargs = node.args[:position], {**node.kwargs, "inplace": False}
+        else:
+            return False
+        return True
+
+    def _sweep(self, nodes: Iterable[Node]) -> None:
+        """Erases those of the nodes, and of their sources, that nothing needs."""
+        waiting = list(nodes)
+        while waiting:
+            node = waiting.pop()
+            if self.is_alive(node) and not node.users and self._is_pure(node):
+                waiting += node.all_input_nodes
+                self._erase(node)
+
+    def _is_pure(self, node: Node) -> bool:
+        valued = is_tensor(node) or is_size(node) or isinstance(example(node), torch.SymBool)
+        # A batch norm moves its statistics, and a random draw the generator.
+        keeps = re.search("_norm|embedding|rand", getattr(node.target, "__name__", ""))
+        known = self._is_known(node) and (valued or node in self.ours)
+        return known and not keeps and _written(node) is None
+
+    def _is_known(self, node: Node) -> bool:
+        """Whether it is torch's or ours, and so takes any layout and has no hidden effect."""
+        ours = (getattr(node.target, "__module__", None) or "").startswith("tsfast.")
+        return bool(op(node)) or ours
+
+    def _erase(self, node: Node) -> None:
+        self.fx.erase_node(node)
+        del self._modes[node]
+
+    def same_mode(self, a: Node, b: Node) -> bool:
+        """Whether the two run under the same grad mode and autocast."""
+        return self._modes[a] == self._modes[b]
+
+    def is_alive(self, node: Node) -> bool:
+        return node in self._modes
+
+    def _obstacle(self, inputs: list[Node], interior: list[Node], old: Sequence[Node]) -> bool:
+        place = min(old)
+        floats = [x for x in interior if is_tensor(x) and example(x).is_floating_point()]
+        return (
+            any(
+                x > place or (self.is_changed(x) and not self._settled(x, min(interior)))
+                for x in inputs
+            )
+            or any(self.is_changed(x) for x in interior if x not in old)
+            or not all(self.same_mode(x, place) for x in floats)
+            or any(dropout_rate(x) and x not in old and len(x.users) > 1 for x in interior)
+        )
+
+    def _settled(self, node: Node, since: Node) -> bool:
+        """Whether every write to the node's memory comes before `since`."""
+        writes = ((x, _written(x)) for x in self.nodes() if x >= since)
+        return not any(is_tensor(y) and self._key(y) == self._key(node) for _, y in writes)
+
+    def replace(
+        self, kind: str, old: Node | Sequence[Node], function: Callable[..., Any], *args: Any,
+        note: str = "", any_dtype: bool = False, checked: bool = True, detaches: bool = False,
+        **kwargs: Any,
+    ) -> bool:  # fmt: skip
+        """Makes `function(*args, **kwargs)` give the old nodes' values, unless that is unsafe.
+
+        A keyword `p` is a dropout rate. A `kind` that is empty is not worth reporting. The check
+        compares values, so a motif may hold a `detach` only if the rule says that it `detaches`.
+        """
+        targets = [old] if isinstance(old, Node) else list(old)
+        inputs: list[Node] = []
+        map_arg((args, kwargs), inputs.append)
+        interior, waiting = set(), list(targets)
+        while waiting:
+            if (node := waiting.pop()) not in interior and node not in inputs and not is_size(node):
+                interior.add(node)
+                waiting += node.all_input_nodes
+        inner = sorted(x for x in interior if x.op != "placeholder")
+        values = [example(x) for x in (*inputs, *interior) if is_tensor(x)]
+        usual = all(
+            x.layout is torch.strided and not x.is_nested and hint(x.numel()) for x in values
+        )
+        single = any_dtype or all(x.dtype is torch.float32 for x in values if x.is_floating_point())
+        cut = not detaches and any(op(x) in ("detach", "data") for x in inner)
+        if not usual or not single or cut or self._obstacle(inputs, inner, targets):
+            return False
+        if checked and (reason := disagreement(inner, targets, function, args, kwargs)):
+            self.report.skipped.append(Entry(_place(targets[0]), kind, reason))
+            return False
+        place = min(targets)
+        with self.fx.inserting_before(place):
+            new = [call := self.fx.call_function(function, args, kwargs)]
+            if not isinstance(old, Node):
+                new = [self.fx.call_function(operator.getitem, (call, i)) for i in range(len(old))]
+        for node in (call, *new):
+            self.ours.add(node)
+            self._modes[node] = self._modes[place]
+        if kind:
+            self.report.swapped.append(
+                Entry(_place(max(targets)), kind, note or (OTHER_MASKS if kwargs.get("p") else ""))
+            )
+        for before, after in zip(targets, new, strict=True):
+            after.meta = before.meta
+            before.replace_all_uses_with(after)
+        sources = [x for node in targets for x in node.all_input_nodes]
+        for node in targets:
+            self._erase(node)
+        self._sweep([*sources, *new])
+        return True
+
+    def finish(self) -> fx.GraphModule:
+        """Gives the original layout back to whatever could depend on it."""
+        moved, seen = set(self.ours), set()
+
+        def restored(node: Node, fresh: bool = False) -> Node:
+            if (
+                node not in moved
+                or not is_tensor(node)
+                or example(node).layout is not torch.strided
+            ):
+                return node
+            return self.fx.call_function(in_layout, (node, memory_order(example(node)), fresh))
+
+        for node in self.nodes():
+            if any(x in moved for x in node.all_input_nodes):
+                moved.add(node)
+                reinterprets = op(node) == "view_as_complex" or any(
+                    isinstance(x, torch.dtype) for x in node.args[1:] if node.target == "view"
+                )
+                if reinterprets or not self._is_known(node):
+                    with self.fx.inserting_before(node):
+                        node.args, node.kwargs = map_arg((node.args, node.kwargs), restored)
+                elif node.target in ("view", "view_as") and not self.is_changed(node):
+                    node.target = str(node.target).replace("view", "reshape")
+            if self.is_changed(node) and self._key(node) not in seen:
+                seen.add(self._key(node))
+                with self.fx.inserting_after(node):
+                    if (copy := restored(node, fresh=True)) is not node:
+                        node.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)  # type: ignore[misc]
+        self.module.recompile()
+        return self.module

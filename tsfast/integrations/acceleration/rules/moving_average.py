@@ -1,0 +1,57 @@
+"""A moving average by padding and pooling, and the series minus it."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast import ops
+from tsfast.integrations.acceleration import nodes
+from tsfast.integrations.acceleration.graph import Graph
+from tsfast.integrations.acceleration.nodes import Axes, argument, first, op, permuted
+
+
+def decompose(x: Tensor, axes: Axes, window: int, time_last: bool) -> tuple[Tensor, Tensor]:
+    """The trend as the pool gives it, `[B, C, L]`, and the rest with the axes of x."""
+    seasonal, trend = ops.series_decompose(permuted(x, axes), window, time_last)
+    return trend.mT, permuted(seasonal, nodes.inverse(axes))
+
+
+def _views(node: Node) -> Iterator[Node]:
+    yield node
+    for user in node.users:
+        if nodes.permutation(user) is not None:
+            yield from _views(user)
+
+
+def rewrite(graph: Graph, node: Node) -> None:
+    if op(node) != "avg_pool1d" or nodes.rank(node) != 3:
+        return
+    window = nodes.single(argument(node, 1, "kernel_size"))
+    if nodes.single(argument(node, 2, "stride")) != 1 or not isinstance(window, int):
+        return
+    padded, outer = nodes.source(first(node))
+    pieces = argument(padded, 0, "tensors") if op(padded) == "cat" else ()
+    if op(padded) != "pad" and len(pieces) != 3:
+        return
+    # However the ends are spelled, the check on random inputs shows whether they are repeats.
+    inner = pieces[1] if pieces else first(padded)
+    x, axes = (inner, nodes.identity(3)) if pieces else nodes.source(inner)
+    axes = nodes.compose(axes, outer)
+    if not nodes.same_sizes(nodes.compose(nodes.shape(x), axes), nodes.shape(node)):
+        return
+    differences = [
+        user
+        for view in _views(node)
+        for user in view.users
+        if op(user) == "sub"
+        and user.args == (x, view)
+        and not user.kwargs
+        and nodes.compose(axes, nodes.source(view)[1]) == nodes.identity(3)
+    ]
+    # A layer over time wants time contiguous, and shows itself by a transpose.
+    time_last = any(
+        nodes.permutation(user) == (0, 2, 1) for rest in differences for user in rest.users
+    )
+    options = nodes.compose(axes, (0, 2, 1)), window, time_last
+    graph.replace("moving average", [node, *differences[:1]], decompose, x, *options)

@@ -1,0 +1,78 @@
+"""Attention of any length: cross, causal or masked, with dropout, storing no weights."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.host.private import is_transformed
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed, dropout
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Constant, Saved, Scratch, Seed, Strided
+from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import in_float32
+
+
+def _definition(*inputs: Any) -> tuple[Tensor]:
+    q, k, v, bias, seed, causal, scale, p = inputs
+    return (reference.dot_product_attention(q, k, v, bias, seeded(p, seed), causal, scale),)
+
+
+@primitive(_definition)
+def attend_heads(
+    q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Constant[Tensor | None],
+    seed: Seed, causal: bool, scale: float, p: float,
+) -> tuple[Saved[Tensor], Scratch]:  # fmt: skip
+    (batch, heads, queries, _), width = q.shape, v.shape[3]
+    strides = queries * heads * width, width, heads * width, 1
+    y = q.new_empty_strided((batch, heads, queries, width), strides)
+    return y, q.new_empty(batch, heads, 2, queries)
+
+
+def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
+    checks.same_device("mask", mask, q)
+    if mask.dtype is not torch.bool:
+        checks.real("mask", mask, None, q)
+    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
+    if mask.dim() > len(shape) or any(size != 1 and size != full for size, full in sizes):
+        raise ValueError(f"mask has shape {list(mask.shape)}; it must broadcast to {list(shape)}")
+
+
+@in_float32
+def dot_product_attention(
+    q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
+    causal: bool = False, scale: float | None = None,
+) -> Tensor:  # fmt: skip
+    """`dropout(softmax(scale · q·kᵀ + mask), p) · v`, as `scaled_dot_product_attention` has it.
+
+    Takes q `[B, H, N, E]`, k `[B, H, S, E]` and v `[B, H, S, D]`. Returns `[B, H, N, D]`, laid out
+    with the heads side by side. A boolean mask is True where a query may look; `causal` hides the
+    keys past a query's own number too. A query that sees no key gets zeros. The scale defaults to
+    `1 / √E`. Only a mask that needs a gradient makes it store the `[N, S]` weights.
+    """
+    checks.real("q", q, ["batch", "heads", "queries", "size"])
+    batch, heads, queries, size = q.shape
+    checks.real("k", k, [batch, heads, "keys", size], q)
+    checks.real("v", v, [batch, heads, k.shape[2], "width"], q)
+    checks.fraction("p", p)
+    if 0 in (heads, queries, size, *v.shape[2:]):
+        raise ValueError(f"q {list(q.shape)} and v {list(v.shape)} may be empty in the batch alone")
+    shape = batch, heads, queries, k.shape[2]
+    if mask is not None:
+        _check_mask(mask, shape, q)
+    backend = select(q)
+    if backend == "reference":
+        return reference.dot_product_attention(q, k, v, mask, p, causal, scale)
+    if mask is not None and (mask.requires_grad or is_transformed()):
+        drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
+        return reference.dot_product_attention(q, k, v, mask, drop, causal, scale)
+    if mask is not None:
+        mask = (torch.where(mask, 0.0, -torch.inf) if mask.dtype is torch.bool else mask).to(
+            q.dtype
+        )
+        mask = mask.expand(shape)
+    scale = size**-0.5 if scale is None else scale
+    return attend_heads(backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p)[0]

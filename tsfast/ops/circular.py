@@ -1,0 +1,57 @@
+"""A convolution over time that wraps around, as the usual value embedding has it."""
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Linear
+from tsfast.reference.precision import in_float32
+
+
+def _rolled(x: Tensor, taps: int) -> Tensor:
+    return torch.stack([x.roll(taps // 2 - k, 1) for k in range(taps)], 2)
+
+
+def _summed(x: Tensor, taps: int) -> Tensor:
+    return torch.stack([x[:, :, k].roll(k - taps // 2, 1) for k in range(taps)]).sum(0)
+
+
+@primitive(_rolled, adjoint=lambda *args: _overlap(*args))
+def _windows(x: Linear[Tensor], taps: int) -> Tensor:
+    return x.new_empty(x.shape[0], x.shape[1], taps, x.shape[2])
+
+
+@primitive(_summed, adjoint=_windows)
+def _overlap(x: Linear[Tensor], taps: int) -> Tensor:
+    return x.new_empty(x.shape[0], x.shape[1], x.shape[3])
+
+
+@in_float32
+def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`y[b, t] = Σ_k weight[:, :, k] · x[b, (t + k - K // 2) % L] + bias`, with no transposes.
+
+    Takes x `[B, L, C]`, a `Conv1d`'s weight `[D, C, K]` with K odd, and bias `[D]`. It is one
+    matrix product, and the taps are spread on whichever side of it is the narrower.
+    """
+    checks.series("x", x)
+    checks.real("weight", weight, ["outputs", x.shape[2], "taps"], x)
+    outputs, channels, taps = weight.shape
+    if taps % 2 == 0 or taps // 2 > x.shape[1] or outputs == 0:
+        raise ValueError(
+            f"weight has shape {list(weight.shape)}; it needs an output, and an odd number of taps "
+            f"that wrap around the {x.shape[1]} steps at most once"
+        )
+    if bias is not None:
+        checks.real("bias", bias, [outputs], x)
+    backend = select(x)
+    if backend == "reference":
+        return reference.circular_conv(x, weight, bias)
+    if channels <= outputs:
+        return F.linear(_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias)
+    each = F.linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
+    y = _overlap(backend, each.unflatten(2, (taps, outputs)), taps)
+    return y if bias is None else y + bias

@@ -1,0 +1,73 @@
+"""Autoformer's auto-correlation, without a correlation for each channel.
+
+Only the mean over channels is used. It is the wrapped diagonal sums of `q·kᵀ`, or for a long series
+one inverse FFT of the summed spectra. The rolls of a short series are one circulant product.
+"""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.reference import correlation as plain
+from tsfast.reference.precision import in_float32
+
+_LONGEST_BY_PRODUCTS = 512  # the products are quadratic in the length
+
+
+def lag_count(length: int, factor: float) -> int:
+    return int(factor * math.log(length))
+
+
+@in_float32
+def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) -> Tensor:
+    """`Σ_i softmax(r)_i · v[(t + lag_i) % L]` over the `count` lags of the largest correlation r.
+
+    Takes q and k `[B, L, D]` and v `[B, L, E]`; k and v are cut or padded with zeros to q's length.
+    With `shared` the whole batch takes the same lags.
+    """
+    checks.series("q", q)
+    batch, length, width = q.shape
+    checks.real("k", k, [batch, "steps", width], q)
+    checks.real("v", v, [batch, k.shape[1], "width"], q)
+    if k.shape[1] != length:
+        k, v = (F.pad(x, (0, 0, 0, length - x.shape[1])) for x in (k, v))
+    if select(q) == "reference" and batch and not torch.compiler.is_exporting():
+        return plain.auto_correlation(q, k, v, count, shared)
+    if (
+        length > min(_LONGEST_BY_PRODUCTS, 8 * width)
+        and batch
+        and not torch.compiler.is_exporting()
+    ):
+        spectrum = torch.linalg.vecdot(torch.fft.rfft(k, dim=1), torch.fft.rfft(q, dim=1))
+        scores = torch.fft.irfft(spectrum, length) / width
+        return plain.rolled_sum(v, *plain.choose_lags(scores, count, shared))
+    steps = torch.arange(length, device=q.device)
+    ahead = ((steps[:, None] + steps) % length).expand(batch, -1, -1)
+    scores = (k @ q.mT).gather(2, ahead).sum(1) / width
+    weights, lags = plain.choose_lags(scores, count, shared)
+    by_lag = torch.zeros_like(scores).scatter(1, lags, weights)[:, None].expand(-1, length, -1)
+    return by_lag.gather(2, ((steps - steps[:, None]) % length).expand(batch, -1, -1)) @ v
+
+
+class AutoCorrelation(nn.Module):
+    """`layer(q, k, v)` on `[B, L, D]`, with `factor · ln L` lags, and at least one.
+
+    Training picks the lags for the batch, and evaluation for each sample.
+    """
+
+    def __init__(self, factor: float = 1) -> None:
+        super().__init__()
+        checks.non_negative("factor", factor)
+        self.factor = factor
+
+    def forward(self, q: Tensor, k: Tensor, v: Tensor) -> Tensor:
+        checks.series("q", q)
+        count = min(q.shape[1], max(1, lag_count(q.shape[1], self.factor)))
+        return auto_correlation(q, k, v, count, self.training)
+
+    def extra_repr(self) -> str:
+        return f"factor={self.factor}"

@@ -1,0 +1,139 @@
+"""FEDformer's blocks on chosen Fourier modes. Series are `[B, L, heads, size]`.
+
+The chosen modes are a small DFT matrix, and the loop over them is one batch of real products. A
+spectrum is `[B, 2, modes, heads, size]`: the real parts, then the imaginary ones.
+"""
+
+import random
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from tsfast.backends import select
+from tsfast.backends.tables import kept
+from tsfast.ops import checks
+from tsfast.ops.transpose import dense
+from tsfast.reference import modes as plain
+from tsfast.reference.precision import in_float32
+
+
+@kept
+def _waves(length: int, device: torch.device, modes: tuple[int, ...], inverse: bool) -> Tensor:
+    """`[2 · modes, length]`: the DFT at these modes, or the transpose of its inverse."""
+    bins = torch.tensor(modes * 2, dtype=torch.float64)[:, None]
+    lead = (torch.arange(len(bins)) >= len(modes)).double()[:, None] / 4
+    waves = (2 * torch.pi * (bins * torch.arange(length) % length / length + lead)).cos()
+    if inverse:
+        waves = waves * (2 - (2 * bins % length == 0).double()) / length
+    return waves.to(device, torch.float32)
+
+
+def _spectrum(x: Tensor, modes: Sequence[int]) -> Tensor:
+    waves = _waves(x.shape[1], x.device, tuple(modes), False)
+    spectrum = torch.bmm(waves.expand(x.shape[0], -1, -1), x.flatten(2))
+    return spectrum.view(x.shape[0], 2, len(modes), *x.shape[2:])
+
+
+def _mixed_series(
+    spectrum: Tensor, real: Tensor, imaginary: Tensor, places: Sequence[int], length: int,
+    scale: float = 1.0,
+) -> Tensor:  # fmt: skip
+    """Laid out with time contiguous, as the inverse FFT leaves it."""
+    batch, _, modes, heads, _ = spectrum.shape
+    re, im = (dense(part.permute(3, 0, 1, 2)).flatten(0, 1) for part in (real, imaginary))
+    rows = spectrum.reshape(2 * batch, modes * heads, re.shape[1]).transpose(0, 1)
+    turned = spectrum.flip(1) * spectrum.new_tensor([-1, 1])[:, None, None, None]
+    mixed = torch.baddbmm(rows @ re, turned.view_as(rows.transpose(0, 1)).transpose(0, 1), im)
+    mixed = mixed.view(modes, heads, batch, 2, re.shape[2]).permute(3, 0, 2, 1, 4)
+    waves = _waves(length, spectrum.device, tuple(places), True)
+    series = mixed.reshape(2 * modes, batch * heads * re.shape[2]).T @ (waves * scale)
+    return series.view(batch, heads, re.shape[2], length).permute(0, 3, 1, 2)
+
+
+def _is_plain(x: Tensor, real: Tensor, *mode_lists: Sequence[int]) -> bool:
+    """Checks the arguments, and says whether the reference serves them."""
+    checks.real("x", x, ["batch", "steps", *real.shape[:2]], real)
+    for modes in mode_lists:
+        if not modes or min(modes) < 0 or max(modes) > x.shape[1] // 2:
+            raise ValueError(f"x has {x.shape[1]} steps, which lack some of the modes {modes}")
+    return select(x) == "reference" and x.numel() > 0 and not torch.compiler.is_exporting()
+
+
+@in_float32
+def fourier_modes(
+    x: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int], places: Sequence[int]
+) -> Tensor:
+    """Mixes mode `modes[m]` of x by weights `[heads, size, outputs, m]` into mode `places[m]`."""
+    if _is_plain(x, real, modes, places):
+        return plain.fourier_modes(x, real, imaginary, modes, places)
+    return _mixed_series(_spectrum(x, modes), real, imaginary, places, x.shape[1])
+
+
+@in_float32
+def fourier_cross_modes(
+    q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
+    key_modes: Sequence[int], activation: str,
+) -> Tensor:  # fmt: skip
+    """Attention of the modes of q to those of k, then `fourier_modes`' weights, over the widths.
+
+    The activation is "tanh" (of each part), "complex tanh" or "softmax" (of the moduli).
+    """
+    if _is_plain(q, real, modes) | _is_plain(k, real, key_modes):
+        return plain.fourier_cross_modes(q, k, real, imaginary, modes, key_modes, activation)
+    queries, keys = (
+        _spectrum(x, m).permute(0, 3, 1, 2, 4).flatten(2, 3)
+        for x, m in ((q, modes), (k, key_modes))
+    )
+    (a, b), (c, d) = (half.chunk(2, 3) for half in (queries @ keys.mT).chunk(2, 2))
+    if activation == "tanh":
+        re, im = (a - d).tanh(), (b + c).tanh()
+    else:
+        scores = plain.activate_scores(torch.complex(a - d, b + c), activation)
+        re, im = scores.real, scores.imag
+    found = torch.cat([torch.cat([re, -im], 3), torch.cat([im, re], 3)], 2) @ keys
+    spectrum = found.unflatten(2, (2, len(modes))).permute(0, 2, 3, 1, 4).contiguous()
+    scale = 1 / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])
+    return _mixed_series(spectrum, real, imaginary, modes, q.shape[1], scale)
+
+
+def choose_modes(length: int, count: int, seed: int | None = None) -> list[int]:
+    """`count` of the modes below Nyquist's: drawn from the seed, or without one the lowest."""
+    below = range(max(1, length // 2))
+    count = min(count, len(below))
+    return sorted(below[:count] if seed is None else random.Random(seed).sample(below, count))
+
+
+class FourierModes(nn.Module):
+    """FEDformer's Fourier block on `[B, L, dim]`: each head's chosen modes get their own matrix.
+
+    With `key_modes` it is the cross block, `layer(x, memory)`.
+
+    Args:
+        places: the modes of the result, by default the chosen ones. The authors' code writes to
+            the lowest, `range(len(modes))`.
+    """
+
+    def __init__(
+        self, dim: int, heads: int, modes: Sequence[int], places: Sequence[int] | None = None,
+        key_modes: Sequence[int] | None = None,
+    ) -> None:  # fmt: skip
+        super().__init__()
+        checks.heads(dim, heads)
+        self.modes, self.places = list(modes), list(modes if places is None else places)
+        self.key_modes = None if key_modes is None else list(key_modes)
+        if len(self.places) != len(self.modes):
+            raise ValueError(f"there are {len(self.modes)} modes, but {len(self.places)} places")
+        shape = heads, dim // heads, dim // heads, len(self.modes)
+        self.real, self.imaginary = (nn.Parameter(torch.rand(shape) / dim**2) for _ in range(2))
+
+    def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
+        weights, (heads, size) = (self.real, self.imaginary), self.real.shape[:2]
+        checks.series("x", x, channels=heads * size)
+        q = x.unflatten(2, (heads, size))
+        if self.key_modes is None:
+            return fourier_modes(q, *weights, self.modes, self.places).flatten(2)
+        checks.series("memory", memory, channels=heads * size)
+        assert memory is not None
+        k = memory.unflatten(2, (heads, size))
+        return fourier_cross_modes(q, k, *weights, self.modes, self.key_modes, "tanh").flatten(2)

@@ -1,0 +1,83 @@
+"""A residual with dropout, alone or under a batch norm."""
+
+from typing import Any
+
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.dropout import draw_seed
+from tsfast.ops.layout import dense_like
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Addend, Linear, Scratch, Seed
+from tsfast.ops.transpose import dense
+from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import in_float32
+
+
+def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float) -> Tensor:
+    return seeded(p, seed)(update) + (0 if x is None else x)
+
+
+@primitive(_sum, adjoint=lambda *args: _add_dropped(*args))
+def _add_dropped(update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float) -> Tensor:
+    return dense_like(update)
+
+
+@in_float32
+def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
+    """`x + dropout(update, p)` in one pass, as a pre-norm layer ends."""
+    checks.real("x", x)
+    checks.real("update", update, x.shape, x)
+    checks.fraction("p", p)
+    backend = select(x)
+    if backend == "reference":
+        return reference.residual_dropout(x, update, p)
+    return _add_dropped(backend, dense(update), draw_seed(x, p), dense(x), p)
+
+
+def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
+    x, update, weight, bias, seed, p, eps = inputs
+    return *reference.residual_batch_norm(x, update, weight, bias, seeded(p, seed), eps), None
+
+
+@primitive(_definition)
+def _batch_norm(
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float, eps: float
+) -> tuple[Tensor, Scratch, Scratch, Scratch]:
+    total = x.new_empty(0, x.shape[-1]) if update is None else dense_like(x)
+    return dense_like(x), dense_like(weight), dense_like(weight), total
+
+
+@in_float32
+def residual_batch_norm(
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, p: float = 0.0,
+    eps: float = 1e-5,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """A training batch norm of `x + dropout(update, p)`, whose channels are the last axis.
+
+    Takes x and update `[..., D]`, and weight and bias `[D]`. Returns the result, and without
+    gradients the batch's mean and biased variance `[D]`.
+    """
+    width = checks.residual(x, update, weight, bias, p, eps)
+    if x.numel() == width:
+        raise ValueError(f"x has shape {list(x.shape)}, and a batch norm needs more than one row")
+    backend = select(x)
+    if backend == "reference":
+        return reference.residual_batch_norm(x, update, weight, bias, p, eps)
+    update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
+    return _batch_norm(backend, dense(x), update, weight, bias, seed, p, eps)[:3]
+
+
+def tracked_batch_norm(
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, p: float, eps: float,
+    running: tuple[Tensor | None, Tensor | None], momentum: float,
+) -> Tensor:  # fmt: skip
+    """`residual_batch_norm`, which also moves the running mean and variance as torch does."""
+    y, mean, variance = residual_batch_norm(x, update, weight, bias, p, eps)
+    rows = x.numel() // x.shape[-1]
+    if running[0] is not None and running[1] is not None and rows:
+        running[0].lerp_(mean, momentum)
+        running[1].lerp_(variance * (rows / (rows - 1)), momentum)
+    return y

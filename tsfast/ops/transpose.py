@@ -1,0 +1,47 @@
+"""Copies between layouts."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops import checks
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Linear
+from tsfast.reference.precision import in_float32
+
+_FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun
+
+
+def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
+    return grad.mT if grad.mT.is_contiguous() else _transposed(backend, grad)
+
+
+@primitive(reference.transposed_copy, adjoint=_own_adjoint)
+def _transposed(x: Linear[Tensor]) -> Tensor:
+    return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
+
+
+@in_float32
+def transposed_copy(x: Tensor) -> Tensor:
+    """`x.mT.contiguous()` for `[B, M, N]`, in cache-sized pieces. The gradient has x's layout."""
+    checks.real("x", x, ["batch", "rows", "columns"])
+    backend = select(x)
+    return reference.transposed_copy(x) if backend == "reference" else _transposed(backend, x)
+
+
+def dense(x: Tensor) -> Tensor:
+    """`x.contiguous()`, by `transposed_copy` where two runs of axes have changed places."""
+    if x.is_contiguous() or x.numel() < _FEWEST_VALUES or x.dtype is not torch.float32:
+        return x.contiguous()
+    shape, strides = x.shape, x.stride()
+    # In the result's order: leading axes, a run that is innermost in x, and the run outside it.
+    end = next((i + 1 for i, stride in enumerate(strides) if stride == 1 and shape[i] > 1), 0)
+    for start in range(end if end < len(shape) else 0):
+        source = x.permute(*range(start), *range(end, len(shape)), *range(start, end))
+        if source.is_contiguous():
+            source = source.view(-1, math.prod(shape[end:]), math.prod(shape[start:end]))
+            return transposed_copy(source).view(shape)
+    return x.contiguous()

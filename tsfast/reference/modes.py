@@ -1,0 +1,41 @@
+"""FEDformer's blocks on chosen Fourier modes. Series are `[B, L, heads, size]`."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+
+def _series(spectrum: Tensor, places: Sequence[int], length: int) -> Tensor:
+    full = spectrum.new_zeros(spectrum.shape[0], length // 2 + 1, *spectrum.shape[2:])
+    index = torch.tensor(places, device=spectrum.device)
+    return torch.fft.irfft(full.index_add(1, index, spectrum), length, 1)
+
+
+def fourier_modes(
+    x: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int], places: Sequence[int]
+) -> Tensor:
+    spectrum = torch.fft.rfft(x, dim=1)[:, list(modes)]
+    mixed = torch.einsum("bmhi,hiom->bmho", spectrum, torch.complex(real, imaginary))
+    return _series(mixed, places, x.shape[1])
+
+
+def activate_scores(scores: Tensor, activation: str) -> Tensor:
+    if activation == "softmax":
+        return scores.abs().softmax(-1).to(scores.dtype)
+    return (
+        scores.tanh()
+        if activation == "complex tanh"
+        else torch.complex(scores.real.tanh(), scores.imag.tanh())
+    )
+
+
+def fourier_cross_modes(
+    q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
+    key_modes: Sequence[int], activation: str,
+) -> Tensor:  # fmt: skip
+    queries, keys = (torch.fft.rfft(x, dim=1)[:, list(m)] for x, m in ((q, modes), (k, key_modes)))
+    scores = activate_scores(torch.einsum("bmhi,bnhi->bhmn", queries, keys), activation)
+    found = torch.einsum("bhmn,bnhi->bmhi", scores, keys)
+    mixed = torch.einsum("bmhi,hiom->bmho", found, torch.complex(real, imaginary))
+    return _series(mixed, modes, q.shape[1]) / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])
