@@ -6,7 +6,7 @@
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import span
+from tsfast.kernels.tiles import kernel, span
 
 
 @triton.jit
@@ -68,7 +68,7 @@ def weights_of(
     return weights, drop(weights, position, mask)
 
 
-@triton.jit
+@kernel
 def attend(
     qkv: tl.tensor,
     y: tl.tensor,
@@ -90,7 +90,7 @@ def attend(
         store_head(y, 0, 1, i, d, size, tl.dot(kept, v, input_precision=PRECISION))
 
 
-@triton.jit
+@kernel
 def attend_backward(
     qkv: tl.tensor,
     dy: tl.tensor,

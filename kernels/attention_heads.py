@@ -8,7 +8,7 @@ tensor is `(pointer, *strides)`, and `softmax` holds each query's largest score 
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, span
+from tsfast.kernels.tiles import block_of, kernel, span
 
 
 @triton.jit
@@ -68,7 +68,7 @@ def scores_of(
     return tl.where(visible, scores, -float("inf"))
 
 
-@triton.jit
+@kernel
 def attend_heads(
     q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, y: tl.tuple, softmax: tl.tensor,
     size: tl.tuple, scale: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr,
@@ -97,7 +97,7 @@ def attend_heads(
     tl.store(softmax + (2 * pair + 1) * queries + i, share, writes)
 
 
-@triton.jit
+@kernel
 def attend_heads_backward(
     q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, dy: tl.tuple, softmax: tl.tensor,
     means: tl.tensor, dq: tl.tuple, dk: tl.tuple, dv: tl.tuple, size: tl.tuple, scale: tl.tensor,

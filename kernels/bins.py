@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import span
+from tsfast.kernels.tiles import kernel, span
 
 
 @triton.jit
@@ -12,18 +12,20 @@ def element_offsets(
     return x[0] + outer * x[2] + inner * x[3] + i[:, None] * x[4] + j[None, :] * x[5]
 
 
-@triton.jit
+@kernel
 def complex_matmul(
     a: tl.tuple, b: tl.tuple, scale: tl.tuple, c: tl.tuple, size: tl.tuple,
+    rows: tl.tensor, count: tl.tensor,
     CONJUGATE_A: tl.constexpr, CONJUGATE_B: tl.constexpr, PRECISION: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """c[u, v] = Σ_k (scale ∘ a)[k, u, v] · b[k, u, v].
 
     Every tensor is `[k, u, v, row, column]`, with strides in floats; scale is real. `size` is
-    (terms, v's length, rows, columns, depth).
+    (terms, v's length, columns), and `count` the depth.
     """
-    terms, inners, rows, columns, depth = size
+    terms, inners, columns = size
+    depth = count
     tile = tl.program_id(0).to(tl.int64)
     across, down = tl.cdiv(columns, COLUMNS), tl.cdiv(rows, ROWS)
     j, i = span(tile % across * COLUMNS, COLUMNS), span(tile // across % down * ROWS, ROWS)

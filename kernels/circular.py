@@ -1,11 +1,10 @@
 """The windows of a circular convolution, and their adjoint. A program owns a run of outputs."""
 
-import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of
+from tsfast.kernels.tiles import block_of, kernel
 
 
-@triton.jit
+@kernel
 def windows(
     x: tl.tensor, y: tl.tensor, count: tl.tensor, size: tl.tuple, BLOCK: tl.constexpr
 ) -> None:
@@ -16,7 +15,7 @@ def windows(
     tl.store(y + i, tl.load(x + source * width + i % width, i < count, 0.0), i < count)
 
 
-@triton.jit
+@kernel
 def overlap(
     x: tl.tensor, y: tl.tensor, count: tl.tensor, size: tl.tuple, BLOCK: tl.constexpr
 ) -> None:

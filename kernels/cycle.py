@@ -1,11 +1,10 @@
 """A learned cycle, gathered and added in one pass. `size` is (batch, length, channels, cycle)."""
 
-import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of
+from tsfast.kernels.tiles import block_of, kernel, led_by
 
 
-@triton.jit
+@kernel
 def add_cycle(
     table: tl.tensor,
     index: tl.tensor,
@@ -14,8 +13,10 @@ def add_cycle(
     count: tl.tensor,
     size: tl.tuple,
     scale: tl.tensor,
+    leading: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
+    size = led_by(leading, size)
     _, length, channels, cycle = size
     i = block_of(0, BLOCK)
     row = i // channels
@@ -26,17 +27,19 @@ def add_cycle(
     tl.store(y + i, total, i < count)
 
 
-@triton.jit
+@kernel
 def add_cycle_backward(
     index: tl.tensor,
     dy: tl.tensor,
     sums: tl.tensor,
     size: tl.tuple,
     scale: tl.tensor,
+    leading: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
     """Each element of the table gathers the steps that read it. Grid axis 1 strides over the
     batch, and `sums` is `[programs, cycle, channels]`."""
+    size = led_by(leading, size)
     batch, length, channels, cycle = size
     i = block_of(0, BLOCK)
     total = tl.zeros([BLOCK], tl.float32)

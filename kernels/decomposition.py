@@ -2,14 +2,16 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, load_step, load_steps, span, store_steps
+from tsfast.kernels.tiles import block_of, kernel, led_by, load_step, load_steps, span, store_steps
 
 
-@triton.jit
+@kernel
 def decompose(
     x: tl.tuple, seasonal: tl.tuple, trend: tl.tuple, size: tl.tuple, window: tl.tensor,
+    leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     series, length = block_of(0, SERIES), size[1]
     before, after = window // 2, (window - 1) // 2
     carry = load_step(x, series, 0, size).to(tl.float64) * (before + 1)
@@ -39,11 +41,13 @@ def to_average(
     return grad.to(tl.float64)
 
 
-@triton.jit
+@kernel
 def decompose_backward(
     dseasonal: tl.tuple, dtrend: tl.tuple, dx: tl.tuple, size: tl.tuple, window: tl.tensor,
+    leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     series, length = block_of(0, SERIES), size[1]
     before, after = window // 2, (window - 1) // 2
     carry = tl.zeros([SERIES], tl.float64)

@@ -1,11 +1,10 @@
 """Sums of an RBF kernel over all pairs of two sample sets, one tile of pairs at a time."""
 
-import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, load_matrix, span, store_matrix
+from tsfast.kernels.tiles import block_of, kernel, load_matrix, span, store_matrix
 
 
-@triton.jit
+@kernel
 def pair_sums(
     a: tl.tensor,
     b: tl.tensor,
@@ -13,7 +12,9 @@ def pair_sums(
     sigma: tl.tensor,
     masses: tl.tensor,
     pulled: tl.tensor,
-    size: tl.tuple,
+    count: tl.tensor,
+    others: tl.tensor,
+    width: tl.tensor,
     SAME: tl.constexpr,
     TILE: tl.constexpr,
     WIDTH: tl.constexpr,
@@ -22,7 +23,6 @@ def pair_sums(
 
     `b_columns` is b transposed. Grid axis 1 covers the columns of `pulled`.
     """
-    count, others, width = size
     i, d = block_of(0, TILE), block_of(1, WIDTH)
     exponent = -0.5 / (tl.load(sigma) * tl.load(sigma))
     mass, pull = tl.zeros([TILE], tl.float32), tl.zeros([TILE, WIDTH], tl.float32)

@@ -5,7 +5,7 @@ A mask is the tuple `(seed pointer, threshold, gain)`, or None where nothing is 
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of
+from tsfast.kernels.tiles import block_of, kernel
 
 
 @triton.jit
@@ -26,7 +26,7 @@ def drop(values: tl.tensor, position: tl.tensor, mask: tl.tuple) -> tl.tensor:
     return values
 
 
-@triton.jit
+@kernel
 def dropout(
     x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: tl.tuple, BLOCK: tl.constexpr
 ) -> None:

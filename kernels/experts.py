@@ -8,7 +8,14 @@ expert. The grid covers the most tiles that there can be, so the host never read
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, load_matrix, span, split_block, store_matrix
+from tsfast.kernels.tiles import (
+    block_of,
+    kernel,
+    load_matrix,
+    span,
+    split_block,
+    store_matrix,
+)
 
 
 @triton.jit
@@ -20,7 +27,7 @@ def load_rows(
     )
 
 
-@triton.jit
+@kernel
 def grouped_matmul(
     x: tl.tensor, weight: tl.tuple, bias: tl.tensor, active: tl.tensor, gates: tl.tensor,
     result: tl.tensor, gated: tl.tensor, plan: tl.tuple, size: tl.tuple, mask: tl.tuple,
@@ -64,7 +71,7 @@ def grouped_matmul(
                 tl.store(gated + place, total * tl.load(gates + slots, used, 0.0)[:, None], inside)
 
 
-@triton.jit
+@kernel
 def grouped_outer(
     hidden: tl.tensor, x: tl.tensor, result: tl.tuple, hidden_sum: tl.tensor, x_sum: tl.tensor,
     plan: tl.tuple, size: tl.tuple,
@@ -94,7 +101,7 @@ def grouped_outer(
         tl.store(x_sum + expert * width + j, rights, (j < width) & (tl.min(h) == 0))
 
 
-@triton.jit
+@kernel
 def sum_choices(
     rows: tl.tensor,
     gates: tl.tensor,
@@ -115,7 +122,7 @@ def sum_choices(
     store_matrix(y, t, j, tokens, width, total)
 
 
-@triton.jit
+@kernel
 def spread_choices(
     dy: tl.tensor, rows: tl.tensor, gates: tl.tensor, drows: tl.tensor, dgates: tl.tensor,
     slots: tl.tensor, width: tl.tensor, k: tl.tensor, mask: tl.tuple,

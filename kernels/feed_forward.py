@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, tanh
+from tsfast.kernels.tiles import block_of, kernel, tanh
 
 
 @triton.jit
@@ -45,7 +45,7 @@ def activated(x: tl.tensor, KIND: tl.constexpr) -> tl.tuple:
     return value, slope
 
 
-@triton.jit
+@kernel
 def activate(
     x: tl.tensor, dy: tl.tensor, result: tl.tensor, count: tl.tensor, mask: tl.tuple,
     KIND: tl.constexpr, BLOCK: tl.constexpr,

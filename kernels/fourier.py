@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import load_matrix, span, store_matrix
+from tsfast.kernels.tiles import kernel, load_matrix, span, store_matrix
 
 
 @triton.jit
@@ -11,7 +11,7 @@ def roots_at(roots: tl.tensor, i: tl.tensor, j: tl.tensor, length: tl.tensor) ->
     return tl.load(at), tl.load(at + 1)
 
 
-@triton.jit
+@kernel
 def fourier_mix(
     x: tl.tensor,
     row_roots: tl.tensor,

@@ -1,12 +1,15 @@
 """Training losses. Each program leaves one partial sum, so the total needs no atomics.
 
-The frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` cosines and sines.
+A short frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` cosines and
+sines. A long one has a kernel after torch's FFT.
 """
 
 import triton
 import triton.language as tl
 from tsfast.kernels.tiles import (
     block_of,
+    kernel,
+    led_by,
     load_matrix,
     load_steps,
     span,
@@ -24,13 +27,15 @@ def dft_block(roots: tl.tensor, a: tl.tensor, b: tl.tensor, length: tl.tensor) -
     return tl.load(at), tl.load(at + 1)
 
 
-@triton.jit
+@kernel
 def error_spectrum(
     pred: tl.tuple, target: tl.tuple, roots: tl.tensor, partials: tl.tensor,
     unit_cos: tl.tensor, unit_sin: tl.tensor, size: tl.tuple, alpha: float,
+    leading: tl.tensor,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes partial losses, or for backward each bin's direction times its multiplicity."""
+    size = led_by(leading, size)
     length = size[1]
     bins = length // 2 + 1
     series, f = split_block(bins, SERIES, BINS)
@@ -57,13 +62,15 @@ def error_spectrum(
         store_matrix(unit_sin, series, f, size[0], bins, along_sin * scale)
 
 
-@triton.jit
+@kernel
 def frequency_loss_backward(
     pred: tl.tuple, target: tl.tuple, roots: tl.tensor, unit_cos: tl.tensor, unit_sin: tl.tensor,
     dloss: tl.tensor, dpred: tl.tuple, dtarget: tl.tuple, size: tl.tuple, alpha: float,
     share: float,
+    leading: tl.tensor,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     length = size[1]
     bins = length // 2 + 1
     series, t = split_block(length, SERIES, STEPS)
@@ -83,7 +90,7 @@ def frequency_loss_backward(
         store_steps(dtarget, series, t, size, -grad)
 
 
-@triton.jit
+@kernel
 def mixture_loss(
     pred: tl.tensor, target: tl.tensor, partials: tl.tensor, dloss: tl.tensor,
     dpred: tl.tensor, dtarget: tl.tensor, count: tl.tensor, share: float, BLOCK: tl.constexpr,
@@ -103,3 +110,29 @@ def mixture_loss(
             tl.store(dpred + i, grad, i < count)
         if dtarget is not None:
             tl.store(dtarget + i, -grad, i < count)
+
+
+@kernel
+def spectrum_loss(
+    spectrum: tl.tensor, partials: tl.tensor, dloss: tl.tensor, count: tl.tensor,
+    length: tl.tensor, alpha: float, share: float, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
+    """From the error's real FFT, partial losses, or in its place the FFT of the gradient.
+
+    By Parseval's theorem the squared error needs no other pass.
+    """
+    i = block_of(0, BLOCK)
+    re, im = (
+        tl.load(spectrum + 2 * i, i < count, 0.0),
+        tl.load(spectrum + 2 * i + 1, i < count, 0.0),
+    )
+    f, modulus = i % (length // 2 + 1), tl.sqrt(re * re + im * im)
+    if partials is not None:
+        each = modulus * (alpha + (1 - alpha) / length * modulus)
+        repeats = tl.where((f == 0) | (2 * f == length), 1.0, 2.0)
+        tl.store(partials + tl.program_id(0), tl.sum(each * repeats) * share)
+    else:
+        scale = alpha / tl.where(modulus == 0, 1.0, modulus) + 2 * (1 - alpha) / length
+        scale *= tl.load(dloss) * share
+        tl.store(spectrum + 2 * i, re * scale, i < count)
+        tl.store(spectrum + 2 * i + 1, im * scale, i < count)

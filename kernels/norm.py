@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, load_step, load_steps, span, store_steps
+from tsfast.kernels.tiles import block_of, kernel, led_by, load_step, load_steps, span, store_steps
 
 
 @triton.jit
@@ -35,12 +35,14 @@ def moments(
     return origin, offset, tl.where(series < size[0], tl.sqrt(squares / degrees + eps), 1.0)
 
 
-@triton.jit
+@kernel
 def normalize(
     x: tl.tuple, weight: tl.tensor, bias: tl.tensor, y: tl.tuple, center: tl.tensor, std: tl.tensor,
     size: tl.tuple, eps: float, degrees: float,
+    leading: tl.tensor,
     LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     series = block_of(0, SERIES)
     origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
     if LAST:
@@ -58,13 +60,15 @@ def normalize(
         store_steps(y, series, t, size, values)
 
 
-@triton.jit
+@kernel
 def normalize_backward(
     x: tl.tuple, weight: tl.tensor, dy: tl.tuple, dcenter: tl.tuple, dstd: tl.tuple, dx: tl.tuple,
     dweight: tl.tensor, dbias: tl.tensor, size: tl.tuple, eps: float, degrees: float,
+    leading: tl.tensor,
     DETACH: tl.constexpr, LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """dweight and dbias get one value per series, which the launcher sums over the batch."""
+    size = led_by(leading, size)
     series = block_of(0, SERIES)
     origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
     if LAST:
@@ -100,11 +104,13 @@ def normalize_backward(
             store_steps(dx, series, t, size, grad)
 
 
-@triton.jit
+@kernel
 def rescale(
     x: tl.tuple, scale: tl.tuple, shift: tl.tuple, y: tl.tuple, size: tl.tuple,
+    leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     series = block_of(0, SERIES)
     factor, offset = load_step(scale, series, 0, size), load_step(shift, series, 0, size)
     for start in range(0, size[1], STEPS):
@@ -113,11 +119,14 @@ def rescale(
         store_steps(y, series, t, size, values)
 
 
-@triton.jit
+@kernel
 def rescale_backward(
     x: tl.tuple, scale: tl.tuple, dy: tl.tuple, dx: tl.tuple, dscale: tl.tensor, dshift: tl.tensor,
-    size: tl.tuple, SERIES: tl.constexpr, STEPS: tl.constexpr,
+    size: tl.tuple,
+    leading: tl.tensor,
+    SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     series = block_of(0, SERIES)
     factor = load_step(scale, series, 0, size)
     total, along = tl.zeros_like(factor), tl.zeros_like(factor)

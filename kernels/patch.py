@@ -6,7 +6,15 @@
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import load_matrix, series_start, span, split_block, store_matrix
+from tsfast.kernels.tiles import (
+    kernel,
+    led_by,
+    load_matrix,
+    series_start,
+    span,
+    split_block,
+    store_matrix,
+)
 
 
 @triton.jit
@@ -18,12 +26,14 @@ def load_patches(
     return tl.load(series_start(x, rows // shape[0], size[2])[:, None] + t * x[2], inside, 0.0)
 
 
-@triton.jit
+@kernel
 def embed_patches(
     x: tl.tuple, weight: tl.tensor, bias: tl.tensor, position: tl.tensor, y: tl.tensor,
     size: tl.tuple, shape: tl.tuple, rows: tl.tensor, mask: tl.tuple,
+    leading: tl.tensor,
     PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     patches, patch_len, _, dim = shape
     i, j = split_block(dim, ROWS, COLUMNS)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
@@ -38,7 +48,7 @@ def embed_patches(
     store_matrix(y, i, j, rows, dim, drop(total, i[:, None] * dim + j[None, :], mask))
 
 
-@triton.jit
+@kernel
 def patch_weight_gradient(
     x: tl.tuple,
     grad: tl.tensor,
@@ -46,12 +56,14 @@ def patch_weight_gradient(
     size: tl.tuple,
     shape: tl.tuple,
     rows: tl.tensor,
+    leading: tl.tensor,
     PRECISION: tl.constexpr,
     ROWS: tl.constexpr,
     COLUMNS: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
     """Grid axis 1 strides over the rows. `sums` is `[programs, dim, patch length]`."""
+    size = led_by(leading, size)
     _, patch_len, _, dim = shape
     j, d = split_block(patch_len, COLUMNS, DEPTH)
     total = tl.zeros([COLUMNS, DEPTH], tl.float32)
@@ -64,7 +76,7 @@ def patch_weight_gradient(
     )
 
 
-@triton.jit
+@kernel
 def fold_patches(
     dpatches: tl.tensor,
     dpadded: tl.tensor,

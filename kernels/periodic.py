@@ -5,7 +5,14 @@ A sine is the cosine a quarter turn earlier, so all columns run one polynomial, 
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, load_matrix, span, split_block, store_matrix
+from tsfast.kernels.tiles import (
+    block_of,
+    kernel,
+    load_matrix,
+    span,
+    split_block,
+    store_matrix,
+)
 
 
 @triton.jit
@@ -35,7 +42,7 @@ def waves(
     return x + x * s * (tail * s - 1 / 6)
 
 
-@triton.jit
+@kernel
 def embed_steps(
     omega: tl.tensor, phase: tl.tensor, position: tl.tensor, fraction: tl.tensor, steps: tl.tensor,
     value: tl.tensor, y: tl.tensor, rows: tl.tensor, length: tl.tensor,
@@ -50,7 +57,7 @@ def embed_steps(
     store_matrix(y, i, j, rows, width, total)
 
 
-@triton.jit
+@kernel
 def embed_steps_backward(
     omega: tl.tensor, phase: tl.tensor, fraction: tl.tensor, steps: tl.tensor, dy: tl.tensor,
     sums: tl.tensor, dtimes: tl.tensor, rows: tl.tensor, width: tl.tensor,

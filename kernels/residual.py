@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, load_matrix, span, store_matrix
+from tsfast.kernels.tiles import block_of, kernel, load_matrix, span, store_matrix
 
 
 @triton.jit
@@ -28,7 +28,7 @@ def standardize(
     return centred * scale, scale
 
 
-@triton.jit
+@kernel
 def add_norm(
     x: tl.tensor,
     update: tl.tensor,
@@ -48,7 +48,7 @@ def add_norm(
     store_matrix(y, i, j, rows, width, unit * gain[None, :] + shift[None, :])
 
 
-@triton.jit
+@kernel
 def add_norm_backward(
     x: tl.tensor, update: tl.tensor, weight: tl.tensor, dy: tl.tensor, dx: tl.tensor,
     dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor, mask: tl.tuple,

@@ -7,10 +7,10 @@ the forward pass are centred block by block, so no variance comes from a differe
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, load_matrix, span, store_matrix
+from tsfast.kernels.tiles import block_of, kernel, load_matrix, span, store_matrix
 
 
-@triton.jit
+@kernel
 def add_dropped(
     update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: tl.tuple,
     BLOCK: tl.constexpr,
@@ -22,7 +22,7 @@ def add_dropped(
     tl.store(y + i, total, i < count)
 
 
-@triton.jit
+@kernel
 def batch_moments(
     x: tl.tensor, update: tl.tensor, total: tl.tensor, parts: tl.tensor, rows: tl.tensor,
     width: tl.tensor, mask: tl.tuple, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
@@ -57,7 +57,7 @@ def load_part(
     return load_matrix(parts + which * programs * width, span(0, PARTS), j, programs, width)
 
 
-@triton.jit
+@kernel
 def batch_norm(
     total: tl.tensor, parts: tl.tensor, weight: tl.tensor, bias: tl.tensor, y: tl.tensor,
     means: tl.tensor, variances: tl.tensor, rows: tl.tensor, width: tl.tensor, eps: tl.tensor,
@@ -78,7 +78,7 @@ def batch_norm(
         store_matrix(y, i, j, rows, width, centred * scale[None, :] + shift[None, :])
 
 
-@triton.jit
+@kernel
 def batch_sums(
     total: tl.tensor, dy: tl.tensor, means: tl.tensor, parts: tl.tensor, rows: tl.tensor,
     width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
@@ -97,7 +97,7 @@ def batch_sums(
     tl.store(at + tl.num_programs(1).to(tl.int64) * width, along, j < width)
 
 
-@triton.jit
+@kernel
 def batch_norm_backward(
     total: tl.tensor, dy: tl.tensor, parts: tl.tensor, weight: tl.tensor, means: tl.tensor,
     variances: tl.tensor, dx: tl.tensor, dupdate: tl.tensor, dweight: tl.tensor, dbias: tl.tensor,

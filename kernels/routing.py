@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, load_matrix, span, store_matrix
+from tsfast.kernels.tiles import block_of, kernel, led_by, load_matrix, span, store_matrix
 
 
 @triton.jit
@@ -92,12 +92,14 @@ def energies(
     return tl.where((e < size[2])[None, :], energy + eta * size[3], 0.0)
 
 
-@triton.jit
+@kernel
 def route(
     z: tl.tensor, bases: tl.tensor, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
     experts: tl.tensor, size: tl.tuple, k: tl.tensor, eta: tl.tensor,
+    leading: tl.tensor,
     PRECISION: tl.constexpr, TILE: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
+    size = led_by(leading, size)
     t, e = block_of(0, TILE), span(0, EXPERTS)
     energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
     scores = energy / tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
@@ -108,14 +110,17 @@ def route(
         choose(scores, t, e, size[0], size[2], k, weights, experts)
 
 
-@triton.jit
+@kernel
 def route_backward(
     z: tl.tensor, bases: tl.tensor, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
     daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor,
-    size: tl.tuple, k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
+    size: tl.tuple, k: tl.tensor, eta: tl.tensor,
+    leading: tl.tensor,
+    PRECISION: tl.constexpr, TILE: tl.constexpr,
     EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the gradient of z · D."""
+    size = led_by(leading, size)
     t, e = block_of(0, TILE), span(0, EXPERTS)
     energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
     total = tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
@@ -134,7 +139,7 @@ def route_backward(
         store_matrix(dprojected, t, j, size[0], size[2] * size[3], value)
 
 
-@triton.jit
+@kernel
 def topk(
     scores: tl.tensor,
     weights: tl.tensor,
@@ -149,7 +154,7 @@ def topk(
     choose(load_matrix(scores, t, e, tokens, count), t, e, tokens, count, k, weights, experts)
 
 
-@triton.jit
+@kernel
 def topk_backward(
     weights: tl.tensor,
     experts: tl.tensor,

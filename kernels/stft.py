@@ -8,7 +8,7 @@ A framing is the tuple `(n_fft, hop, frames)`.
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import load_matrix, series_start, span, split_block
+from tsfast.kernels.tiles import kernel, led_by, load_matrix, series_start, span, split_block
 
 
 @triton.jit
@@ -41,14 +41,16 @@ def frames_over(position: tl.tensor, framing: tl.tuple) -> tl.tensor:
     return tl.maximum(tl.minimum(position // hop, frames - 1) - first + 1, 1)
 
 
-@triton.jit
+@kernel
 def analyze(
     x: tl.tuple, table: tl.tensor, spec: tl.tensor, size: tl.tuple, framing: tl.tuple,
     mask: tl.tuple,
+    leading: tl.tensor,
     ADJOINT: tl.constexpr, PRECISION: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """The STFT; or with ADJOINT, the adjoint of dropout after the inverse."""
+    size = led_by(leading, size)
     n_fft, hop, frames = framing
     length, parts = size[1], n_fft // 2 * 2 + 2
     row, part = split_block(parts, ROWS, COLUMNS)
@@ -75,10 +77,11 @@ def analyze(
     store_spec(spec, offsets, series < size[0], part < parts, total)
 
 
-@triton.jit
+@kernel
 def synthesize(
     spec: tl.tensor, table: tl.tensor, gain: tl.tensor, addend: tl.tuple, y: tl.tuple,
     size: tl.tuple, framing: tl.tuple, hops: tl.tensor, mask: tl.tuple,
+    leading: tl.tensor,
     INVERSE: tl.constexpr, PRECISION: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -86,6 +89,7 @@ def synthesize(
 
     With INVERSE, y = addend + gain · dropout(istft(spec)). Otherwise y is the padded sum.
     """
+    size = led_by(leading, size)
     n_fft, hop, frames = framing
     parts = n_fft // 2 * 2 + 2
     row, within = split_block(hop, ROWS, COLUMNS)

@@ -5,8 +5,28 @@ grid axis 0, the only one that may pass 65,535. Every offset is 64-bit.
 Integer arguments are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import triton
 import triton.language as tl
+
+_FOLLOW_THE_BATCH = ("leading", "count", "rows", "tokens", "slots", "series", "batch", "others")
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit` for a kernel that is launched, such that a new batch size compiles nothing.
+
+    Triton compiles a variant for an integer that is 1 or a multiple of 16, and cannot be told not
+    to within a tuple. So `launch` moves the first item of `size` to the parameter `leading`.
+    """
+    names = function.__code__.co_varnames[: function.__code__.co_argcount]
+    return triton.jit(do_not_specialize=[n for n in names if n in _FOLLOW_THE_BATCH])(function)
+
+
+@triton.jit
+def led_by(leading: tl.tensor, size: tl.tuple) -> tl.tuple:
+    return (leading,) + size[1:]  # noqa: RUF005
 
 
 @triton.jit

@@ -1,12 +1,11 @@
 """The feed-forward over bins. Its complex weight is one real matrix on interleaved parts."""
 
-import triton
 import triton.language as tl
 from tsfast.kernels.stft import load_spec, spec_offsets, store_spec
-from tsfast.kernels.tiles import load_matrix, span, split_block, tanh
+from tsfast.kernels.tiles import kernel, load_matrix, span, split_block, tanh
 
 
-@triton.jit
+@kernel
 def mix_bins(
     spec: tl.tensor, matrix: tl.tensor, bias: tl.tensor, gain: tl.tensor, dz: tl.tensor,
     result: tl.tensor, along_gain: tl.tensor, count: tl.tensor, parts: tl.tensor, frames: tl.tensor,

@@ -1,11 +1,10 @@
 """Swaps the last two axes through square tiles, so that both sides move whole lines."""
 
-import triton
 import triton.language as tl
-from tsfast.kernels.tiles import load_matrix, span, store_matrix
+from tsfast.kernels.tiles import kernel, load_matrix, span, store_matrix
 
 
-@triton.jit
+@kernel
 def transposed(
     x: tl.tensor, y: tl.tensor, rows: tl.tensor, columns: tl.tensor, SIDE: tl.constexpr
 ) -> None:

@@ -18,6 +18,9 @@ OPTIONS = {
         "hidden": 8,
         "encoder_layers": 1,
     },
+    "timesnet": {"d_model": 4, "hidden": 6, "layers": 1, "top_k": 2, "num_kernels": 2},
+    "film": {"order": 8, "modes": 4, "scales": [1, 2]},
+    "fedformer": {"d_model": 4, "heads": 2, "hidden": 8, "encoder_layers": 1, "modes": 3},
     "composed": {"transform": "cycle", "encoder": "mlp", "d_model": 8, "layers": 1},
     **{name: {"d_model": 8, "heads": 2, "layers": 1} for name in PRESETS},
 }

@@ -5,6 +5,7 @@ import functools
 import importlib
 import importlib.util
 import os
+import shutil
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -17,9 +18,19 @@ from tsfast.backends.errors import BackendError
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
 
+DEFAULTS = {"cpu": "cpu", "cuda": "triton"}  # by the type of the device
+
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
 _HAS_CUDA_LIBRARY = bool(native.INSTRUCTION_SETS) and native.library_path("cuda").exists()
 _NOT_BUILT = "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
+
+
+# Triton builds a launcher for each kernel at run time.
+_HAS_C_COMPILER = any(map(shutil.which, (os.environ.get("CC") or "gcc", "clang")))
+
+
+class Unproven(str):
+    """The name of a GPU back end that nobody forced, whose kernels must first pass a trial."""
 
 
 _warned: set[str] = set()
@@ -66,6 +77,8 @@ def refusal(
         if not _HAS_TRITON:
             return "triton is not installed"
         interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
+        if device.type == "cuda" and not _HAS_C_COMPILER:
+            return "Triton needs a C compiler at run time; install gcc or clang, or set CC"
         if device.type == "cuda" or interpreted:
             return None
         return f"it needs GPU tensors, or TRITON_INTERPRET=1, and the input is on {device}"
@@ -99,18 +112,22 @@ def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
         if reason:
             raise BackendError(f"the {forced} back end cannot serve this call: {reason}")
         return forced
-    if device.type not in ("cpu", "cuda") or dtype in (torch.float64, torch.complex128):
+    if device.type not in DEFAULTS or dtype in (torch.float64, torch.complex128):
         return "reference"
     if has_cuda_kernel and device.type == "cuda" and not refusal("cuda", device, dtype, True):
-        return "cuda"
-    default = "cpu" if device.type == "cpu" else "triton"
+        return _unproven("cuda")
+    default = DEFAULTS[device.type]
     reason = refusal(default, device, dtype)
     if not reason:
-        return default
+        return default if default == "cpu" else _unproven(default)
     if not torch.compiler.is_compiling() and reason not in _warned:
         _warned.add(reason)
         warnings.warn(f"tsfast is running its plain PyTorch reference: {reason}", stacklevel=2)
     return "reference"
+
+
+def _unproven(name: str) -> str:
+    return name if torch.compiler.is_compiling() else Unproven(name)
 
 
 def launcher(backend: str, family: str, name: str) -> Callable[..., None]:

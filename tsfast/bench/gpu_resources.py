@@ -1,24 +1,18 @@
-"""What the GPU kernels use and move, found without a GPU. Nothing here is a time."""
+"""What the GPU kernels use, found without a GPU. Nothing here is a time."""
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import astuple
 from typing import Any
 from unittest import mock
 
-from torch.utils._python_dispatch import TorchDispatchMode
-
 from tsfast.backends import native, selection
 from tsfast.backends.triton.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
 from tsfast.backends.triton.launch import Launch, recording
-from tsfast.bench import targets
-from tsfast.bench.cases import ModelCase, OpCase
-from tsfast.bench.measure import variant
+from tsfast.bench.cases import OpCase
+from tsfast.bench.gpu_model import GPU_MODEL
 from tsfast.bench.table import Row, Settings, Table
-from tsfast.ops import primitive
 from tsfast.samples import all_samples
-from tsfast.samples.declaration import tensors_in
 
 SHARED_LIMITS = {"sm_80": 99 << 10, "sm_89": 99 << 10, "sm_90": 99 << 10, "gfx942": 64 << 10}
 
@@ -67,58 +61,12 @@ def _resource_rows(settings: Settings) -> Iterator[Row]:
             yield {"kernel": f"CUDA lowrank_{kernel}", **own, "sm_89": "runs sm_80's"}
 
 
-def _bytes(arguments: Any) -> int:
-    """Each tensor once, without the repeats of a broadcast."""
-    return sum(
-        x.element_size() * math.prod(n for n, s in zip(x.shape, x.stride(), strict=True) if s)
-        for x in {id(x): x for x in tensors_in(arguments)}.values()
-    )
-
-
-class _Traffic(TorchDispatchMode):
-    """Counts torch's own operators that touch memory, and the bytes of their operands."""
-
-    launches = moved = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
-        if not op.is_view and not re.search("empty|_unsafe_view|detach", op.name()):
-            self.launches += 1
-            self.moved += _bytes([args, result])
-        return result
-
-
-def _traffic_rows(settings: Settings) -> Iterator[Row]:
-    for name in filter(settings.wants, targets.TARGETS):
-        case = targets.TARGETS[name].case
-        if not isinstance(case, ModelCase) or case.inference or case.seq_len > 720:
-            continue
-        plain, fused = variant(case.build("cpu"), "eager"), case.build("meta").step
-        with _Traffic() as eager:
-            plain()
-        planned_launches(fused)  # a first step builds the tables that are kept
-        # Past the dispatcher, so that the launchers' own calls to torch are seen too.
-        with mock.patch.object(primitive, "_needs_dispatcher", lambda _: False), _Traffic() as ours:
-            launches = planned_launches(fused)
-        yield {
-            "step": name,
-            "eager launches": eager.launches,
-            "tsfast launches": ours.launches + len(launches),
-            "of those, Triton": len(launches),
-            "eager MB": eager.moved / 1e6,
-            "tsfast MB": (ours.moved + sum(_bytes(launch.args) for launch in launches)) / 1e6,
-        }
-
-
 GPU_TABLES = {
     "gpu-resources": Table(
         "GPU kernels: registers / KB of shared memory / spilled bytes",
         "Compiled ahead of time, in float32 without TF32; the most over the papers' shapes.",
         _resource_rows,
     ),
-    "gpu-traffic": Table(
-        "Launches and bytes of a training step on the Triton back end",
-        "Counted, not run: one launch for each operator, and each of its operands moved once.",
-        _traffic_rows,
-    ),
+    "gpu-model": GPU_MODEL,
+    "gpu-traffic": GPU_MODEL,  # its earlier name
 }

@@ -31,6 +31,7 @@ class Settings:
     data: Path | None = None
     only: str = ""
     most_values: int = 10_000_000
+    library: Path | None = None
 
     def wants(self, row: str) -> bool:
         return bool(re.search(self.only, row))

@@ -9,6 +9,7 @@ import torch
 from tqdm import tqdm
 
 from tsfast.bench.accuracy import ACCURACY
+from tsfast.bench.field import FIELD
 from tsfast.bench.papers import PAPERS
 from tsfast.bench.report import SPEED
 from tsfast.bench.table import Settings, Table, write_table
@@ -16,8 +17,8 @@ from tsfast.bench.tuning import TUNING
 from tsfast.ops import checks
 from tsfast.training.ranks import pick_device
 
-_TABLES = {**PAPERS, "speed": SPEED, "accuracy": ACCURACY, **TUNING}
-_NEEDING_TRITON = ("gpu-resources", "gpu-traffic")
+_TABLES = {**PAPERS, "speed": SPEED, "field": FIELD, "accuracy": ACCURACY, **TUNING}
+_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-traffic")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +33,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--data", metavar="DIR", type=Path, help="the files for accuracy and Figure 1"
+    )
+    parser.add_argument(
+        "--library",
+        metavar="DIR",
+        type=Path,
+        help="a checkout of Time-Series-Library, for field; its code is run",
     )
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
@@ -73,7 +80,13 @@ def run(args: argparse.Namespace) -> None:
     torch.set_num_threads(args.threads)
     timing = not args.no_compile, args.seconds, args.rounds
     settings = Settings(
-        out, str(pick_device(args.device)), *timing, args.data, args.only, args.most_values
+        out,
+        str(pick_device(args.device)),
+        *timing,
+        args.data,
+        args.only,
+        args.most_values,
+        args.library,
     )
     for name, table in tables.items():
         rows, text = [], f"{name}: no row matches --only, or has its file in --data\n"

@@ -1,11 +1,16 @@
 """Run every op on this device against the reference, and print its error and speed-up."""
 
 import argparse
+import platform
+from pathlib import Path
 
-from tsfast.backends import select
+import torch
+
+from tsfast.backends import select, verdicts
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
+from tsfast.host.files import without_paths, write_json
 from tsfast.host.tables import markdown_table
 from tsfast.ops import checks
 from tsfast.samples import OpSamples, all_samples
@@ -17,6 +22,10 @@ from tsfast.training.ranks import pick_device
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("ops", nargs="*", metavar="OP", help="default: all")
     parser.add_argument("--device", help="default: a GPU if there is one")
+    parser.add_argument(
+        "--report", metavar="FILE", type=Path, help="also write a file for a bug report"
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace that file")
 
 
 def _check(samples: OpSamples, device: str) -> dict[str, str]:
@@ -24,8 +33,12 @@ def _check(samples: OpSamples, device: str) -> dict[str, str]:
     found: list[float] = []
     for sizes in ({}, *samples.awkward):
         arguments = convert(samples.arguments(**sizes), lambda x: x.to(device))
-        row["back end"] = select(tensors_in(arguments)[0], samples.has_cuda_kernel)
-        found += errors(samples, arguments, row["back end"]).values()
+        row["back end"] = str(select(tensors_in(arguments)[0], samples.has_cuda_kernel))
+        try:
+            found += errors(samples, arguments, row["back end"]).values()
+        except Exception as error:  # compilers raise errors of many classes
+            why = without_paths(" ".join(str(error).split())[-300:])
+            return row | {"result": f"FAILED: {type(error).__name__}: {why}"}
     passed = all(error <= samples.tolerance for error in found)
     row |= {"largest error": f"{max(found):.1e}", "result": "ok" if passed else "FAILED"}
     interpreted = row["back end"] == "triton" and device == "cpu"
@@ -41,6 +54,18 @@ def run(args: argparse.Namespace) -> int:
     device, known = str(pick_device(args.device)), all_samples()
     for name in args.ops:
         checks.choice("the op", name, list(known))
+    if args.report and args.report.exists() and not args.overwrite:
+        raise FileExistsError(f"{args.report} exists: choose another name, or pass --overwrite")
     rows = [_check(known[name], device) for name in args.ops or known]
     print(markdown_table(rows))
+    if args.report:
+        where = torch.device(device)
+        report = {
+            "format_version": verdicts.FORMAT_VERSION,
+            "setting": verdicts.setting(where)
+            | {"system": f"{platform.system()} {platform.machine()}"},
+            "ops": rows,
+            "verdicts": [verdict._asdict() for verdict in verdicts.stored(where)],
+        }
+        write_json(args.report, report)
     return int(any(row["result"] != "ok" for row in rows))

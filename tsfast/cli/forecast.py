@@ -17,11 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     forecaster = Forecaster.load(args.run)
-    series = read_file(args)
+    series = read_file(args, forecaster.read)
     forecast = forecaster.forecast(series)
     report(forecast.notes)
     table = pd.DataFrame(forecast.values, columns=[as_text(name) for name in forecast.columns])
-    if forecast.timestamps is None:
+    if forecast.counts is not None:
+        table.index = pd.Index(forecast.counts, name="step")
+    elif forecast.timestamps is None:
         table.index = pd.RangeIndex(len(table), name="step") + len(series.values)
     else:
         table.index = forecast.timestamps.rename("date")

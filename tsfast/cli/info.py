@@ -5,7 +5,7 @@ from importlib import metadata
 
 import torch
 
-from tsfast.backends import BACKENDS, native, refusal, select
+from tsfast.backends import BACKENDS, native, refusal, select, verdicts
 from tsfast.host.tables import markdown_table
 from tsfast.samples import all_samples
 from tsfast.training.ranks import pick_device
@@ -31,4 +31,8 @@ def run(args: argparse.Namespace) -> None:
         for name, samples in all_samples().items()
     ]
     print(markdown_table(rows))
+    if found := verdicts.stored(x.device):
+        print(f"\n{markdown_table([verdict._asdict() for verdict in found])}")
+    elif x.is_cuda:
+        print("\nNo kernel has had its trial on this device yet.")
     print("\nEach op takes the fastest available back end, unless TSFAST_BACKEND forces one.")

@@ -3,17 +3,17 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterable
-from dataclasses import fields
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from tsfast.data import Series, read_series
-from tsfast.data.options import DATE_ORDERS, Reading
+from tsfast.data.options import DATE_ORDERS, OPTIONS, Reading
 
 
 def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     parser.add_argument(
         "file", metavar="FILE", nargs="?" if optional else None,
-        help="CSV, TSV, Parquet, xlsx, npy or npz, gzipped or not",
+        help="CSV, TSV, Parquet, xlsx, npy, npz or tsf, gzipped or not",
     )  # fmt: skip
     add = parser.add_argument_group("reading FILE, where it cannot tell").add_argument
     add("--date-order", choices=DATE_ORDERS, help="whether the day or the month comes first")
@@ -24,6 +24,11 @@ def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) 
     add("--sheet", help="of an xlsx file")
     add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
     add("--keep-sentinels", action="store_true", help="keep values such as -9999")
+    names: Any = {"action": "append", "default": [], "metavar": "NAME[,NAME]"}
+    add("--time", **names, help="the columns that hold the time")
+    add("--id", **names, help="in a long table, the columns that name the series")
+    add("--columns", **names, help="the columns to read as channels")
+    add("--freq", metavar="ALIAS", help="the step as pandas names it, such as h, D, B or ME")
 
 
 def is_first_rank() -> bool:
@@ -35,8 +40,7 @@ def report(notes: Iterable[str]) -> None:
         print(f"note: {note}", file=sys.stderr)
 
 
-def read_file(args: argparse.Namespace) -> Series:
-    options = {f.name: getattr(args, f.name) for f in fields(Reading) if f.name != "notes"}
-    series = read_series(args.file, **options)
+def read_file(args: argparse.Namespace, read: Callable[..., Series] = read_series) -> Series:
+    series = read(args.file, **Reading(**{name: getattr(args, name) for name in OPTIONS}).given())
     report(series.notes)
     return series

@@ -37,6 +37,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--option", type=_option, action="append", default=[], metavar="NAME=VALUE",
         help="a keyword argument of the model, such as hidden=256 or 'slots=[[24,1],[7,24]]'",
     )  # fmt: skip
+    parser.add_argument(
+        "--target",
+        action="append",
+        default=[],
+        metavar="NAME[,NAME]",
+        help="forecast and score only these columns, from all of them",
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--autocast", action="store_true", help="run matmuls in bfloat16")
@@ -53,7 +60,7 @@ def run(args: argparse.Namespace) -> None:
     out = args.out or f"runs/{series.name}-{args.model}-{args.seq_len}-{args.pred_len}"
     metrics = train(
         series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
-        args.autocast, args.resume, args.overwrite, progress=not args.quiet,
+        args.autocast, args.resume, args.overwrite, progress=not args.quiet, target=args.target,
     )  # fmt: skip
     if is_first_rank():
         print(

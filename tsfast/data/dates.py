@@ -17,6 +17,7 @@ _DAY = "|".join(
         rf"\d{{4}}[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
         rf"{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)",
         rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}/\d{{4}}|\d{{4}}[- ]?q[1-4]",
+        r"q[1-4][- /]\d{4}|\d{4} ?m\d\d?",
         rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
         r"[- /,]*\d[-\d ,/stndrh]*?",
     ]
@@ -58,9 +59,20 @@ def _is_even(days: np.ndarray) -> bool:
     return len(steps) == 0 or steps.max() <= 7 * steps.min()
 
 
+def full_years(years: pd.Series) -> pd.Series:
+    """Puts two-digit years in one unbroken stretch, which ends between 1946 and 2045."""
+    short = np.unique(years[years < 100])
+    if len(short) == 0:
+        return years
+    if len(short) == 100:
+        raise DataError("its two-digit years span a century or more: write them with four digits")
+    last = short[np.diff(short, append=short[0] + 100).argmax()]
+    return years.where(years >= 100, (2000 if last <= 45 else 1900) + last - (last - years) % 100)
+
+
 def _in_order(parts: pd.DataFrame, order: str) -> np.ndarray:
     year, month, day = (parts.iloc[:, order.index(letter)] for letter in "ymd")
-    return from_parts(year.where(year >= 100, year + np.where(year < 69, 2000, 1900)), month, day)
+    return from_parts(full_years(year), month, day)
 
 
 def _numeric_days(
@@ -73,8 +85,10 @@ def _numeric_days(
     found = {order: _in_order(parts, order) for order in orders}
     fewest = min(np.isnat(days).sum() for days in found.values())
     valid = [order for order, days in found.items() if np.isnat(days).sum() == fewest]
-    if fewest or all((found[order] == found[valid[0]]).all() for order in valid):
-        return found[valid[0]]
+    known = reading.found.get("date_order")
+    if fewest or known in valid or all((found[o] == found[valid[0]]).all() for o in valid):
+        reading.found["date_order"] = order = known if known in valid else valid[0]
+        return found[order]
     spans = {order: np.ptp(found[order]) for order in valid}
     likely = [order for order in valid if _is_even(found[order])] or valid
     if "dmy" in likely and texts.str.contains(".", regex=False).all():
@@ -92,6 +106,7 @@ def _numeric_days(
             f"the day or the month may come first in {texts.iloc[-1]!r}; read as {likely[0]}, "
             "which fits best; --date-order settles it"
         )
+    reading.found["date_order"] = likely[0]
     return found[likely[0]]
 
 
@@ -100,7 +115,11 @@ def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
     names = pd.Series(np.asarray(distinct, object))
     parts = names.str.extract(r"^(\d{1,4})[-/.年] ?(\d\d?)[-/.月] ?(\d{1,4})[.日]?$").astype(float)
     year_first, numeric = parts[0].to_numpy() >= 100, parts[0].notna().to_numpy()
-    days = np.where(year_first, _in_order(parts, "ymd"), np.datetime64("NaT", "us"))
+    days = np.where(
+        year_first,
+        _in_order(parts[parts[0] >= 100].reindex(parts.index), "ymd"),
+        np.datetime64("NaT", "us"),
+    )
     if (open_order := numeric & ~year_first).any():
         days[open_order] = _numeric_days(names[open_order], parts[open_order], hourly, reading)
     if (worded := ~numeric & names.str.fullmatch(rf"{_DAY}|\d{{8}}").to_numpy(bool)).any():
@@ -109,7 +128,13 @@ def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
             words = (
                 names[worded].str.upper().str.replace(r"^([A-Z]+)-(\d\d)$", r"1-\1-\2", regex=True)
             )
+            words = words.str.replace(r"^(Q\d).(\d{4})$", r"\2\1", regex=True)
+            words = words.str.replace(r"^(\d{4}) ?M(\d\d?)$", r"\1-\2-1", regex=True)
             days[worded] = as_stamps(pd.to_datetime(words, format="mixed", errors="coerce"))
+        if not names[worded].str.contains(r"\d{4}").any():  # pandas counts a century from today
+            index = pd.DatetimeIndex(days[worded])
+            year = full_years(pd.Series(index.year % 100))
+            days[worded] = from_parts(year, pd.Series(index.month), pd.Series(index.day))
     return days[codes]
 
 
@@ -137,12 +162,35 @@ def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
     return Stamps(wall[codes], _seconds(size.where(shift[0] != "-", -size))[codes])
 
 
+def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
+    """For numbers such as 20240131: a year, a month, and up to four more pairs of digits."""
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    for pairs in range(fewest_digits // 2 - 2, 6):
+        if not 1700 * 100**pairs <= low <= high < 2201 * 100**pairs or np.nansum(values % 1):
+            continue
+        parts = [pd.Series(values // 100**i % 100) for i in reversed(range(pairs))]
+        days = from_parts(pd.Series(values // 100**pairs), parts[0], parts[1] if pairs > 1 else 1)
+        clock = list(zip(parts[2:], (24, 59, 59), (3600, 60, 1), strict=False))
+        if (np.isnat(days) == np.isnan(values)).all() and all(
+            p.max() <= most for p, most, _ in clock
+        ):
+            return Stamps(days + sum(_seconds(part * unit) for part, _, unit in clock))
+    return None
+
+
 def stamps_from_numbers(values: np.ndarray) -> Stamps | None:
-    """For a column that is named like a date: 20240131, Unix time, or a spreadsheet's days."""
+    """For a column that is named like a date: packed digits, a year with a fraction, Unix time, or
+    a spreadsheet's days."""
     low, high, numbers = np.fmin.reduce(values), np.fmax.reduce(values), pd.Series(values)
-    if 1800_01_01 <= low <= high <= 2200_12_31:
-        days = from_parts(numbers // 10000, numbers // 100 % 100, numbers % 100)
-        return Stamps(days) if (np.isnat(days) == np.isnan(values)).all() else None
+    if packed := packed_stamps(values):
+        return packed
+    step = np.median(np.diff(np.unique(values))) if low < high else 0
+    if 1700 <= low <= high < 2200 and 0.002 < step < 0.6:
+        if step > 0.07:  # months or quarters, at their start or in their middle
+            return Stamps(from_parts(numbers // 1, (numbers % 1 * 12 + 0.1) // 1 % 12 + 1, 1))
+        year = from_parts(numbers // 1, 1, 1)
+        days = (from_parts(numbers // 1 + 1, 1, 1) - year) / np.timedelta64(1, "D")
+        return Stamps(year + _seconds((numbers % 1 * days + 0.25) // 1 * 86400))
     for unit in (1, 1e3, 1e6, 1e9):
         if 1e8 * unit <= low <= high < 1e10 * unit:
             return Stamps(np.datetime64(0, "us") + _seconds(numbers / unit))

@@ -6,6 +6,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from tsfast.data.series import DataError
 Rows = list[list[str]]
 _VALUE = f"^(?:{NUMBER}|{DATE}|{TIME})$"
 _SAMPLE_ROWS = 200
+_SMALLEST_CLEAN, _TEXT_COLUMNS = 1 << 20, 3
+_PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -94,6 +97,49 @@ def _is_numeric_header(rows: Rows) -> bool:
     return (counting and len(names) > 3) or min(map(len, names)) > longest + 1
 
 
+def _names_in(above: Rows, last: list[str]) -> list[str]:
+    """The names among several header rows: those of one that tells the columns apart, if one does.
+
+    A row of units has brackets or no name for the dates, or comes under a row that names them.
+    """
+    plain = [row for row in above if not all(cell[:1] in "[(" for cell in row[1:])] or above
+    distinct = [row for row in plain if len(set(row[1:]) - {""}) >= len(row) - 1]
+    dated = [row for row in distinct if re.search(r"(?i)dat[eu]|time|^#?y", row[0])]
+    if dated or distinct or len(plain) == 1:
+        names = (
+            dated[0] if dated else ([row for row in distinct if row[0]] or distinct or plain)[-1]
+        )
+    else:  # levels of names, where a merged cell names the columns that follow it too
+        levels = [list(itertools.accumulate(row[1:], lambda a, b: b or a)) for row in plain]
+        levels = [level for level in levels if len(set(level)) > 1] or levels[:1]
+        names = [
+            plain[-1][0],
+            *("/".join(filter(None, parts)) for parts in zip(*levels, strict=False)),
+        ]
+    return [
+        last[0]
+        if last[0] and not any(last[1:]) and last is not above[0] and len(above) > 1
+        else names[0],
+        *names[1:],
+    ]
+
+
+def _check_quotes(data: bytes, separator: str) -> None:
+    """A quote that is never closed would swallow the rows that follow it."""
+    if b'"' not in data or not any(line.count(b'"') % 2 for line in io.BytesIO(data)):
+        return
+    mark = re.escape(separator.encode())
+    for cell in re.finditer(
+        rb"(?:^|(?<=[\r\n])|(?<=" + mark + rb')) *"((?:[^"]++|"")*+)("|\Z)', data
+    ):
+        later = [line.split(separator) for line in cell[1].decode().splitlines()[1:3]]
+        if not cell[2] or any(
+            len(row) > 1 and any(_is_value(c.strip()) for c in row[:2]) for row in later
+        ):
+            line = data.count(b"\n", 0, cell.start()) + 1
+            raise DataError(f"line {line} opens a quote that it does not close: close or remove it")
+
+
 def _find_header(rows: Rows, kinds: list[int], reading: Reading) -> tuple[list[str] | None, int]:
     """The names, if there are any, and how many rows come before the first values."""
 
@@ -111,9 +157,7 @@ def _find_header(rows: Rows, kinds: list[int], reading: Reading) -> tuple[list[s
     if reading.header is False:
         return None, start
     if above:
-        # A row of units, under the names, has no name for the dates or has brackets.
-        units = len(above) > 1 and (not above[-1][0] or all(c[:1] in "[(" for c in above[-1][1:]))
-        return above[-1 - units], start
+        return _names_in(above, rows[start - 1]), start
     if reading.header or _is_numeric_header(rows[start:]):
         if not reading.header:
             reading.note("took the first row, all whole numbers, as names; --no-header keeps it")
@@ -137,14 +181,29 @@ def _evened(data: bytes, separator: str, width: int, skipped: int) -> bytes:
     return text.getvalue().encode()
 
 
-def _parse(data: bytes, separator: str, width: int) -> pa.Table:
-    names = [str(i) for i in range(width)]
+def _parse(data: Any, separator: str, width: int, numbers: Sequence[int] = ()) -> pa.Table:
+    types = {str(i): pa.string() for i in range(width)} | {str(i): pa.float64() for i in numbers}
     return pyarrow.csv.read_csv(
         pa.py_buffer(data),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=1 << 26),
-        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=True),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        pyarrow.csv.ReadOptions(column_names=list(types), block_size=1 << 23),
+        pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=not numbers),
+        pyarrow.csv.ConvertOptions(column_types=types, null_values=[""]),
     )
+
+
+def _parse_clean(body: memoryview, separator: str, rows: Rows, reading: Reading) -> pa.Table | None:
+    """A large file of plain numbers, which Arrow converts as it reads. None for any other."""
+    width = len(rows[-1])
+    if len(body) < _SMALLEST_CLEAN or separator not in ",\t" or reading.decimal == ",":
+        return None
+    # The first columns stay text: an id or a time may start with a zero.
+    numbers = [i for i in range(_TEXT_COLUMNS, width) if re.fullmatch(_PLAIN_NUMBER, rows[-1][i])]
+    if not numbers or any("," in cell for row in rows[1:] for cell in row):
+        return None
+    try:
+        return _parse(body, separator, width, numbers)
+    except pa.ArrowInvalid:
+        return None
 
 
 def _without_remarks(table: pa.Table, kinds: list[int], reading: Reading) -> pa.Table:
@@ -152,13 +211,15 @@ def _without_remarks(table: pa.Table, kinds: list[int], reading: Reading) -> pa.
     suspects = np.arange(len(table))
     for i in kinds:
         if len(suspects):
-            cells = pc.utf8_trim_whitespace(table[i].take(suspects))
+            cells = pc.utf8_trim_whitespace(table[i].take(suspects).cast(pa.string()).fill_null(""))
             suspects = suspects[
                 ~np.asarray(pc.match_substring_regex(cells, _VALUE, ignore_case=True))
             ]
     keep, remarks, known = np.ones(len(table), bool), [], missing_texts(reading)
     for at, row in zip(suspects, table.take(suspects).to_pylist(), strict=True):
-        cells = [cell.strip() for cell in row.values() if cell.strip()]
+        cells = [
+            str(cell).strip() for cell in row.values() if cell is not None and str(cell).strip()
+        ]
         keep[at] = bool(cells) and all(cell.casefold() in known for cell in cells)
         remarks += cells[:1] if not keep[at] else []
     if remarks:
@@ -170,6 +231,8 @@ def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.
     """Columns of text. The metadata holds the separator, which hints at the decimal mark."""
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', data):  # Excel's own hint
         separator, data = separator or declared[1].decode(), data[declared.end() :]
+    for possible in separator or "\t;|,":
+        _check_quotes(data, possible)
     separator = separator or _separator(data)
     if separator == " ":
         data = re.sub(rb" +(?=[\r\n]|\Z)", b"", data)
@@ -194,15 +257,16 @@ def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.
     for _ in itertools.islice((row for row in head if any(map(str.strip, row))), before):
         pass
     lines = itertools.islice(re.finditer(rb"\r\n|\r|\n|\Z", data), head.line_num)
-    body = data[max((line.end() for line in lines), default=0) :]
-    if not body.strip():
+    body = memoryview(data)[max((line.end() for line in lines), default=0) :]
+    if not re.search(rb"\S", body):
         raise DataError("it is too short: it has no rows of values")
     try:
-        if separator == " " or f'{separator} "'.encode() in body[: 1 << 16]:
+        if separator == " " or f'{separator} "'.encode() in bytes(body[: 1 << 16]):
             raise pa.ArrowInvalid  # Arrow does not skip the spaces after a separator
-        table = _parse(body, separator, width)
+        table = _parse_clean(body, separator, rows, reading) if len(rows[-1]) == width else None
+        table = _parse(body, separator, width) if table is None else table
     except pa.ArrowInvalid:
-        table = _parse(_evened(body, separator, width, head.line_num), ",", width)
+        table = _parse(_evened(bytes(body), separator, width, head.line_num), ",", width)
     table = _without_remarks(table, kinds, reading)
     names = [*(names or ()), *[""] * width][:width]
     return table.rename_columns(names).replace_schema_metadata({"separator": separator})

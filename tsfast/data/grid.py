@@ -1,10 +1,12 @@
 """The policy for gaps, repeated timestamps and missing cells. docs/data.md states it."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from tsfast.data import calendar
 from tsfast.data.dates import Stamps, as_stamps
 from tsfast.data.options import Reading, check_size, counted, listed
 from tsfast.data.series import MONDAY, Clock, DataError, Series
@@ -13,14 +15,16 @@ _SECOND, _DAY = 10**6, 86400 * 10**6
 _USUAL_STEPS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86400]) * _SECOND
 _JITTER = 0.1  # of a step: how late a reading may be and still count as on time
 _MOST_GROWTH = 10
+_COLUMNS_AT_ONCE = 16
 
 
 class Grid(NamedTuple):
-    """The step of each row, from zero. With dates, the clock and the time of step zero."""
+    """The row of each given row, from zero, and for every row its date or its integer time."""
 
     steps: np.ndarray
     clock: Clock | None = None
-    start: pd.Timestamp | None = None
+    stamps: pd.DatetimeIndex | None = None
+    counts: np.ndarray | None = None
 
 
 def _most_common(values: np.ndarray) -> tuple[int, float]:
@@ -28,54 +32,125 @@ def _most_common(values: np.ndarray) -> tuple[int, float]:
     return int(distinct[counts.argmax()]), counts.max() / len(values)
 
 
-def _monthly(wall: np.ndarray) -> Grid:
-    months = wall.astype("datetime64[M]").astype(np.int64)
-    step = _most_common(np.diff(np.unique(months)))[0]
-    return Grid(-((months.min() - months) // step), Clock(months=step), pd.Timestamp(wall.min()))
+def _check_growth(rows: int, distinct: np.ndarray) -> None:
+    if rows > _MOST_GROWTH * len(distinct):
+        at = np.diff(distinct).argmax()
+        before, after = map(pd.Timestamp, distinct[at : at + 2])
+        raise DataError(
+            f"over 90% of its steps would be gaps; the longest is from {before} to {after}. "
+            "Correct the dates, keep one stretch, or give a longer step with --freq"
+        )
+    check_size(rows, 1)
 
 
-def _fixed(stamps: np.ndarray, reading: Reading) -> Grid:
-    ticks = (stamps - as_stamps(MONDAY.to_datetime64())).astype(np.int64)
+def _check_years(wall: np.ndarray) -> None:
+    """A date far from its neighbours, which another year would put between them, is a slip."""
+    days = wall.astype("datetime64[D]").astype(np.int64)
+    keep = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
+    days = days[keep]
+    usual = np.median(np.abs(steps := np.diff(days))) if len(days) > 8 else np.inf
+    if usual > 100 or max(np.mean(steps > 0), np.mean(steps < 0)) < 0.8:
+        return
+    before, after = np.r_[days[1], days[:-1]], np.r_[days[1:], days[-2]]
+    alone = (np.abs(days - before) > 250) & (np.abs(before - after) <= 4 * usual + 4)
+    apart = np.abs(days - before) % 365.25
+    # The first and last dates of each series in a long table are far from one neighbour only.
+    for at in np.flatnonzero(alone & (np.minimum(apart, 365.25 - apart) <= 2 * usual + 4)):
+        raise DataError(
+            f"it would have years of gaps, as {pd.Timestamp(wall[keep[at]])} lies whole years from "
+            f"its neighbours, in row {keep[at] + 1} of the values: correct its year"
+        )
+
+
+def _monthly(wall: np.ndarray, clock: Clock | None) -> Grid:
+    months, distinct = wall.astype("datetime64[M]").astype(np.int64), np.unique(wall)
+    step = clock.months if clock else _most_common(np.diff(np.unique(months)))[0]
+    steps = -((months.min() - months) // step)
+    _check_growth(steps.max() + 1, distinct)
+    clock = Clock(months=step, anchor=calendar.month_anchor(pd.DatetimeIndex(distinct)))
+    stamps = as_stamps(clock.stamps(pd.Timestamp(distinct[0]), steps.max() + 1))
+    own = months == stamps[steps].astype("datetime64[M]").astype(np.int64)
+    stamps[steps[own]] = wall[own]
+    return Grid(steps, clock, pd.DatetimeIndex(stamps))
+
+
+def _usual_step(ticks: np.ndarray) -> int:
     intervals = np.diff(np.unique(ticks))
     step, share = _most_common(intervals)
-    if share < 0.5:  # a logger's clock jitters
+    if not (intervals % _DAY).any() and 1 < (least := int(intervals.min()) // _DAY + 1) <= 7:
+        # Such as Monday, Wednesday and Friday: days, of which the calendar then keeps some.
+        weekdays = len(np.unique(ticks // _DAY % 7))
+        return (
+            _DAY if (least == 2 and share < 0.9) or (1 < weekdays < 7 and step < 7 * _DAY) else step
+        )
+    if share < 0.5 and (intervals % step).any():  # a logger's clock jitters
         step = int(np.median(intervals))
         usual = int(_USUAL_STEPS[np.abs(np.log(_USUAL_STEPS / step)).argmin()])
         step = usual if abs(usual / step - 1) < _JITTER else step
+    return step
+
+
+def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
+    monday = as_stamps(MONDAY.to_datetime64())
+    ticks = (stamps - monday).astype(np.int64)
+    step = round(clock.seconds * _SECOND) if clock else _usual_step(ticks)
     phase, share = _most_common(ticks % step)
     ticks = ticks - (phase := phase if share >= 0.5 else 0)
     if moved := np.count_nonzero(ticks % step):
         reading.note(
             f"moved {counted(moved, 'row')} onto steps of {Clock(step / _SECOND).describe()}"
         )
-    steps = -((int(_JITTER * step) - ticks) // step)
-    start = MONDAY.as_unit("us") + np.timedelta64(int(steps.min()) * step + phase, "us")
-    return Grid(steps - steps.min(), Clock(step / _SECOND), start)
+    # A holiday moves a weekly reading by a day or two, either way.
+    steps = -((int((0.4 if step >= 7 * _DAY else _JITTER) * step) - ticks) // step)
+    taken = np.unique(steps)
+    clock = clock or calendar.with_opening_hours(Clock(step / _SECOND), taken)
+    _check_growth(int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, np.unique(stamps))
+    if clock.open:
+        every, clock = calendar.existing_steps(clock, taken)
+        week = clock.week()
+        reading.note(
+            f"its calendar has {week.sum()} of a week's {week.size} steps, on {week.any(1).sum()} "
+            "days, and closed time and holidays get no rows; --freq gives another"
+        )
+    else:
+        every = np.arange(taken[0], taken[-1] + 1)
+    times = monday + (every * step + phase).astype("timedelta64[us]")
+    return Grid(np.searchsorted(every, steps), clock, pd.DatetimeIndex(times))
 
 
-def place_in_time(stamps: Stamps, reading: Reading) -> Grid:
-    """The step is the commonest interval. Below a day, times with a zone are counted in UTC."""
-    distinct = np.unique(stamps.wall)
+def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) -> Grid:
+    """On the given clock, or on the one that the dates show, whose step is the commonest interval.
+
+    Below a day, times with a zone are counted in UTC.
+    """
+    wall, offset = stamps
+    distinct = np.unique(wall)
     if len(distinct) < 2:
         raise DataError(f"it is too short: it has {counted(len(distinct), 'distinct date')}")
-    usual = np.median(np.diff(distinct).astype(np.int64))
-    if usual >= 28 * _DAY and _most_common(np.diff(distinct).astype(np.int64)) != (28 * _DAY, 1):
-        grid = _monthly(stamps.wall)
-    elif stamps.offset is None or usual >= _DAY:
-        grid = _fixed(stamps.wall, reading)
-    else:
-        grid = _fixed(stamps.wall - stamps.offset, reading)
-        grid = grid._replace(start=pd.Timestamp(grid.start or 0, tz="UTC"))
-        if stamps.offset.astype(np.int64).any():
+    _check_years(wall)
+    clock = clock or (calendar.clock_of(reading.freq) if reading.freq else None)
+    intervals = np.diff(distinct).astype(np.int64)
+    usual = clock.seconds * _SECOND if clock and clock.seconds else np.median(intervals)
+    monthly = (
+        clock.months if clock else usual >= 28 * _DAY and _most_common(intervals) != (28 * _DAY, 1)
+    )
+    in_utc = offset is not None and not monthly and usual < 0.9 * _DAY
+    grid = (
+        _monthly(wall, clock)
+        if monthly
+        else _fixed(wall - offset if in_utc else wall, clock, reading)
+    )
+    assert grid.clock and grid.stamps is not None
+    times, shift = grid.stamps, 0.0
+    if offset is not None and in_utc:
+        times = times.tz_localize("UTC")
+        if offset.astype(np.int64).any():
             reading.note("converted the times to UTC")
-    if grid.steps.max() >= _MOST_GROWTH * len(distinct):
-        at = np.diff(distinct).argmax()
-        before, after = map(pd.Timestamp, distinct[at : at + 2])
-        raise DataError(
-            f"over 90% of its steps would be gaps; the longest is from {before} to {after}. "
-            "Correct the dates, or keep one stretch"
-        )
-    return grid
+    elif offset is not None:
+        shifts = as_stamps(times.normalize())[grid.steps] - (wall - offset)
+        shift = float(np.median(shifts.astype(np.int64))) / _SECOND
+    clock = dataclasses.replace(grid.clock, zoned=offset is not None, shift=shift)
+    return Grid(grid.steps, clock, times)
 
 
 def _averaged(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
@@ -87,7 +162,10 @@ def _averaged(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
 def on_grid(
     grid: Grid, columns: dict[str, np.ndarray], owners: np.ndarray, count: int, reading: Reading
 ) -> np.ndarray:
-    """`[steps, count · columns]`, where each row belongs to one of `count` series."""
+    """`[steps, count · columns]`, where each row belongs to one of `count` series.
+
+    It empties `columns`.
+    """
     size = int(grid.steps.max()) + 1
     check_size(size, count * len(columns))
     cells = grid.steps * count + owners
@@ -95,25 +173,31 @@ def on_grid(
     if count == 1 and (np.diff(grid.steps) < 0).any():
         reading.note("sorted the rows by time")
     if repeats:
-        reading.note(f"averaged {counted(repeats, 'row')} with a repeated timestamp into the first")
+        reading.note(
+            f"averaged {counted(repeats, 'row')} with a repeated timestamp into the first; "
+            "--id or --time names a column that tells them apart"
+        )
     jumps = np.diff(np.unique(grid.steps)) - 1
     if jumps.any():
         gaps = counted(np.count_nonzero(jumps), "gap")
         reading.note(
             f"added {counted(jumps.sum(), 'row')} in {gaps}; the longest has {jumps.max()}"
         )
-    table = np.full((len(columns), size * count), np.nan)
-    for row, values in zip(table, columns.values(), strict=True):
-        if repeats:
-            row[:] = _averaged(cells, values, size * count)
-        else:
-            row[cells] = values
-    return np.moveaxis(table.reshape(-1, size, count), 0, 2).reshape(size, -1)
+    table = np.full((size * count, len(columns)), np.nan)
+    rows = slice(None) if np.array_equal(cells, np.arange(len(table))) else cells
+    for first in range(0, table.shape[1], _COLUMNS_AT_ONCE):  # each is let go once it is copied
+        block = [columns.pop(name) for name in list(columns)[:_COLUMNS_AT_ONCE]]
+        block = [_averaged(cells, values, len(table)) for values in block] if repeats else block
+        table[slice(None) if repeats else rows, first : first + len(block)] = np.stack(block).T
+    return table.reshape(size, -1)
 
 
 def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading: Reading) -> Series:
     """Each missing value takes the last one before it, so the series starts once all have one."""
     observed = ~np.isnan(values)
+    if observed.any() and (empty := int(observed.any(1)[::-1].argmax())):
+        reading.note(f"dropped {counted(empty, 'row')} without values at its end")
+        values, observed = values[:-empty], observed[:-empty]
     kept = observed[: (len(values) + 1) // 2].any(0)
     if not kept.any():
         raise DataError("every value in its first half is missing or NaN")
@@ -136,9 +220,43 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
             f"filled {counted(np.count_nonzero(~observed), 'missing or NaN value')} in "
             f"{listed(names[i] for i in holes)} with the last one before; they are not scored"
         )
-    stamps = None
-    if grid.clock and grid.start is not None:
-        stamps = grid.clock.stamps(grid.start, first + len(values))[first:]
-    return Series(
-        values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes
+    stamps, counts = (
+        x if x is None else x[first:][: len(values)] for x in (grid.stamps, grid.counts)
     )
+    return Series(
+        values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes,
+        counts, reading.given() | {"found": reading.found},
+    )  # fmt: skip
+
+
+def on_clock(series: Series, clock: Clock) -> Series:
+    """The series as it would have been read on another calendar of the same step."""
+    assert series.clock and series.timestamps is not None
+    own, reading = series.clock, Reading()
+    days = round((clock.shift - own.shift) / 86400) if clock.zoned and own.zoned else 0
+    if own.open == clock.open and not days:
+        rules = tuple(sorted({*own.holidays, *clock.holidays}))
+        return dataclasses.replace(series, clock=dataclasses.replace(own, holidays=rules))
+    values = np.where(True if series.observed is None else series.observed, series.values, np.nan)
+    values[0], rows = (
+        series.values[0],
+        np.flatnonzero(~np.isnan(values).all(1) | (np.arange(len(values)) == 0)),
+    )
+    wall = as_stamps(series.timestamps.tz_localize(None))[rows] + np.timedelta64(days, "D")
+    grid = place_in_time(Stamps(wall), reading, clock)
+    columns = dict(zip(series.columns, values[rows].T, strict=True))
+    table = on_grid(grid, columns, np.zeros(len(rows), np.int64), 1, reading)
+    moved = filled(table, series.columns, grid, series.name, reading)
+    assert moved.clock and moved.timestamps is not None
+    return dataclasses.replace(
+        series, values=moved.values, observed=moved.observed,
+        timestamps=moved.timestamps.tz_localize(series.timestamps.tz),
+        clock=dataclasses.replace(moved.clock, zoned=own.zoned, shift=clock.shift),
+    )  # fmt: skip
+
+
+def with_every_step(series: Series) -> Series:
+    """The series as format version 1 numbers it: closed time has rows, and rows count from zero."""
+    if series.clock and series.timestamps is not None:
+        return on_clock(series, series.clock.with_every_step())
+    return dataclasses.replace(series, counts=None)

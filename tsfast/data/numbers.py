@@ -48,7 +48,9 @@ def _decimal_marks(
         return dict.fromkeys(columns, reading.decimal)
     own = {name: _evidence(text) for name, text in columns.items()}
     shown = set(own.values()) - {None}
-    common = shown.pop() if len(shown) == 1 else None
+    common = shown.pop() if len(shown) == 1 else None if shown else reading.found.get("decimal")
+    if common:
+        reading.found["decimal"] = common
     unsure = [n for n, text in columns.items() if not (own[n] or common) and _any(text, "[.,]")]
     if commas := [name for name in unsure if _any(columns[name], ",")]:
         example = columns[commas[0]].filter(pc.match_substring(columns[commas[0]], ","))[0].as_py()
@@ -130,10 +132,12 @@ def blank_sentinels(columns: dict[str, np.ndarray], reading: Reading) -> None:
     declared = [float(v) for v in reading.missing if _any(pa.array([str(v).lower()]), _PLAIN)]
     found: dict[float, dict[str, int]] = {}
     for name, values in columns.items():
-        columns[name] = values = np.where(
-            np.isinf(values) | np.isin(values, declared), np.nan, values
-        )
-        for extreme in (np.fmin.reduce(values), np.fmax.reduce(values)):
+        extremes = np.fmin.reduce(values), np.fmax.reduce(values)
+        if declared or any(np.isinf(x) or x in SENTINELS for x in extremes):
+            blank = np.isinf(values) | np.isin(values, declared)
+            columns[name] = values = np.where(blank, np.nan, values)
+            extremes = np.fmin.reduce(values), np.fmax.reduce(values)
+        for extreme in extremes:
             if extreme in SENTINELS and ((values / extreme > 0.5) == (values == extreme)).all():
                 found.setdefault(extreme, {})[name] = int((values == extreme).sum())
                 if not reading.keep_sentinels:

@@ -1,7 +1,8 @@
 """What a reader can be told, and what it tells."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,21 @@ class Reading:
     missing: Sequence[str | float] = ()
     keep_sentinels: bool = False
     notes: list[str] = field(default_factory=list)
+    time: Sequence[str] = ()
+    id: Sequence[str] = ()
+    columns: Sequence[str] = ()
+    freq: str | None = None
+    found: dict[str, str] = field(default_factory=dict)  # settles what this file leaves ambiguous
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not at their defaults, as JSON holds them."""
+        options = {name: getattr(self, name) for name in OPTIONS}
+        unset = [
+            name
+            for name, value in options.items()
+            if value in (None, (), []) or (value is False and name != "header")
+        ]
+        return {name: value for name, value in options.items() if name not in unset}
 
     def __post_init__(self) -> None:
         for name, choices in (("date_order", DATE_ORDERS), ("decimal", (".", ","))):
@@ -35,6 +51,9 @@ class Reading:
 
     def note(self, text: str) -> None:
         self.notes.append(text)
+
+
+OPTIONS = [field.name for field in fields(Reading) if field.name not in ("notes", "found")]
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:

@@ -1,23 +1,28 @@
 """Reads a user's table as a regular series, and says what that took."""
 
+import dataclasses
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfast.data import sources
+from tsfast.data import layouts, sources
 from tsfast.data.dates import Stamps
 from tsfast.data.grid import Grid, filled, on_grid, place_in_time
 from tsfast.data.numbers import blank_sentinels, is_numeric, parse_numbers
-from tsfast.data.options import Reading, counted, listed
+from tsfast.data.options import Reading, check_size, counted, listed
 from tsfast.data.series import DataError, Series
 from tsfast.data.timeline import Columns, Timeline, find_timeline
 
-_SUFFIXES = re.compile(r"(\.(csv|tsv|txt|dat|parquet|pq|xlsx|np[yz]|gz|bz2|xz))+$", re.IGNORECASE)
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|txt|dat|parquet|pq|xlsx|np[yz]|tsf|gz|bz2|xz))+$", re.IGNORECASE
+)
 _UNNAMED = re.compile(r"unnamed: \d+")
 
 
@@ -32,8 +37,13 @@ def read_series(
     sheet: str | None = None,
     missing: Sequence[str | float] = (),
     keep_sentinels: bool = False,
+    time: str | Sequence[str] = (),
+    id: str | Sequence[str] = (),
+    columns: str | Sequence[str] = (),
+    freq: str | None = None,
+    found: Mapping[str, str] | None = None,
 ) -> Series:
-    """Reads CSV, TSV, Parquet, xlsx, npy or npz, gzipped or not, or a DataFrame or an array.
+    """Reads CSV, TSV, Parquet, xlsx, npy, npz or tsf, gzipped or not, or a DataFrame or an array.
 
     The table may be wide or long, with or without dates or a header. Whatever was changed or
     suspected is in the result's `notes`; docs/data.md has the policy. Each option is found from
@@ -45,21 +55,23 @@ def read_series(
         header: whether the first row holds the names.
         missing: further texts or numbers that stand for a missing value.
         keep_sentinels: keeps values such as -9999, which are otherwise read as missing.
+        time: the column or columns that hold the time.
+        id: in a long table, the columns that say which series a row belongs to.
+        columns: the columns to read as channels.
+        freq: the step as pandas names it, such as "h", "B" or "ME". Every such step gets a row.
+        found: what another file showed, from its `reading`, for what this one leaves ambiguous.
     """
     missing = [missing] if isinstance(missing, str | int | float) else missing
     reading = Reading(
-        date_order, decimal, separator, encoding, header, sheet, missing, keep_sentinels
-    )
+        date_order, decimal, separator, encoding, header, sheet, list(missing), keep_sentinels, [],
+        *([names] if isinstance(names, str) else list(names) for names in (time, id, columns)),  # type: ignore[arg-type]
+        freq, dict(found or {}),
+    )  # fmt: skip
     label = name = "series"
     try:
-        if isinstance(path, pd.DataFrame | pd.Series):
-            table = sources.from_frame(pd.DataFrame(path))
-        elif isinstance(path, np.ndarray):
-            table = sources.from_array(path, reading)
-        else:
+        if not isinstance(path, pd.DataFrame | pd.Series | np.ndarray):
             label, name = str(path), _SUFFIXES.sub("", Path(path).name)
-            table = sources.from_file(Path(path), reading)
-        return _as_series(table, name, reading)
+        return _as_series(path, name, reading)
     except DataError as error:
         raise DataError(f"{label}: {error}") from None
 
@@ -84,29 +96,50 @@ def _named(table: pa.Table, reading: Reading) -> Columns:
     return columns
 
 
-def _owner_column(columns: Columns, texts: list[str], when: np.ndarray | None) -> str | None:
-    """In a long table, the column that says which series a row belongs to."""
-    for name in columns:
-        if name.casefold() == "unique_id":
-            return name
-    if when is None or 2 * len(np.unique(when)) > 1.5 * len(when):
-        return None
-    for name in texts:
-        pairs = pd.DataFrame({"when": when, "owner": columns[name].to_numpy()})
-        if pairs.duplicated().mean() < 0.01:
-            return name
-    return None
+def _opened(source: Any, reading: Reading) -> tuple[Columns, str]:
+    """The columns by name, and the separator, which hints at the decimal mark."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        table = sources.from_frame(pd.DataFrame(source))
+    elif isinstance(source, np.ndarray):
+        table = sources.from_array(source, reading)
+    else:
+        table = sources.from_file(Path(source), reading)
+    table = layouts.upright(table, reading)
+    if len(table) < 2:
+        raise DataError(f"it is too short, with {counted(len(table), 'row')}")
+    return _named(table, reading), (table.schema.metadata or {}).get(b"separator", b",").decode()
+
+
+def _resolved(reading: Reading, columns: Columns) -> Reading:
+    """With the names in its options as the file spells them. "a,b" may stand for two."""
+    spellings = {name.casefold(): name for name in columns} | {name: name for name in columns}
+    spellings = {name.removeprefix("unnamed: "): name for name in columns} | spellings
+    changes: dict[str, Any] = {}
+    for option in ("time", "id", "columns"):
+        given = [
+            p.strip()
+            for n in getattr(reading, option)
+            for p in ([n] if n in columns else str(n).split(","))
+        ]
+        changes[option] = [spellings.get(name) or spellings.get(name.casefold()) for name in given]
+        if None in changes[option]:
+            unknown = given[changes[option].index(None)]
+            raise DataError(f"--{option} names {unknown!r}, but it has only {listed(columns)}")
+    return dataclasses.replace(reading, **changes)
 
 
 def _place(timeline: Timeline, owners: np.ndarray, reading: Reading) -> tuple[Grid, np.ndarray]:
     """The grid, and which rows are on it."""
+    if reading.freq and not timeline.stamps:
+        raise DataError("--freq needs dates, and none were found: name their column with --time")
     if timeline.stamps:
         wall, offset = timeline.stamps
         rows = np.flatnonzero(~np.isnat(wall))
         grid = place_in_time(Stamps(wall[rows], None if offset is None else offset[rows]), reading)
     elif timeline.order is not None:
         rows = np.flatnonzero(~np.isnan(timeline.order))
-        grid = Grid(np.unique(timeline.order[rows], return_inverse=True)[1])
+        times, steps = np.unique(timeline.order[rows], return_inverse=True)
+        grid = Grid(steps, counts=None if (times % 1).any() else times.astype(np.int64))
     else:
         rows, grid = (
             np.arange(len(owners)),
@@ -117,42 +150,60 @@ def _place(timeline: Timeline, owners: np.ndarray, reading: Reading) -> tuple[Gr
     return grid, rows
 
 
-def _as_series(table: pa.Table, name: str, reading: Reading) -> Series:
-    if len(table) < 2:
-        raise DataError(f"it is too short, with {counted(len(table), 'row')}")
-    columns = _named(table, reading)
-    timeline = find_timeline(columns, reading)
-    rest = [n for n in columns if n not in timeline.names]
-    others = [n for n in rest if n in timeline.unused or not is_numeric(columns[n], reading)]
-    when = timeline.stamps.wall if timeline.stamps else timeline.order
-    owner = _owner_column(columns, [n for n in others if n not in timeline.unused], when)
-    channels = [n for n in rest if n not in others and n != owner]
-    if owner:
+def _channels(columns: Columns, timeline: Timeline, keys: list[str], reading: Reading) -> list[str]:
+    rest = [n for n in columns if n not in timeline.names and n not in keys]
+    if reading.columns:
+        return list(dict.fromkeys(reading.columns))
+    channels = [n for n in rest if n not in timeline.unused and is_numeric(columns[n], reading)]
+    if keys:
         channels = [n for n in channels if n.casefold() == "y"] or channels
     if not channels:
         raise DataError(f"it has no column of numbers, only {listed(columns)}")
-    if dropped := [n for n in rest if n not in channels and n != owner]:
+    if dropped := [n for n in rest if n not in channels]:
         reading.note(
-            f"dropped {listed(dropped)}: text, dates, row numbers, or not the y of a long table"
+            f"dropped {listed(dropped)}: text, times, row numbers, or not the y of a long table; "
+            "--columns chooses"
         )
+    return channels
 
-    separator = (table.schema.metadata or {}).get(b"separator", b",").decode()
-    numbers = parse_numbers({n: columns[n] for n in channels}, separator, reading)
-    blank_sentinels(numbers, reading)
+
+def _owners(columns: Columns, keys: list[str], backwards: bool) -> tuple[np.ndarray, list[str]]:
+    """Each row's series, and their names. They keep the order of their first rows in time."""
+    way = -1 if backwards else 1
+    parts = [layouts.labels(columns[key])[::way] for key in keys]
+    codes, ids = pd.factorize(functools.reduce(lambda a, b: a + "/" + b, parts))
+    return codes[::way], list(ids)
+
+
+def _as_series(source: Any, name: str, reading: Reading) -> Series:
+    columns, separator = _opened(source, reading)
+    reading = _resolved(reading, columns)
+    timeline = find_timeline(columns, reading)
+    when = timeline.stamps.wall if timeline.stamps else timeline.order
+    free = [n for n in columns if n not in (*timeline.names, *timeline.unused)]
+    keys = layouts.key_columns(columns, free, when, reading)
+    channels = names = _channels(columns, timeline, keys, reading)
     if all(map(_UNNAMED.fullmatch, channels)):
-        channels = [str(i) for i in range(len(channels))]
-    owners, count = np.zeros(len(table), np.int64), 1
-    if owner:
-        # Series keep the order of their first rows, counted from the end in a reversed table.
-        way = -1 if when is not None and when[0] > when[-1] else 1
-        codes, ids = pd.factorize(
-            pc.utf8_trim_whitespace(columns[owner].cast(pa.string())).to_numpy()[::way]
-        )
-        owners, count = codes[::way], len(ids)
-        channels = [f"{i}/{n}" if len(channels) > 1 else i for i in ids for n in channels]
+        names = [str(i) for i in range(len(channels))]
+    owners, count = np.zeros(len(columns[channels[0]]), np.int64), 1
+    if keys:
+        owners, ids = _owners(columns, keys, when is not None and when[0] > when[-1])
+        count = len(ids)
+        if (
+            not reading.id
+            and any(is_numeric(columns[key], reading) for key in keys)
+            and keys != ["unique_id"]
+        ):
+            reading.note(f"took {listed(keys)} to name the series; see --id and --time")
     grid, rows = _place(timeline, owners, reading)
-    if len(rows) < len(table):
+    check_size(int(grid.steps.max()) + 1, count * len(channels))
+    if keys:
+        names = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names]
+    columns = {n: columns[n] for n in channels}
+    numbers = parse_numbers(columns, separator, reading)
+    del columns
+    pa.default_memory_pool().release_unused()
+    blank_sentinels(numbers, reading)
+    if len(rows) < len(owners):
         numbers = {n: values[rows] for n, values in numbers.items()}
-    return filled(
-        on_grid(grid, numbers, owners[rows], count, reading), channels, grid, name, reading
-    )
+    return filled(on_grid(grid, numbers, owners[rows], count, reading), names, grid, name, reading)

@@ -1,47 +1,17 @@
-"""A regularly sampled table, and the clock that numbers its rows."""
+"""A regularly sampled table."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-MONDAY = pd.Timestamp("1970-01-05")  # step 0 of every clock
+from tsfast.data.clock import MONDAY as MONDAY
+from tsfast.data.clock import Clock as Clock
 
 
 class DataError(ValueError):
     """A file cannot be used. The message is one line that names the cause."""
-
-
-@dataclass(frozen=True)
-class Clock:
-    """The time between rows: a fixed number of seconds, or of calendar months."""
-
-    seconds: float = 0
-    months: int = 0
-
-    def step_number(self, stamp: pd.Timestamp) -> int:
-        if self.months:
-            return ((stamp.year - MONDAY.year) * 12 + stamp.month - 1) // self.months
-        return (stamp.tz_localize(None) - MONDAY) // pd.Timedelta(seconds=self.seconds)
-
-    def stamps(self, start: pd.Timestamp, count: int) -> pd.DatetimeIndex:
-        if not self.months:
-            return pd.date_range(start, periods=count, freq=pd.Timedelta(seconds=self.seconds))
-        if start.is_month_end:
-            return pd.date_range(start, periods=count, freq=pd.offsets.MonthEnd(self.months))
-        return pd.DatetimeIndex(
-            [start + pd.DateOffset(months=i * self.months) for i in range(count)]
-        )
-
-    def describe(self, steps: float = 1) -> str:
-        """That many steps in the largest unit that one step fills, such as "24.0 h"."""
-        if self.months:
-            return f"{steps * self.months:.1f} months"
-        seconds = steps * self.seconds
-        for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
-            if self.seconds >= size or (unit != "d" and seconds >= 2 * size):
-                return f"{seconds / size:.1f} {unit}"
-        return f"{seconds:.3g} s"
 
 
 @dataclass(frozen=True)
@@ -51,6 +21,8 @@ class Series:
     timestamps: one per row, or None, and `clock` the time between them.
     observed: bool `[T, C]`, False where a value was filled in; None if none was.
     notes: what the reader changed or suspects, one line each.
+    counts: without dates, the integer time of each row, if the file has one.
+    reading: the options that it was read with, and under "found" what was inferred.
     """
 
     values: np.ndarray
@@ -60,10 +32,26 @@ class Series:
     observed: np.ndarray | None = None
     name: str = "series"
     notes: list[str] = field(default_factory=list)
+    counts: np.ndarray | None = None
+    reading: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def stride(self) -> int:
+        """The usual distance between two integer times."""
+        steps = np.diff([0, 1] if self.counts is None or len(self.counts) < 2 else self.counts)
+        return int(np.median(steps) if (steps % np.median(steps) == 0).all() else steps.min())
+
+    @property
+    def step_numbers(self) -> np.ndarray:
+        """int64 `[T]`. Without a time, rows count from zero."""
+        rows = np.arange(len(self.values))
+        if self.clock is None or self.timestamps is None:
+            return rows if self.counts is None else self.counts // self.stride
+        if self.clock.open:
+            return self.clock.step_numbers(self.timestamps)
+        return self.clock.step_number(self.timestamps[0]) + rows
 
     @property
     def first_step(self) -> int:
-        """The step number of row 0. Without dates, rows count from zero."""
-        if self.clock is None or self.timestamps is None:
-            return 0
-        return self.clock.step_number(self.timestamps[0])
+        """The step number of row 0."""
+        return int(self.step_numbers[0])

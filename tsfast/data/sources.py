@@ -16,6 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfast.data.delimited import decode, parse_delimited
+from tsfast.data.layouts import from_tsf, is_tsf
 from tsfast.data.options import Reading, check_size, listed
 from tsfast.data.series import DataError
 
@@ -70,7 +71,8 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
         return _from_arrays(archive, reading)
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("it is an old or a locked Excel file; save it as xlsx or CSV")
-    return parse_delimited(decode(file.read(), reading), reading, reading.separator)
+    data = decode(file.read(), reading)
+    return from_tsf(data) if is_tsf(data) else parse_delimited(data, reading, reading.separator)
 
 
 def _load_array(file: Any) -> np.ndarray:

@@ -8,22 +8,27 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from tsfast.data import time_parts
 from tsfast.data.dates import (
     DATE,
     TIME,
     Stamps,
     as_stamps,
-    from_parts,
+    packed_stamps,
     parse_stamps,
     stamps_from_numbers,
 )
 from tsfast.data.numbers import MISSING, is_numeric, parse_numbers
-from tsfast.data.options import Reading
+from tsfast.data.options import Reading, listed
 from tsfast.data.series import DataError
 
 Columns = dict[str, pa.ChunkedArray]
-_DATE_NAME = re.compile(r"ds|date|datum|time|date.?time|time.?stamp|epoch|unix.?time")
+_DATE_NAME = re.compile(
+    r"ds|dt|tm|yyyymm\w*|(.*[\W_])?(date|datum|fecha|time|date.?time|time.?stamp|epoch|unix.?time)"
+    r"([\W_](utc|gmt|local|start|end|key|id|s|ms|\(.*\)))?"
+)
 _COUNTER_NAME = re.compile(r"unnamed: \d+|index|step|t|no|id|row|year|time.?(step|idx|index)")
+_STEP_NAME = re.compile(r"ds|t|step|year|time|time.?(step|idx|index|stamp)")  # these may repeat
 _FOOTER_ROWS = 5
 
 
@@ -78,72 +83,134 @@ def _from_type(column: pa.ChunkedArray) -> Stamps:
 
 
 def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
-    return parse_numbers({name: columns[name]}, ",", reading)[name]
+    """A column's numbers, where "Jan" counts as 1 and "Q2" as 2."""
+    if is_numeric(columns[name], reading):
+        return parse_numbers(
+            {name: columns[name]}, ",", Reading(decimal=reading.decimal, missing=reading.missing)
+        )[name]
+    words = dict(zip(time_parts.MONTHS, range(1, 13), strict=True)) | {
+        f"q{i}": i for i in (1, 2, 3, 4)
+    }
+    return _text(columns[name]).str.strip().str.casefold().str[:3].map(words).to_numpy(float)
 
 
-def _numbers_rows(key: str, name: str, columns: Columns, reading: Reading) -> bool:
-    if not _COUNTER_NAME.fullmatch(key):
+def _numbers_rows(name: str, columns: Columns, reading: Reading) -> bool:
+    if not _COUNTER_NAME.fullmatch(name.casefold()) or not is_numeric(columns[name], reading):
         return False
     return bool((np.abs(np.diff(np.sort(_numbers(name, columns, reading)))) == 1).all())
 
 
-def _with_hours(
-    found: Timeline, numeric: dict[str, str], columns: Columns, reading: Reading
-) -> Timeline:
-    """Adds columns named hour and minute to days that repeat."""
-    assert found.stamps
-    names, wall = list(found.names), found.stamps.wall
-    for part, seconds in (("hour", 3600), ("minute", 60)):
-        if (
-            part in numeric
-            and (wall == wall.astype(f"datetime64[{'D' if part == 'hour' else 'h'}]")).all()
-        ):
-            wall = wall + (_numbers(numeric[part], columns, reading) * seconds).astype(
-                "timedelta64[s]"
-            )
-            names.append(numeric[part])
-    return found._replace(names=names, stamps=found.stamps._replace(wall=wall))
-
-
-def find_timeline(columns: Columns, reading: Reading) -> Timeline:
+def _from_dates(columns: Columns, reading: Reading) -> Timeline | None:
     """Of several date columns, takes the one that tells the most rows apart, with a time column
     if that tells more."""
     dates = [n for n, c in columns.items() if pa.types.is_timestamp(c.type) or _looks_like(DATE, c)]
     times = [n for n, c in columns.items() if n not in dates and _looks_like(TIME, c)]
-    wanted = re.compile(f"{_DATE_NAME.pattern}|{_COUNTER_NAME.pattern}|month|day|hour|minute")
-    numeric = {
-        name.casefold(): name
-        for name, column in columns.items()
-        if wanted.fullmatch(name.casefold())
-        and name not in dates + times
-        and is_numeric(column, reading)
-    }
 
     def distinct(names: list[str]) -> int:
         if len(names) == 1:
             return pc.count_distinct(columns[names[0]]).as_py()
         return len(pa.table({n: columns[n] for n in names}).group_by(names).aggregate([]))
 
-    if dates:
-        names = max([[d] for d in dates] + [[d, t] for d in dates for t in times], key=distinct)
-        typed = len(names) == 1 and pa.types.is_timestamp(columns[names[0]].type)
-        stamps = _from_type(columns[names[0]]) if typed else _from_text(names, columns, reading)
-        counters = [n for key, n in numeric.items() if _numbers_rows(key, n, columns, reading)]
-        unused = tuple(name for name in dates + times + counters if name not in names)
-        return _with_hours(Timeline(names, stamps, None, unused), numeric, columns, reading)
-    if {"year", "month"} <= set(numeric):
-        names = [numeric[part] for part in ("year", "month", "day") if part in numeric]
-        year, month, *day = (pd.Series(_numbers(name, columns, reading)) for name in names)
-        stamps = Stamps(from_parts(year, month, day[0] if day else 1))
-        return _with_hours(Timeline(names, stamps), numeric, columns, reading)
-    for key, name in numeric.items():
-        values, dated = _numbers(name, columns, reading), _DATE_NAME.fullmatch(key)
-        if dated and (found := stamps_from_numbers(values)):
-            reading.note(f"read the numbers in {name!r} as dates, from {found.wall[0]}")
-            return Timeline([name], found)
-        steps = np.diff(np.unique(values) if key == "ds" else values)
-        counts = len(steps) and steps[0] and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
-        if (counts and (dated or _COUNTER_NAME.fullmatch(key))) or key == "ds":
+    if not dates:
+        return None
+    names = max([[d] for d in dates] + [[d, t] for d in dates for t in times], key=distinct)
+    typed = len(names) == 1 and pa.types.is_timestamp(columns[names[0]].type)
+    stamps = _from_type(columns[names[0]]) if typed else _from_text(names, columns, reading)
+    return Timeline(names, stamps, None, tuple(name for name in dates + times if name not in names))
+
+
+def _from_numbers(columns: Columns, reading: Reading) -> Timeline | None:
+    """Dates as numbers: in a column named like one, or as a leading column of packed digits."""
+    for i, name in enumerate(columns):
+        dated = bool(
+            reading.time or _DATE_NAME.fullmatch(name.casefold()) or name.casefold() == "year"
+        )
+        if (dated or i < 2 or name.casefold() in ("day", "month", "period")) and is_numeric(
+            columns[name], reading
+        ):
+            values = _numbers(name, columns, reading)
+            rising = np.mean(np.diff(values) >= 0) > 0.9 and len(np.unique(values)) > 2
+            short = 6 if name.casefold() in ("month", "period") else 8
+            found = (
+                stamps_from_numbers(values) if dated else rising and packed_stamps(values, short)
+            )
+            if found:
+                reading.note(f"read the numbers in {name!r} as dates, from {found.wall[0]}")
+                return Timeline([name], found)
+    return None
+
+
+def _from_counter(columns: Columns, reading: Reading) -> Timeline | None:
+    for name in sorted(columns, key=lambda name: not _STEP_NAME.fullmatch(name.casefold())):
+        key, told = name.casefold(), bool(reading.time)
+        if not (told or _DATE_NAME.fullmatch(key) or _COUNTER_NAME.fullmatch(key)):
+            continue
+        if not is_numeric(columns[name], reading):
+            continue
+        values = _numbers(name, columns, reading)
+        steps, distinct = np.diff(values), np.diff(np.unique(values))
+        even = len(steps) and steps[0] and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
+        # In a long table each time recurs about equally often; a logger's only ever rises.
+        recurs = (
+            len(distinct) > 1
+            and (distinct == distinct[0]).all()
+            and np.ptp(np.unique(values, return_counts=True)[1]) <= 1
+        )
+        rises = len(steps) > 8 and (steps > 0).all()
+        if told or even or key == "ds" or (_STEP_NAME.fullmatch(key) and (recurs or rises)):
             reading.note(f"{name!r} counts the rows, so it orders them and is not a channel")
             return Timeline([name], order=values)
-    return Timeline([])
+    return None
+
+
+def find_timeline(columns: Columns, reading: Reading) -> Timeline:
+    """Looks among the columns that `reading.time` names, or else all that no option claims."""
+    claimed = {*reading.id, *reading.columns} - set(reading.time)
+    usable = {n: columns[n] for n in reading.time or columns if n not in claimed}
+    names = time_parts.part_names(list(usable))
+    if reading.time and len(usable) == 2 and not names.keys() & {"year", "hour", "clock", "period"}:
+        names = {"clock": reading.time[1]}
+    parts = {
+        part: _numbers(name, usable, reading)
+        for part, name in names.items()
+        if not _looks_like(TIME, usable[name])
+    }
+    parts = {part: values for part, values in parts.items() if not np.isnan(values).all()}
+    found = _from_dates(usable, reading)
+    if not found and (days := time_parts.days_from(parts)):
+        found = Timeline([names[part] for part in days[1]], Stamps(days[0]))
+    found = found or _from_numbers(usable, reading) or _from_counter(usable, reading)
+    if found and found.stamps:
+        rest = {part: values for part, values in parts.items() if names[part] not in found.names}
+        wall, used = time_parts.with_time_of_day(found.stamps.wall, rest, names)
+        again = [
+            names[p]
+            for p in rest
+            if p not in used and time_parts.repeats_the_time(p, rest[p], wall)
+        ]
+        again += [n for n in usable if n not in found.names and _numbers_rows(n, usable, reading)]
+        again += [
+            n
+            for n in usable
+            if n not in found.names
+            and _DATE_NAME.fullmatch(n.casefold())
+            and is_numeric(usable[n], reading)
+            and packed_stamps(_numbers(n, usable, reading), 8)
+        ]
+        taken = found.names + [names[part] for part in used]
+        found = Timeline(taken, found.stamps._replace(wall=wall), None, (*found.unused, *again))
+    if left := [name for name in reading.time if not found or name not in found.names]:
+        raise DataError(f"--time names {listed(left)}, in which no time, or part of one, was found")
+    spelled = [
+        name
+        for part, name in names.items()
+        if part in parts and name.casefold() == part and part != "period"
+    ]
+    if not (found and found.stamps) and (
+        len(spelled) > 1 or (spelled and not found and "year" in parts)
+    ):
+        raise DataError(
+            f"{listed(spelled)} seem to hold its time, but give no dates: name the time's column "
+            "with --time, or the channels with --columns"
+        )
+    return found or Timeline([])

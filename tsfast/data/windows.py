@@ -36,6 +36,17 @@ class Batch(NamedTuple):
     time: Tensor
     target: Tensor
     observed: Tensor | None
+    columns: list[int] | None = None  # the channels that count, where not all do
+
+    def scored(self, pred: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """A forecast, the target and what of it was observed, in those channels."""
+        if (at := self.columns) is None:
+            return pred, self.target, self.observed
+        return (
+            pred[..., at],
+            self.target[..., at],
+            None if self.observed is None else self.observed[..., at],
+        )
 
 
 class Windows:
@@ -52,6 +63,7 @@ class Windows:
         pred_len: int,
         split: tuple[int, ...] | None = None,
         device: torch.device | str = "cpu",
+        columns: list[int] | None = None,
     ) -> None:
         rows = len(series.values)
         train, test = rows * 7 // 10, rows * 2 // 10
@@ -63,7 +75,8 @@ class Windows:
                 f"pred_len {pred_len} need {seq_len + pred_len}, {pred_len} and {pred_len}"
             )
         self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
-        self.first_step = series.first_step
+        self.first_step, self.columns = series.first_step, columns
+        self.step_numbers = torch.from_numpy(series.step_numbers).to(device)
         self.scaler = Scaler.fit(series, train)
         self.values = self.scaler.scale(series.values).to(device)
         self.observed = None
@@ -76,7 +89,13 @@ class Windows:
     def batch(self, rows: Tensor) -> Batch:
         observed = None if self.observed is None else _gather(self.observed, rows, self.pred_len)
         x = _gather(self.values, rows - self.seq_len, self.seq_len)
-        return Batch(x, rows + self.first_step, _gather(self.values, rows, self.pred_len), observed)
+        return Batch(
+            x,
+            self.step_numbers[rows],
+            _gather(self.values, rows, self.pred_len),
+            observed,
+            self.columns,
+        )
 
 
 def _gather(table: Tensor, starts: Tensor, length: int) -> Tensor:

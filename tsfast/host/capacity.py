@@ -1,26 +1,14 @@
 """Refuses a model that cannot fit, before anything is allocated."""
 
-import contextlib
-import os
-from pathlib import Path
-
 import torch
+
+from tsfast.host.system import host_memory
 
 _BYTES_TO_TRAIN = 16  # per parameter: float32 weight, gradient and Adam's two moments
 
 
 class TooLargeError(MemoryError, ValueError):
     """The sizes that were asked for need more memory than the machine has."""
-
-
-def host_memory() -> float:
-    """The bytes that this process may use: the machine's, or its container's."""
-    limits = [float("inf")]
-    with contextlib.suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with contextlib.suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def check_trainable(what: str, parameters: int) -> None:

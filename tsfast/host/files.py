@@ -1,8 +1,10 @@
 """Writes files so that a reader, or a crash, meets the old contents or the new, never a part."""
 
 import contextlib
+import getpass
 import json
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -37,3 +39,11 @@ def contents(folder: Path) -> list[Path]:
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, not a folder")
     return [path for path in folder.glob("*") if not path.name.startswith((".partial-", ".tmp"))]
+
+
+def without_paths(text: str) -> str:
+    """For text that users pass on: each absolute path is cut to its last part."""
+    text = re.sub(r"(?<![\w.)\]])(?:[A-Za-z]:)?(?:[/\\][^/\\\n'\":]+)+[/\\](?=[^/\\\s])", "", text)
+    with contextlib.suppress(OSError, KeyError, ImportError):
+        text = re.sub(rf"(?<![A-Za-z]){re.escape(getpass.getuser())}(?![A-Za-z])", "user", text)
+    return text

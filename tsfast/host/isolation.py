@@ -7,29 +7,22 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
 
 import torch
 
+from tsfast.host import system
+from tsfast.host.system import status_bytes
+
 R = TypeVar("R")
-
-
-def status_bytes(field: str, file: str = "/proc/self/status") -> int | None:
-    """A memory figure from Linux's /proc; None on other systems."""
-    lines = Path(file).read_text().splitlines() if Path(file).exists() else []
-    return next(
-        (int(line.split()[1]) * 1024 for line in lines if line.startswith(f"{field}:")), None
-    )
 
 
 def forget_peak(device: str = "cpu") -> None:
     if device.startswith("cuda"):
         torch.cuda.reset_peak_memory_stats(device)
         return
-    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
-        file.write("5")
+    system.forget_peak_memory()
 
 
 def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
@@ -56,15 +49,8 @@ def _exit_with_parent() -> None:
 def _child(threads: int, function: Callable[..., R], *args: Any) -> R:
     threading.Thread(target=_exit_with_parent, daemon=True).start()
     torch.set_num_threads(threads)
-    available = status_bytes("MemAvailable", "/proc/meminfo")
-    if available and not torch.cuda.device_count():  # CUDA reserves more than it uses
-        import resource
-
-        # An allocation then fails before the kernel has to kill anything.
-        limit = (status_bytes("VmData") or 0) + int(0.85 * available)
-        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
-        if hard == resource.RLIM_INFINITY or limit < hard:
-            resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+    if not torch.cuda.device_count():  # CUDA reserves more than it uses
+        system.fail_before_memory_runs_out()
     try:
         return function(*args)
     except RuntimeError as error:

@@ -21,12 +21,14 @@ class _InFileUnits(nn.Module):
     def __init__(self, forecaster: Forecaster) -> None:
         super().__init__()
         self.model = forecaster.model
+        self.target = forecaster.target and [*map(forecaster.columns.index, forecaster.target)]
         self.seq_len, self.channels = forecaster.seq_len, len(forecaster.columns)
         self.register_buffer("mean", torch.tensor(forecaster.scaler.mean, dtype=torch.float32))
         self.register_buffer("std", torch.tensor(forecaster.scaler.std, dtype=torch.float32))
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        return self.model((x - self.mean) / self.std, time) * self.std + self.mean
+        y = self.model((x - self.mean) / self.std, time) * self.std + self.mean
+        return y if self.target is None else y[..., self.target]
 
 
 def export_program(
@@ -42,6 +44,16 @@ def export_program(
     example = torch.zeros(3, own.seq_len, channels), torch.zeros(3, dtype=torch.int64)
     batch = {0: torch.export.Dim("batch")}
     return torch.export.export(own.cpu().float().eval(), example, dynamic_shapes=(batch, batch))
+
+
+def _strip_traces(model: Any) -> None:
+    """The exporter notes on each node the lines and the files that it came from."""
+    for graph in (model.graph, *model.graph.subgraphs(), *model.functions.values()):
+        graph.metadata_props.clear()
+        values = [*graph.inputs, *(y for node in graph for y in node.outputs)]
+        for part in (*graph, *values, *getattr(graph, "initializers", {}).values()):
+            part.metadata_props.clear()
+            part.doc_string = None
 
 
 def export_onnx(
@@ -66,5 +78,6 @@ def export_onnx(
         program.model.metadata_props.update(
             columns=json.dumps(model.columns), clock=json.dumps(clock)
         )
+    _strip_traces(program.model)
     with replacing(path) as temporary:
         program.save(temporary, external_data=False)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from tsfast import models
 from tsfast.data import read_series
+from tsfast.data.grid import with_every_step
 
 try:
     from neuralforecast.common._base_model import BaseModel
@@ -46,7 +47,7 @@ def add_steps(frame: pd.DataFrame, time_col: str = "ds") -> pd.DataFrame:
     if times.dtype.kind in "iu":
         steps = np.asarray(times)
     else:
-        series = read_series(pd.DataFrame({"ds": times, "y": 0.0}))
+        series = with_every_step(read_series(pd.DataFrame({"ds": times, "y": 0.0})))
         rows = np.arange(len(series.values))
         steps = series.first_step + (
             rows if series.observed is None else rows[series.observed[:, 0]]

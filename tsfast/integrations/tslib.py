@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.data import Clock, Series, read_series
+from tsfast.data.grid import with_every_step
 from tsfast.data.windows import Windows
 from tsfast.integrations.marks import StepsFromMarks
 from tsfast.models import MODELS, build_model
@@ -68,7 +69,7 @@ class Model(nn.Module):
         ):
             file = Path(getattr(configs, "root_path", ""), getattr(configs, "data_path", ""))
             if file.is_file():
-                series = read_series(file)
+                series = with_every_step(read_series(file))
                 windows = Windows(series, *sizes, split_for(series))
                 options = options_from_data(name, series, windows, options)
                 if series.clock:
@@ -130,6 +131,7 @@ def use_periodic_embedding(
     owners = [part for part in model.modules() if "temporal_embedding" in part._modules]
     if not owners:
         raise ValueError(f"{type(model).__name__} has no temporal_embedding to replace")
+    series = series and with_every_step(series)  # as the marks count them
     if origin is None:
         origin = series.first_step + len(series.values) * 35 // 100 if series else 0
     for owner in owners:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from tsfast.models.comparison import COMPARISON
 from tsfast.models.composed import PRESETS, Composed
 from tsfast.models.fourier_transformer import FourierTransformer
 from tsfast.models.tfdnet import TFDNet
@@ -22,6 +23,7 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
     "fourier-transformer": FourierTransformer,
     **{name: partial(Composed, **stages) for name, stages in PRESETS.items()},
     "composed": Composed,
+    **COMPARISON,
 }
 
 

@@ -26,7 +26,7 @@ def _same_mask(backend: str, grad: Tensor, seed: Tensor, p: float) -> Tensor:
     return _dropout(backend, grad, seed, p)
 
 
-@primitive(lambda x, seed, p: seeded(p, seed)(x), adjoint=_same_mask)
+@primitive(lambda x, seed, p: reference.dropout(x, seeded(p, seed)), adjoint=_same_mask)
 def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
     return dense_like(x)
 

@@ -136,12 +136,13 @@ class FeedForward(Drops):
         out_dim: int | None = None,
         activation: str = "gelu",
         dropout: float = 0.0,
+        bias: bool = True,
     ) -> None:
         super().__init__()
         out_dim = dim if out_dim is None else out_dim
         checks.positive(dim=dim, hidden=hidden, out_dim=out_dim)
         checks.choice("activation", activation, ACTIVATIONS)
-        self.up, self.down = nn.Linear(dim, hidden), nn.Linear(hidden, out_dim)
+        self.up, self.down = nn.Linear(dim, hidden, bias), nn.Linear(hidden, out_dim, bias)
         self.activation, self.dropout = activation, dropout
 
     def forward(self, x: Tensor) -> Tensor:

@@ -28,11 +28,14 @@ from torch.nn import Parameter
 
 from tsfast.backends import launcher
 from tsfast.backends.recycling import SMALLEST, recycler
+from tsfast.backends.selection import Unproven
 from tsfast.host import private
 from tsfast.host.private import dispatch_modes, is_transformed, is_zero_tensor, jit_is_tracing
 from tsfast.host.private import is_traced as is_traced
+from tsfast.ops import trial
 from tsfast.ops.layout import dense_like
 from tsfast.ops.roles import Role, Signature
+from tsfast.reference.dropout import torch_masks
 
 Gradients = list[Tensor | None]
 
@@ -97,6 +100,11 @@ class Primitive:
     def __call__(self, backend: str, *inputs: Any) -> Any:
         if is_transformed():
             return self.definition(*inputs)
+        if type(backend) is Unproven:
+            backend = str(backend)  # backward and the adjoints follow forward, with no trial
+            if not trial.serves(self, backend, inputs):
+                with torch_masks():
+                    return self.definition(*inputs)
         tensors = self.signature.spread(inputs)
         if _needs_dispatcher(tensors):
             return self.op(backend, *inputs)

@@ -17,7 +17,7 @@ from tsfast.reference.precision import in_float32
 
 
 def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float) -> Tensor:
-    return seeded(p, seed)(update) + (0 if x is None else x)
+    return reference.dropout(update, seeded(p, seed)) + (0 if x is None else x)
 
 
 @primitive(_sum, adjoint=lambda *args: _add_dropped(*args))

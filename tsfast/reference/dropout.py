@@ -1,5 +1,8 @@
 """Dropout, with torch's own random bits or with the kernels'."""
 
+import contextlib
+import contextvars
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -7,12 +10,23 @@ import torch.nn.functional as F
 from torch import Tensor
 
 _LOW = 2**32 - 1
+_torch_masks = contextvars.ContextVar("torch_masks", default=False)
 
 
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     # In every reference a function may stand for the rate: a module of the user's, or `seeded`.
     rate: Any = p
     return rate(x) if callable(rate) else F.dropout(x, p, training)
+
+
+@contextlib.contextmanager
+def torch_masks() -> Iterator[None]:
+    """Has `seeded` give the bare rate, for torch's own dropout, where no kernel shares the mask."""
+    token = _torch_masks.set(True)
+    try:
+        yield
+    finally:
+        _torch_masks.reset(token)
 
 
 def _mix(x: Tensor) -> Tensor:
@@ -23,6 +37,8 @@ def _mix(x: Tensor) -> Tensor:
 
 def seeded(p: float, seed: Tensor | None) -> Any:
     """The dropout that the kernels draw from this seed, as csrc/simd/random.h defines it."""
+    if not torch.compiler.is_compiling() and _torch_masks.get():
+        return 0.0 if seed is None else p
 
     def drop(x: Tensor) -> Tensor:
         if seed is None:

@@ -9,11 +9,11 @@ from tsfast.data import read_series
 from tsfast.ops import checks
 from tsfast.study.report import Report, write_report
 from tsfast.study.spec import Spec, load_spec
-from tsfast.study.store import Store
+from tsfast.study.store import Store, stored_fingerprints
 from tsfast.study.trial import Trial
 from tsfast.study.workers import run_locally, run_on_ray
 from tsfast.training.ranks import pick_device
-from tsfast.training.run import fingerprint
+from tsfast.training.run import as_fingerprinted, fingerprint
 
 
 def run_study(
@@ -34,6 +34,8 @@ def run_study(
     if not ray:
         pick_device(device)
     data = {name: read_series(spec.folder / name) for name in spec.space["data"]}
+    known = stored_fingerprints(Path(out))
+    data = {name: as_fingerprinted(series, known.get(name)) for name, series in data.items()}
     store = Store(Path(out), spec, {name: fingerprint(series) for name, series in data.items()})
     trials = [
         Trial(i, j, seed, {**condition, **variant}, spec.plugins, device)

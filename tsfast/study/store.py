@@ -58,3 +58,8 @@ class Store:
 
     def put(self, trial: Trial, result: Result) -> None:
         write_json(self._path(trial), {"format_version": FORMAT_VERSION, **result})
+
+
+def stored_fingerprints(folder: Path) -> dict[str, str]:
+    path = folder / "study.json"
+    return _read(path, "spec")["spec"].get("data files", {}) if path.exists() else {}

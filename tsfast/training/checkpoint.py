@@ -1,27 +1,38 @@
-"""Versioned safetensors files with a JSON header. Loading one never runs code."""
+"""Versioned safetensors files with a JSON header and a checksum. Loading one never runs code."""
 
+import hashlib
 import json
 from pathlib import Path
 from typing import Any
 
+import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save as serialized
 from torch import Tensor
 
 from tsfast.host.files import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class CheckpointError(ValueError):
     """A stored file cannot be used. The message is one line that names the cause."""
 
 
+def _checksum(tensors: dict[str, Tensor], config: str) -> str:
+    digest = hashlib.sha256(config.encode())
+    for name, tensor in sorted(tensors.items()):
+        digest.update(f"{name} {tensor.dtype} {list(tensor.shape)}".encode())
+        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
 def save(path: Path, kind: str, tensors: dict[str, Tensor], config: dict[str, Any]) -> None:
     header = {"tsfast": kind, "format_version": str(FORMAT_VERSION), "config": json.dumps(config)}
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
-    with replacing(path) as temporary:
-        save_file(tensors, temporary, header)
+    header["sha256"] = _checksum(tensors, header["config"])
+    with replacing(path) as temporary:  # not by safetensors, which lets only the owner read
+        temporary.write_bytes(serialized(tensors, header))
 
 
 def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -32,16 +43,18 @@ def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
             header = file.metadata() or {}
             version = header.get("format_version", "")
             if header.get("tsfast") != kind or not version.isdecimal():
-                raise CheckpointError(f"{path} is not a tsfast {kind} checkpoint")
+                raise CheckpointError(f"{path} is not a tsfast {kind} checkpoint, or is corrupt")
             if int(version) > FORMAT_VERSION:
                 raise CheckpointError(
                     f"{path} has format version {version}, newer than this tsfast reads "
                     f"({FORMAT_VERSION}); upgrade tsfast"
                 )
             names = file.keys()
-            return {name: file.get_tensor(name).clone() for name in names}, json.loads(
-                header["config"]
-            )
+            tensors = {name: file.get_tensor(name).clone() for name in names}
+        checked = int(version) > 1 or "sha256" in header  # version 1 has no checksum
+        if checked and header["sha256"] != _checksum(tensors, header["config"]):
+            raise CheckpointError(f"{path} is corrupt: its contents do not match its checksum")
+        return tensors, json.loads(header["config"])
     except (SafetensorError, KeyError, json.JSONDecodeError) as error:
         raise CheckpointError(
             f"{path} is truncated, corrupt or not safetensors ({error})"

@@ -3,11 +3,12 @@
 from typing import Any
 
 from tsfast.data import Clock, Series
+from tsfast.data.clock import DAY
+from tsfast.data.clock import MONTH as MONTH
 from tsfast.data.windows import Windows
 from tsfast.models.composed import PRESETS
 from tsfast.ops import extract_frequencies
 
-DAY, MONTH = 86400, 2_629_746
 FREQUENCIES = 10  # the paper's K
 
 
@@ -17,6 +18,9 @@ def natural_cycle(clock: Clock | None) -> int:
         return 24
     if clock.months:
         return max(1, 12 // clock.months)
+    if clock.open:  # a day if all open days are alike, or else a week
+        counts = set(clock.week().sum(1).tolist()) - {0}
+        return min(counts) if len(counts) == 1 and counts != {1} else int(clock.week().sum())
     span = DAY if clock.seconds < DAY else 7 * DAY if clock.seconds < 7 * DAY else 364 * DAY
     return max(1, round(span / clock.seconds))
 
@@ -33,11 +37,11 @@ def options_from_data(
         found["num_kernels"] = 16
     if model in (*PRESETS, "composed"):
         found["cycle_len"] = cycle
+    if model in ("fourier-transformer", "timesnet", "fedformer") and (clock := series.clock):
+        found["step_seconds"] = clock.mean_seconds
     if model == "fourier-transformer":
-        rows, clock = windows.training_rows, series.clock
-        found["origin"] = series.first_step + rows // 2
-        if clock:
-            found["step_seconds"] = clock.seconds or clock.months * MONTH
+        rows = windows.training_rows
+        found["origin"] = int(series.step_numbers[rows // 2])
         if "omega" not in given and str(given.get("embedding", "fourier")).startswith("fourier"):
             count = max(1, min(FREQUENCIES, rows // 16, given.get("d_model", 512) // 2))
             found["omega"] = extract_frequencies(windows.values[:rows].cpu(), count).tolist()

@@ -1,7 +1,8 @@
 """A trained model with all that it needs to forecast a file in the file's own units."""
 
+import contextlib
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,9 @@ import numpy as np
 import torch
 from torch import nn
 
-from tsfast.data import Clock, DataError, Series
+from tsfast.data import Clock, DataError, Series, read_series
+from tsfast.data.grid import on_clock, with_every_step
+from tsfast.data.options import listed
 from tsfast.data.windows import Scaler
 from tsfast.models import build_model
 from tsfast.training import checkpoint
@@ -27,14 +30,25 @@ class Forecaster:
     columns: list[str]
     clock: Clock | None
     scaler: Scaler
+    reading: dict[str, Any] = field(default_factory=dict)  # see `Series.reading`
+    target: list[str] | None = None  # the columns that it forecasts, where not all
+    counts_rows: bool = True  # whether, without dates, step numbers were row numbers from zero
 
     def save(self, folder: Path) -> None:
         tensors = {f"model/{key}": value for key, value in self.model.state_dict().items()}
         tensors["scaler/mean"] = torch.from_numpy(self.scaler.mean)
         tensors["scaler/std"] = torch.from_numpy(self.scaler.std)
-        config = {
-            key: getattr(self, key) for key in ("name", "seq_len", "pred_len", "options", "columns")
-        }
+        keys = (
+            "name",
+            "seq_len",
+            "pred_len",
+            "options",
+            "columns",
+            "reading",
+            "target",
+            "counts_rows",
+        )
+        config = {key: getattr(self, key) for key in keys}
         config["clock"] = self.clock and dataclasses.asdict(self.clock)
         checkpoint.save(folder / CHECKPOINT, "model", tensors, config)
 
@@ -49,39 +63,65 @@ class Forecaster:
             with torch.random.fork_rng(devices=[]):
                 model = build_model(config["name"], *sizes, **config["options"])
             model.load_state_dict({k.removeprefix("model/"): v for k, v in tensors.items()})
-            config["clock"] = config["clock"] and Clock(**config["clock"])
+            config["clock"] = config["clock"] and Clock.from_json(config["clock"])
             return cls(model.eval(), scaler=scaler, **config)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
             raise checkpoint.CheckpointError(f"{path} is corrupt: {error}") from None
 
+    def read(self, file: Any, **options: Any) -> Series:
+        """`read_series` with the options of the training file, unless these say otherwise."""
+        options = self.reading | options
+        series = read_series(file, **options)
+        if set(self.columns) - set(series.columns) and "columns" not in options:
+            # It may have trained on a column, such as the hour, that looks like a time here.
+            with contextlib.suppress(DataError):
+                return read_series(file, **options, columns=self.columns)
+        return series
+
     @torch.no_grad()
     def forecast(self, series: Series) -> Series:
         """The `pred_len` steps that follow the series, with the training file's columns."""
-        rows = len(series.values)
-        positions = self._positions(series)
-        if rows < self.seq_len:
+        positions, notes = self._positions(series), []
+        series = self._as_in_training(series, notes)
+        if (rows := len(series.values)) < self.seq_len:
             raise DataError(
                 f"{series.name} is too short: it has {rows} rows, and seq_len is {self.seq_len}"
             )
-        if series.clock != self.clock:
-            have, want = (
-                f"a step of {c.describe()}" if c else "no dates" for c in (series.clock, self.clock)
-            )
-            raise DataError(f"{series.name} has {have}, but the training file had {want}")
+        stamps = counts = None
+        step, ahead = int(series.step_numbers[-1]) + 1, np.arange(1, self.pred_len + 1)
+        if series.clock and series.timestamps is not None:
+            stamps = series.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
+            step = series.clock.step_number(stamps[0]) if series.clock.open else step
+        elif series.counts is not None:
+            counts = series.counts[-1] + series.stride * ahead
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
-        y = self.model(x, torch.tensor([series.first_step + rows], device=device))[0]
-        values = self.scaler.unscale(y)
+        values = self.scaler.unscale(self.model(x, torch.tensor([step], device=device))[0])
+        columns = self.target or self.columns
+        values = values[:, [self.columns.index(name) for name in columns]]
         if not np.isfinite(values).all():
             raise DataError(f"the forecast is not finite: {series.name} is far out of range")
-        stamps = None
-        if self.clock and series.timestamps is not None:
-            stamps = self.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
-        unused = [name for i, name in enumerate(series.columns) if i not in positions]
-        notes = (
-            [f"the model does not use the columns {', '.join(map(repr, unused))}"] if unused else []
-        )
-        return Series(values, self.columns, stamps, self.clock, notes=notes)
+        if unused := [name for i, name in enumerate(series.columns) if i not in positions]:
+            notes.append(f"the model does not use the columns {listed(unused, len(unused))}")
+        return Series(values, columns, stamps, series.clock, notes=notes, counts=counts)
+
+    def _as_in_training(self, series: Series, notes: list[str]) -> Series:
+        """The series on the training file's calendar, and with its steps numbered alike."""
+        ours, own = self.clock, series.clock
+        if (ours and ours.with_every_step()) != (own and own.with_every_step()):
+            have, want = (f"a step of {c.describe()}" if c else "no dates" for c in (own, ours))
+            raise DataError(f"{series.name} has {have}, but the training file had {want}")
+        if not (ours and own and series.timestamps is not None):
+            if not self.counts_rows and series.counts is None:
+                notes.append("it has no integer time, as the training file had: rows count from 0")
+            return with_every_step(series) if self.counts_rows else series
+        if ours.zoned is not None and own.zoned is not None and ours.zoned != own.zoned:
+            has, had = ("a" if clock.zoned else "no" for clock in (own, ours))
+            notes.append(
+                f"its times have {has} zone, and the training file's had {had} zone: those without "
+                "one are taken as UTC"
+            )
+        return on_clock(series, ours)
 
     def _positions(self, series: Series) -> list[int]:
         """Where the model's columns are: by name, ignoring letter case if need be.

@@ -1,9 +1,12 @@
 """A whole run: from a series to a folder with metrics, a checkpoint and a plot."""
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+import os
 import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +15,12 @@ import torch
 
 from tsfast.backends import select
 from tsfast.data import Series
+from tsfast.data.grid import with_every_step
+from tsfast.data.options import listed
 from tsfast.data.windows import Windows
 from tsfast.host.figures import figure
 from tsfast.host.files import contents, write_json
+from tsfast.host.system import locked
 from tsfast.models import build_model
 from tsfast.ops import checks
 from tsfast.training import checkpoint, ranks
@@ -47,11 +53,13 @@ def train(
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = False,
+    target: str | Sequence[str] = (),
 ) -> dict[str, Any]:
     """Trains the named model, stores the run in `out`, and returns its metrics.
 
     The recipe defaults to the paper's. `out` must be empty unless `resume` continues the run in it
     or `overwrite` replaces that run. Under torchrun every rank calls this, and rank 0 writes.
+    With `target`, only those columns are forecast and scored, from all of them.
     """
     checks.positive(seq_len=seq_len, pred_len=pred_len)
     checks.non_negative("seed", seed)
@@ -65,19 +73,67 @@ def train(
         "data": fingerprint(series),
         **json.loads(json.dumps(dataclasses.asdict(recipe))),
     }
-    unfinished = resume and (out / PROGRESS).exists()
-    if resume and not unfinished and (out / METRICS).exists():
-        metrics = json.loads((out / METRICS).read_text("utf-8"))
-        _check_same_run(metrics.get("settings", {}), settings, out)
-        return metrics
-    if contents(out) and not (unfinished or overwrite):
-        raise FileExistsError(
-            f"{out} is not empty: choose another folder, or pass --resume or --overwrite"
+    if target:
+        settings["target"] = _target_names(series, target)
+    with _holding(out):
+        unfinished = (
+            checkpoint.load(out / PROGRESS, "progress")
+            if resume and (out / PROGRESS).exists()
+            else None
         )
-    out.mkdir(parents=True, exist_ok=True)
+        if resume and not unfinished and (out / METRICS).exists():
+            metrics = json.loads((out / METRICS).read_text("utf-8"))
+            _as_stored(series, metrics.get("settings", {}), settings, out)
+            Forecaster.load(out)  # a run whose weights are damaged is not finished
+            return metrics
+        if contents(out) and not (unfinished or overwrite):
+            raise FileExistsError(
+                f"{out} is not empty: choose another folder, or pass --resume or --overwrite"
+            )
+        if unfinished:
+            series, settings = _as_stored(series, unfinished[1]["settings"], settings, out)
+        return _run(series, recipe, settings, out, ranks.pick_device(device), unfinished, progress)
 
-    where = ranks.pick_device(device)
-    windows = Windows(series, seq_len, pred_len, split_for(series), where)
+
+def _target_names(series: Series, target: str | Sequence[str]) -> list[str]:
+    given = [target] if isinstance(target, str) else target
+    names = [
+        part for name in given for part in ([name] if name in series.columns else name.split(","))
+    ]
+    if unknown := [name for name in names if name not in series.columns]:
+        raise ValueError(
+            f"--target names {listed(unknown)}, but there are only {listed(series.columns)}"
+        )
+    return list(dict.fromkeys(names))
+
+
+@contextlib.contextmanager
+def _holding(out: Path) -> Iterator[None]:
+    """Keeps other trainings out of the folder. Under torchrun, rank 0 does so for all."""
+    contents(out)
+    out.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        try:
+            if ranks.rank() == 0 and os.environ.get("RANK", "0") == "0":
+                stack.enter_context(locked(out))
+        except BlockingIOError:
+            raise FileExistsError(
+                f"{out} is in use by another training: choose another folder"
+            ) from None
+        yield
+
+
+def _run(
+    series: Series, recipe: Recipe, settings: dict[str, Any], out: Path, where: torch.device,
+    unfinished: tuple[dict[str, torch.Tensor], dict[str, Any]] | None, progress: bool,
+) -> dict[str, Any]:  # fmt: skip
+    keys = "model", "seq_len", "pred_len", "seed", "autocast"
+    (model, seq_len, pred_len, seed, autocast), target = (
+        (settings[k] for k in keys),
+        settings.get("target"),
+    )
+    scored = target and [series.columns.index(name) for name in target]
+    windows = Windows(series, seq_len, pred_len, split_for(series), where, scored)
     options = options_from_data(model, series, windows, recipe.options)
     torch.manual_seed(seed)
     network = build_model(model, seq_len, pred_len, len(series.columns), **options).to(where)
@@ -85,8 +141,7 @@ def train(
         trainer = Trainer(network, windows, recipe, seed, autocast, progress)
         started = time.perf_counter()
         if unfinished:
-            tensors, stored = checkpoint.load(out / PROGRESS, "progress")
-            _check_same_run(stored["settings"], settings, out)
+            tensors, stored = unfinished
             trainer.restore(tensors, stored["history"])
             started -= stored["seconds"]
         ranks.wait_for_all()
@@ -114,7 +169,8 @@ def train(
         }
         if writer:
             sizes = seq_len, pred_len, options, series.columns, series.clock
-            Forecaster(network, model, *sizes, windows.scaler).save(out)
+            how = series.reading, target, series.counts is None
+            Forecaster(network, model, *sizes, windows.scaler, *how).save(out)
             _plot(out / PLOT, trainer, series.columns)
             write_json(out / METRICS, metrics)
             (out / PROGRESS).unlink()
@@ -122,10 +178,23 @@ def train(
     return metrics
 
 
-def _check_same_run(stored: dict[str, Any], settings: dict[str, Any], out: Path) -> None:
-    changed = [key for key in settings if stored.get(key) != settings[key]]
+def as_fingerprinted(series: Series, stored: Any) -> Series:
+    """The series, or if that is what was stored, the series as format version 1 numbered it."""
+    if fingerprint(series) != stored and fingerprint(earlier := with_every_step(series)) == stored:
+        return earlier
+    return series
+
+
+def _as_stored(
+    series: Series, stored: dict[str, Any], settings: dict[str, Any], out: Path
+) -> tuple[Series, dict[str, Any]]:
+    """Raises unless the stored run has these settings."""
+    series = as_fingerprinted(series, stored.get("data"))
+    settings = settings | {"data": fingerprint(series)}
+    changed = [key for key in [*settings, "target"] if stored.get(key) != settings.get(key)]
     if changed:
         raise ValueError(f"cannot resume {out}: it was started with different {', '.join(changed)}")
+    return series, settings
 
 
 @torch.no_grad()
@@ -134,9 +203,10 @@ def _plot(path: Path, trainer: Trainer, columns: list[str]) -> None:
     batch = windows.batch(windows.test[-1:])
     truth = windows.scaler.unscale(torch.cat([batch.x, batch.target], 1)[0])
     forecast = windows.scaler.unscale(trainer.model(batch.x, batch.time)[0])
-    steps, shown = np.arange(-windows.seq_len, windows.pred_len), min(4, len(columns))
+    channels = (windows.columns or range(len(columns)))[-4:]
+    steps, shown = np.arange(-windows.seq_len, windows.pred_len), len(channels)
     with figure(path, rows=shown, size=(9, 1 + 1.7 * shown)) as axes:
-        for channel, plot in enumerate(axes, len(columns) - shown):
+        for channel, plot in zip(channels, axes, strict=True):
             plot.plot(steps, truth[:, channel], color="0.4", linewidth=1, label="actual")
             plot.plot(steps[windows.seq_len :], forecast[:, channel], color="C3", label="forecast")
             plot.set_ylabel(columns[channel])

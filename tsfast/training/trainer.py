@@ -21,10 +21,9 @@ class DivergedError(ArithmeticError):
 
 
 def training_loss(model: nn.Module, batch: Batch, recipe: Recipe) -> Tensor:
-    pred = model(batch.x, batch.time).to(batch.target.dtype)
-    target = batch.target
-    if batch.observed is not None:  # a filled value teaches nothing
-        target = torch.where(batch.observed, target, pred.detach())
+    pred, target, observed = batch.scored(model(batch.x, batch.time).to(batch.target.dtype))
+    if observed is not None:  # a filled value teaches nothing
+        target = torch.where(observed, target, pred.detach())
     loss = recipe.criterion(pred, target)
     extra = getattr(getattr(model, "module", model), "aux_loss", None)
     return loss if extra is None else loss + extra
@@ -37,8 +36,8 @@ def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> 
     sums = torch.zeros(4, dtype=torch.float64)
     for part in ranks.own_part(rows).split(batch_size):
         batch = windows.batch(part)
-        error = model(batch.x, batch.time) - batch.target
-        error = error.flatten() if batch.observed is None else error[batch.observed]
+        pred, target, observed = batch.scored(model(batch.x, batch.time))
+        error = (pred - target).flatten() if observed is None else (pred - target)[observed]
         found = torch.stack([error.square().sum(), error.abs_().sum()]).tolist()
         sums += torch.tensor([*found, len(error), len(part)], dtype=torch.float64)
     squares, sizes, count, scored = ranks.total(

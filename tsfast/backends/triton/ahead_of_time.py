@@ -10,7 +10,7 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from triton.runtime.jit import create_function_from_signature
 
-from tsfast.backends.triton.launch import Launch, register_limit
+from tsfast.backends.triton.launch import Launch, register_limit, splits_tf32
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -58,6 +58,8 @@ def compile_launch(launch: Launch, target: str) -> Resources:
     kernel, backend = launch.kernel, make_backend(TARGETS[target])
     bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     given = launch.options | (register_limit(launch.options) if target.startswith("sm") else {})
+    if given.get("PRECISION") == "ieee" and target.startswith("sm"):  # as on that device
+        given["PRECISION"] = "tf32x3" if splits_tf32(divmod(TARGETS[target].arch, 10)) else "ieee"
     options, *source = kernel._pack_args(backend, given, *bind(*launch.args, **given))
     binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
     if "amdgcn" in binary.asm:

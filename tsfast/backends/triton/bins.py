@@ -29,7 +29,7 @@ def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None
         kernels.complex_matmul,
         (batch[1] * batch[2] * blocks(rows, ROWS) * blocks(columns, COLUMNS),),
         *views[:2], None if scale is None else strided(scale.expand(a.shape)), views[2],
-        (batch[0], batch[2], rows, columns, depth), CONJUGATE_A=a.is_conj(),
+        (batch[0], batch[2], columns), rows, depth, CONJUGATE_A=a.is_conj(),
         CONJUGATE_B=b.is_conj(),
         ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH, num_warps=8,
     )  # fmt: skip
@@ -42,7 +42,10 @@ def _by_bin(spec: Tensor) -> Tensor:
 
 def _row_gates(gates: Tensor | None) -> Tensor | None:
     """`[kernels, 1, 1, series, 1]`."""
-    return None if gates is None else gates.flatten(0, 1).T[:, None, None, :, None]
+    if gates is None:
+        return None
+    rows = gates.flatten(0, 1).contiguous()
+    return rows.as_strided((rows.shape[1], 1, 1, len(rows), 1), (1, 0, 0, rows.shape[1], 0))
 
 
 def bin_product_forward(

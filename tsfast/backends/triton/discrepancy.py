@@ -15,7 +15,7 @@ def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     launch(
         kernels.pair_sums, (blocks(len(a), TILE), blocks(a.shape[1], WIDTH) if pull else 1),
         a, b, b.T.contiguous(), sigma, *((None, result) if pull else (result, None)),
-        (len(a), *b.shape), SAME=a is b, TILE=TILE, WIDTH=WIDTH,
+        len(a), *b.shape, SAME=a is b, TILE=TILE, WIDTH=WIDTH,
     )  # fmt: skip
     return result / (len(a) * (len(b) - (a is b)))
 

@@ -17,7 +17,10 @@ class Launch:
     kernel: Any
     args: tuple[Any, ...]
     options: dict[str, Any]
+    grid: tuple[int, ...] = ()
 
+
+LONGEST_DENSE = 48
 
 _recorders: list[list[Launch]] = []
 
@@ -34,9 +37,13 @@ def recording() -> Iterator[list[Launch]]:
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
     if "PRECISION" in kernel.arg_names:
-        options["PRECISION"] = "tf32" if _tf32_allowed() else "ieee"
+        options["PRECISION"] = _precision()
+    if "leading" in kernel.arg_names:  # see `kernel` in kernels/tiles.py
+        at = kernel.arg_names.index("size")
+        options["leading"] = args[at][0]
+        args = *args[:at], (0, *args[at][1:]), *args[at + 1 :]
     if _recorders:
-        _recorders[-1].append(Launch(kernel, args, options))
+        _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
         kernel[grid](*args, **options, **({} if torch.version.hip else register_limit(options)))
 
@@ -44,6 +51,21 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
 def register_limit(options: dict[str, Any]) -> dict[str, int]:
     """All that a block may have. Left to guess, ptxas spills a few to stay at a round number."""
     return {"maxnreg": min(255, 2048 // options.get("num_warps", 4))}
+
+
+def splits_tf32(capability: tuple[int, int]) -> bool:
+    """Whether three TF32 products, which are as exact as float32, are faster than one of those.
+
+    They are on the data-centre parts, whose minor version is zero.
+    """
+    return capability[0] >= 8 and capability[1] == 0
+
+
+def _precision() -> str:
+    if _tf32_allowed():
+        return "tf32"
+    nvidia = torch.cuda.is_available() and not torch.version.hip
+    return "tf32x3" if nvidia and splits_tf32(torch.cuda.get_device_capability()) else "ieee"
 
 
 def _tf32_allowed() -> bool:
@@ -74,3 +96,8 @@ def dense(x: Tensor | None) -> Tensor | None:
 def series_size(x: Tensor) -> tuple[int, int, int]:
     batch, length, channels = x.shape
     return batch * channels, length, channels
+
+
+def by_fft(x: Tensor) -> bool:
+    """Whether a transform over time is torch's FFT. A dense one costs L multiply-adds a value."""
+    return x.shape[1] > LONGEST_DENSE and x.shape[0] > 0

@@ -178,8 +178,11 @@ class Dropout(Swap):
 
     @classmethod
     def probes(cls, layer: Any) -> Iterator[Calls]:
-        for x in (*varied_series(17, 6), torch.randn(9, 13), torch.randn(2, 3, 5, 7)):
-            yield [(x,)]
+        yield [(torch.randn(9, 13),)]
+
+    @classmethod
+    def replayed(cls, seen: Calls) -> Calls:
+        return []  # torch's own class is the same at every size
 
     @classmethod
     def run(cls, layer: Any, *args: Any) -> Any:

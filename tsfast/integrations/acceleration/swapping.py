@@ -47,7 +47,12 @@ SWAPS: tuple[type[Swap], ...] = (
     layers.Patches,
     layers.Dropout,
 )
-_REPORT, _MOST_REPLAYED = "_tsfast_report", 4
+_REPORT, _MOST_REPLAYED, _MOST_SAMPLES = "_tsfast_report", 4, 8
+
+
+def _first_samples(x: Tensor) -> Tensor:
+    """A few show the sizes and the values, and a probe of a whole batch could take minutes."""
+    return (x[:_MOST_SAMPLES] if x.dim() else x).clone()
 
 
 def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
@@ -57,7 +62,7 @@ def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
     def record(name: str, layer: nn.Module, args: Any, kwargs: Any) -> None:
         ordered = positional(parameter_names(type(layer)), args, kwargs)
         if ordered is not None and len(seen[name]) < _MOST_REPLAYED:
-            seen[name].append(tree_map_only(Tensor, torch.clone, ordered))
+            seen[name].append(tree_map_only(Tensor, _first_samples, ordered))
 
     for name, layer in twin.named_modules():
         if _candidates(layer):

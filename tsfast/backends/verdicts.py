@@ -1,0 +1,86 @@
+"""Keeps what the trials on a device found, in the user's cache folder.
+
+Each verdict is a small file of its own, written atomically, so that ranks can share the folder
+without a lock. One that is damaged counts as absent, and a folder that cannot be written costs only
+the trials of the next process.
+"""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+from importlib import metadata
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from tsfast.host import system
+from tsfast.host.files import write_json
+
+FORMAT_VERSION = 1
+OUTCOMES = ("faster", "slower", "correct", "wrong", "failed")  # "correct" was not timed
+
+
+class Verdict(NamedTuple):
+    kernel: str
+    backend: str
+    shapes: str
+    outcome: str
+    detail: str
+
+
+def _version(distribution: str) -> str:
+    try:
+        return metadata.version(distribution)
+    except metadata.PackageNotFoundError:
+        return "none"
+
+
+@functools.cache
+def setting(device: torch.device) -> dict[str, str]:
+    """All that a verdict depends on, besides the call."""
+    on_gpu = device.type == "cuda"
+    return {
+        "device": torch.cuda.get_device_name(device) if on_gpu else device.type,
+        "driver": system.gpu_driver() if on_gpu else "none",
+        "torch": str(torch.__version__),
+        "triton": _version("triton"),
+        "tsfast": _version("tsfast-kernels"),
+    }
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:24]
+
+
+def folder(device: torch.device) -> Path:
+    root = os.environ.get("TSFAST_CACHE_DIR") or system.cache_folder() / "tsfast"
+    return Path(root, "verdicts", _digest(setting(device)))
+
+
+def _read(path: Path) -> Verdict | None:
+    with contextlib.suppress(OSError, ValueError, TypeError, KeyError):
+        stored = json.loads(path.read_text("utf-8"))
+        verdict = Verdict(*(str(stored[field]) for field in Verdict._fields))
+        if stored["format_version"] == FORMAT_VERSION and verdict.outcome in OUTCOMES:
+            return verdict
+    return None
+
+
+def find(device: torch.device, kernel: str, backend: str, shapes: str) -> Verdict | None:
+    verdict = _read(folder(device) / f"{_digest((kernel, backend, shapes))}.json")
+    return verdict if verdict and verdict[:3] == (kernel, backend, shapes) else None
+
+
+def keep(device: torch.device, verdict: Verdict) -> None:
+    with contextlib.suppress(OSError):
+        path = folder(device) / f"{_digest(verdict[:3])}.json"
+        write_json(path, {"format_version": FORMAT_VERSION, **verdict._asdict()})
+
+
+def stored(device: torch.device) -> list[Verdict]:
+    with contextlib.suppress(OSError):
+        return sorted(filter(None, map(_read, folder(device).glob("[!.]*.json"))))
+    return []

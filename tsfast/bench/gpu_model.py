@@ -1,0 +1,224 @@
+"""A cost model of a step on two GPUs, counted from the launches that really happen.
+
+A launch takes the largest of: its bytes over the bandwidth, its arithmetic over the peak of the
+unit that runs it, and an overhead. A grid of fewer programs than the device has multiprocessors
+gets its share of the peaks. A Triton kernel's arithmetic is what its programs execute in the
+interpreter, padding included. torch's operators move each operand once, and a product is cut into
+128 × 128 tiles, and split along its depth if those are too few.
+"""
+
+import collections
+import contextlib
+import math
+import re
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from tsfast import use_backend
+from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.bench.headlines import HEADLINES
+from tsfast.bench.measure import variant
+from tsfast.bench.table import Row, Settings, Table
+from tsfast.host.isolation import isolated
+from tsfast.ops import primitive
+from tsfast.samples import all_samples
+from tsfast.samples.declaration import tensors_in
+
+LAUNCH_SECONDS = 5e-6
+
+
+class Device(NamedTuple):
+    capability: tuple[int, int]
+    multiprocessors: int
+    bandwidth: float
+    float32: float
+    tf32: float
+    float64: float
+
+
+DEVICES = {
+    "A100": Device((8, 0), 108, 1555e9, 19.5e12, 156e12, 9.7e12),
+    "RTX 4090": Device((8, 9), 128, 1008e9, 82.6e12, 82.6e12, 82.6e12 / 64),
+}
+
+
+class Work(NamedTuple):
+    """One launch. `dots` counts the multiply-adds of `tl.dot`, and `flops` all else."""
+
+    name: str
+    moved: int
+    programs: float
+    flops: float = 0
+    doubles: float = 0
+    dots: float = 0
+
+
+def cost(work: Work, device: Device) -> tuple[float, str]:
+    """The modelled seconds, and what binds them."""
+    from tsfast.backends.triton.launch import splits_tf32
+
+    dot_rate = device.tf32 / 3 if splits_tf32(device.capability) else device.float32
+    arithmetic = (
+        work.flops / device.float32 + work.doubles / device.float64 + 2 * work.dots / dot_rate
+    )
+    times = {"bytes": work.moved / device.bandwidth, "arithmetic": arithmetic}
+    bound = max(times, key=times.__getitem__)
+    share = min(1.0, max(work.programs, 1) / device.multiprocessors)
+    if times[bound] / share <= LAUNCH_SECONDS:
+        return LAUNCH_SECONDS, "launches"
+    return times[bound] / share, "a small grid" if share < 0.5 else bound
+
+
+def _bytes(arguments: Any) -> int:
+    """Each tensor once, without the repeats of a broadcast."""
+    return sum(
+        x.element_size() * math.prod(n for n, s in zip(x.shape, x.stride(), strict=True) if s)
+        for x in {id(x): x for x in tensors_in(arguments)}.values()
+    )
+
+
+class _TorchLaunches(TorchDispatchMode):
+    def __init__(self) -> None:
+        super().__init__()
+        self.found: list[Work] = []
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result, name = op(*args, **(kwargs or {})), op.overloadpacket.__name__
+        outputs = tensors_in(result)
+        if "empty" in name:  # a kernel that is only recorded leaves these, and they may be indices
+            return result.zero_()
+        if not op.is_view and outputs and not re.search("_unsafe_view|detach|^set_", name):
+            self.found.append(_torch_work(name, args, outputs))
+        return result
+
+
+def _torch_work(name: str, args: Any, outputs: list[Tensor]) -> Work:
+    y, moved = outputs[0], _bytes([args, outputs])
+    values = max(x.numel() for x in tensors_in([args, outputs]))
+    flops, programs = float(values), values / 1024
+    if re.fullmatch("(add|b|badd|addb)?b?mm_?", name):
+        a = tensors_in(args)[-2]
+        flops = (8 if y.is_complex() else 2) * y.numel() * a.shape[-1]
+        tiles = math.prod(y.shape[:-2]) * math.prod(math.ceil(n / 128) for n in y.shape[-2:])
+        programs = tiles * max(1, a.shape[-1] // 256)
+    elif name.startswith("_fft"):
+        series = args[0] if name == "_fft_r2c" else y
+        flops = (
+            2.5 * series.numel() * math.log2(max(2, math.prod(series.shape[i] for i in args[1])))
+        )
+    elif "scaled_dot_product" in name:
+        q, k = args[1:3] if "backward" in name else args[:2]
+        flops = (10 if "backward" in name else 4) * q.numel() * k.shape[-2]
+    wide = y.dtype in (torch.float64, torch.complex128)
+    return Work(name, moved, programs, 0 if wide else flops, flops if wide else 0)
+
+
+@contextlib.contextmanager
+def _counting(grid: tuple[int, ...], program: int) -> Iterator[collections.Counter[str]]:
+    """Makes a launch of one program stand for that program of the grid, and counts its work."""
+    from triton.runtime.interpreter import interpreter_builder as builder
+
+    counts, kind = collections.Counter[str](), type(builder)
+    size = (*grid, 1, 1)[:3]
+    index = program % size[0], program // size[0] % size[1], program // size[0] // size[1]
+
+    def counted(name: str) -> Callable[..., Any]:
+        def run(first: Any, *args: Any) -> Any:
+            result = getattr(kind, name)(builder, first, *args)
+            if name == "create_dot":
+                counts["dots"] += result.data.size * first.data.shape[-1]
+            elif result.data.dtype.kind == "f":
+                counts["doubles" if result.data.itemsize == 8 else "flops"] += result.data.size
+            return result
+
+        return run
+
+    patches: Any = {name: counted(name) for name in ("create_dot", "binary_op", "unary_op")}
+    patches["set_grid_dim"] = lambda *_: kind.set_grid_dim(builder, *size)
+    patches["set_grid_idx"] = lambda *_: kind.set_grid_idx(builder, *index)
+    with mock.patch.multiple(builder, **patches), warnings.catch_warnings(action="ignore"):
+        yield counts
+
+
+def _triton_work(launch: Any) -> Work:
+    """From two of its programs, a third and two thirds of the way through the grid."""
+    programs, total = math.prod(launch.grid), collections.Counter[str]()
+    sampled = {programs // 3, 2 * programs // 3} if programs else set()
+    for program in sampled:
+        with _counting(launch.grid, program) as counts:
+            launch.kernel[(1,)](*launch.args, **launch.options)
+        total += counts
+    work = {name: count * programs / len(sampled) for name, count in total.items()}
+    return Work(launch.kernel.__name__, _bytes(launch.args), programs, **work)
+
+
+def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
+    """The work of a step by eager PyTorch, and on the Triton back end. Needs the interpreter."""
+    from tsfast.backends.triton.launch import recording
+
+    workload = case.build("cpu")
+    with _TorchLaunches() as eager:
+        variant(workload, "eager")()
+    # Past the dispatcher, so that the launchers' own calls to torch are seen too. The tables that
+    # are kept count once, in the first step.
+    with (
+        use_backend("triton"),
+        mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
+        mock.patch("tsfast.backends.tables.is_traced", lambda: False),
+    ):
+        for _ in range(2):
+            with recording() as launched, _TorchLaunches() as ours:
+                workload.step()
+    alike: dict[str, Work] = {}
+    for launch in launched:
+        key = repr((launch.kernel.__name__, launch.grid, _bytes(launch.args), launch.options))
+        ours.found.append(alike.get(key) or alike.setdefault(key, _triton_work(launch)))
+    return eager.found, ours.found
+
+
+def _total(works: list[Work], device: Device) -> tuple[float, str]:
+    bounds = collections.defaultdict[str, float](float)
+    for seconds, bound in (cost(work, device) for work in works):
+        bounds[bound] += seconds
+    return sum(bounds.values()), max(bounds, key=bounds.__getitem__)
+
+
+def _compared(case: Case) -> Row:
+    eager, ours = launches_of(case)
+    row: Row = {"eager launches": len(eager), "tsfast launches": len(ours)}
+    for name, device in DEVICES.items():
+        (before, _), (after, bound) = _total(eager, device), _total(ours, device)
+        row |= {f"{name} eager ms": before * 1e3, f"{name} tsfast ms": after * 1e3}
+        row |= {f"{name} speed-up": before / after, f"{name} bound by": bound}
+    return row
+
+
+def _all_compared(cases: dict[str, Case]) -> list[Row]:
+    return [{"case": name, **_compared(case)} for name, case in cases.items()]
+
+
+def _rows(settings: Settings) -> Iterator[Row]:
+    cases: dict[str, Case] = {
+        f"{name} {i + 1}" if len(samples.paper) > 1 else name: OpCase(name, sizes)
+        for name, samples in all_samples().items()
+        for i, sizes in enumerate(samples.paper)
+    }
+    for name, case in HEADLINES.items():
+        if isinstance(case, ModelCase) and not case.inference and case.seq_len <= 720:
+            cases[name] = case
+    wanted = {name: case for name, case in cases.items() if settings.wants(name)}
+    yield from isolated(_all_compared, wanted, environment={"TRITON_INTERPRET": "1"})
+
+
+GPU_MODEL = Table(
+    "Modelled time of forward and backward on a GPU",
+    "Modelled, not measured: each launch takes the largest of its bytes, its arithmetic and 5 µs. "
+    "Ops are at the papers' shapes, in float32 without plain TF32.",
+    _rows,
+)

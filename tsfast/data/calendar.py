@@ -1,0 +1,122 @@
+"""Infers a file's calendar from its dates, or reads it from a pandas frequency."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+from tsfast.data.clock import DAY, MONDAY, Clock
+from tsfast.data.holidays import holiday_rules
+from tsfast.data.series import DataError
+
+_LONGEST_HOLIDAY = 7  # open days in a row; a longer absence is a gap
+_RARE = 0.05  # of the weeks: a step seen in fewer, such as a special session, is closed
+_ANCHORS = {
+    "MonthBegin": "MS",
+    "MonthEnd": "ME",
+    "BusinessMonthBegin": "BMS",
+    "BusinessMonthEnd": "BME",
+}
+
+
+def _runs(flags: np.ndarray) -> tuple[tuple[int, int], ...]:
+    edges = np.flatnonzero(np.diff(flags, prepend=False, append=False)).tolist()
+    return tuple(zip(edges[::2], edges[1::2], strict=True))
+
+
+def _open_places(steps: np.ndarray, period: int, fewest: int) -> np.ndarray | None:
+    """Which places in a period exist, if the steps span enough periods to tell that from chance."""
+    chances = (steps[-1] - np.arange(period)) // period - (
+        steps[0] - 1 - np.arange(period)
+    ) // period
+    if chances.min() < fewest:
+        return None
+    seen = np.bincount(steps % period, minlength=period)
+    exists = seen > _RARE * np.quantile(seen, 0.98)
+    lacking = 1 - seen[exists].sum() / chances[exists].sum()
+    by_chance = lacking ** chances.min() * period
+    return (
+        exists if exists.all() or (by_chance < 0.05 * (~exists).sum() and lacking < 0.4) else None
+    )
+
+
+def with_opening_hours(clock: Clock, steps: np.ndarray) -> Clock:
+    """The clock without the steps of the week that these distinct, sorted ones never take."""
+    per_day = DAY / clock.seconds
+    if per_day != round(per_day) or per_day > DAY:
+        return clock
+    per_day = round(per_day)
+    week = _open_places(steps, 7 * per_day, 3)
+    if week is None:  # too few weeks: the working days, times the hours of those days
+        days, rank = np.unique(steps // per_day, return_inverse=True)
+        hours = _open_places(rank * per_day + steps % per_day, per_day, 3)
+        working = _open_places(days, 7, 1 if per_day > 1 else 2)
+        if working is None or (
+            per_day > 1
+            and list(np.flatnonzero(~working)) not in ([5, 6], [4, 5], [6])
+            and np.ptp(days) < 14
+        ):
+            working = np.ones(7, bool)
+        week = np.outer(working, np.ones(per_day, bool) if hours is None else hours).ravel()
+    return clock if week.all() else dataclasses.replace(clock, open=_runs(week))
+
+
+def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
+    """The steps that get a row: those given, and the open ones between that are no closure.
+
+    Absent whole days are holidays, and so is an absence next to closed time: an early close.
+    The clock gains the rules of its holidays.
+    """
+    week = clock.week()
+    per_day, weeks = week.shape[1], np.arange(steps[0] // week.size, steps[-1] // week.size + 1)
+    every = (weeks[:, None] * week.size + np.flatnonzero(week)).ravel()
+    every = np.union1d(every[(every >= steps[0]) & (every <= steps[-1])], steps)
+    kept = np.ones(len(every), bool)
+    for first, end in _runs(~np.isin(every, steps)):
+        days = every[[first - 1, first, end - 1, end]] // per_day
+        at_edge = every[end] - every[first - 1] > end - first + 1 or (
+            days[0] < days[1] and days[2] < days[3]
+        )
+        kept[first:end] = not at_edge or end - first > _LONGEST_HOLIDAY * week.sum(1).max()
+    monday = MONDAY.to_datetime64().astype("datetime64[D]")
+    present = monday + np.unique(steps // per_day)
+    absent = np.setdiff1d(monday + every[~kept] // per_day, present)
+    rules = tuple(sorted({*clock.holidays, *holiday_rules(absent, present)}))
+    return every[kept], dataclasses.replace(clock, holidays=rules)
+
+
+def month_anchor(stamps: pd.DatetimeIndex) -> str:
+    """The alias of the day in the month on which most dates fall, or that day's number."""
+    stamps = stamps[-60:]
+    weekday = f"{stamps[-1]:%a}".upper()
+    aliases = [
+        *_ANCHORS.values(),
+        f"WOM-{min(4, (stamps[-1].day + 6) // 7)}{weekday}",
+        f"LWOM-{weekday}",
+    ]
+    shares = {a: np.mean([to_offset(a).is_on_offset(stamp) for stamp in stamps]) for a in aliases}
+    day = int(np.bincount(stamps.day).argmax())
+    shares[str(day)] = np.mean(stamps.day == np.minimum(day, stamps.days_in_month))
+    return max(shares, key=shares.__getitem__)
+
+
+def clock_of(freq: str) -> Clock:
+    """The clock that a pandas frequency such as "15min", "B", "bh", "W-FRI" or "BQE" names."""
+    try:
+        offset = to_offset({"H": "h", "T": "min", "M": "ME", "Q": "QE", "Y": "YE"}.get(freq, freq))
+    except ValueError:
+        raise DataError(f"--freq {freq!r} is no pandas frequency, such as h, D, B or ME") from None
+    kind, count = type(offset).__name__, offset.n
+    if count > 0 and kind == "BusinessDay" and count == 1:
+        return Clock(DAY, open=((0, 5),))
+    if count > 0 and kind == "BusinessHour" and count == 1:
+        return Clock(3600, open=tuple((24 * day + 9, 24 * day + 17) for day in range(5)))
+    if count > 0 and kind in ("Day", "Week"):
+        return Clock(DAY * count * (7 if kind == "Week" else 1))
+    if count > 0 and isinstance(offset, pd.offsets.Tick):
+        return Clock(offset.nanos / 1e9)
+    for unit, months in (("Month", 1), ("Quarter", 3), ("Year", 12)):
+        if count > 0 and unit in kind and "Semi" not in kind:
+            return Clock(months=count * months)
+    raise DataError(f"--freq {freq!r} is not supported; give the step, such as h, D, B, W or ME")

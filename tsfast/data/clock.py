@@ -1,0 +1,120 @@
+"""The calendar of a series: which steps exist, their numbers, and the dates that follow."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.frequencies import to_offset
+
+from tsfast.data.holidays import holiday_dates
+
+MONDAY = pd.Timestamp("1970-01-05")  # step 0 of every clock
+DAY, WEEK, MONTH = 86400, 7 * 86400, 2_629_746  # seconds
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The time between rows: a fixed number of seconds, or of calendar months.
+
+    Attributes:
+        open: the runs `(first, end)` of a week's steps that exist, counted from Monday 00:00; or
+            nothing if all do. Only those steps have numbers. A holiday keeps its numbers, so that
+            a step's number tells its place in the week.
+        holidays: the rules for the days that a forecast skips, as holidays.py names them.
+        anchor: for months, the pandas alias of the day within each, such as "BME".
+        zoned: whether the file's times had a zone; None where that is not known.
+        shift: for steps of a day or more with a zone, the seconds from an instant to its date.
+    """
+
+    seconds: float = 0
+    months: int = 0
+    open: tuple[tuple[int, int], ...] = ()
+    holidays: tuple[str, ...] = field(default=(), compare=False)
+    anchor: str = field(default="", compare=False)
+    zoned: bool | None = field(default=None, compare=False)
+    shift: float = field(default=0, compare=False)
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Clock":
+        runs, rules = tuple(map(tuple, stored.get("open", ()))), tuple(stored.get("holidays", ()))
+        return cls(**stored | {"open": runs, "holidays": rules})
+
+    def with_every_step(self) -> "Clock":
+        return dataclasses.replace(self, open=(), holidays=())
+
+    @property
+    def step(self) -> pd.Timedelta:
+        return pd.Timedelta(seconds=self.seconds)
+
+    def week(self) -> np.ndarray:
+        """bool `[7, steps in a day]`: which exist. Only for a clock with `open`."""
+        exists = np.zeros(round(WEEK / self.seconds), bool)
+        for first, end in self.open:
+            exists[first:end] = True
+        return exists.reshape(7, -1)
+
+    @property
+    def mean_seconds(self) -> float:
+        """The time for each step number, closed time included."""
+        return WEEK / int(self.week().sum()) if self.open else self.seconds or self.months * MONTH
+
+    def step_numbers(self, stamps: pd.DatetimeIndex) -> np.ndarray:
+        if self.months:
+            months = (stamps.year - MONDAY.year) * 12 + stamps.month - 1
+            return np.asarray(months // self.months, np.int64)
+        steps = np.asarray(
+            (stamps.tz_localize(None) - MONDAY.as_unit("us")) // self.step.as_unit("us"), np.int64
+        )
+        if not self.open:
+            return steps
+        exists = self.week().ravel()
+        weeks, within = np.divmod(steps, len(exists))
+        return weeks * exists.sum() + (exists.cumsum() - exists)[within]
+
+    def step_number(self, stamp: pd.Timestamp) -> int:
+        return int(self.step_numbers(pd.DatetimeIndex([stamp]))[0])
+
+    def stamps(self, start: pd.Timestamp, count: int) -> pd.DatetimeIndex:
+        """`start`, and the steps that follow it."""
+        if self.open:
+            return self._open_stamps(start, count)
+        if not self.months:
+            return pd.date_range(start, periods=count, freq=self.step)
+        if anchor := self.anchor or ("ME" if start.is_month_end else ""):
+            months = pd.date_range(start.replace(day=1), periods=count, freq=f"{self.months}MS")
+            if anchor.isdecimal():  # that day, or the last of a shorter month
+                days = [month + pd.DateOffset(day=int(anchor)) for month in months[1:]]
+            else:
+                days = [*map(to_offset(anchor).rollforward, months[1:])]
+            return pd.DatetimeIndex([start, *days][:count])
+        return pd.DatetimeIndex(
+            [start + pd.DateOffset(months=i * self.months) for i in range(count)]
+        )
+
+    def _open_stamps(self, start: pd.Timestamp, count: int) -> pd.DatetimeIndex:
+        week, midnight = self.week(), start.normalize()
+        weeks = 2 * count // int(week.sum()) + 4
+        closed = holiday_dates(self.holidays, start.year, start.year + weeks // 52 + 1)
+        working = pd.offsets.CustomBusinessDay(
+            weekmask=week.any(1).astype(int).tolist(), holidays=list(closed)
+        )  # type: ignore[arg-type]
+        days = pd.date_range(midnight, midnight + pd.Timedelta(weeks=weeks), freq=working)
+        day, step = np.nonzero(week[days.weekday])
+        later = (
+            days[day]
+            + pd.TimedeltaIndex(step * self.step.to_timedelta64())
+            + (start - midnight) % self.step
+        )
+        return later[later > start].insert(0, start)[:count].as_unit(start.unit)
+
+    def describe(self, steps: float = 1) -> str:
+        """That many steps in the largest unit that one step fills, such as "24.0 h"."""
+        if self.months:
+            return f"{steps * self.months:.1f} months"
+        seconds = steps * self.seconds
+        for unit, size in (("d", 86400), ("h", 3600), ("min", 60)):
+            if self.seconds >= size or (unit != "d" and seconds >= 2 * size):
+                return f"{seconds / size:.1f} {unit}"
+        return f"{seconds:.3g} s"

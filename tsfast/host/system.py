@@ -1,0 +1,105 @@
+"""Every call that only some operating systems have. Elsewhere each does what it can, or nothing."""
+
+import contextlib
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
+
+
+def _glibc(function: str, *args: int) -> None:
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError, AttributeError):
+            getattr(ctypes.CDLL(None), function)(*args)
+
+
+def keep_memory() -> None:
+    """Has the C library keep what is freed, as `MALLOC_MMAP_MAX_=0` with no trimming does."""
+    _glibc("mallopt", _M_MMAP_MAX, 0)
+    _glibc("mallopt", _M_TRIM_THRESHOLD, -1)
+
+
+def release_memory() -> None:
+    _glibc("malloc_trim", 0)
+
+
+def status_bytes(field: str, file: str = "/proc/self/status") -> int | None:
+    """A memory figure from Linux's /proc; None on other systems."""
+    lines = Path(file).read_text().splitlines() if Path(file).exists() else []
+    return next(
+        (int(line.split()[1]) * 1024 for line in lines if line.startswith(f"{field}:")), None
+    )
+
+
+def forget_peak_memory() -> None:
+    with contextlib.suppress(OSError), open("/proc/self/clear_refs", "w") as file:
+        file.write("5")
+
+
+def host_memory() -> float:
+    """The bytes that this process may use: the machine's, or its container's."""
+    limits = [float("inf")]
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with contextlib.suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def fail_before_memory_runs_out() -> None:
+    """Makes an allocation fail before the kernel has to kill anything."""
+    if available := status_bytes("MemAvailable", "/proc/meminfo"):
+        import resource
+
+        limit = (status_bytes("VmData") or 0) + int(0.85 * available)
+        hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
+        if hard == resource.RLIM_INFINITY or limit < hard:
+            resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Holds a folder for this process, until it ends or dies. Raises BlockingIOError if taken."""
+    handle: Any
+    if (
+        sys.platform == "win32"
+    ):  # a file that is open cannot be opened with O_EXCL, and dies with it
+        try:
+            handle = os.open(folder / ".tmp-lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
+        except (FileExistsError, PermissionError):
+            raise BlockingIOError from None
+    else:
+        import fcntl
+
+        handle = os.open(folder, os.O_RDONLY)
+    try:
+        if sys.platform != "win32":
+            try:
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise
+            except OSError:  # a network file system without locks
+                pass
+        yield
+    finally:
+        os.close(handle)
+
+
+def cache_folder() -> Path:
+    home = Path(os.path.expanduser("~"))
+    if sys.platform == "win32":
+        return Path(os.environ.get("LOCALAPPDATA") or home / "AppData/Local")
+    usual = "Library/Caches" if sys.platform == "darwin" else ".cache"
+    return Path(os.environ.get("XDG_CACHE_HOME") or home / usual)
+
+
+def gpu_driver() -> str:
+    """The version of the kernel's NVIDIA or AMD module."""
+    for module in ("nvidia", "amdgpu"):
+        with contextlib.suppress(OSError):
+            return Path("/sys/module", module, "version").read_text().strip()
+    return "unknown"
