@@ -8,7 +8,8 @@ CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o 
 # To save minutes, pip leaves bytecode to the first import, which must be allowed to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test test-all lint format bench sanitize test-newest-triton clean
+.PHONY: build demo test test-all lint format bench docs sanitize clean
+.PHONY: test-newest-triton test-oldest test-clang test-arm
 
 # The kernels compile while pip fetches the rest.
 .venv/ready: pyproject.toml requirements-dev.txt
@@ -43,6 +44,9 @@ lint: .venv/ready
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CSRC)
 
+docs: .venv/ready
+	$(BIN)/mkdocs build
+
 format: .venv/ready
 	$(BIN)/ruff format -q .
 	$(BIN)/ruff check -q --fix .
@@ -64,6 +68,37 @@ sanitize: build
 test-newest-triton: build
 	$(PIP) --upgrade --no-deps --target build/newest-triton triton
 	PYTHONPATH=build/newest-triton $(BIN)/python $(PYTEST) tests/ops tests/backends -k triton $(ARGS)
+
+# The op and layer tests on the lowest versions. The kernels link no torch, so they are the same.
+# On Linux, PIP_EXTRA_INDEX_URL can name an index with torch's small CPU builds.
+test-oldest: build
+	test -x build/oldest/bin/python || $(PYTHON) -m venv build/oldest
+	build/oldest/bin/pip install -q -r requirements-oldest.txt
+	build/oldest/bin/pip install -q --no-deps .
+	build/oldest/bin/python $(PYTEST) tests/ops tests/models $(ARGS)
+
+# The C++ tests on kernels that clang built. They use torch's threads, whatever the compiler.
+test-clang: build
+	CXX=clang++ TSFAST_CUDA=0 TSFAST_BUILD_DIR=build/clang \
+	  $(BIN)/python setup.py -q build_ext --build-lib build/clang/lib
+	TSFAST_LIBRARY_DIR=build/clang/lib/tsfast/backends \
+	  $(BIN)/python $(PYTEST) tests/ops -k "(avx or baseline or threads) and not compil" $(ARGS)
+
+# The op tests on kernels cross-compiled for aarch64. Needs g++-aarch64-linux-gnu and qemu-user.
+ARM := aarch64-linux-gnu
+ARM_FLAGS := -std=c++17 -O2 -funswitch-loops -fno-math-errno -ffp-contract=fast -Icsrc -DSERVER
+ARM_SOURCES := $(wildcard csrc/*.cpp csrc/simd/*.cpp) tests/backends/emulated.cpp
+build/arm/%.o: %.cpp $(filter %.h,$(CSRC))
+	mkdir -p $(@D) && $(ARM)-g++ $(ARM_FLAGS) -c $< -o $@
+
+test-arm: build $(ARM_SOURCES:%.cpp=build/arm/%.o)
+	$(ARM)-g++ -static $(filter %.o,$^) -o build/arm/kernels
+	for name in simd/gemm simd/fft spectral attention_heads feed_forward; do \
+	  $(ARM)-objdump -d build/arm/csrc/$$name.o | grep -cE 'fml[as]\s+v[0-9]+\.4s' || exit 1; done
+	$(CXX) -std=c++17 -shared -fPIC -fvisibility=hidden -Icsrc tests/backends/emulated.cpp \
+	  -o build/arm/libtsfast_baseline.so
+	TSFAST_EMULATED="qemu-aarch64 build/arm/kernels" TSFAST_LIBRARY_DIR=build/arm \
+	  $(BIN)/python $(PYTEST) tests/ops/test_promises.py -k "baseline and not compil" $(ARGS)
 
 clean:
 	rm -rf build dist tsfast/backends/*.so

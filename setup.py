@@ -1,6 +1,7 @@
 """Builds csrc/ with ninja: one binding module, and one kernel library per instruction set.
 
-Nothing here imports or links torch. Each instruction set is a shared object of its own with hidden
+Nothing here imports or links torch, or an OpenMP runtime (see csrc/abi/threads.h).
+Each instruction set is a shared object of its own with hidden
 symbols, so the linker cannot hand AVX-512 code to a machine that lacks it.
 
 Environment: CXX, CXXFLAGS, LDFLAGS, MAX_JOBS; TSFAST_CUDA=0 leaves the CUDA library out, and
@@ -92,20 +93,18 @@ def library(
 def host_libraries(binding: str) -> dict[str, str]:
     import pybind11
 
-    level = GCC_OPTIMIZATION if compiles("", f"-Werror {GCC_OPTIMIZATION}") else "-O3"
+    gcc = compiles("", f"-Werror {GCC_OPTIMIZATION}")
+    level = GCC_OPTIMIZATION if gcc else "-O3"
     flags = f"{FLAGS} {level} {os.environ.get('CXXFLAGS', '')}"
     link = os.environ.get("LDFLAGS", "")
     includes = shlex.join(f"-I{p}" for p in (pybind11.get_include(), sysconfig.get_path("include")))
     python = "-undefined dynamic_lookup" if sys.platform == "darwin" else "-ldl"
     sources = [CSRC / "abi/bindings.cpp"]
     found = {binding: library(binding, sources, CXX, f"{flags} {includes}", f"{link} {python}")}
-    openmp = "-fopenmp" if compiles("#include <omp.h>", "-fopenmp") else ""
     sources = sorted([*CSRC.glob("*.cpp"), *CSRC.glob("simd/*.cpp")])
     for isa, isa_flags in INSTRUCTION_SETS.items():
         name = f"libtsfast_{isa}.so"
-        found[name] = library(
-            name, sources, CXX, f"{flags} {isa_flags} {openmp}", f"{link} {openmp}", precompile=True
-        )
+        found[name] = library(name, sources, CXX, f"{flags} {isa_flags}", link, precompile=gcc)
     return found
 
 
@@ -113,6 +112,9 @@ class NinjaBuild(build_ext):
     inplace: bool
 
     def run(self) -> None:
+        if sys.platform == "win32":
+            self.warn("the kernels have no build for Windows: tsfast will run its reference ops")
+            return
         if not compiles("#include <vector>"):
             self.warn(f"no working C++ compiler ({CXX}): tsfast will run its reference ops")
             return

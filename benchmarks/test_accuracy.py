@@ -20,7 +20,7 @@ from tsfast.study import load_spec, run_study
 def test_error(file, model, most, once, report, data_file, settings):
     path = data_file(f"{file}.csv")
     row = once(trained, path, arguments(file, model), settings.out / "run", settings.device)
-    report({"file": file, "model": model, **row, "target": most})
+    report({"file": file, "model": model, **row})
     assert float(row["MSE / MAE"].split()[0]) <= most
 
 

@@ -14,7 +14,7 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kQueries = kLanes == 16 ? 64 : 48, kKeys = 96;
+constexpr Index kQueries = kRegisters == 32 ? 64 : 48, kKeys = 96;
 constexpr float kNever = -std::numeric_limits<float>::infinity();
 
 // [batch, heads, tokens, size], or the gradients.

@@ -60,7 +60,7 @@ void backward_to_inputs(const DenseIn<5>& spec, const DenseIn<5>& weight, const 
                         const DenseIn<5>& dy, const DenseOut<5>& dspec, const RowsOut& dgates) {
   const Sizes sizes(spec, weight);
   const Index frames = sizes.frames, kernels = sizes.kernels;
-  const Team team(sizes.bins * sizes.series, sizes.row_cost());
+  const Team team = Team(sizes.bins * sizes.series, sizes.row_cost()).summing(dgates.numel());
   const SharedSum gate_sum(team, dgates);
   team.run([&](const Share& share) {
     Packed adjoint(kernels * frames, frames), grad(kBlock, frames), input(kBlock, frames),

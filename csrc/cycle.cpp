@@ -37,7 +37,7 @@ void cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, float
 
 void cycle_backward(DenseIn<2> table, Starts index, FlatIn /*x*/, Index length, float scale,
                     FlatIn dy, DenseOut<2> dtable) {
-  const Team team = team_for(table, index, length);
+  const Team team = team_for(table, index, length).summing(dtable.numel());
   const SharedSum sum(team, dtable);
   team.run([&](const Share& share) {
     float* part = sum.start(share);

@@ -112,7 +112,8 @@ double pair_sum(const Samples& a, const Samples& b, float sigma, float scale = 0
   const Index width = a.width, pitch = a.row_pitch, groups = ceil_div(a.count, kRows);
   const Pairs kernel{a, b, -0.5f / (sigma * sigma)};
   const Index block = width < kWide && !db ? kRows : kBlock;  // rows for each pass over b
-  const Team team(groups, b.count * (2 * width + 20) * kRows / kLanes);
+  const Team team = Team(groups, b.count * (2 * width + 20) * kRows / kLanes)
+                        .summing(db ? (width + 1) * b.pitch : 0);
   const auto cut = [&](Index group) {  // a triangle is shared by area
     return kRows * (&a == &b ? groups - Index(std::sqrt(double(groups - group) * groups)) : group);
   };

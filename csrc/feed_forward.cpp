@@ -198,7 +198,7 @@ Team team_for(const DenseIn<3>& x, const Weights& weights) {
 void perceptron_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
                          DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
                          const PerceptronWeights<float>& dweights) {
-  const Team team = team_for(x, weights);
+  const Team team = team_for(x, weights).summing(dweights.w1.numel() + dweights.w2.numel());
   Scratch<float> dw2_transposed(dweights.w2.numel());
   const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
   const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());

@@ -144,7 +144,7 @@ void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis,
   if (!spec || !(dmix || dbasis)) return;
   const Tiling tiling(spec, mix.size[1], 2);
   const Index rank = tiling.rank, pitch = tiling.pitch;
-  const Team team = tiling.team();
+  const Team team = tiling.team().summing(dmix.numel());
   const SharedSum mix_sum(team, dmix);
   team.run([&](const Share& share) {
     Scratch<float> packed(rank * pitch), adjoint(rank * pitch), formed(tiling.block * pitch);

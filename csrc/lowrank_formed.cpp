@@ -26,7 +26,7 @@ void form_kernels_forward(DenseIn<3> mix, DenseIn<2> basis, DenseOut<2> kernels)
 void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels, DenseOut<3> dmix,
                            DenseOut<2> dbasis) {
   const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
-  const Team team = team_for(mix, basis);
+  const Team team = team_for(mix, basis).summing(dmix.numel());
   const SharedSum mix_sum(team, dmix);
   team.run([&](const Share& share) {
     Scratch<float> memory(2 * rank * (kPiece + kLanes));

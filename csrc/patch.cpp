@@ -96,7 +96,8 @@ void patches_backward(const Embedding<const float>& in, const PatchOptions& opti
                       const Embedding<float>& din) {
   const Index patches = dy.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
-  const Team team(in.x.size[0] * in.x.size[2], size * (patch_len + 16) / kLanes);
+  const Team team =
+      Team(in.x.size[0] * in.x.size[2], size * (patch_len + 16) / kLanes).summing(size);
   Scratch<float> transposed(patch_len * dim), offsets(size);
   const SharedSum weight_sum(team, din.weight ? transposed.data() : nullptr, patch_len * dim);
   const SharedSum offset_sum(team, din.bias || din.position ? offsets.data() : nullptr, size);

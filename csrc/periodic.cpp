@@ -157,7 +157,7 @@ void embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value
                     const Periodic<float>& din) {
   const Waves slopes(in.omega, in.phase, 0.25);
   const Index vectors = slopes.vectors;
-  const Team team(dy.size[0], 35 * vectors);
+  const Team team = Team(dy.size[0], 35 * vectors).summing(din.position.numel());
   const SharedSum position_sum(team, din.position);
   std::vector<Wide> sums(team.size() * 2 * vectors);
   team.run([&](const Share& share) {

@@ -178,7 +178,7 @@ void route_backward(const Subspaces<const float>& in, const RouteOptions& option
     }
     return;
   }
-  const Team team = team_for(in.z.size[0], 3 * in.bases.numel());
+  const Team team = team_for(in.z.size[0], 3 * in.bases.numel()).summing(in.bases.numel());
   Scratch<float> transposed(din.bases ? in.bases.numel() : 0);
   const SharedSum bases_sum(team, din.bases ? transposed.data() : nullptr, in.bases.numel());
   team.run([&](const Share& share) {

@@ -33,11 +33,14 @@ struct Stripes {
   Index count;
   Team team;
 
-  Stripes(const In<3>& x, Index tile_cost)
+  // `summed` counts the floats of the banks' gradients. Where a copy of them for each thread would
+  // be too much memory, the threads own channels however few.
+  Stripes(const In<3>& x, Index tile_cost, Index summed = 0)
       : batches(x.size[0]),
         channels(x.size[2]),
-        own_channels(channels >= kFewestChannels * thread_limit),
-        count(own_channels ? thread_limit : Tile::count_in(x)),
+        own_channels(channels >= kFewestChannels * thread_limit ||
+                     Team(thread_limit, 1 << 20).summing(summed).size() < thread_limit),
+        count(own_channels ? std::clamp<Index>(channels, 1, thread_limit) : Tile::count_in(x)),
         team(count, tile_cost * (own_channels ? Tile::count_in(x) / count : 1)) {}
 
   template <class Body>
@@ -185,7 +188,9 @@ void backward(const Inputs& in, Slots index, float eps, In<3> dy,
   const Index length = in.x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
   const auto filter = filter_of(in.weight);
-  const Stripes stripes(in.x, 80 * length);
+  Index summed = 0;
+  for (const auto& dbank : din.banks) summed += dbank.numel();
+  const Stripes stripes(in.x, 80 * length, summed);
   const Team& team = stripes.team;
   std::vector<float> dfilter(2 * bins);
   const SharedSum filter_sum(team, dfilter.data(), 2 * bins);

@@ -1,6 +1,7 @@
 import dataclasses
 import importlib
 import os
+import re
 from pathlib import Path
 from unittest import mock
 
@@ -35,21 +36,23 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Each has a quicker sibling that takes the same path through the code.
 SLOW = (
-    "test_every_kernel_fits_and_spills_nothing[sm_89]",
-    "test_every_kernel_fits_and_spills_nothing[sm_90]",
-    "test_tfdnet.py::test_golden[triton",
-    "test_compiles_without_a_graph_break[triton",
-    "test_a_killed_run_resumes_to_the_same_weights[SIGINT]",
-    "test_torchrun_reaches_the_weights_of_one_process",
-    "test_an_accuracy_row_is_what_its_command_gives",
-    "test_fused_steps_move_fewer_bytes[tfps]",
-    "at_any_batch[tfdnet-mk]",
-    "at_any_batch[simpletm]",
+    r"spills_nothing\[(?!sm_80)",
+    r"test_tfdnet.py::test_golden\[triton",
+    r"(graph_break|test_autocast|with_a_graph_is_the_kernels_gradient)\[triton",
+    r"nothing_overwritten\[triton-(swapped_last_axes|lazily_conjugated)",
+    r"test_half_precision\[triton-torch.float16",
+    r"resumes_to_the_same_weights\[SIGINT",
+    r"test_torchrun_reaches_the_weights_of_one_process",
+    r"test_an_accuracy_row_is_what_its_command_gives",
+    r"test_a_local_ray_instance|test_an_sdist_builds_a_wheel",
+    r"modelled_with_fewer_launches\[tf",
+    r"same_forecast_at_any_batch\[(?!timeemb|dlinear|patchtst|tfps)",
+    r"test_compiles_whole\[(fedformer|timesnet|ilinear|pointlinear|rlinear)",
 )
 
 
 def pytest_itemcollected(item):
-    if any(part in item.nodeid for part in SLOW):
+    if re.search("|".join(SLOW), item.nodeid):
         item.add_marker(pytest.mark.slow)
 
 

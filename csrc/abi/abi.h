@@ -37,11 +37,19 @@ struct Arg {
   Index count;
 };
 
+// How many threads a call may use, and how to run task(context, 0) to task(context, tasks - 1) on
+// them. The libraries link no runtime of their own.
+struct Threads {
+  using Task = void (*)(const void* context, int number);
+  int count;
+  void (*run)(int count, int tasks, Task task, const void* context);
+};
+
 struct Entry {
   const char* name;
   const Param* params;
   int param_count;
-  void (*call)(const Arg* args, int threads);
+  void (*call)(const Arg* args, Threads threads);
   const Entry* next;
 };
 

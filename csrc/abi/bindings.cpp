@@ -6,90 +6,10 @@
 #include <cstdlib>
 #include <string>
 
-#include "abi/tensors.h"
+#include "abi/call.h"
 
 namespace tsfast::abi {
 namespace {
-
-struct Kernel {
-  const TensorReader& reader;
-  const Entry& entry;
-  PyMethodDef definition;
-};
-
-class Call {
- public:
-  explicit Call(const Kernel& kernel) : reader_(kernel.reader), entry_(kernel.entry) {}
-
-  void run(PyObject* const* values, int count) {
-    if (count != entry_.param_count) fail("wrong number of arguments");
-    std::vector<Arg> args(count);
-    buffers_.reserve(count);
-    for (int i = 0; i < count; ++i) args[i] = convert(values[i], entry_.params[i]);
-    const Buffer* next = buffers_.data();
-    for (Arg& arg : args) {
-      arg.buffers = next;
-      next += arg.count;
-    }
-    const int threads = reader_.threads();
-    py::gil_scoped_release unlocked;
-    entry_.call(args.data(), threads);
-  }
-
- private:
-  [[noreturn]] void fail(const std::string& why) const {
-    throw py::type_error(std::string(entry_.name) + ": " + why);
-  }
-
-  Arg convert(py::handle value, const Param& param) {
-    Arg arg{};
-    const std::size_t before = buffers_.size();
-    if (param.kind == Kind::Integer) arg.integer = value.cast<Index>();
-    if (param.kind == Kind::Real) arg.real = value.cast<double>();
-    if (param.kind == Kind::Tensor) buffers_.push_back(describe(value, param));
-    if (param.kind == Kind::TensorList && !value.is_none()) {
-      for (py::handle item : value) buffers_.push_back(describe(item, param));
-    }
-    arg.count = buffers_.size() - before;
-    return arg;
-  }
-
-  Buffer describe(py::handle tensor, const Param& param) {
-    Buffer buffer{};
-    if (tensor.is_none()) return buffer;
-    const TensorInfo info = reader_.read(tensor, memory_);
-    if (!(param.integral ? info.is_int64() : info.is_float32())) {
-      fail("a tensor has the wrong dtype");
-    }
-    const int merged = info.rank - param.rank;
-    if (merged != 0 && param.layout != Layout::Merged) fail("a tensor has the wrong rank");
-    std::fill_n(buffer.size, kMaxRank, 1);
-    Index count = 1;
-    bool dense = true;
-    for (int axis = info.rank - 1; axis >= 0; --axis) {
-      const Index size = info.size[axis];
-      const Index stride = size == 1 ? count : info.stride[axis];  // torch's is then arbitrary
-      buffer.size[std::max(0, axis - merged)] *= size;
-      if (axis >= merged) buffer.stride[axis - merged] = stride;
-      dense &= stride == count;
-      count *= size;
-    }
-    if (count == 0) return buffer;
-    if (param.layout != Layout::Strided && !dense) {
-      if (param.writable) fail("an output is not contiguous");
-      copies_.push_back(tensor.attr("contiguous")());
-      return describe(copies_.back(), param);
-    }
-    buffer.data = info.data + info.byte_offset;
-    return buffer;
-  }
-
-  const TensorReader& reader_;
-  const Entry& entry_;
-  std::vector<Buffer> buffers_;
-  std::vector<Index> memory_;
-  std::vector<py::object> copies_;
-};
 
 template <class T>
 const T& held_by(PyObject* capsule) {
@@ -101,7 +21,13 @@ PyObject* call_kernel(PyObject* capsule, PyObject* const* values, Py_ssize_t cou
     PyErr_SetString(type, error.what());
   };
   try {
-    Call(held_by<Kernel>(capsule)).run(values, count);
+    const Kernel& kernel = held_by<Kernel>(capsule);
+    const Call call(kernel, values, count);
+    const Threads threads = threads_for(kernel.reader.threads());
+    {
+      py::gil_scoped_release unlocked;
+      call.run(threads);
+    }
     Py_RETURN_NONE;
   } catch (py::error_already_set& error) {
     error.restore();
@@ -175,6 +101,22 @@ py::dict open_library(const std::string& path) {
   return functions;
 }
 
+const Kernel& kernel_of(const py::handle& function) {
+  const auto wanted = fast("", call_kernel).ml_meth;
+  if (!PyCFunction_Check(function.ptr()) || PyCFunction_GetFunction(function.ptr()) != wanted) {
+    throw py::type_error("not a kernel");
+  }
+  return held_by<Kernel>(PyCFunction_GetSelf(function.ptr()));
+}
+
+py::list dense_parameters(const py::handle& function) {
+  const Entry& entry = kernel_of(function).entry;
+  py::list dense;
+  for (int i = 0; i < entry.param_count; ++i)
+    dense.append(entry.params[i].layout != Layout::Strided);
+  return dense;
+}
+
 py::list instruction_sets() {
   py::list names;
 #if defined(__x86_64__)
@@ -195,6 +137,14 @@ PYBIND11_MODULE(_native, module) {
   using namespace tsfast::abi;
   module.def("open_library", open_library, "The kernels of a library, by name.");
   module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
+  module.def("share_runtime_of", share_runtime_of, "Runs kernels on a library's OpenMP threads.");
+  module.def("count_threads", count_threads, "How many threads come when so many are asked for.");
+  module.def("dense_parameters", dense_parameters, "Which of a kernel's tensors must be dense.");
+  py::class_<Sequence>(module, "Sequence", py::module_local())
+      .def(py::init<const py::list&, const py::list&>())
+      .def("append", [](Sequence& sequence, const py::handle& function,
+                        const py::tuple& values) { sequence.append(kernel_of(function), values); })
+      .def("replay", &Sequence::replay);
   static PyMethodDef check = fast("is_plain", is_plain), lookup = fast("getenv", get_variable);
   module.attr("is_plain") = function(&check, new TensorReader);
   module.attr("getenv") = function(&lookup, &lookup);

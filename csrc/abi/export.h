@@ -59,6 +59,7 @@ using RowsOut = Merged<float, 2>;
 
 // torch.get_num_threads() of the calling thread, for the length of a call.
 inline thread_local int thread_limit = 1;
+inline thread_local decltype(abi::Threads::run) run_tasks = nullptr;
 
 namespace abi {
 
@@ -140,8 +141,9 @@ struct Exported<Function> : Entry {
     auto& fields() { return values; }
   };
 
-  static void enter(const Arg* args, int threads) {
-    thread_limit = threads;
+  static void enter(const Arg* args, Threads threads) {
+    thread_limit = threads.count;
+    run_tasks = threads.run;
     Arguments arguments;
     for_leaves(arguments,
                [&](auto& leaf) { leaf = Decode<std::decay_t<decltype(leaf)>>::from(*args++); });

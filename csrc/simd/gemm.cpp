@@ -3,9 +3,9 @@
 namespace tsfast {
 namespace {
 
-// Register block: 24 accumulators of 32 registers with AVX-512, else 12 of 16.
-constexpr int kRows = kLanes == 16 ? 6 : 4;
-constexpr int kVectors = kLanes == 16 ? 4 : 3;
+// Register block: 24 accumulators of 32 registers, or 12 of 16.
+constexpr int kRows = kRegisters == 32 ? 6 : 4;
+constexpr int kVectors = kRegisters == 32 ? 4 : 3;
 // Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
 constexpr Index kDepthBlock = 192, kRowBlock = 96;
 constexpr Index kStepsPerFetch = 24;
@@ -186,7 +186,7 @@ void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> 
 }
 
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {
-  constexpr int kDots = kLanes == 16 ? 4 : 2;
+  constexpr int kDots = kRegisters == 32 ? 4 : 2;
   Index j = 0;
   for (; j + kDots <= extents.columns; j += kDots) {
     dot_columns<kDots>(extents, a, b.from(j), c.from(0, j));

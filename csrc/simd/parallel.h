@@ -2,6 +2,7 @@
 // and sums over shares are added in order, so results repeat bit for bit.
 #pragma once
 
+#include <atomic>
 #include <exception>
 
 #include "simd/scratch.h"
@@ -20,6 +21,14 @@ class Team {
       : items_(items),
         size_(std::max<Index>(1, std::min<Index>({thread_limit, items, items * cost / kGrain}))) {}
 
+  // The same work, for shares that each keep a `SharedSum` of so many floats: with no more shares
+  // than fit a fixed budget, so that memory does not grow with the number of cores.
+  Team summing(Index floats) const {
+    Team team = *this;
+    team.size_ = std::min<Index>(size_, std::max<Index>(2, kSumBudget / (floats + 1)));
+    return team;
+  }
+
   int size() const { return size_; }
   Share share(int number) const {
     return {number, items_ * number / size_, items_ * (number + 1) / size_};
@@ -30,20 +39,23 @@ class Team {
     if (items_ == 0) return;
     if (size_ == 1) return body(share(0));
     std::exception_ptr failure;
-#pragma omp parallel for schedule(static, 1) num_threads(thread_limit)
-    for (int number = 0; number < size_; ++number) {
+    std::atomic_flag failed = ATOMIC_FLAG_INIT;
+    const auto task = [&](int number) {
       try {
         body(share(number));
       } catch (...) {
-#pragma omp critical
-        failure = std::current_exception();
+        if (!failed.test_and_set()) failure = std::current_exception();
       }
-    }
+    };
+    const auto enter = [](const void* context, int number) {
+      (*static_cast<decltype(&task)>(context))(number);
+    };
+    run_tasks(thread_limit, size_, enter, &task);
     if (failure) std::rethrow_exception(failure);
   }
 
  private:
-  static constexpr Index kGrain = 1 << 14;
+  static constexpr Index kGrain = 1 << 14, kSumBudget = 1 << 20;
   Index items_;
   int size_;
 };

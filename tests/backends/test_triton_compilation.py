@@ -3,7 +3,6 @@
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import pytest
@@ -26,9 +25,11 @@ def launched_kernels():
 @pytest.mark.parametrize("gpu", SHARED_LIMITS)
 def test_every_kernel_fits_and_spills_nothing(gpu, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    # Further shapes only specialise other strides. `tsfast bench gpu-resources` has them all.
-    compile_op = partial(op_resources, target=gpu, most_shapes=None if gpu == "sm_80" else 1)
+    # But for two ops, further shapes only specialise other strides.
+    # `tsfast bench gpu-resources` has them all.
+    names, targets = list(all_samples()), [gpu] * len(all_samples())
+    counts = [None if name in ("spectral_modulate", "frequency_loss") else 1 for name in names]
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = [used for some in pool.map(compile_op, all_samples()) for used in some]
+        found = [used for some in pool.map(op_resources, names, targets, counts) for used in some]
     assert {used.kernel for used in found} == launched_kernels()
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []

@@ -51,9 +51,20 @@ def test_every_op_can_be_swept():
 
 
 @pytest.mark.parametrize("step", ["timeemb-C7", "tfdnet-ik-C7", "tfps"])
-def test_fused_steps_move_fewer_bytes(cli, tmp_path, step):
+def test_steps_are_modelled_with_fewer_launches(cli, tmp_path, step):
     pytest.importorskip("triton")
-    cli("bench", "gpu-traffic", "--only", step, *QUICK)
-    (row,) = rows(tmp_path, "gpu-traffic")
-    assert 0 < row["of those, Triton"] < row["tsfast launches"] < row["eager launches"]
-    assert row["tsfast MB"] < row["eager MB"]
+    assert "Modelled" in cli("bench", "gpu-model", "--only", f"^{step}$", *QUICK)
+    (row,) = rows(tmp_path, "gpu-model")
+    assert 0 < row["tsfast launches"] < row["eager launches"]
+    assert row["A100 speed-up"] > 1
+
+
+def test_the_cost_model_names_what_binds_a_launch():
+    pytest.importorskip("triton")
+    from tsfast.bench.gpu_model import DEVICES, Work, cost
+
+    device = DEVICES["A100"]
+    assert cost(Work("", 1555 * 10**6, 1000), device) == (pytest.approx(1e-3), "bytes")
+    assert cost(Work("", 0, 1000, 19.5e9), device) == (pytest.approx(1e-3), "arithmetic")
+    assert cost(Work("", 1555 * 10**6, 27), device) == (pytest.approx(4e-3), "a small grid")
+    assert cost(Work("", 1000, 1000), device) == (5e-6, "launches")

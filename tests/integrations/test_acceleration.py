@@ -10,17 +10,15 @@ from torch.nn.utils import prune
 import tsfast
 from tests.compare import assert_close
 from tests.integrations import foreign
-from tsfast.ops.primitive import Primitive
+from tsfast.ops import primitive
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
 
 
 @pytest.fixture
 def kernels_run(monkeypatch):
-    names, original = set(), Primitive.__call__
-    monkeypatch.setattr(
-        Primitive, "__call__", lambda self, *a: names.add(self.family) or original(self, *a)
-    )
+    names, original = set(), primitive.launcher
+    monkeypatch.setattr(primitive, "launcher", lambda *key: names.add(key[1]) or original(*key))
     return names
 
 
@@ -155,7 +153,9 @@ def test_example_inputs_show_what_generated_ones_cannot():
 
     layer = variant(foreign.Average, 3, forward=long_only)
     assert tsfast.acceleration_report(tsfast.accelerate(layer)).swapped
-    assert not tsfast.acceleration_report(tsfast.accelerate(layer, torch.randn(2, 60, 3))).swapped
+    tsfast.accelerate(layer, x := torch.randn(2, 60, 3))
+    assert [entry.name for entry in tsfast.acceleration_report(layer).skipped] == [""]
+    assert_close(layer(x), long_only(layer, x))
 
 
 def test_calls_that_the_kernels_do_not_cover_go_to_the_original(kernels_run):
@@ -180,7 +180,7 @@ def doubling(_layer, _inputs, output):
 
 class Sampling(nn.Dropout):
     def forward(self, x):
-        return F.dropout(x, self.p, True)
+        return F.dropout1d(x, self.p, True)
 
 
 LATER_CHANGES = {

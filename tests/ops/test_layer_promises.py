@@ -205,7 +205,7 @@ def test_each_dropout_is_a_child_that_can_be_switched_on_or_replaced(build):
         module.set_submodule(name, nn.Identity())
         assert_close(run(module, args), expected, 1e-4)
     if not any(
-        isinstance(part, nn.Dropout | nn.BatchNorm1d | ops.PatternExperts)
+        isinstance(part, nn.Dropout | nn.BatchNorm1d | ops.PatternExperts | ops.AutoCorrelation)
         for part in module.modules()
     ):
         assert_close(run(module.train(), args), expected, 1e-4)  # nothing else drops
@@ -264,8 +264,9 @@ def test_per_sample_gradients_forward_mode_and_second_derivatives(build):
     leaves = dict(module.named_parameters())
     grads = torch.autograd.grad(loss(leaves, *args), [*leaves.values()], materialize_grads=True)
     flat = lambda values: torch.cat([x.flatten() for x in values])  # noqa: E731
-    assert_close(each[1].sum(), total, 1e-4, 1.0)
-    assert_close(flat(x.sum(0) for x in each[0].values()), flat(grads), 1e-3)
+    if type(module).__name__ != "TimesNet":  # whose periods are the whole batch's
+        assert_close(each[1].sum(), total, 1e-4, 1.0)
+        assert_close(flat(x.sum(0) for x in each[0].values()), flat(grads), 1e-3)
     assert_close(slope, flat(grads) @ flat(tangent.values()), 1e-3, float(flat(grads).norm()))
 
     def curvature(leaves, *args):

@@ -3,12 +3,14 @@
 import functools
 import importlib
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
-import torch  # noqa: F401  (first, so that the libraries share its OpenMP runtime)
+import torch
 
 from tsfast.backends.errors import BackendError
+from tsfast.host.private import extension_path
 
 Kernels = dict[str, Callable[..., None]]
 
@@ -19,24 +21,53 @@ def library_path(name: str) -> Path:
     return FOLDER / f"libtsfast_{name}.so"
 
 
+def _why_not(error: Exception) -> str:
+    if sys.platform == "win32":
+        return "the C++ kernels have no build for Windows"
+    if isinstance(error, ModuleNotFoundError):
+        return "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
+    return (
+        f"the C++ kernels failed to load ({error}); build them on this machine, with "
+        "`pip install --force-reinstall --no-deps --no-cache-dir --no-binary tsfast-kernels "
+        "tsfast-kernels`, or update its C++ runtime (in conda: libstdcxx-ng)"
+    )
+
+
+@functools.cache
+def open_library(path: Path) -> Kernels:
+    return _bindings.open_library(str(path.resolve()))
+
+
+def _load() -> tuple[str, ...]:
+    """The instruction sets that this CPU runs. The best one's library must open."""
+    _bindings.share_runtime_of(extension_path())
+    found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
+    if not found:
+        raise ModuleNotFoundError
+    open_library(library_path(found[0]))
+    return found
+
+
+FAILURE = ""  # why there are no kernels
 try:
     _bindings = importlib.import_module("tsfast.backends._native")
-except ImportError:
-    INSTRUCTION_SETS: tuple[str, ...] = ()
+    INSTRUCTION_SETS = _load()
+except (ImportError, AttributeError) as error:  # the latter from the build of other sources
+    INSTRUCTION_SETS, FAILURE = (), _why_not(error)
     getenv: Callable[[str], str | None] = os.getenv
 
     def is_plain(value: object, shape: object, like: object) -> bool:
         """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""
         return False
 else:
-    is_plain = _bindings.is_plain
+    is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
+    Sequence = _bindings.Sequence
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
-    INSTRUCTION_SETS = tuple(s for s in _bindings.instruction_sets() if library_path(s).exists())
 
 
-@functools.cache
-def open_library(path: Path) -> Kernels:
-    return _bindings.open_library(str(path.resolve()))
+def kernel_threads() -> int:
+    """How many threads answer when a kernel asks for torch's number."""
+    return _bindings.count_threads(torch.get_num_threads())
 
 
 def instruction_set() -> str:

@@ -22,7 +22,6 @@ DEFAULTS = {"cpu": "cpu", "cuda": "triton"}  # by the type of the device
 
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
 _HAS_CUDA_LIBRARY = bool(native.INSTRUCTION_SETS) and native.library_path("cuda").exists()
-_NOT_BUILT = "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
 
 
 # Triton builds a launcher for each kernel at run time.
@@ -72,7 +71,7 @@ def refusal(
     if backend == "cpu":
         if device.type != "cpu":
             return f"it needs CPU tensors, and the input is on {device}"
-        return None if native.INSTRUCTION_SETS else _NOT_BUILT
+        return None if native.INSTRUCTION_SETS else native.FAILURE
     if backend == "triton":
         if not _HAS_TRITON:
             return "triton is not installed"

@@ -70,7 +70,8 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
     runs["after"]()
     if settings.compiled:
         started = time.perf_counter()
-        warm_up(compiled := functools.partial(_step, torch.compile(plain), inputs))
+        optimized: Any = torch.compile(plain)
+        warm_up(compiled := functools.partial(_step, optimized, inputs))
         runs["compiled"], row["compile s"] = compiled, time.perf_counter() - started
     probe = {"matmul": limit_probes("cpu")["matmul"]}
     times = interleaved_medians(runs | probe, "cpu", settings.seconds, settings.rounds)

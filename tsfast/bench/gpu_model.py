@@ -18,7 +18,6 @@ from unittest import mock
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tsfast import use_backend
 from tsfast.bench.cases import Case, ModelCase, OpCase
@@ -26,6 +25,7 @@ from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.measure import variant
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
+from tsfast.host.private import DispatchMode
 from tsfast.ops import primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in
@@ -83,7 +83,7 @@ def _bytes(arguments: Any) -> int:
     )
 
 
-class _TorchLaunches(TorchDispatchMode):
+class _TorchLaunches(DispatchMode):
     def __init__(self) -> None:
         super().__init__()
         self.found: list[Work] = []

@@ -21,6 +21,8 @@ from tsfast.bench.timing import (
     limit_probes,
 )
 from tsfast.host.isolation import forget_peak, watch_memory
+from tsfast.host.private import compile_errors
+from tsfast.host.system import keep_memory
 from tsfast.reference import experts
 from tsfast.samples.comparison import kernel_masks, relative_error
 
@@ -39,6 +41,7 @@ class Measurement:
     moved_bytes: int
     matmul_rate: float
     copy_rate: float
+    default_allocator: float | None = None  # the speed-up under it
 
     @property
     def baseline(self) -> float:
@@ -112,7 +115,7 @@ def _runs(workload: Workload, variants: Sequence[str]) -> dict[str, Callable[[],
     if "compiled" in runs:
         try:
             warm_up(runs["compiled"])
-        except torch._dynamo.exc.TorchDynamoException as error:
+        except compile_errors() as error:
             warnings.warn(f"torch.compile failed on the reference: {error}", stacklevel=2)
             del runs["compiled"]
     return runs
@@ -122,6 +125,7 @@ def time_variants(
     case: Case, variants: Sequence[str], device: str, seconds: float, rounds: int
 ) -> dict[str, float]:
     """The median seconds of each. tsfast and eager, if both are there, must first agree."""
+    keep_memory()
     workload = case.build(device)
     if {"tsfast", "eager"} <= set(variants):
         check_agreement(workload)
@@ -135,9 +139,15 @@ def measure(
     counter = MatmulCounter()
     moved_bytes = check_agreement(workload, counter)
     runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
+    usual = interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2))
+    keep_memory()
+    for run in runs.values():
+        run()
     times = interleaved_medians({**runs, **limit_probes(device)}, device, seconds, rounds)
     rates = 2 * MATMUL_SIZE**3 / times.pop("matmul"), 8 * COPY_FLOATS / times.pop("copy")
-    return Measurement(times, counter.flops, moved_bytes, *rates)
+    return Measurement(
+        times, counter.flops, moved_bytes, *rates, Measurement(usual, 0, 0, *rates).speedup
+    )
 
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:

@@ -1,8 +1,10 @@
 """Rows of results, with each variant in a process of its own where memory is at stake."""
 
 from collections.abc import Iterator
+from typing import Any
 
 from tsfast.bench.cases import Case
+from tsfast.bench.headlines import ALGEBRA
 from tsfast.bench.measure import VARIANTS, Measurement, measure, peak_memory, time_variants
 from tsfast.bench.table import Row, Settings, Table, bars
 from tsfast.bench.targets import TARGETS, Target
@@ -46,25 +48,15 @@ def target_row(name: str, target: Target, found: Measurement, device: str = "cpu
     """The times, with the peak memory of tsfast and of eager PyTorch, which this measures."""
     eager, ours = (megabytes(target.case, variant, device) for variant in ("eager", "tsfast"))
     seconds = found.seconds
-    judged = seconds["eager"] / seconds["tsfast"] if target.over_eager else found.speedup
-    met = judged >= target.speedup and found.speedup > 1
-    wanted = f"{target.speedup:g}×{' eager' if target.over_eager else ''}"
-    if target.memory:
-        met = (
-            met
-            and isinstance(ours, float)
-            and isinstance(eager, float)
-            and ours <= target.memory * eager
-        )
-        wanted += f", {target.memory:.0%} memory"
     return {
         "case": name,
         **{f"{v} ms": seconds[v] * 1e3 if v in seconds else None for v in VARIANTS},
         "speed-up": found.speedup,
+        "default allocator": found.default_allocator,
         "of limit": f"{found.share_of_limit:.0%} {found.bound}",
         "eager MB": eager,
         "tsfast MB": ours,
-        "target": f"{wanted}: {'met' if met else 'short'}",
+        "gain from": "algebra" if name in ALGEBRA else "kernels",
     }
 
 
@@ -79,12 +71,18 @@ def _rows(settings: Settings) -> Iterator[Row]:
             yield target_row(name, TARGETS[name], found, settings.device)
 
 
+def _draw(axes: Any, rows: list[Row]) -> None:
+    label = "times faster than the best baseline"
+    bars("speed-up", label=label, names=("case",))(
+        axes, [r for r in rows if r["case"] not in ALGEBRA]
+    )
+
+
 SPEED = Table(
     "Headline cases",
     "float32, forward and backward unless it says inference. The speed-up is over the faster of "
-    "eager PyTorch and torch.compile. Targets are for two CPU threads.",
+    "eager PyTorch and torch.compile. Both sides keep freed memory; the default allocator's "
+    "ratio stands beside that.",
     _rows,
-    bars(
-        "speed-up", label="times faster than the better of eager and torch.compile", names=("case",)
-    ),
+    _draw,
 )

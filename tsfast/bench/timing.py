@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
+
+from tsfast.host.private import DispatchMode
 
 MATMUL_SIZE, COPY_FLOATS = 1024, 1 << 24
 
@@ -21,10 +22,10 @@ def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
     return run_and_wait if device.startswith("cuda") else run
 
 
-def interleaved_medians(
+def interleaved_times(
     runs: Mapping[str, Callable[[], Any]], device: str, seconds: float, rounds: int = 5
-) -> dict[str, float]:
-    """The median seconds of each callable, over at least `rounds` turns each and about `seconds`.
+) -> dict[str, list[float]]:
+    """The seconds of each call, over at least `rounds` turns for each callable and about `seconds`.
 
     A turn repeats a short call for 20 ms, as a training loop would: one call after another
     variant's would time the refilling of the caches.
@@ -42,6 +43,13 @@ def interleaved_medians(
                 times[name].append(time.perf_counter() - start)
                 if time.perf_counter() >= end:
                     break
+    return times
+
+
+def interleaved_medians(
+    runs: Mapping[str, Callable[[], Any]], device: str, seconds: float, rounds: int = 5
+) -> dict[str, float]:
+    times = interleaved_times(runs, device, seconds, rounds)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
@@ -55,7 +63,7 @@ def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
     }
 
 
-class MatmulCounter(TorchDispatchMode):
+class MatmulCounter(DispatchMode):
     """Counts the real floating-point operations of matrix products."""
 
     flops = 0

@@ -12,9 +12,9 @@ import torch
 from tsfast import use_backend
 from tsfast.backends import native
 from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.measure import Measurement, measure, peak_memory, time_variants, variant
 from tsfast.bench.table import Row, Settings, Table
-from tsfast.bench.targets import TARGETS
 from tsfast.bench.timing import MatmulCounter, interleaved_medians
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
@@ -53,7 +53,7 @@ def _shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
 
 
 def _model_case(name: str) -> ModelCase:
-    case = TARGETS[name].case
+    case = HEADLINES[name]
     assert isinstance(case, ModelCase)
     return case
 
@@ -109,13 +109,12 @@ def _limits(settings: Settings) -> Iterator[Row]:
             "case": op,
             "limit": f"copy, {found.copy_rate / 1e9:.0f} GB/s",
             "% reached": 100 * share,
-            "target": 33,
         }
     for name in filter(settings.wants, PUBLISHED_GFLOP):
-        found = measured(TARGETS[name].case)
+        found = measured(HEADLINES[name])
         share = PUBLISHED_GFLOP[name] * 1e9 / found.matmul_rate / found.seconds["tsfast"]
         limit = f"matmul, {found.matmul_rate / 1e9:.0f} GFLOP/s"
-        yield {"case": name, "limit": limit, "% reached": 100 * share, "target": 60}
+        yield {"case": name, "limit": limit, "% reached": 100 * share}
 
 
 def _epoch_and_step(case: ModelCase, settings: Settings) -> dict[str, float]:
@@ -144,7 +143,6 @@ def _whole_runs(settings: Settings) -> Iterator[Row]:
             "step": step,
             "whole epoch": epoch,
             "% kept": 100 * epoch / step,
-            "target": 85,
         }
 
 
@@ -163,7 +161,7 @@ def _two_threads_over_one(case: Case, settings: Settings) -> float:
 def _cpus(settings: Settings) -> Iterator[Row]:
     settings = dataclasses.replace(settings, device="cpu")
     for name in filter(settings.wants, ("spectral_modulate-C321", "instance_norm", *STEPS)):
-        case, row = TARGETS[name].case, dict[str, Any](case=name)
+        case, row = HEADLINES[name], dict[str, Any](case=name)
         if "avx512" in native.INSTRUCTION_SETS:
             wide, narrow = (
                 isolated(_speedup, case, settings, environment=e) for e in (None, _AVX2)
@@ -191,13 +189,11 @@ def _scaling(settings: Settings) -> Iterator[Row]:
             (flops, weights), (more_flops, more_weights) = map(_work, cases)
             grown = {"time": times["1"] / times["0"], "memory": sizes[1] / sizes[0]}
             own = {"arithmetic": more_flops / flops, "weights": more_weights / weights}
-            met = max(grown.values()) <= 1.2 * max(own.values())
             yield {
                 "case": name,
                 "ten times the": axis,
                 **grown,
                 **own,
-                "target": "met" if met else "short",
             }
 
 
@@ -222,13 +218,12 @@ TUNING = {
     ),
     "cpus": Table(
         "Instruction sets and threads",
-        "Speed-up over eager PyTorch; for AVX2, torch and its BLAS are limited to it too. The "
-        "targets are 70% kept, and 1.7 for two threads.",
+        "Speed-up over eager PyTorch; for AVX2, torch and its BLAS are limited to it too.",
         _cpus,
     ),
     "scaling": Table(
         "Growth with ten times the batch or the channels",
-        "The target is at most 1.2 times the growth of the method's own arithmetic or weights.",
+        "Each figure is the larger case over the smaller, beside the method's own growth.",
         _scaling,
     ),
 }

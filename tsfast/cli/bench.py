@@ -12,12 +12,20 @@ from tsfast.bench.accuracy import ACCURACY
 from tsfast.bench.field import FIELD
 from tsfast.bench.papers import PAPERS
 from tsfast.bench.report import SPEED
+from tsfast.bench.serving import SERVING
 from tsfast.bench.table import Settings, Table, write_table
 from tsfast.bench.tuning import TUNING
 from tsfast.ops import checks
 from tsfast.training.ranks import pick_device
 
-_TABLES = {**PAPERS, "speed": SPEED, "field": FIELD, "accuracy": ACCURACY, **TUNING}
+_TABLES = {
+    **PAPERS,
+    "speed": SPEED,
+    "field": FIELD,
+    "serving": SERVING,
+    "accuracy": ACCURACY,
+    **TUNING,
+}
 _NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-traffic")
 
 

@@ -20,9 +20,9 @@ def run(args: argparse.Namespace) -> None:
     print(f"tsfast {metadata.version('tsfast-kernels')}, torch {torch.__version__}")
     print(f"device {x.device}, {torch.get_num_threads()} threads")
     if native.INSTRUCTION_SETS:
-        print(
-            f"instruction set {native.instruction_set()}, of {', '.join(native.INSTRUCTION_SETS)}"
-        )
+        chosen, known = native.instruction_set(), ", ".join(native.INSTRUCTION_SETS)
+        print(f"instruction set {chosen}, of {known}")
+        print(f"the C++ kernels run on {native.kernel_threads()} threads")
     reasons = {name: refusal(name, x.device, x.dtype, has_cuda_kernel=True) for name in BACKENDS}
     rows = [{"back end": name, "status": why or "available"} for name, why in reasons.items()]
     print(f"\n{markdown_table(rows)}\n")

@@ -39,7 +39,7 @@ class Clock:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Clock":
         runs, rules = tuple(map(tuple, stored.get("open", ()))), tuple(stored.get("holidays", ()))
-        return cls(**stored | {"open": runs, "holidays": rules})
+        return dataclasses.replace(cls(**stored), open=runs, holidays=rules)
 
     def with_every_step(self) -> "Clock":
         return dataclasses.replace(self, open=(), holidays=())
@@ -99,7 +99,7 @@ class Clock:
         closed = holiday_dates(self.holidays, start.year, start.year + weeks // 52 + 1)
         working = pd.offsets.CustomBusinessDay(
             weekmask=week.any(1).astype(int).tolist(), holidays=list(closed)
-        )  # type: ignore[arg-type]
+        )
         days = pd.date_range(midnight, midnight + pd.Timedelta(weeks=weeks), freq=working)
         day, step = np.nonzero(week[days.weekday])
         later = (

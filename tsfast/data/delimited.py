@@ -110,7 +110,9 @@ def _names_in(above: Rows, last: list[str]) -> list[str]:
             dated[0] if dated else ([row for row in distinct if row[0]] or distinct or plain)[-1]
         )
     else:  # levels of names, where a merged cell names the columns that follow it too
-        levels = [list(itertools.accumulate(row[1:], lambda a, b: b or a)) for row in plain]
+        levels: list[list[str]] = [
+            list(itertools.accumulate(row[1:], lambda a, b: b or a)) for row in plain
+        ]
         levels = [level for level in levels if len(set(level)) > 1] or levels[:1]
         names = [
             plain[-1][0],

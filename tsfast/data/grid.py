@@ -220,9 +220,9 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
             f"filled {counted(np.count_nonzero(~observed), 'missing or NaN value')} in "
             f"{listed(names[i] for i in holes)} with the last one before; they are not scored"
         )
-    stamps, counts = (
-        x if x is None else x[first:][: len(values)] for x in (grid.stamps, grid.counts)
-    )
+    kept = slice(first, first + len(values))
+    stamps = None if grid.stamps is None else grid.stamps[kept]
+    counts = None if grid.counts is None else grid.counts[kept]
     return Series(
         values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes,
         counts, reading.given() | {"found": reading.found},

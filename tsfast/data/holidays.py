@@ -6,6 +6,7 @@ A rule is "12-25", with "nearest", "sunday", "monday" or "second" for how it mov
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -33,7 +34,7 @@ def _date(rule: str, year: int) -> pd.Timestamp:
     if "-" in first:
         day, move = pd.Timestamp(f"{year}-{first}"), _MOVES["".join(rest)]
         return pd.Timestamp(move(day)) if move else day
-    weekday, week = map(int, rest)
+    weekday, week = cast(Any, map(int, rest))
     last = pd.offsets.LastWeekOfMonth(weekday=weekday)
     offset = last if week < 0 else pd.offsets.WeekOfMonth(week=week - 1, weekday=weekday)
     return offset.rollforward(pd.Timestamp(year, int(first), 1))

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from datetime import timedelta
 
 import numpy as np
 import pandas as pd
@@ -132,7 +133,7 @@ def from_tsf(data: bytes) -> pa.Table:
     if dated is not None and not step:
         raise DataError(f"its @frequency is {frequency!r}; expected one of {listed(_TSF_STEPS)}")
     check_size(data.count(b",") + 1, 3)
-    parts = []
+    parts: list[pd.DataFrame] = []
     for number, line in enumerate(body.splitlines(), head.count("\n") + 1):
         if not line.strip() or line.startswith("#"):
             continue
@@ -158,5 +159,5 @@ def from_tsf(data: bytes) -> pa.Table:
 def _tsf_times(start: str, step: dict[str, int], count: int) -> np.ndarray:
     first = pd.to_datetime(start, format="%Y-%m-%d %H-%M-%S")
     clock = Clock(months=step.get("months", 12 * step.get("years", 0)))
-    clock = clock if clock.months else Clock(pd.Timedelta(**step).total_seconds())  # type: ignore[arg-type]
+    clock = clock if clock.months else Clock(timedelta(**step).total_seconds())
     return as_stamps(clock.stamps(first, count))

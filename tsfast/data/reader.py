@@ -62,10 +62,10 @@ def read_series(
         found: what another file showed, from its `reading`, for what this one leaves ambiguous.
     """
     missing = [missing] if isinstance(missing, str | int | float) else missing
+    time, id, columns = ([x] if isinstance(x, str) else list(x) for x in (time, id, columns))
     reading = Reading(
         date_order, decimal, separator, encoding, header, sheet, list(missing), keep_sentinels, [],
-        *([names] if isinstance(names, str) else list(names) for names in (time, id, columns)),  # type: ignore[arg-type]
-        freq, dict(found or {}),
+        time, id, columns, freq, dict(found or {}),
     )  # fmt: skip
     label = name = "series"
     try:

@@ -95,7 +95,7 @@ def with_time_of_day(
     days: np.ndarray, parts: Parts, names: dict[str, str]
 ) -> tuple[np.ndarray, list[str]]:
     """Adds hours, minutes and seconds where the dates are whole and repeat."""
-    used = []
+    used: list[str] = []
     units = {"hour": "D", "clock": "D", "period": "D", "minute": "h", "second": "m"}
     for part, unit in units.items():
         known = days[~np.isnat(days)]

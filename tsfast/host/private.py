@@ -12,6 +12,13 @@ import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+# These have no public twins, and have stood unchanged since torch 2.0.
+from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode  # noqa: F401
+from torch.utils._pytree import tree_flatten as tree_flatten
+from torch.utils._pytree import tree_leaves as tree_leaves
+from torch.utils._pytree import tree_map_only as tree_map_only
+from torch.utils._pytree import tree_unflatten as tree_unflatten
+
 
 def find(path: str, fallback: Any = None) -> Any:
     """`torch.<path>`, if this torch has it."""
@@ -42,6 +49,11 @@ _GLOBAL_HOOKS = [
     find(f"nn.modules.module._global_{kind}_hooks", {})
     for kind in ("forward", "forward_pre", "backward", "backward_pre")
 ]
+
+
+def extension_path() -> str:
+    """The library through which all of torch's others were loaded."""
+    return find("_C.__file__", "")
 
 
 def is_transformed() -> bool:
@@ -81,6 +93,15 @@ def has_hooks(module: nn.Module) -> bool:
         or module._backward_pre_hooks
         or any(_GLOBAL_HOOKS)
     )
+
+
+def schema_of(operator: Any) -> Any:
+    return operator._schema
+
+
+def compile_errors() -> type[Exception]:
+    """What `torch.compile` raises when it cannot compile."""
+    return find("_dynamo.exc.TorchDynamoException", RuntimeError)
 
 
 def bare_apply(function: Any) -> Callable[..., Any]:

@@ -21,14 +21,14 @@ class _InFileUnits(nn.Module):
     def __init__(self, forecaster: Forecaster) -> None:
         super().__init__()
         self.model = forecaster.model
-        self.target = forecaster.target and [*map(forecaster.columns.index, forecaster.target)]
+        self.target = [forecaster.columns.index(name) for name in forecaster.target or ()]
         self.seq_len, self.channels = forecaster.seq_len, len(forecaster.columns)
         self.register_buffer("mean", torch.tensor(forecaster.scaler.mean, dtype=torch.float32))
         self.register_buffer("std", torch.tensor(forecaster.scaler.std, dtype=torch.float32))
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
         y = self.model((x - self.mean) / self.std, time) * self.std + self.mean
-        return y if self.target is None else y[..., self.target]
+        return y[..., self.target] if self.target else y
 
 
 def export_program(

@@ -11,6 +11,7 @@ from torch import Tensor
 from tsfast import models
 from tsfast.data import read_series
 from tsfast.data.grid import with_every_step
+from tsfast.host.private import assert_on_device
 
 try:
     from neuralforecast.common._base_model import BaseModel
@@ -102,7 +103,7 @@ class TimeEmb(_Adapter):
         if not self.hist_exog_list:
             return x.new_zeros(len(x), dtype=torch.int64)
         last = windows_batch["hist_exog"][:, 0, -1].amax(1)  # a series that starts late holds zeros
-        torch._assert_async(
+        assert_on_device(
             (last == last.round()).all(),
             "steps were scaled: use scaler_type, not local_scaler_type",
         )

@@ -64,7 +64,7 @@ class Model(nn.Module):
         )
         self.steps: StepsFromMarks | None = None
         if (
-            name in ("timeemb", "cyclenet", "fourier-transformer")
+            name in ("timeemb", "cyclenet", "fourier-transformer", "timesnet", "fedformer")
             or options.get("transform") == "cycle"
         ):
             file = Path(getattr(configs, "root_path", ""), getattr(configs, "data_path", ""))

@@ -97,6 +97,8 @@ class Composed(Drops):
         fold: whether a linear model runs as one matrix in evaluation mode, where that is cheaper.
     """
 
+    always_folds = False  # set by `tsfast.freeze`, whose plans form the matrix once
+
     def __init__(
         self,
         seq_len: int,
@@ -158,7 +160,7 @@ class Composed(Drops):
 
     def _worth_folding(self, x: Tensor) -> bool:
         """Folding costs as much as forecasting `pred_len` series; a split adds `seq_len` more."""
-        if torch.compiler.is_exporting():
+        if self.always_folds or torch.compiler.is_exporting():
             return True
         cost = self.pred_len + (self.seq_len if len(self.streams) > 1 else 0)
         return select(x) != "reference" and x.shape[0] * self.channels >= cost

@@ -40,6 +40,13 @@ class _Branch(nn.Module):
         return z.unflatten(2, (x.shape[2], tokens.shape[3])).transpose(1, 2)
 
 
+class _Heads(nn.ModuleList):
+    """One module for each channel of `[B, C, features]`."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([head(part) for head, part in zip(self, x.unbind(1), strict=True)], 1)
+
+
 class TFPS(nn.Module):
     """Norm, two branches of patches, encoder and experts, a linear head, denorm.
 
@@ -51,6 +58,7 @@ class TFPS(nn.Module):
         branches: "both", "time" or "frequency".
         norm: the time branch's, "layer" (the paper) or "batch" (its code).
         attention_dropout: a second dropout on attention's output. The authors' code has 0.3.
+        individual: a head for each channel, as in the authors' code.
     """
 
     def __init__(
@@ -73,6 +81,7 @@ class TFPS(nn.Module):
         patch_len: int = 16,
         stride: int = 8,
         attention_dropout: float = 0.0,
+        individual: bool = False,
     ) -> None:
         super().__init__()
         checks.positive(pred_len=pred_len, channels=channels, d_model=d_model, layers=layers)
@@ -113,7 +122,10 @@ class TFPS(nn.Module):
                     router=checks.pair("router", router)[i],
                 ),
             )  # fmt: skip
-        self.head = nn.Linear(len(used) * patches * d_model, pred_len)
+        sizes = len(used) * patches * d_model, pred_len
+        self.head = (
+            _Heads(nn.Linear(*sizes) for _ in range(channels)) if individual else nn.Linear(*sizes)
+        )
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         checks.model_input(x, self)

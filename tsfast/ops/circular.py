@@ -1,5 +1,7 @@
 """A convolution over time that wraps around, as the usual value embedding has it."""
 
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -20,7 +22,11 @@ def _summed(x: Tensor, taps: int) -> Tensor:
     return torch.stack([x[:, :, k].roll(k - taps // 2, 1) for k in range(taps)]).sum(0)
 
 
-@primitive(_rolled, adjoint=lambda *args: _overlap(*args))
+def _windows_adjoint(*args: Any) -> Tensor:
+    return _overlap(*args)
+
+
+@primitive(_rolled, adjoint=_windows_adjoint)
 def _windows(x: Linear[Tensor], taps: int) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[1], taps, x.shape[2])
 

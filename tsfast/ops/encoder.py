@@ -49,7 +49,7 @@ def encoder_layer_at_once(
         return None
     if heads and not fits_one_kernel("cpu", batch, tokens, dim, heads):
         return None
-    weights = attention, first[:-2], layers, second[:-2]
+    weights: Any = attention, first[:-2], layers, second[:-2]
     if not all(is_plain(weight, None, None) for part in weights for weight in part):
         return None
     y, run = dense_like(x), native.cpu_kernels()["encoder_layer_forward"]

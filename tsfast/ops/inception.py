@@ -125,7 +125,7 @@ def inception_conv2d(
     given = [bias for bias in biases if bias is not None]
     bias = torch.stack(given).sum(0) / len(weights) if given else None
     if not sized or not _fourier_pays(x, kernel):
-        x = x.contiguous(memory_format=torch.channels_last) if sized else x
+        x = dense(x.movedim(1, 3)).movedim(3, 1) if sized else x
         return dense(F.conv2d(x, kernel, bias, padding=[n // 2 for n in kernel.shape[2:]]))
     axes = (0, 1, 2, 3) if x.shape[2] <= x.shape[3] else (1, 0, 2, 3)
     x, kernel = dense(x.permute(2, 3, 0, 1)), dense(kernel.permute(2, 3, 1, 0))

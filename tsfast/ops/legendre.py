@@ -73,7 +73,8 @@ def legendre_memory(
     if select(x) == "reference" and x.numel() and not torch.compiler.is_exporting():
         return plain.legendre_memory(x, transition, drive, real, imaginary, step)
     table, rows = _table(transition, drive, length, modes, step), x.reshape(-1, length)
-    on_batch = type(len(rows)) is int and len(rows) * (length + outputs) < length * outputs
+    count = rows.shape[0]  # a traced size may stand for any
+    on_batch = type(count) is int and count * (length + outputs) < length * outputs
     if on_batch and not torch.compiler.is_exporting():
         y = (
             _weighted(real, imaginary, (table.view(-1, length) @ rows.T).view(2, order, modes, -1))

@@ -39,6 +39,8 @@ from tsfast.reference.dropout import torch_masks
 
 Gradients = list[Tensor | None]
 
+PRIMITIVES: dict[str, "Primitive"] = {}
+
 _library = torch.library.Library("tsfast", "FRAGMENT")
 
 
@@ -81,6 +83,7 @@ class Primitive:
         self.family = allocate.__module__.rpartition(".")[2]
         self.name = name = allocate.__name__.lstrip("_")
         self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
+        PRIMITIVES[name] = self
 
         rule = {"forward": self._record, "backward": self._differentiate}
         self.apply = private.bare_apply(type(f"tsfast::{name}", (torch.autograd.Function,), rule))

@@ -93,7 +93,7 @@ class _AddsFirst(Drops):
 
 
 @fusable
-class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):  # type: ignore[misc]
+class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):
     """`layer(x, update)` is `nn.BatchNorm1d` over the last axis of `x + dropout(update)`."""
 
     def __init__(self, dim: int, dropout: float = 0.0) -> None:

@@ -20,7 +20,11 @@ def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float) -> Ten
     return reference.dropout(update, seeded(p, seed)) + (0 if x is None else x)
 
 
-@primitive(_sum, adjoint=lambda *args: _add_dropped(*args))
+def _same_mask(*args: Any) -> Tensor:
+    return _add_dropped(*args)
+
+
+@primitive(_sum, adjoint=_same_mask)
 def _add_dropped(update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float) -> Tensor:
     return dense_like(update)
 

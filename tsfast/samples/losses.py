@@ -4,7 +4,7 @@ import torch
 
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
-_PAPER = [{"batch": 64, "length": 96, "channels": 321}]
+_PAPER = [{"batch": 64, "length": 96, "channels": 321}, {"batch": 32, "length": 24, "channels": 7}]
 
 
 @samples(

@@ -13,7 +13,7 @@ def modes_layer() -> LayerSample:
 
 @layer
 def cross_modes_layer() -> LayerSample:
-    return ops.FourierModes(4, 2, [1, 3], key_modes=[0, 2, 4]), (
+    return ops.FourierModes(4, 2, [0, 3], key_modes=[0, 2, 4]), (
         torch.randn(3, 12, 4) / 4,
         torch.randn(3, 9, 4) / 4,
     )

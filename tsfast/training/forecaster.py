@@ -81,7 +81,8 @@ class Forecaster:
     @torch.no_grad()
     def forecast(self, series: Series) -> Series:
         """The `pred_len` steps that follow the series, with the training file's columns."""
-        positions, notes = self._positions(series), []
+        notes: list[str] = []
+        positions = self._positions(series)
         series = self._as_in_training(series, notes)
         if (rows := len(series.values)) < self.seq_len:
             raise DataError(

@@ -21,7 +21,8 @@ class Recipe:
     """Adam with early stopping on validation MSE.
 
     The rate is `learning_rate`, times `first_epoch_factor` in the first epoch, times `decay` for
-    each epoch after `hold_epochs`; or with `cosine`, half a cosine over all epochs. Constrained
+    each epoch after `hold_epochs`; or with `cosine`, half a cosine over all epochs; or with
+    `warm_up`, one cycle that rises from a 25th for that share of the epochs. Constrained
     frequencies follow the same curve from `frequency_rate`. `options` are arguments of the model.
     """
 
@@ -37,11 +38,13 @@ class Recipe:
     loss: str = "mse"
     alpha: float = 0.75
     options: dict[str, Any] = field(default_factory=dict)
+    warm_up: float = 0.0
 
     def __post_init__(self) -> None:
         checks.positive(epochs=self.epochs, patience=self.patience, batch_size=self.batch_size)
         checks.choice("loss", self.loss, ("mse", "frequency", "mixture"))
         checks.fraction("alpha", self.alpha)
+        checks.fraction("warm_up", self.warm_up)
         if not 0 < self.learning_rate < math.inf:
             raise ValueError(f"learning_rate must be positive, got {self.learning_rate}")
 
@@ -51,6 +54,12 @@ class Recipe:
 
     def rate_factor(self, epoch: int) -> float:
         """The factor on every learning rate in this epoch, counted from 1."""
+        if self.warm_up:
+            past = (epoch - 0.5) / self.epochs - self.warm_up
+            height = (
+                1 + math.cos(math.pi * past / (1 - self.warm_up if past > 0 else self.warm_up))
+            ) / 2
+            return height if past > 0 else 0.04 + 0.96 * height
         if self.cosine:
             return (1 + math.cos(math.pi * (epoch - 1) / self.epochs)) / 2
         if epoch == 1:

@@ -92,6 +92,7 @@ def train(
             )
         if unfinished:
             series, settings = _as_stored(series, unfinished[1]["settings"], settings, out)
+            recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
         return _run(series, recipe, settings, out, ranks.pick_device(device), unfinished, progress)
 
 
@@ -191,6 +192,16 @@ def _as_stored(
     """Raises unless the stored run has these settings."""
     series = as_fingerprinted(series, stored.get("data"))
     settings = settings | {"data": fingerprint(series)}
+    if "warm_up" not in stored:  # format version 1, whose default recipes were fewer
+        stored = stored | {"warm_up": 0.0}
+        usual = vars(recipe_for(settings["model"], series.name, settings["pred_len"]))
+        settings |= {
+            k: stored[k]
+            for k in usual
+            if k in stored and settings[k] == usual[k] and k != "options"
+        }
+        asked = {k: v for k, v in settings["options"].items() if usual["options"].get(k) != v}
+        settings["options"] = stored.get("options", {}) | asked
     changed = [key for key in [*settings, "target"] if stored.get(key) != settings.get(key)]
     if changed:
         raise ValueError(f"cannot resume {out}: it was started with different {', '.join(changed)}")

@@ -48,5 +48,5 @@ def attend_heads_backward(
     shared = strided(dy), softmax.contiguous(), torch.linalg.vecdot(y, dy).contiguous()
     for rows, wanted in ((q, (dq, None, None)), (k, (None, dk, dv))):
         if any(gradient is not None for gradient in wanted):
-            args = rows.shape[2], *shared, *map(strided, wanted)
+            args: Any = rows.shape[2], *shared, *map(strided, wanted)
             _over_blocks(kernels.attend_heads_backward, (q, k, v, bias), *args, **options)

@@ -122,7 +122,7 @@ class Graph:
 
     def _make_pure(self) -> None:
         """Turns an update in place into a new value, where no other view could see it."""
-        views = collections.defaultdict(list)
+        views: dict[int, list[Node]] = collections.defaultdict(list)
         for node in self.nodes():
             target = _written(node)
             if is_tensor(target) and "out" not in node.kwargs:
@@ -131,7 +131,7 @@ class Graph:
                 inner = all(view.op.startswith("call") and op(view) for view in (target, *others))
                 dtypes = {example(x).dtype for x in node.all_input_nodes if is_tensor(x)}
                 if hidden and inner and dtypes <= {torch.float32, torch.bool} and self._untie(node):
-                    target.replace_all_uses_with(node, lambda user, node=node: user > node)  # type: ignore[misc]
+                    target.replace_all_uses_with(node, lambda user, node=node: user > node)
             if is_tensor(node):
                 views[self._key(node)].append(node)
 

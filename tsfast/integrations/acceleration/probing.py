@@ -12,9 +12,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_flatten, tree_map_only
 
 from tsfast import ops
+from tsfast.host.private import tree_flatten, tree_map_only
 from tsfast.integrations.acceleration.swap import Calls, Swap
 from tsfast.samples.comparison import output_gradient, relative_error
 

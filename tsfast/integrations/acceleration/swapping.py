@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_map_only
 
+from tsfast.host.private import tree_map_only
 from tsfast.integrations.acceleration import algebra, capture, layers, published
 from tsfast.integrations.acceleration.probing import copy_of, leaving_no_trace, objection
 from tsfast.integrations.acceleration.report import OTHER_MASKS, Entry, Report
@@ -73,20 +73,21 @@ def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
     return seen
 
 
-def _are_keywords(model: nn.Module, inputs: Mapping[str, Any]) -> bool:
-    """A dict may also be the model's one argument, as in neuralforecast."""
-    names = list(inspect.signature(model.forward).parameters.values())
-    return len(names) != 1 or names[0].name in inputs or names[0].kind is names[0].VAR_KEYWORD
+def as_arguments(model: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """A dict holds keywords, or is the model's one argument, as in neuralforecast."""
+    if isinstance(inputs, Mapping):
+        names = list(inspect.signature(model.forward).parameters.values())
+        if len(names) != 1 or names[0].name in inputs or names[0].kind is names[0].VAR_KEYWORD:
+            return (), dict(inputs)
+    return tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,), {}
 
 
 def _call(model: nn.Module, inputs: Any) -> None:
     inputs = tree_map_only(
         Tensor, lambda x: x.detach().clone().requires_grad_(x.requires_grad), inputs
     )
-    if isinstance(inputs, Mapping) and _are_keywords(model, inputs):
-        model(**inputs)
-    else:
-        model(*inputs if isinstance(inputs, tuple | list) else (inputs,))
+    args, kwargs = as_arguments(model, inputs)
+    model(*args, **kwargs)
 
 
 def _capture(model: nn.Module, inputs: Any, report: Report) -> None:
@@ -110,6 +111,10 @@ def _capture(model: nn.Module, inputs: Any, report: Report) -> None:
             _call(copy_of(model), inputs)
         if not found.swapped and model.training:  # then the guards would be all that changed
             model.__class__ = original
+        for name, _, note in report.swapped:  # where no rule knew its spelling, the swap stays
+            matched = any(f"{entry.name}.".startswith(f"{name}.") for entry in found.swapped)
+            if name and not matched and note != OTHER_MASKS:
+                vars(model.get_submodule(name)).pop(CAPTURED, None)
         whole = tuple(f"{entry.name}." for entry in report.swapped)
         fresh = [
             entry

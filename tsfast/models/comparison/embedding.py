@@ -48,4 +48,4 @@ class DataEmbedding(Drops, HoldsTables):
         fields = calendar_fields(t, self.step_seconds)
         marks = torch.cat([fields[..., 1:4], fields[..., 5:]], -1) / self.last - 0.5
         tokens = over_time(self.value, x) + self.calendar(marks.to(x.dtype)) + self.position
-        return dropped(self.drop, tokens)
+        return dropped(self.drop, tokens.contiguous())

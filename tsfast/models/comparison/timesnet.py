@@ -39,7 +39,8 @@ class _Block(nn.Module):
         cos, sin = (wave[1 : length // 2 + 1] @ wide for wave in dft_matrices(length, wide))
         amplitudes = (cos.square() + sin.square() + 1e-30).sqrt().mean(2)
         bins = amplitudes.sum(0).topk(self.top_k).indices
-        weights, periods = amplitudes[:, bins].softmax(1).to(x.dtype), length // (bins + 1)
+        weights = amplitudes[:, bins].softmax(1).to(x.dtype)
+        periods = torch.full_like(bins, length) // (bins + 1)
         fixed_shapes = torch.compiler.is_exporting() or functorch_is_active() or x.is_meta
         total = x
         for i, period in enumerate(periods.unbind() if fixed_shapes else periods.tolist()):
@@ -51,7 +52,7 @@ class _Block(nn.Module):
         rows = (length + period - 1) // period
         if isinstance(period, Tensor):
             hidden = F.gelu(_unfolded(self.up, F.pad(x, (0, 0, 0, length)), period, rows * period))
-            return _unfolded(self.down, hidden, period, rows * period)[:, :length]  # type: ignore[arg-type]
+            return _unfolded(self.down, hidden, period, rows * period)[:, :length]
         folded = F.pad(x.mT, (0, rows * period - length)).unflatten(2, (rows, period))  # type: ignore[arg-type]
         return self.down(F.gelu(self.up(folded))).flatten(2)[..., :length].mT
 

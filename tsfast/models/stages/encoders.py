@@ -10,6 +10,7 @@ from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
 from tsfast.models.stages.sizes import Sizes
 from tsfast.ops.stock import Drops, dropped
+from tsfast.ops.transpose import dense
 from tsfast.reference.precision import widen
 
 
@@ -25,7 +26,7 @@ class MixerLayer(nn.Module):
         self.dropout = nn.Dropout(sizes.dropout)
 
     def forward(self, x: Tensor) -> Tensor:
-        x = x + dropped(self.dropout, self.tokens(x.mT)).mT
+        x = x + dropped(self.dropout, dense(self.tokens(x.mT).mT))
         return x + dropped(self.dropout, self.features(x))
 
 

@@ -48,4 +48,5 @@ def rewrite(graph: Graph, node: Node) -> None:
         return
     axes = (0, 1, 2) if axis == 1 else (0, 2, 1)
     options = axes, eps, unbiased, detached
-    graph.replace("instance norm", [node, center, spread], normalize, x, *options, detaches=True)
+    results: list[Any] = [node, center, spread]
+    graph.replace("instance norm", results, normalize, x, *options, detaches=True)

@@ -17,6 +17,12 @@ def decompose(x: Tensor, axes: Axes, window: int, time_last: bool) -> tuple[Tens
     return trend.mT, permuted(seasonal, nodes.inverse(axes))
 
 
+def decompose_rows(x: Tensor, window: int) -> tuple[Tensor, Tensor]:
+    """The same for `[B, L]`, which a pool takes as one item of B channels."""
+    seasonal, trend = ops.series_decompose(x.T[None], window, True)
+    return trend[0].T, seasonal[0].T
+
+
 def _views(node: Node) -> Iterator[Node]:
     yield node
     for user in node.users:
@@ -25,7 +31,7 @@ def _views(node: Node) -> Iterator[Node]:
 
 
 def rewrite(graph: Graph, node: Node) -> None:
-    if op(node) != "avg_pool1d" or nodes.rank(node) != 3:
+    if op(node) != "avg_pool1d" or (rank := nodes.rank(node)) not in (2, 3):
         return
     window = nodes.single(argument(node, 1, "kernel_size"))
     if nodes.single(argument(node, 2, "stride")) != 1 or not isinstance(window, int):
@@ -36,7 +42,7 @@ def rewrite(graph: Graph, node: Node) -> None:
         return
     # However the ends are spelled, the check on random inputs shows whether they are repeats.
     inner = pieces[1] if pieces else first(padded)
-    x, axes = (inner, nodes.identity(3)) if pieces else nodes.source(inner)
+    x, axes = (inner, nodes.identity(rank)) if pieces else nodes.source(inner)
     axes = nodes.compose(axes, outer)
     if not nodes.same_sizes(nodes.compose(nodes.shape(x), axes), nodes.shape(node)):
         return
@@ -47,8 +53,12 @@ def rewrite(graph: Graph, node: Node) -> None:
         if op(user) == "sub"
         and user.args == (x, view)
         and not user.kwargs
-        and nodes.compose(axes, nodes.source(view)[1]) == nodes.identity(3)
+        and nodes.compose(axes, nodes.source(view)[1]) == nodes.identity(rank)
     ]
+    if rank == 2:
+        if axes == (0, 1):
+            graph.replace("moving average", [node, *differences[:1]], decompose_rows, x, window)
+        return
     # A layer over time wants time contiguous, and shows itself by a transpose.
     time_last = any(
         nodes.permutation(user) == (0, 2, 1) for rest in differences for user in rest.users

@@ -38,7 +38,7 @@ def _split(pair: tuple[Node, Node], axes: Axes) -> tuple[Term, Term, float]:
 def layer_norm(
     x: Term, update: Term | None, weight: Tensor, bias: Tensor, eps: float, p: float
 ) -> Tensor:
-    return ops.residual_norm(permuted(*x), update and permuted(*update), weight, bias, p, eps)  # type: ignore[arg-type]
+    return ops.residual_norm(permuted(*x), update and permuted(*update), weight, bias, p, eps)
 
 
 def batch_norm(

@@ -1,0 +1,137 @@
+"""Small modules that spell each motif in some way that other people's code does."""
+
+import math
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+LENGTH, WIDTH = 24, 8
+
+
+class Perceptrons(nn.Module):
+    kinds = ("perceptron", "perceptron")
+
+    def __init__(self):
+        super().__init__()
+        self.time = nn.Sequential(
+            nn.Linear(LENGTH, 7, bias=False), nn.SiLU(), nn.Dropout(0.2), nn.Linear(7, LENGTH)
+        )
+        self.up, self.down = nn.Conv1d(WIDTH, 20, 1), nn.Conv1d(20, WIDTH, 1)
+
+    def forward(self, x):
+        x = x * self.time(x.permute(0, 2, 1)).permute(0, 2, 1)
+        return self.down(F.gelu(self.up(x.transpose(-1, 1)))).transpose(-1, 1)
+
+
+class WrittenAttention(nn.Module):
+    kinds = ("attention",)
+
+    def __init__(self):
+        super().__init__()
+        self.project, self.drop = nn.Linear(WIDTH, 3 * WIDTH), nn.Dropout(0.2)
+
+    def forward(self, x):
+        q, k, v = (t.reshape(*x.shape[:2], 2, -1) for t in self.project(x).chunk(3, -1))
+        scores = torch.einsum("blhe,bshe->bhls", q, k)
+        scores.masked_fill_(torch.ones(LENGTH, LENGTH, dtype=torch.bool).triu(1), -math.inf)
+        weights = self.drop(torch.softmax(0.5 * scores, dim=-1))
+        return torch.einsum("bhls,bshd->blhd", weights, v).reshape(x.shape)
+
+
+class CrossAttention(nn.Module):
+    kinds = ("attention",)
+
+    def __init__(self):
+        super().__init__()
+        self.queries = nn.Linear(WIDTH, WIDTH)
+
+    def forward(self, x):
+        q, k = self.queries(x[:, None, :5]), x[:, None]
+        return F.scaled_dot_product_attention(q, k, k, dropout_p=0.2 * self.training)
+
+
+class Residuals(nn.Module):
+    kinds = ("residual and layer norm", "residual and batch norm")
+
+    def __init__(self):
+        super().__init__()
+        self.drop, self.mix = nn.Dropout(0.2), nn.Linear(WIDTH, WIDTH, bias=False)
+        self.layer, self.batch = nn.LayerNorm(WIDTH), nn.BatchNorm1d(WIDTH)
+
+    def forward(self, x):
+        x = self.batch((x + self.drop(self.mix(x))).transpose(1, 2)).transpose(1, 2)
+        return self.layer(self.drop(x.sin()) + x)
+
+
+class Front(nn.Module):
+    kinds = ("instance norm", "moving average", "circular convolution")
+
+    def __init__(self):
+        super().__init__()
+        self.embed = nn.Conv1d(WIDTH, WIDTH, 3, padding=1, padding_mode="circular", bias=False)
+
+    def forward(self, x):
+        mean = x.mean(1, keepdim=True).detach()
+        x = x - mean
+        std = torch.sqrt(torch.var(x, dim=1, keepdim=True, unbiased=False) + 1e-5).detach()
+        x = x / std
+        padded = torch.cat([x[:, :1].repeat(1, 2, 1), x, x[:, -1:].repeat(1, 2, 1)], 1)
+        trend = F.avg_pool1d(padded.permute(0, 2, 1), 5, 1).permute(0, 2, 1)
+        return (self.embed((x - trend).permute(0, 2, 1)).transpose(1, 2) + trend) * std + mean
+
+
+class OneSeries(nn.Module):
+    kinds = ("moving average",)
+
+    def __init__(self):
+        super().__init__()
+        self.pool, self.head = nn.AvgPool1d(5, 1), nn.Linear(LENGTH, 4)
+
+    def forward(self, x):
+        x = x.sum(2)
+        trend = self.pool(torch.cat([x[:, 0:1].repeat(1, 2), x, x[:, -1:].repeat(1, 2)], dim=1))
+        return self.head(x - trend) * self.head(trend)
+
+
+class Patches(nn.Module):
+    kinds = ("patch embedding",)
+
+    def __init__(self):
+        super().__init__()
+        self.pad, self.project = nn.ReplicationPad1d((0, 4)), nn.Linear(8, 16)
+
+    def forward(self, x):
+        return self.project(self.pad(x.permute(0, 2, 1)).unfold(-1, 8, 4))
+
+
+class LookAlikes(nn.Module):
+    """Ends that are mirrored and not repeated, and a softmax over the queries."""
+
+    kinds = ()
+
+    def __init__(self):
+        super().__init__()
+        self.scale = nn.Parameter(torch.ones(WIDTH))
+
+    def forward(self, x):
+        x = F.avg_pool1d(F.pad(x.mT, (2, 2), mode="reflect"), 5, 1).mT[:, None] * self.scale
+        return torch.softmax(x @ x.transpose(-1, -2), dim=-2) @ x
+
+
+class Branching(Perceptrons):
+    def forward(self, x):
+        return super().forward(x if x.sum().item() > 0 else -x)
+
+
+class Inception(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.num_kernels = 3
+        self.kernels = nn.ModuleList(nn.Conv2d(3, 4, 2 * i + 1, padding=i) for i in range(3))
+
+    def forward(self, x):
+        return torch.stack([kernel(x) for kernel in self.kernels], -1).mean(-1)
+
+
+MOTIFS = Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches

@@ -1,0 +1,131 @@
+import copy
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch import nn
+
+import tsfast
+from tests.compare import assert_close
+from tests.integrations import motifs
+from tests.models.small import inputs, small_model
+from tsfast.models import MODELS
+
+
+class Function(nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function, self.linear = function, nn.Linear(8, 8)
+        self.register_buffer("calls", torch.zeros(()))
+
+    def forward(self, x):
+        return self.function(self, x)
+
+
+def series(batch=2):
+    return torch.randn(batch, motifs.LENGTH, motifs.WIDTH)
+
+
+def shaken(model):
+    with torch.no_grad():
+        for weight in model.parameters():
+            weight += 0.1 * torch.randn_like(weight)
+    return model
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_at_any_batch_size(name):
+    model = shaken(small_model(name))
+    frozen = tsfast.freeze(model, inputs(1))
+    assert model.training
+    for size in (1, 37, 1):
+        x, time = inputs(size)
+        assert_close(frozen(x, time=time), model.eval()(x, time), 1e-4)
+    assert "runs as it is" not in frozen.report() or name == "timesnet"
+
+
+@pytest.mark.parametrize("name", ["timeemb", "dlinear", "cyclenet", "patchtst", "itransformer"])
+def test_a_request_is_one_native_call(name, isa):
+    model = shaken(small_model(name)).eval()
+    frozen, (x, time) = tsfast.freeze(model, inputs(1)), inputs(1)
+    assert frozen.report().endswith("in one call")
+    assert_close(frozen(x, -time), model(x, -time), 1e-4)
+
+
+@pytest.mark.parametrize("kind", [*motifs.MOTIFS, motifs.LookAlikes], ids=lambda k: k.__name__)
+def test_other_peoples_models(kind):
+    model = kind()
+    model(series())
+    frozen, x = tsfast.freeze(model, series()), series(3).mT.contiguous().mT
+    assert_close(frozen(x), model.eval()(x), 1e-4)
+    assert "runs as it is" not in frozen.report()
+
+
+def filled(model, x):
+    y = torch.zeros_like(x[0]).repeat(len(x), 1, 1)
+    y[:, 1::2] += model.linear(x[:, ::2])
+    ones = torch.ones(x.shape)
+    ones[..., 0] = x[..., 1]
+    return {"y": y.mul_(ones), "parts": (x[:, -1], None, 3), "spectrum": torch.fft.rfft(x).conj()}
+
+
+def test_updates_in_place_and_nested_results():
+    model = Function(filled)
+    frozen = tsfast.freeze(model, series())
+    for x in (series(), series()):
+        torch.testing.assert_close(frozen(x), model(x))
+    assert "torch runs" in frozen.report()
+
+
+def test_chains_and_batch_norm_fold_into_one_product():
+    model = nn.Sequential(nn.Linear(8, 32), nn.BatchNorm1d(32), nn.Linear(32, 4), nn.ReLU())
+    shaken(model)(torch.randn(9, 8))
+    frozen, x = tsfast.freeze(model, torch.randn(5, 8)), torch.randn(5, 8)
+    assert " 1 kernels" in frozen.report()
+    assert_close(frozen(x), model.eval()(x))
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda _, x: x if x.sum() > 0 else -x,
+        lambda _, x: x * x.flatten().tolist()[0],
+        lambda _, x: torch.from_numpy(x.numpy() + 1),
+        lambda _, x: x + x[x > 0].mean(),
+        lambda _, x: x + torch.tensor([x.max(), x.min()]).sum(),
+        lambda model, x: x + 0 * model.calls.add_(1),
+    ],
+)
+def test_what_is_no_fixed_sequence_runs_as_it_is(function):
+    model = Function(function)
+    frozen = tsfast.freeze(model, series())
+    for x in (series() + 1, series() - 1):
+        assert_close(frozen(x), model(x))
+    assert "runs as it is" in frozen.report()
+
+
+def test_randomness_is_not_folded():
+    frozen, x = tsfast.freeze(Function(lambda _, x: x + torch.randn(8)), series()), series()
+    assert not torch.equal(frozen(x), frozen(x))
+
+
+def test_threads_and_later_changes():
+    model = small_model("patchtst").eval()
+    frozen, before = tsfast.freeze(model, inputs(1)), copy.deepcopy(model)
+    shaken(model)
+    requests = [inputs(1 + i % 3) for i in range(60)]
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(lambda request: frozen(*request), requests))
+    for request, answer in zip(requests, answers, strict=True):
+        assert_close(answer, before(*request), 1e-4)
+
+
+def test_a_wrong_request_is_named():
+    x, time = inputs(1)
+    frozen = tsfast.freeze(small_model("timeemb"), (x, time))
+    with pytest.raises(ValueError, match=r"x has the shape \[1, 23, 3\].*\[batch, 24, 3\]"):
+        frozen(x[:, 1:], time)
+    with pytest.raises(TypeError, match=r"x is torch\.float64"):
+        frozen(x.double(), time)
+    with pytest.raises(ValueError, match="time"):
+        frozen(x.repeat(2, 1, 1), time)
