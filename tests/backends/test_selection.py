@@ -54,6 +54,7 @@ def test_unknown_names(monkeypatch):
 
 def test_without_the_kernels_it_warns_once(monkeypatch, recwarn):
     monkeypatch.setattr(native, "INSTRUCTION_SETS", ())
+    monkeypatch.setattr(native, "FAILURE", "install a C++ compiler")
     monkeypatch.setattr(selection, "_warned", set())
     assert [select(X), select(X)] == ["reference", "reference"]
     assert ["C++ compiler" in str(warning.message) for warning in recwarn] == [True]

@@ -18,9 +18,10 @@ def rows(tmp_path, name):
 def test_tables_come_as_markdown_json_and_charts(cli, tmp_path):
     text = cli("bench", "timeemb-8", "tfps-11", "timeemb-figure-1", "--only", "dlinear", *QUICK)
     assert {row["extra"] for row in rows(tmp_path, "timeemb-8")} == {10_729}
+    assert rows(tmp_path, "timeemb-8")[4]["alone"] == 99_080
     (row,) = rows(tmp_path, "tfps-11")
     assert row["speed-up"] == pytest.approx(row["eager ms"] / row["tsfast ms"])
-    assert "0.789 ms" in text and "Left out" in text and "Extrapolated" in text
+    assert "0.789 ms" in text and "Extrapolated" in text
     assert len(list(tmp_path.glob("out/*.png"))) == len(list(tmp_path.glob("out/*.md"))) == 3
     assert "--overwrite" in cli("bench", "timeemb-8", *QUICK, fails=True)
     assert "expected one of" in cli("bench", "table-9", fails=True)

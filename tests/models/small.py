@@ -21,6 +21,11 @@ OPTIONS = {
     "timesnet": {"d_model": 4, "hidden": 6, "layers": 1, "top_k": 2, "num_kernels": 2},
     "film": {"order": 8, "modes": 4, "scales": [1, 2]},
     "fedformer": {"d_model": 4, "heads": 2, "hidden": 8, "encoder_layers": 1, "modes": 3},
+    "fits": {"bins": 5},
+    "tslanet": {"d_model": 4, "patch_len": 8},
+    "filternet": {"hidden": 8},
+    "softs": {"d_model": 8, "core": 4, "hidden": 8, "layers": 1},
+    "fredformer": {"band": 8, "d_model": 2, "dim": 8, "layers": 1, "heads": 2, "head_size": 3},
     "composed": {"transform": "cycle", "encoder": "mlp", "d_model": 8, "layers": 1},
     **{name: {"d_model": 8, "heads": 2, "layers": 1} for name in PRESETS},
 }

@@ -204,7 +204,8 @@ def test_each_dropout_is_a_child_that_can_be_switched_on_or_replaced(build):
         assert not torch.equal(run(module, args), expected)
         module.set_submodule(name, nn.Identity())
         assert_close(run(module, args), expected, 1e-4)
-    if not any(
+    samples = type(module).__name__ == "SOFTS"  # its core is a draw in training
+    if not samples and not any(
         isinstance(part, nn.Dropout | nn.BatchNorm1d | ops.PatternExperts | ops.AutoCorrelation)
         for part in module.modules()
     ):

@@ -14,6 +14,9 @@ from tsfast.models import MODELS
 FILES = {
     "ETTh1": (96, 96),
     "ETTh2": (96, 96),
+    "ETTm1": (96, 96),
+    "ETTm2": (96, 96),
+    "weather": (96, 96),
     "exchange_rate": (96, 96),
     "national_illness": (96, 24),
     "los_speed": (24, 12),
@@ -21,6 +24,12 @@ FILES = {
 PAPERS = {
     ("ETTh1", "timeemb"): "0.366 / 0.387",
     ("ETTh2", "timeemb"): "0.277 / 0.328",
+    ("ETTm1", "timeemb"): "0.304",
+    ("ETTm2", "timeemb"): "0.163",
+    ("weather", "timeemb"): "0.150",
+    ("ETTm1", "tfdnet-ik"): "0.283",
+    ("ETTm2", "tfdnet-ik"): "0.157",
+    ("weather", "tfdnet-ik"): "0.143",
     ("ETTh1", "tfdnet-ik"): "0.359 / 0.386",
     ("ETTh2", "tfdnet-ik"): "0.268 / 0.329",
     ("national_illness", "tfdnet-ik"): "1.834 / 0.823",
@@ -48,11 +57,14 @@ _SMALLER = {
 
 def arguments(file: str, model: str) -> str:
     seq_len, pred_len = FILES[file]
-    seq_len = _ETT_LENGTHS.get(model, seq_len) if file.startswith("ETT") else seq_len
+    seq_len = _ETT_LENGTHS.get(model, seq_len) if file.startswith(("ETT", "weather")) else seq_len
+    seq_len = {"ETTm1": 336, "ETTm2": 720}.get(file, seq_len) if "tfdnet" in model else seq_len
     flags = "" if (file, model) in PAPERS else _SMALLER.get(model, "")
+    if file == "weather":  # whose -9999s the papers score
+        flags += " --keep-sentinels"
     if file == "los_speed":  # of 207 channels, with whose square the experts grow
         flags = "--epochs 10 --option d_model=4" if model == "tfps" else flags or "--epochs 10"
-    return f"--model {model} --seq-len {seq_len} --pred-len {pred_len} {flags}".strip()
+    return f"--model {model} --seq-len {seq_len} --pred-len {pred_len} {flags.strip()}".strip()
 
 
 def trained(file: Path, flags: str, out: Path, device: str) -> Row:
@@ -70,7 +82,8 @@ def _rows(settings: Settings) -> Iterator[Row]:
     for file in FILES:
         for model in MODELS:
             path, flags = settings.file(f"{file}.csv"), arguments(file, model)
-            if path and model != "composed" and settings.wants(f"{file} {model}"):
+            asked = settings.wants(f"{file} {model}") if settings.only else (file, model) in PAPERS
+            if path and model != "composed" and asked:
                 found = trained(
                     path, flags, settings.out / "runs" / f"{model}-{file}", settings.device
                 )
@@ -84,6 +97,7 @@ def _rows(settings: Settings) -> Iterator[Row]:
 ACCURACY = Table(
     "Accuracy",
     "Test error on the standardised scale, with seed 0. The files come from the folder that --data "
-    "names. PatchLinear's published values are its best of many conditions.",
+    "names. Rows without a paper's value run where --only matches them. "
+    "PatchLinear's published values are its best of many conditions.",
     _rows,
 )

@@ -1,28 +1,41 @@
 """The papers' efficiency tables. Times and memory depend only on shapes, so data is generated."""
 
+import json
 import math
+import shlex
 from collections.abc import Iterator
 from typing import Any
 
+import torch
 from torch import nn
 
 from tsfast.bench.accuracy import trained
 from tsfast.bench.cases import ModelCase
 from tsfast.bench.report import side_by_side
 from tsfast.bench.table import Row, Settings, Table, bars
-from tsfast.models import TimeEmb, build_model
+from tsfast.models import TFDNet
+from tsfast.models.comparison import FITS
+from tsfast.training import recipe_for
 
 ETTM_TRAINING_ROWS, ELECTRICITY_TRAINING_ROWS = 34_560, 18_412
 EPOCH = "s/epoch*"
 _EXTRAPOLATED = (
     "\\* Extrapolated: the median step, with Adam, times the steps of an epoch. Memory is the peak "
-    "of a fresh process. Comparison models are our presets, at their default sizes. "
+    "of a fresh process. "
 )
+_TRAINED = "With the file in the --data folder, each model is also trained and scored. "
 _TIMES = [f"{variant} {EPOCH}" for variant in ("eager", "compiled", "tsfast")]
+_BOTH_BANKS = [[24, 1], [7, 24]]
+_CYCLENET = {"head_hidden": 512}
+_WIDE_FREDFORMER = {"d_model": 48, "dim": 164}
+
+Options = dict[str, Any]
 
 
 def _parameters(model: nn.Module) -> int:
-    return sum(parameter.numel() for parameter in model.parameters())
+    """As torch counts them in the authors' code, where a complex weight is one."""
+    paired = isinstance(model, TFDNet | FITS)
+    return sum(w.numel() // (1 + (paired and w.shape[-1] == 2)) for w in model.parameters())
 
 
 def _epoch(case: ModelCase, rows: int, settings: Settings) -> Row:
@@ -30,48 +43,81 @@ def _epoch(case: ModelCase, rows: int, settings: Settings) -> Row:
     return side_by_side(case, settings, EPOCH, steps)
 
 
+def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
+    """The test error of the case's model on that file, by its own recipe."""
+    if not (file := settings.file(f"{name}.csv")):
+        return None
+    flags = [
+        "--model",
+        case.model,
+        "--seq-len",
+        str(case.seq_len),
+        "--pred-len",
+        str(case.pred_len),
+    ]
+    flags += [f"--option={key}={json.dumps(value)}" for key, value in case.options.items()]
+    parts = case.model, case.options.get("backbone", {}).get("name"), name, str(case.pred_len)
+    out = settings.out / "runs" / "-".join(filter(None, parts))
+    return trained(file, shlex.join(flags), out, settings.device)["MSE / MAE"]
+
+
 def _timeemb_7(settings: Settings) -> Iterator[Row]:
-    for model, options, paper in (
-        ("cyclenet", {"cycle_len": 96}, "1.77 s, 91 MB"),
-        ("itransformer", {}, "2.44 s, 275 MB"),
-        ("timeemb", {"slots": ((24, 4),)}, "1.61 s, 82 MB"),
-    ):
-        if settings.wants(model):
-            case = ModelCase(model, 256, 7, 96, 720, options, optimizer=True)
-            yield {
-                "model": model,
-                **_epoch(case, ETTM_TRAINING_ROWS, settings),
-                "paper (RTX 4090)": paper,
-            }
+    rows: dict[str, tuple[Options, str]] = {
+        "cyclenet": (_CYCLENET | {"cycle_len": 96}, "1.77 s, 91 MB, 0.447"),
+        "fredformer": (_WIDE_FREDFORMER, "4.46 s, 1,512 MB, 0.453"),
+        "filternet": ({}, "1.63 s, 80 MB, 0.456"),
+        "itransformer": ({"hidden": 128}, "2.44 s, 275 MB, 0.482"),
+        "softs": ({}, "2.00 s, 184 MB, 0.466"),
+        "timeemb": ({"slots": [[24, 4]]}, "1.61 s, 82 MB, 0.435"),
+    }
+    for model in filter(settings.wants, rows):
+        options, paper = rows[model]
+        case = ModelCase(model, 256, 7, 96, 720, options, optimizer=True)
+        row = {"model": model, **_epoch(case, ETTM_TRAINING_ROWS, settings)}
+        yield row | {"MSE / MAE": _error("ETTm1", case, settings), "paper (RTX 4090)": paper}
 
 
 def _timeemb_8(settings: Settings) -> Iterator[Row]:
-    for horizon, paper in ((96, 99_080), (192, 148_328), (336, 222_200), (720, 419_192)):
-        backbone = build_model("cyclenet", 96, horizon, 7)
-        alone = _parameters(backbone)
-        both = _parameters(TimeEmb(96, horizon, 7, ((24, 1), (7, 24)), backbone=backbone))
-        yield {
-            "model": "cyclenet",
-            "horizon": horizon,
-            "alone": alone,
-            "with TimeEmb": both,
-            "extra": both - alone,
-            "paper": f"{paper:,} + 10,729",
-        }
+    for model, horizon, options, paper in (
+        ("fredformer", 96, _WIDE_FREDFORMER, "32,820,131; 0.293, 0.289"),
+        ("fredformer", 192, _WIDE_FREDFORMER, "33,465,731; 0.371, 0.358"),
+        ("fredformer", 336, {}, "9,894,911; 0.382, 0.360"),
+        ("fredformer", 720, {}, "13,656,959; 0.415, 0.387"),
+        ("cyclenet", 96, _CYCLENET, "99,080; 0.285, 0.277"),
+        ("cyclenet", 192, _CYCLENET, "148,328; 0.373, 0.351"),
+        ("cyclenet", 336, _CYCLENET, "222,200; 0.421, 0.399"),
+        ("cyclenet", 720, _CYCLENET, "419,192; 0.453, 0.415"),
+    ):
+        plugged = {"slots": _BOTH_BANKS, "backbone": {"name": model, **options}}
+        cases = [
+            ModelCase(m, 256, 7, 96, horizon, o)
+            for m, o in ((model, options), ("timeemb", plugged))
+        ]
+        with torch.device("meta"):
+            alone, both = (_parameters(case.network()) for case in cases)
+        row: Row = {"model": model, "horizon": horizon, "alone": alone, "with TimeEmb": both}
+        row["extra"], wanted = both - alone, settings.wants(f"{model} {horizon}")
+        for column, case in zip(("error alone", "error with TimeEmb"), cases, strict=True):
+            row[column] = _error("ETTh2", case, settings) if wanted else None
+        yield row | {"paper": paper}
 
 
 def _timeemb_figure_1(settings: Settings) -> Iterator[Row]:
-    file = settings.file("electricity.csv")
-    for model in filter(
-        settings.wants, ("timeemb", "cyclenet", "dlinear", "itransformer", "patchtst")
-    ):
-        case = ModelCase(model, 32, 321, 96, 96, optimizer=True)
+    rows: dict[str, Options] = {
+        "timeemb": {"slots": _BOTH_BANKS},
+        "cyclenet": _CYCLENET | {"cycle_len": 168},
+        "dlinear": {},
+        "filternet": {"hidden": 512},
+        "softs": {"d_model": 512, "core": 128, "hidden": 512, "layers": 3},
+        "itransformer": {"d_model": 512, "hidden": 512, "layers": 3},
+        "fredformer": {"band": 48, "d_model": 256, "dim": 640, "layers": 3, "hidden": 640},
+        "patchtst": {},
+    }
+    for model in filter(settings.wants, rows):
+        case = ModelCase(model, 64, 321, 96, 96, rows[model], optimizer=True)
         row = {"model": model, "parameters": _parameters(case.network())}
         row |= _epoch(case, ELECTRICITY_TRAINING_ROWS, settings)
-        if file:
-            out = settings.out / "runs" / f"{model}-electricity"
-            row |= trained(file, f"--model {model} --batch-size 32", out, settings.device)
-        yield row
+        yield row | {"MSE / MAE": _error("electricity", case, settings) or ""}
 
 
 def _draw_figure_1(axes: Any, rows: list[Row]) -> None:
@@ -92,6 +138,7 @@ def _draw_figure_1(axes: Any, rows: list[Row]) -> None:
 _LENGTHS = (192, 336, 720, 1440, 2880)
 _TFDNET_PAPER = {
     "patchtst": ((200, 305, 635, 1879, math.inf), (3708, 5292, 13892, 43866, math.inf)),
+    "film": ((715, 1159, 2302, math.inf, math.inf), (10300, 16834, 34338, math.inf, math.inf)),
     "tfdnet-ik": ((177, 190, 222, 405, 949), (712, 866, 2046, 6272, 22722)),
     "tfdnet-mk": ((188, 191, 249, 416, 818), (1106, 1196, 2524, 4676, 10192)),
 }
@@ -109,50 +156,60 @@ def _tfdnet_4(settings: Settings) -> Iterator[Row]:
 
 
 def _tfps_11(settings: Settings) -> Iterator[Row]:
-    for model, paper in (
-        ("tfps", "6.457 ms, 9.643 MB"),
-        ("itransformer", "2.949 ms, 3.304 MB"),
-        ("tfdnet-ik", "407.853 ms, 0.246 MB"),
-        ("patchtst", "17.851 ms, 0.205 MB"),
-        ("dlinear", "0.789 ms, 0.142 MB"),
-    ):
-        if settings.wants(model):
-            case = ModelCase(model, 1, 7, 96, 192, inference=True)
-            row = {"model": model, "weights MB": 4e-6 * _parameters(case.network())}
-            yield row | side_by_side(case, settings, "ms", 1e3) | {"paper (GPU not named)": paper}
+    rows: dict[str, tuple[Options, str]] = {
+        "tfps": (recipe_for("tfps", "ETTh1", 192).options, "6.457 ms, 9.643 MB, 0.423"),
+        "tslanet": ({}, "2.100 ms, 0.481 MB, 0.448"),
+        "fits": ({}, "1.202 ms, 0.019 MB, 0.445"),
+        "itransformer": ({"d_model": 256, "hidden": 256}, "2.949 ms, 3.304 MB, 0.441"),
+        "tfdnet-ik": ({}, "407.853 ms, 0.246 MB, 0.458"),
+        "patchtst": (
+            {"d_model": 16, "heads": 4, "layers": 3, "hidden": 128},
+            "17.851 ms, 0.205 MB, 0.460",
+        ),
+        "timesnet": ({}, "72.196 ms, 2.345 MB, 0.441"),
+        "dlinear": ({}, "0.789 ms, 0.142 MB, 0.434"),
+        "fedformer": ({}, "259.001 ms, 62.191 MB, 0.441"),
+    }
+    for model in filter(settings.wants, rows):
+        options, paper = rows[model]
+        case = ModelCase(model, 1, 7, 96, 192, options, inference=True)
+        row = {"model": model, "weights MB": 4 * _parameters(case.network()) / 2**20}
+        row |= side_by_side(case, settings, "ms", 1e3)
+        yield row | {"MSE / MAE": _error("ETTh1", case, settings), "paper (GPU not named)": paper}
 
 
 PAPERS = {
     "timeemb-7": Table(
         "TimeEmb, Table 7: ETTm1's shape, batch 256, L 96, H 720",
-        _EXTRAPOLATED + "Left out: Fredformer, FilterNet and SOFTS.",
+        _EXTRAPOLATED + _TRAINED + "The paper gives seconds, memory and MSE.",
         _timeemb_7,
         bars(*_TIMES, label="seconds per epoch, extrapolated"),
     ),
     "timeemb-8": Table(
-        "TimeEmb, Table 8: the plug-in's parameters, with both banks, at ETTh2's shape",
-        "The paper's CycleNet has a two-layer head, and our preset one. Left out: Fredformer.",
+        "TimeEmb, Table 8: the plug-in's parameters, with both banks, on ETTh2",
+        _TRAINED + "The paper gives the parameters alone, then both MSEs; its extra is 10,729. "
+        "Its Fredformer counts layers that are built and never called.",
         _timeemb_8,
         bars("alone", "extra", label="parameters", names=("model", "horizon")),
     ),
     "timeemb-figure-1": Table(
-        "TimeEmb, Figure 1: Electricity's shape, batch 32, L 96, H 96",
-        _EXTRAPOLATED + "With electricity.csv in the --data folder, each model is also trained and "
-        "scored. The paper plots its values without a table. Left out: its other baselines, such "
-        "as Fredformer, FilterNet and SOFTS.",
+        "TimeEmb, Figure 1: Electricity's shape, batch 64, L 96, H 96",
+        _EXTRAPOLATED + _TRAINED + "The paper plots its values without a table, and states the "
+        "sizes of TimeEmb and iTransformer alone.",
         _timeemb_figure_1,
         _draw_figure_1,
     ),
     "tfdnet-4": Table(
         "TFDNet, Table 4: Electricity's shape, batch 8, H 720, rank 64, 16 kernels",
-        _EXTRAPOLATED + "Left out: FiLM.",
+        _EXTRAPOLATED + "Both sides of FiLM's rows take its exact shortcut.",
         _tfdnet_4,
         bars(*_TIMES, label="seconds per epoch, extrapolated", names=("model", "L")),
     ),
     "tfps-11": Table(
         "TFPS, Table 11: inference at ETTh1's shape, batch 1, L 96, H 192",
-        "A process's peak is here mostly library code as it is paged in. Comparison models are our "
-        "presets, at their default sizes. Left out: TSLANet, FITS, TimesNet and FEDformer.",
+        _TRAINED + "As in the paper, weights are 4 bytes each, real or complex, in MiB. The "
+        "authors' TFPS and FEDformer also count layers that no forecast depends on. A process's "
+        "peak is here mostly library code as it is paged in.",
         _tfps_11,
         bars("eager ms", "compiled ms", "tsfast ms", label="milliseconds"),
     ),

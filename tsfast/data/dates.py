@@ -30,7 +30,7 @@ _ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
 # These two also run in Arrow's regular expressions, which have no look-ahead.
 TIME = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\.\d\d\.\d\d| ?[ap]m)"
 DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*)?|\d{{8}}[t ]\d\d:?\d\d.*"
-_STAMP = rf"^(.*?)(?:(?:^|[\st_,]+){_CLOCK}\s*({_ZONE})?)?$"
+_STAMP = rf"^(.*?)(?:(?:^(?!\d+\.\d+\.\d+$)|[\st_,]+){_CLOCK}\s*({_ZONE})?)?$"
 
 
 class Stamps(NamedTuple):

@@ -45,7 +45,7 @@ _running_node = find("_C._current_autograd_node", lambda: None)
 _saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: None)
 _forward_mode_is_enabled = find("_C._is_fwd_grad_enabled", lambda: True)
 _HAS_DUAL_LEVEL = hasattr(forward_ad, "_current_level")
-_GLOBAL_HOOKS = [
+_FORWARD_HOOKS, _FORWARD_PRE_HOOKS, _HOOKS, _PRE_HOOKS = [
     find(f"nn.modules.module._global_{kind}_hooks", {})
     for kind in ("forward", "forward_pre", "backward", "backward_pre")
 ]
@@ -86,13 +86,10 @@ def in_autograd_function() -> bool:
 
 def has_hooks(module: nn.Module) -> bool:
     """Whether calling the module would run a hook, its own or one set on all modules."""
-    return bool(
-        module._forward_hooks
-        or module._forward_pre_hooks
-        or module._backward_hooks
-        or module._backward_pre_hooks
-        or any(_GLOBAL_HOOKS)
-    )
+    own = module.__dict__  # attribute look-up on a module is slow
+    if own["_forward_hooks"] or own["_forward_pre_hooks"] or _FORWARD_HOOKS or _FORWARD_PRE_HOOKS:
+        return True
+    return bool(own["_backward_hooks"] or own["_backward_pre_hooks"] or _HOOKS or _PRE_HOOKS)
 
 
 def schema_of(operator: Any) -> Any:

@@ -39,7 +39,9 @@ def _probe(stage: nn.Module, sizes: Sizes, *rest: Tensor) -> Any:
 class _Stream(nn.Module):
     """Embedding, encoder and head: from `[B, L, C]` to `[B, C, pred_len]`."""
 
-    def __init__(self, sizes: Sizes, embedding: Stage, encoder: Stage) -> None:
+    def __init__(
+        self, sizes: Sizes, embedding: Stage, encoder: Stage, hidden: int | None = None
+    ) -> None:
         super().__init__()
         self.embedding = build_stage("embedding", embedding, sizes)
         shape = _probe(self.embedding, sizes).shape
@@ -53,7 +55,12 @@ class _Stream(nn.Module):
         self.across_channels = tokens == 1
         layout = dataclasses.replace(sizes, tokens=groups if tokens == 1 else tokens, width=width)
         self.encoder = build_stage("encoder", encoder, layout)
-        self.head = nn.Linear(tokens if self.channels_last else tokens * width, sizes.pred_len)
+        size, horizon = tokens if self.channels_last else tokens * width, sizes.pred_len
+        self.head = (
+            nn.Linear(size, horizon)
+            if hidden is None
+            else ops.FeedForward(size, hidden, horizon, "relu")
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.embedding(x)
@@ -76,7 +83,7 @@ _FOLDING = (
 
 def _folds(module: Any, dropping: bool = False) -> bool:
     """Whether the module and all within it are stock and affine. `dropping` allows dropout."""
-    if not is_stock(module, *_FOLDING):
+    if type(module) not in _FOLDING or not is_stock(module, type(module)):
         if (p := rate_of(module)) is not None:
             return dropping or p == 0
         return (weights_of(module) or (None, None))[1] is not None
@@ -95,6 +102,7 @@ class Composed(Drops):
         encoder: "identity", "mlp", "transformer" or "spectral".
         hidden: the encoder's feed-forward width, by default `2 · d_model`.
         fold: whether a linear model runs as one matrix in evaluation mode, where that is cheaper.
+        head_hidden: makes the head two layers, with so many ReLUs between them.
     """
 
     always_folds = False  # set by `tsfast.freeze`, whose plans form the matrix once
@@ -117,6 +125,7 @@ class Composed(Drops):
         patch_len: int = 16,
         stride: int = 8,
         fold: bool = True,
+        head_hidden: int | None = None,
     ) -> None:
         super().__init__()
         checks.positive(seq_len=seq_len, pred_len=pred_len, channels=channels)
@@ -130,18 +139,25 @@ class Composed(Drops):
         self.dropout = dropout
         self.transform: Transform = build_stage("transform", transform, sizes)
         streams = [
-            _Stream(dataclasses.replace(sizes, seq_len=part.shape[1]), embedding, encoder)
+            _Stream(
+                dataclasses.replace(sizes, seq_len=part.shape[1]), embedding, encoder, head_hidden
+            )
             for part in _probe(self.transform, sizes, torch.zeros(1, dtype=torch.int64))
         ]
         self.streams: Any = nn.ModuleList(streams)
-        self.is_linear = type(self.transform) in (
-            Transform,
-            TrendSeasonal,
-            MultiScale,
-            Cycle,
-        ) and all(
-            type(s.encoder) is nn.Identity and "pull_back" in vars(type(s.embedding))
-            for s in streams
+        self.is_linear = (
+            head_hidden is None
+            and type(self.transform)
+            in (
+                Transform,
+                TrendSeasonal,
+                MultiScale,
+                Cycle,
+            )
+            and all(
+                type(s.encoder) is nn.Identity and "pull_back" in vars(type(s.embedding))
+                for s in streams
+            )
         )
         self.folds = fold and self.is_linear
 

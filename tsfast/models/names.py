@@ -27,9 +27,17 @@ MODELS: dict[str, Callable[..., nn.Module]] = {
 }
 
 
+def options_of(name: str) -> list[str]:
+    return list(inspect.signature(MODELS[name]).parameters)[3:]
+
+
 def build_model(name: str, seq_len: int, pred_len: int, channels: int, **options: Any) -> nn.Module:
+    """The named model. TimeEmb's `backbone` may be a name too, or `{"name": ..., **options}`."""
+    if isinstance(backbone := options.get("backbone"), str | dict):
+        own = {"name": backbone} if isinstance(backbone, str) else {"name": None, **backbone}
+        options["backbone"] = build_model(own.pop("name"), seq_len, pred_len, channels, **own)  # type: ignore[arg-type]
     checks.choice("model", name, list(MODELS))
-    known = list(inspect.signature(MODELS[name]).parameters)[3:]
+    known = options_of(name)
     for option in options:
         if option not in known:
             raise ValueError(f"{name} has no option {option!r}; it has {', '.join(known)}")

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.host.capacity import check_trainable
-from tsfast.models.encoder import EncoderLayer
+from tsfast.models.encoder import EncoderLayer, EncoderStack
 from tsfast.ops import checks
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
@@ -24,7 +24,7 @@ class _Branch(nn.Module):
         experts: ops.PatternExperts,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.embedding, self.layers = embedding, nn.Sequential(*layers)
+        self.embedding, self.layers = embedding, EncoderStack(*layers)
         self.project, self.experts = nn.Linear(embedding.patches, patches), experts
 
     def forward(self, x: Tensor) -> Tensor:

@@ -1,5 +1,7 @@
 """A whole post-norm Transformer layer as one C++ call, for inference on small batches."""
 
+from collections.abc import Iterable, Sequence
+from itertools import chain, repeat
 from typing import Any
 
 import torch
@@ -24,37 +26,51 @@ def _fused(layer: Any, *kinds: type) -> Any:
     return layer.fused() if is_stock(layer, *kinds) else None
 
 
-def encoder_layer_at_once(
-    x: Tensor, mixer: Any, first_norm: Any, feed_forward: Any, second_norm: Any
-) -> Tensor | None:
-    """`second_norm(h, feed_forward(h))` with `h = first_norm(x, mixer(x))`.
+def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor | None:
+    """Layers of (mixer, first norm, feed-forward, second norm), each of which computes
+    `second_norm(h, feed_forward(h))` with `h = first_norm(x, mixer(x))`.
 
     Each part says what its own fused call would take. Returns None where they must run one by one:
     with gradients or dropout, on a large input, under a tracer, or if a part is not stock.
     """
     if torch.is_grad_enabled() or is_traced() or not is_plain(x, ("batch", "tokens", "dim"), None):
         return None
-    batch, tokens, dim = x.shape
+    batch, tokens, dim = shape = x.shape
     small = 0 < batch * tokens * dim <= _MOST_VALUES and dim <= _WIDEST
     if not small or x.is_neg() or autocasting(x) or select(x) != "cpu":
         return None
-    mixing = (0.0,) if is_stock(mixer, FourierMix) else _fused(mixer, SelfAttention)
-    first = _fused(first_norm, ResidualNorm, ResidualBatchNorm)
-    second = _fused(second_norm, ResidualNorm, ResidualBatchNorm)
+    calls = [_arguments(shape, *parts) for parts in layers]
+    if not calls or not all(calls):
+        return None
+    y, run = dense_like(x), native.cpu_kernels()["encoder_layer_forward"]
+    try:
+        for arguments in calls:
+            run(x, *arguments, y)
+            x = y  # the kernel has read all of x before it writes
+    except ValueError:  # weights of other sizes than x's, which the parts take or name
+        return None
+    return y
+
+
+def encoder_layer_at_once(
+    x: Tensor, mixer: Any, first_norm: Any, feed_forward: Any, second_norm: Any
+) -> Tensor | None:
+    return encoder_layers_at_once(x, [(mixer, first_norm, feed_forward, second_norm)])
+
+
+def _arguments(shape: Sequence[int], mixer: Any, first: Any, feed_forward: Any, second: Any) -> Any:
+    mixing = _fused(mixer, SelfAttention) or (is_stock(mixer, FourierMix) and (0.0,))
+    first = _fused(first, ResidualNorm, ResidualBatchNorm)
+    second = _fused(second, ResidualNorm, ResidualBatchNorm)
     if not (mixing and first and second and (perceptron := _fused(feed_forward, FeedForward))):
         return None
     (*attention, p), (*layers, activation, q) = mixing, perceptron
-    heads = mixer.heads if attention else 0
+    heads, (batch, tokens, dim) = mixer.heads if attention else 0, shape
     if p or q or first[-2] or second[-2]:
         return None
     if heads and not fits_one_kernel("cpu", batch, tokens, dim, heads):
         return None
     weights: Any = attention, first[:-2], layers, second[:-2]
-    if not all(is_plain(weight, None, None) for part in weights for weight in part):
+    if not all(map(is_plain, chain(*weights), repeat(None), repeat(None))):
         return None
-    y, run = dense_like(x), native.cpu_kernels()["encoder_layer_forward"]
-    try:
-        run(x, *weights, heads, ACTIVATIONS.index(activation), first[-1], second[-1], y)
-    except ValueError:  # weights of other sizes than x's, which the parts take or name
-        return None
-    return y
+    return *weights, heads, ACTIVATIONS.index(activation), first[-1], second[-1]

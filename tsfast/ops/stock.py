@@ -32,11 +32,12 @@ def is_stock(module: Any, *kinds: type) -> bool:
     no replaced `forward` and no tensor subclass for a weight. Its children are not looked at.
     """
     kind: Any = type(module)
-    if kind not in kinds or has_hooks(module) or "forward" in module.__dict__:
+    if kind not in kinds or has_hooks(module):
         return False
-    if kind in _FORWARDS and kind.forward is not _FORWARDS[kind]:
+    own = module.__dict__
+    if "forward" in own or (kind in _FORWARDS and kind.forward is not _FORWARDS[kind]):
         return False
-    for weight in module._parameters.values():
+    for weight in own["_parameters"].values():
         if type(weight) not in _PLAIN:
             return torch.compiler.is_exporting()  # which has stand-ins for all the weights
     return True

@@ -13,7 +13,7 @@ from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Constant
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
 from tsfast.ops.stock import Drops, fusable, is_stock
-from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, plan
+from tsfast.ops.time_frequency_plan import KERNELS, Plan, fits_one_call, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
 from tsfast.reference.precision import in_float32, widen
 
@@ -122,17 +122,24 @@ class TimeFrequencyEncoder(Drops):
 
     def plan(self, x: Tensor, scale: int = 0) -> Plan:
         """The path that one of the scales would take for this input, and the reason."""
-        scales: Any = self._modules["scales"]
+        scales = self._scales()
         p, (n_fft, hop, _) = self.rate(), self.framings[scale]
-        first = list(scales)[scale].weights()[0]
-        together = self.has_single_call and not torch.is_grad_enabled()
+        first = scales[scale].weights()[0]
         return plan(
             problem_of(x, self.kernel, first, n_fft, hop),
             "reference" if p is None else select(x),
             drops=p != 0,
             exporting=torch.compiler.is_exporting(),
-            all_at_once=together and all(is_stock(part, _Scale) for part in scales),
+            all_at_once=self._runs_together(scales),
         )
+
+    def _runs_together(self, scales: list[Any]) -> bool:
+        possible = self.has_single_call and not torch.is_grad_enabled()
+        return possible and all(map(is_stock, scales, [_Scale] * len(scales)))
+
+    def _scales(self) -> list[Any]:
+        own: Any = self._modules["scales"]  # a ModuleList's own ways in are slow
+        return [*own._modules.values()]
 
     def extra_repr(self) -> str:
         return f"{self.seq_len}, {self.channels}, n_fft={self.n_fft}, kernel={self.kernel!r}"
@@ -140,14 +147,16 @@ class TimeFrequencyEncoder(Drops):
 
 @in_float32
 def _run(x: Tensor, total: Any, gains: Tensor | None, layer: TimeFrequencyEncoder) -> Tensor:
-    scales: Any = layer._modules["scales"]
+    scales = layer._scales()
     if total is not None:
         checks.real("total", total, x.shape, x)
-    if not torch.is_grad_enabled() and layer.plan(x).path is Path.ONE_CALL:
-        weights = widen([weight for scale in scales for weight in scale.weights()])
+    p = layer.rate()
+    # `Path.ONE_CALL`, without the rest of a plan: at this size that would be a tenth of the time.
+    if p == 0 and layer._runs_together(scales) and select(x) == "cpu" and fits_one_call(x.numel()):
+        weights = [weight for scale in scales for weight in scale.weights()]
+        weights = weights if weights[0].dtype is torch.float32 else widen(weights)
         checks.real("the encoder's weight", weights[0], None, x)
         return _encode("cpu", x, weights, gains, total, len(scales), layer.rank)
-    p = layer.rate()
     parts = zip(scales, layer.framings, [None] if gains is None else gains.unbind(), strict=True)
     for scale, (n_fft, hop, _), gain in parts:
         total = scale(x, layer.kernel, n_fft, hop, layer.drop if p is None else p, gain, total)

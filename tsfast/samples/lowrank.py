@@ -8,6 +8,7 @@ from tsfast.samples.declaration import Arguments, complex_normal, samples
     awkward=[
         *AWKWARD,
         {"rank": 1},
+        {"batch": 1, "bins": 3, "frames": 11},
         {"batch": 13, "bins": 1, "frames": 41},
         {"bins": 1, "frames": 19, "rank": 67},
     ],

@@ -11,7 +11,8 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from tsfast.models import Composed
+from tsfast.models import MODELS, Composed
+from tsfast.models.names import options_of
 from tsfast.models.stages import STAGES
 from tsfast.ops import checks
 from tsfast.training import Recipe
@@ -52,6 +53,7 @@ class Spec:
     """Attributes:
     conditions: how many to draw from `space`, evenly over its data sets and horizons.
     space: the choices for data, seq_len, pred_len, and any argument of `Composed` or `Recipe`.
+        With one `model`, the arguments are that model's, and the defaults its paper's.
     variants: the arguments that make each variant. The first is tested against the others.
     seeds: each variant trains once with each; `sampling_seed` draws the conditions.
     plugins: modules to import first, which register stages of your own.
@@ -67,7 +69,11 @@ class Spec:
     folder: Path = Path()
 
     def __post_init__(self) -> None:
-        _check_keys("[space]", self.space, (*_STRATA, "seq_len", *MODEL_KEYS, *RECIPE_KEYS))
+        model = self.space.get("model") if isinstance(self.space, Mapping) else None
+        model = model[0] if isinstance(model, list | tuple) and len(model) == 1 else model
+        checks.choice("model", "composed" if model is None else model, list(MODELS))
+        known = *options_of(model or "composed"), *RECIPE_KEYS
+        _check_keys("[space]", self.space, (*_STRATA, "seq_len", "model", *known))
         space = {k: list(v) if isinstance(v, list | tuple) else [v] for k, v in self.space.items()}
         object.__setattr__(self, "space", space)
         for key in (*_STRATA, "seq_len", *space):
@@ -76,7 +82,7 @@ class Spec:
         if not isinstance(self.variants, Mapping) or not self.variants:
             raise ValueError("[variants] needs at least one variant")
         for name, settings in self.variants.items():
-            _check_keys(f"variant {name!r}", settings, (*MODEL_KEYS, *RECIPE_KEYS))
+            _check_keys(f"variant {name!r}", settings, known)
         seeds = self.seeds if isinstance(self.seeds, list) else []
         if not seeds or len({s for s in seeds if isinstance(s, int) and s >= 0}) < len(seeds):
             raise ValueError(f"seeds must be a list of different whole numbers, got {self.seeds}")
@@ -86,7 +92,8 @@ class Spec:
         values += [item for settings in self.variants.values() for item in settings.items()]
         for key, value in [("conditions", self.conditions), *values]:
             try:
-                _check_value(key, value)
+                if not model or key not in ("model", *options_of(model)):  # a model checks its own
+                    _check_value(key, value)
             except TypeError:
                 raise ValueError(f"{key} cannot be {value!r}") from None
 

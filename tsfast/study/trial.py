@@ -11,12 +11,11 @@ import torch
 from tsfast.data import Series
 from tsfast.data.windows import Windows
 from tsfast.host.isolation import watch_memory
-from tsfast.models import Composed
-from tsfast.study.spec import MODEL_KEYS, RECIPE_KEYS, Settings
-from tsfast.training import Recipe
-from tsfast.training.data_options import natural_cycle
+from tsfast.models.names import build_model, options_of
+from tsfast.study.spec import RECIPE_KEYS, Settings
+from tsfast.training.data_options import options_from_data
 from tsfast.training.ranks import pick_device
-from tsfast.training.recipes import split_for
+from tsfast.training.recipes import recipe_for, split_for
 from tsfast.training.trainer import DivergedError, Trainer
 
 Result = dict[str, Any]
@@ -57,11 +56,18 @@ def _train(trial: Trial, series: Series) -> Result:
     peak, started = watch_memory(str(device)), time.perf_counter()
     sizes = settings["seq_len"], settings["pred_len"]
     windows = Windows(series, *sizes, split_for(series), device)
-    options: Settings = {"cycle_len": natural_cycle(series.clock)}
-    options |= {key: settings[key] for key in MODEL_KEYS if key in settings}
+    name = settings.get("model", "composed")
+    recipe = recipe_for(name, series.name, sizes[1]).changed(
+        {key: settings[key] for key in options_of(name) if key in settings},
+        **{
+            key: settings[key]
+            for key in RECIPE_KEYS
+            if key in settings and key not in options_of(name)
+        },
+    )
+    options = options_from_data(name, series, windows, recipe.options)
     torch.manual_seed(trial.seed)
-    model = Composed(*sizes, len(series.columns), **options).to(device)
-    recipe = Recipe(**{key: settings[key] for key in RECIPE_KEYS if key in settings})
+    model = build_model(name, *sizes, len(series.columns), **options).to(device)
     trainer = Trainer(model, windows, recipe, trial.seed)
     trainer.fit()
     score = trainer.score(windows.test)

@@ -41,14 +41,15 @@ class Frozen:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves: Any = (*args, *kwargs.values()) if kwargs else args
-        structure: Any = tuple(kwargs)
-        if not all(type(x) is Tensor or x is None for x in leaves):
+        try:  # tensors alone are the usual case, where each microsecond counts
+            key = ((*kwargs,), *[(x.shape, x.dtype, x.is_cpu, type(x)) for x in leaves])
+        except AttributeError:
             leaves, structure = tree_flatten((args, kwargs))
-            structure = repr(structure)
-        key = (structure, *[_described(x) for x in leaves])
+            key = (repr(structure), *map(_described, leaves))
+            leaves = tensors_in(leaves)
         plan = self._plans.get(key) or self._plan(key, args, kwargs)
         if not isinstance(plan, str):
-            return plan([x.contiguous() for x in leaves if isinstance(x, Tensor)])
+            return plan.serve([x.contiguous() for x in leaves])
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
             return self._model(*args, **kwargs)
 
@@ -109,8 +110,8 @@ class Frozen:
             raise Unplannable(native.FAILURE)
         if not all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in given):
             raise Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
-        if not all(isinstance(x, (Tensor, *_SIMPLE)) for x in leaves):
-            raise Unplannable("an argument is neither a tensor nor a simple value")
+        if not all(type(x) in (Tensor, nn.Parameter, *_SIMPLE) for x in leaves):
+            raise Unplannable("an argument is neither a plain tensor nor a simple value")
         if sum(p.nbytes for p in self._plans.values() if isinstance(p, Plan)) > _MOST_BUFFER_BYTES:
             raise Unplannable("the plans for other shapes have taken all their memory")
 
@@ -124,7 +125,7 @@ class Frozen:
         plan = Plan(lambda: forward(own), own, self._packer)
         # On other values than those recorded, which shows whatever escaped the recording.
         other = [x.flip(-1) / 2 if x.is_floating_point() and x.dim() else x for x in given]
-        found, wanted = plan(_copies(other)), forward(_copies(other))
+        found, wanted = plan.serve(_copies(other)), forward(_copies(other))
         for y, z in zip(tensors_in(found), tensors_in(wanted), strict=True):
             slack = (
                 _TOLERANCE * float(z.nan_to_num(0, 0, 0).abs().max())
@@ -138,7 +139,7 @@ class Frozen:
 
 def _described(x: Any) -> tuple[Any, ...]:
     if isinstance(x, Tensor):
-        return x.shape, x.dtype, x.is_cpu
+        return x.shape, x.dtype, x.is_cpu, type(x)
     return type(x), x if isinstance(x, _SIMPLE) else None
 
 
@@ -164,7 +165,7 @@ def freeze(model: nn.Module, example_inputs: Any) -> Frozen:
         undo_acceleration(snapshot)
         if not type(snapshot).__module__.startswith("tsfast."):
             accelerate(snapshot, example_inputs, graphs=False)
-    for module in snapshot.requires_grad_(False).modules():
+    for module in snapshot.modules():
         if isinstance(module, Composed):
             module.always_folds = True
     return Frozen(snapshot, *as_arguments(snapshot, example_inputs))

@@ -52,6 +52,8 @@ class Lowering:
         return rule(self, (step.written or step.results)[0], *step.args, **step.kwargs)
 
     def _primitive(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+        if name == "activate" and inputs[1] is None and inputs[0].numel():
+            return self.combine(outputs[0], inputs[0], kind=inputs[2])
         if name == "perceptron" and inputs[5] is None:
             x, w1, b1, w2, b2, _, activation, *_ = inputs
             if len(x) * x.shape[2] <= _MOST_UNFUSED_ROWS:

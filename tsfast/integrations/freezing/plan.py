@@ -22,7 +22,7 @@ Replay = Callable[[list[Tensor], list[Tensor]], None]
 
 
 class Plan:
-    """Call it with tensors like `inputs`, all contiguous. Each busy thread has its own buffer."""
+    """It serves tensors like `inputs`, all contiguous. Each busy thread has its own buffer."""
 
     def __init__(self, forward: Callable[[], Any], inputs: list[Tensor], packer: Packer) -> None:
         recording, result = record(forward, inputs)
@@ -43,20 +43,19 @@ class Plan:
 
         parts = [(s.function, s.args, s.kwargs, s.results) for s in steps]
         self._program = tree_map_only(Tensor, located, (inputs, outputs, parts))
-        self._layouts = [(x.shape, x.stride(), x.dtype) for x in outputs]
+        self._like = [
+            torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="cpu") for x in outputs
+        ]
         self._leaves = [Tensor if isinstance(leaf, Tensor) else leaf for leaf in self._leaves]
         self._is_one_tensor = isinstance(result, Tensor)
         self._idle: collections.deque[Replay] = collections.deque()
 
-    def __call__(self, inputs: list[Tensor]) -> Any:
+    def serve(self, inputs: list[Tensor]) -> Any:
         try:
             replay = self._idle.pop()
         except IndexError:
             replay = self._bound()
-        outputs = [
-            torch.empty_strided(shape, strides, dtype=dtype, device="cpu")
-            for shape, strides, dtype in self._layouts
-        ]
+        outputs = [*map(torch.empty_like, self._like)]
         try:
             replay(inputs, outputs)
         finally:

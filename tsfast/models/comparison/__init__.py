@@ -2,8 +2,26 @@
 
 from tsfast.models.comparison.fedformer import FEDformer
 from tsfast.models.comparison.film import FiLM
+from tsfast.models.comparison.filternet import FilterNet
+from tsfast.models.comparison.fits import FITS
+from tsfast.models.comparison.fredformer import Fredformer
+from tsfast.models.comparison.softs import SOFTS
 from tsfast.models.comparison.timesnet import TimesNet
+from tsfast.models.comparison.tslanet import TSLANet
 
-COMPARISON = {"timesnet": TimesNet, "film": FiLM, "fedformer": FEDformer}
+COMPARISON = {
+    model.__name__.lower(): model
+    for model in (TimesNet, FiLM, FEDformer, FITS, TSLANet, FilterNet, SOFTS, Fredformer)
+}
 
-__all__ = ["COMPARISON", "FEDformer", "FiLM", "TimesNet"]
+__all__ = [
+    "COMPARISON",
+    "FITS",
+    "SOFTS",
+    "FEDformer",
+    "FiLM",
+    "FilterNet",
+    "Fredformer",
+    "TSLANet",
+    "TimesNet",
+]
