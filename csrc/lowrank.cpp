@@ -187,37 +187,8 @@ void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis,
 
 }  // namespace
 
-// For one sample, forming a kernel costs as much as using it. The mix goes into the spectrogram.
-void multiply_one(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& basis,
-                  bool real_edges, const DenseOut<5>& y) {
-  const Index channels = spec.size[1], bins = spec.size[2], frames = spec.size[3],
-              rank = mix.size[1];
-  Team(bins, channels * rank * frames * frames / 4).run([&](const Share& share) {
-    Scratch<float> mixed(channels * 2 * frames);
-    for (Index bin = share.begin; bin < share.end; ++bin) {
-      const bool real = real_edges && (bin == 0 || bin == bins - 1);
-      const IntVec odd = lane_numbers() & 1;
-      for (Index i = 0; i < rank; ++i) {
-        for (Index c = 0; c < channels; ++c) {
-          const float *from = spec.at(0, c, bin), *factor = mix.at(c, i);
-          const Vec turn = odd ? splat(factor[1]) : splat(-factor[1]);
-          for_vectors(2 * frames, [&](Index j, auto lanes) {
-            const Vec x = real ? (odd ? Vec{} : lanes.load(from + j)) : lanes.load(from + j);
-            lanes.store(mixed + c * 2 * frames + j,
-                        x * factor[0] + turn * shuffle<Across<1>>(x, x));
-          });
-        }
-        complex_gemm({channels, frames, frames}, {mixed, 2 * frames, 2}, LeftFactor::Plain,
-                     {basis.at(i, bin), 2 * frames}, {y.at(0, 0, bin), y.stride[1]}, add_if(i > 0));
-      }
-    }
-  });
-}
-
 void lowrank_product_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
                              DenseOut<5> y) {
-  if (spec && mix && spec.size[0] == 1 && spec.size[1] <= kChannelBlock)
-    return multiply_one(spec, mix, basis, real_edges, y);
   multiply(spec, mix, basis, real_edges, false, y);
 }
 

@@ -31,12 +31,17 @@ struct Pool {
   }
 };
 
-thread_local Pool pool;
+// Each use of a thread's own variable is a call, in a shared library: fetch it once.
+__attribute__((noinline)) Pool& own_pool() {
+  thread_local Pool pool;
+  return pool;
+}
 
 }  // namespace
 
 Block take_block(std::size_t bytes) {
   bytes = std::max<std::size_t>(bytes, 1);
+  Pool& pool = own_pool();
   for (auto block = pool.blocks.end(); block != pool.blocks.begin();) {
     --block;  // the newest is the likeliest to be in cache
     if (block->bytes >= bytes && block->bytes <= 2 * bytes) return pool.remove(block);
@@ -46,6 +51,7 @@ Block take_block(std::size_t bytes) {
 
 void return_block(Block block) {
   if (block.bytes > kPoolBytes) return operator delete(block.data, kAlignment);
+  Pool& pool = own_pool();
   pool.blocks.push_back(block);
   pool.bytes += block.bytes;
   while (pool.bytes > kPoolBytes || pool.blocks.size() > kPoolBlocks) {

@@ -56,9 +56,10 @@ def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
     if is_compiling() or dispatch_modes() or jit_is_tracing():
         return True
     for x in tensors:
-        if x is None or type(x) is Parameter:
-            continue
-        if type(x) is not Tensor or x.is_neg() or is_zero_tensor(x):
+        if type(x) is Tensor:
+            if x.is_neg() or is_zero_tensor(x):
+                return True
+        elif x is not None and type(x) is not Parameter:
             return True
     return False
 

@@ -6,14 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends import select
+from tsfast.backends import native, select
+from tsfast.backends.native import is_plain
+from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.layout import as_pairs, time_last
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Constant
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
 from tsfast.ops.stock import Drops, fusable, is_stock
-from tsfast.ops.time_frequency_plan import KERNELS, Plan, fits_one_call, plan
+from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, fits_one_call, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
 from tsfast.reference.precision import in_float32, widen
 
@@ -117,8 +119,28 @@ class TimeFrequencyEncoder(Drops):
         self.has_single_call = kernel != "gated" and all(s == 2 * h for s, h, _ in self.framings)
 
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
+        if (y := self._directly(x, total)) is not None:
+            return y
         checks.series("x", x, self.seq_len, self.channels or "channels")
         return _run(x, total, self.gains, self)
+
+    def _directly(self, x: Tensor, total: Tensor | None) -> Tensor | None:
+        """`Path.ONE_CALL` on ordinary tensors, with no layers of Python around the kernel."""
+        shape = "batch", self.seq_len, self.channels or "channels"
+        if torch.is_grad_enabled() or is_traced() or not is_plain(x, shape, None) or x.is_neg():
+            return None
+        if not (total is None or (is_plain(total, x.shape, None) and not total.is_neg())):
+            return None
+        scales, gains = self._scales(), self._parameters.get("gains")
+        if self.rate() != 0 or not self._runs_together(scales) or not fits_one_call(x.numel()):
+            return None
+        weights = [weight for scale in scales for weight in scale.weights()]
+        whole = len(scales) == 1 or is_plain(gains, None, None)
+        if not (whole and is_plain(weights[0], None, None)) or select(x) != "cpu":
+            return None
+        y, run = time_last(x, *x.shape), native.cpu_kernels()["encode_forward"]
+        run(x, weights, gains, total, len(scales), self.rank, y)
+        return y
 
     def plan(self, x: Tensor, scale: int = 0) -> Plan:
         """The path that one of the scales would take for this input, and the reason."""
@@ -151,10 +173,8 @@ def _run(x: Tensor, total: Any, gains: Tensor | None, layer: TimeFrequencyEncode
     if total is not None:
         checks.real("total", total, x.shape, x)
     p = layer.rate()
-    # `Path.ONE_CALL`, without the rest of a plan: at this size that would be a tenth of the time.
-    if p == 0 and layer._runs_together(scales) and select(x) == "cpu" and fits_one_call(x.numel()):
-        weights = [weight for scale in scales for weight in scale.weights()]
-        weights = weights if weights[0].dtype is torch.float32 else widen(weights)
+    if not torch.is_grad_enabled() and layer.plan(x).path is Path.ONE_CALL:
+        weights = widen([weight for scale in scales for weight in scale.weights()])
         checks.real("the encoder's weight", weights[0], None, x)
         return _encode("cpu", x, weights, gains, total, len(scales), layer.rank)
     parts = zip(scales, layer.framings, [None] if gains is None else gains.unbind(), strict=True)
