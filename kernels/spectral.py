@@ -1,71 +1,13 @@
-"""Spectral modulation: as matrix products for a short series, and between FFTs for a long one.
-
-The op is linear: y = x·K + E·P, where K[u, t] = weight[t - u] / √L is a circulant that is read
-straight from the weight, and row f of P is irfft((1 - W)·unit_f).
-"""
+"""What spectral modulation does between torch's FFTs, and the sums of the banks' gradients."""
 
 import triton.language as tl
-from tsfast.kernels.norm import centred, moments
 from tsfast.kernels.tiles import (
     block_of,
     kernel,
     led_by,
-    load_matrix,
     load_steps,
-    span,
-    split_block,
     store_steps,
 )
-
-
-@kernel
-def modulate(
-    x: tl.tuple, banks: tl.tuple, index: tl.tensor, weight: tl.tensor, passed: tl.tensor,
-    y: tl.tuple,
-    mean: tl.tensor, std: tl.tensor, size: tl.tuple, eps: float, ortho: float,
-    leading: tl.tensor,
-    BANKS: tl.constexpr, TRANSPOSE: tl.constexpr, PRECISION: tl.constexpr,
-    SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
-) -> None:  # fmt: skip
-    """Normalises first if `mean` is given. With TRANSPOSE and no banks it is its own backward."""
-    size = led_by(leading, size)
-    length, channels = size[1], size[2]
-    series, t = split_block(length, SERIES, STEPS)
-    valid = series < size[0]
-    origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
-    scale = tl.full([SERIES], ortho, tl.float32)
-    if mean is not None:
-        origin, offset, spread = moments(x, series, size, eps, length - 1, DEPTH)
-        scale /= spread
-        writer = valid & (tl.min(t) == 0)
-        tl.store(mean + series, origin + offset, writer)
-        tl.store(std + series, spread, writer)
-
-    total = tl.zeros([SERIES, STEPS], tl.float32)
-    column = t.to(tl.int32)
-    for start in range(0, length, DEPTH):
-        u = span(start, DEPTH)
-        lag = column[None, :] - u.to(tl.int32)[:, None]
-        if TRANSPOSE:
-            lag = -lag
-        inside = (u < length)[:, None] & (t < length)[None, :]
-        circulant = tl.load(weight + tl.where(lag < 0, lag + length, lag), inside, 0.0)
-        values = centred(x, series, u, size, origin, offset)
-        total = tl.dot(values, circulant, total, input_precision=PRECISION)
-    total *= scale[:, None]
-
-    if BANKS > 0:
-        bins = length // 2 + 1
-        for start in range(0, bins, DEPTH):
-            f = span(start, DEPTH)
-            embedding = tl.zeros([SERIES, DEPTH], tl.float32)
-            for i in tl.static_range(BANKS):
-                slot = tl.load(index + series // channels * BANKS + i, valid, 0)
-                rows = banks[i] + (slot * channels + series % channels) * bins
-                embedding += tl.load(rows[:, None] + f[None, :], valid[:, None] & (f < bins), 0.0)
-            response = load_matrix(passed, f, t, bins, length)
-            total = tl.dot(embedding, response, total, input_precision=PRECISION)
-    store_steps(y, series, t, size, total)
 
 
 @kernel

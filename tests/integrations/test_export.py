@@ -33,6 +33,8 @@ def test_onnx_runtime_gives_the_same_forecast_at_any_batch(name, tmp_path):
     runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
     model = stirred(small_model(name, **({"n_fft": 8} if "tfdnet" in name else {})))
     export_onnx(model, tmp_path / "model.onnx")
+    content = (tmp_path / "model.onnx").read_bytes()
+    assert torch.__path__[0].encode() not in content and b"tsfast/models" not in content
     nodes = onnx.load(tmp_path / "model.onnx").graph.node
     assert {node.domain for node in nodes} == {""} and not {"DFT", "STFT"} & {
         n.op_type for n in nodes

@@ -1,7 +1,8 @@
 import pytest
 import torch
 
-from tests.compare import assert_matches_float64, assert_matches_golden
+from tests.compare import assert_close, assert_matches_float64, assert_matches_golden
+from tests.models.small import inputs, small_model
 from tsfast.models import TFDNet
 
 
@@ -31,3 +32,13 @@ def test_a_checkpoint_whose_sizes_disagree(golden):
     state["encoder_list.1.block_seasonal.wc2"] = state["encoder_list.1.block_seasonal.wc2"][:2]
     with pytest.raises(ValueError, match=r"sizes disagree: seasonal\.scales\.1\.basis"):
         TFDNet.from_published(state)
+
+
+@pytest.mark.parametrize("name", ["tfdnet-ik", "tfdnet-mk"])
+def test_weights_at_odd_offsets_in_a_flat_buffer(name, target):
+    model, x = small_model(name, n_fft=8).to(target.device).eval(), inputs(2)[0].to(target.device)
+    expected = model(x)
+    for weight in model.parameters():
+        weight.data = torch.cat([x.new_zeros(1), weight.data.flatten()])[1:].view_as(weight)
+    (y := model(x)).sum().backward()
+    assert_close(y, expected)

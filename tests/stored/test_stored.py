@@ -13,7 +13,11 @@ HERE = Path(__file__).parent
 VERSIONS = sorted(HERE.glob("version-*"))
 
 
-@pytest.mark.parametrize("run", sorted(HERE.glob("version-*/runs/*")), ids=lambda run: run.name)
+@pytest.mark.parametrize(
+    "run",
+    sorted(HERE.glob("version-*/runs/*")),
+    ids=lambda run: f"{run.parents[1].name}-{run.name}",
+)
 def test_a_run_gives_the_same_forecast(cli, run):
     found = pd.read_csv(io.StringIO(cli("forecast", run, run.parents[1] / "series.csv")))
     pd.testing.assert_frame_equal(found, pd.read_csv(run / "forecast.csv"), rtol=1e-5)

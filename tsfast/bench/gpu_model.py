@@ -25,7 +25,7 @@ from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.measure import variant
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
-from tsfast.host.private import DispatchMode
+from tsfast.host.private import DispatchMode, triton_interpreter
 from tsfast.ops import primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in
@@ -122,8 +122,7 @@ def _torch_work(name: str, args: Any, outputs: list[Tensor]) -> Work:
 @contextlib.contextmanager
 def _counting(grid: tuple[int, ...], program: int) -> Iterator[collections.Counter[str]]:
     """Makes a launch of one program stand for that program of the grid, and counts its work."""
-    from triton.runtime.interpreter import interpreter_builder as builder
-
+    builder = triton_interpreter()
     counts, kind = collections.Counter[str](), type(builder)
     size = (*grid, 1, 1)[:3]
     index = program % size[0], program // size[0] % size[1], program // size[0] // size[1]

@@ -80,7 +80,7 @@ def write_table(name: str, table: Table, rows: list[Row], settings: Settings) ->
     machine, path = hardware(settings.device), settings.out / name
     stored = {"title": table.title, "notes": table.notes, "hardware": machine, "rows": rows}
     write_json(path.with_suffix(".json"), {"format_version": FORMAT_VERSION, **stored})
-    text = f"## {table.title}\n\n{table.notes}\n\n{as_markdown(rows)}\n\nMeasured on {machine}.\n"
+    text = f"## {table.title}\n\n{table.notes}\n\n{as_markdown(rows)}\n\nRun on {machine}.\n"
     write_text(path.with_suffix(".md"), text)
     if table.draw:
         with figure(path.with_suffix(".png"), size=(8, max(4, 1 + 0.3 * len(rows)))) as (axes,):

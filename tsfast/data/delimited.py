@@ -97,6 +97,10 @@ def _is_numeric_header(rows: Rows) -> bool:
     return (counting and len(names) > 3) or min(map(len, names)) > longest + 1
 
 
+def _carried(cells: list[str]) -> list[str]:
+    return list(itertools.accumulate(cells, lambda before, cell: cell or before))
+
+
 def _names_in(above: Rows, last: list[str]) -> list[str]:
     """The names among several header rows: those of one that tells the columns apart, if one does.
 
@@ -110,9 +114,7 @@ def _names_in(above: Rows, last: list[str]) -> list[str]:
             dated[0] if dated else ([row for row in distinct if row[0]] or distinct or plain)[-1]
         )
     else:  # levels of names, where a merged cell names the columns that follow it too
-        levels: list[list[str]] = [
-            list(itertools.accumulate(row[1:], lambda a, b: b or a)) for row in plain
-        ]
+        levels = [_carried(row[1:]) for row in plain]
         levels = [level for level in levels if len(set(level)) > 1] or levels[:1]
         names = [
             plain[-1][0],

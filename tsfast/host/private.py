@@ -1,5 +1,5 @@
-"""Every private name of torch's that the library uses. Where a release lacks one, it has a fallback
-here, or is None and the feature that needs it switches itself off."""
+"""Every private name of torch's or Triton's that the library uses. Where a release lacks one, it
+has a fallback here, or the feature that needs it switches itself off."""
 
 import contextlib
 import functools
@@ -136,3 +136,30 @@ def inductor(module: Any, inputs: Any, mode: str | None = None, options: Any = N
     compiler = importlib.import_module("torch._inductor")
     chosen = compiler.list_mode_options(mode) if mode else {}
     return compiler.compile(module, inputs, {**chosen, **(options or {})})
+
+
+def _of_triton(module: str, name: str) -> Any:
+    """These serve only the tables about GPU kernels, which a Triton without them cannot make."""
+    try:
+        return functools.reduce(
+            getattr, name.split("."), importlib.import_module(f"triton.{module}")
+        )
+    except (ImportError, AttributeError):
+        raise ImportError(f"this table needs Triton 3.7, for triton.{module}.{name}") from None
+
+
+def triton_interpreter() -> Any:
+    """The object whose methods carry out a program's arithmetic."""
+    return _of_triton("runtime.interpreter", "interpreter_builder")
+
+
+def cuobjdump_path() -> str:
+    return _of_triton("knobs", "nvidia.cuobjdump.path")
+
+
+def triton_specialization(kernel: Any, backend: Any, args: Any, options: Any) -> Any:
+    """The compiler's options, then the parts of the source that a launch would compile."""
+    _of_triton("runtime.jit", "JITFunction._pack_args")
+    binder = _of_triton("runtime.jit", "create_function_from_signature")
+    bound = binder(kernel.signature, kernel.params, backend)(*args, **options)
+    return kernel._pack_args(backend, options, *bound)

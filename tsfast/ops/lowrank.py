@@ -19,8 +19,8 @@ def lowrank_product(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) 
 def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     """`y[b, c, m, :] = spec[b, c, m, :] · Σ_i mix[c, i] · basis[i, m]`.
 
-    Takes complex spec `[B, C, M, N]`, mix `[C, I]` and basis `[I, M, N, N]`. Neither the
-    `[C, M, N, N]` kernel nor its gradient is ever held whole.
+    Takes complex spec `[B, C, M, N]`, mix `[C, I]` and basis `[I, M, N, N]`. The `[C, M, N, N]`
+    kernel and its gradient are formed in pieces of at most 16 MB.
     """
     check_spectrogram(spec)
     check_kernel("mix", mix, ("channels", "rank"), spec)

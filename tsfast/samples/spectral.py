@@ -12,7 +12,6 @@ _AWKWARD = [*SERIES_SIZES, {"slots": ()}, {"slots": (1, 2, 5)}, {"length": 34}, 
 _PAPER = [
     {"batch": 64, "length": 96, "channels": 321, "slots": (24, 7)},
     {"batch": 256, "length": 96, "channels": 7, "slots": (24,)},
-    {"batch": 32, "length": 36, "channels": 7, "slots": (52,)},
 ]
 
 

@@ -69,7 +69,7 @@ class Spec:
     folder: Path = Path()
 
     def __post_init__(self) -> None:
-        model = self.space.get("model") if isinstance(self.space, Mapping) else None
+        model: Any = self.space.get("model") if isinstance(self.space, Mapping) else None
         model = model[0] if isinstance(model, list | tuple) and len(model) == 1 else model
         checks.choice("model", "composed" if model is None else model, list(MODELS))
         known = *options_of(model or "composed"), *RECIPE_KEYS

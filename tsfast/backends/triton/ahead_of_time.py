@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
-from triton.runtime.jit import create_function_from_signature
 
 from tsfast.backends.triton.launch import Launch, register_limit, splits_tf32
+from tsfast.host.private import cuobjdump_path, triton_specialization
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -36,7 +36,7 @@ def _number(pattern: str, text: str) -> int:
 
 
 def cuobjdump(*args: str) -> str:
-    return subprocess.check_output([triton.knobs.nvidia.cuobjdump.path, *args], text=True)
+    return subprocess.check_output([cuobjdump_path(), *args], text=True)
 
 
 def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
@@ -56,11 +56,10 @@ def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
 def compile_launch(launch: Launch, target: str) -> Resources:
     """Specialises the kernel on its arguments exactly as a real launch does."""
     kernel, backend = launch.kernel, make_backend(TARGETS[target])
-    bind = create_function_from_signature(kernel.signature, kernel.params, backend)
     given = launch.options | (register_limit(launch.options) if target.startswith("sm") else {})
     if given.get("PRECISION") == "ieee" and target.startswith("sm"):  # as on that device
         given["PRECISION"] = "tf32x3" if splits_tf32(divmod(TARGETS[target].arch, 10)) else "ieee"
-    options, *source = kernel._pack_args(backend, given, *bind(*launch.args, **given))
+    options, *source = triton_specialization(kernel, backend, launch.args, given)
     binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
     if "amdgcn" in binary.asm:
         text = binary.asm["amdgcn"]

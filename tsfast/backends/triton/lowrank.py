@@ -16,7 +16,7 @@ PIECE = 1 << 21  # complex elements
 def _pieces(channels: int, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
     """Yields channels, bins and a buffer `[channels, bins, N, N]` for them."""
     _, bins, frames, _ = basis.shape
-    most_bins = max(1, min(bins // 2, PIECE // (channels * frames**2)))
+    most_bins = max(1, min(bins, PIECE // (channels * frames**2)))
     most_channels = max(1, min(channels, PIECE // (most_bins * frames**2)))
     buffer = basis.new_empty(most_channels, most_bins, frames, frames)
     for m in range(0, bins, most_bins):

@@ -1,4 +1,4 @@
-"""Launchers for spectral modulation. The parameters' gradients are small products for the BLAS."""
+"""Launchers for spectral modulation. Kernels do what lies before, between and after the FFTs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,33 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends.triton.launch import blocks, by_fft, dense, launch, series_size, strided
+from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
 from tsfast.backends.triton.norm import normalize_backward, normalize_forward
-from tsfast.backends.triton.tables import cosine_basis
 from tsfast.kernels import spectral as kernels
 
-SERIES, STEPS, DEPTH = 32, 32, 16
-
-
-def _passed(weight: Tensor) -> Tensor:
-    """`[bins, L]`: what a bank's bin f adds to the series, its cosine less the filtered cosine."""
-    gains = 1 - torch.fft.rfft(weight, norm="ortho")
-    return torch.fft.irfft(torch.diag(gains), n=len(weight), norm="ortho").contiguous()
-
-
-def _filter(
-    x: Tensor, weight: Tensor, y: Tensor, banks: Sequence[Tensor] = (), index: Tensor | None = None,
-    moments: tuple[Tensor | None, Tensor | None] = (None, None), eps: float = 0.0,
-    transpose: bool = False,
-) -> None:  # fmt: skip
-    size = series_size(x)
-    lookup = (tuple(map(dense, banks)), dense(index)) if banks else (None, None)
-    launch(
-        kernels.modulate, (blocks(size[0], SERIES) * blocks(size[1], STEPS),),
-        strided(x), *lookup, dense(weight), _passed(weight) if banks else None, strided(y),
-        *moments, size, eps, size[1] ** -0.5,
-        BANKS=len(banks), TRANSPOSE=transpose, SERIES=SERIES, STEPS=STEPS, DEPTH=DEPTH,
-    )  # fmt: skip
+SERIES, STEPS = 32, 32
 
 
 def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
@@ -63,15 +41,17 @@ def _filter_bins(
     )  # fmt: skip
 
 
-def _long_forward(
+def modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor, *norm: Any
 ) -> None:
+    if not len(x):  # which torch's FFT refuses
+        return
     spectrum = _spectrum(x, *norm)
     _filter_bins(x, (spectrum, None), weight, banks, index, None, None)
     _series(spectrum, x.shape[1], y.mT)
 
 
-def _long_backward(
+def _through_filter(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float | None, dy: Tensor,
     dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> Tensor:  # fmt: skip
@@ -102,21 +82,11 @@ def sum_by_slot(x: Tensor, index: Tensor, slots: int, sums: Tensor | None = None
     return sums
 
 
-def modulate_forward(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor
-) -> None:
-    if by_fft(x):
-        return _long_forward(x, weight, banks, index, y)
-    _filter(x, weight, y, banks, index)
-
-
 def norm_modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
     y: Tensor, mean: Tensor, std: Tensor,
 ) -> None:  # fmt: skip
-    if by_fft(x):
-        return _long_forward(x, weight, banks, index, y, eps, mean, std)
-    _filter(x, weight, y, banks, index, (mean, std), eps)
+    modulate_forward(x, weight, banks, index, y, eps, mean, std)
 
 
 def modulate_backward(
@@ -131,40 +101,16 @@ def norm_modulate_backward(
     dy: Tensor, dmean: Tensor | None, dstd: Tensor | None,
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None], normalize: bool = True,
 ) -> None:  # fmt: skip
-    length = x.shape[1]
-    norm = (None, None, eps, True, False, False)
-    if by_fft(x):
-        back = _long_backward(
-            x, weight, banks, index, eps if normalize else None, dy, dweight, dbanks
-        )
-        if dx is not None and normalize:
-            normalize_backward(
-                x, *norm, None, None, _series(back, length), dmean, dstd, dx, None, None
-            )
-        elif dx is not None:
-            dx.copy_(_series(back, length))
+    if not len(x):
+        for grad in (dweight, *dbanks):
+            if grad is not None:
+                grad.zero_()
         return
-    if dx is not None:
-        dnormed = torch.empty_like(dx) if normalize else dx
-        _filter(dy, weight, dnormed, transpose=True)
-        if normalize:
-            normalize_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)
-
-    passed = _passed(weight)
-    dpassed = torch.zeros_like(passed)
-    for i, (bank, dbank) in enumerate(zip(banks, dbanks, strict=True)):
-        if dbank is not None or dweight is not None:
-            sums = sum_by_slot(dy, index[:, i], bank.shape[0])
-        if dbank is not None:
-            dbank.copy_(torch.einsum("mtc,ft->mcf", sums, passed))
-        if dweight is not None:
-            dpassed += torch.einsum("mcf,mtc->ft", bank, sums)
-    if dweight is None:
+    back = _through_filter(x, weight, banks, index, eps if normalize else None, dy, dweight, dbanks)
+    if dx is None:
         return
-    normed = torch.empty_like(x) if normalize else x
+    dnormed, norm = _series(back, x.shape[1]), (None, None, eps, True, False, False)
     if normalize:
-        normalize_forward(x, *norm, normed, *x.new_empty(2, x.shape[0], 1, x.shape[2]))
-    basis = cosine_basis(length, x.device)
-    dcirculant = torch.einsum("buc,btc->ut", normed, dy) - basis.T @ dpassed
-    steps = torch.arange(length, device=x.device)
-    dweight.copy_(dcirculant.gather(1, (steps[:, None] + steps) % length).sum(0) * length**-0.5)
+        normalize_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)
+    else:
+        dx.copy_(dnormed)

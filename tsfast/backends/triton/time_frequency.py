@@ -9,24 +9,18 @@ from tsfast.backends.triton.stft import COLUMNS, ROWS, TILE, analyze_forward, ov
 from tsfast.kernels import time_frequency as kernels
 
 
-def _real_matrix(weight: Tensor) -> Tensor:
-    """`[2M, 2M]`: the complex weight as a map of interleaved parts."""
-    turned = torch.stack([-weight[..., 1], weight[..., 0]], -1)
-    return torch.stack([weight, turned], 1).reshape(2 * len(weight), -1)
-
-
 def _mix_bins(
     spec: Tensor,
-    matrix: Tensor,
+    weight: Tensor,
     bias: Tensor | None,
     gain: Tensor | None,
     dz: Tensor | None,
     result: Tensor,
 ) -> Tensor:
-    count, parts, frames = spec.shape[0] * spec.shape[1], len(matrix), spec.shape[3]
+    count, parts, frames = spec.shape[0] * spec.shape[1], 2 * len(weight), spec.shape[3]
     along_gain = spec.new_empty(blocks(count * frames, ROWS) * blocks(parts, COLUMNS))
     launch(
-        kernels.mix_bins, (len(along_gain),), dense(spec), dense(matrix), dense(bias), gain, dz,
+        kernels.mix_bins, (len(along_gain),), dense(spec), dense(weight), dense(bias), gain, dz,
         result, along_gain, count, parts, frames, **TILE,
     )  # fmt: skip
     return along_gain
@@ -37,7 +31,7 @@ def blend_forward(
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
     z = spec.new_empty(spec.shape)
-    _mix_bins(spec, _real_matrix(weight), bias, None, None, z)
+    _mix_bins(spec, weight, bias, None, None, z)
     overlap_add(z, n_fft, hop, True, y, gain, total, mask(p, seed))
 
 
@@ -46,13 +40,9 @@ def blend_backward(
     total: None, n_fft: int, hop: int, length: int, p: float, dy: Tensor,
     dspec: Tensor | None, dweight: Tensor | None, dbias: Tensor | None, dgain: Tensor | None,
 ) -> None:  # fmt: skip
-    dz, dhidden, matrix = (
-        spec.new_empty(spec.shape),
-        spec.new_empty(spec.shape),
-        _real_matrix(weight),
-    )
+    dz, dhidden = spec.new_empty(spec.shape), spec.new_empty(spec.shape)
     analyze_forward(dy, n_fft, hop, spec.shape[3], length, True, dz, mask(p, seed))
-    along_gain = _mix_bins(spec, matrix, bias, gain, dz, dhidden)
+    along_gain = _mix_bins(spec, weight, bias, gain, dz, dhidden)
     if dgain is not None:
         torch.sum(along_gain, 0, out=dgain)
     if dbias is not None:
@@ -61,4 +51,4 @@ def blend_backward(
         q, dh = (torch.view_as_complex(x.contiguous()).flatten(0, 1) for x in (spec, dhidden))
         torch.sum(q.conj() @ dh.mT, 0, out=torch.view_as_complex(dweight))
     if dspec is not None:
-        _mix_bins(dhidden, matrix.T, None, gain, dz, dspec)
+        _mix_bins(dhidden, weight, None, gain, dz, dspec)

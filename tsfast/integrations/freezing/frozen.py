@@ -41,6 +41,7 @@ class Frozen:
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         leaves: Any = (*args, *kwargs.values()) if kwargs else args
+        key: Any
         try:  # tensors alone are the usual case, where each microsecond counts
             key = ((*kwargs,), *[(x.shape, x.dtype, x.is_cpu, type(x)) for x in leaves])
         except AttributeError:
