@@ -76,6 +76,11 @@ def test_a_series_is_read_back(tmp_path_factory, calendar, layout, encoding, mar
         ("timestamp", "%Y%m%d%H%M", "10min"),
         ("MESS_DATUM", "%Y%m%d%H%M%S", "30s"),
         ("month", "%Y%m", "MS"),
+        ("date", "%y%m%d", "D"),
+        ("date", "%Y%j", "D"),
+        ("yearweek", "%G%V", "W-MON"),
+        ("week", "%G-W%V", "W-MON"),
+        ("year,month,decimal date", "%Y,%m,%Y.%j", "MS"),
         ("date,time", "%Y-%m-%d,%H%M", "30min"),
         ("date,hour", "%Y%m%d,%H", "h"),
         ("YEAR,DOY", "%Y,%j", "D"),
@@ -99,6 +104,13 @@ def test_years_and_quarters(tmp_path):
     for header, mark in (("year,quarter", ","), ("year,qtr", ",Q"), ("period", "Q")):
         series = read(tmp_path, f"{header},a,b", [f"{t.year}{mark}{t.quarter}" for t in stamps])
         assert list(series.timestamps) == list(stamps)
+
+
+def test_a_time_that_gives_no_dates_is_no_channel(tmp_path):
+    days = 2_460_000 + np.arange(ROWS) ** 1.1
+    with pytest.raises(DataError, match="--time 'jd'"):
+        read(tmp_path, "jd,a,b", days)
+    assert read(tmp_path, "jd,a,b", days, time="jd").columns == ["a", "b"]
 
 
 def test_several_header_rows(tmp_path):

@@ -17,7 +17,7 @@ _DAY = "|".join(
         rf"\d{{4}}[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
         rf"{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)",
         rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}/\d{{4}}|\d{{4}}[- ]?q[1-4]",
-        r"q[1-4][- /]\d{4}|\d{4} ?m\d\d?",
+        r"q[1-4][- /]\d{4}|\d{4} ?m\d\d?|\d{4}-?w\d\d?",
         rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
         r"[- /,]*\d[-\d ,/stndrh]*?",
     ]
@@ -51,6 +51,13 @@ def _seconds(values: pd.Series) -> np.ndarray:
 def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> np.ndarray:
     parts = pd.DataFrame({"year": year, "month": month, "day": day})
     return as_stamps(pd.to_datetime(parts, errors="coerce"))
+
+
+def from_week(year: pd.Series, week: np.ndarray) -> np.ndarray:
+    """The Monday of an ISO week."""
+    fourth = from_parts(year, 1, 4)
+    days = 7 * (week - 1) - pd.DatetimeIndex(fourth).weekday.to_numpy()
+    return fourth + _seconds(pd.Series(days * 86400))
 
 
 def _is_even(days: np.ndarray) -> bool:
@@ -122,7 +129,12 @@ def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
     )
     if (open_order := numeric & ~year_first).any():
         days[open_order] = _numeric_days(names[open_order], parts[open_order], hourly, reading)
-    if (worded := ~numeric & names.str.fullmatch(rf"{_DAY}|\d{{8}}").to_numpy(bool)).any():
+    weeks = names.str.extract(r"^(\d{4})-?w(\d\d?)$").astype(float)
+    if (weekly := weeks[0].notna().to_numpy()).any():
+        days[weekly] = from_week(weeks[0][weekly], weeks[1][weekly].to_numpy())
+    if (
+        worded := ~numeric & ~weekly & names.str.fullmatch(rf"{_DAY}|\d{{8}}").to_numpy(bool)
+    ).any():
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             words = (
@@ -178,12 +190,30 @@ def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
     return None
 
 
+def _short_forms(numbers: pd.Series) -> np.ndarray | None:
+    """YYYYDDD; or YYMMDD or YYYYWW, if the numbers jump as a count would not."""
+    steps = np.diff(np.unique(numbers.dropna()))
+    if numbers.isna().any() or (numbers % 1).any() or not len(steps):
+        return None
+    if numbers.between(1700_001, 2200_366).all() and (numbers % 1000).between(1, 366).all():
+        return from_parts(numbers // 1000, 1, 1) + _seconds((numbers % 1000 - 1) * 86400)
+    if steps.max() < 40 * steps.min() or not numbers.between(101, 999_999).all():
+        return None
+    days = from_parts(full_years(numbers // 10_000), numbers // 100 % 100, numbers % 100)
+    if not np.isnat(days).any():
+        return days
+    weekly = numbers.between(1700_01, 2200_53).all() and (numbers % 100).between(1, 53).all()
+    return from_week(numbers // 100, (numbers % 100).to_numpy()) if weekly else None
+
+
 def stamps_from_numbers(values: np.ndarray) -> Stamps | None:
     """For a column that is named like a date: packed digits, a year with a fraction, Unix time, or
     a spreadsheet's days."""
     low, high, numbers = np.fmin.reduce(values), np.fmax.reduce(values), pd.Series(values)
     if packed := packed_stamps(values):
         return packed
+    if (days := _short_forms(numbers)) is not None:
+        return Stamps(days)
     step = np.median(np.diff(np.unique(values))) if low < high else 0
     if 1700 <= low <= high < 2200 and 0.002 < step < 0.6:
         if step > 0.07:  # months or quarters, at their start or in their middle

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsfast.data.dates import from_parts, full_years
+from tsfast.data.dates import from_parts, from_week, full_years
 from tsfast.data.series import DataError
 
 Parts = dict[str, np.ndarray]
@@ -67,10 +67,8 @@ def days_from(parts: Parts) -> tuple[np.ndarray, list[str]] | None:
     for part in ("day of year", "day"):
         if has(part, 366):
             return _after(from_parts(year, 1, 1), (parts[part] - 1) * 86400), ["year", part]
-    if has("week", 53):  # the Monday of an ISO week
-        fourth = from_parts(year, 1, 4)
-        days = 7 * (parts["week"] - 1) - pd.DatetimeIndex(fourth).weekday.to_numpy()
-        return _after(fourth, days * 86400), ["year", "week"]
+    if has("week", 53):
+        return from_week(year, parts["week"]), ["year", "week"]
     for part, months in (("month", 1), ("quarter", 3)):
         if has(part, 12 // months):
             return from_parts(year, pd.Series((parts[part] - 1) * months + 1), 1), ["year", part]

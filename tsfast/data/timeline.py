@@ -24,11 +24,13 @@ from tsfast.data.series import DataError
 
 Columns = dict[str, pa.ChunkedArray]
 _DATE_NAME = re.compile(
-    r"ds|dt|tm|yyyymm\w*|(.*[\W_])?(date|datum|fecha|time|date.?time|time.?stamp|epoch|unix.?time)"
+    r"ds|dt|tm|(yy)?yy(mm|ww|ddd)\w*|year.?(month|week)|"
+    r"(.*[\W_])?(date|datum|fecha|time|date.?time|time.?stamp|epoch|unix.?time)"
     r"([\W_](utc|gmt|local|start|end|key|id|s|ms|\(.*\)))?"
 )
 _COUNTER_NAME = re.compile(r"unnamed: \d+|index|step|t|no|id|row|year|time.?(step|idx|index)")
 _STEP_NAME = re.compile(r"ds|t|step|year|time|time.?(step|idx|index|stamp)")  # these may repeat
+_TIME_WORD = re.compile(r"(.*[\W_])?(date|datum|time|timestamp|year|epoch|mjd|jd)([\W_].*)?")
 _FOOTER_ROWS = 5
 
 
@@ -163,6 +165,17 @@ def _from_counter(columns: Columns, reading: Reading) -> Timeline | None:
     return None
 
 
+def _runs_with_time(name: str, columns: Columns, reading: Reading, found: Timeline | None) -> bool:
+    """Whether a column is named like a time, and only ever moves one way as the time passes."""
+    if not _TIME_WORD.fullmatch(name.casefold()) or not is_numeric(columns[name], reading):
+        return False
+    values = _numbers(name, columns, reading)
+    if found and found.stamps:
+        values = values[np.argsort(found.stamps.wall, kind="stable")]
+    steps = np.diff(values[~np.isnan(values)])
+    return np.count_nonzero(steps) > 8 and bool((steps >= 0).all() or (steps <= 0).all())
+
+
 def find_timeline(columns: Columns, reading: Reading) -> Timeline:
     """Looks among the columns that `reading.time` names, or else all that no option claims."""
     claimed = {*reading.id, *reading.columns} - set(reading.time)
@@ -188,15 +201,15 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
             for p in rest
             if p not in used and time_parts.repeats_the_time(p, rest[p], wall)
         ]
-        again += [n for n in usable if n not in found.names and _numbers_rows(n, usable, reading)]
-        again += [
-            n
-            for n in usable
-            if n not in found.names
-            and _DATE_NAME.fullmatch(n.casefold())
-            and is_numeric(usable[n], reading)
-            and packed_stamps(_numbers(n, usable, reading), 8)
-        ]
+        for name in (name for name in usable if name not in (*found.names, *found.unused)):
+            dated = _DATE_NAME.fullmatch(name.casefold()) and is_numeric(usable[name], reading)
+            packed = dated and packed_stamps(_numbers(name, usable, reading), 8)
+            if (
+                packed
+                or _numbers_rows(name, usable, reading)
+                or _runs_with_time(name, usable, reading, found)
+            ):
+                again.append(name)
         taken = found.names + [names[part] for part in used]
         found = Timeline(taken, found.stamps._replace(wall=wall), None, (*found.unused, *again))
     if left := [name for name in reading.time if not found or name not in found.names]:
@@ -213,4 +226,10 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
             f"{listed(spelled)} seem to hold its time, but give no dates: name the time's column "
             "with --time, or the channels with --columns"
         )
+    for name in () if found else usable:
+        if _runs_with_time(name, usable, reading, None):
+            raise DataError(
+                f"{name!r} seems to be its time, but gives no dates: pass --time {name!r} to count "
+                "by it, or name the channels with --columns"
+            )
     return found or Timeline([])
