@@ -74,7 +74,7 @@ test-newest-triton: build
 test-oldest: build
 	test -x build/oldest/bin/python || $(PYTHON) -m venv build/oldest
 	build/oldest/bin/pip install -q -r requirements-oldest.txt
-	build/oldest/bin/pip install -q --no-deps .
+	CXX=false build/oldest/bin/pip install -q --no-deps -e .
 	build/oldest/bin/python $(PYTEST) tests/ops tests/models $(ARGS)
 
 # The C++ tests on kernels that clang built. They use torch's threads, whatever the compiler.

@@ -61,7 +61,7 @@ def quick_interpreter():
     """The interpreter patches all of triton.language again for every call of a device function,
     which is most of its time. Once for each module in a launch is enough."""
     interpreter = importlib.import_module("triton.runtime.interpreter") if TRITON else None
-    if not hasattr(getattr(interpreter, "InterpretedFunction", None), "rewrite"):
+    if not hasattr(getattr(interpreter, "InterpretedFunction", None), "run"):
         yield
         return
     function, patched = interpreter.InterpretedFunction, set()

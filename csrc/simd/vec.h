@@ -98,7 +98,7 @@ class Mask {
     }
   }
   Vec only(Vec value) const {
-    return (lane_numbers() >= begin_) & (lane_numbers() < end_) ? value : Vec{};
+    return ((lane_numbers() >= begin_) & (lane_numbers() < end_)) ? value : Vec{};
   }
 
  private:

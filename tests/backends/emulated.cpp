@@ -99,7 +99,8 @@ void forward(int number, const Arg* args, int threads) {
   send(request, 2);
   for (int i = 0; i < entry.param_count; ++i) {
     send(args + i);
-    for (const Buffer* buffer = args[i].buffers; buffer < args[i].buffers + args[i].count; ++buffer) {
+    for (const Buffer* buffer = args[i].buffers; buffer < args[i].buffers + args[i].count;
+         ++buffer) {
       send(buffer);
       send(static_cast<const char*>(buffer->data), bytes_of(*buffer, entry.params[i]));
     }
@@ -113,7 +114,8 @@ void forward(int number, const Arg* args, int threads) {
 
 template <int... Number>
 auto forwarders(std::integer_sequence<int, Number...>) {
-  return std::array{+[](const Arg* args, Threads threads) { forward(Number, args, threads.count); }...};
+  return std::array{
+      +[](const Arg* args, Threads threads) { forward(Number, args, threads.count); }...};
 }
 
 const bool started = [] {
@@ -135,7 +137,8 @@ const bool started = [] {
     if (name->number < 0) return true;
     Param* params = new Param[name->number];
     receive(params, name->number);
-    entries = &remote.emplace_back(Entry{name->text, params, name->number, calls.at(remote.size()), entries});
+    entries = &remote.emplace_back(
+        Entry{name->text, params, name->number, calls.at(remote.size()), entries});
   }
 }();
 

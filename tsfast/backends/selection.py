@@ -15,6 +15,7 @@ from torch import Tensor
 
 from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
+from tsfast.host.private import is_exporting
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
 
@@ -96,7 +97,7 @@ def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
     """The back end for an op whose first input is `x`."""
     if not torch.compiler.is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
-    elif torch.compiler.is_exporting():  # the graph must run without tsfast
+    elif is_exporting():  # the graph must run without tsfast
         return "reference"
     else:
         forced = forcing.forced.name or os.environ.get("TSFAST_BACKEND")

@@ -67,7 +67,8 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
     system.keep_memory()
     with FlopCounterMode(display=False) as counter:
         runs["before"]()
-    runs["after"]()
+    for run in [*runs.values()] * 2:  # the heap grows for a few steps, and page faults are dear
+        run()
     if settings.compiled:
         started = time.perf_counter()
         optimized: Any = torch.compile(plain)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from tsfast.data.clock import DAY, MONDAY, Clock
+from tsfast.data.clock import DAY, MONDAY, Clock, anchor_offset
 from tsfast.data.holidays import holiday_rules
 from tsfast.data.series import DataError
 
@@ -95,7 +95,9 @@ def month_anchor(stamps: pd.DatetimeIndex) -> str:
         f"WOM-{min(4, (stamps[-1].day + 6) // 7)}{weekday}",
         f"LWOM-{weekday}",
     ]
-    shares = {a: np.mean([to_offset(a).is_on_offset(stamp) for stamp in stamps]) for a in aliases}
+    shares = {
+        a: np.mean([anchor_offset(a).is_on_offset(stamp) for stamp in stamps]) for a in aliases
+    }
     day = int(np.bincount(stamps.day).argmax())
     shares[str(day)] = np.mean(stamps.day == np.minimum(day, stamps.days_in_month))
     return max(shares, key=shares.__getitem__)

@@ -14,6 +14,13 @@ MONDAY = pd.Timestamp("1970-01-05")  # step 0 of every clock
 DAY, WEEK, MONTH = 86400, 7 * 86400, 2_629_746  # seconds
 
 
+def anchor_offset(alias: str) -> pd.offsets.BaseOffset:
+    if alias.startswith("LWOM-"):  # an alias that pandas 2.2 does not read
+        weekday: Any = ["MON", "TUE", "WED", "THU", "FRI", "SAT", "SUN"].index(alias[5:])
+        return pd.offsets.LastWeekOfMonth(weekday=weekday)
+    return to_offset(alias)
+
+
 @dataclass(frozen=True)
 class Clock:
     """The time between rows: a fixed number of seconds, or of calendar months.
@@ -87,7 +94,7 @@ class Clock:
             if anchor.isdecimal():  # that day, or the last of a shorter month
                 days = [month + pd.DateOffset(day=int(anchor)) for month in months[1:]]
             else:
-                days = [*map(to_offset(anchor).rollforward, months[1:])]
+                days = [*map(anchor_offset(anchor).rollforward, months[1:])]
             return pd.DatetimeIndex([start, *days][:count])
         return pd.DatetimeIndex(
             [start + pd.DateOffset(months=i * self.months) for i in range(count)]

@@ -98,7 +98,10 @@ def _is_numeric_header(rows: Rows) -> bool:
 
 
 def _carried(cells: list[str]) -> list[str]:
-    return list(itertools.accumulate(cells, lambda before, cell: cell or before))
+    def named(before: str, cell: str) -> str:
+        return cell or before
+
+    return list(itertools.accumulate(cells, named))
 
 
 def _names_in(above: Rows, last: list[str]) -> list[str]:

@@ -173,7 +173,7 @@ def _runs_with_time(name: str, columns: Columns, reading: Reading, found: Timeli
     if found and found.stamps:
         values = values[np.argsort(found.stamps.wall, kind="stable")]
     steps = np.diff(values[~np.isnan(values)])
-    return np.count_nonzero(steps) > 8 and bool((steps >= 0).all() or (steps <= 0).all())
+    return bool(np.count_nonzero(steps) > 8 and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def find_timeline(columns: Columns, reading: Reading) -> Timeline:

@@ -44,6 +44,7 @@ backward_pass_number = find("_C._current_graph_task_id", lambda: -1)  # -1 outsi
 _running_node = find("_C._current_autograd_node", lambda: None)
 _saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: None)
 _forward_mode_is_enabled = find("_C._is_fwd_grad_enabled", lambda: True)
+_HAS_EXPORT_FLAG = hasattr(torch.compiler, "_is_exporting_flag")
 _HAS_DUAL_LEVEL = hasattr(forward_ad, "_current_level")
 _FORWARD_HOOKS, _FORWARD_PRE_HOOKS, _HOOKS, _PRE_HOOKS = [
     find(f"nn.modules.module._global_{kind}_hooks", {})
@@ -54,6 +55,11 @@ _FORWARD_HOOKS, _FORWARD_PRE_HOOKS, _HOOKS, _PRE_HOOKS = [
 def extension_path() -> str:
     """The library through which all of torch's others were loaded."""
     return find("_C.__file__", "")
+
+
+def is_exporting() -> bool:
+    """Under `torch.compile`, torch 2.7's own function always says yes."""
+    return torch.compiler._is_exporting_flag if _HAS_EXPORT_FLAG else torch.compiler.is_exporting()
 
 
 def is_transformed() -> bool:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.backends import select, use_backend
+from tsfast.host.private import is_exporting
 from tsfast.models.stages import Sizes, Stage, Transform, build_stage
 from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
@@ -176,7 +177,7 @@ class Composed(Drops):
 
     def _worth_folding(self, x: Tensor) -> bool:
         """Folding costs as much as forecasting `pred_len` series; a split adds `seq_len` more."""
-        if self.always_folds or torch.compiler.is_exporting():
+        if self.always_folds or is_exporting():
             return True
         cost = self.pred_len + (self.seq_len if len(self.streams) > 1 else 0)
         return select(x) != "reference" and x.shape[0] * self.channels >= cost

@@ -36,8 +36,10 @@ def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
     checks.same_device("mask", mask, q)
     if mask.dtype is not torch.bool:
         checks.real("mask", mask, None, q)
-    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
-    if mask.dim() > len(shape) or any(size != 1 and size != full for size, full in sizes):
+    fits = mask.dim() <= len(shape)
+    for size, full in zip(mask.shape[::-1], shape[::-1], strict=False):
+        fits = fits and (size == full or size == 1)
+    if not fits:
         raise ValueError(f"mask has shape {list(mask.shape)}; it must broadcast to {list(shape)}")
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
 from tsfast.backends.native import is_plain
-from tsfast.host.private import assert_on_device, functorch_is_active
+from tsfast.host.private import assert_on_device, functorch_is_active, is_exporting
 
 Shape = Sequence[int | str]  # a string names an axis that may have any size
 
@@ -134,7 +134,7 @@ def model_input(x: Any, model: Any) -> None:
 
 def index_range(name: str, index: Tensor, size: int) -> None:
     """Every value is in `[0, size)`. On a GPU or in a compiled graph, the device asserts it."""
-    if torch.compiler.is_exporting() or index.numel() == 0 or functorch_is_active():
+    if is_exporting() or index.numel() == 0 or functorch_is_active():
         return  # the first and the last run the reference, whose indexing checks for itself
     if not index.is_cpu or torch.compiler.is_compiling():
         assert_on_device(((index >= 0) & (index < size)).all(), f"{name} is out of range")

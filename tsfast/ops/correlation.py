@@ -11,6 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast.backends import select
+from tsfast.host.private import is_exporting
 from tsfast.ops import checks
 from tsfast.reference import correlation as plain
 from tsfast.reference.precision import in_float32
@@ -35,13 +36,9 @@ def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) 
     checks.real("v", v, [batch, k.shape[1], "width"], q)
     if k.shape[1] != length:
         k, v = (F.pad(x, (0, 0, 0, length - x.shape[1])) for x in (k, v))
-    if select(q) == "reference" and batch and not torch.compiler.is_exporting():
+    if select(q) == "reference" and batch and not is_exporting():
         return plain.auto_correlation(q, k, v, count, shared)
-    if (
-        length > min(_LONGEST_BY_PRODUCTS, 8 * width)
-        and batch
-        and not torch.compiler.is_exporting()
-    ):
+    if length > min(_LONGEST_BY_PRODUCTS, 8 * width) and batch and not is_exporting():
         spectrum = torch.linalg.vecdot(torch.fft.rfft(k, dim=1), torch.fft.rfft(q, dim=1))
         scores = torch.fft.irfft(spectrum, length) / width
         return plain.rolled_sum(v, *plain.choose_lags(scores, count, shared))

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import select
-from tsfast.host.private import is_traced
+from tsfast.host.private import is_exporting, is_traced
 from tsfast.ops import checks
 from tsfast.ops.constants import HoldsTables
 from tsfast.reference import legendre as plain
@@ -70,12 +70,12 @@ def legendre_memory(
     checks.real("the weights", real, None, x)
     if modes > length // 2 + 1 or not -length <= step < length:
         raise ValueError(f"x has {length} steps, too few for {modes} modes and step {step}")
-    if select(x) == "reference" and x.numel() and not torch.compiler.is_exporting():
+    if select(x) == "reference" and x.numel() and not is_exporting():
         return plain.legendre_memory(x, transition, drive, real, imaginary, step)
     table, rows = _table(transition, drive, length, modes, step), x.reshape(-1, length)
     count = rows.shape[0]  # a traced size may stand for any
     on_batch = type(count) is int and count * (length + outputs) < length * outputs
-    if on_batch and not torch.compiler.is_exporting():
+    if on_batch and not is_exporting():
         y = (
             _weighted(real, imaginary, (table.view(-1, length) @ rows.T).view(2, order, modes, -1))
         ).T

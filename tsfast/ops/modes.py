@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.backends.tables import kept
+from tsfast.host.private import is_exporting
 from tsfast.ops import checks
 from tsfast.ops.transpose import dense
 from tsfast.reference import modes as plain
@@ -57,7 +58,7 @@ def _is_plain(x: Tensor, real: Tensor, *mode_lists: Sequence[int]) -> bool:
     for modes in mode_lists:
         if not modes or min(modes) < 0 or max(modes) > x.shape[1] // 2:
             raise ValueError(f"x has {x.shape[1]} steps, which lack some of the modes {modes}")
-    return select(x) == "reference" and x.numel() > 0 and not torch.compiler.is_exporting()
+    return select(x) == "reference" and x.numel() > 0 and not is_exporting()
 
 
 @in_float32

@@ -2,10 +2,9 @@
 
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 
-from tsfast.host.private import has_hooks
+from tsfast.host.private import has_hooks, is_exporting
 from tsfast.ops import checks
 from tsfast.ops.dropout import Dropout, dropout
 
@@ -39,7 +38,7 @@ def is_stock(module: Any, *kinds: type) -> bool:
         return False
     for weight in own["_parameters"].values():
         if type(weight) not in _PLAIN:
-            return torch.compiler.is_exporting()  # which has stand-ins for all the weights
+            return is_exporting()  # which has stand-ins for all the weights
     return True
 
 

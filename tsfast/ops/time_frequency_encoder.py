@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import native, select
 from tsfast.backends.native import is_plain
-from tsfast.host.private import is_traced
+from tsfast.host.private import is_exporting, is_traced
 from tsfast.ops import checks
 from tsfast.ops.layout import as_pairs, time_last
 from tsfast.ops.primitive import primitive
@@ -151,7 +151,7 @@ class TimeFrequencyEncoder(Drops):
             problem_of(x, self.kernel, first, n_fft, hop),
             "reference" if p is None else select(x),
             drops=p != 0,
-            exporting=torch.compiler.is_exporting(),
+            exporting=is_exporting(),
             all_at_once=self._runs_together(scales),
         )
 

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_exporting
 from tsfast.ops import checks
 from tsfast.ops.bins import bin_product, gate_values
 from tsfast.ops.dropout import draw_seed
@@ -91,7 +92,7 @@ def encode_scale(
     _, _, length, channels, bins, frames, _ = problem
     _check_weights(kind, weights, x, channels, bins, frames)
     backend = "reference" if callable(p) else select(x)
-    path, _, lanes = plan(problem, backend, drops=p != 0, exporting=torch.compiler.is_exporting())
+    path, _, lanes = plan(problem, backend, drops=p != 0, exporting=is_exporting())
     if path is Path.REFERENCE:
         return plain_scale(x, kind, weights, n_fft, hop, p, gain, total)
     if path is Path.REAL:

@@ -2,8 +2,9 @@
 
 from typing import Any, ClassVar
 
-import torch
 from torch import Tensor, nn
+
+from tsfast.host.private import is_exporting
 
 
 class KeepsResults(nn.Module):
@@ -13,7 +14,7 @@ class KeepsResults(nn.Module):
 
     def keep(self, **results: Tensor) -> None:
         """Stores results, except in an exported graph, which has no attributes to put them in."""
-        if not torch.compiler.is_exporting():
+        if not is_exporting():
             for name, value in results.items():
                 setattr(self, name, value)
 

@@ -4,7 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.host.private import functorch_is_active
+from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.reference.dropout import dropout
 from tsfast.reference.precision import in_float32
 
@@ -14,7 +14,7 @@ def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
     p: float = 0.0,
 ) -> Tensor:  # fmt: skip
-    fixed_shapes = torch.compiler.is_exporting() or functorch_is_active()
+    fixed_shapes = is_exporting() or functorch_is_active()
     run = _every_expert if fixed_shapes else chosen_experts
     return (dropout(run(x, experts, w1, b1, w2, b2), p) * weights[..., None]).sum(1)
 

@@ -1,9 +1,9 @@
 """TFPS's pattern identifier and router."""
 
-import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast.host.private import is_exporting
 from tsfast.reference.precision import in_float32
 
 
@@ -18,7 +18,7 @@ def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5
 def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     if k == 1:
         best, experts = scores.max(1, keepdim=True)
-    elif torch.compiler.is_exporting():  # ONNX's TopK sends ties to the lower index
+    elif is_exporting():  # ONNX's TopK sends ties to the lower index
         best, experts = scores.topk(k)
     else:  # torch's does not
         best, experts = (part[:, :k] for part in scores.sort(dim=1, descending=True, stable=True))

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tsfast.host.private import is_exporting
 from tsfast.reference import real
 from tsfast.reference.norm import instance_norm
 from tsfast.reference.precision import in_float32
@@ -14,7 +15,7 @@ from tsfast.reference.transform import transform
 @in_float32
 def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> Tensor:
     invariant = sum(bank.index_select(0, index[:, i]) for i, bank in enumerate(banks))
-    if torch.compiler.is_exporting():
+    if is_exporting():
         return real.modulate(x, invariant, weight)
     spectrum = transform(torch.fft.rfft, x.transpose(1, 2), norm="ortho")
     gain = torch.fft.rfft(weight, norm="ortho")

@@ -6,11 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# There, the FFT of a broadcast, such as the gradient of a sum, raises.
+_NEEDS_DENSE_GRADIENTS = torch.__version__ < "2.9"
+
 
 def transform(function: Callable[..., Tensor], x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
     """Runs a torch transform on a batch that may be empty."""
     if x.shape[0] > 0:
-        return function(x, *args, **kwargs)
+        y = function(x, *args, **kwargs)
+        return y * 1 if _NEEDS_DENSE_GRADIENTS and x.is_cpu else y
     return function(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), *args, **kwargs)[:0]
 
 

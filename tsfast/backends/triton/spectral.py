@@ -20,7 +20,7 @@ def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
         kept = moments or x.new_empty(2, x.shape[0], 1, x.shape[2])
         normalize_forward(x, None, None, eps, True, False, False, normed, *kept)
         x = normed
-    return torch.view_as_real(torch.fft.rfft(x.mT)).contiguous()
+    return torch.view_as_real(torch.fft.rfft(x.mT.contiguous())).contiguous()
 
 
 def _series(spectrum: Tensor, length: int, out: Tensor | None = None) -> Tensor:

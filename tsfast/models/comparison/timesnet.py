@@ -5,7 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.host.private import functorch_is_active
+from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.models.comparison.embedding import DataEmbedding
 from tsfast.ops import checks
 from tsfast.reference.precision import widen
@@ -41,7 +41,7 @@ class _Block(nn.Module):
         bins = amplitudes.sum(0).topk(self.top_k).indices
         weights = amplitudes[:, bins].softmax(1).to(x.dtype)
         periods = torch.full_like(bins, length) // (bins + 1)
-        fixed_shapes = torch.compiler.is_exporting() or functorch_is_active() or x.is_meta
+        fixed_shapes = is_exporting() or functorch_is_active() or x.is_meta
         total = x
         for i, period in enumerate(periods.unbind() if fixed_shapes else periods.tolist()):
             total = total + weights[:, i, None, None] * self._by_period(x, period)
