@@ -37,8 +37,8 @@ def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
     if mask.dtype is not torch.bool:
         checks.real("mask", mask, None, q)
     fits = mask.dim() <= len(shape)
-    for size, full in zip(mask.shape[::-1], shape[::-1], strict=False):
-        fits = fits and (size == full or size == 1)
+    for axis in range(-mask.dim(), 0):
+        fits = fits and (mask.shape[axis] == shape[axis] or mask.shape[axis] == 1)
     if not fits:
         raise ValueError(f"mask has shape {list(mask.shape)}; it must broadcast to {list(shape)}")
 
