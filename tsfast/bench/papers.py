@@ -208,7 +208,7 @@ PAPERS = {
     "tfps-11": Table(
         "TFPS, Table 11: inference at ETTh1's shape, batch 1, L 96, H 192",
         _TRAINED + "As in the paper, weights are 4 bytes each, real or complex, in MiB. The "
-        "authors' TFPS and FEDformer also count layers that no forecast depends on. A process's "
+        "FEDformer here omits the projections that no forecast depends on. A process's "
         "peak is here mostly library code as it is paged in.",
         _tfps_11,
         bars("eager ms", "compiled ms", "tsfast ms", label="milliseconds"),
