@@ -46,8 +46,9 @@ SLOW = (
     r"test_an_accuracy_row_is_what_its_command_gives",
     r"test_a_local_ray_instance|test_an_sdist_builds_a_wheel",
     r"modelled_with_fewer_launches\[tf",
-    r"same_forecast_at_any_batch\[(?!timeemb|dlinear|patchtst|tfps)",
-    r"test_compiles_whole\[(fedformer|timesnet|ilinear|pointlinear|rlinear)",
+    r"same_forecast_at_any_batch\[(?!timeemb|dlinear|tfps)",
+    r"test_compiles_whole\[(?!timeemb|tf|dlinear|cyclenet|patchtst|film)",
+    r"step_matches_float64\[triton-(?!timeemb|tf|fourier|cyclenet|patchtst|composed)",
 )
 
 
