@@ -151,6 +151,9 @@ def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
 
 
 def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
+    usual = pd.to_datetime(cells, format="%Y-%m-%d %H:%M:%S", errors="coerce")
+    if usual.notna().all():  # the commonest spelling, which needs none of the patterns below
+        return Stamps(as_stamps(usual))
     codes, distinct = pd.factorize(cells)
     texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
     texts = texts.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", regex=True)

@@ -74,7 +74,7 @@ def _width(rows: Rows) -> int:
 
 def _separator(data: bytes) -> str:
     for separator in "\t;|, ":  # a comma may also be a decimal mark, and a space part of a date
-        rows = _sample(data, separator)
+        rows = _sample(data[: data.find(b"\n", 1 << 17) + 1 or None], separator)
         if not rows or _width(rows) < 2:
             continue
         # One column whose values hold this character, under a name that does not.
