@@ -24,6 +24,7 @@ def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) 
     add("--sheet", help="of an xlsx file")
     add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
     add("--keep-sentinels", action="store_true", help="keep values such as -9999")
+    add("--keep-rows", action="store_true", help="sort, merge and add no rows")
     names: Any = {"action": "append", "default": [], "metavar": "NAME[,NAME]"}
     add("--time", **names, help="the columns that hold the time")
     add("--id", **names, help="in a long table, the columns that name the series")

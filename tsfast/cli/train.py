@@ -1,12 +1,16 @@
 """Train a model on a file, and store its metrics, checkpoint and plot."""
 
 import argparse
+import functools
 import json
+from pathlib import Path
 from typing import Any
 
 from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file
+from tsfast.data.reader import name_of
 from tsfast.models import MODELS
 from tsfast.training import recipe_for, train
+from tsfast.training.run import read_as_scored, stored_fingerprint
 
 _RECIPE_FLAGS = {"epochs": int, "patience": int, "batch_size": int, "learning_rate": float}
 
@@ -54,10 +58,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    series = read_file(args)
+    out = Path(
+        args.out or f"runs/{name_of(args.file)}-{args.model}-{args.seq_len}-{args.pred_len}"
+    )
+    stored = stored_fingerprint(out) if args.resume else None
+    series = read_file(args, functools.partial(read_as_scored, stored=stored))
     given = {name: getattr(args, name) for name in _RECIPE_FLAGS if getattr(args, name) is not None}
     recipe = recipe_for(args.model, series.name, args.pred_len).changed(dict(args.option), **given)
-    out = args.out or f"runs/{series.name}-{args.model}-{args.seq_len}-{args.pred_len}"
     metrics = train(
         series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
         args.autocast, args.resume, args.overwrite, progress=not args.quiet, target=args.target,

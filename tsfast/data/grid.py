@@ -26,6 +26,12 @@ class Grid(NamedTuple):
     stamps: pd.DatetimeIndex | None = None
     counts: np.ndarray | None = None
 
+    def row_by_row(self) -> "Grid":
+        """One row for each given row, at its own time."""
+        stamps = None if self.stamps is None else self.stamps[self.steps]
+        counts = None if self.counts is None else self.counts[self.steps]
+        return Grid(np.arange(len(self.steps)), self.clock, stamps, counts)
+
 
 def _most_common(values: np.ndarray) -> tuple[int, float]:
     distinct, counts = np.unique(values, return_counts=True)

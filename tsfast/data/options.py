@@ -31,6 +31,7 @@ class Reading:
     columns: Sequence[str] = ()
     freq: str | None = None
     found: dict[str, str] = field(default_factory=dict)  # settles what this file leaves ambiguous
+    keep_rows: bool = False
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults, as JSON holds them."""

@@ -42,6 +42,7 @@ def read_series(
     columns: str | Sequence[str] = (),
     freq: str | None = None,
     found: Mapping[str, str] | None = None,
+    keep_rows: bool = False,
 ) -> Series:
     """Reads CSV, TSV, Parquet, xlsx, npy, npz or tsf, gzipped or not, or a DataFrame or an array.
 
@@ -60,20 +61,25 @@ def read_series(
         columns: the columns to read as channels.
         freq: the step as pandas names it, such as "h", "B" or "ME". Every such step gets a row.
         found: what another file showed, from its `reading`, for what this one leaves ambiguous.
+        keep_rows: keeps the rows of a wide table as they stand: none is sorted, merged or added.
     """
     missing = [missing] if isinstance(missing, str | int | float) else missing
     time, id, columns = ([x] if isinstance(x, str) else list(x) for x in (time, id, columns))
     reading = Reading(
         date_order, decimal, separator, encoding, header, sheet, list(missing), keep_sentinels, [],
-        time, id, columns, freq, dict(found or {}),
+        time, id, columns, freq, dict(found or {}), keep_rows,
     )  # fmt: skip
     label = name = "series"
     try:
         if not isinstance(path, pd.DataFrame | pd.Series | np.ndarray):
-            label, name = str(path), _SUFFIXES.sub("", Path(path).name)
+            label, name = str(path), name_of(path)
         return _as_series(path, name, reading)
     except DataError as error:
         raise DataError(f"{label}: {error}") from None
+
+
+def name_of(path: str | Path) -> str:
+    return _SUFFIXES.sub("", Path(path).name)
 
 
 def _named(table: pa.Table, reading: Reading) -> Columns:
@@ -196,6 +202,11 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
         ):
             reading.note(f"took {listed(keys)} to name the series; see --id and --time")
     grid, rows = _place(timeline, owners, reading)
+    if reading.keep_rows:
+        if keys:
+            raise DataError(f"--keep-rows needs a wide table, but {listed(keys)} names its series")
+        grid = grid.row_by_row()
+        reading.note("kept the rows as they stand")
     check_size(int(grid.steps.max()) + 1, count * len(channels))
     if keys:
         names = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names]

@@ -47,7 +47,7 @@ class Series:
         rows = np.arange(len(self.values))
         if self.clock is None or self.timestamps is None:
             return rows if self.counts is None else self.counts // self.stride
-        if self.clock.open:
+        if self.clock.open or self.reading.get("keep_rows"):
             return self.clock.step_numbers(self.timestamps)
         return self.clock.step_number(self.timestamps[0]) + rows
 

@@ -5,7 +5,6 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from tsfast.data import read_series
 from tsfast.ops import checks
 from tsfast.study.report import Report, write_report
 from tsfast.study.spec import Spec, load_spec
@@ -13,7 +12,7 @@ from tsfast.study.store import Store, stored_fingerprints
 from tsfast.study.trial import Trial
 from tsfast.study.workers import run_locally, run_on_ray
 from tsfast.training.ranks import pick_device
-from tsfast.training.run import as_fingerprinted, fingerprint
+from tsfast.training.run import as_fingerprinted, fingerprint, read_as_scored
 
 
 def run_study(
@@ -33,8 +32,8 @@ def run_study(
     checks.positive(workers=workers)
     if not ray:
         pick_device(device)
-    data = {name: read_series(spec.folder / name) for name in spec.space["data"]}
     known = stored_fingerprints(Path(out))
+    data = {n: read_as_scored(spec.folder / n, known.get(n)) for n in spec.space["data"]}
     data = {name: as_fingerprinted(series, known.get(name)) for name, series in data.items()}
     store = Store(Path(out), spec, {name: fingerprint(series) for name, series in data.items()})
     trials = [

@@ -70,7 +70,7 @@ class Forecaster:
 
     def read(self, file: Any, **options: Any) -> Series:
         """`read_series` with the options of the training file, unless these say otherwise."""
-        options = self.reading | options
+        options = self.reading | {"keep_rows": False} | options  # a forecast needs the last steps
         series = read_series(file, **options)
         if set(self.columns) - set(series.columns) and "columns" not in options:
             # It may have trained on a column, such as the hour, that looks like a time here.

@@ -91,3 +91,9 @@ def split_for(series: Series) -> tuple[int, ...] | None:
     """The papers' split, if the series is a benchmark file that has one, and is whole."""
     split = _table()["splits"].get(series.name.lower())
     return tuple(split) if split and sum(split) <= len(series.values) else None
+
+
+def is_scored_unmended(series: Series) -> bool:
+    """Whether the papers score this file as it stands, where the reader would have mended it."""
+    rows, channels = _table()["unmended"].get(series.name.lower(), (0, 0))
+    return len(series.columns) == channels and abs(len(series.values) - rows) < rows // 1000

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from tsfast.backends import select
-from tsfast.data import Series
+from tsfast.data import Series, read_series
 from tsfast.data.grid import with_every_step
 from tsfast.data.options import listed
 from tsfast.data.windows import Windows
@@ -26,7 +26,7 @@ from tsfast.ops import checks
 from tsfast.training import checkpoint, ranks
 from tsfast.training.data_options import options_from_data
 from tsfast.training.forecaster import Forecaster
-from tsfast.training.recipes import Recipe, recipe_for, split_for
+from tsfast.training.recipes import Recipe, is_scored_unmended, recipe_for, split_for
 from tsfast.training.trainer import Trainer
 
 METRICS, PROGRESS, PLOT = "metrics.json", "progress.safetensors", "forecast.png"
@@ -177,6 +177,26 @@ def _run(
             (out / PROGRESS).unlink()
         ranks.wait_for_all()
     return metrics
+
+
+def read_as_scored(file: Any, stored: Any = None, **options: Any) -> Series:
+    """`read_series`, except that a benchmark file keeps its rows and values as the papers do.
+
+    `stored` is the fingerprint in a run that is being continued, which keeps its own reading.
+    """
+    series = read_series(file, **options)
+    if is_scored_unmended(series) and not options.get("missing") and fingerprint(series) != stored:
+        return read_series(file, **options | {"keep_rows": True, "keep_sentinels": True})
+    return series
+
+
+def stored_fingerprint(out: Path) -> str | None:
+    """That of the data of the run in this folder, if there is one."""
+    if (out / PROGRESS).exists():
+        return checkpoint.load(out / PROGRESS, "progress")[1]["settings"].get("data")
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        return json.loads((out / METRICS).read_text("utf-8"))["settings"]["data"]
+    return None
 
 
 def as_fingerprinted(series: Series, stored: Any) -> Series:
