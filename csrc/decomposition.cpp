@@ -1,11 +1,12 @@
 // Trend and seasonal part by a moving average over a replicate-padded series, in one pass over a
 // band. The average is a running sum, so its cost does not depend on the window; the sum is in
 // double, so it neither drifts nor loses small variations on a large level.
+#include "decomposition.h"
+
 #include "simd/band.h"
 #include "simd/wide.h"
 
 namespace tsfast {
-namespace {
 
 void decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend) {
   const Bands bands(x);
@@ -82,5 +83,4 @@ void decompose_backward(In<3> x, Index window, In<3> dseasonal, In<3> dtrend, Ou
 TSFAST_EXPORT(decompose_forward);
 TSFAST_EXPORT(decompose_backward);
 
-}  // namespace
 }  // namespace tsfast

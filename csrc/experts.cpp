@@ -71,7 +71,7 @@ struct Plan {
         starts(experts.count + 1),
         most_rows(
             std::min(chosen.numel(), std::clamp<Index>(kBlockFloats / experts.input, 96, 288))),
-        team(chosen.numel(), experts.hidden * experts.input) {
+        team(Team(chosen.numel(), experts.hidden * experts.input).uncut()) {
     const Index total = slots.size();
     check_indices("experts", {chosen.data, {total}, {1}}, experts.count);
     for (Index slot = 0; slot < total; ++slot) ++starts[chosen.data[slot] + 1];

@@ -10,53 +10,6 @@ constexpr Index kChunk = 96;  // hidden units at a time
 
 using Weights = PerceptronWeights<const float>;
 
-Rows<float> lanes_of(float* data) { return {data, kBlockRows}; }
-
-// Up to kBlockRows rows, numbered outer · inner_size + inner.
-struct RowBlock {
-  Index first, count, lanes;
-
-  RowBlock(const DenseIn<3>& x, Index number)
-      : first(number * kBlockRows),
-        count(std::min(kBlockRows, x.size[0] * x.size[2] - first)),
-        lanes(round_up(count, kLanes)) {}
-
-  // Calls move(lane, address, lanes) for each vector of rows that lie side by side in x.
-  template <class T, class Move>
-  void for_runs(const Dense<T, 3>& x, Move move) const {
-    const Index width = x.size[1], inner = x.size[2];
-    for (Index done = 0, run; done < count; done += run) {
-      const Index outer = (first + done) / inner, start = first + done - outer * inner;
-      run = std::min(count - done, inner - start);
-      for_vectors(run, [=, at = x.at(outer, 0, start)](Index j, auto used) {
-        for (Index i = 0; i < width; ++i) move(i * kBlockRows + done + j, at + i * inner + j, used);
-      });
-    }
-  }
-
-  // Lanes past the block's end are zeroed: they then add nothing to any gradient.
-  void load(const DenseIn<3>& x, float* to) const {
-    const Index width = x.size[1];
-    if (count < lanes) std::fill_n(to, width * kBlockRows, 0.f);
-    if (x.size[2] == 1) return transpose({x.at(first), width}, count, width, lanes_of(to));
-    for_runs(x, [to](Index i, const float* at, auto used) { used.store(to + i, used.load(at)); });
-  }
-
-  void store(float* from, const DenseOut<3>& y) const {
-    const Index width = y.size[1];
-    if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), width});
-    for_runs(y, [from](Index i, float* at, auto used) { used.store(at, used.load(from + i)); });
-  }
-
-  // The same rows one after another, as a weight's gradient reads them.
-  Rows<const float> rows(const DenseIn<3>& x, float* loaded, float* spare) const {
-    const Index width = x.size[1];
-    if (x.size[2] == 1) return {x.at(first), width};
-    transpose(lanes_of(loaded), width, count, {spare, width});
-    return {spare, width};
-  }
-};
-
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct Sums {
   float *w1, *b1, *w2_transposed, *b2;

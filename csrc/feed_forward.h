@@ -7,13 +7,12 @@
 #pragma once
 
 #include "activation.h"
+#include "row_block.h"
 #include "simd/gemm.h"
 #include "simd/random.h"
 #include "simd/scratch.h"
 
 namespace tsfast {
-
-constexpr Index kBlockRows = 64;  // tsfast/ops/feed_forward.py sizes the saved blocks by this
 
 // The weights, or their gradients.
 template <class T>

@@ -3,17 +3,19 @@
 // W would be hundreds of megabytes, and forming it is most of the arithmetic. So one window of all
 // the basis matrices is packed into L2, W is formed on that window for a few channels, and is used
 // at once. Backward forms the gradient of W the same way and folds it into mix and basis.
+// Those large products are on planes, and so take three multiplications.
 #include "lowrank.h"
 
 #include "bins.h"
+#include "planes.h"
 #include "simd/parallel.h"
 
 namespace tsfast {
 namespace {
 
 constexpr Index kChannelBlock = 48;
-constexpr Index kWindowColumns = 32;      // complex: one panel of the widest vectors
-constexpr Index kCacheFloats = 96 << 10;  // for the window of the basis and of W
+constexpr Index kWindowColumns = 32;       // complex: one panel of the widest vectors
+constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
 constexpr Index kLargeBatchFloats = 512 << 10;
 
 struct Window {
@@ -23,11 +25,12 @@ struct Window {
   Index pitch;
 
   Index elements() const { return rows * pitch / 2; }
+  Index lanes() const { return round_up(elements(), kLanes); }
 };
 
 // Cuts each bin's matrix into strips of columns, which threads share, and a strip into windows.
 struct Tiling {
-  Index batch, channels, bins, frames, rank, block, strips, rows, pitch;
+  Index batch, channels, bins, frames, rank, block, strips, rows, pitch;  // of a plane
   // With a large batch the spectrogram outweighs the basis. Windows are then as large as they can
   // be, so that its rows are read once, and they are copied together first.
   bool large_batch;
@@ -44,9 +47,9 @@ struct Tiling {
     if (large_batch) strips = std::min<Index>(strips, bins < 4 * thread_limit ? thread_limit : 1);
     const Index columns = std::min(frames, ceil_div(ceil_div(frames, 8), strips) * 8);
     const Index budget = large_batch ? kLargeBatchFloats : kCacheFloats;
-    const Index most = budget / (2 * columns * (copies_of_basis * rank + block));
+    const Index most = budget / (3 * columns * (copies_of_basis * rank + block));
     rows = ceil_div(frames, ceil_div(frames, std::max<Index>(most, 4)));
-    pitch = odd_lines(rows * round_up(2 * columns, 16));
+    pitch = odd_lines(rows * round_up(columns, 8));
   }
 
   // The batch's rows of one channel, from `first` on; copied into `packed` if the batch is large.
@@ -84,12 +87,26 @@ void copy_rows(Rows<const float> from, Index rows, Index width, Rows<float> to) 
   }
 }
 
-void clear_padding(const Window& window, Index count, Rows<float> matrices) {
-  for (Index i = 0; window.pitch > 2 * window.columns && i < count * window.rows; ++i) {
-    float* row = matrices[i / window.rows] + i % window.rows * window.pitch;
-    std::fill(row + 2 * window.columns, row + window.pitch, 0.f);
+// One matrix on a window, as interleaved pairs. Its padding is zero.
+class Pairs {
+ public:
+  explicit Pairs(const Tiling& tiling) : memory_(2 * tiling.pitch) {}
+
+  Rows<float> start(const Window& window) {
+    memory_.clear();
+    return {memory_, window.pitch};
   }
-}
+
+ private:
+  Scratch<float> memory_;
+};
+
+// The mix, conjugated if `sign` is -1.
+struct Mix : OwnPlanes {
+  Mix(const DenseIn<3>& mix, float sign) : OwnPlanes(mix.size[0], round_up(mix.size[1], kLanes)) {
+    for (Index c = 0; c < rows; ++c) split(c, mix.at(c), mix.size[1], sign);
+  }
+};
 
 template <class T>
 Rows<T> window_of(const View<T, 5>& basis, Index i, const Window& window) {
@@ -102,30 +119,32 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& b
   if (!spec) return;
   const Tiling tiling(spec, mix.size[1], 1);
   const Index rank = tiling.rank, pitch = tiling.pitch;
+  const Mix factors(mix, adjoint ? -1 : 1);
   tiling.team().run([&](const Share& share) {
-    Scratch<float> packed(rank * pitch), formed(tiling.block * pitch);
+    const OwnPlanes packed(rank, pitch), formed(tiling.block, pitch);
+    Pairs pairs(tiling);
     Packed input(tiling.large_batch ? tiling.batch : 0, tiling.frames);
     tiling.for_windows(share, [&](const Window& w) {
-      const Index width = w.pitch;
-      clear_padding(w, rank, {packed, pitch});
+      const Rows<float> matrix = pairs.start(w);
       for (Index i = 0; i < rank; ++i) {
-        const Rows<float> to{packed + i * pitch, width};
         if (adjoint)
           pack_adjoint({basis.at(i, w.bin, w.column, w.row), basis.stride[2]}, w.columns, w.rows,
-                       to);
+                       matrix);
         else
-          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, to);
+          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
+        packed.split(i, matrix.data, w.elements(), 1);
       }
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Plain);
       for (Index first = 0; first < tiling.channels; first += tiling.block) {
         const Index count = std::min(tiling.block, tiling.channels - first);
-        complex_gemm({count, w.elements(), rank}, {mix.at(first), 2 * rank, 2},
-                     adjoint ? LeftFactor::Conjugate : LeftFactor::Plain, {packed, pitch},
-                     {formed, pitch}, Write::Assign);
+        for (int k = 0; k < 3; ++k) {
+          gemm({count, w.lanes(), rank}, {factors[k][first], factors.pitch, 1}, packed[k],
+               formed[k], Write::Assign);
+        }
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
-          complex_gemm({tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use,
-                       {formed + (c - first) * pitch, width},
+          formed.join(c - first, w.elements(), matrix.data);
+          complex_gemm({tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use, matrix,
                        {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
         }
       }
@@ -144,45 +163,53 @@ void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis,
   if (!spec || !(dmix || dbasis)) return;
   const Tiling tiling(spec, mix.size[1], 2);
   const Index rank = tiling.rank, pitch = tiling.pitch;
-  const Team team = tiling.team().summing(dmix.numel());
-  const SharedSum mix_sum(team, dmix);
+  const Mix factors(mix, -1);
+  const OwnPlanes dfactors(dmix ? tiling.channels : 0, factors.pitch);
+  const Index summed = Planes::floats_for(dfactors.rows, dfactors.pitch);
+  const Team team = tiling.team().summing(summed);
+  const SharedSum mix_sum(team, dmix ? dfactors[0].data : nullptr, summed);
   team.run([&](const Share& share) {
-    Scratch<float> packed(rank * pitch), adjoint(rank * pitch), formed(tiling.block * pitch);
+    const OwnPlanes packed(rank, pitch), adjoint(pitch, rank), formed(tiling.block, pitch);
+    Pairs pairs(tiling);
     const Index copied = tiling.large_batch ? tiling.batch : 0;
     Packed input(copied, tiling.frames), grad(copied, tiling.frames);
-    float* mix_part = mix_sum.start(share);
+    const Planes mix_part{mix_sum.start(share), dfactors.rows, dfactors.pitch};
     tiling.for_windows(share, [&](const Window& w) {
-      const Index width = w.pitch;
-      clear_padding(w, rank, {packed, pitch});
-      clear_padding(w, tiling.block, {formed, pitch});
-      if (dmix) {
-        for (Index i = 0; i < rank; ++i)
-          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, {packed + i * pitch, width});
-        pack_adjoint({packed, pitch}, rank, w.elements(), {adjoint, 2 * rank});
+      const Rows<float> matrix = pairs.start(w);
+      for (Index i = 0; dmix && i < rank; ++i) {
+        copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
+        packed.split(i, matrix.data, w.elements(), -1);
       }
+      for (int k = 0; dmix && k < 3; ++k) transpose(packed[k], rank, w.elements(), adjoint[k]);
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Conjugate);
       for (Index first = 0; first < tiling.channels; first += tiling.block) {
         const Index count = std::min(tiling.block, tiling.channels - first);
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
           complex_gemm({w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
-                       tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad),
-                       {formed + (c - first) * pitch, width}, Write::Assign);
+                       tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad), matrix,
+                       Write::Assign);
+          formed.split(c - first, matrix.data, w.elements(), 1);
         }
-        if (dmix) {
-          complex_gemm({count, rank, w.elements()}, {formed, pitch, 2}, LeftFactor::Plain,
-                       {adjoint, 2 * rank}, {mix_part + first * 2 * rank, 2 * rank}, Write::Add);
-        }
-        if (dbasis) {
-          complex_gemm({rank, w.elements(), count}, {mix.at(first), 2, 2 * rank},
-                       LeftFactor::Conjugate, {formed, pitch}, {packed, pitch}, add_if(first > 0));
+        for (int k = 0; k < 3; ++k) {
+          if (dmix) {
+            gemm({count, rank, w.elements()}, {formed[k].data, pitch, 1}, adjoint[k],
+                 mix_part[k].from(first), Write::Add);
+          }
+          if (dbasis) {
+            gemm({rank, w.lanes(), count}, {factors[k][first], 1, factors.pitch}, formed[k],
+                 packed[k], add_if(first > 0));
+          }
         }
       }
-      for (Index i = 0; dbasis && i < rank; ++i)
-        copy_rows({packed + i * pitch, width}, w.rows, 2 * w.columns, window_of(dbasis, i, w));
+      for (Index i = 0; dbasis && i < rank; ++i) {
+        packed.join(i, w.elements(), matrix.data);
+        copy_rows(matrix, w.rows, 2 * w.columns, window_of(dbasis, i, w));
+      }
     });
   });
   mix_sum.finish();
+  for (Index c = 0; c < dfactors.rows; ++c) dfactors.join(c, rank, dmix.at(c));
 }
 
 }  // namespace

@@ -39,9 +39,10 @@ struct Stripes {
       : batches(x.size[0]),
         channels(x.size[2]),
         own_channels(channels >= kFewestChannels * thread_limit ||
-                     Team(thread_limit, 1 << 20).summing(summed).size() < thread_limit),
+                     Team(thread_limit, 1 << 16).summing(summed).size() < thread_limit),
         count(own_channels ? std::clamp<Index>(channels, 1, thread_limit) : Tile::count_in(x)),
-        team(count, tile_cost * (own_channels ? Tile::count_in(x) / count : 1)) {}
+        team(own_channels ? Team(count, tile_cost * Tile::count_in(x) / count)
+                          : Team(count, tile_cost).summing(summed)) {}
 
   template <class Body>
   void for_tiles(const Share& share, Body body) const {

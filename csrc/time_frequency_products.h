@@ -2,16 +2,11 @@
 // kernel is the scalar factor, and a complex product takes three real ones.
 #pragma once
 
-#include "simd/gemm.h"
+#include "planes.h"
 #include "simd/math.h"
 #include "time_frequency.h"
 
 namespace tsfast {
-
-template <int First>
-struct EveryOther {
-  static constexpr int source(int lane) { return 2 * lane + First; }
-};
 
 // Blocks of `lanes` series that share their `terms` kernels: several if they are gated, else one.
 // There are such kernels for all channels or for each, and the blocks of a set are neighbours.

@@ -139,7 +139,7 @@ void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const
   const Framing& framing = blocks.framing;
   const Blend blend(weights.gain, options.seed, options.rate, in.x);
   const GateMatrix gate_matrix(in.gate);
-  const Team team = blocks.team().summing(2 * in.gate.numel());
+  const Team team = blocks.team().uncut().summing(2 * in.gate.numel());
   const FrequencySums sums(team, framing.bins(), dweights.weight, dweights.bias);
   Scratch<float> gate_memory(2 * in.gate.numel());
   const SharedSum gate_sum(team, din.gate ? gate_memory.data() : nullptr, 2 * in.gate.numel());

@@ -5,6 +5,7 @@
 #include <algorithm>
 #include <cstdlib>
 #include <string>
+#include <utility>
 
 #include "abi/call.h"
 
@@ -139,6 +140,10 @@ PYBIND11_MODULE(_native, module) {
   module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
   module.def("share_runtime_of", share_runtime_of, "Runs kernels on a library's OpenMP threads.");
   module.def("count_threads", count_threads, "How many threads come when so many are asked for.");
+  module.def("simulate_threads", [](int threads) {
+    const Simulation ended = std::exchange(simulation, {threads});
+    return py::make_tuple(ended.regions, ended.saved);
+  });
   module.def("dense_parameters", dense_parameters, "Which of a kernel's tensors must be dense.");
   py::class_<Sequence>(module, "Sequence", py::module_local())
       .def(py::init<const py::list&, const py::list&>())

@@ -61,7 +61,9 @@ class Call {
       fail("a tensor has the wrong dtype");
     }
     const int merged = info.rank - param.rank;
-    if (merged != 0 && param.layout != Layout::Merged) fail("a tensor has the wrong rank");
+    const bool padded = merged < 0 && param.rank == kMaxRank && param.layout == Layout::Strided;
+    if (merged != 0 && param.layout != Layout::Merged && !padded)
+      fail("a tensor has the wrong rank");
     std::fill_n(buffer.size, kMaxRank, 1);
     Index count = 1;
     bool dense = true;
@@ -91,6 +93,33 @@ class Call {
   std::vector<py::object> copies_;
 };
 
+// Lives while a replay is without the GIL. A thread that finds the GIL taken sleeps, and waking it
+// takes longer than a small request. So it first spins, briefly, until the thread that last came
+// back from a replay has started its next one.
+class Turn {
+ public:
+  Turn() {
+    std::int64_t own = own_;
+    until_.compare_exchange_strong(own, 0);
+  }
+  ~Turn() {
+    constexpr std::int64_t kPatience = 30'000;  // ns
+    for (const std::int64_t last = now() + kPatience;;) {
+      std::int64_t until = until_.load(), time = now();
+      own_ = time + kPatience;
+      if (time > last || (until < time && until_.compare_exchange_weak(until, own_))) return;
+    }
+  }
+
+ private:
+  static std::int64_t now() {
+    return std::chrono::nanoseconds(std::chrono::steady_clock::now().time_since_epoch()).count();
+  }
+
+  static inline std::atomic<std::int64_t> until_ = 0;
+  static inline thread_local std::int64_t own_ = 0;
+};
+
 // Calls whose tensors stay where they are. A replay first copies a request into `inputs`, and at
 // the end copies `outputs` out. All those tensors must be dense, with the strides of their twins.
 class Sequence {
@@ -112,17 +141,24 @@ class Sequence {
     const auto from = twins_of(inputs_, inputs), to = twins_of(outputs_, outputs);
     const Threads threads = threads_for(reader().threads());
     py::gil_scoped_release unlocked;
-    for (std::size_t i = 0; i < from.size(); ++i) inputs_[i].fill_from(from[i]);
+    const Turn turn;
+    for (std::size_t i = 0; i < from.size(); ++i) inputs_[i].fill_from(from[i], threads);
     for (const Call& call : calls_) call.run(threads);
-    for (std::size_t i = 0; i < to.size(); ++i) to[i].fill_from(outputs_[i]);
+    for (std::size_t i = 0; i < to.size(); ++i) to[i].fill_from(outputs_[i], threads);
   }
 
  private:
   struct Span {
     char* data;
     std::size_t bytes;
-    void fill_from(Span source) const {
-      if (bytes) std::memcpy(data, source.data, bytes);
+    void fill_from(Span source, Threads threads) const {
+      const std::size_t parts = bytes < 1 << 18 ? 1 : threads.count;
+      const auto copy = [&](std::size_t i) {
+        const std::size_t first = bytes * i / parts, end = bytes * (i + 1) / parts;
+        if (bytes) std::memcpy(data + first, source.data + first, end - first);
+      };
+      const auto enter = [](const void* job, int i) { (*static_cast<decltype(&copy)>(job))(i); };
+      parts > 1 ? threads.run(threads.count, parts, enter, &copy) : copy(0);
     }
   };
 

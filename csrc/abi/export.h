@@ -13,7 +13,8 @@
 
 namespace tsfast {
 
-// A tensor with any strides. None, and a tensor with no elements, are false.
+// A tensor with any strides. None, and a tensor with no elements, are false. A view of the greatest
+// rank takes a tensor of any lower one, as broadcasting would.
 template <class T, int Rank>
 struct View {
   T* data = nullptr;

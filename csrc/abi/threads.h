@@ -5,8 +5,11 @@
 
 #include <dlfcn.h>
 
+#include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <string>
+#include <vector>
 
 #include "abi/abi.h"
 
@@ -31,14 +34,50 @@ inline bool share_runtime_of(const std::string& path) {
   return runtime.fork;
 }
 
+// A thread takes its own run of the tasks, and then what the others have left, from the end.
 inline void run_on_runtime(int count, int tasks, Threads::Task task, const void* context) {
+  std::vector<std::atomic<bool>> taken(tasks > count ? tasks : 0);
   auto job = [&] {
-    for (int i = runtime.number(), step = runtime.size(); i < tasks; i += step) task(context, i);
+    const int own = runtime.number(), size = runtime.size();
+    if (taken.empty()) {
+      for (int i = own; i < tasks; i += size) task(context, i);
+      return;
+    }
+    const auto take = [&](int i) {
+      if (!taken[i].load(std::memory_order_relaxed) && !taken[i].exchange(true)) task(context, i);
+    };
+    for (int i = tasks * own / size; i < tasks * (own + 1) / size; ++i) take(i);
+    for (int i = tasks - 1; i >= 0; --i) take(i);
   };
   runtime.fork([](void* data) { (*static_cast<decltype(&job)>(data))(); }, &job, count, 0);
 }
 
-inline Threads threads_for(int wanted) { return {runtime.fork ? wanted : 1, run_on_runtime}; }
+// For `tsfast bench cores`: kernels cut their work for so many threads, and the tasks run in turn.
+struct Simulation {
+  int threads = 0, regions = 0;
+  double saved = 0;  // seconds: the tasks' sum, less the longest thread's
+};
+
+inline Simulation simulation;
+
+inline void run_simulated(int count, int tasks, Threads::Task task, const void* context) {
+  using Clock = std::chrono::steady_clock;
+  std::vector<double> busy(count);
+  for (int i = 0; i < tasks; ++i) {
+    const auto start = Clock::now();
+    task(context, i);
+    const double seconds = std::chrono::duration<double>(Clock::now() - start).count();
+    *std::min_element(busy.begin(), busy.end()) += seconds;
+    simulation.saved += seconds;
+  }
+  simulation.saved -= *std::max_element(busy.begin(), busy.end());
+  ++simulation.regions;
+}
+
+inline Threads threads_for(int wanted) {
+  if (simulation.threads) return {simulation.threads, run_simulated};
+  return {runtime.fork ? wanted : 1, run_on_runtime};
+}
 
 inline int count_threads(int wanted) {
   if (!runtime.fork) return 1;

@@ -9,6 +9,7 @@ constexpr int kVectors = kRegisters == 32 ? 4 : 3;
 // Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
 constexpr Index kDepthBlock = 192, kRowBlock = 96;
 constexpr Index kStepsPerFetch = 24;
+constexpr Index kShallow = 12;  // a product of fewer steps ends before a prefetch would
 
 struct Panel {
   Scalars a;
@@ -29,8 +30,10 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   const Index row_stride = panel.a.row_stride, depth_stride = panel.a.depth_stride;
   const float *a = panel.a.data + row * row_stride, *b = panel.b.data;
   Vec sums[Height * kParts][Width] = {};
-  TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
-    __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
+  if (panel.depth >= kShallow) {
+    TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
+      __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
+    }
   }
   const auto step = [&]() __attribute__((always_inline)) {
     Vec right[Width];
@@ -68,17 +71,17 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
   const Rows<float> c = panel.c.from(row);
   const bool add = panel.add;
+  // All loads come first: a masked one would wait for the store to the row before, in its vector.
   TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
     TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
-      Vec value = sums[i * kParts][j];
+      Vec& value = sums[i * kParts][j];
       if constexpr (Paired) value += signs * shuffle<Across<1>>(sums[2 * i + 1][j], Vec{});
-      float* to = c[i] + j * kLanes;
-      if (j == Width - 1) {
-        last.store(to, add ? value + last.load(to) : value);
-      } else {
-        store(to, add ? value + load(to) : value);
-      }
+      if (add) value += j == Width - 1 ? last.load(c[i] + j * kLanes) : load(c[i] + j * kLanes);
     }
+  }
+  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < Width - 1; ++j) store(c[i] + j * kLanes, sums[i * kParts][j]);
+    last.store(c[i] + (Width - 1) * kLanes, sums[i * kParts][Width - 1]);
   }
 }
 

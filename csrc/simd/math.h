@@ -74,6 +74,13 @@ TSFAST_INLINE Vec exp(Vec x) {
   return x < -60.f ? Vec{} : e.scale * e.excess + e.scale;
 }
 
+// For any x, with infinities and denormals as the C library has them.
+TSFAST_INLINE Vec exp_anywhere(Vec x) {
+  const Exponential e(at_most(at_least(x, splat(-120.f)), splat(120.f)) * 0.5f);
+  const Vec root = e.scale * e.excess + e.scale;
+  return root * root;
+}
+
 // A minimax rational fit on [-8.2, 8.2], beyond which tanh rounds to ±1. The division runs on a
 // unit of its own, beside the multiplications.
 TSFAST_INLINE Vec tanh(Vec x) {

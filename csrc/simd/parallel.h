@@ -1,5 +1,6 @@
 // Threads. Work is cut into contiguous shares that depend only on its size and the thread count,
-// and sums over shares are added in order, so results repeat bit for bit.
+// and sums over shares are added in order, so results repeat bit for bit whichever thread takes a
+// share. A large job has several for each thread, so that a slow core does not hold up the others.
 #pragma once
 
 #include <atomic>
@@ -19,25 +20,37 @@ class Team {
   // `cost` is the rough number of vector operations per item: small jobs stay on one thread.
   Team(Index items, Index cost)
       : items_(items),
-        size_(std::max<Index>(1, std::min<Index>({thread_limit, items, items * cost / kGrain}))) {}
+        work_(items * cost),
+        threads_(std::max<Index>(1, std::min<Index>({thread_limit, items, work_ / kGrain}))) {
+    if (threads_ > 1) cuts_ = std::clamp<Index>(std::min(items, work_ / kCut) / threads_, 1, 4);
+  }
 
   // The same work, for shares that each keep a `SharedSum` of so many floats: with no more shares
   // than fit a fixed budget, so that memory does not grow with the number of cores.
   Team summing(Index floats) const {
     Team team = *this;
-    team.size_ = std::min<Index>(size_, std::max<Index>(2, kSumBudget / (floats + 1)));
+    team.threads_ = std::min<Index>(threads_, std::max<Index>(2, kSumBudget / (floats + 1)));
+    const Index worthwhile = std::min(kSumBudget / 8, work_ / 16) / (floats + 1);
+    team.cuts_ = std::clamp<Index>(worthwhile / team.threads_, 1, cuts_);
     return team;
   }
 
-  int size() const { return size_; }
+  // The same work in one share for each thread, where a share is dear to start.
+  Team uncut() const {
+    Team team = *this;
+    team.cuts_ = 1;
+    return team;
+  }
+
+  int size() const { return threads_ * cuts_; }
   Share share(int number) const {
-    return {number, items_ * number / size_, items_ * (number + 1) / size_};
+    return {number, items_ * number / size(), items_ * (number + 1) / size()};
   }
 
   template <class Body>
   void run(Body body) const {
     if (items_ == 0) return;
-    if (size_ == 1) return body(share(0));
+    if (size() == 1) return body(share(0));
     std::exception_ptr failure;
     std::atomic_flag failed = ATOMIC_FLAG_INIT;
     const auto task = [&](int number) {
@@ -50,14 +63,14 @@ class Team {
     const auto enter = [](const void* context, int number) {
       (*static_cast<decltype(&task)>(context))(number);
     };
-    run_tasks(thread_limit, size_, enter, &task);
+    run_tasks(thread_limit, size(), enter, &task);
     if (failure) std::rethrow_exception(failure);
   }
 
  private:
-  static constexpr Index kGrain = 1 << 14, kSumBudget = 1 << 20;
-  Index items_;
-  int size_;
+  static constexpr Index kGrain = 1 << 14, kCut = 1 << 18, kSumBudget = 1 << 22;
+  Index items_, work_;
+  int threads_, cuts_ = 1;
 };
 
 // for_vectors over [0, count), shared among threads. `cost` is per vector.
@@ -102,7 +115,12 @@ class SharedSum {
   }
 
   void finish() const {
-    for (int i = 0; i < others_; ++i) add_to(total_, parts_.data() + i * pitch_, count_);
+    constexpr Index kPiece = 1024;
+    Team(ceil_div(count_, kPiece), 2 * others_ * kPiece / kLanes).run([&](const Share& share) {
+      const Index first = share.begin * kPiece,
+                  count = std::min(count_, share.end * kPiece) - first;
+      for (int i = 0; i < others_; ++i) add_to(total_ + first, parts_ + i * pitch_ + first, count);
+    });
   }
 
  private:

@@ -77,13 +77,35 @@ class Mask {
  private:
   __mmask16 bits_;
 #elif defined(__AVX2__)
-  Mask(int begin, int end) : bits_((__m256i)((lane_numbers() >= begin) & (lane_numbers() < end))) {}
+  Mask(int begin, int end)
+      : bits_((__m256i)((lane_numbers() >= begin) & (lane_numbers() < end))),
+        begin_(begin),
+        count_(end - begin) {}
   Vec load(const float* from) const { return _mm256_maskload_ps(from, bits_); }
-  void store(float* to, Vec value) const { _mm256_maskstore_ps(to, bits_, value); }
+  // In two pieces that overlap: AMD's masked store takes as long as 15 plain ones.
+  TSFAST_INLINE void store(float* to, Vec value) const {
+    const auto put = [&](int first, int count) __attribute__((always_inline)) {
+      const Vec moved = _mm256_permutevar8x32_ps(value, (__m256i)(lane_numbers() + first));
+      const __m128 low = _mm256_castps256_ps128(moved);
+      if (count == 4) _mm_storeu_ps(to + first, low);
+      if (count == 2) _mm_storel_pi(reinterpret_cast<__m64*>(to + first), low);
+      if (count == 1) _mm_store_ss(to + first, low);
+    };
+    if (count_ >= 4) {
+      put(begin_, 4);
+      put(begin_ + count_ - 4, 4);
+    } else if (count_ >= 2) {
+      put(begin_, 2);
+      put(begin_ + count_ - 2, 2);
+    } else if (count_ == 1) {
+      put(begin_, 1);
+    }
+  }
   Vec only(Vec value) const { return (Vec)((IntVec)value & (IntVec)bits_); }
 
  private:
   __m256i bits_;
+  int begin_, count_;
 #else
   Mask(int begin, int end) : begin_(begin), end_(end) {}
   Vec load(const float* from) const {

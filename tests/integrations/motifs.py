@@ -94,6 +94,47 @@ class OneSeries(nn.Module):
         return self.head(x - trend) * self.head(trend)
 
 
+class TwoLayers(nn.Module):
+    kinds = ("moving average and linear layers",)
+
+    def __init__(self):
+        super().__init__()
+        self.seasonal, self.trend = nn.Linear(LENGTH, 5), nn.Linear(LENGTH, 5, bias=False)
+
+    def forward(self, x):
+        trend = F.avg_pool1d(F.pad(x.mT, (3, 3), mode="replicate"), 7, 1).mT
+        return (self.seasonal((x - trend).mT) + self.trend(trend.mT)).mT
+
+
+class Dilated(nn.Module):
+    kinds = ("small convolution", "instance norm")
+
+    def __init__(self):
+        super().__init__()
+        self.mix = nn.Conv1d(WIDTH, 5, 3, padding=1, dilation=2)
+
+    def forward(self, x):
+        spread = torch.sqrt(torch.var(x, axis=1, keepdims=True) + 1e-5)
+        return self.mix(((x - torch.mean(x, axis=1, keepdims=True)) / spread).mT)
+
+
+class Wavelets(nn.Module):
+    """A Kolmogorov-Arnold layer: a function for each pair of an input and an output."""
+
+    kinds = ("elementwise formula", "summed product")
+
+    def __init__(self):
+        super().__init__()
+        self.shift, self.weight = (nn.Parameter(torch.randn(64, LENGTH) / 4) for _ in range(2))
+
+    def forward(self, x):
+        x = x.mT.reshape(-1, 1, LENGTH)
+        moved = x - self.shift
+        waves = (torch.cos(5 * moved) * torch.exp(-0.5 * moved**2) * self.weight).sum(2)
+        powers = (x.expand(-1, 64, -1) ** i * self.weight for i in range(3))
+        return waves + sum(term.sum(dim=-1) for term in powers)
+
+
 class Patches(nn.Module):
     kinds = ("patch embedding",)
 
@@ -134,4 +175,7 @@ class Inception(nn.Module):
         return torch.stack([kernel(x) for kernel in self.kernels], -1).mean(-1)
 
 
-MOTIFS = Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches
+MOTIFS = (
+    *(Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
+    *(TwoLayers, Dilated, Wavelets),
+)

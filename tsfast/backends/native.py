@@ -61,7 +61,7 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
         return False
 else:
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
-    Sequence = _bindings.Sequence
+    Sequence, simulate_threads = _bindings.Sequence, _bindings.simulate_threads
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
 
 

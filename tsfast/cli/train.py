@@ -58,9 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    out = Path(
-        args.out or f"runs/{name_of(args.file)}-{args.model}-{args.seq_len}-{args.pred_len}"
-    )
+    out = Path(args.out or f"runs/{name_of(args.file)}-{args.model}-{args.seq_len}-{args.pred_len}")
     stored = stored_fingerprint(out) if args.resume else None
     series = read_file(args, functools.partial(read_as_scored, stored=stored))
     given = {name: getattr(args, name) for name in _RECIPE_FLAGS if getattr(args, name) is not None}

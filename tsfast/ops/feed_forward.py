@@ -1,6 +1,5 @@
 """The two-layer perceptron: Linear, activation, dropout, Linear."""
 
-import math
 from typing import Any
 
 import torch
@@ -12,6 +11,7 @@ from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.layout import dense_like
+from tsfast.ops.linear import along_middle, place_in_memory
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Layout, Scratch, Seed
 from tsfast.ops.stock import Drops, fusable, weights_of
@@ -21,7 +21,7 @@ from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
-BLOCK_ROWS = 64  # kBlockRows in csrc/feed_forward.h
+BLOCK_ROWS = 64  # kBlockRows in csrc/row_block.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 _MOST_FUSED_WEIGHTS = 1 << 18
@@ -50,13 +50,6 @@ def _perceptron(
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
-
-
-def _place_in_memory(x: Tensor) -> int | None:
-    """The position of the last axis that would make x contiguous, if there is one."""
-    if x.is_contiguous():
-        return x.dim() - 1
-    return next((i for i in range(x.dim() - 1) if x.movedim(-1, i).is_contiguous()), None)
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
@@ -113,16 +106,14 @@ def feed_forward(
     rows = x.numel() // width
     fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
     if backend != "cpu" or mixed or x.dtype in HALVES or not fits or rows < _FEWEST_FUSED_ROWS:
-        return F.linear(activation_dropout(F.linear(dense(x), w1, b1), activation, p), w2, b2)
-    place = _place_in_memory(x)
-    if place is None:
+        units = F.linear(dense(x), w1, b1)
+        if activation == "relu" and not p:  # torch's saves no more than the next product does
+            return F.linear(units.relu(), w2, b2)
+        return F.linear(activation_dropout(units, activation, p), w2, b2)
+    if (place := place_in_memory(x)) is None:
         x, place = dense(x), x.dim() - 1
-    outer, inner = x.shape[:place], x.shape[place:-1]
-    x = (x.movedim(-1, place) if inner else x).view(-1, width, math.prod(inner))
-    options = ACTIVATIONS.index(activation), p, worth_saving(rows, width, hidden)
-    y = _perceptron(backend, x, w1, b1, w2, b2, draw_seed(x, p), *options)[0]
-    y = y.view(*outer, w2.shape[0], *inner)
-    return y.movedim(place, -1) if inner else y
+    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, worth_saving(rows, width, hidden)
+    return along_middle(x, place, lambda x: _perceptron(backend, x, w1, b1, w2, b2, *options)[0])
 
 
 @fusable

@@ -89,6 +89,10 @@ def fourier_cross_modes(
     (a, b), (c, d) = (half.chunk(2, 3) for half in (queries @ keys.mT).chunk(2, 2))
     if activation == "tanh":
         re, im = (a - d).tanh(), (b + c).tanh()
+    elif activation == "complex tanh":  # torch's own takes one value at a time
+        t, sin, cos = (a - d).tanh(), (angle := b + c).sin(), angle.cos()
+        share = 1 / torch.addcmul(cos * cos, turned := t * sin, turned)
+        re, im = t * share, torch.addcmul(sin, turned, t, value=-1) * cos * share
     else:
         scores = plain.activate_scores(torch.complex(a - d, b + c), activation)
         re, im = scores.real, scores.imag

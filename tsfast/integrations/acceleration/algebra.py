@@ -216,7 +216,8 @@ class LowestModes(Algebra):
 
     @classmethod
     def matches(cls, layer: Any) -> bool:
-        return _complex_weights(layer, 3) is not None
+        weights = _complex_weights(layer, 3)
+        return weights is not None and len(weights[0]) > 1
 
     @classmethod
     def probes(cls, layer: Any) -> Iterator[Calls]:

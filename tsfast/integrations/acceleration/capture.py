@@ -40,7 +40,7 @@ _listening = _Listening()
 
 def compile_backend(module: fx.GraphModule, inputs: list[Tensor], **options: Any) -> Any:
     """`torch.compile(model, backend="tsfast")`: the rules, then Inductor."""
-    return private.inductor(apply_rules(module)[0], inputs, **options)
+    return private.inductor(apply_rules(module, compiled=True)[0], inputs, **options)
 
 
 def _rules_backend(module: fx.GraphModule, _: list[Tensor]) -> Callable[..., Any]:

@@ -32,6 +32,7 @@ from tsfast.integrations.acceleration.nodes import (
     is_tensor,
     memory_order,
     op,
+    permuted,
 )
 from tsfast.integrations.acceleration.report import OTHER_MASKS, Entry, Report
 from tsfast.ops.transpose import dense
@@ -43,7 +44,7 @@ _SWITCHES = re.compile("grad_enabled|autocast|inference_mode|_nesting|dual_level
 
 def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
     """x with its axes in this order in memory; with `fresh`, always in memory of its own."""
-    ordered = x.permute(order)
+    ordered = permuted(x, order)
     if fresh:
         return ordered.clone(memory_format=torch.contiguous_format).permute(inverse(order))
     strides = [
@@ -200,12 +201,13 @@ class Graph:
     def replace(
         self, kind: str, old: Node | Sequence[Node], function: Callable[..., Any], *args: Any,
         note: str = "", any_dtype: bool = False, checked: bool = True, detaches: bool = False,
-        **kwargs: Any,
+        at: Node | None = None, **kwargs: Any,
     ) -> bool:  # fmt: skip
         """Makes `function(*args, **kwargs)` give the old nodes' values, unless that is unsafe.
 
         A keyword `p` is a dropout rate. A `kind` that is empty is not worth reporting. The check
         compares values, so a motif may hold a `detach` only if the rule says that it `detaches`.
+        The report names the module of the last old node, or that of `at`.
         """
         targets = [old] if isinstance(old, Node) else list(old)
         inputs: list[Node] = []
@@ -236,9 +238,8 @@ class Graph:
             self.ours.add(node)
             self._modes[node] = self._modes[place]
         if kind:
-            self.report.swapped.append(
-                Entry(_place(max(targets)), kind, note or (OTHER_MASKS if kwargs.get("p") else ""))
-            )
+            note = note or (OTHER_MASKS if kwargs.get("p") else "")
+            self.report.swapped.append(Entry(_place(at or max(targets)), kind, note))
         for before, after in zip(targets, new, strict=True):
             after.meta = before.meta
             before.replace_all_uses_with(after)

@@ -25,6 +25,7 @@ _SYNONYMS = {
     "moveaxis": "movedim",
     "view": "reshape",
 }
+_NUMPY_NAMES = {"dim": "axis", "keepdim": "keepdims"}
 AUGMENTED = {
     getattr(operator, f"i{name}"): getattr(operator, name)
     for name in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul")
@@ -44,7 +45,9 @@ def op(node: Any) -> str:
 
 
 def argument(node: Node, position: int, name: str, default: Any = None) -> Any:
-    return node.args[position] if position < len(node.args) else node.kwargs.get(name, default)
+    if position < len(node.args):
+        return node.args[position]
+    return node.kwargs.get(name, node.kwargs.get(_NUMPY_NAMES.get(name, name), default))
 
 
 def first(node: Node) -> Any:
@@ -172,3 +175,26 @@ def permuted(x: Tensor, axes: Axes) -> Tensor:
 
 def is_size(node: Any) -> bool:
     return is_number(node) or isinstance(example(node), torch.Size)
+
+
+def unexpanded(node: Node) -> Node:
+    return unexpanded(first(node)) if op(node) in ("expand", "expand_as") else node
+
+
+def summed_axes(node: Node) -> tuple[list[int], bool] | None:
+    """The axes of a sum or a mean, and whether it keeps them."""
+    if op(node) not in ("sum", "mean") or {"dtype", "out"} & {*node.kwargs} or not is_tensor(node):
+        return None
+    axes = argument(node, 1, "dim")
+    axes = axes if isinstance(axes, list | tuple) else [axes]
+    if not axes or not all(type(axis) is int for axis in axes) or not rank(first(node)):
+        return None
+    return [axis % rank(first(node)) for axis in axes], argument(node, 2, "keepdim", False)
+
+
+def is_spanned(whole: Tensor, parts: Sequence[Tensor]) -> bool:
+    """Whether the parts broadcast to its shape, with no axis that only an `expand` made."""
+    return all(
+        str(whole.shape[axis]) in [str(x.shape[axis]) for x in parts if x.dim() >= -axis]
+        for axis in range(-whole.dim(), 0)
+    )

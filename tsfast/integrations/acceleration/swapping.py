@@ -119,7 +119,9 @@ def _capture(model: nn.Module, inputs: Any, report: Report) -> None:
         fresh = [
             entry
             for entry in found.swapped
-            if entry.kind == "attention" or not f"{entry.name}.".startswith(whole)
+            if entry.kind == "attention"
+            or entry.note == "algebra"
+            or not f"{entry.name}.".startswith(whole)
         ]
         report.extend(Report(fresh, found.skipped))
 

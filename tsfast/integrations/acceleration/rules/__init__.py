@@ -13,8 +13,10 @@ from tsfast.integrations.acceleration.report import Entry, Report
 from tsfast.integrations.acceleration.rules import (
     attention,
     circular,
+    contraction,
     copies,
     dropout,
+    formula,
     instance_norm,
     legendre,
     linear,
@@ -28,17 +30,20 @@ from tsfast.integrations.acceleration.rules import (
 
 RULES = (
     *(legendre, attention, stock_attention, patches, perceptron, residual, moving_average),
-    *(instance_norm, circular, dropout, unbind, linear, copies),
+    *(instance_norm, circular, dropout, unbind, linear, contraction, copies),
 )
 
 
-def apply_rules(module: fx.GraphModule) -> tuple[fx.GraphModule, Report]:
-    """A rewritten copy of the module, or the module itself, and what was done."""
+def apply_rules(module: fx.GraphModule, compiled: bool = False) -> tuple[fx.GraphModule, Report]:
+    """A rewritten copy of the module, or the module itself, and what was done.
+
+    A graph that will be `compiled` keeps its elementwise arithmetic.
+    """
     try:
         graph = Graph(fx.GraphModule(module, copy.deepcopy(module.graph)))
         if not graph.is_rewritable:
             return module, Report([], [Entry("", "graph", "runs as it did: it reads strides")])
-        for rule in RULES:
+        for rule in RULES if compiled else (*RULES, formula):
             for node in reversed(graph.nodes()):
                 if graph.is_alive(node) and node not in graph.ours:
                     rule.rewrite(graph, node)

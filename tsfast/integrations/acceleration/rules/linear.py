@@ -1,15 +1,18 @@
-"""A linear layer, or a 1×1 convolution, over any axis."""
+"""A linear layer or a 1×1 convolution over any axis, and a small convolution over time."""
 
+import math
 from typing import NamedTuple
 
-import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
 from tsfast.integrations.acceleration import nodes
 from tsfast.integrations.acceleration.graph import Graph
 from tsfast.integrations.acceleration.nodes import Axes, argument, first, op, permuted
-from tsfast.ops.transpose import dense
+from tsfast.ops import linear as small
+
+_OPTIONS = {"stride": 1, "padding": 0, "dilation": 1, "groups": 1}
+_MOST_CONVOLUTION_WEIGHTS = 1 << 13  # beyond these torch's own is as fast
 
 
 class Linear(NamedTuple):
@@ -25,9 +28,7 @@ def convolution(node: Node, dimensions: int = 1) -> tuple[Node, Node, Node | Non
     """The input, weight and bias of a batched convolution with no stride, padding or groups."""
     if op(node) != f"conv{dimensions}d" or nodes.rank(node) != dimensions + 2:
         return None
-    for position, (name, usual) in enumerate(
-        {"stride": 1, "padding": 0, "dilation": 1, "groups": 1}.items(), 3
-    ):
+    for position, (name, usual) in enumerate(_OPTIONS.items(), 3):
         given = argument(node, position, name, usual)
         if set(given if isinstance(given, list | tuple) else [given]) != {usual}:
             return None
@@ -49,15 +50,35 @@ def read(node: Node) -> Linear | None:
 
 
 def linear(x: Tensor, into: Axes, weight: Tensor, bias: Tensor | None, out: Axes) -> Tensor:
-    return permuted(F.linear(dense(permuted(x, into)), weight.flatten(1), bias), out)
+    return permuted(small.linear(permuted(x, into), weight.flatten(1), bias), out)
+
+
+def _small_convolution(graph: Graph, node: Node) -> None:
+    weight, options = (
+        argument(node, 1, "weight"),
+        [
+            nodes.single(argument(node, position, name, usual))
+            for position, (name, usual) in enumerate(_OPTIONS.items(), 3)
+        ],
+    )
+    stride, padding, dilation, groups = options
+    plain = all(type(option) is int for option in options) and stride == groups == 1
+    if plain and nodes.hint(nodes.example(weight).numel()) <= _MOST_CONVOLUTION_WEIGHTS:
+        arguments = first(node), weight, argument(node, 2, "bias"), dilation, padding
+        graph.replace("small convolution", node, small.convolve, *arguments)
 
 
 def rewrite(graph: Graph, node: Node) -> None:
     if not (layer := read(node)):
+        if op(node) == "conv1d" and nodes.rank(node) == 3 and nodes.example(node).is_cpu:
+            _small_convolution(graph, node)
         return
     x, axes = nodes.source(layer.x)
-    into = nodes.compose(axes, layer.axes)
-    if op(node) != "linear" or not nodes.example(layer.x).is_contiguous() or x is not layer.x:
+    into, value = nodes.compose(axes, layer.axes), nodes.example(layer.x)
+    sizes = [*map(nodes.hint, nodes.shape(layer.weight))]
+    # An earlier rule's result may have another layout than the capture saw.
+    plain = op(node) == "linear" and value.is_contiguous() and x is layer.x
+    if not plain or math.prod(sizes) <= small.MOST_WEIGHTS:
         kind = "" if op(node) == "linear" else "1×1 convolution"
         graph.replace(
             kind, node, linear, x, into, layer.weight, layer.bias, nodes.inverse(layer.axes)

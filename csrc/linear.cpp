@@ -1,0 +1,166 @@
+// A linear layer along the middle axis of [outer, width, inner], or with several taps a convolution
+// along the last. It is for weights that fit in cache, where the BLAS would need copies.
+#include "decomposition.h"
+#include "row_block.h"
+#include "simd/gemm.h"
+#include "simd/parallel.h"
+
+namespace tsfast {
+namespace {
+
+// Whole items go to one share where taps overlap, since their gradients add up.
+struct Work {
+  Index inner, rows, unit;
+  Team team;
+
+  Work(const DenseIn<3>& x, const DenseIn<3>& weight, Index inner)
+      : inner(inner),
+        rows(x.size[0] * inner),
+        unit(weight.size[2] > 1 ? inner : kBlockRows),
+        team(ceil_div(rows, unit), ceil_div(unit, kLanes) * (weight.numel() + 16)) {}
+
+  template <class Body>
+  void for_blocks(const Share& share, Body body) const {
+    const Index end = std::min(rows, share.end * unit);
+    for (Index row = share.begin * unit; row < end; row += kBlockRows) {
+      body(RowBlock(row, end, inner));
+    }
+  }
+};
+
+// The weight is [outputs, width, taps].
+void narrow_forward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
+                    DenseOut<3> y) {
+  const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
+  const Work work(x, weight, y.size[2]);
+  work.team.run([&](const Share& share) {
+    Scratch<float> from(depth * kBlockRows), to(outputs * kBlockRows);
+    work.for_blocks(share, [&](const RowBlock& block) {
+      block.load(x, from, taps, dilation);
+      for (Index o = 0; bias && o < outputs; ++o) {
+        std::fill_n(to + o * kBlockRows, kBlockRows, bias.data[o]);
+      }
+      gemm({outputs, block.lanes, depth}, {weight.data, depth, 1}, lanes_of(from), lanes_of(to),
+           add_if(bool(bias)));
+      block.store(to, y);
+    });
+  });
+}
+
+void narrow_backward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1>, Index dilation, DenseIn<3> dy,
+                     DenseOut<3> dx, DenseOut<3> dweight, DenseOut<1> dbias) {
+  const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
+  const Work work(x, weight, dy.size[2]);
+  const Team team = work.team.summing(dweight.numel());
+  const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
+  team.run([&](const Share& share) {
+    Scratch<float> inputs(depth * kBlockRows), spare(depth * kBlockRows);
+    Scratch<float> grads(outputs * kBlockRows);
+    Scratch<Vec> totals(outputs);
+    totals.clear();
+    float *weights = weight_sum.start(share), *biases = bias_sum.start(share);
+    if (dx && taps > 1) std::fill(dx.at(share.begin), dx.at(share.end), 0.f);
+    work.for_blocks(share, [&](const RowBlock& block) {
+      block.load(dy, grads);
+      for (Index o = 0; biases && o < outputs; ++o) {
+        for (Index j = 0; j < block.lanes; j += kLanes) totals[o] += load(lanes_of(grads)[o] + j);
+      }
+      if (weights) {
+        if (x.size[2] > 1) block.load(x, inputs, taps, dilation);
+        gemm({outputs, depth, block.count}, {grads, kBlockRows, 1},
+             block.rows(x, inputs, spare, taps), {weights, depth}, Write::Add);
+      }
+      if (!dx) return;
+      gemm({depth, block.lanes, outputs}, {weight.data, 1, depth}, lanes_of(grads),
+           lanes_of(inputs), Write::Assign);
+      if (taps == 1) return block.store(inputs, dx);
+      for (Index tap = 0; tap < taps; ++tap) {
+        block.for_runs(dx, tap * dilation, taps * kBlockRows,
+                       [from = lanes_of(inputs)[tap]](Index i, float* at, auto used) {
+                         used.store(at, used.load(at) + used.load(from + i));
+                       });
+      }
+    });
+    for (Index o = 0; biases && o < outputs; ++o) biases[o] = sum_lanes(totals[o]);
+  });
+  weight_sum.finish();
+  bias_sum.finish();
+}
+
+// One layer on the seasonal part of x [B, L, C], plus another on its trend. The decomposition is
+// linear, so its adjoint makes one weight of the two, and it splits that weight's gradient itself.
+template <class T>
+struct TwoLayers {
+  Dense<T, 2> seasonal;
+  Dense<T, 1> seasonal_bias;
+  Dense<T, 2> trend;
+  Dense<T, 1> trend_bias;
+  auto fields() { return std::tie(seasonal, seasonal_bias, trend, trend_bias); }
+};
+
+class OneLayer {
+ public:
+  explicit OneLayer(const DenseIn<2>& like)
+      : outputs_(like.size[0]), length_(like.size[1]), memory_(outputs_ * (length_ + 1)) {}
+
+  void join(const TwoLayers<const float>& two, Index window) const {
+    decompose_backward(series(two.seasonal.data), window, series(two.seasonal.data),
+                       series(two.trend.data), series(memory_.data()));
+    for (Index o = 0; o < outputs_; ++o) {
+      bias<float>().data[o] = (two.seasonal_bias ? two.seasonal_bias.data[o] : 0.f) +
+                              (two.trend_bias ? two.trend_bias.data[o] : 0.f);
+    }
+  }
+
+  void split(const TwoLayers<float>& two, Index window) const {
+    Scratch<float> unwanted(outputs_ * length_);
+    decompose_forward(series<const float>(memory_), window,
+                      series(two.seasonal ? two.seasonal.data : unwanted.data()),
+                      series(two.trend ? two.trend.data : unwanted.data()));
+    for (float* to : {two.seasonal_bias.data, two.trend_bias.data}) {
+      if (to) std::copy_n(bias<float>().data, outputs_, to);
+    }
+  }
+
+  template <class T>
+  Dense<T, 3> weight() const {
+    return {{memory_, {outputs_, length_, 1}, {length_, 1, 1}}};
+  }
+  template <class T>
+  Dense<T, 1> bias() const {
+    return {{memory_ + outputs_ * length_, {outputs_}, {1}}};
+  }
+
+ private:
+  template <class T>
+  View<T, 3> series(T* data) const {
+    return {data, {outputs_, length_, 1}, {length_, 1, 1}};
+  }
+
+  const Index outputs_, length_;
+  Scratch<float> memory_;
+};
+
+void decomposed_forward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
+                        DenseOut<3> y) {
+  const OneLayer layer(layers.trend);
+  layer.join(layers, window);
+  narrow_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, y);
+}
+
+void decomposed_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
+                         DenseIn<3> dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
+  const OneLayer layer(layers.trend), dlayer(layers.trend);
+  if (dx) layer.join(layers, window);
+  narrow_backward(x, layer.weight<const float>(), {}, 1, dy, dx, dlayer.weight<float>(),
+                  dlayer.bias<float>());
+  dlayer.split(dlayers, window);
+}
+
+TSFAST_EXPORT(narrow_forward);
+TSFAST_EXPORT(narrow_backward);
+TSFAST_EXPORT(decomposed_forward);
+TSFAST_EXPORT(decomposed_backward);
+
+}  // namespace
+}  // namespace tsfast

@@ -1,0 +1,98 @@
+"""Small linear layers along any axis, and small convolutions, for `accelerate`'s rules.
+
+The C++ kernels read and write the tensors where they lie. Every other call goes to torch.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+
+from tsfast import reference
+from tsfast.backends import select
+from tsfast.ops.primitive import primitive
+from tsfast.ops.transpose import dense
+from tsfast.reference.precision import autocasting
+
+MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
+MOST_JOINED_WEIGHTS = 1 << 20  # of two layers that become one, with half their arithmetic
+# Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
+_FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
+
+
+def runs_in_cpp(x: Tensor) -> bool:
+    return x.dtype is torch.float32 and select(x) == "cpu" and not autocasting(x)
+
+
+def place_in_memory(x: Tensor) -> int | None:
+    """The position of the last axis that would make x contiguous, if there is one."""
+    if x.is_contiguous():
+        return x.dim() - 1
+    return next((i for i in range(x.dim() - 1) if x.movedim(-1, i).is_contiguous()), None)
+
+
+def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """`function(x)` with x as `[outer, width, inner]`, by its `place_in_memory`."""
+    outer, inner = x.shape[:place], x.shape[place:-1]
+    x = x.movedim(-1, place) if inner else x
+    if (place, len(inner)) == (1, 1):
+        return function(x).mT
+    y = function(x.view(-1, x.shape[place], math.prod(inner)))
+    y = y.view(*outer, y.shape[1], *inner)
+    return y.movedim(place, -1) if inner else y
+
+
+@primitive(lambda x, weight, bias, dilation: F.conv1d(x, weight, bias, dilation=dilation))
+def _narrow(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int) -> Tensor:
+    """C++ only."""
+    return x.new_empty(x.shape[0], weight.shape[0], x.shape[2] - (weight.shape[2] - 1) * dilation)
+
+
+def is_narrow(weight_shape: Any, rows: int) -> bool:
+    short = min(weight_shape) <= _SHORT_SIDE and max(weight_shape) <= _LONG_SIDE
+    return short and rows >= _FEWEST_ROWS
+
+
+def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear`, whose result may be laid out as x is."""
+    if weight.numel() <= MOST_WEIGHTS and runs_in_cpp(x):
+        place = place_in_memory(x)
+        if place is not None and (
+            place < x.dim() - 1 or is_narrow(weight.shape, x.numel() // x.shape[-1])
+        ):
+            return along_middle(x, place, lambda x: _narrow("cpu", x, weight[..., None], bias, 1))
+    return F.linear(dense(x), weight, bias)
+
+
+def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int) -> Tensor:
+    """`F.conv1d` with no stride and no groups."""
+    if not runs_in_cpp(x):
+        return F.conv1d(x, weight, bias, 1, padding, dilation)
+    return _narrow("cpu", F.pad(x, (padding,) * 2) if padding else dense(x), weight, bias, dilation)
+
+
+def _two_layers(*inputs: Any) -> Tensor:
+    x, w1, b1, w2, b2, window = inputs
+    seasonal, trend = reference.series_decompose(x, window)
+    return (F.linear(seasonal.mT, w1, b1) + F.linear(trend.mT, w2, b2)).mT
+
+
+@primitive(_two_layers)
+def _decomposed(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
+) -> Tensor:
+    """C++ only."""
+    return x.new_empty(x.shape[0], w1.shape[0], x.shape[2])
+
+
+def decomposed_linear(x: Tensor, *layers_and_window: Any) -> Tensor:
+    """From `[B, L, C]` to `[B, H, C]`: one layer over the seasonal part, plus one over the trend.
+
+    After x come each layer's weight and bias, and the moving average's window.
+    """
+    if runs_in_cpp(x):
+        return _decomposed("cpu", x, *layers_and_window)
+    return _two_layers(x, *layers_and_window)
