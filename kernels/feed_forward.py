@@ -1,9 +1,9 @@
-"""What lies between a perceptron's two matmuls: activation and dropout, in one pass."""
+"""A perceptron's products, which activate what they read, and activation with dropout alone."""
 
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
-from tsfast.kernels.tiles import block_of, kernel, tanh
+from tsfast.kernels.tiles import block_of, kernel, span, split_block, tanh
 
 
 @triton.jit
@@ -56,3 +56,51 @@ def activate(
     if dy is not None:
         value = slope * tl.load(dy + i, i < count, 0.0)
     tl.store(result + i, drop(value, i, mask), i < count)
+
+
+@triton.jit
+def load_factor(
+    x: tl.tuple, i: tl.tensor, j: tl.tensor, inside: tl.tensor, mask: tl.tuple,
+    KIND: tl.constexpr, HIDDEN: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    at = i[:, None] * x[1] + j[None, :] * x[2]
+    values = tl.load(x[0] + at, inside, 0.0)
+    if HIDDEN:  # it is contiguous, so an offset is a position in the mask
+        values = tl.where(inside, drop(activated(values, KIND)[0], at, mask), 0.0)
+    return values
+
+
+@kernel
+def layer_product(
+    a: tl.tuple, b: tl.tuple, bias: tl.tensor, hidden: tl.tensor, c: tl.tensor, sums: tl.tensor,
+    rows: tl.tensor, columns: tl.tensor, count: tl.tensor, others: tl.tensor, pitch: tl.tensor,
+    mask: tl.tuple,
+    KIND: tl.constexpr, HIDDEN_A: tl.constexpr, HIDDEN_B: tl.constexpr, PRECISION: tl.constexpr,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+) -> None:  # fmt: skip
+    """c = a · b + bias, over a depth of `count`. A HIDDEN factor is activated and dropped first.
+
+    With `hidden`, c goes back through those two. Grid axis 1 cuts the depth into parts of `others`,
+    whose results lie `pitch` apart. `sums` gets the sums of a's rows in the same way.
+    """
+    i, j = split_block(columns, ROWS, COLUMNS)
+    part = tl.program_id(1).to(tl.int64)
+    total, along = tl.zeros([ROWS, COLUMNS], tl.float32), tl.zeros([ROWS], tl.float32)
+    for first in range(0, tl.minimum(others, count - tl.program_id(1) * others), DEPTH):
+        d = part * others + span(first, DEPTH)
+        left = load_factor(
+            a, i, d, (i < rows)[:, None] & (d < count)[None, :], mask, KIND, HIDDEN_A
+        )
+        inside = (d < count)[:, None] & (j < columns)[None, :]
+        right = load_factor(b, d, j, inside, mask, KIND, HIDDEN_B)
+        total = tl.dot(left, right, total, input_precision=PRECISION)
+        if sums is not None:
+            along += tl.sum(left, 1)
+    at, present = i[:, None] * columns + j[None, :], (i < rows)[:, None] & (j < columns)[None, :]
+    if bias is not None:
+        total += tl.load(bias + j, j < columns, 0.0)[None, :]
+    if hidden is not None:
+        total = drop(total * activated(tl.load(hidden + at, present, 0.0), KIND)[1], at, mask)
+    tl.store(c + part * pitch + at, total, present)
+    if sums is not None:
+        tl.store(sums + part * pitch + i, along, (i < rows) & (tl.min(j) == 0))

@@ -114,10 +114,10 @@ def mixture_loss(
 
 @kernel
 def spectrum_loss(
-    spectrum: tl.tensor, partials: tl.tensor, dloss: tl.tensor, count: tl.tensor,
+    spectrum: tl.tensor, dloss: tl.tensor, result: tl.tensor, count: tl.tensor,
     length: tl.tensor, alpha: float, share: float, BLOCK: tl.constexpr,
 ) -> None:  # fmt: skip
-    """From the error's real FFT, partial losses, or in its place the FFT of the gradient.
+    """From the error's real FFT, partial losses, or given dloss the FFT of the gradient.
 
     By Parseval's theorem the squared error needs no other pass.
     """
@@ -127,12 +127,12 @@ def spectrum_loss(
         tl.load(spectrum + 2 * i + 1, i < count, 0.0),
     )
     f, modulus = i % (length // 2 + 1), tl.sqrt(re * re + im * im)
-    if partials is not None:
+    if dloss is None:
         each = modulus * (alpha + (1 - alpha) / length * modulus)
         repeats = tl.where((f == 0) | (2 * f == length), 1.0, 2.0)
-        tl.store(partials + tl.program_id(0), tl.sum(each * repeats) * share)
+        tl.store(result + tl.program_id(0), tl.sum(each * repeats) * share)
     else:
         scale = alpha / tl.where(modulus == 0, 1.0, modulus) + 2 * (1 - alpha) / length
         scale *= tl.load(dloss) * share
-        tl.store(spectrum + 2 * i, re * scale, i < count)
-        tl.store(spectrum + 2 * i + 1, im * scale, i < count)
+        tl.store(result + 2 * i, re * scale, i < count)
+        tl.store(result + 2 * i + 1, im * scale, i < count)

@@ -1,9 +1,6 @@
-import dataclasses
-import importlib
 import os
 import re
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -14,7 +11,8 @@ if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are first imported
 
 import tsfast
-from tests.targets import CPU, KERNELS, TARGETS, TRITON
+from tests.targets import CPU, KERNELS, TARGETS
+from tsfast.host import private
 
 pytest_plugins = ["tests.command_line"]
 
@@ -36,7 +34,7 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 # Each has a quicker sibling that takes the same path through the code.
 SLOW = (
-    r"spills_nothing\[(?!sm_80)",
+    r"spills_nothing\[(?!sm_80-0)",
     r"test_tfdnet.py::test_golden\[triton",
     r"(graph_break|test_autocast|with_a_graph_is_the_kernels_gradient)\[triton",
     r"nothing_overwritten\[triton-(swapped_last_axes|lazily_conjugated)",
@@ -59,32 +57,7 @@ def pytest_itemcollected(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_interpreter():
-    """The interpreter patches all of triton.language again for every call of a device function,
-    which is most of its time. Once for each module in a launch is enough."""
-    interpreter = importlib.import_module("triton.runtime.interpreter") if TRITON else None
-    if not hasattr(getattr(interpreter, "InterpretedFunction", None), "run"):
-        yield
-        return
-    function, patched = interpreter.InterpretedFunction, set()
-    original_run, original_call = function.run, function.__call__
-
-    def run(self, *args, **kwargs):
-        patched.clear()
-        return original_run(self, *args, **kwargs)
-
-    def call(self, *args, **kwargs):
-        if self.fn.__module__ in patched or self.fn.__module__.startswith("tsfast."):
-            return self.rewrite()(*args, **kwargs)
-        patched.add(self.fn.__module__)
-        return original_call(self, *args, **kwargs)
-
-    # Its overflow checks double the integer arithmetic, and report only in debug mode.
-    builder = interpreter.interpreter_builder
-    unchecked = dataclasses.replace(builder.options, sanitize_overflow=False)
-    with (
-        mock.patch.multiple(function, run=run, __call__=call),
-        mock.patch.object(builder, "options", unchecked),
-    ):
+    with private.quick_interpreter():
         yield
 
 

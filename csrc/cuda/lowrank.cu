@@ -21,9 +21,12 @@ struct alignas(8) Complex {
 __device__ Complex conj(Complex a) { return {a.re, -a.im}; }
 
 __device__ void add_product(Complex& sum, Complex a, Complex b) {
+  count_flops(8);
   sum.re += a.re * b.re - a.im * b.im;
   sum.im += a.re * b.im + a.im * b.re;
 }
+
+__device__ int at_most(int a, int b) { return a < b ? a : b; }
 
 __host__ __device__ int tiles(int count, int tile) { return (count + tile - 1) / tile; }
 
@@ -75,7 +78,8 @@ __global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
     for (int first = 0; first < p.rank; first += kRank) {
       __syncthreads();
       const int n = Adjoint ? thread % kRows : warp, o = Adjoint ? thread / kRows : lane;
-      for (int i = 0; i < kRank; ++i) {
+      const int terms = at_most(kRank, p.rank - first);
+      for (int i = 0; i < terms; ++i) {
         basis[i][n][o] = Adjoint ? p.get_basis(first + i, m, first_column + o, first_row + n)
                                  : p.get_basis(first + i, m, first_row + n, first_column + o);
       }
@@ -85,7 +89,7 @@ __global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
             p.get(p.x, first_item + at / kRows, c, m, first_row + at % kRows);
       }
       __syncthreads();
-      for (int i = 0; i < kRank; ++i) {
+      for (int i = 0; i < terms; ++i) {
 #pragma unroll
         for (int row = 0; row < kRows; ++row)
           add_product(w[row], mix[warp][i], basis[i][row][lane]);
@@ -93,6 +97,7 @@ __global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
     }
 #pragma unroll
     for (int b = 0; b < kBatch; ++b) {
+      if (first_item + b >= p.batch) break;
 #pragma unroll
       for (int row = 0; row < kRows; ++row)
         add_product(sums[b], x[warp][b][row], Adjoint ? conj(w[row]) : w[row]);
@@ -121,8 +126,8 @@ __device__ Complex weight_gradient(const Problem& p, int c, int m, int first_row
     for (int b = warp; b < kBatch; b += kWarps)
       dy[b][lane] = p.get(p.dy, first + b, c, m, first_column + lane);
     __syncthreads();
-#pragma unroll
-    for (int b = 0; b < kBatch; ++b) add_product(sum, conj(x[b][warp]), dy[b][lane]);
+    for (int b = 0; b < at_most(kBatch, p.batch - first); ++b)
+      add_product(sum, conj(x[b][warp]), dy[b][lane]);
   }
   return sum;
 }
@@ -137,7 +142,9 @@ __global__ void __launch_bounds__(kThreads) lowrank_basis_gradient(Problem p) {
   for (int c = 0; c < p.channels; ++c) {
     const Complex dw = weight_gradient(p, c, m, first_row, first_column);
 #pragma unroll
-    for (int i = 0; i < kRank; ++i) add_product(sums[i], conj(p.get_mix(c, first + i)), dw);
+    for (int i = 0; i < kRank; ++i) {
+      if (first + i < p.rank) add_product(sums[i], conj(p.get_mix(c, first + i)), dw);
+    }
   }
   const int n = first_row + threadIdx.x / kColumns, o = first_column + threadIdx.x % kColumns;
 #pragma unroll
@@ -160,8 +167,9 @@ __global__ void __launch_bounds__(kThreads) lowrank_mix_gradient(Problem p) {
       const Complex dw = weight_gradient(p, c, m, first_row, first_column);
       const int n = first_row + thread / kColumns, o = first_column + thread % kColumns;
 #pragma unroll
-      for (int i = 0; i < kRank; ++i)
-        add_product(sums[i], dw, conj(p.get_basis(first + i, m, n, o)));
+      for (int i = 0; i < kRank; ++i) {
+        if (first + i < p.rank) add_product(sums[i], dw, conj(p.get_basis(first + i, m, n, o)));
+      }
     }
   }
 #pragma unroll

@@ -7,11 +7,14 @@ from pathlib import Path
 import pytest
 import torch
 
-from tests.targets import DEVICE
+from tests.targets import DEVICE, TRITON
 from tsfast.backends import native, selection
 from tsfast.backends.cuda import lowrank
+from tsfast.bench.cases import OpCase
+from tsfast.ops.lowrank import is_bound_by_launches
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, errors
+from tsfast.samples.declaration import tensors_in
 
 HERE = Path(__file__).parent
 CSRC = HERE.parents[1] / "csrc"
@@ -36,6 +39,42 @@ def test_matches_the_reference(sizes, request, monkeypatch):
     torch.use_deterministic_algorithms(True)  # fills fresh buffers with NaN
     request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
     assert max(errors(SAMPLES, arguments, "cuda").values()) <= 1e-5
+
+
+def work_under_the_shim(shim, sizes, monkeypatch):
+    """Of each launch of forward and backward, with the arithmetic that its threads counted."""
+    from tsfast.bench.gpu_model import Work
+
+    found = []
+
+    def counted(name):
+        def run(*args):
+            shim[name](*args)
+            shim["last_launch"](work := torch.zeros(2, dtype=torch.int64))
+            found.append(Work(name, sum(x.nbytes for x in tensors_in(args)), *work.tolist()))
+
+        return run
+
+    monkeypatch.setattr(lowrank, "kernels", lambda: {name: counted(name) for name in shim})
+    monkeypatch.setattr(selection, "refusal", lambda *_: None)
+    with selection.use_backend("cuda"):
+        OpCase(SAMPLES.name, sizes).build("cpu").step()
+    return [*found, Work("the sum over bins", 0, 1)]
+
+
+@pytest.mark.skipif(DEVICE != "cpu" or not TRITON, reason="the model needs Triton's interpreter")
+def test_it_is_chosen_where_it_is_modelled_faster(shim, monkeypatch):
+    from tsfast.bench.gpu_model import DEVICES, cost, launches_of
+
+    served = {"batch": 1, "channels": 7, "bins": 5, "frames": 25, "rank": 7}  # TFPS's Table 11
+    assert is_bound_by_launches(**served)
+    assert not any(is_bound_by_launches(**sizes) for sizes in SAMPLES.paper)
+    others = launches_of(OpCase(SAMPLES.name, served))
+    ours = work_under_the_shim(shim, served, monkeypatch)
+    for device in DEVICES.values():
+        cuda, *rest = (sum(cost(w, device)[0] for w in works) for works in (ours, *others))
+        print(f"modelled µs of CUDA, eager and Triton: {[round(1e6 * t) for t in (cuda, *rest)]}")
+        assert cuda < min(rest)
 
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is absent")

@@ -10,10 +10,12 @@ import pytest
 import torch
 
 from tests.compare import assert_close
-from tests.targets import DEVICE
+from tests.targets import DEVICE, TRITON
 from tsfast import ops, reference
 from tsfast.backends import native, selection, verdicts
 from tsfast.ops import primitive, trial
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import convert, errors
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
@@ -41,7 +43,9 @@ def device(monkeypatch, tmp_path):
 
         monkeypatch.setattr(primitive, "launcher", launcher)
         if seconds:  # of the reference, and of the kernel
-            monkeypatch.setattr(trial, "_seconds", lambda run, _: seconds[run.__name__ == "kernel"])
+            monkeypatch.setattr(
+                trial, "median_seconds", lambda run, _: seconds[run.__name__ == "kernel"]
+            )
         return launched
 
     return alter
@@ -138,3 +142,37 @@ def test_info_and_the_report_show_verdicts_and_no_paths(device, cli, tmp_path):
 def test_triton_without_a_c_compiler_is_refused(monkeypatch):
     monkeypatch.setattr(selection, "_HAS_C_COMPILER", False)
     assert "C compiler" in selection.refusal("triton", torch.device("cuda"), torch.float32)
+
+
+def test_a_block_size_is_picked_once_and_a_broken_one_never(monkeypatch):
+    pytest.importorskip("triton")
+    from tsfast.backends.triton import tuning
+
+    tiles, ran, device = [{"SIZE": size} for size in (3, 1, 2)], [], torch.device("cpu")
+    monkeypatch.setattr(tuning, "_picked", {})
+    monkeypatch.setattr(tuning, "can_time", lambda _: True)
+    monkeypatch.setattr(tuning, "median_seconds", lambda run, _: run() or ran[-1])
+
+    def run(tile):
+        if tile["SIZE"] == 1:
+            raise RuntimeError("out of shared memory")
+        ran.append(tile["SIZE"])
+
+    for _ in range(2):
+        tuning.with_best_tile("key", device, tiles, run)
+    assert ran == [3, 2, 2, 2]
+    monkeypatch.setattr(torch, "are_deterministic_algorithms_enabled", lambda: True)
+    tuning.with_best_tile("key", device, tiles, run)
+    assert ran[-1] == 3
+
+
+@pytest.mark.parametrize("target", TRITON, indirect=True, ids=str)
+@pytest.mark.parametrize("tile", [1, 2])
+@pytest.mark.parametrize("name", ["feed_forward", "gated_bin_matmul", "dot_product_attention"])
+def test_every_block_size_gives_the_same_values(target, name, tile, monkeypatch):
+    monkeypatch.setattr("tsfast.backends.triton.tuning.usual", tile)
+    monkeypatch.setattr("tsfast.backends.triton.tuning.can_time", lambda _: False)
+    monkeypatch.setattr("tsfast.backends.triton.tuning._picked", {})
+    samples = all_samples()[name]
+    arguments = convert(samples.arguments(**samples.awkward[1]), lambda x: x.to(target.device))
+    assert max(errors(samples, arguments, "triton").values()) <= samples.tolerance

@@ -9,6 +9,7 @@ import pytest
 
 pytest.importorskip("triton")
 
+from tsfast.backends.triton import tuning
 from tsfast.bench.cases import OpCase
 from tsfast.bench.gpu_resources import SHARED_LIMITS, op_resources, planned_launches
 from tsfast.host.private import tree_leaves
@@ -24,15 +25,17 @@ def launched_kernels():
     }
 
 
+@pytest.mark.parametrize("tile", range(tuning.MOST_TILES))
 @pytest.mark.parametrize("gpu", SHARED_LIMITS)
-def test_every_kernel_fits_and_spills_nothing(gpu, monkeypatch):
+def test_every_kernel_fits_and_spills_nothing(gpu, tile, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
-    # But for one op, further shapes only specialise other strides.
+    # But for two ops, further shapes only specialise other strides.
     # `tsfast bench gpu-resources` has them all.
-    names, targets = list(all_samples()), [gpu] * len(all_samples())
-    counts = [None if name == "frequency_loss" else 1 for name in names]
+    names = list(all_samples())
+    counts = [None if name in ("frequency_loss", "lowrank_bin_matmul") else 1 for name in names]
+    arguments = names, [gpu] * len(names), counts, [tile] * len(names)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        found = [used for some in pool.map(op_resources, names, targets, counts) for used in some]
+        found = [used for some in pool.map(op_resources, *arguments) for used in some]
     assert {used.kernel for used in found} == launched_kernels()
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []
 

@@ -57,7 +57,7 @@ def test_steps_are_modelled_with_fewer_launches(cli, tmp_path, step):
     assert "Modelled" in cli("bench", "gpu-model", "--only", f"^{step}$", *QUICK)
     (row,) = rows(tmp_path, "gpu-model")
     assert 0 < row["tsfast launches"] < row["eager launches"]
-    assert row["A100 speed-up"] > 1
+    assert min(row["A100 speed-up"], row["RTX 4090 speed-up"]) >= 2
 
 
 def test_the_cost_model_names_what_binds_a_launch():

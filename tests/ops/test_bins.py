@@ -1,10 +1,14 @@
 import pytest
 import torch
 
+from tests.targets import TRITON
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
 from tsfast.host.isolation import isolated
+from tsfast.ops import lowrank
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import convert, errors
 
 
 def zeros(*shape):
@@ -29,3 +33,23 @@ def test_a_mismatch_is_named(op, shapes, cause):
 def test_the_low_rank_kernel_is_never_held_whole():
     sizes = {"batch": 1, "channels": 400, "bins": 5, "frames": 181, "rank": 2}  # 524 MB if it were
     assert isolated(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6
+
+
+@pytest.mark.parametrize("target", TRITON, indirect=True, ids=str)
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {},
+        {"batch": 0},
+        {"batch": 9, "channels": 17, "bins": 1, "frames": 3, "rank": 67},
+        {"frames": 17},
+    ],
+    ids=str,
+)
+def test_a_kernel_too_large_to_form(target, sizes, monkeypatch):
+    monkeypatch.setattr(lowrank, "is_worth_forming", lambda *_: False)
+    samples = all_samples()["lowrank_bin_matmul"]
+    arguments = convert(
+        samples.arguments(**sizes), lambda x: x.to(target.device).mT.contiguous().mT
+    )
+    assert max(errors(samples, arguments, "triton").values()) <= 1e-5

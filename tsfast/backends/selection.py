@@ -93,7 +93,7 @@ def refusal(
     return None
 
 
-def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
+def select(x: Tensor, has_cuda_kernel: bool = False, prefers_cuda: bool = False) -> str:
     """The back end for an op whose first input is `x`."""
     if not torch.compiler.is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
@@ -114,7 +114,7 @@ def select(x: Tensor, has_cuda_kernel: bool = False) -> str:
         return forced
     if device.type not in DEFAULTS or dtype in (torch.float64, torch.complex128):
         return "reference"
-    if has_cuda_kernel and device.type == "cuda" and not refusal("cuda", device, dtype, True):
+    if prefers_cuda and not refusal("cuda", device, dtype, True):
         return _unproven("cuda")
     default = DEFAULTS[device.type]
     reason = refusal(default, device, dtype)

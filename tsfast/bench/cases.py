@@ -67,6 +67,12 @@ class OpCase:
         return Workload(forward, inputs, [x for x in inputs if x.requires_grad])
 
 
+def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
+    """The op as a model would call it whose series are `[batch, length, channels]`."""
+    samples = all_samples()[op]
+    return OpCase(op, samples.paper[0] | samples.sweep(batch, length, channels))
+
+
 @dataclass(frozen=True)
 class ExpertsCase:
     """Forward and backward of `PatternExperts` in training: routing with its noise, and experts."""

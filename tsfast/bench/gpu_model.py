@@ -9,6 +9,7 @@ interpreter, padding included. torch's operators move each operand once, and a p
 
 import collections
 import contextlib
+import itertools
 import math
 import re
 import warnings
@@ -16,21 +17,30 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from tsfast import use_backend
-from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.backends import selection
+from tsfast.bench.cases import Case, ModelCase, OpCase, Workload, shaped
 from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.measure import variant
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
-from tsfast.host.private import DispatchMode, triton_interpreter
-from tsfast.ops import primitive
+from tsfast.host.private import (
+    DispatchMode,
+    quick_interpreter,
+    tree_map_only,
+    triton_interpreter,
+    watching_triton_sums,
+)
+from tsfast.ops import checks, primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in
 
 LAUNCH_SECONDS = 5e-6
+_INTERPRETED = {"TRITON_INTERPRET": "1"}
 
 
 class Device(NamedTuple):
@@ -107,6 +117,10 @@ def _torch_work(name: str, args: Any, outputs: list[Tensor]) -> Work:
         flops = (8 if y.is_complex() else 2) * y.numel() * a.shape[-1]
         tiles = math.prod(y.shape[:-2]) * math.prod(math.ceil(n / 128) for n in y.shape[-2:])
         programs = tiles * max(1, a.shape[-1] // 256)
+    elif name.startswith("convolution"):
+        result, weight = (args[0], args[2]) if "backward" in name else (y, args[1])
+        products = sum(args[-1][:2]) if "backward" in name else 1
+        flops = 2 * products * result.numel() * math.prod(weight.shape[1:])
     elif name.startswith("_fft"):
         series = args[0] if name == "_fft_r2c" else y
         flops = (
@@ -141,44 +155,68 @@ def _counting(grid: tuple[int, ...], program: int) -> Iterator[collections.Count
     patches: Any = {name: counted(name) for name in ("create_dot", "binary_op", "unary_op")}
     patches["set_grid_dim"] = lambda *_: kind.set_grid_dim(builder, *size)
     patches["set_grid_idx"] = lambda *_: kind.set_grid_idx(builder, *index)
-    with mock.patch.multiple(builder, **patches), warnings.catch_warnings(action="ignore"):
+    with (
+        mock.patch.multiple(builder, **patches),
+        watching_triton_sums(lambda size: counts.update(flops=size)),
+        warnings.catch_warnings(action="ignore"),
+    ):
         yield counts
+
+
+def _unwritten(x: Tensor) -> Tensor:
+    """Zeros in place of a tensor without data. Only the pages that a program touches are real."""
+    memory = torch.from_numpy(np.zeros(x.untyped_storage().nbytes() + 8 & -8, np.uint8))
+    return memory.view(x.dtype).as_strided(x.shape, x.stride(), x.storage_offset())
 
 
 def _triton_work(launch: Any) -> Work:
     """From two of its programs, a third and two thirds of the way through the grid."""
     programs, total = math.prod(launch.grid), collections.Counter[str]()
     sampled = {programs // 3, 2 * programs // 3} if programs else set()
+    args = tree_map_only(Tensor, lambda x: _unwritten(x) if x.is_meta else x, launch.args)
     for program in sampled:
         with _counting(launch.grid, program) as counts:
-            launch.kernel[(1,)](*launch.args, **launch.options)
+            launch.kernel[(1,)](*args, **launch.options)
         total += counts
     work = {name: count * programs / len(sampled) for name, count in total.items()}
     return Work(launch.kernel.__name__, _bytes(launch.args), programs, **work)
+
+
+_known: dict[str, Work] = {}
 
 
 def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     """The work of a step by eager PyTorch, and on the Triton back end. Needs the interpreter."""
     from tsfast.backends.triton.launch import recording
 
-    workload = case.build("cpu")
-    with _TorchLaunches() as eager:
-        variant(workload, "eager")()
+    def eagerly(device: str) -> tuple[Workload, list[Work]]:
+        with torch.device(device):
+            workload = case.build(device)
+        with _TorchLaunches() as seen, mock.patch.object(checks, "index_range"):
+            variant(workload, "eager")()
+        return workload, seen.found
+
+    try:
+        workload, eager = eagerly("meta")
+    except (NotImplementedError, RuntimeError):  # its sizes depend on its values
+        workload, eager = eagerly("cpu")
     # Past the dispatcher, so that the launchers' own calls to torch are seen too. The tables that
     # are kept count once, in the first step.
     with (
         use_backend("triton"),
+        mock.patch.object(selection, "refusal", lambda *_: None),
         mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
         mock.patch("tsfast.backends.tables.is_traced", lambda: False),
     ):
         for _ in range(2):
             with recording() as launched, _TorchLaunches() as ours:
                 workload.step()
-    alike: dict[str, Work] = {}
-    for launch in launched:
-        key = repr((launch.kernel.__name__, launch.grid, _bytes(launch.args), launch.options))
-        ours.found.append(alike.get(key) or alike.setdefault(key, _triton_work(launch)))
-    return eager.found, ours.found
+    with quick_interpreter():
+        for launch in launched:
+            call = tree_map_only(Tensor, lambda x: x.shape, (launch.args, launch.options))
+            key = repr((launch.kernel.__name__, launch.grid, _bytes(launch.args), call))
+            ours.found.append(_known.get(key) or _known.setdefault(key, _triton_work(launch)))
+    return eager, ours.found
 
 
 def _total(works: list[Work], device: Device) -> tuple[float, str]:
@@ -212,9 +250,32 @@ def _rows(settings: Settings) -> Iterator[Row]:
         if isinstance(case, ModelCase) and not case.inference and case.seq_len <= 720:
             cases[name] = case
     wanted = {name: case for name, case in cases.items() if settings.wants(name)}
-    yield from isolated(_all_compared, wanted, environment={"TRITON_INTERPRET": "1"})
+    yield from isolated(_all_compared, wanted, environment=_INTERPRETED)
 
 
+def _swept(op: str, shapes: list[tuple[int, int, int]]) -> Row:
+    found = {shape: _compared(shaped(op, *shape)) for shape in shapes}
+    row: Row = {"op": op, "shapes": len(found)}
+    for name in DEVICES:
+        gains = {shape: one[f"{name} speed-up"] for shape, one in found.items()}
+        worst = min(gains, key=gains.__getitem__)
+        row |= {f"{name} least": gains[worst], f"{name} at B, L, C": ", ".join(map(str, worst))}
+    return row
+
+
+def _sweep(settings: Settings) -> Iterator[Row]:
+    every = itertools.product((1, 32, 256), (96, 509, 720), (1, 21, 862))
+    shapes = [shape for shape in every if math.prod(shape) <= settings.most_values]
+    for op in filter(settings.wants, all_samples()):
+        yield isolated(_swept, op, shapes, environment=_INTERPRETED)
+
+
+GPU_SWEEP = Table(
+    "Modelled speed-up on a GPU, over a sweep of shapes",
+    "Modelled, not measured: the least speed-up over eager PyTorch, forward and backward, at B 1, "
+    "32 and 256; L 96, 509 and 720; C 1, 21 and 862; as far as --most-values allows.",
+    _sweep,
+)
 GPU_MODEL = Table(
     "Modelled time of forward and backward on a GPU",
     "Modelled, not measured: each launch takes the largest of its bytes, its arithmetic and 5 µs. "

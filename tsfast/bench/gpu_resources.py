@@ -1,5 +1,6 @@
 """What the GPU kernels use, found without a GPU. Nothing here is a time."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import astuple
@@ -7,10 +8,11 @@ from typing import Any
 from unittest import mock
 
 from tsfast.backends import native, selection
+from tsfast.backends.triton import tuning
 from tsfast.backends.triton.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
 from tsfast.backends.triton.launch import Launch, recording
 from tsfast.bench.cases import OpCase
-from tsfast.bench.gpu_model import GPU_MODEL
+from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.samples import all_samples
 
@@ -25,12 +27,16 @@ def planned_launches(step: Any) -> list[Launch]:
     return launches
 
 
-def op_resources(op: str, target: str, most_shapes: int | None = None) -> list[Resources]:
+def op_resources(
+    op: str, target: str, most_shapes: int | None = None, tile: int = 0
+) -> list[Resources]:
     """Compiles the very launches of forward and backward at the papers' shapes."""
     steps = [
         OpCase(op, sizes).build("meta").step for sizes in all_samples()[op].paper[:most_shapes]
     ]
-    return [compile_launch(launch, target) for step in steps for launch in planned_launches(step)]
+    with mock.patch.object(tuning, "usual", tile):
+        launches = [launch for step in steps for launch in planned_launches(step)]
+    return [compile_launch(launch, target) for launch in launches]
 
 
 def _worst(found: list[Resources]) -> str:
@@ -42,7 +48,11 @@ def _worst(found: list[Resources]) -> str:
 
 def _resource_rows(settings: Settings) -> Iterator[Row]:
     ops = list(filter(settings.wants, all_samples()))
-    found = {gpu: [used for op in ops for used in op_resources(op, gpu)] for gpu in TARGETS}
+    cases = list(itertools.product(ops, range(tuning.MOST_TILES)))
+    found = {
+        gpu: [used for op, tile in cases for used in op_resources(op, gpu, tile=tile)]
+        for gpu in TARGETS
+    }
     for kernel in sorted({used.kernel for used in found["sm_80"]}):
         yield {"kernel": kernel} | {
             gpu: _worst([used for used in some if used.kernel == kernel])
@@ -64,9 +74,11 @@ def _resource_rows(settings: Settings) -> Iterator[Row]:
 GPU_TABLES = {
     "gpu-resources": Table(
         "GPU kernels: registers / KB of shared memory / spilled bytes",
-        "Compiled ahead of time, in float32 without TF32; the most over the papers' shapes.",
+        "Compiled ahead of time, in float32 without TF32; the most over the papers' shapes and "
+        "the block sizes on offer.",
         _resource_rows,
     ),
     "gpu-model": GPU_MODEL,
+    "gpu-sweep": GPU_SWEEP,
     "gpu-traffic": GPU_MODEL,  # its earlier name
 }

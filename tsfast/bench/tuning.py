@@ -11,7 +11,7 @@ import torch
 
 from tsfast import use_backend
 from tsfast.backends import native
-from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.bench.cases import Case, ModelCase, shaped
 from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.measure import Measurement, measure, peak_memory, time_variants, variant
 from tsfast.bench.table import Row, Settings, Table
@@ -47,11 +47,6 @@ _AVX2 = {
 }
 
 
-def _shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
-    samples = all_samples()[op]
-    return OpCase(op, samples.paper[0] | samples.sweep(batch, length, channels))
-
-
 def _model_case(name: str) -> ModelCase:
     case = HEADLINES[name]
     assert isinstance(case, ModelCase)
@@ -69,7 +64,7 @@ def sweep_op(op: str, settings: Settings) -> dict[tuple[int, int, int], float]:
     """The speed-up at each shape that gives the op other sizes."""
     found, tried, brief = {}, [], dataclasses.replace(settings, seconds=settings.seconds / 60)
     for shape in SHAPES:
-        if math.prod(shape) <= settings.most_values and (case := _shaped(op, *shape)) not in tried:
+        if math.prod(shape) <= settings.most_values and (case := shaped(op, *shape)) not in tried:
             tried.append(case)
             found[shape] = _speedup(case, brief)
             if found[shape] < 1:  # so short a timing is noisy: a longer one replaces it
@@ -103,7 +98,7 @@ def _limits(settings: Settings) -> Iterator[Row]:
         return measure(case, settings.device, settings.seconds, False, settings.rounds)
 
     for op in filter(settings.wants, MEMORY_BOUND):
-        found = measured(_shaped(op, 32, 336, 321))
+        found = measured(shaped(op, 32, 336, 321))
         share = found.moved_bytes / found.copy_rate / found.seconds["tsfast"]
         yield {
             "case": op,

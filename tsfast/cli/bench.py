@@ -26,7 +26,7 @@ _TABLES = {
     "accuracy": ACCURACY,
     **TUNING,
 }
-_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-traffic")
+_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-sweep", "gpu-traffic")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

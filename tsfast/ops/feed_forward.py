@@ -46,7 +46,7 @@ def _perceptron(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
     activation: int, p: float, save: Layout[bool],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
-    """C++ only. x is `[outer, width, inner]`."""
+    """x is `[outer, width, inner]`. For Triton, inner is one."""
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
@@ -81,8 +81,9 @@ def feed_forward(
 
     Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`. On a CPU a
     narrow layer is one kernel whose hidden values stay in cache; it reads a transposed x where it
-    lies, and lays the result out in the same way. Otherwise the BLAS does the products, in the
-    precision that autocast picks, and `activation_dropout` the rest.
+    lies, and lays the result out in the same way. On a GPU its products apply the activation as
+    they read. For a wide layer and under autocast, the BLAS does the products and
+    `activation_dropout` the rest.
     """
     if axis != -1:
         checks.real("x", x)
@@ -105,14 +106,16 @@ def feed_forward(
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p)
     rows = x.numel() // width
     fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
-    if backend != "cpu" or mixed or x.dtype in HALVES or not fits or rows < _FEWEST_FUSED_ROWS:
+    fewest = _FEWEST_FUSED_ROWS if backend == "cpu" else 1
+    if mixed or x.dtype in HALVES or not fits or rows < fewest:
         units = F.linear(dense(x), w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next product does
             return F.linear(units.relu(), w2, b2)
         return F.linear(activation_dropout(units, activation, p), w2, b2)
-    if (place := place_in_memory(x)) is None:
+    if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
-    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, worth_saving(rows, width, hidden)
+    save = worth_saving(rows, width, hidden) if backend == "cpu" else torch.is_grad_enabled()
+    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save
     return along_middle(x, place, lambda x: _perceptron(backend, x, w1, b1, w2, b2, *options)[0])
 
 

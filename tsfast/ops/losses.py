@@ -6,8 +6,19 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Strided
+from tsfast.ops.roles import Scratch, Strided
 from tsfast.reference.precision import in_float32
+
+_LONGEST_DENSE = 48  # on a GPU. A dense transform costs L multiply-adds a value
+
+
+@primitive(lambda *inputs: (reference.frequency_loss(*inputs),))
+def _spectrum_loss(
+    pred: Strided[Tensor], target: Strided[Tensor], alpha: float
+) -> tuple[Tensor, Scratch]:
+    """Triton only: by torch's FFT, whose result backward reads."""
+    batch, length, channels = pred.shape
+    return pred.new_empty(()), pred.new_empty(batch, channels, length // 2 + 1, 2)
 
 
 @primitive(reference.frequency_loss)
@@ -27,6 +38,8 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     backend = select(pred)
     if backend == "reference":
         return reference.frequency_loss(pred, target, alpha)
+    if backend == "triton" and pred.shape[1] > _LONGEST_DENSE and pred.numel():
+        return _spectrum_loss(backend, pred, target, alpha)[0]
     return _frequency_loss(backend, pred, target, alpha)
 
 

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_transformed
 from tsfast.ops import checks
 from tsfast.ops.layout import per_series, time_last
 from tsfast.ops.norm import check_norm, instance_norm
@@ -31,8 +32,14 @@ def _norm_modulate(
     return time_last(x, *x.shape), per_series(x), per_series(x)
 
 
-def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> str:
-    """Checks the arguments, and returns the back end."""
+@in_float32
+def _run(
+    x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float | None = None,
+    bounds: Sequence[int] = (),
+) -> Any:  # fmt: skip
+    """With eps it normalises first. `bounds` are known ones of the columns of index."""
+    if eps is not None:
+        check_norm(x, eps, True)
     checks.series("x", x)
     batch, length, channels = x.shape
     if isinstance(banks, Tensor):
@@ -43,33 +50,34 @@ def _check(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) ->
         checks.real(f"banks[{i}]", bank, ["slots", channels, length // 2 + 1], x)
     backend = select(x)
     for i, bank in enumerate(banks if backend != "cpu" else ()):  # the C++ checks for itself
-        checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
-    return backend
+        if not bounds or bounds[i] > bank.shape[0]:
+            checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
+    if backend == "reference":
+        if eps is None:
+            return reference.spectral_modulate(x, banks, index, weight)
+        return reference.norm_spectral_modulate(x, banks, index, weight, eps)
+    if eps is None:
+        return _modulate(backend, x, weight, list(banks), index.long())
+    y, mean, std = _norm_modulate(backend, x, weight, list(banks), index.long(), eps)
+    return (
+        (y, mean, std) if x.requires_grad or is_transformed() else (y, mean.detach(), std.detach())
+    )
 
 
-@in_float32
 def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> Tensor:
     """`irfft((rfft(x) - E) · rfft(weight) + E)` with `E = Σ_i banks[i][index[:, i]]`.
 
     Takes x `[B, L, C]`, n banks `[slots_i, C, L // 2 + 1]`, index `[B, n]` and weight `[L]`.
     Returns `[B, L, C]`, laid out with time contiguous. All transforms are orthonormal.
     """
-    backend = _check(x, banks, index, weight)
-    if backend == "reference":
-        return reference.spectral_modulate(x, banks, index, weight)
-    return _modulate(backend, x, weight, list(banks), index.long())
+    return _run(x, banks, index, weight)
 
 
-@in_float32
 def norm_spectral_modulate(
     x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float = 1e-5
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std."""
-    check_norm(x, eps, True)
-    backend = _check(x, banks, index, weight)
-    if backend == "reference":
-        return reference.norm_spectral_modulate(x, banks, index, weight, eps)
-    return _norm_modulate(backend, x, weight, list(banks), index.long(), eps)
+    return _run(x, banks, index, weight, eps)
 
 
 @fusable
@@ -102,12 +110,12 @@ class SpectralEmbedding(nn.Module):
         self.weight = nn.Parameter(0.02 * torch.randn(seq_len)) if use_filter else None
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        return spectral_modulate(x, *self._arguments(x, time))
+        return _run(x, *self._arguments(x, time), None, [count for count, _ in self.slots])
 
     def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The same after an instance norm, in one kernel. Returns y, mean and std."""
         if is_stock(self, type(self)):
-            return norm_spectral_modulate(x, *self._arguments(x, time))
+            return _run(x, *self._arguments(x, time), 1e-5, [count for count, _ in self.slots])
         x, mean, std = instance_norm(x, unbiased=True)
         return self(x, time), mean, std
 

@@ -9,11 +9,10 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
-from tsfast.ops import checks
+from tsfast.ops import checks, lowrank
 from tsfast.ops.bins import bin_product, gate_values
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.layout import as_complex, as_pairs, time_last
-from tsfast.ops.lowrank import lowrank_product
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.stft import analyze, frame_count
@@ -135,6 +134,7 @@ def _fused_kernel(
     if kind == "shared":
         return bin_product(backend, spec, weights[0][None], None, real_edges)
     if kind == "individual":
-        return lowrank_product(select(spec, has_cuda_kernel=True), spec, *weights, real_edges)
+        mix, basis = weights
+        return lowrank.on_pairs(lowrank.backend_for(spec, len(basis)), spec, mix, basis, real_edges)
     gates = gate_values(as_complex(spec), as_complex(weights[1]), p)
     return bin_product(backend, spec, weights[0], gates, real_edges)

@@ -4,9 +4,7 @@ The trial runs on copies of that call's inputs, forward and backward, and leaves
 alone. A verdict holds for all sizes within a factor of two, and never changes within a process.
 """
 
-import statistics
 import threading
-import time
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,12 +14,12 @@ from torch import Tensor
 
 from tsfast.backends import verdicts
 from tsfast.backends.verdicts import Verdict
+from tsfast.host.clock import median_seconds
 from tsfast.host.files import without_paths
 from tsfast.host.private import backward_pass_number, is_traced
 from tsfast.reference.dropout import torch_masks
 
 _TOLERANCE = 1e-2  # it looks for a wrong kernel: TF32 may be on, and a ReLU may round either way
-_TIMED_RUNS = 5
 _known: dict[tuple[Any, ...], Verdict] = {}
 _warned: set[tuple[str, str]] = set()
 
@@ -69,17 +67,6 @@ def _error(ours: list[Tensor], theirs: list[Tensor]) -> float:
     return max(errors)
 
 
-def _seconds(run: Callable[[], Any], device: torch.device) -> float:
-    times = []
-    for _ in range(_TIMED_RUNS + 1):
-        started = time.perf_counter()
-        run()
-        if device.type == "cuda":
-            torch.cuda.synchronize(device)
-        times.append(time.perf_counter() - started)
-    return statistics.median(times[1:])
-
-
 def _hold(
     primitive: Any, backend: str, inputs: Sequence[Any], timed: bool
 ) -> tuple[str, str] | None:
@@ -108,7 +95,7 @@ def _hold(
         if not timed:
             return "correct", f"error {error_size:.1e}"
         with torch_masks():
-            speedup = _seconds(reference, device) / _seconds(kernel, device)
+            speedup = median_seconds(reference, device) / median_seconds(kernel, device)
     except torch.OutOfMemoryError:
         return "faster", "the reference does not fit in memory"
     return "faster" if speedup >= 1 else "slower", f"{speedup:.2f}×, error {error_size:.1e}"

@@ -7,9 +7,11 @@ from torch import Tensor
 
 from tsfast.backends.triton.dropout import mask
 from tsfast.backends.triton.launch import blocks, launch, power_of_two, strided
+from tsfast.backends.triton.tuning import Tile, with_best_tile
 from tsfast.kernels import attention_heads as kernels
 
-BLOCK, WIDEST = 32, 64
+WIDEST = 64
+TILES = {"BLOCK": 32, "num_warps": 8}, {"BLOCK": 16, "num_warps": 4}
 
 
 def _over_blocks(
@@ -24,11 +26,16 @@ def _over_blocks(
     q, _, v, _ = inputs
     (batch, heads, queries, size), (keys, width) = q.shape, v.shape[2:]
     columns = min(WIDEST, power_of_two(max(size, width)))
-    launch(
-        kernel, (batch * heads * blocks(rows, BLOCK), blocks(max(size, width), columns)),
-        *map(strided, inputs), *args, (heads, queries, keys, size, width), scale, dropout,
-        CAUSAL=causal, BLOCK=BLOCK, WIDTH=columns, DEPTH=16, num_warps=8, num_stages=1,
-    )  # fmt: skip
+    sizes = heads, queries, keys, size, width
+
+    def run(tile: Tile) -> None:
+        grid = batch * heads * blocks(rows, tile["BLOCK"]), blocks(max(size, width), columns)
+        launch(
+            kernel, grid, *map(strided, inputs), *args, sizes, scale, dropout,
+            CAUSAL=causal, WIDTH=columns, DEPTH=16, num_stages=1, **tile,
+        )  # fmt: skip
+
+    with_best_tile((kernel.__name__, rows, sizes), q.device, TILES, run)
 
 
 def attend_heads_forward(

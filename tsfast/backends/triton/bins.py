@@ -4,9 +4,14 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.triton.launch import blocks, launch, strided
+from tsfast.backends.triton.tuning import Tile, with_best_tile
 from tsfast.kernels import bins as kernels
 
-ROWS, COLUMNS, DEPTH = 32, 32, 16
+COLUMNS = 16
+TILES = (
+    {"ROWS": 32, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 4},
+    {"ROWS": 64, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 8},
+)
 
 
 def as_complex(x: Tensor) -> Tensor:
@@ -14,7 +19,10 @@ def as_complex(x: Tensor) -> Tensor:
     return torch.view_as_complex(x.clone() if x.storage_offset() % 2 else x)
 
 
-def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None:
+def matmul(
+    role: str, a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None,
+    along: Tensor | None = None,
+) -> None:  # fmt: skip
     """`c = ((scale * a) @ b).sum(0)` for complex views that broadcast to five axes.
 
     c has up to four axes. A lazy `.conj()` on a or b costs nothing.
@@ -25,14 +33,17 @@ def matmul(a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None) -> None
     rows, columns, depth = *c.shape[3:], a.shape[4]
     a, b = a.expand(*batch, rows, depth), b.expand(*batch, depth, columns)
     views = [strided(torch.view_as_real(x.conj() if x.is_conj() else x)[..., 0]) for x in (a, b, c)]
-    launch(
-        kernels.complex_matmul,
-        (batch[1] * batch[2] * blocks(rows, ROWS) * blocks(columns, COLUMNS),),
-        *views[:2], None if scale is None else strided(scale.expand(a.shape)), views[2],
-        (batch[0], batch[2], columns), rows, depth, CONJUGATE_A=a.is_conj(),
-        CONJUGATE_B=b.is_conj(),
-        ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH, num_warps=8,
-    )  # fmt: skip
+
+    def run(tile: Tile) -> None:
+        launch(
+            kernels.complex_matmul,
+            (batch[1] * batch[2] * blocks(rows, tile["ROWS"]) * blocks(columns, COLUMNS),),
+            *views[:2], None if scale is None else strided(scale.expand(a.shape)), views[2], along,
+            (batch[0], batch[2], columns), rows, depth, CONJUGATE_A=a.is_conj(),
+            CONJUGATE_B=b.is_conj(), **tile,
+        )  # fmt: skip
+
+    with_best_tile((role, batch, columns), a.device, TILES, run)
 
 
 def _by_bin(spec: Tensor) -> Tensor:
@@ -51,7 +62,7 @@ def _row_gates(gates: Tensor | None) -> Tensor | None:
 def bin_product_forward(
     spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
 ) -> None:
-    matmul(_by_bin(spec), as_complex(weight)[:, None], _by_bin(y), _row_gates(gates))
+    matmul("forward", _by_bin(spec), as_complex(weight)[:, None], _by_bin(y), _row_gates(gates))
 
 
 def bin_product_backward(
@@ -60,11 +71,12 @@ def bin_product_backward(
 ) -> None:  # fmt: skip
     x, grad, adjoint, scale = _by_bin(spec), _by_bin(dy), as_complex(weight).mH, _row_gates(gates)
     if dspec is not None:
-        matmul(grad, adjoint[:, None], _by_bin(dspec), scale)
+        matmul("spec", grad, adjoint[:, None], _by_bin(dspec), scale)
     if dweight is not None:
-        matmul(x.mH, grad, as_complex(dweight), None if scale is None else scale.transpose(0, 1).mT)
+        by_column = None if scale is None else scale.transpose(0, 1).mT
+        matmul("weight", x.mH, grad, as_complex(dweight), by_column)
     if dgates is not None:
-        through = spec.new_empty(spec.shape)
-        for k, matrices in enumerate(adjoint):
-            matmul(grad, matrices, _by_bin(through))
-            dgates[..., k] = through.mul_(spec).sum((2, 3, 4))
+        count, (bins, series, frames) = len(weight), x.shape
+        along = spec.new_empty(count, bins * blocks(frames, COLUMNS), series)
+        matmul("gates", grad, adjoint, x.expand(count, -1, -1, -1), along=along)
+        torch.sum(along, 1, out=dgates.view(series, count).T)

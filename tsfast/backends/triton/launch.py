@@ -1,7 +1,4 @@
-"""Starts Triton kernels, or records the launches for ahead-of-time compilation.
-
-Block sizes are fixed: nothing is autotuned, so a new batch size never starts a search.
-"""
+"""Starts Triton kernels, or records the launches for ahead-of-time compilation."""
 
 import contextlib
 from collections.abc import Iterator
@@ -19,8 +16,6 @@ class Launch:
     options: dict[str, Any]
     grid: tuple[int, ...] = ()
 
-
-LONGEST_DENSE = 48
 
 _recorders: list[list[Launch]] = []
 
@@ -46,6 +41,10 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
         kernel[grid](*args, **options, **({} if torch.version.hip else register_limit(options)))
+
+
+def is_recording() -> bool:
+    return bool(_recorders)
 
 
 def register_limit(options: dict[str, Any]) -> dict[str, int]:
@@ -96,8 +95,3 @@ def dense(x: Tensor | None) -> Tensor | None:
 def series_size(x: Tensor) -> tuple[int, int, int]:
     batch, length, channels = x.shape
     return batch * channels, length, channels
-
-
-def by_fft(x: Tensor) -> bool:
-    """Whether a transform over time is torch's FFT. A dense one costs L multiply-adds a value."""
-    return x.shape[1] > LONGEST_DENSE and x.shape[0] > 0

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.triton.dropout import BLOCK
-from tsfast.backends.triton.launch import blocks, by_fft, dense, launch, series_size, strided
+from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
 from tsfast.backends.triton.tables import roots_of_unity
 from tsfast.kernels import losses as kernels
 
@@ -25,24 +25,41 @@ def _error_spectrum(
     )  # fmt: skip
 
 
-def _through_fft(pred: Tensor, target: Tensor, alpha: float, dloss: Tensor | None) -> Tensor:
-    """The partial losses, or with dloss the spectrum of the gradient, `[B, C, bins]`."""
+def _over_spectrum(spectrum: Tensor, like: Tensor, alpha: float, *others: Tensor | None) -> None:
+    count = spectrum.numel() // 2
+    launch(
+        kernels.spectrum_loss, (blocks(count, BLOCK),), dense(spectrum), *others, count,
+        like.shape[1], alpha, 1 / like.numel(), BLOCK=BLOCK,
+    )  # fmt: skip
+
+
+def spectrum_loss_forward(
+    pred: Tensor, target: Tensor, alpha: float, loss: Tensor, spectrum: Tensor
+) -> None:
     batch, length, channels = pred.shape
     error = torch.sub(pred.mT, target.mT, out=pred.new_empty(batch, channels, length))
-    spectrum = torch.fft.rfft(error).contiguous()
-    partials = pred.new_empty(blocks(spectrum.numel(), BLOCK))
-    launch(
-        kernels.spectrum_loss, (len(partials),), torch.view_as_real(spectrum),
-        partials if dloss is None else None, dloss, spectrum.numel(), length, alpha,
-        1 / pred.numel(), BLOCK=BLOCK,
-    )  # fmt: skip
-    return partials if dloss is None else spectrum
+    torch.fft.rfft(error, out=torch.view_as_complex(spectrum))
+    partials = pred.new_empty(blocks(spectrum.numel() // 2, BLOCK))
+    _over_spectrum(spectrum, pred, alpha, None, partials)
+    torch.sum(partials, 0, out=loss)
+
+
+def spectrum_loss_backward(
+    pred: Tensor, target: Tensor, alpha: float, spectrum: Tensor, dloss: Tensor,
+    dpred: Tensor | None, dtarget: Tensor | None,
+) -> None:  # fmt: skip
+    _over_spectrum(spectrum, pred, alpha, dloss, back := spectrum.new_empty(spectrum.shape))
+    direct = dpred.mT if dpred is not None and dpred.mT.is_contiguous() else None
+    grad = torch.fft.irfft(
+        torch.view_as_complex(back), pred.shape[1], norm="forward", out=direct
+    ).mT
+    if dpred is not None and direct is None:
+        dpred.copy_(grad)
+    if dtarget is not None:
+        torch.neg(grad, out=dtarget)
 
 
 def frequency_loss_forward(pred: Tensor, target: Tensor, alpha: float, loss: Tensor) -> None:
-    if by_fft(pred):
-        torch.sum(_through_fft(pred, target, alpha, None), 0, out=loss)
-        return
     partials = pred.new_empty(_spectrum_programs(pred))
     roots = roots_of_unity(pred.shape[1], pred.device)
     _error_spectrum(pred, target, roots, alpha, partials, None, None)
@@ -54,12 +71,6 @@ def frequency_loss_backward(
     dpred: Tensor | None, dtarget: Tensor | None,
 ) -> None:  # fmt: skip
     series, length, _ = size = series_size(pred)
-    if by_fft(pred):
-        grad = torch.fft.irfft(_through_fft(pred, target, alpha, dloss), length, norm="forward").mT
-        for result, sign in ((dpred, 1), (dtarget, -1)):
-            if result is not None:
-                torch.mul(grad, sign, out=result)
-        return
     roots = roots_of_unity(length, pred.device)
     units = [pred.new_empty(series, length // 2 + 1) for _ in range(2)]
     _error_spectrum(pred, target, roots, alpha, None, *units)

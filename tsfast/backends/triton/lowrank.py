@@ -1,63 +1,53 @@
-"""Launchers for the low-rank per-bin product.
-
-The kernel is formed a piece at a time, in a buffer that stays in a GPU's L2, and used at once.
-"""
-
-from collections.abc import Iterator
+"""Launchers for the low-rank per-bin product, where its kernel is too large to form."""
 
 import torch
 from torch import Tensor
 
-from tsfast.backends.triton.bins import as_complex, matmul
+from tsfast.backends.triton.launch import blocks, launch
+from tsfast.kernels import lowrank as kernels
 
-PIECE = 1 << 21  # complex elements
-
-
-def _pieces(channels: int, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
-    """Yields channels, bins and a buffer `[channels, bins, N, N]` for them."""
-    _, bins, frames, _ = basis.shape
-    most_bins = max(1, min(bins, PIECE // (channels * frames**2)))
-    most_channels = max(1, min(channels, PIECE // (most_bins * frames**2)))
-    buffer = basis.new_empty(most_channels, most_bins, frames, frames)
-    for m in range(0, bins, most_bins):
-        for c in range(0, channels, most_channels):
-            yield (
-                slice(c, c + most_channels),
-                slice(m, m + most_bins),
-                buffer[: channels - c, : bins - m],
-            )
+BATCH, CHANNELS, COLUMNS, DEPTH, RANK = 8, 16, 16, 16, 64
+TILE = {"BATCH": BATCH, "CHANNELS": CHANNELS, "COLUMNS": COLUMNS, "num_warps": 4, "num_stages": 1}
 
 
-def _by_channel(spec: Tensor) -> Tensor:
-    """Complex `[channels, bins, batch, frames]`."""
-    return as_complex(spec).permute(1, 2, 0, 3)
+def _size(spec: Tensor, mix: Tensor) -> tuple[tuple[int, ...], int]:
+    """The kernels' `size`, and the count of the tiles of bins and columns."""
+    channels, bins, frames = spec.shape[1:4]
+    return (channels, bins, frames, mix.shape[1]), bins * blocks(frames, COLUMNS)
 
 
 def _multiply(x: Tensor, mix: Tensor, basis: Tensor, y: Tensor, adjoint: bool) -> None:
-    for c, m, weight in _pieces(len(mix), basis):
-        matmul(mix[c], basis[:, m].flatten(1), weight.flatten(1))
-        matmul(x[c, m], weight.mH if adjoint else weight, y[c, m])
+    size, tiles = _size(x, mix)
+    launch(
+        kernels.lowrank_multiply, (tiles, blocks(size[0], CHANNELS), blocks(len(x), BATCH)),
+        x.contiguous(), mix.contiguous(), basis.contiguous(), y, len(x), size,
+        ADJOINT=adjoint, RANK=DEPTH, **TILE,
+    )  # fmt: skip
 
 
 def lowrank_product_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
-    _multiply(_by_channel(spec), as_complex(mix), as_complex(basis), _by_channel(y), False)
+    _multiply(spec, mix, basis, y, False)
 
 
 def lowrank_product_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    x, grad, mix, basis = _by_channel(spec), _by_channel(dy), as_complex(mix), as_complex(basis)
+    spec, mix, basis, dy = (x.contiguous() for x in (spec, mix, basis, dy))
+    size, tiles = _size(spec, mix)
     if dspec is not None:
-        _multiply(grad, mix, basis, _by_channel(dspec), True)
-    if dmix is None and dbasis is None:
-        return
-    dmix, dbasis = (None if d is None else torch.view_as_complex(d.zero_()) for d in (dmix, dbasis))
-    for c, m, dweight in _pieces(len(mix), basis):
-        matmul(x[c, m].mH, grad[c, m], dweight)
-        if dmix is not None:  # few outputs and a long sum, which the BLAS splits well
-            dmix[c].addmm_(dweight.flatten(1), basis[:, m].flatten(1).mH)
-        if dbasis is not None:
-            dbasis[:, m].flatten(1).addmm_(mix[c].mH, dweight.flatten(1))
+        _multiply(dy, mix, basis, dspec, True)
+    if dbasis is not None:
+        launch(
+            kernels.lowrank_basis_gradient, (tiles, size[2], blocks(size[3], RANK)),
+            spec, mix, dy, dbasis, len(spec), size, RANK=RANK, **TILE,
+        )  # fmt: skip
+    if dmix is not None:
+        parts = dmix.new_empty(tiles, *dmix.shape)
+        launch(
+            kernels.lowrank_mix_gradient, (tiles, blocks(size[0], CHANNELS), blocks(size[3], RANK)),
+            spec, basis, dy, parts, len(spec), size, RANK=RANK, **TILE,
+        )  # fmt: skip
+        torch.sum(parts, 0, out=dmix)

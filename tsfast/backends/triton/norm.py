@@ -7,7 +7,7 @@ from torch import Tensor
 from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
 from tsfast.kernels import norm as kernels
 
-SERIES, STEPS = 32, 32
+SERIES, STEPS = 16, 64
 
 
 def over_series(kernel: Any, x: Tensor, *args: Any, **options: Any) -> None:
@@ -52,5 +52,5 @@ def rescale_backward(
     x: Tensor, scale: Tensor, shift: Tensor, dy: Tensor,
     dx: Tensor | None, dscale: Tensor | None, dshift: Tensor | None,
 ) -> None:  # fmt: skip
-    views = map(strided, (scale, dy, dx))
-    over_series(kernels.rescale_backward, x, *views, dscale, dshift, series_size(x))
+    views, read = map(strided, (scale, dy, dx)), dy if dscale is None else x
+    over_series(kernels.rescale_backward, read, *views, dscale, dshift, series_size(x))
