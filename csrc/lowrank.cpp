@@ -14,7 +14,7 @@ namespace tsfast {
 namespace {
 
 constexpr Index kChannelBlock = 48;
-constexpr Index kWindowColumns = 32;       // complex: one panel of the widest vectors
+constexpr Index kWindowColumns = kRegisters == 32 ? 32 : 24;  // complex: whole panels
 constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
 constexpr Index kLargeBatchFloats = 512 << 10;
 

@@ -41,7 +41,7 @@ SLOW = (
     r"test_half_precision\[triton-torch.float16",
     r"resumes_to_the_same_weights\[SIGINT",
     r"test_torchrun_reaches_the_weights_of_one_process",
-    r"test_an_accuracy_row_is_what_its_command_gives",
+    r"test_an_accuracy_row_is_what_its_command_gives|leaves_its_command",
     r"test_a_local_ray_instance|test_an_sdist_builds_a_wheel",
     r"modelled_with_fewer_launches\[tf",
     r"same_forecast_at_any_batch\[(?!timeemb|dlinear|tfps)",

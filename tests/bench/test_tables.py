@@ -2,11 +2,13 @@ import json
 
 import pytest
 
+from tsfast.backends import native
 from tsfast.bench import report
 from tsfast.bench.accuracy import FILES, arguments
 from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.table import Settings
 from tsfast.samples import all_samples
+from tsfast.samples.comparison import relative_error
 
 QUICK = ("--no-compile", "--seconds", 0, "--rounds", 1, "--out", "out")
 
@@ -69,3 +71,22 @@ def test_the_cost_model_names_what_binds_a_launch():
     assert cost(Work("", 0, 1000, 19.5e9), device) == (pytest.approx(1e-3), "arithmetic")
     assert cost(Work("", 1555 * 10**6, 27), device) == (pytest.approx(4e-3), "a small grid")
     assert cost(Work("", 1000, 1000), device) == (5e-6, "launches")
+
+
+def test_a_long_training_leaves_its_command(cli, shared, tmp_path):
+    flags = "--data", shared("data"), "--most-minutes", 1e-6, "--only", "cyclenet 96"
+    cli("bench", "timeemb-8", *flags, *QUICK)
+    assert "min: `tsfast train ETTh2.csv" in rows(tmp_path, "timeemb-8")[4]["error alone"]
+    assert not (tmp_path / "out/runs").exists()
+
+
+def test_simulated_cores_share_a_step_and_change_no_result():
+    step = ModelCase("timeemb", 64, 21, 96, 96).build("cpu").step
+    alone = step()
+    native.simulate_threads(16)
+    try:
+        shared = step()
+    finally:
+        regions, saved = native.simulate_threads(0)
+    assert regions > 0 and saved > 0
+    assert max(map(relative_error, shared, alone)) < 1e-5

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tsfast.data import Clock, read_series
+from tsfast.training.run import read_as_scored
 
 
 def hourly(hours, **columns):
@@ -94,3 +95,18 @@ def test_published_files_train_and_forecast(cli, shared, name, shape, seconds, f
         seconds=seconds
     )
     assert len(lines) == 5
+
+
+def test_rows_can_be_kept_as_they_stand(tmp_path):
+    hours = [0, 1, 2, 2, 3, 6, 7, 8, 9, 10]
+    rows = [f"2024-01-01 {hour:02}:00,{i}" for i, hour in enumerate(hours)]
+    (path := tmp_path / "raw.csv").write_text("\n".join(["date,load", *rows]))
+    series = read_series(path, keep_rows=True)
+    assert series.values[:, 0].tolist() == [*range(10)] and series.observed is None
+    assert (series.step_numbers - series.step_numbers[0]).tolist() == hours
+    assert len(read_series(path).values) == 11
+
+
+def test_a_benchmark_file_is_scored_unmended(shared):
+    series = read_as_scored(shared("data/weather.csv"))
+    assert series.values.shape == (52_696, 21) and series.values.min() == -9999

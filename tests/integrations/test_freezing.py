@@ -1,6 +1,8 @@
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -9,7 +11,9 @@ import tsfast
 from tests.compare import assert_close
 from tests.integrations import motifs
 from tests.models.small import inputs, small_model
+from tsfast.integrations.freezing.stored import freeze_run
 from tsfast.models import MODELS
+from tsfast.training import Forecaster
 
 
 class Function(nn.Module):
@@ -129,3 +133,13 @@ def test_a_wrong_request_is_named():
         frozen(x.double(), time)
     with pytest.raises(ValueError, match="time"):
         frozen(x.repeat(2, 1, 1), time)
+
+
+def test_a_frozen_run_forecasts_as_the_stored_one():
+    folder = Path(__file__).parents[1] / "stored/version-1"
+    stored, frozen = (opened(folder / "runs/timeemb") for opened in (Forecaster.load, freeze_run))
+    series = stored.read(folder / "series.csv")
+    np.testing.assert_allclose(
+        frozen.forecast(series).values, stored.forecast(series).values, 1e-4, 1e-4
+    )
+    assert "in one call" in frozen.serve.report()

@@ -1,12 +1,15 @@
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 pytest.importorskip("neuralforecast")
 
 from neuralforecast import NeuralForecast
 from neuralforecast.losses.pytorch import MQLoss
+from neuralforecast.models import TSMixer
 
+import tsfast
 from tsfast.data import Clock
 from tsfast.integrations.neuralforecast import TFDNet, TimeEmb, add_steps
 
@@ -63,3 +66,16 @@ def test_steps_follow_the_clock_across_a_gap(frame):
     assert np.array_equal(gappy["step"], gappy["ds"].map(Clock(3600).step_number))
     with pytest.raises(ValueError, match="add_steps"):
         TimeEmb(4, 24, 3, slots=[(24, 1)])
+
+
+def test_an_accelerated_model_trains_under_lightning_as_it_did(frame):
+    found = []
+    for fast in (False, True):
+        model = TSMixer(12, 48, 3, dropout=0.0, max_steps=8, **QUIET)
+        if fast:
+            tsfast.accelerate(model, {"insample_y": torch.randn(32, 48, 3)})
+            assert "perceptron" in str(tsfast.acceleration_report(model))
+        forecaster = NeuralForecast([model], "h")
+        forecaster.fit(frame)
+        found.append(forecaster.predict()["TSMixer"])
+    np.testing.assert_allclose(*found, 1e-3, 1e-3)

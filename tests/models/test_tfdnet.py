@@ -42,3 +42,10 @@ def test_weights_at_odd_offsets_in_a_flat_buffer(name, target):
         weight.data = torch.cat([x.new_zeros(1), weight.data.flatten()])[1:].view_as(weight)
     (y := model(x)).sum().backward()
     assert_close(y, expected)
+
+
+@pytest.mark.parametrize("domain", ["frequency", "time"])
+def test_the_encoders_of_one_domain(domain):
+    model = TFDNet(24, 9, 3, n_fft=(8, 16), domain=domain)
+    assert not any("basis" in name for name in model.state_dict())
+    assert_matches_float64(model, [torch.randn(4, 24, 3)], "cpu")

@@ -1,8 +1,9 @@
 import pytest
 import torch
 
-from tests.compare import assert_matches_float64
+from tests.compare import assert_close, assert_matches_float64
 from tsfast.models import TFPS
+from tsfast.models.encoder import ResidualAttention
 
 SMALL = {"d_model": 4, "heads": 2, "layers": 1, "hidden": 8}
 
@@ -14,11 +15,25 @@ SMALL = {"d_model": 4, "heads": 2, "layers": 1, "hidden": 8}
         {"num_experts": (2, 5), "top_k": (1, 3)},
         {"branches": "time", "norm": "batch"},
         {"branches": "frequency"},
+        {"residual_attention": True, "individual": True},
     ],
     ids=str,
 )
 def test_ablations(options):
-    assert_matches_float64(TFPS(24, 9, 3, **SMALL, **options), [torch.randn(4, 24, 3)], "cpu")
+    assert_matches_float64(
+        TFPS(24, 9, 3, **SMALL | {"layers": 2}, **options), [torch.randn(4, 24, 3)], "cpu"
+    )
+
+
+def test_residual_attention_adds_each_layers_scores_to_the_next():
+    earlier, scores = [], 0
+    for _ in range(3):
+        layer, x = ResidualAttention(8, 2), torch.randn(3, 5, 8)
+        q, k, v = layer.qkv(x).view(3, 5, 3, 2, 4).permute(2, 0, 3, 1, 4)
+        scores = scores + q @ k.mT / 2
+        assert_close(
+            layer(x, earlier), layer.out((scores.softmax(3) @ v).transpose(1, 2).flatten(2))
+        )
 
 
 def test_each_loss_term_has_its_switch():

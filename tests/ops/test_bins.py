@@ -1,7 +1,6 @@
 import pytest
 import torch
 
-from tests.targets import TRITON
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
@@ -35,11 +34,11 @@ def test_the_low_rank_kernel_is_never_held_whole():
     assert isolated(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6
 
 
-@pytest.mark.parametrize("target", TRITON, indirect=True, ids=str)
 @pytest.mark.parametrize(
     "sizes",
     [
         {},
+        {"batch": 13, "bins": 1, "frames": 41},
         {"batch": 0},
         {"batch": 9, "channels": 17, "bins": 1, "frames": 3, "rank": 67},
         {"frames": 17},
@@ -52,4 +51,4 @@ def test_a_kernel_too_large_to_form(target, sizes, monkeypatch):
     arguments = convert(
         samples.arguments(**sizes), lambda x: x.to(target.device).mT.contiguous().mT
     )
-    assert max(errors(samples, arguments, "triton").values()) <= 1e-5
+    assert max(errors(samples, arguments, target.backend).values()) <= 1e-5

@@ -119,3 +119,27 @@ def test_torchrun_reaches_the_weights_of_one_process(file, tmp_path):
     assert main(flags("one")) == 0
     for name, weight in weights(tmp_path / "one").items():
         assert_close(weights(tmp_path / "two")[name], weight, 1e-3)
+
+
+ACCELERATED = """
+import copy, torch, tsfast
+torch.distributed.init_process_group("gloo")
+layer = torch.nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True)
+models = layer, tsfast.accelerate(copy.deepcopy(layer), torch.randn(6, 5, 8))
+assert tsfast.acceleration_report(models[1]).swapped
+for model in map(torch.nn.parallel.DistributedDataParallel, models):
+    torch.manual_seed(torch.distributed.get_rank())
+    optimizer = torch.optim.SGD(model.parameters(), 0.1)
+    for batch in (6, 6, 3):
+        optimizer.zero_grad()
+        model(torch.randn(batch, 5, 8)).sin().mean().backward()
+        optimizer.step()
+torch.testing.assert_close(*(model.state_dict() for model in models))
+torch.distributed.destroy_process_group()
+"""
+
+
+@pytest.mark.slow
+def test_an_accelerated_model_trains_under_torchrun(tmp_path):
+    (tmp_path / "own.py").write_text(ACCELERATED)
+    subprocess.run([*TORCHRUN, "own.py"], cwd=tmp_path, env=os.environ | LOOPBACK, check=True)

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
-from tsfast.host.private import is_exporting
+from tsfast.host.private import is_exporting, is_traced
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
 
@@ -93,8 +93,13 @@ def refusal(
     return None
 
 
-def select(x: Tensor, has_cuda_kernel: bool = False, prefers_cuda: bool = False) -> str:
-    """The back end for an op whose first input is `x`."""
+def select(
+    x: Tensor, has_cuda_kernel: bool = False, prefers_cuda: bool = False, fewest: float = 0
+) -> str:
+    """The back end for an op whose first input is `x`.
+
+    Below `fewest` values on a CPU, plain PyTorch ends before a call of a kernel has begun.
+    """
     if not torch.compiler.is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
     elif is_exporting():  # the graph must run without tsfast
@@ -104,7 +109,7 @@ def select(x: Tensor, has_cuda_kernel: bool = False, prefers_cuda: bool = False)
     if forced == "reference":
         return forced
     if not forced and x.is_cpu and x.dtype is torch.float32 and native.INSTRUCTION_SETS:
-        return "cpu"
+        return _on_cpu(x, fewest) if fewest else "cpu"
     device, dtype = x.device, x.dtype
     if forced:
         _check_name(forced, "TSFAST_BACKEND")
@@ -119,11 +124,15 @@ def select(x: Tensor, has_cuda_kernel: bool = False, prefers_cuda: bool = False)
     default = DEFAULTS[device.type]
     reason = refusal(default, device, dtype)
     if not reason:
-        return default if default == "cpu" else _unproven(default)
+        return _on_cpu(x, fewest) if default == "cpu" else _unproven(default)
     if not torch.compiler.is_compiling() and reason not in _warned:
         _warned.add(reason)
         warnings.warn(f"tsfast is running its plain PyTorch reference: {reason}", stacklevel=2)
     return "reference"
+
+
+def _on_cpu(x: Tensor, fewest: float) -> str:
+    return "reference" if fewest and not is_traced() and x.numel() < fewest else "cpu"
 
 
 def _unproven(name: str) -> str:

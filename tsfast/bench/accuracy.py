@@ -1,5 +1,6 @@
 """Every model on the public files, beside the papers' values, with the command for each row."""
 
+import itertools
 import json
 import shlex
 import subprocess
@@ -21,12 +22,13 @@ FILES = {
     "national_illness": (96, 24),
     "los_speed": (24, 12),
 }
+# MSE and MAE at the horizon of FILES.
 PAPERS = {
     ("ETTh1", "timeemb"): "0.366 / 0.387",
     ("ETTh2", "timeemb"): "0.277 / 0.328",
     ("ETTm1", "timeemb"): "0.304",
-    ("ETTm2", "timeemb"): "0.163",
-    ("weather", "timeemb"): "0.150",
+    ("ETTm2", "timeemb"): "0.163 / 0.242",
+    ("weather", "timeemb"): "0.150 / 0.190",
     ("ETTm1", "tfdnet-ik"): "0.283",
     ("ETTm2", "tfdnet-ik"): "0.157",
     ("weather", "tfdnet-ik"): "0.143",
@@ -42,6 +44,13 @@ PAPERS = {
     ("ETTh2", "patchlinear"): "0.270 / 0.337",
     ("exchange_rate", "patchlinear"): "0.083",
 }
+_LONGER_HORIZONS = {
+    ("ETTh1", "timeemb"): {192: "0.417", 336: "0.457", 720: "0.459"},
+    ("ETTh2", "timeemb"): {192: "0.356", 336: "0.400", 720: "0.416"},
+    ("ETTm1", "timeemb"): {192: "0.354", 336: "0.379", 720: "0.435"},
+    ("ETTm2", "timeemb"): {192: "0.226", 336: "0.286", 720: "0.383"},
+    ("weather", "timeemb"): {192: "0.200", 336: "0.259", 720: "0.339"},
+}
 _ETT_LENGTHS = {"tfdnet-ik": 512, "tfdnet-mk": 512, "patchlinear": 336}
 # Where no paper's value is at stake, a size that two CPU cores train in minutes.
 _SMALLER = {
@@ -55,13 +64,11 @@ _SMALLER = {
 }
 
 
-def arguments(file: str, model: str) -> str:
-    seq_len, pred_len = FILES[file]
+def arguments(file: str, model: str, horizon: int | None = None) -> str:
+    seq_len, pred_len = FILES[file][0], horizon or FILES[file][1]
     seq_len = _ETT_LENGTHS.get(model, seq_len) if file.startswith(("ETT", "weather")) else seq_len
     seq_len = {"ETTm1": 336, "ETTm2": 720}.get(file, seq_len) if "tfdnet" in model else seq_len
     flags = "" if (file, model) in PAPERS else _SMALLER.get(model, "")
-    if file == "weather":  # whose -9999s the papers score
-        flags += " --keep-sentinels"
     if file == "los_speed":  # of 207 channels, with whose square the experts grow
         flags = "--epochs 10 --option d_model=4" if model == "tfps" else flags or "--epochs 10"
     return f"--model {model} --seq-len {seq_len} --pred-len {pred_len} {flags.strip()}".strip()
@@ -79,19 +86,18 @@ def trained(file: Path, flags: str, out: Path, device: str) -> Row:
 
 
 def _rows(settings: Settings) -> Iterator[Row]:
-    for file in FILES:
-        for model in MODELS:
-            path, flags = settings.file(f"{file}.csv"), arguments(file, model)
-            asked = settings.wants(f"{file} {model}") if settings.only else (file, model) in PAPERS
-            if path and model != "composed" and asked:
-                found = trained(
-                    path, flags, settings.out / "runs" / f"{model}-{file}", settings.device
-                )
-                paper, command = (
-                    PAPERS.get((file, model), ""),
-                    f"`tsfast train {path.name} {flags}`",
-                )
-                yield {"file": file, "model": model, **found, "paper": paper, "command": command}
+    for file, model in itertools.product(FILES, MODELS):
+        if not (path := settings.file(f"{file}.csv")) or model == "composed":
+            continue
+        usual = FILES[file][1]
+        papers = {usual: PAPERS.get((file, model), ""), **_LONGER_HORIZONS.get((file, model), {})}
+        for horizon, paper in papers.items():
+            if settings.wants(f"{file} {model} {horizon}") if settings.only else paper:
+                flags = arguments(file, model, horizon)
+                name = f"{model}-{file}" + f"-{horizon}" * (horizon != usual)
+                found = trained(path, flags, settings.out / "runs" / name, settings.device)
+                row = {"file": file, "model": model, "horizon": horizon, **found, "paper": paper}
+                yield row | {"command": f"`tsfast train {path.name} {flags}`"}
 
 
 ACCURACY = Table(

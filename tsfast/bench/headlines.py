@@ -1,13 +1,14 @@
 """The headline cases."""
 
 from tsfast.bench.cases import Case, ExpertsCase, ModelCase, OpCase
+from tsfast.training import recipe_for
 
 
 def _series(batch: int, length: int, channels: int) -> dict[str, int]:
     return {"batch": batch, "length": length, "channels": channels}
 
 
-_TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained and scored
+_TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained on any file
 
 HEADLINES: dict[str, Case] = {
     "spectral_modulate-C321": OpCase(
@@ -27,6 +28,7 @@ HEADLINES: dict[str, Case] = {
     "experts-top1": ExpertsCase(1536, 112, 16, 1),
     "experts-top2": ExpertsCase(1536, 112, 16, 2),
     "tfps": ModelCase("tfps", 128, 7, 96, 96, _TFPS | {"num_experts": 16}),
+    "tfps-as-scored": ModelCase("tfps", 128, 7, 96, 96, recipe_for("tfps", "ETTh1", 96).options),
     "tfps-inference": ModelCase("tfps", 1, 7, 96, 192, _TFPS, inference=True),
     "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
     "patchlinear-inference": ModelCase("patchlinear", 32, 321, 336, 96, inference=True),

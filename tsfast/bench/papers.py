@@ -1,9 +1,11 @@
 """The papers' efficiency tables. Times and memory depend only on shapes, so data is generated."""
 
+import dataclasses
 import json
 import math
 import shlex
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -11,11 +13,17 @@ from torch import nn
 
 from tsfast.bench.accuracy import trained
 from tsfast.bench.cases import ModelCase
+from tsfast.bench.measure import time_variants
 from tsfast.bench.report import side_by_side
 from tsfast.bench.table import Row, Settings, Table, bars
+from tsfast.data import read_series
+from tsfast.data.windows import Windows
+from tsfast.host.isolation import isolated
 from tsfast.models import TFDNet
 from tsfast.models.comparison import FITS
 from tsfast.training import recipe_for
+from tsfast.training.recipes import split_for
+from tsfast.training.run import METRICS
 
 ETTM_TRAINING_ROWS, ELECTRICITY_TRAINING_ROWS = 34_560, 18_412
 EPOCH = "s/epoch*"
@@ -58,7 +66,21 @@ def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
     flags += [f"--option={key}={json.dumps(value)}" for key, value in case.options.items()]
     parts = case.model, case.options.get("backbone", {}).get("name"), name, str(case.pred_len)
     out = settings.out / "runs" / "-".join(filter(None, parts))
+    if settings.most_minutes and not (out / METRICS).exists():
+        minutes = isolated(_training_minutes, case, file, settings.device)
+        if minutes > settings.most_minutes:
+            return f"about {minutes:.0f} min: `tsfast train {file.name} {shlex.join(flags)}`"
     return trained(file, shlex.join(flags), out, settings.device)["MSE / MAE"]
+
+
+def _training_minutes(case: ModelCase, file: Path, device: str) -> float:
+    """From one step, for a run that stops after three times its patience."""
+    series = read_series(file)
+    recipe = recipe_for(case.model, series.name, case.pred_len)
+    windows = Windows(series, case.seq_len, case.pred_len, split_for(series), device)
+    steps = len(windows.train) // recipe.batch_size * min(recipe.epochs, 3 * recipe.patience)
+    step = dataclasses.replace(case, batch=recipe.batch_size, inference=False, optimizer=True)
+    return steps * time_variants(step, ["tsfast"], device, 0, 2)["tsfast"] / 60
 
 
 def _timeemb_7(settings: Settings) -> Iterator[Row]:

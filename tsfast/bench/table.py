@@ -32,6 +32,7 @@ class Settings:
     only: str = ""
     most_values: int = 10_000_000
     library: Path | None = None
+    most_minutes: float | None = None
 
     def wants(self, row: str) -> bool:
         return bool(re.search(self.only, row))

@@ -9,6 +9,7 @@ import torch
 from tqdm import tqdm
 
 from tsfast.bench.accuracy import ACCURACY
+from tsfast.bench.cores import CORES
 from tsfast.bench.field import FIELD
 from tsfast.bench.papers import PAPERS
 from tsfast.bench.report import SPEED
@@ -24,6 +25,7 @@ _TABLES = {
     "field": FIELD,
     "serving": SERVING,
     "accuracy": ACCURACY,
+    "cores": CORES,
     **TUNING,
 }
 _NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-sweep", "gpu-traffic")
@@ -40,7 +42,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--only", metavar="REGEX", default="", help="rows, such as 'tfdnet-ik (192|336)'"
     )
     parser.add_argument(
-        "--data", metavar="DIR", type=Path, help="the files for accuracy and Figure 1"
+        "--data", metavar="DIR", type=Path, help="the files to train on, for the tables' errors"
+    )
+    parser.add_argument(
+        "--most-minutes", type=float, help="a longer training leaves its command in a paper's table"
     )
     parser.add_argument(
         "--library",
@@ -95,6 +100,7 @@ def run(args: argparse.Namespace) -> None:
         args.only,
         args.most_values,
         args.library,
+        args.most_minutes,
     )
     for name, table in tables.items():
         rows, text = [], f"{name}: no row matches --only, or has its file in --data\n"

@@ -38,11 +38,12 @@ class EncoderLayer(nn.Module):
         own: Any = self._modules  # attribute look-up on a module is slow
         return own["mixer"], own["after_mixer"], own["feed_forward"], own["after_feed_forward"]
 
-    def forward(self, x: Tensor) -> Tensor:
+    def forward(self, x: Tensor, *context: Any) -> Tensor:
+        """The mixer gets the context too."""
         mixer, first, feed_forward, second = self.parts()
         if (y := encoder_layer_at_once(x, mixer, first, feed_forward, second)) is not None:
             return y
-        x = first(x, mixer(x))
+        x = first(x, mixer(x, *context))
         return second(x, feed_forward(x))
 
 
@@ -52,3 +53,32 @@ class EncoderStack(nn.Sequential):
         stock = not torch.is_grad_enabled() and all(is_stock(one, EncoderLayer) for one in layers)
         y = encoder_layers_at_once(input, map(EncoderLayer.parts, layers)) if stock else None
         return super().forward(input) if y is None else y
+
+
+class ResidualAttention(nn.Module):
+    """Self-attention that adds the scores of earlier layers to its own (He et al., 2021).
+
+    A sum of scores is one product of the queries side by side with the keys side by side. So
+    `earlier` lists those of each layer, and no scores are stored.
+    """
+
+    def __init__(self, dim: int, heads: int) -> None:
+        super().__init__()
+        checks.heads(dim, heads)
+        self.qkv, self.out, self.heads = nn.Linear(dim, 3 * dim), nn.Linear(dim, dim), heads
+
+    def forward(self, x: Tensor, earlier: list[Tensor]) -> Tensor:
+        earlier.append(qkv := self.qkv(x).unflatten(2, (3, self.heads, -1)))
+        if (count := len(earlier)) > 1:  # the kernel divides by the root of the joined width
+            first = torch.arange(3, device=x.device)[:, None, None] == 0
+            qkv = torch.cat(earlier, 4) * torch.where(first, count**0.5, 1).to(qkv.dtype)
+        y = ops.self_attention(qkv.flatten(2), self.heads).unflatten(2, (self.heads, count, -1))
+        return self.out(y[:, :, :, -1].flatten(2))
+
+
+class ResidualAttentionStack(nn.Sequential):
+    def forward(self, input: Tensor) -> Tensor:
+        earlier: list[Tensor] = []
+        for layer in self:
+            input = layer(input, earlier)
+        return input

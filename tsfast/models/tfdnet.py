@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast.models.ablations import FrequencyEncoder, TimeEncoder
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops import checks
 from tsfast.ops.stock import Drops, dropped
@@ -31,6 +32,7 @@ class TFDNet(Drops):
         kernel_size: the moving average's window.
         decompose: False gives the whole series to the trend's encoder (the paper's TFNet-T).
         trend_kernel: "shared", "individual" or "gated".
+        domain: "both", or the encoders of the paper's FreqNet ("frequency") or TimeNet ("time").
     """
 
     def __init__(
@@ -46,14 +48,20 @@ class TFDNet(Drops):
         kernel_size: int = 25,
         decompose: bool = True,
         trend_kernel: str = "shared",
+        domain: str = "both",
     ) -> None:
         super().__init__()
         checks.choice("mode", mode, tuple(_SEASONAL_KERNELS))
+        checks.choice("domain", domain, ("both", "frequency", "time"))
         checks.positive(pred_len=pred_len, kernel_size=kernel_size)
         self.seq_len, self.pred_len, self.channels = seq_len, pred_len, channels
         self.kernel_size, self.decompose, self.dropout = kernel_size, decompose, dropout
 
         def encoder(kernel: str) -> nn.Module:
+            if domain == "frequency":
+                return FrequencyEncoder(n_fft, dropout)
+            if domain == "time":
+                return TimeEncoder(seq_len, dropout)
             return ops.TimeFrequencyEncoder(
                 seq_len, channels, n_fft, kernel, rank, num_kernels, dropout
             )

@@ -7,7 +7,12 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.host.capacity import check_trainable
-from tsfast.models.encoder import EncoderLayer, EncoderStack
+from tsfast.models.encoder import (
+    EncoderLayer,
+    EncoderStack,
+    ResidualAttention,
+    ResidualAttentionStack,
+)
 from tsfast.ops import checks
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
@@ -20,11 +25,11 @@ class _Branch(nn.Module):
     """From `[B, L, C]` to `[B, C, the horizon's patches, d_model]`."""
 
     def __init__(
-        self, embedding: ops.PatchEmbedding, layers: list[nn.Module], patches: int,
+        self, embedding: ops.PatchEmbedding, layers: nn.Module, patches: int,
         experts: ops.PatternExperts,
     ) -> None:  # fmt: skip
         super().__init__()
-        self.embedding, self.layers = embedding, EncoderStack(*layers)
+        self.embedding, self.layers = embedding, layers
         self.project, self.experts = nn.Linear(embedding.patches, patches), experts
 
     def forward(self, x: Tensor) -> Tensor:
@@ -59,6 +64,7 @@ class TFPS(nn.Module):
         norm: the time branch's, "layer" (the paper) or "batch" (its code).
         attention_dropout: a second dropout on attention's output. The authors' code has 0.3.
         individual: a head for each channel, as in the authors' code.
+        residual_attention: each layer's scores are added to the next one's, as in that code too.
     """
 
     def __init__(
@@ -82,6 +88,7 @@ class TFPS(nn.Module):
         stride: int = 8,
         attention_dropout: float = 0.0,
         individual: bool = False,
+        residual_attention: bool = False,
     ) -> None:
         super().__init__()
         checks.positive(pred_len=pred_len, channels=channels, d_model=d_model, layers=layers)
@@ -102,7 +109,9 @@ class TFPS(nn.Module):
         def layer(branch: str) -> nn.Module:
             if branch == "time":
                 return EncoderLayer(
-                    ops.SelfAttention(d_model, heads),
+                    (ResidualAttention if residual_attention else ops.SelfAttention)(
+                        d_model, heads
+                    ),
                     d_model,
                     hidden,
                     dropout,
@@ -113,9 +122,11 @@ class TFPS(nn.Module):
 
         self.branches = nn.ModuleDict()
         for i in used:
+            carries = residual_attention and BRANCHES[i] == "time"
+            stack = ResidualAttentionStack if carries else EncoderStack
             self.branches[BRANCHES[i]] = _Branch(
                 ops.PatchEmbedding(seq_len, d_model, patch_len, stride, None, dropout, "learned"),
-                [layer(BRANCHES[i]) for _ in range(layers)],
+                stack(*(layer(BRANCHES[i]) for _ in range(layers))),
                 patches,
                 ops.PatternExperts(
                     width, counts[i], ks[i], alpha=alpha, beta=beta,

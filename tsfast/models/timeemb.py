@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast.models.ablations import AlteredEmbedding
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops import checks
 from tsfast.ops.stock import is_stock
@@ -26,6 +27,8 @@ class TimeEmb(nn.Module):
         backbone: any module from `[B, seq_len, C]` to `[B, pred_len, C]`, in place of the head.
             If it has an argument named `time`, it gets the step numbers too.
         use_filter, use_norm: False leaves that part out.
+        top_k, low_pass: keep only the largest bins of each row of a bank, or the lowest share.
+        test_bank: outside training, "random", "zero" or "mean" values stand in for the banks.
     """
 
     def __init__(
@@ -38,6 +41,9 @@ class TimeEmb(nn.Module):
         backbone: Callable[..., Tensor] | None = None,
         use_filter: bool = True,
         use_norm: bool = True,
+        top_k: int | None = None,
+        low_pass: float = 1.0,
+        test_bank: str = "learned",
     ) -> None:
         super().__init__()
         checks.positive(seq_len=seq_len, pred_len=pred_len, channels=channels, hidden=hidden)
@@ -45,7 +51,12 @@ class TimeEmb(nn.Module):
         self.use_norm, self.backbone = use_norm, backbone
         if backbone is None:
             self.head = ops.FeedForward(seq_len, hidden, pred_len, activation="relu")
-        self.embedding = ops.SpectralEmbedding(seq_len, channels, slots, use_filter)
+        sizes = seq_len, channels, slots, use_filter
+        self.embedding = (
+            ops.SpectralEmbedding(*sizes)
+            if (top_k, low_pass, test_bank) == (None, 1, "learned")
+            else AlteredEmbedding(*sizes, top_k=top_k, low_pass=low_pass, test_bank=test_bank)
+        )
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         checks.model_input(x, self)

@@ -4,13 +4,16 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import reference
-from tsfast.backends import select
+from tsfast.backends import native, select
+from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Linear, Seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
+
+_MOST_STORED = 3072
 
 
 def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
@@ -31,10 +34,19 @@ def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
     return dense_like(x)
 
 
+def stored_mask(backend: str, x: Tensor, p: float) -> Tensor | None:
+    """The kernels' mask, for an x so small that a backward in Python would take most time."""
+    if backend != "cpu" or not p or is_traced() or x.numel() > _MOST_STORED or not x.requires_grad:
+        return None
+    factors = x.new_ones(x.shape)
+    native.cpu_kernels()["dropout_forward"](factors, draw_seed(x), p, factors)
+    return factors
+
+
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     """Zeroes each element with probability p and scales the rest by `1 / (1 - p)`.
 
-    No mask is stored: backward draws it again. The random bits are not torch's.
+    No large mask is stored: backward draws it again. The random bits are not torch's.
     """
     checks.real("x", x)
     checks.fraction("p", p)
@@ -58,6 +70,8 @@ def _drop(x: Tensor, p: float) -> Tensor:
         order = _outermost_first(x)
         if (dense := x.permute(order)).is_contiguous():
             return _drop(dense, p).permute([order.index(axis) for axis in range(x.dim())])
+    if (factors := stored_mask(backend, x, p)) is not None:
+        return x * factors
     return _dropout(backend, x, draw_seed(x), p)
 
 

@@ -1,5 +1,7 @@
 """The per-bin product with a low-rank kernel for each channel."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -10,10 +12,22 @@ from tsfast.ops.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
+_FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more than it saves
+
 
 @primitive(lambda *inputs: as_pairs(reference.lowrank_bin_matmul(*map(as_complex, inputs[:3]))))
 def lowrank_product(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
     return dense_like(spec)
+
+
+def _formed(mix: Tensor, basis: Tensor) -> Tensor:
+    return as_pairs(as_complex(mix) @ as_complex(basis.unflatten(1, (-1, 2)))).flatten(1)
+
+
+@primitive(_formed)
+def form_kernels(mix: Tensor, basis: Tensor) -> Tensor:
+    """C++ only. `mix · basis`, with each kernel flattened."""
+    return basis.new_empty(mix.shape[0], basis.shape[1])
 
 
 def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank: int) -> bool:
@@ -21,24 +35,33 @@ def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank
     return frames <= 32 and batch + rank <= 16 and channels <= 16 and bins <= 33
 
 
-def is_worth_forming(batch: int, channels: int, bins: int, frames: int) -> bool:
-    """Whether the kernel takes at most 16 MB, or four times the spectrogram's memory."""
-    return channels * bins * frames**2 <= 1 << 21 or frames <= 4 * batch
+def is_worth_forming(
+    backend: str, batch: int, channels: int, bins: int, frames: int, rank: int
+) -> bool:
+    values, most = channels * bins * frames**2, 1 << 21  # 16 MB
+    if backend == "cpu":  # at a low rank, three multiplications save less than they cost to set up
+        return _FEWEST_FORMED < values <= most and rank < 32
+    return values <= most or frames <= 4 * batch
 
 
 def backend_for(spec: Tensor, rank: int) -> str:
     """spec may be complex, or pairs."""
     small = spec.is_cuda and is_bound_by_launches(*spec.shape[:4], rank)  # type: ignore[call-arg]
-    return select(spec, has_cuda_kernel=True, prefers_cuda=small)
+    # One channel's kernel is a weighted sum of matrices, where there is nothing to gain.
+    plain = spec.shape[1] == 1 and spec.shape[2] * spec.shape[3] ** 2 > _FEWEST_FORMED
+    return select(spec, has_cuda_kernel=True, prefers_cuda=small, fewest=math.inf if plain else 0)
 
 
 def on_pairs(backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
     batch, channels, bins, frames, _ = spec.shape
     if backend == "reference":
         return lowrank_product.definition(spec, mix, basis)
-    if backend != "triton" or not is_worth_forming(batch, channels, bins, frames):
+    if backend == "cuda" or not is_worth_forming(
+        backend, batch, channels, bins, frames, len(basis)
+    ):
         return lowrank_product(backend, spec, mix, basis, real_edges)
-    formed = as_pairs(as_complex(mix) @ as_complex(basis).flatten(1))
+    flat = basis.flatten(1)
+    formed = form_kernels(backend, mix, flat) if backend == "cpu" else _formed(mix, flat)
     shape = 1, channels * bins, frames  # each bin of each channel has a matrix
     rows = spec.reshape(batch, *shape, 2)
     return bin_product(backend, rows, formed.view(*shape, frames, 2), None, False).view(spec.shape)
@@ -48,8 +71,8 @@ def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     """`y[b, c, m, :] = spec[b, c, m, :] · Σ_i mix[c, i] · basis[i, m]`.
 
     Takes complex spec `[B, C, M, N]`, mix `[C, I]` and basis `[I, M, N, N]`. The `[C, M, N, N]`
-    kernel and its gradient are never formed whole on a CPU, nor on a GPU where they would pass
-    both 16 MB and four times the size of spec.
+    kernel and its gradient are formed whole only up to 16 MB, or on a GPU up to four times the size
+    of spec.
     """
     check_spectrogram(spec)
     check_kernel("mix", mix, ("channels", "rank"), spec)

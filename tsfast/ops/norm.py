@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like, per_series
 from tsfast.ops.primitive import primitive
@@ -108,7 +109,8 @@ def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Te
     batch, _, channels = x.shape
     checks.real("scale", scale, [batch, 1, channels], x)
     checks.real("shift", shift, [batch, 1, channels], x)
-    backend = select(x)
+    fewest = 0 if is_traced() or not x.is_contiguous() else 1 << (14 if batch > 1 else 18)
+    backend = select(x, fewest=fewest)
     if backend == "reference":
         return reference.rescale(x, scale, shift)
     return _rescale(backend, x, scale, shift, dense)

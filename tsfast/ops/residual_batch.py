@@ -7,7 +7,7 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
-from tsfast.ops.dropout import draw_seed
+from tsfast.ops.dropout import draw_seed, stored_mask
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Addend, Linear, Scratch, Seed
@@ -38,6 +38,8 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.residual_dropout(x, update, p)
+    if (factors := stored_mask(backend, update, p)) is not None:
+        return x + update * factors
     return _add_dropped(backend, dense(update), draw_seed(x, p), dense(x), p)
 
 

@@ -64,16 +64,6 @@ def _whole_scale(
     return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
 
 
-def _formed(mix: Tensor, basis: Tensor) -> Tensor:
-    return as_pairs(as_complex(mix) @ as_complex(basis.unflatten(1, (-1, 2)))).flatten(1)
-
-
-@primitive(_formed)
-def _form_kernels(mix: Tensor, basis: Tensor) -> Tensor:
-    """C++ only. `mix · basis`, with each kernel flattened."""
-    return basis.new_empty(mix.shape[0], basis.shape[1])
-
-
 def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:
     (batch, length, channels), kernels = x.shape, 1 if kind == "shared" else first_weight.shape[0]
     frames = frame_count(length, n_fft, hop)
@@ -107,7 +97,7 @@ def encode_scale(
     if kind == "gated":
         gate, gate_seed = kernel[1], draw_seed(x, p)
     elif kind == "individual":
-        matrices = _form_kernels(backend, kernel[0], kernel[1].flatten(1))
+        matrices = lowrank.form_kernels(backend, kernel[0], kernel[1].flatten(1))
     return _whole_scale(
         backend, x, matrices.reshape(-1, bins, frames, frames, 2), gate, weight, bias, gain,
         gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, torch.is_grad_enabled(),

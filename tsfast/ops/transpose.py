@@ -9,31 +9,43 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Linear
+from tsfast.ops.roles import Layout, Linear
 from tsfast.reference.precision import in_float32
 
 _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun
 
 
-def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
-    return grad.mT if grad.mT.is_contiguous() else _transposed(backend, grad)
+def _own_adjoint(backend: str, grad: Tensor, both_ways: bool) -> Tensor:
+    copies = both_ways and not grad.mT.is_contiguous()
+    return _transposed(backend, grad, True) if copies else grad.mT
 
 
-@primitive(reference.transposed_copy, adjoint=_own_adjoint)
-def _transposed(x: Linear[Tensor]) -> Tensor:
+@primitive(lambda x, _: reference.transposed_copy(x), adjoint=_own_adjoint)
+def _transposed(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
 
 
 @in_float32
+def _copied(x: Tensor, both_ways: bool) -> Tensor:
+    backend = select(x, fewest=_FEWEST_VALUES)
+    return (
+        reference.transposed_copy(x)
+        if backend == "reference"
+        else _transposed(backend, x, both_ways)
+    )
+
+
 def transposed_copy(x: Tensor) -> Tensor:
-    """`x.mT.contiguous()` for `[B, M, N]`, in cache-sized pieces. The gradient has x's layout."""
+    """`x.mT.contiguous()` for `[B, M, N]`, in cache-sized pieces."""
     checks.real("x", x, ["batch", "rows", "columns"])
-    backend = select(x)
-    return reference.transposed_copy(x) if backend == "reference" else _transposed(backend, x)
+    return _copied(x, False)
 
 
 def dense(x: Tensor) -> Tensor:
-    """`x.contiguous()`, by `transposed_copy` where two runs of axes have changed places."""
+    """`x.contiguous()`, by `transposed_copy` where two runs of axes have changed places.
+
+    The gradient then goes back into the layout of x.
+    """
     if x.is_contiguous() or x.numel() < _FEWEST_VALUES or x.dtype is not torch.float32:
         return x.contiguous()
     shape, strides = x.shape, x.stride()
@@ -43,5 +55,5 @@ def dense(x: Tensor) -> Tensor:
         source = x.permute(*range(start), *range(end, len(shape)), *range(start, end))
         if source.is_contiguous():
             source = source.view(-1, math.prod(shape[end:]), math.prod(shape[start:end]))
-            return transposed_copy(source).view(shape)
+            return _copied(source, True).view(shape)
     return x.contiguous()

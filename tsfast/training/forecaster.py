@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ class Forecaster:
     reading: dict[str, Any] = field(default_factory=dict)  # see `Series.reading`
     target: list[str] | None = None  # the columns that it forecasts, where not all
     counts_rows: bool = True  # whether, without dates, step numbers were row numbers from zero
+    serve: Callable[..., torch.Tensor] | None = None  # what forecasts in place of the model
 
     def save(self, folder: Path) -> None:
         tensors = {f"model/{key}": value for key, value in self.model.state_dict().items()}
@@ -97,7 +99,8 @@ class Forecaster:
             counts = series.counts[-1] + series.stride * ahead
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
-        values = self.scaler.unscale(self.model(x, torch.tensor([step], device=device))[0])
+        y = (self.serve or self.model)(x, torch.tensor([step], device=device))
+        values = self.scaler.unscale(y[0])
         columns = self.target or self.columns
         values = values[:, [self.columns.index(name) for name in columns]]
         if not np.isfinite(values).all():
