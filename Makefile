@@ -9,7 +9,7 @@ CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o 
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: build demo test test-all lint format bench docs sanitize clean
-.PHONY: test-newest-triton test-oldest test-clang test-arm
+.PHONY: test-newest-triton test-oldest test-clang test-arm test-windows
 
 # The kernels compile while pip fetches the rest.
 .venv/ready: pyproject.toml requirements-dev.txt
@@ -84,21 +84,35 @@ test-clang: build
 	TSFAST_LIBRARY_DIR=build/clang/lib/tsfast/backends \
 	  $(BIN)/python $(PYTEST) tests/ops -k "(avx or baseline or threads) and not compil" $(ARGS)
 
-# The op tests on kernels cross-compiled for aarch64. Needs g++-aarch64-linux-gnu and qemu-user.
-ARM := aarch64-linux-gnu
-ARM_FLAGS := -std=c++17 -O2 -funswitch-loops -fno-math-errno -ffp-contract=fast -Icsrc -DSERVER
-ARM_SOURCES := $(wildcard csrc/*.cpp csrc/simd/*.cpp) tests/backends/emulated.cpp
-build/arm/%.o: %.cpp $(filter %.h,$(CSRC))
-	mkdir -p $(@D) && $(ARM)-g++ $(ARM_FLAGS) -c $< -o $@
+# The op tests on cross-compiled kernels, which a library for this host passes each call to.
+CROSS_FLAGS := -std=c++17 -O2 -funswitch-loops -fno-math-errno -ffp-contract=fast -Icsrc -DSERVER
+CROSS_SOURCES := $(wildcard csrc/*.cpp csrc/simd/*.cpp) tests/backends/emulated.cpp
+define emulate
+	$(CXX) -std=c++17 -shared -fPIC -fvisibility=hidden -Icsrc tests/backends/emulated.cpp \
+	  -o build/$(1)/libtsfast_baseline.so
+	TSFAST_EMULATED="$(2)" TSFAST_LIBRARY_DIR=build/$(1) \
+	  $(BIN)/python $(PYTEST) tests/ops/test_promises.py -k "baseline and not compil" $(ARGS)
+endef
 
-test-arm: build $(ARM_SOURCES:%.cpp=build/arm/%.o)
+# Needs g++-aarch64-linux-gnu and qemu-user.
+ARM := aarch64-linux-gnu
+build/arm/%.o: %.cpp $(filter %.h,$(CSRC))
+	mkdir -p $(@D) && $(ARM)-g++ $(CROSS_FLAGS) -c $< -o $@
+
+test-arm: build $(CROSS_SOURCES:%.cpp=build/arm/%.o)
 	$(ARM)-g++ -static $(filter %.o,$^) -o build/arm/kernels
 	for name in simd/gemm simd/fft spectral attention_heads feed_forward; do \
 	  $(ARM)-objdump -d build/arm/csrc/$$name.o | grep -cE 'fml[as]\s+v[0-9]+\.4s' || exit 1; done
-	$(CXX) -std=c++17 -shared -fPIC -fvisibility=hidden -Icsrc tests/backends/emulated.cpp \
-	  -o build/arm/libtsfast_baseline.so
-	TSFAST_EMULATED="qemu-aarch64 build/arm/kernels" TSFAST_LIBRARY_DIR=build/arm \
-	  $(BIN)/python $(PYTEST) tests/ops/test_promises.py -k "baseline and not compil" $(ARGS)
+	$(call emulate,arm,qemu-aarch64 build/arm/kernels)
+
+# Needs g++-mingw-w64-x86-64-posix and wine. As SSE2: there GCC misaligns wider vectors on the stack.
+MINGW := x86_64-w64-mingw32-g++-posix
+build/windows/%.o: %.cpp $(filter %.h,$(CSRC))
+	mkdir -p $(@D) && $(MINGW) $(CROSS_FLAGS) -c $< -o $@
+
+test-windows: build $(CROSS_SOURCES:%.cpp=build/windows/%.o)
+	$(MINGW) -static $(filter %.o,$^) -o build/windows/kernels.exe
+	$(call emulate,windows,wine build/windows/kernels.exe)
 
 clean:
 	rm -rf build dist tsfast/backends/*.so

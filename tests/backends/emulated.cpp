@@ -1,6 +1,8 @@
-// Runs the kernels of another architecture under an emulator, for `make test-arm`. With SERVER this
-// is the emulated program, linked with the kernels. Without, it is a kernel library for the host
-// that starts the command in TSFAST_EMULATED, and passes each call's memory to it and back.
+// Runs the kernels of another platform under an emulator, for `make test-arm` and `test-windows`.
+// With SERVER this is the emulated program, linked with the kernels. Without, it is a kernel
+// library for the host that starts the command in TSFAST_EMULATED, and passes each call's memory to
+// it and back.
+#include <fcntl.h>
 #include <unistd.h>
 
 #include <cstdio>
@@ -150,6 +152,10 @@ const bool started = [] {
 #if defined(SERVER)
 int main() {
   using namespace tsfast::abi;
+#if defined(_WIN32)
+  _setmode(0, _O_BINARY);
+  _setmode(1, _O_BINARY);
+#endif
   std::vector<const Entry*> known;
   for (const Entry* entry = entries; entry; entry = entry->next) {
     const Text name = text_of(entry->param_count, entry->name);

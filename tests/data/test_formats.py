@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -97,9 +98,11 @@ SPELLINGS = {
             "%d-%b-%y %H:%M",
             "%Y%m%dT%H%M%S",
             "%a, %d %b %Y %H:%M:%S",
-            "%Y年%m月%d日 %H:%M",
         )
     },
+    "chinese": re.sub(
+        r"(\d{4})-(\d\d)-(\d\d)", r"\1年\2月\3日", CLEAN.to_csv(date_format="%Y-%m-%d %H:%M")
+    ),
 }
 
 

@@ -212,7 +212,7 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
         reading.note(f"dropped {late}: all NaN or missing in the first half of the rows")
         values, observed = values[:, kept], observed[:, kept]
         names = [n for n, keep in zip(names, kept, strict=True) if keep]
-    first = int(observed.argmax(0).max())
+    first = 0 if observed[0].all() else int(observed.argmax(0).max())
     holes = np.flatnonzero(~observed[first:].all(0))
     for column in holes:
         last = np.maximum.accumulate(np.where(observed[:, column], np.arange(len(values)), 0))

@@ -52,7 +52,7 @@ def host_memory() -> float:
 
 def fail_before_memory_runs_out() -> None:
     """Makes an allocation fail before the kernel has to kill anything."""
-    if available := status_bytes("MemAvailable", "/proc/meminfo"):
+    if sys.platform == "linux" and (available := status_bytes("MemAvailable", "/proc/meminfo")):
         import resource
 
         limit = (status_bytes("VmData") or 0) + int(0.85 * available)
