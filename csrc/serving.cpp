@@ -47,7 +47,7 @@ void serve_product(In<3> a, In<4> b, In<3> addend, Activation activation, Out<3>
 }
 
 // lowering.py has them in this order. For integers, division rounds down.
-enum class Operation { Copy, Add, Subtract, Multiply, Divide, Remainder, Root };
+enum class Operation { Copy, Add, Subtract, Multiply, Divide, Remainder, Root, Magnitude };
 
 // Calls body(i, j, k) for the first three axes of y, which has four.
 template <class T, class Body>
@@ -88,6 +88,8 @@ TSFAST_INLINE Vec apply(Operation operation, Vec a, Vec b) {
       return a / b;
     case Operation::Root:
       return sqrt(a);
+    case Operation::Magnitude:
+      return abs(a);
     default:
       return a;
   }
@@ -135,6 +137,25 @@ void serve_integers(View<const Index, 4> a, View<const Index, 4> b, Operation op
   });
 }
 
+// Along the middle axis of [outer, length, inner].
+void serve_softmax(DenseIn<3> x, DenseOut<3> y) {
+  const Index length = x.size[1];
+  const In<3> from{x.data, x.size, x.stride};
+  Team(Tile::count_in(x), 30 * length).run([&](const Share& share) {
+    Scratch values(length);
+    for (Index number = share.begin; number < share.end; ++number) {
+      const Tile tile(x, number);
+      tile.load(from, values);
+      Vec top = values[0], total{};
+      for (Index i = 1; i < length; ++i) top = at_least(values[i], top);
+      for (Index i = 0; i < length; ++i) total += values[i] = exp(values[i] - top);
+      for (Index i = 0; i < length; ++i) values[i] /= total;
+      tile.store(values, {y.data, y.size, y.stride});
+    }
+  });
+}
+
+TSFAST_EXPORT(serve_softmax);
 TSFAST_EXPORT(serve_product);
 TSFAST_EXPORT(serve_reals);
 TSFAST_EXPORT(serve_integers);

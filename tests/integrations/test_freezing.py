@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from torch import nn
 
 import tsfast
@@ -79,6 +80,23 @@ def test_updates_in_place_and_nested_results():
     for x in (series(), series()):
         torch.testing.assert_close(frozen(x), model(x))
     assert "torch runs" in frozen.report()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda _, x: x.softmax(1) + x.mT.softmax(-1).mT + x.softmax(0),
+        lambda model, x: F.layer_norm(x.abs(), [8]) * F.layer_norm(x, [8], model.linear.bias),
+        lambda _, x: F.pad(x, (1, 2, 0, 3), value=0.5) + torch.ones_like(x[..., :1, :1]),
+    ],
+)
+def test_usual_operators_stay_in_one_call(function, isa):
+    model, x = Function(function), series()
+    frozen = tsfast.freeze(model, series())
+    assert frozen.report().endswith("in one call")
+    with torch.autocast("cpu"):
+        found = frozen(x.clone().requires_grad_())
+    assert_close(found, model(x))
 
 
 def test_chains_and_batch_norm_fold_into_one_product():

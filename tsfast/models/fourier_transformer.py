@@ -46,7 +46,7 @@ class _DecoderLayer(EncoderLayer):
             ops.ResidualNorm(dim, dropout),
         )
 
-    def forward(self, x: Tensor, memory: Tensor) -> Tensor:  # type: ignore[override]
+    def forward(self, x: Tensor, memory: Tensor) -> Tensor:
         x = self.after_mixer(x, self.mixer(x))
         x = self.after_cross(x, self.cross(x, memory))
         return self.after_feed_forward(x, self.feed_forward(x))

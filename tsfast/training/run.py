@@ -186,7 +186,8 @@ def read_as_scored(file: Any, stored: Any = None, **options: Any) -> Series:
     """
     series = read_series(file, **options)
     if is_scored_unmended(series) and not options.get("missing") and fingerprint(series) != stored:
-        return read_series(file, **options | {"keep_rows": True, "keep_sentinels": True})
+        options.update(keep_rows=True, keep_sentinels=True)
+        return read_series(file, **options)
     return series
 
 

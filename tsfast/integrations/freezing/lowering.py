@@ -15,7 +15,9 @@ from tsfast.integrations.freezing.recording import Recording, Step, tensors_in
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.ops.primitive import PRIMITIVES
 
-COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT = range(7)  # as in csrc/serving.cpp
+COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT, MAGNITUDE = range(
+    8
+)  # as in csrc/serving.cpp
 IDENTITY = ACTIVATIONS.index("identity")
 _MOST_UNFUSED_ROWS = 128  # with fewer, the perceptron's kernel spends its time on the weights
 
@@ -38,7 +40,7 @@ class Lowering:
     def _lower(self, step: Step) -> Any:
         space, _, name = schema_of(step.function).name.partition("::")
         if space == "tsfast" and name in PRIMITIVES and step.args[0] == "cpu":
-            return self._primitive(name, step.args[1:], step.results)
+            return self.primitive(name, step.args[1:], step.results)
         tensors, rule = step.tensors(), _RULES.get(name.removesuffix("_"))
         dtypes = {x.dtype for x in tensors}
         if (
@@ -51,7 +53,7 @@ class Lowering:
             return NotImplemented
         return rule(self, (step.written or step.results)[0], *step.args, **step.kwargs)
 
-    def _primitive(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+    def primitive(self, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
         if name == "activate" and inputs[1] is None and inputs[0].numel():
             return self.combine(outputs[0], inputs[0], kind=inputs[2])
         if name == "perceptron" and inputs[5] is None:
@@ -100,7 +102,7 @@ class Lowering:
     ) -> Any:
         """`y = activation(a ∘ b)`, where b may be a number."""
         real = y.dtype == torch.float32
-        if (operation == REMAINDER) if real else (kind != IDENTITY or operation == ROOT):
+        if (operation == REMAINDER) if real else (kind != IDENTITY or operation >= ROOT):
             return NotImplemented
         a, b = (x if isinstance(x, Tensor) else y.new_tensor(x) for x in (a, a if b is None else b))
         y, a, b = _merged_axes(y, a.expand(y.shape), b.expand(y.shape))
@@ -199,6 +201,30 @@ def _batch_norm(to: Lowering, y: Tensor, x: Tensor, *rest: Any) -> Any:
     return to.combine(y, scaled, shift.view(across), ADD)
 
 
+def _layer_norm(to: Lowering, y: Tensor, x: Tensor, shape: list[int], *rest: Any) -> Any:
+    *affine, eps = rest
+    if len(shape) > 1 or not y.is_contiguous():
+        return NotImplemented
+    weight, bias = (x.new_full(shape, 1 - i) if w is None else w for i, w in enumerate(affine))
+    return to.primitive("add_norm", (x, None, weight, bias, None, 0.0, eps), [y])
+
+
+def _softmax(to: Lowering, y: Tensor, x: Tensor, axis: int, _: bool) -> Any:
+    if not x.dim() or not y.is_contiguous():
+        return NotImplemented
+    shape = math.prod(x.shape[:axis]), x.shape[axis], -1
+    return to.steps.append(Step("serve_softmax", (to.dense(x).view(shape), y.view(shape)), [y]))
+
+
+def _pad(to: Lowering, y: Tensor, x: Tensor, margins: list[int], value: float = 0) -> Any:
+    if min(margins, default=0) < 0:
+        return NotImplemented
+    to.combine(y, y.new_tensor(value))
+    for back, before in enumerate(margins[::2], 1):
+        y = y.narrow(-back, before, x.shape[-back])
+    return to.combine(y, x)
+
+
 _arithmetic_of = functools.partial(functools.partial, _arithmetic)
 _RULES: dict[str, Callable[..., Any]] = {
     "add": _arithmetic_of(ADD),
@@ -211,6 +237,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     ),
     "neg": lambda to, y, x: to.combine(y, x, -1, MULTIPLY),
     "sqrt": lambda to, y, x: to.combine(y, x, operation=ROOT),
+    "abs": lambda to, y, x: to.combine(y, x, operation=MAGNITUDE),
     "pow": lambda to, y, x, n: (
         to.combine(y, x, x, MULTIPLY) if type(n) is int and n == 2 else NotImplemented
     ),
@@ -221,6 +248,9 @@ _RULES: dict[str, Callable[..., Any]] = {
     "addmm": _add_product,
     "baddbmm": _add_product,
     "native_batch_norm": _batch_norm,
+    "native_layer_norm": _layer_norm,
+    "_softmax": _softmax,
+    "constant_pad_nd": _pad,
     "cat": _cat,
     "stack": _stack,
     "roll": _roll,

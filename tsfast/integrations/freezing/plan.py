@@ -10,7 +10,13 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.host.private import storage_key, tree_flatten, tree_map_only, tree_unflatten
+from tsfast.host.private import (
+    any_autocast,
+    storage_key,
+    tree_flatten,
+    tree_map_only,
+    tree_unflatten,
+)
 from tsfast.integrations.freezing.folding import Packer, folded
 from tsfast.integrations.freezing.lowering import Lowering
 from tsfast.integrations.freezing.recording import Step, Unplannable, record, tensors_in
@@ -82,15 +88,17 @@ class Plan:
             else:
                 calls += [functools.partial(_run_operator, *step) for step in run]
 
-        @torch.no_grad()
-        @torch.autocast("cpu", enabled=False)
         def replay(given: list[Tensor], wanted: list[Tensor]) -> None:
+            if any_autocast() and torch.is_autocast_enabled("cpu"):
+                with torch.autocast("cpu", enabled=False):
+                    return replay(given, wanted)
             for own, x in zip(inputs, given, strict=True):
-                own.copy_(x)
+                own.copy_(x.detach())
             for call in calls:
                 call()
             for y, own in zip(wanted, outputs, strict=True):
                 y.copy_(own)
+            return None
 
         return replay
 

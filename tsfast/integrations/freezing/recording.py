@@ -2,6 +2,7 @@
 on the way, and so folded; a view is no step, since a step knows its tensors' strides."""
 
 import dataclasses
+import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from tsfast.host.private import DispatchMode, schema_of, storage_key, tree_leave
 
 _MOST_BYTES = 48 << 20  # of all of a pass's values. Past this, Python's share of the time is small
 _LEAVING_TORCH = {"tolist", "numpy", "data_ptr", "__array__", "__dlpack__", "untyped_storage"}
+_READING_SHAPES = re.compile(r"aten::(new_(empty|zeros|ones|full)|(zeros|ones|full)_like)")
 _RESHAPING = {"squeeze_", "unsqueeze_", "transpose_", "t_", "detach_"}
 
 
@@ -70,7 +72,8 @@ class Recording(DispatchMode):
         given = dict(zip((a.name for a in schema.arguments), args, strict=False)) | kwargs
         changed = [a.name for a in schema.arguments if a.alias_info and a.alias_info.is_write]
         written = tensors_in([given.get(name) for name in changed])
-        varies = any(map(self.varies, read)) or _is_random(op, given)
+        reads_values = not _READING_SHAPES.fullmatch(schema.name)
+        varies = (reads_values and any(map(self.varies, read))) or _is_random(op, given)
         if varies:
             self._check(op, read)
         for x in written:
@@ -84,6 +87,7 @@ class Recording(DispatchMode):
         if not varies:
             self._made |= {storage_key(x): x for x in fresh}
             self.folded += bool(fresh)
+            self._bytes -= sum(x.nbytes for x in fresh)  # what it spares a request is worth as much
         elif fresh or written:
             args, kwargs, written = tree_map_only(Tensor, Tensor.detach, (args, kwargs, written))
             self.steps.append(Step(op, args, written, kwargs, new))
