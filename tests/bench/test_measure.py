@@ -19,7 +19,7 @@ def test_a_wrong_result_is_never_timed(monkeypatch):
     wrong = lambda _, x, scale, shift, dense: x * scale - shift  # noqa: E731
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
     with pytest.raises(AssertionError, match="not timed"):
-        measure(OpCase("rescale", {}), compiled=False)
+        measure(OpCase("rescale", {"batch": 8, "length": 96, "channels": 32}), compiled=False)
 
 
 def test_peak_memory_sees_the_tensors():

@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 import torch
 
@@ -64,3 +66,13 @@ def test_evaluation_and_rate_zero_return_the_input():
     assert ops.dropout(x, 0.0) is x
     with pytest.raises(ValueError, match="p must be between"):
         ops.dropout(x, 1.5)
+
+
+def test_a_small_tensor_gets_the_kernels_mask():
+    x, found = torch.randn(7, 13, requires_grad=True), []
+    for choice in (contextlib.nullcontext, lambda: tsfast.use_backend("cpu")):
+        torch.manual_seed(0)
+        with choice():
+            y = ops.residual_dropout(x, ops.dropout(x, 0.3), 0.4)
+        found.append(torch.stack([y, *torch.autograd.grad(y, x, x)]))
+    torch.testing.assert_close(*found)

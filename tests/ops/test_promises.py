@@ -349,7 +349,8 @@ def test_backward_runs_where_forward_ran(kernel, samples):
     output = tensors_in(samples.op(**arguments_on(kernel, samples)))[0]
     with tsfast.use_backend("reference"), Calls() as calls:
         output.backward(output_gradient(output))
-    assert {args[0] for _, args, _ in calls.ours} == {kernel.backend}
+    is_view = samples.name == "transposed_copy"
+    assert {args[0] for _, args, _ in calls.ours} == (set() if is_view else {kernel.backend})
 
 
 @every_op

@@ -5,7 +5,6 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import native, select
-from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.layout import dense_like
 from tsfast.ops.primitive import primitive
@@ -36,7 +35,7 @@ def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
 
 def stored_mask(backend: str, x: Tensor, p: float) -> Tensor | None:
     """The kernels' mask, for an x so small that a backward in Python would take most time."""
-    if backend != "cpu" or not p or is_traced() or x.numel() > _MOST_STORED or not x.requires_grad:
+    if backend != "cpu" or not p or not x.requires_grad or select(x, fewest=_MOST_STORED) == "cpu":
         return None
     factors = x.new_ones(x.shape)
     native.cpu_kernels()["dropout_forward"](factors, draw_seed(x), p, factors)
