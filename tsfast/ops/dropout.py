@@ -12,7 +12,7 @@ from tsfast.ops.roles import Linear, Seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
-_MOST_STORED = 3072
+_MOST_STORED = 768
 
 
 def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
