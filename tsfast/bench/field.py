@@ -19,10 +19,12 @@ from tsfast.bench.table import Row, Settings, Table, bars
 from tsfast.bench.timing import MATMUL_SIZE, interleaved_medians, limit_probes
 from tsfast.host import system
 from tsfast.host.isolation import isolated, watch_memory
+from tsfast.host.private import tree_map_only
 from tsfast.samples.comparison import relative_error
 from tsfast.samples.declaration import tensors_in
 
 _RATES = ("p", "dropout", "drop_prob", "dropout_rate")
+_SLOW_STEP = 1.0  # seconds; beyond this a single step stands for the default allocator
 
 
 def _step(model: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
@@ -58,16 +60,22 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
         name: functools.partial(_step, model, inputs)
         for name, model in (("before", plain), ("after", fused))
     }
+    for _ in range(2):  # state that a first call leaves on a module has it captured once more
+        runs["after"]()
+    usual = {}
     for name, run in runs.items():  # under the default allocator, which must come first
         system.release_memory()
-        peak = watch_memory()
+        peak, started = watch_memory(), time.perf_counter()
         run()
-        row[f"{name} MB"] = (peak() or 0) / 1e6
-    usual = interleaved_medians(runs, "cpu", settings.seconds / 2, max(1, settings.rounds // 2))
+        usual[name], row[f"{name} MB"] = time.perf_counter() - started, (peak() or 0) / 1e6
+    slow = usual["before"] > _SLOW_STEP
+    if not slow:
+        usual = interleaved_medians(runs, "cpu", settings.seconds / 2, max(1, settings.rounds // 2))
     system.keep_memory()
     with FlopCounterMode(display=False) as counter:
         runs["before"]()
-    for run in [*runs.values()] * 2:  # the heap grows for a few steps, and page faults are dear
+    # The heap grows for a few steps, and page faults are dear.
+    for run in [runs["after"]] if slow else [*runs.values()] * 2:
         run()
     if settings.compiled:
         started = time.perf_counter()
@@ -91,7 +99,7 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     try:
         plain, inputs = build()
         with torch.no_grad():
-            plain(*inputs)[0]
+            plain(*tree_map_only(Tensor, lambda x: x[:2], inputs))[0]
     except Exception as error:  # a missing package, a GPU-only model, or no forecaster at all
         return {"speed-up": f"does not run here ({type(error).__name__})"}
     return _measured(build, settings)

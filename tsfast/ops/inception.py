@@ -11,9 +11,11 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.utils.checkpoint import checkpoint
 
 from tsfast.backends import select
 from tsfast.backends.tables import kept
+from tsfast.host.private import is_transformed
 from tsfast.ops import checks
 from tsfast.ops.stock import is_stock
 from tsfast.ops.transpose import dense
@@ -21,6 +23,7 @@ from tsfast.reference import inception as plain
 from tsfast.reference.precision import in_float32
 
 _FOURIER_PENALTY = 0.6  # for a multiply-add; a convolution with a wide kernel is the slower
+_FEWEST_RECOMPUTED = 1 << 16  # a spectrum is three times its input, so backward forms it again
 
 
 def _waves(length: int, reach: int, bins: int, part: str) -> tuple[Tensor, Tensor]:
@@ -69,8 +72,14 @@ def _by_fourier(x: Tensor, kernel: Tensor) -> Tensor:
         half = torch.bmm(along.expand(len(values), -1, -1), values.flatten(2))
         return (across @ half.view(2 * len(values), -1)).view(-1, *values.shape[2:])
 
+    def multiplied(x: Tensor, kernel: Tensor) -> Tensor:
+        return torch.bmm(spectrum(x, "input"), spectrum(kernel, "kernel"))
+
     along, across = matrices("result")
-    product = torch.bmm(spectrum(x, "input"), spectrum(kernel, "kernel"))
+    if x.numel() >= _FEWEST_RECOMPUTED and torch.is_grad_enabled() and not is_transformed():
+        product = checkpoint(multiplied, x, kernel, use_reentrant=False, preserve_rng_state=False)
+    else:
+        product = multiplied(x, kernel)
     half = (across.T @ product.view(len(across), -1)).view(short, len(along), -1)
     return torch.bmm(along.T.expand(short, -1, -1), half).view(short, long, batch, -1)
 

@@ -68,8 +68,9 @@ def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
         if _candidates(layer):
             seen[name] = []
             layer.register_forward_pre_hook(functools.partial(record, name), with_kwargs=True)
-    with torch.no_grad():
-        _call(twin, inputs)
+    if seen:
+        with torch.no_grad():
+            _call(twin, inputs)
     return seen
 
 
