@@ -73,7 +73,7 @@ test-newest-triton: build
 # On Linux, PIP_EXTRA_INDEX_URL can name an index with torch's small CPU builds.
 test-oldest: build
 	test -x build/oldest/bin/python || $(PYTHON) -m venv build/oldest
-	build/oldest/bin/pip install -q -r requirements-oldest.txt
+	build/oldest/bin/pip install -q --no-compile -r requirements-oldest.txt
 	CXX=false build/oldest/bin/pip install -q --no-deps -e .
 	build/oldest/bin/python $(PYTEST) tests/ops tests/models $(ARGS)
 

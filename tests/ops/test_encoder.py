@@ -7,6 +7,7 @@ from torch import nn
 import tsfast
 from tests.compare import assert_close
 from tsfast import ops
+from tsfast.backends import native
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops.primitive import Primitive
 
@@ -25,6 +26,7 @@ def trained_layer(dim=12, heads=3, norm="layer"):
 @pytest.mark.parametrize(
     ("shape", "heads"), [((7, 12, 16), 4), ((1, 1, 3), 1), ((19, 7, 51), 3), ((5, 11, 18), 0)]
 )
+@pytest.mark.skipif(not native.is_plain(torch.ones(1), None, None), reason="no DLPack C API")
 def test_one_call_matches_float64(isa, norm, shape, heads, monkeypatch, threads):
     threads(3)
     layer, x = trained_layer(shape[2], heads, norm), torch.randn(shape[::-1]).permute(2, 1, 0)

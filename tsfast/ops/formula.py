@@ -6,6 +6,7 @@ values, of which a function reads the first; or it is `("number", value, 0)`.
 
 import functools
 import itertools
+import json
 import operator
 import struct
 from collections.abc import Callable, Sequence
@@ -46,22 +47,16 @@ def _by_steps(inputs: Sequence[Tensor], steps: Sequence[Step], summed: int) -> T
 
 @functools.lru_cache(1024)
 @torch.inference_mode(False)
-def _encoded(steps: tuple[Step, ...]) -> Tensor:
+def _encoded(steps: tuple[Step, ...]) -> tuple[Tensor, str]:
+    """For the kernel, where a number is its bits, and for the definition."""
     rows = [
-        (_OPERATIONS.index(name), _cast(a, "f", "I") if name == "number" else a, b)
-        for name, a, b in steps
+        (_OPERATIONS.index(name), _bits(a) if name == "number" else a, b) for name, a, b in steps
     ]
-    return torch.tensor(rows, device="cpu")
+    return torch.tensor(rows, device="cpu"), json.dumps(steps)
 
 
-def _cast(value: Any, given: str, wanted: str) -> Any:
-    return struct.unpack(wanted, struct.pack(given, value))[0]
-
-
-def _definition(inputs: list[Tensor], code: Tensor, summed: int) -> Tensor:
-    steps = [(_OPERATIONS[i], a, b) for i, a, b in code.tolist()]
-    steps = [(name, _cast(a, "I", "f") if name == "number" else a, b) for name, a, b in steps]
-    return _by_steps(inputs, steps, summed)
+def _bits(number: float) -> int:
+    return struct.unpack("I", struct.pack("f", number))[0]
 
 
 def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
@@ -70,8 +65,10 @@ def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
     return tuple(map(max, aligned))[::-1]
 
 
-@primitive(_definition)
-def _formula(inputs: Strided[list[Tensor]], code: Constant[Tensor], summed: Layout[int]) -> Tensor:
+@primitive(lambda inputs, _, summed, steps: _by_steps(inputs, json.loads(steps), summed))
+def _formula(
+    inputs: Strided[list[Tensor]], code: Constant[Tensor], summed: Layout[int], steps: Layout[str]
+) -> Tensor:
     """C++ only."""
     shape = broadcast_shape(inputs)
     like = next((x for x in inputs if x.shape == shape), None)
@@ -87,4 +84,5 @@ def formula(inputs: Sequence[Tensor], steps: tuple[Step, ...], summed: int = 0) 
     """
     if is_transformed() or not runs_in_cpp(inputs[0]):
         return _by_steps(inputs, steps, summed)
-    return _formula("cpu", list(inputs), _encoded(steps), summed)
+    code, text = _encoded(steps)
+    return _formula("cpu", list(inputs), code, summed, text)
