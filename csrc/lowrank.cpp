@@ -44,6 +44,8 @@ struct Tiling {
         block(std::min(channels, kChannelBlock)),
         strips(ceil_div(frames, kWindowColumns)),
         large_batch(batch >= 2 * rank + 8) {
+    const Index for_threads = std::min(ceil_div(frames, 8), ceil_div(5 * thread_limit, bins));
+    if (!large_batch && thread_limit > 2) strips = std::max(strips, for_threads);
     if (large_batch) strips = std::min<Index>(strips, bins < 4 * thread_limit ? thread_limit : 1);
     const Index columns = std::min(frames, ceil_div(ceil_div(frames, 8), strips) * 8);
     const Index budget = large_batch ? kLargeBatchFloats : kCacheFloats;

@@ -53,7 +53,7 @@ def target_row(name: str, target: Target, found: Measurement, device: str = "cpu
         **{f"{v} ms": seconds[v] * 1e3 if v in seconds else None for v in VARIANTS},
         "speed-up": found.speedup,
         "default allocator": found.default_allocator,
-        "of limit": f"{found.share_of_limit:.0%} {found.bound}",
+        "of limit": "" if name in ALGEBRA else f"{found.share_of_limit:.0%} {found.bound}",
         "eager MB": eager,
         "tsfast MB": ours,
         "gain from": "algebra" if name in ALGEBRA else "kernels",

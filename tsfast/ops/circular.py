@@ -1,5 +1,6 @@
 """A convolution over time that wraps around, as the usual value embedding has it."""
 
+import math
 from typing import Any
 
 import torch
@@ -53,7 +54,8 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
         )
     if bias is not None:
         checks.real("bias", bias, [outputs], x)
-    backend = select(x)
+    # The BLAS is slow on a product of one channel's taps into a wide layer.
+    backend = select(x, fewest=math.inf if channels == 1 and outputs > 32 else 0)
     if backend == "reference":
         return reference.circular_conv(x, weight, bias)
     if channels <= outputs:

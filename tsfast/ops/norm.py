@@ -109,7 +109,7 @@ def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Te
     batch, _, channels = x.shape
     checks.real("scale", scale, [batch, 1, channels], x)
     checks.real("shift", shift, [batch, 1, channels], x)
-    fewest = 0 if is_traced() or not x.is_contiguous() else 1 << (14 if batch > 1 else 18)
+    fewest = 0 if is_traced() or not x.is_contiguous() else 1 << (14 if batch > 1 else 20)
     backend = select(x, fewest=fewest)
     if backend == "reference":
         return reference.rescale(x, scale, shift)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Layout, Linear
@@ -27,7 +28,7 @@ def _transposed(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
 
 @in_float32
 def _copied(x: Tensor, both_ways: bool) -> Tensor:
-    backend = select(x, fewest=_FEWEST_VALUES)
+    backend = select(x, fewest=_FEWEST_VALUES if is_traced() or 1 not in x.shape[1:] else math.inf)
     return (
         reference.transposed_copy(x)
         if backend == "reference"

@@ -8,6 +8,7 @@ from tsfast.backends.triton.tuning import Tile, with_best_tile
 from tsfast.kernels import bins as kernels
 
 COLUMNS = 16
+_FEWEST_TILES = 64  # fewer leave the device idle over a long sum, which cuBLAS splits
 TILES = (
     {"ROWS": 32, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 4},
     {"ROWS": 64, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 8},
@@ -72,11 +73,14 @@ def bin_product_backward(
     x, grad, adjoint, scale = _by_bin(spec), _by_bin(dy), as_complex(weight).mH, _row_gates(gates)
     if dspec is not None:
         matmul("spec", grad, adjoint[:, None], _by_bin(dspec), scale)
-    if dweight is not None:
+    bins, series, frames = x.shape
+    if dweight is not None and gates is None and bins * blocks(frames, 32) ** 2 < _FEWEST_TILES:
+        torch.bmm(x.mH, grad, out=as_complex(dweight)[0])
+    elif dweight is not None:
         by_column = None if scale is None else scale.transpose(0, 1).mT
         matmul("weight", x.mH, grad, as_complex(dweight), by_column)
     if dgates is not None:
-        count, (bins, series, frames) = len(weight), x.shape
+        count = len(weight)
         along = spec.new_empty(count, bins * blocks(frames, COLUMNS), series)
         matmul("gates", grad, adjoint, x.expand(count, -1, -1, -1), along=along)
         torch.sum(along, 1, out=dgates.view(series, count).T)
