@@ -11,6 +11,8 @@ from tsfast.ops.roles import Constant
 from tsfast.reference.discrepancy import median_distance
 from tsfast.reference.precision import in_float32
 
+_WIDEST_ON_A_GPU = 64
+
 
 @primitive(reference.mmd)
 def _discrepancy(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
@@ -33,7 +35,8 @@ def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
     if sigma is not None and not sigma > 0:
         raise ValueError(f"sigma must be positive, got {sigma}")
     backend = select(x)
-    if backend == "reference":
+    # The Triton backward finds the distances again for each 16 columns, and loses to cuBLAS.
+    if backend == "reference" or (backend == "triton" and x.shape[1] > _WIDEST_ON_A_GPU):
         return reference.mmd(x, y, sigma)
     width = median_distance(torch.cat([x, y])) if sigma is None else x.new_full((), sigma)
     return _discrepancy(backend, x, y, width)

@@ -41,7 +41,8 @@ def is_worth_forming(
     values, most = channels * bins * frames**2, 1 << 21  # 16 MB
     if backend == "cpu":  # at a low rank, three multiplications save less than they cost to set up
         return _FEWEST_FORMED < values <= most and rank < 32
-    return values <= most or frames <= 4 * batch
+    padded = channels * bins * max(frames, 16) ** 2  # as a dot sees it
+    return padded <= most or frames <= 4 * batch
 
 
 def backend_for(spec: Tensor, rank: int) -> str:
