@@ -21,12 +21,13 @@ def as_complex(x: Tensor) -> Tensor:
 
 
 def matmul(
-    role: str, a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None,
-    along: Tensor | None = None,
+    a: Tensor, b: Tensor, c: Tensor, scale: Tensor | None = None,
+    along: Tensor | None = None, role: str = "",
 ) -> None:  # fmt: skip
     """`c = ((scale * a) @ b).sum(0)` for complex views that broadcast to five axes.
 
-    c has up to four axes. A lazy `.conj()` on a or b costs nothing.
+    c has up to four axes. A lazy `.conj()` on a or b costs nothing. Calls of one `role` and
+    like weights share their block size.
     """
     c = c[(None,) * (5 - c.dim())]
     a, b = (x[(None,) * (5 - x.dim())] for x in (a, b))
@@ -63,7 +64,9 @@ def _row_gates(gates: Tensor | None) -> Tensor | None:
 def bin_product_forward(
     spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
 ) -> None:
-    matmul("forward", _by_bin(spec), as_complex(weight)[:, None], _by_bin(y), _row_gates(gates))
+    matmul(
+        _by_bin(spec), as_complex(weight)[:, None], _by_bin(y), _row_gates(gates), role="forward"
+    )
 
 
 def bin_product_backward(
@@ -72,15 +75,15 @@ def bin_product_backward(
 ) -> None:  # fmt: skip
     x, grad, adjoint, scale = _by_bin(spec), _by_bin(dy), as_complex(weight).mH, _row_gates(gates)
     if dspec is not None:
-        matmul("spec", grad, adjoint[:, None], _by_bin(dspec), scale)
+        matmul(grad, adjoint[:, None], _by_bin(dspec), scale, role="spec")
     bins, series, frames = x.shape
     if dweight is not None and gates is None and bins * blocks(frames, 32) ** 2 < _FEWEST_TILES:
         torch.bmm(x.mH, grad, out=as_complex(dweight)[0])
     elif dweight is not None:
         by_column = None if scale is None else scale.transpose(0, 1).mT
-        matmul("weight", x.mH, grad, as_complex(dweight), by_column)
+        matmul(x.mH, grad, as_complex(dweight), by_column, role="weight")
     if dgates is not None:
         count = len(weight)
         along = spec.new_empty(count, bins * blocks(frames, COLUMNS), series)
-        matmul("gates", grad, adjoint, x.expand(count, -1, -1, -1), along=along)
+        matmul(grad, adjoint, x.expand(count, -1, -1, -1), along=along, role="gates")
         torch.sum(along, 1, out=dgates.view(series, count).T)

@@ -182,7 +182,8 @@ def accelerate(
                     continue
                 parts = set(layer.modules()) if swap.replaces_children else {layer}
                 drops = any(map(layers.Dropout.matches, parts))
-                report.swapped.append(Entry(name, swap.kind, OTHER_MASKS if drops else swap.note))
+                note = "; ".join(filter(None, (swap.note, OTHER_MASKS * drops)))
+                report.swapped.append(Entry(name, swap.kind, note))
                 chosen.append((layer, swap))
                 covered |= parts
                 break
