@@ -10,8 +10,8 @@ from tsfast.kernels import bins as kernels
 COLUMNS = 16
 _FEWEST_TILES = 64  # fewer leave the device idle over a long sum, which cuBLAS splits
 TILES = (
-    {"ROWS": 32, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 4},
-    {"ROWS": 64, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 8},
+    {"ROWS": 32, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 8},
+    {"ROWS": 16, "COLUMNS": COLUMNS, "DEPTH": 16, "num_warps": 4},
 )
 
 
