@@ -7,6 +7,7 @@ plugins:
       handlers:
         python:
           options:
+            allow_inspection: false # it would load the AVX-512 library on any CPU
             show_root_heading: true
             show_source: false
             merge_init_into_class: true
