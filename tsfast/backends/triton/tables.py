@@ -27,3 +27,9 @@ def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed:
     """`[n_fft, 2·bins]` or its transpose: a frame's DFT, or the transpose of the inverse."""
     table = _real_dft(n_fft, device, inverse).flatten(1)
     return table.T.contiguous() if transposed else table
+
+
+@kept
+def cosine_basis(length: int, device: torch.device) -> Tensor:
+    """`[bins, length]`: row f is the series whose orthonormal spectrum is one at bin f alone."""
+    return _real_dft(length, device, True)[..., 0].T.contiguous() * length**0.5
