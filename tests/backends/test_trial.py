@@ -145,7 +145,6 @@ def test_triton_without_a_c_compiler_is_refused(monkeypatch):
 
 
 def test_a_block_size_is_picked_once_and_a_broken_one_never(monkeypatch):
-    pytest.importorskip("triton")
     from tsfast.backends.triton import tuning
 
     tiles, ran, device = [{"SIZE": size} for size in (3, 1, 2)], [], torch.device("cpu")

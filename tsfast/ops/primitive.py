@@ -161,9 +161,9 @@ class Primitive:
                 return (None,) * (3 + count)
             grads = given[0].new_zeros(ctx.shape), *grads[1:]
         needed = [i for i in slots.by_kernel if needs[i]]
-        batched = is_transformed()
-        for grad in grads:
-            batched = batched or (grad is not None and private.is_batched_gradient(grad))
+        batched = is_transformed() or any(
+            grad is not None and private.is_batched_gradient(grad) for grad in grads
+        )
         found: Gradients = [None] * count
         if self.adjoint and not batched:
             found[0] = self.adjoint(backend, *grads, *stored[1:], *options)

@@ -15,9 +15,8 @@ from tsfast.integrations.freezing.recording import Recording, Step, tensors_in
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.ops.primitive import PRIMITIVES
 
-COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT, MAGNITUDE = range(
-    8
-)  # as in csrc/serving.cpp
+# As in csrc/serving.cpp.
+COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT, MAGNITUDE = range(8)
 IDENTITY = ACTIVATIONS.index("identity")
 _MOST_UNFUSED_ROWS = 128  # with fewer, the perceptron's kernel spends its time on the weights
 

@@ -11,7 +11,6 @@ from torch import Tensor
 
 from tsfast.backends import native
 from tsfast.host.private import (
-    any_autocast,
     storage_key,
     tree_flatten,
     tree_map_only,
@@ -20,6 +19,7 @@ from tsfast.host.private import (
 from tsfast.integrations.freezing.folding import Packer, folded
 from tsfast.integrations.freezing.lowering import Lowering
 from tsfast.integrations.freezing.recording import Step, Unplannable, record, tensors_in
+from tsfast.reference.precision import autocasting
 
 _NATIVE_DTYPES = (torch.float32, torch.int64)
 _PLAIN = (Tensor, int, float, str, type(None))
@@ -89,7 +89,7 @@ class Plan:
                 calls += [functools.partial(_run_operator, *step) for step in run]
 
         def replay(given: list[Tensor], wanted: list[Tensor]) -> None:
-            if any_autocast() and torch.is_autocast_enabled("cpu"):
+            if autocasting(buffer):
                 with torch.autocast("cpu", enabled=False):
                     return replay(given, wanted)
             for own, x in zip(inputs, given, strict=True):
