@@ -2,6 +2,7 @@
 #pragma once
 
 #include "feed_forward.h"
+#include "norm_arguments.h"
 #include "simd/math.h"
 
 namespace tsfast {
@@ -16,13 +17,6 @@ struct Residual {
   Merged<T, 2> x, update;
   Dense<T, 1> weight, bias;
   auto fields() { return std::tie(x, update, weight, bias); }
-};
-
-struct ResidualOptions {
-  Seed seed;
-  double rate;
-  float eps;
-  auto fields() { return std::tie(seed, rate, eps); }
 };
 
 void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y);

@@ -33,14 +33,24 @@ struct Step {
 
 using Steps = Dense<const Index, 2>;
 
-// sin(x + lead · π). Whole half-turns leave in double, so the result is exact in relative terms.
-TSFAST_INLINE Vec sine(Vec x, double lead) {
+// sin(x + lead · π), with whole half-turns taken away in double.
+__attribute__((noinline)) Vec far_sine(Vec x, double lead) {
   const auto rounded = [](Wide value) { return value + 6755399441055744.0 + -6755399441055744.0; };
   const Wide halves = rounded(Wide(x) * (1 / kPi) + lead);
-  const Vec r = (Wide(x) - (halves + -lead) * kPi).narrow(), s = r * r;
-  const Vec tail = ((s * (-1.f / 39916800) + 1.f / 362880) * s - 1.f / 5040) * s + 1.f / 120;
-  const Vec y = r + r * s * (tail * s - 1.f / 6);
+  const Vec y = near_sine((Wide(x) - (halves + -lead) * kPi).narrow());
   return (halves - rounded(halves * 0.5) * 2.0).narrow() == 0 ? y : -y;
+}
+
+// The same for a lead of 0 or 1/2, exact in relative terms. π comes in pieces so short that their
+// products with a small count of half-turns are exact in float.
+TSFAST_INLINE Vec sine(Vec x, float lead) {
+  constexpr float kFar = 4096, kFirst = 3.140625f, kSecond = 1015.f / (1 << 20);
+  constexpr float kThird = -1399.f / 4294967296.f, kRest = kPi - kFirst - kSecond - kThird;
+  const Vec shifted = x * float(1 / kPi) + lead + kRoundingShift;
+  const Vec halves = shifted - kRoundingShift - lead;
+  const Vec r = x - halves * kFirst - halves * kSecond - halves * kThird - halves * kRest;
+  const Vec y = flip_sign(near_sine(r), (Vec)((BitVec)shifted << 31));
+  return any(abs(x) > kFar) ? (abs(x) > kFar ? far_sine(x, lead) : y) : y;
 }
 
 template <class Body>

@@ -2,6 +2,7 @@
 // along the last. It is for weights that fit in cache, where the BLAS would need copies.
 #include "decomposition.h"
 #include "row_block.h"
+#include "shapes.h"
 #include "simd/gemm.h"
 #include "simd/parallel.h"
 
@@ -124,17 +125,17 @@ class OneLayer {
 
   template <class T>
   Dense<T, 3> weight() const {
-    return {{memory_, {outputs_, length_, 1}, {length_, 1, 1}}};
+    return series<T>(memory_);
   }
   template <class T>
   Dense<T, 1> bias() const {
-    return {{memory_ + outputs_ * length_, {outputs_}, {1}}};
+    return dense<1, T>(memory_ + outputs_ * length_, {outputs_});
   }
 
  private:
   template <class T>
-  View<T, 3> series(T* data) const {
-    return {data, {outputs_, length_, 1}, {length_, 1, 1}};
+  Dense<T, 3> series(T* data) const {
+    return dense<3>(data, {outputs_, length_, 1});
   }
 
   const Index outputs_, length_;

@@ -1,6 +1,7 @@
 // Instance norm with RevIN's options. A band of series comes from memory once and stays in L2 for
 // its other passes. Sums are measured from a value of the series itself, which is exact where it
 // varies little around a large level.
+#include "norm_arguments.h"
 #include "simd/band.h"
 #include "simd/math.h"
 
@@ -25,12 +26,6 @@ struct Map {
 // dx = dy · scale + (x - center) · slope + constant, or with `detach` only the first term.
 struct Adjoint {
   Vec scale, slope, constant, to_center;
-};
-
-template <class T>
-struct Affine {
-  Dense<T, 1> weight, bias;
-  auto fields() { return std::tie(weight, bias); }
 };
 
 template <class T>

@@ -15,10 +15,8 @@ using Steps = Merged<const Index, 1>;
 // cos(2π·turns), as the sine of what its fraction lacks of a quarter turn.
 TSFAST_INLINE Vec cosine(Wide turns) {
   constexpr double kRounder = 6755399441055744.0;  // 1.5 · 2^52
-  const Vec x = (0.25f - abs((turns - (turns + kRounder + -kRounder)).narrow())) * float(2 * kPi);
-  const Vec s = x * x;
-  const Vec tail = ((s * (-1.f / 39916800) + 1.f / 362880) * s - 1.f / 5040) * s + 1.f / 120;
-  return x + x * s * (tail * s - 1.f / 6);
+  return near_sine((0.25f - abs((turns - (turns + kRounder + -kRounder)).narrow())) *
+                   float(2 * kPi));
 }
 
 // The rate and the start of every output column, in turns.

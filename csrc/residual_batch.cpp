@@ -5,8 +5,8 @@
 #include <cmath>
 #include <numeric>
 
+#include "norm_arguments.h"
 #include "simd/parallel.h"
-#include "simd/random.h"
 
 namespace tsfast {
 namespace {
@@ -84,27 +84,14 @@ class Lines {
 };
 
 template <class T>
-struct Affine {
-  Dense<T, 1> weight, bias;
-  auto fields() { return std::tie(weight, bias); }
-};
-
-template <class T>
 struct Statistics {
   Dense<T, 1> mean, variance;
   Merged<T, 2> total;  // x + dropout(update), or empty if there is no update
   auto fields() { return std::tie(mean, variance, total); }
 };
 
-struct Options {
-  Seed seed;
-  double rate;
-  float eps;
-  auto fields() { return std::tie(seed, rate, eps); }
-};
-
 void batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affine,
-                        const Options& options, RowsOut y, const Statistics<float>& found) {
+                        const ResidualOptions& options, RowsOut y, const Statistics<float>& found) {
   const Lines lines(x);
   const Index width = lines.width;
   if (lines.rows == 0) {
@@ -144,8 +131,8 @@ void batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affi
 
 // The saved mean is rounded, as in torch.
 void batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<const float>& affine,
-                         const Options& options, const Statistics<const float>& found, RowsIn dy,
-                         RowsOut dx, RowsOut dupdate, const Affine<float>& daffine) {
+                         const ResidualOptions& options, const Statistics<const float>& found,
+                         RowsIn dy, RowsOut dx, RowsOut dupdate, const Affine<float>& daffine) {
   const Lines lines(dy);
   const Index width = lines.width;
   const float* total = found.total ? found.total.data : x.data;

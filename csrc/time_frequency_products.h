@@ -84,18 +84,15 @@ class Product {
  private:
   void split(const float* pairs, float sign) {
     float* to = planes_;
-    for (Index i = 0; i < size_; i += kLanes) {
-      const Index left = 2 * (size_ - i);
+    for_pairs(size_, [=, pitch = pitch_](Index i, auto first, auto second) {
       prefetch(pairs + 2 * i + 1024);
       prefetch(pairs + 2 * i + 1024 + kLanes);
-      const Vec low = Mask(lanes_at(0, left)).load(pairs + 2 * i);
-      const Vec high =
-          left > kLanes ? Mask(lanes_at(kLanes, left)).load(pairs + 2 * i + kLanes) : Vec{};
+      const Vec low = first.load(pairs + 2 * i), high = second.load(pairs + 2 * i + kLanes);
       const Vec a = shuffle<EveryOther<0>>(low, high), b = shuffle<EveryOther<1>>(low, high) * sign;
       store(to + i, a);
-      store(to + pitch_ + i, -(a + b));
-      store(to + 2 * pitch_ + i, b - a);
-    }
+      store(to + pitch + i, -(a + b));
+      store(to + 2 * pitch + i, b - a);
+    });
   }
 
   const DenseIn<5>& kernel_;

@@ -12,6 +12,19 @@ def assert_close(actual, expected, tolerance=1e-5, floor=0.0):
     assert relative_error(actual.cpu(), expected.cpu(), floor) <= tolerance
 
 
+def assert_as_in_float64(function, *tensors, tolerance=2e-5):
+    found = []
+    for backend, dtype in (("cpu", torch.float32), ("reference", torch.float64)):
+        own = [x.detach().to(dtype).requires_grad_() for x in tensors]
+        with tsfast.use_backend(backend):
+            y = function(*own)
+        weights = 2 + torch.arange(y.numel()).view(y.shape).sin()
+        found.append([y, *torch.autograd.grad((y * weights).sum(), own)])
+    for ours, theirs in zip(*found, strict=True):
+        assert ours.shape == theirs.shape
+        assert (ours - theirs).norm() <= tolerance * (theirs.norm() + 1)
+
+
 def assert_matches_float64(module, inputs, backend, tolerance=1e-4):
     """Output, input gradient and every parameter's gradient, with dropout masks shared."""
 

@@ -53,14 +53,14 @@ TSFAST_INLINE void butterfly(Cx (&x)[N]) {
 }
 
 struct Pass {
-  void (*run)(const Pass&, const Cx*, Cx*);
+  void (*run)(const Pass&, Index, const Cx*, Cx*);
   Index groups, stride;
   std::vector<Twiddle> twiddles;  // [groups][radix]
 };
 
 template <int Radix>
-void run_pass(const Pass& pass, const Cx* __restrict from, Cx* __restrict to) {
-  const Index groups = pass.groups, stride = pass.stride;
+void run_pass(const Pass& pass, Index columns, const Cx* __restrict from, Cx* __restrict to) {
+  const Index groups = pass.groups, stride = pass.stride * columns;
   for (Index group = 0; group < groups; ++group) {
     const Twiddle* twiddles = pass.twiddles.data() + group * Radix;
     for (Index i = 0; i < stride; ++i) {
@@ -93,10 +93,11 @@ std::vector<Pass> plan_passes(Index size) {
 }
 
 // Leaves `from` as it is. All three buffers are distinct.
-void run_passes(const std::vector<Pass>& passes, const Cx* from, Cx* to, Cx* spare) {
+void run_passes(const std::vector<Pass>& passes, const Cx* from, Cx* to, Cx* spare,
+                Index columns = 1) {
   if (passes.size() % 2 == 0) std::swap(to, spare);
   for (const Pass& pass : passes) {
-    pass.run(pass, from, to);
+    pass.run(pass, columns, from, to);
     from = to;
     std::swap(to, spare);
   }
@@ -239,6 +240,25 @@ void RealFft::inverse(Spectrum spectrum, Vec* series) {
   }
   plan_->transform(z, rest, rest + size);
   for (Index t = 0; t < size; ++t) series[t] = rest[t].re;
+}
+
+Index quick_length(Index least, bool even) {
+  for (Index length = round_up(least, 1 + even);; length += 1 + even) {
+    Index rest = length;
+    for (int factor : {2, 3, 5, 7}) {
+      while (rest % factor == 0) rest /= factor;
+    }
+    if (rest == 1) return length;
+  }
+}
+
+// The plan of a real transform of twice the length holds this one.
+ColumnFft::ColumnFft(Index length, Index columns)
+    : plan_(plan_for(2 * length)), columns_(columns), work_(2 * length * columns) {}
+
+Cx* ColumnFft::forward(const Cx* values) {
+  run_passes(plan_->passes, values, work_, work_ + plan_->size * columns_, columns_);
+  return work_;
 }
 
 }  // namespace tsfast

@@ -64,4 +64,21 @@ class RealFft {
   Scratch<Cx> work_;
 };
 
+// The least length from `least` on that has no factor above 7.
+Index quick_length(Index least, bool even);
+
+// The complex FFT down each column of [length][columns], at a `quick_length`.
+class ColumnFft {
+ public:
+  ColumnFft(Index length, Index columns);
+
+  // The result lies in working memory. It is also the unnormalised inverse, with its rows reversed.
+  Cx* forward(const Cx* values);
+
+ private:
+  std::shared_ptr<const FftPlan> plan_;
+  Index columns_;
+  Scratch<Cx> work_;
+};
+
 }  // namespace tsfast

@@ -81,6 +81,13 @@ TSFAST_INLINE Vec exp_anywhere(Vec x) {
   return root * root;
 }
 
+// For |x| <= π/2.
+TSFAST_INLINE Vec near_sine(Vec x) {
+  const Vec s = x * x;
+  const Vec tail = ((s * (-1.f / 39916800) + 1.f / 362880) * s - 1.f / 5040) * s + 1.f / 120;
+  return x + x * s * (tail * s - 1.f / 6);
+}
+
 // A minimax rational fit on [-8.2, 8.2], beyond which tanh rounds to ±1. The division runs on a
 // unit of its own, beside the multiplications.
 TSFAST_INLINE Vec tanh(Vec x) {

@@ -169,6 +169,14 @@ TSFAST_INLINE float sum_lanes(Vec value) {
   return value[0];
 }
 
+TSFAST_INLINE bool any(IntVec flags) {
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  return _mm256_movemask_ps((Vec)flags);
+#else
+  return sum_lanes(flags ? splat(1) : Vec{}) > 0;
+#endif
+}
+
 // The steps of a transpose, each one instruction that needs no table of lanes: interleave
 // floats, then pairs, within groups of four; then take every other group, once or twice.
 template <int Width, int Upper>

@@ -146,6 +146,72 @@ class Patches(nn.Module):
         return self.project(self.pad(x.permute(0, 2, 1)).unfold(-1, 8, 4))
 
 
+class LastRows(nn.Module):
+    """A decoder's end, of which only the last steps are read."""
+
+    kinds = ("unread rows", "perceptron", "residual and layer norm")
+
+    def __init__(self):
+        super().__init__()
+        self.embed, self.norm = nn.Linear(WIDTH, 64), nn.LayerNorm(64)
+        self.up, self.down = nn.Conv1d(64, 1024, 1), nn.Conv1d(1024, 64, 1)
+        self.drop, self.place = nn.Dropout(0.2), nn.Parameter(torch.randn(LENGTH, 1))
+
+    def rows(self, x):
+        x = self.embed(x).cumsum(1)
+        y = self.down(self.drop(F.gelu(self.up(x.mT)))).mT
+        return self.norm(x + self.drop(y)) * x.mean(1, keepdim=True) + self.place
+
+    def forward(self, x):
+        return self.rows(x)[:, -5:, :].view(len(x), -1)
+
+
+class LastRow(LastRows):
+    def forward(self, x):
+        return self.rows(x).mT[..., -2]
+
+
+class RowsReadElsewhere(LastRows):
+    kinds = LastRows.kinds[1:]
+
+    def forward(self, x):
+        y = self.rows(x)
+        return y[:, -5:] + y.mean(1, keepdim=True)
+
+
+class SomeFeatures(RowsReadElsewhere):
+    def forward(self, x):
+        return self.rows(x)[..., :3]
+
+
+class WideConvolutions(nn.Module):
+    kinds = ("wide convolution",)
+
+    def __init__(self):
+        super().__init__()
+        self.embed = nn.Linear(WIDTH, 192)
+        self.down, self.up = nn.Conv1d(192, 192, 5, 5, 2), nn.ConvTranspose1d(192, 192, 4, 4)
+        self.mix = nn.Conv1d(192, 192, 4, padding=1, bias=False)
+        self.merge = nn.Conv2d(192, 192, (2, 3), (1, 3))
+
+    def forward(self, x):
+        y = self.up(self.mix(self.down(self.embed(x).mT)))
+        return self.merge(torch.stack([y, y.sin()], 2)).view(len(x), -1)
+
+
+class OuterProducts(nn.Module):
+    kinds = ("elementwise formula",)
+
+    def __init__(self):
+        super().__init__()
+        self.rates, self.gains = (nn.Parameter(torch.randn(n, 128) / 4) for n in (WIDTH, 128))
+
+    def forward(self, x):
+        y = torch.einsum("blc,cn->bcln", x, self.rates).exp()
+        y = torch.einsum("b c l n, n n, b l c -> b l c n", [y, self.gains, x])
+        return F.normalize(y, dim=-1) * self.rates
+
+
 class LookAlikes(nn.Module):
     """Ends that are mirrored and not repeated, and a softmax over the queries."""
 
@@ -177,5 +243,6 @@ class Inception(nn.Module):
 
 MOTIFS = (
     *(Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
-    *(TwoLayers, Dilated, Wavelets),
+    *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
 )
+NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

@@ -42,7 +42,7 @@ def assert_same_step(plain, fused, x):
         assert_close(ours, theirs, 1e-4)
 
 
-@pytest.mark.parametrize("kind", [*motifs.MOTIFS, motifs.LookAlikes], ids=lambda k: k.__name__)
+@pytest.mark.parametrize("kind", [*motifs.MOTIFS, *motifs.NEAR_MISSES], ids=lambda k: k.__name__)
 def test_motifs_are_found_and_keep_their_values(kind):
     plain, fused = pair(kind)
     assert sorted(set(kinds(fused)) - {"dropout"}) == sorted(set(kind.kinds))

@@ -6,23 +6,9 @@ import torch.nn.functional as F
 from hypothesis import given
 from hypothesis import strategies as st
 
-import tsfast
-from tests.compare import assert_close
+from tests.compare import assert_as_in_float64, assert_close
 from tsfast.ops import linear
 from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, formula
-
-
-def assert_as_in_float64(function, *tensors, tolerance=2e-5):
-    found = []
-    for backend, dtype in (("cpu", torch.float32), ("reference", torch.float64)):
-        own = [x.detach().to(dtype).requires_grad_() for x in tensors]
-        with tsfast.use_backend(backend):
-            y = function(*own)
-        weights = 2 + torch.arange(y.numel()).view(y.shape).sin()
-        found.append([y, *torch.autograd.grad((y * weights).sum(), own)])
-    for ours, theirs in zip(*found, strict=True):
-        assert ours.shape == theirs.shape
-        assert (ours - theirs).norm() <= tolerance * (theirs.norm() + 1)
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
@@ -39,6 +25,13 @@ def test_functions_are_exact_in_relative_terms_at_any_size(isa, name):
     torch.testing.assert_close(
         formula([x], ((name, 0, 0),)), expected, rtol=1e-6, atol=1e-44, equal_nan=True
     )
+
+
+@pytest.mark.parametrize("name", ["sin", "cos"])
+def test_waves_are_exact_beside_their_zeros(isa, name):
+    x = (torch.arange(-2600, 2600).double() * torch.pi / 2).float()
+    expected = FUNCTIONS[name](x.double()).float()
+    torch.testing.assert_close(formula([x], ((name, 0, 0),)), expected, rtol=1e-6, atol=0)
 
 
 @given(st.data())

@@ -1,8 +1,7 @@
 """TimesNet's Inception block, as one convolution.
 
 Convolution is linear in its kernel, so the kernels are averaged first, without the taps that can
-meet only padding. A large one is then a product in the Fourier domain. Both transforms are small
-real matrices, and each complex product is three real ones, so the BLAS does all of it.
+meet only padding. On a CPU a large one is then a product in the Fourier domain, in C++.
 """
 
 from collections.abc import Sequence
@@ -11,90 +10,40 @@ from typing import Any
 import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.utils.checkpoint import checkpoint
 
 from tsfast.backends import select
-from tsfast.backends.tables import kept
-from tsfast.host.private import is_transformed
 from tsfast.ops import checks
+from tsfast.ops.linear import runs_in_cpp
+from tsfast.ops.primitive import primitive
+from tsfast.ops.roles import Strided
 from tsfast.ops.stock import is_stock
-from tsfast.ops.transpose import dense
 from tsfast.reference import inception as plain
 from tsfast.reference.precision import in_float32
 
-_FOURIER_PENALTY = 0.6  # for a multiply-add; a convolution with a wide kernel is the slower
-_FEWEST_RECOMPUTED = 1 << 16  # a spectrum is three times its input, so backward forms it again
+_TRANSFORM = 50  # the time that a point takes through the FFTs, in multiply-adds
 
 
-def _waves(length: int, reach: int, bins: int, part: str) -> tuple[Tensor, Tensor]:
-    """`[bins, places]` real and imaginary parts, for a circle of `length + reach` points."""
-    places = torch.arange(reach, -reach - 1, -1) if part == "kernel" else torch.arange(length)
-    angle = (torch.arange(bins)[:, None] * places).double() * (2 * torch.pi / (length + reach))
-    return angle.cos(), -angle.sin()
+def _as_one(x: Tensor, weights: Sequence[Tensor], bias: Tensor | None) -> Tensor:
+    sized = all(type(size) is int for size in x.shape)  # a traced size may stand for any
+    kernel = _merged(weights, *(x.shape[2:] if sized else (2**31, 2**31))) / len(weights)
+    return F.conv2d(x, kernel, bias, padding=[n // 2 for n in kernel.shape[2:]])
 
 
-@kept
-def _along(length: int, device: torch.device, reach: int, part: str) -> Tensor:
-    """The real DFT along the long axis, `[(re, im) · bins, places]`, or its inverse's transpose."""
-    size = length + reach
-    re, im = _waves(length, reach, size // 2 + 1, part)
-    if part == "result":
-        counts = (2 - (2 * torch.arange(len(re)) % size == 0).double())[:, None] / size
-        re, im = re * counts, im * counts
-    return torch.cat([re, im]).to(device, torch.float32)
+@primitive(_as_one)
+def _inception(x: Strided[Tensor], weights: list[Tensor], bias: Tensor | None) -> Tensor:
+    """C++ only."""
+    return x.new_empty(x.shape[0], weights[0].shape[0], *x.shape[2:])
 
 
-@kept
-def _across(length: int, device: torch.device, reach: int, part: str) -> Tensor:
-    """The complex DFT along the short axis into three planes: `[3 · bins, places · (re, im)]`.
-
-    With k = (c·(a + b), a·(d - c), b·(c + d)), (a + ib)(c + id) is k₀ - k₂ + i(k₀ + k₁).
-    """
-    re, im = _waves(length, reach, length + reach, part)
-    a, b = torch.stack([re, -im], 2).flatten(1), torch.stack([im, re], 2).flatten(1)
-    planes = {"input": (a + b, a, b), "kernel": (a, b - a, a + b), "result": (a + b, b, -a)}[part]
-    return (torch.cat(planes) / (length + reach if part == "result" else 1)).to(
-        device, torch.float32
-    )
-
-
-def _by_fourier(x: Tensor, kernel: Tensor) -> Tensor:
-    """From `[short, long, B, C]` and `[taps, taps, C, D]` to `[short, long, B, D]`."""
-    short, long, batch, _ = x.shape
-    reaches = kernel.shape[0] // 2, kernel.shape[1] // 2
-
-    def matrices(part: str) -> tuple[Tensor, Tensor]:
-        along = _along(long, x.device, reaches[1], part)
-        return along, _across(short, x.device, reaches[0], part)
-
-    def spectrum(values: Tensor, part: str) -> Tensor:
-        along, across = matrices(part)
-        half = torch.bmm(along.expand(len(values), -1, -1), values.flatten(2))
-        return (across @ half.view(2 * len(values), -1)).view(-1, *values.shape[2:])
-
-    def multiplied(x: Tensor, kernel: Tensor) -> Tensor:
-        return torch.bmm(spectrum(x, "input"), spectrum(kernel, "kernel"))
-
-    along, across = matrices("result")
-    if x.numel() >= _FEWEST_RECOMPUTED and torch.is_grad_enabled() and not is_transformed():
-        product = checkpoint(multiplied, x, kernel, use_reentrant=False, preserve_rng_state=False)
-    else:
-        product = multiplied(x, kernel)
-    half = (across.T @ product.view(len(across), -1)).view(short, len(along), -1)
-    return torch.bmm(along.T.expand(short, -1, -1), half).view(short, long, batch, -1)
-
-
-def _fourier_pays(x: Tensor, kernel: Tensor) -> bool:
-    (batch, channels), (outputs, _, *taps) = x.shape[:2], kernel.shape
-    (short, few), (long, many) = sorted(zip(x.shape[2:], taps, strict=True))
-    bins, planes = (long + many // 2) // 2 + 1, 3 * (short + few // 2)
-
-    def transform(rows: int, columns: int) -> int:
-        return 2 * bins * rows * (columns + planes)
-
-    fourier = batch * (channels + outputs) * transform(short, long)
-    fourier += channels * outputs * (transform(few, many) + batch * bins * planes)
-    return _FOURIER_PENALTY * fourier < x.numel() * outputs * few * many
+def _fourier_pays(x: Tensor, weights: Sequence[Tensor]) -> bool:
+    """A traced size may stand for any, and counts as a usual one."""
+    batch, _, *sizes = (size if type(size) is int else 32 for size in x.shape)
+    (outputs, inputs), direct, points = weights[0].shape[:2], batch, 1
+    for axis, size in enumerate(sizes, 2):
+        reach = min(max(weight.shape[axis] for weight in weights) // 2, size - 1)
+        direct, points = direct * size * (2 * reach + 1), points * (size + reach)
+    transforms = _TRANSFORM * (batch * (inputs + outputs) + inputs * outputs)
+    return bool(points * (transforms + 2 * batch * inputs * outputs) < direct * inputs * outputs)
 
 
 def _merged(weights: Sequence[Tensor], height: int, width: int) -> Tensor:
@@ -127,20 +76,20 @@ def inception_conv2d(
     Each weight is `[D, C, odd, odd]`.
     """
     checks.real("x", x, ["batch", weights[0].shape[1], "height", "width"], weights[0])
+    outputs, inputs = weights[0].shape[:2]
+    for weight, bias in zip(weights, biases, strict=True):
+        checks.real("each weight", weight, [outputs, inputs, "rows", "columns"], x)
+        if weight.shape[2] * weight.shape[3] % 2 == 0:
+            raise ValueError(f"each kernel's sides must be odd, got {list(weight.shape[2:])}")
+        if bias is not None:
+            checks.real("each bias", bias, [outputs], x)
     if select(x) == "reference" or x.numel() == 0:
         return plain.inception_conv2d(x, weights, biases)
-    sized = all(type(size) is int for size in x.shape)  # a traced size may stand for any
-    kernel = _merged(weights, *(x.shape[2:] if sized else (2**31, 2**31))) / len(weights)
     given = [bias for bias in biases if bias is not None]
     bias = torch.stack(given).sum(0) / len(weights) if given else None
-    if not sized or not _fourier_pays(x, kernel):
-        x = dense(x.movedim(1, 3)).movedim(3, 1) if sized else x
-        return dense(F.conv2d(x, kernel, bias, padding=[n // 2 for n in kernel.shape[2:]]))
-    axes = (0, 1, 2, 3) if x.shape[2] <= x.shape[3] else (1, 0, 2, 3)
-    x, kernel = dense(x.permute(2, 3, 0, 1)), dense(kernel.permute(2, 3, 1, 0))
-    y = _by_fourier(x.permute(axes), kernel.permute(axes)).permute(axes)
-    y = dense(dense(y).permute(2, 3, 0, 1))
-    return y if bias is None else y + bias[:, None, None]
+    if runs_in_cpp(x) and _fourier_pays(x, weights):
+        return _inception("cpu", x, list(weights), bias)
+    return _as_one(x, weights, bias).contiguous()
 
 
 def same_convolutions(convolutions: Sequence[Any]) -> tuple[list[Tensor], list[Any]] | None:

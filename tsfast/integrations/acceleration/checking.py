@@ -10,14 +10,7 @@ from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_aggregate, map_arg
 
-from tsfast.integrations.acceleration.nodes import (
-    dropout_rate,
-    example,
-    first,
-    hint,
-    is_tensor,
-    memory_order,
-)
+from tsfast.integrations.acceleration.nodes import evaluated, example, hint, is_tensor, memory_order
 
 _TOLERANCE = 2e-3  # it looks for another function, not for rounding, and TF32 may be on
 _verdicts: collections.OrderedDict[str, str | None] = collections.OrderedDict()
@@ -95,15 +88,7 @@ def _compare(
     )
     ours = function(*args, **kwargs)
     for node in interior:
-        given, options = map_arg((node.args, node.kwargs), value)
-        if dropout_rate(node) is not None:
-            values[node] = value(first(node))
-        elif node.op == "call_method":
-            name = "reshape" if node.target == "view" else str(node.target)
-            values[node] = getattr(given[0], name)(*given[1:], **options)
-        else:
-            still = {**options, "dropout_p": 0.0} if "dropout_p" in options else options
-            values[node] = node.target(*given, **still)  # type: ignore[operator]
+        values[node] = evaluated(node, value)
     for found, node in zip([ours] if isinstance(ours, Tensor) else ours, results, strict=False):
         expected = values[node]
         if found.shape != expected.shape:

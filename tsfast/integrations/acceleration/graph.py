@@ -24,6 +24,7 @@ from tsfast.integrations.acceleration.nodes import (
     Axes,
     argument,
     dropout_rate,
+    evaluated,
     example,
     first,
     hint,
@@ -87,6 +88,7 @@ class Graph:
     def __init__(self, module: fx.GraphModule) -> None:
         self.module, self.fx, self.report = module, module.graph, Report()
         self.ours: set[Node] = set()
+        self._moved: set[Node] = set()  # whose layout may differ from their example's
         self._share_sizes()
         for node in self.nodes():
             if dropout_rate(node) == 0:
@@ -177,6 +179,13 @@ class Graph:
         """Whether the two run under the same grad mode and autocast."""
         return self._modes[a] == self._modes[b]
 
+    def is_editable(self, node: Node, beside: Node) -> bool:
+        """Whether a rule may give the node other arguments, without `replace` and its checks."""
+        value = example(node)
+        plain = is_tensor(node) and value.layout is torch.strided and not value.is_nested
+        quiet = plain and value.dtype is torch.float32 and not self.is_changed(node)
+        return quiet and node not in self.ours and self.same_mode(node, beside)
+
     def is_alive(self, node: Node) -> bool:
         return node in self._modes
 
@@ -201,13 +210,14 @@ class Graph:
     def replace(
         self, kind: str, old: Node | Sequence[Node], function: Callable[..., Any], *args: Any,
         note: str = "", any_dtype: bool = False, checked: bool = True, detaches: bool = False,
-        at: Node | None = None, **kwargs: Any,
+        at: Node | None = None, inline: bool = False, **kwargs: Any,
     ) -> bool:  # fmt: skip
         """Makes `function(*args, **kwargs)` give the old nodes' values, unless that is unsafe.
 
         A keyword `p` is a dropout rate. A `kind` that is empty is not worth reporting. The check
         compares values, so a motif may hold a `detach` only if the rule says that it `detaches`.
-        The report names the module of the last old node, or that of `at`.
+        The report names the module of the last old node, or that of `at`. With `inline`, the
+        function's own operations become nodes, for later rules to find.
         """
         targets = [old] if isinstance(old, Node) else list(old)
         inputs: list[Node] = []
@@ -231,11 +241,14 @@ class Graph:
             return False
         place = min(targets)
         with self.fx.inserting_before(place):
-            new = [call := self.fx.call_function(function, args, kwargs)]
+            if inline:
+                new = [call := self.added(place, function, *args)]
+            else:
+                new = [call := self.fx.call_function(function, args, kwargs)]
             if not isinstance(old, Node):
                 new = [self.fx.call_function(operator.getitem, (call, i)) for i in range(len(old))]
         for node in (call, *new):
-            self.ours.add(node)
+            (self._moved if inline else self.ours).add(node)
             self._modes[node] = self._modes[place]
         if kind:
             note = note or (OTHER_MASKS if kwargs.get("p") else "")
@@ -249,9 +262,29 @@ class Graph:
         self._sweep([*sources, *new])
         return True
 
+    def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
+        """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""
+        node, tracer = place.prev, fx.proxy.GraphAppendingTracer(self.fx)
+        with self.fx.inserting_before(place):
+            result = function(*map_arg(args, lambda x: fx.Proxy(x, tracer)))
+        while (node := node.next) is not place:
+            node.meta, self._modes[node] = place.meta, self._modes[place]
+            self.refresh(node)
+        return result.node
+
+    def refresh(self, node: Node) -> None:
+        """Gives a node with new arguments its new example."""
+        with torch.autocast(example(node).device.type, enabled=False):
+            node.meta = {**node.meta, "example_value": evaluated(node, example)}
+
+    def note_change(self, node: Node, kind: str, note: str, at: Node) -> None:
+        """For a rule that edits nodes itself, and leaves `node` its value in another layout."""
+        self._moved.add(node)
+        self.report.swapped.append(Entry(_place(at), kind, note))
+
     def finish(self) -> fx.GraphModule:
         """Gives the original layout back to whatever could depend on it."""
-        moved, seen = set(self.ours), set()
+        moved, seen = self.ours | self._moved, set()
 
         def restored(node: Node, fresh: bool = False) -> Node:
             if (

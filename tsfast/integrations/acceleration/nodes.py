@@ -2,12 +2,13 @@
 
 import inspect
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import Node
+from torch.fx.node import map_arg
 
 Axes = tuple[int, ...]
 
@@ -57,6 +58,18 @@ def first(node: Node) -> Any:
 def example(node: Any) -> Any:
     """The value that the capture saw, with no data; a constant is its own."""
     return node.meta.get("example_value") if isinstance(node, Node) else node
+
+
+def evaluated(node: Node, value: Callable[[Node], Any]) -> Any:
+    """What the node gives from these values of its arguments, in any layout and with no dropout."""
+    given, options = map_arg((node.args, node.kwargs), value)
+    if dropout_rate(node) is not None:
+        return value(first(node)).clone()
+    if node.op == "call_method":
+        name = "reshape" if node.target == "view" else str(node.target)
+        return getattr(given[0], name)(*given[1:], **options)
+    still = {**options, "dropout_p": 0.0} if "dropout_p" in options else options
+    return node.target(*given, **still)  # type: ignore[operator]
 
 
 def is_tensor(node: Any) -> bool:
@@ -139,6 +152,17 @@ def source(node: Node, exclusive: bool = False) -> tuple[Node, Axes]:
     while (step := permutation(node)) is not None and not (exclusive and len(node.users) > 1):
         node, axes = first(node), compose(step, axes)
     return node, axes
+
+
+def indexed_axis(node: Node) -> tuple[int, Any] | None:
+    """The axis and the item of `x[:, …, item]`, where that is a constant position or slice."""
+    if op(node) != "getitem" or not is_tensor(x := first(node)) or node.all_input_nodes != [x]:
+        return None
+    index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
+    chosen = [i for i, item in enumerate(index) if item is not ... and item != slice(None)]
+    if len(chosen) != 1 or type(item := index[chosen[0]]) not in (int, slice):
+        return None
+    return chosen[0] + (rank(x) - len(index)) * (... in index[: chosen[0]]), item
 
 
 def dropout_rate(node: Any) -> float | None:

@@ -24,13 +24,16 @@ from tsfast.integrations.acceleration.rules import (
     patches,
     perceptron,
     residual,
+    respelling,
     stock_attention,
     unbind,
+    unread,
+    wide_convolution,
 )
 
 RULES = (
-    *(legendre, attention, stock_attention, patches, perceptron, residual, moving_average),
-    *(instance_norm, circular, dropout, unbind, linear, contraction, copies),
+    *(unread, legendre, attention, stock_attention, patches, perceptron, residual, moving_average),
+    *(instance_norm, circular, dropout, unbind, wide_convolution, linear, contraction, copies),
 )
 
 
@@ -43,7 +46,7 @@ def apply_rules(module: fx.GraphModule, compiled: bool = False) -> tuple[fx.Grap
         graph = Graph(fx.GraphModule(module, copy.deepcopy(module.graph)))
         if not graph.is_rewritable:
             return module, Report([], [Entry("", "graph", "runs as it did: it reads strides")])
-        for rule in RULES if compiled else (*RULES, formula):
+        for rule in RULES if compiled else (*RULES, respelling, formula):
             for node in reversed(graph.nodes()):
                 if graph.is_alive(node) and node not in graph.ours:
                     rule.rewrite(graph, node)

@@ -51,6 +51,10 @@ def _term(node: Node) -> Term:
     }.get(name if len(args) == 1 else "")
 
 
+def is_elementwise(node: Node) -> bool:
+    return _term(node) is not None and all(map(nodes.is_tensor, node.all_input_nodes))
+
+
 def _run_before(root: Node) -> list[Node]:
     """The nodes of root's size that nothing but it needs, with it, in the graph's order."""
     run, waiting = {root}, set(root.all_input_nodes)

@@ -5,22 +5,15 @@ from torch.fx import Node
 
 from tsfast.integrations.acceleration import nodes
 from tsfast.integrations.acceleration.graph import Graph
-from tsfast.integrations.acceleration.nodes import first, op
+from tsfast.integrations.acceleration.nodes import first
 
 _FEWEST_SLICES = 4
 
 
 def single_slice(node: Node) -> tuple[int, int] | None:
     """The axis and the position of `x[:, …, i]`."""
-    if op(node) != "getitem" or not nodes.is_tensor(first(node)):
-        return None
-    index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
-    chosen = [i for i, item in enumerate(index) if item is not ... and item != slice(None)]
-    if len(chosen) != 1 or type(position := index[chosen[0]]) is not int:
-        return None
-    return chosen[0] + (nodes.rank(first(node)) - len(index)) * (
-        ... in index[: chosen[0]]
-    ), position
+    found = nodes.indexed_axis(node)
+    return found if found and type(found[1]) is int else None
 
 
 def slices(x: Tensor, axis: int, positions: list[int]) -> list[Tensor]:
