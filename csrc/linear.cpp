@@ -14,8 +14,8 @@ struct Work {
   Index inner, rows, unit;
   Team team;
 
-  Work(const DenseIn<3>& x, const DenseIn<3>& weight, Index inner)
-      : inner(inner),
+  Work(const DenseIn<3>& x, const DenseIn<3>& weight, Index dilation)
+      : inner(x.size[2] - (weight.size[2] - 1) * dilation),
         rows(x.size[0] * inner),
         unit(weight.size[2] > 1 ? inner : kBlockRows),
         team(ceil_div(rows, unit), ceil_div(unit, kLanes) * (weight.numel() + 16)) {}
@@ -29,11 +29,11 @@ struct Work {
   }
 };
 
-// The weight is [outputs, width, taps].
+// The weight is [outputs, width, taps], and y [outer, outputs, inner] or [rows, outputs, 1].
 void narrow_forward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
                     DenseOut<3> y) {
   const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
-  const Work work(x, weight, y.size[2]);
+  const Work work(x, weight, dilation);
   work.team.run([&](const Share& share) {
     Scratch<float> from(depth * kBlockRows), to(outputs * kBlockRows);
     work.for_blocks(share, [&](const RowBlock& block) {
@@ -51,7 +51,7 @@ void narrow_forward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1> bias, Index dila
 void narrow_backward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1>, Index dilation, DenseIn<3> dy,
                      DenseOut<3> dx, DenseOut<3> dweight, DenseOut<1> dbias) {
   const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
-  const Work work(x, weight, dy.size[2]);
+  const Work work(x, weight, dilation);
   const Team team = work.team.summing(dweight.numel());
   const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
   team.run([&](const Share& share) {
@@ -142,18 +142,24 @@ class OneLayer {
   Scratch<float> memory_;
 };
 
+template <class T>
+Dense<T, 3> as_rows(const Merged<T, 2>& y) {
+  return dense<3>(y.data, {y.size[0], y.size[1], 1});
+}
+
+// y is [B, C, H].
 void decomposed_forward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                        DenseOut<3> y) {
+                        RowsOut y) {
   const OneLayer layer(layers.trend);
   layer.join(layers, window);
-  narrow_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, y);
+  narrow_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, as_rows(y));
 }
 
 void decomposed_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                         DenseIn<3> dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
+                         RowsIn dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
   const OneLayer layer(layers.trend), dlayer(layers.trend);
   if (dx) layer.join(layers, window);
-  narrow_backward(x, layer.weight<const float>(), {}, 1, dy, dx, dlayer.weight<float>(),
+  narrow_backward(x, layer.weight<const float>(), {}, 1, as_rows(dy), dx, dlayer.weight<float>(),
                   dlayer.bias<float>());
   dlayer.split(dlayers, window);
 }

@@ -2,8 +2,8 @@ import pytest
 import torch
 
 from tsfast import ops
-from tsfast.bench.cases import ModelCase, OpCase
-from tsfast.bench.measure import measure, peak_memory
+from tsfast.bench.cases import ModelCase, OpCase, Workload
+from tsfast.bench.measure import check_agreement, measure, peak_memory
 from tsfast.host.isolation import isolated
 
 
@@ -20,6 +20,18 @@ def test_a_wrong_result_is_never_timed(monkeypatch):
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
     with pytest.raises(AssertionError, match="not timed"):
         measure(OpCase("rescale", {"batch": 8, "length": 96, "channels": 32}), compiled=False)
+
+
+@pytest.mark.parametrize("error", [2.0, torch.nan])
+def test_nor_is_a_gradient_that_is_wrong_only_once(error):
+    x, factors = torch.ones(4, requires_grad=True), iter([error, 1, 1, 1])
+
+    def forward():
+        (y := x.sin()).register_hook(lambda grad: grad * next(factors))
+        return y
+
+    with pytest.raises(AssertionError, match="not timed"):
+        check_agreement(Workload(forward, [x], [x]))
 
 
 def test_peak_memory_sees_the_tensors():

@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,7 +29,7 @@ from tsfast.samples.comparison import kernel_masks, relative_error
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
 AGREEMENT = 2e-3
-_SLOW_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a second adds nothing
+_LONE_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a second adds nothing
 VARIANTS = ("eager", "compiled", "tsfast")
 
 
@@ -95,23 +96,31 @@ def warm_up(step: Callable[[], Any]) -> None:
 
 
 def _compared(
-    workload: Workload, seed: int, counter: MatmulCounter | None
-) -> tuple[list[Tensor], float]:
+    workload: Workload, seed: int, counter: MatmulCounter | None = None
+) -> tuple[list[Tensor], float, float]:
+    """Our results; the error of the output or the whole gradient; that of the worst one tensor."""
     torch.manual_seed(seed)
     ours = workload.step()
     torch.manual_seed(seed)
     with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
         theirs = variant(workload, "eager")()
+    sizes = [float(x.norm()) for x in theirs]
     # A gradient that is zero in exact arithmetic is judged against the largest one.
-    floor = 1e-3 * max(float(x.norm()) for x in theirs[1:] or theirs)
-    return ours, max(map(functools.partial(relative_error, floor=floor), ours, theirs))
+    largest = max(sizes[1:] or sizes)
+    errors = [relative_error(a, b, 1e-3 * largest) for a, b in zip(ours, theirs, strict=True)]
+    whole = [relative_error(a, b, largest) for a, b in zip(ours[1:], theirs[1:], strict=True)]
+    return ours, float(np.max([errors[0], *whole])), float(np.max(errors))
 
 
 def check_agreement(workload: Workload, counter: MatmulCounter | None = None) -> int:
-    """Raises unless tsfast matches the reference. Returns the bytes that a step must move."""
-    ours, error = _compared(workload, 0, counter)
-    if not error <= AGREEMENT:  # a token may tie between two experts, but not under other masks too
-        ours, error = _compared(workload, 1, None)
+    """Raises unless tsfast matches the reference. Returns the bytes that a step must move.
+
+    One ReLU that rounds to the other side of zero shows in a small gradient. So those alone may
+    agree under other dropout masks instead, once the output and the whole gradient have agreed.
+    """
+    ours, error, worst = _compared(workload, 0, counter)
+    if error <= AGREEMENT < worst:
+        error = _compared(workload, 1)[2]
     if not error <= AGREEMENT:
         raise AssertionError(f"tsfast differs from the reference by {error:.1e}: not timed")
     incoming = ours[:1] if workload.leaves else []
@@ -168,6 +177,6 @@ def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
     warm_up(step)
     if name == "compiled":
         forget_peak(device)
-    if name == "compiled" or time.perf_counter() - started < _SLOW_STEP:
+    if name == "compiled" or time.perf_counter() - started < _LONE_STEP:
         step()
     return peak()

@@ -77,7 +77,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padd
 def _two_layers(*inputs: Any) -> Tensor:
     x, w1, b1, w2, b2, window = inputs
     seasonal, trend = reference.series_decompose(x, window)
-    return (F.linear(seasonal.mT, w1, b1) + F.linear(trend.mT, w2, b2)).mT
+    return F.linear(seasonal.mT, w1, b1) + F.linear(trend.mT, w2, b2)
 
 
 @primitive(_two_layers)
@@ -85,11 +85,11 @@ def _decomposed(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
 ) -> Tensor:
     """C++ only."""
-    return x.new_empty(x.shape[0], w1.shape[0], x.shape[2])
+    return x.new_empty(x.shape[0], x.shape[2], w1.shape[0])
 
 
 def decomposed_linear(x: Tensor, *layers_and_window: Any) -> Tensor:
-    """From `[B, L, C]` to `[B, H, C]`: one layer over the seasonal part, plus one over the trend.
+    """From `[B, L, C]` to `[B, C, H]`: one layer over the seasonal part, plus one over the trend.
 
     After x come each layer's weight and bias, and the moving average's window.
     """

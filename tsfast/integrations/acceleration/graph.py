@@ -28,6 +28,7 @@ from tsfast.integrations.acceleration.nodes import (
     example,
     first,
     hint,
+    indexed_axis,
     inverse,
     is_size,
     is_tensor,
@@ -74,6 +75,20 @@ def _written(node: Node) -> Any:
     return node.kwargs.get("out")
 
 
+def _takes_all(node: Node) -> bool:
+    """Whether it slices nothing off a new value, and would still have a backward."""
+    found = indexed_axis(node)
+    if (
+        not found
+        or type(found[1]) is not slice
+        or not op(first(node))
+        or len(first(node).users) > 1
+    ):
+        return False
+    length = example(first(node)).shape[found[0]]
+    return type(length) is int and len(range(length)[found[1]]) == length
+
+
 def _place(node: Node) -> str:
     """The module that a node ran in: its path, or in a separately captured part its class."""
     path, kind = list(node.meta.get("nn_module_stack", {"": ("", "")}).values())[-1]
@@ -91,7 +106,7 @@ class Graph:
         self._moved: set[Node] = set()  # whose layout may differ from their example's
         self._share_sizes()
         for node in self.nodes():
-            if dropout_rate(node) == 0:
+            if dropout_rate(node) == 0 or _takes_all(node):
                 node.replace_all_uses_with(first(node))
                 self.fx.erase_node(node)
         self._make_pure()

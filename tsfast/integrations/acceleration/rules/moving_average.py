@@ -36,8 +36,8 @@ def _views(node: Node) -> Iterator[Node]:
 def both_layers(x: Tensor, axes: Axes, *layers_and_window: Any) -> Tensor:
     """`x.permute(axes)` and the result have time last."""
     if x.dim() == 2:
-        return decomposed_linear(permuted(x, axes)[..., None], *layers_and_window).squeeze(2)
-    return decomposed_linear(permuted(x, (axes[0], axes[2], axes[1])), *layers_and_window).mT
+        return decomposed_linear(permuted(x, axes)[..., None], *layers_and_window).squeeze(1)
+    return decomposed_linear(permuted(x, (axes[0], axes[2], axes[1])), *layers_and_window)
 
 
 def _with_both_layers(
