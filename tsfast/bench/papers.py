@@ -51,18 +51,23 @@ def _epoch(case: ModelCase, rows: int, settings: Settings) -> Row:
     return side_by_side(case, settings, EPOCH, steps)
 
 
+def _of_backbone(case: ModelCase, name: str) -> Options:
+    """A plug-in trains as long, in such batches and at such a rate as its backbone does alone."""
+    if not (backbone := case.options.get("backbone")):
+        return {}
+    recipe = recipe_for(backbone["name"], name, case.pred_len)
+    return {
+        key: getattr(recipe, key) for key in ("epochs", "patience", "batch_size", "learning_rate")
+    }
+
+
 def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
     """The test error of the case's model on that file, by its own recipe."""
     if not (file := settings.file(f"{name}.csv")):
         return None
-    flags = [
-        "--model",
-        case.model,
-        "--seq-len",
-        str(case.seq_len),
-        "--pred-len",
-        str(case.pred_len),
-    ]
+    given = {"model": case.model, "seq_len": case.seq_len, "pred_len": case.pred_len}
+    given |= _of_backbone(case, name)
+    flags = [word for key in given for word in (f"--{key.replace('_', '-')}", str(given[key]))]
     flags += [f"--option={key}={json.dumps(value)}" for key, value in case.options.items()]
     parts = case.model, case.options.get("backbone", {}).get("name"), name, str(case.pred_len)
     out = settings.out / "runs" / "-".join(filter(None, parts))
@@ -77,6 +82,7 @@ def _training_minutes(case: ModelCase, file: Path, device: str) -> float:
     """From one step, for a run that stops after three times its patience."""
     series = read_series(file)
     recipe = recipe_for(case.model, series.name, case.pred_len)
+    recipe = recipe.changed(**_of_backbone(case, series.name))
     windows = Windows(series, case.seq_len, case.pred_len, split_for(series), device)
     steps = len(windows.train) // recipe.batch_size * min(recipe.epochs, 3 * recipe.patience)
     step = dataclasses.replace(case, batch=recipe.batch_size, inference=False, optimizer=True)
@@ -210,6 +216,7 @@ PAPERS = {
     "timeemb-8": Table(
         "TimeEmb, Table 8: the plug-in's parameters, with both banks, on ETTh2",
         _TRAINED + "The paper gives the parameters alone, then both MSEs; its extra is 10,729. "
+        "With the plug-in a model keeps its epochs, batch size and rate. "
         "Its Fredformer counts layers that are built and never called.",
         _timeemb_8,
         bars("alone", "extra", label="parameters", names=("model", "horizon")),

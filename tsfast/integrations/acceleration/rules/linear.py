@@ -1,7 +1,7 @@
 """A linear layer or a 1×1 convolution over any axis, and a small convolution over time."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.fx import Node
@@ -11,7 +11,7 @@ from tsfast.integrations.acceleration.graph import Graph
 from tsfast.integrations.acceleration.nodes import Axes, argument, first, op, permuted
 from tsfast.ops import linear as small
 
-_OPTIONS = {"stride": 1, "padding": 0, "dilation": 1, "groups": 1}
+_OPTIONS = (3, "stride", 1), (4, "padding", 0), (5, "dilation", 1), (6, "groups", 1)
 _MOST_CONVOLUTION_WEIGHTS = 1 << 13  # beyond these torch's own is as fast
 
 
@@ -24,14 +24,18 @@ class Linear(NamedTuple):
     axes: Axes
 
 
+def option(node: Node, position: int, name: str, usual: int) -> list[Any]:
+    """A convolution's option, for each axis that it slides along."""
+    given = nodes.single(argument(node, position, name, usual))
+    return list(given) if isinstance(given, list | tuple) else [given] * (nodes.rank(node) - 2)
+
+
 def convolution(node: Node, dimensions: int = 1) -> tuple[Node, Node, Node | None] | None:
     """The input, weight and bias of a batched convolution with no stride, padding or groups."""
     if op(node) != f"conv{dimensions}d" or nodes.rank(node) != dimensions + 2:
         return None
-    for position, (name, usual) in enumerate(_OPTIONS.items(), 3):
-        given = argument(node, position, name, usual)
-        if set(given if isinstance(given, list | tuple) else [given]) != {usual}:
-            return None
+    if any(set(option(node, *place)) != {place[2]} for place in _OPTIONS):
+        return None
     return first(node), argument(node, 1, "weight"), argument(node, 2, "bias")
 
 
@@ -54,15 +58,9 @@ def linear(x: Tensor, into: Axes, weight: Tensor, bias: Tensor | None, out: Axes
 
 
 def _small_convolution(graph: Graph, node: Node) -> None:
-    weight, options = (
-        argument(node, 1, "weight"),
-        [
-            nodes.single(argument(node, position, name, usual))
-            for position, (name, usual) in enumerate(_OPTIONS.items(), 3)
-        ],
-    )
+    weight, options = argument(node, 1, "weight"), [option(node, *place)[0] for place in _OPTIONS]
     stride, padding, dilation, groups = options
-    plain = all(type(option) is int for option in options) and stride == groups == 1
+    plain = all(type(given) is int for given in options) and stride == groups == 1
     if plain and nodes.hint(nodes.example(weight).numel()) <= _MOST_CONVOLUTION_WEIGHTS:
         arguments = first(node), weight, argument(node, 2, "bias"), dilation, padding
         graph.replace("small convolution", node, small.convolve, *arguments)

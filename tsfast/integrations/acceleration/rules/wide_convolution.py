@@ -43,11 +43,6 @@ def into_patches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return y.unflatten(2, weight.shape[1:]).transpose(1, 2).flatten(2)
 
 
-def _option(node: Node, position: int, name: str, usual: int) -> list[Any]:
-    given = nodes.single(argument(node, position, name, usual))
-    return list(given) if isinstance(given, list | tuple) else [given] * (nodes.rank(node) - 2)
-
-
 def rewrite(graph: Graph, node: Node) -> None:
     if op(node) not in ("conv1d", "conv2d", "conv_transpose1d") or linear.read(node):
         return
@@ -59,14 +54,14 @@ def rewrite(graph: Graph, node: Node) -> None:
         or math.prod(sizes) < _FEWEST_WEIGHTS
     ):
         return
-    strides, padding = _option(node, 3, "stride", 1), _option(node, 4, "padding", 0)
+    strides, padding = linear.option(node, 3, "stride", 1), linear.option(node, 4, "padding", 0)
     if not all(type(n) is int for n in strides + padding) or argument(node, 6, "groups", 1) != 1:
         return
     if op(node) == "conv_transpose1d":
-        extra = _option(node, 5, "output_padding", 0), _option(node, 7, "dilation", 1)
+        extra = linear.option(node, 5, "output_padding", 0), linear.option(node, 7, "dilation", 1)
         if (strides, padding, *extra) == (sizes[2:], [0], [0], [1]):
             graph.replace("wide convolution", node, into_patches, x, weight, bias)
-    elif set(_option(node, 5, "dilation", 1)) == {1}:
+    elif set(linear.option(node, 5, "dilation", 1)) == {1}:
         rows = math.prod(result) // sizes[0]
         apart = all(
             s >= k or n == 1 for s, k, n in zip(strides, sizes[2:], result[2:], strict=True)
