@@ -8,6 +8,10 @@ namespace {
 
 constexpr Index kChunk = 96;  // hidden units at a time
 
+// A product of fewer steps spends as long on its results as on its arithmetic. It is then formed in
+// registers, one hidden unit at a time, and goes through the activation from there.
+constexpr Index kShallow = 24;
+
 using Weights = PerceptronWeights<const float>;
 
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
@@ -31,10 +35,13 @@ class Runner {
     for (Index h = 0; h < hidden_; h += kChunk) {
       float* before = saved ? saved + h * kBlockRows : units_.data();
       const Chunk chunk = chunk_at(h, block, before);
-      first_product(chunk, before);
-      with_activation(activation_, [&](auto kind) { activate<kind()>(chunk); });
-      gemm({output_, block.lanes, chunk.count}, {weights_.w2.data + h, hidden_, 1},
-           lanes_of(units_), lanes_of(y_), Write::Add);
+      const bool shallow = !saved && block.is_whole() && input_ <= kShallow;
+      if (!shallow) first_product(chunk, before);
+      with_activation(activation_, [&](auto kind) {
+        shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
+      });
+      block.multiply(output_, chunk.count, {weights_.w2.data + h, hidden_, 1}, units_, y_,
+                     Write::Add);
     }
     for (Index h = 0; saved && block.lanes < kBlockRows && h < hidden_; ++h) {
       std::fill(saved + h * kBlockRows + block.lanes, saved + (h + 1) * kBlockRows, 0.f);
@@ -53,22 +60,22 @@ class Runner {
     for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, grads[row], output_);
     for (Index h = 0; h < hidden_; h += kChunk) {
       const Chunk chunk = chunk_at(h, block, saved ? saved + h * kBlockRows : units_.data());
-      if (!saved) first_product(chunk, units_);
-      gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
-           lanes_of(dunits_), Write::Assign);
-      with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
+      if (!saved && block.is_whole() && std::max(input_, output_) <= kShallow) {
+        with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
+      } else {
+        if (!saved) first_product(chunk, units_);
+        gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
+             lanes_of(dunits_), Write::Assign);
+        with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
+      }
       if (dx) {
-        gemm({input_, block.lanes, chunk.count}, {weights_.w1.at(h), 1, input_}, lanes_of(dunits_),
-             lanes_of(dx_), add_if(h > 0));
+        block.multiply(input_, chunk.count, {weights_.w1.at(h), 1, input_}, dunits_, dx_,
+                       add_if(h > 0));
       }
       if (sums.w1) {
-        gemm({chunk.count, input_, block.count}, {dunits_, kBlockRows, 1}, inputs,
-             {sums.w1 + h * input_, input_}, Write::Add);
+        add_outer(block, chunk, dunits_, saved ? nullptr : x_.data(), inputs, sums.w1);
       }
-      if (sums.w2_transposed) {
-        gemm({chunk.count, output_, block.count}, {units_, kBlockRows, 1}, grads,
-             {sums.w2_transposed + h * output_, output_}, Write::Add);
-      }
+      if (sums.w2_transposed) add_outer(block, chunk, units_, y_, grads, sums.w2_transposed);
     }
     if (dx) block.store(dx_, dx);
   }
@@ -96,6 +103,72 @@ class Runner {
          lanes_of(to), Write::Assign);
   }
 
+  // sum[h][i] += Σ units[h] · side[i] over the block. The side is `in_lanes`, if not null, and
+  // `rows`.
+  static void add_outer(const RowBlock& block, const Chunk& chunk, float* units, float* in_lanes,
+                        Rows<const float> rows, float* sum) {
+    const Index width = rows.pitch;
+    const Rows<float> to{sum + chunk.first * width, width};
+    if (in_lanes && 4 * width < 3 * round_up(width, kLanes)) {  // too many lanes would be empty
+      return add_dot_products({chunk.count, width, block.count}, lanes_of(units),
+                              lanes_of(in_lanes), to);
+    }
+    gemm({chunk.count, width, block.count}, {units, kBlockRows, 1}, rows, to, Write::Add);
+  }
+
+  template <Activation Kind>
+  __attribute__((noinline)) void shallow_units(const Chunk& chunk) const {
+    const Dropout dropout = dropout_;
+    const float *x = x_, *w1 = weights_.w1.at(chunk.first);
+    float* units = units_;
+    for (Index h = 0; h < chunk.count; ++h, w1 += input_, units += kBlockRows) {
+      for (Index i = 0; i < kBlockRows; i += Strip::kFloats) {
+        Strip before(chunk.bias[h]);
+        before.add(input_, w1, 1, x + i);
+        before.each([&](int j, Vec value) {
+          value = activated<Kind>(value).value;
+          if (dropout) value *= dropout.factor(positions_[(i + j) / kLanes] + (chunk.first + h));
+          store(units + i + j, value);
+        });
+      }
+    }
+  }
+
+  template <Activation Kind>
+  __attribute__((noinline)) void shallow_backward(const Chunk& chunk, float* bias_sum) const {
+    const Dropout dropout = dropout_;
+    const float *x = x_, *dy = y_;
+    float *units = units_, *dunits = dunits_;
+    for (Index h = chunk.first; h < chunk.first + chunk.count; ++h) {
+      Vec total{};
+      for (Index i = 0; i < kBlockRows; i += Strip::kFloats) {
+        Strip before(chunk.bias[h - chunk.first]), after(0);
+        before.add(input_, weights_.w1.data + h * input_, 1, x + i);
+        before.each([&](int j, Vec value) {
+          const Activated unit = dropped(activated<Kind>(value), dropout, (i + j) / kLanes, h);
+          store(units + j, unit.value);
+          store(dunits + j, unit.slope);
+        });
+        after.add(output_, weights_.w2.data + h, hidden_, dy + i);
+        after.each([&](int j, Vec grad) {
+          grad *= load(dunits + j);
+          store(dunits + j, grad);
+          total += grad;
+        });
+        units += Strip::kFloats;
+        dunits += Strip::kFloats;
+      }
+      if (bias_sum) bias_sum[h] += sum_lanes(total);
+    }
+  }
+
+  TSFAST_INLINE Activated dropped(Activated unit, const Dropout& dropout, Index vector,
+                                  Index h) const {
+    if (!dropout) return unit;
+    const Vec kept = dropout.factor(positions_[vector] + h);
+    return {unit.value * kept, unit.slope * kept};
+  }
+
   template <Activation Kind>
   __attribute__((noinline)) void activate(const Chunk& chunk) const {
     const auto [first, count, lanes, bias, before] = chunk;
@@ -118,11 +191,8 @@ class Runner {
     for (Index h = 0; h < count; ++h) {
       Vec total{};
       for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
-        Activated unit = activated<Kind>(load(before + at) + bias[h]);
-        if (dropout) {
-          const Vec kept = dropout.factor(positions_[i / kLanes] + (first + h));
-          unit = {unit.value * kept, unit.slope * kept};
-        }
+        const Activated unit =
+            dropped(activated<Kind>(load(before + at) + bias[h]), dropout, i / kLanes, first + h);
         const Vec grad = load(dunits + at) * unit.slope;
         store(units + at, unit.value);
         store(dunits + at, grad);

@@ -45,7 +45,7 @@ __attribute__((noinline)) Vec far_sine(Vec x, double lead) {
 // products with a small count of half-turns are exact in float.
 TSFAST_INLINE Vec sine(Vec x, float lead) {
   constexpr float kFar = 4096, kFirst = 3.140625f, kSecond = 1015.f / (1 << 20);
-  constexpr float kThird = -1399.f / 4294967296.f, kRest = kPi - kFirst - kSecond - kThird;
+  constexpr float kThird = -1399.f / 4294967296.f, kRest = -1.11288634e-10f;
   const Vec shifted = x * float(1 / kPi) + lead + kRoundingShift;
   const Vec halves = shifted - kRoundingShift - lead;
   const Vec r = x - halves * kFirst - halves * kSecond - halves * kThird - halves * kRest;

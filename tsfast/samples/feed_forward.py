@@ -30,6 +30,7 @@ def activation_dropout(
         {"batch": 65, "width": 1, "hidden": 1, "outputs": 1},
         {"batch": 131, "width": 49, "hidden": 101, "outputs": 17, "activation": "relu"},
         {"batch": 64, "width": 200, "hidden": 16, "p": 0.0},
+        {"batch": 130, "width": 7, "hidden": 99, "outputs": 2, "activation": "relu"},
         {"inner": 7, "batch": 11, "activation": "silu", "bias": False},
         {"inner": 83, "batch": 2, "width": 49, "activation": "elu"},
     ],

@@ -106,7 +106,7 @@ class Graph:
         self._moved: set[Node] = set()  # whose layout may differ from their example's
         self._share_sizes()
         for node in self.nodes():
-            if dropout_rate(node) == 0 or _takes_all(node):
+            if dropout_rate(node) == 0:
                 node.replace_all_uses_with(first(node))
                 self.fx.erase_node(node)
         self._make_pure()
@@ -116,6 +116,9 @@ class Graph:
             if switch := _SWITCHES.search(op(node)):
                 state[switch[0]] = node.args if switch[0] == "grad_enabled" else node
             self._modes[node] = {"grad_enabled": (torch.is_grad_enabled(),)} | state
+        for node in self.nodes():
+            if _takes_all(node) and self.same_mode(node, first(node)):
+                node.replace_all_uses_with(first(node))
         self.is_rewritable = not any(op(node) in _READS_STRIDES for node in self.nodes())
         self._sweep(self.nodes())
 
