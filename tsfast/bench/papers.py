@@ -230,7 +230,7 @@ PAPERS = {
     ),
     "tfdnet-4": Table(
         "TFDNet, Table 4: Electricity's shape, batch 8, H 720, rank 64, 16 kernels",
-        _EXTRAPOLATED + "FiLM's gain is algebra: its eager side forms the states, as its authors do.",
+        _EXTRAPOLATED + "FiLM's gain is algebra: its eager side forms the states.",
         _tfdnet_4,
         bars(*_TIMES, label="seconds per epoch, extrapolated", names=("model", "L")),
     ),

@@ -283,8 +283,9 @@ class Graph:
     def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
         """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""
         node, tracer = place.prev, fx.proxy.GraphAppendingTracer(self.fx)
+        proxy: Any = tracer.proxy
         with self.fx.inserting_before(place):
-            result = function(*map_arg(args, lambda x: fx.Proxy(x, tracer)))
+            result = function(*map_arg(args, proxy))
         while (node := node.next) is not place:
             node.meta, self._modes[node] = place.meta, self._modes[place]
             self.refresh(node)
