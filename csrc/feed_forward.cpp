@@ -12,6 +12,32 @@ constexpr Index kChunk = 96;  // hidden units at a time
 // registers, one hidden unit at a time, and goes through the activation from there.
 constexpr Index kShallow = 24;
 
+// One feature of a block's rows, or of as many as the registers hold.
+struct Strip {
+  static constexpr int kVectors = std::min<int>(8, kBlockRows / kLanes),
+                       kFloats = kVectors * kLanes;
+  Vec sums[kVectors];
+
+  TSFAST_INLINE explicit Strip(float start) {
+    TSFAST_UNROLL for (Vec& sum : sums) sum = splat(start);
+  }
+
+  // Adds `count` features, with weights that lie `step` apart.
+  TSFAST_INLINE void add(Index count, const float* weight, Index step, const float* features) {
+    for (; count > 0; --count, weight += step, features += kBlockRows) {
+      const Vec factor = splat(*weight);
+      TSFAST_UNROLL for (int j = 0; j < kVectors; ++j) sums[j] +=
+          factor * load(features + j * kLanes);
+    }
+  }
+
+  // Calls body(first row, values).
+  template <class Body>
+  TSFAST_INLINE void each(Body body) const {
+    TSFAST_UNROLL for (int j = 0; j < kVectors; ++j) body(j * kLanes, sums[j]);
+  }
+};
+
 using Weights = PerceptronWeights<const float>;
 
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
@@ -40,8 +66,8 @@ class Runner {
       with_activation(activation_, [&](auto kind) {
         shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
       });
-      block.multiply(output_, chunk.count, {weights_.w2.data + h, hidden_, 1}, units_, y_,
-                     Write::Add);
+      gemm({output_, block.lanes, chunk.count}, {weights_.w2.data + h, hidden_, 1},
+           lanes_of(units_), lanes_of(y_), Write::Add);
     }
     for (Index h = 0; saved && block.lanes < kBlockRows && h < hidden_; ++h) {
       std::fill(saved + h * kBlockRows + block.lanes, saved + (h + 1) * kBlockRows, 0.f);
@@ -69,8 +95,8 @@ class Runner {
         with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
       }
       if (dx) {
-        block.multiply(input_, chunk.count, {weights_.w1.at(h), 1, input_}, dunits_, dx_,
-                       add_if(h > 0));
+        gemm({input_, block.lanes, chunk.count}, {weights_.w1.at(h), 1, input_}, lanes_of(dunits_),
+             lanes_of(dx_), add_if(h > 0));
       }
       if (sums.w1) {
         add_outer(block, chunk, dunits_, saved ? nullptr : x_.data(), inputs, sums.w1);
@@ -126,9 +152,8 @@ class Runner {
         Strip before(chunk.bias[h]);
         before.add(input_, w1, 1, x + i);
         before.each([&](int j, Vec value) {
-          value = activated<Kind>(value).value;
-          if (dropout) value *= dropout.factor(positions_[(i + j) / kLanes] + (chunk.first + h));
-          store(units + i + j, value);
+          store(units + i + j,
+                dropped(activated<Kind>(value), dropout, (i + j) / kLanes, chunk.first + h).value);
         });
       }
     }

@@ -41,7 +41,8 @@ void narrow_forward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1> bias, Index dila
       for (Index o = 0; bias && o < outputs; ++o) {
         std::fill_n(to + o * kBlockRows, kBlockRows, bias.data[o]);
       }
-      block.multiply(outputs, depth, {weight.data, depth, 1}, from, to, add_if(bool(bias)));
+      gemm({outputs, block.lanes, depth}, {weight.data, depth, 1}, lanes_of(from), lanes_of(to),
+           add_if(bool(bias)));
       block.store(to, y);
     });
   });
@@ -71,7 +72,8 @@ void narrow_backward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1>, Index dilation
              block.rows(x, inputs, spare, taps), {weights, depth}, Write::Add);
       }
       if (!dx) return;
-      block.multiply(depth, outputs, {weight.data, 1, depth}, grads, inputs, Write::Assign);
+      gemm({depth, block.lanes, outputs}, {weight.data, 1, depth}, lanes_of(grads),
+           lanes_of(inputs), Write::Assign);
       if (taps == 1) return block.store(inputs, dx);
       for (Index tap = 0; tap < taps; ++tap) {
         block.for_runs(dx, tap * dilation, taps * kBlockRows,

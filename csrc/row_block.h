@@ -9,32 +9,6 @@ constexpr Index kBlockRows = 64;  // tsfast/ops/feed_forward.py sizes the saved 
 
 inline Rows<float> lanes_of(float* data) { return {data, kBlockRows}; }
 
-// One feature of a block's rows, or of as many as the registers hold.
-struct Strip {
-  static constexpr int kVectors = std::min<int>(8, kBlockRows / kLanes),
-                       kFloats = kVectors * kLanes;
-  Vec sums[kVectors];
-
-  TSFAST_INLINE explicit Strip(float start) {
-    TSFAST_UNROLL for (Vec& sum : sums) sum = splat(start);
-  }
-
-  // Adds `count` features, with weights that lie `step` apart.
-  TSFAST_INLINE void add(Index count, const float* weight, Index step, const float* features) {
-    for (; count > 0; --count, weight += step, features += kBlockRows) {
-      const Vec factor = splat(*weight);
-      TSFAST_UNROLL for (int j = 0; j < kVectors; ++j) sums[j] +=
-          factor * load(features + j * kLanes);
-    }
-  }
-
-  // Calls body(first row, values).
-  template <class Body>
-  TSFAST_INLINE void each(Body body) const {
-    TSFAST_UNROLL for (int j = 0; j < kVectors; ++j) body(j * kLanes, sums[j]);
-  }
-};
-
 // Up to kBlockRows rows, numbered outer · inner + position. A tensor may be longer than `inner`.
 struct RowBlock {
   Index first, count, lanes, inner;
@@ -48,23 +22,6 @@ struct RowBlock {
       : RowBlock(number * kBlockRows, x.size[0] * x.size[2], x.size[2]) {}
 
   bool is_whole() const { return count == kBlockRows; }
-
-  // to = weights · from, both in the lanes. The last few features would leave gemm's blocks with
-  // too few sums in flight, and go one by one.
-  void multiply(Index features, Index depth, Scalars weights, float* from, float* to,
-                Write write) const {
-    const Index blocked = is_whole() && Strip::kVectors == 8 ? features / 4 * 4 : features;
-    gemm({blocked, lanes, depth}, weights, lanes_of(from), lanes_of(to), write);
-    for (Index o = blocked; o < features; ++o) {
-      for (Index i = 0; i < kBlockRows; i += Strip::kFloats) {
-        Strip strip(0);
-        strip.add(depth, weights.data + o * weights.row_stride, weights.depth_stride, from + i);
-        strip.each([=, at = lanes_of(to)[o] + i](int j, Vec sum) {
-          tsfast::store(at + j, write == Write::Add ? sum + tsfast::load(at + j) : sum);
-        });
-      }
-    }
-  }
 
   // Calls move(place, address, lanes) for each vector of rows that lie side by side in x, from
   // `shift` positions on. In the block, two features are `pitch` apart.

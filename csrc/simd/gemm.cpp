@@ -85,6 +85,15 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   }
 }
 
+template <int Height, int Width, bool Paired, class Last>
+void multiply_block_of(Index height, const Panel& panel, Index row, Last last) {
+  if constexpr (Height > 1) {
+    if (height < Height)
+      return multiply_block_of<Height - 1, Width, Paired>(height, panel, row, last);
+  }
+  multiply_block<Height, Width, Paired>(panel, row, last);
+}
+
 template <int Width, bool Paired, bool Ragged>
 void multiply_panel(const Panel& panel) {
   // A narrow panel needs more rows to keep enough sums in flight.
@@ -96,20 +105,15 @@ void multiply_panel(const Panel& panel) {
       return AllLanes{};
   }();
   Index row = 0;
-  for (; row + kHeight <= panel.rows; row += kHeight) {
+  for (; row + 2 * kHeight <= panel.rows; row += kHeight) {
     multiply_block<kHeight, Width, Paired>(panel, row, last);
   }
-  if constexpr (kHeight > 4) {
-    if (row + 4 <= panel.rows) {
-      multiply_block<4, Width, Paired>(panel, row, last);
-      row += 4;
-    }
+  // The last two blocks are of nearly equal height, for the same reason.
+  if (const Index left = panel.rows - row; left > kHeight) {
+    multiply_block_of<kHeight, Width, Paired>(left / 2, panel, row, last);
+    row += left / 2;
   }
-  if (row + 2 <= panel.rows) {
-    multiply_block<2, Width, Paired>(panel, row, last);
-    row += 2;
-  }
-  if (row < panel.rows) multiply_block<1, Width, Paired>(panel, row, last);
+  multiply_block_of<kHeight, Width, Paired>(panel.rows - row, panel, row, last);
 }
 
 template <bool Paired, int Width = kVectors>
