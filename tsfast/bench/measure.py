@@ -98,25 +98,27 @@ def warm_up(step: Callable[[], Any]) -> None:
 def _compared(
     workload: Workload, seed: int, counter: MatmulCounter | None = None
 ) -> tuple[list[Tensor], float, float]:
-    """Our results; the error of the output or the whole gradient; that of the worst one tensor."""
+    """Our results, and the worst error: of gradients over the largest norm, then their own."""
     torch.manual_seed(seed)
     ours = workload.step()
     torch.manual_seed(seed)
     with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
         theirs = variant(workload, "eager")()
-    sizes = [float(x.norm()) for x in theirs]
+    sizes = np.array([float(x.norm()) for x in theirs])
+    largest = max(sizes[1:], default=sizes[0])
     # A gradient that is zero in exact arithmetic is judged against the largest one.
-    largest = max(sizes[1:] or sizes)
-    errors = [relative_error(a, b, 1e-3 * largest) for a, b in zip(ours, theirs, strict=True)]
-    whole = [relative_error(a, b, largest) for a, b in zip(ours[1:], theirs[1:], strict=True)]
-    return ours, float(np.max([errors[0], *whole])), float(np.max(errors))
+    floor = 1e-3 * largest
+    errors = np.array([relative_error(a, b, floor) for a, b in zip(ours, theirs, strict=True)])
+    lenient = errors[1:] * np.maximum(sizes[1:], floor) / max(largest, 1e-30)
+    return ours, float(np.max([errors[0], *lenient])), float(errors.max())
 
 
 def check_agreement(workload: Workload, counter: MatmulCounter | None = None) -> int:
     """Raises unless tsfast matches the reference. Returns the bytes that a step must move.
 
     One ReLU that rounds to the other side of zero shows in a small gradient. So those alone may
-    agree under other dropout masks instead, once the output and the whole gradient have agreed.
+    agree under other dropout masks instead, once the output has agreed, and every
+    gradient when judged against the largest one.
     """
     ours, error, worst = _compared(workload, 0, counter)
     if error <= AGREEMENT < worst:
