@@ -28,7 +28,6 @@ from tsfast.integrations.acceleration.nodes import (
     example,
     first,
     hint,
-    indexed_axis,
     inverse,
     is_size,
     is_tensor,
@@ -75,18 +74,10 @@ def _written(node: Node) -> Any:
     return node.kwargs.get("out")
 
 
-def _takes_all(node: Node) -> bool:
-    """Whether it slices nothing off a new value, and would still have a backward."""
-    found = indexed_axis(node)
-    if (
-        not found
-        or type(found[1]) is not slice
-        or not op(first(node))
-        or len(first(node).users) > 1
-    ):
-        return False
-    length = example(first(node)).shape[found[0]]
-    return type(length) is int and len(range(length)[found[1]]) == length
+def _is_watched(node: Node) -> bool:
+    """Whether code outside the graph could ask for the gradient that passes through the node."""
+    leaves = any(user.op == "output" for user in node.users)
+    return leaves and is_tensor(node) and example(node).requires_grad
 
 
 def _place(node: Node) -> str:
@@ -104,9 +95,12 @@ class Graph:
         self.module, self.fx, self.report = module, module.graph, Report()
         self.ours: set[Node] = set()
         self._moved: set[Node] = set()  # whose layout may differ from their example's
+        self._untied: set[Node] = set()  # new values, whose examples share an old one's memory
+        self._aliases: dict[int, int] = {}
         self._share_sizes()
         for node in self.nodes():
-            if dropout_rate(node) == 0:
+            if dropout_rate(node) == 0:  # it returns its input, though its example is a copy
+                self._aliases[self._key(node)] = self._key(first(node))
                 node.replace_all_uses_with(first(node))
                 self.fx.erase_node(node)
         self._make_pure()
@@ -116,18 +110,23 @@ class Graph:
             if switch := _SWITCHES.search(op(node)):
                 state[switch[0]] = node.args if switch[0] == "grad_enabled" else node
             self._modes[node] = {"grad_enabled": (torch.is_grad_enabled(),)} | state
-        for node in self.nodes():
-            if _takes_all(node) and self.same_mode(node, first(node)):
-                node.replace_all_uses_with(first(node))
-        self.is_rewritable = not any(op(node) in _READS_STRIDES for node in self.nodes())
         self._sweep(self.nodes())
 
     def nodes(self) -> list[Node]:
         return list(self.fx.nodes)
 
-    @staticmethod
-    def _key(node: Node) -> int:
-        return storage_key(example(node)) if example(node).layout is torch.strided else id(node)
+    def objection(self) -> str | None:
+        """Why no rule may touch the graph."""
+        if any(op(node) in _READS_STRIDES for node in self.nodes()):
+            return "it reads strides"
+        if any("register_hook" in str(x.target) for x in self.nodes() if x.op.startswith("call")):
+            return "it hooks a tensor's gradient"
+        return None
+
+    def _key(self, node: Node) -> int:
+        """The same number for nodes that share memory."""
+        key = storage_key(example(node)) if example(node).layout is torch.strided else id(node)
+        return self._aliases.get(key, key)
 
     def is_changed(self, node: Any) -> bool:
         """Whether anything writes to the node's memory."""
@@ -153,6 +152,7 @@ class Graph:
                 dtypes = {example(x).dtype for x in node.all_input_nodes if is_tensor(x)}
                 if hidden and inner and dtypes <= {torch.float32, torch.bool} and self._untie(node):
                     target.replace_all_uses_with(node, lambda user, node=node: user > node)
+                    self._untied.add(node)
             if is_tensor(node):
                 views[self._key(node)].append(node)
 
@@ -215,7 +215,7 @@ class Graph:
                 x > place or (self.is_changed(x) and not self._settled(x, min(interior)))
                 for x in inputs
             )
-            or any(self.is_changed(x) for x in interior if x not in old)
+            or any(self.is_changed(x) or _is_watched(x) for x in interior if x not in old)
             or not all(self.same_mode(x, place) for x in floats)
             or any(dropout_rate(x) and x not in old and len(x.users) > 1 for x in interior)
         )
@@ -291,10 +291,17 @@ class Graph:
             self.refresh(node)
         return result.node
 
+    def skip(self, node: Node) -> None:
+        """Takes out a node that gives its argument's values, in its argument's memory."""
+        node.replace_all_uses_with(first(node))
+        self._erase(node)
+
     def refresh(self, node: Node) -> None:
         """Gives a node with new arguments its new example."""
         with torch.autocast(example(node).device.type, enabled=False):
-            node.meta = {**node.meta, "example_value": evaluated(node, example)}
+            value = evaluated(node, example)
+            own = value.clone() if dropout_rate(node) else value  # which shares no memory
+            node.meta = {**node.meta, "example_value": own}
 
     def note_change(self, node: Node, kind: str, note: str, at: Node) -> None:
         """For a rule that edits nodes itself, and leaves `node` its value in another layout."""
@@ -303,7 +310,10 @@ class Graph:
 
     def finish(self) -> fx.GraphModule:
         """Gives the original layout back to whatever could depend on it."""
-        moved, seen = self.ours | self._moved, set()
+        moved, seen = self.ours | self._moved | self._untied, set()
+        # Several results may be views of each other, or lie on each other's path in backward.
+        results = [self._key(x) for x in self.nodes()[-1].all_input_nodes if is_tensor(x)]
+        pinned = self.changed | set(results if len(results) > 1 else ())
 
         def restored(node: Node, fresh: bool = False) -> Node:
             if (
@@ -325,10 +335,11 @@ class Graph:
                         node.args, node.kwargs = map_arg((node.args, node.kwargs), restored)
                 elif node.target in ("view", "view_as") and not self.is_changed(node):
                     node.target = str(node.target).replace("view", "reshape")
-            if self.is_changed(node) and self._key(node) not in seen:
-                seen.add(self._key(node))
+            key = self._key(node) if is_tensor(node) else None
+            if key in pinned and (key not in seen or node in self._untied):
+                seen.add(key)
                 with self.fx.inserting_after(node):
-                    if (copy := restored(node, fresh=True)) is not node:
+                    if (copy := restored(node, fresh=key in self.changed)) is not node:
                         node.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)  # type: ignore[misc]
         self.module.recompile()
         return self.module

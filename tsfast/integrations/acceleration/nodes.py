@@ -64,7 +64,7 @@ def evaluated(node: Node, value: Callable[[Node], Any]) -> Any:
     """What the node gives from these values of its arguments, in any layout and with no dropout."""
     given, options = map_arg((node.args, node.kwargs), value)
     if dropout_rate(node) is not None:
-        return value(first(node)).clone()
+        return value(first(node))
     if node.op == "call_method":
         name = "reshape" if node.target == "view" else str(node.target)
         return getattr(given[0], name)(*given[1:], **options)

@@ -52,7 +52,7 @@ _REPORT, _MOST_REPLAYED, _MOST_SAMPLES = "_tsfast_report", 4, 8
 
 def _first_samples(x: Tensor) -> Tensor:
     """A few show the sizes and the values, and a probe of a whole batch could take minutes."""
-    return (x[:_MOST_SAMPLES] if x.dim() else x).clone()
+    return (x[:_MOST_SAMPLES] if x.dim() else x).detach().clone()
 
 
 def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
@@ -69,7 +69,10 @@ def _record_calls(model: nn.Module, inputs: Any) -> dict[str, Calls]:
             seen[name] = []
             layer.register_forward_pre_hook(functools.partial(record, name), with_kwargs=True)
     if seen:
-        with torch.no_grad():
+        try:
+            with torch.no_grad():
+                _call(twin, inputs)
+        except RuntimeError:  # it may hook or take gradients as it runs
             _call(twin, inputs)
     return seen
 
@@ -85,8 +88,8 @@ def as_arguments(model: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[s
 
 def _call(model: nn.Module, inputs: Any) -> None:
     inputs = tree_map_only(
-        Tensor, lambda x: x.detach().clone().requires_grad_(x.requires_grad), inputs
-    )
+        Tensor, lambda x: x.detach().requires_grad_(x.requires_grad).clone(), inputs
+    )  # no leaves, since the model may change them in place
     args, kwargs = as_arguments(model, inputs)
     model(*args, **kwargs)
 

@@ -17,6 +17,7 @@ from tsfast.ops.primitive import PRIMITIVES
 
 # As in csrc/serving.cpp.
 COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT, MAGNITUDE = range(8)
+NATIVE_DTYPES = (torch.float32, torch.int64)
 IDENTITY = ACTIVATIONS.index("identity")
 _MOST_UNFUSED_ROWS = 128  # with fewer, the perceptron's kernel spends its time on the weights
 
@@ -48,7 +49,7 @@ class Lowering:
             or not all(x.numel() for x in tensors_in((step.args, step.results[:1])))
         ):
             return NotImplemented
-        if dtypes not in ({torch.float32}, {torch.int64}) or "out" in step.kwargs:
+        if dtypes not in [{dtype} for dtype in NATIVE_DTYPES] or "out" in step.kwargs:
             return NotImplemented
         return rule(self, (step.written or step.results)[0], *step.args, **step.kwargs)
 
@@ -78,7 +79,11 @@ class Lowering:
     def dense(self, x: Tensor) -> Tensor:
         if x.is_contiguous() or not self.recording.varies(x):
             return x.contiguous()
-        self.combine(y := self.new(x, *x.shape), x)
+        y = self.new(x, *x.shape)
+        if x.dtype in NATIVE_DTYPES:
+            self.combine(y, x)
+        else:
+            self.steps.append(Step(torch.ops.aten.copy_.default, (y, x), [y]))
         return y
 
     def product(

@@ -17,11 +17,10 @@ from tsfast.host.private import (
     tree_unflatten,
 )
 from tsfast.integrations.freezing.folding import Packer, folded
-from tsfast.integrations.freezing.lowering import Lowering
+from tsfast.integrations.freezing.lowering import NATIVE_DTYPES, Lowering
 from tsfast.integrations.freezing.recording import Step, Unplannable, record, tensors_in
 from tsfast.reference.precision import autocasting
 
-_NATIVE_DTYPES = (torch.float32, torch.int64)
 _PLAIN = (Tensor, int, float, str, type(None))
 
 Replay = Callable[[list[Tensor], list[Tensor]], None]
@@ -79,7 +78,7 @@ class Plan:
             inputs, outputs, steps = tree_map_only(
                 _Located, lambda x: x.within(buffer), self._program
             )
-        if not self.left_to_torch and all(x.dtype in _NATIVE_DTYPES for x in inputs + outputs):
+        if not self.left_to_torch and all(x.dtype in NATIVE_DTYPES for x in inputs + outputs):
             return _sequence(steps, inputs, outputs).replay
         calls: list[Callable[[], Any]] = []
         for is_kernel, run in itertools.groupby(steps, lambda step: isinstance(step[0], str)):

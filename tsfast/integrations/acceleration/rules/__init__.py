@@ -44,8 +44,8 @@ def apply_rules(module: fx.GraphModule, compiled: bool = False) -> tuple[fx.Grap
     """
     try:
         graph = Graph(fx.GraphModule(module, copy.deepcopy(module.graph)))
-        if not graph.is_rewritable:
-            return module, Report([], [Entry("", "graph", "runs as it did: it reads strides")])
+        if why := graph.objection():
+            return module, Report([], [Entry("", "graph", f"runs as it did: {why}")])
         for rule in RULES if compiled else (*RULES, respelling, formula):
             for node in reversed(graph.nodes()):
                 if graph.is_alive(node) and node not in graph.ours:

@@ -39,7 +39,10 @@ def rewrite(graph: Graph, node: Node) -> None:
     axis, eps = _axis(mean), pair[1]
     if axis not in (1, 2) or _axis(variance) != axis or first(variance) not in (x, centred):
         return
-    unbiased = bool(variance.kwargs.get("correction", argument(variance, 2, "unbiased", True)))
+    correction = variance.kwargs.get("correction", argument(variance, 2, "unbiased"))
+    if correction not in (None, 0, 1):  # on a long series the check would not see the difference
+        return
+    unbiased = correction != 0
     detached = nodes.example(x).requires_grad and (mean_detached or root_detached)
     # The kernels have the gradients of all three results, or of the first with both detached.
     if not isinstance(eps, float) or (

@@ -52,12 +52,16 @@ def _row_by_row(graph: Graph, root: Node, axis: int) -> dict[Node, Sources]:
 
 
 def rewrite(graph: Graph, node: Node) -> None:
-    if not (chosen := nodes.indexed_axis(node)) or not graph.is_editable(node, node):
+    if not (chosen := nodes.indexed_axis(node)) or not graph.is_editable(node, first(node)):
         return
     axis, item = chosen
     if type(length := nodes.shape(first(node))[axis]) is not int:
         return
     rows = slice(item % length, item % length + 1) if type(item) is int else item
+    kept = len(range(length)[rows])
+    if kept == length and rows is item and op(first(node)) and len(first(node).users) == 1:
+        graph.skip(node)  # it cuts nothing off a new value, and would still have a backward
+        return
     found = _row_by_row(graph, node, axis)
     cut = {(x, i) for sources in found.values() for x, i in sources.items() if x not in found}
 
@@ -66,7 +70,6 @@ def rewrite(graph: Graph, node: Node) -> None:
 
     layers = {x: layer for x in found if (layer := linear.read(x))}
     work = sum(size(x) * nodes.hint(nodes.shape(layer.weight)[1]) for x, layer in layers.items())
-    kept = len(range(length)[rows])
     if not kept or work * (1 - kept / length) < sum(
         _PER_VALUE * size(x) + _PER_SLICE for x, _ in cut
     ):

@@ -1,0 +1,152 @@
+"""Random forecaster-like programs: motifs, with something in between that a rule could overlook.
+
+A program is Python source, so that a failure can be read. Time and channels have one length, so
+that a wrong axis shows in the values alone.
+"""
+
+import linecache
+import math
+import random
+import re
+
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.checkpoint import checkpoint
+
+SIDE = 8
+
+# Statements from x to y, both `[batch, SIDE, SIDE]`. `{one|other}` is a choice.
+_ACTIVATION = "{F.relu|F.gelu|F.silu|torch.tanh|F.elu|F.leaky_relu|m.relu_in_place|torch.sigmoid}"
+MOTIFS = (
+    f"a = m.up(x); b = {_ACTIVATION}(a); c = m.drop(b); y = m.down(c)",
+    f"a = x.mT; b = m.conv(a); c = {_ACTIVATION}(b); d = m.drop(c); "
+    "y = {m.conv(d)|m.linear(d.mT)|m.linear(d)}",
+    "a = m.linear(x); b = m.drop(a); c = {x + b|b + x|x + b.mT|x - b}; y = {m.norm(c)|c}",
+    "a = m.linear(x); b = x + m.drop(a); c = b.transpose(1, 2); d = m.batch(c); y = d.mT",
+    "a = x.mean({1|2}, keepdim=True){|.detach()}; b = x - a; "
+    "c = torch.var({x|b}, dim={1|1|2}, keepdim=True, {unbiased=False|correction=1}); "
+    "d = torch.sqrt(c + 1e-2){|.detach()}; e = b / d; y = m.linear(e) * d + a",
+    "a = x[:, :1].repeat(1, 1, 1); b = x[:, -1:]; c = torch.cat([a, x, b], 1); "
+    "d = F.avg_pool1d(c.mT, 3, 1); e = d.mT; f = x - e; "
+    "y = {m.linear(f.mT) + m.other(e.mT)|f * e|m.linear(f.mT) + e}",
+    "a = F.pad(x, (2, 2), mode={'replicate'|'reflect'}); b = F.avg_pool1d(a, 5, 1); c = x - b; "
+    "y = {m.linear(c) + m.other(b)|c * b}",
+    "a = m.linear(x); b = m.other(x); c = {a @ b.mT|torch.einsum('ble,bse->bls', a, b)}; "
+    "d = {c * 0.3|c / 3|c + m.linear.weight|c + m.linear.bias|c * x[..., :1]|c + x @ x.mT}; "
+    "e = {d|d.masked_fill(m.mask, -math.inf)|d.masked_fill(x[:, :1] > 0, -1e9)"
+    "|d.masked_fill_(torch.ones(SIDE, SIDE).triu(1).bool(), -math.inf)}; "
+    "f = e.softmax({-1|-1|1}); g = m.drop(f); y = g @ {x|a|x.mT}",
+    "a = m.linear(x); y = F.scaled_dot_product_attention(a, x, x, dropout_p=m.drop.p, "
+    "{is_causal=True|attn_mask=~m.mask|attn_mask=m.other.weight|scale=0.2})",
+    "a = x.mT; y = m.attention(a, x, x, {need_weights=False|attn_mask=m.mask})[0]",
+    "a = x.mT; b = F.pad(a, (0, 2), mode='replicate'); c = b.unfold(-1, 4, 2); d = m.patch(c); "
+    "e = d + m.other.weight[:4, :2]; f = m.drop(e); y = f.flatten(2)",
+    "a = x.permute(0, 2, 1); b = {m.circular|m.dilated}(a); y = b.transpose(1, 2)",
+    "a = m.strided(x); b = a.sin(); y = m.spread(b)",
+    "a = x[..., None] - m.linear.weight; b = a.cos(); c = (-0.5 * a**2).exp(); "
+    "d = b * c * m.other.weight; y = d.{sum|mean}({2|3})",
+    "a = x.unsqueeze(2); b = a.expand(-1, SIDE, SIDE, SIDE); c = {a|b|b**2} * m.linear.weight; "
+    "y = c.sum(-1)",
+    "a = torch.einsum('blc,c->bcl', x, m.linear.bias); b = F.normalize(a, dim={1|-1}); y = b * x",
+    "a = m.linear(x); b = [a[:, i] for i in range(SIDE)]; y = torch.stack(b[::-1], 1)",
+    "a = m.up(x); b = a.tanh(); c = m.down(b); d = m.norm(c); e = d[:, {-4:|::2|:4}]; "
+    "y = torch.cat([e, e.sin()], 1)",
+    "a = m.linear(x); b = a[:, :SIDE]; c = b.mT.contiguous(); y = c.view(len(x), -1).view_as(x)",
+    "a = torch.fft.rfft(x, dim={1|-1}, norm={None|'ortho'|'forward'}); b = a * a.abs().tanh(); "
+    "c = torch.fft.irfft(b, dim=1 if a.shape[1] < SIDE else 2, norm={None|'ortho'}); y = c + x",
+)
+
+# What may come between two of them, on any earlier value v.
+DETOURS = (
+    "kept.append(v)",
+    "kept.append(v.mT)",
+    "kept.append(v * 1)",
+    "kept.append(v.detach())",
+    "m.last = v",
+    "v = v.detach()",
+    "v = v.data",
+    "v = v.clone()",
+    "v = v.contiguous()",
+    "v = v.mT.contiguous().mT",
+    "v = v[:]",
+    "v = v.view(-1).view(v.shape)",
+    "v = v.to(v.dtype)",
+    "v = m.drop(v)",
+    "v = Reversed.apply(v)",
+    "v = checkpoint(torch.sin, v, use_reentrant=False)",
+    "v += 0.5",
+    "v /= 2",
+    "v.mul_(2)",
+    "v[:, 0] = 0",
+    "v.mT.add_(1)",
+    "v.sub_(v.mean())",
+    "v.detach().add_(1)",
+    "v.reshape(-1).mul_(2)",
+    "v.contiguous().mul_(2)",
+    "v.flatten(1)[:, 0] += 1",
+    "kept.append(v[:, 1:]); v += 1",
+    "v.requires_grad and v.register_hook(lambda g: 2 * g)",
+    "m.total += v.detach().abs().mean()",
+    "m.linear.weight.data.mul_(0.9)",
+    "torch._dynamo.graph_break()",
+    "kept.append(v.mT); torch._dynamo.graph_break(); v += 1",
+    "kept.append(v); v = F.dropout1d(v, training=False)[:]; v.mul_(2)",
+    "v.masked_fill_(v.detach() > 1, 0)",
+)
+
+
+class Reversed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        return x.view_as(x)
+
+    @staticmethod
+    def backward(ctx, grad):
+        return -grad
+
+
+class Parts(nn.Module):
+    def __init__(self, p):
+        super().__init__()
+        self.linear, self.other = nn.Linear(SIDE, SIDE), nn.Linear(SIDE, SIDE)
+        self.up, self.down, self.patch = nn.Linear(SIDE, 12), nn.Linear(12, SIDE), nn.Linear(4, 2)
+        self.conv, self.dilated = nn.Conv1d(SIDE, SIDE, 1), nn.Conv1d(SIDE, SIDE, 3, 1, 2, 2)
+        self.circular = nn.Conv1d(SIDE, SIDE, 3, padding=1, padding_mode="circular")
+        self.strided, self.spread = nn.Conv1d(SIDE, 5, 2, 2), nn.ConvTranspose1d(5, SIDE, 2, 2)
+        self.norm, self.batch = nn.LayerNorm(SIDE, 1e-2), nn.BatchNorm1d(SIDE, 1e-2)
+        self.attention = nn.MultiheadAttention(SIDE, 2, p, batch_first=True)
+        self.drop, self.relu_in_place = nn.Dropout(p), nn.ReLU(inplace=True)
+        self.register_buffer("mask", torch.ones(SIDE, SIDE).triu(2).bool())
+        self.register_buffer("total", torch.zeros(()))
+
+
+def writes(text):
+    return bool(re.search(r"_\(|[+/]=|\] =|in_place", text))
+
+
+def source(seed, motifs=2, detours=0.2):
+    draw, lines, names = random.Random(seed), ["kept = []"], ["x0"]
+    for i in range(motifs):
+        text = re.sub(r"\{(.*?)\}", lambda c: draw.choice(c[1].split("|")), draw.choice(MOTIFS))
+        text = re.sub(r"(?<![\w.])([a-gx])\b", rf"\g<1>{i}", text)
+        for statement in re.sub(r"\by\b", f"x{i + 1}", text).split("; "):
+            if draw.random() < detours / 5:
+                statement = f"with torch.no_grad(): {statement}"
+            lines.append(statement)
+            names += [] if "= [" in statement else re.findall(r"(\w+) = ", statement)[:1]
+            while draw.random() < detours:
+                detour = re.sub(r"\bv\b", draw.choice(names[-4:]), draw.choice(DETOURS))
+                # torch itself crashes on a hook on a view of what was changed in place.
+                lines += [] if "hook" in detour and writes("".join(lines)) else [detour]
+    return "\n    ".join(["def forward(m, x0):", *lines, f"return x{motifs}, *kept\n"])
+
+
+def program(text, p):
+    """A module with this `forward`. Masks cannot differ if p is next to 0, or is 1."""
+    name = f"<program {hash(text)}>"
+    linecache.cache[name] = len(text), None, text.splitlines(True), name
+    names = {"torch": torch, "F": F, "math": math, "SIDE": SIDE, "__name__": __name__}
+    names |= {"Reversed": Reversed, "checkpoint": checkpoint}
+    exec(compile(text, name, "exec"), names)
+    return type("Program", (Parts,), {"forward": names["forward"]})(p)

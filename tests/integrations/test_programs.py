@@ -1,0 +1,121 @@
+"""`accelerate` and `freeze` on programs that alias, overwrite, detach and hand out their values."""
+
+import copy
+
+import pytest
+import torch
+
+import tsfast
+from tests.compare import assert_close
+from tests.integrations import programs
+from tsfast.integrations.acceleration import rules
+
+RARELY = 1e-12  # dropout's rules apply, and nothing is dropped
+
+
+@pytest.fixture(autouse=True)
+def rules_for_any_size(monkeypatch):
+    monkeypatch.setattr(rules.unread, "_PER_VALUE", 0)
+    monkeypatch.setattr(rules.unread, "_PER_SLICE", 1)
+    monkeypatch.setattr(rules.formula, "_FEWEST_VALUES", 1)
+    monkeypatch.setattr(rules.formula, "_FEWEST_SPARED", 1)
+    monkeypatch.setattr(rules.respelling, "_FEWEST_VALUES", 1)
+    monkeypatch.setattr(rules.wide_convolution, "_FEWEST_WEIGHTS", 1)
+    monkeypatch.setattr(rules.contraction, "_LEAST_GROWTH", 1)
+
+
+def batch(size=programs.SIDE):
+    return torch.randn(size, programs.SIDE, programs.SIDE)
+
+
+def real(y):
+    return torch.view_as_real(y) if y.is_complex() else y.float()
+
+
+def step(model, x, watching):
+    """The results, the input and the state afterwards, and all the gradients as one."""
+    leaves = [x.clone().requires_grad_(), *model.parameters()]
+    own = leaves[0].clone()
+    results = [real(y) for y in model(own)]
+    found = [y.detach().nan_to_num(0, 0, 0) for y in (*results, own, *model.state_dict().values())]
+    loss = sum((y.nan_to_num(0, 0, 0).clamp(-9, 9) + i).sin().sum() for i, y in enumerate(results))
+    if loss.requires_grad:
+        leaves += [y for y in results if y.requires_grad and watching]
+        grads = torch.autograd.grad(loss, leaves, materialize_grads=True)
+        found.append(torch.cat([grad.flatten() for grad in grads]))
+    return [y.float() for y in found]
+
+
+def assert_accelerated_alike(text, p):
+    """Returns False if torch itself refuses the program."""
+    fused = copy.deepcopy(plain := programs.program(text, p))
+    x, watching = batch(), not programs.writes(text)
+    try:
+        expected = step(plain, x, watching)
+    except RuntimeError:
+        return False
+    tsfast.accelerate(fused, x.clone().requires_grad_())
+    for ours, theirs in zip(step(fused, x, watching), expected, strict=True):
+        torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3, equal_nan=True, msg=text)
+    return True
+
+
+@pytest.mark.parametrize(
+    "seeds", [range(16), pytest.param(range(16, 300), marks=pytest.mark.slow)], ids=["few", "many"]
+)
+def test_random_programs_keep_their_values_when_accelerated(seeds):
+    texts = [(programs.source(seed), (RARELY, 0.0, RARELY, 1.0)[seed % 4]) for seed in seeds]
+    assert sum(assert_accelerated_alike(*case) for case in texts) > len(seeds) / 2
+
+
+@pytest.mark.parametrize(
+    ("p", "body"),
+    [
+        (0.0, "a = m.drop(m.conv(x)); b = a.flatten(1); a.mul_(2); return b,"),
+        (0.0, "a = m.conv(x); b = F.dropout1d(a, training=False); b.mul_(2); return a,"),
+        (0.0, "a = m.conv(x.mT); y = m.linear(a); a.register_hook(lambda g: 2 * g); return y,"),
+        (0.0, "a = m.conv(x.mT); return m.linear(a), a"),
+        (0.0, "a = m.linear(x) @ x.mT; return a.softmax(-1) @ m.conv(x), a"),
+        (0.0, "a = m.conv(x.mT); b = a.mT; torch._dynamo.graph_break(); a += 1; return b,"),
+        (0.0, "a = x.mT * 2; a.masked_fill_(m.mask, 0); return m.conv(a), a.mT.view(-1)"),
+        (RARELY, "x /= 2; return m.drop(m.linear(x)),"),
+    ],
+    ids=[
+        *("view of an idle dropout", "idle channel dropout", "hook on a tensor", "watched result"),
+        *("watched scores", "views across graphs", "layout of an update", "input overwritten"),
+    ],
+)
+def test_shared_memory_and_gradient_paths_survive(p, body):
+    assert assert_accelerated_alike(f"def forward(m, x): {body}\n", p)
+
+
+def test_a_variance_with_another_correction_is_no_instance_norm():
+    body = "(x - x.mean(1, keepdim=True)) / (x.var(1, correction=2, keepdim=True) + 1e-5).sqrt()"
+    plain = programs.program(f"def forward(m, x): return m.linear({body})\n", 0.0)
+    x = torch.randn(2, 2000, programs.SIDE)
+    assert_close(tsfast.accelerate(copy.deepcopy(plain), x)(x), plain(x), 1e-5)
+
+
+def test_random_programs_keep_their_values_when_frozen():
+    planned = 0
+    for seed in range(40):
+        model, x = programs.program(text := programs.source(seed), 0.1).eval(), batch(3)
+        try:
+            with torch.no_grad():
+                expected = copy.deepcopy(model)(x.clone())
+        except RuntimeError:
+            continue
+        frozen = tsfast.freeze(model, batch(3))
+        if "snapshot" not in frozen.report():
+            planned += 1
+            torch.testing.assert_close(
+                frozen(x), expected, rtol=1e-3, atol=1e-3, equal_nan=True, msg=text
+            )
+    assert planned > 20
+
+
+@pytest.mark.parametrize("result", ["x > 0", "x.bfloat16()", "x.double()", "torch.fft.rfft(x)"])
+def test_a_frozen_model_returns_a_slice_of_any_dtype(result):
+    model = programs.program(f"def forward(m, x): return ({result})[:, 1::2]\n", 0.0)
+    frozen, x = tsfast.freeze(model, batch()), batch()
+    assert "snapshot" not in frozen.report() and torch.equal(frozen(x), model(x))
