@@ -119,3 +119,21 @@ def test_a_frozen_model_returns_a_slice_of_any_dtype(result):
     model = programs.program(f"def forward(m, x): return ({result})[:, 1::2]\n", 0.0)
     frozen, x = tsfast.freeze(model, batch()), batch()
     assert "snapshot" not in frozen.report() and torch.equal(frozen(x), model(x))
+
+
+@pytest.mark.parametrize(
+    ("body", "autocast"),
+    [
+        ("(x[:, :, None] * m.linear.weight).sum(-1)", True),
+        ("m.conv(F.linear(x.mT, m.linear.weight, m.linear.bias[:1]))", False),
+        ("m.conv(x) * (x[:, :1] * 2).sin()[:, 0, :].mean()", False),
+    ],
+    ids=["summed product under autocast", "bias that broadcasts", "the only row"],
+)
+def test_no_rule_stumbles(body, autocast):
+    plain, x = programs.program(f"def forward(m, x): return {body}\n", 0.0), batch()
+    with torch.autocast("cpu", enabled=autocast):
+        fused = tsfast.accelerate(copy.deepcopy(plain), x)
+        torch.testing.assert_close(fused(x), plain(x))
+    report = tsfast.acceleration_report(fused)
+    assert report.swapped and not report.skipped

@@ -21,7 +21,8 @@ def _factor(node: Node) -> tuple[Node, int]:
 
 
 def contract(factors: Any, equation: str, kept: list[int]) -> Tensor:
-    y = torch.einsum(equation, *(x if power == 1 else x**power for x, power in factors))
+    with torch.autocast(factors[0][0].device.type, enabled=False):  # which spares a plain sum
+        y = torch.einsum(equation, *(x if power == 1 else x**power for x, power in factors))
     for axis in kept:
         y = y.unsqueeze(axis)
     return y

@@ -42,11 +42,8 @@ def convolution(node: Node, dimensions: int = 1) -> tuple[Node, Node, Node | Non
 def read(node: Node) -> Linear | None:
     if op(node) == "linear" and nodes.rank(weight := argument(node, 1, "weight")) == 2:
         bias, axes = argument(node, 2, "bias"), nodes.identity(nodes.rank(node))
-        return (
-            Linear(first(node), weight, bias, axes)
-            if bias is None or nodes.rank(bias) == 1
-            else None
-        )
+        plain = bias is None or nodes.same_sizes(nodes.shape(bias), nodes.shape(weight)[:1])
+        return Linear(first(node), weight, bias, axes) if plain else None
     for dimensions in (1, 2):
         if (found := convolution(node, dimensions)) and set(nodes.shape(found[1])[2:]) == {1}:
             return Linear(*found, (0, *range(2, dimensions + 2), 1))

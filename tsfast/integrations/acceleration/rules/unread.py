@@ -70,7 +70,7 @@ def rewrite(graph: Graph, node: Node) -> None:
 
     layers = {x: layer for x in found if (layer := linear.read(x))}
     work = sum(size(x) * nodes.hint(nodes.shape(layer.weight)[1]) for x, layer in layers.items())
-    if not kept or work * (1 - kept / length) < sum(
+    if kept in (0, length) or work * (1 - kept / length) < sum(
         _PER_VALUE * size(x) + _PER_SLICE for x, _ in cut
     ):
         return
