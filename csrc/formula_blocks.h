@@ -58,10 +58,11 @@ class Blocks {
 
   // Writes up to a vector past the block's end.
   void load(const Block& block, Index input, const float* data, float* to) const {
-    const Index down = strides_[input][kRows], step = strides_[input][kInner], width = block.width;
+    const Index down = strides_[input][kRows], step = strides_[input][kInner];
+    const Index width = run_of(block, down, step), rows = block.rows * block.width / width;
     const float* from = data + offset(block, input);
-    if (step > 1 && down == 1) return transpose({from, step}, width, block.rows, {to, width});
-    for (Index row = 0; row < block.rows; ++row, from += down, to += width) {
+    if (step > 1 && down == 1) return transpose({from, step}, width, rows, {to, width});
+    for (Index row = 0; row < rows; ++row, from += down, to += width) {
       if (step == 1) {
         for_vectors(width,
                     [=](Index j, auto lanes) { tsfast::store(to + j, lanes.load(from + j)); });
@@ -76,10 +77,11 @@ class Blocks {
   // Adds to a sum, and assigns to any other result. It may overwrite `from`.
   void store(const Block& block, Index result, float* from, float* data) const {
     const Axes& strides = strides_[inputs_ + result];
-    const Index down = strides[kRows], step = strides[kInner], width = block.width;
+    const Index down = strides[kRows], step = strides[kInner];
     const bool add = summed_[result];
     float* to = data + offset(block, inputs_ + result);
-    Index rows = block.rows;
+    const Index width = run_of(block, down, step);
+    Index rows = block.rows * block.width / width;
     if (!add && step > 1 && down == 1) return transpose({from, width}, rows, width, {to, step});
     if (down == 0 && rows > 1) {
       for_vectors(width, [=](Index j, auto lanes) {
@@ -107,6 +109,11 @@ class Blocks {
 
  private:
   static constexpr int kInner = kAxes - 1, kRows = kAxes - 2;
+
+  // Short rows that follow each other in memory move as one.
+  static Index run_of(const Block& block, Index down, Index step) {
+    return step <= 1 && down == step * block.width ? block.rows * block.width : block.width;
+  }
 
   template <class T>
   void add(const View<T, kAxes>& x) {

@@ -51,6 +51,21 @@ class CrossAttention(nn.Module):
         return F.scaled_dot_product_attention(q, k, k, dropout_p=0.2 * self.training)
 
 
+class StockAttention(nn.Module):
+    """With no dropout."""
+
+    kinds = ("attention", "attention")
+
+    def __init__(self):
+        super().__init__()
+        self.attention = nn.MultiheadAttention(WIDTH, 4, batch_first=True)
+
+    def forward(self, x):
+        x = self.attention(x, x, x, key_padding_mask=x[..., 0] > 1)[0]
+        q = x.unflatten(2, (4, -1)).transpose(1, 2)
+        return F.scaled_dot_product_attention(q, q.cos(), q, is_causal=True)
+
+
 class Residuals(nn.Module):
     kinds = ("residual and layer norm", "residual and batch norm")
 
@@ -244,5 +259,6 @@ class Inception(nn.Module):
 MOTIFS = (
     *(Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
+    StockAttention,
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

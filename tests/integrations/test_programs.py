@@ -21,6 +21,7 @@ def rules_for_any_size(monkeypatch):
     monkeypatch.setattr(rules.formula, "_FEWEST_SPARED", 1)
     monkeypatch.setattr(rules.respelling, "_FEWEST_VALUES", 1)
     monkeypatch.setattr(rules.wide_convolution, "_FEWEST_WEIGHTS", 1)
+    monkeypatch.setattr(rules.stock_attention, "_FEWEST_WEIGHTS", 1)
     monkeypatch.setattr(rules.contraction, "_LEAST_GROWTH", 1)
 
 

@@ -185,9 +185,18 @@ def _triton_work(launch: Any) -> Work:
 _known: dict[str, Work] = {}
 
 
+def planned_launches(step: Callable[[], Any]) -> list[Any]:
+    """The launches that `step` would make on a GPU. None of them runs."""
+    from tsfast.backends.triton.launch import recording
+
+    serving = mock.patch.object(selection, "refusal", lambda *_: None)
+    with serving, use_backend("triton"), recording() as launches:
+        step()
+    return launches
+
+
 def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     """The work of a step by eager PyTorch, and on the Triton back end. Needs the interpreter."""
-    from tsfast.backends.triton.launch import recording
 
     def eagerly(device: str) -> tuple[Workload, list[Work]]:
         with torch.device(device):
@@ -203,14 +212,12 @@ def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     # Past the dispatcher, so that the launchers' own calls to torch are seen too. The tables that
     # are kept count once, in the first step.
     with (
-        use_backend("triton"),
-        mock.patch.object(selection, "refusal", lambda *_: None),
         mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
         mock.patch("tsfast.backends.tables.is_traced", lambda: False),
     ):
         for _ in range(2):
-            with recording() as launched, _TorchLaunches() as ours:
-                workload.step()
+            with _TorchLaunches() as ours:
+                launched = planned_launches(workload.step)
     with quick_interpreter():
         for launch in launched:
             call = tree_map_only(Tensor, lambda x: x.shape, (launch.args, launch.options))

@@ -4,27 +4,17 @@ import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import astuple
-from typing import Any
 from unittest import mock
 
-from tsfast.backends import native, selection
+from tsfast.backends import native
 from tsfast.backends.triton import tuning
 from tsfast.backends.triton.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
-from tsfast.backends.triton.launch import Launch, recording
 from tsfast.bench.cases import OpCase
-from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP
+from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP, planned_launches
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.samples import all_samples
 
 SHARED_LIMITS = {"sm_80": 99 << 10, "sm_89": 99 << 10, "sm_90": 99 << 10, "gfx942": 64 << 10}
-
-
-def planned_launches(step: Any) -> list[Launch]:
-    """The launches that `step` would make on a GPU. Its tensors must be on the meta device."""
-    serving = mock.patch.object(selection, "refusal", lambda *_: None)
-    with serving, selection.use_backend("triton"), recording() as launches:
-        step()
-    return launches
 
 
 def op_resources(

@@ -136,7 +136,8 @@ def dynamo_settings(settings: dict[str, Any]) -> Callable[[], Callable[[], None]
 
 def dynamo_logs() -> list[logging.Logger]:
     """Where Dynamo says why it stopped capturing."""
-    names = "symbolic_convert.__graph_breaks", "convert_frame.__graph_breaks", "convert_frame"
+    names = ["symbolic_convert.__graph_breaks", "convert_frame.__graph_breaks"]
+    names += ["convert_frame", "variables.tensor"]
     return [logging.getLogger(f"torch._dynamo.{name}") for name in names]
 
 

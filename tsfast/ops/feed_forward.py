@@ -24,7 +24,7 @@ ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/row_block.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
-_MOST_FUSED_WEIGHTS = 1 << 18
+MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
 # The hidden layer is saved only where it is dear to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
@@ -105,7 +105,7 @@ def feed_forward(
     if backend == "reference":
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p)
     rows = x.numel() // width
-    fits = w2.numel() > 0 and w1.numel() + w2.numel() <= _MOST_FUSED_WEIGHTS
+    fits = w2.numel() > 0 and w1.numel() + w2.numel() <= MOST_FUSED_WEIGHTS
     fewest = _FEWEST_FUSED_ROWS if backend == "cpu" else 1
     if mixed or x.dtype in HALVES or not fits or rows < fewest:
         units = F.linear(dense(x), w1, b1)

@@ -106,10 +106,11 @@ def rewrite(graph: Graph, node: Node) -> None:
         return sum(nodes.hint(nodes.example(x).numel()) for x in {*map(unexpanded, values)})
 
     # Torch makes a pass for each step, for each slope, and to sum a broadcast input's gradient.
+    # The formula makes one forward and one backward.
     learning = [x for x in inputs if nodes.example(x).requires_grad]
     saved = [_saved(step) for step in run] if learning else []
     sums = sum(bulk([x]) < size for x in learning)
-    spared = len(run) - 1 + bool(axes) + sum(map(bool, saved)) + sums
+    spared = len(run) - 1 + bool(axes) + max(0, sum(map(bool, saved)) - 1) + sums
     if size < _FEWEST_VALUES or spared < 2 or spared * size < _FEWEST_SPARED:
         return
     if learning and bulk(inputs) > 1.1 * bulk(set().union(*saved)):

@@ -11,6 +11,7 @@ from tsfast.integrations.acceleration import nodes
 from tsfast.integrations.acceleration.graph import Graph
 from tsfast.integrations.acceleration.nodes import Axes, argument, first, op, permuted
 from tsfast.integrations.acceleration.rules import linear
+from tsfast.ops.feed_forward import MOST_FUSED_WEIGHTS
 
 
 def activation(node: Node) -> str | None:
@@ -38,6 +39,9 @@ def rewrite(graph: Graph, node: Node) -> None:
         return
     start, before = nodes.source(first(hidden), exclusive=True)
     if not (up := linear.read(start)) or len(start.users) > 1:
+        return
+    weights = sum(nodes.hint(nodes.example(layer.weight).numel()) for layer in (up, down))
+    if kind == "relu" and not p and weights > MOST_FUSED_WEIGHTS:  # the op would only call torch
         return
     between = functools.reduce(nodes.compose, (nodes.inverse(up.axes), before, after, down.axes))
     if between[-1] != len(between) - 1:  # the two run along different axes
