@@ -116,6 +116,7 @@ class Parts(nn.Module):
         self.strided, self.spread = nn.Conv1d(SIDE, 5, 2, 2), nn.ConvTranspose1d(5, SIDE, 2, 2)
         self.norm, self.batch = nn.LayerNorm(SIDE, 1e-2), nn.BatchNorm1d(SIDE, 1e-2)
         self.attention = nn.MultiheadAttention(SIDE, 2, p, batch_first=True)
+        self.padded = nn.MultiheadAttention(SIDE, 2, p, add_zero_attn=True)
         self.drop, self.relu_in_place = nn.Dropout(p), nn.ReLU(inplace=True)
         self.register_buffer("mask", torch.ones(SIDE, SIDE).triu(2).bool())
         self.register_buffer("total", torch.zeros(()))

@@ -138,3 +138,26 @@ def test_no_rule_stumbles(body, autocast):
         torch.testing.assert_close(fused(x), plain(x))
     report = tsfast.acceleration_report(fused)
     assert report.swapped and not report.skipped
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [
+        "(a + m.mask[:1, :1]).softmax(-1)",
+        "a.masked_fill(m.mask.T[-1], -1e9).masked_fill(m.mask, -1e9).softmax(-1)",
+        "a.masked_fill(m.mask.T[-1], -1e9).masked_fill(m.mask, -math.inf).softmax(-1)",
+        "(a.masked_fill(m.mask.T[-1], -1e9) + m.mask * -1e30).softmax(-1)",
+        "m.padded(x, x, x, attn_mask=torch.ones(SIDE, SIDE).triu(1).bool(), is_causal=True)[0]",
+    ],
+)
+def test_masks_that_are_added_combined_or_only_hinted_at(weights):
+    text = f"def forward(m, x): a = m.linear(x) @ m.conv(x).mT; return {weights} @ x,\n"
+    assert assert_accelerated_alike(text, RARELY)
+
+
+@pytest.mark.parametrize("end", ["x[:, :1].data", "x[:, :1].detach()", "x.new_tensor(x[:, :1])"])
+@pytest.mark.filterwarnings("ignore:To copy construct")
+def test_a_gradient_that_is_cut_inside_a_motif_stays_cut(end):
+    padded = f"torch.cat([{end}, x, x[:, -1:]], 1)"
+    text = f"def forward(m, x): return m.conv(F.avg_pool1d({padded}.mT, 3, 1)),\n"
+    assert assert_accelerated_alike(text, 0.0)

@@ -4,8 +4,6 @@ A replacement must reproduce the nodes that it replaces on random inputs. It may
 layout, so the original one is restored wherever later code could tell the difference.
 """
 
-import collections
-import inspect
 import itertools
 import operator
 import re
@@ -17,12 +15,10 @@ from torch import Tensor, fx
 from torch.fx import Node
 from torch.fx.node import map_arg
 
-from tsfast.host.private import storage_key
 from tsfast.integrations.acceleration.checking import disagreement
+from tsfast.integrations.acceleration.memory import Memory, written
 from tsfast.integrations.acceleration.nodes import (
-    AUGMENTED,
     Axes,
-    argument,
     dropout_rate,
     evaluated,
     example,
@@ -38,7 +34,6 @@ from tsfast.integrations.acceleration.nodes import (
 from tsfast.integrations.acceleration.report import OTHER_MASKS, Entry, Report
 from tsfast.ops.transpose import dense
 
-_HAS_PLAIN_TWIN = {"add_", "sub_", "mul_", "div_", "masked_fill_", "relu_", "tanh_", "sigmoid_"}
 _READS_STRIDES = {"as_strided", "as_strided_", "stride", "storage_offset", "data_ptr", "set_"}
 _SWITCHES = re.compile("grad_enabled|autocast|inference_mode|_nesting|dual_level")
 
@@ -54,24 +49,6 @@ def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
     if all(a >= b for a, b in itertools.pairwise(strides)):
         return x
     return dense(ordered).permute(inverse(order))
-
-
-def _inplace_position(node: Node) -> int | None:
-    """Where a function such as `F.relu` has its `inplace` flag, if it is set."""
-    if not inspect.isfunction(node.target):
-        return None
-    names = list(inspect.signature(node.target).parameters)
-    position = names.index("inplace") if "inplace" in names else None
-    return position if position and argument(node, position, "inplace") else None
-
-
-def _written(node: Node) -> Any:
-    """The tensor that a node changes in place, if any."""
-    name = op(node)
-    trailing = name.endswith("_") and getattr(node.target, "__module__", "") != "_operator"
-    if trailing or node.target in (*AUGMENTED, operator.setitem) or _inplace_position(node):
-        return first(node) if is_tensor(first(node)) else None
-    return node.kwargs.get("out")
 
 
 def _is_watched(node: Node) -> bool:
@@ -95,16 +72,8 @@ class Graph:
         self.module, self.fx, self.report = module, module.graph, Report()
         self.ours: set[Node] = set()
         self._moved: set[Node] = set()  # whose layout may differ from their example's
-        self._untied: set[Node] = set()  # new values, whose examples share an old one's memory
-        self._aliases: dict[int, int] = {}
         self._share_sizes()
-        for node in self.nodes():
-            if dropout_rate(node) == 0:  # it returns its input, though its example is a copy
-                self._aliases[self._key(node)] = self._key(first(node))
-                node.replace_all_uses_with(first(node))
-                self.fx.erase_node(node)
-        self._make_pure()
-        self.changed = {self._key(x) for node in self.nodes() if is_tensor(x := _written(node))}
+        self._memory = Memory(self.fx)
         self._modes, state = {}, {}
         for node in self.nodes():
             if switch := _SWITCHES.search(op(node)):
@@ -123,15 +92,6 @@ class Graph:
             return "it hooks a tensor's gradient"
         return None
 
-    def _key(self, node: Node) -> int:
-        """The same number for nodes that share memory."""
-        key = storage_key(example(node)) if example(node).layout is torch.strided else id(node)
-        return self._aliases.get(key, key)
-
-    def is_changed(self, node: Any) -> bool:
-        """Whether anything writes to the node's memory."""
-        return is_tensor(node) and self._key(node) in self.changed
-
     def _share_sizes(self) -> None:
         """Takes each size from the first node that has it, so that asking keeps no tensor alive."""
         known: dict[str, Node] = {}
@@ -139,34 +99,6 @@ class Graph:
             size = example(node)
             if isinstance(size, torch.SymInt) and known.setdefault(str(size), node) is not node:
                 node.replace_all_uses_with(known[str(size)])
-
-    def _make_pure(self) -> None:
-        """Turns an update in place into a new value, where no other view could see it."""
-        views: dict[int, list[Node]] = collections.defaultdict(list)
-        for node in self.nodes():
-            target = _written(node)
-            if is_tensor(target) and "out" not in node.kwargs:
-                others = [view for view in views[self._key(target)] if view is not target]
-                hidden = all(user <= node for view in others for user in view.users)
-                inner = all(view.op.startswith("call") and op(view) for view in (target, *others))
-                dtypes = {example(x).dtype for x in node.all_input_nodes if is_tensor(x)}
-                if hidden and inner and dtypes <= {torch.float32, torch.bool} and self._untie(node):
-                    target.replace_all_uses_with(node, lambda user, node=node: user > node)
-                    self._untied.add(node)
-            if is_tensor(node):
-                views[self._key(node)].append(node)
-
-    @staticmethod
-    def _untie(node: Node) -> bool:
-        if node.target in AUGMENTED:
-            node.target = AUGMENTED[node.target]
-        elif node.op == "call_method" and node.target in _HAS_PLAIN_TWIN:
-            node.target = str(node.target)[:-1]
-        elif position := _inplace_position(node):
-            node.args, node.kwargs = node.args[:position], {**node.kwargs, "inplace": False}
-        else:
-            return False
-        return True
 
     def _sweep(self, nodes: Iterable[Node]) -> None:
         """Erases those of the nodes, and of their sources, that nothing needs."""
@@ -182,7 +114,7 @@ class Graph:
         # A batch norm moves its statistics, and a random draw the generator.
         keeps = re.search("_norm|embedding|rand", getattr(node.target, "__name__", ""))
         known = self._is_known(node) and (valued or node in self.ours)
-        return known and not keeps and _written(node) is None
+        return known and not keeps and written(node) is None
 
     def _is_known(self, node: Node) -> bool:
         """Whether it is torch's or ours, and so takes any layout and has no hidden effect."""
@@ -201,7 +133,7 @@ class Graph:
         """Whether a rule may give the node other arguments, without `replace` and its checks."""
         value = example(node)
         plain = is_tensor(node) and value.layout is torch.strided and not value.is_nested
-        quiet = plain and value.dtype is torch.float32 and not self.is_changed(node)
+        quiet = plain and value.dtype is torch.float32 and not self._memory.is_changed(node)
         return quiet and node not in self.ours and self.same_mode(node, beside)
 
     def is_alive(self, node: Node) -> bool:
@@ -212,18 +144,20 @@ class Graph:
         floats = [x for x in interior if is_tensor(x) and example(x).is_floating_point()]
         return (
             any(
-                x > place or (self.is_changed(x) and not self._settled(x, min(interior)))
+                x > place
+                or (self._memory.is_changed(x) and not self._memory.is_settled(x, min(interior)))
                 for x in inputs
             )
-            or any(self.is_changed(x) or _is_watched(x) for x in interior if x not in old)
+            or any(self._memory.is_changed(x) or _is_watched(x) for x in interior if x not in old)
             or not all(self.same_mode(x, place) for x in floats)
             or any(dropout_rate(x) and x not in old and len(x.users) > 1 for x in interior)
         )
 
-    def _settled(self, node: Node, since: Node) -> bool:
-        """Whether every write to the node's memory comes before `since`."""
-        writes = ((x, _written(x)) for x in self.nodes() if x >= since)
-        return not any(is_tensor(y) and self._key(y) == self._key(node) for _, y in writes)
+    def _cuts_gradient(self, node: Node) -> bool:
+        learns = any(is_tensor(x) and example(x).requires_grad for x in node.all_input_nodes)
+        real = is_tensor(node) and example(node).is_floating_point()
+        recorded = self._modes[node]["grad_enabled"] == (True,)
+        return learns and real and recorded and not example(node).requires_grad
 
     def replace(
         self, kind: str, old: Node | Sequence[Node], function: Callable[..., Any], *args: Any,
@@ -251,7 +185,7 @@ class Graph:
             x.layout is torch.strided and not x.is_nested and hint(x.numel()) for x in values
         )
         single = any_dtype or all(x.dtype is torch.float32 for x in values if x.is_floating_point())
-        cut = not detaches and any(op(x) in ("detach", "data") for x in inner)
+        cut = not detaches and any(map(self._cuts_gradient, inner))
         if not usual or not single or cut or self._obstacle(inputs, inner, targets):
             return False
         if checked and (reason := disagreement(inner, targets, function, args, kwargs)):
@@ -310,10 +244,10 @@ class Graph:
 
     def finish(self) -> fx.GraphModule:
         """Gives the original layout back to whatever could depend on it."""
-        moved, seen = self.ours | self._moved | self._untied, set()
+        moved, seen = self.ours | self._moved | self._memory.untied, set()
         # Several results may be views of each other, or lie on each other's path in backward.
-        results = [self._key(x) for x in self.nodes()[-1].all_input_nodes if is_tensor(x)]
-        pinned = self.changed | set(results if len(results) > 1 else ())
+        results = [self._memory.key(x) for x in self.nodes()[-1].all_input_nodes if is_tensor(x)]
+        pinned = self._memory.changed | set(results if len(results) > 1 else ())
 
         def restored(node: Node, fresh: bool = False) -> Node:
             if (
@@ -333,13 +267,13 @@ class Graph:
                 if reinterprets or not self._is_known(node):
                     with self.fx.inserting_before(node):
                         node.args, node.kwargs = map_arg((node.args, node.kwargs), restored)
-                elif node.target in ("view", "view_as") and not self.is_changed(node):
+                elif node.target in ("view", "view_as") and not self._memory.is_changed(node):
                     node.target = str(node.target).replace("view", "reshape")
-            key = self._key(node) if is_tensor(node) else None
-            if key in pinned and (key not in seen or node in self._untied):
+            key = self._memory.key(node) if is_tensor(node) else None
+            if key in pinned and (key not in seen or node in self._memory.untied):
                 seen.add(key)
                 with self.fx.inserting_after(node):
-                    if (copy := restored(node, fresh=key in self.changed)) is not node:
+                    if (copy := restored(node, fresh=key in self._memory.changed)) is not node:
                         node.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)  # type: ignore[misc]
         self.module.recompile()
         return self.module

@@ -90,12 +90,22 @@ def _arithmetic(node: Node, like: Node) -> Scores | None:
         return (op(node), inner, other) if nodes.hint(nodes.example(other)) > 0 else None
     # A tensor may scale each query, while no mask has made a score infinite.
     per_query = nodes.is_tensor(other) and nodes.same_sizes(nodes.shape(other)[-1:] or [1], [1])
-    return (op(node), inner, other) if per_query and not _is_masked(inner) else None
+    return (op(node), inner, other) if per_query and not _masks(inner) else None
 
 
-def _is_masked(scores: Scores) -> bool:
+def _masks(scores: Scores) -> list[Scores]:
     inner = [x for x in scores[1:3] if isinstance(x, tuple) and isinstance(x[0], str)]
-    return scores[0] in ("causal", "fill", "bias") or any(map(_is_masked, inner))
+    own = [scores] if scores[0] in ("causal", "fill", "bias") else []
+    return own + [mask for x in inner for mask in _masks(x)]
+
+
+def _leaks(scores: Scores) -> bool:
+    """Where a second mask hides the rest of a row, keys filled with a finite value get weight.
+
+    As a bias, that value would pass their gradients on.
+    """
+    masks = _masks(scores)
+    return len(masks) > 1 and any(step[0] == "fill" and step[3] != -math.inf for step in masks)
 
 
 class _Parts(NamedTuple):
@@ -146,7 +156,7 @@ def _evaluate(scores: Scores) -> _Parts:
     ):
         return parts.joined(_Parts(torch.ones_like(parts.q[..., :1]), other.mT))  # one more feature
     if kind == "bias":
-        return parts.shifted(other)
+        return parts.shifted(other.to(parts.q.dtype))  # the op would take booleans for a mask
     factor = other if kind == "mul" else 1 / other
     if isinstance(factor, Tensor):
         return parts._replace(q=parts.q * factor)
@@ -201,6 +211,7 @@ def rewrite(graph: Graph, node: Node) -> None:
             v
             and sorted(result) == sorted(own[:-1] + width)
             and (scores := _scores(first(weights), weights))
+            and not _leaks(scores)
         ):
             out = tuple(map((own[:-1] + width).index, result))
             graph.replace("attention", node, attend, scores, *v, out, p=p)

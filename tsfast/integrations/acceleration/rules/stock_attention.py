@@ -72,6 +72,8 @@ def rewrite(graph: Graph, node: Node) -> None:
         function, heads = multi_head, argument(node, 4, "num_heads")
         drops = argument(node, 10, "dropout_p") and argument(node, 13, "training", True)
         if len(node.args) < 16 and all(user.args[1:] == (0,) for user in node.users):
+            if options.get("need_weights", True):  # torch then reads the mask, and not this hint
+                options["is_causal"] = False
             options["need_weights"] = False
         gains = not options.get("need_weights", True) and _gains_without_dropout(
             math.prod(rows) * heads, keys[0], size // heads
