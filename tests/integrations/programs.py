@@ -106,6 +106,22 @@ class Reversed(torch.autograd.Function):
         return -grad
 
 
+class Doubled(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx, x):
+        ctx.mark_dirty(x.mul_(2))
+        return x
+
+    @staticmethod
+    def backward(ctx, grad):
+        return 2 * grad
+
+
+@torch.library.custom_op("programs::halve", mutates_args=["x"])
+def halve(x: torch.Tensor) -> None:
+    x.mul_(0.5)
+
+
 class Parts(nn.Module):
     def __init__(self, p):
         super().__init__()
@@ -148,6 +164,6 @@ def program(text, p):
     name = f"<program {hash(text)}>"
     linecache.cache[name] = len(text), None, text.splitlines(True), name
     names = {"torch": torch, "F": F, "math": math, "SIDE": SIDE, "__name__": __name__}
-    names |= {"Reversed": Reversed, "checkpoint": checkpoint}
+    names |= {"Reversed": Reversed, "Doubled": Doubled, "halve": halve, "checkpoint": checkpoint}
     exec(compile(text, name, "exec"), names)
     return type("Program", (Parts,), {"forward": names["forward"]})(p)

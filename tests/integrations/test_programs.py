@@ -161,3 +161,22 @@ def test_a_gradient_that_is_cut_inside_a_motif_stays_cut(end):
     padded = f"torch.cat([{end}, x, x[:, -1:]], 1)"
     text = f"def forward(m, x): return m.conv(F.avg_pool1d({padded}.mT, 3, 1)),\n"
     assert assert_accelerated_alike(text, 0.0)
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        "halve(v)",
+        "Doubled.apply(v)",
+        "torch.ops.aten.mul_.Tensor(v, 2)",
+        "torch._foreach_mul_([v], 2)",
+        "torch.nn.init.constant_(tensor=v, val=1.0)",
+        "torch.frexp(v * 3, out=(v, v.int()))",
+        "F.batch_norm(x.detach(), v[0, 0], v[0, 1].abs(), training=True)",
+        "F.instance_norm(x.detach(), v[0, 0], v[0, 1].abs())",
+        "F.embedding(m.mask.long(), v[0], max_norm=0.1)",
+    ],
+)
+def test_a_write_counts_however_it_is_spelled(write):
+    body = f"v = m.conv(x.mT).detach(); a = (v + 1).sin(); {write}; return a.cos() * x + a, v * 1"
+    assert assert_accelerated_alike(f"def forward(m, x): {body}\n", 0.0)

@@ -119,6 +119,11 @@ def storage_key(x: Tensor | torch.UntypedStorage) -> int:
     return (x.untyped_storage() if isinstance(x, Tensor) else x)._cdata
 
 
+def was_written(x: Tensor) -> bool:
+    """Whether anything may have changed the tensor, or a view of it, in place."""
+    return x.is_inference() or x._version > 0
+
+
 def dynamo_settings(settings: dict[str, Any]) -> Callable[[], Callable[[], None]]:
     """A function that applies those of the settings that exist, and returns its own undoing."""
     config = importlib.import_module("torch._dynamo.config")

@@ -25,6 +25,7 @@ from tsfast.integrations.acceleration.nodes import (
     first,
     hint,
     inverse,
+    is_known,
     is_size,
     is_tensor,
     memory_order,
@@ -113,13 +114,8 @@ class Graph:
         valued = is_tensor(node) or is_size(node) or isinstance(example(node), torch.SymBool)
         # A batch norm moves its statistics, and a random draw the generator.
         keeps = re.search("_norm|embedding|rand", getattr(node.target, "__name__", ""))
-        known = self._is_known(node) and (valued or node in self.ours)
-        return known and not keeps and written(node) is None
-
-    def _is_known(self, node: Node) -> bool:
-        """Whether it is torch's or ours, and so takes any layout and has no hidden effect."""
-        ours = (getattr(node.target, "__module__", None) or "").startswith("tsfast.")
-        return bool(op(node)) or ours
+        known = is_known(node) and (valued or node in self.ours)
+        return known and not keeps and not written(node)
 
     def _erase(self, node: Node) -> None:
         self.fx.erase_node(node)
@@ -145,7 +141,10 @@ class Graph:
         return (
             any(
                 x > place
-                or (self._memory.is_changed(x) and not self._memory.is_settled(x, min(interior)))
+                or (
+                    self._memory.is_changed(x)
+                    and not self._memory.is_settled(x, min(interior), old)
+                )
                 for x in inputs
             )
             or any(self._memory.is_changed(x) or _is_watched(x) for x in interior if x not in old)
@@ -264,7 +263,7 @@ class Graph:
                 reinterprets = op(node) == "view_as_complex" or any(
                     isinstance(x, torch.dtype) for x in node.args[1:] if node.target == "view"
                 )
-                if reinterprets or not self._is_known(node):
+                if reinterprets or not is_known(node):
                     with self.fx.inserting_before(node):
                         node.args, node.kwargs = map_arg((node.args, node.kwargs), restored)
                 elif node.target in ("view", "view_as") and not self._memory.is_changed(node):

@@ -3,19 +3,21 @@
 import collections
 import inspect
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import fx
 from torch.fx import Node
 
-from tsfast.host.private import storage_key
+from tsfast.host.private import storage_key, tree_leaves, was_written
 from tsfast.integrations.acceleration.nodes import (
     AUGMENTED,
     argument,
     dropout_rate,
     example,
     first,
+    is_known,
     is_tensor,
     op,
 )
@@ -32,13 +34,24 @@ def _inplace_position(node: Node) -> int | None:
     return position if position and argument(node, position, "inplace") else None
 
 
-def written(node: Node) -> Any:
-    """The tensor that a node changes in place, if any."""
+def written(node: Node) -> list[Node]:
+    """The tensors that a node may change in place."""
     name = op(node)
     trailing = name.endswith("_") and getattr(node.target, "__module__", "") != "_operator"
+    found: Any = node.kwargs.get("out")
     if trailing or node.target in (*AUGMENTED, operator.setitem) or _inplace_position(node):
-        return first(node) if is_tensor(first(node)) else None
-    return node.kwargs.get("out")
+        found = node.args[0] if node.args else node.kwargs
+    elif name in ("batch_norm", "instance_norm") and argument(node, 5, "training", True):
+        found = (
+            node.args[1:3] if inspect.isfunction(node.target) else node.args[3:5],
+            [x for key, x in node.kwargs.items() if key.startswith("running")],
+        )
+    elif name.startswith("embedding") and inspect.isfunction(node.target):
+        given = inspect.signature(node.target).bind(*node.args, **node.kwargs).arguments
+        found = given["weight"] if given.get("max_norm") is not None else None
+    elif node.op.startswith("call") and not is_known(node):
+        found = [x for x in node.all_input_nodes if is_tensor(x) and was_written(example(x))]
+    return [x for x in tree_leaves(found) if is_tensor(x)]
 
 
 class Memory:
@@ -54,7 +67,8 @@ class Memory:
                 node.replace_all_uses_with(first(node))
                 graph.erase_node(node)
         self._make_pure()
-        self.changed = {self.key(x) for node in graph.nodes if is_tensor(x := written(node))}
+        self._writes = {node: {*map(self.key, xs)} for node in graph.nodes if (xs := written(node))}
+        self.changed = set[int]().union(*self._writes.values())
 
     def key(self, node: Node) -> int:
         """The same number for nodes that share memory."""
@@ -65,17 +79,21 @@ class Memory:
         """Whether anything writes to the node's memory."""
         return is_tensor(node) and self.key(node) in self.changed
 
-    def is_settled(self, node: Node, since: Node) -> bool:
-        """Whether every write to the node's memory comes before `since`."""
-        writes = ((x, written(x)) for x in self.fx.nodes if x >= since)
-        return not any(is_tensor(y) and self.key(y) == self.key(node) for _, y in writes)
+    def is_settled(self, node: Node, since: Node, replaced: Sequence[Node]) -> bool:
+        """Whether every write to the node's memory comes before `since`.
+
+        The replacement of a batch norm moves the statistics itself.
+        """
+        later = (
+            x for x in self._writes if x >= since and not (x in replaced and op(x) == "batch_norm")
+        )
+        return all(self.key(node) not in self._writes[x] for x in later)
 
     def _make_pure(self) -> None:
         """Turns an update in place into a new value, where no other view could see it."""
         views: dict[int, list[Node]] = collections.defaultdict(list)
         for node in self.fx.nodes:
-            target = written(node)
-            if is_tensor(target) and "out" not in node.kwargs:
+            if written(node) == [target := first(node)] and "out" not in node.kwargs:
                 others = [view for view in views[self.key(target)] if view is not target]
                 hidden = all(user <= node for view in others for user in view.users)
                 inner = all(view.op.startswith("call") and op(view) for view in (target, *others))

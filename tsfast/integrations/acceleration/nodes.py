@@ -45,6 +45,11 @@ def op(node: Any) -> str:
     return _SYNONYMS.get(name, name)
 
 
+def is_known(node: Node) -> bool:
+    """Whether it is torch's or ours, and so takes any layout and has no hidden effect."""
+    return bool(op(node)) or (getattr(node.target, "__module__", None) or "").startswith("tsfast.")
+
+
 def argument(node: Node, position: int, name: str, default: Any = None) -> Any:
     if position < len(node.args):
         return node.args[position]
