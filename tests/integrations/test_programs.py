@@ -180,3 +180,15 @@ def test_a_gradient_that_is_cut_inside_a_motif_stays_cut(end):
 def test_a_write_counts_however_it_is_spelled(write):
     body = f"v = m.conv(x.mT).detach(); a = (v + 1).sin(); {write}; return a.cos() * x + a, v * 1"
     assert assert_accelerated_alike(f"def forward(m, x): {body}\n", 0.0)
+
+
+@pytest.mark.parametrize(
+    "result",
+    [
+        "m.linear(x).movedim(destination=0, source=-1)[:, :, :2]",
+        "m.conv(F.avg_pool1d(torch.cat([x[:, :1].clamp(-2, 2), x, x[:, -1:]], 1).mT, 3, 1))",
+    ],
+    ids=["keywords in another order", "ends that differ only for large values"],
+)
+def test_look_alikes_that_a_random_input_would_not_show(result):
+    assert assert_accelerated_alike(f"def forward(m, x): x = 3 * x; return {result},\n", 0.0)

@@ -137,15 +137,10 @@ def permutation(node: Any) -> Axes | None:
     name = op(node)
     if name not in ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous"):
         return None
-    options = [*node.args[1:], *node.kwargs.values()]
     if not is_tensor(node) or node.all_input_nodes != [first(node)]:
         return None
     probe = torch.empty([*range(2, 2 + rank(node))], device="meta")
-    if node.target is getattr:
-        probe = getattr(probe, name)
-    elif name != "contiguous":
-        probe = getattr(probe, name)(*options)
-    return tuple(size - 2 for size in probe.shape)
+    return tuple(size - 2 for size in evaluated(node, lambda _: probe).shape)
 
 
 def source(node: Node, exclusive: bool = False) -> tuple[Node, Axes]:
@@ -212,7 +207,8 @@ def unexpanded(node: Node) -> Node:
 
 def summed_axes(node: Node) -> tuple[list[int], bool] | None:
     """The axes of a sum or a mean, and whether it keeps them."""
-    if op(node) not in ("sum", "mean") or {"dtype", "out"} & {*node.kwargs} or not is_tensor(node):
+    usual = {*node.kwargs} <= {"input", *_NUMPY_NAMES, *_NUMPY_NAMES.values()}
+    if op(node) not in ("sum", "mean") or not usual or not is_tensor(node):
         return None
     axes = argument(node, 1, "dim")
     axes = axes if isinstance(axes, list | tuple) else [axes]

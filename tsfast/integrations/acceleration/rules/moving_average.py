@@ -13,6 +13,11 @@ from tsfast.integrations.acceleration.nodes import Axes, argument, first, op, pe
 from tsfast.integrations.acceleration.rules import linear
 from tsfast.ops.linear import MOST_JOINED_WEIGHTS, decomposed_linear
 
+_MOVES = (
+    *("getitem", "narrow", "select", "unsqueeze", "reshape", "clone", "flip"),
+    *("repeat", "repeat_interleave", "tile", "expand"),
+)
+
 
 def decompose(x: Tensor, axes: Axes, window: int, time_last: bool) -> tuple[Tensor, Tensor]:
     """The trend as the pool gives it, `[B, C, L]`, and the rest with the axes of x."""
@@ -31,6 +36,14 @@ def _views(node: Node) -> Iterator[Node]:
     for user in node.users:
         if nodes.permutation(user) is not None:
             yield from _views(user)
+
+
+def _is_copied(node: Node, x: Node) -> bool:
+    """Whether it holds values of x, and nothing computed from them."""
+    if node is x:
+        return True
+    moves = op(node) in _MOVES or nodes.permutation(node) is not None
+    return moves and _is_copied(first(node), x)
 
 
 def both_layers(x: Tensor, axes: Axes, *layers_and_window: Any) -> Tensor:
@@ -72,7 +85,9 @@ def rewrite(graph: Graph, node: Node) -> None:
     pieces = argument(padded, 0, "tensors") if op(padded) == "cat" else ()
     if op(padded) != "pad" and len(pieces) != 3:
         return
-    # However the ends are spelled, the check on random inputs shows whether they are repeats.
+    # Of ends that are copies, the check on random inputs shows whether they are the right ones.
+    if not all(_is_copied(piece, pieces[1]) for piece in pieces):
+        return
     inner = pieces[1] if pieces else first(padded)
     x, axes = (inner, nodes.identity(rank)) if pieces else nodes.source(inner)
     axes = nodes.compose(axes, outer)
