@@ -192,3 +192,8 @@ def test_a_write_counts_however_it_is_spelled(write):
 )
 def test_look_alikes_that_a_random_input_would_not_show(result):
     assert assert_accelerated_alike(f"def forward(m, x): x = 3 * x; return {result},\n", 0.0)
+
+
+def test_a_batch_norm_that_torch_and_a_kernel_share():
+    body = "a = m.batch(x); return m.batch((x + m.drop(m.linear(a))).mT),"
+    assert assert_accelerated_alike(f"def forward(m, x): {body}\n", RARELY)

@@ -9,7 +9,7 @@ from tsfast.backends import select
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed, stored_mask
 from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import primitive
+from tsfast.ops.primitive import is_traced, primitive
 from tsfast.ops.roles import Addend, Linear, Scratch, Seed
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
@@ -84,6 +84,7 @@ def tracked_batch_norm(
     y, mean, variance = residual_batch_norm(x, update, weight, bias, p, eps)
     rows = x.numel() // x.shape[-1]
     if running[0] is not None and running[1] is not None and rows:
-        running[0].lerp_(mean, momentum)
-        running[1].lerp_(variance * (rows / (rows - 1)), momentum)
+        for old, new in ((running[0], mean), (running[1], variance * (rows / (rows - 1)))):
+            # torch's own does not count this as a write, and an earlier call of it has saved them.
+            (old if is_traced() else old.data).lerp_(new, momentum)
     return y

@@ -82,12 +82,11 @@ class Memory:
     def is_settled(self, node: Node, since: Node, replaced: Sequence[Node]) -> bool:
         """Whether every write to the node's memory comes before `since`.
 
-        The replacement of a batch norm moves the statistics itself.
+        The replacement of a batch norm moves the statistics itself, and keeps none of them.
         """
-        later = (
-            x for x in self._writes if x >= since and not (x in replaced and op(x) == "batch_norm")
-        )
-        return all(self.key(node) not in self._writes[x] for x in later)
+        spared = "batch_norm" if "batch_norm" in map(op, replaced) else None
+        later = (keys for x, keys in self._writes.items() if x >= since and op(x) != spared)
+        return all(self.key(node) not in keys for keys in later)
 
     def _make_pure(self) -> None:
         """Turns an update in place into a new value, where no other view could see it."""

@@ -82,7 +82,7 @@ def rewrite(graph: Graph, node: Node) -> None:
     if nodes.single(argument(node, 2, "stride")) != 1 or not isinstance(window, int):
         return
     padded, outer = nodes.source(first(node))
-    pieces = argument(padded, 0, "tensors") if op(padded) == "cat" else ()
+    pieces: Any = argument(padded, 0, "tensors") if op(padded) == "cat" else ()
     if op(padded) != "pad" and len(pieces) != 3:
         return
     # Of ends that are copies, the check on random inputs shows whether they are the right ones.
