@@ -108,7 +108,7 @@ void multiply_panel(const Panel& panel) {
   for (; row + 2 * kHeight <= panel.rows; row += kHeight) {
     multiply_block<kHeight, Width, Paired>(panel, row, last);
   }
-  // The last two blocks are of nearly equal height, for the same reason.
+  // The last two blocks are of nearly equal height, since a low one has too few sums.
   if (const Index left = panel.rows - row; left > kHeight) {
     multiply_block_of<kHeight, Width, Paired>(left / 2, panel, row, last);
     row += left / 2;

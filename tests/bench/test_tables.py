@@ -90,3 +90,16 @@ def test_simulated_cores_share_a_step_and_change_no_result():
         regions, saved = native.simulate_threads(0)
     assert regions > 0 and saved > 0
     assert max(map(relative_error, shared, alone)) < 1e-5
+
+
+def test_a_variant_that_fits_only_while_memory_is_given_back_costs_one_cell(monkeypatch):
+    def isolated(function, case, variants, *_):
+        if function is report.peak_memory:
+            return 2e6
+        if "eager" in variants:
+            raise MemoryError
+        return {"tsfast": 0.5}
+
+    monkeypatch.setattr(report, "isolated", isolated)
+    row = report.side_by_side(None, Settings(compiled=False), "ms", 1e3)
+    assert (row["eager ms"], row["tsfast ms"], row["eager MB"]) == (report.NO_FIT, 500, 2)

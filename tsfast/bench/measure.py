@@ -117,8 +117,8 @@ def check_agreement(workload: Workload, counter: MatmulCounter | None = None) ->
     """Raises unless tsfast matches the reference. Returns the bytes that a step must move.
 
     One ReLU that rounds to the other side of zero shows in a small gradient. So those alone may
-    agree under other dropout masks instead, once the output has agreed, and every
-    gradient when judged against the largest one.
+    agree under other dropout masks instead, once the output has agreed, and every gradient
+    when judged against the largest one.
     """
     ours, error, worst = _compared(workload, 0, counter)
     if error <= AGREEMENT < worst:

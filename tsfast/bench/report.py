@@ -1,5 +1,6 @@
 """Rows of results, with each variant in a process of its own where memory is at stake."""
 
+import contextlib
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,7 +35,10 @@ def side_by_side(case: Case, settings: Settings, unit: str, scale: float) -> Row
     try:
         seconds = isolated(time_variants, case, running, *timing) if running else {}
     except MemoryError:  # they fit only one at a time, and are then not compared
-        times = {v: isolated(time_variants, case, [v], *timing)[v] * scale for v in running}
+        times: Row = dict.fromkeys(running, NO_FIT)
+        for v in running:
+            with contextlib.suppress(MemoryError):  # a heap that keeps freed memory needs more
+                times[v] = isolated(time_variants, case, [v], *timing)[v] * scale
     else:
         times = {variant: time * scale for variant, time in seconds.items()}
     row: Row = {f"{v} {unit}": times.get(v, sizes[v]) for v in variants}
