@@ -105,11 +105,11 @@ def _compared(
     with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
         theirs = variant(workload, "eager")()
     sizes = np.array([float(x.norm()) for x in theirs])
-    largest = max(sizes[1:], default=sizes[0])
+    largest = max(1e-297, max(sizes[1:], default=sizes[0]))
     # A gradient that is zero in exact arithmetic is judged against the largest one.
     floor = 1e-3 * largest
     errors = np.array([relative_error(a, b, floor) for a, b in zip(ours, theirs, strict=True)])
-    lenient = errors[1:] * np.maximum(sizes[1:], floor) / max(largest, 1e-30)
+    lenient = errors[1:] * np.maximum(sizes[1:], floor) / largest
     return ours, float(np.max([errors[0], *lenient])), float(errors.max())
 
 
