@@ -6,10 +6,11 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_traced
 from tsfast.ops import checks
 from tsfast.ops.dropout import draw_seed, stored_mask
 from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import is_traced, primitive
+from tsfast.ops.primitive import primitive
 from tsfast.ops.roles import Addend, Linear, Scratch, Seed
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded

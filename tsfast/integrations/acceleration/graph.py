@@ -136,17 +136,10 @@ class Graph:
         return node in self._modes
 
     def _obstacle(self, inputs: list[Node], interior: list[Node], old: Sequence[Node]) -> bool:
-        place = min(old)
+        place, start = min(old), min(interior)
         floats = [x for x in interior if is_tensor(x) and example(x).is_floating_point()]
         return (
-            any(
-                x > place
-                or (
-                    self._memory.is_changed(x)
-                    and not self._memory.is_settled(x, min(interior), old)
-                )
-                for x in inputs
-            )
+            any(x > place or not self._memory.is_settled(x, start, old) for x in inputs)
             or any(self._memory.is_changed(x) or _is_watched(x) for x in interior if x not in old)
             or not all(self.same_mode(x, place) for x in floats)
             or any(dropout_rate(x) and x not in old and len(x.users) > 1 for x in interior)

@@ -84,6 +84,8 @@ class Memory:
 
         The replacement of a batch norm moves the statistics itself, and keeps none of them.
         """
+        if not self.is_changed(node):
+            return True
         spared = "batch_norm" if "batch_norm" in map(op, replaced) else None
         later = (keys for x, keys in self._writes.items() if x >= since and op(x) != spared)
         return all(self.key(node) not in keys for keys in later)

@@ -49,36 +49,44 @@ def _sizes(node: Node, position: int, name: str) -> list[int]:
     return [*map(nodes.hint, nodes.shape(argument(node, position, name)))]
 
 
-def rewrite(graph: Graph, node: Node) -> None:
-    if op(node) not in ("scaled_dot_product_attention", "multi_head_attention_forward"):
-        return
-    if (
-        not nodes.example(query := argument(node, 0, "query")).is_cpu
-        or nodes.example(query).is_nested
-    ):
-        return
+def _replace(graph: Graph, node: Node, function: Any, drops: Any, **changed: Any) -> None:
+    options: Any = {"checked": False, "note": OTHER_MASKS * bool(drops), **node.kwargs, **changed}
+    graph.replace("attention", node, function, *node.args, **options)
+
+
+def _rewrite_scaled(graph: Graph, node: Node) -> None:
     (*rows, size), keys = _sizes(node, 0, "query"), _sizes(node, 1, "key")
-    options: Any = {"checked": False, **node.kwargs}
-    function: Any
-    if op(node) == "scaled_dot_product_attention":
-        function, drops = scaled_dot_product, argument(node, 4, "dropout_p")
-        mask = argument(node, 3, "attn_mask")
-        gains = _gains_without_dropout(math.prod(rows), keys[-2], size)
-        if node.kwargs.get("enable_gqa") or (
-            not drops and mask and nodes.example(mask).requires_grad
-        ):
-            return
-    else:
-        function, heads = multi_head, argument(node, 4, "num_heads")
-        drops = argument(node, 10, "dropout_p") and argument(node, 13, "training", True)
-        if len(node.args) < 16 and all(user.args[1:] == (0,) for user in node.users):
-            if options.get("need_weights", True):  # torch then reads the mask, and not this hint
-                options["is_causal"] = False
-            options["need_weights"] = False
-        gains = not options.get("need_weights", True) and _gains_without_dropout(
-            math.prod(rows) * heads, keys[0], size // heads
-        )
+    drops, mask = argument(node, 4, "dropout_p"), argument(node, 3, "attn_mask")
+    learns = mask is not None and nodes.example(mask).requires_grad
+    gains = not learns and _gains_without_dropout(math.prod(rows), keys[-2], size)
+    if (drops or gains) and not node.kwargs.get("enable_gqa"):
+        _replace(graph, node, scaled_dot_product, drops)
+
+
+def _rewrite_multi_head(graph: Graph, node: Node) -> None:
+    (*rows, width), keys = _sizes(node, 0, "query"), _sizes(node, 1, "key")
+    drops = argument(node, 10, "dropout_p") and argument(node, 13, "training", True)
+    heads, weighs, changed = (
+        argument(node, 4, "num_heads"),
+        node.kwargs.get("need_weights", True),
+        {},
+    )
+    if weighs and len(node.args) < 16 and all(user.args[1:] == (0,) for user in node.users):
+        # With weights torch reads the mask, and not the causal hint.
+        weighs, changed = False, {"need_weights": False, "is_causal": False}
+    gains = not weighs and _gains_without_dropout(math.prod(rows) * heads, keys[0], width // heads)
     if drops or gains:
-        graph.replace(
-            "attention", node, function, *node.args, note=OTHER_MASKS * bool(drops), **options
-        )
+        _replace(graph, node, multi_head, drops, **changed)
+
+
+_REWRITES = {
+    "scaled_dot_product_attention": _rewrite_scaled,
+    "multi_head_attention_forward": _rewrite_multi_head,
+}
+
+
+def rewrite(graph: Graph, node: Node) -> None:
+    if op(node) in _REWRITES:
+        query = nodes.example(argument(node, 0, "query"))
+        if query.is_cpu and not query.is_nested:
+            _REWRITES[op(node)](graph, node)
