@@ -5,7 +5,7 @@ from tests.compare import assert_close
 from tsfast import ops
 from tsfast.backends import recycling
 from tsfast.backends.recycling import SMALLEST, Recycler
-from tsfast.ops import primitive
+from tsfast.ops.core import primitive
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import evaluate
 

@@ -13,7 +13,7 @@ from tests.compare import assert_close
 from tests.targets import DEVICE, TRITON
 from tsfast import ops, reference
 from tsfast.backends import native, selection, verdicts
-from tsfast.ops import primitive, trial
+from tsfast.ops.core import primitive, trial
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, errors
 

@@ -10,7 +10,7 @@ from torch.nn.utils import prune
 import tsfast
 from tests.compare import assert_close
 from tests.integrations import foreign
-from tsfast.ops import primitive
+from tsfast.ops.core import primitive
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
 

@@ -9,7 +9,7 @@ from tests.compare import assert_close
 from tsfast import ops
 from tsfast.backends import native
 from tsfast.models.encoder import EncoderLayer
-from tsfast.ops.primitive import Primitive
+from tsfast.ops.core.primitive import Primitive
 
 
 def trained_layer(dim=12, heads=3, norm="layer"):

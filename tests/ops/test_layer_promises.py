@@ -12,7 +12,6 @@ from torch import nn
 from torch.nn.utils import parametrizations, prune
 from torch.utils.checkpoint import checkpoint
 
-import tsfast
 from tests.compare import assert_close
 from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, small_model
 from tsfast import ops
@@ -336,8 +335,3 @@ def test_the_rate_is_still_an_attribute_and_older_pickles_gain_the_child():
     older = object.__new__(ops.FeedForward)
     older.__setstate__(state)
     assert torch.equal(run(older, [x]), run(layer, [x]))
-
-
-@pytest.mark.parametrize("name", ["capacity", "figures", "files", "isolation", "tables"])
-def test_released_import_paths(name):
-    assert __import__(f"tsfast.{name}", fromlist=["*"]) is getattr(tsfast.host, name)

@@ -12,8 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tsfast import ops, reference
+from tsfast.ops.core.primitive import Primitive
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.primitive import Primitive
 from tsfast.reference.dropout import seeded
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import (

@@ -35,7 +35,7 @@ from tsfast.host.private import (
     triton_interpreter,
     watching_triton_sums,
 )
-from tsfast.ops import checks, primitive
+from tsfast.ops.core import checks, primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in
 

@@ -16,7 +16,7 @@ from tsfast.bench.report import SPEED
 from tsfast.bench.serving import SERVING
 from tsfast.bench.table import Settings, Table, write_table
 from tsfast.bench.tuning import TUNING
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.training.ranks import pick_device
 
 _TABLES = {

@@ -12,7 +12,7 @@ from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
 from tsfast.host.files import without_paths, write_json
 from tsfast.host.tables import markdown_table
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.samples import OpSamples, all_samples
 from tsfast.samples.comparison import convert, errors
 from tsfast.samples.declaration import tensors_in

@@ -10,7 +10,7 @@ from tsfast.data.drift import patch_drift
 from tsfast.data.windows import Scaler
 from tsfast.host.figures import figure
 from tsfast.host.tables import markdown_table
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,7 +14,8 @@ from tsfast.data.grid import with_every_step
 from tsfast.data.windows import Windows
 from tsfast.integrations.marks import StepsFromMarks
 from tsfast.models import MODELS, build_model
-from tsfast.ops import PeriodicEmbedding, checks
+from tsfast.ops import PeriodicEmbedding
+from tsfast.ops.core import checks
 from tsfast.training.data_options import options_from_data
 from tsfast.training.recipes import split_for
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops import checks
-from tsfast.ops.layout import as_complex
-from tsfast.ops.stock import Drops
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_complex
+from tsfast.ops.core.stock import Drops
 
 
 class AlteredEmbedding(ops.SpectralEmbedding):

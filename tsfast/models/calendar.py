@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.patch import sinusoidal_positions
 
 _COUNTS = (60, 24, 7, 31, 12, 366)

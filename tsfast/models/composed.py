@@ -12,8 +12,8 @@ from tsfast.host.private import is_exporting
 from tsfast.models.stages import Sizes, Stage, Transform, build_stage
 from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
-from tsfast.ops import checks
-from tsfast.ops.stock import Drops, dropped, fusable, is_stock, rate_of, weights_of
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import Drops, dropped, fusable, is_stock, rate_of, weights_of
 
 PRESETS: dict[str, dict[str, Any]] = {
     "patchlinear": {"embedding": "patch"},

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import fusable, is_stock
 from tsfast.ops.encoder import encoder_layer_at_once, encoder_layers_at_once
-from tsfast.ops.stock import fusable, is_stock
 
 _ResidualBatchNorm = ops.ResidualBatchNorm  # the name under which pickled models may know it
 

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from tsfast import ops, reference
 from tsfast.models.calendar import CalendarEmbedding, FixedEmbedding
 from tsfast.models.encoder import EncoderLayer
-from tsfast.ops import checks
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core import checks
+from tsfast.ops.core.constants import HoldsTables
+from tsfast.ops.core.stock import Drops, dropped
 from tsfast.ops.patch import sinusoidal_positions
-from tsfast.ops.stock import Drops, dropped
 
 EMBEDDINGS = ("fixed", "time2vec", "calendar", "fourier-fast", "fourier")
 

@@ -13,7 +13,7 @@ from tsfast.models.fourier_transformer import FourierTransformer
 from tsfast.models.tfdnet import TFDNet
 from tsfast.models.tfps import TFPS
 from tsfast.models.timeemb import TimeEmb
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 MODELS: dict[str, Callable[..., nn.Module]] = {
     "timeemb": TimeEmb,

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.ablations import FrequencyEncoder, TimeEncoder
 from tsfast.models.published import PublishedState, load_checked
-from tsfast.ops import checks
-from tsfast.ops.stock import Drops, dropped
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import Drops, dropped
 
 _SEASONAL_KERNELS = {"ik": "individual", "mk": "gated"}
 _PUBLISHED_NAMES = {

@@ -13,10 +13,10 @@ from tsfast.models.encoder import (
     ResidualAttention,
     ResidualAttentionStack,
 )
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import weights_of
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
-from tsfast.ops.stock import weights_of
 
 BRANCHES = ("time", "frequency")
 

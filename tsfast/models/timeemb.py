@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.ablations import AlteredEmbedding
 from tsfast.models.published import PublishedState, load_checked
-from tsfast.ops import checks
-from tsfast.ops.stock import is_stock
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import is_stock
 
 
 def _takes_time(backbone: Callable[..., Tensor]) -> bool:

@@ -1,5 +1,8 @@
 """Fused functions and drop-in layers. Series are `[B, L, C]`: batch, time, channel."""
 
+import functools
+
+from tsfast import moved
 from tsfast.ops.attention import SelfAttention, self_attention
 from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.bins import bin_matmul, gated_bin_matmul
@@ -84,3 +87,5 @@ __all__ = [
     "topk_route",
     "transposed_copy",
 ]
+
+__getattr__ = functools.partial(moved.attribute, __name__)

@@ -6,12 +6,12 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
 from tsfast.ops.attention_heads import dot_product_attention
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Seed
+from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Seed
-from tsfast.ops.stock import Drops, fusable, weights_of
 from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32

@@ -8,10 +8,10 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_transformed
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant, Saved, Scratch, Seed, Strided
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 

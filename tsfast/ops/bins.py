@@ -5,10 +5,10 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
+from tsfast.ops.core.primitive import primitive
 from tsfast.ops.dropout import dropout
-from tsfast.ops.layout import as_complex, as_pairs, dense_like
-from tsfast.ops.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.reference import correlation as plain
 from tsfast.reference.precision import in_float32
 

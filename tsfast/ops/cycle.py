@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Addend, Constant
-from tsfast.ops.stock import fusable, is_stock
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Addend, Constant
+from tsfast.ops.core.stock import fusable, is_stock
 from tsfast.reference.precision import in_float32
 
 

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks, layout
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Layout, Strided
-from tsfast.ops.stock import fusable
+from tsfast.ops.core import checks, layout
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Layout, Strided
+from tsfast.ops.core.stock import fusable
 from tsfast.reference.precision import in_float32
 
 

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant
 from tsfast.reference.discrepancy import median_distance
 from tsfast.reference.precision import in_float32
 

@@ -5,10 +5,10 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import native, select
-from tsfast.ops import checks
-from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Linear, Seed
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Linear, Seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 

@@ -11,11 +11,11 @@ from tsfast.backends import native, select
 from tsfast.backends.native import is_plain
 from tsfast.host.private import is_traced
 from tsfast.ops.attention import SelfAttention, fits_one_kernel
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.stock import is_stock
 from tsfast.ops.feed_forward import ACTIVATIONS, FeedForward
 from tsfast.ops.fourier import FourierMix
-from tsfast.ops.layout import dense_like
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm
-from tsfast.ops.stock import is_stock
 from tsfast.reference.precision import autocasting
 
 # Beyond these the calls are a small part of the time, and the BLAS has the faster products.

@@ -11,14 +11,14 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.capacity import check_trainable
 from tsfast.host.private import in_autograd_function
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
+from tsfast.ops.core.stock import Drops
+from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import worth_saving
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
-from tsfast.ops.stock import Drops
-from tsfast.ops.transient import KeepsResults
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 

@@ -8,13 +8,13 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Layout, Scratch, Seed
+from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.layout import dense_like
 from tsfast.ops.linear import along_middle, place_in_memory
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Layout, Scratch, Seed
-from tsfast.ops.stock import Drops, fusable, weights_of
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS

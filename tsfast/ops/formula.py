@@ -16,9 +16,9 @@ import torch
 from torch import Tensor
 
 from tsfast.host.private import is_transformed
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant, Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant, Layout, Strided
 from tsfast.reference.feed_forward import ACTIVATIONS
 
 Step = tuple[str, Any, int]

@@ -4,11 +4,11 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Linear
-from tsfast.ops.stock import fusable
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Linear
+from tsfast.ops.core.stock import fusable
 from tsfast.reference.precision import in_float32
 
 

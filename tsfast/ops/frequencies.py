@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 _LOWEST = 1.5  # a period must repeat, or it is a trend
 _APART = 2.0  # between a new peak and a known one

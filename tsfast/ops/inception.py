@@ -12,11 +12,11 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast.backends import select
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Strided
+from tsfast.ops.core.stock import is_stock
 from tsfast.ops.linear import runs_in_cpp
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Strided
-from tsfast.ops.stock import is_stock
 from tsfast.reference import inception as plain
 from tsfast.reference.precision import in_float32
 

@@ -12,8 +12,8 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.host.private import is_exporting, is_traced
-from tsfast.ops import checks
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core import checks
+from tsfast.ops.core.constants import HoldsTables
 from tsfast.reference import legendre as plain
 from tsfast.reference.precision import in_float32
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops.primitive import primitive
+from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
 from tsfast.reference.precision import autocasting
 

@@ -4,9 +4,9 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Scratch, Strided
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Scratch, Strided
 from tsfast.reference.precision import in_float32
 
 _LONGEST_DENSE = 48  # on a GPU. A dense transform costs L multiply-adds a value

@@ -8,8 +8,8 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.bins import bin_product, check_kernel
-from tsfast.ops.layout import as_complex, as_pairs, dense_like
-from tsfast.ops.primitive import primitive
+from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
+from tsfast.ops.core.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 _FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more than it saves

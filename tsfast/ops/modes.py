@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from tsfast.backends import select
 from tsfast.backends.tables import kept
 from tsfast.host.private import is_exporting
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.ops.transpose import dense
 from tsfast.reference import modes as plain
 from tsfast.reference.precision import in_float32

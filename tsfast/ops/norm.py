@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_traced
-from tsfast.ops import checks
-from tsfast.ops.layout import dense_like, per_series
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Layout, Saved, Strided
-from tsfast.ops.transient import KeepsResults
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import dense_like, per_series
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Layout, Saved, Strided
+from tsfast.ops.core.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
 

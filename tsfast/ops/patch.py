@@ -7,12 +7,12 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core import checks
+from tsfast.ops.core.constants import HoldsTables
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Seed, Strided
+from tsfast.ops.core.stock import Drops, dropped, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Seed, Strided
-from tsfast.ops.stock import Drops, dropped, fusable, weights_of
 from tsfast.reference.dropout import seeded
 from tsfast.reference.patch import unfold_patches
 from tsfast.reference.precision import in_float32

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Addend, Constant
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Addend, Constant
 from tsfast.reference.precision import HALVES, in_float32, widen
 
 

@@ -7,11 +7,11 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_traced
-from tsfast.ops import checks
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Addend, Linear, Scratch, Seed
 from tsfast.ops.dropout import draw_seed, stored_mask
-from tsfast.ops.layout import dense_like
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Addend, Linear, Scratch, Seed
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32

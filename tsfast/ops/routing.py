@@ -7,9 +7,9 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant, Layout, Saved, Scratch
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch
 from tsfast.reference.precision import in_float32
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_transformed
-from tsfast.ops import checks
-from tsfast.ops.layout import per_series, time_last
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import per_series, time_last
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant, Strided
+from tsfast.ops.core.stock import fusable, is_stock
 from tsfast.ops.norm import check_norm, instance_norm
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant, Strided
-from tsfast.ops.stock import fusable, is_stock
 from tsfast.reference.precision import in_float32
 
 

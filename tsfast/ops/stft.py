@@ -7,10 +7,10 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
-from tsfast.ops.layout import as_complex, as_pairs, time_last
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Linear
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Linear
 from tsfast.reference.precision import in_float32
 
 

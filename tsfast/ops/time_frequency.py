@@ -7,12 +7,12 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops import checks
 from tsfast.ops.bins import check_kernel
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Addend, Seed
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.layout import as_complex, as_pairs, time_last
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Addend, Seed
 from tsfast.ops.stft import check_invertible, check_spectrogram, hop_for
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import widen

@@ -9,12 +9,12 @@ from torch import Tensor, nn
 from tsfast.backends import native, select
 from tsfast.backends.native import is_plain
 from tsfast.host.private import is_exporting, is_traced
-from tsfast.ops import checks
-from tsfast.ops.layout import as_pairs, time_last
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Constant
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_pairs, time_last
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Constant
+from tsfast.ops.core.stock import Drops, fusable, is_stock
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
-from tsfast.ops.stock import Drops, fusable, is_stock
 from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, fits_one_call, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
 from tsfast.reference.precision import in_float32, widen

@@ -9,12 +9,13 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
-from tsfast.ops import checks, lowrank
+from tsfast.ops import lowrank
 from tsfast.ops.bins import bin_product, gate_values
+from tsfast.ops.core import checks
+from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.layout import as_complex, as_pairs, time_last
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.stft import analyze, frame_count
 from tsfast.ops.time_frequency import blend
 from tsfast.ops.time_frequency_plan import Path, Problem, plan

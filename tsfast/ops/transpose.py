@@ -8,9 +8,9 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_traced
-from tsfast.ops import checks
-from tsfast.ops.primitive import primitive
-from tsfast.ops.roles import Layout, Linear
+from tsfast.ops.core import checks
+from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Layout, Linear
 from tsfast.reference.precision import in_float32
 
 _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun

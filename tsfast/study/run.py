@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.study.report import Report, write_report
 from tsfast.study.spec import Spec, load_spec
 from tsfast.study.store import Store, stored_fingerprints

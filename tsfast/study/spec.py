@@ -14,7 +14,7 @@ from typing import Any
 from tsfast.models import MODELS, Composed
 from tsfast.models.names import options_of
 from tsfast.models.stages import STAGES
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.training import Recipe
 
 Settings = dict[str, Any]

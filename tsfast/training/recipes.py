@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tsfast import ops
 from tsfast.data import Series
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,7 @@ from tsfast.host.figures import figure
 from tsfast.host.files import contents, write_json
 from tsfast.host.system import locked
 from tsfast.models import build_model
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.training import checkpoint, ranks
 from tsfast.training.data_options import options_from_data
 from tsfast.training.forecaster import Forecaster

@@ -4,7 +4,8 @@ from typing import Any
 
 from torch import nn
 
-from tsfast.ops import PeriodicEmbedding, checks
+from tsfast.ops import PeriodicEmbedding
+from tsfast.ops.core import checks
 
 
 def two_speed_groups(

@@ -19,7 +19,7 @@ from tsfast.host import private
 from tsfast.integrations.acceleration.report import Entry, Report
 from tsfast.integrations.acceleration.rules import apply_rules
 from tsfast.integrations.acceleration.swap import own_copy, subclass
-from tsfast.ops.stock import is_stock
+from tsfast.ops.core.stock import is_stock
 
 _SETTINGS = {
     "suppress_errors": True,  # the original code then runs, and raises what is the user's to see

@@ -16,9 +16,9 @@ from tsfast.integrations.acceleration.swap import (
     rate_of,
     varied_series,
 )
-from tsfast.ops.layout import as_pairs
+from tsfast.ops.core.layout import as_pairs
+from tsfast.ops.core.stock import is_stock, weights_of
 from tsfast.ops.norm import rescale_in_layout
-from tsfast.ops.stock import is_stock, weights_of
 from tsfast.ops.time_frequency import encode_scale
 
 

@@ -18,7 +18,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import select
-from tsfast.ops.stock import is_stock
+from tsfast.ops.core.stock import is_stock
 
 Calls = list[tuple[Any, ...]]
 

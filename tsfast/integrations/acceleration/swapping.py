@@ -22,7 +22,7 @@ from tsfast.integrations.acceleration.swap import (
     positional,
     swapped_class,
 )
-from tsfast.ops.stock import Drops, is_stock
+from tsfast.ops.core.stock import Drops, is_stock
 
 Model = TypeVar("Model", bound=nn.Module)
 SWAPS: tuple[type[Swap], ...] = (

@@ -12,8 +12,8 @@ from torch import Tensor
 from tsfast.backends import native
 from tsfast.host.private import schema_of, tree_map_only
 from tsfast.integrations.freezing.recording import Recording, Step, tensors_in
+from tsfast.ops.core.primitive import PRIMITIVES
 from tsfast.ops.feed_forward import ACTIVATIONS
-from tsfast.ops.primitive import PRIMITIVES
 
 # As in csrc/serving.cpp.
 COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, ROOT, MAGNITUDE = range(8)

@@ -5,9 +5,9 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.calendar import calendar_fields
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core.constants import HoldsTables
+from tsfast.ops.core.stock import Drops, dropped, is_stock
 from tsfast.ops.patch import sinusoidal_positions
-from tsfast.ops.stock import Drops, dropped, is_stock
 
 
 def circular_layer(channels: int, outputs: int) -> nn.Conv1d:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 
 class FiLM(nn.Module):

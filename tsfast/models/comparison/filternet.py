@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 
 class FilterNet(nn.Module):

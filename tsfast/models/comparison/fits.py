@@ -6,8 +6,8 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.comparison.waves import inverse_waves, waves
-from tsfast.ops import checks
-from tsfast.ops.constants import HoldsTables
+from tsfast.ops.core import checks
+from tsfast.ops.core.constants import HoldsTables
 
 
 class FITS(HoldsTables):

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
-from tsfast.ops import checks
-from tsfast.ops.stock import Drops, dropped
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import Drops, dropped
 
 
 class _Star(nn.Module):

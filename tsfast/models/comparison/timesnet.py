@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.models.comparison.embedding import DataEmbedding
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.reference.precision import widen
 from tsfast.reference.transform import dft_matrices
 

@@ -9,7 +9,7 @@ from tsfast.models.stages.embeddings import EMBEDDINGS
 from tsfast.models.stages.encoders import ENCODERS
 from tsfast.models.stages.sizes import Sizes
 from tsfast.models.stages.transforms import TRANSFORMS, Transform
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 
 Stage = str | Callable[[Sizes], nn.Module]
 

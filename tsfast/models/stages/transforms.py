@@ -4,8 +4,8 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
-from tsfast.ops import checks
-from tsfast.ops.stock import fusable, is_stock
+from tsfast.ops.core import checks
+from tsfast.ops.core.stock import fusable, is_stock
 
 _HALVINGS = 3
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from tsfast.host.private import has_hooks, is_exporting
-from tsfast.ops import checks
+from tsfast.ops.core import checks
 from tsfast.ops.dropout import Dropout, dropout
 
 Kind = TypeVar("Kind", bound=type[nn.Module])

@@ -32,9 +32,9 @@ from tsfast.backends.selection import Unproven
 from tsfast.host import private
 from tsfast.host.private import dispatch_modes, is_transformed, is_zero_tensor, jit_is_tracing
 from tsfast.host.private import is_traced as is_traced
-from tsfast.ops import trial
-from tsfast.ops.layout import dense_like
-from tsfast.ops.roles import Role, Signature
+from tsfast.ops.core import trial
+from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.roles import Role, Signature
 from tsfast.reference.dropout import torch_masks
 
 Gradients = list[Tensor | None]
