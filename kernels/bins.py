@@ -1,15 +1,63 @@
-"""A batched complex matrix product on any strides, from which all per-bin products are made."""
+"""A batched complex matmul, from which all the per-bin matmuls and their gradients are made.
+
+An operand is `(pointer, strides of term, outer, inner and row, plane)`, and its columns are
+contiguous. Its flags say how it is held and read:
+
+- As pairs of (re, im), which is how torch holds complex values. Strides count pairs.
+- PLANAR: a row of real parts, and `plane` further on a row of imaginary ones, each padded with
+  zeros to a multiple of four. Strides count fours, so the compiler sees that loads are aligned.
+- TRANSPOSED and CONJUGATE apply after the load, so that reads always run along rows.
+"""
 
 import triton
 import triton.language as tl
 from tsfast.kernels.tiles import kernel, span
 
+PLANAR = tl.constexpr(1)
+TRANSPOSED = tl.constexpr(2)
+CONJUGATE = tl.constexpr(4)
+
 
 @triton.jit
-def element_offsets(
-    x: tl.tuple, outer: tl.tensor, inner: tl.tensor, i: tl.tensor, j: tl.tensor
-) -> tl.tensor:
-    return x[0] + outer * x[2] + inner * x[3] + i[:, None] * x[4] + j[None, :] * x[5]
+def addresses(
+    x: tl.tuple, place: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor,
+    FLAGS: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """Pointers to `[i, j]` of the matrix at `place`, and which exist. Pairs have a third axis."""
+    row = place[0] * x[1] + place[1] * x[2] + place[2] * x[3] + i * x[4]
+    if PLANAR & FLAGS:
+        at = x[0] + 4 * row[:, None] + j[None, :]
+        inside = (i < rows)[:, None] & (j < 4 * x[5])[None, :]
+    else:
+        at = x[0] + (2 * (row[:, None] + j[None, :]))[:, :, None] + tl.arange(0, 2)[None, None, :]
+        inside = ((i < rows)[:, None] & (j < columns)[None, :])[:, :, None]
+    return at, inside
+
+
+@triton.jit
+def load_tile(
+    x: tl.tuple, scale: tl.tuple, place: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor,
+    columns: tl.tensor, FLAGS: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """Real and imaginary parts. `scale` is real, with one value for each row as it is held."""
+    if TRANSPOSED & FLAGS:
+        held, across, count, width = j, i, columns, rows
+    else:
+        held, across, count, width = i, j, rows, columns
+    at, inside = addresses(x, place, held, across, count, width, FLAGS)
+    if PLANAR & FLAGS:
+        re, im = tl.load(at, inside, 0.0), tl.load(at + 4 * x[5], inside, 0.0)
+    else:
+        re, im = tl.split(tl.load(at, inside, 0.0))
+    if scale is not None:
+        own = scale[0] + place[0] * scale[1] + place[1] * scale[2] + held * scale[3]
+        factor = tl.load(own, held < count, 0.0)[:, None]
+        re, im = re * factor, im * factor
+    if CONJUGATE & FLAGS:
+        im = -im
+    if TRANSPOSED & FLAGS:
+        re, im = tl.trans(re), tl.trans(im)
+    return re, im
 
 
 @triton.jit
@@ -23,58 +71,77 @@ def add_planes(
     a_re: tl.tensor, a_im: tl.tensor, b_re: tl.tensor, b_im: tl.tensor,
     first: tl.tensor, second: tl.tensor, third: tl.tensor, PRECISION: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
-    """A complex product by three dots: first - second, and third - first - second."""
+    """A complex matmul by three dots: first - second, and third - first - second."""
     first = tl.dot(a_re, b_re, first, input_precision=PRECISION)
     second = tl.dot(a_im, b_im, second, input_precision=PRECISION)
     return first, second, tl.dot(a_re + a_im, b_re + b_im, third, input_precision=PRECISION)
 
 
+@triton.jit
+def multiply_tile(
+    a: tl.tuple, b: tl.tuple, scale: tl.tuple, place: tl.tuple, i: tl.tensor, j: tl.tensor,
+    size: tl.tuple, start: tl.tensor, end: tl.tensor,
+    A: tl.constexpr, B: tl.constexpr, PRECISION: tl.constexpr, DEPTH: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """`Σ_term (scale ∘ a) · b` at `[i, j]`, over the depths from start to end.
+
+    `place` is (outer, inner), and `size` (terms, rows, columns).
+    """
+    p, q, r = no_planes(i.shape[0], j.shape[0])
+    for term in range(size[0]):
+        own = (tl.cast(term, tl.int64), place[0], place[1])
+        for first in range(start, end, DEPTH):
+            d = span(tl.multiple_of(first, DEPTH), DEPTH)
+            a_re, a_im = load_tile(a, scale, own, i, d, size[1], end, A)
+            b_re, b_im = load_tile(b, None, own, d, j, end, size[2], B)
+            p, q, r = add_planes(a_re, a_im, b_re, b_im, p, q, r, PRECISION)
+    return p - q, r - p - q
+
+
+@triton.jit
+def store_tile(
+    x: tl.tuple, place: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor,
+    re: tl.tensor, im: tl.tensor, FLAGS: tl.constexpr,
+) -> None:  # fmt: skip
+    at, inside = addresses(x, place, i, j, rows, columns, FLAGS)
+    if PLANAR & FLAGS:
+        tl.store(at, re, inside)
+        tl.store(at + 4 * x[5], im, inside)
+    else:
+        tl.store(at, tl.join(re, im), inside)
+
+
 @kernel
 def complex_matmul(
     a: tl.tuple, b: tl.tuple, scale: tl.tuple, c: tl.tuple, along: tl.tensor, size: tl.tuple,
-    rows: tl.tensor, count: tl.tensor,
-    CONJUGATE_A: tl.constexpr, CONJUGATE_B: tl.constexpr, PRECISION: tl.constexpr,
+    rows: tl.tensor, count: tl.tensor, others: tl.tensor,
+    A: tl.constexpr, B: tl.constexpr, C: tl.constexpr, ADD: tl.constexpr, PRECISION: tl.constexpr,
     ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    """c[u, v] = Σ_k (scale ∘ a)[k, u, v] · b[k, u, v].
+    """c[outer, inner] = Σ_term (scale ∘ a) · b, or with ADD that much more than it held.
 
-    Every tensor is `[k, u, v, row, column]`, with strides in floats; scale is real. `size` is
-    (terms, v's length, columns), and `count` the depth. With `along`, c is read and not written:
-    each program leaves there the real inner product of each of its rows with c's.
+    `size` is (terms, inners, columns), and `count` the depth. Grid axis 1 cuts the depth into parts
+    of `others` blocks, whose results are c's terms. With `along`, c is read and not written: each
+    program leaves there the real inner product of each of its rows with c's.
     """
-    terms, inners, columns = size
-    depth = count
-    tile = tl.program_id(0).to(tl.int64)
-    across, down = tl.cdiv(columns, COLUMNS), tl.cdiv(rows, ROWS)
-    j, i = span(tile % across * COLUMNS, COLUMNS), span(tile // across % down * ROWS, ROWS)
-    outer, inner = tile // across // down // inners, tile // across // down % inners
-    p, q, r = no_planes(ROWS, COLUMNS)
-    for term in range(terms):
-        k = tl.cast(term, tl.int64)
-        for first in range(0, depth, DEPTH):
-            d = span(first, DEPTH)
-            inside = (i < rows)[:, None] & (d < depth)[None, :]
-            at = element_offsets(a, outer, inner, i, d) + k * a[1]
-            a_re, a_im = tl.load(at, inside, 0.0), tl.load(at + 1, inside, 0.0)
-            if scale is not None:
-                factor = tl.load(
-                    element_offsets(scale, outer, inner, i, d) + k * scale[1], inside, 0.0
-                )
-                a_re, a_im = a_re * factor, a_im * factor
-            inside = (d < depth)[:, None] & (j < columns)[None, :]
-            at = element_offsets(b, outer, inner, d, j) + k * b[1]
-            b_re, b_im = tl.load(at, inside, 0.0), tl.load(at + 1, inside, 0.0)
-            if CONJUGATE_A:
-                a_im = -a_im
-            if CONJUGATE_B:
-                b_im = -b_im
-            p, q, r = add_planes(a_re, a_im, b_re, b_im, p, q, r, PRECISION)
-    at, re, im = element_offsets(c, outer, inner, i, j), p - q, r - p - q
-    present = (i < rows)[:, None] & (j < columns)[None, :]
-    if along is None:
-        tl.store(at, re, present)
-        tl.store(at + 1, im, present)
+    tile, part = tl.program_id(0), tl.program_id(1)
+    across, down = tl.cdiv(size[2], COLUMNS), tl.cdiv(rows, ROWS)
+    i = span((tile // across % down).to(tl.int64) * ROWS, ROWS)
+    j = span(tile % across * COLUMNS, COLUMNS)
+    matrix = tile // across // down
+    outer, inner = (matrix // size[1]).to(tl.int64), (matrix % size[1]).to(tl.int64)
+    start = part * others * DEPTH
+    re, im = multiply_tile(
+        a, b, scale, (outer, inner), i, j, (size[0], rows, size[2]), start,
+        tl.minimum(count, start + others * DEPTH), A, B, PRECISION, DEPTH,
+    )  # fmt: skip
+    place = (part.to(tl.int64), outer, inner)
+    if ADD or along is not None:
+        old_re, old_im = load_tile(c, None, place, i, j, rows, size[2], C)
+    if along is not None:
+        own = matrix.to(tl.int64) * across + tile % across
+        tl.store(along + own * rows + i, tl.sum(re * old_re + im * old_im, 1), i < rows)
+    elif ADD:
+        store_tile(c, place, i, j, rows, size[2], old_re + re, old_im + im, C)
     else:
-        products = re * tl.load(at, present, 0.0) + im * tl.load(at + 1, present, 0.0)
-        own = (outer * inners + inner) * across + tile % across
-        tl.store(along + own * rows + i, tl.sum(tl.where(present, products, 0.0), 1), i < rows)
+        store_tile(c, place, i, j, rows, size[2], re, im, C)

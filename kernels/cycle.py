@@ -1,7 +1,7 @@
 """A learned cycle, gathered and added in one pass. `size` is (batch, length, channels, cycle)."""
 
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, kernel, led_by
+from tsfast.kernels.tiles import block_of, kernel
 
 
 @kernel
@@ -16,7 +16,7 @@ def add_cycle(
     leading: tl.tensor,
     BLOCK: tl.constexpr,
 ) -> None:
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2], size[3])
     _, length, channels, cycle = size
     i = block_of(0, BLOCK)
     row = i // channels
@@ -39,7 +39,7 @@ def add_cycle_backward(
 ) -> None:
     """Each element of the table gathers the steps that read it. Grid axis 1 strides over the
     batch, and `sums` is `[programs, cycle, channels]`."""
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2], size[3])
     batch, length, channels, cycle = size
     i = block_of(0, BLOCK)
     total = tl.zeros([BLOCK], tl.float32)

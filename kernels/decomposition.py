@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, kernel, led_by, load_step, load_steps, span, store_steps
+from tsfast.kernels.tiles import block_of, kernel, load_step, load_steps, span, store_steps
 
 
 @kernel
@@ -11,7 +11,7 @@ def decompose(
     leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series, length = block_of(0, SERIES), size[1]
     before, after = window // 2, (window - 1) // 2
     carry = load_step(x, series, 0, size).to(tl.float64) * (before + 1)
@@ -47,7 +47,7 @@ def decompose_backward(
     leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series, length = block_of(0, SERIES), size[1]
     before, after = window // 2, (window - 1) // 2
     carry = tl.zeros([SERIES], tl.float64)

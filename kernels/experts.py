@@ -1,8 +1,9 @@
 """Grouped matrix products for a mixture of experts, with the gather and the scatter fused.
 
-A slot is one choice `t·k + j`. A plan is `(order, starts, tile_starts, tile_expert)`: the slots
-sorted by expert, where each expert begins among them and among the row tiles, and each tile's
-expert. The grid covers the most tiles that there can be, so the host never reads the plan.
+A slot is one choice `t·k + j`. A plan is `(order, starts, tile_expert)`: the slots sorted by
+expert, where each expert begins among them, and the expert of each tile of rows. Expert e's tiles
+begin at `starts[e] // ROWS + e`, which leaves it enough whatever the others get. The grid covers
+the most tiles that there can be, so the host never reads the plan.
 """
 
 import triton
@@ -28,6 +29,34 @@ def load_rows(
 
 
 @kernel
+def dispatch(
+    experts: tl.tensor, plan: tl.tuple, slots: tl.tensor, ROWS: tl.constexpr, BLOCK: tl.constexpr
+) -> None:
+    """Writes the plan by a stable counting sort. Each expert's program reads all the slots."""
+    expert, count = tl.program_id(0), tl.num_programs(0)
+    below = tl.zeros([BLOCK], tl.int32)
+    for first in range(0, slots, BLOCK):
+        slot = span(first, BLOCK)
+        chosen = tl.load(experts + slot, slot < slots, count - 1)
+        tl.device_assert((chosen >= 0) & (chosen < count), "experts is out of range")
+        below += (chosen < expert).to(tl.int32)
+    start = tl.sum(below).to(tl.int64)
+    end = start
+    for first in range(0, slots, BLOCK):
+        slot = span(first, BLOCK)
+        own = (tl.load(experts + slot, slot < slots, -1) == expert).to(tl.int32)
+        tl.store(plan[0] + end + tl.cumsum(own, 0) - 1, slot, own == 1)
+        end += tl.sum(own)
+    tl.store(plan[1] + expert, start)
+    tl.store(plan[1] + count, end, expert == count - 1)
+    tile = start // ROWS + expert
+    while tile <= end // ROWS + expert:
+        tiles = tile + tl.arange(0, BLOCK)
+        tl.store(plan[2] + tiles, tl.full([BLOCK], expert, tl.int64), tiles <= end // ROWS + expert)
+        tile += BLOCK
+
+
+@kernel
 def grouped_matmul(
     x: tl.tensor, weight: tl.tuple, bias: tl.tensor, active: tl.tensor, gates: tl.tensor,
     result: tl.tensor, gated: tl.tensor, plan: tl.tuple, size: tl.tuple, mask: tl.tuple,
@@ -38,19 +67,22 @@ def grouped_matmul(
 
     The hidden layer is held in sorted order. Into it, row `slot // share` of x is gathered, and the
     ReLU is applied, or with `active` its slope. Out of it, results scatter to their slots, and also
-    to `gated` times their gate. `size` is (experts, columns, depth, share).
+    to `gated` times their gate. `size` is (columns, depth, share).
     """
-    count, columns, depth, share = size
+    columns, depth, share = size
     tile = tl.program_id(0).to(tl.int64)
-    expert = tl.load(plan[3] + tile)
-    if expert < count:
-        i = span(tl.load(plan[1] + expert) + (tile - tl.load(plan[2] + expert)) * ROWS, ROWS)
-        used, j = i < tl.load(plan[1] + expert + 1), block_of(1, COLUMNS)
+    expert = tl.load(plan[2] + tile)
+    start, end = tl.load(plan[1] + expert), tl.load(plan[1] + expert + 1)
+    start += (tile - expert - start // ROWS) * ROWS
+    if start < end:
+        i = span(start, ROWS)
+        used, j = i < end, block_of(1, COLUMNS)
         slots = tl.load(plan[0] + i, used, 0)
+        rows = slots // share if INTO_HIDDEN else i
         total = tl.zeros([ROWS, COLUMNS], tl.float32)
         for first in range(0, depth, DEPTH):
             d = span(first, DEPTH)
-            left = load_rows(x, slots // share if INTO_HIDDEN else i, used, d, depth)
+            left = load_rows(x, rows, used, d, depth)
             at = weight[0] + expert * weight[1] + j[None, :] * weight[2] + d[:, None] * weight[3]
             right = tl.load(at, (j < columns)[None, :] & (d < depth)[:, None], 0.0)
             total = tl.dot(left, right, total, input_precision=PRECISION)

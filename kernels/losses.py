@@ -9,7 +9,6 @@ import triton.language as tl
 from tsfast.kernels.tiles import (
     block_of,
     kernel,
-    led_by,
     load_matrix,
     load_steps,
     span,
@@ -35,7 +34,7 @@ def error_spectrum(
     PRECISION: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes partial losses, or for backward each bin's direction times its multiplicity."""
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     length = size[1]
     bins = length // 2 + 1
     series, f = split_block(bins, SERIES, BINS)
@@ -70,7 +69,7 @@ def frequency_loss_backward(
     leading: tl.tensor,
     PRECISION: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     length = size[1]
     bins = length // 2 + 1
     series, t = split_block(length, SERIES, STEPS)

@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, kernel, led_by, load_step, load_steps, span, store_steps
+from tsfast.kernels.tiles import block_of, kernel, load_step, load_steps, span, store_steps
 
 
 @triton.jit
@@ -42,7 +42,7 @@ def normalize(
     leading: tl.tensor,
     LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series = block_of(0, SERIES)
     origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
     if LAST:
@@ -68,7 +68,7 @@ def normalize_backward(
     DETACH: tl.constexpr, LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """dweight and dbias get one value per series, which the launcher sums over the batch."""
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series = block_of(0, SERIES)
     origin, offset, spread = moments(x, series, size, eps, degrees, STEPS)
     if LAST:
@@ -110,7 +110,7 @@ def rescale(
     leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series = block_of(0, SERIES)
     factor, offset = load_step(scale, series, 0, size), load_step(shift, series, 0, size)
     for start in range(0, size[1], STEPS):
@@ -126,7 +126,7 @@ def rescale_backward(
     leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     series = block_of(0, SERIES)
     factor = load_step(scale, series, 0, size)
     total, along = tl.zeros_like(factor), tl.zeros_like(factor)

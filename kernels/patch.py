@@ -8,7 +8,6 @@ import triton.language as tl
 from tsfast.kernels.dropout import drop
 from tsfast.kernels.tiles import (
     kernel,
-    led_by,
     load_matrix,
     series_start,
     span,
@@ -33,7 +32,7 @@ def embed_patches(
     leading: tl.tensor,
     PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     patches, patch_len, _, dim = shape
     i, j = split_block(dim, ROWS, COLUMNS)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
@@ -63,7 +62,7 @@ def patch_weight_gradient(
     DEPTH: tl.constexpr,
 ) -> None:
     """Grid axis 1 strides over the rows. `sums` is `[programs, dim, patch length]`."""
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2])
     _, patch_len, _, dim = shape
     j, d = split_block(patch_len, COLUMNS, DEPTH)
     total = tl.zeros([COLUMNS, DEPTH], tl.float32)

@@ -2,7 +2,7 @@
 
 import triton
 import triton.language as tl
-from tsfast.kernels.tiles import block_of, kernel, led_by, load_matrix, span, store_matrix
+from tsfast.kernels.tiles import block_of, kernel, load_matrix, span, store_matrix
 
 
 @triton.jit
@@ -99,7 +99,7 @@ def route(
     leading: tl.tensor,
     PRECISION: tl.constexpr, TILE: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2], size[3])
     t, e = block_of(0, TILE), span(0, EXPERTS)
     energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
     scores = energy / tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
@@ -120,7 +120,7 @@ def route_backward(
     EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the gradient of z · D."""
-    size = led_by(leading, size)
+    size = (leading, size[1], size[2], size[3])
     t, e = block_of(0, TILE), span(0, EXPERTS)
     energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
     total = tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]

@@ -19,14 +19,11 @@ def kernel(function: Callable[..., None]) -> Any:
 
     Triton compiles a variant for an integer that is 1 or a multiple of 16, and cannot be told not
     to within a tuple. So `launch` moves the first item of `size` to the parameter `leading`.
+    Such a 1 is a constexpr, which no device function may return, so each kernel puts it back
+    itself.
     """
     names = function.__code__.co_varnames[: function.__code__.co_argcount]
     return triton.jit(do_not_specialize=[n for n in names if n in _FOLLOW_THE_BATCH])(function)
-
-
-@triton.jit
-def led_by(leading: tl.tensor, size: tl.tuple) -> tl.tuple:
-    return (leading,) + size[1:]  # noqa: RUF005
 
 
 @triton.jit
@@ -49,7 +46,7 @@ def split_block(columns: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -
 @triton.jit
 def series_start(x: tl.tuple, series: tl.tensor, channels: tl.tensor) -> tl.tensor:
     """Pointers to step 0 of each series of a `[B, L, C]` tensor."""
-    return x[0] + series // channels * x[1] + series % channels * x[3]
+    return x[0] + (series // channels).to(tl.int64) * x[1] + (series % channels).to(tl.int64) * x[3]
 
 
 @triton.jit

@@ -12,7 +12,7 @@ if not torch.cuda.is_available():
 
 import tsfast
 from tests.targets import CPU, KERNELS, TARGETS
-from tsfast.host import private
+from tsfast.bench import interpreter
 
 pytest_plugins = ["tests.command_line"]
 
@@ -57,7 +57,7 @@ def pytest_itemcollected(item):
 
 @pytest.fixture(scope="session", autouse=True)
 def quick_interpreter():
-    with private.quick_interpreter():
+    with interpreter.quick_interpreter():
         yield
 
 

@@ -8,6 +8,7 @@
 #include <utility>
 
 #include "abi/call.h"
+#include "abi/signature.h"
 
 namespace tsfast::abi {
 namespace {
@@ -17,19 +18,14 @@ const T& held_by(PyObject* capsule) {
   return *static_cast<const T*>(PyCapsule_GetPointer(capsule, nullptr));
 }
 
-PyObject* call_kernel(PyObject* capsule, PyObject* const* values, Py_ssize_t count) {
+// Runs `body`, and turns what it throws into Python's exceptions.
+template <class Body>
+PyObject* guarded(Body body) {
   const auto raise = [](PyObject* type, const std::exception& error) {
     PyErr_SetString(type, error.what());
   };
   try {
-    const Kernel& kernel = held_by<Kernel>(capsule);
-    const Call call(kernel, values, count);
-    const Threads threads = threads_for(kernel.reader.threads());
-    {
-      py::gil_scoped_release unlocked;
-      call.run(threads);
-    }
-    Py_RETURN_NONE;
+    return body().release().ptr();
   } catch (py::error_already_set& error) {
     error.restore();
   } catch (const py::builtin_exception& error) {
@@ -46,6 +42,38 @@ PyObject* call_kernel(PyObject* capsule, PyObject* const* values, Py_ssize_t cou
     raise(PyExc_RuntimeError, error);
   }
   return nullptr;
+}
+
+PyObject* call_kernel(PyObject* capsule, PyObject* const* values, Py_ssize_t count) {
+  return guarded([&] {
+    Call(held_by<Kernel>(capsule), values, count).run_without_gil();
+    return py::none();
+  });
+}
+
+// A call whose sizes, strides and options are fixed. It takes only the memory to run on.
+struct BoundCall {
+  Call call;
+  std::vector<Index> offsets;
+};
+
+PyObject* call_bound(PyObject* capsule, PyObject* const* bases, Py_ssize_t count) {
+  return guarded([&] {
+    const BoundCall& bound = held_by<BoundCall>(capsule);
+    if (std::size_t(count) != bound.offsets.size()) throw py::type_error("wrong number of tensors");
+    Call(bound.call, bases, bound.offsets).run_without_gil();
+    return py::none();
+  });
+}
+
+PyObject* signature_of(PyObject* capsule, PyObject* const* values, Py_ssize_t count) {
+  return guarded([&]() -> py::object {
+    Signature signature(held_by<TensorReader>(capsule));
+    for (Py_ssize_t i = 0; i < count; ++i) {
+      if (!signature.add(values[i])) return py::none();
+    }
+    return signature.result();
+  });
 }
 
 // is_plain(value, shape, like): whether both tensors are float32 on the CPU, and the first has that
@@ -82,9 +110,9 @@ PyMethodDef fast(const char* name, PyObject* (*body)(PyObject*, PyObject* const*
   return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(body)), METH_FASTCALL};
 }
 
-// What such a function points to is never freed, like the libraries themselves.
-py::object function(PyMethodDef* definition, const void* state) {
-  PyObject* result = PyCFunction_New(definition, py::capsule(state).ptr());
+// A capsule without a destructor is never freed, like the libraries themselves.
+py::object function(PyMethodDef* definition, const py::capsule& state) {
+  PyObject* result = PyCFunction_New(definition, state.ptr());
   if (!result) throw py::error_already_set();
   return py::reinterpret_steal<py::object>(result);
 }
@@ -97,7 +125,7 @@ py::dict open_library(const std::string& path) {
   py::dict functions;
   for (auto* entry = reinterpret_cast<const Entry* (*)()>(symbol)(); entry; entry = entry->next) {
     auto* kernel = new Kernel{*reader, *entry, fast(entry->name, call_kernel)};
-    functions[entry->name] = function(&kernel->definition, kernel);
+    functions[entry->name] = function(&kernel->definition, py::capsule(kernel));
   }
   return functions;
 }
@@ -108,6 +136,17 @@ const Kernel& kernel_of(const py::handle& function) {
     throw py::type_error("not a kernel");
   }
   return held_by<Kernel>(PyCFunction_GetSelf(function.ptr()));
+}
+
+py::object bind(const py::handle& kernel, const py::tuple& values, const py::list& offsets) {
+  static PyMethodDef definition = fast("bound_kernel", call_bound);
+  Call call(kernel_of(kernel), PySequence_Fast_ITEMS(values.ptr()), values.size());
+  if (call.reads_copies()) throw py::type_error("a replay would read a stale copy");
+  if (call.tensor_count() != offsets.size()) throw py::type_error("wrong number of offsets");
+  auto* bound = new BoundCall{std::move(call), {}};
+  const py::capsule owner(bound, [](void* held) { delete static_cast<BoundCall*>(held); });
+  for (py::handle offset : offsets) bound->offsets.push_back(offset.cast<Index>());
+  return function(&definition, owner);
 }
 
 py::list dense_parameters(const py::handle& function) {
@@ -150,7 +189,12 @@ PYBIND11_MODULE(_native, module) {
       .def("append", [](Sequence& sequence, const py::handle& function,
                         const py::tuple& values) { sequence.append(kernel_of(function), values); })
       .def("replay", &Sequence::replay);
+  module.def("bind", bind, "A kernel's call, as a function of the memory to run on.");
   static PyMethodDef check = fast("is_plain", is_plain), lookup = fast("getenv", get_variable);
-  module.attr("is_plain") = function(&check, new TensorReader);
-  module.attr("getenv") = function(&lookup, &lookup);
+  static PyMethodDef describe = fast("signature_of", signature_of);
+  const auto* reader = new TensorReader;
+  module.attr("is_plain") = function(&check, py::capsule(reader));
+  module.attr("getenv") = function(&lookup, py::capsule(&lookup));
+  module.attr("signature_of") =
+      reader->is_quick() ? function(&describe, py::capsule(reader)) : py::none();
 }

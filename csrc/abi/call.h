@@ -23,19 +23,43 @@ class Call {
     if (count != entry_.param_count) fail("wrong number of arguments");
     buffers_.reserve(count);
     for (int i = 0; i < count; ++i) args_[i] = convert(values[i], entry_.params[i]);
+    link_buffers();
+  }
+  Call(Call&&) = default;
+
+  // The same call on other memory: its i-th tensor with elements lies `offsets[i]` bytes after the
+  // first element of `bases[i]`.
+  Call(const Call& other, PyObject* const* bases, const std::vector<Index>& offsets)
+      : reader_(other.reader_), entry_(other.entry_), args_(other.args_), buffers_(other.buffers_) {
+    const Index* offset = offsets.data();
+    for (Buffer& buffer : buffers_) {
+      if (buffer.data) buffer.data = reader_.address(*bases++) + *offset++;
+    }
+    link_buffers();
+  }
+
+  // Needs no GIL.
+  void run(Threads threads) const { entry_.call(args_.data(), threads); }
+  void run_without_gil() const {
+    const Threads threads = threads_for(reader_.threads());
+    py::gil_scoped_release unlocked;
+    run(threads);
+  }
+
+  bool reads_copies() const { return !copies_.empty(); }
+  std::size_t tensor_count() const {
+    return std::count_if(buffers_.begin(), buffers_.end(), [](const Buffer& b) { return b.data; });
+  }
+
+ private:
+  void link_buffers() {
     const Buffer* next = buffers_.data();
     for (Arg& arg : args_) {
       arg.buffers = next;
       next += arg.count;
     }
   }
-  Call(Call&&) = default;
 
-  // Needs no GIL.
-  void run(Threads threads) const { entry_.call(args_.data(), threads); }
-  bool reads_copies() const { return !copies_.empty(); }
-
- private:
   [[noreturn]] void fail(const std::string& why) const {
     throw py::type_error(std::string(entry_.name) + ": " + why);
   }

@@ -21,10 +21,12 @@ struct TensorInfo {
   const Index *size, *stride;
   std::uint64_t byte_offset;
 
-  static constexpr std::uint8_t kInteger = 0, kFloat = 2;
+  static constexpr std::uint8_t kInteger = 0, kFloat = 2, kComplex = 5;
   bool is_float32() const { return kind == kFloat && bits == 32; }
   bool is_int64() const { return kind == kInteger && bits == 64; }
+  bool is_complex() const { return kind == kComplex; }
   bool is_cpu() const { return device_type == 1; }
+  bool is_gpu() const { return device_type == 2 || device_type == 10; }  // CUDA or ROCm
 };
 
 class TensorReader {
@@ -70,6 +72,13 @@ class TensorReader {
     return info;
   }
 
+  char* address(py::handle tensor) const {
+    TensorInfo info;
+    if (read_quickly(tensor.ptr(), info)) return info.data + info.byte_offset;
+    return reinterpret_cast<char*>(tensor.attr("data_ptr")().cast<std::uintptr_t>());
+  }
+
+  bool is_quick() const { return describe_; }
   int threads() const { return get_num_threads_().cast<int>(); }
 
  private:

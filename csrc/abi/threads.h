@@ -24,9 +24,14 @@ struct Runtime {
 inline Runtime runtime{};
 
 // `path` is a loaded library that depends on the runtime. Without one, kernels use one thread.
+// The loader binds torch's calls to a runtime in the global scope first, such as a preloaded one,
+// and only then to that dependency. So the search here has the same order.
 inline bool share_runtime_of(const std::string& path) {
   void* library = dlopen(path.c_str(), RTLD_LAZY | RTLD_NOLOAD);
   if (!library) return false;
+#if defined(__linux__)
+  if (dlsym(RTLD_DEFAULT, "GOMP_parallel")) library = RTLD_DEFAULT;
+#endif
   const Runtime found{reinterpret_cast<decltype(Runtime::fork)>(dlsym(library, "GOMP_parallel")),
                       reinterpret_cast<int (*)()>(dlsym(library, "omp_get_thread_num")),
                       reinterpret_cast<int (*)()>(dlsym(library, "omp_get_num_threads"))};

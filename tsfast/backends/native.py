@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -41,6 +42,7 @@ def open_library(path: Path) -> Kernels:
 def _load() -> tuple[str, ...]:
     """The instruction sets that this CPU runs. The best one's library must open."""
     _bindings.share_runtime_of(extension_path())
+    _bindings.bind  # noqa: B018  # the newest name, which a build of older sources lacks
     found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
     if not found:
         raise ModuleNotFoundError
@@ -55,6 +57,7 @@ try:
 except (ImportError, AttributeError) as error:  # the latter from the build of other sources
     INSTRUCTION_SETS, FAILURE = (), _why_not(error)
     getenv: Callable[[str], str | None] = os.getenv
+    signature_of: Any = None
 
     def is_plain(value: object, shape: object, like: object) -> bool:
         """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""
@@ -62,6 +65,7 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
 else:
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
     Sequence, simulate_threads = _bindings.Sequence, _bindings.simulate_threads
+    bind, signature_of = _bindings.bind, _bindings.signature_of
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import forcing, native
+from tsfast.backends import forcing, native, tape
 from tsfast.backends.errors import BackendError
 from tsfast.host.private import is_exporting, is_traced
 
@@ -45,7 +45,7 @@ def _check_name(name: str, source: str) -> None:
 def use_backend(name: str) -> Iterator[None]:
     """Forces a back end in this thread. A call that it cannot serve raises `BackendError`."""
     _check_name(name, "the back end")
-    previous = forcing.enter(name)
+    previous = forcing.enter(str(name))
     try:
         yield
     finally:
@@ -75,7 +75,7 @@ def refusal(
         return None if native.INSTRUCTION_SETS else native.FAILURE
     if backend == "triton":
         if not _HAS_TRITON:
-            return "triton is not installed"
+            return "triton is not installed; torch's GPU builds and the extra `triton` bring it"
         interpreted = device.type == "cpu" and os.environ.get("TRITON_INTERPRET") == "1"
         if device.type == "cuda" and not _HAS_C_COMPILER:
             return "Triton needs a C compiler at run time; install gcc or clang, or set CC"
@@ -131,6 +131,12 @@ def select(
     return "reference"
 
 
+def choices(on_cpu: bool) -> tuple[Any, ...]:
+    """All that `select` and `launcher` go by, besides the call's arguments."""
+    forced = forcing.current(on_cpu) or native.getenv("TSFAST_BACKEND")
+    return forced, native.getenv("TSFAST_CPU_ISA"), native.INSTRUCTION_SETS
+
+
 def _on_cpu(x: Tensor, fewest: float) -> str:
     return "reference" if fewest and not is_traced() and x.numel() < fewest else "cpu"
 
@@ -141,9 +147,13 @@ def _unproven(name: str) -> str:
 
 def launcher(backend: str, family: str, name: str) -> Callable[..., None]:
     """The function that fills the outputs of kernel `name`. The C++ kernels need no wrapper."""
+    recording = tape.current()
     if backend == "cpu":
-        return native.cpu_kernels()[name]
-    return _gpu_launcher(backend, family, name)
+        kernel = native.cpu_kernels()[name]
+        return functools.partial(recording.add_native, kernel) if recording else kernel
+    run = _gpu_launcher(backend, family, name)
+    # Triton's launchers note each of their launches themselves.
+    return functools.partial(recording.add_kernel, run) if recording and backend == "cuda" else run
 
 
 @functools.cache

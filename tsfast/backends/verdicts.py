@@ -19,8 +19,11 @@ import torch
 from tsfast.host import system
 from tsfast.host.files import write_json
 
-FORMAT_VERSION = 1
-OUTCOMES = ("faster", "slower", "correct", "wrong", "failed")  # "correct" was not timed
+FORMAT_VERSION = 2
+# "correct" was not timed. "untested" had no reference to compare with.
+OUTCOMES = ("faster", "slower", "correct", "wrong", "failed", "untested")
+# These may be the machine's doing, so the next process tries again.
+PASSING = ("failed", "untested")
 
 
 class Verdict(NamedTuple):
@@ -29,6 +32,7 @@ class Verdict(NamedTuple):
     shapes: str
     outcome: str
     detail: str
+    gradients: str = ""  # for each backward that was tried, a 1 for each input that it served
 
 
 def _version(distribution: str) -> str:
@@ -55,9 +59,12 @@ def _digest(value: object) -> str:
     return hashlib.sha256(repr(value).encode()).hexdigest()[:24]
 
 
+def _root() -> Path:
+    return Path(os.environ.get("TSFAST_CACHE_DIR") or system.cache_folder() / "tsfast", "verdicts")
+
+
 def folder(device: torch.device) -> Path:
-    root = os.environ.get("TSFAST_CACHE_DIR") or system.cache_folder() / "tsfast"
-    return Path(root, "verdicts", _digest(setting(device)))
+    return _root() / _digest(setting(device))
 
 
 def _read(path: Path) -> Verdict | None:
@@ -84,3 +91,11 @@ def stored(device: torch.device) -> list[Verdict]:
     with contextlib.suppress(OSError):
         return sorted(filter(None, map(_read, folder(device).glob("[!.]*.json"))))
     return []
+
+
+def clear() -> int:
+    """Deletes the verdicts of every device and version. Returns how many there were."""
+    paths = list(_root().glob("*/*.json"))
+    for path in paths:
+        path.unlink(missing_ok=True)
+    return len(paths)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tsfast.data.windows import Batch
 from tsfast.models import build_model
-from tsfast.ops import PatternExperts
+from tsfast.ops import PatternExperts, TimeFrequencyEncoder
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, output_gradient
 from tsfast.samples.declaration import tensors_in
@@ -86,6 +86,25 @@ class ExpertsCase:
         torch.manual_seed(0)
         layer = PatternExperts(self.width, self.num_experts, self.top_k).to(device)
         x = torch.randn(self.tokens, self.width, device=device, requires_grad=True)
+        leaves = [x, *layer.parameters()]
+        return Workload(lambda: layer(x), leaves, leaves)
+
+
+@dataclass(frozen=True)
+class EncoderCase:
+    """Forward and backward of one scale of `TimeFrequencyEncoder` in training."""
+
+    kernel: str
+    n_fft: int
+    batch: int
+    length: int
+    channels: int
+
+    def build(self, device: str) -> Workload:
+        torch.manual_seed(0)
+        sizes = self.length, self.channels, self.n_fft
+        layer = TimeFrequencyEncoder(*sizes, self.kernel, dropout=0.05).to(device)
+        x = torch.randn(self.batch, self.channels, self.length, device=device).mT.requires_grad_()
         leaves = [x, *layer.parameters()]
         return Workload(lambda: layer(x), leaves, leaves)
 

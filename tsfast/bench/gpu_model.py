@@ -25,16 +25,11 @@ from tsfast import use_backend
 from tsfast.backends import selection
 from tsfast.bench.cases import Case, ModelCase, OpCase, Workload, shaped
 from tsfast.bench.headlines import HEADLINES
+from tsfast.bench.interpreter import quick_interpreter, triton_interpreter, watching_triton_sums
 from tsfast.bench.measure import variant
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
-from tsfast.host.private import (
-    DispatchMode,
-    quick_interpreter,
-    tree_map_only,
-    triton_interpreter,
-    watching_triton_sums,
-)
+from tsfast.host.private import DispatchMode, tree_map_only
 from tsfast.ops.core import checks, primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in

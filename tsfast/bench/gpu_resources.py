@@ -9,21 +9,34 @@ from unittest import mock
 from tsfast.backends import native
 from tsfast.backends.triton import tuning
 from tsfast.backends.triton.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
-from tsfast.bench.cases import OpCase
+from tsfast.bench.cases import Case, EncoderCase, OpCase, shaped
 from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP, planned_launches
+from tsfast.bench.host_time import HOST_TIME
 from tsfast.bench.table import Row, Settings, Table
+from tsfast.ops.time_frequency_plan import KERNELS
 from tsfast.samples import all_samples
 
 SHARED_LIMITS = {"sm_80": 99 << 10, "sm_89": 99 << 10, "sm_90": 99 << 10, "gfx942": 64 << 10}
 
 
+def compiled_cases() -> dict[str, list[Case]]:
+    """By name, the calls that reach every kernel: the papers' shapes, the usual one first."""
+    cases: dict[str, list[Case]] = {
+        name: [OpCase(name, sizes) for sizes in samples.paper]
+        for name, samples in all_samples().items()
+    }
+    cases["long spectral_modulate"] = [shaped("norm_spectral_modulate", 32, 720, 7)]
+    for kernel in KERNELS:
+        cases[f"{kernel} encoder"] = [EncoderCase(kernel, n, 128, 512, 7) for n in (32, 8, 16)]
+    cases["unformed encoder"] = [EncoderCase("individual", 16, 8, 720, 321)]
+    return cases
+
+
 def op_resources(
     op: str, target: str, most_shapes: int | None = None, tile: int = 0
 ) -> list[Resources]:
-    """Compiles the very launches of forward and backward at the papers' shapes."""
-    steps = [
-        OpCase(op, sizes).build("meta").step for sizes in all_samples()[op].paper[:most_shapes]
-    ]
+    """Compiles the very launches of forward and backward, for one of `compiled_cases`."""
+    steps = [case.build("meta").step for case in compiled_cases()[op][:most_shapes]]
     with mock.patch.object(tuning, "usual", tile):
         launches = [launch for step in steps for launch in planned_launches(step)]
     return [compile_launch(launch, target) for launch in launches]
@@ -31,13 +44,13 @@ def op_resources(
 
 def _worst(found: list[Resources]) -> str:
     registers, shared, spilled = (
-        max(column) for column in list(zip(*map(astuple, found), strict=True))[1:]
+        max(column) for column in list(zip(*map(astuple, found), strict=True))[1:4]
     )
     return f"{registers} / {shared / 1024:.3g} / {spilled}"
 
 
 def _resource_rows(settings: Settings) -> Iterator[Row]:
-    ops = list(filter(settings.wants, all_samples()))
+    ops = list(filter(settings.wants, compiled_cases()))
     cases = list(itertools.product(ops, range(tuning.MOST_TILES)))
     found = {
         gpu: [used for op, tile in cases for used in op_resources(op, gpu, tile=tile)]
@@ -69,6 +82,7 @@ GPU_TABLES = {
         _resource_rows,
     ),
     "gpu-model": GPU_MODEL,
+    "gpu-host": HOST_TIME,
     "gpu-sweep": GPU_SWEEP,
     "gpu-traffic": GPU_MODEL,  # its earlier name
 }

@@ -28,7 +28,7 @@ _TABLES = {
     "cores": CORES,
     **TUNING,
 }
-_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-sweep", "gpu-traffic")
+_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-sweep", "gpu-traffic", "gpu-host")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -2,20 +2,19 @@
 has a fallback here, or the feature that needs it switches itself off."""
 
 import contextlib
-import dataclasses
 import functools
 import importlib
+import inspect
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
 # These have no public twins, and have stood unchanged since torch 2.0.
-from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode  # noqa: F401
+from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
 from torch.utils._pytree import tree_flatten as tree_flatten
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
@@ -42,9 +41,21 @@ assert_on_device = find("_assert_async", lambda condition, message: None)
 storage_use_count = find("_C._storage_Use_Count")
 next_node_number = find("_C._autograd._get_sequence_nr", lambda: 0)
 backward_pass_number = find("_C._current_graph_task_id", lambda: -1)  # -1 outside any
+keeps_graph = find("_C._autograd._get_current_graph_task_keep_graph", lambda: True)
+profiler_is_on = find("_C._autograd._profiler_enabled", lambda: False)
+profiler_range = find("_C._profiler._RecordFunctionFast", torch.profiler.record_function)
+without_autocast = find("_C._DisableAutocast")
+# Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
+QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}
 
+_push_mode = find("_C._push_on_torch_dispatch_stack")
+_pop_mode = find("_C._pop_torch_dispatch_stack")
+_mode_at = find("_C._get_dispatch_stack_at", lambda _: None)
+_function_modes = find("_C._len_torch_function_stack", lambda: 0)
+_function_mode_at = find("_C._get_function_stack_at")
+_dynamo_callback = find("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: None)
 _running_node = find("_C._current_autograd_node", lambda: None)
-_saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: None)
+_saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: "unknown")
 _forward_mode_is_enabled = find("_C._is_fwd_grad_enabled", lambda: True)
 _HAS_EXPORT_FLAG = hasattr(torch.compiler, "_is_exporting_flag")
 _HAS_DUAL_LEVEL = hasattr(forward_ad, "_current_level")
@@ -69,11 +80,56 @@ def is_transformed() -> bool:
     return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)
 
 
+class OwnMode(DispatchMode):
+    """A dispatch mode under which ops take the path that they take without any mode."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # which would import Dynamo, for seconds
+
+    # The base class also sets flags for the whole process, which two threads would leave wrong.
+    def __enter__(self) -> Any:
+        _push_mode(self)
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        _pop_mode(None)
+
+
+def own_mode() -> Any:
+    """The `OwnMode` that is active in this thread, if no other mode is."""
+    mode = _mode_at(0) if dispatch_modes() == 1 else None
+    return mode if isinstance(mode, OwnMode) else None
+
+
+def foreign_modes() -> bool:
+    return bool(dispatch_modes() and own_mode() is None)
+
+
 def is_traced() -> bool:
     """Whether something records or transforms the operators that run."""
     return bool(
-        torch.compiler.is_compiling() or dispatch_modes() or jit_is_tracing() or is_transformed()
+        torch.compiler.is_compiling() or foreign_modes() or jit_is_tracing() or is_transformed()
     )
+
+
+def is_observed() -> bool:
+    """Whether anything could tell a call's operators and saved tensors from a replay of them."""
+    if dispatch_modes() or jit_is_tracing() or _saved_tensor_hooks(False) or _dynamo_callback():
+        return True
+    if count := _function_modes():  # a default device is one, and changes no call
+        return count > 1 or type(_function_mode_at(0)).__name__ != "DeviceContext"
+    return False
+
+
+def version_of(x: Tensor) -> int:
+    """How often the tensor was changed in place. An inference tensor does not count."""
+    return 0 if x.is_inference() else x._version
+
+
+def bare_operator(operator: Any) -> Callable[..., Any]:
+    """An operator of `torch.ops` without its Python wrapper."""
+    return getattr(operator, "_op", operator)
 
 
 def running_node_number() -> int | None:
@@ -104,13 +160,39 @@ def schema_of(operator: Any) -> Any:
     return operator._schema
 
 
+def written_by(operator: Any, args: Any, kwargs: Any) -> list[Any]:
+    """The arguments that an operator changes in place, by its schema."""
+    declared = schema_of(operator).arguments
+    given = dict(zip((argument.name for argument in declared), args, strict=False)) | kwargs
+    return [given.get(a.name) for a in declared if a.alias_info and a.alias_info.is_write]
+
+
+def gradients(
+    outputs: list[Tensor], inputs: list[Tensor], incoming: list[Tensor], retain_graph: bool = False,
+    create_graph: bool = False,
+) -> tuple[Tensor | None, ...]:  # fmt: skip
+    """`torch.autograd.grad` with unused inputs allowed, and without its import of SymPy."""
+    run, options = (
+        find("autograd.graph._engine_run_backward"),
+        (retain_graph or create_graph, create_graph),
+    )
+    if run is None:
+        return torch.autograd.grad(outputs, inputs, incoming, *options, allow_unused=True)
+    return run((*outputs,), (*incoming,), *options, (*inputs,), True, accumulate_grad=False)
+
+
 def compile_errors() -> type[Exception]:
     """What `torch.compile` raises when it cannot compile."""
     return find("_dynamo.exc.TorchDynamoException", RuntimeError)
 
 
 def bare_apply(function: Any) -> Callable[..., Any]:
-    """`function.apply` without the part that only functorch needs, which is most of its time."""
+    """`function.apply` without the part that only functorch needs, which is most of its time.
+
+    The node then also calls `backward` directly.
+    """
+    if hasattr(function, "_backward_cls") and inspect.isfunction(function.backward):
+        function._backward_cls.apply = function.backward
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
 
 
@@ -152,8 +234,8 @@ def inductor(module: Any, inputs: Any, mode: str | None = None, options: Any = N
     return compiler.compile(module, inputs, {**chosen, **(options or {})})
 
 
-def _of_triton(module: str, name: str) -> Any:
-    """These serve only the tables about GPU kernels, which a Triton without them cannot make."""
+def of_triton(module: str, name: str) -> Any:
+    """`triton.<module>.<name>`. A Triton without it cannot make the tables about GPU kernels."""
     try:
         return functools.reduce(
             getattr, name.split("."), importlib.import_module(f"triton.{module}")
@@ -162,63 +244,31 @@ def _of_triton(module: str, name: str) -> Any:
         raise ImportError(f"this table needs Triton 3.7, for triton.{module}.{name}") from None
 
 
-def triton_interpreter() -> Any:
-    """The object whose methods carry out a program's arithmetic."""
-    return _of_triton("runtime.interpreter", "interpreter_builder")
+def triton_handle(kernel: Any, grid: tuple[int, ...], args: Any, options: Any) -> Any:
+    """Compiles a launch without running it. Returns `(run, stream, arguments)`, such that
+    `run(x, y, z, stream(), *arguments)` starts it on a grid of x · y · z programs.
+
+    Returns None in the interpreter, or where this Triton's handles are not as expected.
+    """
+    if (compiled := kernel.warmup(*args, grid=grid, **options)) is None:
+        return None
+    try:
+        driver, run = of_triton("runtime", "driver.active"), compiled.run  # this loads the binary
+        stream = functools.partial(driver.get_current_stream, driver.get_current_device())
+        fixed = compiled.function, compiled.packed_metadata, None, None, None
+    except (ImportError, AttributeError):
+        return None
+    named = [options[name] for name in kernel.arg_names[len(args) :]]
+    return run, stream, (*fixed, *args, *named)
 
 
 def cuobjdump_path() -> str:
-    return _of_triton("knobs", "nvidia.cuobjdump.path")
+    return of_triton("knobs", "nvidia.cuobjdump.path")
 
 
 def triton_specialization(kernel: Any, backend: Any, args: Any, options: Any) -> Any:
     """The compiler's options, then the parts of the source that a launch would compile."""
-    _of_triton("runtime.jit", "JITFunction._pack_args")
-    binder = _of_triton("runtime.jit", "create_function_from_signature")
+    of_triton("runtime.jit", "JITFunction._pack_args")
+    binder = of_triton("runtime.jit", "create_function_from_signature")
     bound = binder(kernel.signature, kernel.params, backend)(*args, **options)
     return kernel._pack_args(backend, options, *bound)
-
-
-def watching_triton_sums(seen: Callable[[int], None]) -> Any:
-    """A context in which `seen` hears the size of every float tensor that a program sums."""
-    kind = _of_triton("runtime.interpreter", "ReduceOps")
-    original = kind.sum
-
-    def watched(self: Any, x: Any) -> Any:
-        seen(x.handle.data.size * x.dtype.is_floating())
-        return original(self, x)
-
-    return mock.patch.object(kind, "sum", watched)
-
-
-@contextlib.contextmanager
-def quick_interpreter() -> Iterator[None]:
-    """The interpreter patches all of triton.language again for every call of a device function,
-    which is most of its time. Once for each module in a launch is enough."""
-    try:
-        function, builder = (
-            _of_triton("runtime.interpreter", "InterpretedFunction"),
-            triton_interpreter(),
-        )
-        original_run, original_call, patched = function.run, function.__call__, set[str]()
-    except (ImportError, AttributeError):
-        yield
-        return
-
-    def run(self: Any, *args: Any, **kwargs: Any) -> Any:
-        patched.clear()
-        return original_run(self, *args, **kwargs)
-
-    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if self.fn.__module__ in patched or self.fn.__module__.startswith("tsfast."):
-            return self.rewrite()(*args, **kwargs)
-        patched.add(self.fn.__module__)
-        return original_call(self, *args, **kwargs)
-
-    # Its overflow checks double the integer arithmetic, and report only in debug mode.
-    unchecked = dataclasses.replace(builder.options, sanitize_overflow=False)
-    with (
-        mock.patch.multiple(function, run=run, __call__=call),
-        mock.patch.object(builder, "options", unchecked),
-    ):
-        yield

@@ -25,9 +25,8 @@ class AlteredEmbedding(ops.SpectralEmbedding):
         for i, bank in enumerate(self.banks if test_bank == "random" else ()):
             self.register_buffer(f"random_{i}", torch.randn_like(bank))
 
-    def _arguments(self, x: Tensor, time: Tensor | None) -> tuple[Any, Tensor, Tensor]:
-        banks, index, weight = super()._arguments(x, time)
-        return [self._altered(*one) for one in enumerate(banks)], index, weight
+    def _banks(self) -> list[Tensor]:
+        return [self._altered(*one) for one in enumerate(super()._banks())]
 
     def _altered(self, number: int, bank: Tensor) -> Tensor:
         if not self.training and self.test_bank == "random":

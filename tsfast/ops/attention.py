@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
 from tsfast.ops.core.stock import Drops, fusable, weights_of
@@ -33,6 +35,7 @@ def fits_one_kernel(
     return tokens <= (min(_MOST_TOKENS, 5 * batch + 16) if backend == "cpu" else _MOST_TOKENS)
 
 
+@planned(reference.self_attention)
 @in_float32
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
@@ -58,6 +61,14 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
 
 
+@planned()
+def _projected_attention(
+    x: Tensor, w_in: Tensor, b_in: Tensor | None, w_out: Tensor, b_out: Tensor | None, p: float,
+    heads: int,
+) -> Tensor:  # fmt: skip
+    return F.linear(self_attention(F.linear(x, w_in, b_in), heads, p), w_out, b_out)
+
+
 @fusable
 class SelfAttention(Drops):
     """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`."""
@@ -69,6 +80,8 @@ class SelfAttention(Drops):
         self.heads, self.dropout = heads, dropout
 
     def forward(self, x: Tensor) -> Tensor:
+        if fused := self.fused():
+            return _projected_attention(x, *fused, self.heads)
         qkv, p = self.qkv(x), self.rate()
         if p is None:
             drop: Any = self.drop

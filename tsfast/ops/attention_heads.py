@@ -9,6 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
@@ -43,6 +44,7 @@ def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
         raise ValueError(f"mask has shape {list(mask.shape)}; it must broadcast to {list(shape)}")
 
 
+@planned(reference.dot_product_attention)
 @in_float32
 def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,

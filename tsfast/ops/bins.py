@@ -7,6 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
+from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.dropout import dropout
 from tsfast.ops.stft import check_spectrogram
@@ -41,6 +42,7 @@ def gate_values(spec: Tensor, gate: Tensor, p: float) -> Tensor:
     return dropout((spec.flatten(2) @ gate.flatten(1).T).abs().sigmoid(), p)
 
 
+@planned(reference.bin_matmul)
 def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
     """`y[b, c, m] = spec[b, c, m] · weight[m]`, for complex `[B, C, M, N]` and `[M, N, N]`."""
     check_spectrogram(spec)
@@ -52,6 +54,7 @@ def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
     return torch.view_as_complex(y)
 
 
+@planned(reference.gated_bin_matmul)
 def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0) -> Tensor:
     """`Σ_k g_k · bin_matmul(spec, weight[k])` with `g_k = dropout(sigmoid|Σ spec · gate[k]|, p)`.
 
@@ -66,5 +69,6 @@ def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0)
     backend = select(spec)
     if backend == "reference":
         return reference.gated_bin_matmul(spec, weight, gate, p)
+    spec = shared(spec)
     y = bin_product(backend, as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p), False)
     return torch.view_as_complex(y)

@@ -10,6 +10,7 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.reference.precision import in_float32
@@ -37,6 +38,7 @@ def _overlap(x: Linear[Tensor], taps: int) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[1], x.shape[3])
 
 
+@planned(reference.circular_conv)
 @in_float32
 def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`y[b, t] = Σ_k weight[:, :, k] · x[b, (t + k - K // 2) % L] + bias`, with no transposes.

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
 from tsfast.ops.core.stock import fusable, is_stock
@@ -27,6 +28,7 @@ def _cycle(
     return table.new_empty(index.shape[0], length, table.shape[1])
 
 
+@planned(reference.add_cycle)
 @in_float32
 def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Tensor:
     """`x[b, t] + scale · table[(index[b] + t) % cycle_len]`, without the gathered copy.
@@ -44,6 +46,7 @@ def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Te
     return _cycle(backend, table, index.long(), x, length, scale)
 
 
+@planned()
 @in_float32
 def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
     checks.real("table", table, ["cycle_len", "channels"])

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks, layout
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Strided
 from tsfast.ops.core.stock import fusable
@@ -25,6 +26,7 @@ def _decompose(
     return _laid_out(x, seasonal), _laid_out(x, trend)
 
 
+@planned()
 def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[Tensor, Tensor]:
     """`series_decompose` on the kernels, with the trend in a layout that pooling gives."""
     checks.series("x", x)
@@ -32,6 +34,7 @@ def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[
     return _decompose(select(x), x, kernel_size, "as x", "time last" if time_last else "dense")
 
 
+@planned(reference.series_decompose)
 @in_float32
 def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tuple[Tensor, Tensor]:
     """Returns `(x - trend, trend)`, where trend is the moving average of x `[B, L, C]`.

@@ -6,6 +6,7 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant
 from tsfast.reference.discrepancy import median_distance
@@ -19,6 +20,7 @@ def _discrepancy(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
     return x.new_empty(())
 
 
+@planned(reference.mmd)
 @in_float32
 def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
     """The unbiased squared MMD of x `[n, d]` and y `[m, d]`, with kernel `exp(-‖a - b‖² / 2σ²)`.

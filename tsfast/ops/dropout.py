@@ -4,15 +4,15 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import reference
-from tsfast.backends import native, select
+from tsfast.backends import select
+from tsfast.backends.selection import Unproven
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear, Seed
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32
-
-_MOST_STORED = 768
+from tsfast.reference.precision import HALVES, in_float32
 
 
 def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
@@ -33,23 +33,26 @@ def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
     return dense_like(x)
 
 
-def stored_mask(backend: str, x: Tensor, p: float) -> Tensor | None:
-    """The kernels' mask, for an x so small that a backward in Python would take most time."""
-    if backend != "cpu" or not p or not x.requires_grad or select(x, fewest=_MOST_STORED) == "cpu":
-        return None
-    factors = x.new_ones(x.shape)
-    native.cpu_kernels()["dropout_forward"](factors, draw_seed(x), p, factors)
-    return factors
-
-
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     """Zeroes each element with probability p and scales the rest by `1 / (1 - p)`.
 
-    No large mask is stored: backward draws it again. The random bits are not torch's.
+    No mask is stored: backward draws it again. The random bits are not torch's, except for half
+    precision on a GPU, where torch's own kernel runs.
     """
-    checks.real("x", x)
     checks.fraction("p", p)
-    return _drop(x, p) if training and p > 0 else x
+    if training and p > 0:
+        return _checked_dropout(x, p)
+    checks.real("x", x)
+    return x
+
+
+@planned(reference.dropout)
+def _checked_dropout(x: Tensor, p: float) -> Tensor:
+    checks.real("x", x)
+    # Widening and narrowing would take two more launches than torch's one.
+    if x.dtype in HALVES and type(select(x)) is Unproven:
+        return reference.dropout(x, p)
+    return _drop(x, p)
 
 
 def _outermost_first(x: Tensor) -> list[int]:
@@ -69,8 +72,6 @@ def _drop(x: Tensor, p: float) -> Tensor:
         order = _outermost_first(x)
         if (dense := x.permute(order)).is_contiguous():
             return _drop(dense, p).permute([order.index(axis) for axis in range(x.dim())])
-    if (factors := stored_mask(backend, x, p)) is not None:
-        return x * factors
     return _dropout(backend, x, draw_seed(x), p)
 
 

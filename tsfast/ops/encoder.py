@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import native, select
+from tsfast.backends import launcher, select
 from tsfast.backends.native import is_plain
 from tsfast.host.private import is_traced
 from tsfast.ops.attention import SelfAttention, fits_one_kernel
@@ -42,7 +42,7 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
     calls = [_arguments(shape, *parts) for parts in layers]
     if not calls or not all(calls):
         return None
-    y, run = dense_like(x), native.cpu_kernels()["encoder_layer_forward"]
+    y, run = dense_like(x), launcher("cpu", "encoder", "encoder_layer_forward")
     try:
         for arguments in calls:
             run(x, *arguments, y)

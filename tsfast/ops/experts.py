@@ -1,6 +1,7 @@
 """A mixture of experts, and TFPS's layer around it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -12,15 +13,18 @@ from tsfast.backends import select
 from tsfast.host.capacity import check_trainable
 from tsfast.host.private import in_autograd_function
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
-from tsfast.ops.core.stock import Drops
+from tsfast.ops.core.stock import Drops, parameters_of
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import worth_saving
 from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
+
+_TILE_ROWS = 32  # ROWS in backends/triton/experts.py
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
@@ -38,6 +42,18 @@ def _mixture(
     return y, rows, x.new_empty(slots if save else 0, hidden)
 
 
+@primitive(_definition)
+def _grouped_mixture(
+    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
+    experts: Constant[Tensor], seed: Seed, p: float, save: Layout[bool],
+) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
+    """Triton only. It also saves the three parts of its dispatch plan (kernels/experts.py)."""
+    slots, count = experts.numel(), w1.shape[0]
+    plan = [experts.new_empty(size) for size in (slots, count + 1, slots // _TILE_ROWS + count)]
+    return *_mixture.allocate(x, weights, w1, b1, w2, b2, experts, seed, p, save), *plan
+
+
+@planned()
 @in_float32
 def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
@@ -62,13 +78,32 @@ def moe_mlp(
     if w1.numel() == 0 or w2.numel() == 0 or weights.shape[1] == 0:
         raise ValueError("w1, w2 and each token's weights must not be empty")
     backend = select(x)
-    if backend != "cpu":  # the C++ checks for itself
-        checks.index_range("experts", experts, count)
     if backend == "reference":
+        checks.index_range("experts", experts, count)  # the kernels check for themselves
         return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
     save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
     options = experts.long(), draw_seed(x, p), p, save
-    return _mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
+    mixture = _mixture if backend == "cpu" else _grouped_mixture
+    return mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
+
+
+def _noise(z: Tensor, count: int) -> Tensor:
+    return torch.randn(z.shape[0], count, device=z.device).to(z.dtype)
+
+
+def _routed_mixture(
+    run: Callable[..., Tensor], route: Callable[..., Any], x: Tensor, bases: Tensor,
+    layers: tuple[Tensor, ...], k: int, eta: float, noisy: bool, p: float,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """Returns the result, the affinities and the chosen experts."""
+    z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])
+    scores, weights, experts = route(z, bases, count, k, eta, _noise(z, count) if noisy else None)
+    return run(z, weights, experts, *layers, p).reshape(x.shape), scores, experts
+
+
+@planned(functools.partial(_routed_mixture, reference.moe_mlp, reference.subspace_route))
+def _pattern_experts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    return _routed_mixture(moe_mlp, subspace_route, *arguments)
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
@@ -134,11 +169,23 @@ class PatternExperts(Drops, KeepsResults):
         self.experts: Tensor | None = None
 
     def forward(self, x: Tensor) -> Tensor:
+        layers = parameters_of(self, "w1", "b1", "w2", "b2")
+        p: Any = self.rate()
+        if self.router is None and p is not None:
+            options = self.top_k, self.eta, self.training, p
+            y, scores, experts = _pattern_experts(x, self.bases, layers, *options)
+        else:
+            y, scores, experts = self._by_parts(x, layers, p)
+        self.keep(affinity=scores, experts=experts)
+        if self.training and not torch.compiler.is_compiling():
+            self.__dict__["_lost_graph"] = in_autograd_function()
+        return y
+
+    def _by_parts(self, x: Tensor, layers: tuple[Tensor, ...], p: float | None) -> Any:
+        run, drop = (reference.moe_mlp, self.drop) if p is None else (moe_mlp, p)
         checks.features("x", x, self.dim)
-        z = x if x.dim() == 2 else x.reshape(-1, self.dim)
-        noise = None
-        if self.training:
-            noise = torch.randn(z.shape[0], self.num_experts, device=z.device).to(z.dtype)
+        z = x.reshape(-1, self.dim)
+        noise = _noise(z, self.num_experts) if self.training else None
         if self.router is None:
             scores, weights, experts = subspace_route(
                 z, self.bases, self.num_experts, self.top_k, self.eta, noise
@@ -147,14 +194,7 @@ class PatternExperts(Drops, KeepsResults):
             scores = self.router(z)
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
-        self.keep(affinity=scores, experts=experts)
-        if self.training and not torch.compiler.is_compiling():
-            self.__dict__["_lost_graph"] = in_autograd_function()
-        p: Any = self.rate()
-        run = reference.moe_mlp if p is None else moe_mlp
-        layers = self.w1, self.b1, self.w2, self.b2
-        y = run(z, weights, experts, *layers, self.drop if p is None else p)  # type: ignore[arg-type]
-        return y if z is x else y.reshape(x.shape)
+        return run(z, weights, experts, *layers, drop).reshape(x.shape), scores, experts  # type: ignore[operator]
 
     @property
     def aux_loss(self) -> Tensor | None:

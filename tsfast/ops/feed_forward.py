@@ -10,6 +10,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Scratch, Seed
 from tsfast.ops.core.stock import Drops, fusable, weights_of
@@ -57,6 +58,7 @@ def _activate(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
     return dense_like(x)
 
 
+@planned(reference.activation_dropout)
 @in_float32
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
     """`dropout(activation(x), p)` in one pass.
@@ -73,6 +75,7 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     return _activate(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
+@planned(reference.feed_forward)
 def feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     activation: str = "gelu", p: float = 0.0, axis: int = -1,

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from tsfast.host.private import is_transformed
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
@@ -77,6 +78,7 @@ def _formula(
     return inputs[0].new_empty([1 if summed >> i & 1 else n for i, n in enumerate(shape)])
 
 
+@planned()
 def formula(inputs: Sequence[Tensor], steps: tuple[Step, ...], summed: int = 0) -> Tensor:
     """The last value, summed over the axes whose bits are set in `summed`, which keep a size of 1.
 

@@ -6,6 +6,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.ops.core.stock import fusable
@@ -21,6 +22,7 @@ def _fourier(x: Linear[Tensor]) -> Tensor:
     return dense_like(x)
 
 
+@planned(reference.fourier_mix)
 @in_float32
 def fourier_mix(x: Tensor) -> Tensor:
     """The real part of the unnormalised 2-D DFT over the last two axes of x `[..., N, D]`."""

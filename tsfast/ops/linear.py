@@ -13,6 +13,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
 from tsfast.reference.precision import autocasting
@@ -56,6 +57,7 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
     return short and rows >= _FEWEST_ROWS
 
 
+@planned()
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear`, whose result may be laid out as x is."""
     if weight.numel() <= MOST_WEIGHTS and runs_in_cpp(x):
@@ -67,6 +69,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return F.linear(dense(x), weight, bias)
 
 
+@planned()
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int) -> Tensor:
     """`F.conv1d` with no stride and no groups."""
     if not runs_in_cpp(x):
@@ -88,6 +91,7 @@ def _decomposed(
     return x.new_empty(x.shape[0], x.shape[2], w1.shape[0])
 
 
+@planned()
 def decomposed_linear(x: Tensor, *layers_and_window: Any) -> Tensor:
     """From `[B, L, C]` to `[B, C, H]`: one layer over the seasonal part, plus one over the trend.
 

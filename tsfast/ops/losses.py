@@ -5,6 +5,7 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Scratch, Strided
 from tsfast.reference.precision import in_float32
@@ -26,6 +27,7 @@ def _frequency_loss(pred: Strided[Tensor], target: Strided[Tensor], alpha: float
     return pred.new_empty(())
 
 
+@planned(reference.frequency_loss)
 @in_float32
 def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     """TimeEmb's loss, `alpha · mean|fft(e)| + (1 - alpha) · mean(e²)` with `e = pred - target`.
@@ -48,6 +50,7 @@ def _mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
     return pred.new_empty(())
 
 
+@planned(reference.mixture_loss)
 @in_float32
 def mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
     """TFDNet's loss, `mean(tanh|e| · |e| + (1 - tanh|e|) · e²)`, for two tensors of one shape."""

@@ -9,6 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.bins import bin_product, check_kernel
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
@@ -68,6 +69,7 @@ def on_pairs(backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges:
     return bin_product(backend, rows, formed.view(*shape, frames, 2), None, False).view(spec.shape)
 
 
+@planned(reference.lowrank_bin_matmul)
 def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     """`y[b, c, m, :] = spec[b, c, m, :] · Σ_i mix[c, i] · basis[i, m]`.
 

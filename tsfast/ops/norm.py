@@ -10,8 +10,10 @@ from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like, per_series
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Strided
+from tsfast.ops.core.stock import parameters_of
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
@@ -48,6 +50,7 @@ def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
         raise ValueError("x has one step, and the unbiased variance needs at least two")
 
 
+@planned(reference.instance_norm)
 @in_float32
 def instance_norm(
     x: Tensor, eps: float = 1e-5, unbiased: bool = False
@@ -63,6 +66,7 @@ def instance_norm(
     return _normalize(backend, x, None, None, eps, unbiased, False, False)
 
 
+@planned(reference.reversible_norm)
 @in_float32
 def reversible_norm(
     x: Tensor,
@@ -90,6 +94,7 @@ def reversible_norm(
     return y, center, std
 
 
+@planned(reference.rescale)
 @in_float32
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """Undoes a norm: `x · scale + shift`, for x `[B, H, C]`, and scale and shift `[B, 1, C]`.
@@ -99,6 +104,7 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     return _rescale_checked(x, scale, shift, True)
 
 
+@planned()
 def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """`rescale` in float32 with the result laid out as x is, as by torch's own arithmetic."""
     return _rescale_checked(x, scale, shift, False)
@@ -118,8 +124,24 @@ def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Te
 
 def without_affine(layer: Any, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """The scale and shift that also undo the weight and bias of a RevIN layer."""
-    scale = scale / (layer.affine_weight + layer.eps * layer.eps)
-    return scale, shift - layer.affine_bias * scale
+    return _without_affine(scale, shift, layer.affine_weight, layer.affine_bias, layer.eps)
+
+
+def _without_affine(
+    scale: Tensor, shift: Tensor, weight: Tensor, bias: Tensor, eps: float
+) -> tuple[Tensor, Tensor]:
+    scale = scale / (weight + eps * eps)
+    return scale, shift - bias * scale
+
+
+@planned()
+def _denormalize(
+    y: Tensor, scale: Tensor, shift: Tensor, weight: Tensor | None, bias: Tensor, eps: float
+) -> Tensor:
+    if weight is not None:
+        scale, shift = _without_affine(scale, shift, weight, bias, eps)
+    # Under autocast y is half precision, and a large level would swallow its variations.
+    return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
 
 
 class RevIN(KeepsResults):
@@ -129,6 +151,9 @@ class RevIN(KeepsResults):
     """
 
     results = ("last",)
+    stdev: Tensor
+    mean: Tensor
+    last: Tensor
 
     def __init__(
         self, num_features: int, eps: float = 1e-5, affine: bool = True, subtract_last: bool = False
@@ -151,22 +176,19 @@ class RevIN(KeepsResults):
         return y.reshape(x.shape) if x.dim() > 3 else y
 
     def _norm(self, x: Tensor) -> Tensor:
-        weight, bias = (self.affine_weight, self.affine_bias) if self.affine else (None, None)
-        y, center, self.stdev = reversible_norm(x, weight, bias, self.eps, bool(self.subtract_last))
-        if self.subtract_last:
-            self.last = center
-        else:
-            self.mean = center
+        weight, bias = self._affine()
+        y, center, std = reversible_norm(x, weight, bias, self.eps, bool(self.subtract_last))
+        self.store(stdev=std, **{"last" if self.subtract_last else "mean": center})
         return y
 
     def _denorm(self, y: Tensor) -> Tensor:
         if not hasattr(self, "stdev"):
             raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
-        scale, shift = self.stdev, self.last if self.subtract_last else self.mean
-        if self.affine:
-            scale, shift = without_affine(self, scale, shift)
-        # Under autocast y is half precision, and a large level would swallow its variations.
-        return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
+        shift = self.last if self.subtract_last else self.mean
+        return _denormalize(y, self.stdev, shift, *self._affine(), self.eps)
+
+    def _affine(self) -> tuple[Any, ...]:
+        return parameters_of(self, "affine_weight", "affine_bias") if self.affine else (None, None)
 
     def extra_repr(self) -> str:
         return f"{self.num_features}, affine={self.affine}, subtract_last={self.subtract_last}"

@@ -9,6 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.constants import HoldsTables
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed, Strided
 from tsfast.ops.core.stock import Drops, dropped, fusable, weights_of
@@ -49,6 +50,7 @@ def _patches(
     return x.new_empty(batch, channels, patch_count(length, patch_len, stride, padding), dim)
 
 
+@planned(reference.patch_embed)
 @in_float32
 def patch_embed(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, position: Tensor | None = None,

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
 from tsfast.reference.precision import HALVES, in_float32, widen
@@ -28,6 +29,7 @@ def _embed(
     return omega.new_empty(*steps.shape, 2 * omega.shape[0])
 
 
+@planned()
 def periodic_embed(
     t: Tensor, omega: Tensor, phase: Tensor, value: Tensor | None = None,
     position: Tensor | None = None,

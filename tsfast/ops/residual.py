@@ -10,9 +10,10 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
-from tsfast.ops.core.stock import Drops, dropped, fusable
+from tsfast.ops.core.stock import Drops, dropped, fusable, parameters_of
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.transpose import dense
@@ -33,6 +34,7 @@ def _add_norm(
     return dense_like(x)
 
 
+@planned(reference.residual_norm)
 @in_float32
 def residual_norm(
     x: Tensor,
@@ -71,7 +73,8 @@ class ResidualNorm(Drops):
 
     def fused(self) -> tuple[Any, ...] | None:
         """What `residual_norm` takes after x and update, or None unless the dropout is stock."""
-        return None if (p := self.rate()) is None else (self.weight, self.bias, p, self.eps)
+        p = self.rate()
+        return None if p is None else (*parameters_of(self, "weight", "bias"), p, self.eps)
 
 
 class _AddsFirst(Drops):

@@ -9,9 +9,10 @@ from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Linear, Scratch, Seed
-from tsfast.ops.dropout import draw_seed, stored_mask
+from tsfast.ops.dropout import draw_seed
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
@@ -30,6 +31,7 @@ def _add_dropped(update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p
     return dense_like(update)
 
 
+@planned(reference.residual_dropout)
 @in_float32
 def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     """`x + dropout(update, p)` in one pass, as a pre-norm layer ends."""
@@ -39,8 +41,6 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.residual_dropout(x, update, p)
-    if (factors := stored_mask(backend, update, p)) is not None:
-        return x + update * factors
     return _add_dropped(backend, dense(update), draw_seed(x, p), dense(x), p)
 
 
@@ -57,6 +57,7 @@ def _batch_norm(
     return dense_like(x), dense_like(weight), dense_like(weight), total
 
 
+@planned(reference.residual_batch_norm)
 @in_float32
 def residual_batch_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, p: float = 0.0,

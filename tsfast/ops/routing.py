@@ -8,6 +8,7 @@ from torch import Tensor
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch
 from tsfast.reference.precision import in_float32
@@ -62,6 +63,7 @@ def _check_subspaces(z: Tensor, bases: Tensor, num_experts: int, k: int, eta: fl
         )
 
 
+@planned(reference.subspace_affinity)
 @in_float32
 def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5) -> Tensor:
     """`s_j ∝ ‖z · D_j‖² + eta · d`, summing to one over the experts j.
@@ -75,6 +77,7 @@ def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5
     return _routed(backend, z, bases, None, num_experts, 0, eta)[0]
 
 
+@planned(reference.topk_route)
 @in_float32
 def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """The softmax over the best k of scores `[T, E]`, and their experts; both `[T, k]`.
@@ -89,6 +92,7 @@ def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     return _topk(backend, scores, k)
 
 
+@planned(reference.subspace_route)
 @in_float32
 def subspace_route(
     z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float = 5, noise: Tensor | None = None

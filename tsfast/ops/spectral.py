@@ -11,9 +11,10 @@ from tsfast.backends import select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import per_series, time_last
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Strided
-from tsfast.ops.core.stock import fusable, is_stock
+from tsfast.ops.core.stock import fusable, is_stock, parameters_of
 from tsfast.ops.norm import check_norm, instance_norm
 from tsfast.reference.precision import in_float32
 
@@ -49,7 +50,7 @@ def _run(
     for i, bank in enumerate(banks):
         checks.real(f"banks[{i}]", bank, ["slots", channels, length // 2 + 1], x)
     backend = select(x)
-    for i, bank in enumerate(banks if backend != "cpu" else ()):  # the C++ checks for itself
+    for i, bank in enumerate(banks if backend == "reference" else ()):  # kernels check themselves
         if not bounds or bounds[i] > bank.shape[0]:
             checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
     if backend == "reference":
@@ -64,6 +65,7 @@ def _run(
     )
 
 
+@planned()
 def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor) -> Tensor:
     """`irfft((rfft(x) - E) · rfft(weight) + E)` with `E = Σ_i banks[i][index[:, i]]`.
 
@@ -73,11 +75,48 @@ def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight:
     return _run(x, banks, index, weight)
 
 
+@planned()
 def norm_spectral_modulate(
     x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float = 1e-5
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std."""
     return _run(x, banks, index, weight, eps)
+
+
+def _slot_index(time: Tensor, slots: Sequence[Sequence[int]]) -> Tensor:
+    columns = [(time // steps if steps > 1 else time) % count for count, steps in slots]
+    return torch.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
+
+
+def _arguments(
+    x: Tensor, time: Tensor | None, weight: Tensor | None, slots: Sequence[Sequence[int]]
+) -> tuple[Tensor, Tensor]:
+    """The index and the weight of a layer's call."""
+    batch, length, _ = x.shape
+    if slots:
+        index = _slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
+    else:
+        index = x.new_empty(batch, 0, dtype=torch.int64)
+    if weight is None:  # an impulse, whose spectrum is one everywhere
+        weight = torch.eye(1, length, dtype=x.dtype, device=x.device)[0] * length**0.5
+    return index, weight
+
+
+def _plain_embedding(*arguments: Any) -> Any:
+    x, time, banks, weight, slots, _, eps = arguments
+    index, weight = _arguments(x, time, weight, slots)
+    if eps is None:
+        return reference.spectral_modulate(x, banks, index, weight)
+    return reference.norm_spectral_modulate(x, banks, index, weight, eps)
+
+
+@planned(_plain_embedding)
+def _spectral_embedding(
+    x: Tensor, time: Tensor | None, banks: list[Tensor], weight: Tensor | None,
+    slots: Sequence[Sequence[int]], sizes: tuple[int, int], eps: float | None,
+) -> Any:  # fmt: skip
+    checks.series("x", x, *sizes)
+    return _run(x, banks, *_arguments(x, time, weight, slots), eps, [count for count, _ in slots])
 
 
 @fusable
@@ -110,33 +149,22 @@ class SpectralEmbedding(nn.Module):
         self.weight = nn.Parameter(0.02 * torch.randn(seq_len)) if use_filter else None
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
-        return _run(x, *self._arguments(x, time), None, [count for count, _ in self.slots])
+        return self._modulated(x, time, None)
 
     def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
-        """The same after an instance norm, in one kernel. Returns y, mean and std."""
+        """The same after an instance norm, which is fused with it. Returns y, mean and std."""
         if is_stock(self, type(self)):
-            return _run(x, *self._arguments(x, time), 1e-5, [count for count, _ in self.slots])
+            return self._modulated(x, time, 1e-5)
         x, mean, std = instance_norm(x, unbiased=True)
         return self(x, time), mean, std
 
-    def _arguments(self, x: Tensor, time: Tensor | None) -> tuple[Any, Tensor, Tensor]:
-        checks.series("x", x, self.seq_len, self.channels)
-        if not self.slots:
-            index = x.new_empty(x.shape[0], 0, dtype=torch.int64)
-        else:
-            time = checks.time(time, x, "to pick the banks' slots")
-            index = torch.stack([(time // n if n > 1 else time) % m for m, n in self.slots], 1)
-        weight = self.weight
-        if weight is None:  # an impulse, whose spectrum is one everywhere
-            weight = (
-                torch.eye(1, self.seq_len, dtype=x.dtype, device=x.device)[0] * self.seq_len**0.5
-            )
+    def _banks(self) -> list[Tensor]:
         banks: Any = self._modules["banks"]  # a list's own iteration is slow
-        return (
-            list(banks._parameters.values() if is_stock(banks, nn.ParameterList) else banks),
-            index,
-            weight,
-        )
+        return list(banks._parameters.values() if is_stock(banks, nn.ParameterList) else banks)
+
+    def _modulated(self, x: Tensor, time: Tensor | None, eps: float | None) -> Any:
+        (weight,), sizes = parameters_of(self, "weight"), (self.seq_len, self.channels)
+        return _spectral_embedding(x, time, self._banks(), weight, self.slots, sizes, eps)
 
     def extra_repr(self) -> str:
         return f"seq_len={self.seq_len}, channels={self.channels}, slots={self.slots}"

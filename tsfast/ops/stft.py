@@ -9,6 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.reference.precision import in_float32
@@ -85,6 +86,7 @@ def check_spectrogram(spec: Tensor, n_fft: int | None = None) -> None:
         raise ValueError(f"spec has {spec.shape[2]} bins, but n_fft {n_fft} gives {n_fft // 2 + 1}")
 
 
+@planned(reference.stft)
 @in_float32
 def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     """`torch.stft` of each series in x `[B, L, C]`; hop defaults to `n_fft // 2`.
@@ -100,6 +102,7 @@ def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     return torch.view_as_complex(analyze(backend, x, n_fft, hop, frames, length, False))
 
 
+@planned(reference.istft)
 def istft(spec: Tensor, n_fft: int, hop: int | None = None, length: int | None = None) -> Tensor:
     """`torch.istft`: from complex `[B, C, bins, frames]` to `[B, length, C]`.
 

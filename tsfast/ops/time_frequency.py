@@ -10,6 +10,7 @@ from tsfast.backends import select
 from tsfast.ops.bins import check_kernel
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Seed
 from tsfast.ops.dropout import draw_seed
@@ -49,6 +50,7 @@ def blend(
     return time_last(spec, spec.shape[0], length, spec.shape[1])
 
 
+@planned(reference.frequency_feed_forward)
 def frequency_feed_forward(
     spec: Tensor,
     weight: Tensor,

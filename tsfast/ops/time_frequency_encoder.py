@@ -1,21 +1,22 @@
 """TFDNet's encoder: STFT, a kernel over frames, a feed-forward over bins, and back."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends import native, select
-from tsfast.backends.native import is_plain
-from tsfast.host.private import is_exporting, is_traced
+from tsfast.backends import select
+from tsfast.host.private import is_exporting
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_pairs, time_last
+from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant
-from tsfast.ops.core.stock import Drops, fusable, is_stock
+from tsfast.ops.core.stock import Drops, fusable, is_stock, parameters_of
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
-from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, fits_one_call, plan
+from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
 from tsfast.reference.precision import in_float32, widen
 
@@ -55,8 +56,7 @@ class _Scale(nn.Module):
             self.register_parameter(name, _complex_weight(*shape))
 
     def weights(self) -> list[Any]:
-        own = self._parameters  # attribute look-up on a module is slow, and only needed if wrapped
-        return [own[name] if name in own else getattr(self, name) for name in self.names]
+        return [*parameters_of(self, *self.names)]
 
     def forward(self, x: Tensor, kind: str, *rest: Any) -> Tensor:
         """`encode_scale` on these weights."""
@@ -119,28 +119,22 @@ class TimeFrequencyEncoder(Drops):
         self.has_single_call = kernel != "gated" and all(s == 2 * h for s, h, _ in self.framings)
 
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
-        if (y := self._directly(x, total)) is not None:
-            return y
-        checks.series("x", x, self.seq_len, self.channels or "channels")
-        return _run(x, total, self.gains, self)
-
-    def _directly(self, x: Tensor, total: Tensor | None) -> Tensor | None:
-        """`Path.ONE_CALL` on ordinary tensors, with no layers of Python around the kernel."""
-        shape = "batch", self.seq_len, self.channels or "channels"
-        if torch.is_grad_enabled() or is_traced() or not is_plain(x, shape, None) or x.is_neg():
-            return None
-        if not (total is None or (is_plain(total, x.shape, None) and not total.is_neg())):
-            return None
-        scales, gains = self._scales(), self._parameters.get("gains")
-        if self.rate() != 0 or not self._runs_together(scales) or not fits_one_call(x.numel()):
-            return None
-        weights = [weight for scale in scales for weight in scale.weights()]
-        whole = len(scales) == 1 or is_plain(gains, None, None)
-        if not (whole and is_plain(weights[0], None, None)) or select(x) != "cpu":
-            return None
-        y, run = time_last(x, *x.shape), native.cpu_kernels()["encode_forward"]
-        run(x, weights, gains, total, len(scales), self.rank, y)
-        return y
+        scales, p, (gains,) = self._scales(), self.rate(), parameters_of(self, "gains")
+        sizes = self.seq_len, self.channels or "channels"
+        if p is None or not all(is_stock(scale, _Scale) for scale in scales):
+            return _by_scales(
+                x,
+                total,
+                gains,
+                sizes,
+                scales,
+                self.kernel,
+                self.framings,
+                self.drop if p is None else p,
+            )
+        weights = [scale.weights() for scale in scales]
+        rank = self.rank if self.has_single_call else None
+        return _encoder(x, total, gains, sizes, weights, self.kernel, self.framings, p, rank)
 
     def plan(self, x: Tensor, scale: int = 0) -> Plan:
         """The path that one of the scales would take for this input, and the reason."""
@@ -168,16 +162,48 @@ class TimeFrequencyEncoder(Drops):
 
 
 @in_float32
-def _run(x: Tensor, total: Any, gains: Tensor | None, layer: TimeFrequencyEncoder) -> Tensor:
-    scales = layer._scales()
+def _by_scales(
+    x: Tensor, total: Any, gains: Tensor | None, sizes: Any,
+    scales: Sequence[Callable[..., Tensor]], kind: str, framings: Sequence[Any], p: Any,
+) -> Tensor:  # fmt: skip
+    checks.series("x", x, *sizes)
     if total is not None:
         checks.real("total", total, x.shape, x)
-    p = layer.rate()
-    if not torch.is_grad_enabled() and layer.plan(x).path is Path.ONE_CALL:
-        weights = widen([weight for scale in scales for weight in scale.weights()])
-        checks.real("the encoder's weight", weights[0], None, x)
-        return _encode("cpu", x, weights, gains, total, len(scales), layer.rank)
-    parts = zip(scales, layer.framings, [None] if gains is None else gains.unbind(), strict=True)
-    for scale, (n_fft, hop, _), gain in parts:
-        total = scale(x, layer.kernel, n_fft, hop, layer.drop if p is None else p, gain, total)
+    x, each_gain = shared(x), [None] if gains is None else gains.unbind()
+    for scale, (n_fft, hop, _), gain in zip(scales, framings, each_gain, strict=True):
+        total = scale(x, kind, n_fft, hop, p, gain, total)
     return total
+
+
+@in_float32
+def _plain_encoder(x: Tensor, total: Any, gains: Tensor | None, *rest: Any) -> Tensor:
+    (_, weights, kind, framings, p, _), x = rest, shared(x)
+    each_gain = [None] if gains is None else gains.unbind()
+    for own, (n_fft, hop, _), gain in zip(weights, framings, each_gain, strict=True):
+        total = plain_scale(x, kind, widen(own), n_fft, hop, p, gain, total)
+    return total
+
+
+@planned(_plain_encoder)
+@in_float32
+def _encoder(
+    x: Tensor, total: Any, gains: Tensor | None, sizes: Any, weights: list[list[Tensor]], kind: str,
+    framings: Sequence[Any], p: float, rank: int | None,
+) -> Tensor:  # fmt: skip
+    """The layer with unmodified children. `rank` is None unless one C++ call could do it all."""
+    checks.series("x", x, *sizes)
+    problem = problem_of(x, kind, weights[0][0], *framings[0][:2])
+    at_once = rank is not None and not torch.is_grad_enabled()
+    options = {"drops": p != 0, "exporting": is_exporting(), "all_at_once": at_once}
+    if plan(problem, select(x), **options).path is not Path.ONE_CALL:
+        scales = [functools.partial(_scale_on, own) for own in weights]
+        return _by_scales(x, total, gains, sizes, scales, kind, framings, p)
+    if total is not None:
+        checks.real("total", total, x.shape, x)
+    flat = widen([weight for own in weights for weight in own])
+    checks.real("the encoder's weight", flat[0], None, x)
+    return _encode("cpu", x, flat, gains, total, len(weights), rank)
+
+
+def _scale_on(weights: list[Tensor], x: Tensor, kind: str, *rest: Any) -> Tensor:
+    return encode_scale(x, kind, weights, *rest)

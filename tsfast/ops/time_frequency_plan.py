@@ -16,7 +16,7 @@ class Path(enum.Enum):
     REAL = "real-valued operators"
     ONE_CALL = "all scales in one C++ call"
     ONE_PASS = "one C++ pass for each scale"
-    STAGES = "a kernel each for the STFT, the product and the blend"
+    STAGES = "a kernel each for the STFT, the matmul and the blend"
 
 
 class Plan(NamedTuple):

@@ -13,6 +13,7 @@ from tsfast.ops import lowrank
 from tsfast.ops.bins import bin_product, gate_values
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed
@@ -26,12 +27,15 @@ from tsfast.reference.precision import in_float32, widen
 
 def plain_scale(
     x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: Any,
-    gain: Tensor | None, total: Tensor | None,
+    gain: Tensor | None, total: Tensor | None, gate_p: Any = None,
 ) -> Tensor:  # fmt: skip
+    """`gate_p` is the gates' dropout, where that is not p."""
     *kernel, weight, bias = map(as_complex, weights)
     spec = reference.stft(x, n_fft, hop)
     if kind == "gated":
-        spec = reference.gated_bin_matmul(spec, kernel[0], kernel[1], p)
+        spec = reference.gated_bin_matmul(
+            spec, kernel[0], kernel[1], p if gate_p is None else gate_p
+        )
     elif kind == "shared":
         spec = reference.bin_matmul(spec, kernel[0])
     else:
@@ -65,12 +69,40 @@ def _whole_scale(
     return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
 
 
+def _planar_definition(*inputs: Any) -> tuple[Tensor]:
+    x, kernel, weight, bias, gain, gate_seed, seed, total, kind, n_fft, hop, p = inputs
+    weights, gate_drop = [*kernel, weight, bias], seeded(p, gate_seed)
+    return (plain_scale(x, kind, weights, n_fft, hop, seeded(p, seed), gain, total, gate_drop),)
+
+
+@primitive(_planar_definition)
+def _planar_scale(
+    x: Strided[Tensor], kernel: list[Tensor], weight: Tensor, bias: Tensor, gain: Tensor | None,
+    gate_seed: Seed, seed: Seed, total: Addend[Tensor | None], kind: str, n_fft: int, hop: int,
+    p: float,
+) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
+    """Triton only. backends/triton/time_frequency_scale.py describes what it saves."""
+    (batch, _, channels), individual = x.shape, kind == "individual"
+    *count, bins, frames, _, _ = kernel[individual].shape
+    planar = batch, channels, bins, 2, (frames + 3) // 4 * 4
+    prepared: tuple[int, ...] = (0,)
+    gates = prepared
+    if kind == "gated":
+        prepared, gates = (batch * channels, *count, 2), (batch * channels, *count)
+    elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames, *count):
+        prepared = channels, bins * frames * frames, 2
+    return time_last(x, *x.shape), *(
+        x.new_empty(size) for size in (planar, planar, prepared, gates)
+    )
+
+
 def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:
     (batch, length, channels), kernels = x.shape, 1 if kind == "shared" else first_weight.shape[0]
     frames = frame_count(length, n_fft, hop)
     return Problem(kind, batch, length, channels, n_fft // 2 + 1, frames, kernels)
 
 
+@planned()
 @in_float32
 def encode_scale(
     x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: float,
@@ -88,6 +120,11 @@ def encode_scale(
     if path is Path.REAL:
         y = real.encode_scale(x, kind, weights, n_fft, hop)
         return (y if gain is None else gain * y) + (0 if total is None else total)
+    if backend == "triton":
+        seeds = draw_seed(x, p if kind == "gated" else 0), draw_seed(x, p)
+        return _planar_scale(
+            backend, x, kernel, weight, bias, gain, *seeds, total, kind, n_fft, hop, p
+        )[0]
     if path is Path.STAGES:
         spec = analyze(backend, x, n_fft, hop, frames, length, False)
         spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)

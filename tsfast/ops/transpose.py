@@ -9,6 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
+from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Linear
 from tsfast.reference.precision import in_float32
@@ -36,6 +37,7 @@ def _copied(x: Tensor, both_ways: bool) -> Tensor:
     )
 
 
+@planned(reference.transposed_copy)
 def transposed_copy(x: Tensor) -> Tensor:
     """`x.mT.contiguous()` for `[B, M, N]`, in cache-sized pieces."""
     checks.real("x", x, ["batch", "rows", "columns"])

@@ -9,6 +9,8 @@ from tsfast import ops
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
 
 _AWKWARD = [*SERIES_SIZES, {"slots": ()}, {"slots": (1, 2, 5)}, {"length": 34}, {"length": 70}]
+_AWKWARD += [{"batch": 2, "length": n, "channels": 2} for n in (131, 390)]  # two tiles, and the FFT
+_AWKWARD += [{"batch": 35, "length": 4, "channels": 2, "slots": (33, 2)}]
 _PAPER = [
     {"batch": 64, "length": 96, "channels": 321, "slots": (24, 7)},
     {"batch": 256, "length": 96, "channels": 7, "slots": (24,)},

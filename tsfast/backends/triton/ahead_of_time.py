@@ -3,7 +3,7 @@
 import re
 import subprocess
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import triton
 from triton.backends.compiler import GPUTarget
@@ -26,6 +26,7 @@ class Resources:
     registers: int
     shared_bytes: int
     spilled_bytes: int
+    assembly: str = field(default="", repr=False)  # PTX or AMD's own
 
 
 def _number(pattern: str, text: str) -> int:
@@ -69,5 +70,5 @@ def compile_launch(launch: Launch, target: str) -> Resources:
             file.write(binary.asm["cubin"])
             file.flush()
             (used,) = cubin_resources(file.name)
-        registers, spilled = used.registers, used.spilled_bytes
-    return Resources(kernel.__name__, registers, binary.metadata.shared, spilled)
+        registers, spilled, text = used.registers, used.spilled_bytes, binary.asm["ptx"]
+    return Resources(kernel.__name__, registers, binary.metadata.shared, spilled, text)

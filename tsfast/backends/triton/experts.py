@@ -6,21 +6,14 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.triton.dropout import mask
+from tsfast.backends.triton.indices import checked_by
 from tsfast.backends.triton.launch import blocks, dense, launch, strided
 from tsfast.kernels import experts as kernels
 
-ROWS, COLUMNS, DEPTH = 32, 32, 16
+ROWS, COLUMNS, DEPTH = 32, 32, 16  # ops/experts.py sizes the plan by these ROWS
 TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS}
 
-Plan = tuple[Tensor, Tensor, Tensor, Tensor]
-
-
-def _plan(experts: Tensor, count: int) -> Plan:
-    owners, order = experts.flatten().sort(stable=True)
-    starts = torch.searchsorted(owners, torch.arange(count + 1, device=owners.device))
-    tiles = (starts.diff() + ROWS - 1) // ROWS
-    ends, every = tiles.cumsum(0), torch.arange(len(order) // ROWS + count, device=owners.device)
-    return order, starts, ends - tiles, torch.searchsorted(ends, every, right=True)
+Plan = tuple[Tensor, ...]
 
 
 def _layer(
@@ -30,9 +23,9 @@ def _layer(
 ) -> Tensor:  # fmt: skip
     """Into the hidden layer if `gather`, the number of slots that share a row of x, is given."""
     launch(
-        kernels.grouped_matmul, (len(plan[3]), blocks(weight.shape[1], COLUMNS)),
+        kernels.grouped_matmul, (len(plan[2]), blocks(weight.shape[1], COLUMNS)),
         dense(x), strided(weight), dense(bias), active, dense(gates), result, gated, plan,
-        (*weight.shape, gather), dropout, INTO_HIDDEN=gather > 0, DEPTH=DEPTH, **TILE,
+        (*weight.shape[1:], gather), dropout, INTO_HIDDEN=gather > 0, DEPTH=DEPTH, **TILE,
     )  # fmt: skip
     return result
 
@@ -42,7 +35,7 @@ def _outer(
 ) -> None:
     units, width = hidden.shape[1], x.shape[1]
     launch(
-        kernels.grouped_outer, (blocks(units, ROWS) * blocks(width, COLUMNS), len(plan[2])),
+        kernels.grouped_outer, (blocks(units, ROWS) * blocks(width, COLUMNS), len(plan[1]) - 1),
         hidden, dense(x), strided(result), *sums, plan, (units, width, share), DEPTH=DEPTH, **TILE,
     )  # fmt: skip
 
@@ -56,11 +49,15 @@ def _hidden_in(saved: Tensor, slots: int) -> Tensor:
     return saved.contiguous() if len(saved) else saved.new_empty(slots, saved.shape[1])
 
 
-def mixture_forward(
+def grouped_mixture_forward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
-    seed: Tensor | None, p: float, y: Tensor, rows: Tensor, saved: Tensor,
+    seed: Tensor | None, p: float, y: Tensor, rows: Tensor, saved: Tensor, *plan: Tensor,
 ) -> None:  # fmt: skip
-    plan, k = _plan(experts, len(w1)), experts.shape[1]
+    k = experts.shape[1]
+    launch(
+        kernels.dispatch, (len(w1),), dense(experts), plan, len(rows), ROWS=ROWS, BLOCK=2048,
+        num_warps=8, **checked_by(kernels.dispatch, {"experts": (experts, len(w1))}),
+    )  # fmt: skip
     hidden = _layer(plan, x, w1, b1, _hidden_in(saved, len(rows)), gather=k)
     _layer(
         plan, hidden, w2, b2, rows, gates=gates, gated=y if k == 1 else None, dropout=mask(p, seed)
@@ -69,13 +66,14 @@ def mixture_forward(
         _sum_choices(rows, gates, k, y)
 
 
-def mixture_backward(
+def grouped_mixture_backward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
-    seed: Tensor | None, p: float, rows: Tensor, saved: Tensor, dy: Tensor,
+    seed: Tensor | None, p: float, rows: Tensor, saved: Tensor, order: Tensor, starts: Tensor,
+    tiles: Tensor, dy: Tensor,
     dx: Tensor | None, dgates: Tensor | None, dw1: Tensor | None, db1: Tensor | None,
     dw2: Tensor | None, db2: Tensor | None,
 ) -> None:  # fmt: skip
-    plan, k, slots = _plan(experts, len(w1)), experts.shape[1], len(rows)
+    plan, k, slots = (order, starts, tiles), experts.shape[1], len(rows)
     drows, hidden = rows.new_empty(rows.shape), _hidden_in(saved, slots)
     launch(
         kernels.spread_choices, (blocks(slots, ROWS),), *map(dense, (dy, rows, gates)), drows,

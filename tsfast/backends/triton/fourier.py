@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from tsfast.backends.triton.launch import blocks, dense, launch
+from tsfast.backends.triton.launch import blocks, dense, exact_precision, launch
 from tsfast.backends.triton.tables import roots_of_unity
 from tsfast.kernels import fourier as kernels
 
@@ -13,4 +13,14 @@ def fourier_forward(x: Tensor, y: Tensor) -> None:
     rows, columns = x.shape[-2:]
     grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
     roots = (roots_of_unity(size, x.device) for size in (rows, columns))
-    launch(kernels.fourier_mix, grid, dense(x), *roots, y, rows, columns, TILE=TILE)
+    launch(
+        kernels.fourier_mix,
+        grid,
+        dense(x),
+        *roots,
+        y,
+        rows,
+        columns,
+        TILE=TILE,
+        PRECISION=exact_precision(),
+    )

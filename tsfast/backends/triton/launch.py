@@ -1,12 +1,20 @@
 """Starts Triton kernels, or records the launches for ahead-of-time compilation."""
 
 import contextlib
-from collections.abc import Iterator
+import functools
+import logging
+import time
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
+
+from tsfast.backends import tape
+from tsfast.backends.precision import tf32_allowed as _tf32_allowed
+from tsfast.backends.signature import leaves
+from tsfast.host.private import triton_handle
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,8 @@ def recording() -> Iterator[list[Launch]]:
 
 
 def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
-    if "PRECISION" in kernel.arg_names:
+    """A kernel with the parameter `PRECISION` gets that of torch's matmuls, unless it is given."""
+    if "PRECISION" in kernel.arg_names and "PRECISION" not in options:
         options["PRECISION"] = _precision()
     if "leading" in kernel.arg_names:  # see `kernel` in kernels/tiles.py
         at = kernel.arg_names.index("size")
@@ -40,7 +49,54 @@ def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> No
     if _recorders:
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
-        kernel[grid](*args, **options, **({} if torch.version.hip else register_limit(options)))
+        options |= {} if torch.version.hip else register_limit(options)
+        if recording := tape.current():
+            _note(recording, Launch(kernel, args, options, grid))
+        else:
+            _start(Launch(kernel, args, options, grid))
+
+
+def _start(call: Launch) -> None:
+    started = time.perf_counter()
+    compiled = call.kernel[call.grid](*call.args, **call.options)
+    if compiled is not None:  # the interpreter compiles nothing
+        _waiting.add(time.perf_counter() - started)
+
+
+def _note(recording: tape.Tape, call: Launch) -> None:
+    """A replay starts the compiled kernel directly, without Triton's look-up of its variant."""
+    with recording.paused():
+        handle = triton_handle(call.kernel, call.grid, call.args, call.options)
+    if handle is None:
+        recording.add_kernel(call.kernel[call.grid], *call.args, **call.options)
+    else:
+        run, stream, arguments = handle
+        recording.add_by_address(run, *(*call.grid, 1, 1)[:3], tape.Fresh(stream), *arguments)
+    if (device := leaves(call.args, Tensor)[0].device).type == "cuda":
+        tape.require(_is_current(device.index))
+
+
+@functools.cache
+def _is_current(device: int) -> Callable[[], bool]:
+    return lambda: torch.cuda.current_device() == device
+
+
+class _Waiting:
+    """Says once why a first step is slow. Only compilation makes a launch take so long."""
+
+    seconds = 0.0
+
+    def add(self, seconds: float) -> None:
+        before, self.seconds = self.seconds, self.seconds + seconds * (seconds > 0.1)
+        if before <= _PATIENCE < self.seconds:
+            logging.getLogger("tsfast").warning(
+                "tsfast is compiling its Triton kernels for this GPU, which can take a minute or "
+                "more. Triton caches them, so later runs start sooner."
+            )
+
+
+_PATIENCE = 3.0  # seconds
+_waiting = _Waiting()
 
 
 def is_recording() -> bool:
@@ -53,26 +109,35 @@ def register_limit(options: dict[str, Any]) -> dict[str, int]:
 
 
 def splits_tf32(capability: tuple[int, int]) -> bool:
-    """Whether three TF32 products, which are as exact as float32, are faster than one of those.
+    """Whether three TF32 matmuls, which are as exact as float32, are faster than one of those.
 
-    They are on the data-centre parts, whose minor version is zero.
+    They are on the data-centre parts: A100, H100 and B200. Elsewhere the two peaks are close.
     """
-    return capability[0] >= 8 and capability[1] == 0
+    return capability in ((8, 0), (9, 0), (10, 0))
+
+
+def _capability() -> tuple[int, int] | None:
+    """That of the current device, if it is one of NVIDIA's."""
+    nvidia = torch.cuda.is_available() and not torch.version.hip
+    return torch.cuda.get_device_capability() if nvidia else None
+
+
+def _has_tf32() -> bool:
+    if not torch.version.hip:
+        return (_capability() or (8, 0)) >= (8, 0)
+    if not torch.cuda.is_available():
+        return False
+    return torch.cuda.get_device_properties(None).gcnArchName.startswith("gfx942")
+
+
+def exact_precision() -> str:
+    """For a Fourier transform written as a dot: torch keeps those in float32, even with TF32."""
+    capability = _capability()
+    return "tf32x3" if capability and splits_tf32(capability) else "ieee"
 
 
 def _precision() -> str:
-    if _tf32_allowed():
-        return "tf32"
-    nvidia = torch.cuda.is_available() and not torch.version.hip
-    return "tf32x3" if nvidia and splits_tf32(torch.cuda.get_device_capability()) else "ieee"
-
-
-def _tf32_allowed() -> bool:
-    matmul = torch.backends.cuda.matmul
-    # Reading the older flag raises once a program has used the newer one.
-    return (
-        matmul.fp32_precision == "tf32" if hasattr(matmul, "fp32_precision") else matmul.allow_tf32
-    )
+    return "tf32" if _tf32_allowed() and _has_tf32() else exact_precision()
 
 
 def blocks(count: int, block: int) -> int:

@@ -4,7 +4,14 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.triton.dropout import BLOCK
-from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
+from tsfast.backends.triton.launch import (
+    blocks,
+    dense,
+    exact_precision,
+    launch,
+    series_size,
+    strided,
+)
 from tsfast.backends.triton.tables import roots_of_unity
 from tsfast.kernels import losses as kernels
 
@@ -22,6 +29,7 @@ def _error_spectrum(
     launch(
         kernels.error_spectrum, (_spectrum_programs(pred),), strided(pred), strided(target), roots,
         *outputs, series_size(pred), alpha, SERIES=SERIES, BINS=COLUMNS, DEPTH=DEPTH,
+        PRECISION=exact_precision(),
     )  # fmt: skip
 
 
@@ -78,6 +86,7 @@ def frequency_loss_backward(
         kernels.frequency_loss_backward, (blocks(series, SERIES) * blocks(length, COLUMNS),),
         strided(pred), strided(target), roots, *units, dloss, strided(dpred), strided(dtarget),
         size, alpha, 1 / max(pred.numel(), 1), SERIES=SERIES, STEPS=COLUMNS, DEPTH=DEPTH,
+        PRECISION=exact_precision(),
     )  # fmt: skip
 
 

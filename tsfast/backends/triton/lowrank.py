@@ -10,44 +10,53 @@ BATCH, CHANNELS, COLUMNS, DEPTH, RANK = 8, 16, 16, 16, 64
 TILE = {"BATCH": BATCH, "CHANNELS": CHANNELS, "COLUMNS": COLUMNS, "num_warps": 4, "num_stages": 1}
 
 
-def _size(spec: Tensor, mix: Tensor) -> tuple[tuple[int, ...], int]:
+def _size(spec: Tensor, basis: Tensor) -> tuple[tuple[int, ...], int]:
     """The kernels' `size`, and the count of the tiles of bins and columns."""
-    channels, bins, frames = spec.shape[1:4]
-    return (channels, bins, frames, mix.shape[1]), bins * blocks(frames, COLUMNS)
+    rank, bins, frames = basis.shape[:3]
+    return (spec.shape[1], bins, frames, rank), bins * blocks(frames, COLUMNS)
 
 
-def _multiply(x: Tensor, mix: Tensor, basis: Tensor, y: Tensor, adjoint: bool) -> None:
-    size, tiles = _size(x, mix)
+def multiply(
+    x: Tensor, mix: Tensor, basis: Tensor, y: Tensor, adjoint: bool = False, planar: bool = False
+) -> None:
+    size, tiles = _size(x, basis)
     launch(
         kernels.lowrank_multiply, (tiles, blocks(size[0], CHANNELS), blocks(len(x), BATCH)),
         x.contiguous(), mix.contiguous(), basis.contiguous(), y, len(x), size,
-        ADJOINT=adjoint, RANK=DEPTH, **TILE,
+        ADJOINT=adjoint, PLANAR=planar, RANK=DEPTH, **TILE,
     )  # fmt: skip
+
+
+def through_product(
+    spec: Tensor, mix: Tensor, basis: Tensor, dy: Tensor, dspec: Tensor | None,
+    dmix: Tensor | None, dbasis: Tensor | None, planar: bool = False,
+) -> None:  # fmt: skip
+    spec, mix, basis, dy = (x.contiguous() for x in (spec, mix, basis, dy))
+    size, tiles = _size(spec, basis)
+    if dspec is not None:
+        multiply(dy, mix, basis, dspec, True, planar)
+    if dbasis is not None:
+        launch(
+            kernels.lowrank_basis_gradient, (tiles, size[2], blocks(size[3], RANK)),
+            spec, mix, dy, dbasis, len(spec), size, PLANAR=planar, RANK=RANK, **TILE,
+        )  # fmt: skip
+    if dmix is not None:
+        parts = dmix.new_empty(tiles, *dmix.shape)
+        launch(
+            kernels.lowrank_mix_gradient, (tiles, blocks(size[0], CHANNELS), blocks(size[3], RANK)),
+            spec, basis, dy, parts, len(spec), size, PLANAR=planar, RANK=RANK, **TILE,
+        )  # fmt: skip
+        torch.sum(parts, 0, out=dmix)
 
 
 def lowrank_product_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
-    _multiply(spec, mix, basis, y, False)
+    multiply(spec, mix, basis, y)
 
 
 def lowrank_product_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    spec, mix, basis, dy = (x.contiguous() for x in (spec, mix, basis, dy))
-    size, tiles = _size(spec, mix)
-    if dspec is not None:
-        _multiply(dy, mix, basis, dspec, True)
-    if dbasis is not None:
-        launch(
-            kernels.lowrank_basis_gradient, (tiles, size[2], blocks(size[3], RANK)),
-            spec, mix, dy, dbasis, len(spec), size, RANK=RANK, **TILE,
-        )  # fmt: skip
-    if dmix is not None:
-        parts = dmix.new_empty(tiles, *dmix.shape)
-        launch(
-            kernels.lowrank_mix_gradient, (tiles, blocks(size[0], CHANNELS), blocks(size[3], RANK)),
-            spec, basis, dy, parts, len(spec), size, RANK=RANK, **TILE,
-        )  # fmt: skip
-        torch.sum(parts, 0, out=dmix)
+    through_product(spec, mix, basis, dy, dspec, dmix, dbasis)

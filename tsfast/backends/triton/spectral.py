@@ -1,4 +1,4 @@
-"""Launchers for spectral modulation. Kernels do what lies before, between and after the FFTs."""
+"""Launchers for spectral modulation: one kernel at the usual lengths, and torch's FFT beyond."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,11 +6,47 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends.triton.launch import blocks, dense, launch, series_size, strided
+from tsfast.backends.triton.indices import checked_by
+from tsfast.backends.triton.launch import (
+    blocks,
+    dense,
+    exact_precision,
+    launch,
+    power_of_two,
+    series_size,
+    strided,
+)
 from tsfast.backends.triton.norm import normalize_backward, normalize_forward
+from tsfast.backends.triton.tables import planar_dft
 from tsfast.kernels import spectral as kernels
 
-SERIES, STEPS = 32, 32
+SERIES, BINS, DEPTH, WIDEST = 32, 32, 16, 128
+SLOT_TILE = {"SLOTS": 32, "COLUMNS": 32, "DEPTH": 32}
+LONGEST_BY_DOTS = 384  # the dots are quadratic in the length, and here take as long as the FFTs
+
+
+def _lookup(banks: Sequence[Tensor], index: Tensor) -> tuple[Any, ...] | None:
+    return (tuple(map(dense, banks)), tuple(map(len, banks)), dense(index)) if banks else None
+
+
+def _checks(kernel: Any, banks: Sequence[Tensor], index: Tensor) -> dict[str, bool]:
+    columns = {f"index[:, {i}]": (index[:, i], len(bank)) for i, bank in enumerate(banks)}
+    return checked_by(kernel, columns)
+
+
+def _modulate(
+    x: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, y: Tensor, eps: float = 0.0,
+    mean: Tensor | None = None, std: Tensor | None = None, adjoint: bool = False,
+) -> None:  # fmt: skip
+    series, length, _ = size = series_size(x)
+    steps = min(WIDEST, power_of_two(length))
+    launch(
+        kernels.modulate, (blocks(series, SERIES), blocks(length, steps)), strided(x),
+        dense(weight), _lookup(banks, index), planar_dft(length, x.device), strided(y), mean, std,
+        size, eps, length**-0.5, BANKS=len(banks), ADJOINT=adjoint, PRECISION=exact_precision(),
+        SERIES=SERIES, STEPS=steps, DEPTH=DEPTH, num_warps=8 if steps == WIDEST else 4,
+        num_stages=1, **_checks(kernels.modulate, banks, index),
+    )  # fmt: skip
 
 
 def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
@@ -23,63 +59,32 @@ def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
     return torch.view_as_real(torch.fft.rfft(x.mT.contiguous())).contiguous()
 
 
-def _series(spectrum: Tensor, length: int, out: Tensor | None = None) -> Tensor:
-    return torch.fft.irfft(torch.view_as_complex(spectrum), length, norm="forward", out=out).mT
+def _series(spectrum: Tensor, into: Tensor) -> None:
+    into.copy_(torch.fft.irfft(torch.view_as_complex(spectrum), into.shape[1], norm="forward").mT)
 
 
 def _filter_bins(
     like: Tensor, spectra: tuple[Tensor | None, Tensor | None], weight: Tensor,
-    banks: Sequence[Tensor], index: Tensor, *outputs: Tensor | None,
+    banks: Sequence[Tensor], index: Tensor, *outputs: Tensor | None, **options: bool,
 ) -> None:  # fmt: skip
     size = series_size(like)
-    lookup = (tuple(map(dense, banks)), dense(index)) if banks else (None, None)
     gains = torch.view_as_real(torch.fft.rfft(weight, norm="ortho"))
     launch(
-        kernels.filter_bins, (blocks(size[0], SERIES), blocks(len(gains), STEPS)), *spectra,
-        *lookup, gains, *outputs, size, size[1] ** -0.5,
-        BANKS=len(banks), SERIES=SERIES, BINS=STEPS,
+        kernels.filter_bins, (blocks(size[0], SERIES), blocks(len(gains), BINS)), *spectra,
+        _lookup(banks, index), gains, *outputs, size, size[1] ** -0.5,
+        BANKS=len(banks), SERIES=SERIES, BINS=BINS, **options,
     )  # fmt: skip
 
 
 def modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor, *norm: Any
 ) -> None:
-    if not len(x):  # which torch's FFT refuses
-        return
-    spectrum = _spectrum(x, *norm)
-    _filter_bins(x, (spectrum, None), weight, banks, index, None, None)
-    _series(spectrum, x.shape[1], y.mT)
-
-
-def _through_filter(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float | None, dy: Tensor,
-    dweight: Tensor | None, dbanks: list[Tensor | None],
-) -> Tensor:  # fmt: skip
-    """Returns the spectrum of the gradient of the normalised x."""
-    spectra = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
-    batch, channels, bins, _ = spectra[1].shape
-    wanted = any(dbank is not None for dbank in dbanks)
-    dembedding = x.new_empty(batch, channels, bins) if wanted else None
-    dgains = x.new_empty(blocks(batch * channels, SERIES), bins, 2)
-    _filter_bins(x, spectra, weight, banks, index, dembedding, dgains)
-    for i, dbank in enumerate(dbanks):
-        if dbank is not None and dembedding is not None:
-            sum_by_slot(dembedding.mT, index[:, i], len(dbank), dbank.mT)
-    if dweight is not None:
-        torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), x.shape[1], out=dweight)
-    return spectra[1]
-
-
-def sum_by_slot(x: Tensor, index: Tensor, slots: int, sums: Tensor | None = None) -> Tensor:
-    """`[slots, L, C]`: the sum of the batch items that have each index."""
-    sums = x.new_empty(slots, *x.shape[1:]) if sums is None else sums
-    size = series_size(sums)
-    launch(
-        kernels.sum_by_slot, (blocks(size[0], SERIES), blocks(size[1], STEPS)),
-        strided(x), index, index.stride(0), strided(sums), x.shape[0], size,
-        SERIES=SERIES, STEPS=STEPS,
-    )  # fmt: skip
-    return sums
+    if x.shape[1] <= LONGEST_BY_DOTS:
+        _modulate(x, weight, banks, index, y, *norm)
+    elif len(x):  # torch's FFT refuses an empty batch
+        spectrum, checks = _spectrum(x, *norm), _checks(kernels.filter_bins, banks, index)
+        _filter_bins(x, (spectrum, None), weight, banks, index, None, None, **checks)
+        _series(spectrum, y)
 
 
 def norm_modulate_forward(
@@ -89,28 +94,72 @@ def norm_modulate_forward(
     modulate_forward(x, weight, banks, index, y, eps, mean, std)
 
 
+def _sum_gradients(
+    x: Tensor, index: Tensor, dembedding: Tensor | None, dbanks: list[Tensor | None],
+    dgains: Tensor | None, dweight: Tensor | None,
+) -> None:  # fmt: skip
+    batch, length, channels = x.shape
+    width, columns = channels * (length // 2 + 1), SLOT_TILE["COLUMNS"]
+    slots = tuple(0 if dbank is None else len(dbank) for dbank in dbanks)
+    tiles = blocks(max(slots, default=0), SLOT_TILE["SLOTS"]) * blocks(width, columns)
+    banks: Any = None, None, None, None
+    if dembedding is not None:  # where a bank has no gradient, any pointer will do
+        pointers = tuple(dembedding if dbank is None else dbank for dbank in dbanks)
+        banks = dembedding, dense(index), pointers, slots
+    weight: Any = None, None, None
+    if dweight is not None:
+        tiles += blocks(length, columns)
+        weight = dgains, planar_dft(length, x.device), dweight
+    launch(
+        kernels.sum_gradients, (tiles,), *banks, *weight, batch, blocks(batch * channels, SERIES),
+        length, width, BANKS=len(dbanks), PRECISION=exact_precision(), num_stages=1, **SLOT_TILE,
+    )  # fmt: skip
+
+
+def _through_filter(
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float | None, dy: Tensor,
+    dnormed: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
+) -> None:  # fmt: skip
+    """Fills the gradients of the normalised x, the weight and the banks."""
+    series, length, _ = size = series_size(x)
+    bins, wanted = length // 2 + 1, any(dbank is not None for dbank in dbanks)
+    dembedding = x.new_empty(series, bins) if wanted else None
+    dgains = None if dweight is None else x.new_empty(blocks(series, SERIES), bins, 2)
+    if length > LONGEST_BY_DOTS and series:
+        spectra = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
+        _filter_bins(x, spectra, weight, banks, index, dembedding, dgains)
+        if dnormed is not None:
+            _series(spectra[1], dnormed)
+        if dgains is not None:  # the table of waves would be quadratic in the length
+            torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length, out=dweight)
+        return _sum_gradients(x, index, dembedding, dbanks, None, None)
+    if wanted or dweight is not None:
+        launch(
+            kernels.modulate_backward, (blocks(series, SERIES), blocks(bins, BINS)), strided(x),
+            strided(dy), dense(weight), _lookup(banks, index), planar_dft(length, x.device),
+            dembedding, dgains, size, eps or 0.0, length**-0.5, NORMALIZE=eps is not None,
+            BANKS=len(banks), PRECISION=exact_precision(), SERIES=SERIES, BINS=BINS, DEPTH=DEPTH,
+            num_warps=8, num_stages=1,
+        )  # fmt: skip
+        _sum_gradients(x, index, dembedding, dbanks, dgains, dweight)
+    if dnormed is not None:
+        _modulate(dy, weight, (), index, dnormed, adjoint=True)
+
+
 def modulate_backward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, dy: Tensor,
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
-    norm_modulate_backward(x, weight, banks, index, 0.0, dy, None, None, dx, dweight, dbanks, False)
+    _through_filter(x, weight, banks, index, None, dy, dx, dweight, dbanks)
 
 
 def norm_modulate_backward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
     dy: Tensor, dmean: Tensor | None, dstd: Tensor | None,
-    dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None], normalize: bool = True,
+    dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
-    if not len(x):
-        for grad in (dweight, *dbanks):
-            if grad is not None:
-                grad.zero_()
-        return
-    back = _through_filter(x, weight, banks, index, eps if normalize else None, dy, dweight, dbanks)
-    if dx is None:
-        return
-    dnormed, norm = _series(back, x.shape[1]), (None, None, eps, True, False, False)
-    if normalize:
+    dnormed = None if dx is None else torch.empty_like(dx)
+    _through_filter(x, weight, banks, index, eps, dy, dnormed, dweight, dbanks)
+    if dnormed is not None:
+        norm = None, None, eps, True, False, False
         normalize_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)
-    else:
-        dx.copy_(dnormed)

@@ -1,6 +1,7 @@
 """Tables that depend on sizes alone. Each takes a dozen launches to build, so they are kept."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.backends.tables import kept
@@ -27,6 +28,12 @@ def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed:
     """`[n_fft, 2·bins]` or its transpose: a frame's DFT, or the transpose of the inverse."""
     table = _real_dft(n_fft, device, inverse).flatten(1)
     return table.T.contiguous() if transposed else table
+
+
+@kept
+def planar_dft(length: int, device: torch.device) -> Tensor:
+    """`[2, bins, pitch]`: the DFT's real and imaginary parts, padded to a multiple of 16 steps."""
+    return F.pad(_real_dft(length, device, False).permute(2, 1, 0), (0, -length % 16)).contiguous()
 
 
 @kept

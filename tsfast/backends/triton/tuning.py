@@ -11,6 +11,7 @@ from collections.abc import Callable, Hashable, Sequence
 
 import torch
 
+from tsfast.backends import tape
 from tsfast.backends.triton.launch import is_recording
 from tsfast.host.clock import median_seconds
 
@@ -34,7 +35,7 @@ def with_best_tile(
         return run(default)
 
     def seconds(tile: Tile) -> float:
-        with contextlib.suppress(Exception):  # it does not compile, or does not fit this device
+        with tape.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
             return median_seconds(functools.partial(run, tile), device)
         return math.inf
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.compiler import is_dynamo_compiling
 
+from tsfast.backends.errors import check_range
 from tsfast.backends.native import is_plain
 from tsfast.host.private import assert_on_device, functorch_is_active, is_exporting
 
@@ -138,10 +139,8 @@ def index_range(name: str, index: Tensor, size: int) -> None:
         return  # the first and the last run the reference, whose indexing checks for itself
     if not index.is_cpu or torch.compiler.is_compiling():
         assert_on_device(((index >= 0) & (index < size)).all(), f"{name} is out of range")
-        return
-    low, high = (int(bound) for bound in torch.aminmax(index))
-    if low < 0 or high >= size:
-        raise IndexError(f"{name} holds {low if low < 0 else high}; expected 0 to {size - 1}")
+    else:
+        check_range(name, index, size)
 
 
 def positive(**values: Any) -> None:

@@ -26,16 +26,22 @@ from torch import Tensor, empty_like, is_grad_enabled
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
-from tsfast.backends import launcher
+from tsfast.backends import launcher, tape
 from tsfast.backends.recycling import SMALLEST, recycler
 from tsfast.backends.selection import Unproven
 from tsfast.host import private
-from tsfast.host.private import dispatch_modes, is_transformed, is_zero_tensor, jit_is_tracing
+from tsfast.host.private import (
+    foreign_modes,
+    is_transformed,
+    is_zero_tensor,
+    jit_is_tracing,
+    profiler_is_on,
+)
 from tsfast.host.private import is_traced as is_traced
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.roles import Role, Signature
-from tsfast.reference.dropout import torch_masks
+from tsfast.reference.waiting import without_waiting
 
 Gradients = list[Tensor | None]
 
@@ -53,7 +59,7 @@ def _register(name: str, schema: str, kernel: Callable[..., Any], fake: Callable
 
 def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
     """Whether something records the call, or a tensor is more than its memory."""
-    if is_compiling() or dispatch_modes() or jit_is_tracing():
+    if is_compiling() or foreign_modes() or jit_is_tracing():
         return True
     for x in tensors:
         if type(x) is Tensor:
@@ -107,14 +113,21 @@ class Primitive:
         if type(backend) is Unproven:
             backend = str(backend)  # backward and the adjoints follow forward, with no trial
             if not trial.serves(self, backend, inputs):
-                with torch_masks():
-                    return self.definition(*inputs)
+                return self.fall_back(*inputs)
         tensors = self.signature.spread(inputs)
         if _needs_dispatcher(tensors):
             return self.op(backend, *inputs)
         if is_grad_enabled():
             return self.apply(self._launch, backend, inputs, *tensors)
+        if profiler_is_on():
+            with private.profiler_range(f"tsfast::{self.name}"):
+                return self._launch(backend, *inputs)
         return self._launch(backend, *inputs)
+
+    def fall_back(self, *inputs: Any) -> Any:
+        """The definition, where it stands in for a kernel."""
+        with without_waiting():
+            return self.definition(*inputs)
 
     def _dispatched(self, backend: str, *inputs: Any) -> Any:
         return self.apply(self._redispatch, backend, inputs, *self.signature.spread(inputs))
@@ -127,11 +140,19 @@ class Primitive:
         result = self.allocate(*inputs)
         outputs = result if type(result) is tuple else (result,)
         for output in outputs:
-            if output.nbytes >= SMALLEST and backend == "cpu":
+            if output.nbytes >= SMALLEST and backend == "cpu" and not tape.current():
                 recycler.warm(output)
-        run = launcher(backend, self.family, self.forward_name)
-        run(*inputs[: self.signature.kernel_count], *outputs)
+        self._run(backend, self.forward_name, inputs, *outputs)
         return result
+
+    def _run(self, backend: str, kernel: str, inputs: Sequence[Any], *others: Any) -> None:
+        signature = self.signature
+        taken = (
+            inputs[: signature.kernel_count]
+            if backend == "cpu"
+            else signature.kernel_inputs(inputs)
+        )
+        launcher(backend, self.family, kernel)(*taken, *others)
 
     def _record(
         self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any
@@ -220,11 +241,10 @@ class Primitive:
             x = found[i] = (empty_like if slots.roles[i] is Role.STRIDED else dense_like)(
                 tensors[i]
             )
-            if backend == "cpu" and x.nbytes >= SMALLEST:
+            if backend == "cpu" and x.nbytes >= SMALLEST and not tape.current():
                 recycler.warm(x)
         if backend:
-            run = launcher(backend, self.family, self.backward_name)
-            run(*inputs[: self.signature.kernel_count], *extra, *slots.kernel_gradients(found))
+            self._run(backend, self.backward_name, inputs, *extra, *slots.kernel_gradients(found))
         return found
 
     def _dispatched_backward(

@@ -23,12 +23,13 @@ class Role(enum.Enum):
     LINEAR = enum.auto()
     LAYOUT = enum.auto()
     SAVED = enum.auto()
+    SEED = enum.auto()
 
 
 Strided = Annotated[T, Role.STRIDED]
 """An argument whose gradient takes its strides."""
 Constant = Annotated[T, Role.CONSTANT]
-"""An argument or a result with no gradient, such as indices or a seed."""
+"""An argument or a result with no gradient, such as indices."""
 Addend = Annotated[T, Role.ADDEND]
 """Only added to the first result. It is not saved, and its gradient is that result's."""
 Linear = Annotated[T, Role.LINEAR]
@@ -38,7 +39,8 @@ Layout = Annotated[T, Role.LAYOUT]
 Saved = Annotated[T, Role.SAVED]
 """A result that backward reads."""
 
-Seed = Constant[Tensor | None]
+Seed = Annotated[Constant[Tensor | None], Role.SEED]
+"""The key of a dropout mask, or None where nothing is dropped."""
 Scratch = Saved[Constant[Tensor]]
 
 _SCHEMA_TYPES: dict[Any, str] = {
@@ -50,6 +52,7 @@ _SCHEMA_TYPES: dict[Any, str] = {
     bool: "bool",
     str: "str",
 }
+_NUMBERS = {"SymInt": int, "float": float, "bool": bool}
 
 
 def _read(hint: Any) -> tuple[str, Sequence[Role]]:
@@ -73,12 +76,23 @@ class Signature:
         self.arguments = ", ".join(f"{kind} {name}" for name, kind, _ in arguments)
         self.returns = f"({', '.join(['Tensor'] * len(results))})" if several else "Tensor"
         self.tensor_count = len(tensors)
+        self.numbers = {
+            i: _NUMBERS[kind] for i, (_, kind, _) in enumerate(arguments) if kind in _NUMBERS
+        }
+        self.seeds = [i for i, (_, _, roles) in enumerate(arguments) if Role.SEED in roles]
         self.kernel_count = sum(Role.LAYOUT not in roles for _, _, roles in arguments)
         self.saved = [i for i, roles in enumerate(results) if Role.SAVED in roles]
         self.differentiable = sum(Role.CONSTANT not in roles for roles in results)
         self.list_at = next((i for i, (kind, _) in enumerate(tensors) if kind == "Tensor[]"), None)
         self._roles = [role for _, role in tensors]
         self.slots = functools.cache(lambda count: Slots(self._roles, self.list_at, count))
+
+    def kernel_inputs(self, inputs: Sequence[Any]) -> list[Any]:
+        """Those that a kernel takes, with Python's own numbers for NumPy's and others."""
+        numbers = self.numbers
+        return [
+            numbers[i](x) if i in numbers else x for i, x in enumerate(inputs[: self.kernel_count])
+        ]
 
     def spread(self, inputs: Sequence[Any]) -> Sequence[Any]:
         """The tensors among the inputs, with the list spread out, as autograd must see them."""

@@ -42,11 +42,17 @@ def is_stock(module: Any, *kinds: type) -> bool:
     return True
 
 
+def parameters_of(module: nn.Module, *names: str) -> tuple[Any, ...]:
+    """The attributes of those names. Look-up on a module is slow, and only needed if wrapped."""
+    own = module._parameters
+    return tuple([own[name] if name in own else getattr(module, name) for name in names])
+
+
 def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
     """The weight and bias of a stock `nn.Linear`; None for any other module."""
     if not is_stock(linear, nn.Linear):
         return None
-    own = linear._parameters  # attribute look-up on a module is slow
+    own = linear._parameters
     return (own["weight"], own["bias"]) if len(own) == 2 else (linear.weight, linear.bias)
 
 

@@ -1,10 +1,25 @@
 """A base for layers that keep results of their last forward pass as attributes."""
 
+import weakref
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
 
-from tsfast.host.private import is_exporting
+from tsfast.host.private import is_exporting, is_transformed, keeps_graph
+
+
+class _Release:
+    """A hook on a result's node. It refers weakly, as a cycle through a node is never collected."""
+
+    def __init__(self, layer: nn.Module, name: str, result: Tensor) -> None:
+        self.layer, self.name, self.result = weakref.ref(layer), name, id(result)
+
+    def __call__(self, *_: Any) -> None:
+        layer = self.layer()
+        own = {} if layer is None else vars(layer)
+        if id(own.get(self.name)) == self.result and not keeps_graph():
+            own[self.name] = own[self.name].detach()
 
 
 class KeepsResults(nn.Module):
@@ -15,8 +30,21 @@ class KeepsResults(nn.Module):
     def keep(self, **results: Tensor) -> None:
         """Stores results, except in an exported graph, which has no attributes to put them in."""
         if not is_exporting():
-            for name, value in results.items():
+            self.store(**results)
+
+    def store(self, **results: Tensor) -> None:
+        """Stores results that the same forward pass will read.
+
+        A result lets go of its autograd graph once a backward pass has used that up. Otherwise the
+        next step would reuse its nodes for the weights, with the stream on which they were made.
+        """
+        for name, value in results.items():
+            if torch.compiler.is_compiling():
                 setattr(self, name, value)
+                continue
+            self.__dict__[name] = value
+            if value.grad_fn is not None and not is_transformed():
+                value.grad_fn.register_hook(_Release(self, name, value))
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

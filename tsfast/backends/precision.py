@@ -1,0 +1,23 @@
+"""Reads torch's TF32 setting, on which a GPU kernel's variant and its verdict depend."""
+
+import torch
+
+from tsfast.backends import tape
+
+
+def _setting() -> bool:
+    matmul = torch.backends.cuda.matmul
+    # Reading the older flag raises once a program has used the newer one.
+    precision = getattr(matmul, "fp32_precision", None)
+    return matmul.allow_tf32 if precision is None else precision == "tf32"
+
+
+def _is_off() -> bool:
+    return not _setting()
+
+
+def tf32_allowed() -> bool:
+    """A plan that is being recorded then holds only under the present setting."""
+    allowed = _setting()
+    tape.require(_setting if allowed else _is_off)
+    return allowed

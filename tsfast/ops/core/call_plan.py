@@ -1,0 +1,215 @@
+"""A recorded call, forward and backward, as one autograd node.
+
+Forward is recorded once, on stand-ins, whose autograd graph is kept without its memory. Backward is
+recorded from that graph, once for each layout of the incoming gradients. What a replay cannot do,
+such as a second derivative, runs the function again on the same random draws.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, is_grad_enabled
+
+from tsfast.backends.replay import compile_tape
+from tsfast.backends.signature import leaves, map_leaves, signature_of
+from tsfast.backends.tape import DRAWS, Layout, Tape, Unrecordable, View, Whole
+from tsfast.host import private
+from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
+
+Gradients = Sequence[Tensor | None]
+
+
+def autocast_state() -> tuple[tuple[str, torch.dtype, bool], ...]:
+    return tuple(
+        (kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
+        for kind in ("cpu", "cuda")
+    )
+
+
+class _Redrawing(private.OwnMode):
+    """Answers each random draw with the next of those that forward made."""
+
+    def __init__(self, draws: Sequence[Tensor]) -> None:
+        super().__init__()
+        self.draws = iter(draws)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return next(self.draws).detach() if op in DRAWS else op(*args, **(kwargs or {}))
+
+
+def _release(tensors: Sequence[Tensor]) -> None:
+    for x in tensors:
+        x.untyped_storage().resize_(0)
+
+
+class CallPlan:
+    """Serves calls with the signature of `function(*args, **kwargs)`."""
+
+    def __init__(
+        self, name: str, node: Callable[..., Any], function: Callable[..., Any], args: Any,
+        kwargs: Any,
+    ) -> None:  # fmt: skip
+        self.label, self.node, self.function = f"tsfast::{name}", node, function
+        self.autocast = autocast_state()
+        self.arguments = map_leaves((args, kwargs), Tensor, Layout.of)
+        self.layouts: list[Layout] = leaves(self.arguments, Layout)
+        wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs), Tensor)]
+        tape, result, saved = self._record_forward(wanted)
+
+        self.outputs: list[Tensor] = [result] if isinstance(result, Tensor) else list(result)
+        views = [tape.locate(y) for y in self.outputs]
+        if not all(isinstance(y, View) and y.slot >= tape.input_count for y in views):
+            raise Unrecordable("it returns one of its arguments")
+        self.kernels, self.conditions = tape.kernels, tape.conditions
+        self.constant_outputs = [i for i, y in enumerate(self.outputs) if not y.requires_grad]
+        self.differentiable = len(self.constant_outputs) < len(self.outputs)
+        self.draws = tape.draws
+        self.saved = sorted({*saved, *tape.draws}) if self.differentiable else []
+        computed = [i for i in self.saved if i >= tape.input_count and i not in tape.draws]
+        # An unsaved input matters to a second derivative only through what was computed from it.
+        self.kept = [i for i in range(tape.input_count) if computed and i not in self.saved]
+        returned = views[0] if isinstance(result, Tensor) else tuple(views)
+        self.forward = compile_tape(tape, (returned, tuple(map(Whole, self.saved))))
+        self.source: str = self.forward.source  # type: ignore[attr-defined]
+
+        self.backwards: dict[Any, Callable[..., Gradients] | None] = {}
+        self._saved_layouts = [self.forward.layouts[i] for i in self.saved]  # type: ignore[attr-defined]
+        self._slots, self._lock = tape.tensors, threading.Lock()
+        self._sizes = [x.untyped_storage().nbytes() for x in tape.tensors]
+        _release(tape.tensors)
+
+    def _called_on(self, inputs: Sequence[Tensor]) -> Any:
+        rest = iter(inputs)
+        args, kwargs = map_leaves(self.arguments, Layout, lambda _: next(rest))
+        return self.function(*args, **kwargs)
+
+    def _record_forward(self, wanted: list[bool]) -> tuple[Tape, Any, set[int]]:
+        saved, grad_mode = set[int](), is_grad_enabled()
+
+        def note(x: Tensor) -> Tensor:
+            if isinstance(view := tape.locate(x), View):
+                saved.add(view.slot)
+            return x.detach()
+
+        with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
+            self.inputs = [
+                layout.zeros().requires_grad_(needs)
+                for layout, needs in zip(self.layouts, wanted, strict=True)
+            ]
+            tape = Tape(self.inputs)
+            with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), tape:
+                return tape, self._called_on(self.inputs), saved
+
+    def run(self, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
+        if any_autocast():  # the recording holds its casts
+            with private.without_autocast():
+                return self.run(tensors, args, kwargs)
+        if self.differentiable:
+            return self.node(self, *tensors)
+        if profiler_is_on():
+            with private.profiler_range(self.label):
+                return self.forward(*tensors)[0]
+        return self.forward(*tensors)[0]
+
+    def record_backward(self, saved: Sequence[Tensor], grads: Gradients) -> Any:
+        """A function of the saved tensors and the given gradients, or None if there can be none."""
+        if [Layout.of(x) for x in saved] != self._saved_layouts:
+            return None
+        given = {i: Layout.of(grad).zeros() for i, grad in enumerate(grads) if grad is not None}
+        stand_ins = [self._slots[i] for i in self.saved]
+        with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
+            try:
+                for i in self.saved:
+                    self._slots[i].untyped_storage().resize_(self._sizes[i])
+                    self._slots[i].untyped_storage().fill_(0)
+                tape = Tape([*stand_ins, *given.values()], self._saved_layouts)
+                tape.foreign = {private.storage_key(x) for x in self._slots}
+                with tape:
+                    found = _gradients(self.outputs, self.inputs, given, retain_graph=True)
+                return compile_tape(tape, (None, *map_leaves(found, Tensor, tape.locate)))
+            finally:
+                _release(stand_ins)
+        return None
+
+    def differentiate_again(self, ctx: Any, saved: Sequence[Tensor], grads: Gradients) -> Gradients:
+        """The gradients by way of the function itself, which autograd can transform at will."""
+        known, wants_graph = dict(zip(self.saved, saved, strict=True)), is_grad_enabled()
+        for i, (x, version) in zip(self.kept, ctx.kept if self.kept else (), strict=True):
+            if private.version_of(x) != version:
+                raise RuntimeError(
+                    f"an argument of {self.label} was modified by an inplace operation, and this "
+                    "derivative needs its earlier value: pass a clone"
+                )
+            known[i] = x
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(torch.enable_grad())
+            # Through views, so that the gradients stop here even if one input came from another.
+            inputs = [
+                known[i].view_as(known[i]) if i in known else _stand_in(layout, like.requires_grad)
+                for i, (layout, like) in enumerate(zip(self.layouts, self.inputs, strict=True))
+            ]
+            for kind, dtype, enabled in self.autocast:
+                stack.enter_context(torch.autocast(kind, dtype, enabled))
+            stack.enter_context(_Redrawing([known[i] for i in self.draws]))
+            outputs = leaves(self._called_on(inputs), Tensor)
+        given = {i: grad for i, grad in enumerate(grads) if grad is not None}
+        return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
+
+
+def _stand_in(layout: Layout, requires_grad: bool) -> Tensor:
+    options: Any = {"dtype": layout.dtype, "device": layout.device, "requires_grad": requires_grad}
+    return torch.empty_strided(layout.shape, layout.strides, **options)
+
+
+def _gradients(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], given: dict[int, Tensor], **options: bool
+) -> list[Tensor | None]:
+    """One for each input. `given` holds the incoming gradients by the number of their output."""
+    wanted = [x for x in inputs if x.requires_grad]
+    used = [outputs[i] for i in given]
+    found = iter(private.gradients(used, wanted, [*given.values()], **options))
+    return [next(found) if x.requires_grad else None for x in inputs]
+
+
+def _forward(ctx: Any, plan: CallPlan, *tensors: Tensor) -> Any:
+    result, saved = plan.forward(*tensors)
+    ctx.plan = plan
+    ctx.save_for_backward(*saved)
+    if plan.kept:
+        ctx.kept = [(tensors[i], private.version_of(tensors[i])) for i in plan.kept]
+    if type(result) is tuple:
+        ctx.mark_non_differentiable(*[result[i] for i in plan.constant_outputs])
+        ctx.set_materialize_grads(False)
+    return result
+
+
+def _backward(ctx: Any, *grads: Tensor | None) -> Gradients:
+    plan, saved = ctx.plan, ctx.saved_tensors
+    transformed = is_grad_enabled() or is_observed() or is_transformed()
+    described = None if transformed else signature_of(saved, grads)
+    replay = None
+    if described is not None:
+        signature, tensors = described
+        try:
+            replay = plan.backwards[signature]
+        except KeyError:
+            replay = plan.backwards[signature] = plan.record_backward(saved, grads)
+    if replay is None:
+        found = plan.differentiate_again(ctx, saved, grads)
+    elif any_autocast():
+        with private.without_autocast():
+            found = replay(*tensors)
+    else:
+        found = replay(*tensors)
+    if plan.kept and not private.keeps_graph():
+        ctx.kept = None
+    return found
+
+
+def node_for(name: str) -> Callable[..., Any]:
+    """`node(plan, *tensors)`, which autograd and the profiler know as `tsfast::name`."""
+    rule = {"forward": staticmethod(_forward), "backward": staticmethod(_backward)}
+    return private.bare_apply(type(f"tsfast::{name}", (torch.autograd.Function,), rule))

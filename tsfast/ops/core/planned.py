@@ -1,0 +1,144 @@
+"""Does a call's checks, back-end selection and planning once for each signature.
+
+`@planned` marks a function of tensors and options that has no side effects. It runs as written
+until a signature recurs, and from then on through the `CallPlan` recorded for that signature. Both
+launch the same kernels on the same random draws, so the results are equal bit for bit.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor, are_deterministic_algorithms_enabled, is_grad_enabled
+from torch.compiler import is_compiling
+
+from tsfast.backends.selection import choices, select
+from tsfast.backends.signature import signature_of
+from tsfast.backends.tape import Unrecordable
+from tsfast.host.private import any_autocast, is_observed, is_transformed
+from tsfast.ops.core.call_plan import CallPlan, autocast_state, node_for
+
+P = ParamSpec("P")
+R = TypeVar("R")
+
+_MOST_SIGNATURES = 512  # for each function
+_LONGEST_WAIT = 64  # calls. A recording costs about what so many replays save
+# With larger arguments the kernels take far longer than the Python around them.
+_MOST_BYTES = {"cpu": 4 << 20, "cuda": 256 << 20}
+
+
+class Direct:
+    """Stands for a plan where a function runs as it is. `reason` says why."""
+
+    def __init__(self, function: Callable[..., Any], reason: str, conditions: Any = ()) -> None:
+        self.function, self.reason, self.conditions = function, reason, conditions
+
+    def run(self, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
+        return self.function(*args, **kwargs)
+
+
+class Planner:
+    """The plans of one function, by signature, and how often it has met the other signatures."""
+
+    def __init__(self, function: Callable[..., Any], reference: Callable[..., Any] | None) -> None:
+        self.function, self.reference = function, reference
+        self.name = function.__name__.lstrip("_")
+        self.node = node_for(self.name)
+        self.plans: dict[Any, CallPlan | Direct] = {}
+        self.sightings: dict[Any, int] = {}
+        self.recordings = 0
+
+    def run_and_count(self, key: Any, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
+        """Serves a call that has no plan. Where signatures keep changing, plans come later."""
+        self.plans.pop(key, None)
+        seen = self.sightings.get(key, 0)
+        capturing = tensors[0].is_cuda and torch.cuda.is_current_stream_capturing()
+        if seen >= min(1 + self.recordings // 8, _LONGEST_WAIT) and not capturing:
+            self.sightings.pop(key, None)
+            self.recordings += 1
+            plan = _put(self.plans, key, self._record(tensors, args, kwargs))
+            return plan.run(tensors, args, kwargs)
+        result = self.function(*args, **kwargs)
+        _put(self.sightings, key, seen + 1)  # only a call that passed its checks counts
+        return result
+
+    def _record(self, tensors: list[Tensor], args: Any, kwargs: Any) -> CallPlan | Direct:
+        first = tensors[0]
+        if select(first, has_cuda_kernel=True) == "reference":
+            return Direct(self.reference or self.function, "the reference serves it")
+        if sum(x.nbytes for x in tensors) > _MOST_BYTES[first.device.type]:
+            return Direct(self.function, "its arguments are large")
+        try:
+            plan = CallPlan(self.name, self.node, self.function, args, kwargs)
+        except (Unrecordable, torch.OutOfMemoryError) as why:
+            return Direct(self.function, str(why))
+        if self.reference and not plan.kernels:
+            with contextlib.suppress(Unrecordable, torch.OutOfMemoryError):
+                twin = CallPlan(self.name, self.node, self.reference, args, kwargs)
+                if twin.source == plan.source:
+                    return Direct(self.reference, "it runs the reference's steps", plan.conditions)
+        return plan
+
+
+def _put(table: dict[Any, Any], key: Any, value: Any) -> Any:
+    if len(table) >= _MOST_SIGNATURES:
+        table.clear()
+    table[key] = value
+    return value
+
+
+PLANNERS: list[Planner] = []
+
+
+def forget_plans() -> None:
+    for planner in PLANNERS:
+        planner.plans.clear()
+        planner.sightings.clear()
+        planner.recordings = 0
+
+
+def planned(
+    reference: Callable[..., Any] | None = None,
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """Decorates a function that reads nothing but its arguments, and changes none of them.
+
+    Args:
+        reference: takes the same arguments, and is what the function does on the reference back
+            end. A call that falls back to it then costs no more than plain PyTorch.
+    """
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        planner = Planner(function, reference)
+        plans = planner.plans
+        PLANNERS.append(planner)
+
+        @functools.wraps(function)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if is_compiling() or is_observed() or is_transformed():
+                return function(*args, **kwargs)
+            modes = is_grad_enabled(), are_deterministic_algorithms_enabled()
+            described = signature_of(args, kwargs, modes)
+            if described is None or not described[1]:
+                return function(*args, **kwargs)
+            signature, tensors = described
+            key = signature, choices(tensors[0].is_cpu), any_autocast() and autocast_state()
+            plan = plans.get(key)
+            if plan is None or (plan.conditions and not all(f() for f in plan.conditions)):
+                return planner.run_and_count(key, tensors, args, kwargs)
+            return plan.run(tensors, args, kwargs)
+
+        vars(call)["planner"] = planner
+        return call
+
+    return decorate
+
+
+def shared(x: Tensor) -> Tensor:
+    """For an argument that a planned function uses more than once.
+
+    Its gradients are then summed before any from outside are added, as in the plan's one node, and
+    so are rounded in the same way.
+    """
+    return x.view_as(x) if x.requires_grad else x
