@@ -21,12 +21,14 @@ def pair_sums(
 ) -> None:
     """`masses[i] = Σ_j k(a_i, b_j)`, and `pulled[i] = Σ_j k(a_i, b_j) · (b_j − a_i)`.
 
-    `b_columns` is b transposed. Grid axis 1 covers the columns of `pulled`.
+    `b_columns` is b transposed. Grid axis 1 covers the columns of `pulled`. The programs along axis
+    2 share the j, and each has its own part of the result.
     """
     i, d = block_of(0, TILE), block_of(1, WIDTH)
     exponent = -0.5 / (tl.load(sigma) * tl.load(sigma))
     mass, pull = tl.zeros([TILE], tl.float32), tl.zeros([TILE, WIDTH], tl.float32)
-    for first in range(0, others, TILE):
+    part = tl.program_id(2).to(tl.int64)
+    for first in range(part * TILE, others, tl.num_programs(2) * TILE):
         j = span(first, TILE)
         squares = tl.zeros([TILE, TILE], tl.float32)
         for k in range(width):
@@ -41,8 +43,7 @@ def pair_sums(
         if pulled is not None:
             pull = tl.dot(values, load_matrix(b, j, d, others, width), pull, input_precision="ieee")
     if pulled is not None:
-        store_matrix(
-            pulled, i, d, count, width, pull - mass[:, None] * load_matrix(a, i, d, count, width)
-        )
+        pull -= mass[:, None] * load_matrix(a, i, d, count, width)
+        store_matrix(pulled + part * count * width, i, d, count, width, pull)
     else:
-        tl.store(masses + i, mass, i < count)
+        tl.store(masses + part * count + i, mass, i < count)

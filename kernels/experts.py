@@ -49,11 +49,10 @@ def dispatch(
         end += tl.sum(own)
     tl.store(plan[1] + expert, start)
     tl.store(plan[1] + count, end, expert == count - 1)
-    tile = start // ROWS + expert
-    while tile <= end // ROWS + expert:
-        tiles = tile + tl.arange(0, BLOCK)
-        tl.store(plan[2] + tiles, tl.full([BLOCK], expert, tl.int64), tiles <= end // ROWS + expert)
-        tile += BLOCK
+    last = end // ROWS + expert
+    for first in range(start // ROWS + expert, last + 1, BLOCK):
+        tiles = span(first, BLOCK)
+        tl.store(plan[2] + tiles, expert + tl.zeros([BLOCK], tl.int64), tiles <= last)
 
 
 @kernel
@@ -113,17 +112,16 @@ def grouped_outer(
     units, width, share = size
     h, j = split_block(width, ROWS, COLUMNS)
     expert = tl.program_id(1).to(tl.int64)
-    first, end = tl.load(plan[1] + expert), tl.load(plan[1] + expert + 1)
+    start, end = tl.load(plan[1] + expert), tl.load(plan[1] + expert + 1)
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     lefts, rights = tl.zeros([ROWS], tl.float32), tl.zeros([COLUMNS], tl.float32)
-    while first < end:
+    for first in range(start, end, DEPTH):
         i = span(first, DEPTH)
         left = load_rows(hidden, i, i < end, h, units)
         right = load_rows(x, tl.load(plan[0] + i, i < end, 0) // share, i < end, j, width)
         total = tl.dot(tl.trans(left), right, total, input_precision=PRECISION)
         lefts += tl.sum(left, 0)
         rights += tl.sum(right, 0)
-        first += DEPTH
     if result is not None:
         at = result[0] + expert * result[1] + h[:, None] * result[2] + j[None, :] * result[3]
         tl.store(at, total, (h < units)[:, None] & (j < width)[None, :])

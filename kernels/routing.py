@@ -16,7 +16,7 @@ def project(
     TILE: tl.constexpr,
 ) -> tl.tensor:
     """`(z · D)[t, j]`; `size` is (tokens, width, experts, columns of one expert)."""
-    result = tl.zeros([t.shape[0], TILE], tl.float32)
+    result = tl.zeros([t.shape[0], j.shape[0]], tl.float32)
     for first in range(0, size[1], TILE):
         d = span(first, TILE)
         right = load_matrix(bases, d, j, size[1], size[2] * size[3])
@@ -82,12 +82,13 @@ def energies(
     eta: tl.tensor,
     PRECISION: tl.constexpr,
     TILE: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> tl.tensor:
     energy = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
-    for first in range(0, size[2] * size[3], TILE):
-        j = span(first, TILE)
+    for first in range(0, size[2] * size[3], COLUMNS):
+        j = span(first, COLUMNS)
         projected = project(z, bases, t, j, size, PRECISION, TILE)
-        owner = (j[:, None] // size[3] == e[None, :]).to(tl.float32)
+        owner = (j.to(tl.int32)[:, None] // size[3] == e[None, :]).to(tl.float32)
         energy = tl.dot(projected * projected, owner, energy, input_precision="ieee")
     return tl.where((e < size[2])[None, :], energy + eta * size[3], 0.0)
 
@@ -97,11 +98,11 @@ def route(
     z: tl.tensor, bases: tl.tensor, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
     experts: tl.tensor, size: tl.tuple, k: tl.tensor, eta: tl.tensor,
     leading: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr, EXPERTS: tl.constexpr,
+    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     size = (leading, size[1], size[2], size[3])
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
+    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE, COLUMNS)
     scores = energy / tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
     store_matrix(affinity, t, e, size[0], size[2], scores)
     if noise is not None:
@@ -116,13 +117,12 @@ def route_backward(
     daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor,
     size: tl.tuple, k: tl.tensor, eta: tl.tensor,
     leading: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr,
-    EXPERTS: tl.constexpr,
+    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the gradient of z · D."""
     size = (leading, size[1], size[2], size[3])
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE)
+    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE, COLUMNS)
     total = tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
     share, grad = energy / total, load_matrix(daffinity, t, e, size[0], size[2])
     if dweights is not None:
@@ -131,9 +131,9 @@ def route_backward(
             routed *= 1 + load_matrix(noise, t, e, size[0], size[2]) * tl.sigmoid(share)
         grad += routed
     slope = 2 * (grad - tl.sum(grad * share, 1)[:, None]) / total
-    for first in range(0, size[2] * size[3], TILE):
-        j = span(first, TILE)
-        owner = (j[None, :] // size[3] == e[:, None]).to(tl.float32)
+    for first in range(0, size[2] * size[3], COLUMNS):
+        j = span(first, COLUMNS)
+        owner = (j.to(tl.int32)[None, :] // size[3] == e[:, None]).to(tl.float32)
         value = tl.dot(slope, owner, input_precision="ieee")
         value *= project(z, bases, t, j, size, PRECISION, TILE)
         store_matrix(dprojected, t, j, size[0], size[2] * size[3], value)

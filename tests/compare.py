@@ -1,10 +1,13 @@
 """Comparisons that several test files make."""
 
 import copy
+from unittest import mock
 
 import torch
 
 import tsfast
+from tsfast.ops.dropout import draw_seed
+from tsfast.reference.dropout import seeded
 from tsfast.samples.comparison import kernel_masks, output_gradient, relative_error, to_double
 
 
@@ -63,3 +66,12 @@ def assert_matches_golden(cls, values, device):
     torch.optim.SGD(model.parameters(), float(values["lr"])).step()
     with torch.no_grad():
         assert_close(model(x, time), values["y_after_step"], 1e-4)
+
+
+def seeded_masks():
+    """Gives the reference the kernels' masks, by plain operators that any transform takes."""
+
+    def dropout(x, p, training=True):
+        return seeded(p, draw_seed(x, p))(x)
+
+    return mock.patch("torch.nn.functional.dropout", dropout)

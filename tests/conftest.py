@@ -13,6 +13,7 @@ if not torch.cuda.is_available():
 import tsfast
 from tests.targets import CPU, KERNELS, TARGETS
 from tsfast.bench import interpreter
+from tsfast.ops.core.planned import forget_plans
 
 pytest_plugins = ["tests.command_line"]
 
@@ -43,6 +44,8 @@ SLOW = (
     r"test_torchrun_reaches_the_weights_of_one_process",
     r"test_an_accuracy_row_is_what_its_command_gives|leaves_its_command",
     r"test_a_local_ray_instance|test_an_sdist_builds_a_wheel",
+    r"weights_and_seed\[(tfdnet|fourier).*-kernels",
+    r"no_long_divisions\[(?!individual)",
     r"modelled_with_fewer_launches\[tf",
     r"same_forecast_at_any_batch\[(?!timeemb|dlinear|tfps)",
     r"test_compiles_whole\[(?!timeemb|tf|dlinear|cyclenet|patchtst|film)",
@@ -96,6 +99,7 @@ def threads():
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+    forget_plans()
 
 
 @pytest.fixture
@@ -115,3 +119,9 @@ def golden(shared):
             return {key: torch.from_numpy(file[key]) for key in file}
 
     return load
+
+
+@pytest.fixture
+def allow_tf32():
+    yield lambda: torch.set_float32_matmul_precision("high")
+    torch.set_float32_matmul_precision("highest")

@@ -51,3 +51,24 @@ def test_the_kernels_use_torchs_threads(threads):
     for count in (1, 3):
         threads(count)
         assert native.kernel_threads() == count == torch.get_num_threads()
+
+
+PRELOADED = """
+#include <stdio.h>
+void GOMP_parallel(void (*body)(void*), void* data, unsigned threads, unsigned flags) {
+  puts("the preloaded runtime");
+  body(data);
+}
+int omp_get_thread_num() { return 0; }
+int omp_get_num_threads() { return 1; }
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it preloads a library")
+def test_a_preloaded_openmp_runtime_is_the_one_that_the_kernels_use(tmp_path, monkeypatch):
+    library = tmp_path / "libomp.so"
+    command = ["cc", "-shared", "-fPIC", "-xc", "-", "-o", library]
+    subprocess.run(command, input=PRELOADED, text=True, check=True)
+    monkeypatch.setenv("LD_PRELOAD", str(library))
+    code = "from tsfast.backends import native; native.kernel_threads()"
+    assert "the preloaded runtime" in python(code).stdout

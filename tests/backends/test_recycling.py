@@ -3,7 +3,7 @@ import torch
 
 from tests.compare import assert_close
 from tsfast import ops
-from tsfast.backends import recycling
+from tsfast.backends import recycling, replay
 from tsfast.backends.recycling import SMALLEST, Recycler
 from tsfast.ops.core import primitive
 from tsfast.samples import all_samples
@@ -13,6 +13,7 @@ from tsfast.samples.comparison import evaluate
 @pytest.fixture
 def recycler(monkeypatch):
     monkeypatch.setattr(primitive, "recycler", fresh := Recycler(4 * SMALLEST))
+    monkeypatch.setattr(replay, "recycler", fresh)
     return fresh
 
 

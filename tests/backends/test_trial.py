@@ -2,20 +2,21 @@
 
 import getpass
 import json
-import time
 import warnings
 from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
-from tests.compare import assert_close
+from tests.backends.graph_simulator import Capture, NoLists
+from tests.compare import assert_close, seeded_masks
 from tests.targets import DEVICE, TRITON
 from tsfast import ops, reference
 from tsfast.backends import native, selection, verdicts
 from tsfast.ops.core import primitive, trial
 from tsfast.samples import all_samples
-from tsfast.samples.comparison import convert, errors
+from tsfast.samples.comparison import convert, errors, evaluate, relative_error, to_double
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
@@ -86,7 +87,7 @@ def test_a_bad_kernel_gives_way_with_one_warning(device, after, outcome):
 
 
 def test_a_slow_kernel_gives_way_in_silence_but_not_in_deterministic_mode(device, request):
-    launched = device(lambda *_: time.sleep(0.02), seconds=None)
+    launched = device(seconds=(1, 2))
     with warnings.catch_warnings(action="error", category=UserWarning):
         step()
     launched.clear()
@@ -107,7 +108,7 @@ def test_a_verdict_outlives_the_process_and_a_damaged_one_is_found_again(device)
         launched.clear()
         step()
         counts.append(len(launched))
-    assert counts == [4, 2, 4] and outcomes() == ["faster"]
+    assert counts[0] == counts[2] > counts[1] == 2 and outcomes() == ["faster"]
 
 
 def test_an_unwritable_cache_does_no_harm(device, tmp_path):
@@ -115,6 +116,139 @@ def test_an_unwritable_cache_does_no_harm(device, tmp_path):
     launched = device()
     step()
     assert launched and not outcomes()
+
+
+def test_a_narrow_loss_rejects_no_kernel(device):
+    device(seconds=(1, 1.1))
+    step()
+    assert outcomes() == ["faster"]
+
+
+def start_again(monkeypatch, folder):
+    monkeypatch.setenv("TSFAST_CACHE_DIR", str(folder))
+    trial._known.clear()
+
+
+def spoil_forward(name, args):
+    if name == "perceptron_forward":
+        args[-2].add_(1)
+
+
+def spoil_backward(name, args):
+    if name == "perceptron_backward":
+        args[-5].add_(1)
+
+
+VERDICTS = {
+    "slower": {"seconds": (1, 2)},
+    "wrong": {"after": spoil_forward},
+    "wrong in backward": {"after": spoil_backward},
+    "failed": {"after": fail},
+}
+
+
+@pytest.mark.filterwarnings("ignore:tsfast's triton kernel")
+@pytest.mark.parametrize("reentrant", [None, True, False])
+@pytest.mark.parametrize("verdict", VERDICTS)
+def test_no_verdict_changes_a_mask_or_a_gradient(device, verdict, reentrant, monkeypatch, tmp_path):
+    block, x, found = ops.FeedForward(16, 32, dropout=0.3), torch.randn(8, 16).requires_grad_(), []
+    for name, changes in (("faster", {}), (verdict, VERDICTS[verdict])):
+        start_again(monkeypatch, tmp_path / name)
+        device(**changes)
+        for _ in range(3):  # the trial, an ordinary call and a planned one
+            torch.manual_seed(1)
+            x.grad = None
+            y = block(x) if reentrant is None else checkpoint(block, x, use_reentrant=reentrant)
+            y.square().sum().backward()
+            found.append(torch.cat([y, x.grad]))
+    for result in found[1:]:
+        assert_close(result, found[0], 1e-4)
+    assert outcomes() == ["correct" if verdict == "slower" else verdict.split()[0]]
+
+
+def test_inference_runs_no_backward_and_training_then_tries_it(device):
+    launched, block, x = device(spoil_backward), ops.FeedForward(16, 32), torch.randn(8, 16)
+    with torch.no_grad():
+        block(x)
+    assert set(launched) == {"perceptron_forward"} and outcomes() == ["faster"]
+    with pytest.warns(UserWarning, match="differs from the reference"):
+        block(x.requires_grad_())
+    assert outcomes() == ["wrong"]
+
+
+def test_the_trial_sends_a_gradient_through_every_output(device):
+    def spoil(name, args):  # only what comes through the top-k weights
+        if name == "route_backward" and args[-3] is not None:
+            args[-2].add_(1)
+
+    device(spoil)
+    with pytest.warns(UserWarning):
+        ops.subspace_route(torch.randn(8, 16, requires_grad=True), torch.randn(16, 16), 4, 2)
+    assert outcomes() == ["wrong"]
+
+
+def test_a_failure_is_tried_again_by_the_next_process(device):
+    device(fail)
+    with pytest.warns(UserWarning):
+        step()
+    trial._known.clear()
+    device()
+    step()
+    assert outcomes() == ["faster"]
+
+
+def test_a_reference_that_raises_ends_the_trial_once(device, monkeypatch):
+    launched = device()
+    monkeypatch.setattr(primitive.PRIMITIVES["decompose"], "definition", fail)
+    for _ in range(2):
+        ops.series_decompose(X + 1, 5, time_last=len(launched) > 0)
+    assert len(launched) == 3 and outcomes() == ["untested"]
+
+
+def test_tf32_has_a_verdict_and_a_plan_of_its_own(device, allow_tf32):
+    launched, block, x = device(), ops.FeedForward(16, 32), torch.randn(8, 16)
+    for _ in range(3):
+        block(x)
+    launched.clear()
+    block(x)
+    assert not launched
+    allow_tf32()
+    block(x)
+    assert "perceptron_backward" in launched and outcomes() == ["faster", "faster"]
+
+
+def test_half_dropout_is_torchs_own(device):
+    launched, found = device(), []
+    for dropout in (ops.dropout, torch.nn.functional.dropout):
+        torch.manual_seed(0)
+        found.append(dropout(X.bfloat16(), 0.5))
+    assert torch.equal(*found) and not launched
+
+
+@pytest.mark.filterwarnings("ignore:tsfast's triton kernel")
+@pytest.mark.parametrize("name", all_samples())
+def test_a_fallback_is_right_and_does_not_wait_for_the_device(device, name, monkeypatch):
+    monkeypatch.setattr(trial, "_hold", lambda *_: ("failed", ""))
+    launched, samples = device(), all_samples()[name]
+    for sizes in ({}, {"batch": 0}, *samples.awkward):
+        arguments = samples.arguments(**sizes)
+        torch.manual_seed(0)
+        found = evaluate(samples.op, arguments)
+        torch.manual_seed(0)
+        with seeded_masks():
+            wanted = evaluate(samples.reference, convert(arguments, to_double))
+        assert max(relative_error(found[key], wanted[key], 0.1) for key in wanted) < 1e-4
+    arguments = samples.arguments()
+    with NoLists(), Capture():
+        evaluate(samples.op, arguments, lambda y, _: torch.ones_like(y))
+    assert not launched
+
+
+def test_verdicts_can_be_shown_and_cleared(device, cli):
+    device()
+    step()
+    assert "decompose" in cli("verdicts")
+    assert "Deleted 1" in cli("verdicts", "--clear") and not outcomes()
 
 
 def test_a_trial_leaves_the_random_state_alone(device):

@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -11,9 +12,8 @@ pytest.importorskip("triton")
 
 from tsfast.backends.triton import tuning
 from tsfast.bench.cases import OpCase
-from tsfast.bench.gpu_resources import SHARED_LIMITS, op_resources, planned_launches
+from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources, planned_launches
 from tsfast.host.private import tree_leaves
-from tsfast.samples import all_samples
 
 
 def launched_kernels():
@@ -31,7 +31,7 @@ def test_every_kernel_fits_and_spills_nothing(gpu, tile, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     # But for two ops, further shapes only specialise other strides.
     # `tsfast bench gpu-resources` has them all.
-    names = list(all_samples())
+    names = list(compiled_cases())
     counts = [None if name in ("frequency_loss", "lowrank_bin_matmul") else 1 for name in names]
     arguments = names, [gpu] * len(names), counts, [tile] * len(names)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -40,10 +40,24 @@ def test_every_kernel_fits_and_spills_nothing(gpu, tile, monkeypatch):
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []
 
 
+@pytest.mark.parametrize("kind", ["shared", "individual", "gated", "unformed"])
+def test_a_tfdnet_scale_has_vector_loads_and_no_long_divisions(kind, monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = pool.submit(op_resources, f"{kind} encoder", "sm_80", 1).result()
+    for used in found[:3]:
+        assert re.search(r"ld\.global\S*\.v[24]", used.assembly), used.kernel
+    assert not [used.kernel for used in found if re.search(r"(div|rem)\.[su]64", used.assembly)]
+
+
 def recompiling_arguments(name):
     """Where two batch sizes give Triton integers that it would compile a variant for."""
-    sizes = all_samples()[name].paper[0]
-    steps = (OpCase(name, sizes | {"batch": batch}).build("meta").step for batch in (32, 17))
+    case = compiled_cases()[name][0]
+    if isinstance(case, OpCase):
+        cases = [replace(case, sizes=case.sizes | {"batch": batch}) for batch in (32, 17)]
+    else:
+        cases = [replace(case, batch=batch) for batch in (case.batch * 2, case.batch + 1)]
+    steps = (case.build("meta").step for case in cases)
     found = []
     for first, second in zip(*map(planned_launches, steps), strict=True):
         free = first.kernel.do_not_specialize
@@ -68,5 +82,5 @@ def test_a_new_batch_size_compiles_nothing(monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         assert [
-            one for some in pool.map(recompiling_arguments, all_samples()) for one in some
+            one for some in pool.map(recompiling_arguments, compiled_cases()) for one in some
         ] == []

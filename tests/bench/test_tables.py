@@ -59,7 +59,17 @@ def test_steps_are_modelled_with_fewer_launches(cli, tmp_path, step):
     assert "Modelled" in cli("bench", "gpu-model", "--only", f"^{step}$", *QUICK)
     (row,) = rows(tmp_path, "gpu-model")
     assert 0 < row["tsfast launches"] < row["eager launches"]
-    assert min(row["A100 speed-up"], row["RTX 4090 speed-up"]) >= 2
+    for device in ("A100", "RTX 4090"):
+        assert row[f"{device} graphed speed-up"] >= 2
+        assert row[f"{device} tsfast ms"] >= row[f"{device} graphed tsfast ms"]
+
+
+def test_host_times_are_measured_for_each_verdict(cli, tmp_path):
+    pytest.importorskip("triton")
+    assert "Measured" in cli("bench", "gpu-host", "--only", "^rescale$", *QUICK)
+    (row,) = rows(tmp_path, "gpu-host")
+    assert row["eager over tsfast"] == pytest.approx(row["eager µs"] / row["tsfast µs"])
+    assert row["if all lose"] > 0 and row["if all fail"] > 0
 
 
 def test_the_cost_model_names_what_binds_a_launch():
@@ -70,7 +80,8 @@ def test_the_cost_model_names_what_binds_a_launch():
     assert cost(Work("", 1555 * 10**6, 1000), device) == (pytest.approx(1e-3), "bytes")
     assert cost(Work("", 0, 1000, 19.5e9), device) == (pytest.approx(1e-3), "arithmetic")
     assert cost(Work("", 1555 * 10**6, 27), device) == (pytest.approx(4e-3), "a small grid")
-    assert cost(Work("", 1000, 1000), device) == (5e-6, "launches")
+    assert cost(Work("", 1000, 1000), device) == (2e-6, "launches")
+    assert cost(Work("", 1000, 1000, trips=100), device) == (pytest.approx(3e-5), "a serial loop")
 
 
 def test_a_long_training_leaves_its_command(cli, shared, tmp_path):

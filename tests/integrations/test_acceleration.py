@@ -11,13 +11,20 @@ import tsfast
 from tests.compare import assert_close
 from tests.integrations import foreign
 from tsfast.ops.core import primitive
+from tsfast.ops.core.planned import forget_plans
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
 
 
+class Families(set):
+    def clear(self):
+        super().clear()
+        forget_plans()  # a replay looks up no launcher
+
+
 @pytest.fixture
 def kernels_run(monkeypatch):
-    names, original = set(), primitive.launcher
+    names, original = Families(), primitive.launcher
     monkeypatch.setattr(primitive, "launcher", lambda *key: names.add(key[1]) or original(*key))
     return names
 

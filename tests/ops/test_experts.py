@@ -63,6 +63,16 @@ def test_the_layer_with_its_loss_matches_float64(kernel):
     assert_matches_float64(layer, [torch.randn(3, 4, 12, device=kernel.device)], kernel.backend)
 
 
+def test_the_layer_lets_go_of_a_graph_that_backward_has_used():
+    layer, x = ops.PatternExperts(8, 2, 1), torch.randn(9, 8)
+    y = layer(x)
+    y.sum().backward(retain_graph=True)
+    assert layer.affinity.grad_fn is not None
+    loss = layer.aux_loss
+    (y.sum() + loss).backward()
+    assert layer.affinity.grad_fn is None and torch.equal(layer.aux_loss, loss)
+
+
 def test_only_training_adds_noise():
     layer, x = ops.PatternExperts(16, 8, 1, dropout=0.0), torch.randn(200, 16)
     assert not torch.equal(layer(x), layer(x))

@@ -137,6 +137,20 @@ def test_a_hook_on_any_part_is_called_and_changes_nothing(build, training):
 
 
 @every_module
+@pytest.mark.parametrize("autocast", [False, True])
+def test_planned_steps_repeat_the_first_bit_for_bit(build, autocast):
+    module, (x, *rest) = stirred(build)
+    x = x.requires_grad_() if x.is_floating_point() else x
+    leaves, steps = [t for t in (x, *module.train().parameters()) if t.requires_grad], []
+    for _ in range(3):
+        with torch.autocast("cpu", enabled=autocast):
+            y = run(module, (x, *rest), gradients=True)
+        loss = y.float().sin().sum() + (x * x).sum() + (getattr(module, "aux_loss", None) or 0)
+        steps.append([y, *torch.autograd.grad(loss, leaves, materialize_grads=True)])
+    assert all(map(torch.equal, steps[0] * 2, steps[1] + steps[2]))
+
+
+@every_module
 def test_global_and_backward_hooks_are_called(build):
     module, args = stirred(build)
     wanted, forward, backward = (

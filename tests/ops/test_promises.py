@@ -1,7 +1,6 @@
 """Holds every op, on every back end and instruction set, to the promises in docs/ops.md."""
 
 import inspect
-from unittest import mock
 
 import pytest
 import torch
@@ -11,10 +10,11 @@ from torch.utils._pytree import tree_map_only
 from torch.utils.checkpoint import checkpoint
 
 import tsfast
+from tests.compare import seeded_masks
 from tsfast import ops, reference
+from tsfast.ops.core.call_plan import CallPlan
+from tsfast.ops.core.planned import PLANNERS, forget_plans
 from tsfast.ops.core.primitive import Primitive
-from tsfast.ops.dropout import draw_seed
-from tsfast.reference.dropout import seeded
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import (
     convert,
@@ -232,15 +232,6 @@ def test_compiles_without_a_graph_break(kernel, samples):
         assert_within(errors(samples, arguments, kernel.backend, op=compiled), samples.tolerance)
 
 
-def seeded_masks():
-    """Gives the reference the kernels' masks, by plain operators that any transform takes."""
-
-    def dropout(x, p, training=True):
-        return seeded(p, draw_seed(x, p))(x)
-
-    return mock.patch("torch.nn.functional.dropout", dropout)
-
-
 def second_derivatives(op, arguments):
     torch.manual_seed(0)
     leaves = [x for x in tensors_in(arguments) if x.requires_grad]
@@ -299,18 +290,22 @@ def batched_gradients(op, arguments):
 
 @every_op
 @pytest.mark.parametrize(
-    "transform",
+    ("transform", "planned"),
     [
-        second_derivatives,
-        forward_mode,
-        dual_tensors,
-        per_sample_gradients,
-        forward_jacobian,
-        batched_gradients,
+        (second_derivatives, False),
+        (second_derivatives, True),
+        (forward_mode, False),
+        (dual_tensors, True),
+        (per_sample_gradients, False),
+        (forward_jacobian, False),
+        (batched_gradients, False),
+        (batched_gradients, True),
     ],
 )
-def test_autograd_does_to_the_op_what_it_does_to_the_reference(samples, transform):
+def test_autograd_does_to_the_op_what_it_does_to_the_reference(samples, transform, planned):
     arguments = samples.arguments()
+    if planned:
+        evaluate(samples.op, arguments)
     actual = transform(samples.op, arguments)
     with seeded_masks():
         expected = transform(samples.reference, convert(arguments, to_double))
@@ -342,6 +337,25 @@ def test_repeatable_and_the_same_under_checkpointing(kernel, samples):
     torch.manual_seed(3)
     again = evaluate(lambda **kw: checkpoint(samples.op, use_reentrant=False, **kw), arguments)
     assert all(torch.equal(plain[name], again[name]) for name in plain)
+
+
+@every_op
+def test_a_repeated_call_is_one_planned_node_with_the_same_bits(kernel, samples):
+    awkward = samples.awkward[: 1 if interpreted(kernel) else None]
+    cases = [(sizes, torch.clone) for sizes in awkward]
+    cases += [({}, layout) for layout in (reversed_axes, sliced)[: 2 - interpreted(kernel)]]
+    for sizes, layout in cases:
+        forget_plans()
+        arguments, runs = convert(arguments_on(kernel, samples, **sizes), layout), []
+        for _ in range(2):
+            torch.manual_seed(1)
+            runs.append(
+                evaluate(samples.op, arguments, lambda *y, f=layout: f(output_gradient(*y)))
+            )
+        for name, first in runs[0].items():
+            assert torch.equal(first, runs[1][name]) and first.dtype == runs[1][name].dtype
+        (plan,) = [plan for planner in PLANNERS for plan in planner.plans.values()][-1:]
+    assert isinstance(plan, CallPlan) and plan.kernels and all(plan.backwards.values())
 
 
 @every_op

@@ -59,3 +59,13 @@ def test_slots_follow_time_also_before_the_origin():
 def test_without_the_filter_nothing_changes():
     x = torch.randn(3, 9, 2)
     assert_close(ops.SpectralEmbedding(9, 2, use_filter=False)(x, torch.arange(3)), x)
+
+
+def test_nan_reaches_only_its_own_slot_of_a_banks_gradient(target):
+    arguments = convert(SAMPLES.arguments(slots=(4,)), lambda x: x.to(target.device))
+    arguments["index"][:, 0] = torch.arange(3)
+    y = ops.spectral_modulate(**arguments)
+    incoming = torch.ones_like(y)
+    incoming[1, :, 2] = torch.nan
+    spoiled = torch.autograd.grad(y, arguments["banks"], incoming)[0].isnan().any(2)
+    assert spoiled.nonzero().tolist() == [[1, 2]]

@@ -2,8 +2,9 @@ import pytest
 import torch
 
 from tests.compare import assert_close, assert_matches_float64
+from tests.targets import TRITON
 from tsfast import ops
-from tsfast.ops import time_frequency_scale
+from tsfast.ops import lowrank, time_frequency_scale
 from tsfast.ops.time_frequency_plan import Path
 
 
@@ -16,6 +17,34 @@ def test_matches_float64_at_a_length_that_no_hop_divides(target, kind, n_fft):
     expected = layer.eval()(x, total)
     with torch.no_grad():
         assert_close(layer(x, total), expected)
+
+
+@pytest.mark.parametrize("target", TRITON, indirect=True, ids=str)
+@pytest.mark.parametrize(
+    ("kind", "batch", "length", "channels", "n_fft", "hop"),
+    [
+        ("shared", 1, 2, 1, 2, None),
+        ("shared", 1, 140, 1, 8, None),  # several tiles of frames
+        ("shared", 1, 50, 2, 70, 17),  # several tiles of bins and of a hop's steps
+        ("individual", 1, 9, 17, 4, 1),
+        ("gated", 2, 70, 1, 4, None),
+        ("gated", 1, 20, 2, 18, 5),
+        ("unformed", 2, 19, 3, 6, None),
+    ],
+)
+def test_the_triton_scale_at_awkward_sizes(
+    target, kind, batch, length, channels, n_fft, hop, monkeypatch
+):
+    monkeypatch.setattr(lowrank, "is_worth_forming", lambda *_: kind != "unformed")
+    monkeypatch.setattr("tsfast.backends.triton.bins._SHORTEST_PART", 1)  # sums are cut in parts
+    kind = kind.replace("unformed", "individual")
+    layer = ops.TimeFrequencyEncoder(length, channels, n_fft, kind, 2, 3, 0.2, hop)
+    x = torch.randn(batch, length, channels, device=target.device)
+    torch.use_deterministic_algorithms(True)  # fresh memory holds NaN
+    try:
+        assert_matches_float64(layer.to(target.device), [x], "triton", 1e-5)
+    finally:
+        torch.use_deterministic_algorithms(False)
 
 
 def test_weights_start_as_xavier_fills_a_complex_tensor():

@@ -35,7 +35,7 @@ def _reinterpreted(base: Tensor, offset: int, layout: Layout) -> Tensor:
     """A view with another dtype, such as complex numbers as pairs."""
     start = (int(base.storage_offset()) * base.itemsize + offset) // layout.dtype.itemsize
     view = torch.empty(0, dtype=layout.dtype, device=layout.device)
-    return view.set_(base.untyped_storage(), start, layout.shape, layout.strides)  # type: ignore[call-overload]
+    return view.set_(base.untyped_storage(), start, layout.shape, layout.strides)
 
 
 def _empty(device: torch.device, shape: Any, strides: Any, dtype: torch.dtype) -> Tensor:

@@ -21,7 +21,10 @@ from tsfast.host.private import storage_key
 
 aten = torch.ops.aten
 
-DRAWS = {aten.randint.default: torch.randint, aten.randn.default: torch.randn}
+DRAWS: dict[Any, Callable[..., Tensor]] = {
+    aten.randint.default: torch.randint,
+    aten.randn.default: torch.randn,
+}
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _RESTRIDING = {"squeeze_", "unsqueeze_", "transpose_", "t_", "detach_", "as_strided_"}
 
@@ -206,7 +209,7 @@ class Tape(private.OwnMode):
     def _operator(self, op: Any, args: Any, kwargs: Any) -> Any:
         self._check(op, args, kwargs)
         read = {storage_key(x) for x in leaves((args, kwargs), Tensor)}
-        located = map_leaves((args, kwargs), Tensor, self.locate)
+        located, named = map_leaves((args, kwargs), Tensor, self.locate)
         result = op(*args, **kwargs)
         if leaves(result, int | float | complex):
             raise Unrecordable(f"it reads a tensor's values, by {op}")
@@ -214,7 +217,7 @@ class Tape(private.OwnMode):
             result, Tensor, lambda x: None if storage_key(x) in read else self._new_slot(x)
         )
         if op is not aten._unsafe_view.default:
-            self.steps.append(Step(private.bare_operator(op), *located, results))
+            self.steps.append(Step(private.bare_operator(op), located, named, results))
         return result
 
     def _check(self, op: Any, args: Any, kwargs: Any) -> None:

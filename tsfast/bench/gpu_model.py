@@ -1,10 +1,11 @@
 """A cost model of a step on two GPUs, counted from the launches that really happen.
 
 A launch takes the largest of: its bytes over the bandwidth, its arithmetic over the peak of the
-unit that runs it, and an overhead. A grid of fewer programs than the device has multiprocessors
-gets its share of the peaks. A Triton kernel's arithmetic is what its programs execute in the
-interpreter, padding included. torch's operators move each operand once, and a product is cut into
-128 × 128 tiles, and split along its depth if those are too few.
+unit that runs it, the length of a program's loops, and an overhead. A grid of fewer programs than
+the device has multiprocessors gets its share of the peaks. A Triton kernel's arithmetic is what its
+programs execute in the interpreter, padding included. torch's operators move each operand once, and
+a matmul is padded to 32 × 32 tiles, and split along its depth. Without a CUDA graph, a step takes
+the larger of its launches' sum and its measured host time.
 """
 
 import collections
@@ -23,18 +24,25 @@ from torch import Tensor
 
 from tsfast import use_backend
 from tsfast.backends import selection
-from tsfast.bench.cases import Case, ModelCase, OpCase, Workload, shaped
-from tsfast.bench.headlines import HEADLINES
-from tsfast.bench.interpreter import quick_interpreter, triton_interpreter, watching_triton_sums
+from tsfast.bench.cases import Case, OpCase, Workload, shaped
+from tsfast.bench.host_time import gpu_cases, host_seconds
+from tsfast.bench.interpreter import (
+    quick_interpreter,
+    triton_interpreter,
+    watching_triton_loops,
+    watching_triton_sums,
+)
 from tsfast.bench.measure import variant
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
-from tsfast.host.private import DispatchMode, tree_map_only
+from tsfast.host.private import DispatchMode, storage_key, tree_map_only
 from tsfast.ops.core import checks, primitive
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import tensors_in
 
-LAUNCH_SECONDS = 5e-6
+LAUNCH_SECONDS = 2e-6
+TRIP_SECONDS = 0.3e-6  # each trip of a loop waits for memory once
+_CUBLAS_TILE = 32
 _INTERPRETED = {"TRITON_INTERPRET": "1"}
 
 
@@ -54,7 +62,10 @@ DEVICES = {
 
 
 class Work(NamedTuple):
-    """One launch. `dots` counts the multiply-adds of `tl.dot`, and `flops` all else."""
+    """One launch. `dots` counts the multiply-adds of `tl.dot`, and `flops` all else.
+
+    `trips` counts those of the loops in its longest program.
+    """
 
     name: str
     moved: int
@@ -62,6 +73,7 @@ class Work(NamedTuple):
     flops: float = 0
     doubles: float = 0
     dots: float = 0
+    trips: int = 0
 
 
 def cost(work: Work, device: Device) -> tuple[float, str]:
@@ -75,9 +87,11 @@ def cost(work: Work, device: Device) -> tuple[float, str]:
     times = {"bytes": work.moved / device.bandwidth, "arithmetic": arithmetic}
     bound = max(times, key=times.__getitem__)
     share = min(1.0, max(work.programs, 1) / device.multiprocessors)
-    if times[bound] / share <= LAUNCH_SECONDS:
-        return LAUNCH_SECONDS, "launches"
-    return times[bound] / share, "a small grid" if share < 0.5 else bound
+    return max(
+        (times[bound] / share, "a small grid" if share < 0.5 else bound),
+        (work.trips * TRIP_SECONDS, "a serial loop"),
+        (LAUNCH_SECONDS, "launches"),
+    )
 
 
 def _bytes(arguments: Any) -> int:
@@ -109,8 +123,10 @@ def _torch_work(name: str, args: Any, outputs: list[Tensor]) -> Work:
     flops, programs = float(values), values / 1024
     if re.fullmatch("(add|b|badd|addb)?b?mm_?", name):
         a = tensors_in(args)[-2]
-        flops = (8 if y.is_complex() else 2) * y.numel() * a.shape[-1]
-        tiles = math.prod(y.shape[:-2]) * math.prod(math.ceil(n / 128) for n in y.shape[-2:])
+        tiles = math.prod(y.shape[:-2]) * math.prod(
+            math.ceil(n / _CUBLAS_TILE) for n in y.shape[-2:]
+        )
+        flops = (8 if y.is_complex() else 2) * tiles * _CUBLAS_TILE**2 * a.shape[-1]
         programs = tiles * max(1, a.shape[-1] // 256)
     elif name.startswith("convolution"):
         result, weight = (args[0], args[2]) if "backward" in name else (y, args[1])
@@ -153,28 +169,49 @@ def _counting(grid: tuple[int, ...], program: int) -> Iterator[collections.Count
     with (
         mock.patch.multiple(builder, **patches),
         watching_triton_sums(lambda size: counts.update(flops=size)),
+        watching_triton_loops(lambda: counts.update(trips=1)),
         warnings.catch_warnings(action="ignore"),
     ):
         yield counts
 
 
-def _unwritten(x: Tensor) -> Tensor:
-    """Zeros in place of a tensor without data. Only the pages that a program touches are real."""
-    memory = torch.from_numpy(np.zeros(x.untyped_storage().nbytes() + 8 & -8, np.uint8))
-    return memory.view(x.dtype).as_strided(x.shape, x.stride(), x.storage_offset())
+class _Memory:
+    """Zeros in place of tensors without data. Only the pages that a program touches are real.
+
+    Integers keep their values from launch to launch, since they steer the experts' programs.
+    """
+
+    def __init__(self) -> None:
+        self.integers: dict[int, Tensor] = {}
+
+    def __call__(self, x: Tensor) -> Tensor:
+        if not x.is_meta:
+            return x
+        memory = torch.from_numpy(np.zeros(x.untyped_storage().nbytes() + 8 & -8, np.uint8))
+        if not x.is_floating_point():
+            memory = self.integers.setdefault(storage_key(x), memory)
+        return memory.view(x.dtype).as_strided(x.shape, x.stride(), x.storage_offset())
 
 
-def _triton_work(launch: Any) -> Work:
-    """From two of its programs, a third and two thirds of the way through the grid."""
-    programs, total = math.prod(launch.grid), collections.Counter[str]()
-    sampled = {programs // 3, 2 * programs // 3} if programs else set()
-    args = tree_map_only(Tensor, lambda x: _unwritten(x) if x.is_meta else x, launch.args)
-    for program in sampled:
+def _dispatch_evenly(launch: Any, memory: _Memory) -> None:
+    """No router has run, so the tokens are dealt out in turn."""
+    experts, *others = tree_map_only(Tensor, memory, launch.args)
+    experts.view(-1).copy_(torch.arange(experts.numel()) % launch.grid[0])
+    launch.kernel[launch.grid](experts, *others, **launch.options)
+
+
+def _triton_work(launch: Any, memory: _Memory) -> Work:
+    """From a few programs, spread over the grid."""
+    programs, total, trips = math.prod(launch.grid), collections.Counter[str](), 0
+    sampled = {programs * eighths // 8 for eighths in (1, 3, 5, 7)} if programs else set()
+    args = tree_map_only(Tensor, memory, launch.args)
+    for program in {0, *sampled} if programs else ():
         with _counting(launch.grid, program) as counts:
             launch.kernel[(1,)](*args, **launch.options)
-        total += counts
+        trips = max(trips, counts.pop("trips", 0))
+        total += counts if program in sampled else collections.Counter()
     work = {name: count * programs / len(sampled) for name, count in total.items()}
-    return Work(launch.kernel.__name__, _bytes(launch.args), programs, **work)
+    return Work(launch.kernel.__name__, _bytes(launch.args), programs, **work, trips=trips)
 
 
 _known: dict[str, Work] = {}
@@ -209,15 +246,21 @@ def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     with (
         mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
         mock.patch("tsfast.backends.tables.is_traced", lambda: False),
+        mock.patch("tsfast.backends.triton.indices.check_range"),  # only the interpreter needs it
     ):
         for _ in range(2):
             with _TorchLaunches() as ours:
                 launched = planned_launches(workload.step)
+    memory = _Memory()
     with quick_interpreter():
         for launch in launched:
+            if launch.kernel.__name__ == "dispatch":
+                _dispatch_evenly(launch, memory)
             call = tree_map_only(Tensor, lambda x: x.shape, (launch.args, launch.options))
             key = repr((launch.kernel.__name__, launch.grid, _bytes(launch.args), call))
-            ours.found.append(_known.get(key) or _known.setdefault(key, _triton_work(launch)))
+            ours.found.append(
+                _known.get(key) or _known.setdefault(key, _triton_work(launch, memory))
+            )
     return eager, ours.found
 
 
@@ -228,37 +271,39 @@ def _total(works: list[Work], device: Device) -> tuple[float, str]:
     return sum(bounds.values()), max(bounds, key=bounds.__getitem__)
 
 
-def _compared(case: Case) -> Row:
+def _compared(case: Case, host: dict[str, float]) -> Row:
+    """`host` holds the measured host seconds of "eager" and of "tsfast"."""
     eager, ours = launches_of(case)
     row: Row = {"eager launches": len(eager), "tsfast launches": len(ours)}
     for name, device in DEVICES.items():
         (before, _), (after, bound) = _total(eager, device), _total(ours, device)
-        row |= {f"{name} eager ms": before * 1e3, f"{name} tsfast ms": after * 1e3}
-        row |= {f"{name} speed-up": before / after, f"{name} bound by": bound}
+        plain, fast = max(before, host["eager"]), max(after, host["tsfast"])
+        row |= {f"{name} eager ms": plain * 1e3, f"{name} tsfast ms": fast * 1e3}
+        row[f"{name} speed-up"] = plain / fast
+        row[f"{name} bound by"] = "the host" if fast > after else bound
+        row |= {f"{name} graphed eager ms": before * 1e3, f"{name} graphed tsfast ms": after * 1e3}
+        row[f"{name} graphed speed-up"] = before / after
     return row
 
 
-def _all_compared(cases: dict[str, Case]) -> list[Row]:
-    return [{"case": name, **_compared(case)} for name, case in cases.items()]
+def _host_times(cases: dict[str, Case], settings: Settings) -> dict[str, dict[str, float]]:
+    return {name: found["faster"] for name, found in host_seconds(cases, settings.seconds).items()}
+
+
+def _all_compared(cases: dict[str, Case], hosts: dict[str, dict[str, float]]) -> list[Row]:
+    return [{"case": name, **_compared(case, hosts[name])} for name, case in cases.items()]
 
 
 def _rows(settings: Settings) -> Iterator[Row]:
-    cases: dict[str, Case] = {
-        f"{name} {i + 1}" if len(samples.paper) > 1 else name: OpCase(name, sizes)
-        for name, samples in all_samples().items()
-        for i, sizes in enumerate(samples.paper)
-    }
-    for name, case in HEADLINES.items():
-        if isinstance(case, ModelCase) and not case.inference and case.seq_len <= 720:
-            cases[name] = case
-    wanted = {name: case for name, case in cases.items() if settings.wants(name)}
-    yield from isolated(_all_compared, wanted, environment=_INTERPRETED)
+    cases = {name: case for name, case in gpu_cases().items() if settings.wants(name)}
+    hosts = _host_times(cases, settings)
+    yield from isolated(_all_compared, cases, hosts, environment=_INTERPRETED)
 
 
-def _swept(op: str, shapes: list[tuple[int, int, int]]) -> Row:
-    found = {shape: _compared(shaped(op, *shape)) for shape in shapes}
+def _swept(op: str, shapes: list[tuple[int, int, int]], host: dict[str, float]) -> Row:
+    found = {shape: _compared(shaped(op, *shape), host) for shape in shapes}
     row: Row = {"op": op, "shapes": len(found)}
-    for name in DEVICES:
+    for name in [name + how for name in DEVICES for how in ("", " graphed")]:
         gains = {shape: one[f"{name} speed-up"] for shape, one in found.items()}
         worst = min(gains, key=gains.__getitem__)
         row |= {f"{name} least": gains[worst], f"{name} at B, L, C": ", ".join(map(str, worst))}
@@ -268,8 +313,9 @@ def _swept(op: str, shapes: list[tuple[int, int, int]]) -> Row:
 def _sweep(settings: Settings) -> Iterator[Row]:
     every = itertools.product((1, 32, 256), (96, 509, 720), (1, 21, 862))
     shapes = [shape for shape in every if math.prod(shape) <= settings.most_values]
-    for op in filter(settings.wants, all_samples()):
-        yield isolated(_swept, op, shapes, environment=_INTERPRETED)
+    cases: dict[str, Case] = {op: OpCase(op, {}) for op in all_samples() if settings.wants(op)}
+    for op, host in _host_times(cases, settings).items():
+        yield isolated(_swept, op, shapes, host, environment=_INTERPRETED)
 
 
 GPU_SWEEP = Table(
@@ -280,7 +326,8 @@ GPU_SWEEP = Table(
 )
 GPU_MODEL = Table(
     "Modelled time of forward and backward on a GPU",
-    "Modelled, not measured: each launch takes the largest of its bytes, its arithmetic and 5 µs. "
-    "Ops are at the papers' shapes, in float32 without plain TF32.",
+    "Modelled, not measured: each launch takes the largest of its bytes, its arithmetic, its loops "
+    "and 2 µs. A step takes their sum if graphed, and otherwise at least the host time measured on "
+    "this machine. Ops are at the papers' shapes, in float32 without plain TF32.",
     _rows,
 )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -24,6 +25,22 @@ def watching_triton_sums(seen: Callable[[int], None]) -> Any:
         return original(self, x)
 
     return mock.patch.object(kind, "sum", watched)
+
+
+@contextlib.contextmanager
+def watching_triton_loops(seen: Callable[[], None]) -> Iterator[None]:
+    """A context in which `seen` hears of every trip of a kernel's loops."""
+
+    def trips(*bounds: Any) -> Iterator[int]:
+        for i in range(*bounds):
+            seen()
+            yield i
+
+    kernels = [module for name, module in sys.modules.items() if name.startswith("tsfast.kernels.")]
+    with contextlib.ExitStack() as stack:
+        for module in kernels:
+            stack.enter_context(mock.patch.object(module, "range", trips, create=True))
+        yield
 
 
 @contextlib.contextmanager

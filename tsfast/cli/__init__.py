@@ -18,6 +18,7 @@ COMMANDS = (
     "drift",
     "info",
     "check",
+    "verdicts",
     "demo",
 )
 

@@ -51,6 +51,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--autocast", action="store_true", help="run matmuls in bfloat16")
+    parser.add_argument(
+        "--cuda-graph",
+        action="store_true",
+        help="replay each step as a CUDA graph; this has never run on a device",
+    )
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
     existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
@@ -66,6 +71,7 @@ def run(args: argparse.Namespace) -> None:
     metrics = train(
         series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
         args.autocast, args.resume, args.overwrite, progress=not args.quiet, target=args.target,
+        cuda_graph=args.cuda_graph,
     )  # fmt: skip
     if is_first_rank():
         print(

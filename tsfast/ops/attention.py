@@ -63,8 +63,8 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
 
 @planned()
 def _projected_attention(
-    x: Tensor, w_in: Tensor, b_in: Tensor | None, w_out: Tensor, b_out: Tensor | None, p: float,
-    heads: int,
+    x: Tensor, heads: int, w_in: Tensor, b_in: Tensor | None, w_out: Tensor, b_out: Tensor | None,
+    p: float,
 ) -> Tensor:  # fmt: skip
     return F.linear(self_attention(F.linear(x, w_in, b_in), heads, p), w_out, b_out)
 
@@ -81,7 +81,7 @@ class SelfAttention(Drops):
 
     def forward(self, x: Tensor) -> Tensor:
         if fused := self.fused():
-            return _projected_attention(x, *fused, self.heads)
+            return _projected_attention(x, self.heads, *fused)
         qkv, p = self.qkv(x), self.rate()
         if p is None:
             drop: Any = self.drop

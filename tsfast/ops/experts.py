@@ -49,8 +49,9 @@ def _grouped_mixture(
 ) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
     """Triton only. It also saves the three parts of its dispatch plan (kernels/experts.py)."""
     slots, count = experts.numel(), w1.shape[0]
-    plan = [experts.new_empty(size) for size in (slots, count + 1, slots // _TILE_ROWS + count)]
-    return *_mixture.allocate(x, weights, w1, b1, w2, b2, experts, seed, p, save), *plan
+    y, rows, saved = _mixture.allocate(x, weights, w1, b1, w2, b2, experts, seed, p, save)
+    order, starts, tiles = map(experts.new_empty, (slots, count + 1, slots // _TILE_ROWS + count))
+    return y, rows, saved, order, starts, tiles
 
 
 @planned()
@@ -182,7 +183,7 @@ class PatternExperts(Drops, KeepsResults):
         return y
 
     def _by_parts(self, x: Tensor, layers: tuple[Tensor, ...], p: float | None) -> Any:
-        run, drop = (reference.moe_mlp, self.drop) if p is None else (moe_mlp, p)
+        run: Any = reference.moe_mlp if p is None else moe_mlp
         checks.features("x", x, self.dim)
         z = x.reshape(-1, self.dim)
         noise = _noise(z, self.num_experts) if self.training else None
@@ -194,7 +195,8 @@ class PatternExperts(Drops, KeepsResults):
             scores = self.router(z)
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
-        return run(z, weights, experts, *layers, drop).reshape(x.shape), scores, experts  # type: ignore[operator]
+        y = run(z, weights, experts, *layers, self.drop if p is None else p)
+        return y.reshape(x.shape), scores, experts
 
     @property
     def aux_loss(self) -> Tensor | None:

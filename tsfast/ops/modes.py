@@ -44,7 +44,7 @@ def _mixed_series(
     batch, _, modes, heads, _ = spectrum.shape
     re, im = (dense(part.permute(3, 0, 1, 2)).flatten(0, 1) for part in (real, imaginary))
     rows = spectrum.reshape(2 * batch, modes * heads, re.shape[1]).transpose(0, 1)
-    turned = spectrum.flip(1) * spectrum.new_tensor([-1, 1])[:, None, None, None]
+    turned = torch.stack([-spectrum[:, 1], spectrum[:, 0]], 1)
     mixed = torch.baddbmm(rows @ re, turned.view_as(rows.transpose(0, 1)).transpose(0, 1), im)
     mixed = mixed.view(modes, heads, batch, 2, re.shape[2]).permute(3, 0, 2, 1, 4)
     waves = _waves(length, spectrum.device, tuple(places), True)

@@ -185,9 +185,10 @@ class RevIN(KeepsResults):
         if not hasattr(self, "stdev"):
             raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
         shift = self.last if self.subtract_last else self.mean
-        return _denormalize(y, self.stdev, shift, *self._affine(), self.eps)
+        weight, bias = self._affine()
+        return _denormalize(y, self.stdev, shift, weight, bias, self.eps)
 
-    def _affine(self) -> tuple[Any, ...]:
+    def _affine(self) -> Any:
         return parameters_of(self, "affine_weight", "affine_bias") if self.affine else (None, None)
 
     def extra_repr(self) -> str:

@@ -91,9 +91,8 @@ def _planar_scale(
         prepared, gates = (batch * channels, *count, 2), (batch * channels, *count)
     elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames, *count):
         prepared = channels, bins * frames * frames, 2
-    return time_last(x, *x.shape), *(
-        x.new_empty(size) for size in (planar, planar, prepared, gates)
-    )
+    spec, product = x.new_empty(planar), x.new_empty(planar)
+    return time_last(x, *x.shape), spec, product, x.new_empty(prepared), x.new_empty(gates)
 
 
 def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:

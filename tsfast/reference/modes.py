@@ -5,17 +5,28 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from tsfast.reference.waiting import may_wait
+
+
+def _index(modes: Sequence[int], like: Tensor) -> Tensor:
+    if may_wait(like):
+        return torch.tensor(modes, device=like.device)
+    return torch.stack([like.new_full((), mode, dtype=torch.int64) for mode in modes])
+
+
+def _chosen(x: Tensor, modes: Sequence[int]) -> Tensor:
+    return torch.fft.rfft(x, dim=1).index_select(1, _index(modes, x))
+
 
 def _series(spectrum: Tensor, places: Sequence[int], length: int) -> Tensor:
     full = spectrum.new_zeros(spectrum.shape[0], length // 2 + 1, *spectrum.shape[2:])
-    index = torch.tensor(places, device=spectrum.device)
-    return torch.fft.irfft(full.index_add(1, index, spectrum), length, 1)
+    return torch.fft.irfft(full.index_add(1, _index(places, spectrum), spectrum), length, 1)
 
 
 def fourier_modes(
     x: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int], places: Sequence[int]
 ) -> Tensor:
-    spectrum = torch.fft.rfft(x, dim=1)[:, list(modes)]
+    spectrum = _chosen(x, modes)
     mixed = torch.einsum("bmhi,hiom->bmho", spectrum, torch.complex(real, imaginary))
     return _series(mixed, places, x.shape[1])
 
@@ -34,7 +45,7 @@ def fourier_cross_modes(
     q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
     key_modes: Sequence[int], activation: str,
 ) -> Tensor:  # fmt: skip
-    queries, keys = (torch.fft.rfft(x, dim=1)[:, list(m)] for x, m in ((q, modes), (k, key_modes)))
+    queries, keys = _chosen(q, modes), _chosen(k, key_modes)
     scores = activate_scores(torch.einsum("bmhi,bnhi->bhmn", queries, keys), activation)
     found = torch.einsum("bhmn,bnhi->bmhi", scores, keys)
     mixed = torch.einsum("bmhi,hiom->bmho", found, torch.complex(real, imaginary))

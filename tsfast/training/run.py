@@ -27,7 +27,7 @@ from tsfast.training import checkpoint, ranks
 from tsfast.training.data_options import options_from_data
 from tsfast.training.forecaster import Forecaster
 from tsfast.training.recipes import Recipe, is_scored_unmended, recipe_for, split_for
-from tsfast.training.trainer import Trainer
+from tsfast.training.trainer import Trainer, check_graph
 
 METRICS, PROGRESS, PLOT = "metrics.json", "progress.safetensors", "forecast.png"
 
@@ -54,13 +54,17 @@ def train(
     overwrite: bool = False,
     progress: bool = False,
     target: str | Sequence[str] = (),
+    cuda_graph: bool = False,
 ) -> dict[str, Any]:
     """Trains the named model, stores the run in `out`, and returns its metrics.
 
     The recipe defaults to the paper's. `out` must be empty unless `resume` continues the run in it
     or `overwrite` replaces that run. Under torchrun every rank calls this, and rank 0 writes.
-    With `target`, only those columns are forecast and scored, from all of them.
+    With `target`, only those columns are forecast and scored, from all of them. `cuda_graph`
+    replays each step as a CUDA graph, which has never run on a device.
     """
+    if cuda_graph:
+        check_graph(ranks.pick_device(device))
     checks.positive(seq_len=seq_len, pred_len=pred_len)
     checks.non_negative("seed", seed)
     out, recipe = Path(out), recipe or recipe_for(model, series.name, pred_len)
@@ -93,7 +97,8 @@ def train(
         if unfinished:
             series, settings = _as_stored(series, unfinished[1]["settings"], settings, out)
             recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
-        return _run(series, recipe, settings, out, ranks.pick_device(device), unfinished, progress)
+        where = ranks.pick_device(device)
+        return _run(series, recipe, settings, out, where, unfinished, progress, cuda_graph)
 
 
 def _target_names(series: Series, target: str | Sequence[str]) -> list[str]:
@@ -127,6 +132,7 @@ def _holding(out: Path) -> Iterator[None]:
 def _run(
     series: Series, recipe: Recipe, settings: dict[str, Any], out: Path, where: torch.device,
     unfinished: tuple[dict[str, torch.Tensor], dict[str, Any]] | None, progress: bool,
+    cuda_graph: bool,
 ) -> dict[str, Any]:  # fmt: skip
     keys = "model", "seq_len", "pred_len", "seed", "autocast"
     (model, seq_len, pred_len, seed, autocast), target = (
@@ -139,7 +145,7 @@ def _run(
     torch.manual_seed(seed)
     network = build_model(model, seq_len, pred_len, len(series.columns), **options).to(where)
     with ranks.joined(where):
-        trainer = Trainer(network, windows, recipe, seed, autocast, progress)
+        trainer = Trainer(network, windows, recipe, seed, autocast, progress, cuda_graph)
         started = time.perf_counter()
         if unfinished:
             tensors, stored = unfinished

@@ -1,6 +1,8 @@
 """The training loop."""
 
+import functools
 import math
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +11,8 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from tsfast.backends import cuda_graph
+from tsfast.backends.cuda_graph import Graphed
 from tsfast.data import DataError
 from tsfast.data.windows import Batch, Windows
 from tsfast.training import ranks
@@ -48,11 +52,18 @@ def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> 
     return {"mse": squares / count, "mae": sizes / count, "windows": int(scored)}
 
 
+def check_graph(device: torch.device) -> None:
+    cuda_graph.check_device(device)
+    if int(os.environ.get("WORLD_SIZE", ranks.world_size())) > 1:
+        raise ValueError("a CUDA graph holds the step of one process: leave it off under torchrun")
+
+
 class Trainer:
     """Trains a model in place, and leaves it with the weights of its best validation epoch.
 
     Each epoch seeds itself from the run's seed, its number and the rank. So the state between two
     epochs is just `tensors()` and `history`, and a resumed run repeats an uninterrupted one.
+    With `cuda_graph`, forward and backward are replayed as a CUDA graph (docs/gpu.md).
     """
 
     def __init__(
@@ -63,10 +74,13 @@ class Trainer:
         seed: int = 0,
         autocast: bool = False,
         progress: bool = False,
+        cuda_graph: bool = False,
     ) -> None:
         self.model, self.windows, self.recipe, self.seed = model, windows, recipe, seed
         self.device = windows.values.device
-        self.autocast = torch.autocast(self.device.type, torch.bfloat16, enabled=autocast)
+        self.autocast = torch.autocast(
+            self.device.type, torch.bfloat16, autocast, cache_enabled=not cuda_graph
+        )
         self.progress = progress and ranks.rank() == 0
         groups = two_speed_groups(model, recipe.learning_rate, recipe.frequency_rate)
         fused = self.device.type in ("cpu", "cuda")
@@ -75,6 +89,10 @@ class Trainer:
         self.parallel = model
         if ranks.world_size() > 1:
             self.parallel = nn.parallel.DistributedDataParallel(model)
+        self.graphed: Graphed | None = None
+        if cuda_graph:
+            check_graph(self.device)
+            self.graphed = Graphed(self._gradients, lambda: list(model.buffers()))
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Tensor] = {}
 
@@ -125,16 +143,41 @@ class Trainer:
         ):
             # A rank left without windows must still join the gradient exchange, with weight zero.
             own = ranks.own_part(rows)
-            with self.autocast:
-                batch = self.windows.batch(own if len(own) else rows)
-                loss = training_loss(self.parallel, batch, self.recipe)
-            weight = len(own) * ranks.world_size() / len(rows)
-            self.optimizer.zero_grad()
-            (loss if weight == 1 else loss * weight).backward()
+            batch = self.windows.batch(own if len(own) else rows)
+            loss = self._differentiate(batch, len(own) * ranks.world_size() / len(rows))
             self.optimizer.step()
             total.add_(loss.detach(), alpha=len(own))
         ranks.agree(self.model)
         return float(ranks.total(total)) / len(order)
+
+    def _differentiate(self, batch: Batch, weight: float) -> Tensor:
+        """Returns the loss, and leaves the gradients of `weight` times that in the parameters."""
+        if self.graphed:
+            loss, gradients = self.graphed(*batch[:4], self._columns)
+            for parameter, gradient in zip(self._trained(), gradients, strict=True):
+                parameter.grad = gradient
+            return loss
+        with self.autocast:
+            loss = training_loss(self.parallel, batch, self.recipe)
+        self.optimizer.zero_grad()
+        (loss if weight == 1 else loss * weight).backward()
+        return loss
+
+    @functools.cached_property
+    def _columns(self) -> Tensor | None:
+        """On the device, since a graph cannot hold the copy that a list would need."""
+        columns = self.windows.columns
+        return None if columns is None else torch.tensor(columns, device=self.device)
+
+    def _trained(self) -> list[Tensor]:
+        return [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+
+    def _gradients(self, *batch: Any) -> tuple[Tensor, list[Tensor | None]]:
+        """The step that a graph holds. The optimizer stays outside, where its rate can change."""
+        with self.autocast:
+            loss = training_loss(self.model, Batch(*batch), self.recipe)
+        found = torch.autograd.grad(loss, self._trained(), allow_unused=True)
+        return loss.detach(), [None if x is None else x.contiguous() for x in found]
 
     def score(self, rows: Tensor) -> dict[str, float]:
         with self.autocast:

@@ -60,11 +60,14 @@ class Matrices:
     def flags(self) -> int:
         return (self.plane > 1) + 2 * self.transposed + 4 * self.conjugate
 
-    def operand(self) -> tuple[Any, ...]:
-        """An axis of size one broadcasts."""
+    def operand(self, broadcasts: bool = True) -> tuple[Any, ...]:
+        """An axis of size one broadcasts, except in a result."""
         real, unit = self.real[(None,) * (5 - self.real.dim())], 4 if self.plane > 1 else 2
         sizes, strides = real.shape[:3], real.stride()
-        batch = [stride // unit * (n > 1) for n, stride in zip(sizes, strides, strict=False)]
+        batch = [
+            0 if broadcasts and n == 1 else stride // unit
+            for n, stride in zip(sizes, strides, strict=False)
+        ]
         return real, *batch, strides[3] // unit, self.plane // 4
 
 
@@ -87,8 +90,8 @@ def matmul(
     def run(tile: Tile) -> None:
         tiles = outers * inners * blocks(rows, tile["ROWS"]) * blocks(columns, COLUMNS)
         launch(
-            kernels.complex_matmul, (tiles, parts), a.operand(), b.operand(), scale, c.operand(),
-            along, size, rows, depth, blocks(depth, parts * DEPTH),
+            kernels.complex_matmul, (tiles, parts), a.operand(), b.operand(), scale,
+            c.operand(broadcasts=False), along, size, rows, depth, blocks(depth, parts * DEPTH),
             A=a.flags, B=b.flags, C=c.flags, ADD=add, num_stages=1, **tile,
         )  # fmt: skip
 

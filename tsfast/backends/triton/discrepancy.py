@@ -7,17 +7,20 @@ from tsfast.backends.triton.launch import blocks, launch
 from tsfast.kernels import discrepancy as kernels
 
 TILE, WIDTH = 32, 16
+_PROGRAMS = 2048  # a program's loop over the other set is cut until so many share the work
 
 
 def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     """Each sample's part of the mean over pairs: of the kernel, or of its pull."""
-    result = torch.empty_like(a) if pull else a.new_empty(len(a))
+    tiles = blocks(len(a), TILE), blocks(a.shape[1], WIDTH) if pull else 1
+    parts = min(blocks(_PROGRAMS, tiles[0] * tiles[1]), blocks(len(b), TILE))
+    result = a.new_empty(parts, *a.shape[: 1 + pull])
     launch(
-        kernels.pair_sums, (blocks(len(a), TILE), blocks(a.shape[1], WIDTH) if pull else 1),
+        kernels.pair_sums, (*tiles, parts),
         a, b, b.T.contiguous(), sigma, *((None, result) if pull else (result, None)),
         len(a), *b.shape, SAME=a is b, TILE=TILE, WIDTH=WIDTH,
     )  # fmt: skip
-    return result / (len(a) * (len(b) - (a is b)))
+    return result.sum(0) / (len(a) * (len(b) - (a is b)))
 
 
 def discrepancy_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> None:

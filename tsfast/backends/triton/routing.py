@@ -11,8 +11,15 @@ from tsfast.kernels import routing as kernels
 TILE = 16
 
 
-def _over_tokens(kernel: Any, tokens: int, count: int, *args: Any) -> None:
-    launch(kernel, (blocks(tokens, TILE),), *args, TILE=TILE, EXPERTS=power_of_two(count))
+def _over_tokens(kernel: Any, tokens: int, count: int, *args: Any, **options: int) -> None:
+    launch(
+        kernel, (blocks(tokens, TILE),), *args, TILE=TILE, EXPERTS=power_of_two(count), **options
+    )
+
+
+def _columns(bases: Tensor, count: int) -> dict[str, int]:
+    """Wide tiles shorten a program's loops. With many experts they would spill."""
+    return {"COLUMNS": min(64 if count <= 32 else TILE, power_of_two(bases.shape[1]))}
 
 
 def route_forward(
@@ -24,7 +31,18 @@ def route_forward(
         (weights, experts) if k else (None, None),
     )
     inputs = map(dense, (z, bases, noise))
-    _over_tokens(kernels.route, len(z), count, *inputs, affinity, *chosen, size, k, float(eta))
+    _over_tokens(
+        kernels.route,
+        len(z),
+        count,
+        *inputs,
+        affinity,
+        *chosen,
+        size,
+        k,
+        float(eta),
+        **_columns(bases, count),
+    )
 
 
 def route_backward(
@@ -37,7 +55,17 @@ def route_backward(
         z.new_empty(len(z), bases.shape[1]),
     )
     inputs = map(dense, (z, bases, noise, weights, experts, daffinity, dweights if k else None))
-    _over_tokens(kernels.route_backward, len(z), count, *inputs, dprojected, size, k, float(eta))
+    _over_tokens(
+        kernels.route_backward,
+        len(z),
+        count,
+        *inputs,
+        dprojected,
+        size,
+        k,
+        float(eta),
+        **_columns(bases, count),
+    )
     if dz is not None:
         torch.mm(dprojected, bases.T, out=dz)
     if dbases is not None:

@@ -53,7 +53,7 @@ def planar_scale_forward(
         bins.multiply(_by_channel(left), formed, None, _by_channel(result), "forward")
     else:
         analyze(x, framing, spec)
-        lowrank.multiply(spec, *kernel, product, planar=True)
+        lowrank.multiply(spec, kernel[0], kernel[1], product, planar=True)
     layer = weight.contiguous(), bias.contiguous()
     overlap_add(product, framing, y, True, layer, gain, total, mask(p, seed))
 
@@ -136,6 +136,7 @@ def planar_scale_backward(
     elif prepared.numel():
         _through_formed(left, kernel, prepared, grad, back, *dkernel)
     else:
-        lowrank.through_product(spec, *kernel, dproduct, dspec, *dkernel, planar=True)
+        (mix, basis), (dmix, dbasis) = kernel, dkernel
+        lowrank.through_product(spec, mix, basis, dproduct, dspec, dmix, dbasis, planar=True)
     if dx is not None and dspec is not None:
         analyze_backward(dspec, framing, dx)

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from tsfast.backends import cuda_graph as graphs
 from tsfast.backends import native
-from tsfast.host.private import tree_flatten, tree_unflatten
+from tsfast.host.private import tree_flatten, tree_map_only, tree_unflatten
 from tsfast.integrations.acceleration import accelerate, undo_acceleration
 from tsfast.integrations.acceleration.swapping import as_arguments
 from tsfast.integrations.freezing.folding import Packer
@@ -27,7 +28,13 @@ _SIMPLE = (type(None), bool, int, float, str)
 class Frozen:
     """What `freeze` returns. It takes the model's own arguments."""
 
-    def __init__(self, model: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        model: nn.Module,
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        cuda_graph: bool = False,
+    ) -> None:
         self._model, self._signature = model, inspect.signature(model.forward)
         self._example = {
             name: (x.shape, x.dtype, x.device) for name, x in self._named(args, kwargs)
@@ -37,9 +44,17 @@ class Frozen:
         self._plans: dict[Any, Plan | str] = {}  # or why there is none
         self._lock = threading.Lock()
         self._packer = Packer() if native.INSTRUCTION_SETS else None
+        self._graphed = None
+        if cuda_graph:
+            graphs.check_device(next(iter(self._example.values()))[2])
+            self._graphed = graphs.Graphed(lambda args, kwargs: model(*args, **kwargs))
         self(*args, **kwargs)
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        if self._graphed:
+            self._check(args, kwargs)
+            with self._lock, torch.no_grad():
+                return tree_map_only(Tensor, Tensor.clone, self._graphed(args, kwargs))
         leaves: Any = (*args, *kwargs.values()) if kwargs else args
         key: Any
         try:  # tensors alone are the usual case, where each microsecond counts
@@ -148,7 +163,7 @@ def _copies(tensors: list[Tensor]) -> list[Tensor]:
     return [x.detach().clone(memory_format=torch.contiguous_format) for x in tensors]
 
 
-def freeze(model: nn.Module, example_inputs: Any) -> Frozen:
+def freeze(model: nn.Module, example_inputs: Any, cuda_graph: bool = False) -> Frozen:
     """A snapshot of the model in evaluation mode, for inference with the least latency.
 
     The first request of each batch size records a plan: constants are folded, weights packed and
@@ -158,6 +173,7 @@ def freeze(model: nn.Module, example_inputs: Any) -> Frozen:
     Args:
         example_inputs: a tensor, a tuple of the positional arguments or a dict of keyword ones.
             Requests must have their dtypes and, but for the first axis, their shapes.
+        cuda_graph: on a GPU, replay requests as CUDA graphs. This has never run on a device.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
@@ -169,4 +185,4 @@ def freeze(model: nn.Module, example_inputs: Any) -> Frozen:
     for module in snapshot.modules():
         if isinstance(module, Composed):
             module.always_folds = True
-    return Frozen(snapshot, *as_arguments(snapshot, example_inputs))
+    return Frozen(snapshot, *as_arguments(snapshot, example_inputs), cuda_graph)

@@ -10,6 +10,7 @@ from tsfast.models.comparison.embedding import DataEmbedding
 from tsfast.ops.core import checks
 from tsfast.reference.precision import widen
 from tsfast.reference.transform import dft_matrices
+from tsfast.reference.waiting import may_wait
 
 
 def _unfolded(block: ops.InceptionConv2d, x: Tensor, period: Tensor, end: Tensor) -> Tensor:
@@ -41,7 +42,7 @@ class _Block(nn.Module):
         bins = amplitudes.sum(0).topk(self.top_k).indices
         weights = amplitudes[:, bins].softmax(1).to(x.dtype)
         periods = torch.full_like(bins, length) // (bins + 1)
-        fixed_shapes = is_exporting() or functorch_is_active() or x.is_meta
+        fixed_shapes = is_exporting() or functorch_is_active() or x.is_meta or not may_wait(x)
         total = x
         for i, period in enumerate(periods.unbind() if fixed_shapes else periods.tolist()):
             total = total + weights[:, i, None, None] * self._by_period(x, period)

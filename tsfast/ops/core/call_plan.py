@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, is_grad_enabled
+from torch.overrides import TorchFunctionMode
 
 from tsfast.backends.replay import compile_tape
 from tsfast.backends.signature import leaves, map_leaves, signature_of
@@ -29,15 +30,17 @@ def autocast_state() -> tuple[tuple[str, torch.dtype, bool], ...]:
     )
 
 
-class _Redrawing(private.OwnMode):
+class _Redrawing(TorchFunctionMode):
     """Answers each random draw with the next of those that forward made."""
 
     def __init__(self, draws: Sequence[Tensor]) -> None:
         super().__init__()
         self.draws = iter(draws)
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return next(self.draws).detach() if op in DRAWS else op(*args, **(kwargs or {}))
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return (
+            next(self.draws).detach() if func in DRAWS.values() else func(*args, **(kwargs or {}))
+        )
 
 
 def _release(tensors: Sequence[Tensor]) -> None:
@@ -123,8 +126,8 @@ class CallPlan:
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
                 for i in self.saved:
-                    self._slots[i].untyped_storage().resize_(self._sizes[i])
-                    self._slots[i].untyped_storage().fill_(0)
+                    memory: Any = self._slots[i].untyped_storage()
+                    memory.resize_(self._sizes[i]).fill_(0)
                 tape = Tape([*stand_ins, *given.values()], self._saved_layouts)
                 tape.foreign = {private.storage_key(x) for x in self._slots}
                 with tape:

@@ -10,6 +10,7 @@ from torch.compiler import is_dynamo_compiling
 from tsfast.backends.errors import check_range
 from tsfast.backends.native import is_plain
 from tsfast.host.private import assert_on_device, functorch_is_active, is_exporting
+from tsfast.reference.waiting import may_wait
 
 Shape = Sequence[int | str]  # a string names an axis that may have any size
 
@@ -137,7 +138,7 @@ def index_range(name: str, index: Tensor, size: int) -> None:
     """Every value is in `[0, size)`. On a GPU or in a compiled graph, the device asserts it."""
     if is_exporting() or index.numel() == 0 or functorch_is_active():
         return  # the first and the last run the reference, whose indexing checks for itself
-    if not index.is_cpu or torch.compiler.is_compiling():
+    if not index.is_cpu or torch.compiler.is_compiling() or not may_wait(index):
         assert_on_device(((index >= 0) & (index < size)).all(), f"{name} is out of range")
     else:
         check_range(name, index, size)

@@ -184,7 +184,7 @@ def _tried(
     if earlier and was_timed and outcome[0] == "correct":
         outcome = earlier.outcome, earlier.detail
     gradients = {*(earlier.gradients.split() if earlier else ()), *[wanted] * ("1" in wanted)}
-    verdict = Verdict(*call, *outcome, " ".join(sorted(gradients)))
+    verdict = Verdict(*call, outcome[0], outcome[1], " ".join(sorted(gradients)))
     verdicts.keep(device, verdict)
     return verdict
 
