@@ -37,3 +37,15 @@ def small_model(name, channels=CHANNELS, **options):
 
 def inputs(batch=3):
     return torch.randn(batch, SEQ_LEN, CHANNELS), torch.randint(1000, (batch,))
+
+
+def loss_curve(name, steps, batch, device="cpu"):
+    torch.manual_seed(0)
+    model, (x, time) = small_model(name).to(device), [x.to(device) for x in inputs(batch)]
+    optimizer, losses = torch.optim.Adam(model.parameters(), 2e-3, fused=True), []
+    for _ in range(steps):
+        losses.append((model(x, time) - x[:, -PRED_LEN:]).square().mean())
+        optimizer.zero_grad()
+        losses[-1].backward()
+        optimizer.step()
+    return torch.stack(losses)

@@ -9,7 +9,7 @@ import torch
 
 import tsfast
 from tests.compare import assert_close, assert_matches_float64
-from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, small_model
+from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, loss_curve, small_model
 from tsfast.models import MODELS, build_model
 from tsfast.samples.comparison import kernel_masks
 
@@ -22,20 +22,9 @@ def test_a_training_step_matches_float64(name, kernel):
 
 
 def test_fused_and_plain_follow_one_loss_curve(name):
-    def curve():
-        torch.manual_seed(0)
-        model, (x, time) = small_model(name), inputs(8)
-        optimizer, losses = torch.optim.Adam(model.parameters(), 2e-3, fused=True), []
-        for _ in range(12):
-            losses.append((model(x, time) - x[:, -PRED_LEN:]).square().mean())
-            optimizer.zero_grad()
-            losses[-1].backward()
-            optimizer.step()
-        return torch.stack(losses)
-
-    fused = curve()
+    fused = loss_curve(name, steps=12, batch=8)
     with tsfast.use_backend("reference"), kernel_masks("cpu"):
-        assert_close(fused, curve(), 1e-3)
+        assert_close(fused, loss_curve(name, steps=12, batch=8), 1e-3)
     assert fused[-3:].mean() < fused[:3].mean()
 
 
