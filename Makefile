@@ -86,7 +86,7 @@ test-clang: build
 
 # The op tests on cross-compiled kernels, which a library for this host passes each call to.
 CROSS_FLAGS := -std=c++17 -O2 -funswitch-loops -fno-math-errno -ffp-contract=fast -Icsrc -DSERVER
-CROSS_SOURCES := $(wildcard csrc/*.cpp csrc/simd/*.cpp) tests/backends/emulated.cpp
+CROSS_SOURCES := $(wildcard csrc/ops/*.cpp csrc/serving/*.cpp csrc/simd/*.cpp) tests/backends/emulated.cpp
 define emulate
 	$(CXX) -std=c++17 -shared -fPIC -fvisibility=hidden -Icsrc tests/backends/emulated.cpp \
 	  -o build/$(1)/libtsfast_baseline.so
@@ -101,7 +101,7 @@ build/arm/%.o: %.cpp $(filter %.h,$(CSRC))
 
 test-arm: build $(CROSS_SOURCES:%.cpp=build/arm/%.o)
 	$(ARM)-g++ -static $(filter %.o,$^) -o build/arm/kernels
-	for name in simd/gemm simd/fft spectral attention_heads feed_forward; do \
+	for name in simd/gemm simd/fft ops/spectral ops/attention_heads ops/feed_forward; do \
 	  $(ARM)-objdump -d build/arm/csrc/$$name.o | grep -cE 'fml[as]\s+v[0-9]+\.4s' || exit 1; done
 	$(call emulate,arm,qemu-aarch64 build/arm/kernels)
 

@@ -101,7 +101,7 @@ def host_libraries(binding: str) -> dict[str, str]:
     python = "-undefined dynamic_lookup" if sys.platform == "darwin" else "-ldl"
     sources = [CSRC / "abi/bindings.cpp"]
     found = {binding: library(binding, sources, CXX, f"{flags} {includes}", f"{link} {python}")}
-    sources = sorted([*CSRC.glob("*.cpp"), *CSRC.glob("simd/*.cpp")])
+    sources = sorted(x for part in ("ops", "serving", "simd") for x in CSRC.glob(f"{part}/*.cpp"))
     for isa, isa_flags in INSTRUCTION_SETS.items():
         name = f"libtsfast_{isa}.so"
         found[name] = library(name, sources, CXX, f"{flags} {isa_flags}", link, precompile=gcc)

@@ -3,6 +3,8 @@
 A program owns a block of one head's rows and up to WIDTH of its columns, so every output has one
 writer and registers do not grow with the head. `size` is (heads, queries, keys, E, D), a strided
 tensor is `(pointer, *strides)`, and `softmax` holds each query's largest score and 1 / total.
+
+With a `fill`, a bias of +∞ replaces its score by that value, and a query that sees no key gets NaN.
 """
 
 import triton
@@ -56,40 +58,50 @@ def products(
 @triton.jit
 def scores_of(
     q: tl.tuple, k: tl.tuple, bias: tl.tuple, pair: tl.tensor, i: tl.tensor, s: tl.tensor,
-    size: tl.tuple, scale: tl.tensor, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
-    DEPTH: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
+    size: tl.tuple, scale: tl.tensor, fill: tl.tensor, CAUSAL: tl.constexpr,
+    PRECISION: tl.constexpr, DEPTH: tl.constexpr,
+) -> tl.tuple:  # fmt: skip
+    """The scores, and which of them depend on q and k."""
     scores = products(q, k, i, s, size, size[3], PRECISION, DEPTH) * scale
-    if bias is not None:
-        scores += read(head_of(bias, pair, size[0]), i, s, size[1], size[2])
     visible = (s < size[2])[None, :] & (i < size[1])[:, None]
     if CAUSAL:
         visible &= s[None, :] <= i[:, None]
-    return tl.where(visible, scores, -float("inf"))
+    live = visible
+    if bias is not None:
+        shift = read(head_of(bias, pair, size[0]), i, s, size[1], size[2])
+        scores += shift
+        if fill is not None:
+            scores = tl.where(shift == float("inf"), fill, scores)
+            live &= shift != float("inf")
+    return tl.where(visible, scores, -float("inf")), live
 
 
 @kernel
 def attend_heads(
     q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, y: tl.tuple, softmax: tl.tensor,
-    size: tl.tuple, scale: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr,
+    size: tl.tuple, scale: tl.tensor, fill: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr,
     PRECISION: tl.constexpr, BLOCK: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     heads, queries, keys, _, width = size
     pair, start = own_rows(queries, BLOCK)
     i, d = span(start, BLOCK), block_of(1, WIDTH)
     own_q, own_k, own_v = head_of(q, pair, heads), head_of(k, pair, heads), head_of(v, pair, heads)
-    top, total = tl.full([BLOCK], -3e38, tl.float32), tl.zeros([BLOCK], tl.float32)
+    top, total = tl.full([BLOCK], -3.4028234663852886e38, tl.float32), tl.zeros([BLOCK], tl.float32)
     result = tl.zeros([BLOCK, WIDTH], tl.float32)
     for first in range(0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys, BLOCK):
         s = span(first, BLOCK)
-        scores = scores_of(own_q, own_k, bias, pair, i, s, size, scale, CAUSAL, PRECISION, DEPTH)
+        scores = scores_of(
+            own_q, own_k, bias, pair, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH
+        )[0]
         higher = tl.maximum(top, tl.max(scores, 1))
         weights, fading = tl.exp(scores - higher[:, None]), tl.exp(top - higher)
         top, total = higher, total * fading + tl.sum(weights, 1)
         kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
         values = read(own_v, s, d, keys, width)
         result = tl.dot(kept, values, result * fading[:, None], input_precision=PRECISION)
-    share = tl.where(total == 0, 0.0, 1 / total)
+    share = 1 / total
+    if fill is None:
+        share = tl.where(total == 0, 0.0, share)
     at, inside = tile(head_of(y, pair, heads), i, d, queries, width)
     tl.store(at, result * share[:, None], inside)
     writes = (i < queries) & (tl.program_id(1) == 0)
@@ -101,8 +113,8 @@ def attend_heads(
 def attend_heads_backward(
     q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, dy: tl.tuple, softmax: tl.tensor,
     means: tl.tensor, dq: tl.tuple, dk: tl.tuple, dv: tl.tuple, size: tl.tuple, scale: tl.tensor,
-    mask: tl.tuple, CAUSAL: tl.constexpr, PRECISION: tl.constexpr, BLOCK: tl.constexpr,
-    WIDTH: tl.constexpr, DEPTH: tl.constexpr,
+    fill: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
+    BLOCK: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """With dq a program owns queries and walks the keys; otherwise the other way round."""
     heads, queries, keys, depth, width = size
@@ -120,7 +132,9 @@ def attend_heads_backward(
             i, s = span(first, BLOCK), own
         else:
             i, s = own, span(first, BLOCK)
-        scores = scores_of(own_q, own_k, bias, pair, i, s, size, scale, CAUSAL, PRECISION, DEPTH)
+        scores, live = scores_of(
+            own_q, own_k, bias, pair, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH
+        )
         top = tl.load(softmax + 2 * pair * queries + i, i < queries, 0.0)
         share = tl.load(softmax + (2 * pair + 1) * queries + i, i < queries, 0.0)
         weights = tl.exp(scores - top[:, None]) * share[:, None]
@@ -132,6 +146,8 @@ def attend_heads_backward(
             mean = tl.load(means + pair * queries + i, i < queries, 0.0)[:, None]
             slopes = products(own_dy, own_v, i, s, size, width, PRECISION, DEPTH) * kept
             slopes -= weights * mean
+            if fill is not None:
+                slopes = tl.where(live, slopes, 0.0)
             if dq is None:
                 slopes, other = tl.trans(slopes), read(own_q, i, d, queries, depth)
             else:

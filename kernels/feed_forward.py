@@ -15,7 +15,7 @@ def logistic(x: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def activated(x: tl.tensor, KIND: tl.constexpr) -> tl.tuple:
-    """The value and the slope. KIND counts as csrc/activation.h does."""
+    """The value and the slope. KIND counts as csrc/ops/activation.h does."""
     if KIND == 0:
         value, slope = tl.where(x < 0, 0.0, x), tl.where(x <= 0, 0.0, 1.0)
     elif KIND == 1:

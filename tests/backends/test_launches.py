@@ -32,7 +32,7 @@ def with_stub(function, *args):
 
 
 def every_variant(stub, half):
-    for samples in list(all_samples().values())[half::2]:
+    for samples in [x for x in all_samples(True).values() if x.has_triton_kernel][half::2]:
         for sizes in ({}, *samples.awkward):
             evaluate(samples.op, samples.arguments(**sizes))
     for kind in ("shared", "individual", "gated")[half::2]:

@@ -26,7 +26,7 @@ from tsfast.samples.comparison import (
 )
 from tsfast.samples.declaration import tensors_in
 
-SAMPLES = all_samples()
+SAMPLES = all_samples(for_rules=True)
 # What traces an op sees no back end, so the slow interpreter need not repeat all of it.
 UNCOMPILED = ("test_schema", "test_autograd_registration", "test_faketensor")
 every_op = pytest.mark.parametrize("samples", SAMPLES.values(), ids=SAMPLES)
@@ -49,6 +49,8 @@ def poisoned_buffers():
 
 
 def arguments_on(target, samples, **sizes):
+    if target.backend == "triton" and not samples.has_triton_kernel:
+        pytest.skip("it has a C++ kernel only")
     return convert(samples.arguments(**sizes), lambda x: x.to(target.device))
 
 
@@ -186,7 +188,7 @@ def test_half_precision(target, samples, dtype):
 def test_autocast(kernel, samples, narrow_input):
     arguments = arguments_on(kernel, samples)
     name, first = next(iter(arguments.items()))
-    if narrow_input and first.is_floating_point():
+    if narrow_input and torch.is_tensor(first) and first.is_floating_point():
         arguments[name] = first.detach().bfloat16().requires_grad_(first.requires_grad)
     op = torch.autocast(kernel.device, torch.bfloat16)(samples.op)
     assert_within(errors(samples, arguments, kernel.backend, op=op), 2e-2)
@@ -343,7 +345,8 @@ def test_repeatable_and_the_same_under_checkpointing(kernel, samples):
 def test_a_repeated_call_is_one_planned_node_with_the_same_bits(kernel, samples):
     awkward = samples.awkward[: 1 if interpreted(kernel) else None]
     cases = [(sizes, torch.clone) for sizes in awkward]
-    cases += [({}, layout) for layout in (reversed_axes, sliced)[: 2 - interpreted(kernel)]]
+    if samples.name != "linear":  # which leaves other layouts to torch
+        cases += [({}, layout) for layout in (reversed_axes, sliced)[: 2 - interpreted(kernel)]]
     for sizes, layout in cases:
         forget_plans()
         arguments, runs = convert(arguments_on(kernel, samples, **sizes), layout), []
@@ -367,7 +370,7 @@ def test_backward_runs_where_forward_ran(kernel, samples):
     assert {args[0] for _, args, _ in calls.ours} == (set() if is_view else {kernel.backend})
 
 
-@every_op
+@pytest.mark.parametrize("samples", all_samples().values(), ids=all_samples())
 def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
     monkeypatch.setattr(Primitive, "__call__", lambda *_: pytest.fail("a kernel ran"))
     good = samples.arguments()

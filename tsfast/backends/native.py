@@ -62,7 +62,12 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
     def is_plain(value: object, shape: object, like: object) -> bool:
         """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""
         return False
+
+    def is_unchanged(*lists: list[Any]) -> bool:
+        """The bindings' quick test for a captured graph's guard. False means "not known"."""
+        return False
 else:
+    is_unchanged = _bindings.is_unchanged
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
     Sequence, simulate_threads = _bindings.Sequence, _bindings.simulate_threads
     bind, signature_of = _bindings.bind, _bindings.signature_of

@@ -5,13 +5,14 @@ import contextlib
 import functools
 import importlib
 import inspect
-import logging
-from collections.abc import Callable
+import sys
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 # These have no public twins, and have stood unchanged since torch 2.0.
 from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
@@ -45,6 +46,8 @@ keeps_graph = find("_C._autograd._get_current_graph_task_keep_graph", lambda: Tr
 profiler_is_on = find("_C._autograd._profiler_enabled", lambda: False)
 profiler_range = find("_C._profiler._RecordFunctionFast", torch.profiler.record_function)
 without_autocast = find("_C._DisableAutocast")
+python_dispatcher = find("_C._EnablePythonDispatcher", contextlib.nullcontext)  # for fake tensors
+no_torch_function = find("_C._disabled_torch_function_impl")
 # Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
 QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}
 
@@ -52,6 +55,7 @@ _push_mode = find("_C._push_on_torch_dispatch_stack")
 _pop_mode = find("_C._pop_torch_dispatch_stack")
 _mode_at = find("_C._get_dispatch_stack_at", lambda _: None)
 _function_modes = find("_C._len_torch_function_stack", lambda: 0)
+_function_modes_apply = find("_C._is_torch_function_mode_enabled", lambda: True)
 _function_mode_at = find("_C._get_function_stack_at")
 _dynamo_callback = find("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: None)
 _running_node = find("_C._current_autograd_node", lambda: None)
@@ -80,8 +84,8 @@ def is_transformed() -> bool:
     return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)
 
 
-class OwnMode(DispatchMode):
-    """A dispatch mode under which ops take the path that they take without any mode."""
+class LightMode(DispatchMode):
+    """A dispatch mode that touches nothing outside its thread."""
 
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
@@ -96,6 +100,22 @@ class OwnMode(DispatchMode):
         _pop_mode(None)
 
 
+class OwnMode(LightMode):
+    """A dispatch mode under which ops take the path that they take without any mode."""
+
+
+@contextlib.contextmanager
+def without_own_modes() -> Iterator[None]:
+    modes = []
+    while dispatch_modes() and isinstance(_mode_at(dispatch_modes() - 1), LightMode):
+        modes.append(_pop_mode(None))
+    try:
+        yield
+    finally:
+        for mode in reversed(modes):
+            _push_mode(mode)
+
+
 def own_mode() -> Any:
     """The `OwnMode` that is active in this thread, if no other mode is."""
     mode = _mode_at(0) if dispatch_modes() == 1 else None
@@ -106,20 +126,57 @@ def foreign_modes() -> bool:
     return bool(dispatch_modes() and own_mode() is None)
 
 
+class CallTracer(TorchFunctionMode):
+    """A mode that writes down calls. It takes each of our ops as one call."""
+
+
+def call_tracer() -> Any:
+    """The `CallTracer` that is active in this thread, if any."""
+    if not (count := _function_modes()) or not _function_modes_apply():
+        return None
+    return next(
+        (x for x in map(_function_mode_at, range(count)) if isinstance(x, CallTracer)), None
+    )
+
+
+@contextlib.contextmanager
+def without_call_tracer() -> Iterator[None]:
+    modes = []
+    while call_tracer():
+        modes.append(torch._C._pop_torch_function_stack())
+    try:
+        yield
+    finally:
+        for mode in reversed(modes):
+            torch._C._push_on_torch_function_stack(mode)
+
+
 def is_traced() -> bool:
     """Whether something records or transforms the operators that run."""
-    return bool(
-        torch.compiler.is_compiling() or foreign_modes() or jit_is_tracing() or is_transformed()
-    )
+    if torch.compiler.is_compiling() or foreign_modes() or jit_is_tracing() or is_transformed():
+        return True
+    return call_tracer() is not None
+
+
+def is_intercepted() -> bool:
+    """Whether a tracer, a mode or a transform would see each of a module's calls."""
+    if dispatch_modes() or jit_is_tracing() or _dynamo_callback() or is_transformed():
+        return True
+    return _function_modes() > (default_device() is not None)
+
+
+def default_device() -> torch.device | None:
+    """That of `torch.set_default_device`, which is a mode too."""
+    mode = _function_mode_at(0) if _function_modes() else None
+    return mode.device if type(mode).__name__ == "DeviceContext" else None  # type: ignore[union-attr]
 
 
 def is_observed() -> bool:
     """Whether anything could tell a call's operators and saved tensors from a replay of them."""
     if dispatch_modes() or jit_is_tracing() or _saved_tensor_hooks(False) or _dynamo_callback():
         return True
-    if count := _function_modes():  # a default device is one, and changes no call
-        return count > 1 or type(_function_mode_at(0)).__name__ != "DeviceContext"
-    return False
+    count = _function_modes()
+    return bool(count) and count > (default_device() is not None)
 
 
 def version_of(x: Tensor) -> int:
@@ -146,6 +203,45 @@ def in_nonreentrant_checkpoint() -> bool:
 def in_autograd_function() -> bool:
     """Whether this is a custom function's forward, such as that of a reentrant checkpoint."""
     return not _forward_mode_is_enabled() and not torch.is_inference_mode_enabled()
+
+
+def may_be_recomputed() -> bool:
+    """Whether this may be either of the two passes of a checkpoint."""
+    return bool(_saved_tensor_hooks(False)) or in_autograd_function() or backward_pass_number() >= 0
+
+
+# `Module.__call__` calls this attribute, if it is set, in place of the hooks and `forward`.
+CALL_SLOT = "_compiled_call_impl"
+
+
+def own_call(module: nn.Module) -> Callable[..., Any]:
+    """The module's hooks and `forward`."""
+    return module._call_impl
+
+
+def called_module(default: nn.Module) -> Any:
+    """For the callable in `CALL_SLOT`: the module whose `__call__` called it."""
+    frame = sys._getframe(2)
+    return frame.f_locals["self"] if frame.f_code.co_name == "_wrapped_call_impl" else default
+
+
+@contextlib.contextmanager
+def without_autocast_cache() -> Iterator[None]:
+    """Casts of weights are made anew, and not kept."""
+    enabled = torch.is_autocast_cache_enabled()
+    torch.set_autocast_cache_enabled(False)
+    try:
+        yield
+    finally:
+        torch.set_autocast_cache_enabled(enabled)
+
+
+def without_storage(kind: type, like: Tensor) -> Any:
+    """An instance of a tensor subclass that is laid out like this tensor, and has no memory."""
+    layout = like.shape, like.stride(), like.storage_offset()
+    x: Any = Tensor._make_wrapper_subclass(kind, *layout, dtype=like.dtype, device=like.device)
+    torch._C._set_conj(x, like.is_conj())
+    return x
 
 
 def has_hooks(module: nn.Module) -> bool:
@@ -199,33 +295,6 @@ def bare_apply(function: Any) -> Callable[..., Any]:
 def storage_key(x: Tensor | torch.UntypedStorage) -> int:
     """The same number for all views of one storage, whether or not it has memory."""
     return (x.untyped_storage() if isinstance(x, Tensor) else x)._cdata
-
-
-def was_written(x: Tensor) -> bool:
-    """Whether anything may have changed the tensor, or a view of it, in place."""
-    return x.is_inference() or x._version > 0
-
-
-def dynamo_settings(settings: dict[str, Any]) -> Callable[[], Callable[[], None]]:
-    """A function that applies those of the settings that exist, and returns its own undoing."""
-    config = importlib.import_module("torch._dynamo.config")
-    known = {name: value for name, value in settings.items() if hasattr(config, name)}
-    if hasattr(config, "_make_closure_patcher"):  # several times quicker
-        return config._make_closure_patcher(**known)
-
-    def apply() -> Callable[[], None]:
-        stack = contextlib.ExitStack()
-        stack.enter_context(config.patch(known))
-        return stack.close
-
-    return apply
-
-
-def dynamo_logs() -> list[logging.Logger]:
-    """Where Dynamo says why it stopped capturing."""
-    names = ["symbolic_convert.__graph_breaks", "convert_frame.__graph_breaks"]
-    names += ["convert_frame", "variables.tensor"]
-    return [logging.getLogger(f"torch._dynamo.{name}") for name in names]
 
 
 def inductor(module: Any, inputs: Any, mode: str | None = None, options: Any = None) -> Any:

@@ -13,19 +13,22 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
+from tsfast.reference.attention import filled_attention as plain_filled
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    q, k, v, bias, seed, causal, scale, p = inputs
+    q, k, v, bias, seed, causal, scale, p, fills, fill = inputs
+    if fills:
+        return (plain_filled(q, k, v, bias, seeded(p, seed), causal, scale, fill),)
     return (reference.dot_product_attention(q, k, v, bias, seeded(p, seed), causal, scale),)
 
 
 @primitive(_definition)
 def attend_heads(
     q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Constant[Tensor | None],
-    seed: Seed, causal: bool, scale: float, p: float,
+    seed: Seed, causal: bool, scale: float, p: float, fills: bool, fill: float,
 ) -> tuple[Saved[Tensor], Scratch]:  # fmt: skip
     (batch, heads, queries, _), width = q.shape, v.shape[3]
     strides = queries * heads * width, width, heads * width, 1
@@ -79,4 +82,27 @@ def dot_product_attention(
         )
         mask = mask.expand(shape)
     scale = size**-0.5 if scale is None else scale
-    return attend_heads(backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p)[0]
+    return attend_heads(
+        backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p, False, 0.0
+    )[0]
+
+
+@planned(plain_filled)
+@in_float32
+def filled_attention(
+    q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: float,
+    fill: float,
+) -> Tensor:  # fmt: skip
+    """Attention as it is written out with `masked_fill`, for `accelerate`'s rule.
+
+    Where the bias is +∞ the score is replaced by `fill`, however large it was, and passes on no
+    gradient. A query whose scores are all -∞ gets NaN. The shapes are `dot_product_attention`'s.
+    """
+    backend = select(q)
+    if backend == "reference":
+        return plain_filled(q, k, v, bias, p, causal, scale, fill)
+    if bias is not None and (bias.requires_grad or is_transformed()):
+        drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
+        return plain_filled(q, k, v, bias, drop, causal, scale, fill)
+    bias = None if bias is None else bias.expand(*q.shape[:3], k.shape[2])
+    return attend_heads(backend, q, k, v, bias, draw_seed(q, p), causal, scale, p, True, fill)[0]

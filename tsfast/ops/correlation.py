@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
 from tsfast.ops.core import checks
+from tsfast.ops.core.opaque import opaque
 from tsfast.reference import correlation as plain
 from tsfast.reference.precision import in_float32
 
@@ -23,6 +24,7 @@ def lag_count(length: int, factor: float) -> int:
     return int(factor * math.log(length))
 
 
+@opaque
 @in_float32
 def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) -> Tensor:
     """`Σ_i softmax(r)_i · v[(t + lag_i) % L]` over the `count` lags of the largest correlation r.

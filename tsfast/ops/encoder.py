@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import launcher, select
-from tsfast.backends.native import is_plain
 from tsfast.host.private import is_traced
 from tsfast.ops.attention import SelfAttention, fits_one_kernel
+from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.stock import is_stock
 from tsfast.ops.feed_forward import ACTIVATIONS, FeedForward
@@ -33,7 +33,11 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
     Each part says what its own fused call would take. Returns None where they must run one by one:
     with gradients or dropout, on a large input, under a tracer, or if a part is not stock.
     """
-    if torch.is_grad_enabled() or is_traced() or not is_plain(x, ("batch", "tokens", "dim"), None):
+    if (
+        torch.is_grad_enabled()
+        or is_traced()
+        or not checks.is_plain(x, ("batch", "tokens", "dim"), None)
+    ):
         return None
     batch, tokens, dim = shape = x.shape
     small = 0 < batch * tokens * dim <= _MOST_VALUES and dim <= _WIDEST
@@ -71,6 +75,6 @@ def _arguments(shape: Sequence[int], mixer: Any, first: Any, feed_forward: Any, 
     if heads and not fits_one_kernel("cpu", batch, tokens, dim, heads):
         return None
     weights: Any = attention, first[:-2], layers, second[:-2]
-    if not all(map(is_plain, chain(*weights), repeat(None), repeat(None))):
+    if not all(map(checks.is_plain, chain(*weights), repeat(None), repeat(None))):
         return None
     return *weights, heads, ACTIVATIONS.index(activation), first[-1], second[-1]

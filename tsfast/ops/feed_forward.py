@@ -22,7 +22,7 @@ from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
-BLOCK_ROWS = 64  # kBlockRows in csrc/row_block.h
+BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
@@ -30,6 +30,10 @@ _FEWEST_FUSED_ROWS = 8
 # The hidden layer is saved only where it is dear to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
 _MOST_SAVED_VALUES = 1 << 22
+
+
+def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
+    return weights <= MOST_FUSED_WEIGHTS and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
 
 
 def worth_saving(rows: int, width: int, hidden: int) -> bool:
@@ -108,9 +112,8 @@ def feed_forward(
     if backend == "reference":
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p)
     rows = x.numel() // width
-    fits = w2.numel() > 0 and w1.numel() + w2.numel() <= MOST_FUSED_WEIGHTS
-    fewest = _FEWEST_FUSED_ROWS if backend == "cpu" else 1
-    if mixed or x.dtype in HALVES or not fits or rows < fewest:
+    fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
+    if mixed or x.dtype in HALVES or not fits:
         units = F.linear(dense(x), w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next product does
             return F.linear(units.relu(), w2, b2)

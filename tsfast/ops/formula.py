@@ -7,43 +7,24 @@ values, of which a function reads the first; or it is `("number", value, 0)`.
 import functools
 import itertools
 import json
-import operator
 import struct
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from tsfast.host.private import is_transformed
+from tsfast.host.private import is_transformed, without_own_modes
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
-from tsfast.reference.feed_forward import ACTIVATIONS
-
-Step = tuple[str, Any, int]
+from tsfast.reference.formula import ARITHMETIC as ARITHMETIC
+from tsfast.reference.formula import FUNCTIONS as FUNCTIONS
+from tsfast.reference.formula import Step as Step
+from tsfast.reference.formula import formula as _by_steps
 
 MOST_AXES = 5
-FUNCTIONS = ACTIVATIONS | {n: getattr(torch, n) for n in ("exp", "sin", "cos", "sqrt", "abs")}
-ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
-    "add": operator.add,
-    "sub": operator.sub,
-    "mul": operator.mul,
-    "div": operator.truediv,
-}
-_OPERATIONS = (*FUNCTIONS, *ARITHMETIC, "number")  # csrc/formula.cpp knows them by position
-
-
-def _by_steps(inputs: Sequence[Tensor], steps: Sequence[Step], summed: int) -> Tensor:
-    values: list[Any] = list(inputs)
-    for name, a, b in steps:
-        if name in ARITHMETIC:
-            values.append(ARITHMETIC[name](values[a], values[b]))
-        else:
-            values.append(a if name == "number" else FUNCTIONS[name](values[a]))
-    axes = [axis for axis in range(values[-1].dim()) if summed >> axis & 1]
-    return values[-1].sum(axes, keepdim=True) if axes else values[-1]
+_OPERATIONS = (*FUNCTIONS, *ARITHMETIC, "number")  # csrc/ops/formula.cpp knows them by position
 
 
 @functools.lru_cache(1024)
@@ -53,7 +34,8 @@ def _encoded(steps: tuple[Step, ...]) -> tuple[Tensor, str]:
     rows = [
         (_OPERATIONS.index(name), _bits(a) if name == "number" else a, b) for name, a, b in steps
     ]
-    return torch.tensor(rows, device="cpu"), json.dumps(steps)
+    with without_own_modes():  # the tensor outlives any recording of this call
+        return torch.tensor(rows, device="cpu"), json.dumps(steps)
 
 
 def _bits(number: float) -> int:
@@ -84,7 +66,12 @@ def formula(inputs: Sequence[Tensor], steps: tuple[Step, ...], summed: int = 0) 
 
     Every input and every step must lead to that value.
     """
-    if is_transformed() or not runs_in_cpp(inputs[0]):
+    is_fused_elsewhere = torch.compiler.is_compiling()  # by Inductor
+    if (
+        is_fused_elsewhere
+        or is_transformed()
+        or not all(runs_in_cpp(x) and x.numel() for x in inputs)
+    ):
         return _by_steps(inputs, steps, summed)
     code, text = _encoded(steps)
     return _formula("cpu", list(inputs), code, summed, text)

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.opaque import opaque
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Strided
 from tsfast.ops.core.stock import is_stock
@@ -67,6 +68,7 @@ def _centred(weight: Tensor, height: int, width: int) -> Tensor:
     return F.pad(weight, (columns, columns, rows, rows)) if rows or columns else weight
 
 
+@opaque
 @in_float32
 def inception_conv2d(
     x: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor | None]

@@ -14,6 +14,7 @@ from tsfast.backends import select
 from tsfast.host.private import is_exporting, is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.constants import HoldsTables
+from tsfast.ops.core.opaque import opaque
 from tsfast.reference import legendre as plain
 from tsfast.reference.precision import in_float32
 
@@ -57,6 +58,7 @@ def _table(transition: Tensor, drive: Tensor, *sizes: int) -> Tensor:
     return table
 
 
+@opaque
 @in_float32
 def legendre_memory(
     x: Tensor, transition: Tensor, drive: Tensor, real: Tensor, imaginary: Tensor, step: int

@@ -11,15 +11,14 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
+from tsfast.reference.linear import two_layers
 from tsfast.reference.precision import autocasting
 
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
-MOST_JOINED_WEIGHTS = 1 << 20  # of two layers that become one, with half their arithmetic
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
 _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
 
@@ -77,13 +76,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padd
     return _narrow("cpu", F.pad(x, (padding,) * 2) if padding else dense(x), weight, bias, dilation)
 
 
-def _two_layers(*inputs: Any) -> Tensor:
-    x, w1, b1, w2, b2, window = inputs
-    seasonal, trend = reference.series_decompose(x, window)
-    return F.linear(seasonal.mT, w1, b1) + F.linear(trend.mT, w2, b2)
-
-
-@primitive(_two_layers)
+@primitive(two_layers)
 def _decomposed(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
 ) -> Tensor:
@@ -92,11 +85,10 @@ def _decomposed(
 
 
 @planned()
-def decomposed_linear(x: Tensor, *layers_and_window: Any) -> Tensor:
-    """From `[B, L, C]` to `[B, C, H]`: one layer over the seasonal part, plus one over the trend.
-
-    After x come each layer's weight and bias, and the moving average's window.
-    """
+def decomposed_linear(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
+) -> Tensor:
+    """From `[B, L, C]` to `[B, C, H]`: a layer over the seasonal part, plus one over the trend."""
     if runs_in_cpp(x):
-        return _decomposed("cpu", x, *layers_and_window)
-    return _two_layers(x, *layers_and_window)
+        return _decomposed("cpu", x, w1, b1, w2, b2, window)
+    return two_layers(x, w1, b1, w2, b2, window)

@@ -14,6 +14,7 @@ from tsfast.backends import select
 from tsfast.backends.tables import kept
 from tsfast.host.private import is_exporting
 from tsfast.ops.core import checks
+from tsfast.ops.core.opaque import opaque
 from tsfast.ops.transpose import dense
 from tsfast.reference import modes as plain
 from tsfast.reference.precision import in_float32
@@ -61,6 +62,7 @@ def _is_plain(x: Tensor, real: Tensor, *mode_lists: Sequence[int]) -> bool:
     return select(x) == "reference" and x.numel() > 0 and not is_exporting()
 
 
+@opaque
 @in_float32
 def fourier_modes(
     x: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int], places: Sequence[int]
@@ -71,6 +73,7 @@ def fourier_modes(
     return _mixed_series(_spectrum(x, modes), real, imaginary, places, x.shape[1])
 
 
+@opaque
 @in_float32
 def fourier_cross_modes(
     q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],

@@ -32,6 +32,20 @@ def dot_product_attention(
     return dropout(scores.masked_fill(blind, 0).softmax(-1) * ~blind, p) @ v
 
 
+@in_float32
+def filled_attention(
+    q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: float,
+    fill: float,
+) -> Tensor:  # fmt: skip
+    scores = q * scale @ k.mT
+    if bias is not None:
+        scores = (scores + bias).masked_fill(bias == torch.inf, fill)
+    if causal:
+        ahead = torch.ones(scores.shape[-2:], dtype=torch.bool, device=q.device).triu(1)
+        scores = scores.masked_fill(ahead, -torch.inf)
+    return dropout(scores.softmax(-1), p) @ v
+
+
 def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
     q, k, v = qkv.unflatten(2, (3, heads, -1)).permute(2, 0, 3, 1, 4).unbind()
     return q, k, v

@@ -10,10 +10,11 @@ from collections.abc import Callable
 from tsfast.samples.declaration import DECLARED, LAYERS, LayerSample, OpSamples
 
 
-def all_samples() -> dict[str, OpSamples]:
+def all_samples(for_rules: bool = False) -> dict[str, OpSamples]:
+    """Of the public ops, and with `for_rules` also of those that only `accelerate` calls."""
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
-    return dict(sorted(DECLARED.items()))
+    return {name: x for name, x in sorted(DECLARED.items()) if for_rules or not x.functions}
 
 
 def all_layers() -> dict[str, Callable[[], LayerSample]]:

@@ -43,6 +43,8 @@ class OpSamples:
             same axes of the first result. Empty for an op that reduces everything.
         constants: floating-point arguments that have no gradient.
         checks_indices: whether it reads index values on the host, which it does for CPU tensors.
+        functions: for an op that only `accelerate`'s rules call, the op and its reference.
+        has_triton_kernel: False only for such an op, which is torch's on a GPU.
     """
 
     name: str
@@ -56,14 +58,16 @@ class OpSamples:
     checks_indices: bool = False
     has_cuda_kernel: bool = False
     tolerance: float = 1e-5
+    functions: tuple[Callable[..., Any], Callable[..., Any]] | None = None
+    has_triton_kernel: bool = True
 
     @property
     def op(self) -> Callable[..., Any]:
-        return getattr(ops, self.name)
+        return self.functions[0] if self.functions else getattr(ops, self.name)
 
     @property
     def reference(self) -> Callable[..., Any]:
-        return getattr(reference, self.name)
+        return self.functions[1] if self.functions else getattr(reference, self.name)
 
     def arguments(self, seed: int = 0, **sizes: Any) -> Arguments:
         with torch.random.fork_rng(devices=[]):

@@ -21,6 +21,7 @@ def _over_blocks(
     *args: Any,
     causal: bool,
     scale: float,
+    fill: float | None,
     dropout: Any,
 ) -> None:
     q, _, v, _ = inputs
@@ -31,7 +32,7 @@ def _over_blocks(
     def run(tile: Tile) -> None:
         grid = batch * heads * blocks(rows, tile["BLOCK"]), blocks(max(size, width), columns)
         launch(
-            kernel, grid, *map(strided, inputs), *args, sizes, scale, dropout,
+            kernel, grid, *map(strided, inputs), *args, sizes, scale, fill, dropout,
             CAUSAL=causal, WIDTH=columns, DEPTH=16, num_stages=1, **tile,
         )  # fmt: skip
 
@@ -40,18 +41,20 @@ def _over_blocks(
 
 def attend_heads_forward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
-    scale: float, p: float, y: Tensor, softmax: Tensor,
+    scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor,
 ) -> None:  # fmt: skip
     options: Any = {"causal": causal, "scale": scale, "dropout": mask(p, seed)}
+    options["fill"] = fill if fills else None
     _over_blocks(kernels.attend_heads, (q, k, v, bias), q.shape[2], strided(y), softmax, **options)
 
 
 def attend_heads_backward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
-    scale: float, p: float, y: Tensor, softmax: Tensor, dy: Tensor, dq: Tensor | None,
-    dk: Tensor | None, dv: Tensor | None,
+    scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor, dy: Tensor,
+    dq: Tensor | None, dk: Tensor | None, dv: Tensor | None,
 ) -> None:  # fmt: skip
     options: Any = {"causal": causal, "scale": scale, "dropout": mask(p, seed)}
+    options["fill"] = fill if fills else None
     shared = strided(dy), softmax.contiguous(), torch.linalg.vecdot(y, dy).contiguous()
     for rows, wanted in ((q, (dq, None, None)), (k, (None, dk, dv))):
         if any(gradient is not None for gradient in wanted):

@@ -19,6 +19,7 @@ from tsfast.backends.signature import signature_of
 from tsfast.backends.tape import Unrecordable
 from tsfast.host.private import any_autocast, is_observed, is_transformed
 from tsfast.ops.core.call_plan import CallPlan, autocast_state, node_for
+from tsfast.ops.core.opaque import as_one_call, is_captured
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -117,6 +118,8 @@ def planned(
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
             if is_compiling() or is_observed() or is_transformed():
+                if is_captured():
+                    return as_one_call(call, *args, **kwargs)
                 return function(*args, **kwargs)
             modes = is_grad_enabled(), are_deterministic_algorithms_enabled()
             described = signature_of(args, kwargs, modes)

@@ -7,9 +7,9 @@ primitive `f` in family `g` (the module's name) is served by
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
 
-in csrc/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs is None, and so is that
-of an unused output other than the first. Primitives see float32 only, and trust their shapes: the
-public function checks and widens.
+in csrc/ops/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs is None, and so is
+that of an unused output other than the first. Primitives see float32 only, and trust their shapes:
+the public function checks and widens.
 
 The definition takes the same inputs, in plain PyTorch, and draws dropout from the same seeds. It
 runs for all that a pair of kernels cannot do: `torch.func`, forward mode and second derivatives.
@@ -40,6 +40,7 @@ from tsfast.host.private import (
 from tsfast.host.private import is_traced as is_traced
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
+from tsfast.ops.core.opaque import as_one_call, is_captured
 from tsfast.ops.core.roles import Role, Signature
 from tsfast.reference.waiting import without_waiting
 
@@ -110,6 +111,8 @@ class Primitive:
     def __call__(self, backend: str, *inputs: Any) -> Any:
         if is_transformed():
             return self.definition(*inputs)
+        if is_captured():
+            return as_one_call(self, backend, *inputs)
         if type(backend) is Unproven:
             backend = str(backend)  # backward and the adjoints follow forward, with no trial
             if not trial.serves(self, backend, inputs):

@@ -73,6 +73,7 @@ class Signature:
         ]
         tensors = [(kind, roles[0]) for _, kind, roles in arguments if "Tensor" in kind]
 
+        self.names = list(hints)
         self.arguments = ", ".join(f"{kind} {name}" for name, kind, _ in arguments)
         self.returns = f"({', '.join(['Tensor'] * len(results))})" if several else "Tensor"
         self.tensor_count = len(tensors)

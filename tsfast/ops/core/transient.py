@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.host.private import is_exporting, is_transformed, keeps_graph
+from tsfast.ops.core.opaque import is_captured
 
 
 class _Release:
@@ -39,7 +40,7 @@ class KeepsResults(nn.Module):
         next step would reuse its nodes for the weights, with the stream on which they were made.
         """
         for name, value in results.items():
-            if torch.compiler.is_compiling():
+            if torch.compiler.is_compiling() or is_captured():
                 setattr(self, name, value)
                 continue
             self.__dict__[name] = value

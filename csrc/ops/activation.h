@@ -11,9 +11,12 @@ struct Activated {
   Vec value, slope;
 };
 
-// Exact in relative terms on both sides, which 1/2 + tanh(x / 2) / 2 is not.
+// Exact in relative terms on both sides, which 1/2 + tanh(x / 2) / 2 is not. A gate may end at
+// zero below -60, but a sigmoid's logarithm must stay finite as long as torch's does.
+template <bool kWholeRange = false>
 TSFAST_INLINE Activated logistic(Vec x) {
-  const Vec decay = exp(-abs(x)), larger = reciprocal(1.f + decay), smaller = decay * larger;
+  const Vec decay = kWholeRange ? exp_anywhere(-abs(x)) : exp(-abs(x));
+  const Vec larger = reciprocal(1.f + decay), smaller = decay * larger;
   return {x < 0 ? smaller : larger, smaller * larger};
 }
 
@@ -23,7 +26,8 @@ TSFAST_INLINE Activated activated(Vec x) {
     return {at_least(x, Vec{}), x <= 0 ? Vec{} : splat(1)};
   } else if constexpr (Kind == Activation::Gelu) {
     const Gaussian normal(x);
-    return {x * normal.cumulative, normal.cumulative + x * normal.density};
+    const Vec near = at_most(at_least(x, splat(-9.f)), splat(9.f));  // where the density ends
+    return {x * normal.cumulative, normal.cumulative + near * normal.density};
   } else if constexpr (Kind == Activation::GeluTanh) {
     const Vec near = at_most(at_least(x, splat(-20.f)), splat(20.f));
     const Activated gate = logistic(near * (1.59576912f + 0.07135481627f * near * near));
@@ -36,7 +40,7 @@ TSFAST_INLINE Activated activated(Vec x) {
     const Vec value = tanh(x);
     return {value, 1.f - value * value};
   } else if constexpr (Kind == Activation::Sigmoid) {
-    return logistic(x);
+    return logistic<true>(x);
   } else if constexpr (Kind == Activation::LeakyRelu) {
     const Vec slope = x > 0 ? splat(1) : splat(0.01f);
     return {x * slope, slope};

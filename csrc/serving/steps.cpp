@@ -1,9 +1,9 @@
 // What a frozen model runs in place of torch's own operators, so that a request never leaves C++.
-// These have no backward. tsfast/integrations/freezing/lowering.py prepares their views.
+// These have no backward. tsfast/serving/lower.py prepares their views.
 #include <cmath>
 #include <stdexcept>
 
-#include "activation.h"
+#include "ops/activation.h"
 #include "simd/gemm.h"
 #include "simd/parallel.h"
 
@@ -22,7 +22,7 @@ void activate_rows(Activation activation, Rows<float> rows, Index count, Index w
 
 // y = activation(a · b + addend) for each item. b is [items, panels, depth, width]: its columns are
 // cut into panels. The last axes of b, addend and y are contiguous.
-void serve_product(In<3> a, In<4> b, In<3> addend, Activation activation, Out<3> y) {
+void serve_matmul(In<3> a, In<4> b, In<3> addend, Activation activation, Out<3> y) {
   constexpr Index kRows = 96;
   const Index rows = y.size[1], depth = a.size[2], width = b.size[3], panels = b.size[1];
   const Index blocks = ceil_div(rows, kRows);
@@ -46,8 +46,17 @@ void serve_product(In<3> a, In<4> b, In<3> addend, Activation activation, Out<3>
   });
 }
 
-// lowering.py has them in this order. For integers, division rounds down.
-enum class Operation { Copy, Add, Subtract, Multiply, Divide, Remainder, Root, Magnitude };
+// lower.py names each by the same character. For integers, division rounds down.
+enum class Operation {
+  Copy = '=',
+  Add = '+',
+  Subtract = '-',
+  Multiply = '*',
+  Divide = '/',
+  Remainder = '%',
+  Root = 'r',
+  Magnitude = '|',
+};
 
 // Calls body(i, j, k) for the first three axes of y, which has four.
 template <class T, class Body>
@@ -155,8 +164,35 @@ void serve_softmax(DenseIn<3> x, DenseOut<3> y) {
   });
 }
 
+// The sum along the middle axis of [outer, length, inner], over a divisor. It adds in float64, so
+// that the mean of equal values is that value.
+void serve_sum(DenseIn<3> x, float divisor, DenseOut<2> y) {
+  constexpr Index kColumns = 64;
+  const Index length = x.size[1], inner = x.size[2], blocks = ceil_div(inner, kColumns);
+  Team(x.size[0] * blocks, length * std::min(inner, kColumns) / 4).run([&](const Share& share) {
+    for (Index piece = share.begin; piece < share.end; ++piece) {
+      const Index item = piece / blocks, left = piece % blocks * kColumns;
+      const float* from = x.data + item * length * inner + left;
+      double totals[kColumns] = {};
+      if (inner == 1) {
+        constexpr Index kWays = 16;
+        Index i = 0;
+        for (; i + kWays <= length; i += kWays)
+          for (Index way = 0; way < kWays; ++way) totals[way] += from[i + way];
+        for (; i < length; ++i) totals[0] += from[i];
+        for (Index way = 1; way < kWays; ++way) totals[0] += totals[way];
+      }
+      const Index columns = std::min(kColumns, inner - left);
+      for (Index i = 0; inner > 1 && i < length; ++i)
+        for (Index j = 0; j < columns; ++j) totals[j] += from[i * inner + j];
+      for (Index j = 0; j < columns; ++j) y.data[item * inner + left + j] = totals[j] / divisor;
+    }
+  });
+}
+
+TSFAST_EXPORT(serve_sum);
 TSFAST_EXPORT(serve_softmax);
-TSFAST_EXPORT(serve_product);
+TSFAST_EXPORT(serve_matmul);
 TSFAST_EXPORT(serve_reals);
 TSFAST_EXPORT(serve_integers);
 

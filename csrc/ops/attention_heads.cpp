@@ -15,7 +15,7 @@ namespace tsfast {
 namespace {
 
 constexpr Index kQueries = kRegisters == 32 ? 64 : 48, kKeys = 96;
-constexpr float kNever = -std::numeric_limits<float>::infinity();
+constexpr float kMark = std::numeric_limits<float>::infinity(), kNever = -kMark;
 
 // [batch, heads, tokens, size], or the gradients.
 template <class T>
@@ -30,7 +30,11 @@ struct Options {
   bool causal;
   float scale;
   double rate;
-  auto fields() { return std::tie(bias, seed, causal, scale, rate); }
+  // As where attention is written out with masked_fill: a bias of +∞ replaces its score by `fill`,
+  // and a query that sees no key gets NaN.
+  bool fills;
+  float fill;
+  auto fields() { return std::tie(bias, seed, causal, scale, rate, fills, fill); }
 };
 
 template <class T>
@@ -83,6 +87,8 @@ struct Block {
   const Index width = in.v.size[3];
   const Index step = round_up(ceil_div(queries, ceil_div(queries, kQueries)), kLanes);
   Scratch<float> k{keys * size}, v{keys * width}, q{step * size}, q_lanes{size * step};
+  const bool marked = options.fills && options.bias;
+  Scratch<float> marks{marked ? keys * step : 1};  // the bias of the keys last scored
   Index pair = 0, first = 0, count = 0, lanes = 0, visible = 0;
 
   Team team() const {
@@ -125,13 +131,20 @@ struct Block {
   }
 
   // [key, query]
-  void score(Index start, Index chunk, float* to) const {
+  void score(Index start, Index chunk, float* to) {
     if (options.bias) {
       const Matrix<const float> all = of_block(options.bias);
-      into_lanes({all.data + start * all.column, count, chunk, all.row, all.column}, to);
+      into_lanes({all.data + start * all.column, count, chunk, all.row, all.column},
+                 marked ? marks : to);
     }
     gemm({chunk, lanes, size}, {k + start * size, size, 1}, {q_lanes, step}, {to, step},
-         add_if(bool(options.bias)));
+         add_if(options.bias && !marked));
+    for (Index row = 0; marked && row < chunk * step; row += step) {
+      for (Index i = row; i < row + lanes; i += kLanes) {
+        const Vec bias = load(marks + i);
+        store(to + i, bias == kMark ? splat(options.fill) : load(to + i) + bias);
+      }
+    }
     for (Index s = std::max(start, first + 1); options.causal && s < start + chunk; ++s) {
       std::fill_n(to + (s - start) * step, std::min(s - first, lanes), kNever);
     }
@@ -168,7 +181,7 @@ void attend_heads_forward(const Heads<const float>& in, const Options& options,
             total += weight;
             store(column + s * step, dropout.apply(weight, start + s));
           }
-          shares[i / kLanes] = total == 0 ? Vec{} : 1.f / total;
+          shares[i / kLanes] = total == 0 ? splat(options.fills ? kMark : 0) : 1.f / total;
           const Mask used(lanes_at(i, block.count));
           float* kept = result.softmax.data + 2 * pair * block.queries + first + i;
           used.store(kept, top);
@@ -228,7 +241,9 @@ void attend_heads_backward(const Heads<const float>& in, const Options& options,
               const Vec weight = exp(load(w) - top) * share;
               const Vec left = dropout.apply(weight, positions + s);
               store(w, left);
-              store(d, left * load(d) - weight * mean);
+              const Vec slope = left * load(d) - weight * mean;
+              const Vec bias = block.marked ? load(block.marks + s * step + i) : Vec{};
+              store(d, bias == kMark ? Vec{} : slope);
             }
           }
           if (din.q) {

@@ -1,0 +1,31 @@
+"""An elementwise formula, one step at a time. `tsfast/ops/formula.py` describes the steps."""
+
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.reference.feed_forward import ACTIVATIONS
+
+Step = tuple[str, Any, int]
+
+FUNCTIONS = ACTIVATIONS | {n: getattr(torch, n) for n in ("exp", "sin", "cos", "sqrt", "abs")}
+ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
+    "add": operator.add,
+    "sub": operator.sub,
+    "mul": operator.mul,
+    "div": operator.truediv,
+}
+
+
+def formula(inputs: Sequence[Tensor], steps: Sequence[Step], summed: int = 0) -> Tensor:
+    values: list[Any] = list(inputs)
+    for name, a, b in steps:
+        if name in ARITHMETIC:
+            values.append(ARITHMETIC[name](values[a], values[b]))
+        else:
+            values.append(a if name == "number" else FUNCTIONS[name](values[a]))
+    axes = [axis for axis in range(values[-1].dim()) if summed >> axis & 1]
+    return values[-1].sum(axes, keepdim=True) if axes else values[-1]
