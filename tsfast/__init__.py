@@ -15,7 +15,10 @@ __all__ = [
     "use_backend",
 ]
 
-_SUBPACKAGES = ("data", "integrations", "models", "ops", "reference", "study", "training")
+_SUBPACKAGES = (
+    *("data", "integrations", "models", "ops", "reference"),
+    *("rewrite", "serving", "study", "training"),
+)
 
 
 def __getattr__(name: str) -> Any:
@@ -23,7 +26,7 @@ def __getattr__(name: str) -> Any:
     if name in _SUBPACKAGES:
         return importlib.import_module(f"tsfast.{name}")
     if name == "freeze":
-        return importlib.import_module("tsfast.integrations.freezing").freeze
+        return importlib.import_module("tsfast.serving").freeze
     if name in __all__:
-        return getattr(importlib.import_module("tsfast.integrations.acceleration"), name)
+        return getattr(importlib.import_module("tsfast.rewrite"), name)
     return moved.attribute(__name__, name)

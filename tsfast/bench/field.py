@@ -37,7 +37,7 @@ def _step(model: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
 def _error(plain: nn.Module, fused: nn.Module, inputs: tuple[Any, ...]) -> float:
     """Of the output or the whole gradient, in training mode with dropout at zero."""
     results = []
-    for model in map(copy.deepcopy, (plain, fused)):
+    for model in map(copy.deepcopy, (plain, fused)):  # a copy captures at its first call
         for part in model.modules():
             rates = [name for name in _RATES if isinstance(vars(part).get(name), float)]
             vars(part).update(dict.fromkeys(rates, 0.0))
@@ -60,8 +60,7 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
         name: functools.partial(_step, model, inputs)
         for name, model in (("before", plain), ("after", fused))
     }
-    for _ in range(2):  # state that a first call leaves on a module has it captured once more
-        runs["after"]()
+    runs["after"]()
     usual = {}
     for name, run in runs.items():  # under the default allocator, which must come first
         system.release_memory()
@@ -74,7 +73,7 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
     system.keep_memory()
     with FlopCounterMode(display=False) as counter:
         runs["before"]()
-    # The heap grows for a few steps, and page faults are dear.
+    # The heap grows for a few steps, and page faults are expensive.
     for run in [runs["after"]] if slow else [*runs.values()] * 2:
         run()
     if settings.compiled:

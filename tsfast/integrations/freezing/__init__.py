@@ -1,5 +1,0 @@
-"""`tsfast.freeze`: a snapshot of a model that answers a request in one native call."""
-
-from tsfast.integrations.freezing.frozen import Frozen, freeze
-
-__all__ = ["Frozen", "freeze"]

@@ -1,0 +1,6 @@
+"""`tsfast.accelerate`: fused kernels for someone else's model, where they give the same results."""
+
+from tsfast.rewrite.acceleration import accelerate, acceleration_report, undo_acceleration
+from tsfast.rewrite.report import Entry, Report
+
+__all__ = ["Entry", "Report", "accelerate", "acceleration_report", "undo_acceleration"]

@@ -1,0 +1,151 @@
+"""Gives a model's modules their dispatchers and block swaps, and takes them away again."""
+
+import contextlib
+import threading
+from collections.abc import Iterator
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from tsfast.host.private import CALL_SLOT
+from tsfast.rewrite.blocks import swap_blocks
+from tsfast.rewrite.blocks.swap import restore_class
+from tsfast.rewrite.blocks.swapped import Swapped
+from tsfast.rewrite.dispatch import Dispatcher
+from tsfast.rewrite.examples import as_arguments, capture_example
+from tsfast.rewrite.isolation import keeping_randomness
+from tsfast.rewrite.report import Entry, Report
+
+Model = TypeVar("Model", bound=nn.Module)
+RELEASED_REPORT = "_tsfast_report"  # the attribute in which a pickle of format 1 or 2 holds it
+
+
+def _home(module: nn.Module) -> str:
+    return type(module).__module__.partition(".")[0]
+
+
+def _dispatched(module: nn.Module, path: str, is_ours: bool) -> Iterator[tuple[str, nn.Module]]:
+    """The modules that get a dispatcher. tsfast's own layers fuse their parts themselves."""
+    is_compiled = not isinstance(vars(module).get(CALL_SLOT), Dispatcher | None)
+    if (
+        is_compiled
+        or isinstance(module, torch.jit.ScriptModule)
+        or "_orig_mod" in _children(module)
+    ):
+        return
+    is_ours = _home(module) == "tsfast" or (is_ours and _home(module) == "torch")
+    if not is_ours:
+        yield path, module
+    for name, child in _children(module).items():
+        yield from _dispatched(child, f"{path}.{name}".lstrip("."), is_ours)
+
+
+def _children(module: nn.Module) -> dict[str, nn.Module]:
+    """Also of a module that is still being unpickled."""
+    return {name: x for name, x in vars(module).get("_modules", {}).items() if x is not None}
+
+
+class Acceleration:
+    """All that `accelerate` adds to one model. A copy of the model captures its own graphs.
+
+    Args:
+        captures: False for block swaps alone.
+        any_size: captures at the first call, and applies rules whether or not they pay.
+    """
+
+    ATTRIBUTE = "_tsfast_acceleration"
+
+    def __init__(self, model: nn.Module, captures: bool = True, any_size: bool = False) -> None:
+        self.model, self.captures, self.any_size = model, captures, any_size
+        self.report, self.lock = Report(), threading.RLock()
+        self.inherited: set[str] = set()  # the graphs of the model that this one was copied from
+        self.swaps: list[tuple[nn.Module, Swapped]] = []
+        self.passing_refusals: list[tuple[nn.Module, Entry]] = []  # such as a lazy layer's
+        self.install_within(model, "")
+        self.root = vars(model).get(CALL_SLOT)
+
+    def install_within(self, module: nn.Module, path: str) -> None:
+        for name, part in _dispatched(module, path, False) if self.captures else ():
+            present = vars(part).get(CALL_SLOT)
+            if present is None or present.module is not part:
+                vars(part)[CALL_SLOT] = Dispatcher(part, name, self)
+
+    def withdraw_refusals(self, captured: nn.Module) -> None:
+        inside = set(captured.modules()) if self.passing_refusals else ()
+        for refusal in [x for x in self.passing_refusals if x[0] in inside]:
+            self.passing_refusals.remove(refusal)
+            self.report.withdraw(refusal[1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        state = {
+            "children": _children(self.model),  # the model itself gets them only after this object
+            "swaps": self.swaps,
+            "report": Report(self.report.swapped, self.report.skipped),
+            "inherited": {*self.inherited, *self.report.graphs},
+        }
+        return Acceleration, (self.model, self.captures, self.any_size), state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.swaps, self.report, self.inherited = (
+            state["swaps"],
+            state["report"],
+            state["inherited"],
+        )
+        for layer, swapped in self.swaps:
+            swapped.install(layer, self.report)
+        for name, child in state["children"].items() if self.root else ():
+            self.install_within(child, name)
+
+
+def accelerate(
+    model: Model, example_inputs: Any = None, verbose: bool = False, graphs: bool | None = None
+) -> Model:
+    """Gives this instance of a model the fused kernels, and returns it.
+
+    Once the shapes of a call have recurred, the model's code is captured as a graph, and rules
+    replace the patterns in it. Code that cannot be captured runs as it did, and its submodules are
+    captured in its place. Parameters, checkpoint keys, an existing optimizer and the random state
+    all stay as they were.
+
+    Args:
+        example_inputs: a tensor, a tuple or a dict of keyword arguments for the model. Calls with
+            their shapes are captured now, so that the first of them is fast and the report is full.
+        verbose: prints `acceleration_report(model)`.
+        graphs: True captures at the first call, and applies every valid rule whatever the sizes.
+            False captures nothing, and only swaps the blocks that it knows.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+    undo_acceleration(model)
+    acceleration = Acceleration(model, graphs is not False, bool(graphs))
+    vars(model)[Acceleration.ATTRIBUTE] = acceleration
+    with keeping_randomness(), contextlib.ExitStack() as on_error:
+        on_error.callback(undo_acceleration, model)
+        acceleration.swaps = swap_blocks(model, acceleration.report)
+        if example_inputs is not None and acceleration.captures:
+            capture_example(model, *as_arguments(model, example_inputs))
+        on_error.pop_all()
+    if verbose:
+        print(acceleration.report)
+    return model
+
+
+def acceleration_report(model: nn.Module) -> Report:
+    """What runs on tsfast's kernels in this model, what does not, and why. It grows as it runs."""
+    if acceleration := vars(model).get(Acceleration.ATTRIBUTE):
+        return acceleration.report
+    if RELEASED_REPORT in vars(model):
+        return vars(model)[RELEASED_REPORT]
+    raise ValueError("this model has not been through tsfast.accelerate")
+
+
+def undo_acceleration(model: Model) -> Model:
+    """Gives every module its own code back. The weights stay as they are now."""
+    for layer in model.modules():
+        for name in (Acceleration.ATTRIBUTE, RELEASED_REPORT):
+            vars(layer).pop(name, None)
+        if isinstance(vars(layer).get(CALL_SLOT), Dispatcher | None):
+            vars(layer).pop(CALL_SLOT, None)
+        restore_class(layer)
+    return model

@@ -1,0 +1,103 @@
+"""Which nodes of a graph share memory, and which memory is written to."""
+
+import collections
+import dataclasses
+import inspect
+import operator
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import fx
+from torch.fx import Node
+
+from tsfast.backends.signature import leaves, map_leaves
+from tsfast.rewrite import nodes
+from tsfast.rewrite.nodes import first, op, value
+from tsfast.rewrite.values import Value, new_memory
+
+_OUT_OF_PLACE: dict[Any, Any] = {
+    **{
+        f"{name}_": name
+        for name in ["add", "sub", "mul", "div", "masked_fill", "relu", "tanh", "sigmoid"]
+    },
+    **{getattr(operator, f"i{x}"): getattr(operator, x) for x in ("add", "sub", "mul", "truediv")},
+    torch.relu_: torch.relu,
+}
+
+
+def memories(node: Node) -> set[int]:
+    return {x.memory for x in leaves(value(node), Value)}
+
+
+class Aliasing:
+    """It first turns the writes that nothing else could see into new values."""
+
+    def __init__(self, graph: fx.Graph) -> None:
+        self.untied: set[Node] = set()  # these may now have another layout
+        sharers: dict[int, list[Node]] = collections.defaultdict(list)
+        for node in graph.nodes:
+            if _is_unseen_write(node, sharers) and _untie(node):
+                self._move_out(node)
+            for memory in memories(node):
+                sharers[memory].append(node)
+        writers = [node for node in graph.nodes if node.meta["writes"]]
+        self._writes = {node: {value(x).memory for x in node.meta["writes"]} for node in writers}
+        self.changed = set[int]().union(*self._writes.values())
+
+    def is_changed(self, node: Any) -> bool:
+        """Whether anything writes to the node's memory."""
+        return nodes.is_tensor(node) and value(node).memory in self.changed
+
+    def is_settled(self, node: Node, since: Node, replaced: Sequence[Node]) -> bool:
+        """Whether every write to the node's memory comes before `since`.
+
+        The replacement of a batch norm moves the statistics itself, and keeps none of them.
+        """
+        if not self.is_changed(node):
+            return True
+        spared = "batch_norm" if "batch_norm" in map(op, replaced) else None
+        later = (found for x, found in self._writes.items() if x >= since and op(x) != spared)
+        return all(value(node).memory not in found for found in later)
+
+    def _move_out(self, node: Node) -> None:
+        """Gives a node that no longer writes, and its later views, memory of their own."""
+        old, new = value(node).memory, new_memory()
+
+        def moved(x: Value) -> Value:
+            return dataclasses.replace(x, memory=new) if x.memory == old else x
+
+        first(node).replace_all_uses_with(node, lambda user: user > node)
+        node.meta["writes"] = []
+        self.untied.add(node)
+        waiting = [node]
+        while waiting:
+            view = waiting.pop()
+            view.meta["value"] = map_leaves(value(view), Value, moved)
+            view.meta["writes"] = [node if x is first(node) else x for x in view.meta["writes"]]
+            waiting += [user for user in view.users if old in memories(user)]
+
+
+def _is_unseen_write(node: Node, sharers: dict[int, list[Node]]) -> bool:
+    """Whether it updates a value of the graph's own, of which no other view is used afterwards."""
+    if not nodes.is_tensor(node) or set(node.meta["writes"]) != {first(node)}:
+        return False
+    views = sharers[value(node).memory]
+    dtypes = {value(x).dtype for x in node.all_input_nodes if nodes.is_tensor(x)}
+    return (
+        all(user <= node for view in views if view is not first(node) for user in view.users)
+        and all(op(view) not in ("", "data", "detach") for view in views)
+        and all(view.meta["modes"] == node.meta["modes"] for view in views)
+        and dtypes <= {torch.float32, torch.bool}
+    )
+
+
+def _untie(node: Node) -> bool:
+    if node.target in _OUT_OF_PLACE:
+        node.target = _OUT_OF_PLACE[node.target]
+        return True
+    given = nodes.arguments(node)
+    if given is None or not given.get("inplace") or not inspect.isfunction(node.target):
+        return False
+    node.args, node.kwargs = (given.pop("input"),), {**given, "inplace": False}
+    return True

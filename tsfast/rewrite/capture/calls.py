@@ -1,0 +1,127 @@
+"""What a torch call means for a capture: is it a step, a question, or a read of values?"""
+
+import operator
+import re
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The answers follow from the shapes, strides and types of the inputs, which the guards check.
+QUESTIONS = {
+    *(
+        "shape",
+        "size",
+        "dim",
+        "ndim",
+        "ndimension",
+        "numel",
+        "nelement",
+        "__len__",
+        "dtype",
+        "type",
+    ),
+    *("device", "get_device", "layout", "requires_grad", "element_size", "itemsize", "nbytes"),
+    *("is_contiguous", "stride", "is_floating_point", "is_complex", "is_conj", "is_neg", "is_cpu"),
+    *("is_cuda", "is_meta", "is_mps", "is_xpu", "is_nested", "is_sparse", "is_quantized", "names"),
+    *("is_mkldnn", "is_sparse_csr", "result_type", "promote_types", "can_cast", "broadcast_shapes"),
+    *("is_signed", "is_same_size", "is_acceptable", "cudnn_is_acceptable"),
+}
+READS = {
+    *("__bool__", "__int__", "__index__", "__float__", "__contains__", "item", "tolist"),
+    *("is_nonzero", "equal", "allclose"),
+}
+# Neither steps nor questions: they only build an object, or switch what `Modes` records.
+PASSED = {"_set_grad_enabled", "__hash__", "device", "_parse_to"}
+_REFUSED = {
+    "register_hook|retain_grad|register_post_accumulate_grad_hook": "hooks a tensor's gradient",
+    "backward|grad|requires_grad_|detach_|grad_fn|is_leaf": "works with autograd itself",
+    "numpy|__(array|dlpack|repr|format)__|apply_|map_": "reads a tensor's values in Python",
+    "as_strided_?|set_|resize_|resize_as_|data_ptr|storage.*|untyped_storage|_base|_version": (
+        "works with a tensor's memory"
+    ),
+    "__set__|__delete__|__deepcopy__|__reduce_ex__|as_subclass": "copies or rebinds a tensor",
+    "_record_function.*": "marks a range for the profiler",
+}
+_REFUSALS = [(re.compile(names), reason) for names, reason in _REFUSED.items()]
+# With an integer tensor for an argument, any other call might take a size from it.
+_SIZES_FROM_SHAPES = re.compile(
+    "(add|sub|mul|div|truediv|pow|remainder|fmod|floor_divide|eq|ne|lt|le|gt|ge|m(in|ax)(imum)?|clamp"
+    "|logical_.*|bitwise_.*|masked_fill|where|embedding|gather|scatter.*|index_.*|take.*|setitem"
+    "|to|type_as|expand_as|view_as|cat|stack|copy|outer|einsum|tensor|as_tensor|.*_loss|cross_entropy"
+    "|.*attention.*)_?|__[ri]?(and|or|xor|mod|floordiv|eq|pow)__"
+)
+_SIZES_FROM_VALUES = re.compile("nonzero|argwhere|masked_select|.*unique.*|bincount")
+_FACTORIES = re.compile(
+    "arange|range|linspace|logspace|zeros|ones|empty|full|eye|rand(n|int|perm)?|one_hot"
+)
+_OPERATORS: dict[str, Any] = {"__getitem__": operator.getitem, "__setitem__": operator.setitem}
+_REFLECTED: dict[str, Any] = {"__rsub__": operator.sub, "__rdiv__": operator.truediv}
+
+
+def name_of(function: Any) -> str:
+    name = getattr(function, "__name__", "")
+    if name == "__get__":  # a property
+        owner = function.__self__
+        return getattr(owner, "__name__", None) or owner.fget.__name__
+    return name
+
+
+def refusal(name: str) -> str | None:
+    return next((f"it {why}" for names, why in _REFUSALS if names.fullmatch(name)), None)
+
+
+def spelled(function: Callable[..., Any], args: Any) -> tuple[str, Any, tuple[Any, ...]]:
+    """The call as `torch.fx` writes it: the kind of node, its target and its arguments."""
+    name = getattr(function, "__name__", "")
+    if name == "__get__":
+        return "call_function", getattr, (args[0], name_of(function))
+    if getattr(Tensor, name, None) is not function:
+        return "call_function", function, tuple(args)
+    if name in _REFLECTED and not isinstance(args[1], torch.fx.Node):
+        return "call_function", _REFLECTED[name], tuple(args[::-1])
+    if name in _OPERATORS:
+        return "call_function", _OPERATORS[name], tuple(args)
+    return "call_method", name, tuple(args)
+
+
+def selects_by_value(name: str, args: Any, kwargs: Any, tensors: list[Tensor]) -> bool:
+    """Whether the size of the result is bound to change with the data."""
+    if name == "__getitem__":
+        return any(x.dtype in (torch.bool, torch.uint8) for x in tensors[1:])
+    return bool(_SIZES_FROM_VALUES.fullmatch(name)) or (
+        name == "where" and len(args) + len(kwargs) == 1
+    )
+
+
+def may_take_sizes(name: str, args: Any, tensors: list[Tensor]) -> bool:
+    """Whether the size of the result could come from the values in a tensor."""
+    if _FACTORIES.fullmatch(name) or name == "repeat_interleave":
+        return len(tensors) > (name == "repeat_interleave" and len(args) > 1)
+    if name == "__getitem__":
+        slices = [x for x in (args[1] if type(args[1]) is tuple else args[1:]) if type(x) is slice]
+        return any(isinstance(end, Tensor) for x in slices for end in (x.start, x.stop, x.step))
+    counts = [
+        x for x in tensors[1:] if x.dim() < 2 and not (x.is_floating_point() or x.is_complex())
+    ]
+    return bool(counts) and name != "__setitem__" and not _SIZES_FROM_SHAPES.fullmatch(name)
+
+
+class Miss(Exception):
+    """A value or a size is not the one that the graph was captured for."""
+
+
+def expect(found: Any, wanted: Any) -> None:
+    if found != wanted:
+        raise Miss
+
+
+def shapes_in(result: Any) -> Any:
+    if isinstance(result, tuple | list):
+        return tuple(map(shapes_in, result))
+    return tuple(result.shape) if isinstance(result, Tensor) else None
+
+
+def expect_shapes(result: Any, wanted: Any) -> None:
+    expect(shapes_in(result), wanted)

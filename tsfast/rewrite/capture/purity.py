@@ -1,0 +1,126 @@
+"""Which Python objects a graph can rely on. Code in C shows no lines, so it is listed."""
+
+import decimal
+import fractions
+import functools
+import operator
+import re
+import sys
+import types
+from typing import Any
+
+import torch
+
+from tsfast.backends.selection import Unproven
+
+# Their code only forwards tensors to torch, or keeps books that no result depends on.
+_UNWATCHED = re.compile(
+    r"torch\.(nn\.functional|overrides|functional|_tensor|_jit_internal|_VF|_ops|_library\..*)"
+    r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
+    r"|tsfast\.(rewrite\.(acceleration|dispatch|capture\..*|blocks\.swapped)|host\.private)"
+    r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
+    r"|typing|abc|enum|numpy\.(?!random|lib\._npyio).*"
+)
+_PURE_HOMES = {
+    *("builtins", "math", "cmath", "itertools", "operator", "_operator", "functools", "_functools"),
+    *(
+        "collections",
+        "_collections",
+        "types",
+        "typing",
+        "_typing",
+        "re",
+        "_sre",
+        "_abc",
+        "_weakref",
+    ),
+    *(
+        "weakref",
+        "_bisect",
+        "_heapq",
+        "_string",
+        "_contextvars",
+        "decimal",
+        "numpy",
+        "numpy.dtypes",
+    ),
+    *("numpy._core.multiarray", "numpy.core.multiarray", "numpy._core._multiarray_umath"),
+    *("numpy.linalg", "numpy.fft", "torch._C._nn", "torch._C._fft", "torch._C._linalg"),
+    *("torch._C._special", "scipy.fft._pocketfft.pypocketfft"),
+}
+_IMPURE_NAMES = re.compile(
+    "print|input|open|exec|eval|breakpoint|globals|__import__|fromfile|load(txt)?|save.*|memmap"
+    "|Generator|from_file|from_dlpack|frombuffer"
+)
+_HARMLESS = "_FunctionBase", "_log_api_usage_once", "_disabled_torch_function_impl"
+_TORCH_QUESTIONS = re.compile("_?(is|are|has|get|len)_.*|_VariableFunctionsClass|.*Tensor(Base)?")
+_SETTINGS = re.compile(
+    "get_num_(interop_)?threads|_get_(deterministic.*|float32_matmul_precision|.*tf32|.*dnn_enabled)"
+)
+
+_VALUES = (
+    *(type(None), bool, int, float, complex, str, bytes, range, slice, decimal.Decimal),
+    *(types.EllipsisType, torch.Size, torch.dtype, torch.device, torch.layout, torch.memory_format),
+    fractions.Fraction,
+)
+_INERT = (
+    *(frozenset, re.Pattern, torch.finfo, torch.iinfo, operator.itemgetter, types.CodeType),
+    *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
+    *(types.MethodDescriptorType, types.WrapperDescriptorType, types.ClassMethodDescriptorType),
+)
+_WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
+
+
+def is_value(x: Any) -> bool:
+    """Whether x is immutable, and as good as anything equal to it."""
+    numpy = sys.modules.get("numpy")
+    return (
+        type(x) in _VALUES
+        or type(x) is Unproven
+        or bool(numpy and isinstance(x, numpy.generic | numpy.dtype))
+    )
+
+
+def is_array(x: Any) -> bool:
+    return "numpy" in sys.modules and isinstance(x, sys.modules["numpy"].ndarray)
+
+
+def is_inert(x: Any) -> bool:
+    """Whether nothing about x can change, or matter."""
+    kind = type(x)
+    return is_value(x) or kind in _INERT or kind is object or is_unwatched(kind.__module__)
+
+
+@functools.lru_cache(4096)
+def is_unwatched(module_name: str) -> bool:
+    return bool(_UNWATCHED.fullmatch(str(module_name)))
+
+
+def is_written_in_c(kind: type) -> bool:
+    own = vars(kind)
+    if isinstance(own.get("__new__"), types.BuiltinFunctionType):
+        return True
+    return any(isinstance(x, _WRITTEN_IN_C) and x.__objclass__ is kind for x in own.values())
+
+
+def reads_a_setting(function: Any) -> bool:
+    """Whether it gives one of torch's global switches that a call's signature leaves out."""
+    return function.__module__ in ("torch", "torch._C") and bool(
+        _SETTINGS.fullmatch(function.__name__)
+    )
+
+
+def is_pure(function: Any) -> bool:
+    """Whether a function or class written in C reads and changes nothing but its arguments.
+
+    torch's operators count, as the tracer sees their calls.
+    """
+    home, name = getattr(function, "__module__", None), getattr(function, "__name__", "")
+    if _IMPURE_NAMES.fullmatch(name):
+        return False
+    if home in ("torch", "torch._C", "torch._C._functorch"):
+        is_operator = getattr(function, "__qualname__", "").startswith("_VariableFunctionsClass")
+        harmless_class = isinstance(function, type) and issubclass(function, BaseException)
+        known = function in _VALUES or function in _INERT or name in _HARMLESS
+        return bool(is_operator or harmless_class or known or _TORCH_QUESTIONS.fullmatch(name))
+    return home in _PURE_HOMES or type(function).__name__ == "ufunc"

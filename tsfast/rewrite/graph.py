@@ -1,0 +1,211 @@
+"""A captured graph while rules rewrite it. It says where a rewrite could change a result."""
+
+import itertools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, fx
+from torch.fx import Node
+from torch.fx.node import map_arg
+
+from tsfast.rewrite import nodes
+from tsfast.rewrite.aliasing import Aliasing
+from tsfast.rewrite.isolation import keeping_randomness
+from tsfast.rewrite.nodes import dropout_rate, first, is_tensor, op, value
+from tsfast.rewrite.report import Report
+from tsfast.rewrite.values import is_random, observe
+
+
+class Call:
+    """`function(*args)`, with nodes among the arguments.
+
+    Args:
+        rate: of a dropout. It is passed as the keyword `p`, and is zero while the call is checked.
+        results: the nodes that it gives, as a tuple. By default it gives the end of the match.
+        inline: makes the function's own calls nodes, for later rules to find. It then may not ask
+            for a tensor's sizes.
+    """
+
+    def __init__(
+        self, function: Callable[..., Any], *args: Any, rate: Any = None,
+        results: Sequence[Node] = (), inline: bool = False,
+    ) -> None:  # fmt: skip
+        self.function, self.args, self.rate = function, args, rate
+        self.results, self.inline = results, inline
+
+    @property
+    def kwargs(self) -> dict[str, Any]:
+        return {} if self.rate is None else {"p": self.rate}
+
+
+@dataclass
+class Region:
+    """The nodes that lead from a call's inputs to its results, those included, in order."""
+
+    inputs: list[Node]
+    inner: list[Node]
+    results: Sequence[Node]
+
+    def path(self) -> str:
+        """Of the innermost module that holds it all."""
+        levels = zip(*(x.meta["path"].split(".") for x in self.inner), strict=False)
+        return ".".join(x[0] for x in itertools.takewhile(lambda x: len(set(x)) == 1, levels))
+
+    def freed(self) -> list[Node]:
+        """Those that nothing would need any more."""
+        gone = set(self.results)
+        for node in reversed(self.inner):
+            if gone.issuperset(node.users):
+                gone.add(node)
+        return sorted(gone)
+
+
+def _is_watched(node: Node) -> bool:
+    """Whether code outside the graph could ask for the gradient that passes through the node."""
+    leaves = any(user.op == "output" for user in node.users)
+    return leaves and is_tensor(node) and value(node).requires_grad
+
+
+def _may_raise(node: Node) -> bool:
+    """Whether it could refuse some values: an index out of range, or a singular matrix."""
+    given = [value(x).dtype for x in node.all_input_nodes if is_tensor(x)]
+    return torch.int64 in given or torch.int32 in given or "linalg" in op(node)
+
+
+def _is_pure(node: Node) -> bool:
+    symbolic = isinstance(value(node), torch.SymBool) or nodes.is_size(node)
+    valued = is_tensor(node) or symbolic or isinstance(value(node), tuple)
+    return (
+        valued
+        and not _may_raise(node)
+        and nodes.is_known(node)
+        and not node.meta["writes"]
+        and not is_random(op(node))
+    )
+
+
+class Graph:
+    """Args:
+    keeps_unused: where the code may catch an error of a call whose result it never uses.
+    fake_mode: under `torch.compile`, the mode in which sizes may be symbolic.
+    """
+
+    def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
+        self.fx, self.report, self._fake_mode = graph, Report(), fake_mode
+        self.aliasing = Aliasing(graph)
+        self.ours: set[Node] = set()
+        self.moved = set(self.aliasing.untied)  # whose layout may differ from their value's
+        self._erased: set[Node] = set()
+        if not keeps_unused:
+            self._sweep(self.nodes())
+
+    def nodes(self) -> list[Node]:
+        return list(self.fx.nodes)
+
+    def is_open(self, node: Node) -> bool:
+        """Whether the node is still there, and the model's own."""
+        return node not in self._erased and node not in self.ours
+
+    def is_editable(self, node: Node, beside: Node) -> bool:
+        """Whether a rule may give the node other arguments, without `replace`."""
+        plain = is_tensor(node) and value(node).dtype is torch.float32 and self.is_open(node)
+        same_modes = node.meta["modes"] == beside.meta["modes"]
+        return plain and same_modes and not self.aliasing.is_changed(node)
+
+    def region(self, call: Call, results: Sequence[Node]) -> Region:
+        inputs: list[Node] = []
+        map_arg(call.args, inputs.append)
+        inner = nodes.upstream(results, lambda x: x in inputs or nodes.is_size(x))
+        return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
+
+    def obstacle(self, region: Region, any_dtype: bool = False) -> str | None:
+        """Why one call in place of the region could be told from it."""
+        place, results = min(region.results), region.results
+        between = [x for x in region.inner if x not in results]
+        tensors = [x for x in (*region.inputs, *region.inner) if is_tensor(x)]
+        real = [x for x in tensors if value(x).dtype.is_floating_point]
+        if not all(map(nodes.count, tensors)):
+            return "one of its tensors is empty"
+        if not any_dtype and any(value(x).dtype is not torch.float32 for x in real):
+            return "it is not all in float32"
+        if any(x > place for x in region.inputs):
+            return "its first result is used before its last input is there"
+        settled = all(self.aliasing.is_settled(x, region.inner[0], results) for x in region.inputs)
+        if not settled or any(map(self.aliasing.is_changed, between)):
+            return "one of its tensors is changed in place"
+        if any(map(_is_watched, between)):
+            return "a value within it is returned or stored, and may need its gradient"
+        if any(x.meta["modes"] != place.meta["modes"] for x in real if x in region.inner):
+            return "gradients or autocast are switched within it"
+        if any(dropout_rate(x) and len(x.users) > 1 for x in between):
+            return "its dropout's result is also used elsewhere"
+        return None
+
+    def replace(self, region: Region, call: Call) -> None:
+        place, old = min(region.results), region.results
+        with self.fx.inserting_before(place):
+            if call.inline:
+                new = [whole := self.added(place, call.function, *call.args)]
+            else:
+                new = [whole := self.fx.call_function(call.function, call.args, call.kwargs)]
+            if call.results:
+                new = [self.fx.call_function(operator.getitem, (whole, i)) for i in range(len(old))]
+        self.moved.update([whole, *new])
+        self.ours.update([] if call.inline else [whole, *new])
+        whole.meta = {**place.meta, "value": tuple(map(value, old))}
+        for before, after in zip(old, new, strict=True):
+            after.meta = {key: x for key, x in before.meta.items() if key != "axes"}
+            before.replace_all_uses_with(after)
+        sources = [x for node in old for x in node.all_input_nodes]
+        for node in old:
+            self._erase(node)
+        self._sweep([*sources, *new])
+
+    def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
+        """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""
+        node, tracer = place.prev, fx.proxy.GraphAppendingTracer(self.fx)
+        proxy: Any = tracer.proxy
+        with self.fx.inserting_before(place):
+            result = function(*map_arg(args, proxy))
+        while (node := node.next) is not place:
+            node.meta = {"modes": place.meta["modes"], "path": place.meta["path"]}
+            self.refresh(node)
+        return result.node
+
+    def refresh(self, node: Node) -> None:
+        """Gives a node with new arguments its new value."""
+        operands: list[tuple[Node, Tensor]] = []
+
+        def stand_in(x: Node) -> Any:
+            if not is_tensor(x):
+                return value(x)
+            like = value(x).empty(symbolic=True).zero_().requires_grad_(value(x).requires_grad)
+            operands.append((x, like))
+            return like
+
+        with keeping_randomness(), self._fake_mode or nullcontext(), node.meta["modes"].applied():
+            args, kwargs = map_arg((node.args, node.kwargs), stand_in)
+            _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
+        node.meta = {**node.meta, **meta, "modes": node.meta["modes"]}
+
+    def skip(self, node: Node) -> None:
+        """Takes out a node that gives its argument's values, in its argument's memory."""
+        node.replace_all_uses_with(first(node))
+        self._erase(node)
+
+    def _sweep(self, candidates: Iterable[Node]) -> None:
+        """Erases those of the nodes, and of their sources, that nothing needs."""
+        waiting = list(candidates)
+        while waiting:
+            node = waiting.pop()
+            if node not in self._erased and not node.users and _is_pure(node):
+                waiting += node.all_input_nodes
+                self._erase(node)
+
+    def _erase(self, node: Node) -> None:
+        self.fx.erase_node(node)
+        self._erased.add(node)

@@ -1,0 +1,200 @@
+"""Reads the nodes of a captured graph by what they do, whichever way the code spelled it."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.fx import Node
+from torch.fx.node import map_arg
+
+from tsfast.rewrite.spelling import canonical_name, named_arguments
+from tsfast.rewrite.values import Value
+
+Axes = tuple[int, ...]
+
+_PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous")
+
+
+def op(node: Any) -> str:
+    """The name of one of torch's own operations; empty for anything else."""
+    if not isinstance(node, Node) or node.op not in ("call_method", "call_function"):
+        return ""
+    target: Any = node.args[1] if node.target is getattr else node.target
+    if isinstance(target, str):
+        return canonical_name(target)
+    home = getattr(target, "__module__", None) or "torch"  # a method written in C has none
+    is_known = home.partition(".")[0] in ("torch", "_operator", "builtins", "math")
+    return canonical_name(target.__name__) if is_known and inspect.isroutine(target) else ""
+
+
+def is_known(node: Node) -> bool:
+    """Whether it is torch's or ours, and so takes any layout and has no hidden effect."""
+    return bool(op(node)) or (getattr(node.target, "__module__", None) or "").startswith("tsfast.")
+
+
+def arguments(node: Any) -> dict[str, Any] | None:
+    """All the arguments of a call by name, defaults included, if `spelling` knows them."""
+    name = op(node)
+    return named_arguments(name, node.args, node.kwargs) if name else None
+
+
+def first(node: Node) -> Any:
+    return node.args[0] if node.args else node.kwargs.get("input")
+
+
+def value(node: Any) -> Any:
+    """What the capture saw: a `Value` for a tensor. A constant is its own."""
+    return node.meta.get("value") if isinstance(node, Node) else node
+
+
+def is_tensor(node: Any) -> bool:
+    return isinstance(value(node), Value)
+
+
+def is_number(node: Any) -> bool:
+    return isinstance(value(node), int | float | torch.SymInt | torch.SymFloat)
+
+
+def is_size(node: Any) -> bool:
+    return is_number(node) or isinstance(value(node), torch.Size)
+
+
+def shape(node: Any) -> tuple[Any, ...]:
+    """Under `torch.compile` its sizes may be symbolic: compare them by `same_sizes`."""
+    return value(node).shape
+
+
+def sizes(node: Any) -> tuple[int, ...]:
+    return value(node).sizes
+
+
+def count(node: Any) -> int:
+    return value(node).count
+
+
+def rank(node: Any) -> int:
+    return len(shape(node))
+
+
+def same_sizes(a: Sequence[Any], b: Sequence[Any]) -> bool:
+    """Whether they are equal at every call that the graph serves."""
+    return [str(size) for size in a] == [str(size) for size in b]
+
+
+def same_shape(a: Any, b: Any) -> bool:
+    return is_tensor(a) and is_tensor(b) and same_sizes(shape(a), shape(b))
+
+
+def only_user(node: Node) -> Any:
+    return next(iter(node.users)) if len(node.users) == 1 else None
+
+
+def called(node: Node, *args: Any, **kwargs: Any) -> Any:
+    """The node's call on these arguments, which may have any layout."""
+    if node.op == "call_method":
+        reshapes = op(node) == "reshape" and not any(type(x) is torch.dtype for x in args)
+        name = str(node.target).replace("view", "reshape") if reshapes else str(node.target)
+        return getattr(args[0], name)(*args[1:], **kwargs)
+    return node.target(*args, **kwargs)  # type: ignore[operator]
+
+
+def identity(count: int) -> Axes:
+    return tuple(range(count))
+
+
+def compose(inner: Axes, outer: Axes) -> Axes:
+    """`x.permute(inner).permute(outer)` as one permutation."""
+    return tuple(inner[axis] for axis in outer)
+
+
+def inverse(axes: Axes) -> Axes:
+    return tuple(axes.index(axis) for axis in range(len(axes)))
+
+
+def permuted(x: Tensor, axes: Axes) -> Tensor:
+    """For the rules' replacements: `x.permute(axes)`, at no cost where that changes nothing."""
+    return x if axes == tuple(range(len(axes))) else x.permute(axes)
+
+
+def memory_order(x: Tensor) -> Axes:
+    """The axes from the outermost in memory to the innermost."""
+    return Value.of(x, 0).order
+
+
+def permutation(node: Any) -> Axes | None:
+    """How the node orders its input's axes, if that and its layout are all that it changes."""
+    if op(node) not in _PERMUTATIONS or not is_tensor(node):
+        return None
+    if node.all_input_nodes != [first(node)]:
+        return None
+    if "axes" not in node.meta:
+        axes = identity(rank(node))
+        probe = torch.empty_strided([1] * len(axes), axes, device="cpu")  # strides name its axes
+        args, kwargs = map_arg((node.args, node.kwargs), lambda _: probe)
+        moves = op(node) != "contiguous"
+        node.meta["axes"] = called(node, *args, **kwargs).stride() if moves else axes
+    return node.meta["axes"]
+
+
+def source(node: Node) -> tuple[Node, Axes]:
+    """The node under any permutations, and axes such that `node` is `source.permute(axes)`."""
+    axes = identity(rank(node))
+    while (step := permutation(node)) is not None:
+        node, axes = first(node), compose(step, axes)
+    return node, axes
+
+
+def indexed_axis(node: Any) -> tuple[int, Any] | None:
+    """The axis and the item of `x[:, …, item]`, where that is a constant position or slice."""
+    if op(node) != "getitem" or not is_tensor(first(node)) or len(node.all_input_nodes) > 1:
+        return None
+    index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
+    chosen = [i for i, item in enumerate(index) if item is not ... and item != slice(None)]
+    if len(chosen) != 1 or type(index[chosen[0]]) not in (int, slice):
+        return None
+    skipped = rank(first(node)) - len(index) if ... in index[: chosen[0]] else 0
+    return chosen[0] + skipped, index[chosen[0]]
+
+
+def dropout_rate(node: Any) -> Any:
+    """The rate of an elementwise dropout, as a number or a node; None for any other call."""
+    given = arguments(node) if op(node) == "dropout" else None
+    if given is None or given["inplace"] or not is_number(given["p"]):
+        return None
+    return given["p"] if given["training"] else 0.0
+
+
+def unexpanded(node: Node) -> Node:
+    return unexpanded(first(node)) if op(node) in ("expand", "expand_as") else node
+
+
+def summed_axes(node: Node) -> tuple[list[int], bool] | None:
+    """The axes of a sum or a mean, and whether it keeps them."""
+    given = arguments(node) if op(node) in ("sum", "mean") else None
+    if given is None or given["dtype"] is not None or not rank(given["input"]):
+        return None
+    axes = given["dim"] if isinstance(given["dim"], list | tuple) else [given["dim"]]
+    if not axes or not all(type(axis) is int for axis in axes):
+        return None
+    return [axis % rank(given["input"]) for axis in axes], given["keepdim"]
+
+
+def is_spanned(whole: Node, parts: Sequence[Node]) -> bool:
+    """Whether the parts broadcast to its shape, with no axis that only an `expand` made."""
+    return all(
+        str(shape(whole)[axis]) in [str(shape(x)[axis]) for x in parts if rank(x) >= -axis]
+        for axis in range(-rank(whole), 0)
+    )
+
+
+def upstream(ends: Sequence[Node], stops: Callable[[Node], bool]) -> list[Node]:
+    """The ends and all that they are computed from, short of where it `stops`, in order."""
+    found, waiting = set[Node](), list(ends)
+    while waiting:
+        node = waiting.pop()
+        if node not in found and not stops(node):
+            found.add(node)
+            waiting += node.all_input_nodes
+    return sorted(found)

@@ -1,0 +1,215 @@
+"""Patterns over a graph, written like the formulas that they match.
+
+    op.sqrt(op.var(var.x, var.dim) + var.eps)
+
+`var.x` matches anything, and the same thing each time. `view.x` also looks through transposes.
+`op.name(...)` matches a call in any spelling; an argument that the pattern leaves out must have its
+default. `a + b` and `a * b` match in either order, and `a | b` tries a first.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast.rewrite import nodes
+from tsfast.rewrite.nodes import Axes
+from tsfast.rewrite.spelling import PARAMETERS, named_arguments
+
+
+class Match:
+    """What a pattern's names stand for, as attributes. A name that took no part is None."""
+
+    def __init__(self, earlier: "Match | None" = None, /, **names: Any) -> None:
+        self.__dict__ = {**vars(earlier), **names} if earlier else names
+
+    def __getattr__(self, name: str) -> Any:
+        return None
+
+    def binding(self, name: str, x: Any) -> Iterator["Match"]:
+        if name not in vars(self):
+            yield Match(self, **{name: x})
+        elif vars(self)[name] == x:
+            yield self
+
+
+Search = Callable[[Any, Match], Iterator[Match]]
+
+
+class Pattern:
+    """`search(x, match)` yields each way of extending the match so that x fits."""
+
+    def __init__(self, search: Search) -> None:
+        self.search = search
+
+    def matches(self, node: Node) -> Iterator[Match]:
+        return self.search(node, Match(root=node))
+
+    def named(self, name: str) -> "Pattern":
+        return Pattern(lambda x, m: (b for a in self.search(x, m) for b in a.binding(name, x)))
+
+    def where(self, test: Callable[[Any], Any]) -> "Pattern":
+        return Pattern(lambda x, m: self.search(x, m) if test(x) else iter(()))
+
+    def given(self, test: Callable[[Match], Any]) -> "Pattern":
+        """Keeps the matches that pass the test, where `where` tests the value alone."""
+        return Pattern(lambda x, m: filter(test, self.search(x, m)))
+
+    @property
+    def private(self) -> "Pattern":
+        """Matches only a value that nothing else uses."""
+        return self.where(_is_private)
+
+    def __or__(self, other: Any) -> "Pattern":
+        options = self, _pattern(other)
+        return Pattern(lambda x, m: (found for one in options for found in one.search(x, m)))
+
+    def __add__(self, other: Any) -> "Pattern":
+        return op.add(self, other) | op.add(other, self)
+
+    def __mul__(self, other: Any) -> "Pattern":
+        return op.mul(self, other) | op.mul(other, self)
+
+    def __sub__(self, other: Any) -> "Pattern":
+        return op.sub(self, other)
+
+    def __truediv__(self, other: Any) -> "Pattern":
+        return op.div(self, other)
+
+
+def _is_private(x: Any) -> bool:
+    return isinstance(x, Node) and len(x.users) == 1
+
+
+def _pattern(wanted: Any) -> Pattern:
+    """A constant matches itself, also where an option is given once for each axis."""
+    if isinstance(wanted, Pattern):
+        return wanted
+
+    def fits(x: Any) -> bool:
+        repeats = isinstance(x, list | tuple) and not isinstance(wanted, tuple)
+        return bool(x) and all(item == wanted for item in x) if repeats else x == wanted
+
+    return anything.where(fits)
+
+
+def _each(pairs: list[tuple[Pattern, Any]], match: Match) -> Iterator[Match]:
+    if not pairs:
+        yield match
+        return
+    (pattern, x), *rest = pairs
+    for found in pattern.search(x, match):
+        yield from _each(rest, found)
+
+
+def _call(name: str) -> Callable[..., Pattern]:
+    def with_arguments(*args: Any, **kwargs: Any) -> Pattern:
+        given = named_arguments(name, args, kwargs)
+        if given is None:
+            raise TypeError(f"{name} takes {list(PARAMETERS.get(name, ()))}: see spelling.py")
+        wanted = {key: _pattern(x) for key, x in given.items()}
+
+        def search(x: Any, match: Match) -> Iterator[Match]:
+            found = nodes.arguments(x) if nodes.op(x) == name else None
+            if found is not None:
+                yield from _each([(wanted[key], found[key]) for key in wanted], match)
+
+        return Pattern(search)
+
+    return with_arguments
+
+
+def items(*parts: Any) -> Pattern:
+    """A list or a tuple of these."""
+
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        if isinstance(x, list | tuple) and len(x) == len(parts):
+            yield from _each([*zip(map(_pattern, parts), x, strict=True)], match)
+
+    return Pattern(search)
+
+
+def reading(read: Callable[[Node], Any], name: str, of: Pattern | None = None) -> Pattern:
+    """A call that `read` recognises, on a first argument that fits `of`. `name` gets its result."""
+
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        found = read(x) if nodes.is_tensor(x) else None
+        for named in () if found is None else match.binding(name, found):
+            yield from of.search(nodes.first(x), named) if of else (named,)
+
+    return Pattern(search)
+
+
+def _under_permutations(x: Any, private: bool) -> list[tuple[Node, Axes]]:
+    """x as `node.permute(axes)` in each way, the deepest node first."""
+    if not nodes.is_tensor(x):
+        return []
+    ways = [(x, nodes.identity(nodes.rank(x)))]
+    while (step := nodes.permutation(x)) is not None and (_is_private(x) or not private):
+        x = nodes.first(x)
+        ways.append((x, nodes.compose(step, ways[-1][1])))
+    return ways[::-1]
+
+
+def transposed(inner: Pattern, name: str, private: bool = False) -> Pattern:
+    """`inner.permute(axes)`, by any number of transposes, or none. `name` gets the axes."""
+
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        for node, axes in _under_permutations(x, private):
+            for named in match.binding(name, axes):
+                yield from inner.search(node, named)
+
+    return Pattern(search)
+
+
+def dropped(inner: Pattern, name: str) -> Pattern:
+    """Like `transposed`, with a dropout among the transposes or none. `p` gets its rate, or 0."""
+
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        for node, outer in _under_permutations(x, private=True):
+            rate = nodes.dropout_rate(node) if _is_private(node) else None
+            below = _under_permutations(nodes.first(node), private=True) if rate else []
+            for start, axes in below:
+                yield from inner.search(
+                    start, Match(match, p=rate, **{name: nodes.compose(axes, outer)})
+                )
+            yield from inner.search(node, Match(match, p=0.0, **{name: outer}))
+
+    return Pattern(search)
+
+
+class View(NamedTuple):
+    """`base.permute(axes)`. The base is a node in a match, and a tensor in a replacement."""
+
+    base: Any
+    axes: Axes
+
+    def then(self, axes: Axes) -> "View":
+        return View(self.base, nodes.compose(self.axes, axes))
+
+    def get(self) -> Tensor:
+        return nodes.permuted(self.base, self.axes)
+
+
+def _view(name: str) -> Pattern:
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        for node, axes in _under_permutations(x, private=False):
+            yield from match.binding(name, View(node, axes))
+
+    return Pattern(search)
+
+
+class _ByName:
+    def __init__(self, make: Callable[[str], Any]) -> None:
+        self._make = make
+
+    def __getattr__(self, name: str) -> Any:
+        return self._make(name)
+
+
+anything = Pattern(lambda _, match: iter((match,)))
+op = _ByName(_call)
+var = _ByName(anything.named)
+tensor = _ByName(lambda name: anything.where(nodes.is_tensor).named(name))
+view = _ByName(_view)

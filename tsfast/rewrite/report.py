@@ -1,0 +1,67 @@
+"""What `accelerate` has done so far."""
+
+import collections
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from tsfast.host.tables import markdown_table
+
+OTHER_MASKS = "dropout keeps its rate, but draws other masks"
+
+
+class Entry(NamedTuple):
+    """A module's path or a line of its code, what it looked like, and a remark or the reason."""
+
+    name: str
+    kind: str
+    note: str
+
+
+@dataclass
+class Report:
+    """It grows as the model runs.
+
+    Attributes:
+        swapped: what runs on tsfast's kernels.
+        skipped: what runs as it did, and why.
+        graphs: each rewritten graph as Python, by its module and the shapes that it serves.
+        calls: how many calls ran a `"graph"`, and how many `"python"`, by the module's path.
+    """
+
+    swapped: list[Entry] = field(default_factory=list)
+    skipped: list[Entry] = field(default_factory=list)
+    graphs: dict[str, str] = field(default_factory=dict)
+    calls: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    def extend(self, other: "Report") -> None:
+        """Adds what is new. Another capture of the same code finds the same patterns again."""
+        fresh = collections.Counter(other.swapped) - collections.Counter(self.swapped)
+        self.swapped.extend(fresh.elements())
+        self.skipped.extend(x for x in dict.fromkeys(other.skipped) if x not in self.skipped)
+        self.graphs.update(other.graphs)
+
+    def skip(self, entry: Entry) -> None:
+        self.extend(Report(skipped=[entry]))
+
+    def withdraw(self, entry: Entry) -> None:
+        """Takes back an entry that no longer holds."""
+        for entries in (self.swapped, self.skipped):
+            entries[:] = [x for x in entries if x != entry]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 2 has the entries alone."""
+        vars(self).update({**vars(Report()), **state})
+
+    def __str__(self) -> str:
+        rows = [
+            {"module": name or "(the model)", "kind": kind, "result": result, "note": note}
+            for result, entries in (("swapped", self.swapped), ("skipped", self.skipped))
+            for name, kind, note in entries
+        ]
+        ran = sum(counts["graph"] for counts in self.calls.values())
+        if self.graphs:
+            found = "" if rows else "No pattern in them has a kernel that is faster. "
+            status = f"Graphs captured: {len(self.graphs)}. {found}Calls that ran one: {ran}."
+        else:
+            status = "No graph has been captured yet. One is, when the shapes of a call recur."
+        return f"{markdown_table(rows)}\n\n{status}" if rows else status

@@ -1,0 +1,74 @@
+"""What a rule declares, and how it is tried on a node."""
+
+import enum
+from typing import ClassVar
+
+from torch.fx import Node
+
+from tsfast.rewrite import costs
+from tsfast.rewrite.costs import Work
+from tsfast.rewrite.graph import Call, Graph
+from tsfast.rewrite.patterns import Match, Pattern
+from tsfast.rewrite.report import OTHER_MASKS, Entry
+from tsfast.rewrite.verification import disagreement
+
+TOO_SMALL = "it would be no faster at these sizes"
+
+
+class Goal(enum.Flag):
+    """How a graph will run."""
+
+    EAGER = enum.auto()
+    COMPILED = enum.auto()  # by Inductor
+    FROZEN = enum.auto()  # as a plan
+
+
+class Rule:
+    """A pattern, the conditions under which it may be replaced, and its replacement."""
+
+    pattern: ClassVar[Pattern]
+    kind: ClassVar[str] = ""  # its name in a report, if it is worth one
+    note: ClassVar[str] = ""
+    goals: ClassVar[Goal] = Goal.EAGER | Goal.COMPILED | Goal.FROZEN
+    is_common: ClassVar[bool] = False  # then a report does not list each match that it leaves
+    # False where the replacement has an exact twin of each node, so a check could show nothing.
+    needs_check: ClassVar[bool] = True
+    any_dtype: ClassVar[bool] = False  # otherwise float32 only
+
+    def objection(self, m: Match) -> str | None:
+        """Why this match must be left alone, if there is a reason."""
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        raise NotImplementedError
+
+    def work(self, m: Match) -> Work:
+        """What the replacement takes, for `costs.pays`."""
+        return Work()
+
+    def apply(self, graph: Graph, node: Node, pays: costs.Judge) -> Entry | None:
+        """Replaces the first match that ends at this node. Returns why not, if one was found."""
+        first_refusal = None
+        for match in self.pattern.matches(node):
+            reason = self.attempt(graph, match, pays)
+            if reason is None:
+                return None
+            first_refusal = first_refusal or Entry(node.meta["path"], self.kind, reason)
+        return first_refusal if self.kind and not self.is_common else None
+
+    def attempt(self, graph: Graph, m: Match, pays: costs.Judge) -> str | None:
+        if reason := self.objection(m):
+            return reason
+        call = self.replacement(m)
+        region = graph.region(call, call.results or [m.root])
+        if reason := graph.obstacle(region, self.any_dtype):
+            return reason
+        if not pays(region.freed(), region.results, self.work(m)):
+            return TOO_SMALL
+        if self.needs_check and (reason := disagreement(region, call)):
+            return reason
+        if self.kind:
+            note = self.note or (OTHER_MASKS if call.rate else "")
+            graph.report.swapped.append(Entry(region.path(), self.kind, note))
+        graph.replace(region, call)
+        return None

@@ -1,0 +1,76 @@
+"""Attention written out: a matmul of queries and keys, a softmax, dropout, and a matmul with v."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.ops.attention_heads import filled_attention
+from tsfast.rewrite import nodes
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.nodes import Axes, permuted
+from tsfast.rewrite.patterns import Match, Pattern, View, anything, dropped, op, reading, var
+from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules import scores
+
+
+def with_heads(attention: Callable[..., Tensor], *tensors: Any) -> Tensor:
+    """`attention(q, k, v, mask)`, which wants a batch and heads, for any axes that broadcast."""
+    q, k, v, _ = tensors
+    batch = q.shape[:-2]
+    if len(batch) == 2 and k.shape[:-2] == batch == v.shape[:-2]:
+        return attention(*tensors)
+    batch = torch.broadcast_shapes(batch, k.shape[:-2], v.shape[:-2])
+
+    def in_heads(x: Tensor) -> Tensor:
+        x = x.expand(*batch, *(1, 1, *x.shape)[-2:])
+        return x.reshape(-1, batch[-1] if batch else 1, *x.shape[-2:])
+
+    y = attention(*[x if x is None else in_heads(x) for x in tensors])
+    return y.reshape(*batch, *y.shape[2:])
+
+
+def attend(written: scores.Scores, v: View, out: Axes, p: float) -> Tensor:
+    q, k, scale, bias, causal, fill = written.parts()
+
+    def attention(*tensors: Any) -> Tensor:
+        return filled_attention(*tensors, p, causal, scale, fill)  # type: ignore[call-arg]
+
+    return permuted(with_heads(attention, q, k, v.get(), bias), out)
+
+
+def _times_values(weights: Pattern) -> Pattern:
+    """A matmul of `weights` over its last axis. `v` gets the other factor, and `out` the axes."""
+
+    def search(x: Any, match: Match) -> Iterator[Match]:
+        product = scores.read_product(x)
+        for i in (0, 1) if product else ():
+            assert product is not None
+            for m in weights.search(product.operands[i], match):
+                own = "".join(product.terms[i][axis] for axis in nodes.inverse(m.axes))
+                width = "".join(set(product.result) - set(own))
+                v = scores.arranged(product, 1 - i, own[:-2] + own[-1:] + width)
+                if (
+                    v
+                    and len(own) > 1
+                    and len(width) == 1
+                    and {*product.result} == {*own[:-1], width}
+                ):
+                    yield Match(m, v=v, out=tuple(map((own[:-1] + width).index, product.result)))
+
+    return Pattern(search)
+
+
+class WrittenAttention(Rule):
+    kind = "attention"
+    _WEIGHTS = op.softmax(reading(scores.read, "scores"), var.dim, var.dtype, anything)
+    pattern = _times_values(dropped(_WEIGHTS.private, "axes"))
+
+    def objection(self, m: Match) -> str | None:
+        if m.dim not in (-1, len(m.axes) - 1):
+            return "its softmax is not over the keys"
+        return scores.objection(m.scores)
+
+    def replacement(self, m: Match) -> Call:
+        return Call(attend, m.scores, m.v, m.out, rate=m.p)

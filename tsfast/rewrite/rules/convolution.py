@@ -1,0 +1,122 @@
+"""Convolutions on a CPU, where torch lays the weights out afresh in every call.
+
+A small one has a kernel that reads everything where it lies. One with many weights and few patches
+becomes a matmul.
+"""
+
+import math
+from typing import Any
+
+import torch.nn.functional as F
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast.ops import linear as small
+from tsfast.ops.transpose import dense
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.patterns import Match, op, tensor, var
+from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules import linear
+
+
+def per_axis(option: Any, node: Node) -> list[Any]:
+    """A convolution's option, for each axis that it slides along."""
+    given = list(option) if isinstance(option, list | tuple) else [option]
+    return given * (nodes.rank(node) - 2) if len(given) == 1 else given
+
+
+def by_patches(x: Tensor, weight: Tensor, bias: Any, strides: Any, padding: Any) -> Tensor:
+    x = F.pad(x, [n for n in padding[::-1] for _ in range(2)]) if any(padding) else x
+    for axis, (taps, stride) in enumerate(zip(weight.shape[2:], strides, strict=True), 2):
+        count = (x.shape[axis] - taps) // stride + 1
+        if taps != stride and count > 1:
+            x = x.unfold(axis, taps, stride)
+        else:  # the backward of `unfold` is slow
+            x = x if count * taps == x.shape[axis] else x.narrow(axis, 0, count * taps)
+            x = x.unflatten(axis, (count, taps)).movedim(axis + 1, -1)
+    places = len(strides) + 1
+    patches = dense(x.movedim(1, places)).flatten(places)
+    return F.linear(patches, weight.flatten(1), bias).movedim(-1, 1)
+
+
+def into_patches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """The transposed convolution whose patches lie side by side."""
+    shifts = None if bias is None else bias.repeat_interleave(weight.shape[2])
+    y = F.linear(dense(x.mT), weight.flatten(1).T, shifts)
+    return y.unflatten(2, weight.shape[1:]).transpose(1, 2).flatten(2)
+
+
+class _Convolution(Rule):
+    is_common = True
+
+    def objection(self, m: Match) -> str | None:
+        options = [n for x in (m.stride, m.padding, m.dilation) if x for n in per_axis(x, m.root)]
+        if not nodes.value(m.x).is_cpu:
+            return "on a GPU it is cuDNN's"
+        if nodes.rank(m.x) != nodes.rank(m.weight):
+            return "it has no batch axis"
+        if not all(type(n) is int for n in options):
+            return "its padding is not given as a number"
+        if linear.read(m.root):
+            return "it is a linear layer"
+        return None
+
+
+class SmallConvolution(_Convolution):
+    kind = "small convolution"
+    pattern = op.conv1d(tensor.x, var.weight, var.bias, 1, var.padding, var.dilation)
+
+    def replacement(self, m: Match) -> Call:
+        options = (per_axis(x, m.root)[0] for x in (m.dilation, m.padding))
+        return Call(small.convolve, m.x, m.weight, m.bias, *options)
+
+    def work(self, m: Match) -> Work:
+        places = nodes.count(m.root) // nodes.sizes(m.root)[1]
+        return Work(multiply_adds=places * nodes.count(m.weight) / 8)  # it packs nothing
+
+
+class ByPatches(_Convolution):
+    kind = "wide convolution"
+    _ARGUMENTS = tensor.x, var.weight, var.bias, var.stride, var.padding
+    pattern = op.conv1d(*_ARGUMENTS) | op.conv2d(*_ARGUMENTS)
+
+    def objection(self, m: Match) -> str | None:
+        if reason := super().objection(m):
+            return reason
+        if self._patch_values(m) > max(2 * nodes.count(m.weight), self._padded_values(m)):
+            return "its patches would take more memory than its input and its weights"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        options = (per_axis(x, m.root) for x in (m.stride, m.padding))
+        return Call(by_patches, m.x, m.weight, m.bias, *options)
+
+    def work(self, m: Match) -> Work:
+        return Work(operators=12, values=4 * self._patch_values(m))
+
+    @staticmethod
+    def _patch_values(m: Match) -> int:
+        return nodes.count(m.root) // nodes.sizes(m.root)[1] * math.prod(nodes.sizes(m.weight)[1:])
+
+    @staticmethod
+    def _padded_values(m: Match) -> int:
+        margins = [0, 0, *per_axis(m.padding, m.root)]
+        return math.prod(n + 2 * more for n, more in zip(nodes.sizes(m.x), margins, strict=True))
+
+
+class IntoPatches(_Convolution):
+    kind = "wide convolution"
+    pattern = op.conv_transpose1d(tensor.x, var.weight, var.bias, var.stride)
+
+    def objection(self, m: Match) -> str | None:
+        if per_axis(m.stride, m.root) != [nodes.sizes(m.weight)[2]]:
+            return "its patches do not lie side by side"
+        return super().objection(m)
+
+    def replacement(self, m: Match) -> Call:
+        return Call(into_patches, m.x, m.weight, m.bias)
+
+    def work(self, m: Match) -> Work:
+        return Work(operators=12, values=4 * nodes.count(m.root))

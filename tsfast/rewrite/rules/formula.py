@@ -1,0 +1,159 @@
+"""A run of elementwise arithmetic, with the sum that ends it, in one pass on a CPU.
+
+Inductor fuses such runs by itself.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, MOST_AXES, Step, broadcast_shape, formula
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.nodes import op, unexpanded
+from tsfast.rewrite.patterns import Match, reading
+from tsfast.rewrite.rule import Goal, Rule
+from tsfast.rewrite.rules.mlp import activation_name
+
+_MOST_NODES, _POWERS = 32, (2, 3, 4)
+_SAVES_RESULT = ("exp", "tanh", "sigmoid", "relu", "sqrt", "rsqrt", "reciprocal")
+
+
+class Term(NamedTuple):
+    """One of the formula's operations. An operand is a node, a number or another term."""
+
+    operation: str
+    operands: tuple[Any, ...]
+
+
+def _is_constant(x: Any) -> bool:
+    return type(x) in (int, float) and abs(x) < 1e38
+
+
+def _power(x: Node, exponent: int) -> Any:
+    return x if exponent == 1 else Term("mul", (_power(x, exponent - 1), x))
+
+
+def term_of(node: Node) -> Term | None:
+    """The node as operations on its own arguments, if the formula has them."""
+    name, args = op(node), node.args
+    if not nodes.is_tensor(node) or not args or node.meta["writes"]:
+        return None
+    if kind := activation_name(node):
+        return Term(kind, args[:1])
+    if node.kwargs or not all(nodes.is_tensor(x) or _is_constant(x) for x in args):
+        return None
+    x: Any = args[0]
+    if len(args) == 2 and name in ARITHMETIC:
+        return Term(name, args)
+    if len(args) == 2 and name == "pow" and nodes.is_tensor(x) and args[1] in _POWERS:
+        return _power(x, int(args[1]))  # type: ignore[arg-type]
+    if len(args) == 1 and name in FUNCTIONS:
+        return Term(name, args)
+    spelled_out = {
+        "square": _power(x, 2),
+        "neg": Term("mul", (x, -1)),
+        "reciprocal": Term("div", (1, x)),
+        "rsqrt": Term("div", (1, Term("sqrt", (x,)))),
+    }
+    return spelled_out.get(name) if len(args) == 1 else None
+
+
+def _run_before(end: Node) -> list[Node] | None:
+    """The nodes of end's size that nothing but it needs, with it, in the graph's order."""
+    if not term_of(end):
+        return None
+    run, waiting = {end}, set(end.all_input_nodes)
+    while waiting and len(run) < _MOST_NODES:
+        node = max(waiting)
+        waiting.remove(node)
+        inside = all(user in run or op(user) == "expand_as" for user in node.users)
+        same_modes = node.meta["modes"] == end.meta["modes"]
+        if inside and same_modes and nodes.same_shape(node, end) and term_of(node):
+            run.add(node)
+            waiting.update(node.all_input_nodes)
+    return sorted(run)
+
+
+def _inputs(run: list[Node]) -> list[Node]:
+    given = [x for step in run for x in step.all_input_nodes if x not in run]
+    return list(dict.fromkeys(map(unexpanded, given)))
+
+
+def _saved(node: Node) -> set[Node]:
+    """What torch keeps for this node's backward."""
+    scales = op(node) == "mul" and any(map(_is_constant, node.args))
+    if scales or op(node) in ("add", "sub", "neg"):
+        return set()
+    return {node} if op(node) in _SAVES_RESULT else set(node.all_input_nodes)
+
+
+def _bulk(tensors: Any) -> int:
+    return sum(map(nodes.count, {*map(unexpanded, tensors)}))
+
+
+def _steps(run: list[Node], inputs: list[Node]) -> tuple[Step, ...]:
+    numbers: dict[Any, int] = {x: i for i, x in enumerate(inputs)}
+    steps: list[Step] = []
+
+    def number(x: Any) -> int:
+        if isinstance(x, Node):
+            return number(term_of(x)) if x in run else numbers[unexpanded(x)]
+        if x not in numbers:
+            if isinstance(x, Term):
+                a, b, *_ = *map(number, x.operands), 0
+                steps.append((x.operation, a, b))
+            else:
+                steps.append(("number", float(x), 0))
+            numbers[x] = len(numbers)
+        return numbers[x]
+
+    number(run[-1])
+    return tuple(steps)
+
+
+def evaluate(
+    inputs: list[Tensor], steps: Any, axes: list[int], keeps: bool, averages: bool
+) -> Tensor:
+    y = formula(inputs, steps, sum(1 << axis for axis in axes))
+    if averages:
+        whole = broadcast_shape(inputs)
+        y = y / math.prod(whole[axis] for axis in axes)
+    return y if keeps else y.squeeze(tuple(axes))
+
+
+class Formula(Rule):
+    kind = "elementwise formula"
+    _RUN = reading(_run_before, "run")
+    pattern = reading(nodes.summed_axes, "summed", _RUN.private) | _RUN
+    goals = Goal.EAGER | Goal.FROZEN
+    is_common, needs_check = True, False
+
+    def objection(self, m: Match) -> str | None:
+        end, inputs = nodes.value(m.run[-1]), _inputs(m.run)
+        if len(m.run) + bool(m.summed) < 2:
+            return "it is a single step"
+        if not end.dtype.is_floating_point or len(end.shape) > MOST_AXES:
+            return "it is not real, or has too many axes"
+        if not all(x.dtype == end.dtype and x.is_cpu for x in map(nodes.value, inputs)):
+            return "its inputs are not all on the CPU, and of one dtype"
+        if not nodes.is_spanned(m.run[-1], inputs):
+            return "one of its axes only repeats values"
+        if end.requires_grad and _bulk(inputs) > 1.1 * _bulk(set().union(*map(_saved, m.run))):
+            return "it would hold more memory for backward than torch does"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        inputs, (axes, keeps) = _inputs(m.run), m.summed or ([], True)
+        return Call(evaluate, inputs, _steps(m.run, inputs), axes, keeps, op(m.root) == "mean")
+
+    def work(self, m: Match) -> Work:
+        # In backward torch also makes a pass for each derivative, and to sum a broadcast gradient.
+        size, values = nodes.count(m.run[-1]), [*map(nodes.value, _inputs(m.run))]
+        derivatives = sum(map(bool, map(_saved, m.run))) * any(x.requires_grad for x in values)
+        sums = sum(x.requires_grad and x.count < size for x in values)
+        spared = max(0, derivatives - 1) + sums
+        return Work(kernels=2, values=size * (1 - spared))

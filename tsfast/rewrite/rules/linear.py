@@ -1,0 +1,62 @@
+"""A linear layer or a 1×1 convolution, over any axis."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast.ops import linear as small
+from tsfast.rewrite import nodes
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.nodes import Axes, permuted
+from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, var, view
+from tsfast.rewrite.rule import Rule
+
+_CONVOLUTION = op.conv1d(var.x, var.weight, var.bias) | op.conv2d(var.x, var.weight, var.bias)
+
+
+class Layer(NamedTuple):
+    """`linear(x.permute(axes), weight, bias)`, with the axes then put back."""
+
+    weight: Any
+    bias: Any
+    axes: Axes
+
+
+def read(node: Node) -> Layer | None:
+    rank = nodes.rank(node)
+    if nodes.op(node) == "linear" and (given := nodes.arguments(node)):
+        weight, bias = given["weight"], given["bias"]
+        fits = bias is None or nodes.same_sizes(nodes.shape(bias), nodes.shape(weight)[:1])
+        return (
+            Layer(weight, bias, nodes.identity(rank)) if fits and nodes.rank(weight) == 2 else None
+        )
+    for m in _CONVOLUTION.matches(node):
+        if nodes.rank(m.weight) == rank and set(nodes.sizes(m.weight)[2:]) == {1}:
+            return Layer(m.weight, m.bias, (0, *range(2, rank), 1))
+    return None
+
+
+def layer(of: Pattern, name: str) -> Pattern:
+    return reading(read, name, of)
+
+
+def linear(x: View, weight: Tensor, bias: Tensor | None, out: Axes) -> Tensor:
+    return permuted(small.linear(x.get(), weight.flatten(1), bias), out)
+
+
+class Linear(Rule):
+    """The op reads x where it lies, and calls torch's own matmul where that is the faster."""
+
+    pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) == "linear")
+    needs_check = False
+
+    def replacement(self, m: Match) -> Call:
+        weight, bias, axes = m.layer
+        return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
+
+
+class Pointwise(Linear):
+    kind = "1×1 convolution"
+    pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) != "linear")
+    needs_check = True

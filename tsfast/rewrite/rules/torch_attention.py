@@ -1,0 +1,158 @@
+"""torch's own attention on a CPU. With dropout it stores the weights several times, and without
+it spends its time between the matmuls of small heads."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast import ops
+from tsfast.ops.attention_heads import filled_attention
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.patterns import Match, anything, op, reading, tensor, var
+from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules.attention import with_heads
+
+
+def scaled_dot_product(
+    q: Tensor,
+    k: Tensor,
+    v: Tensor,
+    mask: Tensor | None,
+    causal: bool,
+    scale: float | None,
+    p: float,
+) -> Tensor:
+    def attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> Tensor:
+        return ops.dot_product_attention(q, k, v, mask, p, causal, scale)
+
+    return with_heads(attention, q, k, v, mask)
+
+
+class Projections(NamedTuple):
+    """Of `nn.MultiheadAttention`. `packed` holds the three weights, unless `separate` does."""
+
+    packed: Any
+    separate: Any
+    bias: Any
+    out_weight: Any
+    out_bias: Any
+
+    def of(self, query: Tensor, key: Tensor, value: Tensor) -> Any:
+        if self.separate is None and query is key is value:
+            return F.linear(query, self.packed, self.bias).chunk(3, -1)
+        biases = [None] * 3 if self.bias is None else self.bias.chunk(3)
+        return map(F.linear, (query, key, value), self.separate or self.packed.chunk(3), biases)
+
+
+def _added(mask: Tensor, like: Tensor) -> Tensor:
+    """In these masks True hides a key."""
+    return mask if mask.is_floating_point() else torch.where(mask, -math.inf, 0.0).to(like.dtype)
+
+
+def multi_head(
+    inputs: Any,
+    layers: Projections,
+    heads: int,
+    mask: Any,
+    padding: Any,
+    causal: bool,
+    written_out: bool,
+    p: float,
+) -> Tensor:
+    """The inputs and the result are `[tokens, batch, width]`."""
+    query, key, value = inputs
+    if not query.is_contiguous():  # it came with the batch first, and can be read like that
+        flipped = {id(x): x.transpose(0, 1) for x in inputs}
+        parts, order = layers.of(*[flipped[id(x)] for x in inputs]), (0, 2, 1, 3)
+    else:
+        parts, order = layers.of(query, key, value), (1, 2, 0, 3)
+    q, k, v = (x.unflatten(2, (heads, -1)).permute(order) for x in parts)
+    if mask is not None:
+        mask = _added(mask if mask.dim() == 2 else mask.unflatten(0, (-1, heads)), q)
+    if padding is not None:
+        padding = _added(padding, q)[:, None, None]
+        mask = padding if mask is None else mask + padding
+    if written_out:  # as torch has it when it is asked for the weights
+        y = filled_attention(q, k, v, mask, p, causal, q.shape[3] ** -0.5, -math.inf)
+    else:
+        y = ops.dot_product_attention(q, k, v, mask, p, causal)
+    return F.linear(y.transpose(1, 2).flatten(2), layers.out_weight, layers.out_bias).transpose(
+        0, 1
+    )
+
+
+def _objection(query: Node, masks: list[Node | None], p: Any) -> str | None:
+    if not nodes.value(query).is_cpu:
+        return "on a GPU it is fused already"
+    if not p and any(x is not None and nodes.value(x).requires_grad for x in masks):
+        return "its mask needs a gradient"
+    return None
+
+
+def _work(queries: int, keys: int, size: int, operators: int = 0) -> Work:
+    return Work(operators=operators, multiply_adds=0.8 * queries * keys * size)
+
+
+class ScaledDotProduct(Rule):
+    kind = "attention"
+    pattern = op.scaled_dot_product_attention(
+        tensor.q, tensor.k, tensor.v, var.mask, var.p, var.causal, var.scale
+    )
+    needs_check = False
+
+    def objection(self, m: Match) -> str | None:
+        return _objection(m.q, [m.mask], m.p)
+
+    def replacement(self, m: Match) -> Call:
+        return Call(scaled_dot_product, m.q, m.k, m.v, m.mask, m.causal, m.scale, rate=m.p)
+
+    def work(self, m: Match) -> Work:
+        *rows, size = nodes.sizes(m.q)
+        return _work(math.prod(rows), nodes.sizes(m.k)[-2], size)
+
+
+def _first_of_pair(node: Node) -> bool | None:
+    is_first = nodes.op(node) == "getitem" and node.args[1] == 0
+    return (is_first and not nodes.is_tensor(nodes.first(node))) or None
+
+
+class MultiHead(Rule):
+    kind = "attention"
+    _CALL = op.multi_head_attention_forward(
+        *(tensor.query, tensor.key, tensor.value, anything, var.heads, var.packed, var.bias),
+        *(var.bias_k, var.bias_v, var.zero_key, var.dropout, var.out_weight, var.out_bias),
+        *(var.training, var.padding, var.weighs, var.mask, var.is_separate),
+        *(var.q_weight, var.k_weight, var.v_weight, None, None, anything, var.causal),
+    )
+    pattern = reading(_first_of_pair, "output", _CALL.named("call"))
+
+    def objection(self, m: Match) -> str | None:
+        if len(m.call.users) > 1:
+            return "its attention weights are used"
+        if m.bias_k is not None or m.bias_v is not None or m.zero_key:
+            return "it adds keys of its own"
+        if nodes.rank(m.query) != 3:
+            return "it has no batch axis"
+        return _objection(m.query, [m.mask, m.padding], self._rate(m))
+
+    def replacement(self, m: Match) -> Call:
+        separate = (m.q_weight, m.k_weight, m.v_weight) if m.is_separate else None
+        layers = Projections(m.packed, separate, m.bias, m.out_weight, m.out_bias)
+        # Only in this case does torch go by the hint, and not by the mask.
+        hinted = bool(m.causal) and m.padding is None and not m.weighs
+        options = m.heads, None if hinted else m.mask, m.padding, hinted, bool(m.weighs)
+        return Call(multi_head, (m.query, m.key, m.value), layers, *options, rate=self._rate(m))
+
+    def work(self, m: Match) -> Work:
+        tokens, batch, width = nodes.sizes(m.query)
+        return _work(tokens * batch * m.heads, nodes.sizes(m.key)[0], width // m.heads, 7)
+
+    @staticmethod
+    def _rate(m: Match) -> Any:
+        return m.dropout if m.training else 0.0

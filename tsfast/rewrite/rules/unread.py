@@ -1,0 +1,122 @@
+"""Rows that are computed and then sliced away, as a decoder's first steps are.
+
+The slice moves ahead of every layer before it that treats each row by itself.
+"""
+
+from torch.fx import Node
+from torch.fx.node import map_arg
+
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Judge, Work
+from tsfast.rewrite.graph import Graph
+from tsfast.rewrite.nodes import first
+from tsfast.rewrite.patterns import Match, reading, tensor
+from tsfast.rewrite.report import Entry
+from tsfast.rewrite.rule import TOO_SMALL, Rule
+from tsfast.rewrite.rules import formula, linear
+
+Sources = dict[Node, int]  # a node, and the axis along which its rows lie
+
+_SLICE = reading(nodes.indexed_axis, "index", tensor.x).given(
+    lambda m: type(nodes.shape(m.x)[m.index[0]]) is int
+)
+
+
+def _rows(m: Match) -> tuple[slice, range]:
+    """The rows that the slice keeps, as a slice and by their numbers."""
+    axis, item = m.index
+    every = range(nodes.shape(m.x)[axis])
+    rows = slice(every[item], every[item] + 1) if type(item) is int else item
+    return rows, every[rows]
+
+
+def _sources(node: Node, axis: int) -> Sources | None:
+    """The arguments that have the node's rows, or None if one of its rows needs others."""
+    rank = nodes.rank(node)
+    if (order := nodes.permutation(node)) is not None:
+        return {first(node): order[axis]}
+    if nodes.dropout_rate(node) is not None or formula.term_of(node):
+        tensors = filter(nodes.is_tensor, node.all_input_nodes)
+        places = {x: axis - rank + nodes.rank(x) for x in tensors}
+        return {x: i for x, i in places.items() if i >= 0 and str(nodes.shape(x)[i]) != "1"}
+    if layer := linear.read(node):
+        apart = axis != layer.axes[-1] and first(node) is not layer.weight
+        return {first(node): axis} if apart else None
+    if nodes.op(node) == "layer_norm" and (given := nodes.arguments(node)):
+        normalized = given["normalized_shape"]
+        apart = isinstance(normalized, list | tuple) and axis < rank - len(normalized)
+        return {first(node): axis} if apart else None
+    return None
+
+
+def _row_by_row(graph: Graph, root: Node, axis: int) -> dict[Node, Sources]:
+    """The root, and the nodes before it of which nothing reads other rows, with their sources."""
+    found, waiting = {root: {first(root): axis}}, {first(root)}
+    while waiting:
+        node = max(waiting)
+        waiting.remove(node)
+        own, *others = {found.get(user, {}).get(node) for user in node.users}
+        usable = own is not None and not others and graph.is_editable(node, root)
+        sources = _sources(node, own) if usable and own is not None else None
+        if sources is not None:
+            found[node] = sources
+            waiting.update(sources)
+    return found
+
+
+def _narrow(graph: Graph, found: dict[Node, Sources], rows: slice) -> None:
+    slices: dict[tuple[Node, int], Node] = {}
+    for step in sorted(found)[:-1]:
+
+        def narrowed(x: Node, step: Node = step) -> Node:
+            axis = found[step].get(x)
+            if x in found or axis is None:
+                return x
+            if (x, axis) not in slices:
+                slices[x, axis] = graph.added(step, lambda x: x[(*[slice(None)] * axis, rows)], x)
+            return slices[x, axis]
+
+        step.args, step.kwargs = map_arg((step.args, step.kwargs), narrowed)
+        graph.refresh(step)
+
+
+class WholeSlice(Rule):
+    """It cuts nothing off, and would still have a backward."""
+
+    pattern = _SLICE.given(lambda m: nodes.same_shape(m.root, m.x))
+
+    def attempt(self, graph: Graph, m: Match, pays: Judge) -> str | None:
+        is_new = nodes.op(m.x) and len(m.x.users) == 1
+        if not is_new or not graph.is_editable(m.root, m.x):
+            return "something could tell the slice from its tensor"
+        graph.skip(m.root)
+        return None
+
+
+class UnreadRows(Rule):
+    """It edits the nodes before the slice, where other rules put one call in their place."""
+
+    kind, note = "unread rows", "algebra"
+    pattern = _SLICE
+    is_common = True
+
+    def attempt(self, graph: Graph, m: Match, pays: Judge) -> str | None:
+        (axis, item), (rows, kept) = m.index, _rows(m)
+        unread = 1 - len(kept) / max(1, nodes.sizes(m.x)[axis])
+        if not 0 < unread < 1 or not graph.is_editable(m.root, m.x):
+            return "it reads all rows or none, or is written to"
+        found = _row_by_row(graph, m.root, axis)
+        layers = {x: layer for x in found if (layer := linear.read(x))}
+        if not layers:
+            return "no layer before it works row by row"
+        cut = {(x, i) for sources in found.values() for x, i in sources.items() if x not in found}
+        matmuls = sum(nodes.count(x) * nodes.sizes(one.weight)[1] for x, one in layers.items())
+        copies = 6 * sum(nodes.count(x) for x, _ in cut)  # a slice's gradient has the whole size
+        work = Work(0, 6 * len(cut), copies, -unread * matmuls)
+        if not pays([], [m.root], work):
+            return TOO_SMALL
+        _narrow(graph, found, rows)
+        m.root.args = m.x, (*[slice(None)] * axis, 0 if type(item) is int else slice(None))
+        graph.moved.add(m.root)
+        graph.report.swapped.append(Entry(min(layers).meta["path"], self.kind, self.note))
+        return None

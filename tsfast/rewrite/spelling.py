@@ -1,0 +1,89 @@
+"""One name and one list of parameters for each torch call that a rule reads.
+
+A call with an argument that is not listed here matches no pattern.
+"""
+
+from typing import Any
+
+_SYNONYMS = {
+    **dict.fromkeys(("truediv", "true_divide", "divide"), "div"),
+    **dict.fromkeys(("concat", "concatenate"), "cat"),
+    **dict.fromkeys(("swapaxes", "swapdims"), "transpose"),
+    **dict.fromkeys(("bmm", "__matmul__"), "matmul"),
+    "multiply": "mul",
+    "subtract": "sub",
+    "__pow__": "pow",
+    "moveaxis": "movedim",
+    "view": "reshape",
+    "view_as": "reshape",
+    "reshape_as": "reshape",
+}
+_KEYWORDS = {"axis": "dim", "keepdims": "keepdim", "train": "training", "self": "input"}
+
+REQUIRED: Any = object()
+
+
+def _parameters(required: str, **defaults: Any) -> dict[str, Any]:
+    return {**dict.fromkeys(required.split(), REQUIRED), **defaults}
+
+
+_CONVOLUTION = _parameters("input weight", bias=None, stride=1, padding=0, dilation=1, groups=1)
+PARAMETERS = {
+    **{name: _parameters("input other") for name in ("add", "sub", "mul", "div", "matmul")},
+    **{name: _parameters("input") for name in ("sqrt", "detach", "tanh", "sigmoid", "contiguous")},
+    **{name: _parameters("input", inplace=False) for name in ("relu", "silu")},
+    **{n: _parameters("input", dim=None, keepdim=False, dtype=None) for n in ("sum", "mean")},
+    **dict.fromkeys(("conv1d", "conv2d"), _CONVOLUTION),
+    "conv_transpose1d": _parameters(
+        "input weight", bias=None, stride=1, padding=0, output_padding=0, groups=1, dilation=1
+    ),
+    "gelu": _parameters("input", approximate="none"),
+    "leaky_relu": _parameters("input", negative_slope=0.01, inplace=False),
+    "elu": _parameters("input", alpha=1.0, inplace=False),
+    "pow": _parameters("input exponent"),
+    "var": _parameters("input", dim=None, unbiased=True, keepdim=False, correction=None),
+    "normalize": _parameters("input", p=2.0, dim=1, eps=1e-12, out=None),
+    "linear": _parameters("input weight", bias=None),
+    "dropout": _parameters("input", p=0.5, training=True, inplace=False),
+    "softmax": _parameters("input", dim=None, dtype=None, _stacklevel=3),
+    "masked_fill": _parameters("input mask value"),
+    "unsqueeze": _parameters("input dim"),
+    "triu": _parameters("input", diagonal=0),
+    "pad": _parameters("input pad", mode="constant", value=None),
+    "cat": _parameters("tensors", dim=0),
+    "unfold": _parameters("input dimension size step"),
+    "avg_pool1d": _parameters(
+        "input kernel_size", stride=None, padding=0, ceil_mode=False, count_include_pad=True
+    ),
+    "layer_norm": _parameters("input normalized_shape", weight=None, bias=None, eps=1e-5),
+    "batch_norm": _parameters(
+        "input running_mean running_var",
+        weight=None, bias=None, training=False, momentum=0.1, eps=1e-5,
+    ),
+    "scaled_dot_product_attention": _parameters(
+        "query key value",
+        attn_mask=None, dropout_p=0.0, is_causal=False, scale=None, enable_gqa=False,
+    ),
+    "multi_head_attention_forward": _parameters(
+        "query key value embed_dim_to_check num_heads in_proj_weight in_proj_bias bias_k bias_v "
+        "add_zero_attn dropout_p out_proj_weight out_proj_bias",
+        training=True, key_padding_mask=None, need_weights=True, attn_mask=None,
+        use_separate_proj_weight=False, q_proj_weight=None, k_proj_weight=None, v_proj_weight=None,
+        static_k=None, static_v=None, average_attn_weights=True, is_causal=False,
+    ),
+}  # fmt: skip
+
+
+def canonical_name(name: str) -> str:
+    return _SYNONYMS.get(name, name)
+
+
+def named_arguments(name: str, args: Any, kwargs: Any) -> dict[str, Any] | None:
+    """None if the call is not listed, or has other arguments."""
+    parameters = PARAMETERS.get(name)
+    if parameters is None or len(args) > len(parameters):
+        return None
+    given = {_KEYWORDS.get(key, key): x for key, x in kwargs.items()}
+    found = {**parameters, **dict(zip(parameters, args, strict=False)), **given}
+    complete = len(found) == len(parameters) and not any(x is REQUIRED for x in found.values())
+    return found if complete else None
