@@ -29,6 +29,8 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+os.environ["TSFAST_STRICT"] = "1"  # a fault in a rule is raised, where a user's own code would run
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers share the cores; tests of threading ask for more
 

@@ -1,12 +1,18 @@
 """What users stored with a release must open in every later one. Never regenerate these files."""
 
+import copy
 import io
+import pickle
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
+from torch import nn
 
+import tsfast
+from tests.stored import pickled
 from tsfast.study import run_study
 
 HERE = Path(__file__).parent
@@ -32,3 +38,16 @@ def test_an_unfinished_run_and_a_study_resume(cli, stored, tmp_path, monkeypatch
     monkeypatch.setattr("tsfast.study.run.run_locally", None)  # nothing is left to run
     summary = run_study(own / "spec.toml", own / "study").summary
     pd.testing.assert_frame_equal(summary, pd.read_csv(stored / "study/summary.csv"))
+
+
+@pytest.mark.parametrize("stored", VERSIONS, ids=lambda path: path.name)
+def test_a_pickled_model_stays_accelerated_and_can_be_undone(stored):
+    """The file holds models that were accelerated with and without examples."""
+    loaded = torch.load(stored / "pickled.pt", weights_only=False)
+    for model in loaded["models"]:
+        assert tsfast.acceleration_report(model).swapped and type(model.head[2]) is nn.Dropout
+        assert type(model.cycle) is not pickled.Cycle and isinstance(model.cycle, pickled.Cycle)
+        for again in (model, copy.deepcopy(model)) * 5:
+            torch.testing.assert_close(again(*loaded["inputs"]), loaded["result"])
+        assert b"tsfast" not in pickle.dumps(tsfast.undo_acceleration(model))
+    torch.testing.assert_close(loaded["ours"](loaded["inputs"][0]), loaded["our result"])

@@ -1,7 +1,8 @@
-"""`accelerate` with example inputs, and the back end for `torch.compile`."""
+"""The rules on each pattern, through `accelerate` and through the back end for `torch.compile`."""
 
 import copy
 import pickle
+import time
 
 import pytest
 import torch
@@ -9,16 +10,18 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tests.integrations import motifs
+from tests.rewrite import patterns
+
+ANYWHERE = "dropout", "elementwise formula"
 
 
 def batch(size=6):
-    return torch.randn(size, motifs.LENGTH, motifs.WIDTH)
+    return torch.randn(size, patterns.LENGTH, patterns.WIDTH)
 
 
 def pair(kind):
     plain = kind()
-    return plain, tsfast.accelerate(copy.deepcopy(plain), batch())
+    return plain, tsfast.accelerate(copy.deepcopy(plain), batch(), graphs=True)
 
 
 def kinds(model):
@@ -29,7 +32,7 @@ def without_dropout(model):
     for part in model.modules():
         if isinstance(part, nn.Dropout):
             part.p = 0.0
-    return model.train(not isinstance(model, motifs.CrossAttention))
+    return model.train(not isinstance(model, patterns.CrossAttention))
 
 
 def assert_same_step(plain, fused, x):
@@ -42,32 +45,37 @@ def assert_same_step(plain, fused, x):
         assert_close(ours, theirs, 1e-4)
 
 
-@pytest.mark.parametrize("kind", [*motifs.MOTIFS, *motifs.NEAR_MISSES], ids=lambda k: k.__name__)
-def test_motifs_are_found_and_keep_their_values(kind):
+@pytest.mark.parametrize(
+    "kind", [*patterns.PATTERNS, *patterns.NEAR_MISSES], ids=lambda k: k.__name__
+)
+def test_patterns_are_found_and_keep_their_values(kind):
     plain, fused = pair(kind)
-    assert sorted(set(kinds(fused)) - {"dropout"}) == sorted(set(kind.kinds))
+    assert {*kind.kinds} <= {*kinds(fused)} <= {*kind.kinds, *ANYWHERE}
     assert_same_step(without_dropout(plain), without_dropout(fused), batch(5))
+    assert tsfast.acceleration_report(fused).calls[""] == {"graph": 1, "python": 0}
     for ours, theirs in zip(fused.buffers(), plain.buffers(), strict=True):
         assert_close(ours.float(), theirs.float())
 
 
 def test_it_stays_the_same_model():
-    plain, fused = pair(motifs.Perceptrons)
-    assert type(fused).__name__ == "Perceptrons" and [*fused.state_dict()] == [*plain.state_dict()]
+    plain, fused = pair(patterns.MLPs)
+    assert type(fused) is patterns.MLPs and [*fused.state_dict()] == [*plain.state_dict()]
     x = batch()
     assert not torch.equal(fused(x), fused(x))
     for twin in (copy.deepcopy(fused), pickle.loads(pickle.dumps(fused))):
         assert_close(twin.eval()(x), plain.eval()(x))
+        assert tsfast.acceleration_report(twin).calls[""]["graph"] == 1
     fused.eval().time[2].train()  # Monte Carlo dropout
     assert not torch.equal(fused(x), fused(x))
-    assert type(tsfast.undo_acceleration(fused)) is motifs.Perceptrons
+    assert vars(tsfast.undo_acceleration(fused)).keys() == vars(plain).keys()
+    assert b"tsfast" not in pickle.dumps(fused)
 
 
 def test_later_hooks_children_and_transforms_count():
-    models, x = [model.eval() for model in pair(motifs.Perceptrons)], batch()
+    models, x = [model.eval() for model in pair(patterns.MLPs)], batch()
     models[1](x)
     assert_close(*(torch.func.jvp(model, (x,), (x.cos(),))[1] for model in models), 1e-4)
-    other = nn.Conv1d(20, motifs.WIDTH, 3, padding=1)
+    other = nn.Conv1d(20, patterns.WIDTH, 3, padding=1)
     for model in models:
         model.down = other
     assert_same_step(*models, x)
@@ -77,36 +85,29 @@ def test_later_hooks_children_and_transforms_count():
 
 
 def test_what_cannot_be_captured_runs_as_it_did_and_is_reported():
-    plain, fused = pair(motifs.Branching)
-    assert any("motifs.py" in entry.name for entry in tsfast.acceleration_report(fused).skipped)
+    plain, fused = pair(patterns.Branching)
+    assert any("patterns.py" in entry.name for entry in tsfast.acceleration_report(fused).skipped)
     for x in (batch().abs(), -batch().abs()):
         assert_close(fused.eval()(x), plain.eval()(x))
-
-
-def test_a_block_is_swapped_for_its_shortcut():
-    plain, x = nn.Sequential(motifs.Inception()), torch.randn(2, 3, 4, 9)
-    fused = tsfast.accelerate(copy.deepcopy(plain), x)
-    assert any("algebra" in entry.note for entry in tsfast.acceleration_report(fused).swapped)
-    assert_same_step(plain, fused, x)
 
 
 def test_the_compile_back_end_applies_the_rules(monkeypatch):
     graphs = []
     monkeypatch.setattr("tsfast.host.private.inductor", lambda g, _: graphs.append(g) or g)
-    model = motifs.Perceptrons().eval()
+    model = patterns.MLPs().eval()
     assert_same_step(model, torch.compile(model, backend="tsfast"), batch())
     assert "conv1d(" not in graphs[0].code
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", motifs.MOTIFS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize("kind", patterns.PATTERNS, ids=lambda kind: kind.__name__)
 def test_the_compile_back_end_with_inductor(kind):
     model = without_dropout(kind())
     assert_same_step(model, torch.compile(copy.deepcopy(model), backend="tsfast"), batch())
 
 
 def test_distributed_data_parallel(tmp_path):
-    plain, fused = (without_dropout(model) for model in pair(motifs.Perceptrons))
+    plain, fused = (without_dropout(model) for model in pair(patterns.MLPs))
     store = torch.distributed.FileStore(str(tmp_path / "store"), 1)
     torch.distributed.init_process_group("gloo", store=store, rank=0, world_size=1)
     try:
@@ -114,5 +115,6 @@ def test_distributed_data_parallel(tmp_path):
         for model in (plain, nn.parallel.DistributedDataParallel(fused)):
             model(x).square().sum().backward()
     finally:
+        time.sleep(0.1)  # gloo's threads need the GIL to finish, and its destructor holds that
         torch.distributed.destroy_process_group()
     assert_close(fused.up.weight.grad, plain.up.weight.grad, 1e-4)

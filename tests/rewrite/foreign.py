@@ -24,14 +24,14 @@ class Norm(nn.Module):
     def spread(self, x):
         return (x.var(1, False, True) + self.eps).sqrt().detach()
 
-    def forward(self, x, mode, factor=1):
+    def forward(self, x, mode):
         name = "last" if self.subtract_last else "mean"
         weight, bias = (self.affine_weight, self.affine_bias) if self.affine else (1, 0)
         if mode == "denorm":
             return (x - bias) / (weight + self.eps**2) * self.stdev + getattr(self, name)
         setattr(self, name, x[:, -1:] if self.subtract_last else x.mean(1, True).detach())
         self.stdev = self.spread(x)
-        return factor * (x - getattr(self, name)) / self.stdev * weight + bias
+        return (x - getattr(self, name)) / self.stdev * weight + bias
 
 
 class Average(nn.Module):

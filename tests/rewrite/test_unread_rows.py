@@ -9,7 +9,6 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tsfast.integrations.acceleration.rules import unread
 
 SIDE = 6  # of every axis, so that a wrong one shows in the values alone
 STEPS = (
@@ -49,13 +48,11 @@ class Program(nn.Module):
         return torch.cat(results)
 
 
-def test_values_and_gradients_stay(monkeypatch):
-    monkeypatch.setattr(unread, "_PER_VALUE", 0)
-    monkeypatch.setattr(unread, "_PER_SLICE", 1)
+def test_values_and_gradients_stay():
     kinds = []
     for seed in range(10):
         plain, x = Program(seed), torch.randn(SIDE, SIDE, SIDE, requires_grad=True)
-        fused = tsfast.accelerate(copy.deepcopy(plain), x)
+        fused = tsfast.accelerate(copy.deepcopy(plain), x, graphs=True)
         kinds += [entry.kind for entry in tsfast.acceleration_report(fused).swapped]
         found = []
         for model in (fused, plain):
@@ -78,5 +75,5 @@ class Stopped(nn.Linear):
 def test_a_whole_slice_without_gradients_still_stops_them():
     x = torch.randn(SIDE, SIDE, requires_grad=True)
     plain = Stopped(SIDE, SIDE)
-    fused = tsfast.accelerate(copy.deepcopy(plain), x)
+    fused = tsfast.accelerate(copy.deepcopy(plain), x, graphs=True)
     assert_close(*(torch.autograd.grad(model(x).sum(), x)[0] for model in (fused, plain)))

@@ -10,9 +10,9 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tests.integrations import motifs
 from tests.models.small import inputs, small_model
-from tsfast.integrations.freezing.stored import freeze_run
+from tests.rewrite import patterns
+from tsfast.integrations.stored import freeze_run
 from tsfast.models import MODELS
 from tsfast.training import Forecaster
 
@@ -28,7 +28,7 @@ class Function(nn.Module):
 
 
 def series(batch=2):
-    return torch.randn(batch, motifs.LENGTH, motifs.WIDTH)
+    return torch.randn(batch, patterns.LENGTH, patterns.WIDTH)
 
 
 def shaken(model):
@@ -43,10 +43,10 @@ def test_every_model_at_any_batch_size(name):
     model = shaken(small_model(name))
     frozen = tsfast.freeze(model, inputs(1))
     assert model.training
-    for size in (1, 37, 1):
+    for size in (1, *[37] * 5, 1):
         x, time = inputs(size)
         assert_close(frozen(x, time=time), model.eval()(x, time), 1e-4)
-    assert "runs as it is" not in frozen.report() or name == "timesnet"
+    assert frozen.report().count("kernels in C++") == 2 or name == "timesnet"
 
 
 @pytest.mark.parametrize("name", ["timeemb", "dlinear", "cyclenet", "patchtst", "itransformer"])
@@ -57,13 +57,16 @@ def test_a_request_is_one_native_call(name, isa):
     assert_close(frozen(x, -time), model(x, -time), 1e-4)
 
 
-@pytest.mark.parametrize("kind", [*motifs.MOTIFS, motifs.LookAlikes], ids=lambda k: k.__name__)
+@pytest.mark.parametrize(
+    "kind", [*patterns.PATTERNS, patterns.LookAlikes], ids=lambda k: k.__name__
+)
 def test_other_peoples_models(kind):
     model = kind()
     model(series())
     frozen, x = tsfast.freeze(model, series()), series(3).mT.contiguous().mT
-    assert_close(frozen(x), model.eval()(x), 1e-4)
-    assert "runs as it is" not in frozen.report()
+    for _ in range(5):
+        assert_close(frozen(x), model.eval()(x), 1e-4)
+    assert frozen.report().count("kernels in C++") == 2
 
 
 def filled(model, x):
@@ -110,7 +113,6 @@ def test_chains_and_batch_norm_fold_into_one_product():
 @pytest.mark.parametrize(
     "function",
     [
-        lambda _, x: x if x.sum() > 0 else -x,
         lambda _, x: x * x.flatten().tolist()[0],
         lambda _, x: torch.from_numpy(x.numpy() + 1),
         lambda _, x: x + x[x > 0].mean(),

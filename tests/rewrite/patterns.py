@@ -1,4 +1,4 @@
-"""Small modules that spell each motif in some way that other people's code does."""
+"""Small modules that spell each pattern in some way that other people's code does."""
 
 import math
 
@@ -9,7 +9,7 @@ from torch import nn
 LENGTH, WIDTH = 24, 8
 
 
-class Perceptrons(nn.Module):
+class MLPs(nn.Module):
     kinds = ("perceptron", "perceptron")
 
     def __init__(self):
@@ -51,7 +51,7 @@ class CrossAttention(nn.Module):
         return F.scaled_dot_product_attention(q, k, k, dropout_p=0.2 * self.training)
 
 
-class StockAttention(nn.Module):
+class TorchAttention(nn.Module):
     """With no dropout."""
 
     kinds = ("attention", "attention")
@@ -94,6 +94,19 @@ class Front(nn.Module):
         padded = torch.cat([x[:, :1].repeat(1, 2, 1), x, x[:, -1:].repeat(1, 2, 1)], 1)
         trend = F.avg_pool1d(padded.permute(0, 2, 1), 5, 1).permute(0, 2, 1)
         return (self.embed((x - trend).permute(0, 2, 1)).transpose(1, 2) + trend) * std + mean
+
+
+class FromLastStep(nn.Module):
+    kinds = ("instance norm",)
+
+    def __init__(self):
+        super().__init__()
+        self.head = nn.Linear(WIDTH, WIDTH)
+
+    def forward(self, x):
+        self.last = x[:, -1, :].unsqueeze(1)
+        self.spread = (x.var(1, False, True) + 1e-5).sqrt().detach()
+        return self.head((x - self.last) / self.spread) * self.spread + self.last
 
 
 class OneSeries(nn.Module):
@@ -224,7 +237,7 @@ class OuterProducts(nn.Module):
     def forward(self, x):
         y = torch.einsum("blc,cn->bcln", x, self.rates).exp()
         y = torch.einsum("b c l n, n n, b l c -> b l c n", [y, self.gains, x])
-        return F.normalize(y, dim=-1) * self.rates
+        return F.normalize(y + 1, dim=-1) * self.rates
 
 
 class LookAlikes(nn.Module):
@@ -241,24 +254,14 @@ class LookAlikes(nn.Module):
         return torch.softmax(x @ x.transpose(-1, -2), dim=-2) @ x
 
 
-class Branching(Perceptrons):
+class Branching(MLPs):
     def forward(self, x):
         return super().forward(x if x.sum().item() > 0 else -x)
 
 
-class Inception(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.num_kernels = 3
-        self.kernels = nn.ModuleList(nn.Conv2d(3, 4, 2 * i + 1, padding=i) for i in range(3))
-
-    def forward(self, x):
-        return torch.stack([kernel(x) for kernel in self.kernels], -1).mean(-1)
-
-
-MOTIFS = (
-    *(Perceptrons, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
+PATTERNS = (
+    *(MLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
-    StockAttention,
+    *(TorchAttention, FromLastStep),
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

@@ -1,14 +1,17 @@
-"""Random forecaster-like programs: motifs, with something in between that a rule could overlook.
+"""Random forecaster-like programs: patterns, with something in between that a rule could overlook.
 
 A program is Python source, so that a failure can be read. Time and channels have one length, so
 that a wrong axis shows in the values alone.
 """
 
+import functools
 import linecache
 import math
 import random
 import re
+import types
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -18,13 +21,13 @@ SIDE = 8
 
 # Statements from x to y, both `[batch, SIDE, SIDE]`. `{one|other}` is a choice.
 _ACTIVATION = "{F.relu|F.gelu|F.silu|torch.tanh|F.elu|F.leaky_relu|m.relu_in_place|torch.sigmoid}"
-MOTIFS = (
+PATTERNS = (
     f"a = m.up(x); b = {_ACTIVATION}(a); c = m.drop(b); y = m.down(c)",
     f"a = x.mT; b = m.conv(a); c = {_ACTIVATION}(b); d = m.drop(c); "
     "y = {m.conv(d)|m.linear(d.mT)|m.linear(d)}",
     "a = m.linear(x); b = m.drop(a); c = {x + b|b + x|x + b.mT|x - b}; y = {m.norm(c)|c}",
     "a = m.linear(x); b = x + m.drop(a); c = b.transpose(1, 2); d = m.batch(c); y = d.mT",
-    "a = x.mean({1|2}, keepdim=True){|.detach()}; b = x - a; "
+    "a = {x.mean(1, True)|x.mean(2, keepdim=True)|x[:, -1:]}{|.detach()}; b = x - a; "
     "c = torch.var({x|b}, dim={1|1|2}, keepdim=True, {unbiased=False|correction=1}); "
     "d = torch.sqrt(c + 1e-2){|.detach()}; e = b / d; y = m.linear(e) * d + a",
     "a = x[:, :1].repeat(1, 1, 1); b = x[:, -1:]; c = torch.cat([a, x, b], 1); "
@@ -48,7 +51,7 @@ MOTIFS = (
     "d = b * c * m.other.weight; y = d.{sum|mean}({2|3})",
     "a = x.unsqueeze(2); b = a.expand(-1, SIDE, SIDE, SIDE); c = {a|b|b**2} * m.linear.weight; "
     "y = c.sum(-1)",
-    "a = torch.einsum('blc,c->bcl', x, m.linear.bias); b = F.normalize(a, dim={1|-1}); y = b * x",
+    "a = torch.einsum('nlz,z->nzl', x, m.linear.bias); b = F.normalize(a, dim={1|-1}); y = b * x",
     "a = m.linear(x); b = [a[:, i] for i in range(SIDE)]; y = torch.stack(b[::-1], 1)",
     "a = m.up(x); b = a.tanh(); c = m.down(b); d = m.norm(c); e = d[:, {-4:|::2|:4}]; "
     "y = torch.cat([e, e.sin()], 1)",
@@ -89,11 +92,55 @@ DETOURS = (
     "v.requires_grad and v.register_hook(lambda g: 2 * g)",
     "m.total += v.detach().abs().mean()",
     "m.linear.weight.data.mul_(0.9)",
-    "torch._dynamo.graph_break()",
-    "kept.append(v.mT); torch._dynamo.graph_break(); v += 1",
     "kept.append(v); v = F.dropout1d(v, training=False)[:]; v.mul_(2)",
     "v.masked_fill_(v.detach() > 1, 0)",
 )
+
+# What only Python can do. A graph or a plan must repeat it, or leave it to Python.
+STATELESS = (
+    "v = v if v.sum() > 0 else -v",
+    "v = v * 2 if bool((v[0, 0] > 0).all()) else v",
+    "v = v[:, v[0, :, 0].argsort()]",
+    "v = v + v[:, :1, [v[0, 0].argmax()]]",
+    "v = v + v[:, : v[0, 0].argmax() + 1].mean()",
+    "v = v + v[v > 0].sum() / v.numel()",
+    "v = v / (1 + v.abs().max().item())",
+    "v = v + v.flatten().tolist()[0]",
+    "v = v + torch.tensor([v.detach().max(), v.detach().min()]).mean()",
+    "v = v + torch.from_numpy(v.detach().numpy() / 2)",
+    "v = v * torch.from_numpy(np.linspace(1, 2, SIDE, dtype='f'))",
+    "v = v * m.scale",
+    "v = v * m.options['gain']",
+    "v = v * SETTINGS.gain",
+    "v = v + len(v)",
+    "v = v + torch.are_deterministic_algorithms_enabled()",
+    "v.tag = 2; v = v * v.tag",
+    "v = v * (2 if m.training else 3)",
+    "v = v + table(v.shape[-1])",
+    "v = v + m.cache.setdefault(len(v), torch.arange(len(v))[:, None, None])",
+    "m.last = v.detach(); v = v + m.last.mean()",
+    "m.size = len(v); v = v / m.size",
+    "assert v.flatten()[0] < 1, 'too large'",
+    "v = v + m.linear.bias[(v.flatten()[0] > 1) * SIDE]",
+    "try: torch.linalg.inv(v.detach()[0, :1, :1].relu())\n    except RuntimeError: v = -v",
+    "try: torch.linalg.cholesky(v.detach()[0, :1, :1])\n    except RuntimeError: v = -v",
+)
+STATEFUL = (
+    "m.count += 1; v = v + m.count // 3",
+    "m.history.append(1); v = v + len(m.history)",
+    "m.steps += 1; v = v + m.steps",
+    "v, m.carried = v + m.carried, v.detach().mean()",
+    "v = v + m.is_first; m.is_first = False",
+    "v = v + random.random()",
+    "v = v + np.random.rand()",
+    "v = v + torch.randn(SIDE)",
+)
+SETTINGS = types.SimpleNamespace(gain=1.0)
+
+
+@functools.cache
+def table(size):
+    return torch.linspace(0, 1, size)
 
 
 class Reversed(torch.autograd.Function):
@@ -133,19 +180,27 @@ class Parts(nn.Module):
         self.norm, self.batch = nn.LayerNorm(SIDE, 1e-2), nn.BatchNorm1d(SIDE, 1e-2)
         self.attention = nn.MultiheadAttention(SIDE, 2, p, batch_first=True)
         self.padded = nn.MultiheadAttention(SIDE, 2, p, add_zero_attn=True)
+        self.mlp = nn.Sequential(nn.Linear(SIDE, 12), nn.GELU(), nn.Linear(12, SIDE))
         self.drop, self.relu_in_place = nn.Dropout(p), nn.ReLU(inplace=True)
         self.register_buffer("mask", torch.ones(SIDE, SIDE).triu(2).bool())
         self.register_buffer("total", torch.zeros(()))
+        self.register_buffer("steps", torch.zeros(()))
+        self.scale, self.options, self.cache, self.history = 1.0, {"gain": 1.0}, {}, []
+        self.count, self.carried, self.is_first = 0, 0.0, True
+
+
+def batch(size=SIDE):
+    return torch.randn(size, SIDE, SIDE)
 
 
 def writes(text):
     return bool(re.search(r"_\(|[+/]=|\] =|in_place", text))
 
 
-def source(seed, motifs=2, detours=0.2):
+def source(seed, patterns=2, detours=0.2, among=DETOURS):
     draw, lines, names = random.Random(seed), ["kept = []"], ["x0"]
-    for i in range(motifs):
-        text = re.sub(r"\{(.*?)\}", lambda c: draw.choice(c[1].split("|")), draw.choice(MOTIFS))
+    for i in range(patterns):
+        text = re.sub(r"\{(.*?)\}", lambda c: draw.choice(c[1].split("|")), draw.choice(PATTERNS))
         text = re.sub(r"(?<![\w.])([a-gx])\b", rf"\g<1>{i}", text)
         for statement in re.sub(r"\by\b", f"x{i + 1}", text).split("; "):
             if draw.random() < detours / 5:
@@ -153,10 +208,10 @@ def source(seed, motifs=2, detours=0.2):
             lines.append(statement)
             names += [] if "= [" in statement else re.findall(r"(\w+) = ", statement)[:1]
             while draw.random() < detours:
-                detour = re.sub(r"\bv\b", draw.choice(names[-4:]), draw.choice(DETOURS))
+                detour = re.sub(r"\bv\b", draw.choice(names[-4:]), draw.choice(among))
                 # torch itself crashes on a hook on a view of what was changed in place.
                 lines += [] if "hook" in detour and writes("".join(lines)) else [detour]
-    return "\n    ".join(["def forward(m, x0):", *lines, f"return x{motifs}, *kept\n"])
+    return "\n    ".join(["def forward(m, x0):", *lines, f"return x{patterns}, *kept\n"])
 
 
 def program(text, p):
@@ -165,5 +220,6 @@ def program(text, p):
     linecache.cache[name] = len(text), None, text.splitlines(True), name
     names = {"torch": torch, "F": F, "math": math, "SIDE": SIDE, "__name__": __name__}
     names |= {"Reversed": Reversed, "Doubled": Doubled, "halve": halve, "checkpoint": checkpoint}
+    names |= {"random": random, "np": np, "table": table, "SETTINGS": SETTINGS}
     exec(compile(text, name, "exec"), names)
     return type("Program", (Parts,), {"forward": names["forward"]})(p)

@@ -1,0 +1,349 @@
+"""Whole modules that a probe lets a replacement stand in for."""
+
+import copy
+import pickle
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.nn.utils import prune
+
+import tsfast
+from tests.compare import assert_close
+from tests.rewrite import blocks, foreign
+from tsfast.ops.core import primitive
+from tsfast.ops.core.planned import forget_plans
+from tsfast.rewrite.blocks import SWAPS
+
+X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
+
+
+class Families(set):
+    def clear(self):
+        super().clear()
+        forget_plans()  # a replay looks up no launcher
+
+
+@pytest.fixture
+def kernels_run(monkeypatch):
+    names, original = Families(), primitive.launcher
+    monkeypatch.setattr(primitive, "launcher", lambda *key: names.add(key[1]) or original(*key))
+    return names
+
+
+def kinds(entries):
+    return [entry.kind for entry in entries]
+
+
+def trained(model, optimizer, *inputs):
+    for _ in range(3):
+        optimizer.zero_grad()
+        (y := model(*inputs)).square().mean().backward()
+        optimizer.step()
+    return y
+
+
+@pytest.mark.parametrize("examples", [False, True])
+@pytest.mark.parametrize(
+    ("build", "inputs", "swapped", "families"),
+    [
+        (
+            foreign.Everything,
+            (X, INDEX),
+            "recurrent cycle",
+            {"norm", "decomposition", "cycle", "patch"},
+        ),
+        (
+            lambda: foreign.Everything(affine=False, subtract_last=True),
+            (X, INDEX),
+            "recurrent cycle",
+            {"cycle"},
+        ),
+        (
+            lambda: foreign.SpectralModel(True),
+            (X, INDEX, INDEX + 5),
+            "TimeEmb",
+            {"spectral", "feed_forward"},
+        ),
+        (lambda: foreign.SpectralModel(False), (X, INDEX), "TimeEmb", {"spectral"}),
+        (
+            lambda: foreign.TimeFrequencyModel("ik"),
+            (X,),
+            "TFDNet",
+            {"lowrank", "bins", "time_frequency"},
+        ),
+        (lambda: foreign.TimeFrequencyModel("mk"), (X,), "TFDNet", {"bins", "stft"}),
+        (lambda: foreign.Block(8, "ik"), (X.mT.reshape(12, 16),), "TFDNet encoder", {"lowrank"}),
+    ],
+)
+def test_training_goes_on_with_the_same_optimizer(
+    build, inputs, swapped, families, examples, kernels_run
+):
+    model = build().eval()
+    twin, parameters, keys = (
+        copy.deepcopy(model),
+        list(model.parameters()),
+        list(model.state_dict()),
+    )
+    optimizer, state = torch.optim.SGD(parameters, 0.01), torch.get_rng_state()
+    assert tsfast.accelerate(model, inputs if examples else None, graphs=True) is model
+    report = tsfast.acceleration_report(model)
+    assert swapped in kinds(report.swapped) and not report.skipped
+    assert torch.equal(state, torch.get_rng_state()) and list(model.state_dict()) == keys
+    assert all(
+        a is b and a.grad is None for a, b in zip(parameters, model.parameters(), strict=True)
+    )
+    assert not any(layer.training for layer in model.modules())
+
+    kernels_run.clear()
+    expected = trained(twin, torch.optim.SGD(twin.parameters(), 0.01), *inputs)
+    assert not kernels_run  # other instances keep their own code
+    assert_close(trained(model, optimizer, *inputs), expected, 1e-4)
+    assert families <= kernels_run and report.calls[""] == {"graph": 3, "python": 0}
+    assert [p.grad is None for p in parameters] == [p.grad is None for p in twin.parameters()]
+
+
+def heads(count, scale=1.0):
+    return (
+        *(scale * torch.randn(3, blocks.LENGTH, blocks.HEADS, blocks.SIZE) for _ in range(count)),
+        None,
+    )
+
+
+STAND_INS = {
+    "TimeEmbModel": (lambda: foreign.SpectralModel(False), lambda: (X, INDEX)),
+    "TFDNetModel": (lambda: foreign.TimeFrequencyModel("ik").eval(), lambda: (X,)),
+    "TFDNetBlock": (lambda: foreign.Block(8, "mk").eval(), lambda: (X.mT.reshape(12, 16),)),
+    "Inception": (blocks.Inception, lambda: (torch.randn(2, 3, 4, 9),)),
+    "AutoCorrelation": (blocks.AutoCorrelation, lambda: heads(3)),
+    "FourierBlock": (lambda: blocks.FourierBlock(False), lambda: heads(3)),
+    "FourierBlockInPlace": (lambda: blocks.FourierBlock(True), lambda: heads(3)),
+    "FourierCross": (lambda: blocks.FourierCross("tanh"), lambda: heads(3, 0.05)),
+    "FourierCrossComplex": (lambda: blocks.FourierCross("complex tanh"), lambda: heads(3, 0.05)),
+    "FourierCrossSoftmax": (lambda: blocks.FourierCross("softmax"), lambda: heads(3, 0.05)),
+    "LegendreStates": (blocks.Memory, lambda: (torch.randn(2, 3, 20),)),
+    "LowestModes": (blocks.Memory, lambda: (torch.randn(2, 3, 20),)),
+    "Cycle": (lambda: foreign.Cycle(7, 3), lambda: (INDEX, 16)),
+}
+
+
+def step(model, args):
+    args = [
+        x.clone().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x
+        for x in args
+    ]
+    y = y[0] if isinstance(y := model(*args), tuple) else y
+    leaves = [x for x in (*args, *model.parameters()) if torch.is_tensor(x) and x.requires_grad]
+    grads = torch.autograd.grad((y + 1).sin().sum(), leaves, materialize_grads=True)
+    return y, torch.cat([grad.flatten() for grad in grads])
+
+
+@pytest.mark.parametrize("graphs", [False, True])
+@pytest.mark.parametrize("swap", SWAPS, ids=lambda swap: swap.__name__)
+def test_each_swap_serves_its_stand_in(swap, graphs, monkeypatch):
+    build, arguments = STAND_INS[swap.__name__]
+    plain, args, served = build(), arguments(), []
+    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=graphs)
+    step(fused, args)  # which is probed
+    run = swap.run
+    monkeypatch.setattr(swap, "run", lambda *args: served.append(y := run(*args)) or y)
+    assert swap in [swapped.swap for _, swapped in fused._tsfast_acceleration.swaps]
+    if graphs:
+        monkeypatch.undo()
+    for ours, theirs in zip(step(fused, args), step(plain, args), strict=True):
+        assert_close(ours, theirs, 1e-3)
+    report = tsfast.acceleration_report(fused)
+    assert swap.kind in kinds(report.swapped) and not report.skipped
+    assert report.calls[""]["python"] == 0 if graphs else served[0] is not NotImplemented
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", STAND_INS)
+def test_a_swapped_stand_in_compiles_whole(name):
+    build, arguments = STAND_INS[name]
+    fused, args = tsfast.accelerate(copy.deepcopy(plain := build())), arguments()
+    torch.compiler.reset()
+    compiled = torch.compile(fused, fullgraph=True, backend="aot_eager")
+    for ours, theirs in zip(step(compiled, args), step(plain, args), strict=True):
+        assert_close(ours, theirs, 1e-3)
+
+
+def test_the_compile_back_end_finds_the_legendre_step(monkeypatch):
+    graphs = []
+    monkeypatch.setattr("tsfast.host.private.inductor", lambda g, _: graphs.append(g) or g)
+    plain, x = blocks.Memory(), torch.randn(2, 3, 20)
+    assert_close(
+        torch.compile(tsfast.accelerate(copy.deepcopy(plain)), backend="tsfast")(x), plain(x), 1e-3
+    )
+    assert "legendre_memory" in graphs[0].code
+
+
+def test_one_step_of_a_legendre_memory_needs_no_loop():
+    report = tsfast.acceleration_report(tsfast.accelerate(blocks.Memory(), torch.randn(2, 3, 20)))
+    (graph,) = report.graphs.values()
+    assert "legendre_memory(" in graph and "legendre_states(" not in graph
+
+
+@pytest.mark.parametrize("name", STAND_INS)
+def test_a_frozen_stand_in_has_a_plan(name):
+    build, arguments = STAND_INS[name]
+    frozen, args = tsfast.freeze(model := build().eval(), arguments()), arguments()
+    for _ in range(2):
+        torch.testing.assert_close(frozen(*args), model(*args), rtol=1e-3, atol=1e-3)
+    assert "kernels in C++" in frozen.report()
+
+
+def test_it_copies_pickles_and_undoes(kernels_run):
+    model = foreign.Everything(0.3).eval()
+    expected, types = model(X, INDEX), [type(layer) for layer in model.modules()]
+    tsfast.accelerate(tsfast.accelerate(model))
+    for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
+        kernels_run.clear()
+        assert_close(twin(X, INDEX), expected)
+        assert "cycle" in kernels_run
+    assert type(pickle.loads(pickle.dumps(model.cycle))) is foreign.Cycle
+    tsfast.undo_acceleration(model)
+    assert [type(layer) for layer in model.modules()] == types
+    assert torch.equal(model(X, INDEX), expected)
+
+
+def test_a_swapped_model_compiles_whole():
+    model = tsfast.accelerate(foreign.Everything())
+    torch.compiler.reset()
+    assert_close(
+        torch.compile(model, fullgraph=True, backend="aot_eager")(X, INDEX), model(X, INDEX)
+    )
+
+
+def variant(base, *args, **members):
+    return type(base.__name__, (base,), members)(*args)
+
+
+def counting(self, x, mode):
+    self.calls = getattr(self, "calls", 0) + 1
+    return foreign.Norm.forward(self, x, mode)
+
+
+IMPOSTORS = {
+    "unbiased": variant(
+        foreign.Norm, 3, spread=lambda s, x: (x.var(1, True, True) + s.eps).sqrt().detach()
+    ),
+    "eps outside": variant(
+        foreign.Norm, 3, spread=lambda s, x: x.std(1, False, True).detach() + s.eps
+    ),
+    "attached": variant(
+        foreign.Norm, 3, spread=lambda s, x: (x.var(1, False, True) + s.eps).sqrt()
+    ),
+    "ignores NaN": variant(
+        foreign.Norm, 3, forward=lambda s, x, m: foreign.Norm.forward(s, x.nan_to_num(), m)
+    ),
+    "keeps a count": variant(foreign.Norm, 3, forward=counting),
+    "zero padding": variant(foreign.Average, 5, padding="constant"),
+    "trend first": variant(
+        foreign.Split, 5, forward=lambda s, x: foreign.Split.forward(s, x)[::-1]
+    ),
+}
+
+
+@pytest.mark.parametrize("name", IMPOSTORS)
+def test_what_differs_from_the_usual_layer_keeps_its_results(name):
+    plain = IMPOSTORS[name]
+    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
+    args = (X * 3e-3, "norm") if isinstance(plain, foreign.Norm) else (X,)
+    for ours, theirs in zip(step(fused, args), step(plain, args), strict=True):
+        assert_close(ours, theirs, 1e-4)
+
+
+def shifted(self, index, length):
+    return foreign.Cycle.forward(self, index + 1, length)
+
+
+@pytest.mark.parametrize("forward", [shifted, lambda *_: 1 / 0])
+def test_a_block_that_differs_is_left_alone(forward):
+    kind = type(layer := variant(foreign.Cycle, 7, 3, forward=forward))
+    (entry,) = tsfast.acceleration_report(tsfast.accelerate(nn.Sequential(layer))).skipped
+    assert type(layer) is kind and entry.name == "0" and "Error" not in entry.note
+
+
+@pytest.mark.parametrize("graphs", [False, True])
+def test_the_first_call_shows_what_generated_ones_cannot(graphs):
+    def long_only(self, x):
+        return blocks.Inception.forward(self, x) * (2 if x.shape[3] > 50 else 1)
+
+    layer = tsfast.accelerate(variant(blocks.Inception, forward=long_only), graphs=graphs)
+    report = tsfast.acceleration_report(layer)
+    assert kinds(report.swapped) == ["InceptionConv2d"]
+    assert_close(layer(x := torch.randn(2, 3, 2, 60)), long_only(layer, x))
+    assert "InceptionConv2d" in set(kinds(report.skipped)) - set(kinds(report.swapped))
+
+
+def test_calls_that_the_kernels_do_not_cover_go_to_the_original(kernels_run):
+    layer = tsfast.accelerate(foreign.Cycle(7, 3)).double()
+    layer(INDEX, 5)  # which is probed, in float32
+    kernels_run.clear()
+    assert layer(INDEX, 5).dtype == torch.float64 and not kernels_run
+
+
+def test_hooks_are_never_passed_over():
+    model, seen = blocks.Inception(), []
+    model.kernels[0].register_forward_hook(lambda *_: seen.append(1))
+    report = tsfast.acceleration_report(tsfast.accelerate(model, graphs=True))
+    assert "hooks" in report.skipped[0].note and not report.swapped
+    model(torch.randn(2, 3, 4, 9))
+    assert seen == [1]
+
+
+def doubling(_layer, _inputs, output):
+    return 2 * output
+
+
+class Sampling(nn.Dropout):
+    def forward(self, x):
+        return F.dropout1d(x, self.p, True)
+
+
+LATER_CHANGES = {
+    "a hook": lambda m: m.patches.value_embedding.register_forward_hook(doubling),
+    "a deep hook": lambda m: m.split.moving_avg.avg.register_forward_hook(doubling),
+    "pruning": lambda m: prune.l1_unstructured(m.patches.value_embedding, "weight", 0.5),
+    "a setting": lambda m: setattr(m.split.moving_avg, "padding", "constant"),
+    "another part": lambda m: setattr(m.patches, "dropout", Sampling(0.5)),
+    "another forward": lambda m: setattr(m.split.moving_avg, "forward", torch.tanh),
+}
+
+
+@pytest.mark.parametrize("examples", [None, (X, INDEX)])
+@pytest.mark.parametrize("before", [True, False])
+@pytest.mark.parametrize("change", LATER_CHANGES.values(), ids=LATER_CHANGES)
+def test_a_change_counts_whether_it_comes_before_or_after(change, before, examples):
+    model = foreign.Everything().eval()
+    twin, results = copy.deepcopy(model), []
+    change(twin)
+    if before:
+        change(model)
+    tsfast.accelerate(model, examples, graphs=True)(X, INDEX)
+    if not before:
+        change(model)
+    for one in (model, twin):
+        torch.manual_seed(0)
+        results.append(one(X, INDEX))
+    assert_close(*results)
+
+
+@pytest.mark.parametrize("graphs", [False, True])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda m: m.kernels[1].register_forward_hook(doubling),
+        lambda m: setattr(m.kernels[1], "padding_mode", "reflect"),
+        lambda m: m.kernels.append(copy.deepcopy(m.kernels[0])),
+    ],
+    ids=["a hook", "a setting", "another part"],
+)
+def test_a_later_change_within_a_swapped_block_counts(change, graphs):
+    plain, x = blocks.Inception(), torch.randn(2, 3, 4, 9)
+    fused = tsfast.accelerate(copy.deepcopy(plain), x, graphs=graphs)
+    fused(x)
+    change(plain), change(fused)
+    assert_close(fused(x), plain(x), 1e-4)

@@ -1,0 +1,220 @@
+"""A plan serves only the requests for which it is right, and planning leaves no trace."""
+
+import copy
+import dataclasses
+import gc
+import math
+import pickle
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import tsfast
+from tests.rewrite import foreign
+from tests.rewrite.small import mlp, module, rows
+
+
+def assert_follows(model, example, *requests):
+    """Each request comes often enough to get a plan of its own, if there can be one."""
+    frozen, plain = tsfast.freeze(model, example), copy.deepcopy(model).eval()
+    for request in requests * 6:
+        assert_close(frozen(*request), plain(*request), rtol=1e-4, atol=1e-4)
+    return frozen
+
+
+@pytest.mark.parametrize(
+    "forward",
+    [
+        lambda _, x, n: x[range(len(x)), [length - 1 for length in n]],
+        lambda _, x, n: x.sum(1) / torch.FloatTensor([length + 0.0 for length in n]),
+        lambda _, x, n: x[:, : n[0]].mean(1),
+        lambda _, x, n: x.tensor_split(n[:1], 1)[0].sum(1),
+        lambda _, x, n: torch.stack(
+            [row[:length].sum() for row, length in zip(x, n.tolist(), strict=True)]
+        ),
+        lambda _, x, n: x.topk(int(n.max())).values.sum(1),
+        lambda _, x, n: x[:, x.mean(0).topk(2).indices] + torch.arange(n[0]).sum(),
+    ],
+)
+def test_lengths_and_indices_are_not_baked_in(forward):
+    requests = [(rows(3), torch.tensor(n)) for n in ([8, 4, 7], [2, 5, 1], [8, 1, 1])]
+    assert_follows(module(forward), requests[0], *requests)
+
+
+def test_a_check_on_the_values_keeps_the_plan_and_the_check():
+    def forward(self, x):
+        if x.isnan().any():
+            raise ValueError("missing values")
+        return self.mlp(x if x.sum() > 0 else -x)
+
+    frozen = assert_follows(
+        module(forward, mlp=mlp()), rows(2).abs(), (rows(2).abs(),), (-rows(2).abs(),)
+    )
+    assert frozen.report(steps=True).count("check that") == 4  # in two plans
+    with pytest.raises(ValueError, match="missing values"):
+        frozen(torch.full((2, 8), math.nan))
+
+
+@pytest.mark.parametrize("batch", [2, 4000], ids=["by a plan", "by its own code"])
+def test_threads_keep_their_own_statistics(batch):
+    def forward(self, x):
+        return self.norm(self.layer(self.norm(x, "norm").mT).mT.cumsum(1).exp().log(), "denorm")
+
+    model = module(forward, norm=foreign.Norm(16), layer=nn.Linear(48, 48))
+    requests = [torch.randn(batch, 48, 16) + 100 * i for i in range(4)]
+    frozen = tsfast.freeze(model, requests[0])
+    assert ("runs as it is" in frozen.report()) == (batch > 2)
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(frozen, requests * 3))
+    for x, answer in zip(requests * 3, answers, strict=True):
+        assert_close(answer, model(x), rtol=1e-2, atol=1e-2)
+
+
+def test_a_later_request_sees_what_a_plan_stored():
+    frozen, plain = tsfast.freeze(foreign.Norm(3), (torch.randn(2, 9, 3), "norm")), foreign.Norm(3)
+    for i in range(12):
+        x = torch.randn(2, 9, 3) + i
+        for mode in ("norm", "norm", "denorm"):
+            assert_close(frozen(x, mode), plain(x, mode))
+    assert "kernels in C++" in frozen.report()
+
+
+def test_a_plan_ends_when_another_request_changes_the_model():
+    def forward(self, x, bumps=False):
+        self.gain += bumps
+        if bumps:
+            self.shift += 1
+        return x * self.gain + self.shift
+
+    model = module(forward, gain=1)
+    model.register_buffer("shift", torch.zeros(8))
+    x = rows(2)
+    assert "in one call" in tsfast.freeze(model, x).report()
+    assert_follows(model, x, (x,), (x,), (x, True))
+
+
+@pytest.mark.parametrize("length", [7, 96, 5000])
+@pytest.mark.parametrize("axis", [1, 2, (1, 2)])
+def test_the_mean_of_a_flat_series_is_exact(length, axis):
+    model = module(lambda _, x: (x - x.mean(axis, keepdim=True)) * 1e3)
+    frozen = tsfast.freeze(model, torch.randn(1, length, 3))
+    assert "in one call" in frozen.report()
+    assert not frozen(torch.full((1, length, 3), 1000.1)).any()
+    assert_close(frozen(x := torch.randn(1, length, 3)), model(x), rtol=1e-4, atol=1e-3)
+
+
+def test_a_carried_state_goes_on_from_where_it_was():
+    def forward(self, x):
+        y, self.hidden = self.rnn(x, self.hidden)
+        return y
+
+    frozen = assert_follows(module(forward, rnn=nn.GRU(8, 8), hidden=None), rows(2), (rows(2),))
+    assert "carries `hidden`" in frozen.report()
+
+
+def test_planning_uses_up_no_randomness():
+    model = module(lambda _, x: x + torch.randn_like(x))
+    states = torch.get_rng_state(), random.getstate()
+    frozen = tsfast.freeze(model, torch.zeros(2, 8))
+    assert torch.equal(torch.get_rng_state(), states[0]) and random.getstate() == states[1]
+    samples = []
+    for _ in range(6):  # before, at and after the request that is planned
+        torch.manual_seed(1)
+        samples.append(frozen(torch.zeros(3, 8)))
+    assert (
+        all(torch.equal(x, samples[0]) for x in samples) and frozen.report().count("kernels") == 2
+    )
+
+
+def test_a_closure_over_the_model_reaches_the_snapshot():
+    model = module(lambda m, x: m.block(x), drop=nn.Dropout(0.5))
+    model.block = lambda x: model.drop(x)
+    assert_close(tsfast.freeze(model, x := rows())(x), x)
+    assert model.drop.training
+
+
+@dataclasses.dataclass
+class Batch:
+    x: torch.Tensor
+
+
+@pytest.mark.filterwarnings("ignore:.*weight_norm")
+@pytest.mark.parametrize(
+    ("forward", "arguments"),
+    [
+        (
+            lambda m, marks: m.table(marks.long()[..., 1]),
+            lambda n: (torch.tensor([7.0, 20]).repeat(n, 1),),
+        ),
+        (lambda m, x: m.normalised(x), lambda n: (rows(n),)),
+        (lambda _, adjacency, x: x @ adjacency, lambda n: (rows(8), rows(n))),
+        (lambda _, batch: batch.x + 1, lambda n: (Batch(rows(n)),)),
+        (lambda m, x: m.conv(x.unsqueeze_(1)).sum(1), lambda n: (rows(n),)),
+        (lambda _, x, y: x - 2 * y, lambda n: (x := rows(n), x if n == 2 else rows(n))),
+    ],
+    ids=[
+        "marks",
+        "weight norm",
+        "no batch axis",
+        "dataclass",
+        "reshape in place",
+        "one tensor twice",
+    ],
+)
+def test_ordinary_models_get_plans(forward, arguments):
+    parts = {"table": nn.Embedding(32, 4), "conv": nn.Conv1d(1, 2, 3)}
+    model = module(forward, normalised=nn.utils.weight_norm(nn.Linear(8, 8)), **parts)
+    model(*arguments(2))  # which leaves weight norm's result, with its graph
+    frozen = tsfast.freeze(model, arguments(2))
+    for count in (2, 2, *[5] * 6):
+        given = arguments(count)
+        assert_close(frozen(*copy.deepcopy(given)), model(*given))
+    assert frozen.report().count("kernels in C++") == 2
+
+
+def test_a_lazy_layer_gets_a_plan_once_it_has_weights():
+    frozen, x = tsfast.freeze(nn.LazyLinear(4), rows(2)), rows(2)
+    answers = [frozen(x) for _ in range(6)]
+    assert_close(answers[-1], answers[0])
+    assert "in one call" in frozen.report()
+
+
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))])
+def test_a_copy_has_its_own_plan(copied):
+    twin = copied(frozen := tsfast.freeze(mlp(), x := rows(2)))
+    assert_close(twin(x), frozen(x))
+    assert "in one call" in twin.report()
+
+
+def test_plans_share_what_they_compute_from_the_weights():
+    def megabytes():
+        gc.collect()
+        memories = [
+            x.untyped_storage()
+            for x in gc.get_objects()
+            if type(x) is torch.Tensor and x.layout is torch.strided
+        ]
+        return sum({id(x): x.nbytes() for x in memories}.values()) / 1e6
+
+    layers = (
+        nn.utils.parametrizations.weight_norm(nn.Conv1d(512, 512, 3, groups=2)),
+        nn.Flatten(),
+        nn.Linear(512, 768),
+    )
+    frozen = tsfast.freeze(nn.Sequential(*layers), torch.randn(1, 512, 3))
+    before = megabytes()
+    for batch in range(2, 8):
+        for _ in range(12):
+            frozen(torch.randn(batch, 512, 3))
+    assert frozen.report().count("kernels in C++") == 7 and megabytes() - before < 4
+
+
+def test_a_frozen_transformer_gets_the_rules_and_leaves_nothing_to_torch():
+    model = nn.TransformerEncoderLayer(16, 2, 32, batch_first=True)
+    frozen = assert_follows(model, torch.randn(1, 12, 16), (torch.randn(1, 12, 16),))
+    assert "in one call" in frozen.report() and "multi_head(" in frozen.report(steps=True)
+    assert "serve_matmul(float32[" in frozen.report(steps=True)
