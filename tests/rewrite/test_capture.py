@@ -4,6 +4,7 @@ import collections
 import copy
 import dataclasses
 import functools
+import gc
 import math
 import random
 import threading
@@ -257,3 +258,18 @@ def test_a_shallow_copy_runs_on_its_own_attributes(accelerate):
     replica = model._replicate_for_data_parallel()
     replica.gain = 2
     assert_close(replica(x), 2 * model(x))
+
+
+def test_a_garbage_collection_is_no_part_of_the_model():
+    collections_seen, threshold = [], gc.get_threshold()
+    gc.callbacks.append(lambda phase, _: collections_seen.append(phase))
+    gc.set_threshold(10, 10**6, 10**6)
+    try:
+        model = tsfast.accelerate(mlp(), rows())
+    finally:
+        gc.callbacks.pop()
+        gc.set_threshold(*threshold)
+    assert collections_seen
+    assert gc.isenabled()
+    assert not tsfast.acceleration_report(model).skipped
+    assert ran_kernel(model(rows()))

@@ -4,6 +4,7 @@ import collections
 import contextlib
 import dis
 import functools
+import gc
 import importlib.util
 import itertools
 import os
@@ -117,12 +118,16 @@ class Watcher:
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        previous = sys.gettrace()
+        # A collection would run finalizers and callbacks, which are no part of the model's code.
+        previous, collects = sys.gettrace(), gc.isenabled()
+        gc.disable()
         sys.settrace(self._on_call)
         try:
             yield
         finally:
             sys.settrace(previous)
+            if collects:
+                gc.enable()
             self._frames.clear()
 
     def place(self) -> str:
