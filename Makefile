@@ -35,7 +35,7 @@ test: build .venv/extras
 	$(BIN)/python $(PYTEST) -m "not slow" $(ARGS)
 
 test-all: build .venv/extras
-	$(PIP) -c requirements-dev.txt peft
+	$(PIP) -c requirements-dev.txt peft darts gluonts pytorch-forecasting chronos-forecasting
 	$(BIN)/python $(PYTEST) $(ARGS)
 
 lint: .venv/ready

@@ -4,29 +4,33 @@ import importlib
 from typing import Any
 
 from tsfast import moved
-from tsfast.backends import BackendError, use_backend
 
 __all__ = [
     "BackendError",
     "accelerate",
+    "accelerating",
     "acceleration_report",
     "freeze",
     "undo_acceleration",
     "use_backend",
 ]
 
+_HOMES = {
+    "BackendError": "backends",
+    "use_backend": "backends",
+    "accelerating": "integrations.scripts.context",
+    "freeze": "serving",
+}
 _SUBPACKAGES = (
-    *("data", "integrations", "models", "ops", "reference"),
+    *("backends", "data", "host", "integrations", "models", "ops", "reference"),
     *("rewrite", "serving", "study", "training"),
 )
 
 
 def __getattr__(name: str) -> Any:
-    # On first use, so that `import tsfast.ops` needs torch alone.
+    # On first use, so that `import tsfast.ops` needs torch alone, and `tsfast run` not even that.
     if name in _SUBPACKAGES:
         return importlib.import_module(f"tsfast.{name}")
-    if name == "freeze":
-        return importlib.import_module("tsfast.serving").freeze
     if name in __all__:
-        return getattr(importlib.import_module("tsfast.rewrite"), name)
+        return getattr(importlib.import_module(f"tsfast.{_HOMES.get(name, 'rewrite')}"), name)
     return moved.attribute(__name__, name)

@@ -3,7 +3,6 @@
 import copy
 import functools
 import importlib.util
-import statistics
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -15,7 +14,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import tsfast
 from tsfast.bench import field_models
 from tsfast.bench.measure import AGREEMENT, warm_up
-from tsfast.bench.table import Row, Settings, Table, bars
+from tsfast.bench.table import Row, Settings, Table, bars, with_summary
 from tsfast.bench.timing import MATMUL_SIZE, interleaved_medians, limit_probes
 from tsfast.host import system
 from tsfast.host.isolation import isolated, watch_memory
@@ -104,6 +103,13 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     return _measured(build, settings)
 
 
+def _isolated_row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
+    try:
+        return isolated(_row, build, settings)
+    except MemoryError:
+        return {"speed-up": "does not fit"}
+
+
 def _rows(settings: Settings) -> Iterator[Row]:
     builders: dict[str, dict[str, Any]] = {}
     if importlib.util.find_spec("neuralforecast"):
@@ -119,17 +125,10 @@ def _rows(settings: Settings) -> Iterator[Row]:
             "install neuralforecast, or pass --library with Time-Series-Library's folder"
         )
     for library, models in builders.items():
-        gains = []
-        for name in (name for name in models if settings.wants(f"{library} {name}")):
-            try:
-                row = isolated(_row, models[name], settings)
-            except MemoryError:
-                row = {"speed-up": "does not fit"}
-            gains += [row["speed-up"]] if isinstance(row["speed-up"], float) else []
-            yield {"library": library, "model": name, **row}
-        if gains:
-            mean = statistics.geometric_mean(gains)
-            yield {"library": library, "model": "geometric mean", "speed-up": mean}
+        wanted = [name for name in models if settings.wants(f"{library} {name}")]
+        yield from with_summary(
+            {"library": library, "model": x, **_isolated_row(models[x], settings)} for x in wanted
+        )
 
 
 FIELD = Table(

@@ -42,7 +42,7 @@ def _parser(checkout: Path) -> argparse.ArgumentParser:
     return parser
 
 
-def _script_flags(checkout: Path, name: str) -> list[str]:
+def script_flags(checkout: Path, name: str) -> list[str]:
     """The flags of the first run in the model's ETTh1 script, which is at horizon 96."""
     script = checkout / "scripts/long_term_forecast/ETT_script" / f"{name}_ETTh1.sh"
     text = script.read_text("utf-8").replace("\\\n", " ") if script.exists() else ""
@@ -53,7 +53,7 @@ def _script_flags(checkout: Path, name: str) -> list[str]:
 
 
 def library_model(checkout: Path, name: str) -> Built:
-    settings = _parser(checkout).parse_known_args(_script_flags(checkout, name))[0]
+    settings = _parser(checkout).parse_known_args(script_flags(checkout, name))[0]
     settings.task_name, settings.device = "long_term_forecast", torch.device("cpu")
     sys.path.insert(0, str(checkout))
     with contextlib.redirect_stdout(io.StringIO()), contextlib.chdir(checkout):

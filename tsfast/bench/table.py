@@ -2,7 +2,8 @@
 
 import platform
 import re
-from collections.abc import Callable, Iterator
+import statistics
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
@@ -33,6 +34,8 @@ class Settings:
     most_values: int = 10_000_000
     library: Path | None = None
     most_minutes: float | None = None
+    fit_seconds: float = 60.0
+    keeps_memory: bool = True
 
     def wants(self, row: str) -> bool:
         return bool(re.search(self.only, row))
@@ -52,6 +55,21 @@ class Table:
     notes: str
     rows: Callable[[Settings], Iterator[Row]]
     draw: Callable[[Any, list[Row]], None] | None = None
+
+
+def with_summary(rows: Iterable[Row], column: str = "speed-up") -> Iterator[Row]:
+    """The rows of one library's models, then the geometric mean, the median and the worst."""
+    gains = []
+    for row in rows:
+        gains += [row[column]] if isinstance(row.get(column), float) else []
+        yield row
+    summaries: dict[str, Callable[[list[float]], float]] = {
+        "geometric mean": statistics.geometric_mean,
+        "median": statistics.median,
+        "worst": min,
+    }
+    for name, summary in summaries.items() if len(gains) > 1 else ():
+        yield {"library": row["library"], "model": name, column: summary(gains)}
 
 
 def hardware(device: str) -> str:

@@ -6,9 +6,10 @@ import io
 import sys
 from collections.abc import Sequence
 
-from tsfast.backends import BackendError
+import tsfast
 
 COMMANDS = (
+    "run",
     "train",
     "forecast",
     "export",
@@ -21,6 +22,7 @@ COMMANDS = (
     "verdicts",
     "demo",
 )
+_EXPLAINED = ValueError, OSError, ArithmeticError, MemoryError, ImportError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +30,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         prog="tsfast", description="Fused kernels for long-term time-series forecasting."
     )
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    modules = {name: importlib.import_module(f"tsfast.cli.{name}") for name in COMMANDS}
+    argv = sys.argv[1:] if argv is None else argv
+    names = argv[:1] if argv and argv[0] in COMMANDS else COMMANDS  # each takes time to import
+    modules = {name: importlib.import_module(f"tsfast.cli.{name}") for name in names}
     for name, module in modules.items():
         text = module.__doc__
         module.add_arguments(commands.add_parser(name, help=text, description=text))
@@ -37,7 +41,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8")  # column names may hold any character
     try:
         return modules[args.command].run(args) or 0
-    except (ValueError, OSError, ArithmeticError, MemoryError, ImportError, BackendError) as error:
+    except (*_EXPLAINED, tsfast.BackendError) as error:
         print(f"tsfast: error: {' '.join(str(error).split())}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from tsfast.bench.accuracy import ACCURACY
 from tsfast.bench.cores import CORES
 from tsfast.bench.field import FIELD
+from tsfast.bench.fit import FIT
 from tsfast.bench.papers import PAPERS
 from tsfast.bench.report import SPEED
 from tsfast.bench.serving import SERVING
@@ -23,6 +24,7 @@ _TABLES = {
     **PAPERS,
     "speed": SPEED,
     "field": FIELD,
+    "fit": FIT,
     "serving": SERVING,
     "accuracy": ACCURACY,
     "cores": CORES,
@@ -51,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--library",
         metavar="DIR",
         type=Path,
-        help="a checkout of Time-Series-Library, for field; its code is run",
+        help="a checkout of Time-Series-Library, for field and fit; its code is run",
     )
     parser.add_argument("--device", help="default: a GPU if there is one")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
@@ -61,6 +63,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--most-values", type=int, default=Settings.most_values, help="the sweep's largest B·L·C"
+    )
+    parser.add_argument(
+        "--fit-seconds", type=float, default=60, help="the length of an untouched fit (default: 60)"
+    )
+    parser.add_argument(
+        "--default-allocator", action="store_true", help="let the C library free memory in a fit"
     )
     parser.add_argument("--rounds", type=int, default=3, help="the fewest timed turns (default: 3)")
 
@@ -101,6 +109,8 @@ def run(args: argparse.Namespace) -> None:
         args.most_values,
         args.library,
         args.most_minutes,
+        args.fit_seconds,
+        not args.default_allocator,
     )
     for name, table in tables.items():
         rows, text = [], f"{name}: no row matches --only, or has its file in --data\n"

@@ -214,6 +214,13 @@ def may_be_recomputed() -> bool:
 CALL_SLOT = "_compiled_call_impl"
 
 
+def without_call_slot(state: Any) -> Any:
+    """`nn.Module` leaves the slot out of a pickle. A class with its own `__getstate__` may not."""
+    if not isinstance(state, dict) or CALL_SLOT not in state:
+        return state
+    return {name: value for name, value in state.items() if name != CALL_SLOT}
+
+
 def own_call(module: nn.Module) -> Callable[..., Any]:
     """The module's hooks and `forward`."""
     return module._call_impl

@@ -2,7 +2,8 @@
 
 import contextlib
 import threading
-from collections.abc import Iterator
+import warnings
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import torch
@@ -14,7 +15,7 @@ from tsfast.rewrite.blocks.swap import restore_class
 from tsfast.rewrite.blocks.swapped import Swapped
 from tsfast.rewrite.dispatch import Dispatcher
 from tsfast.rewrite.examples import as_arguments, capture_example
-from tsfast.rewrite.isolation import keeping_randomness
+from tsfast.rewrite.isolation import isolated, keeping_randomness
 from tsfast.rewrite.report import Entry, Report
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -62,8 +63,13 @@ class Acceleration:
         self.inherited: set[str] = set()  # the graphs of the model that this one was copied from
         self.swaps: list[tuple[nn.Module, Swapped]] = []
         self.passing_refusals: list[tuple[nn.Module, Entry]] = []  # such as a lazy layer's
+        self.on_call: Callable[[], None] | None = None  # as any of its modules is called
         self.install_within(model, "")
         self.root = vars(model).get(CALL_SLOT)
+
+    def swap_blocks(self) -> None:
+        with keeping_randomness(), isolated():
+            self.swaps = swap_blocks(self.model, self.report)
 
     def install_within(self, module: nn.Module, path: str) -> None:
         for name, part in _dispatched(module, path, False) if self.captures else ():
@@ -116,13 +122,22 @@ def accelerate(
             False captures nothing, and only swaps the blocks that it knows.
     """
     if not isinstance(model, nn.Module):
-        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        raise TypeError(
+            f"model must be a torch.nn.Module, got {type(model).__name__}. For a forecaster that "
+            "builds its module in fit(), use `with tsfast.accelerating():`"
+        )
+    if hasattr(model, "fit") and next(model.parameters(), None) is None:
+        warnings.warn(
+            f"this {type(model).__name__} has no weights yet, so there is nothing to accelerate: "
+            "call its fit() inside `with tsfast.accelerating():`",
+            stacklevel=2,
+        )
     undo_acceleration(model)
     acceleration = Acceleration(model, graphs is not False, bool(graphs))
     vars(model)[Acceleration.ATTRIBUTE] = acceleration
     with keeping_randomness(), contextlib.ExitStack() as on_error:
         on_error.callback(undo_acceleration, model)
-        acceleration.swaps = swap_blocks(model, acceleration.report)
+        acceleration.swap_blocks()
         if example_inputs is not None and acceleration.captures:
             capture_example(model, *as_arguments(model, example_inputs))
         on_error.pop_all()
@@ -135,6 +150,8 @@ def acceleration_report(model: nn.Module) -> Report:
     """What runs on tsfast's kernels in this model, what does not, and why. It grows as it runs."""
     if acceleration := vars(model).get(Acceleration.ATTRIBUTE):
         return acceleration.report
+    if isinstance(dispatcher := vars(model).get(CALL_SLOT), Dispatcher):
+        return dispatcher.acceleration.report
     if RELEASED_REPORT in vars(model):
         return vars(model)[RELEASED_REPORT]
     raise ValueError("this model has not been through tsfast.accelerate")

@@ -101,6 +101,8 @@ class Dispatcher:
         module = called_module(self.module)  # a shallow copy shares the slot
         if module is not self.module or is_intercepted():
             return own_call(module)(*args, **kwargs)
+        if self.acceleration.on_call:
+            self.acceleration.on_call()
         try:
             call = Call(module, args, kwargs)
         except RuntimeError:  # from a tensor without strides

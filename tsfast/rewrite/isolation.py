@@ -5,6 +5,7 @@ import copy
 import os
 import random
 import sys
+import threading
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -36,10 +37,24 @@ def keeping_randomness() -> Iterator[None]:
             numpy.random.set_state(states[1])
 
 
+class _Thread(threading.local):
+    is_isolated = False
+
+
+_thread = _Thread()
+
+
+def is_isolated() -> bool:
+    """Whether this thread is running a check of tsfast's own, and not the user's program."""
+    return _thread.is_isolated
+
+
 @contextlib.contextmanager
 def isolated() -> Iterator[None]:
     """Gradients are on and autocast is off, and no capture or checkpoint sees what runs."""
     with contextlib.ExitStack() as stack:
+        stack.callback(setattr, _thread, "is_isolated", _thread.is_isolated)
+        _thread.is_isolated = True
         stack.enter_context(private.without_call_tracer())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())

@@ -111,7 +111,8 @@ class Swapped:
             return original.forward(module, *args, **kwargs)
 
         def reduce(module: nn.Module, protocol: int) -> tuple[Any, ...]:
-            return copyreg._reconstructor, (original, object, None), module.__getstate__()  # type: ignore[attr-defined]
+            state = private.without_call_slot(module.__getstate__())
+            return copyreg._reconstructor, (original, object, None), state  # type: ignore[attr-defined]
 
         members = {
             name: getattr(original, name) for name in ("__module__", "__qualname__", "__doc__")

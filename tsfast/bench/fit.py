@@ -1,0 +1,127 @@
+"""A whole `fit` and one `predict` in other libraries, untouched and under `accelerating()`."""
+
+import contextlib
+import functools
+import importlib.util
+import logging
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+import tsfast
+from tsfast.bench import field_models
+from tsfast.bench.fit_libraries import LIBRARIES
+from tsfast.bench.table import Row, Settings, Table, bars, with_summary
+from tsfast.data import read_series
+from tsfast.data.generated import generate_series
+from tsfast.host import system
+from tsfast.host.isolation import isolated
+
+_SCRIPT_MODELS = ("DLinear", "PatchTST", "iTransformer", "TSMixer", "TimeMixer")
+_TRAINING_ROWS, _CHANNELS = 8640, 7  # of ETTh1
+
+
+def _frame(settings: Settings) -> pd.DataFrame:
+    file = settings.file("ETTh1.csv")
+    series = read_series(file) if file else generate_series(_TRAINING_ROWS, _CHANNELS)
+    frame = pd.DataFrame(series.values, series.timestamps, series.columns).iloc[:_TRAINING_ROWS]
+    return ((frame - frame.mean()) / frame.std()).astype("float32")
+
+
+def _timed(run: Callable[..., Any], *args: Any) -> tuple[float, Any]:
+    torch.manual_seed(0)
+    np.random.seed(0)
+    started = time.perf_counter()
+    result = run(*args)
+    return time.perf_counter() - started, result
+
+
+def _steps_for(fit: Callable[[int], Any], seconds: float) -> int:
+    """About so many steps take that long. The first fit also imports the library."""
+    fit(1)
+    fixed, steps = _timed(fit, 1)[0], 4
+    while (spent := _timed(fit, steps)[0] - fixed) < seconds / 40:
+        steps *= 3
+    return max(steps, round((seconds - fixed) / spent * (steps - 1)))
+
+
+def _fit_row(library: str, name: str, settings: Settings) -> Row:
+    logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore")
+    fit = functools.partial(LIBRARIES[library].fit, name, _frame(settings))
+    if settings.keeps_memory:
+        system.keep_memory()
+
+    def accelerated(steps: int) -> Any:
+        with tsfast.accelerating(quiet=True):
+            return fit(steps)
+
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        steps = _steps_for(fit, settings.fit_seconds)
+        (before, theirs), (after, ours) = _timed(fit, steps), _timed(accelerated, steps)
+    change = float(np.sqrt(np.square(ours - theirs).mean()))
+    times = {"before s": before, "after s": after, "speed-up": before / after}
+    return {"steps": steps, **times, "forecasts differ by": change}
+
+
+def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
+    """One epoch of the model's own ETTh1 recipe, then its validation and its test."""
+    file = settings.file("ETTh1.csv")
+    if file is None:
+        raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
+    flags = field_models.script_flags(checkout, name) or field_models.script_flags(
+        checkout, "DLinear"
+    )
+    flags += ["--model", name, "--train_epochs", "1", "--root_path", str(file.parent.resolve())]
+    seconds = []
+    for runner in ([], ["-m", "tsfast", "run"]):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "models").symlink_to(checkout / "models")  # it lists them from there
+            command = [sys.executable, *runner, str(checkout / "run.py"), *flags]
+            run = functools.partial(subprocess.run, cwd=folder, capture_output=True, text=True)
+            spent, done = _timed(run, command)
+        if done.returncode:
+            return {"speed-up": f"does not run here ({done.stderr.splitlines()[-1]})"}
+        seconds.append(spent)
+    return {"before s": seconds[0], "after s": seconds[1], "speed-up": seconds[0] / seconds[1]}
+
+
+def _rows(settings: Settings) -> Iterator[Row]:
+    sets: dict[str, dict[str, Callable[[], Row]]] = {
+        library: {
+            name: functools.partial(isolated, _fit_row, library, name, settings)
+            for name in found.models.split()
+        }
+        for library, found in LIBRARIES.items()
+        if importlib.util.find_spec(library)
+    }
+    if checkout := settings.library:
+        field_models.library_models(checkout)
+        sets["Time-Series-Library"] = {
+            name: functools.partial(_script_row, checkout.resolve(), name, settings)
+            for name in _SCRIPT_MODELS
+        }
+    if not sets:
+        raise ValueError(f"install one of {', '.join(LIBRARIES)}, or pass --library")
+    for library, models in sets.items():
+        wanted = [name for name in models if settings.wants(f"{library} {name}")]
+        yield from with_summary({"library": library, "model": x, **models[x]()} for x in wanted)
+
+
+FIT = Table(
+    "A whole fit and one forecast, untouched and under tsfast.accelerating()",
+    "Wall time on a CPU, with capture, data loading and the optimizer. Part of the gain is torch's "
+    "own fused Adam, and in neuralforecast part is gathering only the sampled windows. The last "
+    "column is the RMS difference of the standardised forecasts: dropout draws other masks.",
+    _rows,
+    bars("speed-up", label="times faster than the untouched fit", names=("library", "model")),
+)

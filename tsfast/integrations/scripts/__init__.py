@@ -1,0 +1,1 @@
+"""Accelerates a whole program: `tsfast.accelerating()` and `tsfast run`. It names no library."""

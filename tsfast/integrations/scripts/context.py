@@ -1,0 +1,70 @@
+"""`tsfast.accelerating()`. All blocks that are open in a process share one `Summary`."""
+
+import contextlib
+import os
+import sys
+import threading
+from collections.abc import Iterator
+
+from tsfast.integrations.scripts import children
+from tsfast.integrations.scripts.models import accelerating_models
+from tsfast.integrations.scripts.optimizers import fusing_optimizers
+from tsfast.integrations.scripts.summary import Summary
+
+
+class _Shared:
+    """The first block to open installs everything, and the last to close removes it."""
+
+    def __init__(self) -> None:
+        self.lock, self.open_blocks = threading.Lock(), 0
+        self.installed, self.summary, self.is_quiet = contextlib.ExitStack(), Summary(), False
+
+    def open(self, quiet: bool) -> Summary:
+        with self.lock:
+            if not self.open_blocks:
+                self.summary, self.is_quiet = Summary(), quiet
+                self.installed.enter_context(accelerating_models(self.summary))
+                self.installed.enter_context(fusing_optimizers(self.summary))
+            self.open_blocks += 1
+            return self.summary
+
+    def close(self) -> None:
+        with self.lock:
+            self.open_blocks -= 1
+            if not self.open_blocks:
+                self.installed.close()
+
+
+_shared = _Shared()
+
+
+@contextlib.contextmanager
+def in_this_process(quiet: bool, even_if_idle: bool = False) -> Iterator[Summary]:
+    summary = _shared.open(quiet)
+    try:
+        yield summary
+    finally:
+        _shared.close()
+        is_first_rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+        is_wanted = not (_shared.open_blocks or _shared.is_quiet or quiet)
+        if is_wanted and is_first_rank and (summary.models or even_if_idle):
+            print(summary, file=sys.stderr)
+
+
+@contextlib.contextmanager
+def accelerating(quiet: bool = False) -> Iterator[Summary]:
+    """Accelerates every model that trains or predicts inside the block, in any library.
+
+    Each model gets what `accelerate` would give it, from its first call. Adam and AdamW use torch's
+    fused update unless you chose an implementation. This holds for all threads, and for Python
+    processes that start inside the block.
+
+    Files that are saved inside the block load without tsfast. When the block ends, even by an
+    exception, models and optimizers are as torch made them. Blocks can be nested.
+
+    Args:
+        quiet: do not print the summary to standard error at the end. It is also the value of the
+            `with` statement.
+    """
+    with children.inherited(quiet), in_this_process(quiet, even_if_idle=True) as summary:
+        yield summary

@@ -1,0 +1,108 @@
+"""Finds each model at its first call, and accelerates it until the block ends.
+
+`nn.Module` gets a default for the slot in which `accelerate` puts a dispatcher. A module that has
+been found has its own value there, so the search costs nothing after its first call. A global
+forward hook would stay on the hot path, and fused layers would have to run part by part for it.
+"""
+
+import contextlib
+import inspect
+import threading
+import weakref
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+from torch import nn
+from torch.compiler import is_compiling
+
+from tsfast.host import private
+from tsfast.host.private import CALL_SLOT, own_call
+from tsfast.integrations.adapters import Adapters
+from tsfast.integrations.scripts.summary import Summary
+from tsfast.rewrite.acceleration import Acceleration
+from tsfast.rewrite.blocks.swap import restore_class
+from tsfast.rewrite.dispatch import Dispatcher
+from tsfast.rewrite.isolation import is_isolated, is_strict
+
+
+def _owner_of(module: nn.Module) -> nn.Module:
+    """The outermost module that holds this one and has a method running, such as `loss`."""
+    owner, frame = module, inspect.currentframe()
+    while frame := frame and frame.f_back:
+        # Reading `f_locals` makes a frame keep its variables alive, so other frames are not asked.
+        is_method = frame.f_code.co_varnames[:1] == ("self",)
+        caller = frame.f_locals.get("self") if is_method else None
+        if issubclass(type(caller), nn.Module) and any(x is owner for x in caller.modules()):  # type: ignore[union-attr]
+            owner = caller  # type: ignore[assignment]
+    return owner
+
+
+class _Finder:
+    def __init__(self, summary: Summary, adapters: Adapters) -> None:
+        self._summary, self._adapters, self._lock = summary, adapters, threading.RLock()
+        # By id, since a module may define its own equality. A finished model must be freed.
+        self._seen = weakref.WeakValueDictionary[int, nn.Module]()
+        self._accelerations = weakref.WeakValueDictionary[int, Acceleration]()
+
+    def meet(self, module: nn.Module) -> None:
+        with self._lock:
+            if CALL_SLOT not in vars(module):
+                owner = _owner_of(module)
+                self._accelerate(owner)
+                for part in owner.modules():
+                    vars(part).setdefault(CALL_SLOT, None)
+                    self._seen[id(part)] = part
+
+    def _accelerate(self, model: nn.Module) -> None:
+        known = self._accelerations.get(id(model)) or vars(model).get(Acceleration.ATTRIBUTE)
+        if known:  # it has a new submodule
+            known.install_within(model, "")
+        elif next(model.parameters(), None) is not None:
+            acceleration = self._accelerations[id(model)] = Acceleration(model)
+            acceleration.on_call = self._summary.note_call
+            self._summary.add_model(model, acceleration.report)
+            try:
+                acceleration.swap_blocks()
+                self._adapters.install_for(model)
+            except Exception:  # someone else's code, in a form that nothing here foresaw
+                if is_strict():
+                    raise
+
+    def undo(self) -> None:
+        """A model that the user passed to `accelerate` stays accelerated."""
+        ours = list(self._accelerations.values())
+        for acceleration in ours:
+            if Acceleration.ATTRIBUTE not in vars(acceleration.model):
+                for layer, _ in acceleration.swaps:
+                    restore_class(layer)
+        for part in [*self._seen.values(), *(x for one in ours for x in one.model.modules())]:
+            slot = vars(part).get(CALL_SLOT)
+            if slot is None or (isinstance(slot, Dispatcher) and slot.acceleration in ours):
+                vars(part).pop(CALL_SLOT, None)
+
+
+def _reduce_without_slot(module: nn.Module, protocol: int) -> Any:
+    reduced = object.__reduce_ex__(module, protocol)
+    if not isinstance(reduced, tuple) or len(reduced) < 3:
+        return reduced
+    return (*reduced[:2], private.without_call_slot(reduced[2]), *reduced[3:])
+
+
+@contextlib.contextmanager
+def accelerating_models(summary: Summary) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        finder = _Finder(summary, stack.enter_context(Adapters(summary.notes)))
+
+        def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+            if is_compiling() or private.is_intercepted() or is_isolated():
+                return own_call(module)(*args, **kwargs)
+            if private.backward_pass_number() >= 0:  # it must repeat a forward pass that had none
+                return own_call(module)(*args, **kwargs)
+            finder.meet(module)
+            return (vars(module).get(CALL_SLOT) or own_call(module))(*args, **kwargs)
+
+        stack.callback(finder.undo)
+        stack.enter_context(mock.patch.object(nn.Module, CALL_SLOT, first_call))
+        stack.enter_context(mock.patch.object(nn.Module, "__reduce_ex__", _reduce_without_slot))
+        yield
