@@ -1,4 +1,4 @@
-"""Grouped matrix products for a mixture of experts, with the gather and the scatter fused.
+"""Grouped matmuls for a mixture of experts, with the gather and the scatter fused.
 
 A slot is one choice `t·k + j`. A plan is `(order, starts, tile_expert)`: the slots sorted by
 expert, where each expert begins among them, and the expert of each tile of rows. Expert e's tiles
@@ -9,6 +9,7 @@ the most tiles that there can be, so the host never reads the plan.
 import triton
 import triton.language as tl
 from tsfast.kernels.dropout import drop
+from tsfast.kernels.feed_forward import activated
 from tsfast.kernels.tiles import (
     block_of,
     kernel,
@@ -26,6 +27,17 @@ def load_rows(
     return tl.load(
         x + rows[:, None] * width + j[None, :], used[:, None] & (j < width)[None, :], 0.0
     )
+
+
+@triton.jit
+def load_units(
+    hidden: tl.tensor, rows: tl.tensor, slots: tl.tensor, used: tl.tensor, j: tl.tensor,
+    width: tl.tensor, mask: tl.tuple, KIND: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """Rows of the hidden layer, activated and dropped."""
+    values = activated(load_rows(hidden, rows, used, j, width), KIND)[0]
+    values = drop(values, slots[:, None] * width + j[None, :], mask)
+    return tl.where(used[:, None] & (j < width)[None, :], values, 0.0)
 
 
 @kernel
@@ -59,14 +71,15 @@ def dispatch(
 def grouped_matmul(
     x: tl.tensor, weight: tl.tuple, bias: tl.tensor, active: tl.tensor, gates: tl.tensor,
     result: tl.tensor, gated: tl.tensor, plan: tl.tuple, size: tl.tuple, mask: tl.tuple,
-    INTO_HIDDEN: tl.constexpr, PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-    DEPTH: tl.constexpr,
+    hidden_mask: tl.tuple, KIND: tl.constexpr, INTO_HIDDEN: tl.constexpr, PRECISION: tl.constexpr,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """One layer, forward or backward; weight is `[expert, column, depth]`.
 
-    The hidden layer is held in sorted order. Into it, row `slot // share` of x is gathered, and the
-    ReLU is applied, or with `active` its slope. Out of it, results scatter to their slots, and also
-    to `gated` times their gate. `size` is (columns, depth, share).
+    The hidden layer is held in sorted order, before its activation. Into it, row `slot // share`
+    of x is gathered, and with `active` the result goes back through the activation of those units.
+    Out of it, x is activated, and results scatter to their slots, and also to `gated` times their
+    gate. `size` is (columns, depth, share).
     """
     columns, depth, share = size
     tile = tl.program_id(0).to(tl.int64)
@@ -77,25 +90,26 @@ def grouped_matmul(
         i = span(start, ROWS)
         used, j = i < end, block_of(1, COLUMNS)
         slots = tl.load(plan[0] + i, used, 0)
-        rows = slots // share if INTO_HIDDEN else i
         total = tl.zeros([ROWS, COLUMNS], tl.float32)
         for first in range(0, depth, DEPTH):
             d = span(first, DEPTH)
-            left = load_rows(x, rows, used, d, depth)
+            if INTO_HIDDEN:
+                left = load_rows(x, slots // share, used, d, depth)
+            else:
+                left = load_units(x, i, slots, used, d, depth, hidden_mask, KIND)
             at = weight[0] + expert * weight[1] + j[None, :] * weight[2] + d[:, None] * weight[3]
             right = tl.load(at, (j < columns)[None, :] & (d < depth)[:, None], 0.0)
             total = tl.dot(left, right, total, input_precision=PRECISION)
         if bias is not None:
             total += tl.load(bias + expert * columns + j, j < columns, 0.0)[None, :]
         inside = used[:, None] & (j < columns)[None, :]
+        place = slots[:, None] * columns + j[None, :]
         if INTO_HIDDEN:
             if active is not None:
-                total = tl.where(load_rows(active, i, used, j, columns) <= 0, 0.0, total)
-            else:
-                total = tl.where(total < 0, 0.0, total)
+                derivative = activated(load_rows(active, i, used, j, columns), KIND)[1]
+                total = drop(tl.where(derivative == 0, 0.0, total * derivative), place, hidden_mask)
             tl.store(result + i[:, None] * columns + j[None, :], total, inside)
         else:
-            place = slots[:, None] * columns + j[None, :]
             total = drop(total, place, mask)
             tl.store(result + place, total, inside)
             if gated is not None:
@@ -105,10 +119,10 @@ def grouped_matmul(
 @kernel
 def grouped_outer(
     hidden: tl.tensor, x: tl.tensor, result: tl.tuple, hidden_sum: tl.tensor, x_sum: tl.tensor,
-    plan: tl.tuple, size: tl.tuple,
+    plan: tl.tuple, size: tl.tuple, hidden_mask: tl.tuple, KIND: tl.constexpr,
     PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`hiddenᵀ · x[slot // share]` over one expert's slots, and the sum of either factor."""
+    """`activation(hidden)ᵀ · x[slot // share]` over an expert's slots, and each factor's sum."""
     units, width, share = size
     h, j = split_block(width, ROWS, COLUMNS)
     expert = tl.program_id(1).to(tl.int64)
@@ -117,8 +131,9 @@ def grouped_outer(
     lefts, rights = tl.zeros([ROWS], tl.float32), tl.zeros([COLUMNS], tl.float32)
     for first in range(start, end, DEPTH):
         i = span(first, DEPTH)
-        left = load_rows(hidden, i, i < end, h, units)
-        right = load_rows(x, tl.load(plan[0] + i, i < end, 0) // share, i < end, j, width)
+        slots = tl.load(plan[0] + i, i < end, 0)
+        left = load_units(hidden, i, slots, i < end, h, units, hidden_mask, KIND)
+        right = load_rows(x, slots // share, i < end, j, width)
         total = tl.dot(tl.trans(left), right, total, input_precision=PRECISION)
         lefts += tl.sum(left, 0)
         rights += tl.sum(right, 0)

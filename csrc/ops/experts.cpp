@@ -1,4 +1,4 @@
-// A mixture of perceptrons: y[t] = Σ_j gate[t, j] · dropout(MLP_expert[t, j](x[t])).
+// A mixture of MLPs: y[t] = Σ_j gate[t, j] · dropout(MLP_expert[t, j](x[t])).
 //
 // A slot is one choice t·k + j. Slots are sorted by expert and cut into blocks, and a block is
 // gathered, run through both layers and scattered while it is in cache. Threads share the slots,
@@ -7,9 +7,9 @@
 // chunk at a time, and each chunk's products fetch the weights of the next.
 #include <numeric>
 
+#include "activation.h"
 #include "indices.h"
 #include "simd/gemm.h"
-#include "simd/math.h"
 #include "simd/parallel.h"
 #include "simd/random.h"
 
@@ -40,16 +40,17 @@ struct Tokens {
 
 struct Routing {
   Choices chosen;
-  Seed seed;
-  double rate;
-  auto fields() { return std::tie(chosen, seed, rate); }
+  Seed seed, hidden_seed;
+  double rate, hidden_rate;
+  Activation activation;
+  auto fields() { return std::tie(chosen, seed, hidden_seed, rate, hidden_rate, activation); }
 };
 
 // What forward leaves for backward.
 template <class T>
 struct Kept {
   Dense<T, 2> rows;    // each slot's result before its gate
-  Dense<T, 2> hidden;  // the hidden layer in sorted order, or empty
+  Dense<T, 2> hidden;  // the hidden layer before its activation, in sorted order, or empty
   auto fields() { return std::tie(rows, hidden); }
 };
 
@@ -149,17 +150,39 @@ struct Workspace {
     ahead.add(second_weights(chunk), experts.output, chunk.count);
   }
 
-  // The activated hidden units of the gathered input.
+  // The hidden units of the gathered input, without their bias.
   void first_layer(const Chunk& chunk, Rows<float> to) {
     transpose(first_weights(chunk), chunk.count, experts.input, {weights, kPitch});
     gemm({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
          {weights, kPitch}, to, Write::Assign, &ahead);
-    for_vectors(chunk.count, [&](Index j, auto lanes) {
-      const Vec bias = lanes.load(experts.b1.at(chunk.part.expert, chunk.first + j));
-      float* at = to.data + j;
-      for (Index row = chunk.part.count, pitch = to.pitch; row > 0; --row, at += pitch) {
-        lanes.store(at, at_least(lanes.load(at) + bias, Vec{}));
-      }
+  }
+
+  // Activates those into `units`. With `grad`, it also takes their gradient back through the
+  // activation, and adds its rows to `bias_sum`.
+  void activate(const Chunk& chunk, const Index* slots, const Routing& routing,
+                Rows<const float> from, float* grad = nullptr, float* bias_sum = nullptr,
+                bool fresh = true) {
+    const Dropout dropout(routing.hidden_seed, routing.hidden_rate);
+    const Index hidden = experts.hidden, rows = chunk.part.count;
+    with_activation(routing.activation, [&, to = units.data()](auto kind) {
+      for_vectors(chunk.count, [=](Index j, auto lanes) {
+        const Vec bias = lanes.load(experts.b1.at(chunk.part.expert, chunk.first + j));
+        Vec total = fresh || !bias_sum ? Vec{} : lanes.load(bias_sum + j);
+        for (Index row = 0, at = j; row < rows; ++row, at += kPitch) {
+          Activated unit = activated<kind()>(lanes.load(from[row] + j) + bias);
+          if (dropout) {
+            const Vec kept =
+                dropout.factor(Positions::consecutive(slots[row] * hidden + chunk.first + j));
+            unit = {unit.value * kept, unit.slope * kept};
+          }
+          store(to + at, unit.value);
+          if (!grad) continue;
+          const Vec value = unit.slope == 0 ? Vec{} : lanes.load(grad + at) * unit.slope;
+          store(grad + at, value);
+          total += value;
+        }
+        if (bias_sum) lanes.store(bias_sum + j, total);
+      });
     });
   }
 };
@@ -220,8 +243,9 @@ void mixture_forward(const Tokens<const float>& tokens, const Layers<const float
           kept.hidden ? Rows<float>{kept.hidden.at(part.first, chunk.first), experts.hidden}
                       : Rows<float>{work.units, kPitch};
       work.first_layer(chunk, units);
+      work.activate(chunk, slots, routing, units);
       transpose(work.second_weights(chunk), width, chunk.count, {work.weights, pitch});
-      gemm({part.count, width, chunk.count}, {units.data, units.pitch, 1}, {work.weights, pitch},
+      gemm({part.count, width, chunk.count}, {work.units, kPitch, 1}, {work.weights, pitch},
            {output, pitch}, add_if(chunk.first > 0), &work.ahead);
       for (Index row = 0; next.first == 0 && row < part.count; ++row) {
         const Index at = slots[row] * width;
@@ -280,22 +304,6 @@ void spread_gradient(const Index* slots, Index count, Index k, const DenseIn<2>&
     });
     if (result) dgates.data[*slot] = sum_lanes(along);
   }
-}
-
-// Zeroes the gradient of the units that were off, and adds its rows to `bias_sum`.
-void through_relu(Rows<const float> units, Index rows, Index count, Rows<float> copy,
-                  Rows<float> grad, float* bias_sum, bool fresh) {
-  for_vectors(count, [=](Index j, auto lanes) {
-    Vec total = fresh || !bias_sum ? Vec{} : lanes.load(bias_sum + j);
-    for (Index row = 0; row < rows; ++row) {
-      const Vec unit = lanes.load(units[row] + j);
-      const Vec value = unit <= 0 ? Vec{} : lanes.load(grad[row] + j);
-      store(copy[row] + j, unit);
-      store(grad[row] + j, value);
-      total += value;
-    }
-    if (bias_sum) lanes.store(bias_sum + j, total);
-  });
 }
 
 void mixture_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
@@ -360,8 +368,9 @@ void mixture_backward(const Tokens<const float>& tokens, const Layers<const floa
       }
       gemm({count, chunk.count, width}, {grad, width, 1}, {work.weights, kPitch}, dunits,
            Write::Assign, &work.ahead);
-      through_relu(kept.hidden ? saved_units(chunk) : Rows<const float>(units), count, chunk.count,
-                   units, dunits, b1_sum ? b1_sum + chunk.first : nullptr, fresh);
+      work.activate(chunk, slots, routing,
+                    kept.hidden ? saved_units(chunk) : Rows<const float>(units), unit_grad,
+                    b1_sum ? b1_sum + chunk.first : nullptr, fresh);
       if (dtokens.x) {
         gemm({count, input, chunk.count}, {unit_grad, kPitch, 1}, work.first_weights(chunk),
              {back, input}, add_if(chunk.first > 0), &work.ahead);

@@ -19,6 +19,7 @@ enum Operation : Index {
   Cos,
   Sqrt,
   Abs,
+  Acos,
   Add,
   Sub,
   Mul,
@@ -53,6 +54,18 @@ TSFAST_INLINE Vec sine(Vec x, float lead) {
   return any(abs(x) > kFar) ? (abs(x) > kFar ? far_sine(x, lead) : y) : y;
 }
 
+// By the series of the arcsine, whose argument the half-angle formula keeps within ±1/2.
+TSFAST_INLINE Vec arccosine(Vec x) {
+  const IntVec is_far = abs(x) > 0.5f;
+  const Vec square = is_far ? 0.5f - 0.5f * abs(x) : x * x, small = is_far ? sqrt(square) : x;
+  Vec series = splat(1);
+  TSFAST_UNROLL for (int n = 9; n > 0; --n) {
+    series = 1.f + series * (square * float((2 * n - 1) * (2 * n - 1) / (2. * n * (2 * n + 1))));
+  }
+  const Vec angle = small * series;
+  return is_far ? (x > 0 ? 2.f * angle : float(kPi) - 2.f * angle) : float(kPi / 2) - angle;
+}
+
 template <class Body>
 void with_function(Index operation, Body body) {
   const auto twice = [](Vec x) { return Activated{x, x}; };
@@ -65,6 +78,8 @@ void with_function(Index operation, Body body) {
       return body([](Vec x) { return Activated{sine(x, 0.5), -sine(x, 0)}; });
     case Sqrt:
       return body([](Vec x) { return Activated{sqrt(x), 0.5f / sqrt(x)}; });
+    case Acos:
+      return body([](Vec x) { return Activated{arccosine(x), -1.f / sqrt(1.f - x * x)}; });
     case Abs:
       return body([](Vec x) { return Activated{abs(x), x == 0 ? x : flip_sign(splat(1), x)}; });
   }

@@ -97,6 +97,8 @@ class Blocks {
           lanes.store(to + j,
                       add ? lanes.load(from + j) + lanes.load(to + j) : lanes.load(from + j));
         });
+      } else if (step == 0 && width <= kLanes / 2) {
+        *to = std::accumulate(from, from + width, add ? *to : 0.f);
       } else if (step == 0) {
         Vec total{};
         for_vectors(width, [&](Index j, auto lanes) { total += lanes.load(from + j); });

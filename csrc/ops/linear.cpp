@@ -1,5 +1,6 @@
 // A linear layer along the middle axis of [outer, width, inner], or with several taps a convolution
-// along the last. It is for weights that fit in cache, where the BLAS would need copies.
+// along the last, also in groups. It is for weights that fit in cache, where the BLAS would need
+// copies.
 #include "decomposition.h"
 #include "row_block.h"
 #include "shapes.h"
@@ -9,80 +10,109 @@
 namespace tsfast {
 namespace {
 
+// The channels of x that belong to one group.
+template <class T>
+Dense<T, 3> channels_of(Dense<T, 3> x, Index group, Index groups) {
+  x.size[1] /= groups;
+  if (x) x.data += group * x.size[1] * x.size[2];
+  return x;
+}
+
 // Whole items go to one share where taps overlap, since their gradients add up.
 struct Work {
-  Index inner, rows, unit;
+  Index groups, inner, rows, unit, units;
   Team team;
 
   Work(const DenseIn<3>& x, const DenseIn<3>& weight, Index dilation)
-      : inner(x.size[2] - (weight.size[2] - 1) * dilation),
+      : groups(x.size[1] / weight.size[1]),
+        inner(x.size[2] - (weight.size[2] - 1) * dilation),
         rows(x.size[0] * inner),
         unit(weight.size[2] > 1 ? inner : kBlockRows),
-        team(ceil_div(rows, unit), ceil_div(unit, kLanes) * (weight.numel() + 16)) {}
+        units(ceil_div(rows, unit)),
+        team(groups * units, ceil_div(unit, kLanes) * (weight.numel() / groups + 16)) {}
 
+  // Calls body(group, its rows) for each group of which the share has a part.
   template <class Body>
-  void for_blocks(const Share& share, Body body) const {
-    const Index end = std::min(rows, share.end * unit);
-    for (Index row = share.begin * unit; row < end; row += kBlockRows) {
-      body(RowBlock(row, end, inner));
+  void for_groups(const Share& share, Body body) const {
+    for (Index group = share.begin / units; group * units < share.end; ++group) {
+      const Index begin = share.begin - group * units, end = share.end - group * units;
+      body(group, Range{std::max<Index>(0, begin) * unit, std::min(rows, end * unit)});
     }
   }
 };
 
-// The weight is [outputs, width, taps], and y [outer, outputs, inner] or [rows, outputs, 1].
-void narrow_forward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
-                    DenseOut<3> y) {
-  const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
-  const Work work(x, weight, dilation);
+// The weight is [outputs, width / groups, taps], and y [outer, outputs, inner] or [rows, outputs,
+// 1].
+void narrow_forward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
+                    DenseOut<3> all_y) {
+  const Work work(all_x, weight, dilation);
+  const Index outputs = weight.size[0] / work.groups;
+  const Index taps = weight.size[2], depth = weight.size[1] * taps;
   work.team.run([&](const Share& share) {
     Scratch<float> from(depth * kBlockRows), to(outputs * kBlockRows);
-    work.for_blocks(share, [&](const RowBlock& block) {
-      block.load(x, from, taps, dilation);
-      for (Index o = 0; bias && o < outputs; ++o) {
-        std::fill_n(to + o * kBlockRows, kBlockRows, bias.data[o]);
+    work.for_groups(share, [&](Index group, Range own) {
+      const DenseIn<3> x = channels_of(all_x, group, work.groups);
+      const DenseOut<3> y = channels_of(all_y, group, work.groups);
+      for (Index row = own.begin; row < own.end; row += kBlockRows) {
+        const RowBlock block(row, own.end, work.inner);
+        block.load(x, from, taps, dilation);
+        for (Index o = 0; bias && o < outputs; ++o) {
+          std::fill_n(to + o * kBlockRows, kBlockRows, bias.data[group * outputs + o]);
+        }
+        gemm({outputs, block.lanes, depth}, {weight.at(group * outputs), depth, 1}, lanes_of(from),
+             lanes_of(to), add_if(bool(bias)));
+        block.store(to, y);
       }
-      gemm({outputs, block.lanes, depth}, {weight.data, depth, 1}, lanes_of(from), lanes_of(to),
-           add_if(bool(bias)));
-      block.store(to, y);
     });
   });
 }
 
-void narrow_backward(DenseIn<3> x, DenseIn<3> weight, DenseIn<1>, Index dilation, DenseIn<3> dy,
-                     DenseOut<3> dx, DenseOut<3> dweight, DenseOut<1> dbias) {
-  const Index outputs = weight.size[0], taps = weight.size[2], depth = weight.size[1] * taps;
-  const Work work(x, weight, dilation);
+void narrow_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Index dilation,
+                     DenseIn<3> all_dy, DenseOut<3> all_dx, DenseOut<3> dweight,
+                     DenseOut<1> dbias) {
+  const Work work(all_x, weight, dilation);
+  const Index outputs = weight.size[0] / work.groups;
+  const Index taps = weight.size[2], depth = weight.size[1] * taps;
   const Team team = work.team.summing(dweight.numel());
   const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
   team.run([&](const Share& share) {
     Scratch<float> inputs(depth * kBlockRows), spare(depth * kBlockRows);
     Scratch<float> grads(outputs * kBlockRows);
     Scratch<Vec> totals(outputs);
-    totals.clear();
     float *weights = weight_sum.start(share), *biases = bias_sum.start(share);
-    if (dx && taps > 1) std::fill(dx.at(share.begin), dx.at(share.end), 0.f);
-    work.for_blocks(share, [&](const RowBlock& block) {
-      block.load(dy, grads);
-      for (Index o = 0; biases && o < outputs; ++o) {
-        for (Index j = 0; j < block.lanes; j += kLanes) totals[o] += load(lanes_of(grads)[o] + j);
+    work.for_groups(share, [&](Index group, Range own) {
+      const DenseIn<3> x = channels_of(all_x, group, work.groups);
+      const DenseIn<3> dy = channels_of(all_dy, group, work.groups);
+      const DenseOut<3> dx = channels_of(all_dx, group, work.groups);
+      const Index first = group * outputs;
+      totals.clear();
+      for (Index row = own.begin; dx && taps > 1 && row < own.end; row += work.inner) {
+        std::fill_n(dx.at(row / work.inner), dx.size[1] * dx.size[2], 0.f);
       }
-      if (weights) {
-        if (x.size[2] > 1) block.load(x, inputs, taps, dilation);
-        gemm({outputs, depth, block.count}, {grads, kBlockRows, 1},
-             block.rows(x, inputs, spare, taps), {weights, depth}, Write::Add);
+      for (Index row = own.begin; row < own.end; row += kBlockRows) {
+        const RowBlock block(row, own.end, work.inner);
+        block.load(dy, grads);
+        for (Index o = 0; biases && o < outputs; ++o) {
+          for (Index j = 0; j < block.lanes; j += kLanes) totals[o] += load(lanes_of(grads)[o] + j);
+        }
+        if (weights) {
+          if (x.size[2] > 1) block.load(x, inputs, taps, dilation);
+          gemm({outputs, depth, block.count}, {grads, kBlockRows, 1},
+               block.rows(x, inputs, spare, taps), {weights + first * depth, depth}, Write::Add);
+        }
+        if (!dx) continue;
+        gemm({depth, block.lanes, outputs}, {weight.at(first), 1, depth}, lanes_of(grads),
+             lanes_of(inputs), Write::Assign);
+        if (taps == 1) block.store(inputs, dx);
+        for (Index tap = 0; taps > 1 && tap < taps; ++tap) {
+          block.for_runs(dx, tap * dilation, taps * kBlockRows,
+                         [from = lanes_of(inputs)[tap]](Index i, float* at, auto used) {
+                           used.store(at, used.load(at) + used.load(from + i));
+                         });
+        }
       }
-      if (!dx) return;
-      gemm({depth, block.lanes, outputs}, {weight.data, 1, depth}, lanes_of(grads),
-           lanes_of(inputs), Write::Assign);
-      if (taps == 1) return block.store(inputs, dx);
-      for (Index tap = 0; tap < taps; ++tap) {
-        block.for_runs(dx, tap * dilation, taps * kBlockRows,
-                       [from = lanes_of(inputs)[tap]](Index i, float* at, auto used) {
-                         used.store(at, used.load(at) + used.load(from + i));
-                       });
-      }
+      for (Index o = 0; biases && o < outputs; ++o) biases[first + o] = sum_lanes(totals[o]);
     });
-    for (Index o = 0; biases && o < outputs; ++o) biases[o] = sum_lanes(totals[o]);
   });
   weight_sum.finish();
   bias_sum.finish();

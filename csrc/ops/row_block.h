@@ -42,7 +42,7 @@ struct RowBlock {
   void load(const DenseIn<3>& x, float* to, Index taps = 1, Index dilation = 1) const {
     const Index width = x.size[1];
     if (count < lanes) std::fill_n(to, width * taps * kBlockRows, 0.f);
-    if (x.size[2] == 1) return transpose({x.at(first), width}, count, width, lanes_of(to));
+    if (x.size[2] == 1) return transpose({x.at(first), x.stride[0]}, count, width, lanes_of(to));
     for (Index tap = 0; tap < taps; ++tap, to += kBlockRows) {
       for_runs(x, tap * dilation, taps * kBlockRows,
                [to](Index i, const float* at, auto used) { used.store(to + i, used.load(at)); });
@@ -51,7 +51,7 @@ struct RowBlock {
 
   void store(float* from, const DenseOut<3>& y) const {
     const Index width = y.size[1];
-    if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), width});
+    if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), y.stride[0]});
     for_runs(y, 0, kBlockRows,
              [from](Index i, float* at, auto used) { used.store(at, used.load(from + i)); });
   }
@@ -59,7 +59,7 @@ struct RowBlock {
   // The same rows one after another, as a weight's gradient reads them.
   Rows<const float> rows(const DenseIn<3>& x, float* loaded, float* spare, Index taps = 1) const {
     const Index width = x.size[1] * taps;
-    if (x.size[2] == 1) return {x.at(first), width};
+    if (x.size[2] == 1) return {x.at(first), x.stride[0]};
     transpose(lanes_of(loaded), width, count, {spare, width});
     return {spare, width};
   }

@@ -15,7 +15,7 @@ from tests.targets import DEVICE, TRITON
 from tsfast import ops, reference
 from tsfast.backends import native, selection, verdicts
 from tsfast.ops.core import primitive, trial
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, evaluate, relative_error, to_double
 
 pytest.importorskip("triton")
@@ -226,10 +226,10 @@ def test_half_dropout_is_torchs_own(device):
 
 
 @pytest.mark.filterwarnings("ignore:tsfast's triton kernel")
-@pytest.mark.parametrize("name", all_samples())
+@pytest.mark.parametrize("name", triton_samples())
 def test_a_fallback_is_right_and_does_not_wait_for_the_device(device, name, monkeypatch):
     monkeypatch.setattr(trial, "_hold", lambda *_: ("failed", ""))
-    launched, samples = device(), all_samples()[name]
+    launched, samples = device(), triton_samples()[name]
     for sizes in ({}, {"batch": 0}, *samples.awkward):
         arguments = samples.arguments(**sizes)
         torch.manual_seed(0)
@@ -306,6 +306,6 @@ def test_every_block_size_gives_the_same_values(target, name, tile, monkeypatch)
     monkeypatch.setattr("tsfast.backends.triton.tuning.usual", tile)
     monkeypatch.setattr("tsfast.backends.triton.tuning.can_time", lambda _: False)
     monkeypatch.setattr("tsfast.backends.triton.tuning._picked", {})
-    samples = all_samples()[name]
+    samples = triton_samples()[name]
     arguments = convert(samples.arguments(**samples.awkward[1]), lambda x: x.to(target.device))
     assert max(errors(samples, arguments, "triton").values()) <= samples.tolerance

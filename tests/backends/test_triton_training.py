@@ -7,11 +7,11 @@ import tsfast
 from tests.compare import assert_close
 from tests.models.small import loss_curve
 from tests.targets import TRITON
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, kernel_masks
 from tsfast.samples.declaration import tensors_in
 
-SAMPLES = all_samples()
+SAMPLES = triton_samples()
 
 
 @pytest.fixture(params=TRITON, ids=str)

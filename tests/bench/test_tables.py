@@ -7,7 +7,7 @@ from tsfast.bench import report
 from tsfast.bench.accuracy import FILES, arguments
 from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.table import Settings
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 from tsfast.samples.comparison import relative_error
 
 QUICK = ("--no-compile", "--seconds", 0, "--rounds", 1, "--out", "out")
@@ -49,7 +49,7 @@ def test_an_accuracy_row_is_what_its_command_gives(cli, shared, tmp_path):
 
 
 def test_every_op_can_be_swept():
-    for name, samples in all_samples().items():
+    for name, samples in triton_samples().items():
         assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
 
 

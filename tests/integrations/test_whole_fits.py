@@ -114,8 +114,8 @@ def test_darts_loads_what_was_saved(frame):
     with tsfast.accelerating(quiet=True) as summary:
         model.fit(series).save("model.pt")
     assert "× MLP" in str(summary)
-    load = "from darts.models import TSMixerModel as M; print(M.load('model.pt').predict(8).values()[0, 0])"
-    found = printed_without_tsfast(load).splitlines()[-1]
+    load = "from darts.models import TSMixerModel; model = TSMixerModel.load('model.pt')"
+    found = printed_without_tsfast(f"{load}; print(model.predict(8).values()[0, 0])").split()[-1]
     assert float(found) == pytest.approx(model.predict(8).values()[0, 0], abs=1e-5)
 
 

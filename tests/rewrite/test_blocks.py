@@ -15,6 +15,7 @@ from tests.rewrite import blocks, foreign
 from tsfast.ops.core import primitive
 from tsfast.ops.core.planned import forget_plans
 from tsfast.rewrite.blocks import SWAPS
+from tsfast.rewrite.blocks.experts import Experts  # test_experts.py has its stand-ins
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
 
@@ -140,7 +141,7 @@ def step(model, args):
 
 
 @pytest.mark.parametrize("graphs", [False, True])
-@pytest.mark.parametrize("swap", SWAPS, ids=lambda swap: swap.__name__)
+@pytest.mark.parametrize("swap", [x for x in SWAPS if x is not Experts], ids=lambda swap: swap.__name__)
 def test_each_swap_serves_its_stand_in(swap, graphs, monkeypatch):
     build, arguments = STAND_INS[swap.__name__]
     plain, args, served = build(), arguments(), []

@@ -131,6 +131,19 @@ def select(
     return "reference"
 
 
+def has_cpu_kernel(x: Tensor) -> bool:
+    """`select` for an op that has C++ kernels only, and is torch's own on a GPU."""
+    backend = select(x)
+    if backend not in ("cpu", "reference") and _is_forced(x):
+        raise BackendError(f"the {backend} back end cannot serve this call: it has no such kernel")
+    return backend == "cpu"
+
+
+def _is_forced(x: Tensor) -> bool:
+    name = forcing.forced.name if torch.compiler.is_compiling() else forcing.current(x.is_cpu)
+    return bool(name or os.environ.get("TSFAST_BACKEND"))
+
+
 def choices(on_cpu: bool) -> tuple[Any, ...]:
     """All that `select` and `launcher` go by, besides the call's arguments."""
     forced = forcing.current(on_cpu) or native.getenv("TSFAST_BACKEND")

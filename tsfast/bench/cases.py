@@ -1,5 +1,6 @@
 """What can be timed: one op on its samples, or one model on generated data of a given shape."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, Protocol
@@ -25,6 +26,7 @@ class Workload:
     inputs: list[Tensor]
     leaves: list[Tensor]
     optimizer: torch.optim.Optimizer | None = None
+    baseline: Callable[[], Tensor] | None = None  # where torch is faster than the reference
     _gradient: Tensor | None = None
 
     def step(self, forward: Callable[[], Tensor] | None = None) -> list[Tensor]:
@@ -58,13 +60,14 @@ class OpCase:
     def build(self, device: str) -> Workload:
         samples = all_samples()[self.op]
         arguments = convert(samples.arguments(**self.sizes), lambda x: x.to(device))
-        op, inputs = samples.op, tensors_in(arguments)
+        inputs = tensors_in(arguments)
 
-        def forward() -> Tensor:
+        def forward(op: Callable[..., Any] = samples.op) -> Tensor:
             result = op(**arguments)
             return result[0] if isinstance(result, tuple) else result
 
-        return Workload(forward, inputs, [x for x in inputs if x.requires_grad])
+        baseline = samples.baseline and functools.partial(forward, samples.baseline)
+        return Workload(forward, inputs, [x for x in inputs if x.requires_grad], None, baseline)
 
 
 def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:

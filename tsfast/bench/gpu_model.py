@@ -37,7 +37,7 @@ from tsfast.bench.table import Row, Settings, Table
 from tsfast.host.isolation import isolated
 from tsfast.host.private import DispatchMode, storage_key, tree_map_only
 from tsfast.ops.core import checks, primitive
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 from tsfast.samples.declaration import tensors_in
 
 LAUNCH_SECONDS = 2e-6
@@ -313,7 +313,7 @@ def _swept(op: str, shapes: list[tuple[int, int, int]], host: dict[str, float]) 
 def _sweep(settings: Settings) -> Iterator[Row]:
     every = itertools.product((1, 32, 256), (96, 509, 720), (1, 21, 862))
     shapes = [shape for shape in every if math.prod(shape) <= settings.most_values]
-    cases: dict[str, Case] = {op: OpCase(op, {}) for op in all_samples() if settings.wants(op)}
+    cases: dict[str, Case] = {op: OpCase(op, {}) for op in triton_samples() if settings.wants(op)}
     for op, host in _host_times(cases, settings).items():
         yield isolated(_swept, op, shapes, host, environment=_INTERPRETED)
 

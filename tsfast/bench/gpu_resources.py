@@ -14,7 +14,7 @@ from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP, planned_launches
 from tsfast.bench.host_time import HOST_TIME
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.ops.time_frequency_plan import KERNELS
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 
 SHARED_LIMITS = {"sm_80": 99 << 10, "sm_89": 99 << 10, "sm_90": 99 << 10, "gfx942": 64 << 10}
 
@@ -23,7 +23,7 @@ def compiled_cases() -> dict[str, list[Case]]:
     """By name, the calls that reach every kernel: the papers' shapes, the usual one first."""
     cases: dict[str, list[Case]] = {
         name: [OpCase(name, sizes) for sizes in samples.paper]
-        for name, samples in all_samples().items()
+        for name, samples in triton_samples().items()
     }
     cases["long spectral_modulate"] = [shaped("norm_spectral_modulate", 32, 720, 7)]
     for kernel in KERNELS:

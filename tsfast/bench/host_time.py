@@ -24,7 +24,7 @@ from tsfast.bench.timing import interleaved_medians
 from tsfast.host.isolation import isolated
 from tsfast.ops.core import trial
 from tsfast.ops.core.planned import forget_plans
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 
 _WARM_UP = 100  # steps, by which every call has its plan
 
@@ -33,7 +33,7 @@ def gpu_cases() -> dict[str, Case]:
     """Every op at the papers' shapes, and the headline training steps."""
     cases: dict[str, Case] = {
         f"{name} {i + 1}" if len(samples.paper) > 1 else name: OpCase(name, sizes)
-        for name, samples in all_samples().items()
+        for name, samples in triton_samples().items()
         for i, sizes in enumerate(samples.paper)
     }
     for name, case in HEADLINES.items():

@@ -67,7 +67,7 @@ def variant(workload: Workload, name: str) -> Callable[[], list[Tensor]]:
     """One step as "tsfast", "eager" (the reference) or "compiled" (the same, by torch.compile)."""
     if name == "tsfast":
         return workload.step
-    forward = workload.forward
+    forward = workload.baseline or workload.forward
     if name == "compiled":
         torch.compiler.reset()
         forward = _compiled(forward)
@@ -103,7 +103,7 @@ def _compared(
     ours = workload.step()
     torch.manual_seed(seed)
     with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
-        theirs = variant(workload, "eager")()
+        theirs = call_on("reference", workload.step)
     sizes = np.array([float(x.norm()) for x in theirs])
     largest = max(1e-297, max(sizes[1:], default=sizes[0]))
     # A gradient that is zero in exact arithmetic is judged against the largest one.

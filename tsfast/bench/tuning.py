@@ -19,7 +19,7 @@ from tsfast.bench.timing import MatmulCounter, interleaved_medians
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.host.isolation import isolated
-from tsfast.samples import all_samples
+from tsfast.samples import triton_samples
 from tsfast.training import recipe_for
 from tsfast.training.trainer import Trainer
 
@@ -75,7 +75,7 @@ def sweep_op(op: str, settings: Settings) -> dict[tuple[int, int, int], float]:
 
 
 def _sweep(settings: Settings) -> Iterator[Row]:
-    for op in filter(settings.wants, all_samples()):
+    for op in filter(settings.wants, triton_samples()):
         try:
             found = isolated(sweep_op, op, settings)
         except MemoryError:

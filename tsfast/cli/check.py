@@ -33,7 +33,7 @@ def _check(samples: OpSamples, device: str) -> dict[str, str]:
     found: list[float] = []
     for sizes in ({}, *samples.awkward):
         arguments = convert(samples.arguments(**sizes), lambda x: x.to(device))
-        row["back end"] = str(select(tensors_in(arguments)[0], samples.has_cuda_kernel))
+        row["back end"] = samples.backend_for(tensors_in(arguments)[0])
         try:
             found += errors(samples, arguments, row["back end"]).values()
         except Exception as error:  # compilers raise errors of many classes
@@ -56,7 +56,9 @@ def run(args: argparse.Namespace) -> int:
         checks.choice("the op", name, list(known))
     if args.report and args.report.exists() and not args.overwrite:
         raise FileExistsError(f"{args.report} exists: choose another name, or pass --overwrite")
-    rows = [_check(known[name], device) for name in args.ops or known]
+    on_cpu = select(torch.empty(0, device=device)) in ("cpu", "reference")
+    names = args.ops or [name for name in known if on_cpu or known[name].has_triton_kernel]
+    rows = [_check(known[name], device) for name in names]
     print(markdown_table(rows))
     if args.report:
         where = torch.device(device)

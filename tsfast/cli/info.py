@@ -5,7 +5,7 @@ from importlib import metadata
 
 import torch
 
-from tsfast.backends import BACKENDS, native, refusal, select, verdicts
+from tsfast.backends import BACKENDS, native, refusal, verdicts
 from tsfast.host.tables import markdown_table
 from tsfast.samples import all_samples
 from tsfast.training.ranks import pick_device
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> None:
     rows = [{"back end": name, "status": why or "available"} for name, why in reasons.items()]
     print(f"\n{markdown_table(rows)}\n")
     rows = [
-        {"op": name, "float32 and half": select(x, samples.has_cuda_kernel), "float64": "reference"}
+        {"op": name, "float32 and half": samples.backend_for(x), "float64": "reference"}
         for name, samples in all_samples().items()
     ]
     print(markdown_table(rows))

@@ -5,8 +5,10 @@ import functools
 from tsfast import moved
 from tsfast.ops.attention import SelfAttention, self_attention
 from tsfast.ops.attention_heads import dot_product_attention
+from tsfast.ops.batch_norm import activation_batch_norm
 from tsfast.ops.bins import bin_matmul, gated_bin_matmul
 from tsfast.ops.circular import circular_conv
+from tsfast.ops.convolution import grouped_conv
 from tsfast.ops.correlation import AutoCorrelation
 from tsfast.ops.cycle import RecurrentCycle, add_cycle
 from tsfast.ops.decomposition import SeriesDecomposition, series_decompose
@@ -24,9 +26,11 @@ from tsfast.ops.modes import FourierModes
 from tsfast.ops.norm import RevIN, instance_norm, rescale, reversible_norm
 from tsfast.ops.patch import PatchEmbedding, patch_embed
 from tsfast.ops.periodic import PeriodicEmbedding, periodic_embed
+from tsfast.ops.recurrent import gru, lstm, rnn
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm, residual_norm
 from tsfast.ops.residual_batch import residual_batch_norm, residual_dropout
 from tsfast.ops.routing import subspace_affinity, subspace_route, topk_route
+from tsfast.ops.scan import selective_scan
 from tsfast.ops.spectral import SpectralEmbedding, norm_spectral_modulate, spectral_modulate
 from tsfast.ops.stft import istft, stft
 from tsfast.ops.time_frequency import frequency_feed_forward
@@ -52,6 +56,7 @@ __all__ = [
     "SeriesDecomposition",
     "SpectralEmbedding",
     "TimeFrequencyEncoder",
+    "activation_batch_norm",
     "activation_dropout",
     "add_cycle",
     "bin_matmul",
@@ -64,9 +69,12 @@ __all__ = [
     "frequency_feed_forward",
     "frequency_loss",
     "gated_bin_matmul",
+    "grouped_conv",
+    "gru",
     "instance_norm",
     "istft",
     "lowrank_bin_matmul",
+    "lstm",
     "mixture_loss",
     "mmd",
     "moe_mlp",
@@ -78,6 +86,8 @@ __all__ = [
     "residual_dropout",
     "residual_norm",
     "reversible_norm",
+    "rnn",
+    "selective_scan",
     "self_attention",
     "series_decompose",
     "spectral_modulate",

@@ -19,7 +19,7 @@ from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.stock import Drops, parameters_of
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.feed_forward import worth_saving
+from tsfast.ops.feed_forward import ACTIVATIONS, worth_saving
 from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
@@ -28,14 +28,16 @@ _TILE_ROWS = 32  # ROWS in backends/triton/experts.py
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, weights, w1, b1, w2, b2, experts, seed, p, _ = inputs
-    return (reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, seeded(p, seed)),)
+    x, weights, *layers, experts, seed, hidden_seed, p, hidden_p, activation, _ = inputs
+    options = seeded(p, seed), ACTIVATIONS[activation], hidden_p and seeded(hidden_p, hidden_seed)
+    return (reference.moe_mlp(x, weights, experts, *layers, *options),)
 
 
 @primitive(_definition)
 def _mixture(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    experts: Constant[Tensor], seed: Seed, p: float, save: Layout[bool],
+    experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
+    activation: int, save: Layout[bool],
 ) -> tuple[Tensor, Scratch, Scratch]:  # fmt: skip
     slots, (_, width, hidden) = experts.numel(), w2.shape
     y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
@@ -45,11 +47,13 @@ def _mixture(
 @primitive(_definition)
 def _grouped_mixture(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    experts: Constant[Tensor], seed: Seed, p: float, save: Layout[bool],
+    experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
+    activation: int, save: Layout[bool],
 ) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
     """Triton only. It also saves the three parts of its dispatch plan (kernels/experts.py)."""
     slots, count = experts.numel(), w1.shape[0]
-    y, rows, saved = _mixture.allocate(x, weights, w1, b1, w2, b2, experts, seed, p, save)
+    options = seed, hidden_seed, p, hidden_p, activation, save
+    y, rows, saved = _mixture.allocate(x, weights, w1, b1, w2, b2, experts, *options)
     order, starts, tiles = map(experts.new_empty, (slots, count + 1, slots // _TILE_ROWS + count))
     return y, rows, saved, order, starts, tiles
 
@@ -58,13 +62,14 @@ def _grouped_mixture(
 @in_float32
 def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    p: float = 0.0,
+    p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,
 ) -> Tensor:  # fmt: skip
     """`y[t] = Σ_j weights[t, j] · dropout(MLP_e(x[t]), p)` with `e = experts[t, j]`.
 
-    Takes x `[T, q]`, weights and experts `[T, k]` from any router, and the experts' layers, with
-    a ReLU between them: w1 `[E, hidden, q]`, b1 `[E, hidden]`, w2 `[E, q, hidden]`, b2 `[E, q]`.
-    No token is dropped, and an idle expert gets a zero gradient.
+    Takes x `[T, q]`, weights and experts `[T, k]` from any router, and the experts' layers:
+    w1 `[E, hidden, q]`, b1 `[E, hidden]`, w2 `[E, q, hidden]` and b2 `[E, q]`. Between the layers
+    are one of `activation_dropout`'s activations and a dropout of rate `hidden_p`. No token is
+    dropped, and an idle expert gets a zero gradient.
     """
     checks.real("x", x, ["tokens", "width"])
     tokens, width = x.shape
@@ -76,14 +81,17 @@ def moe_mlp(
     checks.real("w2", w2, [count, "outputs", hidden], x)
     checks.real("b2", b2, [count, w2.shape[1]], x)
     checks.fraction("p", p)
+    checks.fraction("hidden_p", hidden_p)
+    checks.choice("activation", activation, ACTIVATIONS)
     if w1.numel() == 0 or w2.numel() == 0 or weights.shape[1] == 0:
         raise ValueError("w1, w2 and each token's weights must not be empty")
     backend = select(x)
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
-        return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p)
+        return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p, activation, hidden_p)
     save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
-    options = experts.long(), draw_seed(x, p), p, save
+    hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
+    options = experts.long(), seed, hidden_seed, p, hidden_p, ACTIVATIONS.index(activation), save
     mixture = _mixture if backend == "cpu" else _grouped_mixture
     return mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
 

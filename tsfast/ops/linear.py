@@ -15,6 +15,7 @@ from tsfast.backends import select
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
+from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import two_layers
 from tsfast.reference.precision import autocasting
 
@@ -45,7 +46,7 @@ def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) ->
     return y.movedim(place, -1) if inner else y
 
 
-@primitive(lambda x, weight, bias, dilation: F.conv1d(x, weight, bias, dilation=dilation))
+@primitive(lambda x, weight, bias, dilation: grouped_conv(x, weight, bias, dilation=dilation))
 def _narrow(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int) -> Tensor:
     """C++ only."""
     return x.new_empty(x.shape[0], weight.shape[0], x.shape[2] - (weight.shape[2] - 1) * dilation)
@@ -70,9 +71,9 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 @planned()
 def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int) -> Tensor:
-    """`F.conv1d` with no stride and no groups."""
+    """`F.conv1d` with no stride, and the groups that the weight's shape implies."""
     if not runs_in_cpp(x):
-        return F.conv1d(x, weight, bias, 1, padding, dilation)
+        return grouped_conv(x, weight, bias, 1, padding, dilation)
     return _narrow("cpu", F.pad(x, (padding,) * 2) if padding else dense(x), weight, bias, dilation)
 
 

@@ -84,9 +84,13 @@ def tracked_batch_norm(
 ) -> Tensor:  # fmt: skip
     """`residual_batch_norm`, which also moves the running mean and variance as torch does."""
     y, mean, variance = residual_batch_norm(x, update, weight, bias, p, eps)
-    rows = x.numel() // x.shape[-1]
-    if running[0] is not None and running[1] is not None and rows:
-        for old, new in ((running[0], mean), (running[1], variance * (rows / (rows - 1)))):
+    track(running, mean, variance, x.numel() // x.shape[-1], momentum)
+    return y
+
+
+def track(running: Any, mean: Tensor, variance: Tensor, count: int, momentum: float) -> None:
+    """Moves a running mean and variance towards those of `count` values."""
+    if running[0] is not None and running[1] is not None and count:
+        for old, new in ((running[0], mean), (running[1], variance * (count / (count - 1)))):
             # torch's own does not count this as a write, and an earlier call of it has saved them.
             (old if is_traced() else old.data).lerp_(new, momentum)
-    return y

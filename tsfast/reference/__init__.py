@@ -4,8 +4,10 @@ Names and signatures are those of `tsfast.ops`, where they are documented and ch
 """
 
 from tsfast.reference.attention import dot_product_attention, self_attention
+from tsfast.reference.batch_norm import activation_batch_norm
 from tsfast.reference.bins import bin_matmul, gated_bin_matmul
 from tsfast.reference.circular import circular_conv
+from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.cycle import add_cycle
 from tsfast.reference.decomposition import series_decompose
 from tsfast.reference.discrepancy import mmd
@@ -19,14 +21,17 @@ from tsfast.reference.lowrank import lowrank_bin_matmul
 from tsfast.reference.norm import instance_norm, rescale, reversible_norm
 from tsfast.reference.patch import patch_embed
 from tsfast.reference.periodic import periodic_embed
+from tsfast.reference.recurrent import gru, lstm, rnn
 from tsfast.reference.residual import residual_batch_norm, residual_dropout, residual_norm
 from tsfast.reference.routing import subspace_affinity, subspace_route, topk_route
+from tsfast.reference.scan import selective_scan
 from tsfast.reference.spectral import norm_spectral_modulate, spectral_modulate
 from tsfast.reference.stft import istft, stft
 from tsfast.reference.time_frequency import frequency_feed_forward
 from tsfast.reference.transpose import transposed_copy
 
 __all__ = [
+    "activation_batch_norm",
     "activation_dropout",
     "add_cycle",
     "bin_matmul",
@@ -39,9 +44,12 @@ __all__ = [
     "frequency_feed_forward",
     "frequency_loss",
     "gated_bin_matmul",
+    "grouped_conv",
+    "gru",
     "instance_norm",
     "istft",
     "lowrank_bin_matmul",
+    "lstm",
     "mixture_loss",
     "mmd",
     "moe_mlp",
@@ -53,6 +61,8 @@ __all__ = [
     "residual_dropout",
     "residual_norm",
     "reversible_norm",
+    "rnn",
+    "selective_scan",
     "self_attention",
     "series_decompose",
     "spectral_modulate",

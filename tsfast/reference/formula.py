@@ -11,7 +11,9 @@ from tsfast.reference.feed_forward import ACTIVATIONS
 
 Step = tuple[str, Any, int]
 
-FUNCTIONS = ACTIVATIONS | {n: getattr(torch, n) for n in ("exp", "sin", "cos", "sqrt", "abs")}
+FUNCTIONS = ACTIVATIONS | {
+    name: getattr(torch, name) for name in ("exp", "sin", "cos", "sqrt", "abs", "acos")
+}
 ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
     "add": operator.add,
     "sub": operator.sub,

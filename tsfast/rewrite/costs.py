@@ -20,6 +20,7 @@ _RANDOM_BIT = 5
 _NORM_ROW, _MATMUL_ROW = 100, 1
 _CONVOLUTION_SETUP, _CONVOLUTION_PLACE, _CONVOLUTION_WEIGHT = 50_000, 20, 1
 _ATTENTION_ROW, _ATTENTION_WEIGHT = 130, 0.5
+_RECURRENT_CALLS = {"lstm": 4, "gru": 14, "rnn_tanh": 4, "rnn_relu": 4}  # for each step
 
 
 class Work(NamedTuple):
@@ -46,6 +47,11 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
         rows = math.prod(nodes.sizes(given["query"])[:-1]) * given["num_heads"]
         drops = bool(given["training"] and given["dropout_p"])
         return 10 * _TORCH_CALL, _attention_time(rows, nodes.sizes(given["key"])[0], drops)
+    if name in _RECURRENT_CALLS:
+        y, ends = nodes.value(node)[:2]
+        layers, steps = ends.sizes[0], y.count // y.sizes[-1] // ends.sizes[1]
+        calls = layers * steps * _RECURRENT_CALLS[name]
+        return (10 + calls) * _TORCH_CALL, calls * ends.count / layers * _PASS
     if not nodes.is_tensor(node):
         return 0, 0
     memory, count = nodes.value(node).memory, nodes.count(node)
@@ -61,7 +67,7 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
         fixed, rest = 3 * fixed, rest + _attention_time(rows, nodes.sizes(given["key"])[-2], drops)
     elif name.startswith("conv") and given:
         fixed += _CONVOLUTION_SETUP + nodes.count(given["weight"]) * _CONVOLUTION_WEIGHT
-        rest += count / nodes.sizes(node)[1] * _CONVOLUTION_PLACE
+        rest += count / nodes.sizes(node)[1] * _CONVOLUTION_PLACE * given["groups"]
     elif name == "linear":
         fixed, rest = 2 * fixed, rest + count / nodes.sizes(node)[-1] * _MATMUL_ROW
     if name in ("linear", "contiguous") and not nodes.value(nodes.first(node)).is_contiguous:

@@ -72,6 +72,9 @@ def _is_watched(node: Node) -> bool:
 
 def _may_raise(node: Node) -> bool:
     """Whether it could refuse some values: an index out of range, or a singular matrix."""
+    is_view = op(node) in ("getitem", "permute") and len(node.all_input_nodes) == 1
+    if is_view or op(node) in ("add", "sub", "mul", "div", "eq", "__eq__"):
+        return False
     given = [value(x).dtype for x in node.all_input_nodes if is_tensor(x)]
     return torch.int64 in given or torch.int32 in given or "linalg" in op(node)
 

@@ -28,7 +28,7 @@ def copy_what_is_saved(graph: Graph, saved_by_torch: set[int]) -> None:
     for call in graph.nodes():
         if call not in graph.ours or nodes.op(call) == "getitem" or not call.meta["modes"].grad:
             continue
-        results = [call] if is_tensor(call) else list(call.users)
+        results = [call] if is_tensor(call) else [*filter(is_tensor, call.users)]
         at_risk = [x for x in (*call.all_input_nodes, *results) if memories(x) & exposed]
         learns = any(value(x).requires_grad for x in results)
         for node in _saved_among(call, at_risk) if at_risk and learns else ():
@@ -61,7 +61,7 @@ def _saved_among(call: Node, candidates: list[Node]) -> list[Node]:
             call, *map_arg(call.args, stand_in), **map_arg(call.kwargs, stand_in)
         )
     if not is_tensor(call):
-        tensors |= {part: result[part.args[1]] for part in call.users}
+        tensors |= {part: result[part.args[1]] for part in call.users if is_tensor(part)}
     keys = set(map(storage_key, saved))
     return [
         x for x in candidates if not keys.isdisjoint(map(storage_key, leaves(tensors[x], Tensor)))

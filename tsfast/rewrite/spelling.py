@@ -13,6 +13,7 @@ _SYNONYMS = {
     "multiply": "mul",
     "subtract": "sub",
     "__pow__": "pow",
+    "arccos": "acos",
     "moveaxis": "movedim",
     "view": "reshape",
     "view_as": "reshape",
@@ -60,6 +61,8 @@ PARAMETERS = {
         "input running_mean running_var",
         weight=None, bias=None, training=False, momentum=0.1, eps=1e-5,
     ),
+    "addcmul": _parameters("input tensor1 tensor2"),
+    "stack": _parameters("tensors", dim=0),
     "scaled_dot_product_attention": _parameters(
         "query key value",
         attn_mask=None, dropout_p=0.0, is_causal=False, scale=None, enable_gqa=False,

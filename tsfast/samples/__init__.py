@@ -17,9 +17,14 @@ def all_samples(for_rules: bool = False) -> dict[str, OpSamples]:
     return {name: x for name, x in sorted(DECLARED.items()) if for_rules or not x.functions}
 
 
+def triton_samples() -> dict[str, OpSamples]:
+    """Of the ops that have Triton kernels."""
+    return {name: x for name, x in all_samples().items() if x.has_triton_kernel}
+
+
 def all_layers() -> dict[str, Callable[[], LayerSample]]:
     all_samples()
     return dict(sorted(LAYERS.items()))
 
 
-__all__ = ["OpSamples", "all_layers", "all_samples"]
+__all__ = ["OpSamples", "all_layers", "all_samples", "triton_samples"]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops, reference
+from tsfast.backends import select
 
 Arguments = dict[str, Any]
 Sizes = dict[str, Any]
@@ -44,7 +45,9 @@ class OpSamples:
         constants: floating-point arguments that have no gradient.
         checks_indices: whether it reads index values on the host, which it does for CPU tensors.
         functions: for an op that only `accelerate`'s rules call, the op and its reference.
-        has_triton_kernel: False only for such an op, which is torch's on a GPU.
+        has_triton_kernel: False for an op that is torch's own on a GPU.
+        baseline: what a benchmark times beside the op, where torch has a faster call than the
+            reference.
     """
 
     name: str
@@ -60,6 +63,7 @@ class OpSamples:
     tolerance: float = 1e-5
     functions: tuple[Callable[..., Any], Callable[..., Any]] | None = None
     has_triton_kernel: bool = True
+    baseline: Callable[..., Any] | None = None
 
     @property
     def op(self) -> Callable[..., Any]:
@@ -68,6 +72,10 @@ class OpSamples:
     @property
     def reference(self) -> Callable[..., Any]:
         return self.functions[1] if self.functions else getattr(reference, self.name)
+
+    def backend_for(self, x: Tensor) -> str:
+        backend = str(select(x, self.has_cuda_kernel))
+        return backend if self.has_triton_kernel or backend == "cpu" else "reference"
 
     def arguments(self, seed: int = 0, **sizes: Any) -> Arguments:
         with torch.random.fork_rng(devices=[]):

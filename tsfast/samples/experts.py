@@ -12,6 +12,8 @@ from tsfast.samples.routing import token_sizes
         {"batch": 1, "k": 1, "width": 1, "hidden": 1},
         {"batch": 70, "k": 1, "width": 49, "hidden": 33, "busy": 1, "p": 0.0},
         {"batch": 37, "k": 3, "width": 17, "hidden": 101, "count": 5, "busy": 3},
+        {"batch": 37, "width": 49, "hidden": 133, "activation": "gelu", "hidden_p": 0.2},
+        {"activation": "sigmoid", "hidden_p": 0.3, "p": 0.0},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
     sweep=lambda *shape: token_sizes(*shape) | {"hidden": 4 * token_sizes(*shape)["width"]},
@@ -20,7 +22,7 @@ from tsfast.samples.routing import token_sizes
 )
 def moe_mlp(
     batch: int = 7, k: int = 2, width: int = 6, hidden: int = 9, count: int = 3,
-    busy: int | None = None, p: float = 0.1,
+    busy: int | None = None, p: float = 0.1, activation: str = "relu", hidden_p: float = 0.0,
 ) -> Arguments:  # fmt: skip
     return {
         "x": torch.randn(batch, width),
@@ -31,6 +33,8 @@ def moe_mlp(
         "w2": torch.randn(count, width, hidden) / hidden**0.5,
         "b2": torch.randn(count, width),
         "p": p,
+        "activation": activation,
+        "hidden_p": hidden_p,
     }
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tsfast.ops.core.stock import is_stock
-from tsfast.rewrite.blocks import algebra, cycle, published
+from tsfast.rewrite.blocks import algebra, cycle, experts, published
 from tsfast.rewrite.blocks.probing import Objection, objection
 from tsfast.rewrite.blocks.swap import Swap
 from tsfast.rewrite.blocks.swapped import Swapped
@@ -27,6 +27,7 @@ SWAPS: tuple[type[Swap], ...] = (
     algebra.LegendreStates,
     algebra.LowestModes,
     cycle.Cycle,
+    experts.Experts,
 )
 
 

@@ -148,12 +148,11 @@ class FourierCross(FourierBlock):
     activation = "tanh"
 
     @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> Calls:
+    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
         """At the real sizes, but with values at which the tanh does not amplify rounding."""
-        call = super().replayed(args)[0]
-        return [
-            tuple(x / (2 * x[0, :, 0].norm() + 1e-9) if isinstance(x, Tensor) else x for x in call)
-        ]
+        call = super().replayed(args)[0][0]
+        small = (x / (2 * x[0, :, 0].norm() + 1e-9) if isinstance(x, Tensor) else x for x in call)
+        return [[tuple(small)]]
 
     @classmethod
     def run(cls, layer: Any, *args: Any) -> Any:
@@ -220,7 +219,7 @@ class LowestModes(Algebra):
         yield [(torch.randn(2, 2, order, 2 * count + 3),)]
 
     @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> Calls:
+    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
         return []
 
     @classmethod

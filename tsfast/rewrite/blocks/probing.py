@@ -1,17 +1,16 @@
 """Runs a module beside its replacement, on copies, and says how they differ."""
 
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from tsfast import ops
+from tsfast.backends.signature import leaves as leaves_of
 from tsfast.host.private import tree_flatten, tree_map_only
-from tsfast.rewrite.blocks.swap import Calls, Swap, restore_class
+from tsfast.rewrite.blocks.swap import Calls, Swap, Unfit, restore_class
 from tsfast.rewrite.isolation import copy_of, isolated, keeping_randomness
 from tsfast.samples.comparison import output_gradient, relative_error
 
@@ -27,16 +26,6 @@ class Objection(NamedTuple):
 
 class _Unserved(Exception):
     pass
-
-
-class _SameMasks(TorchFunctionMode):
-    """Gives torch's dropout our random bits, so that its rate and its place are compared too."""
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is F.dropout and not kwargs["inplace"]:
-            return args[0] * ops.dropout(torch.ones_like(args[0]), kwargs["p"], kwargs["training"])
-        return func(*args, **kwargs)
 
 
 def _seed(device: torch.device) -> None:
@@ -63,7 +52,7 @@ def _stirred(module: nn.Module) -> nn.Module:
 
 
 def _outcome(
-    layer: nn.Module, run: Callable[..., Any], calls: Calls, device: torch.device
+    layer: nn.Module, run: Callable[..., Any], calls: Calls, device: torch.device, mode: Any
 ) -> dict[str, Any]:
     """Every output, gradient and attribute, and the inputs afterwards."""
 
@@ -76,7 +65,7 @@ def _outcome(
     leaves: list[Tensor] = []
     calls = tree_map_only(Tensor, fresh, calls)
     _seed(device)
-    with _SameMasks():
+    with mode():
         results = [run(layer, *arguments) for arguments in calls]
     if any(result is NotImplemented for result in results):
         raise _Unserved
@@ -87,8 +76,8 @@ def _outcome(
     for path, part in layer.named_modules():
         kept = {k: v for k, v in vars(part).items() if k not in _OWN_ATTRIBUTES} | part._buffers
         for name, value in kept.items():
-            if isinstance(value, Tensor | int | float):
-                found[f"attribute {f'{path}.{name}'.lstrip('.')}"] = value
+            for i, item in enumerate(leaves_of(value, Tensor | int | float)):
+                found[f"attribute {f'{path}.{name}'.lstrip('.')}" + f"[{i}]" * bool(i)] = item
     wanted = {f"input {i}": x for i, x in enumerate(leaves)}
     wanted |= {name: weight for name, weight in layer.named_parameters() if weight.requires_grad}
     live = [y for y in outputs if isinstance(y, Tensor) and y.requires_grad]
@@ -129,11 +118,13 @@ def objection(
         warnings.simplefilter("ignore")
         _seed(device)
         try:
-            probes = [*swap.probes(layer)] if real is None else [swap.replayed(real)]
+            probes = [*swap.probes(layer)] if real is None else swap.replayed(real)
             return _first_difference(_stirred(layer), swap, probes, device)
         except _Unserved:
             reason = "no kernel serves it with these options, or on this device"
             return Objection(reason) if real is None else None
+        except Unfit as unfit:
+            return Objection(str(unfit))
         except Exception:  # someone else's code, on inputs that it may not expect
             return Objection("it does not take the arguments that such a block usually takes")
 
@@ -142,12 +133,12 @@ def _first_difference(
     original: nn.Module, swap: type[Swap], probes: list[Calls], device: torch.device
 ) -> Objection | None:
     replaced = _unswapped(original)
-    for calls in filter(None, probes):
+    for number, (calls, mode) in enumerate(itertools.product(probes, swap.modes(original))):
         # One probe for evaluation is enough to show a layer that ignores the mode.
-        for training in (True, False) if calls is probes[0] else (True,):
-            ours = _outcome(replaced.train(training), swap.run, calls, device)
-            theirs = _outcome(original.train(training), type(original).forward, calls, device)
+        for training in (True,) if number else (True, False):
+            ours = _outcome(replaced.train(training), swap.run, calls, device, mode)
+            theirs = _outcome(original.train(training), type(original).forward, calls, device, mode)
             if reason := _difference(ours, theirs, swap):
-                mode = "" if training else " in evaluation"
-                return Objection(reason + mode, ours[_FORM] == theirs[_FORM])
+                where = "" if training else " in evaluation"
+                return Objection(reason + where, ours[_FORM] == theirs[_FORM])
     return None

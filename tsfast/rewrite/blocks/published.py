@@ -88,7 +88,7 @@ class TFDNetBlock(Swap):
         yield [(torch.randn(2 * getattr(layer, "enc", 3), _length_of(layer)),)]
 
     @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> Calls:
+    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
         return []  # the generated call has the only length that is served
 
     @classmethod

@@ -1,14 +1,31 @@
 """What the replacement of a whole module declares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
 
+from tsfast import ops
 from tsfast.backends import select
 
 Calls = list[tuple[Any, ...]]
+
+
+class Unfit(Exception):
+    """A module turns out not to be what a swap stands for. The message says why."""
+
+
+class _SameMasks(TorchFunctionMode):
+    """Gives torch's dropout our random bits, so that its rate and its place are compared too."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func is F.dropout and not kwargs["inplace"]:
+            return args[0] * ops.dropout(torch.ones_like(args[0]), kwargs["p"], kwargs["training"])
+        return func(*args, **kwargs)
 
 
 class Swap:
@@ -30,9 +47,19 @@ class Swap:
         raise NotImplementedError
 
     @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> Calls:
-        """The calls to probe, given the first real one. A few samples show its sizes and values."""
-        return [tuple(x[:2] if isinstance(x, Tensor) and x.dim() else x for x in args)]
+    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
+        """The probes for the first real call. A few samples show its sizes and values."""
+        return [[tuple(x[:2] if isinstance(x, Tensor) and x.dim() else x for x in args)]]
+
+    @classmethod
+    def modes(cls, layer: Any) -> list[Callable[[], TorchFunctionMode]]:
+        """Each probe runs once under each of these."""
+        return [_SameMasks]
+
+    @classmethod
+    def variants(cls) -> tuple[type["Swap"], ...]:
+        """The swaps among which the first real call decides."""
+        return (cls,)
 
     @classmethod
     def run(cls, layer: Any, *args: Any) -> Any:

@@ -137,7 +137,10 @@ class Swapped:
         try:
             with isolated():
                 devices = [x.device for x in leaves(args, Tensor)]
-                found = devices and objection(module, self.swap, devices[0], args)
+                for variant in self.swap.variants():
+                    self.swap = variant
+                    if not (found := devices and objection(module, self.swap, devices[0], args)):
+                        break
             self.is_confirmed = not found
             if found:
                 report.withdraw(self.entry)

@@ -54,7 +54,7 @@ _SIZES_FROM_SHAPES = re.compile(
 )
 _SIZES_FROM_VALUES = re.compile("nonzero|argwhere|masked_select|.*unique.*|bincount")
 _FACTORIES = re.compile(
-    "arange|range|linspace|logspace|zeros|ones|empty|full|eye|rand(n|int|perm)?|one_hot"
+    "arange|range|linspace|logspace|zeros|ones|empty|full|eye|rand(n|int|perm)?"
 )
 _OPERATORS: dict[str, Any] = {"__getitem__": operator.getitem, "__setitem__": operator.setitem}
 _REFLECTED: dict[str, Any] = {"__rsub__": operator.sub, "__rdiv__": operator.truediv}
@@ -95,8 +95,10 @@ def selects_by_value(name: str, args: Any, kwargs: Any, tensors: list[Tensor]) -
     )
 
 
-def may_take_sizes(name: str, args: Any, tensors: list[Tensor]) -> bool:
+def may_take_sizes(name: str, args: Any, kwargs: Any, tensors: list[Tensor]) -> bool:
     """Whether the size of the result could come from the values in a tensor."""
+    if name == "one_hot":
+        return len(tensors) > 1 or (*args[1:], kwargs.get("num_classes", -1))[0] < 0
     if _FACTORIES.fullmatch(name) or name == "repeat_interleave":
         return len(tensors) > (name == "repeat_interleave" and len(args) > 1)
     if name == "__getitem__":

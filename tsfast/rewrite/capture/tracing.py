@@ -176,7 +176,7 @@ class Tracer(private.CallTracer):
             self._varying.update(x.memory for x in leaves((meta["value"], written), Value))
         if name in calls.READS:
             return self._read(node, result, varies)
-        if selects or calls.may_take_sizes(name, args, given):
+        if selects or calls.may_take_sizes(name, args, kwargs, given):
             self._check(calls.expect_shapes, node, calls.shapes_in(result))
         if name in ("as_tensor", "asarray"):
             self._borrowed += [(x, x.tobytes()) for x in args[:1] if purity.is_array(x)]

@@ -3,6 +3,7 @@
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import (
     attention,
+    batch_norm,
     circular,
     contraction,
     convolution,
@@ -15,14 +16,18 @@ from tsfast.rewrite.rules import (
     mlp,
     moving_average,
     patches,
+    recurrent,
     residual,
     respelling,
+    scan,
     torch_attention,
     unbind,
     unread,
 )
 
 RULES: list[Rule] = [
+    scan.SelectiveScan(),
+    recurrent.Recurrent(),
     unread.WholeSlice(),
     unread.UnreadRows(),
     legendre.LegendreStep(),
@@ -33,6 +38,7 @@ RULES: list[Rule] = [
     mlp.MLP(),
     residual.LayerNorm(),
     residual.BatchNorm(),
+    batch_norm.ActivationAndBatchNorm(),
     residual.Residual(),
     moving_average.WithLinearLayers(),
     moving_average.MovingAverage(),
@@ -41,6 +47,7 @@ RULES: list[Rule] = [
     dropout.ActivationAndDropout(),
     dropout.Dropout(),
     unbind.LoopOverSlices(),
+    convolution.GroupedConvolution(),
     convolution.ByPatches(),
     convolution.IntoPatches(),
     convolution.SmallConvolution(),
@@ -50,5 +57,6 @@ RULES: list[Rule] = [
     copies.Copy(),
     respelling.Normalize(),
     respelling.OuterProduct(),
+    formula.BeforeExpanding(),
     formula.Formula(),
 ]

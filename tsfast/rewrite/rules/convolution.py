@@ -1,7 +1,7 @@
 """Convolutions on a CPU, where torch lays the weights out afresh in every call.
 
-A small one has a kernel that reads everything where it lies. One with many weights and few patches
-becomes a matmul.
+Small and grouped ones have kernels that read everything where it lies. One with many weights and
+few patches becomes a matmul.
 """
 
 import math
@@ -11,12 +11,14 @@ import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
+from tsfast import ops
 from tsfast.ops import linear as small
+from tsfast.ops.convolution import has_kernel
 from tsfast.ops.transpose import dense
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, op, tensor, var
+from tsfast.rewrite.patterns import Match, anything, op, reading, tensor, var
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import linear
 
@@ -75,6 +77,54 @@ class SmallConvolution(_Convolution):
     def work(self, m: Match) -> Work:
         places = nodes.count(m.root) // nodes.sizes(m.root)[1]
         return Work(multiply_adds=places * nodes.count(m.weight) / 8)  # it packs nothing
+
+
+def _zeros_added(node: Node) -> tuple[int, int] | None:
+    given = nodes.arguments(node) if nodes.op(node) == "pad" else None
+    if not given or given["mode"] != "constant" or given["value"] or len(given["pad"]) != 2:
+        return None
+    return tuple(given["pad"]) if all(type(n) is int and n >= 0 for n in given["pad"]) else None
+
+
+def _steps_cut(node: Node) -> int | None:
+    """How many of the last steps a slice leaves out, as a causal convolution's does."""
+    axis, part = nodes.indexed_axis(node) or (0, None)
+    if axis != 2 or not isinstance(part, slice) or part.start or part.step not in (None, 1):
+        return None
+    return nodes.sizes(nodes.first(node))[2] - nodes.sizes(node)[2]
+
+
+class GroupedConvolution(Rule):
+    kind = "grouped convolution"
+    _INPUT = reading(_zeros_added, "zeros", tensor.x) | tensor.x
+    _OPTIONS = var.stride, var.padding, var.dilation, anything.where(lambda groups: groups != 1)
+    _WHOLE = op.conv1d(_INPUT, var.weight, var.bias, *_OPTIONS).named("whole")
+    pattern = reading(_steps_cut, "cut", _WHOLE.private) | _WHOLE
+
+    def objection(self, m: Match) -> str | None:
+        if not nodes.value(m.x).is_cpu:
+            return "on a GPU it is cuDNN's"
+        if nodes.rank(m.x) != 3:
+            return "it has no batch axis"
+        stride, ends, _ = self._options(m)
+        if min(ends) < 0:
+            return "more steps are cut from its result than it pads"
+        if not has_kernel(nodes.sizes(m.x)[1], nodes.sizes(m.weight), stride):
+            return "its groups are wide, or have several channels and a stride"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        return Call(ops.grouped_conv, m.x, m.weight, m.bias, *self._options(m))
+
+    @staticmethod
+    def _options(m: Match) -> tuple[int, tuple[int, int], int]:
+        stride, padding, dilation = (
+            per_axis(x, m.whole)[0] for x in (m.stride, m.padding, m.dilation)
+        )
+        reach = dilation * (nodes.sizes(m.weight)[2] - 1)
+        named = {"same": (reach // 2, reach - reach // 2), "valid": (0, 0)}
+        (before, after), zeros = named.get(padding, (padding, padding)), m.zeros or (0, 0)
+        return stride, (before + zeros[0], after + zeros[1] - (m.cut or 0) * stride), dilation
 
 
 class ByPatches(_Convolution):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.fx import Node
+from torch.fx.node import map_arg
 
 from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, MOST_AXES, Step, broadcast_shape, formula
 from tsfast.rewrite import nodes
@@ -17,6 +18,7 @@ from tsfast.rewrite.nodes import op, unexpanded
 from tsfast.rewrite.patterns import Match, reading
 from tsfast.rewrite.rule import Goal, Rule
 from tsfast.rewrite.rules.mlp import activation_name
+from tsfast.rewrite.values import Value
 
 _MOST_NODES, _POWERS = 32, (2, 3, 4)
 _SAVES_RESULT = ("exp", "tanh", "sigmoid", "relu", "sqrt", "rsqrt", "reciprocal")
@@ -72,7 +74,8 @@ def _run_before(end: Node) -> list[Node] | None:
         waiting.remove(node)
         inside = all(user in run or op(user) == "expand_as" for user in node.users)
         same_modes = node.meta["modes"] == end.meta["modes"]
-        if inside and same_modes and nodes.same_shape(node, end) and term_of(node):
+        fits = nodes.same_shape(node, end) and nodes.value(node).dtype == nodes.value(end).dtype
+        if inside and same_modes and fits and term_of(node):
             run.add(node)
             waiting.update(node.all_input_nodes)
     return sorted(run)
@@ -81,6 +84,12 @@ def _run_before(end: Node) -> list[Node] | None:
 def _inputs(run: list[Node]) -> list[Node]:
     given = [x for step in run for x in step.all_input_nodes if x not in run]
     return list(dict.fromkeys(map(unexpanded, given)))
+
+
+def _is_read_as(x: Value, end: Value) -> bool:
+    """A small tensor of integers or flags is converted first, as torch's arithmetic does."""
+    is_whole = not (x.dtype.is_floating_point or x.dtype.is_complex)
+    return x.dtype == end.dtype or (is_whole and 4 * x.count <= end.count)
 
 
 def _saved(node: Node) -> set[Node]:
@@ -118,11 +127,51 @@ def _steps(run: list[Node], inputs: list[Node]) -> tuple[Step, ...]:
 def evaluate(
     inputs: list[Tensor], steps: Any, axes: list[int], keeps: bool, averages: bool
 ) -> Tensor:
+    inputs = [x if x.is_floating_point() else x.float() for x in inputs]
     y = formula(inputs, steps, sum(1 << axis for axis in axes))
     if averages:
         whole = broadcast_shape(inputs)
         y = y / math.prod(whole[axis] for axis in axes)
     return y if keeps else y.squeeze(tuple(axes))
+
+
+def _functions_of_expanded(end: Node) -> list[Node] | None:
+    """An `expand`, then the functions of one tensor that lead from it to this node."""
+    chain = [end]
+    while term_of(chain[0]) and len(chain[0].all_input_nodes) == 1:
+        chain.insert(0, chain[0].all_input_nodes[0])
+    is_alone = all(len(x.users) == 1 for x in chain[:-1])
+    return chain if len(chain) > 1 and is_alone and unexpanded(chain[0]) is not chain[0] else None
+
+
+def _expanded_last(chain: list[Node]) -> Any:
+    def run(x: Any, *sizes: Any) -> Tensor:
+        for node in chain[1:]:
+            args, kwargs = map_arg((node.args, node.kwargs), lambda _, x=x: x)  # type: ignore[misc]
+            x = nodes.called(node, *args, **kwargs)
+        return nodes.called(chain[0], x, *sizes)
+
+    return run
+
+
+class BeforeExpanding(Rule):
+    """`f(x.expand(...))` as `f(x).expand(...)`, where a formula then reads the result."""
+
+    pattern = reading(_functions_of_expanded, "chain")
+    goals = Goal.EAGER | Goal.FROZEN
+    needs_check = False
+
+    def objection(self, m: Match) -> str | None:
+        if m.chain[0].kwargs or not all(map(term_of, m.root.users)):
+            return "more than arithmetic reads it"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        return Call(_expanded_last(m.chain), *m.chain[0].args, inline=True)
+
+    def work(self, m: Match) -> Work:
+        small = (len(m.chain) - 1) * nodes.count(nodes.first(m.chain[0]))
+        return Work(kernels=0, operators=len(m.chain) - 1, values=small - nodes.count(m.root))
 
 
 class Formula(Rule):
@@ -138,7 +187,7 @@ class Formula(Rule):
             return "it is a single step"
         if not end.dtype.is_floating_point or len(end.shape) > MOST_AXES:
             return "it is not real, or has too many axes"
-        if not all(x.dtype == end.dtype and x.is_cpu for x in map(nodes.value, inputs)):
+        if not all(x.is_cpu and _is_read_as(x, end) for x in map(nodes.value, inputs)):
             return "its inputs are not all on the CPU, and of one dtype"
         if not nodes.is_spanned(m.run[-1], inputs):
             return "one of its axes only repeats values"

@@ -1,0 +1,150 @@
+"""Reads one step of a loop as sums of products, however its axes were arranged on the way.
+
+Each axis has a label, as in einsum: a letter, or None where its size is one. Labels pass from a
+result back to its inputs through views, broadcasts and contractions. The axis `TIME` is read at one
+step only. A stack along it gives that step's item, and indexing by the step brings the axis back.
+"""
+
+from typing import Any, NamedTuple
+
+from torch.fx import Node
+
+from tsfast.rewrite import nodes
+from tsfast.rewrite.nodes import first, op
+from tsfast.rewrite.rules.respelling import read_einsum
+
+Labels = tuple[str | None, ...]
+TIME, SUMMED = "t", "n"
+
+_RESHAPES = ("unsqueeze", "squeeze", "reshape", "flatten", "unflatten")
+_CASTS = ("float", "to", "type_as", "type")
+
+
+class Factor(NamedTuple):
+    """A node or a number, with the label of each axis."""
+
+    value: Any
+    labels: Labels
+
+    def lies_in(self, letters: str) -> bool:
+        return all(label is None or label in letters for label in self.labels)
+
+
+def _long_axes(node: Node) -> list[str]:
+    return [str(size) for size in nodes.shape(node) if str(size) != "1"]
+
+
+def labelled(x: Any, labels: Any) -> Factor:
+    """Labels are aligned at the last axis, as in a broadcast."""
+    if not nodes.is_tensor(x):
+        return Factor(x, ())
+    own = labels[len(labels) - nodes.rank(x) :]
+    sizes = map(str, nodes.shape(x))
+    return Factor(x, tuple(None if n == "1" else a for a, n in zip(own, sizes, strict=True)))
+
+
+def _in_order(x: Node, letters: list[str]) -> Factor:
+    remaining = iter(letters)
+    return Factor(x, tuple(None if str(n) == "1" else next(remaining) for n in nodes.shape(x)))
+
+
+def _picked(node: Node) -> tuple[Node, tuple[Any, ...]] | None:
+    """The tensor that the node indexes, and the index for each of its axes."""
+    source, index = first(node), node.args[1:]
+    if op(node) == "getitem" and op(source) == "unbind":
+        axis = source.args[1] if len(source.args) > 1 else source.kwargs.get("dim", 0)
+        source, index = first(source), (axis, *index)
+    elif op(node) == "getitem" and nodes.is_tensor(source):
+        items = index[0] if isinstance(index[0], tuple) else index
+        given = [item for item in items if item is not None]
+        at = given.index(...) if ... in given else len(given)
+        named = [item for item in given if item is not ...]
+        rest = [slice(None)] * (nodes.rank(source) - len(named))
+        return source, (*named[:at], *rest, *named[at:])
+    elif op(node) != "select":
+        return None
+    if len(index) != 2 or type(index[0]) is not int:
+        return None
+    axes = range(nodes.rank(source))
+    return source, tuple(index[1] if i == axes[index[0]] else slice(None) for i in axes)
+
+
+class Step(NamedTuple):
+    number: int
+    length: int
+
+    def product(self, x: Factor) -> list[Factor]:
+        """Factors that multiply to x. They may have the label `SUMMED` where x has not."""
+        parts = self._parts(x) if nodes.is_tensor(x.value) else None
+        return [x] if parts is None else [found for part in parts for found in self.product(part)]
+
+    def terms(self, x: Factor) -> list[list[Factor]]:
+        """The products that add up to x, where it is one addition."""
+        factors = self.product(x)
+        node, labels = factors[0]
+        given = nodes.arguments(node) if len(factors) == 1 else None
+        if not given or op(node) not in ("add", "addcmul"):
+            return [factors]
+        start, *others = (self.product(labelled(part, labels)) for part in given.values())
+        return [start, [factor for product in others for factor in product]]
+
+    def _parts(self, x: Factor) -> list[Factor] | None:
+        node, labels = x
+        name, given, source = op(node), nodes.arguments(node), first(node)
+        letters = [label for label in labels if label]
+        if (axes := nodes.permutation(node)) is not None:
+            return [Factor(source, tuple(labels[i] for i in nodes.inverse(axes)))]
+        if name in _RESHAPES or name in _CASTS:
+            same = nodes.value(source).dtype == nodes.value(node).dtype
+            fits = same and _long_axes(source) == _long_axes(node)
+            return [_in_order(source, letters)] if fits else None
+        if name in ("expand", "expand_as"):
+            return [labelled(source, labels)]
+        if name == "mul" and given:
+            return [labelled(part, labels) for part in given.values()]
+        if name in ("stack", "cat") and given and labels[given["dim"]] == TIME:
+            items = given["tensors"]
+            letters.remove(TIME)
+            fits = isinstance(items, list | tuple) and len(items) == self.length
+            fits = fits and len(_long_axes(items[self.number])) == len(letters)
+            return [_in_order(items[self.number], letters)] if fits else None
+        if einsum := read_einsum(node):
+            known = dict(zip(einsum.result, labels, strict=True))
+            summed = {*"".join(einsum.terms)} - {*known}
+            repeats = any(len({*term}) < len(term) for term in einsum.terms)
+            if repeats or len(summed) > (SUMMED not in labels):
+                return None
+            pairs = zip(einsum.operands, einsum.terms, strict=True)
+            return [labelled(x, [known.get(a, SUMMED) for a in term]) for x, term in pairs]
+        if picked := _picked(node):
+            return self._indexed(*picked, letters)
+        return None if SUMMED in labels else _contracted(node, labels)
+
+    def _indexed(self, x: Node, index: tuple[Any, ...], letters: list[str]) -> list[Factor] | None:
+        remaining, found = iter(letters), []
+        now = self.number, slice(self.number, self.number + 1)
+        if len(index) != nodes.rank(x) or any(type(i) not in (int, slice) for i in index):
+            return None
+        for item, size in zip(index, map(str, nodes.shape(x)), strict=True):
+            if item == slice(None) or (item == 0 and size == "1"):
+                found += [] if size == "1" else [next(remaining)]
+            elif item in now and size == str(self.length) and TIME not in (*letters, *found):
+                found.append(TIME)
+            else:
+                return None
+        return [_in_order(x, found)]
+
+
+def _contracted(node: Node, labels: Labels) -> list[Factor] | None:
+    """The inputs of a sum over one axis."""
+    if op(node) == "sum" and (summed := nodes.summed_axes(node)) and len(summed[0]) == 1:
+        (axis,), keeps = summed
+        inner = (*labels[:axis], SUMMED, *labels[axis + keeps :])
+        return [labelled(first(node), inner)]
+    if op(node) == "matmul" and (given := nodes.arguments(node)):
+        if min(map(nodes.rank, given.values())) < 2:
+            return None
+        *batch, row, column = labels
+        left, right = (*batch, row, SUMMED), (*batch, SUMMED, column)
+        return [labelled(given["input"], left), labelled(given["other"], right)]
+    return None

@@ -1,0 +1,174 @@
+"""Mamba's selective scan, written as a loop over the steps.
+
+    h = exp(delta[t] · A) · h + delta[t] · u[t] · B[t]
+    y[t] = Σ_n h · C[t]
+
+Each step is read by factors.py, with the labels b (batch), t (time), d (channel) and n (state).
+A factor's labels say which of the op's arguments it belongs to.
+"""
+
+import functools
+import itertools
+import operator
+from typing import Any, NamedTuple
+
+from torch import Tensor
+from torch.fx import Node
+
+from tsfast import ops
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
+from tsfast.rewrite.factors import Factor, Labels, Step, labelled
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.nodes import op
+from tsfast.rewrite.patterns import Match, reading
+from tsfast.rewrite.rule import Rule
+
+_FEWEST_STEPS, _MOST_VIEWS = 3, 4
+Product = list[Factor]
+
+
+class System(NamedTuple):
+    """The factors of each argument, and of what is added to each step's result."""
+
+    u: Product
+    delta: Product
+    A: Product
+    B: Product
+    C: Product
+    added: Product
+
+
+class _Other(Exception):
+    """The loop computes something else."""
+
+
+def _only(found: list[Any]) -> Any:
+    if len(found) != 1:
+        raise _Other
+    return found[0]
+
+
+def _split(factors: Product, first: str, second: str) -> tuple[Product, Product]:
+    ones, others = (
+        [x for x in factors if x.lies_in(first)],
+        [x for x in factors if not x.lies_in(first)],
+    )
+    if not all(x.lies_in(second) for x in others):
+        raise _Other
+    return ones, others
+
+
+def _is_zero(x: Factor) -> bool:
+    return op(x.value) in ("zeros", "new_zeros", "zeros_like") or x.value == 0
+
+
+def _states_in(factors: Product) -> Product:
+    return [x for x in factors if op(x.value) in ("add", "addcmul") and {"d", "n"} <= {*x.labels}]
+
+
+def _without(factors: Product, others: Product) -> Product:
+    rest = list(factors)
+    for x in others:
+        if x not in rest:
+            raise _Other
+        rest.remove(x)
+    return rest
+
+
+def _read_step(step: Step, y: Factor, previous: Factor | None) -> tuple[System, Factor]:
+    """The step's system, and its new state."""
+    terms = step.terms(y)
+    readout = _only([term for term in terms if _states_in(term)])
+    state = _only(_states_in(readout))
+    added = [x for term in terms if term is not readout for x in term]
+    c = _without(readout, [state])
+
+    terms = step.terms(state)
+    is_previous = _is_zero if previous is None else previous.__eq__
+    kept = _only([term for term in terms if any(map(is_previous, term))])
+    drive = _only([term for term in terms if term is not kept])
+    decay = _only(_without(kept, [_only([x for x in kept if is_previous(x)])]))
+    if op(decay.value) != "exp" or not all(x.lies_in("btn") for x in c):
+        raise _Other
+    if not all(x.lies_in("btd") for x in added):
+        raise _Other
+    exponent = step.product(labelled(nodes.first(decay.value), decay.labels))
+    a, delta = _split(exponent, "dn", "btd")
+    u, b = _split(_without(drive, delta), "btd", "btn")
+    return System(u, delta, a, b, c, added), state
+
+
+def _read_loop(y: Factor, length: int) -> System:
+    system, state = _read_step(Step(0, length), y, None)
+    for number in range(1, length):
+        found, state = _read_step(Step(number, length), y, state)
+        if found != system:
+            raise _Other
+    seen = {label for product in system for x in product for label in x.labels}
+    if not all(system[:5]) or not seen >= {*y.labels, "n"} - {None}:
+        raise _Other
+    return system
+
+
+def _stacked_steps(node: Any) -> int:
+    """The length of a list that was stacked just before this node, or 0."""
+    for _ in range(_MOST_VIEWS):
+        given = nodes.arguments(node) if op(node) in ("stack", "cat") else None
+        if given:
+            return len(given["tensors"]) if isinstance(given["tensors"], list | tuple) else 0
+        larger = [x for x in node.all_input_nodes if nodes.is_tensor(x)]
+        if not larger:
+            break
+        node = max(larger, key=nodes.count)
+    return 0
+
+
+def read(node: Node) -> tuple[System, Labels] | None:
+    length = _stacked_steps(node) if nodes.rank(node) == 3 and op(node) != "mul" else 0
+    for labels in itertools.permutations("btd") if length >= _FEWEST_STEPS else ():
+        if str(nodes.shape(node)[labels.index("t")]) == str(length):
+            try:
+                return _read_loop(labelled(node, labels), length), labels
+            except _Other:
+                continue
+    return None
+
+
+def _multiplied(factors: Product, letters: str, sizes: dict[Any, int]) -> Tensor:
+    def aligned(x: Any, labels: Labels) -> Any:
+        if not labels:
+            return x
+        present = [label for label in labels if label]
+        x = x.squeeze([i for i, label in enumerate(labels) if not label])
+        x = x.permute([present.index(letter) for letter in letters if letter in present])
+        return x[tuple(slice(None) if letter in present else None for letter in letters)]
+
+    whole = functools.reduce(operator.mul, itertools.starmap(aligned, factors))
+    return whole.expand([sizes.get(letter, 1) for letter in letters])
+
+
+def scan(system: System, labels: Labels) -> Tensor:
+    factors = [x for product in system for x in product if x.labels]
+    sizes = {a: n for x in factors for a, n in zip(x.labels, x.value.shape, strict=True)}
+    layouts = zip(system, ("btd", "btd", "dn", "btn", "btn"), strict=False)
+    y = ops.selective_scan(*(_multiplied(product, letters, sizes) for product, letters in layouts))
+    y = y + _multiplied(system.added, "btd", sizes) if system.added else y
+    return y.permute(["btd".index(str(label)) for label in labels])
+
+
+class SelectiveScan(Rule):
+    kind = "selective scan"
+    pattern = reading(read, "loop")
+    needs_check = False  # random values of A would make the states overflow
+
+    def objection(self, m: Match) -> str | None:
+        if not all(any(nodes.is_tensor(x.value) for x in part) for part in m.loop[0] if part):
+            return "one of its arguments is a bare number"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        return Call(scan, *m.loop)
+
+    def work(self, m: Match) -> Work:
+        return Work(operators=6)

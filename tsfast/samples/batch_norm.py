@@ -1,0 +1,30 @@
+"""Samples for an activation with a batch norm."""
+
+from typing import Any
+
+import torch
+
+from tsfast.reference.batch_norm import normalized
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+
+
+@samples(
+    awkward=[
+        *SERIES_SIZES[1:],
+        {"length": 37, "activation": "relu", "activation_first": False},
+        {"batch": 70, "activation": "silu", "activation_first": False, "affine": False},
+        {"length": 17, "activation": "identity"},
+    ],
+    paper=[
+        {"batch": 1792, "length": 16, "channels": 12},
+        {"batch": 16, "length": 84, "channels": 448, "activation_first": False},
+    ],
+    own_axes=(1,),
+    has_triton_kernel=False,
+    baseline=lambda **arguments: normalized(**arguments)[0],
+)
+def activation_batch_norm(
+    batch: int = 2, length: int = 6, channels: int = 3, affine: bool = True, **options: Any
+) -> Arguments:
+    weight, bias = torch.randn(2, channels) if affine else (None, None)
+    return {"x": torch.randn(batch, channels, length), "weight": weight, "bias": bias, **options}
