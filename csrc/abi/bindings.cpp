@@ -199,6 +199,14 @@ py::list instruction_sets() {
   return names;
 }
 
+bool is_amd() {
+#if defined(__x86_64__)
+  return __builtin_cpu_is("amd");
+#else
+  return false;
+#endif
+}
+
 }  // namespace
 }  // namespace tsfast::abi
 
@@ -206,6 +214,7 @@ PYBIND11_MODULE(_native, module) {
   using namespace tsfast::abi;
   module.def("open_library", open_library, "The kernels of a library, by name.");
   module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
+  module.def("is_amd", is_amd, "Whether AMD made this CPU.");
   module.def("share_runtime_of", share_runtime_of, "Runs kernels on a library's OpenMP threads.");
   module.def("count_threads", count_threads, "How many threads come when so many are asked for.");
   module.def("simulate_threads", [](int threads) {

@@ -1,10 +1,11 @@
 // A linear layer along the middle axis of [outer, width, inner], or with several taps a convolution
 // along the last, also in groups. It is for weights that fit in cache, where the BLAS would need
-// copies.
+// copies. The `wide` kernels are a plain linear layer, for CPUs on which the BLAS is slow.
 #include "decomposition.h"
 #include "row_block.h"
 #include "shapes.h"
 #include "simd/gemm.h"
+#include "simd/matmul.h"
 #include "simd/parallel.h"
 
 namespace tsfast {
@@ -194,6 +195,35 @@ void decomposed_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Ind
   dlayer.split(dlayers, window);
 }
 
+// A linear layer of any size, on the rows of x.
+void wide_forward(In<2> x, In<2> weight, DenseIn<1> bias, DenseOut<2> y) {
+  matmul(x, transposed(weight), bias.data, y);
+}
+
+void wide_backward(In<2> x, In<2> weight, DenseIn<1>, DenseIn<2> dy, DenseOut<2> dx,
+                   DenseOut<2> dweight, DenseOut<1> dbias) {
+  if (dx) matmul(dy, weight, nullptr, dx);
+  if (dweight) matmul(transposed(dy), x, nullptr, dweight);
+  if (!dbias) return;
+  constexpr Index kRun = 128;  // rows that are summed before they join the total
+  const Index rows = dy.size[0], width = dy.size[1];
+  const Team team = Team(ceil_div(rows, kRun), kRun * ceil_div(width, kLanes)).summing(width);
+  const SharedSum sum(team, dbias);
+  team.run([&](const Share& share) {
+    float* total = sum.start(share);
+    Scratch<float> part(width);
+    for (Index first = share.begin * kRun; first < std::min(rows, share.end * kRun);
+         first += kRun) {
+      part.clear();
+      for (Index i = first; i < std::min(rows, first + kRun); ++i) add_to(part, dy.at(i), width);
+      add_to(total, part, width);
+    }
+  });
+  sum.finish();
+}
+
+TSFAST_EXPORT(wide_forward);
+TSFAST_EXPORT(wide_backward);
 TSFAST_EXPORT(narrow_forward);
 TSFAST_EXPORT(narrow_backward);
 TSFAST_EXPORT(decomposed_forward);

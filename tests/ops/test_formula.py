@@ -13,7 +13,7 @@ from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, formula
 
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_every_function_of_a_formula(isa, name):
-    x = torch.linspace(0.01 if name == "sqrt" else -9, 9, 1000)
+    x = torch.linspace(*{"sqrt": (0.01, 9), "acos": (-0.9, 0.9)}.get(name, (-9, 9)), 1000)
     assert_as_in_float64(lambda x: formula([x], ((name, 0, 0),)), x, tolerance=1e-6)
 
 
@@ -88,3 +88,13 @@ def test_two_layers_on_the_parts_of_a_series(isa, channels, window):
     layers = [torch.randn(shape) for shape in [(11, 20), (11,)] * 2]
     x = torch.randn(5, 20, channels)
     assert_as_in_float64(lambda *all: linear.decomposed_linear(*all, window), x, *layers)
+
+
+@given(st.data())
+def test_a_wide_linear_layer_at_any_size_and_layout(isa, threads, data):
+    threads(data.draw(st.sampled_from([1, 3, 4])))
+    rows = data.draw(st.sampled_from([1, 7, 101, 2500]))
+    inputs, outputs = (data.draw(st.sampled_from([1, 19, 130, 401])) for _ in range(2))
+    tensors = torch.randn(rows, inputs), torch.randn(outputs, inputs), torch.randn(outputs)
+    layout = data.draw(st.sampled_from([lambda x: x, lambda x: x.T.contiguous().T]))
+    assert_as_in_float64(lambda x, w, b: linear.wide_linear(layout(x), w, b), *tensors)

@@ -141,7 +141,9 @@ def step(model, args):
 
 
 @pytest.mark.parametrize("graphs", [False, True])
-@pytest.mark.parametrize("swap", [x for x in SWAPS if x is not Experts], ids=lambda swap: swap.__name__)
+@pytest.mark.parametrize(
+    "swap", [x for x in SWAPS if x is not Experts], ids=lambda swap: swap.__name__
+)
 def test_each_swap_serves_its_stand_in(swap, graphs, monkeypatch):
     build, arguments = STAND_INS[swap.__name__]
     plain, args, served = build(), arguments(), []

@@ -42,7 +42,7 @@ def open_library(path: Path) -> Kernels:
 def _load() -> tuple[str, ...]:
     """The instruction sets that this CPU runs. The best one's library must open."""
     _bindings.share_runtime_of(extension_path())
-    _bindings.bind  # noqa: B018  # the newest name, which a build of older sources lacks
+    _bindings.is_amd  # noqa: B018  # the newest name, which a build of older sources lacks
     found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
     if not found:
         raise ModuleNotFoundError
@@ -87,6 +87,12 @@ def instruction_set() -> str:
             f"TSFAST_CPU_ISA is {name!r}, but this machine runs {', '.join(INSTRUCTION_SETS)}"
         )
     return name
+
+
+# MKL runs its AVX2 code on AMD's CPUs, even on those with AVX-512.
+OUTRUNS_BLAS = (
+    "avx512" in INSTRUCTION_SETS and _bindings.is_amd() and torch.backends.mkl.is_available()
+)
 
 
 @functools.cache

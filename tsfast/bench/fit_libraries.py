@@ -48,7 +48,7 @@ def neuralforecast(name: str, frame: pd.DataFrame, steps: int) -> Any:
 
 def gluonts(name: str, frame: pd.DataFrame, steps: int) -> Any:
     data = importlib.import_module("gluonts.dataset.pandas").PandasDataset(dict(frame), freq="h")
-    options = {"DeepAR": {"freq": "h"}, "PatchTST": {"patch_len": 16}}.get(name, {})
+    options: Any = {"DeepAR": {"freq": "h"}, "PatchTST": {"patch_len": 16}}.get(name, {})
     epochs = math.ceil(steps / 50)
     with tempfile.TemporaryDirectory() as folder:
         estimator = getattr(importlib.import_module("gluonts.torch"), f"{name}Estimator")(

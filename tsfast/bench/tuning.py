@@ -124,7 +124,7 @@ def _epoch_and_step(case: ModelCase, settings: Settings) -> dict[str, float]:
         trainer.fit()
 
     runs = {"epoch": epoch, "eager epoch": use_backend("reference")(epoch)}
-    runs |= {"step": workload.step, "eager step": variant(workload, "eager")}  # type: ignore[dict-item]
+    runs |= {"step": workload.step, "eager step": variant(workload, "eager")}
     epoch()  # Adam allocates its state
     return interleaved_medians(runs, device, settings.seconds, settings.rounds)
 

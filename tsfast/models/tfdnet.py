@@ -9,7 +9,7 @@ from tsfast import ops
 from tsfast.models.ablations import FrequencyEncoder, TimeEncoder
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import Drops, dropped
+from tsfast.ops.core.stock import Drops, dropped, projected
 
 _SEASONAL_KERNELS = {"ik": "individual", "mk": "gated"}
 _PUBLISHED_NAMES = {
@@ -79,7 +79,7 @@ class TFDNet(Drops):
             z = self.trend(trend, self.seasonal(seasonal))
         else:
             z = self.trend(x)
-        y = dropped(self.drop, self.head(z.mT))
+        y = dropped(self.drop, projected(self.head, z.mT))
         return ops.rescale(y.mT.to(std.dtype), std, mean)
 
     @classmethod

@@ -14,7 +14,7 @@ from tsfast.models.encoder import (
     ResidualAttentionStack,
 )
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import weights_of
+from tsfast.ops.core.stock import projected, weights_of
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
 
@@ -147,7 +147,7 @@ class TFPS(nn.Module):
             if name == "frequency":  # the real part of the inverse DFT differs only in scale
                 z = ops.fourier_mix(z) / (z.shape[2] * z.shape[3])
             parts.append(z)
-        y = self.head(torch.cat(parts, 2).flatten(2))
+        y = projected(self.head, torch.cat(parts, 2).flatten(2))
         return ops.rescale(y.mT.to(std.dtype), std, mean)
 
     @property

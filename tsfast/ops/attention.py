@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import reference
@@ -14,6 +13,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
 from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
+from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
@@ -66,7 +66,7 @@ def _projected_attention(
     x: Tensor, heads: int, w_in: Tensor, b_in: Tensor | None, w_out: Tensor, b_out: Tensor | None,
     p: float,
 ) -> Tensor:  # fmt: skip
-    return F.linear(self_attention(F.linear(x, w_in, b_in), heads, p), w_out, b_out)
+    return dense_linear(self_attention(dense_linear(x, w_in, b_in), heads, p), w_out, b_out)
 
 
 @fusable

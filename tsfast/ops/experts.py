@@ -29,8 +29,9 @@ _TILE_ROWS = 32  # ROWS in backends/triton/experts.py
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
     x, weights, *layers, experts, seed, hidden_seed, p, hidden_p, activation, _ = inputs
-    options = seeded(p, seed), ACTIVATIONS[activation], hidden_p and seeded(hidden_p, hidden_seed)
-    return (reference.moe_mlp(x, weights, experts, *layers, *options),)
+    hidden_drop = hidden_p and seeded(hidden_p, hidden_seed)
+    options = [*layers, seeded(p, seed), ACTIVATIONS[activation], hidden_drop]
+    return (reference.moe_mlp(x, weights, experts, *options),)
 
 
 @primitive(_definition)

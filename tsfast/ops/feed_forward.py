@@ -3,7 +3,6 @@
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import reference
@@ -15,7 +14,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Scratch, Seed
 from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.linear import along_middle, place_in_memory
+from tsfast.ops.linear import along_middle, dense_linear, place_in_memory
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
@@ -114,10 +113,10 @@ def feed_forward(
     rows = x.numel() // width
     fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
     if mixed or x.dtype in HALVES or not fits:
-        units = F.linear(dense(x), w1, b1)
+        units = dense_linear(x, w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next product does
-            return F.linear(units.relu(), w2, b2)
-        return F.linear(activation_dropout(units, activation, p), w2, b2)
+            return dense_linear(units.relu(), w2, b2)
+        return dense_linear(activation_dropout(units, activation, p), w2, b2)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
     save = worth_saving(rows, width, hidden) if backend == "cpu" else torch.is_grad_enabled()

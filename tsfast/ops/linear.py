@@ -1,6 +1,7 @@
-"""Small linear layers along any axis, and small convolutions, for `accelerate`'s rules.
+"""Linear layers along any axis, and small convolutions, for other ops and `accelerate`'s rules.
 
-The C++ kernels read and write the tensors where they lie. Every other call goes to torch.
+The C++ kernels serve small weights, with the tensors where they lie, and large ones on CPUs where
+torch's BLAS is slow. Every other call goes to torch.
 """
 
 import math
@@ -11,9 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.backends import select
+from tsfast.backends import native, select
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Strided
 from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import two_layers
@@ -22,6 +24,7 @@ from tsfast.reference.precision import autocasting
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
 _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
+_FEWEST_WIDE_MULTIPLY_ADDS, _SHORTEST_WIDE_SIDE = 1 << 22, 16
 
 
 def runs_in_cpp(x: Tensor) -> bool:
@@ -57,6 +60,38 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
     return short and rows >= _FEWEST_ROWS
 
 
+@primitive(F.linear)
+def _wide(x: Strided[Tensor], weight: Tensor, bias: Tensor | None) -> Tensor:
+    """C++ only."""
+    return x.new_empty(x.shape[0], weight.shape[0])
+
+
+def is_wide(weight_shape: Any, rows: int) -> bool:
+    """Whether `wide_linear` is faster than the BLAS."""
+    is_large = rows * math.prod(weight_shape) >= _FEWEST_WIDE_MULTIPLY_ADDS
+    return native.OUTRUNS_BLAS and is_large and min(rows, *weight_shape) >= _SHORTEST_WIDE_SIDE
+
+
+@planned()
+def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """`F.linear` by tsfast's own matmul."""
+    if not (runs_in_cpp(x) and x.numel() and weight.dtype is x.dtype):
+        return F.linear(x, weight, bias)
+    rows = x if x.dim() == 2 else dense(x).view(-1, x.shape[-1])
+    return _wide("cpu", rows, weight, bias).view(*x.shape[:-1], weight.shape[0])
+
+
+def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+    """`F.linear` by the faster matmul. The result is contiguous."""
+    if (
+        x.is_cpu
+        and x.shape[-1] == weight.shape[1]
+        and is_wide(weight.shape, math.prod(x.shape[:-1]))
+    ):
+        return wide_linear(x, weight, bias)
+    return F.linear(dense(x), weight, bias)
+
+
 @planned()
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear`, whose result may be laid out as x is."""
@@ -66,7 +101,7 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
             place < x.dim() - 1 or is_narrow(weight.shape, x.numel() // x.shape[-1])
         ):
             return along_middle(x, place, lambda x: _narrow("cpu", x, weight[..., None], bias, 1))
-    return F.linear(dense(x), weight, bias)
+    return dense_linear(x, weight, bias)
 
 
 @planned()

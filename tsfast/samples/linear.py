@@ -27,6 +27,21 @@ def linear(batch: int = 2, length: int = 6, channels: int = 3, biased: bool = Tr
 
 
 @samples(
+    awkward=[*SERIES_SIZES[1:4], {"biased": False}],
+    paper=[{"batch": 224, "length": 512, "channels": 7}],
+    own_axes=(0, 1),
+    functions=(op.wide_linear, plain.linear),
+    has_triton_kernel=False,
+)
+def wide_linear(
+    batch: int = 2, length: int = 6, channels: int = 3, biased: bool = True
+) -> Arguments:
+    bias = torch.randn(length + 1) if biased else None
+    x, weight = torch.randn(batch, channels, length), torch.randn(length + 1, length)
+    return {"x": x, "weight": weight, "bias": bias}
+
+
+@samples(
     awkward=[*SERIES_SIZES[:4], {"dilation": 1, "padding": 0}],
     paper=_PAPER,
     own_axes=(0,),

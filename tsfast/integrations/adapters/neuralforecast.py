@@ -6,7 +6,7 @@ draws the indices, so the random numbers and the batches are the same.
 """
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -114,7 +114,7 @@ def installed(notes: list[str]) -> Iterator[None]:
         yield
         return
     original = BaseModel._create_windows
-    verdicts: dict[Hashable, bool] = {}
+    verdicts: dict[Any, bool] = {}
 
     def create_windows(model: Any, batch: Any, step: str) -> Any:
         readers = [getattr(model, name) for name in ("training_step", "_sample_windows")]

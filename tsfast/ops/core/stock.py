@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from tsfast.host.private import has_hooks, is_exporting
 from tsfast.ops.core import checks
 from tsfast.ops.dropout import Dropout, dropout
+from tsfast.ops.linear import dense_linear
 
 Kind = TypeVar("Kind", bound=type[nn.Module])
 
@@ -54,6 +55,12 @@ def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
         return None
     own = linear._parameters
     return (own["weight"], own["bias"]) if len(own) == 2 else (linear.weight, linear.bias)
+
+
+def projected(linear: nn.Module, x: Tensor) -> Tensor:
+    """`linear(x)`, by the faster matmul while the module is an unmodified `nn.Linear`."""
+    weights = weights_of(linear)
+    return linear(x) if weights is None else dense_linear(x, *weights)
 
 
 def rate_of(drop: Any) -> float | None:

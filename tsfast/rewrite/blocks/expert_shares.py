@@ -36,7 +36,8 @@ class Picked:
         return dataclasses.replace(self, take=lambda x: view(self.take(x)).contiguous())
 
     def through(self, name: str, args: Any, kwargs: Any, drops: bool) -> tuple[Tensor, "Picked"]:
-        x, detail = args[0], None
+        x: Tensor = args[0]
+        detail: Any = None
         if name == "linear":
             detail = (*args[1:], *kwargs.values(), None)[:2]
             x = x.new_empty(*x.shape[:-1], len(detail[0]))
@@ -181,7 +182,7 @@ class Shares:
         positions.copy_(torch.arange(whole.numel(), device=whole.device).view(whole.shape))
         view = positions.as_strided(source.shape, source.stride(), source.storage_offset())
         taken, width = gate.take(view).flatten(), whole.numel() // len(self.numbers)
-        forms = {
+        forms: dict[str, tuple[int, Any, int]] = {
             "by slot": (self.made_up.shape[1], slots, id(whole)),
             "by expert": (self.count, expert, id(whole)),
             "one each": (1, 0, 0),

@@ -26,7 +26,7 @@ def _is_mlp(module: nn.Module) -> bool:
 def _experts_of(layer: nn.Module) -> tuple[str, nn.ModuleList] | None:
     lists = [(name, x) for name, x in layer._modules.items() if type(x) is nn.ModuleList]
     found = [(name, x) for name, x in lists if len(x) > 1 and all(map(_is_mlp, x))]
-    return max(found, key=lambda item: len(item[1]), default=None)  # type: ignore[return-value]
+    return max(found, key=lambda item: len(item[1]), default=None)
 
 
 def _mentions_routing(module: nn.Module) -> bool:

@@ -1,5 +1,6 @@
 """Which Python objects a graph can rely on. Code in C shows no lines, so it is listed."""
 
+import collections
 import decimal
 import fractions
 import functools
@@ -69,6 +70,7 @@ _INERT = (
     *(frozenset, re.Pattern, torch.finfo, torch.iinfo, operator.itemgetter, types.CodeType),
     *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.ClassMethodDescriptorType),
+    type(vars(collections.namedtuple("Pair", "a b"))["a"]),  # the field of a named tuple
 )
 _WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
 

@@ -1,5 +1,6 @@
 """A linear layer or a 1×1 convolution, over any axis."""
 
+import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -7,6 +8,7 @@ from torch.fx import Node
 
 from tsfast.ops import linear as small
 from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
 from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, var, view
@@ -54,6 +56,11 @@ class Linear(Rule):
     def replacement(self, m: Match) -> Call:
         weight, bias, axes = m.layer
         return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
+
+    def work(self, m: Match) -> Work:
+        shape = nodes.sizes(m.layer.weight)[:2]
+        rows = nodes.count(m.root) // max(1, shape[0])
+        return Work(multiply_adds=-rows * math.prod(shape) * small.is_wide(shape, rows))
 
 
 class Pointwise(Linear):

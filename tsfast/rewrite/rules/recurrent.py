@@ -51,7 +51,7 @@ def run(given: Layers, p: float) -> tuple[Tensor, ...]:
     if given.cell in ("lstm", "gru"):
         y, *ends = getattr(ops, given.cell)(x, given.weights, *given.start, *options)
     else:
-        y, *ends = ops.rnn(x, given.weights, *given.start, *options, given.cell)
+        y, *ends = ops.rnn(x, given.weights, given.start[0], *options, given.cell)
     y = y if given.batch_first else y.transpose(0, 1)
     return y if given.batch_sizes is None else y.flatten(0, 1), *ends
 

@@ -5,12 +5,12 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
 from tsfast import ops
 from tsfast.ops.attention_heads import filled_attention
+from tsfast.ops.linear import dense_linear
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -45,9 +45,9 @@ class Projections(NamedTuple):
 
     def of(self, query: Tensor, key: Tensor, value: Tensor) -> Any:
         if self.separate is None and query is key is value:
-            return F.linear(query, self.packed, self.bias).chunk(3, -1)
+            return dense_linear(query, self.packed, self.bias).chunk(3, -1)
         biases = [None] * 3 if self.bias is None else self.bias.chunk(3)
-        return map(F.linear, (query, key, value), self.separate or self.packed.chunk(3), biases)
+        return map(dense_linear, (query, key, value), self.separate or self.packed.chunk(3), biases)
 
 
 def _added(mask: Tensor, like: Tensor) -> Tensor:
@@ -82,7 +82,7 @@ def multi_head(
         y = filled_attention(q, k, v, mask, p, causal, q.shape[3] ** -0.5, -math.inf)
     else:
         y = ops.dot_product_attention(q, k, v, mask, p, causal)
-    return F.linear(y.transpose(1, 2).flatten(2), layers.out_weight, layers.out_bias).transpose(
+    return dense_linear(y.transpose(1, 2).flatten(2), layers.out_weight, layers.out_bias).transpose(
         0, 1
     )
 
