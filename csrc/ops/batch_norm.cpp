@@ -58,9 +58,13 @@ struct Norm {
   // Calls body(before, after) with the two activations, of which one is the identity.
   template <class Body>
   void with_activations(Body body) const {
-    const auto identity = [](Vec value) { return activated<Activation::Identity>(value); };
+    const auto identity = [](Vec value) __attribute__((always_inline)) {
+      return activated<Activation::Identity>(value);
+    };
     with_activation(activation, [&](auto kind) {
-      const auto chosen = [](Vec value) { return activated<decltype(kind)::value>(value); };
+      const auto chosen = [](Vec value) __attribute__((always_inline)) {
+        return activated<decltype(kind)::value>(value);
+      };
       activates_first ? body(chosen, identity) : body(identity, chosen);
     });
   }
@@ -72,24 +76,29 @@ using Terms = std::array<Vec, 2>;
 void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, DenseOut<1> variance,
                           DenseOut<1> rest) {
   const float* x = norm.x.data;
+  const Index ahead = norm.x.size[2];  // the same place in the next channel
   norm.team().run([&](const Share& share) {
     Scratch memory(norm.vectors());
     Vec* values = memory;
     norm.with_activations([&](auto before, auto after) {
       for (Index c = share.begin; c < share.end; ++c) {
-        const float rough = norm.sums(c, [=](Index at, Index i, auto lanes) {
+        const float rough = norm.sums(c, [=](Index at, Index i,
+                                             auto lanes) __attribute__((always_inline)) {
+          prefetch(x + at + ahead);
           return Terms{values[i] = before(lanes.load(x + at)).value, Vec{}};
         })[0] / norm.count();
-        const auto [total, squares] = norm.sums(c, [=](Index, Index i, auto) {
-          return Terms{values[i] - rough, (values[i] - rough) * (values[i] - rough)};
-        });
+        const auto [total, squares] =
+            norm.sums(c, [=](Index at, Index i, auto) __attribute__((always_inline)) {
+              prefetch(y.data + at);
+              return Terms{values[i] - rough, (values[i] - rough) * (values[i] - rough)};
+            });
         const double offset = total / norm.count();
         const float centre = mean.data[c] = rough + offset;
         const float lost = rest.data[c] = offset - (double(centre) - rough);
         variance.data[c] = std::max(squares / norm.count() - offset * offset, 0.0);
         const float scale = norm.gain(c) / std::sqrt(variance.data[c] + norm.eps);
         const float shift = norm.shift(c) - lost * scale;
-        norm.each(c, [=](Index at, Index i, auto lanes) {
+        norm.each(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
           lanes.store(y.data + at, after((values[i] - centre) * scale + shift).value);
         });
       }
@@ -100,6 +109,7 @@ void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, Den
 void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> variance, DenseIn<1> rest,
                            DenseIn<3> dy, DenseOut<3> dx, DenseOut<1> dweight, DenseOut<1> dbias) {
   const float* x = norm.x.data;
+  const Index ahead = norm.x.size[2];  // the same place in the next channel
   norm.team().run([&](const Share& share) {
     Scratch memory(2 * norm.vectors());
     Vec *normed = memory, *kept = memory + norm.vectors();
@@ -109,18 +119,23 @@ void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> varianc
         const float inverse = 1 / std::sqrt(variance.data[c] + norm.eps);
         const float gain = norm.gain(c), shift = norm.shift(c);
         const bool first = norm.activates_first;
-        const auto [total, along] = norm.sums(c, [=](Index at, Index i, auto lanes) {
-          const Activated input = before(lanes.load(x + at));
-          const Vec value = normed[i] = (input.value - centre - lost) * inverse;
-          const Vec slope = after(value * gain + shift).slope, g = lanes.load(dy.data + at) * slope;
-          kept[i] = first ? input.slope : g;
-          return Terms{g, g * value};
-        });
+        const auto [total, along] =
+            norm.sums(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
+              prefetch(x + at + ahead);
+              prefetch(dy.data + at + ahead);
+              if (dx) prefetch(dx.data + at);
+              const Activated input = before(lanes.load(x + at));
+              const Vec value = normed[i] = (input.value - centre - lost) * inverse;
+              const Vec slope = after(value * gain + shift).slope,
+                        g = lanes.load(dy.data + at) * slope;
+              kept[i] = first ? input.slope : g;
+              return Terms{g, g * value};
+            });
         if (dweight) dweight.data[c] = along;
         if (dbias) dbias.data[c] = total;
         if (!dx) continue;
         const float level = total / norm.count(), tilt = along / norm.count();
-        norm.each(c, [=](Index at, Index i, auto lanes) {
+        norm.each(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
           const Vec g = first ? lanes.load(dy.data + at) : kept[i];
           const Vec value = (g - level - normed[i] * tilt) * (gain * inverse);
           lanes.store(dx.data + at, first ? value * kept[i] : value);

@@ -114,7 +114,18 @@ def test_grouped_convolutions(function, options):
     ],
 )
 def test_activations_with_batch_norms(function, norm):
-    assert kinds_after_same_steps(Written(function, norm)) == ["activation and batch norm"]
+    model = Written(function, norm)
+    assert kinds_after_same_steps(model) == ["activation and batch norm"]
+    fused = tsfast.accelerate(model, torch.randn(BATCH, LENGTH, WIDTH), graphs=True)
+    assert not tsfast.acceleration_report(fused).skipped
+
+
+def test_a_shared_batch_norm_updates_its_statistics_in_order():
+    def twice(x, norm):
+        first, second = norm(x), norm(3 * x.cos())
+        return second + first.relu()
+
+    assert kinds_after_same_steps(Written(twice, nn.BatchNorm1d(LENGTH, momentum=0.5)))
 
 
 def by_einsum(u, delta, A, B, C):
@@ -188,3 +199,14 @@ def test_functions_of_an_expanded_tensor_are_computed_once():
         return (angles * torch.arange(5)).cos()
 
     assert kinds_after_same_steps(Written(chebyshev)) == ["elementwise formula"] * 2
+
+
+@pytest.mark.parametrize("outruns", [True, False])
+def test_large_linear_layers_leave_a_slow_blas(outruns, monkeypatch):
+    monkeypatch.setattr("tsfast.backends.native.OUTRUNS_BLAS", outruns)
+    model = Written(lambda x, layer: layer(x.flatten(1)), nn.Linear(LENGTH * WIDTH, 1000))
+    assert ("large linear layer" in kinds_after_same_steps(model, 128)) == outruns
+    fused = tsfast.accelerate(model, x := torch.randn(128, LENGTH, WIDTH))
+    with torch.profiler.profile() as profile:
+        fused(x)
+    assert any("addmm" in event.name for event in profile.events()) != outruns

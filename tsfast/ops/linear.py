@@ -83,11 +83,8 @@ def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear` by the faster matmul. The result is contiguous."""
-    if (
-        x.is_cpu
-        and x.shape[-1] == weight.shape[1]
-        and is_wide(weight.shape, math.prod(x.shape[:-1]))
-    ):
+    fits = native.OUTRUNS_BLAS and runs_in_cpp(x) and x.shape[-1] == weight.shape[1]
+    if fits and is_wide(weight.shape, math.prod(x.shape[:-1])):
         return wide_linear(x, weight, bias)
     return F.linear(dense(x), weight, bias)
 

@@ -63,6 +63,7 @@ class Acceleration:
         self.inherited: set[str] = set()  # the graphs of the model that this one was copied from
         self.swaps: list[tuple[nn.Module, Swapped]] = []
         self.passing_refusals: list[tuple[nn.Module, Entry]] = []  # such as a lazy layer's
+        self.expects_fit = False  # then the first training step is captured without waiting
         self.on_call: Callable[[], None] | None = None  # as any of its modules is called
         self.install_within(model, "")
         self.root = vars(model).get(CALL_SLOT)

@@ -88,7 +88,7 @@ class Dispatcher:
         self._recomputed_patience = Patience(32)
         self._left_to_python: set[int] = set()  # hashes of signatures that may be recomputed
         self._counts = {"graph": 0, "python": 0}
-        self._calls_since_graph = 0
+        self._calls_since_graph, self._has_trained = 0, False
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
@@ -179,8 +179,15 @@ class Dispatcher:
             return True
         if _thread.urge is _Urge.WAIT:
             return False
-        at_once = _thread.urge is _Urge.NOW or self.acceleration.any_size
+        starts_a_fit = self.acceleration.expects_fit and self._is_first_training_call()
+        at_once = _thread.urge is _Urge.NOW or self.acceleration.any_size or starts_a_fit
         return self._patience.is_due(call.signature, number, at_once)
+
+    def _is_first_training_call(self) -> bool:
+        if self._has_trained or not (self.module.training and torch.is_grad_enabled()):
+            return False
+        self._has_trained = True
+        return True
 
     def _may_soon_capture(self, call: Call) -> bool:
         is_early = self._calls_since_graph < 2 * SIGHTINGS

@@ -137,7 +137,8 @@ class Graph:
             return "it is not all in float32"
         if any(x > place for x in region.inputs):
             return "its first result is used before its last input is there"
-        settled = all(self.aliasing.is_settled(x, region.inner[0], results) for x in region.inputs)
+        freed = region.freed()
+        settled = all(self.aliasing.is_settled(x, region.inner[0], freed) for x in region.inputs)
         if not settled or any(map(self.aliasing.is_changed, between)):
             return "one of its tensors is changed in place"
         if any(map(_is_watched, between)):
@@ -150,6 +151,7 @@ class Graph:
 
     def replace(self, region: Region, call: Call) -> None:
         place, old = min(region.results), region.results
+        norms = [x for x in region.freed() if op(x) == "batch_norm"]  # whose writes the call makes
         with self.fx.inserting_before(place):
             if call.inline:
                 new = [whole := self.added(place, call.function, *call.args)]
@@ -163,8 +165,9 @@ class Graph:
         for before, after in zip(old, new, strict=True):
             after.meta = {key: x for key, x in before.meta.items() if key != "axes"}
             before.replace_all_uses_with(after)
-        sources = [x for node in old for x in node.all_input_nodes]
-        for node in old:
+        gone = [*old, *(x for x in norms if x not in old)]
+        sources = [x for node in gone for x in node.all_input_nodes]
+        for node in gone:
             self._erase(node)
         self._sweep([*sources, *new])
 

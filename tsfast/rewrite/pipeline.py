@@ -12,12 +12,10 @@ from tsfast.rewrite.rules import RULES
 def rewrite(graph: Graph, goal: Goal, any_size: bool = False) -> None:
     """Applies the rules that pay, or with `any_size` all that are valid."""
     pays = costs.always if any_size else functools.partial(costs.pays, planned=goal is Goal.FROZEN)
-    refusals = []
     for rule in (rule for rule in RULES if goal in rule.goals):
         for node in reversed(graph.nodes()):
             if graph.is_open(node) and (entry := rule.apply(graph, node, pays)):
-                refusals.append((node, entry))
-    left = set(graph.nodes())  # a later rule may have replaced what an earlier one refused
-    graph.report.skipped += [entry for node, entry in reversed(refusals) if node in left]
+                graph.report.skipped.append(entry)
     graph.report.swapped.reverse()
+    graph.report.skipped.reverse()
     restore_layouts(graph)

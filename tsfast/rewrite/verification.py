@@ -19,6 +19,7 @@ from tsfast.rewrite.values import hint
 # These detect another function, not rounding: TF32 may be on, and a ReLU may round either way.
 _TOLERANCE, _GRADIENT_TOLERANCE = 2e-3, 2e-2
 _MOST_VERDICTS = 4096
+_PERIOD = 65_521  # a prime, so that no two rows are equal
 _verdicts: dict[str, str | None] = {}
 
 
@@ -57,11 +58,18 @@ def _description(region: Region, call: Call) -> str:
     return repr(map_arg((steps, list(region.results), repr(call.function), call.args), name))
 
 
+def _uniform(shape: Any, generator: torch.Generator) -> Tensor:
+    """Large tensors repeat their values, since drawing them takes longer than most kernels."""
+    count = math.prod(shape)
+    drawn = torch.rand(min(count, _PERIOD), generator=generator, device="cpu")
+    return drawn.repeat(count // _PERIOD + 1)[:count].view(shape)
+
+
 def _stand_in(node: Node, generator: torch.Generator) -> Any:
     like = value(node)
     if not is_tensor(node):
         return torch.Size(map(hint, like)) if isinstance(like, torch.Size) else hint(like)
-    values = torch.rand(like.sizes, generator=generator, device="cpu")
+    values = _uniform(like.sizes, generator)
     if not like.dtype.is_floating_point:
         values = values < 0.5
     elif values.dim() < 2:
@@ -108,10 +116,8 @@ def _compare(region: Region, call: Call) -> str | None:
     if [x.requires_grad for x in ours] != [x.requires_grad for x in theirs]:
         return "its gradients differ from the kernel's"
     live = [i for i, y in enumerate(theirs) if y.requires_grad]
-    incoming = [
-        torch.rand(theirs[i].shape, generator=generator, device="cpu").to(theirs[i]) for i in live
-    ]
-    if live and not any(y.isnan().any() for y in theirs):
+    incoming = [_uniform(theirs[i].shape, generator).to(theirs[i]) for i in live]
+    if live and not any(y.detach().sum().isnan() for y in theirs):
         found, wanted = (
             _gradients([ys[i] for i in live], inputs, incoming) for ys in (ours, theirs)
         )
@@ -128,11 +134,12 @@ def _gradients(outputs: list[Tensor], inputs: list[Tensor], incoming: list[Tenso
 @torch.no_grad()
 def _differ(ours: list[Tensor], theirs: list[Tensor], tolerance: float) -> bool:
     """A gradient that cancels to nearly nothing is judged against the largest."""
-    norms = [float(x.nan_to_num().norm()) for x in theirs]
-    errors = [
-        (a - b).masked_fill_(a.isnan() & b.isnan(), 0).norm()
-        for a, b in zip(ours, theirs, strict=True)
-    ]
+    norms = [float(x.norm()) for x in theirs]
+    errors = [(a - b).norm() for a, b in zip(ours, theirs, strict=True)]
+    for i, (a, b) in enumerate(zip(ours, theirs, strict=True)):
+        if math.isnan(norms[i]):
+            norms[i] = float(b.nan_to_num().norm())
+            errors[i] = (a - b).masked_fill_(a.isnan() & b.isnan(), 0).norm()
     return not all(
         error <= tolerance * max(norm, 1e-3 * max(norms))
         for error, norm in zip(errors, norms, strict=True)

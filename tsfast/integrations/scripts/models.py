@@ -60,7 +60,7 @@ class _Finder:
             known.install_within(model, "")
         elif next(model.parameters(), None) is not None:
             acceleration = self._accelerations[id(model)] = Acceleration(model)
-            acceleration.on_call = self._summary.note_call
+            acceleration.on_call, acceleration.expects_fit = self._summary.note_call, True
             self._summary.add_model(model, acceleration.report)
             try:
                 acceleration.swap_blocks()

@@ -52,6 +52,7 @@ RULES: list[Rule] = [
     convolution.IntoPatches(),
     convolution.SmallConvolution(),
     linear.Pointwise(),
+    linear.WideLinear(),
     linear.Linear(),
     contraction.SummedProduct(),
     copies.Copy(),

@@ -24,9 +24,15 @@ def batch_norm(
     return y
 
 
+def _has_channels_outside(m: Match) -> bool:
+    """Where they are innermost in memory, the norm is rules/residual.py's."""
+    return nodes.rank(m.x) >= 3 and nodes.value(m.x).order[-1] != 1
+
+
 def _norm(of: Pattern) -> Pattern:
     arguments = var.mean, var.variance, var.weight, var.bias, True, var.momentum, var.eps
-    return op.batch_norm(of, *arguments).where(lambda x: x.target is F.batch_norm).named("norm")
+    norm = op.batch_norm(of, *arguments).where(lambda x: x.target is F.batch_norm)
+    return norm.given(_has_channels_outside).named("norm")
 
 
 class ActivationAndBatchNorm(Rule):
@@ -36,13 +42,13 @@ class ActivationAndBatchNorm(Rule):
     )
 
     def objection(self, m: Match) -> str | None:
-        x = nodes.value(m.x)
-        if not x.is_cpu:
+        if not nodes.value(m.x).is_cpu:
             return "on a GPU it is cuDNN's"
-        if len(x.sizes) < 3 or x.order[-1] == 1:
-            return "its channels are the innermost axis in memory"
         if not isinstance(m.momentum, float):
             return "its momentum is not a number"
+        statistics = [x for x in (m.mean, m.variance) if x is not None]
+        if any(m.norm < user < m.root for x in statistics for user in x.users):
+            return "its statistics are used again before the activation"
         return None
 
     def replacement(self, m: Match) -> Call:

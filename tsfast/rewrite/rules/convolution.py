@@ -40,7 +40,7 @@ def by_patches(x: Tensor, weight: Tensor, bias: Any, strides: Any, padding: Any)
             x = x.unflatten(axis, (count, taps)).movedim(axis + 1, -1)
     places = len(strides) + 1
     patches = dense(x.movedim(1, places)).flatten(places)
-    return F.linear(patches, weight.flatten(1), bias).movedim(-1, 1)
+    return small.dense_linear(patches, weight.flatten(1), bias).movedim(-1, 1)
 
 
 def into_patches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:

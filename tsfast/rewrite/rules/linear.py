@@ -1,6 +1,5 @@
 """A linear layer or a 1×1 convolution, over any axis."""
 
-import math
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -12,7 +11,7 @@ from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
 from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, var, view
-from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rule import Goal, Rule
 
 _CONVOLUTION = op.conv1d(var.x, var.weight, var.bias) | op.conv2d(var.x, var.weight, var.bias)
 
@@ -57,13 +56,28 @@ class Linear(Rule):
         weight, bias, axes = m.layer
         return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
 
+
+def _is_wide(node: Node) -> bool:
+    found = read(node) if nodes.is_tensor(node) and nodes.count(node) else None
+    if found is None or not nodes.value(node).is_cpu:
+        return False
+    shape = nodes.sizes(found.weight)[:2]
+    return small.is_wide(shape, nodes.count(node) // shape[0])
+
+
+class WideLinear(Linear):
+    kind, note = "large linear layer", "torch's BLAS does not use AVX-512 on this CPU"
+    pattern = Linear.pattern.where(_is_wide)
+    goals = Goal.EAGER | Goal.COMPILED
+
     def work(self, m: Match) -> Work:
-        shape = nodes.sizes(m.layer.weight)[:2]
-        rows = nodes.count(m.root) // max(1, shape[0])
-        return Work(multiply_adds=-rows * math.prod(shape) * small.is_wide(shape, rows))
+        return Work(multiply_adds=-nodes.count(m.root) * nodes.sizes(m.layer.weight)[1])
 
 
 class Pointwise(Linear):
     kind = "1×1 convolution"
     pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) != "linear")
     needs_check = True
+
+    def work(self, m: Match) -> Work:
+        return WideLinear().work(m) if _is_wide(m.root) else Work()

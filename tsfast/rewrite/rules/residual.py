@@ -83,29 +83,32 @@ class LayerNorm(Rule):
         )  # torch is quick on long rows
 
 
+def _channels_last(m: Match) -> tuple[View, View | None]:
+    return _terms(m, (0, *range(2, nodes.rank(m.root)), 1))
+
+
+def _has_channels_innermost(m: Match) -> bool:
+    return any(nodes.value(x.base).order[-1] == x.axes[-1] for x in _channels_last(m) if x)
+
+
 class BatchNorm(Rule):
     kind = "residual and batch norm"
-    pattern = op.batch_norm(
+    _NORM = op.batch_norm(
         _NORM_INPUT, var.mean, var.variance, tensor.weight, tensor.bias, True, var.momentum, var.eps
     ).where(lambda x: x.target is F.batch_norm)
+    pattern = _NORM.given(_has_channels_innermost)  # rules/batch_norm.py takes the others
 
     def objection(self, m: Match) -> str | None:
-        if all(nodes.value(x.base).order[-1] != x.axes[-1] for x in self._terms(m) if x):
-            return "its channels are not the innermost axis in memory"
         if not isinstance(m.momentum, float):
             return "its momentum is not a number"
         return None
 
     def replacement(self, m: Match) -> Call:
         options = m.weight, m.bias, m.eps, (m.mean, m.variance), m.momentum
-        return Call(batch_norm, *self._terms(m), *options, rate=m.p or 0.0)
+        return Call(batch_norm, *_channels_last(m), *options, rate=m.p or 0.0)
 
     def work(self, m: Match) -> Work:
         return Work(operators=2)
-
-    @staticmethod
-    def _terms(m: Match) -> tuple[View, View | None]:
-        return _terms(m, (0, *range(2, nodes.rank(m.root)), 1))
 
 
 class Residual(Rule):
