@@ -1,8 +1,8 @@
 """Other libraries' own `fit`, `predict`, `save` and `load`, inside `tsfast.accelerating()`."""
 
-import pickle
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -146,6 +146,6 @@ def test_pytorch_forecasting_loads_what_was_saved(frame):
     with tsfast.accelerating(quiet=True):
         trainer.fit(model, data.to_dataloader())
         trainer.save_checkpoint("model.ckpt")
-        assert b"tsfast" not in pickle.dumps(model)
+    assert b"tsfast" not in Path("model.ckpt").read_bytes()
     loaded = library.NBeats.load_from_checkpoint("model.ckpt", weights_only=False)
     torch.testing.assert_close(loaded.predict(data), model.predict(data))

@@ -1,7 +1,6 @@
 """What happened inside `tsfast.accelerating()`."""
 
 import collections
-import statistics
 import time
 
 from torch import nn
@@ -27,8 +26,8 @@ class Summary:
         self.models: dict[str, list[Report]] = {}
         self.notes: list[str] = []
         self._optimizers: dict[tuple[str, str], None] = {}
-        # For the latest steps: the share from one update to the next call of a model.
-        self._waits = collections.deque[float](maxlen=256)
+        self._steps, self._seconds = 0, 0.0
+        self._seconds_outside = 0.0  # from an update to the next call of a model
         self._updated_at = self._called_at = 0.0
 
     def add_model(self, model: nn.Module, report: Report) -> None:
@@ -43,7 +42,9 @@ class Summary:
     def note_update(self) -> None:
         now = time.perf_counter()
         if self._updated_at and self._called_at:
-            self._waits.append((self._called_at - self._updated_at) / (now - self._updated_at))
+            self._steps += 1
+            self._seconds += now - self._updated_at
+            self._seconds_outside += self._called_at - self._updated_at
         self._updated_at, self._called_at = now, 0.0
 
     def __str__(self) -> str:
@@ -52,7 +53,7 @@ class Summary:
             fused = "used torch's fused update, which plain PyTorch offers as fused=True"
             lines.append(f"{name}: {fused if outcome == FUSED else f'unchanged, as {outcome}'}")
         lines += self.notes
-        share = statistics.median(self._waits) if len(self._waits) >= _FEWEST_STEPS else 0
+        share = self._seconds_outside / self._seconds if self._steps >= _FEWEST_STEPS else 0
         if share >= _NOTABLE_SHARE:
             lines.append(
                 f"{share:.0%} of a step passed outside the model and the optimizer, as in the "
