@@ -12,8 +12,12 @@ namespace abi {
 
 constexpr int kMaxRank = 5;
 
+// `Any` is for parameters alone, and takes float32, int64 or bool.
+enum class Element { Float32, Int64, Int8, Bool, Any };
+
 struct Buffer {
   void* data;
+  Element element;
   Index size[kMaxRank];
   Index stride[kMaxRank];  // in elements
 };
@@ -25,7 +29,7 @@ enum class Layout { Strided, Dense, Merged };
 struct Param {
   Kind kind;
   int rank = 0;
-  bool integral = false;  // int64 elements, else float32
+  Element element = Element::Float32;
   Layout layout = Layout::Strided;
   bool writable = false;
 };

@@ -7,7 +7,7 @@
 #include <string>
 #include <utility>
 
-#include "abi/call.h"
+#include "abi/sequence.h"
 #include "abi/signature.h"
 
 namespace tsfast::abi {
@@ -227,6 +227,7 @@ PYBIND11_MODULE(_native, module) {
       .def("append", [](Sequence& sequence, const py::handle& function,
                         const py::tuple& values) { sequence.append(kernel_of(function), values); })
       .def("replay", &Sequence::replay);
+  module.def("replay_in_parts", Sequence::replay_in_parts);
   module.def("bind", bind, "A kernel's call, as a function of the memory to run on.");
   static PyMethodDef check = fast("is_plain", is_plain), lookup = fast("getenv", get_variable);
   static PyMethodDef describe = fast("signature_of", signature_of);

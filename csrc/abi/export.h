@@ -45,6 +45,29 @@ struct Dense : View<T, Rank> {};
 template <class T, int Rank>
 struct Merged : Dense<T, Rank> {};
 
+// A tensor of float32, int64 or bool elements. T is void or const void.
+template <class T, int Rank>
+struct Any : View<T, Rank> {
+  abi::Element element = abi::Element::Float32;
+
+  // Calls body(data), with a pointer of the elements' type.
+  template <class Body>
+  void visit(Body body) const {
+    if (element == abi::Element::Float32) return body(as<float>());
+    if (element == abi::Element::Int64) return body(as<Index>());
+    body(as<bool>());
+  }
+
+  template <class E>
+  auto* as() const {
+    return static_cast<std::conditional_t<std::is_const_v<T>, const E, E>*>(this->data);
+  }
+};
+
+template <int Rank>
+using AnyIn = Any<const void, Rank>;
+template <int Rank>
+using AnyOut = Any<void, Rank>;
 template <int Rank>
 using In = View<const float, Rank>;
 template <int Rank>
@@ -65,6 +88,16 @@ inline thread_local decltype(abi::Threads::run) run_tasks = nullptr;
 namespace abi {
 
 template <class T>
+constexpr Element element_of() {
+  if constexpr (std::is_void_v<T>) {
+    return Element::Any;
+  } else {
+    if (std::is_floating_point_v<T>) return Element::Float32;
+    return sizeof(T) == 1 ? Element::Int8 : Element::Int64;
+  }
+}
+
+template <class T>
 struct Decode {
   static constexpr Param param{std::is_floating_point_v<T> ? Kind::Real : Kind::Integer};
   static T from(const Arg& arg) {
@@ -75,7 +108,7 @@ struct Decode {
 
 template <class T, int Rank>
 struct Decode<View<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Strided,
+  static constexpr Param param{Kind::Tensor, Rank, element_of<T>(), Layout::Strided,
                                !std::is_const_v<T>};
   static View<T, Rank> from(const Arg& arg) {
     View<T, Rank> view{static_cast<T*>(arg.buffers->data)};
@@ -89,22 +122,30 @@ struct Decode<View<T, Rank>> {
 
 template <class T, int Rank>
 struct Decode<Dense<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Dense,
+  static constexpr Param param{Kind::Tensor, Rank, element_of<T>(), Layout::Dense,
                                !std::is_const_v<T>};
   static Dense<T, Rank> from(const Arg& arg) { return {Decode<View<T, Rank>>::from(arg)}; }
 };
 
 template <class T, int Rank>
 struct Decode<Merged<T, Rank>> {
-  static constexpr Param param{Kind::Tensor, Rank, std::is_integral_v<T>, Layout::Merged,
+  static constexpr Param param{Kind::Tensor, Rank, element_of<T>(), Layout::Merged,
                                !std::is_const_v<T>};
   static Merged<T, Rank> from(const Arg& arg) { return {Decode<Dense<T, Rank>>::from(arg)}; }
+};
+
+template <class T, int Rank>
+struct Decode<Any<T, Rank>> {
+  static constexpr Param param = Decode<View<T, Rank>>::param;
+  static Any<T, Rank> from(const Arg& arg) {
+    return {Decode<View<T, Rank>>::from(arg), arg.buffers->element};
+  }
 };
 
 template <class V>
 struct Decode<std::vector<V>> {
   static constexpr Param item = Decode<V>::param;
-  static constexpr Param param{Kind::TensorList, item.rank, item.integral, item.layout,
+  static constexpr Param param{Kind::TensorList, item.rank, item.element, item.layout,
                                item.writable};
   static std::vector<V> from(const Arg& arg) {
     std::vector<V> views;

@@ -4,6 +4,7 @@
 
 #include <pybind11/pybind11.h>
 
+#include <optional>
 #include <vector>
 
 #include "abi/abi.h"
@@ -21,9 +22,16 @@ struct TensorInfo {
   const Index *size, *stride;
   std::uint64_t byte_offset;
 
-  static constexpr std::uint8_t kInteger = 0, kFloat = 2, kComplex = 5;
+  static constexpr std::uint8_t kInteger = 0, kFloat = 2, kComplex = 5, kBool = 6;
   bool is_float32() const { return kind == kFloat && bits == 32; }
   bool is_int64() const { return kind == kInteger && bits == 64; }
+  std::optional<Element> element() const {
+    if (is_float32()) return Element::Float32;
+    if (is_int64()) return Element::Int64;
+    if (bits == 8 && kind == kInteger) return Element::Int8;
+    if (bits == 8 && kind == kBool) return Element::Bool;
+    return {};
+  }
   bool is_complex() const { return kind == kComplex; }
   bool is_cpu() const { return device_type == 1; }
   bool is_gpu() const { return device_type == 2 || device_type == 10; }  // CUDA or ROCm
@@ -61,14 +69,14 @@ class TensorReader {
     info.size = memory.data();
     info.stride = info.size + info.rank;
     const py::object dtype = tensor.attr("dtype");
-    if (dtype.is(float32_)) {
-      info.kind = TensorInfo::kFloat;
-      info.bits = 32;
-    }
-    if (dtype.is(int64_)) {
-      info.kind = TensorInfo::kInteger;
-      info.bits = 64;
-    }
+    const auto note = [&](const char* name, std::uint8_t kind, std::uint8_t bits) {
+      if (!dtype.is(py::getattr(torch_, name))) return false;
+      info.kind = kind;
+      info.bits = bits;
+      return true;
+    };
+    note("float32", TensorInfo::kFloat, 32) || note("int64", TensorInfo::kInteger, 64) ||
+        note("int8", TensorInfo::kInteger, 8) || note("bool", TensorInfo::kBool, 8);
     return info;
   }
 
@@ -89,7 +97,6 @@ class TensorReader {
   };
 
   const py::object torch_, tensor_, parameter_ = torch_.attr("nn").attr("Parameter");
-  const py::object float32_ = torch_.attr("float32"), int64_ = torch_.attr("int64");
   const py::object get_num_threads_ = torch_.attr("get_num_threads");
   int (*describe_)(void*, TensorInfo*) = nullptr;
 };

@@ -1,6 +1,7 @@
 // Cuts tensors that broadcast into blocks of rows, and moves a block to and from a dense copy.
 #pragma once
 
+#include <cmath>
 #include <numeric>
 
 #include "simd/tile.h"
@@ -19,19 +20,20 @@ class Blocks {
   };
 
   // A result may be absent. One that is smaller than the whole is a sum.
-  Blocks(const std::vector<In<kAxes>>& inputs, const std::vector<Out<kAxes>>& results)
+  Blocks(const std::vector<AnyIn<kAxes>>& inputs, const std::vector<AnyOut<kAxes>>& results)
       : inputs_(inputs.size()) {
     size_.fill(1);
-    const In<kAxes>* largest = &inputs[0];
+    const AnyIn<kAxes>* largest = &inputs[0];
     for (const auto& x : inputs) {
       for (int i = 0; i < kAxes; ++i) size_[i] = std::max(size_[i], x.size[i]);
       if (x.numel() > largest->numel()) largest = &x;
       add(x);
     }
     for (const auto& y : results) {
+      for (int i = 0; i < kAxes; ++i) size_[i] = std::max(size_[i], y.size[i]);
       add(y);
-      summed_.push_back(y && y.size != size_);
     }
+    for (const auto& y : results) summed_.push_back(y && y.size != size_);
     if (largest->size == size_) sort_by(strides_[largest - inputs.data()]);
     merge();
     width_ = std::min(size_[kInner], face_transposed() ? 32 : kBlockValues);
@@ -56,7 +58,57 @@ class Blocks {
             std::min(width_, size_[kInner] - at[kInner])};
   }
 
+  // Where the block lies in a tensor, if it is whole vectors of floats there, side by side and not
+  // a sum. The results are numbered after the inputs.
+  template <class T>
+  const float* as_vectors(const Block& block, Index tensor, const Any<T, kAxes>& x) const {
+    const Axes& strides = strides_[tensor];
+    const bool is_dense =
+        strides[kInner] == 1 && (block.rows == 1 || strides[kRows] == block.width);
+    const bool is_whole = block.rows * block.width % kLanes == 0;
+    const bool is_plain = tensor < inputs_ || !summed_[tensor - inputs_];
+    if (!is_dense || !is_whole || !is_plain || x.element != abi::Element::Float32) return nullptr;
+    return x.template as<float>() + offset(block, tensor);
+  }
+
   // Writes up to a vector past the block's end.
+  void load(const Block& block, Index input, const AnyIn<kAxes>& x, float* to) const {
+    x.visit([&](auto* data) { load(block, input, data, to); });
+  }
+
+  // Adds to a sum, and assigns to any other result. It may overwrite `from`.
+  void store(const Block& block, Index result, float* from, const AnyOut<kAxes>& y) const {
+    y.visit([&](auto* data) { store(block, result, from, data); });
+  }
+
+ private:
+  static constexpr int kInner = kAxes - 1, kRows = kAxes - 2;
+
+  // Calls body(offset in the tensor, offset in the block) for each value.
+  template <class Body>
+  void for_values(const Block& block, Index tensor, Body body) const {
+    const Index first = offset(block, tensor), width = block.width;
+    const Index down = strides_[tensor][kRows], step = strides_[tensor][kInner];
+    for (Index row = 0; row < block.rows; ++row) {
+      for (Index j = 0; j < width; ++j) body(first + row * down + j * step, row * width + j);
+    }
+  }
+
+  template <class T>
+  void load(const Block& block, Index input, const T* data, float* to) const {
+    for_values(block, input, [=](Index at, Index i) { to[i] = data[at]; });
+  }
+
+  void store(const Block& block, Index result, float* from, bool* data) const {
+    for_values(block, inputs_ + result, [=](Index at, Index i) { data[at] = from[i] != 0; });
+  }
+
+  void store(const Block& block, Index result, float* from, Index* data) const {
+    for_values(block, inputs_ + result, [=](Index at, Index i) {
+      data[at] = std::abs(from[i]) < 0x1p63f ? Index(from[i]) : INT64_MIN;  // as x86 converts
+    });
+  }
+
   void load(const Block& block, Index input, const float* data, float* to) const {
     const Index down = strides_[input][kRows], step = strides_[input][kInner];
     const Index width = run_of(block, down, step), rows = block.rows * block.width / width;
@@ -74,7 +126,6 @@ class Blocks {
     }
   }
 
-  // Adds to a sum, and assigns to any other result. It may overwrite `from`.
   void store(const Block& block, Index result, float* from, float* data) const {
     const Axes& strides = strides_[inputs_ + result];
     const Index down = strides[kRows], step = strides[kInner];
@@ -108,9 +159,6 @@ class Blocks {
       }
     }
   }
-
- private:
-  static constexpr int kInner = kAxes - 1, kRows = kAxes - 2;
 
   // Short rows that follow each other in memory move as one.
   static Index run_of(const Block& block, Index down, Index step) {

@@ -1,68 +1,20 @@
 // What a frozen model runs in place of torch's own operators, so that a request never leaves C++.
-// These have no backward. tsfast/serving/lower.py prepares their views.
+// These have no backward. tsfast/serving/ prepares their views.
 #include <cmath>
 #include <stdexcept>
 
-#include "ops/activation.h"
-#include "simd/gemm.h"
+#include "ops/formula_functions.h"
 #include "simd/parallel.h"
+#include "simd/tile.h"
 
 namespace tsfast {
 namespace {
 
-void activate_rows(Activation activation, Rows<float> rows, Index count, Index width) {
-  with_activation(activation, [&](auto kind) {
-    for (Index row = 0; row < count; ++row) {
-      for_vectors(width, [&](Index i, auto lanes) {
-        lanes.store(rows[row] + i, activated<kind()>(lanes.load(rows[row] + i)).value);
-      });
-    }
-  });
-}
-
-// y = activation(a · b + addend) for each item. b is [items, panels, depth, width]: its columns are
-// cut into panels. The last axes of b, addend and y are contiguous.
-void serve_matmul(In<3> a, In<4> b, In<3> addend, Activation activation, Out<3> y) {
-  constexpr Index kRows = 96;
-  const Index rows = y.size[1], depth = a.size[2], width = b.size[3], panels = b.size[1];
-  const Index blocks = ceil_div(rows, kRows);
-  const Index cost = std::min(rows, kRows) * depth * ceil_div(width, kLanes) / 2;
-  Team(y.size[0] * blocks * panels, cost).run([&](const Share& share) {
-    for (Index piece = share.begin; piece < share.end; ++piece) {
-      const Index item = piece / (blocks * panels), panel = piece % panels;
-      const Index top = piece / panels % blocks * kRows, left = panel * width;
-      const Extents extents{std::min(kRows, rows - top), std::min(width, y.size[2] - left), depth};
-      const Rows<float> to{y.at(item, top, left), y.stride[1]};
-      for (Index row = 0; addend && row < extents.rows; ++row) {
-        const float* from = addend.at(item, top + row, left);
-        for_vectors(extents.columns,
-                    [&](Index i, auto lanes) { lanes.store(to[row] + i, lanes.load(from + i)); });
-      }
-      gemm(extents, {a.at(item, top), a.stride[1], a.stride[2]}, {b.at(item, panel), b.stride[2]},
-           to, add_if(bool(addend)));
-      if (activation != Activation::Identity)
-        activate_rows(activation, to, extents.rows, extents.columns);
-    }
-  });
-}
-
-// lower.py names each by the same character. For integers, division rounds down.
-enum class Operation {
-  Copy = '=',
-  Add = '+',
-  Subtract = '-',
-  Multiply = '*',
-  Divide = '/',
-  Remainder = '%',
-  Root = 'r',
-  Magnitude = '|',
-};
-
 // Calls body(i, j, k) for the first three axes of y, which has four.
 template <class T, class Body>
-void for_rows(const View<T, 4>& y, Body body) {
+void for_rows(const View<T, 4>& y, Index cost, Body body) {
   const Index inner = y.size[1] * y.size[2];
-  Team(y.size[0] * inner, 4 + 3 * y.size[3] / kLanes).run([&](const Share& share) {
+  Team(y.size[0] * inner, 4 + cost).run([&](const Share& share) {
     Index i = share.begin / inner, j = share.begin % inner / y.size[2], k = share.begin % y.size[2];
     for (Index row = share.begin; row < share.end; ++row) {
       body(i, j, k);
@@ -75,74 +27,91 @@ void for_rows(const View<T, 4>& y, Body body) {
   });
 }
 
-template <class Lanes>
-TSFAST_INLINE Vec read(const float* row, Index stride, Index first, Index length, Lanes lanes) {
-  if (stride == 1) return lanes.load(row + first);
-  if (stride == 0) return splat(*row);
-  Vec value{};
-  for (int lane = 0; lane < lanes_at(first, length); ++lane)
-    value[lane] = row[(first + lane) * stride];
-  return value;
+template <class T, int Rank>
+Index offset(const View<T, Rank>& x, Index i, Index j, Index k, Index n = 0) {
+  return i * x.stride[0] + j * x.stride[1] + k * x.stride[2] + n * x.stride[3];
 }
 
-TSFAST_INLINE Vec apply(Operation operation, Vec a, Vec b) {
+Index apply(Index operation, Index a, Index b) {
+  const std::uint64_t left = a, right = b;  // these wrap around, as torch's do
   switch (operation) {
-    case Operation::Add:
-      return a + b;
-    case Operation::Subtract:
-      return a - b;
-    case Operation::Multiply:
-      return a * b;
-    case Operation::Divide:
-      return a / b;
-    case Operation::Root:
-      return sqrt(a);
-    case Operation::Magnitude:
-      return abs(a);
-    default:
+    case "identity"_op:
       return a;
+    case "add"_op:
+      return left + right;
+    case "sub"_op:
+      return left - right;
+    case "mul"_op:
+      return left * right;
+    case "less"_op:
+      return a < b;
+    case "less_equal"_op:
+      return a <= b;
+    case "equal"_op:
+      return a == b;
+    case "not_equal"_op:
+      return a != b;
+    case "maximum"_op:
+      return std::max(a, b);
+    case "minimum"_op:
+      return std::min(a, b);
+    case "keep"_op:
+      return b ? a : 0;
   }
+  const bool divides = operation == "floor_divide"_op;
+  if (!divides && operation != "remainder"_op) throw std::invalid_argument("an unknown operation");
+  if (b == 0) throw std::runtime_error("integer division by zero");
+  if (b == -1) return divides ? 0 - left : 0;
+  const bool below = a % b != 0 && (a < 0) != (b < 0);
+  return divides ? a / b - below : a % b + below * b;
 }
 
-// y = activation(a ∘ b), with any strides in a and b. The last axis of y is contiguous.
-void serve_reals(In<4> a, In<4> b, Operation operation, Activation activation, Out<4> y) {
-  const Index length = y.size[3];
-  for_rows(y, [&](Index i, Index j, Index k) {
-    const float *left = a.at(i, j, k), *right = b.at(i, j, k);
-    float* to = y.at(i, j, k);
-    for_vectors(length, [&](Index n, auto lanes) __attribute__((always_inline)) {
-      lanes.store(to + n, apply(operation, read(left, a.stride[3], n, length, lanes),
-                                read(right, b.stride[3], n, length, lanes)));
-    });
-    if (activation != Activation::Identity) activate_rows(activation, {to, 0}, 1, length);
+// The formula of ops/formula.cpp, in int64. Its tensors all have the shape of y.
+void serve_integers(std::vector<AnyIn<4>> inputs, Steps code, AnyOut<4> y) {
+  const auto* steps = reinterpret_cast<const Step*>(code.data);
+  const Index count = inputs.size(), total = count + code.size[0];
+  for_rows(y, 4 * total * y.size[3], [&](Index i, Index j, Index k) {
+    Scratch<Index> values(total);
+    for (Index n = 0; n < y.size[3]; ++n) {
+      for (Index v = 0; v < count; ++v) {
+        inputs[v].visit([&](auto* x) { values[v] = x[offset(inputs[v], i, j, k, n)]; });
+      }
+      for (Index v = count; v < total; ++v) {
+        const auto [operation, a, b] = steps[v - count];
+        values[v] = operation == "number"_op ? a : apply(operation, values[a], values[b]);
+      }
+      y.visit([&](auto* data) { data[offset(y, i, j, k, n)] = values[total - 1]; });
+    }
   });
 }
 
-Index apply(Operation operation, Index a, Index b) {
-  const std::uint64_t left = a, right = b;  // these wrap around, as torch's do
-  switch (operation) {
-    case Operation::Copy:
-      return a;
-    case Operation::Add:
-      return left + right;
-    case Operation::Subtract:
-      return left - right;
-    case Operation::Multiply:
-      return left * right;
-    default:
-      break;
-  }
-  if (b == 0) throw std::runtime_error("integer division by zero");
-  if (b == -1) return operation == Operation::Divide ? 0 - left : 0;
-  const bool below = a % b != 0 && (a < 0) != (b < 0);
-  return operation == Operation::Divide ? a / b - below : a % b + below * b;
+// y[i, j, k, n] = x[i, j, k, n, index[i, j, k, n]]. With `wraps`, -1 is the last.
+void serve_gather(AnyIn<5> x, View<const Index, 4> index, bool wraps, AnyOut<4> y) {
+  const Index length = y.size[3], choices = x.size[4];
+  const auto chosen = [=](Index number) {
+    number += wraps && number < 0 ? choices : 0;
+    if (number < 0 || number >= choices) throw std::out_of_range("an index is out of range");
+    return number * x.stride[4];
+  };
+  const bool by_rows = index.stride[3] == 0 && x.stride[3] == 1 && y.stride[3] == 1;
+  y.visit([&](auto* data) {
+    using T = std::remove_pointer_t<decltype(data)>;
+    for_rows(y, by_rows ? length / kLanes : 2 * length, [&](Index i, Index j, Index k) {
+      const T* from = x.as<T>() + offset(x, i, j, k);
+      const Index* numbers = index.at(i, j, k);
+      T* to = data + offset(y, i, j, k);
+      if (by_rows) return void(std::copy_n(from + chosen(*numbers), length, to));
+      for (Index n = 0; n < length; ++n) {
+        to[n * y.stride[3]] = from[n * x.stride[3] + chosen(numbers[n * index.stride[3]])];
+      }
+    });
+  });
 }
 
-void serve_integers(View<const Index, 4> a, View<const Index, 4> b, Operation operation,
-                    View<Index, 4> y) {
-  for_rows(y, [&](Index i, Index j, Index k) {
-    for (Index n = 0; n < y.size[3]; ++n)
-      *y.at(i, j, k, n) = apply(operation, *a.at(i, j, k, n), *b.at(i, j, k, n));
+// Ends a request for which the model's code would take another branch than the plan.
+void serve_check(AnyIn<1> x, Index wanted) {
+  x.visit([=](auto* value) {
+    if (*value != wanted) throw std::runtime_error("a value differs from the plan's");
   });
 }
 
@@ -190,11 +159,34 @@ void serve_sum(DenseIn<3> x, float divisor, DenseOut<2> y) {
   });
 }
 
-TSFAST_EXPORT(serve_sum);
-TSFAST_EXPORT(serve_softmax);
-TSFAST_EXPORT(serve_matmul);
-TSFAST_EXPORT(serve_reals);
+// The largest or the smallest along the middle axis of [outer, length, inner]. NaN wins.
+void serve_extreme(DenseIn<3> x, bool largest, DenseOut<2> y) {
+  const Index length = x.size[1], inner = x.size[2];
+  const float sign = largest ? 1 : -1;
+  const auto larger = [](auto a, auto b) { return a != a || a > b ? a : b; };
+  Team(x.size[0], length * ceil_div(inner, kLanes)).run([&](const Share& share) {
+    for (Index item = share.begin; item < share.end; ++item) {
+      if (inner == 1) {
+        float top = sign * *x.at(item);
+        for (Index i = 1; i < length; ++i) top = larger(top, sign * x.at(item)[i]);
+        y.data[item] = sign * top;
+        continue;
+      }
+      for_vectors(inner, [&](Index j, auto lanes) {
+        Vec top = sign * lanes.load(x.at(item, 0, j));
+        for (Index i = 1; i < length; ++i) top = larger(top, sign * lanes.load(x.at(item, i, j)));
+        lanes.store(y.at(item, j), sign * top);
+      });
+    }
+  });
+}
+
 TSFAST_EXPORT(serve_integers);
+TSFAST_EXPORT(serve_gather);
+TSFAST_EXPORT(serve_check);
+TSFAST_EXPORT(serve_softmax);
+TSFAST_EXPORT(serve_sum);
+TSFAST_EXPORT(serve_extreme);
 
 }  // namespace
 }  // namespace tsfast

@@ -54,13 +54,15 @@ def test_a_check_on_the_values_keeps_the_plan_and_the_check():
     frozen = assert_follows(
         module(forward, mlp=mlp()), rows(2).abs(), (rows(2).abs(),), (-rows(2).abs(),)
     )
-    assert frozen.report(steps=True).count("check that") == 4  # in two plans
+    assert frozen.report(steps=True).count("serve_check") == 4  # in two plans
     with pytest.raises(ValueError, match="missing values"):
         frozen(torch.full((2, 8), math.nan))
 
 
 @pytest.mark.parametrize("batch", [2, 4000], ids=["by a plan", "by its own code"])
-def test_threads_keep_their_own_statistics(batch):
+def test_threads_keep_their_own_statistics(batch, monkeypatch):
+    monkeypatch.setattr("tsfast.serving.plan.MOST_BUFFER_BYTES", 1 << 20)
+
     def forward(self, x):
         return self.norm(self.layer(self.norm(x, "norm").mT).mT.cumsum(1).exp().log(), "denorm")
 

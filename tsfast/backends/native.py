@@ -42,7 +42,7 @@ def open_library(path: Path) -> Kernels:
 def _load() -> tuple[str, ...]:
     """The instruction sets that this CPU runs. The best one's library must open."""
     _bindings.share_runtime_of(extension_path())
-    _bindings.is_amd  # noqa: B018  # the newest name, which a build of older sources lacks
+    _bindings.replay_in_parts  # noqa: B018  # the newest name, which a build of older sources lacks
     found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
     if not found:
         raise ModuleNotFoundError
@@ -70,6 +70,7 @@ else:
     is_unchanged = _bindings.is_unchanged
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
     Sequence, simulate_threads = _bindings.Sequence, _bindings.simulate_threads
+    replay_in_parts = _bindings.replay_in_parts
     bind, signature_of = _bindings.bind, _bindings.signature_of
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
 

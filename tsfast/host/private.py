@@ -243,9 +243,11 @@ def without_autocast_cache() -> Iterator[None]:
         torch.set_autocast_cache_enabled(enabled)
 
 
-def without_storage(kind: type, like: Tensor) -> Any:
+def without_storage(kind: type, like: Tensor, contiguous: bool = False) -> Any:
     """An instance of a tensor subclass that is laid out like this tensor, and has no memory."""
-    layout = like.shape, like.stride(), like.storage_offset()
+    layout: Any = (
+        (like.shape,) if contiguous else (like.shape, like.stride(), like.storage_offset())
+    )
     x: Any = Tensor._make_wrapper_subclass(kind, *layout, dtype=like.dtype, device=like.device)
     torch._C._set_conj(x, like.is_conj())
     return x

@@ -4,10 +4,10 @@ Values are numbered: the inputs, then one for each step. A step names an operati
 values, of which a function reads the first; or it is `("number", value, 0)`.
 """
 
+import ctypes
 import functools
 import itertools
 import json
-import struct
 from collections.abc import Sequence
 
 import torch
@@ -24,22 +24,25 @@ from tsfast.reference.formula import Step as Step
 from tsfast.reference.formula import formula as _by_steps
 
 MOST_AXES = 5
-_OPERATIONS = (*FUNCTIONS, *ARITHMETIC, "number")  # csrc/ops/formula.cpp knows them by position
 
 
 @functools.lru_cache(1024)
 @torch.inference_mode(False)
 def _encoded(steps: tuple[Step, ...]) -> tuple[Tensor, str]:
     """For the kernel, where a number is its bits, and for the definition."""
-    rows = [
-        (_OPERATIONS.index(name), _bits(a) if name == "number" else a, b) for name, a, b in steps
-    ]
+    rows = [(code_of(name), bits_of(a) if name == "number" else a, b) for name, a, b in steps]
     with without_own_modes():  # the tensor outlives any recording of this call
         return torch.tensor(rows, device="cpu"), json.dumps(steps)
 
 
-def _bits(number: float) -> int:
-    return struct.unpack("I", struct.pack("f", number))[0]
+def code_of(operation: str) -> int:
+    """The number by which csrc/ops/formula_functions.h knows a name."""
+    return int(operation, 36)
+
+
+def bits_of(number: float) -> int:
+    """Of the nearest float32, which may be infinite."""
+    return ctypes.c_uint32.from_buffer(ctypes.c_float(number)).value
 
 
 def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:

@@ -15,7 +15,6 @@ from torch import Tensor
 from tsfast.backends import native, select
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Strided
 from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import two_layers
@@ -61,7 +60,7 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
 
 
 @primitive(F.linear)
-def _wide(x: Strided[Tensor], weight: Tensor, bias: Tensor | None) -> Tensor:
+def _wide(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """C++ only."""
     return x.new_empty(x.shape[0], weight.shape[0])
 
@@ -77,7 +76,7 @@ def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` by tsfast's own matmul."""
     if not (runs_in_cpp(x) and x.numel() and weight.dtype is x.dtype):
         return F.linear(x, weight, bias)
-    rows = x if x.dim() == 2 else dense(x).view(-1, x.shape[-1])
+    rows = dense(x).view(-1, x.shape[-1])
     return _wide("cpu", rows, weight, bias).view(*x.shape[:-1], weight.shape[0])
 
 

@@ -1,87 +1,118 @@
-"""Merges into a matmul by constant weights the step that follows it, and packs those weights."""
+"""Merges into a matmul what follows it: a scale, a bias, a residual, an activation or a matmul."""
 
-import collections
-from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.backends import native
 from tsfast.host.private import storage_key
-from tsfast.serving.lower import IDENTITY, MATMUL, Operation
-from tsfast.serving.record import Step
-
-Varies = Callable[[Tensor], bool]
-
-
-def folded(steps: Sequence[Step], outputs: Sequence[Tensor], varies: Varies) -> list[Step]:
-    """The steps, less those that a matmul could take in: a bias, a scale, an activation, or
-    another matmul, where one matrix is smaller than the two."""
-    users = collections.Counter(map(storage_key, outputs))
-    for step in steps:
-        users.update({storage_key(x) for x in step.tensors()})
-    kept: list[Step] = []
-    for step in steps:
-        last = kept[-1] if kept else None
-        private = last and last.function == MATMUL and users[storage_key(last.written[0])] == 2
-        if last and private and (merged := _merged(last, step, varies)):
-            kept[-1] = merged
-        else:
-            kept.append(step)
-    return kept
+from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.serving.flow import Flow
+from tsfast.serving.steps import Formula, Matmul, Step
+from tsfast.serving.terms import Term
+from tsfast.serving.views import same_view, unexpanded, varies
 
 
-def _merged(first: Step, second: Step, varies: Varies) -> Step | None:
-    a, b, bias, activation, middle = first.args
-    if second.function not in (MATMUL, "serve_reals"):
+def fold(step: Step, flow: Flow) -> Step | None:
+    if isinstance(step, Matmul):
+        first = _private_matmul(step.a, flow)
+        return first and _chained(first, step)
+    if not isinstance(step, Formula) or step.sums or step.y.dtype != torch.float32:
         return None
-    x, operand, *options, y = second.args
-    if activation != IDENTITY or varies(b) or (bias is not None and varies(bias)):
+    for x in step.reads():
+        first = _private_matmul(x, flow)
+        if first and (merged := _with_formula(first, step, x)):
+            return merged
+    return None
+
+
+def _private_matmul(x: Tensor, flow: Flow) -> Matmul | None:
+    """The matmul that gives x, if nothing else reads its result, and x is all of that."""
+    step = flow.producer(x)
+    is_private = isinstance(step, Matmul) and flow.is_only_reader(x)
+    is_whole = is_private and unexpanded(x).numel() == x.numel() == step.y.numel()  # type: ignore[union-attr]
+    return step if is_whole else None  # type: ignore[return-value]
+
+
+def _has_plain_weights(step: Matmul) -> bool:
+    return step.scale is None and not varies(step.b)
+
+
+def _is_affine(step: Matmul) -> bool:
+    return _has_plain_weights(step) and step.residual is None and step.activation == "identity"
+
+
+def _chained(first: Matmul, second: Matmul) -> Matmul | None:
+    """One matrix in place of two, where it is no larger than both."""
+    if not (_is_affine(first) and _has_plain_weights(second)) or len(first.y) > 1:
         return None
-    whole = x.data_ptr() == middle.data_ptr() and x.numel() == middle.numel()
-    if not (whole and x.is_contiguous() and middle.is_contiguous() and y.is_contiguous()):
+    (depth, width), columns, middle = first.b.shape[1:], second.y.shape[2], second.a
+    is_same = middle.shape == first.y.shape and middle.is_contiguous() and first.y.is_contiguous()
+    if not is_same or depth * columns > width * (depth + columns):
         return None
-    if len(a) > 1 or storage_key(y) == storage_key(a):
+    bias = second.bias
+    if first.bias is not None:
+        passed = unexpanded(first.bias).expand(-1, -1, width) @ second.b
+        bias = _sum_of(passed.expand(second.y.shape), bias)
+    return replace(second, a=first.a, b=(first.b.double() @ second.b.double()).float(), bias=bias)
+
+
+def _as_rows(values: Tensor, shape: torch.Size) -> Tensor:
+    return values.expand(-1, -1, shape[2]).contiguous().expand(shape)
+
+
+def _sum_of(a: Tensor, b: Tensor | None) -> Tensor:
+    return _as_rows(unexpanded(a) + (0 if b is None else unexpanded(b)), a.shape)
+
+
+def _with_formula(first: Matmul, formula: Formula, x: Tensor) -> Matmul | None:
+    """x is the matmul's result, as the formula reads it."""
+    shape = first.y.shape
+
+    def aligned(other: Tensor) -> Tensor | None:
+        return same_view(first.y, x, other)
+
+    def operand(term: Term) -> Tensor | None:
+        if term.operation == "number":
+            return torch.tensor(float(term.value), device="cpu").expand(shape)
+        is_input = term.operation == "input" and term.value.dtype == torch.float32
+        is_apart = is_input and storage_key(term.value) not in map(storage_key, (x, formula.y))
+        return aligned(term.value) if is_apart else None
+
+    def absorbed(term: Term) -> Matmul | None:
+        if term.operation == "input":
+            return first if term.value is x else None
+        if term.operation in ACTIVATIONS:
+            inner = absorbed(term.operands[0])
+            is_free = inner and inner.activation == "identity"
+            return replace(inner, activation=term.operation) if inner and is_free else None
+        commutes = term.operation in ("add", "mul")
+        for order in (term.operands, term.operands[::-1])[: 1 + commutes]:
+            other = operand(order[1]) if len(order) == 2 else None
+            if other is not None and (inner := absorbed(order[0])):
+                return _with_operand(inner, term.operation, other)
         return None
-    if second.function == MATMUL:
-        (depth, width), columns = b.shape[1:], y.shape[2]
-        smaller = depth * columns <= width * (depth + columns)
-        addend, activation = options
-        if x.shape != middle.shape or not smaller or varies(operand):
-            return None
-        if addend is not None and varies(addend):
-            return None
-        if bias is not None:
-            addend = bias @ operand + (0 if addend is None else addend)
-        b, bias = (b.double() @ operand.double()).float(), addend
-    else:
-        operation, activation = options
-        if operation != Operation.COPY:
-            if varies(operand) or operation not in (Operation.ADD, Operation.MULTIPLY):
-                return None
-            operand = operand.reshape(middle.shape).contiguous()
-            if operation == Operation.ADD:
-                bias = operand if bias is None else bias + operand
-            elif torch.equal(operand, operand[:, :1].expand_as(operand)):
-                b, bias = b * operand[:, :1], None if bias is None else bias * operand
-            else:
-                return None
-        y = y.view(middle.shape)
-    return Step(MATMUL, [a, b, bias, activation, y], [y])
+
+    y, merged = aligned(formula.y), absorbed(formula.term)
+    return replace(merged, y=y) if merged and y is not None and _has_rows(y) else None
 
 
-def packed(step: Step, varies: Varies) -> Step:
-    """A matmul as a call of its kernel, with constant weights laid out as that reads them."""
-    if step.function != MATMUL:
-        return step
-    a, b, *rest = step.args
-    panels = b[:, None] if varies(b) else _panels(b).expand(len(b), -1, -1, -1)
-    return Step("serve_matmul", (a, panels, *rest), step.written)
+def _has_rows(x: Tensor) -> bool:
+    return x.stride(2) == 1 or x.shape[2] == 1
 
 
-def _panels(b: Tensor) -> Tensor:
-    b = b[:1] if b.stride(0) == 0 else b
-    width = min({"avx512": 64, "avx2": 24}.get(native.instruction_set(), 48), b.shape[2])
-    panels = F.pad(b, (0, -b.shape[2] % width)).unflatten(2, (-1, width)).transpose(1, 2)
-    return panels.clone(memory_format=torch.contiguous_format)
+def _with_operand(step: Matmul, operation: str, other: Tensor) -> Matmul | None:
+    if step.activation != "identity":
+        return None
+    if varies(other):
+        fits = operation == "add" and step.residual is None and _has_rows(other)
+        return replace(step, residual=other) if fits else None
+    if operation == "add":
+        return replace(step, bias=_sum_of(other, step.bias))
+    factor = unexpanded(other)
+    if operation != "mul" or not _is_affine(step) or factor.shape[1] > 1:
+        return None
+    if not factor.isfinite().all():  # such a weight would turn the whole sum into NaN
+        return None
+    bias = None if step.bias is None else _as_rows(unexpanded(step.bias) * factor, other.shape)
+    return replace(step, b=(unexpanded(step.b) * factor).expand(step.b.shape), bias=bias)

@@ -3,6 +3,7 @@
 import collections
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,17 +14,27 @@ from tsfast.backends import native
 from tsfast.host.private import (
     profiler_is_on,
     profiler_range,
-    schema_of,
     storage_key,
     tree_map_only,
 )
 from tsfast.reference.precision import autocasting
+from tsfast.serving.buffer import Located, places_of
+from tsfast.serving.builder import NATIVE_DTYPES
 from tsfast.serving.constants import Constants
-from tsfast.serving.fold import folded, packed
-from tsfast.serving.lower import NATIVE_DTYPES, Lowering
-from tsfast.serving.record import Recording, Step, tensors_in
+from tsfast.serving.emit import calls_for
+from tsfast.serving.flow import rewritten, without_dead_steps
+from tsfast.serving.fold import fold
+from tsfast.serving.fuse import fuse_formulas, skip_copies
+from tsfast.serving.lower import lowered
+from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
+from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Recording, Unplannable
+from tsfast.serving.split import split
+from tsfast.serving.steps import tensors_in
+from tsfast.serving.views import is_dense, varies
 
 Replay = Callable[[list[Tensor], list[Tensor]], None]
+
+_REWRITES = skip_copies, fold, fuse_formulas, fuse_formulas, skip_copies
 
 
 class Plan:
@@ -36,28 +47,40 @@ class Plan:
         results: list[Tensor],
         constants: Constants,
     ) -> None:
-        lowering, varies = Lowering(recording), recording.varies
-        checked = [x for check in recording.checks for x in check.tensors]
-        outputs = [x if _is_dense(x) else lowering.dense(x) for x in (*results, *checked)]
-        steps = [packed(step, varies) for step in folded(lowering.steps, outputs, varies)]
-        self.folded = recording.folded + len(lowering.steps) - len(steps)
-        self.kernels = sum(isinstance(step.function, str) for step in steps)
-        self.left_to_torch = [str(s.function) for s in steps if not isinstance(s.function, str)]
-        places, self.nbytes = _places(steps, inputs, outputs, varies)
-
-        def located(x: Tensor) -> Any:
-            return _Located(x, places[storage_key(x)]) if varies(x) else constants.shared(x)
-
-        parts = [(s.function, s.args, s.kwargs, s.results) for s in steps]
-        self._program = tree_map_only(Tensor, located, (inputs, outputs, parts))
+        inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
+        builder = lowered(recording.steps, outputs)
+        outputs = [x if is_dense(x) else builder.dense(x) for x in outputs]
         self._like = [
             torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="cpu") for x in outputs
         ]
-        self._checks, self._result_count = recording.checks, len(results)
+        steps = without_dead_steps(builder.steps, outputs)
+        self.batch = self.samples = 1  # of a request, and of those that the steps take at once
+        if parts := split(steps, inputs, outputs):
+            self.batch = len(inputs[0])
+            self.samples, steps, inputs, outputs = parts
+        steps = with_small_mlps_as_matmuls(steps)
+        for rewrite in _REWRITES:
+            steps = rewritten(steps, outputs, rewrite)
+        calls = [call for step in steps for call in calls_for(step, constants)]
+        self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
+        self.kernels = sum(call.is_kernel for call in calls)
+        self.left_to_torch = [_name(call.function) for call in calls if not call.is_kernel]
+        places, self.nbytes = places_of(calls, inputs, outputs)
+        if self.nbytes > MOST_BUFFER_BYTES:
+            raise Unplannable(TOO_LARGE)
+
+        def located(x: Tensor) -> Any:
+            return Located(x, places[storage_key(x)]) if varies(x) else constants.shared(x)
+
+        parts = [
+            (x.function, *tree_map_only(Tensor, located, (x.args, x.kwargs, x.results)))
+            for x in calls
+        ]
+        self._program = *tree_map_only(Tensor, located, (inputs, outputs)), parts
         self._idle: collections.deque[Replay] = collections.deque()
 
-    def serve(self, inputs: list[Tensor]) -> list[Tensor] | None:
-        """The results, or None if the model's code would take another path for these values."""
+    def serve(self, inputs: list[Tensor]) -> list[Tensor]:
+        """Raises an error if the model's code would take another path for these values."""
         try:
             replay = self._idle.pop()
         except IndexError:
@@ -71,13 +94,7 @@ class Plan:
                 replay(inputs, outputs)
         finally:
             self._idle.append(replay)
-        if not self._checks:
-            return outputs
-        rest = iter(outputs[self._result_count :])
-        for check in self._checks:
-            if check.operator(*[next(rest) for _ in check.tensors], *check.options) != check.wanted:
-                return None
-        return outputs[: self._result_count]
+        return outputs
 
     def __str__(self) -> str:
         """One line for each step. `float32[2, 3]@64` lies at that byte of the buffer."""
@@ -86,15 +103,23 @@ class Plan:
         for function, args, kwargs, results in steps:
             call = f"{_name(function)}({_shown([*args, *kwargs.values()])})"
             lines.append(f"{_shown(results)} = {call}" if results else call)
-        lines += [f"check that {_name(x.operator)} gives {x.wanted}" for x in self._checks]
         return "\n".join([*lines, f"outputs {_shown(outputs)}"])
 
-    def _bound(self) -> Replay:
+    def _in_new_buffer(self) -> Any:
+        """The steps, the inputs and the outputs."""
         with torch.inference_mode(False):
             buffer = torch.empty(self.nbytes, dtype=torch.uint8, device="cpu")
             inputs, outputs, steps = tree_map_only(
-                _Located, lambda x: x.within(buffer), self._program
+                Located, lambda x: x.within(buffer), self._program
             )
+        return steps, inputs, outputs
+
+    def _bound(self) -> Replay:
+        if self.samples < self.batch:
+            count = min(torch.get_num_threads(), math.ceil(self.batch / self.samples))
+            lanes = [_sequence(*self._in_new_buffer()) for _ in range(count)]
+            return functools.partial(native.replay_in_parts, lanes, self.batch, self.samples)
+        steps, inputs, outputs = self._in_new_buffer()
         if not self.left_to_torch and all(x.dtype in NATIVE_DTYPES for x in inputs + outputs):
             return _sequence(steps, inputs, outputs).replay
         calls: list[Callable[[], Any]] = []
@@ -105,7 +130,7 @@ class Plan:
                 calls += [functools.partial(_run_operator, *step) for step in run]
 
         def replay(given: list[Tensor], wanted: list[Tensor]) -> None:
-            if autocasting(buffer):
+            if autocasting(inputs[0]):
                 with torch.autocast("cpu", enabled=False):
                     return replay(given, wanted)
             for own, x in zip(inputs, given, strict=True):
@@ -119,59 +144,18 @@ class Plan:
         return replay
 
 
-class _Located:
-    """A view of the part of the buffer that starts at byte `place`."""
-
-    def __init__(self, x: Tensor, place: int) -> None:
-        self.layout = x.shape, x.stride(), place // x.itemsize + x.storage_offset()
-        self.dtype, self.conjugate = x.dtype, x.is_conj()
-        self.shape, self.place = x.shape, place + x.storage_offset() * x.itemsize
-
-    def within(self, buffer: Tensor) -> Tensor:
-        view = buffer.view(self.dtype).as_strided(*self.layout)
-        return view.conj() if self.conjugate else view
-
-
 def _name(function: Any) -> str:
-    return function if isinstance(function, str) else f"torch {schema_of(function).name}"
+    return str(function.operator if isinstance(function, Check) else function)
 
 
 def _shown(items: Sequence[Any]) -> str:
     def text(x: Any) -> str:
-        if isinstance(x, _Located | Tensor):
-            where = f"@{x.place}" if isinstance(x, _Located) else " constant"
+        if isinstance(x, Located | Tensor):
+            where = f"@{x.place}" if isinstance(x, Located) else " constant"
             return f"{str(x.dtype).removeprefix('torch.')}{list(x.shape)}{where}"
         return f"[{_shown(x)}]" if isinstance(x, list | tuple) else str(getattr(x, "name", x))
 
     return ", ".join(map(text, items))
-
-
-def _is_dense(x: Tensor) -> bool:
-    return x.permute(sorted(range(x.dim()), key=x.stride, reverse=True)).is_contiguous()
-
-
-def _places(
-    steps: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor], varies: Callable[..., bool]
-) -> tuple[dict[int, int], int]:
-    """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
-    uses = [[x for x in xs if varies(x)] for xs in (inputs, *map(Step.tensors, steps), outputs)]
-    last = {storage_key(x): time for time, tensors in enumerate(uses) for x in tensors}
-    places: dict[int, int] = {}
-    taken: list[tuple[int, int, int]] = []  # start, end, time of last use
-    total = 0
-    for time, tensors in enumerate(uses):
-        taken = [span for span in taken if span[2] >= time]
-        for x in tensors:
-            if (key := storage_key(x)) in places:
-                continue
-            size, place = (x.untyped_storage().nbytes() // 64 + 1) * 64, 0
-            for start, end, _ in sorted(taken):
-                if place + size <= start:
-                    break
-                place = end
-            places[key], total = place, max(total, place + size)
-            taken.append((place, place + size, last[key]))
-    return places, total
 
 
 def _sequence(steps: Sequence[Any], inputs: list[Tensor], outputs: list[Tensor]) -> Any:

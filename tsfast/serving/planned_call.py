@@ -17,6 +17,7 @@ from tsfast.rewrite.rule import Goal
 from tsfast.serving.constants import Constants
 from tsfast.serving.plan import Plan
 from tsfast.serving.record import Unplannable, record
+from tsfast.serving.views import varies
 
 _TOLERANCE = 1e-4
 _RESHAPING_IN_PLACE = re.compile("(squeeze|unsqueeze|transpose|swapaxes|swapdims|t)_")
@@ -50,7 +51,7 @@ class PlannedCall:
         # A stored constant, such as a normalised weight, needs no copy for each request.
         count = structure.count_tensors(graph.returned)
         self._fixed = [
-            None if i < count or recording.varies(x) else x for i, x in enumerate(outputs)
+            None if i < count or varies(recording.in_plan(x)) else x for i, x in enumerate(outputs)
         ]
         self._fixed = [x if x is None else constants.shared(x) for x in self._fixed]
         results = [x for x, fixed in zip(outputs, self._fixed, strict=True) if fixed is None]
@@ -58,7 +59,7 @@ class PlannedCall:
         if not recording.is_random and not _agree(self.plan.serve(inputs), results):
             raise Unplannable("its plan rounds too differently from the model")
         self.epoch = -1  # of the model's state, at which `fits` was last true
-        self.hits = self.misses = 0
+        self.hits = self.misses = self.last_request = 0
 
     def _remember(self, values: list[Any]) -> None:
         self._values = [(x, version_of(x) if isinstance(x, Tensor) else 0) for x in values]
@@ -104,10 +105,10 @@ def _prepare(trace: Trace, argument_count: int) -> None:
             raise Unplannable(f"it may change `{slot.name}` as it runs")
 
 
-def _agree(found: list[Tensor] | None, wanted: list[Tensor]) -> bool:
+def _agree(found: list[Tensor], wanted: list[Tensor]) -> bool:
     def is_close(y: Tensor, z: Tensor) -> bool:
         inexact = (z.is_floating_point() or z.is_complex()) and z.numel()
         slack = _TOLERANCE * float(z.abs().nan_to_num(0, 0, 0).max()) if inexact else 0
         return torch.allclose(y, z, 0, slack, equal_nan=True)
 
-    return found is not None and all(map(is_close, found, wanted))
+    return all(map(is_close, found, wanted))

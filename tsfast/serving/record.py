@@ -7,16 +7,19 @@ read, so each read of a value either reaches the recorder, and becomes a check, 
 
 import dataclasses
 import re
+import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
 
 from tsfast.host import private
 from tsfast.host.private import schema_of, storage_key, tree_leaves, tree_map_only
+from tsfast.serving.steps import Call, tensors_in
 
-_MOST_BYTES = 48 << 20  # of all of a pass's values. Past this, Python's share of the time is small
+MOST_BUFFER_BYTES = 128 << 20  # of all the plans of a model, for each thread
+TOO_LARGE = f"its values need more than {MOST_BUFFER_BYTES >> 20} MB at once"
 _READING_SHAPES = re.compile(r"aten::(new_(empty|zeros|ones|full)|(zeros|ones|full)_like)")
 
 
@@ -24,32 +27,16 @@ class Unplannable(Exception):
     """The pass is no fixed sequence of steps. The message completes "..., because"."""
 
 
-@dataclasses.dataclass(eq=False)
-class Step:
-    """`function(*args, **kwargs)`, an operator of torch's or the name of a C++ kernel."""
-
-    function: Any
-    args: Sequence[Any]
-    written: Sequence[Tensor]  # those of the arguments that it writes
-    kwargs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    results: Sequence[Tensor | None] = ()  # the new tensors among those that an operator returns
-
-    def tensors(self) -> list[Tensor]:
-        return tensors_in((self.args, self.kwargs, self.results))
-
-
-@dataclasses.dataclass
+@dataclasses.dataclass(frozen=True)
 class Check:
-    """The steps are right for a request only if `operator(*tensors, *options)` gives `wanted`."""
+    """A step that raises an error unless `operator` gives what it gave in the recorded pass."""
 
     operator: Any
-    tensors: list[Tensor]
-    options: Sequence[Any]
     wanted: Any
 
-
-def tensors_in(tree: Any) -> list[Tensor]:
-    return [x for x in tree_leaves(tree) if isinstance(x, Tensor)]
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        if self.operator(*args, **kwargs) != self.wanted:
+            raise RuntimeError("a value differs from the plan's")
 
 
 class _Hidden(Tensor):
@@ -77,21 +64,32 @@ def _revealed(tree: Any) -> Any:
 class Recording(private.LightMode):
     def __init__(self, inputs: Iterable[Tensor]) -> None:
         super().__init__()
-        self.steps: list[Step] = []
-        self.checks: list[Check] = []
-        self.varying: dict[int, Tensor] = {}  # by storage: what changes from request to request
-        self.folded, self.is_random = 0, False
-        self.computed: dict[int, Tensor] = {}  # the constants that are not the model's own
-        self._unread: set[int] = set()  # those of them that no step has read yet
-        self._bytes = 0
-        self.vary(*inputs)
+        self.steps: list[Call] = []
+        self.folded, self.is_random, self.has_checks = 0, False, False
+        # The steps hold no values, so the pass needs no more memory than the model's own code.
+        self._varying = weakref.WeakKeyDictionary[UntypedStorage, UntypedStorage]()
+        self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
+        self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
+        self._vary(*inputs)
 
-    def vary(self, *tensors: Tensor) -> None:
-        for x in tensors:
-            self.varying[storage_key(x)] = x
+    def _vary(self, *tensors: Tensor) -> None:
+        for memory in map(Tensor.untyped_storage, tensors):
+            if memory.nbytes() > MOST_BUFFER_BYTES:
+                raise Unplannable(TOO_LARGE)
+            if memory not in self._varying:
+                self._varying[memory] = UntypedStorage(memory.nbytes(), device="meta")
 
-    def varies(self, x: Tensor) -> bool:
-        return storage_key(x) in self.varying
+    def _varies(self, x: Tensor) -> bool:
+        return x.untyped_storage() in self._varying
+
+    def in_plan(self, x: Tensor) -> Tensor:
+        """A constant as it is, and anything else on the meta device."""
+        if not self._varies(x):
+            return x.detach()
+        layout = x.storage_offset(), x.shape, x.stride()
+        twin = torch.empty(0, dtype=x.dtype, device="meta")
+        twin.set_(self._varying[x.untyped_storage()], *layout)
+        return twin.conj() if x.is_conj() else twin
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         given = {id(_revealed(x)): x for x in tensors_in((args, kwargs))}
@@ -101,67 +99,71 @@ class Recording(private.LightMode):
             """Constants that the pass computes are hidden too, as it may yet write into them."""
             if id(y) in given and op is not torch.ops.aten.lift_fresh.default:
                 return given[id(y)]
-            return _hidden(y) if self.varies(y) or storage_key(y) in self.computed else y
+            return _hidden(y) if self._varies(y) or y.untyped_storage() in self._computed else y
 
         return tree_map_only(Tensor, shown, result)
 
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         read, written = tensors_in((args, kwargs)), tensors_in(private.written_by(op, args, kwargs))
+        _require_ordinary(op, read)
         is_random = _is_random(op, args, kwargs)
         reads_values = not _READING_SHAPES.fullmatch(schema_of(op).name)
-        varies = is_random or (reads_values and any(map(self.varies, read)))
+        varies = is_random or (reads_values and any(map(self._varies, read)))
         self.is_random |= is_random
-        _require_plain(op, read, varies)
+        if varies:
+            _require_fixed_layout(op, read)
         for x in written:
             self._prepare_write(x, varies)
         result = op(*args, **kwargs)
         old = set(map(storage_key, read))
-        new = [None if storage_key(x) in old else x.detach() for x in tensors_in(result)]
+        new = [None if storage_key(x) in old else x for x in tensors_in(result)]
         fresh = [result] if op is torch.ops.aten.lift_fresh.default else tensors_in(new)
         if not varies:
             self._note_constants(fresh)
         elif fresh or written or result is None:  # the last only raises for some values
-            args, kwargs, written = tree_map_only(Tensor, Tensor.detach, (args, kwargs, written))
-            self._add(Step(op, args, written, kwargs, new))
+            self._add(op, args, written, kwargs, new)
         elif any(not isinstance(x, Tensor | None) for x in tree_leaves(result)):
-            tensors = [self._run(torch.ops.aten.clone.default, (x,), {}) for x in read]
-            self.checks.append(Check(op, tensors, args[len(read) :], result))
+            self.has_checks = True
+            self._add(Check(op, result), args, [], kwargs, [])
         return result
 
     def _note_constants(self, fresh: list[Tensor]) -> None:
-        self.computed |= {storage_key(x): x for x in fresh}
-        self._unread.update(map(storage_key, fresh))
+        self._computed.update(map(Tensor.untyped_storage, fresh))
+        self._unread.update(map(Tensor.untyped_storage, fresh))
         self.folded += bool(fresh)
-        self._bytes -= sum(x.nbytes for x in fresh)  # what it spares a request is worth as much
 
-    def _add(self, step: Step) -> None:
-        self.steps.append(step)
-        self.vary(*tensors_in(step.results))
-        self._unread.difference_update(map(storage_key, step.tensors()))
-        self._bytes += sum(x.nbytes for x in tensors_in(step.results))
-        if self._bytes > _MOST_BYTES:
-            raise Unplannable("a request this large gains nothing from a plan")
+    def _add(self, function: Any, args: Any, written: Any, kwargs: Any, results: Any) -> None:
+        self._vary(*tensors_in(results))
+        self._unread.difference_update(map(Tensor.untyped_storage, tensors_in((args, kwargs))))
+        parts = tree_map_only(Tensor, self.in_plan, (args, written, kwargs, results))
+        self.steps.append(Call(function, *parts))
 
     def _prepare_write(self, x: Tensor, varies: bool) -> None:
-        if self.varies(x):
+        if self._varies(x):
             return
-        if storage_key(x) not in self._unread:
+        if x.untyped_storage() not in self._unread:
             raise Unplannable("it changes its own state, or a constant after using it")
         if varies:  # such as zeros that are filled bit by bit: each request needs its own
             whole = x.new_empty(0).set_(x.untyped_storage())
-            self.vary(whole)
-            self.steps.append(Step(torch.ops.aten.copy_.default, (whole, whole.clone()), [whole]))
+            self._vary(whole)
+            self._add(torch.ops.aten.copy_.default, (whole, whole.clone()), [whole], {}, [])
 
 
-def _require_plain(op: Any, read: list[Tensor], varies: bool) -> None:
-    name = schema_of(op).name.partition("::")[2]
+def _require_ordinary(op: Any, read: list[Tensor]) -> None:
     if any(x.layout != torch.strided or x.is_quantized or not x.is_cpu for x in read):
-        raise Unplannable(f"`{name}` takes a tensor that is not an ordinary one on the CPU")
+        raise Unplannable(f"`{name_of(op)}` takes a tensor that is not an ordinary one on the CPU")
+
+
+def _require_fixed_layout(op: Any, read: list[Tensor]) -> None:
     gathers = op is torch.ops.aten.index.Tensor and all(x.itemsize > 1 for x in read[1:])
-    if varies and torch.Tag.dynamic_output_shape in op.tags and not gathers:
-        raise Unplannable(f"the size of the result of `{name}` depends on the values")
-    if varies and (torch.Tag.inplace_view in op.tags or any(x.is_neg() for x in read)):
-        raise Unplannable(f"`{name}` changes how a tensor lies in memory")
+    if torch.Tag.dynamic_output_shape in op.tags and not gathers:
+        raise Unplannable(f"the size of the result of `{name_of(op)}` depends on the values")
+    if torch.Tag.inplace_view in op.tags or any(x.is_neg() for x in read):
+        raise Unplannable(f"`{name_of(op)}` changes how a tensor lies in memory")
+
+
+def name_of(op: Any) -> str:
+    return schema_of(op).name.partition("::")[2]
 
 
 def _is_random(op: Any, args: Any, kwargs: dict[str, Any]) -> bool:
@@ -181,6 +183,6 @@ def record(
             results = graph(*hidden)
     except RuntimeError:  # which the same pass did not raise on tensors with memory
         raise Unplannable("it reads a tensor's values outside torch's operators") from None
-    if recording.is_random and recording.checks:
+    if recording.is_random and recording.has_checks:
         raise Unplannable("it both reads values in Python and draws random numbers")
     return recording, [*_revealed(results)]

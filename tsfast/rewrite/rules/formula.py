@@ -178,7 +178,7 @@ class Formula(Rule):
     kind = "elementwise formula"
     _RUN = reading(_run_before, "run")
     pattern = reading(nodes.summed_axes, "summed", _RUN.private) | _RUN
-    goals = Goal.EAGER | Goal.FROZEN
+    goals = Goal.EAGER  # a plan fuses its own steps
     is_common, needs_check = True, False
 
     def objection(self, m: Match) -> str | None:

@@ -1,0 +1,72 @@
+"""Which step wrote the values that another one reads, and which steps nothing needs."""
+
+import bisect
+import collections
+from collections.abc import Callable, Sequence
+
+from torch import Tensor
+
+from tsfast.host.private import storage_key
+from tsfast.serving.steps import Step
+from tsfast.serving.views import fills_its_storage, unexpanded
+
+
+class Flow:
+    """What a rewrite may ask about the step at `now`."""
+
+    def __init__(self, steps: list[Step], outputs: Sequence[Tensor]) -> None:
+        self.steps, self.now = steps, 0
+        self._writers: dict[int, list[int]] = collections.defaultdict(list)  # by storage
+        self._readers: dict[int, set[int]] = collections.defaultdict(set)  # by writer
+        for time, step in enumerate(steps):
+            updated = [x for x in step.writes() if not _overwrites(x)]
+            self._note_reads([*step.reads(), *updated], time)
+            for x in step.writes():
+                self._writers[storage_key(x)].append(time)
+        self._note_reads(outputs, len(steps))
+
+    def _note_reads(self, tensors: Sequence[Tensor], time: int) -> None:
+        for x in tensors:
+            for writer in self._writers[storage_key(x)][-1:]:
+                self._readers[writer].add(time)
+
+    def _last_write(self, x: Tensor, before: int) -> int:
+        times = self._writers[storage_key(x)]
+        count = bisect.bisect_left(times, before)
+        return times[count - 1] if count else -1
+
+    def producer(self, x: Tensor) -> Step | None:
+        """The last step that wrote to x's storage, if it could as well run within this one."""
+        time = self._last_write(x, self.now)
+        if time < 0:
+            return None
+        step = self.steps[time]
+        is_unchanged = all(self._last_write(y, self.now + 1) < time for y in step.reads())
+        return step if is_unchanged else None
+
+    def is_only_reader(self, x: Tensor) -> bool:
+        return self._readers[self._last_write(x, self.now)] == {self.now}
+
+
+def _overwrites(x: Tensor) -> bool:
+    return fills_its_storage(unexpanded(x))
+
+
+def without_dead_steps(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
+    live, kept = set(map(storage_key, outputs)), []
+    for step in reversed(steps):
+        if not step.is_pure or not live.isdisjoint(map(storage_key, step.writes())):
+            kept.append(step)
+            live.difference_update(storage_key(x) for x in step.writes() if _overwrites(x))
+            live.update(map(storage_key, step.reads()))
+    return kept[::-1]
+
+
+def rewritten(
+    steps: Sequence[Step], outputs: Sequence[Tensor], rewrite: Callable[[Step, Flow], Step | None]
+) -> list[Step]:
+    """A rewrite gives a step that writes the same values, and may repeat its producers' work."""
+    flow = Flow(list(steps), outputs)
+    for flow.now, step in enumerate(steps):
+        flow.steps[flow.now] = rewrite(step, flow) or step
+    return without_dead_steps(flow.steps, outputs)

@@ -1,0 +1,105 @@
+"""Merges elementwise steps into one formula, and lets steps read past a copy."""
+
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.backends import native
+from tsfast.host.private import tree_map_only
+from tsfast.ops.formula import MOST_AXES
+from tsfast.serving.flow import Flow
+from tsfast.serving.steps import Call, Formula, Matmul, Step
+from tsfast.serving.terms import Term
+from tsfast.serving.views import same_view, unexpanded
+
+_MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 or L2
+
+
+def _uncopied(x: Any, flow: Flow) -> Any:
+    """x in the tensor that it was copied from, where its rows are still contiguous there."""
+    step = flow.producer(x) if isinstance(x, Tensor) and x.dim() and x.numel() else None
+    source = step.copied if isinstance(step, Formula) else None
+    found = None if source is None else same_view(x, step.y, source)  # type: ignore[union-attr]
+    if found is None or (x.shape[-1] > 1 and found.stride(-1) != x.stride(-1)):
+        return x
+    return found
+
+
+def skip_copies(step: Step, flow: Flow) -> Step | None:
+    if isinstance(step, Formula) and step.sums:
+        return None
+    if isinstance(step, Formula):
+        return dataclasses.replace(step, term=step.term.with_inputs(lambda x: _uncopied(x, flow)))
+    if isinstance(step, Matmul):
+        a, residual = (_uncopied(x, flow) for x in (step.a, step.residual))
+        return dataclasses.replace(step, a=a, residual=residual)
+    if not isinstance(step.function, str):
+        return None
+
+    def changed(x: Tensor, dense: bool) -> Tensor:
+        found = x if any(x is y for y in step.written) else _uncopied(x, flow)
+        return x if dense and not found.is_contiguous() else found
+
+    wants_dense = native.dense_parameters(native.cpu_kernels()[step.function])
+    args = [
+        tree_map_only(Tensor, lambda x, dense=dense: changed(x, dense), argument)  # type: ignore[misc]
+        for argument, dense in zip(step.args, wants_dense, strict=False)
+    ]
+    return dataclasses.replace(step, args=args)
+
+
+def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
+    """The formula that gives x, if nothing else reads it and no value of it is read twice."""
+    step = flow.producer(x)
+    if not isinstance(step, Formula) or step.sums or not flow.is_only_reader(x):
+        return None
+    rounds = step.y.dtype == torch.int64 and not step.in_integers
+    return None if rounds or unexpanded(x).numel() < x.numel() else step
+
+
+def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
+    step = _private_formula(x, flow)
+    if step is None or step.in_integers != reader.in_integers:
+        return x
+    views = {id(y): same_view(x, step.y, y) for y in (step.y, *step.reads())}
+    if any(view is None for view in views.values()):
+        return x
+    return step.term.with_inputs(lambda y: views[id(y)])
+
+
+def _spans(step: Formula) -> bool:
+    """Whether an input has the whole shape. The kernel finds the summed axes by that."""
+    return any(unexpanded(x).shape == step.y.shape for x in step.reads())
+
+
+def _summed(step: Call, flow: Flow) -> Formula | None:
+    """A sum of computed values. A plain sum stays in its kernel, which adds in float64."""
+    x, divisor, y = step.args
+    source = _private_formula(x, flow)
+    if source is None or source.copied is not None or source.in_integers:
+        return None
+    if x.shape[2] > 1 or x.shape[1] == 1 or x.numel() != source.y.numel():
+        return None
+    totals = same_view(source.y, x, y[:, None].expand(x.shape))
+    term = source.term if divisor == 1 else source.term * (1 / divisor)
+    fits = totals is not None and totals.dim() <= MOST_AXES and _spans(source)
+    return Formula(totals, term, sums=True) if totals is not None and fits else None
+
+
+def fuse_formulas(step: Step, flow: Flow) -> Step | None:
+    if isinstance(step, Call) and step.function == "serve_sum":
+        return _summed(step, flow)
+    if not isinstance(step, Formula) or step.sums:
+        return None
+    terms: dict[Any, Any] = {}
+
+    def inlined(x: Tensor) -> Any:
+        key = x.untyped_storage(), x.storage_offset(), x.stride(), x.dtype
+        if key not in terms:
+            terms[key] = _term_for(x, step, flow)
+        return terms[key]
+
+    term = step.term.with_inputs(inlined)
+    return dataclasses.replace(step, term=term) if len(term.parts()) <= _MOST_PARTS else None

@@ -1,0 +1,126 @@
+"""Operators that join, pad, reorder or look up values."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.terms import as_term
+from tsfast.serving.views import varies
+
+aten = torch.ops.aten
+
+
+def _cat(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None:
+    parts = [x for x in parts if x.numel()]
+    for place, part in zip(y.split([x.shape[axis] for x in parts], axis), parts, strict=True):
+        to.assign(place, part)
+
+
+def _stack(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None:
+    _cat(to, y, [x.unsqueeze(axis) for x in parts], axis)
+
+
+def pad(to: Builder, y: Tensor, x: Tensor, margins: Sequence[int], value: float = 0) -> None:
+    """A negative margin cuts."""
+    value = value if y.is_floating_point() else torch.tensor(value, device="cpu").to(y.dtype).item()
+    for back, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
+        length = x.shape[-back] + min(before, 0) + min(after, 0)
+        require(length > 0)
+        x = x.narrow(-back, max(-before, 0), length)
+        start, y, end = y.split([max(before, 0), length, max(after, 0)], -back)
+        for margin in filter(Tensor.numel, (start, end)):
+            to.assign(margin, value)
+    to.assign(y, x)
+
+
+def _moved(operator: Any, to: Builder, y: Tensor, x: Tensor, *options: Any) -> None:
+    """For any operator that only moves values. It is run on their offsets, to see where they go.
+
+    An axis along which the offsets rise evenly becomes a stride, and the rest a table.
+    """
+    span = 1 + sum((size - 1) * stride for size, stride in zip(x.shape, x.stride(), strict=True))
+    offsets = torch.arange(span, dtype=torch.float64, device="cpu").as_strided(x.shape, x.stride())
+    table, strides = operator(offsets.contiguous(), *options).long(), []
+    for axis in range(y.dim()):
+        steps = table.diff(dim=axis)
+        stride = int(steps.min()) if steps.numel() else 0
+        is_even = stride >= 0 and bool((steps == stride).all())
+        strides.append(stride * is_even)
+        table = table.narrow(axis, 0, 1) if is_even else table
+    source = x.as_strided((*y.shape, int(table.max()) + 1), (*strides, 1))
+    if table.numel() == 1:
+        to.assign(y, source[..., -1])
+    else:
+        to.gather(y, source, table.clone())
+
+
+def _select(
+    to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor, wraps: bool = False
+) -> None:
+    """The axes of the index take the place of one axis of x."""
+    require(x.dim())
+    axis %= x.dim()
+    source = x.movedim(axis, -1)[(slice(None),) * axis + (None,) * index.dim()]
+    to.gather(y, source, index[(..., *[None] * (x.dim() - 1 - axis))], wraps)
+
+
+def _index_select(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor) -> None:
+    _select(to, y, x, axis, index if index.dim() else index[None])
+
+
+def _index(to: Builder, y: Tensor, x: Tensor, indices: Sequence[Tensor | None]) -> None:
+    given = {axis: index for axis, index in enumerate(indices) if index is not None}
+    if not any(map(varies, given.values())):
+        return _moved(aten.index, to, y, x, indices)
+    require(len(given) == 1)
+    return _select(to, y, x, *given.popitem(), wraps=True)
+
+
+def _gather(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor, **_: Any) -> None:
+    require(x.dim() == index.dim() > 0)
+    axis %= x.dim()
+    x = x[tuple(slice(None if i == axis else size) for i, size in enumerate(index.shape))]
+    to.gather(y, x.movedim(axis, -1).unsqueeze(axis), index)
+
+
+def _upsample_linear(to: Builder, y: Tensor, x: Tensor, *options: Any) -> None:
+    """Interpolating the step numbers gives the place of each new step."""
+    length = x.shape[2]
+    if length == y.shape[2]:
+        to.assign(y, x)
+        return
+    numbers = torch.arange(length, dtype=torch.float64, device="cpu")
+    places = aten.upsample_linear1d(numbers[None, None], *options).flatten()
+    below = (places + 1e-9).long()
+    share = (places - below).float()
+    left, right = (
+        to.gather(new(*y.shape), x[:, :, None], index)
+        for index in (below, (below + 1).clamp(max=length - 1))
+    )
+    to.assign(y, as_term(left) * (1 - share) + as_term(right) * share)
+
+
+_MOVING = (
+    *("flip", "roll", "repeat", "pixel_shuffle"),
+    *(f"{kind}_pad{rank}d" for kind in ("reflection", "replication") for rank in (1, 2)),
+    *(
+        f"{kind}{rank}d"
+        for kind in ("upsample_nearest", "_upsample_nearest_exact")
+        for rank in (1, 2)
+    ),
+)
+RULES: dict[str, Callable[..., None]] = {
+    **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
+    "cat": _cat,
+    "stack": _stack,
+    "constant_pad_nd": pad,
+    "index_select": _index_select,
+    "embedding": lambda to, y, table, index, *_: _select(to, y, table, 0, index),
+    "index": _index,
+    "gather": _gather,
+    "upsample_linear1d": _upsample_linear,
+}

@@ -1,0 +1,146 @@
+"""Elementwise operators, each as a term of its arguments."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.serving.builder import Builder, require
+from tsfast.serving.terms import FUNCTIONS, Term, as_term, is_nan, is_true, where
+
+_LARGEST = torch.finfo(torch.float32).max
+
+
+def _named(operation: str) -> Callable[..., Term]:
+    return lambda *operands: Term(operation, *operands)
+
+
+def _scaled(x: Any, factor: float) -> Any:
+    return x if factor == 1 else as_term(x) * factor
+
+
+def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Term:
+    require(rounding_mode != "trunc")
+    return Term("floor_divide" if rounding_mode else "div", a, b)
+
+
+def _power(x: Any, exponent: Any) -> Term:
+    if isinstance(exponent, Term) or exponent not in (1, 2, 3, 4, 0.5, -0.5, -1, -2):
+        return Term("pow", x, exponent)
+    if exponent < 0:
+        return Term("div", 1, _power(x, -exponent))
+    if exponent == 0.5:
+        return Term("sqrt", x)
+    return functools.reduce(Term.__mul__, [x] * int(exponent))
+
+
+def _clamp(x: Term, low: Any = None, high: Any = None) -> Term:
+    x = x if low is None else Term("maximum", x, low)
+    return x if high is None else Term("minimum", x, high)
+
+
+def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
+    y = where(is_nan(x), nan or 0, x)
+    y = where(Term("equal", x, math.inf), _LARGEST if posinf is None else posinf, y)
+    return where(Term("equal", x, -math.inf), -_LARGEST if neginf is None else neginf, y)
+
+
+def _softplus(x: Term, beta: float = 1, threshold: float = 20) -> Term:
+    """log(1 + e) is corrected for the rounding of 1 + e, as in log1p."""
+    z = _scaled(x, beta)
+    small = Term("exp", Term("abs", z) * -1)
+    rounded = small + 1
+    rest = Term("log", rounded) + (small - (rounded - 1)) / rounded
+    return where(Term("less", threshold, z), x, _scaled(Term("relu", z) + rest, 1 / beta))
+
+
+def _leaky_relu(x: Term, slope: float = 0.01) -> Term:
+    return Term("leaky_relu", x) if slope == 0.01 else where(Term("less", 0, x), x, x * slope)
+
+
+def _elu(x: Term, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Term:
+    if (alpha, scale, input_scale) == (1, 1, 1):
+        return Term("elu", x)
+    require(input_scale > 0)
+    return where(Term("less", 0, x), x, Term("elu", x * input_scale) * alpha) * scale
+
+
+_TERMS: dict[str, Callable[..., Any]] = {
+    **{name: _named(name) for name in FUNCTIONS - {"round"}},
+    **{name: _named(name) for name in ("relu", "silu", "tanh", "sigmoid", "mul", "atan2", "fmod")},
+    **{name: _named(name) for name in ("maximum", "minimum", "floor_divide", "remainder")},
+    "add": lambda a, b, alpha=1: Term("add", a, _scaled(b, alpha)),
+    "sub": lambda a, b, alpha=1: Term("sub", a, _scaled(b, alpha)),
+    "rsub": lambda a, b, alpha=1: Term("sub", b, _scaled(a, alpha)),
+    "addcmul": lambda a, b, c, value=1: a + _scaled(b, value) * c,
+    "div": _divide,
+    "pow": _power,
+    "neg": lambda x: x * -1,
+    "reciprocal": lambda x: _power(x, -1),
+    "rsqrt": lambda x: _power(x, -0.5),
+    "round": lambda x, decimals=0: require(not decimals) or Term("round", x),  # type: ignore[func-returns-value]
+    "ceil": lambda x: Term("floor", x * -1) * -1,
+    "sign": lambda x: Term("less", 0, x) - Term("less", x, 0),
+    "lt": _named("less"),
+    "le": _named("less_equal"),
+    "gt": lambda a, b: Term("less", b, a),
+    "ge": lambda a, b: Term("less_equal", b, a),
+    "eq": _named("equal"),
+    "ne": _named("not_equal"),
+    "isnan": is_nan,
+    "isinf": lambda x: Term("equal", Term("abs", x), math.inf),
+    "logical_not": lambda x: Term("equal", x, 0),
+    "logical_and": lambda a, b: is_true(a) * is_true(b),
+    "logical_or": lambda a, b: Term("maximum", is_true(a), is_true(b)),
+    "logical_xor": lambda a, b: Term("not_equal", is_true(a), is_true(b)),
+    "where": where,
+    "masked_fill": lambda x, mask, value: where(mask, value, x),
+    "nan_to_num": _nan_to_num,
+    "clamp": _clamp,
+    "clamp_min": _clamp,
+    "clamp_max": lambda x, high: _clamp(x, None, high),
+    "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
+    "gelu": lambda x, approximate="none": Term("gelu_tanh" if approximate == "tanh" else "gelu", x),
+    "leaky_relu": _leaky_relu,
+    "elu": _elu,
+    "softplus": _softplus,
+    "mish": lambda x: x * Term("tanh", _softplus(x)),
+    "clone": lambda x, **_: x,
+    "_to_copy": lambda x, **_: x,
+    "copy": lambda _, x, *__: x,
+    "fill": lambda _, value: value,
+    "zero": lambda _: 0,
+}
+
+
+def _rule(term_of: Callable[..., Any], to: Builder, y: Tensor, *args: Any, **options: Any) -> None:
+    to.assign(y, term_of(*[as_term(x) if isinstance(x, Tensor) else x for x in args], **options))
+
+
+def _on_flags(name: str, to: Builder, y: Tensor, *args: Any) -> None:
+    require(y.dtype == torch.bool)
+    _rule(_TERMS[name], to, y, *args)
+
+
+def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
+    values, gate = x.chunk(2, axis)
+    to.assign(y, Term("sigmoid", gate) * values)
+
+
+def _triangle(keep: Callable[..., Tensor], to: Builder, y: Tensor, x: Tensor, *offset: int) -> None:
+    to.assign(y, where(keep(torch.ones(x.shape[-2:], device="cpu").bool(), *offset), x, 0))
+
+
+RULES: dict[str, Callable[..., None]] = {
+    **{name: functools.partial(_rule, term_of) for name, term_of in _TERMS.items()},
+    **{
+        f"bitwise_{name}": functools.partial(_on_flags, f"logical_{name}")
+        for name in ("not", "and", "or", "xor")
+    },
+    "glu": _glu,
+    "tril": functools.partial(_triangle, torch.tril),
+    "triu": functools.partial(_triangle, torch.triu),
+}

@@ -1,0 +1,161 @@
+"""Matmuls, attention and tsfast's own primitives."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.backends import native
+from tsfast.host.private import storage_key, tree_map_only
+from tsfast.ops.core.primitive import PRIMITIVES
+from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.steps import Call, Formula, Matmul, Step, tensors_in
+from tsfast.serving.terms import Term, as_term, where
+
+_MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
+# The inputs whose first axis is one of independent items, like that of the results.
+_ITEMS = {
+    **dict.fromkeys(("normalize", "patches", "perceptron", "narrow", "depthwise", "windows"), "x"),
+    **dict.fromkeys(("decompose", "decomposed", "fourier", "transposed", "overlap"), "x"),
+    **dict.fromkeys(("modulate", "norm_modulate"), "x index"),
+    "attend": "qkv",
+    "attend_heads": "q k v bias",
+    "add_norm": "x update",
+    "rescale": "x scale shift",
+    "cycle": "index x",
+}
+
+
+def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    """As simpler steps, which can merge with their neighbours, where there is such a form."""
+    primitive, y = PRIMITIVES[name], outputs[0]
+    given = dict(zip(primitive.signature.names, inputs, strict=True))
+    is_simple = name in _SIMPLER and given.get("seed") is None and y.numel()
+    if is_simple and _SIMPLER[name](to, y, **given):
+        return
+    wants_dense = native.dense_parameters(native.cpu_kernels()[primitive.forward_name])
+    args = [
+        tree_map_only(Tensor, to.dense, x) if dense else x
+        for x, dense in zip(inputs[: primitive.signature.kernel_count], wants_dense, strict=False)
+    ]
+    may_raise = any(x.dtype == torch.int64 for x in tensors_in(args))
+    named = dict(zip(primitive.signature.names, args, strict=False))
+    items = [named[x] for x in _ITEMS[name].split()] if name in _ITEMS else None
+    options: Any = {
+        "is_pure": not may_raise,
+        "items": None if given.get("seed") is not None else items,
+    }
+    to.kernel(primitive.forward_name, *args, *outputs, written=outputs, **options)
+
+
+def _activation(to: Builder, y: Tensor, x: Tensor, activation: int, **_: Any) -> bool:
+    to.assign(y, Term(ACTIVATIONS[activation], x))
+    return True
+
+
+def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+    to.matmul(y, x, weight.T, bias)
+    return True
+
+
+def with_small_mlps_as_matmuls(steps: Sequence[Step]) -> list[Step]:
+    to = Builder(())
+    for step in steps:
+        is_mlp = isinstance(step, Call) and step.function == "perceptron_forward"
+        if not (is_mlp and _small_mlp(to, *step.args)):  # type: ignore[union-attr]
+            to.steps.append(step)
+    return to.steps
+
+
+def _small_mlp(
+    to: Builder, x: Tensor, w1: Tensor, b1: Any, w2: Tensor, b2: Any, *rest: Any
+) -> bool:
+    (seed, activation, _, y, _), (outer, width, inner) = rest, x.shape
+    is_small = outer * inner <= _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
+    if seed is not None or not (is_small and y.numel()):
+        return False
+    x, y = (t.mT if inner > 1 else t.permute(2, 0, 1) for t in (x, y))
+    hidden = new(*x.shape[:2], len(w1))
+    to.matmul(hidden, x, w1.T, b1, activation=ACTIVATIONS[activation])
+    to.matmul(y, hidden, w2.T, b2)
+    return True
+
+
+def _projected_from(to: Builder, x: Tensor) -> int | None:
+    """The storage of the rows that a matmul made x of, with any copies before and after it."""
+
+    def original(x: Tensor) -> Tensor:
+        step = to.last_writer(x)
+        copied = step.copied if isinstance(step, Formula) and step.y.numel() == x.numel() else None
+        return x if copied is None else original(copied)
+
+    step = to.last_writer(original(x))
+    return storage_key(original(step.a)) if isinstance(step, Matmul) else None
+
+
+def _attention_to_itself(
+    to: Builder, y: Tensor, q: Tensor, k: Tensor, v: Tensor, bias: Any, fills: bool, fill: float,
+    **_: Any,
+) -> bool:  # fmt: skip
+    """A token that attends to itself alone gets its value, so its query and key are not needed.
+
+    All three must come from the same rows. A NaN in those then reaches the result all the same.
+    """
+    if (q.shape[2], k.shape[2]) != (1, 1):
+        return False
+    sources = {_projected_from(to, x) for x in (q, k, v)}
+    if len(sources) > 1 or None in sources:
+        return False
+    term = as_term(v)
+    if bias is not None and fills:
+        term += where(Term("equal", bias, math.inf), fill, bias) * 0
+    elif bias is not None:
+        term = where(Term("equal", bias, -math.inf), 0, term + as_term(bias) * 0)
+    to.assign(y, term)
+    return True
+
+
+_SIMPLER: dict[str, Callable[..., bool]] = {
+    "activate": _activation,
+    "wide": _linear,
+    "attend_heads": _attention_to_itself,
+}
+
+
+def _add_matmul(
+    to: Builder, y: Tensor, addend: Tensor, a: Tensor, b: Tensor, **factors: Any
+) -> None:
+    require(not factors and addend.dim())
+    to.matmul(y, a, b, addend)
+
+
+def _int8_linear(
+    to: Builder, y: Tensor, x: Tensor, panels: Tensor, scale: Tensor, *rest: Any
+) -> None:
+    to.matmul(y, x, panels[None], rest[0], scale=scale)
+
+
+def _attention(
+    to: Builder, y: Tensor, q: Tensor, k: Tensor, v: Tensor, p: float = 0, causal: bool = False,
+    attn_mask: Tensor | None = None, scale: float | None = None,
+) -> None:  # fmt: skip
+    require(not p and q.dim() == 4 and q.shape[:2] == k.shape[:2] == v.shape[:2])
+    require(all(x.dtype == torch.float32 for x in tensors_in((y, attn_mask))))
+    bias = None if attn_mask is None else attn_mask.expand(*q.shape[:3], k.shape[2])
+    scale = q.shape[3] ** -0.5 if scale is None else scale
+    inputs = q, k, v, bias, None, causal, scale, 0.0, False, 0.0
+    call_primitive(to, "attend_heads", inputs, [y, new(*q.shape[:2], 2, q.shape[2])])
+
+
+RULES: dict[str, Callable[..., None]] = {
+    "mm": Builder.matmul,
+    "bmm": Builder.matmul,
+    "mv": lambda to, y, a, x: to.matmul(y[:, None], a, x[:, None]),
+    "addmm": _add_matmul,
+    "baddbmm": _add_matmul,
+    "int8_linear": _int8_linear,
+    "_scaled_dot_product_flash_attention_for_cpu": _attention,
+}

@@ -1,0 +1,170 @@
+"""Sums, extremes, norms and the softmax."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.operators.primitives import call_primitive
+from tsfast.serving.terms import Term, as_term, is_nan, is_true, where
+from tsfast.serving.views import memory_order, varies
+
+Axes = int | Sequence[int] | None
+
+
+def _listed(axes: Axes, x: Tensor) -> list[int]:
+    require(x.dim())
+    given = [axes] if isinstance(axes, int) else axes or range(x.dim())
+    return [axis % x.dim() for axis in given]
+
+
+def _count(x: Tensor, axes: Axes) -> int:
+    return math.prod(x.shape[axis] for axis in _listed(axes, x))
+
+
+def _like(to: Builder, x: Tensor, term: Term) -> Tensor:
+    """The term's values as float32, laid out like x."""
+    order = memory_order(x)
+    y = new(*[x.shape[axis] for axis in order])
+    return to.assign(y.permute([*map(order.index, range(x.dim()))]), term)
+
+
+def _kept(y: Tensor, x: Tensor, axes: Axes) -> Tensor:
+    """y with the reduced axes of x."""
+    for axis in sorted(_listed(axes, x)) if y.dim() < x.dim() else ():
+        y = y.unsqueeze(axis)
+    return y
+
+
+def _sum(to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, dtype: Any = None) -> None:
+    require(y.dtype == x.dtype or (x.dtype == torch.bool and y.dtype != torch.bool))
+    require(y.dtype != torch.bool and (x.is_floating_point() or _count(x, axes) < 1 << 24))
+    values = _like(to, x, as_term(x)) if x.dtype == torch.bool else x
+    to.assign(_kept(y, x, axes), to.reduce("sum", values, _listed(axes, x)))
+
+
+def _nansum(to: Builder, y: Tensor, x: Tensor, *args: Any, **options: Any) -> None:
+    _sum(to, y, _like(to, x, where(is_nan(x), 0, x)), *args, **options)
+
+
+def _mean_of(to: Builder, x: Tensor, axes: Axes) -> Tensor:
+    return to.reduce("sum", x, _listed(axes, x), _count(x, axes))
+
+
+def _mean(to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, dtype: Any = None) -> None:
+    to.assign(_kept(y, x, axes), _mean_of(to, x, axes))
+
+
+def _moments(to: Builder, x: Tensor, axes: Axes, correction: float = 0) -> tuple[Tensor, Tensor]:
+    """The mean and the variance."""
+    require(_count(x, axes) > correction)
+    mean = _mean_of(to, x, axes)
+    centred = as_term(x) - mean
+    squares = _like(to, x, centred * centred)
+    return mean, to.reduce("sum", squares, _listed(axes, x), _count(x, axes) - correction)
+
+
+def _spread(
+    function: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None,
+    correction: float | None = None, keepdim: bool = False,
+) -> None:  # fmt: skip
+    variance = _moments(to, x, axes, 1 if correction is None else correction)[1]
+    to.assign(_kept(y, x, axes), Term(function, variance))
+
+
+def _vector_norm(
+    to: Builder,
+    y: Tensor,
+    x: Tensor,
+    order: float = 2,
+    axes: Axes = None,
+    *_: Any,
+    dtype: Any = None,
+) -> None:
+    require(order in (1, 2))
+    values = _like(to, x, Term("abs", x) if order == 1 else Term("mul", x, x))
+    total = to.reduce("sum", values, _listed(axes, x))
+    to.assign(_kept(y, x, axes), total if order == 1 else Term("sqrt", total))
+
+
+def _extreme(kind: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any) -> None:
+    to.assign(_kept(y, x, axes), to.reduce(kind, x, _listed(axes, x)))
+
+
+def _of_flags(kind: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any) -> None:
+    require(axes != [])  # for `any` and `all` alone, that reduces nothing
+    x = x if x.dim() else x[None]
+    _extreme(kind, to, y, _like(to, x, is_true(x)), axes)
+
+
+def _softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
+    require(x.dim() and y.is_contiguous() and x.dtype == y.dtype == torch.float32)
+    shape = math.prod(x.shape[:axis]), x.shape[axis], -1
+    source, target = to.dense(x).view(shape), y.view(shape)
+    to.kernel("serve_softmax", source, target, written=target, items=source)
+
+
+def _safe_softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
+    """Zeros where every score is -∞."""
+    _softmax(to, weights := new(*y.shape), x, axis)
+    top = to.reduce("maximum", x, _listed(axis, x))
+    to.assign(y, where(Term("equal", top, -math.inf), 0, weights))
+
+
+def _log_softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
+    shifted = as_term(x) - to.reduce("maximum", x, _listed(axis, x))
+    total = to.reduce("sum", _like(to, x, Term("exp", shifted)), _listed(axis, x))
+    to.assign(y, shifted - _like(to, total, Term("log", total)))
+
+
+def _batch_norm(to: Builder, y: Tensor, x: Tensor, *rest: Any) -> None:
+    weight, bias, mean, variance, training, _, eps = rest
+    require(not training and not any(isinstance(t, Tensor) and varies(t) for t in rest))
+    scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
+    shift, across = (0 if bias is None else bias) - mean * scale, (-1, *[1] * (x.dim() - 2))
+    to.assign(y, as_term(x) * scale.view(across) + shift.view(across))
+
+
+def _layer_norm(
+    to: Builder, y: Tensor, x: Tensor, shape: list[int], weight: Any, bias: Any, eps: float
+) -> None:
+    require(y.is_contiguous())
+    width = math.prod(shape)
+    weight = torch.ones(width, device="cpu") if weight is None else to.dense(weight).view(width)
+    bias = torch.zeros(width, device="cpu") if bias is None else to.dense(bias).view(width)
+    arguments = to.dense(x).view(-1, width), None, weight, bias, None, 0.0, eps
+    call_primitive(to, "add_norm", arguments, [y.view(-1, width)])
+
+
+def _group_norm(to: Builder, y: Tensor, x: Tensor, weight: Any, bias: Any, *sizes: Any) -> None:
+    batch, _, places, groups, eps = sizes
+    require(y.is_contiguous())
+    x, y = (t.view(batch, groups, -1, places) for t in (to.dense(x), y))
+    mean, variance = _moments(to, x, (2, 3))
+    term = (as_term(x) - mean) / _like(to, variance, Term("sqrt", as_term(variance) + eps))
+    term = term if weight is None else term * weight.view(groups, -1, 1)
+    to.assign(y, term if bias is None else term + bias.view(groups, -1, 1))
+
+
+RULES: dict[str, Callable[..., None]] = {
+    "sum": _sum,
+    "nansum": _nansum,
+    "mean": _mean,
+    "var": functools.partial(_spread, "identity"),
+    "std": functools.partial(_spread, "sqrt"),
+    "linalg_vector_norm": _vector_norm,
+    **dict.fromkeys(("max", "amax"), functools.partial(_extreme, "maximum")),
+    **dict.fromkeys(("min", "amin"), functools.partial(_extreme, "minimum")),
+    "any": functools.partial(_of_flags, "maximum"),
+    "all": functools.partial(_of_flags, "minimum"),
+    "_softmax": _softmax,
+    "_safe_softmax": _safe_softmax,
+    "_log_softmax": _log_softmax,
+    "native_batch_norm": _batch_norm,
+    "native_layer_norm": _layer_norm,
+    "native_group_norm": _group_norm,
+}
