@@ -48,6 +48,7 @@ SLOW = (
     r"test_a_local_ray_instance|test_an_sdist_builds_a_wheel",
     r"weights_and_seed\[(tfdnet|fourier).*-kernels",
     r"no_long_divisions\[(?!individual)",
+    r"test_serving_is_timed_beside_onnx_runtime",
     r"modelled_with_fewer_launches\[tf",
     r"same_forecast_at_any_batch\[(?!timeemb|dlinear|tfps)",
     r"test_compiles_whole\[(?!timeemb|tf|dlinear|cyclenet|patchtst|film)",

@@ -114,3 +114,11 @@ def test_a_variant_that_fits_only_while_memory_is_given_back_costs_one_cell(monk
     monkeypatch.setattr(report, "isolated", isolated)
     row = report.side_by_side(None, Settings(compiled=False), "ms", 1e3)
     assert (row["eager ms"], row["tsfast ms"], row["eager MB"]) == (report.NO_FIT, 500, 2)
+
+
+def test_serving_is_timed_beside_onnx_runtime(cli, tmp_path):
+    pytest.importorskip("onnxruntime")
+    cli("bench", "serving", "--only", "^tsfast dlinear 1$", *QUICK)
+    (row,) = rows(tmp_path, "serving")
+    fastest = min(row["ONNX Runtime µs"], row.get("OpenVINO µs", 1e9))
+    assert row["over the faster runtime"] == pytest.approx(fastest / row["frozen µs"])

@@ -8,6 +8,7 @@ import gc
 import math
 import random
 import threading
+import types
 
 import pytest
 import torch
@@ -273,3 +274,14 @@ def test_a_garbage_collection_is_no_part_of_the_model():
     assert gc.isenabled()
     assert not tsfast.acceleration_report(model).skipped
     assert ran_kernel(model(rows()))
+
+
+def test_a_later_import_keeps_a_graph_unless_the_code_names_it():
+    library, x = types.ModuleType("library"), rows()
+    model = module(lambda self, x: self.mlp(x) * getattr(library, "gain", 1), mlp=mlp())
+    before = tsfast.accelerate(model, x)(x)
+    library.unrelated = 2
+    assert_close(model(x), before)
+    assert tsfast.acceleration_report(model).calls[""] == {"graph": 2, "python": 0}
+    library.gain = 2
+    assert_close(model(x), 2 * before)

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import importlib.util
 import io
 import pickle
 import subprocess
@@ -174,17 +175,22 @@ def test_a_pickle_serves_in_another_process():
     subprocess.run([sys.executable, "-c", code], input=stored.getvalue(), check=True)
 
 
+THROUGH_CHRONOS = """
+import torch, tsfast
+from chronos import BaseChronosPipeline
+plain, served = (BaseChronosPipeline.from_pretrained("amazon/chronos-bolt-tiny") for _ in range(2))
+context = torch.randn(1, 512).cumsum(1)
+served.model = tsfast.freeze(served.model, {"context": context})
+with_gaps = context.index_fill(1, torch.arange(40, 90), torch.nan)
+for x, horizon in [(context, 64), (with_gaps, 64), (context[:, :99], 24), (context, 100)] * 5:
+    ours, theirs = served.predict(x, horizon), plain.predict(x, horizon)
+    assert (ours - theirs).norm() <= 1e-4 * theirs.norm()
+assert served.model.report().count("in one call") == 3, served.model.report()
+"""
+
+
 @pytest.mark.slow
-def test_chronos_bolt_through_its_own_pipeline(monkeypatch):
-    # The repository's `kernels` folder would pass for the package that transformers looks for.
-    monkeypatch.setitem(sys.modules, "kernels", None)
-    chronos = pytest.importorskip("chronos")
-    plain, served = (
-        chronos.BaseChronosPipeline.from_pretrained("amazon/chronos-bolt-tiny") for _ in range(2)
-    )
-    context = torch.randn(1, 512).cumsum(1)
-    served.model = tsfast.freeze(served.model, {"context": context})
-    with_gaps = context.index_fill(1, torch.arange(40, 90), torch.nan)
-    for x, horizon in [(context, 64), (with_gaps, 64), (context[:, :99], 24), (context, 100)] * 5:
-        assert_near(served.predict(x, horizon), plain.predict(x, horizon), 1e-4)
-    assert served.model.report().count("in one call") == 3
+@pytest.mark.skipif(not importlib.util.find_spec("chronos"), reason="needs chronos-forecasting")
+def test_chronos_bolt_through_its_own_pipeline(tmp_path):
+    # In the repository's folder, transformers would take `kernels` for its package of that name.
+    subprocess.run([sys.executable, "-c", THROUGH_CHRONOS], cwd=tmp_path, check=True)

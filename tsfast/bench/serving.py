@@ -1,6 +1,8 @@
-"""A frozen model's latency, beside the live model's and ONNX Runtime's."""
+"""A frozen model's latency, beside the model's own, ONNX Runtime's and OpenVINO's."""
 
+import importlib
 import importlib.util
+import os
 import tempfile
 import time
 from collections.abc import Callable, Iterator
@@ -13,63 +15,75 @@ import torch
 from torch import Tensor, nn
 
 import tsfast
+from tsfast.bench import serving_models
 from tsfast.bench.measure import AGREEMENT
-from tsfast.bench.table import Row, Settings, Table
+from tsfast.bench.serving_models import CHANNELS as CHANNELS
+from tsfast.bench.serving_models import LENGTH as LENGTH
+from tsfast.bench.serving_models import Served
+from tsfast.bench.table import Row, Settings, Table, with_summary
 from tsfast.bench.timing import interleaved_times
 from tsfast.host.isolation import isolated
 from tsfast.host.system import keep_memory
-from tsfast.integrations.export import export_onnx
-from tsfast.models import MODELS, build_model
 from tsfast.samples.comparison import relative_error
+from tsfast.samples.declaration import tensors_in
 
-BATCHES, LENGTH, CHANNELS = (1, 32, 1024), 96, 7
-_OPTIONS: dict[str, dict[str, Any]] = {"fourier-transformer": {"omega": [0.26, 0.04]}}
+BATCHES = 1, 32
+_LARGEST_EXPORT = 10**8  # bytes of weights. An export of more takes minutes
+_PAUSE = 0.01  # seconds
+
+Runs = dict[str, Callable[[], Any]]
 
 
-def _request(batch: int) -> tuple[Tensor, Tensor]:
-    return torch.randn(batch, LENGTH, CHANNELS), torch.randint(500_000, (batch,))
+def _forecast(result: Any) -> Tensor:
+    return torch.as_tensor(result) if isinstance(result, np.ndarray) else tensors_in(result)[0]
 
 
-def _session(model: nn.Module) -> Any:
+class _Positional(nn.Module):
+    """Takes the tensors of a request in order, and returns the forecast alone."""
+
+    def __init__(self, model: nn.Module, request: dict[str, Any]) -> None:
+        super().__init__()
+        self.model, self.request = model, request
+        self.names = [name for name, x in request.items() if isinstance(x, Tensor)]
+
+    def forward(self, *tensors: Tensor) -> Tensor:
+        return _forecast(self.model(**self.request | dict(zip(self.names, tensors, strict=True))))
+
+
+def _peers(model: nn.Module, request: dict[str, Any], folder: str) -> Runs:
+    """Those that are installed, on torch's export for these shapes, in float32 on equal threads."""
     import onnxruntime
 
+    exported, path = _Positional(model, request).eval(), Path(folder, "model.onnx")
+    tensors, threads = tuple(request[name] for name in exported.names), torch.get_num_threads()
+    torch.onnx.export(exported, tensors, path, input_names=exported.names, verbose=False)
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = torch.get_num_threads()
-    # Its threads then spin within a request, and leave the cores to the others between requests.
-    options.add_session_config_entry("session.force_spinning_stop", "1")
-    with tempfile.TemporaryDirectory() as folder:
-        export_onnx(model, path := Path(folder, "model.onnx"))
-        return onnxruntime.InferenceSession(path, options)
+    options.intra_op_num_threads = threads
+    session = onnxruntime.InferenceSession(path, options)
+    feed = {x.name: request[x.name].numpy() for x in session.get_inputs()}
+    runs: Runs = {"ONNX Runtime": lambda: session.run(None, feed)[0]}
+    if importlib.util.find_spec("openvino"):
+        os.environ["CI"] = "true"  # which switches its telemetry off
+        settings = {"INFERENCE_NUM_THREADS": threads, "INFERENCE_PRECISION_HINT": "f32"}
+        compiled = importlib.import_module("openvino").Core().compile_model(path, "CPU", settings)
+        runs["OpenVINO"] = lambda: compiled(feed)[0]
+    return runs
 
 
-def _row(model: nn.Module, frozen: Any, session: Any, batch: int, settings: Settings) -> Row:
-    x, steps = _request(batch)
-    feed = {"x": x.numpy(), "time": steps.numpy()}
-    runs: dict[str, Callable[[], Any]] = {
-        "live": lambda: model(x, steps),
-        "ONNX Runtime": lambda: session.run(None, feed)[0],
-        "frozen": lambda: frozen(x, steps),
-    }
-    wanted, *others = (torch.as_tensor(run()) for run in runs.values())
-    if not (error := max(relative_error(y, wanted) for y in others)) <= AGREEMENT:
-        raise AssertionError(f"the forecasts differ by {error:.1e}: not timed")
-    times = interleaved_times(runs, "cpu", settings.seconds, settings.rounds)
-    row: Row = {f"{name} µs": 1e6 * float(np.median(times[name])) for name in runs}
-    row["over ONNX Runtime"] = row["ONNX Runtime µs"] / row["frozen µs"]
-    for name in ("ONNX Runtime", "frozen"):
-        enough = len(times[name]) >= 100
-        row[f"{name} p99"] = 1e6 * float(np.percentile(times[name], 99)) if enough else None
-    return row
+def _times(runs: Runs, settings: Settings) -> dict[str, np.ndarray]:
+    """In µs. ONNX Runtime's threads spin for long, so each turn begins with a pause."""
+    pause = _PAUSE * (6 if "ONNX Runtime" in runs else 1) * bool(settings.seconds)
+    times = interleaved_times(runs, "cpu", settings.seconds, settings.rounds, pause)
+    return {name: 1e6 * np.array(values) for name, values in times.items()}
 
 
-def _two_callers(frozen: Any, seconds: float) -> float:
+def _two_callers(run: Callable[[], Any], seconds: float) -> float:
     """The requests that two threads serve over those of one, with one core for each request."""
-    request = _request(1)
 
     def served(_: int) -> int:
-        count, end = 0, time.perf_counter() + seconds / 6
-        while time.perf_counter() < end:
-            frozen(*request)
+        count, end = 0, time.perf_counter() + seconds / 12
+        while not count or time.perf_counter() < end:
+            run()
             count += 1
         return count
 
@@ -78,31 +92,73 @@ def _two_callers(frozen: Any, seconds: float) -> float:
     return float(np.median(counts[1::2]) / np.median(counts[::2]))
 
 
+def _weight_bytes(model: nn.Module) -> int:
+    return sum(x.nbytes for x in model.state_dict().values())
+
+
+def _compared(runs: Runs, settings: Settings) -> Row:
+    wanted = _forecast(runs["eager"]())
+    for name, run in runs.items():
+        error = max(relative_error(_forecast(run()), wanted) for _ in range(6))
+        if name != "int8" and not error <= (1e-4 if name == "frozen" else AGREEMENT):
+            raise AssertionError(f"the forecast of {name} differs by {error:.1e}: not timed")
+    times = _times(runs, settings)
+    medians = {name: float(np.median(values)) for name, values in times.items()}
+    peers = [name for name in times if name in ("ONNX Runtime", "OpenVINO")]
+    best = min(peers, key=medians.__getitem__, default=None)
+    row: Row = {f"{name} µs": median for name, median in medians.items()}
+    row["over eager"] = medians["eager"] / medians["frozen"]
+    row["over the faster runtime"] = best and medians[best] / medians["frozen"]
+    row["frozen p99"] = float(np.percentile(times["frozen"], 99))
+    row["its p99"] = best and float(np.percentile(times[best], 99))
+    if "int8" in medians:
+        row["int8 over float32"] = medians["frozen"] / medians["int8"]
+    return row
+
+
 @torch.no_grad()
-def _model_rows(name: str, batches: list[int], settings: Settings) -> list[Row]:
+def _row(build: Callable[[], Served], batch: int, settings: Settings) -> Row:
     keep_memory()
     torch.manual_seed(0)
-    model = build_model(name, LENGTH, LENGTH, CHANNELS, **_OPTIONS.get(name, {})).eval()
-    frozen, session = tsfast.freeze(model, _request(1)), _session(model)
-    rows = [
-        {"model": name, "batch": batch, **_row(model, frozen, session, batch, settings)}
-        for batch in batches
-    ]
-    rows[0]["two callers"] = _two_callers(frozen, settings.seconds) if batches[0] == 1 else None
-    return rows
+    model, request_for, pipeline = build()
+    model, request = model.eval(), request_for(batch)
+    frozen = tsfast.freeze(model, request)
+    runs: Runs = {"eager": lambda: model(**request), "frozen": lambda: frozen(**request)}
+    extra: Row = {}
+    if batch == 1:
+        small = tsfast.freeze(model, request, weights="int8")
+        runs["int8"] = lambda: small(**request)
+        extra["int8 weights"] = _weight_bytes(small.__reduce__()[1][0]) / _weight_bytes(model)
+    with tempfile.TemporaryDirectory() as folder:
+        runs |= _peers(model, request, folder) if _weight_bytes(model) <= _LARGEST_EXPORT else {}
+        row = _compared(runs, settings)
+    if batch == 1:
+        extra["two callers"] = _two_callers(runs["frozen"], settings.seconds)
+    if pipeline:
+        times = _times({"own": pipeline(model, batch), "ours": pipeline(frozen, batch)}, settings)
+        extra["through its pipeline"] = float(np.median(times["own"]) / np.median(times["ours"]))
+    return row | extra
 
 
 def _rows(settings: Settings) -> Iterator[Row]:
     if not importlib.util.find_spec("onnxruntime"):
         raise ValueError("this table needs the onnx extra")
-    for name in MODELS:
-        if batches := [batch for batch in BATCHES if settings.wants(f"{name} {batch}")]:
-            yield from isolated(_model_rows, name, batches, settings)
+    for batch in BATCHES:
+        for library, models in serving_models.installed().items():
+            wanted = [name for name in models if settings.wants(f"{library} {name} {batch}")]
+            rows = (
+                {"library": library, "model": x, "batch": batch}
+                | isolated(_row, models[x], batch, settings)
+                for x in wanted
+            )
+            yield from with_summary(rows, "over the faster runtime")
 
 
 SERVING = Table(
     "Latency of a request on a CPU",
-    "Medians and 99th percentiles in µs, at L 96, H 96, C 7 and equal threads. Two callers: the "
-    "requests that two Python threads serve over those of one, each on one core.",
+    "Medians and 99th percentiles in µs, at equal threads. The pretrained models get 512 steps, "
+    "and the others 96. The runtimes get torch's export in float32, for weights under 100 MB. "
+    "Two callers: the requests that two Python threads serve over those of one, each on one core. "
+    "Through its pipeline: the speed-up of the library's own predict().",
     _rows,
 )

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from tsfast.host.private import DispatchMode
+from tsfast.ops.linear import dense_linear
 
 MATMUL_SIZE, COPY_FLOATS = 1024, 1 << 24
 
@@ -23,12 +24,17 @@ def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
 
 
 def interleaved_times(
-    runs: Mapping[str, Callable[[], Any]], device: str, seconds: float, rounds: int = 5
+    runs: Mapping[str, Callable[[], Any]],
+    device: str,
+    seconds: float,
+    rounds: int = 5,
+    pause: float = 0,
 ) -> dict[str, list[float]]:
     """The seconds of each call, over at least `rounds` turns for each callable and about `seconds`.
 
     A turn repeats a short call for 20 ms, as a training loop would: one call after another
-    variant's would time the refilling of the caches.
+    variant's would time the refilling of the caches. A `pause` before each turn lets the threads of
+    another runtime stop spinning. The call after it is not timed.
     """
     times: dict[str, list[float]] = {name: [] for name in runs}
     runs = {name: synchronized(run, device) for name, run in runs.items()}
@@ -36,6 +42,9 @@ def interleaved_times(
     while turn < rounds or time.perf_counter() < deadline:
         turn += 1
         for name, run in runs.items():
+            if pause:
+                time.sleep(pause)
+                run()
             end = time.perf_counter() + min(0.02, seconds / 20)
             while True:
                 start = time.perf_counter()
@@ -54,11 +63,11 @@ def interleaved_medians(
 
 
 def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
-    """A large matmul and a large copy, to be timed among the variants."""
-    left, right, product = torch.rand(3, MATMUL_SIZE, MATMUL_SIZE, device=device)
+    """A large matmul, torch's or ours if that is faster, and a large copy."""
+    left, right = torch.rand(2, MATMUL_SIZE, MATMUL_SIZE, device=device)
     source, copy = torch.rand(2, COPY_FLOATS, device=device)
     return {
-        "matmul": lambda: torch.mm(left, right, out=product),
+        "matmul": lambda: dense_linear(left, right),
         "copy": lambda: copy.copy_(source),
     }
 

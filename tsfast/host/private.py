@@ -248,7 +248,8 @@ def without_storage(kind: type, like: Tensor, contiguous: bool = False) -> Any:
     layout: Any = (
         (like.shape,) if contiguous else (like.shape, like.stride(), like.storage_offset())
     )
-    x: Any = Tensor._make_wrapper_subclass(kind, *layout, dtype=like.dtype, device=like.device)
+    make: Any = Tensor._make_wrapper_subclass
+    x = make(kind, *layout, dtype=like.dtype, device=like.device)
     torch._C._set_conj(x, like.is_conj())
     return x
 

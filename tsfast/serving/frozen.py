@@ -15,7 +15,7 @@ from tsfast.host.private import tree_map_only
 from tsfast.models import Composed
 from tsfast.ops.core import checks
 from tsfast.rewrite.acceleration import accelerate, undo_acceleration
-from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture import structure
 from tsfast.rewrite.examples import as_arguments, copied_arguments
 from tsfast.rewrite.isolation import copy_of, keeping_randomness
 from tsfast.serving import int8
@@ -80,7 +80,7 @@ class Frozen(nn.Module):
     def _call_method(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         server = self._server
         result = server.serve(name, args, kwargs, getattr(server.model, name))
-        server.is_exposed = True  # the result may be a part of the model
+        server.exposure.is_unknown = True  # the result may be a part of the model
         return self if result is server.model else result
 
     def __getattr__(self, name: str) -> Any:
@@ -90,19 +90,19 @@ class Frozen(nn.Module):
             value = getattr(model, name)
         if inspect.ismethod(value) and value.__self__ is model:
             return functools.wraps(value)(functools.partial(self._call_method, name))
-        self._server.is_exposed |= not purity.is_value(value)
+        self._server.exposure.add(value)
         return value
 
     def __setattr__(self, name: str, value: Any) -> None:
         with self._server.using_model() as model:
             setattr(model, name, value)
-        self._server.is_exposed |= not purity.is_value(value)
+        self._server.exposure.add(value)
 
     def __delattr__(self, name: str) -> None:
         with self._server.using_model() as model:
             delattr(model, name)
 
-    def __dir__(self) -> Iterable[str]:  # type: ignore[override]
+    def __dir__(self) -> Iterable[str]:
         return [*dir(self._server.model), "report"]
 
     def __repr__(self) -> str:

@@ -55,9 +55,9 @@ class Plan:
         ]
         steps = without_dead_steps(builder.steps, outputs)
         self.batch = self.samples = 1  # of a request, and of those that the steps take at once
-        if parts := split(steps, inputs, outputs):
+        if smaller := split(steps, inputs, outputs):
             self.batch = len(inputs[0])
-            self.samples, steps, inputs, outputs = parts
+            self.samples, steps, inputs, outputs = smaller
         steps = with_small_mlps_as_matmuls(steps)
         for rewrite in _REWRITES:
             steps = rewritten(steps, outputs, rewrite)
@@ -76,7 +76,7 @@ class Plan:
             (x.function, *tree_map_only(Tensor, located, (x.args, x.kwargs, x.results)))
             for x in calls
         ]
-        self._program = *tree_map_only(Tensor, located, (inputs, outputs)), parts
+        self._program: Any = *tree_map_only(Tensor, located, (inputs, outputs)), parts
         self._idle: collections.deque[Replay] = collections.deque()
 
     def serve(self, inputs: list[Tensor]) -> list[Tensor]:

@@ -17,6 +17,7 @@ from tsfast.rewrite.examples import copied_arguments
 from tsfast.rewrite.isolation import copy_of, is_strict, keeping_randomness
 from tsfast.rewrite.patience import PAYBACK, Patience
 from tsfast.serving.constants import Constants
+from tsfast.serving.exposure import Exposure
 from tsfast.serving.planned_call import PlannedCall
 from tsfast.serving.record import MOST_BUFFER_BYTES, Unplannable
 
@@ -45,11 +46,11 @@ class Server:
     """Plans run side by side. The model's own code runs under a lock, since it may keep state.
 
     Each such run begins a new epoch, in which every plan must check once that it still fits the
-    model. Once the caller holds a part of the model, a plan checks that at every request.
+    model. Once the caller may have changed the model, a plan checks that at every request.
     """
 
     def __init__(self, model: nn.Module) -> None:
-        self.model, self.is_exposed = model, False
+        self.model, self.exposure = model, Exposure()
         self._entries: dict[str, nn.Module] = {"": model}  # by the name of the method
         self._plans: dict[Hashable, list[PlannedCall]] = {}
         self._lines: dict[Hashable, str] = {}  # of the report
@@ -103,7 +104,7 @@ class Server:
 
     def _by_plans(self, plans: list[PlannedCall], tensors: list[Tensor]) -> Any:
         for planned in plans:
-            is_checked = planned.epoch == self._epoch and not self.is_exposed
+            is_checked = planned.epoch == self._epoch and not self.exposure.may_have_changed()
             if not is_checked and not self._fits(planned, tensors):
                 continue
             try:

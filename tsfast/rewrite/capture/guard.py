@@ -1,5 +1,6 @@
 """Checks at each call that the state which a graph relies on is as it was."""
 
+import inspect
 import operator
 from typing import Any
 
@@ -20,11 +21,21 @@ class Places:
 
 
 class Guard:
-    """Of tensors and `instances` it checks the classes, and of what is `sized` the lengths."""
+    """Of tensors and `instances` it checks the classes, and of what is `sized` the lengths.
+
+    A Python module may gain attributes, as it does by a later import, unless they are `mentioned`.
+    """
 
     def __init__(
-        self, slots: list[Slot], sized: list[Snapshot], wholes: list[Snapshot], instances: list[Any]
-    ) -> None:
+        self, slots: list[Slot], sized: list[Snapshot], wholes: list[Snapshot],
+        instances: list[Any], mentioned: set[str],
+    ) -> None:  # fmt: skip
+        self._modules = {
+            i: x.before.keys() & mentioned
+            for i, x in enumerate(sized)
+            if inspect.ismodule(x.owner) and x.holder is vars(x.owner)
+        }
+        self._mentioned = mentioned
         others = [slot for slot in slots if not isinstance(slot.value, Tensor)]
         typed = [slot for slot in slots if isinstance(slot.value, Tensor)]
         typed += [Slot(instances, i, x, type(x).__name__) for i, x in enumerate(instances)]
@@ -50,6 +61,10 @@ class Guard:
             same += map(operator.is_, map(type, self._typed.values()), self._types)
         except LookupError:
             return "an attribute"
+        for i, before in self._modules.items():
+            names = self._sized[i]
+            if len(names) != self._lengths[i] and names.keys() & self._mentioned == before:
+                self._lengths[i] = len(names)
         same += map(operator.eq, map(len, self._sized), self._lengths)
         if not all(same):
             return f"`{self._names[same.index(False)]}`"

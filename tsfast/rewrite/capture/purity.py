@@ -1,6 +1,7 @@
 """Which Python objects a graph can rely on. Code in C shows no lines, so it is listed."""
 
 import collections
+import dataclasses
 import decimal
 import fractions
 import functools
@@ -71,6 +72,7 @@ _INERT = (
     *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.ClassMethodDescriptorType),
     type(vars(collections.namedtuple("Pair", "a b"))["a"]),  # the field of a named tuple
+    dataclasses.Field,
 )
 _WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
 

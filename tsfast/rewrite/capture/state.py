@@ -282,7 +282,7 @@ class State:
         """Checks that all is as it was before the pass. Of a tensor it checks only the class."""
         sized = [x for x in self._namespaces if x.holder is not sys.modules]
         slots = [x for x in self.slots.values() if not isinstance(x.holder, tuple)]
-        return Guard(slots, sized + self._containers, self._wholes, self._instances)
+        return Guard(slots, sized + self._containers, self._wholes, self._instances, self.names)
 
 
 def _is_bound(function: Any) -> bool:
