@@ -1,6 +1,8 @@
 // Linear, activation, dropout, Linear. feed_forward.h describes the layout.
 #include "feed_forward.h"
 
+#include <stdexcept>
+
 #include "simd/parallel.h"
 
 namespace tsfast {
@@ -42,14 +44,31 @@ using Weights = PerceptronWeights<const float>;
 
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct Sums {
-  float *w1, *b1, *w2_transposed, *b2;
+  float *w1, *b1, *w2_transposed, *b2, *table;
+};
+
+// More biases for the hidden layer: row r gets the rows `chosen[r, :]` of the table. May be absent.
+struct Biases {
+  DenseIn<2> table;
+  Dense<const Index, 2> chosen;
+  auto fields() { return std::tie(table, chosen); }
+
+  void check() const {
+    const auto is_outside = [&](Index row) { return row < 0 || row >= table.size[0]; };
+    if (chosen && std::any_of(chosen.data, chosen.data + chosen.numel(), is_outside)) {
+      throw std::out_of_range("chosen has a row that the table lacks");
+    }
+  }
 };
 
 // One thread's working memory.
 class Runner {
  public:
-  Runner(const Weights& weights, const Nonlinearity& between)
-      : weights_(weights), activation_(between.activation), dropout_(between.seed, between.rate) {}
+  Runner(const Weights& weights, const Nonlinearity& between, const Biases& biases)
+      : weights_(weights),
+        biases_(biases),
+        activation_(between.activation),
+        dropout_(between.seed, between.rate) {}
 
   // `saved` is null, or [hidden][kBlockRows] for the values before the activation.
   void forward(const RowBlock& block, const DenseIn<3>& x, float* saved, const DenseOut<3>& y) {
@@ -61,8 +80,8 @@ class Runner {
     for (Index h = 0; h < hidden_; h += kChunk) {
       float* before = saved ? saved + h * kBlockRows : units_.data();
       const Chunk chunk = chunk_at(h, block, before);
-      const bool shallow = !saved && block.is_whole() && input_ <= kShallow;
-      if (!shallow) first_product(chunk, before);
+      const bool shallow = !saved && !biases_.table && block.is_whole() && input_ <= kShallow;
+      if (!shallow) first_product(block, chunk, before);
       with_activation(activation_, [&](auto kind) {
         shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
       });
@@ -86,14 +105,15 @@ class Runner {
     for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, grads[row], output_);
     for (Index h = 0; h < hidden_; h += kChunk) {
       const Chunk chunk = chunk_at(h, block, saved ? saved + h * kBlockRows : units_.data());
-      if (!saved && block.is_whole() && std::max(input_, output_) <= kShallow) {
+      if (!saved && !biases_.table && block.is_whole() && std::max(input_, output_) <= kShallow) {
         with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
       } else {
-        if (!saved) first_product(chunk, units_);
+        if (!saved) first_product(block, chunk, units_);
         gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
              lanes_of(dunits_), Write::Assign);
         with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
       }
+      if (sums.table) add_to_table(block, chunk, sums.table);
       if (dx) {
         gemm({input_, block.lanes, chunk.count}, {weights_.w1.at(h), 1, input_}, lanes_of(dunits_),
              lanes_of(dx_), add_if(h > 0));
@@ -124,9 +144,45 @@ class Runner {
     }
   }
 
-  void first_product(const Chunk& chunk, float* to) const {
+  // Calls body(first row, rows, offset of each in the table) for each vector and each choice.
+  template <class Body>
+  void for_choices(const RowBlock& block, const Chunk& chunk, Body body) const {
+    for (Index first = 0; biases_.chosen && first < block.count; first += kLanes) {
+      const int count = lanes_at(first, block.count);
+      for (Index choice = 0; choice < biases_.chosen.size[1]; ++choice) {
+        Index offsets[kLanes] = {};
+        for (int i = 0; i < count; ++i) {
+          offsets[i] = *biases_.chosen.at(block.first + first + i, choice) * hidden_ + chunk.first;
+        }
+        body(first, count, offsets);
+      }
+    }
+  }
+
+  void add_to_table(const RowBlock& block, const Chunk& chunk, float* table) const {
+    for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
+      const float* grads = dunits_ + first;
+      lanes_to_rows(
+          count, chunk.count, [=](Index h) { return load(grads + h * kBlockRows); },
+          [=](int row, Index h, auto lanes, Vec grad) {
+            lanes.store(table + offsets[row] + h, lanes.load(table + offsets[row] + h) + grad);
+          });
+    });
+  }
+
+  void first_product(const RowBlock& block, const Chunk& chunk, float* to) const {
     gemm({chunk.count, chunk.lanes, input_}, {weights_.w1.at(chunk.first), input_, 1}, lanes_of(x_),
          lanes_of(to), Write::Assign);
+    for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
+      const float* table = biases_.table.data;
+      float* units = to + first;
+      rows_to_lanes(
+          count, chunk.count,
+          [=](int row, Index h, auto lanes) { return lanes.load(table + offsets[row] + h); },
+          [=](Index h, Vec bias) {
+            store(units + h * kBlockRows, load(units + h * kBlockRows) + bias);
+          });
+    });
   }
 
   // sum[h][i] += Σ units[h] · side[i] over the block. The side is `in_lanes`, if not null, and
@@ -228,6 +284,7 @@ class Runner {
   }
 
   const Weights& weights_;
+  const Biases& biases_;
   const Activation activation_;
   const Dropout dropout_;
   const Index input_ = weights_.w1.size[1], hidden_ = weights_.w1.size[0];
@@ -243,26 +300,46 @@ Team team_for(const DenseIn<3>& x, const Weights& weights) {
           kBlockRows / kLanes * (weights.w1.numel() + weights.w2.numel())};
 }
 
-void perceptron_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
-                         DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
-                         const PerceptronWeights<float>& dweights) {
-  const Team team = team_for(x, weights).summing(dweights.w1.numel() + dweights.w2.numel());
+void biased_mlp_forward(DenseIn<3> x, const Weights& weights, const Biases& biases,
+                        const Nonlinearity& between, DenseOut<3> y, DenseOut<3> saved) {
+  biases.check();
+  team_for(x, weights).run([&](const Share& share) {
+    Runner runner(weights, between, biases);
+    for (Index i = share.begin; i < share.end; ++i) {
+      runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
+    }
+  });
+}
+
+void biased_mlp_backward(DenseIn<3> x, const Weights& weights, const Biases& biases,
+                         const Nonlinearity& between, DenseIn<3> saved, DenseIn<3> dy,
+                         DenseOut<3> dx, const PerceptronWeights<float>& dweights,
+                         DenseOut<2> dtable) {
+  const Index summed = dweights.w1.numel() + dweights.w2.numel() + dtable.numel();
+  const Team team = team_for(x, weights).summing(summed);
+  const SharedSum table_sum(team, dtable);
   Scratch<float> dw2_transposed(dweights.w2.numel());
   const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
   const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());
   team.run([&](const Share& share) {
-    Runner runner(weights, between);
+    Runner runner(weights, between, biases);
     const Sums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
-                    b2_sum.start(share)};
+                    b2_sum.start(share), table_sum.start(share)};
     for (Index i = share.begin; i < share.end; ++i) {
       runner.backward({x, i}, x, saved ? saved.at(i) : nullptr, dy, dx, sums);
     }
   });
-  for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum}) sum->finish();
+  for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum, &table_sum}) sum->finish();
   if (dweights.w2) {
     const Index output = weights.w2.size[0], hidden = weights.w2.size[1];
     transpose({dw2_transposed, output}, hidden, output, {dweights.w2.data, hidden});
   }
+}
+
+void perceptron_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
+                         DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
+                         const PerceptronWeights<float>& dweights) {
+  biased_mlp_backward(x, weights, {}, between, saved, dy, dx, dweights, {});
 }
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
@@ -282,6 +359,8 @@ void activate_forward(FlatIn x, const Nonlinearity& between, FlatOut y) {
   activate_backward(x, between, {}, y);
 }
 
+TSFAST_EXPORT(biased_mlp_forward);
+TSFAST_EXPORT(biased_mlp_backward);
 TSFAST_EXPORT(perceptron_backward);
 TSFAST_EXPORT(activate_forward);
 TSFAST_EXPORT(activate_backward);
@@ -290,12 +369,7 @@ TSFAST_EXPORT(activate_backward);
 
 void perceptron_forward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
                         DenseOut<3> y, DenseOut<3> saved) {
-  team_for(x, weights).run([&](const Share& share) {
-    Runner runner(weights, between);
-    for (Index i = share.begin; i < share.end; ++i) {
-      runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
-    }
-  });
+  biased_mlp_forward(x, weights, {}, between, y, saved);
 }
 
 TSFAST_EXPORT(perceptron_forward);

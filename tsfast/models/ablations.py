@@ -25,8 +25,8 @@ class AlteredEmbedding(ops.SpectralEmbedding):
         for i, bank in enumerate(self.banks if test_bank == "random" else ()):
             self.register_buffer(f"random_{i}", torch.randn_like(bank))
 
-    def _banks(self) -> list[Tensor]:
-        return [self._altered(*one) for one in enumerate(super()._banks())]
+    def bank_list(self) -> list[Tensor]:
+        return [self._altered(*one) for one in enumerate(super().bank_list())]
 
     def _altered(self, number: int, bank: Tensor) -> Tensor:
         if not self.training and self.test_bank == "random":

@@ -11,13 +11,14 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Scratch, Seed
+from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.linear import along_middle, dense_linear, place_in_memory
+from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
+from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
@@ -54,6 +55,31 @@ def _perceptron(
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+
+
+@primitive(lambda *inputs: (plain_biased_mlp(*inputs[:7], ACTIVATIONS[inputs[8]]),))
+def _biased_mlp(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
+    chosen: Constant[Tensor], seed: Seed, activation: int, p: float, save: Layout[bool],
+) -> tuple[Tensor, Scratch]:  # fmt: skip
+    """C++ only."""
+    return _perceptron.allocate(x, w1, b1, w2, b2, seed, activation, p, save)
+
+
+@planned(plain_biased_mlp)
+def biased_mlp(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
+    chosen: Tensor, activation: str = "relu",
+) -> Tensor:  # fmt: skip
+    """An MLP over the middle axis of x `[B, L, C]`, for TimeEmb's folded head.
+
+    The hidden layer of series r also gets the rows `chosen[r, :]` of the table as biases. The
+    series are numbered `b · C + c`.
+    """
+    if not runs_in_cpp(x):
+        return plain_biased_mlp(x, w1, b1, w2, b2, table, chosen, activation)
+    options = ACTIVATIONS.index(activation), 0.0, worth_saving(len(chosen), x.shape[1], len(w1))
+    return _biased_mlp("cpu", x, w1, b1, w2, b2, table, chosen, None, *options)[0]
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))

@@ -83,7 +83,7 @@ def norm_spectral_modulate(
     return _run(x, banks, index, weight, eps)
 
 
-def _slot_index(time: Tensor, slots: Sequence[Sequence[int]]) -> Tensor:
+def slot_index(time: Tensor, slots: Sequence[Sequence[int]]) -> Tensor:
     columns = [(time // steps if steps > 1 else time) % count for count, steps in slots]
     return torch.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
 
@@ -94,7 +94,7 @@ def _arguments(
     """The index and the weight of a layer's call."""
     batch, length, _ = x.shape
     if slots:
-        index = _slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
+        index = slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
     else:
         index = x.new_empty(batch, 0, dtype=torch.int64)
     if weight is None:  # an impulse, whose spectrum is one everywhere
@@ -158,13 +158,13 @@ class SpectralEmbedding(nn.Module):
         x, mean, std = instance_norm(x, unbiased=True)
         return self(x, time), mean, std
 
-    def _banks(self) -> list[Tensor]:
+    def bank_list(self) -> list[Tensor]:
         banks: Any = self._modules["banks"]  # a list's own iteration is slow
         return list(banks._parameters.values() if is_stock(banks, nn.ParameterList) else banks)
 
     def _modulated(self, x: Tensor, time: Tensor | None, eps: float | None) -> Any:
         (weight,), sizes = parameters_of(self, "weight"), (self.seq_len, self.channels)
-        return _spectral_embedding(x, time, self._banks(), weight, self.slots, sizes, eps)
+        return _spectral_embedding(x, time, self.bank_list(), weight, self.slots, sizes, eps)
 
     def extra_repr(self) -> str:
         return f"seq_len={self.seq_len}, channels={self.channels}, slots={self.slots}"

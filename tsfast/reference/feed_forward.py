@@ -34,3 +34,11 @@ def feed_forward(
 ) -> Tensor:  # fmt: skip
     hidden = activation_dropout(F.linear(x.movedim(axis, -1), w1, b1), activation, p)
     return F.linear(hidden, w2, b2).movedim(-1, axis)
+
+
+def biased_mlp(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
+    chosen: Tensor, activation: str = "relu",
+) -> Tensor:  # fmt: skip
+    biases = table[chosen].sum(1).view(x.shape[0], x.shape[2], len(w1))
+    return F.linear(ACTIVATIONS[activation](F.linear(x.mT, w1, b1) + biases), w2, b2).mT

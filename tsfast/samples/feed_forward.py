@@ -4,7 +4,17 @@ import torch
 
 from tsfast import ops
 from tsfast.ops.feed_forward import ACTIVATIONS
-from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples, step_rows
+from tsfast.ops.feed_forward import biased_mlp as fused_biased_mlp
+from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
+from tsfast.samples.declaration import (
+    SERIES_SIZES,
+    Arguments,
+    LayerSample,
+    layer,
+    patch_rows,
+    samples,
+    step_rows,
+)
 
 
 @samples(
@@ -63,3 +73,23 @@ def feed_forward(
 @layer
 def feed_forward_layer() -> LayerSample:
     return ops.FeedForward(4, 9, dropout=0.2), (torch.randn(3, 12, 4),)
+
+
+@samples(
+    awkward=SERIES_SIZES[:5],
+    paper=[{"batch": 256, "length": 96, "channels": 7}],
+    functions=(fused_biased_mlp, plain_biased_mlp),
+    has_triton_kernel=False,
+)
+def biased_mlp(batch: int = 2, length: int = 6, channels: int = 3) -> Arguments:
+    hidden = 101
+    return {
+        "x": torch.randn(batch, length, channels),
+        "w1": torch.randn(hidden, length) / length**0.5,
+        "b1": torch.randn(hidden),
+        "w2": torch.randn(5, hidden),
+        "b2": None,
+        "table": torch.randn(9, hidden),
+        "chosen": torch.randint(9, (batch * channels, 2)),
+        "activation": "tanh",
+    }
