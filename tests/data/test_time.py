@@ -129,7 +129,7 @@ def test_holidays_get_no_rows_and_no_forecasts():
 def test_time_slots_keep_their_phase_over_a_holiday():
     stamps = pd.bdate_range("2021-01-04", periods=ROWS + 1).delete(100)
     series = read_series(table(stamps))
-    assert len(set((series.step_numbers - stamps.weekday) % 5)) == 1
+    assert len(set((series.step_numbers - stamps.day_of_week) % 5)) == 1
 
 
 def test_slips_are_named_or_dropped(tmp_path):

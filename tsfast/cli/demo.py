@@ -16,7 +16,7 @@ from tsfast.training import recipe_for, train
 from tsfast.training.data_options import natural_cycle
 from tsfast.training.ranks import pick_device
 from tsfast.training.recipes import split_for
-from tsfast.training.trainer import score
+from tsfast.training.scoring import score
 
 
 class SeasonalNaive(nn.Module):

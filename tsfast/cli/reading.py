@@ -7,20 +7,23 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from tsfast.data import Series, read_series
-from tsfast.data.options import DATE_ORDERS, OPTIONS, Reading
+from tsfast.data.options import DATE_ORDERS, FILLS, OPTIONS, Reading
 
 
 def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
     parser.add_argument(
         "file", metavar="FILE", nargs="?" if optional else None,
-        help="CSV, TSV, Parquet, xlsx, npy, npz or tsf, gzipped or not",
+        help="CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, gzipped or not",
     )  # fmt: skip
     add = parser.add_argument_group("reading FILE, where it cannot tell").add_argument
     add("--date-order", choices=DATE_ORDERS, help="whether the day or the month comes first")
+    add("--date-format", metavar="FORMAT", help="as strptime has it, such as '%%d %%b %%y'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--separator", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text))
     add("--encoding", help="such as cp1251")
     add("--header", action=argparse.BooleanOptionalAction, help="whether row 1 holds the names")
+    add("--header-row", type=int, metavar="N", help="the line that holds the names, from 1")
+    add("--fill", choices=FILLS, help="what absent rows and missing values become (default: last)")
     add("--sheet", help="of an xlsx file")
     add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
     add("--keep-sentinels", action="store_true", help="keep values such as -9999")

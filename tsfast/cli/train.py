@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file
+from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file, report
 from tsfast.data.reader import name_of
 from tsfast.models import MODELS
 from tsfast.training import recipe_for, train
@@ -56,6 +56,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="replay each step as a CUDA graph; this has never run on a device",
     )
+    parser.add_argument(
+        "--save-forecasts",
+        action="store_true",
+        help="write every test forecast to test_forecasts.csv",
+    )
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
     existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
@@ -71,8 +76,9 @@ def run(args: argparse.Namespace) -> None:
     metrics = train(
         series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
         args.autocast, args.resume, args.overwrite, progress=not args.quiet, target=args.target,
-        cuda_graph=args.cuda_graph,
+        cuda_graph=args.cuda_graph, save_forecasts=args.save_forecasts,
     )  # fmt: skip
+    report(note for note in metrics.get("notes", []) if note not in series.notes)
     if is_first_rank():
         print(
             f"test MSE {metrics['mse']:.4f}, MAE {metrics['mae']:.4f} over "

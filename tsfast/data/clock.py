@@ -108,7 +108,7 @@ class Clock:
             weekmask=week.any(1).astype(int).tolist(), holidays=list(closed)
         )
         days = pd.date_range(midnight, midnight + pd.Timedelta(weeks=weeks), freq=working)
-        day, step = np.nonzero(week[days.weekday])
+        day, step = np.nonzero(week[days.day_of_week])
         later = (
             days[day]
             + pd.TimedeltaIndex(step * self.step.to_timedelta64())

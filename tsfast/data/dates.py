@@ -1,7 +1,6 @@
 """Dates and times as people and spreadsheets spell them. Stamps are `datetime64[us]`."""
 
 import re
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +9,19 @@ import pandas as pd
 from tsfast.data.options import DATE_ORDERS, Reading
 from tsfast.data.series import DataError
 
-_SMALL = r"(?:0?[1-9]|[12]\d|3[01])"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_SMALL, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:fy ?|')?(?:\d{4}|\d\d)"
+_MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
 _DAY = "|".join(
     [
-        rf"\d{{4}}[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
+        rf"(?:\d{{4}}|\d\d)[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
         rf"{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)",
-        rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}/\d{{4}}|\d{{4}}[- ]?q[1-4]",
-        r"q[1-4][- /]\d{4}|\d{4} ?m\d\d?|\d{4}-?w\d\d?",
+        rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}[-/]\d{{4}}|\d{{4}}[- ]?[mw]\d\d?",
+        rf"{_YEAR}[- :/]?q[1-4]|(?:q[1-4]|[1-4]q)[- /]?{_YEAR}|\d{{4}}[- ]?[hs][12]",
+        r"(?:yr|fy|cy|year) ?(?:19|20)\d\d|(?:19|20)\d\d ?[\[(]\w+[\])]",
         rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
-        r"[- /,]*\d[-\d ,/stndrh]*?",
+        r"[- /,']*\d[-\d ,/stndrh]*?",
+        rf"\d{{1,4}}[- /]?{_MONTH}",
     ]
 )
 _CLOCK = (
@@ -27,10 +29,20 @@ _CLOCK = (
     r"(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
 )
 _ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
-# These two also run in Arrow's regular expressions, which have no look-ahead.
 TIME = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\.\d\d\.\d\d| ?[ap]m)"
-DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*)?|\d{{8}}[t ]\d\d:?\d\d.*"
+DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*|(?:/|--| - | to )[\dp].{{2,}})?|\d{{8}}[-t :_]\d\d:?\d\d.*"
 _STAMP = rf"^(.*?)(?:(?:^(?!\d+\.\d+\.\d+$)|[\st_,]+){_CLOCK}\s*({_ZONE})?)?$"
+_RESPELLINGS = {
+    r"^(.{7,}?)(?:(?:/|--)(?:\d{4}-|p[t\d])| - \d| to \d).*": r"\1",  # an interval is its start
+    r"^(\d{8})[-t :_](\d\d):?(\d\d)": r"\1 \2:\3",
+    r"( \d\d:\d\d)(\d\d)": r"\1:\2",
+    r"^(\d{4})(\d\d)(\d\d)\b": r"\1-\2-\3",
+    r"^(.*) (\d\d:\d\d:\d\d) (\d{4})$": r"\1 \3 \2",  # as C's ctime writes it
+    r" ?[\[(][\w/ ]+[\])]$": "",  # a label
+}
+_PERIOD = re.compile(rf"({_MONTH})|([qmwhs])(?<![a-z].)(\d\d?)$|^q(\d)|^(\d)q")
+_MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
+_CLEAR_LEAD = 1.5  # how much more irregular another reading must be
 
 
 class Stamps(NamedTuple):
@@ -56,14 +68,8 @@ def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) ->
 def from_week(year: pd.Series, week: np.ndarray) -> np.ndarray:
     """The Monday of an ISO week."""
     fourth = from_parts(year, 1, 4)
-    days = 7 * (week - 1) - pd.DatetimeIndex(fourth).weekday.to_numpy()
+    days = 7 * (week - 1) - pd.DatetimeIndex(fourth).day_of_week.to_numpy()
     return fourth + _seconds(pd.Series(days * 86400))
-
-
-def _is_even(days: np.ndarray) -> bool:
-    """Whether the days follow each other, or the months do, with at most short breaks."""
-    steps = np.diff(np.unique(days))
-    return len(steps) == 0 or steps.max() <= 7 * steps.min()
 
 
 def full_years(years: pd.Series) -> pd.Series:
@@ -77,99 +83,115 @@ def full_years(years: pd.Series) -> pd.Series:
     return years.where(years >= 100, (2000 if last <= 45 else 1900) + last - (last - years) % 100)
 
 
-def _in_order(parts: pd.DataFrame, order: str) -> np.ndarray:
-    year, month, day = (parts.iloc[:, order.index(letter)] for letter in "ymd")
-    return from_parts(full_years(year), month, day)
+def _fields(text: str, order: str) -> tuple[float, ...]:
+    """Year, month, day and week. Words and four digits have their role, and the rest take `order`.
 
-
-def _numeric_days(
-    texts: pd.Series, parts: pd.DataFrame, hourly: bool, reading: Reading
-) -> np.ndarray:
-    """Days such as 01/02/2024, in the one order that makes them valid and evenly spaced."""
-    if reading.date_order:
-        return _in_order(parts, reading.date_order)
-    orders = DATE_ORDERS if (parts.iloc[:, 2] < 100).all() else DATE_ORDERS[:2]
-    found = {order: _in_order(parts, order) for order in orders}
-    fewest = min(np.isnat(days).sum() for days in found.values())
-    valid = [order for order, days in found.items() if np.isnat(days).sum() == fewest]
-    known = reading.found.get("date_order")
-    if fewest or known in valid or all((found[o] == found[valid[0]]).all() for o in valid):
-        reading.found["date_order"] = order = known if known in valid else valid[0]
-        return found[order]
-    spans = {order: np.ptp(found[order]) for order in valid}
-    likely = [order for order in valid if _is_even(found[order])] or valid
-    if "dmy" in likely and texts.str.contains(".", regex=False).all():
-        likely = ["dmy"]  # points are not written with the month first
-    elif hourly or "ymd" in valid:  # the days of a shorter step, and years, are adjacent
-        likely = [order for order in likely if spans[order] == min(spans.values())] or likely
-    if len(likely) > 1:
-        example = texts.iloc[np.argmax(found[likely[0]] != found[likely[1]])]
-        raise DataError(
-            f"the date {example!r} is ambiguous, as the day or the month may come first: pass "
-            + " or ".join(f"--date-order {order}" for order in likely)
-        )
-    if len(set(valid) - {"ymd"}) > 1:
-        reading.note(
-            f"the day or the month may come first in {texts.iloc[-1]!r}; read as {likely[0]}, "
-            "which fits best; --date-order settles it"
-        )
-    reading.found["date_order"] = likely[0]
-    return found[likely[0]]
-
-
-def _days(texts: pd.Series, hourly: bool, reading: Reading) -> np.ndarray:
-    codes, distinct = pd.factorize(texts)
-    names = pd.Series(np.asarray(distinct, object))
-    parts = names.str.extract(r"^(\d{1,4})[-/.年] ?(\d\d?)[-/.月] ?(\d{1,4})[.日]?$").astype(float)
-    year_first, numeric = parts[0].to_numpy() >= 100, parts[0].notna().to_numpy()
-    days = np.where(
-        year_first,
-        _in_order(parts[parts[0] >= 100].reindex(parts.index), "ymd"),
-        np.datetime64("NaT", "us"),
+    The order "md" reads a month's name and one number as a day without a year.
+    """
+    found: dict[str, float] = {}
+    if named := _PERIOD.search(text):
+        name, unit, *counts = named.groups()
+        count = MONTHS.index(name[:3]) + 1 if name else int(next(filter(None, counts)))
+        months = _MONTHS_IN.get(unit or ("m" if name else "q"))
+        found = {"m": (count - 1) * months + 1} if months else {"w": count, "m": 1}
+        text = f"{text[: named.start()]} {text[named.end() :]}"
+        if order == "md" and name and re.fullmatch(r" +\d\d?|\d\d?[- ]+", text):
+            found["y"] = 1
+    numbers = re.findall(r"\d+", text)
+    if numbers and len(numbers[0]) == 4:
+        order = "ymd"
+    elif numbers and len(numbers[-1]) == 4 and order in ("ymd", "md"):
+        order = "dmy" if found or len(numbers) < 3 else ""
+    roles = [role for role in order if role not in found]
+    for role in "dm":  # a longer period has no day, or no month either
+        roles = [x for x in roles if x != role] if len(roles) > len(numbers) else roles
+    found |= (
+        dict(zip(roles, map(float, numbers), strict=False)) if len(roles) == len(numbers) else {}
     )
-    if (open_order := numeric & ~year_first).any():
-        days[open_order] = _numeric_days(names[open_order], parts[open_order], hourly, reading)
-    weeks = names.str.extract(r"^(\d{4})-?w(\d\d?)$").astype(float)
-    if (weekly := weeks[0].notna().to_numpy()).any():
-        days[weekly] = from_week(weeks[0][weekly], weeks[1][weekly].to_numpy())
-    if (
-        worded := ~numeric & ~weekly & names.str.fullmatch(rf"{_DAY}|\d{{8}}").to_numpy(bool)
-    ).any():
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            words = (
-                names[worded].str.upper().str.replace(r"^([A-Z]+)-(\d\d)$", r"1-\1-\2", regex=True)
+    return found.get("y", np.nan), found.get("m", 1), found.get("d", 1), found.get("w", np.nan)
+
+
+def _days(texts: list[str], order: str) -> np.ndarray:
+    fields = pd.DataFrame([_fields(text, order) for text in texts], columns=[*"ymdw"])
+    year = full_years(fields["y"])
+    weeks = from_week(year, fields["w"].to_numpy())
+    return np.where(fields["w"].isna(), from_parts(year, fields["m"], fields["d"]), weeks)
+
+
+def _irregularity(stamps: np.ndarray) -> float:
+    """1 for ordered, evenly spaced times. Gaps and steps back raise it. Repeats do not count."""
+    stamps = pd.unique(stamps[~np.isnat(stamps)])
+    months = stamps.astype("datetime64[M]")
+    ticks = (months if len(np.unique(months)) == len(stamps) else stamps).astype(np.int64)
+    if len(ticks) < 2:
+        return 1
+    even = np.median(np.diff(np.sort(ticks))) * (len(ticks) - 1)
+    return np.ptp(ticks) / even * np.abs(np.diff(ticks)).sum(dtype=float) / even
+
+
+def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.ndarray:
+    """Of all plausible readings of the days, the one with valid, ordered, evenly spaced times."""
+    codes, distinct = pd.factorize(texts)
+    names = [
+        text if re.fullmatch(rf"{_DAY}|\d\d?[-/]\d\d|\d{{4}}", text) else "" for text in distinct
+    ]
+    is_plain = all(re.match(r"\d{4}|$", text) for text in names)
+    orders = (
+        [reading.date_order or "ymd"] if reading.date_order or is_plain else [*DATE_ORDERS, "md"]
+    )
+    found = {order: _days(names, order)[codes] + time for order in orders}
+    fewest = min(np.isnat(stamps).sum() for stamps in found.values())
+    valid: dict[str, np.ndarray] = {}
+    for order in sorted(orders, key=lambda order: order != reading.found.get("date_order")):
+        is_new = not any(np.array_equal(found[order], x, equal_nan=True) for x in valid.values())
+        valid |= {order: found[order]} if is_new and np.isnat(found[order]).sum() == fewest else {}
+    likely = list(valid)[:1]
+    if len(valid) > 1 and likely != [reading.found.get("date_order")]:
+        costs = {order: _irregularity(stamps) for order, stamps in valid.items()}
+        likely = [order for order in valid if costs[order] < _CLEAR_LEAD * min(costs.values())]
+        if "dmy" in likely and all(text.count(".") > 1 for text in names if text):
+            likely = ["dmy"]  # points are not written with the month first
+        example = texts.iloc[np.argmax(np.not_equal(*list(valid.values())[:2]))]
+        if len(likely) > 1:
+            flags = [f"--date-order {x}" if x != "md" else "--date-format" for x in likely]
+            raise DataError(
+                f"the date {example!r} is ambiguous, as the day or the month or the year may come "
+                f"first: pass {' or '.join(flags)}"
             )
-            words = words.str.replace(r"^(Q\d).(\d{4})$", r"\2\1", regex=True)
-            words = words.str.replace(r"^(\d{4}) ?M(\d\d?)$", r"\1-\2-1", regex=True)
-            days[worded] = as_stamps(pd.to_datetime(words, format="mixed", errors="coerce"))
-        if not names[worded].str.contains(r"\d{4}").any():  # pandas counts a century from today
-            index = pd.DatetimeIndex(days[worded])
-            year = full_years(pd.Series(index.year % 100))
-            days[worded] = from_parts(year, pd.Series(index.month), pd.Series(index.day))
-    return days[codes]
+        if {"dmy", "mdy"} <= set(valid):
+            reading.note(
+                f"the day or the month may come first in {example!r}; read as {likely[0]}, which "
+                "fits best; --date-order settles it"
+            )
+    if not is_plain:
+        reading.found["date_order"] = likely[0]
+    return valid[likely[0]]
 
 
 def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
-    usual = pd.to_datetime(cells, format="%Y-%m-%d %H:%M:%S", errors="coerce")
-    if usual.notna().all():  # the commonest spelling, which needs none of the patterns below
-        return Stamps(as_stamps(usual))
+    spelling = reading.date_format or "%Y-%m-%d %H:%M:%S"  # the commonest needs no search
+    try:
+        usual = pd.to_datetime(cells.str.strip(), format=spelling, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise DataError(f"--date-format {spelling!r} is no format of strptime: {error}") from None
+    if reading.date_format or usual.notna().all():
+        wall = as_stamps(usual.dt.tz_localize(None))
+        return Stamps(wall, np.zeros(len(wall), "m8[us]") if "%z" in spelling else None)
     codes, distinct = pd.factorize(cells)
     texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
-    texts = texts.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4", regex=True)
+    for pattern, replacement in _RESPELLINGS.items():
+        texts = texts.str.replace(pattern, replacement, regex=True)
     day, hour, minute, dotted, second, half, zone = (
-        column for _, column in texts.str.extract(re.compile(_STAMP)).items()
+        x for _, x in texts.str.extract(re.compile(_STAMP)).items()
     )
     hours, minutes = (
         hour.astype(float).fillna(0),
         minute.where(minute.notna(), dotted).astype(float),
     )
-    seconds = second.map(lambda text: float(text.replace(",", ".")), na_action="ignore").astype(
-        float
-    )
+    seconds = second.astype(object).where(second.notna(), "0").str.replace(",", ".").astype(float)
     hours = hours.where(half.isna(), hours % 12 + 12 * half.astype(str).str.startswith("p"))
-    time = (3600 * hours + 60 * minutes.fillna(0) + seconds.fillna(0)).where(~(minutes >= 60))
-    wall = _days(day, time.nunique() > 2, reading) + _seconds(time.where(time <= 86400))
+    time = (3600 * hours + 60 * minutes.fillna(0) + seconds).where(~(minutes >= 60))
+    wall = _best_reading(day, _seconds(time.where(time <= 86400)), reading)
     if zone.isna().all():
         return Stamps(wall[codes])
     shift = zone.astype(str).str.extract(r"([-+])(\d\d):?(\d\d)?")
@@ -186,9 +208,8 @@ def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
         parts = [pd.Series(values // 100**i % 100) for i in reversed(range(pairs))]
         days = from_parts(pd.Series(values // 100**pairs), parts[0], parts[1] if pairs > 1 else 1)
         clock = list(zip(parts[2:], (24, 59, 59), (3600, 60, 1), strict=False))
-        if (np.isnat(days) == np.isnan(values)).all() and all(
-            p.max() <= most for p, most, _ in clock
-        ):
+        is_on_the_clock = all(part.max() <= most for part, most, _ in clock)
+        if is_on_the_clock and (np.isnat(days) == np.isnan(values)).all():
             return Stamps(days + sum(_seconds(part * unit) for part, _, unit in clock))
     return None
 

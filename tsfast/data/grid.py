@@ -86,9 +86,8 @@ def _usual_step(ticks: np.ndarray) -> int:
     if not (intervals % _DAY).any() and 1 < (least := int(intervals.min()) // _DAY + 1) <= 7:
         # Such as Monday, Wednesday and Friday: days, of which the calendar then keeps some.
         weekdays = len(np.unique(ticks // _DAY % 7))
-        return (
-            _DAY if (least == 2 and share < 0.9) or (1 < weekdays < 7 and step < 7 * _DAY) else step
-        )
+        is_daily = (least == 2 and share < 0.9) or (1 < weekdays < 7 and step < 7 * _DAY)
+        return _DAY if is_daily else step
     if share < 0.5 and (intervals % step).any():  # a logger's clock jitters
         step = int(np.median(intervals))
         usual = int(_USUAL_STEPS[np.abs(np.log(_USUAL_STEPS / step)).argmin()])
@@ -100,6 +99,8 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     monday = as_stamps(MONDAY.to_datetime64())
     ticks = (stamps - monday).astype(np.int64)
     step = round(clock.seconds * _SECOND) if clock else _usual_step(ticks)
+    if not clock and reading.fill == "zero" and not (ticks % 60_000_000).any():
+        step = int(np.gcd.reduce(np.diff(np.unique(ticks))))
     phase, share = _most_common(ticks % step)
     ticks = ticks - (phase := phase if share >= 0.5 else 0)
     if moved := np.count_nonzero(ticks % step):
@@ -109,8 +110,14 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     # A holiday moves a weekly reading by a day or two, either way.
     steps = -((int((0.4 if step >= 7 * _DAY else _JITTER) * step) - ticks) // step)
     taken = np.unique(steps)
-    clock = clock or calendar.with_opening_hours(Clock(step / _SECOND), taken)
-    _check_growth(int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, np.unique(stamps))
+    if reading.fill == "zero":  # then absent days are no closed ones, however many they are
+        clock = clock or Clock(step / _SECOND)
+        check_size(int(np.ptp(taken)), 1)
+    else:
+        clock = clock or calendar.with_opening_hours(Clock(step / _SECOND), taken)
+        _check_growth(
+            int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, np.unique(stamps)
+        )
     if clock.open:
         every, clock = calendar.existing_steps(clock, taken)
         week = clock.week()
@@ -137,15 +144,13 @@ def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) 
     clock = clock or (calendar.clock_of(reading.freq) if reading.freq else None)
     intervals = np.diff(distinct).astype(np.int64)
     usual = clock.seconds * _SECOND if clock and clock.seconds else np.median(intervals)
-    monthly = (
-        clock.months if clock else usual >= 28 * _DAY and _most_common(intervals) != (28 * _DAY, 1)
-    )
+    # Months are never all multiples of one length, but an exact step of 30 days is.
+    is_exact = len(intervals) > 3 and not (intervals % _most_common(intervals)[0]).any()
+    is_exact = (is_exact and not reading.is_released) or _most_common(intervals) == (28 * _DAY, 1)
+    monthly = clock.months if clock else usual >= 28 * _DAY and not is_exact
     in_utc = offset is not None and not monthly and usual < 0.9 * _DAY
-    grid = (
-        _monthly(wall, clock)
-        if monthly
-        else _fixed(wall - offset if in_utc else wall, clock, reading)
-    )
+    instants = wall - offset if in_utc else wall
+    grid = _monthly(wall, clock) if monthly else _fixed(instants, clock, reading)
     assert grid.clock and grid.stamps is not None
     times, shift = grid.stamps, 0.0
     if offset is not None and in_utc:
@@ -186,9 +191,8 @@ def on_grid(
     jumps = np.diff(np.unique(grid.steps)) - 1
     if jumps.any():
         gaps = counted(np.count_nonzero(jumps), "gap")
-        reading.note(
-            f"added {counted(jumps.sum(), 'row')} in {gaps}; the longest has {jumps.max()}"
-        )
+        added = f"added {counted(jumps.sum(), 'row')} in {gaps}"
+        reading.note(f"{added}; the longest has {jumps.max()}")
     table = np.full((size * count, len(columns)), np.nan)
     rows = slice(None) if np.array_equal(cells, np.arange(len(table))) else cells
     for first in range(0, table.shape[1], _COLUMNS_AT_ONCE):  # each is let go once it is copied
@@ -201,15 +205,23 @@ def on_grid(
 def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading: Reading) -> Series:
     """Each missing value takes the last one before it, so the series starts once all have one."""
     observed = ~np.isnan(values)
+    if reading.fill == "zero" and not observed.all():
+        reading.note(f"read {counted(np.count_nonzero(~observed), 'absent value')} as 0")
+        values, observed = np.nan_to_num(values), np.ones_like(observed)
     if observed.any() and (empty := int(observed.any(1)[::-1].argmax())):
         reading.note(f"dropped {counted(empty, 'row')} without values at its end")
         values, observed = values[:-empty], observed[:-empty]
     kept = observed[: (len(values) + 1) // 2].any(0)
+    needed = np.isin([n.casefold() for n in names], [n.casefold() for n in reading.needed])
+    if needed.any():
+        kept = observed[: observed[:, needed].argmax(0).max() + 1].any(0)
     if not kept.any():
         raise DataError("every value in its first half is missing or NaN")
     if not kept.all():
         late = listed(n for n, keep in zip(names, kept, strict=True) if not keep)
-        reading.note(f"dropped {late}: all NaN or missing in the first half of the rows")
+        reading.note(
+            f"dropped {late}: all NaN or missing in the first half of the rows, or too late"
+        )
         values, observed = values[:, kept], observed[:, kept]
         names = [n for n, keep in zip(names, kept, strict=True) if keep]
     first = 0 if observed[0].all() else int(observed.argmax(0).max())
@@ -224,7 +236,8 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
     if len(holes):
         reading.note(
             f"filled {counted(np.count_nonzero(~observed), 'missing or NaN value')} in "
-            f"{listed(names[i] for i in holes)} with the last one before; they are not scored"
+            f"{listed(names[i] for i in holes)} with the last one before; they are not scored; "
+            "--fill zero reads them as 0"
         )
     kept = slice(first, first + len(values))
     stamps = None if grid.stamps is None else grid.stamps[kept]
@@ -244,10 +257,8 @@ def on_clock(series: Series, clock: Clock) -> Series:
         rules = tuple(sorted({*own.holidays, *clock.holidays}))
         return dataclasses.replace(series, clock=dataclasses.replace(own, holidays=rules))
     values = np.where(True if series.observed is None else series.observed, series.values, np.nan)
-    values[0], rows = (
-        series.values[0],
-        np.flatnonzero(~np.isnan(values).all(1) | (np.arange(len(values)) == 0)),
-    )
+    values[0] = series.values[0]
+    rows = np.flatnonzero(~np.isnan(values).all(1))
     wall = as_stamps(series.timestamps.tz_localize(None))[rows] + np.timedelta64(days, "D")
     grid = place_in_time(Stamps(wall), reading, clock)
     columns = dict(zip(series.columns, values[rows].T, strict=True))

@@ -65,9 +65,7 @@ def key_columns(
 
 def _share(pattern: str, cells: list[str]) -> float:
     sample = cells[:: len(cells) // 200 + 1]
-    return sum(bool(re.fullmatch(pattern, c.strip(), re.IGNORECASE)) for c in sample) / max(
-        1, len(sample)
-    )
+    return sum(bool(re.fullmatch(pattern, c.strip(), re.I)) for c in sample) / max(1, len(sample))
 
 
 def _counting(cells: list[str]) -> list[str] | None:
@@ -86,11 +84,8 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
     named = any(table.column_names)
     heads = table.column_names if named else [str(column[0].as_py()) for column in table.columns]
     body = table if named else table[1:]
-    timelike = f"(?:{DATE})|\\D{{0,3}}\\d+"
-    first = next(
-        (i for i, head in enumerate(heads) if re.fullmatch(timelike, head.strip(), re.I)),
-        len(heads),
-    )
+    timelike = re.compile(f"(?:{DATE})|\\D{{0,3}}\\d+", re.I)
+    first = next((i for i, x in enumerate(heads) if timelike.fullmatch(x.strip())), len(heads))
     last = len(heads) - next((i for i, head in enumerate(reversed(heads)) if head.strip()), 0)
     times, keys = heads[first:last], body.columns[:first]
     if len(times) < 5 or not len(body):
@@ -98,9 +93,8 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
     if _share(DATE, times) < 0.9:
         # Numbered columns are usually sensors. They are steps only beside names and no dates.
         texts = [list(labels(key[:200])) for key in keys]
-        labelled = any(_share(NUMBER, t) < 0.5 for t in texts) and all(
-            _share(DATE, t) < 0.5 for t in texts
-        )
+        is_undated = all(_share(DATE, t) < 0.5 for t in texts)
+        labelled = is_undated and any(_share(NUMBER, t) < 0.5 for t in texts)
         numbers = _counting(times) if labelled and named else None
         if not numbers or not (len(times) > len(body) or 1800 < int(numbers[0]) < 2200):
             return table

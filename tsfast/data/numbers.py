@@ -1,5 +1,7 @@
 """Numbers as people and spreadsheets spell them, and values that stand for a missing one."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,11 +15,11 @@ MISSING = {
 }  # fmt: skip
 _FLAGS = {"true": "1", "false": "0", "yes": "1", "no": "0", "wahr": "1", "falsch": "0"}
 _FILLER = "[ \u00a0\u202f\u2009'’_$€£¥%]"
-NUMBER = f"(?:[-+−(]|{_FILLER})*[.,]?[0-9](?:[0-9.,]|{_FILLER})*(?:e[-+]?[0-9]+)?[-)]?|" + "|".join(
-    _FLAGS
-)
+_DIGITS = f"(?:[-+−(]|{_FILLER})*[.,]?[0-9](?:[0-9.,]|{_FILLER})*(?:e[-+]?[0-9]+)?[-)]?"
+NUMBER = "|".join([_DIGITS, *_FLAGS])
 _PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?$"
 SENTINELS = (-99999, -32768, -9999.9, -9999, -999.9, -999, -200, -99.9, -99, 9999, 99999)
+_MORE_SENTINELS = r"-9+\.99+|-?9{2,}\.9+|-?9{3,}|-[678]999|-8{3,}|-?32767|65535"
 _OTHER = {".": ",", ",": "."}
 
 
@@ -79,14 +81,10 @@ def _parse(name: str, text: pa.ChunkedArray, mark: str, missing: set[str]) -> np
     absent = np.asarray(pc.is_in(cells, pa.array(missing)))
     flags = pa.array(_FLAGS.values()).take(pc.index_in(cells, pa.array(_FLAGS.keys())))
     cells, group = pc.coalesce(flags, cells), f"[{_OTHER[mark]}]"
-    misplaced = pc.match_substring_regex(
-        cells, rf"{group}(\d{{0,2}}([^\d.,]|$)|\d{{4}})|[{mark}].*{group}"
-    )
-    for pattern, replacement in (
-        (f"{_FILLER}|{group}", ""),
-        (r"^[−(](.*?)\)?$|^(.+)-$", r"-\1\2"),
-        (",", "."),
-    ):
+    bad_groups = rf"{group}(\d{{0,2}}([^\d.,]|$)|\d{{4}})|[{mark}].*{group}"
+    misplaced = pc.match_substring_regex(cells, bad_groups)
+    plainer = {f"{_FILLER}|{group}": "", r"^[−(](.*?)\)?$|^(.+)-$": r"-\1\2", ",": "."}
+    for pattern, replacement in plainer.items():
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     valid = np.asarray(pc.match_substring_regex(cells, _PLAIN)) & ~np.asarray(misplaced)
     if len(wrong := np.flatnonzero(~valid & ~absent)):
@@ -107,10 +105,8 @@ def is_numeric(column: pa.ChunkedArray, reading: Reading) -> bool:
         cells = pc.utf8_lower(pc.utf8_trim_whitespace(part))
         cells = cells.filter(pc.invert(pc.is_in(cells, known)))
         if len(cells):
-            return (
-                pc.mean(pc.match_substring_regex(cells, f"^(?:{NUMBER})$").cast("int8")).as_py()
-                >= 0.5
-            )
+            matches = pc.match_substring_regex(cells, f"^(?:{NUMBER})$")
+            return pc.mean(matches.cast("int8")).as_py() >= 0.5
     return True
 
 
@@ -127,18 +123,24 @@ def parse_numbers(
     }
 
 
+def _is_sentinel(value: float, reading: Reading) -> bool:
+    if value in SENTINELS or reading.is_released:
+        return value in SENTINELS
+    return abs(value) >= 1e30 or bool(re.fullmatch(_MORE_SENTINELS, f"{value:.7g}"))
+
+
 def blank_sentinels(columns: dict[str, np.ndarray], reading: Reading) -> None:
     """Sets to NaN what is infinite, declared missing, or a usual sentinel far beyond all else."""
     declared = [float(v) for v in reading.missing if _any(pa.array([str(v).lower()]), _PLAIN)]
     found: dict[float, dict[str, int]] = {}
     for name, values in columns.items():
         extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-        if declared or any(np.isinf(x) or x in SENTINELS for x in extremes):
+        if declared or any(np.isinf(x) or _is_sentinel(x, reading) for x in extremes):
             blank = np.isinf(values) | np.isin(values, declared)
             columns[name] = values = np.where(blank, np.nan, values)
             extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-        for extreme in extremes:
-            if extreme in SENTINELS and ((values / extreme > 0.5) == (values == extreme)).all():
+        for extreme in (x for x in extremes if _is_sentinel(x, reading)):
+            if ((values / extreme > 0.5) == (values == extreme)).all():
                 found.setdefault(extreme, {})[name] = int((values == extreme).sum())
                 if not reading.keep_sentinels:
                     values[values == extreme] = np.nan

@@ -11,6 +11,7 @@ from tsfast.data.series import DataError
 MOST_CELLS = 500_000_000  # 33 times Traffic's 17,544 × 862
 MOST_BYTES = 4 << 30
 DATE_ORDERS = ("dmy", "mdy", "ymd")
+FILLS = ("last", "zero")
 
 
 @dataclass(frozen=True)
@@ -32,19 +33,25 @@ class Reading:
     freq: str | None = None
     found: dict[str, str] = field(default_factory=dict)  # settles what this file leaves ambiguous
     keep_rows: bool = False
+    header_row: int | None = None
+    date_format: str | None = None
+    fill: str | None = None
+    needed: Sequence[str] = ()
+
+    @property
+    def is_released(self) -> bool:
+        """Whether to keep the guesses with which a stored run of format 1 or 2 was trained."""
+        return self.found.get("reader") == "2"
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults, as JSON holds them."""
         options = {name: getattr(self, name) for name in OPTIONS}
-        unset = [
-            name
-            for name, value in options.items()
-            if value in (None, (), []) or (value is False and name != "header")
-        ]
-        return {name: value for name, value in options.items() if name not in unset}
+        return {name: x for name, x in options.items() if x or (name == "header" and x is False)}
 
     def __post_init__(self) -> None:
-        for name, choices in (("date_order", DATE_ORDERS), ("decimal", (".", ","))):
+        if self.header_row is not None and (self.header_row < 1 or self.header is False):
+            raise DataError("--header-row counts lines from 1, and cannot go with --no-header")
+        for name, choices in (("date_order", DATE_ORDERS), ("decimal", ".,"), ("fill", FILLS)):
             if getattr(self, name) not in (None, *choices):
                 raise DataError(f"{name} is {getattr(self, name)!r}; expected {listed(choices)}")
         if self.separator is not None and len(self.separator) != 1:
@@ -54,16 +61,16 @@ class Reading:
         self.notes.append(text)
 
 
-OPTIONS = [field.name for field in fields(Reading) if field.name not in ("notes", "found")]
+OPTIONS = [x.name for x in fields(Reading) if x.name not in ("notes", "found", "needed")]
 
 
-def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
+def check_size(rows: int = 0, columns: int = 0, size: int = 0, remark: str = "") -> None:
     if size > MOST_BYTES:
         raise DataError(f"it is too large: the size limit is {MOST_BYTES >> 30} GiB, unpacked")
     if rows * columns > MOST_CELLS:
         raise DataError(
             f"it is too large: {rows:,} rows of {columns:,} columns pass the size limit of "
-            f"{MOST_CELLS:,} cells"
+            f"{MOST_CELLS:,} cells{remark}"
         )
 
 

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from tsfast.data import layouts, sources
 from tsfast.data.dates import Stamps
@@ -18,10 +17,10 @@ from tsfast.data.grid import Grid, filled, on_grid, place_in_time
 from tsfast.data.numbers import blank_sentinels, is_numeric, parse_numbers
 from tsfast.data.options import Reading, check_size, counted, listed
 from tsfast.data.series import DataError, Series
-from tsfast.data.timeline import Columns, Timeline, find_timeline
+from tsfast.data.timeline import Columns, Timeline, counts_rows, find_timeline
 
 _SUFFIXES = re.compile(
-    r"(\.(csv|tsv|txt|dat|parquet|pq|xlsx|np[yz]|tsf|gz|bz2|xz))+$", re.IGNORECASE
+    r"(\.(csv|tsv|txt|dat|parquet|pq|xlsx|jsonl?|np[yz]|tsf|gz|bz2|xz))+$", re.IGNORECASE
 )
 _UNNAMED = re.compile(r"unnamed: \d+")
 
@@ -43,8 +42,12 @@ def read_series(
     freq: str | None = None,
     found: Mapping[str, str] | None = None,
     keep_rows: bool = False,
+    header_row: int | None = None,
+    date_format: str | None = None,
+    fill: str | None = None,
+    needed: Sequence[str] = (),
 ) -> Series:
-    """Reads CSV, TSV, Parquet, xlsx, npy, npz or tsf, gzipped or not, or a DataFrame or an array.
+    """Reads CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, or a DataFrame or an array.
 
     The table may be wide or long, with or without dates or a header. Whatever was changed or
     suspected is in the result's `notes`; docs/data.md has the policy. Each option is found from
@@ -62,12 +65,17 @@ def read_series(
         freq: the step as pandas names it, such as "h", "B" or "ME". Every such step gets a row.
         found: what another file showed, from its `reading`, for what this one leaves ambiguous.
         keep_rows: keeps the rows of a wide table as they stand: none is sorted, merged or added.
+        header_row: the line that holds the names, counted from 1.
+        date_format: the dates' format as `strptime` has it, such as "%d %b %y".
+        fill: "last" (the default) or "zero": what an absent row or a missing value becomes.
+        needed: for a forecast, the only channels whose late start may shorten the series.
     """
     missing = [missing] if isinstance(missing, str | int | float) else missing
     time, id, columns = ([x] if isinstance(x, str) else list(x) for x in (time, id, columns))
     reading = Reading(
         date_order, decimal, separator, encoding, header, sheet, list(missing), keep_sentinels, [],
-        time, id, columns, freq, dict(found or {}), keep_rows,
+        time, id, columns, freq, {"reader": "3", **(found or {})}, keep_rows, header_row,
+        date_format, fill, needed,
     )  # fmt: skip
     label = name = "series"
     try:
@@ -87,15 +95,11 @@ def _named(table: pa.Table, reading: Reading) -> Columns:
     for i, (given, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         # The apostrophe is what kept a spreadsheet from running the name as a formula.
         name = base = re.sub(r"^'(?=[-=+@])", "", given.strip()) or f"unnamed: {i}"
-        if (
-            not given.strip()
-            and pc.all(pc.equal(pc.utf8_trim_whitespace(column.cast(pa.string())), "")).as_py()
-        ):
+        if not given.strip() and not any(layouts.labels(column)):
             continue
         while name in columns:
-            name = f"{base}.{sum(known.startswith(base) for known in columns)}" + "'" * (
-                name != base
-            )
+            number = sum(known.startswith(base) for known in columns)
+            name = f"{base}.{number}" + "'" * (name != base)
         if name != base:
             reading.note(f"renamed a second column {base!r} to {name!r}")
         columns[name] = column
@@ -122,11 +126,8 @@ def _resolved(reading: Reading, columns: Columns) -> Reading:
     spellings = {name.removeprefix("unnamed: "): name for name in columns} | spellings
     changes: dict[str, Any] = {}
     for option in ("time", "id", "columns"):
-        given = [
-            p.strip()
-            for n in getattr(reading, option)
-            for p in ([n] if n in columns else str(n).split(","))
-        ]
+        lists = [[n] if n in columns else str(n).split(",") for n in getattr(reading, option)]
+        given = [name.strip() for names in lists for name in names]
         changes[option] = [spellings.get(name) or spellings.get(name.casefold()) for name in given]
         if None in changes[option]:
             unknown = given[changes[option].index(None)]
@@ -147,10 +148,8 @@ def _place(timeline: Timeline, owners: np.ndarray, reading: Reading) -> tuple[Gr
         times, steps = np.unique(timeline.order[rows], return_inverse=True)
         grid = Grid(steps, counts=None if (times % 1).any() else times.astype(np.int64))
     else:
-        rows, grid = (
-            np.arange(len(owners)),
-            Grid(pd.Series(owners).groupby(owners).cumcount().to_numpy()),
-        )
+        rows = np.arange(len(owners))
+        grid = Grid(pd.Series(owners).groupby(owners).cumcount().to_numpy())
     if len(rows) < len(owners):
         reading.note(f"dropped {counted(len(owners) - len(rows), 'row')} without a date")
     return grid, rows
@@ -161,6 +160,9 @@ def _channels(columns: Columns, timeline: Timeline, keys: list[str], reading: Re
     if reading.columns:
         return list(dict.fromkeys(reading.columns))
     channels = [n for n in rest if n not in timeline.unused and is_numeric(columns[n], reading)]
+    if timeline.stamps or not reading.is_released:
+        measured = [n for n in channels if not counts_rows(n, columns, reading, n == channels[0])]
+        channels = measured or channels
     if keys:
         channels = [n for n in channels if n.casefold() == "y"] or channels
     if not channels:
@@ -195,11 +197,8 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
     if keys:
         owners, ids = _owners(columns, keys, when is not None and when[0] > when[-1])
         count = len(ids)
-        if (
-            not reading.id
-            and any(is_numeric(columns[key], reading) for key in keys)
-            and keys != ["unique_id"]
-        ):
+        is_guessed = not reading.id and keys != ["unique_id"]
+        if is_guessed and any(is_numeric(columns[key], reading) for key in keys):
             reading.note(f"took {listed(keys)} to name the series; see --id and --time")
     grid, rows = _place(timeline, owners, reading)
     if reading.keep_rows:
@@ -207,7 +206,9 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
             raise DataError(f"--keep-rows needs a wide table, but {listed(keys)} names its series")
         grid = grid.row_by_row()
         reading.note("kept the rows as they stand")
-    check_size(int(grid.steps.max()) + 1, count * len(channels))
+    chosen = f", with the time from {listed(timeline.names)} and the series from {listed(keys)}"
+    remark = f"{chosen}; --time and --id name others" * bool(keys)
+    check_size(int(grid.steps.max()) + 1, count * len(channels), remark=remark)
     if keys:
         names = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names]
     columns = {n: columns[n] for n in channels}

@@ -5,7 +5,9 @@ import csv
 import datetime
 import gzip
 import io
+import json
 import lzma
+import re
 import zipfile
 import zlib
 from pathlib import Path
@@ -72,15 +74,39 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("it is an old or a locked Excel file; save it as xlsx or CSV")
     data = decode(file.read(), reading)
+    if re.match(rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[', data):
+        return from_frame(_from_json(data))
     return from_tsf(data) if is_tsf(data) else parse_delimited(data, reading, reading.separator)
+
+
+def _from_json(data: bytes) -> pd.DataFrame:
+    """Records, also one on each line, or the largest table within an object."""
+
+    def tables(x: Any) -> list[pd.DataFrame]:
+        if not isinstance(x, dict):
+            return [pd.json_normalize(x) if isinstance(x[0], dict) else pd.DataFrame(x)]
+        parts = {name: part for name, part in x.items() if part and isinstance(part, list | dict)}
+        if {"columns", "data"} <= parts.keys():  # as pandas writes it with orient="split"
+            return [pd.DataFrame(x["data"], x.get("index"), x["columns"])]
+        is_even = len(parts) == len(x) and len({len(part) for part in parts.values()}) == 1
+        return [pd.DataFrame(x)] * is_even + [y for part in parts.values() for y in tables(part)]
+
+    try:
+        is_lines = re.search(rb"\}[ \r]*\n\{", data)
+        whole = (
+            [*map(json.loads, filter(bytes.strip, data.splitlines()))]
+            if is_lines
+            else json.loads(data)
+        )
+        return max(tables(whole), key=lambda frame: frame.size)
+    except (ValueError, TypeError) as error:
+        raise DataError(f"it is JSON, but is damaged or holds no records ({error})") from None
 
 
 def _load_array(file: Any) -> np.ndarray:
     npy = np.lib.format
-    header = (
-        npy.read_array_header_1_0 if npy.read_magic(file)[0] == 1 else npy.read_array_header_2_0
-    )
-    shape, _, dtype = header(file)
+    is_old = npy.read_magic(file)[0] == 1
+    shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
     if dtype.hasobject:
         raise DataError("it holds pickled objects, which are never loaded; save numbers")
     check_size(shape[0] if shape else 1, int(np.prod(shape[1:])))
@@ -115,9 +141,7 @@ def from_array(array: np.ndarray, reading: Reading) -> pa.Table:
         reading.note(f"read the first of {array.shape[2]} features, as is usual for PEMS")
         array = array[..., 0]
     if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
-        raise DataError(
-            f"expected numbers [steps, channels], got {array.dtype} {list(array.shape)}"
-        )
+        raise DataError(f"expected numbers [steps, channels], got {array.dtype} {[*array.shape]}")
     return from_frame(pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False)))
 
 
@@ -162,9 +186,7 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
     if name not in sheets:
         raise DataError(f"it has no sheet {name!r}, only {listed(sheets)}")
     if len(sheets) > 1 and not reading.sheet:
-        reading.note(
-            f"read the longest sheet, {name!r}, of {listed(sheets)}; --sheet picks another"
-        )
+        reading.note(f"read the longest sheet, {name!r}, of {listed(sheets)}; see --sheet")
     sheets[name].reset_dimensions()  # writers often state them wrongly
     text = io.StringIO()
     csv.writer(text).writerows(map(_cell_text, row) for row in sheets[name].values)

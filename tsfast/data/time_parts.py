@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from tsfast.data.dates import MONTHS as MONTHS
 from tsfast.data.dates import from_parts, from_week, full_years
 from tsfast.data.series import DataError
 
@@ -23,7 +24,6 @@ _NAMES = {
     "clock": r"time|hhmm|hhmmss|hrmn|(uhr)?zeit|(utc|gmt|lst|local)(time)?|time(utc|gmt|lst|local)",
     "period": r"period|interval|slot|(settlement|trading)(period|interval)|halfhour",
 }
-MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
 def part_names(names: list[str]) -> dict[str, str]:
@@ -31,6 +31,7 @@ def part_names(names: list[str]) -> dict[str, str]:
     found: dict[str, str] = {}
     for name in names:
         key = re.sub(r"\(.*\)|\[.*\]|\.\d+$|[\W_]", "", name.casefold())
+        key = "month" if key == "mn" and list(found) == ["year"] else key
         for part, pattern in _NAMES.items():
             if re.fullmatch(pattern, key):
                 found.setdefault("minute" if key == "mm" and "hour" in found else part, name)
@@ -49,21 +50,17 @@ def _after(start: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 def days_from(parts: Parts) -> tuple[np.ndarray, list[str]] | None:
     """The dates that a year and its parts give, and which parts those are."""
-    if "year" not in parts or not (
-        _within(parts["year"], 0, 99) or _within(parts["year"], 1000, 2999)
-    ):
+    years = parts.get("year", np.empty(0))
+    if not (_within(years, 0, 99) or _within(years, 1000, 2999)):
         return None
-    year = full_years(pd.Series(parts["year"]))
+    year = full_years(pd.Series(years))
 
     def has(part: str, most: int) -> bool:
         return part in parts and _within(parts[part], 1, most)
 
     if has("month", 12) and has("day", 31):
-        return from_parts(year, pd.Series(parts["month"]), pd.Series(parts["day"])), [
-            "year",
-            "month",
-            "day",
-        ]
+        month, day = pd.Series(parts["month"]), pd.Series(parts["day"])
+        return from_parts(year, month, day), ["year", "month", "day"]
     for part in ("day of year", "day"):
         if has(part, 366):
             return _after(from_parts(year, 1, 1), (parts[part] - 1) * 86400), ["year", part]
@@ -100,9 +97,8 @@ def with_time_of_day(
         if part not in parts or (known != known.astype(f"datetime64[{unit}]")).any():
             continue
         values, spelled = parts[part], names[part].casefold() == part != "period"
-        if not spelled and (
-            len(np.unique(known)) > 0.75 * len(known) or np.nanmax(values) == np.nanmin(values)
-        ):
+        dates_repeat = len(np.unique(known)) <= 0.75 * len(known)
+        if not spelled and (not dates_repeat or np.nanmax(values) == np.nanmin(values)):
             continue
         if unit == "D" and part != "period":
             seconds = _clock_seconds(values, names[part])

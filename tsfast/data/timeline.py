@@ -6,18 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from tsfast.data import time_parts
-from tsfast.data.dates import (
-    DATE,
-    TIME,
-    Stamps,
-    as_stamps,
-    packed_stamps,
-    parse_stamps,
-    stamps_from_numbers,
-)
+from tsfast.data import dates, time_parts
+from tsfast.data.dates import DATE, TIME, Stamps, as_stamps, packed_stamps, parse_stamps
 from tsfast.data.numbers import MISSING, is_numeric, parse_numbers
 from tsfast.data.options import Reading, listed
 from tsfast.data.series import DataError
@@ -29,6 +20,9 @@ _DATE_NAME = re.compile(
     r"([\W_](utc|gmt|local|start|end|key|id|s|ms|\(.*\)))?"
 )
 _COUNTER_NAME = re.compile(r"unnamed: \d+|index|step|t|no|id|row|year|time.?(step|idx|index)")
+_RECORD_NAME = re.compile(
+    r"(rec(ord)?|seq(uence)?|obs|sample|scan|line|row|n|nr|#|idx)\W?_?(n\w*|id)?"
+)
 _STEP_NAME = re.compile(r"ds|t|step|year|time|time.?(step|idx|index|stamp)")  # these may repeat
 _TIME_WORD = re.compile(r"(.*[\W_])?(date|datum|time|timestamp|year|epoch|mjd|jd)([\W_].*)?")
 _FOOTER_ROWS = 5
@@ -46,24 +40,23 @@ class Timeline(NamedTuple):
 def _looks_like(pattern: str, column: pa.ChunkedArray) -> bool:
     if not pa.types.is_string(column.type):
         return False
-    cells = [
-        cell.strip() for cell in column[:100].to_pylist() if cell.strip().casefold() not in MISSING
-    ]
-    return sum(bool(re.fullmatch(pattern, cell, re.IGNORECASE)) for cell in cells) > 0.7 * len(
-        cells
-    )
+    cells = [x for x in _text(column[:100]).str.strip() if x.casefold() not in MISSING]
+    return sum(bool(re.fullmatch(pattern, cell, re.I)) for cell in cells) > 0.7 * len(cells)
 
 
 def _text(column: pa.ChunkedArray) -> pd.Series:
     return pd.Series(column.cast(pa.string()).fill_null("").to_numpy(), dtype=object)
 
 
-def _from_text(names: list[str], columns: Columns, reading: Reading) -> Stamps:
+def _joined(names: list[str], columns: Columns) -> pd.Series:
     text = _text(columns[names[0]])
-    if len(names) > 1:  # a spreadsheet adds midnight to the day
-        text = (
-            text.str.replace(r"[ T]0?0:00[:0.]*$", "", regex=True) + " " + _text(columns[names[1]])
-        )
+    for name in names[1:]:  # a spreadsheet adds midnight to the day
+        text = text.str.replace(r"[ T]0?0:00[:0.]*$", "", regex=True) + " " + _text(columns[name])
+    return text
+
+
+def _from_text(names: list[str], columns: Columns, reading: Reading) -> Stamps:
+    text = _joined(names, columns)
     stamps = parse_stamps(text, reading)
     unread = np.isnat(stamps.wall) & ~text.str.strip().str.casefold().isin(MISSING).to_numpy()
     known = np.flatnonzero(~np.isnat(stamps.wall))
@@ -71,7 +64,7 @@ def _from_text(names: list[str], columns: Columns, reading: Reading) -> Stamps:
     if len(wrong := np.flatnonzero(unread[:end])):
         raise DataError(
             f"{text[wrong[0]]!r} in column {names[0]!r}, row {wrong[0] + 1} of the values, is not "
-            "a date: correct it, or see --date-order"
+            "a date: correct it, or see --date-order and --date-format"
         )
     return stamps
 
@@ -87,54 +80,77 @@ def _from_type(column: pa.ChunkedArray) -> Stamps:
 def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
     """A column's numbers, where "Jan" counts as 1 and "Q2" as 2."""
     if is_numeric(columns[name], reading):
-        return parse_numbers(
-            {name: columns[name]}, ",", Reading(decimal=reading.decimal, missing=reading.missing)
-        )[name]
-    words = dict(zip(time_parts.MONTHS, range(1, 13), strict=True)) | {
-        f"q{i}": i for i in (1, 2, 3, 4)
+        alone = Reading(decimal=reading.decimal, missing=reading.missing)
+        return parse_numbers({name: columns[name]}, ",", alone)[name]
+    words = {
+        word: i + 1
+        for names in (dates.MONTHS, ["q1", "q2", "q3", "q4"])
+        for i, word in enumerate(names)
     }
     return _text(columns[name]).str.strip().str.casefold().str[:3].map(words).to_numpy(float)
 
 
-def _numbers_rows(name: str, columns: Columns, reading: Reading) -> bool:
-    if not _COUNTER_NAME.fullmatch(name.casefold()) or not is_numeric(columns[name], reading):
+def counts_rows(name: str, columns: Columns, reading: Reading, is_first: bool) -> bool:
+    """Whether a column rises by one, and is named like a counter or leads with a high number."""
+    is_usual = bool(_COUNTER_NAME.fullmatch(name.casefold()))
+    is_named = bool(_RECORD_NAME.fullmatch(name.casefold()))
+    if not (is_usual or (not reading.is_released and (is_named or (is_first and len(name) > 1)))):
         return False
-    return bool((np.abs(np.diff(np.sort(_numbers(name, columns, reading)))) == 1).all())
+    values = _numbers(name, columns, reading)
+    rises = (
+        len(values) >= 20
+        and np.mean(np.abs(np.diff(values)) == 1) > 0.9
+        and not np.nansum(values % 1)
+    )
+    return bool(
+        (np.diff(np.sort(values)) == 1).all() if is_usual else rises and (is_named or values[0] > 1)
+    )
+
+
+def _from_format(columns: Columns, reading: Reading) -> Timeline:
+    """The columns that `reading.time` names, joined by spaces, or the first that has the format."""
+    for names in [list(reading.time)] if reading.time else [[name] for name in columns]:
+        if not np.isnat(parse_stamps(_joined(names, columns)[:100], reading).wall).all():
+            return Timeline(names, _from_text(names, columns, reading))
+    raise DataError(f"none of {listed(columns)} has dates in --date-format {reading.date_format!r}")
 
 
 def _from_dates(columns: Columns, reading: Reading) -> Timeline | None:
     """Of several date columns, takes the one that tells the most rows apart, with a time column
     if that tells more."""
-    dates = [n for n, c in columns.items() if pa.types.is_timestamp(c.type) or _looks_like(DATE, c)]
-    times = [n for n, c in columns.items() if n not in dates and _looks_like(TIME, c)]
+    days = [n for n, c in columns.items() if pa.types.is_timestamp(c.type) or _looks_like(DATE, c)]
+    days = days or [
+        n
+        for n, c in columns.items()
+        if n.casefold() in ("date", "month") and _looks_like(r"\d\d?[-/]\d\d", c)
+    ]
+    times = [n for n, c in columns.items() if n not in days and _looks_like(TIME, c)]
 
     def distinct(names: list[str]) -> int:
-        if len(names) == 1:
-            return pc.count_distinct(columns[names[0]]).as_py()
         return len(pa.table({n: columns[n] for n in names}).group_by(names).aggregate([]))
 
-    if not dates:
+    if not days:
         return None
-    names = max([[d] for d in dates] + [[d, t] for d in dates for t in times], key=distinct)
+    names = max([[d] for d in days] + [[d, t] for d in days for t in times], key=distinct)
     typed = len(names) == 1 and pa.types.is_timestamp(columns[names[0]].type)
     stamps = _from_type(columns[names[0]]) if typed else _from_text(names, columns, reading)
-    return Timeline(names, stamps, None, tuple(name for name in dates + times if name not in names))
+    return Timeline(names, stamps, None, tuple(name for name in days + times if name not in names))
 
 
 def _from_numbers(columns: Columns, reading: Reading) -> Timeline | None:
     """Dates as numbers: in a column named like one, or as a leading column of packed digits."""
     for i, name in enumerate(columns):
-        dated = bool(
-            reading.time or _DATE_NAME.fullmatch(name.casefold()) or name.casefold() == "year"
-        )
-        if (dated or i < 2 or name.casefold() in ("day", "month", "period")) and is_numeric(
-            columns[name], reading
-        ):
+        key = name.casefold()
+        dated = bool(reading.time or _DATE_NAME.fullmatch(key) or key == "year")
+        may_be_packed = i < 2 or key in ("day", "month", "period")
+        if (dated or may_be_packed) and is_numeric(columns[name], reading):
             values = _numbers(name, columns, reading)
+            short = 8 if reading.is_released and key not in ("month", "period") else 6
             rising = np.mean(np.diff(values) >= 0) > 0.9 and len(np.unique(values)) > 2
-            short = 6 if name.casefold() in ("month", "period") else 8
             found = (
-                stamps_from_numbers(values) if dated else rising and packed_stamps(values, short)
+                dates.stamps_from_numbers(values)
+                if dated
+                else rising and packed_stamps(values, short)
             )
             if found:
                 reading.note(f"read the numbers in {name!r} as dates, from {found.wall[0]}")
@@ -153,11 +169,8 @@ def _from_counter(columns: Columns, reading: Reading) -> Timeline | None:
         steps, distinct = np.diff(values), np.diff(np.unique(values))
         even = len(steps) and steps[0] and np.allclose(steps, steps[0], rtol=1e-3, atol=0)
         # In a long table each time recurs about equally often; a logger's only ever rises.
-        recurs = (
-            len(distinct) > 1
-            and (distinct == distinct[0]).all()
-            and np.ptp(np.unique(values, return_counts=True)[1]) <= 1
-        )
+        is_balanced = np.ptp(np.unique(values, return_counts=True)[1]) <= 1
+        recurs = len(distinct) > 1 and (distinct == distinct[0]).all() and is_balanced
         rises = len(steps) > 8 and (steps > 0).all()
         if told or even or key == "ds" or (_STEP_NAME.fullmatch(key) and (recurs or rises)):
             reading.note(f"{name!r} counts the rows, so it orders them and is not a channel")
@@ -183,45 +196,31 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
     names = time_parts.part_names(list(usable))
     if reading.time and len(usable) == 2 and not names.keys() & {"year", "hour", "clock", "period"}:
         names = {"clock": reading.time[1]}
-    parts = {
-        part: _numbers(name, usable, reading)
-        for part, name in names.items()
-        if not _looks_like(TIME, usable[name])
-    }
+    numeric = {part: name for part, name in names.items() if not _looks_like(TIME, usable[name])}
+    parts = {part: _numbers(name, usable, reading) for part, name in numeric.items()}
     parts = {part: values for part, values in parts.items() if not np.isnan(values).all()}
-    found = _from_dates(usable, reading)
+    is_typed = any(pa.types.is_timestamp(column.type) for column in usable.values())
+    found = (_from_format if reading.date_format and not is_typed else _from_dates)(usable, reading)
     if not found and (days := time_parts.days_from(parts)):
         found = Timeline([names[part] for part in days[1]], Stamps(days[0]))
     found = found or _from_numbers(usable, reading) or _from_counter(usable, reading)
     if found and found.stamps:
         rest = {part: values for part, values in parts.items() if names[part] not in found.names}
         wall, used = time_parts.with_time_of_day(found.stamps.wall, rest, names)
-        again = [
-            names[p]
-            for p in rest
-            if p not in used and time_parts.repeats_the_time(p, rest[p], wall)
-        ]
+        unused = [part for part in rest if part not in used]
+        again = [names[p] for p in unused if time_parts.repeats_the_time(p, rest[p], wall)]
         for name in (name for name in usable if name not in (*found.names, *found.unused)):
             dated = _DATE_NAME.fullmatch(name.casefold()) and is_numeric(usable[name], reading)
             packed = dated and packed_stamps(_numbers(name, usable, reading), 8)
-            if (
-                packed
-                or _numbers_rows(name, usable, reading)
-                or _runs_with_time(name, usable, reading, found)
-            ):
+            if packed or _runs_with_time(name, usable, reading, found):
                 again.append(name)
         taken = found.names + [names[part] for part in used]
         found = Timeline(taken, found.stamps._replace(wall=wall), None, (*found.unused, *again))
     if left := [name for name in reading.time if not found or name not in found.names]:
         raise DataError(f"--time names {listed(left)}, in which no time, or part of one, was found")
-    spelled = [
-        name
-        for part, name in names.items()
-        if part in parts and name.casefold() == part and part != "period"
-    ]
-    if not (found and found.stamps) and (
-        len(spelled) > 1 or (spelled and not found and "year" in parts)
-    ):
+    spelled = [names[part] for part in parts if names[part].casefold() == part != "period"]
+    seem_a_time = len(spelled) > 1 or (spelled and not found and "year" in parts)
+    if seem_a_time and not (found and found.stamps):
         raise DataError(
             f"{listed(spelled)} seem to hold its time, but give no dates: name the time's column "
             "with --time, or the channels with --columns"

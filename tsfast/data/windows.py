@@ -12,7 +12,10 @@ from tsfast.data.series import DataError, Series
 
 @dataclass(frozen=True)
 class Scaler:
-    """Standardises in float64, so that a large level keeps its small variations."""
+    """Standardises in float64, so that a large level keeps its small variations.
+
+    A channel that was flat has a `std` of 0. A model sees zeros for it, whatever its unit.
+    """
 
     mean: np.ndarray
     std: np.ndarray
@@ -22,13 +25,16 @@ class Scaler:
         values = series.values[:rows]
         observed = True if series.observed is None else series.observed[:rows]
         mean, std = values.mean(0, where=observed), values.std(0, where=observed)
-        return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 1.0))
+        return cls(mean, np.where(std > 1e-12 * np.abs(mean), std, 0.0))
 
     def scale(self, values: np.ndarray) -> Tensor:
-        return torch.from_numpy(((values - self.mean) / self.std).astype(np.float32, order="C"))
+        scaled = (values - self.mean) / np.where(self.std, self.std, np.inf)
+        return torch.from_numpy(scaled.astype(np.float32, order="C"))
 
-    def unscale(self, values: Tensor) -> np.ndarray:
-        return values.detach().cpu().double().numpy() * self.std + self.mean
+    def unscale(self, values: Tensor, last: np.ndarray | None = None) -> np.ndarray:
+        """The forecast of a flat channel is its `last` value."""
+        level = self.mean if last is None else np.where(self.std, self.mean, last)
+        return values.detach().cpu().double().numpy() * self.std + level
 
 
 class Batch(NamedTuple):
@@ -42,11 +48,8 @@ class Batch(NamedTuple):
         """A forecast, the target and what of it was observed, in those channels."""
         if (at := self.columns) is None:
             return pred, self.target, self.observed
-        return (
-            pred[..., at],
-            self.target[..., at],
-            None if self.observed is None else self.observed[..., at],
-        )
+        observed = None if self.observed is None else self.observed[..., at]
+        return pred[..., at], self.target[..., at], observed
 
 
 class Windows:
@@ -54,6 +57,7 @@ class Windows:
 
     Attributes:
         train, validation, test: those rows. The later two look back into the split before.
+        flat: the channels that do not vary in the training rows. They count in no loss or score.
     """
 
     def __init__(
@@ -64,6 +68,7 @@ class Windows:
         split: tuple[int, ...] | None = None,
         device: torch.device | str = "cpu",
         columns: list[int] | None = None,
+        scaler: Scaler | None = None,
     ) -> None:
         rows = len(series.values)
         train, test = rows * 7 // 10, rows * 2 // 10
@@ -75,9 +80,21 @@ class Windows:
                 f"pred_len {pred_len} need {seq_len + pred_len}, {pred_len} and {pred_len}"
             )
         self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
-        self.first_step, self.columns = series.first_step, columns
+        self.first_step = series.first_step
         self.step_numbers = torch.from_numpy(series.step_numbers).to(device)
-        self.scaler = Scaler.fit(series, train)
+        self.scaler, wanted = (
+            scaler or Scaler.fit(series, train),
+            columns or range(len(series.columns)),
+        )
+        self.flat = [i for i in wanted if not self.scaler.std[i]]
+        self.columns = (
+            [i for i in wanted if i not in self.flat] or columns if self.flat else columns
+        )
+        if len(self.flat) == len(wanted):  # nothing else is left to score
+            whole = Scaler.fit(series, rows).std
+            self.scaler = Scaler(
+                self.scaler.mean, np.where(self.scaler.std, self.scaler.std, whole)
+            )
         self.values = self.scaler.scale(series.values).to(device)
         self.observed = None
         if series.observed is not None:
@@ -89,13 +106,8 @@ class Windows:
     def batch(self, rows: Tensor) -> Batch:
         observed = None if self.observed is None else _gather(self.observed, rows, self.pred_len)
         x = _gather(self.values, rows - self.seq_len, self.seq_len)
-        return Batch(
-            x,
-            self.step_numbers[rows],
-            _gather(self.values, rows, self.pred_len),
-            observed,
-            self.columns,
-        )
+        target = _gather(self.values, rows, self.pred_len)
+        return Batch(x, self.step_numbers[rows], target, observed, self.columns)
 
 
 def _gather(table: Tensor, starts: Tensor, length: int) -> Tensor:

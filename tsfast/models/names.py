@@ -1,12 +1,15 @@
 """Models by the names that the command line, checkpoints and benchmarks use."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import nn
 
+from tsfast.host.capacity import TooLargeError, counting_weights
 from tsfast.models.comparison import COMPARISON
 from tsfast.models.composed import PRESETS, Composed
 from tsfast.models.fourier_transformer import FourierTransformer
@@ -45,3 +48,17 @@ def build_model(name: str, seq_len: int, pred_len: int, channels: int, **options
         return MODELS[name](seq_len, pred_len, channels, **options)
     except TypeError as error:  # an option of the wrong type, from a command line or a file
         raise ValueError(f"{name} cannot be built with {options}: {error}") from error
+    except (RuntimeError, OverflowError, MemoryError) as error:
+        if isinstance(error, TooLargeError) or not re.search(
+            "(?i)alloc|overflow|too large|^$", str(error)
+        ):
+            raise
+        raise TooLargeError(
+            f"{name} with {options} is too large for this machine's memory"
+        ) from None
+
+
+def check_size_of(name: str, *sizes: int, **options: Any) -> None:
+    """Raises unless the machine could train that model. It is built without memory, to see."""
+    with torch.random.fork_rng(devices=[]), counting_weights(f"{name} with {options}"):
+        build_model(name, *sizes, **options)

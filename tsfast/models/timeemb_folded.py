@@ -33,8 +33,8 @@ def folding_pays(x: Tensor, slots: Slots, w1: Tensor, w2: Tensor) -> bool:
 def folded_forecast(
     x: Tensor, time: Tensor, banks: list[Tensor], weight: Tensor, slots: Slots, *head: Any
 ) -> Tensor:
-    """`head` is w1, b1, w2, b2 and the activation."""
-    (_, length, channels), w1, weight = x.shape, shared(head[0]), shared(weight)
+    w1, b1, w2, b2, activation = head
+    (_, length, channels), w1, weight = x.shape, shared(w1), shared(weight)
     index, tables, chosen, first = slot_index(time, slots).long(), [], [], 0
     for i, bank in enumerate(banks):
         numbers = torch.arange(len(bank), device=x.device)[:, None]
@@ -47,5 +47,5 @@ def folded_forecast(
     table = dense_linear(torch.cat(tables), w1)
     filtered = ops.spectral_modulate(w1.T[None], [], index[:1, :0], weight.flip(0).roll(1))[0].T
     x, mean, std = ops.instance_norm(x, unbiased=True)
-    y = biased_mlp(x, filtered, *head[1:4], table, torch.stack(chosen, 2).flatten(0, 1), head[4])
+    y = biased_mlp(x, filtered, b1, w2, b2, table, torch.stack(chosen, 2).flatten(0, 1), activation)
     return ops.rescale(y, std, mean)

@@ -57,7 +57,12 @@ def _perceptron(
     return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
 
 
-@primitive(lambda *inputs: (plain_biased_mlp(*inputs[:7], ACTIVATIONS[inputs[8]]),))
+def _biased_definition(*inputs: Any) -> tuple[Tensor]:
+    x, w1, b1, w2, b2, table, chosen, _, activation, *_ = inputs
+    return (plain_biased_mlp(x, w1, b1, w2, b2, table, chosen, ACTIVATIONS[activation]),)
+
+
+@primitive(_biased_definition)
 def _biased_mlp(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
     chosen: Constant[Tensor], seed: Seed, activation: int, p: float, save: Layout[bool],

@@ -11,7 +11,7 @@ import torch
 from tsfast.data import Series
 from tsfast.data.windows import Windows
 from tsfast.host.isolation import watch_memory
-from tsfast.models.names import build_model, options_of
+from tsfast.models.names import build_model, check_size_of, options_of
 from tsfast.study.spec import RECIPE_KEYS, Settings
 from tsfast.training.data_options import options_from_data
 from tsfast.training.ranks import pick_device
@@ -67,6 +67,7 @@ def _train(trial: Trial, series: Series) -> Result:
     )
     options = options_from_data(name, series, windows, recipe.options)
     torch.manual_seed(trial.seed)
+    check_size_of(name, *sizes, len(series.columns), **options)
     model = build_model(name, *sizes, len(series.columns), **options).to(device)
     trainer = Trainer(model, windows, recipe, trial.seed)
     trainer.fit()

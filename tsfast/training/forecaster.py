@@ -2,7 +2,7 @@
 
 import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ from torch import nn
 
 from tsfast.data import Clock, DataError, Series, read_series
 from tsfast.data.grid import on_clock, with_every_step
-from tsfast.data.options import listed
+from tsfast.data.options import DATE_ORDERS, listed
 from tsfast.data.windows import Scaler
 from tsfast.models import build_model
 from tsfast.training import checkpoint
@@ -73,12 +73,37 @@ class Forecaster:
     def read(self, file: Any, **options: Any) -> Series:
         """`read_series` with the options of the training file, unless these say otherwise."""
         options = self.reading | {"keep_rows": False} | options  # a forecast needs the last steps
-        series = read_series(file, **options)
-        if set(self.columns) - set(series.columns) and "columns" not in options:
-            # It may have trained on a column, such as the hour, that looks like a time here.
+        options |= {"found": {"reader": "2", **options.get("found", {})}, "needed": self.columns}
+        failure: DataError | None = None
+        first: Series | None = None
+        for changes in self._other_readings(options):
+            try:
+                series = read_series(file, **options | changes)
+            except DataError as error:
+                failure = failure or error
+                continue
             with contextlib.suppress(DataError):
-                return read_series(file, **options, columns=self.columns)
-        return series
+                if self._positions(series) and self._has_our_step(series):
+                    return series
+            first = first or (None if failure else series)
+        if first is None:
+            raise failure or DataError(f"{file} cannot be read")
+        return first
+
+    def _other_readings(self, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+        """Changes to the options, for a file that at first reads unlike the training file."""
+        yield {}
+        if "columns" not in options:  # such as the hour, which may look like a time in this file
+            yield {"columns": self.columns}
+        if options["found"]["reader"] == "2":  # which had other guesses for dates and headers
+            yield from (
+                {"found": options["found"] | {"date_order": x}} for x in ("md", *DATE_ORDERS)
+            )
+            yield from ({"header_row": line} for line in range(1, 9) if "header_row" not in options)
+
+    def _has_our_step(self, series: Series) -> bool:
+        ours, own = (clock and clock.with_every_step() for clock in (self.clock, series.clock))
+        return ours == own
 
     @torch.no_grad()
     def forecast(self, series: Series) -> Series:
@@ -100,7 +125,7 @@ class Forecaster:
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
         y = (self.serve or self.model)(x, torch.tensor([step], device=device))
-        values = self.scaler.unscale(y[0])
+        values = self.scaler.unscale(y[0], series.values[-1, positions])
         columns = self.target or self.columns
         values = values[:, [self.columns.index(name) for name in columns]]
         if not np.isfinite(values).all():
@@ -112,7 +137,7 @@ class Forecaster:
     def _as_in_training(self, series: Series, notes: list[str]) -> Series:
         """The series on the training file's calendar, and with its steps numbered alike."""
         ours, own = self.clock, series.clock
-        if (ours and ours.with_every_step()) != (own and own.with_every_step()):
+        if not self._has_our_step(series):
             have, want = (f"a step of {c.describe()}" if c else "no dates" for c in (own, ours))
             raise DataError(f"{series.name} has {have}, but the training file had {want}")
         if not (ours and own and series.timestamps is not None):

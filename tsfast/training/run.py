@@ -5,6 +5,7 @@ import dataclasses
 import hashlib
 import json
 import os
+import tempfile
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,22 +15,25 @@ import numpy as np
 import torch
 
 from tsfast.backends import select
-from tsfast.data import Series, read_series
+from tsfast.data import DataError, Series, read_series
 from tsfast.data.grid import with_every_step
 from tsfast.data.options import listed
 from tsfast.data.windows import Windows
 from tsfast.host.figures import figure
-from tsfast.host.files import contents, write_json
+from tsfast.host.files import contents, replacing, write_json
 from tsfast.host.system import locked
 from tsfast.models import build_model
+from tsfast.models.names import check_size_of
 from tsfast.ops.core import checks
 from tsfast.training import checkpoint, ranks
 from tsfast.training.data_options import options_from_data
 from tsfast.training.forecaster import Forecaster
 from tsfast.training.recipes import Recipe, is_scored_unmended, recipe_for, split_for
+from tsfast.training.scoring import errors_by_channel
 from tsfast.training.trainer import Trainer, check_graph
 
 METRICS, PROGRESS, PLOT = "metrics.json", "progress.safetensors", "forecast.png"
+FORECASTS = "test_forecasts.csv"
 
 
 def fingerprint(series: Series) -> str:
@@ -55,13 +59,15 @@ def train(
     progress: bool = False,
     target: str | Sequence[str] = (),
     cuda_graph: bool = False,
+    save_forecasts: bool = False,
 ) -> dict[str, Any]:
     """Trains the named model, stores the run in `out`, and returns its metrics.
 
     The recipe defaults to the paper's. `out` must be empty unless `resume` continues the run in it
     or `overwrite` replaces that run. Under torchrun every rank calls this, and rank 0 writes.
     With `target`, only those columns are forecast and scored, from all of them. `cuda_graph`
-    replays each step as a CUDA graph, which has never run on a device.
+    replays each step as a CUDA graph, which has never run on a device. `save_forecasts` writes the
+    forecast of every test window to test_forecasts.csv, also for a finished run that is resumed.
     """
     if cuda_graph:
         check_graph(ranks.pick_device(device))
@@ -87,8 +93,14 @@ def train(
         )
         if resume and not unfinished and (out / METRICS).exists():
             metrics = json.loads((out / METRICS).read_text("utf-8"))
-            _as_stored(series, metrics.get("settings", {}), settings, out)
-            Forecaster.load(out)  # a run whose weights are damaged is not finished
+            series, _ = _as_stored(series, metrics.get("settings", {}), settings, out)
+            stored = Forecaster.load(out)  # a run whose weights are damaged is not finished
+            if save_forecasts and ranks.rank() == 0:
+                windows = Windows(
+                    series, seq_len, pred_len, split_for(series), scaler=stored.scaler
+                )
+                with replacing(out / FORECASTS) as file:
+                    _test_errors(stored, series, windows, recipe, file)
             return metrics
         if contents(out) and not (unfinished or overwrite):
             raise FileExistsError(
@@ -98,7 +110,9 @@ def train(
             series, settings = _as_stored(series, unfinished[1]["settings"], settings, out)
             recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
         where = ranks.pick_device(device)
-        return _run(series, recipe, settings, out, where, unfinished, progress, cuda_graph)
+        return _run(
+            series, recipe, settings, out, where, unfinished, progress, cuda_graph, save_forecasts
+        )
 
 
 def _target_names(series: Series, target: str | Sequence[str]) -> list[str]:
@@ -132,7 +146,7 @@ def _holding(out: Path) -> Iterator[None]:
 def _run(
     series: Series, recipe: Recipe, settings: dict[str, Any], out: Path, where: torch.device,
     unfinished: tuple[dict[str, torch.Tensor], dict[str, Any]] | None, progress: bool,
-    cuda_graph: bool,
+    cuda_graph: bool, save_forecasts: bool,
 ) -> dict[str, Any]:  # fmt: skip
     keys = "model", "seq_len", "pred_len", "seed", "autocast"
     (model, seq_len, pred_len, seed, autocast), target = (
@@ -142,6 +156,7 @@ def _run(
     scored = target and [series.columns.index(name) for name in target]
     windows = Windows(series, seq_len, pred_len, split_for(series), where, scored)
     options = options_from_data(model, series, windows, recipe.options)
+    check_size_of(model, seq_len, pred_len, len(series.columns), **options)
     torch.manual_seed(seed)
     network = build_model(model, seq_len, pred_len, len(series.columns), **options).to(where)
     with ranks.joined(where):
@@ -171,18 +186,52 @@ def _run(
             "test_windows": score["windows"],
             "best_epoch": trainer.best_epoch,
             "backend": select(windows.values),
-            "notes": series.notes,
+            "notes": series.notes + _flat_notes(series, windows),
             **state(),
         }
         if writer:
             sizes = seq_len, pred_len, options, series.columns, series.clock
             how = series.reading, target, series.counts is None
-            Forecaster(network, model, *sizes, windows.scaler, *how).save(out)
-            _plot(out / PLOT, trainer, series.columns)
-            write_json(out / METRICS, metrics)
+            forecaster = Forecaster(network, model, *sizes, windows.scaler, *how)
+            with _replacing_run(out) as folder:
+                file = folder / FORECASTS if save_forecasts else None
+                metrics["channels"] = _test_errors(forecaster, series, windows, recipe, file)
+                forecaster.save(folder)
+                _plot(folder / PLOT, trainer, series)
+                write_json(folder / METRICS, metrics)
             (out / PROGRESS).unlink()
         ranks.wait_for_all()
     return metrics
+
+
+def _test_errors(
+    stored: Forecaster, series: Series, windows: Windows, recipe: Recipe, file: Path | None
+) -> dict[str, Any]:
+    names = stored.target or stored.columns
+    return errors_by_channel(stored.model, series, windows, names, recipe.batch_size, file)
+
+
+def _flat_notes(series: Series, windows: Windows) -> list[str]:
+    names = listed(series.columns[i] for i in windows.flat)
+    if windows.flat and set(windows.flat).isdisjoint(windows.columns or windows.flat):
+        return [
+            f"{names}: flat in the training rows, so not scored, and forecast as the last value"
+        ]
+    return [f"{names}: flat in the training rows, so scaled by all rows"] * bool(windows.flat)
+
+
+@contextlib.contextmanager
+def _replacing_run(out: Path) -> Iterator[Path]:
+    """Yields a folder to write in. If that succeeds, its files replace those of the run in `out`.
+
+    The old metrics go first and the new ones come last, so they never describe other weights.
+    """
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as folder:
+        yield Path(folder)
+        for name in (METRICS, FORECASTS, PLOT):
+            (out / name).unlink(missing_ok=True)
+        for file in sorted(Path(folder).iterdir(), key=lambda file: file.name == METRICS):
+            file.replace(out / file.name)
 
 
 def read_as_scored(file: Any, stored: Any = None, **options: Any) -> Series:
@@ -190,6 +239,12 @@ def read_as_scored(file: Any, stored: Any = None, **options: Any) -> Series:
 
     `stored` is the fingerprint in a run that is being continued, which keeps its own reading.
     """
+    if stored and "found" not in options:  # a run of format 1 or 2 may have read it differently
+        with contextlib.suppress(DataError):
+            series = read_as_scored(file, stored, **options, found={})
+            if fingerprint(as_fingerprinted(series, stored)) == stored:
+                return series
+        options["found"] = {"reader": "2"}
     series = read_series(file, **options)
     if is_scored_unmended(series) and not options.get("missing") and fingerprint(series) != stored:
         options.update(keep_rows=True, keep_sentinels=True)
@@ -236,11 +291,11 @@ def _as_stored(
 
 
 @torch.no_grad()
-def _plot(path: Path, trainer: Trainer, columns: list[str]) -> None:
-    windows = trainer.windows
-    batch = windows.batch(windows.test[-1:])
-    truth = windows.scaler.unscale(torch.cat([batch.x, batch.target], 1)[0])
-    forecast = windows.scaler.unscale(trainer.model(batch.x, batch.time)[0])
+def _plot(path: Path, trainer: Trainer, series: Series) -> None:
+    windows, columns = trainer.windows, series.columns
+    batch, row = windows.batch(windows.test[-1:]), int(windows.test[-1])
+    truth = series.values[row - windows.seq_len : row + windows.pred_len]
+    forecast = windows.scaler.unscale(trainer.model(batch.x, batch.time)[0], series.values[row - 1])
     channels = (windows.columns or range(len(columns)))[-4:]
     steps, shown = np.arange(-windows.seq_len, windows.pred_len), len(channels)
     with figure(path, rows=shown, size=(9, 1 + 1.7 * shown)) as axes:

@@ -13,11 +13,11 @@ from tqdm import tqdm
 
 from tsfast.backends import cuda_graph
 from tsfast.backends.cuda_graph import Graphed
-from tsfast.data import DataError
 from tsfast.data.windows import Batch, Windows
 from tsfast.training import ranks
 from tsfast.training.recipes import Recipe
 from tsfast.training.schedule import two_speed_groups
+from tsfast.training.scoring import score as score
 
 
 class DivergedError(ArithmeticError):
@@ -31,25 +31,6 @@ def training_loss(model: nn.Module, batch: Batch, recipe: Recipe) -> Tensor:
     loss = recipe.criterion(pred, target)
     extra = getattr(getattr(model, "module", model), "aux_loss", None)
     return loss if extra is None else loss + extra
-
-
-@torch.no_grad()
-def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> dict[str, float]:
-    """MSE and MAE on the standardised scale, over each window once and observed values only."""
-    model.eval()
-    sums = torch.zeros(4, dtype=torch.float64)
-    for part in ranks.own_part(rows).split(batch_size):
-        batch = windows.batch(part)
-        pred, target, observed = batch.scored(model(batch.x, batch.time))
-        error = (pred - target).flatten() if observed is None else (pred - target)[observed]
-        found = torch.stack([error.square().sum(), error.abs_().sum()]).tolist()
-        sums += torch.tensor([*found, len(error), len(part)], dtype=torch.float64)
-    squares, sizes, count, scored = ranks.total(
-        sums.to(rows.device) if rows.is_cuda else sums
-    ).tolist()
-    if count == 0:
-        raise DataError("every value in the validation or the test split is missing")
-    return {"mse": squares / count, "mae": sizes / count, "windows": int(scored)}
 
 
 def check_graph(device: torch.device) -> None:

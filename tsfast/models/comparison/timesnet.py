@@ -30,6 +30,8 @@ def _unfolded(block: ops.InceptionConv2d, x: Tensor, period: Tensor, end: Tensor
 
 
 class _Block(nn.Module):
+    per_window = False  # whether each window takes its own periods, as it would alone
+
     def __init__(self, d_model: int, hidden: int, top_k: int, num_kernels: int) -> None:
         super().__init__()
         self.up = ops.InceptionConv2d(d_model, hidden, num_kernels)
@@ -39,6 +41,8 @@ class _Block(nn.Module):
         length, wide = x.shape[1], widen(x)
         cos, sin = (wave[1 : length // 2 + 1] @ wide for wave in dft_matrices(length, wide))
         amplitudes = (cos.square() + sin.square() + 1e-30).sqrt().mean(2)
+        if self.per_window:
+            return self._by_own_periods(x, amplitudes)
         bins = amplitudes.sum(0).topk(self.top_k).indices
         weights = amplitudes[:, bins].softmax(1).to(x.dtype)
         periods = torch.full_like(bins, length) // (bins + 1)
@@ -46,6 +50,16 @@ class _Block(nn.Module):
         total = x
         for i, period in enumerate(periods.unbind() if fixed_shapes else periods.tolist()):
             total = total + weights[:, i, None, None] * self._by_period(x, period)
+        return total
+
+    def _by_own_periods(self, x: Tensor, amplitudes: Tensor) -> Tensor:
+        strongest, bins = amplitudes.topk(self.top_k)
+        weights, periods, total = strongest.softmax(1), x.shape[1] // (bins + 1), x.clone()
+        for period in periods.unique().tolist():
+            is_chosen = periods == period
+            rows = is_chosen.any(1)
+            weight = (weights * is_chosen).sum(1)[rows, None, None]
+            total[rows] += (weight * self._by_period(x[rows], period)).to(x.dtype)
         return total
 
     def _by_period(self, x: Tensor, period: int | Tensor) -> Tensor:
@@ -59,7 +73,10 @@ class _Block(nn.Module):
 
 
 class TimesNet(nn.Module):
-    """As in the authors' code, the periods are the whole batch's, so a forecast depends on it."""
+    """As in the authors' code, the periods are the whole batch's, so a forecast depends on it.
+
+    Validation and test scores take each window's own periods.
+    """
 
     def __init__(
         self, seq_len: int, pred_len: int, channels: int, d_model: int = 16, hidden: int = 32,
