@@ -28,7 +28,18 @@ unexport PYTHONDONTWRITEBYTECODE
 build: .venv/ready
 	$(BIN)/python setup.py -q build_ext --inplace
 
-demo: build
+# The demo installs no development tools, and builds only the kernels that this CPU runs.
+THIS_CPU := TSFAST_BUILD_ISA=native TSFAST_CUDA=0
+.venv/demo: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) -c requirements-dev.txt setuptools pybind11 ninja
+	$(THIS_CPU) $(BIN)/python setup.py -q build_ext --inplace & kernels=$$!; \
+	  $(PIP) -c requirements-dev.txt torch pandas pyarrow matplotlib safetensors tqdm && wait $$kernels
+	$(THIS_CPU) $(PIP) --no-build-isolation --no-deps -e .
+	touch $@
+
+demo: $(if $(wildcard .venv/ready),build,.venv/demo)
+	$(if $(filter %.xlsx,$(DATA)),$(PIP) openpyxl)
 	$(BIN)/tsfast demo $(if $(DATA),"$(DATA)")
 
 test: build .venv/extras
@@ -53,7 +64,7 @@ format: .venv/ready
 	$(BIN)/clang-format -i $(CSRC)
 
 bench: build
-	$(BIN)/python -m pytest benchmarks $(ARGS)
+	$(BIN)/python -m pytest benchmarks -v --benchmark-columns=median,iqr,rounds $(ARGS)
 
 # The op tests on the C++ kernels, built with AddressSanitizer and UBSan.
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all

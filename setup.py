@@ -31,7 +31,17 @@ INSTRUCTION_SETS = {"baseline": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
     INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma"
     INSTRUCTION_SETS["avx512"] = "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma"
+
+
+def widest_on_this_cpu() -> str:
+    """The last instruction set whose flags Linux lists for this CPU."""
+    listing = Path("/proc/cpuinfo")
+    offered = {f"-m{word}" for word in listing.read_text().split()} if listing.exists() else set()
+    return [name for name, flags in INSTRUCTION_SETS.items() if set(flags.split()) <= offered][-1]
+
+
 if only := os.environ.get("TSFAST_BUILD_ISA"):
+    only = widest_on_this_cpu() if only == "native" else only
     INSTRUCTION_SETS = {only: INSTRUCTION_SETS[only]}
 CUDA_FLAGS = (
     "-std=c++17 -O3 -Xcompiler -fPIC,-fvisibility=hidden -gencode arch=compute_80,code=sm_80 "

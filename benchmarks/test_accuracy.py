@@ -5,6 +5,8 @@ import pytest
 from tsfast.bench.accuracy import arguments, trained
 from tsfast.study import load_spec, run_study
 
+pytestmark = pytest.mark.long(20)
+
 
 @pytest.mark.parametrize(
     ("file", "model", "most"),

@@ -13,6 +13,8 @@ from tsfast.models.fourier_transformer import EMBEDDINGS
 from tsfast.reference.frequencies import sinusoids
 from tsfast.training import recipe_for, train
 
+pytestmark = pytest.mark.long(3)
+
 TRUE = torch.tensor([0.015, 0.025, 0.035, 0.08, 0.11])  # cycles per step
 SIZES = torch.tensor([1.0, 0.8, 0.9, 0.5, 0.4])
 SEEDS, STEPS, TOLERANCE = 10, 512, 0.005

@@ -4,6 +4,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from tsfast.data import read_series
 from tsfast.host.isolation import isolated, watch_memory
@@ -14,6 +15,7 @@ def cost_of_reading(path):
     return len(read_series(path).values), time.perf_counter() - started, peak()
 
 
+@pytest.mark.long(1)
 def test_growth(once, report, tmp_path):
     cells = [
         ",".join(f"{v:.4f}" for v in row) for row in np.random.default_rng(0).random((97, 862))

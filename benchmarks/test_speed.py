@@ -8,9 +8,10 @@ from tsfast.bench.targets import TARGETS
 from tsfast.bench.timing import synchronized
 
 
+@pytest.mark.long(0.5)
 @pytest.mark.parametrize("name", TARGETS)
 def test_speed(name, benchmark, report, pytestconfig):
     target, device = TARGETS[name], pytestconfig.getoption("--device")
-    found = measure(target.case, device, compiled=not pytestconfig.getoption("--no-compile"))
+    found = measure(target.case, device, compiled=pytestconfig.option.compile)
     report(target_row(name, target, found, device))
     benchmark(synchronized(target.case.build(device).step, device))

@@ -1,4 +1,4 @@
-"""The tables of `tsfast bench`. They take long: pick some with -k."""
+"""The tables of `tsfast bench`. TFDNet's Table 4 needs 18 GB. Pick some with -k."""
 
 import pytest
 
@@ -8,6 +8,7 @@ from tsfast.bench.tuning import TUNING
 TABLES = {**PAPERS, **TUNING}
 
 
+@pytest.mark.long(30)
 @pytest.mark.parametrize("name", TABLES)
 def test_table(name, once, report, settings):
     rows = once(lambda: list(TABLES[name].rows(settings)))

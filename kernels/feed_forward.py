@@ -1,4 +1,4 @@
-"""A perceptron's products, which activate what they read, and activation with dropout alone."""
+"""An MLP's matmuls, which activate what they read, and activation with dropout alone."""
 
 import triton
 import triton.language as tl
@@ -15,7 +15,7 @@ def logistic(x: tl.tensor) -> tl.tuple:
 
 @triton.jit
 def activated(x: tl.tensor, KIND: tl.constexpr) -> tl.tuple:
-    """The value and the slope. KIND counts as csrc/ops/activation.h does."""
+    """The value and the derivative. KIND counts as csrc/ops/activation.h does."""
     if KIND == 0:
         value, slope = tl.where(x < 0, 0.0, x), tl.where(x <= 0, 0.0, 1.0)
     elif KIND == 1:

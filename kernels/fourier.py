@@ -1,4 +1,4 @@
-"""The real part of a 2-D DFT, `C·X·C − S·X·S`, as small products with the roots of unity."""
+"""The real part of a 2-D DFT, `C·X·C − S·X·S`, as small matmuls with the roots of unity."""
 
 import triton
 import triton.language as tl

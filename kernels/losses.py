@@ -1,6 +1,6 @@
 """Training losses. Each program leaves one partial sum, so the total needs no atomics.
 
-A short frequency loss takes its DFT as a product with the table `roots`, `[L, 2]` cosines and
+A short frequency loss takes its DFT as a matmul with the table `roots`, `[L, 2]` cosines and
 sines. A long one has a kernel after torch's FFT.
 """
 

@@ -1,4 +1,4 @@
-"""The low-rank per-bin product for small batches, with its kernel W only ever in registers.
+"""The low-rank per-bin matmul for small batches, with its kernel W only ever in registers.
 
 A tile of W is one input frame n of some channels and output frames, `mix · basis[:, m, n]`: a dot
 over the rank. The batch then meets it elementwise. `size` is (channels, bins, frames, rank), and

@@ -1,4 +1,4 @@
-// The low-rank per-bin product, y[b, c, m, :] = x[b, c, m, :] · Σ_i mix[c, i] · basis[i, m].
+// The low-rank per-bin matmul, y[b, c, m, :] = x[b, c, m, :] · Σ_i mix[c, i] · basis[i, m].
 //
 // W and its gradient exist only in registers. A block is 8 warps, and a warp's lanes run along the
 // output frames, so loads of the basis and of dy, and all stores, are coalesced. Every output

@@ -1,4 +1,5 @@
-// The activations, each with its slope. tsfast/reference/feed_forward.py has them in this order.
+// The activations, each with its derivative. tsfast/reference/feed_forward.py has them in this
+// order.
 #pragma once
 
 #include "simd/math.h"

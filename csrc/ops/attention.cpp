@@ -1,7 +1,7 @@
 // Self-attention with small heads.
 //
 // Such matrices are too small to fill a vector, so each lane holds another batch item, and every
-// product and the softmax are plain vector arithmetic. The weights exist for one block of queries
+// matmul and the softmax are plain vector arithmetic. The weights exist for one block of queries
 // at a time, and backward computes them again.
 #include <cmath>
 
@@ -14,7 +14,7 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kHeight = 3;             // rows of a product at a time: 12 sums in 16 registers
+constexpr Index kHeight = 3;             // rows of a matmul at a time: 12 sums in 16 registers
 constexpr Index kMostWeights = 64 * 64;  // vectors in a block of queries; they must stay in L2
 
 struct Matrix {

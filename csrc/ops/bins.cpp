@@ -1,4 +1,4 @@
-// Per-bin products of a spectrogram with one shared kernel, or with a gated sum of kernels:
+// Per-bin matmuls of a spectrogram with one shared kernel, or with a gated sum of kernels:
 // y[s, m, :] = Σ_k gate[s, k] · x[s, m, :] · W[k, m]. Frames are in the vector lanes, interleaved
 // as torch stores complex numbers, so any batch size fills the vectors.
 //

@@ -1,4 +1,4 @@
-// What the per-bin products share. Complex tensors arrive with a last axis of (re, im).
+// What the per-bin matmuls share. Complex tensors arrive with a last axis of (re, im).
 #pragma once
 
 #include "simd/gemm.h"

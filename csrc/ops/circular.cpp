@@ -1,4 +1,4 @@
-// The two halves of a circular convolution that are not a matrix product, each the other's adjoint:
+// The two halves of a circular convolution that are not a matmul, each the other's adjoint:
 // the window of steps around each step, and the sum of such windows back onto the steps.
 #include "simd/parallel.h"
 

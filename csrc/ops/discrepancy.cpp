@@ -1,6 +1,6 @@
 // The unbiased squared MMD with an RBF kernel. Kernel values exist one small tile at a time, so
 // memory is linear in the sample count. Distances come from differences, or for wide samples from
-// their product, unless the bandwidth is so small beside their spread that it would cancel.
+// their matmul, unless the bandwidth is so small beside their spread that it would cancel.
 #include <cmath>
 
 #include "simd/gemm.h"
@@ -50,7 +50,7 @@ struct Pairs {
   const float exponent;
   const bool by_product = a.width >= kWide && (a.largest_norm + b.largest_norm) * -exponent < 8;
 
-  // Fills kRows rows of a tile, which with `by_product` holds the products, and adds their sums.
+  // Fills kRows rows of a tile, which with `by_product` holds the matmuls, and adds their sums.
   void fill_rows(Index top, Index left, Index columns, float* tile, double* masses) const {
     const Index width = a.width, pitch = a.row_pitch;
     const float* own = a.rows + top * pitch;

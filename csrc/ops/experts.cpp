@@ -3,8 +3,8 @@
 // A slot is one choice t·k + j. Slots are sorted by expert and cut into blocks, and a block is
 // gathered, run through both layers and scattered while it is in cache. Threads share the slots,
 // not the experts, so the load is even however the tokens fall. An expert may get any number of
-// rows, so they are the scalar factor of every product, and none is padded. The hidden units go a
-// chunk at a time, and each chunk's products fetch the weights of the next.
+// rows, so they are the scalar factor of every matmul, and none is padded. The hidden units go a
+// chunk at a time, and each chunk's matmuls fetch the weights of the next.
 #include <numeric>
 
 #include "activation.h"

@@ -10,7 +10,7 @@ namespace {
 
 constexpr Index kChunk = 96;  // hidden units at a time
 
-// A product of fewer steps spends as long on its results as on its arithmetic. It is then formed in
+// A matmul of fewer steps spends as long on its results as on its arithmetic. It is then formed in
 // registers, one hidden unit at a time, and goes through the activation from there.
 constexpr Index kShallow = 24;
 
@@ -94,7 +94,7 @@ class Runner {
     block.store(y_, y);
   }
 
-  // Without `saved` the first product is computed again. dx may be absent.
+  // Without `saved` the first matmul is computed again. dx may be absent.
   void backward(const RowBlock& block, const DenseIn<3>& x, const float* saved,
                 const DenseIn<3>& dy, const DenseOut<3>& dx, const Sums& sums) {
     start(block);

@@ -1,6 +1,6 @@
-// A two-layer perceptron on one block of rows.
+// A two-layer MLP on one block of rows.
 //
-// The block's rows go in the vector lanes, so the weights are the scalar factor of every product
+// The block's rows go in the vector lanes, so the weights are the scalar factor of every matmul
 // and are read where they lie, in either direction, with no packing. The hidden layer exists only
 // as a chunk that stays in cache. Rows are [outer, width, inner], so that the layer can run along
 // any axis: where inner is wide, they already lie in the lanes.
@@ -24,7 +24,7 @@ struct PerceptronWeights {
   auto fields() { return std::tie(w1, b1, w2, b2); }
 };
 
-// What lies between the two products.
+// What lies between the two matmuls.
 struct Nonlinearity {
   Seed seed;
   Activation activation;

@@ -20,7 +20,7 @@ bool is_arithmetic(Index operation) {
          operation == "div"_op;
 }
 
-// One thread's block of every value, and for backward its slopes and gradients.
+// One thread's block of every value, and for backward its derivatives and gradients.
 class Machine {
  public:
   Machine(const Steps& steps, Index inputs, bool backward)

@@ -1,7 +1,7 @@
-// The mean of several "same" 2-D convolutions, as one product in the Fourier domain.
+// The mean of several "same" 2-D convolutions, as one matmul in the Fourier domain.
 //
 // The kernels' mean is transformed once in a call. The batch goes through in parts whose spectra
-// stay in cache: threads share the channels in the transforms, and the bins in the products, so
+// stay in cache: threads share the channels in the transforms, and the bins in the matmuls, so
 // no sum is kept for each thread. Backward forms the spectra again.
 #include "inception_spectra.h"
 #include "simd/gemm.h"

@@ -1,6 +1,6 @@
 // The 2-D transforms of inception.cpp, for a tile of channels in the lanes.
 //
-// A bin is three real planes, so that a complex product over channels is three real ones:
+// A bin is three real planes, so that a complex matmul over channels is three real ones:
 // with k = ((a + b)·c, a·(d - c), b·(c + d)), (a + ib)(c + id) is k₀ - k₂ + i(k₀ + k₁).
 #pragma once
 

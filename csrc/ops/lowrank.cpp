@@ -3,7 +3,7 @@
 // W would be hundreds of megabytes, and forming it is most of the arithmetic. So one window of all
 // the basis matrices is packed into L2, W is formed on that window for a few channels, and is used
 // at once. Backward forms the gradient of W the same way and folds it into mix and basis.
-// Those large products are on planes, and so take three multiplications.
+// Those large matmuls are on planes, and so take three multiplications.
 #include "lowrank.h"
 
 #include "bins.h"

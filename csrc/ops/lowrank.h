@@ -1,4 +1,4 @@
-// The low-rank product, for the encoder that runs it between its other stages.
+// The low-rank matmul, for the encoder that runs it between its other stages.
 #pragma once
 
 #include "abi/export.h"

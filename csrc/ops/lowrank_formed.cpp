@@ -1,5 +1,5 @@
 // The low-rank kernels of a few channels, mix · basis, formed whole as rows of complex pairs. The
-// BLAS is slow on so flat a product.
+// BLAS is slow on so flat a matmul.
 #include "simd/gemm.h"
 #include "simd/parallel.h"
 

@@ -1,5 +1,5 @@
 // Patch embedding: pad, unfold, project, add positions, drop. The patches of a series are the
-// overlapping rows of one padded copy in L1, which the product reads through its strides.
+// overlapping rows of one padded copy in L1, which the matmul reads through its strides.
 #include "simd/gemm.h"
 #include "simd/parallel.h"
 #include "simd/random.h"

@@ -1,4 +1,4 @@
-// A complex matrix as three real ones, of which a product takes three real products, not four.
+// A complex matrix as three real ones, of which a matmul takes three real matmuls, not four.
 #pragma once
 
 #include "simd/gemm.h"
@@ -25,7 +25,7 @@ TSFAST_INLINE void for_pairs(Index count, Body body) {
   if (left) body(i, Mask(std::min(left, kLanes)), Mask(std::max(left - kLanes, 0)));
 }
 
-// A factor's planes are re, im and re + im. A product's are the products of like planes.
+// A factor's planes are re, im and re + im. A matmul's are the matmuls of like planes.
 // Rows are padded to whole vectors.
 struct Planes {
   float* data;
@@ -46,7 +46,7 @@ struct Planes {
     });
   }
 
-  // A row of a product as interleaved pairs.
+  // A row of a matmul as interleaved pairs.
   void join(Index row, Index count, float* pairs) const {
     const float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
     for_pairs(count, [=](Index i, auto low, auto high) {

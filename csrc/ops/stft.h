@@ -1,7 +1,7 @@
 // Short-time Fourier transform of one tile of series: rectangular window, centred, unnormalised.
 //
 // A tile's spectrogram is planar, [bins][re, im][frames] vectors. The frequency feed-forward is
-// then one real matrix product, and a frame is a Spectrum with a stride.
+// then one real matmul, and a frame is a Spectrum with a stride.
 #pragma once
 
 #include "simd/fft.h"

@@ -1,4 +1,4 @@
-// All that follows the per-bin product in TFDNet's encoder, on one tile of series in cache:
+// All that follows the per-bin matmul in TFDNet's encoder, on one tile of series in cache:
 //   total + gain · dropout(istft(Q + tanh(Fᵀ·Q + b))).
 // Backward saves only Q and computes the tanh again.
 #include "time_frequency.h"
@@ -11,7 +11,7 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kRun = 132;  // the most columns whose slopes backward holds at once
+constexpr Index kRun = 132;  // the most columns whose derivatives backward holds at once
 
 }  // namespace
 

@@ -1,5 +1,5 @@
-// The per-bin products of time_frequency_whole.cpp, on a block of series in the vector lanes. The
-// kernel is the scalar factor, and a complex product takes three real ones.
+// The per-bin matmuls of time_frequency_whole.cpp, on a block of series in the vector lanes. The
+// kernel is the scalar factor, and a complex matmul takes three real ones.
 #pragma once
 
 #include "planes.h"
@@ -49,7 +49,7 @@ struct Blocking {
   }
 };
 
-// With W = A + iB and k = (re + im)·A, the product is k - im·(A + B) and k + re·(B - A).
+// With W = A + iB and k = (re + im)·A, the matmul is k - im·(A + B) and k + re·(B - A).
 class Product {
  public:
   Product(const DenseIn<5>& kernel, Index lanes)
@@ -244,7 +244,7 @@ class Gates {
     }
   }
 
-  // Adds one bin's part of gate k's gradient: the product of x and of what came back through kernel
+  // Adds one bin's part of gate k's gradient: the matmul of x and of what came back through kernel
   // k.
   void collect(Index k, const Vec* x, const Vec* through) {
     for (Index v = 0, end = 2 * blocks_.framing.frames * vectors_; v < vectors_; ++v) {

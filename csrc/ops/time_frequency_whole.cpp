@@ -1,9 +1,9 @@
 // One scale of TFDNet's encoder in a single pass, for many series that share their kernels: STFT,
-// the gates if there are any, the per-bin product, the feed-forward, the inverse STFT and the
+// the gates if there are any, the per-bin matmul, the feed-forward, the inverse STFT and the
 // blend.
 //
 // A block of series stays in the vector lanes throughout, so no spectrogram is transposed or goes
-// to memory, apart from the product Q, which backward reads.
+// to memory, apart from the matmul Q, which backward reads.
 #include <stdexcept>
 
 #include "time_frequency_products.h"
@@ -11,7 +11,7 @@
 namespace tsfast {
 namespace {
 
-// Calls body(bin, term) for each of a block's products, and before it expect(…) for the next one.
+// Calls body(bin, term) for each of a block's matmuls, and before it expect(…) for the next one.
 template <class Expect, class Body>
 void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body) {
   for (Index i = 0, count = blocks.framing.bins() * blocks.terms; i < count; ++i) {
@@ -21,7 +21,7 @@ void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body
   }
 }
 
-// The inputs of the per-bin product, or their gradients.
+// The inputs of the per-bin matmul, or their gradients.
 template <class T>
 struct Scale {
   View<T, 3> x;

@@ -9,7 +9,7 @@ constexpr int kVectors = kRegisters == 32 ? 4 : 3;
 // Cache blocks. Cutting the depth also keeps rounding errors from piling up in long sums.
 constexpr Index kDepthBlock = 192, kRowBlock = 96;
 constexpr Index kStepsPerFetch = 24;
-constexpr Index kShallow = 12;  // a product of fewer steps ends before a prefetch would
+constexpr Index kShallow = 12;  // a matmul of fewer steps ends before a prefetch would
 
 struct Panel {
   Scalars a;

@@ -1,4 +1,4 @@
-// Single-threaded matrix products for blocks that fit in cache. Nothing is packed: the left factor
+// Single-threaded matmuls for blocks that fit in cache. Nothing is packed: the left factor
 // is read one scalar at a time with any strides, and the right one as vectors along its rows.
 #pragma once
 

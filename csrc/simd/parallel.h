@@ -35,7 +35,7 @@ class Team {
     return team;
   }
 
-  // The same work in one share for each thread, where a share is dear to start.
+  // The same work in one share for each thread, where a share is expensive to start.
   Team uncut() const {
     Team team = *this;
     team.cuts_ = 1;

@@ -55,7 +55,7 @@ struct Range {
   Index begin, end;
 };
 
-// Memory that is wanted soon. A product or a transform fetches it into L2 a few lines at a time
+// Memory that is wanted soon. A matmul or a transform fetches it into L2 a few lines at a time
 // between its own steps, so that the wait passes behind the arithmetic.
 class Ahead {
  public:

@@ -80,7 +80,7 @@ def test_neuralforecast_falls_back_to_its_own_windows(fault, monkeypatch):
     plain = neuralforecast_fit("MLP", hidden_size=16)
     with tsfast.accelerating(quiet=True) as summary:
         fused = neuralforecast_fit("MLP", hidden_size=16)
-    assert "its windows are its own" in str(summary)
+    assert "its own window sampling was kept" in str(summary)
     np.testing.assert_allclose(fused.predict()["MLP"], plain.predict()["MLP"], atol=1e-4)
 
 

@@ -121,7 +121,7 @@ def test_a_variance_with_another_correction_is_no_instance_norm():
     x = torch.randn(2, 2000, programs.SIDE)
     fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
     assert_close(fused(x), plain(x), 1e-5)
-    assert "another correction" in str(tsfast.acceleration_report(fused))
+    assert "correction other than" in str(tsfast.acceleration_report(fused))
 
 
 def test_random_programs_keep_their_values_when_frozen():

@@ -1,8 +1,8 @@
 """Hands the memory of the C++ kernels' large results out again, once nothing refers to it.
 
 The C library returns large freed blocks to the system, and a page that comes back costs a fault
-that is dearer than most kernels' work on it. A step asks for the same sizes each time, so we keep a
-reference to some of torch's own storages and reuse those that only we still hold.
+that is more expensive than most kernels' work on it. A step asks for the same sizes each time,
+so we keep a reference to some of torch's own storages and reuse those that only we still hold.
 """
 
 import os

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -68,6 +68,16 @@ class OpCase:
 
         baseline = samples.baseline and functools.partial(forward, samples.baseline)
         return Workload(forward, inputs, [x for x in inputs if x.requires_grad], None, baseline)
+
+
+@dataclass(frozen=True)
+class ForwardCase:
+    """The forward pass of another case, without gradients."""
+
+    case: Case
+
+    def build(self, device: str) -> Workload:
+        return replace(self.case.build(device), leaves=[], optimizer=None)
 
 
 def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:

@@ -80,7 +80,7 @@ CORES = Table(
     f"Simulated speed-up of a step on {CORES_SIMULATED} cores",
     "Simulated, not measured: the kernels cut their work for that many threads, and each task is "
     "timed on one core. A region takes as long as its busiest thread, and 5 µs. torch's large "
-    "products and sums are taken to spread evenly, and Python not at all. Memory bandwidth is "
+    "matmuls and sums are taken to spread evenly, and Python not at all. Memory bandwidth is "
     "taken to grow with the cores. Each time is the least of its rounds.",
     _rows,
 )

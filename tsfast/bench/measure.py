@@ -160,7 +160,9 @@ def measure(
     runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
     usual = interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2))
     keep_memory()
-    for run in [*runs.values()] * 2:  # the heap grows for a few steps, and page faults are dear
+    for run in [
+        *runs.values()
+    ] * 2:  # the heap grows for a few steps, and page faults are expensive
         run()
     times = interleaved_medians({**runs, **limit_probes(device)}, device, seconds, rounds)
     rates = 2 * MATMUL_SIZE**3 / times.pop("matmul"), 8 * COPY_FLOATS / times.pop("copy")

@@ -73,7 +73,7 @@ def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
 
 
 class MatmulCounter(DispatchMode):
-    """Counts the real floating-point operations of matrix products."""
+    """Counts the real floating-point operations of matmuls."""
 
     flops = 0
 

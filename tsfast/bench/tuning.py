@@ -79,7 +79,7 @@ def _sweep(settings: Settings) -> Iterator[Row]:
         try:
             found = isolated(sweep_op, op, settings)
         except MemoryError:
-            yield {"op": op, "shapes": "one does not fit: lower --most-values"}
+            yield {"op": op, "shapes": "a case does not fit in memory: lower --most-values"}
             continue
         worst = min(found, key=found.__getitem__)
         yield {

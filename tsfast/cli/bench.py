@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--data", metavar="DIR", type=Path, help="the files to train on, for the tables' errors"
     )
     parser.add_argument(
-        "--most-minutes", type=float, help="a longer training leaves its command in a paper's table"
+        "--most-minutes", type=float, help="skip longer trainings, and print their commands instead"
     )
     parser.add_argument(
         "--library",
@@ -59,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--no-compile", action="store_true", help="leave out torch.compile")
     parser.add_argument(
-        "--seconds", type=float, default=3, help="to time each row for (default: 3)"
+        "--seconds", type=float, default=3, help="seconds for each row (default: 3)"
     )
     parser.add_argument(
         "--most-values", type=int, default=Settings.most_values, help="the sweep's largest B·L·C"
@@ -70,7 +70,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--default-allocator", action="store_true", help="let the C library free memory in a fit"
     )
-    parser.add_argument("--rounds", type=int, default=3, help="the fewest timed turns (default: 3)")
+    parser.add_argument(
+        "--rounds", type=int, default=3, help="the minimum of timed rounds (default: 3)"
+    )
 
 
 def _table(name: str) -> Table:

@@ -15,7 +15,7 @@ from tsfast.ops.core import checks
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    parser.add_argument("--patches", type=int, default=32, help="the most to compare (default: 32)")
+    parser.add_argument("--patches", type=int, default=32, help="patches to compare (default: 32)")
     parser.add_argument("--patch-len", type=int, help="default: what covers the file, up to 2,048")
     add_figure_arguments(parser)
 

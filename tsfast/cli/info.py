@@ -34,5 +34,5 @@ def run(args: argparse.Namespace) -> None:
     if found := verdicts.stored(x.device):
         print(f"\n{markdown_table([verdict._asdict() for verdict in found])}")
     elif x.is_cuda:
-        print("\nNo kernel has had its trial on this device yet.")
+        print("\nNo kernel has been tested on this device yet.")
     print("\nEach op takes the fastest available back end, unless TSFAST_BACKEND forces one.")

@@ -15,9 +15,9 @@ def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) 
         "file", metavar="FILE", nargs="?" if optional else None,
         help="CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, gzipped or not",
     )  # fmt: skip
-    add = parser.add_argument_group("reading FILE, where it cannot tell").add_argument
+    add = parser.add_argument_group("options for an ambiguous FILE").add_argument
     add("--date-order", choices=DATE_ORDERS, help="whether the day or the month comes first")
-    add("--date-format", metavar="FORMAT", help="as strptime has it, such as '%%d %%b %%y'")
+    add("--date-format", metavar="FORMAT", help="in strptime codes, such as '%%d %%b %%y'")
     add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
     add("--separator", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text))
     add("--encoding", help="such as cp1251")

@@ -66,7 +66,7 @@ def read_series(
         found: what another file showed, from its `reading`, for what this one leaves ambiguous.
         keep_rows: keeps the rows of a wide table as they stand: none is sorted, merged or added.
         header_row: the line that holds the names, counted from 1.
-        date_format: the dates' format as `strptime` has it, such as "%d %b %y".
+        date_format: the dates' format in `strptime` codes, such as "%d %b %y".
         fill: "last" (the default) or "zero": what an absent row or a missing value becomes.
         needed: for a forecast, the only channels whose late start may shorten the series.
     """

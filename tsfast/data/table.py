@@ -1,4 +1,4 @@
-"""Finds the table in a text: the longest run of rows that parse alike, and its header."""
+"""Finds the table in a text: the longest run of rows of matching types, and its header."""
 
 import csv
 import io
@@ -149,9 +149,10 @@ class Finder:
                     cells = self.cells(other)
                     has_values = any(is_value(cells[i]) for i in self.valued if i < len(cells))
                     is_header = cells in map(self.cells, runs[-1].above)
-                    (runs[-1].add if has_values and not is_header else runs[-1].remarks.append)(
-                        other
-                    )
+                    if has_values and not is_header:
+                        runs[-1].add(other)
+                    else:
+                        runs[-1].remarks.append(other)
             runs[-1].add(row)
             between = []
         return runs, between
@@ -182,9 +183,7 @@ def _names_in(block: list[list[str]], last: list[str]) -> list[str]:
     if distinct or len(plain) == 1:
         names = (timed or ([x for x in distinct if x[0]] or distinct or plain)[::-1])[0]
     else:  # a merged cell names the columns that follow it too
-        levels = [
-            list(itertools.accumulate(x[1:], lambda before, cell: cell or before)) for x in plain
-        ]
+        levels = [[next(filter(None, x[i:0:-1]), "") for i in range(1, len(x))] for x in plain]
         levels = [level for level in levels if len(set(level)) > 1] or levels[:1]
         first = next((x[0] for x in plain[::-1] if x[0]), "")
         names = [first, *("/".join(filter(None, parts)) for parts in zip(*levels, strict=False))]

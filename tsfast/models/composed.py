@@ -83,7 +83,7 @@ _FOLDING = (
 
 
 def _folds(module: Any, dropping: bool = False) -> bool:
-    """Whether the module and all within it are stock and affine. `dropping` allows dropout."""
+    """Whether the module and all within it are unmodified and affine. `dropping` allows dropout."""
     if type(module) not in _FOLDING or not is_stock(module, type(module)):
         if (p := rate_of(module)) is not None:
             return dropping or p == 0
@@ -94,7 +94,7 @@ def _folds(module: Any, dropping: bool = False) -> bool:
 class Composed(Drops):
     """Instance norm, then the stages, then their inverses. Split streams have their own weights.
 
-    A stage is a name, or a function from `stages.Sizes` to a module of your own.
+    A stage is a name, or a function from `stages.Sizes` to your own module.
 
     Args:
         transform: "revin" (the norm alone), "trend-seasonal", "multi-scale" or "cycle".
@@ -103,7 +103,7 @@ class Composed(Drops):
         encoder: "identity", "mlp", "transformer" or "spectral".
         hidden: the encoder's feed-forward width, by default `2 · d_model`.
         fold: whether a linear model runs as one matrix in evaluation mode, where that is cheaper.
-        head_hidden: makes the head two layers, with so many ReLUs between them.
+        head_hidden: makes the head two layers, with this many hidden ReLU units.
     """
 
     always_folds = False  # set by `tsfast.freeze`, whose plans form the matrix once
@@ -196,7 +196,9 @@ class Composed(Drops):
         y: Any = sum(stream(part)[:, 0] for stream, part in zip(self.streams, parts, strict=True))
         matrix, bias = (y[:-2] - y[-2]).T, y[-2]
         if not (matrix @ x[-1, :, 0] + bias - y[-1]).norm() <= 1e-3 * y[-1].norm():
-            raise ValueError("the model does not fold: a changed part is not affine, or it drops")
+            raise ValueError(
+                "the model does not fold: a modified part is not affine, or has dropout"
+            )
         return matrix, bias
 
     def _matrix(self) -> tuple[Tensor, Tensor]:

@@ -58,7 +58,7 @@ class EncoderStack(nn.Sequential):
 class ResidualAttention(nn.Module):
     """Self-attention that adds the scores of earlier layers to its own (He et al., 2021).
 
-    A sum of scores is one product of the queries side by side with the keys side by side. So
+    A sum of scores is one matmul of the queries side by side with the keys side by side. So
     `earlier` lists those of each layer, and no scores are stored.
     """
 

@@ -53,7 +53,7 @@ def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
     causal: bool = False, scale: float | None = None,
 ) -> Tensor:  # fmt: skip
-    """`dropout(softmax(scale · q·kᵀ + mask), p) · v`, as `scaled_dot_product_attention` has it.
+    """`dropout(softmax(scale · q·kᵀ + mask), p) · v`, like `scaled_dot_product_attention`.
 
     Takes q `[B, H, N, E]`, k `[B, H, S, E]` and v `[B, H, S, D]`. Returns `[B, H, N, D]`, laid out
     with the heads side by side. A boolean mask is True where a query may look; `causal` hides the
@@ -66,7 +66,9 @@ def dot_product_attention(
     checks.real("v", v, [batch, heads, k.shape[2], "width"], q)
     checks.fraction("p", p)
     if 0 in (heads, queries, size, *v.shape[2:]):
-        raise ValueError(f"q {list(q.shape)} and v {list(v.shape)} may be empty in the batch alone")
+        raise ValueError(
+            f"q {list(q.shape)} and v {list(v.shape)} may be empty only along the batch axis"
+        )
     shape = batch, heads, queries, k.shape[2]
     if mask is not None:
         _check_mask(mask, shape, q)

@@ -1,4 +1,4 @@
-"""Per-bin products of a spectrogram with a shared kernel, or with several gated ones."""
+"""Per-bin matmuls of a spectrogram with a shared kernel, or with several gated ones."""
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ def check_kernel(name: str, value: Tensor, axes: tuple[str, ...], spec: Tensor) 
 
 
 def gate_values(spec: Tensor, gate: Tensor, p: float) -> Tensor:
-    """`[B, C, K]`. The sum over bins and frames is one product, which the BLAS does well."""
+    """`[B, C, K]`. The sum over bins and frames is one matmul, which the BLAS does well."""
     return dropout((spec.flatten(2) @ gate.flatten(1).T).abs().sigmoid(), p)
 
 

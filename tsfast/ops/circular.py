@@ -44,7 +44,7 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
     """`y[b, t] = Σ_k weight[:, :, k] · x[b, (t + k - K // 2) % L] + bias`, with no transposes.
 
     Takes x `[B, L, C]`, a `Conv1d`'s weight `[D, C, K]` with K odd, and bias `[D]`. It is one
-    matrix product, and the taps are spread on whichever side of it is the narrower.
+    matmul, and the taps are spread on whichever side of it is the narrower.
     """
     checks.series("x", x)
     checks.real("weight", weight, ["outputs", x.shape[2], "taps"], x)
@@ -56,7 +56,7 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
         )
     if bias is not None:
         checks.real("bias", bias, [outputs], x)
-    # The BLAS is slow on a product of one channel's taps into a wide layer.
+    # The BLAS is slow on a matmul of one channel's taps into a wide layer.
     backend = select(x, fewest=math.inf if channels == 1 and outputs > 32 else 0)
     if backend == "reference":
         return reference.circular_conv(x, weight, bias)

@@ -1,7 +1,7 @@
 """Autoformer's auto-correlation, without a correlation for each channel.
 
 Only the mean over channels is used. It is the wrapped diagonal sums of `q·kᵀ`, or for a long series
-one inverse FFT of the summed spectra. The rolls of a short series are one circulant product.
+one inverse FFT of the summed spectra. The rolls of a short series are one circulant matmul.
 """
 
 import math
@@ -17,7 +17,7 @@ from tsfast.ops.core.opaque import opaque
 from tsfast.reference import correlation as plain
 from tsfast.reference.precision import in_float32
 
-_LONGEST_BY_PRODUCTS = 512  # the products are quadratic in the length
+_LONGEST_BY_PRODUCTS = 512  # the matmuls are quadratic in the length
 
 
 def lag_count(length: int, factor: float) -> int:

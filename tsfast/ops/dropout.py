@@ -36,7 +36,7 @@ def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     """Zeroes each element with probability p and scales the rest by `1 / (1 - p)`.
 
-    No mask is stored: backward draws it again. The random bits are not torch's, except for half
+    Backward regenerates the mask. The random bits are not torch's, except for half
     precision on a GPU, where torch's own kernel runs.
     """
     checks.fraction("p", p)
@@ -76,7 +76,7 @@ def _drop(x: Tensor, p: float) -> Tensor:
 
 
 class Dropout(nn.Dropout):
-    """`torch.nn.Dropout` on `dropout`. It never works in place."""
+    """A drop-in `torch.nn.Dropout` that calls `ops.dropout`. It never works in place."""
 
     def forward(self, input: Tensor) -> Tensor:
         return dropout(input, self.p, self.training)

@@ -18,7 +18,7 @@ from tsfast.ops.fourier import FourierMix
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm
 from tsfast.reference.precision import autocasting
 
-# Beyond these the calls are a small part of the time, and the BLAS has the faster products.
+# Beyond these the calls are a small part of the time, and the BLAS has the faster matmuls.
 _MOST_VALUES, _WIDEST = 1 << 14, 256
 
 

@@ -1,4 +1,4 @@
-"""The two-layer perceptron: Linear, activation, dropout, Linear."""
+"""The two-layer MLP: Linear, activation, dropout, Linear."""
 
 from typing import Any
 
@@ -27,7 +27,7 @@ BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
-# The hidden layer is saved only where it is dear to compute again and cheap to hold.
+# The hidden layer is saved only where it is expensive to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
 _MOST_SAVED_VALUES = 1 << 22
 
@@ -116,11 +116,11 @@ def feed_forward(
 ) -> Tensor:  # fmt: skip
     """`linear(dropout(activation(linear(x, w1, b1)), p), w2, b2)` along one axis of x.
 
-    Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`. On a CPU a
-    narrow layer is one kernel whose hidden values stay in cache; it reads a transposed x where it
-    lies, and lays the result out in the same way. On a GPU its products apply the activation as
-    they read. For a wide layer and under autocast, the BLAS does the products and
-    `activation_dropout` the rest.
+    Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`.
+
+    On a CPU, a narrow layer is one kernel whose hidden values stay in cache. A transposed x is not
+    copied, and the result has the same layout. On a GPU, the matmuls apply the activation as they
+    load their input. Wide layers and autocast use torch's matmuls and `activation_dropout`.
     """
     if axis != -1:
         checks.real("x", x)
@@ -145,7 +145,7 @@ def feed_forward(
     fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
     if mixed or x.dtype in HALVES or not fits:
         units = dense_linear(x, w1, b1)
-        if activation == "relu" and not p:  # torch's saves no more than the next product does
+        if activation == "relu" and not p:  # torch's saves no more than the next matmul does
             return dense_linear(units.relu(), w2, b2)
         return dense_linear(activation_dropout(units, activation, p), w2, b2)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:

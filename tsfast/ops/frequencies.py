@@ -132,7 +132,7 @@ def find_periods(x: Tensor, k: int) -> Periods:
 def extract_frequencies(x: Tensor, k: int) -> Tensor:
     """The k dominant frequencies of x `[T, C]` in radians per step, strongest first.
 
-    They need not lie on the FFT's grid, and neither an offset nor a trend poses as one. Channels
+    They need not lie on the FFT's grid, and an offset or a trend is not mistaken for one. Channels
     count by their variance, so standardise those in different units. Pass training rows only.
     """
     return find_periods(x, k).omega.to(torch.promote_types(x.dtype, torch.float32))

@@ -1,7 +1,7 @@
 """TimesNet's Inception block, as one convolution.
 
 Convolution is linear in its kernel, so the kernels are averaged first, without the taps that can
-meet only padding. On a CPU a large one is then a product in the Fourier domain, in C++.
+meet only padding. On a CPU a large one is then a matmul in the Fourier domain, in C++.
 """
 
 from collections.abc import Sequence
@@ -95,7 +95,7 @@ def inception_conv2d(
 
 
 def same_convolutions(convolutions: Sequence[Any]) -> tuple[list[Tensor], list[Any]] | None:
-    """The weights and biases of stock `nn.Conv2d`s that all keep the size; otherwise None."""
+    """The weights and biases of unmodified `nn.Conv2d`s that all keep the size; otherwise None."""
     for conv in convolutions:
         if not is_stock(conv, nn.Conv2d) or (conv.groups, conv.padding_mode) != (1, "zeros"):
             return None

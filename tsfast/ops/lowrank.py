@@ -1,4 +1,4 @@
-"""The per-bin product with a low-rank kernel for each channel."""
+"""The per-bin matmul with a low-rank kernel for each channel."""
 
 import math
 

@@ -1,6 +1,6 @@
 """FEDformer's blocks on chosen Fourier modes. Series are `[B, L, heads, size]`.
 
-The chosen modes are a small DFT matrix, and the loop over them is one batch of real products. A
+The chosen modes are a small DFT matrix, and the loop over them is one batch of real matmuls. A
 spectrum is `[B, 2, modes, heads, size]`: the real parts, then the imaginary ones.
 """
 

@@ -14,7 +14,7 @@ from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch
 from tsfast.reference.precision import in_float32
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores
-WIDE = 160  # from this width on, a product is dearer to repeat in backward than to save
+WIDE = 160  # from this width on, a matmul is more expensive to repeat in backward than to save
 
 
 @primitive(reference.topk_route)

@@ -49,7 +49,7 @@ def plan(
     if backend == "reference":
         if exporting and not drops:
             return Plan(Path.REAL, "an exported graph cannot hold complex numbers")
-        return Plan(Path.REFERENCE, "no kernel serves this call")
+        return Plan(Path.REFERENCE, "no kernel supports this call")
     if backend != "cpu":
         return Plan(Path.STAGES, "a GPU's program cannot hold a whole spectrogram")
     series = batch * channels

@@ -1,4 +1,4 @@
-"""The two-layer perceptron."""
+"""The two-layer MLP."""
 
 import functools
 from collections.abc import Callable

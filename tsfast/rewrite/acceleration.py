@@ -108,7 +108,7 @@ class Acceleration:
 def accelerate(
     model: Model, example_inputs: Any = None, verbose: bool = False, graphs: bool | None = None
 ) -> Model:
-    """Gives this instance of a model the fused kernels, and returns it.
+    """Switches this model instance to the fused kernels, in place, and returns it.
 
     Once the shapes of a call have recurred, the model's code is captured as a graph, and rules
     replace the patterns in it. Code that cannot be captured runs as it did, and its submodules are
@@ -148,7 +148,7 @@ def accelerate(
 
 
 def acceleration_report(model: nn.Module) -> Report:
-    """What runs on tsfast's kernels in this model, what does not, and why. It grows as it runs."""
+    """Reports what runs on tsfast's kernels, what does not, and why. It updates with each call."""
     if acceleration := vars(model).get(Acceleration.ATTRIBUTE):
         return acceleration.report
     if isinstance(dispatcher := vars(model).get(CALL_SLOT), Dispatcher):
@@ -159,7 +159,7 @@ def acceleration_report(model: nn.Module) -> Report:
 
 
 def undo_acceleration(model: Model) -> Model:
-    """Gives every module its own code back. The weights stay as they are now."""
+    """Restores every module's original code. The weights keep their current values."""
     for layer in model.modules():
         for name in (Acceleration.ATTRIBUTE, RELEASED_REPORT):
             vars(layer).pop(name, None)

@@ -19,7 +19,7 @@ class Entry(NamedTuple):
 
 @dataclass
 class Report:
-    """It grows as the model runs.
+    """What `accelerate` did to a model. It updates as the model runs.
 
     Attributes:
         swapped: what runs on tsfast's kernels.
@@ -60,8 +60,8 @@ class Report:
         ]
         ran = sum(counts["graph"] for counts in self.calls.values())
         if self.graphs:
-            found = "" if rows else "No pattern in them has a kernel that is faster. "
+            found = "" if rows else "None of their patterns has a faster kernel. "
             status = f"Graphs captured: {len(self.graphs)}. {found}Calls that ran one: {ran}."
         else:
-            status = "No graph has been captured yet. One is, when the shapes of a call recur."
+            status = "No graph has been captured yet. That happens once an input shape recurs."
         return f"{markdown_table(rows)}\n\n{status}" if rows else status

@@ -112,7 +112,7 @@ def _compare(region: Region, call: Call) -> str | None:
     theirs = [values[node] for node in region.results]
     ours = list(result if call.results else [result])[: len(theirs)]
     if [x.shape for x in ours] != [x.shape for x in theirs] or _differ(ours, theirs, _TOLERANCE):
-        return "it computes something else than the kernel"
+        return "its output differs from the kernel's"
     if [x.requires_grad for x in ours] != [x.requires_grad for x in theirs]:
         return "its gradients differ from the kernel's"
     live = [i for i, y in enumerate(theirs) if y.requires_grad]

@@ -1,4 +1,4 @@
-"""Samples for the shared and gated per-bin products."""
+"""Samples for the shared and gated per-bin matmuls."""
 
 from tsfast.samples.declaration import Arguments, Sizes, complex_normal, samples
 

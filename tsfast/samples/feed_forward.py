@@ -1,4 +1,4 @@
-"""Samples for the perceptron."""
+"""Samples for the MLP."""
 
 import torch
 

@@ -1,4 +1,4 @@
-"""Samples for the low-rank per-bin product."""
+"""Samples for the low-rank per-bin matmul."""
 
 from tsfast.samples.bins import AWKWARD, spectrogram_sizes
 from tsfast.samples.declaration import Arguments, complex_normal, samples

@@ -159,7 +159,7 @@ def _require_fixed_layout(op: Any, read: list[Tensor]) -> None:
     if torch.Tag.dynamic_output_shape in op.tags and not gathers:
         raise Unplannable(f"the size of the result of `{name_of(op)}` depends on the values")
     if torch.Tag.inplace_view in op.tags or any(x.is_neg() for x in read):
-        raise Unplannable(f"`{name_of(op)}` changes how a tensor lies in memory")
+        raise Unplannable(f"`{name_of(op)}` changes a tensor's memory layout")
 
 
 def name_of(op: Any) -> str:

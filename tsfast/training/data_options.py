@@ -18,7 +18,7 @@ def natural_cycle(clock: Clock | None) -> int:
         return 24
     if clock.months:
         return max(1, 12 // clock.months)
-    if clock.open:  # a day if all open days are alike, or else a week
+    if clock.open:  # a day if all open days match, or else a week
         counts = set(clock.week().sum(1).tolist()) - {0}
         return min(counts) if len(counts) == 1 and counts != {1} else int(clock.week().sum())
     span = DAY if clock.seconds < DAY else 7 * DAY if clock.seconds < 7 * DAY else 364 * DAY

@@ -23,6 +23,8 @@ CHECKPOINT = "model.safetensors"
 
 @dataclass
 class Forecaster:
+    """A trained model with its scaler and calendar. It forecasts in the file's own units."""
+
     model: nn.Module
     name: str
     seq_len: int
@@ -135,7 +137,7 @@ class Forecaster:
         return Series(values, columns, stamps, series.clock, notes=notes, counts=counts)
 
     def _as_in_training(self, series: Series, notes: list[str]) -> Series:
-        """The series on the training file's calendar, and with its steps numbered alike."""
+        """The series on the training file's calendar, and with matching step numbers."""
         ours, own = self.clock, series.clock
         if not self._has_our_step(series):
             have, want = (f"a step of {c.describe()}" if c else "no dates" for c in (own, ours))

@@ -48,7 +48,9 @@ def pick_device(name: str | None = None) -> torch.device:
     try:
         device = torch.device(name or ("cuda" if torch.cuda.is_available() else "cpu"))
     except RuntimeError:
-        raise ValueError(f"device is {name!r}; expected cpu, cuda, cuda:N or the like") from None
+        raise ValueError(
+            f"device is {name!r}; expected cpu, cuda, cuda:N or another torch device"
+        ) from None
     if device.type != "cuda":
         return device
     if not torch.cuda.is_available():

@@ -1,4 +1,4 @@
-"""Launchers for the low-rank per-bin product."""
+"""Launchers for the low-rank per-bin matmul."""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,6 @@
-"""Launchers for the perceptron, on `[rows, width, 1]`, and for its activation alone.
+"""Launchers for the MLP, on `[rows, width, 1]`, and for its activation alone.
 
-The hidden layer is stored once, before its activation, and each product that reads it activates it.
+The hidden layer is stored once, before its activation, and each matmul that reads it activates it.
 """
 
 from typing import Any

@@ -1,4 +1,4 @@
-"""Launchers for the low-rank per-bin product, where its kernel is too large to form."""
+"""Launchers for the low-rank per-bin matmul, where its kernel is too large to form."""
 
 import torch
 from torch import Tensor

@@ -110,7 +110,7 @@ def installed(notes: list[str]) -> Iterator[None]:
 
     version = neuralforecast.__version__
     if not version.startswith(KNOWN_VERSIONS):
-        note(f"neuralforecast: its windows are its own, as tsfast does not know version {version}")
+        note(f"neuralforecast: its own window sampling was kept, as version {version} is unknown")
         yield
         return
     original = BaseModel._create_windows
@@ -131,7 +131,9 @@ def installed(notes: list[str]) -> Iterator[None]:
             with contextlib.suppress(Exception):
                 ours = training_windows(model, batch)
                 verdicts[kind] = ours is not None and _agree(ours, theirs)
-            differs = "neuralforecast: its windows are its own, as they differ from tsfast's"
+            differs = (
+                "neuralforecast: its own window sampling was kept, as tsfast's gave another batch"
+            )
             note(GATHERED if verdicts[kind] else differs)
         return theirs
 

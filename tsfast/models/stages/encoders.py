@@ -15,7 +15,7 @@ from tsfast.reference.precision import widen
 
 
 class MixerLayer(nn.Module):
-    """A residual perceptron across tokens, then one across features."""
+    """A residual MLP across tokens, then one across features."""
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()

@@ -50,7 +50,7 @@ def parameters_of(module: nn.Module, *names: str) -> tuple[Any, ...]:
 
 
 def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
-    """The weight and bias of a stock `nn.Linear`; None for any other module."""
+    """The weight and bias of an unmodified `nn.Linear`; None for any other module."""
     if not is_stock(linear, nn.Linear):
         return None
     own = linear._parameters
@@ -64,7 +64,7 @@ def projected(linear: nn.Module, x: Tensor) -> Tensor:
 
 
 def rate_of(drop: Any) -> float | None:
-    """The rate at which a stock dropout drops just now; None for any other module."""
+    """The rate at which an unmodified dropout drops just now; None for any other module."""
     if not is_stock(drop, nn.Dropout, Dropout):
         return None
     return drop.p if drop.training else 0.0

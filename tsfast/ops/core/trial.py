@@ -215,7 +215,7 @@ def serves(primitive: Any, backend: str, inputs: Sequence[Any]) -> bool:
         verdict = None if stored.outcome in verdicts.PASSING else stored
     if _is_open(verdict, wanted, timed):
         if tape.current():
-            raise tape.Unrecordable(f"{primitive.name} has not had its trial")
+            raise tape.Unrecordable(f"{primitive.name} has not been tested on this device")
         if not is_traced() and not (inputs[0].is_cuda and torch.cuda.is_current_stream_capturing()):
             verdict = _tried(primitive, call, inputs, verdict, wanted, timed)
     if verdict is None:

@@ -197,7 +197,7 @@ class ExpertLoop(TorchFunctionMode):
         value = args[3] if name == "index_add" and len(args) > 3 else args[-1]
         picked = self._picked(value)
         if self.shares is None or picked is None or kwargs not in ({}, {"accumulate": True}):
-            raise Unfit("its loop stores something else than an expert's result")
+            raise Unfit("its loop stores something other than an expert's result")
         with _aside():
             reads = Tensor.index_select if name == "index_add" else Tensor.__getitem__
             take = self._taking(reads, args[: 3 if name == "index_add" else 2], {})

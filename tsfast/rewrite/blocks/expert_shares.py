@@ -164,7 +164,7 @@ class Shares:
         """Which rows of a tensor with one row for each token are taken."""
         width = whole.shape[-1]
         if whole.numel() != len(self.numbers) * width or whole.dtype is not torch.float32:
-            raise Unfit("its loop selects from something else than float32 tokens")
+            raise Unfit("its loop selects from something other than float32 tokens")
         taken = take(self.numbers.view(*whole.shape[:-1], 1).expand(whole.shape))
         if taken.shape[-1] != width:
             raise Unfit("its loop selects a part of each token")
@@ -190,7 +190,7 @@ class Shares:
         for name, (columns, column, identity) in forms.items():
             if width == columns and torch.equal(taken, tokens * columns + column):
                 return (name, identity), whole
-        raise Unfit("its loop takes other gates than those of the expert's tokens")
+        raise Unfit("its loop uses gates that are not those of the expert's tokens")
 
     def mixture(self, skips_idle: bool) -> Tensor:
         """Makes the real calls, which a capture sees."""

@@ -121,7 +121,7 @@ def objection(
             probes = [*swap.probes(layer)] if real is None else swap.replayed(real)
             return _first_difference(_stirred(layer), swap, probes, device)
         except _Unserved:
-            reason = "no kernel serves it with these options, or on this device"
+            reason = "no kernel supports it with these options, or on this device"
             return Objection(reason) if real is None else None
         except Unfit as unfit:
             return Objection(str(unfit))

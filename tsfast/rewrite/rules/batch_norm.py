@@ -43,7 +43,7 @@ class ActivationAndBatchNorm(Rule):
 
     def objection(self, m: Match) -> str | None:
         if not nodes.value(m.x).is_cpu:
-            return "on a GPU it is cuDNN's"
+            return "on a GPU, cuDNN runs it"
         if not isinstance(m.momentum, float):
             return "its momentum is not a number"
         statistics = [x for x in (m.mean, m.variance) if x is not None]

@@ -47,7 +47,7 @@ class SummedProduct(Rule):
         if any(nodes.value(x).dtype is not torch.float32 for x in bases):
             return "it is not all in float32"
         if not nodes.is_spanned(m.product, bases):
-            return "one of its axes only repeats values"
+            return "one of its axes is only an expansion"
         if nodes.count(m.product) in map(nodes.count, bases):
             return "neither factor is used more than once"
         return None

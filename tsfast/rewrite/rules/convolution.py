@@ -56,7 +56,7 @@ class _Convolution(Rule):
     def objection(self, m: Match) -> str | None:
         options = [n for x in (m.stride, m.padding, m.dilation) if x for n in per_axis(x, m.root)]
         if not nodes.value(m.x).is_cpu:
-            return "on a GPU it is cuDNN's"
+            return "on a GPU, cuDNN runs it"
         if nodes.rank(m.x) != nodes.rank(m.weight):
             return "it has no batch axis"
         if not all(type(n) is int for n in options):
@@ -103,7 +103,7 @@ class GroupedConvolution(Rule):
 
     def objection(self, m: Match) -> str | None:
         if not nodes.value(m.x).is_cpu:
-            return "on a GPU it is cuDNN's"
+            return "on a GPU, cuDNN runs it"
         if nodes.rank(m.x) != 3:
             return "it has no batch axis"
         stride, ends, _ = self._options(m)
@@ -162,7 +162,7 @@ class IntoPatches(_Convolution):
 
     def objection(self, m: Match) -> str | None:
         if per_axis(m.stride, m.root) != [nodes.sizes(m.weight)[2]]:
-            return "its patches do not lie side by side"
+            return "its patches overlap or have gaps"
         return super().objection(m)
 
     def replacement(self, m: Match) -> Call:

@@ -33,7 +33,7 @@ class Dropout(Rule):
     any_dtype, needs_check = True, False
 
     def objection(self, m: Match) -> str | None:
-        return None if nodes.value(m.x).dtype.is_floating_point else "its values are not real"
+        return None if nodes.value(m.x).dtype.is_floating_point else "it is not floating-point"
 
     def replacement(self, m: Match) -> Call:
         return Call(ops.dropout, m.x, rate=m.p)

@@ -163,7 +163,7 @@ class BeforeExpanding(Rule):
 
     def objection(self, m: Match) -> str | None:
         if m.chain[0].kwargs or not all(map(term_of, m.root.users)):
-            return "more than arithmetic reads it"
+            return "it is also used outside the arithmetic"
         return None
 
     def replacement(self, m: Match) -> Call:
@@ -190,7 +190,7 @@ class Formula(Rule):
         if not all(x.is_cpu and _is_read_as(x, end) for x in map(nodes.value, inputs)):
             return "its inputs are not all on the CPU, and of one dtype"
         if not nodes.is_spanned(m.run[-1], inputs):
-            return "one of its axes only repeats values"
+            return "one of its axes is only an expansion"
         if end.requires_grad and _bulk(inputs) > 1.1 * _bulk(set().union(*map(_saved, m.run))):
             return "it would hold more memory for backward than torch does"
         return None

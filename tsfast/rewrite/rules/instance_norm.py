@@ -60,7 +60,7 @@ class InstanceNorm(Rule):
         if nodes.rank(m.x) != 3 or axis not in (1, 2) or axis != (m.last or _axis(m.dim)):
             return "it is not over one axis of a batch of series"
         if m.correction not in (None, 0, 1):
-            return "its variance has another correction than 0 or 1"
+            return "its variance has a correction other than 0 or 1"
         if _is_unbiased(m) and nodes.sizes(m.x)[axis] < 2:
             return "its series have one step"
         if not isinstance(m.eps, float) or m.eps < 0:

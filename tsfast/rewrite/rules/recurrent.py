@@ -64,7 +64,7 @@ class Recurrent(Rule):
     def objection(self, m: Match) -> str | None:
         given = read(m.root)[0]
         if not nodes.value(given.x).is_cpu:
-            return "on a GPU it is cuDNN's"
+            return "on a GPU, cuDNN runs it"
         if m.root.meta["modes"].autocast:
             return "it runs under autocast"
         if len({nodes.sizes(state) for state in given.start}) > 1:

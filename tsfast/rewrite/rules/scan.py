@@ -164,7 +164,7 @@ class SelectiveScan(Rule):
 
     def objection(self, m: Match) -> str | None:
         if not all(any(nodes.is_tensor(x.value) for x in part) for part in m.loop[0] if part):
-            return "one of its arguments is a bare number"
+            return "one of its arguments is a Python number"
         return None
 
     def replacement(self, m: Match) -> Call:

@@ -88,7 +88,7 @@ class WholeSlice(Rule):
     def attempt(self, graph: Graph, m: Match, pays: Judge) -> str | None:
         is_new = nodes.op(m.x) and len(m.x.users) == 1
         if not is_new or not graph.is_editable(m.root, m.x):
-            return "something could tell the slice from its tensor"
+            return "the unsliced tensor is also used elsewhere"
         graph.skip(m.root)
         return None
 

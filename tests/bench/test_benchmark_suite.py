@@ -1,0 +1,31 @@
+"""The pytest-benchmark suite reports tsfast beside PyTorch, and leaves long runs out."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+
+
+def suite(*args):
+    command = [sys.executable, "-m", "pytest", "benchmarks", "-q", "-p", "no:cacheprovider", *args]
+    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+
+
+def test_a_group_holds_both_implementations_with_their_memory(tmp_path):
+    text = suite("-k", "topk_route and 4 and step", f"--benchmark-json={tmp_path}/b.json")
+    plain, ours = json.loads((tmp_path / "b.json").read_text())["benchmarks"]
+    assert plain["group"] == ours["group"] == "topk_route(batch=1536,experts=4) step"
+    assert plain["extra_info"]["backend"] == "reference" != ours["extra_info"]["backend"]
+    assert "peak_mb" in ours["extra_info"] and "speed-up" in text
+    chart = Path(text.split("The chart is ")[1].splitlines()[0])
+    chart.unlink()
+    chart.parent.rmdir()
+
+
+def test_long_runs_are_opt_in():
+    default, named = suite("--collect-only"), suite("--collect-only", "-k", "test_table")
+    assert "lowrank_bin_matmul" in default and "Estimated time" in default
+    assert "test_table[" in named
+    assert "test_table[" not in default and "torch.compile" not in default
