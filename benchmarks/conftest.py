@@ -98,6 +98,7 @@ def data_file(request):
     return path
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter, config):
     for name, rows in config.stash[TABLES].items():
         terminalreporter.write_sep("=", name)

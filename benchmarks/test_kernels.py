@@ -28,9 +28,11 @@ HEADLINE_OPS = {
     "moe_mlp": [],
 }
 MODELS = [
-    *(HEADLINES[name] for name in ("timeemb-C7", "timeemb-C321", "tfdnet-ik-C7", "tfdnet-ik-C321")),
-    *(HEADLINES[name] for name in ("tfdnet-mk-C7", "tfps", "patchlinear")),
-    ModelCase("fourier-transformer", 32, 7, 96, 96),
+    *(HEADLINES[name] for name in ("timeemb-C7", "timeemb-C321", "tfdnet-ik-C7", "tfdnet-mk-C7")),
+    ModelCase("tfdnet-ik", 8, 321, 336, 720),
+    HEADLINES["tfps"],
+    HEADLINES["patchlinear"],
+    ModelCase("fourier-transformer", 32, 7, 96, 96, {"omega": [0.26, 0.037], "d_model": 64}),
 ]
 
 

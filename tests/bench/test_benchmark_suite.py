@@ -1,6 +1,7 @@
 """The pytest-benchmark suite reports tsfast beside PyTorch, and leaves long runs out."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +11,8 @@ ROOT = Path(__file__).parents[2]
 
 def suite(*args):
     command = [sys.executable, "-m", "pytest", "benchmarks", "-q", "-p", "no:cacheprovider", *args]
-    return subprocess.run(command, cwd=ROOT, capture_output=True, text=True, check=True).stdout
+    alone = {name: value for name, value in os.environ.items() if "XDIST" not in name}
+    return subprocess.check_output(command, cwd=ROOT, env=alone, text=True)
 
 
 def test_a_group_holds_both_implementations_with_their_memory(tmp_path):

@@ -107,7 +107,7 @@ def test_a_fault_in_a_rule_is_raised_in_strict_mode_alone(monkeypatch):
 
 @pytest.mark.parametrize(
     ("wrong", "reason"),
-    [(lambda y: y + 1, "something else"), (lambda y: 2 * y - y.detach(), "gradients")],
+    [(lambda y: y + 1, "output differs"), (lambda y: 2 * y - y.detach(), "gradients")],
 )
 def test_a_replacement_that_differs_is_not_used(wrong, reason, monkeypatch):
     monkeypatch.setattr(mlp, "mlp", lambda *args, right=mlp.mlp, **kw: wrong(right(*args, **kw)))

@@ -12,12 +12,7 @@ from tsfast.data.series import DataError
 
 _LONGEST_HOLIDAY = 7  # open days in a row; a longer absence is a gap
 _RARE = 0.05  # of the weeks: a step seen in fewer, such as a special session, is closed
-_ANCHORS = {
-    "MonthBegin": "MS",
-    "MonthEnd": "ME",
-    "BusinessMonthBegin": "BMS",
-    "BusinessMonthEnd": "BME",
-}
+_ANCHORS = "MS", "ME", "BMS", "BME"
 
 
 def _runs(flags: np.ndarray) -> tuple[tuple[int, int], ...]:
@@ -27,18 +22,15 @@ def _runs(flags: np.ndarray) -> tuple[tuple[int, int], ...]:
 
 def _open_places(steps: np.ndarray, period: int, fewest: int) -> np.ndarray | None:
     """Which places in a period exist, if the steps span enough periods to tell that from chance."""
-    chances = (steps[-1] - np.arange(period)) // period - (
-        steps[0] - 1 - np.arange(period)
-    ) // period
+    places = np.arange(period)
+    chances = (steps[-1] - places) // period - (steps[0] - 1 - places) // period
     if chances.min() < fewest:
         return None
     seen = np.bincount(steps % period, minlength=period)
     exists = seen > _RARE * np.quantile(seen, 0.98)
     lacking = 1 - seen[exists].sum() / chances[exists].sum()
-    by_chance = lacking ** chances.min() * period
-    return (
-        exists if exists.all() or (by_chance < 0.05 * (~exists).sum() and lacking < 0.4) else None
-    )
+    is_no_chance = lacking ** chances.min() * period < 0.05 * (~exists).sum()
+    return exists if exists.all() or (is_no_chance and lacking < 0.4) else None
 
 
 def with_opening_hours(clock: Clock, steps: np.ndarray) -> Clock:
@@ -52,11 +44,8 @@ def with_opening_hours(clock: Clock, steps: np.ndarray) -> Clock:
         days, rank = np.unique(steps // per_day, return_inverse=True)
         hours = _open_places(rank * per_day + steps % per_day, per_day, 3)
         working = _open_places(days, 7, 1 if per_day > 1 else 2)
-        if working is None or (
-            per_day > 1
-            and list(np.flatnonzero(~working)) not in ([5, 6], [4, 5], [6])
-            and np.ptp(days) < 14
-        ):
+        is_weekend = working is None or list(np.flatnonzero(~working)) in ([5, 6], [4, 5], [6])
+        if working is None or (per_day > 1 and not is_weekend and np.ptp(days) < 14):
             working = np.ones(7, bool)
         week = np.outer(working, np.ones(per_day, bool) if hours is None else hours).ravel()
     return clock if week.all() else dataclasses.replace(clock, open=_runs(week))
@@ -75,9 +64,8 @@ def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
     kept = np.ones(len(every), bool)
     for first, end in _runs(~np.isin(every, steps)):
         days = every[[first - 1, first, end - 1, end]] // per_day
-        at_edge = every[end] - every[first - 1] > end - first + 1 or (
-            days[0] < days[1] and days[2] < days[3]
-        )
+        is_whole_days = days[0] < days[1] and days[2] < days[3]
+        at_edge = is_whole_days or every[end] - every[first - 1] > end - first + 1
         kept[first:end] = not at_edge or end - first > _LONGEST_HOLIDAY * week.sum(1).max()
     monday = MONDAY.to_datetime64().astype("datetime64[D]")
     present = monday + np.unique(steps // per_day)
@@ -89,15 +77,9 @@ def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
 def month_anchor(stamps: pd.DatetimeIndex) -> str:
     """The alias of the day in the month on which most dates fall, or that day's number."""
     stamps = stamps[-60:]
-    weekday = f"{stamps[-1]:%a}".upper()
-    aliases = [
-        *_ANCHORS.values(),
-        f"WOM-{min(4, (stamps[-1].day + 6) // 7)}{weekday}",
-        f"LWOM-{weekday}",
-    ]
-    shares = {
-        a: np.mean([anchor_offset(a).is_on_offset(stamp) for stamp in stamps]) for a in aliases
-    }
+    weekday, week = f"{stamps[-1]:%a}".upper(), min(4, (stamps[-1].day + 6) // 7)
+    aliases = [*_ANCHORS, f"WOM-{week}{weekday}", f"LWOM-{weekday}"]
+    shares = {name: np.mean([*map(anchor_offset(name).is_on_offset, stamps)]) for name in aliases}
     day = int(np.bincount(stamps.day).argmax())
     shares[str(day)] = np.mean(stamps.day == np.minimum(day, stamps.days_in_month))
     return max(shares, key=shares.__getitem__)
@@ -110,9 +92,9 @@ def clock_of(freq: str) -> Clock:
     except ValueError:
         raise DataError(f"--freq {freq!r} is no pandas frequency, such as h, D, B or ME") from None
     kind, count = type(offset).__name__, offset.n
-    if count > 0 and kind == "BusinessDay" and count == 1:
+    if kind == "BusinessDay" and count == 1:
         return Clock(DAY, open=((0, 5),))
-    if count > 0 and kind == "BusinessHour" and count == 1:
+    if kind == "BusinessHour" and count == 1:
         return Clock(3600, open=tuple((24 * day + 9, 24 * day + 17) for day in range(5)))
     if count > 0 and kind in ("Day", "Week"):
         return Clock(DAY * count * (7 if kind == "Week" else 1))

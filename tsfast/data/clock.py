@@ -71,9 +71,8 @@ class Clock:
         if self.months:
             months = (stamps.year - MONDAY.year) * 12 + stamps.month - 1
             return np.asarray(months // self.months, np.int64)
-        steps = np.asarray(
-            (stamps.tz_localize(None) - MONDAY.as_unit("us")) // self.step.as_unit("us"), np.int64
-        )
+        elapsed = stamps.tz_localize(None) - MONDAY.as_unit("us")
+        steps = np.asarray(elapsed // self.step.as_unit("us"), np.int64)
         if not self.open:
             return steps
         exists = self.week().ravel()
@@ -89,31 +88,23 @@ class Clock:
             return self._open_stamps(start, count)
         if not self.months:
             return pd.date_range(start, periods=count, freq=self.step)
-        if anchor := self.anchor or ("ME" if start.is_month_end else ""):
-            months = pd.date_range(start.replace(day=1), periods=count, freq=f"{self.months}MS")
-            if anchor.isdecimal():  # that day, or the last of a shorter month
-                days = [month + pd.DateOffset(day=int(anchor)) for month in months[1:]]
-            else:
-                days = [*map(anchor_offset(anchor).rollforward, months[1:])]
-            return pd.DatetimeIndex([start, *days][:count])
-        return pd.DatetimeIndex(
-            [start + pd.DateOffset(months=i * self.months) for i in range(count)]
-        )
+        anchor = self.anchor or ("ME" if start.is_month_end else str(start.day))
+        months = pd.date_range(start.replace(day=1), periods=count, freq=f"{self.months}MS")
+        if anchor.isdecimal():  # that day, or the last of a shorter month
+            days = [month + pd.DateOffset(day=int(anchor)) for month in months[1:]]
+        else:
+            days = [*map(anchor_offset(anchor).rollforward, months[1:])]
+        return pd.DatetimeIndex([start, *days][:count])
 
     def _open_stamps(self, start: pd.Timestamp, count: int) -> pd.DatetimeIndex:
         week, midnight = self.week(), start.normalize()
         weeks = 2 * count // int(week.sum()) + 4
         closed = holiday_dates(self.holidays, start.year, start.year + weeks // 52 + 1)
-        working = pd.offsets.CustomBusinessDay(
-            weekmask=week.any(1).astype(int).tolist(), holidays=list(closed)
-        )
-        days = pd.date_range(midnight, midnight + pd.Timedelta(weeks=weeks), freq=working)
+        days = pd.date_range(midnight, midnight + pd.Timedelta(weeks=weeks))
+        days = days[~np.isin(days.tz_localize(None).to_numpy("datetime64[D]"), closed)]
         day, step = np.nonzero(week[days.day_of_week])
-        later = (
-            days[day]
-            + pd.TimedeltaIndex(step * self.step.to_timedelta64())
-            + (start - midnight) % self.step
-        )
+        phase = (start - midnight) % self.step
+        later = days[day] + pd.TimedeltaIndex(step * self.step.to_timedelta64()) + phase
         return later[later > start].insert(0, start)[:count].as_unit(start.unit)
 
     def describe(self, steps: float = 1) -> str:

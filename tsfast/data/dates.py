@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from tsfast.data.options import DATE_ORDERS, Reading
 from tsfast.data.series import DataError
@@ -12,20 +13,18 @@ from tsfast.data.series import DataError
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _SMALL, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:fy ?|')?(?:\d{4}|\d\d)"
 _MONTH = rf"(?:{'|'.join(MONTHS)})[a-z]*\.?"
-_DAY = "|".join(
-    [
-        rf"(?:\d{{4}}|\d\d)[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?",
-        rf"{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)",
-        rf"\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}[-/]\d{{4}}|\d{{4}}[- ]?[mw]\d\d?",
-        rf"{_YEAR}[- :/]?q[1-4]|(?:q[1-4]|[1-4]q)[- /]?{_YEAR}|\d{{4}}[- ]?[hs][12]",
-        r"(?:yr|fy|cy|year) ?(?:19|20)\d\d|(?:19|20)\d\d ?[\[(]\w+[\])]",
-        rf"(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
-        r"[- /,']*\d[-\d ,/stndrh]*?",
-        rf"\d{{1,4}}[- /]?{_MONTH}",
-    ]
+_DAY = (
+    rf"(?:\d{{4}}|\d\d)[-/.年] ?{_SMALL}[-/.月] ?{_SMALL}[.日]?"
+    rf"|{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)"
+    rf"|\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}[-/]\d{{4}}|\d{{4}}[- ]?[mw]\d\d?"
+    rf"|{_YEAR}[- :/]?q[1-4]|(?:q[1-4]|[1-4]q)[- /]?{_YEAR}|\d{{4}}[- ]?[hs][12]"
+    r"|(?:yr|fy|cy|year) ?(?:19|20)\d\d|(?:19|20)\d\d ?[\[(]\w+[\])]"
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
+    r"[- /,']*\d[-\d ,/stndrh]*?"
+    rf"|\d{{1,4}}[- /]?{_MONTH}"
 )
 _CLOCK = (
-    r"(\d{1,2})(?:[:h](\d\d)|\.(\d\d)(?=\.\d\d)|(?= ?[ap]\.?m))"
+    r"(\d{1,2})(?:(?:[:h]|\.(?=\d\d\.\d\d))(\d\d)|(?= ?[ap]\.?m))"
     r"(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
 )
 _ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
@@ -42,6 +41,7 @@ _RESPELLINGS = {
 }
 _PERIOD = re.compile(rf"({_MONTH})|([qmwhs])(?<![a-z].)(\d\d?)$|^q(\d)|^(\d)q")
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
+_ANY_DAY = re.compile(rf"{_DAY}|\d\d?[-/]\d\d|\d{{4}}")
 _CLEAR_LEAD = 1.5  # how much more irregular another reading must be
 
 
@@ -56,11 +56,11 @@ def as_stamps(values: object) -> np.ndarray:
     return np.asarray(values).astype("datetime64[us]")
 
 
-def _seconds(values: pd.Series) -> np.ndarray:
-    return (values.to_numpy(float) * 1e6).round().astype("timedelta64[us]")
+def duration(values: ArrayLike) -> np.ndarray:
+    return (np.asarray(values, float) * 1e6).round().astype("timedelta64[us]")
 
 
-def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) -> np.ndarray:
+def from_parts(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray:
     parts = pd.DataFrame({"year": year, "month": month, "day": day})
     return as_stamps(pd.to_datetime(parts, errors="coerce"))
 
@@ -68,8 +68,7 @@ def from_parts(year: pd.Series, month: pd.Series | int, day: pd.Series | int) ->
 def from_week(year: pd.Series, week: np.ndarray) -> np.ndarray:
     """The Monday of an ISO week."""
     fourth = from_parts(year, 1, 4)
-    days = 7 * (week - 1) - pd.DatetimeIndex(fourth).day_of_week.to_numpy()
-    return fourth + _seconds(pd.Series(days * 86400))
+    return fourth + duration((7 * (week - 1) - pd.DatetimeIndex(fourth).day_of_week) * 86400)
 
 
 def full_years(years: pd.Series) -> pd.Series:
@@ -105,17 +104,15 @@ def _fields(text: str, order: str) -> tuple[float, ...]:
     roles = [role for role in order if role not in found]
     for role in "dm":  # a longer period has no day, or no month either
         roles = [x for x in roles if x != role] if len(roles) > len(numbers) else roles
-    found |= (
-        dict(zip(roles, map(float, numbers), strict=False)) if len(roles) == len(numbers) else {}
-    )
+    if len(roles) == len(numbers):
+        found.update(zip(roles, map(float, numbers), strict=True))
     return found.get("y", np.nan), found.get("m", 1), found.get("d", 1), found.get("w", np.nan)
 
 
 def _days(texts: list[str], order: str) -> np.ndarray:
-    fields = pd.DataFrame([_fields(text, order) for text in texts], columns=[*"ymdw"])
-    year = full_years(fields["y"])
-    weeks = from_week(year, fields["w"].to_numpy())
-    return np.where(fields["w"].isna(), from_parts(year, fields["m"], fields["d"]), weeks)
+    years, month, day, week = np.array([_fields(text, order) for text in texts]).T
+    year = full_years(pd.Series(years))
+    return np.where(np.isnan(week), from_parts(year, month, day), from_week(year, week))
 
 
 def _irregularity(stamps: np.ndarray) -> float:
@@ -132,13 +129,10 @@ def _irregularity(stamps: np.ndarray) -> float:
 def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.ndarray:
     """Of all plausible readings of the days, the one with valid, ordered, evenly spaced times."""
     codes, distinct = pd.factorize(texts)
-    names = [
-        text if re.fullmatch(rf"{_DAY}|\d\d?[-/]\d\d|\d{{4}}", text) else "" for text in distinct
-    ]
+    names = [text if _ANY_DAY.fullmatch(text) else "" for text in distinct]
     is_plain = all(re.match(r"\d{4}|$", text) for text in names)
-    orders = (
-        [reading.date_order or "ymd"] if reading.date_order or is_plain else [*DATE_ORDERS, "md"]
-    )
+    known = reading.date_order or ("ymd" if is_plain else None)
+    orders = [known] if known else [*DATE_ORDERS, "md"]
     found = {order: _days(names, order)[codes] + time for order in orders}
     fewest = min(np.isnat(stamps).sum() for stamps in found.values())
     valid: dict[str, np.ndarray] = {}
@@ -152,17 +146,11 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
         if "dmy" in likely and all(text.count(".") > 1 for text in names if text):
             likely = ["dmy"]  # points are not written with the month first
         example = texts.iloc[np.argmax(np.not_equal(*list(valid.values())[:2]))]
+        flags = " or ".join("--date-format" if x == "md" else f"--date-order {x}" for x in likely)
         if len(likely) > 1:
-            flags = [f"--date-order {x}" if x != "md" else "--date-format" for x in likely]
-            raise DataError(
-                f"the date {example!r} is ambiguous, as the day or the month or the year may come "
-                f"first: pass {' or '.join(flags)}"
-            )
+            raise DataError(f"the day or the month of {example!r} is ambiguous: pass {flags}")
         if {"dmy", "mdy"} <= set(valid):
-            reading.note(
-                f"the day or the month may come first in {example!r}; read as {likely[0]}, which "
-                "fits best; --date-order settles it"
-            )
+            reading.note(f"read the day and month of {example!r} as {likely[0]}; see --date-order")
     if not is_plain:
         reading.found["date_order"] = likely[0]
     return valid[likely[0]]
@@ -181,22 +169,16 @@ def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
     texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
     for pattern, replacement in _RESPELLINGS.items():
         texts = texts.str.replace(pattern, replacement, regex=True)
-    day, hour, minute, dotted, second, half, zone = (
-        x for _, x in texts.str.extract(re.compile(_STAMP)).items()
-    )
-    hours, minutes = (
-        hour.astype(float).fillna(0),
-        minute.where(minute.notna(), dotted).astype(float),
-    )
-    seconds = second.astype(object).where(second.notna(), "0").str.replace(",", ".").astype(float)
+    day, *clock, half, zone = (x for _, x in texts.str.extract(re.compile(_STAMP)).items())
+    hours, minutes, seconds = (x.fillna("0").str.replace(",", ".").astype(float) for x in clock)
     hours = hours.where(half.isna(), hours % 12 + 12 * half.astype(str).str.startswith("p"))
-    time = (3600 * hours + 60 * minutes.fillna(0) + seconds).where(~(minutes >= 60))
-    wall = _best_reading(day, _seconds(time.where(time <= 86400)), reading)
+    time = (3600 * hours + 60 * minutes + seconds).where(minutes < 60)
+    wall = _best_reading(day, duration(time.where(time <= 86400)), reading)
     if zone.isna().all():
         return Stamps(wall[codes])
     shift = zone.astype(str).str.extract(r"([-+])(\d\d):?(\d\d)?")
     size = 3600 * shift[1].astype(float).fillna(0) + 60 * shift[2].astype(float).fillna(0)
-    return Stamps(wall[codes], _seconds(size.where(shift[0] != "-", -size))[codes])
+    return Stamps(wall[codes], duration(size.where(shift[0] != "-", -size))[codes])
 
 
 def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
@@ -205,49 +187,46 @@ def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
     for pairs in range(fewest_digits // 2 - 2, 6):
         if not 1700 * 100**pairs <= low <= high < 2201 * 100**pairs or np.nansum(values % 1):
             continue
-        parts = [pd.Series(values // 100**i % 100) for i in reversed(range(pairs))]
-        days = from_parts(pd.Series(values // 100**pairs), parts[0], parts[1] if pairs > 1 else 1)
+        parts = [values // 100**i % 100 for i in reversed(range(pairs))]
+        days = from_parts(values // 100**pairs, parts[0], parts[1] if pairs > 1 else 1)
         clock = list(zip(parts[2:], (24, 59, 59), (3600, 60, 1), strict=False))
-        is_on_the_clock = all(part.max() <= most for part, most, _ in clock)
+        is_on_the_clock = all(np.nanmax(part) <= most for part, most, _ in clock)
         if is_on_the_clock and (np.isnat(days) == np.isnan(values)).all():
-            return Stamps(days + sum(_seconds(part * unit) for part, _, unit in clock))
+            return Stamps(days + sum(duration(part * unit) for part, _, unit in clock))
     return None
 
 
-def _short_forms(numbers: pd.Series) -> np.ndarray | None:
+def _short_forms(numbers: pd.Series) -> Stamps | None:
     """YYYYDDD; or YYMMDD or YYYYWW, if the numbers jump as a count would not."""
     steps = np.diff(np.unique(numbers.dropna()))
     if numbers.isna().any() or (numbers % 1).any() or not len(steps):
         return None
     if numbers.between(1700_001, 2200_366).all() and (numbers % 1000).between(1, 366).all():
-        return from_parts(numbers // 1000, 1, 1) + _seconds((numbers % 1000 - 1) * 86400)
+        return Stamps(from_parts(numbers // 1000, 1, 1) + duration((numbers % 1000 - 1) * 86400))
     if steps.max() < 40 * steps.min() or not numbers.between(101, 999_999).all():
         return None
     days = from_parts(full_years(numbers // 10_000), numbers // 100 % 100, numbers % 100)
     if not np.isnat(days).any():
-        return days
+        return Stamps(days)
     weekly = numbers.between(1700_01, 2200_53).all() and (numbers % 100).between(1, 53).all()
-    return from_week(numbers // 100, (numbers % 100).to_numpy()) if weekly else None
+    return Stamps(from_week(numbers // 100, (numbers % 100).to_numpy())) if weekly else None
 
 
 def stamps_from_numbers(values: np.ndarray) -> Stamps | None:
-    """For a column that is named like a date: packed digits, a year with a fraction, Unix time, or
-    a spreadsheet's days."""
+    """Packed digits, a year with a fraction, Unix time, or a spreadsheet's days."""
     low, high, numbers = np.fmin.reduce(values), np.fmax.reduce(values), pd.Series(values)
-    if packed := packed_stamps(values):
+    if packed := packed_stamps(values) or _short_forms(numbers):
         return packed
-    if (days := _short_forms(numbers)) is not None:
-        return Stamps(days)
     step = np.median(np.diff(np.unique(values))) if low < high else 0
     if 1700 <= low <= high < 2200 and 0.002 < step < 0.6:
         if step > 0.07:  # months or quarters, at their start or in their middle
             return Stamps(from_parts(numbers // 1, (numbers % 1 * 12 + 0.1) // 1 % 12 + 1, 1))
         year = from_parts(numbers // 1, 1, 1)
         days = (from_parts(numbers // 1 + 1, 1, 1) - year) / np.timedelta64(1, "D")
-        return Stamps(year + _seconds((numbers % 1 * days + 0.25) // 1 * 86400))
+        return Stamps(year + duration((numbers % 1 * days + 0.25) // 1 * 86400))
     for unit in (1, 1e3, 1e6, 1e9):
         if 1e8 * unit <= low <= high < 1e10 * unit:
-            return Stamps(np.datetime64(0, "us") + _seconds(numbers / unit))
+            return Stamps(np.datetime64(0, "us") + duration(numbers / unit))
     if 20_000 <= low <= high < 80_000:
-        return Stamps(np.datetime64("1899-12-30", "us") + _seconds((numbers * 86400).round()))
+        return Stamps(np.datetime64("1899-12-30", "us") + duration((numbers * 86400).round()))
     return None

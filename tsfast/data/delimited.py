@@ -1,6 +1,5 @@
 """From the bytes of a text file to columns of text: its encoding, its separator and its cells."""
 
-import codecs
 import contextlib
 import csv
 import io
@@ -19,13 +18,8 @@ from tsfast.data.series import DataError
 from tsfast.data.table import Finder, Run, find_table, is_value, rows_of
 
 _SMALLEST_CLEAN, _TEXT_COLUMNS = 1 << 20, 3
-_PLAIN_NUMBER = r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
+_MARKS = {"".encode(name)[::way]: name for name in ("utf-32", "utf-16") for way in (1, -1)}  # BOMs
 
 
 def decode(data: bytes, reading: Reading) -> bytes:
@@ -63,14 +57,13 @@ def _separator(data: bytes) -> str:
     return "\t"
 
 
-def _check_quotes(data: bytes, separator: str) -> None:
+def _check_quotes(data: bytes, separators: str) -> None:
     """A quote that is never closed would swallow the rows that follow it."""
     if b'"' not in data or not any(line.count(b'"') % 2 for line in io.BytesIO(data)):
         return
-    mark = re.escape(separator.encode())
-    quoted = rb"(?:^|(?<=[\r\n])|(?<=" + mark + rb')) *"((?:[^"]++|"")*+)("|\Z)'
-    for cell in re.finditer(quoted, data):
-        later = [line.split(separator) for line in cell[1].decode().splitlines()[1:3]]
+    marks = re.escape(separators)
+    for cell in re.finditer(rf'(?<![^\r\n{marks}]) *"((?:[^"]++|"")*+)("|\Z)'.encode(), data):
+        later = [re.split(f"[{marks}]", line) for line in cell[1].decode().splitlines()[1:3]]
         starts = [c.strip() for row in later if len(row) > 1 for c in row[:2]]
         if not cell[2] or any(map(is_value, starts)):
             line = data.count(b"\n", 0, cell.start()) + 1
@@ -107,9 +100,7 @@ def _parse_run(finder: Finder, run: Run, width: int) -> pa.Table:
     body, separator = parts[0] if len(parts) == 1 else b"".join(parts), finder.separator
     # Arrow converts a large file of plain numbers as it reads. The first columns stay text, since
     # an id or a time may start with a zero.
-    numbers = [
-        i for i, x in enumerate(rows[-1]) if i >= _TEXT_COLUMNS and re.fullmatch(_PLAIN_NUMBER, x)
-    ]
+    numbers = [i for i in range(_TEXT_COLUMNS, finder.width) if _PLAIN.fullmatch(rows[-1][i])]
     has_commas = finder.reading.decimal == "," or any("," in cell for row in rows for cell in row)
     is_clean = len(body) >= _SMALLEST_CLEAN and separator in ",\t" and not has_commas
     # Arrow does not skip the spaces after a separator.
@@ -127,13 +118,10 @@ def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.
     data = data if data.count(b"\n") >= data.count(b"\r") // 2 else data.replace(b"\r", b"\n")
     if not data.strip():
         raise DataError("the file is empty")
-    for possible in separator or "\t;|,":
-        _check_quotes(data, possible)
+    _check_quotes(data, separator or "\t;|,")
     finder = Finder(data, separator or _separator(data), reading)
     check_size(data.count(b"\n"), finder.width)
     names, run = find_table(finder)
     width = max(finder.width, len(names))
-    if sum(end - start for start, end in run.spans) == 0:
-        raise DataError("it is too short: it has no rows of values")
     table = _parse_run(finder, run, width).rename_columns([*names, *[""] * width][:width])
     return table.replace_schema_metadata({"separator": finder.separator})

@@ -11,10 +11,8 @@ from tsfast.reference.discrepancy import median_distance
 
 def _between(patches: Tensor) -> Tensor:
     """The MMD of every pair in `[patches, samples, C]`, at one bandwidth so that they compare."""
-    sigma, result = (
-        float(median_distance(patches.flatten(0, 1))),
-        torch.zeros(len(patches), len(patches)),
-    )
+    sigma = float(median_distance(patches.flatten(0, 1)))
+    result = torch.zeros(len(patches), len(patches))
     for i, j in itertools.combinations(range(len(patches)), 2):
         result[i, j] = result[j, i] = ops.mmd(patches[i], patches[j], sigma)
     return result

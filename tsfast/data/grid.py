@@ -38,15 +38,14 @@ def _most_common(values: np.ndarray) -> tuple[int, float]:
     return int(distinct[counts.argmax()]), counts.max() / len(values)
 
 
-def _check_growth(rows: int, distinct: np.ndarray) -> None:
-    if rows > _MOST_GROWTH * len(distinct):
+def _check_growth(rows: int, stamps: np.ndarray) -> None:
+    if rows > _MOST_GROWTH * len(distinct := np.unique(stamps)):
         at = np.diff(distinct).argmax()
         before, after = map(pd.Timestamp, distinct[at : at + 2])
         raise DataError(
             f"over 90% of its steps would be gaps; the longest is from {before} to {after}. "
             "Correct the dates, keep one stretch, or give a longer step with --freq"
         )
-    check_size(rows, 1)
 
 
 def _check_years(wall: np.ndarray) -> None:
@@ -101,24 +100,18 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     step = round(clock.seconds * _SECOND) if clock else _usual_step(ticks)
     if not clock and reading.fill == "zero" and not (ticks % 60_000_000).any():
         step = int(np.gcd.reduce(np.diff(np.unique(ticks))))
+    plain = Clock(step / _SECOND)
     phase, share = _most_common(ticks % step)
     ticks = ticks - (phase := phase if share >= 0.5 else 0)
     if moved := np.count_nonzero(ticks % step):
-        reading.note(
-            f"moved {counted(moved, 'row')} onto steps of {Clock(step / _SECOND).describe()}"
-        )
+        reading.note(f"moved {counted(moved, 'row')} onto steps of {plain.describe()}")
     # A holiday moves a weekly reading by a day or two, either way.
     steps = -((int((0.4 if step >= 7 * _DAY else _JITTER) * step) - ticks) // step)
     taken = np.unique(steps)
-    if reading.fill == "zero":  # then absent days are no closed ones, however many they are
-        clock = clock or Clock(step / _SECOND)
-        check_size(int(np.ptp(taken)), 1)
-    else:
-        clock = clock or calendar.with_opening_hours(Clock(step / _SECOND), taken)
-        _check_growth(
-            int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, np.unique(stamps)
-        )
-    if clock.open:
+    if reading.fill != "zero":  # otherwise absent days are open ones, however many they are
+        clock = clock or calendar.with_opening_hours(plain, taken)
+        _check_growth(int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, stamps)
+    if (clock := clock or plain).open:
         every, clock = calendar.existing_steps(clock, taken)
         week = clock.week()
         reading.note(
@@ -126,6 +119,7 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
             "days, and closed time and holidays get no rows; --freq gives another"
         )
     else:
+        check_size(int(np.ptp(taken)), 1)
         every = np.arange(taken[0], taken[-1] + 1)
     times = monday + (every * step + phase).astype("timedelta64[us]")
     return Grid(np.searchsorted(every, steps), clock, pd.DatetimeIndex(times))
@@ -190,9 +184,8 @@ def on_grid(
         )
     jumps = np.diff(np.unique(grid.steps)) - 1
     if jumps.any():
-        gaps = counted(np.count_nonzero(jumps), "gap")
-        added = f"added {counted(jumps.sum(), 'row')} in {gaps}"
-        reading.note(f"{added}; the longest has {jumps.max()}")
+        added, gaps = counted(jumps.sum(), "row"), counted(np.count_nonzero(jumps), "gap")
+        reading.note(f"added {added} in {gaps}; the longest has {jumps.max()}")
     table = np.full((size * count, len(columns)), np.nan)
     rows = slice(None) if np.array_equal(cells, np.arange(len(table))) else cells
     for first in range(0, table.shape[1], _COLUMNS_AT_ONCE):  # each is let go once it is copied
@@ -219,9 +212,7 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
         raise DataError("every value in its first half is missing or NaN")
     if not kept.all():
         late = listed(n for n, keep in zip(names, kept, strict=True) if not keep)
-        reading.note(
-            f"dropped {late}: all NaN or missing in the first half of the rows, or too late"
-        )
+        reading.note(f"dropped {late}: all NaN or missing in the first half, or starting too late")
         values, observed = values[:, kept], observed[:, kept]
         names = [n for n, keep in zip(names, kept, strict=True) if keep]
     first = 0 if observed[0].all() else int(observed.argmax(0).max())

@@ -58,8 +58,6 @@ def _candidates(day: pd.Timestamp) -> Iterator[str]:
 
 def holiday_rules(absent: np.ndarray, present: np.ndarray) -> tuple[str, ...]:
     """The rules that explain absent working days, and that no present day has broken since."""
-    if len(absent) == 0:
-        return ()
     years = pd.DatetimeIndex(present[[0, -1]]).year
     recent = pd.DatetimeIndex(absent[absent > present[-1] - np.timedelta64(8 * 366, "D")])
     explained = {}

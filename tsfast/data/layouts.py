@@ -2,14 +2,13 @@
 
 import itertools
 import re
-from datetime import timedelta
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfast.data.clock import Clock
+from tsfast.data.calendar import clock_of
 from tsfast.data.dates import DATE, as_stamps
 from tsfast.data.numbers import NUMBER, is_numeric
 from tsfast.data.options import Reading, check_size, counted, listed
@@ -18,13 +17,10 @@ from tsfast.data.series import DataError
 Columns = dict[str, pa.ChunkedArray]
 
 _MOST_KEYS, _MOST_CANDIDATES = 3, 10
-_ID_NAME = re.compile(
-    r"id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
-)
+_ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
 _TSF_STEPS = {
-    "yearly": {"years": 1}, "quarterly": {"months": 3}, "monthly": {"months": 1},
-    "weekly": {"weeks": 1}, "daily": {"days": 1}, "hourly": {"hours": 1},
-    "half_hourly": {"minutes": 30}, "minutely": {"minutes": 1},
+    "yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D", "hourly": "h",
+    "half_hourly": "30min", "minutely": "min",
 }  # fmt: skip
 
 
@@ -45,15 +41,11 @@ def key_columns(
     codes, counts = np.unique(when, return_inverse=True, return_counts=True)[1:]
     texts = [name for name in names if not is_numeric(columns[name], reading)]
     # A key takes about as many values as there are rows for one time. A measurement takes more.
-    numbers = [
-        name
-        for name in sorted(names, key=lambda name: not _ID_NAME.search(name.casefold()))
-        if name not in texts and 1 < pc.count_distinct(columns[name]).as_py() <= 2 * counts.max()
-    ]
-    candidates = {
-        name: pd.factorize(labels(columns[name]))[0]
-        for name in (texts + numbers)[:_MOST_CANDIDATES]
-    }
+    sizes = {name: pc.count_distinct(columns[name]).as_py() for name in names if name not in texts}
+    numbers = [name for name, size in sizes.items() if 1 < size <= 2 * counts.max()]
+    numbers.sort(key=lambda name: not re.search(_ID_NAME, name.casefold()))
+    tried = (texts + numbers)[:_MOST_CANDIDATES]
+    candidates = {name: pd.factorize(labels(columns[name]))[0] for name in tried}
     for size in range(1, _MOST_KEYS + 1):
         for keys in itertools.combinations(candidates, size):
             owners = pd.DataFrame({name: candidates[name] for name in keys})
@@ -63,7 +55,7 @@ def key_columns(
     return []
 
 
-def _share(pattern: str, cells: list[str]) -> float:
+def share_of(pattern: str, cells: list[str]) -> float:
     sample = cells[:: len(cells) // 200 + 1]
     return sum(bool(re.fullmatch(pattern, c.strip(), re.I)) for c in sample) / max(1, len(sample))
 
@@ -90,11 +82,11 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
     times, keys = heads[first:last], body.columns[:first]
     if len(times) < 5 or not len(body):
         return table
-    if _share(DATE, times) < 0.9:
+    if share_of(DATE, times) < 0.9:
         # Numbered columns are usually sensors. They are steps only beside names and no dates.
         texts = [list(labels(key[:200])) for key in keys]
-        is_undated = all(_share(DATE, t) < 0.5 for t in texts)
-        labelled = is_undated and any(_share(NUMBER, t) < 0.5 for t in texts)
+        is_undated = all(share_of(DATE, t) < 0.5 for t in texts)
+        labelled = is_undated and any(share_of(NUMBER, t) < 0.5 for t in texts)
         numbers = _counting(times) if labelled and named else None
         if not numbers or not (len(times) > len(body) or 1800 < int(numbers[0]) < 2200):
             return table
@@ -104,9 +96,7 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
     owners = next(([own] for own in owners if len(set(own)) == len(own)), owners)
     names = ["/".join(parts) for parts in zip(*owners, strict=True)] or [""] * len(body)
     cells = np.stack([labels(column) for column in body.columns[first:last]], 1)
-    reading.note(
-        f"read one series from each of its {counted(len(body), 'row')}; --time says otherwise"
-    )
+    reading.note(f"read one series from each of its {counted(len(body), 'row')}; see --time")
     arrays = [pa.array(row, pa.string()) for row in (times, *cells)]
     return pa.table(arrays, ["ds", *names], metadata=table.schema.metadata)
 
@@ -121,8 +111,8 @@ def from_tsf(data: bytes) -> pa.Table:
     head, body = re.split(r"(?mi)^@data\s*$", data.decode(), maxsplit=1)
     attributes = re.findall(r"(?mi)^@attribute\s+(\S+)\s+(\S+)", head)
     frequency = "".join(re.findall(r"(?mi)^@frequency\s+(\S+)", head)[:1]).lower()
-    own = re.fullmatch(r"(\d+)_(second|minute|hour)s", frequency)
-    step = {f"{own[2]}s": int(own[1])} if own else _TSF_STEPS.get(frequency)
+    own = re.fullmatch(r"(\d+)_(s|min|h)(econd|ute|our)s", frequency)
+    step = own[1] + own[2] if own else _TSF_STEPS.get(frequency)
     dated = next((i for i, (_, kind) in enumerate(attributes) if kind.lower() == "date"), None)
     if dated is not None and not step:
         raise DataError(f"its @frequency is {frequency!r}; expected one of {listed(_TSF_STEPS)}")
@@ -138,20 +128,13 @@ def from_tsf(data: bytes) -> pa.Table:
             values = np.array(cells.replace("?", "nan").split(","), float)
             times: object = np.arange(1.0, len(values) + 1)
             if dated is not None and step:
-                times = _tsf_times(fields[dated], step, len(values))
+                start = pd.to_datetime(fields[dated], format="%Y-%m-%d %H-%M-%S")
+                times = as_stamps(clock_of(step).stamps(start, len(values)))
         except ValueError as error:
             raise DataError(f"line {number} is no series of a .tsf file: {error}") from None
         name = next((field for i, field in enumerate(fields) if i != dated), str(len(parts)))
-        parts.append(
-            pa.table({"unique_id": pa.repeat(name, len(values)), "ds": times, "y": values})
-        )
+        series = {"unique_id": pa.repeat(name, len(values)), "ds": times, "y": values}
+        parts.append(pa.table(series))
     if not parts:
         raise DataError("it is too short: it has no series after @data")
     return pa.concat_tables(parts)
-
-
-def _tsf_times(start: str, step: dict[str, int], count: int) -> np.ndarray:
-    first = pd.to_datetime(start, format="%Y-%m-%d %H-%M-%S")
-    clock = Clock(months=step.get("months", 12 * step.get("years", 0)))
-    clock = clock if clock.months else Clock(timedelta(**step).total_seconds())
-    return as_stamps(clock.stamps(first, count))

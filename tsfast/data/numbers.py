@@ -65,20 +65,18 @@ def _decimal_marks(
         meaning = "decimals" if common == "," else "thousands"
         reading.note(f"the comma in {example!r} is ambiguous; read as {meaning}, see --decimal")
     elif unsure and separator == ";":
-        reading.note(
-            f"the points in {listed(unsure)} are ambiguous; read as decimals, see --decimal"
-        )
+        reading.note(f"read the ambiguous points in {listed(unsure)} as decimals; see --decimal")
     return {name: mark or common or "." for name, mark in own.items()}
 
 
-def _parse(name: str, text: pa.ChunkedArray, mark: str, missing: set[str]) -> np.ndarray:
+def _parse(name: str, text: pa.ChunkedArray, mark: str, reading: Reading) -> np.ndarray:
     if mark == ".":
         try:
             return text.cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             pass
     cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(text, "NFKC")))
-    absent = np.asarray(pc.is_in(cells, pa.array(missing)))
+    absent = np.asarray(pc.is_in(cells, pa.array(missing_texts(reading))))
     flags = pa.array(_FLAGS.values()).take(pc.index_in(cells, pa.array(_FLAGS.keys())))
     cells, group = pc.coalesce(flags, cells), f"[{_OTHER[mark]}]"
     bad_groups = rf"{group}(\d{{0,2}}([^\d.,]|$)|\d{{4}})|[{mark}].*{group}"
@@ -100,10 +98,9 @@ def is_numeric(column: pa.ChunkedArray, reading: Reading) -> bool:
     """Whether most of its cells are numbers, judged by a sample of those that are not missing."""
     if not pa.types.is_string(column.type):
         return pa.types.is_floating(column.type)
-    known = pa.array(missing_texts(reading))
     for part in (column[:256], column):
         cells = pc.utf8_lower(pc.utf8_trim_whitespace(part))
-        cells = cells.filter(pc.invert(pc.is_in(cells, known)))
+        cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(missing_texts(reading)))))
         if len(cells):
             matches = pc.match_substring_regex(cells, f"^(?:{NUMBER})$")
             return pc.mean(matches.cast("int8")).as_py() >= 0.5
@@ -116,17 +113,13 @@ def parse_numbers(
     """float64 columns, with NaN where a cell is missing."""
     texts = {name: column for name, column in columns.items() if pa.types.is_string(column.type)}
     marks = _decimal_marks(texts, separator, reading)
-    missing = missing_texts(reading)
-    return {
-        name: _parse(name, column, marks[name], missing) if name in texts else column.to_numpy()
-        for name, column in columns.items()
-    }
+    parsed = {name: _parse(name, texts[name], marks[name], reading) for name in texts}
+    return {name: np.asarray(parsed.get(name, column)) for name, column in columns.items()}
 
 
 def _is_sentinel(value: float, reading: Reading) -> bool:
-    if value in SENTINELS or reading.is_released:
-        return value in SENTINELS
-    return abs(value) >= 1e30 or bool(re.fullmatch(_MORE_SENTINELS, f"{value:.7g}"))
+    is_further = abs(value) >= 1e30 or re.fullmatch(_MORE_SENTINELS, f"{value:.7g}")
+    return value in SENTINELS or bool(is_further and not reading.is_released)
 
 
 def blank_sentinels(columns: dict[str, np.ndarray], reading: Reading) -> None:

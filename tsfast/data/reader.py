@@ -19,10 +19,7 @@ from tsfast.data.options import Reading, check_size, counted, listed
 from tsfast.data.series import DataError, Series
 from tsfast.data.timeline import Columns, Timeline, counts_rows, find_timeline
 
-_SUFFIXES = re.compile(
-    r"(\.(csv|tsv|txt|dat|parquet|pq|xlsx|jsonl?|np[yz]|tsf|gz|bz2|xz))+$", re.IGNORECASE
-)
-_UNNAMED = re.compile(r"unnamed: \d+")
+_SUFFIXES = re.compile(r"(?i)(\.(csv|tsv|txt|dat|parquet|pq|xlsx|jsonl?|np[yz]|tsf|gz|bz2|xz))+$")
 
 
 def read_series(
@@ -191,7 +188,7 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
     free = [n for n in columns if n not in (*timeline.names, *timeline.unused)]
     keys = layouts.key_columns(columns, free, when, reading)
     channels = names = _channels(columns, timeline, keys, reading)
-    if all(map(_UNNAMED.fullmatch, channels)):
+    if all(re.fullmatch(r"unnamed: \d+", name) for name in channels):
         names = [str(i) for i in range(len(channels))]
     owners, count = np.zeros(len(columns[channels[0]]), np.int64), 1
     if keys:

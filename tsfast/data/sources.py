@@ -27,10 +27,8 @@ _DAMAGE = OSError, EOFError, KeyError, ValueError, SyntaxError, zipfile.BadZipFi
 
 
 def from_file(path: Path, reading: Reading) -> pa.Table:
-    if path.is_dir():
-        raise DataError("it is a folder, not a file")
-    if not path.exists():
-        raise DataError("no such file")
+    if path.is_dir() or not path.exists():
+        raise DataError("it is a folder, not a file" if path.is_dir() else "no such file")
     check_size(size=path.stat().st_size)
     with path.open("rb") as file:
         try:
@@ -92,13 +90,9 @@ def _from_json(data: bytes) -> pd.DataFrame:
         return [pd.DataFrame(x)] * is_even + [y for part in parts.values() for y in tables(part)]
 
     try:
-        is_lines = re.search(rb"\}[ \r]*\n\{", data)
-        whole = (
-            [*map(json.loads, filter(bytes.strip, data.splitlines()))]
-            if is_lines
-            else json.loads(data)
-        )
-        return max(tables(whole), key=lambda frame: frame.size)
+        if re.search(rb"\}[ \r]*\n\{", data):
+            data = b"[%s]" % b",".join(line for line in data.splitlines() if line.strip())
+        return max(tables(json.loads(data)), key=lambda frame: frame.size)
     except (ValueError, TypeError) as error:
         raise DataError(f"it is JSON, but is damaged or holds no records ({error})") from None
 

@@ -15,9 +15,7 @@ from tsfast.data.options import Reading, counted
 from tsfast.data.series import DataError
 
 _DATE, _NUMBER = re.compile(f"{DATE}|{TIME}", re.I), re.compile(NUMBER, re.I)
-_UNIT = re.compile(
-    r"[\[(].*|.*[%°/].*|yy.*|dd.*|deg.*|units?|\d+[a-z]|[kmg]?(wh?|pa|m|g)|hpa", re.I
-)
+_UNIT = re.compile(r"(?i)[\[(].*|.*[%°/].*|(yy|dd|deg).*|units?|\d+[a-z]|[kmg]?(wh?|pa|m|g)|hpa")
 _TIME_NAME = re.compile(r"dat[eu]|time|^#?(y|day|week|month|quarter|period|ds$)", re.I)
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
 
@@ -81,38 +79,30 @@ class Finder:
             raise DataError("it is too short, or has no numbers: no row of values was found")
         self.width = Counter(map(len, sample[::-1])).most_common(1)[0][0]
         self.sample = [row for row in sample if len(row) == self.width]
-        columns = [
-            [x for x in cells if x.casefold() not in self.missing]
-            for cells in zip(*self.sample, strict=True)
-        ]
+        turned = zip(*self.sample, strict=True)
+        columns = [[x for x in cells if x.casefold() not in self.missing] for cells in turned]
         shares = [sum(map(is_value, cells[-20:])) / max(1, len(cells[-20:])) for cells in columns]
         self.valued = [i for i, share in enumerate(shares) if share >= min(0.5, max(shares))]
         anchors = columns[self.valued[0]]
         self.is_dated = 2 * sum(not _NUMBER.fullmatch(x) for x in anchors) > len(anchors)
 
     def _rows(self) -> Iterator[Row]:
-        return (
-            x for x in rows_of(self.data, self.separator) if x.line > (self.reading.header_row or 0)
-        )
+        header = self.reading.header_row or 0
+        return (row for row in rows_of(self.data, self.separator) if row.line > header)
 
     def cells(self, row: Row) -> list[str]:
         return row.cells(self.separator)
 
+    def _values(self, cells: list[str]) -> list[str]:
+        return [cells[i] for i in self.valued if i < len(cells)]
+
     def _fits(self, cells: list[str]) -> bool:
-        known = [
-            cells[i]
-            for i in self.valued
-            if i < len(cells) and cells[i].casefold() not in self.missing
-        ]
+        known = [cell for cell in self._values(cells) if cell.casefold() not in self.missing]
         if not known:
             return all(cell.casefold() in self.missing for cell in cells)
         if cells[self.valued[0]].casefold() in self.missing:
             return 2 * sum(map(is_value, known)) > len(known)
         return bool((_DATE if self.is_dated else _NUMBER).fullmatch(known[0]))
-
-    def _key(self, row: Row) -> list[str]:
-        """Its anchor and its texts, which together tell the rows of one table apart."""
-        return [x for i, x in enumerate(self.cells(row)) if i not in self.valued[1:]]
 
     def _is_new_table(self, run: Run, between: list[Row], row: Row) -> bool:
         """After a break: another header, times of another kind, or the first time again."""
@@ -125,7 +115,9 @@ class Finder:
         texts = [x for x in map(self.cells, between) if not any(map(is_value, x[1:]))]
         headers = [x for x in texts if 2 * sum(map(bool, x)) > max(3, self.width)]
         is_other = any(x not in map(self.cells, run.above) for x in headers[-1:])
-        return is_other or (bool(texts) and self._key(row) == self._key(run.first))
+        pairs = enumerate(zip(self.cells(row), self.cells(run.first), strict=False))
+        restarts = all(a == b for i, (a, b) in pairs if i not in self.valued[1:])
+        return is_other or (bool(texts) and restarts)
 
     def runs(self) -> tuple[list[Run], list[Row]]:
         """All runs, and the rows below them. Rows that differ only in digits are judged once."""
@@ -147,9 +139,8 @@ class Finder:
             else:
                 for other in between:  # one with values stays, so that an error can name it
                     cells = self.cells(other)
-                    has_values = any(is_value(cells[i]) for i in self.valued if i < len(cells))
                     is_header = cells in map(self.cells, runs[-1].above)
-                    if has_values and not is_header:
+                    if any(map(is_value, self._values(cells))) and not is_header:
                         runs[-1].add(other)
                     else:
                         runs[-1].remarks.append(other)
@@ -206,7 +197,7 @@ def _is_numeric_header(first: list[str], body: list[list[str]]) -> bool:
 def find_table(finder: Finder) -> tuple[list[str], Run]:
     """The names, which may be none, and the rows."""
     reading, (runs, below) = finder.reading, finder.runs()
-    if not runs:
+    if not any(run.count > bool(reading.header and not run.above) for run in runs):
         raise DataError("it is too short: it has no rows of values")
     run = runs[0] if reading.header_row else max(runs, key=lambda run: run.count)
     names = None if reading.header is False else finder.names(run.above)
@@ -220,9 +211,7 @@ def find_table(finder: Finder) -> tuple[list[str], Run]:
         if reading.header or _is_numeric_header(first, [x for x in finder.sample if x != first]):
             names, run.spans[0][0] = first, run.first.start + len(run.first.text)
             if not reading.header:
-                reading.note(
-                    "took the first row, all whole numbers, as names; --no-header keeps it"
-                )
+                reading.note("took the first row, all integers, as names; --no-header keeps it")
     if len(run.above) > bool(names) or (run.above and reading.header_row):
         reading.note("skipped a title, metadata or units above the values; see --header-row")
     if others := [str(other.first.line) for other in runs if other is not run]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tsfast.data.dates import MONTHS as MONTHS
-from tsfast.data.dates import from_parts, from_week, full_years
+from tsfast.data.dates import duration, from_parts, from_week, full_years
 from tsfast.data.series import DataError
 
 Parts = dict[str, np.ndarray]
@@ -44,10 +44,6 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
     return len(known) > 0 and bool(((known >= low) & (known <= high) & (known % 1 == 0)).all())
 
 
-def _after(start: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    return start + (seconds * 1e6).round().astype("timedelta64[us]")
-
-
 def days_from(parts: Parts) -> tuple[np.ndarray, list[str]] | None:
     """The dates that a year and its parts give, and which parts those are."""
     years = parts.get("year", np.empty(0))
@@ -59,16 +55,15 @@ def days_from(parts: Parts) -> tuple[np.ndarray, list[str]] | None:
         return part in parts and _within(parts[part], 1, most)
 
     if has("month", 12) and has("day", 31):
-        month, day = pd.Series(parts["month"]), pd.Series(parts["day"])
-        return from_parts(year, month, day), ["year", "month", "day"]
+        return from_parts(year, parts["month"], parts["day"]), ["year", "month", "day"]
     for part in ("day of year", "day"):
         if has(part, 366):
-            return _after(from_parts(year, 1, 1), (parts[part] - 1) * 86400), ["year", part]
+            return from_parts(year, 1, 1) + duration((parts[part] - 1) * 86400), ["year", part]
     if has("week", 53):
         return from_week(year, parts["week"]), ["year", "week"]
     for part, months in (("month", 1), ("quarter", 3)):
         if has(part, 12 // months):
-            return from_parts(year, pd.Series((parts[part] - 1) * months + 1), 1), ["year", part]
+            return from_parts(year, (parts[part] - 1) * months + 1, 1), ["year", part]
     return None
 
 
@@ -111,7 +106,7 @@ def with_time_of_day(
             seconds = values * (60 if part == "minute" else 1)
         else:
             continue
-        days = _after(days, seconds)
+        days = days + duration(seconds)
         used.append(part)
     return days, used
 

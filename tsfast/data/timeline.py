@@ -9,22 +9,21 @@ import pyarrow as pa
 
 from tsfast.data import dates, time_parts
 from tsfast.data.dates import DATE, TIME, Stamps, as_stamps, packed_stamps, parse_stamps
+from tsfast.data.layouts import Columns, labels, share_of
 from tsfast.data.numbers import MISSING, is_numeric, parse_numbers
 from tsfast.data.options import Reading, listed
 from tsfast.data.series import DataError
 
-Columns = dict[str, pa.ChunkedArray]
 _DATE_NAME = re.compile(
     r"ds|dt|tm|(yy)?yy(mm|ww|ddd)\w*|year.?(month|week)|"
     r"(.*[\W_])?(date|datum|fecha|time|date.?time|time.?stamp|epoch|unix.?time)"
     r"([\W_](utc|gmt|local|start|end|key|id|s|ms|\(.*\)))?"
 )
 _COUNTER_NAME = re.compile(r"unnamed: \d+|index|step|t|no|id|row|year|time.?(step|idx|index)")
-_RECORD_NAME = re.compile(
-    r"(rec(ord)?|seq(uence)?|obs|sample|scan|line|row|n|nr|#|idx)\W?_?(n\w*|id)?"
-)
+_RECORD_NAME = re.compile(r"(rec(ord)?|seq(uence)?|obs|sample|scan|line|row|nr?|#|idx).?(n\w*|id)?")
 _STEP_NAME = re.compile(r"ds|t|step|year|time|time.?(step|idx|index|stamp)")  # these may repeat
 _TIME_WORD = re.compile(r"(.*[\W_])?(date|datum|time|timestamp|year|epoch|mjd|jd)([\W_].*)?")
+_NUMBERED = {name: i % 12 + 1 for i, name in enumerate([*dates.MONTHS, "q1", "q2", "q3", "q4"])}
 _FOOTER_ROWS = 5
 
 
@@ -38,20 +37,14 @@ class Timeline(NamedTuple):
 
 
 def _looks_like(pattern: str, column: pa.ChunkedArray) -> bool:
-    if not pa.types.is_string(column.type):
-        return False
-    cells = [x for x in _text(column[:100]).str.strip() if x.casefold() not in MISSING]
-    return sum(bool(re.fullmatch(pattern, cell, re.I)) for cell in cells) > 0.7 * len(cells)
-
-
-def _text(column: pa.ChunkedArray) -> pd.Series:
-    return pd.Series(column.cast(pa.string()).fill_null("").to_numpy(), dtype=object)
+    cells = list(labels(column[:100])) if pa.types.is_string(column.type) else []
+    return share_of(pattern, [cell for cell in cells if cell.casefold() not in MISSING]) > 0.7
 
 
 def _joined(names: list[str], columns: Columns) -> pd.Series:
-    text = _text(columns[names[0]])
+    text = pd.Series(labels(columns[names[0]]), dtype=object)
     for name in names[1:]:  # a spreadsheet adds midnight to the day
-        text = text.str.replace(r"[ T]0?0:00[:0.]*$", "", regex=True) + " " + _text(columns[name])
+        text = text.str.replace(r"[ T]0?0:00[:0.]*$", "", regex=True) + " " + labels(columns[name])
     return text
 
 
@@ -70,11 +63,8 @@ def _from_text(names: list[str], columns: Columns, reading: Reading) -> Stamps:
 
 
 def _from_type(column: pa.ChunkedArray) -> Stamps:
-    instants = as_stamps(column.to_numpy())
-    if column.type.tz is None:
-        return Stamps(instants)
     wall = as_stamps(column.to_pandas().dt.tz_localize(None))
-    return Stamps(wall, wall - instants)
+    return Stamps(wall, wall - as_stamps(column.to_numpy()) if column.type.tz else None)
 
 
 def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
@@ -82,29 +72,19 @@ def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
     if is_numeric(columns[name], reading):
         alone = Reading(decimal=reading.decimal, missing=reading.missing)
         return parse_numbers({name: columns[name]}, ",", alone)[name]
-    words = {
-        word: i + 1
-        for names in (dates.MONTHS, ["q1", "q2", "q3", "q4"])
-        for i, word in enumerate(names)
-    }
-    return _text(columns[name]).str.strip().str.casefold().str[:3].map(words).to_numpy(float)
+    return _joined([name], columns).str.casefold().str[:3].map(_NUMBERED).to_numpy(float)
 
 
 def counts_rows(name: str, columns: Columns, reading: Reading, is_first: bool) -> bool:
     """Whether a column rises by one, and is named like a counter or leads with a high number."""
-    is_usual = bool(_COUNTER_NAME.fullmatch(name.casefold()))
-    is_named = bool(_RECORD_NAME.fullmatch(name.casefold()))
-    if not (is_usual or (not reading.is_released and (is_named or (is_first and len(name) > 1)))):
+    if _COUNTER_NAME.fullmatch(name.casefold()):
+        return bool((np.diff(np.sort(_numbers(name, columns, reading))) == 1).all())
+    is_named = _RECORD_NAME.fullmatch(name.casefold())
+    if reading.is_released or not (is_named or (is_first and len(name) > 1)):
         return False
     values = _numbers(name, columns, reading)
-    rises = (
-        len(values) >= 20
-        and np.mean(np.abs(np.diff(values)) == 1) > 0.9
-        and not np.nansum(values % 1)
-    )
-    return bool(
-        (np.diff(np.sort(values)) == 1).all() if is_usual else rises and (is_named or values[0] > 1)
-    )
+    rises = len(values) >= 20 and np.mean(np.abs(np.diff(values)) == 1) > 0.9
+    return bool(rises and not np.nansum(values % 1) and (is_named or values[0] > 1))
 
 
 def _from_format(columns: Columns, reading: Reading) -> Timeline:
@@ -116,14 +96,10 @@ def _from_format(columns: Columns, reading: Reading) -> Timeline:
 
 
 def _from_dates(columns: Columns, reading: Reading) -> Timeline | None:
-    """Of several date columns, takes the one that tells the most rows apart, with a time column
-    if that tells more."""
+    """The date column that tells the most rows apart, with a time column if that tells more."""
     days = [n for n, c in columns.items() if pa.types.is_timestamp(c.type) or _looks_like(DATE, c)]
-    days = days or [
-        n
-        for n, c in columns.items()
-        if n.casefold() in ("date", "month") and _looks_like(r"\d\d?[-/]\d\d", c)
-    ]
+    named = [name for name in columns if name.casefold() in ("date", "month")]
+    days = days or [name for name in named if _looks_like(r"\d\d?[-/]\d\d", columns[name])]
     times = [n for n, c in columns.items() if n not in days and _looks_like(TIME, c)]
 
     def distinct(names: list[str]) -> int:
@@ -147,12 +123,8 @@ def _from_numbers(columns: Columns, reading: Reading) -> Timeline | None:
             values = _numbers(name, columns, reading)
             short = 8 if reading.is_released and key not in ("month", "period") else 6
             rising = np.mean(np.diff(values) >= 0) > 0.9 and len(np.unique(values)) > 2
-            found = (
-                dates.stamps_from_numbers(values)
-                if dated
-                else rising and packed_stamps(values, short)
-            )
-            if found:
+            found = dates.stamps_from_numbers(values) if dated else packed_stamps(values, short)
+            if found and (dated or rising):
                 reading.note(f"read the numbers in {name!r} as dates, from {found.wall[0]}")
                 return Timeline([name], found)
     return None
@@ -162,8 +134,6 @@ def _from_counter(columns: Columns, reading: Reading) -> Timeline | None:
     for name in sorted(columns, key=lambda name: not _STEP_NAME.fullmatch(name.casefold())):
         key, told = name.casefold(), bool(reading.time)
         if not (told or _DATE_NAME.fullmatch(key) or _COUNTER_NAME.fullmatch(key)):
-            continue
-        if not is_numeric(columns[name], reading):
             continue
         values = _numbers(name, columns, reading)
         steps, distinct = np.diff(values), np.diff(np.unique(values))
@@ -180,7 +150,7 @@ def _from_counter(columns: Columns, reading: Reading) -> Timeline | None:
 
 def _runs_with_time(name: str, columns: Columns, reading: Reading, found: Timeline | None) -> bool:
     """Whether a column is named like a time, and only ever moves one way as the time passes."""
-    if not _TIME_WORD.fullmatch(name.casefold()) or not is_numeric(columns[name], reading):
+    if not _TIME_WORD.fullmatch(name.casefold()):
         return False
     values = _numbers(name, columns, reading)
     if found and found.stamps:
@@ -203,14 +173,15 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
     found = (_from_format if reading.date_format and not is_typed else _from_dates)(usable, reading)
     if not found and (days := time_parts.days_from(parts)):
         found = Timeline([names[part] for part in days[1]], Stamps(days[0]))
-    found = found or _from_numbers(usable, reading) or _from_counter(usable, reading)
+    counts = {name: column for name, column in usable.items() if is_numeric(column, reading)}
+    found = found or _from_numbers(usable, reading) or _from_counter(counts, reading)
     if found and found.stamps:
         rest = {part: values for part, values in parts.items() if names[part] not in found.names}
         wall, used = time_parts.with_time_of_day(found.stamps.wall, rest, names)
         unused = [part for part in rest if part not in used]
         again = [names[p] for p in unused if time_parts.repeats_the_time(p, rest[p], wall)]
-        for name in (name for name in usable if name not in (*found.names, *found.unused)):
-            dated = _DATE_NAME.fullmatch(name.casefold()) and is_numeric(usable[name], reading)
+        for name in (name for name in counts if name not in (*found.names, *found.unused)):
+            dated = _DATE_NAME.fullmatch(name.casefold())
             packed = dated and packed_stamps(_numbers(name, usable, reading), 8)
             if packed or _runs_with_time(name, usable, reading, found):
                 again.append(name)
@@ -220,15 +191,12 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
         raise DataError(f"--time names {listed(left)}, in which no time, or part of one, was found")
     spelled = [names[part] for part in parts if names[part].casefold() == part != "period"]
     seem_a_time = len(spelled) > 1 or (spelled and not found and "year" in parts)
-    if seem_a_time and not (found and found.stamps):
+    suspects = spelled if seem_a_time and not (found and found.stamps) else []
+    if not (suspects or found):
+        suspects = [name for name in counts if _runs_with_time(name, usable, reading, None)]
+    if suspects:
         raise DataError(
-            f"{listed(spelled)} seem to hold its time, but give no dates: name the time's column "
-            "with --time, or the channels with --columns"
+            f"its time seems to be in {listed(suspects)}, which gives no dates: name the time's "
+            f"column, as in --time {suspects[0]!r}, or the channels with --columns"
         )
-    for name in () if found else usable:
-        if _runs_with_time(name, usable, reading, None):
-            raise DataError(
-                f"{name!r} seems to be its time, but gives no dates: pass --time {name!r} to count "
-                "by it, or name the channels with --columns"
-            )
     return found or Timeline([])

@@ -82,19 +82,14 @@ class Windows:
         self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
         self.first_step = series.first_step
         self.step_numbers = torch.from_numpy(series.step_numbers).to(device)
-        self.scaler, wanted = (
-            scaler or Scaler.fit(series, train),
-            columns or range(len(series.columns)),
-        )
-        self.flat = [i for i in wanted if not self.scaler.std[i]]
-        self.columns = (
-            [i for i in wanted if i not in self.flat] or columns if self.flat else columns
-        )
-        if len(self.flat) == len(wanted):  # nothing else is left to score
+        self.scaler = scaler = scaler or Scaler.fit(series, train)
+        wanted = columns or range(len(series.columns))
+        self.flat = [i for i in wanted if not scaler.std[i]]
+        varying = [i for i in wanted if scaler.std[i]]
+        self.columns = varying if varying and self.flat else columns
+        if not varying:  # nothing else is left to score
             whole = Scaler.fit(series, rows).std
-            self.scaler = Scaler(
-                self.scaler.mean, np.where(self.scaler.std, self.scaler.std, whole)
-            )
+            self.scaler = Scaler(scaler.mean, np.where(scaler.std, scaler.std, whole))
         self.values = self.scaler.scale(series.values).to(device)
         self.observed = None
         if series.observed is not None:
