@@ -115,3 +115,25 @@ def test_json_records_are_read_whole_or_by_line(read):
         series = read(lines)
         assert list(series.timestamps) == list(DAYS)
         assert np.array_equal(series.values[:, 0], VALUES[:80])
+
+
+@pytest.mark.parametrize(
+    "spell", [lambda y: f"{y}-{(y + 1) % 100:02}", lambda y: f"{y}/{y + 1}", lambda y: f"{y}*"]
+)
+def test_spans_of_years_and_marked_years(read, spell):
+    years = pd.date_range("1980", periods=41, freq="YS")
+    assert list(read(dated(years, lambda t: spell(t.year))).timestamps) == list(years)
+
+
+@pytest.mark.parametrize("mark", ["*", " (p)"])
+def test_provisional_last_years_are_no_footer(read, mark):
+    years = pd.date_range("1980", periods=41, freq="YS")
+    series = read(["Year,y", *dated(years, lambda t: f"{t.year}{mark * (t.year > 2018)}")[1:]])
+    assert list(series.timestamps) == list(years)
+
+
+def test_yearly_rows_above_monthly_ones_are_no_header(read):
+    months = pd.date_range("1990", periods=60, freq="MS")
+    lines = ["Title,GDP", "1990,7.13", "1991,8.2", *dated(months, lambda t: f"{t:%Y %b}")[1:]]
+    series = read(lines)
+    assert series.columns == ["GDP"] and list(series.timestamps) == list(months)

@@ -18,7 +18,7 @@ _DAY = (
     rf"|{_SMALL}[-/.] ?{_SMALL}[-/.] ?(?:\d{{4}}|\d\d)"
     rf"|\d{{4}}[-/](?:0[1-9]|1[0-2])|{_SMALL}[-/]\d{{4}}|\d{{4}}[- ]?[mw]\d\d?"
     rf"|{_YEAR}[- :/]?q[1-4]|(?:q[1-4]|[1-4]q)[- /]?{_YEAR}|\d{{4}}[- ]?[hs][12]"
-    r"|(?:yr|fy|cy|year) ?(?:19|20)\d\d|(?:19|20)\d\d ?[\[(]\w+[\])]"
+    r"|(?:yr|fy|cy|year) ?(?:19|20)\d\d|(?:19|20)\d\d(?: ?[\[(]\w+[\])]|[-/](?:19|20)?\d\d)"
     rf"|(?:[a-z]{{3,9}},? )?(?:\d{{1,4}}(?:st|nd|rd|th|\.)?[- /]?)?{_MONTH}"
     r"[- /,']*\d[-\d ,/stndrh]*?"
     rf"|\d{{1,4}}[- /]?{_MONTH}"
@@ -30,6 +30,7 @@ _CLOCK = (
 _ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
 TIME = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\.\d\d\.\d\d| ?[ap]m)"
 DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*|(?:/|--| - | to )[\dp].{{2,}})?|\d{{8}}[-t :_]\d\d:?\d\d.*"
+MARKED_YEAR = r"((?:19|20)\d\d) ?(?:\*+|\([a-z]+\))"  # such as a provisional one
 _STAMP = rf"^(.*?)(?:(?:^(?!\d+\.\d+\.\d+$)|[\st_,]+){_CLOCK}\s*({_ZONE})?)?$"
 _RESPELLINGS = {
     r"^(.{7,}?)(?:(?:/|--)(?:\d{4}-|p[t\d])| - \d| to \d).*": r"\1",  # an interval is its start
@@ -37,7 +38,7 @@ _RESPELLINGS = {
     r"( \d\d:\d\d)(\d\d)": r"\1:\2",
     r"^(\d{4})(\d\d)(\d\d)\b": r"\1-\2-\3",
     r"^(.*) (\d\d:\d\d:\d\d) (\d{4})$": r"\1 \3 \2",  # as C's ctime writes it
-    r" ?[\[(][\w/ ]+[\])]$": "",  # a label
+    r" ?([\[(][\w/ ]+[\])]|\*+)$": "",  # a label
 }
 _PERIOD = re.compile(rf"({_MONTH})|([qmwhs])(?<![a-z].)(\d\d?)$|^q(\d)|^(\d)q")
 _MONTHS_IN = {"m": 1, "q": 3, "h": 6, "s": 6}
@@ -130,6 +131,9 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
     """Of all plausible readings of the days, the one with valid, ordered, evenly spaced times."""
     codes, distinct = pd.factorize(texts)
     names = [text if _ANY_DAY.fullmatch(text) else "" for text in distinct]
+    spans = [re.fullmatch(r"\d\d(\d\d)[-/](?:\d\d)?(\d\d)", text) for text in names if text]
+    if all(span and (int(span[2]) - int(span[1])) % 100 == 1 for span in spans):  # as in 1998-99
+        names = [text[:4] for text in names]
     is_plain = all(re.match(r"\d{4}|$", text) for text in names)
     known = reading.date_order or ("ymd" if is_plain else None)
     orders = [known] if known else [*DATE_ORDERS, "md"]

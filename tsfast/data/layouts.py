@@ -55,7 +55,7 @@ def key_columns(
     return []
 
 
-def share_of(pattern: str, cells: list[str]) -> float:
+def share_of(pattern: str, cells: list[str] | np.ndarray) -> float:
     sample = cells[:: len(cells) // 200 + 1]
     return sum(bool(re.fullmatch(pattern, c.strip(), re.I)) for c in sample) / max(1, len(sample))
 
@@ -102,8 +102,7 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
 
 
 def is_tsf(data: bytes) -> bool:
-    head = data[: 1 << 16]
-    return all(re.search(rb"(?mi)^@" + word, head) for word in (b"attribute ", rb"data\s*$"))
+    return bool(re.search(rb"(?mis)^@attribute .*^@data\s*$", data[: 1 << 16]))
 
 
 def from_tsf(data: bytes) -> pa.Table:

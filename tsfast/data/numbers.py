@@ -1,5 +1,6 @@
 """Numbers as people and spreadsheets spell them, and values that stand for a missing one."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -71,10 +72,8 @@ def _decimal_marks(
 
 def _parse(name: str, text: pa.ChunkedArray, mark: str, reading: Reading) -> np.ndarray:
     if mark == ".":
-        try:
+        with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            pass
     cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(text, "NFKC")))
     absent = np.asarray(pc.is_in(cells, pa.array(missing_texts(reading))))
     flags = pa.array(_FLAGS.values()).take(pc.index_in(cells, pa.array(_FLAGS.keys())))

@@ -190,10 +190,9 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
     channels = names = _channels(columns, timeline, keys, reading)
     if all(re.fullmatch(r"unnamed: \d+", name) for name in channels):
         names = [str(i) for i in range(len(channels))]
-    owners, count = np.zeros(len(columns[channels[0]]), np.int64), 1
+    owners, ids = np.zeros(len(columns[channels[0]]), np.int64), [name]
     if keys:
         owners, ids = _owners(columns, keys, when is not None and when[0] > when[-1])
-        count = len(ids)
         is_guessed = not reading.id and keys != ["unique_id"]
         if is_guessed and any(is_numeric(columns[key], reading) for key in keys):
             reading.note(f"took {listed(keys)} to name the series; see --id and --time")
@@ -205,14 +204,13 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
         reading.note("kept the rows as they stand")
     chosen = f", with the time from {listed(timeline.names)} and the series from {listed(keys)}"
     remark = f"{chosen}; --time and --id name others" * bool(keys)
-    check_size(int(grid.steps.max()) + 1, count * len(channels), remark=remark)
+    check_size(int(grid.steps.max()) + 1, len(ids) * len(channels), remark=remark)
     if keys:
         names = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names]
-    columns = {n: columns[n] for n in channels}
-    numbers = parse_numbers(columns, separator, reading)
+    numbers = parse_numbers({n: columns[n] for n in channels}, separator, reading)
     del columns
     pa.default_memory_pool().release_unused()
     blank_sentinels(numbers, reading)
-    if len(rows) < len(owners):
-        numbers = {n: values[rows] for n, values in numbers.items()}
-    return filled(on_grid(grid, numbers, owners[rows], count, reading), names, grid, name, reading)
+    numbers = numbers if len(rows) == len(owners) else {n: x[rows] for n, x in numbers.items()}
+    values = on_grid(grid, numbers, owners[rows], len(ids), reading)
+    return filled(values, names, grid, name, reading)

@@ -40,8 +40,7 @@ def from_file(path: Path, reading: Reading) -> pa.Table:
 
 
 def _unpacked(file: io.BufferedReader) -> BinaryIO:
-    start = file.peek(8)
-    codec = next((codec for magic, codec in _PACKED.items() if start.startswith(magic)), None)
+    codec = next((x for magic, x in _PACKED.items() if file.peek(8).startswith(magic)), None)
     if codec is None and file.seekable():
         return file
     stream, whole = codec.open(file) if codec else file, io.BytesIO()

@@ -9,12 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tsfast.data.dates import DATE, TIME
+from tsfast.data.dates import DATE, MARKED_YEAR, TIME
 from tsfast.data.numbers import NUMBER, missing_texts
 from tsfast.data.options import Reading, counted
 from tsfast.data.series import DataError
 
-_DATE, _NUMBER = re.compile(f"{DATE}|{TIME}", re.I), re.compile(NUMBER, re.I)
+_DATE, _NUMBER = re.compile(f"{DATE}|{TIME}", re.I), re.compile(f"{NUMBER}|{MARKED_YEAR}", re.I)
 _UNIT = re.compile(r"(?i)[\[(].*|.*[%°/].*|(yy|dd|deg).*|units?|\d+[a-z]|[kmg]?(wh?|pa|m|g)|hpa")
 _TIME_NAME = re.compile(r"dat[eu]|time|^#?(y|day|week|month|quarter|period|ds$)", re.I)
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
@@ -159,7 +159,7 @@ class Finder:
             is_record = any(cells[used:]) or any(map(is_value, cells[1:]))
             if any(sum(map(bool, x)) >= used - 1 for x in block) and (is_record or not is_full):
                 break
-            block[:0] = [cells] * is_full
+            block[:0] = [cells] * (is_full and not (is_record and is_value(cells[0])))
         return _names_in(block, self.cells(above[-1])) if block else None
 
 

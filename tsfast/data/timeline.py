@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfast.data import dates, time_parts
-from tsfast.data.dates import DATE, TIME, Stamps, as_stamps, packed_stamps, parse_stamps
+from tsfast.data.dates import DATE, MARKED_YEAR, TIME, Stamps, packed_stamps, parse_stamps
 from tsfast.data.layouts import Columns, labels, share_of
 from tsfast.data.numbers import MISSING, is_numeric, parse_numbers
 from tsfast.data.options import Reading, listed
@@ -63,8 +63,8 @@ def _from_text(names: list[str], columns: Columns, reading: Reading) -> Stamps:
 
 
 def _from_type(column: pa.ChunkedArray) -> Stamps:
-    wall = as_stamps(column.to_pandas().dt.tz_localize(None))
-    return Stamps(wall, wall - as_stamps(column.to_numpy()) if column.type.tz else None)
+    wall = dates.as_stamps(column.to_pandas().dt.tz_localize(None))
+    return Stamps(wall, wall - dates.as_stamps(column.to_numpy()) if column.type.tz else None)
 
 
 def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
@@ -100,6 +100,7 @@ def _from_dates(columns: Columns, reading: Reading) -> Timeline | None:
     days = [n for n, c in columns.items() if pa.types.is_timestamp(c.type) or _looks_like(DATE, c)]
     named = [name for name in columns if name.casefold() in ("date", "month")]
     days = days or [name for name in named if _looks_like(r"\d\d?[-/]\d\d", columns[name])]
+    days = days or [n for n in list(columns)[:1] if share_of(MARKED_YEAR, labels(columns[n][-5:]))]
     times = [n for n, c in columns.items() if n not in days and _looks_like(TIME, c)]
 
     def distinct(names: list[str]) -> int:
@@ -166,11 +167,12 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
     names = time_parts.part_names(list(usable))
     if reading.time and len(usable) == 2 and not names.keys() & {"year", "hour", "clock", "period"}:
         names = {"clock": reading.time[1]}
-    numeric = {part: name for part, name in names.items() if not _looks_like(TIME, usable[name])}
-    parts = {part: _numbers(name, usable, reading) for part, name in numeric.items()}
-    parts = {part: values for part, values in parts.items() if not np.isnan(values).all()}
     is_typed = any(pa.types.is_timestamp(column.type) for column in usable.values())
     found = (_from_format if reading.date_format and not is_typed else _from_dates)(usable, reading)
+    names = {part: name for part, name in names.items() if not found or name != found.names[0]}
+    names = {part: name for part, name in names.items() if not _looks_like(TIME, usable[name])}
+    parts = {part: _numbers(name, usable, reading) for part, name in names.items()}
+    parts = {part: values for part, values in parts.items() if not np.isnan(values).all()}
     if not found and (days := time_parts.days_from(parts)):
         found = Timeline([names[part] for part in days[1]], Stamps(days[0]))
     counts = {name: column for name, column in usable.items() if is_numeric(column, reading)}
@@ -178,8 +180,7 @@ def find_timeline(columns: Columns, reading: Reading) -> Timeline:
     if found and found.stamps:
         rest = {part: values for part, values in parts.items() if names[part] not in found.names}
         wall, used = time_parts.with_time_of_day(found.stamps.wall, rest, names)
-        unused = [part for part in rest if part not in used]
-        again = [names[p] for p in unused if time_parts.repeats_the_time(p, rest[p], wall)]
+        again = [names[p] for p in rest if time_parts.repeats_the_time(p, rest[p], wall)]
         for name in (name for name in counts if name not in (*found.names, *found.unused)):
             dated = _DATE_NAME.fullmatch(name.casefold())
             packed = dated and packed_stamps(_numbers(name, usable, reading), 8)
