@@ -36,13 +36,13 @@ def rows_of(data: bytes, separator: str) -> Iterator[Row]:
     lines, number, blank = io.BytesIO(data), 1, b" \t\r\n" + separator.encode()
     for text in lines:
         start = lines.tell() - len(text)
-        if text.count(b'"') % 2:
+        if is_open := b'"' in text and text.count(b'"') % 2:
             rest = map(bytes.decode, itertools.chain([text], lines))
             next(csv.reader(rest, delimiter=separator, skipinitialspace=True))
             text = data[start : lines.tell()]
         if text.strip(blank):
             yield Row(number, start, text)
-        number += text.count(b"\n")
+        number += text.count(b"\n") if is_open else 1
 
 
 def is_value(cell: str) -> bool:
