@@ -146,6 +146,35 @@ class Dilated(nn.Module):
         return self.mix(((x - torch.mean(x, axis=1, keepdims=True)) / spread).mT)
 
 
+class Causal(nn.Module):
+    """Causal by a slice of the result, by zeros before the input, and not at all."""
+
+    kinds = ("small convolution",)
+
+    def __init__(self):
+        super().__init__()
+        self.sliced = nn.Conv1d(WIDTH, 6, 2, padding=4, dilation=4)
+        self.padded, self.same = nn.Conv1d(6, 6, 3), nn.Conv1d(6, 5, 3, padding="same")
+
+    def forward(self, x):
+        x = self.sliced(x.mT)[:, :, :-4].contiguous().relu()
+        return self.same(self.padded(F.pad(x, (2, 0))))[..., :-3]
+
+
+class LinearChain(nn.Module):
+    """Two pairs with nothing between their layers, and with a bias in one layer of each."""
+
+    kinds = ("consecutive linear layers",)
+
+    def __init__(self):
+        super().__init__()
+        self.first = nn.Sequential(nn.Linear(WIDTH, 40), nn.Linear(40, 6, bias=False))
+        self.second = nn.Sequential(nn.Linear(6, 40, bias=False), nn.Linear(40, 5))
+
+    def forward(self, x):
+        return self.second(self.first(x).cumsum(1))
+
+
 class Wavelets(nn.Module):
     """A Kolmogorov-Arnold layer: a function for each pair of an input and an output."""
 
@@ -262,6 +291,6 @@ class Branching(MLPs):
 PATTERNS = (
     *(MLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
-    *(TorchAttention, FromLastStep),
+    *(TorchAttention, FromLastStep, Causal, LinearChain),
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

@@ -72,4 +72,4 @@ def grouped_conv(
         return reference.grouped_conv(x, weight, bias, stride, padding, dilation)
     if width == 1 and outputs == channels:
         return _depthwise("cpu", x.mT, weight.flatten(1), bias, stride, dilation, before, after).mT
-    return convolve(F.pad(x, (before, after)) if before or after else x, weight, bias, dilation, 0)
+    return convolve(x, weight, bias, dilation, (before, after))

@@ -13,6 +13,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.backends import native, select
+from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
@@ -101,11 +102,14 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 @planned()
-def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int) -> Tensor:
+def convolve(
+    x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int | tuple[int, int]
+) -> Tensor:
     """`F.conv1d` with no stride, and the groups that the weight's shape implies."""
     if not runs_in_cpp(x):
         return grouped_conv(x, weight, bias, 1, padding, dilation)
-    return _narrow("cpu", F.pad(x, (padding,) * 2) if padding else dense(x), weight, bias, dilation)
+    ends = checks.pair("padding", padding)
+    return _narrow("cpu", F.pad(x, ends) if any(ends) else dense(x), weight, bias, dilation)
 
 
 @primitive(two_layers)

@@ -35,6 +35,7 @@ RULES: list[Rule] = [
     torch_attention.ScaledDotProduct(),
     torch_attention.MultiHead(),
     patches.Patches(),
+    linear.ConsecutiveLayers(),
     mlp.MLP(),
     residual.LayerNorm(),
     residual.BatchNorm(),

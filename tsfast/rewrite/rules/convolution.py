@@ -18,7 +18,7 @@ from tsfast.ops.transpose import dense
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, anything, op, reading, tensor, var
+from tsfast.rewrite.patterns import Match, Pattern, anything, op, reading, tensor, var
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import linear
 
@@ -66,19 +66,6 @@ class _Convolution(Rule):
         return None
 
 
-class SmallConvolution(_Convolution):
-    kind = "small convolution"
-    pattern = op.conv1d(tensor.x, var.weight, var.bias, 1, var.padding, var.dilation)
-
-    def replacement(self, m: Match) -> Call:
-        options = (per_axis(x, m.root)[0] for x in (m.dilation, m.padding))
-        return Call(small.convolve, m.x, m.weight, m.bias, *options)
-
-    def work(self, m: Match) -> Work:
-        places = nodes.count(m.root) // nodes.sizes(m.root)[1]
-        return Work(multiply_adds=places * nodes.count(m.weight) / 8)  # it packs nothing
-
-
 def _zeros_added(node: Node) -> tuple[int, int] | None:
     given = nodes.arguments(node) if nodes.op(node) == "pad" else None
     if not given or given["mode"] != "constant" or given["value"] or len(given["pad"]) != 2:
@@ -94,37 +81,68 @@ def _steps_cut(node: Node) -> int | None:
     return nodes.sizes(nodes.first(node))[2] - nodes.sizes(node)[2]
 
 
-class GroupedConvolution(Rule):
-    kind = "grouped convolution"
-    _INPUT = reading(_zeros_added, "zeros", tensor.x) | tensor.x
-    _OPTIONS = var.stride, var.padding, var.dilation, anything.where(lambda groups: groups != 1)
-    _WHOLE = op.conv1d(_INPUT, var.weight, var.bias, *_OPTIONS).named("whole")
-    pattern = reading(_steps_cut, "cut", _WHOLE.private) | _WHOLE
+def _padded_and_cut(stride: Any, groups: Any) -> Pattern:
+    """A `conv1d`, with any zeros that are added before it and any steps that are cut after it."""
+    x = reading(_zeros_added, "zeros", tensor.x) | tensor.x
+    whole = op.conv1d(x, var.weight, var.bias, stride, var.padding, var.dilation, groups)
+    return reading(_steps_cut, "cut", whole.named("whole").private) | whole.named("whole")
 
+
+def _options(m: Match) -> tuple[int, tuple[int, int], int]:
+    """The stride, the zeros at each end and the dilation of a match of `_padded_and_cut`."""
+    stride, padding, dilation = (
+        per_axis(x, m.whole)[0] for x in (m.stride or 1, m.padding, m.dilation)
+    )
+    reach = dilation * (nodes.sizes(m.weight)[2] - 1)
+    named = {"same": (reach // 2, reach - reach // 2), "valid": (0, 0)}
+    (before, after), zeros = named.get(padding, (padding, padding)), m.zeros or (0, 0)
+    return stride, (before + zeros[0], after + zeros[1] - (m.cut or 0) * stride), dilation
+
+
+class _WithKernel(Rule):
     def objection(self, m: Match) -> str | None:
         if not nodes.value(m.x).is_cpu:
             return "on a GPU, cuDNN runs it"
         if nodes.rank(m.x) != 3:
             return "it has no batch axis"
-        stride, ends, _ = self._options(m)
-        if min(ends) < 0:
+        if min(_options(m)[1]) < 0:
             return "more steps are cut from its result than it pads"
-        if not has_kernel(nodes.sizes(m.x)[1], nodes.sizes(m.weight), stride):
+        return None
+
+
+class GroupedConvolution(_WithKernel):
+    kind = "grouped convolution"
+    pattern = _padded_and_cut(var.stride, anything.where(lambda groups: groups != 1))
+
+    def objection(self, m: Match) -> str | None:
+        if reason := super().objection(m):
+            return reason
+        if not has_kernel(nodes.sizes(m.x)[1], nodes.sizes(m.weight), _options(m)[0]):
             return "its groups are wide, or have several channels and a stride"
         return None
 
     def replacement(self, m: Match) -> Call:
-        return Call(ops.grouped_conv, m.x, m.weight, m.bias, *self._options(m))
+        return Call(ops.grouped_conv, m.x, m.weight, m.bias, *_options(m))
 
-    @staticmethod
-    def _options(m: Match) -> tuple[int, tuple[int, int], int]:
-        stride, padding, dilation = (
-            per_axis(x, m.whole)[0] for x in (m.stride, m.padding, m.dilation)
-        )
-        reach = dilation * (nodes.sizes(m.weight)[2] - 1)
-        named = {"same": (reach // 2, reach - reach // 2), "valid": (0, 0)}
-        (before, after), zeros = named.get(padding, (padding, padding)), m.zeros or (0, 0)
-        return stride, (before + zeros[0], after + zeros[1] - (m.cut or 0) * stride), dilation
+
+class SmallConvolution(_WithKernel):
+    kind = "small convolution"
+    pattern = _padded_and_cut(stride=1, groups=1)
+    is_common = True
+
+    def objection(self, m: Match) -> str | None:
+        return "it is a linear layer" if linear.read(m.whole) else super().objection(m)
+
+    def replacement(self, m: Match) -> Call:
+        _, ends, dilation = _options(m)
+        return Call(small.convolve, m.x, m.weight, m.bias, dilation, ends)
+
+    def work(self, m: Match) -> Work:
+        places = nodes.count(m.root) // nodes.sizes(m.root)[1]
+        padding = nodes.count(m.x) if m.zeros else 0  # this copy stays
+        cut = 2 * nodes.count(m.root) if m.cut else 0  # a slice's backward fills and copies
+        arithmetic = places * nodes.count(m.weight) / 8  # it packs nothing
+        return Work(values=padding - cut, multiply_adds=arithmetic)
 
 
 class ByPatches(_Convolution):

@@ -1,7 +1,9 @@
 """A linear layer or a 1×1 convolution, over any axis."""
 
+import math
 from typing import Any, NamedTuple
 
+import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
@@ -10,7 +12,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
-from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, var, view
+from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, tensor, var, view
 from tsfast.rewrite.rule import Goal, Rule
 
 _CONVOLUTION = op.conv1d(var.x, var.weight, var.bias) | op.conv2d(var.x, var.weight, var.bias)
@@ -81,3 +83,34 @@ class Pointwise(Linear):
 
     def work(self, m: Match) -> Work:
         return WideLinear().work(m) if _is_wide(m.root) else Work()
+
+
+def as_one_layer(x: Tensor, first: Layer, second: Layer) -> Tensor:
+    bias = second.bias if first.bias is None else F.linear(first.bias, second.weight, second.bias)
+    return F.linear(x, second.weight @ first.weight, bias)
+
+
+class ConsecutiveLayers(Rule):
+    """With many rows, multiplying the two weights costs less than the hidden layer does."""
+
+    kind, note = "consecutive linear layers", "algebra: they become one matrix"
+    _FIRST = layer(tensor.x, "first").where(lambda x: nodes.op(x) == "linear")
+    pattern = layer(_FIRST.private, "second").where(lambda x: nodes.op(x) == "linear")
+    goals = Goal.EAGER | Goal.COMPILED  # a plan multiplies the weights once, by itself
+    is_common = True
+
+    def objection(self, m: Match) -> str | None:
+        return None if self._saved(m) > 0 else "one matrix would take more arithmetic than the two"
+
+    def replacement(self, m: Match) -> Call:
+        return Call(as_one_layer, m.x, m.first, m.second, inline=True)
+
+    def work(self, m: Match) -> Work:
+        return Work(kernels=0, operators=8, multiply_adds=-self._saved(m))
+
+    @staticmethod
+    def _saved(m: Match) -> int:
+        """Multiply-adds of the forward pass."""
+        (hidden, inputs), outputs = nodes.sizes(m.first.weight), nodes.sizes(m.second.weight)[0]
+        rows = math.prod(nodes.sizes(m.x)[:-1])
+        return rows * hidden * (inputs + outputs) - (rows + hidden) * inputs * outputs
