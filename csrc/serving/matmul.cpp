@@ -13,6 +13,14 @@ namespace {
 
 constexpr int kVectors = kPanelWidth / kLanes, kSums = kRegisters == 32 ? 24 : 12;
 constexpr Index kDepth = 128, kMostRows = 96;
+// A row or two of kVectors sums would wait for the latency of each multiply-add. They take more
+// columns at once where the panel has them, as an int8 panel does.
+constexpr int kFewRowsVectors = std::max(kVectors, int(std::min<Index>(8, 64 / kLanes)));
+
+Index columns_at_once(Index rows) {
+  const Index vectors = rows <= 2 ? kFewRowsVectors / rows : 0;
+  return std::max<Index>(kVectors, vectors) * kLanes;
+}
 
 // Either addend may be absent. The last axes of the addends and of y are contiguous.
 struct Epilogue {
@@ -98,7 +106,8 @@ void with_constant(Index count, Body body) {
 // In blocks of nearly equal height, each of which prefetches its part.
 template <class Weight>
 void multiply(const Product<Weight>& p) {
-  with_constant<kVectors>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
+  constexpr int kMost = std::is_same_v<Weight, float> ? kVectors : kFewRowsVectors;
+  with_constant<kMost>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
     constexpr int kWidth = width(), kHeight = std::min(8, kSums / kWidth);
     Index blocks = ceil_div(p.extents.rows, kHeight);
     const Index step = ceil_div(p.ahead_bytes, blocks);
@@ -170,13 +179,14 @@ void multiply_packed(const In<3>& a, const View<const Weight, 4>& b, const float
   const Index depth = a.size[2], width = b.size[3];
   const Index even_depth = ceil_div(depth, ceil_div(depth, kDepth));
   for_pieces(depth, width, end, [&](const Piece& piece) {
+    const Index span = std::is_same_v<Weight, float> ? kPanelWidth : columns_at_once(piece.rows);
     for (Index k = 0; k < depth; k += even_depth) {
       const Index steps = std::min(even_depth, depth - k);
-      for (Index column = 0; column < piece.columns; column += kPanelWidth) {
+      for (Index column = 0; column < piece.columns; column += span) {
         const Weight* weights = b.at(piece.item, piece.panel, k);
         Product<Weight> p{{a.at(piece.item, piece.top, k), a.stride[1], a.stride[2]},
                           {weights + column, width},
-                          {piece.rows, std::min(kPanelWidth, piece.columns - column), steps},
+                          {piece.rows, std::min(span, piece.columns - column), steps},
                           scale ? scale + piece.left + column : nullptr,
                           {piece.of(end.bias, column), piece.of(end.residual, column)},
                           piece.of(end.y, column),
