@@ -182,7 +182,19 @@ void dot_columns(Extents extents, Rows<const float> a, Rows<const float> b, Rows
 
 void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
           Ahead* ahead) {
-  multiply<false>(extents, a, b, c, write, 0, ahead);
+  // One row of kVectors sums would wait for each multiply-add, so it takes more columns at once.
+  constexpr int kWide = 8;
+  Index done = 0;
+  if (extents.rows == 1 && extents.depth <= kDepthBlock) {
+    for (; done + kWide * kLanes <= extents.columns; done += kWide * kLanes) {
+      const Panel panel{
+          a,    b.from(0, done), c.from(0, done), 1, extents.depth, kLanes, write == Write::Add, 0,
+          ahead};
+      multiply_block<1, kWide, false>(panel, 0, AllLanes{});
+    }
+  }
+  extents.columns -= done;
+  multiply<false>(extents, a, b.from(0, done), c.from(0, done), write, 0, ahead);
 }
 
 void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
