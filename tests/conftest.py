@@ -1,6 +1,9 @@
+import importlib.util
 import os
 import re
+import sys
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,7 +20,13 @@ from tsfast.ops.core.planned import forget_plans
 
 pytest_plugins = ["tests.command_line"]
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+# transformers imports PyPI's `kernels`, which the clone's folder of that name would hide.
+with mock.patch.object(sys, "path", [x for x in sys.path if Path(x).resolve() != ROOT]):
+    if importlib.util.find_spec("kernels"):
+        importlib.import_module("kernels")
 
 settings.register_profile(
     "quick",
