@@ -1,9 +1,10 @@
 import json
 
 import pytest
+import torch
 
 from tsfast.backends import native
-from tsfast.bench import report
+from tsfast.bench import report, serving
 from tsfast.bench.accuracy import FILES, arguments
 from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.table import Settings
@@ -122,3 +123,13 @@ def test_serving_is_timed_beside_onnx_runtime(cli, tmp_path):
     (row,) = rows(tmp_path, "serving")
     fastest = min(row["ONNX Runtime µs"], row.get("OpenVINO µs", 1e9))
     assert row["over the faster runtime"] == pytest.approx(fastest / row["frozen µs"])
+
+
+def test_a_wrong_runtime_is_not_timed_and_a_wrong_frozen_model_is_an_error():
+    right, wrong = lambda: torch.ones(3), lambda: torch.zeros(3)
+    runs = {"eager": right, "frozen": right, "ONNX Runtime": right, "OpenVINO": wrong}
+    row = serving._compared(runs, Settings(seconds=0, rounds=1))
+    assert row["OpenVINO µs"] == "differs by 1e+00"
+    assert row["over the faster runtime"] == row["ONNX Runtime µs"] / row["frozen µs"]
+    with pytest.raises(AssertionError, match="frozen forecast differs"):
+        serving._compared(runs | {"frozen": wrong}, Settings(seconds=0, rounds=1))

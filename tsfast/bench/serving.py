@@ -29,6 +29,7 @@ from tsfast.samples.declaration import tensors_in
 
 BATCHES = 1, 32
 _LARGEST_EXPORT = 10**8  # bytes of weights. An export of more takes minutes
+_PEERS = "ONNX Runtime", "OpenVINO"
 _PAUSE = 0.01  # seconds
 
 Runs = dict[str, Callable[[], Any]]
@@ -97,16 +98,21 @@ def _weight_bytes(model: nn.Module) -> int:
 
 
 def _compared(runs: Runs, settings: Settings) -> Row:
+    """A runtime whose forecast is wrong is not timed. A wrong one of ours is an error."""
     wanted = _forecast(runs["eager"]())
-    for name, run in runs.items():
-        error = max(relative_error(_forecast(run()), wanted) for _ in range(6))
-        if name != "int8" and not error <= (1e-4 if name == "frozen" else AGREEMENT):
-            raise AssertionError(f"the forecast of {name} differs by {error:.1e}: not timed")
-    times = _times(runs, settings)
+    errors = {
+        name: max(relative_error(_forecast(run()), wanted) for _ in range(6))
+        for name, run in runs.items()
+    }
+    if not errors["frozen"] <= 1e-4:
+        raise AssertionError(f"the frozen forecast differs by {errors['frozen']:.1e}: not timed")
+    wrong = [name for name in _PEERS if not errors.get(name, 0) <= AGREEMENT]
+    times = _times({name: run for name, run in runs.items() if name not in wrong}, settings)
     medians = {name: float(np.median(values)) for name, values in times.items()}
-    peers = [name for name in times if name in ("ONNX Runtime", "OpenVINO")]
+    peers = [name for name in times if name in _PEERS]
     best = min(peers, key=medians.__getitem__, default=None)
     row: Row = {f"{name} µs": median for name, median in medians.items()}
+    row |= {f"{name} µs": f"differs by {errors[name]:.0e}" for name in wrong}
     row["over eager"] = medians["eager"] / medians["frozen"]
     row["over the faster runtime"] = best and medians[best] / medians["frozen"]
     row["frozen p99"] = float(np.percentile(times["frozen"], 99))
