@@ -82,6 +82,8 @@ def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
         checkout, "DLinear"
     )
     flags += ["--model", name, "--train_epochs", "1", "--root_path", str(file.parent.resolve())]
+    if "--no_use_gpu" in (checkout / "run.py").read_text("utf-8"):  # older versions look for one
+        flags.append("--no_use_gpu")
     seconds = []
     for runner in ([], ["-m", "tsfast", "run"]):
         with tempfile.TemporaryDirectory() as folder:
