@@ -1,5 +1,6 @@
 """Whole modules that a probe lets a replacement stand in for."""
 
+import contextlib
 import copy
 import pickle
 
@@ -295,6 +296,26 @@ def test_hooks_are_never_passed_over():
     assert "hooks" in report.skipped[0].note and not report.swapped
     model(torch.randn(2, 3, 4, 9))
     assert seen == [1]
+
+
+@pytest.mark.parametrize("in_a_block", [False, True])
+def test_a_block_is_swapped_once_a_flop_counter_has_removed_its_hooks(in_a_block):
+    plain, x, seen = nn.Sequential(blocks.Inception()), torch.randn(2, 3, 4, 9), []
+    model = copy.deepcopy(plain)
+    hooks = [part.register_forward_hook(lambda *_: seen.append(1)) for part in model.modules()]
+    wanted = plain(x)
+    with tsfast.accelerating(quiet=True) if in_a_block else contextlib.nullcontext():
+        model = model if in_a_block else tsfast.accelerate(model)
+        model(x)
+        report = tsfast.acceleration_report(model)
+        assert seen and report.skipped and not report.swapped
+        for hook in hooks:
+            hook.remove()
+        assert_close(model(x), wanted, 1e-4)
+        assert kinds(report.swapped) == ["InceptionConv2d"]
+        assert "InceptionConv2d" not in kinds(report.skipped)
+        assert report.calls["0.kernels.0"] == {"graph": 0, "python": 1}  # the hooked call alone
+    assert (type(model[0]) is blocks.Inception) == in_a_block
 
 
 def doubling(_layer, _inputs, output):

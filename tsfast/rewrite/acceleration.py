@@ -9,13 +9,13 @@ from typing import Any, TypeVar
 import torch
 from torch import nn
 
-from tsfast.host.private import CALL_SLOT
-from tsfast.rewrite.blocks import swap_blocks
+from tsfast.host.private import CALL_SLOT, backward_pass_number, has_hooks
+from tsfast.rewrite.blocks import hooked_parts, swap_blocks
 from tsfast.rewrite.blocks.swap import restore_class
 from tsfast.rewrite.blocks.swapped import Swapped
 from tsfast.rewrite.dispatch import Dispatcher
 from tsfast.rewrite.examples import as_arguments, capture_example
-from tsfast.rewrite.isolation import isolated, keeping_randomness
+from tsfast.rewrite.isolation import is_strict, isolated, keeping_randomness
 from tsfast.rewrite.report import Entry, Report
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -62,6 +62,8 @@ class Acceleration:
         self.report, self.lock = Report(), threading.RLock()
         self.inherited: set[str] = set()  # the graphs of the model that this one was copied from
         self.swaps: list[tuple[nn.Module, Swapped]] = []
+        self.hooked: list[nn.Module] = []  # the blocks are tried again once these have no hooks
+        self._refused_blocks: list[Entry] = []
         self.passing_refusals: list[tuple[nn.Module, Entry]] = []  # such as a lazy layer's
         self.expects_fit = False  # then the first training step is captured without waiting
         self.on_call: Callable[[], None] | None = None  # as any of its modules is called
@@ -69,8 +71,26 @@ class Acceleration:
         self.root = vars(model).get(CALL_SLOT)
 
     def swap_blocks(self) -> None:
+        self.hooked, earlier = hooked_parts(self.model), len(self.report.skipped)
         with keeping_randomness(), isolated():
             self.swaps = swap_blocks(self.model, self.report)
+        self._refused_blocks = self.report.skipped[earlier:]
+
+    def retry_blocks(self) -> None:
+        """A FLOP counter or a model summary has hooks on every module, for one call only."""
+        with self.lock:
+            if not self.hooked or any(map(has_hooks, self.hooked)) or backward_pass_number() >= 0:
+                return
+            for layer, _ in self.swaps:
+                restore_class(layer)
+            for entry in [*self._refused_blocks, *(swapped.entry for _, swapped in self.swaps)]:
+                self.report.withdraw(entry)
+            self.swaps = []
+            try:
+                self.swap_blocks()
+            except Exception:  # the user's call must go on, with the model's own code
+                if is_strict():
+                    raise
 
     def install_within(self, module: nn.Module, path: str) -> None:
         for name, part in _dispatched(module, path, False) if self.captures else ():

@@ -103,6 +103,8 @@ class Dispatcher:
             return own_call(module)(*args, **kwargs)
         if self.acceleration.on_call:
             self.acceleration.on_call()
+        if self.acceleration.hooked:
+            self.acceleration.retry_blocks()
         try:
             call = Call(module, args, kwargs)
         except RuntimeError:  # from a tensor without strides

@@ -6,6 +6,7 @@ Each swap is a guess from a module's attributes, and stands only if a probe conf
 import torch
 from torch import nn
 
+from tsfast.host.private import has_hooks
 from tsfast.ops.core.stock import is_stock
 from tsfast.rewrite.blocks import algebra, cycle, experts, published
 from tsfast.rewrite.blocks.probing import Objection, objection
@@ -48,6 +49,12 @@ def _obstacle(layer: nn.Module, swap: type[Swap]) -> Objection | None:
         if isinstance(getattr(part, "weight", None), torch.Tensor) and part._modules:
             return Objection(f"its {name} is adapted or parametrized")
     return None
+
+
+def hooked_parts(model: nn.Module) -> list[nn.Module]:
+    """The modules whose hooks may keep a block that holds them from being swapped."""
+    blocks = [layer for layer in model.modules() if _candidates(layer)]
+    return [x for block in blocks for x in block.modules() if x is not block and has_hooks(x)]
 
 
 def swap_blocks(model: nn.Module, report: Report) -> list[tuple[nn.Module, Swapped]]:
