@@ -47,7 +47,7 @@ def test_a_short_last_batch_and_a_single_forecast_wait_for_no_capture(captures):
 def test_shapes_that_never_recur_are_never_captured(captures):
     model = tsfast.accelerate(mlp())
     for count in range(1, 100):
-        model(rows(count))
+        model(rows(count)[None])
     assert not captures
 
 

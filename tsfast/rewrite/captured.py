@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from tsfast.rewrite.capture import structure
+from tsfast.rewrite.capture import purity, structure
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.isolation import isolated
@@ -12,6 +12,12 @@ from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.program import compile_graph
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.saving import copy_what_is_saved
+
+
+def _is_same_constant(a: Any, b: Any) -> bool:
+    if isinstance(a, Tensor) or purity.is_array(a):
+        return type(a) is type(b) and a.shape == b.shape and bool((a == b).all())
+    return bool(a == b)
 
 
 class Captured:
@@ -28,7 +34,18 @@ class Captured:
         self.returned, self.stored = trace.result
         self.catches, self.has_effects = trace.catches, trace.has_effects
         self.recomputed = trace.setting.recomputed
+        self.rows: range | None = None  # the sizes of the first axis, if it serves several
         self.hits = self.misses = 0
+
+    def is_same_program(self, other: "Captured") -> bool:
+        """Whether both have the same lines, constants and results."""
+        ours, theirs = self.function, other.function
+        if ours.__code__ != theirs.__code__:  # which leaves out the comments with the shapes
+            return False
+        names = ours.__globals__.keys() & ours.__code__.co_names
+        constants = [(ours.__globals__[name], theirs.__globals__[name]) for name in names]
+        results = (self.returned, self.stored) == (other.returned, other.stored)
+        return results and all(_is_same_constant(a, b) for a, b in constants)
 
     def finish(self, outputs: tuple[Tensor, ...]) -> Any:
         """Sets the attributes that the module's own code sets, and builds what it returns."""

@@ -13,20 +13,19 @@ import torch
 from torch import nn
 from torch.compiler import is_compiling
 
-from tsfast.backends.selection import choices
 from tsfast.host import private
-from tsfast.host.private import called_module, is_intercepted, may_be_recomputed, own_call
-from tsfast.rewrite.capture import structure
+from tsfast.host.private import called_module, is_intercepted, own_call
+from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture.calls import Miss
 from tsfast.rewrite.capture.refusal import Raised, Uncapturable
-from tsfast.rewrite.capture.trace import traces_of
+from tsfast.rewrite.capture.trace import Trace, traces_of
 from tsfast.rewrite.capture.tracing import Setting
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.patience import PAYBACK, SIGHTINGS, Patience
+from tsfast.rewrite.ranges import SeenSizes, graphs_for_range
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.values import Modes
 
 if TYPE_CHECKING:
     from tsfast.rewrite.acceleration import Acceleration
@@ -50,34 +49,6 @@ class _Thread(threading.local):
 _thread = _Thread()
 
 
-class Call:
-    """One call's arguments. `signature` holds all that a graph relies on, outside the module.
-
-    Both passes of a checkpoint must draw the same dropout masks. So where a call may be recomputed,
-    its signature leaves out what differs between them.
-    """
-
-    __slots__ = ("args", "kwargs", "recomputed", "signature", "tensors")
-
-    def __init__(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        self.args, self.kwargs, self.recomputed = args, kwargs, may_be_recomputed()
-        layout, tensors = structure.of_call(args, kwargs)
-        described = [(x.shape, x.stride(), x.dtype, x.device, type(x)) for x in tensors]
-        modes = Modes.now()
-        learning = None if self.recomputed else (modes.grad, *[x.requires_grad for x in tensors])
-        defaults = torch.get_default_dtype(), private.default_device()
-        backends = choices(not tensors or tensors[0].is_cpu)
-        switches = module.training, learning, modes.autocast, torch.is_inference_mode_enabled()
-        self.tensors = tensors
-        self.signature: Hashable = (layout, switches, defaults, backends, *described)
-
-    def title(self, path: str, training: bool) -> str:
-        shapes = ", ".join(str(list(x.shape)) for x in self.tensors)
-        mode = "training" if training else "evaluation"
-        gradients = "" if torch.is_grad_enabled() or self.recomputed else ", without gradients"
-        return f"{path or '(the model)'} on {shapes} in {mode}{gradients}"
-
-
 class Dispatcher:
     """It sits in the module's `CALL_SLOT`, so that the module keeps its class."""
 
@@ -86,6 +57,7 @@ class Dispatcher:
         self._graphs: dict[Hashable, list[Captured]] = {}
         self._patience = Patience(16 if acceleration.any_size else 4)
         self._recomputed_patience = Patience(32)
+        self._range_patience, self._sizes = Patience(), SeenSizes()
         self._left_to_python: set[int] = set()  # hashes of signatures that may be recomputed
         self._counts = {"graph": 0, "python": 0}
         self._calls_since_graph, self._has_trained = 0, False
@@ -112,6 +84,8 @@ class Dispatcher:
         graphs = self._graphs.get(call.signature)
         if graphs and (result := self._serve(graphs, call)) is not _UNSERVED:
             return result
+        if (result := self._serve(self._range_graphs(call), call)) is not _UNSERVED:
+            return result
         urge = _Urge.NOW if graphs else _thread.urge
         if call.tensors and self._is_due(call):
             graphs, urge = self._capture(call), _Urge.NOW
@@ -121,6 +95,21 @@ class Dispatcher:
             urge = _Urge.WAIT
         return self._run_python(call, urge)
 
+    def _range_graphs(self, call: Call) -> list[Captured]:
+        """Those for any such number of rows. They are captured now, if that is due."""
+        rows = call.row_range()
+        if rows is None:
+            return []
+        signature = call.signature_for(rows)
+        graphs = self._graphs.get(signature, [])
+        if any(graph.inputs(call.tensors) is not None for graph in graphs):
+            return graphs
+        if self._sizes.keep_changing(signature, call) and _thread.urge is not _Urge.WAIT:
+            number = sum(self._counts.values())
+            if self._range_patience.is_due(signature, number, at_once=True):
+                return self._capture(call, rows)
+        return []
+
     def _serve(self, graphs: list[Captured], call: Call) -> Any:
         for graph in graphs[::-1]:
             inputs = graph.inputs(call.tensors)
@@ -129,7 +118,7 @@ class Dispatcher:
             try:
                 outputs = graph.function(*call.tensors, *inputs)
             except Miss:
-                self._note_miss(graphs, graph)
+                self._note_miss(graphs, graph, call)
                 continue
             except Exception as error:
                 if graph.has_effects or call.recomputed:
@@ -139,7 +128,7 @@ class Dispatcher:
                 self._note_hit(graph, call)
                 return graph.finish(outputs)
             # The module's own code now catches that error, or raises it from its own line.
-            self._note_miss(graphs, graph)
+            self._note_miss(graphs, graph, call)
             result = self._run_python(call, _Urge.COUNT)
             if is_strict() and not graph.catches:
                 raise failure
@@ -161,14 +150,19 @@ class Dispatcher:
         self._calls_since_graph = 0
         graph.hits += 1
         if graph.hits == PAYBACK:
-            (self._recomputed_patience if call.recomputed else self._patience).unpaid -= 1
+            self._patience_for(call, graph.rows).unpaid -= 1
 
-    def _note_miss(self, graphs: list[Captured], graph: Captured) -> None:
+    def _patience_for(self, call: Call, rows: range | None) -> Patience:
+        if rows:
+            return self._range_patience
+        return self._recomputed_patience if call.recomputed else self._patience
+
+    def _note_miss(self, graphs: list[Captured], graph: Captured, call: Call) -> None:
         """A graph that was started in vain too often costs more than it saves."""
         graph.misses += 1
         if graph.misses > 2 + graph.hits // 4 and graph in graphs:
             graphs.remove(graph)
-            self._patience.unpaid += graph.hits >= PAYBACK
+            self._patience_for(call, graph.rows).unpaid += graph.hits >= PAYBACK
             self._skip("", "the path that it takes depends on the values, and changes often")
 
     def _is_due(self, call: Call) -> bool:
@@ -202,30 +196,37 @@ class Dispatcher:
             return True
         return bool(call.tensors and self._capture(call))
 
-    def _capture(self, call: Call) -> list[Captured]:
-        """The graphs for this call's signature, with new ones. The module is left as it was."""
+    def _capture(self, call: Call, rows: range | None = None) -> list[Captured]:
+        """The graphs for this call, or for `rows`, with new ones. The module is left as it was."""
         acceleration = self.acceleration
         with acceleration.lock:
             acceleration.install_within(self.module, self.path)
             acceleration.report.calls[self.path] = self._counts
             try:
-                found = self._rewritten(call)
+                found = self._rewritten(call, rows)
             except Uncapturable as refusal:
-                self._note_refusal(call, refusal)
+                self._note_refusal(call, rows, refusal)
                 return []
             acceleration.withdraw_refusals(self.module)
+            title = call.title(self.path, self.module.training, rows)
             for graph in found:
-                graph.report.graphs[call.title(self.path, self.module.training)] = graph.source
+                graph.rows, graph.report.graphs[title] = rows, graph.source
                 acceleration.report.extend(graph.report)
             if not call.recomputed and self._is_of_no_use(found[-1]):
                 vars(self.module)[private.CALL_SLOT] = None
-            return self._keep(call, found)
+            return self._keep(call, rows, found)
 
-    def _rewritten(self, call: Call) -> list[Captured]:
-        setting = Setting(recomputed=call.recomputed)
+    def _rewritten(self, call: Call, rows: range | None) -> list[Captured]:
+        def traced(args: Any, kwargs: Any) -> list[Trace]:
+            return traces_of(self.module, args, kwargs, Setting(call.recomputed), self.path)
+
+        def rewritten(trace: Trace) -> Captured:
+            return Captured(trace, Goal.EAGER, self.acceleration.any_size)
+
         try:
-            traces = traces_of(self.module, call.args, call.kwargs, setting, self.path)
-            return [Captured(trace, Goal.EAGER, self.acceleration.any_size) for trace in traces]
+            if rows:
+                return graphs_for_range(call, rows, traced, rewritten)
+            return [*map(rewritten, traced(call.args, call.kwargs))]
         except Exception:  # someone else's code, in a form that nothing here foresaw
             if is_strict():
                 raise
@@ -239,16 +240,16 @@ class Dispatcher:
         is_installed = vars(module).get(private.CALL_SLOT) is self
         return is_single and is_installed and not is_idle and not graph.is_rewritten
 
-    def _keep(self, call: Call, found: list[Captured]) -> list[Captured]:
-        patience = self._recomputed_patience if call.recomputed else self._patience
-        patience.note_capture(call.signature)
-        graphs = [*self._graphs.pop(call.signature, []), *found]
+    def _keep(self, call: Call, rows: range | None, found: list[Captured]) -> list[Captured]:
+        patience, signature = self._patience_for(call, rows), call.signature_for(rows)
+        patience.note_capture(signature)
+        graphs = [*self._graphs.pop(signature, []), *found]
         if not call.recomputed:
             del graphs[:-_MOST_VARIANTS]
             self._forget_oldest()
         if patience.is_exhausted and len(graphs) > len(found):
             self._skip("", f"{graphs[0].inputs.culprit()} keeps changing")
-        self._graphs[call.signature] = graphs
+        self._graphs[signature] = graphs
         return graphs
 
     def _forget_oldest(self) -> None:
@@ -258,11 +259,11 @@ class Dispatcher:
         for signature in ordinary[:-_MOST_SIGNATURES]:
             del self._graphs[signature]
 
-    def _note_refusal(self, call: Call, refusal: Uncapturable) -> None:
+    def _note_refusal(self, call: Call, rows: range | None, refusal: Uncapturable) -> None:
         if call.recomputed:
             self._left_to_python.add(hash(call.signature))
         else:
-            self._patience.note_failure(call.signature, refusal.lasting)
+            self._patience_for(call, rows).note_failure(call.signature_for(rows), refusal.lasting)
         if isinstance(refusal, Raised):  # its own code now raises that error, if it is one
             return
         entry = self._skip(refusal.place, refusal.reason)

@@ -7,8 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast.host.private import CALL_SLOT, own_call
+from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture import structure
-from tsfast.rewrite.dispatch import Call, Dispatcher
+from tsfast.rewrite.dispatch import Dispatcher
 from tsfast.rewrite.isolation import copy_of
 
 

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tsfast.host.private import version_of
 from tsfast.rewrite.capture import structure
+from tsfast.rewrite.capture.carried import outermost
 from tsfast.rewrite.capture.slots import Slot
 from tsfast.rewrite.capture.trace import Trace, traces_of
 from tsfast.rewrite.capture.tracing import Setting
@@ -24,7 +25,7 @@ _RESHAPING_IN_PLACE = re.compile("(squeeze|unsqueeze|transpose|swapaxes|swapdims
 
 
 def _places(slots: list[Slot]) -> dict[Hashable, str]:
-    return {(id(slot.holder), slot.key): slot.name for slot in slots}
+    return {(id(slot.holder), slot.key): slot.name for slot in map(outermost, slots)}
 
 
 class PlannedCall:

@@ -19,7 +19,7 @@ from tsfast.backends.selection import Unproven
 _UNWATCHED = re.compile(
     r"torch\.(nn\.functional|overrides|functional|_tensor|_jit_internal|_VF|_ops|_library\..*)"
     r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
-    r"|tsfast\.(rewrite\.(acceleration|dispatch|capture\..*|blocks\.swapped)|host\.private)"
+    r"|tsfast\.(rewrite\.(acceleration|call|dispatch|capture\..*|blocks\.swapped)|host\.private)"
     r"|tsfast\.rewrite\.blocks\.expert.*"
     r"|tsfast\.integrations\.scripts\..*|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"

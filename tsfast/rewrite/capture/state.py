@@ -14,7 +14,7 @@ import threading
 import types
 import weakref
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor, nn
 
@@ -32,6 +32,9 @@ from tsfast.rewrite.capture.slots import (
     contents,
     is_same,
 )
+
+if TYPE_CHECKING:
+    from tsfast.rewrite.capture.carried import Carried
 
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
@@ -57,6 +60,7 @@ class State:
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.cached_code: set[types.CodeType] = set()
         self.names: set[str] = set()
+        self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
         self._reads_everything = False
         self._seen: dict[int, Any] = {}
         self._waiting: list[tuple[Any, str, Any]] = []
@@ -105,7 +109,8 @@ class State:
             self._walk()
 
     def _add_slot(self, holder: Any, key: Any, name: str, owner: Any = None) -> None:
-        if known := self.slots.get((id(holder), key)):
+        known = self.slots.get((id(holder), key))
+        if known and isinstance(known.value, types.ModuleType):
             self._waiting.append((known.value, name, owner))  # `follow` may have passed through it
         if known or key == CALL_SLOT:
             return
@@ -121,6 +126,7 @@ class State:
     def _walk(self) -> None:
         while self._waiting:
             value, name, owner = self._waiting.pop()
+            self.routes[id(value)] += 1
             if type(value) is str and value.isidentifier():
                 self.mention([value])
             elif id(value) not in self._seen and not purity.is_inert(value):
@@ -278,11 +284,13 @@ class State:
         for slot in self.changes():
             slot.put(slot.value)
 
-    def guard(self) -> Guard:
+    def guard(self, carried: "Carried") -> Guard:
         """Checks that all is as it was before the pass. Of a tensor it checks only the class."""
         sized = [x for x in self._namespaces if x.holder is not sys.modules]
-        slots = [x for x in self.slots.values() if not isinstance(x.holder, tuple)]
-        return Guard(slots, sized + self._containers, self._wholes, self._instances, self.names)
+        sized += [x for x in self._containers if id(x.holder) not in carried.successors]
+        slots = map(carried.relocated, self.slots.values())
+        mutable = [x for x in slots if not isinstance(x.holder, tuple)]
+        return Guard(mutable, sized, self._wholes, self._instances, self.names)
 
 
 def _is_bound(function: Any) -> bool:

@@ -14,6 +14,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from tsfast.backends.signature import signature_of
 from tsfast.host import private
 from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture.carried import Carried
 from tsfast.rewrite.capture.guard import Guard, Places
 from tsfast.rewrite.capture.refusal import Raised, Uncapturable
 from tsfast.rewrite.capture.slots import ABSENT, Slot
@@ -77,6 +78,7 @@ class Trace:
     saved: set[int]  # the memories that torch saves for backward
     catches: bool  # whether the code might catch an error of one of the calls
     has_effects: bool  # whether it draws numbers, or writes to an argument or to the model
+    answers: list[Any]  # all that the code learned about its tensors, such as their sizes
 
 
 def traces_of(
@@ -139,17 +141,20 @@ def _trace(tracer: Tracer, module: nn.Module, layout: Any, arguments: list[Tenso
     returned = structure.flatten(result, outputs, lambda x: _is_new(x, state))
     stored = [structure.flatten(x.now(), outputs, lambda x: _is_new(x, state)) for x in stores]
     tracer.finish(outputs)
+    carried = Carried(state, stores, [x for y in (returned, *stored) for x in structure.kept_in(y)])
+    slots = [[*map(carried.relocated, group)] for group in tracer.slots]
     return Trace(
         tracer.graph,
         tracer.modes,
         tracer.setting,
-        Inputs(state.guard(), tracer.slots, arguments),
+        Inputs(state.guard(carried), slots, arguments),
         [group[0].value for group in tracer.slots],
         (returned, stored),
         [Slot(x.holder, x.key, None, x.name, x.owner) for x in stores],
         tracer.saved,
         tracer.catches,
         tracer.has_effects,
+        tracer.answers,
     )
 
 

@@ -67,6 +67,7 @@ class Tracer(private.CallTracer):
         self.catches = False  # whether the code might catch an error of one of the calls
         self.has_effects = False  # whether it has drawn numbers or written to memory from outside
         self.saved: set[int] = set()  # the memories that torch saves for backward
+        self.answers: list[Any] = []  # all that the code learns about its tensors, such as sizes
         self._packed: list[Tensor] = []
         self._outside: set[int] = {ANY_ARGUMENT}
         self._nodes: dict[int, tuple[weakref.ref[Tensor], Node]] = {}
@@ -129,7 +130,10 @@ class Tracer(private.CallTracer):
                 and self.watcher.is_in_user_line(name)
             ):
                 raise Uncapturable("it asks whether a tensor needs a gradient, under a checkpoint")
-            return func(*self._mapped(args, self._working_copy), **kwargs)
+            answer = func(*self._mapped(args, self._working_copy), **kwargs)
+            if is_question:
+                self.answers.append(answer)
+            return answer
         if reason := calls.refusal(name):
             raise Uncapturable(reason)
         if self.watcher.is_in_cache():
@@ -178,6 +182,8 @@ class Tracer(private.CallTracer):
             return self._read(node, result, varies)
         if selects or calls.may_take_sizes(name, args, kwargs, given):
             self._check(calls.expect_shapes, node, calls.shapes_in(result))
+        if type(result) in (tuple, list):  # the number of pieces tells of a size
+            self.answers.append(calls.shapes_in(result))
         if name in ("as_tensor", "asarray"):
             self._borrowed += [(x, x.tobytes()) for x in args[:1] if purity.is_array(x)]
         self._bind_all(result if same is None else same, node, name)
