@@ -3,7 +3,8 @@
 // as torch stores complex numbers, so any batch size fills the vectors.
 //
 // A bin's rows lie far apart in memory, so a block of them is copied together first, which is also
-// where the gate is applied. Nothing of size K × the spectrogram is stored for backward.
+// where the gate is applied. Nothing of size K × the spectrogram is stored for backward. With many
+// kernels, bins_mixed.cpp takes less arithmetic.
 #include "bins.h"
 
 #include "simd/parallel.h"
@@ -28,6 +29,9 @@ void pack_adjoint(Rows<const float> from, Index rows, Index columns, Rows<float>
 namespace {
 
 constexpr Index kBlock = 96;  // series at a time
+// The kernels from which mixing is faster. Here the gates' gradient comes free with the input's,
+// and costs a matmul of its own without it.
+constexpr Index kFewestMixed = 6, kFewestMixedWithoutInput = 3;
 
 struct Sizes {
   Index series, bins, frames, kernels;
@@ -132,6 +136,11 @@ void backward_to_weight(const DenseIn<5>& spec, const DenseIn<5>& weight, const 
 
 void bin_product_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
                           DenseIn<5> dy, DenseOut<5> dspec, DenseOut<5> dweight, RowsOut dgates) {
+  if (gates && weight.size[0] >= (dspec ? kFewestMixed : kFewestMixedWithoutInput)) {
+    if (dspec) mixed_product(dy, weight, gates, true, dspec);
+    if (dweight || dgates) mixed_gradients(spec, weight, gates, dy, dweight, dgates);
+    return;
+  }
   if (dspec || dgates) backward_to_inputs(spec, weight, gates, dy, dspec, dgates);
   if (dweight) backward_to_weight(spec, weight, gates, real_edges, dy, dweight);
 }
@@ -142,6 +151,7 @@ void bin_product_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool 
                          DenseOut<5> y) {
   const Sizes sizes(spec, weight);
   const Index frames = sizes.frames, kernels = sizes.kernels;
+  if (gates && kernels >= kFewestMixed) return mixed_product(spec, weight, gates, false, y);
   const bool worth_packing = sizes.series >= 16;
   Team(sizes.bins * sizes.series, sizes.row_cost()).run([&](const Share& share) {
     Packed matrices(worth_packing ? kernels * frames : 0, frames), input(kBlock, frames),

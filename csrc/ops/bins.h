@@ -52,6 +52,14 @@ class Packed {
 // to[j][i] = conj(from[i][j]).
 void pack_adjoint(Rows<const float> from, Index rows, Index columns, Rows<float> to);
 
+// From bins_mixed.cpp. With `adjoint`, every W[k, m] is replaced by its conjugate transpose.
+void mixed_product(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsIn& gates,
+                   bool adjoint, const DenseOut<5>& y);
+
+// Either gradient may be absent.
+void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsIn& gates,
+                     const DenseIn<5>& dy, const DenseOut<5>& dweight, const RowsOut& dgates);
+
 void bin_product_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
                          DenseOut<5> y);
 

@@ -34,6 +34,26 @@ def test_the_low_rank_kernel_is_never_held_whole():
     assert isolated(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6
 
 
+@pytest.mark.parametrize("to_input", [True, False])
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        {"kernels": 6},
+        {"kernels": 3, "batch": 0},
+        {"kernels": 9, "batch": 1, "channels": 1, "bins": 1, "frames": 1},
+        {"kernels": 4, "batch": 7, "channels": 13, "frames": 29},
+        {"kernels": 33, "batch": 43, "channels": 1, "bins": 1, "frames": 61},  # several windows
+    ],
+    ids=str,
+)
+def test_many_gated_kernels_are_mixed_first(isa, sizes, to_input, threads):
+    threads(3)
+    samples = all_samples()["gated_bin_matmul"]
+    arguments = samples.arguments(**sizes)
+    arguments["spec"] = arguments["spec"].detach().requires_grad_(to_input)
+    assert max(errors(samples, arguments, "cpu").values()) <= 1e-5
+
+
 @pytest.mark.parametrize(
     "sizes",
     [

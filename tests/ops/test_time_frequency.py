@@ -47,6 +47,12 @@ def test_the_triton_scale_at_awkward_sizes(
         torch.use_deterministic_algorithms(False)
 
 
+def test_many_gated_kernels_run_in_stages(isa):
+    layer, x = ops.TimeFrequencyEncoder(40, 3, 8, "gated", None, 9, 0.2), torch.randn(20, 40, 3)
+    assert layer.plan(x).path is Path.STAGES
+    assert_matches_float64(layer, [x], "cpu", 1e-5)
+
+
 def test_weights_start_as_xavier_fills_a_complex_tensor():
     weight = ops.TimeFrequencyEncoder(256, 1, 8).scales[0].weight
     expected = torch.nn.init.xavier_normal_(torch.empty(5, 65, 65, dtype=torch.complex64))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 KERNELS = ("shared", "individual", "gated")
 
-_MOST_FRAMES = 200
+_MOST_FRAMES, _MOST_GATED = 200, 8
 _MOST_FORMED = 1 << 21  # values in the formed kernels
 _FEWEST_SHARING = 32  # series for each kernel
 _MOST_VALUES_IN_ONE_CALL = 1 << 17
@@ -57,6 +57,8 @@ def plan(
         return Plan(Path.ONE_CALL, "at this size a call from Python costs more than a stage")
     if (batch if kind == "individual" else series) < _FEWEST_SHARING:
         return Plan(Path.STAGES, "too few series share a kernel to fill the vector lanes")
+    if kind == "gated" and kernels > _MOST_GATED:
+        return Plan(Path.STAGES, "with so many kernels, mixing them first takes less arithmetic")
     if frames > _MOST_FRAMES:
         return Plan(Path.STAGES, "the spectrograms of a block of series would outgrow L2")
     # With a large batch, each channel's formed kernel is at most twice its spectrograms.

@@ -21,7 +21,7 @@ def bin_matmul(batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5
 
 
 @samples(
-    awkward=[*AWKWARD, {"kernels": 1, "p": 0.0}],
+    awkward=[*AWKWARD, {"kernels": 1, "p": 0.0}, AWKWARD[1] | {"kernels": 7}],
     paper=[PAPER[0] | {"kernels": 4}],
     sweep=spectrogram_sizes,
     own_axes=(0, 1),
