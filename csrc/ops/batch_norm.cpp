@@ -24,6 +24,13 @@ struct Norm {
   Index vectors() const { return x.size[0] * ceil_div(x.size[2], kLanes); }
   Team team() const { return Team(x.size[1], 30 * vectors()); }
 
+  // A small channel has the next one prefetched, and its own results a pass early. Those of a large
+  // one would leave L2 before their use, so it prefetches a few of its own rows ahead.
+  bool is_large() const { return count() > 16 << 10; }
+  Index ahead() const {
+    return x.size[2] * (is_large() ? x.size[1] * ceil_div(512, x.size[2]) : 1);
+  }
+
   // Calls body(offset in x, number of the vector, lanes) over a channel. Returns the sums of its
   // pairs, which are float32 over a short run and double beyond.
   template <class Body>
@@ -76,7 +83,8 @@ using Terms = std::array<Vec, 2>;
 void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, DenseOut<1> variance,
                           DenseOut<1> rest) {
   const float* x = norm.x.data;
-  const Index ahead = norm.x.size[2];  // the same place in the next channel
+  const Index ahead = norm.ahead();
+  const bool large = norm.is_large();
   norm.team().run([&](const Share& share) {
     Scratch memory(norm.vectors());
     Vec* values = memory;
@@ -89,7 +97,7 @@ void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, Den
         })[0] / norm.count();
         const auto [total, squares] =
             norm.sums(c, [=](Index at, Index i, auto) __attribute__((always_inline)) {
-              prefetch(y.data + at);
+              if (!large) prefetch(y.data + at);
               return Terms{values[i] - rough, (values[i] - rough) * (values[i] - rough)};
             });
         const double offset = total / norm.count();
@@ -99,6 +107,7 @@ void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, Den
         const float scale = norm.gain(c) / std::sqrt(variance.data[c] + norm.eps);
         const float shift = norm.shift(c) - lost * scale;
         norm.each(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
+          if (large) prefetch(y.data + at + ahead);
           lanes.store(y.data + at, after((values[i] - centre) * scale + shift).value);
         });
       }
@@ -109,7 +118,8 @@ void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, Den
 void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> variance, DenseIn<1> rest,
                            DenseIn<3> dy, DenseOut<3> dx, DenseOut<1> dweight, DenseOut<1> dbias) {
   const float* x = norm.x.data;
-  const Index ahead = norm.x.size[2];  // the same place in the next channel
+  const Index ahead = norm.ahead();
+  const bool large = norm.is_large();
   norm.team().run([&](const Share& share) {
     Scratch memory(2 * norm.vectors());
     Vec *normed = memory, *kept = memory + norm.vectors();
@@ -123,7 +133,7 @@ void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> varianc
             norm.sums(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
               prefetch(x + at + ahead);
               prefetch(dy.data + at + ahead);
-              if (dx) prefetch(dx.data + at);
+              if (dx && !large) prefetch(dx.data + at);
               const Activated input = before(lanes.load(x + at));
               const Vec value = normed[i] = (input.value - centre - lost) * inverse;
               const Vec slope = after(value * gain + shift).slope,
@@ -136,6 +146,8 @@ void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> varianc
         if (!dx) continue;
         const float level = total / norm.count(), tilt = along / norm.count();
         norm.each(c, [=](Index at, Index i, auto lanes) __attribute__((always_inline)) {
+          if (large) prefetch(dx.data + at + ahead);
+          if (large && first) prefetch(dy.data + at + ahead);
           const Vec g = first ? lanes.load(dy.data + at) : kept[i];
           const Vec value = (g - level - normed[i] * tilt) * (gain * inverse);
           lanes.store(dx.data + at, first ? value * kept[i] : value);

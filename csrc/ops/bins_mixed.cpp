@@ -191,7 +191,8 @@ void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const Row
             outer_product(x, grad, w, {own[s - first], padded});
           }
           if (!dgates) continue;
-          add_dot_products({group, kernels, entries}, own.from(i), packed, gate_part.from(first + i));
+          add_dot_products({group, kernels, entries}, own.from(i), packed,
+                           gate_part.from(first + i));
         }
         if (!dweight) continue;
         gemm({kernels, entries, count}, {gates.at(first), 1, kernels}, own, sums, Write::Add);

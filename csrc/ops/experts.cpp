@@ -282,8 +282,8 @@ struct Gradients {
   void clear() const {
     for (int i = 0; i < 4; ++i) std::fill_n(data[i], data[i] ? size[i] : 0, 0.f);
   }
-  void add(const Gradients& other) const {
-    for (int i = 0; i < 4; ++i) add_to(data[i], other.data[i], data[i] ? size[i] : 0);
+  void add(const Gradients& other, Additions& later) const {
+    for (int i = 0; i < 4; ++i) later.note(data[i], other.data[i], size[i]);
   }
 };
 
@@ -388,14 +388,18 @@ void mixture_backward(const Tokens<const float>& tokens, const Layers<const floa
       }
     });
   });
+  Additions additions;
   for (int number = 1; number < plan.team.size(); ++number) {
     const Range own = plan.range_of(plan.team.share(number));
     if (own.begin >= own.end || plan.starts[plan.owner(own.begin)] == own.begin) continue;
-    all.of(plan.owner(own.begin)).add(carried_by(number));
+    all.of(plan.owner(own.begin)).add(carried_by(number), additions);
   }
-  for (Index e = 0; e < experts.count; ++e) {
-    if (plan.starts[e] == plan.starts[e + 1]) all.of(e).clear();
-  }
+  additions.run();
+  Team(experts.count, all.total() / kLanes).run([&](const Share& share) {
+    for (Index e = share.begin; e < share.end; ++e) {
+      if (plan.starts[e] == plan.starts[e + 1]) all.of(e).clear();
+    }
+  });
   if (dtokens.x && k > 1) sum_choices(slot_grads, nullptr, k, dtokens.x);
 }
 

@@ -187,12 +187,14 @@ void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const
     return along;
   });
 
+  Additions additions;
   for (int number = 1; din.kernel && number < team.size(); ++number) {
     const Index first = team.share(number).begin;
     if (first % blocks.per_kernel == 0) continue;
-    add_to(din.kernel.at(first / blocks.per_kernel), carried + (number - 1) * kernel_size,
-           kernel_size);
+    additions.note(din.kernel.at(first / blocks.per_kernel), carried + (number - 1) * kernel_size,
+                   kernel_size);
   }
+  additions.run();
   sums.finish();
   gate_sum.finish();
   if (din.gate) gate_matrix.store_gradient(gate_memory, din.gate.data);

@@ -89,6 +89,36 @@ inline void add_to(float* total, const float* part, Index count) {
   });
 }
 
+// Sums that were left for after a team's run. Those with the same total are added in order.
+class Additions {
+ public:
+  void note(float* total, const float* part, Index count) {
+    if (!total) return;
+    additions_.push_back({total, part, count});
+    longest_ = std::max(longest_, count);
+  }
+
+  void run() const {
+    constexpr Index kPiece = 1024;
+    const Team team(ceil_div(longest_, kPiece), 2 * additions_.size() * kPiece / kLanes);
+    team.run([&](const Share& share) {
+      for (const auto& [total, part, count] : additions_) {
+        const Index first = std::min(count, share.begin * kPiece);
+        add_to(total + first, part + first, std::min(count, share.end * kPiece) - first);
+      }
+    });
+  }
+
+ private:
+  struct Addition {
+    float* total;
+    const float* part;
+    Index count;
+  };
+  std::vector<Addition> additions_;
+  Index longest_ = 0;
+};
+
 // A sum to which every share contributes. The first share adds into the result itself.
 class SharedSum {
  public:
@@ -115,12 +145,9 @@ class SharedSum {
   }
 
   void finish() const {
-    constexpr Index kPiece = 1024;
-    Team(ceil_div(count_, kPiece), 2 * others_ * kPiece / kLanes).run([&](const Share& share) {
-      const Index first = share.begin * kPiece,
-                  count = std::min(count_, share.end * kPiece) - first;
-      for (int i = 0; i < others_; ++i) add_to(total_ + first, parts_ + i * pitch_ + first, count);
-    });
+    Additions additions;
+    for (int i = 0; i < others_; ++i) additions.note(total_, parts_ + i * pitch_, count_);
+    additions.run();
   }
 
  private:

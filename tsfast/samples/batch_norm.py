@@ -14,6 +14,7 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
         {"length": 37, "activation": "relu", "activation_first": False},
         {"batch": 70, "activation": "silu", "activation_first": False, "affine": False},
         {"length": 17, "activation": "identity"},
+        {"batch": 129, "length": 131, "channels": 2},  # a channel that outgrows the cache
     ],
     paper=[
         {"batch": 1792, "length": 16, "channels": 12},
