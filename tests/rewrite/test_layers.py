@@ -210,3 +210,14 @@ def test_large_linear_layers_leave_a_slow_blas(outruns, monkeypatch):
     with torch.profiler.profile() as profile:
         fused(x)
     assert any("addmm" in event.name for event in profile.events()) != outruns
+
+
+@pytest.mark.parametrize("is_generic", [True, False])
+def test_a_thin_layer_on_many_rows_leaves_a_generic_blas(is_generic, monkeypatch):
+    monkeypatch.setattr("tsfast.backends.native.OUTRUNS_BLAS", False)
+    monkeypatch.setattr("tsfast.backends.native.BLAS_IS_GENERIC", is_generic)
+    model, x = nn.Sequential(nn.Linear(16, 144)), torch.randn(10_000, 16)
+    expected = model(x)
+    y = tsfast.accelerate(model, x)(x)
+    torch.testing.assert_close(y, expected)
+    assert ("Addmm" in y.grad_fn.name()) != is_generic

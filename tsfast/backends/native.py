@@ -90,10 +90,11 @@ def instruction_set() -> str:
     return name
 
 
-# MKL runs its AVX2 code on AMD's CPUs, even on those with AVX-512.
-OUTRUNS_BLAS = (
-    "avx512" in INSTRUCTION_SETS and _bindings.is_amd() and torch.backends.mkl.is_available()
+# MKL runs generic AVX2 code on AMD's CPUs, even on those with AVX-512.
+BLAS_IS_GENERIC = (
+    "avx2" in INSTRUCTION_SETS and _bindings.is_amd() and torch.backends.mkl.is_available()
 )
+OUTRUNS_BLAS = BLAS_IS_GENERIC and "avx512" in INSTRUCTION_SETS
 
 
 @functools.cache

@@ -25,6 +25,8 @@ MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
 _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
 _FEWEST_WIDE_MULTIPLY_ADDS, _SHORTEST_WIDE_SIDE = 1 << 22, 16
+# A thin layer on many rows is bound by memory, and the BLAS makes more passes over its result.
+_THIN_SIDE, _FEWEST_THIN_VALUES = 32, 3 << 19
 
 
 def runs_in_cpp(x: Tensor) -> bool:
@@ -68,8 +70,11 @@ def _wide(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 def is_wide(weight_shape: Any, rows: int) -> bool:
     """Whether `wide_linear` is faster than the BLAS."""
+    if min(rows, *weight_shape) < _SHORTEST_WIDE_SIDE:
+        return False
     is_large = rows * math.prod(weight_shape) >= _FEWEST_WIDE_MULTIPLY_ADDS
-    return native.OUTRUNS_BLAS and is_large and min(rows, *weight_shape) >= _SHORTEST_WIDE_SIDE
+    is_thin = min(weight_shape) <= _THIN_SIDE and rows * sum(weight_shape) >= _FEWEST_THIN_VALUES
+    return (native.OUTRUNS_BLAS and is_large) or (native.BLAS_IS_GENERIC and is_thin)
 
 
 @planned()
@@ -83,7 +88,7 @@ def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear` by the faster matmul. The result is contiguous."""
-    fits = native.OUTRUNS_BLAS and runs_in_cpp(x) and x.shape[-1] == weight.shape[1]
+    fits = native.BLAS_IS_GENERIC and runs_in_cpp(x) and x.shape[-1] == weight.shape[1]
     if fits and is_wide(weight.shape, math.prod(x.shape[:-1])):
         return wide_linear(x, weight, bias)
     return F.linear(dense(x), weight, bias)

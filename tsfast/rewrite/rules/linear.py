@@ -68,7 +68,7 @@ def _is_wide(node: Node) -> bool:
 
 
 class WideLinear(Linear):
-    kind, note = "large linear layer", "torch's BLAS does not use AVX-512 on this CPU"
+    kind, note = "large linear layer", "torch's BLAS is not tuned for this CPU"
     pattern = Linear.pattern.where(_is_wide)
     goals = Goal.EAGER | Goal.COMPILED
 
