@@ -1,8 +1,8 @@
 """Records what a call allocates and launches, so that replay.py can do the same on other tensors.
 
-A call is recorded on stand-ins: tensors of zeros that lie in memory as the real ones do. Kernels
-are noted and not run, and nothing random is drawn. Each block of memory is a numbered *slot*. A
-view takes no step, since a step knows where in a slot each of its tensors lies.
+A call is recorded on stand-ins: blank tensors that lie in memory as the real ones do. Kernels are
+noted and not run, and nothing random is drawn. Each block of memory is a numbered *slot*. A view
+takes no step, since a step knows where in a slot each of its tensors lies.
 """
 
 import contextlib
@@ -27,10 +27,20 @@ DRAWS: dict[Any, Callable[..., Tensor]] = {
 }
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _RESTRIDING = {"squeeze_", "unsqueeze_", "transpose_", "t_", "detach_", "as_strided_"}
+_SMALLEST_UNWRITTEN = 1 << 18  # bytes
 
 
 class Unrecordable(Exception):
     """The call is more than a fixed sequence of steps. The message says why."""
+
+
+def blank(fresh: Tensor) -> Tensor:
+    """Zeroes a stand-in, which may serve as an index or in a GPU kernel's trial.
+
+    A large one of floats on a CPU is left unwritten, so that its pages are never mapped.
+    """
+    is_large = fresh.nbytes >= _SMALLEST_UNWRITTEN
+    return fresh if is_large and fresh.is_cpu and fresh.is_floating_point() else fresh.zero_()
 
 
 @dataclass(frozen=True)
@@ -51,9 +61,9 @@ class Layout:
         last = sum((n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True))
         return (last + 1) * self.dtype.itemsize if math.prod(self.shape) else 0
 
-    def zeros(self) -> Tensor:
+    def stand_in(self) -> Tensor:
         offset, count = (n // self.dtype.itemsize for n in (self.misalignment, self.nbytes))
-        memory = torch.zeros(offset + count, dtype=self.dtype, device=self.device)
+        memory = blank(torch.empty(offset + count, dtype=self.dtype, device=self.device))
         return memory.as_strided(self.shape, self.strides, offset).detach()
 
 
@@ -182,7 +192,7 @@ class Tape(private.OwnMode):
         if self._paused or op.is_view or name in _RESTRIDING:
             return self._unrecorded(op, args, kwargs)
         if name in _ALLOCATIONS:
-            result = op(*args, **kwargs).zero_()
+            result = blank(op(*args, **kwargs))
             if result.numel():  # an empty one serves every replay, as a constant
                 self.steps.append(Step(None, results=self._new_slot(result)))
             return result

@@ -233,6 +233,7 @@ class PatternExperts(Drops, KeepsResults):
         return f"{self.dim}, num_experts={self.num_experts}, top_k={self.top_k}"
 
 
+@planned()
 @in_float32
 def _clustering_loss(s: Tensor, bases: Tensor, norms: float, overlap: float, beta: float) -> Tensor:
     sharp = s.detach().square() / s.detach().sum(0)

@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 from tsfast.backends.replay import compile_tape
 from tsfast.backends.signature import leaves, map_leaves, signature_of
-from tsfast.backends.tape import DRAWS, Layout, Tape, Unrecordable, View, Whole
+from tsfast.backends.tape import DRAWS, Layout, Tape, Unrecordable, View, Whole, blank
 from tsfast.host import private
 from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
 
@@ -46,6 +46,12 @@ class _Redrawing(TorchFunctionMode):
 def _release(tensors: Sequence[Tensor]) -> None:
     for x in tensors:
         x.untyped_storage().resize_(0)
+
+
+def _restore(released: Tensor, nbytes: int) -> None:
+    memory = released.untyped_storage()
+    memory.resize_(nbytes)
+    blank(released.new_empty(0).set_(memory))  # through an alias, whose writes autograd ignores
 
 
 class CallPlan:
@@ -99,7 +105,7 @@ class CallPlan:
 
         with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
             self.inputs = [
-                layout.zeros().requires_grad_(needs)
+                layout.stand_in().requires_grad_(needs)
                 for layout, needs in zip(self.layouts, wanted, strict=True)
             ]
             tape = Tape(self.inputs)
@@ -121,13 +127,12 @@ class CallPlan:
         """A function of the saved tensors and the given gradients, or None if there can be none."""
         if [Layout.of(x) for x in saved] != self._saved_layouts:
             return None
-        given = {i: Layout.of(grad).zeros() for i, grad in enumerate(grads) if grad is not None}
+        given = {i: Layout.of(grad).stand_in() for i, grad in enumerate(grads) if grad is not None}
         stand_ins = [self._slots[i] for i in self.saved]
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
                 for i in self.saved:
-                    memory: Any = self._slots[i].untyped_storage()
-                    memory.resize_(self._sizes[i]).fill_(0)
+                    _restore(self._slots[i], self._sizes[i])
                 tape = Tape([*stand_ins, *given.values()], self._saved_layouts)
                 tape.foreign = {private.storage_key(x) for x in self._slots}
                 with tape:

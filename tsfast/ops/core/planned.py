@@ -27,7 +27,7 @@ R = TypeVar("R")
 _MOST_SIGNATURES = 512  # for each function
 _LONGEST_WAIT = 64  # calls. A recording costs about what so many replays save
 # With larger arguments the kernels take far longer than the Python around them.
-_MOST_BYTES = {"cpu": 4 << 20, "cuda": 256 << 20}
+_MOST_BYTES = {"cpu": 32 << 20, "cuda": 256 << 20}
 
 
 class Direct:

@@ -84,7 +84,7 @@ def _described(error: Exception) -> str:
 def _as_planned(run: Callable[..., Any], inputs: Sequence[Any]) -> Callable[[], Any]:
     """`run(*inputs)` at the host's cost of a repeated call, which replays a plan."""
     tensors = leaves(inputs, Tensor)
-    stand_ins = map_leaves(inputs, Tensor, lambda x: tape.Layout.of(x).zeros())
+    stand_ins = map_leaves(inputs, Tensor, lambda x: tape.Layout.of(x).stand_in())
     with contextlib.suppress(tape.Unrecordable):
         with tape.Tape(leaves(stand_ins, Tensor)) as recording:
             result = run(*stand_ins)
