@@ -35,21 +35,6 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
       __builtin_prefetch(panel.c[row + i / Width] + i % Width * kLanes, 1);
     }
   }
-  const auto step = [&]() __attribute__((always_inline)) {
-    Vec right[Width];
-    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
-      right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
-    }
-    TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
-      const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
-      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
-    }
-    a += depth_stride;
-    b += panel.b.pitch;
-  };
-  // With AVX2 the loop's own instructions count, so the blocks that do most of the work unroll it.
-  constexpr bool kFull =
-      Height * kParts * Width == kRows * kVectors && std::is_same_v<Last, AllLanes>;
   for (Index left = panel.depth; left > 0;) {
     Index steps = left;
     if (!Paired && panel.ahead && panel.ahead->pending()) {
@@ -57,15 +42,17 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
       steps = std::min(left, kStepsPerFetch);
     }
     left -= steps;
-    if constexpr (kFull && kLanes == 8) {
-      for (; steps >= 4; steps -= 4) {
-        step();
-        step();
-        step();
-        step();
+    // Not unrolled: on AMD's Zen 3 that costs a fifth of the speed where b's rows lie apart.
+    _Pragma("GCC unroll 1") for (; steps > 0; --steps, a += depth_stride, b += panel.b.pitch) {
+      Vec right[Width];
+      TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+        right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+      }
+      TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
+        const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
+        TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
       }
     }
-    for (; steps > 0; --steps) step();
   }
   asm volatile("" ::: "memory");
   const Vec signs = lane_numbers() & 1 ? splat(panel.imaginary_sign) : splat(-panel.imaginary_sign);
@@ -128,7 +115,9 @@ void multiply_panel_of(int width, const Panel& panel) {
 template <bool Paired>
 void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
               float imaginary_sign, Ahead* ahead) {
-  const Index vectors = ceil_div(extents.columns, kLanes), panels = ceil_div(vectors, kVectors);
+  const Index vectors = ceil_div(extents.columns, kLanes);
+  // With AVX2, a panel of two vectors reads whole cache lines.
+  const Index panels = kLanes == 8 && vectors % 2 == 0 ? vectors / 2 : ceil_div(vectors, kVectors);
   const Index depth_block = extents.depth <= kDepthBlock
                                 ? extents.depth
                                 : ceil_div(extents.depth, ceil_div(extents.depth, kDepthBlock));
