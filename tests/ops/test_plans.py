@@ -13,6 +13,7 @@ import tsfast
 from tests.compare import assert_close
 from tsfast import ops, reference
 from tsfast.backends.signature import signature_in_python, signature_of
+from tsfast.backends.tape import blank
 from tsfast.ops.core import checks
 from tsfast.ops.core.call_plan import CallPlan
 from tsfast.ops.core.planned import planned
@@ -216,3 +217,10 @@ def test_what_is_more_than_its_memory_has_no_signature(sign):
     x = torch.ones(2, dtype=torch.complex64)
     unusual = x.conj(), x.conj().imag, x.to("meta"), x.to_sparse(), torch._efficientzerotensor(2)
     assert [sign(value) for value in (*unusual, object())] == [None] * 6
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.complex64])
+def test_a_large_stand_in_is_left_unwritten_unless_it_may_be_an_index(dtype):
+    assert blank(torch.ones(1 << 18, dtype=dtype)).all()
+    assert not blank(torch.ones(8, dtype=dtype)).any()
+    assert not blank(torch.ones(1 << 18, dtype=torch.int64)).any()

@@ -37,10 +37,11 @@ class Unrecordable(Exception):
 def blank(fresh: Tensor) -> Tensor:
     """Zeroes a stand-in, which may serve as an index or in a GPU kernel's trial.
 
-    A large one of floats on a CPU is left unwritten, so that its pages are never mapped.
+    A large real or complex one on a CPU is left unwritten, so that its pages are never mapped.
     """
     is_large = fresh.nbytes >= _SMALLEST_UNWRITTEN
-    return fresh if is_large and fresh.is_cpu and fresh.is_floating_point() else fresh.zero_()
+    is_no_index = fresh.is_floating_point() or fresh.is_complex()
+    return fresh if is_large and fresh.is_cpu and is_no_index else fresh.zero_()
 
 
 @dataclass(frozen=True)
