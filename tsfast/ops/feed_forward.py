@@ -29,7 +29,7 @@ MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
 # The hidden layer is saved only where it is expensive to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
-_MOST_SAVED_VALUES = 1 << 22
+_MOST_SAVED_VALUES = 1 << 24
 
 
 def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
