@@ -36,3 +36,4 @@ HEADLINES: dict[str, Case] = {
     "patchtst": ModelCase("patchtst", 32, 7, 336, 96),
 }
 ALGEBRA = ("patchlinear-inference",)  # folding, which plain PyTorch could do too
+PARTLY_ALGEBRA = ("timeemb-C7",)  # see models/timeemb_folded.py

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from tsfast.bench.cases import Case
-from tsfast.bench.headlines import ALGEBRA
+from tsfast.bench.headlines import ALGEBRA, PARTLY_ALGEBRA
 from tsfast.bench.measure import VARIANTS, Measurement, measure, peak_memory, time_variants
 from tsfast.bench.table import Row, Settings, Table, bars
 from tsfast.bench.targets import TARGETS, Target
@@ -52,6 +52,7 @@ def target_row(name: str, target: Target, found: Measurement, device: str = "cpu
     """The times, with the peak memory of tsfast and of eager PyTorch, which this measures."""
     eager, ours = (megabytes(target.case, variant, device) for variant in ("eager", "tsfast"))
     seconds = found.seconds
+    source = "kernels and algebra" if name in PARTLY_ALGEBRA else "kernels"
     return {
         "case": name,
         **{f"{v} ms": seconds[v] * 1e3 if v in seconds else None for v in VARIANTS},
@@ -60,7 +61,7 @@ def target_row(name: str, target: Target, found: Measurement, device: str = "cpu
         "of limit": "" if name in ALGEBRA else f"{found.share_of_limit:.0%} {found.bound}",
         "eager MB": eager,
         "tsfast MB": ours,
-        "gain from": "algebra" if name in ALGEBRA else "kernels",
+        "gain from": "algebra" if name in ALGEBRA else source,
     }
 
 
