@@ -13,7 +13,7 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kChannelBlock = 48;
+constexpr Index kChannelBlock = 48, kChannelsAhead = 2;
 constexpr Index kWindowColumns = kRegisters == 32 ? 32 : 24;  // complex: whole panels
 constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
 constexpr Index kLargeBatchFloats = 512 << 10;
@@ -61,6 +61,19 @@ struct Tiling {
     if (!large_batch) return rows;
     packed.narrowed(count).fill(rows, batch);
     return packed.rows();
+  }
+
+  // A small batch's rows lie on many pages, so those of a later channel are fetched early.
+  // Inlined, because GCC drops a call to a function that only prefetches.
+  template <class T>
+  TSFAST_INLINE void fetch_ahead(const View<T, 5>& spec, Index c, Index bin, Index first,
+                                 Index count) const {
+    if (large_batch || c + kChannelsAhead >= channels) return;
+    for (Index b = 0; b < batch; ++b) {
+      const float* row = spec.at(b, c + kChannelsAhead, bin, first);
+      for (Index j = 0; j < 2 * count; j += 16) prefetch(row + j);
+      prefetch(row + 2 * count - 1);
+    }
   }
 
   Team team() const { return {bins * strips, channels * (rank + batch) * frames * 8}; }
@@ -145,6 +158,8 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& b
         }
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          tiling.fetch_ahead(spec, c, w.bin, w.row, w.rows);
+          tiling.fetch_ahead(y, c, w.bin, w.column, w.columns);
           formed.join(c - first, w.elements(), matrix.data);
           complex_gemm({tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use, matrix,
                        {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
@@ -188,6 +203,8 @@ void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis,
         const Index count = std::min(tiling.block, tiling.channels - first);
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          tiling.fetch_ahead(spec, c, w.bin, w.row, w.rows);
+          tiling.fetch_ahead(dy, c, w.bin, w.column, w.columns);
           complex_gemm({w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
                        tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad), matrix,
                        Write::Assign);
