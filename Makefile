@@ -29,12 +29,14 @@ build: .venv/ready
 	$(BIN)/python setup.py -q build_ext --inplace
 
 # The demo installs no development tools, and builds only the kernels that this CPU runs.
+# While they compile, a first import of the large libraries writes their bytecode.
 THIS_CPU := TSFAST_BUILD_ISA=native TSFAST_CUDA=0
 .venv/demo: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) -c requirements-dev.txt setuptools pybind11 ninja
 	$(THIS_CPU) $(BIN)/python setup.py -q build_ext --inplace & kernels=$$!; \
-	  $(PIP) -c requirements-dev.txt torch pandas pyarrow matplotlib safetensors tqdm && wait $$kernels
+	  $(PIP) -c requirements-dev.txt torch pandas pyarrow matplotlib safetensors tqdm && \
+	  $(BIN)/python -c "import torch._dynamo, pandas, matplotlib.figure" && wait $$kernels
 	$(THIS_CPU) $(PIP) --no-build-isolation --no-deps -e .
 	touch $@
 
