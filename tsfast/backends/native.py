@@ -91,9 +91,8 @@ def instruction_set() -> str:
 
 
 # MKL runs generic AVX2 code on AMD's CPUs, even on those with AVX-512.
-BLAS_IS_GENERIC = (
-    "avx2" in INSTRUCTION_SETS and _bindings.is_amd() and torch.backends.mkl.is_available()
-)
+_HAS_WIDE_KERNELS = "avx2" in INSTRUCTION_SETS or "avx512" in INSTRUCTION_SETS
+BLAS_IS_GENERIC = _HAS_WIDE_KERNELS and _bindings.is_amd() and torch.backends.mkl.is_available()
 OUTRUNS_BLAS = BLAS_IS_GENERIC and "avx512" in INSTRUCTION_SETS
 
 

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast import reference
@@ -13,6 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
+from tsfast.ops.linear import dense_linear
 from tsfast.reference.precision import in_float32
 
 
@@ -61,7 +61,7 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
     if backend == "reference":
         return reference.circular_conv(x, weight, bias)
     if channels <= outputs:
-        return F.linear(_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias)
-    each = F.linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
+        return dense_linear(_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias)
+    each = dense_linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
     y = _overlap(backend, each.unflatten(2, (taps, outputs)), taps)
     return y if bias is None else y + bias
