@@ -54,3 +54,20 @@ class Model(nn.Module):
     def forward(self, x, index):
         x = self.average(self.norm(x, "norm") - self.cycle(index, 8))
         return self.norm(self.head(self.mix(x[:, None])[:, 0].mT).mT, "denorm")
+
+
+class Experts(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.gate = nn.Linear(4, 3)
+        self.experts = nn.ModuleList(
+            nn.Sequential(nn.Linear(4, 8), nn.GELU(), nn.Linear(8, 4)) for _ in range(3)
+        )
+
+    def forward(self, x):
+        weights, chosen = self.gate(x).softmax(-1).topk(2, -1)
+        y = torch.zeros_like(x)
+        for number, expert in enumerate(self.experts):
+            rows, slots = torch.where(chosen == number)
+            y.index_add_(0, rows, expert(x[rows]) * weights[rows, slots, None])
+        return y

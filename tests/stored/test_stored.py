@@ -51,3 +51,14 @@ def test_a_pickled_model_stays_accelerated_and_can_be_undone(stored):
             torch.testing.assert_close(again(*loaded["inputs"]), loaded["result"])
         assert b"tsfast" not in pickle.dumps(tsfast.undo_acceleration(model))
     torch.testing.assert_close(loaded["ours"](loaded["inputs"][0]), loaded["our result"])
+
+
+def test_pickled_frozen_and_bundled_models_give_the_same_results():
+    stored = torch.load(HERE / "version-2-e9535a8/models.pt", weights_only=False)
+    assert len(stored) == 13
+    for name, (model, inputs, result) in stored.items():
+        for _ in range(6):
+            with torch.no_grad():
+                torch.testing.assert_close(model(*inputs), result, msg=name)
+        if name.startswith("frozen"):
+            assert "kernels in C++" in model.report()
