@@ -91,7 +91,7 @@ def attend(
 
 
 @kernel
-def attend_backward(
+def self_attention_backward(
     qkv: tl.tensor,
     dy: tl.tensor,
     dqkv: tl.tensor,

@@ -110,7 +110,7 @@ def attend_heads(
 
 
 @kernel
-def attend_heads_backward(
+def dot_product_attention_backward(
     q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, dy: tl.tuple, softmax: tl.tensor,
     means: tl.tensor, dq: tl.tuple, dk: tl.tuple, dv: tl.tuple, size: tl.tuple, scale: tl.tensor,
     fill: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,

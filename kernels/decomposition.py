@@ -42,7 +42,7 @@ def to_average(
 
 
 @kernel
-def decompose_backward(
+def series_decompose_backward(
     dseasonal: tl.tuple, dtrend: tl.tuple, dx: tl.tuple, size: tl.tuple, window: tl.tensor,
     leading: tl.tensor,
     SERIES: tl.constexpr, STEPS: tl.constexpr,

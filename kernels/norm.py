@@ -61,7 +61,7 @@ def normalize(
 
 
 @kernel
-def normalize_backward(
+def instance_norm_backward(
     x: tl.tuple, weight: tl.tensor, dy: tl.tuple, dcenter: tl.tuple, dstd: tl.tuple, dx: tl.tuple,
     dweight: tl.tensor, dbias: tl.tensor, size: tl.tuple, eps: float, degrees: float,
     leading: tl.tensor,

@@ -49,7 +49,7 @@ def add_norm(
 
 
 @kernel
-def add_norm_backward(
+def residual_norm_backward(
     x: tl.tensor, update: tl.tensor, weight: tl.tensor, dy: tl.tensor, dx: tl.tensor,
     dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor, mask: tl.tuple,
     eps: tl.tensor, ROWS: tl.constexpr, WIDTH: tl.constexpr,

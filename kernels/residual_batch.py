@@ -98,7 +98,7 @@ def batch_sums(
 
 
 @kernel
-def batch_norm_backward(
+def residual_batch_norm_backward(
     total: tl.tensor, dy: tl.tensor, parts: tl.tensor, weight: tl.tensor, means: tl.tensor,
     variances: tl.tensor, dx: tl.tensor, dupdate: tl.tensor, dweight: tl.tensor, dbias: tl.tensor,
     rows: tl.tensor, width: tl.tensor, mask: tl.tuple, eps: tl.tensor, ROWS: tl.constexpr,

@@ -112,7 +112,7 @@ def route(
 
 
 @kernel
-def route_backward(
+def subspace_route_backward(
     z: tl.tensor, bases: tl.tensor, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
     daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor,
     size: tl.tuple, k: tl.tensor, eta: tl.tensor,
@@ -155,7 +155,7 @@ def topk(
 
 
 @kernel
-def topk_backward(
+def topk_route_backward(
     weights: tl.tensor,
     experts: tl.tensor,
     dweights: tl.tensor,

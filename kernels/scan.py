@@ -46,7 +46,7 @@ def scan(
 
 
 @kernel
-def scan_backward(
+def selective_scan_backward(
     system: tl.tuple, skip: tl.tensor, dy: tl.tensor, grads: tl.tuple, memory: tl.tensor,
     size: tl.tuple, chunk: tl.tensor, CHANNELS: tl.constexpr, STATES: tl.constexpr,
 ) -> None:  # fmt: skip

@@ -138,7 +138,7 @@ def store_bin_gradients(
 
 
 @kernel
-def modulate_backward(
+def spectral_modulate_backward(
     x: tl.tuple, dy: tl.tuple, weight: tl.tensor, lookup: tl.tuple, waves: tl.tensor,
     dembedding: tl.tensor, dgains: tl.tensor, size: tl.tuple, eps: float, ortho: float,
     leading: tl.tensor,
@@ -256,7 +256,7 @@ def filter_bins(
     """The step between two FFTs, in place on unnormalised spectra `[series, bins, 2]`.
 
     Without dy it filters x. With dy it takes that back through the filter, and leaves the same
-    gradients as `modulate_backward`.
+    gradients as `spectral_modulate_backward`.
     """
     size = (leading, size[1], size[2])
     bins = size[1] // 2 + 1

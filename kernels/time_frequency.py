@@ -21,7 +21,7 @@ from tsfast.kernels.tiles import block_of, kernel, load_matrix, span, store_matr
 
 
 @kernel
-def blend_backward(
+def frequency_feed_forward_backward(
     dy: tl.tuple, table: tl.tensor, spec: tl.tuple, layer: tl.tuple, gain: tl.tensor,
     dz: tl.tuple, dhidden: tl.tuple, sums: tl.tensor, size: tl.tuple, count: tl.tensor,
     mask: tl.tuple, leading: tl.tensor,

@@ -20,7 +20,7 @@ MOVED = {
     **_group(
         "tsfast.ops",
         "tsfast.ops.core",
-        "checks constants layout primitive roles stock transient trial",
+        "checks constants layout primitive roles stock:children transient trial",
     ),
     **_group(
         _ACCELERATION,

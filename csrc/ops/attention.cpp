@@ -159,8 +159,8 @@ struct Job {
   }
 };
 
-void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseIn<3> dy,
-                     DenseOut<3> dqkv) {
+void self_attention_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseIn<3> dy,
+                             DenseOut<3> dqkv) {
   Job(qkv, heads).team().run([&](const Share& share) {
     Job job(qkv, heads);
     const Index tokens = job.tokens, size = job.size;
@@ -201,11 +201,11 @@ void attend_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseI
   });
 }
 
-TSFAST_EXPORT(attend_backward);
+TSFAST_EXPORT(self_attention_backward);
 
 }  // namespace
 
-void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y) {
+void self_attention_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y) {
   Job(qkv, heads).team().run([&](const Share& share) {
     Job job(qkv, heads);
     const Index tokens = job.tokens;
@@ -228,6 +228,6 @@ void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOu
   });
 }
 
-TSFAST_EXPORT(attend_forward);
+TSFAST_EXPORT(self_attention_forward);
 
 }  // namespace tsfast

@@ -156,8 +156,8 @@ struct Block {
   }
 };
 
-void attend_heads_forward(const Heads<const float>& in, const Options& options,
-                          const Result<float>& result) {
+void dot_product_attention_forward(const Heads<const float>& in, const Options& options,
+                                   const Result<float>& result) {
   Block{in, options}.team().run([&](const Share& share) {
     Block block{in, options};
     const Index step = block.step, width = block.width;
@@ -200,8 +200,9 @@ void attend_heads_forward(const Heads<const float>& in, const Options& options,
   });
 }
 
-void attend_heads_backward(const Heads<const float>& in, const Options& options,
-                           const Result<const float>& result, In<4> dy, const Heads<float>& din) {
+void dot_product_attention_backward(const Heads<const float>& in, const Options& options,
+                                    const Result<const float>& result, In<4> dy,
+                                    const Heads<float>& din) {
   Block{in, options}.team().run([&](const Share& share) {
     Block block{in, options};
     const Index step = block.step, size = block.size, width = block.width, keys = block.keys;
@@ -270,8 +271,8 @@ void attend_heads_backward(const Heads<const float>& in, const Options& options,
   });
 }
 
-TSFAST_EXPORT(attend_heads_forward);
-TSFAST_EXPORT(attend_heads_backward);
+TSFAST_EXPORT(dot_product_attention_forward);
+TSFAST_EXPORT(dot_product_attention_backward);
 
 }  // namespace
 }  // namespace tsfast

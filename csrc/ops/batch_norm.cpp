@@ -80,8 +80,8 @@ struct Norm {
 using Terms = std::array<Vec, 2>;
 
 // `rest` holds what rounding took from each mean, which matters where the values vary little.
-void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, DenseOut<1> variance,
-                          DenseOut<1> rest) {
+void activation_batch_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean,
+                                   DenseOut<1> variance, DenseOut<1> rest) {
   const float* x = norm.x.data;
   const Index ahead = norm.ahead();
   const bool large = norm.is_large();
@@ -115,8 +115,9 @@ void channel_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean, Den
   });
 }
 
-void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> variance, DenseIn<1> rest,
-                           DenseIn<3> dy, DenseOut<3> dx, DenseOut<1> dweight, DenseOut<1> dbias) {
+void activation_batch_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> variance,
+                                    DenseIn<1> rest, DenseIn<3> dy, DenseOut<3> dx,
+                                    DenseOut<1> dweight, DenseOut<1> dbias) {
   const float* x = norm.x.data;
   const Index ahead = norm.ahead();
   const bool large = norm.is_large();
@@ -157,8 +158,8 @@ void channel_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> varianc
   });
 }
 
-TSFAST_EXPORT(channel_norm_forward);
-TSFAST_EXPORT(channel_norm_backward);
+TSFAST_EXPORT(activation_batch_norm_forward);
+TSFAST_EXPORT(activation_batch_norm_backward);
 
 }  // namespace
 }  // namespace tsfast

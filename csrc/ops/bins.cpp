@@ -134,8 +134,8 @@ void backward_to_weight(const DenseIn<5>& spec, const DenseIn<5>& weight, const 
       });
 }
 
-void bin_product_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
-                          DenseIn<5> dy, DenseOut<5> dspec, DenseOut<5> dweight, RowsOut dgates) {
+void bin_matmul_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
+                         DenseIn<5> dy, DenseOut<5> dspec, DenseOut<5> dweight, RowsOut dgates) {
   if (gates && weight.size[0] >= (dspec ? kFewestMixed : kFewestMixedWithoutInput)) {
     if (dspec) mixed_product(dy, weight, gates, true, dspec);
     if (dweight || dgates) mixed_gradients(spec, weight, gates, dy, dweight, dgates);
@@ -147,8 +147,8 @@ void bin_product_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool
 
 }  // namespace
 
-void bin_product_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
-                         DenseOut<5> y) {
+void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
+                        DenseOut<5> y) {
   const Sizes sizes(spec, weight);
   const Index frames = sizes.frames, kernels = sizes.kernels;
   if (gates && kernels >= kFewestMixed) return mixed_product(spec, weight, gates, false, y);
@@ -171,7 +171,7 @@ void bin_product_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool 
   });
 }
 
-TSFAST_EXPORT(bin_product_forward);
-TSFAST_EXPORT(bin_product_backward);
+TSFAST_EXPORT(bin_matmul_forward);
+TSFAST_EXPORT(bin_matmul_backward);
 
 }  // namespace tsfast

@@ -10,7 +10,7 @@ Index wrapped(Index step, Index length) {
 }
 
 // y[b, t, k] = x[b, t + k - taps / 2]
-void windows_forward(DenseIn<3> x, Index taps, DenseOut<4> y) {
+void circular_conv_windows_forward(DenseIn<3> x, Index taps, DenseOut<4> y) {
   const Index length = x.size[1], width = x.size[2];
   Team(x.size[0] * length, taps * (width / kLanes + 4)).run([&](const Share& share) {
     for (Index row = share.begin; row < share.end; ++row) {
@@ -26,7 +26,7 @@ void windows_forward(DenseIn<3> x, Index taps, DenseOut<4> y) {
 }
 
 // y[b, t] = Σ_k x[b, t - k + taps / 2, k]
-void overlap_forward(DenseIn<4> x, Index taps, DenseOut<3> y) {
+void circular_conv_overlap_forward(DenseIn<4> x, Index taps, DenseOut<3> y) {
   const Index length = y.size[1], width = y.size[2];
   Team(y.size[0] * length, taps * (width / kLanes + 4)).run([&](const Share& share) {
     for (Index row = share.begin; row < share.end; ++row) {
@@ -42,8 +42,8 @@ void overlap_forward(DenseIn<4> x, Index taps, DenseOut<3> y) {
   });
 }
 
-TSFAST_EXPORT(windows_forward);
-TSFAST_EXPORT(overlap_forward);
+TSFAST_EXPORT(circular_conv_windows_forward);
+TSFAST_EXPORT(circular_conv_overlap_forward);
 
 }  // namespace
 }  // namespace tsfast

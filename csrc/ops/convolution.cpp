@@ -48,7 +48,7 @@ struct Convolution {
   }
 };
 
-void depthwise_forward(const Convolution& conv, Out<3> y) {
+void grouped_conv_forward(const Convolution& conv, Out<3> y) {
   const Index length = y.size[1];
   conv.team(length).run([&](const Share& share) {
     Scratch x(conv.padded()), filter(conv.taps()), result(length + kBlock);
@@ -67,8 +67,8 @@ void depthwise_forward(const Convolution& conv, Out<3> y) {
   });
 }
 
-void depthwise_backward(const Convolution& conv, In<3> dy, Out<3> dx, DenseOut<2> dweight,
-                        DenseOut<1> dbias) {
+void grouped_conv_backward(const Convolution& conv, In<3> dy, Out<3> dx, DenseOut<2> dweight,
+                           DenseOut<1> dbias) {
   const Index length = dy.size[1], taps = conv.taps(), reach = conv.reach();
   const Team team = conv.team(2 * length).summing(dweight.numel());
   const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);
@@ -116,8 +116,8 @@ void depthwise_backward(const Convolution& conv, In<3> dy, Out<3> dx, DenseOut<2
   bias_sum.finish();
 }
 
-TSFAST_EXPORT(depthwise_forward);
-TSFAST_EXPORT(depthwise_backward);
+TSFAST_EXPORT(grouped_conv_forward);
+TSFAST_EXPORT(grouped_conv_backward);
 
 }  // namespace
 }  // namespace tsfast

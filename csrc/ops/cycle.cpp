@@ -24,7 +24,8 @@ Team team_for(const DenseIn<2>& table, const Starts& index, Index length) {
   return {index.size[0] * length, 1 + table.size[1] / 4};
 }
 
-void cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, float scale, FlatOut y) {
+void add_cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, float scale,
+                       FlatOut y) {
   team_for(table, index, length).run([&](const Share& share) {
     for_runs(share, table, index, length, [&](Index at, Index slot, Index count) {
       const float *from = x ? x.data + at : nullptr, *row = table.data + slot;
@@ -35,8 +36,8 @@ void cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, float
   });
 }
 
-void cycle_backward(DenseIn<2> table, Starts index, FlatIn /*x*/, Index length, float scale,
-                    FlatIn dy, DenseOut<2> dtable) {
+void add_cycle_backward(DenseIn<2> table, Starts index, FlatIn /*x*/, Index length, float scale,
+                        FlatIn dy, DenseOut<2> dtable) {
   const Team team = team_for(table, index, length).summing(dtable.numel());
   const SharedSum sum(team, dtable);
   team.run([&](const Share& share) {
@@ -48,8 +49,8 @@ void cycle_backward(DenseIn<2> table, Starts index, FlatIn /*x*/, Index length, 
   for (Index i = 0; i < dtable.numel(); ++i) dtable.data[i] *= scale;
 }
 
-TSFAST_EXPORT(cycle_forward);
-TSFAST_EXPORT(cycle_backward);
+TSFAST_EXPORT(add_cycle_forward);
+TSFAST_EXPORT(add_cycle_backward);
 
 }  // namespace
 }  // namespace tsfast

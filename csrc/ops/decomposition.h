@@ -5,9 +5,9 @@
 
 namespace tsfast {
 
-void decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend);
+void series_decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend);
 
 // Of x it reads only the sizes.
-void decompose_backward(In<3> x, Index window, In<3> dseasonal, In<3> dtrend, Out<3> dx);
+void series_decompose_backward(In<3> x, Index window, In<3> dseasonal, In<3> dtrend, Out<3> dx);
 
 }  // namespace tsfast

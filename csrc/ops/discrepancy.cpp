@@ -159,7 +159,7 @@ double pairs(const Samples& a, const Samples& b) {
   return &a == &b ? 0.5 * a.count * (a.count - 1) : double(a.count) * b.count;
 }
 
-void discrepancy_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result) {
+void mmd_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result) {
   const Samples a(x, x.data), b(y, x.data);
   const auto mean = [&](const Samples& p, const Samples& q) {
     return pair_sum(p, q, *sigma.data) / pairs(p, q);
@@ -167,8 +167,8 @@ void discrepancy_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result)
   *result.data = mean(a, a) + mean(b, b) - 2 * mean(a, b);
 }
 
-void discrepancy_backward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, In<0> dresult, DenseOut<2> dx,
-                          DenseOut<2> dy) {
+void mmd_backward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, In<0> dresult, DenseOut<2> dx,
+                  DenseOut<2> dy) {
   const Samples a(x, x.data), b(y, x.data);
   const float width = *sigma.data, scale = *dresult.data / (width * width);
   const auto within = [&](const Samples& own, const DenseOut<2>& gradient) {
@@ -181,8 +181,8 @@ void discrepancy_backward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, In<0> dresult
   pair_sum(a, b, width, -2 * scale / pairs(a, b), dx.data, dy.data);
 }
 
-TSFAST_EXPORT(discrepancy_forward);
-TSFAST_EXPORT(discrepancy_backward);
+TSFAST_EXPORT(mmd_forward);
+TSFAST_EXPORT(mmd_backward);
 
 }  // namespace
 }  // namespace tsfast

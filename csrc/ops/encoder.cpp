@@ -36,7 +36,7 @@ void add_and_normalize(const float* x, const float* update, Index rows, Index di
                        const Weights& norm, float eps, float* y) {
   const auto vector = [&](int i) { return shaped<1>(norm.at(i), {dim}); };
   if (norm.size() == 2) {
-    return add_norm_forward(
+    return residual_norm_forward(
         {dense<2>(x, {rows, dim}), dense<2>(update, {rows, dim}), vector(0), vector(1)},
         {{}, 0, eps}, dense<2>(y, {rows, dim}));
   }
@@ -51,35 +51,35 @@ void add_and_normalize(const float* x, const float* update, Index rows, Index di
 
 struct Layer {
   Weights attention;  // the two projections', or empty for the Fourier mixer
-  Weights first_norm, perceptron, second_norm;
+  Weights first_norm, mlp, second_norm;
   Index heads;
   Activation activation;
   float first_eps, second_eps;
   auto fields() {
-    return std::tie(attention, first_norm, perceptron, second_norm, heads, activation, first_eps,
+    return std::tie(attention, first_norm, mlp, second_norm, heads, activation, first_eps,
                     second_eps);
   }
 };
 
 void encoder_layer_forward(DenseIn<3> x, const Layer& layer, DenseOut<3> y) {
   const auto [batch, tokens, dim] = x.size;
-  const Index rows = batch * tokens, hidden = layer.perceptron.at(1).size[0];
+  const Index rows = batch * tokens, hidden = layer.mlp.at(1).size[0];
   Scratch<float> update(rows * dim), middle(rows * dim);
   const float* settled = middle;
   if (layer.attention.empty()) {
-    fourier_forward({x}, dense<3>(update.data(), x.size));
+    fourier_mix_forward({x}, dense<3>(update.data(), x.size));
   } else {
     Scratch<float> qkv(3 * rows * dim);
     linear(x.data, rows, dim, layer.attention.at(0), layer.attention.at(1), 3 * dim, qkv);
-    attend_forward(dense<3, const float>(qkv, {batch, tokens, 3 * dim}), {}, layer.heads, 0,
-                   dense<3>(middle.data(), x.size));
+    self_attention_forward(dense<3, const float>(qkv, {batch, tokens, 3 * dim}), {}, layer.heads, 0,
+                           dense<3>(middle.data(), x.size));
     linear(middle, rows, dim, layer.attention.at(2), layer.attention.at(3), dim, update);
   }
   add_and_normalize(x.data, update, rows, dim, layer.first_norm, layer.first_eps, middle);
-  perceptron_forward(
+  feed_forward_forward(
       dense<3>(settled, {rows, dim, 1}),
-      {shaped<2>(layer.perceptron[0], {hidden, dim}), layer.perceptron[1],
-       shaped<2>(layer.perceptron.at(2), {dim, hidden}), shaped<1>(layer.perceptron.at(3), {dim})},
+      {shaped<2>(layer.mlp[0], {hidden, dim}), layer.mlp[1],
+       shaped<2>(layer.mlp.at(2), {dim, hidden}), shaped<1>(layer.mlp.at(3), {dim})},
       {{}, layer.activation, 0}, dense<3>(update.data(), {rows, dim, 1}), {});
   add_and_normalize(middle, update, rows, dim, layer.second_norm, layer.second_eps, y.data);
 }

@@ -7,9 +7,9 @@
 
 namespace tsfast {
 
-void attend_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y);
+void self_attention_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y);
 
-void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y);
+void fourier_mix_forward(Merged<const float, 3> x, Merged<float, 3> y);
 
 // The inputs of a residual norm, or their gradients.
 template <class T>
@@ -19,6 +19,7 @@ struct Residual {
   auto fields() { return std::tie(x, update, weight, bias); }
 };
 
-void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y);
+void residual_norm_forward(const Residual<const float>& in, const ResidualOptions& options,
+                           RowsOut y);
 
 }  // namespace tsfast

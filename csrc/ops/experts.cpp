@@ -219,7 +219,7 @@ void sum_choices(const float* rows, const float* gates, Index k, const DenseOut<
   });
 }
 
-void mixture_forward(const Tokens<const float>& tokens, const Layers<const float>& layers,
+void moe_mlp_forward(const Tokens<const float>& tokens, const Layers<const float>& layers,
                      const Routing& routing, DenseOut<2> y, const Kept<float>& kept) {
   const Experts experts{layers};
   const Plan plan(routing.chosen, experts);
@@ -306,7 +306,7 @@ void spread_gradient(const Index* slots, Index count, Index k, const DenseIn<2>&
   }
 }
 
-void mixture_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
+void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
                       const Routing& routing, const Kept<const float>& kept, DenseIn<2> dy,
                       const Tokens<float>& dtokens, const Layers<float>& dlayers) {
   const Experts experts{layers};
@@ -403,8 +403,8 @@ void mixture_backward(const Tokens<const float>& tokens, const Layers<const floa
   if (dtokens.x && k > 1) sum_choices(slot_grads, nullptr, k, dtokens.x);
 }
 
-TSFAST_EXPORT(mixture_forward);
-TSFAST_EXPORT(mixture_backward);
+TSFAST_EXPORT(moe_mlp_forward);
+TSFAST_EXPORT(moe_mlp_backward);
 
 }  // namespace
 }  // namespace tsfast

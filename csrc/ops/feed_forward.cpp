@@ -40,7 +40,7 @@ struct Strip {
   }
 };
 
-using Weights = PerceptronWeights<const float>;
+using Weights = MlpWeights<const float>;
 
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct Sums {
@@ -111,7 +111,8 @@ class Runner {
         if (!saved) first_product(block, chunk, units_);
         gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
              lanes_of(dunits_), Write::Assign);
-        with_activation(activation_, [&](auto kind) { activate_backward<kind()>(chunk, sums.b1); });
+        with_activation(activation_,
+                        [&](auto kind) { activation_dropout_backward<kind()>(chunk, sums.b1); });
       }
       if (sums.table) add_to_table(block, chunk, sums.table);
       if (dx) {
@@ -265,7 +266,8 @@ class Runner {
   }
 
   template <Activation Kind>
-  __attribute__((noinline)) void activate_backward(const Chunk& chunk, float* bias_sum) const {
+  __attribute__((noinline)) void activation_dropout_backward(const Chunk& chunk,
+                                                             float* bias_sum) const {
     const auto [first, count, lanes, bias, before] = chunk;
     const Dropout dropout = dropout_;
     float *units = units_, *dunits = dunits_;
@@ -313,8 +315,7 @@ void biased_mlp_forward(DenseIn<3> x, const Weights& weights, const Biases& bias
 
 void biased_mlp_backward(DenseIn<3> x, const Weights& weights, const Biases& biases,
                          const Nonlinearity& between, DenseIn<3> saved, DenseIn<3> dy,
-                         DenseOut<3> dx, const PerceptronWeights<float>& dweights,
-                         DenseOut<2> dtable) {
+                         DenseOut<3> dx, const MlpWeights<float>& dweights, DenseOut<2> dtable) {
   const Index summed = dweights.w1.numel() + dweights.w2.numel() + dtable.numel();
   const Team team = team_for(x, weights).summing(summed);
   const SharedSum table_sum(team, dtable);
@@ -336,14 +337,14 @@ void biased_mlp_backward(DenseIn<3> x, const Weights& weights, const Biases& bia
   }
 }
 
-void perceptron_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
-                         DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
-                         const PerceptronWeights<float>& dweights) {
+void feed_forward_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
+                           DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
+                           const MlpWeights<float>& dweights) {
   biased_mlp_backward(x, weights, {}, between, saved, dy, dx, dweights, {});
 }
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
-void activate_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
+void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
   const Dropout dropout(between.seed, between.rate);
   with_activation(between.activation, [&](auto kind) {
     for_elements(x.size[0], 30,
@@ -355,23 +356,23 @@ void activate_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut
   });
 }
 
-void activate_forward(FlatIn x, const Nonlinearity& between, FlatOut y) {
-  activate_backward(x, between, {}, y);
+void activation_dropout_forward(FlatIn x, const Nonlinearity& between, FlatOut y) {
+  activation_dropout_backward(x, between, {}, y);
 }
 
 TSFAST_EXPORT(biased_mlp_forward);
 TSFAST_EXPORT(biased_mlp_backward);
-TSFAST_EXPORT(perceptron_backward);
-TSFAST_EXPORT(activate_forward);
-TSFAST_EXPORT(activate_backward);
+TSFAST_EXPORT(feed_forward_backward);
+TSFAST_EXPORT(activation_dropout_forward);
+TSFAST_EXPORT(activation_dropout_backward);
 
 }  // namespace
 
-void perceptron_forward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
-                        DenseOut<3> y, DenseOut<3> saved) {
+void feed_forward_forward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
+                          DenseOut<3> y, DenseOut<3> saved) {
   biased_mlp_forward(x, weights, {}, between, y, saved);
 }
 
-TSFAST_EXPORT(perceptron_forward);
+TSFAST_EXPORT(feed_forward_forward);
 
 }  // namespace tsfast

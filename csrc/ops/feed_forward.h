@@ -16,7 +16,7 @@ namespace tsfast {
 
 // The weights, or their gradients.
 template <class T>
-struct PerceptronWeights {
+struct MlpWeights {
   Dense<T, 2> w1;
   Dense<T, 1> b1;
   Dense<T, 2> w2;
@@ -32,7 +32,7 @@ struct Nonlinearity {
   auto fields() { return std::tie(seed, activation, rate); }
 };
 
-void perceptron_forward(DenseIn<3> x, const PerceptronWeights<const float>& weights,
-                        const Nonlinearity& between, DenseOut<3> y, DenseOut<3> saved);
+void feed_forward_forward(DenseIn<3> x, const MlpWeights<const float>& weights,
+                          const Nonlinearity& between, DenseOut<3> y, DenseOut<3> saved);
 
 }  // namespace tsfast

@@ -7,7 +7,7 @@
 
 namespace tsfast {
 
-void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y) {
+void fourier_mix_forward(Merged<const float, 3> x, Merged<float, 3> y) {
   const Index rows = x.size[1], columns = x.size[2], size = rows * columns;
   const In<3> input{x.data, {x.size[0], size, 1}, {size, 1, 1}};
   const Out<3> output{y.data, input.size, input.stride};
@@ -34,6 +34,6 @@ void fourier_forward(Merged<const float, 3> x, Merged<float, 3> y) {
   });
 }
 
-TSFAST_EXPORT(fourier_forward);
+TSFAST_EXPORT(fourier_mix_forward);
 
 }  // namespace tsfast

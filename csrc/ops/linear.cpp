@@ -44,8 +44,8 @@ struct Work {
 
 // The weight is [outputs, width / groups, taps], and y [outer, outputs, inner] or [rows, outputs,
 // 1].
-void narrow_forward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
-                    DenseOut<3> all_y) {
+void narrow_linear_forward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
+                           DenseOut<3> all_y) {
   const Work work(all_x, weight, dilation);
   const Index outputs = weight.size[0] / work.groups;
   const Index taps = weight.size[2], depth = weight.size[1] * taps;
@@ -68,9 +68,9 @@ void narrow_forward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index 
   });
 }
 
-void narrow_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Index dilation,
-                     DenseIn<3> all_dy, DenseOut<3> all_dx, DenseOut<3> dweight,
-                     DenseOut<1> dbias) {
+void narrow_linear_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Index dilation,
+                            DenseIn<3> all_dy, DenseOut<3> all_dx, DenseOut<3> dweight,
+                            DenseOut<1> dbias) {
   const Work work(all_x, weight, dilation);
   const Index outputs = weight.size[0] / work.groups;
   const Index taps = weight.size[2], depth = weight.size[1] * taps;
@@ -136,8 +136,8 @@ class OneLayer {
       : outputs_(like.size[0]), length_(like.size[1]), memory_(outputs_ * (length_ + 1)) {}
 
   void join(const TwoLayers<const float>& two, Index window) const {
-    decompose_backward(series(two.seasonal.data), window, series(two.seasonal.data),
-                       series(two.trend.data), series(memory_.data()));
+    series_decompose_backward(series(two.seasonal.data), window, series(two.seasonal.data),
+                              series(two.trend.data), series(memory_.data()));
     for (Index o = 0; o < outputs_; ++o) {
       bias<float>().data[o] = (two.seasonal_bias ? two.seasonal_bias.data[o] : 0.f) +
                               (two.trend_bias ? two.trend_bias.data[o] : 0.f);
@@ -146,9 +146,9 @@ class OneLayer {
 
   void split(const TwoLayers<float>& two, Index window) const {
     Scratch<float> unwanted(outputs_ * length_);
-    decompose_forward(series<const float>(memory_), window,
-                      series(two.seasonal ? two.seasonal.data : unwanted.data()),
-                      series(two.trend ? two.trend.data : unwanted.data()));
+    series_decompose_forward(series<const float>(memory_), window,
+                             series(two.seasonal ? two.seasonal.data : unwanted.data()),
+                             series(two.trend ? two.trend.data : unwanted.data()));
     for (float* to : {two.seasonal_bias.data, two.trend_bias.data}) {
       if (to) std::copy_n(bias<float>().data, outputs_, to);
     }
@@ -179,29 +179,29 @@ Dense<T, 3> as_rows(const Merged<T, 2>& y) {
 }
 
 // y is [B, C, H].
-void decomposed_forward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                        RowsOut y) {
+void decomposed_linear_forward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
+                               RowsOut y) {
   const OneLayer layer(layers.trend);
   layer.join(layers, window);
-  narrow_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, as_rows(y));
+  narrow_linear_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, as_rows(y));
 }
 
-void decomposed_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                         RowsIn dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
+void decomposed_linear_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
+                                RowsIn dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
   const OneLayer layer(layers.trend), dlayer(layers.trend);
   if (dx) layer.join(layers, window);
-  narrow_backward(x, layer.weight<const float>(), {}, 1, as_rows(dy), dx, dlayer.weight<float>(),
-                  dlayer.bias<float>());
+  narrow_linear_backward(x, layer.weight<const float>(), {}, 1, as_rows(dy), dx,
+                         dlayer.weight<float>(), dlayer.bias<float>());
   dlayer.split(dlayers, window);
 }
 
 // A linear layer of any size, on the rows of x.
-void wide_forward(In<2> x, In<2> weight, DenseIn<1> bias, DenseOut<2> y) {
+void wide_linear_forward(In<2> x, In<2> weight, DenseIn<1> bias, DenseOut<2> y) {
   matmul(x, transposed(weight), bias.data, y);
 }
 
-void wide_backward(In<2> x, In<2> weight, DenseIn<1>, DenseIn<2> dy, DenseOut<2> dx,
-                   DenseOut<2> dweight, DenseOut<1> dbias) {
+void wide_linear_backward(In<2> x, In<2> weight, DenseIn<1>, DenseIn<2> dy, DenseOut<2> dx,
+                          DenseOut<2> dweight, DenseOut<1> dbias) {
   if (dx) matmul(dy, weight, nullptr, dx);
   if (dweight) matmul(transposed(dy), x, nullptr, dweight);
   if (!dbias) return;
@@ -222,12 +222,12 @@ void wide_backward(In<2> x, In<2> weight, DenseIn<1>, DenseIn<2> dy, DenseOut<2>
   sum.finish();
 }
 
-TSFAST_EXPORT(wide_forward);
-TSFAST_EXPORT(wide_backward);
-TSFAST_EXPORT(narrow_forward);
-TSFAST_EXPORT(narrow_backward);
-TSFAST_EXPORT(decomposed_forward);
-TSFAST_EXPORT(decomposed_backward);
+TSFAST_EXPORT(wide_linear_forward);
+TSFAST_EXPORT(wide_linear_backward);
+TSFAST_EXPORT(narrow_linear_forward);
+TSFAST_EXPORT(narrow_linear_backward);
+TSFAST_EXPORT(decomposed_linear_forward);
+TSFAST_EXPORT(decomposed_linear_backward);
 
 }  // namespace
 }  // namespace tsfast

@@ -169,9 +169,9 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& b
   });
 }
 
-void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
-                              DenseIn<5> dy, DenseOut<5> dspec, DenseOut<3> dmix,
-                              DenseOut<5> dbasis) {
+void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
+                                 DenseIn<5> dy, DenseOut<5> dspec, DenseOut<3> dmix,
+                                 DenseOut<5> dbasis) {
   if (dspec) multiply(dy, mix, basis, false, true, dspec);
   if (!spec) {
     std::fill_n(dmix.data, dmix ? dmix.numel() : 0, 0.f);
@@ -233,12 +233,12 @@ void lowrank_product_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis,
 
 }  // namespace
 
-void lowrank_product_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
-                             DenseOut<5> y) {
+void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
+                                DenseOut<5> y) {
   multiply(spec, mix, basis, real_edges, false, y);
 }
 
-TSFAST_EXPORT(lowrank_product_forward);
-TSFAST_EXPORT(lowrank_product_backward);
+TSFAST_EXPORT(lowrank_bin_matmul_forward);
+TSFAST_EXPORT(lowrank_bin_matmul_backward);
 
 }  // namespace tsfast

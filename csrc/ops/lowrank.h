@@ -5,7 +5,7 @@
 
 namespace tsfast {
 
-void lowrank_product_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
-                             DenseOut<5> y);
+void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
+                                DenseOut<5> y);
 
 }  // namespace tsfast

@@ -40,8 +40,8 @@ struct NormOptions {
   auto fields() { return std::tie(eps, unbiased, detach, subtract_last); }
 };
 
-void normalize_forward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
-                       Out<3> y, const Statistics<float>& found) {
+void instance_norm_forward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
+                           Out<3> y, const Statistics<float>& found) {
   const Bands bands(x);
   const Index length = bands.length;
   bands.team(12).run([&](const Share& share) {
@@ -99,10 +99,10 @@ void add_to_channels(Vec value, Band band, Index j, Index channels, float* total
 
 // `subtract_last` comes only with `detach`, and its centre then still carries a gradient. The saved
 // mean is rounded, so what it misses is measured again.
-void normalize_backward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
-                        const Statistics<const float>& found, In<3> dy,
-                        const Statistics<const float>& dfound, Out<3> dx,
-                        const Affine<float>& daffine) {
+void instance_norm_backward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
+                            const Statistics<const float>& found, In<3> dy,
+                            const Statistics<const float>& dfound, Out<3> dx,
+                            const Affine<float>& daffine) {
   const Bands bands(x);
   const Index length = bands.length;
   const Team team = bands.team(16);
@@ -162,8 +162,8 @@ void normalize_backward(In<3> x, const Affine<const float>& affine, const NormOp
   bias_sum.finish();
 }
 
-TSFAST_EXPORT(normalize_forward);
-TSFAST_EXPORT(normalize_backward);
+TSFAST_EXPORT(instance_norm_forward);
+TSFAST_EXPORT(instance_norm_backward);
 
 }  // namespace
 }  // namespace tsfast

@@ -65,7 +65,8 @@ struct PatchOptions {
   auto fields() { return std::tie(seed, stride, padding, rate); }
 };
 
-void patches_forward(const Embedding<const float>& in, const PatchOptions& options, DenseOut<4> y) {
+void patch_embed_forward(const Embedding<const float>& in, const PatchOptions& options,
+                         DenseOut<4> y) {
   const Index patches = y.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
   Scratch<float> transposed(patch_len * dim), offsets(size);
@@ -92,8 +93,8 @@ void patches_forward(const Embedding<const float>& in, const PatchOptions& optio
   });
 }
 
-void patches_backward(const Embedding<const float>& in, const PatchOptions& options, DenseIn<4> dy,
-                      const Embedding<float>& din) {
+void patch_embed_backward(const Embedding<const float>& in, const PatchOptions& options,
+                          DenseIn<4> dy, const Embedding<float>& din) {
   const Index patches = dy.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
   const Team team =
@@ -139,8 +140,8 @@ void patches_backward(const Embedding<const float>& in, const PatchOptions& opti
   for (Index n = 0; din.bias && n < patches; ++n) add_to(din.bias.data, offsets + n * dim, dim);
 }
 
-TSFAST_EXPORT(patches_forward);
-TSFAST_EXPORT(patches_backward);
+TSFAST_EXPORT(patch_embed_forward);
+TSFAST_EXPORT(patch_embed_backward);
 
 }  // namespace
 }  // namespace tsfast

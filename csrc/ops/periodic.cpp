@@ -95,8 +95,8 @@ void embed_narrow(const Waves& waves, const RowsIn& position, const FlatIn& frac
   });
 }
 
-// The sums of embed_backward over some narrow rows, added to the first lanes of `timed` and
-// `plain`.
+// The sums of periodic_embed_backward over some narrow rows, added to the first lanes of `timed`
+// and `plain`.
 void sum_narrow(const Waves& slopes, const FlatIn& fraction, const Steps& steps, const RowsIn& dy,
                 Range rows, const FlatOut& dfraction, Wide& timed, Wide& plain) {
   Wide timed_sums[kNarrow], plain_sums[kNarrow];
@@ -131,7 +131,7 @@ struct Periodic {
   auto fields() { return std::tie(omega, phase, position, fraction); }
 };
 
-void embed_forward(const Periodic<const float>& in, Steps steps, RowsIn value, RowsOut y) {
+void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RowsIn value, RowsOut y) {
   const Waves waves(in.omega, in.phase, 0);
   if (waves.width <= kNarrow) return embed_narrow(waves, in.position, in.fraction, steps, value, y);
   Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
@@ -151,8 +151,8 @@ void embed_forward(const Periodic<const float>& in, Steps steps, RowsIn value, R
 }
 
 // The gradient of ω weighs each row by its t, so the sums are in double.
-void embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value*/, RowsIn dy,
-                    const Periodic<float>& din) {
+void periodic_embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value*/,
+                             RowsIn dy, const Periodic<float>& din) {
   const Waves slopes(in.omega, in.phase, 0.25);
   const Index vectors = slopes.vectors;
   const Team team = Team(dy.size[0], 35 * vectors).summing(din.position.numel());
@@ -199,8 +199,8 @@ void embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value
   finish(din.phase, vectors);
 }
 
-TSFAST_EXPORT(embed_forward);
-TSFAST_EXPORT(embed_backward);
+TSFAST_EXPORT(periodic_embed_forward);
+TSFAST_EXPORT(periodic_embed_backward);
 
 }  // namespace
 }  // namespace tsfast

@@ -94,8 +94,8 @@ struct InLanes {
   }
 };
 
-void narrow_forward(const Residual<const float>& in, const ResidualOptions& options,
-                    const Share& share, const RowsOut& y) {
+void narrow_linear_forward(const Residual<const float>& in, const ResidualOptions& options,
+                           const Share& share, const RowsOut& y) {
   const Dropout dropout(options.seed, options.rate);
   const float *weight = in.weight.data, *bias = in.bias.data;
   InLanes rows{in.x.size[1]};
@@ -109,9 +109,9 @@ void narrow_forward(const Residual<const float>& in, const ResidualOptions& opti
   }
 }
 
-void narrow_backward(const Residual<const float>& in, const ResidualOptions& options,
-                     const RowsIn& dy, const Share& share, const Residual<float>& din,
-                     float* dweight, float* dbias) {
+void narrow_linear_backward(const Residual<const float>& in, const ResidualOptions& options,
+                            const RowsIn& dy, const Share& share, const Residual<float>& din,
+                            float* dweight, float* dbias) {
   const Index width = in.x.size[1];
   const Dropout dropout(options.seed, options.rate);
   const float* weight = in.weight.data;
@@ -154,8 +154,8 @@ void narrow_backward(const Residual<const float>& in, const ResidualOptions& opt
 
 Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
 
-void add_norm_backward(const Residual<const float>& in, const ResidualOptions& options, RowsIn dy,
-                       const Residual<float>& din) {
+void residual_norm_backward(const Residual<const float>& in, const ResidualOptions& options,
+                            RowsIn dy, const Residual<float>& din) {
   const Team team = team_for(in.x);
   const SharedSum weight_sum(team, din.weight), bias_sum(team, din.bias);
   team.run([&, in, dy, din](const Share& share) {
@@ -163,7 +163,7 @@ void add_norm_backward(const Residual<const float>& in, const ResidualOptions& o
     const Dropout dropout(options.seed, options.rate);
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
     if (width <= kWidestInLanes) {
-      return narrow_backward(in, options, dy, share, din, weight_part, bias_part);
+      return narrow_linear_backward(in, options, dy, share, din, weight_part, bias_part);
     }
     Standardized group(width);
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
@@ -210,15 +210,16 @@ void add_norm_backward(const Residual<const float>& in, const ResidualOptions& o
   bias_sum.finish();
 }
 
-TSFAST_EXPORT(add_norm_backward);
+TSFAST_EXPORT(residual_norm_backward);
 
 }  // namespace
 
-void add_norm_forward(const Residual<const float>& in, const ResidualOptions& options, RowsOut y) {
+void residual_norm_forward(const Residual<const float>& in, const ResidualOptions& options,
+                           RowsOut y) {
   team_for(in.x).run([=](const Share& share) {
     const Index width = in.x.size[1];
     const Dropout dropout(options.seed, options.rate);
-    if (width <= kWidestInLanes) return narrow_forward(in, options, share, y);
+    if (width <= kWidestInLanes) return narrow_linear_forward(in, options, share, y);
     Standardized group(width);
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
@@ -235,6 +236,6 @@ void add_norm_forward(const Residual<const float>& in, const ResidualOptions& op
   });
 }
 
-TSFAST_EXPORT(add_norm_forward);
+TSFAST_EXPORT(residual_norm_forward);
 
 }  // namespace tsfast

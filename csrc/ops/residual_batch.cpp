@@ -90,8 +90,9 @@ struct Statistics {
   auto fields() { return std::tie(mean, variance, total); }
 };
 
-void batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affine,
-                        const ResidualOptions& options, RowsOut y, const Statistics<float>& found) {
+void residual_batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affine,
+                                 const ResidualOptions& options, RowsOut y,
+                                 const Statistics<float>& found) {
   const Lines lines(x);
   const Index width = lines.width;
   if (lines.rows == 0) {
@@ -130,9 +131,10 @@ void batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affi
 }
 
 // The saved mean is rounded, as in torch.
-void batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<const float>& affine,
-                         const ResidualOptions& options, const Statistics<const float>& found,
-                         RowsIn dy, RowsOut dx, RowsOut dupdate, const Affine<float>& daffine) {
+void residual_batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<const float>& affine,
+                                  const ResidualOptions& options,
+                                  const Statistics<const float>& found, RowsIn dy, RowsOut dx,
+                                  RowsOut dupdate, const Affine<float>& daffine) {
   const Lines lines(dy);
   const Index width = lines.width;
   const float* total = found.total ? found.total.data : x.data;
@@ -163,16 +165,16 @@ void batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<const float>&
   });
 }
 
-void add_dropped_forward(FlatIn update, Seed seed, FlatIn x, double rate, FlatOut y) {
+void residual_dropout_forward(FlatIn update, Seed seed, FlatIn x, double rate, FlatOut y) {
   for_elements(y.size[0], 18, [=, dropout = Dropout(seed, rate)](Index i, auto lanes) {
     const Vec change = dropout.apply(lanes.load(update.data + i), Positions::consecutive(i));
     lanes.store(y.data + i, x ? lanes.load(x.data + i) + change : change);
   });
 }
 
-TSFAST_EXPORT(batch_norm_forward);
-TSFAST_EXPORT(batch_norm_backward);
-TSFAST_EXPORT(add_dropped_forward);
+TSFAST_EXPORT(residual_batch_norm_forward);
+TSFAST_EXPORT(residual_batch_norm_backward);
+TSFAST_EXPORT(residual_dropout_forward);
 
 }  // namespace
 }  // namespace tsfast

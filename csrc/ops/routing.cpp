@@ -146,8 +146,8 @@ struct Choice {
 };
 
 // With k = 0 there is only the affinity.
-void route_forward(const Subspaces<const float>& in, const RouteOptions& options,
-                   DenseOut<2> affinity, const Choice<float, Index>& choice) {
+void subspace_route_forward(const Subspaces<const float>& in, const RouteOptions& options,
+                            DenseOut<2> affinity, const Choice<float, Index>& choice) {
   team_for(in.z.size[0], in.bases.numel()).run([&](const Share& share) {
     Affinity found(in.bases, options.num_experts);
     Lanes shake(options.num_experts), gates(options.k);
@@ -166,9 +166,9 @@ void route_forward(const Subspaces<const float>& in, const RouteOptions& options
   });
 }
 
-void route_backward(const Subspaces<const float>& in, const RouteOptions& options,
-                    const Choice<const float, const Index>& choice, DenseIn<2> daffinity,
-                    DenseIn<2> dweights, const Subspaces<float>& din) {
+void subspace_route_backward(const Subspaces<const float>& in, const RouteOptions& options,
+                             const Choice<const float, const Index>& choice, DenseIn<2> daffinity,
+                             DenseIn<2> dweights, const Subspaces<float>& din) {
   const Index width = in.bases.size[0], all = in.bases.size[1], columns = all / options.num_experts;
   const auto is_zero = [](float value) { return value == 0; };
   // A single gate is one whatever the scores, so only the affinity's own gradient counts.
@@ -225,7 +225,7 @@ void route_backward(const Subspaces<const float>& in, const RouteOptions& option
   if (din.bases) transpose({transposed, width}, all, width, {din.bases.data, all});
 }
 
-void topk_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {
+void topk_route_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {
   team_for(scores.size[0], 8 * k * scores.size[1]).run([&](const Share& share) {
     Lanes block(scores.size[1]), gates(k);
     for_blocks(share, scores.size[0], [&](Index first, Index count) {
@@ -236,8 +236,8 @@ void topk_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen expert
   });
 }
 
-void topk_backward(In<2>, Index k, DenseIn<2> weights, ChosenIn experts, DenseIn<2> dweights,
-                   DenseOut<2> dscores) {
+void topk_route_backward(In<2>, Index k, DenseIn<2> weights, ChosenIn experts, DenseIn<2> dweights,
+                         DenseOut<2> dscores) {
   Team(dscores.size[0], 8 * k + dscores.size[1] / kLanes).run([&](const Share& share) {
     std::fill(dscores.at(share.begin), dscores.at(share.end), 0.f);
     for (Index t = share.begin; t < share.end; ++t) {
@@ -247,10 +247,10 @@ void topk_backward(In<2>, Index k, DenseIn<2> weights, ChosenIn experts, DenseIn
   });
 }
 
-TSFAST_EXPORT(route_forward);
-TSFAST_EXPORT(route_backward);
-TSFAST_EXPORT(topk_forward);
-TSFAST_EXPORT(topk_backward);
+TSFAST_EXPORT(subspace_route_forward);
+TSFAST_EXPORT(subspace_route_backward);
+TSFAST_EXPORT(topk_route_forward);
+TSFAST_EXPORT(topk_route_backward);
 
 }  // namespace
 }  // namespace tsfast

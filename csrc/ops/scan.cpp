@@ -83,7 +83,7 @@ struct Column {
   }
 };
 
-void scan_forward(const System<const float>& system, DenseOut<3> y) {
+void selective_scan_forward(const System<const float>& system, DenseOut<3> y) {
   const Index steps = y.size[1], vectors = ceil_div(y.size[2], kLanes), states = system.a.size[1];
   Team(y.size[0] * vectors, 16 * steps * states).run([&](const Share& share) {
     Column column{system};
@@ -122,7 +122,8 @@ void add_lanes(const Vec* values, Index pitch, Index steps, float* to, Index str
   }
 }
 
-void scan_backward(const System<const float>& system, DenseIn<3> dy, const System<float>& grads) {
+void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
+                             const System<float>& grads) {
   const Index steps = dy.size[1], channels = dy.size[2], states = system.a.size[1];
   const Team team =
       Team(dy.size[0], 48 * steps * states * ceil_div(channels, kLanes)).summing(system.a.numel());
@@ -194,8 +195,8 @@ void scan_backward(const System<const float>& system, DenseIn<3> dy, const Syste
   skip_sum.finish();
 }
 
-TSFAST_EXPORT(scan_forward);
-TSFAST_EXPORT(scan_backward);
+TSFAST_EXPORT(selective_scan_forward);
+TSFAST_EXPORT(selective_scan_backward);
 
 }  // namespace
 }  // namespace tsfast

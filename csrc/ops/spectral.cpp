@@ -139,8 +139,8 @@ struct Statistics {
 };
 
 // Normalises first if there is a `mean` to write.
-void norm_modulate_forward(const Inputs& in, Slots index, float eps, Out<3> y,
-                           const Statistics<float>& found) {
+void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Out<3> y,
+                                    const Statistics<float>& found) {
   check_slots(in.banks, index);
   const Index length = in.x.size[1];
   const float ortho = 1 / std::sqrt(length);
@@ -253,20 +253,20 @@ void backward(const Inputs& in, Slots index, float eps, In<3> dy,
   if (din.weight) store_weight_gradient(dfilter, din.weight);
 }
 
-constexpr auto norm_modulate_backward = backward<true>;
+constexpr auto norm_spectral_modulate_backward = backward<true>;
 
-void modulate_forward(const Inputs& in, Slots index, Out<3> y) {
-  norm_modulate_forward(in, index, 0, y, {});
+void spectral_modulate_forward(const Inputs& in, Slots index, Out<3> y) {
+  norm_spectral_modulate_forward(in, index, 0, y, {});
 }
 
-void modulate_backward(const Inputs& in, Slots index, In<3> dy, const Gradients& din) {
+void spectral_modulate_backward(const Inputs& in, Slots index, In<3> dy, const Gradients& din) {
   backward<false>(in, index, 0, dy, {}, din);
 }
 
-TSFAST_EXPORT(norm_modulate_forward);
-TSFAST_EXPORT(norm_modulate_backward);
-TSFAST_EXPORT(modulate_forward);
-TSFAST_EXPORT(modulate_backward);
+TSFAST_EXPORT(norm_spectral_modulate_forward);
+TSFAST_EXPORT(norm_spectral_modulate_backward);
+TSFAST_EXPORT(spectral_modulate_forward);
+TSFAST_EXPORT(spectral_modulate_backward);
 
 }  // namespace
 }  // namespace tsfast

@@ -112,8 +112,8 @@ void Stft::inverse_adjoint(Planar planar) {
   scale_bins(planar, 0.5f, 1);
 }
 
-void analyze_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
-                     DenseOut<5> spec) {
+void stft_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
+                  DenseOut<5> spec) {
   const Framing framing{n_fft, hop, frames, length};
   Team(Tile::count_in(x), 15 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
@@ -128,8 +128,8 @@ void analyze_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length
 }
 
 // The inverse STFT; with `adjoint`, the adjoint of the STFT.
-static void synthesize_forward(DenseIn<5> spec, Index n_fft, Index hop, Index frames, Index length,
-                               bool adjoint, Out<3> x) {
+static void istft_forward(DenseIn<5> spec, Index n_fft, Index hop, Index frames, Index length,
+                          bool adjoint, Out<3> x) {
   const Framing framing{n_fft, hop, frames, length};
   Team(Tile::count_in(x), 15 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
@@ -143,7 +143,7 @@ static void synthesize_forward(DenseIn<5> spec, Index n_fft, Index hop, Index fr
   });
 }
 
-TSFAST_EXPORT(analyze_forward);
-TSFAST_EXPORT(synthesize_forward);
+TSFAST_EXPORT(stft_forward);
+TSFAST_EXPORT(istft_forward);
 
 }  // namespace tsfast

@@ -144,8 +144,8 @@ struct BlendOptions {
   auto fields() { return std::tie(seed, total, n_fft, hop, length, rate); }
 };
 
-void blend_forward(DenseIn<5> spec, const BlendWeights<const float>& weights,
-                   const BlendOptions& options, Out<3> y) {
+void frequency_feed_forward_forward(DenseIn<5> spec, const BlendWeights<const float>& weights,
+                                    const BlendOptions& options, Out<3> y) {
   const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
   const Blend blend(weights.gain, options.seed, options.rate, {y.data, y.size, y.stride});
   Team(Tile::count_in(y), 50 * framing.size()).run([&](const Share& share) {
@@ -162,9 +162,9 @@ void blend_forward(DenseIn<5> spec, const BlendWeights<const float>& weights,
   });
 }
 
-void blend_backward(DenseIn<5> spec, const BlendWeights<const float>& weights,
-                    const BlendOptions& options, In<3> dy, DenseOut<5> dspec,
-                    const BlendWeights<float>& dweights) {
+void frequency_feed_forward_backward(DenseIn<5> spec, const BlendWeights<const float>& weights,
+                                     const BlendOptions& options, In<3> dy, DenseOut<5> dspec,
+                                     const BlendWeights<float>& dweights) {
   const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
   const Blend blend(weights.gain, options.seed, options.rate, dy);
   const Team team(Tile::count_in(dy), 90 * framing.size());
@@ -192,8 +192,8 @@ void blend_backward(DenseIn<5> spec, const BlendWeights<const float>& weights,
 
 // Every stage of every scale in one call, for small batches without gradients, where a call from
 // Python costs more than a stage. Each scale has (kernel, F, b), or with a rank (mix, basis, F, b).
-void encode_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gains, In<3> total,
-                    Index scales, Index rank, Out<3> y) {
+void time_frequency_encoder_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gains,
+                                    In<3> total, Index scales, Index rank, Out<3> y) {
   const Index batch = x.size[0], length = x.size[1], channels = x.size[2];
   for (Index scale = 0, each = weights.size() / scales; scale < scales; ++scale) {
     const FlatIn* own = weights.data() + scale * each;
@@ -203,25 +203,25 @@ void encode_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gain
     Scratch<float> first(count), second(count);
     const auto input = [&](const float* data) { return dense<5>(data, size); };
     const auto output = [&](float* data) { return dense<5>(data, size); };
-    analyze_forward(x, 2 * hop, hop, frames, length, false, output(first));
+    stft_forward(x, 2 * hop, hop, frames, length, false, output(first));
     const auto kernel = shaped<5>(own[each - 3], {rank ? rank : 1, bins, frames, frames, 2});
     if (rank)
-      lowrank_product_forward(input(first), shaped<3>(own[0], {channels, rank, 2}), kernel, true,
-                              output(second));
+      lowrank_bin_matmul_forward(input(first), shaped<3>(own[0], {channels, rank, 2}), kernel, true,
+                                 output(second));
     else
-      bin_product_forward(input(first), kernel, {}, true, output(second));
-    blend_forward(input(second),
-                  {shaped<3>(own[each - 2], {bins, bins, 2}),
-                   shaped<3>(own[each - 1], {bins, 1, 2}),
-                   {gains ? gains.at(scale) : nullptr}},
-                  {{}, scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0},
-                  y);
+      bin_matmul_forward(input(first), kernel, {}, true, output(second));
+    frequency_feed_forward_forward(
+        input(second),
+        {shaped<3>(own[each - 2], {bins, bins, 2}),
+         shaped<3>(own[each - 1], {bins, 1, 2}),
+         {gains ? gains.at(scale) : nullptr}},
+        {{}, scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0}, y);
   }
 }
 
-TSFAST_EXPORT(blend_forward);
-TSFAST_EXPORT(blend_backward);
-TSFAST_EXPORT(encode_forward);
+TSFAST_EXPORT(frequency_feed_forward_forward);
+TSFAST_EXPORT(frequency_feed_forward_backward);
+TSFAST_EXPORT(time_frequency_encoder_forward);
 
 }  // namespace
 }  // namespace tsfast

@@ -130,12 +130,12 @@ def start_again(monkeypatch, folder):
 
 
 def spoil_forward(name, args):
-    if name == "perceptron_forward":
+    if name == "feed_forward_forward":
         args[-2].add_(1)
 
 
 def spoil_backward(name, args):
-    if name == "perceptron_backward":
+    if name == "feed_forward_backward":
         args[-5].add_(1)
 
 
@@ -170,7 +170,7 @@ def test_inference_runs_no_backward_and_training_then_tries_it(device):
     launched, block, x = device(spoil_backward), ops.FeedForward(16, 32), torch.randn(8, 16)
     with torch.no_grad():
         block(x)
-    assert set(launched) == {"perceptron_forward"} and outcomes() == ["faster"]
+    assert set(launched) == {"feed_forward_forward"} and outcomes() == ["faster"]
     with pytest.warns(UserWarning, match="differs from the reference"):
         block(x.requires_grad_())
     assert outcomes() == ["wrong"]
@@ -178,7 +178,7 @@ def test_inference_runs_no_backward_and_training_then_tries_it(device):
 
 def test_the_trial_sends_a_gradient_through_every_output(device):
     def spoil(name, args):  # only what comes through the top-k weights
-        if name == "route_backward" and args[-3] is not None:
+        if name == "subspace_route_backward" and args[-3] is not None:
             args[-2].add_(1)
 
     device(spoil)
@@ -199,7 +199,7 @@ def test_a_failure_is_tried_again_by_the_next_process(device):
 
 def test_a_reference_that_raises_ends_the_trial_once(device, monkeypatch):
     launched = device()
-    monkeypatch.setattr(primitive.PRIMITIVES["decompose"], "definition", fail)
+    monkeypatch.setattr(primitive.PRIMITIVES["series_decompose"], "definition", fail)
     for _ in range(2):
         ops.series_decompose(X + 1, 5, time_last=len(launched) > 0)
     assert len(launched) == 3 and outcomes() == ["untested"]
@@ -214,7 +214,7 @@ def test_tf32_has_a_verdict_and_a_plan_of_its_own(device, allow_tf32):
     assert not launched
     allow_tf32()
     block(x)
-    assert "perceptron_backward" in launched and outcomes() == ["faster", "faster"]
+    assert "feed_forward_backward" in launched and outcomes() == ["faster", "faster"]
 
 
 def test_half_dropout_is_torchs_own(device):
@@ -247,7 +247,7 @@ def test_a_fallback_is_right_and_does_not_wait_for_the_device(device, name, monk
 def test_verdicts_can_be_shown_and_cleared(device, cli):
     device()
     step()
-    assert "decompose" in cli("verdicts")
+    assert "series_decompose" in cli("verdicts")
     assert "Deleted 1" in cli("verdicts", "--clear") and not outcomes()
 
 

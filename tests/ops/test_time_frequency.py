@@ -71,7 +71,7 @@ def test_weights_start_as_xavier_fills_a_complex_tensor():
     ],
 )
 def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, threads, monkeypatch):
-    monkeypatch.setattr(time_frequency_scale, "analyze", None)  # the first separate stage
+    monkeypatch.setattr(time_frequency_scale, "stft_primitive", None)  # the first separate stage
     threads(3)
     layer = ops.TimeFrequencyEncoder(75, channels, n_fft, kind, rank=2, dropout=0.2)
     x, total = torch.randn(2, batch, 75, channels)

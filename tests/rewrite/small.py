@@ -29,4 +29,4 @@ def ran_kernel(y):
         if node is not None and node not in seen:
             seen.add(node)
             waiting += [source for source, _ in node.next_functions]
-    return any("perceptron" in node.name() or "feed_forward" in node.name() for node in seen)
+    return any("feed_forward" in node.name() for node in seen)

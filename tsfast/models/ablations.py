@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops
 from tsfast.ops.core.layout import as_complex
-from tsfast.ops.core.stock import Drops
 
 
 class AlteredEmbedding(ops.SpectralEmbedding):

@@ -13,7 +13,7 @@ from tsfast.models.stages import Sizes, Stage, Transform, build_stage
 from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import Drops, dropped, fusable, is_stock, rate_of, weights_of
+from tsfast.ops.core.children import Drops, dropped, fusable, is_unmodified, rate_of, weights_of
 
 PRESETS: dict[str, dict[str, Any]] = {
     "patchlinear": {"embedding": "patch"},
@@ -65,7 +65,7 @@ class _Stream(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.embedding(x)
-        if not is_stock(self.encoder, nn.Identity):
+        if not is_unmodified(self.encoder, nn.Identity):
             tokens = z[:, :, 0] if self.across_channels else z.flatten(0, 1)
             encoded = self.encoder(tokens)
             if encoded.shape != tokens.shape:
@@ -84,7 +84,7 @@ _FOLDING = (
 
 def _folds(module: Any, dropping: bool = False) -> bool:
     """Whether the module and all within it are unmodified and affine. `dropping` allows dropout."""
-    if type(module) not in _FOLDING or not is_stock(module, type(module)):
+    if type(module) not in _FOLDING or not is_unmodified(module, type(module)):
         if (p := rate_of(module)) is not None:
             return dropping or p == 0
         return (weights_of(module) or (None, None))[1] is not None
@@ -183,7 +183,7 @@ class Composed(Drops):
         return select(x) != "reference" and x.shape[0] * self.channels >= cost
 
     def _is_as_built(self) -> bool:
-        """Whether all the parts that `_matrix` reads in place of calling them are stock."""
+        """Whether all the parts that `_matrix` reads in place of calling them are unmodified."""
         return _folds(self.drop) and _folds(self.transform) and _folds(self.streams)
 
     def _measured_matrix(self) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import fusable, is_stock
+from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.encoder import encoder_layer_at_once, encoder_layers_at_once
 
 _ResidualBatchNorm = ops.ResidualBatchNorm  # the name under which pickled models may know it
@@ -50,8 +50,10 @@ class EncoderLayer(nn.Module):
 class EncoderStack(nn.Sequential):
     def forward(self, input: Tensor) -> Tensor:
         layers: Any = self._modules.values()
-        stock = not torch.is_grad_enabled() and all(is_stock(one, EncoderLayer) for one in layers)
-        y = encoder_layers_at_once(input, map(EncoderLayer.parts, layers)) if stock else None
+        unmodified = not torch.is_grad_enabled() and all(
+            is_unmodified(one, EncoderLayer) for one in layers
+        )
+        y = encoder_layers_at_once(input, map(EncoderLayer.parts, layers)) if unmodified else None
         return super().forward(input) if y is None else y
 
 

@@ -11,8 +11,8 @@ from tsfast import ops, reference
 from tsfast.models.calendar import CalendarEmbedding, FixedEmbedding
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.core.constants import HoldsTables
-from tsfast.ops.core.stock import Drops, dropped
 from tsfast.ops.patch import sinusoidal_positions
 
 EMBEDDINGS = ("fixed", "time2vec", "calendar", "fourier-fast", "fourier")

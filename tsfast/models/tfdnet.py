@@ -9,7 +9,7 @@ from tsfast import ops
 from tsfast.models.ablations import FrequencyEncoder, TimeEncoder
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import Drops, dropped, projected
+from tsfast.ops.core.children import Drops, dropped, projected
 
 _SEASONAL_KERNELS = {"ik": "individual", "mk": "gated"}
 _PUBLISHED_NAMES = {

@@ -14,7 +14,7 @@ from tsfast.models.encoder import (
     ResidualAttentionStack,
 )
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import projected, weights_of
+from tsfast.ops.core.children import projected, weights_of
 from tsfast.ops.experts import expert_parameters
 from tsfast.ops.patch import patch_count
 

@@ -10,7 +10,7 @@ from tsfast.models.ablations import AlteredEmbedding
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.models.timeemb_folded import folded_forecast, folding_pays
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import is_stock
+from tsfast.ops.core.children import is_unmodified
 
 
 def _takes_time(backbone: Callable[..., Tensor]) -> bool:
@@ -64,7 +64,7 @@ class TimeEmb(nn.Module):
         embedding = self.embedding
         if not self.use_norm:
             return self._forecast(embedding(x, time), time)
-        if is_stock(embedding, ops.SpectralEmbedding):
+        if is_unmodified(embedding, ops.SpectralEmbedding):
             if (y := self._folded(x, time)) is not None:
                 return y
             x, mean, std = embedding.normalized(x, time)
@@ -76,7 +76,7 @@ class TimeEmb(nn.Module):
     def _folded(self, x: Tensor, time: Tensor | None) -> Tensor | None:
         """The forecast by timeemb_folded.py, where that is faster."""
         embedding, head = self.embedding, self._modules.get("head")
-        fused = head.fused() if is_stock(head, ops.FeedForward) else None  # type: ignore[union-attr, operator]
+        fused = head.fused() if is_unmodified(head, ops.FeedForward) else None  # type: ignore[union-attr, operator]
         if not fused or fused[-1] or embedding.weight is None or self.backbone is not None:
             return None
         if not folding_pays(x, embedding.slots, fused[0], fused[2]):

@@ -8,10 +8,10 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
-from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads
@@ -23,7 +23,7 @@ _MOST_TOKENS, _WIDEST_HEAD = 64, 32
 
 
 @primitive(lambda qkv, seed, heads, p: reference.self_attention(qkv, heads, seeded(p, seed)))
-def _attend(qkv: Tensor, seed: Seed, heads: int, p: float) -> Tensor:
+def _self_attention(qkv: Tensor, seed: Seed, heads: int, p: float) -> Tensor:
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
 
 
@@ -58,7 +58,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
         return reference.self_attention(qkv, heads, p)
     if not fits_one_kernel(backend, batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
-    return _attend(backend, qkv, draw_seed(qkv, p), heads, p)
+    return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p)
 
 
 @planned()
@@ -89,7 +89,7 @@ class SelfAttention(Drops):
         return self.out(self_attention(qkv, self.heads, p))
 
     def fused(self) -> tuple[Any, ...] | None:
-        """The projections' weights and the rate, or None unless every child is stock."""
+        """The projections' weights and the rate, or None unless every child is unmodified."""
         own = self._modules
         qkv, out, p = weights_of(own["qkv"]), weights_of(own["out"]), self.rate()
         return None if qkv is None or out is None or p is None else (*qkv, *out, p)

@@ -26,7 +26,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 
 
 @primitive(_definition)
-def attend_heads(
+def dot_product_attention_primitive(
     q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Constant[Tensor | None],
     seed: Seed, causal: bool, scale: float, p: float, fills: bool, fill: float,
 ) -> tuple[Saved[Tensor], Scratch]:  # fmt: skip
@@ -84,7 +84,7 @@ def dot_product_attention(
         )
         mask = mask.expand(shape)
     scale = size**-0.5 if scale is None else scale
-    return attend_heads(
+    return dot_product_attention_primitive(
         backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p, False, 0.0
     )[0]
 
@@ -107,4 +107,6 @@ def filled_attention(
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return plain_filled(q, k, v, bias, drop, causal, scale, fill)
     bias = None if bias is None else bias.expand(*q.shape[:3], k.shape[2])
-    return attend_heads(backend, q, k, v, bias, draw_seed(q, p), causal, scale, p, True, fill)[0]
+    return dot_product_attention_primitive(
+        backend, q, k, v, bias, draw_seed(q, p), causal, scale, p, True, fill
+    )[0]

@@ -24,7 +24,7 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
 
 
 @primitive(_definition)
-def _channel_norm(
+def _activation_batch_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: int, first: bool, eps: float
 ) -> tuple[Tensor, Scratch, Scratch, Scratch]:
     """C++ only."""
@@ -59,5 +59,5 @@ def activation_batch_norm(
         return reference.activation_batch_norm(x, weight, bias, activation, activation_first, eps)
     rows = dense(x).view(*x.shape[:2], math.prod(x.shape[2:]))
     options = ACTIVATIONS.index(activation), bool(activation_first), eps
-    y, mean, variance, _ = _channel_norm("cpu", rows, weight, bias, *options)
+    y, mean, variance, _ = _activation_batch_norm("cpu", rows, weight, bias, *options)
     return y.view(x.shape), mean, variance

@@ -21,7 +21,9 @@ def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: 
 
 
 @primitive(_definition)
-def bin_product(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
+def bin_matmul_primitive(
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool
+) -> Tensor:
     """weight is `[K, M, N, N, 2]`. With `real_edges`, the first and last bins of spec are real."""
     return dense_like(spec)
 
@@ -50,7 +52,7 @@ def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
     backend = select(spec)
     if backend == "reference":
         return reference.bin_matmul(spec, weight)
-    y = bin_product(backend, as_pairs(spec), as_pairs(weight)[None], None, False)
+    y = bin_matmul_primitive(backend, as_pairs(spec), as_pairs(weight)[None], None, False)
     return torch.view_as_complex(y)
 
 
@@ -70,5 +72,7 @@ def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0)
     if backend == "reference":
         return reference.gated_bin_matmul(spec, weight, gate, p)
     spec = shared(spec)
-    y = bin_product(backend, as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p), False)
+    y = bin_matmul_primitive(
+        backend, as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p), False
+    )
     return torch.view_as_complex(y)

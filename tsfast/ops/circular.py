@@ -25,16 +25,16 @@ def _summed(x: Tensor, taps: int) -> Tensor:
 
 
 def _windows_adjoint(*args: Any) -> Tensor:
-    return _overlap(*args)
+    return _circular_conv_overlap(*args)
 
 
 @primitive(_rolled, adjoint=_windows_adjoint)
-def _windows(x: Linear[Tensor], taps: int) -> Tensor:
+def _circular_conv_windows(x: Linear[Tensor], taps: int) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[1], taps, x.shape[2])
 
 
-@primitive(_summed, adjoint=_windows)
-def _overlap(x: Linear[Tensor], taps: int) -> Tensor:
+@primitive(_summed, adjoint=_circular_conv_windows)
+def _circular_conv_overlap(x: Linear[Tensor], taps: int) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[1], x.shape[3])
 
 
@@ -61,7 +61,9 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
     if backend == "reference":
         return reference.circular_conv(x, weight, bias)
     if channels <= outputs:
-        return dense_linear(_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias)
+        return dense_linear(
+            _circular_conv_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias
+        )
     each = dense_linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
-    y = _overlap(backend, each.unflatten(2, (taps, outputs)), taps)
+    y = _circular_conv_overlap(backend, each.unflatten(2, (taps, outputs)), taps)
     return y if bias is None else y + bias

@@ -21,7 +21,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def _depthwise(
+def _grouped_conv(
     x: Strided[Tensor], weight: Tensor, bias: Tensor | None, stride: int, dilation: int,
     before: int, after: int,
 ) -> Tensor:  # fmt: skip
@@ -70,5 +70,7 @@ def grouped_conv(
     if not (has_cpu_kernel(x) and in_float32 and has_kernel(channels, weight.shape, stride)):
         return reference.grouped_conv(x, weight, bias, stride, padding, dilation)
     if width == 1 and outputs == channels:
-        return _depthwise("cpu", x.mT, weight.flatten(1), bias, stride, dilation, before, after).mT
+        return _grouped_conv(
+            "cpu", x.mT, weight.flatten(1), bias, stride, dilation, before, after
+        ).mT
     return convolve(x, weight, bias, dilation, (before, after))

@@ -6,10 +6,10 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
-from tsfast.ops.core.stock import fusable, is_stock
 from tsfast.reference.precision import in_float32
 
 
@@ -22,7 +22,7 @@ def _definition(
 
 
 @primitive(_definition)
-def _cycle(
+def _add_cycle(
     table: Tensor, index: Constant[Tensor], x: Addend[Tensor | None], length: int, scale: float
 ) -> Tensor:
     return table.new_empty(index.shape[0], length, table.shape[1])
@@ -43,7 +43,7 @@ def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Te
     backend = select(x)
     if backend == "reference":
         return reference.add_cycle(x, table, index, scale)
-    return _cycle(backend, table, index.long(), x, length, scale)
+    return _add_cycle(backend, table, index.long(), x, length, scale)
 
 
 @planned()
@@ -55,7 +55,7 @@ def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
     backend = select(table)
     if backend == "reference":
         return _definition(table, index, None, length, 1.0)
-    return _cycle(backend, table, index.long(), None, length, 1.0)
+    return _add_cycle(backend, table, index.long(), None, length, 1.0)
 
 
 @fusable
@@ -76,12 +76,12 @@ class RecurrentCycle(nn.Module):
         return gather_cycle(self.data, index, length)
 
     def subtract(self, x: Tensor, index: Tensor) -> Tensor:
-        if is_stock(self, type(self)):
+        if is_unmodified(self, type(self)):
             return add_cycle(x, self.data, index, -1.0)
         return x - self(index, x.shape[1])
 
     def add(self, y: Tensor, index: Tensor) -> Tensor:
-        if is_stock(self, type(self)):
+        if is_unmodified(self, type(self)):
             return add_cycle(y, self.data, index)
         return y + self(index, y.shape[1])
 

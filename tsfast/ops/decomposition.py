@@ -6,10 +6,10 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks, layout
+from tsfast.ops.core.children import fusable
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Strided
-from tsfast.ops.core.stock import fusable
 from tsfast.reference.precision import in_float32
 
 
@@ -20,7 +20,7 @@ def _laid_out(x: Tensor, order: str) -> Tensor:
 
 
 @primitive(lambda x, kernel_size, *_: reference.series_decompose(x, kernel_size))
-def _decompose(
+def _series_decompose(
     x: Strided[Tensor], kernel_size: int, seasonal: Layout[str], trend: Layout[str]
 ) -> tuple[Tensor, Tensor]:
     return _laid_out(x, seasonal), _laid_out(x, trend)
@@ -31,7 +31,9 @@ def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[
     """`series_decompose` on the kernels, with the trend in a layout that pooling gives."""
     checks.series("x", x)
     checks.positive(kernel_size=kernel_size)
-    return _decompose(select(x), x, kernel_size, "as x", "time last" if time_last else "dense")
+    return _series_decompose(
+        select(x), x, kernel_size, "as x", "time last" if time_last else "dense"
+    )
 
 
 @planned(reference.series_decompose)
@@ -48,7 +50,7 @@ def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tu
     if backend == "reference":
         return reference.series_decompose(x, kernel_size)
     order = "time last" if time_last else "as x"
-    return _decompose(backend, x, kernel_size, order, order)
+    return _series_decompose(backend, x, kernel_size, order, order)
 
 
 @fusable

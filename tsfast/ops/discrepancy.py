@@ -16,7 +16,7 @@ _WIDEST_ON_A_GPU = 64
 
 
 @primitive(reference.mmd)
-def _discrepancy(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
+def _mmd(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
     return x.new_empty(())
 
 
@@ -41,4 +41,4 @@ def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
     if backend == "reference" or (backend == "triton" and x.shape[1] > _WIDEST_ON_A_GPU):
         return reference.mmd(x, y, sigma)
     width = median_distance(torch.cat([x, y])) if sigma is None else x.new_full((), sigma)
-    return _discrepancy(backend, x, y, width)
+    return _mmd(backend, x, y, width)

@@ -11,8 +11,8 @@ from tsfast.backends import launcher, select
 from tsfast.host.private import is_traced
 from tsfast.ops.attention import SelfAttention, fits_one_kernel
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.core.layout import dense_like
-from tsfast.ops.core.stock import is_stock
 from tsfast.ops.feed_forward import ACTIVATIONS, FeedForward
 from tsfast.ops.fourier import FourierMix
 from tsfast.ops.residual import ResidualBatchNorm, ResidualNorm
@@ -23,7 +23,7 @@ _MOST_VALUES, _WIDEST = 1 << 14, 256
 
 
 def _fused(layer: Any, *kinds: type) -> Any:
-    return layer.fused() if is_stock(layer, *kinds) else None
+    return layer.fused() if is_unmodified(layer, *kinds) else None
 
 
 def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor | None:
@@ -31,7 +31,7 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
     `second_norm(h, feed_forward(h))` with `h = first_norm(x, mixer(x))`.
 
     Each part says what its own fused call would take. Returns None where they must run one by one:
-    with gradients or dropout, on a large input, under a tracer, or if a part is not stock.
+    with gradients or dropout, on a large input, under a tracer, or if a part is not unmodified.
     """
     if (
         torch.is_grad_enabled()
@@ -63,12 +63,12 @@ def encoder_layer_at_once(
 
 
 def _arguments(shape: Sequence[int], mixer: Any, first: Any, feed_forward: Any, second: Any) -> Any:
-    mixing = _fused(mixer, SelfAttention) or (is_stock(mixer, FourierMix) and (0.0,))
+    mixing = _fused(mixer, SelfAttention) or (is_unmodified(mixer, FourierMix) and (0.0,))
     first = _fused(first, ResidualNorm, ResidualBatchNorm)
     second = _fused(second, ResidualNorm, ResidualBatchNorm)
-    if not (mixing and first and second and (perceptron := _fused(feed_forward, FeedForward))):
+    if not (mixing and first and second and (mlp := _fused(feed_forward, FeedForward))):
         return None
-    (*attention, p), (*layers, activation, q) = mixing, perceptron
+    (*attention, p), (*layers, activation, q) = mixing, mlp
     heads, (batch, tokens, dim) = mixer.heads if attention else 0, shape
     if p or q or first[-2] or second[-2]:
         return None

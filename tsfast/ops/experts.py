@@ -13,10 +13,10 @@ from tsfast.backends import select
 from tsfast.host.capacity import check_trainable
 from tsfast.host.private import in_autograd_function
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, parameters_of
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
-from tsfast.ops.core.stock import Drops, parameters_of
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import ACTIVATIONS, worth_saving
@@ -35,7 +35,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 
 
 @primitive(_definition)
-def _mixture(
+def _moe_mlp(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
     experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
     activation: int, save: Layout[bool],
@@ -46,7 +46,7 @@ def _mixture(
 
 
 @primitive(_definition)
-def _grouped_mixture(
+def _grouped_moe_mlp(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
     experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
     activation: int, save: Layout[bool],
@@ -54,7 +54,7 @@ def _grouped_mixture(
     """Triton only. It also saves the three parts of its dispatch plan (kernels/experts.py)."""
     slots, count = experts.numel(), w1.shape[0]
     options = seed, hidden_seed, p, hidden_p, activation, save
-    y, rows, saved = _mixture.allocate(x, weights, w1, b1, w2, b2, experts, *options)
+    y, rows, saved = _moe_mlp.allocate(x, weights, w1, b1, w2, b2, experts, *options)
     order, starts, tiles = map(experts.new_empty, (slots, count + 1, slots // _TILE_ROWS + count))
     return y, rows, saved, order, starts, tiles
 
@@ -93,7 +93,7 @@ def moe_mlp(
     save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
     options = experts.long(), seed, hidden_seed, p, hidden_p, ACTIVATIONS.index(activation), save
-    mixture = _mixture if backend == "cpu" else _grouped_mixture
+    mixture = _moe_mlp if backend == "cpu" else _grouped_moe_mlp
     return mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
 
 

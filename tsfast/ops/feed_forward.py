@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
-from tsfast.ops.core.stock import Drops, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
 from tsfast.ops.transpose import dense
@@ -47,7 +47,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 
 
 @primitive(_definition)
-def _perceptron(
+def _feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
     activation: int, p: float, save: Layout[bool],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
@@ -68,7 +68,7 @@ def _biased_mlp(
     chosen: Constant[Tensor], seed: Seed, activation: int, p: float, save: Layout[bool],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """C++ only."""
-    return _perceptron.allocate(x, w1, b1, w2, b2, seed, activation, p, save)
+    return _feed_forward.allocate(x, w1, b1, w2, b2, seed, activation, p, save)
 
 
 @planned(plain_biased_mlp)
@@ -88,7 +88,7 @@ def biased_mlp(
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
-def _activate(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
+def _activation_dropout(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
     return dense_like(x)
 
 
@@ -106,7 +106,7 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     backend = select(x)
     if backend == "reference":
         return reference.activation_dropout(x, activation, p)
-    return _activate(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
+    return _activation_dropout(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
 @planned(reference.feed_forward)
@@ -152,12 +152,12 @@ def feed_forward(
         x, place = dense(x), x.dim() - 1
     save = worth_saving(rows, width, hidden) if backend == "cpu" else torch.is_grad_enabled()
     options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save
-    return along_middle(x, place, lambda x: _perceptron(backend, x, w1, b1, w2, b2, *options)[0])
+    return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 
 
 @fusable
 class FeedForward(Drops):
-    """`down(drop(activation(up(x))))`, by `feed_forward` while those children are stock."""
+    """`down(drop(activation(up(x))))`, by `feed_forward` while those children are unmodified."""
 
     def __init__(
         self,
@@ -183,7 +183,7 @@ class FeedForward(Drops):
         return self.down(activation_dropout(self.up(x), self.activation, p))
 
     def fused(self) -> tuple[Any, ...] | None:
-        """What `feed_forward` takes after x, or None unless every child is stock."""
+        """What `feed_forward` takes after x, or None unless every child is unmodified."""
         own = self._modules
         up, down, p = weights_of(own["up"]), weights_of(own["down"]), self.rate()
         return None if up is None or down is None or p is None else (*up, *down, self.activation, p)

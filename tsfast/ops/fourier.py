@@ -5,20 +5,20 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import fusable
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
-from tsfast.ops.core.stock import fusable
 from tsfast.reference.precision import in_float32
 
 
 def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
-    return _fourier(backend, grad)
+    return _fourier_mix(backend, grad)
 
 
 @primitive(reference.fourier_mix, adjoint=_own_adjoint)
-def _fourier(x: Linear[Tensor]) -> Tensor:
+def _fourier_mix(x: Linear[Tensor]) -> Tensor:
     return dense_like(x)
 
 
@@ -30,7 +30,7 @@ def fourier_mix(x: Tensor) -> Tensor:
     if x.dim() < 2 or x.shape[-1] == 0 or x.shape[-2] == 0:
         raise ValueError(f"x must have shape [..., tokens, width], got {list(x.shape)}")
     backend = select(x)
-    return reference.fourier_mix(x) if backend == "reference" else _fourier(backend, x)
+    return reference.fourier_mix(x) if backend == "reference" else _fourier_mix(backend, x)
 
 
 @fusable

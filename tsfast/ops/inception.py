@@ -13,10 +13,10 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.core.opaque import opaque
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Strided
-from tsfast.ops.core.stock import is_stock
 from tsfast.ops.linear import runs_in_cpp
 from tsfast.reference import inception as plain
 from tsfast.reference.precision import in_float32
@@ -97,7 +97,7 @@ def inception_conv2d(
 def same_convolutions(convolutions: Sequence[Any]) -> tuple[list[Tensor], list[Any]] | None:
     """The weights and biases of unmodified `nn.Conv2d`s that all keep the size; otherwise None."""
     for conv in convolutions:
-        if not is_stock(conv, nn.Conv2d) or (conv.groups, conv.padding_mode) != (1, "zeros"):
+        if not is_unmodified(conv, nn.Conv2d) or (conv.groups, conv.padding_mode) != (1, "zeros"):
             return None
         (height, width), plain_steps = conv.kernel_size, conv.stride == conv.dilation == (1, 1)
         keeps_size = conv.padding in ("same", (height // 2, width // 2)) and height * width % 2

@@ -52,7 +52,7 @@ def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) ->
 
 
 @primitive(lambda x, weight, bias, dilation: grouped_conv(x, weight, bias, dilation=dilation))
-def _narrow(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int) -> Tensor:
+def _narrow_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int) -> Tensor:
     """C++ only."""
     return x.new_empty(x.shape[0], weight.shape[0], x.shape[2] - (weight.shape[2] - 1) * dilation)
 
@@ -63,7 +63,7 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
 
 
 @primitive(F.linear)
-def _wide(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+def _wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """C++ only."""
     return x.new_empty(x.shape[0], weight.shape[0])
 
@@ -83,7 +83,7 @@ def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     if not (runs_in_cpp(x) and x.numel() and weight.dtype is x.dtype):
         return F.linear(x, weight, bias)
     rows = dense(x).view(-1, x.shape[-1])
-    return _wide("cpu", rows, weight, bias).view(*x.shape[:-1], weight.shape[0])
+    return _wide_linear("cpu", rows, weight, bias).view(*x.shape[:-1], weight.shape[0])
 
 
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -102,7 +102,9 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if place is not None and (
             place < x.dim() - 1 or is_narrow(weight.shape, x.numel() // x.shape[-1])
         ):
-            return along_middle(x, place, lambda x: _narrow("cpu", x, weight[..., None], bias, 1))
+            return along_middle(
+                x, place, lambda x: _narrow_linear("cpu", x, weight[..., None], bias, 1)
+            )
     return dense_linear(x, weight, bias)
 
 
@@ -114,11 +116,11 @@ def convolve(
     if not runs_in_cpp(x):
         return grouped_conv(x, weight, bias, 1, padding, dilation)
     ends = checks.pair("padding", padding)
-    return _narrow("cpu", F.pad(x, ends) if any(ends) else dense(x), weight, bias, dilation)
+    return _narrow_linear("cpu", F.pad(x, ends) if any(ends) else dense(x), weight, bias, dilation)
 
 
 @primitive(two_layers)
-def _decomposed(
+def _decomposed_linear(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
 ) -> Tensor:
     """C++ only."""
@@ -131,5 +133,5 @@ def decomposed_linear(
 ) -> Tensor:
     """From `[B, L, C]` to `[B, C, H]`: a layer over the seasonal part, plus one over the trend."""
     if runs_in_cpp(x):
-        return _decomposed("cpu", x, w1, b1, w2, b2, window)
+        return _decomposed_linear("cpu", x, w1, b1, w2, b2, window)
     return two_layers(x, w1, b1, w2, b2, window)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops.bins import bin_product, check_kernel
+from tsfast.ops.bins import bin_matmul_primitive, check_kernel
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
@@ -17,7 +17,9 @@ _FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more tha
 
 
 @primitive(lambda *inputs: as_pairs(reference.lowrank_bin_matmul(*map(as_complex, inputs[:3]))))
-def lowrank_product(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
+def lowrank_bin_matmul_primitive(
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool
+) -> Tensor:
     return dense_like(spec)
 
 
@@ -57,16 +59,18 @@ def backend_for(spec: Tensor, rank: int) -> str:
 def on_pairs(backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
     batch, channels, bins, frames, _ = spec.shape
     if backend == "reference":
-        return lowrank_product.definition(spec, mix, basis)
+        return lowrank_bin_matmul_primitive.definition(spec, mix, basis)
     if backend == "cuda" or not is_worth_forming(
         backend, batch, channels, bins, frames, len(basis)
     ):
-        return lowrank_product(backend, spec, mix, basis, real_edges)
+        return lowrank_bin_matmul_primitive(backend, spec, mix, basis, real_edges)
     flat = basis.flatten(1)
     formed = form_kernels(backend, mix, flat) if backend == "cpu" else _formed(mix, flat)
     shape = 1, channels * bins, frames  # each bin of each channel has a matrix
     rows = spec.reshape(batch, *shape, 2)
-    return bin_product(backend, rows, formed.view(*shape, frames, 2), None, False).view(spec.shape)
+    return bin_matmul_primitive(backend, rows, formed.view(*shape, frames, 2), None, False).view(
+        spec.shape
+    )
 
 
 @planned(reference.lowrank_bin_matmul)

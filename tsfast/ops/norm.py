@@ -9,11 +9,11 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import parameters_of
 from tsfast.ops.core.layout import dense_like, per_series
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Strided
-from tsfast.ops.core.stock import parameters_of
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.reference.precision import in_float32
 
@@ -26,7 +26,7 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @primitive(_definition)
-def _normalize(
+def _instance_norm(
     x: Strided[Tensor],
     weight: Tensor | None,
     bias: Tensor | None,
@@ -63,7 +63,7 @@ def instance_norm(
     backend = select(x)
     if backend == "reference":
         return reference.instance_norm(x, eps, unbiased)
-    return _normalize(backend, x, None, None, eps, unbiased, False, False)
+    return _instance_norm(backend, x, None, None, eps, unbiased, False, False)
 
 
 @planned(reference.reversible_norm)
@@ -87,7 +87,7 @@ def reversible_norm(
     backend = select(x)
     if backend == "reference":
         return reference.reversible_norm(x, weight, bias, eps, subtract_last)
-    y, center, std = _normalize(backend, x, weight, bias, eps, False, True, subtract_last)
+    y, center, std = _instance_norm(backend, x, weight, bias, eps, False, True, subtract_last)
     if y.requires_grad:
         center = center if subtract_last and x.requires_grad else center.detach()
         std = std.detach()

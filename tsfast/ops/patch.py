@@ -8,11 +8,11 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, dropped, fusable, weights_of
 from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed, Strided
-from tsfast.ops.core.stock import Drops, dropped, fusable, weights_of
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.patch import unfold_patches
@@ -42,7 +42,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def _patches(
+def _patch_embed(
     x: Strided[Tensor], weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Seed,
     stride: int, padding: int, p: float,
 ) -> Tensor:  # fmt: skip
@@ -76,7 +76,7 @@ def patch_embed(
     backend = select(x)
     if backend == "reference":
         return reference.patch_embed(x, weight, bias, position, stride, padding, p)
-    return _patches(backend, x, weight, bias, position, draw_seed(x, p), stride, padding, p)
+    return _patch_embed(backend, x, weight, bias, position, draw_seed(x, p), stride, padding, p)
 
 
 @fusable

@@ -22,7 +22,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def _embed(
+def _periodic_embed(
     omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None,
     steps: Constant[Tensor], value: Addend[Tensor | None],
 ) -> Tensor:  # fmt: skip
@@ -66,7 +66,7 @@ def _embed_checked(
     backend = select(omega)
     if backend == "reference":
         return _definition(omega, phase, position, fraction, steps, value)
-    return _embed(backend, omega, phase, position, fraction, steps, value)
+    return _periodic_embed(backend, omega, phase, position, fraction, steps, value)
 
 
 class PeriodicEmbedding(nn.Module):

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, dropped, fusable, parameters_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
-from tsfast.ops.core.stock import Drops, dropped, fusable, parameters_of
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.transpose import dense
@@ -27,7 +27,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def _add_norm(
+def _residual_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float,
     eps: float,
 ) -> Tensor:  # fmt: skip
@@ -53,7 +53,7 @@ def residual_norm(
     if backend == "reference":
         return reference.residual_norm(x, update, weight, bias, p, eps)
     update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
-    return _add_norm(backend, dense(x), update, weight, bias, seed, p, eps)
+    return _residual_norm(backend, dense(x), update, weight, bias, seed, p, eps)
 
 
 @fusable
@@ -72,7 +72,7 @@ class ResidualNorm(Drops):
         return residual_norm(x, self.drop(update), self.weight, self.bias, 0.0, self.eps)
 
     def fused(self) -> tuple[Any, ...] | None:
-        """What `residual_norm` takes after x and update, or None unless the dropout is stock."""
+        """What `residual_norm` takes after x and update, or None if the dropout is modified."""
         p = self.rate()
         return None if p is None else (*parameters_of(self, "weight", "bias"), p, self.eps)
 

@@ -23,11 +23,13 @@ def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float) -> Ten
 
 
 def _same_mask(*args: Any) -> Tensor:
-    return _add_dropped(*args)
+    return _residual_dropout(*args)
 
 
 @primitive(_sum, adjoint=_same_mask)
-def _add_dropped(update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float) -> Tensor:
+def _residual_dropout(
+    update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float
+) -> Tensor:
     return dense_like(update)
 
 
@@ -41,7 +43,7 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.residual_dropout(x, update, p)
-    return _add_dropped(backend, dense(update), draw_seed(x, p), dense(x), p)
+    return _residual_dropout(backend, dense(update), draw_seed(x, p), dense(x), p)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
@@ -50,7 +52,7 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
 
 
 @primitive(_definition)
-def _batch_norm(
+def _residual_batch_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float, eps: float
 ) -> tuple[Tensor, Scratch, Scratch, Scratch]:
     total = x.new_empty(0, x.shape[-1]) if update is None else dense_like(x)
@@ -75,7 +77,7 @@ def residual_batch_norm(
     if backend == "reference":
         return reference.residual_batch_norm(x, update, weight, bias, p, eps)
     update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
-    return _batch_norm(backend, dense(x), update, weight, bias, seed, p, eps)[:3]
+    return _residual_batch_norm(backend, dense(x), update, weight, bias, seed, p, eps)[:3]
 
 
 def tracked_batch_norm(

@@ -18,7 +18,7 @@ WIDE = 160  # from this width on, a matmul is more expensive to repeat in backwa
 
 
 @primitive(reference.topk_route)
-def _topk(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
+def _topk_route(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
     tokens = scores.shape[0]
     return scores.new_empty(tokens, k), scores.new_empty(tokens, k, dtype=torch.int64)
 
@@ -29,18 +29,18 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
 
 
 @primitive(_definition)
-def _route(
+def _subspace_route(
     z: Tensor, bases: Tensor, noise: Constant[Tensor | None], num_experts: int, k: int, eta: float,
     save: Layout[bool],
 ) -> tuple[Tensor, Saved[Tensor], Scratch, Scratch]:  # fmt: skip
-    (weights, experts), tokens = _topk.allocate(z, k), z.shape[0]
+    (weights, experts), tokens = _topk_route.allocate(z, k), z.shape[0]
     projections = z.new_empty(tokens if save else 0, bases.shape[1])
     return z.new_empty(tokens, num_experts), weights, experts, projections
 
 
 def _routed(backend: str, z: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
     save = backend == "cpu" and z.shape[1] >= WIDE and torch.is_grad_enabled()
-    return _route(backend, z, *others, save)[:3]
+    return _subspace_route(backend, z, *others, save)[:3]
 
 
 def check_counts(num_experts: int, k: int) -> None:
@@ -89,7 +89,7 @@ def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     backend = select(scores)
     if backend == "reference":
         return reference.topk_route(scores, k)
-    return _topk(backend, scores, k)
+    return _topk_route(backend, scores, k)
 
 
 @planned(reference.subspace_route)

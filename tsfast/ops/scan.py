@@ -13,7 +13,9 @@ from tsfast.reference.precision import in_float32
 
 
 @primitive(reference.selective_scan)
-def _scan(u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor | None) -> Tensor:
+def _selective_scan(
+    u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor | None
+) -> Tensor:
     return dense_like(u)
 
 
@@ -43,4 +45,4 @@ def selective_scan(
     backend = select(u)
     if backend == "reference":
         return reference.selective_scan(u, delta, A, B, C, D)
-    return _scan(backend, dense(u), dense(delta), A, dense(B), dense(C), D)
+    return _selective_scan(backend, dense(u), dense(delta), A, dense(B), dense(C), D)

@@ -10,24 +10,24 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import fusable, is_unmodified, parameters_of
 from tsfast.ops.core.layout import per_series, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Strided
-from tsfast.ops.core.stock import fusable, is_stock, parameters_of
 from tsfast.ops.norm import check_norm, instance_norm
 from tsfast.reference.precision import in_float32
 
 
 @primitive(lambda x, weight, banks, index: reference.spectral_modulate(x, banks, index, weight))
-def _modulate(
+def _spectral_modulate(
     x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor]
 ) -> Tensor:
     return time_last(x, *x.shape)
 
 
 @primitive(lambda x, w, banks, at, eps: reference.norm_spectral_modulate(x, banks, at, w, eps))
-def _norm_modulate(
+def _norm_spectral_modulate(
     x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor], eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     return time_last(x, *x.shape), per_series(x), per_series(x)
@@ -58,8 +58,8 @@ def _run(
             return reference.spectral_modulate(x, banks, index, weight)
         return reference.norm_spectral_modulate(x, banks, index, weight, eps)
     if eps is None:
-        return _modulate(backend, x, weight, list(banks), index.long())
-    y, mean, std = _norm_modulate(backend, x, weight, list(banks), index.long(), eps)
+        return _spectral_modulate(backend, x, weight, list(banks), index.long())
+    y, mean, std = _norm_spectral_modulate(backend, x, weight, list(banks), index.long(), eps)
     return (
         (y, mean, std) if x.requires_grad or is_transformed() else (y, mean.detach(), std.detach())
     )
@@ -153,14 +153,14 @@ class SpectralEmbedding(nn.Module):
 
     def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The same after an instance norm, which is fused with it. Returns y, mean and std."""
-        if is_stock(self, type(self)):
+        if is_unmodified(self, type(self)):
             return self._modulated(x, time, 1e-5)
         x, mean, std = instance_norm(x, unbiased=True)
         return self(x, time), mean, std
 
     def bank_list(self) -> list[Tensor]:
         banks: Any = self._modules["banks"]  # a list's own iteration is slow
-        return list(banks._parameters.values() if is_stock(banks, nn.ParameterList) else banks)
+        return list(banks._parameters.values() if is_unmodified(banks, nn.ParameterList) else banks)
 
     def _modulated(self, x: Tensor, time: Tensor | None, eps: float | None) -> Any:
         (weight,), sizes = parameters_of(self, "weight"), (self.seq_len, self.channels)

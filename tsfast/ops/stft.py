@@ -15,35 +15,43 @@ from tsfast.ops.core.roles import Linear
 from tsfast.reference.precision import in_float32
 
 
-def _analyze_adjoint(*args: Any) -> Tensor:
-    return _synthesize(*args[:-1], not args[-1])
+def _stft_adjoint(*args: Any) -> Tensor:
+    return _istft(*args[:-1], not args[-1])
 
 
-def _stft(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+def _stft_definition(
+    x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
+) -> Tensor:
     if not adjoint:
         return as_pairs(reference.stft(x, n_fft, hop))
     origin = x.new_zeros(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
-    return torch.func.vjp(lambda s: _istft(s, n_fft, hop, frames, length, False), origin)[1](x)[0]
+    return torch.func.vjp(
+        lambda s: _istft_definition(s, n_fft, hop, frames, length, False), origin
+    )[1](x)[0]
 
 
-def _istft(spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
+def _istft_definition(
+    spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
+) -> Tensor:
     if not adjoint:
         return reference.istft(as_complex(spec), n_fft, hop, length)
     origin = spec.new_zeros(spec.shape[0], length, spec.shape[1])
-    return torch.func.vjp(lambda x: _stft(x, n_fft, hop, frames, length, False), origin)[1](spec)[0]
+    return torch.func.vjp(lambda x: _stft_definition(x, n_fft, hop, frames, length, False), origin)[
+        1
+    ](spec)[0]
 
 
-# Each of the two is the other's backward. With `adjoint`, `analyze` is the adjoint of the inverse
-# STFT in place of the STFT, and `_synthesize` the adjoint of the STFT in place of its inverse.
-@primitive(_stft, adjoint=_analyze_adjoint)
-def analyze(
+# Each of the two is the other's backward. With `adjoint`, `stft_primitive` is the adjoint of the
+# inverse STFT in place of the STFT, and `_istft` the adjoint of the STFT in place of its inverse.
+@primitive(_stft_definition, adjoint=_stft_adjoint)
+def stft_primitive(
     x: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
 
 
-@primitive(_istft, adjoint=lambda *args: analyze(*args[:-1], not args[-1]))
-def _synthesize(
+@primitive(_istft_definition, adjoint=lambda *args: stft_primitive(*args[:-1], not args[-1]))
+def _istft(
     spec: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
     return time_last(spec, spec.shape[0], length, spec.shape[1])
@@ -99,7 +107,7 @@ def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.stft(x, n_fft, hop)
-    return torch.view_as_complex(analyze(backend, x, n_fft, hop, frames, length, False))
+    return torch.view_as_complex(stft_primitive(backend, x, n_fft, hop, frames, length, False))
 
 
 @planned(reference.istft)
@@ -117,4 +125,4 @@ def istft(spec: Tensor, n_fft: int, hop: int | None = None, length: int | None =
     backend = select(spec)
     if backend == "reference":
         return reference.istft(spec, n_fft, hop, length)
-    return _synthesize(backend, as_pairs(spec), n_fft, hop, frames, length, False)
+    return _istft(backend, as_pairs(spec), n_fft, hop, frames, length, False)

@@ -43,7 +43,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def blend(
+def frequency_feed_forward_primitive(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Seed,
     total: Addend[Tensor | None], n_fft: int, hop: int, length: int, p: float,
 ) -> Tensor:  # fmt: skip
@@ -84,4 +84,6 @@ def frequency_feed_forward(
             spec, weight, bias, n_fft, length, hop, p, gain, total
         )
     pairs = map(as_pairs, (spec, weight, bias))
-    return blend(backend, *pairs, gain, draw_seed(spec, p), total, n_fft, hop, length, p)
+    return frequency_feed_forward_primitive(
+        backend, *pairs, gain, draw_seed(spec, p), total, n_fft, hop, length, p
+    )

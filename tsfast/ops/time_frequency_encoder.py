@@ -10,11 +10,11 @@ from torch import Tensor, nn
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, fusable, is_unmodified, parameters_of
 from tsfast.ops.core.layout import as_pairs, time_last
 from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant
-from tsfast.ops.core.stock import Drops, fusable, is_stock, parameters_of
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
 from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
@@ -32,7 +32,7 @@ def _definition(*inputs: Any) -> Tensor:
 
 
 @primitive(_definition)
-def _encode(
+def _time_frequency_encoder(
     x: Tensor, weights: list[Tensor], gains: Constant[Tensor | None],
     total: Constant[Tensor | None], scales: int, rank: int,
 ) -> Tensor:  # fmt: skip
@@ -121,7 +121,7 @@ class TimeFrequencyEncoder(Drops):
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         scales, p, (gains,) = self._scales(), self.rate(), parameters_of(self, "gains")
         sizes = self.seq_len, self.channels or "channels"
-        if p is None or not all(is_stock(scale, _Scale) for scale in scales):
+        if p is None or not all(is_unmodified(scale, _Scale) for scale in scales):
             return _by_scales(
                 x,
                 total,
@@ -151,7 +151,7 @@ class TimeFrequencyEncoder(Drops):
 
     def _runs_together(self, scales: list[Any]) -> bool:
         possible = self.has_single_call and not torch.is_grad_enabled()
-        return possible and all(map(is_stock, scales, [_Scale] * len(scales)))
+        return possible and all(map(is_unmodified, scales, [_Scale] * len(scales)))
 
     def _scales(self) -> list[Any]:
         own: Any = self._modules["scales"]  # a ModuleList's own ways in are slow
@@ -202,7 +202,7 @@ def _encoder(
         checks.real("total", total, x.shape, x)
     flat = widen([weight for own in weights for weight in own])
     checks.real("the encoder's weight", flat[0], None, x)
-    return _encode("cpu", x, flat, gains, total, len(weights), rank)
+    return _time_frequency_encoder("cpu", x, flat, gains, total, len(weights), rank)
 
 
 def _scale_on(weights: list[Tensor], x: Tensor, kind: str, *rest: Any) -> Tensor:

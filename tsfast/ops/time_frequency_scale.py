@@ -10,15 +10,15 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
 from tsfast.ops import lowrank
-from tsfast.ops.bins import bin_product, gate_values
+from tsfast.ops.bins import bin_matmul_primitive, gate_values
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.stft import analyze, frame_count
-from tsfast.ops.time_frequency import blend
+from tsfast.ops.stft import frame_count, stft_primitive
+from tsfast.ops.time_frequency import frequency_feed_forward_primitive
 from tsfast.ops.time_frequency_plan import Path, Problem, plan
 from tsfast.reference import real
 from tsfast.reference.dropout import seeded
@@ -53,7 +53,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
     else:
         spec = reference.gated_bin_matmul(spec, kernel, as_complex(gate), seeded(p, gate_seed))
     rest = weight, bias, gain, seed, total, n_fft, hop, x.shape[1], p
-    return (blend.definition(as_pairs(spec), *rest),)
+    return (frequency_feed_forward_primitive.definition(as_pairs(spec), *rest),)
 
 
 @primitive(_definition)
@@ -125,9 +125,9 @@ def encode_scale(
             backend, x, kernel, weight, bias, gain, *seeds, total, kind, n_fft, hop, p
         )[0]
     if path is Path.STAGES:
-        spec = analyze(backend, x, n_fft, hop, frames, length, False)
+        spec = stft_primitive(backend, x, n_fft, hop, frames, length, False)
         spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
-        return blend(
+        return frequency_feed_forward_primitive(
             backend, spec, weight, bias, gain, draw_seed(x, p), total, n_fft, hop, length, p
         )
     matrices, gate, gate_seed = kernel[0], None, None
@@ -159,9 +159,9 @@ def _fused_kernel(
     backend: str, kind: str, spec: Tensor, weights: list[Tensor], p: float, real_edges: bool
 ) -> Tensor:
     if kind == "shared":
-        return bin_product(backend, spec, weights[0][None], None, real_edges)
+        return bin_matmul_primitive(backend, spec, weights[0][None], None, real_edges)
     if kind == "individual":
         mix, basis = weights
         return lowrank.on_pairs(lowrank.backend_for(spec, len(basis)), spec, mix, basis, real_edges)
     gates = gate_values(as_complex(spec), as_complex(weights[1]), p)
-    return bin_product(backend, spec, weights[0], gates, real_edges)
+    return bin_matmul_primitive(backend, spec, weights[0], gates, real_edges)

@@ -19,11 +19,11 @@ _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours 
 
 def _own_adjoint(backend: str, grad: Tensor, both_ways: bool) -> Tensor:
     copies = both_ways and not grad.mT.is_contiguous()
-    return _transposed(backend, grad, True) if copies else grad.mT
+    return _transposed_copy(backend, grad, True) if copies else grad.mT
 
 
 @primitive(lambda x, _: reference.transposed_copy(x), adjoint=_own_adjoint)
-def _transposed(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
+def _transposed_copy(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
 
 
@@ -33,7 +33,7 @@ def _copied(x: Tensor, both_ways: bool) -> Tensor:
     return (
         reference.transposed_copy(x)
         if backend == "reference"
-        else _transposed(backend, x, both_ways)
+        else _transposed_copy(backend, x, both_ways)
     )
 
 

@@ -74,7 +74,7 @@ def _formula(step: Formula) -> Iterator[Call]:
     if step.copied is not None and y.dtype == torch.float32 and y.dim() in (2, 3):
         source, target = (x[(None,) * (3 - y.dim())] for x in (inputs[0].mT, y))
         if source.is_contiguous() and target.is_contiguous():
-            yield Call("transposed_forward", (source, target), [target])
+            yield Call("transposed_copy_forward", (source, target), [target])
             return
     rank = 4 if step.in_integers else 5
     for index in itertools.product(*map(range, y.shape[:-rank])):

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import native
 from tsfast.host import private
-from tsfast.ops.core.stock import is_stock
+from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.serving.constants import in_panels
 
@@ -85,7 +85,7 @@ class Int8Linear(nn.Linear):
 
 def quantize(model: nn.Module) -> None:
     """Converts the model's large, unmodified `nn.Linear` layers in place."""
-    layers = [x for x in model.modules() if is_stock(x, nn.Linear)]
+    layers = [x for x in model.modules() if is_unmodified(x, nn.Linear)]
     packed: dict[int, tuple[Tensor, Tensor, Tensor]] = {}  # for weights that layers share
     for layer in layers:
         weight: Any = layer.weight

@@ -19,13 +19,13 @@ def _aligned(*pairs: Tensor) -> list[Tensor]:
     return [x.clone() if x.data_ptr() % 8 else x for x in pairs]
 
 
-def lowrank_product_forward(
+def lowrank_bin_matmul_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
     kernels()["multiply"](*_aligned(spec, mix, basis), False, y, _stream(spec))
 
 
-def lowrank_product_backward(
+def lowrank_bin_matmul_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip

@@ -19,11 +19,13 @@ def _over_heads(kernel: Any, qkv: Tensor, heads: int, dropout: Any, *tensors: An
     )  # fmt: skip
 
 
-def attend_forward(qkv: Tensor, seed: Tensor | None, heads: int, p: float, y: Tensor) -> None:
+def self_attention_forward(
+    qkv: Tensor, seed: Tensor | None, heads: int, p: float, y: Tensor
+) -> None:
     _over_heads(kernels.attend, qkv, heads, mask(p, seed), y)
 
 
-def attend_backward(
+def self_attention_backward(
     qkv: Tensor, seed: Tensor | None, heads: int, p: float, dy: Tensor, dqkv: Tensor
 ) -> None:
-    _over_heads(kernels.attend_backward, qkv, heads, mask(p, seed), dense(dy), dqkv)
+    _over_heads(kernels.self_attention_backward, qkv, heads, mask(p, seed), dense(dy), dqkv)

@@ -39,7 +39,7 @@ def _over_blocks(
     with_best_tile((kernel.__name__, rows, sizes), q.device, TILES, run)
 
 
-def attend_heads_forward(
+def dot_product_attention_forward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor,
 ) -> None:  # fmt: skip
@@ -48,7 +48,7 @@ def attend_heads_forward(
     _over_blocks(kernels.attend_heads, (q, k, v, bias), q.shape[2], strided(y), softmax, **options)
 
 
-def attend_heads_backward(
+def dot_product_attention_backward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor, dy: Tensor,
     dq: Tensor | None, dk: Tensor | None, dv: Tensor | None,
@@ -59,4 +59,4 @@ def attend_heads_backward(
     for rows, wanted in ((q, (dq, None, None)), (k, (None, dk, dv))):
         if any(gradient is not None for gradient in wanted):
             args: Any = rows.shape[2], *shared, *map(strided, wanted)
-            _over_blocks(kernels.attend_heads_backward, (q, k, v, bias), *args, **options)
+            _over_blocks(kernels.dot_product_attention_backward, (q, k, v, bias), *args, **options)

@@ -136,14 +136,14 @@ def gate_gradients(spec: Matrices, weight: Matrices, dy: Matrices) -> Tensor:
     return along
 
 
-def bin_product_forward(
+def bin_matmul_forward(
     spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
 ) -> None:
     x, w, result = map(Matrices.of_pairs, (spec, weight, y))
     multiply(x, w, None if gates is None else gates.contiguous(), result, "forward")
 
 
-def bin_product_backward(
+def bin_matmul_backward(
     spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dweight: Tensor | None, dgates: Tensor | None,
 ) -> None:  # fmt: skip

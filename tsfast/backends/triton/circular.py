@@ -15,9 +15,9 @@ def _over_outputs(kernel: Any, x: Tensor, taps: int, y: Tensor) -> None:
     launch(kernel, (blocks(y.numel(), BLOCK),), dense(x), y, y.numel(), size, BLOCK=BLOCK)
 
 
-def windows_forward(x: Tensor, taps: int, y: Tensor) -> None:
+def circular_conv_windows_forward(x: Tensor, taps: int, y: Tensor) -> None:
     _over_outputs(kernels.windows, x, taps, y)
 
 
-def overlap_forward(x: Tensor, taps: int, y: Tensor) -> None:
+def circular_conv_overlap_forward(x: Tensor, taps: int, y: Tensor) -> None:
     _over_outputs(kernels.overlap, x, taps, y)

@@ -9,14 +9,14 @@ from tsfast.kernels import cycle as kernels
 BLOCK, MOST_PARTIAL_SUMS = 512, 8
 
 
-def cycle_forward(
+def add_cycle_forward(
     table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float, y: Tensor
 ) -> None:
     args = *map(dense, (table, index, x)), y, y.numel(), (*y.shape, len(table)), float(scale)
     launch(kernels.add_cycle, (blocks(y.numel(), BLOCK),), *args, BLOCK=BLOCK)
 
 
-def cycle_backward(
+def add_cycle_backward(
     table: Tensor, index: Tensor, x: None, length: int, scale: float, dy: Tensor, dtable: Tensor
 ) -> None:
     sums = table.new_empty(min(MOST_PARTIAL_SUMS, len(dy)), *table.shape)

@@ -23,7 +23,7 @@ def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     return result.sum(0) / (len(a) * (len(b) - (a is b)))
 
 
-def discrepancy_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> None:
+def mmd_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> None:
     x, y = (x - x[0]).contiguous(), (y - x[0]).contiguous()
     xx, yy, xy = (
         _pair_mean(a, b, sigma, False).double().sum() for a, b in ((x, x), (y, y), (x, y))
@@ -31,7 +31,7 @@ def discrepancy_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> 
     result.copy_(xx + yy - 2 * xy)
 
 
-def discrepancy_backward(
+def mmd_backward(
     x: Tensor, y: Tensor, sigma: Tensor, dresult: Tensor, dx: Tensor | None, dy: Tensor | None
 ) -> None:
     x, y = (x - x[0]).contiguous(), (y - x[0]).contiguous()

@@ -61,7 +61,7 @@ def _hidden_in(saved: Tensor, slots: int) -> Tensor:
     return saved.contiguous() if len(saved) else saved.new_empty(slots, saved.shape[1])
 
 
-def grouped_mixture_forward(
+def grouped_moe_mlp_forward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
     seed: Tensor | None, hidden_seed: Tensor | None, p: float, hidden_p: float, activation: int,
     y: Tensor, rows: Tensor, saved: Tensor, *plan: Tensor,
@@ -78,7 +78,7 @@ def grouped_mixture_forward(
         _sum_choices(rows, gates, k, y)
 
 
-def grouped_mixture_backward(
+def grouped_moe_mlp_backward(
     x: Tensor, gates: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor, experts: Tensor,
     seed: Tensor | None, hidden_seed: Tensor | None, p: float, hidden_p: float, activation: int,
     rows: Tensor, saved: Tensor, order: Tensor, starts: Tensor, tiles: Tensor, dy: Tensor,

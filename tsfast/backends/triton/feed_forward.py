@@ -21,15 +21,17 @@ TILES = (
 _PROGRAMS, _SHORTEST_PART = 256, 128  # of a weight's gradient, whose depth is the batch
 
 
-def activate_backward(
+def activation_dropout_backward(
     x: Tensor, seed: Tensor | None, activation: int, p: float, dy: Tensor | None, dx: Tensor
 ) -> None:
     args = dense(x), dense(dy), dx, x.numel(), mask(p, seed)
     launch(kernels.activate, (blocks(x.numel(), BLOCK),), *args, KIND=activation, BLOCK=BLOCK)
 
 
-def activate_forward(x: Tensor, seed: Tensor | None, activation: int, p: float, y: Tensor) -> None:
-    activate_backward(x, seed, activation, p, None, y)
+def activation_dropout_forward(
+    x: Tensor, seed: Tensor | None, activation: int, p: float, y: Tensor
+) -> None:
+    activation_dropout_backward(x, seed, activation, p, None, y)
 
 
 def _product(
@@ -63,7 +65,7 @@ def _hidden(saved: Tensor, x: Tensor, width: int) -> Tensor:
     return saved.flatten()[: len(x) * width].view(-1, width)
 
 
-def perceptron_forward(
+def feed_forward_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Tensor | None,
     activation: int, p: float, y: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
@@ -74,7 +76,7 @@ def perceptron_forward(
     _product(hidden, w2.T, y, b2, between=(activation, mask(p, seed)), reads="a")
 
 
-def perceptron_backward(
+def feed_forward_backward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Tensor | None,
     activation: int, p: float, saved: Tensor, dy: Tensor, dx: Tensor | None,
     *dweights: Tensor | None,

@@ -9,7 +9,7 @@ from tsfast.kernels import fourier as kernels
 TILE = 16
 
 
-def fourier_forward(x: Tensor, y: Tensor) -> None:
+def fourier_mix_forward(x: Tensor, y: Tensor) -> None:
     rows, columns = x.shape[-2:]
     grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
     roots = (roots_of_unity(size, x.device) for size in (rows, columns))

@@ -49,13 +49,13 @@ def through_product(
         torch.sum(parts, 0, out=dmix)
 
 
-def lowrank_product_forward(
+def lowrank_bin_matmul_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
     multiply(spec, mix, basis, y)
 
 
-def lowrank_product_backward(
+def lowrank_bin_matmul_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip

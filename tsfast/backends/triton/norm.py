@@ -16,7 +16,7 @@ def over_series(kernel: Any, x: Tensor, *args: Any, **options: Any) -> None:
     launch(kernel, grid, strided(x), *args, SERIES=SERIES, STEPS=STEPS, **options)
 
 
-def normalize_forward(
+def instance_norm_forward(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, unbiased: bool,
     detach: bool, subtract_last: bool, y: Tensor, center: Tensor, std: Tensor,
 ) -> None:  # fmt: skip
@@ -26,7 +26,7 @@ def normalize_forward(
     )  # fmt: skip
 
 
-def normalize_backward(
+def instance_norm_backward(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, unbiased: bool,
     detach: bool, subtract_last: bool, center: Tensor | None, std: Tensor | None, dy: Tensor,
     dcenter: Tensor | None, dstd: Tensor | None, dx: Tensor | None, dweight: Tensor | None,
@@ -35,7 +35,7 @@ def normalize_backward(
     totals = dweight, dbias
     parts = [None if total is None else x.new_empty(x.shape[0], x.shape[2]) for total in totals]
     over_series(
-        kernels.normalize_backward, x, dense(weight), *map(strided, (dy, dcenter, dstd, dx)),
+        kernels.instance_norm_backward, x, dense(weight), *map(strided, (dy, dcenter, dstd, dx)),
         *parts, series_size(x), eps, float(x.shape[1] - unbiased),
         DETACH=detach, LAST=subtract_last,
     )  # fmt: skip

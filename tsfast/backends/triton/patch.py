@@ -11,7 +11,7 @@ ROWS, COLUMNS, DEPTH, MOST_PARTIAL_SUMS = 32, 32, 16, 128
 TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS}
 
 
-def patches_forward(
+def patch_embed_forward(
     x: Tensor, weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Tensor | None,
     stride: int, padding: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
@@ -23,7 +23,7 @@ def patches_forward(
     )  # fmt: skip
 
 
-def patches_backward(
+def patch_embed_backward(
     x: Tensor, weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Tensor | None,
     stride: int, padding: int, p: float, dy: Tensor, dx: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None, dposition: Tensor | None,

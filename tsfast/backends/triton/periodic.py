@@ -10,7 +10,7 @@ ROWS, COLUMNS, MOST_PARTIAL_SUMS = 16, 32, 128
 TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS}
 
 
-def embed_forward(
+def periodic_embed_forward(
     omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
     value: Tensor | None, y: Tensor,
 ) -> None:  # fmt: skip
@@ -22,7 +22,7 @@ def embed_forward(
     )  # fmt: skip
 
 
-def embed_backward(
+def periodic_embed_backward(
     omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
     value: None, dy: Tensor, domega: Tensor | None, dphase: Tensor | None,
     dposition: Tensor | None, dfraction: Tensor | None,

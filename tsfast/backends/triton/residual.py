@@ -20,7 +20,7 @@ def _tiling(x: Tensor) -> tuple[int, int, dict[str, int]]:
     )
 
 
-def add_norm_forward(
+def residual_norm_forward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, y: Tensor,
 ) -> None:  # fmt: skip
@@ -29,7 +29,7 @@ def add_norm_forward(
     launch(kernels.add_norm, grid, *inputs, y, rows, width, mask(p, seed), eps, **tile)
 
 
-def add_norm_backward(
+def residual_norm_backward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, dy: Tensor, dx: Tensor | None, dupdate: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None,
@@ -37,8 +37,8 @@ def add_norm_backward(
     rows, width, tile = _tiling(x)
     sums = x.new_empty(min(MOST_PARTIAL_SUMS, blocks(rows, tile["ROWS"])), 2, width)
     launch(
-        kernels.add_norm_backward, (len(sums),), *map(dense, (x, update, weight, dy)), dx, dupdate,
-        sums, rows, width, mask(p, seed), eps, **tile,
+        kernels.residual_norm_backward, (len(sums),), *map(dense, (x, update, weight, dy)), dx,
+        dupdate, sums, rows, width, mask(p, seed), eps, **tile,
     )  # fmt: skip
     for i, total in enumerate((dweight, dbias)):
         if total is not None:

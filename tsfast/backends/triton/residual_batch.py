@@ -15,14 +15,14 @@ def _tiling(x: Tensor) -> tuple[int, int, tuple[int, int]]:
     return rows, width, (blocks(width, COLUMNS), max(1, min(PARTS, blocks(rows, ROWS))))
 
 
-def add_dropped_forward(
+def residual_dropout_forward(
     update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, y: Tensor
 ) -> None:
     args = dense(update), dense(x), y, y.numel(), mask(p, seed)
     launch(kernels.add_dropped, (blocks(y.numel(), BLOCK),), *args, BLOCK=BLOCK)
 
 
-def batch_norm_forward(
+def residual_batch_norm_forward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, y: Tensor, mean: Tensor, variance: Tensor, total: Tensor,
 ) -> None:  # fmt: skip
@@ -38,7 +38,7 @@ def batch_norm_forward(
     )  # fmt: skip
 
 
-def batch_norm_backward(
+def residual_batch_norm_backward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, mean: Tensor, variance: Tensor, total: Tensor, dy: Tensor,
     *gradients: Tensor | None,
@@ -50,6 +50,6 @@ def batch_norm_backward(
     )
     launch(kernels.batch_sums, grid, *inputs, mean, parts, rows, width, **TILE)
     launch(
-        kernels.batch_norm_backward, grid, *inputs, parts, dense(weight), mean, variance,
+        kernels.residual_batch_norm_backward, grid, *inputs, parts, dense(weight), mean, variance,
         *gradients, rows, width, mask(p, seed), eps, PARTS=PARTS, **TILE,
     )  # fmt: skip

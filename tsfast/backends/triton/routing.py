@@ -22,7 +22,7 @@ def _columns(bases: Tensor, count: int) -> dict[str, int]:
     return {"COLUMNS": min(64 if count <= 32 else TILE, power_of_two(bases.shape[1]))}
 
 
-def route_forward(
+def subspace_route_forward(
     z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
     affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
@@ -45,7 +45,7 @@ def route_forward(
     )
 
 
-def route_backward(
+def subspace_route_backward(
     z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
     weights: Tensor, experts: Tensor, saved: Tensor, daffinity: Tensor, dweights: Tensor | None,
     dz: Tensor | None, dbases: Tensor | None,
@@ -56,7 +56,7 @@ def route_backward(
     )
     inputs = map(dense, (z, bases, noise, weights, experts, daffinity, dweights if k else None))
     _over_tokens(
-        kernels.route_backward,
+        kernels.subspace_route_backward,
         len(z),
         count,
         *inputs,
@@ -72,13 +72,13 @@ def route_backward(
         torch.mm(z.T, dprojected, out=dbases)
 
 
-def topk_forward(scores: Tensor, k: int, weights: Tensor, experts: Tensor) -> None:
+def topk_route_forward(scores: Tensor, k: int, weights: Tensor, experts: Tensor) -> None:
     tokens, count = scores.shape
     _over_tokens(kernels.topk, tokens, count, dense(scores), weights, experts, tokens, count, k)
 
 
-def topk_backward(
+def topk_route_backward(
     scores: Tensor, k: int, weights: Tensor, experts: Tensor, dweights: Tensor, dscores: Tensor
 ) -> None:
     (tokens, count), inputs = scores.shape, map(dense, (weights, experts, dweights))
-    _over_tokens(kernels.topk_backward, tokens, count, *inputs, dscores, tokens, count, k)
+    _over_tokens(kernels.topk_route_backward, tokens, count, *inputs, dscores, tokens, count, k)

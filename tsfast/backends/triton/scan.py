@@ -16,7 +16,7 @@ def _blocks(states: int) -> dict[str, int]:
     return {"CHANNELS": max(FEWEST_CHANNELS, TILE // padded), "STATES": padded}
 
 
-def scan_forward(
+def selective_scan_forward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, y: Tensor
 ) -> None:
     (batch, length, channels), tile = u.shape, _blocks(a.shape[1])
@@ -27,7 +27,7 @@ def scan_forward(
     launch(kernels.scan, (grid,), system, dense(skip), y, (length, *a.shape), **tile)
 
 
-def scan_backward(
+def selective_scan_backward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, dy: Tensor,
     du: Tensor | None, ddelta: Tensor | None, *summed: Tensor | None,
 ) -> None:  # fmt: skip
@@ -39,7 +39,7 @@ def scan_backward(
     grads = *(u.new_empty(u.shape) if x is None else x for x in (du, ddelta)), *parts
     memory = u.new_empty(batch * across, 2 * chunk, *tile.values())
     launch(
-        kernels.scan_backward, (batch * across,), tuple(map(dense, (u, delta, a, b, c))),
+        kernels.selective_scan_backward, (batch * across,), tuple(map(dense, (u, delta, a, b, c))),
         dense(skip), dense(dy), grads, memory, (length, channels, states), chunk, **tile,
     )  # fmt: skip
     for part, axis, total in zip(parts, (0, 2, 2, 0), summed, strict=True):

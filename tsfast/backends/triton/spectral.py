@@ -16,7 +16,7 @@ from tsfast.backends.triton.launch import (
     series_size,
     strided,
 )
-from tsfast.backends.triton.norm import normalize_backward, normalize_forward
+from tsfast.backends.triton.norm import instance_norm_backward, instance_norm_forward
 from tsfast.backends.triton.tables import planar_dft
 from tsfast.kernels import spectral as kernels
 
@@ -54,7 +54,7 @@ def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
     if eps is not None:
         normed = x.new_empty(x.shape[0], x.shape[2], x.shape[1]).mT
         kept = moments or x.new_empty(2, x.shape[0], 1, x.shape[2])
-        normalize_forward(x, None, None, eps, True, False, False, normed, *kept)
+        instance_norm_forward(x, None, None, eps, True, False, False, normed, *kept)
         x = normed
     return torch.view_as_real(torch.fft.rfft(x.mT.contiguous())).contiguous()
 
@@ -76,7 +76,7 @@ def _filter_bins(
     )  # fmt: skip
 
 
-def modulate_forward(
+def spectral_modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor, *norm: Any
 ) -> None:
     if x.shape[1] <= LONGEST_BY_DOTS:
@@ -87,11 +87,11 @@ def modulate_forward(
         _series(spectrum, y)
 
 
-def norm_modulate_forward(
+def norm_spectral_modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
     y: Tensor, mean: Tensor, std: Tensor,
 ) -> None:  # fmt: skip
-    modulate_forward(x, weight, banks, index, y, eps, mean, std)
+    spectral_modulate_forward(x, weight, banks, index, y, eps, mean, std)
 
 
 def _sum_gradients(
@@ -135,8 +135,9 @@ def _through_filter(
         return _sum_gradients(x, index, dembedding, dbanks, None, None)
     if wanted or dweight is not None:
         launch(
-            kernels.modulate_backward, (blocks(series, SERIES), blocks(bins, BINS)), strided(x),
-            strided(dy), dense(weight), _lookup(banks, index), planar_dft(length, x.device),
+            kernels.spectral_modulate_backward, (blocks(series, SERIES), blocks(bins, BINS)),
+            strided(x), strided(dy), dense(weight), _lookup(banks, index),
+            planar_dft(length, x.device),
             dembedding, dgains, size, eps or 0.0, length**-0.5, NORMALIZE=eps is not None,
             BANKS=len(banks), PRECISION=exact_precision(), SERIES=SERIES, BINS=BINS, DEPTH=DEPTH,
             num_warps=8, num_stages=1,
@@ -146,14 +147,14 @@ def _through_filter(
         _modulate(dy, weight, (), index, dnormed, adjoint=True)
 
 
-def modulate_backward(
+def spectral_modulate_backward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, dy: Tensor,
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
     _through_filter(x, weight, banks, index, None, dy, dx, dweight, dbanks)
 
 
-def norm_modulate_backward(
+def norm_spectral_modulate_backward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
     dy: Tensor, dmean: Tensor | None, dstd: Tensor | None,
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
@@ -162,4 +163,4 @@ def norm_modulate_backward(
     _through_filter(x, weight, banks, index, eps, dy, dnormed, dweight, dbanks)
     if dnormed is not None:
         norm = None, None, eps, True, False, False
-        normalize_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)
+        instance_norm_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)

@@ -64,7 +64,7 @@ def overlap_add(
     )  # fmt: skip
 
 
-def analyze_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
+def stft_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
     """The adjoint of the STFT: the padding's gradient is reflected back into the series."""
     (batch, length, channels), margin = dx.shape, framing.n_fft // 2
     padded = dx.new_empty(batch, channels, length + 2 * margin).mT
@@ -74,13 +74,13 @@ def analyze_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
     dx[:, -margin - 1 : -1].add_(padded[:, -margin:].flip(1))
 
 
-def analyze_forward(
+def stft_forward(
     x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, spec: Tensor
 ) -> None:
     analyze(x, Framing(n_fft, hop, frames), spec, adjoint)
 
 
-def synthesize_forward(
+def istft_forward(
     spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, x: Tensor
 ) -> None:
-    (analyze_backward if adjoint else overlap_add)(spec, Framing(n_fft, hop, frames), x)
+    (stft_backward if adjoint else overlap_add)(spec, Framing(n_fft, hop, frames), x)

@@ -35,7 +35,7 @@ def through_blend(
         (None, None) if dspec is None else ((dspec, frames), (torch.empty_like(dspec), frames))
     )
     launch(
-        kernels.blend_backward, (programs, *across), strided(dy),
+        kernels.frequency_feed_forward_backward, (programs, *across), strided(dy),
         frame_transform(framing.n_fft, dy.device, True, True), (spec, frames), layer, gain, dz,
         dhidden, sums, size, tiles, dropout, INPUTS=inputs, **framing.options(),
     )  # fmt: skip
@@ -57,7 +57,7 @@ def through_gates(along: Tensor, sums: Tensor, dropout: Any) -> Tensor:
     return dsums
 
 
-def blend_forward(
+def frequency_feed_forward_forward(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Tensor | None,
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
@@ -67,7 +67,7 @@ def blend_forward(
     )
 
 
-def blend_backward(
+def frequency_feed_forward_backward(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Tensor | None,
     total: None, n_fft: int, hop: int, length: int, p: float, dy: Tensor,
     *gradients: Tensor | None,

@@ -13,7 +13,7 @@ from torch import Tensor
 from tsfast.backends.triton import bins, lowrank
 from tsfast.backends.triton.bins import Matrices
 from tsfast.backends.triton.dropout import mask
-from tsfast.backends.triton.stft import Framing, analyze, analyze_backward, overlap_add
+from tsfast.backends.triton.stft import Framing, analyze, overlap_add, stft_backward
 from tsfast.backends.triton.time_frequency import through_blend, through_gates
 
 
@@ -139,4 +139,4 @@ def planar_scale_backward(
         (mix, basis), (dmix, dbasis) = kernel, dkernel
         lowrank.through_product(spec, mix, basis, dproduct, dspec, dmix, dbasis, planar=True)
     if dx is not None and dspec is not None:
-        analyze_backward(dspec, framing, dx)
+        stft_backward(dspec, framing, dx)

@@ -8,7 +8,7 @@ from tsfast.kernels import transpose as kernels
 SIDE = 32
 
 
-def transposed_forward(x: Tensor, y: Tensor) -> None:
+def transposed_copy_forward(x: Tensor, y: Tensor) -> None:
     batch, rows, columns = x.shape
     grid = (batch * blocks(rows, SIDE) * blocks(columns, SIDE),)
     launch(kernels.transposed, grid, dense(x), y, rows, columns, SIDE=SIDE)

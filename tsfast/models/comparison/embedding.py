@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.calendar import calendar_fields
+from tsfast.ops.core.children import Drops, dropped, is_unmodified
 from tsfast.ops.core.constants import HoldsTables
-from tsfast.ops.core.stock import Drops, dropped, is_stock
 from tsfast.ops.patch import sinusoidal_positions
 
 
@@ -16,7 +16,10 @@ def circular_layer(channels: int, outputs: int) -> nn.Conv1d:
 
 def over_time(layer: nn.Conv1d, x: Tensor) -> Tensor:
     """Applies a `circular_layer` to `[B, L, C]`."""
-    if is_stock(layer, nn.Conv1d) and (layer.padding, layer.padding_mode) == ((1,), "circular"):
+    if is_unmodified(layer, nn.Conv1d) and (layer.padding, layer.padding_mode) == (
+        (1,),
+        "circular",
+    ):
         return ops.circular_conv(x, layer.weight, layer.bias)
     return layer(x.mT).mT
 

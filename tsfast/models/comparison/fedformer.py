@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.comparison.embedding import DataEmbedding, circular_layer, over_time
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import Drops, dropped
+from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.modes import choose_modes
 
 

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import Drops, dropped
+from tsfast.ops.core.children import Drops, dropped
 
 
 class _Star(nn.Module):

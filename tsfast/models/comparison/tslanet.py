@@ -7,8 +7,8 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.comparison.waves import inverse_waves, waves
 from tsfast.ops.core import checks
+from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.core.constants import HoldsTables
-from tsfast.ops.core.stock import Drops, dropped
 
 
 class _AdaptiveFilter(HoldsTables):

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
-from tsfast.ops.core.stock import Drops, dropped, fusable
+from tsfast.ops.core.children import Drops, dropped, fusable
 
 
 @fusable

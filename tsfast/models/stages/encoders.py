@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.encoder import EncoderLayer
 from tsfast.models.stages.sizes import Sizes
-from tsfast.ops.core.stock import Drops, dropped
+from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.transpose import dense
 from tsfast.reference.precision import widen
 

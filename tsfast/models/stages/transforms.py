@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
 from tsfast.ops.core import checks
-from tsfast.ops.core.stock import fusable, is_stock
+from tsfast.ops.core.children import fusable, is_unmodified
 
 _HALVINGS = 3
 
@@ -59,12 +59,12 @@ class Cycle(Transform):
 
     def forward(self, x: Tensor, time: Tensor | None) -> list[Tensor]:
         first, cycle = checks.time(time, x, "to find the cycle's phase") - x.shape[1], self.cycle
-        fused = is_stock(cycle, ops.RecurrentCycle)
+        fused = is_unmodified(cycle, ops.RecurrentCycle)
         return [cycle.subtract(x, first) if fused else x - cycle(first, x.shape[1])]
 
     def restore(self, y: Tensor, time: Tensor | None) -> Tensor:
         first, cycle = checks.time(time, y, "to find the cycle's phase"), self.cycle
-        fused = is_stock(cycle, ops.RecurrentCycle)
+        fused = is_unmodified(cycle, ops.RecurrentCycle)
         return cycle.add(y, first) if fused else y + cycle(first, y.shape[1])
 
 

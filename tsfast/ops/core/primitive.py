@@ -2,7 +2,7 @@
 
 The allocator is the schema, the fake rule and the source of the outputs at once, so a fake's
 strides cannot differ from the kernel's. Its annotations give each argument's role (roles.py). A
-primitive `f` in family `g` (the module's name) is served by
+primitive `_f` (or `f_primitive`, where other modules import it) in family `g` is served by
 
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
@@ -89,7 +89,7 @@ class Primitive:
         self.allocate, self.definition, self.adjoint = allocate, definition, adjoint
         self.signature = signature = Signature(allocate)
         self.family = allocate.__module__.rpartition(".")[2]
-        self.name = name = allocate.__name__.lstrip("_")
+        self.name = name = allocate.__name__.lstrip("_").removesuffix("_primitive")
         self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
         PRIMITIVES[name] = self
 

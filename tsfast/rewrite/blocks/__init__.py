@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tsfast.host.private import has_hooks
-from tsfast.ops.core.stock import is_stock
+from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.blocks import algebra, cycle, experts, published
 from tsfast.rewrite.blocks.probing import Objection, objection
 from tsfast.rewrite.blocks.swap import Swap
@@ -42,7 +42,7 @@ def _obstacle(layer: nn.Module, swap: type[Swap]) -> Objection | None:
     if "forward" in vars(layer):
         return Objection("its forward was replaced on the instance")
     for name, part in list(layer.named_modules())[1:] if swap.replaces_children else ():
-        if not is_stock(part, type(part)):
+        if not is_unmodified(part, type(part)):
             return Objection(f"a fused kernel would skip the hooks or other changes on its {name}")
         if isinstance(part, nn.Dropout) and type(part) is not nn.Dropout:
             return Objection(f"its {name} is not torch's own Dropout")

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import ops
+from tsfast.ops.core.children import is_unmodified, weights_of
 from tsfast.ops.core.layout import as_pairs
-from tsfast.ops.core.stock import is_stock, weights_of
 from tsfast.ops.norm import rescale_in_layout, without_affine
 from tsfast.ops.time_frequency import encode_scale
 from tsfast.rewrite.blocks.swap import Calls, Swap, has, is_served, rate_of, varied_series
@@ -51,7 +51,7 @@ class TimeEmbModel(Swap):
 
 
 def _head(model: Any, x: Tensor) -> Tensor:
-    if is_stock(model, nn.Sequential) and len(model) == 3 and is_stock(model[1], nn.ReLU):
+    if is_unmodified(model, nn.Sequential) and len(model) == 3 and is_unmodified(model[1], nn.ReLU):
         (w1, b1), (w2, b2) = (weights_of(model[i]) or (None, None) for i in (0, 2))
         if w1 is not None and b1 is not None and w2 is not None and b2 is not None:
             return ops.feed_forward(x, w1, b1, w2, b2, "relu")

@@ -20,7 +20,7 @@ from torch import Tensor, nn
 
 from tsfast.backends.signature import leaves
 from tsfast.host import private
-from tsfast.ops.core.stock import is_stock
+from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.blocks.probing import objection
 from tsfast.rewrite.blocks.swap import Swap
 from tsfast.rewrite.isolation import isolated
@@ -73,7 +73,7 @@ class Description(NamedTuple):
         return self.parts is None or (
             len([part for part in own.values() if part is not None]) == len(self.parts)
             and all(
-                is_stock(own.get(name), part.kind)
+                is_unmodified(own.get(name), part.kind)
                 and own[name].training == module.training
                 and part.fits(own[name])
                 for name, part in self.parts.items()

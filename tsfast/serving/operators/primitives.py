@@ -18,14 +18,33 @@ from tsfast.serving.terms import Term, as_term, where
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
 # The inputs whose first axis is one of independent items, like that of the results.
 _ITEMS = {
-    **dict.fromkeys(("normalize", "patches", "perceptron", "narrow", "depthwise", "windows"), "x"),
-    **dict.fromkeys(("decompose", "decomposed", "fourier", "transposed", "overlap"), "x"),
-    **dict.fromkeys(("modulate", "norm_modulate"), "x index"),
-    "attend": "qkv",
-    "attend_heads": "q k v bias",
-    "add_norm": "x update",
+    **dict.fromkeys(
+        (
+            "instance_norm",
+            "patch_embed",
+            "feed_forward",
+            "narrow_linear",
+            "grouped_conv",
+            "circular_conv_windows",
+        ),
+        "x",
+    ),
+    **dict.fromkeys(
+        (
+            "series_decompose",
+            "decomposed_linear",
+            "fourier_mix",
+            "transposed_copy",
+            "circular_conv_overlap",
+        ),
+        "x",
+    ),
+    **dict.fromkeys(("spectral_modulate", "norm_spectral_modulate"), "x index"),
+    "self_attention": "qkv",
+    "dot_product_attention": "q k v bias",
+    "residual_norm": "x update",
     "rescale": "x scale shift",
-    "cycle": "index x",
+    "add_cycle": "index x",
 }
 
 
@@ -64,7 +83,7 @@ def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Tensor | No
 def with_small_mlps_as_matmuls(steps: Sequence[Step]) -> list[Step]:
     to = Builder(())
     for step in steps:
-        is_mlp = isinstance(step, Call) and step.function == "perceptron_forward"
+        is_mlp = isinstance(step, Call) and step.function == "feed_forward_forward"
         if not (is_mlp and _small_mlp(to, *step.args)):  # type: ignore[union-attr]
             to.steps.append(step)
     return to.steps
@@ -119,9 +138,9 @@ def _attention_to_itself(
 
 
 _SIMPLER: dict[str, Callable[..., bool]] = {
-    "activate": _activation,
-    "wide": _linear,
-    "attend_heads": _attention_to_itself,
+    "activation_dropout": _activation,
+    "wide_linear": _linear,
+    "dot_product_attention": _attention_to_itself,
 }
 
 
@@ -147,7 +166,7 @@ def _attention(
     bias = None if attn_mask is None else attn_mask.expand(*q.shape[:3], k.shape[2])
     scale = q.shape[3] ** -0.5 if scale is None else scale
     inputs = q, k, v, bias, None, causal, scale, 0.0, False, 0.0
-    call_primitive(to, "attend_heads", inputs, [y, new(*q.shape[:2], 2, q.shape[2])])
+    call_primitive(to, "dot_product_attention", inputs, [y, new(*q.shape[:2], 2, q.shape[2])])
 
 
 RULES: dict[str, Callable[..., None]] = {

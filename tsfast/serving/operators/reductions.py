@@ -137,7 +137,7 @@ def _layer_norm(
     weight = torch.ones(width, device="cpu") if weight is None else to.dense(weight).view(width)
     bias = torch.zeros(width, device="cpu") if bias is None else to.dense(bias).view(width)
     arguments = to.dense(x).view(-1, width), None, weight, bias, None, 0.0, eps
-    call_primitive(to, "add_norm", arguments, [y.view(-1, width)])
+    call_primitive(to, "residual_norm", arguments, [y.view(-1, width)])
 
 
 def _group_norm(to: Builder, y: Tensor, x: Tensor, weight: Any, bias: Any, *sizes: Any) -> None:

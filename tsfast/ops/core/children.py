@@ -25,7 +25,7 @@ def fusable(kind: Kind) -> Kind:
     return kind
 
 
-def is_stock(module: Any, *kinds: type) -> bool:
+def is_unmodified(module: Any, *kinds: type) -> bool:
     """Whether calling the module would run the code of one of `kinds`, and nothing else.
 
     It must be of that exact class, which a parametrized or an adapted module is not, with no hook,
@@ -51,7 +51,7 @@ def parameters_of(module: nn.Module, *names: str) -> tuple[Any, ...]:
 
 def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
     """The weight and bias of an unmodified `nn.Linear`; None for any other module."""
-    if not is_stock(linear, nn.Linear):
+    if not is_unmodified(linear, nn.Linear):
         return None
     own = linear._parameters
     return (own["weight"], own["bias"]) if len(own) == 2 else (linear.weight, linear.bias)
@@ -65,13 +65,13 @@ def projected(linear: nn.Module, x: Tensor) -> Tensor:
 
 def rate_of(drop: Any) -> float | None:
     """The rate at which an unmodified dropout drops just now; None for any other module."""
-    if not is_stock(drop, nn.Dropout, Dropout):
+    if not is_unmodified(drop, nn.Dropout, Dropout):
         return None
     return drop.p if drop.training else 0.0
 
 
 def dropped(drop: nn.Module, x: Tensor) -> Tensor:
-    """`drop(x)`, by our kernel while the module is stock."""
+    """`drop(x)`, by our kernel while the module is unmodified."""
     p = rate_of(drop)
     return drop(x) if p is None else dropout(x, p) if p else x
 
