@@ -58,6 +58,44 @@ def test_flags_and_the_clustering_loss(file):
     assert_close(bases.grad, expected, 1e-3)
 
 
+def accumulated(loss):
+    loss /= 4
+    return loss
+
+
+@pytest.mark.parametrize(
+    "criterion",
+    [
+        lambda y: nn.MSELoss()(y[:, :, -1:], torch.ones(2, 16, 1)),
+        lambda y: y.square().mean().sqrt(),
+        lambda y: 0.75 * y.abs().mean() + 0.25 * y.square().mean(),
+    ],
+)
+@pytest.mark.parametrize(
+    "scaled", [lambda x: x, lambda x: x / 8, accumulated, torch.amp.GradScaler("cpu").scale]
+)
+@pytest.mark.parametrize("passes", [1, 2])
+def test_the_clustering_loss_takes_the_scale_of_the_loss(file, criterion, scaled, passes):
+    model, inputs = adapt("tfps", d_model=4)(configs(file)), torch.randn(passes, 2, 24, 3)
+
+    def gradients(loss_of):
+        torch.manual_seed(0)
+        model.zero_grad()
+        loss = scaled(sum(loss_of(x) / passes for x in inputs))
+        loss.backward()
+        assert f"{loss:.3f}" and type(loss.detach()) is torch.Tensor
+        return torch.cat([x.grad.flatten() for x in model.parameters() if x.grad is not None])
+
+    expected = gradients(lambda x: criterion(model.model(x)) + model.model.aux_loss)
+    assert_close(gradients(lambda x: criterion(model(x))), expected, 1e-4)
+
+
+def test_a_backward_pass_without_a_loss_is_refused(file):
+    y = adapt("tfps", d_model=4)(configs(file))(torch.randn(2, 24, 3))
+    with pytest.raises(RuntimeError, match="aux_loss"):
+        y.backward(torch.ones_like(y))
+
+
 class Embedded(nn.Module):
     def __init__(self):
         super().__init__()

@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from tsfast.data import Clock, Series, read_series
 from tsfast.data.grid import with_every_step
 from tsfast.data.windows import Windows
+from tsfast.integrations.extra_loss import with_extra_loss
 from tsfast.integrations.marks import StepsFromMarks
 from tsfast.models import MODELS, build_model
 from tsfast.ops import PeriodicEmbedding
@@ -21,19 +22,6 @@ from tsfast.training.recipes import split_for
 
 Backbone = TypeVar("Backbone", bound=nn.Module)
 _STEP_SECONDS = {"s": 1, "t": 900, "min": 900, "15min": 900, "d": 86400, "b": 86400}
-
-
-class _WithLoss(torch.autograd.Function):
-    """Returns the forecast, and adds a loss to whatever is then differentiated."""
-
-    @staticmethod
-    def forward(ctx: Any, y: Tensor, loss: Tensor) -> Tensor:
-        ctx.dtype = loss.dtype
-        return y.clone()
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor]:
-        return grad, grad.new_ones((), dtype=ctx.dtype)
 
 
 def _steps_of(series: Series, scaled: bool, exact: bool) -> StepsFromMarks:
@@ -51,6 +39,8 @@ def _steps_of(series: Series, scaled: bool, exact: bool) -> StepsFromMarks:
 class Model(nn.Module):
     """One of `tsfast.models.MODELS` as a Time-Series-Library forecaster. See `adapt`."""
 
+    loss_factor = 1
+
     def __init__(
         self, configs: Any, name: str = "timeemb", flags: Mapping[str, str] | None = None,
         **options: Any,
@@ -63,6 +53,9 @@ class Model(nn.Module):
             (configs.seq_len, configs.pred_len),
             getattr(configs, "embed", "timeF") == "timeF",
         )
+        # The library's SMAPE ends in a factor of 200, which is part of the loss and no loss scale.
+        is_smape = task == "short_term_forecast" and getattr(configs, "loss", "") == "SMAPE"
+        self.loss_factor = 200 if is_smape else 1
         self.steps: StepsFromMarks | None = None
         if (
             name in ("timeemb", "cyclenet", "fourier-transformer", "timesnet", "fedformer")
@@ -87,7 +80,7 @@ class Model(nn.Module):
         timed = self.steps is not None and x_mark_enc is not None
         y = self.model(x_enc, self.steps(x_mark_enc)[:, -1] + 1 if timed else None)  # type: ignore[misc]
         extra = getattr(self.model, "aux_loss", None) if self.training else None
-        return y if extra is None else _WithLoss.apply(y, extra)  # run.py knows only its own loss
+        return y if extra is None else with_extra_loss(y, extra / self.loss_factor)
 
 
 def adapt(

@@ -2,7 +2,8 @@
 
 The library copies every window of every series at each step, and then draws a few. Here the windows
 stay a view, and running sums tell which have enough observed values. The library's own code still
-draws the indices, so the random numbers and the batches are the same.
+draws the indices, so equal random states give equal batches. Fused dropout leaves another random
+state than torch's does, so in a model with dropout the later batches differ.
 """
 
 import contextlib
@@ -17,7 +18,7 @@ from neuralforecast.common._base_model import BaseModel
 from torch import Tensor
 
 KNOWN_VERSIONS = ("3.3.",)
-GATHERED = "neuralforecast: gathered only the sampled windows, and the batches are the same"
+GATHERED = "neuralforecast: gathered only the windows that it sampled"
 _CHECKED_WINDOWS = 512
 
 
@@ -63,7 +64,8 @@ def training_windows(model: Any, batch: dict[str, Any]) -> Windows | None:
     """None where the library would raise an error."""
     names, series, static = batch["temporal_cols"], batch["temporal"], batch.get("static")
     held_out = model.val_size + model.test_size
-    series = model.padder_train(series[..., :-held_out] if held_out > 0 else series)
+    series = series[..., :-held_out] if held_out > 0 else series
+    series = F.pad(series, model.padder_train.padding, value=model.padder_train.value)
     if series.shape[2] < model.input_size + model.h:
         return None
     usable = _usable(model, series[:, names.get_loc("available_mask")])
