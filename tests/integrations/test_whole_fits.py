@@ -63,7 +63,7 @@ def test_neuralforecast_draws_the_same_batches(name, options):
     plain = neuralforecast_fit(name, **options)
     with tsfast.accelerating(quiet=True) as summary:
         fused = neuralforecast_fit(name, **options)
-    assert "gathered only the sampled windows" in str(summary)
+    assert "gathered only the windows that it sampled" in str(summary)
     losses = [x.models[0].train_trajectories for x in (fused, plain)]
     np.testing.assert_allclose(*losses, rtol=1e-4)
     np.testing.assert_allclose(fused.predict()[name], plain.predict()[name], atol=1e-4)
