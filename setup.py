@@ -157,7 +157,7 @@ class NinjaBuild(build_ext):
 
 setup(
     packages=[*find_packages(include=["tsfast*"]), "tsfast.kernels"],
-    package_dir={"tsfast": "tsfast", "tsfast.kernels": "kernels"},
+    package_dir={"tsfast": "tsfast", "tsfast.kernels": "kernels/triton"},
     ext_modules=[Extension("tsfast.backends._native", sources=[], optional=True)],
     cmdclass={"build_ext": NinjaBuild},
 )

@@ -84,7 +84,8 @@ def test_a_replay_follows_its_inputs_weights_and_seed(name, path):
 @pytest.mark.parametrize("name", MODELS)
 def test_no_launcher_reads_on_the_host(name):
     """The replays above see a kernel's call as one operator. This looks inside each."""
-    from tsfast.backends.triton import indices
+    from tsfast.kernels import indices
+
     from tsfast.bench.gpu_model import planned_launches
 
     step, request = step_of(name)[1], batch()

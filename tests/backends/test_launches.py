@@ -96,13 +96,19 @@ def test_the_headline_kernels_are_fused():
     found = over_the_stub(headline_launches)
     for length in (96, 256):
         forward, backward = found[f"spectral {length}"]
-        assert forward == ["modulate"] and len(backward) == 4
+        assert forward == ["spectral_modulate_forward_kernel"] and len(backward) == 4
     for kind in ("shared", "individual", "gated"):
-        assert found[kind][0] == ["analyze", "complex_matmul", "synthesize"]
-    assert found["unformed"][0] == ["analyze", "lowrank_multiply", "synthesize"]
+        assert found[kind][0] == ["stft_kernel", "bin_matmul_kernel", "istft_kernel"]
+    assert found["unformed"][0] == ["stft_kernel", "lowrank_multiply_kernel", "istft_kernel"]
     forward, backward = found["experts"]
-    assert forward == ["route", "dispatch", "grouped_matmul", "grouped_matmul", "sum_choices"]
-    assert "dispatch" not in backward and "grouped_outer" in backward
+    assert forward == [
+        "subspace_route_forward_kernel",
+        "moe_mlp_dispatch_kernel",
+        "grouped_matmul_kernel",
+        "grouped_matmul_kernel",
+        "moe_mlp_combine_kernel",
+    ]
+    assert "moe_mlp_dispatch_kernel" not in backward and "grouped_outer_kernel" in backward
 
 
 def replayed_arguments(stub):
@@ -128,8 +134,9 @@ def test_a_replay_hands_the_launcher_the_same_arguments_as_pointers():
 
 
 def test_transforms_stay_in_float32_under_tf32(allow_tf32):
+    from tsfast.kernels.ahead_of_time import planned_launches
+
     from tsfast.bench.cases import OpCase
-    from tsfast.bench.gpu_model import planned_launches
 
     allow_tf32()
     transforms = "stft", "istft", "fourier_mix", "frequency_loss", "spectral_modulate"
@@ -152,7 +159,7 @@ def test_transforms_stay_in_float32_under_tf32(allow_tf32):
     ],
 )
 def test_tf32_is_asked_only_of_cards_that_have_it(card, allowed, expected, monkeypatch):
-    from tsfast.backends.triton import launch
+    from tsfast.kernels import launch
 
     monkeypatch.setattr(launch, "_tf32_allowed", lambda: allowed)
     monkeypatch.setattr(torch.version, "hip", "6.4" if isinstance(card, str) else None)
@@ -164,7 +171,7 @@ def test_tf32_is_asked_only_of_cards_that_have_it(card, allowed, expected, monke
 
 
 def test_a_long_compilation_says_so_once(caplog):
-    from tsfast.backends.triton.launch import _Waiting
+    from tsfast.kernels.launch import _Waiting
 
     waiting = _Waiting()
     with caplog.at_level(logging.WARNING):

@@ -279,7 +279,7 @@ def test_triton_without_a_c_compiler_is_refused(monkeypatch):
 
 
 def test_a_block_size_is_picked_once_and_a_broken_one_never(monkeypatch):
-    from tsfast.backends.triton import tuning
+    from tsfast.kernels import tuning
 
     tiles, ran, device = [{"SIZE": size} for size in (3, 1, 2)], [], torch.device("cpu")
     monkeypatch.setattr(tuning, "_picked", {})
@@ -303,9 +303,9 @@ def test_a_block_size_is_picked_once_and_a_broken_one_never(monkeypatch):
 @pytest.mark.parametrize("tile", [1, 2])
 @pytest.mark.parametrize("name", ["feed_forward", "gated_bin_matmul", "dot_product_attention"])
 def test_every_block_size_gives_the_same_values(target, name, tile, monkeypatch):
-    monkeypatch.setattr("tsfast.backends.triton.tuning.usual", tile)
-    monkeypatch.setattr("tsfast.backends.triton.tuning.can_time", lambda _: False)
-    monkeypatch.setattr("tsfast.backends.triton.tuning._picked", {})
+    monkeypatch.setattr("tsfast.kernels.tuning.usual", tile)
+    monkeypatch.setattr("tsfast.kernels.tuning.can_time", lambda _: False)
+    monkeypatch.setattr("tsfast.kernels.tuning._picked", {})
     samples = triton_samples()[name]
     arguments = convert(samples.arguments(**samples.awkward[1]), lambda x: x.to(target.device))
     assert max(errors(samples, arguments, "triton").values()) <= samples.tolerance

@@ -10,18 +10,17 @@ import pytest
 
 pytest.importorskip("triton")
 
-from tsfast.backends.triton import tuning
+from tsfast.kernels import tuning
+
 from tsfast.bench.cases import OpCase
 from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources, planned_launches
 from tsfast.host.private import tree_leaves
 
 
 def launched_kernels():
-    launchers = (Path(__file__).parents[2] / "tsfast/backends/triton").glob("*.py")
+    launchers = (Path(__file__).parents[2] / "kernels/triton").glob("*.py")
     return {
-        name
-        for path in launchers
-        for name in re.findall(r"\bkernels\.(\w+)(?=,)", path.read_text())
+        name for path in launchers for name in re.findall(r"def (\w+_kernel)\(", path.read_text())
     }
 
 

@@ -9,7 +9,7 @@ from tsfast.models import TFDNet
 @pytest.mark.parametrize("mode", ["ik", "mk"])
 def test_golden(target, golden, mode, monkeypatch):
     if target.backend == "triton" and target.device == "cpu":  # the interpreter pays per program
-        from tsfast.backends.triton import bins, stft, time_frequency
+        from tsfast.kernels import bins, stft, time_frequency
 
         monkeypatch.setitem(stft.TILE, "ROWS", 1024)
         for launchers, rows in ((stft, 1024), (time_frequency, 1024), (bins, 64)):

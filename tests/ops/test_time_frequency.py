@@ -36,7 +36,7 @@ def test_the_triton_scale_at_awkward_sizes(
     target, kind, batch, length, channels, n_fft, hop, monkeypatch
 ):
     monkeypatch.setattr(lowrank, "is_worth_forming", lambda *_: kind != "unformed")
-    monkeypatch.setattr("tsfast.backends.triton.bins._SHORTEST_PART", 1)  # sums are cut in parts
+    monkeypatch.setattr("tsfast.kernels.bins._SHORTEST_PART", 1)  # sums are cut in parts
     kind = kind.replace("unformed", "individual")
     layer = ops.TimeFrequencyEncoder(length, channels, n_fft, kind, 2, 3, 0.2, hop)
     x = torch.randn(batch, length, channels, device=target.device)

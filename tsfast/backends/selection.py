@@ -171,7 +171,8 @@ def launcher(backend: str, family: str, name: str) -> Callable[..., None]:
 
 @functools.cache
 def _gpu_launcher(backend: str, family: str, name: str) -> Callable[..., None]:
-    launch = getattr(importlib.import_module(f"tsfast.backends.{backend}.{family}"), name)
+    package = "tsfast.kernels" if backend == "triton" else "tsfast.backends.cuda"
+    launch = getattr(importlib.import_module(f"{package}.{family}"), name)
 
     def on_device(first: Tensor, *args: Any) -> None:
         # Launchers call the BLAS, and backward may run inside the caller's autocast region.

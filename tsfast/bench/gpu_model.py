@@ -78,7 +78,7 @@ class Work(NamedTuple):
 
 def cost(work: Work, device: Device) -> tuple[float, str]:
     """The modelled seconds, and what binds them."""
-    from tsfast.backends.triton.launch import splits_tf32
+    from tsfast.kernels.launch import splits_tf32
 
     dot_rate = device.tf32 / 3 if splits_tf32(device.capability) else device.float32
     arithmetic = (
@@ -219,7 +219,7 @@ _known: dict[str, Work] = {}
 
 def planned_launches(step: Callable[[], Any]) -> list[Any]:
     """The launches that `step` would make on a GPU. None of them runs."""
-    from tsfast.backends.triton.launch import recording
+    from tsfast.kernels.launch import recording
 
     serving = mock.patch.object(selection, "refusal", lambda *_: None)
     with serving, use_backend("triton"), recording() as launches:
@@ -246,7 +246,7 @@ def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     with (
         mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
         mock.patch("tsfast.backends.tables.is_traced", lambda: False),
-        mock.patch("tsfast.backends.triton.indices.check_range"),  # only the interpreter needs it
+        mock.patch("tsfast.kernels.indices.check_range"),  # only the interpreter needs it
     ):
         for _ in range(2):
             with _TorchLaunches() as ours:
@@ -254,7 +254,7 @@ def launches_of(case: Case) -> tuple[list[Work], list[Work]]:
     memory = _Memory()
     with quick_interpreter():
         for launch in launched:
-            if launch.kernel.__name__ == "dispatch":
+            if launch.kernel.__name__ == "moe_mlp_dispatch_kernel":
                 _dispatch_evenly(launch, memory)
             call = tree_map_only(Tensor, lambda x: x.shape, (launch.args, launch.options))
             key = repr((launch.kernel.__name__, launch.grid, _bytes(launch.args), call))

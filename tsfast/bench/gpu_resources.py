@@ -7,12 +7,12 @@ from dataclasses import astuple
 from unittest import mock
 
 from tsfast.backends import native
-from tsfast.backends.triton import tuning
-from tsfast.backends.triton.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
 from tsfast.bench.cases import Case, EncoderCase, OpCase, shaped
 from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP, planned_launches
 from tsfast.bench.host_time import HOST_TIME
 from tsfast.bench.table import Row, Settings, Table
+from tsfast.kernels import tuning
+from tsfast.kernels.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
 from tsfast.ops.time_frequency_plan import KERNELS
 from tsfast.samples import triton_samples
 

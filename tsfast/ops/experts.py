@@ -24,7 +24,7 @@ from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
 
-_TILE_ROWS = 32  # ROWS in backends/triton/experts.py
+_TILE_ROWS = 32  # ROWS in kernels/triton/experts.py
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:

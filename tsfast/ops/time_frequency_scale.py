@@ -81,7 +81,7 @@ def _planar_scale(
     gate_seed: Seed, seed: Seed, total: Addend[Tensor | None], kind: str, n_fft: int, hop: int,
     p: float,
 ) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
-    """Triton only. backends/triton/time_frequency_scale.py describes what it saves."""
+    """Triton only. kernels/triton/time_frequency_scale.py describes what it saves."""
     (batch, _, channels), individual = x.shape, kind == "individual"
     *count, bins, frames, _, _ = kernel[individual].shape
     planar = batch, channels, bins, 2, (frames + 3) // 4 * 4

@@ -7,7 +7,7 @@ primitive `_f` (or `f_primitive`, where other modules import it) in family `g` i
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
 
-in csrc/ops/g.cpp and tsfast/backends/triton/g.py. A gradient that nobody needs is None, and so is
+in csrc/ops/g.cpp and kernels/triton/g.py. A gradient that nobody needs is None, and so is
 that of an unused output other than the first. Primitives see float32 only, and trust their shapes:
 the public function checks and widens.
 

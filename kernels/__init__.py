@@ -1,1 +1,0 @@
-"""Triton kernels, one file per op family. Their launchers are in `tsfast.backends.triton`."""

@@ -1,0 +1,86 @@
+"""Compiles recorded launches for a GPU that need not be present, and reads what they use."""
+
+import re
+import subprocess
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+from unittest import mock
+
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource, make_backend
+from tsfast.backends import selection
+from tsfast.host.private import cuobjdump_path, triton_specialization
+
+from .launch import Launch, recording, register_limit, splits_tf32
+
+TARGETS = {
+    "sm_80": GPUTarget("cuda", 80, 32),
+    "sm_89": GPUTarget("cuda", 89, 32),
+    "sm_90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+
+
+@dataclass(frozen=True)
+class Resources:
+    kernel: str
+    registers: int
+    shared_bytes: int
+    spilled_bytes: int
+    assembly: str = field(default="", repr=False)  # PTX or AMD's own
+
+
+def _number(pattern: str, text: str) -> int:
+    match = re.search(pattern + r"\s*(\d+)", text)
+    if match is None:
+        raise RuntimeError(f"the compiler's report has no {pattern!r}")
+    return int(match[1])
+
+
+def cuobjdump(*args: str) -> str:
+    return subprocess.check_output([cuobjdump_path(), *args], text=True)
+
+
+def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
+    """What each kernel of a cubin or a CUDA library uses, by cuobjdump."""
+    report = cuobjdump("-res-usage", *(("-arch", target) if target else ()), path)
+    return [
+        Resources(
+            name,
+            _number("REG:", usage),
+            _number("SHARED:", usage),
+            _number("STACK:", usage) + _number("LOCAL:", usage),
+        )
+        for name, usage in re.findall(r"Function (\S+):\s*(.*)", report)
+    ]
+
+
+def planned_launches(step: Callable[[], Any]) -> list[Launch]:
+    """The launches that `step` would make on a GPU. None of them runs."""
+    serving = mock.patch.object(selection, "refusal", lambda *_: None)
+    with serving, selection.use_backend("triton"), recording() as launches:
+        step()
+    return launches
+
+
+def compile_launch(launch: Launch, target: str) -> Resources:
+    """Specialises the kernel on its arguments exactly as a real launch does."""
+    kernel, backend = launch.kernel, make_backend(TARGETS[target])
+    given = launch.options | (register_limit(launch.options) if target.startswith("sm") else {})
+    if given.get("PRECISION") == "ieee" and target.startswith("sm"):  # as on that device
+        given["PRECISION"] = "tf32x3" if splits_tf32(divmod(TARGETS[target].arch, 10)) else "ieee"
+    options, *source = triton_specialization(kernel, backend, launch.args, given)
+    binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
+    if "amdgcn" in binary.asm:
+        text = binary.asm["amdgcn"]
+        registers, spilled = _number(r"\.vgpr_count:", text), _number("ScratchSize:", text)
+    else:
+        with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
+            file.write(binary.asm["cubin"])
+            file.flush()
+            (used,) = cubin_resources(file.name)
+        registers, spilled, text = used.registers, used.spilled_bytes, binary.asm["ptx"]
+    return Resources(kernel.__name__, registers, binary.metadata.shared, spilled, text)

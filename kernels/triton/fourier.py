@@ -1,0 +1,66 @@
+"""The real part of a 2-D DFT, `C·X·C − S·X·S`, as small matmuls with the roots of unity."""
+
+from torch import Tensor
+
+import triton
+import triton.language as tl
+
+from .launch import blocks, dense, exact_precision, launch
+from .tables import roots_of_unity
+from .tiles import kernel, load_matrix, span, store_matrix
+
+
+@triton.jit
+def roots_at(roots: tl.tensor, i: tl.tensor, j: tl.tensor, length: tl.tensor) -> tl.tuple:
+    at = roots + 2 * (i[:, None] * j[None, :] % length)
+    return tl.load(at), tl.load(at + 1)
+
+
+@kernel
+def fourier_mix_kernel(
+    x: tl.tensor,
+    row_roots: tl.tensor,
+    column_roots: tl.tensor,
+    y: tl.tensor,
+    rows: tl.tensor,
+    columns: tl.tensor,
+    PRECISION: tl.constexpr,
+    TILE: tl.constexpr,
+) -> None:
+    tile, across, down = tl.program_id(0).to(tl.int64), tl.cdiv(columns, TILE), tl.cdiv(rows, TILE)
+    j, i = span(tile % across * TILE, TILE), span(tile // across % down * TILE, TILE)
+    start = tile // across // down * rows * columns
+    total = tl.zeros([TILE, TILE], tl.float32)
+    for first_row in range(0, rows, TILE):
+        n = span(first_row, TILE)
+        even, odd = tl.zeros([TILE, TILE], tl.float32), tl.zeros([TILE, TILE], tl.float32)
+        for first in range(0, columns, TILE):
+            d = span(first, TILE)
+            values = load_matrix(x + start, n, d, rows, columns)
+            cos, sin = roots_at(column_roots, d, j, columns)
+            even = tl.dot(values, cos, even, input_precision=PRECISION)
+            odd = tl.dot(values, sin, odd, input_precision=PRECISION)
+        cos, sin = roots_at(row_roots, i, n, rows)
+        total = tl.dot(cos, even, total, input_precision=PRECISION)
+        total = tl.dot(-sin, odd, total, input_precision=PRECISION)
+    store_matrix(y + start, i, j, rows, columns, total)
+
+
+TILE = 16
+
+
+def fourier_mix_forward(x: Tensor, y: Tensor) -> None:
+    rows, columns = x.shape[-2:]
+    grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
+    roots = (roots_of_unity(size, x.device) for size in (rows, columns))
+    launch(
+        fourier_mix_kernel,
+        grid,
+        dense(x),
+        *roots,
+        y,
+        rows,
+        columns,
+        TILE=TILE,
+        PRECISION=exact_precision(),
+    )

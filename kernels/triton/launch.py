@@ -1,0 +1,162 @@
+"""Starts Triton kernels, or records the launches for ahead-of-time compilation."""
+
+import contextlib
+import functools
+import logging
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.backends import tape
+from tsfast.backends.precision import tf32_allowed as _tf32_allowed
+from tsfast.backends.signature import leaves
+from tsfast.host.private import triton_handle
+
+
+@dataclass(frozen=True)
+class Launch:
+    kernel: Any
+    args: tuple[Any, ...]
+    options: dict[str, Any]
+    grid: tuple[int, ...] = ()
+
+
+_recorders: list[list[Launch]] = []
+
+
+@contextlib.contextmanager
+def recording() -> Iterator[list[Launch]]:
+    """Collects launches in place of running them."""
+    _recorders.append([])
+    try:
+        yield _recorders[-1]
+    finally:
+        _recorders.pop()
+
+
+def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
+    """A kernel with the parameter `PRECISION` gets that of torch's matmuls, unless it is given."""
+    if "PRECISION" in kernel.arg_names and "PRECISION" not in options:
+        options["PRECISION"] = _precision()
+    if "leading" in kernel.arg_names:  # see `kernel` in tiles.py
+        at = kernel.arg_names.index("size")
+        options["leading"] = args[at][0]
+        args = *args[:at], (0, *args[at][1:]), *args[at + 1 :]
+    if _recorders:
+        _recorders[-1].append(Launch(kernel, args, options, grid))
+    elif all(grid):
+        options |= {} if torch.version.hip else register_limit(options)
+        if recording := tape.current():
+            _note(recording, Launch(kernel, args, options, grid))
+        else:
+            _start(Launch(kernel, args, options, grid))
+
+
+def _start(call: Launch) -> None:
+    started = time.perf_counter()
+    compiled = call.kernel[call.grid](*call.args, **call.options)
+    if compiled is not None:  # the interpreter compiles nothing
+        _waiting.add(time.perf_counter() - started)
+
+
+def _note(recording: tape.Tape, call: Launch) -> None:
+    """A replay starts the compiled kernel directly, without Triton's look-up of its variant."""
+    with recording.paused():
+        handle = triton_handle(call.kernel, call.grid, call.args, call.options)
+    if handle is None:
+        recording.add_kernel(call.kernel[call.grid], *call.args, **call.options)
+    else:
+        run, stream, arguments = handle
+        recording.add_by_address(run, *(*call.grid, 1, 1)[:3], tape.Fresh(stream), *arguments)
+    if (device := leaves(call.args, Tensor)[0].device).type == "cuda":
+        tape.require(_is_current(device.index))
+
+
+@functools.cache
+def _is_current(device: int) -> Callable[[], bool]:
+    return lambda: torch.cuda.current_device() == device
+
+
+class _Waiting:
+    """Says once why a first step is slow. Only compilation makes a launch take so long."""
+
+    seconds = 0.0
+
+    def add(self, seconds: float) -> None:
+        before, self.seconds = self.seconds, self.seconds + seconds * (seconds > 0.1)
+        if before <= _PATIENCE < self.seconds:
+            logging.getLogger("tsfast").warning(
+                "tsfast is compiling its Triton kernels for this GPU, which can take a minute or "
+                "more. Triton caches them, so later runs start sooner."
+            )
+
+
+_PATIENCE = 3.0  # seconds
+_waiting = _Waiting()
+
+
+def is_recording() -> bool:
+    return bool(_recorders)
+
+
+def register_limit(options: dict[str, Any]) -> dict[str, int]:
+    """All that a block may have. Left to guess, ptxas spills a few to stay at a round number."""
+    return {"maxnreg": min(255, 2048 // options.get("num_warps", 4))}
+
+
+def splits_tf32(capability: tuple[int, int]) -> bool:
+    """Whether three TF32 matmuls, which are as exact as float32, are faster than one of those.
+
+    They are on the data-centre parts: A100, H100 and B200. Elsewhere the two peaks are close.
+    """
+    return capability in ((8, 0), (9, 0), (10, 0))
+
+
+def _capability() -> tuple[int, int] | None:
+    """That of the current device, if it is one of NVIDIA's."""
+    nvidia = torch.cuda.is_available() and not torch.version.hip
+    return torch.cuda.get_device_capability() if nvidia else None
+
+
+def _has_tf32() -> bool:
+    if not torch.version.hip:
+        return (_capability() or (8, 0)) >= (8, 0)
+    if not torch.cuda.is_available():
+        return False
+    return torch.cuda.get_device_properties(None).gcnArchName.startswith("gfx942")
+
+
+def exact_precision() -> str:
+    """For a Fourier transform written as a dot: torch keeps those in float32, even with TF32."""
+    capability = _capability()
+    return "tf32x3" if capability and splits_tf32(capability) else "ieee"
+
+
+def _precision() -> str:
+    return "tf32" if _tf32_allowed() and _has_tf32() else exact_precision()
+
+
+def blocks(count: int, block: int) -> int:
+    return -(-count // block)
+
+
+def power_of_two(count: int) -> int:
+    """The smallest block that holds `count` and that `tl.dot` takes."""
+    return max(16, 1 << (count - 1).bit_length())
+
+
+def strided(x: Tensor | None) -> tuple[Any, ...] | None:
+    return None if x is None else (x, *x.stride())
+
+
+def dense(x: Tensor | None) -> Tensor | None:
+    return None if x is None else x.contiguous()
+
+
+def series_size(x: Tensor) -> tuple[int, int, int]:
+    batch, length, channels = x.shape
+    return batch * channels, length, channels

@@ -1,0 +1,28 @@
+"""Swaps the last two axes through square tiles, so that both sides move whole lines."""
+
+from torch import Tensor
+
+import triton.language as tl
+
+from .launch import blocks, dense, launch
+from .tiles import kernel, load_matrix, span, store_matrix
+
+
+@kernel
+def transposed_copy_kernel(
+    x: tl.tensor, y: tl.tensor, rows: tl.tensor, columns: tl.tensor, SIDE: tl.constexpr
+) -> None:
+    tile, down, across = tl.program_id(0).to(tl.int64), tl.cdiv(rows, SIDE), tl.cdiv(columns, SIDE)
+    start = tile // (down * across) * rows * columns
+    i, j = span(tile // across % down * SIDE, SIDE), span(tile % across * SIDE, SIDE)
+    values = load_matrix(x + start, i, j, rows, columns)
+    store_matrix(y + start, j, i, columns, rows, tl.trans(values))
+
+
+SIDE = 32
+
+
+def transposed_copy_forward(x: Tensor, y: Tensor) -> None:
+    batch, rows, columns = x.shape
+    grid = (batch * blocks(rows, SIDE) * blocks(columns, SIDE),)
+    launch(transposed_copy_kernel, grid, dense(x), y, rows, columns, SIDE=SIDE)

@@ -1,0 +1,45 @@
+"""Picks among a kernel's few block sizes, once, at its first use on a device.
+
+The key of a choice holds no batch size, so nothing is timed or compiled in mid-training. In
+deterministic mode, during graph capture and in the interpreter, the first on offer runs.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Callable, Hashable, Sequence
+
+import torch
+
+from tsfast.backends import tape
+from tsfast.host.clock import median_seconds
+
+from .launch import is_recording
+
+Tile = dict[str, int]
+
+MOST_TILES = 3
+usual = 0  # the position of the tile that runs where none is timed
+_picked: dict[Hashable, Tile] = {}
+
+
+def can_time(device: torch.device) -> bool:
+    return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
+
+
+def with_best_tile(
+    key: Hashable, device: torch.device, tiles: Sequence[Tile], run: Callable[[Tile], None]
+) -> None:
+    """Calls `run(tile)`, which must write its results anew each time."""
+    default = tiles[usual % len(tiles)]
+    if is_recording() or torch.are_deterministic_algorithms_enabled():
+        return run(default)
+
+    def seconds(tile: Tile) -> float:
+        with tape.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
+            return median_seconds(functools.partial(run, tile), device)
+        return math.inf
+
+    if (device, key) not in _picked:
+        _picked[device, key] = min(tiles, key=seconds) if can_time(device) else default
+    return run(_picked[device, key])

@@ -1,1 +1,0 @@
-"""Launchers for `tsfast.kernels`. Each has the signature of its C++ twin."""
