@@ -11,27 +11,12 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import native
+from tsfast.runtime.trees import leaves as leaves
+from tsfast.runtime.trees import map_leaves as map_leaves
 
 ALIGNMENT = 16  # bytes; Triton compiles a variant for pointers that are multiples of it
 
 Described = tuple[Hashable, list[Tensor]]
-
-
-def map_leaves(value: Any, kind: Any, change: Callable[[Any], Any]) -> Any:
-    """`value` with each leaf of that kind changed, in the order in which a signature lists them."""
-    if isinstance(value, kind):
-        return change(value)
-    if type(value) in (tuple, list):
-        return type(value)(map_leaves(item, kind, change) for item in value)
-    if type(value) is dict:
-        return {name: map_leaves(item, kind, change) for name, item in value.items()}
-    return value
-
-
-def leaves(value: Any, kind: Any) -> list[Any]:
-    found: list[Any] = []
-    map_leaves(value, kind, found.append)
-    return found
 
 
 def _describe(value: Any, tensors: list[Tensor]) -> Hashable:
