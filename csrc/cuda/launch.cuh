@@ -9,9 +9,6 @@
 
 namespace tsfast {
 
-// The shim adds these up, for the cost model.
-__device__ inline void count_flops(int) {}
-
 template <class Arguments>
 void launch(void (*kernel)(Arguments), Index blocks, int threads, Index stream,
             const Arguments& arguments) {

@@ -21,7 +21,6 @@ struct alignas(8) Complex {
 __device__ Complex conj(Complex a) { return {a.re, -a.im}; }
 
 __device__ void add_product(Complex& sum, Complex a, Complex b) {
-  count_flops(8);
   sum.re += a.re * b.re - a.im * b.im;
   sum.im += a.re * b.im + a.im * b.re;
 }

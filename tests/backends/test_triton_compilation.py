@@ -11,9 +11,10 @@ import pytest
 pytest.importorskip("triton")
 
 from tsfast.kernels import tuning
+from tsfast.kernels.ahead_of_time import planned_launches
 
 from tsfast.bench.cases import OpCase
-from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources, planned_launches
+from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources
 from tsfast.host.private import tree_leaves
 
 
