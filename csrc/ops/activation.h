@@ -9,48 +9,46 @@ namespace tsfast {
 enum class Activation { Relu, Gelu, GeluTanh, Silu, Tanh, Sigmoid, LeakyRelu, Elu, Identity };
 
 struct Activated {
-  Vec value, slope;
+  Vec value, derivative;
 };
 
-// Exact in relative terms on both sides, which 1/2 + tanh(x / 2) / 2 is not. A gate may end at
-// zero below -60, but a sigmoid's logarithm must stay finite as long as torch's does.
-template <bool kWholeRange = false>
-TSFAST_INLINE Activated logistic(Vec x) {
-  const Vec decay = kWholeRange ? exp_anywhere(-abs(x)) : exp(-abs(x));
-  const Vec larger = reciprocal(1.f + decay), smaller = decay * larger;
-  return {x < 0 ? smaller : larger, smaller * larger};
-}
-
+// Derivatives follow torch's formulas, so they are zero wherever a value has saturated.
 template <Activation Kind>
 TSFAST_INLINE Activated activated(Vec x) {
   if constexpr (Kind == Activation::Relu) {
     return {at_least(x, Vec{}), x <= 0 ? Vec{} : splat(1)};
   } else if constexpr (Kind == Activation::Gelu) {
     const Gaussian normal(x);
-    const Vec near = at_most(at_least(x, splat(-9.f)), splat(9.f));  // where the density ends
-    return {x * normal.cumulative, normal.cumulative + near * normal.density};
+    return {x * normal.cumulative, normal.cumulative + x * normal.density};
   } else if constexpr (Kind == Activation::GeluTanh) {
-    const Vec near = at_most(at_least(x, splat(-20.f)), splat(20.f));
-    const Activated gate = logistic(near * (1.59576912f + 0.07135481627f * near * near));
-    return {x * gate.value,
-            gate.value + near * gate.slope * (1.59576912f + 0.2140644488f * near * near)};
+    const Vec square = at_most(x * x, splat(400));  // the gate has saturated long before
+    const Vec gate = sigmoid(x * (1.59576912f + 0.07135481627f * square)), value = x * gate;
+    return {value, gate + value * (1.f - gate) * (1.59576912f + 0.2140644488f * square)};
   } else if constexpr (Kind == Activation::Silu) {
-    const Activated gate = logistic(x);
-    return {x * gate.value, gate.value + x * gate.slope};
+    const Vec gate = sigmoid(x), value = x * gate;
+    return {value, gate + value * (1.f - gate)};
   } else if constexpr (Kind == Activation::Tanh) {
     const Vec value = tanh(x);
     return {value, 1.f - value * value};
   } else if constexpr (Kind == Activation::Sigmoid) {
-    return logistic<true>(x);
+    const Vec value = sigmoid(x);
+    return {value, value * (1.f - value)};
   } else if constexpr (Kind == Activation::LeakyRelu) {
     const Vec slope = x > 0 ? splat(1) : splat(0.01f);
     return {x * slope, slope};
   } else if constexpr (Kind == Activation::Elu) {
-    const Exponential e(at_most(at_least(x, splat(-60.f)), Vec{}));
-    return {x > 0 ? x : e.scale * e.excess + (e.scale - 1.f), e.scale * e.excess + e.scale};
+    const Exponential e(at_most(at_least(x, splat(kUnderflow)), Vec{}));
+    return {x >= 0 ? x : e.minus_one(), e.value()};
   } else {
     return {x, splat(1)};
   }
+}
+
+// The chain rule. As in torch, an inactive ReLU stops even an infinite gradient.
+template <Activation Kind>
+TSFAST_INLINE Vec chained(Vec grad, Vec derivative) {
+  if constexpr (Kind == Activation::Relu) return derivative == 0 ? Vec{} : grad * derivative;
+  return grad * derivative;
 }
 
 // Calls body(kind), where `kind()` is a constant expression.

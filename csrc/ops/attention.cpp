@@ -166,8 +166,8 @@ void self_attention_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate
     const Index tokens = job.tokens, size = job.size;
     const Dropout dropout(seed, rate);
     Scratch input(3 * job.panel()), grad(job.panel()), output(3 * job.panel());
-    Scratch weights(job.block * tokens), slopes(job.block * tokens), kept(tokens);
-    const Matrix p{weights, tokens}, ds{slopes, tokens};
+    Scratch weights(job.block * tokens), dscores(job.block * tokens), kept(tokens);
+    const Matrix p{weights, tokens}, ds{dscores, tokens};
     input.clear();
     grad.clear();
     for (Index number = share.begin; number < share.end; ++number) {
@@ -180,7 +180,7 @@ void self_attention_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate
         multiply(queries, tokens, size, g, job.head(input, 2, h).transposed(), ds, 1);
         const Positions start = dropout ? job.mask_start(h, first) : Positions{};
         for (Index row = 0; row < queries * tokens; row += tokens) {
-          Vec mean{}, *w = weights + row, *s = slopes + row;
+          Vec mean{}, *w = weights + row, *s = dscores + row;
           for (Index j = 0; j < tokens; ++j) {
             kept[j] = dropout.apply(w[j], start + (row + j));
             mean += s[j] *= kept[j];

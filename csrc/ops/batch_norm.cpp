@@ -137,9 +137,9 @@ void activation_batch_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1
               if (dx && !large) prefetch(dx.data + at);
               const Activated input = before(lanes.load(x + at));
               const Vec value = normed[i] = (input.value - centre - lost) * inverse;
-              const Vec slope = after(value * gain + shift).slope,
-                        g = lanes.load(dy.data + at) * slope;
-              kept[i] = first ? input.slope : g;
+              const Vec derivative = after(value * gain + shift).derivative,
+                        g = lanes.load(dy.data + at) * derivative;
+              kept[i] = first ? input.derivative : g;
               return Terms{g, g * value};
             });
         if (dweight) dweight.data[c] = along;

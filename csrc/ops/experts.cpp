@@ -173,11 +173,11 @@ struct Workspace {
           if (dropout) {
             const Vec kept =
                 dropout.factor(Positions::consecutive(slots[row] * hidden + chunk.first + j));
-            unit = {unit.value * kept, unit.slope * kept};
+            unit = {unit.value * kept, unit.derivative * kept};
           }
           store(to + at, unit.value);
           if (!grad) continue;
-          const Vec value = unit.slope == 0 ? Vec{} : lanes.load(grad + at) * unit.slope;
+          const Vec value = unit.derivative == 0 ? Vec{} : lanes.load(grad + at) * unit.derivative;
           store(grad + at, value);
           total += value;
         }

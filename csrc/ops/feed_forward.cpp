@@ -229,7 +229,7 @@ class Runner {
         before.each([&](int j, Vec value) {
           const Activated unit = dropped(activated<Kind>(value), dropout, (i + j) / kLanes, h);
           store(units + j, unit.value);
-          store(dunits + j, unit.slope);
+          store(dunits + j, unit.derivative);
         });
         after.add(output_, weights_.w2.data + h, hidden_, dy + i);
         after.each([&](int j, Vec grad) {
@@ -248,7 +248,7 @@ class Runner {
                                   Index h) const {
     if (!dropout) return unit;
     const Vec kept = dropout.factor(positions_[vector] + h);
-    return {unit.value * kept, unit.slope * kept};
+    return {unit.value * kept, unit.derivative * kept};
   }
 
   template <Activation Kind>
@@ -276,7 +276,7 @@ class Runner {
       for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
         const Activated unit =
             dropped(activated<Kind>(load(before + at) + bias[h]), dropout, i / kLanes, first + h);
-        const Vec grad = load(dunits + at) * unit.slope;
+        const Vec grad = load(dunits + at) * unit.derivative;
         store(units + at, unit.value);
         store(dunits + at, grad);
         total += grad;
@@ -350,7 +350,7 @@ void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn d
     for_elements(x.size[0], 30,
                  [=, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
                    const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
-                   const Vec value = dy ? unit.slope * lanes.load(dy + i) : unit.value;
+                   const Vec value = dy ? unit.derivative * lanes.load(dy + i) : unit.value;
                    lanes.store(to + i, dropout.apply(value, Positions::consecutive(i)));
                  });
   });

@@ -67,13 +67,13 @@ class Machine {
       if (now.operation == "number"_op) continue;
       const UnalignedVec *a = value(now.a), *b = value(now.b);
       UnalignedVec* y = value(i);
-      Vec* dy = slope(i);
+      Vec* dy = derivative(i);
       const bool is_function = with_function(now.operation, [=](auto function) {
         for (Index j = 0; !dy && j < vectors; ++j) y[j] = function(a[j]).value;
         for (Index j = 0; dy && j < vectors; ++j) {
           const Activated result = function(a[j]);
           y[j] = result.value;
-          dy[j] = result.slope;
+          dy[j] = result.derivative;
         }
       });
       if (is_function) continue;
@@ -99,7 +99,7 @@ class Machine {
       if (!needed_[i]) continue;
       const Step now = step(i);
       const UnalignedVec *a = value(now.a), *b = value(now.b), *y = value(i);
-      const Vec* dy = slope(i);
+      const Vec* dy = derivative(i);
       Vec* g = gradient(i);
       if (now.operation == "mul"_op) {
         give(now.a, [=](Index j) { return g[j] * b[j]; });
@@ -124,7 +124,7 @@ class Machine {
   static constexpr Index kVectors = kBlockValues / kLanes + 1;  // a row may spill past the end
   Step step(Index i) const { return steps_[i - inputs_]; }
   UnalignedVec* value(Index i) const { return reinterpret_cast<UnalignedVec*>(places_[i]); }
-  Vec* slope(Index i) const { return backward_ ? own(2 * count_ + i) : nullptr; }
+  Vec* derivative(Index i) const { return backward_ ? own(2 * count_ + i) : nullptr; }
 
   const Step* steps_;
   const Index inputs_, count_;

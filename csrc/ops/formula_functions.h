@@ -26,8 +26,17 @@ struct Step {
 
 using Steps = Dense<const Index, 2>;
 
-// sin(x + lead · π), with whole half-turns taken away in double.
+template <class Function>
+TSFAST_INLINE Vec by_lanes(Function function, Vec a, Vec b) {
+  for (int lane = 0; lane < kLanes; ++lane) a[lane] = function(a[lane], b[lane]);
+  return a;
+}
+
+// sin(x + lead · π), with whole half-turns taken away in double, while that has the digits.
 __attribute__((noinline)) inline Vec far_sine(Vec x, double lead) {
+  if (any(abs(x) > 0x1p22f)) {
+    return by_lanes([=](float a, float) { return lead ? std::cos(a) : std::sin(a); }, x, x);
+  }
   const auto rounded = [](Wide value) { return value + 6755399441055744.0 + -6755399441055744.0; };
   const Wide halves = rounded(Wide(x) * (1 / kPi) + lead);
   const Vec y = near_sine((Wide(x) - (halves + -lead) * kPi).narrow());
@@ -42,7 +51,8 @@ TSFAST_INLINE Vec sine(Vec x, float lead) {
   const Vec shifted = x * float(1 / kPi) + lead + kRoundingShift;
   const Vec halves = shifted - kRoundingShift - lead;
   const Vec r = x - halves * kFirst - halves * kSecond - halves * kThird - halves * kRest;
-  const Vec y = flip_sign(near_sine(r), (Vec)((BitVec)shifted << 31));
+  Vec y = flip_sign(near_sine(r), (Vec)((BitVec)shifted << 31));
+  if (lead == 0) y = x == 0 ? x : y;  // keeps the sign of a zero
   return any(abs(x) > kFar) ? (abs(x) > kFar ? far_sine(x, lead) : y) : y;
 }
 
@@ -56,12 +66,6 @@ TSFAST_INLINE Vec arccosine(Vec x) {
   }
   const Vec angle = small * series;
   return is_far ? (x > 0 ? 2.f * angle : float(kPi) - 2.f * angle) : float(kPi / 2) - angle;
-}
-
-template <class Function>
-TSFAST_INLINE Vec by_lanes(Function function, Vec a, Vec b) {
-  for (int lane = 0; lane < kLanes; ++lane) a[lane] = function(a[lane], b[lane]);
-  return a;
 }
 
 // For x = m · 2^e with m near 1, log m = 2 atanh((m - 1) / (m + 1)).
@@ -98,7 +102,8 @@ bool with_function(Index operation, Body body) {
     case "acos"_op:
       return use([](Vec x) { return Activated{arccosine(x), -1.f / sqrt(1.f - x * x)}; });
     case "abs"_op:
-      return use([](Vec x) { return Activated{abs(x), x == 0 ? x : flip_sign(splat(1), x)}; });
+      return use(
+          [](Vec x) { return Activated{abs(x), abs(x) > 0 ? flip_sign(splat(1), x) : Vec{}}; });
     case "relu"_op:
       return activate(Activation::Relu);
     case "gelu"_op:

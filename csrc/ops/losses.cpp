@@ -73,13 +73,13 @@ void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<0> dloss,
 
 // tanh|e|·|e| + (1 - tanh|e|)·e², and its derivative.
 struct Mixture {
-  Vec value, slope;
+  Vec value, derivative;
 
   TSFAST_INLINE explicit Mixture(Vec error) {
     const Vec size = abs(error), decay = exp(-2 * size), linear = tanh(size);
     const Vec quadratic = decay * (1 + linear);  // 1 - tanh, without cancellation
     value = (linear + quadratic * size) * size;
-    slope = flip_sign(linear + quadratic * size * (2 + (1 + linear) * (1 - size)), error);
+    derivative = flip_sign(linear + quadratic * size * (2 + (1 + linear) * (1 - size)), error);
   }
 };
 
@@ -106,7 +106,8 @@ void mixture_loss_backward(FlatIn pred, FlatIn target, In<0> dloss, FlatOut dpre
                            FlatOut dtarget) {
   const float scale = *dloss.data / pred.size[0];
   for_elements(pred.size[0], 50, [=](Index i, auto lanes) {
-    const Vec grad = Mixture(lanes.load(pred.data + i) - lanes.load(target.data + i)).slope * scale;
+    const Vec grad =
+        Mixture(lanes.load(pred.data + i) - lanes.load(target.data + i)).derivative * scale;
     if (dpred) lanes.store(dpred.data + i, grad);
     if (dtarget) lanes.store(dtarget.data + i, -grad);
   });

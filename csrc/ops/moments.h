@@ -44,8 +44,8 @@ struct Moments {
     const Vec along = sum_steps(length, [&](Index t) { return grad[t] * centred[t]; });
     const Vec scale = inverse_std;
     const Vec constant = (grad_mean - total * scale) / float(length);
-    const Vec slope = (grad_std - along * scale * scale) * scale / degrees;
-    for (Index t = 0; t < length; ++t) grad[t] = grad[t] * scale + centred[t] * slope + constant;
+    const Vec factor = (grad_std - along * scale * scale) * scale / degrees;
+    for (Index t = 0; t < length; ++t) grad[t] = grad[t] * scale + centred[t] * factor + constant;
   }
 };
 

@@ -97,24 +97,24 @@ void embed_narrow(const Waves& waves, const RowsIn& position, const FlatIn& frac
 
 // The sums of periodic_embed_backward over some narrow rows, added to the first lanes of `timed`
 // and `plain`.
-void sum_narrow(const Waves& slopes, const FlatIn& fraction, const Steps& steps, const RowsIn& dy,
-                Range rows, const FlatOut& dfraction, Wide& timed, Wide& plain) {
+void sum_narrow(const Waves& derivatives, const FlatIn& fraction, const Steps& steps,
+                const RowsIn& dy, Range rows, const FlatOut& dfraction, Wide& timed, Wide& plain) {
   Wide timed_sums[kNarrow], plain_sums[kNarrow];
   for (Index first = rows.begin; first < rows.end; first += kLanes) {
     const int count = lanes_at(first, rows.end);
     const Wide t = times_of(steps, fraction, first, count);
     Vec along{};
-    for (Index j = 0; j < slopes.width; ++j) {
+    for (Index j = 0; j < derivatives.width; ++j) {
       float column[kLanes] = {};
       for (int lane = 0; lane < count; ++lane) column[lane] = *dy.at(first + lane, j);
-      const Vec grad = slopes.down(t, j) * load(column);
+      const Vec grad = derivatives.down(t, j) * load(column);
       timed_sums[j] = timed_sums[j] + Wide(grad) * t;
       plain_sums[j] = plain_sums[j] + Wide(grad);
-      along += grad * float(slopes.rate[0][j] * (2 * kPi));
+      along += grad * float(derivatives.rate[0][j] * (2 * kPi));
     }
     if (dfraction) Mask(count).store(dfraction.data + first, along);
   }
-  for (Index j = 0; j < slopes.width; ++j) {
+  for (Index j = 0; j < derivatives.width; ++j) {
     for (int lane = 0; lane < kLanes; ++lane) {
       timed.low[j] += timed_sums[j][lane];
       plain.low[j] += plain_sums[j][lane];
@@ -153,8 +153,8 @@ void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RowsIn
 // The gradient of ω weighs each row by its t, so the sums are in double.
 void periodic_embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value*/,
                              RowsIn dy, const Periodic<float>& din) {
-  const Waves slopes(in.omega, in.phase, 0.25);
-  const Index vectors = slopes.vectors;
+  const Waves derivatives(in.omega, in.phase, 0.25);
+  const Index vectors = derivatives.vectors;
   const Team team = Team(dy.size[0], 35 * vectors).summing(din.position.numel());
   const SharedSum position_sum(team, din.position);
   std::vector<Wide> sums(team.size() * 2 * vectors);
@@ -163,30 +163,31 @@ void periodic_embed_backward(const Periodic<const float>& in, Steps steps, RowsI
     Wide *timed = sums.data() + share.number * 2 * vectors, *plain = timed + vectors;
     for (Index row = share.begin, length = in.position.size[0]; din.position && row < share.end;) {
       const Index count = std::min(length - row % length, share.end - row);
-      add_to(position_part + row % length * slopes.width, dy.at(row), count * slopes.width);
+      add_to(position_part + row % length * derivatives.width, dy.at(row),
+             count * derivatives.width);
       row += count;
     }
     if (!din.omega && !din.phase && !din.fraction) return;
-    if (slopes.width <= kNarrow) {
-      return sum_narrow(slopes, in.fraction, steps, dy, {share.begin, share.end}, din.fraction,
+    if (derivatives.width <= kNarrow) {
+      return sum_narrow(derivatives, in.fraction, steps, dy, {share.begin, share.end}, din.fraction,
                         *timed, *plain);
     }
     for (Index row = share.begin; row < share.end; ++row) {
       const double t = time_of(steps, in.fraction, row);
       Vec along{};
-      for_vectors(slopes.width, [&, from = dy.at(row)](Index j, auto lanes) {
-        const Vec grad = slopes.at(t, j) * lanes.load(from + j);
+      for_vectors(derivatives.width, [&, from = dy.at(row)](Index j, auto lanes) {
+        const Vec grad = derivatives.at(t, j) * lanes.load(from + j);
         const std::size_t v = std::size_t(j) / kLanes;
         timed[v] = timed[v] + Wide(grad) * t;
         plain[v] = plain[v] + Wide(grad);
-        if (din.fraction) along += grad * slopes.rate[v].narrow();
+        if (din.fraction) along += grad * derivatives.rate[v].narrow();
       });
       if (din.fraction) din.fraction.data[row] = sum_lanes(along) * (2 * kPi);
     }
   });
   position_sum.finish();
   const auto finish = [&](const DenseOut<1>& gradient, Index offset) {
-    for (Index j = 0; gradient && j < slopes.width; j += 2) {
+    for (Index j = 0; gradient && j < derivatives.width; j += 2) {
       double total = 0;
       for (int share = 0; share < team.size(); ++share) {
         const Wide& part = sums[share * 2 * vectors + offset + j / kLanes];

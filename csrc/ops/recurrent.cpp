@@ -85,8 +85,6 @@ void copy(const float* from, Index count, float* to, Index from_stride = 1, Inde
 
 const float* row_of(const DenseIn<2>& x, Index row) { return x ? x.at(row) : nullptr; }
 
-TSFAST_INLINE Vec sigmoid(Vec x) { return 0.5f + 0.5f * tanh(0.5f * x); }
-
 // One step of one sequence. `saved` gets an LSTM's four gates and its cell, or a GRU's three gates
 // and the hidden state's share in the last.
 template <Cell Kind>

@@ -205,9 +205,9 @@ void subspace_route_backward(const Subspaces<const float>& in, const RouteOption
           mean += grad.at[i] * found.share.at[i];
         }
         for (Index e = 0; e < options.num_experts; ++e) {
-          const Vec slope = 2 * (grad.at[e * kVectors + v] - mean) * found.inverse_total[v];
+          const Vec factor = 2 * (grad.at[e * kVectors + v] - mean) * found.inverse_total[v];
           for (Index i = e * columns; i < (e + 1) * columns; ++i) {
-            found.projected.at[i * kVectors + v] *= slope;
+            found.projected.at[i * kVectors + v] *= factor;
           }
         }
       }

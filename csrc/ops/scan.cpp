@@ -3,8 +3,6 @@
 // Channels lie in the vector lanes. The states of one channel do not depend on each other, so a few
 // at a time go through all the steps in registers. Backward computes them again, and holds only
 // those few for one vector of channels.
-#include <limits>
-
 #include "simd/math.h"
 #include "simd/parallel.h"
 #include "simd/tile.h"
@@ -22,10 +20,6 @@ struct System {
   Dense<T, 1> skip;      // [channels], or absent
   auto fields() { return std::tie(u, delta, a, b, c, skip); }
 };
-
-TSFAST_INLINE Vec decay(Vec exponent) {
-  return exponent > 88.f ? splat(std::numeric_limits<float>::infinity()) : exp(exponent);
-}
 
 // Calls body(size, first), where `size()` is a constant expression.
 template <class Body>
@@ -75,7 +69,7 @@ struct Column {
     const float* b = system.b.at(item, 0, state);
     for (Index t = 0; t < steps; ++t, b += states) {
       TSFAST_UNROLL for (int n = 0; n < Size; ++n) {
-        decays[n] = decay(delta[t] * rates[n]);
+        decays[n] = exp_anywhere(delta[t] * rates[n]);
         h[n] = decays[n] * h[n] + drive[t] * b[n];
       }
       visit(t, h, decays);

@@ -21,7 +21,7 @@ FrequencyLayer::FrequencyLayer(const float* weight, const float* bias, Index bin
       bias_(bias),
       matrix_(rows_ * rows_),
       work_(rows_ * band_),
-      slopes_(rows_ * (kRun + 1)) {
+      dhidden_(rows_ * (kRun + 1)) {
   for (Index m = 0; m < rows_; m += 2) {
     for (Index p = 0; p < rows_; p += 2) {
       const float* w = weight + m / 2 * rows_ + p;
@@ -61,7 +61,7 @@ void FrequencyLayer::apply(const float* q, Index columns, Vec* z) {
 double FrequencyLayer::backward(const float* q, Index columns, float gain, Vec* grad,
                                 float* matrix_sum, float* bias_sum, bool to_input) {
   const Index run = ceil_div(columns, ceil_div(columns, kRun)), pitch = run | 1;
-  Vec* slopes = slopes_;
+  Vec* dhidden = dhidden_;
   double total = 0;
   for (Index first = 0; first < columns; first += run) {
     const Index count = std::min(run, columns - first);
@@ -70,14 +70,14 @@ double FrequencyLayer::backward(const float* q, Index columns, float gain, Vec* 
       const Index at = row * columns + n;
       along += (load(q + at * kLanes) + value) * grad[at];
       grad[at] *= gain;
-      slopes[row * pitch + n - first] = grad[at] * (1 - value * value);
+      dhidden[row * pitch + n - first] = grad[at] * (1 - value * value);
     });
     total += sum_lanes(along);
     for (Index row = 0; bias_sum && row < rows_; ++row) {
       bias_sum[row] +=
-          sum_lanes(sum_steps(count, [&](Index n) { return slopes[row * pitch + n]; }));
+          sum_lanes(sum_steps(count, [&](Index n) { return dhidden[row * pitch + n]; }));
     }
-    const Rows<const float> hidden{floats(slopes), pitch * kLanes};
+    const Rows<const float> hidden{floats(dhidden), pitch * kLanes};
     if (matrix_sum) {
       add_dot_products({rows_, rows_, count * kLanes}, hidden,
                        {q + first * kLanes, columns * kLanes}, {matrix_sum, rows_});

@@ -35,7 +35,7 @@ class FrequencyLayer {
   const Index rows_, band_;
   const float* bias_;
   Scratch<float> matrix_;
-  Scratch<> work_, slopes_;
+  Scratch<> work_, dhidden_;
 };
 
 // The gradients of the layer and of the gain, summed over a team.

@@ -228,7 +228,7 @@ class Gates {
         const Vec re = score(2 * k)[v], im = score(2 * k + 1)[v], size = sqrt(re * re + im * im);
         const Vec decay = exp(-size), sigmoid = 1.f / (1.f + decay);
         value(k)[v] = dropout_.apply(sigmoid, first + k);
-        slope(k)[v] = size == 0 ? Vec{} : value(k)[v] * sigmoid * decay / size;
+        derivative(k)[v] = size == 0 ? Vec{} : value(k)[v] * sigmoid * decay / size;
         gradient(k)[v] = Vec{};
       }
     }
@@ -262,7 +262,7 @@ class Gates {
     const Index rows = 2 * blocks_.terms, columns = matrix_.columns;
     for (Index row = 0; row < rows; ++row) {
       for (Index v = 0; v < vectors_; ++v)
-        score(row)[v] *= gradient(row / 2)[v] * slope(row / 2)[v];
+        score(row)[v] *= gradient(row / 2)[v] * derivative(row / 2)[v];
     }
     const Rows<const float> dscores{floats(score(0)), lanes()};
     if (matrix_sum) {
@@ -277,7 +277,7 @@ class Gates {
  private:
   Index lanes() const { return vectors_ * kLanes; }
   Vec* value(Index k) const { return memory_ + k * vectors_; }
-  Vec* slope(Index k) const { return value(k) + most_; }
+  Vec* derivative(Index k) const { return value(k) + most_; }
   Vec* gradient(Index k) const { return value(k) + 2 * most_; }
   Vec* score(Index row) const { return value(row) + 3 * most_; }
 

@@ -1,4 +1,5 @@
-// Elementary functions on vectors, good to a few float32 ulps. NaN in gives NaN out.
+// Elementary functions on vectors, good to a few float32 ulps over the whole range, subnormal
+// results included. NaN in gives NaN out.
 #pragma once
 
 #include "simd/vec.h"
@@ -54,31 +55,46 @@ TSFAST_INLINE Vec reciprocal(Vec x) {
 // Adding this rounds a small float to an integer, which is then the sum's low bits.
 constexpr float kRoundingShift = 12582912.f;
 
-// exp(x) = scale · (1 + excess), for |x| <= 87.
-struct Exponential {
-  Vec scale, excess;
+// Below this, exp(x) rounds to zero.
+constexpr float kUnderflow = -104.5f;
 
-  TSFAST_INLINE explicit Exponential(Vec x) {
-    const Vec shifted = x * 1.44269504f + kRoundingShift;
-    const Vec power = shifted - kRoundingShift;
-    const Vec r = x - power * 0.693359375f + power * 2.12194440e-4f;
-    scale = (Vec)(((BitVec)shifted << 23) + 0x3f800000u);
-    const Vec tail = (((r * (1.f / 720) + 1.f / 120) * r + 1.f / 24) * r + 1.f / 6) * r + 0.5f;
-    excess = tail * (r * r) + r;
+// exp(x) = 2^n · (1 + r · series), for x from kUnderflow to 71.
+//
+// `scale` is 2^(n + 24), and the series carries the 2^-24. So only the last multiplication can
+// have a subnormal result, and it rounds once. Where the result is zero, as for a masked score,
+// `scale` is itself zero: nothing underflows, which would take an Intel CPU a hundred cycles.
+struct Exponential {
+  static constexpr float kOne = 0x1p-24f;
+  Vec scale, r, series;
+
+  // With a `headroom`, `scale` is smaller by so many powers of two.
+  TSFAST_INLINE explicit Exponential(Vec x, Vec headroom = Vec{}) {
+    const Vec shift = kRoundingShift + 127 + 24 - headroom, shifted = x * 1.44269504f + shift;
+    const Vec n = shifted - shift;
+    scale = (Vec)((BitVec)shifted << 23);
+    r = x - n * 0.693359375f + n * 2.12194440e-4f;
+    series = r * (0.00830922851f * kOne) + 0.0418845398f * kOne;  // a minimax fit
+    series = ((series * r + 0.16667144f * kOne) * r + 0.499992893f * kOne) * r + kOne;
   }
+
+  TSFAST_INLINE Vec value() const { return (series * r + kOne) * scale; }
+  TSFAST_INLINE Vec minus_one() const { return series * scale * r + (scale * kOne - 1.f); }
 };
 
-// For x <= 87. Zero below -60, so that products of results stay clear of slow denormals.
-TSFAST_INLINE Vec exp(Vec x) {
-  const Exponential e(at_least(x, splat(-60.f)));
-  return x < -60.f ? Vec{} : e.scale * e.excess + e.scale;
+// For x <= 71, as in a softmax.
+TSFAST_INLINE Vec exp(Vec x) { return Exponential(at_least(x, splat(kUnderflow))).value(); }
+
+// For any x.
+TSFAST_INLINE Vec exp_anywhere(Vec x) {
+  const Exponential e(at_most(at_least(x, splat(kUnderflow)), splat(89)),
+                      x > 0 ? splat(25) : Vec{});
+  return e.value() * (x > 0 ? splat(0x1p25f) : splat(1));
 }
 
-// For any x, with infinities and denormals as the C library has them.
-TSFAST_INLINE Vec exp_anywhere(Vec x) {
-  const Exponential e(at_most(at_least(x, splat(-120.f)), splat(120.f)) * 0.5f);
-  const Vec root = e.scale * e.excess + e.scale;
-  return root * root;
+// Accurate in relative terms for negative x too, which 1/2 + tanh(x / 2) / 2 is not.
+TSFAST_INLINE Vec sigmoid(Vec x) {
+  const Vec decay = exp(-abs(x));
+  return (x < 0 ? decay : splat(1)) / (1.f + decay);
 }
 
 // For |x| <= π/2.
@@ -88,10 +104,9 @@ TSFAST_INLINE Vec near_sine(Vec x) {
   return x + x * s * (tail * s - 1.f / 6);
 }
 
-// A minimax rational fit on [-8.2, 8.2], beyond which tanh rounds to ±1. The division runs on a
-// unit of its own, beside the multiplications.
+// A minimax rational fit, whose division runs on a unit of its own, beside the multiplications.
+// It is a few ulps off, so it would saturate at the wrong place: the tails are 1 - 2 exp(-2|x|).
 TSFAST_INLINE Vec tanh(Vec x) {
-  x = at_most(at_least(x, splat(-8.2f)), splat(8.2f));
   const Vec s = x * x;
   const Vec above =
       (((s * 1.490329704e-08f + 2.168325302e-05f) * s + 3.559531446e-03f) * s + 1.343454124e-01f) *
@@ -101,7 +116,10 @@ TSFAST_INLINE Vec tanh(Vec x) {
       (((s * 8.396449778e-07f + 3.391054366e-04f) * s + 2.611918958e-02f) * s + 4.676786950e-01f) *
           s +
       1.f;
-  return x * above / below;
+  const Vec y = x * above / below;
+  const IntVec is_far = s > 25.f;
+  if (__builtin_expect(!any(is_far), true)) return y;
+  return is_far ? flip_sign(1.f - 2.f * exp(-2.f * abs(x)), x) : y;
 }
 
 // The standard normal distribution, by Abramowitz and Stegun 7.1.26 (absolute error 1e-7).
@@ -109,15 +127,15 @@ struct Gaussian {
   Vec density, cumulative;
 
   TSFAST_INLINE explicit Gaussian(Vec x) {
-    const Vec size = at_most(abs(x), splat(9.f));
-    const Exponential e(size * size * -0.5f);
-    const Vec bell = e.scale * e.excess + e.scale;
+    const Vec size = at_most(abs(x), splat(14.46f));  // where the density underflows
+    const Vec bell = Exponential(size * size * -0.5f).value();
     const Vec t = reciprocal(size * 0.23164189f + 1.f);
     const Vec series =
         (((t * 0.5307027145f - 0.7265760135f) * t + 0.7107068705f) * t - 0.142248368f) * t +
         0.127414796f;
     density = bell * 0.39894228f;
-    cumulative = 0.5f + flip_sign(0.5f - series * t * bell, x);
+    const Vec tail = series * t * bell;
+    cumulative = x < 0 ? tail : 1.f - tail;
   }
 };
 

@@ -170,10 +170,13 @@ TSFAST_INLINE float sum_lanes(Vec value) {
 }
 
 TSFAST_INLINE bool any(IntVec flags) {
-#if defined(__AVX2__) && !defined(__AVX512F__)
+#if defined(__AVX512F__)
+  return _mm512_movepi32_mask((__m512i)flags);
+#elif defined(__AVX2__)
   return _mm256_movemask_ps((Vec)flags);
 #else
-  return sum_lanes(flags ? splat(1) : Vec{}) > 0;
+  using Halves = std::int64_t __attribute__((vector_size(16)));
+  return ((Halves)flags)[0] | ((Halves)flags)[1];
 #endif
 }
 

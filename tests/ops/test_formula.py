@@ -56,9 +56,9 @@ def test_a_formula_has_second_derivatives_and_transforms():
         torch.randn(9, requires_grad=True),
         (("number", 3.0, 0), ("mul", 0, 1), ("sin", 2, 0)),
     )
-    (slope,) = torch.autograd.grad(formula([x], steps).sum(), x, create_graph=True)
-    assert_close(torch.autograd.grad(slope.sum(), x)[0], -9 * (3 * x).sin())
-    assert_close(torch.func.grad(lambda x: formula([x], steps).sum())(x), slope)
+    (grad,) = torch.autograd.grad(formula([x], steps).sum(), x, create_graph=True)
+    assert_close(torch.autograd.grad(grad.sum(), x)[0], -9 * (3 * x).sin())
+    assert_close(torch.func.grad(lambda x: formula([x], steps).sum())(x), grad)
 
 
 @pytest.mark.parametrize(

@@ -67,13 +67,15 @@ class _Fit:
         waves, cross = self.amplitudes[len(self.trend) :], gram[split:, :split]
         energy = waves.square().sum(1) * gram.diagonal()[len(self.trend) : split]
         self.energy = energy.view(2, count).sum(0)
-        slope = ((projected[split:] - cross @ self.amplitudes) * waves).sum(1).view(2, count).sum(0)
+        gradient = (
+            ((projected[split:] - cross @ self.amplitudes) * waves).sum(1).view(2, count).sum(0)
+        )
         curvature = (gram[split:, split:] - cross @ inverse @ cross.T) * (waves @ waves.T)
         curvature = curvature.view(2, count, 2, count).sum((0, 2))
         scale = curvature.diagonal().clamp(min=1e-30).rsqrt()
         scaled = torch.linalg.pinv(curvature * scale * scale[:, None], rtol=1e-6, hermitian=True)
-        step = scale * (scaled @ (slope * scale))
-        self.significant = step * slope > 1e-6 * self.energy.max()
+        step = scale * (scaled @ (gradient * scale))
+        self.significant = step * gradient > 1e-6 * self.energy.max()
         return step
 
     def peaks(self, most: int) -> Tensor:
