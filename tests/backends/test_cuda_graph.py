@@ -1,4 +1,4 @@
-"""Every model's step can be a CUDA graph. graph_simulator.py stands in for the device."""
+"""Every model's step can be a CUDA graph. Without a GPU, graph_simulator.py stands in for one."""
 
 import copy
 import warnings
@@ -25,12 +25,14 @@ from tsfast.training.recipes import split_for
 from tsfast.training.trainer import Trainer, training_loss
 
 pytest.importorskip("triton")
-pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
+without_a_gpu = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
 PAPERS = ["timeemb", "tfdnet-ik", "tfdnet-mk", "tfps", "fourier-transformer", "patchlinear"]
 
 
 @pytest.fixture(autouse=True)
 def simulated(monkeypatch):
+    if DEVICE != "cpu":
+        return
     monkeypatch.setattr(cuda_graph, "capture", graph_simulator.capture)
     monkeypatch.setattr(cuda_graph, "check_device", lambda _: None)
     monkeypatch.setattr(tables, "is_traced", lambda: False)  # a capture finds the tables kept
@@ -38,7 +40,7 @@ def simulated(monkeypatch):
 
 
 def step_of(name):
-    model, recipe = small_model(name), recipe_for(name)
+    model, recipe = small_model(name).to(DEVICE), recipe_for(name)
 
     def step(x, time, target):
         loss = training_loss(model, Batch(x, time, target, None), recipe)
@@ -48,7 +50,7 @@ def step_of(name):
 
 
 def batch():
-    return *inputs(), torch.randn(3, PRED_LEN, CHANNELS)
+    return [x.to(DEVICE) for x in (*inputs(), torch.randn(3, PRED_LEN, CHANNELS))]
 
 
 PATHS = {
@@ -81,12 +83,12 @@ def test_a_replay_follows_its_inputs_weights_and_seed(name, path):
         assert (graphed(*request)[0] != results[0][0]) == (drops or name == "softs")  # it samples
 
 
+@without_a_gpu
 @pytest.mark.parametrize("name", MODELS)
 def test_no_launcher_reads_on_the_host(name):
     """The replays above see a kernel's call as one operator. This looks inside each."""
     from tsfast.kernels import indices
-
-    from tsfast.bench.gpu_model import planned_launches
+    from tsfast.kernels.ahead_of_time import planned_launches
 
     step, request = step_of(name)[1], batch()
     with (
@@ -101,7 +103,7 @@ def test_no_launcher_reads_on_the_host(name):
 def test_a_step_that_reads_on_the_host_runs_as_it_is():
     graphed = cuda_graph.Graphed(lambda x: x * float(x.sum()))
     with pytest.warns(UserWarning, match="cannot be captured.*reads values"):
-        results = [graphed(torch.full((1,), float(n))) for n in range(1, 4)]
+        results = [graphed(torch.full((1,), float(n), device=DEVICE)) for n in range(1, 4)]
     assert torch.cat(results).tolist() == [1, 4, 9] and not graphed.replays
 
 
@@ -109,13 +111,13 @@ def test_a_baked_value_is_found_at_the_first_replay():
     scales = iter(range(100))
     graphed = cuda_graph.Graphed(lambda x: x * next(scales))
     with pytest.warns(UserWarning, match="first replay differs"):
-        results = [float(graphed(torch.ones(1))) for _ in range(4)]
+        results = [float(graphed(torch.ones(1, device=DEVICE))) for _ in range(4)]
     assert results == sorted(set(results)) and not graphed.replays
 
 
 def test_training_with_a_graph_reaches_the_same_weights():
-    series, model = generate_series(180, CHANNELS), small_model("tfps", norm="batch")
-    windows = Windows(series, SEQ_LEN, PRED_LEN, split_for(series), torch.device("cpu"), [0, 2])
+    series, model = generate_series(180, CHANNELS), small_model("tfps", norm="batch").to(DEVICE)
+    windows = Windows(series, SEQ_LEN, PRED_LEN, split_for(series), torch.device(DEVICE), [0, 2])
     recipe = recipe_for("tfps").changed({}, epochs=2, batch_size=16)
     trainers = [
         Trainer(copy.deepcopy(model), windows, recipe, cuda_graph=on) for on in (False, True)
@@ -128,13 +130,14 @@ def test_training_with_a_graph_reaches_the_same_weights():
 
 
 def test_a_frozen_model_with_a_graph_returns_results_of_its_own():
-    model, requests = small_model("timeemb").eval(), [inputs() for _ in range(4)]
-    frozen = tsfast.freeze(model, inputs(), cuda_graph=True)
+    model, requests = small_model("timeemb").to(DEVICE).eval(), [batch()[:2] for _ in range(4)]
+    frozen = tsfast.freeze(model, tuple(batch()[:2]), cuda_graph=True)
     for result, request in zip([frozen(*request) for request in requests], requests, strict=True):
         assert_close(result, model(*request))
     assert frozen._graphed.replays == 3
 
 
+@without_a_gpu
 def test_without_a_gpu_the_option_is_refused(monkeypatch, cli, tmp_path):
     monkeypatch.undo()
     with pytest.raises(ValueError, match="needs a GPU"):

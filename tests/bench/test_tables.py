@@ -3,13 +3,11 @@ import json
 import pytest
 import torch
 
-from tsfast.backends import native
 from tsfast.bench import report, serving
 from tsfast.bench.accuracy import FILES, arguments
 from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.table import Settings
 from tsfast.samples import triton_samples
-from tsfast.samples.comparison import relative_error
 
 QUICK = ("--no-compile", "--seconds", 0, "--rounds", 1, "--out", "out")
 
@@ -54,17 +52,6 @@ def test_every_op_can_be_swept():
         assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
 
 
-@pytest.mark.parametrize("step", ["timeemb-C7", "tfdnet-ik-C7", "tfps"])
-def test_steps_are_modelled_with_fewer_launches(cli, tmp_path, step):
-    pytest.importorskip("triton")
-    assert "Modelled" in cli("bench", "gpu-model", "--only", f"^{step}$", *QUICK)
-    (row,) = rows(tmp_path, "gpu-model")
-    assert 0 < row["tsfast launches"] < row["eager launches"]
-    for device in ("A100", "RTX 4090"):
-        assert row[f"{device} graphed speed-up"] >= 2
-        assert row[f"{device} tsfast ms"] >= row[f"{device} graphed tsfast ms"]
-
-
 def test_host_times_are_measured_for_each_verdict(cli, tmp_path):
     pytest.importorskip("triton")
     assert "Measured" in cli("bench", "gpu-host", "--only", "^rescale$", *QUICK)
@@ -73,35 +60,11 @@ def test_host_times_are_measured_for_each_verdict(cli, tmp_path):
     assert row["if all lose"] > 0 and row["if all fail"] > 0
 
 
-def test_the_cost_model_names_what_binds_a_launch():
-    pytest.importorskip("triton")
-    from tsfast.bench.gpu_model import DEVICES, Work, cost
-
-    device = DEVICES["A100"]
-    assert cost(Work("", 1555 * 10**6, 1000), device) == (pytest.approx(1e-3), "bytes")
-    assert cost(Work("", 0, 1000, 19.5e9), device) == (pytest.approx(1e-3), "arithmetic")
-    assert cost(Work("", 1555 * 10**6, 27), device) == (pytest.approx(4e-3), "a small grid")
-    assert cost(Work("", 1000, 1000), device) == (2e-6, "launches")
-    assert cost(Work("", 1000, 1000, trips=100), device) == (pytest.approx(3e-5), "a serial loop")
-
-
 def test_a_long_training_leaves_its_command(cli, shared, tmp_path):
     flags = "--data", shared("data"), "--most-minutes", 1e-6, "--only", "cyclenet 96"
     cli("bench", "timeemb-8", *flags, *QUICK)
     assert "min: `tsfast train ETTh2.csv" in rows(tmp_path, "timeemb-8")[4]["error alone"]
     assert not (tmp_path / "out/runs").exists()
-
-
-def test_simulated_cores_share_a_step_and_change_no_result():
-    step = ModelCase("timeemb", 64, 21, 96, 96).build("cpu").step
-    alone = step()
-    native.simulate_threads(16)
-    try:
-        shared = step()
-    finally:
-        regions, saved = native.simulate_threads(0)
-    assert regions > 0 and saved > 0
-    assert max(map(relative_error, shared, alone)) < 1e-5
 
 
 def test_a_variant_that_fits_only_while_memory_is_given_back_costs_one_cell(monkeypatch):

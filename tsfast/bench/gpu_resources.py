@@ -8,11 +8,16 @@ from unittest import mock
 
 from tsfast.backends import native
 from tsfast.bench.cases import Case, EncoderCase, OpCase, shaped
-from tsfast.bench.gpu_model import GPU_MODEL, GPU_SWEEP, planned_launches
 from tsfast.bench.host_time import HOST_TIME
 from tsfast.bench.table import Row, Settings, Table
 from tsfast.kernels import tuning
-from tsfast.kernels.ahead_of_time import TARGETS, Resources, compile_launch, cubin_resources
+from tsfast.kernels.ahead_of_time import (
+    TARGETS,
+    Resources,
+    compile_launch,
+    cubin_resources,
+    planned_launches,
+)
 from tsfast.ops.time_frequency_plan import KERNELS
 from tsfast.samples import triton_samples
 
@@ -81,8 +86,5 @@ GPU_TABLES = {
         "the block sizes on offer.",
         _resource_rows,
     ),
-    "gpu-model": GPU_MODEL,
     "gpu-host": HOST_TIME,
-    "gpu-sweep": GPU_SWEEP,
-    "gpu-traffic": GPU_MODEL,  # its earlier name
 }

@@ -1,46 +1,12 @@
-"""Patches of Triton's interpreter, for the cost model and the tests."""
+"""Makes Triton's interpreter several times quicker, for tests and rehearsals without a GPU."""
 
 import contextlib
 import dataclasses
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
 from tsfast.host.private import of_triton
-
-
-def triton_interpreter() -> Any:
-    """The object whose methods carry out a program's arithmetic."""
-    return of_triton("runtime.interpreter", "interpreter_builder")
-
-
-def watching_triton_sums(seen: Callable[[int], None]) -> Any:
-    """A context in which `seen` hears the size of every float tensor that a program sums."""
-    kind = of_triton("runtime.interpreter", "ReduceOps")
-    original = kind.sum
-
-    def watched(self: Any, x: Any) -> Any:
-        seen(x.handle.data.size * x.dtype.is_floating())
-        return original(self, x)
-
-    return mock.patch.object(kind, "sum", watched)
-
-
-@contextlib.contextmanager
-def watching_triton_loops(seen: Callable[[], None]) -> Iterator[None]:
-    """A context in which `seen` hears of every trip of a kernel's loops."""
-
-    def trips(*bounds: Any) -> Iterator[int]:
-        for i in range(*bounds):
-            seen()
-            yield i
-
-    kernels = [module for name, module in sys.modules.items() if name.startswith("tsfast.kernels.")]
-    with contextlib.ExitStack() as stack:
-        for module in kernels:
-            stack.enter_context(mock.patch.object(module, "range", trips, create=True))
-        yield
 
 
 @contextlib.contextmanager
@@ -48,10 +14,8 @@ def quick_interpreter() -> Iterator[None]:
     """The interpreter patches all of triton.language again for every call of a device function,
     which is most of its time. Once for each module in a launch is enough."""
     try:
-        function, builder = (
-            of_triton("runtime.interpreter", "InterpretedFunction"),
-            triton_interpreter(),
-        )
+        function = of_triton("runtime.interpreter", "InterpretedFunction")
+        builder = of_triton("runtime.interpreter", "interpreter_builder")
         original_run, original_call, patched = function.run, function.__call__, set[str]()
     except (ImportError, AttributeError):
         yield

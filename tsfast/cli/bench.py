@@ -9,7 +9,6 @@ import torch
 from tqdm import tqdm
 
 from tsfast.bench.accuracy import ACCURACY
-from tsfast.bench.cores import CORES
 from tsfast.bench.field import FIELD
 from tsfast.bench.fit import FIT
 from tsfast.bench.papers import PAPERS
@@ -27,10 +26,9 @@ _TABLES = {
     "fit": FIT,
     "serving": SERVING,
     "accuracy": ACCURACY,
-    "cores": CORES,
     **TUNING,
 }
-_NEEDING_TRITON = ("gpu-resources", "gpu-model", "gpu-sweep", "gpu-traffic", "gpu-host")
+_NEEDING_TRITON = ("gpu-resources", "gpu-host")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
