@@ -8,6 +8,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
+from tsfast.backends.cuda_graph import NoHostReads
 from tsfast.host.private import storage_key
 
 
@@ -18,21 +19,15 @@ def tensors(tree):
 class Capture(TorchDispatchMode):
     def __init__(self):
         super().__init__()
+        self.checked = NoHostReads(torch.device("cpu")).__torch_dispatch__
         self.steps = []
 
     def __torch_dispatch__(self, op, types, args=(), kwargs=None):
         kwargs = kwargs or {}
-        gathers = op is torch.ops.aten.index.Tensor and all(
-            x.dtype is not torch.bool for x in tensors(args[1])
-        )
-        if torch.Tag.data_dependent_output in op.tags or (
-            torch.Tag.dynamic_output_shape in op.tags and not gathers
-        ):
-            raise RuntimeError(f"{op} reads values on the host")
         if op is torch.ops.aten.lift_fresh.default and args[0].dim():
             raise RuntimeError("a tensor is copied from the host")
         given = tree_map_only(torch.Tensor, torch.Tensor.detach, (args, kwargs))
-        result = op(*args, **kwargs)
+        result = self.checked(op, types, args, kwargs)
         if not op.is_view and torch.Tag.inplace_view not in op.tags:
             self.steps.append((op, *given, [x.detach() for x in tensors(result)]))
         return result

@@ -15,11 +15,12 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.signature import leaves, map_leaves
+from tsfast.host.private import OwnMode
 from tsfast.reference.waiting import without_waiting
+from tsfast.runtime.compare import CUDA_GRAPH, compare
 
 _WARM_UP = 3  # calls, in which kernels compile and have their trials
 _MOST_GRAPHS = 16  # each keeps the memory of a whole call
-_TOLERANCE = 1e-2  # as in a kernel's trial
 
 
 def check_device(device: torch.device) -> None:
@@ -27,18 +28,61 @@ def check_device(device: torch.device) -> None:
         raise ValueError(f"a CUDA graph needs a GPU, and the model is on {device}: leave it off")
 
 
+class NoHostReads(OwnMode):
+    """Raises at an operator that makes the host wait for the device, which no capture allows.
+
+    Unlike `torch.cuda.set_sync_debug_mode`, it leaves other threads alone.
+    """
+
+    def __init__(self, device: torch.device) -> None:
+        super().__init__()
+        self.kind = device.type
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tensors, name = leaves(args, Tensor), op.overloadpacket.__name__
+        reads = torch.Tag.data_dependent_output in op.tags
+        if torch.Tag.dynamic_output_shape in op.tags:  # indexing is tagged so for its masks alone
+            reads = name != "index" or any(x.dtype is torch.bool for x in tensors[1:])
+        if reads and any(x.device.type == self.kind for x in tensors):
+            raise RuntimeError(f"{op} reads values on the host")
+        result = op(*args, **(kwargs or {}))
+        if name in ("_to_copy", "copy_") and result.device.type != tensors[-1].device.type:
+            raise RuntimeError(f"{op} copies between the host and the device")
+        return result
+
+
 def capture(run: Callable[[], Any], device: torch.device) -> tuple[Callable[[], None], Any]:
     """Returns the replay, and the result of `run`, whose tensors each replay fills anew."""
     with torch.cuda.device(device):
-        stream, graph = torch.cuda.Stream(), torch.cuda.CUDAGraph()
-        stream.wait_stream(torch.cuda.current_stream())
-        with torch.cuda.stream(stream):
-            for _ in range(_WARM_UP):
-                run()
-        torch.cuda.current_stream().wait_stream(stream)
+        usual, side = torch.cuda.current_stream(), torch.cuda.Stream()
+        side.wait_stream(usual)
+        try:
+            # Around the capture too: if that fails, `torch.cuda.graph` stays on its stream.
+            with torch.cuda.stream(side):
+                for _ in range(_WARM_UP):
+                    run()
+                with NoHostReads(device):
+                    run()
+                return _record(run, side, device)
+        finally:
+            usual.wait_stream(side)
+
+
+def _record(run: Callable[[], Any], stream: Any, device: torch.device) -> tuple[Any, Any]:
+    graph = torch.cuda.CUDAGraph()
+    try:
         with torch.cuda.graph(graph, stream=stream, capture_error_mode="thread_local"):
-            result = run()
-    return graph.replay, result
+            return graph.replay, run()
+    except BaseException:
+        # The generator stays in capture mode, and refuses to draw, until some capture ends well.
+        with contextlib.suppress(RuntimeError):
+            trivial = torch.cuda.CUDAGraph()
+            trivial.capture_begin(capture_error_mode="thread_local")
+            try:
+                torch.zeros(1, device=device)
+            finally:
+                trivial.capture_end()
+        raise
 
 
 @dataclass
@@ -53,21 +97,6 @@ class _Graph:
             own.copy_(x)
         self.replay()
         return self.result
-
-
-def _agree(found: Any, wanted: Any) -> bool:
-    """A result that cancels to nearly nothing is judged against the largest."""
-    pairs = [
-        (a.detach().double(), b.detach().double())
-        for a, b in zip(leaves(found, Tensor), leaves(wanted, Tensor), strict=True)
-    ]
-    floor = 1e-3 * max(float(b.nan_to_num(0, 0, 0).norm()) for _, b in pairs)
-    return all(
-        torch.equal(a.isfinite(), b.isfinite())
-        and (a - b).nan_to_num(0, 0, 0).norm()
-        <= _TOLERANCE * max(float(b.nan_to_num(0, 0, 0).norm()), floor)
-        for a, b in pairs
-    )
 
 
 class Graphed:
@@ -98,10 +127,10 @@ class Graphed:
         with self._undone(inputs[0].device):
             found = graph(inputs)
         wanted = self.function(*args)
-        graph.checked = _agree(found, wanted)
-        if not graph.checked:
+        graph.checked = True
+        if difference := compare(found, wanted, CUDA_GRAPH):
             self.graphs[key] = None
-            _warn("its first replay differs from an ordinary step")
+            _warn(f"its first replay differs from an ordinary step ({difference})")
         return wanted
 
     @contextlib.contextmanager
@@ -120,7 +149,7 @@ class Graphed:
         try:
             with self._undone(device), without_waiting():
                 replay, result = capture(lambda: self.function(*own), device)
-        except RuntimeError as error:  # which is what torch raises for a read on the host
+        except RuntimeError as error:
             _warn(f"it cannot be captured ({str(error).strip().splitlines()[0]})")
             return None
         return _Graph(replay, leaves(own, Tensor), result)
