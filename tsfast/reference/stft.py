@@ -13,10 +13,13 @@ from tsfast.reference.waiting import may_wait
 def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     batch, length, channels = x.shape
     series = x.mT.reshape(batch * channels, length)
-    window = x.new_ones(n_fft)
-    spec = transform(
-        torch.stft, series, n_fft, hop or n_fft // 2, window=window, return_complex=True
-    )
+    options = {"window": x.new_ones(n_fft), "return_complex": True}
+    if torch.are_deterministic_algorithms_enabled():
+        # On a GPU, the gradient of torch's own reflection padding has no deterministic form.
+        reach = n_fft // 2
+        before, after = series[:, 1 : reach + 1], series[:, -reach - 1 : -1]
+        series, options["center"] = torch.cat([before.flip(1), series, after.flip(1)], 1), False
+    spec = transform(torch.stft, series, n_fft, hop or n_fft // 2, **options)
     return spec.reshape(batch, channels, *spec.shape[1:])
 
 
