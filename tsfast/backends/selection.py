@@ -16,6 +16,7 @@ from torch import Tensor
 from tsfast.backends import forcing, native, tape
 from tsfast.backends.errors import BackendError
 from tsfast.host.private import is_exporting, is_traced
+from tsfast.reference.precision import is_half
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
 
@@ -99,6 +100,8 @@ def select(
     """The back end for an op whose first input is `x`.
 
     Below `fewest` values on a CPU, plain PyTorch ends before a call of a kernel has begun.
+    On a GPU a call in half precision goes to torch, unless the op has widened it already. With
+    `has_cuda_kernel` the dtype is not held against a back end: that op's input is complex.
     """
     if not torch.compiler.is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
@@ -122,6 +125,8 @@ def select(
     if prefers_cuda and not refusal("cuda", device, dtype, True):
         return _unproven("cuda")
     default = DEFAULTS[device.type]
+    if default != "cpu" and not has_cuda_kernel and not x.is_complex() and is_half(x):
+        return "reference"
     reason = refusal(default, device, dtype)
     if not reason:
         return _on_cpu(x, fewest) if default == "cpu" else _unproven(default)
@@ -134,12 +139,12 @@ def select(
 def has_cpu_kernel(x: Tensor) -> bool:
     """`select` for an op that has C++ kernels only, and is torch's own on a GPU."""
     backend = select(x)
-    if backend not in ("cpu", "reference") and _is_forced(x):
+    if backend not in ("cpu", "reference") and is_forced(x):
         raise BackendError(f"the {backend} back end cannot serve this call: it has no such kernel")
     return backend == "cpu"
 
 
-def _is_forced(x: Tensor) -> bool:
+def is_forced(x: Tensor) -> bool:
     name = forcing.forced.name if torch.compiler.is_compiling() else forcing.current(x.is_cpu)
     return bool(name or os.environ.get("TSFAST_BACKEND"))
 

@@ -6,23 +6,27 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops.attention_heads import dot_product_attention
+from tsfast.ops.attention_heads import dot_product_attention, goes_to_torch
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32
 
 # Beyond these a head fills the vector lanes, or a program, by itself.
 _MOST_TOKENS, _WIDEST_HEAD = 64, 32
 
 
-@primitive(lambda qkv, seed, heads, p: reference.self_attention(qkv, heads, seeded(p, seed)))
+def _definition(qkv: Tensor, seed: Any, heads: int, p: float) -> Tensor:
+    return reference.self_attention(qkv, heads, p and seeded(p, seed))
+
+
+@primitive(_definition)
 def _self_attention(qkv: Tensor, seed: Seed, heads: int, p: float) -> Tensor:
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
 
@@ -36,13 +40,13 @@ def fits_one_kernel(
 
 
 @planned(reference.self_attention)
-@in_float32
+@in_float32_for_kernels
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
     The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
     32 have a kernel of their own, and the rest go to `dot_product_attention`. Neither stores the
-    weights.
+    weights. On a GPU, torch's fused attention takes every call that it can.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
@@ -54,9 +58,10 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
             f"multiple of 3 · heads, {3 * heads}"
         )
     backend = select(qkv)
-    if backend == "reference":
+    by_torch = goes_to_torch(qkv, width // (3 * heads))
+    if backend == "reference" and not by_torch:
         return reference.self_attention(qkv, heads, p)
-    if not fits_one_kernel(backend, batch, tokens, width // 3, heads):
+    if by_torch or not fits_one_kernel(backend, batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
     return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p)
 
@@ -71,7 +76,13 @@ def _projected_attention(
 
 @fusable
 class SelfAttention(Drops):
-    """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`."""
+    """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`.
+
+    Example:
+        >>> layer = ops.SelfAttention(dim=16, heads=4, dropout=0.1)
+        >>> layer(torch.randn(8, 12, 16)).shape
+        torch.Size([8, 12, 16])
+    """
 
     def __init__(self, dim: int, heads: int, dropout: float = 0.0) -> None:
         super().__init__()

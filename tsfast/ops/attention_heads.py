@@ -6,23 +6,25 @@ import torch
 from torch import Tensor
 
 from tsfast import reference
-from tsfast.backends import select
+from tsfast.backends.selection import DEFAULTS, is_forced, select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.reference.attention import filled_attention as plain_filled
+from tsfast.reference.attention import has_fused_kernel, torch_attention
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
     q, k, v, bias, seed, causal, scale, p, fills, fill = inputs
+    drop = p and seeded(p, seed)
     if fills:
-        return (plain_filled(q, k, v, bias, seeded(p, seed), causal, scale, fill),)
-    return (reference.dot_product_attention(q, k, v, bias, seeded(p, seed), causal, scale),)
+        return (plain_filled(q, k, v, bias, drop, causal, scale, fill),)
+    return (reference.dot_product_attention(q, k, v, bias, drop, causal, scale),)
 
 
 @primitive(_definition)
@@ -34,6 +36,48 @@ def dot_product_attention_primitive(
     strides = queries * heads * width, width, heads * width, 1
     y = q.new_empty_strided((batch, heads, queries, width), strides)
     return y, q.new_empty(batch, heads, 2, queries)
+
+
+def goes_to_torch(q: Tensor, *head_sizes: int) -> bool:
+    """Whether `scaled_dot_product_attention` takes the call, as it does by default on a GPU.
+
+    It draws dropout masks of its own, so shapes decide this and no trial.
+    """
+    if DEFAULTS.get(q.device.type) != "triton" or is_forced(q) or is_transformed():
+        return False
+    return has_fused_kernel(q, *head_sizes)
+
+
+class _DifferentiableAgain(torch.autograd.Function):
+    """Passes on the result of torch's fused attention, whose backward has no derivative.
+
+    A gradient that needs a graph of its own takes the way through the written-out form instead.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, y: Tensor, q: Tensor, k: Tensor, v: Tensor, *options: Any) -> Tensor:
+        ctx.save_for_backward(q, k, v)
+        ctx.options = options
+        return y.detach()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if not torch.is_grad_enabled():
+            return grad, *[None] * (3 + len(ctx.options))
+
+        def attend(*qkv: Tensor) -> Tensor:
+            return reference.dot_product_attention(*qkv, *ctx.options).to(grad.dtype)
+
+        found = torch.func.vjp(attend, *ctx.saved_tensors)[1](grad)
+        return None, *found, *[None] * len(ctx.options)
+
+
+def _by_torch(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, p: float, *rest: Any) -> Tensor:
+    y = torch_attention(q, k, v, mask, p, *rest)
+    learns_mask = mask is not None and mask.requires_grad
+    if p or learns_mask or not y.requires_grad or torch.compiler.is_compiling():
+        return y
+    return _DifferentiableAgain.apply(y, q, k, v, mask, p, *rest)
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
@@ -48,7 +92,7 @@ def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
 
 
 @planned(reference.dot_product_attention)
-@in_float32
+@in_float32_for_kernels
 def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
     causal: bool = False, scale: float | None = None,
@@ -59,6 +103,13 @@ def dot_product_attention(
     with the heads side by side. A boolean mask is True where a query may look; `causal` hides the
     keys past a query's own number too. A query that sees no key gets zeros. The scale defaults to
     `1 / √E`. Only a mask that needs a gradient makes it store the `[N, S]` weights.
+
+    On a GPU this is torch's own function wherever that has a fused kernel.
+
+    Example:
+        >>> q = k = v = torch.randn(8, 4, 96, 16)
+        >>> ops.dot_product_attention(q, k, v, p=0.1, causal=True).shape
+        torch.Size([8, 4, 96, 16])
     """
     checks.real("q", q, ["batch", "heads", "queries", "size"])
     batch, heads, queries, size = q.shape
@@ -73,16 +124,16 @@ def dot_product_attention(
     if mask is not None:
         _check_mask(mask, shape, q)
     backend = select(q)
+    if goes_to_torch(q, q.shape[3], v.shape[3]):
+        return _by_torch(q, k, v, mask, p, causal, scale)
     if backend == "reference":
         return reference.dot_product_attention(q, k, v, mask, p, causal, scale)
     if mask is not None and (mask.requires_grad or is_transformed()):
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return reference.dot_product_attention(q, k, v, mask, drop, causal, scale)
     if mask is not None:
-        mask = (torch.where(mask, 0.0, -torch.inf) if mask.dtype is torch.bool else mask).to(
-            q.dtype
-        )
-        mask = mask.expand(shape)
+        mask = torch.where(mask, 0.0, -torch.inf) if mask.dtype is torch.bool else mask
+        mask = mask.to(q.dtype).expand(shape)
     scale = size**-0.5 if scale is None else scale
     return dot_product_attention_primitive(
         backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p, False, 0.0
@@ -90,7 +141,7 @@ def dot_product_attention(
 
 
 @planned(plain_filled)
-@in_float32
+@in_float32_for_kernels
 def filled_attention(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: float,
     fill: float,
@@ -101,6 +152,8 @@ def filled_attention(
     gradient. A query whose scores are all -∞ gets NaN. The shapes are `dot_product_attention`'s.
     """
     backend = select(q)
+    if bias is None and not p and goes_to_torch(q, q.shape[3], v.shape[3]):
+        return _by_torch(q, k, v, None, p, causal, scale)
     if backend == "reference":
         return plain_filled(q, k, v, bias, p, causal, scale, fill)
     if bias is not None and (bias.requires_grad or is_transformed()):

@@ -9,22 +9,58 @@ from torch import Tensor
 
 from tsfast.host.private import is_transformed
 from tsfast.reference.dropout import dropout
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype, in_float32, is_half
 
 
-@in_float32
+def has_fused_kernel(q: Tensor, *head_sizes: int) -> bool:
+    """Whether `scaled_dot_product_attention` is one kernel on a GPU, with dropout or without.
+
+    Its float32 kernel reads heads 16 bytes at a time. FlashAttention pads them.
+    """
+    aligned = all(size % 4 == 0 for size in head_sizes)
+    return is_half(q) or (q.dtype is torch.float32 and aligned)
+
+
+def _ahead(q: Tensor, k: Tensor) -> Tensor:
+    """`[N, S]`: True where a key lies past the query."""
+    return torch.ones(q.shape[-2], k.shape[-2], dtype=torch.bool, device=q.device).triu(1)
+
+
+def torch_attention(
+    q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, p: float, causal: bool,
+    scale: float | None,
+) -> Tensor:  # fmt: skip
+    """`scaled_dot_product_attention`, with its arguments in a form that the fused kernels take."""
+    if mask is not None and causal:
+        hidden = False if mask.dtype is torch.bool else -torch.inf
+        mask, causal = torch.where(_ahead(q, k), hidden, mask), False
+    elif mask is not None and mask.dim() < 2:
+        mask = mask.expand(1, k.shape[-2])
+    if not q.is_cpu:
+        q, k, v = (x if x.stride(-1) == 1 else x.contiguous() for x in (q, k, v))
+    return F.scaled_dot_product_attention(q, k, v, mask, p, causal, scale=scale)
+
+
+@in_callers_dtype
 def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
     causal: bool = False, scale: float | None = None,
 ) -> Tensor:  # fmt: skip
-    if mask is not None and mask.dim() < 2:
-        mask = mask.expand(1, k.shape[-2])
-    if p == 0 and not (causal and mask is not None) and not is_transformed():
-        return F.scaled_dot_product_attention(q, k, v, mask, is_causal=causal, scale=scale)
+    # With dropout, torch writes attention out on a CPU, and more slowly than this does.
+    fuses_dropout = not q.is_cpu and has_fused_kernel(q, q.shape[-1], v.shape[-1])
+    if (p == 0 or (fuses_dropout and not callable(p))) and not is_transformed():
+        return torch_attention(q, k, v, mask, p, causal, scale)
+    return _written_out(q, k, v, mask, p, causal, scale)
+
+
+@in_float32
+def _written_out(
+    q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, p: float, causal: bool,
+    scale: float | None,
+) -> Tensor:  # fmt: skip
     scores = q * (q.shape[-1] ** -0.5 if scale is None else scale) @ k.mT
     if causal:
-        ahead = torch.ones(scores.shape[-2:], dtype=torch.bool, device=q.device).triu(1)
-        scores = scores.masked_fill(ahead, -torch.inf)
+        scores = scores.masked_fill(_ahead(q, k), -torch.inf)
     if mask is None:
         return dropout(scores.softmax(-1), p) @ v
     scores = scores.masked_fill(~mask, -torch.inf) if mask.dtype is torch.bool else scores + mask
@@ -32,7 +68,7 @@ def dot_product_attention(
     return dropout(scores.masked_fill(blind, 0).softmax(-1) * ~blind, p) @ v
 
 
-@in_float32
+@in_callers_dtype
 def filled_attention(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: float,
     fill: float,
@@ -41,8 +77,7 @@ def filled_attention(
     if bias is not None:
         scores = (scores + bias).masked_fill(bias == torch.inf, fill)
     if causal:
-        ahead = torch.ones(scores.shape[-2:], dtype=torch.bool, device=q.device).triu(1)
-        scores = scores.masked_fill(ahead, -torch.inf)
+        scores = scores.masked_fill(_ahead(q, k), -torch.inf)
     return dropout(scores.softmax(-1), p) @ v
 
 
@@ -51,7 +86,7 @@ def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
     return q, k, v
 
 
-@in_float32
+@in_callers_dtype
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
 

@@ -1,7 +1,7 @@
-"""The precision rule of every op: compute in float32 or wider, and return the input's dtype."""
+"""When half-precision arguments are widened to float32, and the result narrowed again."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -37,17 +37,40 @@ def autocasting(x: Tensor) -> bool:
     return kind != "meta" and torch.is_autocast_enabled(kind)
 
 
-def in_float32(op: Callable[P, R]) -> Callable[P, R]:
-    """Runs `op` outside autocast on widened inputs. Results take the first argument's dtype."""
+def in_float32(op: Callable[P, R], unless: Callable[..., bool] | None = None) -> Callable[P, R]:
+    """Runs `op` outside autocast on widened inputs. Results take the first argument's dtype.
+
+    A call runs as it is given if `unless(first argument, all arguments)` holds.
+    """
     first_name = getattr(op, "__code__").co_varnames[0]  # noqa: B009
 
     @functools.wraps(op)
     def widened(*args: Any, **kwargs: Any) -> Any:
         first = args[0] if args else kwargs.get(first_name)
-        if not isinstance(first, Tensor) or not (first.dtype in HALVES or autocasting(first)):
+        if not isinstance(first, Tensor) or not is_half(first):
+            return op(*args, **kwargs)
+        if unless is not None and unless(first, (*args, *kwargs.values())):
             return op(*args, **kwargs)
         with torch.autocast(first.device.type, enabled=False):
             result = op(*widen(args), **{name: widen(value) for name, value in kwargs.items()})
         return _narrow(result, first.dtype) if first.dtype in HALVES else result
 
     return widened
+
+
+def is_half(x: Tensor) -> bool:
+    """Whether a call on x asks for half precision, by its dtype or by autocast."""
+    return x.dtype in HALVES or autocasting(x)
+
+
+def torch_accepts_dtypes(first: Tensor, arguments: Sequence[Any]) -> bool:
+    real = [x for x in arguments if isinstance(x, Tensor) and x.is_floating_point()]
+    return autocasting(first) or all(x.dtype == first.dtype for x in real)
+
+
+def in_callers_dtype(op: Callable[P, R]) -> Callable[P, R]:
+    """For a reference whose operators accumulate in float32 by themselves, such as a matmul.
+
+    It is widened only if its arguments differ in dtype outside autocast.
+    """
+    return in_float32(op, unless=torch_accepts_dtypes)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tsfast import ops, reference
 from tsfast.backends import select
+from tsfast.runtime.trees import leaves
 
 Arguments = dict[str, Any]
 Sizes = dict[str, Any]
@@ -82,7 +83,7 @@ class OpSamples:
             torch.default_generator.manual_seed(seed)
             arguments = self.build(**sizes)
         for name, value in arguments.items():
-            for tensor in tensors_in(value):
+            for tensor in leaves(value):
                 inexact = tensor.is_floating_point() or tensor.is_complex()
                 tensor.requires_grad_(inexact and name not in self.constants)
         return arguments
@@ -111,12 +112,7 @@ def layer(build: Callable[[], LayerSample]) -> Callable[[], LayerSample]:
     return build
 
 
-def tensors_in(value: Any) -> list[Tensor]:
-    if isinstance(value, dict):
-        value = list(value.values())
-    if isinstance(value, list | tuple):
-        return [tensor for item in value for tensor in tensors_in(item)]
-    return [value] if isinstance(value, Tensor) else []
+tensors_in = leaves
 
 
 def complex_normal(*shape: int) -> Tensor:
