@@ -1,6 +1,7 @@
 """The check at first use, with the interpreter standing in for a GPU."""
 
 import getpass
+import itertools
 import json
 import warnings
 from pathlib import Path
@@ -9,12 +10,15 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
+from tests.backends.conftest import Operators
 from tests.backends.graph_simulator import Capture, NoLists
 from tests.compare import assert_close, seeded_masks
 from tests.targets import DEVICE, TRITON
 from tsfast import ops, reference
-from tsfast.backends import native, selection, verdicts
+from tsfast.backends import selection, verdicts
+from tsfast.ops import attention_heads
 from tsfast.ops.core import primitive, trial
+from tsfast.ops.core.planned import forget_plans
 from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, evaluate, relative_error, to_double
 
@@ -24,14 +28,8 @@ X = torch.randn(2, 16, 3, generator=torch.Generator().manual_seed(0))
 
 
 @pytest.fixture
-def device(monkeypatch, tmp_path):
-    """Makes Triton the default. Returns a function that wraps its kernels, and their launches."""
-    monkeypatch.setenv("TSFAST_CACHE_DIR", str(tmp_path / "cache"))
-    monkeypatch.setitem(selection.DEFAULTS, "cpu", "triton")
-    monkeypatch.setattr(native, "INSTRUCTION_SETS", ())
-    monkeypatch.setattr(trial, "_known", {})
-    monkeypatch.setattr(trial, "_warned", set())
-    launched = []
+def device(launched, monkeypatch):
+    """Returns a function that wraps the kernels and sets the clock, and gives their launches."""
 
     def alter(after=lambda *_: None, seconds=(2, 1)):
         def launcher(*key):
@@ -43,10 +41,8 @@ def device(monkeypatch, tmp_path):
             return run
 
         monkeypatch.setattr(primitive, "launcher", launcher)
-        if seconds:  # of the reference, and of the kernel
-            monkeypatch.setattr(
-                trial, "median_seconds", lambda run, _: seconds[run.__name__ == "kernel"]
-            )
+        clock = itertools.cycle(seconds)  # of the fallback, and of the kernel
+        monkeypatch.setattr(trial, "median_seconds", lambda *_: next(clock))
         return launched
 
     return alter
@@ -62,7 +58,13 @@ def step():
 
 
 def outcomes():
-    return [verdict.outcome for verdict in verdicts.stored(X.device)]
+    """Without those of the dropout kernel, which draws the masks of a fallback."""
+    return sorted(v.outcome for v in verdicts.stored(X.device) if v.kernel != "dropout")
+
+
+def forget_verdicts():
+    trial._known.clear()
+    forget_plans()
 
 
 def fail(*_):
@@ -77,16 +79,16 @@ def fail(*_):
         (fail, "failed"),
     ],
 )
-def test_a_bad_kernel_gives_way_with_one_warning(device, after, outcome):
+def test_a_bad_kernel_falls_back_with_one_warning(device, after, outcome):
     launched = device(after)
-    with pytest.warns(UserWarning, match="gives way") as caught:
+    with pytest.warns(UserWarning, match="falls back") as caught:
         step()
         launched.clear()
         step()
     assert len(caught) == 1 and not launched and outcomes() == [outcome]
 
 
-def test_a_slow_kernel_gives_way_in_silence_but_not_in_deterministic_mode(device, request):
+def test_a_slow_kernel_falls_back_in_silence_but_not_in_deterministic_mode(device, request):
     launched = device(seconds=(1, 2))
     with warnings.catch_warnings(action="error", category=UserWarning):
         step()
@@ -104,7 +106,7 @@ def test_a_verdict_outlives_the_process_and_a_damaged_one_is_found_again(device)
     for damage in (False, False, True):
         for path in verdicts.folder(X.device).glob("*.json") if damage else ():
             path.write_text("{")
-        trial._known.clear()
+        forget_verdicts()
         launched.clear()
         step()
         counts.append(len(launched))
@@ -118,15 +120,34 @@ def test_an_unwritable_cache_does_no_harm(device, tmp_path):
     assert launched and not outcomes()
 
 
-def test_a_narrow_loss_rejects_no_kernel(device):
-    device(seconds=(1, 1.1))
+@pytest.mark.parametrize(("kernel", "outcome"), [(1.0, "faster"), (1.02, "slower")])
+def test_a_kernel_is_kept_only_if_it_is_not_slower(device, kernel, outcome):
+    device(seconds=(1, kernel))
     step()
-    assert outcomes() == ["faster"]
+    assert outcomes() == [outcome]
+
+
+def test_backward_is_timed_where_gradients_are_needed(device, monkeypatch):
+    device()
+    timed = []
+
+    def clock(run, _):
+        with Operators() as seen:
+            run()
+        timed.append([name for name in seen.names() if "feed_forward" in name])
+        return 1.0
+
+    monkeypatch.setattr(trial, "median_seconds", clock)
+    block, x = ops.FeedForward(16, 32, dropout=0.3), torch.randn(8, 16)
+    with torch.no_grad():
+        block(x)
+    block(x)
+    assert timed == [[], ["feed_forward"], [], ["feed_forward", "feed_forward_backward"]]
 
 
 def start_again(monkeypatch, folder):
     monkeypatch.setenv("TSFAST_CACHE_DIR", str(folder))
-    trial._known.clear()
+    forget_verdicts()
 
 
 def spoil_forward(name, args):
@@ -163,7 +184,7 @@ def test_no_verdict_changes_a_mask_or_a_gradient(device, verdict, reentrant, mon
             found.append(torch.cat([y, x.grad]))
     for result in found[1:]:
         assert_close(result, found[0], 1e-4)
-    assert outcomes() == ["correct" if verdict == "slower" else verdict.split()[0]]
+    assert verdict.split()[0] in outcomes()
 
 
 def test_inference_runs_no_backward_and_training_then_tries_it(device):
@@ -171,9 +192,9 @@ def test_inference_runs_no_backward_and_training_then_tries_it(device):
     with torch.no_grad():
         block(x)
     assert set(launched) == {"feed_forward_forward"} and outcomes() == ["faster"]
-    with pytest.warns(UserWarning, match="differs from the reference"):
+    with pytest.warns(UserWarning, match="gradient.* differs"):
         block(x.requires_grad_())
-    assert outcomes() == ["wrong"]
+    assert outcomes() == ["faster", "wrong"]
 
 
 def test_the_trial_sends_a_gradient_through_every_output(device):
@@ -191,7 +212,7 @@ def test_a_failure_is_tried_again_by_the_next_process(device):
     device(fail)
     with pytest.warns(UserWarning):
         step()
-    trial._known.clear()
+    forget_verdicts()
     device()
     step()
     assert outcomes() == ["faster"]
@@ -202,7 +223,7 @@ def test_a_reference_that_raises_ends_the_trial_once(device, monkeypatch):
     monkeypatch.setattr(primitive.PRIMITIVES["series_decompose"], "definition", fail)
     for _ in range(2):
         ops.series_decompose(X + 1, 5, time_last=len(launched) > 0)
-    assert len(launched) == 3 and outcomes() == ["untested"]
+    assert len(launched) == 4 and outcomes() == ["untested"]
 
 
 def test_tf32_has_a_verdict_and_a_plan_of_its_own(device, allow_tf32):
@@ -217,19 +238,12 @@ def test_tf32_has_a_verdict_and_a_plan_of_its_own(device, allow_tf32):
     assert "feed_forward_backward" in launched and outcomes() == ["faster", "faster"]
 
 
-def test_half_dropout_is_torchs_own(device):
-    launched, found = device(), []
-    for dropout in (ops.dropout, torch.nn.functional.dropout):
-        torch.manual_seed(0)
-        found.append(dropout(X.bfloat16(), 0.5))
-    assert torch.equal(*found) and not launched
-
-
 @pytest.mark.filterwarnings("ignore:tsfast's triton kernel")
 @pytest.mark.parametrize("name", triton_samples())
 def test_a_fallback_is_right_and_does_not_wait_for_the_device(device, name, monkeypatch):
-    monkeypatch.setattr(trial, "_hold", lambda *_: ("failed", ""))
+    monkeypatch.setattr(trial, "_run_trial", lambda *_: ("failed", ""))
     launched, samples = device(), triton_samples()[name]
+    monkeypatch.setattr(attention_heads, "has_fused_kernel", lambda *_: False)
     for sizes in ({}, {"batch": 0}, *samples.awkward):
         arguments = samples.arguments(**sizes)
         torch.manual_seed(0)
@@ -252,7 +266,7 @@ def test_verdicts_can_be_shown_and_cleared(device, cli):
 
 
 def test_a_trial_leaves_the_random_state_alone(device):
-    device(seconds=None)
+    device()
     trial_then_call, state = [], torch.get_rng_state()
     for _ in range(2):
         torch.set_rng_state(state)

@@ -1,8 +1,13 @@
 """Reads torch's TF32 setting, on which a GPU kernel's variant and its verdict depend."""
 
+import contextvars
+
 import torch
 
 from tsfast.backends import tape
+
+# Set in the thread of a trial. torch's own switch is shared by all threads, and is left alone.
+tf32_forbidden = contextvars.ContextVar("tf32_forbidden", default=False)
 
 
 def _setting() -> bool:
@@ -18,6 +23,8 @@ def _is_off() -> bool:
 
 def tf32_allowed() -> bool:
     """A plan that is being recorded then holds only under the present setting."""
+    if tf32_forbidden.get():
+        return False
     allowed = _setting()
     tape.require(_setting if allowed else _is_off)
     return allowed

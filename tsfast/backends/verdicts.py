@@ -19,11 +19,11 @@ import torch
 from tsfast.host import system
 from tsfast.host.files import write_json
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # "correct" was not timed. "untested" had no reference to compare with.
 OUTCOMES = ("faster", "slower", "correct", "wrong", "failed", "untested")
 # These may be the machine's doing, so the next process tries again.
-PASSING = ("failed", "untested")
+_TRANSIENT = ("failed", "untested")
 
 
 class Verdict(NamedTuple):
@@ -32,14 +32,10 @@ class Verdict(NamedTuple):
     shapes: str
     outcome: str
     detail: str
-    gradients: str = ""  # for each backward that was tried, a 1 for each input that it served
 
 
 def _version(distribution: str) -> str:
-    try:
-        return metadata.version(distribution)
-    except metadata.PackageNotFoundError:
-        return "none"
+    return next((found.version for found in metadata.distributions(name=distribution)), "none")
 
 
 @functools.cache
@@ -77,8 +73,10 @@ def _read(path: Path) -> Verdict | None:
 
 
 def find(device: torch.device, kernel: str, backend: str, shapes: str) -> Verdict | None:
+    """The stored verdict on such a call, unless that is one to try again."""
     verdict = _read(folder(device) / f"{_digest((kernel, backend, shapes))}.json")
-    return verdict if verdict and verdict[:3] == (kernel, backend, shapes) else None
+    matches = verdict and verdict[:3] == (kernel, backend, shapes)
+    return verdict if verdict and matches and verdict.outcome not in _TRANSIENT else None
 
 
 def keep(device: torch.device, verdict: Verdict) -> None:

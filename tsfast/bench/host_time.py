@@ -65,7 +65,7 @@ def as_on_a_gpu(verdict: str) -> Iterator[None]:
         mock.patch.dict("os.environ", TSFAST_CACHE_DIR=folder),
         mock.patch.dict(selection.DEFAULTS, cpu="triton"),
         mock.patch.object(native, "INSTRUCTION_SETS", ()),
-        mock.patch.multiple(trial, _hold=outcome, _known={}),
+        mock.patch.multiple(trial, _run_trial=outcome, _known={}),
         warnings.catch_warnings(action="ignore"),
     ):
         yield

@@ -1,15 +1,12 @@
-"""The device has the last word: a GPU kernel is tried against its definition at its first use.
+"""Tests a GPU kernel against its fallback at its first use, for values and for speed.
 
-The trial runs on copies of that call's inputs, and draws nothing random. A verdict holds for all
-sizes within a factor of two, with gradients or without. A kernel that loses is replaced by its
-definition, which draws the same dropout mask from the same seed.
-
-- Values are compared at the first call, and gradients at the first call that needs them.
-- Only forward is timed, so that the verdict does not depend on grad mode.
-- A kernel that drops values is not timed: its definition takes twenty launches to draw the mask.
+The trial runs on copies of that call's inputs, and draws nothing random. Its result, the verdict,
+holds for all sizes within a factor of two that need the same gradients. The fallback draws the
+kernel's dropout mask from the same seed, so no verdict changes a mask.
 """
 
 import contextlib
+import contextvars
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,181 +16,150 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import tape, verdicts
-from tsfast.backends.precision import tf32_allowed
-from tsfast.backends.replay import compile_tape
+from tsfast.backends.precision import tf32_allowed, tf32_forbidden
 from tsfast.backends.signature import leaves, map_leaves
 from tsfast.backends.verdicts import Verdict
-from tsfast.host.clock import median_seconds
 from tsfast.host.files import without_paths
-from tsfast.host.private import is_traced
+from tsfast.host.private import OwnMode, is_traced, written_by
+from tsfast.host.timing import median_seconds
+from tsfast.ops.core.planned import PLANNERS, planned
+from tsfast.runtime.compare import KERNEL_TRIAL, compare
 
-_TOLERANCE = 1e-2  # it looks for a wrong kernel: TF32 may be on, and a ReLU may round either way
-_MARGIN = 1.25  # how much faster the definition must be, so that noise rejects no kernel
 _known: dict[str, Verdict] = {}
 _warned: set[tuple[str, str]] = set()
+
+_MAY_USE_TF32 = {"mm", "bmm", "addmm", "baddbmm", "convolution", "convolution_backward"}
+_WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
+_NARROWER = {wide: narrow for narrow, wide in _WIDER.items()}
 
 Outcome = tuple[str, str]  # and its detail
 
 
-def _shape_class(value: Any) -> Any:
-    if isinstance(value, Tensor):
-        return "x".join(str(1 << n.bit_length() >> 1) for n in value.shape)
-    if isinstance(value, list):
-        return tuple(map(_shape_class, value))
-    return "real" if isinstance(value, float) else value
+class _ExactMatmuls(OwnMode):
+    """Runs torch's matmuls and convolutions in float64, which has no TF32, in this thread alone."""
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if op.overloadpacket.__name__.removesuffix("_") not in _MAY_USE_TF32:
+            return op(*args, **kwargs)
+        wide_args, wide_kwargs = _cast((args, kwargs), _WIDER)
+        result = op(*wide_args, **wide_kwargs)
+        written = leaves(written_by(op, args, kwargs), Tensor)
+        return written[0].copy_(result) if written else _cast(result, _NARROWER)
 
 
-def _copied(inputs: Sequence[Any], wanted: str) -> list[Any]:
-    """`wanted` has a 1 for each tensor that needs a gradient."""
-    flags = iter(wanted)
-
-    def copy(x: Tensor) -> Tensor:
-        return (x.clone() if x.is_inference() else x.detach()).requires_grad_(next(flags) == "1")
-
-    return map_leaves([*inputs], Tensor, copy)
+def _cast(values: Any, dtypes: dict[torch.dtype, torch.dtype]) -> Any:
+    return map_leaves(values, Tensor, lambda x: x.to(dtypes.get(x.dtype, x.dtype)))
 
 
-def _results(run: Callable[..., Any], inputs: Sequence[Any], count: int) -> list[Tensor]:
-    """The first `count` outputs, and the gradients that come through all of them."""
-    outputs = leaves(run(*inputs), Tensor)[:count]
-    wanted = [x for x in leaves(inputs, Tensor) if x.requires_grad]
-    carrying = [y for y in outputs if y.requires_grad]
-    if not carrying:
-        return outputs
-    incoming = [
-        torch.arange(i, i + y.numel(), device=y.device).remainder(1021).sin().view(y.shape).to(y)
-        for i, y in enumerate(carrying, 1)
-    ]
-    return [*outputs, *torch.autograd.grad(carrying, wanted, incoming, materialize_grads=True)]
+class _Step:
+    """Forward through the first `count` outputs of `function`, and backward where it is wanted."""
+
+    def __init__(self, function: Callable[..., Any], inputs: Sequence[Any], count: int) -> None:
+        self.forward = lambda *inputs: tuple(leaves(function(*inputs), Tensor)[:count])
+        self.inputs, self.incoming = inputs, list[Tensor]()
+        self.wanted = [x for x in leaves(inputs, Tensor) if x.requires_grad]
+
+    def __call__(self) -> dict[str, Any]:
+        outputs = self.forward(*self.inputs)
+        differentiable = [y for y in outputs if y.requires_grad]
+        if not differentiable:
+            return {"output": outputs}
+        self.incoming = self.incoming or [_waves(y, i) for i, y in enumerate(differentiable, 1)]
+        found = torch.autograd.grad(
+            differentiable, self.wanted, self.incoming, materialize_grads=True
+        )
+        return {"output": outputs, "gradient": found}
+
+    def exact_results(self) -> dict[str, Any]:
+        """With TF32, a few ReLUs fall on the other side of zero, and move a gradient by 1%."""
+        context = contextvars.copy_context()
+        context.run(tf32_forbidden.set, True)
+        with _ExactMatmuls():
+            return context.run(self)
+
+    def seconds(self) -> float:
+        """At the host's cost of a repeated call, which replays a plan."""
+        self.forward = planned()(self.forward)
+        try:
+            self()
+            return median_seconds(self, self.inputs[0].device)
+        finally:
+            PLANNERS.remove(vars(self.forward)["planner"])
 
 
-def _error(ours: list[Tensor], theirs: list[Tensor]) -> float:
-    """A gradient that cancels to nearly nothing is judged against the largest result."""
-    floor = 1e-3 * max(float(x.detach().norm()) for x in theirs) + 1e-30
-    errors = [
-        float((a - b).detach().norm().nan_to_num(torch.inf)) / max(float(b.detach().norm()), floor)
-        for a, b in zip(ours, theirs, strict=True)
-    ]
-    return max(errors)
+def _waves(like: Tensor, first: int) -> Tensor:
+    steps = torch.arange(first, first + like.numel(), device=like.device)
+    return steps.remainder(1021).sin().view(like.shape).to(like.dtype)
 
 
 def _described(error: Exception) -> str:
     return without_paths(f"{type(error).__name__}: {str(error).strip()[-300:]}")
 
 
-def _as_planned(run: Callable[..., Any], inputs: Sequence[Any]) -> Callable[[], Any]:
-    """`run(*inputs)` at the host's cost of a repeated call, which replays a plan."""
-    tensors = leaves(inputs, Tensor)
-    stand_ins = map_leaves(inputs, Tensor, lambda x: tape.Layout.of(x).stand_in())
-    with contextlib.suppress(tape.Unrecordable):
-        with tape.Tape(leaves(stand_ins, Tensor)) as recording:
-            result = run(*stand_ins)
-        replay = compile_tape(recording, map_leaves(result, Tensor, recording.locate))
-        return lambda: replay(*tensors)
-    return lambda: run(*inputs)
-
-
-def _timed(run: Callable[..., Any], definition: Callable[..., Any], inputs: Sequence[Any]) -> float:
-    """The kernel's speed-up in forward."""
-    planned, device = _as_planned(run, inputs), inputs[0].device
-
-    def kernel() -> Any:
-        return planned()
-
-    def reference() -> Any:
-        return definition(*inputs)
-
-    return median_seconds(reference, device) / median_seconds(kernel, device)
-
-
-def _hold(
-    primitive: Any, backend: str, inputs: Sequence[Any], wanted: str, timed: bool
-) -> Outcome | None:
+def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> Outcome | None:
     """None if this call cannot tell: its values are not finite, or memory is short."""
-    count, inputs = primitive.signature.differentiable, _copied(inputs, wanted)
-
-    def run(*values: Any) -> Any:
-        return primitive(backend, *values)
-
+    count = primitive.signature.differentiable
+    kernel = _Step(lambda *values: primitive(backend, *values), inputs, count)
+    fallback = _Step(primitive.fall_back, inputs, count)
     try:
-        ours = _results(run, inputs, count)
+        kernel()  # in the caller's precision, for which it compiles and picks its block sizes
+        ours = kernel.exact_results()
+        try:
+            theirs = fallback.exact_results()
+        except Exception as error:  # it does not fit, or has no deterministic form
+            return "untested", f"the reference raised {_described(error)}"
+        if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
+            return None
+        if difference := compare(ours, theirs, KERNEL_TRIAL):
+            return "wrong", f"against the reference, its {difference}"
+        if not timed:
+            return "correct", "not timed"
+        del ours, theirs
+        speedup = fallback.seconds() / kernel.seconds()
     except torch.OutOfMemoryError:
         return None
     except Exception as error:  # compilers raise errors of many classes
         return "failed", _described(error)
-    try:
-        theirs = _results(primitive.definition, inputs, count)
-    except Exception as error:  # it does not fit, or has no deterministic form
-        return "untested", f"the reference raised {_described(error)}"
-    if not all(x.isfinite().all() for x in theirs):
-        return None
-    if not (error_size := _error(ours, theirs)) <= _TOLERANCE:
-        return "wrong", f"it differs from the reference by {error_size:.1e}"
-    if not timed:
-        return "correct", f"error {error_size:.1e}"
-    del ours, theirs
-    try:
-        with torch.no_grad():
-            speedup = _timed(run, primitive.fall_back, inputs)
-    except torch.OutOfMemoryError:
-        return None
-    except Exception as error:
-        return "failed", _described(error)
-    outcome = "faster" if speedup * _MARGIN >= 1 else "slower"
-    return outcome, f"{speedup:.2f}×, error {error_size:.1e}"
+    return "faster" if speedup >= 1 else "slower", f"{speedup:.2f}×"
 
 
-def _apart(run: Callable[[], Any], device: torch.device) -> Any:
-    """Runs a trial in a thread of its own, where none of the caller's modes or hooks apply."""
+def _run_trial(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> Outcome | None:
+    """Judges in a thread of its own, where none of the caller's modes or hooks apply."""
+    device, has_gradients = inputs[0].device, torch.is_grad_enabled()
 
-    def isolated() -> Any:
+    def copy(x: Tensor) -> Tensor:
+        own = x.clone() if x.is_inference() else x.detach()
+        return own.requires_grad_(x.requires_grad and has_gradients)
+
+    def judge() -> Outcome | None:
         # The caller may be autograd's own thread for the device, recomputing a checkpoint.
         on_device = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
         with on_device, torch.autograd.set_multithreading_enabled(False):
-            return run()
+            torch.set_grad_enabled(has_gradients)
+            return _judge(primitive, backend, map_leaves([*inputs], Tensor, copy), timed)
 
     if device.type == "cuda":
         torch.cuda.synchronize(device)  # that thread has another stream
     with ThreadPoolExecutor(1) as pool:
-        return pool.submit(isolated).result()
+        return pool.submit(judge).result()
 
 
-def _rejects(verdict: Verdict, timed: bool) -> bool:
-    return verdict.outcome in ("wrong", "failed") or (verdict.outcome == "slower" and timed)
-
-
-def _is_open(verdict: Verdict | None, wanted: str, timed: bool) -> bool:
-    """Whether this call needs something that no trial has tried."""
-    if verdict is None or (timed and verdict.outcome == "correct"):
-        return True
-    if _rejects(verdict, timed) or verdict.outcome == "untested":
-        return False
-    return "1" in wanted and wanted not in verdict.gradients.split()
-
-
-def _tried(
-    primitive: Any, call: tuple[str, str, str], inputs: Sequence[Any], earlier: Verdict | None,
-    wanted: str, timed: bool,
-) -> Verdict | None:  # fmt: skip
-    """The verdict after one more trial. A kernel is timed only once."""
-    device, was_timed = inputs[0].device, earlier is not None and earlier.outcome != "correct"
-    times = timed and not was_timed
-    outcome = _apart(lambda: _hold(primitive, call[1], inputs, wanted, times), device)
-    if outcome is None:
-        return earlier
-    if earlier and was_timed and outcome[0] == "correct":
-        outcome = earlier.outcome, earlier.detail
-    gradients = {*(earlier.gradients.split() if earlier else ()), *[wanted] * ("1" in wanted)}
-    verdict = Verdict(*call, outcome[0], outcome[1], " ".join(sorted(gradients)))
-    verdicts.keep(device, verdict)
-    return verdict
+def _shape_class(value: Any) -> Any:
+    """A tensor's sizes, rounded down to powers of two, with a star if it needs a gradient."""
+    if isinstance(value, Tensor):
+        star = "*" if value.requires_grad and torch.is_grad_enabled() else ""
+        return "x".join(str(1 << n.bit_length() >> 1) for n in value.shape) + star
+    if isinstance(value, list):
+        return tuple(map(_shape_class, value))
+    return "real" if isinstance(value, float) else value
 
 
 def _warn_once(verdict: Verdict) -> None:
     if verdict.outcome in ("wrong", "failed") and verdict[:2] not in _warned:
         _warned.add(verdict[:2])
         warnings.warn(
-            f"tsfast's {verdict.backend} kernel {verdict.kernel} gives way to the reference on "
+            f"tsfast's {verdict.backend} kernel {verdict.kernel} falls back to the reference on "
             f"this device ({verdict.detail}); `tsfast check --report FILE` writes a bug report",
             stacklevel=2,
         )
@@ -201,26 +167,23 @@ def _warn_once(verdict: Verdict) -> None:
 
 def serves(primitive: Any, backend: str, inputs: Sequence[Any]) -> bool:
     """Whether the kernel should take this call, by a trial if there has been none."""
-    device, signature = inputs[0].device, primitive.signature
-    drops = any(inputs[i] is not None for i in signature.seeds)
-    timed = not drops and not torch.are_deterministic_algorithms_enabled()
-    wanted = "".join(
-        str(int(x.requires_grad and torch.is_grad_enabled())) for x in leaves([*inputs], Tensor)
-    )
-    sizes = [*map(_shape_class, signature.kernel_inputs(inputs)), *["tf32"] * tf32_allowed()]
-    call = primitive.name, backend, " ".join(map(str, sizes))
+    device = inputs[0].device
+    # In deterministic mode no clock may decide. Dropout has no faster form with the same mask.
+    timed = primitive.name != "dropout" and not torch.are_deterministic_algorithms_enabled()
+    sizes = [str(_shape_class(value)) for value in primitive.signature.kernel_inputs(inputs)]
+    settings = ["tf32"] * tf32_allowed() + ["untimed"] * (not timed)
+    call = primitive.name, backend, " ".join(sizes + settings)
     key = f"{device} {call}"
-    verdict = _known.get(key)
-    if verdict is None and (stored := verdicts.find(device, *call)):
-        verdict = None if stored.outcome in verdicts.PASSING else stored
-    if _is_open(verdict, wanted, timed):
+    verdict = _known.get(key) or verdicts.find(device, *call)
+    if verdict is None:
         if tape.current():
             raise tape.Unrecordable(f"{primitive.name} has not been tested on this device")
-        if not is_traced() and not (inputs[0].is_cuda and torch.cuda.is_current_stream_capturing()):
-            verdict = _tried(primitive, call, inputs, verdict, wanted, timed)
-    if verdict is None:
-        return True
+        if is_traced() or (inputs[0].is_cuda and torch.cuda.is_current_stream_capturing()):
+            return True
+        if (outcome := _run_trial(primitive, backend, inputs, timed)) is None:
+            return True
+        verdict = Verdict(*call, *outcome)
+        verdicts.keep(device, verdict)
     _known[key] = verdict
     _warn_once(verdict)
-    tape.require(lambda: _known.get(key) is verdict)
-    return not _rejects(verdict, timed)
+    return verdict.outcome not in ("wrong", "failed", "slower")
