@@ -6,8 +6,9 @@ namespace tsfast {
 namespace {
 
 void dropout_forward(FlatIn x, Seed seed, double rate, FlatOut y) {
-  for_elements(x.size[0], 16, [x, y, dropout = Dropout(seed, rate)](Index i, auto lanes) {
-    lanes.store(y.data + i, lanes.load(x.data + i) * dropout.factor(Positions::consecutive(i)));
+  const Numbering at(seed);
+  for_elements(x.size[0], 16, [x, y, &at, dropout = Dropout(seed, rate)](Index i, auto lanes) {
+    lanes.store(y.data + i, lanes.load(x.data + i) * dropout.factor(at.consecutive(i)));
   });
 }
 

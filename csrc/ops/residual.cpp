@@ -13,8 +13,8 @@ constexpr Index kGroup = 8;
 // short chains of sums and roots overlap.
 class Standardized {
  public:
-  explicit Standardized(Index width)
-      : width_(width), pitch_(round_up(width, kLanes)), values_(kGroup * pitch_) {}
+  Standardized(Index width, const Seed& seed)
+      : numbering(seed), width_(width), pitch_(round_up(width, kLanes)), values_(kGroup * pitch_) {}
 
   TSFAST_INLINE void measure(const float* x, const float* update, const Dropout& dropout, float eps,
                              Index first, Index count) {
@@ -28,7 +28,7 @@ class Standardized {
       Vec total{};
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
         const Vec change =
-            update ? dropout.apply(lanes.load(update + at + j), Positions::consecutive(at + j))
+            update ? dropout.apply(lanes.load(update + at + j), numbering.consecutive(at + j))
                    : Vec{};
         const Vec value = lanes.only(lanes.load(x + at + j) - origin + change);
         store(row + j, value);
@@ -50,6 +50,7 @@ class Standardized {
 
   float* operator[](Index row) const { return values_ + row * pitch_; }  // centred, not yet scaled
   float scale[kGroup];
+  const Numbering numbering;
 
  private:
   Index width_, pitch_;
@@ -61,6 +62,7 @@ constexpr Index kWidestInLanes = 32;
 
 struct InLanes {
   const Index width;
+  const Numbering numbering;
   Vec values[kWidestInLanes];  // centred, not yet scaled
   Vec kept[kWidestInLanes];    // the dropout's factors, in the order of the input
   Vec scale;
@@ -71,7 +73,7 @@ struct InLanes {
     const Index width = this->width, size = count * width, at = first * width;
     float* factors = floats(kept);
     for_vectors(size, [&](Index i, auto lanes) __attribute__((always_inline)) {
-      const Vec factor = dropout ? dropout.factor(Positions::consecutive(at + i)) : splat(1);
+      const Vec factor = dropout ? dropout.factor(numbering.consecutive(at + i)) : splat(1);
       store(factors + i, factor);
       store(sums + i, update ? lanes.load(update + at + i) * factor : Vec{});
     });
@@ -98,7 +100,7 @@ void narrow_linear_forward(const Residual<const float>& in, const ResidualOption
                            const Share& share, const RowsOut& y) {
   const Dropout dropout(options.seed, options.rate);
   const float *weight = in.weight.data, *bias = in.bias.data;
-  InLanes rows{in.x.size[1]};
+  InLanes rows{in.x.size[1], Numbering(options.seed)};
   for (Index first = share.begin; first < share.end; first += kLanes) {
     const int count = lanes_at(first, share.end);
     rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
@@ -115,7 +117,7 @@ void narrow_linear_backward(const Residual<const float>& in, const ResidualOptio
   const Index width = in.x.size[1];
   const Dropout dropout(options.seed, options.rate);
   const float* weight = in.weight.data;
-  InLanes rows{width};
+  InLanes rows{width, Numbering(options.seed)};
   Vec grad[kWidestInLanes], weight_run[kWidestInLanes] = {}, bias_run[kWidestInLanes] = {};
   for (Index first = share.begin, done = 1; first < share.end; first += kLanes, ++done) {
     const int count = lanes_at(first, share.end);
@@ -132,9 +134,9 @@ void narrow_linear_backward(const Residual<const float>& in, const ResidualOptio
       along += product * weight[j];
     }
     if (din.x || din.update) {
-      const Vec mean = total * (1.f / width), slope = along * (1.f / width) * scale;
+      const Vec mean = total * (1.f / width), trend = along * (1.f / width) * scale;
       for (Index j = 0; j < width; ++j) {
-        grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * slope) * scale;
+        grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * trend) * scale;
       }
       float* result = din.x ? din.x.at(first) : din.update.at(first);
       transpose({floats(grad), kLanes}, width, count, {result, width});
@@ -165,14 +167,14 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
     if (width <= kWidestInLanes) {
       return narrow_linear_backward(in, options, dy, share, din, weight_part, bias_part);
     }
-    Standardized group(width);
+    Standardized group(width, options.seed);
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
     float *weight_run = sums, *bias_run = sums + pitch;
     sums.clear();
     for (Index first = share.begin, done = 1; first < share.end; first += kGroup, ++done) {
       const Index count = std::min(kGroup, share.end - first);
       group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
-      float means[kGroup], slopes[kGroup];
+      float means[kGroup], trends[kGroup];
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], *grad = dy.at(first + r), scale = group.scale[r];
         Vec total{}, along{};
@@ -185,18 +187,18 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
           along += product * w;
         });
         means[r] = sum_lanes(total) * (1.f / width);
-        slopes[r] = sum_lanes(along) * (1.f / width) * scale;
+        trends[r] = sum_lanes(along) * (1.f / width) * scale;
       }
       for (Index r = 0; (din.x || din.update) && r < count; ++r) {
         const Index at = (first + r) * width;
-        const float *row = group[r], scale = group.scale[r], mean = means[r], slope = slopes[r];
+        const float *row = group[r], scale = group.scale[r], mean = means[r], trend = trends[r];
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
           const Vec g = lanes.load(dy.data + at + j) * lanes.load(in.weight.data + j);
-          const Vec value = (g - mean - load(row + j) * slope) * scale;
+          const Vec value = (g - mean - load(row + j) * trend) * scale;
           if (din.x) lanes.store(din.x.data + at + j, value);
           if (din.update) {
             lanes.store(din.update.data + at + j,
-                        dropout.apply(value, Positions::consecutive(at + j)));
+                        dropout.apply(value, group.numbering.consecutive(at + j)));
           }
         });
       }
@@ -220,7 +222,7 @@ void residual_norm_forward(const Residual<const float>& in, const ResidualOption
     const Index width = in.x.size[1];
     const Dropout dropout(options.seed, options.rate);
     if (width <= kWidestInLanes) return narrow_linear_forward(in, options, share, y);
-    Standardized group(width);
+    Standardized group(width, options.seed);
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
       group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);

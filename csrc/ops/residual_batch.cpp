@@ -101,11 +101,12 @@ void residual_batch_norm_forward(RowsIn x, RowsIn update, const Affine<const flo
     return;
   }
   const Dropout dropout(options.seed, options.rate);
+  const Numbering at(options.seed);
   const float* total = update ? found.total.data : x.data;
-  const auto rough = lines.sum([=, to = found.total.data](Index i, Index, auto lanes) {
+  const auto rough = lines.sum([=, &at, to = found.total.data](Index i, Index, auto lanes) {
     Vec value = lanes.load(x.data + i);
     if (update) {
-      value += dropout.apply(lanes.load(update.data + i), Positions::consecutive(i));
+      value += dropout.apply(lanes.load(update.data + i), at.consecutive(i));
       lanes.store(to + i, value);
     }
     return Pair{value, Vec{}};
@@ -153,21 +154,23 @@ void residual_batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<cons
   if (!dx && !dupdate) return;
   const auto scale = lines.table([&](Index c) { return affine.weight.data[c] * inverse(c); });
   const auto level = lines.table([&](Index c) { return sums[c] / lines.rows; });
-  const auto slope =
+  const auto trend =
       lines.table([&](Index c) { return sums[width + c] / lines.rows * inverse(c) * inverse(c); });
   const Dropout dropout(options.seed, options.rate);
-  lines.each([=, mean = mean.data(), scale = scale.data(), level = level.data(),
-              slope = slope.data()](Index i, Index j, auto lanes) {
-    const Vec along = (lanes.load(total + i) - load(mean + j)) * load(slope + j);
+  const Numbering at(options.seed);
+  lines.each([=, &at, mean = mean.data(), scale = scale.data(), level = level.data(),
+              trend = trend.data()](Index i, Index j, auto lanes) {
+    const Vec along = (lanes.load(total + i) - load(mean + j)) * load(trend + j);
     const Vec value = (lanes.load(dy.data + i) - load(level + j) - along) * load(scale + j);
     if (dx) lanes.store(dx.data + i, value);
-    if (dupdate) lanes.store(dupdate.data + i, dropout.apply(value, Positions::consecutive(i)));
+    if (dupdate) lanes.store(dupdate.data + i, dropout.apply(value, at.consecutive(i)));
   });
 }
 
 void residual_dropout_forward(FlatIn update, Seed seed, FlatIn x, double rate, FlatOut y) {
-  for_elements(y.size[0], 18, [=, dropout = Dropout(seed, rate)](Index i, auto lanes) {
-    const Vec change = dropout.apply(lanes.load(update.data + i), Positions::consecutive(i));
+  const Numbering at(seed);
+  for_elements(y.size[0], 18, [=, &at, dropout = Dropout(seed, rate)](Index i, auto lanes) {
+    const Vec change = dropout.apply(lanes.load(update.data + i), at.consecutive(i));
     lanes.store(y.data + i, x ? lanes.load(x.data + i) + change : change);
   });
 }

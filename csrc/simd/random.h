@@ -1,7 +1,9 @@
 // Counter-based dropout. Whether an element is kept is a hash of a seed and the element's row-major
 // position, so backward draws the mask again, and it depends on neither threads nor vector width.
-// kernels/dropout.py draws the same bits.
+// kernels/triton/dropout.py draws the same bits.
 #pragma once
+
+#include <vector>
 
 #include "simd/vec.h"
 
@@ -32,6 +34,64 @@ struct Positions {
     }
     return result;
   }
+};
+
+// Where a kernel's tensor is a transpose or a slice of the one that the mask is defined on. The
+// seed then goes on after its key: offset, period, jump, period, jump, ... and the kernel's element
+// i has the position offset + Σ jump · ⌊i / period⌋. The first period is one, and all is below 2³².
+class Numbering {
+ public:
+  explicit Numbering(const Seed& seed) : plain_(!seed || seed.size[0] == 1) {
+    if (plain_) return;
+    offset_ = seed.data[1], step_ = seed.data[3];
+    for (Index k = 4; k < seed.size[0]; k += 2) {
+      const std::uint32_t period = seed.data[k], span = std::min<std::uint32_t>(period, kLanes);
+      levels_.push_back({~0ull / period + 1, period, std::uint32_t(seed.data[k + 1]), span});
+    }
+  }
+
+  // From one element of a row to the next.
+  std::uint32_t step() const { return step_; }
+
+  TSFAST_INLINE Positions consecutive(Index first) const {
+    if (plain_) return Positions::consecutive(first);
+    BitVec low = (BitVec)lane_numbers() * step_ + position(first);
+    for (const Level& level : levels_) {  // the lanes that lie beyond the end of a period
+      const std::uint32_t left = (level.quotient(first) + 1) * level.period - first;
+      const IntVec places = lane_numbers() + int(level.span - std::min(left, level.span));
+      const Vec periods = (__builtin_convertvector(places, Vec) + 0.5f) * level.per_span;
+      low += (BitVec) __builtin_convertvector(periods, IntVec) * level.jump;
+    }
+    return {low, BitVec{}};
+  }
+
+  Positions strided(Index first, Index stride) const {
+    if (plain_) return Positions::strided(first, stride);
+    Positions result{};
+    for (int lane = 0; lane < kLanes; ++lane) result.low[lane] = position(first + lane * stride);
+    return result;
+  }
+
+ private:
+  struct Level {
+    std::uint64_t reciprocal;
+    std::uint32_t period, jump, span;  // the span is as much of a period as a vector holds
+    float per_span = 1.f / span;
+
+    TSFAST_INLINE std::uint32_t quotient(std::uint32_t i) const {
+      return (unsigned __int128)reciprocal * i >> 64;
+    }
+  };
+
+  TSFAST_INLINE std::uint32_t position(std::uint32_t i) const {
+    std::uint32_t sum = offset_ + step_ * i;
+    for (const Level& level : levels_) sum += level.jump * level.quotient(i);
+    return sum;
+  }
+
+  bool plain_;
+  std::uint32_t offset_ = 0, step_ = 1;
+  std::vector<Level> levels_;
 };
 
 class Dropout {

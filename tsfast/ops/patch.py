@@ -11,12 +11,12 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, weights_of
 from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed, Strided
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.patch import unfold_patches
-from tsfast.reference.precision import in_float32
 
 
 def patch_count(length: int, patch_len: int, stride: int, padding: int) -> int:
@@ -51,7 +51,7 @@ def _patch_embed(
 
 
 @planned(reference.patch_embed)
-@in_float32
+@in_float32_for_kernels
 def patch_embed(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, position: Tensor | None = None,
     stride: int = 8, padding: int | None = None, p: float = 0.0,

@@ -12,13 +12,13 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, parameters_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32
 
 
 def _definition(*inputs: Any) -> Tensor:
@@ -35,7 +35,7 @@ def _residual_norm(
 
 
 @planned(reference.residual_norm)
-@in_float32
+@in_float32_for_kernels
 def residual_norm(
     x: Tensor,
     update: Tensor | None,

@@ -10,6 +10,7 @@ from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Linear, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
@@ -34,7 +35,7 @@ def _residual_dropout(
 
 
 @planned(reference.residual_dropout)
-@in_float32
+@in_float32_for_kernels
 def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     """`x + dropout(update, p)` in one pass, as a pre-norm layer ends."""
     checks.real("x", x)

@@ -1,32 +1,24 @@
 """Dropout, with torch's own random bits or with the kernels'."""
 
-import contextlib
-import contextvars
-from collections.abc import Iterator
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast.reference.precision import HALVES
+
 _LOW = 2**32 - 1
-_torch_masks = contextvars.ContextVar("torch_masks", default=False)
 
 
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     # In every reference a function may stand for the rate: a module of the user's, or `seeded`.
     rate: Any = p
-    return rate(x) if callable(rate) else F.dropout(x, p, training)
-
-
-@contextlib.contextmanager
-def torch_masks() -> Iterator[None]:
-    """Has `seeded` give the bare rate, for torch's own dropout, where no kernel shares the mask."""
-    token = _torch_masks.set(True)
-    try:
-        yield
-    finally:
-        _torch_masks.reset(token)
+    if callable(rate):
+        return rate(x)
+    if x.dtype in HALVES and training and 0 < p < 1:  # one operator, and a boolean mask
+        return torch.native_dropout(x, p, True)[0]
+    return F.dropout(x, p, training)
 
 
 def _mix(x: Tensor) -> Tensor:
@@ -35,15 +27,20 @@ def _mix(x: Tensor) -> Tensor:
     return x ^ (x >> 16)
 
 
-def seeded(p: float, seed: Tensor | None) -> Any:
-    """The dropout that the kernels draw from this seed, as csrc/simd/random.h defines it."""
-    if not torch.compiler.is_compiling() and _torch_masks.get():
-        return 0.0 if seed is None else p
+def seeded(p: float, seed: Any) -> Any:
+    """The dropout that the kernels draw from this seed, as csrc/simd/random.h defines it.
+
+    A fallback on a GPU passes the dropout kernel, as `seed(x, p)`, in the seed's place.
+    """
+    if callable(seed):
+        return lambda x: seed(x, p)
 
     def drop(x: Tensor) -> Tensor:
         if seed is None:
             return x
         position, key = torch.arange(x.numel(), device=x.device).view(x.shape), seed[0]
+        if len(seed) > 1:  # x is a transpose or a slice of the tensor that has the mask
+            position = seed[1] + (position[..., None] // seed[2::2] * seed[3::2]).sum(-1)
         inner = _mix((position + (key & _LOW)) & _LOW)
         bits = _mix(inner ^ (((position >> 32) + (key >> 32)) & _LOW))
         return x * ((bits >= min(int(p * 2**32), _LOW)).to(x.dtype) * (p < 1 and 1 / (1 - p)))

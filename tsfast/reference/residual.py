@@ -4,10 +4,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.dropout import dropout
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype, in_float32
 
 
-@in_float32
+@in_callers_dtype
 def residual_norm(
     x: Tensor,
     update: Tensor | None,
@@ -20,7 +20,7 @@ def residual_norm(
     return F.layer_norm(total, weight.shape, weight, bias, eps)
 
 
-@in_float32
+@in_callers_dtype
 def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     return x + dropout(update, p)
 
