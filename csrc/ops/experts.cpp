@@ -1,10 +1,14 @@
-// A mixture of MLPs: y[t] = Σ_j gate[t, j] · dropout(MLP_expert[t, j](x[t])).
+// A mixture of MLPs: y[t] = Σ_j weights[t, j] · dropout(MLP_expert[t, j](x[t])). In a gated MLP the
+// hidden layer is activation(x · w_gate) times x · w1 + b1.
 //
 // A slot is one choice t·k + j. Slots are sorted by expert and cut into blocks, and a block is
 // gathered, run through both layers and scattered while it is in cache. Threads share the slots,
 // not the experts, so the load is even however the tokens fall. An expert may get any number of
 // rows, so they are the scalar factor of every matmul, and none is padded. The hidden units go a
 // chunk at a time, and each chunk's matmuls fetch the weights of the next.
+//
+// No slot's result is kept. As in SonicMoE, the gradient of its weight is taken at the hidden
+// layer: dy · (w2 · h) = (dy · w2) · h, and backward needs dy · w2 anyway.
 #include <numeric>
 
 #include "activation.h"
@@ -18,24 +22,26 @@ namespace {
 
 using Choices = Dense<const Index, 2>;
 
-constexpr Index kChunk = 128;             // hidden units at a time
+constexpr Index kChunk = 128;             // columns of the first layer at a time
+constexpr Index kGate = kChunk / 2;       // in a gated chunk, the column at which the gate starts
 constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of cache lines
 constexpr Index kBlockFloats = 64 << 10;  // of a block's input
 
-// The experts' weights, or their gradients.
+// The experts' weights, or their gradients. Only w1 and w2 are required.
 template <class T>
 struct Layers {
   Dense<T, 3> w1;
   Dense<T, 2> b1;
   Dense<T, 3> w2;
   Dense<T, 2> b2;
-  auto fields() { return std::tie(w1, b1, w2, b2); }
+  Dense<T, 3> w_gate;
+  auto fields() { return std::tie(w1, b1, w2, b2, w_gate); }
 };
 
 template <class T>
 struct Tokens {
-  Dense<T, 2> x, gates;
-  auto fields() { return std::tie(x, gates); }
+  Dense<T, 2> x, weights;
+  auto fields() { return std::tie(x, weights); }
 };
 
 struct Routing {
@@ -46,49 +52,51 @@ struct Routing {
   auto fields() { return std::tie(chosen, seed, hidden_seed, rate, hidden_rate, activation); }
 };
 
-// What forward leaves for backward.
-template <class T>
-struct Kept {
-  Dense<T, 2> rows;    // each slot's result before its gate
-  Dense<T, 2> hidden;  // the hidden layer before its activation, in sorted order, or empty
-  auto fields() { return std::tie(rows, hidden); }
-};
-
+// The first layer has one side, w1, or with w_gate two.
 struct Experts : Layers<const float> {
   const Index count = w1.size[0], input = w1.size[2], hidden = w1.size[1], output = w2.size[1];
+  const Index sides = w_gate ? 2 : 1;
 };
+
+// Writes the slots in order of their experts, and then the place at which each expert starts.
+void sort_slots(const Choices& chosen, Index experts, const Dense<Index, 1>& order) {
+  const Index total = chosen.numel();
+  check_indices("experts", {chosen.data, {total}, {1}}, experts);
+  Index* starts = order.data + total;
+  std::fill(starts, order.data + order.size[0], 0);
+  for (Index slot = 0; slot < total; ++slot) ++starts[chosen.data[slot] + 1];
+  std::partial_sum(starts, starts + experts + 1, starts);
+  std::vector<Index> next(starts, starts + experts);
+  for (Index slot = 0; slot < total; ++slot) order.data[next[chosen.data[slot]]++] = slot;
+}
 
 struct Part {
   Index expert, first, count;  // `first` counts sorted slots
 };
 
-struct Plan {
-  std::vector<Index> slots, starts;
-  const Index most_rows;
-  const Team team;
+// A block and some of its hidden units.
+struct Chunk {
+  Part part;
+  Index first, count;
+};
 
-  Plan(const Choices& chosen, const Experts& experts)
-      : slots(chosen.numel()),
-        starts(experts.count + 1),
-        most_rows(
-            std::min(chosen.numel(), std::clamp<Index>(kBlockFloats / experts.input, 96, 288))),
-        team(Team(chosen.numel(), experts.hidden * experts.input).uncut()) {
-    const Index total = slots.size();
-    check_indices("experts", {chosen.data, {total}, {1}}, experts.count);
-    for (Index slot = 0; slot < total; ++slot) ++starts[chosen.data[slot] + 1];
-    std::partial_sum(starts.begin(), starts.end(), starts.begin());
-    std::vector<Index> next = starts;
-    for (Index slot = 0; slot < total; ++slot) slots[next[chosen.data[slot]]++] = slot;
-  }
+struct Plan {
+  const Experts& experts;
+  const Index total;
+  const Index* const slots;
+  const Index saved;  // so many sorted slots keep their first layer for backward
+  const Index* const starts = slots + total;
+  const Index most_rows = std::min(total, std::clamp<Index>(kBlockFloats / experts.input, 96, 288));
+  const Team team = Team(total, experts.sides* experts.hidden* experts.input).uncut();
 
   Index owner(Index sorted_slot) const {
-    return std::upper_bound(starts.begin(), starts.end(), sorted_slot) - starts.begin() - 1;
+    return std::upper_bound(starts, starts + experts.count, sorted_slot) - starts - 1;
   }
 
   // A share's slots. A cut near the start of an expert moves there, so that one thread reads it.
   Range range_of(const Share& share) const {
     const auto moved = [&](Index cut) {
-      if (cut == Index(slots.size())) return cut;
+      if (cut == total) return cut;
       const Index before = starts[owner(cut)], after = starts[owner(cut) + 1];
       const Index nearest = cut - before <= after - cut ? before : after;
       return std::abs(nearest - cut) <= 12 ? nearest : cut;
@@ -99,292 +107,352 @@ struct Plan {
   // The block that starts at `first`, among blocks of nearly equal size; empty at the end.
   Part part_at(Index first, Index end) const {
     if (first >= end) return {0, first, 0};
+    if (first < saved) end = std::min(end, saved);
     const Index expert = owner(first), left = std::min(end, starts[expert + 1]) - first;
     return {expert, first, ceil_div(left, ceil_div(left, most_rows))};
   }
+
+  // Calls body(chunk, the one after it) over a range of slots.
+  template <class Body>
+  void for_chunks(Range own, Body body) const {
+    const Index hidden = experts.hidden, step = kChunk / experts.sides;
+    const auto chunk_at = [=](Part part, Index first) {
+      return Chunk{part, first, std::min(step, hidden - first)};
+    };
+    for (Chunk now = chunk_at(part_at(own.begin, own.end), 0); now.part.count;) {
+      const Chunk next = now.first + step < hidden
+                             ? chunk_at(now.part, now.first + step)
+                             : chunk_at(part_at(now.part.first + now.part.count, own.end), 0);
+      body(now, next);
+      now = next;
+    }
+  }
 };
 
-// A block and some of its hidden units.
-struct Chunk {
-  Part part;
-  Index first, count;
+// A tensor with one row for every `k` slots.
+template <class T>
+struct SlotRows {
+  T* data;
+  Index width, k;
+  T* operator[](Index slot) const { return data + (k == 1 ? slot : slot / k) * width; }
 };
 
-// Calls body(chunk, the one after it) over a range of slots.
-template <class Body>
-void for_chunks(const Plan& plan, Range own, Index hidden, Body body) {
-  const auto chunk_at = [=](Part part, Index first) {
-    return Chunk{part, first, std::min(kChunk, hidden - first)};
-  };
-  for (Chunk now = chunk_at(plan.part_at(own.begin, own.end), 0); now.part.count;) {
-    const Chunk next = now.first + kChunk < hidden
-                           ? chunk_at(now.part, now.first + kChunk)
-                           : chunk_at(plan.part_at(now.part.first + now.part.count, own.end), 0);
-    body(now, next);
-    now = next;
-  }
-}
+// Sums each token's k rows. With up to k shares, each adds into its own copy of the result. With
+// more, each slot has a row of its own, which takes less memory than those copies would.
+class TokenSum {
+ public:
+  TokenSum(const Team& team, Index k, const DenseOut<2>& total)
+      : total_(total),
+        k_(k),
+        adds_(k > 1 && team.size() <= k),
+        copies_(team, adds_ ? total : DenseOut<2>{}),
+        rows_(k > 1 && !adds_ ? k * total.numel() : 0) {}
 
-// A thread's working memory, and the first layer, which backward may need too.
-struct Workspace {
-  const Experts& experts;
-  Scratch<float> input, weights, units;
-  Ahead ahead;
-
-  Workspace(const Experts& experts, Index rows)
-      : experts(experts),
-        input(rows * experts.input),
-        weights(kPitch * round_up(std::max(experts.input, experts.output), kLanes)),
-        units(rows * kPitch) {}
-
-  Rows<const float> first_weights(const Chunk& chunk) const {
-    return {experts.w1.at(chunk.part.expert, chunk.first), experts.input};
-  }
-  Rows<const float> second_weights(const Chunk& chunk) const {
-    return {experts.w2.at(chunk.part.expert, 0, chunk.first), experts.hidden};
+  // Each share calls this once. If the rows' `k` exceeds one, they must be added to.
+  SlotRows<float> start(const Share& share) const {
+    if (adds_) return {copies_.start(share), total_.size[1], k_};
+    return {k_ > 1 && total_ ? rows_.data() : total_.data, total_.size[1], 1};
   }
 
-  void expect(const Chunk& chunk) {
-    if (chunk.part.count == 0) return;
-    ahead.add(first_weights(chunk), chunk.count, experts.input);
-    ahead.add(second_weights(chunk), experts.output, chunk.count);
-  }
-
-  // The hidden units of the gathered input, without their bias.
-  void first_layer(const Chunk& chunk, Rows<float> to) {
-    transpose(first_weights(chunk), chunk.count, experts.input, {weights, kPitch});
-    gemm({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
-         {weights, kPitch}, to, Write::Assign, &ahead);
-  }
-
-  // Activates those into `units`. With `grad`, it also takes their gradient back through the
-  // activation, and adds its rows to `bias_sum`.
-  void activate(const Chunk& chunk, const Index* slots, const Routing& routing,
-                Rows<const float> from, float* grad = nullptr, float* bias_sum = nullptr,
-                bool fresh = true) {
-    const Dropout dropout(routing.hidden_seed, routing.hidden_rate);
-    const Index hidden = experts.hidden, rows = chunk.part.count;
-    with_activation(routing.activation, [&, to = units.data()](auto kind) {
-      for_vectors(chunk.count, [=](Index j, auto lanes) {
-        const Vec bias = lanes.load(experts.b1.at(chunk.part.expert, chunk.first + j));
-        Vec total = fresh || !bias_sum ? Vec{} : lanes.load(bias_sum + j);
-        for (Index row = 0, at = j; row < rows; ++row, at += kPitch) {
-          Activated unit = activated<kind()>(lanes.load(from[row] + j) + bias);
-          if (dropout) {
-            const Vec kept =
-                dropout.factor(Positions::consecutive(slots[row] * hidden + chunk.first + j));
-            unit = {unit.value * kept, unit.derivative * kept};
-          }
-          store(to + at, unit.value);
-          if (!grad) continue;
-          const Vec value = unit.derivative == 0 ? Vec{} : lanes.load(grad + at) * unit.derivative;
-          store(grad + at, value);
-          total += value;
-        }
-        if (bias_sum) lanes.store(bias_sum + j, total);
-      });
+  void finish() const {
+    if (adds_ || k_ == 1 || !total_) return copies_.finish();
+    const Index width = total_.size[1];
+    Team(total_.size[0], k_ * (width / kLanes + 4)).run([&](const Share& share) {
+      for (Index t = share.begin; t < share.end; ++t) {
+        std::copy_n(rows_ + t * k_ * width, width, total_.at(t));
+        for (Index j = 1; j < k_; ++j) add_to(total_.at(t), rows_ + (t * k_ + j) * width, width);
+      }
     });
   }
+
+ private:
+  const DenseOut<2> total_;
+  const Index k_;
+  const bool adds_;
+  const SharedSum copies_;
+  const Scratch<float> rows_;
 };
 
 void copy_row(const float* from, Index width, float* to) {
   for_vectors(width, [=](Index j, auto lanes) { lanes.store(to + j, lanes.load(from + j)); });
 }
 
-void gather(const DenseIn<2>& x, const Index* slots, Index count, Index k, float* to) {
-  for (Index i = 0; i < count; ++i) copy_row(x.at(slots[i] / k), x.size[1], to + i * x.size[1]);
-}
+// A chunk of the first layer's result, without its bias. The gate lies `apart` floats further on.
+template <class T>
+struct Sides {
+  Rows<T> rows;
+  Index apart;
+  Rows<T> operator[](Index side) const { return rows.from(0, side * apart); }
+  operator Sides<const T>() const { return {rows, apart}; }
+};
 
-// The rows that a block's slots stand for, in a tensor with one for every `k` slots.
-void expect_rows(const Plan& plan, Part part, const float* data, Index width, Index k,
-                 Ahead& ahead) {
-  for (Index i = part.first; data && i < part.first + part.count; ++i) {
-    ahead.add({data + plan.slots[i] / k * width, width}, 1, width);
+// A thread's working memory, and the steps that forward and backward share.
+struct Workspace {
+  const Plan& plan;
+  const Tokens<const float>& tokens;
+  const Routing& routing;
+  const Experts& experts = plan.experts;
+  const SlotRows<const float> x{tokens.x.data, experts.input, routing.chosen.size[1]};
+  Scratch<float> input{plan.most_rows * experts.input}, unit_memory{plan.most_rows * kPitch};
+  Scratch<float> packed{kPitch * round_up(std::max(experts.input, experts.output), kLanes)};
+  const Sides<float> units{{unit_memory, kPitch}, kGate};
+  Ahead ahead{};
+
+  Rows<const float> first_weights(const Chunk& chunk, Index side) const {
+    return {(side ? experts.w_gate : experts.w1).at(chunk.part.expert, chunk.first), experts.input};
   }
-}
+  Rows<const float> second_weights(const Chunk& chunk) const {
+    return {experts.w2.at(chunk.part.expert, 0, chunk.first), experts.hidden};
+  }
 
-// y[t] = Σ_j gates[t, j] · rows[t·k + j], with gates of one if there are none.
-void sum_choices(const float* rows, const float* gates, Index k, const DenseOut<2>& y) {
-  const Index width = y.size[1];
-  Team(y.size[0], k * (width / kLanes + 4)).run([&](const Share& share) {
-    for (Index t = share.begin; t < share.end; ++t) {
-      for_vectors(width, [&](Index i, auto lanes) {
-        Vec total{};
-        for (Index slot = t * k; slot < (t + 1) * k; ++slot) {
-          total += lanes.load(rows + slot * width + i) * (gates ? gates[slot] : 1.f);
-        }
-        lanes.store(y.at(t, i), total);
-      });
+  // Where a chunk of the first layer lies: among the saved rows, or else in `units`.
+  template <class T>
+  Sides<T> saved_part(const Dense<T, 2>& saved, const Chunk& chunk) const {
+    if (chunk.part.first >= plan.saved) return units;
+    return {{saved.at(chunk.part.first, experts.sides * chunk.first), saved.size[1]}, chunk.count};
+  }
+
+  template <class T>
+  void expect_rows(Part part, const SlotRows<T>& rows) {
+    for (Index i = part.first; rows.data && i < part.first + part.count; ++i) {
+      ahead.add({rows[plan.slots[i]], rows.width}, 1, rows.width);
     }
-  });
-}
+  }
+
+  void expect(const Chunk& next) {
+    if (next.part.count == 0) return;
+    for (Index side = 0; side < experts.sides; ++side) {
+      ahead.add(first_weights(next, side), next.count, experts.input);
+    }
+    ahead.add(second_weights(next), experts.output, next.count);
+    if (next.first == 0) expect_rows(next.part, x);
+  }
+
+  void gather(Part part) {
+    for (Index i = 0; i < part.count; ++i) {
+      copy_row(x[plan.slots[part.first + i]], x.width, input + i * x.width);
+    }
+  }
+
+  void first_layer(const Chunk& chunk, const Sides<float>& to) {
+    for (Index side = 0; side < experts.sides; ++side) {
+      transpose(first_weights(chunk, side), chunk.count, experts.input, {packed, kPitch});
+      gemm({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
+           {packed, kPitch}, to[side], Write::Assign, &ahead);
+    }
+  }
+
+  // Writes the hidden layer, times each slot's weight, to units[0]. In backward, `grads` comes with
+  // dy · w2 and leaves with the gradients of both sides, and each row adds to `dweights`.
+  template <Activation Kind, bool Gated, bool Backward>
+  __attribute__((noinline)) void activate_as(const Chunk& chunk, const Sides<const float> from,
+                                             float* grads, float* dweights) const {
+    static constexpr float kZeros[kChunk] = {};
+    const float* bias = experts.b1 ? experts.b1.at(chunk.part.expert, chunk.first) : kZeros;
+    const Dropout dropout(routing.hidden_seed, routing.hidden_rate);
+    for (Index row = 0; row < chunk.part.count; ++row) {
+      const Index slot = plan.slots[chunk.part.first + row];
+      const Index position = slot * experts.hidden + chunk.first;
+      const float weight = tokens.weights.data[slot], *before = from.rows[row];
+      float *after = units.rows[row], *grad = Backward ? grads + row * kPitch : nullptr;
+      Vec along{};
+      for_vectors(chunk.count, [&](Index j, auto lanes) __attribute__((always_inline)) {
+        const Vec up = lanes.load(before + j) + lanes.load(bias + j);
+        const Activated unit = activated<Kind>(Gated ? lanes.load(before + from.apart + j) : up);
+        const Vec kept = dropout ? dropout.factor(Positions::consecutive(position + j)) : splat(1);
+        const Vec value = (Gated ? unit.value * up : unit.value) * kept;
+        store(after + j, value * weight);
+        if constexpr (Backward) {
+          const Vec incoming = lanes.load(grad + j), scaled = incoming * kept * weight;
+          along += incoming * value;
+          store(grad + j, Gated ? scaled * unit.value : chained<Kind>(scaled, unit.derivative));
+          if (Gated) store(grad + kGate + j, chained<Kind>(scaled * up, unit.derivative));
+        }
+      });
+      if (Backward && dweights) dweights[slot] += sum_lanes(along);
+    }
+  }
+
+  template <bool Backward>
+  void activate(const Chunk& chunk, const Sides<const float>& from, float* grads = nullptr,
+                float* dweights = nullptr) const {
+    with_activation(routing.activation, [&](auto kind) {
+      experts.w_gate ? activate_as<kind(), true, Backward>(chunk, from, grads, dweights)
+                     : activate_as<kind(), false, Backward>(chunk, from, grads, dweights);
+    });
+  }
+};
 
 void moe_mlp_forward(const Tokens<const float>& tokens, const Layers<const float>& layers,
-                     const Routing& routing, DenseOut<2> y, const Kept<float>& kept) {
+                     const Routing& routing, DenseOut<2> y, DenseOut<2> saved,
+                     Dense<Index, 1> order) {
   const Experts experts{layers};
-  const Plan plan(routing.chosen, experts);
-  const Index k = routing.chosen.size[1], width = experts.output, pitch = round_up(width, kLanes);
+  sort_slots(routing.chosen, experts.count, order);
+  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
+  const Index width = experts.output, pitch = round_up(width, kLanes);
+  const TokenSum sum(plan.team, routing.chosen.size[1], y);
   plan.team.run([&](const Share& share) {
-    Workspace work(experts, plan.most_rows);
+    Workspace work{plan, tokens, routing};
     Scratch<float> output(plan.most_rows * pitch);
     const Dropout dropout(routing.seed, routing.rate);
-    for_chunks(plan, plan.range_of(share), experts.hidden, [&](Chunk chunk, Chunk next) {
+    const SlotRows<float> results = sum.start(share);
+    plan.for_chunks(plan.range_of(share), [&](Chunk chunk, Chunk next) {
       const Part part = chunk.part;
-      const Index* slots = plan.slots.data() + part.first;
-      if (chunk.first == 0) gather(tokens.x, slots, part.count, k, work.input);
+      if (chunk.first == 0) work.gather(part);
       work.ahead.clear();
       work.expect(next);
-      if (next.first == 0) {
-        expect_rows(plan, next.part, tokens.x.data, experts.input, k, work.ahead);
-        expect_rows(plan, part, kept.rows.data, width, 1, work.ahead);
-        expect_rows(plan, part, k == 1 ? y.data : nullptr, width, 1, work.ahead);
-      }
-      const Rows<float> units =
-          kept.hidden ? Rows<float>{kept.hidden.at(part.first, chunk.first), experts.hidden}
-                      : Rows<float>{work.units, kPitch};
-      work.first_layer(chunk, units);
-      work.activate(chunk, slots, routing, units);
-      transpose(work.second_weights(chunk), width, chunk.count, {work.weights, pitch});
-      gemm({part.count, width, chunk.count}, {work.units, kPitch, 1}, {work.weights, pitch},
+      if (next.first == 0) work.expect_rows(part, results);
+      const Sides<float> before = work.saved_part(saved, chunk);
+      work.first_layer(chunk, before);
+      work.activate<false>(chunk, before);
+      transpose(work.second_weights(chunk), width, chunk.count, {work.packed, pitch});
+      gemm({part.count, width, chunk.count}, {work.unit_memory, kPitch, 1}, {work.packed, pitch},
            {output, pitch}, add_if(chunk.first > 0), &work.ahead);
+      const float* bias = layers.b2 ? layers.b2.at(part.expert) : nullptr;
       for (Index row = 0; next.first == 0 && row < part.count; ++row) {
-        const Index at = slots[row] * width;
-        const float gate = tokens.gates.data[slots[row]], *from = output + row * pitch;
-        for_vectors(width, [=, bias = layers.b2.at(part.expert), rows = kept.rows.data](
-                               Index j, auto lanes) {
-          const Vec sum = lanes.load(from + j) + lanes.load(bias + j);
-          const Vec value = dropout.apply(sum, Positions::consecutive(at + j));
-          lanes.store(rows + at + j, value);
-          if (k == 1) lanes.store(y.data + at + j, value * gate);
+        const Index slot = plan.slots[part.first + row];
+        const float weight = tokens.weights.data[slot], *from = output + row * pitch;
+        for_vectors(width, [=, to = results[slot]](Index j, auto lanes) {
+          Vec value = lanes.load(from + j);
+          if (bias) value += weight * lanes.load(bias + j);
+          value = dropout.apply(value, Positions::consecutive(slot * width + j));
+          lanes.store(to + j, results.k > 1 ? lanes.load(to + j) + value : value);
         });
       }
     });
   });
-  if (k > 1) sum_choices(kept.rows.data, tokens.gates.data, k, y);
+  sum.finish();
 }
 
-// The four gradients of all the experts, or of one.
+// The gradients of all the experts, or of one.
 struct Gradients {
-  std::array<float*, 4> data;  // w1, b1, w2, b2; null where not wanted
-  std::array<Index, 4> size;   // for one expert
+  static constexpr int kCount = 5;
+  std::array<float*, kCount> data;  // w1, b1, w2, b2, w_gate; null where not wanted
+  std::array<Index, kCount> size;   // for one expert; zero where not wanted
 
+  explicit Gradients(const Layers<float>& all)
+      : data{all.w1.data, all.b1.data, all.w2.data, all.b2.data, all.w_gate.data} {
+    const auto each = [](const auto& part) { return part ? part.numel() / part.size[0] : 0; };
+    size = {each(all.w1), each(all.b1), each(all.w2), each(all.b2), each(all.w_gate)};
+  }
   Gradients of(Index expert) const {
     Gradients own = *this;
-    for (int i = 0; i < 4; ++i) own.data[i] = data[i] ? data[i] + expert * size[i] : nullptr;
+    for (int i = 0; i < kCount; ++i) own.data[i] += expert * size[i];
     return own;
   }
   Gradients placed_in(float* memory) const {
     Gradients own = *this;
-    for (int i = 0; i < 4; memory += size[i++]) own.data[i] = data[i] ? memory : nullptr;
+    for (int i = 0; i < kCount; memory += size[i++]) own.data[i] = data[i] ? memory : nullptr;
     return own;
   }
-  Index total() const { return size[0] + size[1] + size[2] + size[3]; }
+  Index total() const { return std::accumulate(size.begin(), size.end(), Index{}); }
   void clear() const {
-    for (int i = 0; i < 4; ++i) std::fill_n(data[i], data[i] ? size[i] : 0, 0.f);
+    for (int i = 0; i < kCount; ++i) std::fill_n(data[i], size[i], 0.f);
   }
   void add(const Gradients& other, Additions& later) const {
-    for (int i = 0; i < 4; ++i) later.note(data[i], other.data[i], size[i]);
+    for (int i = 0; i < kCount; ++i) later.note(data[i], other.data[i], size[i]);
   }
 };
 
-// The gradient of each slot's result, from that of its token, and the gradient of its gate.
-void spread_gradient(const Index* slots, Index count, Index k, const DenseIn<2>& gates,
-                     const DenseIn<2>& rows, const DenseIn<2>& dy, Dropout dropout, float* to,
-                     const DenseOut<2>& dgates) {
-  const Index width = dy.size[1];
-  for (const Index* slot = slots; slot < slots + count; ++slot, to += width) {
-    const Index at = *slot * width;
-    const float gate = gates.data[*slot], *from = dy.at(*slot / k);
-    const float* result = dgates ? rows.data + at : nullptr;
+// Gathers dy through the dropout. It also takes the gradient of b2, and starts that of each slot's
+// weight with b2's share.
+void gather_gradient(const Workspace& work, Part part, const SlotRows<const float>& dy, float* to,
+                     float* b2_sum, float* dweights) {
+  const Dropout dropout(work.routing.seed, work.routing.rate);
+  const float* bias = work.experts.b2 ? work.experts.b2.at(part.expert) : nullptr;
+  for (Index row = 0; row < part.count; ++row, to += dy.width) {
+    const Index slot = work.plan.slots[part.first + row];
+    const float weight = work.tokens.weights.data[slot], *from = dy[slot];
     Vec along{};
-    for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
-      const Vec value = lanes.load(from + j);
-      if (result) along += value * lanes.load(result + j);
-      lanes.store(to + j, dropout.apply(value * gate, Positions::consecutive(at + j)));
+    for_vectors(dy.width, [&](Index j, auto lanes) __attribute__((always_inline)) {
+      const Vec value =
+          dropout.apply(lanes.load(from + j), Positions::consecutive(slot * dy.width + j));
+      lanes.store(to + j, value);
+      if (bias) along += value * lanes.load(bias + j);
+      if (b2_sum) lanes.store(b2_sum + j, lanes.load(b2_sum + j) + weight * value);
     });
-    if (result) dgates.data[*slot] = sum_lanes(along);
+    if (dweights) dweights[slot] = bias ? sum_lanes(along) : 0;
   }
 }
 
 void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
-                      const Routing& routing, const Kept<const float>& kept, DenseIn<2> dy,
-                      const Tokens<float>& dtokens, const Layers<float>& dlayers) {
+                      const Routing& routing, DenseIn<2> saved, Dense<const Index, 1> order,
+                      DenseIn<2> dy, const Tokens<float>& dtokens, const Layers<float>& dlayers) {
   const Experts experts{layers};
-  const Plan plan(routing.chosen, experts);
+  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
   const Index k = routing.chosen.size[1], input = experts.input, hidden = experts.hidden;
   const Index width = experts.output;
-  const Gradients all{{dlayers.w1.data, dlayers.b1.data, dlayers.w2.data, dlayers.b2.data},
-                      {hidden * input, hidden, hidden * width, width}};
+  const Gradients all(dlayers);
   // A share that takes over an expert from the one before sums into memory of its own.
   Scratch<float> carried((plan.team.size() - 1) * all.total());
   const auto carried_by = [&](int share) {
     return all.placed_in(carried + (share - 1) * all.total());
   };
-  Scratch<float> slot_grads(dtokens.x && k > 1 ? routing.chosen.numel() * input : 0);
-  const Rows<float> input_grads{dtokens.x && k > 1 ? slot_grads.data() : dtokens.x.data, input};
+  const TokenSum input_sum(plan.team, k, dtokens.x);
+  const SlotRows<const float> incoming{dy.data, width, k};
 
   plan.team.run([&](const Share& share) {
-    Workspace work(experts, plan.most_rows);
+    Workspace work{plan, tokens, routing};
     Scratch<float> grad(plan.most_rows * width), unit_grad(plan.most_rows * kPitch),
         back(plan.most_rows * input);
-    const Dropout dropout(routing.seed, routing.rate);
+    const SlotRows<float> dx = input_sum.start(share);
     const Range own = plan.range_of(share);
-    for_chunks(plan, own, hidden, [&](Chunk chunk, Chunk next) {
+    plan.for_chunks(own, [&](Chunk chunk, Chunk next) {
       const auto [expert, first, count] = chunk.part;
-      const Index* slots = plan.slots.data() + first;
       const bool taken_over = plan.starts[expert] < own.begin;
       const bool fresh = first == std::max(own.begin, plan.starts[expert]);
-      const auto [w1_sum, b1_sum, w2_sum, b2_sum] =
+      const auto [w1_sum, b1_sum, w2_sum, b2_sum, gate_sum] =
           (taken_over ? carried_by(share.number) : all.of(expert)).data;
       if (chunk.first == 0) {
-        gather(tokens.x, slots, count, k, work.input);
-        spread_gradient(slots, count, k, tokens.gates, kept.rows, dy, dropout, grad, dtokens.gates);
+        if (b1_sum && fresh) std::fill_n(b1_sum, hidden, 0.f);
         if (b2_sum && fresh) std::fill_n(b2_sum, width, 0.f);
-        for (Index row = 0; b2_sum && row < count; ++row) add_to(b2_sum, grad + row * width, width);
+        work.gather(chunk.part);
+        gather_gradient(work, chunk.part, incoming, grad, b2_sum, dtokens.weights.data);
       }
 
-      const Rows<float> dw1_rows{w1_sum ? w1_sum + chunk.first * input : nullptr, input};
-      const Rows<float> dw2_rows{w2_sum ? w2_sum + chunk.first : nullptr, hidden};
-      const auto saved_units = [&](const Chunk& which) {
-        return Rows<const float>{kept.hidden.at(which.part.first, which.first), hidden};
-      };
+      const Sides<const float> before = work.saved_part(saved, chunk);
+      const bool is_saved = first < plan.saved;
+      float* const side_sums[] = {w1_sum, gate_sum};
       work.ahead.clear();
-      if (kept.hidden) work.ahead.add(saved_units(chunk), count, chunk.count);
-      if (w1_sum) work.ahead.add(dw1_rows, chunk.count, input);
-      if (w2_sum) work.ahead.add(dw2_rows, width, chunk.count);
+      if (is_saved) work.ahead.add(before.rows, count, experts.sides * chunk.count);
+      for (float* sum : side_sums) {
+        if (sum) work.ahead.add({sum + chunk.first * input, input}, chunk.count, input);
+      }
+      if (w2_sum) work.ahead.add({w2_sum + chunk.first, hidden}, width, chunk.count);
       work.expect(next);
       if (next.first == 0) {
-        expect_rows(plan, chunk.part, input_grads.data, input, 1, work.ahead);
-        expect_rows(plan, next.part, tokens.x.data, input, k, work.ahead);
-        expect_rows(plan, next.part, dy.data, width, k, work.ahead);
-        expect_rows(plan, next.part, dtokens.gates ? kept.rows.data : nullptr, width, 1,
-                    work.ahead);
+        work.expect_rows(chunk.part, dx);
+        work.expect_rows(next.part, incoming);
       }
 
-      const Rows<float> units{work.units, kPitch}, dunits{unit_grad, kPitch};
-      if (!kept.hidden) work.first_layer(chunk, units);
+      if (!is_saved) work.first_layer(chunk, work.units);
       for (Index o = 0; o < width; ++o) {
-        copy_row(work.second_weights(chunk)[o], chunk.count, work.weights + o * kPitch);
+        copy_row(work.second_weights(chunk)[o], chunk.count, work.packed + o * kPitch);
       }
-      gemm({count, chunk.count, width}, {grad, width, 1}, {work.weights, kPitch}, dunits,
-           Write::Assign, &work.ahead);
-      work.activate(chunk, slots, routing,
-                    kept.hidden ? saved_units(chunk) : Rows<const float>(units), unit_grad,
-                    b1_sum ? b1_sum + chunk.first : nullptr, fresh);
-      if (dtokens.x) {
-        gemm({count, input, chunk.count}, {unit_grad, kPitch, 1}, work.first_weights(chunk),
-             {back, input}, add_if(chunk.first > 0), &work.ahead);
+      gemm({count, chunk.count, width}, {grad, width, 1}, {work.packed, kPitch},
+           {unit_grad, kPitch}, Write::Assign, &work.ahead);
+      work.activate<true>(chunk, before, unit_grad, dtokens.weights.data);
+      for (Index row = 0; b1_sum && row < count; ++row) {
+        add_to(b1_sum + chunk.first, unit_grad + row * kPitch, chunk.count);
       }
-      if (w1_sum) {
-        gemm({chunk.count, input, count}, {unit_grad, 1, kPitch}, {work.input, input}, dw1_rows,
-             add_if(!fresh), &work.ahead);
+      for (Index side = 0; side < experts.sides; ++side) {
+        const float* dside = unit_grad + side * kGate;
+        if (dx.data) {
+          gemm({count, input, chunk.count}, {dside, kPitch, 1}, work.first_weights(chunk, side),
+               {back, input}, add_if(chunk.first + side > 0), &work.ahead);
+        }
+        if (side_sums[side]) {
+          gemm({chunk.count, input, count}, {dside, 1, kPitch}, {work.input, input},
+               {side_sums[side] + chunk.first * input, input}, add_if(!fresh), &work.ahead);
+        }
       }
       if (w2_sum) {
-        gemm({width, chunk.count, count}, {grad, 1, width}, units, dw2_rows, add_if(!fresh),
-             &work.ahead);
+        gemm({width, chunk.count, count}, {grad, 1, width}, work.units.rows,
+             {w2_sum + chunk.first, hidden}, add_if(!fresh), &work.ahead);
       }
-      for (Index row = 0; dtokens.x && next.first == 0 && row < count; ++row) {
-        copy_row(back + row * input, input, input_grads[slots[row]]);
+      for (Index row = 0; dx.data && next.first == 0 && row < count; ++row) {
+        float *to = dx[plan.slots[first + row]], *from = back + row * input;
+        dx.k > 1 ? add_to(to, from, input) : copy_row(from, input, to);
       }
     });
   });
@@ -400,7 +468,7 @@ void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const floa
       if (plan.starts[e] == plan.starts[e + 1]) all.of(e).clear();
     }
   });
-  if (dtokens.x && k > 1) sum_choices(slot_grads, nullptr, k, dtokens.x);
+  input_sum.finish();
 }
 
 TSFAST_EXPORT(moe_mlp_forward);

@@ -233,7 +233,7 @@ class Runner {
         });
         after.add(output_, weights_.w2.data + h, hidden_, dy + i);
         after.each([&](int j, Vec grad) {
-          grad *= load(dunits + j);
+          grad = chained<Kind>(grad, load(dunits + j));
           store(dunits + j, grad);
           total += grad;
         });
@@ -276,7 +276,7 @@ class Runner {
       for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
         const Activated unit =
             dropped(activated<Kind>(load(before + at) + bias[h]), dropout, i / kLanes, first + h);
-        const Vec grad = load(dunits + at) * unit.derivative;
+        const Vec grad = chained<Kind>(load(dunits + at), unit.derivative);
         store(units + at, unit.value);
         store(dunits + at, grad);
         total += grad;
@@ -347,12 +347,13 @@ void feed_forward_backward(DenseIn<3> x, const Weights& weights, const Nonlinear
 void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
   const Dropout dropout(between.seed, between.rate);
   with_activation(between.activation, [&](auto kind) {
-    for_elements(x.size[0], 30,
-                 [=, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
-                   const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
-                   const Vec value = dy ? unit.derivative * lanes.load(dy + i) : unit.value;
-                   lanes.store(to + i, dropout.apply(value, Positions::consecutive(i)));
-                 });
+    for_elements(
+        x.size[0], 30, [=, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
+          const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
+          const Vec value =
+              dy ? chained<decltype(kind)::value>(lanes.load(dy + i), unit.derivative) : unit.value;
+          lanes.store(to + i, dropout.apply(value, Positions::consecutive(i)));
+        });
   });
 }
 
@@ -360,6 +361,35 @@ void activation_dropout_forward(FlatIn x, const Nonlinearity& between, FlatOut y
   activation_dropout_backward(x, between, {}, y);
 }
 
+// The same step in a gated MLP: y = dropout(activation(gate) · up).
+void gated_activation_forward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatOut y) {
+  const Dropout dropout(between.seed, between.rate);
+  with_activation(between.activation, [&](auto kind) {
+    for_elements(y.size[0], 30, [=](Index i, auto lanes) {
+      const Vec unit = activated<decltype(kind)::value>(lanes.load(gate.data + i)).value;
+      lanes.store(y.data + i,
+                  dropout.apply(unit * lanes.load(up.data + i), Positions::consecutive(i)));
+    });
+  });
+}
+
+void gated_activation_backward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatIn dy,
+                               FlatOut dgate, FlatOut dup) {
+  const Dropout dropout(between.seed, between.rate);
+  with_activation(between.activation, [&](auto kind) {
+    for_elements(dy.size[0], 30, [=](Index i, auto lanes) {
+      constexpr Activation kKind = decltype(kind)::value;
+      const Activated unit = activated<kKind>(lanes.load(gate.data + i));
+      const Vec grad = dropout.apply(lanes.load(dy.data + i), Positions::consecutive(i));
+      const Vec through = chained<kKind>(grad * lanes.load(up.data + i), unit.derivative);
+      if (dgate) lanes.store(dgate.data + i, through);
+      if (dup) lanes.store(dup.data + i, grad * unit.value);
+    });
+  });
+}
+
+TSFAST_EXPORT(gated_activation_forward);
+TSFAST_EXPORT(gated_activation_backward);
 TSFAST_EXPORT(biased_mlp_forward);
 TSFAST_EXPORT(biased_mlp_backward);
 TSFAST_EXPORT(feed_forward_backward);

@@ -56,3 +56,27 @@ def test_offsets_beyond_32_bits():
     storage = torch.empty(2**31 + 64)  # untouched pages take no memory
     x = storage.as_strided((2, 8, 4), (2**31, 4, 1)).normal_()
     assert_close(ops.instance_norm(x)[0], ops.instance_norm(x.double())[0])
+
+
+@pytest.mark.parametrize("subtract_last", [False, True])
+@pytest.mark.parametrize("gap", [1e9, torch.nan, torch.inf])
+def test_a_masked_revin_sees_only_the_observed_values(subtract_last, gap):
+    layer = ops.RevIN(3, subtract_last=subtract_last)
+    x, observed = 5 + torch.randn(2, 20, 3), torch.rand(2, 20, 3) > 0.4
+    observed[0, :, 0] = False
+    holed = x.where(observed, gap).requires_grad_()
+    y = layer(holed, "norm", mask=observed.float())
+    assert torch.allclose(layer(y, "denorm")[observed], x[observed], atol=1e-5)
+    assert layer.stdev[0, 0, 0] == 1
+    y[observed].sin().sum().backward()
+    assert all(t.isfinite().all() for t in (y, holed.grad, layer.affine_weight.grad))
+    alone = ops.RevIN(1, subtract_last=subtract_last)
+    seen = observed[1, :, 2]
+    assert torch.allclose(y[1, seen, 2], alone(x[1:, seen, 2:], "norm").flatten(), atol=1e-5)
+
+
+def test_a_mask_may_lack_the_channels_but_no_other_axis():
+    layer, x, steps = ops.RevIN(3), torch.randn(2, 4, 5, 3), torch.rand(2, 4, 5) > 0.3
+    assert layer(x, "norm", steps).equal(layer(x, "norm", steps[..., None].expand_as(x)))
+    with pytest.raises(ValueError, match=r"mask has shape \[5, 3\]"):
+        layer(x, "norm", torch.ones(5, 3))

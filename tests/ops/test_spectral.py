@@ -69,3 +69,14 @@ def test_nan_reaches_only_its_own_slot_of_a_banks_gradient(target):
     incoming[1, :, 2] = torch.nan
     spoiled = torch.autograd.grad(y, arguments["banks"], incoming)[0].isnan().any(2)
     assert spoiled.nonzero().tolist() == [[1, 2]]
+
+
+@pytest.mark.parametrize("length", [15, 96])
+def test_an_embedding_that_starts_as_the_identity_learns(length):
+    layer, time = ops.SpectralEmbedding(length, 3, init="identity"), torch.arange(4)
+    x, optimizer = torch.randn(4, length, 3), torch.optim.SGD(layer.parameters(), 0.1)
+    assert torch.allclose(layer(x, time), x, atol=1e-5)
+    for _ in range(2):
+        layer(x, time).square().mean().backward()
+        optimizer.step()
+    assert layer.banks[0].abs().max() > 1e-6

@@ -22,6 +22,7 @@ from tsfast.ops.inception import InceptionConv2d
 from tsfast.ops.legendre import LegendreMemory
 from tsfast.ops.losses import frequency_loss, mixture_loss
 from tsfast.ops.lowrank import lowrank_bin_matmul
+from tsfast.ops.mixture import MixtureOfExperts
 from tsfast.ops.modes import FourierModes
 from tsfast.ops.norm import RevIN, instance_norm, rescale, reversible_norm
 from tsfast.ops.patch import PatchEmbedding, patch_embed
@@ -45,6 +46,7 @@ __all__ = [
     "FourierModes",
     "InceptionConv2d",
     "LegendreMemory",
+    "MixtureOfExperts",
     "PatchEmbedding",
     "PatternExperts",
     "PeriodicEmbedding",

@@ -19,58 +19,78 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.feed_forward import ACTIVATIONS, worth_saving
 from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
 from tsfast.reference.dropout import seeded
+from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import in_float32
 
 _TILE_ROWS = 32  # ROWS in kernels/triton/experts.py
+# A hidden layer is saved only where it is expensive to compute again and cheap to hold.
+_NARROWEST_SAVED_INPUT = 48
+_MOST_SAVED_VALUES = 1 << 24
+
+
+def worth_saving(rows: int, width: int, hidden: int) -> bool:
+    small = rows * hidden <= _MOST_SAVED_VALUES
+    return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, weights, *layers, experts, seed, hidden_seed, p, hidden_p, activation, _ = inputs
+    x, weights, *layers, w_gate, experts, seed, hidden_seed, p, hidden_p, activation, _ = inputs
     hidden_drop = hidden_p and seeded(hidden_p, hidden_seed)
-    options = [*layers, seeded(p, seed), ACTIVATIONS[activation], hidden_drop]
+    options = [*layers, seeded(p, seed), list(ACTIVATIONS)[activation], hidden_drop, w_gate]
     return (reference.moe_mlp(x, weights, experts, *options),)
 
 
 @primitive(_definition)
 def _moe_mlp(
-    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
-    activation: int, save: Layout[bool],
+    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
+    w_gate: Tensor | None, experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float,
+    hidden_p: float, activation: int, save: Layout[bool],
 ) -> tuple[Tensor, Scratch, Scratch]:  # fmt: skip
-    slots, (_, width, hidden) = experts.numel(), w2.shape
-    y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
-    return y, rows, x.new_empty(slots if save else 0, hidden)
+    """Also returns the first layer of up to one slot per token, and the slots' order by expert."""
+    tokens, slots, (count, width, hidden) = x.shape[0], experts.numel(), w2.shape
+    saved = x.new_empty(tokens if save else 0, hidden if w_gate is None else 2 * hidden)
+    order = experts.new_empty(slots + count + 1 + slots // _TILE_ROWS + count)
+    return x.new_empty(tokens, width), saved, order
 
 
-@primitive(_definition)
+@primitive(lambda *inputs: _definition(*inputs[:6], None, *inputs[6:]))
 def _grouped_moe_mlp(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
     experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
     activation: int, save: Layout[bool],
 ) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
-    """Triton only. It also saves the three parts of its dispatch plan (kernels/experts.py)."""
-    slots, count = experts.numel(), w1.shape[0]
-    options = seed, hidden_seed, p, hidden_p, activation, save
-    y, rows, saved = _moe_mlp.allocate(x, weights, w1, b1, w2, b2, experts, *options)
+    """Triton only. It also saves the three parts of its dispatch plan."""
+    slots, (count, width, hidden) = experts.numel(), w2.shape
+    y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
     order, starts, tiles = map(experts.new_empty, (slots, count + 1, slots // _TILE_ROWS + count))
-    return y, rows, saved, order, starts, tiles
+    return y, rows, x.new_empty(slots if save else 0, hidden), order, starts, tiles
 
 
 @planned()
 @in_float32
 def moe_mlp(
-    x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,
+    x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor,
+    b2: Tensor | None, p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,
+    w_gate: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
     """`y[t] = Σ_j weights[t, j] · dropout(MLP_e(x[t]), p)` with `e = experts[t, j]`.
 
     Takes x `[T, q]`, weights and experts `[T, k]` from any router, and the experts' layers:
-    w1 `[E, hidden, q]`, b1 `[E, hidden]`, w2 `[E, q, hidden]` and b2 `[E, q]`. Between the layers
-    are one of `activation_dropout`'s activations and a dropout of rate `hidden_p`. No token is
-    dropped, and an idle expert gets a zero gradient.
+    w1 `[E, hidden, q]`, b1 `[E, hidden]`, w2 `[E, q, hidden]` and b2 `[E, q]`. Either bias may be
+    None. The hidden layer is `activation(x·w1 + b1)`, or with w_gate `[E, hidden, q]` it is
+    `activation(x·w_gate) ∘ (x·w1 + b1)`. A dropout of rate `hidden_p` follows it.
+
+    No token is dropped, and an idle expert gets a zero gradient. The activations that are saved for
+    backward do not grow with k.
+
+    Examples:
+        >>> x, w2 = torch.randn(50, 32), torch.randn(8, 32, 64)
+        >>> w1, w3 = torch.randn(2, 8, 64, 32)
+        >>> weights, experts = ops.topk_route(torch.randn(50, 8), k=2)
+        >>> ops.moe_mlp(x, weights, experts, w1, None, w2, None, activation="silu", w_gate=w3).shape
+        torch.Size([50, 32])
     """
     checks.real("x", x, ["tokens", "width"])
     tokens, width = x.shape
@@ -78,23 +98,31 @@ def moe_mlp(
     checks.integer("experts", experts, weights.shape, x)
     checks.real("w1", w1, ["experts", "hidden", width], x)
     count, hidden, _ = w1.shape
-    checks.real("b1", b1, [count, hidden], x)
     checks.real("w2", w2, [count, "outputs", hidden], x)
-    checks.real("b2", b2, [count, w2.shape[1]], x)
+    optional = ("b1", b1, w1.shape[:2]), ("b2", b2, w2.shape[:2]), ("w_gate", w_gate, w1.shape)
+    for name, value, shape in optional:
+        if value is not None:
+            checks.real(name, value, shape, x)
     checks.fraction("p", p)
     checks.fraction("hidden_p", hidden_p)
-    checks.choice("activation", activation, ACTIVATIONS)
+    checks.choice("activation", activation, tuple(ACTIVATIONS))
     if w1.numel() == 0 or w2.numel() == 0 or weights.shape[1] == 0:
         raise ValueError("w1, w2 and each token's weights must not be empty")
-    backend = select(x)
+    backend, layers = select(x), (w1, b1, w2, b2)
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
-        return reference.moe_mlp(x, weights, experts, w1, b1, w2, b2, p, activation, hidden_p)
-    save = worth_saving(0 if width >= WIDE else experts.numel(), width, hidden)
+        return reference.moe_mlp(x, weights, experts, *layers, p, activation, hidden_p, w_gate)
+    # The Triton kernels save all the slots or none.
+    save = worth_saving(0 if width >= WIDE else tokens, width, hidden)
+    save = save and (backend == "cpu" or weights.shape[1] == 1)
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
-    options = experts.long(), seed, hidden_seed, p, hidden_p, ACTIVATIONS.index(activation), save
-    mixture = _moe_mlp if backend == "cpu" else _grouped_moe_mlp
-    return mixture(backend, x, weights, w1, b1, w2, b2, *options)[0]
+    kind = list(ACTIVATIONS).index(activation)
+    options = experts.long(), seed, hidden_seed, p, hidden_p, kind, save
+    if backend == "cpu":
+        return _moe_mlp(backend, x, weights, *layers, w_gate, *options)[0]
+    if w_gate is not None or b1 is None or b2 is None:
+        return _definition(x, weights, *layers, w_gate, *options)[0]
+    return _grouped_moe_mlp(backend, x, weights, *layers, *options)[0]
 
 
 def _noise(z: Tensor, count: int) -> Tensor:
@@ -121,11 +149,68 @@ def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> 
     return num_experts * (2 * dim * hidden + hidden + dim) + dim * dim
 
 
-def _uniform(fan_in: int, *shape: int) -> nn.Parameter:
+def stacked_weight(fan_in: int, *shape: int) -> nn.Parameter:
+    """Initialised as `nn.Linear` does it."""
     return nn.Parameter(torch.empty(shape).uniform_(-(fan_in**-0.5), fan_in**-0.5))
 
 
-class PatternExperts(Drops, KeepsResults):
+class RoutedExperts(Drops, KeepsResults):
+    """What the layers of experts share: their stacked weights, and the last pass's routing."""
+
+    results = ("affinity",)
+    _lost_graph = False
+
+    def __init__(self, dim: int, num_experts: int, top_k: int, hidden: int, dropout: float) -> None:
+        super().__init__()
+        checks.positive(dim=dim, hidden=hidden, top_k=top_k)
+        check_counts(num_experts, top_k)
+        size = expert_parameters(dim, num_experts, hidden)
+        check_trainable(f"{type(self).__name__} with {num_experts} experts of width {dim}", size)
+        self.dim, self.num_experts, self.top_k, self.dropout = dim, num_experts, top_k, dropout
+        self.affinity: Tensor | None = None
+        self.experts: Tensor | None = None
+
+    def _add_experts(self, hidden: int, bias: bool) -> None:
+        count, dim = self.num_experts, self.dim
+        self.w1 = stacked_weight(dim, count, hidden, dim)
+        self.b1 = stacked_weight(dim, count, hidden) if bias else None
+        self.w2 = stacked_weight(hidden, count, dim, hidden)
+        self.b2 = stacked_weight(hidden, count, dim) if bias else None
+
+    def _mixed(self, *routed: Tensor, **options: Any) -> Tensor:
+        """`moe_mlp` of tokens, weights and experts. A modified dropout runs in the reference."""
+        p = self.rate()
+        is_plain = p is not None and not callable(options.get("hidden_p"))
+        run: Any = moe_mlp if is_plain else reference.moe_mlp
+        layers = parameters_of(self, "w1", "b1", "w2", "b2")
+        return run(*routed, *layers, self.drop if p is None else p, **options)
+
+    def _keep_routing(self, affinity: Tensor, experts: Tensor) -> None:
+        self.keep(affinity=affinity, experts=experts)
+        if self.training and not torch.compiler.is_compiling():
+            self.__dict__["_lost_graph"] = in_autograd_function()
+
+    def _check_graph(self) -> None:
+        if self._lost_graph and self.training and torch.is_grad_enabled():
+            raise RuntimeError(
+                "aux_loss would have no gradient, because the forward pass ran under reentrant "
+                "checkpointing: pass use_reentrant=False, or return aux_loss from the "
+                "checkpointed function"
+            )
+
+    @property
+    def load(self) -> Tensor | None:
+        """The number of tokens that each expert got in the last forward pass."""
+        if self.experts is None:
+            return None
+        chosen = self.experts.flatten()
+        return chosen.new_zeros(self.num_experts).index_add_(0, chosen, torch.ones_like(chosen))
+
+    def extra_repr(self) -> str:
+        return f"{self.dim}, num_experts={self.num_experts}, top_k={self.top_k}"
+
+
+class PatternExperts(RoutedExperts):
     """`subspace_route`, then `moe_mlp`, on tokens `[..., dim]`. Only training adds routing noise.
 
     After a forward pass, `aux_loss` is the weighted clustering loss, `load` the number of tokens
@@ -137,10 +222,11 @@ class PatternExperts(Drops, KeepsResults):
             the overlap of different experts' subspaces.
         beta: the weight of the KL term that sharpens the affinities.
         router: "linear" scores with a linear layer in place of subspaces, and has no loss.
-    """
 
-    results = ("affinity",)
-    _lost_graph = False
+    Examples:
+        >>> layer = ops.PatternExperts(dim=32, num_experts=4, top_k=2)
+        >>> loss = layer(torch.randn(8, 12, 32)).square().mean() + layer.aux_loss
+    """
 
     def __init__(
         self,
@@ -154,47 +240,29 @@ class PatternExperts(Drops, KeepsResults):
         beta: float = 0.1,
         router: str = "subspace",
     ) -> None:
-        super().__init__()
         hidden = 4 * dim if hidden is None else hidden
-        checks.positive(dim=dim, hidden=hidden, top_k=top_k)
-        check_counts(num_experts, top_k)
+        super().__init__(dim, num_experts, top_k, hidden, dropout)
         checks.choice("router", router, ("subspace", "linear"))
         if router == "subspace" and num_experts > dim:
             raise ValueError(f"num_experts is {num_experts}, but dim {dim} has fewer subspaces")
-        size = expert_parameters(dim, num_experts, hidden)
-        check_trainable(f"PatternExperts with {num_experts} experts of width {dim}", size)
-        self.dim, self.num_experts, self.top_k = dim, num_experts, top_k
-        self.dropout, self.eta, self.beta = dropout, eta, beta
-        self.alpha = checks.pair("alpha", alpha)
+        self.eta, self.alpha, self.beta = eta, checks.pair("alpha", alpha), beta
         self.router = nn.Linear(dim, num_experts) if router == "linear" else None
         if router == "subspace":
             self.bases = nn.Parameter(torch.randn(dim, dim - dim % num_experts) * dim**-0.5)
-        self.w1, self.b1 = (
-            _uniform(dim, num_experts, hidden, dim),
-            _uniform(dim, num_experts, hidden),
-        )
-        self.w2 = _uniform(hidden, num_experts, dim, hidden)
-        self.b2 = _uniform(hidden, num_experts, dim)
-        self.affinity: Tensor | None = None
-        self.experts: Tensor | None = None
+        self._add_experts(hidden, bias=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        layers = parameters_of(self, "w1", "b1", "w2", "b2")
-        p: Any = self.rate()
-        if self.router is None and p is not None:
+        if self.router is None and (p := self.rate()) is not None:
+            layers = parameters_of(self, "w1", "b1", "w2", "b2")
             options = self.top_k, self.eta, self.training, p
             y, scores, experts = _pattern_experts(x, self.bases, layers, *options)
         else:
-            y, scores, experts = self._by_parts(x, layers, p)
-        self.keep(affinity=scores, experts=experts)
-        if self.training and not torch.compiler.is_compiling():
-            self.__dict__["_lost_graph"] = in_autograd_function()
+            y, scores, experts = self._by_parts(x)
+        self._keep_routing(scores, experts)
         return y
 
-    def _by_parts(self, x: Tensor, layers: tuple[Tensor, ...], p: float | None) -> Any:
-        run: Any = reference.moe_mlp if p is None else moe_mlp
-        checks.features("x", x, self.dim)
-        z = x.reshape(-1, self.dim)
+    def _by_parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        z = x.reshape(-1, checks.features("x", x, self.dim))
         noise = _noise(z, self.num_experts) if self.training else None
         if self.router is None:
             scores, weights, experts = subspace_route(
@@ -204,8 +272,7 @@ class PatternExperts(Drops, KeepsResults):
             scores = self.router(z)
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
-        y = run(z, weights, experts, *layers, self.drop if p is None else p)
-        return y.reshape(x.shape), scores, experts
+        return self._mixed(z, weights, experts).reshape(x.shape), scores, experts
 
     @property
     def aux_loss(self) -> Tensor | None:
@@ -214,23 +281,8 @@ class PatternExperts(Drops, KeepsResults):
             return None
         if self.router is not None:
             return self.affinity.new_zeros(())
-        if self._lost_graph and self.training and torch.is_grad_enabled():
-            raise RuntimeError(
-                "aux_loss would have no gradient, because the forward pass ran under reentrant "
-                "checkpointing: pass use_reentrant=False, or return aux_loss from the "
-                "checkpointed function"
-            )
+        self._check_graph()
         return _clustering_loss(self.affinity, self.bases, *self.alpha, self.beta)
-
-    @property
-    def load(self) -> Tensor | None:
-        if self.experts is None:
-            return None
-        chosen = self.experts.flatten()
-        return chosen.new_zeros(self.num_experts).index_add_(0, chosen, torch.ones_like(chosen))
-
-    def extra_repr(self) -> str:
-        return f"{self.dim}, num_experts={self.num_experts}, top_k={self.top_k}"
 
 
 @planned()

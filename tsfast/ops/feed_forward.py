@@ -1,4 +1,4 @@
-"""The two-layer MLP: Linear, activation, dropout, Linear."""
+"""The two-layer MLP: Linear, activation, dropout, Linear. It may be gated."""
 
 from typing import Any
 
@@ -10,15 +10,17 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
-from tsfast.ops.core.planned import planned
+from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
+from tsfast.ops.experts import moe_mlp, worth_saving
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
+from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
 from tsfast.reference.precision import HALVES, autocasting, in_float32
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
@@ -27,18 +29,11 @@ BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
-# The hidden layer is saved only where it is expensive to compute again and cheap to hold.
-_NARROWEST_SAVED_INPUT = 48
-_MOST_SAVED_VALUES = 1 << 24
+_FEWEST_GATED_ROWS = 128  # the experts' kernel copies the weights first
 
 
 def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
     return weights <= MOST_FUSED_WEIGHTS and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
-
-
-def worth_saving(rows: int, width: int, hidden: int) -> bool:
-    small = rows * hidden <= _MOST_SAVED_VALUES
-    return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
@@ -109,38 +104,77 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     return _activation_dropout(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
+@primitive(lambda g, up, seed, i, p: plain_gated_activation(g, up, ACTIVATIONS[i], seeded(p, seed)))
+def _gated_activation(gate: Tensor, up: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
+    return dense_like(up)
+
+
+@in_float32
+def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Tensor:
+    """`dropout(activation(gate) · up, p)` in one pass, for two tensors of one shape."""
+    backend = select(gate)
+    if backend == "reference":
+        return plain_gated_activation(gate, up, activation, p)
+    run = _gated_activation if backend == "cpu" else lambda _, *x: _gated_activation.definition(*x)
+    return run(backend, gate, up, draw_seed(gate, p), ACTIVATIONS.index(activation), p)
+
+
+def _gated_mlp(x: Tensor, layers: tuple[Any, ...], activation: str, p: float) -> Tensor:
+    w1, b1, w2, b2, w_gate = layers
+    x, count = shared(x), x.numel() // x.shape[-1]
+    fits = w2.numel() > 0 and 2 * w1.numel() + w2.numel() <= MOST_FUSED_WEIGHTS
+    if not (fits and count >= _FEWEST_GATED_ROWS and runs_in_cpp(x)):
+        hidden = gated_activation(dense_linear(x, w_gate), dense_linear(x, w1, b1), activation, p)
+        return dense_linear(hidden, w2, b2)
+    w1, b1, w2, b2, w_gate = (part if part is None else part[None] for part in layers)
+    to_one_expert = x.new_ones(count, 1), x.new_zeros(count, 1, dtype=torch.int64)
+    y = moe_mlp(x.reshape(count, -1), *to_one_expert, w1, b1, w2, b2, 0.0, activation, p, w_gate)
+    return y.view(*x.shape[:-1], -1)
+
+
 @planned(reference.feed_forward)
 def feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
-    activation: str = "gelu", p: float = 0.0, axis: int = -1,
+    activation: str = "gelu", p: float = 0.0, axis: int = -1, w_gate: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
     """`linear(dropout(activation(linear(x, w1, b1)), p), w2, b2)` along one axis of x.
 
-    Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`.
+    Takes x `[..., I]`, w1 `[hidden, I]`, b1 `[hidden]`, w2 `[O, hidden]` and b2 `[O]`. With w_gate
+    `[hidden, I]` the hidden layer is `activation(linear(x, w_gate)) ∘ linear(x, w1, b1)`, which is
+    SwiGLU for "silu" and GeGLU for "gelu".
 
-    On a CPU, a narrow layer is one kernel whose hidden values stay in cache. A transposed x is not
-    copied, and the result has the same layout. On a GPU, the matmuls apply the activation as they
-    load their input. Wide layers and autocast use torch's matmuls and `activation_dropout`.
+    On a CPU, a narrow layer is one kernel whose hidden values stay in cache. Without a gate, a
+    transposed x is not copied, and the result has the same layout. On a GPU, the matmuls apply the
+    activation as they load their input. Wide layers, autocast and gated layers on a GPU use torch's
+    matmuls, with one kernel between them.
+
+    Examples:
+        >>> x, w2, (w1, w3) = torch.randn(8, 12, 32), torch.randn(32, 64), torch.randn(2, 64, 32)
+        >>> ops.feed_forward(x, w1, None, w2, None, activation="silu", w_gate=w3).shape
+        torch.Size([8, 12, 32])
     """
     if axis != -1:
         checks.real("x", x)
         checks.choice("axis", axis, range(-x.dim(), x.dim()))
-        return feed_forward(x.movedim(axis, -1), w1, b1, w2, b2, activation, p).movedim(-1, axis)
+        y = feed_forward(x.movedim(axis, -1), w1, b1, w2, b2, activation, p, -1, w_gate)
+        return y.movedim(-1, axis)
     checks.features("x", x)
     mixed = autocasting(x)
     like = w1 if mixed and isinstance(w1, Tensor) and w1.device == x.device else x
     checks.real("w1", w1, ["hidden", x.shape[-1]], like)
     hidden, width = w1.shape
     checks.real("w2", w2, ["outputs", hidden], like)
-    if b1 is not None:
-        checks.real("b1", b1, [hidden], like)
-    if b2 is not None:
-        checks.real("b2", b2, [w2.shape[0]], like)
+    optional = ("b1", b1, [hidden]), ("b2", b2, w2.shape[:1]), ("w_gate", w_gate, w1.shape)
+    for name, value, shape in optional:
+        if value is not None:
+            checks.real(name, value, shape, like)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
     backend = select(x)
     if backend == "reference":
-        return reference.feed_forward(x, w1, b1, w2, b2, activation, p)
+        return reference.feed_forward(x, w1, b1, w2, b2, activation, p, -1, w_gate)
+    if w_gate is not None:
+        return _gated_mlp(x, (w1, b1, w2, b2, w_gate), activation, p)
     rows = x.numel() // width
     fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
     if mixed or x.dtype in HALVES or not fits:

@@ -15,6 +15,7 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Strided
 from tsfast.ops.core.transient import KeepsResults
+from tsfast.reference.norm import masked_norm
 from tsfast.reference.precision import in_float32
 
 
@@ -144,10 +145,28 @@ def _denormalize(
     return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
 
 
+def _observed(mask: Tensor, x: Tensor) -> Tensor:
+    checks.same_device("mask", mask, x)
+    full = mask[..., None] if mask.dim() == x.dim() - 1 else mask
+    sizes = zip(full.shape, x.shape, strict=False)
+    if full.dim() != x.dim() or any(own not in (1, wanted) for own, wanted in sizes):
+        raise ValueError(f"mask has shape {list(mask.shape)}, but x has {list(x.shape)}")
+    return (full != 0).expand_as(x)
+
+
 class RevIN(KeepsResults):
     """Reversible instance norm (Kim et al., 2022): `layer(x, "norm")`, `layer(y, "denorm")`.
 
     Takes `[B, ..., C]`. Constructor, attributes and checkpoint keys are those of the usual layer.
+
+    In "norm", only the values where `mask` is true or nonzero count in the statistics. It has as
+    many axes as x, or lacks the last. The other values are normalised too, and a NaN or an infinity
+    among them is read as the centre.
+
+    Examples:
+        >>> norm, x = ops.RevIN(7), torch.randn(8, 96, 7)
+        >>> x[:, :10] = torch.nan
+        >>> forecast = norm(norm(x, "norm", mask=~x.isnan())[:, -24:], "denorm")
     """
 
     results = ("last",)
@@ -167,17 +186,22 @@ class RevIN(KeepsResults):
             self.affine_weight = nn.Parameter(torch.ones(num_features))
             self.affine_bias = nn.Parameter(torch.zeros(num_features))
 
-    def forward(self, x: Tensor, mode: str) -> Tensor:
+    def forward(self, x: Tensor, mode: str, mask: Tensor | None = None) -> Tensor:
         checks.choice("mode", mode, ("norm", "denorm"))
         checks.real("x", x)
         series = x.flatten(1, -2) if x.dim() > 3 else x
         checks.series("x", series, channels=self.num_features if self.affine else "channels")
-        y = self._norm(series) if mode == "norm" else self._denorm(series)
+        if mode == "denorm":
+            y = self._denorm(series)
+        else:
+            y = self._norm(series, None if mask is None else _observed(mask, x).reshape_as(series))
         return y.reshape(x.shape) if x.dim() > 3 else y
 
-    def _norm(self, x: Tensor) -> Tensor:
-        weight, bias = self._affine()
-        y, center, std = reversible_norm(x, weight, bias, self.eps, bool(self.subtract_last))
+    def _norm(self, x: Tensor, observed: Tensor | None) -> Tensor:
+        options = *self._affine(), self.eps, bool(self.subtract_last)
+        y, center, std = (
+            reversible_norm(x, *options) if observed is None else masked_norm(x, observed, *options)
+        )
         self.store(stdev=std, **{"last" if self.subtract_last else "mean": center})
         return y
 

@@ -88,6 +88,11 @@ def slot_index(time: Tensor, slots: Sequence[Sequence[int]]) -> Tensor:
     return torch.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
 
 
+def _impulse(length: int, **options: Any) -> Tensor:
+    """The filter whose spectrum is one everywhere."""
+    return torch.eye(1, length, **options)[0] * length**0.5
+
+
 def _arguments(
     x: Tensor, time: Tensor | None, weight: Tensor | None, slots: Sequence[Sequence[int]]
 ) -> tuple[Tensor, Tensor]:
@@ -97,9 +102,7 @@ def _arguments(
         index = slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
     else:
         index = x.new_empty(batch, 0, dtype=torch.int64)
-    if weight is None:  # an impulse, whose spectrum is one everywhere
-        weight = torch.eye(1, length, dtype=x.dtype, device=x.device)[0] * length**0.5
-    return index, weight
+    return index, _impulse(length, dtype=x.dtype, device=x.device) if weight is None else weight
 
 
 def _plain_embedding(*arguments: Any) -> Any:
@@ -126,6 +129,14 @@ class SpectralEmbedding(nn.Module):
     A bank `(count, steps)` reads slot `time // steps % count`, where time `[B]` is the step number
     of each window's first forecast step. With `use_filter=False` the filter is the identity, and
     then the banks cancel.
+
+    With `init="random"` the filter starts small, as in the paper, and the first output is about 3%
+    of the input. With `init="identity"` it is the input, which suits a backbone that is trained.
+
+    Examples:
+        >>> layer, x = ops.SpectralEmbedding(96, 7, init="identity"), torch.randn(8, 96, 7)
+        >>> torch.allclose(layer(x, time=torch.arange(8)), x, atol=1e-5)
+        True
     """
 
     def __init__(
@@ -134,9 +145,11 @@ class SpectralEmbedding(nn.Module):
         channels: int,
         slots: Sequence[Sequence[int]] = ((24, 1),),
         use_filter: bool = True,
+        init: str = "random",
     ) -> None:
         super().__init__()
         checks.positive(seq_len=seq_len, channels=channels)
+        checks.choice("init", init, ("random", "identity"))
         if not all(isinstance(slot, Sequence) and len(slot) == 2 for slot in slots):
             raise ValueError(f"slots must be (count, steps) pairs such as ((24, 1),), got {slots}")
         self.seq_len, self.channels = seq_len, channels
@@ -146,7 +159,10 @@ class SpectralEmbedding(nn.Module):
         self.banks = nn.ParameterList(
             torch.zeros(count, channels, seq_len // 2 + 1) for count, _ in self.slots
         )
-        self.weight = nn.Parameter(0.02 * torch.randn(seq_len)) if use_filter else None
+        self.weight = None
+        if use_filter:
+            start = _impulse(seq_len) if init == "identity" else 0.02 * torch.randn(seq_len)
+            self.weight = nn.Parameter(start)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         return self._modulated(x, time, None)

@@ -28,11 +28,20 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     return dropout(ACTIVATIONS[activation](x), p)
 
 
+@in_float32
+def gated_activation(gate: Tensor, up: Tensor, activation: str = "silu", p: float = 0.0) -> Tensor:
+    return dropout(ACTIVATIONS[activation](gate) * up, p)
+
+
 def feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
-    activation: str = "gelu", p: float = 0.0, axis: int = -1,
+    activation: str = "gelu", p: float = 0.0, axis: int = -1, w_gate: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
-    hidden = activation_dropout(F.linear(x.movedim(axis, -1), w1, b1), activation, p)
+    x = x.movedim(axis, -1)
+    if w_gate is None:
+        hidden = activation_dropout(F.linear(x, w1, b1), activation, p)
+    else:
+        hidden = gated_activation(F.linear(x, w_gate), F.linear(x, w1, b1), activation, p)
     return F.linear(hidden, w2, b2).movedim(-1, axis)
 
 

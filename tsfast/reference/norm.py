@@ -35,5 +35,21 @@ def reversible_norm(
 
 
 @in_float32
+def masked_norm(
+    x: Tensor, observed: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float,
+    subtract_last: bool,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """`reversible_norm` with the observed values' statistics, or 0 and 1 if there are none."""
+    count, seen = observed.sum(1, keepdim=True), x.where(observed, 0)
+    mean = seen.detach().sum(1, keepdim=True) / count.clamp(min=1)
+    squares = (seen.detach() - mean).where(observed, 0).square().sum(1, keepdim=True)
+    std = torch.sqrt(squares / count + eps).where(count > 0, 1)
+    steps = torch.arange(x.shape[1], device=x.device)[:, None]
+    center = seen.gather(1, (steps * observed).amax(1, keepdim=True)) if subtract_last else mean
+    y = (x - center).where(observed | x.isfinite(), 0) / std
+    return y if weight is None else y * weight + bias, center, std
+
+
+@in_float32
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     return x * scale + shift

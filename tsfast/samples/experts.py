@@ -14,6 +14,15 @@ from tsfast.samples.routing import token_sizes
         {"batch": 37, "k": 3, "width": 17, "hidden": 101, "count": 5, "busy": 3},
         {"batch": 37, "width": 49, "hidden": 133, "activation": "gelu", "hidden_p": 0.2},
         {"activation": "sigmoid", "hidden_p": 0.3, "p": 0.0},
+        {
+            "batch": 37,
+            "width": 49,
+            "hidden": 69,
+            "activation": "silu",
+            "gated": True,
+            "bias": False,
+        },
+        {"k": 1, "width": 49, "activation": "gelu", "hidden_p": 0.2, "gated": True},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
     sweep=lambda *shape: token_sizes(*shape) | {"hidden": 4 * token_sizes(*shape)["width"]},
@@ -23,19 +32,27 @@ from tsfast.samples.routing import token_sizes
 def moe_mlp(
     batch: int = 7, k: int = 2, width: int = 6, hidden: int = 9, count: int = 3,
     busy: int | None = None, p: float = 0.1, activation: str = "relu", hidden_p: float = 0.0,
+    gated: bool = False, bias: bool = True,
 ) -> Arguments:  # fmt: skip
     return {
         "x": torch.randn(batch, width),
         "weights": torch.rand(batch, k),
         "experts": count - 1 - torch.randint(busy or count, (batch, k)),
         "w1": torch.randn(count, hidden, width) / width**0.5,
-        "b1": torch.randn(count, hidden),
+        "b1": torch.randn(count, hidden) if bias else None,
         "w2": torch.randn(count, width, hidden) / hidden**0.5,
-        "b2": torch.randn(count, width),
+        "b2": torch.randn(count, width) if bias else None,
         "p": p,
         "activation": activation,
         "hidden_p": hidden_p,
+        "w_gate": torch.randn(count, hidden, width) / width**0.5 if gated else None,
     }
+
+
+@layer
+def gated_experts() -> LayerSample:
+    experts = ops.MixtureOfExperts(4, 3, 2, renormalize=False, shared_expert=ops.FeedForward(4, 5))
+    return experts, (torch.randn(3, 12, 4),)
 
 
 @layer

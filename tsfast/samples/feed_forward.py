@@ -43,21 +43,17 @@ def activation_dropout(
         {"batch": 130, "width": 7, "hidden": 99, "outputs": 2, "activation": "relu"},
         {"inner": 7, "batch": 11, "activation": "silu", "bias": False},
         {"inner": 83, "batch": 2, "width": 49, "activation": "elu"},
+        {"activation": "silu", "gated": True, "bias": False},
+        {"inner": 43, "batch": 3, "width": 49, "hidden": 69, "gated": True},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
     sweep=patch_rows,
     own_axes=(0,),
 )
 def feed_forward(
-    batch: int = 9,
-    width: int = 5,
-    hidden: int = 11,
-    outputs: int = 6,
-    activation: str = "gelu",
-    p: float = 0.3,
-    inner: int = 0,
-    bias: bool = True,
-) -> Arguments:
+    batch: int = 9, width: int = 5, hidden: int = 11, outputs: int = 6, activation: str = "gelu",
+    p: float = 0.3, inner: int = 0, bias: bool = True, gated: bool = False,
+) -> Arguments:  # fmt: skip
     return {
         "x": torch.randn(batch, width, inner) if inner else torch.randn(batch, width),
         "w1": torch.randn(hidden, width) / width**0.5,
@@ -67,6 +63,7 @@ def feed_forward(
         "activation": activation,
         "p": p,
         "axis": 1 if inner else -1,
+        "w_gate": torch.randn(hidden, width) / width**0.5 if gated else None,
     }
 
 
