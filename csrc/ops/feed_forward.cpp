@@ -68,7 +68,8 @@ class Runner {
       : weights_(weights),
         biases_(biases),
         activation_(between.activation),
-        dropout_(between.seed, between.rate) {}
+        dropout_(between.seed, between.rate),
+        numbering_(between.seed) {}
 
   // `saved` is null, or [hidden][kBlockRows] for the values before the activation.
   void forward(const RowBlock& block, const DenseIn<3>& x, float* saved, const DenseOut<3>& y) {
@@ -141,7 +142,7 @@ class Runner {
 
   void start(const RowBlock& block) {
     for (Index i = 0; dropout_ && i < block.lanes; i += kLanes) {
-      positions_[i / kLanes] = Positions::strided((block.first + i) * hidden_, hidden_);
+      positions_[i / kLanes] = numbering_.strided((block.first + i) * hidden_, hidden_);
     }
   }
 
@@ -247,7 +248,7 @@ class Runner {
   TSFAST_INLINE Activated dropped(Activated unit, const Dropout& dropout, Index vector,
                                   Index h) const {
     if (!dropout) return unit;
-    const Vec kept = dropout.factor(positions_[vector] + h);
+    const Vec kept = dropout.factor(positions_[vector] + h * numbering_.step());
     return {unit.value * kept, unit.derivative * kept};
   }
 
@@ -260,7 +261,7 @@ class Runner {
       const Positions rows = positions_[i / kLanes];
       for (Index h = 0, at = i; h < count; ++h, at += kBlockRows) {
         const Vec value = activated<Kind>(load(before + at) + bias[h]).value;
-        store(units + at, dropout.apply(value, rows + (first + h)));
+        store(units + at, dropout.apply(value, rows + (first + h) * numbering_.step()));
       }
     }
   }
@@ -289,6 +290,7 @@ class Runner {
   const Biases& biases_;
   const Activation activation_;
   const Dropout dropout_;
+  const Numbering numbering_;
   const Index input_ = weights_.w1.size[1], hidden_ = weights_.w1.size[0];
   const Index output_ = weights_.w2.size[0];
   Scratch<float> x_{input_ * kBlockRows}, dx_{input_ * kBlockRows}, y_{output_ * kBlockRows};
@@ -346,14 +348,16 @@ void feed_forward_backward(DenseIn<3> x, const Weights& weights, const Nonlinear
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
 void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
   const Dropout dropout(between.seed, between.rate);
+  const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
-    for_elements(
-        x.size[0], 30, [=, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
-          const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
-          const Vec value =
-              dy ? chained<decltype(kind)::value>(lanes.load(dy + i), unit.derivative) : unit.value;
-          lanes.store(to + i, dropout.apply(value, Positions::consecutive(i)));
-        });
+    for_elements(x.size[0], 30,
+                 [=, &numbering, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
+                   const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
+                   const Vec value =
+                       dy ? chained<decltype(kind)::value>(lanes.load(dy + i), unit.derivative)
+                          : unit.value;
+                   lanes.store(to + i, dropout.apply(value, numbering.consecutive(i)));
+                 });
   });
 }
 
@@ -364,11 +368,12 @@ void activation_dropout_forward(FlatIn x, const Nonlinearity& between, FlatOut y
 // The same step in a gated MLP: y = dropout(activation(gate) · up).
 void gated_activation_forward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatOut y) {
   const Dropout dropout(between.seed, between.rate);
+  const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
-    for_elements(y.size[0], 30, [=](Index i, auto lanes) {
+    for_elements(y.size[0], 30, [=, &numbering](Index i, auto lanes) {
       const Vec unit = activated<decltype(kind)::value>(lanes.load(gate.data + i)).value;
       lanes.store(y.data + i,
-                  dropout.apply(unit * lanes.load(up.data + i), Positions::consecutive(i)));
+                  dropout.apply(unit * lanes.load(up.data + i), numbering.consecutive(i)));
     });
   });
 }
@@ -376,11 +381,12 @@ void gated_activation_forward(FlatIn gate, FlatIn up, const Nonlinearity& betwee
 void gated_activation_backward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatIn dy,
                                FlatOut dgate, FlatOut dup) {
   const Dropout dropout(between.seed, between.rate);
+  const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
-    for_elements(dy.size[0], 30, [=](Index i, auto lanes) {
+    for_elements(dy.size[0], 30, [=, &numbering](Index i, auto lanes) {
       constexpr Activation kKind = decltype(kind)::value;
       const Activated unit = activated<kKind>(lanes.load(gate.data + i));
-      const Vec grad = dropout.apply(lanes.load(dy.data + i), Positions::consecutive(i));
+      const Vec grad = dropout.apply(lanes.load(dy.data + i), numbering.consecutive(i));
       const Vec through = chained<kKind>(grad * lanes.load(up.data + i), unit.derivative);
       if (dgate) lanes.store(dgate.data + i, through);
       if (dup) lanes.store(dup.data + i, grad * unit.value);

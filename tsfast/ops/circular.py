@@ -10,10 +10,10 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.ops.linear import dense_linear
-from tsfast.reference.precision import in_float32
 
 
 def _rolled(x: Tensor, taps: int) -> Tensor:
@@ -39,7 +39,7 @@ def _circular_conv_overlap(x: Linear[Tensor], taps: int) -> Tensor:
 
 
 @planned(reference.circular_conv)
-@in_float32
+@in_float32_for_kernels
 def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`y[b, t] = Σ_k weight[:, :, k] · x[b, (t + k - K // 2) % L] + bias`, with no transposes.
 

@@ -8,6 +8,7 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
 from tsfast.reference.precision import in_float32
@@ -29,7 +30,7 @@ def _add_cycle(
 
 
 @planned(reference.add_cycle)
-@in_float32
+@in_float32_for_kernels
 def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Tensor:
     """`x[b, t] + scale · table[(index[b] + t) % cycle_len]`, without the gathered copy.
 

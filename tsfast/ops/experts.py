@@ -15,6 +15,7 @@ from tsfast.host.private import in_autograd_function
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, parameters_of
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
@@ -69,7 +70,7 @@ def _grouped_moe_mlp(
 
 
 @planned()
-@in_float32
+@in_float32_for_kernels
 def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor,
     b2: Tensor | None, p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,

@@ -11,6 +11,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned, shared
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
@@ -21,7 +22,7 @@ from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
-from tsfast.reference.precision import HALVES, autocasting, in_float32
+from tsfast.reference.precision import HALVES, autocasting
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
@@ -88,7 +89,7 @@ def _activation_dropout(x: Tensor, seed: Seed, activation: int, p: float) -> Ten
 
 
 @planned(reference.activation_dropout)
-@in_float32
+@in_float32_for_kernels
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
     """`dropout(activation(x), p)` in one pass.
 
@@ -109,7 +110,7 @@ def _gated_activation(gate: Tensor, up: Tensor, seed: Seed, activation: int, p: 
     return dense_like(up)
 
 
-@in_float32
+@in_float32_for_kernels
 def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Tensor:
     """`dropout(activation(gate) · up, p)` in one pass, for two tensors of one shape."""
     backend = select(gate)

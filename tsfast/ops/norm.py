@@ -12,6 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import parameters_of
 from tsfast.ops.core.layout import dense_like, per_series
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Strided
 from tsfast.ops.core.transient import KeepsResults
@@ -96,7 +97,7 @@ def reversible_norm(
 
 
 @planned(reference.rescale)
-@in_float32
+@in_float32_for_kernels
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """Undoes a norm: `x · scale + shift`, for x `[B, H, C]`, and scale and shift `[B, 1, C]`.
 

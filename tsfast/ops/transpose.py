@@ -10,9 +10,9 @@ from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
+from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Linear
-from tsfast.reference.precision import in_float32
 
 _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun
 
@@ -27,7 +27,7 @@ def _transposed_copy(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
 
 
-@in_float32
+@in_float32_for_kernels
 def _copied(x: Tensor, both_ways: bool) -> Tensor:
     backend = select(x, fewest=_FEWEST_VALUES if is_traced() or 1 not in x.shape[1:] else math.inf)
     return (

@@ -10,7 +10,7 @@ from torch import Tensor
 from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.reference.dropout import dropout
 from tsfast.reference.feed_forward import ACTIVATIONS
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype
 from tsfast.reference.waiting import may_wait
 
 # `mlp(rows, slots, linear, *layers)`. A row's slot is `t·k + j`, and `linear(rows, weight, bias)`
@@ -18,7 +18,7 @@ from tsfast.reference.waiting import may_wait
 Mlp = Callable[..., Tensor]
 
 
-@in_float32
+@in_callers_dtype
 def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor,
     b2: Tensor | None, p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.dropout import dropout
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype
 
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "relu": F.relu,
@@ -23,12 +23,12 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-@in_float32
+@in_callers_dtype
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
     return dropout(ACTIVATIONS[activation](x), p)
 
 
-@in_float32
+@in_callers_dtype
 def gated_activation(gate: Tensor, up: Tensor, activation: str = "silu", p: float = 0.0) -> Tensor:
     return dropout(ACTIVATIONS[activation](gate) * up, p)
 
