@@ -62,7 +62,7 @@ class MixtureOfExperts(RoutedExperts):
     ) -> Self:
         """The layer that computes what these modules do. Build the optimizer afterwards.
 
-        The router, which gives logits, becomes a child. The experts' weights are copied. Each expert
+        The router gives logits, and is kept. The experts' weights are copied. Each expert
         must be a plain or gated MLP of `nn.Linear` layers, perhaps with `nn.Dropout`; any other is
         refused. The options are `renormalize`, `shared_expert`, `shared_gate` and `balance`.
         """
