@@ -269,6 +269,58 @@ class OuterProducts(nn.Module):
         return F.normalize(y + 1, dim=-1) * self.rates
 
 
+class TransposedDropouts(nn.Module):
+    """Time-Series-Library's layer, then TSMixer's. Each drops a tensor that lies transposed."""
+
+    kinds = ("perceptron", "residual and layer norm", "residual and batch norm")
+
+    def __init__(self):
+        super().__init__()
+        self.up, self.down = nn.Conv1d(WIDTH, 100, 1), nn.Conv1d(100, WIDTH, 1)
+        self.drop, self.norm, self.batch = (
+            nn.Dropout(0.2),
+            nn.LayerNorm(WIDTH),
+            nn.BatchNorm1d(WIDTH),
+        )
+
+    def forward(self, x):
+        y = self.down(self.drop(F.relu(self.up(x.transpose(-1, 1)))))
+        x = self.norm(x + self.drop(y).transpose(-1, 1))
+        return self.batch((x + self.drop(x.sin().transpose(0, 1)).transpose(0, 1)).mT)
+
+
+class LoneDropouts(nn.Module):
+    """Also in place, with a result that nothing reads, and with another draw before the sum."""
+
+    kinds = ("residual and dropout", "activation and dropout")
+
+    def __init__(self):
+        super().__init__()
+        self.mix, self.drop = nn.Linear(WIDTH, WIDTH), nn.Dropout(0.2, inplace=True)
+
+    def forward(self, x):
+        x = x + self.drop(self.mix(x).mT).mT
+        self.drop(x.sin())
+        first, second = self.drop(x.cos()), self.drop(F.gelu(x.permute(2, 0, 1)))
+        return (x + first) * second.permute(1, 2, 0) + torch.rand_like(x)
+
+
+class DroppingLayers(nn.Module):
+    """torch's layers with a dropout inside."""
+
+    kinds = ("attention", "recurrent layer")
+
+    def __init__(self):
+        super().__init__()
+        self.attention = nn.MultiheadAttention(WIDTH, 2, 0.2)
+        self.lstm = nn.LSTM(WIDTH, 4, 2, batch_first=True, dropout=0.2, bidirectional=True)
+        self.gru = nn.GRU(WIDTH, WIDTH, 2, dropout=0.2)
+
+    def forward(self, x):
+        x = self.attention(x, x, x)[0] + self.attention(x, x[:3], x[:3], need_weights=False)[0]
+        return self.gru(self.lstm(x)[0])[0]
+
+
 class LookAlikes(nn.Module):
     """Ends that are mirrored and not repeated, and a softmax over the queries."""
 
@@ -292,5 +344,6 @@ PATTERNS = (
     *(MLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
     *(TorchAttention, FromLastStep, Causal, LinearChain),
+    *(TransposedDropouts, LoneDropouts, DroppingLayers),
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

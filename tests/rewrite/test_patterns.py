@@ -11,6 +11,7 @@ from torch import nn
 import tsfast
 from tests.compare import assert_close
 from tests.rewrite import patterns
+from tsfast.rewrite.masks import shared_masks
 
 ANYWHERE = "dropout", "elementwise formula"
 
@@ -32,15 +33,18 @@ def without_dropout(model):
     for part in model.modules():
         if isinstance(part, nn.Dropout):
             part.p = 0.0
-    return model.train(not isinstance(model, patterns.CrossAttention))
+    return model.train(not isinstance(model, patterns.CrossAttention | patterns.DroppingLayers))
 
 
 def assert_same_step(plain, fused, x):
     found = []
     for model in (plain, fused):
-        y = model(own := x.clone().requires_grad_())
+        torch.manual_seed(1)
+        with shared_masks(any_size=True):
+            y = model(own := x.clone().requires_grad_())
+        next_draw = torch.rand(4)
         grads = torch.autograd.grad(y.sin().sum(), [own, *model.parameters()])
-        found.append([y, grads[0], torch.cat([grad.flatten() for grad in grads[1:]])])
+        found.append([y, next_draw, grads[0], torch.cat([grad.flatten() for grad in grads[1:]])])
     for theirs, ours in zip(*found, strict=True):
         assert_close(ours, theirs, 1e-4)
 
@@ -51,8 +55,9 @@ def assert_same_step(plain, fused, x):
 def test_patterns_are_found_and_keep_their_values(kind):
     plain, fused = pair(kind)
     assert {*kind.kinds} <= {*kinds(fused)} <= {*kind.kinds, *ANYWHERE}
-    assert_same_step(without_dropout(plain), without_dropout(fused), batch(5))
-    assert tsfast.acceleration_report(fused).calls[""] == {"graph": 1, "python": 0}
+    for size in (6, 5, 5):
+        assert_same_step(plain, fused, batch(size))
+    assert tsfast.acceleration_report(fused).calls[""]["graph"] >= 2
     for ours, theirs in zip(fused.buffers(), plain.buffers(), strict=True):
         assert_close(ours.float(), theirs.float())
 
@@ -91,6 +96,19 @@ def test_what_cannot_be_captured_runs_as_it_did_and_is_reported():
         assert_close(fused.eval()(x), plain.eval()(x))
 
 
+@pytest.mark.parametrize("kind", patterns.PATTERNS, ids=lambda kind: kind.__name__)
+def test_a_graph_without_gradients_draws_the_same_masks(kind):
+    (plain, fused), x = pair(kind), batch()
+    torch.manual_seed(1)
+    with shared_masks(any_size=True):
+        wanted = plain(x)
+    for _ in range(2):
+        torch.manual_seed(1)
+        with shared_masks(any_size=True), torch.no_grad():
+            assert_close(fused(x), wanted, 1e-4)
+    assert tsfast.acceleration_report(fused).calls[""]["graph"] >= 1
+
+
 def test_the_compile_back_end_applies_the_rules(monkeypatch):
     graphs = []
     monkeypatch.setattr("tsfast.host.private.inductor", lambda g, _: graphs.append(g) or g)
@@ -100,7 +118,11 @@ def test_the_compile_back_end_applies_the_rules(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", patterns.PATTERNS, ids=lambda kind: kind.__name__)
+@pytest.mark.parametrize(
+    "kind",
+    [k for k in patterns.PATTERNS if k is not patterns.LoneDropouts],
+    ids=lambda k: k.__name__,
+)
 def test_the_compile_back_end_with_inductor(kind):
     model = without_dropout(kind())
     assert_same_step(model, torch.compile(copy.deepcopy(model), backend="tsfast"), batch())

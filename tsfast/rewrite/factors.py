@@ -10,8 +10,7 @@ from typing import Any, NamedTuple
 from torch.fx import Node
 
 from tsfast.rewrite import nodes
-from tsfast.rewrite.nodes import first, op
-from tsfast.rewrite.rules.respelling import read_einsum
+from tsfast.rewrite.nodes import first, op, read_einsum
 
 Labels = tuple[str | None, ...]
 TIME, SUMMED = "t", "n"

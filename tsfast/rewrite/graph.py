@@ -1,8 +1,9 @@
 """A captured graph while rules rewrite it. It says where a rewrite could change a result."""
 
 import itertools
+import math
 import operator
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -12,19 +13,19 @@ from torch import Tensor, fx
 from torch.fx import Node
 from torch.fx.node import map_arg
 
-from tsfast.rewrite import nodes
+from tsfast.ops.dropout import MOST_RENUMBERED, private_seeds
+from tsfast.rewrite import masks, nodes
 from tsfast.rewrite.aliasing import Aliasing
-from tsfast.rewrite.isolation import keeping_randomness
-from tsfast.rewrite.nodes import dropout_rate, first, is_tensor, op, value
+from tsfast.rewrite.nodes import first, is_tensor, op, value
 from tsfast.rewrite.report import Report
-from tsfast.rewrite.values import is_random, observe
+from tsfast.rewrite.values import observe
 
 
 class Call:
     """`function(*args)`, with nodes among the arguments.
 
     Args:
-        rate: of a dropout. It is passed as the keyword `p`, and is zero while the call is checked.
+        rate: of a dropout. It is passed as the keyword `p`.
         results: the nodes that it gives, as a tuple. By default it gives the end of the match.
         inline: makes the function's own calls nodes, for later rules to find. It then may not ask
             for a tensor's sizes.
@@ -70,6 +71,26 @@ def _is_watched(node: Node) -> bool:
     return leaves and is_tensor(node) and value(node).requires_grad
 
 
+def _drops(node: Node) -> bool:
+    """For a node within a region, where only a dropout draws random numbers."""
+    return bool(op(node) or "cut" in node.meta) and nodes.may_draw(node)
+
+
+def _between(start: Node, end: Node) -> Iterator[Node]:
+    while (start := start.next) < end:
+        yield start
+
+
+def has_shared_mask(node: Node, any_size: bool) -> bool:
+    """Whether a dropout, or the one within one of torch's layers on a CPU, draws our mask."""
+    result = value(node) if is_tensor(node) else value(node)[0]
+    count = math.prod(nodes.attention_sizes(node) or result.sizes)
+    like = torch.empty(0, dtype=result.dtype, device=result.device)
+    return "cut" in node.meta or (
+        masks.is_shared(like, count, any_size) and count <= MOST_RENUMBERED
+    )
+
+
 def _may_raise(node: Node) -> bool:
     """Whether it could refuse some values: an index out of range, or a singular matrix."""
     is_view = op(node) in ("getitem", "permute") and len(node.all_input_nodes) == 1
@@ -87,7 +108,7 @@ def _is_pure(node: Node) -> bool:
         and not _may_raise(node)
         and nodes.is_known(node)
         and not node.meta["writes"]
-        and not is_random(op(node))
+        and not nodes.may_draw(node)
     )
 
 
@@ -100,8 +121,10 @@ class Graph:
     def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
         self.fx, self.report, self._fake_mode = graph, Report(), fake_mode
         self.aliasing = Aliasing(graph)
-        self.ours: set[Node] = set()
+        self.ours: set[Node] = set()  # which no later rule takes
+        self.calls: set[Node] = set()  # that stand for replaced nodes, inline ones too
         self.moved = set(self.aliasing.untied)  # whose layout may differ from their value's
+        self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
         self._erased: set[Node] = set()
         if not keeps_unused:
             self._sweep(self.nodes())
@@ -125,7 +148,7 @@ class Graph:
         inner = nodes.upstream(results, lambda x: x in inputs or nodes.is_size(x))
         return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
 
-    def obstacle(self, region: Region, any_dtype: bool = False) -> str | None:
+    def obstacle(self, region: Region, any_dtype: bool, any_size: bool) -> str | None:
         """Why one call in place of the region could be told from it."""
         place, results = min(region.results), region.results
         between = [x for x in region.inner if x not in results]
@@ -145,13 +168,19 @@ class Graph:
             return "a value within it is returned or stored, and may need its gradient"
         if any(x.meta["modes"] != place.meta["modes"] for x in real if x in region.inner):
             return "gradients or autocast are switched within it"
-        if any(dropout_rate(x) and len(x.users) > 1 for x in between):
+        draws = [x for x in region.inner if _drops(x)]
+        if any(x not in freed for x in draws):
             return "its dropout's result is also used elsewhere"
+        if not all(has_shared_mask(x, any_size) for x in draws):
+            return "its dropout keeps torch's own mask"
+        if draws and any(map(nodes.may_draw, _between(draws[0], place))):
+            return "it would draw random numbers in another order"
         return None
 
     def replace(self, region: Region, call: Call) -> None:
         place, old = min(region.results), region.results
-        norms = [x for x in region.freed() if op(x) == "batch_norm"]  # whose writes the call makes
+        freed = set(region.freed())  # the call also makes their writes and their draws
+        saves, last = set().union(*(x.meta.get("saves", ()) for x in freed)), place.prev
         with self.fx.inserting_before(place):
             if call.inline:
                 new = [whole := self.added(place, call.function, *call.args)]
@@ -161,15 +190,15 @@ class Graph:
                 new = [self.fx.call_function(operator.getitem, (whole, i)) for i in range(len(old))]
         self.moved.update([whole, *new])
         self.ours.update([] if call.inline else [whole, *new])
-        whole.meta = {**place.meta, "value": tuple(map(value, old))}
+        whole.meta = {**nodes.result_meta(place), "value": tuple(map(value, old))}
         for before, after in zip(old, new, strict=True):
-            after.meta = {key: x for key, x in before.meta.items() if key != "axes"}
+            after.meta = nodes.result_meta(before)
             before.replace_all_uses_with(after)
-        gone = [*old, *(x for x in norms if x not in old)]
-        sources = [x for node in gone for x in node.all_input_nodes]
-        for node in gone:
-            self._erase(node)
-        self._sweep([*sources, *new])
+        whole.meta["draws"] = bool(call.rate)
+        for node in _between(last, place) if call.inline else [whole]:
+            node.meta["saves"] = saves  # what torch saved in their place
+            self.calls.add(node)
+        self._sweep([*old, *new], freed)
 
     def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
         """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""
@@ -193,22 +222,23 @@ class Graph:
             operands.append((x, like))
             return like
 
-        with keeping_randomness(), self._fake_mode or nullcontext(), node.meta["modes"].applied():
+        with private_seeds(), self._fake_mode or nullcontext(), node.meta["modes"].applied():
             args, kwargs = map_arg((node.args, node.kwargs), stand_in)
             _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
-        node.meta = {**node.meta, **meta, "modes": node.meta["modes"]}
+        node.meta = {**node.meta, "value": meta["value"], "writes": meta["writes"]}
 
     def skip(self, node: Node) -> None:
         """Takes out a node that gives its argument's values, in its argument's memory."""
         node.replace_all_uses_with(first(node))
         self._erase(node)
 
-    def _sweep(self, candidates: Iterable[Node]) -> None:
+    def _sweep(self, candidates: Iterable[Node], replaced: Container[Node] = ()) -> None:
         """Erases those of the nodes, and of their sources, that nothing needs."""
         waiting = list(candidates)
         while waiting:
             node = waiting.pop()
-            if node not in self._erased and not node.users and _is_pure(node):
+            is_unused = node not in self._erased and not node.users
+            if is_unused and (node in replaced or _is_pure(node)):
                 waiting += node.all_input_nodes
                 self._erase(node)
 

@@ -10,10 +10,9 @@ from tsfast.ops.transpose import dense
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.nodes import Axes, is_tensor, op, value
-from tsfast.rewrite.values import is_random
 
 # Whether these copy depends on the layout.
-_MAY_COPY = ("reshape", "flatten", "contiguous", "ravel", "dense")
+MAY_COPY = ("reshape", "flatten", "contiguous", "ravel", "dense")
 
 
 def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
@@ -30,10 +29,11 @@ def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
 
 
 def _sees_layout(node: Node) -> bool:
-    """Random numbers are drawn in the order of memory."""
+    """torch draws random numbers in the order of memory."""
     as_dtype = node.target == "view" and any(isinstance(x, torch.dtype) for x in node.args[1:])
     reinterprets = as_dtype or op(node) == "view_as_complex"
-    return reinterprets or is_random(op(node)) or not nodes.is_known(node)
+    draws = bool(op(node)) and nodes.may_draw(node)
+    return reinterprets or draws or not nodes.is_known(node)
 
 
 def restore_layouts(graph: Graph) -> None:
@@ -46,7 +46,7 @@ def restore_layouts(graph: Graph) -> None:
         if node not in moved or not is_tensor(node):
             return node
         copy = graph.fx.call_function(in_layout, (node, value(node).order, fresh))
-        copy.meta = {**node.meta, "writes": []}
+        copy.meta = {**nodes.result_meta(node), "writes": [], "draws": False}
         return copy
 
     for node in graph.nodes():
@@ -61,6 +61,6 @@ def restore_layouts(graph: Graph) -> None:
         if is_tensor(node) and value(node).memory in pinned:  # at the first node of that memory
             pinned.remove(value(node).memory)
             with graph.fx.inserting_after(node):
-                copy = restored(node, value(node).memory in changed or op(node) in _MAY_COPY)
+                copy = restored(node, value(node).memory in changed or op(node) in MAY_COPY)
             if copy is not node:
                 node.replace_all_uses_with(copy, lambda user, copy=copy: user is not copy)  # type: ignore[misc]

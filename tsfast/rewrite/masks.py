@@ -15,12 +15,16 @@ import torch.utils.checkpoint
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.backends import select
+from tsfast.backends import launcher, select
 from tsfast.host.interception import intercept, saved_tensor_hooks
-from tsfast.host.private import is_transformed, jit_is_tracing
+from tsfast.host.private import dispatch_modes, is_transformed, jit_is_tracing
+from tsfast.ops.dropout import draw_seed
+from tsfast.reference.precision import HALVES
 
-_CPU_DTYPES = (torch.float32, torch.bfloat16, torch.float16)
-_FEWEST_ON_GPU = 1 << 22  # a smaller dropout is launch-bound, and torch's is one launch
+_PLAIN = (Tensor, nn.Parameter)
+# A smaller dropout keeps torch's mask, as our call costs more than it saves. No rule fuses it.
+_FEWEST_ON_CPU, _FEWEST_ON_GPU = 1 << 12, 1 << 22
+_MOST_STORED = 1 << 14  # up to here a stored mask costs less than an autograd node in Python
 
 # Code that these files call may run again in backward, outside the scope. So it keeps torch's masks
 # in both passes, until it enters a scope of its own. So do the fallbacks of our own kernels.
@@ -32,31 +36,47 @@ _ENDS_SCOPE = {
 
 class _Thread(threading.local):
     def __init__(self) -> None:
-        # The frame that entered each, and the saved-tensor hooks then. None for `torch_masks`.
-        self.scopes: list[tuple[FrameType, Any] | None] = []
+        self.scopes: list[shared_masks] = []
 
 
 _thread = _Thread()
 
 
 class shared_masks:
-    """A re-entrant scope for this thread. Enter it by a `with` statement.
+    """A re-entrant scope for this thread. Make one for each `with` statement.
 
     It does not reach into a checkpointed function, a custom autograd function, a backward pass or
     new `saved_tensors_hooks`, with or without gradients. Those may enter a scope of their own.
+
+    Args:
+        any_size: small tensors get our masks too, as the rules assume under that option.
     """
 
-    __slots__ = ()
+    __slots__ = ("any_size", "frame", "hooks")
+
+    def __init__(self, any_size: bool = False) -> None:
+        self.any_size = any_size
 
     def __enter__(self) -> None:
         scopes = _thread.scopes
         if not scopes and _switch:
             _switch(True)
-        scopes.append((sys._getframe(1), saved_tensor_hooks()))
+        self.frame, self.hooks = sys._getframe(1), saved_tensor_hooks()
+        scopes.append(self)
+
+    def reaches(self, frame: FrameType | None) -> bool:
+        while frame is not self.frame:
+            if frame is None or frame.f_code.co_filename in _ENDS_SCOPE:
+                return False
+            frame = frame.f_back
+        now = saved_tensor_hooks()  # a capture adds hooks of its own
+        return (
+            not now or now == self.hooks or getattr(now[0], "__module__", "").startswith("tsfast.")
+        )
 
     def __exit__(self, *_: Any) -> None:
         scopes = _thread.scopes
-        scopes.pop()
+        del scopes.pop().frame
         if not scopes and _switch:
             _switch(False)
 
@@ -64,42 +84,44 @@ class shared_masks:
 class torch_masks(shared_masks):
     """A scope in which dropout has torch's own masks again."""
 
-    def __enter__(self) -> None:
-        super().__enter__()
-        _thread.scopes[-1] = None
+    def reaches(self, frame: FrameType | None) -> bool:
+        return False
 
 
-def is_shared(like: Tensor, count: int) -> bool:
+def is_shared(like: Tensor, count: int, any_size: bool) -> bool:
     """Whether a dropout of so many elements, of this dtype and device, takes our mask."""
-    if like.is_cpu:
-        fits = like.dtype in _CPU_DTYPES and count > 0
-    else:
-        fits = like.is_cuda and like.dtype is torch.float32 and count >= _FEWEST_ON_GPU
+    on_cpu = like.is_cpu
+    if count < (1 if any_size else _FEWEST_ON_CPU if on_cpu else _FEWEST_ON_GPU):
+        return False
+    fits = like.dtype is torch.float32 or (on_cpu and like.dtype in HALVES)
     return fits and _switch is not None and select(like) != "reference"
 
 
-def _is_in_scope(frame: FrameType | None) -> bool:
-    scope = _thread.scopes[-1] if _thread.scopes else None  # torch's threads inherit the switch
-    if scope is None:
-        return False
-    start, hooks = scope
-    while frame is not start:
-        if frame is None or frame.f_code.co_filename in _ENDS_SCOPE:
-            return False
-        frame = frame.f_back
-    now = saved_tensor_hooks()  # a capture adds hooks of its own
-    return not now or now == hooks or getattr(now[0], "__module__", "").startswith("tsfast.")
+def _is_plain_call(x: Tensor) -> bool:
+    return (
+        x.is_contiguous()
+        and x.dtype is torch.float32
+        and select(x) == "cpu"
+        and not dispatch_modes()
+    )
 
 
 def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor | None:
-    if type(x) not in (Tensor, nn.Parameter) or not 0 <= p <= 1 or jit_is_tracing():
+    scopes = _thread.scopes  # there are none in a thread of torch's that inherited the switch
+    if not scopes or type(x) not in _PLAIN or not 0 <= p <= 1 or jit_is_tracing():
         return None
     if not train or not p:
         return x
-    if x.layout is not torch.strided or x.is_nested or is_transformed():
+    if not is_shared(x, x.numel(), scopes[-1].any_size) or is_transformed():
         return None
-    if not is_shared(x, x.numel()) or not _is_in_scope(sys._getframe(1 + in_place)):
+    if x.layout is not torch.strided or x.is_nested:
         return None
+    if not scopes[-1].reaches(sys._getframe(1 + in_place)):
+        return None
+    if x.numel() <= _MOST_STORED and x.requires_grad and _is_plain_call(x):
+        mask = torch.ones_like(x)
+        launcher("cpu", "dropout", "dropout_forward")(mask, draw_seed(x), p, mask)
+        return x.mul_(mask) if in_place else x * mask
     return x.copy_(ops.dropout(x, p)) if in_place else ops.dropout(x, p)
 
 

@@ -1,8 +1,10 @@
 """Reads the nodes of a captured graph by what they do, whichever way the code spelled it."""
 
 import inspect
+import math
+import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,11 +12,12 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.rewrite.spelling import canonical_name, named_arguments
-from tsfast.rewrite.values import Value
+from tsfast.rewrite.values import Value, hint, is_random
 
 Axes = tuple[int, ...]
 
 _PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous")
+RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 
 
 def op(node: Any) -> str:
@@ -47,6 +50,11 @@ def first(node: Node) -> Any:
 def value(node: Any) -> Any:
     """What the capture saw: a `Value` for a tensor. A constant is its own."""
     return node.meta.get("value") if isinstance(node, Node) else node
+
+
+def result_meta(node: Node) -> dict[str, Any]:
+    """The `meta` for another call with the same result."""
+    return {key: x for key, x in node.meta.items() if key not in ("axes", "cut")}
 
 
 def is_tensor(node: Any) -> bool:
@@ -87,8 +95,22 @@ def same_shape(a: Any, b: Any) -> bool:
     return is_tensor(a) and is_tensor(b) and same_sizes(shape(a), shape(b))
 
 
-def only_user(node: Node) -> Any:
-    return next(iter(node.users)) if len(node.users) == 1 else None
+def is_view(node: Node) -> bool:
+    sources = filter(is_tensor, node.all_input_nodes)
+    return is_tensor(node) and any(value(x).memory == value(node).memory for x in sources)
+
+
+def described(steps: Sequence[Node], *others: Any) -> str:
+    """The same text for the same calls, and other values with nodes in them, in another layer."""
+    names: dict[Node, str] = {}
+
+    def name(node: Node) -> Any:
+        x = value(node)
+        facts = (x.sizes, x.order, x.dtype, x.device, x.requires_grad) if is_tensor(node) else None
+        return names.setdefault(node, f"{len(names)} {hint(x) if is_size(node) else facts}")
+
+    calls = [(x, str(x.target), x.args, x.kwargs) for x in steps]
+    return repr(map_arg((calls, others), name))
 
 
 def called(node: Node, *args: Any, **kwargs: Any) -> Any:
@@ -160,10 +182,49 @@ def indexed_axis(node: Any) -> tuple[int, Any] | None:
 
 def dropout_rate(node: Any) -> Any:
     """The rate of an elementwise dropout, as a number or a node; None for any other call."""
+    if isinstance(node, Node) and "cut" in node.meta:  # see rules/unread.py
+        return node.kwargs["p"]
     given = arguments(node) if op(node) == "dropout" else None
     if given is None or given["inplace"] or not is_number(given["p"]):
         return None
     return given["p"] if given["training"] else 0.0
+
+
+def attention_sizes(node: Node) -> tuple[int, int, int] | None:
+    """The heads of all samples, the queries and the keys, in one of torch's calls of attention."""
+    given = arguments(node) or {}
+    if "num_heads" in given:
+        queries, *batch, _ = sizes(given["query"])
+        return math.prod(batch) * given["num_heads"], queries, sizes(given["key"])[0]
+    if "query" in given:
+        return math.prod(sizes(node)[:-2]), sizes(node)[-2], sizes(given["key"])[-2]
+    return None
+
+
+def may_draw(node: Node) -> bool:
+    """Whether the call may take numbers from a generator."""
+    name, given = op(node), arguments(node) or {}
+    if not name:  # a replacement tells; any other function might
+        return node.op == "call_function" and node.meta.get("draws", True)
+    if given and (name == "dropout" or "dropout_p" in given):
+        return bool(given.get("p", given.get("dropout_p")) and given.get("training", True))
+    if name in RECURRENT and len(node.args) == 9:
+        return all(node.args[5:7] if type(node.args[3]) is bool else node.args[6:8])
+    return is_random(name) or name in RECURRENT or "dropout" in name or "attention" in name
+
+
+class Einsum(NamedTuple):
+    operands: list[Any]
+    terms: list[str]  # the letters of each operand
+    result: str
+
+
+def read_einsum(node: Node) -> Einsum | None:
+    if op(node) != "einsum" or not isinstance(equation := node.args[0], str):
+        return None
+    operands = node.args[1] if isinstance(node.args[1], list | tuple) else node.args[1:]
+    found = re.fullmatch(r"(\w+(?:,\w+)+)->(\w+)", equation.replace(" ", ""))
+    return Einsum(list(operands), found[1].split(","), found[2]) if found else None
 
 
 def unexpanded(node: Node) -> Node:

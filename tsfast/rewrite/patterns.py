@@ -163,18 +163,37 @@ def transposed(inner: Pattern, name: str, private: bool = False) -> Pattern:
     return Pattern(search)
 
 
+class Placement(NamedTuple):
+    """Says that a tensor is `whole[cut].permute(axes)`, where the user's code dropped `whole`."""
+
+    axes: Axes
+    cut: Any
+
+    @classmethod
+    def of(cls, dropout: Node) -> "Placement":
+        return cls(nodes.identity(nodes.rank(dropout)), dropout.meta.get("cut"))
+
+    def then(self, axes: Axes) -> "Placement":
+        return Placement(nodes.compose(self.axes, axes), self.cut)
+
+
 def dropped(inner: Pattern, name: str) -> Pattern:
-    """Like `transposed`, with a dropout among the transposes or none. `p` gets its rate, or 0."""
+    """Like `transposed`, with a dropout among the transposes or none.
+
+    `p` gets its rate, or 0, and `placement` that of the inner tensor in its mask.
+    """
 
     def search(x: Any, match: Match) -> Iterator[Match]:
         for node, outer in _under_permutations(x, private=True):
             rate = nodes.dropout_rate(node) if _is_private(node) else None
-            below = _under_permutations(nodes.first(node), private=True) if rate else []
-            for start, axes in below:
-                yield from inner.search(
-                    start, Match(match, p=rate, **{name: nodes.compose(axes, outer)})
-                )
-            yield from inner.search(node, Match(match, p=0.0, **{name: outer}))
+            own = Placement.of(node)
+            for start, axes in _under_permutations(nodes.first(node), private=True) if rate else ():
+                names = {
+                    name: nodes.compose(axes, outer),
+                    "placement": own.then(nodes.inverse(axes)),
+                }
+                yield from inner.search(start, Match(match, p=rate, **names))
+            yield from inner.search(node, Match(match, p=0.0, placement=own, **{name: outer}))
 
     return Pattern(search)
 

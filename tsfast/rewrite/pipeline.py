@@ -1,8 +1,6 @@
 """From a captured graph to its rewritten form, for `accelerate`, `freeze` and `torch.compile`."""
 
-import functools
-
-from tsfast.rewrite import costs
+from tsfast.rewrite.costs import Judge
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.layouts import restore_layouts
 from tsfast.rewrite.rule import Goal
@@ -11,10 +9,10 @@ from tsfast.rewrite.rules import RULES
 
 def rewrite(graph: Graph, goal: Goal, any_size: bool = False) -> None:
     """Applies the rules that pay, or with `any_size` all that are valid."""
-    pays = costs.always if any_size else functools.partial(costs.pays, planned=goal is Goal.FROZEN)
+    judge = Judge(goal is Goal.FROZEN, any_size)
     for rule in (rule for rule in RULES if goal in rule.goals):
         for node in reversed(graph.nodes()):
-            if graph.is_open(node) and (entry := rule.apply(graph, node, pays)):
+            if graph.is_open(node) and (entry := rule.apply(graph, node, judge)):
                 graph.report.skipped.append(entry)
     graph.report.swapped.reverse()
     graph.report.skipped.reverse()

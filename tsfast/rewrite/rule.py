@@ -5,11 +5,10 @@ from typing import ClassVar
 
 from torch.fx import Node
 
-from tsfast.rewrite import costs
-from tsfast.rewrite.costs import Work
+from tsfast.rewrite.costs import Judge, Work
 from tsfast.rewrite.graph import Call, Graph
 from tsfast.rewrite.patterns import Match, Pattern
-from tsfast.rewrite.report import OTHER_MASKS, Entry
+from tsfast.rewrite.report import Entry
 from tsfast.rewrite.verification import disagreement
 
 TOO_SMALL = "it would be no faster at these sizes"
@@ -43,32 +42,32 @@ class Rule:
         raise NotImplementedError
 
     def work(self, m: Match) -> Work:
-        """What the replacement takes, for `costs.pays`."""
+        """What the replacement takes, for `costs.Judge`."""
         return Work()
 
-    def apply(self, graph: Graph, node: Node, pays: costs.Judge) -> Entry | None:
+    def apply(self, graph: Graph, node: Node, judge: Judge) -> Entry | None:
         """Replaces the first match that ends at this node. Returns why not, if one was found."""
         first_refusal = None
         for match in self.pattern.matches(node):
-            reason = self.attempt(graph, match, pays)
+            reason = self.attempt(graph, match, judge)
             if reason is None:
                 return None
             first_refusal = first_refusal or Entry(node.meta["path"], self.kind, reason)
         return first_refusal if self.kind and not self.is_common else None
 
-    def attempt(self, graph: Graph, m: Match, pays: costs.Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
         if reason := self.objection(m):
             return reason
         call = self.replacement(m)
         region = graph.region(call, call.results or [m.root])
-        if reason := graph.obstacle(region, self.any_dtype):
+        if reason := graph.obstacle(region, self.any_dtype, judge.any_size):
             return reason
-        if not pays(region.freed(), region.results, self.work(m)):
+        if (gain := judge.gain(region.freed(), region.results, self.work(m))) is None:
             return TOO_SMALL
         if self.needs_check and (reason := disagreement(region, call)):
             return reason
         if self.kind:
-            note = self.note or (OTHER_MASKS if call.rate else "")
-            graph.report.swapped.append(Entry(region.path(), self.kind, note))
+            graph.report.swapped.append(Entry(region.path(), self.kind, self.note))
         graph.replace(region, call)
+        graph.saved_time += gain
         return None

@@ -1,4 +1,4 @@
-"""Runs the nodes that a rule matched beside its replacement, on random inputs, with dropout off."""
+"""Runs the nodes that a rule matched beside its replacement, on random inputs and equal seeds."""
 
 import math
 from typing import Any
@@ -8,16 +8,16 @@ from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_arg
 
-from tsfast.backends.signature import leaves
 from tsfast.host import private
+from tsfast.ops.dropout import private_seeds
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call, Region
 from tsfast.rewrite.isolation import is_strict, isolated
+from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.nodes import is_tensor, value
 from tsfast.rewrite.values import hint
+from tsfast.runtime.compare import RULE_GRADIENT, RULE_OUTPUT, compare
 
-# These detect another function, not rounding: TF32 may be on, and a ReLU may round either way.
-_TOLERANCE, _GRADIENT_TOLERANCE = 2e-3, 2e-2
 _MOST_VERDICTS = 4096
 _PERIOD = 65_521  # a prime, so that no two rows are equal
 _verdicts: dict[str, str | None] = {}
@@ -25,7 +25,7 @@ _verdicts: dict[str, str | None] = {}
 
 def disagreement(region: Region, call: Call) -> str | None:
     """Why the call does not give the region's results and gradients, or None."""
-    key = _description(region, call)
+    key = nodes.described(region.inner, list(region.results), repr(call.function), call.args)
     verdict = _verdicts.get(key, "")
     if verdict == "":
         try:
@@ -39,23 +39,6 @@ def disagreement(region: Region, call: Call) -> str | None:
             _verdicts.clear()
         _verdicts[key] = verdict
     return verdict
-
-
-def _description(region: Region, call: Call) -> str:
-    """The same text for the same match in another layer."""
-    numbers: dict[Node, str] = {}
-
-    def name(node: Node) -> Any:
-        like = value(node)
-        facts = (
-            (like.sizes, like.dtype, like.device, like.requires_grad)
-            if is_tensor(node)
-            else hint(like)
-        )
-        return numbers.setdefault(node, f"{len(numbers)} {facts}")
-
-    steps = [(x, str(x.target), x.args, x.kwargs) for x in region.inner]
-    return repr(map_arg((steps, list(region.results), repr(call.function), call.args), name))
 
 
 def _uniform(shape: Any, generator: torch.Generator) -> Tensor:
@@ -80,17 +63,6 @@ def _stand_in(node: Node, generator: torch.Generator) -> Any:
     return like.empty().copy_(values).requires_grad_(like.requires_grad)
 
 
-def _without_dropout(node: Node, *args: Any, **kwargs: Any) -> Any:
-    if nodes.dropout_rate(node) is not None:
-        return args[0] if args else kwargs["input"]
-    given = nodes.arguments(node) or {}
-    if "dropout_p" not in given:
-        return nodes.called(node, *args, **kwargs)
-    return nodes.called(
-        node, **{**dict(zip(given, args, strict=False)), **kwargs, "dropout_p": 0.0}
-    )
-
-
 def _compare(region: Region, call: Call) -> str | None:
     generator, values = torch.Generator().manual_seed(0), dict[Node, Any]()
 
@@ -104,14 +76,16 @@ def _compare(region: Region, call: Call) -> str | None:
         return x.clone() if is_tensor(node) and not x.requires_grad else x
 
     with torch.set_grad_enabled(region.results[0].meta["modes"].grad):
-        result = call.function(*map_arg(call.args, own), **dict.fromkeys(call.kwargs, 0.0))
-        inputs = [x for x in leaves([*values.values()], Tensor) if x.requires_grad]
-        for node in region.inner:
-            args, kwargs = map_arg((node.args, node.kwargs), known)
-            values[node] = _without_dropout(node, *args, **kwargs)
+        with private_seeds():
+            result = call.function(*map_arg(call.args, own), **map_arg(call.kwargs, known))
+        inputs = [x for x in values.values() if isinstance(x, Tensor) and x.requires_grad]
+        with private_seeds(), shared_masks(any_size=True):
+            for node in region.inner:
+                args, kwargs = map_arg((node.args, node.kwargs), known)
+                values[node] = nodes.called(node, *args, **kwargs)
     theirs = [values[node] for node in region.results]
     ours = list(result if call.results else [result])[: len(theirs)]
-    if [x.shape for x in ours] != [x.shape for x in theirs] or _differ(ours, theirs, _TOLERANCE):
+    if compare(ours, theirs, RULE_OUTPUT):
         return "its output differs from the kernel's"
     if [x.requires_grad for x in ours] != [x.requires_grad for x in theirs]:
         return "its gradients differ from the kernel's"
@@ -121,7 +95,7 @@ def _compare(region: Region, call: Call) -> str | None:
         found, wanted = (
             _gradients([ys[i] for i in live], inputs, incoming) for ys in (ours, theirs)
         )
-        if _differ(found, wanted, _GRADIENT_TOLERANCE):
+        if compare(found, wanted, RULE_GRADIENT):
             return "its gradients differ from the kernel's"
     return None
 
@@ -129,18 +103,3 @@ def _compare(region: Region, call: Call) -> str | None:
 def _gradients(outputs: list[Tensor], inputs: list[Tensor], incoming: list[Tensor]) -> list[Tensor]:
     found = private.gradients(outputs, inputs, incoming)
     return [torch.zeros_like(x) if g is None else g for x, g in zip(inputs, found, strict=True)]
-
-
-@torch.no_grad()
-def _differ(ours: list[Tensor], theirs: list[Tensor], tolerance: float) -> bool:
-    """A gradient that cancels to nearly nothing is judged against the largest."""
-    norms = [float(x.norm()) for x in theirs]
-    errors = [(a - b).norm() for a, b in zip(ours, theirs, strict=True)]
-    for i, (a, b) in enumerate(zip(ours, theirs, strict=True)):
-        if math.isnan(norms[i]):
-            norms[i] = float(b.nan_to_num().norm())
-            errors[i] = (a - b).masked_fill_(a.isnan() & b.isnan(), 0).norm()
-    return not all(
-        error <= tolerance * max(norm, 1e-3 * max(norms))
-        for error, norm in zip(errors, norms, strict=True)
-    )

@@ -70,6 +70,8 @@ class WrittenAttention(Rule):
     def objection(self, m: Match) -> str | None:
         if m.dim not in (-1, len(m.axes) - 1):
             return "its softmax is not over the keys"
+        if m.p and m.placement != (nodes.identity(len(m.axes)), None):
+            return "its weights are transposed before their dropout"
         return scores.objection(m.scores)
 
     def replacement(self, m: Match) -> Call:

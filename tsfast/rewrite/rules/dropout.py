@@ -1,21 +1,41 @@
 """What is left of dropout: after an activation, or alone."""
 
+from collections.abc import Callable
+from typing import Any
+
 from torch import Tensor
 
 from tsfast import ops
+from tsfast.ops.dropout import renumbering
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import permuted
-from tsfast.rewrite.patterns import Match, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, reading, tensor
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.mlp import activation
 
+_dropout, _activation_dropout = renumbering(ops.dropout), renumbering(ops.activation_dropout)
 
-def activate(x: Tensor, kind: str, p: float) -> Tensor:
-    if x.is_contiguous():
-        return ops.activation_dropout(x, kind, p)
-    order = nodes.memory_order(x)
-    return permuted(ops.activation_dropout(permuted(x, order), kind, p), nodes.inverse(order))
+
+def in_memory_order(
+    op: Callable[..., Tensor], placement: Placement, *args: Any, p: float
+) -> Tensor:
+    """An elementwise op with dropout. Its result is laid out like its first argument."""
+    if args[0].is_contiguous():
+        return op(*args, p=p, axes=placement.axes, cut=placement.cut)
+    order = nodes.memory_order(args[0])
+    moved = [permuted(x, order) if isinstance(x, Tensor) else x for x in args]
+    y = op(*moved, p=p, axes=placement.then(order).axes, cut=placement.cut)
+    return permuted(y, nodes.inverse(order))
+
+
+def activate(x: Tensor, kind: str, placement: Placement, p: float) -> Tensor:
+    return in_memory_order(_activation_dropout, placement, x, kind, p=p)
+
+
+def drop_slice(x: Tensor, placement: Placement, p: float) -> Tensor:
+    """The dropout of a slice, with its part of the whole tensor's mask."""
+    return in_memory_order(_dropout, placement, x, p=p)
 
 
 class ActivationAndDropout(Rule):
@@ -24,16 +44,13 @@ class ActivationAndDropout(Rule):
     is_common, needs_check = True, False
 
     def replacement(self, m: Match) -> Call:
-        return Call(activate, m.x, m.activation, rate=m.p)
+        return Call(activate, m.x, m.activation, Placement.of(m.root), rate=m.p)
 
 
 class Dropout(Rule):
     kind = "dropout"
-    pattern = reading(nodes.dropout_rate, "p", tensor.x)
+    pattern = reading(nodes.dropout_rate, "p", tensor.x).where(nodes.op)
     any_dtype, needs_check = True, False
-
-    def objection(self, m: Match) -> str | None:
-        return None if nodes.value(m.x).dtype.is_floating_point else "it is not floating-point"
 
     def replacement(self, m: Match) -> Call:
         return Call(ops.dropout, m.x, rate=m.p)

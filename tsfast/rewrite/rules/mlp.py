@@ -6,6 +6,7 @@ from torch import Tensor
 from torch.fx import Node
 
 from tsfast import ops
+from tsfast.ops.dropout import renumbering
 from tsfast.ops.feed_forward import is_one_kernel
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
@@ -14,6 +15,7 @@ from tsfast.rewrite.nodes import Axes, compose, inverse, permuted
 from tsfast.rewrite.patterns import (
     Match,
     Pattern,
+    Placement,
     View,
     anything,
     dropped,
@@ -33,6 +35,7 @@ _ACTIVATIONS = {
     },
     "gelu_tanh": op.gelu(anything, "tanh"),
 }
+_feed_forward = renumbering(ops.feed_forward)
 
 
 def activation_name(node: Node) -> str | None:
@@ -43,9 +46,12 @@ def activation(of: Pattern) -> Pattern:
     return reading(activation_name, "activation", of)
 
 
-def mlp(x: View, up: Layer, down: Layer, kind: str, out: Axes, p: float) -> Tensor:
+def mlp(
+    x: View, up: Layer, down: Layer, kind: str, out: Axes, hidden: Placement, p: float
+) -> Tensor:
     weights = up.weight.flatten(1), up.bias, down.weight.flatten(1), down.bias
-    return permuted(ops.feed_forward(x.get(), *weights, kind, p), out)
+    mask = {"axes": hidden.axes, "cut": hidden.cut, "width": up.weight.shape[0]}
+    return permuted(_feed_forward(x.get(), *weights, kind, p=p, **mask), out)
 
 
 def _between(m: Match) -> Axes:
@@ -65,7 +71,8 @@ class MLP(Rule):
 
     def replacement(self, m: Match) -> Call:
         out = compose(_between(m), inverse(m.down.axes))
-        return Call(mlp, m.x.then(m.up.axes), m.up, m.down, m.activation, out, rate=m.p)
+        hidden = m.placement.then(inverse(m.before)).then(m.up.axes)
+        return Call(mlp, m.x.then(m.up.axes), m.up, m.down, m.activation, out, hidden, rate=m.p)
 
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.hidden) // nodes.sizes(m.up.weight)[0]

@@ -54,7 +54,7 @@ class Patches(Rule):
     _PROJECTED = op.linear(_maybe_joined(_WINDOWS), var.weight, var.bias)
     _TOKENS = reading(_joins_batch_and_channels, "joined", _PROJECTED.private) | _PROJECTED
     _PLACED = (_TOKENS.private.named("tokens") + tensor.position).given(_is_one_table) | _TOKENS
-    pattern = reading(nodes.dropout_rate, "p", _PLACED.private) | _PLACED
+    pattern = reading(nodes.dropout_rate, "p", _PLACED.private).where(nodes.op) | _PLACED
 
     def objection(self, m: Match) -> str | None:
         if len(m.x.axes) != 3 or m.axis not in (2, -1):

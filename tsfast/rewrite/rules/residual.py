@@ -1,18 +1,21 @@
 """A residual with dropout, under a layer or batch norm or by itself, and a norm alone."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast import ops
-from tsfast.ops.residual_batch import tracked_batch_norm
+from tsfast.ops.dropout import renumbering
+from tsfast.ops.residual_batch import track
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.nodes import Axes, compose, permuted
+from tsfast.rewrite.nodes import Axes, compose
 from tsfast.rewrite.patterns import (
     Match,
+    Placement,
     View,
     anything,
     dropped,
@@ -23,6 +26,7 @@ from tsfast.rewrite.patterns import (
     view,
 )
 from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules.dropout import in_memory_order
 
 
 def _has_equal_terms(node: Any) -> bool:
@@ -32,38 +36,45 @@ def _has_equal_terms(node: Any) -> bool:
 _SUM = (view.x + dropped(tensor.update, "moved")).where(_has_equal_terms)
 _DROPPED_SUM = _SUM.given(lambda m: m.p)
 _NORM_INPUT = transposed((_DROPPED_SUM | _SUM).private, "outer", private=True) | view.x
+_residual_norm, _residual_dropout = map(renumbering, (ops.residual_norm, ops.residual_dropout))
+_batch_norm = renumbering(ops.residual_batch_norm)
 
 
-def _terms(m: Match, axes: Axes) -> tuple[View, View | None]:
-    """The norm's input, with these axes, as x and the update that is added to it."""
-    if m.update is None:
-        return m.x.then(axes), None
-    axes = compose(m.outer, axes)
-    return m.x.then(axes), View(m.update, m.moved).then(axes)
+class Terms(NamedTuple):
+    """`x + dropout(update)`, and where the update lies in its mask. There may be no update."""
+
+    x: View
+    update: View | None = None
+    placement: Placement = Placement((), None)
+
+    @classmethod
+    def of(cls, m: Match, axes: Axes) -> "Terms":
+        """The matched sum, with these axes."""
+        if m.update is None:
+            return cls(m.x.then(axes))
+        axes = compose(m.outer or nodes.identity(len(axes)), axes)
+        update = View(m.update, m.moved).then(axes)
+        return cls(m.x.then(axes), update, m.placement.then(update.axes))
+
+    def normalized(self, norm: Callable[..., Any], *weights: Tensor, p: float, eps: float) -> Any:
+        (axes, cut), update = self.placement, self.update and self.update.get()
+        return norm(self.x.get(), update, *weights, p=p, eps=eps, axes=axes, cut=cut)
 
 
-def layer_norm(
-    x: View, update: View | None, weight: Tensor, bias: Tensor, eps: float, p: float
-) -> Tensor:
-    return ops.residual_norm(x.get(), update and update.get(), weight, bias, p, eps)
+def layer_norm(terms: Terms, weight: Tensor, bias: Tensor, eps: float, p: float) -> Tensor:
+    return terms.normalized(_residual_norm, weight, bias, p=p, eps=eps)
 
 
 def batch_norm(
-    x: View, update: View | None, weight: Tensor, bias: Tensor, eps: float, running: Any,
-    momentum: float, p: float,
-) -> Tensor:  # fmt: skip
-    added = None if update is None else update.get()
-    y = tracked_batch_norm(x.get(), added, weight, bias, p, eps, running, momentum)
+    terms: Terms, weight: Tensor, bias: Tensor, eps: float, running: Any, momentum: float, p: float
+) -> Tensor:
+    y, mean, variance = terms.normalized(_batch_norm, weight, bias, p=p, eps=eps)
+    track(running, mean, variance, y.numel() // y.shape[-1], momentum)
     return y.movedim(-1, 1)
 
 
-def add(x: View, update: View, p: float) -> Tensor:
-    kept = x.get()
-    if kept.is_contiguous():
-        return ops.residual_dropout(kept, update.get(), p)
-    order = nodes.memory_order(kept)  # in the layout of the stream, which is what goes on
-    y = ops.residual_dropout(permuted(kept, order), update.then(order).get(), p)
-    return permuted(y, nodes.inverse(order))
+def add(x: View, update: View, placement: Placement, p: float) -> Tensor:
+    return in_memory_order(_residual_dropout, placement, x.get(), update.get(), p=p)
 
 
 class LayerNorm(Rule):
@@ -74,8 +85,8 @@ class LayerNorm(Rule):
         return "it normalises over several axes" if nodes.rank(m.weight) > 1 else None
 
     def replacement(self, m: Match) -> Call:
-        terms = _terms(m, nodes.identity(nodes.rank(m.root)))
-        return Call(layer_norm, *terms, m.weight, m.bias, m.eps, rate=m.p or 0.0)
+        terms = Terms.of(m, nodes.identity(nodes.rank(m.root)))
+        return Call(layer_norm, terms, m.weight, m.bias, m.eps, rate=m.p or 0.0)
 
     def work(self, m: Match) -> Work:
         return Work(
@@ -83,12 +94,12 @@ class LayerNorm(Rule):
         )  # torch is quick on long rows
 
 
-def _channels_last(m: Match) -> tuple[View, View | None]:
-    return _terms(m, (0, *range(2, nodes.rank(m.root)), 1))
+def _channels_last(m: Match) -> Terms:
+    return Terms.of(m, (0, *range(2, nodes.rank(m.root)), 1))
 
 
 def _has_channels_innermost(m: Match) -> bool:
-    return any(nodes.value(x.base).order[-1] == x.axes[-1] for x in _channels_last(m) if x)
+    return any(nodes.value(x.base).order[-1] == x.axes[-1] for x in _channels_last(m)[:2] if x)
 
 
 class BatchNorm(Rule):
@@ -105,7 +116,7 @@ class BatchNorm(Rule):
 
     def replacement(self, m: Match) -> Call:
         options = m.weight, m.bias, m.eps, (m.mean, m.variance), m.momentum
-        return Call(batch_norm, *_channels_last(m), *options, rate=m.p or 0.0)
+        return Call(batch_norm, _channels_last(m), *options, rate=m.p or 0.0)
 
     def work(self, m: Match) -> Work:
         return Work(operators=2)
@@ -117,4 +128,4 @@ class Residual(Rule):
     is_common = True
 
     def replacement(self, m: Match) -> Call:
-        return Call(add, m.x, View(m.update, m.moved), rate=m.p)
+        return Call(add, *Terms.of(m, nodes.identity(nodes.rank(m.root))), rate=m.p)

@@ -2,32 +2,16 @@
 
 import functools
 import operator
-import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.fx import Node
 
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, op, reading, tensor, var
 from tsfast.rewrite.rule import Goal, Rule
-
-
-class Einsum(NamedTuple):
-    operands: list[Any]
-    terms: list[str]  # the letters of each operand
-    result: str
-
-
-def read_einsum(node: Node) -> Einsum | None:
-    if nodes.op(node) != "einsum" or not isinstance(equation := node.args[0], str):
-        return None
-    operands = node.args[1] if isinstance(node.args[1], list | tuple) else node.args[1:]
-    found = re.fullmatch(r"(\w+(?:,\w+)+)->(\w+)", equation.replace(" ", ""))
-    return Einsum(list(operands), found[1].split(","), found[2]) if found else None
 
 
 def _aligned(x: Tensor, letters: str, result: str) -> Tensor:
@@ -50,7 +34,7 @@ def normalized(x: Tensor, p: Any, axis: Any, eps: float) -> Tensor:
     return x / torch.linalg.vector_norm(x, p, axis, keepdim=True).clamp_min(eps)
 
 
-class _Respelling(Rule):
+class _Expansion(Rule):
     goals = Goal.EAGER | Goal.FROZEN
 
     def objection(self, m: Match) -> str | None:
@@ -60,15 +44,15 @@ class _Respelling(Rule):
         return Work(operators=3, values=-nodes.count(m.root))  # if a formula then takes it in
 
 
-class Normalize(_Respelling):
+class Normalize(_Expansion):
     pattern = op.normalize(tensor.x, var.order, var.dim, var.eps)
 
     def replacement(self, m: Match) -> Call:
         return Call(normalized, m.x, m.order, m.dim, m.eps, inline=True)
 
 
-class OuterProduct(_Respelling):
-    pattern = reading(read_einsum, "einsum")
+class OuterProduct(_Expansion):
+    pattern = reading(nodes.read_einsum, "einsum")
 
     def objection(self, m: Match) -> str | None:
         sums = {*"".join(m.einsum.terms)} != {*m.einsum.result}

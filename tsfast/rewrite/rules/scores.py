@@ -13,8 +13,8 @@ from torch import Tensor
 from torch.fx import Node
 
 from tsfast.rewrite import nodes
+from tsfast.rewrite.nodes import Einsum, read_einsum
 from tsfast.rewrite.patterns import View, anything, op, var
-from tsfast.rewrite.rules.respelling import Einsum, read_einsum
 from tsfast.rewrite.values import hint
 
 Scores = Any  # one of the classes below

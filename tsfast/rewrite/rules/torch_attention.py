@@ -107,6 +107,9 @@ class ScaledDotProduct(Rule):
     needs_check = False
 
     def objection(self, m: Match) -> str | None:
+        batches = [nodes.sizes(x)[:-2] for x in (m.q, m.k)]
+        if m.p and torch.broadcast_shapes(*batches) != nodes.sizes(m.root)[:-2]:
+            return "several sets of values share its dropout's mask"
         return _objection(m.q, [m.mask], m.p)
 
     def replacement(self, m: Match) -> Call:

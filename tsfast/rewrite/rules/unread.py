@@ -8,12 +8,12 @@ from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Judge, Work
-from tsfast.rewrite.graph import Graph
+from tsfast.rewrite.graph import Graph, has_shared_mask
 from tsfast.rewrite.nodes import first
-from tsfast.rewrite.patterns import Match, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, reading, tensor
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import TOO_SMALL, Rule
-from tsfast.rewrite.rules import formula, linear
+from tsfast.rewrite.rules import dropout, formula, linear
 
 Sources = dict[Node, int]  # a node, and the axis along which its rows lie
 
@@ -49,7 +49,7 @@ def _sources(node: Node, axis: int) -> Sources | None:
     return None
 
 
-def _row_by_row(graph: Graph, root: Node, axis: int) -> dict[Node, Sources]:
+def _row_by_row(graph: Graph, root: Node, axis: int, any_size: bool) -> dict[Node, Sources]:
     """The root, and the nodes before it of which nothing reads other rows, with their sources."""
     found, waiting = {root: {first(root): axis}}, {first(root)}
     while waiting:
@@ -57,6 +57,8 @@ def _row_by_row(graph: Graph, root: Node, axis: int) -> dict[Node, Sources]:
         waiting.remove(node)
         own, *others = {found.get(user, {}).get(node) for user in node.users}
         usable = own is not None and not others and graph.is_editable(node, root)
+        if nodes.dropout_rate(node):  # a kernel can number one slice of our mask
+            usable = usable and "cut" not in node.meta and has_shared_mask(node, any_size)
         sources = _sources(node, own) if usable and own is not None else None
         if sources is not None:
             found[node] = sources
@@ -76,8 +78,16 @@ def _narrow(graph: Graph, found: dict[Node, Sources], rows: slice) -> None:
                 slices[x, axis] = graph.added(step, lambda x: x[(*[slice(None)] * axis, rows)], x)
             return slices[x, axis]
 
+        if rate := nodes.dropout_rate(step):  # it keeps its part of the whole mask
+            ((x, axis),) = found[step].items()
+            size = nodes.sizes(step)[axis]
+            start, _, stride = rows.indices(size)
+            step.meta["cut"] = axis, size, start, stride
+            step.target, step.kwargs = dropout.drop_slice, {"p": rate}
+            step.args = x, Placement.of(step)
         step.args, step.kwargs = map_arg((step.args, step.kwargs), narrowed)
         graph.refresh(step)
+        graph.moved.add(step)
 
 
 class WholeSlice(Rule):
@@ -85,7 +95,7 @@ class WholeSlice(Rule):
 
     pattern = _SLICE.given(lambda m: nodes.same_shape(m.root, m.x))
 
-    def attempt(self, graph: Graph, m: Match, pays: Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
         is_new = nodes.op(m.x) and len(m.x.users) == 1
         if not is_new or not graph.is_editable(m.root, m.x):
             return "the unsliced tensor is also used elsewhere"
@@ -100,12 +110,12 @@ class UnreadRows(Rule):
     pattern = _SLICE
     is_common = True
 
-    def attempt(self, graph: Graph, m: Match, pays: Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
         (axis, item), (rows, kept) = m.index, _rows(m)
         unread = 1 - len(kept) / max(1, nodes.sizes(m.x)[axis])
         if not 0 < unread < 1 or not graph.is_editable(m.root, m.x):
             return "it reads all rows or none, or is written to"
-        found = _row_by_row(graph, m.root, axis)
+        found = _row_by_row(graph, m.root, axis, judge.any_size)
         layers = {x: layer for x in found if (layer := linear.read(x))}
         if not layers:
             return "no layer before it works row by row"
@@ -113,8 +123,9 @@ class UnreadRows(Rule):
         matmuls = sum(nodes.count(x) * nodes.sizes(one.weight)[1] for x, one in layers.items())
         copies = 6 * sum(nodes.count(x) for x, _ in cut)  # a slice's gradient has the whole size
         work = Work(0, 6 * len(cut), copies, -unread * matmuls)
-        if not pays([], [m.root], work):
+        if (gain := judge.gain([], [m.root], work)) is None:
             return TOO_SMALL
+        graph.saved_time += gain
         _narrow(graph, found, rows)
         m.root.args = m.x, (*[slice(None)] * axis, 0 if type(item) is int else slice(None))
         graph.moved.add(m.root)
