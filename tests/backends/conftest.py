@@ -1,6 +1,8 @@
 """Fixtures for the default path of a GPU. Without one, Triton's interpreter stands in for it."""
 
+import filelock
 import pytest
+import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.targets import DEVICE
@@ -33,6 +35,17 @@ def launched(monkeypatch, tmp_path):
 def untimed(monkeypatch):
     """Every kernel that is right ties with its fallback, and is kept."""
     monkeypatch.setattr(trial, "median_seconds", lambda *_: 1.0)
+
+
+@pytest.fixture
+def one_at_a_time(tmp_path_factory):
+    """For a test that takes gigabytes of a GPU, which all workers share."""
+    if DEVICE == "cpu":
+        yield
+        return
+    with filelock.FileLock(tmp_path_factory.getbasetemp().parent / "gpu-memory.lock"):
+        yield
+        torch.cuda.empty_cache()
 
 
 class Operators(TorchDispatchMode):

@@ -19,8 +19,9 @@ from tsfast.backends import selection, verdicts
 from tsfast.ops import attention_heads
 from tsfast.ops.core import primitive, trial
 from tsfast.ops.core.planned import forget_plans
+from tsfast.runtime.compare import relative_error
 from tsfast.samples import triton_samples
-from tsfast.samples.comparison import convert, errors, evaluate, relative_error, to_double
+from tsfast.samples.comparison import convert, errors, evaluate, to_double
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
@@ -143,6 +144,16 @@ def test_backward_is_timed_where_gradients_are_needed(device, monkeypatch):
         block(x)
     block(x)
     assert timed == [[], ["feed_forward"], [], ["feed_forward", "feed_forward_backward"]]
+
+
+def test_a_fallback_draws_its_mask_in_one_launch(device):
+    launched = device(seconds=(1, 2))
+    block, x = ops.FeedForward(16, 32, dropout=0.3), torch.randn(8, 16)
+    block(x)
+    launched.clear()
+    with Operators() as seen:
+        block(x).sum().backward()
+    assert launched == ["dropout_forward"] * 2 and "arange" not in seen.names()
 
 
 def start_again(monkeypatch, folder):

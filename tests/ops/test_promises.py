@@ -11,20 +11,21 @@ from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tests.compare import seeded_masks
+from tests.targets import KERNELS, TARGETS
 from tsfast import ops, reference
 from tsfast.ops.core.call_plan import CallPlan
 from tsfast.ops.core.planned import PLANNERS, forget_plans
 from tsfast.ops.core.primitive import Primitive
+from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import (
     convert,
     errors,
     evaluate,
     output_gradient,
-    relative_error,
     to_double,
 )
-from tsfast.samples.declaration import tensors_in
 
 SAMPLES = all_samples(for_rules=True)
 # What traces an op sees no back end, so the slow interpreter need not repeat all of it.
@@ -61,6 +62,18 @@ def assert_within(found, tolerance):
 
 def interpreted(target):
     return target.backend == "triton" and target.device == "cpu"
+
+
+def slow_in_the_interpreter(target, *values, slow=True):
+    """The parameters of a case that has a quicker sibling on the same path through the code."""
+    name = "-".join(getattr(x, "__name__", str(x)) for x in (target, *values))
+    marks = [pytest.mark.slow] if slow and interpreted(target) else []
+    return pytest.param(target, *values, marks=marks, id=name)
+
+
+slow_if_interpreted = pytest.mark.parametrize(
+    "kernel", [*map(slow_in_the_interpreter, KERNELS)], indirect=True
+)
 
 
 def inexact(x):
@@ -129,12 +142,20 @@ def broadcast_one(output, position):
 
 
 @every_op
-@pytest.mark.parametrize("layout", [reversed_axes, swapped_last_axes, sliced, lazily_conjugated])
+@pytest.mark.parametrize(
+    ("target", "layout"),
+    [
+        slow_in_the_interpreter(target, layout, slow=layout not in (reversed_axes, sliced))
+        for target in TARGETS
+        for layout in (reversed_axes, swapped_last_axes, sliced, lazily_conjugated)
+    ],
+    indirect=["target"],
+)
 def test_any_strides_and_nothing_overwritten(target, samples, layout):
     arguments = convert(arguments_on(target, samples), layout)
     if samples.name == "dropout" and layout in (reversed_axes, swapped_last_axes):
         arguments["p"] = 0.0  # the mask follows memory order; test_dropout.py covers that
-    given = [(x, x.detach().clone()) for x in tensors_in(arguments)]
+    given = [(x, x.detach().clone()) for x in leaves(arguments)]
 
     def gradient_of(output, position):
         gradient = layout(output_gradient(output, position))
@@ -153,10 +174,10 @@ def test_the_stride_zero_gradient_of_a_sum(target, samples):
 
 @every_op
 def test_each_gradient_alone(kernel, samples):
-    count = sum(x.requires_grad for x in tensors_in(samples.arguments()))
+    count = sum(x.requires_grad for x in leaves(samples.arguments()))
     for chosen in range(count):
         arguments = arguments_on(kernel, samples)
-        for i, x in enumerate([x for x in tensors_in(arguments) if x.requires_grad]):
+        for i, x in enumerate([x for x in leaves(arguments) if x.requires_grad]):
             x.requires_grad_(i == chosen)
         assert_within(errors(samples, arguments, kernel.backend), samples.tolerance)
     assert count > 0
@@ -165,7 +186,7 @@ def test_each_gradient_alone(kernel, samples):
 @pytest.mark.parametrize("name", ["spectral_modulate", "feed_forward", "reversible_norm"])
 def test_unneeded_gradients_are_not_computed(kernel, name):
     arguments = arguments_on(kernel, SAMPLES[name])
-    for x in tensors_in(arguments)[1:]:
+    for x in leaves(arguments)[1:]:
         x.requires_grad_(False)
     with Calls() as calls:
         evaluate(SAMPLES[name].op, arguments)
@@ -173,18 +194,27 @@ def test_unneeded_gradients_are_not_computed(kernel, name):
 
 
 @every_op
-@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize(
+    ("target", "dtype"),
+    [
+        slow_in_the_interpreter(target, dtype, slow=dtype is torch.float16)
+        for target in TARGETS
+        for dtype in (torch.bfloat16, torch.float16)
+    ],
+    indirect=["target"],
+)
 def test_half_precision(target, samples, dtype):
     arguments = arguments_on(target, samples)
     arguments = convert(arguments, lambda x: x.to(dtype) if x.is_floating_point() else x)
     assert_within(errors(samples, arguments, target.backend), 2e-2)
-    result = tensors_in(samples.op(**arguments))[0]
-    if tensors_in(arguments)[0].dtype == dtype and result.dim() > 0 and not result.is_complex():
+    result = leaves(samples.op(**arguments))[0]
+    if leaves(arguments)[0].dtype == dtype and result.dim() > 0 and not result.is_complex():
         assert result.dtype == dtype
 
 
 @every_op
 @pytest.mark.parametrize("narrow_input", [False, True])
+@slow_if_interpreted
 def test_autocast(kernel, samples, narrow_input):
     arguments = arguments_on(kernel, samples)
     name, first = next(iter(arguments.items()))
@@ -197,16 +227,16 @@ def test_autocast(kernel, samples, narrow_input):
 @every_op
 def test_float64_gradients_against_finite_differences(samples):
     arguments = convert(samples.arguments(), to_double)
-    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
+    inputs = [x for x in leaves(arguments) if x.requires_grad]
     if samples.name == "reversible_norm":
-        leaves = leaves[1:]  # the statistics of x are detached by definition
+        inputs = inputs[1:]  # the statistics of x are detached by definition
         arguments["x"].requires_grad_(False)
 
     def op(*_):
         torch.manual_seed(0)
         return samples.op(**arguments)
 
-    assert torch.autograd.gradcheck(op, leaves, fast_mode=True)
+    assert torch.autograd.gradcheck(op, inputs, fast_mode=True)
 
 
 @every_op
@@ -226,6 +256,7 @@ def test_opcheck_and_no_wait_on_the_host(kernel, samples):
 
 
 @every_op
+@slow_if_interpreted
 def test_compiles_without_a_graph_break(kernel, samples):
     torch.compiler.reset()
     compiled = torch.compile(samples.op, fullgraph=True, backend="aot_eager")
@@ -236,26 +267,26 @@ def test_compiles_without_a_graph_break(kernel, samples):
 
 def second_derivatives(op, arguments):
     torch.manual_seed(0)
-    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
-    y = tensors_in(op(**arguments))[0]
+    inputs = [x for x in leaves(arguments) if x.requires_grad]
+    y = leaves(op(**arguments))[0]
     loss = (y * output_gradient(y)).abs().square().sum()  # a norm keeps the plain sum constant
-    first = torch.autograd.grad(loss, leaves, create_graph=True, materialize_grads=True)
+    first = torch.autograd.grad(loss, inputs, create_graph=True, materialize_grads=True)
     penalty = sum(grad.abs().square().sum() for grad in first)
-    return torch.autograd.grad(penalty, leaves, materialize_grads=True)
+    return torch.autograd.grad(penalty, inputs, materialize_grads=True)
 
 
 def as_function(op, arguments):
     """The op as a function of its differentiable tensors, and their values."""
-    leaves = [x for x in tensors_in(arguments) if x.requires_grad]
+    inputs = [x for x in leaves(arguments) if x.requires_grad]
 
     def function(*values):
-        given = {id(leaf): value for leaf, value in zip(leaves, values, strict=True)}
+        given = {id(leaf): value for leaf, value in zip(inputs, values, strict=True)}
         swapped = tree_map_only(torch.Tensor, lambda x: given.get(id(x), x), arguments)
         torch.manual_seed(0)
-        y = tensors_in(op(**swapped))[0]
+        y = leaves(op(**swapped))[0]
         return torch.view_as_real(y) if y.is_complex() else y
 
-    return function, tuple(x.detach() for x in leaves)
+    return function, tuple(x.detach() for x in inputs)
 
 
 def forward_mode(op, arguments):
@@ -322,6 +353,7 @@ def test_autograd_does_to_the_op_what_it_does_to_the_reference(samples, transfor
 
 
 @every_op
+@slow_if_interpreted
 def test_a_gradient_with_a_graph_is_the_kernels_gradient(kernel, samples):
     function, values = as_function(samples.op, arguments_on(kernel, samples))
     y = function(*(x.requires_grad_() for x in values))
@@ -363,7 +395,7 @@ def test_a_repeated_call_is_one_planned_node_with_the_same_bits(kernel, samples)
 
 @every_op
 def test_backward_runs_where_forward_ran(kernel, samples):
-    output = tensors_in(samples.op(**arguments_on(kernel, samples)))[0]
+    output = leaves(samples.op(**arguments_on(kernel, samples)))[0]
     with tsfast.use_backend("reference"), Calls() as calls:
         output.backward(output_gradient(output))
     is_view = samples.name == "transposed_copy"
@@ -375,7 +407,7 @@ def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
     monkeypatch.setattr(Primitive, "__call__", lambda *_: pytest.fail("a kernel ran"))
     good = samples.arguments()
     for position, (name, value) in enumerate(good.items()):
-        if not tensors_in(value):
+        if not leaves(value):
             continue
         spoilers = [lambda x: x.detach().to(torch.int8), lambda x: "text"]
         if position > 0 and name != "t":  # step numbers may have any shape and real dtype
@@ -392,13 +424,13 @@ def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
 def test_nan_stays_in_its_own_series(target, name):
     samples = SAMPLES[name]
     arguments = arguments_on(target, samples)
-    first = tensors_in(arguments)[0]
+    first = leaves(arguments)[0]
     torch.manual_seed(0)
-    clean = tensors_in(samples.op(**arguments))[0]
+    clean = leaves(samples.op(**arguments))[0]
     with torch.no_grad():
         first[(1,) * first.dim()] = torch.nan
     torch.manual_seed(0)
-    result = tensors_in(samples.op(**arguments))[0]
+    result = leaves(samples.op(**arguments))[0]
     axes = samples.result_axes or samples.own_axes
     own = torch.zeros_like(result, dtype=torch.bool)
     own[tuple(1 if axis in axes else slice(None) for axis in range(result.dim()))] = True
@@ -410,5 +442,5 @@ def test_nan_stays_in_its_own_series(target, name):
 def test_a_constant_input_stays_finite(target, samples):
     arguments = arguments_on(target, samples)
     with torch.no_grad():
-        tensors_in(arguments)[0].fill_(3)
+        leaves(arguments)[0].fill_(3)
     assert all(result.isfinite().all() for result in evaluate(samples.op, arguments).values())

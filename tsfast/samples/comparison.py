@@ -84,6 +84,7 @@ def errors(
     """The relative error of each result of the op, or of `op` standing in for it."""
     torch.manual_seed(0)
     with use_backend(backend), contextlib.ExitStack() as stack:
+        stack.enter_context(torch.backends.cudnn.flags(enabled=True, allow_tf32=False))
         if backend == "reference":  # fused attention would draw a mask that cannot be repeated
             stack.enter_context(kernel_masks(backend))
             stack.enter_context(mock.patch.object(attention, "has_fused_kernel", lambda *_: False))

@@ -18,6 +18,7 @@ Eager and traced calls share one autograd rule. They differ in the last step alo
 costs more than a small kernel, so ordinary tensors go straight to the launcher.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -69,6 +70,10 @@ def _needs_dispatcher(tensors: Sequence[Tensor | None]) -> bool:
         elif x is not None and type(x) is not Parameter:
             return True
     return False
+
+
+def _drop_by_kernel(seed: Tensor, x: Tensor, p: float) -> Tensor:
+    return PRIMITIVES["dropout"](Unproven("triton"), x, seed, p)
 
 
 class Primitive:
@@ -128,9 +133,16 @@ class Primitive:
         return self._launch(backend, *inputs)
 
     def fall_back(self, *inputs: Any) -> Any:
-        """The definition, where it stands in for a kernel."""
+        """The definition, where it stands in for a GPU kernel.
+
+        Plain operators take twenty launches to draw a seed's mask, so the dropout kernel draws it.
+        """
+        arguments = list(inputs)
+        for i in self.signature.seeds if self.name != "dropout" else ():
+            if inputs[i] is not None:
+                arguments[i] = functools.partial(_drop_by_kernel, inputs[i])
         with without_waiting():
-            return self.definition(*inputs)
+            return self.definition(*arguments)
 
     def _dispatched(self, backend: str, *inputs: Any) -> Any:
         return self.apply(self._redispatch, backend, inputs, *self.signature.spread(inputs))

@@ -93,8 +93,9 @@ def _waves(like: Tensor, first: int) -> Tensor:
     return steps.remainder(1021).sin().view(like.shape).to(like.dtype)
 
 
-def _described(error: Exception) -> str:
-    return without_paths(f"{type(error).__name__}: {str(error).strip()[-300:]}")
+def described(error: Exception) -> str:
+    """One line for a report. A compiler's message names its cause last."""
+    return without_paths(f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}")
 
 
 def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> Outcome | None:
@@ -108,7 +109,7 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
         try:
             theirs = fallback.exact_results()
         except Exception as error:  # it does not fit, or has no deterministic form
-            return "untested", f"the reference raised {_described(error)}"
+            return "untested", f"the reference raised {described(error)}"
         if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
             return None
         if difference := compare(ours, theirs, KERNEL_TRIAL):
@@ -120,7 +121,7 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
     except torch.OutOfMemoryError:
         return None
     except Exception as error:  # compilers raise errors of many classes
-        return "failed", _described(error)
+        return "failed", described(error)
     return "faster" if speedup >= 1 else "slower", f"{speedup:.2f}×"
 
 

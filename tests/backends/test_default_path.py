@@ -1,0 +1,223 @@
+"""What a GPU runs when no back end is forced: real trials, torch's attention, half precision."""
+
+import copy
+import warnings
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import tsfast
+from tests.backends.conftest import Operators
+from tests.compare import assert_close
+from tests.targets import DEVICE
+from tsfast import ops, reference
+from tsfast.backends import selection, verdicts
+from tsfast.ops.core import trial
+from tsfast.samples import all_samples, triton_samples
+from tsfast.samples.comparison import convert, evaluate, to_double
+
+pytestmark = pytest.mark.usefixtures("launched")
+interpreted = pytest.mark.skipif(DEVICE != "cpu", reason="it needs Triton's interpreter")
+
+
+def randn(*shape, **options):
+    return torch.randn(shape, device=DEVICE, **options)
+
+
+def stored():
+    return verdicts.stored(torch.device(DEVICE))
+
+
+@pytest.mark.parametrize("name", triton_samples())
+def test_every_kernel_passes_its_trial(name, request):
+    if DEVICE == "cpu":
+        request.getfixturevalue("untimed")
+    samples = triton_samples()[name]
+    evaluate(samples.op, convert(samples.arguments(), lambda x: x.to(DEVICE)))
+    assert stored() and [v for v in stored() if v.outcome in ("wrong", "failed", "untested")] == []
+
+
+@interpreted
+@pytest.mark.parametrize("p", [0.0, 0.1])
+def test_the_clock_rejects_the_interpreter(p):
+    ops.FeedForward(16, 16, dropout=p)(randn(4, 16))
+    assert {v.kernel: v.outcome for v in stored()}["feed_forward"] == "slower"
+
+
+@pytest.fixture
+def tf32(monkeypatch, allow_tf32):
+    """As on tensor cores, a dot in TF32 drops the low 13 bits of its factors."""
+    allow_tf32()
+    if DEVICE != "cpu":
+        return
+    from triton.runtime import interpreter
+
+    exact = interpreter.InterpreterBuilder.create_dot
+
+    def truncated(x):
+        bits = np.ascontiguousarray(x.data).view(np.int32) & -8192
+        return interpreter.TensorHandle(bits.view(np.float32), x.dtype)
+
+    def dot(self, a, b, total, precision, *rest):
+        if precision.name == "TF32":
+            a, b = truncated(a), truncated(b)
+        return exact(self, a, b, total, precision, *rest)
+
+    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_dot", dot)
+
+
+@pytest.mark.usefixtures("tf32", "untimed")
+def test_tf32_does_not_get_a_right_kernel_judged_wrong():
+    block, x = ops.FeedForward(32, 512, activation="relu").to(DEVICE), randn(256, 32)
+    y, exact = block(x), copy.deepcopy(block).double()(x.double())
+    assert [v.outcome for v in stored()] == ["faster"]
+    assert 1e-5 < (y - exact).norm() / exact.norm() < 1e-2  # the call itself did use TF32
+    assert torch.get_float32_matmul_precision() == "high"
+
+
+def test_a_trial_runs_torchs_matmuls_without_tf32():
+    a, b, out = randn(64, 64), randn(64, 64), torch.empty(64, 64, device=DEVICE)
+    with trial._ExactMatmuls():
+        found = a @ b, torch.mm(a, b, out=out), torch.zeros_like(a).addmm_(a, b), out
+    assert all(torch.equal(x, (a.double() @ b.double()).float()) for x in found)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16], ids=str)
+@pytest.mark.parametrize("p", [0.0, 0.1])
+def test_attention_is_torchs_own_in_the_callers_dtype(dtype, p, launched):
+    qkv = randn(2, 24, 3 * 16, dtype=dtype, requires_grad=True)
+    q, k, v = reference.attention.split_heads(qkv, 2)
+    for run in (
+        lambda: ops.dot_product_attention(q, k, v, p=p),
+        lambda: ops.self_attention(qkv, 2, p).unflatten(2, (2, -1)).transpose(1, 2),
+    ):
+        for _ in range(3):  # plain and planned
+            torch.manual_seed(0)
+            found = run()
+            torch.manual_seed(0)
+            assert torch.equal(found, F.scaled_dot_product_attention(q, k, v, dropout_p=p))
+    assert not launched and not stored()
+
+
+@pytest.mark.parametrize("mask", ["additive", "boolean", "padding", ""])
+@pytest.mark.parametrize("causal", [False, True])
+def test_torchs_attention_takes_every_mask_and_has_second_derivatives(mask, causal, launched):
+    samples = all_samples()["dot_product_attention"]
+    arguments = samples.arguments(size=4, mask=mask, causal=causal, p=0.0)
+    arguments = convert(arguments, lambda x: x.to(DEVICE))
+
+    def derivatives(op, arguments):
+        y, qkv = op(**arguments), [arguments[name] for name in "qkv"]
+        first = torch.autograd.grad(y.square().sum(), qkv, retain_graph=True)
+        again = torch.autograd.grad(y.square().sum(), qkv, create_graph=True)
+        return y, *first, *torch.autograd.grad(sum(x.square().sum() for x in again), qkv)
+
+    written_out = convert(arguments, to_double) | {"p": lambda weights: weights}
+    wanted = derivatives(samples.reference, written_out)
+    for _ in range(3):
+        for ours, theirs in zip(derivatives(samples.op, arguments), wanted, strict=True):
+            assert_close(ours, theirs, 1e-4)
+    assert not launched
+
+
+def test_attention_that_loses_its_trial_reaches_torchs_function(monkeypatch):
+    monkeypatch.setattr(trial, "_run_trial", lambda *_: ("slower", ""))
+    q, calls = randn(1, 1, 9, 3), []  # heads of 3 have no fused kernel on a GPU
+    monkeypatch.setattr(F, "scaled_dot_product_attention", lambda q, *_, **__: calls.append(q) or q)
+    ops.dot_product_attention(q, q, q)
+    assert len(calls) == 1 and [v.outcome for v in stored()] == ["slower"]
+
+
+IN_CALLERS_DTYPE = [
+    *("feed_forward", "activation_dropout", "dropout", "residual_dropout", "residual_norm"),
+    *("moe_mlp", "patch_embed", "circular_conv", "series_decompose", "add_cycle", "rescale"),
+    "transposed_copy",
+]
+
+
+@pytest.mark.parametrize("autocast", [False])
+@pytest.mark.parametrize("name", IN_CALLERS_DTYPE)
+def test_half_precision_goes_to_torch_with_no_widened_copy(name, autocast, launched):
+    samples = all_samples()[name]
+    arguments = convert(samples.arguments(), lambda x: x.to(DEVICE))
+    narrowed = list(arguments)[:1] if autocast else list(arguments)
+    arguments |= convert(
+        {key: arguments[key] for key in narrowed},
+        lambda x: x.bfloat16() if x.is_floating_point() else x,
+    )
+    results = []
+    with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast, cache_enabled=False):
+        for op in (samples.op, samples.op, samples.op, samples.reference):
+            torch.manual_seed(0)
+            results.append(op(**arguments))
+        with Operators() as seen:
+            samples.op(**arguments)
+    for result in results[1:]:
+        torch.testing.assert_close(result, results[0], rtol=0, atol=0)
+    copies = [tensors[-1].dtype for operator, tensors in seen.calls if operator == "_to_copy"]
+    assert not launched and (autocast or torch.float32 not in copies)
+
+
+def test_under_autocast_an_mlp_moves_no_more_bytes_than_torchs():
+    block, x = ops.FeedForward(16, 64, dropout=0.1).to(DEVICE), randn(256, 16)
+
+    def moved(run):
+        with torch.autocast(DEVICE, torch.bfloat16), Operators() as seen:
+            run()
+        return sum(x.nbytes for _, tensors in seen.calls for x in tensors)
+
+    def plain():
+        return block.down(torch.native_dropout(F.gelu(block.up(x)), 0.1, True)[0])
+
+    assert moved(lambda: block(x)) <= moved(plain)
+
+
+@pytest.mark.usefixtures("untimed")
+def test_under_autocast_a_transform_keeps_its_kernel_in_a_plan_too(launched):
+    x = randn(2, 16, 3)
+    with torch.autocast(DEVICE, torch.bfloat16):
+        ops.stft(x, 4)
+        launched.clear()
+        for _ in range(3):
+            ops.stft(x, 4)
+    assert launched
+
+
+@pytest.mark.skipif(DEVICE == "cpu", reason="tests/backends/test_cuda.py runs it on the host")
+def test_a_launch_bound_low_rank_matmul_is_tried_on_the_cuda_kernel():
+    if why := selection.refusal("cuda", torch.device(DEVICE), torch.float32, True):
+        pytest.skip(why)
+    samples = all_samples()["lowrank_bin_matmul"]
+    arguments = samples.arguments(batch=1, channels=7, bins=5, frames=25, rank=7)
+    evaluate(samples.op, convert(arguments, lambda x: x.to(DEVICE)))
+    assert [(v.backend, v.outcome in ("faster", "slower")) for v in stored()] == [("cuda", True)]
+
+
+class Block(nn.Module):
+    """A Transformer layer as research code writes it."""
+
+    def __init__(self):
+        super().__init__()
+        self.qkv, self.norm = nn.Linear(16, 48), nn.LayerNorm(16)
+        self.mlp = nn.Sequential(nn.Linear(16, 32), nn.GELU(), nn.Linear(32, 16))
+
+    def forward(self, x):
+        q, k, v = self.qkv(x).unflatten(2, (3, 2, 8)).permute(2, 0, 3, 1, 4)
+        x = self.norm(x + ((q @ k.mT / 8**0.5).softmax(-1) @ v).transpose(1, 2).flatten(2))
+        return x + self.mlp(x)
+
+
+@pytest.mark.usefixtures("untimed")
+def test_an_accelerated_transformer_gives_its_own_results():
+    plain, x = Block().to(DEVICE), randn(4, 32, 16, requires_grad=True)
+    fast = tsfast.accelerate(copy.deepcopy(plain), x)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "tsfast")
+        for _ in range(4):
+            ours, theirs = fast(x), plain(x)
+            assert_close(ours, theirs, 1e-4)
+            assert_close(*[torch.autograd.grad(y.sin().sum(), x)[0] for y in (ours, theirs)], 1e-4)
+    assert tsfast.acceleration_report(fast).swapped
