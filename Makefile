@@ -1,4 +1,4 @@
-# Every target sets up what it needs, in .venv.
+# Every target but gpu-report sets up what it needs, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/pip install -q --no-compile --disable-pip-version-check
@@ -8,7 +8,7 @@ CSRC := $(shell find csrc tests -name '*.cpp' -o -name '*.h' -o -name '*.cu' -o 
 # To save minutes, pip leaves bytecode to the first import, which must be allowed to keep it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: build demo test test-all lint format bench docs sanitize clean
+.PHONY: build demo test test-all lint format bench gpu-report docs sanitize clean
 .PHONY: test-newest-triton test-oldest test-clang test-arm test-windows
 
 # The kernels compile while pip fetches the rest.
@@ -67,6 +67,11 @@ format: .venv/ready
 
 bench: build
 	$(BIN)/python -m pytest benchmarks -v --benchmark-columns=median,iqr,rounds $(ARGS)
+
+# All that ten minutes of a GPU can tell: see docs/gpu.md. It installs nothing, and works offline.
+gpu-report:
+	$(if $(OUT),,$(error name a folder for the results: make gpu-report OUT=folder))
+	$(if $(wildcard $(BIN)/python),$(BIN)/python,$(PYTHON)) benchmarks/gpu_report.py --out "$(OUT)" $(ARGS)
 
 # The op tests on the C++ kernels, built with AddressSanitizer and UBSan.
 SANITIZE := -fsanitize=address,undefined -fno-sanitize-recover=all

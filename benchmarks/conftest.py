@@ -20,6 +20,7 @@ def pytest_addoption(parser):
     parser.addoption("--all-ops", action="store_true", help="time every op")
     parser.addoption("--compile", action="store_true", help="add torch.compile as a baseline")
     parser.addoption("--no-compile", action="store_false", dest="compile", help="the default")
+    parser.addoption("--chart", type=Path, help="default: speed.svg in a new folder in runs/")
     parser.addoption("--long", action="store_true", help="add the papers' tables and accuracy runs")
 
 
@@ -107,5 +108,7 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_sep("=", "median times and peak memory")
         terminalreporter.write_line(as_markdown(rows))
         terminalreporter.write_line(f"Run on {hardware(config.option.device)}.")
-        draw(rows, chart := new_folder(config) / "speed.png")
+    if rows := paired(x for x in config.stash[TIMED] if x.name.startswith("test_op")):
+        chart = config.option.chart or new_folder(config) / "speed.svg"
+        draw(rows, chart, hardware(config.option.device))
         terminalreporter.write_line(f"The chart is {chart}")

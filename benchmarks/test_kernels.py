@@ -6,10 +6,9 @@ from dataclasses import replace
 import pytest
 
 from tsfast.backends.selection import select
-from tsfast.bench.cases import ForwardCase, ModelCase, OpCase
+from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.headlines import HEADLINES
-from tsfast.bench.measure import check_agreement, variant, warm_up
-from tsfast.bench.report import megabytes
+from tsfast.bench.measure import check_agreement, megabytes, variant, warm_up
 from tsfast.bench.timing import synchronized
 from tsfast.host.system import keep_memory
 from tsfast.samples import all_samples
@@ -41,7 +40,7 @@ def op_cases(all_ops):
         shapes = all_samples()[name].paper[:2]
         for sizes in [*shapes, *(shapes[0] | change for change in HEADLINE_OPS.get(name, []))]:
             shape = ",".join(f"{key}={size}" for key, size in sizes.items()).replace(" ", "")
-            yield f"{name}({shape})", OpCase(name, sizes), ForwardCase(OpCase(name, sizes))
+            yield f"{name}({shape})", OpCase(name, sizes), OpCase(name, sizes, inference=True)
 
 
 def model_cases():

@@ -2,16 +2,18 @@
 
 import pytest
 
-from tsfast.bench.papers import PAPERS
-from tsfast.bench.tuning import TUNING
+from tsfast.bench import papers, scaling, speed, sweep
 
-TABLES = {**PAPERS, **TUNING}
+TABLES = [
+    *(papers.timeemb_7, papers.timeemb_8, papers.timeemb_figure_1, papers.tfdnet_4, papers.tfps_11),
+    *(speed.speed, speed.limits, sweep.sweep, scaling.whole_runs, scaling.cpus, scaling.scaling),
+]
 
 
 @pytest.mark.long(30)
-@pytest.mark.parametrize("name", TABLES)
-def test_table(name, once, report, settings):
-    rows = once(lambda: list(TABLES[name].rows(settings)))
+@pytest.mark.parametrize("table", TABLES, ids=lambda table: table.__name__.replace("_", "-"))
+def test_table(table, once, report, settings):
+    rows = once(lambda: list(table(settings)))
     for row in rows:
-        report(row, name)
+        report(row, table.__doc__.splitlines()[0])
     assert rows

@@ -16,14 +16,13 @@ def suite(*args):
 
 
 def test_a_group_holds_both_implementations_with_their_memory(tmp_path):
-    text = suite("-k", "topk_route and 4 and step", f"--benchmark-json={tmp_path}/b.json")
+    files = f"--benchmark-json={tmp_path}/b.json", f"--chart={tmp_path}/speed.svg"
+    text = suite("-k", "topk_route and 4 and step", *files)
     plain, ours = json.loads((tmp_path / "b.json").read_text())["benchmarks"]
     assert plain["group"] == ours["group"] == "topk_route(batch=1536,experts=4) step"
     assert plain["extra_info"]["backend"] == "reference" != ours["extra_info"]["backend"]
     assert "peak_mb" in ours["extra_info"] and "speed-up" in text
-    chart = Path(text.split("The chart is ")[1].splitlines()[0])
-    chart.unlink()
-    chart.parent.rmdir()
+    assert "topk_route" in (tmp_path / "speed.svg").read_text("utf-8")
 
 
 def test_long_runs_are_opt_in():

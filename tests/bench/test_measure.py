@@ -1,18 +1,25 @@
 import pytest
 import torch
+from torch.utils.flop_counter import FlopCounterMode
 
 from tsfast import ops
 from tsfast.bench.cases import ModelCase, OpCase, Workload
-from tsfast.bench.measure import check_agreement, measure, peak_memory
+from tsfast.bench.measure import check_agreement, measure, peak_memory, variant
+from tsfast.bench.timing import MatmulCounter
 from tsfast.host.isolation import isolated
 
 
-def test_counts_the_matmuls_of_a_step():
-    found = measure(
-        ModelCase("timeemb", 4, 3, 8, 6, {"hidden": 10}), seconds=0, compiled=False, rounds=1
-    )
-    assert found.flops == 3 * 2 * 12 * 10 * (8 + 6)
+def test_a_measurement_has_each_variant_and_names_its_bound():
+    found = measure(ModelCase("timeemb", 4, 3, 8, 6), seconds=0, rounds=1, compiled=False)
     assert set(found.seconds) == {"tsfast", "eager"}
+    assert found.share_of_peak.endswith(("% matmul", "% copy"))
+
+
+def test_matmuls_are_counted_as_torch_counts_them():
+    step = variant(ModelCase("timeemb", 4, 3, 8, 6).build("cpu"), "eager")
+    with MatmulCounter() as ours, FlopCounterMode(display=False) as theirs:
+        step()
+    assert ours.flops == theirs.get_total_flops() > 0
 
 
 def test_a_wrong_result_is_never_timed(monkeypatch):

@@ -1,19 +1,20 @@
-"""What can be timed: one op on its samples, or one model on generated data of a given shape."""
+"""What can be timed: an op on its samples, or a layer or a model on generated data."""
 
+import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+import tsfast
 from tsfast.data.windows import Batch
 from tsfast.models import build_model
-from tsfast.ops import PatternExperts, TimeFrequencyEncoder
+from tsfast.runtime.trees import leaves
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, output_gradient
-from tsfast.samples.declaration import tensors_in
 from tsfast.training.recipes import recipe_for
 from tsfast.training.trainer import training_loss
 
@@ -25,14 +26,20 @@ class Workload:
     forward: Callable[[], Tensor]
     inputs: list[Tensor]
     leaves: list[Tensor]
+    module: nn.Module = field(default_factory=nn.Module)
+    baseline: Callable[[], Tensor] | None = None  # where that is not the reference back end
     optimizer: torch.optim.Optimizer | None = None
-    baseline: Callable[[], Tensor] | None = None  # where torch is faster than the reference
+    autocast: bool = False
     _gradient: Tensor | None = None
 
     def step(self, forward: Callable[[], Tensor] | None = None) -> list[Tensor]:
         """The output and the gradients. `forward` may be a compiled form of `self.forward`."""
+        forward = forward or self.forward
+        if self.autocast:
+            kind = self.inputs[0].device.type
+            forward = torch.autocast(kind, torch.bfloat16, cache_enabled=False)(forward)
         with torch.set_grad_enabled(bool(self.leaves)):
-            output = (forward or self.forward)()
+            output = forward()
         if not self.leaves:
             return [output]
         if self._gradient is None:
@@ -49,35 +56,34 @@ class Workload:
 class Case(Protocol):
     def build(self, device: str) -> Workload: ...
 
+    def tiny(self) -> "Case":
+        """The same calls, on so little data that only the host's time is left."""
+
 
 @dataclass(frozen=True)
 class OpCase:
-    """Forward and backward of one op, with a gradient for every input."""
+    """Forward and backward of one op, with a gradient for every input; or forward alone."""
 
     op: str
     sizes: dict[str, Any]
+    inference: bool = False
 
     def build(self, device: str) -> Workload:
         samples = all_samples()[self.op]
         arguments = convert(samples.arguments(**self.sizes), lambda x: x.to(device))
-        inputs = tensors_in(arguments)
+        inputs = leaves(arguments)
 
         def forward(op: Callable[..., Any] = samples.op) -> Tensor:
             result = op(**arguments)
             return result[0] if isinstance(result, tuple) else result
 
         baseline = samples.baseline and functools.partial(forward, samples.baseline)
-        return Workload(forward, inputs, [x for x in inputs if x.requires_grad], None, baseline)
+        wanted = [x for x in inputs if x.requires_grad and not self.inference]
+        return Workload(forward, inputs, wanted, baseline=baseline)
 
-
-@dataclass(frozen=True)
-class ForwardCase:
-    """The forward pass of another case, without gradients."""
-
-    case: Case
-
-    def build(self, device: str) -> Workload:
-        return replace(self.case.build(device), leaves=[], optimizer=None)
+    def tiny(self) -> "OpCase":
+        options = {k: x for k, x in self.sizes.items() if isinstance(x, bool | float | str)}
+        return replace(self, sizes=options)
 
 
 def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
@@ -87,39 +93,31 @@ def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
 
 
 @dataclass(frozen=True)
-class ExpertsCase:
-    """Forward and backward of `PatternExperts` in training: routing with its noise, and experts."""
+class LayerCase:
+    """Forward and backward of `layer(*sizes)` in training, on an input `[batch, *sizes]`.
 
-    tokens: int
-    width: int
-    num_experts: int
-    top_k: int
+    With `accelerated` the layer is plain PyTorch, and `accelerate` makes the tsfast side.
+    """
 
-    def build(self, device: str) -> Workload:
-        torch.manual_seed(0)
-        layer = PatternExperts(self.width, self.num_experts, self.top_k).to(device)
-        x = torch.randn(self.tokens, self.width, device=device, requires_grad=True)
-        leaves = [x, *layer.parameters()]
-        return Workload(lambda: layer(x), leaves, leaves)
-
-
-@dataclass(frozen=True)
-class EncoderCase:
-    """Forward and backward of one scale of `TimeFrequencyEncoder` in training."""
-
-    kernel: str
-    n_fft: int
+    layer: Callable[..., nn.Module]
     batch: int
-    length: int
-    channels: int
+    sizes: tuple[int, ...]
+    accelerated: bool = False
+    time_last: bool = False
 
     def build(self, device: str) -> Workload:
         torch.manual_seed(0)
-        sizes = self.length, self.channels, self.n_fft
-        layer = TimeFrequencyEncoder(*sizes, self.kernel, dropout=0.05).to(device)
-        x = torch.randn(self.batch, self.channels, self.length, device=device).mT.requires_grad_()
-        leaves = [x, *layer.parameters()]
-        return Workload(lambda: layer(x), leaves, leaves)
+        layer = plain = self.layer(*self.sizes).to(device)
+        x = torch.randn(self.batch, *self.sizes, device=device)
+        x = (x.mT.contiguous().mT if self.time_last else x).requires_grad_()
+        if self.accelerated:
+            same_weights = {id(weight): weight for weight in plain.parameters()}
+            layer = tsfast.accelerate(copy.deepcopy(plain, same_weights))
+        inputs, both = [x, *plain.parameters()], nn.ModuleList([layer, plain])
+        return Workload(lambda: layer(x), inputs, inputs, both, lambda: plain(x))
+
+    def tiny(self) -> "LayerCase":
+        return replace(self, batch=2, sizes=tuple(min(size, 32) for size in self.sizes))
 
 
 @dataclass(frozen=True)
@@ -138,7 +136,7 @@ class ModelCase:
     inference: bool = False
     optimizer: bool = False
 
-    def network(self) -> torch.nn.Module:
+    def network(self) -> nn.Module:
         return build_model(self.model, self.seq_len, self.pred_len, self.channels, **self.options)
 
     def build(self, device: str) -> Workload:
@@ -148,14 +146,18 @@ class ModelCase:
         time = torch.randint(500_000, (self.batch,), device=device)
         parameters: list[Tensor] = list(model.parameters())
         if self.inference:
-            return Workload(lambda: model(x, time), [x, *parameters], [])
+            return Workload(lambda: model(x, time), [x, *parameters], [], model)
         target = torch.randn(self.batch, self.pred_len, self.channels, device=device)
         batch, recipe = Batch(x, time, target, None), recipe_for(self.model)
         inputs = [x, target, *parameters]
-        adam = torch.optim.Adam(parameters, 0, fused=True) if self.optimizer else None
-        for parameter in parameters if adam else ():  # its state is then there from the first step
-            parameter.grad = torch.zeros_like(parameter)
-        if adam:
+        workload = Workload(lambda: training_loss(model, batch, recipe), inputs, parameters, model)
+        if self.optimizer:
+            workload.optimizer = adam = torch.optim.Adam(parameters, 0, fused=True)
+            for parameter in parameters:  # so that its state is there from the first step
+                parameter.grad = torch.zeros_like(parameter)
             adam.step()
             adam.zero_grad()
-        return Workload(lambda: training_loss(model, batch, recipe), inputs, parameters, adam)
+        return workload
+
+    def tiny(self) -> "ModelCase":
+        return replace(self, batch=2, channels=2, seq_len=32, pred_len=min(self.pred_len, 64))

@@ -14,13 +14,12 @@ from torch.utils.flop_counter import FlopCounterMode
 import tsfast
 from tsfast.bench import field_models
 from tsfast.bench.measure import AGREEMENT, warm_up
-from tsfast.bench.table import Row, Settings, Table, bars, with_summary
-from tsfast.bench.timing import MATMUL_SIZE, interleaved_medians, limit_probes
+from tsfast.bench.table import Row, Settings, bars, by_library, charted
+from tsfast.bench.timing import beside_the_peaks, interleaved_medians
 from tsfast.host import system
 from tsfast.host.isolation import isolated, watch_memory
-from tsfast.host.private import tree_map_only
-from tsfast.samples.comparison import relative_error
-from tsfast.samples.declaration import tensors_in
+from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves, map_leaves
 
 _RATES = ("p", "dropout", "drop_prob", "dropout_rate")
 _SLOW_STEP = 1.0  # seconds; beyond this a single step stands for the default allocator
@@ -28,7 +27,7 @@ _SLOW_STEP = 1.0  # seconds; beyond this a single step stands for the default al
 
 def _step(model: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
     model.zero_grad()
-    y = tensors_in(model(*inputs))[0]
+    y = leaves(model(*inputs))[0]
     y.square().mean().backward()
     return y.detach()
 
@@ -36,29 +35,33 @@ def _step(model: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
 def _error(plain: nn.Module, fused: nn.Module, inputs: tuple[Any, ...]) -> float:
     """Of the output or the whole gradient, in training mode with dropout at zero."""
     results = []
-    for model in map(copy.deepcopy, (plain, fused)):  # a copy captures at its first call
+    for model in map(copy.deepcopy, (plain, fused)):
         for part in model.modules():
             rates = [name for name in _RATES if isinstance(vars(part).get(name), float)]
             vars(part).update(dict.fromkeys(rates, 0.0))
-        torch.manual_seed(0)
-        y = _step(model, inputs)
+        for _ in range(2):  # the first call of a copy only captures
+            torch.manual_seed(0)
+            y = _step(model, inputs)
         grads = [torch.zeros_like(w) if w.grad is None else w.grad for w in model.parameters()]
         results.append((y, torch.cat([grad.flatten() for grad in grads])))
     return max(map(relative_error, results[1], results[0]))
 
 
-def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Row:
+def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     torch.manual_seed(0)
-    plain, inputs = build()
+    try:
+        plain, inputs = build()
+        with torch.no_grad():
+            copy.deepcopy(plain)(*map_leaves(inputs, Tensor, lambda x: x[:2]))[0]
+    except Exception as error:  # a missing package, a GPU-only model, or no forecaster at all
+        return {"speed-up": f"does not run here ({type(error).__name__})"}
     started = time.perf_counter()
     fused = tsfast.accelerate(copy.deepcopy(plain), inputs)
     row: Row = {"accelerate s": time.perf_counter() - started}
     if not (error := _error(plain, fused, inputs)) <= AGREEMENT:
         return row | {"speed-up": f"differs by {error:.0e}: not timed"}
-    runs = {
-        name: functools.partial(_step, model, inputs)
-        for name, model in (("before", plain), ("after", fused))
-    }
+    models = {"before": plain, "after": fused}
+    runs = {name: functools.partial(_step, model, inputs) for name, model in models.items()}
     runs["after"]()
     usual = {}
     for name, run in runs.items():  # under the default allocator, which must come first
@@ -72,45 +75,32 @@ def _measured(build: Callable[[], field_models.Built], settings: Settings) -> Ro
     system.keep_memory()
     with FlopCounterMode(display=False) as counter:
         runs["before"]()
-    # The heap grows for a few steps, and page faults are expensive.
-    for run in [runs["after"]] if slow else [*runs.values()] * 2:
-        run()
+    runs["after"]()
     if settings.compiled:
         started = time.perf_counter()
         optimized: Any = torch.compile(plain)
         warm_up(compiled := functools.partial(_step, optimized, inputs))
         runs["compiled"], row["compile s"] = compiled, time.perf_counter() - started
-    probe = {"matmul": limit_probes("cpu")["matmul"]}
-    times = interleaved_medians(runs | probe, "cpu", settings.seconds, settings.rounds)
-    limit = counter.get_total_flops() * times.pop("matmul") / (2 * MATMUL_SIZE**3)
-    algebra = any("algebra" in entry.note for entry in tsfast.acceleration_report(fused).swapped)
+    times, rates = beside_the_peaks(runs, "cpu", settings.seconds, settings.rounds, int(not slow))
+    share = counter.get_total_flops() / rates["matmul"] / times["after"]
+    shortcut = any("algebra" in entry.note for entry in tsfast.acceleration_report(fused).swapped)
     return {
         **{f"{name} ms": seconds * 1e3 for name, seconds in times.items()},
         "speed-up": times["before"] / times["after"],
         "default allocator": usual["before"] / usual["after"],
-        "of limit": "algebra" if algebra else f"{limit / times['after']:.0%}",
+        "share of peak": "shortcut" if shortcut else f"{share:.0%}",
         **row,
     }
 
 
-def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
-    try:
-        plain, inputs = build()
-        with torch.no_grad():
-            plain(*tree_map_only(Tensor, lambda x: x[:2], inputs))[0]
-    except Exception as error:  # a missing package, a GPU-only model, or no forecaster at all
-        return {"speed-up": f"does not run here ({type(error).__name__})"}
-    return _measured(build, settings)
+@charted(bars("speed-up", label="speed-up over the untouched model", names=("library", "model")))
+def field(settings: Settings) -> Iterator[Row]:
+    """Other people's forecasters, before and after tsfast.accelerate
 
-
-def _isolated_row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
-    try:
-        return isolated(_row, build, settings)
-    except MemoryError:
-        return {"speed-up": "does not fit"}
-
-
-def _rows(settings: Settings) -> Iterator[Row]:
+    A training step with dropout on, on a CPU, timed after outputs and gradients matched with it
+    off. The share of peak is the time of the untouched model's matmuls and convolutions at the rate
+    of a large matmul, over ours. A shortcut is a rearrangement that plain PyTorch could use too.
+    """
     builders: dict[str, dict[str, Any]] = {}
     if importlib.util.find_spec("neuralforecast"):
         names, build = field_models.NEURALFORECAST, field_models.neuralforecast_model
@@ -121,21 +111,5 @@ def _rows(settings: Settings) -> Iterator[Row]:
             for name in field_models.library_models(checkout)
         }
     if not builders:
-        raise ValueError(
-            "install neuralforecast, or pass --library with Time-Series-Library's folder"
-        )
-    for library, models in builders.items():
-        wanted = [name for name in models if settings.wants(f"{library} {name}")]
-        yield from with_summary(
-            {"library": library, "model": x, **_isolated_row(models[x], settings)} for x in wanted
-        )
-
-
-FIELD = Table(
-    "Other people's forecasters, before and after tsfast.accelerate",
-    "A training step with dropout on, on a CPU, timed after outputs and gradients matched with it "
-    "off. The limit is the untouched model's matmuls and convolutions. Where it says algebra, the "
-    "gain comes from exact shortcuts that plain PyTorch could use too.",
-    _rows,
-    bars("speed-up", label="times faster than the untouched model", names=("library", "model")),
-)
+        raise ValueError("install neuralforecast, or pass --library with Time-Series-Library")
+    return by_library(builders, lambda build: isolated(_row, build, settings), settings)

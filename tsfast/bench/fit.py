@@ -18,9 +18,9 @@ import pandas as pd
 import torch
 
 import tsfast
-from tsfast.bench import field_models
+from tsfast.bench.field_models import library_models, script_flags
 from tsfast.bench.fit_libraries import LIBRARIES
-from tsfast.bench.table import Row, Settings, Table, bars, with_summary
+from tsfast.bench.table import Row, Settings, bars, by_library, charted
 from tsfast.data import read_series
 from tsfast.data.generated import generate_series
 from tsfast.host import system
@@ -58,7 +58,7 @@ def _fit_row(library: str, name: str, settings: Settings) -> Row:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     fit = functools.partial(LIBRARIES[library].fit, name, _frame(settings))
-    if settings.keeps_memory:
+    if not settings.default_allocator:
         system.keep_memory()
 
     def accelerated(steps: int) -> Any:
@@ -78,9 +78,7 @@ def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
     file = settings.file("ETTh1.csv")
     if file is None:
         raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
-    flags = field_models.script_flags(checkout, name) or field_models.script_flags(
-        checkout, "DLinear"
-    )
+    flags = script_flags(checkout, name) or script_flags(checkout, "DLinear")
     flags += ["--model", name, "--train_epochs", "1", "--root_path", str(file.parent.resolve())]
     if "--no_use_gpu" in (checkout / "run.py").read_text("utf-8"):  # older versions look for one
         flags.append("--no_use_gpu")
@@ -97,7 +95,14 @@ def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
     return {"before s": seconds[0], "after s": seconds[1], "speed-up": seconds[0] / seconds[1]}
 
 
-def _rows(settings: Settings) -> Iterator[Row]:
+@charted(bars("speed-up", label="times faster than the untouched fit", names=("library", "model")))
+def fit(settings: Settings) -> Iterator[Row]:
+    """A whole fit and one forecast, untouched and under tsfast.accelerating()
+
+    Wall time on a CPU, with capture, data loading and the optimizer. Part of the gain is torch's
+    own fused Adam, and in neuralforecast part is gathering only the sampled windows. The last
+    column is the RMS difference of the standardised forecasts: dropout draws other masks.
+    """
     sets: dict[str, dict[str, Callable[[], Row]]] = {
         library: {
             name: functools.partial(isolated, _fit_row, library, name, settings)
@@ -107,23 +112,11 @@ def _rows(settings: Settings) -> Iterator[Row]:
         if importlib.util.find_spec(library)
     }
     if checkout := settings.library:
-        field_models.library_models(checkout)
+        library_models(checkout)
         sets["Time-Series-Library"] = {
             name: functools.partial(_script_row, checkout.resolve(), name, settings)
             for name in _SCRIPT_MODELS
         }
     if not sets:
         raise ValueError(f"install one of {', '.join(LIBRARIES)}, or pass --library")
-    for library, models in sets.items():
-        wanted = [name for name in models if settings.wants(f"{library} {name}")]
-        yield from with_summary({"library": library, "model": x, **models[x]()} for x in wanted)
-
-
-FIT = Table(
-    "A whole fit and one forecast, untouched and under tsfast.accelerating()",
-    "Wall time on a CPU, with capture, data loading and the optimizer. Part of the gain is torch's "
-    "own fused Adam, and in neuralforecast part is gathering only the sampled windows. The last "
-    "column is the RMS difference of the standardised forecasts: dropout draws other masks.",
-    _rows,
-    bars("speed-up", label="times faster than the untouched fit", names=("library", "model")),
-)
+    return by_library(sets, lambda measure: measure(), settings)

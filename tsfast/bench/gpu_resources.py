@@ -1,15 +1,13 @@
 """What the GPU kernels use, found without a GPU. Nothing here is a time."""
 
 import itertools
-import re
 from collections.abc import Iterator
-from dataclasses import astuple
 from unittest import mock
 
 from tsfast.backends import native
-from tsfast.bench.cases import Case, EncoderCase, OpCase, shaped
-from tsfast.bench.host_time import HOST_TIME
-from tsfast.bench.table import Row, Settings, Table
+from tsfast.bench.cases import Case, OpCase, shaped
+from tsfast.bench.headlines import encoder
+from tsfast.bench.table import Row, Settings
 from tsfast.kernels import tuning
 from tsfast.kernels.ahead_of_time import (
     TARGETS,
@@ -32,8 +30,8 @@ def compiled_cases() -> dict[str, list[Case]]:
     }
     cases["long spectral_modulate"] = [shaped("norm_spectral_modulate", 32, 720, 7)]
     for kernel in KERNELS:
-        cases[f"{kernel} encoder"] = [EncoderCase(kernel, n, 128, 512, 7) for n in (32, 8, 16)]
-    cases["unformed encoder"] = [EncoderCase("individual", 16, 8, 720, 321)]
+        cases[f"{kernel} encoder"] = [encoder(kernel, n, 128, 512, 7) for n in (32, 8, 16)]
+    cases["unformed encoder"] = [encoder("individual", 16, 8, 720, 321)]
     return cases
 
 
@@ -48,13 +46,16 @@ def op_resources(
 
 
 def _worst(found: list[Resources]) -> str:
-    registers, shared, spilled = (
-        max(column) for column in list(zip(*map(astuple, found), strict=True))[1:4]
-    )
-    return f"{registers} / {shared / 1024:.3g} / {spilled}"
+    registers, spilled = max(u.registers for u in found), max(u.spilled_bytes for u in found)
+    return f"{registers} / {max(u.shared_bytes for u in found) / 1024:.3g} / {spilled}"
 
 
-def _resource_rows(settings: Settings) -> Iterator[Row]:
+def gpu_resources(settings: Settings) -> Iterator[Row]:
+    """GPU kernels: registers / KB of shared memory / spilled bytes
+
+    Compiled ahead of time, in float32 without TF32; the most over the papers' shapes and the block
+    sizes on offer.
+    """
     ops = list(filter(settings.wants, compiled_cases()))
     cases = list(itertools.product(ops, range(tuning.MOST_TILES)))
     found = {
@@ -67,24 +68,8 @@ def _resource_rows(settings: Settings) -> Iterator[Row]:
             for gpu, some in found.items()
         }
     if native.library_path("cuda").exists() and settings.wants("lowrank_bin_matmul"):
-        built = {
-            gpu: cubin_resources(str(native.library_path("cuda")), gpu)
-            for gpu in ("sm_80", "sm_90")
-        }
+        path = str(native.library_path("cuda"))
+        built = {gpu: cubin_resources(path, gpu) for gpu in ("sm_80", "sm_90")}
         for kernel in ("multiply", "basis_gradient", "mix_gradient"):
-            own = {
-                gpu: _worst([u for u in some if re.search(kernel, u.kernel)])
-                for gpu, some in built.items()
-            }
+            own = {gpu: _worst([u for u in built[gpu] if kernel in u.kernel]) for gpu in built}
             yield {"kernel": f"CUDA lowrank_{kernel}", **own, "sm_89": "runs sm_80's"}
-
-
-GPU_TABLES = {
-    "gpu-resources": Table(
-        "GPU kernels: registers / KB of shared memory / spilled bytes",
-        "Compiled ahead of time, in float32 without TF32; the most over the papers' shapes and "
-        "the block sizes on offer.",
-        _resource_rows,
-    ),
-    "gpu-host": HOST_TIME,
-}

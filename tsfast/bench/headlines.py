@@ -1,39 +1,72 @@
-"""The headline cases."""
+"""The headline cases. In a name, C is the number of channels and L the input's length."""
 
-from tsfast.bench.cases import Case, ExpertsCase, ModelCase, OpCase
+from functools import partial
+
+from torch import nn
+
+from tsfast.bench.cases import Case, LayerCase, ModelCase, OpCase, shaped
+from tsfast.ops import PatternExperts, TimeFrequencyEncoder
+from tsfast.samples import all_samples
 from tsfast.training import recipe_for
 
 
-def _series(batch: int, length: int, channels: int) -> dict[str, int]:
-    return {"batch": batch, "length": length, "channels": channels}
+def encoder(kernel: str, n_fft: int, batch: int, length: int, channels: int) -> LayerCase:
+    """One scale of TFDNet: the STFT, its bin matmuls and the inverse."""
+    layer = partial(TimeFrequencyEncoder, n_fft=n_fft, kernel=kernel, dropout=0.05)
+    return LayerCase(layer, batch, (length, channels), time_last=True)
+
+
+def _transformer(tokens: int, width: int) -> nn.Module:
+    layer = nn.TransformerEncoderLayer(width, 8, 4 * width, activation="gelu", batch_first=True)
+    return nn.TransformerEncoder(layer, 2, enable_nested_tensor=False)
 
 
 _TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained on any file
+_GATED = {"gated": True, "bias": False, "activation": "silu", "p": 0.0}
+_SPECTRAL = {"length": 96, "batch": 64, "channels": 321, "slots": (24, 7)}
 
-HEADLINES: dict[str, Case] = {
-    "spectral_modulate-C321": OpCase(
-        "spectral_modulate", {**_series(64, 96, 321), "slots": (24, 7)}
+_FUSED: dict[str, Case] = {
+    "spectral_modulate-C321": OpCase("spectral_modulate", _SPECTRAL),
+    "spectral_modulate-C7": OpCase(
+        "spectral_modulate", _SPECTRAL | {"batch": 256, "channels": 7, "slots": (24,)}
     ),
-    "spectral_modulate-C7": OpCase("spectral_modulate", {**_series(256, 96, 7), "slots": (24,)}),
-    "instance_norm": OpCase("instance_norm", _series(32, 336, 321)),
+    "experts-top1": LayerCase(partial(PatternExperts, num_experts=16, top_k=1), 1536, (112,)),
+    "experts-top2": LayerCase(partial(PatternExperts, num_experts=16, top_k=2), 1536, (112,)),
+}
+PAPER_STEPS = {
     "timeemb-C321": ModelCase("timeemb", 64, 321, 96, 96),
     "timeemb-C7": ModelCase("timeemb", 256, 7, 96, 96),
     "tfdnet-ik-C7": ModelCase("tfdnet-ik", 128, 7, 512, 96),
     "tfdnet-mk-C7": ModelCase("tfdnet-mk", 128, 7, 512, 96),
     "tfdnet-ik-C321": ModelCase("tfdnet-ik", 8, 321, 720, 720),
+    "tfps": ModelCase("tfps", 128, 7, 96, 96, _TFPS | {"num_experts": 16}),
+}
+MODEL_HEADLINES = PAPER_STEPS | {
     "tfdnet-ik-L1440": ModelCase("tfdnet-ik", 8, 321, 1440, 720),
     "tfdnet-ik-inference": ModelCase("tfdnet-ik", 1, 7, 96, 192, inference=True),
-    "dropout": OpCase("dropout", {"batch": 10752, "width": 128}),
-    "series_decompose": OpCase("series_decompose", {**_series(32, 336, 321), "kernel_size": 25}),
-    "experts-top1": ExpertsCase(1536, 112, 16, 1),
-    "experts-top2": ExpertsCase(1536, 112, 16, 2),
-    "tfps": ModelCase("tfps", 128, 7, 96, 96, _TFPS | {"num_experts": 16}),
     "tfps-as-scored": ModelCase("tfps", 128, 7, 96, 96, recipe_for("tfps", "ETTh1", 96).options),
     "tfps-inference": ModelCase("tfps", 1, 7, 96, 192, _TFPS, inference=True),
-    "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
     "patchlinear-inference": ModelCase("patchlinear", 32, 321, 336, 96, inference=True),
     "patchlinear": ModelCase("patchlinear", 32, 7, 336, 96),
     "patchtst": ModelCase("patchtst", 32, 7, 336, 96),
 }
-ALGEBRA = ("patchlinear-inference",)  # folding, which plain PyTorch could do too
-PARTLY_ALGEBRA = ("timeemb-C7",)  # see models/timeemb_folded.py
+HEADLINES: dict[str, Case] = {
+    **_FUSED,
+    "instance_norm": shaped("instance_norm", 32, 336, 321),
+    "series_decompose": shaped("series_decompose", 32, 336, 321),
+    "dropout": OpCase("dropout", {"batch": 10752, "width": 128}),
+    "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
+    **MODEL_HEADLINES,
+}
+GPU_HEADLINES: dict[str, Case] = {
+    **_FUSED,
+    "stft-lowrank-C321": encoder("individual", 16, 8, 720, 321),
+    "stft-gated-C7": encoder("gated", 16, 128, 512, 7),
+    "gated-mlp": OpCase("feed_forward", all_samples()["feed_forward"].paper[0] | _GATED),
+    "gated-experts": OpCase("moe_mlp", all_samples()["moe_mlp"].paper[0] | _GATED),
+    **PAPER_STEPS,
+    "transformer-L96": LayerCase(_transformer, 32, (96, 128), accelerated=True),
+    "transformer-L866": LayerCase(_transformer, 16, (866, 512), accelerated=True),
+}
+# Where the gain is not the kernels' alone. Both fold linear layers into one.
+SHORTCUTS = {"patchlinear-inference": "a shortcut", "timeemb-C7": "kernels and a shortcut"}

@@ -8,24 +8,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
-from tsfast.bench.timing import (
-    COPY_FLOATS,
-    MATMUL_SIZE,
-    MatmulCounter,
-    interleaved_medians,
-    limit_probes,
-)
-from tsfast.host.isolation import forget_peak, watch_memory
+from tsfast.bench.table import NO_FIT
+from tsfast.bench.timing import MatmulCounter, beside_the_peaks, interleaved_medians
+from tsfast.host.isolation import forget_peak, isolated, watch_memory
 from tsfast.host.private import compile_errors
 from tsfast.host.system import keep_memory
 from tsfast.reference import experts
-from tsfast.samples.comparison import kernel_masks, relative_error
+from tsfast.runtime.compare import Tolerance, compare
+from tsfast.samples.comparison import kernel_masks
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
 AGREEMENT = 2e-3
@@ -35,48 +30,38 @@ VARIANTS = ("eager", "compiled", "tsfast")
 
 @dataclass(frozen=True)
 class Measurement:
-    """Median seconds of each variant, and the limits that the same run measured."""
-
-    seconds: dict[str, float]
-    flops: int
-    moved_bytes: int
-    matmul_rate: float
-    copy_rate: float
-    default_allocator: float | None = None  # the speed-up under it
+    seconds: dict[str, float]  # the median of each variant
+    default_allocator: float  # the speed-up under it
+    share_of_peak: str
 
     @property
     def baseline(self) -> float:
-        return min(time for name, time in self.seconds.items() if name != "tsfast")
+        return self.seconds["tsfast"] * self.speedup
 
     @property
     def speedup(self) -> float:
-        return self.baseline / self.seconds["tsfast"]
-
-    @property
-    def bound(self) -> str:
-        by_matmul = self.flops / self.matmul_rate > self.moved_bytes / self.copy_rate
-        return "matmul" if by_matmul else "copy"
-
-    @property
-    def share_of_limit(self) -> float:
-        least = max(self.flops / self.matmul_rate, self.moved_bytes / self.copy_rate)
-        return least / self.seconds["tsfast"]
+        return speedup(self.seconds)
 
 
-def variant(workload: Workload, name: str) -> Callable[[], list[Tensor]]:
-    """One step as "tsfast", "eager" (the reference) or "compiled" (the same, by torch.compile)."""
+def speedup(seconds: dict[str, float]) -> float:
+    """Of tsfast, over the fastest other variant."""
+    return min(time for name, time in seconds.items() if name != "tsfast") / seconds["tsfast"]
+
+
+def variant(workload: Workload, name: str, mode: str | None = None) -> Callable[[], list[Tensor]]:
+    """One step as "tsfast", "eager" (the reference) or "compiled" (the same, in that `mode`)."""
     if name == "tsfast":
         return workload.step
     forward = workload.baseline or workload.forward
     if name == "compiled":
         torch.compiler.reset()
-        forward = _compiled(forward)
+        forward = _compiled(forward, mode)
     return functools.partial(call_on, "reference", workload.step, forward)
 
 
-def _compiled(forward: Callable[[], Tensor]) -> Callable[[], Tensor]:
+def _compiled(forward: Callable[[], Tensor], mode: str | None) -> Callable[[], Tensor]:
     """The loop over experts stays eager: its sizes change, and it would compile at every step."""
-    compiled, plain = torch.compile(forward, dynamic=False), experts.chosen_experts
+    compiled, plain = torch.compile(forward, dynamic=False, mode=mode), experts.chosen_experts
     uncompiled = torch.compiler.disable(plain)
 
     def run() -> Tensor:
@@ -95,36 +80,31 @@ def warm_up(step: Callable[[], Any]) -> None:
         step()
 
 
-def _compared(
-    workload: Workload, seed: int, counter: MatmulCounter | None = None
-) -> tuple[list[Tensor], float, float]:
-    """Our results, and the worst error: of gradients over the largest norm, then their own."""
-    torch.manual_seed(seed)
-    ours = workload.step()
-    torch.manual_seed(seed)
-    with kernel_masks(select(workload.inputs[0])), counter or contextlib.nullcontext():
-        theirs = call_on("reference", workload.step)
-    sizes = np.array([float(x.norm()) for x in theirs])
-    largest = max(1e-297, max(sizes[1:], default=sizes[0]))
-    # A gradient that is zero in exact arithmetic is judged against the largest one.
-    floor = 1e-3 * largest
-    errors = np.array([relative_error(a, b, floor) for a, b in zip(ours, theirs, strict=True)])
-    lenient = errors[1:] * np.maximum(sizes[1:], floor) / largest
-    return ours, float(np.max([errors[0], *lenient])), float(errors.max())
-
-
 def check_agreement(workload: Workload, counter: MatmulCounter | None = None) -> int:
     """Raises unless tsfast matches the reference. Returns the bytes that a step must move.
 
     One ReLU that rounds to the other side of zero shows in a small gradient. So those alone may
-    agree under other dropout masks instead, once the output has agreed, and every gradient
-    when judged against the largest one.
+    agree under other dropout masks instead, if they agree when judged against the largest one.
     """
-    ours, error, worst = _compared(workload, 0, counter)
-    if error <= AGREEMENT < worst:
-        error = _compared(workload, 1)[2]
-    if not error <= AGREEMENT:
-        raise AssertionError(f"tsfast differs from the reference by {error:.1e}: not timed")
+
+    def both(seed: int, counting: Any) -> tuple[list[Tensor], list[Tensor]]:
+        torch.manual_seed(seed)
+        ours = workload.step()
+        torch.manual_seed(seed)
+        with kernel_masks(select(workload.inputs[0])), counting or contextlib.nullcontext():
+            return ours, call_on("reference", workload.step)
+
+    def difference(ours: list[Tensor], theirs: list[Tensor], floor: float) -> str | None:
+        tolerance = Tolerance(AGREEMENT, floor)
+        gradients = compare({"gradient": ours[1:]}, {"gradient": theirs[1:]}, tolerance)
+        return compare(ours[0], theirs[0], tolerance) or gradients
+
+    ours, theirs = both(0, counter)
+    found = difference(ours, theirs, floor=1)
+    if not found and difference(ours, theirs, floor=1e-3):
+        found = difference(*both(1, None), floor=1e-3)
+    if found:
+        raise AssertionError(f"against the reference, tsfast's {found}: not timed")
     incoming = ours[:1] if workload.leaves else []
     return sum(x.nbytes for x in (*workload.inputs, *ours, *incoming))
 
@@ -151,24 +131,22 @@ def time_variants(
     return interleaved_medians(_runs(workload, variants), device, seconds, rounds)
 
 
+def over_eager(case: Case, device: str, seconds: float, rounds: int) -> float:
+    return speedup(time_variants(case, ["eager", "tsfast"], device, seconds, rounds))
+
+
 def measure(
-    case: Case, device: str = "cpu", seconds: float = 4.0, compiled: bool = True, rounds: int = 5
+    case: Case, device: str = "cpu", seconds: float = 4.0, rounds: int = 5, compiled: bool = True
 ) -> Measurement:
-    workload = case.build(device)
-    counter = MatmulCounter()
+    workload, counter = case.build(device), MatmulCounter()
     moved_bytes = check_agreement(workload, counter)
     runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
     usual = interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2))
-    keep_memory()
-    for run in [
-        *runs.values()
-    ] * 2:  # the heap grows for a few steps, and page faults are expensive
-        run()
-    times = interleaved_medians({**runs, **limit_probes(device)}, device, seconds, rounds)
-    rates = 2 * MATMUL_SIZE**3 / times.pop("matmul"), 8 * COPY_FLOATS / times.pop("copy")
-    return Measurement(
-        times, counter.flops, moved_bytes, *rates, Measurement(usual, 0, 0, *rates).speedup
+    times, rates = beside_the_peaks(runs, device, seconds, rounds)
+    least, bound = max(
+        (counter.flops / rates["matmul"], "matmul"), (moved_bytes / rates["copy"], "copy")
     )
+    return Measurement(times, speedup(usual), f"{least / times['tsfast']:.0%} {bound}")
 
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
@@ -184,3 +162,16 @@ def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
     if name == "compiled" or time.perf_counter() - started < _LONE_STEP:
         step()
     return peak()
+
+
+def megabytes(case: Case, name: str, device: str) -> float | str:
+    """`peak_memory` in a fresh process, or why there is none."""
+    try:
+        size = isolated(peak_memory, case, name, device)
+    except MemoryError:
+        return NO_FIT
+    except RuntimeError:
+        if name != "compiled":
+            raise
+        return "compile failed"
+    return "unknown" if size is None else size / 1e6

@@ -1,5 +1,6 @@
 """A frozen model's latency, beside the model's own, ONNX Runtime's and OpenVINO's."""
 
+import functools
 import importlib
 import importlib.util
 import os
@@ -17,26 +18,22 @@ from torch import Tensor, nn
 import tsfast
 from tsfast.bench import serving_models
 from tsfast.bench.measure import AGREEMENT
-from tsfast.bench.serving_models import CHANNELS as CHANNELS
-from tsfast.bench.serving_models import LENGTH as LENGTH
 from tsfast.bench.serving_models import Served
-from tsfast.bench.table import Row, Settings, Table, with_summary
-from tsfast.bench.timing import interleaved_times
+from tsfast.bench.table import Row, Settings, by_library
+from tsfast.bench.timing import Runs, interleaved_times
 from tsfast.host.isolation import isolated
 from tsfast.host.system import keep_memory
-from tsfast.samples.comparison import relative_error
-from tsfast.samples.declaration import tensors_in
+from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves
 
 BATCHES = 1, 32
 _LARGEST_EXPORT = 10**8  # bytes of weights. An export of more takes minutes
 _PEERS = "ONNX Runtime", "OpenVINO"
 _PAUSE = 0.01  # seconds
 
-Runs = dict[str, Callable[[], Any]]
-
 
 def _forecast(result: Any) -> Tensor:
-    return torch.as_tensor(result) if isinstance(result, np.ndarray) else tensors_in(result)[0]
+    return torch.as_tensor(result) if isinstance(result, np.ndarray) else leaves(result)[0]
 
 
 class _Positional(nn.Module):
@@ -123,7 +120,7 @@ def _compared(runs: Runs, settings: Settings) -> Row:
 
 
 @torch.no_grad()
-def _row(build: Callable[[], Served], batch: int, settings: Settings) -> Row:
+def _row(batch: int, settings: Settings, build: Callable[[], Served]) -> Row:
     keep_memory()
     torch.manual_seed(0)
     model, request_for, pipeline = build()
@@ -146,25 +143,17 @@ def _row(build: Callable[[], Served], batch: int, settings: Settings) -> Row:
     return row | extra
 
 
-def _rows(settings: Settings) -> Iterator[Row]:
+def serving(settings: Settings) -> Iterator[Row]:
+    """Latency of a request on a CPU
+
+    Medians and 99th percentiles in µs, at equal threads. The pretrained models get 512 steps, and
+    the others 96. The runtimes get torch's export in float32, for weights under 100 MB. Two
+    callers: the requests that two Python threads serve over those of one, each on one core. Through
+    its pipeline: the speed-up of the library's own predict().
+    """
     if not importlib.util.find_spec("onnxruntime"):
         raise ValueError("this table needs the onnx extra")
     for batch in BATCHES:
-        for library, models in serving_models.installed().items():
-            wanted = [name for name in models if settings.wants(f"{library} {name} {batch}")]
-            rows = (
-                {"library": library, "model": x, "batch": batch}
-                | isolated(_row, models[x], batch, settings)
-                for x in wanted
-            )
-            yield from with_summary(rows, "over the faster runtime")
-
-
-SERVING = Table(
-    "Latency of a request on a CPU",
-    "Medians and 99th percentiles in µs, at equal threads. The pretrained models get 512 steps, "
-    "and the others 96. The runtimes get torch's export in float32, for weights under 100 MB. "
-    "Two callers: the requests that two Python threads serve over those of one, each on one core. "
-    "Through its pipeline: the speed-up of the library's own predict().",
-    _rows,
-)
+        measure = functools.partial(isolated, _row, batch, settings)
+        column = "over the faster runtime"
+        yield from by_library(serving_models.installed(), measure, settings, column, batch=batch)

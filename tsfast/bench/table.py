@@ -1,14 +1,20 @@
-"""A table that `tsfast bench` fills row by row, and writes as Markdown, JSON and a chart."""
+"""Writes the tables of `tsfast bench` as Markdown, JSON and charts.
 
+A table is a function that takes `Settings` and yields rows. Its docstring gives its title and its
+notes. A number's unit is in its column's name.
+"""
+
+import inspect
 import platform
 import re
 import statistics
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
 from tsfast.backends import native
@@ -18,6 +24,7 @@ from tsfast.host.tables import markdown_table
 
 Row = dict[str, Any]
 FORMAT_VERSION = 1
+NO_FIT = "does not fit"
 
 
 @dataclass(frozen=True)
@@ -35,41 +42,56 @@ class Settings:
     library: Path | None = None
     most_minutes: float | None = None
     fit_seconds: float = 60.0
-    keeps_memory: bool = True
+    default_allocator: bool = False
+
+    @property
+    def timing(self) -> tuple[str, float, int]:
+        return self.device, self.seconds, self.rounds
 
     def wants(self, row: str) -> bool:
         return bool(re.search(self.only, row))
 
     def file(self, name: str) -> Path | None:
-        found = (
-            [p for p in self.data.glob("*") if p.name.lower() == name.lower()] if self.data else []
-        )
-        return found[0] if found else None
+        files = self.data.glob("*") if self.data else ()
+        return next((path for path in files if path.name.lower() == name.lower()), None)
 
 
-@dataclass(frozen=True)
-class Table:
-    """`draw(axes, rows)` makes the chart. A number's unit is in its column's name."""
-
-    title: str
-    notes: str
-    rows: Callable[[Settings], Iterator[Row]]
-    draw: Callable[[Any, list[Row]], None] | None = None
+Table = Callable[[Settings], Iterator[Row]]
+Chart = Callable[[Any, list[Row]], None]  # of the axes and the rows
+_CHARTS: dict[Table, Chart] = {}
 
 
-def with_summary(rows: Iterable[Row], column: str = "speed-up") -> Iterator[Row]:
-    """The rows of one library's models, then the geometric mean, the median and the worst."""
-    gains = []
-    for row in rows:
-        gains += [row[column]] if isinstance(row.get(column), float) else []
-        yield row
+def charted(draw: Chart) -> Callable[[Table], Table]:
+    def decorate(table: Table) -> Table:
+        _CHARTS[table] = draw
+        return table
+
+    return decorate
+
+
+def by_library(
+    libraries: dict[str, dict[str, Any]], measure: Callable[[Any], Row], settings: Settings,
+    column: str = "speed-up", **labels: Any,
+) -> Iterator[Row]:  # fmt: skip
+    """A row for each model of a library, then the geometric mean, the median and the worst."""
     summaries: dict[str, Callable[[list[float]], float]] = {
         "geometric mean": statistics.geometric_mean,
         "median": statistics.median,
         "worst": min,
     }
-    for name, summary in summaries.items() if len(gains) > 1 else ():
-        yield {"library": row["library"], "model": name, column: summary(gains)}
+    for library, models in libraries.items():
+        gains = []
+        for name, model in models.items():
+            row = {"library": library, "model": name, **labels}
+            if settings.wants(" ".join(map(str, row.values()))):
+                try:
+                    row |= measure(model)
+                except MemoryError:
+                    row[column] = NO_FIT
+                gains += [row[column]] if isinstance(row.get(column), float) else []
+                yield row
+        for name, summary in summaries.items() if len(gains) > 1 else ():
+            yield {"library": library, "model": name, **labels, column: summary(gains)}
 
 
 def hardware(device: str) -> str:
@@ -78,10 +100,9 @@ def hardware(device: str) -> str:
     else:
         info = Path("/proc/cpuinfo")
         found = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+        cpu = found[1] if found else platform.machine()
         isa = native.instruction_set() if native.INSTRUCTION_SETS else "no kernels"
-        name = (
-            f"{found[1] if found else platform.machine()}, {isa}, {torch.get_num_threads()} threads"
-        )
+        name = f"{cpu}, {isa}, {torch.get_num_threads()} threads"
     return f"{name}; torch {torch.__version__}, tsfast {metadata.version('tsfast-kernels')}"
 
 
@@ -92,44 +113,34 @@ def _cell(value: Any) -> Any:
 
 
 def as_markdown(rows: list[Row]) -> str:
-    return markdown_table([{name: _cell(value) for name, value in row.items()} for row in rows])
+    """Lists and dictionaries are left to the JSON file."""
+    return markdown_table(
+        [{k: _cell(x) for k, x in row.items() if not isinstance(x, list | dict)} for row in rows]
+    )
 
 
 def write_table(name: str, table: Table, rows: list[Row], settings: Settings) -> str:
     machine, path = hardware(settings.device), settings.out / name
-    stored = {"title": table.title, "notes": table.notes, "hardware": machine, "rows": rows}
+    title, notes = str(inspect.getdoc(table)).split("\n\n")
+    stored = {"title": title, "notes": notes.replace("\n", " "), "hardware": machine, "rows": rows}
     write_json(path.with_suffix(".json"), {"format_version": FORMAT_VERSION, **stored})
-    text = f"## {table.title}\n\n{table.notes}\n\n{as_markdown(rows)}\n\nRun on {machine}.\n"
+    text = f"## {title}\n\n{notes}\n\n{as_markdown(rows)}\n\nRun on {machine}.\n"
     write_text(path.with_suffix(".md"), text)
-    if table.draw:
+    if table in _CHARTS:
         with figure(path.with_suffix(".png"), size=(8, max(4, 1 + 0.3 * len(rows)))) as (axes,):
-            table.draw(axes, rows)
-            axes.set_title(f"{table.title}\n{machine}", fontsize=9)
+            _CHARTS[table](axes, rows)
+            axes.set_title(f"{title}\n{machine}", fontsize=9)
     return text
 
 
-def bars(
-    *columns: str, label: str, names: tuple[str, ...] = ("model",)
-) -> Callable[[Any, list[Row]], None]:
+def bars(*columns: str, label: str, names: tuple[str, ...] = ("model",)) -> Chart:
     """A chart with one bar for each of these columns in each row. A cell of text has none."""
 
     def draw(axes: Any, rows: list[Row]) -> None:
-        height = 0.8 / len(columns)
-        for i, column in enumerate(columns):
-            found = {
-                y + i * height: r[column]
-                for y, r in enumerate(rows)
-                if isinstance(r.get(column), float | int)
-            }
-            if found:
-                drawn = axes.barh(list(found), list(found.values()), height, label=column)
-                axes.bar_label(
-                    drawn, [_cell(value) for value in found.values()], padding=2, fontsize=7
-                )
-        ticks = [y + 0.4 - height / 2 for y in range(len(rows))]
-        axes.set_yticks(ticks, [" ".join(str(row[name]) for name in names) for row in rows])
-        axes.set(xlabel=label, ylim=(len(rows), -0.5))
-        if len(axes.containers) > 1:
-            axes.legend()
+        frame = pd.DataFrame(rows, columns=columns).apply(pd.to_numeric, errors="coerce")
+        frame.index = pd.Index([" ".join(str(row[name]) for name in names) for row in rows])
+        frame.plot.barh(ax=axes, width=0.8, xlabel=label, legend=len(columns) > 1).invert_yaxis()
+        for drawn in axes.containers:
+            axes.bar_label(drawn, fmt=lambda x: _cell(x) if x else "", padding=2, fontsize=7)
 
     return draw

@@ -1,16 +1,19 @@
-"""Interleaved timing, and the machine's limits."""
+"""Interleaved timing, and the machine's peak rates."""
 
 import statistics
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import torch
 
 from tsfast.host.private import DispatchMode
+from tsfast.host.system import keep_memory
 from tsfast.ops.linear import dense_linear
 
-MATMUL_SIZE, COPY_FLOATS = 1024, 1 << 24
+_MATMUL_SIZE, _COPY_FLOATS = 1024, 1 << 24
+
+Runs = dict[str, Callable[[], Any]]
 
 
 def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
@@ -24,11 +27,7 @@ def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
 
 
 def interleaved_times(
-    runs: Mapping[str, Callable[[], Any]],
-    device: str,
-    seconds: float,
-    rounds: int = 5,
-    pause: float = 0,
+    runs: Runs, device: str, seconds: float, rounds: int = 5, pause: float = 0
 ) -> dict[str, list[float]]:
     """The seconds of each call, over at least `rounds` turns for each callable and about `seconds`.
 
@@ -56,20 +55,29 @@ def interleaved_times(
 
 
 def interleaved_medians(
-    runs: Mapping[str, Callable[[], Any]], device: str, seconds: float, rounds: int = 5
+    runs: Runs, device: str, seconds: float, rounds: int = 5
 ) -> dict[str, float]:
     times = interleaved_times(runs, device, seconds, rounds)
     return {name: statistics.median(values) for name, values in times.items()}
 
 
-def limit_probes(device: str) -> dict[str, Callable[[], Any]]:
-    """A large matmul, torch's or ours if that is faster, and a large copy."""
-    left, right = torch.rand(2, MATMUL_SIZE, MATMUL_SIZE, device=device)
-    source, copy = torch.rand(2, COPY_FLOATS, device=device)
-    return {
-        "matmul": lambda: dense_linear(left, right),
-        "copy": lambda: copy.copy_(source),
-    }
+def beside_the_peaks(
+    runs: Runs, device: str, seconds: float, rounds: int, warm_up: int = 2
+) -> tuple[dict[str, float], dict[str, float]]:
+    """The medians with freed memory kept, and this machine's peak rates in the same minutes.
+
+    Those are the operations a second of a large "matmul", torch's or ours if that is faster, and
+    the bytes a second of a large "copy".
+    """
+    keep_memory()
+    for run in [*runs.values()] * warm_up:  # the heap grows for a few steps, with page faults
+        run()
+    left, right = torch.rand(2, _MATMUL_SIZE, _MATMUL_SIZE, device=device)
+    source, copy = torch.rand(2, _COPY_FLOATS, device=device)
+    probes = {"matmul": lambda: dense_linear(left, right), "copy": lambda: copy.copy_(source)}
+    times = interleaved_medians({**runs, **probes}, device, seconds, rounds)
+    work = {"matmul": 2 * _MATMUL_SIZE**3, "copy": 2 * source.nbytes}
+    return times, {name: work[name] / times.pop(name) for name in probes}
 
 
 class MatmulCounter(DispatchMode):

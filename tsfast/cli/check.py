@@ -10,13 +10,16 @@ from tsfast.backends import select, verdicts
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
-from tsfast.host.files import without_paths, write_json
-from tsfast.host.tables import markdown_table
+from tsfast.host.files import write_json
 from tsfast.ops.core import checks
+from tsfast.ops.core.trial import described
+from tsfast.runtime.trees import leaves
 from tsfast.samples import OpSamples, all_samples
 from tsfast.samples.comparison import convert, errors
-from tsfast.samples.declaration import tensors_in
 from tsfast.training.ranks import pick_device
+
+_COLUMNS = "op", "back end", "largest error", "result", "speed-up over eager"
+_LINE = "{:26} {:10} {:14} {:7} {}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,18 +36,19 @@ def _check(samples: OpSamples, device: str) -> dict[str, str]:
     found: list[float] = []
     for sizes in ({}, *samples.awkward):
         arguments = convert(samples.arguments(**sizes), lambda x: x.to(device))
-        row["back end"] = samples.backend_for(tensors_in(arguments)[0])
+        row["back end"] = samples.backend_for(leaves(arguments)[0])
         try:
             found += errors(samples, arguments, row["back end"]).values()
         except Exception as error:  # compilers raise errors of many classes
-            why = without_paths(" ".join(str(error).split())[-300:])
-            return row | {"result": f"FAILED: {type(error).__name__}: {why}"}
+            return row | {"result": f"FAILED: {described(error)}"}
     passed = all(error <= samples.tolerance for error in found)
     row |= {"largest error": f"{max(found):.1e}", "result": "ok" if passed else "FAILED"}
     interpreted = row["back end"] == "triton" and device == "cpu"
     if passed and not interpreted:
         workload = OpCase(samples.name, samples.paper[0]).build(device)
         runs = {name: variant(workload, name) for name in ("tsfast", "eager")}
+        for run in [*runs.values()] * 3:  # for trials and plans
+            run()
         times = interleaved_medians(runs, device, seconds=0.3, rounds=3)
         row["speed-up over eager"] = f"{times['eager'] / times['tsfast']:.1f}×"
     return row
@@ -58,14 +62,17 @@ def run(args: argparse.Namespace) -> int:
         raise FileExistsError(f"{args.report} exists: choose another name, or pass --overwrite")
     on_cpu = select(torch.empty(0, device=device)) in ("cpu", "reference")
     names = args.ops or [name for name in known if on_cpu or known[name].has_triton_kernel]
-    rows = [_check(known[name], device) for name in names]
-    print(markdown_table(rows))
+    rows = []
+    print(_LINE.format(*_COLUMNS))
+    for name in names:
+        rows.append(_check(known[name], device))
+        print(_LINE.format(*(rows[-1].get(column, "") for column in _COLUMNS)), flush=True)
     if args.report:
         where = torch.device(device)
+        system = {"system": f"{platform.system()} {platform.machine()}"}
         report = {
             "format_version": verdicts.FORMAT_VERSION,
-            "setting": verdicts.setting(where)
-            | {"system": f"{platform.system()} {platform.machine()}"},
+            "setting": verdicts.setting(where) | system,
             "ops": rows,
             "verdicts": [verdict._asdict() for verdict in verdicts.stored(where)],
         }

@@ -1,0 +1,79 @@
+"""Rehearsals of `make gpu-report` and `tsfast bench gpu`."""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.backends import graph_simulator
+from tests.targets import DEVICE
+from tsfast import ops
+from tsfast.backends import cuda_graph, native
+from tsfast.bench import gpu
+from tsfast.bench.headlines import GPU_HEADLINES
+from tsfast.bench.table import Settings
+
+pytest.importorskip("triton")
+pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="with a GPU it would be no rehearsal")
+ROOT = Path(__file__).parents[2]
+
+
+def report(tmp_path, *args):
+    """Builds the Python sources alone, and has `torch.compile` return its function."""
+    command = [sys.executable, ROOT / "benchmarks/gpu_report.py", *args]
+    command += ["--out", tmp_path / "out", "--work", tmp_path / "work"]
+    environment = {name: value for name, value in os.environ.items() if "XDIST" not in name}
+    environment |= {"CXX": "false", "TORCHDYNAMO_DISABLE": "1", "OMP_NUM_THREADS": "1"}
+    return subprocess.run(command, env=environment, capture_output=True, text=True)
+
+
+def test_every_stage_is_rehearsed_apart_from_the_checkout(tmp_path):
+    libraries = {path: path.stat().st_mtime_ns for path in native.FOLDER.glob("*.so")}
+    done, out = report(tmp_path), tmp_path / "out"
+    log = (out / "gpu-report.log").read_text("utf-8")
+    assert done.returncode == 0, log
+    stages = json.loads((out / "gpu-report.json").read_text())["stages"]
+    assert list(stages) == ["build", "tests", "bench", "compile", "sanitize"]
+    assert "1 passed" in log and "timeemb: one step" in log
+    assert "the C++ kernels were not built" in log  # so the copy ran, and not the installed package
+    assert "rehearsal" in done.stdout and "compiled bfloat16" in done.stdout
+    assert done.stdout.splitlines()[-1].startswith("| sanitize") and len([*out.iterdir()]) <= 8
+    assert libraries == {path: path.stat().st_mtime_ns for path in libraries}
+    assert "--overwrite" in report(tmp_path, "bench").stderr
+
+
+def test_a_stage_that_runs_out_of_time_is_stopped_and_reported(tmp_path):
+    done = report(tmp_path, "tests", "--minutes", "0")
+    assert done.returncode == 1 and "out of time" in done.stdout.splitlines()[-1]
+
+
+@pytest.mark.parametrize("name", GPU_HEADLINES)
+def test_each_case_is_checked_timed_and_profiled(name):
+    (row,) = gpu.gpu(Settings(seconds=0, rounds=1, only=f"^{name} float32"))
+    assert "failure" not in row, row
+    assert row["tsfast error"] < 1e-3 and row["speed-up"] > 0 and row["kernel µs"]
+
+
+def test_a_wrong_result_is_not_timed_and_the_next_row_follows(monkeypatch):
+    modulate = ops.spectral._spectral_modulate
+    monkeypatch.setattr(
+        ops.spectral, "_spectral_modulate", lambda b, x, *rest: modulate(b, 2 * x, *rest)
+    )
+    rows = list(gpu.gpu(Settings(seconds=0, rounds=1, only="^(spectral.*C7|experts-top1) float32")))
+    assert "not timed" in rows[0]["failure"] and "speed-up" not in rows[0] and "speed-up" in rows[1]
+
+
+@pytest.mark.parametrize("name", ["eager", "tsfast"])
+def test_both_sides_can_be_captured(name, monkeypatch):
+    replays = []
+
+    def capture(run, device):
+        replay, result = graph_simulator.capture(run, device)
+        return lambda: replays.append(replay()), result
+
+    monkeypatch.setattr(cuda_graph, "capture", capture)
+    gpu._graphed(lambda: GPU_HEADLINES["experts-top2"].tiny().build("cpu"), name, "cpu")()
+    assert len(replays) == 1

@@ -1,0 +1,135 @@
+"""The default path of a GPU, in three precisions. Without a GPU it is rehearsed at tiny sizes."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch.profiler import profile
+
+from tsfast.backends import cuda_graph, verdicts
+from tsfast.bench.cases import Case, ModelCase, Workload
+from tsfast.bench.headlines import GPU_HEADLINES
+from tsfast.bench.measure import AGREEMENT, variant
+from tsfast.bench.table import Row, Settings
+from tsfast.bench.timing import Runs, interleaved_medians
+from tsfast.ops.core.trial import described
+from tsfast.reference.waiting import without_waiting
+from tsfast.runtime.compare import relative_error
+
+PRECISIONS = ("float32", "tf32", "bfloat16")
+_ERROR_OVER_EAGER = 4  # in lower precision both sides are off, and ours may be by so much more
+
+
+@contextlib.contextmanager
+def _tf32(allowed: bool) -> Iterator[None]:
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high" if allowed else "highest")
+    try:
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=allowed):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(before)
+
+
+def _errors(build: Callable[..., Workload]) -> dict[str, float]:
+    """Of the output or the whole gradient, against eager float32. Dropout and noise are off."""
+
+    def results(name: str, **options: Any) -> list[torch.Tensor]:
+        workload = build(**options)
+        workload.module.eval()
+        for _ in range(3):  # to reach what is timed: a plan, or an accelerated model's graph
+            output, *gradients = variant(workload, name)()
+        return [output, torch.cat([gradient.flatten() for gradient in gradients])]
+
+    with _tf32(False):
+        exact = results("eager", autocast=False)
+    return {v: max(map(relative_error, results(v), exact)) for v in ("eager", "tsfast")}
+
+
+def _graphed(build: Callable[[], Workload], name: str, device: str) -> Callable[[], Any]:
+    step = variant(build(), name)  # on new weights, whose gradients belong to no other stream
+    with without_waiting():
+        replay, _ = cuda_graph.capture(step, torch.device(device))
+    return lambda: (replay(), step)  # the step holds the tensors that the graph reads
+
+
+def _kernel_times(step: Callable[[], Any], device: str) -> dict[str, float]:
+    """The microseconds of each kernel in one step; on a CPU, of each operator."""
+    with profile() as profiler:
+        step()
+    kind = torch.device(device).type
+    found = [x for x in profiler.key_averages() if x.device_type.name.lower() == kind]
+    times = {x.key: x.self_device_time_total or x.self_cpu_time_total for x in found}
+    return dict(sorted(times.items(), key=lambda item: -item[1]))
+
+
+def _measured(case: Case, precision: str, compiled: bool, settings: Settings) -> Row:
+    def build(autocast: bool = precision == "bfloat16") -> Workload:
+        workload = case.build(settings.device)
+        workload.autocast = autocast
+        return workload
+
+    errors = _errors(build)
+    row: Row = {f"{name} error": error for name, error in errors.items()}
+    if not errors["tsfast"] <= AGREEMENT + _ERROR_OVER_EAGER * errors["eager"]:
+        return row | {"failure": "the results differ: not timed"}
+    runs: Runs = {"tsfast": build().step}
+    if compiled:
+        mode = "reduce-overhead" if isinstance(case, ModelCase) else None
+        runs["compiled"] = variant(build(), "compiled", mode)
+    else:
+        runs["eager"] = variant(build(), "eager")
+    for run in [*runs.values()] * 4:
+        run()
+    graphable = [] if settings.device == "cpu" else [name for name in runs if name != "compiled"]
+    for name in graphable:
+        try:
+            runs[f"graphed {name}"] = _graphed(build, name, settings.device)
+        except RuntimeError as error:
+            row[f"graphed {name} ms"] = described(error)
+    times = interleaved_medians(runs, *settings.timing)
+    row |= {f"{name} ms": seconds * 1e3 for name, seconds in times.items()}
+    baseline = "compiled" if compiled else "eager"
+    row["speed-up"] = times[baseline] / times["tsfast"]
+    if "graphed tsfast" in times and (compiled or "graphed eager" in times):
+        row["graphed"] = times.get("graphed eager", times[baseline]) / times["graphed tsfast"]
+    return row | {"kernel µs": _kernel_times(runs["tsfast"], settings.device)}
+
+
+def _rows(settings: Settings, compiled: bool) -> Iterator[Row]:
+    seen: list[verdicts.Verdict] = []
+    for precision, (name, case) in itertools.product(PRECISIONS, GPU_HEADLINES.items()):
+        if not settings.wants(f"{name} {precision}"):
+            continue
+        row: Row = {"case": name, "precision": precision}
+        if settings.device == "cpu":
+            case, row["sizes"] = case.tiny(), "tiny: a rehearsal"
+        try:
+            with _tf32(precision == "tf32"):
+                row |= _measured(case, precision, compiled, settings)
+        except Exception as error:  # a device's minutes are too few to end at one fault
+            row["failure"] = described(error)
+        new = [v for v in verdicts.stored(torch.device(settings.device)) if v not in seen]
+        seen += new
+        yield row | {"verdicts": [verdict._asdict() for verdict in new]}
+
+
+def gpu(settings: Settings) -> Iterator[Row]:
+    """The default path of a GPU, beside eager PyTorch
+
+    Forward and backward in training mode; bfloat16 is autocast. Errors are relative to eager
+    float32, without dropout. "graphed" is the speed-up with both sides in a CUDA graph. The JSON
+    file also has each kernel's profiled time, and the results of the kernels' first-use trials.
+    """
+    return _rows(settings, compiled=False)
+
+
+def gpu_compile(settings: Settings) -> Iterator[Row]:
+    """The default path of a GPU, beside torch.compile
+
+    Whole models are compiled with mode="reduce-overhead", and ops with the default. "graphed" is
+    the speed-up with tsfast in a CUDA graph.
+    """
+    return _rows(settings, compiled=True)

@@ -1,0 +1,54 @@
+"""The headline cases: their time, their memory, and how near they come to the machine's limits."""
+
+from collections.abc import Iterator
+
+from tsfast.bench.cases import shaped
+from tsfast.bench.headlines import HEADLINES, SHORTCUTS
+from tsfast.bench.measure import VARIANTS, measure, megabytes
+from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
+from tsfast.host.isolation import isolated
+
+MEMORY_BOUND = (
+    "instance_norm", "reversible_norm", "rescale", "series_decompose", "dropout", "add_cycle",
+    "activation_dropout", "residual_norm", "mixture_loss", "periodic_embed",
+)  # fmt: skip
+MATMUL_BOUND = ("timeemb-C7", "timeemb-C321", "tfdnet-ik-C7", "tfdnet-mk-C7", "tfdnet-ik-C321")
+
+
+@charted(bars("speed-up", label="times faster than the best baseline", names=("case",)))
+def speed(settings: Settings) -> Iterator[Row]:
+    """Headline cases
+
+    float32, forward and backward unless it says inference. The speed-up is over the faster of eager
+    PyTorch and torch.compile. Both sides keep freed memory; the default allocator's ratio stands
+    beside that. The share of peak is the time of the reference's matmuls or bytes at this machine's
+    peak rate, over ours. A shortcut is an exact rearrangement that plain PyTorch could use too.
+    """
+    for name in filter(settings.wants, HEADLINES):
+        case, device = HEADLINES[name], settings.device
+        try:
+            found = isolated(measure, case, *settings.timing, settings.compiled)
+        except MemoryError:
+            yield {"case": name, "speed-up": NO_FIT}
+            continue
+        yield {
+            "case": name,
+            **{f"{v} ms": found.seconds[v] * 1e3 for v in VARIANTS if v in found.seconds},
+            "speed-up": found.speedup,
+            "default allocator": found.default_allocator,
+            "share of peak": "" if SHORTCUTS.get(name) == "a shortcut" else found.share_of_peak,
+            **{f"{v} MB": megabytes(case, v, device) for v in ("eager", "tsfast")},
+            "gain from": SHORTCUTS.get(name, "kernels"),
+        }
+
+
+def limits(settings: Settings) -> Iterator[Row]:
+    """Share of the machine's peak
+
+    Ops at B 32, L 336, C 321, and whole steps. The peak is that of a large matmul on the
+    reference's matmuls, or of a copy on the inputs, outputs and gradients, whichever takes longer.
+    """
+    for name in filter(settings.wants, (*MEMORY_BOUND, *MATMUL_BOUND)):
+        case = HEADLINES[name] if name in MATMUL_BOUND else shaped(name, 32, 336, 321)
+        found = measure(case, *settings.timing, compiled=False)
+        yield {"case": name, "share of peak": found.share_of_peak}

@@ -1,0 +1,52 @@
+"""How the kernels hold up away from the papers' shapes."""
+
+import itertools
+import math
+import statistics
+from collections.abc import Iterator
+
+from tsfast.bench.cases import shaped
+from tsfast.bench.measure import over_eager
+from tsfast.bench.table import Row, Settings
+from tsfast.host.isolation import isolated
+from tsfast.samples import triton_samples
+
+SHAPES = list(itertools.product((1, 32, 256), (96, 192, 336, 509, 512, 720), (1, 7, 21, 321, 862)))
+
+
+def _speedups(op: str, settings: Settings) -> dict[tuple[int, int, int], float]:
+    """At each shape that gives the op other sizes."""
+    found, tried = {}, []
+    for shape in SHAPES:
+        if math.prod(shape) <= settings.most_values and (case := shaped(op, *shape)) not in tried:
+            tried.append(case)
+            found[shape] = over_eager(case, settings.device, settings.seconds / 60, settings.rounds)
+            if found[shape] < 1:
+                longer = settings.seconds / 6
+                found[shape] = over_eager(case, settings.device, longer, settings.rounds)
+    return found
+
+
+def sweep(settings: Settings) -> Iterator[Row]:
+    """Every op over a sweep of shapes
+
+    Speed-up over eager PyTorch, forward and backward, at B 1, 32 and 256; L 96, 192, 336, 509, 512
+    and 720; C 1, 7, 21, 321 and 862; as far as --most-values allows. A shape that seems slower is
+    timed again for ten times as long, and that result stands.
+    """
+    for op in filter(settings.wants, triton_samples()):
+        try:
+            found = isolated(_speedups, op, settings)
+        except MemoryError:
+            yield {"op": op, "shapes": "a case does not fit in memory: lower --most-values"}
+            continue
+        worst = min(found, key=found.__getitem__)
+        yield {
+            "op": op,
+            "shapes": len(found),
+            "slower at": sum(ratio < 1 for ratio in found.values()),
+            "least": found[worst],
+            "at B, L, C": ", ".join(map(str, worst)),
+            "median": statistics.median(found.values()),
+            "most": max(found.values()),
+        }
