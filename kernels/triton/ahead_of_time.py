@@ -31,6 +31,7 @@ class Resources:
     shared_bytes: int
     spilled_bytes: int
     assembly: str = field(default="", repr=False)  # PTX or AMD's own
+    layouts: str = field(default="", repr=False)  # Triton's GPU IR
 
 
 def _number(pattern: str, text: str) -> int:
@@ -83,4 +84,5 @@ def compile_launch(launch: Launch, target: str) -> Resources:
             file.flush()
             (used,) = cubin_resources(file.name)
         registers, spilled, text = used.registers, used.spilled_bytes, binary.asm["ptx"]
-    return Resources(kernel.__name__, registers, binary.metadata.shared, spilled, text)
+    shared = binary.metadata.shared
+    return Resources(kernel.__name__, registers, shared, spilled, text, binary.asm["ttgir"])

@@ -1,13 +1,13 @@
 """Attention of any length and head size, with a running softmax. Nothing N × S is stored.
 
-A program owns a block of one head's rows and up to WIDTH of its columns, so every output has one
-writer and registers do not grow with the head. `size` is (heads, queries, keys, E, D), a strided
-tensor is `(pointer, *strides)`, and `softmax` holds each query's largest score and 1 / total.
+A program owns BLOCK rows of one head and up to WIDTH of its columns, and walks over the other side
+in steps of STEP. So every output has one writer, and registers do not grow with the head. Tensors
+are read with any strides, and `softmax` holds each query's largest score and 1 / total.
 
 With a `fill`, a bias of +∞ replaces its score by that value, and a query that sees no key gets NaN.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,68 +15,89 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .dropout import drop, mask
-from .launch import blocks, launch, power_of_two, strided
-from .tiles import block_of, kernel, span
+from .dropout import Mask, drop, dropout_mask
+from .launch import blocks, launch, power_of_two
+from .tiles import block_of, load_vector, span
 from .tuning import Tile, with_best_tile
+
+WIDEST = 64
+TILES = {"BLOCK": 64, "STEP": 16, "num_warps": 4}, {"BLOCK": 32, "STEP": 16, "num_warps": 2}
+
+
+class Heads(NamedTuple):
+    data: tl.tensor
+    batch_stride: tl.tensor
+    head_stride: tl.tensor
+    row_stride: tl.tensor
+    column_stride: tl.tensor
+
+
+class Sizes(NamedTuple):
+    heads: tl.tensor
+    queries: tl.tensor
+    keys: tl.tensor
+    depth: tl.tensor  # of q and k
+    width: tl.tensor  # of v and y
+
+
+class Place(NamedTuple):
+    item: tl.tensor
+    head: tl.tensor
 
 
 @triton.jit
 def own_rows(count: tl.tensor, BLOCK: tl.constexpr) -> tl.tuple:
     """The pair of batch item and head, and the first row, that grid axis 0 stands for."""
-    number, blocks = tl.program_id(0).to(tl.int64), tl.cdiv(count, BLOCK)
-    return number // blocks, number % blocks * BLOCK
+    number, each = tl.program_id(0).to(tl.int64), tl.cdiv(count, BLOCK)
+    return number // each, number % each * BLOCK
 
 
 @triton.jit
-def head_of(x: tl.tuple, pair: tl.tensor, heads: tl.tensor) -> tl.tuple:
-    return x[0] + pair // heads * x[1] + pair % heads * x[2], x[3], x[4]
-
-
-@triton.jit
-def tile(
-    head: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
+def tile_at(
+    x: Heads, place: Place, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
 ) -> tl.tuple:
+    head = x.data + place.item * x.batch_stride + place.head * x.head_stride
     inside = (i < rows)[:, None] & (j < columns)[None, :]
-    return head[0] + i[:, None] * head[1] + j[None, :] * head[2], inside
+    return head + i[:, None] * x.row_stride + j[None, :] * x.column_stride, inside
 
 
 @triton.jit
 def read(
-    head: tl.tuple, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
+    x: Heads, place: Place, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
 ) -> tl.tensor:
-    at, inside = tile(head, i, j, rows, columns)
-    return tl.load(at, inside, 0.0)
+    at, inside = tile_at(x, place, i, j, rows, columns)
+    return tl.load(at, inside, 0.0).to(tl.float32)
 
 
 @triton.jit
-def products(
-    a: tl.tuple, b: tl.tuple, i: tl.tensor, s: tl.tensor, size: tl.tuple, depth: tl.tensor,
+def inner_products(
+    a: Heads, b: Heads, place: Place, i: tl.tensor, s: tl.tensor, size: Sizes, depth: tl.tensor,
     PRECISION: tl.constexpr, DEPTH: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """`a[i] · b[s]` for queries i and keys s."""
     total = tl.zeros([i.shape[0], s.shape[0]], tl.float32)
     for first in range(0, depth, DEPTH):
         e = span(first, DEPTH)
-        left, right = read(a, i, e, size[1], depth), read(b, s, e, size[2], depth)
+        left = read(a, place, i, e, size.queries, depth)
+        right = read(b, place, s, e, size.keys, depth)
         total = tl.dot(left, tl.trans(right), total, input_precision=PRECISION)
     return total
 
 
 @triton.jit
 def scores_of(
-    q: tl.tuple, k: tl.tuple, bias: tl.tuple, pair: tl.tensor, i: tl.tensor, s: tl.tensor,
-    size: tl.tuple, scale: tl.tensor, fill: tl.tensor, CAUSAL: tl.constexpr,
-    PRECISION: tl.constexpr, DEPTH: tl.constexpr,
+    q: Heads, k: Heads, bias: Heads, place: Place, i: tl.tensor, s: tl.tensor, size: Sizes,
+    scale: tl.tensor, fill: tl.tensor,
+    CAUSAL: tl.constexpr, PRECISION: tl.constexpr, DEPTH: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """The scores, and which of them depend on q and k."""
-    scores = products(q, k, i, s, size, size[3], PRECISION, DEPTH) * scale
-    visible = (s < size[2])[None, :] & (i < size[1])[:, None]
+    scores = inner_products(q, k, place, i, s, size, size.depth, PRECISION, DEPTH) * scale
+    visible = (s < size.keys)[None, :] & (i < size.queries)[:, None]
     if CAUSAL:
         visible &= s[None, :] <= i[:, None]
     live = visible
     if bias is not None:
-        shift = read(head_of(bias, pair, size[0]), i, s, size[1], size[2])
+        shift = read(bias, place, i, s, size.queries, size.keys)
         scores += shift
         if fill is not None:
             scores = tl.where(shift == float("inf"), fill, scores)
@@ -84,137 +105,115 @@ def scores_of(
     return tl.where(visible, scores, -float("inf")), live
 
 
-@kernel
+@triton.jit
 def dot_product_attention_forward_kernel(
-    q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, y: tl.tuple, softmax: tl.tensor,
-    size: tl.tuple, scale: tl.tensor, fill: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr,
-    PRECISION: tl.constexpr, BLOCK: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
+    q: Heads, k: Heads, v: Heads, bias: Heads, y: Heads, softmax: tl.tensor, size: Sizes,
+    scale: tl.tensor, fill: tl.tensor, mask: Mask, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
+    BLOCK: tl.constexpr, STEP: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     heads, queries, keys, _, width = size
     pair, start = own_rows(queries, BLOCK)
-    i, d = span(start, BLOCK), block_of(1, WIDTH)
-    own_q, own_k, own_v = head_of(q, pair, heads), head_of(k, pair, heads), head_of(v, pair, heads)
+    place, i, d = Place(pair // heads, pair % heads), span(start, BLOCK), block_of(1, WIDTH)
     top, total = tl.full([BLOCK], -3.4028234663852886e38, tl.float32), tl.zeros([BLOCK], tl.float32)
     result = tl.zeros([BLOCK, WIDTH], tl.float32)
-    for first in range(0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys, BLOCK):
-        s = span(first, BLOCK)
-        scores = scores_of(
-            own_q, own_k, bias, pair, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH
-        )[0]
+    for first in range(0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys, STEP):
+        s = span(first, STEP)
+        scores = scores_of(q, k, bias, place, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH)[0]
         higher = tl.maximum(top, tl.max(scores, 1))
         weights, fading = tl.exp(scores - higher[:, None]), tl.exp(top - higher)
         top, total = higher, total * fading + tl.sum(weights, 1)
         kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
-        values = read(own_v, s, d, keys, width)
+        values = read(v, place, s, d, keys, width)
         result = tl.dot(kept, values, result * fading[:, None], input_precision=PRECISION)
     share = 1 / total
     if fill is None:
         share = tl.where(total == 0, 0.0, share)
-    at, inside = tile(head_of(y, pair, heads), i, d, queries, width)
+    at, inside = tile_at(y, place, i, d, queries, width)
     tl.store(at, result * share[:, None], inside)
     writes = (i < queries) & (tl.program_id(1) == 0)
     tl.store(softmax + 2 * pair * queries + i, top, writes)
     tl.store(softmax + (2 * pair + 1) * queries + i, share, writes)
 
 
-@kernel
+@triton.jit
 def dot_product_attention_backward_kernel(
-    q: tl.tuple, k: tl.tuple, v: tl.tuple, bias: tl.tuple, dy: tl.tuple, softmax: tl.tensor,
-    means: tl.tensor, dq: tl.tuple, dk: tl.tuple, dv: tl.tuple, size: tl.tuple, scale: tl.tensor,
-    fill: tl.tensor, mask: tl.tuple, CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
-    BLOCK: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
+    q: Heads, k: Heads, v: Heads, bias: Heads, dy: Heads, softmax: tl.tensor, means: tl.tensor,
+    dq: Heads, dk: Heads, dv: Heads, size: Sizes, scale: tl.tensor, fill: tl.tensor, mask: Mask,
+    CAUSAL: tl.constexpr, PRECISION: tl.constexpr,
+    BLOCK: tl.constexpr, STEP: tl.constexpr, WIDTH: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """With dq a program owns queries and walks the keys; otherwise the other way round."""
     heads, queries, keys, depth, width = size
     pair, start = own_rows(keys if dq is None else queries, BLOCK)
-    own, d = span(start, BLOCK), block_of(1, WIDTH)
-    own_q, own_k, own_v = head_of(q, pair, heads), head_of(k, pair, heads), head_of(v, pair, heads)
-    own_dy = head_of(dy, pair, heads)
+    place, own, d = Place(pair // heads, pair % heads), span(start, BLOCK), block_of(1, WIDTH)
     along, to_values = tl.zeros([BLOCK, WIDTH], tl.float32), tl.zeros([BLOCK, WIDTH], tl.float32)
     if dq is None:
         begin, end = start if CAUSAL else 0, queries
     else:
         begin, end = 0, tl.minimum(keys, start + BLOCK) if CAUSAL else keys
-    for first in range(begin, end, BLOCK):
+    for first in range(begin, end, STEP):
         if dq is None:
-            i, s = span(first, BLOCK), own
+            i, s = span(first, STEP), own
         else:
-            i, s = own, span(first, BLOCK)
+            i, s = own, span(first, STEP)
         scores, live = scores_of(
-            own_q, own_k, bias, pair, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH
+            q, k, bias, place, i, s, size, scale, fill, CAUSAL, PRECISION, DEPTH
         )
-        top = tl.load(softmax + 2 * pair * queries + i, i < queries, 0.0)
-        share = tl.load(softmax + (2 * pair + 1) * queries + i, i < queries, 0.0)
+        top = load_vector(softmax + 2 * pair * queries, i, queries)
+        share = load_vector(softmax + (2 * pair + 1) * queries, i, queries)
         weights = tl.exp(scores - top[:, None]) * share[:, None]
         kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
         if dv is not None:
-            grad = read(own_dy, i, d, queries, width)
+            grad = read(dy, place, i, d, queries, width)
             to_values = tl.dot(tl.trans(kept), grad, to_values, input_precision=PRECISION)
         if dq is not None or dk is not None:
-            mean = tl.load(means + pair * queries + i, i < queries, 0.0)[:, None]
-            slopes = products(own_dy, own_v, i, s, size, width, PRECISION, DEPTH) * kept
-            slopes -= weights * mean
+            dscores = inner_products(dy, v, place, i, s, size, width, PRECISION, DEPTH) * kept
+            dscores -= weights * load_vector(means + pair * queries, i, queries)[:, None]
             if fill is not None:
-                slopes = tl.where(live, slopes, 0.0)
+                dscores = tl.where(live, dscores, 0.0)
             if dq is None:
-                slopes, other = tl.trans(slopes), read(own_q, i, d, queries, depth)
+                dscores, other = tl.trans(dscores), read(q, place, i, d, queries, depth)
             else:
-                other = read(own_k, s, d, keys, depth)
-            along = tl.dot(slopes, other, along, input_precision=PRECISION)
+                other = read(k, place, s, d, keys, depth)
+            along = tl.dot(dscores, other, along, input_precision=PRECISION)
     if dq is not None:
-        at, inside = tile(head_of(dq, pair, heads), own, d, queries, depth)
+        at, inside = tile_at(dq, place, own, d, queries, depth)
         tl.store(at, along * scale, inside)
     if dk is not None:
-        at, inside = tile(head_of(dk, pair, heads), own, d, keys, depth)
+        at, inside = tile_at(dk, place, own, d, keys, depth)
         tl.store(at, along * scale, inside)
     if dv is not None:
-        at, inside = tile(head_of(dv, pair, heads), own, d, keys, width)
+        at, inside = tile_at(dv, place, own, d, keys, width)
         tl.store(at, to_values, inside)
 
 
-WIDEST = 64
-TILES = {"BLOCK": 32, "num_warps": 8}, {"BLOCK": 16, "num_warps": 4}
-
-
 def _over_blocks(
-    kernel: Any,
-    inputs: tuple[Any, ...],
-    rows: int,
-    *args: Any,
-    causal: bool,
-    scale: float,
-    fill: float | None,
-    dropout: Any,
+    kernel: Any, rows: int, tensors: dict[str, Any], causal: bool, **arguments: Any
 ) -> None:
-    q, _, v, _ = inputs
-    (batch, heads, queries, size), (keys, width) = q.shape, v.shape[2:]
-    columns = min(WIDEST, power_of_two(max(size, width)))
-    sizes = heads, queries, keys, size, width
+    (batch, heads, queries, depth), (keys, width) = tensors["q"].shape, tensors["v"].shape[2:]
+    size, widest = Sizes(heads, queries, keys, depth, width), max(depth, width)
+    columns = min(WIDEST, power_of_two(widest))
+    strided = {name: Heads(x, *x.stride()) for name, x in tensors.items() if x is not None}
 
     def run(tile: Tile) -> None:
-        grid = batch * heads * blocks(rows, tile["BLOCK"]), blocks(max(size, width), columns)
+        grid = batch * heads * blocks(rows, tile["BLOCK"]), blocks(widest, columns)
         launch(
-            kernel, grid, *map(strided, inputs), *args, sizes, scale, fill, dropout,
-            CAUSAL=causal, WIDTH=columns, DEPTH=16, num_stages=1, **tile,
+            kernel, grid, **strided, **arguments, size=size, CAUSAL=causal, WIDTH=columns, DEPTH=16,
+            num_stages=1, **tile,
         )  # fmt: skip
 
-    with_best_tile((kernel.__name__, rows, sizes), q.device, TILES, run)
+    with_best_tile((kernel.__name__, rows, size), tensors["q"].device, TILES, run)
 
 
 def dot_product_attention_forward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor,
 ) -> None:  # fmt: skip
-    options: Any = {"causal": causal, "scale": scale, "dropout": mask(p, seed)}
-    options["fill"] = fill if fills else None
+    tensors = {"q": q, "k": k, "v": v, "bias": bias, "y": y}
     _over_blocks(
-        dot_product_attention_forward_kernel,
-        (q, k, v, bias),
-        q.shape[2],
-        strided(y),
-        softmax,
-        **options,
-    )
+        dot_product_attention_forward_kernel, q.shape[2], tensors, causal, softmax=softmax,
+        scale=scale, fill=fill if fills else None, mask=dropout_mask(p, seed),
+    )  # fmt: skip
 
 
 def dot_product_attention_backward(
@@ -222,10 +221,12 @@ def dot_product_attention_backward(
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor, dy: Tensor,
     dq: Tensor | None, dk: Tensor | None, dv: Tensor | None,
 ) -> None:  # fmt: skip
-    options: Any = {"causal": causal, "scale": scale, "dropout": mask(p, seed)}
-    options["fill"] = fill if fills else None
-    shared = strided(dy), softmax.contiguous(), torch.linalg.vecdot(y, dy).contiguous()
-    for rows, wanted in ((q, (dq, None, None)), (k, (None, dk, dv))):
-        if any(gradient is not None for gradient in wanted):
-            args: Any = rows.shape[2], *shared, *map(strided, wanted)
-            _over_blocks(dot_product_attention_backward_kernel, (q, k, v, bias), *args, **options)
+    tensors = {"q": q, "k": k, "v": v, "bias": bias, "dy": dy}
+    means = torch.linalg.vecdot(y, dy).contiguous()
+    for owned, wanted in ((q, {"dq": dq}), (k, {"dk": dk, "dv": dv})):
+        if any(gradient is not None for gradient in wanted.values()):
+            _over_blocks(
+                dot_product_attention_backward_kernel, owned.shape[2], tensors | wanted, causal,
+                softmax=softmax.contiguous(), means=means, scale=scale,
+                fill=fill if fills else None, mask=dropout_mask(p, seed),
+            )  # fmt: skip

@@ -1,50 +1,46 @@
-"""The windows of a circular convolution, and their adjoint. A program owns a run of outputs."""
+"""The windows of a circular convolution, `[B, L, taps, width]`, and their adjoint.
 
-from typing import Any
+The convolution is then one matmul. A program owns a run of outputs, and gathers what they read.
+"""
 
 from torch import Tensor
 
+import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
-from .tiles import block_of, kernel
+from .launch import dense
+from .tiles import block_of, launch_over_runs, store_run
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def circular_conv_windows_kernel(
-    x: tl.tensor, y: tl.tensor, count: tl.tensor, size: tl.tuple, BLOCK: tl.constexpr
-) -> None:
-    length, taps, width = size
+    x: tl.tensor, y: tl.tensor, count: tl.tensor, length: tl.tensor, taps: tl.tensor,
+    width: tl.tensor, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     i = block_of(0, BLOCK)
     row, k = i // (taps * width), i // width % taps
     source = row - row % length + (row + k - taps // 2 + length) % length
-    tl.store(y + i, tl.load(x + source * width + i % width, i < count, 0.0), i < count)
+    store_run(y, count, tl.load(x + source * width + i % width, i < count, 0.0), BLOCK)
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def circular_conv_overlap_kernel(
-    x: tl.tensor, y: tl.tensor, count: tl.tensor, size: tl.tuple, BLOCK: tl.constexpr
-) -> None:
-    length, taps, width = size
+    x: tl.tensor, y: tl.tensor, count: tl.tensor, length: tl.tensor, taps: tl.tensor,
+    width: tl.tensor, BLOCK: tl.constexpr,
+) -> None:  # fmt: skip
     i = block_of(0, BLOCK)
     row, total = i // width, tl.zeros([BLOCK], tl.float32)
     for k in range(taps):
         source = row - row % length + (row - k + taps // 2 + length) % length
         total += tl.load(x + (source * taps + k) * width + i % width, i < count, 0.0)
-    tl.store(y + i, total, i < count)
-
-
-BLOCK = 512
-
-
-def _over_outputs(kernel: Any, x: Tensor, taps: int, y: Tensor) -> None:
-    size = x.shape[1], taps, x.shape[-1]
-    launch(kernel, (blocks(y.numel(), BLOCK),), dense(x), y, y.numel(), size, BLOCK=BLOCK)
+    store_run(y, count, total, BLOCK)
 
 
 def circular_conv_windows_forward(x: Tensor, taps: int, y: Tensor) -> None:
-    _over_outputs(circular_conv_windows_kernel, x, taps, y)
+    sizes = {"length": x.shape[1], "taps": taps, "width": x.shape[-1]}
+    launch_over_runs(circular_conv_windows_kernel, y.numel(), x=dense(x), y=y, **sizes)
 
 
 def circular_conv_overlap_forward(x: Tensor, taps: int, y: Tensor) -> None:
-    _over_outputs(circular_conv_overlap_kernel, x, taps, y)
+    sizes = {"length": x.shape[1], "taps": taps, "width": x.shape[-1]}
+    launch_over_runs(circular_conv_overlap_kernel, y.numel(), x=dense(x), y=y, **sizes)

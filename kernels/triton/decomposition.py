@@ -1,100 +1,90 @@
-"""The moving average as a running sum in float64, at a cost that does not depend on the window."""
+"""Series decomposition into a moving average and the rest.
+
+A program owns a few whole series, and keeps a running sum in float64, so the cost does not depend
+on the window.
+"""
 
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import series_size, strided
-from .norm import over_series
-from .tiles import block_of, kernel, load_step, load_steps, span, store_steps
+from .norm import launch_over_series
+from .tiles import Series, Shape, as_series, block_of, load_step, load_steps, span, store_steps
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def series_decompose_forward_kernel(
-    x: tl.tuple, seasonal: tl.tuple, trend: tl.tuple, size: tl.tuple, window: tl.tensor,
-    leading: tl.tensor,
-    SERIES: tl.constexpr, STEPS: tl.constexpr,
+    x: Series, seasonal: Series, trend: Series, count: tl.tensor, length: tl.tensor,
+    channels: tl.tensor, window: tl.tensor, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = (leading, size[1], size[2])
-    series, length = block_of(0, SERIES), size[1]
+    shape, series = Shape(count, length, channels), block_of(0, SERIES)
     before, after = window // 2, (window - 1) // 2
-    carry = load_step(x, series, 0, size).to(tl.float64) * (before + 1)
-    carry += load_step(x, series, length - 1, size).to(tl.float64) * tl.maximum(after - length, 0)
+    carry = load_step(x, series, 0, shape).to(tl.float64) * (before + 1)
+    carry += load_step(x, series, length - 1, shape).to(tl.float64) * tl.maximum(after - length, 0)
     for start in range(0, tl.minimum(after, length), STEPS):
         t = span(start, STEPS)
-        carry += tl.sum(load_steps(x, series, tl.where(t < after, t, -1), size).to(tl.float64), 1)
+        carry += tl.sum(load_steps(x, series, tl.where(t < after, t, -1), shape).to(tl.float64), 1)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
-        change = load_steps(x, series, tl.minimum(t + after, length - 1), size).to(tl.float64)
-        change -= load_steps(x, series, tl.maximum(t - before - 1, 0), size).to(tl.float64)
+        change = load_steps(x, series, tl.minimum(t + after, length - 1), shape).to(tl.float64)
+        change -= load_steps(x, series, tl.maximum(t - before - 1, 0), shape).to(tl.float64)
         average = (carry[:, None] + tl.cumsum(change, 1)) / window
         carry += tl.sum(change, 1)
-        store_steps(trend, series, t, size, average.to(tl.float32))
-        store_steps(
-            seasonal, series, t, size, (load_steps(x, series, t, size) - average).to(tl.float32)
-        )
+        store_steps(trend, series, t, shape, average.to(tl.float32))
+        rest = load_steps(x, series, t, shape) - average
+        store_steps(seasonal, series, t, shape, rest.to(tl.float32))
 
 
 @triton.jit
 def to_average(
-    dseasonal: tl.tuple, dtrend: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple
+    dseasonal: Series, dtrend: Series, series: tl.tensor, t: tl.tensor, shape: Shape
 ) -> tl.tensor:
-    grad = -load_steps(dseasonal, series, t, size)
+    grad = -load_steps(dseasonal, series, t, shape)
     if dtrend is not None:
-        grad += load_steps(dtrend, series, t, size)
+        grad += load_steps(dtrend, series, t, shape)
     return grad.to(tl.float64)
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def series_decompose_backward_kernel(
-    dseasonal: tl.tuple, dtrend: tl.tuple, dx: tl.tuple, size: tl.tuple, window: tl.tensor,
-    leading: tl.tensor,
-    SERIES: tl.constexpr, STEPS: tl.constexpr,
+    dseasonal: Series, dtrend: Series, dx: Series, count: tl.tensor, length: tl.tensor,
+    channels: tl.tensor, window: tl.tensor, SERIES: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = (leading, size[1], size[2])
-    series, length = block_of(0, SERIES), size[1]
+    shape, series = Shape(count, length, channels), block_of(0, SERIES)
     before, after = window // 2, (window - 1) // 2
     carry = tl.zeros([SERIES], tl.float64)
     first, last = carry, carry  # the two ends also stand for their padding
     for start in range(0, tl.minimum(before, length), STEPS):
         t = span(start, STEPS)
-        head = to_average(dseasonal, dtrend, series, tl.where(t < before, t, -1), size)
-        tail = to_average(dseasonal, dtrend, series, tl.where(t < after, length - 1 - t, -1), size)
+        head = to_average(dseasonal, dtrend, series, tl.where(t < before, t, -1), shape)
+        tail = to_average(dseasonal, dtrend, series, tl.where(t < after, length - 1 - t, -1), shape)
         carry += tl.sum(head, 1)
         first += tl.sum(head * (before - t)[None, :], 1)
         last += tl.sum(tail * (after - t)[None, :], 1)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
-        change = to_average(dseasonal, dtrend, series, t + before, size)
-        change -= to_average(dseasonal, dtrend, series, t - after - 1, size)
+        change = to_average(dseasonal, dtrend, series, t + before, shape)
+        change -= to_average(dseasonal, dtrend, series, t - after - 1, shape)
         reach = carry[:, None] + tl.cumsum(change, 1)
         carry += tl.sum(change, 1)
         reach += tl.where((t == 0)[None, :], first[:, None], 0.0)
         reach += tl.where((t == length - 1)[None, :], last[:, None], 0.0)
-        grad = load_steps(dseasonal, series, t, size) + reach / window
-        store_steps(dx, series, t, size, grad.to(tl.float32))
+        grad = load_steps(dseasonal, series, t, shape) + reach / window
+        store_steps(dx, series, t, shape, grad.to(tl.float32))
 
 
 def series_decompose_forward(x: Tensor, window: int, seasonal: Tensor, trend: Tensor) -> None:
-    over_series(
-        series_decompose_forward_kernel,
-        x,
-        strided(seasonal),
-        strided(trend),
-        series_size(x),
-        window,
-    )
+    launch_over_series(
+        series_decompose_forward_kernel, x, x=as_series(x), seasonal=as_series(seasonal),
+        trend=as_series(trend), window=window,
+    )  # fmt: skip
 
 
 def series_decompose_backward(
     x: Tensor, window: int, dseasonal: Tensor, dtrend: Tensor | None, dx: Tensor
 ) -> None:
-    over_series(
-        series_decompose_backward_kernel,
-        dseasonal,
-        strided(dtrend),
-        strided(dx),
-        series_size(x),
-        window,
-    )
+    launch_over_series(
+        series_decompose_backward_kernel, x, dseasonal=as_series(dseasonal),
+        dtrend=as_series(dtrend), dx=as_series(dx), window=window,
+    )  # fmt: skip

@@ -1,29 +1,28 @@
-"""Sums of an RBF kernel over all pairs of two sample sets, one tile of pairs at a time."""
+"""The maximum mean discrepancy, from sums of an RBF kernel over all pairs of two sample sets.
+
+A tile of pairs exists only in registers. Distances are sums of squared differences and not dots,
+which would cancel for close samples.
+"""
 
 import torch
 from torch import Tensor
 
+import triton
 import triton.language as tl
 
 from .launch import blocks, launch
-from .tiles import block_of, kernel, load_matrix, span, store_matrix
+from .tiles import block_of, load_matrix, span, store_matrix
+
+TILE, WIDTH = 32, 16
+_PROGRAMS = 2048  # a program's loop over the other set is cut until so many share the work
 
 
-@kernel
+@triton.jit(do_not_specialize=["count", "others"])
 def mmd_kernel(
-    a: tl.tensor,
-    b: tl.tensor,
-    b_columns: tl.tensor,
-    sigma: tl.tensor,
-    masses: tl.tensor,
-    pulled: tl.tensor,
-    count: tl.tensor,
-    others: tl.tensor,
-    width: tl.tensor,
-    SAME: tl.constexpr,
-    TILE: tl.constexpr,
-    WIDTH: tl.constexpr,
-) -> None:
+    a: tl.tensor, b: tl.tensor, b_columns: tl.tensor, sigma: tl.tensor, masses: tl.tensor,
+    pulled: tl.tensor, count: tl.tensor, others: tl.tensor, width: tl.tensor, SAME: tl.constexpr,
+    TILE: tl.constexpr, WIDTH: tl.constexpr,
+) -> None:  # fmt: skip
     """`masses[i] = Σ_j k(a_i, b_j)`, and `pulled[i] = Σ_j k(a_i, b_j) · (b_j − a_i)`.
 
     `b_columns` is b transposed. Grid axis 1 covers the columns of `pulled`. The programs along axis
@@ -54,19 +53,15 @@ def mmd_kernel(
         tl.store(masses + part * count + i, mass, i < count)
 
 
-TILE, WIDTH = 32, 16
-_PROGRAMS = 2048  # a program's loop over the other set is cut until so many share the work
-
-
 def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     """Each sample's part of the mean over pairs: of the kernel, or of its pull."""
     tiles = blocks(len(a), TILE), blocks(a.shape[1], WIDTH) if pull else 1
     parts = min(blocks(_PROGRAMS, tiles[0] * tiles[1]), blocks(len(b), TILE))
     result = a.new_empty(parts, *a.shape[: 1 + pull])
     launch(
-        mmd_kernel, (*tiles, parts),
-        a, b, b.T.contiguous(), sigma, *((None, result) if pull else (result, None)),
-        len(a), *b.shape, SAME=a is b, TILE=TILE, WIDTH=WIDTH,
+        mmd_kernel, (*tiles, parts), a=a, b=b, b_columns=b.T.contiguous(), sigma=sigma,
+        masses=None if pull else result, pulled=result if pull else None, count=len(a),
+        others=len(b), width=a.shape[1], SAME=a is b, TILE=TILE, WIDTH=WIDTH,
     )  # fmt: skip
     return result.sum(0) / (len(a) * (len(b) - (a is b)))
 

@@ -1,54 +1,87 @@
-"""Counter-based dropout. The bits are those of csrc/simd/random.h: a hash of seed and position.
+"""Dropout, `y = x + dropout(update)`, whose mask is never stored.
 
-A mask is the tuple `(seed pointer, threshold, gain)`, or None where nothing is dropped.
+An element is kept by a hash of the seed and its row-major position, so any kernel can apply the
+mask again. A longer seed gives a transpose or a slice the mask of the whole tensor. The bits are
+those of csrc/simd/random.h.
 """
+
+from typing import NamedTuple
 
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, launch
-from .tiles import block_of, kernel
+from .launch import dense
+from .tiles import block_of, launch_over_runs, load_run, store_run
+
+
+class Mask(NamedTuple):
+    """Kernels take None in its place where nothing is dropped."""
+
+    seed: tl.tensor
+    seed_length: tl.tensor  # where it is 1, Triton compiles the renumbering away
+    threshold: tl.tensor
+    gain: tl.tensor
+
+
+def dropout_mask(p: float, seed: Tensor | None) -> Mask | None:
+    if seed is None:
+        return None
+    threshold = min(int(p * 2**32), 2**32 - 1)
+    # As an int32 with the same bits, so that every rate shares one compiled kernel.
+    signed = threshold - (threshold >> 31 << 32)
+    return Mask(seed, len(seed), signed, 1 / (1 - p) if p < 1 else 0.0)
 
 
 @triton.jit
-def mix(x: tl.tensor) -> tl.tensor:
+def mix_bits(x: tl.tensor) -> tl.tensor:
     x = (x ^ (x >> 16)) * tl.full([], 0x7FEB352D, tl.uint32)
     x = (x ^ (x >> 15)) * tl.full([], 0x846CA68B, tl.uint32)
     return x ^ (x >> 16)
 
 
 @triton.jit
-def drop(values: tl.tensor, position: tl.tensor, mask: tl.tuple) -> tl.tensor:
-    """Applies the mask to the elements at these 64-bit row-major positions."""
+def renumbered(i: tl.tensor, mask: Mask) -> tl.tensor:
+    """`offset + Σ jump · ⌊i / period⌋`, for a seed `[key, offset, period, jump, period, ...]`."""
+    position = tl.zeros_like(i) + tl.load(mask.seed + 1).to(tl.uint32)
+    for level in range(2, mask.seed_length, 2):
+        period, jump = tl.load(mask.seed + level), tl.load(mask.seed + level + 1)
+        position += i // period.to(tl.uint32) * jump.to(tl.uint32)
+    return position
+
+
+@triton.jit
+def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
+    """Applies the mask to the elements at these 64-bit positions."""
     if mask is not None:
-        key = tl.load(mask[0])
-        inner = mix(position.to(tl.uint32) + key.to(tl.uint32))
-        bits = mix(inner ^ ((position >> 32).to(tl.uint32) + (key >> 32).to(tl.uint32)))
-        values *= tl.where(bits >= tl.cast(mask[1], tl.uint32), mask[2], 0.0)
+        key = tl.load(mask.seed)
+        if mask.seed_length > 1:
+            position = renumbered(position.to(tl.uint32), mask).to(tl.int64)
+        inner = mix_bits(position.to(tl.uint32) + key.to(tl.uint32))
+        bits = mix_bits(inner ^ ((position >> 32).to(tl.uint32) + (key >> 32).to(tl.uint32)))
+        values *= tl.where(bits >= tl.cast(mask.threshold, tl.uint32), mask.gain, 0.0)
     return values
 
 
-@kernel
-def dropout_kernel(
-    x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: tl.tuple, BLOCK: tl.constexpr
+@triton.jit(do_not_specialize=["count"])
+def residual_dropout_kernel(
+    update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: Mask, BLOCK: tl.constexpr
 ) -> None:
-    i = block_of(0, BLOCK)
-    tl.store(y + i, drop(tl.load(x + i, i < count, 0.0), i, mask), i < count)
+    total = drop(load_run(update, count, BLOCK), block_of(0, BLOCK), mask)
+    if x is not None:
+        total += load_run(x, count, BLOCK)
+    store_run(y, count, total, BLOCK)
 
 
-BLOCK = 1024
-
-
-def mask(p: float, seed: Tensor | None) -> tuple[Tensor, int, float] | None:
-    if seed is None:
-        return None
-    threshold = min(int(p * 2**32), 2**32 - 1)
-    # As an int32 with the same bits, so that every rate shares one compiled kernel.
-    return seed, threshold - (threshold >> 31 << 32), 1 / (1 - p) if p < 1 else 0.0
+def residual_dropout_forward(
+    update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, y: Tensor
+) -> None:
+    launch_over_runs(
+        residual_dropout_kernel, y.numel(), update=dense(update), x=dense(x), y=y,
+        mask=dropout_mask(p, seed),
+    )  # fmt: skip
 
 
 def dropout_forward(x: Tensor, seed: Tensor, p: float, y: Tensor) -> None:
-    grid = (blocks(x.numel(), BLOCK),)
-    launch(dropout_kernel, grid, x.contiguous(), y, x.numel(), mask(p, seed), BLOCK=BLOCK)
+    residual_dropout_forward(x, seed, None, p, y)

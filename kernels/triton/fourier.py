@@ -1,32 +1,33 @@
-"""The real part of a 2-D DFT, `C·X·C − S·X·S`, as small matmuls with the roots of unity."""
+"""The real part of a 2-D DFT, `C·X·C − S·X·S`, as small matmuls with the roots of unity.
+
+A program owns a tile of one result, and forms the tiles of `X·C` and `X·S` that it needs in
+registers. So a few tokens take one launch, and no complex tensor is stored.
+"""
 
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, exact_precision, launch
+from .launch import blocks, dense, exact_precision, launch, warps_for
 from .tables import roots_of_unity
-from .tiles import kernel, load_matrix, span, store_matrix
+from .tiles import load_matrix, span, store_matrix
+
+TILE = 16
 
 
 @triton.jit
 def roots_at(roots: tl.tensor, i: tl.tensor, j: tl.tensor, length: tl.tensor) -> tl.tuple:
+    """cos and sin of 2π·i·j / length, `[i, j]`."""
     at = roots + 2 * (i[:, None] * j[None, :] % length)
     return tl.load(at), tl.load(at + 1)
 
 
-@kernel
+@triton.jit
 def fourier_mix_kernel(
-    x: tl.tensor,
-    row_roots: tl.tensor,
-    column_roots: tl.tensor,
-    y: tl.tensor,
-    rows: tl.tensor,
-    columns: tl.tensor,
-    PRECISION: tl.constexpr,
-    TILE: tl.constexpr,
-) -> None:
+    x: tl.tensor, row_roots: tl.tensor, column_roots: tl.tensor, y: tl.tensor, rows: tl.tensor,
+    columns: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
+) -> None:  # fmt: skip
     tile, across, down = tl.program_id(0).to(tl.int64), tl.cdiv(columns, TILE), tl.cdiv(rows, TILE)
     j, i = span(tile % across * TILE, TILE), span(tile // across % down * TILE, TILE)
     start = tile // across // down * rows * columns
@@ -46,21 +47,11 @@ def fourier_mix_kernel(
     store_matrix(y + start, i, j, rows, columns, total)
 
 
-TILE = 16
-
-
 def fourier_mix_forward(x: Tensor, y: Tensor) -> None:
     rows, columns = x.shape[-2:]
     grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
-    roots = (roots_of_unity(size, x.device) for size in (rows, columns))
     launch(
-        fourier_mix_kernel,
-        grid,
-        dense(x),
-        *roots,
-        y,
-        rows,
-        columns,
-        TILE=TILE,
-        PRECISION=exact_precision(),
-    )
+        fourier_mix_kernel, grid, x=dense(x), row_roots=roots_of_unity(rows, x.device),
+        column_roots=roots_of_unity(columns, x.device), y=y, rows=rows, columns=columns,
+        PRECISION=exact_precision(), TILE=TILE, num_warps=warps_for(TILE, TILE), num_stages=1,
+    )  # fmt: skip

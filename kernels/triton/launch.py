@@ -13,8 +13,8 @@ from torch import Tensor
 
 from tsfast.backends import tape
 from tsfast.backends.precision import tf32_allowed as _tf32_allowed
-from tsfast.backends.signature import leaves
-from tsfast.host.private import triton_handle
+from tsfast.host.private import tree_flatten, tree_unflatten, triton_handle
+from tsfast.runtime.trees import leaves
 
 
 @dataclass(frozen=True)
@@ -38,14 +38,15 @@ def recording() -> Iterator[list[Launch]]:
         _recorders.pop()
 
 
-def launch(kernel: Any, grid: tuple[int, ...], *args: Any, **options: Any) -> None:
-    """A kernel with the parameter `PRECISION` gets that of torch's matmuls, unless it is given."""
+def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
+    """Starts a kernel. A parameter that is left out is None.
+
+    Constants are written in capitals and come last. `PRECISION` is that of torch's matmuls, unless
+    it is given.
+    """
+    args = tuple(options.pop(name, None) for name in kernel.arg_names if not name.isupper())
     if "PRECISION" in kernel.arg_names and "PRECISION" not in options:
         options["PRECISION"] = _precision()
-    if "leading" in kernel.arg_names:  # see `kernel` in tiles.py
-        at = kernel.arg_names.index("size")
-        options["leading"] = args[at][0]
-        args = *args[:at], (0, *args[at][1:]), *args[at + 1 :]
     if _recorders:
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
@@ -68,12 +69,20 @@ def _note(recording: tape.Tape, call: Launch) -> None:
     with recording.paused():
         handle = triton_handle(call.kernel, call.grid, call.args, call.options)
     if handle is None:
-        recording.add_kernel(call.kernel[call.grid], *call.args, **call.options)
+        values, nesting = tree_flatten(call.args)
+        start = functools.partial(call.kernel[call.grid], **call.options)
+        recording.add_kernel(lambda *values: start(*tree_unflatten(values, nesting)), *values)
     else:
         run, stream, arguments = handle
-        recording.add_by_address(run, *(*call.grid, 1, 1)[:3], tape.Fresh(stream), *arguments)
+        grid = (*call.grid, 1, 1)[:3]
+        recording.add_by_address(run, *grid, tape.Fresh(stream), *map(_unnamed, arguments))
     if (device := leaves(call.args, Tensor)[0].device).type == "cuda":
         tape.require(_is_current(device.index))
+
+
+def _unnamed(value: Any) -> Any:
+    """Plain tuples, which a replay builds many times as fast as named ones."""
+    return tuple(map(_unnamed, value)) if isinstance(value, tuple) else value
 
 
 @functools.cache
@@ -88,14 +97,14 @@ class _Waiting:
 
     def add(self, seconds: float) -> None:
         before, self.seconds = self.seconds, self.seconds + seconds * (seconds > 0.1)
-        if before <= _PATIENCE < self.seconds:
+        if before <= _QUIET_SECONDS < self.seconds:
             logging.getLogger("tsfast").warning(
                 "tsfast is compiling its Triton kernels for this GPU, which can take a minute or "
                 "more. Triton caches them, so later runs start sooner."
             )
 
 
-_PATIENCE = 3.0  # seconds
+_QUIET_SECONDS = 3.0
 _waiting = _Waiting()
 
 
@@ -149,14 +158,14 @@ def power_of_two(count: int) -> int:
     return max(16, 1 << (count - 1).bit_length())
 
 
-def strided(x: Tensor | None) -> tuple[Any, ...] | None:
-    return None if x is None else (x, *x.stride())
+def warps_for(rows: int, columns: int) -> int:
+    """The most warps, up to four, that a dot with such a result keeps busy.
+
+    For `tf32x3` Triton lays all warps along the longer side, 16 rows or 8 columns apart, and those
+    past the tile's edge repeat the work of others.
+    """
+    return min(4, rows // 16 if rows >= columns else columns // 8)
 
 
 def dense(x: Tensor | None) -> Tensor | None:
     return None if x is None else x.contiguous()
-
-
-def series_size(x: Tensor) -> tuple[int, int, int]:
-    batch, length, channels = x.shape
-    return batch * channels, length, channels

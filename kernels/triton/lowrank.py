@@ -1,213 +1,132 @@
-"""The low-rank per-bin matmul for small batches, with its kernel W only ever in registers.
+"""The per-bin matmul with a low-rank kernel, `y[b, c, m] = x[b, c, m] · W[c, m]`.
 
-A tile of W is one input frame n of some channels and output frames, `mix · basis[:, m, n]`: a dot
-over the rank. The batch then meets it elementwise. `size` is (channels, bins, frames, rank), and
-every tensor is contiguous pairs. Only the spectrograms may be PLANAR (spectrogram.py).
+`W = mix · basis` is `[C, M, N, N]`, and may be far larger than the batch. cuBLAS forms it in pieces
+of a few channels and bins, which `bin_matmul_kernel` applies while they are in cache. One buffer
+serves every piece of W and of its gradient.
 """
+
+import math
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
-import triton
-import triton.language as tl
+from . import bins
+from .bins import Matrices
+from .launch import blocks
 
-from .bins import add_planes, no_planes
-from .launch import blocks, launch
-from .spectrogram import pitch_of
-from .tiles import kernel, span
-
-
-@triton.jit
-def load_pairs(x: tl.tensor, at: tl.tensor, inside: tl.tensor) -> tl.tuple:
-    both = x + 2 * tl.expand_dims(at, -1) + tl.arange(0, 2)
-    return tl.split(tl.load(both, tl.expand_dims(inside, -1), 0.0))
+_PIECE = 1 << 22  # complex values: 32 MB
+_MOST_LAUNCH_BOUND = 1 << 19  # values of W up to which a launch takes longer than its matmul
 
 
-@triton.jit
-def store_pairs(
-    x: tl.tensor, at: tl.tensor, inside: tl.tensor, re: tl.tensor, im: tl.tensor
-) -> None:
-    tl.store(x + 2 * at, re, inside)
-    tl.store(x + 2 * at + 1, im, inside)
+def by_channel(spec: Matrices, *piece: slice) -> Matrices:
+    """From `[B, C, bins, frames]` to `[C, bins, B, frames]`, or a piece of that."""
+    return spec.viewed(lambda x: x.permute(1, 2, 0, 3)[piece])
 
 
-@triton.jit
-def spec_rows(
-    b: tl.tensor, c: tl.tensor, m: tl.tensor, batch: tl.tensor, size: tl.tuple
-) -> tl.tuple:
-    """The number of bin m of the series `[b, c, 1]` among all bins, and which of them exist."""
-    b, c = b[:, None, None], c[None, :, None]
-    return (b * size[0] + c) * size[1] + m, (b < batch) & (c < size[0])
+def _aligned(pairs: Tensor) -> Tensor:
+    """Pairs that can be viewed as complex. In a flat buffer they may lie at an odd offset."""
+    flat = pairs.contiguous().view(-1)
+    return (flat.clone() if flat.storage_offset() % 2 else flat).view(pairs.shape)
 
 
-@triton.jit
-def load_frames(
-    x: tl.tensor, row: tl.tensor, frame: tl.tensor, present: tl.tensor, frames: tl.tensor,
-    PLANAR: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
-    if PLANAR:
-        pitch = pitch_of(frames)
-        at, inside = x + 2 * row * pitch + frame, present & (frame < pitch)
-        re, im = tl.load(at, inside, 0.0), tl.load(at + pitch, inside, 0.0)
-    else:
-        re, im = load_pairs(x, row * frames + frame, present & (frame < frames))
-    return re, im
+def _complex_matrix(pairs: Tensor) -> Tensor:
+    return torch.view_as_complex(pairs).flatten(1)
 
 
-@triton.jit
-def bin_and_columns(tile: tl.tensor, size: tl.tuple, COLUMNS: tl.constexpr) -> tl.tuple:
-    across = tl.cdiv(size[2], COLUMNS)
-    return (tile // across).to(tl.int64), span(tile % across * COLUMNS, COLUMNS)
+def is_launch_bound(formed: Tensor) -> bool:
+    return formed.numel() <= 2 * _MOST_LAUNCH_BOUND
 
 
-@kernel
-def lowrank_multiply_kernel(
-    x: tl.tensor, mix: tl.tensor, basis: tl.tensor, y: tl.tensor, batch: tl.tensor, size: tl.tuple,
-    ADJOINT: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr,
-    BATCH: tl.constexpr, CHANNELS: tl.constexpr, COLUMNS: tl.constexpr, RANK: tl.constexpr,
+def form(mix: Tensor, basis: Tensor, formed: Tensor) -> None:
+    torch.mm(_complex_matrix(mix), _complex_matrix(basis), out=_complex_matrix(formed))
+
+
+def factors(mix: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+    """In the layout that `form` and `factor_gradients` need."""
+    return _aligned(mix), _aligned(basis)
+
+
+def apply(x: Matrices, formed: Tensor, y: Matrices, adjoint: bool = False) -> None:
+    """x and y are `by_channel`."""
+    kernel = Matrices.of_pairs(formed)
+    bins.matmul(x, kernel.H if adjoint else kernel, y, "low-rank spec" if adjoint else "low-rank")
+
+
+def factor_gradients(
+    x: Matrices, dy: Matrices, mix: Tensor, basis: Tensor, dformed: Tensor, dmix: Tensor | None,
+    dbasis: Tensor | None, adds: bool = False,
 ) -> None:  # fmt: skip
-    """y = x · W, or with ADJOINT x · Wᴴ. The grid is (bins and columns, channels, batch)."""
-    channels, bins, frames, rank = size
-    m, o = bin_and_columns(tl.program_id(0), size, COLUMNS)
-    c = span(tl.program_id(1) * CHANNELS, CHANNELS)
-    row, present = spec_rows(span(tl.program_id(2) * BATCH, BATCH), c, m, batch, size)
-    re = tl.zeros([BATCH, CHANNELS, COLUMNS], tl.float32)
-    im = tl.zeros([BATCH, CHANNELS, COLUMNS], tl.float32)
-    for n in range(frames):
-        within = o * frames + n if ADJOINT else o + tl.cast(n, tl.int64) * frames
-        p, q, r = no_planes(CHANNELS, COLUMNS)
-        for first in range(0, rank, RANK):
-            i = span(first, RANK)
-            inside = (c < channels)[:, None] & (i < rank)[None, :]
-            a_re, a_im = load_pairs(mix, c[:, None] * rank + i[None, :], inside)
-            at = ((i * bins + m) * frames * frames)[:, None] + within[None, :]
-            b_re, b_im = load_pairs(basis, at, (i < rank)[:, None] & (o < frames)[None, :])
-            p, q, r = add_planes(a_re, a_im, b_re, b_im, p, q, r, PRECISION)
-        w_re, w_im = (p - q)[None, :, :], (p + q - r if ADJOINT else r - p - q)[None, :, :]
-        x_re, x_im = load_frames(x, row, n, present, size[2], PLANAR)
-        re += x_re * w_re - x_im * w_im
-        im += x_re * w_im + x_im * w_re
-    frame = o[None, None, :]
-    if PLANAR:
-        pitch = pitch_of(frames)
-        tl.store(y + 2 * row * pitch + frame, re, present & (frame < pitch))
-        tl.store(y + (2 * row + 1) * pitch + frame, im, present & (frame < pitch))
-    else:
-        store_pairs(y, row * frames + frame, present & (frame < frames), re, im)
+    """By way of W's gradient, which overwrites dformed. With `adds`, dbasis is added to."""
+    bins.matmul(x.H, dy, Matrices.of_pairs(dformed), "low-rank weight")
+    flat = Matrices.of_pairs(dformed.flatten(1, 3))
+    if dbasis is not None and is_launch_bound(dformed):
+        result = Matrices.of_pairs(dbasis.flatten(1, 3))
+        bins.matmul(Matrices.of_pairs(mix).H, flat, result, "basis", add=adds)
+    elif dbasis is not None:
+        left, right, total = map(_complex_matrix, (mix, dformed, dbasis))
+        torch.addmm(total, left.mH, right, beta=int(adds), out=total)
+    if dmix is not None:  # a small result from a long sum, which the kernel cuts into parts
+        adjoint = Matrices.of_pairs(basis.flatten(1, 3)).H
+        bins.sum_over_batch(flat, adjoint, dmix, "mix", arrange=lambda parts: parts[:, None, None])
 
 
-@triton.jit
-def kernel_gradient(
-    x: tl.tensor, dy: tl.tensor, c: tl.tensor, m: tl.tensor, n: tl.tensor, o: tl.tensor,
-    batch: tl.tensor, size: tl.tuple, BATCH: tl.constexpr, PLANAR: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
-    """`[c, o]`: Σ_b conj(x[b, c, m, n]) · dy[b, c, m, o]."""
-    re = tl.zeros([c.shape[0], o.shape[0]], tl.float32)
-    im = tl.zeros([c.shape[0], o.shape[0]], tl.float32)
-    for first in range(0, batch, BATCH):
-        row, present = spec_rows(span(first, BATCH), c, m, batch, size)
-        x_re, x_im = load_frames(x, row, n, present, size[2], PLANAR)
-        g_re, g_im = load_frames(dy, row, o[None, None, :], present, size[2], PLANAR)
-        re += tl.sum(x_re * g_re + x_im * g_im, 0)
-        im += tl.sum(x_re * g_im - x_im * g_re, 0)
-    return re, im
+def _piece_size(channels: int, basis: Tensor) -> tuple[int, int]:
+    """Whole bins of all channels where they fit, so that the basis is read once."""
+    matrices, channels = max(1, _PIECE // basis.shape[2] ** 2), max(1, channels)
+    return blocks(channels, blocks(channels, matrices)), max(1, matrices // channels)
 
 
-@kernel
-def lowrank_basis_gradient_kernel(
-    x: tl.tensor, mix: tl.tensor, dy: tl.tensor, dbasis: tl.tensor, batch: tl.tensor,
-    size: tl.tuple,
-    PLANAR: tl.constexpr, PRECISION: tl.constexpr,
-    BATCH: tl.constexpr, CHANNELS: tl.constexpr, COLUMNS: tl.constexpr, RANK: tl.constexpr,
+def _pieces(mix: Tensor, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+    """The channels and bins of each piece, and the memory for it."""
+    channels, (_, count, *matrix) = len(mix), basis.shape
+    some_channels, some_bins = _piece_size(channels, basis)
+    memory = mix.new_empty(some_channels * min(some_bins, count) * math.prod(matrix))
+    for m in range(0, count, some_bins):
+        for c in range(0, max(1, channels), some_channels):
+            shape = min(some_channels, channels - c), min(some_bins, count - m), *matrix
+            formed = memory[: math.prod(shape)].view(shape)
+            yield slice(c, c + some_channels), slice(m, m + some_bins), formed
+
+
+def forward_in_pieces(x: Matrices, mix: Tensor, basis: Tensor, y: Matrices) -> None:
+    mix, basis = factors(mix, basis)
+    for c, m, formed in _pieces(mix, basis):
+        form(mix[c], basis[:, m], formed)
+        apply(by_channel(x, c, m), formed, by_channel(y, c, m))
+
+
+def backward_in_pieces(
+    x: Matrices, mix: Tensor, basis: Tensor, dy: Matrices, dx: Matrices | None,
+    dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    """The grid is (bins and columns, input frames, rank). A program sums over all channels."""
-    channels, bins, frames, rank = size
-    m, o = bin_and_columns(tl.program_id(0), size, COLUMNS)
-    n, i = tl.program_id(1).to(tl.int64), span(tl.program_id(2) * RANK, RANK)
-    p, q, r = no_planes(RANK, COLUMNS)
-    for first in range(0, channels, CHANNELS):
-        c = span(first, CHANNELS)
-        inside = (i < rank)[:, None] & (c < channels)[None, :]
-        a_re, a_im = load_pairs(mix, i[:, None] + c[None, :] * rank, inside)
-        re, im = kernel_gradient(x, dy, c, m, n, o, batch, size, BATCH, PLANAR)
-        p, q, r = add_planes(a_re, -a_im, re, im, p, q, r, PRECISION)
-    at = (((i * bins + m) * frames + n) * frames)[:, None] + o[None, :]
-    store_pairs(dbasis, at, (i < rank)[:, None] & (o < frames)[None, :], p - q, r - p - q)
-
-
-@kernel
-def lowrank_mix_gradient_kernel(
-    x: tl.tensor, basis: tl.tensor, dy: tl.tensor, parts: tl.tensor, batch: tl.tensor,
-    size: tl.tuple,
-    PLANAR: tl.constexpr, PRECISION: tl.constexpr,
-    BATCH: tl.constexpr, CHANNELS: tl.constexpr, COLUMNS: tl.constexpr, RANK: tl.constexpr,
-) -> None:  # fmt: skip
-    """The grid is (bins and columns, channels, rank), with a part for each of the first."""
-    channels, bins, frames, rank = size
-    tile = tl.program_id(0).to(tl.int64)
-    m, o = bin_and_columns(tl.program_id(0), size, COLUMNS)
-    c, i = span(tl.program_id(1) * CHANNELS, CHANNELS), span(tl.program_id(2) * RANK, RANK)
-    p, q, r = no_planes(CHANNELS, RANK)
-    for n in range(frames):
-        at = o[:, None] + (((i * bins + m) * frames + n) * frames)[None, :]
-        b_re, b_im = load_pairs(basis, at, (o < frames)[:, None] & (i < rank)[None, :])
-        re, im = kernel_gradient(x, dy, c, m, n, o, batch, size, BATCH, PLANAR)
-        p, q, r = add_planes(re, im, b_re, -b_im, p, q, r, PRECISION)
-    own = (tile * channels + c)[:, None] * rank + i[None, :]
-    store_pairs(parts, own, (c < channels)[:, None] & (i < rank)[None, :], p - q, r - p - q)
-
-
-BATCH, CHANNELS, COLUMNS, DEPTH, RANK = 8, 16, 16, 16, 64
-TILE = {"BATCH": BATCH, "CHANNELS": CHANNELS, "COLUMNS": COLUMNS, "num_warps": 4, "num_stages": 1}
-
-
-def _size(spec: Tensor, basis: Tensor) -> tuple[tuple[int, ...], int]:
-    """The kernels' `size`, and the count of the tiles of bins and columns."""
-    rank, bins, frames = basis.shape[:3]
-    return (spec.shape[1], bins, frames, rank), bins * blocks(frames, COLUMNS)
-
-
-def multiply(
-    x: Tensor, mix: Tensor, basis: Tensor, y: Tensor, adjoint: bool = False, planar: bool = False
-) -> None:
-    size, tiles = _size(x, basis)
-    launch(
-        lowrank_multiply_kernel, (tiles, blocks(size[0], CHANNELS), blocks(len(x), BATCH)),
-        x.contiguous(), mix.contiguous(), basis.contiguous(), y, len(x), size,
-        ADJOINT=adjoint, PLANAR=planar, RANK=DEPTH, **TILE,
-    )  # fmt: skip
-
-
-def through_product(
-    spec: Tensor, mix: Tensor, basis: Tensor, dy: Tensor, dspec: Tensor | None,
-    dmix: Tensor | None, dbasis: Tensor | None, planar: bool = False,
-) -> None:  # fmt: skip
-    spec, mix, basis, dy = (x.contiguous() for x in (spec, mix, basis, dy))
-    size, tiles = _size(spec, basis)
-    if dspec is not None:
-        multiply(dy, mix, basis, dspec, True, planar)
-    if dbasis is not None:
-        launch(
-            lowrank_basis_gradient_kernel, (tiles, size[2], blocks(size[3], RANK)),
-            spec, mix, dy, dbasis, len(spec), size, PLANAR=planar, RANK=RANK, **TILE,
-        )  # fmt: skip
+    (mix, basis), some_bins = factors(mix, basis), _piece_size(len(mix), basis)[1]
+    parts = mix.new_empty(blocks(basis.shape[1], some_bins), *mix.shape)
+    for c, m, memory in _pieces(mix, basis):
+        grad = by_channel(dy, c, m)
+        if dx is not None:
+            form(mix[c], basis[:, m], memory)
+            apply(grad, memory, by_channel(dx, c, m), adjoint=True)
+        if dmix is not None or dbasis is not None:
+            factor_gradients(
+                by_channel(x, c, m), grad, mix[c], basis[:, m], memory,
+                None if dmix is None else parts[m.start // some_bins, c],
+                None if dbasis is None else dbasis[:, m], adds=c.start > 0,
+            )  # fmt: skip
     if dmix is not None:
-        parts = dmix.new_empty(tiles, *dmix.shape)
-        launch(
-            lowrank_mix_gradient_kernel, (tiles, blocks(size[0], CHANNELS), blocks(size[3], RANK)),
-            spec, basis, dy, parts, len(spec), size, PLANAR=planar, RANK=RANK, **TILE,
-        )  # fmt: skip
         torch.sum(parts, 0, out=dmix)
 
 
 def lowrank_bin_matmul_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
 ) -> None:
-    multiply(spec, mix, basis, y)
+    forward_in_pieces(Matrices.of_pairs(spec.contiguous()), mix, basis, Matrices.of_pairs(y))
 
 
 def lowrank_bin_matmul_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
     dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    through_product(spec, mix, basis, dy, dspec, dmix, dbasis)
+    x, grad = Matrices.of_pairs(spec.contiguous()), Matrices.of_pairs(dy.contiguous())
+    dx = None if dspec is None else Matrices.of_pairs(dspec)
+    backward_in_pieces(x, mix, basis, grad, dx, dmix, dbasis)

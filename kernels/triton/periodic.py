@@ -10,33 +10,24 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, dense, launch
-from .tiles import (
-    block_of,
-    kernel,
-    load_matrix,
-    span,
-    split_block,
-    store_matrix,
-)
+from .tiles import block_of, load_matrix, load_vector, span, split_block, store_matrix
+
+ROWS, COLUMNS, MOST_PARTIAL_SUMS = 16, 32, 128
 
 
 @triton.jit
 def times(steps: tl.tensor, fraction: tl.tensor, i: tl.tensor, rows: tl.tensor) -> tl.tensor:
     t = tl.load(steps + i, i < rows, 0).to(tl.float64)
     if fraction is not None:
-        t += tl.load(fraction + i, i < rows, 0.0).to(tl.float64)
+        t += load_vector(fraction, i, rows).to(tl.float64)
     return t[:, None]
 
 
 @triton.jit
 def waves(
-    omega: tl.tensor,
-    phase: tl.tensor,
-    t: tl.tensor,
-    j: tl.tensor,
-    width: tl.tensor,
+    omega: tl.tensor, phase: tl.tensor, t: tl.tensor, j: tl.tensor, width: tl.tensor,
     LEAD: tl.constexpr,
-) -> tl.tensor:
+) -> tl.tensor:  # fmt: skip
     rate = tl.load(omega + j // 2, j < width, 0.0).to(tl.float64)[None, :]
     start = tl.load(phase + j // 2, j < width, 0.0).to(tl.float64)[None, :]
     turns = (t * rate + start) * tl.full([], 0.15915494309189535, tl.float64)
@@ -47,11 +38,11 @@ def waves(
     return x + x * s * (tail * s - 1 / 6)
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def periodic_embed_forward_kernel(
     omega: tl.tensor, phase: tl.tensor, position: tl.tensor, fraction: tl.tensor, steps: tl.tensor,
-    value: tl.tensor, y: tl.tensor, rows: tl.tensor, length: tl.tensor,
-    width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    value: tl.tensor, y: tl.tensor, rows: tl.tensor, length: tl.tensor, width: tl.tensor,
+    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     i, j = split_block(width, ROWS, COLUMNS)
     total = waves(omega, phase, times(steps, fraction, i, rows), j, width, 0.0)
@@ -62,11 +53,11 @@ def periodic_embed_forward_kernel(
     store_matrix(y, i, j, rows, width, total)
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def periodic_embed_backward_kernel(
     omega: tl.tensor, phase: tl.tensor, fraction: tl.tensor, steps: tl.tensor, dy: tl.tensor,
-    sums: tl.tensor, dtimes: tl.tensor, rows: tl.tensor, width: tl.tensor,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    sums: tl.tensor, dtimes: tl.tensor, rows: tl.tensor, width: tl.tensor, ROWS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Grid axis 1 strides over the rows.
 
@@ -88,10 +79,6 @@ def periodic_embed_backward_kernel(
     tl.store(at + width, tl.sum(plain, 0), j < width)
 
 
-ROWS, COLUMNS, MOST_PARTIAL_SUMS = 16, 32, 128
-TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS}
-
-
 def periodic_embed_forward(
     omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
     value: Tensor | None, y: Tensor,
@@ -99,8 +86,9 @@ def periodic_embed_forward(
     rows, width = steps.numel(), y.shape[-1]
     launch(
         periodic_embed_forward_kernel, (blocks(rows, ROWS) * blocks(width, COLUMNS),),
-        *map(dense, (omega, phase, position, fraction, steps, value)), y, rows,
-        steps.shape[-1:].numel(), width, **TILE,
+        omega=dense(omega), phase=dense(phase), position=dense(position), fraction=dense(fraction),
+        steps=dense(steps), value=dense(value), y=y, rows=rows, length=steps.shape[-1:].numel(),
+        width=width, ROWS=ROWS, COLUMNS=COLUMNS,
     )  # fmt: skip
 
 
@@ -117,8 +105,11 @@ def periodic_embed_backward(
     grid = blocks(width, COLUMNS), min(MOST_PARTIAL_SUMS, blocks(rows, ROWS))
     sums = dy.new_empty(grid[1], 2, width // 2, 2, dtype=torch.float64)
     dtimes = None if dfraction is None else dy.new_empty(grid[0], *steps.shape)
-    inputs = map(dense, (omega, phase, fraction, steps, dy))
-    launch(periodic_embed_backward_kernel, grid, *inputs, sums, dtimes, rows, width, **TILE)
+    launch(
+        periodic_embed_backward_kernel, grid, omega=dense(omega), phase=dense(phase),
+        fraction=dense(fraction), steps=dense(steps), dy=dense(dy), sums=sums, dtimes=dtimes,
+        rows=rows, width=width, ROWS=ROWS, COLUMNS=COLUMNS,
+    )  # fmt: skip
     for gradient, total in zip((domega, dphase), sums.sum((0, 3)), strict=True):
         if gradient is not None:
             gradient.copy_(total)

@@ -1,4 +1,9 @@
-"""LayerNorm(x + dropout(update)). A program holds whole rows, and backward forms the sum again."""
+"""`LayerNorm(x + dropout(update))`.
+
+A program holds whole rows, so each is read once. Backward forms the sum again, and saves nothing.
+"""
+
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -6,22 +11,18 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .dropout import drop, mask
+from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, dense, launch, power_of_two
-from .tiles import block_of, kernel, load_matrix, span, store_matrix
+from .tiles import block_of, load_matrix, load_vector, span, store_matrix
+
+BLOCK, MOST_PARTIAL_SUMS = 1024, 512
 
 
 @triton.jit
 def standardize(
-    x: tl.tensor,
-    update: tl.tensor,
-    i: tl.tensor,
-    j: tl.tensor,
-    rows: tl.tensor,
-    width: tl.tensor,
-    mask: tl.tuple,
-    eps: tl.tensor,
-) -> tl.tuple:
+    x: tl.tensor, update: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, width: tl.tensor,
+    mask: Mask, eps: tl.tensor,
+) -> tl.tuple:  # fmt: skip
     origin = tl.load(x + i * width, i < rows, 0.0)[:, None]  # keeps small variations exact
     total, inside = load_matrix(x, i, j, rows, width) - origin, (j < width)[None, :]
     if update is not None:
@@ -33,35 +34,27 @@ def standardize(
     return centred * scale, scale
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_norm_forward_kernel(
-    x: tl.tensor,
-    update: tl.tensor,
-    weight: tl.tensor,
-    bias: tl.tensor,
-    y: tl.tensor,
-    rows: tl.tensor,
-    width: tl.tensor,
-    mask: tl.tuple,
-    eps: tl.tensor,
-    ROWS: tl.constexpr,
+    x: tl.tensor, update: tl.tensor, weight: tl.tensor, bias: tl.tensor, y: tl.tensor,
+    rows: tl.tensor, width: tl.tensor, mask: Mask, eps: tl.tensor, ROWS: tl.constexpr,
     WIDTH: tl.constexpr,
-) -> None:
+) -> None:  # fmt: skip
     i, j = block_of(0, ROWS), span(0, WIDTH)
     unit, _ = standardize(x, update, i, j, rows, width, mask, eps)
-    gain, shift = tl.load(weight + j, j < width, 0.0), tl.load(bias + j, j < width, 0.0)
+    gain, shift = load_vector(weight, j, width), load_vector(bias, j, width)
     store_matrix(y, i, j, rows, width, unit * gain[None, :] + shift[None, :])
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_norm_backward_kernel(
     x: tl.tensor, update: tl.tensor, weight: tl.tensor, dy: tl.tensor, dx: tl.tensor,
-    dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor, mask: tl.tuple,
+    dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor, mask: Mask,
     eps: tl.tensor, ROWS: tl.constexpr, WIDTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Programs stride over the row blocks. `sums` is `[programs, 2, width]`: weight, then bias."""
     j = span(0, WIDTH)
-    gain = tl.load(weight + j, j < width, 0.0)[None, :]
+    gain = load_vector(weight, j, width)[None, :]
     dweight, dbias = tl.zeros([WIDTH], tl.float32), tl.zeros([WIDTH], tl.float32)
     for block in range(tl.program_id(0), tl.cdiv(rows, ROWS), tl.num_programs(0)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
@@ -75,34 +68,30 @@ def residual_norm_backward_kernel(
         if dx is not None:
             store_matrix(dx, i, j, rows, width, grad)
         if dupdate is not None:
-            store_matrix(
-                dupdate, i, j, rows, width, drop(grad, i[:, None] * width + j[None, :], mask)
-            )
+            grad = drop(grad, i[:, None] * width + j[None, :], mask)
+            store_matrix(dupdate, i, j, rows, width, grad)
     at = sums + tl.program_id(0).to(tl.int64) * 2 * width + j
     tl.store(at, dweight, j < width)
     tl.store(at + width, dbias, j < width)
 
 
-BLOCK, MOST_PARTIAL_SUMS = 1024, 512
-
-
-def _tiling(x: Tensor) -> tuple[int, int, dict[str, int]]:
+def _tiling(x: Tensor) -> dict[str, Any]:
     width, padded = x.shape[-1], power_of_two(x.shape[-1])
+    tile = {"ROWS": max(1, BLOCK // padded), "WIDTH": padded}
     warps = min(16, max(4, padded // 256))
-    return (
-        x.numel() // width,
-        width,
-        {"ROWS": max(1, BLOCK // padded), "WIDTH": padded, "num_warps": warps},
-    )
+    return {"rows": x.numel() // width, "width": width, "num_warps": warps, **tile}
 
 
 def residual_norm_forward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, y: Tensor,
 ) -> None:  # fmt: skip
-    rows, width, tile = _tiling(x)
-    inputs, grid = map(dense, (x, update, weight, bias)), (blocks(rows, tile["ROWS"]),)
-    launch(residual_norm_forward_kernel, grid, *inputs, y, rows, width, mask(p, seed), eps, **tile)
+    tiling = _tiling(x)
+    launch(
+        residual_norm_forward_kernel, (blocks(tiling["rows"], tiling["ROWS"]),), x=dense(x),
+        update=dense(update), weight=dense(weight), bias=dense(bias), y=y,
+        mask=dropout_mask(p, seed), eps=eps, **tiling,
+    )  # fmt: skip
 
 
 def residual_norm_backward(
@@ -110,11 +99,13 @@ def residual_norm_backward(
     eps: float, dy: Tensor, dx: Tensor | None, dupdate: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None,
 ) -> None:  # fmt: skip
-    rows, width, tile = _tiling(x)
-    sums = x.new_empty(min(MOST_PARTIAL_SUMS, blocks(rows, tile["ROWS"])), 2, width)
+    tiling = _tiling(x)
+    programs = min(MOST_PARTIAL_SUMS, blocks(tiling["rows"], tiling["ROWS"]))
+    sums = x.new_empty(programs, 2, x.shape[-1], dtype=torch.float32)
     launch(
-        residual_norm_backward_kernel, (len(sums),), *map(dense, (x, update, weight, dy)), dx,
-        dupdate, sums, rows, width, mask(p, seed), eps, **tile,
+        residual_norm_backward_kernel, (programs,), x=dense(x), update=dense(update),
+        weight=dense(weight), dy=dense(dy), dx=dx, dupdate=dupdate, sums=sums,
+        mask=dropout_mask(p, seed), eps=eps, **tiling,
     )  # fmt: skip
     for i, total in enumerate((dweight, dbias)):
         if total is not None:

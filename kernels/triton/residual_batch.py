@@ -1,35 +1,29 @@
-"""BatchNorm(x + dropout(update)) over the rows of a matrix, and that sum alone.
+"""`BatchNorm(x + dropout(update))` over the rows of a matrix.
 
 One kernel leaves partial sums for each column, and the next adds them up and applies them. Sums of
 the forward pass are centred block by block, so no variance comes from a difference of squares.
 """
 
+from typing import Any
+
+import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .dropout import BLOCK, drop, mask
+from .dropout import Mask, drop, dropout_mask
+from .dropout import residual_dropout_forward as residual_dropout_forward  # of this family
 from .launch import blocks, dense, launch
-from .tiles import block_of, kernel, load_matrix, span, store_matrix
+from .tiles import block_of, load_matrix, load_vector, span, store_matrix
+
+ROWS, COLUMNS, PARTS = 64, 16, 128
 
 
-@kernel
-def residual_dropout_kernel(
-    update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: tl.tuple,
-    BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
-    i = block_of(0, BLOCK)
-    total = drop(tl.load(update + i, i < count, 0.0), i, mask)
-    if x is not None:
-        total += tl.load(x + i, i < count, 0.0)
-    tl.store(y + i, total, i < count)
-
-
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_batch_norm_moments_kernel(
     x: tl.tensor, update: tl.tensor, total: tl.tensor, parts: tl.tensor, rows: tl.tensor,
-    width: tl.tensor, mask: tl.tuple, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
+    width: tl.tensor, mask: Mask, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """`parts` is `[3, programs, width]`: the count, the mean and the centred squares."""
     j, count = block_of(0, COLUMNS), tl.zeros([COLUMNS], tl.float32)
@@ -47,7 +41,8 @@ def residual_batch_norm_moments_kernel(
         squares += tl.sum(centred * centred, 0) + step * step * count * added / (count + added)
         count += added
         mean += step * added / count
-    at, part = parts + tl.program_id(1) * width + j, tl.num_programs(1).to(tl.int64) * width
+    at = parts + tl.program_id(1).to(tl.int64) * width + j
+    part = tl.num_programs(1).to(tl.int64) * width
     tl.store(at, count, j < width)
     tl.store(at + part, mean, j < width)
     tl.store(at + 2 * part, squares, j < width)
@@ -57,11 +52,11 @@ def residual_batch_norm_moments_kernel(
 def load_part(
     parts: tl.tensor, which: tl.constexpr, j: tl.tensor, width: tl.tensor, PARTS: tl.constexpr
 ) -> tl.tensor:
-    programs = tl.num_programs(1)
+    programs = tl.num_programs(1).to(tl.int64)
     return load_matrix(parts + which * programs * width, span(0, PARTS), j, programs, width)
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_batch_norm_forward_kernel(
     total: tl.tensor, parts: tl.tensor, weight: tl.tensor, bias: tl.tensor, y: tl.tensor,
     means: tl.tensor, variances: tl.tensor, rows: tl.tensor, width: tl.tensor, eps: tl.tensor,
@@ -74,38 +69,38 @@ def residual_batch_norm_forward_kernel(
     variance = tl.sum(load_part(parts, 2, j, width, PARTS) + counts * apart * apart, 0) / rows
     tl.store(means + j, mean, (j < width) & (tl.program_id(1) == 0))
     tl.store(variances + j, variance, (j < width) & (tl.program_id(1) == 0))
-    scale = tl.load(weight + j, j < width, 0.0) / tl.sqrt(variance + eps)
-    shift = tl.load(bias + j, j < width, 0.0)
+    scale = load_vector(weight, j, width) / tl.sqrt(variance + eps)
+    shift = load_vector(bias, j, width)
     for block in range(tl.program_id(1), tl.cdiv(rows, ROWS), tl.num_programs(1)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
         centred = load_matrix(total, i, j, rows, width) - mean[None, :]
         store_matrix(y, i, j, rows, width, centred * scale[None, :] + shift[None, :])
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_batch_norm_sums_kernel(
     total: tl.tensor, dy: tl.tensor, means: tl.tensor, parts: tl.tensor, rows: tl.tensor,
     width: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """`parts` is `[2, programs, width]`: the sums of dy, and of dy times the centred input."""
     j = block_of(0, COLUMNS)
-    mean = tl.load(means + j, j < width, 0.0)[None, :]
+    mean = load_vector(means, j, width)[None, :]
     level, along = tl.zeros([COLUMNS], tl.float32), tl.zeros([COLUMNS], tl.float32)
     for block in range(tl.program_id(1), tl.cdiv(rows, ROWS), tl.num_programs(1)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
         grad = load_matrix(dy, i, j, rows, width)
         level += tl.sum(grad, 0)
         along += tl.sum(grad * (load_matrix(total, i, j, rows, width) - mean), 0)
-    at = parts + tl.program_id(1) * width + j
+    at = parts + tl.program_id(1).to(tl.int64) * width + j
     tl.store(at, level, j < width)
     tl.store(at + tl.num_programs(1).to(tl.int64) * width, along, j < width)
 
 
-@kernel
+@triton.jit(do_not_specialize=["rows"])
 def residual_batch_norm_backward_kernel(
     total: tl.tensor, dy: tl.tensor, parts: tl.tensor, weight: tl.tensor, means: tl.tensor,
     variances: tl.tensor, dx: tl.tensor, dupdate: tl.tensor, dweight: tl.tensor, dbias: tl.tensor,
-    rows: tl.tensor, width: tl.tensor, mask: tl.tuple, eps: tl.tensor, ROWS: tl.constexpr,
+    rows: tl.tensor, width: tl.tensor, mask: Mask, eps: tl.tensor, ROWS: tl.constexpr,
     COLUMNS: tl.constexpr, PARTS: tl.constexpr,
 ) -> None:  # fmt: skip
     j = block_of(0, COLUMNS)
@@ -116,8 +111,8 @@ def residual_batch_norm_backward_kernel(
         tl.store(dweight + j, along, (j < width) & (tl.program_id(1) == 0))
     if dbias is not None:
         tl.store(dbias + j, level, (j < width) & (tl.program_id(1) == 0))
-    mean = tl.load(means + j, j < width, 0.0)[None, :]
-    scale = (tl.load(weight + j, j < width, 0.0) * inverse)[None, :]
+    mean = load_vector(means, j, width)[None, :]
+    scale = (load_vector(weight, j, width) * inverse)[None, :]
     for block in range(tl.program_id(1), tl.cdiv(rows, ROWS), tl.num_programs(1)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
         unit = (load_matrix(total, i, j, rows, width) - mean) * inverse[None, :]
@@ -129,59 +124,40 @@ def residual_batch_norm_backward_kernel(
             store_matrix(dupdate, i, j, rows, width, drop(grad * scale, at, mask))
 
 
-ROWS, COLUMNS, PARTS = 64, 16, 128
-TILE = {"ROWS": ROWS, "COLUMNS": COLUMNS}
-
-
-def _tiling(x: Tensor) -> tuple[int, int, tuple[int, int]]:
+def _tiling(x: Tensor) -> tuple[tuple[int, int], dict[str, Any]]:
     rows, width = x.numel() // x.shape[-1], x.shape[-1]
-    return rows, width, (blocks(width, COLUMNS), max(1, min(PARTS, blocks(rows, ROWS))))
-
-
-def residual_dropout_forward(
-    update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, y: Tensor
-) -> None:
-    args = dense(update), dense(x), y, y.numel(), mask(p, seed)
-    launch(residual_dropout_kernel, (blocks(y.numel(), BLOCK),), *args, BLOCK=BLOCK)
+    grid = blocks(width, COLUMNS), max(1, min(PARTS, blocks(rows, ROWS)))
+    return grid, {"rows": rows, "width": width, "ROWS": ROWS, "COLUMNS": COLUMNS}
 
 
 def residual_batch_norm_forward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
     eps: float, y: Tensor, mean: Tensor, variance: Tensor, total: Tensor,
 ) -> None:  # fmt: skip
-    (rows, width, grid), x = _tiling(x), x.contiguous()
-    parts, total = x.new_empty(3, grid[1], width), x if update is None else total
-    sizes = rows, width
+    (grid, shared), x = _tiling(x), x.contiguous()
+    shared["parts"] = x.new_empty(3, grid[1], x.shape[-1], dtype=torch.float32)
+    shared["total"] = x if update is None else total
     launch(
-        residual_batch_norm_moments_kernel,
-        grid,
-        x,
-        dense(update),
-        total,
-        parts,
-        *sizes,
-        mask(p, seed),
-        **TILE,
-    )
+        residual_batch_norm_moments_kernel, grid, x=x, update=dense(update),
+        mask=dropout_mask(p, seed), **shared,
+    )  # fmt: skip
     launch(
-        residual_batch_norm_forward_kernel, grid, total, parts, dense(weight), dense(bias), y,
-        mean, variance,
-        *sizes, eps, PARTS=PARTS, **TILE,
+        residual_batch_norm_forward_kernel, grid, weight=dense(weight), bias=dense(bias), y=y,
+        means=mean, variances=variance, eps=eps, PARTS=PARTS, **shared,
     )  # fmt: skip
 
 
 def residual_batch_norm_backward(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
-    eps: float, mean: Tensor, variance: Tensor, total: Tensor, dy: Tensor,
-    *gradients: Tensor | None,
+    eps: float, mean: Tensor, variance: Tensor, total: Tensor, dy: Tensor, dx: Tensor | None,
+    dupdate: Tensor | None, dweight: Tensor | None, dbias: Tensor | None,
 ) -> None:  # fmt: skip
-    rows, width, grid = _tiling(dy)
-    parts, inputs = (
-        dy.new_empty(2, grid[1], width),
-        (dense(x if update is None else total), dense(dy)),
-    )
-    launch(residual_batch_norm_sums_kernel, grid, *inputs, mean, parts, rows, width, **TILE)
+    grid, shared = _tiling(dy)
+    shared["parts"] = dy.new_empty(2, grid[1], dy.shape[-1], dtype=torch.float32)
+    shared.update(total=dense(x if update is None else total), dy=dense(dy), means=mean)
+    launch(residual_batch_norm_sums_kernel, grid, **shared)
     launch(
-        residual_batch_norm_backward_kernel, grid, *inputs, parts, dense(weight), mean, variance,
-        *gradients, rows, width, mask(p, seed), eps, PARTS=PARTS, **TILE,
+        residual_batch_norm_backward_kernel, grid, weight=dense(weight), variances=variance, dx=dx,
+        dupdate=dupdate, dweight=dweight, dbias=dbias, mask=dropout_mask(p, seed), eps=eps,
+        PARTS=PARTS, **shared,
     )  # fmt: skip

@@ -1,6 +1,10 @@
-"""Subspace affinity and top-k routing. A program holds all the scores of a few tokens."""
+"""Subspace affinity and top-k routing.
 
-from typing import Any
+A program holds all the scores of a few tokens, so projecting, scoring, choosing and the softmax
+take one launch. The projections are not stored: backward forms them again.
+"""
+
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,41 +13,40 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, dense, launch, power_of_two
-from .tiles import block_of, kernel, load_matrix, span, store_matrix
+from .tiles import block_of, load_matrix, span, store_matrix
+
+TILE = 16
+
+
+class Bases(NamedTuple):
+    """`[width, experts · rank]`: the experts' subspaces side by side."""
+
+    data: tl.tensor
+    width: tl.tensor
+    experts: tl.tensor
+    rank: tl.tensor
 
 
 @triton.jit
 def project(
-    z: tl.tensor,
-    bases: tl.tensor,
-    t: tl.tensor,
-    j: tl.tensor,
-    size: tl.tuple,
-    PRECISION: tl.constexpr,
-    TILE: tl.constexpr,
-) -> tl.tensor:
-    """`(z · D)[t, j]`; `size` is (tokens, width, experts, columns of one expert)."""
+    z: tl.tensor, bases: Bases, t: tl.tensor, j: tl.tensor, tokens: tl.tensor,
+    PRECISION: tl.constexpr, TILE: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
+    """`(z · bases)[t, j]`."""
     result = tl.zeros([t.shape[0], j.shape[0]], tl.float32)
-    for first in range(0, size[1], TILE):
+    for first in range(0, bases.width, TILE):
         d = span(first, TILE)
-        right = load_matrix(bases, d, j, size[1], size[2] * size[3])
-        result = tl.dot(
-            load_matrix(z, t, d, size[0], size[1]), right, result, input_precision=PRECISION
-        )
+        left = load_matrix(z, t, d, tokens, bases.width)
+        right = load_matrix(bases.data, d, j, bases.width, bases.experts * bases.rank)
+        result = tl.dot(left, right, result, input_precision=PRECISION)
     return result
 
 
 @triton.jit
 def choose(
-    scores: tl.tensor,
-    t: tl.tensor,
-    e: tl.tensor,
-    tokens: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    weights: tl.tensor,
-    experts: tl.tensor,
-) -> None:
+    scores: tl.tensor, t: tl.tensor, e: tl.tensor, tokens: tl.tensor, count: tl.tensor,
+    k: tl.tensor, weights: tl.tensor, experts: tl.tensor,
+) -> None:  # fmt: skip
     """Stores the best k and their softmax. Keys order as torch sorts: NaN highest."""
     size = tl.abs(scores).to(tl.int32, bitcast=True)
     keys = tl.where(scores != scores, 2147483647, tl.where(scores < 0, -size, size))
@@ -62,14 +65,9 @@ def choose(
 
 @triton.jit
 def choose_backward(
-    t: tl.tensor,
-    e: tl.tensor,
-    tokens: tl.tensor,
-    k: tl.tensor,
-    weights: tl.tensor,
-    experts: tl.tensor,
-    dweights: tl.tensor,
-) -> tl.tensor:
+    t: tl.tensor, e: tl.tensor, tokens: tl.tensor, k: tl.tensor, weights: tl.tensor,
+    experts: tl.tensor, dweights: tl.tensor,
+) -> tl.tensor:  # fmt: skip
     gates = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
     grads = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
     for j in range(k):
@@ -81,139 +79,101 @@ def choose_backward(
 
 @triton.jit
 def energies(
-    z: tl.tensor,
-    bases: tl.tensor,
-    t: tl.tensor,
-    e: tl.tensor,
-    size: tl.tuple,
-    eta: tl.tensor,
-    PRECISION: tl.constexpr,
-    TILE: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> tl.tensor:
+    z: tl.tensor, bases: Bases, t: tl.tensor, e: tl.tensor, tokens: tl.tensor, eta: tl.tensor,
+    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr,
+) -> tl.tensor:  # fmt: skip
     energy = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
-    for first in range(0, size[2] * size[3], COLUMNS):
+    for first in range(0, bases.experts * bases.rank, COLUMNS):
         j = span(first, COLUMNS)
-        projected = project(z, bases, t, j, size, PRECISION, TILE)
-        owner = (j.to(tl.int32)[:, None] // size[3] == e[None, :]).to(tl.float32)
+        projected = project(z, bases, t, j, tokens, PRECISION, TILE)
+        owner = (j.to(tl.int32)[:, None] // bases.rank == e[None, :]).to(tl.float32)
         energy = tl.dot(projected * projected, owner, energy, input_precision="ieee")
-    return tl.where((e < size[2])[None, :], energy + eta * size[3], 0.0)
+    return tl.where((e < bases.experts)[None, :], energy + eta * bases.rank, 0.0)
 
 
-@kernel
+@triton.jit(do_not_specialize=["tokens"])
 def subspace_route_forward_kernel(
-    z: tl.tensor, bases: tl.tensor, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
-    experts: tl.tensor, size: tl.tuple, k: tl.tensor, eta: tl.tensor,
-    leading: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
+    z: tl.tensor, bases: Bases, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
+    experts: tl.tensor, tokens: tl.tensor, k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr,
+    TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    size = (leading, size[1], size[2], size[3])
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE, COLUMNS)
-    scores = energy / tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
-    store_matrix(affinity, t, e, size[0], size[2], scores)
+    energy = energies(z, bases, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
+    scores = energy / tl.where(t < tokens, tl.sum(energy, 1), 1.0)[:, None]
+    store_matrix(affinity, t, e, tokens, bases.experts, scores)
     if noise is not None:
-        scores += load_matrix(noise, t, e, size[0], size[2]) * tl.log(1 + tl.exp(scores))
+        scores += load_matrix(noise, t, e, tokens, bases.experts) * tl.log(1 + tl.exp(scores))
     if weights is not None:
-        choose(scores, t, e, size[0], size[2], k, weights, experts)
+        choose(scores, t, e, tokens, bases.experts, k, weights, experts)
 
 
-@kernel
+@triton.jit(do_not_specialize=["tokens"])
 def subspace_route_backward_kernel(
-    z: tl.tensor, bases: tl.tensor, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
-    daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor,
-    size: tl.tuple, k: tl.tensor, eta: tl.tensor,
-    leading: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
+    z: tl.tensor, bases: Bases, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
+    daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor, tokens: tl.tensor,
+    k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
+    COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Writes the gradient of z · D."""
-    size = (leading, size[1], size[2], size[3])
+    """Writes the gradient of z · bases."""
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, size, eta, PRECISION, TILE, COLUMNS)
-    total = tl.where(t < size[0], tl.sum(energy, 1), 1.0)[:, None]
-    share, grad = energy / total, load_matrix(daffinity, t, e, size[0], size[2])
+    energy = energies(z, bases, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
+    total = tl.where(t < tokens, tl.sum(energy, 1), 1.0)[:, None]
+    share, grad = energy / total, load_matrix(daffinity, t, e, tokens, bases.experts)
     if dweights is not None:
-        routed = choose_backward(t, e, size[0], k, weights, experts, dweights)
+        routed = choose_backward(t, e, tokens, k, weights, experts, dweights)
         if noise is not None:
-            routed *= 1 + load_matrix(noise, t, e, size[0], size[2]) * tl.sigmoid(share)
+            routed *= 1 + load_matrix(noise, t, e, tokens, bases.experts) * tl.sigmoid(share)
         grad += routed
-    slope = 2 * (grad - tl.sum(grad * share, 1)[:, None]) / total
-    for first in range(0, size[2] * size[3], COLUMNS):
+    denergy = 2 * (grad - tl.sum(grad * share, 1)[:, None]) / total
+    for first in range(0, bases.experts * bases.rank, COLUMNS):
         j = span(first, COLUMNS)
-        owner = (j.to(tl.int32)[None, :] // size[3] == e[:, None]).to(tl.float32)
-        value = tl.dot(slope, owner, input_precision="ieee")
-        value *= project(z, bases, t, j, size, PRECISION, TILE)
-        store_matrix(dprojected, t, j, size[0], size[2] * size[3], value)
+        owner = (j.to(tl.int32)[None, :] // bases.rank == e[:, None]).to(tl.float32)
+        value = tl.dot(denergy, owner, input_precision="ieee")
+        value *= project(z, bases, t, j, tokens, PRECISION, TILE)
+        store_matrix(dprojected, t, j, tokens, bases.experts * bases.rank, value)
 
 
-@kernel
+@triton.jit(do_not_specialize=["tokens"])
 def topk_route_forward_kernel(
-    scores: tl.tensor,
-    weights: tl.tensor,
-    experts: tl.tensor,
-    tokens: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    TILE: tl.constexpr,
-    EXPERTS: tl.constexpr,
-) -> None:
+    scores: tl.tensor, weights: tl.tensor, experts: tl.tensor, tokens: tl.tensor, count: tl.tensor,
+    k: tl.tensor, TILE: tl.constexpr, EXPERTS: tl.constexpr,
+) -> None:  # fmt: skip
     t, e = block_of(0, TILE), span(0, EXPERTS)
     choose(load_matrix(scores, t, e, tokens, count), t, e, tokens, count, k, weights, experts)
 
 
-@kernel
+@triton.jit(do_not_specialize=["tokens"])
 def topk_route_backward_kernel(
-    weights: tl.tensor,
-    experts: tl.tensor,
-    dweights: tl.tensor,
-    dscores: tl.tensor,
-    tokens: tl.tensor,
-    count: tl.tensor,
-    k: tl.tensor,
-    TILE: tl.constexpr,
-    EXPERTS: tl.constexpr,
-) -> None:
+    weights: tl.tensor, experts: tl.tensor, dweights: tl.tensor, dscores: tl.tensor,
+    tokens: tl.tensor, count: tl.tensor, k: tl.tensor, TILE: tl.constexpr, EXPERTS: tl.constexpr,
+) -> None:  # fmt: skip
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    store_matrix(
-        dscores, t, e, tokens, count, choose_backward(t, e, tokens, k, weights, experts, dweights)
-    )
+    grad = choose_backward(t, e, tokens, k, weights, experts, dweights)
+    store_matrix(dscores, t, e, tokens, count, grad)
 
 
-TILE = 16
+def _over_tokens(kernel: Any, tokens: int, padded: int, **arguments: Any) -> None:
+    launch(kernel, (blocks(tokens, TILE),), tokens=tokens, TILE=TILE, EXPERTS=padded, **arguments)
 
 
-def _over_tokens(kernel: Any, tokens: int, count: int, *args: Any, **options: int) -> None:
-    launch(
-        kernel, (blocks(tokens, TILE),), *args, TILE=TILE, EXPERTS=power_of_two(count), **options
-    )
-
-
-def _columns(bases: Tensor, count: int) -> dict[str, int]:
-    """Wide tiles shorten a program's loops. With many experts they would spill."""
-    return {"COLUMNS": min(64 if count <= 32 else TILE, power_of_two(bases.shape[1]))}
+def _over_subspaces(kernel: Any, z: Tensor, bases: Tensor, count: int, **arguments: Any) -> None:
+    width, columns = bases.shape
+    # Wide tiles shorten a program's loops, but with many experts they would spill.
+    tile = 64 if count <= 32 and columns > 32 else 32
+    _over_tokens(
+        kernel, len(z), power_of_two(count), z=dense(z), **arguments, COLUMNS=tile,
+        bases=Bases(dense(bases), width, count, columns // count),
+    )  # fmt: skip
 
 
 def subspace_route_forward(
     z: Tensor, bases: Tensor, noise: Tensor | None, count: int, k: int, eta: float,
     affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
-    size, chosen = (
-        (*z.shape, count, bases.shape[1] // count),
-        (weights, experts) if k else (None, None),
-    )
-    inputs = map(dense, (z, bases, noise))
-    _over_tokens(
-        subspace_route_forward_kernel,
-        len(z),
-        count,
-        *inputs,
-        affinity,
-        *chosen,
-        size,
-        k,
-        float(eta),
-        **_columns(bases, count),
-    )
+    _over_subspaces(
+        subspace_route_forward_kernel, z, bases, count, noise=dense(noise), affinity=affinity,
+        weights=weights if k else None, experts=experts if k else None, k=k, eta=float(eta),
+    )  # fmt: skip
 
 
 def subspace_route_backward(
@@ -221,22 +181,12 @@ def subspace_route_backward(
     weights: Tensor, experts: Tensor, saved: Tensor, daffinity: Tensor, dweights: Tensor | None,
     dz: Tensor | None, dbases: Tensor | None,
 ) -> None:  # fmt: skip
-    size, dprojected = (
-        (*z.shape, count, bases.shape[1] // count),
-        z.new_empty(len(z), bases.shape[1]),
-    )
-    inputs = map(dense, (z, bases, noise, weights, experts, daffinity, dweights if k else None))
-    _over_tokens(
-        subspace_route_backward_kernel,
-        len(z),
-        count,
-        *inputs,
-        dprojected,
-        size,
-        k,
-        float(eta),
-        **_columns(bases, count),
-    )
+    dprojected = z.new_empty(len(z), bases.shape[1])
+    _over_subspaces(
+        subspace_route_backward_kernel, z, bases, count, noise=dense(noise), weights=dense(weights),
+        experts=dense(experts), daffinity=dense(daffinity), dweights=dense(dweights if k else None),
+        dprojected=dprojected, k=k, eta=float(eta),
+    )  # fmt: skip
     if dz is not None:
         torch.mm(dprojected, bases.T, out=dz)
     if dbases is not None:
@@ -246,12 +196,16 @@ def subspace_route_backward(
 def topk_route_forward(scores: Tensor, k: int, weights: Tensor, experts: Tensor) -> None:
     tokens, count = scores.shape
     _over_tokens(
-        topk_route_forward_kernel, tokens, count, dense(scores), weights, experts, tokens, count, k
-    )
+        topk_route_forward_kernel, tokens, power_of_two(count), scores=dense(scores),
+        weights=weights, experts=experts, count=count, k=k,
+    )  # fmt: skip
 
 
 def topk_route_backward(
     scores: Tensor, k: int, weights: Tensor, experts: Tensor, dweights: Tensor, dscores: Tensor
 ) -> None:
-    (tokens, count), inputs = scores.shape, map(dense, (weights, experts, dweights))
-    _over_tokens(topk_route_backward_kernel, tokens, count, *inputs, dscores, tokens, count, k)
+    tokens, count = scores.shape
+    _over_tokens(
+        topk_route_backward_kernel, tokens, power_of_two(count), weights=dense(weights),
+        experts=dense(experts), dweights=dense(dweights), dscores=dscores, count=count, k=k,
+    )  # fmt: skip

@@ -1,18 +1,18 @@
 """Spectral modulation, `y = irfft((rfft(x̂) - E) · rfft(weight) + E)`, with x̂ the normalised x.
 
-At the usual lengths it needs no FFT. The filter is a circular convolution, and the embedding is
-real, so `y = x̂·W + E·K`: two dots into one accumulator, with no spectrum in memory.
+A short series needs no FFT. The filter is a circular convolution, and the embedding is real, so
+`y = x̂·W + E·K`: two dots into one accumulator, with no spectrum in memory.
 
-    W[s, t] = weight[(t - s) mod L] / √L                 read straight from the weight
+    W[s, t] = weight[(t - s) mod L] / √L                   read straight from the weight
     K[f, t] = irfft of (1 - rfft(weight)) at bin f alone   formed in registers from `waves`
 
 `waves` is the DFT, `[2, bins, pitch]`: cosines, then negated sines, with rows padded by zeros to a
-multiple of 16. A `lookup` is `(banks, their numbers of slots, index)`. Longer series take
-`filter_bins` between two of torch's FFTs.
+multiple of 16. The dots are quadratic in the length, so a longer series takes one kernel between
+two of torch's FFTs.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,47 +21,50 @@ import triton
 import triton.language as tl
 
 from .indices import checked_by
-from .launch import (
-    blocks,
-    dense,
-    exact_precision,
-    launch,
-    power_of_two,
-    series_size,
-    strided,
-)
+from .launch import blocks, dense, exact_precision, launch, power_of_two, warps_for
 from .norm import centred, instance_norm_backward, instance_norm_forward, moments
 from .tables import planar_dft
 from .tiles import (
+    Series,
+    Shape,
+    as_series,
     block_of,
-    kernel,
     load_matrix,
     load_steps,
+    load_vector,
+    series_sizes,
     span,
     store_matrix,
     store_steps,
 )
 
+LONGEST_BY_DOTS = 128
+SERIES, BINS, DEPTH = 32, 32, 16
+SLOTS, COLUMNS = 16, 32  # of a tile of a bank's gradient
 
-@triton.jit
-def check_slots(lookup: tl.tuple, series: tl.tensor, size: tl.tuple, BANKS: tl.constexpr) -> None:
-    for i in tl.static_range(BANKS):
-        slot = tl.load(lookup[2] + series // size[2] * BANKS + i, series < size[0], 0)
-        tl.device_assert((slot >= 0) & (slot < lookup[1][i]), "index is out of range")
+
+class Lookup(NamedTuple):
+    """The embedding is the sum of one slot of each bank. `chosen` is `[batch, banks]`."""
+
+    banks: tl.tuple
+    slot_counts: tl.tuple
+    chosen: tl.tensor
 
 
 @triton.jit
 def load_embedding(
-    lookup: tl.tuple, series: tl.tensor, f: tl.tensor, size: tl.tuple, BANKS: tl.constexpr
+    lookup: Lookup, series: tl.tensor, f: tl.tensor, shape: Shape, BANKS: tl.constexpr
 ) -> tl.tensor:
-    """`[series, f]` of the sum of the banks' rows."""
-    channels, bins = size[2], size[1] // 2 + 1
+    """`[series, f]`. The assertion holds only in a launch that is `checked_by` it."""
+    bins, present = shape.length // 2 + 1, series < shape.series
     total = tl.zeros([series.shape[0], f.shape[0]], tl.float32)
     for i in tl.static_range(BANKS):
-        slot = tl.load(lookup[2] + series // channels * BANKS + i, series < size[0], -1)
-        inside = ((slot >= 0) & (slot < lookup[1][i]))[:, None] & (f < bins)[None, :]
-        row = (slot * channels + series % channels) * bins
-        total += tl.load(lookup[0][i] + row[:, None] + f[None, :], inside, 0.0)
+        slot = tl.load(lookup.chosen + series // shape.channels * BANKS + i, present, 0)
+        exists = (slot >= 0) & (slot < lookup.slot_counts[i])
+        tl.device_assert(exists, "index is out of range")
+        row = lookup.banks[i] + (slot * shape.channels + series % shape.channels) * bins
+        inside = (present & exists)[:, None] & (f < bins)[None, :]
+        total += tl.load(row[:, None] + f[None, :], inside, 0.0)
     return total
 
 
@@ -69,9 +72,8 @@ def load_embedding(
 def load_waves(waves: tl.tensor, f: tl.tensor, t: tl.tensor, length: tl.tensor) -> tl.tuple:
     """`[f, t]` of the DFT's real and imaginary parts."""
     bins, pitch = length // 2 + 1, (length + 15) // 16 * 16
-    return load_matrix(waves, f, t, bins, pitch), load_matrix(
-        waves + bins * pitch, f, t, bins, pitch
-    )
+    sines = waves + bins * pitch
+    return load_matrix(waves, f, t, bins, pitch), load_matrix(sines, f, t, bins, pitch)
 
 
 @triton.jit
@@ -80,117 +82,101 @@ def multiplicity(f: tl.tensor, length: tl.tensor) -> tl.tensor:
     return tl.where((f == 0) | (2 * f == length), 1.0, 2.0)
 
 
-@triton.jit
-def filter_gains(
-    weight: tl.tensor, waves: tl.tensor, f: tl.tensor, length: tl.tensor, STEPS: tl.constexpr
-) -> tl.tuple:
-    """The weight's unnormalised spectrum at the bins f."""
-    re, im = tl.zeros(f.shape, tl.float32), tl.zeros(f.shape, tl.float32)
-    for start in range(0, length, STEPS):
-        t = start + tl.arange(0, STEPS)
-        taps = tl.load(weight + t, t < length, 0.0)[None, :]
-        wave_re, wave_im = load_waves(waves, f, t, length)
-        re += tl.sum(taps * wave_re, 1)
-        im += tl.sum(taps * wave_im, 1)
-    return re, im
-
-
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def spectral_modulate_forward_kernel(
-    x: tl.tuple, weight: tl.tensor, lookup: tl.tuple, waves: tl.tensor, y: tl.tuple,
-    mean: tl.tensor, std: tl.tensor, size: tl.tuple, eps: float, ortho: float, leading: tl.tensor,
-    BANKS: tl.constexpr, ADJOINT: tl.constexpr, PRECISION: tl.constexpr,
+    x: Series, weight: tl.tensor, lookup: Lookup, waves: tl.tensor, y: Series, mean: tl.tensor,
+    std: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, eps: float,
+    ortho: float, BANKS: tl.constexpr, ADJOINT: tl.constexpr, PRECISION: tl.constexpr,
     SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """With mean and std it normalises x first. With ADJOINT it gives `x·Wᵀ`, for backward."""
-    size = (leading, size[1], size[2])
-    length = size[1]
-    series, t = block_of(0, SERIES), tl.program_id(1) * STEPS + tl.arange(0, STEPS)
+    shape, series, t = Shape(count, length, channels), block_of(0, SERIES), tl.arange(0, STEPS)
     origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
     scale = tl.full([SERIES], ortho, tl.float32)
     if mean is not None:
-        origin, offset, spread = moments(x, series, size, eps, length - 1.0, 64)
-        writes = (series < size[0]) & (tl.program_id(1) == 0)
-        tl.store(mean + series, origin + offset, writes)
-        tl.store(std + series, spread, writes)
+        origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 64)
+        tl.store(mean + series, origin + offset, series < count)
+        tl.store(std + series, spread, series < count)
         scale /= spread
     total = tl.zeros([SERIES, STEPS], tl.float32)
     for first in range(0, length, DEPTH):
         s = first + tl.arange(0, DEPTH)
         lag = s[:, None] - t[None, :] if ADJOINT else t[None, :] - s[:, None]
         inside = (s < length)[:, None] & (t < length)[None, :]
-        taps = tl.load(weight + tl.where(lag < 0, lag + length, lag), inside, 0.0)
-        values = centred(x, series, s.to(tl.int64), size, origin, offset) * scale[:, None]
+        taps = tl.load(weight + tl.where(lag < 0, lag + length, lag), inside, 0.0).to(tl.float32)
+        values = centred(x, series, s.to(tl.int64), shape, origin, offset) * scale[:, None]
         total = tl.dot(values, taps, total, input_precision=PRECISION)
     if BANKS > 0:
-        check_slots(lookup, series, size, BANKS)
+        filter_taps = load_vector(weight, t, length)[None, :] * ortho
         for first in range(0, length // 2 + 1, DEPTH):
             f = first + tl.arange(0, DEPTH)
-            gain_re, gain_im = filter_gains(weight, waves, f, length, STEPS)
             wave_re, wave_im = load_waves(waves, f, t, length)
-            passed = (1 - gain_re * ortho)[:, None] * wave_re - (gain_im * ortho)[:, None] * wave_im
-            embedding = load_embedding(lookup, series, f, size, BANKS)
+            gain_re, gain_im = tl.sum(filter_taps * wave_re, 1), tl.sum(filter_taps * wave_im, 1)
+            passed = (1 - gain_re)[:, None] * wave_re - gain_im[:, None] * wave_im
+            embedding = load_embedding(lookup, series, f, shape, BANKS)
             embedding *= (multiplicity(f, length) * ortho)[None, :]
             total = tl.dot(embedding, passed, total, input_precision=PRECISION)
-    store_steps(y, series, t.to(tl.int64), size, total)
+    store_steps(y, series, t.to(tl.int64), shape, total)
 
 
 @triton.jit
 def store_bin_gradients(
-    spectrum: tl.tuple, grad: tl.tuple, gains: tl.tuple, dembedding: tl.tensor, dgains: tl.tensor,
-    series: tl.tensor, f: tl.tensor, size: tl.tuple, ortho: float,
+    re: tl.tensor, im: tl.tensor, grad_re: tl.tensor, grad_im: tl.tensor, gain_re: tl.tensor,
+    gain_im: tl.tensor, dembedding: tl.tensor, dgains: tl.tensor, series: tl.tensor, f: tl.tensor,
+    shape: Shape, ortho: float,
 ) -> None:  # fmt: skip
     """From the orthonormal spectrum of x̂ less the embedding, and the unnormalised one of dy.
 
     `dembedding` is `[series, bins]`, and `dgains` holds one partial sum for each program.
     """
-    bins = size[1] // 2 + 1
+    bins = shape.length // 2 + 1
     if dembedding is not None:
-        filtered = grad[0] * gains[0][None, :] + grad[1] * gains[1][None, :]
-        through = (grad[0] - filtered) * (multiplicity(f, size[1]) * ortho)[None, :]
-        store_matrix(dembedding, series, f, size[0], bins, through)
+        filtered = grad_re * gain_re[None, :] + grad_im * gain_im[None, :]
+        through = (grad_re - filtered) * (multiplicity(f, shape.length) * ortho)[None, :]
+        store_matrix(dembedding, series, f, shape.series, bins, through)
     if dgains is not None:
         own = dgains + 2 * (tl.program_id(0).to(tl.int64) * bins + f)
-        tl.store(own, tl.sum(grad[0] * spectrum[0] + grad[1] * spectrum[1], 0), f < bins)
-        tl.store(own + 1, tl.sum(grad[1] * spectrum[0] - grad[0] * spectrum[1], 0), f < bins)
+        tl.store(own, tl.sum(grad_re * re + grad_im * im, 0), f < bins)
+        tl.store(own + 1, tl.sum(grad_im * re - grad_re * im, 0), f < bins)
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def spectral_modulate_backward_kernel(
-    x: tl.tuple, dy: tl.tuple, weight: tl.tensor, lookup: tl.tuple, waves: tl.tensor,
-    dembedding: tl.tensor, dgains: tl.tensor, size: tl.tuple, eps: float, ortho: float,
-    leading: tl.tensor,
+    x: Series, dy: Series, weight: tl.tensor, lookup: Lookup, waves: tl.tensor,
+    dembedding: tl.tensor, dgains: tl.tensor, count: tl.tensor, length: tl.tensor,
+    channels: tl.tensor, eps: float, ortho: float,
     NORMALIZE: tl.constexpr, BANKS: tl.constexpr, PRECISION: tl.constexpr,
     SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """The gradients of each series' embedding and of the filter, from spectra taken as dots."""
-    size = (leading, size[1], size[2])
-    length = size[1]
-    series, f = block_of(0, SERIES), tl.program_id(1) * BINS + tl.arange(0, BINS)
+    shape, series = Shape(count, length, channels), block_of(0, SERIES)
+    f = tl.program_id(1) * BINS + tl.arange(0, BINS)
     origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
     scale = tl.full([SERIES], ortho, tl.float32)
     if NORMALIZE and dgains is not None:
-        origin, offset, spread = moments(x, series, size, eps, length - 1.0, 64)
+        origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 32)
         scale /= spread
     re, im = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
-    grad_re, grad_im = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
+    grad_re, grad_im = re, im
+    gain_re, gain_im = tl.zeros([BINS], tl.float32), tl.zeros([BINS], tl.float32)
     for first in range(0, length, DEPTH):
         t = span(first, DEPTH)
         wave_re, wave_im = load_waves(waves, f, t, length)
+        taps = load_vector(weight, t, length)[None, :] * ortho
+        gain_re += tl.sum(taps * wave_re, 1)
+        gain_im += tl.sum(taps * wave_im, 1)
         wave_re, wave_im = tl.trans(wave_re), tl.trans(wave_im)
-        grad = load_steps(dy, series, t, size)
+        grad = load_steps(dy, series, t, shape)
         grad_re = tl.dot(grad, wave_re, grad_re, input_precision=PRECISION)
         grad_im = tl.dot(grad, wave_im, grad_im, input_precision=PRECISION)
         if dgains is not None:
-            values = centred(x, series, t, size, origin, offset) * scale[:, None]
+            values = centred(x, series, t, shape, origin, offset) * scale[:, None]
             re = tl.dot(values, wave_re, re, input_precision=PRECISION)
             im = tl.dot(values, wave_im, im, input_precision=PRECISION)
     if dgains is not None:
-        re -= load_embedding(lookup, series, f, size, BANKS)
-    gain_re, gain_im = filter_gains(weight, waves, f, length, 32)
-    gains = (gain_re * ortho, gain_im * ortho)
+        re -= load_embedding(lookup, series, f, shape, BANKS)
     store_bin_gradients(
-        (re, im), (grad_re, grad_im), gains, dembedding, dgains, series, f, size, ortho
+        re, im, grad_re, grad_im, gain_re, gain_im, dembedding, dgains, series, f, shape, ortho
     )
 
 
@@ -204,20 +190,17 @@ def sum_by_slot(
     across = tl.cdiv(width, COLUMNS)
     slot, j = span(tile // across * SLOTS, SLOTS), span(tile % across * COLUMNS, COLUMNS)
     if tile // across * SLOTS < slots:
-        total, spoiled = (
-            tl.zeros([SLOTS, COLUMNS], tl.float32),
-            tl.zeros([SLOTS, COLUMNS], tl.float32),
-        )
+        total = tl.zeros([SLOTS, COLUMNS], tl.float32)
+        spoiled = total
         for first in range(0, batch, DEPTH):
             b = span(first, DEPTH)
-            chosen = (slot[:, None] == tl.load(index + b * BANKS, b < batch, -1)[None, :]).to(
-                tl.float32
-            )
+            chosen = tl.load(index + b * BANKS, b < batch, -1)
+            onehot = (slot[:, None] == chosen[None, :]).to(tl.float32)
             values = load_matrix(dembedding, b, j, batch, width)
             # Zero times NaN would reach every slot, so such values are counted apart.
             finite = tl.abs(values) < float("inf")
-            total = tl.dot(chosen, tl.where(finite, values, 0.0), total, input_precision=PRECISION)
-            spoiled = tl.dot(chosen, tl.where(finite, 0.0, 1.0), spoiled, input_precision=PRECISION)
+            total = tl.dot(onehot, tl.where(finite, values, 0.0), total, input_precision=PRECISION)
+            spoiled = tl.dot(onehot, tl.where(finite, 0.0, 1.0), spoiled, input_precision=PRECISION)
         store_matrix(dbank, slot, j, slots, width, tl.where(spoiled > 0, float("nan"), total))
 
 
@@ -241,79 +224,75 @@ def sum_gains(
     tl.store(dweight + t, total / length, t < length)
 
 
-@kernel
+@triton.jit(do_not_specialize=["batch", "parts"])
 def spectral_modulate_sums_kernel(
-    dembedding: tl.tensor, index: tl.tensor, dbanks: tl.tuple, slots: tl.tuple, dgains: tl.tensor,
-    waves: tl.tensor, dweight: tl.tensor, batch: tl.tensor, count: tl.tensor, length: tl.tensor,
-    width: tl.tensor,
-    BANKS: tl.constexpr, PRECISION: tl.constexpr,
-    SLOTS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    dembedding: tl.tensor, dlookup: Lookup, dgains: tl.tensor, waves: tl.tensor, dweight: tl.tensor,
+    batch: tl.tensor, parts: tl.tensor, length: tl.tensor, width: tl.tensor, BANKS: tl.constexpr,
+    PRECISION: tl.constexpr, SLOTS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Sums over the batch. The first programs take the weight, from `count` partial sums, and the
-    others a tile of each bank. A bank that needs no gradient has zero slots here."""
+    """Sums over the batch. The first programs take the weight, and the others a tile of each bank.
+
+    `dlookup` holds the banks' gradients, with zero slots for a bank that needs none.
+    """
     tile = tl.program_id(0)
     if dweight is not None:
         if tile * COLUMNS < length:
-            sum_gains(dgains, waves, dweight, tile, count, length, COLUMNS)
+            sum_gains(dgains, waves, dweight, tile, parts, length, COLUMNS)
         tile -= tl.cdiv(length, COLUMNS)
     if dembedding is not None:  # noqa: SIM102  # this test is the compiler's, the next the device's
         if tile >= 0:
             for i in tl.static_range(BANKS):
                 sum_by_slot(
-                    dembedding, index + i, dbanks[i], slots[i], tile, batch, width, BANKS,
-                    PRECISION, SLOTS, COLUMNS, DEPTH,
+                    dembedding, dlookup.chosen + i, dlookup.banks[i], dlookup.slot_counts[i], tile,
+                    batch, width, BANKS, PRECISION, SLOTS, COLUMNS, DEPTH,
                 )  # fmt: skip
 
 
-@kernel
+@triton.jit
+def pairs_at(x: tl.tensor, at: tl.tensor) -> tl.tensor:
+    return x + 2 * tl.expand_dims(at, -1) + tl.arange(0, 2)
+
+
+@triton.jit(do_not_specialize=["count"])
 def spectral_modulate_bins_kernel(
-    x: tl.tensor, dy: tl.tensor, lookup: tl.tuple, gains: tl.tensor, dembedding: tl.tensor,
-    dgains: tl.tensor, size: tl.tuple, ortho: float, leading: tl.tensor,
+    x: tl.tensor, dy: tl.tensor, lookup: Lookup, gains: tl.tensor, dembedding: tl.tensor,
+    dgains: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, ortho: float,
     BANKS: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The step between two FFTs, in place on unnormalised spectra `[series, bins, 2]`.
 
     Without dy it filters x. With dy it takes that back through the filter, and leaves the same
-    gradients as `spectral_modulate_backward`.
+    gradients as `spectral_modulate_backward_kernel`.
     """
-    size = (leading, size[1], size[2])
-    bins = size[1] // 2 + 1
+    shape, bins = Shape(count, length, channels), length // 2 + 1
     series, f = block_of(0, SERIES), block_of(1, BINS)
-    inside = (series < size[0])[:, None] & (f < bins)[None, :]
-    at = 2 * (series[:, None] * bins + f[None, :])
-    gain_re = tl.load(gains + 2 * f, f < bins, 0.0)
-    gain_im = tl.load(gains + 2 * f + 1, f < bins, 0.0)
+    at = series[:, None] * bins + f[None, :]
+    inside = ((series < count)[:, None] & (f < bins)[None, :])[:, :, None]
+    gain_re, gain_im = load_vector(gains, 2 * f, 2 * bins), load_vector(gains, 2 * f + 1, 2 * bins)
     re, im = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
     if x is not None:
-        embedding = load_embedding(lookup, series, f, size, BANKS)
-        re = tl.load(x + at, inside, 0.0) * ortho - embedding
-        im = tl.load(x + at + 1, inside, 0.0) * ortho
-    edge = (multiplicity(f, size[1]) == 1)[None, :]  # an inverse FFT needs these bins real
+        embedding = load_embedding(lookup, series, f, shape, BANKS)
+        re, im = tl.split(tl.load(pairs_at(x, at), inside, 0.0) * ortho)
+        re -= embedding
     if dy is None:
-        check_slots(lookup, series, size, BANKS)
-        filtered_re = re * gain_re[None, :] - im * gain_im[None, :] + embedding
-        filtered_im = re * gain_im[None, :] + im * gain_re[None, :]
-        tl.store(x + at, filtered_re * ortho, inside)
-        tl.store(x + at + 1, tl.where(edge, 0.0, filtered_im * ortho), inside)
+        result, factor = x, ortho
+        new_re = re * gain_re[None, :] - im * gain_im[None, :] + embedding
+        new_im = re * gain_im[None, :] + im * gain_re[None, :]
     else:
-        grad_re, grad_im = tl.load(dy + at, inside, 0.0), tl.load(dy + at + 1, inside, 0.0)
-        back_re = grad_re * gain_re[None, :] + grad_im * gain_im[None, :]
-        back_im = tl.where(edge, 0.0, grad_im * gain_re[None, :] - grad_re * gain_im[None, :])
-        tl.store(dy + at, back_re * (ortho * ortho), inside)
-        tl.store(dy + at + 1, back_im * (ortho * ortho), inside)
+        result, factor = dy, ortho * ortho
+        grad_re, grad_im = tl.split(tl.load(pairs_at(dy, at), inside, 0.0))
+        new_re = grad_re * gain_re[None, :] + grad_im * gain_im[None, :]
+        new_im = grad_im * gain_re[None, :] - grad_re * gain_im[None, :]
         store_bin_gradients(
-            (re, im), (grad_re, grad_im), (gain_re, gain_im), dembedding, dgains, series, f, size,
-            ortho,
-        )  # fmt: skip
+            re, im, grad_re, grad_im, gain_re, gain_im, dembedding, dgains, series, f, shape, ortho
+        )
+    new_im = tl.where((multiplicity(f, length) == 1)[None, :], 0.0, new_im)  # as irfft needs it
+    tl.debug_barrier()  # the compiler may let a second thread load the value that this overwrites
+    tl.store(pairs_at(result, at), tl.join(new_re, new_im) * factor, inside)
 
 
-SERIES, BINS, DEPTH, WIDEST = 32, 32, 16, 128
-SLOT_TILE = {"SLOTS": 32, "COLUMNS": 32, "DEPTH": 32}
-LONGEST_BY_DOTS = 384  # the dots are quadratic in the length, and here take as long as the FFTs
-
-
-def _lookup(banks: Sequence[Tensor], index: Tensor) -> tuple[Any, ...] | None:
-    return (tuple(map(dense, banks)), tuple(map(len, banks)), dense(index)) if banks else None
+def _lookup(banks: Sequence[Tensor], index: Tensor) -> Lookup | None:
+    return Lookup(tuple(map(dense, banks)), tuple(map(len, banks)), dense(index)) if banks else None
 
 
 def _checks(kernel: Any, banks: Sequence[Tensor], index: Tensor) -> dict[str, bool]:
@@ -321,19 +300,18 @@ def _checks(kernel: Any, banks: Sequence[Tensor], index: Tensor) -> dict[str, bo
     return checked_by(kernel, columns)
 
 
-def _modulate(
+def _by_dots(
     x: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, y: Tensor, eps: float = 0.0,
     mean: Tensor | None = None, std: Tensor | None = None, adjoint: bool = False,
 ) -> None:  # fmt: skip
-    series, length, _ = size = series_size(x)
-    steps = min(WIDEST, power_of_two(length))
+    sizes, length = series_sizes(x), x.shape[1]
+    kernel, steps = spectral_modulate_forward_kernel, power_of_two(length)
     launch(
-        spectral_modulate_forward_kernel, (blocks(series, SERIES), blocks(length, steps)),
-        strided(x),
-        dense(weight), _lookup(banks, index), planar_dft(length, x.device), strided(y), mean, std,
-        size, eps, length**-0.5, BANKS=len(banks), ADJOINT=adjoint, PRECISION=exact_precision(),
-        SERIES=SERIES, STEPS=steps, DEPTH=DEPTH, num_warps=8 if steps == WIDEST else 4,
-        num_stages=1, **_checks(spectral_modulate_forward_kernel, banks, index),
+        kernel, (blocks(sizes["count"], SERIES),), x=as_series(x), weight=dense(weight),
+        lookup=_lookup(banks, index), waves=planar_dft(length, x.device), y=as_series(y), mean=mean,
+        std=std, **sizes, eps=eps, ortho=length**-0.5, BANKS=len(banks), ADJOINT=adjoint,
+        PRECISION=exact_precision(), SERIES=SERIES, STEPS=steps, DEPTH=DEPTH, num_stages=1,
+        num_warps=8 if steps > 64 else warps_for(SERIES, steps), **_checks(kernel, banks, index),
     )  # fmt: skip
 
 
@@ -341,7 +319,7 @@ def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
     """`[B, C, bins, 2]` of x, or with eps of x normalised."""
     if eps is not None:
         normed = x.new_empty(x.shape[0], x.shape[2], x.shape[1]).mT
-        kept = moments or x.new_empty(2, x.shape[0], 1, x.shape[2])
+        kept = moments or [x.new_empty(x.shape[0], 1, x.shape[2]) for _ in range(2)]
         instance_norm_forward(x, None, None, eps, True, False, False, normed, *kept)
         x = normed
     return torch.view_as_real(torch.fft.rfft(x.mT.contiguous())).contiguous()
@@ -351,17 +329,14 @@ def _series(spectrum: Tensor, into: Tensor) -> None:
     into.copy_(torch.fft.irfft(torch.view_as_complex(spectrum), into.shape[1], norm="forward").mT)
 
 
-def _filter_bins(
-    like: Tensor, spectra: tuple[Tensor | None, Tensor | None], weight: Tensor,
-    banks: Sequence[Tensor], index: Tensor, *outputs: Tensor | None, **options: bool,
-) -> None:  # fmt: skip
-    size = series_size(like)
-    gains = torch.view_as_real(torch.fft.rfft(weight, norm="ortho"))
+def _over_bins(
+    like: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, **arguments: Any
+) -> None:
+    sizes, gains = series_sizes(like), torch.view_as_real(torch.fft.rfft(weight, norm="ortho"))
     launch(
-        spectral_modulate_bins_kernel, (blocks(size[0], SERIES), blocks(len(gains), BINS)),
-        *spectra,
-        _lookup(banks, index), gains, *outputs, size, size[1] ** -0.5,
-        BANKS=len(banks), SERIES=SERIES, BINS=BINS, **options,
+        spectral_modulate_bins_kernel, (blocks(sizes["count"], SERIES), blocks(len(gains), BINS)),
+        lookup=_lookup(banks, index), gains=gains, **sizes, ortho=like.shape[1] ** -0.5,
+        BANKS=len(banks), SERIES=SERIES, BINS=BINS, **arguments,
     )  # fmt: skip
 
 
@@ -369,10 +344,11 @@ def spectral_modulate_forward(
     x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor, *norm: Any
 ) -> None:
     if x.shape[1] <= LONGEST_BY_DOTS:
-        _modulate(x, weight, banks, index, y, *norm)
-    elif len(x):  # torch's FFT refuses an empty batch
-        spectrum, checks = _spectrum(x, *norm), _checks(spectral_modulate_bins_kernel, banks, index)
-        _filter_bins(x, (spectrum, None), weight, banks, index, None, None, **checks)
+        _by_dots(x, weight, banks, index, y, *norm)
+    elif x.numel():  # torch's FFT refuses an empty batch
+        checks = _checks(spectral_modulate_bins_kernel, banks, index)
+        spectrum = _spectrum(x, *norm)
+        _over_bins(x, weight, banks, index, x=spectrum, **checks)
         _series(spectrum, y)
 
 
@@ -385,24 +361,22 @@ def norm_spectral_modulate_forward(
 
 def _sum_gradients(
     x: Tensor, index: Tensor, dembedding: Tensor | None, dbanks: list[Tensor | None],
-    dgains: Tensor | None, dweight: Tensor | None,
+    dgains: Tensor | None = None, dweight: Tensor | None = None,
 ) -> None:  # fmt: skip
     batch, length, channels = x.shape
-    width, columns = channels * (length // 2 + 1), SLOT_TILE["COLUMNS"]
+    width, dlookup, waves = channels * (length // 2 + 1), None, None
     slots = tuple(0 if dbank is None else len(dbank) for dbank in dbanks)
-    tiles = blocks(max(slots, default=0), SLOT_TILE["SLOTS"]) * blocks(width, columns)
-    banks: Any = None, None, None, None
+    tiles = blocks(max(slots, default=0), SLOTS) * blocks(width, COLUMNS)
     if dembedding is not None:  # where a bank has no gradient, any pointer will do
         pointers = tuple(dembedding if dbank is None else dbank for dbank in dbanks)
-        banks = dembedding, dense(index), pointers, slots
-    weight: Any = None, None, None
+        dlookup = Lookup(pointers, slots, dense(index))
     if dweight is not None:
-        tiles += blocks(length, columns)
-        weight = dgains, planar_dft(length, x.device), dweight
+        tiles, waves = tiles + blocks(length, COLUMNS), planar_dft(length, x.device)
     launch(
-        spectral_modulate_sums_kernel, (tiles,), *banks, *weight, batch, blocks(batch * channels,
-        SERIES),
-        length, width, BANKS=len(dbanks), PRECISION=exact_precision(), num_stages=1, **SLOT_TILE,
+        spectral_modulate_sums_kernel, (tiles,), dembedding=dembedding, dlookup=dlookup,
+        dgains=dgains, waves=waves, dweight=dweight, batch=batch, length=length, width=width,
+        parts=blocks(batch * channels, SERIES), BANKS=len(dbanks), PRECISION=exact_precision(),
+        SLOTS=SLOTS, COLUMNS=COLUMNS, DEPTH=2 * DEPTH, num_stages=1,
     )  # fmt: skip
 
 
@@ -411,30 +385,38 @@ def _through_filter(
     dnormed: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
     """Fills the gradients of the normalised x, the weight and the banks."""
-    series, length, _ = size = series_size(x)
-    bins, wanted = length // 2 + 1, any(dbank is not None for dbank in dbanks)
-    dembedding = x.new_empty(series, bins) if wanted else None
-    dgains = None if dweight is None else x.new_empty(blocks(series, SERIES), bins, 2)
-    if length > LONGEST_BY_DOTS and series:
-        spectra = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
-        _filter_bins(x, spectra, weight, banks, index, dembedding, dgains)
+    sizes, length = series_sizes(x), x.shape[1]
+    bins, programs = length // 2 + 1, blocks(sizes["count"], SERIES)
+    wanted = any(dbank is not None for dbank in dbanks)
+    dembedding = x.new_empty(sizes["count"], bins) if wanted else None
+    dgains = None if dweight is None else x.new_empty(programs, bins, 2)
+    if not programs:
+        for gradient in (dweight, *dbanks):
+            if gradient is not None:
+                gradient.zero_()
+    elif length > LONGEST_BY_DOTS:
+        spectrum, grad = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
+        _over_bins(
+            x, weight, banks, index, x=spectrum, dy=grad, dembedding=dembedding, dgains=dgains
+        )
         if dnormed is not None:
-            _series(spectra[1], dnormed)
-        if dgains is not None:  # the table of waves would be quadratic in the length
+            _series(grad, dnormed)
+        if dgains is not None:
             torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length, out=dweight)
-        return _sum_gradients(x, index, dembedding, dbanks, None, None)
-    if wanted or dweight is not None:
-        launch(
-            spectral_modulate_backward_kernel, (blocks(series, SERIES), blocks(bins, BINS)),
-            strided(x), strided(dy), dense(weight), _lookup(banks, index),
-            planar_dft(length, x.device),
-            dembedding, dgains, size, eps or 0.0, length**-0.5, NORMALIZE=eps is not None,
-            BANKS=len(banks), PRECISION=exact_precision(), SERIES=SERIES, BINS=BINS, DEPTH=DEPTH,
-            num_warps=8, num_stages=1,
-        )  # fmt: skip
-        _sum_gradients(x, index, dembedding, dbanks, dgains, dweight)
-    if dnormed is not None:
-        _modulate(dy, weight, (), index, dnormed, adjoint=True)
+        _sum_gradients(x, index, dembedding, dbanks)
+    else:
+        if wanted or dweight is not None:
+            launch(
+                spectral_modulate_backward_kernel, (programs, blocks(bins, 2 * BINS)),
+                x=as_series(x), dy=as_series(dy), weight=dense(weight), **sizes, dgains=dgains,
+                lookup=_lookup(banks, index), waves=planar_dft(length, x.device),
+                eps=eps or 0.0, ortho=length**-0.5, NORMALIZE=eps is not None, BANKS=len(banks),
+                PRECISION=exact_precision(), SERIES=SERIES, BINS=2 * BINS, DEPTH=DEPTH, num_warps=8,
+                num_stages=1, dembedding=dembedding,
+            )  # fmt: skip
+            _sum_gradients(x, index, dembedding, dbanks, dgains, dweight)
+        if dnormed is not None:
+            _by_dots(dy, weight, (), index, dnormed, adjoint=True)
 
 
 def spectral_modulate_backward(

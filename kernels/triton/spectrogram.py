@@ -3,7 +3,7 @@
 A tile is `[part, column]`: part `2m` is the real part of bin m and `2m + 1` the imaginary one, and
 a column is one frame of one series. So every transform is a small matrix times a tile.
 
-A spectrogram is the tuple `(pointer, frames)`, in one of two layouts:
+A spectrogram has one of two layouts:
 
 - `[series, bins, frames, 2]`, as torch holds complex values, for the public functions;
 - PLANAR, `[series, part, pitch]`, between the kernels of one TFDNet scale. The pitch is the number
@@ -12,13 +12,21 @@ A spectrogram is the tuple `(pointer, frames)`, in one of two layouts:
 Series and frames are numbered in 32 bits, where a division is cheap. Offsets have 64.
 """
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 
-from .tiles import tanh
+from .activation import tanh
+from .tiles import load_vector
 
 ROWS = tl.constexpr(16)  # of every tile, and the depth of every dot
 GROUP = tl.constexpr(16)  # series whose columns are numbered together, and fill whole tiles
+
+
+class Spectrogram(NamedTuple):
+    data: tl.tensor
+    frames: tl.tensor
 
 
 @triton.jit
@@ -36,23 +44,23 @@ def columns_of(tile: tl.tensor, pitch: tl.tensor, COLUMNS: tl.constexpr) -> tl.t
 
 @triton.jit
 def spec_addresses(
-    spec: tl.tuple, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
+    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
     PARTS: tl.constexpr, PLANAR: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """Pointers to a tile, and which of them exist. `present` says that of the series."""
-    frames, first = spec[1], series.to(tl.int64) * PARTS
+    frames, first = spec.frames, series.to(tl.int64) * PARTS
     if PLANAR:
         frames = pitch_of(frames)
         at = (first[None, :] + part[:, None]) * frames + frame[None, :]
     else:
         at = (first[None, :] + (part // 2 * 2)[:, None]) * frames + 2 * frame[None, :]
         at += (part % 2)[:, None]
-    return spec[0] + at, (part < PARTS)[:, None] & (present & (frame < frames))[None, :]
+    return spec.data + at, (part < PARTS)[:, None] & (present & (frame < frames))[None, :]
 
 
 @triton.jit
 def load_spec(
-    spec: tl.tuple, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
+    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
     PARTS: tl.constexpr, PLANAR: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     at, inside = spec_addresses(spec, part, series, frame, present, PARTS, PLANAR)
@@ -61,7 +69,7 @@ def load_spec(
 
 @triton.jit
 def store_spec(
-    spec: tl.tuple, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
+    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
     value: tl.tensor, PARTS: tl.constexpr, PLANAR: tl.constexpr,
 ) -> None:  # fmt: skip
     at, inside = spec_addresses(spec, part, series, frame, present, PARTS, PLANAR)
@@ -78,7 +86,7 @@ def real_matrix(weight: tl.tensor, i: tl.tensor, j: tl.tensor, PARTS: tl.constex
 
 @triton.jit
 def mix_bins(
-    spec: tl.tuple, weight: tl.tensor, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
+    spec: Spectrogram, weight: tl.tensor, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
     present: tl.tensor, ADJOINT: tl.constexpr, PARTS: tl.constexpr, PLANAR: tl.constexpr,
     PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
@@ -97,9 +105,10 @@ def mix_bins(
 
 @triton.jit
 def feed_forward(
-    spec: tl.tuple, layer: tl.tuple, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
-    present: tl.tensor, PARTS: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr,
+    spec: Spectrogram, weight: tl.tensor, bias: tl.tensor, part: tl.tensor, series: tl.tensor,
+    frame: tl.tensor, present: tl.tensor,
+    PARTS: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """A tile of `tanh(weightᵀ · spec + bias)`, for the layer `(weight, bias)`."""
-    hidden = mix_bins(spec, layer[0], part, series, frame, present, False, PARTS, PLANAR, PRECISION)
-    return tanh(hidden + tl.load(layer[1] + part, part < PARTS, 0.0)[:, None])
+    """A tile of `tanh(weightᵀ · spec + bias)`."""
+    hidden = mix_bins(spec, weight, part, series, frame, present, False, PARTS, PLANAR, PRECISION)
+    return tanh(hidden + load_vector(bias, part, PARTS)[:, None])

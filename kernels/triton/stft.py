@@ -1,7 +1,7 @@
 """The STFT and its inverse, as dots with a small table. spectrogram.py has the layouts.
 
 These are the first and the last of the three kernels of a TFDNet scale, so each has a second job:
-`analyze` prepares the weights of the matmul that follows, and `synthesize` applies the feed-forward
+the STFT prepares the weights of the matmul that follows, and the inverse applies the feed-forward
 over bins as it reads. The inverse gathers the frames over each step, so every step has one writer.
 """
 
@@ -13,11 +13,13 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .bins import multiply_tile, store_tile
-from .dropout import drop
-from .launch import blocks, exact_precision, launch, series_size, strided
+from .bins import Matrices, Operand, Place, multiply_tile, store_tile
+from .dropout import Mask, drop
+from .launch import blocks, dense, exact_precision, launch
 from .spectrogram import (
+    GROUP,
     ROWS,
+    Spectrogram,
     columns_of,
     feed_forward,
     load_spec,
@@ -25,7 +27,9 @@ from .spectrogram import (
     store_spec,
 )
 from .tables import frame_transform
-from .tiles import kernel, load_matrix, series_start, span
+from .tiles import Series, Shape, as_series, load_matrix, series_sizes, series_start, span
+
+COLUMNS = 32
 
 
 @triton.jit
@@ -39,27 +43,28 @@ def frames_over(
 
 @triton.jit
 def transform_frames(
-    x: tl.tuple, table: tl.tensor, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
-    size: tl.tuple, frames: tl.tensor, mask: tl.tuple,
+    x: Series, table: tl.tensor, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
+    shape: Shape, frames: tl.tensor, mask: Mask,
     ADJOINT: tl.constexpr, N_FFT: tl.constexpr, HOP: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """A tile of the STFT; or with ADJOINT, of the adjoint of dropout after the inverse."""
-    length, start = size[1], series_start(x, series, size[2])[None, :]
-    present = ((series < size[0]) & (frame < frames))[None, :]
+    length, start = shape.length, series_start(x, series, shape)[None, :]
+    present = ((series < shape.series) & (frame < frames))[None, :]
     total = tl.zeros([ROWS, frame.shape[0]], tl.float32)
     for first in range(0, N_FFT, ROWS):
         j = first + tl.arange(0, ROWS)
         position = j[:, None] + frame[None, :] * HOP
         t, inside = position - N_FFT // 2, (j < N_FFT)[:, None] & present
         if ADJOINT:
-            values = tl.load(start + t.to(tl.int64) * x[2], inside & (t >= 0) & (t < length), 0.0)
+            inside &= (t >= 0) & (t < length)
+            values = tl.load(start + t.to(tl.int64) * x.step_stride, inside, 0.0)
             values = drop(values, series.to(tl.int64)[None, :] * length + t, mask)
             values /= frames_over(position, frames, N_FFT, HOP)
         else:
             reflected = tl.where(t < length, tl.abs(t), (length - 1) - (t - (length - 1)))
-            values = tl.load(start + reflected.to(tl.int64) * x[2], inside, 0.0)
+            values = tl.load(start + reflected.to(tl.int64) * x.step_stride, inside, 0.0)
         waves = load_matrix(table, part, j, N_FFT // 2 * 2 + 2, N_FFT)
-        total = tl.dot(waves, values, total, input_precision=PRECISION)
+        total = tl.dot(waves, values.to(tl.float32), total, input_precision=PRECISION)
     return total
 
 
@@ -80,39 +85,24 @@ def gate_sums(
     return re, im
 
 
-@triton.jit
-def form_kernels(
-    forming: tl.tuple, tile: tl.tensor, channels: tl.tensor, PRECISION: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    """A tile of `mix · basis`, for `forming = (mix, basis, result, rank, columns)`."""
-    down, first = tl.cdiv(channels, ROWS), tl.zeros([], tl.int64)
-    i, j = span(tile % down * ROWS, ROWS), span((tile // down).to(tl.int64) * COLUMNS, COLUMNS)
-    re, im = multiply_tile(
-        forming[0], forming[1], None, (first, first), i, j, (1, channels, forming[4]), 0,
-        forming[3], 0, 0, PRECISION, ROWS,
-    )  # fmt: skip
-    store_tile(forming[2], (first, first, first), i, j, channels, forming[4], re, im, 0)
-
-
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def stft_kernel(
-    x: tl.tuple, table: tl.tensor, spec: tl.tuple, gating: tl.tuple, forming: tl.tuple,
-    size: tl.tuple, mask: tl.tuple, leading: tl.tensor,
+    x: Series, table: tl.tensor, spec: Spectrogram, gate: tl.tensor, sums: tl.tensor,
+    gates: tl.tensor, mix: Operand, basis: Operand, formed: Operand, rank: tl.tensor,
+    formed_width: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, mask: Mask,
     ADJOINT: tl.constexpr, PLANAR: tl.constexpr, N_FFT: tl.constexpr, HOP: tl.constexpr,
     GATES: tl.constexpr, PADDED: tl.constexpr, PRECISION: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """`transform_frames` into spec, with `table` `[parts, n_fft]`. A program stays in one series.
 
-    With `gating = (gate, sums, gates)` it takes the whole series, and also leaves the complex
-    `sums` and `gates = dropout(sigmoid|sums|)`, each `[series, GATES]`. PADDED is the power of two
-    that holds GATES. With `forming`, the programs after the last series form a low-rank kernel.
+    With a `gate` it takes the whole series, and also leaves the complex `sums` and
+    `gates = dropout(sigmoid|sums|)`, each `[series, GATES]`. PADDED is the power of two that holds
+    GATES. With `formed`, the programs after the last series write `mix · basis` there.
     """
-    size = (leading, size[1], size[2])
     PARTS: tl.constexpr = N_FFT // 2 * 2 + 2
-    frames, tile = spec[1], tl.program_id(0)
-    pieces = tl.cdiv(frames, COLUMNS) if gating is None else 1
-    if tile < leading * pieces:
+    shape, frames, tile = Shape(count, length, channels), spec.frames, tl.program_id(0)
+    pieces = tl.cdiv(frames, COLUMNS) if gate is None else 1
+    if tile < count * pieces:
         series = tile // pieces + tl.zeros([COLUMNS], tl.int32)
         re, im = tl.zeros([PADDED], tl.float32), tl.zeros([PADDED], tl.float32)
         for start in range(tile % pieces * COLUMNS, frames, pieces * COLUMNS):
@@ -120,28 +110,36 @@ def stft_kernel(
             for first in range(0, PARTS, ROWS):
                 part = first + tl.arange(0, ROWS)
                 values = transform_frames(
-                    x, table, part, series, frame, size, frames, mask, ADJOINT, N_FFT, HOP,
+                    x, table, part, series, frame, shape, frames, mask, ADJOINT, N_FFT, HOP,
                     PRECISION,
                 )  # fmt: skip
                 store_spec(spec, part, series, frame, series >= 0, values, PARTS, PLANAR)
-                if gating is not None:
-                    more = gate_sums(gating[0], values, part, frame, frames, PARTS, GATES, PADDED)
-                    re, im = re + more[0], im + more[1]
-        if gating is not None:
+                if gate is not None:
+                    more_re, more_im = gate_sums(
+                        gate, values, part, frame, frames, PARTS, GATES, PADDED
+                    )
+                    re, im = re + more_re, im + more_im
+        if gate is not None:
             k = tl.arange(0, PADDED)
             at = tile.to(tl.int64) * GATES + k
-            tl.store(gating[1] + 2 * at, re, k < GATES)
-            tl.store(gating[1] + 2 * at + 1, im, k < GATES)
+            tl.store(sums + 2 * at, re, k < GATES)
+            tl.store(sums + 2 * at + 1, im, k < GATES)
             opening = tl.sigmoid(tl.sqrt(re * re + im * im))
-            tl.store(gating[2] + at, drop(opening, at, mask), k < GATES)
-    elif forming is not None:
-        form_kernels(forming, tile - leading * pieces, size[2], PRECISION, COLUMNS)
+            tl.store(gates + at, drop(opening, at, mask), k < GATES)
+    elif formed is not None:
+        number, down, zero = tile - count * pieces, tl.cdiv(channels, ROWS), tl.zeros([], tl.int64)
+        i, j = span(number % down * ROWS, ROWS), span(number // down * COLUMNS, COLUMNS)
+        place = Place(zero, zero, zero)
+        formed_re, formed_im = multiply_tile(
+            mix, basis, None, place, i, j, 1, channels, formed_width, 0, rank, 0, 0, PRECISION, ROWS
+        )
+        store_tile(formed, place, i, j, channels, formed_width, formed_re, formed_im, 0)
 
 
 @triton.jit
 def add_frames(
-    total: tl.tensor, spec: tl.tuple, layer: tl.tuple, table: tl.tensor, within: tl.tensor,
-    series: tl.tensor, frame: tl.tensor, present: tl.tensor,
+    total: tl.tensor, spec: Spectrogram, weight: tl.tensor, bias: tl.tensor, table: tl.tensor,
+    within: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
     PLANAR: tl.constexpr, N_FFT: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """Adds the steps `within` of each column's frame."""
@@ -149,56 +147,54 @@ def add_frames(
     for first in range(0, PARTS, ROWS):
         part = first + tl.arange(0, ROWS)
         values = load_spec(spec, part, series, frame, present, PARTS, PLANAR)
-        if layer is not None:
-            more = feed_forward(spec, layer, part, series, frame, present, PARTS, PLANAR, PRECISION)
-            values += tl.where((present & (frame < spec[1]))[None, :], more, 0.0)
+        if weight is not None:
+            more = feed_forward(
+                spec, weight, bias, part, series, frame, present, PARTS, PLANAR, PRECISION
+            )
+            values += tl.where((present & (frame < spec.frames))[None, :], more, 0.0)
         waves = load_matrix(table, within, part, N_FFT, PARTS)
         total = tl.dot(waves, values, total, input_precision=PRECISION)
     return total
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def istft_kernel(
-    spec: tl.tuple, layer: tl.tuple, table: tl.tensor, gain: tl.tensor, addend: tl.tuple,
-    y: tl.tuple, size: tl.tuple, hops: tl.tensor, mask: tl.tuple, leading: tl.tensor,
-    INVERSE: tl.constexpr, PLANAR: tl.constexpr, N_FFT: tl.constexpr, HOP: tl.constexpr,
-    PRECISION: tl.constexpr, COLUMNS: tl.constexpr,
+    spec: Spectrogram, weight: tl.tensor, bias: tl.tensor, table: tl.tensor, gain: tl.tensor,
+    addend: Series, y: Series, count: tl.tensor, length: tl.tensor, channels: tl.tensor,
+    hops: tl.tensor, mask: Mask, INVERSE: tl.constexpr, PLANAR: tl.constexpr, N_FFT: tl.constexpr,
+    HOP: tl.constexpr, PRECISION: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Overlap-adds with `table`, `[n_fft, parts]`. A column is one of the `hops` of a series.
 
     With INVERSE, y = addend + gain · dropout(istft(z)), and otherwise y is the padded sum. z is
-    spec, plus its feed-forward if there is a `layer`.
+    spec, plus its feed-forward if there is a `weight`.
     """
-    size = (leading, size[1], size[2])
+    shape = Shape(count, length, channels)
     series, block = columns_of(tl.program_id(0), pitch_of(hops), COLUMNS)
-    within, present = tl.program_id(1) * ROWS + tl.arange(0, ROWS), series < leading
+    within, present = tl.program_id(1) * ROWS + tl.arange(0, ROWS), series < count
     total = tl.zeros([ROWS, COLUMNS], tl.float32)
     # The frames that begin at these hops are aligned, so they are read apart from the earlier ones.
     total = add_frames(
-        total, spec, layer, table, within, series, block, present, PLANAR, N_FFT, PRECISION
+        total, spec, weight, bias, table, within, series, block, present, PLANAR, N_FFT, PRECISION
     )
     for back in range(1, (N_FFT + HOP - 1) // HOP):
         total = add_frames(
-            total, spec, layer, table, within + back * HOP, series, block - back,
+            total, spec, weight, bias, table, within + back * HOP, series, block - back,
             present & (block >= back), PLANAR, N_FFT, PRECISION,
         )  # fmt: skip
     total, position = tl.trans(total), block[:, None] * HOP + within[None, :]
     t = position.to(tl.int64)
     if INVERSE:
         t -= N_FFT // 2
-        total /= frames_over(position, spec[1], N_FFT, HOP)
-        total = drop(total, series.to(tl.int64)[:, None] * size[1] + t, mask)
-    inside = present[:, None] & (within < HOP)[None, :] & (t >= 0) & (t < size[1])
+        total /= frames_over(position, spec.frames, N_FFT, HOP)
+        total = drop(total, series.to(tl.int64)[:, None] * length + t, mask)
+    inside = present[:, None] & (within < HOP)[None, :] & (t >= 0) & (t < length)
     if gain is not None:
         total *= tl.load(gain)
     if addend is not None:
-        total += tl.load(
-            series_start(addend, series, size[2])[:, None] + t * addend[2], inside, 0.0
-        )
-    tl.store(series_start(y, series, size[2])[:, None] + t * y[2], total, inside)
-
-
-GROUP, COLUMNS = 16, 32
+        start = series_start(addend, series, shape)[:, None]
+        total += tl.load(start + t * addend.step_stride, inside, 0.0)
+    tl.store(series_start(y, series, shape)[:, None] + t * y.step_stride, total, inside)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -220,36 +216,42 @@ class Framing:
 
 
 def column_tiles(series: int, frames: int) -> int:
-    return blocks(series, GROUP) * (GROUP * 4 * blocks(frames, 4) // COLUMNS)
+    return blocks(series, GROUP.value) * (GROUP.value * 4 * blocks(frames, 4) // COLUMNS)
 
 
-def analyze(
-    x: Tensor, framing: Framing, spec: Tensor, adjoint: bool = False, mask: Any = None,
-    gating: tuple[Tensor, ...] | None = None, forming: tuple[Any, ...] | None = None,
+def transform(
+    x: Tensor, framing: Framing, spec: Tensor, adjoint: bool = False, mask: Mask | None = None,
+    gating: tuple[Tensor, ...] = (), forming: tuple[Tensor, ...] = (),
 ) -> None:  # fmt: skip
-    size, table = series_size(x), frame_transform(framing.n_fft, x.device, adjoint, True)
-    programs = size[0] * (1 if gating else blocks(framing.frames, COLUMNS))
+    """`gating` is the kernel's (gate, sums, gates), and `forming` its (mix, basis, formed)."""
+    arguments, gates = series_sizes(x), len(gating[0]) if gating else 1
+    programs = arguments["count"] * (1 if gating else blocks(framing.frames, COLUMNS))
+    if gating:
+        arguments["gate"], arguments["sums"], arguments["gates"] = gating
     if forming:
-        programs += blocks(size[2], ROWS.value) * blocks(forming[4], COLUMNS)
-    gates = len(gating[0]) if gating else 1
+        mix, basis, formed = (Matrices.of_pairs(pairs).operand() for pairs in forming)
+        rank, width, _ = forming[1].shape
+        arguments.update(mix=mix, basis=basis, formed=formed, rank=rank, formed_width=width)
+        programs += blocks(x.shape[2], ROWS.value) * blocks(width, COLUMNS)
     launch(
-        stft_kernel, (programs,), strided(x), table, (spec, framing.frames), gating, forming,
-        size, mask, ADJOINT=adjoint, GATES=gates, PADDED=1 << (gates - 1).bit_length(),
-        **framing.options(),
+        stft_kernel, (programs,), x=as_series(x), spec=Spectrogram(spec, framing.frames), mask=mask,
+        table=frame_transform(framing.n_fft, x.device, adjoint, True), **arguments, ADJOINT=adjoint,
+        GATES=gates, PADDED=triton.next_power_of_2(gates), **framing.options(),
     )  # fmt: skip
 
 
 def overlap_add(
-    spec: Tensor, framing: Framing, y: Tensor, inverse: bool = True,
-    layer: tuple[Tensor, Tensor] | None = None, gain: Tensor | None = None,
-    total: Tensor | None = None, mask: Any = None,
+    spec: Tensor, framing: Framing, y: Tensor, inverse: bool = True, weight: Tensor | None = None,
+    bias: Tensor | None = None, gain: Tensor | None = None, total: Tensor | None = None,
+    mask: Mask | None = None,
 ) -> None:  # fmt: skip
-    size, table = series_size(y), frame_transform(framing.n_fft, y.device, inverse, False)
-    hops = blocks(size[1] + (framing.n_fft // 2 if inverse else 0), framing.hop)
+    sizes, table = series_sizes(y), frame_transform(framing.n_fft, y.device, inverse, False)
+    hops = blocks(y.shape[1] + (framing.n_fft // 2 if inverse else 0), framing.hop)
     launch(
-        istft_kernel, (column_tiles(size[0], hops), blocks(framing.hop, ROWS.value)),
-        (spec.contiguous(), framing.frames), layer, table, gain, strided(total), strided(y), size,
-        hops, mask, INVERSE=inverse, **framing.options(),
+        istft_kernel, (column_tiles(sizes["count"], hops), blocks(framing.hop, ROWS.value)),
+        spec=Spectrogram(dense(spec), framing.frames), weight=dense(weight), bias=dense(bias),
+        table=table, gain=gain, addend=as_series(total), y=as_series(y), **sizes, hops=hops,
+        mask=mask, INVERSE=inverse, **framing.options(),
     )  # fmt: skip
 
 
@@ -266,7 +268,7 @@ def stft_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
 def stft_forward(
     x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, spec: Tensor
 ) -> None:
-    analyze(x, Framing(n_fft, hop, frames), spec, adjoint)
+    transform(x, Framing(n_fft, hop, frames), spec, adjoint)
 
 
 def istft_forward(

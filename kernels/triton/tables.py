@@ -34,9 +34,3 @@ def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed:
 def planar_dft(length: int, device: torch.device) -> Tensor:
     """`[2, bins, pitch]`: the DFT's real and imaginary parts, padded to a multiple of 16 steps."""
     return F.pad(_real_dft(length, device, False).permute(2, 1, 0), (0, -length % 16)).contiguous()
-
-
-@kept
-def cosine_basis(length: int, device: torch.device) -> Tensor:
-    """`[bins, length]`: row f is the series whose orthonormal spectrum is one at bin f alone."""
-    return _real_dft(length, device, True)[..., 0].T.contiguous() * length**0.5

@@ -1,29 +1,23 @@
-"""Addressing and arithmetic that all kernels share.
+"""Addressing that all kernels share.
 
-A strided tensor arrives as the tuple `(pointer, *strides)`. Series are numbered `b·C + c` and go on
-grid axis 0, the only one that may pass 65,535. Every offset is 64-bit.
-Integer arguments are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
+Loads convert to float32 and stores to their tensor's dtype. Offsets have 64 bits. What grows with
+the batch goes on grid axis 0, the only one that may pass 65,535.
+
+Triton compiles a variant for an integer that is 1 or a multiple of 16, and so learns which rows are
+aligned. Sizes that follow the batch are exempt, so that a new batch size compiles nothing. Integers
+are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
+
+from torch import Tensor
 
 import triton
 import triton.language as tl
 
-_FOLLOW_THE_BATCH = ("leading", "count", "rows", "tokens", "slots", "series", "batch", "others")
+from .launch import blocks, launch
 
-
-def kernel(function: Callable[..., None]) -> Any:
-    """`triton.jit` for a kernel that is launched, such that a new batch size compiles nothing.
-
-    Triton compiles a variant for an integer that is 1 or a multiple of 16, and cannot be told not
-    to within a tuple. So `launch` moves the first item of `size` to the parameter `leading`.
-    Such a 1 is a constexpr, which no device function may return, so each kernel puts it back
-    itself.
-    """
-    names = function.__code__.co_varnames[: function.__code__.co_argcount]
-    return triton.jit(do_not_specialize=[n for n in names if n in _FOLLOW_THE_BATCH])(function)
+RUN = 1024  # elements for each program of an elementwise kernel
 
 
 @triton.jit
@@ -44,35 +38,31 @@ def split_block(columns: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -
 
 
 @triton.jit
-def series_start(x: tl.tuple, series: tl.tensor, channels: tl.tensor) -> tl.tensor:
-    """Pointers to step 0 of each series of a `[B, L, C]` tensor."""
-    return x[0] + (series // channels).to(tl.int64) * x[1] + (series % channels).to(tl.int64) * x[3]
+def load_run(x: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+    """This program's block of `count` elements.
 
-
-@triton.jit
-def load_steps(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> tl.tensor:
-    """`[series, t]` of a tensor whose size is `(B·C, L, C)`; zero outside it.
-
-    Memory is addressed as `[t, series]`. A warp then runs along the channels, unless the compiler
-    sees that time has stride one.
+    Only the last block is masked. The others move 16 bytes at a time, whatever the count is.
     """
-    inside = (series < size[0])[None, :] & ((t >= 0) & (t < size[1]))[:, None]
-    at = series_start(x, series, size[2])[None, :] + t[:, None] * x[2]
-    return tl.trans(tl.load(at, inside, 0.0))
+    i, is_whole = block_of(0, BLOCK), tl.program_id(0) < count // BLOCK
+    return (tl.load(x + i) if is_whole else tl.load(x + i, i < count, 0.0)).to(tl.float32)
 
 
 @triton.jit
-def store_steps(
-    x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple, value: tl.tensor
-) -> None:
-    inside = (series < size[0])[None, :] & (t < size[1])[:, None]
-    tl.store(series_start(x, series, size[2])[None, :] + t[:, None] * x[2], tl.trans(value), inside)
+def store_run(x: tl.tensor, count: tl.tensor, values: tl.tensor, BLOCK: tl.constexpr) -> None:
+    i = block_of(0, BLOCK)
+    if tl.program_id(0) < count // BLOCK:
+        tl.store(x + i, values)
+    else:
+        tl.store(x + i, values, i < count)
+
+
+def launch_over_runs(kernel: Any, count: int, **arguments: Any) -> None:
+    launch(kernel, (blocks(count, RUN),), count=count, BLOCK=RUN, **arguments)
 
 
 @triton.jit
-def load_step(x: tl.tuple, series: tl.tensor, t: tl.tensor, size: tl.tuple) -> tl.tensor:
-    offset = tl.cast(t, tl.int64) * x[2]
-    return tl.load(series_start(x, series, size[2]) + offset, series < size[0], 0.0)
+def load_vector(data: tl.tensor, i: tl.tensor, count: tl.tensor) -> tl.tensor:
+    return tl.load(data + i, i < count, 0.0).to(tl.float32)
 
 
 @triton.jit
@@ -81,26 +71,71 @@ def load_matrix(
 ) -> tl.tensor:
     """`[i, j]` of a row-major matrix; zero outside it."""
     inside = (i < rows)[:, None] & (j < columns)[None, :]
-    return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0)
+    return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0).to(tl.float32)
 
 
 @triton.jit
 def store_matrix(
-    data: tl.tensor,
-    i: tl.tensor,
-    j: tl.tensor,
-    rows: tl.tensor,
-    columns: tl.tensor,
+    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor,
     value: tl.tensor,
-) -> None:
+) -> None:  # fmt: skip
     inside = (i < rows)[:, None] & (j < columns)[None, :]
     tl.store(data + i[:, None] * columns + j[None, :], value, inside)
 
 
+class Series(NamedTuple):
+    """A `[B, L, C]` tensor with any strides. Its series are numbered `b·C + c`."""
+
+    data: tl.tensor
+    batch_stride: tl.tensor
+    step_stride: tl.tensor
+    channel_stride: tl.tensor
+
+
+class Shape(NamedTuple):
+    """Kernels build it from three parameters, as Triton exempts no part of a tuple."""
+
+    series: tl.tensor
+    length: tl.tensor
+    channels: tl.tensor
+
+
+def as_series(x: Tensor | None) -> Series | None:
+    return None if x is None else Series(x, *x.stride())
+
+
+def series_sizes(x: Tensor) -> dict[str, Any]:
+    batch, length, channels = x.shape
+    return {"count": batch * channels, "length": length, "channels": channels}
+
+
 @triton.jit
-def tanh(x: tl.tensor) -> tl.tensor:
-    """By its series near zero, where the exponential form cancels."""
-    decay, square = tl.exp(-2 * tl.abs(x)), x * x
-    far = (1 - decay) / (1 + decay)
-    near = x * (1 + square * (-1 / 3 + square * (2 / 15 - square * (17 / 315))))
-    return tl.where(square < 0.04, near, tl.where(x < 0, -far, far))
+def series_start(x: Series, series: tl.tensor, shape: Shape) -> tl.tensor:
+    """Pointers to step 0 of each series."""
+    item, channel = (series // shape.channels).to(tl.int64), (series % shape.channels).to(tl.int64)
+    return x.data + item * x.batch_stride + channel * x.channel_stride
+
+
+@triton.jit
+def load_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
+    """`[series, t]`; zero outside the tensor.
+
+    Memory is addressed as `[t, series]`. A warp then runs along the channels, unless the compiler
+    sees that time has stride one.
+    """
+    inside = (series < shape.series)[None, :] & ((t >= 0) & (t < shape.length))[:, None]
+    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
+    return tl.trans(tl.load(at, inside, 0.0).to(tl.float32))
+
+
+@triton.jit
+def store_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape, value: tl.tensor) -> None:
+    inside = (series < shape.series)[None, :] & (t < shape.length)[:, None]
+    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
+    tl.store(at, tl.trans(value), inside)
+
+
+@triton.jit
+def load_step(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
+    at = series_start(x, series, shape) + tl.cast(t, tl.int64) * x.step_stride
+    return tl.load(at, series < shape.series, 0.0).to(tl.float32)

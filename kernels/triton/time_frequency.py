@@ -1,10 +1,8 @@
 """The backward pass of what surrounds the matmul in a TFDNet scale: the blend, and the gates.
 
 The blend is `gain · dropout(istft(z))` with `z = spec + tanh(h)` and `h = weightᵀ · spec + bias`.
-Its forward pass is `synthesize` in stft.py. h is computed again here, and not stored.
+Its forward pass is `istft_kernel`. h is computed again here, and not stored.
 """
-
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,17 +10,11 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .dropout import drop, mask
-from .launch import (
-    blocks,
-    exact_precision,
-    launch,
-    power_of_two,
-    series_size,
-    strided,
-)
+from .dropout import Mask, drop, dropout_mask
+from .launch import blocks, dense, exact_precision, launch, power_of_two
 from .spectrogram import (
     ROWS,
+    Spectrogram,
     columns_of,
     feed_forward,
     load_spec,
@@ -32,35 +24,39 @@ from .spectrogram import (
 )
 from .stft import COLUMNS, Framing, column_tiles, overlap_add, transform_frames
 from .tables import frame_transform
-from .tiles import block_of, kernel, load_matrix, span, store_matrix
+from .tiles import Series, Shape, as_series, block_of, load_matrix, series_sizes, span, store_matrix
+
+MOST_PARTIAL_SUMS, FEWEST_INPUTS, MOST_INPUTS = 512, 32, 64
 
 
-@kernel
+@triton.jit(do_not_specialize=["count", "tiles"])
 def frequency_feed_forward_backward_kernel(
-    dy: tl.tuple, table: tl.tensor, spec: tl.tuple, layer: tl.tuple, gain: tl.tensor,
-    dz: tl.tuple, dhidden: tl.tuple, sums: tl.tensor, size: tl.tuple, count: tl.tensor,
-    mask: tl.tuple, leading: tl.tensor,
+    dy: Series, table: tl.tensor, spec: Spectrogram, weight: tl.tensor, bias: tl.tensor,
+    gain: tl.tensor, dz: Spectrogram, dhidden: Spectrogram, sums: tl.tensor, count: tl.tensor,
+    length: tl.tensor, channels: tl.tensor, tiles: tl.tensor, mask: Mask,
     PLANAR: tl.constexpr, N_FFT: tl.constexpr, HOP: tl.constexpr, PRECISION: tl.constexpr,
     INPUTS: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """The gradients of z and h. The programs along grid axis 0 share the `count` tiles of columns.
+    """The gradients of z and h. The programs along grid axis 0 share the `tiles` of columns.
 
     Each leaves partial `sums`, `[parts + 2, parts]`: `spec · dhiddenᵀ`, then a row for the bias's
     gradient and one for the gain's. Grid axis 1 counts the parts of h, and axis 2 those of spec.
     """
-    size = (leading, size[1], size[2])
+    shape = Shape(count, length, channels)
     PARTS: tl.constexpr = N_FFT // 2 * 2 + 2
     part = tl.program_id(1) * ROWS + tl.arange(0, ROWS)
     inputs, writes = tl.program_id(2) * INPUTS + tl.arange(0, INPUTS), tl.program_id(2) == 0
-    outer = tl.zeros([INPUTS, ROWS], tl.float32)
+    outer = tl.zeros([ROWS, INPUTS], tl.float32)
     along_bias, along_gain = tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.float32)
-    for tile in range(tl.program_id(0), count, tl.num_programs(0)):
-        series, frame = columns_of(tile, pitch_of(spec[1]), COLUMNS)
-        present = series < leading
+    for tile in range(tl.program_id(0), tiles, tl.num_programs(0)):
+        series, frame = columns_of(tile, pitch_of(spec.frames), COLUMNS)
+        present = series < count
         grad = transform_frames(
-            dy, table, part, series, frame, size, spec[1], mask, True, N_FFT, HOP, PRECISION
+            dy, table, part, series, frame, shape, spec.frames, mask, True, N_FFT, HOP, PRECISION
         )
-        squashed = feed_forward(spec, layer, part, series, frame, present, PARTS, PLANAR, PRECISION)
+        squashed = feed_forward(
+            spec, weight, bias, part, series, frame, present, PARTS, PLANAR, PRECISION
+        )
         if gain is not None:
             z = load_spec(spec, part, series, frame, present, PARTS, PLANAR) + squashed
             along_gain += tl.sum(z * grad, 1)
@@ -71,20 +67,20 @@ def frequency_feed_forward_backward_kernel(
             store_spec(dhidden, part, series, frame, present & writes, through, PARTS, PLANAR)
         along_bias += tl.sum(through, 1)
         values = load_spec(spec, inputs, series, frame, present, PARTS, PLANAR)
-        outer = tl.dot(values, tl.trans(through), outer, input_precision=PRECISION)
+        outer = tl.dot(through, tl.trans(values), outer, input_precision=PRECISION)
     own = sums + tl.program_id(0).to(tl.int64) * (PARTS + 2) * PARTS
-    store_matrix(own, inputs, part, PARTS, PARTS, outer)
+    store_matrix(own, inputs, part, PARTS, PARTS, tl.trans(outer))
     tl.store(own + PARTS * PARTS + part, along_bias, (part < PARTS) & writes)
     tl.store(own + (PARTS + 1) * PARTS + part, along_gain, (part < PARTS) & writes)
 
 
-@kernel
+@triton.jit(do_not_specialize=["series"])
 def frequency_feed_forward_spec_gradient_kernel(
-    dhidden: tl.tuple, weight: tl.tensor, dz: tl.tuple, series: tl.tensor,
+    dhidden: Spectrogram, weight: tl.tensor, dz: Spectrogram, series: tl.tensor,
     PARTS: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Adds to dz, in place, what reaches spec through h. That makes it the gradient of spec."""
-    own, frame = columns_of(tl.program_id(0), pitch_of(dz[1]), COLUMNS)
+    own, frame = columns_of(tl.program_id(0), pitch_of(dz.frames), COLUMNS)
     part, present = tl.program_id(1) * ROWS + tl.arange(0, ROWS), own < series
     total = mix_bins(dhidden, weight, part, own, frame, present, True, PARTS, PLANAR, PRECISION)
     total += load_spec(dz, part, own, frame, present, PARTS, PLANAR)
@@ -104,7 +100,7 @@ def row_sum(
     return tl.split(tl.reshape(tl.sum(total, 0), [16, 2]))
 
 
-@kernel
+@triton.jit(do_not_specialize=["count"])
 def frequency_feed_forward_sums_kernel(
     sums: tl.tensor, dweight: tl.tensor, dbias: tl.tensor, dgain: tl.tensor, count: tl.tensor,
     PARTS: tl.constexpr,
@@ -127,10 +123,10 @@ def frequency_feed_forward_sums_kernel(
         tl.store(dgain, along_gain, row == PARTS)
 
 
-@kernel
+@triton.jit(do_not_specialize=["series"])
 def gated_bin_matmul_gates_backward_kernel(
     along: tl.tensor, sums: tl.tensor, dsums: tl.tensor, series: tl.tensor, parts: tl.tensor,
-    mask: tl.tuple, SERIES: tl.constexpr,
+    mask: Mask, SERIES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Back through `dropout(sigmoid|sums|)`, from partial gradients `[k, parts, series]`."""
     own, k = block_of(0, SERIES), tl.program_id(1).to(tl.int64)
@@ -149,55 +145,46 @@ def gated_bin_matmul_gates_backward_kernel(
     tl.store(dsums + 2 * at + 1, im * factor, present)
 
 
-MOST_PARTIAL_SUMS, MOST_INPUTS = 512, 64
-
-
 def through_blend(
-    spec: Tensor, framing: Framing, layer: tuple[Tensor, Tensor], gain: Tensor | None, dropout: Any,
-    dy: Tensor, dspec: Tensor | None, *dlayer_and_gain: Tensor | None,
+    spec: Tensor, framing: Framing, weight: Tensor, bias: Tensor, gain: Tensor | None,
+    mask: Mask | None, dy: Tensor, dspec: Tensor | None, dweight: Tensor | None,
+    dbias: Tensor | None, dgain: Tensor | None,
 ) -> None:  # fmt: skip
-    """Fills the gradients of spec, and of the weight, the bias and the gain."""
-    size, parts, frames = series_size(dy), framing.parts, framing.frames
-    tiles, inputs = column_tiles(size[0], frames), min(MOST_INPUTS, power_of_two(parts))
-    across = blocks(parts, ROWS.value), blocks(parts, inputs)
-    programs = min(tiles, blocks(MOST_PARTIAL_SUMS, across[0] * across[1]))
-    sums = dy.new_empty(programs, parts + 2, parts)
-    dz, dhidden = (
-        (None, None) if dspec is None else ((dspec, frames), (torch.empty_like(dspec), frames))
-    )
+    sizes, parts, frames = series_sizes(dy), framing.parts, framing.frames
+    tiles, weight = column_tiles(sizes["count"], frames), weight.contiguous()
+    inputs = min(MOST_INPUTS, max(FEWEST_INPUTS, power_of_two(parts)))
+    down, across = blocks(parts, ROWS.value), blocks(parts, inputs)
+    programs = min(tiles, blocks(MOST_PARTIAL_SUMS, down * across))
+    sums, dz, dhidden = dy.new_empty(programs, parts + 2, parts), None, None
+    if dspec is not None:
+        dz, dhidden = Spectrogram(dspec, frames), Spectrogram(torch.empty_like(dspec), frames)
     launch(
-        frequency_feed_forward_backward_kernel, (programs, *across), strided(dy),
-        frame_transform(framing.n_fft, dy.device, True, True), (spec, frames), layer, gain, dz,
-        dhidden, sums, size, tiles, dropout, INPUTS=inputs, **framing.options(),
+        frequency_feed_forward_backward_kernel, (programs, down, across), dy=as_series(dy),
+        table=frame_transform(framing.n_fft, dy.device, True, True),
+        spec=Spectrogram(dense(spec), frames), weight=weight, bias=dense(bias), gain=gain, dz=dz,
+        dhidden=dhidden, sums=sums, **sizes, tiles=tiles, mask=mask, INPUTS=inputs,
+        **framing.options(),
     )  # fmt: skip
     if dspec is not None:
         launch(
-            frequency_feed_forward_spec_gradient_kernel, (tiles, across[0]), dhidden, layer[0],
-            dz, size[0], PARTS=parts,
-            PLANAR=framing.planar, PRECISION=exact_precision(), COLUMNS=COLUMNS, num_stages=1,
+            frequency_feed_forward_spec_gradient_kernel, (tiles, down), dhidden=dhidden,
+            weight=weight, dz=dz, series=sizes["count"], PARTS=parts, PLANAR=framing.planar,
+            PRECISION=exact_precision(), COLUMNS=COLUMNS, num_stages=1,
         )  # fmt: skip
-    if any(gradient is not None for gradient in dlayer_and_gain):
-        grid = (parts // 2 + 1,)
+    if dweight is not None or dbias is not None or dgain is not None:
         launch(
-            frequency_feed_forward_sums_kernel, grid, sums, *dlayer_and_gain, programs, PARTS=parts
-        )
+            frequency_feed_forward_sums_kernel, (parts // 2 + 1,), sums=sums, dweight=dweight,
+            dbias=dbias, dgain=dgain, count=programs, PARTS=parts,
+        )  # fmt: skip
 
 
-def through_gates(along: Tensor, sums: Tensor, dropout: Any) -> Tensor:
+def through_gates(along: Tensor, sums: Tensor, mask: Mask | None) -> Tensor:
     """The gradient of the gates' complex sums, from the gates' partial gradients."""
     (count, parts, series), dsums = along.shape, torch.empty_like(sums)
-    grid = blocks(series, 64), count
     launch(
-        gated_bin_matmul_gates_backward_kernel,
-        grid,
-        along,
-        sums,
-        dsums,
-        series,
-        parts,
-        dropout,
-        SERIES=64,
-    )
+        gated_bin_matmul_gates_backward_kernel, (blocks(series, 64), count), along=along, sums=sums,
+        dsums=dsums, series=series, parts=parts, mask=mask, SERIES=64,
+    )  # fmt: skip
     return dsums
 
 
@@ -205,10 +192,8 @@ def frequency_feed_forward_forward(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Tensor | None,
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
-    layer = weight.contiguous(), bias.contiguous()
-    overlap_add(
-        spec, Framing(n_fft, hop, spec.shape[3]), y, True, layer, gain, total, mask(p, seed)
-    )
+    framing = Framing(n_fft, hop, spec.shape[3])
+    overlap_add(spec, framing, y, True, weight, bias, gain, total, dropout_mask(p, seed))
 
 
 def frequency_feed_forward_backward(
@@ -216,5 +201,5 @@ def frequency_feed_forward_backward(
     total: None, n_fft: int, hop: int, length: int, p: float, dy: Tensor,
     *gradients: Tensor | None,
 ) -> None:  # fmt: skip
-    framing, layer = Framing(n_fft, hop, spec.shape[3]), (weight.contiguous(), bias.contiguous())
-    through_blend(spec.contiguous(), framing, layer, gain, mask(p, seed), dy, *gradients)
+    framing = Framing(n_fft, hop, spec.shape[3])
+    through_blend(spec, framing, weight, bias, gain, dropout_mask(p, seed), dy, *gradients)

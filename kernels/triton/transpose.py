@@ -2,13 +2,16 @@
 
 from torch import Tensor
 
+import triton
 import triton.language as tl
 
 from .launch import blocks, dense, launch
-from .tiles import kernel, load_matrix, span, store_matrix
+from .tiles import load_matrix, span, store_matrix
+
+SIDE = 32
 
 
-@kernel
+@triton.jit
 def transposed_copy_kernel(
     x: tl.tensor, y: tl.tensor, rows: tl.tensor, columns: tl.tensor, SIDE: tl.constexpr
 ) -> None:
@@ -19,10 +22,7 @@ def transposed_copy_kernel(
     store_matrix(y + start, j, i, columns, rows, tl.trans(values))
 
 
-SIDE = 32
-
-
 def transposed_copy_forward(x: Tensor, y: Tensor) -> None:
     batch, rows, columns = x.shape
     grid = (batch * blocks(rows, SIDE) * blocks(columns, SIDE),)
-    launch(transposed_copy_kernel, grid, dense(x), y, rows, columns, SIDE=SIDE)
+    launch(transposed_copy_kernel, grid, x=dense(x), y=y, rows=rows, columns=columns, SIDE=SIDE)

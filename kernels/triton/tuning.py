@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Sequence
 import torch
 
 from tsfast.backends import tape
-from tsfast.host.clock import median_seconds
+from tsfast.host.timing import median_seconds
 
 from .launch import is_recording
 
