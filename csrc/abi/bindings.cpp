@@ -217,10 +217,6 @@ PYBIND11_MODULE(_native, module) {
   module.def("is_amd", is_amd, "Whether AMD made this CPU.");
   module.def("share_runtime_of", share_runtime_of, "Runs kernels on a library's OpenMP threads.");
   module.def("count_threads", count_threads, "How many threads come when so many are asked for.");
-  module.def("simulate_threads", [](int threads) {
-    const Simulation ended = std::exchange(simulation, {threads});
-    return py::make_tuple(ended.regions, ended.saved);
-  });
   module.def("dense_parameters", dense_parameters, "Which of a kernel's tensors must be dense.");
   py::class_<Sequence>(module, "Sequence", py::module_local())
       .def(py::init<const py::list&, const py::list&>())

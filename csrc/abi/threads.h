@@ -5,9 +5,7 @@
 
 #include <dlfcn.h>
 
-#include <algorithm>
 #include <atomic>
-#include <chrono>
 #include <string>
 #include <vector>
 
@@ -57,32 +55,7 @@ inline void run_on_runtime(int count, int tasks, Threads::Task task, const void*
   runtime.fork([](void* data) { (*static_cast<decltype(&job)>(data))(); }, &job, count, 0);
 }
 
-// For `tsfast bench cores`: kernels cut their work for so many threads, and the tasks run in turn.
-struct Simulation {
-  int threads = 0, regions = 0;
-  double saved = 0;  // seconds: the tasks' sum, less the longest thread's
-};
-
-inline Simulation simulation;
-
-inline void run_simulated(int count, int tasks, Threads::Task task, const void* context) {
-  using Clock = std::chrono::steady_clock;
-  std::vector<double> busy(count);
-  for (int i = 0; i < tasks; ++i) {
-    const auto start = Clock::now();
-    task(context, i);
-    const double seconds = std::chrono::duration<double>(Clock::now() - start).count();
-    *std::min_element(busy.begin(), busy.end()) += seconds;
-    simulation.saved += seconds;
-  }
-  simulation.saved -= *std::max_element(busy.begin(), busy.end());
-  ++simulation.regions;
-}
-
-inline Threads threads_for(int wanted) {
-  if (simulation.threads) return {simulation.threads, run_simulated};
-  return {runtime.fork ? wanted : 1, run_on_runtime};
-}
+inline Threads threads_for(int wanted) { return {runtime.fork ? wanted : 1, run_on_runtime}; }
 
 inline int count_threads(int wanted) {
   if (!runtime.fork) return 1;

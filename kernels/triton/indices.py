@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 import triton
-from tsfast.backends import tape
 from tsfast.backends.errors import check_range
+from tsfast.runtime import recorder
 
 
 def checked_by(kernel: Any, indices: dict[str, tuple[Tensor, int]]) -> dict[str, bool]:
@@ -16,7 +16,7 @@ def checked_by(kernel: Any, indices: dict[str, tuple[Tensor, int]]) -> dict[str,
     """
     if not isinstance(kernel, triton.JITFunction):
         for name, (index, size) in indices.items():
-            if recording := tape.current():
+            if recording := recorder.current():
                 recording.add_kernel(check_range, name, index, size)
             elif not index.is_meta:
                 check_range(name, index, size)

@@ -11,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import tape
 from tsfast.backends.precision import tf32_allowed as _tf32_allowed
 from tsfast.host.private import tree_flatten, tree_unflatten, triton_handle
+from tsfast.runtime import recorder
 from tsfast.runtime.trees import leaves
 
 
@@ -51,7 +51,7 @@ def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
         options |= {} if torch.version.hip else register_limit(options)
-        if recording := tape.current():
+        if recording := recorder.current():
             _note(recording, Launch(kernel, args, options, grid))
         else:
             _start(Launch(kernel, args, options, grid))
@@ -64,9 +64,9 @@ def _start(call: Launch) -> None:
         _waiting.add(time.perf_counter() - started)
 
 
-def _note(recording: tape.Tape, call: Launch) -> None:
+def _note(recording: recorder.Recorder, call: Launch) -> None:
     """A replay starts the compiled kernel directly, without Triton's look-up of its variant."""
-    with recording.paused():
+    with recorder.paused():
         handle = triton_handle(call.kernel, call.grid, call.args, call.options)
     if handle is None:
         values, nesting = tree_flatten(call.args)
@@ -75,9 +75,9 @@ def _note(recording: tape.Tape, call: Launch) -> None:
     else:
         run, stream, arguments = handle
         grid = (*call.grid, 1, 1)[:3]
-        recording.add_by_address(run, *grid, tape.Fresh(stream), *map(_unnamed, arguments))
+        recording.add_by_address(run, *grid, recorder.Fresh(stream), *map(_unnamed, arguments))
     if (device := leaves(call.args, Tensor)[0].device).type == "cuda":
-        tape.require(_is_current(device.index))
+        recorder.require(_is_current(device.index))
 
 
 def _unnamed(value: Any) -> Any:

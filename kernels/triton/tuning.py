@@ -11,8 +11,8 @@ from collections.abc import Callable, Hashable, Sequence
 
 import torch
 
-from tsfast.backends import tape
 from tsfast.host.timing import median_seconds
+from tsfast.runtime import recorder
 
 from .launch import is_recording
 
@@ -36,7 +36,7 @@ def with_best_tile(
         return run(default)
 
     def seconds(tile: Tile) -> float:
-        with tape.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
+        with recorder.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
             return median_seconds(functools.partial(run, tile), device)
         return math.inf
 

@@ -4,7 +4,7 @@ import torch
 
 from tests.compare import assert_matches_float64
 from tests.models.small import OPTIONS, inputs
-from tsfast.data.series import MONDAY
+from tsfast.data.clock import MONDAY
 from tsfast.models import FourierTransformer
 from tsfast.models.calendar import calendar_fields
 from tsfast.models.fourier_transformer import EMBEDDINGS

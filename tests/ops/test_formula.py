@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from tests.compare import assert_as_in_float64, assert_close
 from tsfast.ops import linear
-from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, formula
+from tsfast.ops.formula import formula
+from tsfast.reference.formula import ARITHMETIC, FUNCTIONS
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)

@@ -13,10 +13,10 @@ import tsfast
 from tests.compare import assert_close
 from tsfast import ops, reference
 from tsfast.backends.signature import signature_in_python, signature_of
-from tsfast.backends.tape import blank
 from tsfast.ops.core import checks
 from tsfast.ops.core.call_plan import CallPlan
 from tsfast.ops.core.planned import planned
+from tsfast.runtime.recorder import Recorder, blank
 
 
 def plans_of(function):
@@ -67,13 +67,25 @@ def test_a_layer_is_one_node_and_checks_nothing_again(kernel, build, monkeypatch
     assert node.startswith("tsfast::")
 
 
-def test_a_plan_never_serves_a_call_that_the_checks_refuse():
+@pytest.mark.parametrize("backend", ["cpu", "reference"])
+def test_a_plan_never_serves_a_call_that_the_checks_refuse(backend, monkeypatch):
+    monkeypatch.setenv("TSFAST_BACKEND", backend)
     x, weight = torch.randn(2, 8, 3), torch.ones(3)
     repeated(ops.reversible_norm, x, weight)
     for _ in range(3):
         for bad in (weight[:2], weight.double(), weight.to("meta"), "text"):
             with pytest.raises((TypeError, ValueError), match="weight"):
                 ops.reversible_norm(x, bad)
+
+
+def test_dtypes_may_mix_only_under_autocast():
+    x = torch.ones(2)
+    with torch.autocast("cpu"):
+        checks.real("weight", x, like=x.bfloat16())
+        with pytest.raises(TypeError, match=r"weight is torch.float64"):
+            checks.real("weight", x.double(), like=x.bfloat16())
+    with pytest.raises(TypeError, match=r"weight is torch.float32"):
+        checks.real("weight", x, like=x.bfloat16())
 
 
 def test_values_are_still_checked():
@@ -117,7 +129,7 @@ def test_a_plan_keeps_no_tensor_of_a_call_and_no_memory():
     gc.collect()
     (plan,) = plans_of(ops.feed_forward)
     assert not any(ref() is not None for ref in held)
-    assert not any(x.untyped_storage().nbytes() for x in plan._slots)
+    assert not any(x.untyped_storage().nbytes() for x in plan._stand_ins)
 
 
 def test_a_second_derivative_notices_an_overwritten_input():
@@ -158,7 +170,42 @@ def test_signatures_that_keep_changing_are_not_all_recorded():
     for step in range(1, 300):
         for _ in range(3):
             ops.activation_dropout(x, "relu", step / 1000)
-    assert ops.activation_dropout.planner.recordings == 16
+    assert 16 <= len(plans_of(ops.activation_dropout)) <= 32
+
+
+def test_replays_pay_for_further_plans():
+    x, function = torch.randn(4, 4), planned()(lambda x, factor: x * factor)
+    for factor in range(40):
+        for _ in range(200):
+            function(x, factor)
+    assert len(plans_of(function)) == 40
+
+
+@pytest.mark.parametrize("current", [0, 1])
+def test_a_plan_is_recorded_once_and_replayed_on_its_own_gpu(current, monkeypatch):
+    """The tensors pretend to be on device 1, and each pass notes the device that is current."""
+    device, seen, record = [current], [], Recorder.__init__
+
+    def exchange(index):
+        before, device[0] = device[0], index
+        return before
+
+    def on_second_gpu(recorder, inputs):
+        record(recorder, inputs)
+        recorder.gpu = 1
+        recorder.add_kernel(lambda: seen.append(device[0]))
+        recorders.append(recorder)
+
+    recorders = []
+    monkeypatch.setattr(Recorder, "__init__", on_second_gpu)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: device[0])
+    monkeypatch.setattr(torch.cuda, "_exchange_device", exchange)
+    monkeypatch.setattr(torch.cuda, "_maybe_exchange_device", exchange)
+    function, x = planned()(lambda x: x.sin()), torch.randn(4, requires_grad=True)
+    for _ in range(12):
+        assert_close(torch.autograd.grad(function(x).sum(), x)[0], x.cos())
+    assert seen == [1] * 22 and device == [current]
+    assert len(recorders) == 2  # forward and backward
 
 
 def test_threads_share_a_plan():

@@ -9,9 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from tsfast.backends.errors import BackendError
 from tsfast.host.private import extension_path
+from tsfast.runtime.recorder import Address, Recorder, Whole
+from tsfast.runtime.trees import leaves, map_leaves
 
 Kernels = dict[str, Callable[..., None]]
 
@@ -69,10 +72,22 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
 else:
     is_unchanged = _bindings.is_unchanged
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
-    Sequence, simulate_threads = _bindings.Sequence, _bindings.simulate_threads
-    replay_in_parts = _bindings.replay_in_parts
+    Sequence, replay_in_parts = _bindings.Sequence, _bindings.replay_in_parts
     bind, signature_of = _bindings.bind, _bindings.signature_of
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
+
+
+def record(recorder: Recorder, kernel: Callable[..., None], *args: Any) -> None:
+    """Notes `kernel(*args)` for a replay. Its sizes and strides are read now, once."""
+    args = tuple(
+        map_leaves(value, Tensor, Tensor.contiguous) if dense else value
+        for value, dense in zip(args, dense_parameters(kernel), strict=True)
+    )
+    starts = [recorder.address(x) for x in leaves(args) if x.numel()]
+    offsets = [x.offset if isinstance(x, Address) else 0 for x in starts]
+    bases = [Whole(x.number) if isinstance(x, Address) else x for x in starts]
+    recorder.add_kernel(bind(kernel, args, offsets), *bases)
+    recorder.recycles = True
 
 
 def kernel_threads() -> int:

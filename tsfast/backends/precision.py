@@ -4,7 +4,7 @@ import contextvars
 
 import torch
 
-from tsfast.backends import tape
+from tsfast.runtime import recorder
 
 # Set in the thread of a trial. torch's own switch is shared by all threads, and is left alone.
 tf32_forbidden = contextvars.ContextVar("tf32_forbidden", default=False)
@@ -26,5 +26,5 @@ def tf32_allowed() -> bool:
     if tf32_forbidden.get():
         return False
     allowed = _setting()
-    tape.require(_setting if allowed else _is_off)
+    recorder.require(_setting if allowed else _is_off)
     return allowed

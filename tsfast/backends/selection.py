@@ -13,10 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import forcing, native, tape
+from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
 from tsfast.host.private import is_exporting, is_traced
 from tsfast.reference.precision import is_half
+from tsfast.runtime import recorder
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
 
@@ -165,10 +166,10 @@ def _unproven(name: str) -> str:
 
 def launcher(backend: str, family: str, name: str) -> Callable[..., None]:
     """The function that fills the outputs of kernel `name`. The C++ kernels need no wrapper."""
-    recording = tape.current()
+    recording = recorder.current()
     if backend == "cpu":
         kernel = native.cpu_kernels()[name]
-        return functools.partial(recording.add_native, kernel) if recording else kernel
+        return functools.partial(native.record, recording, kernel) if recording else kernel
     run = _gpu_launcher(backend, family, name)
     # Triton's launchers note each of their launches themselves.
     return functools.partial(recording.add_kernel, run) if recording and backend == "cuda" else run

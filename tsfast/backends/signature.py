@@ -11,10 +11,9 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import native
+from tsfast.runtime.recorder import ALIGNMENT
 from tsfast.runtime.trees import leaves as leaves
 from tsfast.runtime.trees import map_leaves as map_leaves
-
-ALIGNMENT = 16  # bytes; Triton compiles a variant for pointers that are multiples of it
 
 Described = tuple[Hashable, list[Tensor]]
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import tape
 from tsfast.host.private import is_traced
+from tsfast.runtime import recorder
 
 _MOST_KEPT = 128
 
@@ -43,7 +43,7 @@ def kept(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
             return found
         if on_gpu and torch.cuda.is_current_stream_capturing():
             return build(*key)
-        with tape.paused(), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
+        with recorder.paused(), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
             found = _apart(lambda: build(*key), device) if on_gpu else build(*key)
         # A GPU's tables stay: another stream, or a captured graph, may yet read them.
         if not on_gpu and len(cache) >= _MOST_KEPT:

@@ -1,7 +1,6 @@
 """An elementwise formula over tensors that broadcast, in one pass, for `accelerate`'s rules.
 
-Values are numbered: the inputs, then one for each step. A step names an operation and two earlier
-values, of which a function reads the first; or it is `("number", value, 0)`.
+`tsfast/runtime/formula.py` describes the rows that are its `steps`.
 """
 
 import ctypes
@@ -9,6 +8,7 @@ import functools
 import itertools
 import json
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,29 +18,27 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
-from tsfast.reference.formula import ARITHMETIC as ARITHMETIC
-from tsfast.reference.formula import FUNCTIONS as FUNCTIONS
-from tsfast.reference.formula import Step as Step
 from tsfast.reference.formula import formula as _by_steps
+from tsfast.runtime.formula import Row
 
 MOST_AXES = 5
 
 
 @functools.lru_cache(1024)
 @torch.inference_mode(False)
-def _encoded(steps: tuple[Step, ...]) -> tuple[Tensor, str]:
-    """For the kernel, where a number is its bits, and for the definition."""
-    rows = [(code_of(name), bits_of(a) if name == "number" else a, b) for name, a, b in steps]
+def _kept_code(text: str) -> Tensor:
     with without_own_modes():  # the tensor outlives any recording of this call
-        return torch.tensor(rows, device="cpu"), json.dumps(steps)
+        return code_for(json.loads(text))
 
 
-def code_of(operation: str) -> int:
-    """The number by which csrc/ops/formula_functions.h knows a name."""
-    return int(operation, 36)
+def code_for(rows: Sequence[Row], in_integers: bool = False) -> Tensor:
+    """As csrc/ops/formula_functions.h reads them: a name is a number in base 36."""
+    encode: Any = int if in_integers else _bits_of
+    table = [(int(name, 36), encode(a) if name == "number" else a, b) for name, a, b in rows]
+    return torch.tensor(table, device="cpu")
 
 
-def bits_of(number: float) -> int:
+def _bits_of(number: float) -> int:
     """Of the nearest float32, which may be infinite."""
     return ctypes.c_uint32.from_buffer(ctypes.c_float(number)).value
 
@@ -64,7 +62,7 @@ def _formula(
 
 
 @planned()
-def formula(inputs: Sequence[Tensor], steps: tuple[Step, ...], summed: int = 0) -> Tensor:
+def formula(inputs: Sequence[Tensor], steps: tuple[Row, ...], summed: int = 0) -> Tensor:
     """The last value, summed over the axes whose bits are set in `summed`, which keep a size of 1.
 
     Every input and every step must lead to that value.
@@ -76,5 +74,5 @@ def formula(inputs: Sequence[Tensor], steps: tuple[Step, ...], summed: int = 0) 
         or not all(runs_in_cpp(x) and x.numel() for x in inputs)
     ):
         return _by_steps(inputs, steps, summed)
-    code, text = _encoded(steps)
-    return _formula("cpu", list(inputs), code, summed, text)
+    text = json.dumps(steps)
+    return _formula("cpu", list(inputs), _kept_code(text), summed, text)

@@ -1,4 +1,4 @@
-"""An elementwise formula, one step at a time. `tsfast/ops/formula.py` describes the steps."""
+"""An elementwise formula, one row at a time. `tsfast/runtime/formula.py` describes the rows."""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 
 from tsfast.reference.feed_forward import ACTIVATIONS
-
-Step = tuple[str, Any, int]
+from tsfast.runtime.formula import Row
 
 FUNCTIONS = ACTIVATIONS | {
     name: getattr(torch, name) for name in ("exp", "sin", "cos", "sqrt", "abs", "acos")
@@ -22,7 +21,7 @@ ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def formula(inputs: Sequence[Tensor], steps: Sequence[Step], summed: int = 0) -> Tensor:
+def formula(inputs: Sequence[Tensor], steps: Sequence[Row], summed: int = 0) -> Tensor:
     values: list[Any] = list(inputs)
     for name, a, b in steps:
         if name in ARITHMETIC:

@@ -5,25 +5,12 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from tsfast.host.private import storage_key
-from tsfast.serving.steps import Step
+from tsfast.serving.steps import PlanStep
 from tsfast.serving.views import varies
 
 
-class Located:
-    """A view of the part of the buffer that starts at byte `place`."""
-
-    def __init__(self, x: Tensor, place: int) -> None:
-        self.layout = x.shape, x.stride(), place // x.itemsize + x.storage_offset()
-        self.dtype, self.conjugate = x.dtype, x.is_conj()
-        self.shape, self.place = x.shape, place + x.storage_offset() * x.itemsize
-
-    def within(self, buffer: Tensor) -> Tensor:
-        view = buffer.view(self.dtype).as_strided(*self.layout)
-        return view.conj() if self.conjugate else view
-
-
 def places_of(
-    steps: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor]
+    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor]
 ) -> tuple[dict[int, int], int]:
     """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
     used = [step.reads() + step.writes() for step in steps]

@@ -8,11 +8,22 @@ import torch
 from torch import Tensor
 
 from tsfast.host.private import storage_key
-from tsfast.serving.steps import Call, Formula, Matmul, Step, tensors_in
-from tsfast.serving.terms import INTEGER_OPERATIONS, REAL_OPERATIONS, as_term, is_true
+from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.runtime.formula import COMPARISONS, as_term, is_true
+from tsfast.runtime.program import Step
+from tsfast.runtime.trees import leaves
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import memory_order, merged_axes, varies
 
 NATIVE_DTYPES = (torch.float32, torch.int64, torch.bool)
+# What csrc/ops/formula_functions.h evaluates, in float32 or in integers.
+FUNCTIONS = {
+    *("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "round", "erf"),
+    *("sin", "cos", "tan", "acos", "atan", "sinh", "cosh", "asinh"),
+}
+_COMMON = {"input", "number", "identity", "add", "sub", "mul", "maximum", "minimum", "keep"}
+_ON_REALS = {*_COMMON, *COMPARISONS, *FUNCTIONS, *ACTIVATIONS, "div", "pow", "atan2", "fmod"}
+_ON_INTEGERS = {*_COMMON, *COMPARISONS, "floor_divide", "remainder"}
 
 
 class Unsupported(Exception):
@@ -38,13 +49,13 @@ def _needs_integers(y: Tensor, values: list[Any]) -> bool:
 class Builder:
     def __init__(self, needed: Sequence[Tensor]) -> None:
         """`needed` holds the tensors that the recorded steps read, and the outputs."""
-        self.steps: list[Step] = []
+        self.steps: list[PlanStep] = []
         self._needed = set(map(storage_key, needed))
 
     def is_needed(self, x: Tensor) -> bool:
         return storage_key(x) in self._needed
 
-    def last_writer(self, x: Tensor) -> Step | None:
+    def last_writer(self, x: Tensor) -> PlanStep | None:
         key = storage_key(x)
         return next((s for s in self.steps[::-1] if key in map(storage_key, s.writes())), None)
 
@@ -53,17 +64,17 @@ class Builder:
         item_axes: int = 1,
     ) -> None:  # fmt: skip
         """In `items` and in `written`, the first `item_axes` axes count independent items."""
-        written = tensors_in(written)
-        aligned = [x for x in (*tensors_in(items), *written) if x.numel()]
-        facts = is_pure, aligned, 0 if items is None else item_axes
-        self.steps.append(Call(name, args, written, {}, (), *facts))
+        written = leaves(written)
+        aligned = [x for x in (*leaves(items), *written) if x.numel()]
+        item_axes = 0 if items is None else item_axes
+        self.steps.append(Kernel(name, args, {}, None, written, is_pure, aligned, item_axes))
 
     def assign(self, y: Tensor, value: Any) -> Tensor:
         """`y[...] = value`, for a term, a tensor or a number. Returns y."""
         term = as_term(value).with_inputs(lambda x: x.expand(y.shape))
         require(all(x.dtype in NATIVE_DTYPES for x in (y, *term.inputs())))
         in_integers = _needs_integers(y, [x.value for x in term.parts()])
-        known = INTEGER_OPERATIONS if in_integers else REAL_OPERATIONS
+        known = _ON_INTEGERS if in_integers else _ON_REALS
         require(all(x.operation in known for x in term.parts()))
         is_flag = term.operation == "input" and term.value.dtype == torch.bool
         if y.dtype == torch.bool and not is_flag:
@@ -77,7 +88,7 @@ class Builder:
         y = new(*x.shape, dtype=x.dtype)
         if x.dtype in NATIVE_DTYPES:
             return self.assign(y, x)
-        self.steps.append(Call(torch.ops.aten.copy_.default, (y, x), [y]))
+        self.steps.append(Step(torch.ops.aten.copy_.default, (y, x), written=[y]))
         return y
 
     def matmul(

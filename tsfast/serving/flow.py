@@ -7,14 +7,14 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from tsfast.host.private import storage_key
-from tsfast.serving.steps import Step
+from tsfast.serving.steps import PlanStep
 from tsfast.serving.views import fills_its_storage, unexpanded
 
 
 class Flow:
     """What a rewrite may ask about the step at `now`."""
 
-    def __init__(self, steps: list[Step], outputs: Sequence[Tensor]) -> None:
+    def __init__(self, steps: list[PlanStep], outputs: Sequence[Tensor]) -> None:
         self.steps, self.now = steps, 0
         self._writers: dict[int, list[int]] = collections.defaultdict(list)  # by storage
         self._readers: dict[int, set[int]] = collections.defaultdict(set)  # by writer
@@ -35,7 +35,7 @@ class Flow:
         count = bisect.bisect_left(times, before)
         return times[count - 1] if count else -1
 
-    def producer(self, x: Tensor) -> Step | None:
+    def producer(self, x: Tensor) -> PlanStep | None:
         """The last step that wrote to x's storage, if it could as well run within this one."""
         time = self._last_write(x, self.now)
         if time < 0:
@@ -52,7 +52,7 @@ def _overwrites(x: Tensor) -> bool:
     return fills_its_storage(unexpanded(x))
 
 
-def without_dead_steps(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list[Step]:
+def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> list[PlanStep]:
     live, kept = set(map(storage_key, outputs)), []
     for step in reversed(steps):
         if not step.is_pure or not live.isdisjoint(map(storage_key, step.writes())):
@@ -63,8 +63,10 @@ def without_dead_steps(steps: Sequence[Step], outputs: Sequence[Tensor]) -> list
 
 
 def rewritten(
-    steps: Sequence[Step], outputs: Sequence[Tensor], rewrite: Callable[[Step, Flow], Step | None]
-) -> list[Step]:
+    steps: Sequence[PlanStep],
+    outputs: Sequence[Tensor],
+    rewrite: Callable[[PlanStep, Flow], PlanStep | None],
+) -> list[PlanStep]:
     """A rewrite gives a step that writes the same values, and may repeat its producers' work."""
     flow = Flow(list(steps), outputs)
     for flow.now, step in enumerate(steps):

@@ -7,13 +7,13 @@ from torch import Tensor
 
 from tsfast.host.private import storage_key
 from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.runtime.formula import Term
 from tsfast.serving.flow import Flow
-from tsfast.serving.steps import Formula, Matmul, Step
-from tsfast.serving.terms import Term
+from tsfast.serving.steps import Formula, Matmul, PlanStep
 from tsfast.serving.views import same_view, unexpanded, varies
 
 
-def fold(step: Step, flow: Flow) -> Step | None:
+def fold(step: PlanStep, flow: Flow) -> PlanStep | None:
     if isinstance(step, Matmul):
         first = _private_matmul(step.a, flow)
         return first and _chained(first, step)

@@ -1,17 +1,18 @@
 """Merges elementwise steps into one formula, and lets steps read past a copy."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.host.private import tree_map_only
 from tsfast.ops.formula import MOST_AXES
+from tsfast.runtime.formula import Term
+from tsfast.runtime.trees import map_leaves
 from tsfast.serving.flow import Flow
-from tsfast.serving.steps import Call, Formula, Matmul, Step
-from tsfast.serving.terms import Term
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import same_view, unexpanded
 
 _MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 or L2
@@ -27,7 +28,7 @@ def _uncopied(x: Any, flow: Flow) -> Any:
     return found
 
 
-def skip_copies(step: Step, flow: Flow) -> Step | None:
+def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
     if isinstance(step, Formula) and step.sums:
         return None
     if isinstance(step, Formula):
@@ -35,7 +36,7 @@ def skip_copies(step: Step, flow: Flow) -> Step | None:
     if isinstance(step, Matmul):
         a, residual = (_uncopied(x, flow) for x in (step.a, step.residual))
         return dataclasses.replace(step, a=a, residual=residual)
-    if not isinstance(step.function, str):
+    if not isinstance(step, Kernel):
         return None
 
     def changed(x: Tensor, dense: bool) -> Tensor:
@@ -44,7 +45,7 @@ def skip_copies(step: Step, flow: Flow) -> Step | None:
 
     wants_dense = native.dense_parameters(native.cpu_kernels()[step.function])
     args = [
-        tree_map_only(Tensor, lambda x, dense=dense: changed(x, dense), argument)  # type: ignore[misc]
+        map_leaves(argument, Tensor, functools.partial(changed, dense=dense))
         for argument, dense in zip(step.args, wants_dense, strict=False)
     ]
     return dataclasses.replace(step, args=args)
@@ -74,7 +75,7 @@ def _spans(step: Formula) -> bool:
     return any(unexpanded(x).shape == step.y.shape for x in step.reads())
 
 
-def _summed(step: Call, flow: Flow) -> Formula | None:
+def _summed(step: Kernel, flow: Flow) -> Formula | None:
     """A sum of computed values. A plain sum stays in its kernel, which adds in float64."""
     x, divisor, y = step.args
     source = _private_formula(x, flow)
@@ -88,8 +89,8 @@ def _summed(step: Call, flow: Flow) -> Formula | None:
     return Formula(totals, term, sums=True) if totals is not None and fits else None
 
 
-def fuse_formulas(step: Step, flow: Flow) -> Step | None:
-    if isinstance(step, Call) and step.function == "serve_sum":
+def fuse_formulas(step: PlanStep, flow: Flow) -> PlanStep | None:
+    if isinstance(step, Kernel) and step.function == "serve_sum":
         return _summed(step, flow)
     if not isinstance(step, Formula) or step.sums:
         return None

@@ -14,6 +14,7 @@ from tsfast.backends import native
 from tsfast.host import private
 from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.runtime.trees import map_leaves
 from tsfast.serving.constants import in_panels
 
 _WIDTH = 64  # of a panel on every CPU, so that a pickle can move between machines
@@ -58,9 +59,7 @@ class _LazyWeight(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        args, kwargs = private.tree_map_only(
-            cls, lambda x: x.layer.unpacked(), (args, kwargs or {})
-        )
+        args, kwargs = map_leaves((args, kwargs or {}), cls, lambda x: x.layer.unpacked())
         return op(*args, **kwargs)
 
 

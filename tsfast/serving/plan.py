@@ -11,14 +11,12 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.host.private import (
-    profiler_is_on,
-    profiler_range,
-    storage_key,
-    tree_map_only,
-)
+from tsfast.host.private import profiler_is_on, profiler_range, storage_key
 from tsfast.reference.precision import autocasting
-from tsfast.serving.buffer import Located, places_of
+from tsfast.runtime.program import Step, view_on
+from tsfast.runtime.recorder import start_of
+from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.serving.buffer import places_of
 from tsfast.serving.builder import NATIVE_DTYPES
 from tsfast.serving.constants import Constants
 from tsfast.serving.emit import calls_for
@@ -29,7 +27,7 @@ from tsfast.serving.lower import lowered
 from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
 from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Recording, Unplannable
 from tsfast.serving.split import split
-from tsfast.serving.steps import tensors_in
+from tsfast.serving.steps import Kernel
 from tsfast.serving.views import is_dense, varies
 
 Replay = Callable[[list[Tensor], list[Tensor]], None]
@@ -48,7 +46,7 @@ class Plan:
         constants: Constants,
     ) -> None:
         inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
-        builder = lowered(recording.steps, outputs)
+        builder = lowered(recording.program.steps, outputs)
         outputs = [x if is_dense(x) else builder.dense(x) for x in outputs]
         self._like = [
             torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="cpu") for x in outputs
@@ -63,20 +61,14 @@ class Plan:
             steps = rewritten(steps, outputs, rewrite)
         calls = [call for step in steps for call in calls_for(step, constants)]
         self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
-        self.kernels = sum(call.is_kernel for call in calls)
-        self.left_to_torch = [_name(call.function) for call in calls if not call.is_kernel]
-        places, self.nbytes = places_of(calls, inputs, outputs)
+        self.left_to_torch = [_name(call.function) for call in calls if not _is_kernel(call)]
+        self.kernels = len(calls) - len(self.left_to_torch)
+        self._places, self.nbytes = places_of(calls, inputs, outputs)
         if self.nbytes > MOST_BUFFER_BYTES:
             raise Unplannable(TOO_LARGE)
-
-        def located(x: Tensor) -> Any:
-            return Located(x, places[storage_key(x)]) if varies(x) else constants.shared(x)
-
-        parts = [
-            (x.function, *tree_map_only(Tensor, located, (x.args, x.kwargs, x.results)))
-            for x in calls
-        ]
-        self._program: Any = *tree_map_only(Tensor, located, (inputs, outputs)), parts
+        self._steps, self._inputs, self._outputs = _with_tensors(
+            calls, inputs, outputs, lambda x: x if varies(x) else constants.shared(x)
+        )
         self._idle: collections.deque[Replay] = collections.deque()
 
     def serve(self, inputs: list[Tensor]) -> list[Tensor]:
@@ -98,21 +90,33 @@ class Plan:
 
     def __str__(self) -> str:
         """One line for each step. `float32[2, 3]@64` lies at that byte of the buffer."""
-        inputs, outputs, steps = self._program
-        lines = [f"inputs {_shown(inputs)}"]
-        for function, args, kwargs, results in steps:
-            call = f"{_name(function)}({_shown([*args, *kwargs.values()])})"
-            lines.append(f"{_shown(results)} = {call}" if results else call)
-        return "\n".join([*lines, f"outputs {_shown(outputs)}"])
+        lines = [f"inputs {self._shown(self._inputs)}"]
+        for step in self._steps:
+            call = f"{_name(step.function)}({self._shown([*step.args, *step.kwargs.values()])})"
+            results = leaves(step.results)
+            lines.append(f"{self._shown(results)} = {call}" if results else call)
+        return "\n".join([*lines, f"outputs {self._shown(self._outputs)}"])
 
+    def _shown(self, items: Sequence[Any]) -> str:
+        def text(x: Any) -> str:
+            if isinstance(x, Tensor):
+                where = (
+                    f"@{self._places[storage_key(x)] + start_of(x)}" if varies(x) else " constant"
+                )
+                return f"{str(x.dtype).removeprefix('torch.')}{list(x.shape)}{where}"
+            return f"[{self._shown(x)}]" if isinstance(x, list | tuple) else str(x)
+
+        return ", ".join(map(text, items))
+
+    @torch.inference_mode(False)
     def _in_new_buffer(self) -> Any:
         """The steps, the inputs and the outputs."""
-        with torch.inference_mode(False):
-            buffer = torch.empty(self.nbytes, dtype=torch.uint8, device="cpu")
-            inputs, outputs, steps = tree_map_only(
-                Located, lambda x: x.within(buffer), self._program
-            )
-        return steps, inputs, outputs
+        buffer = torch.empty(self.nbytes, dtype=torch.uint8, device="cpu").untyped_storage()
+
+        def placed(x: Tensor) -> Tensor:
+            return view_on(buffer, x, self._places[storage_key(x)]) if varies(x) else x
+
+        return _with_tensors(self._steps, self._inputs, self._outputs, placed)
 
     def _bound(self) -> Replay:
         if self.samples < self.batch:
@@ -123,11 +127,13 @@ class Plan:
         if not self.left_to_torch and all(x.dtype in NATIVE_DTYPES for x in inputs + outputs):
             return _sequence(steps, inputs, outputs).replay
         calls: list[Callable[[], Any]] = []
-        for is_kernel, run in itertools.groupby(steps, lambda step: isinstance(step[0], str)):
+        for is_kernel, run in itertools.groupby(steps, _is_kernel):
             if is_kernel:
                 calls.append(functools.partial(_sequence(list(run), [], []).replay, [], []))
             else:
-                calls += [functools.partial(_run_operator, *step) for step in run]
+                calls += [
+                    functools.partial(_run_operator, step, _outputs(step.results)) for step in run
+                ]
 
         def replay(given: list[Tensor], wanted: list[Tensor]) -> None:
             if autocasting(inputs[0]):
@@ -148,27 +154,33 @@ def _name(function: Any) -> str:
     return str(function.operator if isinstance(function, Check) else function)
 
 
-def _shown(items: Sequence[Any]) -> str:
-    def text(x: Any) -> str:
-        if isinstance(x, Located | Tensor):
-            where = f"@{x.place}" if isinstance(x, Located) else " constant"
-            return f"{str(x.dtype).removeprefix('torch.')}{list(x.shape)}{where}"
-        return f"[{_shown(x)}]" if isinstance(x, list | tuple) else str(getattr(x, "name", x))
+def _is_kernel(step: Step) -> bool:
+    return isinstance(step, Kernel)
 
-    return ", ".join(map(text, items))
+
+def _with_tensors(steps: Sequence[Step], inputs: Any, outputs: Any, change: Any) -> Any:
+    """Only what a replay needs of the steps is kept."""
+    parts = [(step.args, step.kwargs, step.results) for step in steps]
+    parts, inputs, outputs = map_leaves((parts, inputs, outputs), Tensor, change)
+    return (
+        [type(x)(x.function, *part) for x, part in zip(steps, parts, strict=True)],
+        inputs,
+        outputs,
+    )
 
 
 def _sequence(steps: Sequence[Any], inputs: list[Tensor], outputs: list[Tensor]) -> Any:
     sequence, kernels = native.Sequence(inputs, outputs), native.cpu_kernels()
-    for name, args, *_ in steps:
-        sequence.append(kernels[name], tuple(args))
+    for step in steps:
+        sequence.append(kernels[step.function], tuple(step.args))
     return sequence
 
 
-def _run_operator(op: Any, args: Any, kwargs: Any, results: Sequence[Tensor | None]) -> None:
-    found = op(*args, **kwargs)
-    for own, x in zip(
-        results, [found] if type(found) is Tensor else tensors_in(found), strict=False
-    ):
+def _outputs(result: Any) -> list[Tensor | None]:
+    return [result] if type(result) is Tensor else leaves(result, Tensor | None)
+
+
+def _run_operator(step: Step, places: Sequence[Any]) -> None:
+    for own, x in zip(places, _outputs(step.function(*step.args, **step.kwargs)), strict=False):
         if own is not None:
             own.copy_(x)

@@ -8,15 +8,16 @@ read, so each read of a value either reaches the recorder, and becomes a check, 
 import dataclasses
 import re
 import weakref
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, UntypedStorage
 
 from tsfast.host import private
-from tsfast.host.private import schema_of, storage_key, tree_leaves, tree_map_only
-from tsfast.serving.steps import Call, tensors_in
+from tsfast.host.private import schema_of
+from tsfast.runtime.program import Program, new_among
+from tsfast.runtime.trees import leaves, map_leaves
 
 MOST_BUFFER_BYTES = 128 << 20  # of all the plans of a model, for each thread
 TOO_LARGE = f"its values need more than {MOST_BUFFER_BYTES >> 20} MB at once"
@@ -58,41 +59,25 @@ def _hidden(x: Tensor) -> Tensor:
 
 
 def _revealed(tree: Any) -> Any:
-    return tree_map_only(_Hidden, lambda x: x.actual, tree)
+    return map_leaves(tree, _Hidden, lambda x: x.actual)
 
 
 class Recording(private.LightMode):
-    def __init__(self, inputs: Iterable[Tensor]) -> None:
+    """The `program` holds no values, so the pass needs no more memory than the model's code."""
+
+    def __init__(self, inputs: Sequence[Tensor]) -> None:
         super().__init__()
-        self.steps: list[Call] = []
+        self.program = Program(_within_limit(inputs))
+        self.in_plan = self.program.locate
         self.folded, self.is_random, self.has_checks = 0, False, False
-        # The steps hold no values, so the pass needs no more memory than the model's own code.
-        self._varying = weakref.WeakKeyDictionary[UntypedStorage, UntypedStorage]()
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
-        self._vary(*inputs)
-
-    def _vary(self, *tensors: Tensor) -> None:
-        for memory in map(Tensor.untyped_storage, tensors):
-            if memory.nbytes() > MOST_BUFFER_BYTES:
-                raise Unplannable(TOO_LARGE)
-            if memory not in self._varying:
-                self._varying[memory] = UntypedStorage(memory.nbytes(), device="meta")
 
     def _varies(self, x: Tensor) -> bool:
-        return x.untyped_storage() in self._varying
-
-    def in_plan(self, x: Tensor) -> Tensor:
-        """A constant as it is, and anything else on the meta device."""
-        if not self._varies(x):
-            return x.detach()
-        layout = x.storage_offset(), x.shape, x.stride()
-        twin = torch.empty(0, dtype=x.dtype, device="meta")
-        twin.set_(self._varying[x.untyped_storage()], *layout)
-        return twin.conj() if x.is_conj() else twin
+        return self.program.number(x) is not None
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        given = {id(_revealed(x)): x for x in tensors_in((args, kwargs))}
+        given = {id(_revealed(x)): x for x in leaves((args, kwargs))}
         result = self._run(op, *_revealed((args, kwargs or {})))
 
         def shown(y: Tensor) -> Tensor:
@@ -101,10 +86,10 @@ class Recording(private.LightMode):
                 return given[id(y)]
             return _hidden(y) if self._varies(y) or y.untyped_storage() in self._computed else y
 
-        return tree_map_only(Tensor, shown, result)
+        return map_leaves(result, Tensor, shown)
 
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
-        read, written = tensors_in((args, kwargs)), tensors_in(private.written_by(op, args, kwargs))
+        read, written = leaves((args, kwargs)), leaves(private.written_by(op, args, kwargs))
         _require_ordinary(op, read)
         is_random = _is_random(op, args, kwargs)
         reads_values = not _READING_SHAPES.fullmatch(schema_of(op).name)
@@ -115,16 +100,15 @@ class Recording(private.LightMode):
         for x in written:
             self._prepare_write(x, varies)
         result = op(*args, **kwargs)
-        old = set(map(storage_key, read))
-        new = [None if storage_key(x) in old else x for x in tensors_in(result)]
-        fresh = [result] if op is torch.ops.aten.lift_fresh.default else tensors_in(new)
+        new = new_among(result, read)
+        fresh = [result] if op is torch.ops.aten.lift_fresh.default else leaves(new)
         if not varies:
             self._note_constants(fresh)
         elif fresh or written or result is None:  # the last only raises for some values
-            self._add(op, args, written, kwargs, new)
-        elif any(not isinstance(x, Tensor | None) for x in tree_leaves(result)):
+            self._add(op, args, kwargs, new, written)
+        elif any(not isinstance(x, Tensor | None) for x in private.tree_leaves(result)):
             self.has_checks = True
-            self._add(Check(op, result), args, [], kwargs, [])
+            self._add(Check(op, result), args, kwargs)
         return result
 
     def _note_constants(self, fresh: list[Tensor]) -> None:
@@ -132,11 +116,12 @@ class Recording(private.LightMode):
         self._unread.update(map(Tensor.untyped_storage, fresh))
         self.folded += bool(fresh)
 
-    def _add(self, function: Any, args: Any, written: Any, kwargs: Any, results: Any) -> None:
-        self._vary(*tensors_in(results))
-        self._unread.difference_update(map(Tensor.untyped_storage, tensors_in((args, kwargs))))
-        parts = tree_map_only(Tensor, self.in_plan, (args, written, kwargs, results))
-        self.steps.append(Call(function, *parts))
+    def _add(
+        self, function: Any, args: Any, kwargs: Any, results: Any = None, written: Any = ()
+    ) -> None:
+        _within_limit(leaves(results))
+        self._unread.difference_update(map(Tensor.untyped_storage, leaves((args, kwargs))))
+        self.program.add(function, args, kwargs, results, written)
 
     def _prepare_write(self, x: Tensor, varies: bool) -> None:
         if self._varies(x):
@@ -145,8 +130,14 @@ class Recording(private.LightMode):
             raise Unplannable("it changes its own state, or a constant after using it")
         if varies:  # such as zeros that are filled bit by bit: each request needs its own
             whole = x.new_empty(0).set_(x.untyped_storage())
-            self._vary(whole)
-            self._add(torch.ops.aten.copy_.default, (whole, whole.clone()), [whole], {}, [])
+            self.program.declare(*_within_limit([whole]))
+            self._add(torch.ops.aten.copy_.default, (whole, whole.clone()), {}, written=[whole])
+
+
+def _within_limit(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
+    if any(x.untyped_storage().nbytes() > MOST_BUFFER_BYTES for x in tensors):
+        raise Unplannable(TOO_LARGE)
+    return tensors
 
 
 def _require_ordinary(op: Any, read: list[Tensor]) -> None:

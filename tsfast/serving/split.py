@@ -15,10 +15,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, UntypedStorage
 
-from tsfast.host.private import storage_key, tree_map_only
+from tsfast.host.private import storage_key
+from tsfast.runtime.program import Step
+from tsfast.runtime.trees import map_leaves
 from tsfast.serving.buffer import places_of
 from tsfast.serving.builder import NATIVE_DTYPES
-from tsfast.serving.steps import Call, Formula, Matmul, Step
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import is_dense, unexpanded, varies
 
 _CACHED_BYTES = 512 << 10  # half of a core's L2
@@ -37,12 +39,12 @@ def _require(condition: Any) -> None:
 
 class Split(NamedTuple):
     samples: int
-    steps: list[Step]
+    steps: list[PlanStep]
     inputs: list[Tensor]
     outputs: list[Tensor]
 
 
-def _aligned(step: Step, axis: int) -> list[Tensor]:
+def _aligned(step: PlanStep, axis: int) -> list[Tensor]:
     """The step's tensors that have this axis in common, if it is one of independent positions."""
     if isinstance(step, Formula):
         return [step.y, *step.reads()] if axis < step.y.dim() else []
@@ -50,7 +52,7 @@ def _aligned(step: Step, axis: int) -> list[Tensor]:
         is_shared = axis == 1 or step.scale is not None
         tensors = [step.y, *(x for x in step.reads() if x is not step.b or not is_shared)]
         return tensors if axis < 2 else []
-    return list(step.items) if axis < step.item_axes else []
+    return list(step.items) if isinstance(step, Kernel) and axis < step.item_axes else []
 
 
 class _Splitter:
@@ -59,7 +61,7 @@ class _Splitter:
         self.runs = {storage_key(x): x.nbytes // batch for x in inputs}  # in bytes
         self._storages: dict[int, UntypedStorage] = {}
 
-    def find_axis(self, step: Step) -> tuple[int, int] | None:
+    def find_axis(self, step: PlanStep) -> tuple[int, int] | None:
         """The axis along which the samples take turns, and how many positions each has there."""
         known = [x for x in (*step.reads(), *step.writes()) if storage_key(x) in self.runs]
         if not known:
@@ -107,7 +109,7 @@ class _Splitter:
         kept = by_sample.narrow(axis + 1, 0, self.samples).flatten(axis, axis + 2)
         return kept.clone(memory_format=torch.contiguous_format).expand(sizes)
 
-    def smaller_step(self, step: Step, axis: int, positions: int) -> Step:
+    def smaller_step(self, step: PlanStep, axis: int, positions: int) -> PlanStep:
         new = {id(x): self.smaller(x, axis, positions) for x in _aligned(step, axis)}
         _require(
             all(id(x) in new for x in (*step.reads(), *step.writes()) if varies(x) and x.numel())
@@ -124,13 +126,13 @@ class _Splitter:
         return self.smaller(x, axes[0], self.positions(x, axes[0]))
 
 
-def _with_tensors(step: Step, change: Callable[[Tensor], Tensor]) -> Step:
+def _with_tensors(step: PlanStep, change: Callable[[Tensor], Tensor]) -> PlanStep:
     if isinstance(step, Formula):
         return dataclasses.replace(step, y=change(step.y), term=step.term.with_inputs(change))
-    return dataclasses.replace(step, **tree_map_only(Tensor, change, vars(step)))
+    return dataclasses.replace(step, **map_leaves(vars(step), Tensor, change))
 
 
-def _samples_at_once(steps: Sequence[Step], batch: int, buffer_bytes: int) -> int:
+def _samples_at_once(steps: Sequence[PlanStep], batch: int, buffer_bytes: int) -> int:
     """As many as stay in the cache, or more if it takes more rows to be worth reading a weight."""
     weights = multiply_adds = 0.0
     for step in steps:
@@ -147,14 +149,14 @@ def _samples_at_once(steps: Sequence[Step], batch: int, buffer_bytes: int) -> in
     return math.ceil(batch / (math.ceil(batch / wanted / threads) * threads))
 
 
-def split(steps: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor]) -> Split | None:
+def split(steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor]) -> Split | None:
     """None if the samples may depend on each other, or if nothing would be gained."""
     batch = len(inputs[0]) if inputs[0].dim() else 0
     try:
         _require(batch >= max(2, torch.get_num_threads()))
         _require(all(x.shape[:1] == (batch,) for x in inputs))
         _require(all(x.dtype in NATIVE_DTYPES for x in inputs + outputs))
-        _require(all(step.item_axes for step in steps if isinstance(step, Call)))
+        _require(all(isinstance(x, Kernel) and x.item_axes for x in steps if isinstance(x, Step)))
         samples = _samples_at_once(steps, batch, places_of(steps, inputs, outputs)[1])
         _require(samples < batch)
         splitter = _Splitter(batch, samples, inputs)

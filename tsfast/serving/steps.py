@@ -1,43 +1,24 @@
 """The kinds of step in a plan. Formulas and matmuls stay readable until they have been merged."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from torch import Tensor
 
-from tsfast.host.private import tree_leaves
-from tsfast.serving.terms import Term
-
-
-def tensors_in(tree: Any) -> list[Tensor]:
-    return [x for x in tree_leaves(tree) if isinstance(x, Tensor)]
+from tsfast.runtime.formula import Term
+from tsfast.runtime.program import Step
 
 
 @dataclasses.dataclass(eq=False)
-class Call:
-    """`function(*args, **kwargs)`: an operator of torch's, or a C++ kernel by its name."""
+class Kernel(Step):
+    """A C++ kernel, whose `function` is its name. It does not read what it writes."""
 
-    function: Callable[..., Any] | str
-    args: Sequence[Any]
-    written: Sequence[Tensor] = ()  # those of the arguments that it writes
-    kwargs: dict[str, Any] = dataclasses.field(default_factory=dict)
-    results: Sequence[Tensor | None] = ()  # the new tensors among those that an operator returns
-    is_pure: bool = False  # it can raise no error, and so may be left out if nothing reads it
     # It treats the positions along the first `item_axes` axes of these arguments independently.
     items: Sequence[Tensor] = ()
     item_axes: int = 0
 
-    @property
-    def is_kernel(self) -> bool:
-        return isinstance(self.function, str)
-
     def reads(self) -> list[Tensor]:
-        only_written = set(map(id, self.written)) if self.is_kernel else ()
-        return [x for x in tensors_in((self.args, self.kwargs)) if id(x) not in only_written]
-
-    def writes(self) -> list[Tensor]:
-        return tensors_in((self.written, self.results))
+        return [x for x in super().reads() if not any(x is y for y in self.written)]
 
 
 @dataclasses.dataclass(eq=False)
@@ -89,4 +70,4 @@ class Matmul:
         return [self.y]
 
 
-Step = Call | Formula | Matmul
+PlanStep = Step | Formula | Matmul  # a plain `Step` is an operator that torch runs

@@ -14,11 +14,13 @@ import torch
 from torch import Tensor, is_grad_enabled
 from torch.overrides import TorchFunctionMode
 
-from tsfast.backends.replay import compile_tape
-from tsfast.backends.signature import leaves, map_leaves, signature_of
-from tsfast.backends.tape import DRAWS, Layout, Tape, Unrecordable, View, Whole, blank
+from tsfast.backends.signature import signature_of
 from tsfast.host import private
 from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
+from tsfast.runtime.program import view_on
+from tsfast.runtime.recorder import DRAWS, Layout, Recorder, Unrecordable, Whole, blank
+from tsfast.runtime.replay import compile_replay
+from tsfast.runtime.trees import leaves, map_leaves
 
 Gradients = Sequence[Tensor | None]
 
@@ -65,42 +67,47 @@ class CallPlan:
         self.autocast = autocast_state()
         self.arguments = map_leaves((args, kwargs), Tensor, Layout.of)
         self.layouts: list[Layout] = leaves(self.arguments, Layout)
-        wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs), Tensor)]
-        tape, result, saved = self._record_forward(wanted)
+        wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs))]
+        recorder, result, saved = self._record_forward(wanted)
+        program, input_count = recorder.program, len(self.layouts)
 
-        self.outputs: list[Tensor] = [result] if isinstance(result, Tensor) else list(result)
-        views = [tape.locate(y) for y in self.outputs]
-        if not all(isinstance(y, View) and y.slot >= tape.input_count for y in views):
+        self.outputs: list[Tensor] = leaves(result)
+        if any(
+            number is None or number < input_count for number in map(program.number, self.outputs)
+        ):
             raise Unrecordable("it returns one of its arguments")
-        self.kernels, self.conditions = tape.kernels, tape.conditions
+        self.kernels, self.conditions = recorder.kernels, recorder.conditions
         self.constant_outputs = [i for i, y in enumerate(self.outputs) if not y.requires_grad]
         self.differentiable = len(self.constant_outputs) < len(self.outputs)
-        self.draws = tape.draws
-        self.saved = sorted({*saved, *tape.draws}) if self.differentiable else []
-        computed = [i for i in self.saved if i >= tape.input_count and i not in tape.draws]
+        self.draws = recorder.draws
+        self.saved = sorted({*saved, *self.draws}) if self.differentiable else []
+        computed = [i for i in self.saved if i >= input_count and i not in self.draws]
         # An unsaved input matters to a second derivative only through what was computed from it.
-        self.kept = [i for i in range(tape.input_count) if computed and i not in self.saved]
-        returned = views[0] if isinstance(result, Tensor) else tuple(views)
-        self.forward = compile_tape(tape, (returned, tuple(map(Whole, self.saved))))
-        self.source: str = self.forward.source  # type: ignore[attr-defined]
+        self.kept = [i for i in range(input_count) if computed and i not in self.saved]
+        returned = result if isinstance(result, Tensor) else tuple(result)
+        self.forward, self.source = compile_replay(recorder, (returned, (*map(Whole, self.saved),)))
 
         self.backwards: dict[Any, Callable[..., Gradients] | None] = {}
-        self._saved_layouts = [self.forward.layouts[i] for i in self.saved]  # type: ignore[attr-defined]
-        self._slots, self._lock = tape.tensors, threading.Lock()
-        self._sizes = [x.untyped_storage().nbytes() for x in tape.tensors]
-        _release(tape.tensors)
+        self._stand_ins, self._lock = recorder.tensors, threading.Lock()
+        # What a replay saves: the stand-ins, in the layouts that it gives them.
+        self._like_saved = [
+            view_on(recorder.tensors[i].untyped_storage(), program.variables[i]) for i in self.saved
+        ]
+        self._saved_layouts = [*map(Layout.of, self._like_saved)]
+        self._saved_bytes = [x.untyped_storage().nbytes() for x in self._like_saved]
+        _release(self._stand_ins)
 
     def _called_on(self, inputs: Sequence[Tensor]) -> Any:
         rest = iter(inputs)
         args, kwargs = map_leaves(self.arguments, Layout, lambda _: next(rest))
         return self.function(*args, **kwargs)
 
-    def _record_forward(self, wanted: list[bool]) -> tuple[Tape, Any, set[int]]:
+    def _record_forward(self, wanted: list[bool]) -> tuple[Recorder, Any, set[int]]:
         saved, grad_mode = set[int](), is_grad_enabled()
 
         def note(x: Tensor) -> Tensor:
-            if isinstance(view := tape.locate(x), View):
-                saved.add(view.slot)
+            if (number := recorder.program.number(recorder.checked(x))) is not None:
+                saved.add(number)
             return x.detach()
 
         with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
@@ -108,9 +115,9 @@ class CallPlan:
                 layout.stand_in().requires_grad_(needs)
                 for layout, needs in zip(self.layouts, wanted, strict=True)
             ]
-            tape = Tape(self.inputs)
-            with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), tape:
-                return tape, self._called_on(self.inputs), saved
+            recorder = Recorder(self.inputs)
+            with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), recorder:
+                return recorder, self._called_on(self.inputs), saved
 
     def run(self, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
         if any_autocast():  # the recording holds its casts
@@ -128,18 +135,17 @@ class CallPlan:
         if [Layout.of(x) for x in saved] != self._saved_layouts:
             return None
         given = {i: Layout.of(grad).stand_in() for i, grad in enumerate(grads) if grad is not None}
-        stand_ins = [self._slots[i] for i in self.saved]
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
-                for i in self.saved:
-                    _restore(self._slots[i], self._sizes[i])
-                tape = Tape([*stand_ins, *given.values()], self._saved_layouts)
-                tape.foreign = {private.storage_key(x) for x in self._slots}
-                with tape:
+                for x, nbytes in zip(self._like_saved, self._saved_bytes, strict=True):
+                    _restore(x, nbytes)
+                recorder = Recorder([*self._like_saved, *given.values()])
+                recorder.foreign = set(map(private.storage_key, self._stand_ins))
+                with recorder:
                     found = _gradients(self.outputs, self.inputs, given, retain_graph=True)
-                return compile_tape(tape, (None, *map_leaves(found, Tensor, tape.locate)))
+                return compile_replay(recorder, (None, *found)).function
             finally:
-                _release(stand_ins)
+                _release(self._like_saved)
         return None
 
     def differentiate_again(self, ctx: Any, saved: Sequence[Tensor], grads: Gradients) -> Gradients:
@@ -162,7 +168,7 @@ class CallPlan:
             for kind, dtype, enabled in self.autocast:
                 stack.enter_context(torch.autocast(kind, dtype, enabled))
             stack.enter_context(_Redrawing([known[i] for i in self.draws]))
-            outputs = leaves(self._called_on(inputs), Tensor)
+            outputs = leaves(self._called_on(inputs))
         given = {i: grad for i, grad in enumerate(grads) if grad is not None}
         return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
 

@@ -7,6 +7,7 @@ launch the same kernels on the same random draws, so the results are equal bit f
 
 import contextlib
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -16,16 +17,18 @@ from torch.compiler import is_compiling
 
 from tsfast.backends.selection import choices, select
 from tsfast.backends.signature import signature_of
-from tsfast.backends.tape import Unrecordable
 from tsfast.host.private import any_autocast, is_observed, is_transformed
 from tsfast.ops.core.call_plan import CallPlan, autocast_state, node_for
 from tsfast.ops.core.opaque import as_one_call, is_captured
+from tsfast.runtime.cache import Budget, SignatureCache
+from tsfast.runtime.recorder import Unrecordable
 
 P = ParamSpec("P")
 R = TypeVar("R")
 
 _MOST_SIGNATURES = 512  # for each function
-_LONGEST_WAIT = 64  # calls. A recording costs about what so many replays save
+_REPLAY_SAVES, _RECORDING_COSTS = 30e3, 2e6  # nanoseconds, for a typical small op
+_ALLOWANCE = 24 * _RECORDING_COSTS  # for each function
 # With larger arguments the kernels take far longer than the Python around them.
 _MOST_BYTES = {"cpu": 32 << 20, "cuda": 256 << 20}
 
@@ -41,28 +44,31 @@ class Direct:
 
 
 class Planner:
-    """The plans of one function, by signature, and how often it has met the other signatures."""
+    """The plans of one function, by signature."""
 
     def __init__(self, function: Callable[..., Any], reference: Callable[..., Any] | None) -> None:
         self.function, self.reference = function, reference
         self.name = function.__name__.lstrip("_")
         self.node = node_for(self.name)
-        self.plans: dict[Any, CallPlan | Direct] = {}
-        self.sightings: dict[Any, int] = {}
-        self.recordings = 0
+        self.cache = SignatureCache[CallPlan | Direct](
+            Budget(_ALLOWANCE), _MOST_SIGNATURES, sightings=2, longest_gap=math.inf
+        )
+        # A hit reads the table and counts itself, as two calls of the cache would show in its time.
+        self.plans, self.hits = self.cache.entries, 0
 
     def run_and_count(self, key: Any, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
-        """Serves a call that has no plan. Where signatures keep changing, plans come later."""
-        self.plans.pop(key, None)
-        seen = self.sightings.get(key, 0)
+        """Serves a call that has no valid plan."""
+        self.cache.note_saved(self.hits * _REPLAY_SAVES)
+        self.hits = 0
         capturing = tensors[0].is_cuda and torch.cuda.is_current_stream_capturing()
-        if seen >= min(1 + self.recordings // 8, _LONGEST_WAIT) and not capturing:
-            self.sightings.pop(key, None)
-            self.recordings += 1
-            plan = _put(self.plans, key, self._record(tensors, args, kwargs))
-            return plan.run(tensors, args, kwargs)
-        result = self.function(*args, **kwargs)
-        _put(self.sightings, key, seen + 1)  # only a call that passed its checks counts
+        if not self.cache.is_due(key) or capturing:
+            return self.function(*args, **kwargs)
+        plan = self._record(tensors, args, kwargs)
+        if isinstance(plan, Direct):  # the reference has no checks, so this call must pass ours
+            result = self.function(*args, **kwargs)
+        else:
+            result = plan.run(tensors, args, kwargs)
+        self.cache.put(key, plan, _RECORDING_COSTS)
         return result
 
     def _record(self, tensors: list[Tensor], args: Any, kwargs: Any) -> CallPlan | Direct:
@@ -83,21 +89,13 @@ class Planner:
         return plan
 
 
-def _put(table: dict[Any, Any], key: Any, value: Any) -> Any:
-    if len(table) >= _MOST_SIGNATURES:
-        table.clear()
-    table[key] = value
-    return value
-
-
 PLANNERS: list[Planner] = []
 
 
 def forget_plans() -> None:
     for planner in PLANNERS:
-        planner.plans.clear()
-        planner.sightings.clear()
-        planner.recordings = 0
+        planner.cache.clear()
+        planner.cache.budget, planner.hits = Budget(_ALLOWANCE), 0
 
 
 def planned(
@@ -130,6 +128,7 @@ def planned(
             plan = plans.get(key)
             if plan is None or (plan.conditions and not all(f() for f in plan.conditions)):
                 return planner.run_and_count(key, tensors, args, kwargs)
+            planner.hits += 1
             return plan.run(tensors, args, kwargs)
 
         vars(call)["planner"] = planner

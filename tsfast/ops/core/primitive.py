@@ -27,8 +27,7 @@ from torch import Tensor, empty_like, is_grad_enabled
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
-from tsfast.backends import launcher, tape
-from tsfast.backends.recycling import SMALLEST, recycler
+from tsfast.backends import launcher
 from tsfast.backends.selection import Unproven
 from tsfast.host import private
 from tsfast.host.private import (
@@ -44,6 +43,8 @@ from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.opaque import as_one_call, is_captured
 from tsfast.ops.core.roles import Role, Signature
 from tsfast.reference.waiting import without_waiting
+from tsfast.runtime import recorder
+from tsfast.runtime.recycling import SMALLEST, recycler
 
 Gradients = list[Tensor | None]
 
@@ -155,7 +156,7 @@ class Primitive:
         result = self.allocate(*inputs)
         outputs = result if type(result) is tuple else (result,)
         for output in outputs:
-            if output.nbytes >= SMALLEST and backend == "cpu" and not tape.current():
+            if output.nbytes >= SMALLEST and backend == "cpu" and not recorder.current():
                 recycler.warm(output)
         self._run(backend, self.forward_name, inputs, *outputs)
         return result
@@ -256,7 +257,7 @@ class Primitive:
             x = found[i] = (empty_like if slots.roles[i] is Role.STRIDED else dense_like)(
                 tensors[i]
             )
-            if backend == "cpu" and x.nbytes >= SMALLEST and not tape.current():
+            if backend == "cpu" and x.nbytes >= SMALLEST and not recorder.current():
                 recycler.warm(x)
         if backend:
             self._run(backend, self.backward_name, inputs, *extra, *slots.kernel_gradients(found))

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends import tape, verdicts
+from tsfast.backends import verdicts
 from tsfast.backends.precision import tf32_allowed, tf32_forbidden
 from tsfast.backends.signature import leaves, map_leaves
 from tsfast.backends.verdicts import Verdict
@@ -23,6 +23,7 @@ from tsfast.host.files import without_paths
 from tsfast.host.private import OwnMode, is_traced, written_by
 from tsfast.host.timing import median_seconds
 from tsfast.ops.core.planned import PLANNERS, planned
+from tsfast.runtime import recorder
 from tsfast.runtime.compare import KERNEL_TRIAL, compare
 
 _known: dict[str, Verdict] = {}
@@ -177,8 +178,8 @@ def serves(primitive: Any, backend: str, inputs: Sequence[Any]) -> bool:
     key = f"{device} {call}"
     verdict = _known.get(key) or verdicts.find(device, *call)
     if verdict is None:
-        if tape.current():
-            raise tape.Unrecordable(f"{primitive.name} has not been tested on this device")
+        if recorder.current():
+            raise recorder.Unrecordable(f"{primitive.name} has not been tested on this device")
         if is_traced() or (inputs[0].is_cuda and torch.cuda.is_current_stream_capturing()):
             return True
         if (outcome := _run_trial(primitive, backend, inputs, timed)) is None:

@@ -4,13 +4,14 @@ Inductor fuses such runs by itself.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_arg
 
-from tsfast.ops.formula import ARITHMETIC, FUNCTIONS, MOST_AXES, Step, broadcast_shape, formula
+from tsfast.ops.formula import MOST_AXES, broadcast_shape, formula
+from tsfast.reference.formula import ARITHMETIC, FUNCTIONS
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -19,24 +20,15 @@ from tsfast.rewrite.patterns import Match, reading
 from tsfast.rewrite.rule import Goal, Rule
 from tsfast.rewrite.rules.mlp import activation_name
 from tsfast.rewrite.values import Value
+from tsfast.runtime.formula import Row, Term, power
 
 _MOST_NODES, _POWERS = 32, (2, 3, 4)
+_EXPONENTS = {"square": 2, "reciprocal": -1, "rsqrt": -0.5}
 _SAVES_RESULT = ("exp", "tanh", "sigmoid", "relu", "sqrt", "rsqrt", "reciprocal")
-
-
-class Term(NamedTuple):
-    """One of the formula's operations. An operand is a node, a number or another term."""
-
-    operation: str
-    operands: tuple[Any, ...]
 
 
 def _is_constant(x: Any) -> bool:
     return type(x) in (int, float) and abs(x) < 1e38
-
-
-def _power(x: Node, exponent: int) -> Any:
-    return x if exponent == 1 else Term("mul", (_power(x, exponent - 1), x))
 
 
 def term_of(node: Node) -> Term | None:
@@ -45,23 +37,17 @@ def term_of(node: Node) -> Term | None:
     if not nodes.is_tensor(node) or not args or node.meta["writes"]:
         return None
     if kind := activation_name(node):
-        return Term(kind, args[:1])
+        return Term(kind, args[0])
     if node.kwargs or not all(nodes.is_tensor(x) or _is_constant(x) for x in args):
         return None
-    x: Any = args[0]
-    if len(args) == 2 and name in ARITHMETIC:
-        return Term(name, args)
+    x = args[0]
+    if (len(args) == 2 and name in ARITHMETIC) or (len(args) == 1 and name in FUNCTIONS):
+        return Term(name, *[float(a) if _is_constant(a) else a for a in args])  # type: ignore[arg-type]
     if len(args) == 2 and name == "pow" and nodes.is_tensor(x) and args[1] in _POWERS:
-        return _power(x, int(args[1]))  # type: ignore[arg-type]
-    if len(args) == 1 and name in FUNCTIONS:
-        return Term(name, args)
-    spelled_out = {
-        "square": _power(x, 2),
-        "neg": Term("mul", (x, -1)),
-        "reciprocal": Term("div", (1, x)),
-        "rsqrt": Term("div", (1, Term("sqrt", (x,)))),
-    }
-    return spelled_out.get(name) if len(args) == 1 else None
+        return power(x, args[1])
+    if len(args) == 1 and name in _EXPONENTS:
+        return power(x, _EXPONENTS[name])
+    return Term("mul", x, -1) if len(args) == 1 and name == "neg" else None
 
 
 def _run_before(end: Node) -> list[Node] | None:
@@ -104,24 +90,12 @@ def _bulk(tensors: Any) -> int:
     return sum(map(nodes.count, {*map(unexpanded, tensors)}))
 
 
-def _steps(run: list[Node], inputs: list[Node]) -> tuple[Step, ...]:
-    numbers: dict[Any, int] = {x: i for i, x in enumerate(inputs)}
-    steps: list[Step] = []
-
-    def number(x: Any) -> int:
-        if isinstance(x, Node):
-            return number(term_of(x)) if x in run else numbers[unexpanded(x)]
-        if x not in numbers:
-            if isinstance(x, Term):
-                a, b, *_ = *map(number, x.operands), 0
-                steps.append((x.operation, a, b))
-            else:
-                steps.append(("number", float(x), 0))
-            numbers[x] = len(numbers)
-        return numbers[x]
-
-    number(run[-1])
-    return tuple(steps)
+def _rows(run: list[Node], inputs: list[Node]) -> tuple[Row, ...]:
+    terms: dict[Node, Any] = {}
+    for node in run:
+        term: Any = term_of(node)
+        terms[node] = term.with_inputs(lambda x: terms.get(x) or unexpanded(x))
+    return terms[run[-1]].rows(inputs)
 
 
 def evaluate(
@@ -197,7 +171,7 @@ class Formula(Rule):
 
     def replacement(self, m: Match) -> Call:
         inputs, (axes, keeps) = _inputs(m.run), m.summed or ([], True)
-        return Call(evaluate, inputs, _steps(m.run, inputs), axes, keeps, op(m.root) == "mean")
+        return Call(evaluate, inputs, _rows(m.run, inputs), axes, keeps, op(m.root) == "mean")
 
     def work(self, m: Match) -> Work:
         # In backward torch also makes a pass for each derivative, and to sum a broadcast gradient.

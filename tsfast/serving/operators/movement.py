@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsfast.runtime.formula import as_term
 from tsfast.serving.builder import Builder, new, require
-from tsfast.serving.terms import as_term
 from tsfast.serving.views import varies
 
 aten = torch.ops.aten

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.serving.builder import Builder, require
-from tsfast.serving.terms import FUNCTIONS, Term, as_term, is_nan, is_true, where
+from tsfast.runtime.formula import Term, as_term, is_nan, is_true, power, where
+from tsfast.serving.builder import FUNCTIONS, Builder, require
 
 _LARGEST = torch.finfo(torch.float32).max
 
@@ -25,16 +25,6 @@ def _scaled(x: Any, factor: float) -> Any:
 def _divide(a: Any, b: Any, rounding_mode: str | None = None) -> Term:
     require(rounding_mode != "trunc")
     return Term("floor_divide" if rounding_mode else "div", a, b)
-
-
-def _power(x: Any, exponent: Any) -> Term:
-    if isinstance(exponent, Term) or exponent not in (1, 2, 3, 4, 0.5, -0.5, -1, -2):
-        return Term("pow", x, exponent)
-    if exponent < 0:
-        return Term("div", 1, _power(x, -exponent))
-    if exponent == 0.5:
-        return Term("sqrt", x)
-    return functools.reduce(Term.__mul__, [x] * int(exponent))
 
 
 def _clamp(x: Term, low: Any = None, high: Any = None) -> Term:
@@ -57,8 +47,12 @@ def _softplus(x: Term, beta: float = 1, threshold: float = 20) -> Term:
     return where(Term("less", threshold, z), x, _scaled(Term("relu", z) + rest, 1 / beta))
 
 
-def _leaky_relu(x: Term, slope: float = 0.01) -> Term:
-    return Term("leaky_relu", x) if slope == 0.01 else where(Term("less", 0, x), x, x * slope)
+def _leaky_relu(x: Term, negative_slope: float = 0.01) -> Term:
+    return (
+        Term("leaky_relu", x)
+        if negative_slope == 0.01
+        else where(Term("less", 0, x), x, x * negative_slope)
+    )
 
 
 def _elu(x: Term, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Term:
@@ -77,10 +71,10 @@ _TERMS: dict[str, Callable[..., Any]] = {
     "rsub": lambda a, b, alpha=1: Term("sub", b, _scaled(a, alpha)),
     "addcmul": lambda a, b, c, value=1: a + _scaled(b, value) * c,
     "div": _divide,
-    "pow": _power,
+    "pow": power,
     "neg": lambda x: x * -1,
-    "reciprocal": lambda x: _power(x, -1),
-    "rsqrt": lambda x: _power(x, -0.5),
+    "reciprocal": lambda x: power(x, -1),
+    "rsqrt": lambda x: power(x, -0.5),
     "round": lambda x, decimals=0: require(not decimals) or Term("round", x),  # type: ignore[func-returns-value]
     "ceil": lambda x: Term("floor", x * -1) * -1,
     "sign": lambda x: Term("less", 0, x) - Term("less", x, 0),

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.host.private import storage_key, tree_map_only
+from tsfast.host.private import storage_key
 from tsfast.ops.core.primitive import PRIMITIVES
 from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.runtime.formula import Term, as_term, where
+from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.builder import Builder, new, require
-from tsfast.serving.steps import Call, Formula, Matmul, Step, tensors_in
-from tsfast.serving.terms import Term, as_term, where
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
 # The inputs whose first axis is one of independent items, like that of the results.
@@ -57,10 +58,10 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
         return
     wants_dense = native.dense_parameters(native.cpu_kernels()[primitive.forward_name])
     args = [
-        tree_map_only(Tensor, to.dense, x) if dense else x
+        map_leaves(x, Tensor, to.dense) if dense else x
         for x, dense in zip(inputs[: primitive.signature.kernel_count], wants_dense, strict=False)
     ]
-    may_raise = any(x.dtype == torch.int64 for x in tensors_in(args))
+    may_raise = any(x.dtype == torch.int64 for x in leaves(args))
     named = dict(zip(primitive.signature.names, args, strict=False))
     items = [named[x] for x in _ITEMS[name].split()] if name in _ITEMS else None
     options: Any = {
@@ -75,15 +76,22 @@ def _activation(to: Builder, y: Tensor, x: Tensor, activation: int, **_: Any) ->
     return True
 
 
+def _gated_activation(
+    to: Builder, y: Tensor, gate: Tensor, up: Tensor, activation: int, **_: Any
+) -> bool:
+    to.assign(y, Term(ACTIVATIONS[activation], gate) * up)
+    return True
+
+
 def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
     to.matmul(y, x, weight.T, bias)
     return True
 
 
-def with_small_mlps_as_matmuls(steps: Sequence[Step]) -> list[Step]:
+def with_small_mlps_as_matmuls(steps: Sequence[PlanStep]) -> list[PlanStep]:
     to = Builder(())
     for step in steps:
-        is_mlp = isinstance(step, Call) and step.function == "feed_forward_forward"
+        is_mlp = isinstance(step, Kernel) and step.function == "feed_forward_forward"
         if not (is_mlp and _small_mlp(to, *step.args)):  # type: ignore[union-attr]
             to.steps.append(step)
     return to.steps
@@ -139,6 +147,7 @@ def _attention_to_itself(
 
 _SIMPLER: dict[str, Callable[..., bool]] = {
     "activation_dropout": _activation,
+    "gated_activation": _gated_activation,
     "wide_linear": _linear,
     "dot_product_attention": _attention_to_itself,
 }
@@ -162,7 +171,7 @@ def _attention(
     attn_mask: Tensor | None = None, scale: float | None = None,
 ) -> None:  # fmt: skip
     require(not p and q.dim() == 4 and q.shape[:2] == k.shape[:2] == v.shape[:2])
-    require(all(x.dtype == torch.float32 for x in tensors_in((y, attn_mask))))
+    require(all(x.dtype == torch.float32 for x in leaves((y, attn_mask))))
     bias = None if attn_mask is None else attn_mask.expand(*q.shape[:3], k.shape[2])
     scale = q.shape[3] ** -0.5 if scale is None else scale
     inputs = q, k, v, bias, None, causal, scale, 0.0, False, 0.0

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsfast.runtime.formula import Term, as_term, is_nan, is_true, where
 from tsfast.serving.builder import Builder, new, require
 from tsfast.serving.operators.primitives import call_primitive
-from tsfast.serving.terms import Term, as_term, is_nan, is_true, where
 from tsfast.serving.views import memory_order, varies
 
 Axes = int | Sequence[int] | None

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsfast.runtime.formula import Term, as_term
 from tsfast.serving.builder import Builder, new, require
 from tsfast.serving.operators.movement import pad
-from tsfast.serving.terms import Term, as_term
 from tsfast.serving.views import varies
 
 _MOST_TAPS_IN_A_FORMULA = 32

@@ -3,9 +3,9 @@ import torch
 
 from tests.compare import assert_close
 from tsfast import ops
-from tsfast.backends import recycling, replay
-from tsfast.backends.recycling import SMALLEST, Recycler
 from tsfast.ops.core import primitive
+from tsfast.runtime import recycling, replay
+from tsfast.runtime.recycling import SMALLEST, Recycler
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import evaluate
 
