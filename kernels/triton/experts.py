@@ -117,18 +117,3 @@ def moe_mlp_backward(
     mlp.backward(drows, dx, dw1, db1, dw2, db2, dw_gate, parts if wanted else None)
     if dweights is not None:
         torch.sum(parts, 0, out=dweights.view(slots))
-
-
-# Until ops/experts.py calls the two launchers above.
-def grouped_moe_mlp_forward(x, weights, w1, b1, w2, b2, experts, seed, hidden_seed, p, hidden_p, activation, y, rows, saved, *plan):  # type: ignore  # noqa  # fmt: skip
-    sizes = [len(part) for part in plan]
-    whole = plan[0].new_empty(sum(sizes))
-    rows.zero_()
-    options = seed, hidden_seed, p, hidden_p, activation
-    moe_mlp_forward(x, weights, w1, b1, w2, b2, None, experts, *options, y, saved, whole)
-    torch.split_with_sizes_copy(whole, sizes, out=list(plan))
-
-
-def grouped_moe_mlp_backward(x, weights, w1, b1, w2, b2, experts, seed, hidden_seed, p, hidden_p, activation, rows, saved, order, starts, tiles, *rest):  # type: ignore  # noqa  # fmt: skip
-    options, plan = (seed, hidden_seed, p, hidden_p, activation), torch.cat([order, starts, tiles])
-    moe_mlp_backward(x, weights, w1, b1, w2, b2, None, experts, *options, saved, plan, *rest, None)

@@ -25,7 +25,7 @@ from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import in_float32
 
-_TILE_ROWS = 32  # ROWS in kernels/triton/experts.py
+_TILE_ROWS = 64  # ROWS in kernels/triton/mlp.py
 # A hidden layer is saved only where it is expensive to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
 _MOST_SAVED_VALUES = 1 << 24
@@ -54,19 +54,6 @@ def _moe_mlp(
     saved = x.new_empty(tokens if save else 0, hidden if w_gate is None else 2 * hidden)
     order = experts.new_empty(slots + count + 1 + slots // _TILE_ROWS + count)
     return x.new_empty(tokens, width), saved, order
-
-
-@primitive(lambda *inputs: _definition(*inputs[:6], None, *inputs[6:]))
-def _grouped_moe_mlp(
-    x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor, w2: Tensor, b2: Tensor,
-    experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float, hidden_p: float,
-    activation: int, save: Layout[bool],
-) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
-    """Triton only. It also saves the three parts of its dispatch plan."""
-    slots, (count, width, hidden) = experts.numel(), w2.shape
-    y, rows = x.new_empty(x.shape[0], width), x.new_empty(slots, width)
-    order, starts, tiles = map(experts.new_empty, (slots, count + 1, slots // _TILE_ROWS + count))
-    return y, rows, x.new_empty(slots if save else 0, hidden), order, starts, tiles
 
 
 @planned()
@@ -119,11 +106,7 @@ def moe_mlp(
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
     kind = list(ACTIVATIONS).index(activation)
     options = experts.long(), seed, hidden_seed, p, hidden_p, kind, save
-    if backend == "cpu":
-        return _moe_mlp(backend, x, weights, *layers, w_gate, *options)[0]
-    if w_gate is not None or b1 is None or b2 is None:
-        return _definition(x, weights, *layers, w_gate, *options)[0]
-    return _grouped_moe_mlp(backend, x, weights, *layers, *options)[0]
+    return _moe_mlp(backend, x, weights, *layers, w_gate, *options)[0]
 
 
 def _noise(z: Tensor, count: int) -> Tensor:

@@ -116,8 +116,8 @@ def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Ten
     backend = select(gate)
     if backend == "reference":
         return plain_gated_activation(gate, up, activation, p)
-    run = _gated_activation if backend == "cpu" else lambda _, *x: _gated_activation.definition(*x)
-    return run(backend, gate, up, draw_seed(gate, p), ACTIVATIONS.index(activation), p)
+    kind = ACTIVATIONS.index(activation)
+    return _gated_activation(backend, gate, up, draw_seed(gate, p), kind, p)
 
 
 def _gated_mlp(x: Tensor, layers: tuple[Any, ...], activation: str, p: float) -> Tensor:
