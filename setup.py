@@ -29,7 +29,7 @@ FLAGS = "-std=c++17 -fPIC -fvisibility=hidden -fno-math-errno -ffp-contract=fast
 GCC_OPTIMIZATION = "-O2 -funswitch-loops -fvect-cost-model=dynamic"
 INSTRUCTION_SETS = {"baseline": ""}
 if platform.machine().lower() in ("x86_64", "amd64"):
-    INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma"
+    INSTRUCTION_SETS["avx2"] = "-mavx2 -mfma -mf16c"
     INSTRUCTION_SETS["avx512"] = "-mavx512f -mavx512dq -mavx512vl -mavx512bw -mfma"
 
 

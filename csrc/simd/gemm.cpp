@@ -24,7 +24,7 @@ struct Panel {
 
 // Not inlined: the compiler would hoist the epilogue's values into the accumulators' registers.
 // A complex row is two real ones, Re(a)·b and Im(a)·b, joined at the end as first ± i·second.
-template <int Height, int Width, bool Paired, class Last>
+template <class Dot, int Height, int Width, bool Paired, class Last>
 __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Last last) {
   constexpr int kParts = Paired ? 2 : 1;
   const Index row_stride = panel.a.row_stride, depth_stride = panel.a.depth_stride;
@@ -44,14 +44,13 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
     left -= steps;
     // Not unrolled: on AMD's Zen 3 that costs a fifth of the speed where b's rows lie apart.
     _Pragma("GCC unroll 1") for (; steps > 0; --steps, a += depth_stride, b += panel.b.pitch) {
-      Vec right[Width];
-      TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
-        right[j] = j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
-      }
-      TSFAST_UNROLL for (int i = 0; i < Height * kParts; ++i) {
-        const Vec factor = splat(a[i / kParts * row_stride + i % kParts]);
-        TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
-      }
+      add_outer_product<Dot>(
+          sums,
+          [=](int i)
+              __attribute__((always_inline)) { return a + i / kParts * row_stride + i % kParts; },
+          [=](int j) __attribute__((always_inline)) {
+            return j == Width - 1 ? last.load(b + j * kLanes) : load(b + j * kLanes);
+          });
     }
   }
   asm volatile("" ::: "memory");
@@ -72,16 +71,16 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   }
 }
 
-template <int Height, int Width, bool Paired, class Last>
+template <class Dot, int Height, int Width, bool Paired, class Last>
 void multiply_block_of(Index height, const Panel& panel, Index row, Last last) {
   if constexpr (Height > 1) {
     if (height < Height)
-      return multiply_block_of<Height - 1, Width, Paired>(height, panel, row, last);
+      return multiply_block_of<Dot, Height - 1, Width, Paired>(height, panel, row, last);
   }
-  multiply_block<Height, Width, Paired>(panel, row, last);
+  multiply_block<Dot, Height, Width, Paired>(panel, row, last);
 }
 
-template <int Width, bool Paired, bool Ragged>
+template <class Dot, int Width, bool Paired, bool Ragged>
 void multiply_panel(const Panel& panel) {
   // A narrow panel needs more rows to keep enough sums in flight.
   constexpr int kHeight = std::min(8, kRows * kVectors / Width / (Paired ? 2 : 1));
@@ -93,26 +92,26 @@ void multiply_panel(const Panel& panel) {
   }();
   Index row = 0;
   for (; row + 2 * kHeight <= panel.rows; row += kHeight) {
-    multiply_block<kHeight, Width, Paired>(panel, row, last);
+    multiply_block<Dot, kHeight, Width, Paired>(panel, row, last);
   }
   // The last two blocks are of nearly equal height, since a low one has too few sums.
   if (const Index left = panel.rows - row; left > kHeight) {
-    multiply_block_of<kHeight, Width, Paired>(left / 2, panel, row, last);
+    multiply_block_of<Dot, kHeight, Width, Paired>(left / 2, panel, row, last);
     row += left / 2;
   }
-  multiply_block_of<kHeight, Width, Paired>(panel.rows - row, panel, row, last);
+  multiply_block_of<Dot, kHeight, Width, Paired>(panel.rows - row, panel, row, last);
 }
 
-template <bool Paired, int Width = kVectors>
+template <class Dot, bool Paired, int Width = kVectors>
 void multiply_panel_of(int width, const Panel& panel) {
   if constexpr (Width > 1) {
-    if (width < Width) return multiply_panel_of<Paired, Width - 1>(width, panel);
+    if (width < Width) return multiply_panel_of<Dot, Paired, Width - 1>(width, panel);
   }
-  if (panel.last_lanes < kLanes) return multiply_panel<Width, Paired, true>(panel);
-  multiply_panel<Width, Paired, false>(panel);
+  if (panel.last_lanes < kLanes) return multiply_panel<Dot, Width, Paired, true>(panel);
+  multiply_panel<Dot, Width, Paired, false>(panel);
 }
 
-template <bool Paired>
+template <class Dot, bool Paired>
 void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
               float imaginary_sign, Ahead* ahead) {
   const Index vectors = ceil_div(extents.columns, kLanes);
@@ -128,16 +127,16 @@ void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Wr
         const int width = unsigned(vectors - done + left - 1) / unsigned(left);
         const Index column = done * kLanes;
         done += width;
-        multiply_panel_of<Paired>(width, {{a.data + row * a.row_stride + k * a.depth_stride,
-                                           a.row_stride, a.depth_stride},
-                                          b.from(k, column),
-                                          c.from(row, column),
-                                          std::min(kRowBlock, extents.rows - row),
-                                          std::min(depth_block, extents.depth - k),
-                                          lanes_at((done - 1) * kLanes, extents.columns),
-                                          write == Write::Add || k > 0,
-                                          imaginary_sign,
-                                          ahead});
+        multiply_panel_of<Dot, Paired>(width, {{a.data + row * a.row_stride + k * a.depth_stride,
+                                                a.row_stride, a.depth_stride},
+                                               b.from(k, column),
+                                               c.from(row, column),
+                                               std::min(kRowBlock, extents.rows - row),
+                                               std::min(depth_block, extents.depth - k),
+                                               lanes_at((done - 1) * kLanes, extents.columns),
+                                               write == Write::Add || k > 0,
+                                               imaginary_sign,
+                                               ahead});
       }
     }
   }
@@ -179,18 +178,24 @@ void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write 
       const Panel panel{
           a,    b.from(0, done), c.from(0, done), 1, extents.depth, kLanes, write == Write::Add, 0,
           ahead};
-      multiply_block<1, kWide, false>(panel, 0, AllLanes{});
+      multiply_block<FloatDot, 1, kWide, false>(panel, 0, AllLanes{});
     }
   }
   extents.columns -= done;
-  multiply<false>(extents, a, b.from(0, done), c.from(0, done), write, 0, ahead);
+  multiply<FloatDot, false>(extents, a, b.from(0, done), c.from(0, done), write, 0, ahead);
+}
+
+void bfloat16_gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
+                   Ahead* ahead) {
+  multiply<BFloat16Dot, false>(extents, a, b, c, write, 0, ahead);
 }
 
 void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
                   Write write) {
   extents.columns *= 2;
   if (use == LeftFactor::RealPart) return gemm(extents, a, b, c, write);
-  multiply<true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f, nullptr);
+  multiply<FloatDot, true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f,
+                           nullptr);
 }
 
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {

@@ -2,7 +2,7 @@
 // is read one scalar at a time with any strides, and the right one as vectors along its rows.
 #pragma once
 
-#include "simd/tile.h"
+#include "simd/dot.h"
 
 namespace tsfast {
 
@@ -23,6 +23,10 @@ constexpr Write add_if(bool add) { return add ? Write::Add : Write::Assign; }
 // c = a · b. The depth must be positive.
 void gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
           Ahead* ahead = nullptr);
+
+// The same for words of two bfloat16 (see dot.h). The depth and the strides of a and b count words.
+void bfloat16_gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write,
+                   Ahead* ahead = nullptr);
 
 enum class LeftFactor { Plain, Conjugate, RealPart };
 
