@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import io
+import os
 import sys
 from collections.abc import Sequence
 
@@ -26,6 +27,19 @@ _EXPLAINED = ValueError, OSError, ArithmeticError, MemoryError, ImportError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        try:
+            return _run(argv)
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except BrokenPipeError:  # as under `| head`. Python flushes both streams once more as it exits.
+        for descriptor in (1, 2):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        return 141  # what a shell reports for any program that a closed pipe has ended
+
+
+def _run(argv: Sequence[str] | None) -> int:
     parser = argparse.ArgumentParser(
         prog="tsfast", description="Fused kernels for long-term time-series forecasting."
     )
@@ -41,8 +55,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(encoding="utf-8")  # column names may hold any character
     try:
         return modules[args.command].run(args) or 0
+    except BrokenPipeError:
+        raise
     except (*_EXPLAINED, tsfast.BackendError) as error:
-        print(f"tsfast: error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"tsfast: error: {' '.join(str(error).split()) or repr(error)}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("tsfast: interrupted", file=sys.stderr)

@@ -27,7 +27,9 @@ class _InFileUnits(nn.Module):
         self.register_buffer("std", torch.tensor(forecaster.scaler.std, dtype=torch.float32))
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        y = self.model((x - self.mean) / self.std, time) * self.std + self.mean
+        is_flat = self.std == 0  # as in `Scaler`, such a channel is forecast as its last value
+        y = self.model(torch.where(is_flat, 0.0, (x - self.mean) / self.std), time)
+        y = y * self.std + torch.where(is_flat, x[:, -1:], self.mean)
         return y[..., self.target] if self.target else y
 
 
@@ -75,9 +77,9 @@ def export_onnx(
     assert program is not None
     if isinstance(model, Forecaster):
         clock = model.clock and dataclasses.asdict(model.clock)
-        program.model.metadata_props.update(
-            columns=json.dumps(model.columns), clock=json.dumps(clock)
-        )
+        outputs = model.target or model.columns
+        facts = {"columns": model.columns, "forecast_columns": outputs, "clock": clock}
+        program.model.metadata_props.update({name: json.dumps(x) for name, x in facts.items()})
     _strip_traces(program.model)
     with replacing(path) as temporary:
         program.save(temporary, external_data=False)
