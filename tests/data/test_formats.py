@@ -51,9 +51,7 @@ def grouped(thousands, decimal):
 
 
 SPELLINGS = {
-    **{
-        name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{name: TEXT.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32")},
     **{
         f"ends {end!r}": TEXT.replace("\n", end) for end in ("\r\n", "\r", ",\n", "\n\n", "\n,,,\n")
     },

@@ -54,7 +54,7 @@ def read(tmp_path, header, times, **options):
 @given(
     st.sampled_from(list(CALENDARS)),
     st.sampled_from(list(LAYOUTS)),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     st.sampled_from([",.", ";,", "\t.", "|."]),
     st.integers(0, 9000),
 )

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from tsfast.data import Series, read_series
-from tsfast.data.options import DATE_ORDERS, FILLS, OPTIONS, Reading
+from tsfast.data.options import CHOICES, OPTIONS, Reading
 
 
 def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
@@ -15,15 +15,24 @@ def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) 
         "file", metavar="FILE", nargs="?" if optional else None,
         help="CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, gzipped or not",
     )  # fmt: skip
-    add = parser.add_argument_group("options for an ambiguous FILE").add_argument
-    add("--date-order", choices=DATE_ORDERS, help="whether the day or the month comes first")
+    add_reading_arguments(parser)
+
+
+def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("options for an ambiguous file").add_argument
+    add(
+        "--date-order",
+        choices=CHOICES["date_order"],
+        help="whether the day or the month comes first",
+    )
     add("--date-format", metavar="FORMAT", help="in strptime codes, such as '%%d %%b %%y'")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="a point or a comma")
+    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="a point or a comma")
     add("--separator", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text))
-    add("--encoding", help="such as cp1251")
+    add("--encoding", help="such as cp1252 (default: UTF-8, or a byte-order mark's)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether row 1 holds the names")
     add("--header-row", type=int, metavar="N", help="the line that holds the names, from 1")
-    add("--fill", choices=FILLS, help="what absent rows and missing values become (default: last)")
+    add("--fill", choices=CHOICES["fill"], help="what absent values become (default: last)")
+    add("--repeats", choices=CHOICES["repeats"], help="how rows with the same time become one")
     add("--sheet", help="of an xlsx file")
     add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
     add("--keep-sentinels", action="store_true", help="keep values such as -9999")
@@ -44,7 +53,11 @@ def report(notes: Iterable[str]) -> None:
         print(f"note: {note}", file=sys.stderr)
 
 
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    return Reading(**{name: getattr(args, name) for name in OPTIONS}).given()
+
+
 def read_file(args: argparse.Namespace, read: Callable[..., Series] = read_series) -> Series:
-    series = read(args.file, **Reading(**{name: getattr(args, name) for name in OPTIONS}).given())
+    series = read(args.file, **reading_options(args))
     report(series.notes)
     return series

@@ -1,6 +1,8 @@
 """Reading users' files, and cutting series into windows."""
 
+from tsfast.data.clock import Clock
+from tsfast.data.options import Reading
 from tsfast.data.reader import read_series
-from tsfast.data.series import Clock, DataError, Series
+from tsfast.data.series import DataError, Series
 
-__all__ = ["Clock", "DataError", "Series", "read_series"]
+__all__ = ["Clock", "DataError", "Reading", "Series", "read_series"]

@@ -100,6 +100,8 @@ def clock_of(freq: str) -> Clock:
         return Clock(DAY * count * (7 if kind == "Week" else 1))
     if count > 0 and isinstance(offset, pd.offsets.Tick):
         return Clock(offset.nanos / 1e9)
+    if kind.startswith("SemiMonth") and count == 1:
+        return Clock(months=0.5, anchor=offset.freqstr)
     for unit, months in (("Month", 1), ("Quarter", 3), ("Year", 12)):
         if count > 0 and unit in kind and "Semi" not in kind:
             return Clock(months=count * months)

@@ -23,7 +23,7 @@ def anchor_offset(alias: str) -> pd.offsets.BaseOffset:
 
 @dataclass(frozen=True)
 class Clock:
-    """The time between rows: a fixed number of seconds, or of calendar months.
+    """The time between rows: a fixed number of seconds, or of calendar months, or half a month.
 
     Attributes:
         open: the runs `(first, end)` of a week's steps that exist, counted from Monday 00:00; or
@@ -36,7 +36,7 @@ class Clock:
     """
 
     seconds: float = 0
-    months: int = 0
+    months: float = 0
     open: tuple[tuple[int, int], ...] = ()
     holidays: tuple[str, ...] = field(default=(), compare=False)
     anchor: str = field(default="", compare=False)
@@ -70,6 +70,10 @@ class Clock:
     def step_numbers(self, stamps: pd.DatetimeIndex) -> np.ndarray:
         if self.months:
             months = (stamps.year - MONDAY.year) * 12 + stamps.month - 1
+            if (
+                self.months < 1
+            ):  # "SMS-15" starts the second half on that day, and "SME-15" after it
+                months += (stamps.day >= int(self.anchor[4:]) + ("SME" in self.anchor)) / 2
             return np.asarray(months // self.months, np.int64)
         elapsed = stamps.tz_localize(None) - MONDAY.as_unit("us")
         steps = np.asarray(elapsed // self.step.as_unit("us"), np.int64)
@@ -88,6 +92,10 @@ class Clock:
             return self._open_stamps(start, count)
         if not self.months:
             return pd.date_range(start, periods=count, freq=self.step)
+        if self.months < 1:
+            return pd.DatetimeIndex(
+                [start, *(start + i * to_offset(self.anchor) for i in range(1, count))]
+            )
         anchor = self.anchor or ("ME" if start.is_month_end else str(start.day))
         months = pd.date_range(start.replace(day=1), periods=count, freq=f"{self.months}MS")
         if anchor.isdecimal():  # that day, or the last of a shorter month

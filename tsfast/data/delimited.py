@@ -18,29 +18,44 @@ from tsfast.data.series import DataError
 from tsfast.data.table import Finder, Run, find_table, is_value, rows_of
 
 _SMALLEST_CLEAN, _TEXT_COLUMNS = 1 << 20, 3
-_PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d+)?([eE][-+]?\d+)?")
-_MARKS = {"".encode(name)[::way]: name for name in ("utf-32", "utf-16") for way in (1, -1)}  # BOMs
+# A column that can be neither a long id, nor whole numbers with a point between their thousands.
+_PLAIN = re.compile(r"(?:-?(?:0|[1-9]\d{0,8})(?:\.\d+)?(?:[eE][-+]?\d+)? | )+")
+_MAY_GROUP = re.compile(r"(?=.*\.)(?=.*(?:^| )\d+ )(?:-?\d{1,3}(?:\.\d{3})? | )+")
+_MARKS = {
+    "\ufeff".encode(x): x for x in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
+}
 
 
 def decode(data: bytes, reading: Reading) -> bytes:
     """The same text in UTF-8."""
-    encoding = reading.encoding or next((e for m, e in _MARKS.items() if data.startswith(m)), None)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if not encoding and max(even, odd) > len(data[:400]) // 4 > min(even, odd):
-        encoding = "utf-16-be" if even > odd else "utf-16-le"
-    if not encoding and even + odd:
-        raise DataError("it is not text, nor a Parquet, xlsx, npy or npz file")
-    try:
-        if encoding or not data.isascii():
-            data = data.decode(encoding or "utf-8").replace("\ufeff", "").encode()
-    except LookupError:
-        raise DataError(f"there is no encoding named {encoding!r}") from None
-    except UnicodeDecodeError as error:
-        if encoding:
-            raise DataError(f"it is not {encoding} at byte {error.start}; see --encoding") from None
-        reading.note("read as Windows-1252, since it is not UTF-8; --encoding names another")
-        data = data.decode("cp1252", "replace").encode()
+    given = next((x for mark, x in _MARKS.items() if data.startswith(mark)), reading.encoding)
+    if not given and b"\0" in data[:400]:
+        raise DataError(
+            "it is not text in UTF-8, nor a Parquet, xlsx, npy or npz file; UTF-16 without a "
+            f"byte-order mark needs --encoding utf-16-{'le' if data[0] else 'be'}"
+        )
+    if given or not data.isascii():
+        encoding = given or "UTF-8"
+        try:
+            text = data.decode(encoding, reading.found.get("decoding_errors", "strict"))
+        except LookupError:
+            raise DataError(f"there is no encoding named {given!r}") from None
+        except UnicodeDecodeError as error:
+            lines = data[: error.start].decode(encoding).split("\n")
+            rest = data[error.start : error.start + 40].decode(encoding, "replace").splitlines()[0]
+            raise DataError(
+                f"line {len(lines)} is not {encoding}: {lines[-1][-40:] + rest!r}. Name its "
+                "encoding: --encoding cp1252 is Western European, cp1251 Cyrillic, cp932 Japanese"
+            ) from None
+        data = text.replace("\ufeff", "").encode()
     return data.removesuffix(b"\x1a")
+
+
+def check_text_size(part: bytes, size: int) -> None:
+    """For a text of this size, whose lines are like those at the end of `part`."""
+    sample = part[-(1 << 16) :]
+    lines = max(1, sample.count(b"\n"))
+    check_size(size * lines // len(sample), max(map(sample.count, b",;\t|")) // lines + 1, size)
 
 
 def _separator(data: bytes) -> str:
@@ -70,18 +85,22 @@ def _check_quotes(data: bytes, separators: str) -> None:
             raise DataError(f"line {line} opens a quote that it does not close: close or remove it")
 
 
-def _evened(finder: Finder, run: Run, width: int) -> bytes:
+def _evened(finder: Finder, run: Run, width: int, is_sheet: bool) -> bytes:
     """The rows with their width made even, as comma-separated text."""
-    writer = csv.writer(text := io.StringIO())
+    writer, remarks = csv.writer(text := io.StringIO()), []
     for start, end in run.spans:
         for row in rows_of(finder.data[start:end], finder.separator):
-            if any((cells := finder.cells(row))[width:]):
+            cells = finder.cells(row)
+            if any(cells[width : width + 1]) and not is_sheet:
                 line = finder.data.count(b"\n", 0, start) + row.line
                 raise DataError(
                     f"line {line} has {len(cells)} cells, where the others have {width}; quote "
-                    f"cells that hold {finder.separator!r}, or see --separator"
+                    f"cells that hold {finder.separator!r}"
                 )
+            remarks += filter(None, cells[width:])
             writer.writerow(cells[:width] + [""] * (width - len(cells)))
+    if remarks:
+        finder.reading.note(f"skipped remarks beside the table, such as {remarks[0]!r}")
     return text.getvalue().encode()
 
 
@@ -95,33 +114,39 @@ def _parse(data: Any, separator: str, width: int, numbers: Sequence[int] = ()) -
     )
 
 
-def _parse_run(finder: Finder, run: Run, width: int) -> pa.Table:
+def _parse_run(finder: Finder, run: Run, width: int, is_sheet: bool) -> pa.Table:
     parts, rows = [memoryview(finder.data)[start:end] for start, end in run.spans], finder.sample
     body, separator = parts[0] if len(parts) == 1 else b"".join(parts), finder.separator
     # Arrow converts a large file of plain numbers as it reads. The first columns stay text, since
     # an id or a time may start with a zero.
-    numbers = [i for i in range(_TEXT_COLUMNS, finder.width) if _PLAIN.fullmatch(rows[-1][i])]
-    has_commas = finder.reading.decimal == "," or any("," in cell for row in rows for cell in row)
+    texts = [" ".join(cells) + " " for cells in zip(*rows, strict=True)]
+    plain = [i for i, x in enumerate(texts) if _PLAIN.fullmatch(x) and not _MAY_GROUP.fullmatch(x)]
+    numbers = [i for i in plain if i >= _TEXT_COLUMNS]
+    has_commas = finder.reading.decimal == "," or any("," in text for text in texts)
     is_clean = len(body) >= _SMALLEST_CLEAN and separator in ",\t" and not has_commas
     # Arrow does not skip the spaces after a separator.
     if separator != " " and f'{separator} "'.encode() not in bytes(body[: 1 << 16]):
         for converted in [numbers] * is_clean + [[]]:
             with contextlib.suppress(pa.ArrowInvalid):
                 return _parse(body, separator, width, converted)
-    return _parse(_evened(finder, run, width), ",", width)
+    return _parse(_evened(finder, run, width, is_sheet), ",", width)
 
 
-def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.Table:
+def parse_delimited(
+    data: bytes, reading: Reading, separator: str | None, is_sheet: bool = False
+) -> pa.Table:
     """Columns of text. The metadata holds the separator, which hints at the decimal mark."""
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', data):  # Excel's own hint
         separator, data = separator or declared[1].decode(), data[declared.end() :]
     data = data if data.count(b"\n") >= data.count(b"\r") // 2 else data.replace(b"\r", b"\n")
-    if not data.strip():
+    if not data or data.isspace():
         raise DataError("the file is empty")
+    check_text_size(data, len(data))
     _check_quotes(data, separator or "\t;|,")
     finder = Finder(data, separator or _separator(data), reading)
-    check_size(data.count(b"\n"), finder.width)
     names, run = find_table(finder)
+    check_size(run.count, finder.width)
     width = max(finder.width, len(names))
-    table = _parse_run(finder, run, width).rename_columns([*names, *[""] * width][:width])
+    table = _parse_run(finder, run, width, is_sheet)
+    table = table.rename_columns([*names, *[""] * width][:width])
     return table.replace_schema_metadata({"separator": finder.separator})

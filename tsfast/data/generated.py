@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from tsfast.data.series import MONDAY, Clock, Series
+from tsfast.data.clock import MONDAY, Clock
+from tsfast.data.series import Series
 
 
 def generate_series(rows: int = 6000, channels: int = 7, seed: int = 0) -> Series:

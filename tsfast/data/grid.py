@@ -1,18 +1,21 @@
 """The policy for gaps, repeated timestamps and missing cells. docs/data.md states it."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from tsfast.data import calendar
+from tsfast.data.clock import MONDAY, Clock
 from tsfast.data.dates import Stamps, as_stamps
-from tsfast.data.options import Reading, check_size, counted, listed
-from tsfast.data.series import MONDAY, Clock, DataError, Series
+from tsfast.data.options import RARE, Reading, check_size, counted, flag, listed
+from tsfast.data.series import DataError, Series
 
 _SECOND, _DAY = 10**6, 86400 * 10**6
 _USUAL_STEPS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86400]) * _SECOND
+_FREQS = "s", "min", "15min", "h", "D", "W", "SMS", "MS", "QS", "YS"
 _JITTER = 0.1  # of a step: how late a reading may be and still count as on time
 _MOST_GROWTH = 10
 _COLUMNS_AT_ONCE = 16
@@ -38,14 +41,33 @@ def _most_common(values: np.ndarray) -> tuple[int, float]:
     return int(distinct[counts.argmax()]), counts.max() / len(values)
 
 
-def _check_growth(rows: int, stamps: np.ndarray) -> None:
-    if rows > _MOST_GROWTH * len(distinct := np.unique(stamps)):
+def _freq_advice(stamps: np.ndarray) -> str:
+    """Names the shortest step that most rows would fill."""
+    usual = np.ptp(stamps).astype(np.int64) / len(np.unique(stamps)) / _SECOND
+    freq = next((x for x in _FREQS if calendar.clock_of(x).mean_seconds > 0.9 * usual), "YS")
+    return f"give the step, as in --freq {freq} --repeats mean, or --freq {freq} --repeats sum"
+
+
+def _check_growth(rows: int, times: np.ndarray, reading: Reading) -> None:
+    if reading.fill != "zero" and rows > _MOST_GROWTH * len(distinct := np.unique(times)):
         at = np.diff(distinct).argmax()
-        before, after = map(pd.Timestamp, distinct[at : at + 2])
+        before, after = pd.Index(distinct[at : at + 2])
+        advice = _freq_advice(times) if times.dtype.kind == "M" else "--keep-rows to add no rows"
         raise DataError(
             f"over 90% of its steps would be gaps; the longest is from {before} to {after}. "
-            "Correct the dates, keep one stretch, or give a longer step with --freq"
+            f"Correct the times, pass --fill zero if gaps are zeros, or {advice}"
         )
+
+
+def _check_moves(is_off: np.ndarray, stamps: np.ndarray, clock: Clock, reading: Reading) -> None:
+    """Dates move unasked only if few do. Holidays move more of the weekly ones."""
+    most = 0.2 if clock.seconds * _SECOND == 7 * _DAY else RARE
+    if is_off.mean() > most and not reading.found.get("moves_dates"):
+        raise DataError(
+            f"{counted(is_off.sum(), 'date')}, such as {pd.Timestamp(stamps[is_off][0])}, would "
+            f"move to fit steps of {clock.describe()}: {_freq_advice(stamps)}"
+        )
+    reading.found["moves_dates"] = True
 
 
 def _check_years(wall: np.ndarray) -> None:
@@ -67,14 +89,20 @@ def _check_years(wall: np.ndarray) -> None:
         )
 
 
-def _monthly(wall: np.ndarray, clock: Clock | None) -> Grid:
-    months, distinct = wall.astype("datetime64[M]").astype(np.int64), np.unique(wall)
-    step = clock.months if clock else _most_common(np.diff(np.unique(months)))[0]
-    steps = -((months.min() - months) // step)
-    _check_growth(steps.max() + 1, distinct)
-    clock = Clock(months=step, anchor=calendar.month_anchor(pd.DatetimeIndex(distinct)))
+def _monthly(wall: np.ndarray, given: Clock | None, reading: Reading) -> Grid:
+    ticks, distinct = wall.astype("datetime64[M]").astype(np.int64), np.unique(wall)
+    clock = given or Clock(months=_most_common(np.diff(np.unique(ticks)))[0])
+    if clock.months < 1:
+        ticks = clock.step_numbers(pd.DatetimeIndex(wall))
+    else:
+        clock = Clock(months=clock.months, anchor=calendar.month_anchor(pd.DatetimeIndex(distinct)))
+    steps, early = np.divmod(ticks.min() - ticks, max(1, int(clock.months)))
+    steps, own = -steps, early == 0
+    if not given:
+        _check_growth(steps.max() + 1, wall, reading)
+        if not own.all():
+            _check_moves(~own, wall, clock, reading)
     stamps = as_stamps(clock.stamps(pd.Timestamp(distinct[0]), steps.max() + 1))
-    own = months == stamps[steps].astype("datetime64[M]").astype(np.int64)
     stamps[steps[own]] = wall[own]
     return Grid(steps, clock, pd.DatetimeIndex(stamps))
 
@@ -104,13 +132,17 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     phase, share = _most_common(ticks % step)
     ticks = ticks - (phase := phase if share >= 0.5 else 0)
     if moved := np.count_nonzero(ticks % step):
+        late = (ticks - ticks[0] + step // 2) % step
+        slack = _JITTER * step if (ticks % _DAY).any() else 0
+        if not clock:
+            _check_moves(np.abs(late - np.median(late)) > slack, stamps, plain, reading)
         reading.note(f"moved {counted(moved, 'row')} onto steps of {plain.describe()}")
     # A holiday moves a weekly reading by a day or two, either way.
     steps = -((int((0.4 if step >= 7 * _DAY else _JITTER) * step) - ticks) // step)
     taken = np.unique(steps)
-    if reading.fill != "zero":  # otherwise absent days are open ones, however many they are
-        clock = clock or calendar.with_opening_hours(plain, taken)
-        _check_growth(int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, stamps)
+    if not clock and reading.fill != "zero":  # with zeros, absent days are open ones
+        clock = calendar.with_opening_hours(plain, taken)
+        _check_growth(int(np.ptp(taken) * clock.seconds / clock.mean_seconds) + 1, stamps, reading)
     if (clock := clock or plain).open:
         every, clock = calendar.existing_steps(clock, taken)
         week = clock.week()
@@ -125,43 +157,79 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     return Grid(np.searchsorted(every, steps), clock, pd.DatetimeIndex(times))
 
 
-def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) -> Grid:
-    """On the given clock, or on the one that the dates show, whose step is the commonest interval.
+def _keeps_local_hours(wall: np.ndarray, offset: np.ndarray, reading: Reading) -> bool:
+    """Whether the rows follow the wall clock across summer time, as opening hours do."""
+    offsets = (pd.unique(offset) / np.timedelta64(1, "h")).tolist()
+    local, utc = (pd.DatetimeIndex(x).hour.nunique() for x in (wall, wall - offset))
+    known = reading.found.setdefault("local_offsets", offsets * (len(offsets) > 1 and local < utc))
+    if known and not set(offsets) <= set(known):
+        zones = " or ".join(f"UTC{hours:+g}" for hours in known)
+        raise DataError(
+            f"the training file had local hours, at {zones}: give its times in that zone"
+        )
+    return bool(known)
 
-    Below a day, times with a zone are counted in UTC.
-    """
+
+def _period_starts(wall: np.ndarray, clock: Clock) -> np.ndarray:
+    if clock.months:
+        months = wall.astype("datetime64[M]")
+        return as_stamps(months - months.astype(np.int64) % int(clock.months))
+    return wall - (wall - MONDAY.to_datetime64()) % clock.step.to_timedelta64()
+
+
+def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) -> Grid:
+    """On the given clock, or else on the one that the dates show."""
     wall, offset = stamps
-    distinct = np.unique(wall)
-    if len(distinct) < 2:
+    clock = clock or (calendar.clock_of(reading.freq) if reading.freq else None)
+    if len(distinct := np.unique(wall)) < 2:
         raise DataError(f"it is too short: it has {counted(len(distinct), 'distinct date')}")
     _check_years(wall)
-    clock = clock or (calendar.clock_of(reading.freq) if reading.freq else None)
     intervals = np.diff(distinct).astype(np.int64)
+    step, share = _most_common(intervals)
+    if clock and reading.repeats and clock.months != 0.5:  # a day's receipts belong to that day
+        starts = as_stamps(_period_starts(wall, clock))
+        wall = starts if len(np.unique(starts)) < len(distinct) else wall
+    elif clock and share > 0.9 and len(distinct) == len(wall):  # even samples of a longer step
+        reading.found["repeats"] = "mean"
     usual = clock.seconds * _SECOND if clock and clock.seconds else np.median(intervals)
     # Months are never all multiples of one length, but an exact step of 30 days is.
-    is_exact = len(intervals) > 3 and not (intervals % _most_common(intervals)[0]).any()
-    is_exact = (is_exact and not reading.is_released) or _most_common(intervals) == (28 * _DAY, 1)
+    is_exact = len(intervals) > 3 and not (intervals % step).any() and "months" not in reading.found
+    is_exact = is_exact or (step, share) == (28 * _DAY, 1)
     monthly = clock.months if clock else usual >= 28 * _DAY and not is_exact
-    in_utc = offset is not None and not monthly and usual < 0.9 * _DAY
-    instants = wall - offset if in_utc else wall
-    grid = _monthly(wall, clock) if monthly else _fixed(instants, clock, reading)
-    assert grid.clock and grid.stamps is not None
-    times, shift = grid.stamps, 0.0
-    if offset is not None and in_utc:
-        times = times.tz_localize("UTC")
+    zoned, shift, in_utc = offset is not None, 0.0, False
+    if offset is not None and not monthly and usual < 0.9 * _DAY:
+        in_utc = not _keeps_local_hours(wall, offset, reading)
         if offset.astype(np.int64).any():
-            reading.note("converted the times to UTC")
-    elif offset is not None:
-        shifts = as_stamps(times.normalize())[grid.steps] - (wall - offset)
+            reading.note("converted the times to UTC" if in_utc else "kept the local hours")
+        wall, zoned, offset = wall - offset if in_utc else wall, in_utc or None, None
+    grid = (_monthly if monthly else _fixed)(wall, clock, reading)
+    assert grid.clock and grid.stamps is not None
+    if offset is not None:
+        shifts = as_stamps(grid.stamps.normalize())[grid.steps] - (wall - offset)
         shift = float(np.median(shifts.astype(np.int64))) / _SECOND
-    clock = dataclasses.replace(grid.clock, zoned=offset is not None, shift=shift)
-    return Grid(grid.steps, clock, times)
+    clock = dataclasses.replace(grid.clock, zoned=zoned, shift=shift)
+    return Grid(grid.steps, clock, grid.stamps.tz_localize("UTC" if in_utc else None))
 
 
-def _averaged(cells: np.ndarray, values: np.ndarray, size: int) -> np.ndarray:
+def place_by_count(order: np.ndarray, reading: Reading) -> Grid:
+    """Whole numbers get a row for each multiple of their step. Any others only order the rows."""
+    times, steps = np.unique(order, return_inverse=True)
+    if (times % 1).any() or len(times) < 2:
+        return Grid(steps)
+    counts = times.astype(np.int64)
+    places, rest = np.divmod(counts - counts[0], stride := np.diff(counts).min())
+    if rest.any() or not reading.found.get("gap_rows", True):
+        return Grid(steps, counts=counts)
+    _check_growth(places[-1] + 1, counts, reading)
+    check_size(int(places[-1]), 1)
+    return Grid(places[steps], counts=counts[0] + stride * np.arange(places[-1] + 1))
+
+
+def _merged(cells: np.ndarray, values: np.ndarray, size: int, is_sum: bool) -> np.ndarray:
     known = ~np.isnan(values)
     counts = np.bincount(cells[known], minlength=size)
-    return np.bincount(cells[known], values[known], size) / np.where(counts, counts, np.nan)
+    divisors = np.where(counts, 1 if is_sum else counts, np.nan)
+    return np.bincount(cells[known], values[known], size) / divisors
 
 
 def on_grid(
@@ -174,14 +242,12 @@ def on_grid(
     size = int(grid.steps.max()) + 1
     check_size(size, count * len(columns))
     cells = grid.steps * count + owners
-    repeats = len(cells) - len(np.unique(cells))
+    repeats, is_sum = len(cells) - len(np.unique(cells)), reading.repeats == "sum"
     if count == 1 and (np.diff(grid.steps) < 0).any():
         reading.note("sorted the rows by time")
     if repeats:
-        reading.note(
-            f"averaged {counted(repeats, 'row')} with a repeated timestamp into the first; "
-            "--id or --time names a column that tells them apart"
-        )
+        done = "added" if is_sum else "averaged"
+        reading.note(f"{done} {counted(repeats, 'row')} with a repeated timestamp into the first")
     jumps = np.diff(np.unique(grid.steps)) - 1
     if jumps.any():
         added, gaps = counted(jumps.sum(), "row"), counted(np.count_nonzero(jumps), "gap")
@@ -190,13 +256,19 @@ def on_grid(
     rows = slice(None) if np.array_equal(cells, np.arange(len(table))) else cells
     for first in range(0, table.shape[1], _COLUMNS_AT_ONCE):  # each is let go once it is copied
         block = [columns.pop(name) for name in list(columns)[:_COLUMNS_AT_ONCE]]
-        block = [_averaged(cells, values, len(table)) for values in block] if repeats else block
+        block = [_merged(cells, x, len(table), is_sum) for x in block] if repeats else block
         table[slice(None) if repeats else rows, first : first + len(block)] = np.stack(block).T
     return table.reshape(size, -1)
 
 
-def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading: Reading) -> Series:
-    """Each missing value takes the last one before it, so the series starts once all have one."""
+def filled(
+    values: np.ndarray, names: list[str], grid: Grid, name: str, reading: Reading,
+    columns: Sequence[str] = (),
+) -> Series:  # fmt: skip
+    """Each missing value takes the last one before it, so the series starts once all have one.
+
+    `columns` are the file's own for the channels, if it is a wide table.
+    """
     observed = ~np.isnan(values)
     if reading.fill == "zero" and not observed.all():
         reading.note(f"read {counted(np.count_nonzero(~observed), 'absent value')} as 0")
@@ -204,10 +276,21 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
     if observed.any() and (empty := int(observed.any(1)[::-1].argmax())):
         reading.note(f"dropped {counted(empty, 'row')} without values at its end")
         values, observed = values[:-empty], observed[:-empty]
-    kept = observed[: (len(values) + 1) // 2].any(0)
+    kept, has_values = observed[: (len(values) + 1) // 2].any(0), observed.any(0)
     needed = np.isin([n.casefold() for n in names], [n.casefold() for n in reading.needed])
     if needed.any():
         kept = observed[: observed[:, needed].argmax(0).max() + 1].any(0)
+    elif reading.columns and columns:
+        kept = has_values
+    elif 2 * kept.sum() < has_values.sum() and not reading.is_checked:
+        late = np.flatnonzero(has_values & ~kept)
+        chosen = flag("columns", *(columns[i] for i in np.flatnonzero(has_values) if columns))
+        raise DataError(
+            f"most channels, such as {names[late[0]]!r}, have no value in its first half: pass "
+            "--fill zero if they were zero, or keep only the later rows"
+            + f", as naming the channels does: {chosen}"
+            * bool(chosen)
+        )
     if not kept.any():
         raise DataError("every value in its first half is missing or NaN")
     if not kept.all():
@@ -230,9 +313,9 @@ def filled(values: np.ndarray, names: list[str], grid: Grid, name: str, reading:
             f"{listed(names[i] for i in holes)} with the last one before; they are not scored; "
             "--fill zero reads them as 0"
         )
-    kept = slice(first, first + len(values))
-    stamps = None if grid.stamps is None else grid.stamps[kept]
-    counts = None if grid.counts is None else grid.counts[kept]
+    span = slice(first, first + len(values))
+    stamps = None if grid.stamps is None else grid.stamps[span]
+    counts = None if grid.counts is None else grid.counts[span]
     return Series(
         values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes,
         counts, reading.given() | {"found": reading.found},
@@ -264,7 +347,7 @@ def on_clock(series: Series, clock: Clock) -> Series:
 
 
 def with_every_step(series: Series) -> Series:
-    """The series as format version 1 numbers it: closed time has rows, and rows count from zero."""
+    """The series with rows for closed time too; without dates, its rows count from zero."""
     if series.clock and series.timestamps is not None:
         return on_clock(series, series.clock.with_every_step())
     return dataclasses.replace(series, counts=None)

@@ -1,6 +1,5 @@
 """Tables that are not one column for each series: long ones, turned ones, and Monash's .tsf."""
 
-import itertools
 import re
 
 import numpy as np
@@ -9,15 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tsfast.data.calendar import clock_of
-from tsfast.data.dates import DATE, as_stamps
-from tsfast.data.numbers import NUMBER, is_numeric
+from tsfast.data.dates import DATE, TIME, as_stamps
+from tsfast.data.numbers import MISSING, NUMBER
 from tsfast.data.options import Reading, check_size, counted, listed
 from tsfast.data.series import DataError
 
 Columns = dict[str, pa.ChunkedArray]
 
-_MOST_KEYS, _MOST_CANDIDATES = 3, 10
-_ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
 _TSF_STEPS = {
     "yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D", "hourly": "h",
     "half_hourly": "30min", "minutely": "min",
@@ -28,75 +25,74 @@ def labels(column: pa.ChunkedArray) -> np.ndarray:
     return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).to_numpy()
 
 
-def key_columns(
-    columns: Columns, names: list[str], when: np.ndarray | None, reading: Reading
-) -> list[str]:
-    """In a long table, the fewest columns that say which series a row belongs to."""
-    if reading.id:
-        return list(reading.id)
-    if named := [name for name in names if name.casefold() == "unique_id"]:
-        return named[:1]
-    if when is None or 2 * len(np.unique(when)) > 1.5 * len(when):
-        return []
-    codes, counts = np.unique(when, return_inverse=True, return_counts=True)[1:]
-    texts = [name for name in names if not is_numeric(columns[name], reading)]
-    # A key takes about as many values as there are rows for one time. A measurement takes more.
-    sizes = {name: pc.count_distinct(columns[name]).as_py() for name in names if name not in texts}
-    numbers = [name for name, size in sizes.items() if 1 < size <= 2 * counts.max()]
-    numbers.sort(key=lambda name: not re.search(_ID_NAME, name.casefold()))
-    tried = (texts + numbers)[:_MOST_CANDIDATES]
-    candidates = {name: pd.factorize(labels(columns[name]))[0] for name in tried}
-    for size in range(1, _MOST_KEYS + 1):
-        for keys in itertools.combinations(candidates, size):
-            owners = pd.DataFrame({name: candidates[name] for name in keys})
-            values_remain = len(names) - len(texts) > len(set(keys) - set(texts))
-            if values_remain and owners.assign(**{" ": codes}).duplicated().mean() < 0.01:
-                return list(keys)
-    return []
-
-
 def share_of(pattern: str, cells: list[str] | np.ndarray) -> float:
     sample = cells[:: len(cells) // 200 + 1]
     return sum(bool(re.fullmatch(pattern, c.strip(), re.I)) for c in sample) / max(1, len(sample))
 
 
-def _counting(cells: list[str]) -> list[str] | None:
-    """The numbers in names such as 1960, 1961 or d_1, d_2, if they rise by one."""
-    parts = [re.fullmatch(r"(\D*)(\d+)", cell.strip()) for cell in cells]
-    if not all(parts) or len({part[1] for part in parts if part}) > 1:
-        return None
-    numbers = [part[2] for part in parts if part]
-    return numbers if (np.diff([*map(int, numbers)]) == 1).all() else None
+def looks_like(pattern: str, column: pa.ChunkedArray) -> bool:
+    cells = list(labels(column[:100])) if pa.types.is_string(column.type) else []
+    return share_of(pattern, [cell for cell in cells if cell.casefold() not in MISSING]) > 0.7
+
+
+def _numbers_in(names: list[str]) -> list[int]:
+    """Those in names such as 1960, 1961 or d_1, d_2, if all have the same prefix."""
+    parts = [part for name in names if (part := re.fullmatch(r"(\D*)(\d+)(\.0)?", name.strip()))]
+    is_series = len(parts) == len(names) and len({part[1] for part in parts}) == 1
+    return [int(part[2]) for part in parts] if is_series else []
+
+
+def are_years(names: list[str], evenly: bool = False) -> bool:
+    steps = np.diff(years := _numbers_in(names))
+    is_ordered = ((steps > 0).all() or (steps < 0).all()) and (not evenly or len(set(steps)) == 1)
+    return bool(years and is_ordered and min(years) > 1700 and max(years) < 2200)
+
+
+def unfolded(table: pa.Table, reading: Reading) -> pa.Table:
+    """Where the columns are times of day, each of their cells gets a row."""
+    found = (re.fullmatch(rf"({TIME})( ?- ?{TIME})?", x.strip(), re.I) for x in table.column_names)
+    times = {i: time[1] for i, time in enumerate(found) if time}
+    is_chosen = any(re.search(TIME, str(name)) for name in (*reading.columns, *reading.needed))
+    if len(times) < 3 or 0 in times or is_chosen:
+        return table
+    times[max(times)] = re.sub(r"(?i)^(0?0:00[:0]*|12[:0 ]*am)$", "24:00", times[max(times)])
+    if others := [x for i, x in enumerate(table.column_names) if i > min(times) and i not in times]:
+        reading.note(f"dropped {listed(others)}, which follow the times of day")
+    reading.note(f"read its {len(times)} columns with a time of day as one series")
+    values = np.stack([labels(table.column(i)) for i in times], 1).ravel()
+    days = table.select(range(min(times))).take(np.arange(len(table)).repeat(len(times)))
+    days = days.append_column("time", pa.array([*times.values()] * len(table)))
+    return days.append_column("value", pa.array(values, pa.string()))
 
 
 def upright(table: pa.Table, reading: Reading) -> pa.Table:
     """A table with one series in each row, turned; any other as it is."""
-    if reading.time or table.num_columns < 6 or not len(table):
-        return table
     named = any(table.column_names)
     heads = table.column_names if named else [str(column[0].as_py()) for column in table.columns]
     body = table if named else table[1:]
-    timelike = re.compile(f"(?:{DATE})|\\D{{0,3}}\\d+", re.I)
-    first = next((i for i, x in enumerate(heads) if timelike.fullmatch(x.strip())), len(heads))
-    last = len(heads) - next((i for i, head in enumerate(reversed(heads)) if head.strip()), 0)
+    timelike = re.compile(rf"(?:{DATE})|\D{{0,3}}\d+(\.0)?", re.I)
+    at = [i for i, head in enumerate(heads) if timelike.fullmatch(head.strip())] or [0]
+    first, last = at[0], at[-1] + 1
     times, keys = heads[first:last], body.columns[:first]
-    if len(times) < 5 or not len(body):
+    if len(times) < (2 if are_years(times) else 5) or not len(body):
         return table
     if share_of(DATE, times) < 0.9:
         # Numbered columns are usually sensors. They are steps only beside names and no dates.
-        texts = [list(labels(key[:200])) for key in keys]
-        is_undated = all(share_of(DATE, t) < 0.5 for t in texts)
-        labelled = is_undated and any(share_of(NUMBER, t) < 0.5 for t in texts)
-        numbers = _counting(times) if labelled and named else None
-        if not numbers or not (len(times) > len(body) or 1800 < int(numbers[0]) < 2200):
+        texts, numbers = [list(labels(key[:200])) for key in keys], _numbers_in(times)
+        is_labelled, is_flat = any(share_of(NUMBER, t) < 0.5 for t in texts), len(times) > len(body)
+        counts = set(np.diff(numbers)) == {1} and is_labelled and is_flat
+        are_steps = counts or (are_years(times) and (is_labelled or is_flat))
+        if not (named and are_steps) or any(share_of(DATE, t) >= 0.5 for t in texts):
             return table
-        times = numbers
+        times = [*map(str, numbers)]
+    if others := [head for head in heads[last:] if head.strip()]:
+        reading.note(f"dropped {listed(others)}, which follow the times")
     check_size(len(times), len(body))
     owners = [labels(key) for key in keys]
     owners = next(([own] for own in owners if len(set(own)) == len(own)), owners)
     names = ["/".join(parts) for parts in zip(*owners, strict=True)] or [""] * len(body)
     cells = np.stack([labels(column) for column in body.columns[first:last]], 1)
-    reading.note(f"read one series from each of its {counted(len(body), 'row')}; see --time")
+    reading.note(f"read one series from each of its {counted(len(body), 'row')}")
     arrays = [pa.array(row, pa.string()) for row in (times, *cells)]
     return pa.table(arrays, ["ds", *names], metadata=table.schema.metadata)
 

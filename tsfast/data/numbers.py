@@ -2,30 +2,35 @@
 
 import contextlib
 import re
+import unicodedata
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfast.data.options import Reading, counted, listed
+from tsfast.data.options import Reading, counted, flag, listed
 from tsfast.data.series import DataError
 
 MISSING = {
-    "", "-", "--", "–", "—", ".", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null", "none",
-    "<na>", "\\n", "inf", "-inf", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
+    "", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null",
+    "none", "<na>", "\\n", "inf", "-inf", "#n/a", "#div/0!", "#value!", "#ref!", "#num!",
+    "#name?",
 }  # fmt: skip
 _FLAGS = {"true": "1", "false": "0", "yes": "1", "no": "0", "wahr": "1", "falsch": "0"}
 _FILLER = "[ \u00a0\u202f\u2009'’_$€£¥%]"
 _DIGITS = f"(?:[-+−(]|{_FILLER})*[.,]?[0-9](?:[0-9.,]|{_FILLER})*(?:e[-+]?[0-9]+)?[-)]?"
 NUMBER = "|".join([_DIGITS, *_FLAGS])
 _PLAIN = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?$"
-SENTINELS = (-99999, -32768, -9999.9, -9999, -999.9, -999, -200, -99.9, -99, 9999, 99999)
-_MORE_SENTINELS = r"-9+\.99+|-?9{2,}\.9+|-?9{3,}|-[678]999|-8{3,}|-?32767|65535"
+_POWERS = {"[kK]": 3, "M": 6, "B": 9, "T": 12}
+_SENTINELS = r"-99|-200|-32768|-9+\.99+|-?9{2,}\.9+|-?9{3,}|-[678]999|-8{3,}|-?32767|65535"
+_SENTINELS += r"|.*e\+([3-9]\d|\d{3})"
 _OTHER = {".": ",", ",": "."}
 
 
 def missing_texts(reading: Reading) -> set[str]:
-    return MISSING | {str(text).casefold() for text in reading.missing}
+    given = [str(text).strip() for text in reading.missing]
+    normal = [unicodedata.normalize("NFKC", text).lower() for text in given]
+    return MISSING | {*normal, *map(str.casefold, given)}
 
 
 def _any(text: pa.ChunkedArray, pattern: str) -> bool:
@@ -46,35 +51,45 @@ def _evidence(text: pa.ChunkedArray) -> str | None:
 def _decimal_marks(
     columns: dict[str, pa.ChunkedArray], separator: str, reading: Reading
 ) -> dict[str, str]:
-    """Each column's own mark, or else the file's, or else what its separator implies."""
+    """Each column's own mark, or else the file's, or else the usual one for its separator."""
     if reading.decimal:
         return dict.fromkeys(columns, reading.decimal)
     own = {name: _evidence(text) for name, text in columns.items()}
     shown = set(own.values()) - {None}
     common = shown.pop() if len(shown) == 1 else None if shown else reading.found.get("decimal")
+    usual = "," if separator == ";" else "."
+    for name in [name for name in columns if not (own[name] or common)]:
+        if not len(
+            marked := columns[name].filter(pc.match_substring_regex(columns[name], r"[.,]\d"))
+        ):
+            continue
+        example, own[name] = marked[0].as_py(), usual
+        if "," in example and separator == ",":
+            reading.note(f"read the comma in {example!r} as thousands; --decimal , reads decimals")
+        # Where all fractions have three digits, a whole number would be written 999.000.
+        elif usual not in example or _any(columns[name], r"^\s*-?\d{1,3}\s*$"):
+            raise DataError(
+                f"{example!r} in column {name!r} is ambiguous, as its mark may set off decimals or "
+                "thousands: pass --decimal . or --decimal , for the decimal mark"
+            )
     if common:
         reading.found["decimal"] = common
-    unsure = [n for n, text in columns.items() if not (own[n] or common) and _any(text, "[.,]")]
-    if commas := [name for name in unsure if _any(columns[name], ",")]:
-        example = columns[commas[0]].filter(pc.match_substring(columns[commas[0]], ","))[0].as_py()
-        if separator not in (",", ";"):
-            raise DataError(
-                f"{example!r} in column {commas[0]!r} is ambiguous, as its comma may mark decimals "
-                "or thousands: pass --decimal , or --decimal ."
-            )
-        common = "," if separator == ";" else "."
-        meaning = "decimals" if common == "," else "thousands"
-        reading.note(f"the comma in {example!r} is ambiguous; read as {meaning}, see --decimal")
-    elif unsure and separator == ";":
-        reading.note(f"read the ambiguous points in {listed(unsure)} as decimals; see --decimal")
     return {name: mark or common or "." for name, mark in own.items()}
+
+
+def _tidied(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    """In lower case, and with a suffix such as the K of 63.63K as an exponent."""
+    text = pc.utf8_trim_whitespace(text)
+    for suffix, power in _POWERS.items() if _any(text, r"\d[kKMBT]$") else ():
+        text = pc.replace_substring_regex(text, rf"^([^a-zA-Z]*\d){suffix}$", rf"\1e{power}")
+    return pc.utf8_lower(text)
 
 
 def _parse(name: str, text: pa.ChunkedArray, mark: str, reading: Reading) -> np.ndarray:
     if mark == ".":
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.float64()).to_numpy()
-    cells = pc.utf8_lower(pc.utf8_trim_whitespace(pc.utf8_normalize(text, "NFKC")))
+    cells = _tidied(pc.utf8_normalize(text, "NFKC"))
     absent = np.asarray(pc.is_in(cells, pa.array(missing_texts(reading))))
     flags = pa.array(_FLAGS.values()).take(pc.index_in(cells, pa.array(_FLAGS.keys())))
     cells, group = pc.coalesce(flags, cells), f"[{_OTHER[mark]}]"
@@ -88,17 +103,17 @@ def _parse(name: str, text: pa.ChunkedArray, mark: str, reading: Reading) -> np.
         cell = text[int(wrong[0])].as_py()
         raise DataError(
             f"{cell!r} in column {name!r}, row {wrong[0] + 1} of the values, is not a number with "
-            f"{mark!r} for decimals: correct it, or see --missing and --decimal"
+            f"{mark!r} for decimals: correct it, or pass {flag('missing', cell)}"
         )
-    return pc.if_else(valid, cells, "nan").cast(pa.float64()).to_numpy()
+    return pc.if_else(valid & ~absent, cells, "nan").cast(pa.float64()).to_numpy()
 
 
 def is_numeric(column: pa.ChunkedArray, reading: Reading) -> bool:
     """Whether most of its cells are numbers, judged by a sample of those that are not missing."""
     if not pa.types.is_string(column.type):
-        return pa.types.is_floating(column.type)
+        return not pa.types.is_timestamp(column.type)
     for part in (column[:256], column):
-        cells = pc.utf8_lower(pc.utf8_trim_whitespace(part))
+        cells = _tidied(part)
         cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(missing_texts(reading)))))
         if len(cells):
             matches = pc.match_substring_regex(cells, f"^(?:{NUMBER})$")
@@ -113,32 +128,43 @@ def parse_numbers(
     texts = {name: column for name, column in columns.items() if pa.types.is_string(column.type)}
     marks = _decimal_marks(texts, separator, reading)
     parsed = {name: _parse(name, texts[name], marks[name], reading) for name in texts}
-    return {name: np.asarray(parsed.get(name, column)) for name, column in columns.items()}
+    return {name: np.asarray(parsed.get(name, column), float) for name, column in columns.items()}
 
 
-def _is_sentinel(value: float, reading: Reading) -> bool:
-    is_further = abs(value) >= 1e30 or re.fullmatch(_MORE_SENTINELS, f"{value:.7g}")
-    return value in SENTINELS or bool(is_further and not reading.is_released)
+def _is_exception(value: float, values: np.ndarray) -> bool:
+    """Whether a value is rare in its column, and is not the highest of a few prices."""
+    others = values[(values != value) & ~np.isnan(values)]
+    is_price = 0 < value < 10 * others.max(initial=0) and len(np.unique(others)) < 10
+    return np.count_nonzero(values == value) <= max(2, len(others) / 9) and not is_price
 
 
 def blank_sentinels(columns: dict[str, np.ndarray], reading: Reading) -> None:
     """Sets to NaN what is infinite, declared missing, or a usual sentinel far beyond all else."""
     declared = [float(v) for v in reading.missing if _any(pa.array([str(v).lower()]), _PLAIN)]
-    found: dict[float, dict[str, int]] = {}
+    usual = re.compile(reading.found.get("usual_sentinels", _SENTINELS))
+    suspects: dict[float, list[str]] = {}
     for name, values in columns.items():
         extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-        if declared or any(np.isinf(x) or _is_sentinel(x, reading) for x in extremes):
+        if declared or np.isinf(extremes).any():
             blank = np.isinf(values) | np.isin(values, declared)
             columns[name] = values = np.where(blank, np.nan, values)
             extremes = np.fmin.reduce(values), np.fmax.reduce(values)
-        for extreme in (x for x in extremes if _is_sentinel(x, reading)):
-            if ((values / extreme > 0.5) == (values == extreme)).all():
-                found.setdefault(extreme, {})[name] = int((values == extreme).sum())
-                if not reading.keep_sentinels:
-                    values[values == extreme] = np.nan
-    for value, counts in found.items():
-        done = "kept" if reading.keep_sentinels else "read as missing; --keep-sentinels keeps it"
-        reading.note(
-            f"{value:g} looks like a sentinel, in {counted(sum(counts.values()), 'cell')} of "
-            f"{listed(counts)}, and was {done}"
-        )
+        for x in sorted(set(extremes)):
+            if usual.fullmatch(f"{x:.7g}") and ((values / x > 0.5) == (values == x)).all():
+                suspects.setdefault(float(x), []).append(name)
+    for value, names in suspects.items():
+        cells = counted(sum(np.count_nonzero(columns[name] == value) for name in names), "cell")
+        said = f"{value:g} looks like a sentinel, in {cells} of {listed(names)}"
+        if reading.keep_sentinels:
+            reading.note(f"{said}, and was kept")
+            continue
+        known = reading.found.get("sentinels", [])
+        if not any(re.fullmatch(x, f"{value:.7g}") for x in known):
+            if not any(_is_exception(value, columns[name]) for name in names):
+                raise DataError(
+                    f"{said}, but may be a real value: pass --keep-sentinels if it is, or "
+                    f"{flag('missing', repr(value).removesuffix('.0'))} if it is not"
+                )
+            reading.found["sentinels"] = [*known, re.escape(f"{value:.7g}")]
+        columns.update({n: np.where(columns[n] == value, np.nan, columns[n]) for n in names})
+        reading.note(f"{said}, and was read as missing; --keep-sentinels keeps it")

@@ -1,5 +1,6 @@
-"""What a reader can be told, and what it tells."""
+"""The reader's options and size limits, and the wording of its messages."""
 
+import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -10,52 +11,73 @@ from tsfast.data.series import DataError
 
 MOST_CELLS = 500_000_000  # 33 times Traffic's 17,544 × 862
 MOST_BYTES = 4 << 30
+RARE = 0.01  # of the rows: so few repeated or misplaced times are slips
 DATE_ORDERS = ("dmy", "mdy", "ymd")
-FILLS = ("last", "zero")
+CHOICES = {
+    "date_order": DATE_ORDERS,
+    "decimal": (".", ","),
+    "fill": ("last", "zero"),
+    "repeats": ("mean", "sum"),
+}
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The options of one `read_series` call, which describes them, and its notes so far."""
+    """The keyword arguments of `read_series`. All but the last three are also command-line flags.
+
+    Attributes:
+        decimal: the decimal mark. The other of "." and "," then marks thousands.
+        header: whether the first row holds the names; `header_row` is their line, from 1.
+        missing: further texts or numbers that stand for a missing value.
+        time: the columns that hold the time; `id` has those that name a long table's series.
+        columns: the columns to read as channels.
+        freq: the step as pandas names it, such as "h", "B" or "ME". Every such step gets a row.
+        keep_rows: keeps the rows of a wide table as they stand: none is sorted, merged or added.
+        fill: "last" (the default) or "zero": what an absent row or a missing value becomes.
+        repeats: "mean" or "sum": how rows with the same time become one.
+        found: what another file showed, from its `reading`. It settles this file's doubts.
+        needed: the channels that a model needs. No other may shorten the series.
+    """
 
     date_order: str | None = None
+    date_format: str | None = None
     decimal: str | None = None
     separator: str | None = None
     encoding: str | None = None
     header: bool | None = None
+    header_row: int | None = None
     sheet: str | None = None
     missing: Sequence[str | float] = ()
     keep_sentinels: bool = False
-    notes: list[str] = field(default_factory=list)
     time: Sequence[str] = ()
     id: Sequence[str] = ()
     columns: Sequence[str] = ()
     freq: str | None = None
-    found: dict[str, str] = field(default_factory=dict)  # settles what this file leaves ambiguous
     keep_rows: bool = False
-    header_row: int | None = None
-    date_format: str | None = None
     fill: str | None = None
+    repeats: str | None = None
+    found: dict[str, Any] = field(default_factory=dict)
     needed: Sequence[str] = ()
+    notes: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        if self.header_row is not None and (self.header_row < 1 or self.header is False):
+            raise DataError("--header-row counts lines from 1, and cannot go with --no-header")
+        for name, choices in CHOICES.items():
+            if getattr(self, name) not in (None, *choices):
+                raise DataError(f"{name} is {getattr(self, name)!r}; expected {listed(choices)}")
+        if self.separator is not None and len(self.separator) != 1:
+            raise DataError(f"separator must be one character, got {self.separator!r}")
 
     @property
-    def is_released(self) -> bool:
-        """Whether to keep the guesses with which a stored run of format 1 or 2 was trained."""
-        return self.found.get("reader") == "2"
+    def is_checked(self) -> bool:
+        """Whether the caller knows which channels to expect, and compares them itself."""
+        return bool(self.needed or self.found.get("checked"))
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults, as JSON holds them."""
         options = {name: getattr(self, name) for name in OPTIONS}
         return {name: x for name, x in options.items() if x or (name == "header" and x is False)}
-
-    def __post_init__(self) -> None:
-        if self.header_row is not None and (self.header_row < 1 or self.header is False):
-            raise DataError("--header-row counts lines from 1, and cannot go with --no-header")
-        for name, choices in (("date_order", DATE_ORDERS), ("decimal", ".,"), ("fill", FILLS)):
-            if getattr(self, name) not in (None, *choices):
-                raise DataError(f"{name} is {getattr(self, name)!r}; expected {listed(choices)}")
-        if self.separator is not None and len(self.separator) != 1:
-            raise DataError(f"separator must be one character, got {self.separator!r}")
 
     def note(self, text: str) -> None:
         self.notes.append(text)
@@ -64,14 +86,20 @@ class Reading:
 OPTIONS = [x.name for x in fields(Reading) if x.name not in ("notes", "found", "needed")]
 
 
-def check_size(rows: int = 0, columns: int = 0, size: int = 0, remark: str = "") -> None:
+def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
     if size > MOST_BYTES:
         raise DataError(f"it is too large: the size limit is {MOST_BYTES >> 30} GiB, unpacked")
     if rows * columns > MOST_CELLS:
         raise DataError(
             f"it is too large: {rows:,} rows of {columns:,} columns pass the size limit of "
-            f"{MOST_CELLS:,} cells{remark}"
+            f"{MOST_CELLS:,} cells"
         )
+
+
+def flag(name: str, *values: str) -> str:
+    """The flag with each of the first values, as a shell takes it."""
+    quoted = [f"'{x}'" if shlex.quote(x) == x else shlex.quote(x) for x in values[:6]]
+    return " ".join(f"--{name}{'=' if x[1] == '-' else ' '}{x}" for x in quoted)
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from tsfast.data.clock import MONDAY as MONDAY
-from tsfast.data.clock import Clock as Clock
+from tsfast.data.clock import Clock
 
 
 class DataError(ValueError):

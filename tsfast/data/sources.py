@@ -8,6 +8,7 @@ import io
 import json
 import lzma
 import re
+import tempfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -17,36 +18,46 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from tsfast.data.delimited import decode, parse_delimited
+from tsfast.data.delimited import check_text_size, decode, parse_delimited
 from tsfast.data.layouts import from_tsf, is_tsf
 from tsfast.data.options import Reading, check_size, listed
 from tsfast.data.series import DataError
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = OSError, EOFError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile, zlib.error
+_SMALL, _MOST_PACKING = 1 << 27, 10_000
 
 
-def from_file(path: Path, reading: Reading) -> pa.Table:
-    if path.is_dir() or not path.exists():
+def opened(source: Any, reading: Reading) -> pa.Table:
+    if isinstance(source, pd.DataFrame | pd.Series):
+        return from_frame(pd.DataFrame(source))
+    if isinstance(source, np.ndarray):
+        return from_array(source, reading)
+    if (path := Path(source)).is_dir() or not path.exists():
         raise DataError("it is a folder, not a file" if path.is_dir() else "no such file")
-    check_size(size=path.stat().st_size)
-    with path.open("rb") as file:
+    check_size(size=(size := path.stat().st_size))
+    spare: Any = tempfile.SpooledTemporaryFile(_SMALL)  # noqa: SIM115
+    with path.open("rb") as file, spare:
         try:
-            return _from_stream(_unpacked(file), reading)
+            return _from_stream(_unpacked(file, size, spare), reading)
         except DataError:
             raise
         except (*_DAMAGE, lzma.LZMAError, csv.Error) as error:
             raise DataError(f"it is truncated or damaged ({error})") from None
 
 
-def _unpacked(file: io.BufferedReader) -> BinaryIO:
+def _unpacked(file: io.BufferedReader, size: int, whole: BinaryIO) -> BinaryIO:
+    """The size of a large file is projected from its start, so that a refusal comes early."""
     codec = next((x for magic, x in _PACKED.items() if file.peek(8).startswith(magic)), None)
     if codec is None and file.seekable():
         return file
-    stream, whole = codec.open(file) if codec else file, io.BytesIO()
+    stream = codec.open(file) if codec else file
     while piece := stream.read(1 << 24):
-        check_size(size=whole.tell() + len(piece))
         whole.write(piece)
+        is_large = whole.tell() > _SMALL and file.seekable()
+        check_text_size(piece, whole.tell() * size // file.tell() if is_large else whole.tell())
+        if is_large and whole.tell() > _MOST_PACKING * size:
+            raise DataError(f"it is too large: it unpacks to over {_MOST_PACKING:,} times its size")
     whole.seek(0)
     return whole
 
@@ -59,7 +70,7 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
 
         stored = parquet.ParquetFile(file)
         check_size(stored.metadata.num_rows, stored.metadata.num_columns)
-        return from_frame(stored.read().to_pandas())
+        return from_frame(stored.read().to_pandas(integer_object_nulls=True))
     if start.startswith(b"\x93NUMPY"):
         return from_array(_load_array(file), reading)
     if start.startswith(b"PK\x03\x04"):
@@ -143,9 +154,9 @@ def _column(values: pd.Series) -> pa.ChunkedArray:
         values = values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = pd.Series(np.asarray(values))
-    if values.dtype.kind in "biuf":
+    if values.dtype.kind in "bf":
         return pa.chunked_array([values.to_numpy(np.float64, na_value=np.nan)])
-    if values.dtype.kind == "M":
+    if values.dtype.kind in "Miu":  # integers may be keys, which a float would round
         return pa.chunked_array([pa.array(values)])
     text = values.astype(str).where(values.notna(), "")
     return pa.chunked_array([pa.array(text.to_numpy(object), pa.string())])
@@ -183,4 +194,4 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
     sheets[name].reset_dimensions()  # writers often state them wrongly
     text = io.StringIO()
     csv.writer(text).writerows(map(_cell_text, row) for row in sheets[name].values)
-    return parse_delimited(text.getvalue().encode(), reading, ",")
+    return parse_delimited(text.getvalue().encode(), reading, ",", is_sheet=True)

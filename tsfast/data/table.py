@@ -10,11 +10,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tsfast.data.dates import DATE, MARKED_YEAR, TIME
+from tsfast.data.layouts import are_years
 from tsfast.data.numbers import NUMBER, missing_texts
 from tsfast.data.options import Reading, counted
 from tsfast.data.series import DataError
 
-_DATE, _NUMBER = re.compile(f"{DATE}|{TIME}", re.I), re.compile(f"{NUMBER}|{MARKED_YEAR}", re.I)
+_DATE = re.compile(f"{DATE}|{TIME}", re.I)
+_NUMBER = re.compile(rf"{NUMBER}|{MARKED_YEAR}|\d+[.,]\d+(?-i:[kKMBT])", re.I)  # 3M may be a name
 _UNIT = re.compile(r"(?i)[\[(].*|.*[%°/].*|(yy|dd|deg).*|units?|\d+[a-z]|[kmg]?(wh?|pa|m|g)|hpa")
 _TIME_NAME = re.compile(r"dat[eu]|time|^#?(y|day|week|month|quarter|period|ds$)", re.I)
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
@@ -150,6 +152,9 @@ class Finder:
 
     def names(self, above: list[Row]) -> list[str] | None:
         """From the rows just above the values that are as wide as those, and are no record."""
+        for cells in map(self.cells, above[::-1] if self.reading.needed else ()):
+            if set(self.reading.needed) <= set(cells) and len(cells) == self.width:
+                return cells
         later = self.sample[len(self.sample) // 2 :]
         used = max(i for row in later for i, cell in enumerate(row) if cell) + 1
         fewest, block = min(self.width, max(2, len(self.valued) // 2 + 1)), list[list[str]]()
@@ -160,10 +165,22 @@ class Finder:
             if any(sum(map(bool, x)) >= used - 1 for x in block) and (is_record or not is_full):
                 break
             block[:0] = [cells] * (is_full and not (is_record and is_value(cells[0])))
-        return _names_in(block, self.cells(above[-1])) if block else None
+        return _names_in(block, self.cells(above[-1]), self.reading) if block else None
 
 
-def _names_in(block: list[list[str]], last: list[str]) -> list[str]:
+def _spread(rows: list[list[str]], across_groups: bool) -> list[list[str]]:
+    """Above the last row, a merged cell also names the columns that follow within its group."""
+    levels: list[list[str]] = []
+    for row in rows:
+        cells = row[1:]
+        for i in range(1, len(cells)):
+            is_in_group = row is not rows[-1] and all(x[i : i + 1] == x[i - 1 : i] for x in levels)
+            cells[i] = cells[i] or (cells[i - 1] if is_in_group or across_groups else "")
+        levels.append(cells)
+    return levels
+
+
+def _names_in(block: list[list[str]], last: list[str], reading: Reading) -> list[str]:
     """Those of a row that tells the columns apart and holds no units, or else all levels joined."""
     plain = [
         x for x in block if 2 * sum(bool(_UNIT.fullmatch(c)) for c in x) <= sum(map(bool, x))
@@ -173,8 +190,8 @@ def _names_in(block: list[list[str]], last: list[str]) -> list[str]:
     timed = [x for x in distinct if _TIME_NAME.search(x[0])]
     if distinct or len(plain) == 1:
         names = (timed or ([x for x in distinct if x[0]] or distinct or plain)[::-1])[0]
-    else:  # a merged cell names the columns that follow it too
-        levels = [[next(filter(None, x[i:0:-1]), "") for i in range(1, len(x))] for x in plain]
+    else:
+        levels = _spread(plain, reading.found.get("names_cross_groups", False))
         levels = [level for level in levels if len(set(level)) > 1] or levels[:1]
         first = next((x[0] for x in plain[::-1] if x[0]), "")
         names = [first, *("/".join(filter(None, parts)) for parts in zip(*levels, strict=False))]
@@ -194,6 +211,25 @@ def _is_numeric_header(first: list[str], body: list[list[str]]) -> bool:
     return (counting and len(names) > 3) or min(map(len, names)) > longest + 1
 
 
+def _is_row_of_years(cells: list[str], body: list[list[str]], fewest: int) -> bool:
+    years = [*filter(is_value, cells)]
+    is_even = len(years) > 3 and are_years(years, evenly=True)
+    is_unlike = not any(are_years([cell]) for row in body for cell in row[-len(years) :][:9])
+    return len(years) >= fewest and are_years(years) and (is_even or is_unlike)
+
+
+def _check_kept(finder: Finder, run: Run, runs: list[Run], below: list[Row]) -> None:
+    """Most rows of values must be in the table that is read."""
+    unfit = map(finder.cells, [*below, *(row for x in runs for row in x.above)])
+    lost = sum(len(cells) == finder.width and is_value(cells[-1]) for cells in unfit)
+    if (lost := lost + sum(x.count for x in runs) - run.count) > run.count + 1:
+        advice = f", or pass --header-row {run.above[-1].line} to read it" if run.above else ""
+        raise DataError(
+            f"its longest table, at line {run.first.line}, leaves out {lost:,} of its "
+            f"{lost + run.count:,} rows of values: make the rows alike{advice}"
+        )
+
+
 def find_table(finder: Finder) -> tuple[list[str], Run]:
     """The names, which may be none, and the rows."""
     reading, (runs, below) = finder.reading, finder.runs()
@@ -206,12 +242,16 @@ def find_table(finder: Finder) -> tuple[list[str], Run]:
         if not given:
             raise DataError(f"--header-row names line {reading.header_row}, which is blank")
         names = finder.cells(given[0])
-    elif names is None and reading.header is not False:
+    elif reading.header is not False:
         first = finder.cells(run.first)
-        if reading.header or _is_numeric_header(first, [x for x in finder.sample if x != first]):
+        body = [x for x in finder.sample if x != first]
+        is_header = names is None and (reading.header or _is_numeric_header(first, body))
+        if is_header or _is_row_of_years(first, body, 3 if names else 2):
             names, run.spans[0][0] = first, run.first.start + len(run.first.text)
             if not reading.header:
                 reading.note("took the first row, all integers, as names; --no-header keeps it")
+    if not (reading.header_row or reading.found.get("checked")):
+        _check_kept(finder, run, runs, below)
     if len(run.above) > bool(names) or (run.above and reading.header_row):
         reading.note("skipped a title, metadata or units above the values; see --header-row")
     if others := [str(other.first.line) for other in runs if other is not run]:

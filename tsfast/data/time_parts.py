@@ -5,9 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from tsfast.data.dates import MONTHS as MONTHS
 from tsfast.data.dates import duration, from_parts, from_week, full_years
-from tsfast.data.series import DataError
 
 Parts = dict[str, np.ndarray]
 
@@ -67,7 +65,7 @@ def days_from(parts: Parts) -> tuple[np.ndarray, list[str]] | None:
     return None
 
 
-def _clock_seconds(values: np.ndarray, name: str) -> np.ndarray:
+def _clock_seconds(values: np.ndarray) -> np.ndarray | None:
     """Hours, HHMM or HHMMSS."""
     if np.nanmin(values) >= 0 and np.nanmax(values) <= 24:
         return values * 3600
@@ -75,10 +73,7 @@ def _clock_seconds(values: np.ndarray, name: str) -> np.ndarray:
         digits = [values // 100**i % 100 for i in reversed(range(places))]
         if _within(values, 0, most) and all(_within(part, 0, 59) for part in digits):
             return sum(part * 60 ** (2 - i) for i, part in enumerate(digits))  # type: ignore[return-value]
-    raise DataError(
-        f"its dates repeat, but {name!r} holds neither hours nor HHMM: name the time's columns "
-        "with --time, or the series' with --id"
-    )
+    return None
 
 
 def with_time_of_day(
@@ -96,7 +91,8 @@ def with_time_of_day(
         if not spelled and (not dates_repeat or np.nanmax(values) == np.nanmin(values)):
             continue
         if unit == "D" and part != "period":
-            seconds = _clock_seconds(values, names[part])
+            if (seconds := _clock_seconds(values)) is None:
+                continue
         elif part == "period":
             count = min((24, 48, 96, 144, 288), key=lambda n: abs(n - len(np.unique(values))))
             if not _within(values, 0, count + 4) or np.nanmax(values) < count - 1:

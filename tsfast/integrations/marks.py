@@ -5,8 +5,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsfast.data import Clock
-from tsfast.data.series import MONDAY
+from tsfast.data.clock import MONDAY, Clock
 
 _HOUR, _DAY = 3600, 86400
 

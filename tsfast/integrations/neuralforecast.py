@@ -23,9 +23,8 @@ except ImportError as error:
     ) from error
 
 STEP = "step"
-_WRAP = (
-    10_080_000  # a thousand weeks of minutes: float32 holds it, and every usual cycle divides it
-)
+_WRAP = 10_080_000  # a thousand weeks of minutes: float32 holds it, and each usual cycle divides it
+_EVERY_DATE = {"moves_dates": True, "local_offsets": []}  # only their step numbers are used
 _DEFAULTS = {
     "valid_loss": None,
     "learning_rate": 1e-3,
@@ -48,7 +47,9 @@ def add_steps(frame: pd.DataFrame, time_col: str = "ds") -> pd.DataFrame:
     if times.dtype.kind in "iu":
         steps = np.asarray(times)
     else:
-        series = with_every_step(read_series(pd.DataFrame({"ds": times, "y": 0.0})))
+        series = with_every_step(
+            read_series(pd.DataFrame({"ds": times, "y": 0.0}), found=_EVERY_DATE)
+        )
         rows = np.arange(len(series.values))
         steps = series.first_step + (
             rows if series.observed is None else rows[series.observed[:, 0]]

@@ -20,6 +20,9 @@ from tsfast.training.data_options import options_from_data
 from tsfast.training.recipes import split_for
 
 Backbone = TypeVar("Backbone", bound=nn.Module)
+# The library's loader reads the values itself. We need the calendar, and stop at no doubt about it.
+_SETTLED = {"checked": True, "repeats": "mean", "moves_dates": True, "local_offsets": []}
+_AS_ITS_LOADER: dict[str, Any] = {"found": _SETTLED | {"decimal": "."}, "keep_sentinels": True}
 _STEP_SECONDS = {"s": 1, "t": 900, "min": 900, "15min": 900, "d": 86400, "b": 86400}
 
 
@@ -62,7 +65,7 @@ class Model(nn.Module):
         ):
             file = Path(getattr(configs, "root_path", ""), getattr(configs, "data_path", ""))
             if file.is_file():
-                series = with_every_step(read_series(file))
+                series = with_every_step(read_series(file, **_AS_ITS_LOADER))
                 windows = Windows(series, *sizes, split_for(series))
                 options = options_from_data(name, series, windows, options)
                 if series.clock:
