@@ -7,7 +7,7 @@ import os
 import pandas as pd
 import pytest
 
-from tsfast.host.system import locked
+from tsfast.training.folder import locked
 
 QUICK = "--model", "timeemb", "--seq-len", 24, "--pred-len", 8, "--epochs", 2, "--quiet"
 

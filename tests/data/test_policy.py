@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tsfast.data import Clock, read_series
-from tsfast.training.run import read_as_scored
+from tsfast.training.fingerprint import read_as_scored
 
 
 def hourly(hours, **columns):
@@ -16,7 +16,8 @@ def hourly(hours, **columns):
 
 def test_the_policy_on_one_example():
     series = read_series(
-        hourly([0, 1, 2, 2, 5, 6], a=[np.nan, 1, 2, 4, 7, np.nan], b=range(6), c="x")
+        hourly([0, 1, 2, 2, 5, 6], a=[np.nan, 1, 2, 4, 7, np.nan], b=range(6), c="x"),
+        repeats="mean",
     )
     assert series.values.T.tolist() == [[1, 3, 3, 3, 7, 7], [1, 2.5, 2.5, 2.5, 4, 5]]
     assert series.observed.T.tolist() == [[1, 1, 0, 0, 1, 0], [1, 1, 0, 0, 1, 1]]
@@ -82,14 +83,15 @@ def test_a_jittering_logger():
 )
 def test_published_files_train_and_forecast(cli, shared, name, shape, seconds, fact):
     path = shared(f"data/as-published/{name}.csv")
-    series = read_series(path)
+    encoding = "cp1252" if name.startswith("jena") else "utf-8"
+    series = read_series(path, encoding=encoding)
     assert (series.values.shape, series.clock) == (shape, Clock(seconds)) and fact in str(
         series.notes
     )
     flags = (
         "--model rlinear --seq-len 8 --pred-len 4 --epochs 1 --batch-size 4096 --out run --quiet"
     )
-    cli("train", path, *flags.split())
+    cli("train", path, *flags.split(), *["--encoding", encoding] * (encoding != "utf-8"))
     lines = cli("forecast", "run", path).splitlines()
     assert pd.Timestamp(lines[1].split(",")[0]) == series.timestamps[-1] + pd.Timedelta(
         seconds=seconds
@@ -104,7 +106,7 @@ def test_rows_can_be_kept_as_they_stand(tmp_path):
     series = read_series(path, keep_rows=True)
     assert series.values[:, 0].tolist() == [*range(10)] and series.observed is None
     assert (series.step_numbers - series.step_numbers[0]).tolist() == hours
-    assert len(read_series(path).values) == 11
+    assert len(read_series(path, repeats="mean").values) == 11
 
 
 def test_a_benchmark_file_is_scored_unmended(shared):

@@ -16,7 +16,8 @@ from tsfast.data import read_series
 from tsfast.data.windows import Windows
 from tsfast.models import MODELS
 from tsfast.training import Forecaster, recipe_for, train
-from tsfast.training.trainer import Trainer, score
+from tsfast.training.scoring import score
+from tsfast.training.trainer import Trainer
 
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
 TORCHRUN = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node", "2"]

@@ -8,7 +8,8 @@ from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.models import TimeEmb
 from tsfast.training import Recipe, recipe_for
-from tsfast.training.trainer import DivergedError, Trainer, score, training_loss
+from tsfast.training.scoring import score
+from tsfast.training.trainer import DivergedError, Trainer, training_loss
 
 SERIES = generate_series(600, 2)
 

@@ -21,8 +21,8 @@ from tsfast.host.isolation import isolated
 from tsfast.models import TFDNet
 from tsfast.models.comparison import FITS
 from tsfast.training import recipe_for
+from tsfast.training.folder import METRICS
 from tsfast.training.recipes import split_for
-from tsfast.training.run import METRICS
 
 ETTM_TRAINING_ROWS, ELECTRICITY_TRAINING_ROWS = 34_560, 18_412
 _TIMES = [f"{variant} s/epoch" for variant in VARIANTS]

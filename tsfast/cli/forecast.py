@@ -3,10 +3,11 @@
 import argparse
 import sys
 
+import numpy as np
 import pandas as pd
 
 from tsfast.cli.reading import add_file_arguments, read_file, report
-from tsfast.host.tables import as_text
+from tsfast.host.tables import write_csv
 from tsfast.training import Forecaster
 
 
@@ -20,11 +21,8 @@ def run(args: argparse.Namespace) -> None:
     series = read_file(args, forecaster.read)
     forecast = forecaster.forecast(series)
     report(forecast.notes)
-    table = pd.DataFrame(forecast.values, columns=[as_text(name) for name in forecast.columns])
-    if forecast.counts is not None:
-        table.index = pd.Index(forecast.counts, name="step")
-    elif forecast.timestamps is None:
-        table.index = pd.RangeIndex(len(table), name="step") + len(series.values)
-    else:
-        table.index = forecast.timestamps.rename("date")
-    table.to_csv(sys.stdout, float_format="%.12g", lineterminator="\n")
+    times = forecast.counts if forecast.timestamps is None else forecast.timestamps
+    times = len(series.values) + np.arange(len(forecast.values)) if times is None else times
+    table = pd.DataFrame(forecast.values, times, forecast.columns)
+    label = "step" if forecast.timestamps is None else "date"
+    write_csv(table, sys.stdout, [label], float_format="%.12g")

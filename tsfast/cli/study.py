@@ -2,6 +2,7 @@
 
 import argparse
 
+from tsfast.cli.reading import add_reading_arguments, reading_options
 from tsfast.study import load_spec, run_study
 from tsfast.study.spec import shipped_specs
 
@@ -22,11 +23,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--device", default="cpu", help="of each run (default: cpu)")
     parser.add_argument("--retry-failed", action="store_true", help="run failed runs again")
     parser.add_argument("--quiet", action="store_true", help="show no progress bar")
+    add_reading_arguments(parser)
 
 
 def run(args: argparse.Namespace) -> None:
     report = run_study(
         load_spec(args.spec, args.data), args.out, args.workers, args.ray, args.device,
-        args.retry_failed, progress=not args.quiet,
+        args.retry_failed, progress=not args.quiet, reading=reading_options(args),
     )  # fmt: skip
     print(f"{report.markdown}\nThe report, its tables and its plots are in {args.out}")

@@ -10,7 +10,9 @@ from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file, rep
 from tsfast.data.reader import name_of
 from tsfast.models import MODELS
 from tsfast.training import recipe_for, train
-from tsfast.training.run import read_as_scored, stored_fingerprint
+from tsfast.training.fingerprint import read_as_scored
+from tsfast.training.folder import stored_run
+from tsfast.training.run import PRECISIONS
 
 _RECIPE_FLAGS = {"epochs": int, "patience": int, "batch_size": int, "learning_rate": float}
 
@@ -29,54 +31,45 @@ def _option(text: str) -> tuple[str, Any]:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_file_arguments(parser)
-    parser.add_argument(
-        "--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s"
-    )
-    parser.add_argument("--seq-len", type=int, default=96, help="steps read (default: 96)")
-    parser.add_argument("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
-    parser.add_argument("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")
+    add = parser.add_argument
+    add("--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s")
+    add("--seq-len", type=int, default=96, help="steps read (default: 96)")
+    add("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
+    add("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")
     for name, kind in _RECIPE_FLAGS.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", type=kind, help="default: the paper's")
-    parser.add_argument(
+        add(f"--{name.replace('_', '-')}", type=kind, help="default: the paper's")
+    add(
         "--option", type=_option, action="append", default=[], metavar="NAME=VALUE",
         help="a keyword argument of the model, such as hidden=256 or 'slots=[[24,1],[7,24]]'",
     )  # fmt: skip
-    parser.add_argument(
-        "--target",
-        action="append",
-        default=[],
-        metavar="NAME[,NAME]",
+    add(
+        "--target", action="append", default=[], metavar="NAME[,NAME]",
         help="forecast and score only these columns, from all of them",
+    )  # fmt: skip
+    add("--seed", type=int, default=0)
+    add("--device", help="default: a GPU if there is one")
+    add("--precision", choices=PRECISIONS, default="float32", help="bfloat16 trains under autocast")
+    add("--autocast", dest="precision", action="store_const", const="bfloat16", help="bfloat16")
+    add(
+        "--cuda-graph", action="store_true", help="replay steps as a CUDA graph; never run on a GPU"
     )
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--device", help="default: a GPU if there is one")
-    parser.add_argument("--autocast", action="store_true", help="run matmuls in bfloat16")
-    parser.add_argument(
-        "--cuda-graph",
-        action="store_true",
-        help="replay each step as a CUDA graph; this has never run on a device",
-    )
-    parser.add_argument(
-        "--save-forecasts",
-        action="store_true",
-        help="write every test forecast to test_forecasts.csv",
-    )
+    add("--save-forecasts", action="store_true", help="write the test forecasts as CSV")
     existing = parser.add_mutually_exclusive_group()
     existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
     existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-    parser.add_argument("--quiet", action="store_true", help="show no progress bars")
+    add("--quiet", action="store_true", help="show no progress bars")
 
 
 def run(args: argparse.Namespace) -> None:
     out = Path(args.out or f"runs/{name_of(args.file)}-{args.model}-{args.seq_len}-{args.pred_len}")
-    stored = stored_fingerprint(out) if args.resume else None
+    stored = stored_run(out).get("settings", {}).get("data") if args.resume else None
     series = read_file(args, functools.partial(read_as_scored, stored=stored))
     given = {name: getattr(args, name) for name in _RECIPE_FLAGS if getattr(args, name) is not None}
     recipe = recipe_for(args.model, series.name, args.pred_len).changed(dict(args.option), **given)
     metrics = train(
         series, args.model, args.seq_len, args.pred_len, out, recipe, args.seed, args.device,
-        args.autocast, args.resume, args.overwrite, progress=not args.quiet, target=args.target,
-        cuda_graph=args.cuda_graph, save_forecasts=args.save_forecasts,
+        resume=args.resume, overwrite=args.overwrite, progress=not args.quiet, target=args.target,
+        cuda_graph=args.cuda_graph, save_forecasts=args.save_forecasts, precision=args.precision,
     )  # fmt: skip
     report(note for note in metrics.get("notes", []) if note not in series.notes)
     if is_first_rank():

@@ -4,9 +4,7 @@ import contextlib
 import ctypes
 import os
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX = -1, -4
 
@@ -59,34 +57,6 @@ def fail_before_memory_runs_out() -> None:
         hard = resource.getrlimit(resource.RLIMIT_DATA)[1]
         if hard == resource.RLIM_INFINITY or limit < hard:
             resource.setrlimit(resource.RLIMIT_DATA, (limit, hard))
-
-
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Holds a folder for this process, until it ends or dies. Raises BlockingIOError if taken."""
-    handle: Any
-    if (
-        sys.platform == "win32"
-    ):  # a file that is open cannot be opened with O_EXCL, and dies with it
-        try:
-            handle = os.open(folder / ".tmp-lock", os.O_CREAT | os.O_EXCL | os.O_TEMPORARY)
-        except (FileExistsError, PermissionError):
-            raise BlockingIOError from None
-    else:
-        import fcntl
-
-        handle = os.open(folder, os.O_RDONLY)
-    try:
-        if sys.platform != "win32":
-            try:
-                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise
-            except OSError:  # a network file system without locks
-                pass
-        yield
-    finally:
-        os.close(handle)
 
 
 def cache_folder() -> Path:

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from tsfast.host.figures import figure
-from tsfast.host.files import write_text
-from tsfast.host.tables import as_text, markdown_table
+from tsfast.host.files import replacing, write_text
+from tsfast.host.tables import markdown_table, markdown_text, write_csv
 
 _MEASURES = ["mse", "mae", "epochs", "seconds", "peak_bytes"]
 
@@ -44,7 +44,7 @@ def _statistics(values: Any, first: Any) -> dict[str, float]:
 def _markdown(table: pd.DataFrame, digits: str) -> str:
     def cell(name: Any, value: Any) -> Any:
         if not isinstance(value, float):
-            return value
+            return markdown_text(str(value))
         return "" if math.isnan(value) else format(value, ".2g" if name.endswith(" p") else digits)
 
     return markdown_table(
@@ -94,7 +94,7 @@ def write_report(
         text += [
             "## Test MSE",
             f"Seeds are averaged within a condition. Both tests are one-tailed: a small p says "
-            f"that `{variants[0]}` has the lower error. Wilcoxon's uses the pairing.",
+            f"that {markdown_text(variants[0])} has the lower error. Wilcoxon's uses the pairing.",
             _markdown(summary, ".4f"),
             "![box plots](boxplots.png)",
             "## Mean cost of a run, on one thread",
@@ -107,10 +107,13 @@ def write_report(
             _markdown(broken[["condition", "variant", "seed", "status", "error"]], ""),
         ]
     if notes:
-        text += ["## Notes on the data", "\n".join(f"- {note}" for note in notes)]
+        text += ["## Notes on the data", "\n".join(f"- {markdown_text(x)}" for x in notes)]
     for name, table in (("runs", runs), ("summary", summary), ("cost", cost)):
-        safe = table.map(lambda cell: as_text(cell) if isinstance(cell, str) else cell)
-        write_text(folder / f"{name}.csv", safe.to_csv(index=False, lineterminator="\n"))
+        with (
+            replacing(folder / f"{name}.csv") as path,
+            path.open("w", encoding="utf-8", newline="") as file,
+        ):
+            write_csv(table, file)
     markdown = "\n\n".join(text) + "\n"
     write_text(folder / "report.md", markdown)
     return Report(runs, summary, cost, markdown)

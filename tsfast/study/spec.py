@@ -2,7 +2,6 @@
 
 import difflib
 import importlib
-import inspect
 import itertools
 import random
 import tomllib
@@ -11,7 +10,7 @@ from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
-from tsfast.models import MODELS, Composed
+from tsfast.models import MODELS
 from tsfast.models.names import options_of
 from tsfast.models.stages import STAGES
 from tsfast.ops.core import checks
@@ -20,7 +19,6 @@ from tsfast.training import Recipe
 Settings = dict[str, Any]
 
 RECIPE_KEYS = tuple(f.name for f in fields(Recipe) if f.name != "options")
-MODEL_KEYS = tuple(inspect.signature(Composed).parameters)[3:]
 _STRATA, _SHIPPED = ("data", "pred_len"), Path(__file__).parent / "specs"
 
 

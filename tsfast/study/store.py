@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from tsfast.host.files import contents, write_json
+from tsfast.study.job import Job, Result
 from tsfast.study.spec import Settings, Spec
-from tsfast.study.trial import Result, Trial
 
 FORMAT_VERSION = 1
 
@@ -50,14 +50,14 @@ class Store:
             )
         self.conditions: list[Settings] = stored["conditions"]
 
-    def _path(self, trial: Trial) -> Path:
-        return self.folder / "runs" / f"{trial.name}.json"
+    def _path(self, job: Job) -> Path:
+        return self.folder / "runs" / f"{job.name}.json"
 
-    def get(self, trial: Trial) -> Result | None:
-        return _read(self._path(trial), "status") if self._path(trial).exists() else None
+    def get(self, job: Job) -> Result | None:
+        return _read(self._path(job), "status") if self._path(job).exists() else None
 
-    def put(self, trial: Trial, result: Result) -> None:
-        write_json(self._path(trial), {"format_version": FORMAT_VERSION, **result})
+    def put(self, job: Job, result: Result) -> None:
+        write_json(self._path(job), {"format_version": FORMAT_VERSION, **result})
 
 
 def stored_fingerprints(folder: Path) -> dict[str, str]:

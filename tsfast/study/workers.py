@@ -1,4 +1,4 @@
-"""Where trials run. Both kinds send the data along and yield each result as soon as it is in."""
+"""Where jobs run. Both kinds send the data along and yield each result as soon as it is in."""
 
 import contextlib
 import os
@@ -11,19 +11,19 @@ from typing import Any
 
 from tsfast.data import Series
 from tsfast.host.isolation import isolated
-from tsfast.study.trial import Result, Trial, failure, run_trial
+from tsfast.study.job import Job, Result, failure, run_job
 
-Finished = Iterator[tuple[Trial, Result]]
+Finished = Iterator[tuple[Job, Result]]
 
 
-def _in_own_process(trial: Trial, series: Series) -> Result:
+def _in_own_process(job: Job, series: Series) -> Result:
     try:
-        return isolated(run_trial, trial, series)
+        return isolated(run_job, job, series)
     except MemoryError as error:
         return failure(error)
 
 
-def run_locally(trials: list[Trial], data: dict[str, Series], workers: int) -> Finished:
+def run_locally(jobs: list[Job], data: dict[str, Series], workers: int) -> Finished:
     try:
         isolated(os.getpid)
     except MemoryError:
@@ -33,7 +33,7 @@ def run_locally(trials: list[Trial], data: dict[str, Series], workers: int) -> F
         ) from None
     pool = ThreadPoolExecutor(workers)
     try:
-        futures = {pool.submit(_in_own_process, t, data[t.settings["data"]]): t for t in trials}
+        futures = {pool.submit(_in_own_process, t, data[t.settings["data"]]): t for t in jobs}
         for future in as_completed(futures):
             yield futures[future], future.result()
     finally:
@@ -76,15 +76,13 @@ def _connected(address: str, workers: int) -> Iterator[Any]:
         yield ray
 
 
-def run_on_ray(
-    trials: list[Trial], data: dict[str, Series], address: str, workers: int
-) -> Finished:
+def run_on_ray(jobs: list[Job], data: dict[str, Series], address: str, workers: int) -> Finished:
     with _connected(address, workers) as ray:
         # A new process for each run, as locally, so that its peak memory is its own.
-        gpus = int(trials[0].device.startswith("cuda"))
-        remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=1)(run_trial)
+        gpus = int(jobs[0].device.startswith("cuda"))
+        remote = ray.remote(num_cpus=1, num_gpus=gpus, max_calls=1)(run_job)
         shared = {name: ray.put(series) for name, series in data.items()}
-        pending = {remote.remote(t, shared[t.settings["data"]]): t for t in trials}
+        pending = {remote.remote(t, shared[t.settings["data"]]): t for t in jobs}
         while pending:
             (done,), _ = ray.wait(list(pending))
             try:

@@ -11,8 +11,7 @@ from safetensors.torch import save as serialized
 from torch import Tensor
 
 from tsfast.host.files import replacing
-
-FORMAT_VERSION = 2
+from tsfast.migrations import runs
 
 
 class CheckpointError(ValueError):
@@ -28,7 +27,11 @@ def _checksum(tensors: dict[str, Tensor], config: str) -> str:
 
 
 def save(path: Path, kind: str, tensors: dict[str, Tensor], config: dict[str, Any]) -> None:
-    header = {"tsfast": kind, "format_version": str(FORMAT_VERSION), "config": json.dumps(config)}
+    header = {
+        "tsfast": kind,
+        "format_version": str(runs.FORMAT_VERSION),
+        "config": json.dumps(config),
+    }
     tensors = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     header["sha256"] = _checksum(tensors, header["config"])
     with replacing(path) as temporary:  # not by safetensors, which lets only the owner read
@@ -44,18 +47,14 @@ def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
             version = header.get("format_version", "")
             if header.get("tsfast") != kind or not version.isdecimal():
                 raise CheckpointError(f"{path} is not a tsfast {kind} checkpoint, or is corrupt")
-            if int(version) > FORMAT_VERSION:
-                raise CheckpointError(
-                    f"{path} has format version {version}, newer than this tsfast reads "
-                    f"({FORMAT_VERSION}); upgrade tsfast"
-                )
+            runs.check_version(path, int(version))
             names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
-        checked = int(version) > 1 or "sha256" in header  # version 1 has no checksum
+        checked = runs.has_checksum(int(version)) or "sha256" in header
         if checked and header["sha256"] != _checksum(tensors, header["config"]):
             raise CheckpointError(f"{path} is corrupt: its contents do not match its checksum")
-        return tensors, json.loads(header["config"])
-    except (SafetensorError, KeyError, json.JSONDecodeError) as error:
+        return tensors, runs.upgraded(path, int(version), json.loads(header["config"]))
+    except (SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
         raise CheckpointError(
             f"{path} is truncated, corrupt or not safetensors ({error})"
         ) from None

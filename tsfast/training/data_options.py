@@ -1,12 +1,14 @@
-"""Model options whose natural value depends on the series."""
+"""Builds a model with the options that suit a series."""
 
 from typing import Any
 
+import torch
+
 from tsfast.data import Clock, Series
 from tsfast.data.clock import DAY
-from tsfast.data.clock import MONTH as MONTH
 from tsfast.data.windows import Windows
 from tsfast.models.composed import PRESETS
+from tsfast.models.names import build_model, check_size_of
 from tsfast.ops import extract_frequencies
 
 FREQUENCIES = 10  # the paper's K
@@ -17,7 +19,7 @@ def natural_cycle(clock: Clock | None) -> int:
     if clock is None:
         return 24
     if clock.months:
-        return max(1, 12 // clock.months)
+        return max(1, int(12 // clock.months))
     if clock.open:  # a day if all open days match, or else a week
         counts = set(clock.week().sum(1).tolist()) - {0}
         return min(counts) if len(counts) == 1 and counts != {1} else int(clock.week().sum())
@@ -46,3 +48,14 @@ def options_from_data(
             count = max(1, min(FREQUENCIES, rows // 16, given.get("d_model", 512) // 2))
             found["omega"] = extract_frequencies(windows.values[:rows].cpu(), count).tolist()
     return {**found, **given}
+
+
+def model_for(
+    name: str, series: Series, windows: Windows, given: dict[str, Any], seed: int
+) -> tuple[torch.nn.Module, dict[str, Any]]:
+    """A new model on the windows' device, and all of its options."""
+    options = options_from_data(name, series, windows, given)
+    sizes = windows.seq_len, windows.pred_len, len(series.columns)
+    check_size_of(name, *sizes, **options)
+    torch.manual_seed(seed)
+    return build_model(name, *sizes, **options).to(windows.values.device), options

@@ -1,8 +1,7 @@
 """A trained model with all that it needs to forecast a file in the file's own units."""
 
-import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ from torch import nn
 
 from tsfast.data import Clock, DataError, Series, read_series
 from tsfast.data.grid import on_clock, with_every_step
-from tsfast.data.options import DATE_ORDERS, listed
+from tsfast.data.options import listed
 from tsfast.data.windows import Scaler
 from tsfast.models import build_model
 from tsfast.training import checkpoint
@@ -42,17 +41,8 @@ class Forecaster:
         tensors = {f"model/{key}": value for key, value in self.model.state_dict().items()}
         tensors["scaler/mean"] = torch.from_numpy(self.scaler.mean)
         tensors["scaler/std"] = torch.from_numpy(self.scaler.std)
-        keys = (
-            "name",
-            "seq_len",
-            "pred_len",
-            "options",
-            "columns",
-            "reading",
-            "target",
-            "counts_rows",
-        )
-        config = {key: getattr(self, key) for key in keys}
+        apart = "model", "scaler", "serve"
+        config = {name: value for name, value in vars(self).items() if name not in apart}
         config["clock"] = self.clock and dataclasses.asdict(self.clock)
         checkpoint.save(folder / CHECKPOINT, "model", tensors, config)
 
@@ -74,42 +64,16 @@ class Forecaster:
 
     def read(self, file: Any, **options: Any) -> Series:
         """`read_series` with the options of the training file, unless these say otherwise."""
-        options = self.reading | {"keep_rows": False} | options  # a forecast needs the last steps
-        options |= {"found": {"reader": "2", **options.get("found", {})}, "needed": self.columns}
-        failure: DataError | None = None
-        first: Series | None = None
-        for changes in self._other_readings(options):
-            try:
-                series = read_series(file, **options | changes)
-            except DataError as error:
-                failure = failure or error
-                continue
-            with contextlib.suppress(DataError):
-                if self._positions(series) and self._has_our_step(series):
-                    return series
-            first = first or (None if failure else series)
-        if first is None:
-            raise failure or DataError(f"{file} cannot be read")
-        return first
-
-    def _other_readings(self, options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-        """Changes to the options, for a file that at first reads unlike the training file."""
-        yield {}
-        if "columns" not in options:  # such as the hour, which may look like a time in this file
-            yield {"columns": self.columns}
-        if options["found"]["reader"] == "2":  # which had other guesses for dates and headers
-            yield from (
-                {"found": options["found"] | {"date_order": x}} for x in ("md", *DATE_ORDERS)
-            )
-            yield from ({"header_row": line} for line in range(1, 9) if "header_row" not in options)
-
-    def _has_our_step(self, series: Series) -> bool:
-        ours, own = (clock and clock.with_every_step() for clock in (self.clock, series.clock))
-        return ours == own
+        missing = [*self.reading.get("missing", ()), *np.ravel(options.pop("missing", ())).tolist()]
+        ours = {"keep_rows": False, "missing": missing, "needed": self.columns}
+        return read_series(file, **self.reading | ours | options)
 
     @torch.no_grad()
     def forecast(self, series: Series) -> Series:
-        """The `pred_len` steps that follow the series, with the training file's columns."""
+        """The `pred_len` steps that follow the series, with the training file's columns.
+
+        A channel with no value in the last `seq_len` rows is forecast as NaN.
+        """
         notes: list[str] = []
         positions = self._positions(series)
         series = self._as_in_training(series, notes)
@@ -129,9 +93,16 @@ class Forecaster:
         y = (self.serve or self.model)(x, torch.tensor([step], device=device))
         values = self.scaler.unscale(y[0], series.values[-1, positions])
         columns = self.target or self.columns
-        values = values[:, [self.columns.index(name) for name in columns]]
+        chosen = [self.columns.index(name) for name in columns]
+        values, stale = values[:, chosen], np.zeros(len(chosen), bool)
         if not np.isfinite(values).all():
             raise DataError(f"the forecast is not finite: {series.name} is far out of range")
+        if series.observed is not None:
+            stale = ~series.observed[-self.seq_len :, positions].any(0)[chosen]
+        if stale.any():
+            values[:, stale] = np.nan
+            names = listed(columns[i] for i in np.flatnonzero(stale))
+            notes.append(f"{names}: no value in the last {self.seq_len} rows, so no forecast")
         if unused := [name for i, name in enumerate(series.columns) if i not in positions]:
             notes.append(f"the model does not use the columns {listed(unused, len(unused))}")
         return Series(values, columns, stamps, series.clock, notes=notes, counts=counts)
@@ -139,7 +110,7 @@ class Forecaster:
     def _as_in_training(self, series: Series, notes: list[str]) -> Series:
         """The series on the training file's calendar, and with matching step numbers."""
         ours, own = self.clock, series.clock
-        if not self._has_our_step(series):
+        if (ours and ours.with_every_step()) != (own and own.with_every_step()):
             have, want = (f"a step of {c.describe()}" if c else "no dates" for c in (own, ours))
             raise DataError(f"{series.name} has {have}, but the training file had {want}")
         if not (ours and own and series.timestamps is not None):

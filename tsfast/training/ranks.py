@@ -55,11 +55,8 @@ def pick_device(name: str | None = None) -> torch.device:
         return device
     if not torch.cuda.is_available():
         raise ValueError(f"device is {name!r}, but this torch sees no GPU")
-    return (
-        device
-        if device.index is not None
-        else torch.device("cuda", int(os.getenv("LOCAL_RANK", "0")))
-    )
+    local = torch.device("cuda", int(os.getenv("LOCAL_RANK", "0")))
+    return local if device.index is None else device
 
 
 @contextlib.contextmanager

@@ -1,7 +1,6 @@
 """Errors on the validation and test windows, and the test forecasts themselves."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +11,9 @@ from torch import Tensor, nn
 
 from tsfast.data import DataError, Series
 from tsfast.data.windows import Batch, Windows
-from tsfast.host.tables import as_text
+from tsfast.host.tables import write_csv
 from tsfast.training import ranks
+from tsfast.training.forecaster import Forecaster
 
 
 def _forecasts(
@@ -52,41 +52,31 @@ def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> 
 
 @torch.no_grad()
 def errors_by_channel(
-    model: nn.Module, series: Series, windows: Windows, names: Sequence[str], batch_size: int,
-    forecasts_file: Path | None = None,
-) -> dict[str, dict[str, float | None]]:  # fmt: skip
-    """The test errors of the named channels, in the file's own units.
+    run: Forecaster, series: Series, windows: Windows, batch_size: int, path: Path | None = None
+) -> dict[str, dict[str, float | None]]:
+    """The test errors of the channels that a run forecasts, in the file's own units.
 
-    `forecasts_file` gets a row for each window and step. Its cutoff is the last time that was read.
+    A new file at `path` gets a row for each window and step. Its cutoff is the last time read.
     """
-    channels, ahead = [series.columns.index(name) for name in names], np.arange(windows.pred_len)
+    names, ahead = run.target or run.columns, np.arange(windows.pred_len)
+    channels, sums = [series.columns.index(name) for name in names], np.zeros((3, len(names)))
     times = series.timestamps if series.timestamps is not None else series.counts
     times = np.arange(len(series.values)) if times is None else times
-    sums = np.zeros((3, len(names)))
-    with (
-        forecasts_file.open("w", encoding="utf-8")
-        if forecasts_file
-        else contextlib.nullcontext() as file
-    ):
-        for rows, _, forecast in _forecasts(model, windows, windows.test, batch_size):
-            first = rows.cpu().numpy()[:, None]
-            values = windows.scaler.unscale(forecast, series.values[first - 1])[..., channels]
-            steps = (first + ahead).ravel()
-            values = values.reshape(len(steps), -1)
-            seen = (
-                np.ones_like(values)
-                if series.observed is None
-                else series.observed[steps][:, channels]
+    observed = np.ones(series.values.shape, bool) if series.observed is None else series.observed
+    for rows, _, forecast in _forecasts(run.model, windows, windows.test, batch_size):
+        first = rows.cpu().numpy()[:, None]
+        values = windows.scaler.unscale(forecast, series.values[first - 1])[..., channels]
+        steps = (first + ahead).ravel()
+        values, seen = values.reshape(len(steps), -1), observed[steps][:, channels]
+        error = np.abs(values - series.values[steps][:, channels]) * seen
+        sums += [np.square(error).sum(0), error.sum(0), seen.sum(0)]
+        if path:
+            labels = "cutoff", "step" if series.timestamps is None else "date"
+            table = pd.DataFrame(
+                values, [times[(first - 1).repeat(len(ahead))], times[steps]], names
             )
-            error = np.abs(values - series.values[steps][:, channels]) * seen
-            sums += [np.square(error).sum(0), error.sum(0), seen.sum(0)]
-            if file:
-                labels = ["cutoff", "step" if series.timestamps is None else "date"]
-                index = pd.MultiIndex.from_arrays(
-                    [times[(first - 1).repeat(len(ahead))], times[steps]], names=labels
-                )
-                table = pd.DataFrame(values, index, [*map(as_text, names)])
-                table.to_csv(file, header=not file.tell(), float_format="%.9g", lineterminator="\n")
+            with path.open("a", encoding="utf-8", newline="") as file:
+                write_csv(table, file, labels, header=not file.tell(), float_format="%.9g")
     return {
         name: {"mse": squares / count if count else None, "mae": sizes / count if count else None}
         for name, (squares, sizes, count) in zip(names, sums.T.tolist(), strict=True)

@@ -17,7 +17,7 @@ from tsfast.data.windows import Batch, Windows
 from tsfast.training import ranks
 from tsfast.training.recipes import Recipe
 from tsfast.training.schedule import two_speed_groups
-from tsfast.training.scoring import score as score
+from tsfast.training.scoring import score
 
 
 class DivergedError(ArithmeticError):

@@ -11,9 +11,9 @@ import torch
 from tsfast.data import Series
 from tsfast.data.windows import Windows
 from tsfast.host.isolation import watch_memory
-from tsfast.models.names import build_model, check_size_of, options_of
+from tsfast.models.names import options_of
 from tsfast.study.spec import RECIPE_KEYS, Settings
-from tsfast.training.data_options import options_from_data
+from tsfast.training.data_options import model_for
 from tsfast.training.ranks import pick_device
 from tsfast.training.recipes import recipe_for, split_for
 from tsfast.training.trainer import DivergedError, Trainer
@@ -22,7 +22,7 @@ Result = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Trial:
+class Job:
     condition: int
     variant: int
     seed: int
@@ -40,36 +40,28 @@ def failure(error: BaseException) -> Result:
     return {"status": status, "error": " ".join(f"{type(error).__name__}: {error}".split())}
 
 
-def run_trial(trial: Trial, series: Series) -> Result:
+def run_job(job: Job, series: Series) -> Result:
     """Runs on one thread, so that the result does not depend on how many run side by side."""
     torch.set_num_threads(1)
     try:
-        return _train(trial, series)
+        return _train(job, series)
     except Exception as error:  # whatever a user's stage raises belongs in the report
         return failure(error)
 
 
-def _train(trial: Trial, series: Series) -> Result:
-    for plugin in trial.plugins:
+def _train(job: Job, series: Series) -> Result:
+    for plugin in job.plugins:
         importlib.import_module(plugin)
-    settings, device = trial.settings, pick_device(trial.device)
+    settings, device = job.settings, pick_device(job.device)
     peak, started = watch_memory(str(device)), time.perf_counter()
     sizes = settings["seq_len"], settings["pred_len"]
     windows = Windows(series, *sizes, split_for(series), device)
     name = settings.get("model", "composed")
-    recipe = recipe_for(name, series.name, sizes[1]).changed(
-        {key: settings[key] for key in options_of(name) if key in settings},
-        **{
-            key: settings[key]
-            for key in RECIPE_KEYS
-            if key in settings and key not in options_of(name)
-        },
-    )
-    options = options_from_data(name, series, windows, recipe.options)
-    torch.manual_seed(trial.seed)
-    check_size_of(name, *sizes, len(series.columns), **options)
-    model = build_model(name, *sizes, len(series.columns), **options).to(device)
-    trainer = Trainer(model, windows, recipe, trial.seed)
+    given = {key: settings[key] for key in options_of(name) if key in settings}
+    fields = {key: settings[key] for key in RECIPE_KEYS if key in settings and key not in given}
+    recipe = recipe_for(name, series.name, sizes[1]).changed(given, **fields)
+    model, _ = model_for(name, series, windows, recipe.options, job.seed)
+    trainer = Trainer(model, windows, recipe, job.seed)
     trainer.fit()
     score = trainer.score(windows.test)
     if not math.isfinite(score["mse"]):

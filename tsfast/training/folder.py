@@ -1,0 +1,65 @@
+"""A run's folder: its files, its lock, and replacing one run by another."""
+
+import contextlib
+import json
+import os
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from tsfast.host.files import contents
+from tsfast.migrations import runs
+from tsfast.training import checkpoint, ranks
+
+METRICS, PROGRESS, PLOT = "metrics.json", "progress.safetensors", "forecast.png"
+FORECASTS = "test_forecasts.csv"
+
+
+@contextlib.contextmanager
+def locked(out: Path) -> Iterator[None]:
+    """Keeps other trainings out until the block or the process ends. Rank 0 does so for all."""
+    contents(out)
+    out.mkdir(parents=True, exist_ok=True)
+    with contextlib.ExitStack() as stack:
+        if ranks.rank() == 0 and os.environ.get("RANK", "0") == "0":
+            try:
+                stack.enter_context(filelock.FileLock(out / ".tmp-lock", timeout=0))
+            except filelock.Timeout:
+                raise FileExistsError(f"{out} is in use by another training") from None
+            if os.name == "posix":  # on Windows an open file stays, and filelock removes it
+                stack.callback((out / ".tmp-lock").unlink, missing_ok=True)
+        yield
+
+
+@contextlib.contextmanager
+def replacing_run(out: Path) -> Iterator[Path]:
+    """Yields a folder to write in. If that succeeds, its files replace those of the run in `out`.
+
+    The old metrics go first and the new ones come last, so they never describe other weights.
+    """
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as folder:
+        yield Path(folder)
+        for name in (METRICS, FORECASTS, PLOT):
+            (out / name).unlink(missing_ok=True)
+        for file in sorted(Path(folder).iterdir(), key=lambda file: file.name == METRICS):
+            file.replace(out / file.name)
+    (out / PROGRESS).unlink()
+
+
+def stored_run(out: Path) -> dict[str, Any]:
+    """The state of an unfinished run with its "tensors", or else the metrics, or else nothing."""
+    if (out / PROGRESS).exists():
+        tensors, state = checkpoint.load(out / PROGRESS, "progress")
+        return state | {"tensors": tensors}
+    if not (path := out / METRICS).exists():
+        return {}
+    try:
+        metrics = json.loads(path.read_text("utf-8"))
+        version, _ = int(metrics["format_version"]), metrics["settings"]["data"]
+    except (ValueError, KeyError, TypeError):
+        raise checkpoint.CheckpointError(f"{path} is corrupt, or not of a tsfast run") from None
+    runs.check_version(path, version)
+    return runs.upgraded(path, version, metrics)
