@@ -8,7 +8,8 @@ import torch
 import tsfast
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.dropout import seeded
-from tsfast.samples.comparison import kernel_masks, output_gradient, relative_error, to_double
+from tsfast.runtime.compare import relative_error
+from tsfast.samples.comparison import kernel_masks, output_gradient, to_double
 
 
 def assert_close(actual, expected, tolerance=1e-5, floor=0.0):

@@ -3,8 +3,6 @@
 import importlib
 from typing import Any
 
-from tsfast import moved
-
 __all__ = [
     "BackendError",
     "accelerate",
@@ -33,4 +31,4 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"tsfast.{name}")
     if name in __all__:
         return getattr(importlib.import_module(f"tsfast.{_HOMES.get(name, 'rewrite')}"), name)
-    return moved.attribute(__name__, name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -4,6 +4,8 @@ import copy
 import io
 import pickle
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -45,12 +47,23 @@ def test_a_pickled_model_stays_accelerated_and_can_be_undone(stored):
     """The file holds models that were accelerated with and without examples."""
     loaded = torch.load(stored / "pickled.pt", weights_only=False)
     for model in loaded["models"]:
-        assert tsfast.acceleration_report(model).swapped and type(model.head[2]) is nn.Dropout
-        assert type(model.cycle) is not pickled.Cycle and isinstance(model.cycle, pickled.Cycle)
         for again in (model, copy.deepcopy(model)) * 5:
             torch.testing.assert_close(again(*loaded["inputs"]), loaded["result"])
+        assert tsfast.acceleration_report(model).swapped and type(model.head[2]) is nn.Dropout
+        assert isinstance(model.cycle, pickled.Cycle)
         assert b"tsfast" not in pickle.dumps(tsfast.undo_acceleration(model))
     torch.testing.assert_close(loaded["ours"](loaded["inputs"][0]), loaded["our result"])
+
+
+def test_a_pickle_opens_before_tsfast_is_imported_and_no_import_hook_is_left():
+    program = f"""
+import sys, torch
+hooks = list(sys.meta_path)
+for name in ("version-1/pickled.pt", "version-2/pickled.pt", "version-2-e9535a8/models.pt"):
+    torch.load({str(HERE)!r} + "/" + name, weights_only=False)
+assert not [x for x in sys.meta_path if x not in hooks and "tsfast" in type(x).__module__]
+"""
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=HERE.parents[1])
 
 
 def test_pickled_frozen_and_bundled_models_give_the_same_results():

@@ -14,10 +14,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.backends.signature import leaves, map_leaves
 from tsfast.host.private import OwnMode
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime.compare import CUDA_GRAPH, compare
+from tsfast.runtime.trees import leaves, map_leaves
 
 _WARM_UP = 3  # calls, in which kernels compile and have their trials
 _MOST_GRAPHS = 16  # each keeps the memory of a whole call

@@ -12,8 +12,6 @@ from torch import Tensor, nn
 
 from tsfast.backends import native
 from tsfast.runtime.recorder import ALIGNMENT
-from tsfast.runtime.trees import leaves as leaves
-from tsfast.runtime.trees import map_leaves as map_leaves
 
 Described = tuple[Hashable, list[Tensor]]
 

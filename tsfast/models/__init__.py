@@ -1,5 +1,6 @@
 """The papers' models. Each is `model(x, time=None) -> [B, pred_len, C]`."""
 
+from tsfast.migrations import pickles
 from tsfast.models.composed import Composed
 from tsfast.models.fourier_transformer import FourierTransformer
 from tsfast.models.names import MODELS, build_model
@@ -18,3 +19,5 @@ __all__ = [
     "build_model",
     "register_stage",
 ]
+
+pickles.register(__name__)

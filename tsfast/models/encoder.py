@@ -10,8 +10,6 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.encoder import encoder_layer_at_once, encoder_layers_at_once
 
-_ResidualBatchNorm = ops.ResidualBatchNorm  # the name under which pickled models may know it
-
 
 @fusable
 class EncoderLayer(nn.Module):

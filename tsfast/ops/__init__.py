@@ -1,8 +1,6 @@
 """Fused functions and drop-in layers. Series are `[B, L, C]`: batch, time, channel."""
 
-import functools
-
-from tsfast import moved
+from tsfast.migrations import pickles
 from tsfast.ops.attention import SelfAttention, self_attention
 from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.batch_norm import activation_batch_norm
@@ -100,4 +98,4 @@ __all__ = [
     "transposed_copy",
 ]
 
-__getattr__ = functools.partial(moved.attribute, __name__)
+pickles.register(__name__)

@@ -125,8 +125,3 @@ class PatchEmbedding(Drops, HoldsTables):
             return patch_embed(x, *project, self.position, self.stride, self.padding, p)
         tokens = self.project(unfold_patches(x, self.patch_len, self.stride, self.padding))
         return dropped(self.drop, tokens if self.position is None else tokens + self.position)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "patch_len" not in state:  # a pickle of release 0.1
-            self.d_model, self.patch_len = self.project.weight.shape

@@ -1,6 +1,5 @@
 """What follows the kernel in TFDNet's encoder: a feed-forward over bins, and the inverse STFT."""
 
-import importlib
 from typing import Any
 
 from torch import Tensor
@@ -17,20 +16,6 @@ from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import check_invertible, check_spectrogram, hop_for
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import widen
-
-_ELSEWHERE = {
-    "KERNELS": "plan",
-    "encode_scale": "scale",
-    "TimeFrequencyEncoder": "encoder",
-    "_Scale": "encoder",
-}
-
-
-def __getattr__(name: str) -> Any:
-    """Programs and pickles know the rest of the family by this module too."""
-    if name not in _ELSEWHERE:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}_{_ELSEWHERE[name]}"), name)
 
 
 def _definition(*inputs: Any) -> Tensor:

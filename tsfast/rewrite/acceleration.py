@@ -10,6 +10,7 @@ import torch
 from torch import nn
 
 from tsfast.host.private import CALL_SLOT, backward_pass_number, has_hooks
+from tsfast.migrations.pickles import OLD_REPORT
 from tsfast.rewrite.blocks import hooked_parts, swap_blocks
 from tsfast.rewrite.blocks.swap import restore_class
 from tsfast.rewrite.blocks.swapped import Swapped
@@ -19,7 +20,6 @@ from tsfast.rewrite.isolation import is_strict, isolated, keeping_randomness
 from tsfast.rewrite.report import Entry, Report
 
 Model = TypeVar("Model", bound=nn.Module)
-RELEASED_REPORT = "_tsfast_report"  # the attribute in which a pickle of format 1 or 2 holds it
 
 
 def _home(module: nn.Module) -> str:
@@ -47,7 +47,7 @@ def _children(module: nn.Module) -> dict[str, nn.Module]:
     return {name: x for name, x in vars(module).get("_modules", {}).items() if x is not None}
 
 
-class Acceleration:
+class AccelerationState:
     """All that `accelerate` adds to one model. A copy of the model captures its own graphs.
 
     Args:
@@ -111,7 +111,7 @@ class Acceleration:
             "report": Report(self.report.swapped, self.report.skipped),
             "inherited": {*self.inherited, *self.report.graphs},
         }
-        return Acceleration, (self.model, self.captures, self.any_size), state
+        return AccelerationState, (self.model, self.captures, self.any_size), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.swaps, self.report, self.inherited = (
@@ -154,8 +154,8 @@ def accelerate(
             stacklevel=2,
         )
     undo_acceleration(model)
-    acceleration = Acceleration(model, graphs is not False, bool(graphs))
-    vars(model)[Acceleration.ATTRIBUTE] = acceleration
+    acceleration = AccelerationState(model, graphs is not False, bool(graphs))
+    vars(model)[AccelerationState.ATTRIBUTE] = acceleration
     with keeping_randomness(), contextlib.ExitStack() as on_error:
         on_error.callback(undo_acceleration, model)
         acceleration.swap_blocks()
@@ -169,19 +169,19 @@ def accelerate(
 
 def acceleration_report(model: nn.Module) -> Report:
     """Reports what runs on tsfast's kernels, what does not, and why. It updates with each call."""
-    if acceleration := vars(model).get(Acceleration.ATTRIBUTE):
+    if acceleration := vars(model).get(AccelerationState.ATTRIBUTE):
         return acceleration.report
     if isinstance(dispatcher := vars(model).get(CALL_SLOT), Dispatcher):
         return dispatcher.acceleration.report
-    if RELEASED_REPORT in vars(model):
-        return vars(model)[RELEASED_REPORT]
+    if OLD_REPORT in vars(model):
+        return vars(model)[OLD_REPORT]
     raise ValueError("this model has not been through tsfast.accelerate")
 
 
 def undo_acceleration(model: Model) -> Model:
     """Restores every module's original code. The weights keep their current values."""
     for layer in model.modules():
-        for name in (Acceleration.ATTRIBUTE, RELEASED_REPORT):
+        for name in (AccelerationState.ATTRIBUTE, OLD_REPORT):
             vars(layer).pop(name, None)
         if isinstance(vars(layer).get(CALL_SLOT), Dispatcher | None):
             vars(layer).pop(CALL_SLOT, None)

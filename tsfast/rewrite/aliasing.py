@@ -11,10 +11,10 @@ import torch
 from torch import fx
 from torch.fx import Node
 
-from tsfast.backends.signature import leaves, map_leaves
 from tsfast.rewrite import nodes
 from tsfast.rewrite.nodes import first, op, value
 from tsfast.rewrite.values import Value, new_memory
+from tsfast.runtime.trees import leaves, map_leaves
 
 _OUT_OF_PLACE: dict[Any, Any] = {
     **{

@@ -28,7 +28,7 @@ from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import Goal
 
 if TYPE_CHECKING:
-    from tsfast.rewrite.acceleration import Acceleration
+    from tsfast.rewrite.acceleration import AccelerationState
 
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _UNSERVED: Any = object()
@@ -52,7 +52,7 @@ _thread = _Thread()
 class Dispatcher:
     """It sits in the module's `CALL_SLOT`, so that the module keeps its class."""
 
-    def __init__(self, module: nn.Module, path: str, acceleration: "Acceleration") -> None:
+    def __init__(self, module: nn.Module, path: str, acceleration: "AccelerationState") -> None:
         self.module, self.path, self.acceleration = module, path, acceleration
         self._graphs: dict[Hashable, list[Captured]] = {}
         self._patience = Patience(16 if acceleration.any_size else 4)

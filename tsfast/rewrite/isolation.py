@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends.signature import leaves
 from tsfast.host import private
+from tsfast.runtime.trees import leaves
 
 
 def is_strict() -> bool:

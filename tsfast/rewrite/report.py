@@ -2,7 +2,7 @@
 
 import collections
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from tsfast.host.tables import markdown_table
 
@@ -47,10 +47,6 @@ class Report:
         """Takes back an entry that no longer holds."""
         for entries in (self.swapped, self.skipped):
             entries[:] = [x for x in entries if x != entry]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 2 has the entries alone."""
-        vars(self).update({**vars(Report()), **state})
 
     def __str__(self) -> str:
         rows = [

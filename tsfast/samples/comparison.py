@@ -10,7 +10,7 @@ from torch import Tensor
 
 from tsfast import ops, use_backend
 from tsfast.reference import attention
-from tsfast.runtime.compare import relative_error as relative_error
+from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.samples.declaration import Arguments, OpSamples
 

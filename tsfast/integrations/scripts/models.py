@@ -20,7 +20,7 @@ from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, own_call
 from tsfast.integrations.adapters import Adapters
 from tsfast.integrations.scripts.summary import Summary
-from tsfast.rewrite.acceleration import Acceleration
+from tsfast.rewrite.acceleration import AccelerationState
 from tsfast.rewrite.blocks.swap import restore_class
 from tsfast.rewrite.dispatch import Dispatcher
 from tsfast.rewrite.isolation import is_isolated, is_strict
@@ -43,7 +43,7 @@ class _Finder:
         self._summary, self._adapters, self._lock = summary, adapters, threading.RLock()
         # By id, since a module may define its own equality. A finished model must be freed.
         self._seen = weakref.WeakValueDictionary[int, nn.Module]()
-        self._accelerations = weakref.WeakValueDictionary[int, Acceleration]()
+        self._accelerations = weakref.WeakValueDictionary[int, AccelerationState]()
 
     def meet(self, module: nn.Module) -> None:
         with self._lock:
@@ -55,11 +55,11 @@ class _Finder:
                     self._seen[id(part)] = part
 
     def _accelerate(self, model: nn.Module) -> None:
-        known = self._accelerations.get(id(model)) or vars(model).get(Acceleration.ATTRIBUTE)
+        known = self._accelerations.get(id(model)) or vars(model).get(AccelerationState.ATTRIBUTE)
         if known:  # it has a new submodule
             known.install_within(model, "")
         elif next(model.parameters(), None) is not None:
-            acceleration = self._accelerations[id(model)] = Acceleration(model)
+            acceleration = self._accelerations[id(model)] = AccelerationState(model)
             acceleration.on_call, acceleration.expects_fit = self._summary.note_call, True
             self._summary.add_model(model, acceleration.report)
             try:
@@ -73,7 +73,7 @@ class _Finder:
         """A model that the user passed to `accelerate` stays accelerated."""
         ours = list(self._accelerations.values())
         for acceleration in ours:
-            if Acceleration.ATTRIBUTE not in vars(acceleration.model):
+            if AccelerationState.ATTRIBUTE not in vars(acceleration.model):
                 for layer, _ in acceleration.swaps:
                     restore_class(layer)
         for part in [*self._seen.values(), *(x for one in ours for x in one.model.modules())]:

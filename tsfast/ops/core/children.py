@@ -99,9 +99,3 @@ class Drops(nn.Module):
     def __setattr__(self, name: str, value: Any) -> None:
         replaces = name == "dropout" and isinstance(value, nn.Module)
         super().__setattr__("drop" if replaces else name, value)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of release 0.1 holds the rate alone."""
-        super().__setstate__({name: x for name, x in state.items() if name != "dropout"})
-        if "dropout" in state:
-            self.dropout = state["dropout"]

@@ -17,7 +17,6 @@ from torch import Tensor
 
 from tsfast.backends import verdicts
 from tsfast.backends.precision import tf32_allowed, tf32_forbidden
-from tsfast.backends.signature import leaves, map_leaves
 from tsfast.backends.verdicts import Verdict
 from tsfast.host.files import without_paths
 from tsfast.host.private import OwnMode, is_traced, written_by
@@ -25,6 +24,7 @@ from tsfast.host.timing import median_seconds
 from tsfast.ops.core.planned import PLANNERS, planned
 from tsfast.runtime import recorder
 from tsfast.runtime.compare import KERNEL_TRIAL, compare
+from tsfast.runtime.trees import leaves, map_leaves
 
 _known: dict[str, Verdict] = {}
 _warned: set[tuple[str, str]] = set()

@@ -21,11 +21,11 @@ import torch
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from tsfast.backends.signature import leaves
 from tsfast.host import private
 from tsfast.rewrite.blocks.expert_shares import Picked, Shares
 from tsfast.rewrite.blocks.swap import Unfit
 from tsfast.rewrite.capture import calls
+from tsfast.runtime.trees import leaves
 
 _VIEWS = {
     *("view", "reshape", "flatten", "unsqueeze", "squeeze", "contiguous", "getitem"),

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends.signature import leaves as leaves_of
 from tsfast.host.private import tree_flatten, tree_map_only
 from tsfast.rewrite.blocks.swap import Calls, Swap, Unfit, restore_class
 from tsfast.rewrite.isolation import copy_of, isolated, keeping_randomness
-from tsfast.samples.comparison import output_gradient, relative_error
+from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves as leaves_of
+from tsfast.samples.comparison import output_gradient
 
 _TOLERANCE = 1e-4
 _FORM = "result's form"

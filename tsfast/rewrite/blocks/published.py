@@ -10,7 +10,7 @@ from tsfast import ops
 from tsfast.ops.core.children import is_unmodified, weights_of
 from tsfast.ops.core.layout import as_pairs
 from tsfast.ops.norm import rescale_in_layout, without_affine
-from tsfast.ops.time_frequency import encode_scale
+from tsfast.ops.time_frequency_scale import encode_scale
 from tsfast.rewrite.blocks.swap import Calls, Swap, has, is_served, rate_of, varied_series
 
 

@@ -18,13 +18,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends.signature import leaves
 from tsfast.host import private
 from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.blocks.probing import objection
 from tsfast.rewrite.blocks.swap import Swap
 from tsfast.rewrite.isolation import isolated
 from tsfast.rewrite.report import Entry, Report
+from tsfast.runtime.trees import leaves
 
 _OF_EVERY_MODULE = {*vars(nn.Module())}
 _NO_SETTINGS = {*_OF_EVERY_MODULE, "p"}  # a dropout's rate is read at each call

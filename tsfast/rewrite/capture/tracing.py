@@ -13,7 +13,6 @@ import torch.nn.functional as F
 from torch import Tensor, fx, nn
 from torch.fx import Node
 
-from tsfast.backends.signature import leaves
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.refusal import Uncapturable
@@ -21,6 +20,7 @@ from tsfast.rewrite.capture.slots import Slot
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.watching import Watcher
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, observe
+from tsfast.runtime.trees import leaves
 
 _MOST_NODES = 50_000
 # These make tensors without a call that the tracer sees.
