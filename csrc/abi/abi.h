@@ -12,8 +12,19 @@ namespace abi {
 
 constexpr int kMaxRank = 5;
 
-// `Any` is for parameters alone, and takes float32, int64 or bool.
-enum class Element { Float32, Int64, Int8, Bool, Any };
+// The last two are for parameters alone. `Real` takes the three floating-point types, and `Any`
+// takes float32, int64 or bool.
+enum class Element { Float32, Int64, Int8, Bool, BFloat16, Float16, Real, Any };
+
+constexpr bool takes(Element param, Element given) {
+  if (param == Element::Real) {
+    return given == Element::Float32 || given == Element::BFloat16 || given == Element::Float16;
+  }
+  if (param == Element::Any) {
+    return given == Element::Float32 || given == Element::Int64 || given == Element::Bool;
+  }
+  return given == param;
+}
 
 struct Buffer {
   void* data;

@@ -1,6 +1,9 @@
 // The one Python extension. It opens kernel libraries, and calls their entries on tensors. The hot
 // functions use Python's fast calling convention: at batch 1 a call costs as much as a kernel.
 #include <dlfcn.h>
+#if defined(__linux__)
+#include <sys/auxv.h>
+#endif
 
 #include <algorithm>
 #include <cstdlib>
@@ -186,6 +189,14 @@ py::list dense_parameters(const py::handle& function) {
   return dense;
 }
 
+py::list half_parameters(const py::handle& function) {
+  const Entry& entry = kernel_of(function).entry;
+  py::list flags;
+  for (int i = 0; i < entry.param_count; ++i)
+    flags.append(takes(entry.params[i].element, Element::BFloat16));
+  return flags;
+}
+
 py::list instruction_sets() {
   py::list names;
 #if defined(__x86_64__)
@@ -197,6 +208,16 @@ py::list instruction_sets() {
 #endif
   names.append("baseline");
   return names;
+}
+
+bool has_bfloat16_dots() {
+#if defined(__x86_64__)
+  return __builtin_cpu_supports("avx512bf16");
+#elif defined(HWCAP2_BF16)
+  return getauxval(AT_HWCAP2) & HWCAP2_BF16;
+#else
+  return false;
+#endif
 }
 
 bool is_amd() {
@@ -214,10 +235,12 @@ PYBIND11_MODULE(_native, module) {
   using namespace tsfast::abi;
   module.def("open_library", open_library, "The kernels of a library, by name.");
   module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
+  module.def("has_bfloat16_dots", has_bfloat16_dots, "Whether this CPU multiplies bfloat16.");
   module.def("is_amd", is_amd, "Whether AMD made this CPU.");
   module.def("share_runtime_of", share_runtime_of, "Runs kernels on a library's OpenMP threads.");
   module.def("count_threads", count_threads, "How many threads come when so many are asked for.");
   module.def("dense_parameters", dense_parameters, "Which of a kernel's tensors must be dense.");
+  module.def("half_parameters", half_parameters, "Which of them may be in half precision.");
   py::class_<Sequence>(module, "Sequence", py::module_local())
       .def(py::init<const py::list&, const py::list&>())
       .def("append", [](Sequence& sequence, const py::handle& function,

@@ -81,8 +81,7 @@ class Call {
     if (tensor.is_none()) return buffer;
     const TensorInfo info = reader_.read(tensor, memory_);
     const std::optional<Element> element = info.element();
-    const bool takes_any = param.element == Element::Any && element != Element::Int8;
-    if (!element || !(takes_any || element == param.element)) fail("a tensor has the wrong dtype");
+    if (!element || !takes(param.element, *element)) fail("a tensor has the wrong dtype");
     buffer.element = *element;
     const int merged = info.rank - param.rank;
     const bool padded = merged < 0 && param.rank == kMaxRank && param.layout == Layout::Strided;

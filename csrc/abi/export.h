@@ -13,14 +13,32 @@
 
 namespace tsfast {
 
+// An element that may be float32, bfloat16 or float16. See simd/real.h.
+struct Real;
+template <class T>
+struct Pointer;
+
+template <class T>
+constexpr bool kIsReal = std::is_same_v<const T, const Real>;
+template <class T>
+using Address = std::conditional_t<kIsReal<T>, Pointer<T>, T*>;
+// For conversions that lose nothing: from float to Real, and from either to const.
+template <class From, class To>
+using IfConverts = std::enable_if_t<!std::is_same_v<From, To> && !std::is_void_v<To> &&
+                                    std::is_convertible_v<Address<From>, Address<To>>>;
+
 // A tensor with any strides. None, and a tensor with no elements, are false. A view of the greatest
 // rank takes a tensor of any lower one, as broadcasting would.
 template <class T, int Rank>
 struct View {
-  T* data = nullptr;
+  Address<T> data = nullptr;
   std::array<Index, Rank> size = {}, stride = {};
 
-  explicit operator bool() const { return data != nullptr; }
+  explicit operator bool() const { return bool(data); }
+  template <class U, class = IfConverts<T, U>>
+  operator View<U, Rank>() const {
+    return {data, size, stride};
+  }
 
   Index numel() const {
     Index count = 1;
@@ -30,7 +48,7 @@ struct View {
 
   // Address of an element; indices left out are zero.
   template <class... Indices>
-  T* at(Indices... indices) const {
+  Address<T> at(Indices... indices) const {
     Index offset = 0, axis = 0;
     ((offset += indices * stride[axis++]), ...);
     return data + offset;
@@ -39,11 +57,21 @@ struct View {
 
 // A row-major tensor. The bindings copy an input that is not one.
 template <class T, int Rank>
-struct Dense : View<T, Rank> {};
+struct Dense : View<T, Rank> {
+  template <class U, class = IfConverts<T, U>>
+  operator Dense<U, Rank>() const {
+    return {{this->data, this->size, this->stride}};
+  }
+};
 
 // The same for a tensor of any rank, with its leading axes merged until Rank are left.
 template <class T, int Rank>
-struct Merged : Dense<T, Rank> {};
+struct Merged : Dense<T, Rank> {
+  template <class U, class = IfConverts<T, U>>
+  operator Merged<U, Rank>() const {
+    return {{{this->data, this->size, this->stride}}};
+  }
+};
 
 // A tensor of float32, int64 or bool elements. T is void or const void.
 template <class T, int Rank>
@@ -91,6 +119,8 @@ template <class T>
 constexpr Element element_of() {
   if constexpr (std::is_void_v<T>) {
     return Element::Any;
+  } else if constexpr (kIsReal<T>) {
+    return Element::Real;
   } else {
     if (std::is_floating_point_v<T>) return Element::Float32;
     return sizeof(T) == 1 ? Element::Int8 : Element::Int64;
@@ -111,7 +141,12 @@ struct Decode<View<T, Rank>> {
   static constexpr Param param{Kind::Tensor, Rank, element_of<T>(), Layout::Strided,
                                !std::is_const_v<T>};
   static View<T, Rank> from(const Arg& arg) {
-    View<T, Rank> view{static_cast<T*>(arg.buffers->data)};
+    View<T, Rank> view;
+    if constexpr (kIsReal<T>) {
+      view.data = {arg.buffers->data, arg.buffers->element};
+    } else {
+      view.data = static_cast<T*>(arg.buffers->data);
+    }
     for (int axis = 0; axis < Rank; ++axis) {
       view.size[axis] = arg.buffers->size[axis];
       view.stride[axis] = arg.buffers->stride[axis];

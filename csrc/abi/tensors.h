@@ -22,12 +22,14 @@ struct TensorInfo {
   const Index *size, *stride;
   std::uint64_t byte_offset;
 
-  static constexpr std::uint8_t kInteger = 0, kFloat = 2, kComplex = 5, kBool = 6;
+  static constexpr std::uint8_t kInteger = 0, kFloat = 2, kBFloat = 4, kComplex = 5, kBool = 6;
   bool is_float32() const { return kind == kFloat && bits == 32; }
   bool is_int64() const { return kind == kInteger && bits == 64; }
   std::optional<Element> element() const {
     if (is_float32()) return Element::Float32;
     if (is_int64()) return Element::Int64;
+    if (bits == 16 && kind == kBFloat) return Element::BFloat16;
+    if (bits == 16 && kind == kFloat) return Element::Float16;
     if (bits == 8 && kind == kInteger) return Element::Int8;
     if (bits == 8 && kind == kBool) return Element::Bool;
     return {};
@@ -76,7 +78,8 @@ class TensorReader {
       return true;
     };
     note("float32", TensorInfo::kFloat, 32) || note("int64", TensorInfo::kInteger, 64) ||
-        note("int8", TensorInfo::kInteger, 8) || note("bool", TensorInfo::kBool, 8);
+        note("int8", TensorInfo::kInteger, 8) || note("bool", TensorInfo::kBool, 8) ||
+        note("bfloat16", TensorInfo::kBFloat, 16) || note("float16", TensorInfo::kFloat, 16);
     return info;
   }
 

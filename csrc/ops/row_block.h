@@ -18,7 +18,8 @@ struct RowBlock {
         count(std::min(kBlockRows, end - first)),
         lanes(round_up(count, kLanes)),
         inner(inner) {}
-  RowBlock(const DenseIn<3>& x, Index number)
+  template <class T>
+  RowBlock(const Dense<T, 3>& x, Index number)
       : RowBlock(number * kBlockRows, x.size[0] * x.size[2], x.size[2]) {}
 
   bool is_whole() const { return count == kBlockRows; }
@@ -39,27 +40,28 @@ struct RowBlock {
 
   // Feature i, `tap · dilation` positions on, becomes row i · taps + tap. Lanes past the block's
   // end are zeroed: they then add nothing to any gradient.
-  void load(const DenseIn<3>& x, float* to, Index taps = 1, Index dilation = 1) const {
+  void load(const Dense<const Real, 3>& x, float* to, Index taps = 1, Index dilation = 1) const {
     const Index width = x.size[1];
     if (count < lanes) std::fill_n(to, width * taps * kBlockRows, 0.f);
     if (x.size[2] == 1) return transpose({x.at(first), x.stride[0]}, count, width, lanes_of(to));
     for (Index tap = 0; tap < taps; ++tap, to += kBlockRows) {
       for_runs(x, tap * dilation, taps * kBlockRows,
-               [to](Index i, const float* at, auto used) { used.store(to + i, used.load(at)); });
+               [to](Index i, auto at, auto used) { used.store(to + i, used.load(at)); });
     }
   }
 
-  void store(float* from, const DenseOut<3>& y) const {
+  void store(float* from, const Dense<Real, 3>& y) const {
     const Index width = y.size[1];
     if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), y.stride[0]});
     for_runs(y, 0, kBlockRows,
-             [from](Index i, float* at, auto used) { used.store(at, used.load(from + i)); });
+             [from](Index i, auto at, auto used) { used.store(at, used.load(from + i)); });
   }
 
   // The same rows one after another, as a weight's gradient reads them.
-  Rows<const float> rows(const DenseIn<3>& x, float* loaded, float* spare, Index taps = 1) const {
+  Rows<const float> rows(const Dense<const Real, 3>& x, float* loaded, float* spare,
+                         Index taps = 1) const {
     const Index width = x.size[1] * taps;
-    if (x.size[2] == 1) return {x.at(first), x.stride[0]};
+    if (x.size[2] == 1) return {as_floats(x.at(first), count * width, spare), width};
     transpose(lanes_of(loaded), width, count, {spare, width});
     return {spare, width};
   }

@@ -5,7 +5,8 @@ namespace tsfast {
 namespace {
 
 // Whole squares: no row and no lane needs a test.
-void transpose_square(const float* from, Index from_pitch, float* to, Index to_pitch) {
+template <class From, class To>
+void transpose_square(From from, Index from_pitch, To to, Index to_pitch) {
   Vec block[kLanes];
   TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, from += from_pitch) block[i] = load(from);
   transpose(block);
@@ -14,7 +15,12 @@ void transpose_square(const float* from, Index from_pitch, float* to, Index to_p
 
 }  // namespace
 
-void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to) {
+void convert(Pointer<const Real> from, Index count, Pointer<Real> to) {
+  for_vectors(count, [=](Index i, auto lanes) { lanes.store(to + i, lanes.load(from + i)); });
+}
+
+template <class From, class To>
+void transpose_elements(Rows<const From> from, Index rows, Index columns, Rows<To> to) {
   for (Index first = 0; first < rows; first += kLanes) {
     const int count = lanes_at(first, rows);
     Index done = 0;
@@ -28,6 +34,9 @@ void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to
         [=](Index column, Vec value) { used.store(to[done + column] + first, value); });
   }
 }
+
+template void transpose_elements(Rows<const float>, Index, Index, Rows<float>);
+template void transpose_elements(Rows<const Real>, Index, Index, Rows<Real>);
 
 void Ahead::add(Rows<const float> rows, Index count, Index width) {
   if (rows.pitch == width) {
@@ -65,45 +74,52 @@ void Tile::for_runs(Body body) const {
   }
 }
 
-// The distance between neighbouring series of a full tile, if it is the same for all; else zero.
+// Finds where each series starts in x. Returns the distance between neighbouring series of a full
+// tile, if it is the same for all; else zero.
 template <class T>
-static Index spacing(T* const* start, int count) {
-  if (count < kLanes) return 0;
+Index Tile::offsets_in(const View<T, 3>& x, Index* start) const {
+  for (int lane = 0; lane < count; ++lane) {
+    start[lane] = batch[lane] * x.stride[0] + channel[lane] * x.stride[2];
+  }
+  if (count < kLanes || x.stride[1] != 1) return 0;
   for (int lane = 2; lane < kLanes; ++lane) {
     if (start[lane] - start[lane - 1] != start[1] - start[0]) return 0;
   }
   return start[1] - start[0];
 }
 
-void Tile::expect(const In<3>& x, Ahead& ahead) const {
-  for (int lane = 0; x && x.stride[1] == 1 && lane < count; ++lane) {
-    ahead.add({x.at(batch[lane], 0, channel[lane]), 0}, 1, x.size[1]);
+void Tile::expect(const View<const Real, 3>& x, Ahead& ahead) const {
+  for (int lane = 0; x && x.data.is_float() && x.stride[1] == 1 && lane < count; ++lane) {
+    ahead.add({x.at(batch[lane], 0, channel[lane]).as<float>(), 0}, 1, x.size[1]);
   }
 }
 
-void Tile::load(const In<3>& x, Vec* tile, Index pitch) const {
+template <class T>
+void Tile::read(const View<T, 3>& x, Vec* tile, Index pitch) const {
   const Index length = x.size[1], step = x.stride[1];
-  const float* start[kLanes] = {};
-  for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
+  const auto data = x.data;
+  Index start[kLanes] = {};
+  const Index apart = offsets_in(x, start);
   if (step == 1 && length > 1) {
-    if (const Index apart = spacing(start, count)) {
-      return transpose({start[0], apart}, kLanes, length, {floats(tile), pitch * kLanes});
+    if (apart) {
+      return transpose({data + start[0], apart}, kLanes, length, {floats(tile), pitch * kLanes});
     }
     rows_to_lanes(
-        count, length, [&](int lane, Index t, auto lanes) { return lanes.load(start[lane] + t); },
+        count, length,
+        [&](int lane, Index t, auto lanes) { return lanes.load(data + start[lane] + t); },
         [&](Index t, Vec value) { tile[t * pitch] = value; });
   } else if (x.stride[2] == 1) {
-    const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
+    const Index ahead = ahead_batch_ * x.stride[0] + ahead_channel_ - start[0];
     for_runs([&](int begin, int end) {
       const Mask run(begin, end);
-      const float* from = start[begin] - begin;
+      auto from = data + start[begin] - begin;
       Vec *to = tile, *const last = tile + length * pitch;
       if (begin > 0) {
         for (const Index next = pitch; to != last; to += next, from += step) *to += run.load(from);
         return;
       }
-      for (const Index next = pitch, offset = ahead - from; to != last; to += next, from += step) {
-        prefetch(from + offset);
+      for (const Index next = pitch; to != last; to += next, from += step) {
+        prefetch(from + ahead);
         *to = run.load(from);
       }
     });
@@ -115,46 +131,62 @@ void Tile::load(const In<3>& x, Vec* tile, Index pitch) const {
       }
       tile[t * pitch] = Vec{};
       for (int lane = 0; lane < count; ++lane)
-        floats(tile + t * pitch)[lane] = start[lane][t * step];
+        floats(tile + t * pitch)[lane] = data[start[lane] + t * step];
     }
   }
 }
 
-void Tile::store(const Vec* tile, const Out<3>& x, Index pitch) const {
+template <class T>
+void Tile::write(const Vec* tile, const View<T, 3>& x, Index pitch) const {
   const Index length = x.size[1], step = x.stride[1];
-  float* start[kLanes] = {};
-  for (int lane = 0; lane < count; ++lane) start[lane] = x.at(batch[lane], 0, channel[lane]);
+  const auto data = x.data;
+  Index start[kLanes] = {};
+  const Index apart = offsets_in(x, start);
   if (step == 1 && length > 1) {
-    if (const Index apart = spacing(start, count)) {
-      return transpose({floats(tile), pitch * kLanes}, length, kLanes, {start[0], apart});
+    if (apart) {
+      return transpose({floats(tile), pitch * kLanes}, length, kLanes, {data + start[0], apart});
     }
     lanes_to_rows(
         count, length, [&](Index t) { return tile[t * pitch]; },
-        [&](int lane, Index t, auto lanes, Vec value) { lanes.store(start[lane] + t, value); });
+        [&](int lane, Index t, auto lanes, Vec value) {
+          lanes.store(data + start[lane] + t, value);
+        });
   } else if (x.stride[2] == 1) {
-    const float* ahead = x.at(ahead_batch_, 0, ahead_channel_);
+    const auto ahead = x.at(ahead_batch_, 0, ahead_channel_);
     for_runs([&](int begin, int end) {
       const Mask run(begin, end);
-      float* to = start[begin] - begin;
+      auto to = data + start[begin] - begin;
       for (Index t = 0; t < length; ++t, to += step) {
         if (begin == 0) prefetch(ahead + t * step);
         run.store(to, tile[t * pitch]);
       }
     });
   } else {
+    const Pointer<Real> to = data;
     for (Index t = 0; t < length; ++t) {
-      for (int lane = 0; lane < count; ++lane) start[lane][t * step] = tile[t * pitch][lane];
+      for (int lane = 0; lane < count; ++lane)
+        to.set(start[lane] + t * step, tile[t * pitch][lane]);
     }
   }
 }
 
-Vec Tile::load_one(const In<3>& x) const {
+void Tile::load(const View<const Real, 3>& x, Vec* tile, Index pitch) const {
+  if (!x.data.is_float()) return read(x, tile, pitch);
+  read(In<3>{x.data.as<float>(), x.size, x.stride}, tile, pitch);
+}
+
+void Tile::store(const Vec* tile, const View<Real, 3>& x, Index pitch) const {
+  if (!x.data.is_float()) return write(tile, x, pitch);
+  write(tile, Out<3>{x.data.as<float>(), x.size, x.stride}, pitch);
+}
+
+Vec Tile::load_one(const View<const Real, 3>& x) const {
   Vec value{};
   if (x) load(x, &value);
   return value;
 }
 
-void Tile::store_one(Vec value, const Out<3>& x) const {
+void Tile::store_one(Vec value, const View<Real, 3>& x) const {
   if (x) store(&value, x);
 }
 

@@ -3,7 +3,7 @@
 // Series are numbered b·C + c, so the lanes fill across the batch when there are few channels.
 #pragma once
 
-#include "simd/vec.h"
+#include "simd/real.h"
 
 namespace tsfast {
 
@@ -37,19 +37,31 @@ TSFAST_INLINE void lanes_to_rows(int count, Index length, Get get, Write write) 
   });
 }
 
-// Rows of floats, `pitch` apart.
+// Rows of elements, `pitch` apart.
 template <class T>
 struct Rows {
-  T* data;
+  Address<T> data;
   Index pitch;
 
-  T* operator[](Index row) const { return data + row * pitch; }
+  Address<T> operator[](Index row) const { return data + row * pitch; }
   Rows from(Index row, Index column = 0) const { return {data + row * pitch + column, pitch}; }
-  operator Rows<const T>() const { return {data, pitch}; }
+  template <class U, class = IfConverts<T, U>>
+  operator Rows<U>() const {
+    return {data, pitch};
+  }
 };
 
+template <class From, class To>
+void transpose_elements(Rows<const From> from, Index rows, Index columns, Rows<To> to);
+
 // to[j][i] = from[i][j] for a `rows` × `columns` source.
-void transpose(Rows<const float> from, Index rows, Index columns, Rows<float> to);
+TSFAST_INLINE void transpose(Rows<const Real> from, Index rows, Index columns, Rows<Real> to) {
+  if (!from.data.is_float() || !to.data.is_float()) {
+    return transpose_elements<Real, Real>(from, rows, columns, to);
+  }
+  transpose_elements<float, float>({from.data.as<float>(), from.pitch}, rows, columns,
+                                   {to.data.as<float>(), to.pitch});
+}
 
 struct Range {
   Index begin, end;
@@ -91,15 +103,15 @@ class Tile {
   Tile(Index batches, Range channels, Index first);
 
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
-  void load(const In<3>& x, Vec* tile, Index pitch = 1) const;
-  void store(const Vec* tile, const Out<3>& x, Index pitch = 1) const;
+  void load(const View<const Real, 3>& x, Vec* tile, Index pitch = 1) const;
+  void store(const Vec* tile, const View<Real, 3>& x, Index pitch = 1) const;
 
   // Has these series of x fetched, if time is contiguous in it.
-  void expect(const In<3>& x, Ahead& ahead) const;
+  void expect(const View<const Real, 3>& x, Ahead& ahead) const;
 
   // One value per series, in a [B, 1, C] tensor that may be absent.
-  Vec load_one(const In<3>& x) const;
-  void store_one(Vec value, const Out<3>& x) const;
+  Vec load_one(const View<const Real, 3>& x) const;
+  void store_one(Vec value, const View<Real, 3>& x) const;
 
   Vec used_only(Vec value) const { return lane_numbers() < count ? value : Vec{}; }
 
@@ -112,6 +124,12 @@ class Tile {
 
   template <class Body>
   void for_runs(Body body) const;
+  template <class T>
+  void read(const View<T, 3>& x, Vec* tile, Index pitch) const;
+  template <class T>
+  void write(const Vec* tile, const View<T, 3>& x, Index pitch) const;
+  template <class T>
+  Index offsets_in(const View<T, 3>& x, Index* start) const;
 };
 
 }  // namespace tsfast

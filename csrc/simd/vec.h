@@ -34,6 +34,7 @@ using Vec = float __attribute__((vector_size(kLanes * 4)));
 typedef float UnalignedVec __attribute__((vector_size(kLanes * 4), aligned(4)));
 using IntVec = std::int32_t __attribute__((vector_size(kLanes * 4)));
 using BitVec = std::uint32_t __attribute__((vector_size(kLanes * 4)));
+using HalfBits = std::uint16_t __attribute__((vector_size(kLanes * 2)));
 
 constexpr Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
 constexpr Index round_up(Index a, Index b) { return ceil_div(a, b) * b; }
@@ -62,11 +63,46 @@ TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*
 // Into L2. Hardware prefetchers miss strided rows, and stop at the end of every page.
 TSFAST_INLINE void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
 
+// Lets a set of lanes load and store through a `Pointer` as well. See real.h.
+template <class Lanes>
+struct TakesPointers {
+  template <class T>
+  TSFAST_INLINE Vec load(const Pointer<T>& from) const {
+    return from.load(static_cast<const Lanes&>(*this));
+  }
+  template <class T>
+  TSFAST_INLINE void store(const Pointer<T>& to, Vec value) const {
+    to.store(static_cast<const Lanes&>(*this), value);
+  }
+};
+
 // Lanes [begin, end). Lane i maps to address[i]; other lanes read as zero and touch no memory.
-class Mask {
+class Mask : TakesPointers<Mask> {
  public:
+  friend TakesPointers;
+  using TakesPointers::load, TakesPointers::store;
   Mask() = default;
   explicit Mask(int count) : Mask(0, count) {}
+
+#if defined(__AVX512F__)
+  HalfBits load(const std::uint16_t* from) const {
+    return (HalfBits)_mm256_maskz_loadu_epi16(bits_, from);
+  }
+  void store(std::uint16_t* to, HalfBits value) const {
+    _mm256_mask_storeu_epi16(to, bits_, (__m256i)value);
+  }
+#else
+  HalfBits load(const std::uint16_t* from) const {
+    HalfBits value{};
+    if (count_ == kLanes) return std::memcpy(&value, from, sizeof value), value;
+    for (int i = begin_; i < begin_ + count_; ++i) value[i] = from[i];
+    return value;
+  }
+  void store(std::uint16_t* to, HalfBits value) const {
+    if (count_ == kLanes) return void(std::memcpy(to, &value, sizeof value));
+    for (int i = begin_; i < begin_ + count_; ++i) to[i] = value[i];
+  }
+#endif
 
 #if defined(__AVX512F__)
   Mask(int begin, int end) : bits_((1u << end) - (1u << begin)) {}
@@ -107,28 +143,35 @@ class Mask {
   __m256i bits_;
   int begin_, count_;
 #else
-  Mask(int begin, int end) : begin_(begin), end_(end) {}
+  Mask(int begin, int end) : begin_(begin), count_(end - begin) {}
   Vec load(const float* from) const {
-    if (end_ - begin_ == kLanes) return tsfast::load(from);
-    const auto lane = [&](int i) { return i >= begin_ && i < end_ ? from[i] : 0.f; };
+    if (count_ == kLanes) return tsfast::load(from);
+    const auto lane = [&](int i) { return i >= begin_ && i < begin_ + count_ ? from[i] : 0.f; };
     return Vec{lane(0), lane(1), lane(2), lane(3)};
   }
   void store(float* to, Vec value) const {
-    if (end_ - begin_ == kLanes) return tsfast::store(to, value);
+    if (count_ == kLanes) return tsfast::store(to, value);
     TSFAST_UNROLL for (int i = 0; i < kLanes; ++i) {
-      if (i >= begin_ && i < end_) to[i] = value[i];
+      if (i >= begin_ && i < begin_ + count_) to[i] = value[i];
     }
   }
   Vec only(Vec value) const {
-    return ((lane_numbers() >= begin_) & (lane_numbers() < end_)) ? value : Vec{};
+    return ((lane_numbers() >= begin_) & (lane_numbers() < begin_ + count_)) ? value : Vec{};
   }
 
  private:
-  int begin_, end_;
+  int begin_, count_;
 #endif
 };
 
-struct AllLanes {
+struct AllLanes : TakesPointers<AllLanes> {
+  using TakesPointers::load, TakesPointers::store;
+  HalfBits load(const std::uint16_t* from) const {
+    HalfBits value;
+    std::memcpy(&value, from, sizeof value);
+    return value;
+  }
+  void store(std::uint16_t* to, HalfBits value) const { std::memcpy(to, &value, sizeof value); }
   Vec load(const float* from) const { return tsfast::load(from); }
   void store(float* to, Vec value) const { tsfast::store(to, value); }
   Vec only(Vec value) const { return value; }

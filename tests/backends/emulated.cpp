@@ -34,9 +34,10 @@ Index bytes_of(const Buffer& buffer, const Param& param) {
   for (int axis = 0; axis < param.rank; ++axis) {
     last += (buffer.size[axis] - 1) * buffer.stride[axis];
   }
-  const Index size = buffer.element == Element::Int64     ? 8
-                     : buffer.element == Element::Float32 ? 4
-                                                          : 1;
+  const Index size = buffer.element == Element::Int64       ? 8
+                     : buffer.element == Element::Float32   ? 4
+                     : takes(Element::Real, buffer.element) ? 2
+                                                            : 1;
   return buffer.data ? (last + 1) * size : 0;
 }
 

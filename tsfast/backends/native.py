@@ -45,7 +45,7 @@ def open_library(path: Path) -> Kernels:
 def _load() -> tuple[str, ...]:
     """The instruction sets that this CPU runs. The best one's library must open."""
     _bindings.share_runtime_of(extension_path())
-    _bindings.replay_in_parts  # noqa: B018  # the newest name, which a build of older sources lacks
+    _bindings.half_parameters  # noqa: B018  # the newest name, which a build of older sources lacks
     found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
     if not found:
         raise ModuleNotFoundError
@@ -72,6 +72,7 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
 else:
     is_unchanged = _bindings.is_unchanged
     is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
+    half_parameters = _bindings.half_parameters
     Sequence, replay_in_parts = _bindings.Sequence, _bindings.replay_in_parts
     bind, signature_of = _bindings.bind, _bindings.signature_of
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
@@ -109,6 +110,12 @@ def instruction_set() -> str:
 _HAS_WIDE_KERNELS = "avx2" in INSTRUCTION_SETS or "avx512" in INSTRUCTION_SETS
 BLAS_IS_GENERIC = _HAS_WIDE_KERNELS and _bindings.is_amd() and torch.backends.mkl.is_available()
 OUTRUNS_BLAS = BLAS_IS_GENERIC and "avx512" in INSTRUCTION_SETS
+_HAS_BFLOAT16_DOTS = bool(INSTRUCTION_SETS) and _bindings.has_bfloat16_dots()
+
+
+def has_bfloat16_dots() -> bool:
+    """A narrower instruction set in `TSFAST_CPU_ISA` stands for a CPU without them."""
+    return _HAS_BFLOAT16_DOTS and instruction_set() == INSTRUCTION_SETS[0]
 
 
 @functools.cache

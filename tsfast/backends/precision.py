@@ -1,9 +1,12 @@
-"""Reads torch's TF32 setting, on which a GPU kernel's variant and its verdict depend."""
+"""Reads in how little precision the user lets torch multiply matrices."""
 
 import contextvars
 
 import torch
+from torch import Tensor
 
+from tsfast.backends import native
+from tsfast.reference.precision import matmul_dtype
 from tsfast.runtime import recorder
 
 # Set in the thread of a trial. torch's own switch is shared by all threads, and is left alone.
@@ -28,3 +31,31 @@ def tf32_allowed() -> bool:
     allowed = _setting()
     recorder.require(_setting if allowed else _is_off)
     return allowed
+
+
+@torch.compiler.assume_constant_result
+def _is_medium() -> bool:
+    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)
+    return setting == "bf16" if setting else torch.get_float32_matmul_precision() == "medium"
+
+
+def _is_above_medium() -> bool:
+    return not _is_medium()
+
+
+def operand_dtype(x: Tensor) -> torch.dtype:
+    """The dtype in which a large matmul on x is fastest, among those that the user allows.
+
+    A CPU multiplies float16, and without the instruction bfloat16 too, faster as float32.
+    """
+    dtype = matmul_dtype(x)
+    if not x.is_cpu or dtype is torch.float64:
+        return dtype
+    if dtype is torch.float16 or not native.has_bfloat16_dots():
+        return torch.float32
+    if dtype is torch.bfloat16:
+        return dtype
+    is_medium = _is_medium()
+    if not torch.compiler.is_compiling():
+        recorder.require(_is_medium if is_medium else _is_above_medium)
+    return torch.bfloat16 if is_medium else dtype

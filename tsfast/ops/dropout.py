@@ -15,7 +15,6 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear, Seed
 from tsfast.reference.dropout import seeded
@@ -139,7 +138,6 @@ def _outermost_first(x: Tensor) -> list[int]:
     return order
 
 
-@in_float32_for_kernels
 def _drop(x: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":

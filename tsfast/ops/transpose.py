@@ -10,11 +10,12 @@ from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Linear
+from tsfast.reference.precision import HALVES
 
 _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun
+_COPIED = (torch.float32, *HALVES)
 
 
 def _own_adjoint(backend: str, grad: Tensor, both_ways: bool) -> Tensor:
@@ -27,7 +28,6 @@ def _transposed_copy(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
 
 
-@in_float32_for_kernels
 def _copied(x: Tensor, both_ways: bool) -> Tensor:
     backend = select(x, fewest=_FEWEST_VALUES if is_traced() or 1 not in x.shape[1:] else math.inf)
     return (
@@ -49,7 +49,7 @@ def dense(x: Tensor) -> Tensor:
 
     The gradient then goes back into the layout of x.
     """
-    if x.is_contiguous() or x.numel() < _FEWEST_VALUES or x.dtype is not torch.float32:
+    if x.is_contiguous() or x.numel() < _FEWEST_VALUES or x.dtype not in _COPIED:
         return x.contiguous()
     shape, strides = x.shape, x.stride()
     # In the result's order: leading axes, a run that is innermost in x, and the run outside it.

@@ -63,6 +63,13 @@ def is_half(x: Tensor) -> bool:
     return x.dtype in HALVES or autocasting(x)
 
 
+def matmul_dtype(x: Tensor) -> torch.dtype:
+    """What torch's matmuls and convolutions return for x."""
+    if x.dtype is not torch.float64 and autocasting(x):
+        return torch.get_autocast_dtype(x.device.type)
+    return x.dtype
+
+
 def torch_accepts_dtypes(first: Tensor, arguments: Sequence[Any]) -> bool:
     real = [x for x in arguments if isinstance(x, Tensor) and x.is_floating_point()]
     return autocasting(first) or all(x.dtype == first.dtype for x in real)

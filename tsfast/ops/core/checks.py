@@ -10,7 +10,7 @@ from torch.compiler import is_dynamo_compiling
 from tsfast.backends.errors import check_range
 from tsfast.backends.native import is_plain
 from tsfast.host.private import assert_on_device, functorch_is_active, is_exporting
-from tsfast.reference.precision import autocasting
+from tsfast.reference.precision import is_half
 from tsfast.reference.waiting import may_wait
 
 Shape = Sequence[int | str]  # a string names an axis that may have any size
@@ -45,7 +45,10 @@ def same_device(name: str, value: Tensor, like: Tensor) -> None:
 
 
 def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
-    """A floating-point tensor, on the device and (except under autocast) in `like`'s dtype."""
+    """A floating-point tensor, on the device and in the precision of `like`.
+
+    A call in half precision may mix float32, bfloat16 and float16.
+    """
     # The usual case first, in one call: at batch 1 the checks are much of an op's time.
     if not is_dynamo_compiling() and is_plain(value, shape, like):
         return
@@ -53,10 +56,10 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
     if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:
         if value.dtype not in _REAL:
             raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
-        if like is not None and value.dtype != _PARTS.get(like.dtype, like.dtype):
-            is_cast = autocasting(like) and value.dtype not in _DOUBLE and like.dtype not in _DOUBLE
-            if not is_cast:
-                raise TypeError(f"the input is {like.dtype}, but {name} is {value.dtype}")
+        if like is None or value.dtype == _PARTS.get(like.dtype, like.dtype):
+            return
+        if value.dtype in _DOUBLE or like.dtype in _DOUBLE or not is_half(like):
+            raise TypeError(f"the input is {like.dtype}, but {name} is {value.dtype}")
 
 
 def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) -> None:

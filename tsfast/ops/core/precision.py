@@ -1,12 +1,13 @@
-"""Widens half precision for the kernels, which compute in float32, and not for torch."""
+"""Hands half-precision tensors to a kernel."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
+import torch
 from torch import Tensor
 
-from tsfast.backends import select
-from tsfast.reference.precision import in_float32, torch_accepts_dtypes
+from tsfast.backends import launcher, native, select
+from tsfast.reference.precision import HALVES, in_float32, torch_accepts_dtypes, widen
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,3 +23,37 @@ def in_float32_for_kernels(op: Callable[P, R]) -> Callable[P, R]:
     On a GPU such an op hands a half-precision call to torch as it is, with no widened copy.
     """
     return in_float32(op, unless=_goes_to_torch)
+
+
+def _has_halves(values: Sequence[Any]) -> bool:
+    for x in values:
+        if _has_halves(x) if type(x) is list else getattr(x, "dtype", None) in HALVES:
+            return True
+    return False
+
+
+def launch(
+    backend: str, family: str, name: str, inputs: Sequence[Any], outputs: Sequence[Any]
+) -> None:
+    """Runs a kernel. A C++ parameter declared as `float`, such as a small weight, gets a copy."""
+    run, given = launcher(backend, family, name), (*inputs, *outputs)
+    if not _has_halves(given):
+        return run(*given)
+    copies: list[tuple[Tensor, Tensor]] = []
+
+    def stand_in(output: Any) -> Any:
+        if type(output) is list:
+            return [*map(stand_in, output)]
+        if output is None or output.dtype not in HALVES:
+            return output
+        copies.append((output, torch.empty_like(output, dtype=torch.float32)))
+        return copies[-1][1]
+
+    takes_half = [backend == "triton"] * len(given)
+    if backend == "cpu":
+        takes_half = native.half_parameters(native.cpu_kernels()[name])
+    adapters = [widen] * len(inputs) + [stand_in] * len(outputs)
+    arguments = zip(given, takes_half, adapters, strict=True)
+    run(*(x if as_it_is else adapt(x) for x, as_it_is, adapt in arguments))
+    for output, computed in copies:
+        output.copy_(computed)

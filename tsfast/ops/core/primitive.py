@@ -8,8 +8,9 @@ primitive `_f` (or `f_primitive`, where other modules import it) in family `g` i
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
 
 in csrc/ops/g.cpp and kernels/triton/g.py. A gradient that nobody needs is None, and so is
-that of an unused output other than the first. Primitives see float32 only, and trust their shapes:
-the public function checks and widens.
+that of an unused output other than the first. Primitives trust their shapes: the public function
+checks them. Each real tensor may be float32, bfloat16 or float16, and a gradient has its tensor's
+dtype. Where the first result's dtype does not follow from the inputs, the option `dtype` gives it.
 
 The definition takes the same inputs, in plain PyTorch, and draws dropout from the same seeds. It
 runs for all that a pair of kernels cannot do: `torch.func`, forward mode and second derivatives.
@@ -27,7 +28,6 @@ from torch import Tensor, empty_like, is_grad_enabled
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
-from tsfast.backends import launcher
 from tsfast.backends.selection import Unproven
 from tsfast.host import private
 from tsfast.host.private import (
@@ -41,7 +41,9 @@ from tsfast.host.private import is_traced as is_traced
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.opaque import as_one_call, is_captured
+from tsfast.ops.core.precision import launch
 from tsfast.ops.core.roles import Role, Signature
+from tsfast.reference.precision import HALVES, widen
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime import recorder
 from tsfast.runtime.recycling import SMALLEST, recycler
@@ -116,7 +118,7 @@ class Primitive:
 
     def __call__(self, backend: str, *inputs: Any) -> Any:
         if is_transformed():
-            return self.definition(*inputs)
+            return self._defined(*inputs)
         if is_captured():
             return as_one_call(self, backend, *inputs)
         if type(backend) is Unproven:
@@ -143,7 +145,16 @@ class Primitive:
             if inputs[i] is not None:
                 arguments[i] = functools.partial(_drop_by_kernel, inputs[i])
         with without_waiting():
-            return self.definition(*arguments)
+            return self._defined(*arguments)
+
+    def _defined(self, *inputs: Any) -> Any:
+        """The definition, with the dtype that the kernel's result has."""
+        if "dtype" not in self.signature.names:
+            return self.definition(*inputs)
+        dtype = inputs[self.signature.names.index("dtype")]
+        with torch.autocast(inputs[0].device.type, dtype, enabled=dtype in HALVES):
+            result = self.definition(*inputs)
+        return (result[0].to(dtype), *result[1:]) if type(result) is tuple else result.to(dtype)
 
     def _dispatched(self, backend: str, *inputs: Any) -> Any:
         return self.apply(self._redispatch, backend, inputs, *self.signature.spread(inputs))
@@ -158,17 +169,17 @@ class Primitive:
         for output in outputs:
             if output.nbytes >= SMALLEST and backend == "cpu" and not recorder.current():
                 recycler.warm(output)
-        self._run(backend, self.forward_name, inputs, *outputs)
+        self._run(backend, self.forward_name, inputs, (), outputs)
         return result
 
-    def _run(self, backend: str, kernel: str, inputs: Sequence[Any], *others: Any) -> None:
+    def _run(self, backend: str, kernel: str, inputs: Any, extra: Any, outputs: Any) -> None:
         signature = self.signature
         taken = (
             inputs[: signature.kernel_count]
             if backend == "cpu"
             else signature.kernel_inputs(inputs)
         )
-        launcher(backend, self.family, kernel)(*taken, *others)
+        launch(backend, self.family, kernel, (*taken, *extra), outputs)
 
     def _record(
         self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any
@@ -231,9 +242,10 @@ class Primitive:
         def function(*chosen: Tensor) -> list[Tensor]:
             for i, x in zip(needed, chosen, strict=True):
                 tensors[i] = x
-            result = self.definition(*slots.gather(tensors), *options)
+            result = self.definition(*slots.gather(widen(tensors)), *options)
             outputs = result if type(result) is tuple else (result,)
-            return [y for y, grad in zip(outputs, grads, strict=False) if grad is not None]
+            pairs = zip(outputs, grads, strict=False)
+            return [y.to(grad.dtype) for y, grad in pairs if grad is not None]
 
         found: Gradients = [None] * len(tensors)
         with torch.autocast(grads[0].device.type, enabled=False):
@@ -260,7 +272,7 @@ class Primitive:
             if backend == "cpu" and x.nbytes >= SMALLEST and not recorder.current():
                 recycler.warm(x)
         if backend:
-            self._run(backend, self.backward_name, inputs, *extra, *slots.kernel_gradients(found))
+            self._run(backend, self.backward_name, inputs, extra, slots.kernel_gradients(found))
         return found
 
     def _dispatched_backward(

@@ -10,6 +10,7 @@ import typing
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any, TypeVar
 
+import torch
 from torch import Tensor
 
 T = TypeVar("T")
@@ -51,6 +52,7 @@ _SCHEMA_TYPES: dict[Any, str] = {
     float: "float",
     bool: "bool",
     str: "str",
+    torch.dtype: "ScalarType",
 }
 _NUMBERS = {"SymInt": int, "float": float, "bool": bool}
 
