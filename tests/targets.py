@@ -3,6 +3,7 @@
 import importlib.util
 from typing import NamedTuple
 
+import pytest
 import torch
 
 from tsfast.backends import native
@@ -22,3 +23,9 @@ CPU = [Target("cpu", "cpu", isa) for isa in native.INSTRUCTION_SETS]
 TRITON = [Target("triton", DEVICE)] if importlib.util.find_spec("triton") else []
 TARGETS = [*CPU, *TRITON, Target("reference", DEVICE)]
 KERNELS = [*CPU[:1], *TRITON]
+
+
+def case(*values, slow):
+    """One case of `parametrize`. It may be slow if a quick one takes the same path."""
+    name = "-".join(getattr(x, "name", None) or str(x) for x in values)
+    return pytest.param(*values, marks=[pytest.mark.slow] * slow, id=name)

@@ -7,6 +7,8 @@ import sys
 import sysconfig
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 PROGRAM = """
 import torch, tsfast.kernels, tsfast.ops, tsfast.training
@@ -34,6 +36,7 @@ def install_and_run(source, folder, **environment):
     return result
 
 
+@pytest.mark.slow
 def test_an_sdist_builds_a_wheel_that_runs_compiled(tmp_path):
     build = [sys.executable, "-m", "build", "--sdist", "--no-isolation", "-o", tmp_path]
     subprocess.run([*build, clean_copy(tmp_path)], check=True, capture_output=True)

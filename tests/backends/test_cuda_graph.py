@@ -12,7 +12,7 @@ import tsfast
 from tests.backends import graph_simulator
 from tests.compare import assert_close
 from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, small_model
-from tests.targets import DEVICE
+from tests.targets import DEVICE, case
 from tsfast.backends import cuda_graph, tables
 from tsfast.bench.host_time import as_on_a_gpu
 from tsfast.data.generated import generate_series
@@ -62,7 +62,12 @@ PATHS = {
 
 @pytest.mark.parametrize(
     ("name", "path"),
-    [(name, path) for name in MODELS for path in PATHS if path != "kernels" or name in PAPERS],
+    [
+        case(name, path, slow=path == "kernels" and name.startswith(("tfdnet", "fourier")))
+        for name in MODELS
+        for path in PATHS
+        if path != "kernels" or name in PAPERS
+    ],
 )
 def test_a_replay_follows_its_inputs_weights_and_seed(name, path):
     model, step = step_of(name)

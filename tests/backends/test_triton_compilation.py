@@ -13,6 +13,7 @@ pytest.importorskip("triton")
 from tsfast.kernels import tuning
 from tsfast.kernels.ahead_of_time import planned_launches
 
+from tests.targets import case
 from tsfast.bench.cases import OpCase
 from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources
 from tsfast.host.private import tree_leaves
@@ -25,8 +26,14 @@ def launched_kernels():
     }
 
 
-@pytest.mark.parametrize("tile", range(tuning.MOST_TILES))
-@pytest.mark.parametrize("gpu", SHARED_LIMITS)
+@pytest.mark.parametrize(
+    ("gpu", "tile"),
+    [
+        case(gpu, tile, slow=(gpu, tile) != ("sm_80", 0))
+        for gpu in SHARED_LIMITS
+        for tile in range(tuning.MOST_TILES)
+    ],
+)
 def test_every_kernel_fits_and_spills_nothing(gpu, tile, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     # But for two ops, further shapes only specialise other strides.
@@ -40,7 +47,9 @@ def test_every_kernel_fits_and_spills_nothing(gpu, tile, monkeypatch):
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []
 
 
-@pytest.mark.parametrize("kind", ["shared", "individual", "gated", "unformed"])
+@pytest.mark.parametrize(
+    "kind", [case(x, slow=x != "individual") for x in ("shared", "individual", "gated", "unformed")]
+)
 def test_a_tfdnet_scale_has_vector_loads_and_no_long_divisions(kind, monkeypatch):
     monkeypatch.delenv("TRITON_INTERPRET", raising=False)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:

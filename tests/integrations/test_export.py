@@ -7,6 +7,7 @@ import torch
 
 from tests.compare import assert_close
 from tests.models.small import inputs, small_model
+from tests.targets import case
 from tsfast import ops
 from tsfast.data import read_series
 from tsfast.integrations.export import export_onnx, export_program
@@ -14,6 +15,7 @@ from tsfast.models import MODELS, TFDNet
 from tsfast.training import Forecaster
 
 SUBSUMED = {"ilinear", "pointlinear", "rlinear", "itransformer", "composed"}  # by other presets
+QUICK = {"timeemb", "dlinear", "tfps"}
 WITHOUT_TSFAST = """
 import sys, numpy as np, onnxruntime
 session = onnxruntime.InferenceSession("model.onnx")
@@ -28,7 +30,9 @@ def stirred(model):
     return model.eval()
 
 
-@pytest.mark.parametrize("name", sorted(set(MODELS) - SUBSUMED))
+@pytest.mark.parametrize(
+    "name", [case(x, slow=x not in QUICK) for x in sorted(set(MODELS) - SUBSUMED)]
+)
 def test_onnx_runtime_gives_the_same_forecast_at_any_batch(name, tmp_path):
     runtime, onnx = pytest.importorskip("onnxruntime"), pytest.importorskip("onnx")
     model = stirred(small_model(name, **({"n_fft": 8} if "tfdnet" in name else {})))

@@ -1,5 +1,3 @@
-import sys
-
 import pytest
 import torch
 from torch import nn
@@ -11,9 +9,7 @@ pytestmark = pytest.mark.slow  # peft brings transformers with it
 
 
 @pytest.mark.parametrize("name", ["patchtst", "timeemb"])
-def test_lora_trains_and_merges_to_the_same_forecast(name, monkeypatch):
-    # transformers would take this repository's kernels/ for an optional package of that name.
-    monkeypatch.setitem(sys.modules, "kernels", None)
+def test_lora_trains_and_merges_to_the_same_forecast(name):
     peft = pytest.importorskip("peft")
     model, (x, time) = small_model(name), inputs(16)
     linears = [path for path, part in model.named_modules() if type(part) is nn.Linear]

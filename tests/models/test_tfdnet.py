@@ -3,10 +3,14 @@ import torch
 
 from tests.compare import assert_close, assert_matches_float64, assert_matches_golden
 from tests.models.small import inputs, small_model
+from tests.targets import TARGETS, case
 from tsfast.models import TFDNet
 
 
 @pytest.mark.parametrize("mode", ["ik", "mk"])
+@pytest.mark.parametrize(
+    "target", [case(x, slow=x.backend == "triton") for x in TARGETS], indirect=True
+)
 def test_golden(target, golden, mode, monkeypatch):
     if target.backend == "triton" and target.device == "cpu":  # the interpreter pays per program
         from tsfast.kernels import bins, stft, time_frequency

@@ -59,6 +59,7 @@ def test_after_kill_9_it_resumes_to_the_same_report(spec, tmp_path):
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="the ray extra is not installed")
+@pytest.mark.slow
 def test_a_local_ray_instance_gives_the_same_results(spec, tmp_path):
     spec.write_text(SPEC.replace("conditions = 3", "conditions = 1"))
     command = [sys.executable, "-m", "tsfast", "study", spec, "--quiet", "--ray", "--out"]

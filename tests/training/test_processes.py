@@ -11,6 +11,7 @@ import pytest
 
 from tests.compare import assert_close
 from tests.models.small import OPTIONS
+from tests.targets import case
 from tsfast.cli import main
 from tsfast.data import read_series
 from tsfast.data.windows import Windows
@@ -54,7 +55,7 @@ def assert_same_weights(first, second):
     assert all(first[name].equal(second[name]) for name in first)
 
 
-@pytest.mark.parametrize("sent", [signal.SIGKILL, signal.SIGINT], ids=lambda sent: sent.name)
+@pytest.mark.parametrize("sent", [case(signal.SIGKILL, slow=False), case(signal.SIGINT, slow=True)])
 def test_a_killed_run_resumes_to_the_same_weights(file, tmp_path, threads, sent):
     threads(1)
     command = [sys.executable, "-m", "tsfast", *arguments(file, tmp_path / "cut", 30)]
@@ -110,6 +111,7 @@ def test_models_train_on_two_ranks_and_score_each_window_once(file, tmp_path, na
         )
 
 
+@pytest.mark.slow
 def test_torchrun_reaches_the_weights_of_one_process(file, tmp_path):
     def flags(out):
         return [*arguments(file, tmp_path / out, 2), "--model", "dlinear", "--batch-size", "51"]
