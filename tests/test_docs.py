@@ -1,11 +1,14 @@
-"""Runs the Python examples of each page, in order, as one program."""
+"""Runs the Python examples of each page, in order, as one program, and those of docstrings."""
 
+import doctest
 import re
 from pathlib import Path
 
 import pandas as pd
 import pytest
+import torch
 
+from tsfast import ops
 from tsfast.data.generated import generate_series
 
 ROOT = Path(__file__).parents[1]
@@ -31,3 +34,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     for block in EXAMPLES[page]:
         exec(compile(block, page, "exec"), namespace)
     assert len(namespace) > 2
+
+
+@pytest.mark.parametrize("name", ops.__all__)
+def test_a_layer_has_an_example_and_every_example_runs(name):
+    documented, names = getattr(ops, name), {"torch": torch, "ops": ops}
+    example = doctest.DocTestParser().get_doctest(documented.__doc__ or "", names, name, None, 0)
+    assert example.examples or not isinstance(documented, type)
+    assert not doctest.DocTestRunner().run(example).failed

@@ -9,23 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 # A package may import those before it.
 ORDER = [
-    "migrations",
-    "host",
-    "runtime",
-    "reference",
-    "backends",
-    "kernels",
-    "ops",
-    "samples",
-    "models",
-    "rewrite",
-    "serving",
-    "data",
-    "training",
-    "study",
-    "integrations",
-    "bench",
-    "cli",
+    *("migrations", "host", "runtime", "reference", "backends", "kernels", "ops", "samples"),
+    *("models", "rewrite", "serving", "data", "training", "study", "integrations", "bench", "cli"),
 ]
 
 
@@ -76,7 +61,8 @@ def test_a_package_imports_only_those_below_it():
 def test_the_ops_need_torch_alone_and_the_clone_hides_no_package():
     program = """
 import importlib.machinery, sys, tsfast.ops
-assert not {"pandas", "triton", "matplotlib", "safetensors", "tsfast.rewrite"} & set(sys.modules)
+unwanted = {"pandas", "triton", "matplotlib", "safetensors", "torch._dynamo", "tsfast.rewrite"}
+assert not unwanted & set(sys.modules)
 assert importlib.machinery.PathFinder.find_spec("kernels", ["."]).origin is None
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)

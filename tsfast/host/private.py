@@ -79,6 +79,12 @@ def is_exporting() -> bool:
     return torch.compiler._is_exporting_flag if _HAS_EXPORT_FLAG else torch.compiler.is_exporting()
 
 
+def constant_when_compiled(function: Callable[[], bool]) -> Callable[[], bool]:
+    """`torch.compiler.assume_constant_result`, without its import of Dynamo, which takes 1.5 s."""
+    vars(function)["_dynamo_marked_constant"] = True
+    return function
+
+
 def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward mode is at work."""
     return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)

@@ -78,7 +78,7 @@ def _projected_attention(
 class SelfAttention(Drops):
     """`self_attention` between its projections `qkv` and `out`, on `[B, N, dim]`.
 
-    Example:
+    Examples:
         >>> layer = ops.SelfAttention(dim=16, heads=4, dropout=0.1)
         >>> layer(torch.randn(8, 12, 16)).shape
         torch.Size([8, 12, 16])

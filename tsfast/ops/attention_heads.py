@@ -106,7 +106,7 @@ def dot_product_attention(
 
     On a GPU this is torch's own function wherever that has a fused kernel.
 
-    Example:
+    Examples:
         >>> q = k = v = torch.randn(8, 4, 96, 16)
         >>> ops.dot_product_attention(q, k, v, p=0.1, causal=True).shape
         torch.Size([8, 4, 96, 16])

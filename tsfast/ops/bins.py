@@ -46,7 +46,13 @@ def gate_values(spec: Tensor, gate: Tensor, p: float) -> Tensor:
 
 @planned(reference.bin_matmul)
 def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
-    """`y[b, c, m] = spec[b, c, m] · weight[m]`, for complex `[B, C, M, N]` and `[M, N, N]`."""
+    """`y[b, c, m] = spec[b, c, m] · weight[m]`, for complex `[B, C, M, N]` and `[M, N, N]`.
+
+    Examples:
+        >>> spec = ops.stft(torch.randn(8, 96, 7), n_fft=16)  # 9 bins, 13 frames
+        >>> ops.bin_matmul(spec, torch.randn(9, 13, 13, dtype=torch.complex64)).shape
+        torch.Size([8, 7, 9, 13])
+    """
     check_spectrogram(spec)
     check_kernel("weight", weight, ("bins", "frames", "frames"), spec)
     backend = select(spec)
@@ -61,6 +67,13 @@ def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0)
     """`Σ_k g_k · bin_matmul(spec, weight[k])` with `g_k = dropout(sigmoid|Σ spec · gate[k]|, p)`.
 
     Takes complex spec `[B, C, M, N]`, weight `[K, M, N, N]` and gate `[K, M, N]`.
+
+    Examples:
+        >>> spec = ops.stft(torch.randn(8, 96, 7), n_fft=16)  # 9 bins, 13 frames
+        >>> weight = torch.randn(4, 9, 13, 13, dtype=torch.complex64)
+        >>> gate = torch.randn(4, 9, 13, dtype=torch.complex64)
+        >>> ops.gated_bin_matmul(spec, weight, gate).shape
+        torch.Size([8, 7, 9, 13])
     """
     check_spectrogram(spec)
     check_kernel("weight", weight, ("kernels", "bins", "frames", "frames"), spec)

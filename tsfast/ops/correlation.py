@@ -56,6 +56,11 @@ class AutoCorrelation(nn.Module):
     """`layer(q, k, v)` on `[B, L, D]`, with `factor · ln L` lags, and at least one.
 
     Training picks the lags for the batch, and evaluation for each sample.
+
+    Examples:
+        >>> q, k, v = torch.randn(3, 8, 96, 16)
+        >>> ops.AutoCorrelation(factor=3)(q, k, v).shape
+        torch.Size([8, 96, 16])
     """
 
     def __init__(self, factor: float = 1) -> None:

@@ -65,6 +65,11 @@ class RecurrentCycle(nn.Module):
 
     `layer(index, length)` gathers `[B, length, C]` from step numbers index `[B]` on.
     `layer.subtract(x, index)` and `layer.add(y, index)` fuse the gather with its use.
+
+    Examples:
+        >>> cycle = ops.RecurrentCycle(cycle_len=24, channels=7)
+        >>> cycle.subtract(torch.randn(8, 96, 7), torch.arange(8)).shape
+        torch.Size([8, 96, 7])
     """
 
     def __init__(self, cycle_len: int, channels: int) -> None:

@@ -55,7 +55,14 @@ def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tu
 
 @fusable
 class SeriesDecomposition(nn.Module):
-    """`series_decompose` as a layer: `seasonal, trend = layer(x)`."""
+    """`series_decompose` as a layer: `seasonal, trend = layer(x)`.
+
+    Examples:
+        >>> x = torch.randn(32, 96, 7)
+        >>> seasonal, trend = ops.SeriesDecomposition(kernel_size=25)(x)
+        >>> torch.allclose(seasonal + trend, x, atol=1e-5)
+        True
+    """
 
     def __init__(self, kernel_size: int) -> None:
         super().__init__()

@@ -157,7 +157,12 @@ def _drop(x: Tensor, p: float) -> Tensor:
 
 
 class Dropout(nn.Dropout):
-    """A drop-in `torch.nn.Dropout` that calls `ops.dropout`. It never works in place."""
+    """A drop-in `torch.nn.Dropout` that calls `ops.dropout`. It never works in place.
+
+    Examples:
+        >>> ops.Dropout(0.5)(torch.ones(1000)).unique()
+        tensor([0., 2.])
+    """
 
     def forward(self, input: Tensor) -> Tensor:
         return dropout(input, self.p, self.training)

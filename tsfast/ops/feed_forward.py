@@ -192,7 +192,12 @@ def feed_forward(
 
 @fusable
 class FeedForward(Drops):
-    """`down(drop(activation(up(x))))`, by `feed_forward` while those children are unmodified."""
+    """`down(drop(activation(up(x))))`, by `feed_forward` while those children are unmodified.
+
+    Examples:
+        >>> ops.FeedForward(dim=16, hidden=64, dropout=0.1)(torch.randn(8, 12, 16)).shape
+        torch.Size([8, 12, 16])
+    """
 
     def __init__(
         self,

@@ -35,7 +35,12 @@ def fourier_mix(x: Tensor) -> Tensor:
 
 @fusable
 class FourierMix(nn.Module):
-    """`fourier_mix` as a layer, to stand in for self-attention."""
+    """`fourier_mix` as a layer, to stand in for self-attention.
+
+    Examples:
+        >>> ops.FourierMix()(torch.randn(8, 12, 16)).shape
+        torch.Size([8, 12, 16])
+    """
 
     def forward(self, x: Tensor) -> Tensor:
         return fourier_mix(x)

@@ -110,6 +110,10 @@ class InceptionConv2d(nn.Module):
     """The mean of `num_kernels` convolutions of sizes 1, 3, 5, …, on `[B, C, H, W]`.
 
     They are the children in `kernels`, as in TimesNet's checkpoints, and run as one.
+
+    Examples:
+        >>> ops.InceptionConv2d(16, 32)(torch.randn(8, 16, 4, 24)).shape
+        torch.Size([8, 32, 4, 24])
     """
 
     def __init__(self, in_channels: int, out_channels: int, num_kernels: int = 6) -> None:

@@ -123,6 +123,11 @@ class LegendreMemory(HoldsTables):
 
     It projects the last `window` steps on Legendre polynomials, filters the states in their lowest
     modes, and evaluates the polynomials from the state at `step`.
+
+    Examples:
+        >>> layer = ops.LegendreMemory(window=96, pred_len=24, order=32, modes=8)
+        >>> layer(torch.randn(8, 96, 7)).shape
+        torch.Size([8, 24, 7])
     """
 
     transition: Tensor

@@ -80,6 +80,13 @@ def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     Takes complex spec `[B, C, M, N]`, mix `[C, I]` and basis `[I, M, N, N]`. The `[C, M, N, N]`
     kernel and its gradient are formed whole only up to 16 MB, or on a GPU up to four times the size
     of spec.
+
+    Examples:
+        >>> spec = ops.stft(torch.randn(8, 96, 7), n_fft=16)  # 9 bins, 13 frames
+        >>> mix = torch.randn(7, 2, dtype=torch.complex64)
+        >>> basis = torch.randn(2, 9, 13, 13, dtype=torch.complex64)
+        >>> ops.lowrank_bin_matmul(spec, mix, basis).shape
+        torch.Size([8, 7, 9, 13])
     """
     check_spectrogram(spec)
     check_kernel("mix", mix, ("channels", "rank"), spec)

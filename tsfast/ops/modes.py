@@ -120,6 +120,10 @@ class FourierModes(nn.Module):
     Args:
         places: the modes of the result, by default the chosen ones. The authors' code writes to
             the lowest, `range(len(modes))`.
+
+    Examples:
+        >>> ops.FourierModes(dim=16, heads=4, modes=[0, 1, 4])(torch.randn(8, 96, 16)).shape
+        torch.Size([8, 96, 16])
     """
 
     def __init__(

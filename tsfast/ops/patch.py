@@ -85,6 +85,10 @@ class PatchEmbedding(Drops, HoldsTables):
 
     Args:
         position: "sinusoidal", "learned" or None.
+
+    Examples:
+        >>> ops.PatchEmbedding(seq_len=96, d_model=16)(torch.randn(8, 96, 7)).shape
+        torch.Size([8, 7, 12, 16])
     """
 
     position: Tensor | None

@@ -79,6 +79,11 @@ class PeriodicEmbedding(nn.Module):
         origin: the step from which t is measured. The gradient of omega grows with that distance,
             so take the middle of the training data. It is stored in the checkpoint.
         constrained: whether `tsfast.training.two_speed_groups` gives omega its small rate.
+
+    Examples:
+        >>> daily = ops.PeriodicEmbedding(d_model=16, omega=[2 * torch.pi / 24])
+        >>> daily(torch.arange(96)[None]).shape
+        torch.Size([1, 96, 16])
     """
 
     origin: Tensor

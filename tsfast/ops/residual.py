@@ -58,7 +58,13 @@ def residual_norm(
 
 @fusable
 class ResidualNorm(Drops):
-    """`residual_norm` as `layer(x, update)`, with the checkpoint keys of `nn.LayerNorm`."""
+    """`residual_norm` as `layer(x, update)`, with the checkpoint keys of `nn.LayerNorm`.
+
+    Examples:
+        >>> x, update = torch.randn(2, 8, 12, 16)
+        >>> ops.ResidualNorm(16, dropout=0.1)(x, update).shape
+        torch.Size([8, 12, 16])
+    """
 
     def __init__(self, dim: int, dropout: float = 0.0, eps: float = 1e-5) -> None:
         super().__init__()
@@ -97,7 +103,13 @@ class _AddsFirst(Drops):
 
 @fusable
 class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):
-    """`layer(x, update)` is `nn.BatchNorm1d` over the last axis of `x + dropout(update)`."""
+    """`layer(x, update)` is `nn.BatchNorm1d` over the last axis of `x + dropout(update)`.
+
+    Examples:
+        >>> x, update = torch.randn(2, 8, 12, 16)
+        >>> ops.ResidualBatchNorm(16, dropout=0.1)(x, update).shape
+        torch.Size([8, 12, 16])
+    """
 
     def __init__(self, dim: int, dropout: float = 0.0) -> None:
         super().__init__(dim)

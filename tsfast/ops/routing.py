@@ -83,6 +83,10 @@ def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """The softmax over the best k of scores `[T, E]`, and their experts; both `[T, k]`.
 
     The best comes first, and ties go to the lower index.
+
+    Examples:
+        >>> ops.topk_route(torch.tensor([[1.0, 3.0, 3.0]]), k=2)
+        (tensor([[0.5000, 0.5000]]), tensor([[1, 2]]))
     """
     checks.real("scores", scores, ["tokens", "experts"])
     check_counts(scores.shape[1], k)
@@ -100,6 +104,12 @@ def subspace_route(
     """`s = subspace_affinity(…)` and `topk_route(s + noise · softplus(s), k)`, in one pass.
 
     Returns s, the weights and the experts. The noise `[T, E]` gets no gradient.
+
+    Examples:
+        >>> z, bases = torch.randn(50, 32), torch.randn(32, 4 * 8)
+        >>> affinity, weights, experts = ops.subspace_route(z, bases, num_experts=4, k=2)
+        >>> experts.shape
+        torch.Size([50, 2])
     """
     _check_subspaces(z, bases, num_experts, k, eta)
     if noise is not None:

@@ -71,6 +71,11 @@ def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight:
 
     Takes x `[B, L, C]`, n banks `[slots_i, C, L // 2 + 1]`, index `[B, n]` and weight `[L]`.
     Returns `[B, L, C]`, laid out with time contiguous. All transforms are orthonormal.
+
+    Examples:
+        >>> x, hourly, weight = torch.randn(8, 96, 7), torch.randn(24, 7, 49), torch.randn(96)
+        >>> ops.spectral_modulate(x, [hourly], torch.randint(24, (8, 1)), weight).shape
+        torch.Size([8, 96, 7])
     """
     return _run(x, banks, index, weight)
 
@@ -79,7 +84,15 @@ def spectral_modulate(x: Tensor, banks: Sequence[Tensor], index: Tensor, weight:
 def norm_spectral_modulate(
     x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float = 1e-5
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std."""
+    """`instance_norm(x, eps, unbiased=True)`, then `spectral_modulate`. Returns y, mean and std.
+
+    Examples:
+        >>> x, hourly, weight = torch.randn(8, 96, 7), torch.randn(24, 7, 49), torch.randn(96)
+        >>> hour = torch.randint(24, (8, 1))
+        >>> y, mean, std = ops.norm_spectral_modulate(x, [hourly], hour, weight)
+        >>> y.shape, mean.shape
+        (torch.Size([8, 96, 7]), torch.Size([8, 1, 7]))
+    """
     return _run(x, banks, index, weight, eps)
 
 

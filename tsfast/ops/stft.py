@@ -100,6 +100,10 @@ def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     """`torch.stft` of each series in x `[B, L, C]`; hop defaults to `n_fft // 2`.
 
     Returns complex `[B, C, n_fft // 2 + 1, L // hop + 1]`; complex64 for half-precision input.
+
+    Examples:
+        >>> ops.stft(torch.randn(8, 96, 7), n_fft=16).shape
+        torch.Size([8, 7, 9, 13])
     """
     checks.series("x", x)
     hop, length = hop_for(n_fft, hop), x.shape[1]

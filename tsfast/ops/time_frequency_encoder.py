@@ -74,6 +74,11 @@ class TimeFrequencyEncoder(Drops):
             `min(channels, 64)`) or "gated" (`gated_bin_matmul`, of `num_kernels`).
         dropout: the rate on each scale's result, and on the gates.
         hop: by default half of each window.
+
+    Examples:
+        >>> layer = ops.TimeFrequencyEncoder(seq_len=96, channels=7, kernel="gated")
+        >>> layer(torch.randn(8, 96, 7)).shape
+        torch.Size([8, 96, 7])
     """
 
     def __init__(
