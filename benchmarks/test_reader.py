@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from tsfast.data import read_series
-from tsfast.host.isolation import isolated, watch_memory
+from tsfast.host.processes import in_fresh_process, watch_memory
 
 
 def cost_of_reading(path):
@@ -26,7 +26,7 @@ def test_growth(once, report, tmp_path):
             for i, stamp in enumerate(pd.date_range("2000-01-01", periods=rows, freq="h")):
                 file.write(f"{stamp},{cells[i % 97]}\n")
     paths = [tmp_path / f"{rows}.csv" for rows in (17_544, 175_440)]
-    costs = once(lambda: [isolated(cost_of_reading, path) for path in paths])
+    costs = once(lambda: [in_fresh_process(cost_of_reading, path) for path in paths])
     for rows, seconds, size in costs:
         report({"rows of 862": rows, "seconds": seconds, "peak MB": size / 1e6})
     assert [cost[0] for cost in costs] == [17_544, 175_440]

@@ -11,7 +11,7 @@ import torch
 import tsfast
 from tsfast import ops
 from tsfast.bench import stub_driver
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import evaluate
 
@@ -22,7 +22,7 @@ NO_WORK = "empty|view|as_strided|detach|set_|select|slice|reshape|squeeze|transp
 
 
 def over_the_stub(function, *args):
-    return isolated(with_stub, function, *args, environment={"TRITON_INTERPRET": "0"})
+    return in_fresh_process(with_stub, function, *args, environment={"TRITON_INTERPRET": "0"})
 
 
 def with_stub(function, *args):

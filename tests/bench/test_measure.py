@@ -6,7 +6,7 @@ from tsfast import ops
 from tsfast.bench.cases import ModelCase, OpCase, Workload
 from tsfast.bench.measure import check_agreement, measure, peak_memory, variant
 from tsfast.bench.timing import MatmulCounter
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 
 
 def test_a_measurement_has_each_variant_and_names_its_bound():
@@ -43,9 +43,9 @@ def test_nor_is_a_gradient_that_is_wrong_only_once(error):
 
 def test_peak_memory_sees_the_tensors():
     case = OpCase("dropout", {"batch": 10_000, "width": 1000})  # 40 MB each: x, y, dy and dx
-    assert 160e6 <= isolated(peak_memory, case, "tsfast") < 300e6
+    assert 160e6 <= in_fresh_process(peak_memory, case, "tsfast") < 300e6
 
 
 def test_running_out_of_memory_stays_in_its_process():
     with pytest.raises(MemoryError):
-        isolated(torch.ones, 1 << 40)
+        in_fresh_process(torch.ones, 1 << 40)

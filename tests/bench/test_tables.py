@@ -90,12 +90,12 @@ def test_a_long_training_leaves_its_command(cli, shared, tmp_path):
 
 
 def test_a_variant_that_fits_only_while_memory_is_given_back_costs_one_cell(monkeypatch):
-    def isolated(function, case, variants, *_):
+    def in_fresh_process(function, case, variants, *_):
         if "eager" in variants:
             raise MemoryError
         return {"tsfast": 0.5}
 
-    monkeypatch.setattr(papers, "isolated", isolated)
+    monkeypatch.setattr(papers, "in_fresh_process", in_fresh_process)
     monkeypatch.setattr(papers, "megabytes", lambda *_: 2.0)
     row = papers.side_by_side(None, Settings(compiled=False), "ms", 1e3)
     assert (row["eager ms"], row["tsfast ms"], row["eager MB"]) == (papers.NO_FIT, 500, 2)

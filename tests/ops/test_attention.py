@@ -3,7 +3,7 @@ import torch
 
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import errors
 
@@ -20,4 +20,4 @@ def test_several_blocks_of_queries(isa, seed, threads):
 
 def test_memory_is_linear_in_the_tokens():
     sizes = {"batch": 16, "tokens": 1500, "heads": 1}  # 144 MB for one table of weights
-    assert isolated(peak_memory, OpCase("self_attention", sizes), "tsfast") < 50e6
+    assert in_fresh_process(peak_memory, OpCase("self_attention", sizes), "tsfast") < 50e6

@@ -4,7 +4,7 @@ import torch
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.ops import lowrank
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, errors
@@ -31,7 +31,7 @@ def test_a_mismatch_is_named(op, shapes, cause):
 
 def test_the_low_rank_kernel_is_never_held_whole():
     sizes = {"batch": 1, "channels": 400, "bins": 5, "frames": 181, "rank": 2}  # 524 MB if it were
-    assert isolated(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6
+    assert in_fresh_process(peak_memory, OpCase("lowrank_bin_matmul", sizes), "tsfast") < 100e6
 
 
 @pytest.mark.parametrize("to_input", [True, False])

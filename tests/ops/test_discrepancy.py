@@ -6,7 +6,7 @@ import torch
 from tsfast import ops
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import peak_memory
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import errors
 
@@ -26,7 +26,7 @@ def test_it_tells_a_shift_from_none():
 
 def test_memory_is_linear():
     sizes = {"batch": 12_000, "others": 12_000, "width": 2}  # 576 MB for one table of all pairs
-    assert isolated(peak_memory, OpCase("mmd", sizes), "tsfast") < 50e6
+    assert in_fresh_process(peak_memory, OpCase("mmd", sizes), "tsfast") < 50e6
 
 
 @pytest.mark.parametrize(

@@ -129,7 +129,7 @@ def test_a_plan_keeps_no_tensor_of_a_call_and_no_memory():
     gc.collect()
     (plan,) = plans_of(ops.feed_forward)
     assert not any(ref() is not None for ref in held)
-    assert not any(x.untyped_storage().nbytes() for x in plan._stand_ins)
+    assert not any(x.untyped_storage().nbytes() for x in plan._placeholders)
 
 
 def test_a_second_derivative_notices_an_overwritten_input():

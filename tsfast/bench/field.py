@@ -17,7 +17,7 @@ from tsfast.bench.measure import AGREEMENT, warm_up
 from tsfast.bench.table import Row, Settings, bars, by_library, charted
 from tsfast.bench.timing import beside_the_peaks, interleaved_medians
 from tsfast.host import system
-from tsfast.host.isolation import isolated, watch_memory
+from tsfast.host.processes import in_fresh_process, watch_memory
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -112,4 +112,4 @@ def field(settings: Settings) -> Iterator[Row]:
         }
     if not builders:
         raise ValueError("install neuralforecast, or pass --library with Time-Series-Library")
-    return by_library(builders, lambda build: isolated(_row, build, settings), settings)
+    return by_library(builders, lambda build: in_fresh_process(_row, build, settings), settings)

@@ -24,7 +24,7 @@ from tsfast.bench.table import Row, Settings, bars, by_library, charted
 from tsfast.data import read_series
 from tsfast.data.generated import generate_series
 from tsfast.host import system
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 
 _SCRIPT_MODELS = ("DLinear", "PatchTST", "iTransformer", "TSMixer", "TimeMixer")
 _TRAINING_ROWS, _CHANNELS = 8640, 7  # of ETTh1
@@ -105,7 +105,7 @@ def fit(settings: Settings) -> Iterator[Row]:
     """
     sets: dict[str, dict[str, Callable[[], Row]]] = {
         library: {
-            name: functools.partial(isolated, _fit_row, library, name, settings)
+            name: functools.partial(in_fresh_process, _fit_row, library, name, settings)
             for name in found.models.split()
         }
         for library, found in LIBRARIES.items()

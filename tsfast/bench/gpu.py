@@ -14,7 +14,7 @@ from tsfast.bench.headlines import GPU_HEADLINES
 from tsfast.bench.measure import AGREEMENT, variant
 from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import Runs, interleaved_medians
-from tsfast.ops.core.trial import described
+from tsfast.ops.core.trial import error_summary
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime.compare import relative_error
 
@@ -88,7 +88,7 @@ def _measured(case: Case, precision: str, compiled: bool, settings: Settings) ->
         try:
             runs[f"graphed {name}"] = _graphed(build, name, settings.device)
         except RuntimeError as error:
-            row[f"graphed {name} ms"] = described(error)
+            row[f"graphed {name} ms"] = error_summary(error)
     times = interleaved_medians(runs, *settings.timing)
     row |= {f"{name} ms": seconds * 1e3 for name, seconds in times.items()}
     baseline = "compiled" if compiled else "eager"
@@ -110,7 +110,7 @@ def _rows(settings: Settings, compiled: bool) -> Iterator[Row]:
             with _tf32(precision == "tf32"):
                 row |= _measured(case, precision, compiled, settings)
         except Exception as error:  # a device's minutes are too few to end at one fault
-            row["failure"] = described(error)
+            row["failure"] = error_summary(error)
         new = [v for v in verdicts.stored(torch.device(settings.device)) if v not in seen]
         seen += new
         yield row | {"verdicts": [verdict._asdict() for verdict in new]}

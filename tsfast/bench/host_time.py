@@ -20,7 +20,7 @@ from tsfast.bench.cases import Case, OpCase
 from tsfast.bench.headlines import MODEL_HEADLINES
 from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import Runs, interleaved_medians
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.ops.core import trial
 from tsfast.ops.core.planned import forget_plans
 from tsfast.samples import triton_samples
@@ -79,4 +79,4 @@ def gpu_host(settings: Settings) -> Iterator[Row]:
     tiny CPU tensors. The last two columns give the same ratio where every kernel is slower than its
     fallback, and where every kernel fails to compile.
     """
-    yield from isolated(_rows, settings, environment={"TRITON_INTERPRET": "0"})
+    yield from in_fresh_process(_rows, settings, environment={"TRITON_INTERPRET": "0"})

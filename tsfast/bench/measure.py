@@ -15,8 +15,8 @@ from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
 from tsfast.bench.table import NO_FIT
 from tsfast.bench.timing import MatmulCounter, beside_the_peaks, interleaved_medians
-from tsfast.host.isolation import forget_peak, isolated, watch_memory
 from tsfast.host.private import compile_errors
+from tsfast.host.processes import forget_peak, in_fresh_process, watch_memory
 from tsfast.host.system import keep_memory
 from tsfast.reference import experts
 from tsfast.runtime.compare import Tolerance, compare
@@ -150,7 +150,7 @@ def measure(
 
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
-    """Peak bytes of a variant, weights and inputs included. Call it through `isolated`."""
+    """Peak bytes of a variant, weights and inputs included. Call it through `in_fresh_process`."""
     # What it takes to start the autograd engine, and the compiler, counts as idle.
     start = torch.compile(torch.square) if name == "compiled" else torch.square
     start(torch.ones(8, requires_grad=True)).backward(torch.ones(8))
@@ -167,7 +167,7 @@ def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
 def megabytes(case: Case, name: str, device: str) -> float | str:
     """`peak_memory` in a fresh process, or why there is none."""
     try:
-        size = isolated(peak_memory, case, name, device)
+        size = in_fresh_process(peak_memory, case, name, device)
     except MemoryError:
         return NO_FIT
     except RuntimeError:

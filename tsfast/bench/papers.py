@@ -17,7 +17,7 @@ from tsfast.bench.measure import VARIANTS, megabytes, speedup, time_variants
 from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
 from tsfast.data import read_series
 from tsfast.data.windows import Windows
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.models import TFDNet
 from tsfast.models.comparison import FITS
 from tsfast.training import recipe_for
@@ -42,12 +42,14 @@ def side_by_side(case: ModelCase, settings: Settings, unit: str, scale: float) -
     running = [v for v in variants if isinstance(sizes[v], float) or sizes[v] == "unknown"]
     seconds, ratio = {}, None
     try:
-        seconds = isolated(time_variants, case, running, *settings.timing) if running else {}
+        seconds = (
+            in_fresh_process(time_variants, case, running, *settings.timing) if running else {}
+        )
         ratio = speedup(seconds) if {"tsfast", "eager"} <= set(seconds) else None
     except MemoryError:  # they fit only one at a time, and are then not compared
         for v in running:
             with contextlib.suppress(MemoryError):  # a heap that keeps freed memory needs more
-                seconds |= isolated(time_variants, case, [v], *settings.timing)
+                seconds |= in_fresh_process(time_variants, case, [v], *settings.timing)
     row: Row = {f"{v} {unit}": NO_FIT if v in running else sizes[v] for v in variants}
     row |= {f"{v} {unit}": time * scale for v, time in seconds.items()}
     return row | {"speed-up": ratio} | {f"{v} MB": sizes[v] for v in variants}
@@ -78,7 +80,7 @@ def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
     parts = case.model, case.options.get("backbone", {}).get("name"), name, str(case.pred_len)
     out = settings.out / "runs" / "-".join(filter(None, parts))
     if settings.most_minutes and not (out / METRICS).exists():
-        minutes = isolated(_training_minutes, case, file, settings.device)
+        minutes = in_fresh_process(_training_minutes, case, file, settings.device)
         if minutes > settings.most_minutes:
             return f"about {minutes:.0f} min: `tsfast train {file.name} {shlex.join(flags)}`"
     return trained(file, shlex.join(flags), out, settings.device)["MSE / MAE"]

@@ -14,7 +14,7 @@ from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import MatmulCounter, interleaved_medians
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.training import recipe_for
 from tsfast.training.trainer import Trainer
 
@@ -78,10 +78,10 @@ def cpus(settings: Settings) -> Iterator[Row]:
         case = HEADLINES[name]
         row: Row = {"case": name}
         if "avx512" in native.INSTRUCTION_SETS:
-            wide = isolated(over_eager, case, "cpu", *timing)
-            narrow = isolated(over_eager, case, "cpu", *timing, environment=_AVX2)
+            wide = in_fresh_process(over_eager, case, "cpu", *timing)
+            narrow = in_fresh_process(over_eager, case, "cpu", *timing, environment=_AVX2)
             row |= {"AVX-512": wide, "AVX2": narrow, "% kept": 100 * narrow / wide}
-        yield row | {"2 threads over 1": isolated(_two_threads_over_one, case, *timing)}
+        yield row | {"2 threads over 1": in_fresh_process(_two_threads_over_one, case, *timing)}
 
 
 def _demands(case: ModelCase, device: str) -> Row:

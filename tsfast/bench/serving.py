@@ -21,7 +21,7 @@ from tsfast.bench.measure import AGREEMENT
 from tsfast.bench.serving_models import Served
 from tsfast.bench.table import Row, Settings, by_library
 from tsfast.bench.timing import Runs, interleaved_times
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.host.system import keep_memory
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves
@@ -154,6 +154,6 @@ def serving(settings: Settings) -> Iterator[Row]:
     if not importlib.util.find_spec("onnxruntime"):
         raise ValueError("this table needs the onnx extra")
     for batch in BATCHES:
-        measure = functools.partial(isolated, _row, batch, settings)
+        measure = functools.partial(in_fresh_process, _row, batch, settings)
         column = "over the faster runtime"
         yield from by_library(serving_models.installed(), measure, settings, column, batch=batch)

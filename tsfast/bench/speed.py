@@ -6,7 +6,7 @@ from tsfast.bench.cases import shaped
 from tsfast.bench.headlines import HEADLINES, SHORTCUTS
 from tsfast.bench.measure import VARIANTS, measure, megabytes
 from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 
 MEMORY_BOUND = (
     "instance_norm", "reversible_norm", "rescale", "series_decompose", "dropout", "add_cycle",
@@ -27,7 +27,7 @@ def speed(settings: Settings) -> Iterator[Row]:
     for name in filter(settings.wants, HEADLINES):
         case, device = HEADLINES[name], settings.device
         try:
-            found = isolated(measure, case, *settings.timing, settings.compiled)
+            found = in_fresh_process(measure, case, *settings.timing, settings.compiled)
         except MemoryError:
             yield {"case": name, "speed-up": NO_FIT}
             continue

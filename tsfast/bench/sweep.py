@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from tsfast.bench.cases import shaped
 from tsfast.bench.measure import over_eager
 from tsfast.bench.table import Row, Settings
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.samples import triton_samples
 
 SHAPES = list(itertools.product((1, 32, 256), (96, 192, 336, 509, 512, 720), (1, 7, 21, 321, 862)))
@@ -36,7 +36,7 @@ def sweep(settings: Settings) -> Iterator[Row]:
     """
     for op in filter(settings.wants, triton_samples()):
         try:
-            found = isolated(_speedups, op, settings)
+            found = in_fresh_process(_speedups, op, settings)
         except MemoryError:
             yield {"op": op, "shapes": "a case does not fit in memory: lower --most-values"}
             continue

@@ -12,7 +12,7 @@ from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
 from tsfast.host.files import write_json
 from tsfast.ops.core import checks
-from tsfast.ops.core.trial import described
+from tsfast.ops.core.trial import error_summary
 from tsfast.runtime.trees import leaves
 from tsfast.samples import OpSamples, all_samples
 from tsfast.samples.comparison import convert, errors
@@ -40,7 +40,7 @@ def _check(samples: OpSamples, device: str) -> dict[str, str]:
         try:
             found += errors(samples, arguments, row["back end"]).values()
         except Exception as error:  # compilers raise errors of many classes
-            return row | {"result": f"FAILED: {described(error)}"}
+            return row | {"result": f"FAILED: {error_summary(error)}"}
     passed = all(error <= samples.tolerance for error in found)
     row |= {"largest error": f"{max(found):.1e}", "result": "ok" if passed else "FAILED"}
     interpreted = row["back end"] == "triton" and device == "cpu"

@@ -1,1 +1,1 @@
-"""The lowest floor: what the library needs of its machine, from memory to files and figures."""
+"""What the library needs from its machine: memory, processes, files and torch's private names."""

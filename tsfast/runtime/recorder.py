@@ -1,7 +1,7 @@
 """Records what a call allocates and launches, so that replay.py can do the same on other tensors.
 
-The call runs on stand-ins: blank tensors that lie in memory as the real ones do. Kernels are noted
-and not run, and nothing random is drawn.
+The call runs on placeholders: blank tensors that lie in memory as the real ones do. Kernels are
+noted and not run, and nothing random is drawn.
 """
 
 import contextlib
@@ -40,7 +40,7 @@ class Unrecordable(Exception):
 
 
 def blank(fresh: Tensor) -> Tensor:
-    """Zeroes a stand-in, which may serve as an index or in a GPU kernel's trial.
+    """Zeroes a placeholder, which may serve as an index or in a GPU kernel's trial.
 
     A large real or complex one on a CPU is left unwritten, so that its pages are never mapped.
     """
@@ -63,7 +63,7 @@ class Layout:
     def of(cls, x: Tensor) -> "Layout":
         return cls(tuple(x.shape), x.stride(), x.dtype, x.device, x.data_ptr() % ALIGNMENT)
 
-    def stand_in(self) -> Tensor:
+    def placeholder(self) -> Tensor:
         last = sum((n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True))
         offset = self.misalignment // self.dtype.itemsize
         count = offset + (last + 1 if math.prod(self.shape) else 0)
@@ -97,7 +97,7 @@ class Recorder(private.OwnMode):
     """While it is active, it adds to its `program`. A step without a function is an allocation.
 
     Attributes:
-        tensors: the stand-in of each variable.
+        tensors: the placeholder of each variable.
         draws: the numbers of the variables that hold random numbers.
         conditions: what must still hold for a replay.
         foreign: the keys of storages that no step may read.

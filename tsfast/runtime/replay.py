@@ -103,7 +103,7 @@ def _on_gpu(index: int, replay: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def compile_replay(recorder: Recorder, returned: Any) -> Compiled:
-    """A function of the recorded inputs that gives `returned`, with new tensors for stand-ins.
+    """A function of the recorded inputs that gives `returned`, with new tensors for placeholders.
 
     An allocated variable takes the layout in which it is last used, which saves a view.
     """

@@ -10,7 +10,7 @@ import torch
 
 from tsfast.data import Series
 from tsfast.data.windows import Windows
-from tsfast.host.isolation import watch_memory
+from tsfast.host.processes import watch_memory
 from tsfast.models.names import options_of
 from tsfast.study.spec import RECIPE_KEYS, Settings
 from tsfast.training.data_options import model_for

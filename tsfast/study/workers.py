@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from tsfast.data import Series
-from tsfast.host.isolation import isolated
+from tsfast.host.processes import in_fresh_process
 from tsfast.study.job import Job, Result, failure, run_job
 
 Finished = Iterator[tuple[Job, Result]]
@@ -18,14 +18,14 @@ Finished = Iterator[tuple[Job, Result]]
 
 def _in_own_process(job: Job, series: Series) -> Result:
     try:
-        return isolated(run_job, job, series)
+        return in_fresh_process(run_job, job, series)
     except MemoryError as error:
         return failure(error)
 
 
 def run_locally(jobs: list[Job], data: dict[str, Series], workers: int) -> Finished:
     try:
-        isolated(os.getpid)
+        in_fresh_process(os.getpid)
     except MemoryError:
         raise RuntimeError(
             "no worker process could start; in a script, call run_study under "

@@ -1,8 +1,8 @@
 """A recorded call, forward and backward, as one autograd node.
 
-Forward is recorded once, on stand-ins, whose autograd graph is kept without its memory. Backward is
-recorded from that graph, once for each layout of the incoming gradients. What a replay cannot do,
-such as a second derivative, runs the function again on the same random draws.
+Forward is recorded once, on placeholders, whose autograd graph is kept without its memory. Backward
+is recorded from that graph, once for each layout of the incoming gradients. What a replay cannot
+do, such as a second derivative, runs the function again on the same random draws.
 """
 
 import contextlib
@@ -88,14 +88,14 @@ class CallPlan:
         self.forward, self.source = compile_replay(recorder, (returned, (*map(Whole, self.saved),)))
 
         self.backwards: dict[Any, Callable[..., Gradients] | None] = {}
-        self._stand_ins, self._lock = recorder.tensors, threading.Lock()
-        # What a replay saves: the stand-ins, in the layouts that it gives them.
+        self._placeholders, self._lock = recorder.tensors, threading.Lock()
+        # What a replay saves: the placeholders, in the layouts that it gives them.
         self._like_saved = [
             view_on(recorder.tensors[i].untyped_storage(), program.variables[i]) for i in self.saved
         ]
         self._saved_layouts = [*map(Layout.of, self._like_saved)]
         self._saved_bytes = [x.untyped_storage().nbytes() for x in self._like_saved]
-        _release(self._stand_ins)
+        _release(self._placeholders)
 
     def _called_on(self, inputs: Sequence[Tensor]) -> Any:
         rest = iter(inputs)
@@ -112,7 +112,7 @@ class CallPlan:
 
         with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
             self.inputs = [
-                layout.stand_in().requires_grad_(needs)
+                layout.placeholder().requires_grad_(needs)
                 for layout, needs in zip(self.layouts, wanted, strict=True)
             ]
             recorder = Recorder(self.inputs)
@@ -134,13 +134,15 @@ class CallPlan:
         """A function of the saved tensors and the given gradients, or None if there can be none."""
         if [Layout.of(x) for x in saved] != self._saved_layouts:
             return None
-        given = {i: Layout.of(grad).stand_in() for i, grad in enumerate(grads) if grad is not None}
+        given = {
+            i: Layout.of(grad).placeholder() for i, grad in enumerate(grads) if grad is not None
+        }
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
                 for x, nbytes in zip(self._like_saved, self._saved_bytes, strict=True):
                     _restore(x, nbytes)
                 recorder = Recorder([*self._like_saved, *given.values()])
-                recorder.foreign = set(map(private.storage_key, self._stand_ins))
+                recorder.foreign = set(map(private.storage_key, self._placeholders))
                 with recorder:
                     found = _gradients(self.outputs, self.inputs, given, retain_graph=True)
                 return compile_replay(recorder, (None, *found)).function
@@ -162,7 +164,9 @@ class CallPlan:
             stack.enter_context(torch.enable_grad())
             # Through views, so that the gradients stop here even if one input came from another.
             inputs = [
-                known[i].view_as(known[i]) if i in known else _stand_in(layout, like.requires_grad)
+                known[i].view_as(known[i])
+                if i in known
+                else _placeholder(layout, like.requires_grad)
                 for i, (layout, like) in enumerate(zip(self.layouts, self.inputs, strict=True))
             ]
             for kind, dtype, enabled in self.autocast:
@@ -173,7 +177,7 @@ class CallPlan:
         return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
 
 
-def _stand_in(layout: Layout, requires_grad: bool) -> Tensor:
+def _placeholder(layout: Layout, requires_grad: bool) -> Tensor:
     options: Any = {"dtype": layout.dtype, "device": layout.device, "requires_grad": requires_grad}
     return torch.empty_strided(layout.shape, layout.strides, **options)
 

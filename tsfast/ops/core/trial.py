@@ -94,7 +94,7 @@ def _waves(like: Tensor, first: int) -> Tensor:
     return steps.remainder(1021).sin().view(like.shape).to(like.dtype)
 
 
-def described(error: Exception) -> str:
+def error_summary(error: Exception) -> str:
     """One line for a report. A compiler's message names its cause last."""
     return without_paths(f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}")
 
@@ -110,7 +110,7 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
         try:
             theirs = fallback.exact_results()
         except Exception as error:  # it does not fit, or has no deterministic form
-            return "untested", f"the reference raised {described(error)}"
+            return "untested", f"the reference raised {error_summary(error)}"
         if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
             return None
         if difference := compare(ours, theirs, KERNEL_TRIAL):
@@ -122,7 +122,7 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
     except torch.OutOfMemoryError:
         return None
     except Exception as error:  # compilers raise errors of many classes
-        return "failed", described(error)
+        return "failed", error_summary(error)
     return "faster" if speedup >= 1 else "slower", f"{speedup:.2f}×"
 
 

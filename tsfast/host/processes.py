@@ -59,14 +59,16 @@ def _child(threads: int, function: Callable[..., R], *args: Any) -> R:
         raise
 
 
-def isolated(
+def in_fresh_process(
     function: Callable[..., R], *args: Any, environment: dict[str, str] | None = None
 ) -> R:
     """`function(*args)` in a new process. Raises MemoryError if it does not fit."""
     context: Any = multiprocessing.get_context("spawn")
     if not environment and "forkserver" in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(["torch._dynamo", "pandas"])  # seconds for each process
+        context.set_forkserver_preload(
+            ["torch._dynamo", "pandas", "tsfast.ops"]
+        )  # each takes a while
     variables = (
         mock.patch.dict(os.environ, environment) if environment else contextlib.nullcontext()
     )
