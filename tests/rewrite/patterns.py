@@ -24,6 +24,25 @@ class MLPs(nn.Module):
         return self.down(F.gelu(self.up(x.transpose(-1, 1)))).transpose(-1, 1)
 
 
+class GatedMLPs(nn.Module):
+    """With two matrices, with one that is split in each way, and with biases."""
+
+    kinds = ("gated MLP",) * 4
+
+    def __init__(self):
+        super().__init__()
+        self.gate, self.up = (nn.Linear(WIDTH, 12, bias=False) for _ in range(2))
+        self.both, self.biased = nn.Linear(WIDTH, 24, bias=False), nn.Conv1d(WIDTH, 24, 1)
+        self.down, self.last, self.drop = nn.Linear(12, WIDTH), nn.Conv1d(12, 3, 1), nn.Dropout(0.2)
+
+    def forward(self, x):
+        x = x + self.down(self.drop(F.silu(self.gate(x)) * self.up(x))).cumsum(1)
+        up, gate = self.both(x).chunk(2, dim=-1)
+        both = self.both(self.down(up * F.gelu(gate)).cumsum(1))
+        x = self.down(both[..., :12].relu() * both[..., 12:]).cumsum(1)
+        return self.last(self.drop(F.glu(self.biased(x.mT), 1)))
+
+
 class WrittenAttention(nn.Module):
     kinds = ("attention",)
 
@@ -341,7 +360,7 @@ class Branching(MLPs):
 
 
 PATTERNS = (
-    *(MLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
+    *(MLPs, GatedMLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
     *(TorchAttention, FromLastStep, Causal, LinearChain),
     *(TransposedDropouts, LoneDropouts, DroppingLayers),

@@ -168,6 +168,24 @@ def step_by_step(u, delta, A, B, C, change=lambda h, t: h):
     return torch.cat(ys, 1)
 
 
+def from_zero(u, delta, A, B, C):
+    """Each step computes its own arguments."""
+    h, ys, both = 0, [], torch.cat([B, C], -1)
+    for t, u_t in enumerate(u.split(1, 1)):
+        step = F.softplus(delta[:, t, :, None], beta=2)
+        h = (-step * A.abs()).exp() * h + step * u_t.mT * both[:, t, None, :STATES]
+        ys.append((h * both[:, t, None, STATES:].tanh()).sum(-1))
+    return torch.stack(ys, 1)
+
+
+def constant_decay(u, delta, A, B, C):
+    h, ys = torch.tensor(0.0), []
+    for t in range(LENGTH):
+        h = h * A.exp() + u[:, t, :, None]
+        ys.append((C[:, t, None] * h).sum(2))
+    return torch.stack(ys, 1)
+
+
 class Mamba(nn.Module):
     def __init__(self, scan):
         super().__init__()
@@ -180,13 +198,16 @@ class Mamba(nn.Module):
 
 
 @pytest.mark.parametrize("batch", [1, BATCH, LENGTH])
-@pytest.mark.parametrize("scan", [by_einsum, channels_first, all_states, step_by_step])
+@pytest.mark.parametrize(
+    "scan", [by_einsum, channels_first, all_states, step_by_step, from_zero, constant_decay]
+)
 def test_selective_scans(scan, batch):
     assert "selective scan" in kinds_after_same_steps(Mamba(scan), batch)
 
 
 @pytest.mark.parametrize(
-    "change", [lambda h, t: h + 1, lambda h, t: h.detach(), lambda h, t: h * (t != 4)]
+    "change",
+    [lambda h, t: h + 1, lambda h, t: h.detach(), lambda h, t: h * (t != 4), lambda h, t: h.tanh()],
 )
 def test_other_recurrences_are_left_alone(change):
     model = Mamba(lambda *system: step_by_step(*system, change))

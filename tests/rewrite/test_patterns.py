@@ -12,6 +12,7 @@ import tsfast
 from tests.compare import assert_close
 from tests.rewrite import patterns
 from tsfast.rewrite.masks import shared_masks
+from tsfast.runtime.compare import relative_error
 
 ANYWHERE = "dropout", "elementwise formula"
 
@@ -60,6 +61,37 @@ def test_patterns_are_found_and_keep_their_values(kind):
     assert tsfast.acceleration_report(fused).calls[""]["graph"] >= 2
     for ours, theirs in zip(fused.buffers(), plain.buffers(), strict=True):
         assert_close(ours.float(), theirs.float())
+
+
+def step_in(precision, model, x):
+    """The result and all the gradients."""
+    torch.manual_seed(1)
+    own = x.to(next(model.parameters()).dtype).requires_grad_()
+    with shared_masks(any_size=True), torch.autocast("cpu", enabled=precision == "autocast"):
+        y = model(own)
+    grads = torch.autograd.grad(y, [own, *model.parameters()], torch.rand(y.shape).to(y.dtype))
+    return y, torch.cat([grad.flatten() for grad in grads])
+
+
+@pytest.mark.parametrize("precision", ["autocast", torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("kind", patterns.PATTERNS, ids=lambda kind: kind.__name__)
+def test_rules_apply_in_half_precision_and_keep_its_dtypes(kind, precision):
+    exact, x = kind().bfloat16().float(), batch().bfloat16().float()
+    plain = copy.deepcopy(exact).to(torch.float32 if precision == "autocast" else precision)
+    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
+    step_in(precision, fused, x)
+    steps = step_in(None, exact, x), step_in(precision, plain, x), step_in(precision, fused, x)
+    report = tsfast.acceleration_report(fused)
+    assert {*kind.kinds} <= {*kinds(fused)} and report.calls[""]["graph"], str(report)
+    rounding = torch.finfo(steps[1][0].dtype).eps / 2 + 1e-5
+    for wanted, theirs, ours in zip(*steps, strict=True):
+        assert ours.dtype == theirs.dtype
+        assert relative_error(ours, wanted) < 2 * relative_error(theirs, wanted) + rounding
+
+
+def test_the_report_names_a_dtype_without_kernels():
+    model = tsfast.accelerate(patterns.MLPs().double().eval(), batch().double(), graphs=True)
+    assert {x.note for x in tsfast.acceleration_report(model).skipped} == {"it computes in float64"}
 
 
 def test_it_stays_the_same_model():

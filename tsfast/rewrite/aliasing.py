@@ -11,6 +11,7 @@ import torch
 from torch import fx
 from torch.fx import Node
 
+from tsfast.reference.precision import HALVES
 from tsfast.rewrite import nodes
 from tsfast.rewrite.nodes import first, op, value
 from tsfast.rewrite.values import Value, new_memory
@@ -39,6 +40,7 @@ class Aliasing:
         for node in graph.nodes:
             if _is_unseen_write(node, sharers) and _untie(node):
                 self._move_out(node)
+                _keep_dtype(node)
             for memory in memories(node):
                 sharers[memory].append(node)
         writers = [node for node in graph.nodes if node.meta["writes"]]
@@ -88,8 +90,20 @@ def _is_unseen_write(node: Node, sharers: dict[int, list[Node]]) -> bool:
         all(user <= node for view in views if view is not first(node) for user in view.users)
         and all(op(view) not in ("", "data", "detach") for view in views)
         and all(view.meta["modes"] == node.meta["modes"] for view in views)
-        and dtypes <= {torch.float32, torch.bool}
+        and dtypes <= {torch.float32, torch.bool, *HALVES}
     )
+
+
+def _keep_dtype(node: Node) -> None:
+    """`x += y` keeps the dtype of x, where `x + y` may be wider."""
+    given = {nodes.dtype(x) for x in node.all_input_nodes if nodes.is_tensor(x)}
+    if len(given - {torch.bool}) > 1 and nodes.is_half(node):
+        with node.graph.inserting_before(node):
+            wide = node.graph.node_copy(node)
+        kind = torch.result_type(*(value(x).empty() for x in node.args[:2]))
+        wide.meta["value"] = dataclasses.replace(value(node), dtype=kind, memory=new_memory())
+        node.op, node.target, node.kwargs = "call_method", "to", {}
+        node.args = wide, nodes.dtype(node)
 
 
 def _untie(node: Node) -> bool:

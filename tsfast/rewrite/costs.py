@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from torch.fx import Node
 
-from tsfast.reference.precision import HALVES
 from tsfast.rewrite import nodes
 
 _FORWARD_SHARE = 1 / 3
@@ -104,7 +103,7 @@ def _share_of_step(steps: Iterable[Node]) -> float:
     return 1 if any(nodes.value(x).requires_grad for x in tensors) else _FORWARD_SHARE
 
 
-def _is_on_cpu(steps: Iterable[Node]) -> bool:
+def is_on_cpu(steps: Iterable[Node]) -> bool:
     tensors = (x for node in steps for x in (node, *node.all_input_nodes) if nodes.is_tensor(x))
     return all(nodes.value(x).is_cpu for x in tensors)
 
@@ -116,7 +115,7 @@ def time_in_torch(steps: Iterable[Node]) -> float:
         if node.op.startswith("call"):
             fixed, rest = _time_in_torch(node)
             rest += 3 * _multiply_adds(node) * _MULTIPLY_ADD
-            total += _share_of_step([node]) * (fixed + rest / (_is_on_cpu([node]) or _GPU_SPEED))
+            total += _share_of_step([node]) * (fixed + rest / (is_on_cpu([node]) or _GPU_SPEED))
     return total
 
 
@@ -128,7 +127,7 @@ class Judge(NamedTuple):
 
     def gain(self, old: Sequence[Node], results: Sequence[Node], new: Work) -> float | None:
         """The time that `new` saves by giving the results in place of `old`; None to refuse it."""
-        if _is_on_cpu(results):
+        if is_on_cpu(results):
             calls = new.kernels * (_TORCH_CALL if self.planned else _KERNEL_CALL)
             values = new.values + sum(nodes.count(x) for x in results if nodes.is_tensor(x))
             work = values * _PASS + new.multiply_adds * _MULTIPLY_ADD
@@ -140,10 +139,8 @@ class Judge(NamedTuple):
 
 
 def _gain_on_gpu(old: Sequence[Node], new: Work) -> float:
-    """Mostly that of fewer launches. In half precision our ops hand the work back to torch."""
+    """Mostly that of fewer launches."""
     launches = [x for x in old if nodes.is_tensor(x) and not nodes.is_view(x)]
-    if any(x.meta["modes"].autocast or nodes.value(x).dtype in HALVES for x in launches):
-        return -_TORCH_CALL
     more_values = max(0, new.values - sum(map(nodes.count, launches)))
     work = (more_values * _PASS + new.multiply_adds * _MULTIPLY_ADD) / _GPU_SPEED
     return (len(launches) - new.kernels - new.operators) * _TORCH_CALL - work

@@ -7,8 +7,10 @@ step only. A stack along it gives that step's item, and indexing by the step bri
 
 from typing import Any, NamedTuple
 
+from torch import Tensor
 from torch.fx import Node
 
+from tsfast.reference.formula import FUNCTIONS
 from tsfast.rewrite import nodes
 from tsfast.rewrite.nodes import first, op, read_einsum
 
@@ -16,17 +18,31 @@ Labels = tuple[str | None, ...]
 TIME, SUMMED = "t", "n"
 
 _RESHAPES = ("unsqueeze", "squeeze", "reshape", "flatten", "unflatten")
-_CASTS = ("float", "to", "type_as", "type")
+_FUNCTIONS = (*FUNCTIONS, "softplus", "log", "pow", "clamp", "add", "sub", "div")
+
+
+class Function(NamedTuple):
+    """`call(x, *args, **kwargs)`. It is equal in all the steps that apply it."""
+
+    call: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
 
 
 class Factor(NamedTuple):
-    """A node or a number, with the label of each axis."""
+    """A node or a number, the label of each axis, and what is then applied to it."""
 
     value: Any
     labels: Labels
+    functions: tuple[Function, ...] = ()
 
     def lies_in(self, letters: str) -> bool:
         return all(label is None or label in letters for label in self.labels)
+
+
+def _has_one_tensor(node: Node) -> bool:
+    """Whether all but its first argument are constants."""
+    return node.all_input_nodes == [*node.args[:1]] and node.args[0] not in node.args[1:]
 
 
 def _long_axes(node: Node) -> list[str]:
@@ -50,9 +66,9 @@ def _in_order(x: Node, letters: list[str]) -> Factor:
 def _picked(node: Node) -> tuple[Node, tuple[Any, ...]] | None:
     """The tensor that the node indexes, and the index for each of its axes."""
     source, index = first(node), node.args[1:]
-    if op(node) == "getitem" and op(source) == "unbind":
-        axis = source.args[1] if len(source.args) > 1 else source.kwargs.get("dim", 0)
-        source, index = first(source), (axis, *index)
+    if piece := nodes.piece(node):
+        source, axis, rows = piece
+        index = axis, rows.start if len(rows) == 1 else None
     elif op(node) == "getitem" and nodes.is_tensor(source):
         items = index[0] if isinstance(index[0], tuple) else index
         given = [item for item in items if item is not None]
@@ -74,31 +90,46 @@ class Step(NamedTuple):
 
     def product(self, x: Factor) -> list[Factor]:
         """Factors that multiply to x. They may have the label `SUMMED` where x has not."""
-        parts = self._parts(x) if nodes.is_tensor(x.value) else None
-        return [x] if parts is None else [found for part in parts for found in self.product(part)]
+        if not nodes.is_tensor(x.value) or x.functions:
+            return [x]
+        if (parts := self._parts(x)) is not None:
+            return [found for part in parts for found in self.product(part)]
+        node = x.value
+        if op(node) not in _FUNCTIONS or not _has_one_tensor(node):
+            return [x]
+        if TIME in x.labels and op(node) != "exp":  # it is computed once, for all the steps
+            return [x]
+        inner, *others = self.product(argument := Factor(first(node), x.labels))
+        if others or (SUMMED in inner.labels and SUMMED not in x.labels):
+            inner = argument
+        call = getattr(Tensor, node.target) if node.op == "call_method" else node.target
+        function = Function(call, node.args[1:], dict(node.kwargs))
+        return [inner._replace(functions=(*inner.functions, function))]
 
     def terms(self, x: Factor) -> list[list[Factor]]:
         """The products that add up to x, where it is one addition."""
         factors = self.product(x)
-        node, labels = factors[0]
-        given = nodes.arguments(node) if len(factors) == 1 else None
+        node, labels, functions = factors[0]
+        given = nodes.arguments(node) if len(factors) == 1 and not functions else None
         if not given or op(node) not in ("add", "addcmul"):
             return [factors]
         start, *others = (self.product(labelled(part, labels)) for part in given.values())
         return [start, [factor for product in others for factor in product]]
 
     def _parts(self, x: Factor) -> list[Factor] | None:
-        node, labels = x
+        node, labels, _ = x
         name, given, source = op(node), nodes.arguments(node), first(node)
         letters = [label for label in labels if label]
         if (axes := nodes.permutation(node)) is not None:
             return [Factor(source, tuple(labels[i] for i in nodes.inverse(axes)))]
-        if name in _RESHAPES or name in _CASTS:
-            same = nodes.value(source).dtype == nodes.value(node).dtype
+        if name in _RESHAPES or nodes.is_cast(node):
+            same = name not in _RESHAPES or nodes.dtype(source) == nodes.dtype(node)
             fits = same and _long_axes(source) == _long_axes(node)
             return [_in_order(source, letters)] if fits else None
         if name in ("expand", "expand_as"):
             return [labelled(source, labels)]
+        if name == "neg":
+            return [Factor(-1, ()), Factor(source, labels)]
         if name == "mul" and given:
             return [labelled(part, labels) for part in given.values()]
         if name in ("stack", "cat") and given and labels[given["dim"]] == TIME:
@@ -129,9 +160,19 @@ class Step(NamedTuple):
                 found += [] if size == "1" else [next(remaining)]
             elif item in now and size == str(self.length) and TIME not in (*letters, *found):
                 found.append(TIME)
+            elif type(item) is slice and size.isdigit() and len(range(int(size))[item]) > 1:
+                found.append(next(remaining))
             else:
                 return None
-        return [_in_order(x, found)]
+        kept = tuple(slice(None) if type(i) is int or i in now else i for i in index)
+        cut = (
+            (Function(Tensor.__getitem__, (kept,), {}),)
+            if kept.count(slice(None)) < len(kept)
+            else ()
+        )
+        if cut and TIME not in found:
+            return None
+        return [_in_order(x, found)._replace(functions=cut)]
 
 
 def _contracted(node: Node, labels: Labels) -> list[Factor] | None:

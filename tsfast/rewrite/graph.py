@@ -1,5 +1,6 @@
 """A captured graph while rules rewrite it. It says where a rewrite could change a result."""
 
+import functools
 import itertools
 import math
 import operator
@@ -11,9 +12,11 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 from torch.fx import Node
-from torch.fx.node import map_arg
+from torch.fx.node import map_aggregate, map_arg
 
+from tsfast.host.private import without_autocast
 from tsfast.ops.dropout import MOST_RENUMBERED, private_seeds
+from tsfast.reference.precision import HALVES
 from tsfast.rewrite import masks, nodes
 from tsfast.rewrite.aliasing import Aliasing
 from tsfast.rewrite.nodes import first, is_tensor, op, value
@@ -42,6 +45,25 @@ class Call:
     def kwargs(self) -> dict[str, Any]:
         return {} if self.rate is None else {"p": self.rate}
 
+    def in_float32(self, dtypes: Sequence[torch.dtype]) -> "Call":
+        """The same call outside autocast, on widened tensors, with results of these dtypes."""
+        function = _in_float32(self.function, tuple(dtypes))
+        return Call(function, *self.args, rate=self.rate, results=self.results)
+
+
+@functools.lru_cache(256)
+def _in_float32(function: Callable[..., Any], dtypes: tuple[torch.dtype, ...]) -> Any:
+    def widened(x: Any) -> Any:
+        return x.float() if isinstance(x, Tensor) and x.dtype in HALVES else x
+
+    def in_float32(*args: Any, **kwargs: Any) -> Any:
+        with without_autocast():
+            y = function(*map_aggregate(args, widened), **kwargs)
+        return y.to(dtypes[0]) if isinstance(y, Tensor) else tuple(map(Tensor.to, y, dtypes))
+
+    in_float32.__name__ = f"{function.__name__}_in_float32"
+    return in_float32
+
 
 @dataclass
 class Region:
@@ -55,6 +77,9 @@ class Region:
         """Of the innermost module that holds it all."""
         levels = zip(*(x.meta["path"].split(".") for x in self.inner), strict=False)
         return ".".join(x[0] for x in itertools.takewhile(lambda x: len(set(x)) == 1, levels))
+
+    def dtypes(self) -> list[torch.dtype]:
+        return [dtype for node in self.results for dtype in nodes.dtypes(node)]
 
     def freed(self) -> list[Node]:
         """Those that nothing would need any more."""
@@ -120,6 +145,9 @@ class Graph:
 
     def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
         self.fx, self.report, self._fake_mode = graph, Report(), fake_mode
+        for node in filter(nodes.is_cast, graph.nodes):  # `type_as` uses no other tensor's values
+            node.op, node.target, node.kwargs = "call_method", "to", {}
+            node.args = first(node), nodes.dtype(node)
         self.aliasing = Aliasing(graph)
         self.ours: set[Node] = set()  # which no later rule takes
         self.calls: set[Node] = set()  # that stand for replaced nodes, inline ones too
@@ -138,7 +166,7 @@ class Graph:
 
     def is_editable(self, node: Node, beside: Node) -> bool:
         """Whether a rule may give the node other arguments, without `replace`."""
-        plain = is_tensor(node) and value(node).dtype is torch.float32 and self.is_open(node)
+        plain = is_tensor(node) and nodes.dtype(node).is_floating_point and self.is_open(node)
         same_modes = node.meta["modes"] == beside.meta["modes"]
         return plain and same_modes and not self.aliasing.is_changed(node)
 
@@ -148,7 +176,7 @@ class Graph:
         inner = nodes.upstream(results, lambda x: x in inputs or nodes.is_size(x))
         return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
 
-    def obstacle(self, region: Region, any_dtype: bool, any_size: bool) -> str | None:
+    def obstacle(self, region: Region, any_size: bool) -> str | None:
         """Why one call in place of the region could be told from it."""
         place, results = min(region.results), region.results
         between = [x for x in region.inner if x not in results]
@@ -156,8 +184,8 @@ class Graph:
         real = [x for x in tensors if value(x).dtype.is_floating_point]
         if not all(map(nodes.count, tensors)):
             return "one of its tensors is empty"
-        if not any_dtype and any(value(x).dtype is not torch.float32 for x in real):
-            return "it is not all in float32"
+        if others := {*map(nodes.dtype, real)} - {torch.float32, *HALVES}:
+            return f"it computes in {str(others.pop()).removeprefix('torch.')}"
         if any(x > place for x in region.inputs):
             return "its first result is used before its last input is there"
         freed = region.freed()
@@ -213,17 +241,10 @@ class Graph:
 
     def refresh(self, node: Node) -> None:
         """Gives a node with new arguments its new value."""
-        operands: list[tuple[Node, Tensor]] = []
-
-        def stand_in(x: Node) -> Any:
-            if not is_tensor(x):
-                return value(x)
-            like = value(x).empty(symbolic=True).zero_().requires_grad_(value(x).requires_grad)
-            operands.append((x, like))
-            return like
-
         with private_seeds(), self._fake_mode or nullcontext(), node.meta["modes"].applied():
-            args, kwargs = map_arg((node.args, node.kwargs), stand_in)
+            known = {x: nodes.zeros_for(x, symbolic=True) for x in node.all_input_nodes}
+            operands = [(x, like) for x, like in known.items() if is_tensor(x)]
+            args, kwargs = map_arg((node.args, node.kwargs), known.__getitem__)
             _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
         node.meta = {**node.meta, "value": meta["value"], "writes": meta["writes"]}
 

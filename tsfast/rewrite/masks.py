@@ -90,10 +90,9 @@ class torch_masks(shared_masks):
 
 def is_shared(like: Tensor, count: int, any_size: bool) -> bool:
     """Whether a dropout of so many elements, of this dtype and device, takes our mask."""
-    on_cpu = like.is_cpu
-    if count < (1 if any_size else _FEWEST_ON_CPU if on_cpu else _FEWEST_ON_GPU):
+    if count < (1 if any_size else _FEWEST_ON_CPU if like.is_cpu else _FEWEST_ON_GPU):
         return False
-    fits = like.dtype is torch.float32 or (on_cpu and like.dtype in HALVES)
+    fits = like.dtype is torch.float32 or like.dtype in HALVES
     return fits and _switch is not None and select(like) != "reference"
 
 

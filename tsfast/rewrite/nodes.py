@@ -11,12 +11,15 @@ from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_arg
 
+from tsfast.reference.precision import HALVES
 from tsfast.rewrite.spelling import canonical_name, named_arguments
 from tsfast.rewrite.values import Value, hint, is_random
 
 Axes = tuple[int, ...]
 
 _PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous")
+_CASTS = ("to", "type", "type_as", "float", "half", "bfloat16")
+_SPLITS = ("unbind", "chunk", "split", "tensor_split")
 RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 
 
@@ -86,6 +89,29 @@ def rank(node: Any) -> int:
     return len(shape(node))
 
 
+def dtype(node: Any) -> torch.dtype:
+    return value(node).dtype
+
+
+def dtypes(node: Node) -> list[torch.dtype]:
+    """Of a tensor, or of each tensor in a tuple."""
+    parts = value(node) if isinstance(value(node), tuple) else [value(node)]
+    return [x.dtype for x in parts if isinstance(x, Value)]
+
+
+def is_half(node: Node) -> bool:
+    return any(x in HALVES for x in dtypes(node))
+
+
+def is_cast(node: Any) -> bool:
+    """Whether it gives its first argument in a floating-point dtype, and changes nothing else."""
+    if op(node) not in _CASTS or not is_tensor(node) or "memory_format" in node.kwargs:
+        return False
+    old, new = value(first(node)), value(node)
+    is_real = old.dtype.is_floating_point and new.dtype.is_floating_point
+    return is_real and old.device == new.device and (old.dtype != new.dtype or is_view(node))
+
+
 def same_sizes(a: Sequence[Any], b: Sequence[Any]) -> bool:
     """Whether they are equal at every call that the graph serves."""
     return [str(size) for size in a] == [str(size) for size in b]
@@ -111,6 +137,16 @@ def described(steps: Sequence[Node], *others: Any) -> str:
 
     calls = [(x, str(x.target), x.args, x.kwargs) for x in steps]
     return repr(map_arg((calls, others), name))
+
+
+def zeros_for(node: Node, symbolic: bool = False) -> Any:
+    """A value of the node's kind, on which to try a call."""
+    like = value(node)
+    if is_tensor(node):
+        return like.empty(symbolic).zero_().requires_grad_(like.requires_grad)
+    if symbolic:
+        return like
+    return torch.Size(map(hint, like)) if isinstance(like, torch.Size) else hint(like)
 
 
 def called(node: Node, *args: Any, **kwargs: Any) -> Any:
@@ -178,6 +214,21 @@ def indexed_axis(node: Any) -> tuple[int, Any] | None:
         return None
     skipped = rank(first(node)) - len(index) if ... in index[: chosen[0]] else 0
     return chosen[0] + skipped, index[chosen[0]]
+
+
+def piece(node: Any) -> tuple[Node, int, range] | None:
+    """The tensor, the axis and the positions of a slice, or of one result of a split."""
+    if found := indexed_axis(node):
+        whole, (axis, item) = first(node), found
+        every = range(sizes(whole)[axis])
+        return whole, axis, every[item] if type(item) is slice else every[item:][:1]
+    if op(node) != "getitem" or op(split := first(node)) not in _SPLITS:
+        return None
+    given, place = (*split.args[1:], split.kwargs.get("dim", 0)), int(op(split) != "unbind")
+    axis, number = given[place if len(given) > place else -1], node.args[1]
+    lengths = [x.sizes[axis] if place else 1 for x in value(split)]
+    start = sum(lengths[:number])
+    return first(split), axis % rank(first(split)), range(start, start + lengths[number])
 
 
 def dropout_rate(node: Any) -> Any:

@@ -141,6 +141,11 @@ def reading(read: Callable[[Node], Any], name: str, of: Pattern | None = None) -
     return Pattern(search)
 
 
+def maybe_cast(inner: Pattern) -> Pattern:
+    """`inner`, or `inner.to(dtype)`."""
+    return reading(lambda x: nodes.is_cast(x) or None, "is_cast", inner) | inner
+
+
 def _under_permutations(x: Any, private: bool) -> list[tuple[Node, Axes]]:
     """x as `node.permute(axes)` in each way, the deepest node first."""
     if not nodes.is_tensor(x):

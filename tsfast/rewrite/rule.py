@@ -5,13 +5,15 @@ from typing import ClassVar
 
 from torch.fx import Node
 
-from tsfast.rewrite.costs import Judge, Work
+from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Judge, Work, is_on_cpu
 from tsfast.rewrite.graph import Call, Graph
 from tsfast.rewrite.patterns import Match, Pattern
 from tsfast.rewrite.report import Entry
-from tsfast.rewrite.verification import disagreement
+from tsfast.rewrite.verification import disagreement, keeps_dtypes
 
 TOO_SMALL = "it would be no faster at these sizes"
+CUDNN = "on a GPU, cuDNN runs it"
 
 
 class Goal(enum.Flag):
@@ -32,7 +34,7 @@ class Rule:
     is_common: ClassVar[bool] = False  # then a report does not list each match that it leaves
     # False where the replacement has an exact twin of each node, so a check could show nothing.
     needs_check: ClassVar[bool] = True
-    any_dtype: ClassVar[bool] = False  # otherwise float32 only
+    cpu_only: ClassVar[str] = ""  # the reason, if it is
 
     def objection(self, m: Match) -> str | None:
         """Why this match must be left alone, if there is a reason."""
@@ -56,16 +58,22 @@ class Rule:
         return first_refusal if self.kind and not self.is_common else None
 
     def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
+        if self.cpu_only and not is_on_cpu([m.root]):
+            return self.cpu_only
         if reason := self.objection(m):
             return reason
         call = self.replacement(m)
         region = graph.region(call, call.results or [m.root])
-        if reason := graph.obstacle(region, self.any_dtype, judge.any_size):
+        if reason := graph.obstacle(region, judge.any_size):
             return reason
         if (gain := judge.gain(region.freed(), region.results, self.work(m))) is None:
             return TOO_SMALL
         if self.needs_check and (reason := disagreement(region, call)):
             return reason
+        if not keeps_dtypes(region, call):
+            if any(x.meta["writes"] and nodes.is_half(x.meta["writes"][0]) for x in region.inner):
+                return "it updates statistics in half precision"
+            call = call.in_float32(region.dtypes())
         if self.kind:
             graph.report.swapped.append(Entry(region.path(), self.kind, self.note))
         graph.replace(region, call)

@@ -71,11 +71,8 @@ def _copy(graph: Graph, node: Node, call: Node, is_result: bool) -> None:
 
 def _are_saved(call: Node, operands: list[Node]) -> list[bool]:
     """Runs the call on zeros, and sees which of its arguments and results it saves."""
-    known: dict[Node, Any] = {
-        x: value(x).empty().zero_().requires_grad_(value(x).requires_grad)
-        for x in filter(is_tensor, call.all_input_nodes)
-    }
-    args, kwargs = map_arg((call.args, call.kwargs), lambda x: known.get(x, value(x)))
+    known = {x: nodes.zeros_for(x) for x in call.all_input_nodes}
+    args, kwargs = map_arg((call.args, call.kwargs), known.__getitem__)
     saved: list[Tensor] = []
     hooks = torch.autograd.graph.saved_tensors_hooks(saved.append, lambda x: x)
     with private_seeds(), call.meta["modes"].applied(), hooks:

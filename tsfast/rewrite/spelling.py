@@ -41,6 +41,7 @@ PARAMETERS = {
     "gelu": _parameters("input", approximate="none"),
     "leaky_relu": _parameters("input", negative_slope=0.01, inplace=False),
     "elu": _parameters("input", alpha=1.0, inplace=False),
+    "glu": _parameters("input", dim=-1),
     "pow": _parameters("input exponent"),
     "var": _parameters("input", dim=None, unbiased=True, keepdim=False, correction=None),
     "normalize": _parameters("input", p=2.0, dim=1, eps=1e-12, out=None),

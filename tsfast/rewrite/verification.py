@@ -1,22 +1,29 @@
-"""Runs the nodes that a rule matched beside its replacement, on random inputs and equal seeds."""
+"""Runs the nodes that a rule matched beside its replacement, on random inputs and equal seeds.
+
+Values are compared in float32, also for a model in half precision, whose rounding would hide a
+small difference between two functions.
+"""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.fx import Node
-from torch.fx.node import map_arg
+from torch.fx.node import map_aggregate, map_arg
 
+from tsfast.backends.precision import operand_dtype
 from tsfast.host import private
 from tsfast.ops.dropout import private_seeds
+from tsfast.reference.precision import HALVES
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call, Region
 from tsfast.rewrite.isolation import is_strict, isolated
 from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.nodes import is_tensor, value
-from tsfast.rewrite.values import hint
-from tsfast.runtime.compare import RULE_GRADIENT, RULE_OUTPUT, compare
+from tsfast.runtime.compare import RULE, RULE_IN_BFLOAT16, compare
+from tsfast.runtime.trees import leaves
 
 _MOST_VERDICTS = 4096
 _PERIOD = 65_521  # a prime, so that no two rows are equal
@@ -25,12 +32,24 @@ _verdicts: dict[str, str | None] = {}
 
 def disagreement(region: Region, call: Call) -> str | None:
     """Why the call does not give the region's results and gradients, or None."""
-    key = nodes.described(region.inner, list(region.results), repr(call.function), call.args)
+    return _verdict(_compare_values, region, call)
+
+
+def keeps_dtypes(region: Region, call: Call) -> bool:
+    """Whether the call takes the region's inputs as they are, and gives its results' dtypes."""
+    is_mixed = any(map(nodes.is_half, (*region.inputs, *region.inner)))
+    is_mixed = is_mixed or region.results[0].meta["modes"].autocast
+    return not (is_mixed and _verdict(_compare_dtypes, region, call))
+
+
+def _verdict(check: Callable[[Region, Call], str | None], region: Region, call: Call) -> str | None:
+    setting = check.__name__, repr(call.function), repr(region.results[0].meta["modes"])
+    key = nodes.described(region.inner, list(region.results), setting, call.args)
     verdict = _verdicts.get(key, "")
     if verdict == "":
         try:
             with isolated():
-                verdict = _compare(region, call)
+                verdict = check(region, call)
         except Exception:  # someone else's code, in a form that the rule did not foresee
             if is_strict():
                 raise
@@ -39,6 +58,13 @@ def disagreement(region: Region, call: Call) -> str | None:
             _verdicts.clear()
         _verdicts[key] = verdict
     return verdict
+
+
+def _compare_dtypes(region: Region, call: Call) -> str | None:
+    args, kwargs = map_arg((call.args, call.kwargs), nodes.zeros_for)
+    with private_seeds(), region.results[0].meta["modes"].applied():
+        found = [y.dtype for y in leaves(call.function(*args, **kwargs))]
+    return None if found[: len(region.dtypes())] == region.dtypes() else "its dtype differs"
 
 
 def _uniform(shape: Any, generator: torch.Generator) -> Tensor:
@@ -51,7 +77,7 @@ def _uniform(shape: Any, generator: torch.Generator) -> Tensor:
 def _stand_in(node: Node, generator: torch.Generator) -> Any:
     like = value(node)
     if not is_tensor(node):
-        return torch.Size(map(hint, like)) if isinstance(like, torch.Size) else hint(like)
+        return nodes.zeros_for(node)
     values = _uniform(like.sizes, generator)
     if not like.dtype.is_floating_point:
         values = values < 0.5
@@ -60,32 +86,37 @@ def _stand_in(node: Node, generator: torch.Generator) -> Any:
     else:  # a weight keeps the scale of what it multiplies
         fan_in = math.prod(values.shape[1:]) if like.is_weight else 1
         values = values.sub_(0.5).mul_((12 / fan_in) ** 0.5)
-    return like.empty().copy_(values).requires_grad_(like.requires_grad)
+    x = like.empty()
+    return (x.float() if x.dtype in HALVES else x).copy_(values).requires_grad_(like.requires_grad)
 
 
-def _compare(region: Region, call: Call) -> str | None:
+def _compare_values(region: Region, call: Call) -> str | None:
     generator, values = torch.Generator().manual_seed(0), dict[Node, Any]()
 
-    def known(node: Node) -> Any:
+    def known(node: Any) -> Any:
+        if not isinstance(node, Node):
+            return torch.float32 if type(node) is torch.dtype and node in HALVES else node
         if node not in values:
             values[node] = _stand_in(node, generator)
         return values[node]
 
-    def own(node: Node) -> Any:  # a batch norm moves its statistics
+    def own(node: Any) -> Any:  # a batch norm moves its statistics
         x = known(node)
         return x.clone() if is_tensor(node) and not x.requires_grad else x
 
     with torch.set_grad_enabled(region.results[0].meta["modes"].grad):
         with private_seeds():
-            result = call.function(*map_arg(call.args, own), **map_arg(call.kwargs, known))
+            result = call.function(*map_aggregate(call.args, own), **map_arg(call.kwargs, known))
         inputs = [x for x in values.values() if isinstance(x, Tensor) and x.requires_grad]
         with private_seeds(), shared_masks(any_size=True):
             for node in region.inner:
-                args, kwargs = map_arg((node.args, node.kwargs), known)
+                args, kwargs = map_aggregate((node.args, node.kwargs), known)
                 values[node] = nodes.called(node, *args, **kwargs)
     theirs = [values[node] for node in region.results]
     ours = list(result if call.results else [result])[: len(theirs)]
-    if compare(ours, theirs, RULE_OUTPUT):
+    is_rounded = operand_dtype(theirs[0]) is torch.bfloat16  # by torch's "medium" precision
+    of_output, of_gradient = RULE_IN_BFLOAT16 if is_rounded else RULE
+    if compare(ours, theirs, of_output):
         return "its output differs from the kernel's"
     if [x.requires_grad for x in ours] != [x.requires_grad for x in theirs]:
         return "its gradients differ from the kernel's"
@@ -95,7 +126,7 @@ def _compare(region: Region, call: Call) -> str | None:
         found, wanted = (
             _gradients([ys[i] for i in live], inputs, incoming) for ys in (ours, theirs)
         )
-        if compare(found, wanted, RULE_GRADIENT):
+        if compare(found, wanted, of_gradient):
             return "its gradients differ from the kernel's"
     return None
 

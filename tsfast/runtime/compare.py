@@ -28,8 +28,8 @@ EXACT = Tolerance(0.0, order=math.inf)
 # These detect another function, not rounding: a ReLU may round either way, and TF32 may be on.
 KERNEL_TRIAL = Tolerance(1e-2, floor=1e-3)
 CUDA_GRAPH = Tolerance(1e-2, floor=1e-3)
-RULE_OUTPUT = Tolerance(2e-3, floor=1e-3)
-RULE_GRADIENT = Tolerance(2e-2, floor=1e-3)
+RULE = Tolerance(2e-3, floor=1e-3), Tolerance(2e-2, floor=1e-3)  # for outputs, and for gradients
+RULE_IN_BFLOAT16 = Tolerance(1e-1, floor=1e-3, order=math.inf), Tolerance(2e-1, floor=1e-1)
 # These allow for float32 sums in another order.
 BLOCK = Tolerance(1e-4)
 FROZEN_PLAN = Tolerance(1e-4, order=math.inf)

@@ -10,7 +10,17 @@ from tsfast.ops.attention_heads import filled_attention
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
-from tsfast.rewrite.patterns import Match, Pattern, View, anything, dropped, op, reading, var
+from tsfast.rewrite.patterns import (
+    Match,
+    Pattern,
+    View,
+    anything,
+    dropped,
+    maybe_cast,
+    op,
+    reading,
+    var,
+)
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import scores
 
@@ -65,7 +75,7 @@ def _times_values(weights: Pattern) -> Pattern:
 class WrittenAttention(Rule):
     kind = "attention"
     _WEIGHTS = op.softmax(reading(scores.read, "scores"), var.dim, var.dtype, anything)
-    pattern = _times_values(dropped(_WEIGHTS.private, "axes"))
+    pattern = _times_values(maybe_cast(dropped(maybe_cast(_WEIGHTS.private).private, "axes")))
 
     def objection(self, m: Match) -> str | None:
         if m.dim not in (-1, len(m.axes) - 1):

@@ -11,7 +11,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, Pattern, op, tensor, var
-from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules.mlp import activation
 
 
@@ -40,10 +40,9 @@ class ActivationAndBatchNorm(Rule):
     pattern = (
         _norm(activation(tensor.x).private) | activation(_norm(tensor.x).private) | _norm(tensor.x)
     )
+    cpu_only = CUDNN
 
     def objection(self, m: Match) -> str | None:
-        if not nodes.value(m.x).is_cpu:
-            return "on a GPU, cuDNN runs it"
         if not isinstance(m.momentum, float):
             return "its momentum is not a number"
         statistics = [x for x in (m.mean, m.variance) if x is not None]

@@ -29,8 +29,9 @@ def _factor(node: Node) -> Factor:
 
 
 def contract(factors: list[Factor], equation: str, kept: list[int]) -> Tensor:
-    with torch.autocast(factors[0].base.device.type, enabled=False):  # which spares a plain sum
-        y = torch.einsum(equation, *(x if power == 1 else x**power for x, power in factors))
+    operands = [x.float() if power == 1 else x.float() ** power for x, power in factors]
+    with torch.autocast(operands[0].device.type, enabled=False):  # which spares a plain sum
+        y = torch.einsum(equation, *operands)
     for axis in kept:
         y = y.unsqueeze(axis)
     return y
@@ -44,8 +45,8 @@ class SummedProduct(Rule):
 
     def objection(self, m: Match) -> str | None:
         bases = [_factor(x).base for x in (m.a, m.b)]
-        if any(nodes.value(x).dtype is not torch.float32 for x in bases):
-            return "it is not all in float32"
+        if not all(nodes.dtype(x).is_floating_point for x in bases):
+            return "one of its factors is not real"
         if not nodes.is_spanned(m.product, bases):
             return "one of its axes is only an expansion"
         if nodes.count(m.product) in map(nodes.count, bases):

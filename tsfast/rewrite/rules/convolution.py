@@ -19,7 +19,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, Pattern, anything, op, reading, tensor, var
-from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules import linear
 
 
@@ -51,12 +51,10 @@ def into_patches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
 
 
 class _Convolution(Rule):
-    is_common = True
+    is_common, cpu_only = True, CUDNN
 
     def objection(self, m: Match) -> str | None:
         options = [n for x in (m.stride, m.padding, m.dilation) if x for n in per_axis(x, m.root)]
-        if not nodes.value(m.x).is_cpu:
-            return "on a GPU, cuDNN runs it"
         if nodes.rank(m.x) != nodes.rank(m.weight):
             return "it has no batch axis"
         if not all(type(n) is int for n in options):
@@ -100,9 +98,9 @@ def _options(m: Match) -> tuple[int, tuple[int, int], int]:
 
 
 class _WithKernel(Rule):
+    cpu_only = CUDNN
+
     def objection(self, m: Match) -> str | None:
-        if not nodes.value(m.x).is_cpu:
-            return "on a GPU, cuDNN runs it"
         if nodes.rank(m.x) != 3:
             return "it has no batch axis"
         if min(_options(m)[1]) < 0:

@@ -50,7 +50,7 @@ class ActivationAndDropout(Rule):
 class Dropout(Rule):
     kind = "dropout"
     pattern = reading(nodes.dropout_rate, "p", tensor.x).where(nodes.op)
-    any_dtype, needs_check = True, False
+    needs_check = False
 
     def replacement(self, m: Match) -> Call:
         return Call(ops.dropout, m.x, rate=m.p)

@@ -38,6 +38,8 @@ def term_of(node: Node) -> Term | None:
         return None
     if kind := activation_name(node):
         return Term(kind, args[0])
+    if nodes.is_cast(node):
+        return Term("identity", args[0])
     if node.kwargs or not all(nodes.is_tensor(x) or _is_constant(x) for x in args):
         return None
     x = args[0]
@@ -50,6 +52,13 @@ def term_of(node: Node) -> Term | None:
     return Term("mul", x, -1) if len(args) == 1 and name == "neg" else None
 
 
+def _may_be_inner(node: Node, end: Node) -> bool:
+    """The formula computes in float32, so a cast that rounds can only end it."""
+    if not (nodes.same_shape(node, end) and nodes.dtype(node).is_floating_point):
+        return False
+    return bool(term_of(node)) and not (nodes.is_cast(node) and nodes.is_half(node))
+
+
 def _run_before(end: Node) -> list[Node] | None:
     """The nodes of end's size that nothing but it needs, with it, in the graph's order."""
     if not term_of(end):
@@ -60,8 +69,7 @@ def _run_before(end: Node) -> list[Node] | None:
         waiting.remove(node)
         inside = all(user in run or op(user) == "expand_as" for user in node.users)
         same_modes = node.meta["modes"] == end.meta["modes"]
-        fits = nodes.same_shape(node, end) and nodes.value(node).dtype == nodes.value(end).dtype
-        if inside and same_modes and fits and term_of(node):
+        if inside and same_modes and _may_be_inner(node, end):
             run.add(node)
             waiting.update(node.all_input_nodes)
     return sorted(run)
@@ -74,14 +82,13 @@ def _inputs(run: list[Node]) -> list[Node]:
 
 def _is_read_as(x: Value, end: Value) -> bool:
     """A small tensor of integers or flags is converted first, as torch's arithmetic does."""
-    is_whole = not (x.dtype.is_floating_point or x.dtype.is_complex)
-    return x.dtype == end.dtype or (is_whole and 4 * x.count <= end.count)
+    return x.dtype.is_floating_point or (not x.dtype.is_complex and 4 * x.count <= end.count)
 
 
 def _saved(node: Node) -> set[Node]:
     """What torch keeps for this node's backward."""
     scales = op(node) == "mul" and any(map(_is_constant, node.args))
-    if scales or op(node) in ("add", "sub", "neg"):
+    if scales or op(node) in ("add", "sub", "neg", "to"):
         return set()
     return {node} if op(node) in _SAVES_RESULT else set(node.all_input_nodes)
 
@@ -153,7 +160,7 @@ class Formula(Rule):
     _RUN = reading(_run_before, "run")
     pattern = reading(nodes.summed_axes, "summed", _RUN.private) | _RUN
     goals = Goal.EAGER  # a plan fuses its own steps
-    is_common, needs_check = True, False
+    is_common, needs_check, cpu_only = True, False, "formulas run on a CPU only"
 
     def objection(self, m: Match) -> str | None:
         end, inputs = nodes.value(m.run[-1]), _inputs(m.run)
@@ -161,8 +168,8 @@ class Formula(Rule):
             return "it is a single step"
         if not end.dtype.is_floating_point or len(end.shape) > MOST_AXES:
             return "it is not real, or has too many axes"
-        if not all(x.is_cpu and _is_read_as(x, end) for x in map(nodes.value, inputs)):
-            return "its inputs are not all on the CPU, and of one dtype"
+        if not all(_is_read_as(x, end) for x in map(nodes.value, inputs)):
+            return "one of its inputs is complex, or a large tensor of integers"
         if not nodes.is_spanned(m.run[-1], inputs):
             return "one of its axes is only an expansion"
         if end.requires_grad and _bulk(inputs) > 1.1 * _bulk(set().union(*map(_saved, m.run))):

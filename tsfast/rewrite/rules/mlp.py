@@ -1,13 +1,15 @@
-"""Linear, activation, dropout, linear: over any axis, with any transposes between them."""
+"""Linear, activation, dropout, linear, over any axis. The hidden layer may be gated."""
 
 import functools
+from typing import Any
 
 from torch import Tensor
 from torch.fx import Node
 
 from tsfast import ops
 from tsfast.ops.dropout import renumbering
-from tsfast.ops.feed_forward import is_one_kernel
+from tsfast.ops.feed_forward import gated_activation, is_one_kernel
+from tsfast.ops.linear import dense_linear
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -22,10 +24,11 @@ from tsfast.rewrite.patterns import (
     op,
     reading,
     transposed,
+    var,
     view,
 )
 from tsfast.rewrite.rule import Rule
-from tsfast.rewrite.rules.linear import Layer, layer
+from tsfast.rewrite.rules.linear import Layer, layer, read
 
 # By their names in `ops.activation_dropout`.
 _ACTIVATIONS = {
@@ -35,7 +38,7 @@ _ACTIVATIONS = {
     },
     "gelu_tanh": op.gelu(anything, "tanh"),
 }
-_feed_forward = renumbering(ops.feed_forward)
+_feed_forward, _gated_activation = map(renumbering, (ops.feed_forward, gated_activation))
 
 
 def activation_name(node: Node) -> str | None:
@@ -82,3 +85,70 @@ class MLP(Rule):
             2 if m.activation == "relu" else 1
         )  # torch's other activations are slower than ours
         return Work(operators=4, values=passes * nodes.count(m.hidden))
+
+
+def gated_mlp(
+    x: Tensor, gate: Any, up: Any, down: Layer, kind: str, hidden: Placement, p: float
+) -> Tensor:
+    """`gate` and `up` are each a layer, and which half of its units they take, if not all."""
+    (w_gate, b_gate), (w_up, b_up) = (
+        [
+            w if w is None or half is None else w.chunk(2)[half]
+            for w in (one.weight.flatten(1), one.bias)
+        ]
+        for one, half in (gate, up)
+    )
+    x, last = permuted(x, down.axes), (down.weight.flatten(1), down.bias)
+    mask = {"p": p, "axes": hidden.axes, "cut": hidden.cut}
+    if b_gate is None:
+        y = _feed_forward(x, w_up, b_up, *last, kind, w_gate=w_gate, width=len(w_up), **mask)
+    else:
+        units = dense_linear(x, w_gate, b_gate), dense_linear(x, w_up, b_up)
+        y = dense_linear(_gated_activation(*units, kind, **mask), *last)
+    return permuted(y, inverse(down.axes))
+
+
+def _projection(node: Any) -> tuple[Node, Layer, int | None] | None:
+    """The input and the layer that give this node, and which half of its units it is, or None."""
+    if not nodes.is_tensor(node) or len(node.users) > 1:
+        return None
+    whole, axis, units = nodes.piece(node) or (node, None, None)
+    if (found := read(whole)) is None or units is None:
+        return found and (nodes.first(node), found, None)
+    size = nodes.sizes(found.weight)[0]
+    halves = range(size // 2), range(size // 2, size)
+    fits = axis == found.axes[-1] and size % 2 == 0 and units in halves
+    return (nodes.first(whole), found, halves.index(units)) if fits else None
+
+
+class GatedMLP(Rule):
+    """SwiGLU and its like, with two matrices or with one whose result is split."""
+
+    kind = "gated MLP"
+    _PRODUCT = activation(reading(_projection, "gate")).private * reading(_projection, "up")
+    _GLU = op.glu(layer(var.x, "both").private, var.dim)
+    pattern = layer(dropped((_PRODUCT | _GLU).private.named("hidden"), "after"), "down")
+
+    def objection(self, m: Match) -> str | None:
+        (x, gate, _), (other, up, _) = self._parts(m)
+        axis = gate.axes[-1] if m.dim is None else m.dim % len(gate.axes)
+        if x is not other:
+            return "its gate has another input"
+        same = gate.axes == up.axes == m.down.axes and axis == up.axes[-1]
+        if not same or m.after != nodes.identity(len(m.after)):
+            return "its layers run along different axes"
+        if not all(nodes.same_shape(x, m.hidden) for x in m.hidden.args[: 2 * (not m.both)]):
+            return "its gate is broadcast"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        (x, *gate), (_, *up) = self._parts(m)
+        hidden, kind = m.placement.then(m.down.axes), m.activation or "sigmoid"
+        return Call(gated_mlp, x, gate, up, m.down, kind, hidden, rate=m.p)
+
+    def work(self, m: Match) -> Work:
+        return Work(operators=6, values=nodes.count(m.hidden))
+
+    @staticmethod
+    def _parts(m: Match) -> Any:
+        return ((m.x, m.both, 1), (m.x, m.both, 0)) if m.both else (m.gate, m.up)

@@ -112,6 +112,7 @@ class WithLinearLayers(Rule):
         layer(_REST, "on_rest").private
         + layer(transposed(var.trend, "trend_axes"), "on_trend").private
     )
+    cpu_only = "its kernel runs on a CPU only"
 
     def objection(self, m: Match) -> str | None:
         plain, axes = identity(nodes.rank(m.trend)), _series(m).axes
@@ -120,8 +121,6 @@ class WithLinearLayers(Rule):
             return "its layers do not both run over time"
         if not nodes.same_shape(m.on_rest.weight, m.on_trend.weight):
             return "its layers differ in size"
-        if not nodes.value(m.x).is_cpu:
-            return "its kernel runs on a CPU only"
         return _objection(m)
 
     def replacement(self, m: Match) -> Call:

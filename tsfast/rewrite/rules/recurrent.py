@@ -10,9 +10,10 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, anything
-from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rule import CUDNN, Rule
 
 CELLS = {"lstm": "lstm", "gru": "gru", "rnn_tanh": "tanh", "rnn_relu": "relu"}
+_CACHED_WEIGHTS = 1 << 18
 
 
 class Layers(NamedTuple):
@@ -59,14 +60,10 @@ def run(given: Layers, p: float) -> tuple[Tensor, ...]:
 class Recurrent(Rule):
     kind = "recurrent layer"
     pattern = anything.where(lambda x: nodes.op(x) in CELLS and len(x.args) == 9)
-    needs_check = False
+    needs_check, cpu_only = False, CUDNN
 
     def objection(self, m: Match) -> str | None:
         given = read(m.root)[0]
-        if not nodes.value(given.x).is_cpu:
-            return "on a GPU, cuDNN runs it"
-        if m.root.meta["modes"].autocast:
-            return "it runs under autocast"
         if len({nodes.sizes(state) for state in given.start}) > 1:
             return "it projects its hidden state"
         if given.batch_sizes is not None:
@@ -86,6 +83,3 @@ class Recurrent(Rule):
         # It is somewhat slower than the BLAS on matrices that leave the cache.
         spills = nodes.count(given.weights[1]) / _CACHED_WEIGHTS
         return Work(multiply_adds=matmuls * min(spills, 1) / 4)
-
-
-_CACHED_WEIGHTS = 1 << 18

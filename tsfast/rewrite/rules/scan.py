@@ -23,6 +23,7 @@ from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op
 from tsfast.rewrite.patterns import Match, reading
 from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules.expansion import aligned
 
 _FEWEST_STEPS, _MOST_VIEWS = 3, 4
 Product = list[Factor]
@@ -60,11 +61,19 @@ def _split(factors: Product, first: str, second: str) -> tuple[Product, Product]
 
 
 def _is_zero(x: Factor) -> bool:
-    return op(x.value) in ("zeros", "new_zeros", "zeros_like") or x.value == 0
+    zero = nodes.first(x.value) if op(x.value) == "tensor" else x.value
+    return not x.functions and (op(zero) in ("zeros", "new_zeros", "zeros_like") or zero == 0)
+
+
+def _exponent(step: Step, decay: Factor) -> Product:
+    if not decay.functions or decay.functions[-1].call.__name__ != "exp":
+        raise _Other
+    return step.product(decay._replace(functions=decay.functions[:-1]))
 
 
 def _states_in(factors: Product) -> Product:
-    return [x for x in factors if op(x.value) in ("add", "addcmul") and {"d", "n"} <= {*x.labels}]
+    sums = [x for x in factors if op(x.value) in ("add", "addcmul") and not x.functions]
+    return [x for x in sums if {"d", "n"} <= {*x.labels}]
 
 
 def _without(factors: Product, others: Product) -> Product:
@@ -89,12 +98,9 @@ def _read_step(step: Step, y: Factor, previous: Factor | None) -> tuple[System, 
     kept = _only([term for term in terms if any(map(is_previous, term))])
     drive = _only([term for term in terms if term is not kept])
     decay = _only(_without(kept, [_only([x for x in kept if is_previous(x)])]))
-    if op(decay.value) != "exp" or not all(x.lies_in("btn") for x in c):
+    if not all(x.lies_in("btn") for x in c) or not all(x.lies_in("btd") for x in added):
         raise _Other
-    if not all(x.lies_in("btd") for x in added):
-        raise _Other
-    exponent = step.product(labelled(nodes.first(decay.value), decay.labels))
-    a, delta = _split(exponent, "dn", "btd")
+    a, delta = _split(_exponent(step, decay), "dn", "btd")
     u, b = _split(_without(drive, delta), "btd", "btn")
     return System(u, delta, a, b, c, added), state
 
@@ -106,7 +112,7 @@ def _read_loop(y: Factor, length: int) -> System:
         if found != system:
             raise _Other
     seen = {label for product in system for x in product for label in x.labels}
-    if not all(system[:5]) or not seen >= {*y.labels, "n"} - {None}:
+    if not seen >= {*y.labels, "n"} - {None}:
         raise _Other
     return system
 
@@ -135,25 +141,33 @@ def read(node: Node) -> tuple[System, Labels] | None:
     return None
 
 
-def _multiplied(factors: Product, letters: str, sizes: dict[Any, int]) -> Tensor:
-    def aligned(x: Any, labels: Labels) -> Any:
-        if not labels:
-            return x
-        present = [label for label in labels if label]
-        x = x.squeeze([i for i, label in enumerate(labels) if not label])
-        x = x.permute([present.index(letter) for letter in letters if letter in present])
-        return x[tuple(slice(None) if letter in present else None for letter in letters)]
+def _computed(x: Factor) -> Factor:
+    value = x.value.float() if isinstance(x.value, Tensor) else x.value
+    for call, args, kwargs in x.functions:
+        value = call(value, *args, **kwargs)
+    return Factor(value, x.labels)
 
-    whole = functools.reduce(operator.mul, itertools.starmap(aligned, factors))
-    return whole.expand([sizes.get(letter, 1) for letter in letters])
+
+def _aligned(x: Factor, letters: str) -> Any:
+    if not x.labels:
+        return x.value
+    value = x.value.squeeze([i for i, label in enumerate(x.labels) if not label])
+    return aligned(value, "".join(filter(None, x.labels)), letters)
 
 
 def scan(system: System, labels: Labels) -> Tensor:
-    factors = [x for product in system for x in product if x.labels]
-    sizes = {a: n for x in factors for a, n in zip(x.labels, x.value.shape, strict=True)}
-    layouts = zip(system, ("btd", "btd", "dn", "btn", "btn"), strict=False)
-    y = ops.selective_scan(*(_multiplied(product, letters, sizes) for product, letters in layouts))
-    y = y + _multiplied(system.added, "btd", sizes) if system.added else y
+    products = [[*map(_computed, product)] for product in system]
+    tensors = [x for product in products for x in product if x.labels]
+    sizes = {a: n for x in tensors for a, n in zip(x.labels, x.value.shape, strict=True)}
+
+    def multiplied(product: Product, letters: str) -> Tensor:
+        factors = [_aligned(x, letters) for x in product]
+        if not any(x.labels for x in product):
+            factors.append(tensors[0].value.new_ones(()))
+        return functools.reduce(operator.mul, factors).expand([sizes.get(a, 1) for a in letters])
+
+    y = ops.selective_scan(*map(multiplied, products, ("btd", "btd", "dn", "btn", "btn")))
+    y = y + multiplied(products[-1], "btd") if system.added else y
     return y.permute(["btd".index(str(label)) for label in labels])
 
 
@@ -161,11 +175,6 @@ class SelectiveScan(Rule):
     kind = "selective scan"
     pattern = reading(read, "loop")
     needs_check = False  # random values of A would make the states overflow
-
-    def objection(self, m: Match) -> str | None:
-        if not all(any(nodes.is_tensor(x.value) for x in part) for part in m.loop[0] if part):
-            return "one of its arguments is a Python number"
-        return None
 
     def replacement(self, m: Match) -> Call:
         return Call(scan, *m.loop)

@@ -71,8 +71,7 @@ class Shifted(NamedTuple):
     bias: Any
 
     def parts(self) -> Parts:
-        parts, bias = self.inner.parts(), self.bias
-        return parts.shifted(bias.to(parts.q.dtype))
+        return self.inner.parts().shifted(self.bias.float())
 
 
 class ShiftedByKey(NamedTuple):
@@ -93,7 +92,7 @@ class Filled(NamedTuple):
 
     def parts(self) -> Parts:
         parts = self.inner.parts()
-        bias = parts.q.new_zeros(()) if parts.bias is None else parts.bias
+        bias = parts.q.new_zeros((), dtype=torch.float32) if parts.bias is None else parts.bias
         return parts._replace(bias=torch.where(self.mask, math.inf, bias), fill=self.value)
 
 
@@ -148,6 +147,8 @@ def read(node: Node) -> Scores | None:
     def inner_of(x: Any) -> Scores | None:
         return read(x) if nodes.same_shape(x, node) else None
 
+    if nodes.is_cast(node):
+        return read(nodes.first(node))
     if product := read_product(node):
         return _read_queries_and_keys(product)
     for m in _FILL.matches(node):

@@ -11,6 +11,7 @@ from torch.fx import Node
 from tsfast import ops
 from tsfast.ops.attention_heads import filled_attention
 from tsfast.ops.linear import dense_linear
+from tsfast.reference.precision import matmul_dtype
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -20,17 +21,14 @@ from tsfast.rewrite.rules.attention import with_heads
 
 
 def scaled_dot_product(
-    q: Tensor,
-    k: Tensor,
-    v: Tensor,
-    mask: Tensor | None,
-    causal: bool,
-    scale: float | None,
+    q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, causal: bool, scale: float | None,
     p: float,
-) -> Tensor:
+) -> Tensor:  # fmt: skip
     def attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> Tensor:
         return ops.dot_product_attention(q, k, v, mask, p, causal, scale)
 
+    if mask is not None and mask.is_floating_point():  # the least float32 rounds to -∞, as in torch
+        mask = mask.to(matmul_dtype(q))
     return with_heads(attention, q, k, v, mask)
 
 
@@ -50,21 +48,15 @@ class Projections(NamedTuple):
         return map(dense_linear, (query, key, value), self.separate or self.packed.chunk(3), biases)
 
 
-def _added(mask: Tensor, like: Tensor) -> Tensor:
+def _added(mask: Tensor) -> Tensor:
     """In these masks True hides a key."""
-    return mask if mask.is_floating_point() else torch.where(mask, -math.inf, 0.0).to(like.dtype)
+    return mask if mask.is_floating_point() else torch.where(mask, -math.inf, 0.0)
 
 
 def multi_head(
-    inputs: Any,
-    layers: Projections,
-    heads: int,
-    mask: Any,
-    padding: Any,
-    causal: bool,
-    written_out: bool,
-    p: float,
-) -> Tensor:
+    inputs: Any, layers: Projections, heads: int, mask: Any, padding: Any, causal: bool,
+    written_out: bool, p: float,
+) -> Tensor:  # fmt: skip
     """The inputs and the result are `[tokens, batch, width]`."""
     query, key, value = inputs
     if not query.is_contiguous():  # it came with the batch first, and can be read like that
@@ -74,22 +66,19 @@ def multi_head(
         parts, order = layers.of(query, key, value), (1, 2, 0, 3)
     q, k, v = (x.unflatten(2, (heads, -1)).permute(order) for x in parts)
     if mask is not None:
-        mask = _added(mask if mask.dim() == 2 else mask.unflatten(0, (-1, heads)), q)
+        mask = _added(mask if mask.dim() == 2 else mask.unflatten(0, (-1, heads)))
     if padding is not None:
-        padding = _added(padding, q)[:, None, None]
+        padding = _added(padding)[:, None, None]
         mask = padding if mask is None else mask + padding
     if written_out:  # as torch has it when it is asked for the weights
         y = filled_attention(q, k, v, mask, p, causal, q.shape[3] ** -0.5, -math.inf)
     else:
         y = ops.dot_product_attention(q, k, v, mask, p, causal)
-    return dense_linear(y.transpose(1, 2).flatten(2), layers.out_weight, layers.out_bias).transpose(
-        0, 1
-    )
+    joined = y.transpose(1, 2).flatten(2)
+    return dense_linear(joined, layers.out_weight, layers.out_bias).transpose(0, 1)
 
 
-def _objection(query: Node, masks: list[Node | None], p: Any) -> str | None:
-    if not nodes.value(query).is_cpu:
-        return "on a GPU it is fused already"
+def _objection(masks: list[Node | None], p: Any) -> str | None:
     if not p and any(x is not None and nodes.value(x).requires_grad for x in masks):
         return "its mask needs a gradient"
     return None
@@ -104,13 +93,14 @@ class ScaledDotProduct(Rule):
     pattern = op.scaled_dot_product_attention(
         tensor.q, tensor.k, tensor.v, var.mask, var.p, var.causal, var.scale
     )
+    cpu_only = "on a GPU it is fused already"
     needs_check = False
 
     def objection(self, m: Match) -> str | None:
         batches = [nodes.sizes(x)[:-2] for x in (m.q, m.k)]
         if m.p and torch.broadcast_shapes(*batches) != nodes.sizes(m.root)[:-2]:
             return "several sets of values share its dropout's mask"
-        return _objection(m.q, [m.mask], m.p)
+        return _objection([m.mask], m.p)
 
     def replacement(self, m: Match) -> Call:
         return Call(scaled_dot_product, m.q, m.k, m.v, m.mask, m.causal, m.scale, rate=m.p)
@@ -134,6 +124,7 @@ class MultiHead(Rule):
         *(var.q_weight, var.k_weight, var.v_weight, None, None, anything, var.causal),
     )
     pattern = reading(_first_of_pair, "output", _CALL.named("call"))
+    cpu_only = ScaledDotProduct.cpu_only
 
     def objection(self, m: Match) -> str | None:
         if len(m.call.users) > 1:
@@ -142,7 +133,7 @@ class MultiHead(Rule):
             return "it adds keys of its own"
         if nodes.rank(m.query) != 3:
             return "it has no batch axis"
-        return _objection(m.query, [m.mask, m.padding], self._rate(m))
+        return _objection([m.mask, m.padding], self._rate(m))
 
     def replacement(self, m: Match) -> Call:
         separate = (m.q_weight, m.k_weight, m.v_weight) if m.is_separate else None

@@ -14,7 +14,8 @@ from tsfast.rewrite.patterns import Match, op, reading, tensor, var
 from tsfast.rewrite.rule import Goal, Rule
 
 
-def _aligned(x: Tensor, letters: str, result: str) -> Tensor:
+def aligned(x: Tensor, letters: str, result: str) -> Tensor:
+    """x, whose axes have these letters, as it broadcasts to an einsum's result."""
     for letter in sorted(set(letters)):
         while letters.count(letter) > 1:
             a, b = letters.index(letter), letters.rindex(letter)
@@ -26,7 +27,7 @@ def _aligned(x: Tensor, letters: str, result: str) -> Tensor:
 
 
 def multiplied(operands: Any, terms: list[str], result: str) -> Tensor:
-    factors = (_aligned(x, term, result) for x, term in zip(operands, terms, strict=True))
+    factors = (aligned(x, term, result) for x, term in zip(operands, terms, strict=True))
     return functools.reduce(operator.mul, factors)
 
 
@@ -36,9 +37,7 @@ def normalized(x: Tensor, p: Any, axis: Any, eps: float) -> Tensor:
 
 class _Expansion(Rule):
     goals = Goal.EAGER | Goal.FROZEN
-
-    def objection(self, m: Match) -> str | None:
-        return None if nodes.value(m.root).is_cpu else "formulas run on a CPU only"
+    cpu_only = "formulas run on a CPU only"
 
     def work(self, m: Match) -> Work:
         return Work(operators=3, values=-nodes.count(m.root))  # if a formula then takes it in
@@ -56,7 +55,7 @@ class OuterProduct(_Expansion):
 
     def objection(self, m: Match) -> str | None:
         sums = {*"".join(m.einsum.terms)} != {*m.einsum.result}
-        return "it sums over an axis" if sums else super().objection(m)
+        return "it sums over an axis" if sums else None
 
     def replacement(self, m: Match) -> Call:
         return Call(multiplied, *m.einsum, inline=True)
