@@ -3,10 +3,16 @@
 import io
 import json
 import os
+import subprocess
+import sys
+from subprocess import PIPE
 
 import pandas as pd
 import pytest
+import torch
+from torch.nn.modules.module import register_module_forward_pre_hook
 
+from tsfast.models import MODELS
 from tsfast.training.folder import locked
 
 QUICK = "--model", "timeemb", "--seq-len", 24, "--pred-len", 8, "--epochs", 2, "--quiet"
@@ -91,3 +97,40 @@ def test_a_run_of_version_1_keeps_the_recipe_that_it_had(cli, table, tmp_path):
     resume = "train", "traffic.csv", *QUICK, "--out", "run", "--resume"
     assert "test MSE" in cli(*resume)
     assert "batch_size" in cli(*resume, "--batch-size", 5, fails=True)
+
+
+def test_a_channel_without_a_value_in_its_window_gets_no_forecast(trained, table):
+    forecast = trained(table)
+    table.iloc[-24:, 1] = None
+    assert forecast(table).isna().mean().tolist() == [0, 1, 0]
+
+
+def test_names_stay_text_in_the_forecasts(cli, table, tmp_path):
+    names = ["date", "net\r=1+1", "a,b"]
+    table.set_axis(names, axis=1).rename_axis("time").to_parquet("named.parquet")
+    cli("train", "named.parquet", *QUICK, "--out", "run", "--save-forecasts")
+    printed = pd.read_csv(io.StringIO(cli("forecast", "run", "named.parquet")))
+    assert list(printed) == ["date_", *names] and len(printed) == 8
+    assert list(pd.read_csv(tmp_path / "run/test_forecasts.csv")) == ["cutoff", "date_", *names]
+
+
+def test_a_closed_pipe_ends_a_command_quietly(file, tmp_path):
+    command = [sys.executable, "-m", "tsfast", "periods", file]
+    with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, cwd=tmp_path) as process:
+        process.stdout.close()
+        assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_any_model_trains_in_bfloat16_and_the_run_says_so(cli, table, tmp_path, model):
+    table[:160].to_csv("short.csv")
+    command = "train", "short.csv", *QUICK, "--model", model, "--epochs", 1, "--out", "run"
+    states = set()
+    with register_module_forward_pre_hook(
+        lambda module, _: states.add((torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")))
+    ):
+        cli(*command, "--precision", "bfloat16")
+    assert (True, True) in states and (True, False) not in states
+    metrics = json.loads((tmp_path / "run/metrics.json").read_text())
+    assert (metrics["format_version"], metrics["settings"]["precision"]) == (3, "bfloat16")
+    assert "different precision" in cli(*command, "--resume", fails=True)

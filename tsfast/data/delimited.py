@@ -85,22 +85,21 @@ def _check_quotes(data: bytes, separators: str) -> None:
             raise DataError(f"line {line} opens a quote that it does not close: close or remove it")
 
 
-def _evened(finder: Finder, run: Run, width: int, is_sheet: bool) -> bytes:
+def _evened(finder: Finder, run: Run, width: int) -> bytes:
     """The rows with their width made even, as comma-separated text."""
-    writer, remarks = csv.writer(text := io.StringIO()), []
+    writer = csv.writer(text := io.StringIO())
     for start, end in run.spans:
         for row in rows_of(finder.data[start:end], finder.separator):
             cells = finder.cells(row)
-            if any(cells[width : width + 1]) and not is_sheet:
+            if any(cells[width : width + 1]):
                 line = finder.data.count(b"\n", 0, start) + row.line
                 raise DataError(
                     f"line {line} has {len(cells)} cells, where the others have {width}; quote "
                     f"cells that hold {finder.separator!r}"
                 )
-            remarks += filter(None, cells[width:])
+            if remark := "".join(cells[width:]):
+                finder.reading.note(f"skipped {remark!r}, a remark beside the table")
             writer.writerow(cells[:width] + [""] * (width - len(cells)))
-    if remarks:
-        finder.reading.note(f"skipped remarks beside the table, such as {remarks[0]!r}")
     return text.getvalue().encode()
 
 
@@ -114,7 +113,7 @@ def _parse(data: Any, separator: str, width: int, numbers: Sequence[int] = ()) -
     )
 
 
-def _parse_run(finder: Finder, run: Run, width: int, is_sheet: bool) -> pa.Table:
+def _parse_run(finder: Finder, run: Run, width: int) -> pa.Table:
     parts, rows = [memoryview(finder.data)[start:end] for start, end in run.spans], finder.sample
     body, separator = parts[0] if len(parts) == 1 else b"".join(parts), finder.separator
     # Arrow converts a large file of plain numbers as it reads. The first columns stay text, since
@@ -129,12 +128,10 @@ def _parse_run(finder: Finder, run: Run, width: int, is_sheet: bool) -> pa.Table
         for converted in [numbers] * is_clean + [[]]:
             with contextlib.suppress(pa.ArrowInvalid):
                 return _parse(body, separator, width, converted)
-    return _parse(_evened(finder, run, width, is_sheet), ",", width)
+    return _parse(_evened(finder, run, width), ",", width)
 
 
-def parse_delimited(
-    data: bytes, reading: Reading, separator: str | None, is_sheet: bool = False
-) -> pa.Table:
+def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.Table:
     """Columns of text. The metadata holds the separator, which hints at the decimal mark."""
     if declared := re.match(rb'"?sep=(.)"?[\r\n]+', data):  # Excel's own hint
         separator, data = separator or declared[1].decode(), data[declared.end() :]
@@ -147,6 +144,5 @@ def parse_delimited(
     names, run = find_table(finder)
     check_size(run.count, finder.width)
     width = max(finder.width, len(names))
-    table = _parse_run(finder, run, width, is_sheet)
-    table = table.rename_columns([*names, *[""] * width][:width])
+    table = _parse_run(finder, run, width).rename_columns([*names, *[""] * width][:width])
     return table.replace_schema_metadata({"separator": finder.separator})

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from tsfast.data.series import DataError, Series
 
 _SECOND, _DAY = 10**6, 86400 * 10**6
 _USUAL_STEPS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86400]) * _SECOND
-_FREQS = "s", "min", "15min", "h", "D", "W", "SMS", "MS", "QS", "YS"
+_FREQS = "s", "min", "15min", "h", "D", "W", "MS", "QS", "YS"
 _JITTER = 0.1  # of a step: how late a reading may be and still count as on time
 _MOST_GROWTH = 10
 _COLUMNS_AT_ONCE = 16
@@ -26,14 +26,7 @@ class Grid(NamedTuple):
 
     steps: np.ndarray
     clock: Clock | None = None
-    stamps: pd.DatetimeIndex | None = None
-    counts: np.ndarray | None = None
-
-    def row_by_row(self) -> "Grid":
-        """One row for each given row, at its own time."""
-        stamps = None if self.stamps is None else self.stamps[self.steps]
-        counts = None if self.counts is None else self.counts[self.steps]
-        return Grid(np.arange(len(self.steps)), self.clock, stamps, counts)
+    times: Any = None  # a DatetimeIndex if there is a clock
 
 
 def _most_common(values: np.ndarray) -> tuple[int, float]:
@@ -42,8 +35,11 @@ def _most_common(values: np.ndarray) -> tuple[int, float]:
 
 
 def _freq_advice(stamps: np.ndarray) -> str:
-    """Names the shortest step that most rows would fill."""
-    usual = np.ptp(stamps).astype(np.int64) / len(np.unique(stamps)) / _SECOND
+    """Names the half months on which the dates fall, or the shortest step that most would fill."""
+    days = pd.DatetimeIndex(np.unique(stamps))
+    if (days.is_month_end | (days.day == 15)).all() or days.day.nunique() == 2:
+        return f"give the step, as in --freq {'SME' if days.is_month_end.any() else 'SMS'}"
+    usual = np.ptp(stamps).astype(np.int64) / len(days) / _SECOND
     freq = next((x for x in _FREQS if calendar.clock_of(x).mean_seconds > 0.9 * usual), "YS")
     return f"give the step, as in --freq {freq} --repeats mean, or --freq {freq} --repeats sum"
 
@@ -203,12 +199,12 @@ def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) 
             reading.note("converted the times to UTC" if in_utc else "kept the local hours")
         wall, zoned, offset = wall - offset if in_utc else wall, in_utc or None, None
     grid = (_monthly if monthly else _fixed)(wall, clock, reading)
-    assert grid.clock and grid.stamps is not None
+    assert grid.clock
     if offset is not None:
-        shifts = as_stamps(grid.stamps.normalize())[grid.steps] - (wall - offset)
+        shifts = as_stamps(grid.times.normalize())[grid.steps] - (wall - offset)
         shift = float(np.median(shifts.astype(np.int64))) / _SECOND
     clock = dataclasses.replace(grid.clock, zoned=zoned, shift=shift)
-    return Grid(grid.steps, clock, grid.stamps.tz_localize("UTC" if in_utc else None))
+    return Grid(grid.steps, clock, grid.times.tz_localize("UTC" if in_utc else None))
 
 
 def place_by_count(order: np.ndarray, reading: Reading) -> Grid:
@@ -219,10 +215,10 @@ def place_by_count(order: np.ndarray, reading: Reading) -> Grid:
     counts = times.astype(np.int64)
     places, rest = np.divmod(counts - counts[0], stride := np.diff(counts).min())
     if rest.any() or not reading.found.get("gap_rows", True):
-        return Grid(steps, counts=counts)
+        return Grid(steps, times=counts)
     _check_growth(places[-1] + 1, counts, reading)
     check_size(int(places[-1]), 1)
-    return Grid(places[steps], counts=counts[0] + stride * np.arange(places[-1] + 1))
+    return Grid(places[steps], times=counts[0] + stride * np.arange(places[-1] + 1))
 
 
 def _merged(cells: np.ndarray, values: np.ndarray, size: int, is_sum: bool) -> np.ndarray:
@@ -285,11 +281,10 @@ def filled(
     elif 2 * kept.sum() < has_values.sum() and not reading.is_checked:
         late = np.flatnonzero(has_values & ~kept)
         chosen = flag("columns", *(columns[i] for i in np.flatnonzero(has_values) if columns))
+        advice = f"{chosen} to read only the later rows" if chosen else "remove the earlier rows"
         raise DataError(
             f"most channels, such as {names[late[0]]!r}, have no value in its first half: pass "
-            "--fill zero if they were zero, or keep only the later rows"
-            + f", as naming the channels does: {chosen}"
-            * bool(chosen)
+            f"--fill zero if they were zero, or {advice}"
         )
     if not kept.any():
         raise DataError("every value in its first half is missing or NaN")
@@ -313,9 +308,8 @@ def filled(
             f"{listed(names[i] for i in holes)} with the last one before; they are not scored; "
             "--fill zero reads them as 0"
         )
-    span = slice(first, first + len(values))
-    stamps = None if grid.stamps is None else grid.stamps[span]
-    counts = None if grid.counts is None else grid.counts[span]
+    times = None if grid.times is None else grid.times[first : first + len(values)]
+    stamps, counts = (times, None) if grid.clock else (None, times)
     return Series(
         values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes,
         counts, reading.given() | {"found": reading.found},

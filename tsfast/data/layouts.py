@@ -53,7 +53,7 @@ def unfolded(table: pa.Table, reading: Reading) -> pa.Table:
     found = (re.fullmatch(rf"({TIME})( ?- ?{TIME})?", x.strip(), re.I) for x in table.column_names)
     times = {i: time[1] for i, time in enumerate(found) if time}
     is_chosen = any(re.search(TIME, str(name)) for name in (*reading.columns, *reading.needed))
-    if len(times) < 3 or 0 in times or is_chosen:
+    if len(times) < 3 or 0 in times or is_chosen or not reading.found.get("times_across", True):
         return table
     times[max(times)] = re.sub(r"(?i)^(0?0:00[:0]*|12[:0 ]*am)$", "24:00", times[max(times)])
     if others := [x for i, x in enumerate(table.column_names) if i > min(times) and i not in times]:

@@ -59,9 +59,9 @@ def _decimal_marks(
     common = shown.pop() if len(shown) == 1 else None if shown else reading.found.get("decimal")
     usual = "," if separator == ";" else "."
     for name in [name for name in columns if not (own[name] or common)]:
-        if not len(
-            marked := columns[name].filter(pc.match_substring_regex(columns[name], r"[.,]\d"))
-        ):
+        doubtful = reading.found.get("doubtful_marks", ".,")
+        marked = columns[name].filter(pc.match_substring_regex(columns[name], rf"[{doubtful}]\d"))
+        if not len(marked):
             continue
         example, own[name] = marked[0].as_py(), usual
         if "," in example and separator == ",":
@@ -77,11 +77,12 @@ def _decimal_marks(
     return {name: mark or common or "." for name, mark in own.items()}
 
 
-def _tidied(text: pa.ChunkedArray) -> pa.ChunkedArray:
+def _tidied(text: pa.ChunkedArray, reading: Reading) -> pa.ChunkedArray:
     """In lower case, and with a suffix such as the K of 63.63K as an exponent."""
     text = pc.utf8_trim_whitespace(text)
-    for suffix, power in _POWERS.items() if _any(text, r"\d[kKMBT]$") else ():
-        text = pc.replace_substring_regex(text, rf"^([^a-zA-Z]*\d){suffix}$", rf"\1e{power}")
+    if reading.found.get("suffixes", True) and _any(text, r"\d[kKMBT]$"):
+        for suffix, power in _POWERS.items():
+            text = pc.replace_substring_regex(text, rf"^([^a-zA-Z]*\d){suffix}$", rf"\1e{power}")
     return pc.utf8_lower(text)
 
 
@@ -89,7 +90,7 @@ def _parse(name: str, text: pa.ChunkedArray, mark: str, reading: Reading) -> np.
     if mark == ".":
         with contextlib.suppress(pa.ArrowInvalid):
             return text.cast(pa.float64()).to_numpy()
-    cells = _tidied(pc.utf8_normalize(text, "NFKC"))
+    cells = _tidied(pc.utf8_normalize(text, "NFKC"), reading)
     absent = np.asarray(pc.is_in(cells, pa.array(missing_texts(reading))))
     flags = pa.array(_FLAGS.values()).take(pc.index_in(cells, pa.array(_FLAGS.keys())))
     cells, group = pc.coalesce(flags, cells), f"[{_OTHER[mark]}]"
@@ -113,7 +114,7 @@ def is_numeric(column: pa.ChunkedArray, reading: Reading) -> bool:
     if not pa.types.is_string(column.type):
         return not pa.types.is_timestamp(column.type)
     for part in (column[:256], column):
-        cells = _tidied(part)
+        cells = _tidied(part, reading)
         cells = cells.filter(pc.invert(pc.is_in(cells, pa.array(missing_texts(reading)))))
         if len(cells):
             matches = pc.match_substring_regex(cells, f"^(?:{NUMBER})$")

@@ -55,7 +55,8 @@ def _named(table: pa.Table, reading: Reading) -> Columns:
             cells = np.count_nonzero(labels(column))
             is_beside |= has_names and not cells and bool(columns)
             if cells <= has_names * len(column) / 4:
-                reading.notes.extend([f"skipped remarks in column {i + 1}"] * bool(cells))
+                if cells:
+                    reading.note(f"skipped remarks in column {i + 1}")
                 continue
         while name in columns:
             number = sum(known.startswith(base) for known in columns)
@@ -147,7 +148,8 @@ def _as_series(source: Any, name: str, reading: Reading) -> Series:
     if reading.keep_rows:
         if keys:
             raise DataError(f"--keep-rows needs a wide table, but {listed(keys)} names its series")
-        grid = grid.row_by_row()
+        times = None if grid.times is None else grid.times[grid.steps]
+        grid = Grid(np.arange(len(owners)), grid.clock, times)
         reading.note("kept the rows as they stand")
     check_size(int(grid.steps.max()) + 1, len(ids) * len(channels))
     check_repeats(free, keys, grid.steps * len(ids) + owners, reading)

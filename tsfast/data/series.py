@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from tsfast.data.clock import MONDAY as MONDAY
 from tsfast.data.clock import Clock
 
 

@@ -192,6 +192,6 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
     if len(sheets) > 1 and not reading.sheet:
         reading.note(f"read the longest sheet, {name!r}, of {listed(sheets)}; see --sheet")
     sheets[name].reset_dimensions()  # writers often state them wrongly
-    text = io.StringIO()
-    csv.writer(text).writerows(map(_cell_text, row) for row in sheets[name].values)
-    return parse_delimited(text.getvalue().encode(), reading, ",", is_sheet=True)
+    cells = pd.DataFrame([*map(_cell_text, row)] for row in sheets[name].values)
+    text = cells.to_csv(header=False, index=False, lineterminator="\r\n")
+    return parse_delimited(text.encode(), reading, ",")

@@ -106,6 +106,14 @@ class Finder:
             return 2 * sum(map(is_value, known)) > len(known)
         return bool((_DATE if self.is_dated else _NUMBER).fullmatch(known[0]))
 
+    def _is_mistyped(self, row: Row) -> bool:
+        """Whether it is a row of values but for a slip in the first, and so no header."""
+        cells = self.cells(row)
+        first, *rest = self._values(cells) if len(cells) == self.width else [""]
+        is_near = re.search(r"\d[-.,/]\d|\b\d{3}", first) and not is_value(first)
+        is_record = bool(is_near and rest and all(map(is_value, rest)))
+        return is_record and "checked" not in self.reading.found
+
     def _is_new_table(self, run: Run, between: list[Row], row: Row) -> bool:
         """After a break: another header, times of another kind, or the first time again."""
         if not between and self.data[run.spans[-1][1] : row.start].count(b"\n") == 0:
@@ -136,6 +144,10 @@ class Finder:
                 is_anchored = anchor < len(cells) and is_value(cells[anchor])
                 if is_anchored and parts[-1].strip(b' "\r\n') == cells[anchor].encode():
                     fitting.add(shape)
+            if not runs and len(between) > 1 and self._is_mistyped(between[-1]):
+                runs.append(Run(between[:-1], between[-1], row))
+                runs[0].add(between[-1])
+                between = []
             if not runs or self._is_new_table(runs[-1], between, row):
                 runs.append(Run(between, row, row))
             else:
@@ -246,7 +258,8 @@ def find_table(finder: Finder) -> tuple[list[str], Run]:
         first = finder.cells(run.first)
         body = [x for x in finder.sample if x != first]
         is_header = names is None and (reading.header or _is_numeric_header(first, body))
-        if is_header or _is_row_of_years(first, body, 3 if names else 2):
+        is_turned = _is_row_of_years(first, body, 3 if names else 2)
+        if is_header or (is_turned and reading.found.get("times_across", True)):
             names, run.spans[0][0] = first, run.first.start + len(run.first.text)
             if not reading.header:
                 reading.note("took the first row, all integers, as names; --no-header keeps it")

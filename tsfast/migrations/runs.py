@@ -16,7 +16,15 @@ from typing import Any
 Config = dict[str, Any]
 
 FORMAT_VERSION = 3
-_ALWAYS = {"checked": True, "gap_rows": False, "local_offsets": [], "names_cross_groups": True}
+_ALWAYS = {
+    "checked": True,  # no stop where most rows or columns are dropped
+    "doubtful_marks": ",",  # 1.002 has decimals
+    "gap_rows": False,  # a gap in an integer time gets no rows
+    "local_offsets": [],  # times with a zone become UTC
+    "names_cross_groups": True,  # a blank header cell takes the name on its left
+    "suffixes": False,  # 63.63K is text
+    "times_across": False,  # plain years or times of day across the top are no time
+}
 _FIRST_SENTINELS = {"usual_sentinels": r"-?9{4,5}|-9{2,3}|-9{2,4}\.9|-200|-32768"}
 _GUESSES: dict[str, Config] = {
     "averaged|kept the rows": {"repeats": "mean"},
