@@ -10,10 +10,10 @@ from subprocess import PIPE
 import pandas as pd
 import pytest
 import torch
-from torch.nn.modules.module import register_module_forward_pre_hook
 
 from tsfast.models import MODELS
 from tsfast.training.folder import locked
+from tsfast.training.trainer import training_loss
 
 QUICK = "--model", "timeemb", "--seq-len", 24, "--pred-len", 8, "--epochs", 2, "--quiet"
 
@@ -114,6 +114,7 @@ def test_names_stay_text_in_the_forecasts(cli, table, tmp_path):
     assert list(pd.read_csv(tmp_path / "run/test_forecasts.csv")) == ["cutoff", "date_", *names]
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_ends_a_command_quietly(file, tmp_path):
     command = [sys.executable, "-m", "tsfast", "periods", file]
     with subprocess.Popen(command, stdout=PIPE, stderr=PIPE, cwd=tmp_path) as process:
@@ -121,16 +122,21 @@ def test_a_closed_pipe_ends_a_command_quietly(file, tmp_path):
         assert (process.stderr.read(), process.wait()) == (b"", 141)
 
 
-@pytest.mark.parametrize("model", MODELS)
-def test_any_model_trains_in_bfloat16_and_the_run_says_so(cli, table, tmp_path, model):
+@pytest.mark.parametrize(
+    "model", [pytest.param(x, marks=[pytest.mark.slow] * (x != "timeemb")) for x in MODELS]
+)
+def test_any_model_trains_in_bfloat16_and_the_run_says_so(cli, table, tmp_path, monkeypatch, model):
     table[:160].to_csv("short.csv")
     command = "train", "short.csv", *QUICK, "--model", model, "--epochs", 1, "--out", "run"
-    states = set()
-    with register_module_forward_pre_hook(
-        lambda module, _: states.add((torch.is_grad_enabled(), torch.is_autocast_enabled("cpu")))
-    ):
-        cli(*command, "--precision", "bfloat16")
-    assert (True, True) in states and (True, False) not in states
+    dtypes = set()
+
+    def loss(*args):
+        dtypes.add((torch.ones(1, 1) @ torch.ones(1, 1)).dtype)
+        return training_loss(*args)
+
+    monkeypatch.setattr("tsfast.training.trainer.training_loss", loss)
+    cli(*command, "--precision", "bfloat16")
+    assert dtypes == {torch.bfloat16}
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     assert (metrics["format_version"], metrics["settings"]["precision"]) == (3, "bfloat16")
     assert "different precision" in cli(*command, "--resume", fails=True)

@@ -90,6 +90,8 @@ def test_the_command_exports_a_run_in_the_files_units(cli, file, tmp_path):
         ],
     )
     cli("export", "run", "model.onnx")
+    facts = {x.key: x.value for x in pytest.importorskip("onnx").load("model.onnx").metadata_props}
+    assert facts["forecast_columns"] == '["sensor 1", "sensor 2", "sensor 3"]'
     assert "--overwrite" in cli("export", "run", "model.onnx", fails=True)
     series = read_series(file)
     np.savez("inputs", x=series.values[None, -24:].astype("f4"), time=[series.first_step + 500])

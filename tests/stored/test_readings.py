@@ -19,7 +19,7 @@ CASES = {
     "code page": (daily("date,Größe", 2), "read as Windows-1252", ["Größe"], [2]),
     "repeats": (daily("d,s,y", "a,9") + f"\n{DAYS[-1]},b,1", "averaged 1 row", ["y"], [5]),
     "sentinel": (daily("date,y", 2, 3, 99.99), "99.99 looks like a sentinel", ["y"], [2]),
-    "points": (daily("date,y", 999, 1.002), "", ["y"], [1.002]),
+    "points": (daily("date,y", 998, 1.002), "", ["y"], [1.002]),
     "suffix": (daily("date,y,volume", "2,1.5K"), "", ["y"], [2]),
     "times of day": (daily(f"date,{HOURS}", "1,2,3,4"), "", HOURS.split(","), [1, 2, 3, 4]),
 }

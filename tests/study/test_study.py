@@ -79,6 +79,14 @@ def test_a_failed_or_diverged_run_takes_its_condition_out_for_all(spec, tmp_path
     assert report.runs["status"].tolist() == ["ok", "diverged"] and report.summary.empty
 
 
+def test_names_stay_text_in_the_report(tmp_path):
+    row = {"condition": 0, "variant": "=a|b", "seed": 0, "data": "<img src=x>", "status": "ok"}
+    row |= dict.fromkeys(["mse", "mae", "epochs", "seconds", "peak_bytes", "format_version"], 1)
+    report = write_report(tmp_path, [row], ["=a|b"], ["dropped '<b>\n# x'"]).markdown
+    assert "<" not in report and "| =a\\|b" in report and "\n# x" not in report
+    assert ",'=a|b," in (tmp_path / "runs.csv").read_text()
+
+
 def test_the_statistics(tmp_path):
     errors = {"a": [1, 2, 3, 4, 5, 6.0], "b": [1.1, 2.2, 3.3, 4.4, 5.5, 6.6]}
     fixed = {

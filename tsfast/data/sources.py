@@ -192,6 +192,7 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
     if len(sheets) > 1 and not reading.sheet:
         reading.note(f"read the longest sheet, {name!r}, of {listed(sheets)}; see --sheet")
     sheets[name].reset_dimensions()  # writers often state them wrongly
-    cells = pd.DataFrame([*map(_cell_text, row)] for row in sheets[name].values)
-    text = cells.to_csv(header=False, index=False, lineterminator="\r\n")
-    return parse_delimited(text.encode(), reading, ",")
+    rows, text = [[*map(_cell_text, row)] for row in sheets[name].values], io.StringIO()
+    check_size(len(rows), width := max(map(len, rows), default=0))
+    csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
+    return parse_delimited(text.getvalue().encode(), reading, ",")

@@ -80,7 +80,9 @@ def _from_type(column: pa.ChunkedArray) -> Stamps:
 def _numbers(name: str, columns: Columns, reading: Reading) -> np.ndarray:
     """A column's numbers, where "Jan" counts as 1 and "Q2" as 2."""
     if is_numeric(columns[name], reading):
-        alone = Reading(decimal=reading.decimal, missing=reading.missing)
+        alone = Reading(
+            decimal=reading.decimal, missing=reading.missing, found={"doubtful_marks": ","}
+        )
         return parse_numbers({name: columns[name]}, ",", alone)[name]
     return _joined([name], columns).str.casefold().str[:3].map(_NUMBERED).to_numpy(float)
 
