@@ -44,6 +44,10 @@ def pair(forward):
     return plain, tsfast.accelerate(copy.deepcopy(plain), graphs=True)
 
 
+def graph_calls(model):
+    return tsfast.acceleration_report(model).calls[""]["graph"]
+
+
 def follow(plain, fused, count):
     for _ in range(count):
         assert_close(step(fused, x := rows(16)), step(plain, x), rtol=1e-3, atol=1e-4)
@@ -56,7 +60,7 @@ def test_the_whole_module_runs_as_a_graph(forward):
     plain.state = fused.state = None
     follow(plain, fused, 3)
     report = tsfast.acceleration_report(fused)
-    assert report.calls == {"": {"graph": 8, "python": 0}} and report.swapped
+    assert report.calls == {"": {"graph": 5, "python": 3}} and report.swapped
 
 
 @pytest.mark.parametrize(
@@ -72,8 +76,10 @@ def test_the_whole_module_runs_as_a_graph(forward):
 def test_a_container_with_other_contents_is_not_mistaken(forward, change):
     plain, fused = pair(forward)
     follow(plain, fused, 4)
+    before = graph_calls(fused)
     plain.state, fused.state = change(plain.state), change(fused.state)
-    follow(plain, fused, 4)
+    follow(plain, fused, 6)
+    assert graph_calls(fused) > before > 0
 
 
 def test_the_old_container_may_move_to_another_attribute():
@@ -82,7 +88,9 @@ def test_the_old_container_may_move_to_another_attribute():
         self.earlier, self.state = self.state, (y.detach(),)
         return y
 
-    follow(*pair(forward), 6)
+    plain, fused = pair(forward)
+    follow(plain, fused, 8)
+    assert tsfast.acceleration_report(fused).swapped
 
 
 def test_a_reset_to_a_known_container_is_seen():
@@ -95,8 +103,8 @@ def test_a_reset_to_a_known_container_is_seen():
     plain.earlier, fused.earlier = (rows(16),), (rows(16),)
     follow(plain, fused, 3)
     plain.state, fused.state = plain.earlier, fused.earlier
-    follow(plain, fused, 2)
-    assert tsfast.acceleration_report(fused).calls[""]["python"] == 0
+    follow(plain, fused, 3)
+    assert graph_calls(fused) >= 3
 
 
 @pytest.mark.filterwarnings("ignore:tsfast.freeze has no plan")

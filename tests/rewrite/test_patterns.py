@@ -56,7 +56,7 @@ def assert_same_step(plain, fused, x):
 def test_patterns_are_found_and_keep_their_values(kind):
     plain, fused = pair(kind)
     assert {*kind.kinds} <= {*kinds(fused)} <= {*kind.kinds, *ANYWHERE}
-    for size in (6, 5, 5):
+    for size in (6, 5, 5, 6):
         assert_same_step(plain, fused, batch(size))
     assert tsfast.acceleration_report(fused).calls[""]["graph"] >= 2
     for ours, theirs in zip(fused.buffers(), plain.buffers(), strict=True):
@@ -100,7 +100,8 @@ def test_it_stays_the_same_model():
     x = batch()
     assert not torch.equal(fused(x), fused(x))
     for twin in (copy.deepcopy(fused), pickle.loads(pickle.dumps(fused))):
-        assert_close(twin.eval()(x), plain.eval()(x))
+        for _ in range(2):
+            assert_close(twin.eval()(x), plain.eval()(x))
         assert tsfast.acceleration_report(twin).calls[""]["graph"] == 1
     fused.eval().time[2].train()  # Monte Carlo dropout
     assert not torch.equal(fused(x), fused(x))

@@ -32,6 +32,15 @@ def step(model, x, watching):
     return [y.float() for y in found]
 
 
+def accelerated(model, x):
+    """With a real call behind it, after which the model's state is put back."""
+    state = copy.deepcopy(model.state_dict())
+    tsfast.accelerate(model, graphs=True)
+    for _ in range(3):
+        model(x.clone().requires_grad_().clone())
+        model.load_state_dict(state)
+
+
 def compared(text, p):
     """The accelerated program after a step like the plain one's, or None if torch refuses that."""
     fused = copy.deepcopy(plain := programs.program(text, p))
@@ -40,7 +49,7 @@ def compared(text, p):
         expected = step(plain, x, watching)
     except RuntimeError:
         return None
-    tsfast.accelerate(fused, graphs=True)
+    accelerated(fused, x)
     for ours, theirs in zip(step(fused, x, watching), expected, strict=True):
         torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3, equal_nan=True, msg=text)
     return fused
@@ -119,7 +128,7 @@ def test_a_variance_with_another_correction_is_no_instance_norm():
     body = "(x - x.mean(1, keepdim=True)) / (x.var(1, correction=2, keepdim=True) + 1e-5).sqrt()"
     plain = programs.program(f"def forward(m, x): return m.linear({body})\n", 0.0)
     x = torch.randn(2, 2000, programs.SIDE)
-    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
+    fused = tsfast.accelerate(copy.deepcopy(plain), x, graphs=True)
     assert_close(fused(x), plain(x), 1e-5)
     assert "correction other than" in str(tsfast.acceleration_report(fused))
 
@@ -161,7 +170,7 @@ def test_a_frozen_model_returns_a_slice_of_any_dtype(result):
 def test_no_rule_stumbles(body, autocast):
     plain, x = programs.program(f"def forward(m, x): return {body}\n", 0.0), batch()
     with torch.autocast("cpu", enabled=autocast):
-        fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
+        fused = tsfast.accelerate(copy.deepcopy(plain), x, graphs=True)
         torch.testing.assert_close(fused(x), plain(x))
     report = tsfast.acceleration_report(fused)
     assert report.swapped and not report.skipped

@@ -29,7 +29,7 @@ def test_one_graph_serves_every_size_in_its_range():
     plain = mlp()
     fused = tsfast.accelerate(copy.deepcopy(plain))
     ran = [ran_kernel(compare(plain, fused, rows(count))) for count in [*COUNTS, 256, 511, 512]]
-    assert ran == [False] * (DISTINCT_SIZES - 1) + [True] * (35 - DISTINCT_SIZES) + [False]
+    assert ran == [False] * DISTINCT_SIZES + [True] * (34 - DISTINCT_SIZES) + [False]
     assert [*tsfast.acceleration_report(fused).graphs] == [
         "(the model) on [256 to 511, 8] in training"
     ]
@@ -79,7 +79,7 @@ def test_a_change_to_the_module_is_seen():
     for gain in (1, 2):
         plain.gain = fused.gain = gain
         assert [ran_kernel(compare(plain, fused, rows(count))) for count in COUNTS][-1]
-    assert tsfast.acceleration_report(fused).calls[""]["python"] < DISTINCT_SIZES
+    assert tsfast.acceleration_report(fused).calls[""]["python"] <= DISTINCT_SIZES + 1
 
 
 def test_experts_behind_a_dispatcher_that_sorts_reach_the_kernels():

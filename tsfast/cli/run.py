@@ -9,8 +9,22 @@ from tsfast.integrations.scripts import children
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "tsfast run [--quiet] (SCRIPT | -m MODULE) [ARGS ...]"
+    parser.usage = "tsfast run [OPTIONS] (SCRIPT | -m MODULE) [ARGS ...]"
     parser.add_argument("--quiet", action="store_true", help="print no summary at the end")
+    parser.add_argument(
+        "--no-graphs",
+        dest="graphs",
+        action="store_const",
+        const=False,
+        help="only swap the blocks that tsfast knows",
+    )
+    parser.add_argument(
+        "--exclude",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="leave the modules of this path or class as they are; can be repeated",
+    )
     parser.add_argument(
         "-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as `python -m` does"
     )
@@ -23,7 +37,8 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError("nothing to run: give a script, or -m and a module")
     # argparse ends the module's arguments at a "--", and takes the rest for a script.
     program = ["-m", *args.module, *args.script] if args.module else args.script
-    command, environment = [sys.executable, *program], os.environ | children.variables(args.quiet)
+    command = [sys.executable, *program]
+    environment = os.environ | children.variables(args.quiet, args.graphs, args.exclude)
     if sys.platform == "win32":  # where `exec` returns to the shell at once
         return subprocess.call(command, env=environment)
     os.execve(sys.executable, command, environment)

@@ -145,6 +145,14 @@ def call_tracer() -> Any:
     )
 
 
+def remove_function_mode(mode: TorchFunctionMode) -> None:
+    """Even from under other modes."""
+    modes = [torch._C._pop_torch_function_stack() for _ in range(_function_modes())]
+    for other in reversed(modes):
+        if other is not mode:
+            torch._C._push_on_torch_function_stack(other)
+
+
 @contextlib.contextmanager
 def without_call_tracer() -> Iterator[None]:
     modes = []
@@ -164,9 +172,15 @@ def is_traced() -> bool:
     return call_tracer() is not None
 
 
+def is_watched_by_others() -> bool:
+    """Whether a dispatch mode is active that is not one of ours."""
+    count = dispatch_modes()
+    return bool(count) and not all(isinstance(_mode_at(i), LightMode) for i in range(count))
+
+
 def is_intercepted() -> bool:
     """Whether a tracer, a mode or a transform would see each of a module's calls."""
-    if dispatch_modes() or jit_is_tracing() or _dynamo_callback() or is_transformed():
+    if is_watched_by_others() or jit_is_tracing() or _dynamo_callback() or is_transformed():
         return True
     return _function_modes() > (default_device() is not None)
 
@@ -206,18 +220,19 @@ def in_nonreentrant_checkpoint() -> bool:
     return bool(hooks) and getattr(hooks[0], "__module__", "") == "torch.utils.checkpoint"
 
 
+def ends_recomputation(error: BaseException) -> bool:
+    """Whether a checkpoint raised it, because its second pass has saved all that it needs."""
+    return type(error).__module__ == "torch.utils.checkpoint"
+
+
 def in_autograd_function() -> bool:
     """Whether this is a custom function's forward, such as that of a reentrant checkpoint."""
     return not _forward_mode_is_enabled() and not torch.is_inference_mode_enabled()
 
 
-def may_be_recomputed() -> bool:
-    """Whether this may be either of the two passes of a checkpoint."""
-    return bool(_saved_tensor_hooks(False)) or in_autograd_function() or backward_pass_number() >= 0
-
-
 # `Module.__call__` calls this attribute, if it is set, in place of the hooks and `forward`.
 CALL_SLOT = "_compiled_call_impl"
+find("jit._recursive.ignored_attributes", []).append(CALL_SLOT)  # or `torch.jit.script` would raise
 
 
 def without_call_slot(state: Any) -> Any:

@@ -7,36 +7,34 @@ import torch
 from torch import nn
 
 from tsfast.backends.selection import choices
-from tsfast.host.private import default_device, may_be_recomputed
+from tsfast.host.private import default_device
 from tsfast.rewrite.capture import structure
 from tsfast.rewrite.values import Modes
 
 
 class Call:
-    """`signature` holds all that a graph relies on, outside the module.
+    """`signature` holds all that a graph relies on, outside the module."""
 
-    Both passes of a checkpoint must draw the same dropout masks. So where a call may be recomputed,
-    its signature leaves out what differs between them.
-    """
-
-    __slots__ = ("args", "kwargs", "recomputed", "signature", "tensors")
+    __slots__ = ("args", "kwargs", "mode", "signature", "tensors")
 
     def __init__(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        self.args, self.kwargs, self.recomputed = args, kwargs, may_be_recomputed()
+        self.args, self.kwargs = args, kwargs
         layout, tensors = structure.of_call(args, kwargs)
-        described = [(x.shape, x.stride(), x.dtype, x.device, type(x)) for x in tensors]
-        modes = Modes.now()
-        learning = None if self.recomputed else (modes.grad, *[x.requires_grad for x in tensors])
+        described = [
+            (x.shape, x.stride(), x.dtype, x.device, type(x), x.requires_grad) for x in tensors
+        ]
         defaults = torch.get_default_dtype(), default_device()
         backends = choices(not tensors or tensors[0].is_cpu)
-        switches = module.training, learning, modes.autocast, torch.is_inference_mode_enabled()
+        modes = Modes.now()
+        self.mode = module.training, modes.grad
+        switches = type(module), self.mode, modes.autocast, torch.is_inference_mode_enabled()
         self.tensors = tensors
         self.signature: tuple[Any, ...] = ((layout, switches, defaults, backends), *described)
 
     def row_range(self) -> range | None:
         """The sizes between two powers of two, around that of all the tensors' first axis."""
         rows = {x.shape[0] if x.dim() else 0 for x in self.tensors}
-        if self.recomputed or len(rows) != 1 or min(rows) < 2:
+        if len(rows) != 1 or min(rows) < 2:
             return None
         bits = min(rows).bit_length()
         return range(2 ** (bits - 1), 2**bits)
@@ -48,11 +46,11 @@ class Call:
         setting, *described = self.signature
         return rows, setting, *[(shape[1:], *rest) for shape, *rest in described]
 
-    def title(self, path: str, training: bool, rows: range | None = None) -> str:
+    def title(self, path: str, rows: range | None = None) -> str:
         shapes = [[*map(str, x.shape)] for x in self.tensors]
         if rows:
             shapes = [[f"{rows[0]} to {rows[-1]}", *shape[1:]] for shape in shapes]
         listed = ", ".join(f"[{', '.join(shape)}]" for shape in shapes)
-        mode = "training" if training else "evaluation"
-        gradients = "" if torch.is_grad_enabled() or self.recomputed else ", without gradients"
+        mode = "training" if self.mode[0] else "evaluation"
+        gradients = "" if self.mode[1] else ", without gradients"
         return f"{path or '(the model)'} on {listed} in {mode}{gradients}"

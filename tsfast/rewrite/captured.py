@@ -1,17 +1,30 @@
 """A rewritten graph, ready to stand in for a module's call."""
 
+import logging
 from typing import Any
 
+import torch
 from torch import Tensor
+from torch.autograd.graph import saved_tensors_hooks
 
-from tsfast.rewrite.capture import purity, structure
+from tsfast.host import private
+from tsfast.reference.precision import HALVES
+from tsfast.rewrite.capture import calls, purity, structure
+from tsfast.rewrite.capture.draws import OtherDraws, Replaying
+from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.graph import Graph
-from tsfast.rewrite.isolation import isolated
+from tsfast.rewrite.isolation import apart_from_the_program
+from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.program import compile_graph
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.saving import copy_what_is_saved
+from tsfast.rewrite.values import Value
+from tsfast.runtime.compare import GRAPH, GRAPH_IN_BFLOAT16, compare
+from tsfast.runtime.trees import leaves
+
+_OF_THE_MOMENT = ("created", "msecs", "relativeCreated", "thread", "threadName", "process")
 
 
 def _is_same_constant(a: Any, b: Any) -> bool:
@@ -24,18 +37,43 @@ class Captured:
     """`function(*arguments, *inputs)` returns the tensors that `finish` takes."""
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
-        with isolated():
+        with apart_from_the_program():
             graph = Graph(trace.graph, keeps_unused=trace.catches)
             rewrite(graph, goal, any_size)
-            copy_what_is_saved(graph, trace.saved)
+            copy_what_is_saved(graph)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
         self.report, self.is_rewritten = graph.report, bool(graph.moved - graph.aliasing.untied)
-        self.inputs, self.stores = trace.inputs, trace.stores
+        self.saved_time, self.any_size = graph.saved_time, any_size
+        self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result
         self.catches, self.has_effects = trace.catches, trace.has_effects
-        self.recomputed = trace.setting.recomputed
-        self.rows: range | None = None  # the sizes of the first axis, if it serves several
-        self.hits = self.misses = 0
+        self.may_restart_after_draws = trace.may_restart_after_draws
+        self.hits = 0
+        self.credit = 0  # each call that it serves adds to this, and each start in vain takes away
+
+    def check(self, trace: Trace) -> None:
+        """Raises `Uncapturable` unless the graph gives what the traced call gave."""
+        evidence = trace.evidence
+        values = leaves([node.meta["value"] for node in trace.graph.nodes], Value)
+        is_half = any(x.dtype in HALVES for x in values)
+        is_rounded = is_half or torch.get_float32_matmul_precision() != "highest"
+        try:
+            with (
+                private.without_autocast_cache(),
+                saved_tensors_hooks(lambda _: None, lambda x: x),
+                shared_masks(self.any_size),
+                Replaying(evidence.draws) as replaying,
+            ):
+                outputs = self.function(*evidence.inputs)
+        except (OtherDraws, calls.Miss):
+            difference: str | None = "it takes another path"
+        else:
+            found = {"output": [*outputs], "state": [evidence.inputs[i] for i in evidence.written]}
+            wanted = {"output": evidence.outputs, "state": [*evidence.written.values()]}
+            difference = compare(found, wanted, GRAPH_IN_BFLOAT16 if is_rounded else GRAPH)
+            difference = difference or ("it draws fewer numbers" if replaying.rest else None)
+        if difference:
+            raise Uncapturable(f"its graph disagreed with the call: {difference}", lasting=False)
 
     def is_same_program(self, other: "Captured") -> bool:
         """Whether both have the same lines, constants and results."""
@@ -49,6 +87,9 @@ class Captured:
 
     def finish(self, outputs: tuple[Tensor, ...]) -> Any:
         """Sets the attributes that the module's own code sets, and builds what it returns."""
+        for logger, record in self.records:
+            lasting = {name: x for name, x in vars(record).items() if name not in _OF_THE_MOMENT}
+            logger.handle(logging.makeLogRecord(lasting))
         if self.returned is Tensor and not self.stores:
             return outputs[0]
         rest = iter(outputs)

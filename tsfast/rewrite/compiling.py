@@ -1,23 +1,22 @@
 """`torch.compile(model, backend="tsfast")`: the rules on TorchDynamo's graph, then Inductor."""
 
 import copy
-import functools
 from typing import Any
 
 import torch
 from torch import Tensor, fx
 from torch.fx import Node
-from torch.fx.node import map_arg
 
 from tsfast.host import private
 from tsfast.rewrite import nodes
+from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.blocks import algebra
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.values import Modes, Value, observe
+from tsfast.rewrite.values import Modes, Value
 
 # Dynamo keeps each of these as one call, as our own capture does, for rules/legendre.py to find.
 torch.compiler.allow_in_graph([algebra.legendre_states, algebra.lowest_modes])
@@ -69,15 +68,10 @@ def _annotate(graph: fx.Graph) -> None:
     results: dict[Node, Any] = {}
     memories: dict[int, int] = {}
     for node in graph.nodes:
-        meta: dict[str, Any] = {"value": None, "writes": [], "modes": Modes.now()}
-        if node.op == "placeholder":
-            results[node] = meta["value"] = x = node.meta["example_value"]
-            if isinstance(x, Tensor):
-                memory = memories.setdefault(private.storage_key(x), Value.of(x).memory)
-                results[node], meta["value"] = x.clone(), Value.of(x, memory)
-        elif node.op != "output":
-            operands = [(x, results[x]) for x in node.all_input_nodes if nodes.is_tensor(x)]
-            args, kwargs = map_arg((node.args, node.kwargs), results.__getitem__)
-            call = functools.partial(nodes.called, node)
-            results[node], meta = observe(nodes.op(node), call, args, kwargs, operands)
-        node.meta = {**node.meta, **meta, "path": ""}
+        value = results[node] = node.meta.get("example_value") if node.op == "placeholder" else None
+        if isinstance(value, Tensor):
+            memory = memories.setdefault(private.storage_key(value), Value.of(value).memory)
+            results[node], value = value.clone(), Value.of(value, memory)
+        node.meta = {**node.meta, "value": value, "writes": [], "modes": Modes.now(), "path": ""}
+    for _ in annotate(graph, results, sets_modes=False):
+        pass

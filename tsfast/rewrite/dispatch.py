@@ -4,274 +4,255 @@ Every module of an accelerated model has a dispatcher. A graph holds the submodu
 so theirs come into play only under a parent that runs as Python, or that is never called.
 """
 
+import contextlib
 import enum
 import threading
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+import weakref
+from typing import Any
 
 import torch
 from torch import nn
 from torch.compiler import is_compiling
 
 from tsfast.host import private
-from tsfast.host.private import called_module, is_intercepted, own_call
+from tsfast.host.private import CALL_SLOT, called_module, is_intercepted, own_call
 from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture.calls import Miss
-from tsfast.rewrite.capture.refusal import Raised, Uncapturable
-from tsfast.rewrite.capture.trace import Trace, traces_of
-from tsfast.rewrite.capture.tracing import Setting
+from tsfast.rewrite.capture.draws import Repeating
+from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.captured import Captured
+from tsfast.rewrite.checkpoints import recomputing_hook
+from tsfast.rewrite.graphs import Graphs
 from tsfast.rewrite.isolation import is_strict
-from tsfast.rewrite.patience import PAYBACK, SIGHTINGS, Patience
-from tsfast.rewrite.ranges import SeenSizes, graphs_for_range
-from tsfast.rewrite.report import Entry
-from tsfast.rewrite.rule import Goal
+from tsfast.rewrite.masks import shared_masks, torch_masks
+from tsfast.rewrite.shared import Shared
+from tsfast.runtime.cache import SIGHTINGS
 
-if TYPE_CHECKING:
-    from tsfast.rewrite.acceleration import AccelerationState
-
-_MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
+# A module that has gone without a graph for long looks at only a few calls in many.
+_CALLS_BEFORE_SLEEP, _SLEEP_CYCLE, _CALLS_AWAKE = 32, 128, 2 * SIGHTINGS
+_MAY_DROP = (nn.modules.dropout._DropoutNd, nn.RNNBase, nn.MultiheadAttention)
 _UNSERVED: Any = object()
 
 
-class _Urge(enum.Enum):
-    """What a parent that runs as Python asks of its submodules."""
+class _Turn(enum.Enum):
+    """When the submodules of a module that runs as Python are captured."""
 
-    WAIT = enum.auto()  # the parent may soon have a graph of its own
-    COUNT = enum.auto()
-    NOW = enum.auto()  # the parent was due a graph, and has none
+    NOT_YET = enum.auto()  # it may soon have a graph of its own
+    ONCE_THEY_RECUR = enum.auto()
+    NOW = enum.auto()
+    NEVER = enum.auto()  # this repeats a traced call, in which they ran as Python too
 
 
 class _Thread(threading.local):
-    urge = _Urge.COUNT
+    turn = _Turn.ONCE_THEY_RECUR
 
 
 _thread = _Thread()
 
 
 class Dispatcher:
-    """It sits in the module's `CALL_SLOT`, so that the module keeps its class."""
+    """It sits in the module's `CALL_SLOT`, so that the module keeps its class.
 
-    def __init__(self, module: nn.Module, path: str, acceleration: "AccelerationState") -> None:
-        self.module, self.path, self.acceleration = module, path, acceleration
-        self._graphs: dict[Hashable, list[Captured]] = {}
-        self._patience = Patience(16 if acceleration.any_size else 4)
-        self._recomputed_patience = Patience(32)
-        self._range_patience, self._sizes = Patience(), SeenSizes()
-        self._left_to_python: set[int] = set()  # hashes of signatures that may be recomputed
+    The graphs refer to the module's attributes. They go with the module, so that its weights are
+    freed at once and not by the next garbage collection.
+    """
+
+    def __init__(self, module: nn.Module, path: str, shared: Shared, is_excluded: bool) -> None:
+        self.path, self.shared, self.is_excluded = path, shared, is_excluded
+        self.graphs = Graphs(path, shared)
+        self.module = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
-        self._calls_since_graph, self._has_trained = 0, False
+        self._calls_since_graph, self._turn = 0, _Turn.ONCE_THEY_RECUR
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
-        is_root = vars(self.module).get(self.acceleration.ATTRIBUTE) is self.acceleration
-        return (getattr, (self.acceleration, "root")) if is_root else (type(None), ())
+        acceleration = vars(self.module()).get(Shared.ATTRIBUTE)
+        return (getattr, (acceleration, "root")) if acceleration else (type(None), ())
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_compiling():
-            return own_call(self.module)(*args, **kwargs)
-        module = called_module(self.module)  # a shallow copy shares the slot
-        if module is not self.module or is_intercepted():
+            return own_call(self.module())(*args, **kwargs)
+        module, shared = called_module(self.module()), self.shared
+        if self.is_excluded:
+            return self._run_excluded(module, args, kwargs)
+        if is_intercepted():
             return own_call(module)(*args, **kwargs)
-        if self.acceleration.on_call:
-            self.acceleration.on_call()
-        if self.acceleration.hooked:
-            self.acceleration.retry_blocks()
-        try:
-            call = Call(module, args, kwargs)
-        except RuntimeError:  # from a tensor without strides
+        hook = recomputing_hook()
+        if shared.has_ended and not self._repeats_an_earlier_call(module, args, kwargs, hook):
             return own_call(module)(*args, **kwargs)
-        graphs = self._graphs.get(call.signature)
-        if graphs and (result := self._serve(graphs, call)) is not _UNSERVED:
+        shared.note_call()
+        with shared_masks(shared.any_size):
+            # A shallow copy shares the slot, as under `DataParallel`.
+            if module is not self.module() or _thread.turn is _Turn.NEVER:
+                return own_call(module)(*args, **kwargs)
+            call = None if not hook and self._is_asleep() else _described(module, args, kwargs)
+            if call is None:
+                return self._run_python(module, args, kwargs, self._turn)
+            if hook:
+                return self._under_checkpoint(module, call, hook)
+            return self._dispatch(module, call, self.graphs.fitting(call))
+
+    def _run_excluded(self, module: nn.Module, args: Any, kwargs: Any) -> Any:
+        if tracer := private.call_tracer():
+            refusal = Uncapturable(f"`{self.path}` is excluded")
+            tracer.watcher.refuse(refusal, is_safe=True)
+        with torch_masks():
+            return own_call(module)(*args, **kwargs)
+
+    def _repeats_an_earlier_call(
+        self, module: nn.Module, args: Any, kwargs: Any, hook: Any
+    ) -> bool:
+        pending = self.shared.recomputations
+        if not pending.are_pending():
+            vars(module).pop(CALL_SLOT, None)
+            return False
+        if _thread.turn is _Turn.NEVER or not hook:
+            return _thread.turn is _Turn.NEVER or pending.is_second_pass()
+        call = _described(module, args, kwargs)
+        return bool(call and pending.pin_of((self.path, call.signature)))
+
+    def _is_asleep(self) -> bool:
+        idle = self._calls_since_graph
+        is_due = idle > _CALLS_BEFORE_SLEEP and idle % _SLEEP_CYCLE >= _CALLS_AWAKE
+        return is_due and not self.graphs and not self.shared.any_size
+
+    def _dispatch(self, module: nn.Module, call: Call, graphs: list[Captured]) -> Any:
+        if (result := self._serve(module, call, graphs)) is not _UNSERVED:
             return result
-        if (result := self._serve(self._range_graphs(call), call)) is not _UNSERVED:
+        if self._is_due(call):
+            return self._capture(module, call)
+        return self._run_python(module, call.args, call.kwargs, self._inner_turn(call))
+
+    def _under_checkpoint(self, module: nn.Module, call: Call, hook: Any) -> Any:
+        pending, key = self.shared.recomputations, (self.path, call.signature)
+        if pin := pending.pin_of(key):
+            pin.hold(hook)
+            graphs = pin.graphs
+        else:
+            graphs = self.graphs.fitting(call)
+            is_served = any(graph.inputs(call.tensors) is not None for graph in graphs)
+            if not is_served and private.backward_pass_number() < 0 and self._is_due(call):
+                pending.add(key, None, hook)
+                return self._capture(module, call, _Turn.NEVER)
+            pending.add(key, graphs, hook)
+        if graphs and (result := self._serve(module, call, graphs)) is not _UNSERVED:
             return result
-        urge = _Urge.NOW if graphs else _thread.urge
-        if call.tensors and self._is_due(call):
-            graphs, urge = self._capture(call), _Urge.NOW
-            if (result := self._serve(graphs, call)) is not _UNSERVED:
-                return result
-        elif urge is _Urge.COUNT and call.tensors and self._may_soon_capture(call):
-            urge = _Urge.WAIT
-        return self._run_python(call, urge)
-
-    def _range_graphs(self, call: Call) -> list[Captured]:
-        """Those for any such number of rows. They are captured now, if that is due."""
-        rows = call.row_range()
-        if rows is None:
-            return []
-        signature = call.signature_for(rows)
-        graphs = self._graphs.get(signature, [])
-        if any(graph.inputs(call.tensors) is not None for graph in graphs):
-            return graphs
-        if self._sizes.keep_changing(signature, call) and _thread.urge is not _Urge.WAIT:
-            number = sum(self._counts.values())
-            if self._range_patience.is_due(signature, number, at_once=True):
-                return self._capture(call, rows)
-        return []
-
-    def _serve(self, graphs: list[Captured], call: Call) -> Any:
-        for graph in graphs[::-1]:
-            inputs = graph.inputs(call.tensors)
-            if inputs is None:
-                continue
-            try:
-                outputs = graph.function(*call.tensors, *inputs)
-            except Miss:
-                self._note_miss(graphs, graph, call)
-                continue
-            except Exception as error:
-                if graph.has_effects or call.recomputed:
-                    raise
-                failure = error
-            else:
-                self._note_hit(graph, call)
-                return graph.finish(outputs)
-            # The module's own code now catches that error, or raises it from its own line.
-            self._note_miss(graphs, graph, call)
-            result = self._run_python(call, _Urge.COUNT)
-            if is_strict() and not graph.catches:
-                raise failure
-            return result
-        return _UNSERVED
-
-    def _run_python(self, call: Call, urge: _Urge) -> Any:
-        self._counts["python"] += 1
-        self._calls_since_graph += 1
-        self.acceleration.report.calls[self.path] = self._counts
-        outer, _thread.urge = _thread.urge, urge
-        try:
-            return own_call(self.module)(*call.args, **call.kwargs)
-        finally:
-            _thread.urge = outer
-
-    def _note_hit(self, graph: Captured, call: Call) -> None:
-        self._counts["graph"] += 1
-        self._calls_since_graph = 0
-        graph.hits += 1
-        if graph.hits == PAYBACK:
-            self._patience_for(call, graph.rows).unpaid -= 1
-
-    def _patience_for(self, call: Call, rows: range | None) -> Patience:
-        if rows:
-            return self._range_patience
-        return self._recomputed_patience if call.recomputed else self._patience
-
-    def _note_miss(self, graphs: list[Captured], graph: Captured, call: Call) -> None:
-        """A graph that was started in vain too often costs more than it saves."""
-        graph.misses += 1
-        if graph.misses > 2 + graph.hits // 4 and graph in graphs:
-            graphs.remove(graph)
-            self._patience_for(call, graph.rows).unpaid += graph.hits >= PAYBACK
-            self._skip("", "the path that it takes depends on the values, and changes often")
+        turn = _Turn.NEVER if graphs is None else self._inner_turn(call)
+        return self._run_python(module, call.args, call.kwargs, turn)
 
     def _is_due(self, call: Call) -> bool:
-        if call.recomputed:  # the answer must be the same for both passes
-            if self._recomputed_patience.is_exhausted:
-                self._left_to_python.add(hash(call.signature))
-            return hash(call.signature) not in self._left_to_python
-        number, inherited = sum(self._counts.values()), self.acceleration.inherited
-        if not number and call.title(self.path, self.module.training) in inherited:
-            return True
-        if _thread.urge is _Urge.WAIT:
+        if _thread.turn is _Turn.NOT_YET or private.dispatch_modes() or not call.tensors:
             return False
-        starts_a_fit = self.acceleration.expects_fit and self._is_first_training_call()
-        at_once = _thread.urge is _Urge.NOW or self.acceleration.any_size or starts_a_fit
-        return self._patience.is_due(call.signature, number, at_once)
+        return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
 
-    def _is_first_training_call(self) -> bool:
-        if self._has_trained or not (self.module.training and torch.is_grad_enabled()):
-            return False
-        self._has_trained = True
-        return True
-
-    def _may_soon_capture(self, call: Call) -> bool:
-        is_early = self._calls_since_graph < 2 * SIGHTINGS
-        return is_early and not self._patience.has_failed(call.signature)
-
-    def prepare(self, call: Call) -> bool:
-        """Captures ahead of the call. Returns whether a graph will serve it."""
-        graphs = self._graphs.get(call.signature, [])
-        if any(graph.inputs(call.tensors) is not None for graph in graphs):
-            return True
-        return bool(call.tensors and self._capture(call))
-
-    def _capture(self, call: Call, rows: range | None = None) -> list[Captured]:
-        """The graphs for this call, or for `rows`, with new ones. The module is left as it was."""
-        acceleration = self.acceleration
-        with acceleration.lock:
-            acceleration.install_within(self.module, self.path)
-            acceleration.report.calls[self.path] = self._counts
-            try:
-                found = self._rewritten(call, rows)
-            except Uncapturable as refusal:
-                self._note_refusal(call, rows, refusal)
-                return []
-            acceleration.withdraw_refusals(self.module)
-            title = call.title(self.path, self.module.training, rows)
-            for graph in found:
-                graph.rows, graph.report.graphs[title] = rows, graph.source
-                acceleration.report.extend(graph.report)
-            if not call.recomputed and self._is_of_no_use(found[-1]):
-                vars(self.module)[private.CALL_SLOT] = None
-            return self._keep(call, rows, found)
-
-    def _rewritten(self, call: Call, rows: range | None) -> list[Captured]:
-        def traced(args: Any, kwargs: Any) -> list[Trace]:
-            return traces_of(self.module, args, kwargs, Setting(call.recomputed), self.path)
-
-        def rewritten(trace: Trace) -> Captured:
-            return Captured(trace, Goal.EAGER, self.acceleration.any_size)
-
-        try:
-            if rows:
-                return graphs_for_range(call, rows, traced, rewritten)
-            return [*map(rewritten, traced(call.args, call.kwargs))]
-        except Exception:  # someone else's code, in a form that nothing here foresaw
-            if is_strict():
-                raise
-            raise Uncapturable("tsfast could not follow its code") from None
-
-    def _is_of_no_use(self, graph: Captured) -> bool:
-        """A single layer that no rule changes is faster with no dispatcher at all."""
-        module = self.module
-        is_single = not any(True for _ in module.children()) and self is not self.acceleration.root
-        is_idle = isinstance(module, nn.Dropout) and not module.training
-        is_installed = vars(module).get(private.CALL_SLOT) is self
-        return is_single and is_installed and not is_idle and not graph.is_rewritten
-
-    def _keep(self, call: Call, rows: range | None, found: list[Captured]) -> list[Captured]:
-        patience, signature = self._patience_for(call, rows), call.signature_for(rows)
-        patience.note_capture(signature)
-        graphs = [*self._graphs.pop(signature, []), *found]
-        if not call.recomputed:
-            del graphs[:-_MOST_VARIANTS]
-            self._forget_oldest()
-        if patience.is_exhausted and len(graphs) > len(found):
-            self._skip("", f"{graphs[0].inputs.culprit()} keeps changing")
-        self._graphs[signature] = graphs
-        return graphs
-
-    def _forget_oldest(self) -> None:
-        ordinary = [
-            key for key, found in self._graphs.items() if not any(x.recomputed for x in found)
-        ]
-        for signature in ordinary[:-_MOST_SIGNATURES]:
-            del self._graphs[signature]
-
-    def _note_refusal(self, call: Call, rows: range | None, refusal: Uncapturable) -> None:
-        if call.recomputed:
-            self._left_to_python.add(hash(call.signature))
+    def _inner_turn(self, call: Call) -> _Turn:
+        if self.graphs.is_hopeless(call) or self.graphs.has_seen(call):
+            self._turn = _Turn.NOW
+        elif self._calls_since_graph < 2 * SIGHTINGS and call.tensors:
+            self._turn = _Turn.NOT_YET
         else:
-            self._patience_for(call, rows).note_failure(call.signature_for(rows), refusal.lasting)
-        if isinstance(refusal, Raised):  # its own code now raises that error, if it is one
-            return
-        entry = self._skip(refusal.place, refusal.reason)
-        if not refusal.lasting:
-            self.acceleration.passing_refusals.append((self.module, entry))
+            self._turn = _thread.turn
+        return self._turn
 
-    def _skip(self, place: str, reason: str) -> Entry:
-        name = " at ".join(filter(None, (self.path, place)))
-        entry = Entry(name, "graph", f"it runs as Python, because {reason}")
-        self.acceleration.report.skip(entry)
-        return entry
+    def _serve(self, module: nn.Module, call: Call, graphs: list[Captured]) -> Any:
+        for graph in graphs:
+            if (inputs := graph.inputs(call.tensors)) is not None:
+                break
+        else:
+            return _UNSERVED
+        state = torch.get_rng_state() if graph.may_restart_after_draws else None
+        try:
+            outputs = graph.function(*call.tensors, *inputs)
+        except Exception as error:
+            is_miss = isinstance(error, Miss)
+            if not is_miss and (graph.has_effects or private.ends_recomputation(error)):
+                raise
+            self.graphs.note_miss(graph, call, error.args[0] if is_miss else self.path)
+            fault = error if is_strict() and not is_miss and not graph.catches else None
+        else:
+            self._counts["graph"] += 1
+            self._calls_since_graph = 0
+            self.graphs.note_hit(graph)
+            return graph.finish(outputs)
+        # The module's own code takes the other branch, catches that error, or raises it itself.
+        with contextlib.nullcontext() if state is None else Repeating(state):
+            result = self._run_python(module, call.args, call.kwargs, _Turn.ONCE_THEY_RECUR)
+        if fault:
+            raise fault
+        return result
+
+    def _count_python(self, module: nn.Module) -> None:
+        self._counts["python"] += 1
+        self._calls_since_graph += 1
+        self.shared.report.calls[self.path] = self._counts
+        if self._calls_since_graph == _CALLS_BEFORE_SLEEP:
+            self._leave_if_useless(module)
+
+    def _run_python(self, module: nn.Module, args: Any, kwargs: Any, turn: _Turn) -> Any:
+        self._count_python(module)
+        outer, _thread.turn = _thread.turn, turn
+        try:
+            return own_call(module)(*args, **kwargs)
+        finally:
+            _thread.turn = outer
+
+    def _capture(self, module: nn.Module, call: Call, turn: _Turn = _Turn.NOT_YET) -> Any:
+        """The turn is for the submodules that are called after the tracer has given up."""
+        install(module, self.path, self.shared)  # it may have new submodules
+        self._count_python(module)
+        outer, _thread.turn = _thread.turn, turn
+        try:
+            result = self.graphs.capture(module, call)
+        finally:
+            _thread.turn = outer
+        if self.graphs:
+            self._leave_if_useless(module)
+        return result
+
+    def prepare(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        """Captures ahead of the call; or else the submodules, as far as the example's pass gets."""
+        call = None if self.is_excluded else _described(module, args, kwargs)
+        if call is None or not call.tensors:
+            return
+        self.shared.report.calls[self.path] = self._counts
+        with shared_masks(self.shared.any_size):
+            inner_calls = self.graphs.capture_example(module, call)
+        for inner in inner_calls:
+            dispatcher = vars(inner.module).get(CALL_SLOT)
+            if isinstance(dispatcher, Dispatcher):
+                with inner.modes.applied():
+                    dispatcher.prepare(inner.module, inner.args, inner.kwargs)
+
+    def _leave_if_useless(self, module: nn.Module) -> None:
+        """One of torch's single layers that no rule changes is faster with no dispatcher at all."""
+        is_torchs = type(module).__module__.startswith("torch.") and not module._modules
+        may_drop = isinstance(module, _MAY_DROP) or private.has_hooks(module)
+        if is_torchs and self.path and not may_drop and not self.graphs.has_rewritten:
+            vars(module)[CALL_SLOT] = None
+
+
+def children_of(module: nn.Module) -> dict[str, nn.Module]:
+    """Also of a module that is still being unpickled."""
+    return {name: x for name, x in vars(module).get("_modules", {}).items() if x is not None}
+
+
+def install(module: nn.Module, path: str, shared: Shared, is_ours: bool = False) -> None:
+    """Gives a dispatcher to each module in it. tsfast's own layers fuse their parts themselves."""
+    present, children = vars(module).get(CALL_SLOT), children_of(module)
+    is_compiled = not isinstance(present, Dispatcher | None) or "_orig_mod" in children
+    if is_compiled or isinstance(module, torch.jit.ScriptModule) or shared.options.graphs is False:
+        return
+    home = type(module).__module__.partition(".")[0]
+    is_ours = home == "tsfast" or (is_ours and home == "torch")
+    is_excluded = bool(shared.options.naming(path, module))
+    if (is_excluded or not is_ours) and (present is None or present.module() is not module):
+        vars(module)[CALL_SLOT] = Dispatcher(module, path, shared, is_excluded)
+    for name, child in {} if is_excluded else children.items():
+        install(child, f"{path}.{name}".lstrip("."), shared, is_ours)
+
+
+def _described(module: nn.Module, args: Any, kwargs: Any) -> Call | None:
+    try:
+        return Call(module, args, kwargs)
+    except RuntimeError:  # from a tensor without strides
+        return None

@@ -38,23 +38,23 @@ def keeping_randomness() -> Iterator[None]:
 
 
 class _Thread(threading.local):
-    is_isolated = False
+    is_apart = False
 
 
 _thread = _Thread()
 
 
-def is_isolated() -> bool:
+def is_apart() -> bool:
     """Whether this thread is running a check of tsfast's own, and not the user's program."""
-    return _thread.is_isolated
+    return _thread.is_apart
 
 
 @contextlib.contextmanager
-def isolated() -> Iterator[None]:
+def apart_from_the_program() -> Iterator[None]:
     """Gradients are on and autocast is off, and no capture or checkpoint sees what runs."""
     with contextlib.ExitStack() as stack:
-        stack.callback(setattr, _thread, "is_isolated", _thread.is_isolated)
-        _thread.is_isolated = True
+        stack.callback(setattr, _thread, "is_apart", _thread.is_apart)
+        _thread.is_apart = True
         stack.enter_context(private.without_call_tracer())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.backends import launcher, select
 from tsfast.host.interception import intercept, saved_tensor_hooks
-from tsfast.host.private import dispatch_modes, is_transformed, jit_is_tracing
+from tsfast.host.private import is_transformed, is_watched_by_others, jit_is_tracing
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.precision import HALVES
 
@@ -101,7 +101,7 @@ def _is_plain_call(x: Tensor) -> bool:
         x.is_contiguous()
         and x.dtype is torch.float32
         and select(x) == "cpu"
-        and not dispatch_modes()
+        and not is_watched_by_others()
     )
 
 

@@ -1,39 +1,56 @@
 """One graph for a range of batch sizes, for a module whose number of rows keeps changing.
 
-An expert behind a router is the usual case. The module is captured at both ends of the range. Sizes
-grow with the rows, so if its code learned the same about them at both ends, it does the same in
-between. If the rules also wrote the same program twice, then that program holds no size.
+An expert behind a router is the usual case. The traced calls are run again at both ends of the
+range, without the user's code. Sizes grow with the rows, so if that code would have learned the
+same about them at both ends, it does the same in between. If the rules also wrote the same program
+twice, then that program holds no size.
 """
 
 import collections
-from collections.abc import Callable, Hashable
+import dataclasses
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, fx
+from torch.fx import Node
+from torch.fx.node import map_arg
 
+from tsfast.host import private
+from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.call import Call
-from tsfast.rewrite.capture import structure
+from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.tensors import working_copy
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
+from tsfast.rewrite.rule import Goal
+from tsfast.rewrite.values import ANY_ARGUMENT, Value
 
 DISTINCT_SIZES = 8  # that a range must see. Fewer are captured one by one
 _MOST_RANGES = 1024
+_DEPENDS = "its number of rows keeps changing, and its code depends on that number"
 
 
 class SeenSizes:
     def __init__(self) -> None:
         self._sizes: dict[int, set[int]] = collections.defaultdict(set)
+        self._has_range = False
 
-    def keep_changing(self, signature: Hashable, call: Call) -> bool:
-        """Counts this call's number of rows."""
+    def __bool__(self) -> bool:
+        """Whether the number of rows has kept changing within some range."""
+        return self._has_range
+
+    def note(self, call: Call) -> range | None:
+        """Counts this call's number of rows. Returns its range, if that number keeps changing."""
         if len(self._sizes) > _MOST_RANGES:
             self._sizes.clear()
-        sizes = self._sizes[hash(signature)]
+        if not (rows := call.row_range()):
+            return None
+        sizes = self._sizes[hash(call.signature_for(rows))]
         if len(sizes) < DISTINCT_SIZES:
             sizes.add(call.tensors[0].shape[0])
-        return len(sizes) == DISTINCT_SIZES
+        self._has_range |= len(sizes) == DISTINCT_SIZES
+        return rows if len(sizes) == DISTINCT_SIZES else None
 
 
 def _with_rows(x: Tensor, count: int) -> Tensor:
@@ -41,13 +58,6 @@ def _with_rows(x: Tensor, count: int) -> Tensor:
     shape = (count, *x.shape[1:])
     resized = torch.empty_strided(shape, x.stride(), dtype=x.dtype, device=x.device)
     return resized.copy_(x.detach()[torch.arange(count) % len(x)]).requires_grad_(x.requires_grad)
-
-
-def _resized(call: Call, count: int) -> Any:
-    tensors: list[Tensor] = []
-    layout = structure.flatten((call.args, call.kwargs), tensors)
-    resized = {id(x): _with_rows(x, count) for x in call.tensors}
-    return structure.unflatten(layout, (resized[id(x)] for x in tensors))
 
 
 def _has_rows_outermost(x: Tensor) -> bool:
@@ -61,20 +71,40 @@ def _has_rows_outermost(x: Tensor) -> bool:
     return type(x) is Tensor and span == x.stride(0) * len(x)
 
 
-def graphs_for_range(
-    call: Call,
-    rows: range,
-    traced: Callable[[Any, Any], list[Trace]],
-    rewritten: Callable[[Trace], Captured],
-) -> list[Captured]:
-    """Graphs that serve this call with any such number of rows. Raises `Uncapturable`."""
+def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
+    """The trace that a call with so many rows would have left."""
+    graph, twins = fx.Graph(), dict[Node, Node]()
+    for node in trace.graph.nodes:
+        twins[node] = graph.node_copy(node, twins.__getitem__)
+    results: dict[Node, Any] = {}
+    for i, (node, x) in enumerate(zip(graph.nodes, trace.evidence.inputs, strict=False)):
+        if i < argument_count:
+            x = _with_rows(x, rows)
+            node.meta["value"] = Value.of(x, ANY_ARGUMENT)
+        results[node] = working_copy(x) if i < argument_count or i in trace.evidence.written else x
+    questions = collections.defaultdict(list)
+    for question in trace.questions:
+        questions[twins[question.after]].append(question)
+    with private.without_autocast_cache(), Recording(is_private=True):
+        for node in annotate(graph, results, sets_modes=True):
+            for question in questions[node]:
+                args, kwargs = map_arg(
+                    (question.args, question.kwargs), lambda x: results[twins[x]]
+                )
+                if question.function(*args, **kwargs) != question.answer:
+                    raise Uncapturable(_DEPENDS)
+    return dataclasses.replace(trace, graph=graph)
+
+
+def graph_for(trace: Trace, call: Call, rows: range, any_size: bool) -> Captured:
+    """It serves this call with any such number of rows. Raises `Uncapturable`."""
     if not all(map(_has_rows_outermost, call.tensors)):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")
-    depends = Uncapturable("its number of rows keeps changing, and its code depends on that number")
-    fewest, most = (traced(*_resized(call, count)) for count in (rows[0], rows[-1]))
-    if [trace.answers for trace in fewest] != [trace.answers for trace in most]:
-        raise depends
-    graphs = [*map(rewritten, most)]
-    if not all(map(Captured.is_same_program, graphs, map(rewritten, fewest))):
-        raise depends
-    return graphs
+    try:
+        ends = [_resized(trace, len(call.tensors), count) for count in (rows[0], rows[-1])]
+    except Exception:  # such as a size that no longer fits a weight's
+        raise Uncapturable(_DEPENDS) from None
+    fewest, most = (Captured(end, Goal.EAGER, any_size) for end in ends)
+    if not most.is_same_program(fewest):
+        raise Uncapturable(_DEPENDS)
+    return most

@@ -26,12 +26,16 @@ class Report:
         skipped: what runs as it did, and why.
         graphs: each rewritten graph as Python, by its module and the shapes that it serves.
         calls: how many calls ran a `"graph"`, and how many `"python"`, by the module's path.
+        captures: how many calls were traced, with or without success.
+        capture_seconds: what those calls took in all, with the rewriting and the checks.
     """
 
     swapped: list[Entry] = field(default_factory=list)
     skipped: list[Entry] = field(default_factory=list)
     graphs: dict[str, str] = field(default_factory=dict)
     calls: dict[str, dict[str, int]] = field(default_factory=dict)
+    captures: int = 0
+    capture_seconds: float = 0.0
 
     def extend(self, other: "Report") -> None:
         """Adds what is new. Another capture of the same code finds the same patterns again."""
@@ -57,7 +61,10 @@ class Report:
         ran = sum(counts["graph"] for counts in self.calls.values())
         if self.graphs:
             found = "" if rows else "None of their patterns has a faster kernel. "
-            status = f"Graphs captured: {len(self.graphs)}. {found}Calls that ran one: {ran}."
+            status = (
+                f"Graphs captured: {len(self.graphs)}, in {self.capture_seconds:.2f} s. "
+                f"{found}Calls that ran one: {ran}."
+            )
         else:
             status = "No graph has been captured yet. That happens once an input shape recurs."
         return f"{markdown_table(rows)}\n\n{status}" if rows else status

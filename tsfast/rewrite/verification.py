@@ -19,7 +19,7 @@ from tsfast.ops.dropout import private_seeds
 from tsfast.reference.precision import HALVES
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call, Region
-from tsfast.rewrite.isolation import is_strict, isolated
+from tsfast.rewrite.isolation import apart_from_the_program, is_strict
 from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.nodes import is_tensor, value
 from tsfast.runtime.compare import RULE, RULE_IN_BFLOAT16, compare
@@ -48,7 +48,7 @@ def _verdict(check: Callable[[Region, Call], str | None], region: Region, call: 
     verdict = _verdicts.get(key, "")
     if verdict == "":
         try:
-            with isolated():
+            with apart_from_the_program():
                 verdict = check(region, call)
         except Exception:  # someone else's code, in a form that the rule did not foresee
             if is_strict():

@@ -20,7 +20,7 @@ _SHARE_OF_SAVINGS = 0.5
 # A recording takes as long as some tens of calls. So one in this many costs about 1%.
 _CALLS_FOR_A_RECORDING = 2000
 _LONGEST_GAP = 16  # calls between two sightings. An epoch's short last batch comes more rarely
-_LASTING_DELAY = 256  # sightings, before a failure that will probably recur is tried again
+LASTING_DELAY = 256  # sightings, before a failure that will probably recur is tried again
 _MOST_COUNTED = 1024
 
 
@@ -102,7 +102,7 @@ class SignatureCache(Generic[T]):
         return has_recurred and (is_free or self.budget.balance > 0)
 
     def put(self, signature: Hashable, entry: T, cost: float) -> None:
-        self._charge(cost)
+        self.charge(cost)
         self._counts.pop(hash(signature), None)
         self.entries.pop(signature, None)
         self.entries[signature] = self._last_used = entry
@@ -111,10 +111,10 @@ class SignatureCache(Generic[T]):
 
     def note_failure(self, signature: Hashable, cost: float, is_lasting: bool) -> None:
         """Each further failure makes the wait longer."""
-        self._charge(cost)
+        self.charge(cost)
         count = self._count(signature)
         count.sightings = 0
-        count.delay = max(2 * count.delay, _LASTING_DELAY if is_lasting else 1)
+        count.delay = max(2 * count.delay, LASTING_DELAY if is_lasting else 1)
 
     def failures_delay(self, signature: Hashable) -> int:
         """How many calls this signature waits, since its recording last failed. Otherwise 0."""
@@ -126,7 +126,7 @@ class SignatureCache(Generic[T]):
         self._counts.clear()
         self._last_used = None
 
-    def _charge(self, cost: float) -> None:
+    def charge(self, cost: float) -> None:
         self.budget.spend(cost)
         self._last_cost = cost or self._last_cost
 

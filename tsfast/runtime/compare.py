@@ -30,6 +30,8 @@ KERNEL_TRIAL = Tolerance(1e-2, floor=1e-3)
 CUDA_GRAPH = Tolerance(1e-2, floor=1e-3)
 RULE = Tolerance(2e-3, floor=1e-3), Tolerance(2e-2, floor=1e-3)  # for outputs, and for gradients
 RULE_IN_BFLOAT16 = Tolerance(1e-1, floor=1e-3, order=math.inf), Tolerance(2e-1, floor=1e-1)
+GRAPH = Tolerance(1e-2, floor=1e-3)
+GRAPH_IN_BFLOAT16 = Tolerance(2e-1, floor=1e-2)
 # These allow for float32 sums in another order.
 BLOCK = Tolerance(1e-4)
 FROZEN_PLAN = Tolerance(1e-4, order=math.inf)

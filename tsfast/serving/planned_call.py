@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from tsfast.host.private import version_of
 from tsfast.rewrite.capture import structure
 from tsfast.rewrite.capture.carried import outermost
+from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import Slot
-from tsfast.rewrite.capture.trace import Trace, traces_of
-from tsfast.rewrite.capture.tracing import Setting
+from tsfast.rewrite.capture.trace import Trace, trace_example
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.rule import Goal
 from tsfast.serving.constants import Constants
@@ -37,7 +37,13 @@ class PlannedCall:
 
     def __init__(self, model: nn.Module, args: Any, kwargs: Any, constants: Constants) -> None:
         inputs = structure.of_call(args, kwargs)[1]
-        trace = traces_of(model, args, kwargs, Setting(frozen=True))[-1]
+        try:
+            example = trace_example(model, args, kwargs, is_frozen=True)
+        except Exception:
+            raise Uncapturable("its own code raised an error", lasting=False) from None
+        if example.refusal:
+            raise example.refusal
+        trace = example.traces[-1]
         self.reads, self.writes = _places(trace.inputs.slots), _places(trace.stores)
         for place in self.reads.keys() & self.writes.keys():
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")

@@ -1,23 +1,26 @@
 """The environment in which a new Python process accelerates its models. This imports no torch."""
 
 import contextlib
+import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 _STARTUP = Path(__file__).with_name("startup")
 _VARIABLE = "TSFAST_ACCELERATE"
 
 
-def variables(quiet: bool, folder: Path = _STARTUP) -> dict[str, str]:
+def variables(
+    quiet: bool, graphs: bool | None, exclude: Sequence[str], folder: Path = _STARTUP
+) -> dict[str, str]:
     paths = filter(None, [str(folder), os.environ.get("PYTHONPATH")])
-    return {"PYTHONPATH": os.pathsep.join(paths), _VARIABLE: "quiet" if quiet else "summary"}
+    return {"PYTHONPATH": os.pathsep.join(paths), _VARIABLE: json.dumps([quiet, graphs, exclude])}
 
 
 @contextlib.contextmanager
-def inherited(quiet: bool) -> Iterator[None]:
+def inherited(quiet: bool, graphs: bool | None, exclude: Sequence[str]) -> Iterator[None]:
     """Processes that start within the block are accelerated, such as the trials of a search.
 
     The start-up file is a temporary copy. So a server that outlives the block, such as Ray's,
@@ -30,7 +33,7 @@ def inherited(quiet: bool) -> Iterator[None]:
                 stack.callback(shutil.rmtree, folder, ignore_errors=True)
                 shutil.copy(_STARTUP / "sitecustomize.py", folder)
                 stack.callback(_forget, folder)
-                os.environ.update(variables(quiet, Path(folder)))
+                os.environ.update(variables(quiet, graphs, exclude, Path(folder)))
         yield
 
 

@@ -4,33 +4,40 @@ import contextlib
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from tsfast.integrations.scripts import children
 from tsfast.integrations.scripts.models import accelerating_models
 from tsfast.integrations.scripts.optimizers import fusing_optimizers
 from tsfast.integrations.scripts.summary import Summary
+from tsfast.rewrite.options import Options
 
 
 class _Shared:
     """The first block to open installs everything, and the last to close removes it."""
 
     def __init__(self) -> None:
-        self.lock, self.open_blocks = threading.Lock(), 0
+        self.lock, self.open_blocks = threading.Lock(), list[Options]()
         self.installed, self.summary, self.is_quiet = contextlib.ExitStack(), Summary(), False
 
-    def open(self, quiet: bool) -> Summary:
+    def open(self, quiet: bool, options: Options) -> Summary:
         with self.lock:
             if not self.open_blocks:
                 self.summary, self.is_quiet = Summary(), quiet
-                self.installed.enter_context(accelerating_models(self.summary))
+                self.installed.enter_context(accelerating_models(self.summary, self.options))
                 self.installed.enter_context(fusing_optimizers(self.summary))
-            self.open_blocks += 1
+            self.open_blocks.append(options)
             return self.summary
 
-    def close(self) -> None:
+    def options(self) -> Options:
+        """For a model that is found now: every exclusion, and the innermost choice of `graphs`."""
+        blocks = list(self.open_blocks)
+        graphs = next((x.graphs for x in reversed(blocks) if x.graphs is not None), None)
+        return Options(graphs, tuple(name for x in blocks for name in x.exclude))
+
+    def close(self, options: Options) -> None:
         with self.lock:
-            self.open_blocks -= 1
+            self.open_blocks.remove(options)
             if not self.open_blocks:
                 self.installed.close()
 
@@ -39,12 +46,14 @@ _shared = _Shared()
 
 
 @contextlib.contextmanager
-def in_this_process(quiet: bool, even_if_idle: bool = False) -> Iterator[Summary]:
-    summary = _shared.open(quiet)
+def in_this_process(
+    quiet: bool, graphs: bool | None, exclude: Iterable[str], even_if_idle: bool = False
+) -> Iterator[Summary]:
+    summary = _shared.open(quiet, options := Options.of(graphs, exclude))
     try:
         yield summary
     finally:
-        _shared.close()
+        _shared.close(options)
         is_first_rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
         is_wanted = not (_shared.open_blocks or _shared.is_quiet or quiet)
         if is_wanted and is_first_rank and (summary.models or even_if_idle):
@@ -52,7 +61,9 @@ def in_this_process(quiet: bool, even_if_idle: bool = False) -> Iterator[Summary
 
 
 @contextlib.contextmanager
-def accelerating(quiet: bool = False) -> Iterator[Summary]:
+def accelerating(
+    quiet: bool = False, graphs: bool | None = None, exclude: Iterable[str] = ()
+) -> Iterator[Summary]:
     """Accelerates every model that trains or predicts inside the block, in any library.
 
     Each model gets what `accelerate` would give it, from its first call. Adam and AdamW use torch's
@@ -65,6 +76,9 @@ def accelerating(quiet: bool = False) -> Iterator[Summary]:
     Args:
         quiet: do not print the summary to standard error at the end. It is also the value of the
             `with` statement.
+        graphs: as for `accelerate`.
+        exclude: as for `accelerate`. A name need not occur in every model.
     """
-    with children.inherited(quiet), in_this_process(quiet, even_if_idle=True) as summary:
+    options = Options.of(graphs, exclude)
+    with children.inherited(quiet, *options), in_this_process(quiet, *options, True) as summary:
         yield summary

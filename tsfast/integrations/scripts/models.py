@@ -9,7 +9,7 @@ import contextlib
 import inspect
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -22,8 +22,10 @@ from tsfast.integrations.adapters import Adapters
 from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
 from tsfast.rewrite.blocks.swap import restore_class
-from tsfast.rewrite.dispatch import Dispatcher
-from tsfast.rewrite.isolation import is_isolated, is_strict
+from tsfast.rewrite.dispatch import Dispatcher, install
+from tsfast.rewrite.isolation import is_apart, is_strict
+from tsfast.rewrite.options import Options
+from tsfast.rewrite.shared import Shared
 
 
 def _owner_of(module: nn.Module) -> nn.Module:
@@ -39,11 +41,14 @@ def _owner_of(module: nn.Module) -> nn.Module:
 
 
 class _Finder:
-    def __init__(self, summary: Summary, adapters: Adapters) -> None:
-        self._summary, self._adapters, self._lock = summary, adapters, threading.RLock()
+    def __init__(
+        self, summary: Summary, adapters: Adapters, options: Callable[[], Options]
+    ) -> None:
+        self._summary, self._adapters, self._options = summary, adapters, options
+        self._lock = threading.RLock()
         # By id, since a module may define its own equality. A finished model must be freed.
         self._seen = weakref.WeakValueDictionary[int, nn.Module]()
-        self._accelerations = weakref.WeakValueDictionary[int, AccelerationState]()
+        self._accelerations: dict[int, AccelerationState] = {}
 
     def meet(self, module: nn.Module) -> None:
         with self._lock:
@@ -55,13 +60,19 @@ class _Finder:
                     self._seen[id(part)] = part
 
     def _accelerate(self, model: nn.Module) -> None:
-        known = self._accelerations.get(id(model)) or vars(model).get(AccelerationState.ATTRIBUTE)
+        self._accelerations = {
+            key: x for key, x in self._accelerations.items() if x.model() is not None
+        }
+        known = self._accelerations.get(id(model)) or vars(model).get(Shared.ATTRIBUTE)
         if known:  # it has a new submodule
-            known.install_within(model, "")
+            install(model, "", known.shared)
         elif next(model.parameters(), None) is not None:
-            acceleration = self._accelerations[id(model)] = AccelerationState(model)
-            acceleration.on_call, acceleration.expects_fit = self._summary.note_call, True
-            self._summary.add_model(model, acceleration.report)
+            acceleration = self._accelerations[id(model)] = AccelerationState(
+                model, self._options()
+            )
+            acceleration.shared.on_call = self._summary.note_call
+            acceleration.shared.expected_modes.add((True, True))
+            self._summary.add_model(model, acceleration.shared.report)
             try:
                 acceleration.swap_blocks()
                 self._adapters.install_for(model)
@@ -70,15 +81,24 @@ class _Finder:
                     raise
 
     def undo(self) -> None:
-        """A model that the user passed to `accelerate` stays accelerated."""
-        ours = list(self._accelerations.values())
-        for acceleration in ours:
-            if AccelerationState.ATTRIBUTE not in vars(acceleration.model):
-                for layer, _ in acceleration.swaps:
-                    restore_class(layer)
-        for part in [*self._seen.values(), *(x for one in ours for x in one.model.modules())]:
+        """A model that the user passed to `accelerate` stays accelerated.
+
+        A checkpoint's second pass may come after the block, and must repeat the first. Then the
+        dispatchers stay for that alone, and leave at their next call after it.
+        """
+        parts, ending = list(self._seen.values()), set()
+        for acceleration in self._accelerations.values():
+            model, shared = acceleration.model(), acceleration.shared
+            shared.has_ended = True
+            ending.update([] if shared.recomputations.are_pending() else [shared])
+            parts += [] if model is None else model.modules()
+            for layer, _ in (
+                [] if model is None or Shared.ATTRIBUTE in vars(model) else acceleration.swaps
+            ):
+                restore_class(layer)
+        for part in parts:
             slot = vars(part).get(CALL_SLOT)
-            if slot is None or (isinstance(slot, Dispatcher) and slot.acceleration in ours):
+            if slot is None or (isinstance(slot, Dispatcher) and slot.shared in ending):
                 vars(part).pop(CALL_SLOT, None)
 
 
@@ -90,12 +110,12 @@ def _reduce_without_slot(module: nn.Module, protocol: int) -> Any:
 
 
 @contextlib.contextmanager
-def accelerating_models(summary: Summary) -> Iterator[None]:
+def accelerating_models(summary: Summary, options: Callable[[], Options]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        finder = _Finder(summary, stack.enter_context(Adapters(summary.notes)))
+        finder = _Finder(summary, stack.enter_context(Adapters(summary.notes)), options)
 
         def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-            if is_compiling() or private.is_intercepted() or is_isolated():
+            if is_compiling() or private.is_intercepted() or is_apart():
                 return own_call(module)(*args, **kwargs)
             if private.backward_pass_number() >= 0:  # it must repeat a forward pass that had none
                 return own_call(module)(*args, **kwargs)

@@ -77,6 +77,9 @@ def _described(name: str, reports: list[Report]) -> list[str]:
     for entry in best.skipped:
         reasons.setdefault((_kind(entry), entry.note), []).append(entry.name or "the model")
     lines = [f"{title}: {outcome}; {calls:,} calls ran a captured graph"]
+    if captures := sum(report.captures for report in reports):
+        seconds = sum(report.capture_seconds for report in reports)
+        lines[0] += f"; {captures:,} capture{'s' * (captures > 1)} took {seconds:.2f} s"
     for (kind, note), places in list(reasons.items())[:_MOST_REASONS]:
         others = f" and {len(places) - 1} more" if len(places) > 1 else ""
         what = "" if kind == "graph" else f"the {kind} in "

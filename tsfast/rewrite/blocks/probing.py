@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tsfast.host.private import tree_flatten, tree_map_only
 from tsfast.rewrite.blocks.swap import Calls, Swap, Unfit, restore_class
-from tsfast.rewrite.isolation import copy_of, isolated, keeping_randomness
+from tsfast.rewrite.isolation import apart_from_the_program, copy_of, keeping_randomness
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves as leaves_of
 from tsfast.samples.comparison import output_gradient
@@ -115,7 +115,7 @@ def objection(
     layer: nn.Module, swap: type[Swap], device: torch.device, real: tuple[Any, ...] | None = None
 ) -> Objection | None:
     """Why `swap` must not stand in for the layer: on the arguments `real`, or on generated ones."""
-    with isolated(), keeping_randomness(), warnings.catch_warnings():
+    with apart_from_the_program(), keeping_randomness(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         _seed(device)
         try:

@@ -22,7 +22,7 @@ from tsfast.host import private
 from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.blocks.probing import objection
 from tsfast.rewrite.blocks.swap import Swap
-from tsfast.rewrite.isolation import isolated
+from tsfast.rewrite.isolation import apart_from_the_program
 from tsfast.rewrite.report import Entry, Report
 from tsfast.runtime.trees import leaves
 
@@ -135,7 +135,7 @@ class Swapped:
         watcher = sys.gettrace()
         sys.settrace(None if private.call_tracer() else watcher)  # a capture must not follow this
         try:
-            with isolated():
+            with apart_from_the_program():
                 devices = [x.device for x in leaves(args, Tensor)]
                 for variant in self.swap.variants():
                     self.swap = variant

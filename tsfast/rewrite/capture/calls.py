@@ -8,20 +8,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from tsfast.rewrite.values import is_random
+
+UNFORESEEN = "tsfast could not follow its code"
+
 # The answers follow from the shapes, strides and types of the inputs, which the guards check.
 QUESTIONS = {
-    *(
-        "shape",
-        "size",
-        "dim",
-        "ndim",
-        "ndimension",
-        "numel",
-        "nelement",
-        "__len__",
-        "dtype",
-        "type",
-    ),
+    *("shape", "size", "dim", "ndim", "ndimension", "numel", "nelement", "__len__"),
+    *("dtype", "type"),
     *("device", "get_device", "layout", "requires_grad", "element_size", "itemsize", "nbytes"),
     *("is_contiguous", "stride", "is_floating_point", "is_complex", "is_conj", "is_neg", "is_cpu"),
     *("is_cuda", "is_meta", "is_mps", "is_xpu", "is_nested", "is_sparse", "is_quantized", "names"),
@@ -56,6 +50,9 @@ _SIZES_FROM_VALUES = re.compile("nonzero|argwhere|masked_select|.*unique.*|binco
 _FACTORIES = re.compile(
     "arange|range|linspace|logspace|zeros|ones|empty|full|eye|rand(n|int|perm)?"
 )
+_MAY_DROP = re.compile("dropout|attention|lstm|gru|rnn_|fractional")
+_SPLITS = re.compile("split|chunk|unbind")
+_FOREIGN = re.compile(r"(?!torch\b)|torch\.distributed|torch\._ops\.(?!(aten|prims|tsfast)$)")
 _OPERATORS: dict[str, Any] = {"__getitem__": operator.getitem, "__setitem__": operator.setitem}
 _REFLECTED: dict[str, Any] = {"__rsub__": operator.sub, "__rdiv__": operator.truediv}
 
@@ -70,6 +67,27 @@ def name_of(function: Any) -> str:
 
 def refusal(name: str) -> str | None:
     return next((f"it {why}" for names, why in _REFUSALS if names.fullmatch(name)), None)
+
+
+def is_foreign(function: Any) -> bool:
+    """Whether it is no operator of torch's or ours, and so may do anything, such as communicate."""
+    home = str(getattr(function, "__module__", None) or "torch")
+    return bool(_FOREIGN.match(home)) and not home.startswith("tsfast.")
+
+
+def may_draw(function: Any, name: str) -> bool:
+    is_ours = "tsfast" in str(getattr(function, "__module__", None))
+    return is_ours or is_random(name) or bool(_MAY_DROP.search(name))
+
+
+def splits(name: str) -> bool:
+    return bool(_SPLITS.search(name))
+
+
+def split_sizes(whole: Tensor, pieces: Any) -> tuple[int, ...]:
+    """What the number of pieces tells of the sizes."""
+    pairs = zip(whole.shape, pieces[0].shape, strict=False) if pieces else ()
+    return len(pieces), *[n for n, part in pairs if n != part and whole.dim() == pieces[0].dim()]
 
 
 def spelled(function: Callable[..., Any], args: Any) -> tuple[str, Any, tuple[Any, ...]]:
@@ -111,12 +129,15 @@ def may_take_sizes(name: str, args: Any, kwargs: Any, tensors: list[Tensor]) -> 
 
 
 class Miss(Exception):
-    """A value or a size is not the one that the graph was captured for."""
+    """A value or a size is not the one that the graph was captured for.
+
+    Its argument is the path of the module that read it.
+    """
 
 
-def expect(found: Any, wanted: Any) -> None:
+def expect(found: Any, wanted: Any, path: str) -> None:
     if found != wanted:
-        raise Miss
+        raise Miss(path)
 
 
 def shapes_in(result: Any) -> Any:
@@ -125,5 +146,5 @@ def shapes_in(result: Any) -> Any:
     return tuple(result.shape) if isinstance(result, Tensor) else None
 
 
-def expect_shapes(result: Any, wanted: Any) -> None:
-    expect(shapes_in(result), wanted)
+def expect_shapes(result: Any, wanted: Any, path: str) -> None:
+    expect(shapes_in(result), wanted, path)

@@ -5,10 +5,10 @@ reads the items through the attribute that holds it now.
 """
 
 import dataclasses
+from collections.abc import Collection, Mapping
 from typing import Any
 
 from tsfast.rewrite.capture.slots import ABSENT, Slot, is_same
-from tsfast.rewrite.capture.state import State
 
 _CONTAINERS = (tuple, list, dict)
 _FITS: Any = object()
@@ -24,7 +24,7 @@ class _Successor:
     """The container that a slot holds now, as a mapping. It is empty unless that container fits."""
 
     def __init__(self, slot: Slot, others: set[int]) -> None:
-        self.slot = dataclasses.replace(slot, value=None)
+        self.slot = dataclasses.replace(slot, value=None, owner=None)
         self._outline, self._others = _outline(slot.value), others
 
     def __getitem__(self, key: Any) -> Any:
@@ -36,19 +36,28 @@ class _Successor:
 
 
 class Carried:
-    """The containers that a pass took out of `stores`, unless it `kept` them in its results."""
+    """The containers that a pass took out of `stores`, unless it `kept` them in its results.
 
-    def __init__(self, state: State, stores: list[Slot], kept: list[Any]) -> None:
+    `routes` counts the ways that lead to each value, by its id.
+    """
+
+    def __init__(
+        self,
+        slots: Collection[Slot],
+        routes: Mapping[int, int],
+        stores: list[Slot],
+        kept: list[Any],
+    ) -> None:
         self.successors: dict[int, _Successor] = {}  # by the id of the container
-        others = {id(x.value) for x in state.slots.values() if type(x.value) in _CONTAINERS}
+        others = {id(x.value) for x in slots if type(x.value) in _CONTAINERS}
         kept_ids, waiting = set(map(id, kept)), list(stores)
         while waiting:
             slot = waiting.pop()
             old = slot.value
-            if type(old) in _CONTAINERS and state.routes[id(old)] == 1 and id(old) not in kept_ids:
+            if type(old) in _CONTAINERS and routes[id(old)] == 1 and id(old) not in kept_ids:
                 others.discard(id(old))
                 self.successors[id(old)] = _Successor(self.relocated(slot), others)
-                waiting += [x for x in state.slots.values() if x.holder is old]
+                waiting += [x for x in slots if x.holder is old]
 
     def relocated(self, slot: Slot) -> Slot:
         """The slot in which a later call finds the same thing."""

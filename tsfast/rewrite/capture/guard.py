@@ -1,6 +1,5 @@
 """Checks at each call that the state which a graph relies on is as it was."""
 
-import inspect
 import operator
 from typing import Any
 
@@ -8,6 +7,8 @@ from torch import Tensor
 
 from tsfast.backends import native
 from tsfast.rewrite.capture.slots import Slot, Snapshot, contents, is_same
+
+_DEFINITION = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 
 
 class Places:
@@ -21,56 +22,84 @@ class Places:
 
 
 class Guard:
-    """Of tensors and `instances` it checks the classes, and of what is `sized` the lengths.
+    """It refers to no module but through that module's attributes, so it keeps none alive.
 
-    A Python module may gain attributes, as it does by a later import, unless they are `mentioned`.
+    Args:
+        slots: each must hold the same value; or, in place of a tensor, one of the same class.
+        namespaces: each may gain or lose attributes, but none of those that are `mentioned`.
+        containers: each must have the same length, and a mapping the same keys in the same order.
+        wholes: each must have the same contents.
+        instances: each must have the same class.
+        functions: each must have the same code and defaults.
+        absent: none of these slots may come to exist.
+        mentioned: None if the code may have read an attribute of any name.
+        asks_tensors: the code may have asked whether a tensor has some attribute.
     """
 
     def __init__(
-        self, slots: list[Slot], sized: list[Snapshot], wholes: list[Snapshot],
-        instances: list[Any], mentioned: set[str],
+        self, slots: list[Slot], namespaces: list[Snapshot], containers: list[Snapshot],
+        wholes: list[Snapshot], instances: list[Any], functions: list[Any], absent: list[Slot],
+        mentioned: set[str] | None, asks_tensors: bool,
     ) -> None:  # fmt: skip
-        self._modules = {
-            i: x.before.keys() & mentioned
-            for i, x in enumerate(sized)
-            if inspect.ismodule(x.owner) and x.holder is vars(x.owner)
-        }
-        self._mentioned = mentioned
-        others = [slot for slot in slots if not isinstance(slot.value, Tensor)]
-        typed = [slot for slot in slots if isinstance(slot.value, Tensor)]
+        typed = [x for x in slots if isinstance(x.value, Tensor) and not vars(x.value)]
+        others = [x for x in slots if not isinstance(x.value, Tensor) or vars(x.value)]
+        self._bare_tensors = Places(typed if asks_tensors else [])
         typed += [Slot(instances, i, x, type(x).__name__) for i, x in enumerate(instances)]
-        self._names = [x.name for x in others + typed] + [x.name for x in sized]
         self._others, self._values = Places(others), [slot.value for slot in others]
         self._typed, self._types = Places(typed), [type(slot.value) for slot in typed]
+        keyed = [x for x in containers if x.before and isinstance(x.before, dict)]
+        sized = [x for x in containers if not (x.before and isinstance(x.before, dict))]
         self._sized, self._lengths = [x.holder for x in sized], [len(x.before) for x in sized]
-        self._wholes = [(x, contents(x.before)) for x in wholes]
+        self._keyed = [x.holder for x in namespaces + keyed]
+        self._keys = [tuple(x.before) for x in namespaces + keyed]
+        self._mentioned, self._namespace_count = mentioned, len(namespaces)
+        self._functions, self._definitions = functions, [*map(_DEFINITION, functions)]
+        self._absent, self._wholes = (
+            Places(absent),
+            [(x.holder, contents(x.before)) for x in wholes],
+        )
+        groups = others, typed, sized, namespaces, keyed, absent, wholes
+        self._names = [x.name for group in groups for x in group] + [f.__name__ for f in functions]
         self._quick = (
             *(self._others.holders, self._others.keys, self._values),
             *(self._typed.holders, self._typed.keys, self._types, self._sized, self._lengths),
         )
 
     def holds(self) -> bool:
-        if native.is_unchanged(*self._quick):
-            return not self._wholes or self._changed_whole() is None
-        return self.culprit() is None  # a value may be equal without being the same object
+        try:
+            is_identical = (
+                native.is_unchanged(*self._quick)
+                and [*map(tuple, self._keyed)] == self._keys
+                and [*map(_DEFINITION, self._functions)] == self._definitions
+                and not any(map(operator.contains, self._absent.holders, self._absent.keys))
+                and not any(map(vars, self._bare_tensors.values()))
+                and all(contents(holder) == before for holder, before in self._wholes)
+            )
+        except (LookupError, RuntimeError, ValueError):  # the latter two from comparing arrays
+            return False
+        return is_identical or self.culprit() is None  # a value may be equal, yet another object
 
     def culprit(self) -> str | None:
         """The name of something that has changed."""
         try:
             same = [*map(is_same, self._others.values(), self._values)]
             same += map(operator.is_, map(type, self._typed.values()), self._types)
-        except LookupError:
+            same += map(operator.eq, map(len, self._sized), self._lengths)
+            same += map(self._has_same_keys, range(len(self._keyed)))
+            same += map(
+                operator.not_, map(operator.contains, self._absent.holders, self._absent.keys)
+            )
+            same += [contents(holder) == before for holder, before in self._wholes]
+            same += map(is_same, map(_DEFINITION, self._functions), self._definitions)
+        except (LookupError, RuntimeError, ValueError):
             return "an attribute"
-        for i, before in self._modules.items():
-            names = self._sized[i]
-            if len(names) != self._lengths[i] and names.keys() & self._mentioned == before:
-                self._lengths[i] = len(names)
-        same += map(operator.eq, map(len, self._sized), self._lengths)
         if not all(same):
             return f"`{self._names[same.index(False)]}`"
-        return self._changed_whole()
+        return "a tensor's attribute" if any(map(vars, self._bare_tensors.values())) else None
 
-    def _changed_whole(self) -> str | None:
-        return next(
-            (f"`{x.name}`" for x, before in self._wholes if contents(x.holder) != before), None
-        )
+    def _has_same_keys(self, i: int) -> bool:
+        keys = tuple(self._keyed[i])
+        may_differ = i < self._namespace_count and self._mentioned is not None
+        if may_differ and not ({*keys} ^ {*self._keys[i]}) & (self._mentioned or set()):
+            self._keys[i] = keys
+        return keys == self._keys[i]

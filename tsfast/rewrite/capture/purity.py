@@ -19,44 +19,26 @@ from tsfast.backends.selection import Unproven
 _UNWATCHED = re.compile(
     r"torch\.(nn\.functional|overrides|functional|_tensor|_jit_internal|_VF|_ops|_library\..*)"
     r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
-    r"|tsfast\.(rewrite\.(acceleration|call|dispatch|capture\..*|blocks\.swapped)|host\.private)"
-    r"|tsfast\.rewrite\.blocks\.expert.*"
-    r"|tsfast\.integrations\.scripts\..*|sitecustomize"
+    r"|torch\.(_dynamo\..*|_compile|_utils_internal|compiler)"
+    r"|tsfast\.rewrite\.(acceleration|call|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
+    r"|tsfast\.rewrite\.blocks\.(swapped|expert.*)"
+    r"|tsfast\.(host|integrations\.scripts)\..*|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
     r"|typing|abc|enum|numpy\.(?!random|lib\._npyio).*"
 )
-_PURE_HOMES = {
-    *("builtins", "math", "cmath", "itertools", "operator", "_operator", "functools", "_functools"),
-    *(
-        "collections",
-        "_collections",
-        "types",
-        "typing",
-        "_typing",
-        "re",
-        "_sre",
-        "_abc",
-        "_weakref",
-    ),
-    *(
-        "weakref",
-        "_bisect",
-        "_heapq",
-        "_string",
-        "_contextvars",
-        "decimal",
-        "numpy",
-        "numpy.dtypes",
-    ),
-    *("numpy._core.multiarray", "numpy.core.multiarray", "numpy._core._multiarray_umath"),
-    *("numpy.linalg", "numpy.fft", "torch._C._nn", "torch._C._fft", "torch._C._linalg"),
-    *("torch._C._special", "scipy.fft._pocketfft.pypocketfft"),
-}
+# Nothing that runs within these is watched, whoever wrote it: a log handler, or an imported file.
+_HARMLESS = re.compile(r"logging|(_py_)?warnings|inspect|(_frozen_)?importlib.*")
+_PURE_HOMES = re.compile(
+    r"builtins|c?math|itertools|_?(operator|functools|collections|typing|weakref|warnings)|types"
+    r"|re|_sre|_abc|_bisect|_heapq|_string|_contextvars|decimal|scipy\.fft\._pocketfft.*"
+    r"|numpy(\.(dtypes|linalg|fft|_?core\.(multiarray|_multiarray_umath)))?"
+    r"|torch\._C\._(nn|fft|linalg|special)"
+)
 _IMPURE_NAMES = re.compile(
     "print|input|open|exec|eval|breakpoint|globals|__import__|fromfile|load(txt)?|save.*|memmap"
     "|Generator|from_file|from_dlpack|frombuffer"
 )
-_HARMLESS = "_FunctionBase", "_log_api_usage_once", "_disabled_torch_function_impl"
+_TORCH_BOOKKEEPING = "_FunctionBase", "_log_api_usage_once", "_disabled_torch_function_impl"
 _TORCH_QUESTIONS = re.compile("_?(is|are|has|get|len)_.*|_VariableFunctionsClass|.*Tensor(Base)?")
 _SETTINGS = re.compile(
     "get_num_(interop_)?threads|_get_(deterministic.*|float32_matmul_precision|.*tf32|.*dnn_enabled)"
@@ -102,6 +84,11 @@ def is_unwatched(module_name: str) -> bool:
     return bool(_UNWATCHED.fullmatch(str(module_name)))
 
 
+@functools.lru_cache(4096)
+def is_harmless(module_name: str) -> bool:
+    return bool(_HARMLESS.fullmatch(str(module_name)))
+
+
 def is_written_in_c(kind: type) -> bool:
     own = vars(kind)
     if isinstance(own.get("__new__"), types.BuiltinFunctionType):
@@ -127,6 +114,6 @@ def is_pure(function: Any) -> bool:
     if home in ("torch", "torch._C", "torch._C._functorch"):
         is_operator = getattr(function, "__qualname__", "").startswith("_VariableFunctionsClass")
         harmless_class = isinstance(function, type) and issubclass(function, BaseException)
-        known = function in _VALUES or function in _INERT or name in _HARMLESS
+        known = function in _VALUES or function in _INERT or name in _TORCH_BOOKKEEPING
         return bool(is_operator or harmless_class or known or _TORCH_QUESTIONS.fullmatch(name))
-    return home in _PURE_HOMES or type(function).__name__ == "ufunc"
+    return bool(_PURE_HOMES.fullmatch(str(home))) or type(function).__name__ == "ufunc"

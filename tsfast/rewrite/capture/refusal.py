@@ -2,21 +2,17 @@
 
 
 class Uncapturable(BaseException):
-    """Stops the traced pass. It is no `Exception`, so that the model's own handlers let it through.
+    """It is no `Exception`, so that the model's own handlers let it end an example's pass.
 
     Args:
         reason: completes the sentence "It runs as Python, because ...".
         lasting: False if the next call may well succeed, as after a lazy layer's first.
+        local: False if a submodule on its own might be captured despite it.
     """
 
-    def __init__(self, reason: str, lasting: bool = True) -> None:
+    def __init__(self, reason: str, lasting: bool = True, local: bool = True) -> None:
         super().__init__(reason)
-        self.reason, self.lasting = reason, lasting
-        self.place = ""  # file and line
-
-
-class Raised(Uncapturable):
-    """The module's own code raised an error that it did not catch."""
-
-    def __init__(self) -> None:
-        super().__init__("it raised an error", lasting=False)
+        self.reason, self.lasting, self.local = reason, lasting, local
+        self.place = ""  # the user's file and line
+        self.path = ""  # of the innermost module that was running
+        self.steps = 0  # the torch calls that had been traced, which tell what the attempt cost

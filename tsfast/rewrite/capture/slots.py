@@ -1,13 +1,15 @@
 """The places in which Python keeps state, each as a mapping and a key."""
 
 import contextvars
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from tsfast.rewrite.capture import purity
 
 ABSENT: Any = object()
+REGISTRIES = ("_parameters", "_buffers", "_modules")  # where a module keeps those attributes
 
 
 class Attributes:
@@ -23,11 +25,21 @@ class Attributes:
         except (AttributeError, ValueError):
             return ABSENT
 
-    def __setitem__(self, name: str, value: Any) -> None:
-        if value is ABSENT:
-            delattr(self.owner, name)
-        else:
-            setattr(self.owner, name, value)
+
+class ThreadLocals(Mapping[str, Any]):
+    """The attributes that a `threading.local` has in the thread that asks."""
+
+    def __init__(self, owner: threading.local) -> None:
+        self.owner = owner
+
+    def __getitem__(self, name: str) -> Any:
+        return vars(self.owner)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(vars(self.owner))
+
+    def __len__(self) -> int:
+        return len(vars(self.owner))
 
 
 class Variable:
@@ -38,10 +50,6 @@ class Variable:
 
     def __getitem__(self, _: str) -> Any:
         return self.variable.get(ABSENT)
-
-    def __setitem__(self, _: str, value: Any) -> None:
-        if value is not ABSENT:
-            self.variable.set(value)
 
 
 class Answer:
@@ -71,11 +79,24 @@ class Slot:
             return ABSENT
 
     def put(self, value: Any) -> None:
-        holder = Attributes(self.owner) if isinstance(self.owner, type) else self.holder
-        if value is ABSENT and isinstance(holder, dict):
-            del holder[self.key]
+        """For an attribute of a module."""
+        if value is ABSENT:
+            self.holder.pop(self.key, None)
         else:
-            holder[self.key] = value
+            self.holder[self.key] = value
+
+
+class Assignment:
+    """An attribute that the code is about to set, with each place that may hold it."""
+
+    def __init__(self, owner: Any, name: str) -> None:
+        own = vars(owner)
+        holders = [own, *(own[key] for key in REGISTRIES if key in own)]
+        self.slots = [Slot(x, name, x.get(name, ABSENT), name, owner) for x in holders]
+
+    def undo(self) -> None:
+        for slot in self.slots:
+            slot.put(slot.value)
 
 
 @dataclass(eq=False)

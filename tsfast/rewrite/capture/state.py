@@ -1,40 +1,43 @@
-"""The Python state that a pass can reach: a snapshot to roll back to, and guards for later calls.
+"""The Python state that a call can reach: what the call changed, and the guards for later calls.
 
 The walk starts at the module, and at each global that a line uses. It enters every item of a
-container, and those attributes whose names the lines so far have mentioned. So it finds more than
-the pass reads, never less, and it finds each thing before the line that could change it runs.
+container or a cache, and those attributes whose names the lines so far have mentioned or computed.
+So it finds more than the call reads, never less, and it finds each thing before the line that could
+change it runs. An object that it cannot enter, such as a file, ends the capture.
 """
 
 import collections
 import contextvars
 import functools
+import gc
 import operator
 import sys
 import threading
 import types
+import warnings
 import weakref
-from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterable
+from typing import Any
 
 from torch import Tensor, nn
 
 from tsfast.host.private import CALL_SLOT
 from tsfast.rewrite.capture import purity
+from tsfast.rewrite.capture.carried import Carried
 from tsfast.rewrite.capture.guard import Guard
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import (
     ABSENT,
+    REGISTRIES,
     Answer,
     Attributes,
     Slot,
     Snapshot,
+    ThreadLocals,
     Variable,
     contents,
     is_same,
 )
-
-if TYPE_CHECKING:
-    from tsfast.rewrite.capture.carried import Carried
 
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
@@ -46,7 +49,7 @@ _PARTS: dict[type, tuple[str, ...]] = {
     staticmethod: ("__func__",),
     property: ("fget", "fset"),
     functools.partial: ("func", "args", "keywords"),
-    _CACHE: ("__wrapped__",),
+    functools.cached_property: ("func",),
 }
 _PLAIN_BASES = (
     *(object, dict, list, tuple, int, float, str, collections.OrderedDict, collections.defaultdict),
@@ -60,14 +63,18 @@ class State:
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.cached_code: set[types.CodeType] = set()
         self.names: set[str] = set()
+        self.closure_names: set[str] = set()
         self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
-        self._reads_everything = False
+        self._computes_names = self._reads_everything = False
         self._seen: dict[int, Any] = {}
         self._waiting: list[tuple[Any, str, Any]] = []
         self._namespaces: list[Snapshot] = []  # entered by name
         self._containers: list[Snapshot] = []
         self._wholes: list[Snapshot] = []
         self._instances: list[Any] = []
+        self._functions: list[Any] = []
+        self._absent: dict[tuple[int, str], Slot] = {}
+        self._answers: set[str] = set()
 
     def visit(self, value: Any, name: str) -> None:
         self._waiting.append((value, name, None))
@@ -75,6 +82,19 @@ class State:
 
     def knows(self, value: Any) -> bool:
         return id(value) in self._seen
+
+    def objects(self) -> Iterable[Any]:
+        return self._seen.values()
+
+    def watch(self, function: Callable[[], Any], name: str) -> None:
+        """Later calls must get the same answer from it."""
+        if name not in self._answers:
+            self._answers.add(name)
+            holder = Answer(function)
+            self.slots[id(holder), name] = Slot(holder, name, function(), name)
+
+    def note_absence(self, holder: dict[str, Any], name: str) -> None:
+        self._absent[id(holder), name] = Slot(holder, name, ABSENT, name)
 
     @staticmethod
     def is_plain(kind: type) -> bool:
@@ -100,13 +120,17 @@ class State:
                     self._add_slot(space.holder, name, name, space.owner)
             self._walk()
 
-    def read_everything(self) -> None:
-        """For code that computes the names of attributes."""
-        if not self._reads_everything:
-            self._reads_everything = True
-            for space in list(self._namespaces):
-                self._enter(space)
-            self._walk()
+    def enter_all_of(self, owners: list[Any] | None) -> None:
+        """For a line that computes the name of an attribute of these; or of any object, if None."""
+        self._computes_names = True
+        self._reads_everything |= owners is None
+        if any(isinstance(x, types.ModuleType) for x in owners or ()):
+            raise Uncapturable("it looks up a computed name in a Python module")
+        kinds = [x if isinstance(x, type) else type(x) for x in owners or ()]
+        chosen = {*map(id, owners or ()), *(id(base) for kind in kinds for base in kind.__mro__)}
+        for space in list(self._namespaces):
+            self._enter(space, id(space.owner) in chosen)
+        self._walk()
 
     def _add_slot(self, holder: Any, key: Any, name: str, owner: Any = None) -> None:
         known = self.slots.get((id(holder), key))
@@ -115,7 +139,7 @@ class State:
         if known or key == CALL_SLOT:
             return
         if len(self.slots) > _MOST_SLOTS:
-            raise Uncapturable("it can reach too much Python state to check at each call")
+            raise Uncapturable("it can reach too much Python state to guard", local=False)
         slot = Slot(holder, key, None, name, owner)
         slot.value = slot.now()
         self.slots[id(holder), key] = slot
@@ -137,8 +161,8 @@ class State:
         kind = type(x)
         if kind in _PARTS:
             self._waiting += [(getattr(x, part), name, None) for part in _PARTS[kind]]
-            if kind is _CACHE:
-                self.cached_code.add(getattr(x.__wrapped__, "__code__", None))  # type: ignore[arg-type]
+        elif kind is _CACHE:
+            self._open_cache(x, name)
         elif kind is types.FunctionType:
             self._open_function(x, name)
         elif issubclass(kind, type):
@@ -158,25 +182,43 @@ class State:
         elif kind in (set, collections.deque) or purity.is_array(x):
             self._open_whole(x, name)
         elif kind is types.BuiltinFunctionType and purity.reads_a_setting(x):
-            self._add_slot(Answer(x), "value", name)
+            self.watch(x, x.__name__)
+        elif x is warnings.warn:
+            self.watch(lambda: sum(rule[0] == "error" for rule in warnings.filters), "warnings")
+        elif purity.is_harmless(kind.__module__):  # a library may add methods to a logger
+            self._waiting.append((kind, name, None))
         elif kind is types.BuiltinFunctionType and _is_bound(x):
             self._waiting.append((x.__self__, name, None))
         elif kind is not types.MemberDescriptorType:
             self._open_instance(x, name, owner)
 
+    def _open_cache(self, cache: Any, name: str) -> None:
+        """An `lru_cache` shows its entries only to the garbage collector."""
+        self._waiting.append((cache.__wrapped__, name, None))
+        self.cached_code.add(getattr(cache.__wrapped__, "__code__", None))  # type: ignore[arg-type]
+        held = [x for x in gc.get_referents(cache) if x is not vars(cache) and x is not _CACHE]
+        tables = [x for x in held if type(x) is dict and any(map(_is_link, x.values()))]
+        held = [x for x in held if not _is_link(x) and all(x is not table for table in tables)]
+        self._waiting.append((tuple(held), name, None))
+        for table in tables:  # a link stands for its result, which is among the others
+            self.slots |= {(id(table), key): Slot(table, key, x, name) for key, x in table.items()}
+            self._containers.append(Snapshot(table, dict(table), name))
+
     def _open_function(self, function: Any, name: str) -> None:
-        if purity.is_unwatched(function.__globals__.get("__name__")):
+        home = function.__globals__.get("__name__")
+        if purity.is_unwatched(home) or purity.is_harmless(home):
             self._waiting.append((getattr(function, "__wrapped__", None), name, None))
             return
+        self._functions.append(function)
         self._waiting += [(x, name, None) for x in (function.__defaults__, function.__kwdefaults__)]
         for label, cell in zip(
             function.__code__.co_freevars, function.__closure__ or (), strict=True
         ):
             if id(cell) not in self._seen and label != "__class__":
                 self._seen[id(cell)] = cell
+                self.closure_names.add(label)
                 self._add_slot(Attributes(cell), "cell_contents", label)
-        if vars(function):
-            self._add_namespace(vars(function), name, function)
+        self._add_namespace(vars(function), name, function)
 
     def _open_class(self, kind: type, name: str) -> None:
         if purity.is_written_in_c(kind):
@@ -210,14 +252,12 @@ class State:
             return
         self._instances.append(x)
         self._waiting.append((kind, name, None))
-        if isinstance(x, threading.local):
-            stored: Any = [*vars(x), *(key for key in vars(kind) if not key.startswith("__"))]
-        else:
-            stored = [key for base in kind.__mro__ for key in _slot_names(base)]
-            if hasattr(x, "__dict__"):
-                self._add_namespace(vars(x), name, x)
+        if hasattr(x, "__dict__"):
+            self._add_namespace(
+                ThreadLocals(x) if isinstance(x, threading.local) else vars(x), name, x
+            )
         attributes = Attributes(x)
-        for key in stored:
+        for key in [key for base in kind.__mro__ for key in _slot_names(base)]:
             self._add_slot(attributes, key, key, x)
 
     def _open_container(self, x: Any, name: str, owner: Any) -> None:
@@ -225,11 +265,7 @@ class State:
         if isinstance(x, dict | list):
             self._containers.append(Snapshot(x, list(x) if is_sequence else dict(x), name, owner))
         # A module's parameters, buffers and children are its attributes to the user.
-        are_attributes = isinstance(owner, nn.Module) and name in (
-            "_parameters",
-            "_buffers",
-            "_modules",
-        )
+        are_attributes = isinstance(owner, nn.Module) and name in REGISTRIES
         for key in range(len(x)) if is_sequence else list(x):
             self._add_slot(
                 x, key, str(key) if are_attributes else name, owner if are_attributes else None
@@ -238,13 +274,21 @@ class State:
     def _add_namespace(self, holder: Any, name: str, owner: Any) -> None:
         space = Snapshot(holder, dict(holder), name, owner)
         self._namespaces.append(space)
+        self._seen[id(holder)] = holder
         self._enter(space)
 
-    def _enter(self, space: Snapshot) -> None:
-        shared = isinstance(space.owner, type | types.ModuleType)
-        whole = self._reads_everything and not shared
-        for name in space.before if whole else space.before.keys() & self.names:
-            self._add_slot(space.holder, name, name, space.owner)
+    def _enter(self, space: Snapshot, is_whole: bool = False) -> None:
+        """Of torch's classes and of Python modules, only what is mentioned is ever entered."""
+        owner = space.owner
+        is_fixed = isinstance(owner, type) and owner.__module__.startswith("torch.")
+        is_whole |= self._reads_everything and not isinstance(owner, types.ModuleType)
+        names = space.before.keys() & self.names
+        if is_whole and not is_fixed:
+            names |= {
+                x for x in space.before if not (isinstance(owner, type) and x.startswith("_"))
+            }
+        for name in names:
+            self._add_slot(space.holder, name, name, owner)
 
     def changes(self) -> list[Slot]:
         """The slots that hold another value than before, with the earlier one."""
@@ -255,19 +299,17 @@ class State:
                 map(operator.is_, holder.values(), before.values())
             ):
                 continue
-            named = space in self._namespaces or space.name in (
-                "_parameters",
-                "_buffers",
-                "_modules",
-            )
+            named = space in self._namespaces or space.name in REGISTRIES
             for key in holder.keys() | before.keys():
                 slot = Slot(holder, key, before.get(key, ABSENT), space.name)
                 if named:
                     slot.name, slot.owner = key, space.owner
                 is_bookkeeping = isinstance(space.owner, type) and key.startswith("__")
-                if not is_same(slot.now(), slot.value) and not is_bookkeeping and key != CALL_SLOT:
+                # What no line has named was changed by another thread.
+                is_reached = not named or key in self.names or self._computes_names
+                if is_reached and not is_bookkeeping and not is_same(slot.now(), slot.value):
                     found[id(holder), key] = slot
-        return list(found.values())
+        return [slot for slot in found.values() if slot.key != CALL_SLOT]
 
     def changed_wholes(self) -> list[Snapshot]:
         lists = [x for x in self._containers if isinstance(x.holder, list)]
@@ -278,19 +320,24 @@ class State:
         spaces = [x for x in self._namespaces if not isinstance(x.owner, types.ModuleType)]
         return spaces + [x for x in self._containers if isinstance(x.holder, dict)]
 
-    def roll_back(self) -> None:
-        for whole in self.changed_wholes():
-            _restore(whole.holder, whole.before)
-        for slot in self.changes():
-            slot.put(slot.value)
-
-    def guard(self, carried: "Carried") -> Guard:
-        """Checks that all is as it was before the pass. Of a tensor it checks only the class."""
-        sized = [x for x in self._namespaces if x.holder is not sys.modules]
-        sized += [x for x in self._containers if id(x.holder) not in carried.successors]
+    def guard(self, carried: Carried, module: nn.Module, asks_tensors: bool) -> Guard:
+        """Checks that all is as it was before the call. The signature has the module's class."""
         slots = map(carried.relocated, self.slots.values())
-        mutable = [x for x in slots if not isinstance(x.holder, tuple)]
-        return Guard(mutable, sized, self._wholes, self._instances, self.names)
+        return Guard(
+            [x for x in slots if not isinstance(x.holder, tuple)],
+            [x for x in self._namespaces if x.holder is not sys.modules],
+            [x for x in self._containers if id(x.holder) not in carried.successors],
+            self._wholes,
+            [x for x in self._instances if x is not module],
+            self._functions,
+            list(self._absent.values()),
+            None if self._computes_names else self.names,
+            asks_tensors,
+        )
+
+
+def _is_link(x: Any) -> bool:
+    return type(x).__name__ == "_lru_list_elem"
 
 
 def _is_bound(function: Any) -> bool:
@@ -309,11 +356,3 @@ def _slot_names(kind: type) -> list[str]:
     if "__slots__" not in vars(kind):
         return []
     return [key for key, x in vars(kind).items() if type(x) is types.MemberDescriptorType]
-
-
-def _restore(holder: Any, before: Any) -> None:
-    if isinstance(holder, list) or purity.is_array(holder):
-        holder[... if purity.is_array(holder) else slice(None)] = before
-    else:
-        holder.clear()
-        (holder.update if isinstance(holder, set) else holder.extend)(before)

@@ -1,67 +1,37 @@
-"""One traced pass: its graph, what it stores on modules, and the calls that it can stand for."""
+"""One traced call: its graph, what it stores on modules, and the calls that it can stand for."""
 
 import contextlib
-import itertools
-import operator
-from collections.abc import Iterator
-from dataclasses import dataclass
+import logging
+from dataclasses import dataclass, field
 from typing import Any
 
-import torch
 from torch import Tensor, fx, nn
 from torch.autograd.graph import saved_tensors_hooks
 
-from tsfast.backends.signature import signature_of
 from tsfast.host import private
-from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture import calls, purity, structure
 from tsfast.rewrite.capture.carried import Carried
-from tsfast.rewrite.capture.guard import Guard, Places
-from tsfast.rewrite.capture.refusal import Raised, Uncapturable
-from tsfast.rewrite.capture.slots import ABSENT, Slot
+from tsfast.rewrite.capture.inputs import Inputs
+from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.slots import ABSENT, Slot, is_same
 from tsfast.rewrite.capture.state import State
-from tsfast.rewrite.capture.tracing import Setting, Tracer
+from tsfast.rewrite.capture.tensors import copy_of, working_copy
+from tsfast.rewrite.capture.tracing import Question, Tracer
+from tsfast.rewrite.capture.watching import InnerCall, Watcher
+from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
-
-class Inputs:
-    """Fetches the weights, buffers and dropout rates for a call, if all else is as traced."""
-
-    def __init__(self, guard: Guard, slots: list[list[Slot]], arguments: list[Tensor]) -> None:
-        self.guard, self.slots = guard, [group[0] for group in slots]
-        self._places = Places(self.slots)
-        self._is_tensor = [isinstance(slot.value, Tensor) for slot in self.slots]
-        self._rates = [i for i, is_tensor in enumerate(self._is_tensor) if not is_tensor]
-        tensors = [slot.value for slot in self.slots if isinstance(slot.value, Tensor)]
-        self._signature, self._distinct = _signature(tensors), len({*map(id, tensors + arguments)})
-        tied = [(i, slot) for i, group in enumerate(slots) for slot in group[1:]]
-        self._tied_to, self._tied = [i for i, _ in tied], Places([slot for _, slot in tied])
-        self.slots = [Slot(x.holder, x.key, None, x.name, x.owner) for x in self.slots]
-
-    def __call__(self, arguments: list[Tensor]) -> list[Any] | None:
-        if not self.guard.holds():
-            return None
-        tensors = values = self._places.values()
-        if self._rates:
-            tensors = [*itertools.compress(values, self._is_tensor)]
-            if not all(0 < values[i] < 1 for i in self._rates):
-                return None
-        if self._tied_to:
-            firsts = [values[i] for i in self._tied_to]
-            if not all(map(operator.is_, self._tied.values(), firsts)):
-                return None
-        is_shared_as_before = len({*map(id, tensors + arguments)}) == self._distinct
-        return values if is_shared_as_before and _signature(tensors) == self._signature else None
-
-    def culprit(self) -> str:
-        """For a report: what has changed, when the call is not served."""
-        return self.guard.culprit() or "one of its tensors"
+_MOST_EXAMPLE_PASSES = 3  # one may fill a cache, and one set the model's state
 
 
-def _signature(tensors: list[Tensor]) -> Any:
-    described = signature_of(tensors)
-    if described is None:  # on a device that the kernels do not know
-        return [(x.shape, x.stride(), x.dtype, x.device, x.requires_grad) for x in tensors]
-    return described[0]
+@dataclass(eq=False)
+class Evidence:
+    """What the traced call did, for checking a graph against it."""
+
+    inputs: list[Any]  # the graph's, with the values that they had before the call
+    outputs: list[Tensor]
+    written: dict[int, Tensor]  # the inputs that it may have changed, by their position
+    draws: list[tuple[Any, Any]]
 
 
 @dataclass(eq=False)
@@ -70,108 +40,179 @@ class Trace:
 
     graph: fx.Graph
     modes: Modes
-    setting: Setting
     inputs: Inputs
-    values: list[Any]  # what `inputs` gave in this pass
+    values: list[Any]  # what `inputs` gave in this call
     result: Any
     stores: list[Slot]
-    saved: set[int]  # the memories that torch saves for backward
+    records: list[tuple[logging.Logger, logging.LogRecord]]
     catches: bool  # whether the code might catch an error of one of the calls
-    has_effects: bool  # whether it draws numbers, or writes to an argument or to the model
-    answers: list[Any]  # all that the code learned about its tensors, such as their sizes
+    has_effects: bool  # after which the module's own code cannot start again
+    may_restart_after_draws: bool
+    questions: list[Question]
+    evidence: Evidence
 
 
-def traces_of(
-    module: nn.Module, args: Any, kwargs: Any, setting: Setting, path: str = ""
-) -> list[Trace]:
-    """The trace of this call; and of the next such call, if the first changes what it would find.
+@dataclass
+class Example:
+    """What passes on an example showed. The traces are those of successive calls."""
 
-    It leaves the module, the arguments and the generators as they were. Raises `Uncapturable`.
+    traces: list[Trace] = field(default_factory=list)
+    refusal: Uncapturable | None = None
+    inner_calls: list[InnerCall] = field(default_factory=list)
+    is_complete: bool = True  # False if the last pass had to stop before an effect
+
+
+def trace_call(
+    module: nn.Module, args: Any, kwargs: Any, path: str = "", is_frozen: bool = False
+) -> tuple[Any, Trace | Uncapturable]:
+    """Makes the user's call, whose effects and errors stand. Returns its result, and its trace."""
+    tracer = _tracer(module, path, is_frozen, is_example=False)
+    try:
+        return _run(tracer, module, args, kwargs)
+    finally:
+        _release(tracer)
+
+
+def trace_example(
+    module: nn.Module, args: Any, kwargs: Any, path: str = "", is_frozen: bool = False
+) -> Example:
+    """Leaves the module, the arguments, the generators and all else as they were.
+
+    If the first call changes what the next one would find, that one is traced too. An error of the
+    module's own code is raised.
     """
-    arguments: list[Tensor] = []
-    layout = structure.flatten((args, kwargs), arguments)
+    tensors: list[Tensor] = []
+    layout, example = structure.flatten((args, kwargs), tensors), Example()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(private.without_autocast_cache())
+        stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))  # not a checkpoint's
+        for _ in range(_MOST_EXAMPLE_PASSES):
+            tracer = _tracer(module, path, is_frozen, is_example=True)
+            watcher = tracer.watcher
+            stack.callback(_release, tracer)
+            try:
+                _, found = _run(tracer, module, *structure.unflatten(layout, iter(tensors)))
+            except Uncapturable as stop:
+                return Example([], watcher.refusal or stop, watcher.inner_calls, is_complete=False)
+            example.inner_calls = watcher.inner_calls
+            if isinstance(found, Uncapturable):
+                example.traces, example.refusal = [], found
+                if found.lasting:
+                    break
+            elif found.inputs(structure.distinct(tensors)) is not None:
+                return Example([*example.traces, found])
+            else:
+                example.traces.append(found)
+                example.refusal = changes_itself(found, lasting=True)
+        return Example([], example.refusal, example.inner_calls)
+
+
+def changes_itself(trace: Trace, lasting: bool) -> Uncapturable:
+    return Uncapturable(f"it changes {trace.inputs.culprit()} at every call", lasting)
+
+
+def _tracer(module: nn.Module, path: str, is_frozen: bool, is_example: bool) -> Tracer:
     paths = {id(part): name for name, part in module.named_modules(prefix=path)}
-    found = []
-    with _isolated(arguments, setting), contextlib.ExitStack() as rollbacks:
-        for _ in range(2):
-            state = State()
-            rollbacks.callback(state.roll_back)
-            found.append(_trace(Tracer(state, setting, paths), module, layout, arguments))
-            if found[-1].inputs(structure.distinct(arguments)) is not None:
-                return found
-        raise Uncapturable(f"it changes {found[-1].inputs.culprit()} at every call")
+    return Tracer(Watcher(State(), paths, is_example), is_frozen)
 
 
-@contextlib.contextmanager
-def _isolated(arguments: list[Tensor], setting: Setting) -> Iterator[None]:
-    """No randomness is used up, and no cast of a copied weight is kept."""
-    gpus = {x.device.index for x in arguments if x.is_cuda}
-    grad = torch.is_grad_enabled() or setting.recomputed
-    with (
-        torch.random.fork_rng(gpus),
-        torch.inference_mode(False),
-        torch.set_grad_enabled(grad),
-        private.without_autocast_cache(),
-    ):
-        yield
+def _release(tracer: Tracer) -> None:
+    """Frames and tracebacks may refer to the tracer for long. It must keep no model alive."""
+    watcher = tracer.watcher
+    for assignment in watcher.assignments.values() if watcher.is_example else ():
+        assignment.undo()
+    for part in (tracer.tensors, tracer.state, watcher, tracer):
+        vars(part).clear()
 
 
-def _trace(tracer: Tracer, module: nn.Module, layout: Any, arguments: list[Tensor]) -> Trace:
-    state, watcher, forward = tracer.state, tracer.watcher, private.own_call(module)
-    copies = {id(x): tracer.argument(x) for x in structure.distinct(arguments)}
-    own = [copies[id(x)] for x in arguments]
-    args, kwargs = structure.unflatten(layout, iter(own))
+def _run(
+    tracer: Tracer, module: nn.Module, args: Any, kwargs: Any
+) -> tuple[Any, Trace | Uncapturable]:
+    watcher, forward, before = tracer.watcher, private.own_call(module), list[Tensor]()
+    layout = structure.flatten((args, kwargs), before)
     watcher.modules.append(module)
     try:
+        for x in structure.distinct(before):
+            tracer.tensors.add_argument(x)
         for x in (module, forward, *structure.kept_in(layout)):
-            state.visit(x, type(x).__name__)
-        # These hooks also keep a checkpoint from seeing the pass.
-        with saved_tensors_hooks(tracer.pack, lambda x: x), tracer, watcher.watching():
-            result = forward(*args, **kwargs)
-    except Exception:  # the model's own code will raise it again, to the user
-        raise watcher.refusal or Raised() from None
+            tracer.state.visit(x, type(x).__name__)
+    except Uncapturable as refusal:
+        watcher.refuse(refusal)
     if watcher.refusal:
-        raise watcher.refusal
-    if tracer.setting.recomputed and "is_grad_enabled" in watcher.user_names:
-        raise Uncapturable("it asks whether gradients are on, under a checkpoint")
-    after: list[Tensor] = []
-    if structure.flatten((args, kwargs), after) != layout or [*map(id, after)] != [*map(id, own)]:
-        raise Uncapturable("it changes one of its arguments")
-    stores, outputs = _stores(state), list[Tensor]()
+        return forward(*args, **kwargs), watcher.refusal
+    result = watcher.watch(tracer, forward, args, kwargs)
+    try:
+        if watcher.refusal is None:
+            after: list[Tensor] = []
+            is_same_layout = structure.flatten((args, kwargs), after) == layout
+            if not is_same_layout or [*map(id, after)] != [*map(id, before)]:
+                raise Uncapturable("it changes one of its arguments")
+            return result, _finished(tracer, module, structure.distinct(before), result)
+    except Uncapturable as refusal:
+        watcher.refuse(refusal, is_safe=True)
+    except Exception:
+        if is_strict():
+            raise
+    found = watcher.refusal or Uncapturable(calls.UNFORESEEN)
+    found.steps = len(tracer.graph.nodes)
+    return result, found
+
+
+def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result: Any) -> Trace:
+    state, watcher = tracer.state, tracer.watcher
+    stores, outputs = _stores(watcher), list[Tensor]()
     returned = structure.flatten(result, outputs, lambda x: _is_new(x, state))
     stored = [structure.flatten(x.now(), outputs, lambda x: _is_new(x, state)) for x in stores]
     tracer.finish(outputs)
-    carried = Carried(state, stores, [x for y in (returned, *stored) for x in structure.kept_in(y)])
-    slots = [[*map(carried.relocated, group)] for group in tracer.slots]
+    kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
+    carried = Carried(state.slots.values(), state.routes, stores, kept)
+    slots = [[*map(carried.relocated, group)] for group in tracer.tensors.slots]
+    held = [[*map(carried.relocated, state.tensors.get(id(x), ()))] for x in arguments]
+    asks_tensors = bool(watcher.user_names & {"getattr", "hasattr", "vars", "__dict__"})
     return Trace(
         tracer.graph,
         tracer.modes,
-        tracer.setting,
-        Inputs(state.guard(carried), slots, arguments),
-        [group[0].value for group in tracer.slots],
+        Inputs(state.guard(carried, module, asks_tensors), slots, arguments, held),
+        [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
-        [Slot(x.holder, x.key, None, x.name, x.owner) for x in stores],
-        tracer.saved,
+        [Slot(x.holder, x.key, None, x.name) for x in stores],
+        watcher.records,
         tracer.catches,
         tracer.has_effects,
-        tracer.answers,
+        tracer.may_restart_after_draws,
+        tracer.questions,
+        _evidence(tracer, outputs),
     )
 
 
-def _stores(state: State) -> list[Slot]:
-    """The attributes of modules that the pass set. A graph can repeat no other change."""
-    changes = state.changes()
-    others = [x for x in changes if not isinstance(x.owner, nn.Module) or x.now() is ABSENT]
-    for whole in state.changed_wholes():
+def _evidence(tracer: Tracer, outputs: list[Tensor]) -> Evidence:
+    tensors = tracer.tensors
+    memories = {x.meta["value"].memory for node in tracer.graph.nodes for x in node.meta["writes"]}
+    inputs, written = [*tensors.inputs.values()], {}
+    for i, (node, x) in enumerate(tensors.inputs.items()):
+        if isinstance(x, Tensor) and node.meta["value"].memory in memories:
+            # A weight's first value was not kept. A graph passes only if the write changes no more.
+            first = copy_of(tensors.before.get(node, x)).requires_grad_(x.requires_grad)
+            inputs[i], written[i] = working_copy(first), x
+    return Evidence(inputs, [*map(tensors.working, outputs)], written, tracer.recording.draws)
+
+
+def _stores(watcher: Watcher) -> list[Slot]:
+    """The attributes of modules that the code set. A graph can repeat no other change."""
+    places = [slot for one in watcher.assignments.values() for slot in one.slots]
+    stores = [x for x in places if isinstance(x.owner, nn.Module) and x.now() is not ABSENT]
+    stored = {(id(x.holder), x.key) for x in stores}
+    for whole in watcher.state.changed_wholes():
         raise Uncapturable(f"it changes `{whole.name}` as it runs")
-    for slot in others:
-        fills_a_cache = slot.owner is None and slot.value is ABSENT
-        raise Uncapturable(f"it changes `{slot.name}` as it runs", lasting=not fills_a_cache)
-    return changes
+    for slot in watcher.state.changes():
+        if (id(slot.holder), slot.key) not in stored:
+            fills_a_cache = slot.value is ABSENT
+            raise Uncapturable(f"it changes `{slot.name}` as it runs", lasting=not fills_a_cache)
+    return [x for x in stores if isinstance(x.value, Tensor) or not is_same(x.now(), x.value)]
 
 
 def _is_new(x: Any, state: State) -> bool:
-    """Whether the pass built x, so that each call must build its own."""
+    """Whether the call built x, so that each call must build its own."""
     if state.knows(x) or purity.is_inert(x) or isinstance(x, type):
         return False
     if structure.is_container(x) or (state.is_plain(type(x)) and not isinstance(x, nn.Module)):

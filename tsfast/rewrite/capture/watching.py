@@ -1,218 +1,253 @@
-"""Follows the lines that a pass runs, as a debugger does, and tells `State` the names in them."""
+"""Follows the lines that a call runs, as a debugger does, and tells `State` what they look up."""
 
-import collections
-import contextlib
-import dis
 import functools
 import gc
 import importlib.util
-import itertools
+import logging
 import os
 import sys
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from types import CodeType, FrameType
-from typing import Any
+import sysconfig
+from types import FrameType
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
 
 from tsfast.backends import select
+from tsfast.host import private
 from tsfast.rewrite.capture import purity
+from tsfast.rewrite.capture.effects import changes_known_object, objects_at
+from tsfast.rewrite.capture.lines import Line, catches_errors, lines_of
 from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.slots import Assignment
 from tsfast.rewrite.capture.state import State
+from tsfast.rewrite.values import Modes
 
 _MODULE_CALL = nn.Module.__call__.__code__
 _CUSTOM_BACKWARD = vars(torch.autograd.Function)["apply"].__func__.__code__
 _ENCODER = nn.TransformerEncoder.forward.__code__
-_READ_ALL_ATTRIBUTES = {"vars", "dir", "__dict__", "__reduce_ex__", "attrgetter", "methodcaller"}
-_TAKE_A_NAME = {"getattr", "hasattr"}
+_CACHED_PROPERTY = functools.cached_property.__get__.__code__
+_ASSIGNMENTS = {nn.Module.__setattr__.__code__, nn.Module.register_buffer.__code__}
+_READ_THE_UNSEEN = {"stack", "currentframe", "trace", "getmembers", "getmembers_static"}
 # Their computed names are those of parameters, buffers and children, which `State` always enters.
-_KNOWN_CODE = ("torch.nn.", "tsfast.")
+_KNOWN_CODE = ("torch.nn.", "tsfast.", "functools")
+_STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
-@dataclass
-class _Line:
-    names: set[str] = field(default_factory=set)  # attributes, and strings that may name one
-    globals: set[tuple[str, ...]] = field(default_factory=set)  # each with the attributes after it
-    imports: set[tuple[str, int]] = field(default_factory=set)
-    computes_names: bool = False
-    writes_global: bool = False
-
-
-def _strings(constant: Any) -> list[str]:
-    if isinstance(constant, tuple | frozenset):
-        return [text for item in constant for text in _strings(item)]
-    return [constant] if isinstance(constant, str) and constant.isidentifier() else []
-
-
-def _is_attribute(step: dis.Instruction) -> bool:
-    return step.opname in ("LOAD_ATTR", "LOAD_METHOD", "EXTENDED_ARG") and not step.is_jump_target
-
-
-def _has_literal_name(rest: list[dis.Instruction]) -> bool:
-    """Whether the instructions after `getattr` begin with `a.b.c, "name"`."""
-    paths = ("LOAD_ATTR", "PUSH_NULL", "EXTENDED_ARG")
-    steps = [step for step in rest[:12] if step.opname not in paths]
-    if len(steps) < 3 or not steps[0].opname.startswith("LOAD_") or type(steps[0].argval) is tuple:
-        return False
-    is_literal = steps[1].opname == "LOAD_CONST" and type(steps[1].argval) is str
-    joined = any(step.opname.startswith(("BINARY", "FORMAT", "LOAD_METHOD")) for step in steps[2:4])
-    return is_literal and (steps[2].opname in ("PRECALL", "CALL") or not joined)
-
-
-@functools.lru_cache(8192)
-def _lines(code: CodeType) -> dict[int, _Line]:
-    lines: dict[int, _Line] = collections.defaultdict(_Line)
-    steps, number = list(dis.get_instructions(code)), code.co_firstlineno
-    for i, step in enumerate(steps):
-        number = (step.positions and step.positions.lineno) or number
-        line, name = lines[number], step.argval
-        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            attributes = itertools.takewhile(_is_attribute, itertools.islice(steps, i + 1, None))
-            line.globals.add((name, *[x.argval for x in attributes if x.opname != "EXTENDED_ARG"]))
-            line.computes_names |= name in _TAKE_A_NAME and not _has_literal_name(steps[i + 1 :])
-        elif step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL"):
-            line.writes_global = True
-        elif step.opname == "IMPORT_NAME":
-            line.imports.add((name, steps[i - 2].argval))
-        elif step.opcode in dis.hasname or step.opname == "LOAD_CONST":
-            line.names.update(_strings(name))
-        line.computes_names |= type(name) is str and name in _READ_ALL_ATTRIBUTES
-    if code is nn.Dropout.forward.__code__:  # the tracer makes the rate an input of the graph
-        for line in lines.values():
-            line.names.discard("p")
-    return dict(lines)
-
-
-@functools.lru_cache(8192)
-def _catches(code: CodeType) -> bool:
-    names = [step.opname for step in dis.get_instructions(code)]
-    bare = ("PUSH_EXC_INFO", "POP_TOP") in itertools.pairwise(names)
-    return bare or "CHECK_EXC_MATCH" in names or "suppress" in code.co_names
-
-
-def _hidden_effect(frame: FrameType) -> str | None:
-    """What this call of torch's would do differently from the calls that it makes when traced."""
-    if frame.f_code is _CUSTOM_BACKWARD and torch.is_grad_enabled():
+def _hidden_effect(frame: FrameType, home: str) -> str | None:
+    """What this call would do differently from the torch calls that it makes."""
+    code = frame.f_code
+    if code is _CUSTOM_BACKWARD and torch.is_grad_enabled():
         return f"`{frame.f_locals['cls'].__name__}` has a backward of its own"
-    if frame.f_code is _ENCODER and frame.f_locals["src_key_padding_mask"] is not None:
+    if code is _ENCODER and frame.f_locals["src_key_padding_mask"] is not None:
         encoder = frame.f_locals["self"]
         if getattr(encoder, "use_nested_tensor", False) and not encoder.training:
             return "`TransformerEncoder` may turn its padded input into a nested tensor"
+    if home == "torch.utils.checkpoint":
+        return "it uses activation checkpointing"
+    if code.co_qualname.startswith("_TorchDynamoContext.__call__."):
+        return "it calls code that `torch.compile` has compiled"
+    if home == "inspect" and code.co_name in _READ_THE_UNSEEN:
+        return f"it calls `inspect.{code.co_name}`"
     return None
 
 
+def _is_users(frame: FrameType) -> bool:
+    file, home = frame.f_code.co_filename, str(frame.f_globals.get("__name__"))
+    is_standard = file.startswith((_STANDARD_LIBRARY, "<frozen")) and "-packages" not in file
+    return not is_standard and not home.startswith(("torch.", "tsfast."))
+
+
+class InnerCall(NamedTuple):
+    """One that the outermost module makes itself."""
+
+    module: nn.Module
+    args: Any
+    kwargs: Any
+    modes: Modes
+
+
 class Watcher:
-    """While it is `watching`, `state` holds all that the lines run so far could reach."""
+    """While it is `watching`, `state` holds all that the lines run so far could reach.
 
-    def __init__(self, state: State) -> None:
-        self.state = state
+    Args:
+        paths: of the modules, by their id.
+        is_example: the user did not ask for this pass, so it must stop before any effect.
+    """
+
+    def __init__(self, state: State, paths: dict[int, str], is_example: bool) -> None:
+        self.state, self.paths, self.is_example = state, paths, is_example
         self.modules: list[nn.Module] = []  # those that are being called, outermost first
+        self.inner_calls: list[InnerCall] = []  # in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
-        self.importing = False
+        self.assignments: dict[tuple[int, str], Assignment] = {}
+        self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
-        self._frames: list[FrameType] = []  # of the user's code, outermost first
+        self.is_paused = False
+        self._frames: list[FrameType] = []  # outside torch.nn and tsfast, outermost first
         self._done: set[tuple[int, int, int]] = set()
-        self._paused_by: FrameType | None = None
+        self._tracer: private.CallTracer | None = None  # until it is withdrawn
 
-    @contextlib.contextmanager
-    def watching(self) -> Iterator[None]:
+    def watch(self, tracer: private.CallTracer, function: Any, args: Any, kwargs: Any) -> Any:
         # A collection would run finalizers and callbacks, which are no part of the model's code.
-        previous, collects = sys.gettrace(), gc.isenabled()
+        self._tracer, self._collects, self._debugger = tracer, gc.isenabled(), sys.gettrace()
         gc.disable()
+        tracer.__enter__()
         sys.settrace(self._on_call)
         try:
-            yield
+            return function(*args, **kwargs)
         finally:
-            sys.settrace(previous)
-            if collects:
+            self._withdraw()
+
+    def _withdraw(self) -> None:
+        if self._tracer:
+            sys.settrace(self._debugger)
+            private.remove_function_mode(self._tracer)
+            self._tracer, self._frames = None, []
+            if self._collects:
                 gc.enable()
-            self._frames.clear()
 
-    def place(self) -> str:
-        """The user's line that is running."""
-        if not self._frames:
-            return ""
-        frame = self._frames[-1]
-        return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
-
-    def is_in_user_line(self, name: str) -> bool:
-        """Whether the user's line that is running mentions the name."""
-        return any(name in _lines(x.f_code)[x.f_lineno].names for x in self._frames[-1:])
+    def path(self) -> str:
+        """Of the innermost module that is running."""
+        return next((self.paths[id(x)] for x in self.modules[::-1] if id(x) in self.paths), "")
 
     def is_in_handler(self) -> bool:
         """Whether the user's code might catch an error that was raised now."""
-        return any(_catches(frame.f_code) for frame in self._frames)
+        return any(catches_errors(frame.f_code) for frame in self._frames)
 
     def is_in_cache(self) -> bool:
         return any(frame.f_code in self.state.cached_code for frame in self._frames)
 
-    def stop(self, refusal: Uncapturable) -> None:
-        refusal.place = self.place()
-        self.refusal = self.refusal or refusal  # in case the model catches it
-        raise refusal from None
+    def refuse(self, refusal: Uncapturable, is_safe: bool = False) -> None:
+        """There will be no graph. A real call goes on, and an example's pass if that `is_safe`."""
+        refusal.__traceback__ = refusal.__context__ = None
+        if self.refusal is None:
+            self.refusal, refusal.path = refusal, self.path()
+            if frame := next(filter(_is_users, self._frames[::-1]), None):
+                refusal.place = f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
+        if self.is_example and not is_safe:
+            raise Uncapturable(refusal.reason)
+
+    @property
+    def is_over(self) -> bool:
+        return self.refusal is not None and not self.is_example
 
     def _on_call(self, frame: FrameType, _event: str, _: Any) -> Any:
-        if self._paused_by is not None:
-            return None
         code, home = frame.f_code, str(frame.f_globals.get("__name__"))
-        if code is select.__code__ or home.startswith(("importlib", "_frozen_importlib")):
-            # A capture is kept for each choice of back end, and an import happens once.
-            self._paused_by, self.importing = frame, code is not select.__code__
+        if self.is_paused:
+            if home == "logging":
+                self._note_logging(frame)
+            return None
+        if reason := _hidden_effect(frame, home):
+            self.refuse(Uncapturable(reason), is_safe=code in (_CUSTOM_BACKWARD, _ENCODER))
+        if self.is_over:
+            if reason or code is _MODULE_CALL:  # elsewhere torch may be about to ask the tracer
+                self._withdraw()
+            return None
+        if code is select.__code__ or purity.is_harmless(home):
+            self.is_paused = True  # a call's signature has the choice of back end
             return self._until_return
-        if reason := _hidden_effect(frame):
-            self.stop(Uncapturable(reason))
         if purity.is_unwatched(home):
             return None
         if code is _MODULE_CALL:
-            self.modules.append(frame.f_locals["self"])
+            self._enter_module(frame.f_locals)
+        elif code in _ASSIGNMENTS:
+            self._note_assignment(frame.f_locals["self"], frame.f_locals["name"])
+        elif code is _CACHED_PROPERTY and hasattr(frame.f_locals["instance"], "__dict__"):
+            self._note_assignment(frame.f_locals["instance"], frame.f_locals["self"].attrname)
         if not home.startswith(_KNOWN_CODE):
             self._frames.append(frame)
-        if code.co_name not in self.state.names:  # such as `__call__`, which no line names
-            self.state.mention([code.co_name])
         return self._on_event
 
+    def _enter_module(self, given: dict[str, Any]) -> None:
+        if self.is_example and len(self.modules) == 1:
+            call = InnerCall(given["self"], given["args"], given["kwargs"], Modes.now())
+            self.inner_calls.append(call)
+        self.modules.append(given["self"])
+
+    def _note_assignment(self, owner: Any, name: str) -> None:
+        if (id(owner), name) not in self.assignments:
+            self.assignments[id(owner), name] = Assignment(owner, name)
+
+    def _note_logging(self, frame: FrameType) -> None:
+        """A graph logs what the code logs, as long as the same levels are enabled."""
+        given = frame.f_locals
+        if frame.f_code is logging.Logger.isEnabledFor.__code__:
+            logger, level = given["self"], given["level"]
+            question = functools.partial(logger.isEnabledFor, level)
+            self.state.watch(question, f"level {level} of the logger {logger.name}")
+        elif frame.f_code is logging.Logger.handle.__code__:
+            record = given["record"]
+            self.records.append((given["self"], record))
+            if not all(map(purity.is_value, private.tree_leaves((record.msg, record.args)))):
+                self.refuse(Uncapturable("it logs a tensor or another object"))
+
     def _until_return(self, frame: FrameType, event: str, _: Any) -> Any:
-        if event == "return":
-            self._paused_by, self.importing = None, False
+        self.is_paused &= event != "return"
         return self._until_return
 
     def _on_event(self, frame: FrameType, event: str, _: Any) -> Any:
-        if event == "line":
-            key = id(frame.f_code), frame.f_lineno, id(frame.f_globals)
-            if key not in self._done:
-                self._done.add(key)
-                try:
-                    self._before_line(frame)
-                except Uncapturable as refusal:
-                    self.stop(refusal)
+        if event == "line" and not self.is_over:
+            try:
+                self._before_line(frame)
+            except Uncapturable as refusal:
+                self.refuse(refusal)
         elif event == "return":
             if self._frames and self._frames[-1] is frame:
                 self._frames.pop()
             elif frame.f_code is _MODULE_CALL:
                 self.modules.pop()
+        if event == "line" and self.is_over:
+            self._withdraw()
         return self._on_event
 
     def _before_line(self, frame: FrameType) -> None:
-        line, state = _lines(frame.f_code).get(frame.f_lineno, _Line()), self.state
+        code = frame.f_code
+        line = lines_of(code).get(frame.f_lineno) or Line()
+        is_known = not self._frames or self._frames[-1] is not frame
+        if (key := (id(code), frame.f_lineno, id(frame.f_globals))) not in self._done:
+            self._done.add(key)
+            self._follow_names(frame, line)
+            if not is_known:
+                self.user_names.update(line.names, [path[0] for path in line.globals])
+        if line.lookups and not is_known:
+            self._follow_computed_names(frame, line)
+        is_undone = code in _ASSIGNMENTS or code is _CACHED_PROPERTY  # after an example's pass
+        if self.is_example and not is_undone and changes_known_object(line, frame, self.state):
+            raise Uncapturable("it may change an object that outlives the call", lasting=False)
+
+    def _follow_names(self, frame: FrameType, line: Line) -> None:
+        state, code = self.state, frame.f_code
         if line.writes_global:
             raise Uncapturable("it changes a global variable")
-        state.mention(line.names)
         for path in line.globals:
             if path[0] in frame.f_globals:
                 state.follow(frame.f_globals, path)
             else:
+                state.note_absence(frame.f_globals, path[0])
                 state.visit(frame.f_builtins.get(path[0]), path[0])
         for name, level in line.imports:
-            whole = importlib.util.resolve_name(
-                "." * level + name, frame.f_globals.get("__package__")
-            )
+            package = frame.f_globals.get("__package__")
+            whole = importlib.util.resolve_name("." * level + name, package)
             if whole not in sys.modules:
                 raise Uncapturable(f"it imports {whole} as it runs", lasting=False)
             for imported in (whole, whole.partition(".")[0]):
                 state.visit(sys.modules[imported], imported)
-        if self._frames and self._frames[-1] is frame:
-            self.user_names |= line.names
-            if line.computes_names:
-                state.read_everything()
+        # The tracer makes a dropout's rate an input of the graph. No line names a `__call__`.
+        unguarded = {"p"} if code is nn.Dropout.forward.__code__ else set()
+        try:
+            state.mention({code.co_name, *line.names} - unguarded)
+        except Uncapturable as refusal:
+            refusal.local = False  # the attribute may be that of an outer module
+            raise
+
+    def _follow_computed_names(self, frame: FrameType, line: Line) -> None:
+        if frame.f_code.co_name == "__getattribute__":  # it passes on the name that it was given
+            self.state.mention(x for x in frame.f_locals.values() if type(x) is str)
+            return
+        for owner, name in line.lookups:
+            names = objects_at(name, frame)
+            if names is not None and all(type(x) is str for x in names):
+                self.state.mention(names)
+            else:
+                self.state.enter_all_of(objects_at(owner, frame))

@@ -13,8 +13,12 @@ import os
 import sys
 from typing import Any
 
+_OPTIONS = os.environ.get("TSFAST_ACCELERATE", "[false, null, []]")  # quiet, graphs and exclude
+
 
 def _at_first_call(module: Any, /, *args: Any, **kwargs: Any) -> Any:
+    import json
+
     import torch
 
     if torch.compiler.is_compiling():
@@ -25,7 +29,7 @@ def _at_first_call(module: Any, /, *args: Any, **kwargs: Any) -> Any:
     except ImportError:  # a child that runs in another environment
         return module(*args, **kwargs)
     until_exit = contextlib.ExitStack()
-    until_exit.enter_context(in_this_process(quiet=os.environ.get("TSFAST_ACCELERATE") == "quiet"))
+    until_exit.enter_context(in_this_process(*json.loads(_OPTIONS)))
     atexit.register(until_exit.close)
     return module(*args, **kwargs)
 

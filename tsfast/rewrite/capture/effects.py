@@ -1,0 +1,73 @@
+"""Finds the objects that a line's operands stand for, before the line runs and without its code."""
+
+import inspect
+import types
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+from torch import Tensor, nn
+
+from tsfast.rewrite.capture import purity
+from tsfast.rewrite.capture.lines import ITEM, Line, Path
+from tsfast.rewrite.capture.state import State
+
+_BUILT_IN_METHODS = types.MethodDescriptorType, types.WrapperDescriptorType
+
+
+def objects_at(path: Path | None, frame: FrameType) -> list[Any] | None:
+    """All that the path may lead to; None if only running code could tell."""
+    scopes = (frame.f_locals, frame.f_globals, frame.f_builtins)
+    scope = path and next((x for x in scopes if path.variable in x), None)
+    if not path or not scope:
+        return None
+    found = [scope[path.variable]]
+    try:
+        for step in path.steps:
+            found = [part for x in found for part in _parts(x, step)]
+    except LookupError:
+        return None
+    return found
+
+
+def _parts(x: Any, step: str) -> Iterable[Any]:
+    kind = type(x)
+    if issubclass(kind, Tensor) or purity.is_array(x):
+        return [x]  # or a view of it
+    if step == "__dict__":
+        return [vars(x)]
+    if step == ITEM:
+        items = x._modules if issubclass(kind, nn.Module) else x
+        if not issubclass(type(items), dict | list | tuple):
+            raise LookupError
+        return dict.values(items) if issubclass(type(items), dict) else items
+    if issubclass(kind, nn.Module):
+        for holder in (x._parameters, x._buffers, x._modules):
+            if step in holder:
+                return [holder[step]]
+    value = inspect.getattr_static(x, step, property())
+    if inspect.ismemberdescriptor(value):
+        return [getattr(x, step, None)]
+    if hasattr(type(value), "__get__") and not inspect.isfunction(value):
+        raise LookupError
+    return [value]
+
+
+def changes_known_object(line: Line, frame: FrameType, state: State) -> bool:
+    """Whether the line may change an object that was there before the pass.
+
+    A method that is written in Python changes nothing itself, as its own lines are watched.
+    """
+    if line.assigned.intersection(frame.f_code.co_freevars, state.closure_names):
+        return True
+    for path, method in line.writes:
+        targets = objects_at(path, frame)
+        for x in state.objects() if targets is None else targets:
+            is_built_in = isinstance(inspect.getattr_static(type(x), method, 0), _BUILT_IN_METHODS)
+            if isinstance(x, Tensor) and method != "__setattr__":
+                continue  # the tracer sees that call
+            if isinstance(x, type) and purity.is_written_in_c(x):
+                continue  # as in `object.__setattr__(y, ...)`, where y is a target of its own
+            if is_built_in and (state.knows(x) or (purity.is_array(x) and state.knows(x.base))):
+                return True
+    return False
