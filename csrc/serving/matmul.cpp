@@ -1,26 +1,22 @@
 // y = activation(a · b + addends), where b is usually a weight that was packed once.
 //
-// b is [items, panels, depth, width]: its columns are cut into panels, which a thread reads in
-// address order. One request is bound by that reading, so the next block of a panel is prefetched
-// evenly while the rows of a pass by the present one. int8 weights have a scale for each column.
-#include "simd/matmul.h"
-
+// b is [items, panels, depth, width] in words (see simd/dot.h), the same on every CPU. Its columns
+// are cut into panels, which a thread reads in address order. One request is bound by that reading,
+// so the next block of a panel is prefetched evenly while the rows of a pass by the present one.
+//
+// A thread rounds its own rows of a, just before it needs them. If a is to stay in float32, or the
+// CPU has no fast dot for b's type, b is expanded to float32 instead.
 #include "ops/activation.h"
+#include "serving/operands.h"
+#include "simd/gemm.h"
 #include "simd/parallel.h"
 
 namespace tsfast {
 namespace {
 
-constexpr int kVectors = kPanelWidth / kLanes, kSums = kRegisters == 32 ? 24 : 12;
-constexpr Index kDepth = 128, kMostRows = 96;
-// A row or two of kVectors sums would wait for the latency of each multiply-add. They take more
-// columns at once where the panel has them, as an int8 panel does.
-constexpr int kFewRowsVectors = std::max(kVectors, int(std::min<Index>(8, 64 / kLanes)));
-
-Index columns_at_once(Index rows) {
-  const Index vectors = rows <= 2 ? kFewRowsVectors / rows : 0;
-  return std::max<Index>(kVectors, vectors) * kLanes;
-}
+constexpr Index kPanel = 64;                        // the most columns
+constexpr Index kDepth = 512, kExpandedDepth = 96;  // in words, and in floats
+constexpr Index kMostRows = 96;
 
 // Either addend may be absent. The last axes of the addends and of y are contiguous.
 struct Epilogue {
@@ -31,67 +27,80 @@ struct Epilogue {
 };
 
 // Some rows of a by some columns and some depth of b.
-template <class Weight>
 struct Product {
   Scalars a;
-  Rows<const Weight> b;
+  Rows<const float> b;
   Extents extents;
-  const float* scale;
   Rows<const float> addends[2];
   Rows<float> y;
-  const char* ahead;
-  Index ahead_bytes;  // for each step of the depth, summed over all rows
+  bool relu;
+  const float* ahead;  // as many words as this block of the panel has
+  const float *column_scales = nullptr, *column_sums = nullptr, *row_scales = nullptr;
 };
 
-TSFAST_INLINE Vec load(const std::int8_t* from) {
-#if defined(__AVX512F__)
-  const __m128i bytes = _mm_loadu_si128(reinterpret_cast<const __m128i*>(from));
-  return __builtin_convertvector((IntVec)_mm512_maskz_cvtepi8_epi32(0xffff, bytes), Vec);
-#elif defined(__AVX2__)
-  const __m128i bytes = _mm_loadl_epi64(reinterpret_cast<const __m128i*>(from));
-  return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(bytes));
-#else
-  return Vec{float(from[0]), float(from[1]), float(from[2]), float(from[3])};
-#endif
-}
+// float32 rows by a b of Dot's type, which is expanded in registers.
+template <class Dot>
+struct Expanding : FloatDot {
+  static TSFAST_INLINE Vec expand(Vec words, int place) { return Dot::expand(words, place); }
+};
 
-using tsfast::load;
+template <class Dot>
+constexpr int kPlaces = 1;
+template <class Dot>
+constexpr int kPlaces<Expanding<Dot>> = Dot::kDepth;
 
-// Reads whole vectors of b and of the scale, which are padded.
-template <int Height, int Width, class Weight>
-__attribute__((noinline)) void multiply_block(const Product<Weight>& p, Index row,
-                                              const char* ahead, Index ahead_step) {
+// Reads whole vectors of b and of the column's scales and sums, which are padded.
+template <class Dot, int Height, int Width>
+__attribute__((noinline)) void multiply_block(const Product& p, Index row, const char* ahead,
+                                              Index ahead_step) {
+  constexpr bool kIsInteger = std::is_same_v<typename Dot::Sum, IntVec>;
   const Index row_stride = p.a.row_stride, depth_stride = p.a.depth_stride, pitch = p.b.pitch;
-  const float* a = p.a.data + row * row_stride;
-  const Weight* b = p.b.data;
-  Vec sums[Height][Width] = {};
-  for (Index k = p.extents.depth; k > 0; --k, a += depth_stride, b += pitch, ahead += ahead_step) {
-    __builtin_prefetch(ahead, 0, 2);
-    if constexpr (Width > 2) __builtin_prefetch(ahead + 64, 0, 2);
-    Vec right[Width];
-    TSFAST_UNROLL for (int j = 0; j < Width; ++j) right[j] = load(b + j * kLanes);
-    TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
-      const Vec factor = splat(a[i * row_stride]);
-      TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += factor * right[j];
+  const float *a = p.a.data + row * row_stride, *b = p.b.data;
+  typename Dot::Sum sums[Height][Width] = {};
+  if constexpr (kIsInteger) {
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      const IntVec start = __builtin_convertvector(load(p.column_sums + j * kLanes), IntVec);
+      TSFAST_UNROLL for (int i = 0; i < Height; ++i) sums[i][j] = start * -Dot::kBias;
     }
   }
+  _Pragma("GCC unroll 1") for (Index k = p.extents.depth; k > 0; --k) {
+    __builtin_prefetch(ahead, 0, 2);
+    if constexpr (Width > 2) __builtin_prefetch(ahead + 64, 0, 2);
+    TSFAST_UNROLL for (int place = 0; place < kPlaces<Dot>; ++place, a += depth_stride) {
+      add_outer_product<Dot>(
+          sums, [=](int i) __attribute__((always_inline)) { return a + i * row_stride; },
+          [=](int j) __attribute__((always_inline)) {
+            if constexpr (kPlaces<Dot> > 1) return Dot::expand(load(b + j * kLanes), place);
+            return load(b + j * kLanes);
+          });
+    }
+    b += pitch, ahead += ahead_step;
+  }
   asm volatile("" ::: "memory");
+  Vec values[Height][Width];
   const Mask last(lanes_at((Width - 1) * kLanes, p.extents.columns));
   const auto each = [&](auto body) __attribute__((always_inline)) {
     TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
       TSFAST_UNROLL for (int j = 0; j < Width - 1; ++j)
-          body(row + i, j * kLanes, sums[i][j], AllLanes{});
-      body(row + i, (Width - 1) * kLanes, sums[i][Width - 1], last);
+          body(row + i, j * kLanes, values[i][j], AllLanes{});
+      body(row + i, (Width - 1) * kLanes, values[i][Width - 1], last);
     }
   };
-  if (const float* scale = p.scale) {
-    each([=](Index, Index j, Vec& sum, auto) { sum *= load(scale + j); });
+  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
+    TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
+      values[i][j] = __builtin_convertvector(sums[i][j], Vec);
+      if constexpr (kIsInteger) values[i][j] *= p.row_scales[row + i];
+    }
+  }
+  if (const float* scales = p.column_scales) {
+    each([=](Index, Index j, Vec& value, auto) { value *= load(scales + j); });
   }
   for (const Rows<const float> addend : p.addends) {
     if (!addend.data) continue;
-    each([=](Index i, Index j, Vec& sum, auto lanes) { sum += lanes.load(addend[i] + j); });
+    each([=](Index i, Index j, Vec& value, auto lanes) { value += lanes.load(addend[i] + j); });
   }
-  each([y = p.y](Index i, Index j, Vec& sum, auto lanes) { lanes.store(y[i] + j, sum); });
+  if (p.relu) each([](Index, Index, Vec& value, auto) { value = at_least(value, Vec{}); });
+  each([y = p.y](Index i, Index j, Vec& value, auto lanes) { lanes.store(y[i] + j, value); });
 }
 
 // Calls body(constant) for a count from 1 to Most.
@@ -103,35 +112,60 @@ void with_constant(Index count, Body body) {
   body(std::integral_constant<int, Most>{});
 }
 
+// The register tile. Without VNNI, x86's integer dot needs registers of its own.
+constexpr int kVectors = kRegisters == 32 ? 4 : 2;
+template <class Dot>
+constexpr int kHeight = std::is_same_v<Dot, Int8Dot> && kLanes > 4 ? 4 : 6;
+
 // In blocks of nearly equal height, each of which prefetches its part.
-template <class Weight>
-void multiply(const Product<Weight>& p) {
-  constexpr int kMost = std::is_same_v<Weight, float> ? kVectors : kFewRowsVectors;
-  with_constant<kMost>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
-    constexpr int kWidth = width(), kHeight = std::min(8, kSums / kWidth);
-    Index blocks = ceil_div(p.extents.rows, kHeight);
-    const Index step = ceil_div(p.ahead_bytes, blocks);
-    const char* ahead = p.ahead;
-    for (Index row = 0; blocks > 0; --blocks, ahead += step * p.extents.depth) {
-      const Index rows = unsigned(p.extents.rows - row + blocks - 1) / unsigned(blocks);
-      with_constant<kHeight>(
-          rows, [&](auto height) { multiply_block<height(), kWidth>(p, row, ahead, step); });
-      row += rows;
+template <class Dot>
+void multiply(Product p) {
+  // One row of kVectors sums would wait for each multiply-add, so it takes more columns at once.
+  constexpr int kWide = std::min<int>(8, kPanel / kLanes);
+  const Index rows = p.extents.rows, columns = p.extents.columns;
+  const bool is_wide = rows == 1 && columns % (kWide * kLanes) == 0;
+  const Index span = (is_wide ? kWide : kVectors) * kLanes, blocks = ceil_div(rows, kHeight<Dot>);
+  const Index step = unsigned(4 * p.b.pitch - 1) / unsigned(blocks * ceil_div(columns, span)) + 1;
+  const char* ahead = reinterpret_cast<const char*>(p.ahead);
+  for (Index column = 0; column < columns; column += span) {
+    p.extents.columns = std::min(span, columns - column);
+    for (Index row = 0, left = blocks; left > 0; --left, ahead += step * p.extents.depth) {
+      const Index count = unsigned(rows - row + left - 1) / unsigned(left);
+      if (is_wide) {
+        multiply_block<Dot, 1, kWide>(p, row, ahead, step);
+      } else {
+        with_constant<kVectors>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
+          with_constant<kHeight<Dot>>(count, [&](auto height) {
+            multiply_block<Dot, height(), decltype(width)::value>(p, row, ahead, step);
+          });
+        });
+      }
+      row += count;
     }
-  });
+    p.b.data += span, p.y.data += span;
+    for (const float** x :
+         {&p.addends[0].data, &p.addends[1].data, &p.column_scales, &p.column_sums}) {
+      if (*x) *x += span;
+    }
+  }
 }
 
-// Where several blocks of rows read the same weights, they are converted once.
-void multiply_converted(const Product<std::int8_t>& p) {
-  if (p.extents.rows <= 2 * kSums / kVectors) return multiply(p);
-  Vec converted[kDepth][kVectors];
+// Where several blocks of rows read the same weights, they are expanded once.
+template <class Dot>
+void multiply_expanded(Product p) {
+  if (p.extents.rows <= kHeight<FloatDot>) return multiply<Expanding<Dot>>(p);
+  Vec expanded[kExpandedDepth][kPanel / kLanes];
   for (Index k = 0; k < p.extents.depth; ++k) {
-    for (Index j = 0; j < p.extents.columns; j += kLanes)
-      converted[k][j / kLanes] = load(p.b[k] + j);
+    for (Index j = 0; j < p.extents.columns; j += kLanes) {
+      const Vec words = load(p.b[k] + j);
+      TSFAST_UNROLL for (int place = 0; place < Dot::kDepth; ++place) {
+        expanded[k * Dot::kDepth + place][j / kLanes] = Dot::expand(words, place);
+      }
+    }
   }
-  const Rows<const float> b{floats(converted[0]), kPanelWidth};
-  multiply<float>(
-      {p.a, b, p.extents, p.scale, {p.addends[0], p.addends[1]}, p.y, p.ahead, p.ahead_bytes});
+  p.b = {floats(expanded[0]), kPanel};
+  p.extents.depth *= Dot::kDepth;
+  multiply<FloatDot>(p);
 }
 
 void activate(Activation activation, Rows<float> rows, Index count, Index width) {
@@ -149,82 +183,182 @@ struct Piece {
   Index item, top, panel, left, rows, columns;
 
   template <class T>
-  Rows<T> of(const View<T, 3>& x, Index column = 0) const {
-    return {x ? x.at(item, top, left + column) : nullptr, x.stride[1]};
+  Rows<T> of(const View<T, 3>& x) const {
+    return {x ? x.at(item, top, left) : nullptr, x.stride[1]};
   }
+  Scalars rows_of(const In<3>& a) const { return {a.at(item, top), a.stride[1], a.stride[2]}; }
 };
 
-template <class Body>
-void for_pieces(Index depth, Index width, const Epilogue& end, Body body) {
-  const auto [items, rows, columns] = end.y.size;
+// Calls body(piece, prepare(piece, scratch)). Pieces of the same rows share what was prepared. The
+// scratch memory has `row_floats` for each row, and for one more.
+template <class Prepare, class Body>
+void for_pieces(Index depth, Index width, const Epilogue& end, Index row_floats, Prepare prepare,
+                Body body) {
+  const Index items = end.y.size[0], rows = end.y.size[1], columns = end.y.size[2];
   const Index panels = ceil_div(columns, width);
   const Index fewest_blocks = std::min(ceil_div(thread_limit, items * panels), ceil_div(rows, 8));
   const Index blocks = std::max(fewest_blocks, ceil_div(rows, kMostRows));
   const Index cost = (rows / blocks + 4) * (depth + 16) * ceil_div(width, kLanes) / 2;
-  Team(items * blocks * panels, cost).run([&, rows = rows, columns = columns](const Share& share) {
-    for (Index number = share.begin; number < share.end; ++number) {
-      const Index block = number / panels % blocks, panel = number % panels, left = panel * width;
-      const Index top = rows * block / blocks, bottom = rows * (block + 1) / blocks;
-      const Piece piece{number / (blocks * panels),     top, panel, left, bottom - top,
-                        std::min(width, columns - left)};
-      body(piece);
-      activate(end.activation, piece.of(end.y), piece.rows, piece.columns);
-    }
-  });
-}
-
-template <class Weight>
-void multiply_packed(const In<3>& a, const View<const Weight, 4>& b, const float* scale,
-                     const Epilogue& end) {
-  const Index depth = a.size[2], width = b.size[3];
-  const Index even_depth = ceil_div(depth, ceil_div(depth, kDepth));
-  for_pieces(depth, width, end, [&](const Piece& piece) {
-    const Index span = std::is_same_v<Weight, float> ? kPanelWidth : columns_at_once(piece.rows);
-    for (Index k = 0; k < depth; k += even_depth) {
-      const Index steps = std::min(even_depth, depth - k);
-      for (Index column = 0; column < piece.columns; column += span) {
-        const Weight* weights = b.at(piece.item, piece.panel, k);
-        Product<Weight> p{{a.at(piece.item, piece.top, k), a.stride[1], a.stride[2]},
-                          {weights + column, width},
-                          {piece.rows, std::min(span, piece.columns - column), steps},
-                          scale ? scale + piece.left + column : nullptr,
-                          {piece.of(end.bias, column), piece.of(end.residual, column)},
-                          piece.of(end.y, column),
-                          reinterpret_cast<const char*>(weights + steps * width),
-                          Index(width * sizeof(Weight))};
-        if (k > 0) p.addends[0] = p.y, p.addends[1] = {};
-        if constexpr (std::is_same_v<Weight, float>) {
-          multiply(p);
-        } else {
-          multiply_converted(p);
-        }
+  const Team team(items * blocks * panels, cost);
+  (row_floats && blocks == 1 ? team.uncut() : team).run([&](const Share& share) {
+    Scratch<float> scratch(ceil_div(rows, blocks) * row_floats + row_floats);
+    for (Index number = share.begin; number < share.end;) {
+      const Index item = number / (blocks * panels), block = number / panels % blocks;
+      const Index top = rows * block / blocks, height = rows * (block + 1) / blocks - top;
+      const auto prepared = prepare(Piece{item, top, 0, 0, height, columns}, scratch.data());
+      for (Index i = number % panels; i < panels && number < share.end; ++i, ++number) {
+        const Index left = i * width;
+        body(Piece{item, top, i, left, height, std::min(width, columns - left)}, prepared);
       }
     }
   });
 }
 
-// In both, a panel is contiguous, and its width is a multiple of the vector's.
-void serve_matmul(In<3> a, In<4> b, const Epilogue& end) { multiply_packed(a, b, nullptr, end); }
+// A matrix of weights for each item. The last three are for int8.
+struct Weights {
+  In<4> panels;
+  In<3> columns;  // [items, 2, columns]: each one's scale, and the sum of its integers
+  In<2> gains;    // [items, depth]: see `rescale`
+  bool rounds;    // a may be rounded to b's type, and for int8 is rotated
+};
 
-void serve_int8_matmul(In<3> a, View<const std::int8_t, 4> b, DenseIn<1> scale,
-                       const Epilogue& end) {
-  multiply_packed(a, b, scale.data, end);
+// How a thread reads its rows of a.
+enum class Left { Floats, BFloat16, Int8, BiasedInt8 };
+
+struct Prepared {
+  Scalars values;
+  const float* scales;
+};
+
+// `scratch` has `pitch` floats for each row and one more such row.
+Prepared prepare(Scalars a, Index rows, Index depth, Left left, const float* gains, bool rotates,
+                 float* scratch, Index pitch) {
+  const Index padded = round_up(depth, kRotated);
+  const Index words = left == Left::Floats ? padded : padded / (left == Left::BFloat16 ? 2 : 4);
+  const Rows<float> to{scratch + pitch, round_up(words, 16) | 16};  // an odd number of cache lines
+  float *spare = scratch, *scales = to[rows];
+  for (Index i = 0; i < rows; ++i) {
+    const float* x = a.data + i * a.row_stride;
+    if (a.depth_stride != 1) {
+      for (Index k = 0; k < depth; ++k) spare[k] = x[k * a.depth_stride];
+      x = spare;
+    }
+    if (left == Left::BFloat16) {
+      pair_columns({x, 0}, 1, depth, to.from(i));
+    } else if (left != Left::Floats) {
+      const float top = rescale(x, gains, true, depth, spare);
+      scales[i] = quantize(spare, top, left == Left::BiasedInt8 ? 128 : 0, padded, to[i]);
+    } else if (gains) {
+      rescale(x, gains, rotates, depth, to[i]);
+    } else {
+      std::fill(std::copy_n(x, depth, to[i]), to[i] + padded, 0.f);
+    }
+  }
+  return {{to.data, to.pitch, 1}, scales};
+}
+
+// `per_word` values of the prepared a meet each word of b. `most_words` of them are summed at once.
+void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, Left left,
+                     void (*multiply)(Product), Index per_word = 1, Index most_words = kDepth) {
+  const Index depth = b.panels.size[2], width = b.panels.size[3];
+  const Index even_depth = ceil_div(depth, ceil_div(depth, most_words));
+  const bool is_ready = left == Left::Floats && !b.gains && a.size[2] == depth * per_word;
+  const Index pitch = is_ready ? 0 : round_up(a.size[2], 16) + 32;
+  const bool relu = end.activation == Activation::Relu;
+  const auto prepare_rows = [&](const Piece& piece, float* scratch) {
+    if (is_ready) return Prepared{piece.rows_of(a), nullptr};
+    const float* gains = b.gains ? b.gains.at(piece.item) : nullptr;
+    return prepare(piece.rows_of(a), piece.rows, a.size[2], left, gains, b.rounds, scratch, pitch);
+  };
+  for_pieces(depth * per_word, width, end, pitch, prepare_rows,
+             [&](const Piece& piece, const Prepared& prepared) {
+               const Index item = piece.item;
+               const Scalars rows = prepared.values;
+               for (Index k = 0; k < depth; k += even_depth) {
+                 const Index steps = std::min(even_depth, depth - k);
+                 const float* words = b.panels.at(item, piece.panel, k);
+                 Product p{{rows.data + k * per_word * rows.depth_stride, rows.row_stride,
+                            rows.depth_stride},
+                           {words, width},
+                           {piece.rows, piece.columns, steps},
+                           {piece.of(end.bias), piece.of(end.residual)},
+                           piece.of(end.y),
+                           relu && k + steps == depth,
+                           words + steps * width};
+                 if (b.columns) {
+                   p.column_scales = b.columns.at(item, 0, piece.left);
+                   p.column_sums = b.columns.at(item, 1, piece.left);
+                   p.row_scales = prepared.scales;
+                 }
+                 if (k > 0) p.addends[0] = p.y, p.addends[1] = {};
+                 multiply(p);
+               }
+               if (!relu) activate(end.activation, piece.of(end.y), piece.rows, piece.columns);
+             });
+}
+
+// In all three, a panel is contiguous, and its width is a multiple of 16.
+void serve_matmul(In<3> a, In<4> b, const Epilogue& end) {
+  multiply_packed(a, {b}, end, Left::Floats, multiply<FloatDot>);
+}
+
+// `Weights` as Python passes them. The panels are bytes, which no cast of a model's floats changes.
+struct Rounded {
+  View<const std::int8_t, 4> bytes;
+  In<3> columns;
+  In<2> gains;
+  bool rounds;
+  auto fields() { return std::tie(bytes, columns, gains, rounds); }
+
+  operator Weights() const {
+    const auto [items, panels, depth, width] = bytes.size;
+    const In<4> words{reinterpret_cast<const float*>(bytes.data),
+                      {items, panels, depth, width / 4},
+                      {bytes.stride[0] / 4, bytes.stride[1] / 4, width / 4, 1}};
+    return {words, columns, gains, rounds};
+  }
+};
+
+void serve_bfloat16_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
+#if defined(__AVX512F__) || defined(__aarch64__)
+  if (b.rounds && has_bfloat16_dot()) {
+    return multiply_packed(a, b, end, Left::BFloat16, multiply<BFloat16Dot>);
+  }
+#endif
+  multiply_packed(a, b, end, Left::Floats, multiply_expanded<BFloat16Dot>, 2, kExpandedDepth / 2);
+}
+
+// Integer sums take the whole depth at once.
+void serve_int8_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
+#if defined(__AVX512F__)
+  if (b.rounds && has_vnni()) {
+    return multiply_packed(a, b, end, Left::BiasedInt8, multiply<BiasedInt8Dot>, 1, a.size[2] + 4);
+  }
+#endif
+#if defined(__AVX2__) || defined(__aarch64__)
+  if (b.rounds && has_int8_dot()) {
+    return multiply_packed(a, b, end, Left::Int8, multiply<Int8Dot>, 1, a.size[2] + 4);
+  }
+#endif
+  multiply_packed(a, b, end, Left::Floats, multiply_expanded<Int8Dot>, 4, kExpandedDepth / 4);
 }
 
 // For a b that depends on the request. It is [items, depth, columns], with contiguous rows.
 void serve_unpacked_matmul(In<3> a, In<3> b, const Epilogue& end) {
-  for_pieces(a.size[2], kPanelWidth, end, [&](const Piece& piece) {
+  const auto as_they_lie = [&](const Piece& piece, float*) { return piece.rows_of(a); };
+  for_pieces(a.size[2], kPanel, end, 0, as_they_lie, [&](const Piece& piece, Scalars rows) {
     const Rows<float> y = piece.of(end.y);
-    gemm({piece.rows, piece.columns, a.size[2]},
-         {a.at(piece.item, piece.top), a.stride[1], a.stride[2]},
+    gemm({piece.rows, piece.columns, a.size[2]}, rows,
          {b.at(piece.item, 0, piece.left), b.stride[1]}, y, Write::Assign);
     for (const Rows<const float> addend : {piece.of(end.bias), piece.of(end.residual)}) {
       for (Index i = 0; addend.data && i < piece.rows; ++i) add_to(y[i], addend[i], piece.columns);
     }
+    activate(end.activation, y, piece.rows, piece.columns);
   });
 }
 
 TSFAST_EXPORT(serve_matmul);
+TSFAST_EXPORT(serve_bfloat16_matmul);
 TSFAST_EXPORT(serve_int8_matmul);
 TSFAST_EXPORT(serve_unpacked_matmul);
 

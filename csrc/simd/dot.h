@@ -93,6 +93,14 @@ struct BiasedInt8Dot : Int8Dot {
 };
 #endif
 
+// Joins all lanes, and gives the result in each.
+template <int Distance = kLanes / 2, class Join>
+TSFAST_INLINE Vec across_lanes(Vec value, Join join) {
+  value = join(value, shuffle<Across<Distance>>(value, value));
+  if constexpr (Distance > 1) return across_lanes<Distance / 2>(value, join);
+  return value;
+}
+
 // As an integer, since a word may look like a subnormal number or a NaN.
 TSFAST_INLINE Vec splat_word(const float* word) {
   std::int32_t bits;
@@ -147,8 +155,7 @@ TSFAST_INLINE Vec pair_across(Vec even, Vec odd) {
 }
 
 TSFAST_INLINE Vec pair_along(Vec first, Vec second) {
-  return pair_across(shuffle<EveryOther<0> >(first, second),
-                     shuffle<EveryOther<1> >(first, second));
+  return pair_across(shuffle<EveryOther<0>>(first, second), shuffle<EveryOther<1>>(first, second));
 }
 #endif
 

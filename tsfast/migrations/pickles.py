@@ -105,6 +105,7 @@ OLD_NAMES: dict[str, dict[str, Any]] = {
     "tsfast.rewrite.blocks.experts": _dropped("Experts ExpertsThatAllRun"),
     "tsfast.rewrite.blocks.published": _PUBLISHED,
     "tsfast.rewrite.blocks.swapped": _dropped("Description Swapped"),
+    "tsfast.serving.int8": {"Int8Linear": "tsfast.serving.rounded:RoundedLinear"},
 }
 
 
@@ -118,10 +119,19 @@ def _add_patch_sizes(layer: Any) -> None:
         layer.d_model, layer.patch_len = layer.project.weight.shape
 
 
+def _repack_int8(layer: Any) -> None:
+    """The panels were `[panels, inputs, 64]`, with a float32 `scale` for each output."""
+    if (scale := layer._buffers.pop("scale", None)) is not None:
+        weight = (layer.panels.mT.flatten(0, 1) * scale[:, None])[: layer.out_features]
+        pack = pkgutil.resolve_name("tsfast.serving.packing:pack")
+        layer.convert(layer, pack(weight.T[None], "int8", False, evens_out=False), scale.dtype)
+
+
 # By class: what brings a loaded instance up to date. It also gets those that already are.
 UPGRADES: dict[str, Callable[[Any], None]] = {
     "tsfast.ops.core.children:Drops": _make_dropout_a_child,
     "tsfast.ops.patch:PatchEmbedding": _add_patch_sizes,
+    "tsfast.serving.rounded:RoundedLinear": _repack_int8,
 }
 
 

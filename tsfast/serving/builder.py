@@ -97,7 +97,7 @@ class Builder:
         """`y = a · b + addend`, with or without a leading axis. `options` are a `Matmul`'s."""
         require(y.dtype == torch.float32)
         a, y = (x if x.dim() == 3 else x[None] for x in (a, y))
-        if "scale" not in options:
+        if "packed" not in options:
             b = self.dense(b) if varies(b) and b.stride(-1) != 1 else b
             b = b.expand(len(y), -1, -1)
         if addend is not None:

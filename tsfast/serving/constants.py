@@ -5,20 +5,12 @@ import zlib
 from typing import Any
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, UntypedStorage
 
-from tsfast.backends import native
 from tsfast.host.private import version_of
+from tsfast.serving.packing import in_panels
 
 _SMALLEST = 1 << 12  # bytes
-
-
-def in_panels(b: Tensor, width: int) -> Tensor:
-    """From `[..., depth, columns]` to `[..., panels, depth, width]`, padded with zeros."""
-    b = F.pad(b, (0, -b.shape[-1] % width)) if b.shape[-1] % width else b
-    panels = b.unflatten(-1, (-1, width)).transpose(-3, -2)
-    return panels.clone(memory_format=torch.contiguous_format)
 
 
 class Constants:
@@ -29,12 +21,10 @@ class Constants:
 
     def packed(self, b: Tensor) -> Tensor:
         """The right factor of a matmul, as the kernel reads it. A weight is packed only once."""
-        width = {"avx512": 64, "avx2": 24}.get(native.instruction_set(), 48)
-        width = min(width, b.shape[-1] + -b.shape[-1] % 16)
         known = self._packed.setdefault(b.untyped_storage(), {})
-        key = b.storage_offset(), b.shape, b.stride(), width
+        key = b.storage_offset(), b.shape, b.stride()
         if key not in known or known[key][0] != version_of(b):
-            known[key] = version_of(b), self.shared(in_panels(b, width))
+            known[key] = version_of(b), self.shared(in_panels(b))
         return known[key][1]
 
     def shared(self, x: Tensor) -> Tensor:

@@ -25,8 +25,9 @@ def calls_for(step: PlanStep, constants: Constants) -> list[Step]:
 
 def _matmul(step: Matmul, constants: Constants) -> Kernel:
     b, rest = step.b, (step.bias, step.residual, ACTIVATIONS.index(step.activation), step.y)
-    if step.scale is not None:
-        return Kernel("serve_int8_matmul", (step.a, b, step.scale, *rest), written=[step.y])
+    if step.packed:
+        args = step.a, *step.packed.arguments(), *rest
+        return Kernel(f"serve_{step.packed.kind}_matmul", args, written=[step.y])
     if varies(b):
         return Kernel("serve_unpacked_matmul", (step.a, b, *rest), written=[step.y])
     distinct = b[:1] if b.stride(0) == 0 else b

@@ -34,27 +34,20 @@ def _private_matmul(x: Tensor, flow: Flow) -> Matmul | None:
     return step if is_whole else None  # type: ignore[return-value]
 
 
-def _has_plain_weights(step: Matmul) -> bool:
-    return step.scale is None and not varies(step.b)
-
-
-def _is_affine(step: Matmul) -> bool:
-    return _has_plain_weights(step) and step.residual is None and step.activation == "identity"
-
-
 def _chained(first: Matmul, second: Matmul) -> Matmul | None:
     """One matrix in place of two, where it is no larger than both."""
-    if not (_is_affine(first) and _has_plain_weights(second)) or len(first.y) > 1:
+    if not first.is_affine or varies(second.b) or len(first.y) > 1:
         return None
-    (depth, width), columns, middle = first.b.shape[1:], second.y.shape[2], second.a
+    depth, width, columns, middle = first.a.shape[2], first.y.shape[2], second.y.shape[2], second.a
     is_same = middle.shape == first.y.shape and middle.is_contiguous() and first.y.is_contiguous()
     if not is_same or depth * columns > width * (depth + columns):
         return None
-    bias = second.bias
+    bias, matrix = second.bias, second.matrix()
     if first.bias is not None:
-        passed = unexpanded(first.bias).expand(-1, -1, width) @ second.b
+        passed = unexpanded(first.bias).expand(-1, -1, width) @ matrix
         bias = _sum_of(passed.expand(second.y.shape), bias)
-    return replace(second, a=first.a, b=(first.b.double() @ second.b.double()).float(), bias=bias)
+    b = (first.matrix().double() @ matrix.double()).float()
+    return replace(second, a=first.a, b=b, bias=bias, packed=None).rounded_as(first, second)
 
 
 def _as_rows(values: Tensor, shape: torch.Size) -> Tensor:
@@ -110,7 +103,7 @@ def _with_operand(step: Matmul, operation: str, other: Tensor) -> Matmul | None:
     if operation == "add":
         return replace(step, bias=_sum_of(other, step.bias))
     factor = unexpanded(other)
-    if operation != "mul" or not _is_affine(step) or factor.shape[1] > 1:
+    if operation != "mul" or not step.is_affine or step.packed or factor.shape[1] > 1:
         return None
     if not factor.isfinite().all():  # such a weight would turn the whole sum into NaN
         return None

@@ -17,8 +17,8 @@ from tsfast.ops.core import checks
 from tsfast.rewrite.acceleration import accelerate, undo_acceleration
 from tsfast.rewrite.capture import structure
 from tsfast.rewrite.examples import as_arguments, copied_arguments
-from tsfast.rewrite.isolation import copy_of, keeping_randomness
-from tsfast.serving import int8
+from tsfast.rewrite.isolation import copy_of
+from tsfast.serving.calibration import round_weights
 from tsfast.serving.requests import Example
 from tsfast.serving.server import Server, serving_modes
 
@@ -114,36 +114,27 @@ class Frozen(nn.Module):
             return Frozen, (copy_of(model), *self._arguments)
 
 
-def _weight_megabytes(model: nn.Module) -> float:
-    return sum(x.nbytes for x in (*model.parameters(), *model.buffers())) / 1e6
-
-
-def _first_result(model: nn.Module, args: Any, kwargs: Any) -> Tensor:
-    """Of a copy, which leaves the model's state and the random state alone."""
-    with keeping_randomness(), serving_modes():
-        args, kwargs = copied_arguments(args, kwargs)
-        structure.flatten(copy_of(model)(*args, **kwargs), results := list[Tensor]())
-    return next((x for x in results if x.is_floating_point()), torch.zeros(1)).nan_to_num()
-
-
-def _quantized(model: nn.Module, args: Any, kwargs: Any) -> str:
+def _rounded(model: nn.Module, example: Any, weights: str, activations: str | None) -> str:
     """Converts the model in place. Returns the line for the report."""
+    checks.choice("weights", weights, ("float32", "bfloat16", "int8"))
+    checks.choice("activations", activations, [*dict.fromkeys((None, "float32", weights))])
+    if weights == "float32":
+        return ""
     if not native.INSTRUCTION_SETS:
-        raise ValueError(f'weights="int8" needs the C++ kernels, but {native.FAILURE}')
+        raise ValueError(f'weights="{weights}" needs the C++ kernels, but {native.FAILURE}')
     if not all(x.is_cpu for x in model.parameters()):
-        raise ValueError('weights="int8" needs a model on the CPU')
-    exact, before = _first_result(model, args, kwargs), _weight_megabytes(model)
-    int8.quantize(model)
-    error = (_first_result(model, args, kwargs) - exact).norm() / exact.norm().clamp(min=1e-30)
+        raise ValueError(f'weights="{weights}" needs a model on the CPU')
+    remark = round_weights(model, example, weights, (activations or "bfloat16") == weights)
     system.release_memory()
-    return (
-        f"int8 weights: {_weight_megabytes(model):.3g} MB in place of {before:.3g} MB. On the "
-        f"example, the relative error of the result is {error:.1e}."
-    )
+    return remark
 
 
 def freeze(
-    model: nn.Module, example_inputs: Any, cuda_graph: bool = False, weights: str = "float32"
+    model: nn.Module,
+    example_inputs: Any,
+    cuda_graph: bool = False,
+    weights: str = "float32",
+    activations: str | None = None,
 ) -> Frozen:
     """Takes a snapshot of the model in evaluation mode, for inference with low latency.
 
@@ -155,18 +146,20 @@ def freeze(
     Args:
         example_inputs: a tensor, a tuple of the positional arguments or a dict of keyword ones.
         cuda_graph: on a GPU, replay requests as CUDA graphs. This has never run on a device.
-        weights: "int8" stores the weights of large `nn.Linear` layers in 8 bits, with a scale for
-            each output. That changes the results a little: `report()` gives the example's error.
+        weights: "bfloat16" or "int8" stores the weights of large `nn.Linear` layers so. A layer
+            that this would harm keeps more bits, as judged on the example, which should therefore
+            be real data. `report()` gives the example's error.
+        activations: the type to which those layers round their inputs: "float32", or that of the
+            weights. The default is "bfloat16" for bfloat16 weights, and otherwise "float32".
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
-    checks.choice("weights", weights, ("float32", "int8"))
     if isinstance(model, Frozen):
         model = model.__reduce__()[1][0]
     with torch.inference_mode(False):
         snapshot = undo_acceleration(copy_of(model)).eval()
         args, kwargs = as_arguments(snapshot, example_inputs)
-        remark = _quantized(snapshot, args, kwargs) if weights == "int8" else ""
+        remark = _rounded(snapshot, (args, kwargs), weights, activations)
         accelerate(snapshot)
     for module in snapshot.modules():
         if isinstance(module, Composed):

@@ -47,7 +47,7 @@ def _lower(to: Builder, call: Step) -> None:
     require(not (call.written and leaves(call.kwargs)))  # such as `max=`, another `out`
     args = map_leaves(call.args, Tensor, _as_number) if name in pointwise.RULES else call.args
     tensors = [y, *leaves((args, call.kwargs))]
-    require(all(x.dtype in NATIVE_DTYPES for x in tensors) or name == "int8_linear")
+    require(all(x.dtype in NATIVE_DTYPES for x in tensors) or name == "rounded_linear")
     require(all(map(Tensor.numel, [y] if name == "cat" else tensors)))
     return _RULES[name](to, y, *args, **call.kwargs)
 

@@ -16,6 +16,7 @@ from tsfast.reference.precision import autocasting
 from tsfast.runtime.program import Step, view_on
 from tsfast.runtime.recorder import start_of
 from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.serving.attention import with_faster_attention
 from tsfast.serving.buffer import places_of
 from tsfast.serving.builder import NATIVE_DTYPES
 from tsfast.serving.constants import Constants
@@ -27,7 +28,7 @@ from tsfast.serving.lower import lowered
 from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
 from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Recording, Unplannable
 from tsfast.serving.split import split
-from tsfast.serving.steps import Kernel
+from tsfast.serving.steps import Kernel, Matmul
 from tsfast.serving.views import is_dense, varies
 
 Replay = Callable[[list[Tensor], list[Tensor]], None]
@@ -59,6 +60,8 @@ class Plan:
         steps = with_small_mlps_as_matmuls(steps)
         for rewrite in _REWRITES:
             steps = rewritten(steps, outputs, rewrite)
+        steps = with_faster_attention(steps, outputs)
+        self.is_rounded = any(isinstance(x, Matmul) and x.packed for x in steps)
         calls = [call for step in steps for call in calls_for(step, constants)]
         self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
         self.left_to_torch = [_name(call.function) for call in calls if not _is_kernel(call)]

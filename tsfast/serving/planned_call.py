@@ -63,7 +63,9 @@ class PlannedCall:
         self._fixed = [x if x is None else constants.shared(x) for x in self._fixed]
         results = [x for x, fixed in zip(outputs, self._fixed, strict=True) if fixed is None]
         self.plan = Plan(recording, own, results, constants)
-        if not recording.is_random and not _agree(self.plan.serve(inputs), results):
+        if not recording.is_random and not _agree(
+            self.plan.serve(inputs), results, self.plan.is_rounded
+        ):
             raise Unplannable("its plan rounds too differently from the model")
         self.epoch = -1  # of the model's state, at which `fits` was last true
         self.hits = self.misses = self.last_request = 0
@@ -112,10 +114,12 @@ def _prepare(trace: Trace, argument_count: int) -> None:
             raise Unplannable(f"it may change `{slot.name}` as it runs")
 
 
-def _agree(found: list[Tensor], wanted: list[Tensor]) -> bool:
+def _agree(found: list[Tensor], wanted: list[Tensor], is_rounded: bool) -> bool:
+    tolerance = 5e-2 if is_rounded else _TOLERANCE  # folded weights are rounded again
+
     def is_close(y: Tensor, z: Tensor) -> bool:
         inexact = (z.is_floating_point() or z.is_complex()) and z.numel()
-        slack = _TOLERANCE * float(z.abs().nan_to_num(0, 0, 0).max()) if inexact else 0
+        slack = tolerance * float(z.abs().nan_to_num(0, 0, 0).max()) if inexact else 0
         return torch.allclose(y, z, 0, slack, equal_nan=True)
 
     return all(map(is_close, found, wanted))

@@ -49,7 +49,7 @@ def _aligned(step: PlanStep, axis: int) -> list[Tensor]:
     if isinstance(step, Formula):
         return [step.y, *step.reads()] if axis < step.y.dim() else []
     if isinstance(step, Matmul):
-        is_shared = axis == 1 or step.scale is not None
+        is_shared = axis == 1 or step.packed is not None
         tensors = [step.y, *(x for x in step.reads() if x is not step.b or not is_shared)]
         return tensors if axis < 2 else []
     return list(step.items) if isinstance(step, Kernel) and axis < step.item_axes else []

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from tsfast.runtime.formula import Term
 from tsfast.runtime.program import Step
+from tsfast.serving.packing import Packed, pack
+from tsfast.serving.views import varies
 
 
 @dataclasses.dataclass(eq=False)
@@ -51,7 +53,7 @@ class Formula:
 class Matmul:
     """`y = activation(a · b + bias + residual)`, on `[items, rows, columns]`.
 
-    With a `scale`, b holds int8 weights as int8.py packs them.
+    Weights in low precision are `packed`, and b is then their panels.
     """
 
     y: Tensor
@@ -60,8 +62,23 @@ class Matmul:
     bias: Tensor | None = None  # a constant
     residual: Tensor | None = None
     activation: str = "identity"
-    scale: Tensor | None = None
+    packed: Packed | None = None
     is_pure = True
+
+    @property
+    def is_affine(self) -> bool:
+        return not varies(self.b) and self.residual is None and self.activation == "identity"
+
+    def matrix(self) -> Tensor:
+        return self.packed.unpacked(self.a.shape[2], self.y.shape[2]) if self.packed else self.b
+
+    def rounded_as(self, *others: "Matmul") -> "Matmul":
+        """With its float32 b in the highest precision among the others."""
+        if not all(x.packed for x in others):
+            return self
+        like = min((x.packed for x in others if x.packed), key=lambda x: x.kind == "int8")
+        packed = pack(self.b, like.kind, like.rounds)
+        return dataclasses.replace(self, b=packed.panels, packed=packed)
 
     def reads(self) -> list[Tensor]:
         return [x for x in (self.a, self.b, self.bias, self.residual) if x is not None]

@@ -14,7 +14,9 @@ from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.formula import Term, as_term, where
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.packing import Packed
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
+from tsfast.serving.views import varies
 
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
 # The inputs whose first axis is one of independent items, like that of the results.
@@ -137,6 +139,8 @@ def _attention_to_itself(
     if len(sources) > 1 or None in sources:
         return False
     term = as_term(v)
+    if bias is not None and not varies(bias) and bias.isfinite().all():
+        bias = None
     if bias is not None and fills:
         term += where(Term("equal", bias, math.inf), fill, bias) * 0
     elif bias is not None:
@@ -160,10 +164,8 @@ def _add_matmul(
     to.matmul(y, a, b, addend)
 
 
-def _int8_linear(
-    to: Builder, y: Tensor, x: Tensor, panels: Tensor, scale: Tensor, *rest: Any
-) -> None:
-    to.matmul(y, x, panels[None], rest[0], scale=scale)
+def _rounded_linear(to: Builder, y: Tensor, x: Tensor, bias: Any, _: int, *weights: Any) -> None:
+    to.matmul(y, x, weights[0], bias, packed=Packed(*weights))
 
 
 def _attention(
@@ -184,6 +186,6 @@ RULES: dict[str, Callable[..., None]] = {
     "mv": lambda to, y, a, x: to.matmul(y[:, None], a, x[:, None]),
     "addmm": _add_matmul,
     "baddbmm": _add_matmul,
-    "int8_linear": _int8_linear,
+    "rounded_linear": _rounded_linear,
     "_scaled_dot_product_flash_attention_for_cpu": _attention,
 }
