@@ -13,7 +13,7 @@ namespace abi {
 constexpr int kMaxRank = 5;
 
 // The last two are for parameters alone. `Real` takes the three floating-point types, and `Any`
-// takes float32, int64 or bool.
+// takes those, int64 or bool.
 enum class Element { Float32, Int64, Int8, Bool, BFloat16, Float16, Real, Any };
 
 constexpr bool takes(Element param, Element given) {
@@ -21,7 +21,7 @@ constexpr bool takes(Element param, Element given) {
     return given == Element::Float32 || given == Element::BFloat16 || given == Element::Float16;
   }
   if (param == Element::Any) {
-    return given == Element::Float32 || given == Element::Int64 || given == Element::Bool;
+    return given != Element::Int8;
   }
   return given == param;
 }

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <array>
+#include <stdexcept>
 #include <tuple>
 #include <type_traits>
 #include <utility>
@@ -73,16 +74,24 @@ struct Merged : Dense<T, Rank> {
   }
 };
 
-// A tensor of float32, int64 or bool elements. T is void or const void.
+// A tensor of floating-point, int64 or bool elements. T is void or const void.
 template <class T, int Rank>
 struct Any : View<T, Rank> {
   abi::Element element = abi::Element::Float32;
+
+  bool is_half() const {
+    return element == abi::Element::BFloat16 || element == abi::Element::Float16;
+  }
+  auto reals() const {
+    return Pointer<std::conditional_t<std::is_const_v<T>, const Real, Real>>(this->data, element);
+  }
 
   // Calls body(data), with a pointer of the elements' type.
   template <class Body>
   void visit(Body body) const {
     if (element == abi::Element::Float32) return body(as<float>());
     if (element == abi::Element::Int64) return body(as<Index>());
+    if (is_half()) throw std::invalid_argument("this kernel does not take half precision");
     body(as<bool>());
   }
 

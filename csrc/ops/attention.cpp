@@ -76,7 +76,7 @@ struct Job {
   float scale;
   Index first_item = 0, first_head = 0, own_heads = 0;
 
-  Job(const DenseIn<3>& qkv, Index heads)
+  Job(const DenseRealIn<3>& qkv, Index heads)
       : batch(qkv.size[0]),
         tokens(qkv.size[1]),
         dim(qkv.size[2] / 3),
@@ -103,27 +103,27 @@ struct Job {
   }
 
   // Every token of every item lies on a cache line of its own, which no hardware prefetcher finds.
-  void expect(Rows<const float> items) const {
+  void expect(Rows<const Real> items) const {
     for (int lane = 0; lane < lanes_at(first_item, batch); ++lane) {
       for (Index i = 0; i < own_heads * size; i += 16) prefetch(items[lane] + i);
     }
   }
 
   // x is [batch, tokens, parts · dim].
-  void load(const DenseIn<3>& x, Vec* panels) const {
+  void load(const DenseRealIn<3>& x, Vec* panels) const {
     for (Index part = 0; part * dim < x.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
-        const float* from = x.at(first_item, n, part * dim + first_head * size);
+        const auto from = x.at(first_item, n, part * dim + first_head * size);
         expect({from + 3 * x.stride[1], x.stride[0]});
         transpose({from, x.stride[0]}, lanes_at(first_item, batch), own_heads * size,
                   {floats(panels + part * panel() + n * pitch), kLanes});
       }
     }
   }
-  void store(const Vec* panels, const DenseOut<3>& y) const {
+  void store(const Vec* panels, const DenseRealOut<3>& y) const {
     for (Index part = 0; part * dim < y.size[2]; ++part) {
       for (Index n = 0; n < tokens; ++n) {
-        float* to = y.at(first_item, n, part * dim + first_head * size);
+        const auto to = y.at(first_item, n, part * dim + first_head * size);
         expect({to + 3 * y.stride[1], y.stride[0]});
         transpose({floats(panels + part * panel() + n * pitch), kLanes}, own_heads * size,
                   lanes_at(first_item, batch), {to, y.stride[0]});
@@ -159,8 +159,8 @@ struct Job {
   }
 };
 
-void self_attention_backward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseIn<3> dy,
-                             DenseOut<3> dqkv) {
+void self_attention_backward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
+                             DenseRealIn<3> dy, DenseRealOut<3> dqkv) {
   Job(qkv, heads).team().run([&](const Share& share) {
     Job job(qkv, heads);
     const Index tokens = job.tokens, size = job.size;
@@ -205,7 +205,8 @@ TSFAST_EXPORT(self_attention_backward);
 
 }  // namespace
 
-void self_attention_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y) {
+void self_attention_forward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
+                            DenseRealOut<3> y) {
   Job(qkv, heads).team().run([&](const Share& share) {
     Job job(qkv, heads);
     const Index tokens = job.tokens;

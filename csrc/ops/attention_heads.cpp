@@ -4,28 +4,30 @@
 // sum across a vector, and keys and values are scalar factors: a head of 4 fills the lanes as well
 // as one of 64. The weights exist for one block at a time. Backward forms them again from each
 // query's largest score and total, a chunk of keys at a time.
+#include <cmath>
 #include <limits>
 
-#include "simd/gemm.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
 #include "simd/random.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
 
 constexpr Index kQueries = kRegisters == 32 ? 64 : 48, kKeys = 96;
+constexpr Index kNarrowestRounded = 16;  // head for which bfloat16 pays
 constexpr float kMark = std::numeric_limits<float>::infinity(), kNever = -kMark;
 
 // [batch, heads, tokens, size], or the gradients.
 template <class T>
 struct Heads {
-  View<T, 4> q, k, v;
+  View<RealAs<T>, 4> q, k, v;
   auto fields() { return std::tie(q, k, v); }
 };
 
 struct Options {
-  In<4> bias;  // [batch, heads, queries, keys], or absent
+  RealIn<4> bias;  // [batch, heads, queries, keys], or absent
   Seed seed;
   bool causal;
   float scale;
@@ -39,7 +41,7 @@ struct Options {
 
 template <class T>
 struct Result {
-  View<T, 4> y;
+  View<RealAs<T>, 4> y;
   Dense<T, 4> softmax;  // [batch, heads, 2, queries]: the largest score, and 1 / total
   auto fields() { return std::tie(y, softmax); }
 };
@@ -47,7 +49,7 @@ struct Result {
 // Part of a head, with any strides.
 template <class T>
 struct Matrix {
-  T* data;
+  Address<T> data;
   Index rows, columns, row, column;
 
   Matrix transposed() const { return {data, columns, rows, column, row}; }
@@ -58,8 +60,8 @@ Matrix<T> dense_rows(T* data, Index rows, Index columns, Index pitch) {
   return {data, rows, columns, pitch, 1};
 }
 
-template <class T>
-void copy(Matrix<T> from, Matrix<float> to, float scale = 1) {
+template <class T, class U>
+void copy(Matrix<T> from, Matrix<U> to, float scale = 1) {
   if (to.column != 1 && to.row == 1) return copy(from.transposed(), to.transposed(), scale);
   if (from.column == 1 && to.column == 1) {
     for (Index i = 0; i < from.rows; ++i) {
@@ -72,7 +74,8 @@ void copy(Matrix<T> from, Matrix<float> to, float scale = 1) {
   } else {
     for (Index i = 0; i < from.rows; ++i) {
       for (Index j = 0; j < from.columns; ++j) {
-        to.data[i * to.row + j * to.column] = from.data[i * from.row + j * from.column] * scale;
+        Pointer<Real>(to.data).set(i * to.row + j * to.column,
+                                   from.data[i * from.row + j * from.column] * scale);
       }
     }
   }
@@ -82,12 +85,20 @@ void copy(Matrix<T> from, Matrix<float> to, float scale = 1) {
 struct Block {
   const Heads<const float>& in;
   const Options& options;
+  const bool may_round;
   const Dropout dropout{options.seed, options.rate};
   const Index queries = in.q.size[2], keys = in.k.size[2], size = in.q.size[3];
   const Index width = in.v.size[3];
+  const bool rounds = may_round && std::min(size, width) >= kNarrowestRounded;
+  // The scale in two factors. Queries take the first, which rounds no bfloat16, and exponents the
+  // second. So scores, biases and the saved largest score are all in units of `late`.
+  const float early = rounds && std::isnormal(options.scale)
+                          ? std::copysign(std::exp2(std::logb(options.scale)), options.scale)
+                          : options.scale;
+  const float late = early == options.scale ? 1 : options.scale / early;
   const Index step = round_up(ceil_div(queries, ceil_div(queries, kQueries)), kLanes);
   Scratch<float> k{keys * size}, v{keys * width}, q{step * size}, q_lanes{size * step};
-  const bool marked = options.fills && options.bias;
+  const bool marked = (options.fills || late != 1) && options.bias;
   Scratch<float> marks{marked ? keys * step : 1};  // the bias of the keys last scored
   Index pair = 0, first = 0, count = 0, lanes = 0, visible = 0;
 
@@ -117,38 +128,43 @@ struct Block {
     count = std::min(step, queries - first);
     lanes = round_up(count, kLanes);
     visible = options.causal ? std::min(keys, first + count) : keys;
-    copy(of_block(in.q), dense_rows<float>(q, count, size, size), options.scale);
+    copy(of_block(in.q), dense_rows<float>(q, count, size, size), early);
     into_lanes(dense_rows<const float>(q, count, size, size), q_lanes);
   }
 
   // Unused lanes are zeroed: they then add nothing to any gradient.
-  void into_lanes(Matrix<const float> rows, float* to) const {
+  template <class T>
+  void into_lanes(Matrix<T> rows, float* to) const {
     if (count < lanes) std::fill_n(to, rows.columns * step, 0.f);
     copy(rows.transposed(), dense_rows(to, rows.columns, count, step));
   }
-  void from_lanes(const float* from, Matrix<float> rows) const {
+  void from_lanes(const float* from, Matrix<Real> rows) const {
     copy(dense_rows(from, rows.columns, count, step).transposed(), rows);
   }
 
   // [key, query]
-  void score(Index start, Index chunk, float* to) {
+  void score(const Left& all_keys, const Right& own_queries, Index start, Index chunk, float* to) {
     if (options.bias) {
-      const Matrix<const float> all = of_block(options.bias);
-      into_lanes({all.data + start * all.column, count, chunk, all.row, all.column},
-                 marked ? marks : to);
+      const Matrix<const Real> all = of_block(options.bias);
+      into_lanes<const Real>({all.data + start * all.column, count, chunk, all.row, all.column},
+                             marked ? marks : to);
     }
-    gemm({chunk, lanes, size}, {k + start * size, size, 1}, {q_lanes, step}, {to, step},
+    gemm({chunk, lanes, size}, all_keys.from(start), own_queries, {to, step},
          add_if(options.bias && !marked));
     for (Index row = 0; marked && row < chunk * step; row += step) {
       for (Index i = row; i < row + lanes; i += kLanes) {
         const Vec bias = load(marks + i);
-        store(to + i, bias == kMark ? splat(options.fill) : load(to + i) + bias);
+        store(to + i,
+              bias == mark() ? splat(options.fill / late) : load(to + i) + bias * (1 / late));
       }
     }
     for (Index s = std::max(start, first + 1); options.causal && s < start + chunk; ++s) {
       std::fill_n(to + (s - start) * step, std::min(s - first, lanes), kNever);
     }
   }
+
+  // The bias that stands for a filled score. Without `fills`, nothing equals it.
+  float mark() const { return options.fills ? kMark : NAN; }
 
   Positions mask_at(Index lane, Index key) const {
     if (!dropout) return Positions{};
@@ -158,17 +174,22 @@ struct Block {
 
 void dot_product_attention_forward(const Heads<const float>& in, const Options& options,
                                    const Result<float>& result) {
-  Block{in, options}.team().run([&](const Share& share) {
-    Block block{in, options};
-    const Index step = block.step, width = block.width;
+  Block{in, options, false}.team().run([&](const Share& share) {
+    Block block{in, options, rounds_for(result.y)};
+    const Index step = block.step, size = block.size, width = block.width;
+    const bool rounds = block.rounds;
+    const float late = block.late;
     const Dropout dropout = block.dropout;
     Scratch<float> weights(block.keys * step), output(width * step);
     for (Index pair = share.begin; pair < share.end; ++pair) {
       block.select_head(pair);
+      const PackedLeft k(rounds, {block.k, size, 1}, block.keys, size);
+      const PackedLeft v(rounds, {block.v, 1, width}, width, block.keys);
       for (Index first = 0; first < block.queries; first += step) {
         block.select_block(first);
         const Index keys = block.visible;
-        block.score(0, keys, weights);
+        block.score(k, PackedRight(rounds, {block.q_lanes, step}, size, block.lanes), 0, keys,
+                    weights);
         Vec shares[kQueries / kLanes];
         for (Index i = 0; i < block.lanes; i += kLanes) {
           float* column = weights + i;
@@ -177,7 +198,7 @@ void dot_product_attention_forward(const Heads<const float>& in, const Options& 
           top = top == kNever ? Vec{} : top;
           const Positions start = block.mask_at(i, 0);
           for (Index s = 0; s < keys; ++s) {
-            const Vec weight = exp(load(column + s * step) - top);
+            const Vec weight = exp((load(column + s * step) - top) * late);
             total += weight;
             store(column + s * step, dropout.apply(weight, start + s));
           }
@@ -187,8 +208,8 @@ void dot_product_attention_forward(const Heads<const float>& in, const Options& 
           used.store(kept, top);
           used.store(kept + block.queries, shares[i / kLanes]);
         }
-        gemm({width, block.lanes, keys}, {block.v, 1, width}, {weights, step}, {output, step},
-             Write::Assign);
+        gemm_rounding({width, block.lanes, keys}, v, {weights, step}, {output, step},
+                      Write::Assign);
         for (float* row = output; row < output + width * step; row += step) {
           for (Index i = 0; i < block.lanes; i += kLanes) {
             store(row + i, load(row + i) * shares[i / kLanes]);
@@ -201,17 +222,22 @@ void dot_product_attention_forward(const Heads<const float>& in, const Options& 
 }
 
 void dot_product_attention_backward(const Heads<const float>& in, const Options& options,
-                                    const Result<const float>& result, In<4> dy,
+                                    const Result<const float>& result, RealIn<4> dy,
                                     const Heads<float>& din) {
-  Block{in, options}.team().run([&](const Share& share) {
-    Block block{in, options};
+  Block{in, options, false}.team().run([&](const Share& share) {
+    Block block{in, options, rounds_for(result.y)};
+    const bool rounds = block.rounds;
+    const float late = block.late, mark = block.mark();
     const Index step = block.step, size = block.size, width = block.width, keys = block.keys;
     const Dropout dropout = block.dropout;
     Scratch<float> grad(step * width), grad_lanes(width * step), y_lanes(width * step);
-    Scratch<float> weights(kKeys * step), slopes(kKeys * step);
+    Scratch<float> weights(kKeys * step), dscores(kKeys * step);
     Scratch<float> dq(size * step), dk(keys * size), dv(keys * width);
     for (Index pair = share.begin; pair < share.end; ++pair) {
       block.select_head(pair);
+      const PackedLeft k(rounds, {block.k, size, 1}, keys, size);
+      const PackedLeft k_transposed(rounds && din.q, {block.k, 1, size}, size, keys);
+      const PackedLeft v(rounds, {block.v, width, 1}, keys, width);
       dk.clear();
       dv.clear();
       for (Index first = 0; first < block.queries; first += step) {
@@ -226,38 +252,41 @@ void dot_product_attention_backward(const Heads<const float>& in, const Options&
             means[i / kLanes] += load(grad_lanes + row + i) * load(y_lanes + row + i);
           }
         }
+        const PackedRight q_lanes(rounds, {block.q_lanes, step}, size, lanes);
+        const PackedRight q_rows(rounds, {block.q, size}, count, size);
+        const PackedRight dy_lanes(rounds, {grad_lanes, step}, width, lanes);
+        const PackedRight dy_rows(rounds, {grad, width}, count, width);
         for (Index start = 0; start < block.visible; start += kKeys) {
           const Index chunk = std::min(kKeys, block.visible - start);
-          block.score(start, chunk, weights);
-          gemm({chunk, lanes, width}, {block.v + start * width, width, 1}, {grad_lanes, step},
-               {slopes, step}, Write::Assign);
+          block.score(k, q_lanes, start, chunk, weights);
+          gemm({chunk, lanes, width}, v.from(start), dy_lanes, {dscores, step}, Write::Assign);
           for (Index i = 0; i < lanes; i += kLanes) {
             const Mask used(lanes_at(i, count));
             const float* kept = result.softmax.data + 2 * pair * block.queries + first + i;
             const Vec top = used.load(kept), share = used.load(kept + block.queries);
             const Vec mean = means[i / kLanes];
             const Positions positions = block.mask_at(i, start);
-            float *w = weights + i, *d = slopes + i;
+            float *w = weights + i, *d = dscores + i;
             for (Index s = 0; s < chunk; ++s, w += step, d += step) {
-              const Vec weight = exp(load(w) - top) * share;
+              const Vec weight = exp((load(w) - top) * late) * share;
               const Vec left = dropout.apply(weight, positions + s);
               store(w, left);
-              const Vec slope = left * load(d) - weight * mean;
+              const Vec dscore = left * load(d) - weight * mean;
               const Vec bias = block.marked ? load(block.marks + s * step + i) : Vec{};
-              store(d, bias == kMark ? Vec{} : slope);
+              store(d, bias == mark ? Vec{} : dscore);
             }
           }
           if (din.q) {
-            gemm({size, lanes, chunk}, {block.k + start * size, 1, size}, {slopes, step},
-                 {dq, step}, add_if(start > 0));
+            gemm_rounding({size, lanes, chunk}, k_transposed.from(0, start), {dscores, step},
+                          {dq, step}, add_if(start > 0));
           }
           if (din.k) {
-            gemm({chunk, size, count}, {slopes, step, 1}, {block.q, size},
-                 {dk + start * size, size}, Write::Add);
+            gemm_rounding({chunk, size, count}, {dscores, step, 1}, q_rows,
+                          {dk + start * size, size}, Write::Add);
           }
           if (din.v) {
-            gemm({chunk, width, count}, {weights, step, 1}, {grad, width},
-                 {dv + start * width, width}, Write::Add);
+            gemm_rounding({chunk, width, count}, {weights, step, 1}, dy_rows,
+                          {dv + start * width, width}, Write::Add);
           }
         }
         if (!din.q) continue;
@@ -265,7 +294,7 @@ void dot_product_attention_backward(const Heads<const float>& in, const Options&
              options.scale);
         block.from_lanes(dq, block.of_block(din.q));
       }
-      if (din.k) copy(dense_rows<float>(dk, keys, size, size), block.of_head(din.k));
+      if (din.k) copy(dense_rows<float>(dk, keys, size, size), block.of_head(din.k), late);
       if (din.v) copy(dense_rows<float>(dv, keys, width, width), block.of_head(din.v));
     }
   });

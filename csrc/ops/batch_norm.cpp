@@ -11,7 +11,7 @@ namespace tsfast {
 namespace {
 
 struct Norm {
-  DenseIn<3> x;
+  DenseRealIn<3> x;
   DenseIn<1> weight, bias;  // either may be absent
   Activation activation;
   bool activates_first;
@@ -80,9 +80,9 @@ struct Norm {
 using Terms = std::array<Vec, 2>;
 
 // `rest` holds what rounding took from each mean, which matters where the values vary little.
-void activation_batch_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> mean,
+void activation_batch_norm_forward(const Norm& norm, DenseRealOut<3> y, DenseOut<1> mean,
                                    DenseOut<1> variance, DenseOut<1> rest) {
-  const float* x = norm.x.data;
+  const auto x = norm.x.data;
   const Index ahead = norm.ahead();
   const bool large = norm.is_large();
   norm.team().run([&](const Share& share) {
@@ -116,9 +116,9 @@ void activation_batch_norm_forward(const Norm& norm, DenseOut<3> y, DenseOut<1> 
 }
 
 void activation_batch_norm_backward(const Norm& norm, DenseIn<1> mean, DenseIn<1> variance,
-                                    DenseIn<1> rest, DenseIn<3> dy, DenseOut<3> dx,
+                                    DenseIn<1> rest, DenseRealIn<3> dy, DenseRealOut<3> dx,
                                     DenseOut<1> dweight, DenseOut<1> dbias) {
-  const float* x = norm.x.data;
+  const auto x = norm.x.data;
   const Index ahead = norm.ahead();
   const bool large = norm.is_large();
   norm.team().run([&](const Share& share) {

@@ -10,13 +10,13 @@ Index wrapped(Index step, Index length) {
 }
 
 // y[b, t, k] = x[b, t + k - taps / 2]
-void circular_conv_windows_forward(DenseIn<3> x, Index taps, DenseOut<4> y) {
+void circular_conv_windows_forward(DenseRealIn<3> x, Index taps, DenseRealOut<4> y) {
   const Index length = x.size[1], width = x.size[2];
   Team(x.size[0] * length, taps * (width / kLanes + 4)).run([&](const Share& share) {
     for (Index row = share.begin; row < share.end; ++row) {
       const Index b = row / length, t = row - b * length;
       for (Index k = 0; k < taps; ++k) {
-        const float* from = x.at(b, wrapped(t + k - taps / 2, length));
+        const auto from = x.at(b, wrapped(t + k - taps / 2, length));
         for_vectors(width, [from, to = y.at(b, t, k)](Index j, auto lanes) {
           lanes.store(to + j, lanes.load(from + j));
         });
@@ -26,7 +26,7 @@ void circular_conv_windows_forward(DenseIn<3> x, Index taps, DenseOut<4> y) {
 }
 
 // y[b, t] = Σ_k x[b, t - k + taps / 2, k]
-void circular_conv_overlap_forward(DenseIn<4> x, Index taps, DenseOut<3> y) {
+void circular_conv_overlap_forward(DenseRealIn<4> x, Index taps, DenseRealOut<3> y) {
   const Index length = y.size[1], width = y.size[2];
   Team(y.size[0] * length, taps * (width / kLanes + 4)).run([&](const Share& share) {
     for (Index row = share.begin; row < share.end; ++row) {

@@ -33,7 +33,7 @@ void correlate(Windows x, const Vec* filter, Index terms, Vec* y, Index count) {
 }
 
 struct Convolution {
-  In<3> x;
+  RealIn<3> x;
   DenseIn<2> weight;  // [C, taps]
   DenseIn<1> bias;
   Index stride, dilation, before, after;  // the last two count zeros
@@ -48,7 +48,7 @@ struct Convolution {
   }
 };
 
-void grouped_conv_forward(const Convolution& conv, Out<3> y) {
+void grouped_conv_forward(const Convolution& conv, RealOut<3> y) {
   const Index length = y.size[1];
   conv.team(length).run([&](const Share& share) {
     Scratch x(conv.padded()), filter(conv.taps()), result(length + kBlock);
@@ -67,8 +67,8 @@ void grouped_conv_forward(const Convolution& conv, Out<3> y) {
   });
 }
 
-void grouped_conv_backward(const Convolution& conv, In<3> dy, Out<3> dx, DenseOut<2> dweight,
-                           DenseOut<1> dbias) {
+void grouped_conv_backward(const Convolution& conv, RealIn<3> dy, RealOut<3> dx,
+                           DenseOut<2> dweight, DenseOut<1> dbias) {
   const Index length = dy.size[1], taps = conv.taps(), reach = conv.reach();
   const Team team = conv.team(2 * length).summing(dweight.numel());
   const SharedSum weight_sum(team, dweight), bias_sum(team, dbias);

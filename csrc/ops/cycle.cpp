@@ -24,11 +24,12 @@ Team team_for(const DenseIn<2>& table, const Starts& index, Index length) {
   return {index.size[0] * length, 1 + table.size[1] / 4};
 }
 
-void add_cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, float scale,
-                       FlatOut y) {
+void add_cycle_forward(DenseIn<2> table, Starts index, FlatRealIn x, Index length, float scale,
+                       FlatRealOut y) {
   team_for(table, index, length).run([&](const Share& share) {
     for_runs(share, table, index, length, [&](Index at, Index slot, Index count) {
-      const float *from = x ? x.data + at : nullptr, *row = table.data + slot;
+      const auto from = x.data + at;
+      const float* row = table.data + slot;
       for_vectors(count, [=, to = y.data + at](Index i, auto lanes) {
         lanes.store(to + i, lanes.load(row + i) * scale + (from ? lanes.load(from + i) : Vec{}));
       });
@@ -36,8 +37,8 @@ void add_cycle_forward(DenseIn<2> table, Starts index, FlatIn x, Index length, f
   });
 }
 
-void add_cycle_backward(DenseIn<2> table, Starts index, FlatIn /*x*/, Index length, float scale,
-                        FlatIn dy, DenseOut<2> dtable) {
+void add_cycle_backward(DenseIn<2> table, Starts index, FlatRealIn /*x*/, Index length, float scale,
+                        FlatRealIn dy, DenseOut<2> dtable) {
   const Team team = team_for(table, index, length).summing(dtable.numel());
   const SharedSum sum(team, dtable);
   team.run([&](const Share& share) {

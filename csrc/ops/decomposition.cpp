@@ -8,7 +8,7 @@
 
 namespace tsfast {
 
-void series_decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> trend) {
+void series_decompose_forward(RealIn<3> x, Index window, RealOut<3> seasonal, RealOut<3> trend) {
   const Bands bands(x);
   const Index length = x.size[1], before = window / 2, after = window - 1 - before;
   const double share_of_window = 1.0 / window;
@@ -41,7 +41,8 @@ void series_decompose_forward(In<3> x, Index window, Out<3> seasonal, Out<3> tre
   });
 }
 
-void series_decompose_backward(In<3> x, Index window, In<3> dseasonal, In<3> dtrend, Out<3> dx) {
+void series_decompose_backward(RealIn<3> x, Index window, RealIn<3> dseasonal, RealIn<3> dtrend,
+                               RealOut<3> dx) {
   const Bands bands(x);
   const Index length = x.size[1], before = window / 2, after = window - 1 - before;
   const Index vectors = bands.pitch / kLanes;

@@ -7,19 +7,20 @@
 
 namespace tsfast {
 
-void self_attention_forward(DenseIn<3> qkv, Seed seed, Index heads, double rate, DenseOut<3> y);
+void self_attention_forward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
+                            DenseRealOut<3> y);
 
 void fourier_mix_forward(Merged<const float, 3> x, Merged<float, 3> y);
 
 // The inputs of a residual norm, or their gradients.
 template <class T>
 struct Residual {
-  Merged<T, 2> x, update;
+  Merged<RealAs<T>, 2> x, update;
   Dense<T, 1> weight, bias;
   auto fields() { return std::tie(x, update, weight, bias); }
 };
 
 void residual_norm_forward(const Residual<const float>& in, const ResidualOptions& options,
-                           RowsOut y);
+                           Merged<Real, 2> y);
 
 }  // namespace tsfast

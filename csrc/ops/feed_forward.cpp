@@ -4,6 +4,7 @@
 #include <stdexcept>
 
 #include "simd/parallel.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
@@ -13,6 +14,7 @@ constexpr Index kChunk = 96;  // hidden units at a time
 // A matmul of fewer steps spends as long on its results as on its arithmetic. It is then formed in
 // registers, one hidden unit at a time, and goes through the activation from there.
 constexpr Index kShallow = 24;
+constexpr Index kFewestRounded = 25;  // inputs or outputs, for which bfloat16 pays
 
 // One feature of a block's rows, or of as many as the registers hold.
 struct Strip {
@@ -61,81 +63,116 @@ struct Biases {
   }
 };
 
+// The weights as the matmuls read them: each way round, if backward needs that.
+struct Factors {
+  const Index hidden, input, output;
+  const bool rounds;
+  const PackedLeft w1, w2, w1_transposed;  // w2 is transposed in backward
+
+  Factors(const Weights& w, bool may_round, bool backward)
+      : hidden(w.w1.size[0]),
+        input(w.w1.size[1]),
+        output(w.w2.size[0]),
+        rounds(may_round && std::max(input, output) >= kFewestRounded),
+        w1(rounds, {w.w1.data, input, 1}, hidden, input),
+        w2(rounds, {w.w2.data, backward ? 1 : hidden, backward ? hidden : 1},
+           backward ? hidden : output, backward ? output : hidden),
+        w1_transposed(rounds && backward, {w.w1.data, 1, input}, input, hidden) {}
+};
+
 // One thread's working memory.
 class Runner {
  public:
-  Runner(const Weights& weights, const Nonlinearity& between, const Biases& biases)
+  Runner(const Weights& weights, const Factors& factors, const Nonlinearity& between,
+         const Biases& biases)
       : weights_(weights),
+        factors_(factors),
         biases_(biases),
         activation_(between.activation),
         dropout_(between.seed, between.rate),
         numbering_(between.seed) {}
 
-  // `saved` is null, or [hidden][kBlockRows] for the values before the activation.
-  void forward(const RowBlock& block, const DenseIn<3>& x, float* saved, const DenseOut<3>& y) {
+  // `saved` is null, or [hidden][kBlockRows] for the values before the activation. In half
+  // precision they include the bias, so that rounding changes no sign.
+  void forward(const RowBlock& block, const DenseRealIn<3>& x, Pointer<Real> saved,
+               const DenseRealOut<3>& y) {
     start(block);
     block.load(x, x_);
+    const PackedRight inputs(factors_.rounds, lanes_of(x_), input_, block.lanes);
     for (Index o = 0; o < output_; ++o) {
       std::fill_n(y_ + o * kBlockRows, kBlockRows, weights_.b2 ? weights_.b2.data[o] : 0.f);
     }
     for (Index h = 0; h < hidden_; h += kChunk) {
-      float* before = saved ? saved + h * kBlockRows : units_.data();
+      float* before =
+          saved && saved.is_float() ? saved.as<float>() + h * kBlockRows : units_.data();
       const Chunk chunk = chunk_at(h, block, before);
-      const bool shallow = !saved && !biases_.table && block.is_whole() && input_ <= kShallow;
-      if (!shallow) first_product(block, chunk, before);
+      const bool shallow =
+          !saved && !factors_.rounds && !biases_.table && block.is_whole() && input_ <= kShallow;
+      if (!shallow) first_product(block, chunk, inputs, before);
+      if (!saved.is_float()) save_rounded(chunk, saved + h * kBlockRows);
       with_activation(activation_, [&](auto kind) {
         shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
       });
-      gemm({output_, block.lanes, chunk.count}, {weights_.w2.data + h, hidden_, 1},
-           lanes_of(units_), lanes_of(y_), Write::Add);
+      gemm_rounding({output_, block.lanes, chunk.count}, factors_.w2.from(0, h), lanes_of(units_),
+                    lanes_of(y_), Write::Add);
     }
     for (Index h = 0; saved && block.lanes < kBlockRows && h < hidden_; ++h) {
-      std::fill(saved + h * kBlockRows + block.lanes, saved + (h + 1) * kBlockRows, 0.f);
+      for (Index i = block.lanes; i < kBlockRows; i += kLanes)
+        store(saved + h * kBlockRows + i, Vec{});
     }
     block.store(y_, y);
   }
 
   // Without `saved` the first matmul is computed again. dx may be absent.
-  void backward(const RowBlock& block, const DenseIn<3>& x, const float* saved,
-                const DenseIn<3>& dy, const DenseOut<3>& dx, const Sums& sums) {
+  void backward(const RowBlock& block, const DenseRealIn<3>& x, Pointer<const Real> saved,
+                const DenseRealIn<3>& dy, const DenseRealOut<3>& dx, const Sums& sums) {
     start(block);
     if (!saved || x.size[2] > 1) block.load(x, x_);
     block.load(dy, y_);
     const Rows<const float> inputs = block.rows(x, x_, rows_);
     const Rows<const float> grads = block.rows(dy, y_, rows_ + input_ * kBlockRows);
     for (Index row = 0; sums.b2 && row < block.count; ++row) add_to(sums.b2, grads[row], output_);
+    const bool rounds = factors_.rounds;
+    const PackedRight x_lanes(rounds && !saved, lanes_of(x_), input_, block.lanes);
+    const PackedRight dy_lanes(rounds, lanes_of(y_), output_, block.lanes);
+    const PackedRight x_rows(rounds && sums.w1, inputs, block.count, input_);
+    const PackedRight dy_rows(rounds && sums.w2_transposed, grads, block.count, output_);
     for (Index h = 0; h < hidden_; h += kChunk) {
-      const Chunk chunk = chunk_at(h, block, saved ? saved + h * kBlockRows : units_.data());
+      Chunk chunk = chunk_at(h, block, units_);
+      if (saved) chunk.before = as_floats(saved + h * kBlockRows, chunk.count * kBlockRows, units_);
+      if (saved && !saved.is_float()) chunk.bias = kZeros;
       if (!saved && !biases_.table && block.is_whole() && std::max(input_, output_) <= kShallow) {
         with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
       } else {
-        if (!saved) first_product(block, chunk, units_);
-        gemm({chunk.count, block.lanes, output_}, {weights_.w2.data + h, 1, hidden_}, lanes_of(y_),
-             lanes_of(dunits_), Write::Assign);
+        if (!saved) first_product(block, chunk, x_lanes, units_);
+        gemm({chunk.count, block.lanes, output_}, factors_.w2.from(h), dy_lanes, lanes_of(dunits_),
+             Write::Assign);
         with_activation(activation_,
                         [&](auto kind) { activation_dropout_backward<kind()>(chunk, sums.b1); });
       }
       if (sums.table) add_to_table(block, chunk, sums.table);
       if (dx) {
-        gemm({input_, block.lanes, chunk.count}, {weights_.w1.at(h), 1, input_}, lanes_of(dunits_),
-             lanes_of(dx_), add_if(h > 0));
+        gemm_rounding({input_, block.lanes, chunk.count}, factors_.w1_transposed.from(0, h),
+                      lanes_of(dunits_), lanes_of(dx_), add_if(h > 0));
       }
       if (sums.w1) {
-        add_outer(block, chunk, dunits_, saved ? nullptr : x_.data(), inputs, sums.w1);
+        add_outer(block, chunk, dunits_, saved ? nullptr : x_.data(), x_rows, input_, sums.w1);
       }
-      if (sums.w2_transposed) add_outer(block, chunk, units_, y_, grads, sums.w2_transposed);
+      if (sums.w2_transposed)
+        add_outer(block, chunk, units_, y_, dy_rows, output_, sums.w2_transposed);
     }
     if (dx) block.store(dx_, dx);
   }
 
  private:
+  static constexpr float kZeros[kChunk] = {};
+
   struct Chunk {
     Index first, count, lanes;
     const float *bias, *before;
   };
 
   Chunk chunk_at(Index h, const RowBlock& block, const float* before) const {
-    static constexpr float kZeros[kChunk] = {};
     const float* bias = weights_.b1 ? weights_.b1.at(h) : kZeros;
     return {h, std::min(kChunk, hidden_ - h), block.lanes, bias, before};
   }
@@ -172,9 +209,17 @@ class Runner {
     });
   }
 
-  void first_product(const RowBlock& block, const Chunk& chunk, float* to) const {
-    gemm({chunk.count, chunk.lanes, input_}, {weights_.w1.at(chunk.first), input_, 1}, lanes_of(x_),
-         lanes_of(to), Write::Assign);
+  static void save_rounded(const Chunk& chunk, Pointer<Real> saved) {
+    for (Index h = 0; saved && h < chunk.count; ++h) {
+      for (Index at = h * kBlockRows; at < h * kBlockRows + chunk.lanes; at += kLanes) {
+        store(saved + at, load(chunk.before + at) + chunk.bias[h]);
+      }
+    }
+  }
+
+  void first_product(const RowBlock& block, const Chunk& chunk, const Right& x, float* to) const {
+    gemm({chunk.count, chunk.lanes, input_}, factors_.w1.from(chunk.first), x, lanes_of(to),
+         Write::Assign);
     for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
       const float* table = biases_.table.data;
       float* units = to + first;
@@ -190,14 +235,13 @@ class Runner {
   // sum[h][i] += Σ units[h] · side[i] over the block. The side is `in_lanes`, if not null, and
   // `rows`.
   static void add_outer(const RowBlock& block, const Chunk& chunk, float* units, float* in_lanes,
-                        Rows<const float> rows, float* sum) {
-    const Index width = rows.pitch;
+                        const Right& rows, Index width, float* sum) {
     const Rows<float> to{sum + chunk.first * width, width};
     if (in_lanes && 4 * width < 3 * round_up(width, kLanes)) {  // too many lanes would be empty
       return add_dot_products({chunk.count, width, block.count}, lanes_of(units),
                               lanes_of(in_lanes), to);
     }
-    gemm({chunk.count, width, block.count}, {units, kBlockRows, 1}, rows, to, Write::Add);
+    gemm_rounding({chunk.count, width, block.count}, {units, kBlockRows, 1}, rows, to, Write::Add);
   }
 
   template <Activation Kind>
@@ -287,6 +331,7 @@ class Runner {
   }
 
   const Weights& weights_;
+  const Factors& factors_;
   const Biases& biases_;
   const Activation activation_;
   const Dropout dropout_;
@@ -299,33 +344,36 @@ class Runner {
   Positions positions_[kBlockRows / kLanes] = {};
 };
 
-Team team_for(const DenseIn<3>& x, const Weights& weights) {
+Team team_for(const DenseRealIn<3>& x, const Weights& weights) {
   return {ceil_div(x.size[0] * x.size[2], kBlockRows),
           kBlockRows / kLanes * (weights.w1.numel() + weights.w2.numel())};
 }
 
-void biased_mlp_forward(DenseIn<3> x, const Weights& weights, const Biases& biases,
-                        const Nonlinearity& between, DenseOut<3> y, DenseOut<3> saved) {
+void biased_mlp_forward(DenseRealIn<3> x, const Weights& weights, const Biases& biases,
+                        const Nonlinearity& between, DenseRealOut<3> y, DenseRealOut<3> saved) {
   biases.check();
+  const Factors factors(weights, rounds_for(y), false);
   team_for(x, weights).run([&](const Share& share) {
-    Runner runner(weights, between, biases);
+    Runner runner(weights, factors, between, biases);
     for (Index i = share.begin; i < share.end; ++i) {
       runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
     }
   });
 }
 
-void biased_mlp_backward(DenseIn<3> x, const Weights& weights, const Biases& biases,
-                         const Nonlinearity& between, DenseIn<3> saved, DenseIn<3> dy,
-                         DenseOut<3> dx, const MlpWeights<float>& dweights, DenseOut<2> dtable) {
+void biased_mlp_backward(DenseRealIn<3> x, const Weights& weights, const Biases& biases,
+                         const Nonlinearity& between, DenseRealIn<3> saved, DenseRealIn<3> dy,
+                         DenseRealOut<3> dx, const MlpWeights<float>& dweights,
+                         DenseOut<2> dtable) {
   const Index summed = dweights.w1.numel() + dweights.w2.numel() + dtable.numel();
   const Team team = team_for(x, weights).summing(summed);
   const SharedSum table_sum(team, dtable);
   Scratch<float> dw2_transposed(dweights.w2.numel());
   const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
   const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());
+  const Factors factors(weights, rounds_for(dy), true);
   team.run([&](const Share& share) {
-    Runner runner(weights, between, biases);
+    Runner runner(weights, factors, between, biases);
     const Sums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
                     b2_sum.start(share), table_sum.start(share)};
     for (Index i = share.begin; i < share.end; ++i) {
@@ -339,14 +387,15 @@ void biased_mlp_backward(DenseIn<3> x, const Weights& weights, const Biases& bia
   }
 }
 
-void feed_forward_backward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
-                           DenseIn<3> saved, DenseIn<3> dy, DenseOut<3> dx,
+void feed_forward_backward(DenseRealIn<3> x, const Weights& weights, const Nonlinearity& between,
+                           DenseRealIn<3> saved, DenseRealIn<3> dy, DenseRealOut<3> dx,
                            const MlpWeights<float>& dweights) {
   biased_mlp_backward(x, weights, {}, between, saved, dy, dx, dweights, {});
 }
 
 // The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
-void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn dy, FlatOut result) {
+void activation_dropout_backward(FlatRealIn x, const Nonlinearity& between, FlatRealIn dy,
+                                 FlatRealOut result) {
   const Dropout dropout(between.seed, between.rate);
   const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
@@ -361,12 +410,13 @@ void activation_dropout_backward(FlatIn x, const Nonlinearity& between, FlatIn d
   });
 }
 
-void activation_dropout_forward(FlatIn x, const Nonlinearity& between, FlatOut y) {
+void activation_dropout_forward(FlatRealIn x, const Nonlinearity& between, FlatRealOut y) {
   activation_dropout_backward(x, between, {}, y);
 }
 
 // The same step in a gated MLP: y = dropout(activation(gate) · up).
-void gated_activation_forward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatOut y) {
+void gated_activation_forward(FlatRealIn gate, FlatRealIn up, const Nonlinearity& between,
+                              FlatRealOut y) {
   const Dropout dropout(between.seed, between.rate);
   const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
@@ -378,8 +428,8 @@ void gated_activation_forward(FlatIn gate, FlatIn up, const Nonlinearity& betwee
   });
 }
 
-void gated_activation_backward(FlatIn gate, FlatIn up, const Nonlinearity& between, FlatIn dy,
-                               FlatOut dgate, FlatOut dup) {
+void gated_activation_backward(FlatRealIn gate, FlatRealIn up, const Nonlinearity& between,
+                               FlatRealIn dy, FlatRealOut dgate, FlatRealOut dup) {
   const Dropout dropout(between.seed, between.rate);
   const Numbering numbering(between.seed);
   with_activation(between.activation, [&](auto kind) {
@@ -404,8 +454,8 @@ TSFAST_EXPORT(activation_dropout_backward);
 
 }  // namespace
 
-void feed_forward_forward(DenseIn<3> x, const Weights& weights, const Nonlinearity& between,
-                          DenseOut<3> y, DenseOut<3> saved) {
+void feed_forward_forward(DenseRealIn<3> x, const Weights& weights, const Nonlinearity& between,
+                          DenseRealOut<3> y, DenseRealOut<3> saved) {
   biased_mlp_forward(x, weights, {}, between, y, saved);
 }
 

@@ -32,7 +32,7 @@ struct Nonlinearity {
   auto fields() { return std::tie(seed, activation, rate); }
 };
 
-void feed_forward_forward(DenseIn<3> x, const MlpWeights<const float>& weights,
-                          const Nonlinearity& between, DenseOut<3> y, DenseOut<3> saved);
+void feed_forward_forward(DenseRealIn<3> x, const MlpWeights<const float>& weights,
+                          const Nonlinearity& between, DenseRealOut<3> y, DenseRealOut<3> saved);
 
 }  // namespace tsfast

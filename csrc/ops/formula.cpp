@@ -2,7 +2,7 @@
 //
 // It is interpreted one step at a time on blocks that stay in cache, so that no value between two
 // steps reaches memory. Backward computes the block again, and walks the steps in reverse.
-// Integers and flags are converted to and from float32. A result with a sum must be float32.
+// All elements are converted to and from float32. A result with a sum must be floating-point.
 #include <deque>
 
 #include "formula_blocks.h"
@@ -148,16 +148,20 @@ void evaluate(std::vector<Input> inputs, const Steps& steps, const Input& dy,
       Team(blocks.count(), blocks.values() / kLanes * (4 * count + steps.size[0]) + 50)
           .summing(summed);
   std::deque<SharedSum> sums;
+  std::vector<std::vector<float>> wide(results.size());  // the sums for half-precision results
   for (std::size_t i = 0; i < results.size(); ++i) {
-    sums.emplace_back(team, blocks.is_summed(i) ? results[i].as<float>() : nullptr,
-                      results[i].numel());
+    float* total = blocks.is_summed(i) ? results[i].as<float>() : nullptr;
+    if (total && results[i].is_half()) wide[i].resize(results[i].numel());
+    sums.emplace_back(team, wide[i].empty() ? total : wide[i].data(), results[i].numel());
   }
   team.run([&](const Share& share) {
     Machine machine(steps, count, bool(dy));
     if (dy) machine.want_gradients(results);
     std::vector<Result> targets = results;
     for (std::size_t i = 0; i < results.size(); ++i) {
-      if (blocks.is_summed(i)) targets[i].data = sums[i].start(share);
+      if (!blocks.is_summed(i)) continue;
+      targets[i].data = sums[i].start(share);
+      targets[i].element = abi::Element::Float32;
     }
     for (Index number = share.begin; number < share.end; ++number) {
       const Blocks::Block block = blocks[number];
@@ -182,7 +186,10 @@ void evaluate(std::vector<Input> inputs, const Steps& steps, const Input& dy,
       }
     }
   });
-  for (const SharedSum& sum : sums) sum.finish();
+  for (std::size_t i = 0; i < results.size(); ++i) {
+    sums[i].finish();
+    convert(wide[i].data(), wide[i].size(), results[i].reals());
+  }
 }
 
 void formula_forward(std::vector<Input> inputs, Steps steps, Result y) {

@@ -73,11 +73,13 @@ class Blocks {
 
   // Writes up to a vector past the block's end.
   void load(const Block& block, Index input, const AnyIn<kAxes>& x, float* to) const {
+    if (x.is_half()) return load_reals(block, input, x.reals(), to);
     x.visit([&](auto* data) { load(block, input, data, to); });
   }
 
   // Adds to a sum, and assigns to any other result. It may overwrite `from`.
   void store(const Block& block, Index result, float* from, const AnyOut<kAxes>& y) const {
+    if (y.is_half()) return store_reals(block, result, from, y.reals());
     y.visit([&](auto* data) { store(block, result, from, data); });
   }
 
@@ -110,27 +112,37 @@ class Blocks {
   }
 
   void load(const Block& block, Index input, const float* data, float* to) const {
+    load_reals(block, input, data, to);
+  }
+
+  void store(const Block& block, Index result, float* from, float* data) const {
+    store_reals(block, result, from, data);
+  }
+
+  template <class Data>
+  void load_reals(const Block& block, Index input, Data data, float* to) const {
     const Index down = strides_[input][kRows], step = strides_[input][kInner];
     const Index width = run_of(block, down, step), rows = block.rows * block.width / width;
-    const float* from = data + offset(block, input);
+    Data from = data + offset(block, input);
     if (step > 1 && down == 1) return transpose({from, step}, width, rows, {to, width});
     for (Index row = 0; row < rows; ++row, from += down, to += width) {
       if (step == 1) {
         for_vectors(width,
                     [=](Index j, auto lanes) { tsfast::store(to + j, lanes.load(from + j)); });
       } else if (step == 0) {
-        for (Index j = 0; j < width; j += kLanes) tsfast::store(to + j, splat(*from));
+        for (Index j = 0; j < width; j += kLanes) tsfast::store(to + j, splat(from[0]));
       } else {
         for (Index j = 0; j < width; ++j) to[j] = from[j * step];
       }
     }
   }
 
-  void store(const Block& block, Index result, float* from, float* data) const {
+  template <class Data>
+  void store_reals(const Block& block, Index result, float* from, Data data) const {
     const Axes& strides = strides_[inputs_ + result];
     const Index down = strides[kRows], step = strides[kInner];
     const bool add = summed_[result];
-    float* to = data + offset(block, inputs_ + result);
+    Data to = data + offset(block, inputs_ + result);
     const Index width = run_of(block, down, step);
     Index rows = block.rows * block.width / width;
     if (!add && step > 1 && down == 1) return transpose({from, width}, rows, width, {to, step});
@@ -149,13 +161,14 @@ class Blocks {
                       add ? lanes.load(from + j) + lanes.load(to + j) : lanes.load(from + j));
         });
       } else if (step == 0 && width <= kLanes / 2) {
-        *to = std::accumulate(from, from + width, add ? *to : 0.f);
+        Pointer<Real>(to).set(0, std::accumulate(from, from + width, add ? to[0] : 0.f));
       } else if (step == 0) {
         Vec total{};
         for_vectors(width, [&](Index j, auto lanes) { total += lanes.load(from + j); });
-        *to = sum_lanes(total) + (add ? *to : 0.f);
+        Pointer<Real>(to).set(0, sum_lanes(total) + (add ? to[0] : 0.f));
       } else {
-        for (Index j = 0; j < width; ++j) to[j * step] = from[j] + (add ? to[j * step] : 0.f);
+        for (Index j = 0; j < width; ++j)
+          Pointer<Real>(to).set(j * step, from[j] + (add ? to[j * step] : 0.f));
       }
     }
   }

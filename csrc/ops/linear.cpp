@@ -4,12 +4,15 @@
 #include "decomposition.h"
 #include "row_block.h"
 #include "shapes.h"
-#include "simd/gemm.h"
 #include "simd/matmul.h"
 #include "simd/parallel.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
+
+// Whether bfloat16 pays for a group's weights.
+bool is_deep(Index outputs, Index depth) { return std::min(outputs, depth) >= 32; }
 
 // The channels of x that belong to one group.
 template <class T>
@@ -24,7 +27,7 @@ struct Work {
   Index groups, inner, rows, unit, units;
   Team team;
 
-  Work(const DenseIn<3>& x, const DenseIn<3>& weight, Index dilation)
+  Work(const DenseRealIn<3>& x, const DenseIn<3>& weight, Index dilation)
       : groups(x.size[1] / weight.size[1]),
         inner(x.size[2] - (weight.size[2] - 1) * dilation),
         rows(x.size[0] * inner),
@@ -44,33 +47,41 @@ struct Work {
 
 // The weight is [outputs, width / groups, taps], and y [outer, outputs, inner] or [rows, outputs,
 // 1].
-void narrow_linear_forward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
-                           DenseOut<3> all_y) {
+void narrow_linear_forward(DenseRealIn<3> all_x, DenseIn<3> weight, DenseIn<1> bias, Index dilation,
+                           DenseRealOut<3> all_y) {
   const Work work(all_x, weight, dilation);
   const Index outputs = weight.size[0] / work.groups;
   const Index taps = weight.size[2], depth = weight.size[1] * taps;
   work.team.run([&](const Share& share) {
     Scratch<float> from(depth * kBlockRows), to(outputs * kBlockRows);
     work.for_groups(share, [&](Index group, Range own) {
-      const DenseIn<3> x = channels_of(all_x, group, work.groups);
-      const DenseOut<3> y = channels_of(all_y, group, work.groups);
+      const DenseRealIn<3> x = channels_of(all_x, group, work.groups);
+      const DenseRealOut<3> y = channels_of(all_y, group, work.groups);
+      const bool rounds = rounds_for(y) && is_deep(outputs, depth);
+      const PackedLeft own_weight(rounds, {weight.at(group * outputs), depth, 1}, outputs, depth);
       for (Index row = own.begin; row < own.end; row += kBlockRows) {
         const RowBlock block(row, own.end, work.inner);
         block.load(x, from, taps, dilation);
         for (Index o = 0; bias && o < outputs; ++o) {
           std::fill_n(to + o * kBlockRows, kBlockRows, bias.data[group * outputs + o]);
         }
-        gemm({outputs, block.lanes, depth}, {weight.at(group * outputs), depth, 1}, lanes_of(from),
-             lanes_of(to), add_if(bool(bias)));
+        gemm_rounding({outputs, block.lanes, depth}, own_weight, lanes_of(from), lanes_of(to),
+                      add_if(bool(bias)));
         block.store(to, y);
       }
     });
   });
 }
 
-void narrow_linear_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Index dilation,
-                            DenseIn<3> all_dy, DenseOut<3> all_dx, DenseOut<3> dweight,
+void narrow_linear_backward(DenseRealIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Index dilation,
+                            DenseRealIn<3> all_dy, DenseRealOut<3> all_dx, DenseOut<3> dweight,
                             DenseOut<1> dbias) {
+  if (all_dx && !all_dx.data.is_float() && weight.size[2] > 1) {  // the taps add up in float32
+    Scratch<float> sums(all_dx.numel());
+    narrow_linear_backward(all_x, weight, {}, dilation, all_dy, dense<3>(sums.data(), all_dx.size),
+                           dweight, dbias);
+    return convert(sums, all_dx.numel(), all_dx.data);
+  }
   const Work work(all_x, weight, dilation);
   const Index outputs = weight.size[0] / work.groups;
   const Index taps = weight.size[2], depth = weight.size[1] * taps;
@@ -82,13 +93,16 @@ void narrow_linear_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Ind
     Scratch<Vec> totals(outputs);
     float *weights = weight_sum.start(share), *biases = bias_sum.start(share);
     work.for_groups(share, [&](Index group, Range own) {
-      const DenseIn<3> x = channels_of(all_x, group, work.groups);
-      const DenseIn<3> dy = channels_of(all_dy, group, work.groups);
-      const DenseOut<3> dx = channels_of(all_dx, group, work.groups);
+      const DenseRealIn<3> x = channels_of(all_x, group, work.groups);
+      const DenseRealIn<3> dy = channels_of(all_dy, group, work.groups);
+      const DenseRealOut<3> dx = channels_of(all_dx, group, work.groups);
       const Index first = group * outputs;
+      const bool rounds = rounds_for(dy) && is_deep(outputs, depth);
+      const PackedLeft transposed_weight(rounds && dx, {weight.at(first), 1, depth}, depth,
+                                         outputs);
       totals.clear();
       for (Index row = own.begin; dx && taps > 1 && row < own.end; row += work.inner) {
-        std::fill_n(dx.at(row / work.inner), dx.size[1] * dx.size[2], 0.f);
+        std::fill_n(dx.at(row / work.inner).as<float>(), dx.size[1] * dx.size[2], 0.f);
       }
       for (Index row = own.begin; row < own.end; row += kBlockRows) {
         const RowBlock block(row, own.end, work.inner);
@@ -98,16 +112,16 @@ void narrow_linear_backward(DenseIn<3> all_x, DenseIn<3> weight, DenseIn<1>, Ind
         }
         if (weights) {
           if (x.size[2] > 1) block.load(x, inputs, taps, dilation);
-          gemm({outputs, depth, block.count}, {grads, kBlockRows, 1},
+          gemm(rounds, {outputs, depth, block.count}, {grads, kBlockRows, 1},
                block.rows(x, inputs, spare, taps), {weights + first * depth, depth}, Write::Add);
         }
         if (!dx) continue;
-        gemm({depth, block.lanes, outputs}, {weight.at(first), 1, depth}, lanes_of(grads),
-             lanes_of(inputs), Write::Assign);
+        gemm_rounding({depth, block.lanes, outputs}, transposed_weight, lanes_of(grads),
+                      lanes_of(inputs), Write::Assign);
         if (taps == 1) block.store(inputs, dx);
         for (Index tap = 0; taps > 1 && tap < taps; ++tap) {
           block.for_runs(dx, tap * dilation, taps * kBlockRows,
-                         [from = lanes_of(inputs)[tap]](Index i, float* at, auto used) {
+                         [from = lanes_of(inputs)[tap]](Index i, auto at, auto used) {
                            used.store(at, used.load(at) + used.load(from + i));
                          });
         }
@@ -175,19 +189,20 @@ class OneLayer {
 
 template <class T>
 Dense<T, 3> as_rows(const Merged<T, 2>& y) {
-  return dense<3>(y.data, {y.size[0], y.size[1], 1});
+  return {{y.data, {y.size[0], y.size[1], 1}, {y.size[1], 1, 1}}};
 }
 
 // y is [B, C, H].
-void decomposed_linear_forward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                               RowsOut y) {
+void decomposed_linear_forward(DenseRealIn<3> x, const TwoLayers<const float>& layers, Index window,
+                               Merged<Real, 2> y) {
   const OneLayer layer(layers.trend);
   layer.join(layers, window);
   narrow_linear_forward(x, layer.weight<const float>(), layer.bias<const float>(), 1, as_rows(y));
 }
 
-void decomposed_linear_backward(DenseIn<3> x, const TwoLayers<const float>& layers, Index window,
-                                RowsIn dy, DenseOut<3> dx, const TwoLayers<float>& dlayers) {
+void decomposed_linear_backward(DenseRealIn<3> x, const TwoLayers<const float>& layers,
+                                Index window, Merged<const Real, 2> dy, DenseRealOut<3> dx,
+                                const TwoLayers<float>& dlayers) {
   const OneLayer layer(layers.trend), dlayer(layers.trend);
   if (dx) layer.join(layers, window);
   narrow_linear_backward(x, layer.weight<const float>(), {}, 1, as_rows(dy), dx,
@@ -196,14 +211,16 @@ void decomposed_linear_backward(DenseIn<3> x, const TwoLayers<const float>& laye
 }
 
 // A linear layer of any size, on the rows of x.
-void wide_linear_forward(In<2> x, In<2> weight, DenseIn<1> bias, DenseOut<2> y) {
-  matmul(x, transposed(weight), bias.data, y);
+void wide_linear_forward(RealIn<2> x, RealIn<2> weight, DenseIn<1> bias, bool may_round,
+                         DenseRealOut<2> y) {
+  matmul(x, transposed(weight), bias.data, y, may_round);
 }
 
-void wide_linear_backward(In<2> x, In<2> weight, DenseIn<1>, DenseIn<2> dy, DenseOut<2> dx,
-                          DenseOut<2> dweight, DenseOut<1> dbias) {
-  if (dx) matmul(dy, weight, nullptr, dx);
-  if (dweight) matmul(transposed(dy), x, nullptr, dweight);
+void wide_linear_backward(RealIn<2> x, RealIn<2> weight, DenseIn<1>, bool may_round,
+                          DenseRealIn<2> dy, DenseRealOut<2> dx, DenseRealOut<2> dweight,
+                          DenseOut<1> dbias) {
+  if (dx) matmul(dy, weight, nullptr, dx, may_round);
+  if (dweight) matmul(transposed(dy), x, nullptr, dweight, may_round);
   if (!dbias) return;
   constexpr Index kRun = 128;  // rows that are summed before they join the total
   const Index rows = dy.size[0], width = dy.size[1];

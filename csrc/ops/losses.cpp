@@ -15,7 +15,7 @@ struct TileError {
   explicit TileError(Index length)
       : fft(length), steps(length), spare(length), bins(2 * fft.bins), spectrum{bins} {}
 
-  void measure(const Tile& tile, const In<3>& pred, const In<3>& target) {
+  void measure(const Tile& tile, const RealIn<3>& pred, const RealIn<3>& target) {
     tile.load(pred, steps);
     tile.load(target, spare);
     for (Index t = 0; t < fft.length; ++t) steps[t] -= spare[t];
@@ -27,7 +27,7 @@ struct TileError {
   }
 };
 
-void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<0> loss) {
+void frequency_loss_forward(RealIn<3> pred, RealIn<3> target, float alpha, Out<0> loss) {
   const Index length = pred.size[1];
   const double total = sum_over(Team(Tile::count_in(pred), 30 * length), [&](const Share& share) {
     TileError error(length);
@@ -45,8 +45,8 @@ void frequency_loss_forward(In<3> pred, In<3> target, float alpha, Out<0> loss) 
   *loss.data = total / pred.numel();
 }
 
-void frequency_loss_backward(In<3> pred, In<3> target, float alpha, In<0> dloss, Out<3> dpred,
-                             Out<3> dtarget) {
+void frequency_loss_backward(RealIn<3> pred, RealIn<3> target, float alpha, In<0> dloss,
+                             RealOut<3> dpred, RealOut<3> dtarget) {
   const Index length = pred.size[1];
   const float scale = *dloss.data / pred.numel();
   Team(Tile::count_in(pred), 50 * length).run([&](const Share& share) {
@@ -85,7 +85,7 @@ struct Mixture {
 
 constexpr Index kRun = 1024;  // elements summed in float32
 
-void mixture_loss_forward(FlatIn pred, FlatIn target, Out<0> loss) {
+void mixture_loss_forward(FlatRealIn pred, FlatRealIn target, Out<0> loss) {
   const Index count = pred.size[0];
   const double total = sum_over(Team(ceil_div(count, kRun), 3 * kRun), [&](const Share& share) {
     double sum = 0;
@@ -102,8 +102,8 @@ void mixture_loss_forward(FlatIn pred, FlatIn target, Out<0> loss) {
   *loss.data = total / count;
 }
 
-void mixture_loss_backward(FlatIn pred, FlatIn target, In<0> dloss, FlatOut dpred,
-                           FlatOut dtarget) {
+void mixture_loss_backward(FlatRealIn pred, FlatRealIn target, In<0> dloss, FlatRealOut dpred,
+                           FlatRealOut dtarget) {
   const float scale = *dloss.data / pred.size[0];
   for_elements(pred.size[0], 50, [=](Index i, auto lanes) {
     const Vec grad =

@@ -9,7 +9,7 @@ namespace tsfast {
 namespace {
 
 // A vector [C] as one value for each series of x.
-In<3> per_series(const DenseIn<1>& values, const In<3>& x) {
+In<3> per_series(const DenseIn<1>& values, const RealIn<3>& x) {
   return {values.data, {x.size[0], 1, x.size[2]}, {0, 0, 1}};
 }
 
@@ -40,8 +40,9 @@ struct NormOptions {
   auto fields() { return std::tie(eps, unbiased, detach, subtract_last); }
 };
 
-void instance_norm_forward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
-                           Out<3> y, const Statistics<float>& found) {
+void instance_norm_forward(RealIn<3> x, const Affine<const float>& affine,
+                           const NormOptions& options, RealOut<3> y,
+                           const Statistics<float>& found) {
   const Bands bands(x);
   const Index length = bands.length;
   bands.team(12).run([&](const Share& share) {
@@ -99,9 +100,9 @@ void add_to_channels(Vec value, Band band, Index j, Index channels, float* total
 
 // `subtract_last` comes only with `detach`, and its centre then still carries a gradient. The saved
 // mean is rounded, so what it misses is measured again.
-void instance_norm_backward(In<3> x, const Affine<const float>& affine, const NormOptions& options,
-                            const Statistics<const float>& found, In<3> dy,
-                            const Statistics<const float>& dfound, Out<3> dx,
+void instance_norm_backward(RealIn<3> x, const Affine<const float>& affine,
+                            const NormOptions& options, const Statistics<const float>& found,
+                            RealIn<3> dy, const Statistics<const float>& dfound, RealOut<3> dx,
                             const Affine<float>& daffine) {
   const Bands bands(x);
   const Index length = bands.length;
@@ -109,9 +110,10 @@ void instance_norm_backward(In<3> x, const Affine<const float>& affine, const No
   const SharedSum weight_sum(team, daffine.weight), bias_sum(team, daffine.bias);
   const bool reads_x = daffine.weight || !options.detach;
   team.run([&](const Share& share) {
-    const BandOf inputs(bands, reads_x ? x : In<3>{}), weights(bands, per_series(affine.weight, x)),
-        centers(bands, found.center), spreads(bands, found.std), grads(bands, dy),
-        center_grads(bands, dfound.center), spread_grads(bands, dfound.std);
+    const BandOf inputs(bands, reads_x ? x : RealIn<3>{}),
+        weights(bands, per_series(affine.weight, x)), centers(bands, found.center),
+        spreads(bands, found.std), grads(bands, dy), center_grads(bands, dfound.center),
+        spread_grads(bands, dfound.std);
     const BandOf results(bands, dx);
     Scratch<TwoSums> sum_memory(2 * bands.pitch / kLanes);
     Scratch<Adjoint> map_memory(bands.pitch / kLanes);

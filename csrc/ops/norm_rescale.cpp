@@ -11,7 +11,7 @@ class Pattern {
   static constexpr Index kMostChannels = 47;
 
   template <class... Views>
-  static bool suits(const In<3>& x, const Views&... others) {
+  static bool suits(const RealIn<3>& x, const Views&... others) {
     const Index channels = x.size[2];
     const auto runs = [=](const auto& y) {
       return !y || (y.stride[2] == 1 && y.stride[1] == channels);
@@ -43,9 +43,11 @@ TSFAST_INLINE void for_run(Index length, Index channels, Body body) {
   });
 }
 
-Team team_of_items(const In<3>& x) { return {x.size[0], 4 * x.size[1] * x.size[2] / kLanes + 40}; }
+Team team_of_items(const RealIn<3>& x) {
+  return {x.size[0], 4 * x.size[1] * x.size[2] / kLanes + 40};
+}
 
-void rescale_runs(In<3> x, In<3> scale, In<3> shift, Out<3> y) {
+void rescale_runs(RealIn<3> x, In<3> scale, In<3> shift, RealOut<3> y) {
   team_of_items(x).run([=](const Share& share) {
     for (Index b = share.begin; b < share.end; ++b) {
       const Pattern factor(scale, b), offset(shift, b);
@@ -66,7 +68,7 @@ void store_channel_sums(const Vec* sums, Index channels, float* to) {
   });
 }
 
-void rescale_runs_backward(In<3> x, In<3> scale, In<3> dy, Out<3> dx, Out<3> dscale,
+void rescale_runs_backward(RealIn<3> x, In<3> scale, RealIn<3> dy, RealOut<3> dx, Out<3> dscale,
                            Out<3> dshift) {
   const Index channels = x.size[2];
   team_of_items(x).run([=](const Share& share) {
@@ -74,8 +76,8 @@ void rescale_runs_backward(In<3> x, In<3> scale, In<3> dy, Out<3> dx, Out<3> dsc
     for (Index b = share.begin; b < share.end; ++b) {
       const Pattern factor(scale, b);
       for (Index i = 0; i < channels; ++i) plain[i] = along[i] = Vec{};
-      const float *from = dscale ? x.at(b) : nullptr, *grad = dy.at(b);
-      float* to = dx ? dx.at(b) : nullptr;
+      const auto from = dscale ? x.at(b) : nullptr, grad = dy.at(b);
+      const auto to = dx.at(b);
       for_run(x.size[1], channels, [&](Index i, Index c, Index phase, auto lanes) {
         const Vec g = lanes.load(grad + i);
         if (to) lanes.store(to + i, g * factor.from(c));
@@ -88,7 +90,7 @@ void rescale_runs_backward(In<3> x, In<3> scale, In<3> dy, Out<3> dx, Out<3> dsc
   });
 }
 
-void rescale_forward(In<3> x, In<3> scale, In<3> shift, Out<3> y) {
+void rescale_forward(RealIn<3> x, In<3> scale, In<3> shift, RealOut<3> y) {
   if (Pattern::suits(x, y)) return rescale_runs(x, scale, shift, y);
   const Bands bands(x);
   bands.team(8).run([&](const Share& share) {
@@ -107,14 +109,14 @@ void rescale_forward(In<3> x, In<3> scale, In<3> shift, Out<3> y) {
   });
 }
 
-void rescale_backward(In<3> x, In<3> scale, In<3> /*shift*/, In<3> dy, Out<3> dx, Out<3> dscale,
-                      Out<3> dshift) {
+void rescale_backward(RealIn<3> x, In<3> scale, In<3> /*shift*/, RealIn<3> dy, RealOut<3> dx,
+                      Out<3> dscale, Out<3> dshift) {
   if (Pattern::suits(x, dy, dx, dscale, dshift)) {
     return rescale_runs_backward(x, scale, dy, dx, dscale, dshift);
   }
   const Bands bands(x);
   bands.team(8).run([&](const Share& share) {
-    const BandOf inputs(bands, dscale ? x : In<3>{}), scales(bands, scale), grads(bands, dy);
+    const BandOf inputs(bands, dscale ? x : RealIn<3>{}), scales(bands, scale), grads(bands, dy);
     const BandOf results(bands, dx), scale_grads(bands, dscale), shift_grads(bands, dshift);
     Scratch<TwoSums> sums(bands.pitch / kLanes);
     for (Index i = share.begin; i < share.end; ++i) {

@@ -16,7 +16,7 @@ class PaddedRows {
   float* operator[](int lane) const { return rows_ + lane * pitch_; }
   void clear() { rows_.clear(); }
 
-  void load(const Tile& tile, const In<3>& x) {
+  void load(const Tile& tile, const RealIn<3>& x) {
     tile.load(x, tile_);
     transpose({floats(tile_), kLanes}, length_, tile.count, {rows_, pitch_});
     for (int lane = 0; lane < tile.count; ++lane) {
@@ -24,7 +24,7 @@ class PaddedRows {
     }
   }
 
-  void store_gradient(const Tile& tile, const Out<3>& dx) {
+  void store_gradient(const Tile& tile, const RealOut<3>& dx) {
     for (int lane = 0; lane < tile.count; ++lane) {
       for (Index t = length_; t < pitch_; ++t) (*this)[lane][length_ - 1] += (*this)[lane][t];
     }
@@ -40,7 +40,7 @@ class PaddedRows {
 
 // Threads share series, not tiles: a tile's output is large.
 template <class Body>
-void for_tiles(const In<3>& x, const Share& share, Body body) {
+void for_tiles(const RealIn<3>& x, const Share& share, Body body) {
   for (Index first = share.begin; first < share.end; first += kLanes) {
     Tile tile(x.size[0], {0, x.size[2]}, first);
     tile.count = lanes_at(first, share.end);
@@ -51,7 +51,7 @@ void for_tiles(const In<3>& x, const Share& share, Body body) {
 // The inputs, or their gradients.
 template <class T>
 struct Embedding {
-  View<T, 3> x;
+  View<RealAs<T>, 3> x;
   Dense<T, 2> weight;
   Dense<T, 1> bias;
   Dense<T, 2> position;
@@ -66,7 +66,7 @@ struct PatchOptions {
 };
 
 void patch_embed_forward(const Embedding<const float>& in, const PatchOptions& options,
-                         DenseOut<4> y) {
+                         DenseRealOut<4> y) {
   const Index patches = y.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
   Scratch<float> transposed(patch_len * dim), offsets(size);
@@ -76,17 +76,18 @@ void patch_embed_forward(const Embedding<const float>& in, const PatchOptions& o
   for (Index n = 0; in.bias && n < patches; ++n) add_to(offsets + n * dim, in.bias.data, dim);
   Team(in.x.size[0] * in.x.size[2], size * (patch_len + 16) / kLanes).run([&](const Share& share) {
     PaddedRows rows(in.x.size[1], options.padding);
+    Scratch<float> tokens(size);
     for_tiles(in.x, share, [&](const Tile& tile) {
       rows.load(tile, in.x);
       for (int lane = 0; lane < tile.count; ++lane) {
         const Index at = (tile.first + lane) * size;
-        float* to = y.data + at;
+        float* to = y.data.is_float() ? y.data.as<float>() + at : tokens.data();
         gemm({patches, dim, patch_len}, {rows[lane], options.stride, 1}, {transposed, dim},
              {to, dim}, Write::Assign);
         for_vectors(size, [=, offset = offsets.data(),
                            dropout = Dropout(options.seed, options.rate)](Index i, auto lanes) {
           const Vec value = lanes.load(to + i) + lanes.load(offset + i);
-          lanes.store(to + i, dropout.apply(value, Positions::consecutive(at + i)));
+          lanes.store(y.data + at + i, dropout.apply(value, Positions::consecutive(at + i)));
         });
       }
     });
@@ -94,7 +95,7 @@ void patch_embed_forward(const Embedding<const float>& in, const PatchOptions& o
 }
 
 void patch_embed_backward(const Embedding<const float>& in, const PatchOptions& options,
-                          DenseIn<4> dy, const Embedding<float>& din) {
+                          DenseRealIn<4> dy, const Embedding<float>& din) {
   const Index patches = dy.size[2], dim = in.weight.size[0], patch_len = in.weight.size[1];
   const Index size = patches * dim;
   const Team team =

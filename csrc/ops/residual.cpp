@@ -16,8 +16,8 @@ class Standardized {
   Standardized(Index width, const Seed& seed)
       : numbering(seed), width_(width), pitch_(round_up(width, kLanes)), values_(kGroup * pitch_) {}
 
-  TSFAST_INLINE void measure(const float* x, const float* update, const Dropout& dropout, float eps,
-                             Index first, Index count) {
+  TSFAST_INLINE void measure(Pointer<const Real> x, Pointer<const Real> update,
+                             const Dropout& dropout, float eps, Index first, Index count) {
     const Index width = width_;
     const float share = 1.f / width;
     float means[kGroup];
@@ -67,8 +67,8 @@ struct InLanes {
   Vec kept[kWidestInLanes];    // the dropout's factors, in the order of the input
   Vec scale;
 
-  void measure(const float* x, const float* update, const Dropout dropout, float eps, Index first,
-               int count) {
+  void measure(Pointer<const Real> x, Pointer<const Real> update, const Dropout dropout, float eps,
+               Index first, int count) {
     float sums[kLanes * kWidestInLanes];
     const Index width = this->width, size = count * width, at = first * width;
     float* factors = floats(kept);
@@ -96,8 +96,8 @@ struct InLanes {
   }
 };
 
-void narrow_linear_forward(const Residual<const float>& in, const ResidualOptions& options,
-                           const Share& share, const RowsOut& y) {
+void narrow_rows_forward(const Residual<const float>& in, const ResidualOptions& options,
+                         const Share& share, const Merged<Real, 2>& y) {
   const Dropout dropout(options.seed, options.rate);
   const float *weight = in.weight.data, *bias = in.bias.data;
   InLanes rows{in.x.size[1], Numbering(options.seed)};
@@ -111,9 +111,9 @@ void narrow_linear_forward(const Residual<const float>& in, const ResidualOption
   }
 }
 
-void narrow_linear_backward(const Residual<const float>& in, const ResidualOptions& options,
-                            const RowsIn& dy, const Share& share, const Residual<float>& din,
-                            float* dweight, float* dbias) {
+void narrow_rows_backward(const Residual<const float>& in, const ResidualOptions& options,
+                          const Merged<const Real, 2>& dy, const Share& share,
+                          const Residual<float>& din, float* dweight, float* dbias) {
   const Index width = in.x.size[1];
   const Dropout dropout(options.seed, options.rate);
   const float* weight = in.weight.data;
@@ -138,8 +138,10 @@ void narrow_linear_backward(const Residual<const float>& in, const ResidualOptio
       for (Index j = 0; j < width; ++j) {
         grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * trend) * scale;
       }
-      float* result = din.x ? din.x.at(first) : din.update.at(first);
+      const bool in_place = din.x && din.x.data.is_float();
+      float* result = in_place ? din.x.at(first).as<float>() : floats(rows.values);
       transpose({floats(grad), kLanes}, width, count, {result, width});
+      if (din.x && !in_place) convert(result, count * width, din.x.at(first));
       for_vectors(din.update ? count * width : 0,
                   [&, to = din.update.data + first * width](Index i, auto lanes) {
                     lanes.store(to + i, lanes.load(result + i) * load(floats(rows.kept) + i));
@@ -154,10 +156,12 @@ void narrow_linear_backward(const Residual<const float>& in, const ResidualOptio
   }
 }
 
-Team team_for(const RowsIn& x) { return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30}; }
+Team team_for(const Merged<const Real, 2>& x) {
+  return {x.size[0], 30 * ceil_div(x.size[1], kLanes) + 30};
+}
 
 void residual_norm_backward(const Residual<const float>& in, const ResidualOptions& options,
-                            RowsIn dy, const Residual<float>& din) {
+                            Merged<const Real, 2> dy, const Residual<float>& din) {
   const Team team = team_for(in.x);
   const SharedSum weight_sum(team, din.weight), bias_sum(team, din.bias);
   team.run([&, in, dy, din](const Share& share) {
@@ -165,7 +169,7 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
     const Dropout dropout(options.seed, options.rate);
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
     if (width <= kWidestInLanes) {
-      return narrow_linear_backward(in, options, dy, share, din, weight_part, bias_part);
+      return narrow_rows_backward(in, options, dy, share, din, weight_part, bias_part);
     }
     Standardized group(width, options.seed);
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
@@ -176,7 +180,8 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
       group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
       float means[kGroup], trends[kGroup];
       for (Index r = 0; r < count; ++r) {
-        const float *row = group[r], *grad = dy.at(first + r), scale = group.scale[r];
+        const float *row = group[r], scale = group.scale[r];
+        const auto grad = dy.at(first + r);
         Vec total{}, along{};
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
           const Vec g = lanes.load(grad + j), product = g * load(row + j) * scale;
@@ -217,18 +222,18 @@ TSFAST_EXPORT(residual_norm_backward);
 }  // namespace
 
 void residual_norm_forward(const Residual<const float>& in, const ResidualOptions& options,
-                           RowsOut y) {
+                           Merged<Real, 2> y) {
   team_for(in.x).run([=](const Share& share) {
     const Index width = in.x.size[1];
     const Dropout dropout(options.seed, options.rate);
-    if (width <= kWidestInLanes) return narrow_linear_forward(in, options, share, y);
+    if (width <= kWidestInLanes) return narrow_rows_forward(in, options, share, y);
     Standardized group(width, options.seed);
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
       group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], scale = group.scale[r];
-        float* to = y.at(first + r);
+        const auto to = y.at(first + r);
         for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
           lanes.store(to + j, load(row + j) * scale * lanes.load(in.weight.data + j) +
                                   lanes.load(in.bias.data + j));

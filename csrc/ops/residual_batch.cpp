@@ -17,7 +17,7 @@ struct Pair {
 
 class Lines {
  public:
-  explicit Lines(const RowsIn& x)
+  explicit Lines(const Merged<const Real, 2>& x)
       : rows(x.size[0]),
         width(x.size[1]),
         length_(width < 128 ? std::lcm<Index>(width, kLanes) * ceil_div(64, width) : width),
@@ -86,13 +86,13 @@ class Lines {
 template <class T>
 struct Statistics {
   Dense<T, 1> mean, variance;
-  Merged<T, 2> total;  // x + dropout(update), or empty if there is no update
+  Merged<RealAs<T>, 2> total;  // x + dropout(update), or empty if there is no update
   auto fields() { return std::tie(mean, variance, total); }
 };
 
-void residual_batch_norm_forward(RowsIn x, RowsIn update, const Affine<const float>& affine,
-                                 const ResidualOptions& options, RowsOut y,
-                                 const Statistics<float>& found) {
+void residual_batch_norm_forward(Merged<const Real, 2> x, Merged<const Real, 2> update,
+                                 const Affine<const float>& affine, const ResidualOptions& options,
+                                 Merged<Real, 2> y, const Statistics<float>& found) {
   const Lines lines(x);
   const Index width = lines.width;
   if (lines.rows == 0) {
@@ -102,7 +102,7 @@ void residual_batch_norm_forward(RowsIn x, RowsIn update, const Affine<const flo
   }
   const Dropout dropout(options.seed, options.rate);
   const Numbering at(options.seed);
-  const float* total = update ? found.total.data : x.data;
+  const auto total = update ? Pointer<const Real>(found.total.data) : x.data;
   const auto rough = lines.sum([=, &at, to = found.total.data](Index i, Index, auto lanes) {
     Vec value = lanes.load(x.data + i);
     if (update) {
@@ -132,13 +132,14 @@ void residual_batch_norm_forward(RowsIn x, RowsIn update, const Affine<const flo
 }
 
 // The saved mean is rounded, as in torch.
-void residual_batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<const float>& affine,
-                                  const ResidualOptions& options,
-                                  const Statistics<const float>& found, RowsIn dy, RowsOut dx,
-                                  RowsOut dupdate, const Affine<float>& daffine) {
+void residual_batch_norm_backward(Merged<const Real, 2> x, Merged<const Real, 2> /*update*/,
+                                  const Affine<const float>& affine, const ResidualOptions& options,
+                                  const Statistics<const float>& found, Merged<const Real, 2> dy,
+                                  Merged<Real, 2> dx, Merged<Real, 2> dupdate,
+                                  const Affine<float>& daffine) {
   const Lines lines(dy);
   const Index width = lines.width;
-  const float* total = found.total ? found.total.data : x.data;
+  const auto total = found.total ? found.total.data : x.data;
   const auto mean = lines.table([&](Index c) { return found.mean.data[c]; });
   const auto sums = lines.sum([=, mean = mean.data()](Index i, Index j, auto lanes) {
     const Vec grad = lanes.load(dy.data + i);
@@ -167,7 +168,8 @@ void residual_batch_norm_backward(RowsIn x, RowsIn /*update*/, const Affine<cons
   });
 }
 
-void residual_dropout_forward(FlatIn update, Seed seed, FlatIn x, double rate, FlatOut y) {
+void residual_dropout_forward(FlatRealIn update, Seed seed, FlatRealIn x, double rate,
+                              FlatRealOut y) {
   const Numbering at(seed);
   for_elements(y.size[0], 18, [=, &at, dropout = Dropout(seed, rate)](Index i, auto lanes) {
     const Vec change = dropout.apply(lanes.load(update.data + i), at.consecutive(i));

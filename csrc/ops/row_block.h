@@ -40,7 +40,7 @@ struct RowBlock {
 
   // Feature i, `tap · dilation` positions on, becomes row i · taps + tap. Lanes past the block's
   // end are zeroed: they then add nothing to any gradient.
-  void load(const Dense<const Real, 3>& x, float* to, Index taps = 1, Index dilation = 1) const {
+  void load(const DenseRealIn<3>& x, float* to, Index taps = 1, Index dilation = 1) const {
     const Index width = x.size[1];
     if (count < lanes) std::fill_n(to, width * taps * kBlockRows, 0.f);
     if (x.size[2] == 1) return transpose({x.at(first), x.stride[0]}, count, width, lanes_of(to));
@@ -50,7 +50,7 @@ struct RowBlock {
     }
   }
 
-  void store(float* from, const Dense<Real, 3>& y) const {
+  void store(float* from, const DenseRealOut<3>& y) const {
     const Index width = y.size[1];
     if (y.size[2] == 1) return transpose(lanes_of(from), width, count, {y.at(first), y.stride[0]});
     for_runs(y, 0, kBlockRows,
@@ -58,7 +58,7 @@ struct RowBlock {
   }
 
   // The same rows one after another, as a weight's gradient reads them.
-  Rows<const float> rows(const Dense<const Real, 3>& x, float* loaded, float* spare,
+  Rows<const float> rows(const DenseRealIn<3>& x, float* loaded, float* spare,
                          Index taps = 1) const {
     const Index width = x.size[1] * taps;
     if (x.size[2] == 1) return {as_floats(x.at(first), count * width, spare), width};

@@ -7,7 +7,7 @@ namespace {
 
 constexpr Index kSide = 64;  // of a piece: whole cache lines on both sides, within L1
 
-void transposed_copy_forward(Dense<const Real, 3> x, Dense<Real, 3> y) {
+void transposed_copy_forward(DenseRealIn<3> x, DenseRealOut<3> y) {
   const Index rows = x.size[1], columns = x.size[2];
   const Index down = ceil_div(rows, kSide), across = ceil_div(columns, kSide);
   const Index cost = std::min(rows, kSide) * ceil_div(std::min(columns, kSide), kLanes) * 8;

@@ -6,7 +6,7 @@ namespace {
 constexpr Index kFewestChannels = 48;     // for bands within one batch item
 constexpr Index kBandFloats = 128 << 10;  // a band stays in L2 between passes
 
-Index band_width(const In<3>& x) {
+Index band_width(const RealIn<3>& x) {
   const Index channels = x.size[2];
   if (channels < kFewestChannels) return 2 * kLanes;
   const Index widest = std::max<Index>(64, kBandFloats / x.size[1]);
@@ -16,7 +16,7 @@ Index band_width(const In<3>& x) {
 
 }  // namespace
 
-Bands::Bands(const In<3>& x)
+Bands::Bands(const RealIn<3>& x)
     : batch(x.size[0]),
       length(x.size[1]),
       channels(x.size[2]),

@@ -1,6 +1,7 @@
 // A band is up to a few hundred series side by side, as rows of floats: row t holds step t of each.
 // With many channels that is a piece of the tensor itself, and a kernel streams it in address
-// order, twice as fast as a tile can walk down a column. Other layouts go through a copy.
+// order, twice as fast as a tile can walk down a column. Other layouts, and half precision, go
+// through a copy that stays in cache.
 #pragma once
 
 #include "simd/parallel.h"
@@ -15,7 +16,7 @@ struct Band {
 // How the series of a [B, L, C] tensor are cut into bands.
 class Bands {
  public:
-  explicit Bands(const In<3>& x);
+  explicit Bands(const RealIn<3>& x);
 
   Team team(Index cost_per_vector) const {
     return {count_, cost_per_vector * length * pitch / kLanes};
@@ -34,17 +35,19 @@ class Bands {
 template <class T>
 class BandOf {
  public:
-  BandOf(const Bands& bands, const View<T, 3>& x)
+  BandOf(const Bands& bands, const View<RealAs<T>, 3>& x)
       : x_(x),
         pitch_(bands.pitch),
-        in_place_(bands.within_items && x.stride[2] == 1),
+        in_place_(bands.within_items && x.stride[2] == 1 && x.data.is_float()),
         copy_(x && !in_place_ ? x.size[1] * pitch_ : 0) {}
 
   // To read, or to fill before calling finish. Null rows if the tensor is absent.
   Rows<T> rows(Band band) const {
     if (!x_) return {nullptr, 0};
-    if (in_place_)
-      return {x_.at(band.first / x_.size[2], 0, band.first % x_.size[2]), x_.stride[1]};
+    if (in_place_) {
+      const auto start = x_.at(band.first / x_.size[2], 0, band.first % x_.size[2]);
+      return {start.template as<float>(), x_.stride[1]};
+    }
     if constexpr (std::is_const_v<T>) {
       for_tiles(band, [&](const Tile& tile, Vec* at) { tile.load(x_, at, pitch_ / kLanes); });
     }
@@ -66,11 +69,15 @@ class BandOf {
     }
   }
 
-  View<T, 3> x_;
+  View<RealAs<T>, 3> x_;
   Index pitch_;
   bool in_place_;
   Scratch<float> copy_;
 };
+
+template <class T>
+BandOf(const Bands&, const View<T, 3>&)
+    -> BandOf<std::conditional_t<std::is_const_v<T>, const float, float>>;
 
 // A vector of a row, with a prefetch of the same place some rows on.
 template <class Lanes>

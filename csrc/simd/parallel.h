@@ -6,7 +6,7 @@
 #include <atomic>
 #include <exception>
 
-#include "simd/scratch.h"
+#include "simd/real.h"
 
 namespace tsfast {
 
@@ -83,7 +83,8 @@ void for_elements(Index count, Index cost, Body body) {
   });
 }
 
-inline void add_to(float* total, const float* part, Index count) {
+template <class Part>
+void add_to(float* total, const Part& part, Index count) {
   for_vectors(count, [&](Index i, auto lanes) {
     lanes.store(total + i, lanes.load(total + i) + lanes.load(part + i));
   });

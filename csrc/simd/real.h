@@ -127,6 +127,21 @@ struct Pointer {
   }
 };
 
+template <int Rank>
+using RealIn = View<const Real, Rank>;
+template <int Rank>
+using RealOut = View<Real, Rank>;
+template <int Rank>
+using DenseRealIn = Dense<const Real, Rank>;
+template <int Rank>
+using DenseRealOut = Dense<Real, Rank>;
+using FlatRealIn = Merged<const Real, 1>;
+using FlatRealOut = Merged<Real, 1>;
+
+// For a struct that holds inputs or their gradients: Real, and const if T is.
+template <class T>
+using RealAs = std::conditional_t<std::is_const_v<T>, const Real, Real>;
+
 template <class T>
 TSFAST_INLINE Vec load(const Pointer<T>& from) {
   return from.load(AllLanes{});

@@ -40,7 +40,8 @@ __attribute__((noinline)) Pool& own_pool() {
 }  // namespace
 
 Block take_block(std::size_t bytes) {
-  bytes = std::max<std::size_t>(bytes, 1);
+  alignas(64) static char nothing;
+  if (bytes == 0) return {&nothing, 0};
   Pool& pool = own_pool();
   for (auto block = pool.blocks.end(); block != pool.blocks.begin();) {
     --block;  // the newest is the likeliest to be in cache
@@ -50,6 +51,7 @@ Block take_block(std::size_t bytes) {
 }
 
 void return_block(Block block) {
+  if (block.bytes == 0) return;
   if (block.bytes > kPoolBytes) return operator delete(block.data, kAlignment);
   Pool& pool = own_pool();
   pool.blocks.push_back(block);

@@ -88,7 +88,7 @@ Index Tile::offsets_in(const View<T, 3>& x, Index* start) const {
   return start[1] - start[0];
 }
 
-void Tile::expect(const View<const Real, 3>& x, Ahead& ahead) const {
+void Tile::expect(const RealIn<3>& x, Ahead& ahead) const {
   for (int lane = 0; x && x.data.is_float() && x.stride[1] == 1 && lane < count; ++lane) {
     ahead.add({x.at(batch[lane], 0, channel[lane]).as<float>(), 0}, 1, x.size[1]);
   }
@@ -170,23 +170,23 @@ void Tile::write(const Vec* tile, const View<T, 3>& x, Index pitch) const {
   }
 }
 
-void Tile::load(const View<const Real, 3>& x, Vec* tile, Index pitch) const {
+void Tile::load(const RealIn<3>& x, Vec* tile, Index pitch) const {
   if (!x.data.is_float()) return read(x, tile, pitch);
   read(In<3>{x.data.as<float>(), x.size, x.stride}, tile, pitch);
 }
 
-void Tile::store(const Vec* tile, const View<Real, 3>& x, Index pitch) const {
+void Tile::store(const Vec* tile, const RealOut<3>& x, Index pitch) const {
   if (!x.data.is_float()) return write(tile, x, pitch);
   write(tile, Out<3>{x.data.as<float>(), x.size, x.stride}, pitch);
 }
 
-Vec Tile::load_one(const View<const Real, 3>& x) const {
+Vec Tile::load_one(const RealIn<3>& x) const {
   Vec value{};
   if (x) load(x, &value);
   return value;
 }
 
-void Tile::store_one(Vec value, const View<Real, 3>& x) const {
+void Tile::store_one(Vec value, const RealOut<3>& x) const {
   if (x) store(&value, x);
 }
 

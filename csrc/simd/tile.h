@@ -103,15 +103,15 @@ class Tile {
   Tile(Index batches, Range channels, Index first);
 
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
-  void load(const View<const Real, 3>& x, Vec* tile, Index pitch = 1) const;
-  void store(const Vec* tile, const View<Real, 3>& x, Index pitch = 1) const;
+  void load(const RealIn<3>& x, Vec* tile, Index pitch = 1) const;
+  void store(const Vec* tile, const RealOut<3>& x, Index pitch = 1) const;
 
   // Has these series of x fetched, if time is contiguous in it.
-  void expect(const View<const Real, 3>& x, Ahead& ahead) const;
+  void expect(const RealIn<3>& x, Ahead& ahead) const;
 
   // One value per series, in a [B, 1, C] tensor that may be absent.
-  Vec load_one(const View<const Real, 3>& x) const;
-  void store_one(Vec value, const View<Real, 3>& x) const;
+  Vec load_one(const RealIn<3>& x) const;
+  void store_one(Vec value, const RealOut<3>& x) const;
 
   Vec used_only(Vec value) const { return lane_numbers() < count ? value : Vec{}; }
 

@@ -225,6 +225,21 @@ def test_autocast(kernel, samples, narrow_input):
 
 
 @every_op
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_under_autocast_the_dtype_is_torchs_and_the_error_near_torchs(samples, dtype):
+    sizes = samples.paper[0]
+    arguments = samples.arguments(**{**sizes, "batch": max(2, sizes["batch"] // 16)})
+    op, plain = map(torch.autocast("cpu", dtype), (samples.op, samples.reference))
+    with Calls() as calls:
+        dtypes = [x.dtype for x in leaves(op(**arguments))]
+    assert dtypes == [x.dtype for x in leaves(plain(**arguments))]
+    assert calls.ours or samples.name == "wide_linear"  # which may go to oneDNN
+    ours = errors(samples, arguments, "cpu", op=op)
+    torchs = errors(samples, arguments, "reference", op=plain)
+    assert_within({name: ours[name] - 1.5 * torchs[name] for name in ours}, samples.tolerance)
+
+
+@every_op
 def test_float64_gradients_against_finite_differences(samples):
     arguments = convert(samples.arguments(), to_double)
     inputs = [x for x in leaves(arguments) if x.requires_grad]

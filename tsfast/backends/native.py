@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.errors import BackendError
-from tsfast.host.private import extension_path
+from tsfast.host.private import constant_when_compiled, extension_path
 from tsfast.runtime.recorder import Address, Recorder, Whole
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -113,6 +113,7 @@ OUTRUNS_BLAS = BLAS_IS_GENERIC and "avx512" in INSTRUCTION_SETS
 _HAS_BFLOAT16_DOTS = bool(INSTRUCTION_SETS) and _bindings.has_bfloat16_dots()
 
 
+@constant_when_compiled
 def has_bfloat16_dots() -> bool:
     """A narrower instruction set in `TSFAST_CPU_ISA` stands for a CPU without them."""
     return _HAS_BFLOAT16_DOTS and instruction_set() == INSTRUCTION_SETS[0]

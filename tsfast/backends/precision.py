@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
+from tsfast.host.private import constant_when_compiled
 from tsfast.reference.precision import matmul_dtype
 from tsfast.runtime import recorder
 
@@ -33,7 +34,6 @@ def tf32_allowed() -> bool:
     return allowed
 
 
-@torch.compiler.assume_constant_result
 def _is_medium() -> bool:
     setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)
     return setting == "bf16" if setting else torch.get_float32_matmul_precision() == "medium"
@@ -41,6 +41,13 @@ def _is_medium() -> bool:
 
 def _is_above_medium() -> bool:
     return not _is_medium()
+
+
+@constant_when_compiled
+def _medium_allowed() -> bool:
+    allowed = _is_medium()
+    recorder.require(_is_medium if allowed else _is_above_medium)
+    return allowed
 
 
 def operand_dtype(x: Tensor) -> torch.dtype:
@@ -55,7 +62,4 @@ def operand_dtype(x: Tensor) -> torch.dtype:
         return torch.float32
     if dtype is torch.bfloat16:
         return dtype
-    is_medium = _is_medium()
-    if not torch.compiler.is_compiling():
-        recorder.require(_is_medium if is_medium else _is_above_medium)
-    return torch.bfloat16 if is_medium else dtype
+    return torch.bfloat16 if _medium_allowed() else dtype

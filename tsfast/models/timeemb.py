@@ -71,7 +71,7 @@ class TimeEmb(nn.Module):
         else:
             x, mean, std = ops.instance_norm(x, unbiased=True)
             x = embedding(x, time)
-        return ops.rescale(self._forecast(x, time).to(std.dtype), std, mean)
+        return ops.rescale(self._forecast(x, time), std, mean)
 
     def _folded(self, x: Tensor, time: Tensor | None) -> Tensor | None:
         """The forecast by timeemb_folded.py, where that is faster."""

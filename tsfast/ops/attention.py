@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
 from tsfast import reference
@@ -10,25 +11,27 @@ from tsfast.ops.attention_heads import dot_product_attention, goes_to_torch
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Seed
+from tsfast.ops.core.roles import Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import matmul_dtype
 
 # Beyond these a head fills the vector lanes, or a program, by itself.
 _MOST_TOKENS, _WIDEST_HEAD = 64, 32
 
 
-def _definition(qkv: Tensor, seed: Any, heads: int, p: float) -> Tensor:
+def _definition(qkv: Tensor, seed: Any, heads: int, p: float, _: Any) -> Tensor:
     return reference.self_attention(qkv, heads, p and seeded(p, seed))
 
 
 @primitive(_definition)
-def _self_attention(qkv: Tensor, seed: Seed, heads: int, p: float) -> Tensor:
-    return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3)
+def _self_attention(
+    qkv: Tensor, seed: Seed, heads: int, p: float, dtype: Layout[torch.dtype]
+) -> Tensor:
+    return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3, dtype=dtype)
 
 
 def fits_one_kernel(
@@ -40,7 +43,6 @@ def fits_one_kernel(
 
 
 @planned(reference.self_attention)
-@in_float32_for_kernels
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
@@ -63,7 +65,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
         return reference.self_attention(qkv, heads, p)
     if by_torch or not fits_one_kernel(backend, batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
-    return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p)
+    return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p, matmul_dtype(qkv))
 
 
 @planned()

@@ -10,17 +10,17 @@ from tsfast.backends.selection import DEFAULTS, is_forced, select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Saved, Scratch, Seed, Strided
+from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.reference.attention import filled_attention as plain_filled
 from tsfast.reference.attention import has_fused_kernel, torch_attention
 from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import matmul_dtype
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    q, k, v, bias, seed, causal, scale, p, fills, fill = inputs
+    q, k, v, bias, seed, causal, scale, p, fills, fill, _ = inputs
     drop = p and seeded(p, seed)
     if fills:
         return (plain_filled(q, k, v, bias, drop, causal, scale, fill),)
@@ -31,11 +31,12 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 def dot_product_attention_primitive(
     q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Constant[Tensor | None],
     seed: Seed, causal: bool, scale: float, p: float, fills: bool, fill: float,
+    dtype: Layout[torch.dtype],
 ) -> tuple[Saved[Tensor], Scratch]:  # fmt: skip
     (batch, heads, queries, _), width = q.shape, v.shape[3]
     strides = queries * heads * width, width, heads * width, 1
-    y = q.new_empty_strided((batch, heads, queries, width), strides)
-    return y, q.new_empty(batch, heads, 2, queries)
+    y = q.new_empty_strided((batch, heads, queries, width), strides, dtype=dtype)
+    return y, q.new_empty(batch, heads, 2, queries, dtype=torch.float32)
 
 
 def goes_to_torch(q: Tensor, *head_sizes: int) -> bool:
@@ -92,7 +93,6 @@ def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
 
 
 @planned(reference.dot_product_attention)
-@in_float32_for_kernels
 def dot_product_attention(
     q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None = None, p: float = 0.0,
     causal: bool = False, scale: float | None = None,
@@ -132,16 +132,14 @@ def dot_product_attention(
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return reference.dot_product_attention(q, k, v, mask, drop, causal, scale)
     if mask is not None:
-        mask = torch.where(mask, 0.0, -torch.inf) if mask.dtype is torch.bool else mask
-        mask = mask.to(q.dtype).expand(shape)
+        mask = torch.where(mask, 0.0, -torch.inf).float() if mask.dtype is torch.bool else mask
+        mask = mask.expand(shape)
     scale = size**-0.5 if scale is None else scale
-    return dot_product_attention_primitive(
-        backend, q, k, v, mask, draw_seed(q, p), causal, float(scale), p, False, 0.0
-    )[0]
+    options = draw_seed(q, p), causal, float(scale), p, False, 0.0, matmul_dtype(q)
+    return dot_product_attention_primitive(backend, q, k, v, mask, *options)[0]
 
 
 @planned(plain_filled)
-@in_float32_for_kernels
 def filled_attention(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: float,
     fill: float,
@@ -160,6 +158,5 @@ def filled_attention(
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return plain_filled(q, k, v, bias, drop, causal, scale, fill)
     bias = None if bias is None else bias.expand(*q.shape[:3], k.shape[2])
-    return dot_product_attention_primitive(
-        backend, q, k, v, bias, draw_seed(q, p), causal, scale, p, True, fill
-    )[0]
+    options = draw_seed(q, p), causal, scale, p, True, fill, matmul_dtype(q)
+    return dot_product_attention_primitive(backend, q, k, v, bias, *options)[0]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tsfast import reference
@@ -14,7 +15,6 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Scratch
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.ops.transpose import dense
-from tsfast.reference.precision import in_float32
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
@@ -28,12 +28,11 @@ def _activation_batch_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: int, first: bool, eps: float
 ) -> tuple[Tensor, Scratch, Scratch, Scratch]:
     """C++ only."""
-    channels = x.shape[1]
-    return dense_like(x), x.new_empty(channels), x.new_empty(channels), x.new_empty(channels)
+    mean, variance, rest = (x.new_empty(x.shape[1], dtype=torch.float32) for _ in range(3))
+    return dense_like(x), mean, variance, rest
 
 
 @planned(reference.activation_batch_norm)
-@in_float32
 def activation_batch_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: str = "gelu",
     activation_first: bool = True, eps: float = 1e-5,

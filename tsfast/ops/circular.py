@@ -10,7 +10,6 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.ops.linear import dense_linear
@@ -39,7 +38,6 @@ def _circular_conv_overlap(x: Linear[Tensor], taps: int) -> Tensor:
 
 
 @planned(reference.circular_conv)
-@in_float32_for_kernels
 def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`y[b, t] = Σ_k weight[:, :, k] · x[b, (t + k - K // 2) % L] + bias`, with no transposes.
 
@@ -66,4 +64,4 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
         )
     each = dense_linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
     y = _circular_conv_overlap(backend, each.unflatten(2, (taps, outputs)), taps)
-    return y if bias is None else y + bias
+    return y if bias is None else y + bias.to(y.dtype)

@@ -10,26 +10,26 @@ from tsfast.backends.selection import has_cpu_kernel
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Strided
+from tsfast.ops.core.roles import Layout, Strided
 from tsfast.ops.linear import MOST_WEIGHTS, convolve
-from tsfast.reference.precision import HALVES, autocasting
+from tsfast.reference.precision import matmul_dtype
 
 
 def _definition(*inputs: Any) -> Tensor:
-    x, weight, bias, stride, dilation, before, after = inputs
+    x, weight, bias, stride, dilation, before, after, _ = inputs
     return reference.grouped_conv(x.mT, weight[:, None], bias, stride, (before, after), dilation).mT
 
 
 @primitive(_definition)
 def _grouped_conv(
     x: Strided[Tensor], weight: Tensor, bias: Tensor | None, stride: int, dilation: int,
-    before: int, after: int,
+    before: int, after: int, dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
     """C++ only. x is `[B, L, C]`, and the result has the same innermost axis."""
     batch, length, channels = x.shape
     steps = (before + length + after - (weight.shape[1] - 1) * dilation - 1) // stride + 1
     order = (0, 1, 2) if x.stride(2) < x.stride(1) else (0, 2, 1)
-    return torch.empty_permuted((batch, steps, channels), order, dtype=x.dtype, device=x.device)
+    return torch.empty_permuted((batch, steps, channels), order, dtype=dtype, device=x.device)
 
 
 def has_kernel(channels: int, weight_shape: Any, stride: int) -> bool:
@@ -49,14 +49,13 @@ def grouped_conv(
 
     Takes x `[B, C, L]`, weight `[O, C / groups, taps]` and bias `[O]`. A pair for `padding` gives
     the zeros before and after, so `(dilation · (taps - 1), 0)` is causal. It falls back to torch
-    in half precision, for a stride unless it is depthwise, and for over 32,768 weights in a group.
+    for a stride unless it is depthwise, and for over 32,768 weights in a group.
     """
     checks.real("x", x, ["batch", "channels", "length"])
-    like = weight if autocasting(x) and isinstance(weight, Tensor) else x
-    checks.real("weight", weight, ["outputs", "channels / groups", "taps"], like)
+    checks.real("weight", weight, ["outputs", "channels / groups", "taps"], x)
     (_, channels, length), (outputs, width, taps) = x.shape, weight.shape
     if bias is not None:
-        checks.real("bias", bias, [outputs], like)
+        checks.real("bias", bias, [outputs], x)
     before, after = checks.pair("padding", padding)
     checks.positive(stride=stride, dilation=dilation, **{"padding + 1": min(before, after) + 1})
     if not channels or not weight.numel() or channels % width or outputs % (channels // width):
@@ -66,11 +65,9 @@ def grouped_conv(
         )
     if not length or before + length + after <= (taps - 1) * dilation:
         raise ValueError(f"x has {length} steps, too few for {taps} taps at dilation {dilation}")
-    in_float32 = x.dtype not in HALVES and not autocasting(x)
-    if not (has_cpu_kernel(x) and in_float32 and has_kernel(channels, weight.shape, stride)):
+    if not (has_cpu_kernel(x) and has_kernel(channels, weight.shape, stride)):
         return reference.grouped_conv(x, weight, bias, stride, padding, dilation)
     if width == 1 and outputs == channels:
-        return _grouped_conv(
-            "cpu", x.mT, weight.flatten(1), bias, stride, dilation, before, after
-        ).mT
+        options = stride, dilation, before, after, matmul_dtype(x)
+        return _grouped_conv("cpu", x.mT, weight.flatten(1), bias, *options).mT
     return convolve(x, weight, bias, dilation, (before, after))

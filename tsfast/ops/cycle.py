@@ -1,5 +1,7 @@
 """CycleNet's learned cycle."""
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
@@ -8,15 +10,13 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Constant
-from tsfast.reference.precision import in_float32
+from tsfast.ops.core.roles import Addend, Constant, Layout
+from tsfast.reference.precision import promoted
 
 
-def _definition(
-    table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float
-) -> Tensor:
+def _definition(*inputs: Any) -> Tensor:
+    table, index, x, length, scale, _ = inputs
     if x is None:
         x = table.new_zeros(()).expand(index.shape[0], length, table.shape[1])
     return reference.add_cycle(x, table, index, scale)
@@ -24,13 +24,13 @@ def _definition(
 
 @primitive(_definition)
 def _add_cycle(
-    table: Tensor, index: Constant[Tensor], x: Addend[Tensor | None], length: int, scale: float
-) -> Tensor:
-    return table.new_empty(index.shape[0], length, table.shape[1])
+    table: Tensor, index: Constant[Tensor], x: Addend[Tensor | None], length: int, scale: float,
+    dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
+    return table.new_empty(index.shape[0], length, table.shape[1], dtype=dtype)
 
 
 @planned(reference.add_cycle)
-@in_float32_for_kernels
 def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Tensor:
     """`x[b, t] + scale · table[(index[b] + t) % cycle_len]`, without the gathered copy.
 
@@ -44,19 +44,18 @@ def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Te
     backend = select(x)
     if backend == "reference":
         return reference.add_cycle(x, table, index, scale)
-    return _add_cycle(backend, table, index.long(), x, length, scale)
+    return _add_cycle(backend, table, index.long(), x, length, scale, promoted(x, table))
 
 
 @planned()
-@in_float32
 def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
     checks.real("table", table, ["cycle_len", "channels"])
     checks.integer("index", index, ["batch"], table)
     checks.positive(length=length)
     backend = select(table)
     if backend == "reference":
-        return _definition(table, index, None, length, 1.0)
-    return _add_cycle(backend, table, index.long(), None, length, 1.0)
+        return _definition(table, index, None, length, 1.0, table.dtype)
+    return _add_cycle(backend, table, index.long(), None, length, 1.0, table.dtype)
 
 
 @fusable

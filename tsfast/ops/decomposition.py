@@ -8,7 +8,6 @@ from tsfast.backends import select
 from tsfast.ops.core import checks, layout
 from tsfast.ops.core.children import fusable
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Strided
 
@@ -37,7 +36,6 @@ def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[
 
 
 @planned(reference.series_decompose)
-@in_float32_for_kernels
 def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tuple[Tensor, Tensor]:
     """Returns `(x - trend, trend)`, where trend is the moving average of x `[B, L, C]`.
 

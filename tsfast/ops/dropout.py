@@ -115,8 +115,7 @@ def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
 def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     """Zeroes each element with probability p and scales the rest by `1 / (1 - p)`.
 
-    Backward regenerates the mask. The random bits are not torch's, except for half
-    precision on a GPU, where torch's own kernel runs.
+    Backward regenerates the mask. The random bits are not torch's.
     """
     checks.fraction("p", p)
     if training and p > 0:

@@ -11,7 +11,6 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned, shared
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
@@ -22,7 +21,7 @@ from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
-from tsfast.reference.precision import HALVES, autocasting
+from tsfast.reference.precision import matmul_dtype, promoted
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
@@ -38,19 +37,20 @@ def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, w1, b1, w2, b2, seed, activation, p, _ = inputs
+    x, w1, b1, w2, b2, seed, activation, p, *_ = inputs
     return (reference.feed_forward(x, w1, b1, w2, b2, ACTIVATIONS[activation], seeded(p, seed), 1),)
 
 
 @primitive(_definition)
 def _feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
-    activation: int, p: float, save: Layout[bool],
+    activation: int, p: float, save: Layout[bool], dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """x is `[outer, width, inner]`. For Triton, inner is one."""
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
-    return x.new_empty(outer, w2.shape[0], inner), x.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
+    y = x.new_empty(outer, w2.shape[0], inner, dtype=dtype)
+    return y, y.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
 
 
 def _biased_definition(*inputs: Any) -> tuple[Tensor]:
@@ -62,9 +62,10 @@ def _biased_definition(*inputs: Any) -> tuple[Tensor]:
 def _biased_mlp(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
     chosen: Constant[Tensor], seed: Seed, activation: int, p: float, save: Layout[bool],
+    dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """C++ only."""
-    return _feed_forward.allocate(x, w1, b1, w2, b2, seed, activation, p, save)
+    return _feed_forward.allocate(x, w1, b1, w2, b2, seed, activation, p, save, dtype)
 
 
 @planned(plain_biased_mlp)
@@ -80,7 +81,7 @@ def biased_mlp(
     if not runs_in_cpp(x):
         return plain_biased_mlp(x, w1, b1, w2, b2, table, chosen, activation)
     options = ACTIVATIONS.index(activation), 0.0, worth_saving(len(chosen), x.shape[1], len(w1))
-    return _biased_mlp("cpu", x, w1, b1, w2, b2, table, chosen, None, *options)[0]
+    return _biased_mlp("cpu", x, w1, b1, w2, b2, table, chosen, None, *options, matmul_dtype(x))[0]
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
@@ -89,7 +90,6 @@ def _activation_dropout(x: Tensor, seed: Seed, activation: int, p: float) -> Ten
 
 
 @planned(reference.activation_dropout)
-@in_float32_for_kernels
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
     """`dropout(activation(x), p)` in one pass.
 
@@ -107,10 +107,9 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
 
 @primitive(lambda g, up, seed, i, p: plain_gated_activation(g, up, ACTIVATIONS[i], seeded(p, seed)))
 def _gated_activation(gate: Tensor, up: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
-    return dense_like(up)
+    return dense_like(up, promoted(gate, up))
 
 
-@in_float32_for_kernels
 def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Tensor:
     """`dropout(activation(gate) · up, p)` in one pass, for two tensors of one shape."""
     backend = select(gate)
@@ -146,7 +145,7 @@ def feed_forward(
 
     On a CPU, a narrow layer is one kernel whose hidden values stay in cache. Without a gate, a
     transposed x is not copied, and the result has the same layout. On a GPU, the matmuls apply the
-    activation as they load their input. Wide layers, autocast and gated layers on a GPU use torch's
+    activation as they load their input. Wide layers and gated layers on a GPU use torch's
     matmuls, with one kernel between them.
 
     Examples:
@@ -160,15 +159,13 @@ def feed_forward(
         y = feed_forward(x.movedim(axis, -1), w1, b1, w2, b2, activation, p, -1, w_gate)
         return y.movedim(-1, axis)
     checks.features("x", x)
-    mixed = autocasting(x)
-    like = w1 if mixed and isinstance(w1, Tensor) and w1.device == x.device else x
-    checks.real("w1", w1, ["hidden", x.shape[-1]], like)
+    checks.real("w1", w1, ["hidden", x.shape[-1]], x)
     hidden, width = w1.shape
-    checks.real("w2", w2, ["outputs", hidden], like)
+    checks.real("w2", w2, ["outputs", hidden], x)
     optional = ("b1", b1, [hidden]), ("b2", b2, w2.shape[:1]), ("w_gate", w_gate, w1.shape)
     for name, value, shape in optional:
         if value is not None:
-            checks.real(name, value, shape, like)
+            checks.real(name, value, shape, x)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
     backend = select(x)
@@ -178,7 +175,7 @@ def feed_forward(
         return _gated_mlp(x, (w1, b1, w2, b2, w_gate), activation, p)
     rows = x.numel() // width
     fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
-    if mixed or x.dtype in HALVES or not fits:
+    if not fits:
         units = dense_linear(x, w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next matmul does
             return dense_linear(units.relu(), w2, b2)
@@ -186,7 +183,7 @@ def feed_forward(
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
     save = worth_saving(rows, width, hidden) if backend == "cpu" else torch.is_grad_enabled()
-    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save
+    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save, matmul_dtype(x)
     return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 
 

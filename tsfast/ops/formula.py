@@ -19,6 +19,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
 from tsfast.reference.formula import formula as _by_steps
+from tsfast.reference.precision import promoted
 from tsfast.runtime.formula import Row
 
 MOST_AXES = 5
@@ -49,30 +50,39 @@ def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
     return tuple(map(max, aligned))[::-1]
 
 
-@primitive(lambda inputs, _, summed, steps: _by_steps(inputs, json.loads(steps), summed))
+@primitive(lambda inputs, _, summed, steps, dtype: _by_steps(inputs, json.loads(steps), summed))
 def _formula(
-    inputs: Strided[list[Tensor]], code: Constant[Tensor], summed: Layout[int], steps: Layout[str]
-) -> Tensor:
+    inputs: Strided[list[Tensor]], code: Constant[Tensor], summed: Layout[int], steps: Layout[str],
+    dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
     """C++ only."""
     shape = broadcast_shape(inputs)
     like = next((x for x in inputs if x.shape == shape), None)
     if like is not None and not summed:
-        return torch.empty_like(like)
-    return inputs[0].new_empty([1 if summed >> i & 1 else n for i, n in enumerate(shape)])
+        return torch.empty_like(like, dtype=dtype)
+    sizes = [1 if summed >> i & 1 else n for i, n in enumerate(shape)]
+    return inputs[0].new_empty(sizes, dtype=dtype)
 
 
 @planned()
-def formula(inputs: Sequence[Tensor], steps: tuple[Row, ...], summed: int = 0) -> Tensor:
+def formula(
+    inputs: Sequence[Tensor],
+    steps: tuple[Row, ...],
+    summed: int = 0,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
     """The last value, summed over the axes whose bits are set in `summed`, which keep a size of 1.
 
-    Every input and every step must lead to that value.
+    Every input and every step must lead to that value. It is computed in float32 and rounded once,
+    to `dtype` or else to that of the inputs together.
     """
+    dtype = dtype or promoted(*inputs)
     is_fused_elsewhere = torch.compiler.is_compiling()  # by Inductor
     if (
         is_fused_elsewhere
         or is_transformed()
         or not all(runs_in_cpp(x) and x.numel() for x in inputs)
     ):
-        return _by_steps(inputs, steps, summed)
+        return _by_steps(inputs, steps, summed, dtype)
     text = json.dumps(steps)
-    return _formula("cpu", list(inputs), _kept_code(text), summed, text)
+    return _formula("cpu", list(inputs), _kept_code(text), summed, text, dtype)

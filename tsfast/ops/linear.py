@@ -1,7 +1,7 @@
 """Linear layers along any axis, and small convolutions, for other ops and `accelerate`'s rules.
 
 The C++ kernels serve small weights, with the tensors where they lie, and large ones on CPUs where
-torch's BLAS is slow. Every other call goes to torch.
+torch's BLAS is slow. Large matmuls in bfloat16, and every other call, go to torch.
 """
 
 import math
@@ -13,13 +13,16 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.backends import native, select
+from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
+from tsfast.ops.core.roles import Layout
 from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
+from tsfast.reference.linear import linear as plain_linear
 from tsfast.reference.linear import two_layers
-from tsfast.reference.precision import autocasting
+from tsfast.reference.precision import HALVES, autocasting, matmul_dtype, widen
 
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
@@ -27,10 +30,13 @@ _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
 _FEWEST_WIDE_MULTIPLY_ADDS, _SHORTEST_WIDE_SIDE = 1 << 22, 16
 # A thin layer on many rows is bound by memory, and the BLAS makes more passes over its result.
 _THIN_SIDE, _FEWEST_THIN_VALUES = 32, 3 << 19
+# In half precision, oneDNN gains more than its call and the casts before it cost.
+_FEWEST_HALF_MULTIPLY_ADDS, _SHORTEST_HALF_SIDE = 1 << 24, 32
+_REALS = (torch.float32, *HALVES)
 
 
 def runs_in_cpp(x: Tensor) -> bool:
-    return x.dtype is torch.float32 and select(x) == "cpu" and not autocasting(x)
+    return x.dtype in _REALS and select(x) == "cpu"
 
 
 def place_in_memory(x: Tensor) -> int | None:
@@ -51,10 +57,13 @@ def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) ->
     return y.movedim(place, -1) if inner else y
 
 
-@primitive(lambda x, weight, bias, dilation: grouped_conv(x, weight, bias, dilation=dilation))
-def _narrow_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int) -> Tensor:
+@primitive(lambda x, weight, bias, dilation, _: grouped_conv(x, weight, bias, dilation=dilation))
+def _narrow_linear(
+    x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, dtype: Layout[torch.dtype]
+) -> Tensor:
     """C++ only."""
-    return x.new_empty(x.shape[0], weight.shape[0], x.shape[2] - (weight.shape[2] - 1) * dilation)
+    length = x.shape[2] - (weight.shape[2] - 1) * dilation
+    return x.new_empty(x.shape[0], weight.shape[0], length, dtype=dtype)
 
 
 def is_narrow(weight_shape: Any, rows: int) -> bool:
@@ -62,10 +71,12 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
     return short and rows >= _FEWEST_ROWS
 
 
-@primitive(F.linear)
-def _wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+@primitive(lambda x, weight, bias, *_: plain_linear(x, weight, bias))
+def _wide_linear(
+    x: Tensor, weight: Tensor, bias: Tensor | None, may_round: bool, dtype: Layout[torch.dtype]
+) -> Tensor:
     """C++ only."""
-    return x.new_empty(x.shape[0], weight.shape[0])
+    return x.new_empty(x.shape[0], weight.shape[0], dtype=dtype)
 
 
 def is_wide(weight_shape: Any, rows: int) -> bool:
@@ -80,18 +91,45 @@ def is_wide(weight_shape: Any, rows: int) -> bool:
 @planned()
 def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` by tsfast's own matmul."""
-    if not (runs_in_cpp(x) and x.numel() and weight.dtype is x.dtype):
-        return F.linear(x, weight, bias)
-    rows = dense(x).view(-1, x.shape[-1])
-    return _wide_linear("cpu", rows, weight, bias).view(*x.shape[:-1], weight.shape[0])
+    if not (runs_in_cpp(x) and x.numel() and weight.numel() and _takes(x, weight)):
+        return plain_linear(x, weight, bias)
+    options = operand_dtype(x) is torch.bfloat16, matmul_dtype(x)
+    y = _wide_linear("cpu", dense(x).view(-1, x.shape[-1]), weight, bias, *options)
+    return y.view(*x.shape[:-1], weight.shape[0])
+
+
+def _takes(x: Tensor, weight: Tensor) -> bool:
+    """Whether the kernels may run. If not, torch says what is wrong."""
+    is_mixed = weight.dtype in _REALS and matmul_dtype(x) in HALVES
+    return x.shape[-1] == weight.shape[1] and (weight.dtype is x.dtype or is_mixed)
+
+
+def _half_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> Tensor:
+    rows, operands = math.prod(x.shape[:-1]), operand_dtype(x)
+    is_large = rows * weight.numel() >= _FEWEST_HALF_MULTIPLY_ADDS
+    if not is_large or min(rows, *weight.shape) < _SHORTEST_HALF_SIDE:
+        return wide_linear(x, weight, bias)
+    if operands is dtype:  # autocast casts a weight once a step, however often it is used
+        rest = (
+            (weight, bias)
+            if autocasting(x)
+            else (w if w is None else w.to(dtype) for w in (weight, bias))
+        )
+        return F.linear(dense(x), *rest)
+    if native.OUTRUNS_BLAS:
+        return wide_linear(x, weight, bias)
+    with torch.autocast("cpu", enabled=False):
+        return F.linear(*widen((dense(x), weight, bias))).to(dtype)
 
 
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear` by the faster matmul. The result is contiguous."""
-    fits = native.BLAS_IS_GENERIC and runs_in_cpp(x) and x.shape[-1] == weight.shape[1]
-    if fits and is_wide(weight.shape, math.prod(x.shape[:-1])):
-        return wide_linear(x, weight, bias)
-    return F.linear(dense(x), weight, bias)
+    if runs_in_cpp(x) and _takes(x, weight):
+        if (dtype := matmul_dtype(x)) in HALVES:
+            return _half_linear(x, weight, bias, dtype)
+        if is_wide(weight.shape, math.prod(x.shape[:-1])):
+            return wide_linear(x, weight, bias)
+    return plain_linear(dense(x), weight, bias)
 
 
 @planned()
@@ -102,9 +140,8 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
         if place is not None and (
             place < x.dim() - 1 or is_narrow(weight.shape, x.numel() // x.shape[-1])
         ):
-            return along_middle(
-                x, place, lambda x: _narrow_linear("cpu", x, weight[..., None], bias, 1)
-            )
+            arguments = weight[..., None], bias, 1, matmul_dtype(x)
+            return along_middle(x, place, lambda x: _narrow_linear("cpu", x, *arguments))
     return dense_linear(x, weight, bias)
 
 
@@ -116,15 +153,17 @@ def convolve(
     if not runs_in_cpp(x):
         return grouped_conv(x, weight, bias, 1, padding, dilation)
     ends = checks.pair("padding", padding)
-    return _narrow_linear("cpu", F.pad(x, ends) if any(ends) else dense(x), weight, bias, dilation)
+    padded = F.pad(x, ends) if any(ends) else dense(x)
+    return _narrow_linear("cpu", padded, weight, bias, dilation, matmul_dtype(x))
 
 
-@primitive(two_layers)
+@primitive(lambda *inputs: two_layers(*inputs[:-1]))
 def _decomposed_linear(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
-) -> Tensor:
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int,
+    dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
     """C++ only."""
-    return x.new_empty(x.shape[0], x.shape[2], w1.shape[0])
+    return x.new_empty(x.shape[0], x.shape[2], w1.shape[0], dtype=dtype)
 
 
 @planned()
@@ -133,5 +172,5 @@ def decomposed_linear(
 ) -> Tensor:
     """From `[B, L, C]` to `[B, C, H]`: a layer over the seasonal part, plus one over the trend."""
     if runs_in_cpp(x):
-        return _decomposed_linear("cpu", x, w1, b1, w2, b2, window)
+        return _decomposed_linear("cpu", x, w1, b1, w2, b2, window, matmul_dtype(x))
     return two_layers(x, w1, b1, w2, b2, window)

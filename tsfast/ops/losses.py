@@ -1,5 +1,6 @@
 """The papers' training losses."""
 
+import torch
 from torch import Tensor
 
 from tsfast import reference
@@ -8,9 +9,12 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Scratch, Strided
-from tsfast.reference.precision import in_float32
 
 _LONGEST_DENSE = 48  # on a GPU. A dense transform costs L multiply-adds a value
+
+
+def _loss(pred: Tensor) -> Tensor:
+    return pred.new_empty((), dtype=torch.float32)
 
 
 @primitive(lambda *inputs: (reference.frequency_loss(*inputs),))
@@ -19,16 +23,15 @@ def _spectrum_loss(
 ) -> tuple[Tensor, Scratch]:
     """Triton only: by torch's FFT, whose result backward reads."""
     batch, length, channels = pred.shape
-    return pred.new_empty(()), pred.new_empty(batch, channels, length // 2 + 1, 2)
+    return _loss(pred), pred.new_empty(batch, channels, length // 2 + 1, 2, dtype=torch.float32)
 
 
 @primitive(reference.frequency_loss)
 def _frequency_loss(pred: Strided[Tensor], target: Strided[Tensor], alpha: float) -> Tensor:
-    return pred.new_empty(())
+    return _loss(pred)
 
 
 @planned(reference.frequency_loss)
-@in_float32
 def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     """TimeEmb's loss, `alpha · mean|fft(e)| + (1 - alpha) · mean(e²)` with `e = pred - target`.
 
@@ -47,11 +50,10 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
 
 @primitive(reference.mixture_loss)
 def _mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
-    return pred.new_empty(())
+    return _loss(pred)
 
 
 @planned(reference.mixture_loss)
-@in_float32
 def mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
     """TFDNet's loss, `mean(tanh|e| · |e| + (1 - tanh|e|) · e²)`, for two tensors of one shape."""
     checks.real("pred", pred)

@@ -12,12 +12,11 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import parameters_of
 from tsfast.ops.core.layout import dense_like, per_series
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Strided
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.reference.norm import masked_norm
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import HALVES, promoted
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -42,7 +41,8 @@ def _instance_norm(
 
 @primitive(lambda x, scale, shift, _: reference.rescale(x, scale, shift))
 def _rescale(x: Strided[Tensor], scale: Tensor, shift: Tensor, dense: Layout[bool]) -> Tensor:
-    return dense_like(x) if dense else torch.empty_like(x)
+    dtype = promoted(x, scale, shift)
+    return dense_like(x, dtype) if dense else torch.empty_like(x, dtype=dtype)
 
 
 def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
@@ -53,7 +53,6 @@ def check_norm(x: Tensor, eps: float, unbiased: bool) -> None:
 
 
 @planned(reference.instance_norm)
-@in_float32
 def instance_norm(
     x: Tensor, eps: float = 1e-5, unbiased: bool = False
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -65,11 +64,11 @@ def instance_norm(
     backend = select(x)
     if backend == "reference":
         return reference.instance_norm(x, eps, unbiased)
-    return _instance_norm(backend, x, None, None, eps, unbiased, False, False)
+    y, mean, std = _instance_norm(backend, x, None, None, eps, unbiased, False, False)
+    return y, mean.to(x.dtype), std.to(x.dtype)
 
 
 @planned(reference.reversible_norm)
-@in_float32
 def reversible_norm(
     x: Tensor,
     weight: Tensor | None = None,
@@ -93,11 +92,10 @@ def reversible_norm(
     if y.requires_grad:
         center = center if subtract_last and x.requires_grad else center.detach()
         std = std.detach()
-    return y, center, std
+    return y, center.to(x.dtype), std.to(x.dtype)
 
 
 @planned(reference.rescale)
-@in_float32_for_kernels
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     """Undoes a norm: `x · scale + shift`, for x `[B, H, C]`, and scale and shift `[B, 1, C]`.
 
@@ -108,7 +106,7 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
 
 @planned()
 def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    """`rescale` in float32 with the result laid out as x is, as by torch's own arithmetic."""
+    """`rescale` with the result laid out as x is, as by torch's own arithmetic."""
     return _rescale_checked(x, scale, shift, False)
 
 
@@ -142,8 +140,7 @@ def _denormalize(
 ) -> Tensor:
     if weight is not None:
         scale, shift = _without_affine(scale, shift, weight, bias, eps)
-    # Under autocast y is half precision, and a large level would swallow its variations.
-    return rescale(y if y.dtype == scale.dtype else y.to(scale.dtype), scale, shift)
+    return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
 
 
 def _observed(mask: Tensor, x: Tensor) -> Tensor:

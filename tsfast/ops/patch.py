@@ -11,12 +11,12 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, weights_of
 from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Seed, Strided
+from tsfast.ops.core.roles import Layout, Seed, Strided
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.dropout import seeded
 from tsfast.reference.patch import unfold_patches
+from tsfast.reference.precision import matmul_dtype
 
 
 def patch_count(length: int, patch_len: int, stride: int, padding: int) -> int:
@@ -37,21 +37,21 @@ def sinusoidal_positions(count: int, dim: int) -> Tensor:
 
 
 def _definition(*inputs: Any) -> Tensor:
-    x, weight, bias, position, seed, stride, padding, p = inputs
+    x, weight, bias, position, seed, stride, padding, p, _ = inputs
     return reference.patch_embed(x, weight, bias, position, stride, padding, seeded(p, seed))
 
 
 @primitive(_definition)
 def _patch_embed(
     x: Strided[Tensor], weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Seed,
-    stride: int, padding: int, p: float,
+    stride: int, padding: int, p: float, dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
     (batch, length, channels), (dim, patch_len) = x.shape, weight.shape
-    return x.new_empty(batch, channels, patch_count(length, patch_len, stride, padding), dim)
+    patches = patch_count(length, patch_len, stride, padding)
+    return x.new_empty(batch, channels, patches, dim, dtype=dtype)
 
 
 @planned(reference.patch_embed)
-@in_float32_for_kernels
 def patch_embed(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, position: Tensor | None = None,
     stride: int = 8, padding: int | None = None, p: float = 0.0,
@@ -76,7 +76,10 @@ def patch_embed(
     backend = select(x)
     if backend == "reference":
         return reference.patch_embed(x, weight, bias, position, stride, padding, p)
-    return _patch_embed(backend, x, weight, bias, position, draw_seed(x, p), stride, padding, p)
+    dtype = matmul_dtype(x)
+    dtype = dtype if position is None else torch.promote_types(dtype, position.dtype)
+    options = draw_seed(x, p), stride, padding, p, dtype
+    return _patch_embed(backend, x, weight, bias, position, *options)
 
 
 @fusable

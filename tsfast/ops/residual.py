@@ -12,30 +12,29 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, parameters_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Seed
+from tsfast.ops.core.roles import Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
+from tsfast.reference.precision import norm_dtype
 
 
 def _definition(*inputs: Any) -> Tensor:
-    x, update, weight, bias, seed, p, eps = inputs
+    x, update, weight, bias, seed, p, eps, _ = inputs
     return reference.residual_norm(x, update, weight, bias, seeded(p, seed), eps)
 
 
 @primitive(_definition)
 def _residual_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float,
-    eps: float,
+    eps: float, dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
-    return dense_like(x)
+    return dense_like(x, dtype)
 
 
 @planned(reference.residual_norm)
-@in_float32_for_kernels
 def residual_norm(
     x: Tensor,
     update: Tensor | None,
@@ -53,7 +52,9 @@ def residual_norm(
     if backend == "reference":
         return reference.residual_norm(x, update, weight, bias, p, eps)
     update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
-    return _residual_norm(backend, dense(x), update, weight, bias, seed, p, eps)
+    return _residual_norm(
+        backend, dense(x), update, weight, bias, seed, p, eps, norm_dtype(x, update)
+    )
 
 
 @fusable
@@ -117,7 +118,7 @@ class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):
 
     def forward(self, x: Tensor, update: Tensor) -> Tensor:  # type: ignore[override]
         p, momentum, running = self.rate(), self.momentum, (self.running_mean, self.running_var)
-        usual = self.training and self.track_running_stats and x.dtype is torch.float32
+        usual = self.training and self.track_running_stats
         if not usual or p is None or momentum is None or select(x) == "reference":
             return super().forward(x, update)
         self.num_batches_tracked.add_(1)  # type: ignore[union-attr]

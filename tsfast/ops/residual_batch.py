@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tsfast import reference
@@ -10,32 +11,32 @@ from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Linear, Scratch, Seed
+from tsfast.ops.core.roles import Addend, Layout, Linear, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import promoted
 
 
-def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float) -> Tensor:
+def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, *_: Any) -> Tensor:
     return reference.dropout(update, seeded(p, seed)) + (0 if x is None else x)
 
 
 def _same_mask(*args: Any) -> Tensor:
-    return _residual_dropout(*args)
+    *rest, dtype, update_dtype = args
+    return _residual_dropout(*rest, update_dtype, dtype)
 
 
 @primitive(_sum, adjoint=_same_mask)
 def _residual_dropout(
-    update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float
-) -> Tensor:
-    return dense_like(update)
+    update: Linear[Tensor], seed: Seed, x: Addend[Tensor | None], p: float,
+    dtype: Layout[torch.dtype], update_dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
+    return dense_like(update, dtype)
 
 
 @planned(reference.residual_dropout)
-@in_float32_for_kernels
 def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     """`x + dropout(update, p)` in one pass, as a pre-norm layer ends."""
     checks.real("x", x)
@@ -44,7 +45,8 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     backend = select(x)
     if backend == "reference":
         return reference.residual_dropout(x, update, p)
-    return _residual_dropout(backend, dense(update), draw_seed(x, p), dense(x), p)
+    dtypes = promoted(x, update), update.dtype
+    return _residual_dropout(backend, dense(update), draw_seed(x, p), dense(x), p, *dtypes)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
@@ -56,12 +58,12 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
 def _residual_batch_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float, eps: float
 ) -> tuple[Tensor, Scratch, Scratch, Scratch]:
-    total = x.new_empty(0, x.shape[-1]) if update is None else dense_like(x)
-    return dense_like(x), dense_like(weight), dense_like(weight), total
+    y = dense_like(x, promoted(x, update))
+    total = y.new_empty(0, x.shape[-1]) if update is None else dense_like(y)
+    return y, dense_like(weight, torch.float32), dense_like(weight, torch.float32), total
 
 
 @planned(reference.residual_batch_norm)
-@in_float32
 def residual_batch_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, p: float = 0.0,
     eps: float = 1e-5,
@@ -96,4 +98,4 @@ def track(running: Any, mean: Tensor, variance: Tensor, count: int, momentum: fl
     if running[0] is not None and running[1] is not None and count:
         for old, new in ((running[0], mean), (running[1], variance * (count / (count - 1)))):
             # torch's own does not count this as a write, and an earlier call of it has saved them.
-            (old if is_traced() else old.data).lerp_(new, momentum)
+            (old if is_traced() else old.data).lerp_(new.to(old.dtype), momentum)

@@ -9,7 +9,6 @@ from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.transpose import dense
-from tsfast.reference.precision import in_float32
 
 
 @primitive(reference.selective_scan)
@@ -20,7 +19,6 @@ def _selective_scan(
 
 
 @planned(reference.selective_scan)
-@in_float32
 def selective_scan(
     u: Tensor, delta: Tensor, A: Tensor, B: Tensor, C: Tensor, D: Tensor | None = None
 ) -> Tensor:

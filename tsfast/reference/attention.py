@@ -9,7 +9,7 @@ from torch import Tensor
 
 from tsfast.host.private import is_transformed
 from tsfast.reference.dropout import dropout
-from tsfast.reference.precision import in_callers_dtype, in_float32, is_half
+from tsfast.reference.precision import in_callers_dtype, in_float32, is_half, matmul_dtype
 
 
 def has_fused_kernel(q: Tensor, *head_sizes: int) -> bool:
@@ -50,6 +50,7 @@ def dot_product_attention(
     fuses_dropout = not q.is_cpu and has_fused_kernel(q, q.shape[-1], v.shape[-1])
     if (p == 0 or (fuses_dropout and not callable(p))) and not is_transformed():
         return torch_attention(q, k, v, mask, p, causal, scale)
+    q, k, v = (x.to(matmul_dtype(q)) for x in (q, k, v))  # as autocast does for torch's
     return _written_out(q, k, v, mask, p, causal, scale)
 
 

@@ -3,7 +3,10 @@
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast.reference.precision import in_callers_dtype
 
+
+@in_callers_dtype
 def grouped_conv(
     x: Tensor, weight: Tensor, bias: Tensor | None = None, stride: int = 1,
     padding: int | tuple[int, int] = 0, dilation: int = 1,

@@ -3,10 +3,7 @@
 import torch.nn.functional as F
 from torch import Tensor
 
-from tsfast.reference.precision import in_callers_dtype
 
-
-@in_callers_dtype
 def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tuple[Tensor, Tensor]:
     padded = F.pad(x.mT, (kernel_size // 2, (kernel_size - 1) // 2), mode="replicate")
     trend = F.avg_pool1d(padded, kernel_size, stride=1).mT

@@ -23,16 +23,15 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
-@in_callers_dtype
 def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> Tensor:
     return dropout(ACTIVATIONS[activation](x), p)
 
 
-@in_callers_dtype
 def gated_activation(gate: Tensor, up: Tensor, activation: str = "silu", p: float = 0.0) -> Tensor:
     return dropout(ACTIVATIONS[activation](gate) * up, p)
 
 
+@in_callers_dtype
 def feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     activation: str = "gelu", p: float = 0.0, axis: int = -1, w_gate: Tensor | None = None,
@@ -45,6 +44,7 @@ def feed_forward(
     return F.linear(hidden, w2, b2).movedim(-1, axis)
 
 
+@in_callers_dtype
 def biased_mlp(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
     chosen: Tensor, activation: str = "relu",

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tsfast.reference.feed_forward import ACTIVATIONS
+from tsfast.reference.precision import promoted, widen
 from tsfast.runtime.formula import Row
 
 FUNCTIONS = ACTIVATIONS | {
@@ -21,12 +22,18 @@ ARITHMETIC: dict[str, Callable[[Any, Any], Any]] = {
 }
 
 
-def formula(inputs: Sequence[Tensor], steps: Sequence[Row], summed: int = 0) -> Tensor:
-    values: list[Any] = list(inputs)
+def formula(
+    inputs: Sequence[Tensor],
+    steps: Sequence[Row],
+    summed: int = 0,
+    dtype: torch.dtype | None = None,
+) -> Tensor:
+    values: list[Any] = widen(inputs)
     for name, a, b in steps:
         if name in ARITHMETIC:
             values.append(ARITHMETIC[name](values[a], values[b]))
         else:
             values.append(a if name == "number" else FUNCTIONS[name](values[a]))
     axes = [axis for axis in range(values[-1].dim()) if summed >> axis & 1]
-    return values[-1].sum(axes, keepdim=True) if axes else values[-1]
+    result = values[-1].sum(axes, keepdim=True) if axes else values[-1]
+    return result.to(dtype or promoted(*inputs))

@@ -4,8 +4,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.decomposition import series_decompose
+from tsfast.reference.precision import in_callers_dtype
 
 
+@in_callers_dtype
 def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return F.linear(x, weight, bias)
 
@@ -14,6 +16,7 @@ def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padd
     return F.conv1d(x, weight, bias, 1, padding, dilation)
 
 
+@in_callers_dtype
 def two_layers(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int
 ) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from tsfast.reference.precision import in_callers_dtype, in_float32
+from tsfast.reference.precision import in_float32
 
 
 @in_float32
@@ -50,6 +50,5 @@ def masked_norm(
     return y if weight is None else y * weight + bias, center, std
 
 
-@in_callers_dtype
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
     return x * scale + shift

@@ -1,4 +1,4 @@
-"""When half-precision arguments are widened to float32, and the result narrowed again."""
+"""Which dtype an op returns, and where a reference computes in float32."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -37,6 +37,29 @@ def autocasting(x: Tensor) -> bool:
     return kind != "meta" and torch.is_autocast_enabled(kind)
 
 
+def is_half(x: Tensor) -> bool:
+    """Whether a call on x asks for half precision, by its dtype or by autocast."""
+    return x.dtype in HALVES or autocasting(x)
+
+
+def matmul_dtype(x: Tensor) -> torch.dtype:
+    """What torch's matmuls and convolutions return for x."""
+    if x.dtype is not torch.float64 and autocasting(x):
+        return torch.get_autocast_dtype(x.device.type)
+    return x.dtype
+
+
+def promoted(first: Tensor, *others: Tensor | None) -> torch.dtype:
+    """What torch's arithmetic returns for these tensors."""
+    dtypes = [x.dtype for x in others if x is not None and x.dtype is not first.dtype]
+    return functools.reduce(torch.promote_types, dtypes, first.dtype)
+
+
+def norm_dtype(x: Tensor, update: Tensor | None = None) -> torch.dtype:
+    """What a layer norm of `x + update` returns. A GPU's autocast runs it in float32."""
+    return torch.float32 if not x.is_cpu and autocasting(x) else promoted(x, update)
+
+
 def in_float32(op: Callable[P, R], unless: Callable[..., bool] | None = None) -> Callable[P, R]:
     """Runs `op` outside autocast on widened inputs. Results take the first argument's dtype.
 
@@ -56,18 +79,6 @@ def in_float32(op: Callable[P, R], unless: Callable[..., bool] | None = None) ->
         return _narrow(result, first.dtype) if first.dtype in HALVES else result
 
     return widened
-
-
-def is_half(x: Tensor) -> bool:
-    """Whether a call on x asks for half precision, by its dtype or by autocast."""
-    return x.dtype in HALVES or autocasting(x)
-
-
-def matmul_dtype(x: Tensor) -> torch.dtype:
-    """What torch's matmuls and convolutions return for x."""
-    if x.dtype is not torch.float64 and autocasting(x):
-        return torch.get_autocast_dtype(x.device.type)
-    return x.dtype
 
 
 def torch_accepts_dtypes(first: Tensor, arguments: Sequence[Any]) -> bool:

@@ -5,9 +5,9 @@ from torch import Tensor
 
 
 def per_series(x: Tensor) -> Tensor:
-    """An empty `[B, 1, C]` tensor."""
+    """An empty float32 `[B, 1, C]` tensor, for statistics."""
     batch, _, channels = x.shape
-    return x.new_empty(batch, 1, channels)
+    return x.new_empty(batch, 1, channels, dtype=torch.float32)
 
 
 def time_last(like: Tensor, batch: int, length: int, channels: int) -> Tensor:
@@ -27,6 +27,6 @@ def as_complex(pairs: Tensor) -> Tensor:
     return torch.view_as_complex(pairs)
 
 
-def dense_like(x: Tensor) -> Tensor:
+def dense_like(x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
     """An empty contiguous tensor. `x.new_empty(x.shape)` takes three times as long."""
-    return torch.empty_like(x, memory_format=torch.contiguous_format)
+    return torch.empty_like(x, dtype=dtype, memory_format=torch.contiguous_format)

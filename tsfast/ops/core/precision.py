@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 import torch
 from torch import Tensor
 
-from tsfast.backends import launcher, native, select
+from tsfast.backends import native, select
 from tsfast.reference.precision import HALVES, in_float32, torch_accepts_dtypes, widen
 
 P = ParamSpec("P")
@@ -33,10 +33,10 @@ def _has_halves(values: Sequence[Any]) -> bool:
 
 
 def launch(
-    backend: str, family: str, name: str, inputs: Sequence[Any], outputs: Sequence[Any]
+    run: Callable[..., None], backend: str, name: str, inputs: Sequence[Any], outputs: Sequence[Any]
 ) -> None:
     """Runs a kernel. A C++ parameter declared as `float`, such as a small weight, gets a copy."""
-    run, given = launcher(backend, family, name), (*inputs, *outputs)
+    given = *inputs, *outputs
     if not _has_halves(given):
         return run(*given)
     copies: list[tuple[Tensor, Tensor]] = []

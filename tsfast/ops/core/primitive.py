@@ -28,6 +28,7 @@ from torch import Tensor, empty_like, is_grad_enabled
 from torch.compiler import is_compiling
 from torch.nn import Parameter
 
+from tsfast.backends import launcher
 from tsfast.backends.selection import Unproven
 from tsfast.host import private
 from tsfast.host.private import (
@@ -179,7 +180,7 @@ class Primitive:
             if backend == "cpu"
             else signature.kernel_inputs(inputs)
         )
-        launch(backend, self.family, kernel, (*taken, *extra), outputs)
+        launch(launcher(backend, self.family, kernel), backend, kernel, (*taken, *extra), outputs)
 
     def _record(
         self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any

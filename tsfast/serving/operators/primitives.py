@@ -85,7 +85,7 @@ def _gated_activation(
     return True
 
 
-def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Tensor | None) -> bool:
+def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Any, **_: Any) -> bool:
     to.matmul(y, x, weight.T, bias)
     return True
 
@@ -176,7 +176,7 @@ def _attention(
     require(all(x.dtype == torch.float32 for x in leaves((y, attn_mask))))
     bias = None if attn_mask is None else attn_mask.expand(*q.shape[:3], k.shape[2])
     scale = q.shape[3] ** -0.5 if scale is None else scale
-    inputs = q, k, v, bias, None, causal, scale, 0.0, False, 0.0
+    inputs = q, k, v, bias, None, causal, scale, 0.0, False, 0.0, y.dtype
     call_primitive(to, "dot_product_attention", inputs, [y, new(*q.shape[:2], 2, q.shape[2])])
 
 
