@@ -1,17 +1,17 @@
 """Options, and what the benchmarks share. docs/benchmarks.md says how to run them."""
 
+import functools
 import tempfile
 from pathlib import Path
 
 import pytest
 import torch
 
-from benchmarks.closing import draw, paired
-from tsfast.bench.table import Settings, as_markdown, hardware
+from benchmarks.chart import draw
+from tsfast.bench.scaling import scaling
+from tsfast.bench.table import Settings, as_markdown, hardware, write_table
 
 TABLES = pytest.StashKey[dict]()
-TIMED = pytest.StashKey[list]()
-SECONDS_FOR_A_CASE = {"torch.compile": 40, "pytorch": 2.5, "tsfast": 2}  # on two cores
 
 
 def pytest_addoption(parser):
@@ -27,7 +27,7 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     torch.set_num_threads(config.getoption("--threads"))
     config.addinivalue_line("markers", "long(minutes): runs only with --long, or if it is named")
-    config.stash[TABLES], config.stash[TIMED] = {}, []
+    config.stash[TABLES] = {}
 
 
 def pytest_collection_modifyitems(config, items):
@@ -43,32 +43,31 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_report_collectionfinish(items):
-    def minutes(item):
-        if long := item.get_closest_marker("long"):
-            return long.args[0]
-        return SECONDS_FOR_A_CASE[item.callspec.params["implementation"]] / 60
-
-    return f"Estimated time on two cores: {sum(map(minutes, items)):.0f} minutes"
+    marks = [item.get_closest_marker("long") for item in items]
+    minutes = sum(mark.args[0] if mark else 0.025 for mark in marks)
+    return f"Estimated time on two cores, without torch.compile: {minutes:.0f} minutes"
 
 
+@functools.cache
 def new_folder(config):
+    """For this session's charts."""
     (runs := config.rootpath / "runs").mkdir(exist_ok=True)
     return Path(tempfile.mkdtemp(prefix="benchmark-", dir=runs))
 
 
 @pytest.fixture
-def timed(pytestconfig):
-    """The benchmarks that the closing table and the chart show."""
-    return pytestconfig.stash[TIMED]
+def tables(pytestconfig):
+    """The rows of each closing table, by its title."""
+    return pytestconfig.stash[TABLES]
 
 
 @pytest.fixture
-def report(request, benchmark):
+def report(request, benchmark, tables):
     """Adds a row to the closing table of this file, and to pytest-benchmark's JSON."""
 
     def add(row, title=None):
         benchmark.extra_info.setdefault("rows", []).append(row)
-        request.config.stash[TABLES].setdefault(title or request.path.stem, []).append(row)
+        tables.setdefault(title or request.path.stem, []).append(row)
 
     return add
 
@@ -80,12 +79,9 @@ def once(benchmark):
 
 
 @pytest.fixture
-def settings(pytestconfig):
-    """Figures and runs go to a new folder in runs/."""
-    out = new_folder(pytestconfig)
-    yield Settings(out, pytestconfig.option.device, pytestconfig.option.compile)
-    if not any(out.iterdir()):
-        out.rmdir()
+def settings(pytestconfig, request):
+    out = new_folder(pytestconfig) / request.node.name
+    return Settings(out, pytestconfig.option.device, pytestconfig.option.compile)
 
 
 @pytest.fixture
@@ -101,14 +97,17 @@ def data_file(request):
 
 @pytest.hookimpl(trylast=True)
 def pytest_terminal_summary(terminalreporter, config):
-    for name, rows in config.stash[TABLES].items():
-        terminalreporter.write_sep("=", name)
+    tables, machine = config.stash[TABLES], hardware(config.option.device)
+    for title, rows in tables.items():
+        terminalreporter.write_sep("=", title)
         terminalreporter.write_line(as_markdown(rows))
-    if rows := paired(config.stash[TIMED]):
-        terminalreporter.write_sep("=", "median times and peak memory")
-        terminalreporter.write_line(as_markdown(rows))
-        terminalreporter.write_line(f"Run on {hardware(config.option.device)}.")
-    if rows := paired(x for x in config.stash[TIMED] if x.name.startswith("test_op")):
-        chart = config.option.chart or new_folder(config) / "speed.svg"
-        draw(rows, chart, hardware(config.option.device))
-        terminalreporter.write_line(f"The chart is {chart}")
+    if tables:
+        terminalreporter.write_line(f"Run on {machine}.")
+    if "ops" in tables:
+        path = config.option.chart or new_folder(config) / "speed.svg"
+        draw(tables["ops"], path, machine)
+        terminalreporter.write_line(f"The chart of the ops is {path}")
+    if "sizes" in tables:
+        settings = Settings(new_folder(config), config.option.device)
+        write_table("scaling", scaling, tables["sizes"], settings)
+        terminalreporter.write_line(f"The chart of the sizes is {settings.out / 'scaling.png'}")

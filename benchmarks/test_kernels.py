@@ -1,31 +1,18 @@
-"""Time and peak memory of each op and model: shape × forward or step × implementation."""
+"""Time and peak memory of each op and model: shape × mode × implementation."""
 
-import functools
-from dataclasses import replace
+import dataclasses
 
 import pytest
 
-from tsfast.backends.selection import select
-from tsfast.bench.cases import ModelCase, OpCase
-from tsfast.bench.headlines import HEADLINES
-from tsfast.bench.measure import check_agreement, megabytes, variant, warm_up
-from tsfast.bench.timing import synchronized
-from tsfast.host.system import keep_memory
+from tsfast.bench.cases import InBFloat16, ModelCase, OpCase
+from tsfast.bench.headlines import HEADLINE_OPS, HEADLINES
+from tsfast.bench.measure import measure, megabytes
+from tsfast.bench.scaling import scaling
+from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 
 VARIANTS = {"pytorch": "eager", "torch.compile": "compiled", "tsfast": "tsfast"}
-# Each op is timed at the first two of its samples' paper shapes, and these changes to the first.
-HEADLINE_OPS = {
-    "spectral_modulate": [],
-    "norm_spectral_modulate": [],
-    "stft": [],
-    "bin_matmul": [{"batch": 8, "channels": 321, "bins": 17, "frames": 46}],
-    "lowrank_bin_matmul": [],
-    "gated_bin_matmul": [{"bins": 17, "frames": 33}],
-    "subspace_route": [{"num_experts": 4, "columns": 28}],
-    "topk_route": [{"experts": 4}],
-    "moe_mlp": [],
-}
+SECONDS, ROUNDS = 0.45, 3  # for a group, at least
 MODELS = [
     *(HEADLINES[name] for name in ("timeemb-C7", "timeemb-C321", "tfdnet-ik-C7", "tfdnet-mk-C7")),
     ModelCase("tfdnet-ik", 8, 321, 336, 720),
@@ -33,31 +20,41 @@ MODELS = [
     HEADLINES["patchlinear"],
     ModelCase("fourier-transformer", 32, 7, 96, 96, {"omega": [0.26, 0.037], "d_model": 64}),
 ]
+MEASURED = {}  # by group
 
 
 def op_cases(all_ops):
-    for name in all_samples() if all_ops else HEADLINE_OPS:
-        shapes = all_samples()[name].paper[:2]
-        for sizes in [*shapes, *(shapes[0] | change for change in HEADLINE_OPS.get(name, []))]:
-            shape = ",".join(f"{key}={size}" for key, size in sizes.items()).replace(" ", "")
-            yield f"{name}({shape})", OpCase(name, sizes), OpCase(name, sizes, inference=True)
+    ops = {name: (op.function, op.shapes) for name, op in HEADLINE_OPS.items()}
+    if all_ops:
+        ops |= {name: (name, x.paper[:2]) for name, x in all_samples().items() if name not in ops}
+    for name, (function, shapes) in ops.items():
+        for sizes in shapes:
+            shown = {key: x for key, x in sizes.items() if type(x) in (int, tuple)}
+            shape = ",".join(f"{key}={size}" for key, size in shown.items()).replace(" ", "")
+            yield name, shape, OpCase(function, sizes)
 
 
 def model_cases():
     for case in MODELS:
-        shape = f"batch={case.batch},length={case.seq_len},channels={case.channels}"
-        yield f"{case.model}({shape})", case, replace(case, inference=True)
+        yield case.model, f"batch={case.batch},length={case.seq_len},channels={case.channels}", case
+
+
+def modes_of(case):
+    forward = dataclasses.replace(case, inference=True)
+    return {"forward": forward, "step": case, "bfloat16 step": InBFloat16(case)}
 
 
 def pytest_generate_tests(metafunc):
+    if "case" not in metafunc.fixturenames:
+        return
     options = metafunc.config.option
     cases = op_cases(options.all_ops) if metafunc.function is test_op else model_cases()
     metafunc.parametrize(
         ("group", "case", "implementation"),
         [
-            pytest.param(f"{name} {mode}", case, way, id=f"{name}-{mode}-{way}")
-            for name, step, forward in cases
-            for mode, case in (("forward", forward), ("step", step))
+            pytest.param((name, shape, mode), case, way, id=f"{name}({shape})-{mode}-{way}")
+            for name, shape, step in cases
+            for mode, case in modes_of(step).items()
             for way in VARIANTS
             if options.compile or way != "torch.compile"
         ],
@@ -65,31 +62,53 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture
-def run(benchmark, timed, pytestconfig, group, case, implementation):
-    """Times the case, once its results match those of plain PyTorch."""
-    device = pytestconfig.option.device
-    keep_memory()
-    workload = case.build(device)
-    check_agreement(workload)
-    step = synchronized(variant(workload, VARIANTS[implementation]), device)
-    for _ in range(2):
-        warm_up(step)
-    benchmark.group = group
-    benchmark.extra_info.update(
-        implementation=implementation,
-        backend=select(workload.inputs[0]) if implementation == "tsfast" else "reference",
-        peak_mb=megabytes(case, VARIANTS[implementation], device),
-    )
-    yield functools.partial(benchmark, step)
-    if benchmark.stats:
-        timed.append(benchmark)
+def run(benchmark, tables, pytestconfig, group, case, implementation):
+    """A group's first test checks the results, and then times all its implementations in turns."""
+
+    def add_to(title, kind):
+        device, variant = pytestconfig.option.device, VARIANTS[implementation]
+        if group not in MEASURED:
+            options = device, SECONDS, ROUNDS, pytestconfig.option.compile
+            found = in_fresh_process(measure, case, *options)
+            row = dict(zip((kind, "shape", "mode"), group, strict=True))
+            row |= {
+                f"{way} ms": 1e3 * found.seconds[x]
+                for way, x in VARIANTS.items()
+                if x in found.times
+            }
+            row |= {"speed-up": found.speedup, "default allocator": found.default_allocator}
+            row |= {"share of limit": found.share_of_limit(), "pytorch MB": None, "tsfast MB": None}
+            row |= {
+                "pytorch error": found.errors.get("eager"),
+                "tsfast error": found.errors["tsfast"],
+            }
+            MEASURED[group] = found, row
+            tables.setdefault(title, []).append(row)
+        found, row = MEASURED[group]
+        if variant not in found.times:
+            pytest.skip("torch.compile failed on the reference")
+        size = row[f"{implementation} MB"] = megabytes(case, variant, device)
+        benchmark.group = "{}({}) {}".format(*group)
+        benchmark.extra_info.update(
+            implementation=implementation, peak_mb=size, error=found.errors.get(variant)
+        )
+        # pytest-benchmark cannot interleave, so it is handed the times.
+        benchmark._mode, stats = "interleaved", benchmark._make_stats(1)
+        for seconds in found.times[variant]:
+            stats.update(seconds)
+
+    return add_to
 
 
-@pytest.mark.benchmark(max_time=0.5, min_rounds=3)
 def test_op(run):
-    run()
+    run("ops", "op")
 
 
-@pytest.mark.benchmark(max_time=1, min_rounds=3)
 def test_model(run):
-    run()
+    run("models", "model")
+
+
+@pytest.mark.parametrize("op", HEADLINE_OPS)
+def test_sizes(op, tables, settings):
+    quick = dataclasses.replace(settings, only=f"^{op}$", seconds=1.0)
+    tables.setdefault("sizes", []).extend(scaling(quick))

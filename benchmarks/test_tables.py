@@ -2,11 +2,11 @@
 
 import pytest
 
-from tsfast.bench import papers, scaling, speed, sweep
+from tsfast.bench import papers, speed, sweep, whole_runs
 
 TABLES = [
     *(papers.timeemb_7, papers.timeemb_8, papers.timeemb_figure_1, papers.tfdnet_4, papers.tfps_11),
-    *(speed.speed, speed.limits, sweep.sweep, scaling.whole_runs, scaling.cpus, scaling.scaling),
+    *(speed.speed, speed.limits, sweep.sweep, whole_runs.whole_runs, whole_runs.cpus),
 ]
 
 

@@ -17,10 +17,10 @@ def suite(*args):
 
 def test_a_group_holds_both_implementations_with_their_memory(tmp_path):
     files = f"--benchmark-json={tmp_path}/b.json", f"--chart={tmp_path}/speed.svg"
-    text = suite("-k", "topk_route and 4 and step", *files)
+    text = suite("-k", "topk_route and 4 and step and not bfloat16", *files)
     plain, ours = json.loads((tmp_path / "b.json").read_text())["benchmarks"]
     assert plain["group"] == ours["group"] == "topk_route(batch=1536,experts=4) step"
-    assert plain["extra_info"]["backend"] == "reference" != ours["extra_info"]["backend"]
+    assert ours["extra_info"]["implementation"] == "tsfast" and ours["stats"]["rounds"] >= 3
     assert "peak_mb" in ours["extra_info"] and "speed-up" in text
     assert "topk_route" in (tmp_path / "speed.svg").read_text("utf-8")
 

@@ -1,32 +1,40 @@
 import pytest
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
 from tsfast import ops
-from tsfast.bench.cases import ModelCase, OpCase, Workload
-from tsfast.bench.measure import check_agreement, measure, peak_memory, variant
-from tsfast.bench.timing import MatmulCounter
+from tsfast.bench.cases import InBFloat16, ModelCase, OpCase, Workload
+from tsfast.bench.headlines import HEADLINE_OPS
+from tsfast.bench.limit import MatmulCounter
+from tsfast.bench.measure import check_agreement, in_float32, measure, peak_memory
 from tsfast.host.processes import in_fresh_process
 
 
 def test_a_measurement_has_each_variant_and_names_its_bound():
     found = measure(ModelCase("timeemb", 4, 3, 8, 6), seconds=0, rounds=1, compiled=False)
     assert set(found.seconds) == {"tsfast", "eager"}
-    assert found.share_of_peak.endswith(("% matmul", "% copy"))
+    assert found.share_of_limit().endswith(("% matmul", "% copy"))
 
 
-def test_matmuls_are_counted_as_torch_counts_them():
-    step = variant(ModelCase("timeemb", 4, 3, 8, 6).build("cpu"), "eager")
-    with MatmulCounter() as ours, FlopCounterMode(display=False) as theirs:
-        step()
-    assert ours.flops == theirs.get_total_flops() > 0
+@pytest.mark.parametrize(("dtype", "flops"), [(torch.float32, 48), (torch.complex64, 144)])
+def test_a_complex_matmul_counts_as_three_real_ones(dtype, flops):
+    with MatmulCounter() as counter:
+        torch.ones(2, 3, dtype=dtype) @ torch.ones(3, 4, dtype=dtype)
+    assert counter.flops == flops
 
 
-def test_a_wrong_result_is_never_timed(monkeypatch):
-    wrong = lambda _, x, scale, shift, dense: x * scale - shift  # noqa: E731
+@pytest.mark.parametrize("op", HEADLINE_OPS.values(), ids=HEADLINE_OPS)
+def test_in_bfloat16_both_sides_are_judged_against_float32(op):
+    case = InBFloat16(OpCase(op.function, op.shapes[0]).tiny())
+    workload, exact = case.build("cpu"), in_float32(case.build("cpu"))
+    assert set(check_agreement(workload, exact)) == {"eager", "tsfast"}
+
+
+@pytest.mark.parametrize("precision", [lambda case: case, InBFloat16], ids=["float32", "bfloat16"])
+def test_a_wrong_result_is_never_timed(monkeypatch, precision):
+    wrong = lambda _, x, scale, shift, *__: x * scale - shift  # noqa: E731
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
     with pytest.raises(AssertionError, match="not timed"):
-        measure(OpCase("rescale", {"batch": 8, "length": 96, "channels": 32}), compiled=False)
+        measure(precision(OpCase("rescale", {})), compiled=False)
 
 
 @pytest.mark.parametrize("error", [2.0, torch.nan])

@@ -78,14 +78,15 @@ def test_a_plan_never_serves_a_call_that_the_checks_refuse(backend, monkeypatch)
                 ops.reversible_norm(x, bad)
 
 
-def test_dtypes_may_mix_only_under_autocast():
+def test_dtypes_may_mix_only_under_autocast_or_beside_a_half_input():
     x = torch.ones(2)
     with torch.autocast("cpu"):
         checks.real("weight", x, like=x.bfloat16())
         with pytest.raises(TypeError, match=r"weight is torch.float64"):
             checks.real("weight", x.double(), like=x.bfloat16())
-    with pytest.raises(TypeError, match=r"weight is torch.float32"):
-        checks.real("weight", x, like=x.bfloat16())
+    checks.real("weight", x, like=x.bfloat16())
+    with pytest.raises(TypeError, match=r"weight is torch.bfloat16"):
+        checks.real("weight", x.bfloat16(), like=x)
 
 
 def test_values_are_still_checked():

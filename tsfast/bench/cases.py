@@ -61,6 +61,22 @@ class Case(Protocol):
 
 
 @dataclass(frozen=True)
+class InBFloat16:
+    """A case under autocast. An op's first input is bfloat16, as it is inside such a model."""
+
+    case: Case
+
+    def build(self, device: str) -> Workload:
+        workload = replace(self.case.build(device), autocast=True)
+        if isinstance(self.case, OpCase) and (x := workload.inputs[0]).is_floating_point():
+            x.data = x.data.bfloat16()
+        return workload
+
+    def tiny(self) -> "InBFloat16":
+        return InBFloat16(self.case.tiny())
+
+
+@dataclass(frozen=True)
 class OpCase:
     """Forward and backward of one op, with a gradient for every input; or forward alone."""
 

@@ -9,13 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.flop_counter import FlopCounterMode
 
 import tsfast
 from tsfast.bench import field_models
+from tsfast.bench.limit import MatmulCounter, Work
 from tsfast.bench.measure import AGREEMENT, warm_up
 from tsfast.bench.table import Row, Settings, bars, by_library, charted
-from tsfast.bench.timing import beside_the_peaks, interleaved_medians
+from tsfast.bench.timing import interleaved_medians
 from tsfast.host import system
 from tsfast.host.processes import in_fresh_process, watch_memory
 from tsfast.runtime.compare import relative_error
@@ -73,7 +73,7 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     if not slow:
         usual = interleaved_medians(runs, "cpu", settings.seconds / 2, max(1, settings.rounds // 2))
     system.keep_memory()
-    with FlopCounterMode(display=False) as counter:
+    with MatmulCounter() as counter:
         runs["before"]()
     runs["after"]()
     if settings.compiled:
@@ -81,14 +81,14 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
         optimized: Any = torch.compile(plain)
         warm_up(compiled := functools.partial(_step, optimized, inputs))
         runs["compiled"], row["compile s"] = compiled, time.perf_counter() - started
-    times, rates = beside_the_peaks(runs, "cpu", settings.seconds, settings.rounds, int(not slow))
-    share = counter.get_total_flops() / rates["matmul"] / times["after"]
+    times = interleaved_medians(runs, "cpu", settings.seconds, settings.rounds)
+    share = Work(counter.flops).share_of_limit(times["after"], "cpu").split()[0]
     shortcut = any("algebra" in entry.note for entry in tsfast.acceleration_report(fused).swapped)
     return {
         **{f"{name} ms": seconds * 1e3 for name, seconds in times.items()},
         "speed-up": times["before"] / times["after"],
         "default allocator": usual["before"] / usual["after"],
-        "share of peak": "shortcut" if shortcut else f"{share:.0%}",
+        "share of limit": "shortcut" if shortcut else share,
         **row,
     }
 
@@ -98,8 +98,8 @@ def field(settings: Settings) -> Iterator[Row]:
     """Other people's forecasters, before and after tsfast.accelerate
 
     A training step with dropout on, on a CPU, timed after outputs and gradients matched with it
-    off. The share of peak is the time of the untouched model's matmuls and convolutions at the rate
-    of a large matmul, over ours. A shortcut is a rearrangement that plain PyTorch could use too.
+    off. The limit is the time of the untouched model's matmuls and convolutions at the rate of a
+    large matmul. A shortcut is an exact rearrangement that plain PyTorch could use too.
     """
     builders: dict[str, dict[str, Any]] = {}
     if importlib.util.find_spec("neuralforecast"):

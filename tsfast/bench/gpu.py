@@ -1,6 +1,7 @@
 """The default path of a GPU, in three precisions. Without a GPU it is rehearsed at tiny sizes."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,17 +10,15 @@ import torch
 from torch.profiler import profile
 
 from tsfast.backends import cuda_graph, verdicts
-from tsfast.bench.cases import Case, ModelCase, Workload
+from tsfast.bench.cases import Case, InBFloat16, ModelCase, Workload
 from tsfast.bench.headlines import GPU_HEADLINES
-from tsfast.bench.measure import AGREEMENT, variant
+from tsfast.bench.measure import AGREEMENT, BFLOAT16_AGREEMENT, errors_against, in_float32, variant
 from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.ops.core.trial import error_summary
 from tsfast.reference.waiting import without_waiting
-from tsfast.runtime.compare import relative_error
 
 PRECISIONS = ("float32", "tf32", "bfloat16")
-_ERROR_OVER_EAGER = 4  # in lower precision both sides are off, and ours may be by so much more
 
 
 @contextlib.contextmanager
@@ -33,19 +32,21 @@ def _tf32(allowed: bool) -> Iterator[None]:
         torch.set_float32_matmul_precision(before)
 
 
-def _errors(build: Callable[..., Workload]) -> dict[str, float]:
-    """Of the output or the whole gradient, against eager float32. Dropout and noise are off."""
+def _errors(case: Case, device: str) -> dict[str, float]:
+    """Against eager float32, in evaluation mode: torch's fused attention repeats no mask."""
 
-    def results(name: str, **options: Any) -> list[torch.Tensor]:
-        workload = build(**options)
+    def results(workload: Workload, name: str) -> list[torch.Tensor]:
         workload.module.eval()
+        step = variant(workload, name)
         for _ in range(3):  # to reach what is timed: a plan, or an accelerated model's graph
-            output, *gradients = variant(workload, name)()
-        return [output, torch.cat([gradient.flatten() for gradient in gradients])]
+            step()
+        return step()
 
     with _tf32(False):
-        exact = results("eager", autocast=False)
-    return {v: max(map(relative_error, results(v), exact)) for v in ("eager", "tsfast")}
+        exact = results(in_float32(case.build(device)), "eager")
+    found = {name: results(case.build(device), name) for name in ("eager", "tsfast")}
+    allowed = BFLOAT16_AGREEMENT if isinstance(case, InBFloat16) else AGREEMENT
+    return errors_against(exact, found, allowed)
 
 
 def _graphed(build: Callable[[], Workload], name: str, device: str) -> Callable[[], Any]:
@@ -66,18 +67,12 @@ def _kernel_times(step: Callable[[], Any], device: str) -> dict[str, float]:
 
 
 def _measured(case: Case, precision: str, compiled: bool, settings: Settings) -> Row:
-    def build(autocast: bool = precision == "bfloat16") -> Workload:
-        workload = case.build(settings.device)
-        workload.autocast = autocast
-        return workload
-
-    errors = _errors(build)
-    row: Row = {f"{name} error": error for name, error in errors.items()}
-    if not errors["tsfast"] <= AGREEMENT + _ERROR_OVER_EAGER * errors["eager"]:
-        return row | {"failure": "the results differ: not timed"}
+    mode = "reduce-overhead" if isinstance(case, ModelCase) else None
+    case = InBFloat16(case) if precision == "bfloat16" else case
+    build = functools.partial(case.build, settings.device)
+    row: Row = {f"{name} error": x for name, x in _errors(case, settings.device).items()}
     runs: Runs = {"tsfast": build().step}
     if compiled:
-        mode = "reduce-overhead" if isinstance(case, ModelCase) else None
         runs["compiled"] = variant(build(), "compiled", mode)
     else:
         runs["eager"] = variant(build(), "eager")

@@ -1,12 +1,14 @@
 """The headline cases. In a name, C is the number of channels and L the input's length."""
 
 from functools import partial
+from typing import NamedTuple
 
 from torch import nn
 
 from tsfast.bench.cases import Case, LayerCase, ModelCase, OpCase, shaped
 from tsfast.ops import PatternExperts, TimeFrequencyEncoder
 from tsfast.samples import all_samples
+from tsfast.samples.declaration import Sizes
 from tsfast.training import recipe_for
 
 
@@ -23,13 +25,61 @@ def _transformer(tokens: int, width: int) -> nn.Module:
 
 _TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained on any file
 _GATED = {"gated": True, "bias": False, "activation": "silu", "p": 0.0}
-_SPECTRAL = {"length": 96, "batch": 64, "channels": 321, "slots": (24, 7)}
+
+
+class HeadlineOp(NamedTuple):
+    """A function of `tsfast.ops` at two shapes, and the values of one `axis` for the second."""
+
+    function: str
+    shapes: list[Sizes]
+    axis: str
+    sweep: tuple[int, ...]
+
+
+def _op(function: str, axis: str, sweep: tuple[int, ...], *changes: Sizes) -> HeadlineOp:
+    """Each change to the op's first shape from its paper is one shape. Else its first two are."""
+    paper = all_samples()[function].paper
+    shapes = [paper[0] | change for change in changes] or [*paper[:2]]
+    return HeadlineOp(function, shapes, axis, sweep)
+
+
+_LENGTHS, _TOKENS = (48, 96, 192, 336, 720), (24, 96, 384, 1536, 6144)
+HEADLINE_OPS = {
+    "spectral_modulate": _op("spectral_modulate", "length", _LENGTHS),
+    "norm_spectral_modulate": _op("norm_spectral_modulate", "channels", (1, 3, 7, 21, 64)),
+    "stft": _op("stft", "length", _LENGTHS),
+    "bin_matmul": _op(
+        "bin_matmul", "frames", (7, 13, 22, 46, 91), {},
+        {"batch": 8, "channels": 321, "bins": 17, "frames": 46},
+    ),
+    "lowrank_bin_matmul": _op("lowrank_bin_matmul", "batch", (1, 4, 16, 64, 256)),
+    "gated_bin_matmul": _op(
+        "gated_bin_matmul", "kernels", (1, 2, 4, 8, 16), {}, {"bins": 17, "frames": 33}
+    ),
+    "subspace_route": _op(
+        "subspace_route", "batch", _TOKENS, {}, {"num_experts": 4, "columns": 28}
+    ),
+    "topk_route": _op("topk_route", "experts", (2, 4, 16, 64, 256), {}, {"experts": 4}),
+    "moe_mlp": _op("moe_mlp", "batch", _TOKENS),
+    "gated-moe_mlp": _op(
+        "moe_mlp", "count", (2, 4, 8, 16, 64),
+        _GATED | {"batch": 512, "width": 384, "hidden": 768, "count": 8},
+        _GATED | {"batch": 4096, "width": 64, "hidden": 128, "count": 8},
+    ),
+    "gated-feed_forward": _op(
+        "feed_forward", "hidden", (64, 128, 256, 512, 1024), _GATED,
+        _GATED | {"batch": 2048, "width": 128, "hidden": 512, "outputs": 128},
+    ),
+}  # fmt: skip
+
+
+def _headline(name: str, shape: int) -> OpCase:
+    return OpCase(HEADLINE_OPS[name].function, HEADLINE_OPS[name].shapes[shape])
+
 
 _FUSED: dict[str, Case] = {
-    "spectral_modulate-C321": OpCase("spectral_modulate", _SPECTRAL),
-    "spectral_modulate-C7": OpCase(
-        "spectral_modulate", _SPECTRAL | {"batch": 256, "channels": 7, "slots": (24,)}
-    ),
+    "spectral_modulate-C321": _headline("spectral_modulate", 0),
+    "spectral_modulate-C7": _headline("spectral_modulate", 1),
     "experts-top1": LayerCase(partial(PatternExperts, num_experts=16, top_k=1), 1536, (112,)),
     "experts-top2": LayerCase(partial(PatternExperts, num_experts=16, top_k=2), 1536, (112,)),
 }
@@ -62,8 +112,8 @@ GPU_HEADLINES: dict[str, Case] = {
     **_FUSED,
     "stft-lowrank-C321": encoder("individual", 16, 8, 720, 321),
     "stft-gated-C7": encoder("gated", 16, 128, 512, 7),
-    "gated-mlp": OpCase("feed_forward", all_samples()["feed_forward"].paper[0] | _GATED),
-    "gated-experts": OpCase("moe_mlp", all_samples()["moe_mlp"].paper[0] | _GATED),
+    "gated-mlp": _headline("gated-feed_forward", 0),
+    "gated-experts": _headline("gated-moe_mlp", 1),
     **PAPER_STEPS,
     "transformer-L96": LayerCase(_transformer, 32, (96, 128), accelerated=True),
     "transformer-L866": LayerCase(_transformer, 16, (866, 512), accelerated=True),

@@ -1,7 +1,9 @@
 """Measures a case as docs/benchmarks.md describes: check first, then interleaved medians."""
 
 import contextlib
+import dataclasses
 import functools
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -13,34 +15,43 @@ from torch import Tensor
 
 from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
+from tsfast.bench.limit import MatmulCounter, Work
 from tsfast.bench.table import NO_FIT
-from tsfast.bench.timing import MatmulCounter, beside_the_peaks, interleaved_medians
+from tsfast.bench.timing import interleaved_medians, interleaved_times
 from tsfast.host.private import compile_errors
 from tsfast.host.processes import forget_peak, in_fresh_process, watch_memory
 from tsfast.host.system import keep_memory
 from tsfast.reference import experts
-from tsfast.runtime.compare import Tolerance, compare
+from tsfast.reference.precision import widen
+from tsfast.runtime.compare import Tolerance, compare, relative_error
 from tsfast.samples.comparison import kernel_masks
 
 # Both sides are float32 here, and one ReLU that rounds to the other side of zero shows.
 AGREEMENT = 2e-3
+BFLOAT16_AGREEMENT = 1e-2  # where torch stays in complex64, and so has no error of its own
+_ERROR_OVER_EAGER = 4
 _LONE_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a second adds nothing
 VARIANTS = ("eager", "compiled", "tsfast")
 
 
 @dataclass(frozen=True)
 class Measurement:
-    seconds: dict[str, float]  # the median of each variant
+    times: dict[str, list[float]]  # the seconds of each call, by variant
+    errors: dict[str, float]
     default_allocator: float  # the speed-up under it
-    share_of_peak: str
+    work: Work
+    device: str
 
     @property
-    def baseline(self) -> float:
-        return self.seconds["tsfast"] * self.speedup
+    def seconds(self) -> dict[str, float]:
+        return {name: statistics.median(times) for name, times in self.times.items()}
 
     @property
     def speedup(self) -> float:
         return speedup(self.seconds)
+
+    def share_of_limit(self) -> str:
+        return self.work.share_of_limit(self.seconds["tsfast"], self.device)
 
 
 def speedup(seconds: dict[str, float]) -> float:
@@ -80,33 +91,60 @@ def warm_up(step: Callable[[], Any]) -> None:
         step()
 
 
-def check_agreement(workload: Workload, counter: MatmulCounter | None = None) -> int:
-    """Raises unless tsfast matches the reference. Returns the bytes that a step must move.
+def _seeded_step(workload: Workload, name: str, seed: int = 0) -> list[Tensor]:
+    """Each variant gets the dropout masks of the kernels."""
+    torch.manual_seed(seed)
+    with contextlib.nullcontext() if name == "tsfast" else kernel_masks(select(workload.inputs[0])):
+        return workload.step() if name == "tsfast" else call_on("reference", workload.step)
 
-    One ReLU that rounds to the other side of zero shows in a small gradient. So those alone may
-    agree under other dropout masks instead, if they agree when judged against the largest one.
+
+def errors_against(
+    exact: list[Tensor], results: dict[str, list[Tensor]], allowed: float = AGREEMENT
+) -> dict[str, float]:
+    """Each variant's error, in its output or its whole gradient. Raises if tsfast's is too large.
+
+    In less precision than float32 eager is off too, and tsfast may be off by a few times as much.
     """
 
-    def both(seed: int, counting: Any) -> tuple[list[Tensor], list[Tensor]]:
-        torch.manual_seed(seed)
-        ours = workload.step()
-        torch.manual_seed(seed)
-        with kernel_masks(select(workload.inputs[0])), counting or contextlib.nullcontext():
-            return ours, call_on("reference", workload.step)
+    def flat(step: list[Tensor]) -> list[Tensor]:
+        return [step[0], *([torch.cat([x.flatten() for x in step[1:]])] if step[1:] else [])]
 
-    def difference(ours: list[Tensor], theirs: list[Tensor], floor: float) -> str | None:
-        tolerance = Tolerance(AGREEMENT, floor)
-        gradients = compare({"gradient": ours[1:]}, {"gradient": theirs[1:]}, tolerance)
-        return compare(ours[0], theirs[0], tolerance) or gradients
+    errors = {name: max(map(relative_error, flat(x), flat(exact))) for name, x in results.items()}
+    if not errors["tsfast"] <= allowed + _ERROR_OVER_EAGER * errors.get("eager", 0):
+        raise AssertionError(f"tsfast's results differ by {errors['tsfast']:.1e}: not timed")
+    return errors
 
-    ours, theirs = both(0, counter)
-    found = difference(ours, theirs, floor=1)
-    if not found and difference(ours, theirs, floor=1e-3):
-        found = difference(*both(1, None), floor=1e-3)
-    if found:
-        raise AssertionError(f"against the reference, tsfast's {found}: not timed")
-    incoming = ours[:1] if workload.leaves else []
-    return sum(x.nbytes for x in (*workload.inputs, *ours, *incoming))
+
+def in_float32(workload: Workload) -> Workload:
+    """Converts a workload of `InBFloat16`, and keeps the values of its inputs."""
+    for x in workload.inputs:
+        x.data = widen(x.data)
+    return dataclasses.replace(workload, autocast=False)
+
+
+def check_agreement(workload: Workload, exact: Workload | None = None) -> dict[str, float]:
+    """Raises unless tsfast matches the reference, which in half precision is that of `exact`."""
+    ours, theirs = _seeded_step(workload, "tsfast"), _seeded_step(workload, "eager")
+    if exact:
+        results = {"eager": theirs, "tsfast": ours}
+        return errors_against(_seeded_step(exact, "eager"), results, BFLOAT16_AGREEMENT)
+    errors = errors_against(theirs, {"tsfast": ours})
+    # Each gradient must match too. One ReLU that rounds to the other side of zero shows in a small
+    # one, so there is a second try with other dropout masks.
+    tolerance = Tolerance(AGREEMENT, floor=1e-3)
+    if compare(ours, theirs, tolerance):
+        ours, theirs = _seeded_step(workload, "tsfast", 1), _seeded_step(workload, "eager", 1)
+        if difference := compare(ours, theirs, tolerance):
+            raise AssertionError(f"against the reference, tsfast's {difference}: not timed")
+    return errors
+
+
+def _work(workload: Workload) -> Work:
+    with MatmulCounter() as counter:
+        results = call_on("reference", workload.step)
+    incoming = results[:1] if workload.leaves else []
+    moved_bytes = sum(x.nbytes for x in (*workload.inputs, *results, *incoming))
+    return Work(counter.flops, moved_bytes, "bfloat16" if workload.autocast else "float32")
 
 
 def _runs(workload: Workload, variants: Sequence[str]) -> dict[str, Callable[[], Any]]:
@@ -138,15 +176,20 @@ def over_eager(case: Case, device: str, seconds: float, rounds: int) -> float:
 def measure(
     case: Case, device: str = "cpu", seconds: float = 4.0, rounds: int = 5, compiled: bool = True
 ) -> Measurement:
-    workload, counter = case.build(device), MatmulCounter()
-    moved_bytes = check_agreement(workload, counter)
+    """Call it in a fresh process, which still has the default allocator."""
+    workload = case.build(device)
+    exact = in_float32(case.build(device)) if workload.autocast else None
+    errors, work = check_agreement(workload, exact), _work(workload)
+    del exact
     runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
-    usual = interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2))
-    times, rates = beside_the_peaks(runs, device, seconds, rounds)
-    least, bound = max(
-        (counter.flops / rates["matmul"], "matmul"), (moved_bytes / rates["copy"], "copy")
+    runs["tsfast"]()  # records its call plans
+    usual = speedup(interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2)))
+    keep_memory()
+    for run in [*runs.values()] * 2:  # the heap grows for a few steps, with page faults
+        run()
+    return Measurement(
+        interleaved_times(runs, device, seconds, rounds), errors, usual, work, device
     )
-    return Measurement(times, speedup(usual), f"{least / times['tsfast']:.0%} {bound}")
 
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:

@@ -17,6 +17,7 @@ from tsfast.bench.measure import VARIANTS, megabytes, speedup, time_variants
 from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
 from tsfast.data import read_series
 from tsfast.data.windows import Windows
+from tsfast.host.figures import figure
 from tsfast.host.processes import in_fresh_process
 from tsfast.models import TFDNet
 from tsfast.models.comparison import FITS
@@ -135,18 +136,22 @@ def timeemb_8(settings: Settings) -> Iterator[Row]:
             yield row | {"paper": given["paper"]}
 
 
-def _draw_figure_1(axes: Any, rows: list[Row]) -> None:
-    for column, marker in zip(_TIMES, "os*", strict=True):
-        found = [row for row in rows if isinstance(row.get(column), float)]
-        times, sizes = [row[column] for row in found], [row["parameters"] for row in found]
-        axes.plot(times, sizes, marker, label=column)
-    for row in found:
-        text = f"{row['model']} {row['MSE / MAE'] or ''}"
-        axes.annotate(text, (row[column], row["parameters"]), (0, 6), textcoords="offset points")
-    axes.set(xlabel=_EPOCH_LABEL, ylabel="parameters")
-    if found:
-        axes.set(xscale="log", yscale="log")
-    axes.legend()
+def _draw_figure_1(path: Path, rows: list[Row], title: str) -> None:
+    with figure(path) as (axes,):
+        axes.set_title(title, fontsize=9)
+        for column, marker in zip(_TIMES, "os*", strict=True):
+            found = [row for row in rows if isinstance(row.get(column), float)]
+            times, sizes = [row[column] for row in found], [row["parameters"] for row in found]
+            axes.plot(times, sizes, marker, label=column)
+        for row in found:
+            text = f"{row['model']} {row['MSE / MAE'] or ''}"
+            axes.annotate(
+                text, (row[column], row["parameters"]), (0, 6), textcoords="offset points"
+            )
+        axes.set(xlabel=_EPOCH_LABEL, ylabel="parameters")
+        if found:
+            axes.set(xscale="log", yscale="log")
+        axes.legend()
 
 
 @charted(_draw_figure_1)

@@ -1,110 +1,56 @@
-"""How a step's gain carries over to a whole epoch, to other CPUs and to larger problems."""
+"""Each headline op over a range of one size."""
 
-import dataclasses
 from collections.abc import Iterator
+from pathlib import Path
 
-import torch
+import numpy as np
+import pandas as pd
 
-from tsfast import use_backend
-from tsfast.backends import native
-from tsfast.bench.cases import Case, ModelCase
-from tsfast.bench.headlines import HEADLINES, MODEL_HEADLINES
-from tsfast.bench.measure import megabytes, over_eager, variant
-from tsfast.bench.table import Row, Settings
-from tsfast.bench.timing import MatmulCounter, interleaved_medians
-from tsfast.data.generated import generate_series
-from tsfast.data.windows import Windows
+from tsfast.bench.cases import OpCase
+from tsfast.bench.headlines import HEADLINE_OPS
+from tsfast.bench.measure import measure
+from tsfast.bench.table import Row, Settings, charted
+from tsfast.host.figures import figure
 from tsfast.host.processes import in_fresh_process
-from tsfast.training import recipe_for
-from tsfast.training.trainer import Trainer
 
-STEPS = ("timeemb-C321", "timeemb-C7", "tfdnet-ik-C7", "tfdnet-mk-C7", "tfps")
-_AVX2 = {
-    "TSFAST_CPU_ISA": "avx2",
-    "ATEN_CPU_CAPABILITY": "avx2",
-    "MKL_ENABLE_INSTRUCTIONS": "AVX2",
-    "ONEDNN_MAX_CPU_ISA": "AVX2",
-}
+_COLUMNS = 4  # of the chart
+_SIDES = {"eager": "0.45", "tsfast": "#2171b5"}  # and their colours
 
 
-def _epoch_and_step(case: ModelCase, settings: Settings) -> dict[str, float]:
-    sizes, device = (case.seq_len, case.pred_len), settings.device
-    split = 6 * case.batch + sum(sizes) - 1, 2 * case.batch + case.pred_len - 1, case.pred_len
-    windows = Windows(generate_series(sum(split), case.channels), *sizes, split, device)
-    recipe = recipe_for(case.model).changed(epochs=1, batch_size=case.batch)
-    trainer, workload = Trainer(case.network().to(device), windows, recipe), case.build(device)
-
-    def epoch() -> None:
-        trainer.history.clear()
-        trainer.fit()
-
-    runs = {"epoch": epoch, "eager epoch": use_backend("reference")(epoch)}
-    runs |= {"step": workload.step, "eager step": variant(workload, "eager")}
-    epoch()  # Adam allocates its state
-    return interleaved_medians(runs, *settings.timing)
-
-
-def whole_runs(settings: Settings) -> Iterator[Row]:
-    """Speed-up over eager PyTorch, of a step and of a whole epoch
-
-    An epoch gathers its windows, takes Adam steps, and validates a third as many windows.
-    """
-    for name in filter(settings.wants, (*STEPS, "patchlinear")):
-        times = _epoch_and_step(MODEL_HEADLINES[name], settings)
-        step, epoch = (times[f"eager {part}"] / times[part] for part in ("step", "epoch"))
-        yield {"case": name, "step": step, "whole epoch": epoch, "% kept": 100 * epoch / step}
+def _draw(path: Path, rows: list[Row], title: str) -> None:
+    ops = pd.DataFrame(rows).groupby("op", sort=False)
+    count = -(-len(ops) // _COLUMNS)
+    with figure(path, count, _COLUMNS, size=(12, 0.6 + 2.6 * count)) as panels:
+        for axes, (name, op) in zip(panels, ops, strict=False):
+            for side, colour in _SIDES.items():
+                band = op[f"{side} p20"], op[f"{side} p80"]
+                axes.fill_between(op["size"], *band, color=colour, alpha=0.25, linewidth=0)
+                axes.loglog(op["size"], op[f"{side} ms"], ".-", color=colour, label=side)
+            axes.set(title=name, xlabel=op["axis"].iloc[0], ylabel="ms")
+            axes.set_xticks([], minor=True)
+            ticks = zip(op["size"], op["speed-up"], strict=True)
+            axes.set_xticks(op["size"], [f"{n}\n{gain:.1f}×" for n, gain in ticks], fontsize=8)
+        for axes in panels[len(ops) :]:
+            axes.remove()
+        panels[0].legend(frameon=False)
+        panels[0].figure.suptitle(title, fontsize=9)
 
 
-def _two_threads_over_one(case: Case, seconds: float, rounds: int) -> float:
-    step = case.build("cpu").step
-
-    def on(threads: int) -> None:
-        torch.set_num_threads(threads)
-        step()
-
-    times = interleaved_medians(
-        {"one": lambda: on(1), "two": lambda: on(2)}, "cpu", seconds, rounds
-    )
-    return times["one"] / times["two"]
-
-
-def cpus(settings: Settings) -> Iterator[Row]:
-    """Instruction sets and threads
-
-    Speed-up over eager PyTorch; for AVX2, torch and its BLAS are limited to it too.
-    """
-    timing = settings.seconds, settings.rounds
-    for name in filter(settings.wants, ("spectral_modulate-C321", "instance_norm", *STEPS)):
-        case = HEADLINES[name]
-        row: Row = {"case": name}
-        if "avx512" in native.INSTRUCTION_SETS:
-            wide = in_fresh_process(over_eager, case, "cpu", *timing)
-            narrow = in_fresh_process(over_eager, case, "cpu", *timing, environment=_AVX2)
-            row |= {"AVX-512": wide, "AVX2": narrow, "% kept": 100 * narrow / wide}
-        yield row | {"2 threads over 1": in_fresh_process(_two_threads_over_one, case, *timing)}
-
-
-def _demands(case: ModelCase, device: str) -> Row:
-    workload = case.build("cpu")
-    with MatmulCounter() as counter:
-        variant(workload, "eager")()
-    weights, size = sum(x.numel() for x in workload.leaves), megabytes(case, "tsfast", device)
-    return {"memory": size, "arithmetic": counter.flops, "weights": weights}
-
-
+@charted(_draw)
 def scaling(settings: Settings) -> Iterator[Row]:
-    """Growth with ten times the batch or the channels
+    """Headline ops over a range of one size
 
-    Each figure is the larger case over the smaller, beside the method's own growth.
+    Forward and backward in float32, beside eager PyTorch. Each median stands with its 20th and 80th
+    percentile. The other sizes are those of the op's last shape in tsfast/bench/headlines.py.
     """
-    for name in filter(settings.wants, (*STEPS[1:], "patchlinear")):
-        small = MODEL_HEADLINES[name]
-        for axis in ("batch", "channels"):
-            large = dataclasses.replace(small, **{axis: 10 * getattr(small, axis)})
-            steps = {"small": small, "large": large}
-            runs = {size: case.build(settings.device).step for size, case in steps.items()}
-            times = interleaved_medians(runs, *settings.timing)
-            del runs
-            row = {"case": name, "ten times the": axis, "time": times["large"] / times["small"]}
-            before, after = _demands(small, settings.device), _demands(large, settings.device)
-            yield row | {k: x if isinstance(x, str) else x / before[k] for k, x in after.items()}
+    for name in filter(settings.wants, HEADLINE_OPS):
+        op = HEADLINE_OPS[name]
+        for size in op.sweep:
+            case = OpCase(op.function, op.shapes[-1] | {op.axis: size})
+            timing = settings.device, settings.seconds / len(op.sweep), settings.rounds
+            found = in_fresh_process(measure, case, *timing, False)
+            row: Row = {"op": name, "axis": op.axis, "size": size}
+            for side in _SIDES:
+                low, median, high = 1e3 * np.percentile(found.times[side], (20, 50, 80))
+                row |= {f"{side} ms": median, f"{side} p20": low, f"{side} p80": high}
+            yield row | {"speed-up": found.speedup, "share of limit": found.share_of_limit()}

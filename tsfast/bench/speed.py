@@ -21,8 +21,8 @@ def speed(settings: Settings) -> Iterator[Row]:
 
     float32, forward and backward unless it says inference. The speed-up is over the faster of eager
     PyTorch and torch.compile. Both sides keep freed memory; the default allocator's ratio stands
-    beside that. The share of peak is the time of the reference's matmuls or bytes at this machine's
-    peak rate, over ours. A shortcut is an exact rearrangement that plain PyTorch could use too.
+    beside that. The limit is the time of the step's matmuls or bytes at this machine's peak rate.
+    A shortcut is an exact rearrangement that plain PyTorch could use too.
     """
     for name in filter(settings.wants, HEADLINES):
         case, device = HEADLINES[name], settings.device
@@ -36,19 +36,19 @@ def speed(settings: Settings) -> Iterator[Row]:
             **{f"{v} ms": found.seconds[v] * 1e3 for v in VARIANTS if v in found.seconds},
             "speed-up": found.speedup,
             "default allocator": found.default_allocator,
-            "share of peak": "" if SHORTCUTS.get(name) == "a shortcut" else found.share_of_peak,
+            "share of limit": "" if SHORTCUTS.get(name) == "a shortcut" else found.share_of_limit(),
             **{f"{v} MB": megabytes(case, v, device) for v in ("eager", "tsfast")},
             "gain from": SHORTCUTS.get(name, "kernels"),
         }
 
 
 def limits(settings: Settings) -> Iterator[Row]:
-    """Share of the machine's peak
+    """Share of the machine's limit
 
-    Ops at B 32, L 336, C 321, and whole steps. The peak is that of a large matmul on the
-    reference's matmuls, or of a copy on the inputs, outputs and gradients, whichever takes longer.
+    Ops at B 32, L 336, C 321, and whole steps. The limit is the time of a step's matmuls at the
+    rate of a large one, or that of copying the inputs, outputs and gradients, if that is longer.
     """
     for name in filter(settings.wants, (*MEMORY_BOUND, *MATMUL_BOUND)):
         case = HEADLINES[name] if name in MATMUL_BOUND else shaped(name, 32, 336, 321)
         found = measure(case, *settings.timing, compiled=False)
-        yield {"case": name, "share of peak": found.share_of_peak}
+        yield {"case": name, "share of limit": found.share_of_limit()}

@@ -57,7 +57,7 @@ class Settings:
 
 
 Table = Callable[[Settings], Iterator[Row]]
-Chart = Callable[[Any, list[Row]], None]  # of the axes and the rows
+Chart = Callable[[Path, list[Row], str], None]  # draws the rows into a file, under a title
 _CHARTS: dict[Table, Chart] = {}
 
 
@@ -127,20 +127,21 @@ def write_table(name: str, table: Table, rows: list[Row], settings: Settings) ->
     text = f"## {title}\n\n{notes}\n\n{as_markdown(rows)}\n\nRun on {machine}.\n"
     write_text(path.with_suffix(".md"), text)
     if table in _CHARTS:
-        with figure(path.with_suffix(".png"), size=(8, max(4, 1 + 0.3 * len(rows)))) as (axes,):
-            _CHARTS[table](axes, rows)
-            axes.set_title(f"{title}\n{machine}", fontsize=9)
+        _CHARTS[table](path.with_suffix(".png"), rows, f"{title}\n{machine}")
     return text
 
 
 def bars(*columns: str, label: str, names: tuple[str, ...] = ("model",)) -> Chart:
     """A chart with one bar for each of these columns in each row. A cell of text has none."""
 
-    def draw(axes: Any, rows: list[Row]) -> None:
+    def draw(path: Path, rows: list[Row], title: str) -> None:
         frame = pd.DataFrame(rows, columns=columns).apply(pd.to_numeric, errors="coerce")
         frame.index = pd.Index([" ".join(str(row[name]) for name in names) for row in rows])
-        frame.plot.barh(ax=axes, width=0.8, xlabel=label, legend=len(columns) > 1).invert_yaxis()
-        for drawn in axes.containers:
-            axes.bar_label(drawn, fmt=lambda x: _cell(x) if x else "", padding=2, fontsize=7)
+        with figure(path, size=(8, max(4, 1 + 0.3 * len(rows)))) as (axes,):
+            frame.plot.barh(ax=axes, width=0.8, xlabel=label, legend=len(columns) > 1)
+            axes.invert_yaxis()
+            axes.set_title(title, fontsize=9)
+            for drawn in axes.containers:
+                axes.bar_label(drawn, fmt=lambda x: _cell(x) if x else "", padding=2, fontsize=7)
 
     return draw

@@ -1,4 +1,4 @@
-"""Interleaved timing, and the machine's peak rates."""
+"""Times several callables in turns, so that a change in the machine's load reaches them all."""
 
 import statistics
 import time
@@ -6,12 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-
-from tsfast.host.private import DispatchMode
-from tsfast.host.system import keep_memory
-from tsfast.ops.linear import dense_linear
-
-_MATMUL_SIZE, _COPY_FLOATS = 1024, 1 << 24
 
 Runs = dict[str, Callable[[], Any]]
 
@@ -59,34 +53,3 @@ def interleaved_medians(
 ) -> dict[str, float]:
     times = interleaved_times(runs, device, seconds, rounds)
     return {name: statistics.median(values) for name, values in times.items()}
-
-
-def beside_the_peaks(
-    runs: Runs, device: str, seconds: float, rounds: int, warm_up: int = 2
-) -> tuple[dict[str, float], dict[str, float]]:
-    """The medians with freed memory kept, and this machine's peak rates in the same minutes.
-
-    Those are the operations a second of a large "matmul", torch's or ours if that is faster, and
-    the bytes a second of a large "copy".
-    """
-    keep_memory()
-    for run in [*runs.values()] * warm_up:  # the heap grows for a few steps, with page faults
-        run()
-    left, right = torch.rand(2, _MATMUL_SIZE, _MATMUL_SIZE, device=device)
-    source, copy = torch.rand(2, _COPY_FLOATS, device=device)
-    probes = {"matmul": lambda: dense_linear(left, right), "copy": lambda: copy.copy_(source)}
-    times = interleaved_medians({**runs, **probes}, device, seconds, rounds)
-    work = {"matmul": 2 * _MATMUL_SIZE**3, "copy": 2 * source.nbytes}
-    return times, {name: work[name] / times.pop(name) for name in probes}
-
-
-class MatmulCounter(DispatchMode):
-    """Counts the real floating-point operations of matmuls."""
-
-    flops = 0
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = op(*args, **(kwargs or {}))
-        if op.overloadpacket.__name__ in ("mm", "bmm", "addmm", "baddbmm"):
-            self.flops += (8 if result.is_complex() else 2) * result.numel() * args[-2].shape[-1]
-        return result

@@ -19,8 +19,8 @@ _PAPERS = ("timeemb-7", "timeemb-8", "timeemb-figure-1", "tfdnet-4", "tfps-11")
 MODULES = {
     **dict.fromkeys(_PAPERS, "papers"),
     **dict.fromkeys(("speed", "limits"), "speed"),
-    **dict.fromkeys(("whole-runs", "cpus", "scaling"), "scaling"),
-    **{name: name for name in ("sweep", "field", "fit", "serving", "accuracy", "gpu")},
+    **dict.fromkeys(("whole-runs", "cpus"), "whole_runs"),
+    **{name: name for name in ("scaling", "sweep", "field", "fit", "serving", "accuracy", "gpu")},
     **{"gpu-compile": "gpu", "gpu-resources": "gpu_resources", "gpu-host": "host_time"},
 }
 

@@ -67,7 +67,7 @@ def in_fresh_process(
     if not environment and "forkserver" in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context("forkserver")
         context.set_forkserver_preload(
-            ["torch._dynamo", "pandas", "tsfast.ops"]
+            ["torch._dynamo", "pandas", "tsfast.training"]
         )  # each takes a while
     variables = (
         mock.patch.dict(os.environ, environment) if environment else contextlib.nullcontext()
