@@ -29,4 +29,4 @@ def test_long_runs_are_opt_in():
     default, named = suite("--collect-only"), suite("--collect-only", "-k", "test_table")
     assert "lowrank_bin_matmul" in default and "Estimated time" in default
     assert "test_table[" in named
-    assert "test_table[" not in default and "torch.compile" not in default
+    assert "test_table[" not in default and "-torch.compile]" not in default

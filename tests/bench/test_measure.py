@@ -33,8 +33,9 @@ def test_in_bfloat16_both_sides_are_judged_against_float32(op):
 def test_a_wrong_result_is_never_timed(monkeypatch, precision):
     wrong = lambda _, x, scale, shift, *__: x * scale - shift  # noqa: E731
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
+    case = OpCase("rescale", {"batch": 8, "length": 96, "channels": 32})
     with pytest.raises(AssertionError, match="not timed"):
-        measure(precision(OpCase("rescale", {})), compiled=False)
+        measure(precision(case), compiled=False)
 
 
 @pytest.mark.parametrize("error", [2.0, torch.nan])
