@@ -1,6 +1,8 @@
 // The only CUDA syntax beyond the kernels' own. The tests' host shim replaces this file.
 #pragma once
 
+#include <cuda_bf16.h>
+#include <cuda_fp16.h>
 #include <cuda_runtime.h>
 
 #include <stdexcept>

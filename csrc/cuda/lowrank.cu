@@ -3,9 +3,23 @@
 // W and its gradient exist only in registers. A block is 8 warps, and a warp's lanes run along the
 // output frames, so loads of the basis and of dy, and all stores, are coalesced. Every output
 // element has one writer, and there are no atomics.
+//
+// Each tensor may be float32, bfloat16 or float16, and the arithmetic is float32. A branch on the
+// dtype keeps loads from overlapping, so it is compiled only into the kernels that are `Mixed`.
 #include "cuda/launch.cuh"
 
 namespace tsfast {
+
+// What a view of `Real` holds. That of simd/real.h is for a CPU.
+template <class T>
+struct Pointer {
+  void* base;
+  abi::Element element;
+
+  Pointer(void* base = nullptr, abi::Element element = abi::Element::Float32)
+      : base(base), element(element) {}
+};
+
 namespace {
 
 constexpr int kColumns = 32, kWarps = 8, kThreads = kColumns * kWarps;
@@ -36,32 +50,51 @@ __device__ int take(unsigned& number, int count) {
   return coordinate;
 }
 
+using Pairs = Pointer<const Real>;
+
 // Every getter gives zero outside the tensor.
+template <bool Mixed>
 struct Problem {
-  const Complex *x, *mix, *basis, *dy;
-  Complex* result;
+  Pairs x, mix, basis, dy;
+  Pointer<Real> result;
   int batch, channels, bins, frames, rank;
 
+  __device__ Complex load(Pairs pairs, Index at) const {
+    if (!Mixed || pairs.element == abi::Element::Float32) return ((const Complex*)pairs.base)[at];
+    const float2 value = pairs.element == abi::Element::Float16
+                             ? __half22float2(((const __half2*)pairs.base)[at])
+                             : __bfloat1622float2(((const __nv_bfloat162*)pairs.base)[at]);
+    return {value.x, value.y};
+  }
+  __device__ void store(Index at, Complex value) const {
+    if (!Mixed || result.element == abi::Element::Float32) {
+      ((Complex*)result.base)[at] = value;
+    } else if (result.element == abi::Element::Float16) {
+      ((__half2*)result.base)[at] = __floats2half2_rn(value.re, value.im);
+    } else {
+      ((__nv_bfloat162*)result.base)[at] = __floats2bfloat162_rn(value.re, value.im);
+    }
+  }
   __device__ Index spec_at(int b, int c, int m, int n) const {
     return ((Index(b) * channels + c) * bins + m) * frames + n;
   }
   __device__ Index basis_at(int i, int m, int n, int o) const {
     return ((Index(i) * bins + m) * frames + n) * frames + o;
   }
-  __device__ Complex get(const Complex* spec, int b, int c, int m, int n) const {
-    return b < batch && c < channels && n < frames ? spec[spec_at(b, c, m, n)] : Complex{};
+  __device__ Complex get(Pairs spec, int b, int c, int m, int n) const {
+    return b < batch && c < channels && n < frames ? load(spec, spec_at(b, c, m, n)) : Complex{};
   }
   __device__ Complex get_mix(int c, int i) const {
-    return c < channels && i < rank ? mix[Index(c) * rank + i] : Complex{};
+    return c < channels && i < rank ? load(mix, Index(c) * rank + i) : Complex{};
   }
   __device__ Complex get_basis(int i, int m, int n, int o) const {
-    return i < rank && n < frames && o < frames ? basis[basis_at(i, m, n, o)] : Complex{};
+    return i < rank && n < frames && o < frames ? load(basis, basis_at(i, m, n, o)) : Complex{};
   }
 };
 
 // A warp owns one channel. With Adjoint, each W[c, m] is replaced by its conjugate transpose.
-template <bool Adjoint>
-__global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
+template <bool Mixed, bool Adjoint>
+__global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem<Mixed> p) {
   __shared__ Complex basis[kRank][kRows][kColumns + 1], mix[kWarps][kRank];
   __shared__ Complex x[kWarps][kBatch][kRows];
   unsigned block = blockIdx.x;  // neighbours differ in channel, and share the basis in L2
@@ -105,13 +138,14 @@ __global__ void __launch_bounds__(kThreads, 1) lowrank_multiply(Problem p) {
 #pragma unroll
   for (int b = 0; b < kBatch; ++b) {
     if (first_item + b < p.batch && c < p.channels && first_column + lane < p.frames) {
-      p.result[p.spec_at(first_item + b, c, m, first_column + lane)] = sums[b];
+      p.store(p.spec_at(first_item + b, c, m, first_column + lane), sums[b]);
     }
   }
 }
 
 // The gradient of W[c, m] at row first_row + warp and column first_column + lane.
-__device__ Complex weight_gradient(const Problem& p, int c, int m, int first_row,
+template <bool Mixed>
+__device__ Complex weight_gradient(const Problem<Mixed>& p, int c, int m, int first_row,
                                    int first_column) {
   __shared__ Complex x[kBatch][kRows], dy[kBatch][kColumns];
   const int thread = threadIdx.x, warp = thread / kColumns, lane = thread % kColumns;
@@ -132,7 +166,8 @@ __device__ Complex weight_gradient(const Problem& p, int c, int m, int first_row
 }
 
 // A thread owns one element of kRank basis matrices, and sums over all channels.
-__global__ void __launch_bounds__(kThreads) lowrank_basis_gradient(Problem p) {
+template <bool Mixed>
+__global__ void __launch_bounds__(kThreads) lowrank_basis_gradient(Problem<Mixed> p) {
   unsigned block = blockIdx.x;
   const int first = take(block, tiles(p.rank, kRank)) * kRank;
   const int first_column = take(block, tiles(p.frames, kColumns)) * kColumns;
@@ -149,12 +184,13 @@ __global__ void __launch_bounds__(kThreads) lowrank_basis_gradient(Problem p) {
 #pragma unroll
   for (int i = 0; i < kRank; ++i) {
     if (first + i < p.rank && n < p.frames && o < p.frames)
-      p.result[p.basis_at(first + i, m, n, o)] = sums[i];
+      p.store(p.basis_at(first + i, m, n, o), sums[i]);
   }
 }
 
 // A block owns one channel in one bin. The result is [bins, channels, rank], for Python to sum.
-__global__ void __launch_bounds__(kThreads) lowrank_mix_gradient(Problem p) {
+template <bool Mixed>
+__global__ void __launch_bounds__(kThreads) lowrank_mix_gradient(Problem<Mixed> p) {
   __shared__ Complex parts[kRank][kThreads];
   unsigned block = blockIdx.x;
   const int c = take(block, p.channels), first = take(block, tiles(p.rank, kRank)) * kRank,
@@ -182,46 +218,54 @@ __global__ void __launch_bounds__(kThreads) lowrank_mix_gradient(Problem p) {
   }
   __syncthreads();
   if (thread < kRank && first + thread < p.rank) {
-    p.result[(Index(m) * p.channels + c) * p.rank + first + thread] = parts[thread][0];
+    p.store((Index(m) * p.channels + c) * p.rank + first + thread, parts[thread][0]);
   }
 }
 
-Problem describe(const DenseIn<5>& x, const DenseIn<3>& mix, const DenseIn<5>& basis,
-                 const float* dy, float* result) {
-  const auto complex = [](const float* data) { return reinterpret_cast<const Complex*>(data); };
-  return {complex(x.data),
-          complex(mix.data),
-          complex(basis.data),
-          complex(dy),
-          reinterpret_cast<Complex*>(result),
-          int(x.size[0]),
-          int(x.size[1]),
-          int(x.size[2]),
-          int(x.size[3]),
-          int(mix.size[1])};
+template <int Rank>
+using Input = Dense<const Real, Rank>;
+
+// Calls start(problem, mixed), where the type of `mixed` says whether any tensor is not float32.
+template <class Start>
+void with_problem(const Input<5>& x, const Input<3>& mix, const Input<5>& basis, Pairs dy,
+                  Pointer<Real> result, Start start) {
+  const auto describe = [&](auto mixed) {
+    start(Problem<mixed>{x.data, mix.data, basis.data, dy, result, int(x.size[0]), int(x.size[1]),
+                         int(x.size[2]), int(x.size[3]), int(mix.size[1])},
+          mixed);
+  };
+  for (abi::Element element :
+       {x.data.element, mix.data.element, basis.data.element, dy.element, result.element}) {
+    if (element != abi::Element::Float32) return describe(std::true_type{});
+  }
+  describe(std::false_type{});
 }
 
-void multiply(DenseIn<5> x, DenseIn<3> mix, DenseIn<5> basis, bool adjoint, DenseOut<5> y,
+void multiply(Input<5> x, Input<3> mix, Input<5> basis, bool adjoint, Dense<Real, 5> y,
               Index stream) {
-  const Problem p = describe(x, mix, basis, nullptr, y.data);
-  const Index blocks = Index(tiles(p.channels, kWarps)) * tiles(p.batch, kBatch) *
-                       tiles(p.frames, kColumns) * p.bins;
-  launch(adjoint ? lowrank_multiply<true> : lowrank_multiply<false>, blocks, kThreads, stream, p);
+  with_problem(x, mix, basis, {}, y.data, [&](auto p, auto mixed) {
+    const Index blocks = Index(tiles(p.channels, kWarps)) * tiles(p.batch, kBatch) *
+                         tiles(p.frames, kColumns) * p.bins;
+    launch(adjoint ? lowrank_multiply<mixed, true> : lowrank_multiply<mixed, false>, blocks,
+           kThreads, stream, p);
+  });
 }
 
-void basis_gradient(DenseIn<5> x, DenseIn<3> mix, DenseIn<5> basis, DenseIn<5> dy,
-                    DenseOut<5> dbasis, Index stream) {
-  const Problem p = describe(x, mix, basis, dy.data, dbasis.data);
-  const Index blocks =
-      Index(tiles(p.rank, kRank)) * tiles(p.frames, kColumns) * tiles(p.frames, kRows) * p.bins;
-  launch(lowrank_basis_gradient, blocks, kThreads, stream, p);
+void basis_gradient(Input<5> x, Input<3> mix, Input<5> basis, Input<5> dy, Dense<Real, 5> dbasis,
+                    Index stream) {
+  with_problem(x, mix, basis, dy.data, dbasis.data, [&](auto p, auto mixed) {
+    const Index blocks =
+        Index(tiles(p.rank, kRank)) * tiles(p.frames, kColumns) * tiles(p.frames, kRows) * p.bins;
+    launch(lowrank_basis_gradient<mixed>, blocks, kThreads, stream, p);
+  });
 }
 
-void mix_gradient(DenseIn<5> x, DenseIn<3> mix, DenseIn<5> basis, DenseIn<5> dy, DenseOut<4> parts,
+void mix_gradient(Input<5> x, Input<3> mix, Input<5> basis, Input<5> dy, Dense<Real, 4> parts,
                   Index stream) {
-  const Problem p = describe(x, mix, basis, dy.data, parts.data);
-  launch(lowrank_mix_gradient, Index(p.channels) * tiles(p.rank, kRank) * p.bins, kThreads, stream,
-         p);
+  with_problem(x, mix, basis, dy.data, parts.data, [&](auto p, auto mixed) {
+    const Index blocks = Index(p.channels) * tiles(p.rank, kRank) * p.bins;
+    launch(lowrank_mix_gradient<mixed>, blocks, kThreads, stream, p);
+  });
 }
 
 TSFAST_EXPORT(multiply);

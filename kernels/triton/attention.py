@@ -12,7 +12,8 @@ import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
-from .launch import dense, launch, power_of_two
+from .launch import dot_precision, launch, power_of_two
+from .tiles import dot, load
 
 
 @triton.jit
@@ -35,45 +36,47 @@ def self_attention_kernel(
     """Writes y, or given dy the gradients."""
     at, inside = head_offsets(tokens, heads, 3, WIDTH, TOKENS, COLUMNS)
     in_result, apart = head_offsets(tokens, heads, 1, WIDTH, TOKENS, COLUMNS)[0], heads * WIDTH
-    q = tl.load(qkv + at, inside, 0.0).to(tl.float32)
-    k = tl.load(qkv + apart + at, inside, 0.0).to(tl.float32)
-    v = tl.load(qkv + 2 * apart + at, inside, 0.0).to(tl.float32)
+    q = load(qkv + at, inside)
+    k = load(qkv + apart + at, inside)
+    v = load(qkv + 2 * apart + at, inside)
     n = tl.arange(0, TOKENS)
-    scores = tl.dot(q, tl.trans(k), input_precision=PRECISION) * scale
+    scores = dot(q, tl.trans(k), None, PRECISION) * scale
     scores = tl.where((n < tokens)[None, :], scores, -float("inf"))
     weights = tl.exp(scores - tl.max(scores, 1)[:, None])
     weights /= tl.sum(weights, 1)[:, None]
     first = tl.program_id(0).to(tl.int64) * tokens * tokens
     kept = drop(weights, first + (n[:, None] * tokens + n[None, :]), mask)
     if dy is None:
-        tl.store(y + in_result, tl.dot(kept, v, input_precision=PRECISION), inside)
+        tl.store(y + in_result, dot(kept, v, None, PRECISION), inside)
     else:
-        grad = tl.load(dy + in_result, inside, 0.0).to(tl.float32)
-        dv = tl.dot(tl.trans(kept), grad, input_precision=PRECISION)
+        grad = load(dy + in_result, inside)
+        dv = dot(tl.trans(kept), grad, None, PRECISION)
         tl.store(dqkv + 2 * apart + at, dv, inside)
-        dscores = tl.dot(grad, tl.trans(v), input_precision=PRECISION) * kept
+        dscores = dot(grad, tl.trans(v), None, PRECISION) * kept
         dscores = (dscores - weights * tl.sum(dscores, 1)[:, None]) * scale
-        tl.store(dqkv + at, tl.dot(dscores, k, input_precision=PRECISION), inside)
-        tl.store(dqkv + apart + at, tl.dot(tl.trans(dscores), q, input_precision=PRECISION), inside)
+        tl.store(dqkv + at, dot(dscores, k, None, PRECISION), inside)
+        tl.store(dqkv + apart + at, dot(tl.trans(dscores), q, None, PRECISION), inside)
 
 
-def _over_heads(qkv: Tensor, seed: Tensor | None, heads: int, p: float, **tensors: Any) -> None:
+def _over_heads(
+    qkv: Tensor, seed: Tensor | None, heads: int, p: float, result: Tensor, **tensors: Any
+) -> None:
     batch, tokens, width = qkv.shape[0], qkv.shape[1], qkv.shape[2] // (3 * heads)
     launch(
-        self_attention_kernel, (batch * heads,), qkv=dense(qkv), **tensors, tokens=tokens,
-        heads=heads, scale=width**-0.5, mask=dropout_mask(p, seed), WIDTH=width,
-        TOKENS=power_of_two(tokens), COLUMNS=power_of_two(width),
-        num_warps=power_of_two(tokens) // 16,
+        self_attention_kernel, (batch * heads,), qkv=qkv, **tensors, tokens=tokens, heads=heads,
+        scale=width**-0.5, mask=dropout_mask(p, seed), WIDTH=width,
+        PRECISION=dot_precision(result.dtype), TOKENS=power_of_two(tokens),
+        COLUMNS=power_of_two(width), num_warps=power_of_two(tokens) // 16,
     )  # fmt: skip
 
 
 def self_attention_forward(
     qkv: Tensor, seed: Tensor | None, heads: int, p: float, y: Tensor
 ) -> None:
-    _over_heads(qkv, seed, heads, p, y=y)
+    _over_heads(qkv, seed, heads, p, y, y=y)
 
 
 def self_attention_backward(
     qkv: Tensor, seed: Tensor | None, heads: int, p: float, dy: Tensor, dqkv: Tensor
 ) -> None:
-    _over_heads(qkv, seed, heads, p, dy=dense(dy), dqkv=dqkv)
+    _over_heads(qkv, seed, heads, p, dy, dy=dy, dqkv=dqkv)

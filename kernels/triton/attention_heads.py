@@ -9,15 +9,15 @@ With a `fill`, a bias of +∞ replaces its score by that value, and a query that
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
-from .launch import blocks, launch, power_of_two
-from .tiles import block_of, load_vector, span
+from .launch import blocks, dot_precision, launch, power_of_two
+from .sums import floats
+from .tiles import block_of, dot, load, load_vector, span
 from .tuning import Tile, with_best_tile
 
 WIDEST = 64
@@ -66,7 +66,7 @@ def read(
     x: Heads, place: Place, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
 ) -> tl.tensor:
     at, inside = tile_at(x, place, i, j, rows, columns)
-    return tl.load(at, inside, 0.0).to(tl.float32)
+    return load(at, inside)
 
 
 @triton.jit
@@ -80,7 +80,7 @@ def inner_products(
         e = span(first, DEPTH)
         left = read(a, place, i, e, size.queries, depth)
         right = read(b, place, s, e, size.keys, depth)
-        total = tl.dot(left, tl.trans(right), total, input_precision=PRECISION)
+        total = dot(left, tl.trans(right), total, PRECISION)
     return total
 
 
@@ -124,7 +124,7 @@ def dot_product_attention_forward_kernel(
         top, total = higher, total * fading + tl.sum(weights, 1)
         kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
         values = read(v, place, s, d, keys, width)
-        result = tl.dot(kept, values, result * fading[:, None], input_precision=PRECISION)
+        result = dot(kept, values, result * fading[:, None], PRECISION)
     share = 1 / total
     if fill is None:
         share = tl.where(total == 0, 0.0, share)
@@ -133,6 +133,18 @@ def dot_product_attention_forward_kernel(
     writes = (i < queries) & (tl.program_id(1) == 0)
     tl.store(softmax + 2 * pair * queries + i, top, writes)
     tl.store(softmax + (2 * pair + 1) * queries + i, share, writes)
+
+
+@triton.jit
+def dot_product_attention_means_kernel(
+    y: Heads, dy: Heads, means: tl.tensor, size: Sizes, BLOCK: tl.constexpr, WIDTH: tl.constexpr
+) -> None:
+    """`⟨y, dy⟩` for each query, which is the mean of its weights' gradients."""
+    heads, queries, _, _, width = size
+    pair, start = own_rows(queries, BLOCK)
+    place, i, d = Place(pair // heads, pair % heads), span(start, BLOCK), span(0, WIDTH)
+    both = read(y, place, i, d, queries, width) * read(dy, place, i, d, queries, width)
+    tl.store(means + pair * queries + i, tl.sum(both, 1), i < queries)
 
 
 @triton.jit
@@ -165,7 +177,7 @@ def dot_product_attention_backward_kernel(
         kept = drop(weights, (pair * queries + i[:, None]) * keys + s[None, :], mask)
         if dv is not None:
             grad = read(dy, place, i, d, queries, width)
-            to_values = tl.dot(tl.trans(kept), grad, to_values, input_precision=PRECISION)
+            to_values = dot(tl.trans(kept), grad, to_values, PRECISION)
         if dq is not None or dk is not None:
             dscores = inner_products(dy, v, place, i, s, size, width, PRECISION, DEPTH) * kept
             dscores -= weights * load_vector(means + pair * queries, i, queries)[:, None]
@@ -175,7 +187,7 @@ def dot_product_attention_backward_kernel(
                 dscores, other = tl.trans(dscores), read(q, place, i, d, queries, depth)
             else:
                 other = read(k, place, s, d, keys, depth)
-            along = tl.dot(dscores, other, along, input_precision=PRECISION)
+            along = dot(dscores, other, along, PRECISION)
     if dq is not None:
         at, inside = tile_at(dq, place, own, d, queries, depth)
         tl.store(at, along * scale, inside)
@@ -187,32 +199,33 @@ def dot_product_attention_backward_kernel(
         tl.store(at, to_values, inside)
 
 
-def _over_blocks(
-    kernel: Any, rows: int, tensors: dict[str, Any], causal: bool, **arguments: Any
-) -> None:
-    (batch, heads, queries, depth), (keys, width) = tensors["q"].shape, tensors["v"].shape[2:]
-    size, widest = Sizes(heads, queries, keys, depth, width), max(depth, width)
+def _sizes(q: Tensor, v: Tensor) -> Sizes:
+    return Sizes(q.shape[1], q.shape[2], v.shape[2], q.shape[3], v.shape[3])
+
+
+def _over_blocks(kernel: Any, rows: int, q: Tensor, v: Tensor, **arguments: Any) -> None:
+    size = _sizes(q, v)
+    widest = max(size.depth, size.width)
     columns = min(WIDEST, power_of_two(widest))
-    strided = {name: Heads(x, *x.stride()) for name, x in tensors.items() if x is not None}
 
     def run(tile: Tile) -> None:
-        grid = batch * heads * blocks(rows, tile["BLOCK"]), blocks(widest, columns)
+        grid = len(q) * size.heads * blocks(rows, tile["BLOCK"]), blocks(widest, columns)
         launch(
-            kernel, grid, **strided, **arguments, size=size, CAUSAL=causal, WIDTH=columns, DEPTH=16,
-            num_stages=1, **tile,
+            kernel, grid, q=q, v=v, size=size, WIDTH=columns, DEPTH=16, num_stages=1, **arguments,
+            **tile,
         )  # fmt: skip
 
-    with_best_tile((kernel.__name__, rows, size), tensors["q"].device, TILES, run)
+    with_best_tile((kernel.__name__, rows, size, arguments["PRECISION"]), q.device, TILES, run)
 
 
 def dot_product_attention_forward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor,
 ) -> None:  # fmt: skip
-    tensors = {"q": q, "k": k, "v": v, "bias": bias, "y": y}
     _over_blocks(
-        dot_product_attention_forward_kernel, q.shape[2], tensors, causal, softmax=softmax,
-        scale=scale, fill=fill if fills else None, mask=dropout_mask(p, seed),
+        dot_product_attention_forward_kernel, q.shape[2], q, v, k=k, bias=bias, y=y,
+        softmax=softmax, scale=scale, fill=fill if fills else None, mask=dropout_mask(p, seed),
+        CAUSAL=causal, PRECISION=dot_precision(y.dtype),
     )  # fmt: skip
 
 
@@ -221,12 +234,16 @@ def dot_product_attention_backward(
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor, dy: Tensor,
     dq: Tensor | None, dk: Tensor | None, dv: Tensor | None,
 ) -> None:  # fmt: skip
-    tensors = {"q": q, "k": k, "v": v, "bias": bias, "dy": dy}
-    means = torch.linalg.vecdot(y, dy).contiguous()
-    for owned, wanted in ((q, {"dq": dq}), (k, {"dk": dk, "dv": dv})):
+    size, means = _sizes(q, v), floats(q, *q.shape[:3])
+    launch(
+        dot_product_attention_means_kernel, (len(q) * size.heads * blocks(size.queries, 16),), y=y,
+        dy=dy, means=means, size=size, BLOCK=16, WIDTH=power_of_two(size.width),
+    )  # fmt: skip
+    for rows, wanted in ((size.queries, {"dq": dq}), (size.keys, {"dk": dk, "dv": dv})):
         if any(gradient is not None for gradient in wanted.values()):
             _over_blocks(
-                dot_product_attention_backward_kernel, owned.shape[2], tensors | wanted, causal,
-                softmax=softmax.contiguous(), means=means, scale=scale,
-                fill=fill if fills else None, mask=dropout_mask(p, seed),
+                dot_product_attention_backward_kernel, rows, q, v, k=k, bias=bias, dy=dy,
+                softmax=softmax, means=means, scale=scale, fill=fill if fills else None,
+                mask=dropout_mask(p, seed), CAUSAL=causal, PRECISION=dot_precision(y.dtype),
+                **wanted,
             )  # fmt: skip

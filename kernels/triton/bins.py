@@ -12,14 +12,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
-from .tiles import span
+from .launch import blocks, dot_precision, launch
+from .sums import floats, in_parts, sum_into
+from .tiles import dot, load, span
 from .tuning import Tile, with_best_tile
 
 PLANAR, TRANSPOSED, CONJUGATE = tl.constexpr(1), tl.constexpr(2), tl.constexpr(4)
@@ -87,12 +87,12 @@ def load_tile(
         held, across, count, width = i, j, rows, columns
     at, inside = addresses(x, place, held, across, count, width, FLAGS)
     if PLANAR & FLAGS:
-        re, im = tl.load(at, inside, 0.0), tl.load(at + 4 * x.plane, inside, 0.0)
+        re, im = load(at, inside), load(at + 4 * x.plane, inside)
     else:
-        re, im = tl.split(tl.load(at, inside, 0.0))
+        re, im = tl.split(load(at, inside))
     if scale is not None:
         own = scale.data + place.term * scale.term_stride + place.outer * scale.outer_stride
-        factor = tl.load(own + held * scale.row_stride, held < count, 0.0)[:, None]
+        factor = load(own + held * scale.row_stride, held < count)[:, None]
         re, im = re * factor, im * factor
     if CONJUGATE & FLAGS:
         im = -im
@@ -116,9 +116,9 @@ def multiply_tile(
             d = span(tl.multiple_of(first, DEPTH), DEPTH)
             a_re, a_im = load_tile(a, scale, own, i, d, rows, end, A)
             b_re, b_im = load_tile(b, None, own, d, j, end, columns, B)
-            reals = tl.dot(a_re, b_re, reals, input_precision=PRECISION)
-            imaginaries = tl.dot(a_im, b_im, imaginaries, input_precision=PRECISION)
-            sums = tl.dot(a_re + a_im, b_re + b_im, sums, input_precision=PRECISION)
+            reals = dot(a_re, b_re, reals, PRECISION)
+            imaginaries = dot(a_im, b_im, imaginaries, PRECISION)
+            sums = dot(a_re + a_im, b_re + b_im, sums, PRECISION)
     return reals - imaginaries, sums - reals - imaginaries
 
 
@@ -174,7 +174,7 @@ class Matrices:
     """Complex matrices, by a view of their real parts.
 
     The view is `[term, outer, inner, row, column]`, or its last axes. `plane` is the distance in
-    floats to the imaginary parts.
+    elements to the imaginary parts.
     """
 
     real: Tensor
@@ -231,7 +231,7 @@ def matmul(
 ) -> None:  # fmt: skip
     """`c = ((scale * a) @ b).sum(0)`; or where c has several terms, a part of the depth for each.
 
-    Calls of one `role` and equal weights share their block size.
+    The dots are in a's dtype. Calls of one `role` and equal weights share their block size.
     """
     (parts, outers, inners, rows, columns), depth = c.shape, a.shape[4]
     terms = max(a.shape[0], b.shape[0])
@@ -242,12 +242,13 @@ def matmul(
             bin_matmul_kernel, (tiles, parts), a=a.operand(), b=b.operand(), scale=scale,
             c=c.operand(broadcasts=False), along=along, terms=terms, inners=inners, rows=rows,
             columns=columns, depth=depth, part_steps=blocks(depth, parts * tile["DEPTH"]),
-            A=a.flags, B=b.flags, C=c.flags, ADD=add, num_stages=1, **tile,
+            A=a.flags, B=b.flags, C=c.flags, ADD=add, PRECISION=dot_precision(a.real.dtype),
+            num_stages=1, **tile,
         )  # fmt: skip
 
     if add or along is not None:  # one cannot be run twice, and the other is sized for this tile
         return run(TILES[0])
-    key = role, outers, terms, inners, columns, a.flags
+    key = role, outers, terms, inners, columns, a.flags, a.real.dtype
     return with_best_tile(key, a.real.device, TILES, run)
 
 
@@ -258,17 +259,15 @@ def sum_over_batch(
     """A matmul whose depth is the batch, into the pairs `result`, which `arrange` views as c."""
     tiles = max(1, blocks(result.numel() // 2, TILES[0]["ROWS"] * TILES[0]["COLUMNS"]))
     count = max(1, min(_PROGRAMS // tiles, a.shape[4] // _SHORTEST_PART))
-    parts = result[None] if count == 1 else result.new_empty(count, *result.shape)
-    matmul(a, b, Matrices.of_pairs(parts).viewed(arrange), role, scale)
-    if count > 1:
-        torch.sum(parts, 0, out=result)
+    with in_parts(count, result) as (parts,):
+        matmul(a, b, Matrices.of_pairs(parts).viewed(arrange), role, scale)
 
 
 def multiply(
     spec: Matrices, weight: Matrices, gates: Tensor | None, y: Matrices, role: str
 ) -> None:
     """`y = Σ_k gates[..., k] · spec · weight[k]` for each bin."""
-    scale = None if gates is None else Scale(gates, 1, 0, gates.shape[-1])
+    scale = None if gates is None else Scale(gates.contiguous(), 1, 0, gates.shape[-1])
     matmul(by_bin(spec), weight.viewed(lambda w: w[:, None]), by_bin(y), role, scale)
 
 
@@ -279,7 +278,7 @@ def through_multiply(
     if dspec is not None:
         multiply(dy, weight.H, gates, dspec, "spec")
     if dweight is not None:
-        scale = None if gates is None else Scale(gates, 0, 1, gates.shape[-1])
+        scale = None if gates is None else Scale(gates.contiguous(), 0, 1, gates.shape[-1])
         sum_over_batch(by_bin(spec).H, by_bin(dy), dweight, "weight", scale)
 
 
@@ -287,7 +286,7 @@ def gate_gradients(spec: Matrices, weight: Matrices, dy: Matrices) -> Tensor:
     """`[kernels, parts, series]`, whose sum over the parts is the gates' gradient."""
     x, count = by_bin(spec), len(weight.real)
     bins, series, frames = x.real.shape
-    along = x.real.new_empty(count, bins * blocks(frames, TILES[0]["COLUMNS"]), series)
+    along = floats(x.real, count, bins * blocks(frames, TILES[0]["COLUMNS"]), series)
     for_each = x.viewed(lambda x: x.expand(count, -1, -1, -1))
     matmul(by_bin(dy), weight.H, for_each, "gates", along=along)
     return along
@@ -297,7 +296,7 @@ def bin_matmul_forward(
     spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
 ) -> None:
     x, w, result = (Matrices.of_pairs(t.contiguous()) for t in (spec, weight, y))
-    multiply(x, w, dense(gates), result, "forward")
+    multiply(x, w, gates, result, "forward")
 
 
 def bin_matmul_backward(
@@ -306,6 +305,6 @@ def bin_matmul_backward(
 ) -> None:  # fmt: skip
     x, w, grad = (Matrices.of_pairs(t.contiguous()) for t in (spec, weight, dy))
     dx = None if dspec is None else Matrices.of_pairs(dspec)
-    through_multiply(x, w, dense(gates), grad, dx, dweight)
+    through_multiply(x, w, gates, grad, dx, dweight)
     if dgates is not None:
-        torch.sum(gate_gradients(x, w, grad), 1, out=dgates.flatten(0, 1).T)
+        sum_into(dgates.flatten(0, 1).T, gate_gradients(x, w, grad), 1)

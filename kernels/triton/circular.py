@@ -8,8 +8,7 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import dense
-from .tiles import block_of, launch_over_runs, store_run
+from .tiles import block_of, launch_over_runs, load, store_run
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -20,7 +19,7 @@ def circular_conv_windows_kernel(
     i = block_of(0, BLOCK)
     row, k = i // (taps * width), i // width % taps
     source = row - row % length + (row + k - taps // 2 + length) % length
-    store_run(y, count, tl.load(x + source * width + i % width, i < count, 0.0), BLOCK)
+    store_run(y, count, load(x + source * width + i % width, i < count), BLOCK)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -32,15 +31,15 @@ def circular_conv_overlap_kernel(
     row, total = i // width, tl.zeros([BLOCK], tl.float32)
     for k in range(taps):
         source = row - row % length + (row - k + taps // 2 + length) % length
-        total += tl.load(x + (source * taps + k) * width + i % width, i < count, 0.0)
+        total += load(x + (source * taps + k) * width + i % width, i < count)
     store_run(y, count, total, BLOCK)
 
 
 def circular_conv_windows_forward(x: Tensor, taps: int, y: Tensor) -> None:
     sizes = {"length": x.shape[1], "taps": taps, "width": x.shape[-1]}
-    launch_over_runs(circular_conv_windows_kernel, y.numel(), x=dense(x), y=y, **sizes)
+    launch_over_runs(circular_conv_windows_kernel, y.numel(), x=x, y=y, **sizes)
 
 
 def circular_conv_overlap_forward(x: Tensor, taps: int, y: Tensor) -> None:
     sizes = {"length": x.shape[1], "taps": taps, "width": x.shape[-1]}
-    launch_over_runs(circular_conv_overlap_kernel, y.numel(), x=dense(x), y=y, **sizes)
+    launch_over_runs(circular_conv_overlap_kernel, y.numel(), x=x, y=y, **sizes)

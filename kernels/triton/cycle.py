@@ -3,14 +3,14 @@
 Backward gathers for each element of the table the steps that read it, so it needs no atomics.
 """
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
-from .tiles import block_of, launch_over_runs, load_run, store_run
+from .launch import blocks, launch
+from .sums import in_parts
+from .tiles import block_of, launch_over_runs, load, load_run, store_run
 
 BLOCK, MOST_PARTIAL_SUMS = 512, 8
 
@@ -23,7 +23,7 @@ def add_cycle_forward_kernel(
     i = block_of(0, BLOCK)
     row = i // channels
     slot = (tl.load(index + row // length, i < count, 0) % cycle + cycle + row % length) % cycle
-    total = tl.load(table + slot * channels + i % channels, i < count, 0.0).to(tl.float32) * scale
+    total = load(table + slot * channels + i % channels, i < count) * scale
     if x is not None:
         total += load_run(x, count, BLOCK)
     store_run(y, count, total, BLOCK)
@@ -41,7 +41,7 @@ def add_cycle_backward_kernel(
         t = (i // channels + cycle - tl.load(index + b) % cycle) % cycle
         item = dy + tl.cast(b, tl.int64) * length * channels
         for _ in range(tl.cdiv(length, cycle)):
-            total += tl.load(item + t * channels + i % channels, t < length, 0.0)
+            total += load(item + t * channels + i % channels, t < length)
             t += cycle
     at = sums + tl.program_id(1).to(tl.int64) * cycle * channels + i
     tl.store(at, total * scale, i // channels < cycle)
@@ -51,8 +51,8 @@ def add_cycle_forward(
     table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float, y: Tensor
 ) -> None:
     launch_over_runs(
-        add_cycle_forward_kernel, y.numel(), table=dense(table), index=dense(index), x=dense(x),
-        y=y, length=y.shape[1], channels=y.shape[2], cycle=len(table), scale=float(scale),
+        add_cycle_forward_kernel, y.numel(), table=table, index=index, x=x, y=y, length=y.shape[1],
+        channels=y.shape[2], cycle=len(table), scale=float(scale),
     )  # fmt: skip
 
 
@@ -60,10 +60,9 @@ def add_cycle_backward(
     table: Tensor, index: Tensor, x: None, length: int, scale: float, dy: Tensor, dtable: Tensor
 ) -> None:
     batch, steps, channels = dy.shape
-    sums = table.new_empty(min(MOST_PARTIAL_SUMS, batch), *table.shape, dtype=torch.float32)
-    launch(
-        add_cycle_backward_kernel, (blocks(table.numel(), BLOCK), len(sums)), index=dense(index),
-        dy=dense(dy), sums=sums, batch=batch, length=steps, channels=channels, cycle=len(table),
-        scale=float(scale), BLOCK=BLOCK,
-    )  # fmt: skip
-    torch.sum(sums, 0, out=dtable)
+    with in_parts(min(MOST_PARTIAL_SUMS, batch), dtable) as (sums,):
+        launch(
+            add_cycle_backward_kernel, (blocks(table.numel(), BLOCK), len(sums)), index=index,
+            dy=dy, sums=sums, batch=batch, length=steps, channels=channels, cycle=len(table),
+            scale=float(scale), BLOCK=BLOCK,
+        )  # fmt: skip

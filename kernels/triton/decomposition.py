@@ -10,7 +10,15 @@ import triton
 import triton.language as tl
 
 from .norm import launch_over_series
-from .tiles import Series, Shape, as_series, block_of, load_step, load_steps, span, store_steps
+from .tiles import (
+    Series,
+    Shape,
+    block_of,
+    load_step,
+    load_steps,
+    span,
+    store_steps,
+)
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -76,15 +84,14 @@ def series_decompose_backward_kernel(
 
 def series_decompose_forward(x: Tensor, window: int, seasonal: Tensor, trend: Tensor) -> None:
     launch_over_series(
-        series_decompose_forward_kernel, x, x=as_series(x), seasonal=as_series(seasonal),
-        trend=as_series(trend), window=window,
-    )  # fmt: skip
+        series_decompose_forward_kernel, x, x=x, seasonal=seasonal, trend=trend, window=window
+    )
 
 
 def series_decompose_backward(
     x: Tensor, window: int, dseasonal: Tensor, dtrend: Tensor | None, dx: Tensor
 ) -> None:
     launch_over_series(
-        series_decompose_backward_kernel, x, dseasonal=as_series(dseasonal),
-        dtrend=as_series(dtrend), dx=as_series(dx), window=window,
+        series_decompose_backward_kernel, x, dseasonal=dseasonal, dtrend=dtrend, dx=dx,
+        window=window,
     )  # fmt: skip

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, launch
-from .tiles import block_of, load_matrix, span, store_matrix
+from .tiles import block_of, dot, load_matrix, span, store_matrix
 
 TILE, WIDTH = 32, 16
 _PROGRAMS = 2048  # a program's loop over the other set is cut until so many share the work
@@ -45,7 +45,7 @@ def mmd_kernel(
             values = tl.where(i[:, None] == j[None, :], 0.0, values)
         mass += tl.sum(values, 1)
         if pulled is not None:
-            pull = tl.dot(values, load_matrix(b, j, d, others, width), pull, input_precision="ieee")
+            pull = dot(values, load_matrix(b, j, d, others, width), pull, "ieee")
     if pulled is not None:
         pull -= mass[:, None] * load_matrix(a, i, d, count, width)
         store_matrix(pulled + part * count * width, i, d, count, width, pull)
@@ -59,15 +59,20 @@ def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     parts = min(blocks(_PROGRAMS, tiles[0] * tiles[1]), blocks(len(b), TILE))
     result = a.new_empty(parts, *a.shape[: 1 + pull])
     launch(
-        mmd_kernel, (*tiles, parts), a=a, b=b, b_columns=b.T.contiguous(), sigma=sigma,
+        mmd_kernel, (*tiles, parts), a=a, b=b, b_columns=b.T, sigma=sigma,
         masses=None if pull else result, pulled=result if pull else None, count=len(a),
         others=len(b), width=a.shape[1], SAME=a is b, TILE=TILE, WIDTH=WIDTH,
     )  # fmt: skip
     return result.sum(0) / (len(a) * (len(b) - (a is b)))
 
 
+def _centred(x: Tensor, y: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    origin = x[0].float()
+    return x - origin, y - origin, sigma.float()
+
+
 def mmd_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> None:
-    x, y = (x - x[0]).contiguous(), (y - x[0]).contiguous()
+    x, y, sigma = _centred(x, y, sigma)
     xx, yy, xy = (
         _pair_mean(a, b, sigma, False).double().sum() for a, b in ((x, x), (y, y), (x, y))
     )
@@ -77,7 +82,7 @@ def mmd_forward(x: Tensor, y: Tensor, sigma: Tensor, result: Tensor) -> None:
 def mmd_backward(
     x: Tensor, y: Tensor, sigma: Tensor, dresult: Tensor, dx: Tensor | None, dy: Tensor | None
 ) -> None:
-    x, y = (x - x[0]).contiguous(), (y - x[0]).contiguous()
+    x, y, sigma = _centred(x, y, sigma)
     for own, other, gradient in ((x, y, dx), (y, x, dy)):
         if gradient is not None:
             pull = _pair_mean(own, own, sigma, True) - _pair_mean(own, other, sigma, True)

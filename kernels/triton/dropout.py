@@ -12,7 +12,6 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import dense
 from .tiles import block_of, launch_over_runs, load_run, store_run
 
 
@@ -78,9 +77,8 @@ def residual_dropout_forward(
     update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, y: Tensor
 ) -> None:
     launch_over_runs(
-        residual_dropout_kernel, y.numel(), update=dense(update), x=dense(x), y=y,
-        mask=dropout_mask(p, seed),
-    )  # fmt: skip
+        residual_dropout_kernel, y.numel(), update=update, x=x, y=y, mask=dropout_mask(p, seed)
+    )
 
 
 def dropout_forward(x: Tensor, seed: Tensor, p: float, y: Tensor) -> None:

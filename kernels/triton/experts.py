@@ -6,7 +6,6 @@ rows. Expert e's tiles begin at `starts[e] // ROWS + e`, which leaves it enough 
 get. The grid covers the most tiles that there can be, so the host never reads the plan.
 """
 
-import torch
 from torch import Tensor
 
 import triton
@@ -14,8 +13,9 @@ import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
 from .indices import checked_by
-from .launch import blocks, dense, launch
-from .mlp import ROWS, Mlp
+from .launch import blocks, launch
+from .mlp import ROWS, UNITS, Mlp, Slots
+from .sums import floats, sum_into
 from .tiles import block_of, load_matrix, span, store_matrix
 
 SLOTS, COLUMNS = 32, 32
@@ -70,28 +70,19 @@ def moe_mlp_spread_kernel(
         tl.store(along_bias + slot, tl.sum(along, 1), slot < slots)
 
 
-def _mixture(
-    x: Tensor, weights: Tensor, layers: tuple[Tensor, Tensor | None, Tensor, Tensor | None],
-    w_gate: Tensor | None, activation: int, mask: Mask | None, saved: Tensor, plan: Tensor,
-) -> Mlp:  # fmt: skip
-    return Mlp(
-        x.contiguous(), *layers, activation, mask, dense(saved) if len(saved) else None, w_gate,
-        dense(plan), dense(weights), weights.shape[1],
-    )  # fmt: skip
-
-
 def moe_mlp_forward(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     w_gate: Tensor | None, experts: Tensor, seed: Tensor | None, hidden_seed: Tensor | None,
     p: float, hidden_p: float, activation: int, y: Tensor, saved: Tensor, plan: Tensor,
 ) -> None:  # fmt: skip
     slots, count, mask = experts.numel(), len(w1), dropout_mask(hidden_p, hidden_seed)
+    routed = Slots(slots, y.dtype, experts.shape[1], count, plan)
     launch(
-        moe_mlp_dispatch_kernel, (count,), experts=dense(experts), plan=plan, slots=slots,
+        moe_mlp_dispatch_kernel, (count,), experts=experts, plan=plan, slots=slots,
         tiles=len(plan) - slots - count - 1, ROWS=ROWS, BLOCK=2048, num_warps=8,
         **checked_by(moe_mlp_dispatch_kernel, {"experts": (experts, count)}),
     )  # fmt: skip
-    mlp = _mixture(x, weights, (w1, b1, w2, b2), w_gate, activation, mask, saved, plan)
+    mlp = Mlp(routed, x, w1, b1, w2, b2, activation, mask, w_gate, weights)
     mlp.forward(y, dropout_mask(p, seed))
 
 
@@ -104,16 +95,15 @@ def moe_mlp_backward(
 ) -> None:  # fmt: skip
     (tokens, k), (count, width, hidden) = experts.shape, w2.shape
     slots, mask = tokens * k, dropout_mask(hidden_p, hidden_seed)
-    mlp = _mixture(x, weights, (w1, b1, w2, b2), w_gate, activation, mask, saved, plan)
+    routed = Slots(slots, dy.dtype, k, count, plan)
+    mlp = Mlp(routed, x.contiguous(), w1, b1, w2, b2, activation, mask, w_gate, weights)
     # A routing weight's gradient has a part from each tile of hidden units, after one from b2.
-    parts = x.new_empty(blocks(hidden, mlp.unit_columns) + 1, slots, dtype=torch.float32)
+    parts = floats(x, blocks(hidden, UNITS) + 1, tokens, k)
     drows, wanted = dy.new_empty(slots, width), dweights is not None
     launch(
-        moe_mlp_spread_kernel, (blocks(slots, SLOTS),), dy=dense(dy), experts=dense(experts),
-        b2=dense(b2), drows=drows, along_bias=parts[0] if wanted else None, slots=slots,
-        tokens=tokens, count=count, width=width, k=k, mask=dropout_mask(p, seed), SLOTS=SLOTS,
-        COLUMNS=COLUMNS,
+        moe_mlp_spread_kernel, (blocks(slots, SLOTS),), dy=dy, experts=experts, b2=b2, drows=drows,
+        along_bias=parts[0] if wanted else None, slots=slots, tokens=tokens, count=count,
+        width=width, k=k, mask=dropout_mask(p, seed), SLOTS=SLOTS, COLUMNS=COLUMNS,
     )  # fmt: skip
-    mlp.backward(drows, dx, dw1, db1, dw2, db2, dw_gate, parts if wanted else None)
-    if dweights is not None:
-        torch.sum(parts, 0, out=dweights.view(slots))
+    mlp.backward(drows, dx, dw1, db1, dw2, db2, dw_gate, parts[1:] if wanted else None)
+    sum_into(dweights, parts)

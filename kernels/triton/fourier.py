@@ -9,9 +9,9 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, exact_precision, launch, warps_for
+from .launch import blocks, launch, warps_for
 from .tables import roots_of_unity
-from .tiles import load_matrix, span, store_matrix
+from .tiles import dot, load_matrix, span, store_matrix
 
 TILE = 16
 
@@ -39,11 +39,11 @@ def fourier_mix_kernel(
             d = span(first, TILE)
             values = load_matrix(x + start, n, d, rows, columns)
             cos, sin = roots_at(column_roots, d, j, columns)
-            even = tl.dot(values, cos, even, input_precision=PRECISION)
-            odd = tl.dot(values, sin, odd, input_precision=PRECISION)
+            even = dot(values, cos, even, PRECISION)
+            odd = dot(values, sin, odd, PRECISION)
         cos, sin = roots_at(row_roots, i, n, rows)
-        total = tl.dot(cos, even, total, input_precision=PRECISION)
-        total = tl.dot(-sin, odd, total, input_precision=PRECISION)
+        total = dot(cos, even, total, PRECISION)
+        total = dot(-sin, odd, total, PRECISION)
     store_matrix(y + start, i, j, rows, columns, total)
 
 
@@ -51,7 +51,7 @@ def fourier_mix_forward(x: Tensor, y: Tensor) -> None:
     rows, columns = x.shape[-2:]
     grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
     launch(
-        fourier_mix_kernel, grid, x=dense(x), row_roots=roots_of_unity(rows, x.device),
-        column_roots=roots_of_unity(columns, x.device), y=y, rows=rows, columns=columns,
-        PRECISION=exact_precision(), TILE=TILE, num_warps=warps_for(TILE, TILE), num_stages=1,
+        fourier_mix_kernel, grid, x=x, row_roots=roots_of_unity(rows, x.device),
+        column_roots=roots_of_unity(columns, x.device), y=y, rows=rows, columns=columns, TILE=TILE,
+        num_warps=warps_for(TILE, TILE), num_stages=1,
     )  # fmt: skip

@@ -41,12 +41,13 @@ def recording() -> Iterator[list[Launch]]:
 def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
     """Starts a kernel. A parameter that is left out is None.
 
-    Constants are written in capitals and come last. `PRECISION` is that of torch's matmuls, unless
-    it is given.
+    Constants are written in capitals and come last. `PRECISION` is exact unless it is given, as
+    torch keeps a Fourier transform in float32 even with TF32.
     """
-    args = tuple(options.pop(name, None) for name in kernel.arg_names if not name.isupper())
-    if "PRECISION" in kernel.arg_names and "PRECISION" not in options:
-        options["PRECISION"] = _precision()
+    kinds = {name: kind for name, kind in kernel.fn.__annotations__.items() if name != "return"}
+    args = tuple(_argument(options.pop(n, None), kinds[n]) for n in kinds if not n.isupper())
+    if "PRECISION" in kinds and "PRECISION" not in options:
+        options["PRECISION"] = _exact_precision()
     if _recorders:
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
@@ -55,6 +56,14 @@ def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
             _note(recording, Launch(kernel, args, options, grid))
         else:
             _start(Launch(kernel, args, options, grid))
+
+
+def _argument(value: Any, kind: type) -> Any:
+    """A tensor goes with its strides if the parameter is a named tuple, and else contiguous."""
+    if not isinstance(value, Tensor):
+        return value
+    view: Any = kind
+    return view(value, *value.stride()) if issubclass(kind, tuple) else value.contiguous()
 
 
 def _start(call: Launch) -> None:
@@ -139,14 +148,16 @@ def _has_tf32() -> bool:
     return torch.cuda.get_device_properties(None).gcnArchName.startswith("gfx942")
 
 
-def exact_precision() -> str:
-    """For a Fourier transform written as a dot: torch keeps those in float32, even with TF32."""
+def _exact_precision() -> str:
     capability = _capability()
     return "tf32x3" if capability and splits_tf32(capability) else "ieee"
 
 
-def _precision() -> str:
-    return "tf32" if _tf32_allowed() and _has_tf32() else exact_precision()
+def dot_precision(dtype: torch.dtype) -> str:
+    """The `PRECISION` of a matmul that torch would run in this dtype."""
+    if dtype is not torch.float32:
+        return "bf16" if dtype is torch.bfloat16 else "fp16"
+    return "tf32" if _tf32_allowed() and _has_tf32() else _exact_precision()
 
 
 def blocks(count: int, block: int) -> int:
@@ -165,7 +176,3 @@ def warps_for(rows: int, columns: int) -> int:
     past the tile's edge repeat the work of others.
     """
     return min(4, rows // 16 if rows >= columns else columns // 8)
-
-
-def dense(x: Tensor | None) -> Tensor | None:
-    return None if x is None else x.contiguous()

@@ -1,4 +1,4 @@
-"""The matmuls of an MLP or a mixture of experts, with the activation, gather and scatter fused.
+"""The matmuls of `feed_forward` and `moe_mlp`, with the activation, gather and scatter fused.
 
     units = dropout(activation(x·w1ᵀ + b1)),  or  dropout(activation(x·w_gateᵀ) ∘ (x·w1ᵀ + b1))
     y     = units·w2ᵀ + b2
@@ -8,7 +8,7 @@ A slot is one row of the hidden layer: a token, or with k experts for each token
 of one expert, and reads and writes their rows where they lie. Without one, there is one expert.
 
 The activation and the mask are applied to a finished tile, so each is computed once, and the loops
-only load and multiply. Backward forms the units again, from `saved` or else from x.
+only load and multiply. Backward forms the units again from x, so no activation is saved.
 """
 
 import dataclasses
@@ -22,20 +22,14 @@ import triton.language as tl
 
 from .activation import activated, through_activation
 from .dropout import Mask, drop
-from .launch import blocks, dense, launch, power_of_two, warps_for
-from .tiles import block_of, load_vector, span, split_block, store_matrix
+from .launch import blocks, dot_precision, launch, power_of_two, warps_for
+from .sums import in_parts, sum_into
+from .tiles import block_of, dot, load, load_matrix, load_vector, span, split_block, store_matrix
 
-ROWS, WIDEST, DEPTH = 64, 64, 16
+ROWS, WIDEST, DEPTH_BYTES = 64, 64, 64
+UNITS = 32  # columns of a tile of the hidden layer, where backward holds up to three at once
 # The sum over slots in a weight's gradient is cut into parts, until so many programs share it.
 _PROGRAMS, _SHORTEST_PART = 1024, 256
-
-
-class Rows(NamedTuple):
-    """A matrix in which each row serves `share` consecutive slots."""
-
-    data: tl.tensor
-    stride: tl.tensor
-    share: tl.tensor
 
 
 class Weight(NamedTuple):
@@ -46,9 +40,9 @@ class Weight(NamedTuple):
 
 
 @triton.jit
-def slots_at(plan: tl.tensor, i: tl.tensor, end: tl.tensor) -> tl.tensor:
-    """The slots at the places i of the plan's order, and -1 from `end` on."""
-    return tl.where(i < end, i, -1) if plan is None else tl.load(plan + i, i < end, -1)
+def slots_at(plan: tl.tensor, i: tl.tensor, end: tl.tensor, slots: tl.tensor) -> tl.tensor:
+    """The slots at the places i of the plan's order. From `end` on they are out of range."""
+    return i if plan is None else tl.load(plan + i, i < end, slots)
 
 
 @triton.jit
@@ -71,117 +65,69 @@ def own_slots(
         expert = tl.load(plan + slots + experts + 1 + tile)
     start, end = places_of(plan, expert, slots)
     start += (tile - expert - start // ROWS) * ROWS
-    return expert, slots_at(plan, span(start, ROWS), end), start < end
-
-
-@triton.jit
-def rows_at(x: Rows, slot: tl.tensor, j: tl.tensor, width: tl.tensor) -> tl.tuple:
-    at = x.data + (slot // x.share * x.stride)[:, None] + j[None, :]
-    return at, (slot >= 0)[:, None] & (j < width)[None, :]
-
-
-@triton.jit
-def load_rows(x: Rows, slot: tl.tensor, j: tl.tensor, width: tl.tensor) -> tl.tensor:
-    at, inside = rows_at(x, slot, j, width)
-    return tl.load(at, inside, 0.0).to(tl.float32)
-
-
-@triton.jit
-def store_rows(x: Rows, slot: tl.tensor, j: tl.tensor, width: tl.tensor, value: tl.tensor) -> None:
-    at, inside = rows_at(x, slot, j, width)
-    tl.store(at, value, inside)
+    return expert, slots_at(plan, span(start, ROWS), end, slots), start < end
 
 
 @triton.jit
 def project(
-    x: Rows, weight: Weight, bias: tl.tensor, expert: tl.tensor, slot: tl.tensor, j: tl.tensor,
+    x: tl.tensor, weight: Weight, expert: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor,
     inputs: tl.tensor, outputs: tl.tensor, PRECISION: tl.constexpr, DEPTH: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """`[slot, j]` of `x · weight[expert]ᵀ + bias[expert]`."""
+    """`[i, j]` of `x · weight[expert]ᵀ`."""
     columns = weight.data + expert * weight.expert_stride + j[None, :] * weight.output_stride
-    total = tl.zeros([slot.shape[0], j.shape[0]], tl.float32)
+    total = tl.zeros([i.shape[0], j.shape[0]], tl.float32)
     for first in range(0, inputs, DEPTH):
         d = span(first, DEPTH)
         inside = (d < inputs)[:, None] & (j < outputs)[None, :]
-        right = tl.load(columns + d[:, None] * weight.input_stride, inside, 0.0).to(tl.float32)
-        total = tl.dot(load_rows(x, slot, d, inputs), right, total, input_precision=PRECISION)
-    if bias is not None:
-        total += load_vector(bias + expert * outputs, j, outputs)[None, :]
+        right = load(columns + d[:, None] * weight.input_stride, inside)
+        total = dot(load_matrix(x, i, d, rows, inputs), right, total, PRECISION)
     return total
 
 
 @triton.jit(do_not_specialize=["slots"])
 def mlp_units_kernel(
-    x: Rows, w1: Weight, b1: tl.tensor, w_gate: Weight, saved_up: Rows, saved_gate: Rows,
-    units: Rows, plan: tl.tensor, slots: tl.tensor, experts: tl.tensor, inputs: tl.tensor,
-    hidden: tl.tensor, mask: Mask, ACTIVATION: tl.constexpr, PRECISION: tl.constexpr,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    x: tl.tensor, w1: Weight, b1: tl.tensor, w_gate: Weight, units: tl.tensor, dy: tl.tensor,
+    w2: Weight, scales: tl.tensor, dup: tl.tensor, dgate: tl.tensor, dscales: tl.tensor,
+    plan: tl.tensor, slots: tl.tensor, experts: tl.tensor, k: tl.tensor, inputs: tl.tensor,
+    hidden: tl.tensor, outputs: tl.tensor, mask: Mask, ACTIVATION: tl.constexpr,
+    PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    expert, slot, has_slots = own_slots(plan, slots, experts, ROWS)
-    if has_slots:
-        j = block_of(1, COLUMNS)
-        up = project(x, w1, b1, expert, slot, j, inputs, hidden, PRECISION, DEPTH)
-        if saved_up is not None:
-            store_rows(saved_up, slot, j, hidden, up)
-        if w_gate is None:
-            values = activated(up, ACTIVATION)[0]
-        else:
-            gate = project(x, w_gate, None, expert, slot, j, inputs, hidden, PRECISION, DEPTH)
-            if saved_gate is not None:
-                store_rows(saved_gate, slot, j, hidden, gate)
-            values = activated(gate, ACTIVATION)[0] * up
-        store_rows(units, slot, j, hidden, drop(values, slot[:, None] * hidden + j[None, :], mask))
+    """Writes the units. Given dy, it takes `scales · dy` back to before the activation.
 
-
-@triton.jit(do_not_specialize=["slots"])
-def mlp_units_backward_kernel(
-    x: Rows, w1: Weight, b1: tl.tensor, w_gate: Weight, saved_up: Rows, saved_gate: Rows, dy: Rows,
-    w2: Weight, scales: tl.tensor, units: Rows, dup: Rows, dgate: Rows, dscales: tl.tensor,
-    plan: tl.tensor, slots: tl.tensor, experts: tl.tensor, inputs: tl.tensor, hidden: tl.tensor,
-    outputs: tl.tensor, mask: Mask, ACTIVATION: tl.constexpr, PRECISION: tl.constexpr,
-    ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
-) -> None:  # fmt: skip
-    """Takes `scales · dy` back to before the activation. `w2` is transposed.
-
-    Row `1 + i` of `dscales` gets the part of `⟨dy · w2, units⟩` from tile i of the columns.
+    `w2` is transposed. Row i of `dscales` gets the part of `⟨dy · w2, units⟩` from column tile i.
     """
     expert, slot, has_slots = own_slots(plan, slots, experts, ROWS)
     if has_slots:
-        j = block_of(1, COLUMNS)
-        if saved_up is None:
-            up = project(x, w1, b1, expert, slot, j, inputs, hidden, PRECISION, DEPTH)
-        else:
-            up = load_rows(saved_up, slot, j, hidden)
-        if w_gate is None:
-            values = activated(up, ACTIVATION)[0]
-        else:
-            if saved_gate is None:
-                gate = project(x, w_gate, None, expert, slot, j, inputs, hidden, PRECISION, DEPTH)
-            else:
-                gate = load_rows(saved_gate, slot, j, hidden)
-            values = activated(gate, ACTIVATION)[0] * up
+        j, token, tokens = block_of(1, COLUMNS), slot // k, slots // k
+        before, up = project(x, w1, expert, token, j, tokens, inputs, hidden, PRECISION, DEPTH), 1.0
+        if b1 is not None:
+            before += load_vector(b1 + expert * hidden, j, hidden)[None, :]
+        if w_gate is not None:
+            gate = project(x, w_gate, expert, token, j, tokens, inputs, hidden, PRECISION, DEPTH)
+            before, up = gate, before
         position = slot[:, None] * hidden + j[None, :]
-        values = drop(values, position, mask)
+        values = drop(activated(before, ACTIVATION)[0] * up, position, mask)
         if units is not None:
-            store_rows(units, slot, j, hidden, values)
-        grad = project(dy, w2, None, expert, slot, j, outputs, hidden, PRECISION, DEPTH)
-        if dscales is not None:
-            along = tl.sum(tl.where((j < hidden)[None, :], grad * values, 0.0), 1)
-            tl.store(dscales + (tl.program_id(1).to(tl.int64) + 1) * slots + slot, along, slot >= 0)
-        if scales is not None:
-            grad *= tl.load(scales + slot, slot >= 0, 0.0)[:, None]
-        grad = drop(grad, position, mask)
-        if w_gate is None:
-            store_rows(dup, slot, j, hidden, through_activation(up, grad, ACTIVATION))
-        else:
-            store_rows(dup, slot, j, hidden, grad * activated(gate, ACTIVATION)[0])
-            store_rows(dgate, slot, j, hidden, through_activation(gate, grad * up, ACTIVATION))
+            store_matrix(units, slot, j, slots, hidden, values)
+        if dy is not None:
+            grad = project(dy, w2, expert, slot, j, slots, outputs, hidden, PRECISION, DEPTH)
+            if dscales is not None:
+                along = tl.sum(tl.where((j < hidden)[None, :], grad * values, 0.0), 1)
+                own = dscales + tl.program_id(1).to(tl.int64) * slots
+                tl.store(own + slot, along, slot < slots)
+            if scales is not None:
+                grad *= load_vector(scales, slot, slots)[:, None]
+            grad = drop(grad, position, mask)
+            dbefore = through_activation(before, grad * up, ACTIVATION)
+            store_matrix(dup if w_gate is None else dgate, slot, j, slots, hidden, dbefore)
+            if w_gate is not None:
+                store_matrix(dup, slot, j, slots, hidden, grad * activated(before, ACTIVATION)[0])
 
 
 @triton.jit(do_not_specialize=["slots"])
 def mlp_linear_kernel(
-    x: Rows, weight: Weight, bias: tl.tensor, other_x: Rows, other_weight: Weight,
-    scales: tl.tensor, y: Rows, plan: tl.tensor, slots: tl.tensor, experts: tl.tensor,
+    x: tl.tensor, weight: Weight, bias: tl.tensor, other_x: tl.tensor, other_weight: Weight,
+    scales: tl.tensor, y: tl.tensor, plan: tl.tensor, slots: tl.tensor, experts: tl.tensor,
     inputs: tl.tensor, outputs: tl.tensor, mask: Mask,
     PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -189,22 +135,23 @@ def mlp_linear_kernel(
     expert, slot, has_slots = own_slots(plan, slots, experts, ROWS)
     if has_slots:
         j = block_of(1, COLUMNS)
-        total = project(x, weight, bias, expert, slot, j, inputs, outputs, PRECISION, DEPTH)
+        total = project(x, weight, expert, slot, j, slots, inputs, outputs, PRECISION, DEPTH)
+        if bias is not None:
+            total += load_vector(bias + expert * outputs, j, outputs)[None, :]
         if other_x is not None:
             total += project(
-                other_x, other_weight, None, expert, slot, j, inputs, outputs, PRECISION, DEPTH
+                other_x, other_weight, expert, slot, j, slots, inputs, outputs, PRECISION, DEPTH
             )
         total = drop(total, slot[:, None] * outputs + j[None, :], mask)
         if scales is not None:
-            total *= tl.load(scales + slot, slot >= 0, 0.0)[:, None]
-        store_rows(y, slot, j, outputs, total)
+            total *= load_vector(scales, slot, slots)[:, None]
+        store_matrix(y, slot, j, slots, outputs, total)
 
 
 @triton.jit(do_not_specialize=["slots"])
 def mlp_weight_gradient_kernel(
-    x: Rows, dy: Rows, scales: tl.tensor, dweight: tl.tensor, dbias: tl.tensor,
-    part_stride: tl.tensor, plan: tl.tensor, slots: tl.tensor, inputs: tl.tensor,
-    outputs: tl.tensor,
+    x: tl.tensor, dy: tl.tensor, scales: tl.tensor, dweight: tl.tensor, dbias: tl.tensor,
+    plan: tl.tensor, slots: tl.tensor, k: tl.tensor, inputs: tl.tensor, outputs: tl.tensor,
     PRECISION: tl.constexpr, OUTPUTS: tl.constexpr, INPUTS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """`(scales · dy)ᵀ · x`, and the sum of its first factor. The grid is (tiles, experts, parts).
@@ -216,29 +163,20 @@ def mlp_weight_gradient_kernel(
     start, end = places_of(plan, expert, slots)
     total, sums = tl.zeros([OUTPUTS, INPUTS], tl.float32), tl.zeros([DEPTH, OUTPUTS], tl.float32)
     for first in range(start + part * DEPTH, end, tl.num_programs(2) * DEPTH):
-        slot = slots_at(plan, span(first, DEPTH), end)
-        grad = load_rows(dy, slot, o, outputs)
+        slot = slots_at(plan, span(first, DEPTH), end, slots)
+        grad = load_matrix(dy, slot, o, slots, outputs)
         if scales is not None:
-            grad *= tl.load(scales + slot, slot >= 0, 0.0)[:, None]
+            grad *= load_vector(scales, slot, slots)[:, None]
         sums += grad
         if dweight is not None:
-            values = load_rows(x, slot, i, inputs)
-            total = tl.dot(tl.trans(grad), values, total, input_precision=PRECISION)
+            values = load_matrix(x, slot // k, i, slots // k, inputs)
+            total = dot(tl.trans(grad), values, total, PRECISION)
+    own = (part * tl.num_programs(1) + expert) * outputs
     if dweight is not None:
-        own = dweight + part * part_stride + expert * outputs * inputs
-        store_matrix(own, o, i, outputs, inputs, total)
+        store_matrix(dweight + own * inputs, o, i, outputs, inputs, total)
     if dbias is not None:
         writes = (o < outputs) & (tl.program_id(0) % tl.cdiv(inputs, INPUTS) == 0)
-        tl.store(dbias + part * part_stride + expert * outputs + o, tl.sum(sums, 0), writes)
-
-
-def as_rows(x: Tensor | None, share: int = 1) -> Rows | None:
-    """For a contiguous matrix."""
-    return None if x is None else Rows(x, x.shape[1], share)
-
-
-def _weight(w: Tensor | None, transposed: bool = False) -> Weight | None:
-    return None if w is None else Weight(w, *(w.mT if transposed else w).stride())
+        tl.store(dbias + own + o, tl.sum(sums, 0), writes)
 
 
 def _tile_side(size: int) -> int:
@@ -246,12 +184,61 @@ def _tile_side(size: int) -> int:
 
 
 @dataclasses.dataclass(frozen=True)
+class Slots:
+    """Starts matmuls in `dtype` over so many slots, of which k belong to each token."""
+
+    count: int
+    dtype: torch.dtype
+    k: int = 1
+    experts: int = 1
+    plan: Tensor | None = None
+
+    def _launch(self, kernel: Any, grid: tuple[int, ...], **arguments: Any) -> None:
+        launch(
+            kernel, grid, plan=self.plan, slots=self.count, PRECISION=dot_precision(self.dtype),
+            DEPTH=DEPTH_BYTES // self.dtype.itemsize, **arguments,
+        )  # fmt: skip
+
+    def over_tiles(self, kernel: Any, width: int, columns: int, **arguments: Any) -> None:
+        down = blocks(self.count, ROWS) if self.plan is None else self.count // ROWS + self.experts
+        grid = down, blocks(width, columns)
+        self._launch(kernel, grid, experts=self.experts, ROWS=ROWS, COLUMNS=columns, **arguments)
+
+    def linear(self, x: Tensor, weight: Tensor, y: Tensor, **arguments: Any) -> None:
+        """x has a row for each slot, and y sums those of each token."""
+        _, outputs, inputs = weight.shape
+        each = y if self.k == 1 else y.new_empty(len(y), self.k, outputs)
+        self.over_tiles(
+            mlp_linear_kernel, outputs, _tile_side(outputs), x=x, weight=weight, y=each,
+            inputs=inputs, outputs=outputs, **arguments,
+        )  # fmt: skip
+        if self.k > 1:
+            sum_into(y, each, 1)
+
+    def weight_gradient(
+        self, x: Tensor | None, dy: Tensor, dweight: Tensor | None, dbias: Tensor | None = None,
+        k: int = 1, scales: Tensor | None = None,
+    ) -> None:  # fmt: skip
+        """k slots read each row of x."""
+        if dweight is None and dbias is None:
+            return
+        outputs, inputs = dy.shape[1], 1 if dweight is None else dweight.shape[-1]
+        down, across = _tile_side(outputs), _tile_side(inputs)
+        tiles = blocks(outputs, down) * blocks(inputs, across)
+        parts = max(1, min(_PROGRAMS // tiles, self.count // _SHORTEST_PART) // self.experts)
+        with in_parts(parts, dweight, dbias) as (dweight, dbias):
+            self._launch(
+                mlp_weight_gradient_kernel, (tiles, self.experts, parts), x=x, dy=dy, scales=scales,
+                dweight=dweight, dbias=dbias, k=k, inputs=inputs, outputs=outputs, OUTPUTS=down,
+                INPUTS=across, num_warps=warps_for(down, across),
+            )  # fmt: skip
+
+
+@dataclasses.dataclass(frozen=True)
 class Mlp:
-    """One call: its input, weights and routing. `saved` holds `x·w1ᵀ + b1`, then `x·w_gateᵀ`.
+    """One call. x has a row for each token, and `scales` a factor for each slot's result."""
 
-    `scales` has a factor for each slot's result, and `share` slots read each row of x.
-    """
-
+    slots: Slots
     x: Tensor
     w1: Tensor
     b1: Tensor | None
@@ -259,62 +246,24 @@ class Mlp:
     b2: Tensor | None
     activation: int
     mask: Mask | None
-    saved: Tensor | None
     w_gate: Tensor | None = None
-    plan: Tensor | None = None
     scales: Tensor | None = None
-    share: int = 1
 
-    @property
-    def slots(self) -> int:
-        return len(self.x) * self.share
-
-    @property
-    def unit_columns(self) -> int:
-        """Of a tile of the hidden layer. A gate needs as many registers again."""
-        return min(_tile_side(self.w1.shape[1]), WIDEST if self.w_gate is None else WIDEST // 2)
-
-    def _launch(self, kernel: Any, width: int, columns: int, **arguments: Any) -> None:
-        experts = len(self.w1)
-        tiles = blocks(self.slots, ROWS) if self.plan is None else self.slots // ROWS + experts
-        launch(
-            kernel, (tiles, blocks(width, columns)), plan=self.plan, slots=self.slots,
-            experts=experts, ROWS=ROWS, COLUMNS=columns, DEPTH=DEPTH, **arguments,
-        )  # fmt: skip
-
-    def _over_units(self, kernel: Any, **arguments: Any) -> None:
+    def _over_units(self, **arguments: Any) -> None:
         _, hidden, inputs = self.w1.shape
-        if self.saved is not None:
-            arguments["saved_up"] = as_rows(self.saved)
-            if self.w_gate is not None:
-                arguments["saved_gate"] = Rows(self.saved[:, hidden:], 2 * hidden, 1)
-        self._launch(
-            kernel, hidden, self.unit_columns, x=as_rows(self.x, self.share), w1=_weight(self.w1),
-            b1=dense(self.b1), w_gate=_weight(self.w_gate), inputs=inputs, hidden=hidden,
-            mask=self.mask, ACTIVATION=self.activation, **arguments,
+        self.slots.over_tiles(
+            mlp_units_kernel, hidden, UNITS, x=self.x, w1=self.w1, b1=self.b1, w_gate=self.w_gate,
+            k=self.slots.k, inputs=inputs, hidden=hidden, mask=self.mask,
+            ACTIVATION=self.activation, **arguments,
         )  # fmt: skip
-
-    def _linear(self, y: Tensor, **arguments: Any) -> None:
-        """From the hidden layer into y, which sums the slots of each token."""
-        width, k = y.shape[1], self.share
-        each = y if k == 1 else y.new_empty(self.slots, width)
-        self._launch(
-            mlp_linear_kernel, width, _tile_side(width), y=as_rows(each), inputs=self.w1.shape[1],
-            outputs=width, **arguments,
-        )  # fmt: skip
-        if k > 1:
-            torch.sum(each.view(len(y), k, width), 1, out=y)
 
     def _new_hidden(self) -> Tensor:
-        return self.x.new_empty(self.slots, self.w1.shape[1])
+        return self.x.new_empty(self.slots.count, self.w1.shape[1], dtype=self.slots.dtype)
 
     def forward(self, y: Tensor, output_mask: Mask | None = None) -> None:
-        units = as_rows(self._new_hidden())
-        self._over_units(mlp_units_kernel, units=units)
-        self._linear(
-            y, x=units, weight=_weight(self.w2), bias=dense(self.b2), scales=self.scales,
-            mask=output_mask,
-        )  # fmt: skip
+        units = self._new_hidden()
+        self._over_units(units=units)
+        self.slots.linear(units, self.w2, y, bias=self.b2, scales=self.scales, mask=output_mask)
 
     def backward(
         self, dy: Tensor, dx: Tensor | None, dw1: Tensor | None, db1: Tensor | None,
@@ -322,52 +271,19 @@ class Mlp:
         dscales: Tensor | None = None,
     ) -> None:  # fmt: skip
         """dy has a row for each slot, and is not yet scaled."""
-        x, grad, dup = as_rows(self.x, self.share), as_rows(dy), as_rows(self._new_hidden())
-        units = None if dw2 is None else as_rows(self._new_hidden())
-        dgate = None if self.w_gate is None else as_rows(self._new_hidden())
+        slots, dup, units = self.slots, self._new_hidden(), None
+        dgate = back_gate = None
+        if dw2 is not None:
+            units = self._new_hidden()
+        if self.w_gate is not None:
+            dgate, back_gate = self._new_hidden(), self.w_gate.mT
         self._over_units(
-            mlp_units_backward_kernel, dy=grad, w2=_weight(self.w2, True), scales=self.scales,
-            units=units, dup=dup, dgate=dgate, dscales=dscales, outputs=dy.shape[1],
+            units=units, dy=dy, w2=self.w2.mT, scales=self.scales, dup=dup, dgate=dgate,
+            dscales=dscales, outputs=dy.shape[1],
         )  # fmt: skip
         if dx is not None:
-            self._linear(
-                dx, x=dup, weight=_weight(self.w1, True), other_x=dgate,
-                other_weight=_weight(self.w_gate, True),
-            )  # fmt: skip
-
-        totals = [dw1, db1, dw2, db2, dw_gate]
-        wanted = [total.view(-1) for total in totals if total is not None]
-        if not wanted:
-            return
-        sizes, parts = [len(total) for total in wanted], self._parts()
-        if parts > 1:
-            sums = dy.new_empty(parts, sum(sizes), dtype=torch.float32)
-            each = iter(sums.split(sizes, 1))
-            dw1, db1, dw2, db2, dw_gate = (None if t is None else next(each) for t in totals)
-        split = parts, sum(sizes)
-        self._weight_gradient(self.w1, dw1, db1, *split, x=x, dy=dup)
-        self._weight_gradient(self.w1, dw_gate, None, *split, x=x, dy=dgate)
-        self._weight_gradient(self.w2, dw2, db2, *split, x=units, dy=grad, scales=self.scales)
-        if parts > 1:
-            torch.split_with_sizes_copy(sums.sum(0).to(dy.dtype), sizes, out=wanted)
-
-    def _parts(self) -> int:
-        experts, hidden, inputs = self.w1.shape
-        tiles = experts * blocks(hidden, WIDEST) * blocks(max(inputs, self.w2.shape[1]), WIDEST)
-        return max(1, min(_PROGRAMS // tiles, self.slots // (experts * _SHORTEST_PART)))
-
-    def _weight_gradient(
-        self, like: Tensor, dweight: Tensor | None, dbias: Tensor | None, parts: int,
-        part_stride: int, **arguments: Any,
-    ) -> None:  # fmt: skip
-        if dweight is None and dbias is None:
-            return
-        experts, outputs, inputs = like.shape
-        inputs = 1 if dweight is None else inputs
-        down, across = _tile_side(outputs), _tile_side(inputs)
-        grid = blocks(outputs, down) * blocks(inputs, across), experts, parts
-        launch(
-            mlp_weight_gradient_kernel, grid, dweight=dweight, dbias=dbias, part_stride=part_stride,
-            plan=self.plan, slots=self.slots, inputs=inputs, outputs=outputs, OUTPUTS=down,
-            INPUTS=across, DEPTH=DEPTH, num_warps=warps_for(down, across), **arguments,
-        )  # fmt: skip
+            slots.linear(dup, self.w1.mT, dx, other_x=dgate, other_weight=back_gate)
+        slots.weight_gradient(self.x, dup, dw1, db1, slots.k)
+        slots.weight_gradient(units, dy, dw2, db2, scales=self.scales)
+        if dgate is not None:
+            slots.weight_gradient(self.x, dgate, dw_gate, k=slots.k)

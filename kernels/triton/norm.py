@@ -6,20 +6,20 @@ and applies them. Tensors are read in place, with any strides.
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
+from .launch import blocks, launch
+from .sums import in_parts
 from .tiles import (
     Series,
     Shape,
-    as_series,
     block_of,
     load_step,
     load_steps,
+    load_vector,
     series_sizes,
     span,
     store_steps,
@@ -67,12 +67,12 @@ def instance_norm_forward_kernel(
     tl.store(std + series, spread, series < count)
     scale = 1 / spread
     if weight is not None:
-        scale *= tl.load(weight + series % channels)
+        scale *= load_vector(weight, series % channels, channels)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
         values = centred(x, series, t, shape, origin, offset) * scale[:, None]
         if bias is not None:
-            values += tl.load(bias + series % channels)[:, None]
+            values += load_vector(bias, series % channels, channels)[:, None]
         store_steps(y, series, t, shape, values)
 
 
@@ -101,7 +101,7 @@ def instance_norm_backward_kernel(
     if dx is not None:
         scale = 1 / spread
         if weight is not None:
-            scale *= tl.load(weight + series % channels)
+            scale *= load_vector(weight, series % channels, channels)
         to_center, to_spread = -total * scale, -along * scale / spread
         if dcenter is not None:
             to_center += load_step(dcenter, series, 0, shape)
@@ -167,9 +167,8 @@ def instance_norm_forward(
     detach: bool, subtract_last: bool, y: Tensor, center: Tensor, std: Tensor,
 ) -> None:  # fmt: skip
     launch_over_series(
-        instance_norm_forward_kernel, x, x=as_series(x), weight=dense(weight), bias=dense(bias),
-        y=as_series(y), center=center, std=std, eps=eps, degrees=float(x.shape[1] - unbiased),
-        LAST=subtract_last,
+        instance_norm_forward_kernel, x, x=x, weight=weight, bias=bias, y=y, center=center, std=std,
+        eps=eps, degrees=float(x.shape[1] - unbiased), LAST=subtract_last,
     )  # fmt: skip
 
 
@@ -179,26 +178,16 @@ def instance_norm_backward(
     dcenter: Tensor | None, dstd: Tensor | None, dx: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None,
 ) -> None:  # fmt: skip
-    totals = {"dweight": dweight, "dbias": dbias}
-    parts = {
-        name: x.new_empty(x.shape[0], x.shape[2], dtype=torch.float32)
-        for name, total in totals.items()
-        if total is not None
-    }
-    launch_over_series(
-        instance_norm_backward_kernel, x, x=as_series(x), weight=dense(weight), dy=as_series(dy),
-        dcenter=as_series(dcenter), dstd=as_series(dstd), dx=as_series(dx), **parts, eps=eps,
-        degrees=float(x.shape[1] - unbiased), DETACH=detach, LAST=subtract_last,
-    )  # fmt: skip
-    for name, part in parts.items():
-        torch.sum(part, 0, out=totals[name])
+    with in_parts(len(x), dweight, dbias) as (dweight, dbias):
+        launch_over_series(
+            instance_norm_backward_kernel, x, x=x, weight=weight, dy=dy, dcenter=dcenter, dstd=dstd,
+            dx=dx, dweight=dweight, dbias=dbias, eps=eps, degrees=float(x.shape[1] - unbiased),
+            DETACH=detach, LAST=subtract_last,
+        )  # fmt: skip
 
 
 def rescale_forward(x: Tensor, scale: Tensor, shift: Tensor, y: Tensor) -> None:
-    launch_over_series(
-        rescale_forward_kernel, x, x=as_series(x), scale=as_series(scale), shift=as_series(shift),
-        y=as_series(y),
-    )  # fmt: skip
+    launch_over_series(rescale_forward_kernel, x, x=x, scale=scale, shift=shift, y=y)
 
 
 def rescale_backward(
@@ -206,6 +195,6 @@ def rescale_backward(
     dx: Tensor | None, dscale: Tensor | None, dshift: Tensor | None,
 ) -> None:  # fmt: skip
     launch_over_series(
-        rescale_backward_kernel, dy, x=None if dscale is None else as_series(x),
-        scale=as_series(scale), dy=as_series(dy), dx=as_series(dx), dscale=dscale, dshift=dshift,
+        rescale_backward_kernel, dy, x=None if dscale is None else x, scale=scale, dy=dy, dx=dx,
+        dscale=dscale, dshift=dshift,
     )  # fmt: skip

@@ -13,11 +13,14 @@ import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_forward, dropout_mask
-from .launch import blocks, dense, launch, warps_for
+from .launch import blocks, dot_precision, launch, warps_for
+from .mlp import Slots
+from .sums import floats, in_parts, sum_into
 from .tiles import (
     Series,
     Shape,
-    as_series,
+    dot,
+    load,
     load_matrix,
     load_vector,
     series_sizes,
@@ -44,7 +47,7 @@ def load_patches(
     t = tl.minimum(first[:, None] + d[None, :], shape.length - 1)
     inside = (series < shape.series)[:, None] & (d < patching.steps)[None, :]
     at = series_start(x, series, shape)[:, None] + t * x.step_stride
-    return tl.load(at, inside, 0.0).to(tl.float32)
+    return load(at, inside)
 
 
 @triton.jit(do_not_specialize=["count", "rows"])
@@ -60,7 +63,7 @@ def patch_embed_forward_kernel(
         d = span(first, DEPTH)
         left = load_patches(x, i, d, shape, patching)
         right = tl.trans(load_matrix(weight, j, d, dim, patching.steps))
-        total = tl.dot(left, right, total, input_precision=PRECISION)
+        total = dot(left, right, total, PRECISION)
     if bias is not None:
         total += load_vector(bias, j, dim)[None, :]
     if position is not None:
@@ -80,26 +83,9 @@ def patch_embed_weight_gradient_kernel(
     for block in range(tl.program_id(1), tl.cdiv(rows, ROWS), tl.num_programs(1)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
         left, right = load_matrix(grad, i, j, rows, dim), load_patches(x, i, d, shape, patching)
-        total = tl.dot(tl.trans(left), right, total, input_precision=PRECISION)
+        total = dot(tl.trans(left), right, total, PRECISION)
     own = sums + tl.program_id(1).to(tl.int64) * dim * patching.steps
     store_matrix(own, j, d, dim, patching.steps, total)
-
-
-@triton.jit(do_not_specialize=["count"])
-def patch_embed_input_gradient_kernel(
-    dpatches: tl.tensor, dpadded: tl.tensor, count: tl.tensor, length: tl.tensor,
-    patching: Patching, ROWS: tl.constexpr, COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    """Each step of the padded series sums the patches that cover it."""
-    patches, steps, stride = patching
-    s, t = split_block(length, ROWS, COLUMNS)
-    total = tl.zeros([ROWS, COLUMNS], tl.float32)
-    for back in range(tl.cdiv(steps, stride)):
-        n, step = t // stride - back, t % stride + back * stride
-        inside = (s < count)[:, None] & ((n >= 0) & (n < patches) & (step < steps))[None, :]
-        at = (s[:, None] * patches + n[None, :]) * steps + step[None, :]
-        total += tl.load(dpatches + at, inside, 0.0)
-    store_matrix(dpadded, s, t, count, length, total)
 
 
 def patch_embed_forward(
@@ -108,10 +94,11 @@ def patch_embed_forward(
 ) -> None:  # fmt: skip
     (dim, steps), rows = weight.shape, y.shape[:3].numel()
     launch(
-        patch_embed_forward_kernel, (blocks(rows, ROWS) * blocks(dim, COLUMNS),), x=as_series(x),
-        weight=dense(weight), bias=dense(bias), position=dense(position), y=y, **series_sizes(x),
+        patch_embed_forward_kernel, (blocks(rows, ROWS) * blocks(dim, COLUMNS),), x=x,
+        weight=weight, bias=bias, position=position, y=y, **series_sizes(x),
         patching=Patching(y.shape[2], steps, stride), rows=rows, dim=dim, ROWS=ROWS, DEPTH=DEPTH,
-        COLUMNS=COLUMNS, mask=dropout_mask(p, seed), num_warps=warps_for(ROWS, COLUMNS),
+        COLUMNS=COLUMNS, mask=dropout_mask(p, seed), PRECISION=dot_precision(y.dtype),
+        num_warps=warps_for(ROWS, COLUMNS),
     )  # fmt: skip
 
 
@@ -124,28 +111,21 @@ def patch_embed_backward(
     patching = Patching(dy.shape[2], steps, stride)
     if seed is not None:
         dropout_forward(grad, seed, p, grad := torch.empty_like(grad))
-    if dposition is not None:
-        torch.sum(grad, (0, 1), out=dposition)
-    if dbias is not None:
-        torch.sum((grad if dposition is None else dposition).view(-1, dim), 0, out=dbias)
+    sum_into(dposition, grad, (0, 1))
+    sum_into(dbias, (grad if dposition is None else dposition).view(-1, dim))
     if dweight is not None:
-        programs = min(MOST_PARTIAL_SUMS, blocks(rows, ROWS))
-        sums = x.new_empty(programs, dim, steps, dtype=torch.float32)
-        grid = blocks(dim, COLUMNS) * blocks(steps, DEPTH), programs
-        launch(
-            patch_embed_weight_gradient_kernel, grid, x=as_series(x), grad=grad, sums=sums,
-            **series_sizes(x), patching=patching, rows=rows, dim=dim, ROWS=ROWS, COLUMNS=COLUMNS,
-            DEPTH=DEPTH, num_warps=warps_for(COLUMNS, DEPTH),
-        )  # fmt: skip
-        torch.sum(sums, 0, out=dweight)
+        with in_parts(min(MOST_PARTIAL_SUMS, blocks(rows, ROWS)), dweight) as (sums,):
+            launch(
+                patch_embed_weight_gradient_kernel,
+                (blocks(dim, COLUMNS) * blocks(steps, DEPTH), len(sums)), x=x, grad=grad, sums=sums,
+                **series_sizes(x), patching=patching, rows=rows, dim=dim,
+                PRECISION=dot_precision(dy.dtype), ROWS=ROWS, COLUMNS=COLUMNS, DEPTH=DEPTH,
+                num_warps=warps_for(COLUMNS, DEPTH),
+            )  # fmt: skip
     if dx is not None:
-        batch, length, channels = x.shape
-        padded = x.new_empty(batch, channels, length + padding)
-        tiles = blocks(batch * channels, ROWS) * blocks(length + padding, COLUMNS)
-        launch(
-            patch_embed_input_gradient_kernel, (tiles,), dpatches=grad @ weight, dpadded=padded,
-            count=batch * channels, length=length + padding, patching=patching, ROWS=ROWS,
-            COLUMNS=COLUMNS,
-        )  # fmt: skip
-        dx.copy_(padded.mT[:, :length])
-        dx[:, -1] += padded[..., length:].sum(2)
+        (batch, length, channels), dpatches = x.shape, floats(x, *dy.shape[:3], steps)
+        Slots(rows, dy.dtype).linear(grad, weight.T[None], dpatches)
+        shape = batch, channels, length + padding
+        padded = torch.ops.aten.unfold_backward(dpatches, shape, 2, steps, stride).mT
+        padded[:, length - 1].add_(padded[:, length:].sum(1))
+        dx.copy_(padded[:, :length])

@@ -9,8 +9,9 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
-from .tiles import block_of, load_matrix, load_vector, span, split_block, store_matrix
+from .launch import blocks, launch
+from .sums import in_parts
+from .tiles import block_of, load, load_matrix, load_vector, span, split_block, store_matrix
 
 ROWS, COLUMNS, MOST_PARTIAL_SUMS = 16, 32, 128
 
@@ -28,8 +29,8 @@ def waves(
     omega: tl.tensor, phase: tl.tensor, t: tl.tensor, j: tl.tensor, width: tl.tensor,
     LEAD: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    rate = tl.load(omega + j // 2, j < width, 0.0).to(tl.float64)[None, :]
-    start = tl.load(phase + j // 2, j < width, 0.0).to(tl.float64)[None, :]
+    rate = load(omega + j // 2, j < width).to(tl.float64)[None, :]
+    start = load(phase + j // 2, j < width).to(tl.float64)[None, :]
     turns = (t * rate + start) * tl.full([], 0.15915494309189535, tl.float64)
     turns += (LEAD - 0.25 * (j % 2).to(tl.float32)).to(tl.float64)[None, :]
     x = (0.25 - tl.abs((turns - tl.floor(turns + 0.5)).to(tl.float32))) * 6.283185307179586
@@ -72,7 +73,7 @@ def periodic_embed_backward_kernel(
         timed += grad.to(tl.float64) * t
         plain += grad.to(tl.float64)
         if dtimes is not None:
-            along = tl.sum(grad * tl.load(omega + j // 2, j < width, 0.0)[None, :], 1)
+            along = tl.sum(grad * load(omega + j // 2, j < width)[None, :], 1)
             tl.store(dtimes + tl.program_id(0).to(tl.int64) * rows + i, along, i < rows)
     at = sums + tl.program_id(1).to(tl.int64) * 2 * width + j
     tl.store(at, tl.sum(timed, 0), j < width)
@@ -85,10 +86,9 @@ def periodic_embed_forward(
 ) -> None:  # fmt: skip
     rows, width = steps.numel(), y.shape[-1]
     launch(
-        periodic_embed_forward_kernel, (blocks(rows, ROWS) * blocks(width, COLUMNS),),
-        omega=dense(omega), phase=dense(phase), position=dense(position), fraction=dense(fraction),
-        steps=dense(steps), value=dense(value), y=y, rows=rows, length=steps.shape[-1:].numel(),
-        width=width, ROWS=ROWS, COLUMNS=COLUMNS,
+        periodic_embed_forward_kernel, (blocks(rows, ROWS) * blocks(width, COLUMNS),), omega=omega,
+        phase=phase, position=position, fraction=fraction, steps=steps, value=value, y=y, rows=rows,
+        length=steps.shape[-1:].numel(), width=width, ROWS=ROWS, COLUMNS=COLUMNS,
     )  # fmt: skip
 
 
@@ -104,14 +104,12 @@ def periodic_embed_backward(
     rows, width = steps.numel(), dy.shape[-1]
     grid = blocks(width, COLUMNS), min(MOST_PARTIAL_SUMS, blocks(rows, ROWS))
     sums = dy.new_empty(grid[1], 2, width // 2, 2, dtype=torch.float64)
-    dtimes = None if dfraction is None else dy.new_empty(grid[0], *steps.shape)
-    launch(
-        periodic_embed_backward_kernel, grid, omega=dense(omega), phase=dense(phase),
-        fraction=dense(fraction), steps=dense(steps), dy=dense(dy), sums=sums, dtimes=dtimes,
-        rows=rows, width=width, ROWS=ROWS, COLUMNS=COLUMNS,
-    )  # fmt: skip
+    with in_parts(grid[0], dfraction) as (dtimes,):
+        launch(
+            periodic_embed_backward_kernel, grid, omega=omega, phase=phase, fraction=fraction,
+            steps=steps, dy=dy, sums=sums, dtimes=dtimes, rows=rows, width=width, ROWS=ROWS,
+            COLUMNS=COLUMNS,
+        )  # fmt: skip
     for gradient, total in zip((domega, dphase), sums.sum((0, 3)), strict=True):
         if gradient is not None:
             gradient.copy_(total)
-    if dtimes is not None:
-        torch.sum(dtimes, 0, out=dfraction)

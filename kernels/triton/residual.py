@@ -5,15 +5,15 @@ A program holds whole rows, so each is read once. Backward forms the sum again, 
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
-from .launch import blocks, dense, launch, power_of_two
-from .tiles import block_of, load_matrix, load_vector, span, store_matrix
+from .launch import blocks, launch, power_of_two
+from .sums import floats, sum_into
+from .tiles import block_of, load, load_matrix, load_vector, span, store_matrix
 
 BLOCK, MOST_PARTIAL_SUMS = 1024, 512
 
@@ -23,7 +23,7 @@ def standardize(
     x: tl.tensor, update: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, width: tl.tensor,
     mask: Mask, eps: tl.tensor,
 ) -> tl.tuple:  # fmt: skip
-    origin = tl.load(x + i * width, i < rows, 0.0)[:, None]  # keeps small variations exact
+    origin = load(x + i * width, i < rows)[:, None]  # keeps small variations exact
     total, inside = load_matrix(x, i, j, rows, width) - origin, (j < width)[None, :]
     if update is not None:
         total += drop(load_matrix(update, i, j, rows, width), i[:, None] * width + j[None, :], mask)
@@ -88,9 +88,8 @@ def residual_norm_forward(
 ) -> None:  # fmt: skip
     tiling = _tiling(x)
     launch(
-        residual_norm_forward_kernel, (blocks(tiling["rows"], tiling["ROWS"]),), x=dense(x),
-        update=dense(update), weight=dense(weight), bias=dense(bias), y=y,
-        mask=dropout_mask(p, seed), eps=eps, **tiling,
+        residual_norm_forward_kernel, (blocks(tiling["rows"], tiling["ROWS"]),), x=x, update=update,
+        weight=weight, bias=bias, y=y, mask=dropout_mask(p, seed), eps=eps, **tiling,
     )  # fmt: skip
 
 
@@ -101,12 +100,10 @@ def residual_norm_backward(
 ) -> None:  # fmt: skip
     tiling = _tiling(x)
     programs = min(MOST_PARTIAL_SUMS, blocks(tiling["rows"], tiling["ROWS"]))
-    sums = x.new_empty(programs, 2, x.shape[-1], dtype=torch.float32)
+    sums = floats(x, programs, 2, x.shape[-1])
     launch(
-        residual_norm_backward_kernel, (programs,), x=dense(x), update=dense(update),
-        weight=dense(weight), dy=dense(dy), dx=dx, dupdate=dupdate, sums=sums,
-        mask=dropout_mask(p, seed), eps=eps, **tiling,
+        residual_norm_backward_kernel, (programs,), x=x, update=update, weight=weight, dy=dy, dx=dx,
+        dupdate=dupdate, sums=sums, mask=dropout_mask(p, seed), eps=eps, **tiling,
     )  # fmt: skip
-    for i, total in enumerate((dweight, dbias)):
-        if total is not None:
-            torch.sum(sums[:, i], 0, out=total)
+    sum_into(dweight, sums[:, 0])
+    sum_into(dbias, sums[:, 1])

@@ -6,7 +6,6 @@ the forward pass are centred block by block, so no variance comes from a differe
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 import triton
@@ -14,7 +13,8 @@ import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
 from .dropout import residual_dropout_forward as residual_dropout_forward  # of this family
-from .launch import blocks, dense, launch
+from .launch import blocks, launch
+from .sums import floats
 from .tiles import block_of, load_matrix, load_vector, span, store_matrix
 
 ROWS, COLUMNS, PARTS = 64, 16, 128
@@ -104,7 +104,7 @@ def residual_batch_norm_backward_kernel(
     COLUMNS: tl.constexpr, PARTS: tl.constexpr,
 ) -> None:  # fmt: skip
     j = block_of(0, COLUMNS)
-    inverse = tl.where(rows > 0, 1 / tl.sqrt(tl.load(variances + j, j < width, 1.0) + eps), 0.0)
+    inverse = tl.where(rows > 0, 1 / tl.sqrt(load_vector(variances, j, width) + eps), 0.0)
     level = tl.sum(load_part(parts, 0, j, width, PARTS), 0)
     along = tl.sum(load_part(parts, 1, j, width, PARTS), 0) * inverse
     if dweight is not None:
@@ -135,15 +135,15 @@ def residual_batch_norm_forward(
     eps: float, y: Tensor, mean: Tensor, variance: Tensor, total: Tensor,
 ) -> None:  # fmt: skip
     (grid, shared), x = _tiling(x), x.contiguous()
-    shared["parts"] = x.new_empty(3, grid[1], x.shape[-1], dtype=torch.float32)
+    shared["parts"] = floats(x, 3, grid[1], x.shape[-1])
     shared["total"] = x if update is None else total
     launch(
-        residual_batch_norm_moments_kernel, grid, x=x, update=dense(update),
-        mask=dropout_mask(p, seed), **shared,
+        residual_batch_norm_moments_kernel, grid, x=x, update=update, mask=dropout_mask(p, seed),
+        **shared,
     )  # fmt: skip
     launch(
-        residual_batch_norm_forward_kernel, grid, weight=dense(weight), bias=dense(bias), y=y,
-        means=mean, variances=variance, eps=eps, PARTS=PARTS, **shared,
+        residual_batch_norm_forward_kernel, grid, weight=weight, bias=bias, y=y, means=mean,
+        variances=variance, eps=eps, PARTS=PARTS, **shared,
     )  # fmt: skip
 
 
@@ -153,11 +153,11 @@ def residual_batch_norm_backward(
     dupdate: Tensor | None, dweight: Tensor | None, dbias: Tensor | None,
 ) -> None:  # fmt: skip
     grid, shared = _tiling(dy)
-    shared["parts"] = dy.new_empty(2, grid[1], dy.shape[-1], dtype=torch.float32)
-    shared.update(total=dense(x if update is None else total), dy=dense(dy), means=mean)
+    shared["parts"] = floats(dy, 2, grid[1], dy.shape[-1])
+    shared.update(total=x if update is None else total, dy=dy.contiguous(), means=mean)
     launch(residual_batch_norm_sums_kernel, grid, **shared)
     launch(
-        residual_batch_norm_backward_kernel, grid, weight=dense(weight), variances=variance, dx=dx,
+        residual_batch_norm_backward_kernel, grid, weight=weight, variances=variance, dx=dx,
         dupdate=dupdate, dweight=dweight, dbias=dbias, mask=dropout_mask(p, seed), eps=eps,
         PARTS=PARTS, **shared,
     )  # fmt: skip

@@ -1,7 +1,7 @@
 """Subspace affinity and top-k routing.
 
 A program holds all the scores of a few tokens, so projecting, scoring, choosing and the softmax
-take one launch. The projections are not stored: backward forms them again.
+take one launch. Scores are float32 whatever the inputs are. Backward forms the projections again.
 """
 
 from typing import Any, NamedTuple
@@ -12,34 +12,20 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch, power_of_two
-from .tiles import block_of, load_matrix, span, store_matrix
+from .launch import blocks, dot_precision, launch, power_of_two
+from .mlp import Slots, Weight, project
+from .sums import floats
+from .tiles import block_of, dot, load, load_matrix, span, store_matrix
 
 TILE = 16
 
 
-class Bases(NamedTuple):
-    """`[width, experts · rank]`: the experts' subspaces side by side."""
+class Subspaces(NamedTuple):
+    """The sizes of the bases, `[width, experts · rank]`."""
 
-    data: tl.tensor
     width: tl.tensor
     experts: tl.tensor
     rank: tl.tensor
-
-
-@triton.jit
-def project(
-    z: tl.tensor, bases: Bases, t: tl.tensor, j: tl.tensor, tokens: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    """`(z · bases)[t, j]`."""
-    result = tl.zeros([t.shape[0], j.shape[0]], tl.float32)
-    for first in range(0, bases.width, TILE):
-        d = span(first, TILE)
-        left = load_matrix(z, t, d, tokens, bases.width)
-        right = load_matrix(bases.data, d, j, bases.width, bases.experts * bases.rank)
-        result = tl.dot(left, right, result, input_precision=PRECISION)
-    return result
 
 
 @triton.jit
@@ -72,65 +58,65 @@ def choose_backward(
     grads = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
     for j in range(k):
         here = tl.load(experts + t * k + j, t < tokens, -1)[:, None] == e[None, :]
-        gates = tl.where(here, tl.load(weights + t * k + j, t < tokens, 0.0)[:, None], gates)
-        grads = tl.where(here, tl.load(dweights + t * k + j, t < tokens, 0.0)[:, None], grads)
+        gates = tl.where(here, load(weights + t * k + j, t < tokens)[:, None], gates)
+        grads = tl.where(here, load(dweights + t * k + j, t < tokens)[:, None], grads)
     return gates * (grads - tl.sum(gates * grads, 1)[:, None])
 
 
 @triton.jit
 def energies(
-    z: tl.tensor, bases: Bases, t: tl.tensor, e: tl.tensor, tokens: tl.tensor, eta: tl.tensor,
-    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr,
+    z: tl.tensor, bases: Weight, size: Subspaces, t: tl.tensor, e: tl.tensor, tokens: tl.tensor,
+    eta: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    energy = tl.zeros([t.shape[0], e.shape[0]], tl.float32)
-    for first in range(0, bases.experts * bases.rank, COLUMNS):
+    energy, columns = tl.zeros([t.shape[0], e.shape[0]], tl.float32), size.experts * size.rank
+    for first in range(0, columns, COLUMNS):
         j = span(first, COLUMNS)
-        projected = project(z, bases, t, j, tokens, PRECISION, TILE)
-        owner = (j.to(tl.int32)[:, None] // bases.rank == e[None, :]).to(tl.float32)
-        energy = tl.dot(projected * projected, owner, energy, input_precision="ieee")
-    return tl.where((e < bases.experts)[None, :], energy + eta * bases.rank, 0.0)
+        projected = project(z, bases, 0, t, j, tokens, size.width, columns, PRECISION, TILE)
+        owner = (j.to(tl.int32)[:, None] // size.rank == e[None, :]).to(tl.float32)
+        energy = dot(projected * projected, owner, energy, "ieee")
+    return tl.where((e < size.experts)[None, :], energy + eta * size.rank, 0.0)
 
 
 @triton.jit(do_not_specialize=["tokens"])
 def subspace_route_forward_kernel(
-    z: tl.tensor, bases: Bases, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
-    experts: tl.tensor, tokens: tl.tensor, k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr,
-    TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
+    z: tl.tensor, bases: Weight, size: Subspaces, noise: tl.tensor, affinity: tl.tensor,
+    weights: tl.tensor, experts: tl.tensor, tokens: tl.tensor, k: tl.tensor, eta: tl.tensor,
+    PRECISION: tl.constexpr, TILE: tl.constexpr, COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
+    energy = energies(z, bases, size, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
     scores = energy / tl.where(t < tokens, tl.sum(energy, 1), 1.0)[:, None]
-    store_matrix(affinity, t, e, tokens, bases.experts, scores)
+    store_matrix(affinity, t, e, tokens, size.experts, scores)
     if noise is not None:
-        scores += load_matrix(noise, t, e, tokens, bases.experts) * tl.log(1 + tl.exp(scores))
+        scores += load_matrix(noise, t, e, tokens, size.experts) * tl.log(1 + tl.exp(scores))
     if weights is not None:
-        choose(scores, t, e, tokens, bases.experts, k, weights, experts)
+        choose(scores, t, e, tokens, size.experts, k, weights, experts)
 
 
 @triton.jit(do_not_specialize=["tokens"])
 def subspace_route_backward_kernel(
-    z: tl.tensor, bases: Bases, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
-    daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor, tokens: tl.tensor,
-    k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
+    z: tl.tensor, bases: Weight, size: Subspaces, noise: tl.tensor, weights: tl.tensor,
+    experts: tl.tensor, daffinity: tl.tensor, dweights: tl.tensor, dprojected: tl.tensor,
+    tokens: tl.tensor, k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
     COLUMNS: tl.constexpr, EXPERTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the gradient of z · bases."""
-    t, e = block_of(0, TILE), span(0, EXPERTS)
-    energy = energies(z, bases, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
+    t, e, columns = block_of(0, TILE), span(0, EXPERTS), size.experts * size.rank
+    energy = energies(z, bases, size, t, e, tokens, eta, PRECISION, TILE, COLUMNS)
     total = tl.where(t < tokens, tl.sum(energy, 1), 1.0)[:, None]
-    share, grad = energy / total, load_matrix(daffinity, t, e, tokens, bases.experts)
+    share, grad = energy / total, load_matrix(daffinity, t, e, tokens, size.experts)
     if dweights is not None:
         routed = choose_backward(t, e, tokens, k, weights, experts, dweights)
         if noise is not None:
-            routed *= 1 + load_matrix(noise, t, e, tokens, bases.experts) * tl.sigmoid(share)
+            routed *= 1 + load_matrix(noise, t, e, tokens, size.experts) * tl.sigmoid(share)
         grad += routed
     denergy = 2 * (grad - tl.sum(grad * share, 1)[:, None]) / total
-    for first in range(0, bases.experts * bases.rank, COLUMNS):
+    for first in range(0, columns, COLUMNS):
         j = span(first, COLUMNS)
-        owner = (j.to(tl.int32)[None, :] // bases.rank == e[:, None]).to(tl.float32)
+        owner = (j.to(tl.int32)[None, :] // size.rank == e[:, None]).to(tl.float32)
         value = tl.dot(denergy, owner, input_precision="ieee")
-        value *= project(z, bases, t, j, tokens, PRECISION, TILE)
-        store_matrix(dprojected, t, j, tokens, bases.experts * bases.rank, value)
+        value *= project(z, bases, 0, t, j, tokens, size.width, columns, PRECISION, TILE)
+        store_matrix(dprojected, t, j, tokens, columns, value)
 
 
 @triton.jit(do_not_specialize=["tokens"])
@@ -161,8 +147,8 @@ def _over_subspaces(kernel: Any, z: Tensor, bases: Tensor, count: int, **argumen
     # Wide tiles shorten a program's loops, but with many experts they would spill.
     tile = 64 if count <= 32 and columns > 32 else 32
     _over_tokens(
-        kernel, len(z), power_of_two(count), z=dense(z), **arguments, COLUMNS=tile,
-        bases=Bases(dense(bases), width, count, columns // count),
+        kernel, len(z), power_of_two(count), z=z, **arguments, COLUMNS=tile, bases=bases.T[None],
+        size=Subspaces(width, count, columns // count), PRECISION=dot_precision(torch.float32),
     )  # fmt: skip
 
 
@@ -171,7 +157,7 @@ def subspace_route_forward(
     affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     _over_subspaces(
-        subspace_route_forward_kernel, z, bases, count, noise=dense(noise), affinity=affinity,
+        subspace_route_forward_kernel, z, bases, count, noise=noise, affinity=affinity,
         weights=weights if k else None, experts=experts if k else None, k=k, eta=float(eta),
     )  # fmt: skip
 
@@ -181,23 +167,23 @@ def subspace_route_backward(
     weights: Tensor, experts: Tensor, saved: Tensor, daffinity: Tensor, dweights: Tensor | None,
     dz: Tensor | None, dbases: Tensor | None,
 ) -> None:  # fmt: skip
-    dprojected = z.new_empty(len(z), bases.shape[1])
+    dprojected = floats(z, len(z), bases.shape[1])
     _over_subspaces(
-        subspace_route_backward_kernel, z, bases, count, noise=dense(noise), weights=dense(weights),
-        experts=dense(experts), daffinity=dense(daffinity), dweights=dense(dweights if k else None),
+        subspace_route_backward_kernel, z, bases, count, noise=noise, weights=weights,
+        experts=experts, daffinity=daffinity, dweights=dweights if k else None,
         dprojected=dprojected, k=k, eta=float(eta),
     )  # fmt: skip
+    tokens = Slots(len(z), torch.float32)
     if dz is not None:
-        torch.mm(dprojected, bases.T, out=dz)
-    if dbases is not None:
-        torch.mm(z.T, dprojected, out=dbases)
+        tokens.linear(dprojected, bases[None], dz)
+    tokens.weight_gradient(dprojected, z, dbases)
 
 
 def topk_route_forward(scores: Tensor, k: int, weights: Tensor, experts: Tensor) -> None:
     tokens, count = scores.shape
     _over_tokens(
-        topk_route_forward_kernel, tokens, power_of_two(count), scores=dense(scores),
-        weights=weights, experts=experts, count=count, k=k,
+        topk_route_forward_kernel, tokens, power_of_two(count), scores=scores, weights=weights,
+        experts=experts, count=count, k=k,
     )  # fmt: skip
 
 
@@ -206,6 +192,6 @@ def topk_route_backward(
 ) -> None:
     tokens, count = scores.shape
     _over_tokens(
-        topk_route_backward_kernel, tokens, power_of_two(count), weights=dense(weights),
-        experts=dense(experts), dweights=dense(dweights), dscores=dscores, count=count, k=k,
+        topk_route_backward_kernel, tokens, power_of_two(count), weights=weights, experts=experts,
+        dweights=dweights, dscores=dscores, count=count, k=k,
     )  # fmt: skip

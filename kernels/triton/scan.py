@@ -7,13 +7,13 @@ and the states within one chunk at a time. All tensors are contiguous.
 import math
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch, power_of_two
+from .launch import blocks, launch, power_of_two
+from .sums import floats, sum_into
 from .tiles import load_matrix, load_vector, span, store_matrix
 
 TILE, FEWEST_CHANNELS = 512, 8  # states that a program holds, and the channels that share them
@@ -98,11 +98,8 @@ def selective_scan_backward_kernel(
         tl.debug_barrier()
         for back in range(count):
             row, before = first + count - 1 - back, tl.load(within + (count - 1 - back) * TILE)
-            u, delta = (
-                load_row(system.u, row, d, channels),
-                load_row(system.delta, row, d, channels),
-            )
-            grad = load_row(dy, row, d, channels)
+            u, grad = load_row(system.u, row, d, channels), load_row(dy, row, d, channels)
+            delta = load_row(system.delta, row, d, channels)
             dh = carried + grad[:, None] * load_row(system.c, row, n, states)[None, :]
             carried = dh * tl.exp(delta[:, None] * a)
             dexponent = carried * before
@@ -134,27 +131,25 @@ def _tiling(u: Tensor, a: Tensor) -> tuple[int, dict[str, Any]]:
 def selective_scan_forward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, y: Tensor
 ) -> None:
-    (across, sizes), system = _tiling(u, a), System(*map(dense, (u, delta, a, b, c)))
+    (across, sizes), system = _tiling(u, a), System(*(x.contiguous() for x in (u, delta, a, b, c)))
     grid = (len(u) * across,)
-    launch(selective_scan_forward_kernel, grid, system=system, skip=dense(skip), y=y, **sizes)
+    launch(selective_scan_forward_kernel, grid, system=system, skip=skip, y=y, **sizes)
 
 
 def selective_scan_backward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, dy: Tensor,
     du: Tensor | None, ddelta: Tensor | None, *summed: Tensor | None,
 ) -> None:  # fmt: skip
-    (across, sizes), system = _tiling(u, a), System(*map(dense, (u, delta, a, b, c)))
+    (across, sizes), system = _tiling(u, a), System(*(x.contiguous() for x in (u, delta, a, b, c)))
     batch, length, channels = u.shape
     by_step, chunk = (batch, length, across, a.shape[1]), math.isqrt(length - 1) + 1
     in_memory = batch * across, 2 * chunk, sizes["CHANNELS"], sizes["STATES"]
     shapes = (batch, *a.shape), by_step, by_step, (batch, channels), in_memory
-    da, db, dc, dskips, memory = (u.new_empty(shape, dtype=torch.float32) for shape in shapes)
+    da, db, dc, dskips, memory = (floats(u, *shape) for shape in shapes)
     du, ddelta = (u.new_empty(u.shape) if x is None else x for x in (du, ddelta))
     launch(
-        selective_scan_backward_kernel, (batch * across,), system=system, skip=dense(skip),
-        dy=dense(dy), grads=System(du, ddelta, da, db, dc), dskips=dskips, memory=memory,
-        chunk=chunk, **sizes,
+        selective_scan_backward_kernel, (batch * across,), system=system, skip=skip, dy=dy,
+        grads=System(du, ddelta, da, db, dc), dskips=dskips, memory=memory, chunk=chunk, **sizes,
     )  # fmt: skip
     for part, axis, total in zip((da, db, dc, dskips), (0, 2, 2, 0), summed, strict=True):
-        if total is not None:
-            torch.sum(part, axis, out=total)
+        sum_into(total, part, axis)

@@ -21,14 +21,16 @@ import triton
 import triton.language as tl
 
 from .indices import checked_by
-from .launch import blocks, dense, exact_precision, launch, power_of_two, warps_for
+from .launch import blocks, launch, power_of_two, warps_for
 from .norm import centred, instance_norm_backward, instance_norm_forward, moments
+from .sums import floats
 from .tables import planar_dft
 from .tiles import (
     Series,
     Shape,
-    as_series,
     block_of,
+    dot,
+    load,
     load_matrix,
     load_steps,
     load_vector,
@@ -40,7 +42,7 @@ from .tiles import (
 
 LONGEST_BY_DOTS = 128
 SERIES, BINS, DEPTH = 32, 32, 16
-SLOTS, COLUMNS = 16, 32  # of a tile of a bank's gradient
+ITEMS, COLUMNS, STEPS = 16, 128, 32  # of the sums over the batch
 
 
 class Lookup(NamedTuple):
@@ -64,7 +66,7 @@ def load_embedding(
         tl.device_assert(exists, "index is out of range")
         row = lookup.banks[i] + (slot * shape.channels + series % shape.channels) * bins
         inside = (present & exists)[:, None] & (f < bins)[None, :]
-        total += tl.load(row[:, None] + f[None, :], inside, 0.0)
+        total += load(row[:, None] + f[None, :], inside)
     return total
 
 
@@ -103,9 +105,9 @@ def spectral_modulate_forward_kernel(
         s = first + tl.arange(0, DEPTH)
         lag = s[:, None] - t[None, :] if ADJOINT else t[None, :] - s[:, None]
         inside = (s < length)[:, None] & (t < length)[None, :]
-        taps = tl.load(weight + tl.where(lag < 0, lag + length, lag), inside, 0.0).to(tl.float32)
+        taps = load(weight + tl.where(lag < 0, lag + length, lag), inside)
         values = centred(x, series, s.to(tl.int64), shape, origin, offset) * scale[:, None]
-        total = tl.dot(values, taps, total, input_precision=PRECISION)
+        total = dot(values, taps, total, PRECISION)
     if BANKS > 0:
         filter_taps = load_vector(weight, t, length)[None, :] * ortho
         for first in range(0, length // 2 + 1, DEPTH):
@@ -115,7 +117,7 @@ def spectral_modulate_forward_kernel(
             passed = (1 - gain_re)[:, None] * wave_re - gain_im[:, None] * wave_im
             embedding = load_embedding(lookup, series, f, shape, BANKS)
             embedding *= (multiplicity(f, length) * ortho)[None, :]
-            total = tl.dot(embedding, passed, total, input_precision=PRECISION)
+            total = dot(embedding, passed, total, PRECISION)
     store_steps(y, series, t.to(tl.int64), shape, total)
 
 
@@ -167,12 +169,12 @@ def spectral_modulate_backward_kernel(
         gain_im += tl.sum(taps * wave_im, 1)
         wave_re, wave_im = tl.trans(wave_re), tl.trans(wave_im)
         grad = load_steps(dy, series, t, shape)
-        grad_re = tl.dot(grad, wave_re, grad_re, input_precision=PRECISION)
-        grad_im = tl.dot(grad, wave_im, grad_im, input_precision=PRECISION)
+        grad_re = dot(grad, wave_re, grad_re, PRECISION)
+        grad_im = dot(grad, wave_im, grad_im, PRECISION)
         if dgains is not None:
             values = centred(x, series, t, shape, origin, offset) * scale[:, None]
-            re = tl.dot(values, wave_re, re, input_precision=PRECISION)
-            im = tl.dot(values, wave_im, im, input_precision=PRECISION)
+            re = dot(values, wave_re, re, PRECISION)
+            im = dot(values, wave_im, im, PRECISION)
     if dgains is not None:
         re -= load_embedding(lookup, series, f, shape, BANKS)
     store_bin_gradients(
@@ -183,25 +185,19 @@ def spectral_modulate_backward_kernel(
 @triton.jit
 def sum_by_slot(
     dembedding: tl.tensor, index: tl.tensor, dbank: tl.tensor, slots: tl.tensor, tile: tl.tensor,
-    batch: tl.tensor, width: tl.tensor, BANKS: tl.constexpr, PRECISION: tl.constexpr,
-    SLOTS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    batch: tl.tensor, width: tl.tensor, BANKS: tl.constexpr, ITEMS: tl.constexpr,
+    COLUMNS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`onehot(index)ᵀ · dembedding`, for rows of `width` values. A matmul needs no atomics."""
+    """Gathers for one slot the rows that chose it, so each is read once, and with no atomics."""
     across = tl.cdiv(width, COLUMNS)
-    slot, j = span(tile // across * SLOTS, SLOTS), span(tile % across * COLUMNS, COLUMNS)
-    if tile // across * SLOTS < slots:
-        total = tl.zeros([SLOTS, COLUMNS], tl.float32)
-        spoiled = total
-        for first in range(0, batch, DEPTH):
-            b = span(first, DEPTH)
-            chosen = tl.load(index + b * BANKS, b < batch, -1)
-            onehot = (slot[:, None] == chosen[None, :]).to(tl.float32)
-            values = load_matrix(dembedding, b, j, batch, width)
-            # Zero times NaN would reach every slot, so such values are counted apart.
-            finite = tl.abs(values) < float("inf")
-            total = tl.dot(onehot, tl.where(finite, values, 0.0), total, input_precision=PRECISION)
-            spoiled = tl.dot(onehot, tl.where(finite, 0.0, 1.0), spoiled, input_precision=PRECISION)
-        store_matrix(dbank, slot, j, slots, width, tl.where(spoiled > 0, float("nan"), total))
+    slot, j = (tile // across).to(tl.int64), span(tile % across * COLUMNS, COLUMNS)
+    if slot < slots:
+        total = tl.zeros([ITEMS, COLUMNS], tl.float32)
+        for first in range(0, batch, ITEMS):
+            b = span(first, ITEMS)
+            row = tl.where(tl.load(index + b * BANKS, b < batch, -1) == slot, b, batch)
+            total += load_matrix(dembedding, row, j, batch, width)
+        tl.store(dbank + slot * width + j, tl.sum(total, 0), j < width)
 
 
 @triton.jit
@@ -228,7 +224,7 @@ def sum_gains(
 def spectral_modulate_sums_kernel(
     dembedding: tl.tensor, dlookup: Lookup, dgains: tl.tensor, waves: tl.tensor, dweight: tl.tensor,
     batch: tl.tensor, parts: tl.tensor, length: tl.tensor, width: tl.tensor, BANKS: tl.constexpr,
-    PRECISION: tl.constexpr, SLOTS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    ITEMS: tl.constexpr, COLUMNS: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
     """Sums over the batch. The first programs take the weight, and the others a tile of each bank.
 
@@ -236,15 +232,15 @@ def spectral_modulate_sums_kernel(
     """
     tile = tl.program_id(0)
     if dweight is not None:
-        if tile * COLUMNS < length:
-            sum_gains(dgains, waves, dweight, tile, parts, length, COLUMNS)
-        tile -= tl.cdiv(length, COLUMNS)
+        if tile * STEPS < length:
+            sum_gains(dgains, waves, dweight, tile, parts, length, STEPS)
+        tile -= tl.cdiv(length, STEPS)
     if dembedding is not None:  # noqa: SIM102  # this test is the compiler's, the next the device's
         if tile >= 0:
             for i in tl.static_range(BANKS):
                 sum_by_slot(
                     dembedding, dlookup.chosen + i, dlookup.banks[i], dlookup.slot_counts[i], tile,
-                    batch, width, BANKS, PRECISION, SLOTS, COLUMNS, DEPTH,
+                    batch, width, BANKS, ITEMS, COLUMNS,
                 )  # fmt: skip
 
 
@@ -292,7 +288,8 @@ def spectral_modulate_bins_kernel(
 
 
 def _lookup(banks: Sequence[Tensor], index: Tensor) -> Lookup | None:
-    return Lookup(tuple(map(dense, banks)), tuple(map(len, banks)), dense(index)) if banks else None
+    dense = tuple(bank.contiguous() for bank in banks)
+    return Lookup(dense, tuple(map(len, banks)), index.contiguous()) if banks else None
 
 
 def _checks(kernel: Any, banks: Sequence[Tensor], index: Tensor) -> dict[str, bool]:
@@ -307,22 +304,23 @@ def _by_dots(
     sizes, length = series_sizes(x), x.shape[1]
     kernel, steps = spectral_modulate_forward_kernel, power_of_two(length)
     launch(
-        kernel, (blocks(sizes["count"], SERIES),), x=as_series(x), weight=dense(weight),
-        lookup=_lookup(banks, index), waves=planar_dft(length, x.device), y=as_series(y), mean=mean,
-        std=std, **sizes, eps=eps, ortho=length**-0.5, BANKS=len(banks), ADJOINT=adjoint,
-        PRECISION=exact_precision(), SERIES=SERIES, STEPS=steps, DEPTH=DEPTH, num_stages=1,
-        num_warps=8 if steps > 64 else warps_for(SERIES, steps), **_checks(kernel, banks, index),
+        kernel, (blocks(sizes["count"], SERIES),), x=x, weight=weight, lookup=_lookup(banks, index),
+        waves=planar_dft(length, x.device), y=y, mean=mean, std=std, **sizes, eps=eps,
+        ortho=length**-0.5, BANKS=len(banks), ADJOINT=adjoint, SERIES=SERIES, STEPS=steps,
+        DEPTH=DEPTH, num_stages=1, num_warps=8 if steps > 64 else warps_for(SERIES, steps),
+        **_checks(kernel, banks, index),
     )  # fmt: skip
 
 
 def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
     """`[B, C, bins, 2]` of x, or with eps of x normalised."""
     if eps is not None:
-        normed = x.new_empty(x.shape[0], x.shape[2], x.shape[1]).mT
-        kept = moments or [x.new_empty(x.shape[0], 1, x.shape[2]) for _ in range(2)]
+        normed = floats(x, *x.mT.shape).mT
+        kept = moments or [floats(x, len(x), 1, x.shape[2]) for _ in range(2)]
         instance_norm_forward(x, None, None, eps, True, False, False, normed, *kept)
         x = normed
-    return torch.view_as_real(torch.fft.rfft(x.mT.contiguous())).contiguous()
+    series = x.mT.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
+    return torch.view_as_real(torch.fft.rfft(series)).contiguous()
 
 
 def _series(spectrum: Tensor, into: Tensor) -> None:
@@ -332,7 +330,8 @@ def _series(spectrum: Tensor, into: Tensor) -> None:
 def _over_bins(
     like: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, **arguments: Any
 ) -> None:
-    sizes, gains = series_sizes(like), torch.view_as_real(torch.fft.rfft(weight, norm="ortho"))
+    sizes = series_sizes(like)
+    gains = torch.view_as_real(torch.fft.rfft(weight.float(), norm="ortho"))
     launch(
         spectral_modulate_bins_kernel, (blocks(sizes["count"], SERIES), blocks(len(gains), BINS)),
         lookup=_lookup(banks, index), gains=gains, **sizes, ortho=like.shape[1] ** -0.5,
@@ -366,17 +365,17 @@ def _sum_gradients(
     batch, length, channels = x.shape
     width, dlookup, waves = channels * (length // 2 + 1), None, None
     slots = tuple(0 if dbank is None else len(dbank) for dbank in dbanks)
-    tiles = blocks(max(slots, default=0), SLOTS) * blocks(width, COLUMNS)
+    tiles = max(slots, default=0) * blocks(width, COLUMNS)
     if dembedding is not None:  # where a bank has no gradient, any pointer will do
         pointers = tuple(dembedding if dbank is None else dbank for dbank in dbanks)
-        dlookup = Lookup(pointers, slots, dense(index))
+        dlookup = Lookup(pointers, slots, index.contiguous())
     if dweight is not None:
-        tiles, waves = tiles + blocks(length, COLUMNS), planar_dft(length, x.device)
+        tiles, waves = tiles + blocks(length, STEPS), planar_dft(length, x.device)
     launch(
         spectral_modulate_sums_kernel, (tiles,), dembedding=dembedding, dlookup=dlookup,
         dgains=dgains, waves=waves, dweight=dweight, batch=batch, length=length, width=width,
-        parts=blocks(batch * channels, SERIES), BANKS=len(dbanks), PRECISION=exact_precision(),
-        SLOTS=SLOTS, COLUMNS=COLUMNS, DEPTH=2 * DEPTH, num_stages=1,
+        parts=blocks(batch * channels, SERIES), BANKS=len(dbanks), ITEMS=ITEMS, COLUMNS=COLUMNS,
+        STEPS=STEPS,
     )  # fmt: skip
 
 
@@ -388,8 +387,8 @@ def _through_filter(
     sizes, length = series_sizes(x), x.shape[1]
     bins, programs = length // 2 + 1, blocks(sizes["count"], SERIES)
     wanted = any(dbank is not None for dbank in dbanks)
-    dembedding = x.new_empty(sizes["count"], bins) if wanted else None
-    dgains = None if dweight is None else x.new_empty(programs, bins, 2)
+    dembedding = floats(x, sizes["count"], bins) if wanted else None
+    dgains = None if dweight is None else floats(x, programs, bins, 2)
     if not programs:
         for gradient in (dweight, *dbanks):
             if gradient is not None:
@@ -401,18 +400,17 @@ def _through_filter(
         )
         if dnormed is not None:
             _series(grad, dnormed)
-        if dgains is not None:
-            torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length, out=dweight)
+        if dgains is not None and dweight is not None:
+            dweight.copy_(torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length))
         _sum_gradients(x, index, dembedding, dbanks)
     else:
         if wanted or dweight is not None:
             launch(
-                spectral_modulate_backward_kernel, (programs, blocks(bins, 2 * BINS)),
-                x=as_series(x), dy=as_series(dy), weight=dense(weight), **sizes, dgains=dgains,
-                lookup=_lookup(banks, index), waves=planar_dft(length, x.device),
-                eps=eps or 0.0, ortho=length**-0.5, NORMALIZE=eps is not None, BANKS=len(banks),
-                PRECISION=exact_precision(), SERIES=SERIES, BINS=2 * BINS, DEPTH=DEPTH, num_warps=8,
-                num_stages=1, dembedding=dembedding,
+                spectral_modulate_backward_kernel, (programs, blocks(bins, 2 * BINS)), x=x, dy=dy,
+                weight=weight, **sizes, dgains=dgains, lookup=_lookup(banks, index),
+                waves=planar_dft(length, x.device), eps=eps or 0.0, ortho=length**-0.5,
+                NORMALIZE=eps is not None, BANKS=len(banks), SERIES=SERIES, BINS=2 * BINS,
+                DEPTH=DEPTH, num_warps=8, num_stages=1, dembedding=dembedding,
             )  # fmt: skip
             _sum_gradients(x, index, dembedding, dbanks, dgains, dweight)
         if dnormed is not None:
@@ -431,7 +429,7 @@ def norm_spectral_modulate_backward(
     dy: Tensor, dmean: Tensor | None, dstd: Tensor | None,
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
-    dnormed = None if dx is None else torch.empty_like(dx)
+    dnormed = None if dx is None else torch.empty_like(dx, dtype=torch.float32)
     _through_filter(x, weight, banks, index, eps, dy, dnormed, dweight, dbanks)
     if dnormed is not None:
         norm = None, None, eps, True, False, False

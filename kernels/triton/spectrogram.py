@@ -18,7 +18,7 @@ import triton
 import triton.language as tl
 
 from .activation import tanh
-from .tiles import load_vector
+from .tiles import dot, load, load_vector
 
 ROWS = tl.constexpr(16)  # of every tile, and the depth of every dot
 GROUP = tl.constexpr(16)  # series whose columns are numbered together, and fill whole tiles
@@ -64,7 +64,7 @@ def load_spec(
     PARTS: tl.constexpr, PLANAR: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     at, inside = spec_addresses(spec, part, series, frame, present, PARTS, PLANAR)
-    return tl.load(at, inside, 0.0)
+    return load(at, inside)
 
 
 @triton.jit
@@ -80,7 +80,7 @@ def store_spec(
 def real_matrix(weight: tl.tensor, i: tl.tensor, j: tl.tensor, PARTS: tl.constexpr) -> tl.tensor:
     """What part i gives to part j, under the complex `[bins, bins]` weight."""
     at = i // 2 * PARTS + j // 2 * 2 + (i + j) % 2
-    value = tl.load(weight + at, (i < PARTS) & (j < PARTS), 0.0)
+    value = load(weight + at, (i < PARTS) & (j < PARTS))
     return tl.where(i % 2 > j % 2, -value, value)
 
 
@@ -99,7 +99,7 @@ def mix_bins(
         else:
             matrix = real_matrix(weight, other[None, :], part[:, None], PARTS)
         values = load_spec(spec, other, series, frame, present, PARTS, PLANAR)
-        total = tl.dot(matrix, values, total, input_precision=PRECISION)
+        total = dot(matrix, values, total, PRECISION)
     return total
 
 

@@ -15,7 +15,7 @@ import triton.language as tl
 
 from .bins import Matrices, Operand, Place, multiply_tile, store_tile
 from .dropout import Mask, drop
-from .launch import blocks, dense, exact_precision, launch
+from .launch import blocks, launch
 from .spectrogram import (
     GROUP,
     ROWS,
@@ -26,8 +26,18 @@ from .spectrogram import (
     pitch_of,
     store_spec,
 )
+from .sums import floats
 from .tables import frame_transform
-from .tiles import Series, Shape, as_series, load_matrix, series_sizes, series_start, span
+from .tiles import (
+    Series,
+    Shape,
+    dot,
+    load,
+    load_matrix,
+    series_sizes,
+    series_start,
+    span,
+)
 
 COLUMNS = 32
 
@@ -57,14 +67,14 @@ def transform_frames(
         t, inside = position - N_FFT // 2, (j < N_FFT)[:, None] & present
         if ADJOINT:
             inside &= (t >= 0) & (t < length)
-            values = tl.load(start + t.to(tl.int64) * x.step_stride, inside, 0.0)
+            values = load(start + t.to(tl.int64) * x.step_stride, inside)
             values = drop(values, series.to(tl.int64)[None, :] * length + t, mask)
             values /= frames_over(position, frames, N_FFT, HOP)
         else:
             reflected = tl.where(t < length, tl.abs(t), (length - 1) - (t - (length - 1)))
-            values = tl.load(start + reflected.to(tl.int64) * x.step_stride, inside, 0.0)
+            values = load(start + reflected.to(tl.int64) * x.step_stride, inside)
         waves = load_matrix(table, part, j, N_FFT // 2 * 2 + 2, N_FFT)
-        total = tl.dot(waves, values.to(tl.float32), total, input_precision=PRECISION)
+        total = dot(waves, values, total, PRECISION)
     return total
 
 
@@ -79,7 +89,7 @@ def gate_sums(
     re, im = tl.zeros([PADDED], tl.float32), tl.zeros([PADDED], tl.float32)
     for k in range(GATES):
         at = gate + (k * PARTS + part // 2 * 2).to(tl.int64)[:, None] * frames + 2 * frame[None, :]
-        same, other = tl.load(at + odd, inside, 0.0), tl.load(at + 1 - odd, inside, 0.0)
+        same, other = load(at + odd, inside), load(at + 1 - odd, inside)
         re += tl.where(each == k, tl.sum(values * tl.where(odd == 1, -same, same)), 0.0)
         im += tl.where(each == k, tl.sum(values * other), 0.0)
     return re, im
@@ -153,7 +163,7 @@ def add_frames(
             )
             values += tl.where((present & (frame < spec.frames))[None, :], more, 0.0)
         waves = load_matrix(table, within, part, N_FFT, PARTS)
-        total = tl.dot(waves, values, total, input_precision=PRECISION)
+        total = dot(waves, values, total, PRECISION)
     return total
 
 
@@ -190,10 +200,10 @@ def istft_kernel(
         total = drop(total, series.to(tl.int64)[:, None] * length + t, mask)
     inside = present[:, None] & (within < HOP)[None, :] & (t >= 0) & (t < length)
     if gain is not None:
-        total *= tl.load(gain)
+        total *= tl.load(gain).to(tl.float32)
     if addend is not None:
         start = series_start(addend, series, shape)[:, None]
-        total += tl.load(start + t * addend.step_stride, inside, 0.0)
+        total += load(start + t * addend.step_stride, inside)
     tl.store(series_start(y, series, shape)[:, None] + t * y.step_stride, total, inside)
 
 
@@ -211,8 +221,8 @@ class Framing:
         return self.n_fft // 2 * 2 + 2
 
     def options(self) -> dict[str, Any]:
-        sizes = {"N_FFT": self.n_fft, "HOP": self.hop, "COLUMNS": COLUMNS, "num_stages": 1}
-        return {"PLANAR": self.planar, "PRECISION": exact_precision(), **sizes}
+        sizes = {"N_FFT": self.n_fft, "HOP": self.hop, "COLUMNS": COLUMNS}
+        return {"PLANAR": self.planar, "num_stages": 1, **sizes}
 
 
 def column_tiles(series: int, frames: int) -> int:
@@ -234,7 +244,7 @@ def transform(
         arguments.update(mix=mix, basis=basis, formed=formed, rank=rank, formed_width=width)
         programs += blocks(x.shape[2], ROWS.value) * blocks(width, COLUMNS)
     launch(
-        stft_kernel, (programs,), x=as_series(x), spec=Spectrogram(spec, framing.frames), mask=mask,
+        stft_kernel, (programs,), x=x, spec=Spectrogram(spec, framing.frames), mask=mask,
         table=frame_transform(framing.n_fft, x.device, adjoint, True), **arguments, ADJOINT=adjoint,
         GATES=gates, PADDED=triton.next_power_of_2(gates), **framing.options(),
     )  # fmt: skip
@@ -249,20 +259,21 @@ def overlap_add(
     hops = blocks(y.shape[1] + (framing.n_fft // 2 if inverse else 0), framing.hop)
     launch(
         istft_kernel, (column_tiles(sizes["count"], hops), blocks(framing.hop, ROWS.value)),
-        spec=Spectrogram(dense(spec), framing.frames), weight=dense(weight), bias=dense(bias),
-        table=table, gain=gain, addend=as_series(total), y=as_series(y), **sizes, hops=hops,
-        mask=mask, INVERSE=inverse, **framing.options(),
+        spec=Spectrogram(spec.contiguous(), framing.frames), weight=weight, bias=bias, table=table,
+        gain=gain, addend=total, y=y, **sizes, hops=hops, mask=mask, INVERSE=inverse,
+        **framing.options(),
     )  # fmt: skip
 
 
 def stft_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
     """The adjoint of the STFT: the padding's gradient is reflected back into the series."""
     (batch, length, channels), margin = dx.shape, framing.n_fft // 2
-    padded = dx.new_empty(batch, channels, length + 2 * margin).mT
+    padded = floats(dx, batch, channels, length + 2 * margin).mT
     overlap_add(dspec, framing, padded, inverse=False)
-    dx.copy_(padded[:, margin:-margin])
-    dx[:, 1 : margin + 1].add_(padded[:, :margin].flip(1))
-    dx[:, -margin - 1 : -1].add_(padded[:, -margin:].flip(1))
+    inner = padded[:, margin:-margin]
+    inner[:, 1 : margin + 1].add_(padded[:, :margin].flip(1))
+    inner[:, -margin - 1 : -1].add_(padded[:, -margin:].flip(1))
+    dx.copy_(inner)
 
 
 def stft_forward(

@@ -1,7 +1,7 @@
 """Addressing that all kernels share.
 
-Loads convert to float32 and stores to their tensor's dtype. Offsets have 64 bits. What grows with
-the batch goes on grid axis 0, the only one that may pass 65,535.
+Each tensor may be float32, bfloat16 or float16: loads convert to float32, and stores round. Offsets
+have 64 bits. What grows with the batch goes on grid axis 0, the only one that may pass 65,535.
 
 Triton compiles a variant for an integer that is 1 or a multiple of 16, and so learns which rows are
 aligned. Sizes that follow the batch are exempt, so that a new batch size compiles nothing. Integers
@@ -23,6 +23,30 @@ RUN = 1024  # elements for each program of an elementwise kernel
 @triton.jit
 def span(start: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
     return (start + tl.arange(0, BLOCK)).to(tl.int64)
+
+
+INTERPRETED = tl.constexpr(not isinstance(span, triton.JITFunction))
+
+
+@triton.jit
+def load(at: tl.tensor, inside: tl.tensor) -> tl.tensor:
+    return tl.load(at, inside, 0.0).to(tl.float32)
+
+
+@triton.jit
+def dot(a: tl.tensor, b: tl.tensor, total: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
+    """`total + a · b`, summed in float32. A half-precision tile goes in as it was loaded, because
+    the compiler cancels its two conversions."""
+    if PRECISION == "fp16":
+        total = tl.dot(a.to(tl.float16), b.to(tl.float16), total)
+    elif PRECISION == "bf16":
+        a, b = a.to(tl.bfloat16), b.to(tl.bfloat16)
+        if INTERPRETED:  # it would multiply their bits as integers
+            a, b = a.to(tl.float32), b.to(tl.float32)
+        total = tl.dot(a, b, total)
+    else:
+        total = tl.dot(a, b, total, input_precision=PRECISION)
+    return total
 
 
 @triton.jit
@@ -62,7 +86,7 @@ def launch_over_runs(kernel: Any, count: int, **arguments: Any) -> None:
 
 @triton.jit
 def load_vector(data: tl.tensor, i: tl.tensor, count: tl.tensor) -> tl.tensor:
-    return tl.load(data + i, i < count, 0.0).to(tl.float32)
+    return load(data + i, i < count)
 
 
 @triton.jit
@@ -71,7 +95,7 @@ def load_matrix(
 ) -> tl.tensor:
     """`[i, j]` of a row-major matrix; zero outside it."""
     inside = (i < rows)[:, None] & (j < columns)[None, :]
-    return tl.load(data + i[:, None] * columns + j[None, :], inside, 0.0).to(tl.float32)
+    return load(data + i[:, None] * columns + j[None, :], inside)
 
 
 @triton.jit
@@ -100,10 +124,6 @@ class Shape(NamedTuple):
     channels: tl.tensor
 
 
-def as_series(x: Tensor | None) -> Series | None:
-    return None if x is None else Series(x, *x.stride())
-
-
 def series_sizes(x: Tensor) -> dict[str, Any]:
     batch, length, channels = x.shape
     return {"count": batch * channels, "length": length, "channels": channels}
@@ -125,7 +145,7 @@ def load_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.t
     """
     inside = (series < shape.series)[None, :] & ((t >= 0) & (t < shape.length))[:, None]
     at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
-    return tl.trans(tl.load(at, inside, 0.0).to(tl.float32))
+    return tl.trans(load(at, inside))
 
 
 @triton.jit
@@ -138,4 +158,4 @@ def store_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape, value:
 @triton.jit
 def load_step(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
     at = series_start(x, series, shape) + tl.cast(t, tl.int64) * x.step_stride
-    return tl.load(at, series < shape.series, 0.0).to(tl.float32)
+    return load(at, series < shape.series)

@@ -11,7 +11,7 @@ import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
-from .launch import blocks, dense, exact_precision, launch, power_of_two
+from .launch import blocks, launch, power_of_two
 from .spectrogram import (
     ROWS,
     Spectrogram,
@@ -23,8 +23,19 @@ from .spectrogram import (
     store_spec,
 )
 from .stft import COLUMNS, Framing, column_tiles, overlap_add, transform_frames
+from .sums import floats
 from .tables import frame_transform
-from .tiles import Series, Shape, as_series, block_of, load_matrix, series_sizes, span, store_matrix
+from .tiles import (
+    Series,
+    Shape,
+    block_of,
+    dot,
+    load,
+    load_matrix,
+    series_sizes,
+    span,
+    store_matrix,
+)
 
 MOST_PARTIAL_SUMS, FEWEST_INPUTS, MOST_INPUTS = 512, 32, 64
 
@@ -60,14 +71,14 @@ def frequency_feed_forward_backward_kernel(
         if gain is not None:
             z = load_spec(spec, part, series, frame, present, PARTS, PLANAR) + squashed
             along_gain += tl.sum(z * grad, 1)
-            grad *= tl.load(gain)
+            grad *= tl.load(gain).to(tl.float32)
         through = grad * (1 - squashed * squashed)
         if dz is not None:
             store_spec(dz, part, series, frame, present & writes, grad, PARTS, PLANAR)
             store_spec(dhidden, part, series, frame, present & writes, through, PARTS, PLANAR)
         along_bias += tl.sum(through, 1)
         values = load_spec(spec, inputs, series, frame, present, PARTS, PLANAR)
-        outer = tl.dot(through, tl.trans(values), outer, input_precision=PRECISION)
+        outer = dot(through, tl.trans(values), outer, PRECISION)
     own = sums + tl.program_id(0).to(tl.int64) * (PARTS + 2) * PARTS
     store_matrix(own, inputs, part, PARTS, PARTS, tl.trans(outer))
     tl.store(own + PARTS * PARTS + part, along_bias, (part < PARTS) & writes)
@@ -136,7 +147,7 @@ def gated_bin_matmul_gates_backward_kernel(
             load_matrix(along + k * parts * series, span(first, 16), own, parts, series), 0
         )
     at, present = own * tl.num_programs(1) + k, own < series
-    re, im = tl.load(sums + 2 * at, present, 0.0), tl.load(sums + 2 * at + 1, present, 0.0)
+    re, im = load(sums + 2 * at, present), load(sums + 2 * at + 1, present)
     modulus = tl.sqrt(re * re + im * im)
     decay = tl.exp(-modulus)
     factor = drop(grad, at, mask) * decay / ((1 + decay) * (1 + decay))
@@ -155,13 +166,13 @@ def through_blend(
     inputs = min(MOST_INPUTS, max(FEWEST_INPUTS, power_of_two(parts)))
     down, across = blocks(parts, ROWS.value), blocks(parts, inputs)
     programs = min(tiles, blocks(MOST_PARTIAL_SUMS, down * across))
-    sums, dz, dhidden = dy.new_empty(programs, parts + 2, parts), None, None
+    sums, dz, dhidden = floats(dy, programs, parts + 2, parts), None, None
     if dspec is not None:
         dz, dhidden = Spectrogram(dspec, frames), Spectrogram(torch.empty_like(dspec), frames)
     launch(
-        frequency_feed_forward_backward_kernel, (programs, down, across), dy=as_series(dy),
+        frequency_feed_forward_backward_kernel, (programs, down, across), dy=dy,
         table=frame_transform(framing.n_fft, dy.device, True, True),
-        spec=Spectrogram(dense(spec), frames), weight=weight, bias=dense(bias), gain=gain, dz=dz,
+        spec=Spectrogram(spec.contiguous(), frames), weight=weight, bias=bias, gain=gain, dz=dz,
         dhidden=dhidden, sums=sums, **sizes, tiles=tiles, mask=mask, INPUTS=inputs,
         **framing.options(),
     )  # fmt: skip
@@ -169,7 +180,7 @@ def through_blend(
         launch(
             frequency_feed_forward_spec_gradient_kernel, (tiles, down), dhidden=dhidden,
             weight=weight, dz=dz, series=sizes["count"], PARTS=parts, PLANAR=framing.planar,
-            PRECISION=exact_precision(), COLUMNS=COLUMNS, num_stages=1,
+            COLUMNS=COLUMNS, num_stages=1,
         )  # fmt: skip
     if dweight is not None or dbias is not None or dgain is not None:
         launch(
@@ -180,7 +191,7 @@ def through_blend(
 
 def through_gates(along: Tensor, sums: Tensor, mask: Mask | None) -> Tensor:
     """The gradient of the gates' complex sums, from the gates' partial gradients."""
-    (count, parts, series), dsums = along.shape, torch.empty_like(sums)
+    (count, parts, series), dsums = along.shape, floats(sums, *sums.shape)
     launch(
         gated_bin_matmul_gates_backward_kernel, (blocks(series, 64), count), along=along, sums=sums,
         dsums=dsums, series=series, parts=parts, mask=mask, SERIES=64,

@@ -1,8 +1,9 @@
 """One TFDNet scale: the STFT, the per-bin matmul and the blend, a kernel each.
 
 The spectrograms between them are planar, `[B, C, bins, 2, pitch]`. The STFT's launch also fills
-`prepared`: with the gates' complex sums, or with a small low-rank kernel. cuBLAS forms a larger
-one, and one that is too large to keep is formed in pieces.
+`prepared`: with the gates' complex sums, or with a small low-rank kernel. A larger one takes a
+launch of its own, and one that is too large to keep is formed in pieces. The matmuls run in the
+spectrograms' dtype, and the transforms in float32.
 """
 
 import torch
@@ -11,7 +12,6 @@ from torch import Tensor
 from . import bins, lowrank
 from .bins import Matrices
 from .dropout import Mask, dropout_mask
-from .lowrank import by_channel
 from .stft import Framing, overlap_add, stft_backward, transform
 from .time_frequency import through_blend, through_gates
 
@@ -20,8 +20,8 @@ def _planes(spec: Tensor, frames: int) -> Matrices:
     return Matrices(spec[:, :, :, 0, :frames], spec.shape[4])
 
 
-def _formed(prepared: Tensor, basis: Tensor) -> Tensor:
-    return prepared.view(len(prepared), *basis.shape[1:])
+def _formed(prepared: Tensor, basis: Tensor) -> Tensor | None:
+    return prepared.view(len(prepared), *basis.shape[1:]) if prepared.numel() else None
 
 
 def planar_scale_forward(
@@ -39,17 +39,13 @@ def planar_scale_forward(
         mask = dropout_mask(p, gate_seed)
         transform(x, framing, spec, mask=mask, gating=(kernel[1], prepared, gates))
         bins.multiply(left, Matrices.of_pairs(kernel[0]), gates, result, "forward")
-    elif prepared.numel():
-        mix, basis = lowrank.factors(*kernel)
-        if lowrank.is_launch_bound(prepared):
-            transform(x, framing, spec, forming=(mix, basis.flatten(1, 3), prepared))
-        else:
-            transform(x, framing, spec)
-            lowrank.form(mix, basis, prepared)
-        lowrank.apply(by_channel(left), _formed(prepared, basis), by_channel(result))
     else:
-        transform(x, framing, spec)
-        lowrank.forward_in_pieces(left, kernel[0], kernel[1], result)
+        (mix, basis), whole = kernel, _formed(prepared, kernel[1])
+        in_stft = whole is not None and lowrank.is_launch_bound(whole)
+        transform(x, framing, spec, forming=(mix, basis.flatten(1, 3), prepared) if in_stft else ())
+        if whole is not None and not in_stft:
+            lowrank.form(mix, basis, whole)
+        lowrank.multiply(left, mix, basis, result, whole)
     overlap_add(product, framing, y, True, weight, bias, gain, total, dropout_mask(p, seed))
 
 
@@ -70,19 +66,6 @@ def _through_gated(
             dsums.T, bins.by_bin(spec).conj(), dgate, "gate",
             arrange=lambda parts: parts.transpose(1, 2)[:, None],
         )  # fmt: skip
-
-
-def _through_formed(
-    spec: Matrices, kernel: list[Tensor], prepared: Tensor, grad: Matrices, dspec: Matrices | None,
-    dmix: Tensor | None, dbasis: Tensor | None,
-) -> None:  # fmt: skip
-    mix, basis = lowrank.factors(*kernel)
-    formed, grad = _formed(prepared, basis), by_channel(grad)
-    if dspec is not None:
-        lowrank.apply(grad, formed, by_channel(dspec), adjoint=True)
-    if dmix is not None or dbasis is not None:
-        dformed = torch.empty_like(formed)
-        lowrank.factor_gradients(by_channel(spec), grad, mix, basis, dformed, dmix, dbasis)
 
 
 def planar_scale_backward(
@@ -107,10 +90,9 @@ def planar_scale_backward(
         bins.through_multiply(left, Matrices.of_pairs(kernel[0][None]), None, grad, back, dweight)
     elif kind == "gated":
         gate_mask = dropout_mask(p, gate_seed)
-        _through_gated(left, kernel, prepared, gates.contiguous(), gate_mask, grad, back, *dkernel)
-    elif prepared.numel():
-        _through_formed(left, kernel, prepared, grad, back, *dkernel)
+        _through_gated(left, kernel, prepared, gates, gate_mask, grad, back, *dkernel)
     else:
-        lowrank.backward_in_pieces(left, kernel[0], kernel[1], grad, back, *dkernel)
+        (mix, basis), whole = kernel, _formed(prepared, kernel[1])
+        lowrank.through_multiply(left, mix, basis, grad, whole, back, *dkernel)
     if dx is not None and dspec is not None:
         stft_backward(dspec, framing, dx)

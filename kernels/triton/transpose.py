@@ -5,7 +5,7 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import blocks, dense, launch
+from .launch import blocks, launch
 from .tiles import load_matrix, span, store_matrix
 
 SIDE = 32
@@ -25,4 +25,4 @@ def transposed_copy_kernel(
 def transposed_copy_forward(x: Tensor, y: Tensor) -> None:
     batch, rows, columns = x.shape
     grid = (batch * blocks(rows, SIDE) * blocks(columns, SIDE),)
-    launch(transposed_copy_kernel, grid, x=dense(x), y=y, rows=rows, columns=columns, SIDE=SIDE)
+    launch(transposed_copy_kernel, grid, x=x, y=y, rows=rows, columns=columns, SIDE=SIDE)

@@ -1,5 +1,6 @@
 """The CUDA kernels: on a GPU if there is one, and otherwise the same source under the host shim."""
 
+import functools
 import shutil
 import subprocess
 from pathlib import Path
@@ -10,9 +11,10 @@ import torch
 from tests.targets import DEVICE
 from tsfast.backends import native, selection
 from tsfast.backends.cuda import lowrank
-from tsfast.ops.lowrank import is_bound_by_launches
+from tsfast.ops.lowrank import is_bound_by_launches, lowrank_bin_matmul_primitive
+from tsfast.runtime.compare import relative_error
 from tsfast.samples import all_samples
-from tsfast.samples.comparison import convert, errors
+from tsfast.samples.comparison import convert, errors, output_gradient
 
 HERE = Path(__file__).parent
 CSRC = HERE.parents[1] / "csrc"
@@ -39,6 +41,27 @@ def test_matches_the_reference(sizes, request, monkeypatch):
     assert max(errors(SAMPLES, arguments, "cuda").values()) <= 1e-5
 
 
+@pytest.mark.parametrize("narrow", [torch.bfloat16, torch.float16], ids=str)
+@pytest.mark.parametrize("narrow_weights", [False, True])
+def test_half_precision_pairs_are_read_as_they_lie(narrow, narrow_weights, request, monkeypatch):
+    if DEVICE == "cpu":
+        monkeypatch.setattr(lowrank, "kernels", lambda: request.getfixturevalue("shim"))
+    monkeypatch.setattr("tsfast.ops.core.precision.widen", lambda _: pytest.fail("a widened copy"))
+    dtypes = [narrow, *[narrow if narrow_weights else torch.float32] * 2]
+    pairs = [torch.view_as_real(x.detach()) for x in SAMPLES.arguments().values()]
+    given = [x.to(DEVICE, dtype) for x, dtype in zip(pairs, dtypes, strict=True)]
+
+    def results(run, tensors):
+        y = run(*[x.requires_grad_() for x in tensors], False)
+        return y, *torch.autograd.grad(y, tensors, output_gradient(y))
+
+    exact = results(lowrank_bin_matmul_primitive.definition, [x.double() for x in given])
+    found = results(functools.partial(lowrank_bin_matmul_primitive, "cuda"), given)
+    assert [x.dtype for x in found] == [narrow, *dtypes]
+    for ours, theirs in zip(found, exact, strict=True):
+        assert relative_error(ours, theirs) <= max(torch.finfo(ours.dtype).eps / 2, 1e-6)
+
+
 def test_it_is_chosen_only_for_calls_that_are_launch_bound():
     assert is_bound_by_launches(batch=1, channels=7, bins=5, frames=25, rank=7)
     assert not any(is_bound_by_launches(**sizes) for sizes in SAMPLES.paper)
@@ -52,5 +75,5 @@ def test_the_build_has_both_targets_and_ptx_and_no_spills():
     assert all(f"sm_{arch}.cubin" in cuobjdump("--list-elf", path) for arch in (80, 90))
     assert ".ptx" in cuobjdump("--list-ptx", path)
     found = cubin_resources(path)
-    assert len(found) == 8
+    assert len(found) == 16
     assert all(used.spilled_bytes == 0 and used.shared_bytes <= 48 << 10 for used in found)

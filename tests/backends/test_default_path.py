@@ -3,14 +3,12 @@
 import copy
 import warnings
 
-import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
 
 import tsfast
-from tests.backends.conftest import Operators
 from tests.compare import assert_close
 from tests.targets import DEVICE
 from tsfast import ops, reference
@@ -31,12 +29,19 @@ def stored():
     return verdicts.stored(torch.device(DEVICE))
 
 
+@pytest.mark.parametrize("precision", ["float32", "bfloat16", "autocast"])
 @pytest.mark.parametrize("name", triton_samples())
-def test_every_kernel_passes_its_trial(name, request):
+def test_every_kernel_passes_its_trial(name, precision, request):
+    if precision != "float32" and "attention" in name:
+        pytest.skip("torch's fused attention takes every call in half precision")
     if DEVICE == "cpu":
         request.getfixturevalue("untimed")
     samples = triton_samples()[name]
-    evaluate(samples.op, convert(samples.arguments(), lambda x: x.to(DEVICE)))
+    arguments = convert(samples.arguments(), lambda x: x.to(DEVICE))
+    if precision == "bfloat16":
+        arguments = convert(arguments, lambda x: x.bfloat16() if x.is_floating_point() else x)
+    autocast = torch.autocast(DEVICE, torch.bfloat16, enabled=precision == "autocast")
+    evaluate(autocast(samples.op), arguments)
     assert stored() and [v for v in stored() if v.outcome in ("wrong", "failed", "untested")] == []
 
 
@@ -47,30 +52,9 @@ def test_the_clock_rejects_the_interpreter(p):
     assert {v.kernel: v.outcome for v in stored()}["feed_forward"] == "slower"
 
 
-@pytest.fixture
-def tf32(monkeypatch, allow_tf32):
-    """As on tensor cores, a dot in TF32 drops the low 13 bits of its factors."""
+@pytest.mark.usefixtures("untimed")
+def test_tf32_does_not_get_a_right_kernel_judged_wrong(allow_tf32):
     allow_tf32()
-    if DEVICE != "cpu":
-        return
-    from triton.runtime import interpreter
-
-    exact = interpreter.InterpreterBuilder.create_dot
-
-    def truncated(x):
-        bits = np.ascontiguousarray(x.data).view(np.int32) & -8192
-        return interpreter.TensorHandle(bits.view(np.float32), x.dtype)
-
-    def dot(self, a, b, total, precision, *rest):
-        if precision.name == "TF32":
-            a, b = truncated(a), truncated(b)
-        return exact(self, a, b, total, precision, *rest)
-
-    monkeypatch.setattr(interpreter.InterpreterBuilder, "create_dot", dot)
-
-
-@pytest.mark.usefixtures("tf32", "untimed")
-def test_tf32_does_not_get_a_right_kernel_judged_wrong():
     block, x = ops.FeedForward(32, 512, activation="relu").to(DEVICE), randn(256, 32)
     y, exact = block(x), copy.deepcopy(block).double()(x.double())
     assert [v.outcome for v in stored()] == ["faster"]
@@ -129,50 +113,6 @@ def test_attention_that_loses_its_trial_reaches_torchs_function(monkeypatch):
     monkeypatch.setattr(F, "scaled_dot_product_attention", lambda q, *_, **__: calls.append(q) or q)
     ops.dot_product_attention(q, q, q)
     assert len(calls) == 1 and [v.outcome for v in stored()] == ["slower"]
-
-
-IN_CALLERS_DTYPE = [
-    *("feed_forward", "activation_dropout", "dropout", "residual_dropout", "residual_norm"),
-    *("moe_mlp", "patch_embed", "circular_conv", "series_decompose", "add_cycle", "rescale"),
-    "transposed_copy",
-]
-
-
-@pytest.mark.parametrize("autocast", [False])
-@pytest.mark.parametrize("name", IN_CALLERS_DTYPE)
-def test_half_precision_goes_to_torch_with_no_widened_copy(name, autocast, launched):
-    samples = all_samples()[name]
-    arguments = convert(samples.arguments(), lambda x: x.to(DEVICE))
-    narrowed = list(arguments)[:1] if autocast else list(arguments)
-    arguments |= convert(
-        {key: arguments[key] for key in narrowed},
-        lambda x: x.bfloat16() if x.is_floating_point() else x,
-    )
-    results = []
-    with torch.autocast(DEVICE, torch.bfloat16, enabled=autocast, cache_enabled=False):
-        for op in (samples.op, samples.op, samples.op, samples.reference):
-            torch.manual_seed(0)
-            results.append(op(**arguments))
-        with Operators() as seen:
-            samples.op(**arguments)
-    for result in results[1:]:
-        torch.testing.assert_close(result, results[0], rtol=0, atol=0)
-    copies = [tensors[-1].dtype for operator, tensors in seen.calls if operator == "_to_copy"]
-    assert not launched and (autocast or torch.float32 not in copies)
-
-
-def test_under_autocast_an_mlp_moves_no_more_bytes_than_torchs():
-    block, x = ops.FeedForward(16, 64, dropout=0.1).to(DEVICE), randn(256, 16)
-
-    def moved(run):
-        with torch.autocast(DEVICE, torch.bfloat16), Operators() as seen:
-            run()
-        return sum(x.nbytes for _, tensors in seen.calls for x in tensors)
-
-    def plain():
-        return block.down(torch.native_dropout(F.gelu(block.up(x)), 0.1, True)[0])
-
-    assert moved(lambda: block(x)) <= moved(plain)
 
 
 @pytest.mark.usefixtures("untimed")

@@ -16,7 +16,6 @@ from torch import Tensor
 from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
 from tsfast.host.private import is_exporting, is_traced
-from tsfast.reference.precision import is_half
 from tsfast.runtime import recorder
 
 BACKENDS = ("cpu", "triton", "cuda", "reference")
@@ -101,8 +100,6 @@ def select(
     """The back end for an op whose first input is `x`.
 
     Below `fewest` values on a CPU, plain PyTorch ends before a call of a kernel has begun.
-    On a GPU a call in half precision goes to torch, unless the op has widened it already. With
-    `has_cuda_kernel` the dtype is not held against a back end: that op's input is complex.
     """
     if not torch.compiler.is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
@@ -126,8 +123,6 @@ def select(
     if prefers_cuda and not refusal("cuda", device, dtype, True):
         return _unproven("cuda")
     default = DEFAULTS[device.type]
-    if default != "cpu" and not has_cuda_kernel and not x.is_complex() and is_half(x):
-        return "reference"
     reason = refusal(default, device, dtype)
     if not reason:
         return _on_cpu(x, fewest) if default == "cpu" else _unproven(default)

@@ -1,4 +1,4 @@
-"""Makes Triton's interpreter several times quicker, for tests and rehearsals without a GPU."""
+"""Makes Triton's interpreter quicker, and has it round as a GPU does, for tests and rehearsals."""
 
 import contextlib
 import dataclasses
@@ -6,7 +6,33 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
+import numpy as np
+import torch
+
 from tsfast.host.private import of_triton
+
+
+def _rounding_as_on_a_gpu(builder: Any) -> Any:
+    """The interpreter truncates to bfloat16, and multiplies exactly where it is asked for TF32."""
+    handle = of_triton("runtime.interpreter", "TensorHandle")
+    plain_cast, plain_dot = builder.cast_impl, builder.create_dot
+
+    def cast(x: Any, dtype: Any) -> Any:
+        if x.dtype.scalar.is_fp32() and dtype.scalar.is_bf16():
+            bits = torch.tensor(x.data).bfloat16().view(torch.uint16).numpy()
+            return handle(bits, dtype.scalar)
+        if x.dtype.scalar.is_bf16() and dtype.scalar.is_fp32():
+            return handle((x.data.astype(np.uint32) << 16).view(np.float32), dtype.scalar)
+        return plain_cast(x, dtype)
+
+    def dot(a: Any, b: Any, total: Any, precision: Any, *rest: Any) -> Any:
+        if precision.name == "TF32" and a.dtype.scalar.is_fp32():  # it drops the low 13 bits
+            a, b = (
+                handle((x.data.view(np.int32) & -8192).view(np.float32), x.dtype) for x in (a, b)
+            )
+        return plain_dot(a, b, total, precision, *rest)
+
+    return mock.patch.multiple(builder, cast_impl=cast, create_dot=dot)
 
 
 @contextlib.contextmanager
@@ -36,5 +62,6 @@ def quick_interpreter() -> Iterator[None]:
     with (
         mock.patch.multiple(function, run=run, __call__=call),
         mock.patch.object(builder, "options", unchecked),
+        _rounding_as_on_a_gpu(builder),
     ):
         yield

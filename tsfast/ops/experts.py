@@ -100,9 +100,7 @@ def moe_mlp(
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
         return reference.moe_mlp(x, weights, experts, *layers, p, activation, hidden_p, w_gate)
-    # The Triton kernels save all the slots or none.
-    save = worth_saving(0 if width >= WIDE else tokens, width, hidden)
-    save = save and (backend == "cpu" or weights.shape[1] == 1)
+    save = backend == "cpu" and worth_saving(0 if width >= WIDE else tokens, width, hidden)
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
     kind = list(ACTIVATIONS).index(activation)
     options = experts.long(), seed, hidden_seed, p, hidden_p, kind, save

@@ -29,6 +29,7 @@ BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
+_WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
 _FEWEST_GATED_ROWS = 128  # the experts' kernel copies the weights first
 
 
@@ -144,8 +145,8 @@ def feed_forward(
     SwiGLU for "silu" and GeGLU for "gelu".
 
     On a CPU, a narrow layer is one kernel whose hidden values stay in cache. Without a gate, a
-    transposed x is not copied, and the result has the same layout. On a GPU, the matmuls apply the
-    activation as they load their input. Wide layers and gated layers on a GPU use torch's
+    transposed x is not copied, and the result has the same layout. On a GPU, the first matmul
+    applies the activation. Wide layers and gated layers on a GPU use torch's
     matmuls, with one kernel between them.
 
     Examples:
@@ -174,15 +175,15 @@ def feed_forward(
     if w_gate is not None:
         return _gated_mlp(x, (w1, b1, w2, b2, w_gate), activation, p)
     rows = x.numel() // width
-    fits = w2.numel() > 0 and is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu")
-    if not fits:
+    fits = is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu") and w2.numel() > 0
+    if not fits or (backend != "cpu" and max(width, len(w2)) > _WIDEST_ON_A_GPU):
         units = dense_linear(x, w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next matmul does
             return dense_linear(units.relu(), w2, b2)
         return dense_linear(activation_dropout(units, activation, p), w2, b2)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
-    save = worth_saving(rows, width, hidden) if backend == "cpu" else torch.is_grad_enabled()
+    save = backend == "cpu" and worth_saving(rows, width, hidden)
     options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save, matmul_dtype(x)
     return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 

@@ -10,8 +10,6 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Scratch, Strided
 
-_LONGEST_DENSE = 48  # on a GPU. A dense transform costs L multiply-adds a value
-
 
 def _loss(pred: Tensor) -> Tensor:
     return pred.new_empty((), dtype=torch.float32)
@@ -43,7 +41,7 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     backend = select(pred)
     if backend == "reference":
         return reference.frequency_loss(pred, target, alpha)
-    if backend == "triton" and pred.shape[1] > _LONGEST_DENSE and pred.numel():
+    if backend == "triton":
         return _spectrum_loss(backend, pred, target, alpha)[0]
     return _frequency_loss(backend, pred, target, alpha)
 

@@ -27,6 +27,7 @@ class Tolerance:
 EXACT = Tolerance(0.0, order=math.inf)
 # These detect another function, not rounding: a ReLU may round either way, and TF32 may be on.
 KERNEL_TRIAL = Tolerance(1e-2, floor=1e-3)
+HALF_KERNEL_TRIAL = Tolerance(1e-1, floor=2e-2)
 CUDA_GRAPH = Tolerance(1e-2, floor=1e-3)
 RULE = Tolerance(2e-3, floor=1e-3), Tolerance(2e-2, floor=1e-3)  # for outputs, and for gradients
 RULE_IN_BFLOAT16 = Tolerance(1e-1, floor=1e-3, order=math.inf), Tolerance(2e-1, floor=1e-1)

@@ -15,8 +15,8 @@ def _stream(x: Tensor) -> int:
 
 
 def _aligned(*pairs: Tensor) -> list[Tensor]:
-    """The kernels read a pair as 8 bytes, and in a flat buffer it may lie at an odd offset."""
-    return [x.clone() if x.data_ptr() % 8 else x for x in pairs]
+    """The kernels read a pair in one load, and in a flat buffer it may lie at an odd offset."""
+    return [x.clone() if x.data_ptr() % (2 * x.itemsize) else x for x in pairs]
 
 
 def lowrank_bin_matmul_forward(
@@ -36,6 +36,6 @@ def lowrank_bin_matmul_backward(
     if dbasis is not None:
         kernels()["basis_gradient"](spec, mix, basis, dy, dbasis, stream)
     if dmix is not None:
-        per_bin = dmix.new_empty(spec.shape[2], *dmix.shape)
+        per_bin = dmix.new_empty(spec.shape[2], *dmix.shape, dtype=torch.float32)
         kernels()["mix_gradient"](spec, mix, basis, dy, per_bin, stream)
-        torch.sum(per_bin, 0, out=dmix)
+        dmix.copy_(per_bin.sum(0))

@@ -37,7 +37,7 @@ def launch(
 ) -> None:
     """Runs a kernel. A C++ parameter declared as `float`, such as a small weight, gets a copy."""
     given = *inputs, *outputs
-    if not _has_halves(given):
+    if backend != "cpu" or not _has_halves(given):
         return run(*given)
     copies: list[tuple[Tensor, Tensor]] = []
 
@@ -49,9 +49,7 @@ def launch(
         copies.append((output, torch.empty_like(output, dtype=torch.float32)))
         return copies[-1][1]
 
-    takes_half = [backend == "triton"] * len(given)
-    if backend == "cpu":
-        takes_half = native.half_parameters(native.cpu_kernels()[name])
+    takes_half = native.half_parameters(native.cpu_kernels()[name])
     adapters = [widen] * len(inputs) + [stand_in] * len(outputs)
     arguments = zip(given, takes_half, adapters, strict=True)
     run(*(x if as_it_is else adapt(x) for x, as_it_is, adapt in arguments))

@@ -1,8 +1,8 @@
 """Tests a GPU kernel against its fallback at its first use, for values and for speed.
 
 The trial runs on copies of that call's inputs, and draws nothing random. Its result, the verdict,
-holds for all sizes within a factor of two that need the same gradients. The fallback draws the
-kernel's dropout mask from the same seed, so no verdict changes a mask.
+holds for all sizes within a factor of two that have the same precision and gradients. The fallback
+draws the kernel's dropout mask from the same seed, so no verdict changes a mask.
 """
 
 import contextlib
@@ -22,8 +22,9 @@ from tsfast.host.files import without_paths
 from tsfast.host.private import OwnMode, is_traced, written_by
 from tsfast.host.timing import median_seconds
 from tsfast.ops.core.planned import PLANNERS, planned
+from tsfast.reference.precision import HALVES
 from tsfast.runtime import recorder
-from tsfast.runtime.compare import KERNEL_TRIAL, compare
+from tsfast.runtime.compare import HALF_KERNEL_TRIAL, KERNEL_TRIAL, compare
 from tsfast.runtime.trees import leaves, map_leaves
 
 _known: dict[str, Verdict] = {}
@@ -113,7 +114,8 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
             return "untested", f"the reference raised {error_summary(error)}"
         if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
             return None
-        if difference := compare(ours, theirs, KERNEL_TRIAL):
+        is_half = any(x.dtype in HALVES for x in leaves((inputs, ours), Tensor))
+        if difference := compare(ours, theirs, HALF_KERNEL_TRIAL if is_half else KERNEL_TRIAL):
             return "wrong", f"against the reference, its {difference}"
         if not timed:
             return "correct", "not timed"
@@ -173,7 +175,9 @@ def serves(primitive: Any, backend: str, inputs: Sequence[Any]) -> bool:
     # In deterministic mode no clock may decide. Dropout has no faster form with the same mask.
     timed = primitive.name != "dropout" and not torch.are_deterministic_algorithms_enabled()
     sizes = [str(_shape_class(value)) for value in primitive.signature.kernel_inputs(inputs)]
-    settings = ["tf32"] * tf32_allowed() + ["untimed"] * (not timed)
+    dtypes = {*(x.dtype for x in leaves(inputs, Tensor)), *leaves(inputs, torch.dtype)}
+    settings = [str(dtype).removeprefix("torch.") for dtype in HALVES if dtype in dtypes]
+    settings += ["tf32"] * tf32_allowed() + ["untimed"] * (not timed)
     call = primitive.name, backend, " ".join(sizes + settings)
     key = f"{device} {call}"
     verdict = _known.get(key) or verdicts.find(device, *call)

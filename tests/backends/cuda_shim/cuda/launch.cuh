@@ -3,6 +3,8 @@
 #pragma once
 
 #include <barrier>
+#include <bit>
+#include <cstdint>
 #include <thread>
 #include <vector>
 
@@ -15,6 +17,32 @@
 #define __launch_bounds__(...)
 
 namespace tsfast {
+
+struct float2 {
+  float x, y;
+};
+struct __half2 {
+  _Float16 x, y;
+};
+struct __nv_bfloat162 {
+  std::uint16_t x, y;
+};
+
+inline float2 __half22float2(__half2 pair) { return {float(pair.x), float(pair.y)}; }
+inline __half2 __floats2half2_rn(float x, float y) { return {_Float16(x), _Float16(y)}; }
+
+inline float2 __bfloat1622float2(__nv_bfloat162 pair) {
+  const auto widen = [](std::uint32_t bits) { return std::bit_cast<float>(bits << 16); };
+  return {widen(pair.x), widen(pair.y)};
+}
+
+inline __nv_bfloat162 __floats2bfloat162_rn(float x, float y) {
+  const auto round = [](float value) {
+    const auto bits = std::bit_cast<std::uint32_t>(value);
+    return std::uint16_t((bits + 0x7fff + (bits >> 16 & 1)) >> 16);
+  };
+  return {round(x), round(y)};
+}
 
 struct Coordinate {
   unsigned x;

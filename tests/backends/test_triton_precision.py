@@ -1,0 +1,121 @@
+"""Each Triton launcher takes any mix of float32, bfloat16 and float16, whatever its op hands it."""
+
+import inspect
+import random
+
+import pytest
+import torch
+
+import tsfast
+from tests.targets import DEVICE
+from tsfast import ops
+from tsfast.backends import launcher
+from tsfast.ops.core import primitive
+from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import convert, evaluate
+
+pytest.importorskip("triton")
+
+SAMPLES = {name: x for name, x in all_samples(for_rules=True).items() if x.has_triton_kernel}
+ALWAYS_FLOAT32 = {"softmax", "spectrum"}
+
+
+def op_step(name, **sizes):
+    samples = SAMPLES[name]
+    return lambda: evaluate(samples.op, convert(samples.arguments(**sizes), lambda x: x.to(DEVICE)))
+
+
+def encoder_step(kind):
+    def step():
+        layer = ops.TimeFrequencyEncoder(12, 2, 4, kind, None, 2, 0.1).to(DEVICE)
+        layer(torch.randn(2, 12, 2, device=DEVICE, requires_grad=True)).sin().sum().backward()
+
+    return step
+
+
+STEPS = {
+    **{name: op_step(name) for name in SAMPLES},
+    **{f"{kind} encoder": encoder_step(kind) for kind in ("shared", "individual", "gated")},
+    "long spectral_modulate": op_step("norm_spectral_modulate", batch=2, length=130, channels=2),
+    "gated feed_forward": op_step("feed_forward", gated=True),
+    "gated moe_mlp": op_step("moe_mlp", gated=True, bias=False, activation="silu"),
+}
+
+
+def launcher_calls(step, monkeypatch):
+    """Each launcher that the step calls, with its inputs and its outputs."""
+    calls, launch = [], primitive.launch
+
+    def noted(run, backend, name, inputs, outputs):
+        launch(run, backend, name, inputs, outputs)
+        family = primitive.PRIMITIVES[name.rpartition("_")[0]].family
+        calls.append((family, name, inputs, outputs))
+
+    monkeypatch.setattr(primitive, "launch", noted)
+    with tsfast.use_backend("triton"):
+        step()
+    assert calls
+    return calls
+
+
+def retyped(family, name, arguments, choose):
+    module = pytest.importorskip(f"tsfast.kernels.{family}")
+    names = [*inspect.signature(getattr(module, name)).parameters, *[None] * len(arguments)]
+
+    def cast(x):
+        return x.detach().to(choose(), copy=True) if x.is_floating_point() else x
+
+    return [
+        value if parameter in ALWAYS_FLOAT32 else map_leaves(value, torch.Tensor, cast)
+        for parameter, value in zip(names, arguments, strict=False)
+    ]
+
+
+def widened(x):
+    return x.detach().to(torch.float32 if x.is_floating_point() else x.dtype, copy=True)
+
+
+@pytest.mark.parametrize("dtypes", ["bfloat16", "float16", "float32 bfloat16 float16"])
+@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+def test_half_precision_gives_the_float32_result_rounded(step, dtypes, monkeypatch):
+    choices, draws = [getattr(torch, name) for name in dtypes.split()], random.Random(0)
+    for family, name, inputs, outputs in launcher_calls(step, monkeypatch):
+        narrow = retyped(family, name, [*inputs, *outputs], lambda: draws.choice(choices))
+        wide = map_leaves(narrow, torch.Tensor, widened)
+        for x in leaves(narrow[len(inputs) :], torch.Tensor):
+            x.fill_(torch.nan if x.is_floating_point() else -1)
+        with torch.no_grad():
+            for arguments in (narrow, wide):
+                launcher("triton", family, name)(*arguments)
+        found, expected = (leaves(x[len(inputs) :], torch.Tensor) for x in (narrow, wide))
+        for ours, exact in zip(found, expected, strict=True):
+            limit = 1.5e-2 if "bfloat16" in dtypes else 2e-3
+            assert relative_error(widened(ours), exact, 0.1) <= limit, name
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+def test_an_overflowed_float16_gradient_reaches_the_inputs(step, monkeypatch):
+    """So that a `GradScaler` skips the step."""
+    for family, name, inputs, outputs in launcher_calls(step, monkeypatch):
+        if name.endswith("_backward"):
+            arguments = retyped(family, name, [*inputs, *outputs], lambda: torch.float16)
+            leaves(arguments[: len(inputs)], torch.Tensor)[-1].fill_(torch.inf)
+            with torch.no_grad():
+                launcher("triton", family, name)(*arguments)
+            gradients = leaves(arguments[len(inputs) :], torch.Tensor)
+            assert not all(x.isfinite().all() for x in gradients), name
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_a_float16_sum_overflows_only_if_its_total_does():
+    from tsfast.kernels.mlp import Slots
+
+    x = torch.full((1024, 1), 100.0, dtype=torch.float16, device=DEVICE)
+    dy = torch.cat([x[:512], -x[:512]])
+    for grad, expected in ((dy, 0.0), (x, torch.inf)):
+        dweight = x.new_ones(1, 1)
+        Slots(len(x), x.dtype).weight_gradient(x, grad, dweight)
+        assert dweight.item() == expected
