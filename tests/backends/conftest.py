@@ -21,6 +21,7 @@ def launched(monkeypatch, tmp_path):
     if DEVICE == "cpu":
         monkeypatch.setitem(selection.DEFAULTS, "cpu", "triton")
         monkeypatch.setattr(native, "INSTRUCTION_SETS", ())
+        monkeypatch.setattr(native, "_HAS_BFLOAT16_DOTS", False)
     names = []
 
     def launcher(*key):

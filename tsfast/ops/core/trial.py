@@ -115,6 +115,8 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
         if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
             return None
         is_half = any(x.dtype in HALVES for x in leaves((inputs, ours), Tensor))
+        # A kernel's statistics are float32, where the fallback's may be half precision.
+        ours, theirs = _cast((ours, theirs), dict.fromkeys(HALVES, torch.float32))
         if difference := compare(ours, theirs, HALF_KERNEL_TRIAL if is_half else KERNEL_TRIAL):
             return "wrong", f"against the reference, its {difference}"
         if not timed:
