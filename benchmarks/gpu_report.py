@@ -117,6 +117,9 @@ class Report:
         if self.on_gpu and not checker:
             return "failed: compute-sanitizer is not on the PATH"
         command = [checker, "--error-exitcode", "1"] if self.on_gpu else []
+        allocate = [*PYTHON, "-c", "import torch; torch.zeros(1, device='cuda')"]
+        if self.on_gpu and self.run([*command, *allocate], share=0.5) == "failed":
+            return "failed: compute-sanitizer cannot run plain torch on this device"
         command += [*PYTHON, ROOT / "benchmarks/one_step.py"]
         models = self.listed("tsfast.models", "MODELS", ["timeemb"])
         groups = filter(None, (models[i :: self.workers] for i in range(self.workers)))

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +14,6 @@ from torch import Tensor
 from tsfast.backends.precision import tf32_allowed as _tf32_allowed
 from tsfast.host.private import tree_flatten, tree_unflatten, triton_handle
 from tsfast.runtime import recorder
-from tsfast.runtime.trees import leaves
 
 
 @dataclass(frozen=True)
@@ -85,18 +84,11 @@ def _note(recording: recorder.Recorder, call: Launch) -> None:
         run, stream, arguments = handle
         grid = (*call.grid, 1, 1)[:3]
         recording.add_by_address(run, *grid, recorder.Fresh(stream), *map(_unnamed, arguments))
-    if (device := leaves(call.args, Tensor)[0].device).type == "cuda":
-        recorder.require(_is_current(device.index))
 
 
 def _unnamed(value: Any) -> Any:
     """Plain tuples, which a replay builds many times as fast as named ones."""
     return tuple(map(_unnamed, value)) if isinstance(value, tuple) else value
-
-
-@functools.cache
-def _is_current(device: int) -> Callable[[], bool]:
-    return lambda: torch.cuda.current_device() == device
 
 
 class _Waiting:
