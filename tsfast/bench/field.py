@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 import tsfast
 from tsfast.bench import field_models
-from tsfast.bench.limit import MatmulCounter, Work
+from tsfast.bench.limit import Limit, MatmulCounter
 from tsfast.bench.measure import AGREEMENT, warm_up
 from tsfast.bench.table import Row, Settings, bars, by_library, charted
 from tsfast.bench.timing import interleaved_medians
@@ -82,7 +82,7 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
         warm_up(compiled := functools.partial(_step, optimized, inputs))
         runs["compiled"], row["compile s"] = compiled, time.perf_counter() - started
     times = interleaved_medians(runs, "cpu", settings.seconds, settings.rounds)
-    share = Work(counter.flops).share_of_limit(times["after"], "cpu").split()[0]
+    share = Limit(counter.flops).share(times["after"], "cpu").split()[0]
     shortcut = any("algebra" in entry.note for entry in tsfast.acceleration_report(fused).swapped)
     return {
         **{f"{name} ms": seconds * 1e3 for name, seconds in times.items()},

@@ -50,14 +50,14 @@ def peak_rates(device: str) -> dict[str, float]:
 
 
 @dataclass(frozen=True)
-class Work:
+class Limit:
     """What a step cannot avoid: its matmuls, and moving its inputs, outputs and gradients once."""
 
     flops: int
     moved_bytes: int = 0
     precision: str = "float32"
 
-    def share_of_limit(self, seconds: float, device: str) -> str:
+    def share(self, seconds: float, device: str) -> str:
         """The least possible time over `seconds`, and what sets it."""
         rates = peak_rates(device)
         least, bound = max(

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
-from tsfast.bench.limit import MatmulCounter, Work
+from tsfast.bench.limit import Limit, MatmulCounter
 from tsfast.bench.table import NO_FIT
 from tsfast.bench.timing import interleaved_medians, interleaved_times
 from tsfast.host.private import compile_errors
@@ -39,7 +39,7 @@ class Measurement:
     times: dict[str, list[float]]  # the seconds of each call, by variant
     errors: dict[str, float]
     default_allocator: float  # the speed-up under it
-    work: Work
+    limit: Limit
     device: str
 
     @property
@@ -51,7 +51,7 @@ class Measurement:
         return speedup(self.seconds)
 
     def share_of_limit(self) -> str:
-        return self.work.share_of_limit(self.seconds["tsfast"], self.device)
+        return self.limit.share(self.seconds["tsfast"], self.device)
 
 
 def speedup(seconds: dict[str, float]) -> float:
@@ -139,12 +139,12 @@ def check_agreement(workload: Workload, exact: Workload | None = None) -> dict[s
     return errors
 
 
-def _work(workload: Workload) -> Work:
+def _limit(workload: Workload) -> Limit:
     with MatmulCounter() as counter:
         results = call_on("reference", workload.step)
     incoming = results[:1] if workload.leaves else []
     moved_bytes = sum(x.nbytes for x in (*workload.inputs, *results, *incoming))
-    return Work(counter.flops, moved_bytes, "bfloat16" if workload.autocast else "float32")
+    return Limit(counter.flops, moved_bytes, "bfloat16" if workload.autocast else "float32")
 
 
 def _runs(workload: Workload, variants: Sequence[str]) -> dict[str, Callable[[], Any]]:
@@ -179,7 +179,7 @@ def measure(
     """Call it in a fresh process, which still has the default allocator."""
     workload = case.build(device)
     exact = in_float32(case.build(device)) if workload.autocast else None
-    errors, work = check_agreement(workload, exact), _work(workload)
+    errors, limit = check_agreement(workload, exact), _limit(workload)
     del exact
     runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
     runs["tsfast"]()  # records its call plans
@@ -188,7 +188,7 @@ def measure(
     for run in [*runs.values()] * 2:  # the heap grows for a few steps, with page faults
         run()
     return Measurement(
-        interleaved_times(runs, device, seconds, rounds), errors, usual, work, device
+        interleaved_times(runs, device, seconds, rounds), errors, usual, limit, device
     )
 
 

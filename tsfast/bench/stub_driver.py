@@ -4,7 +4,7 @@ After `install()`, CPU tensors stand in for CUDA ones under `use_backend("triton
 compiled or run, so results hold arbitrary values. What remains is real: the host time of a launch,
 the arguments that the binder refuses, and the variants that a call would compile.
 
-It changes the process for good, so use it through `isolated`. It needs a C compiler.
+It changes the process for good, so use it through `in_fresh_process`. It needs a C compiler.
 """
 
 import atexit

@@ -1,4 +1,4 @@
-"""TimeEmb with its filter and its banks folded into the head. This is algebra, not a kernel.
+"""TimeEmb with its filter and its banks folded into the head. An exact shortcut, not a kernel.
 
 The modulation is `x·F + e`, where F is the filter's circulant matrix and e depends only on the slot
 and the channel. So the head's first layer is `x·(F·W₁ᵀ) + e·W₁ᵀ`: a filtered weight, and a table

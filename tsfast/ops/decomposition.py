@@ -12,27 +12,12 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Strided
 
 
-def _laid_out(x: Tensor, order: str) -> Tensor:
-    if order == "time last":
-        return layout.time_last(x, *x.shape)
-    return layout.dense_like(x) if order == "dense" else torch.empty_like(x)
-
-
-@primitive(lambda x, kernel_size, *_: reference.series_decompose(x, kernel_size))
+@primitive(lambda x, kernel_size, _: reference.series_decompose(x, kernel_size))
 def _series_decompose(
-    x: Strided[Tensor], kernel_size: int, seasonal: Layout[str], trend: Layout[str]
+    x: Strided[Tensor], kernel_size: int, time_last: Layout[bool]
 ) -> tuple[Tensor, Tensor]:
-    return _laid_out(x, seasonal), _laid_out(x, trend)
-
-
-@planned()
-def decompose_as_pooling(x: Tensor, kernel_size: int, time_last: bool) -> tuple[Tensor, Tensor]:
-    """`series_decompose` on the kernels, with the trend in a layout that pooling gives."""
-    checks.series("x", x)
-    checks.positive(kernel_size=kernel_size)
-    return _series_decompose(
-        select(x), x, kernel_size, "as x", "time last" if time_last else "dense"
-    )
+    seasonal = layout.time_last(x, *x.shape) if time_last else torch.empty_like(x)
+    return seasonal, torch.empty_like(seasonal)
 
 
 @planned(reference.series_decompose)
@@ -47,8 +32,7 @@ def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tu
     backend = select(x)
     if backend == "reference":
         return reference.series_decompose(x, kernel_size)
-    order = "time last" if time_last else "as x"
-    return _series_decompose(backend, x, kernel_size, order, order)
+    return _series_decompose(backend, x, kernel_size, bool(time_last))
 
 
 @fusable

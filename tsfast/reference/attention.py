@@ -1,8 +1,5 @@
 """Multi-head attention, between its projections."""
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -90,11 +87,3 @@ def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
 @in_callers_dtype
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
-
-
-def attend_with(
-    drop: Callable[[Tensor, float], Tensor], qkv: Tensor, heads: int, p: float
-) -> Tensor:
-    """`self_attention` with another dropout function."""
-    rate: Any = p and (lambda weights: drop(weights, p))
-    return self_attention(qkv, heads, rate)

@@ -50,7 +50,7 @@ def blank(fresh: Tensor) -> Tensor:
 
 
 @dataclass(frozen=True)
-class Layout:
+class TensorLayout:
     """All that a recording depends on in a tensor."""
 
     shape: tuple[int, ...]
@@ -60,7 +60,7 @@ class Layout:
     misalignment: int  # in bytes
 
     @classmethod
-    def of(cls, x: Tensor) -> "Layout":
+    def of(cls, x: Tensor) -> "TensorLayout":
         return cls(tuple(x.shape), x.stride(), x.dtype, x.device, x.data_ptr() % ALIGNMENT)
 
     def placeholder(self) -> Tensor:

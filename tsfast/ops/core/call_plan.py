@@ -18,7 +18,7 @@ from tsfast.backends.signature import signature_of
 from tsfast.host import private
 from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
 from tsfast.runtime.program import view_on
-from tsfast.runtime.recorder import DRAWS, Layout, Recorder, Unrecordable, Whole, blank
+from tsfast.runtime.recorder import DRAWS, Recorder, TensorLayout, Unrecordable, Whole, blank
 from tsfast.runtime.replay import compile_replay
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -65,8 +65,8 @@ class CallPlan:
     ) -> None:  # fmt: skip
         self.label, self.node, self.function = f"tsfast::{name}", node, function
         self.autocast = autocast_state()
-        self.arguments = map_leaves((args, kwargs), Tensor, Layout.of)
-        self.layouts: list[Layout] = leaves(self.arguments, Layout)
+        self.arguments = map_leaves((args, kwargs), Tensor, TensorLayout.of)
+        self.layouts: list[TensorLayout] = leaves(self.arguments, TensorLayout)
         wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs))]
         recorder, result, saved = self._record_forward(wanted)
         program, input_count = recorder.program, len(self.layouts)
@@ -93,13 +93,13 @@ class CallPlan:
         self._like_saved = [
             view_on(recorder.tensors[i].untyped_storage(), program.variables[i]) for i in self.saved
         ]
-        self._saved_layouts = [*map(Layout.of, self._like_saved)]
+        self._saved_layouts = [*map(TensorLayout.of, self._like_saved)]
         self._saved_bytes = [x.untyped_storage().nbytes() for x in self._like_saved]
         _release(self._placeholders)
 
     def _called_on(self, inputs: Sequence[Tensor]) -> Any:
         rest = iter(inputs)
-        args, kwargs = map_leaves(self.arguments, Layout, lambda _: next(rest))
+        args, kwargs = map_leaves(self.arguments, TensorLayout, lambda _: next(rest))
         return self.function(*args, **kwargs)
 
     def _record_forward(self, wanted: list[bool]) -> tuple[Recorder, Any, set[int]]:
@@ -132,10 +132,12 @@ class CallPlan:
 
     def record_backward(self, saved: Sequence[Tensor], grads: Gradients) -> Any:
         """A function of the saved tensors and the given gradients, or None if there can be none."""
-        if [Layout.of(x) for x in saved] != self._saved_layouts:
+        if [TensorLayout.of(x) for x in saved] != self._saved_layouts:
             return None
         given = {
-            i: Layout.of(grad).placeholder() for i, grad in enumerate(grads) if grad is not None
+            i: TensorLayout.of(grad).placeholder()
+            for i, grad in enumerate(grads)
+            if grad is not None
         }
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
@@ -177,7 +179,7 @@ class CallPlan:
         return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
 
 
-def _placeholder(layout: Layout, requires_grad: bool) -> Tensor:
+def _placeholder(layout: TensorLayout, requires_grad: bool) -> Tensor:
     options: Any = {"dtype": layout.dtype, "device": layout.device, "requires_grad": requires_grad}
     return torch.empty_strided(layout.shape, layout.strides, **options)
 

@@ -54,7 +54,7 @@ def _cast(values: Any, dtypes: dict[torch.dtype, torch.dtype]) -> Any:
     return map_leaves(values, Tensor, lambda x: x.to(dtypes.get(x.dtype, x.dtype)))
 
 
-class _Step:
+class _Candidate:
     """Forward through the first `count` outputs of `function`, and backward where it is wanted."""
 
     def __init__(self, function: Callable[..., Any], inputs: Sequence[Any], count: int) -> None:
@@ -103,8 +103,8 @@ def error_summary(error: Exception) -> str:
 def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> Outcome | None:
     """None if this call cannot tell: its values are not finite, or memory is short."""
     count = primitive.signature.differentiable
-    kernel = _Step(lambda *values: primitive(backend, *values), inputs, count)
-    fallback = _Step(primitive.fall_back, inputs, count)
+    kernel = _Candidate(lambda *values: primitive(backend, *values), inputs, count)
+    fallback = _Candidate(primitive.fall_back, inputs, count)
     try:
         kernel()  # in the caller's precision, for which it compiles and picks its block sizes
         ours = kernel.exact_results()
