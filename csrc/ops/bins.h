@@ -1,8 +1,7 @@
 // What the per-bin matmuls share. Complex tensors arrive with a last axis of (re, im).
 #pragma once
 
-#include "simd/gemm.h"
-#include "simd/scratch.h"
+#include "planes.h"
 
 namespace tsfast {
 
@@ -12,16 +11,13 @@ inline LeftFactor left_factor(bool real_edges, Index bin, Index bins, LeftFactor
   return real_edges && (bin == 0 || bin == bins - 1) ? LeftFactor::RealPart : otherwise;
 }
 
-// A pitch of an odd number of cache lines, which spreads a column over all cache sets.
-inline Index odd_lines(Index floats) { return (ceil_div(floats, 16) | 1) * 16; }
-
 // Rows of one bin, on cache-line boundaries.
 class Packed {
  public:
   Packed(Index rows, Index frames)
       : width_(2 * frames), pitch_(odd_lines(width_)), memory_(rows * pitch_) {}
 
-  Rows<float> rows(Index first = 0) const { return {memory_ + first * pitch_, pitch_}; }
+  Rows<float> rows() const { return {memory_, pitch_}; }
   Scalars scalars() const { return {memory_, pitch_, 2}; }
 
   // Later fills copy only this many complex columns.
@@ -31,12 +27,12 @@ class Packed {
   }
 
   // Row i is scaled by scale[i · scale_stride], if there is a scale.
-  void fill(Rows<const float> from, Index count, Index first = 0, const float* scale = nullptr,
+  void fill(Rows<const float> from, Index count, const float* scale = nullptr,
             Index scale_stride = 0) {
     for (Index i = 0; i < count; ++i) {
       const float factor = scale ? scale[i * scale_stride] : 1.f;
       const float *source = from[i], *ahead = from[i + 4];
-      float* target = rows(first)[i];
+      float* target = rows()[i];
       for_vectors(width_, [&](Index j, auto lanes) {
         prefetch(ahead + j);
         store(target + j, lanes.load(source + j) * factor);
@@ -61,6 +57,6 @@ void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const Row
                      const DenseIn<5>& dy, const DenseOut<5>& dweight, const RowsOut& dgates);
 
 void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
-                        DenseOut<5> y);
+                        bool bfloat16, DenseOut<5> y);
 
 }  // namespace tsfast

@@ -195,7 +195,8 @@ void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const Row
                            gate_part.from(first + i));
         }
         if (!dweight) continue;
-        gemm({kernels, entries, count}, {gates.at(first), 1, kernels}, own, sums, Write::Add);
+        gemm({kernels, entries, count}, Scalars{gates.at(first), 1, kernels}, own, sums,
+             Write::Add);
       }
       for (Index i = 0; dweight && i < kernels * w.rows; ++i) {
         const Index k = i / w.rows, n = i % w.rows;

@@ -13,9 +13,9 @@
 
 #include "activation.h"
 #include "indices.h"
-#include "simd/gemm.h"
 #include "simd/parallel.h"
 #include "simd/random.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
@@ -28,19 +28,20 @@ constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of
 constexpr Index kBlockFloats = 64 << 10;  // of a block's input
 
 // The experts' weights, or their gradients. Only w1 and w2 are required.
-template <class T>
+template <class T, class Matrix = T>
 struct Layers {
-  Dense<T, 3> w1;
+  Dense<Matrix, 3> w1;
   Dense<T, 2> b1;
-  Dense<T, 3> w2;
+  Dense<Matrix, 3> w2;
   Dense<T, 2> b2;
-  Dense<T, 3> w_gate;
+  Dense<Matrix, 3> w_gate;
   auto fields() { return std::tie(w1, b1, w2, b2, w_gate); }
 };
 
 template <class T>
 struct Tokens {
-  Dense<T, 2> x, weights;
+  Dense<RealAs<T>, 2> x;
+  Dense<T, 2> weights;
   auto fields() { return std::tie(x, weights); }
 };
 
@@ -49,11 +50,14 @@ struct Routing {
   Seed seed, hidden_seed;
   double rate, hidden_rate;
   Activation activation;
-  auto fields() { return std::tie(chosen, seed, hidden_seed, rate, hidden_rate, activation); }
+  bool bfloat16;
+  auto fields() {
+    return std::tie(chosen, seed, hidden_seed, rate, hidden_rate, activation, bfloat16);
+  }
 };
 
 // The first layer has one side, w1, or with w_gate two.
-struct Experts : Layers<const float> {
+struct Experts : Layers<const float, const Real> {
   const Index count = w1.size[0], input = w1.size[2], hidden = w1.size[1], output = w2.size[1];
   const Index sides = w_gate ? 2 : 1;
 };
@@ -132,48 +136,59 @@ struct Plan {
 // A tensor with one row for every `k` slots.
 template <class T>
 struct SlotRows {
-  T* data;
+  Pointer<T> data;
   Index width, k;
-  T* operator[](Index slot) const { return data + (k == 1 ? slot : slot / k) * width; }
+  Pointer<T> operator[](Index slot) const {
+    return data + (k <= 2 ? slot >> (k - 1) : slot / k) * width;
+  }
 };
 
-// Sums each token's k rows. With up to k shares, each adds into its own copy of the result. With
-// more, each slot has a row of its own, which takes less memory than those copies would.
+// Sums each token's k rows, in float32. With up to k shares, each adds into its own copy of the
+// result. With more, each slot has a row of its own, which takes less memory than those copies.
 class TokenSum {
  public:
-  TokenSum(const Team& team, Index k, const DenseOut<2>& total)
+  TokenSum(const Team& team, Index k, const DenseRealOut<2>& total)
       : total_(total),
         k_(k),
-        adds_(k > 1 && team.size() <= k),
-        copies_(team, adds_ ? total : DenseOut<2>{}),
-        rows_(k > 1 && !adds_ ? k * total.numel() : 0) {}
+        adds_(total && k > 1 && team.size() <= k),
+        rows_(k == 1 || is_in_place() ? 0 : (adds_ ? 1 : k) * total.numel()),
+        copies_(team,
+                !adds_          ? nullptr
+                : is_in_place() ? total.data.as<float>()
+                                : rows_.data(),
+                total.numel()) {}
 
   // Each share calls this once. If the rows' `k` exceeds one, they must be added to.
-  SlotRows<float> start(const Share& share) const {
+  SlotRows<Real> start(const Share& share) const {
     if (adds_) return {copies_.start(share), total_.size[1], k_};
-    return {k_ > 1 && total_ ? rows_.data() : total_.data, total_.size[1], 1};
+    return {k_ > 1 && total_ ? Pointer<Real>(rows_) : total_.data, total_.size[1], 1};
   }
 
   void finish() const {
-    if (adds_ || k_ == 1 || !total_) return copies_.finish();
-    const Index width = total_.size[1];
-    Team(total_.size[0], k_ * (width / kLanes + 4)).run([&](const Share& share) {
+    copies_.finish();
+    if (k_ == 1 || !total_ || is_in_place()) return;
+    const Index width = total_.size[1], terms = adds_ ? 1 : k_;
+    Team(total_.size[0], terms * (width / kLanes + 4)).run([&](const Share& share) {
       for (Index t = share.begin; t < share.end; ++t) {
-        std::copy_n(rows_ + t * k_ * width, width, total_.at(t));
-        for (Index j = 1; j < k_; ++j) add_to(total_.at(t), rows_ + (t * k_ + j) * width, width);
+        float* sum = rows_ + t * terms * width;
+        for (Index j = 1; j < terms; ++j) add_to(sum, sum + j * width, width);
+        convert(sum, width, total_.at(t));
       }
     });
   }
 
  private:
-  const DenseOut<2> total_;
+  bool is_in_place() const { return adds_ && total_.data.is_float(); }
+
+  const DenseRealOut<2> total_;
   const Index k_;
   const bool adds_;
-  const SharedSum copies_;
   const Scratch<float> rows_;
+  const SharedSum copies_;
 };
 
-void copy_row(const float* from, Index width, float* to) {
+template <class From, class To>
+TSFAST_INLINE void copy_row(From from, Index width, To to) {
   for_vectors(width, [=](Index j, auto lanes) { lanes.store(to + j, lanes.load(from + j)); });
 }
 
@@ -192,31 +207,56 @@ struct Workspace {
   const Tokens<const float>& tokens;
   const Routing& routing;
   const Experts& experts = plan.experts;
-  const SlotRows<const float> x{tokens.x.data, experts.input, routing.chosen.size[1]};
+  const SlotRows<const Real> x{tokens.x.data, experts.input, routing.chosen.size[1]};
   Scratch<float> input{plan.most_rows * experts.input}, unit_memory{plan.most_rows * kPitch};
   Scratch<float> packed{kPitch * round_up(std::max(experts.input, experts.output), kLanes)};
   const Sides<float> units{{unit_memory, kPitch}, kGate};
   const Numbering numbering{routing.hidden_seed};
   Ahead ahead{};
 
-  Rows<const float> first_weights(const Chunk& chunk, Index side) const {
+  Rows<const Real> first_weights(const Chunk& chunk, Index side) const {
     return {(side ? experts.w_gate : experts.w1).at(chunk.part.expert, chunk.first), experts.input};
   }
-  Rows<const float> second_weights(const Chunk& chunk) const {
+  Rows<const Real> second_weights(const Chunk& chunk) const {
     return {experts.w2.at(chunk.part.expert, 0, chunk.first), experts.hidden};
   }
 
-  // Where a chunk of the first layer lies: among the saved rows, or else in `units`.
   template <class T>
-  Sides<T> saved_part(const Dense<T, 2>& saved, const Chunk& chunk) const {
-    if (chunk.part.first >= plan.saved) return units;
-    return {{saved.at(chunk.part.first, experts.sides * chunk.first), saved.size[1]}, chunk.count};
+  Rows<T> saved_rows(const Dense<T, 2>& saved, const Chunk& chunk) const {
+    return {saved.at(chunk.part.first, experts.sides * chunk.first), saved.size[1]};
+  }
+  bool is_saved_narrow(const DenseRealIn<2>& saved, const Chunk& chunk) const {
+    return chunk.part.first < plan.saved && !saved.data.is_float();
+  }
+
+  // Where a chunk of the first layer lies: among the saved rows if those are float32, or in
+  // `units`.
+  template <class T, class Float = std::conditional_t<std::is_const_v<T>, const float, float>>
+  Sides<Float> saved_part(const Dense<T, 2>& saved, const Chunk& chunk) const {
+    if (chunk.part.first >= plan.saved || !saved.data.is_float()) return units;
+    return {{saved_rows(saved, chunk).data.template as<float>(), saved.size[1]}, chunk.count};
+  }
+
+  // Between `units` and saved rows in half precision.
+  void save(const Chunk& chunk, const DenseRealOut<2>& saved) const {
+    for (Index row = 0; row < chunk.part.count; ++row) {
+      for (Index side = 0; side < experts.sides; ++side) {
+        copy_row(units[side][row], chunk.count, saved_rows(saved, chunk)[row] + side * chunk.count);
+      }
+    }
+  }
+  void restore(const Chunk& chunk, const DenseRealIn<2>& saved) const {
+    for (Index row = 0; row < chunk.part.count; ++row) {
+      for (Index side = 0; side < experts.sides; ++side) {
+        copy_row(saved_rows(saved, chunk)[row] + side * chunk.count, chunk.count, units[side][row]);
+      }
+    }
   }
 
   template <class T>
   void expect_rows(Part part, const SlotRows<T>& rows) {
     for (Index i = part.first; rows.data && i < part.first + part.count; ++i) {
-      ahead.add({rows[plan.slots[i]], rows.width}, 1, rows.width);
+      ahead.add({rows[plan.slots[i]], 0}, 1, rows.width);
     }
   }
 
@@ -229,6 +269,10 @@ struct Workspace {
     if (next.first == 0) expect_rows(next.part, x);
   }
 
+  void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write) {
+    mixed_gemm(routing.bfloat16, extents, a, b, c, write, &ahead);
+  }
+
   void gather(Part part) {
     for (Index i = 0; i < part.count; ++i) {
       copy_row(x[plan.slots[part.first + i]], x.width, input + i * x.width);
@@ -238,8 +282,8 @@ struct Workspace {
   void first_layer(const Chunk& chunk, const Sides<float>& to) {
     for (Index side = 0; side < experts.sides; ++side) {
       transpose(first_weights(chunk, side), chunk.count, experts.input, {packed, kPitch});
-      gemm({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
-           {packed, kPitch}, to[side], Write::Assign, &ahead);
+      multiply({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
+               {packed, kPitch}, to[side], Write::Assign);
     }
   }
 
@@ -284,9 +328,9 @@ struct Workspace {
   }
 };
 
-void moe_mlp_forward(const Tokens<const float>& tokens, const Layers<const float>& layers,
-                     const Routing& routing, DenseOut<2> y, DenseOut<2> saved,
-                     Dense<Index, 1> order) {
+void moe_mlp_forward(const Tokens<const float>& tokens,
+                     const Layers<const float, const Real>& layers, const Routing& routing,
+                     DenseRealOut<2> y, DenseRealOut<2> saved, Dense<Index, 1> order) {
   const Experts experts{layers};
   sort_slots(routing.chosen, experts.count, order);
   const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
@@ -296,7 +340,7 @@ void moe_mlp_forward(const Tokens<const float>& tokens, const Layers<const float
     Workspace work{plan, tokens, routing};
     Scratch<float> output(plan.most_rows * pitch);
     const Dropout dropout(routing.seed, routing.rate);
-    const SlotRows<float> results = sum.start(share);
+    const SlotRows<Real> results = sum.start(share);
     plan.for_chunks(plan.range_of(share), [&](Chunk chunk, Chunk next) {
       const Part part = chunk.part;
       if (chunk.first == 0) work.gather(part);
@@ -305,10 +349,11 @@ void moe_mlp_forward(const Tokens<const float>& tokens, const Layers<const float
       if (next.first == 0) work.expect_rows(part, results);
       const Sides<float> before = work.saved_part(saved, chunk);
       work.first_layer(chunk, before);
+      if (work.is_saved_narrow(saved, chunk)) work.save(chunk, saved);
       work.activate<false>(chunk, before);
       transpose(work.second_weights(chunk), width, chunk.count, {work.packed, pitch});
-      gemm({part.count, width, chunk.count}, {work.unit_memory, kPitch, 1}, {work.packed, pitch},
-           {output, pitch}, add_if(chunk.first > 0), &work.ahead);
+      work.multiply({part.count, width, chunk.count}, {work.unit_memory, kPitch, 1},
+                    {work.packed, pitch}, {output, pitch}, add_if(chunk.first > 0));
       const float* bias = layers.b2 ? layers.b2.at(part.expert) : nullptr;
       for (Index row = 0; next.first == 0 && row < part.count; ++row) {
         const Index slot = plan.slots[part.first + row];
@@ -357,13 +402,14 @@ struct Gradients {
 
 // Gathers dy through the dropout. It also takes the gradient of b2, and starts that of each slot's
 // weight with b2's share.
-void gather_gradient(const Workspace& work, Part part, const SlotRows<const float>& dy, float* to,
+void gather_gradient(const Workspace& work, Part part, const SlotRows<const Real>& dy, float* to,
                      float* b2_sum, float* dweights) {
   const Dropout dropout(work.routing.seed, work.routing.rate);
   const float* bias = work.experts.b2 ? work.experts.b2.at(part.expert) : nullptr;
   for (Index row = 0; row < part.count; ++row, to += dy.width) {
     const Index slot = work.plan.slots[part.first + row];
-    const float weight = work.tokens.weights.data[slot], *from = dy[slot];
+    const float weight = work.tokens.weights.data[slot];
+    const Pointer<const Real> from = dy[slot];
     Vec along{};
     for_vectors(dy.width, [&](Index j, auto lanes) __attribute__((always_inline)) {
       const Vec value =
@@ -376,9 +422,10 @@ void gather_gradient(const Workspace& work, Part part, const SlotRows<const floa
   }
 }
 
-void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const float>& layers,
-                      const Routing& routing, DenseIn<2> saved, Dense<const Index, 1> order,
-                      DenseIn<2> dy, const Tokens<float>& dtokens, const Layers<float>& dlayers) {
+void moe_mlp_backward(const Tokens<const float>& tokens,
+                      const Layers<const float, const Real>& layers, const Routing& routing,
+                      DenseRealIn<2> saved, Dense<const Index, 1> order, DenseRealIn<2> dy,
+                      const Tokens<float>& dtokens, const Layers<float>& dlayers) {
   const Experts experts{layers};
   const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
   const Index k = routing.chosen.size[1], input = experts.input, hidden = experts.hidden;
@@ -390,13 +437,13 @@ void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const floa
     return all.placed_in(carried + (share - 1) * all.total());
   };
   const TokenSum input_sum(plan.team, k, dtokens.x);
-  const SlotRows<const float> incoming{dy.data, width, k};
+  const SlotRows<const Real> incoming{dy.data, width, k};
 
   plan.team.run([&](const Share& share) {
     Workspace work{plan, tokens, routing};
     Scratch<float> grad(plan.most_rows * width), unit_grad(plan.most_rows * kPitch),
         back(plan.most_rows * input);
-    const SlotRows<float> dx = input_sum.start(share);
+    const SlotRows<Real> dx = input_sum.start(share);
     const Range own = plan.range_of(share);
     plan.for_chunks(own, [&](Chunk chunk, Chunk next) {
       const auto [expert, first, count] = chunk.part;
@@ -415,7 +462,8 @@ void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const floa
       const bool is_saved = first < plan.saved;
       float* const side_sums[] = {w1_sum, gate_sum};
       work.ahead.clear();
-      if (is_saved) work.ahead.add(before.rows, count, experts.sides * chunk.count);
+      if (is_saved)
+        work.ahead.add(work.saved_rows(saved, chunk), count, experts.sides * chunk.count);
       for (float* sum : side_sums) {
         if (sum) work.ahead.add({sum + chunk.first * input, input}, chunk.count, input);
       }
@@ -430,8 +478,9 @@ void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const floa
       for (Index o = 0; o < width; ++o) {
         copy_row(work.second_weights(chunk)[o], chunk.count, work.packed + o * kPitch);
       }
-      gemm({count, chunk.count, width}, {grad, width, 1}, {work.packed, kPitch},
-           {unit_grad, kPitch}, Write::Assign, &work.ahead);
+      work.multiply({count, chunk.count, width}, {grad, width, 1}, {work.packed, kPitch},
+                    {unit_grad, kPitch}, Write::Assign);
+      if (work.is_saved_narrow(saved, chunk)) work.restore(chunk, saved);
       work.activate<true>(chunk, before, unit_grad, dtokens.weights.data);
       for (Index row = 0; b1_sum && row < count; ++row) {
         add_to(b1_sum + chunk.first, unit_grad + row * kPitch, chunk.count);
@@ -439,21 +488,24 @@ void moe_mlp_backward(const Tokens<const float>& tokens, const Layers<const floa
       for (Index side = 0; side < experts.sides; ++side) {
         const float* dside = unit_grad + side * kGate;
         if (dx.data) {
-          gemm({count, input, chunk.count}, {dside, kPitch, 1}, work.first_weights(chunk, side),
-               {back, input}, add_if(chunk.first + side > 0), &work.ahead);
+          const float* matrix =
+              as_floats(work.first_weights(chunk, side).data, chunk.count * input, work.packed);
+          work.multiply({count, input, chunk.count}, {dside, kPitch, 1}, {matrix, input},
+                        {back, input}, add_if(chunk.first + side > 0));
         }
         if (side_sums[side]) {
-          gemm({chunk.count, input, count}, {dside, 1, kPitch}, {work.input, input},
-               {side_sums[side] + chunk.first * input, input}, add_if(!fresh), &work.ahead);
+          work.multiply({chunk.count, input, count}, {dside, 1, kPitch}, {work.input, input},
+                        {side_sums[side] + chunk.first * input, input}, add_if(!fresh));
         }
       }
       if (w2_sum) {
-        gemm({width, chunk.count, count}, {grad, 1, width}, work.units.rows,
-             {w2_sum + chunk.first, hidden}, add_if(!fresh), &work.ahead);
+        work.multiply({width, chunk.count, count}, {grad, 1, width}, work.units.rows,
+                      {w2_sum + chunk.first, hidden}, add_if(!fresh));
       }
       for (Index row = 0; dx.data && next.first == 0 && row < count; ++row) {
-        float *to = dx[plan.slots[first + row]], *from = back + row * input;
-        dx.k > 1 ? add_to(to, from, input) : copy_row(from, input, to);
+        const Pointer<Real> to = dx[plan.slots[first + row]];
+        const float* from = back + row * input;
+        dx.k > 1 ? add_to(to.as<float>(), from, input) : copy_row(from, input, to);
       }
     });
   });

@@ -3,17 +3,14 @@
 // W would be hundreds of megabytes, and forming it is most of the arithmetic. So one window of all
 // the basis matrices is packed into L2, W is formed on that window for a few channels, and is used
 // at once. Backward forms the gradient of W the same way and folds it into mix and basis.
-// Those large matmuls are on planes, and so take three multiplications.
 #include "lowrank.h"
 
 #include "bins.h"
-#include "planes.h"
-#include "simd/parallel.h"
+#include "lowrank_mix.h"
 
 namespace tsfast {
 namespace {
 
-constexpr Index kChannelBlock = 48, kChannelsAhead = 2;
 constexpr Index kWindowColumns = kRegisters == 32 ? 32 : 24;  // complex: whole panels
 constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
 constexpr Index kLargeBatchFloats = 512 << 10;
@@ -25,7 +22,7 @@ struct Window {
   Index pitch;
 
   Index elements() const { return rows * pitch / 2; }
-  Index lanes() const { return round_up(elements(), kLanes); }
+  Window mirrored() const { return {bin, column, columns, row, rows, 0}; }
 };
 
 // Cuts each bin's matrix into strips of columns, which threads share, and a strip into windows.
@@ -63,43 +60,37 @@ struct Tiling {
     return packed.rows();
   }
 
-  // A small batch's rows lie on many pages, so those of a later channel are fetched early.
-  // Inlined, because GCC drops a call to a function that only prefetches.
-  template <class T>
-  TSFAST_INLINE void fetch_ahead(const View<T, 5>& spec, Index c, Index bin, Index first,
-                                 Index count) const {
-    if (large_batch || c + kChannelsAhead >= channels) return;
-    for (Index b = 0; b < batch; ++b) {
-      const float* row = spec.at(b, c + kChannelsAhead, bin, first);
-      for (Index j = 0; j < 2 * count; j += 16) prefetch(row + j);
-      prefetch(row + 2 * count - 1);
+  // A small batch's rows lie on many pages, so they are fetched during a large matmul.
+  void expect(const DenseIn<5>& spec, Range own, Index bin, Index first, Index count,
+              Ahead& ahead) const {
+    for (Index c = own.begin; !large_batch && c < std::min(own.end, channels); ++c) {
+      ahead.add({spec.at(0, c, bin, first), spec.stride[0]}, batch, 2 * count);
     }
   }
 
   Team team() const { return {bins * strips, channels * (rank + batch) * frames * 8}; }
 
+  // Calls body(window, the one after it). The last is followed by one without rows.
   template <class Body>
   void for_windows(const Share& share, Body body) const {
-    const Index lines = ceil_div(frames, 8);  // strips end on whole cache lines
-    for (Index item = share.begin; item < share.end; ++item) {
+    const auto window_at = [&](Index item, Index row) {
+      const Index lines = ceil_div(frames, 8);  // strips end on whole cache lines
       const Index strip = item % strips, column = lines * strip / strips * 8;
       const Index columns = std::min(frames, lines * (strip + 1) / strips * 8) - column;
+      return Window{item / strips, row,     item < share.end ? std::min(rows, frames - row) : 0,
+                    column,        columns, large_batch ? round_up(2 * columns, 16) : 2 * columns};
+    };
+    for (Index item = share.begin; item < share.end; ++item) {
       for (Index row = 0; row < frames; row += rows) {
-        body(Window{item / strips, row, std::min(rows, frames - row), column, columns,
-                    large_batch ? round_up(2 * columns, 16) : 2 * columns});
+        body(window_at(item, row),
+             row + rows < frames ? window_at(item, row + rows) : window_at(item + 1, 0));
       }
     }
   }
 };
 
-void copy_rows(Rows<const float> from, Index rows, Index width, Rows<float> to) {
-  for (Index i = 0; i < rows; ++i) {
-    for_vectors(width,
-                [source = from[i], target = to[i], ahead = from[i + 8]](Index j, auto lanes) {
-                  prefetch(ahead + j);
-                  lanes.store(target + j, lanes.load(source + j));
-                });
-  }
+void copy_rows(Rows<const Real> from, Index rows, Index width, Rows<Real> to) {
+  for (Index i = 0; i < rows; ++i) convert(from[i], width, to[i]);
 }
 
 // One matrix on a window, as interleaved pairs. Its padding is zero.
@@ -116,126 +107,121 @@ class Pairs {
   Scratch<float> memory_;
 };
 
-// The mix, conjugated if `sign` is -1.
-struct Mix : OwnPlanes {
-  Mix(const DenseIn<3>& mix, float sign) : OwnPlanes(mix.size[0], round_up(mix.size[1], kLanes)) {
-    for (Index c = 0; c < rows; ++c) split(c, mix.at(c), mix.size[1], sign);
-  }
-};
-
 template <class T>
 Rows<T> window_of(const View<T, 5>& basis, Index i, const Window& window) {
   return {basis.at(i, window.bin, window.row, window.column), basis.stride[2]};
 }
 
+// Each block of channels has its part of a window of the basis fetched.
+void expect_basis(const DenseRealIn<5>& basis, const Window& w, Range own, Index channels,
+                  Ahead& ahead) {
+  const Index rank = basis && w.rows && w.columns ? basis.size[0] : 0;
+  for (Index i = rank * own.begin / channels; i < rank * own.end / channels; ++i) {
+    ahead.add(window_of(basis, i, w), w.rows, 2 * w.columns);
+  }
+}
+
 // With `adjoint`, every W[c, m] is replaced by its conjugate transpose.
-void multiply(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseIn<5>& basis,
-              bool real_edges, bool adjoint, const DenseOut<5>& y) {
+void multiply(const DenseIn<5>& spec, const DenseIn<3>& factors, const DenseRealIn<5>& basis,
+              bool real_edges, bool bfloat16, bool adjoint, const DenseOut<5>& y) {
   if (!spec) return;
-  const Tiling tiling(spec, mix.size[1], 1);
-  const Index rank = tiling.rank, pitch = tiling.pitch;
-  const Mix factors(mix, adjoint ? -1 : 1);
+  const Mix mix(factors, adjoint ? -1 : 1, bfloat16);
+  const Tiling tiling(spec, mix.rank, 1);
   tiling.team().run([&](const Share& share) {
-    const OwnPlanes packed(rank, pitch), formed(tiling.block, pitch);
+    Forming work(mix, tiling.pitch);
     Pairs pairs(tiling);
+    const Scratch<float> mirrored(adjoint ? 2 * tiling.pitch : 0);
     Packed input(tiling.large_batch ? tiling.batch : 0, tiling.frames);
-    tiling.for_windows(share, [&](const Window& w) {
+    tiling.for_windows(share, [&](const Window& w, const Window& next) {
       const Rows<float> matrix = pairs.start(w);
-      for (Index i = 0; i < rank; ++i) {
-        if (adjoint)
-          pack_adjoint({basis.at(i, w.bin, w.column, w.row), basis.stride[2]}, w.columns, w.rows,
-                       matrix);
-        else
+      for (Index i = 0; i < mix.rank; ++i) {
+        if (adjoint) {
+          copy_rows(window_of(basis, i, w.mirrored()), w.columns, 2 * w.rows,
+                    {mirrored, 2 * w.rows});
+          pack_adjoint({mirrored, 2 * w.rows}, w.columns, w.rows, matrix);
+        } else {
           copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
-        packed.split(i, matrix.data, w.elements(), 1);
+        }
+        work.basis.split(i, matrix.data, w.elements(), 1);
       }
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Plain);
-      for (Index first = 0; first < tiling.channels; first += tiling.block) {
-        const Index count = std::min(tiling.block, tiling.channels - first);
-        for (int k = 0; k < 3; ++k) {
-          gemm({count, w.lanes(), rank}, {factors[k][first], factors.pitch, 1}, packed[k],
-               formed[k], Write::Assign);
-        }
+      mix.for_blocks([&](Index first, Index count) {
+        const Range own{first, first + count};
+        work.ahead.clear();
+        tiling.expect(spec, own, w.bin, w.row, w.rows, work.ahead);
+        tiling.expect(y, own, w.bin, w.column, w.columns, work.ahead);
+        expect_basis(basis, adjoint ? next.mirrored() : next, own, mix.channels, work.ahead);
+        work.form(first, count, w.elements());
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
-          tiling.fetch_ahead(spec, c, w.bin, w.row, w.rows);
-          tiling.fetch_ahead(y, c, w.bin, w.column, w.columns);
-          formed.join(c - first, w.elements(), matrix.data);
-          complex_gemm({tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use, matrix,
-                       {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
+          work.kernels.join(c - first, w.elements(), matrix.data);
+          complex_gemm(bfloat16, {tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use,
+                       matrix, {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
         }
-      }
+      });
     });
   });
 }
 
-void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
-                                 DenseIn<5> dy, DenseOut<5> dspec, DenseOut<3> dmix,
-                                 DenseOut<5> dbasis) {
-  if (dspec) multiply(dy, mix, basis, false, true, dspec);
+void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealIn<5> basis,
+                                 bool real_edges, bool bfloat16, DenseIn<5> dy, DenseOut<5> dspec,
+                                 DenseOut<3> dmix, DenseRealOut<5> dbasis) {
+  if (dspec) multiply(dy, factors, basis, false, bfloat16, true, dspec);
   if (!spec) {
-    std::fill_n(dmix.data, dmix ? dmix.numel() : 0, 0.f);
-    std::fill_n(dbasis.data, dbasis ? dbasis.numel() : 0, 0.f);
+    clear(dmix.data, dmix.numel());
+    clear(dbasis.data, dbasis.numel());
   }
   if (!spec || !(dmix || dbasis)) return;
-  const Tiling tiling(spec, mix.size[1], 2);
-  const Index rank = tiling.rank, pitch = tiling.pitch;
-  const Mix factors(mix, -1);
-  const OwnPlanes dfactors(dmix ? tiling.channels : 0, factors.pitch);
-  const Index summed = Planes::floats_for(dfactors.rows, dfactors.pitch);
-  const Team team = tiling.team().summing(summed);
-  const SharedSum mix_sum(team, dmix ? dfactors[0].data : nullptr, summed);
+  const Mix mix(factors, -1, bfloat16);
+  const Tiling tiling(spec, mix.rank, 2);
+  const Team team = tiling.team().summing(2 * dmix.numel());
+  const MixSum mix_sum(team, mix, dmix);
   team.run([&](const Share& share) {
-    const OwnPlanes packed(rank, pitch), adjoint(pitch, rank), formed(tiling.block, pitch);
+    FormingBackward work(mix, tiling.pitch, mix_sum.start(share), bool(dbasis));
     Pairs pairs(tiling);
     const Index copied = tiling.large_batch ? tiling.batch : 0;
     Packed input(copied, tiling.frames), grad(copied, tiling.frames);
-    const Planes mix_part{mix_sum.start(share), dfactors.rows, dfactors.pitch};
-    tiling.for_windows(share, [&](const Window& w) {
+    tiling.for_windows(share, [&](const Window& w, const Window& next) {
       const Rows<float> matrix = pairs.start(w);
-      for (Index i = 0; dmix && i < rank; ++i) {
+      for (Index i = 0; dmix && i < mix.rank; ++i) {
         copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
-        packed.split(i, matrix.data, w.elements(), -1);
+        work.basis.split(i, matrix.data, w.elements(), -1);
       }
-      for (int k = 0; dmix && k < 3; ++k) transpose(packed[k], rank, w.elements(), adjoint[k]);
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Conjugate);
-      for (Index first = 0; first < tiling.channels; first += tiling.block) {
-        const Index count = std::min(tiling.block, tiling.channels - first);
+      mix.for_blocks([&](Index first, Index count) {
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
-          tiling.fetch_ahead(spec, c, w.bin, w.row, w.rows);
-          tiling.fetch_ahead(dy, c, w.bin, w.column, w.columns);
-          complex_gemm({w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
+          complex_gemm(bfloat16, {w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
                        tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad), matrix,
                        Write::Assign);
-          formed.split(c - first, matrix.data, w.elements(), 1);
+          work.kernels.split(c - first, matrix.data, w.elements(), 1);
         }
-        for (int k = 0; k < 3; ++k) {
-          if (dmix) {
-            gemm({count, rank, w.elements()}, {formed[k].data, pitch, 1}, adjoint[k],
-                 mix_part[k].from(first), Write::Add);
-          }
-          if (dbasis) {
-            gemm({rank, w.lanes(), count}, {factors[k][first], 1, factors.pitch}, formed[k],
-                 packed[k], add_if(first > 0));
-          }
+        const Range own{first, first + count};
+        const Index later = own.end % mix.channels;
+        work.ahead.clear();
+        if (const Window& soon = later ? w : next; soon.rows) {
+          const Range block{later, later + mix.block};
+          tiling.expect(spec, block, soon.bin, soon.row, soon.rows, work.ahead);
+          tiling.expect(dy, block, soon.bin, soon.column, soon.columns, work.ahead);
         }
-      }
-      for (Index i = 0; dbasis && i < rank; ++i) {
-        packed.join(i, w.elements(), matrix.data);
+        if (dmix) expect_basis(basis, next, own, mix.channels, work.ahead);
+        expect_basis(dbasis, w, own, mix.channels, work.ahead);
+        work.add(first, count, w.elements());
+      });
+      for (Index i = 0; dbasis && i < mix.rank; ++i) {
+        work.dbasis().join(i, w.elements(), matrix.data);
         copy_rows(matrix, w.rows, 2 * w.columns, window_of(dbasis, i, w));
       }
     });
   });
   mix_sum.finish();
-  for (Index c = 0; c < dfactors.rows; ++c) dfactors.join(c, rank, dmix.at(c));
 }
 
 }  // namespace
 
-void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseIn<5> basis, bool real_edges,
-                                DenseOut<5> y) {
-  multiply(spec, mix, basis, real_edges, false, y);
+void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseRealIn<5> basis,
+                                bool real_edges, bool bfloat16, DenseOut<5> y) {
+  multiply(spec, mix, basis, real_edges, bfloat16, false, y);
 }
 
 TSFAST_EXPORT(lowrank_bin_matmul_forward);

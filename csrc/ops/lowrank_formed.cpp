@@ -1,54 +1,78 @@
-// The low-rank kernels of a few channels, mix · basis, formed whole as rows of complex pairs. The
-// BLAS is slow on so flat a matmul.
-#include "simd/gemm.h"
-#include "simd/parallel.h"
+// The low-rank kernels, mix · basis, formed whole as rows of complex pairs. The BLAS is slow on so
+// flat a matmul.
+#include "lowrank_mix.h"
 
 namespace tsfast {
 namespace {
 
-constexpr Index kPiece = 512;  // floats
+constexpr Index kPiece = 3 * 64, kPitch = kPiece + 16;  // complex elements at a time
 
-Team team_for(const DenseIn<3>& mix, const DenseIn<2>& basis) {
-  return {ceil_div(basis.size[1], kPiece), mix.numel() * kPiece / kLanes};
+Team team_for(const Mix& mix, Index length) {
+  return {ceil_div(length, 2 * kPiece), 3 * mix.channels * (mix.rank + 4) * kPiece / kLanes};
 }
 
-void form_kernels_forward(DenseIn<3> mix, DenseIn<2> basis, DenseOut<2> kernels) {
-  const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
-  team_for(mix, basis).run([&](const Share& share) {
-    for (Index at = share.begin * kPiece; at < share.end * kPiece; at += kPiece) {
-      complex_gemm({channels, std::min(kPiece, length - at) / 2, rank}, {mix.data, 2 * rank, 2},
-                   LeftFactor::Plain, {basis.data + at, length}, {kernels.data + at, length},
-                   Write::Assign);
-    }
+// Calls body(first float, complex elements).
+template <class Body>
+void for_pieces(const Share& share, Index length, Body body) {
+  for (Index at = 2 * kPiece * share.begin; at < 2 * kPiece * share.end; at += 2 * kPiece) {
+    body(at, std::min(kPiece, (length - at) / 2));
+  }
+}
+
+// Has the piece from `at` on fetched, for some rows of x.
+template <class T>
+void expect(const Dense<T, 2>& x, Index first, Index count, Index at, Ahead& ahead) {
+  if (!x || at >= x.size[1]) return;
+  ahead.add({x.at(first, at), x.size[1]}, count, std::min(2 * kPiece, x.size[1] - at));
+}
+
+void form_kernels_forward(DenseIn<3> factors, DenseRealIn<2> basis, bool bfloat16,
+                          DenseOut<2> kernels) {
+  const Mix mix(factors, 1, bfloat16);
+  team_for(mix, basis.size[1]).run([&](const Share& share) {
+    Forming work(mix, kPitch);
+    for_pieces(share, basis.size[1], [&](Index at, Index elements) {
+      for (Index i = 0; i < mix.rank; ++i) work.basis.split(i, basis.at(i, at), elements, 1);
+      mix.for_blocks([&](Index first, Index count) {
+        work.ahead.clear();
+        expect(kernels, first, count, at, work.ahead);
+        if (first + count == mix.channels) expect(basis, 0, mix.rank, at + 2 * kPiece, work.ahead);
+        work.form(first, count, elements);
+        for (Index c = 0; c < count; ++c) work.kernels.join(c, elements, kernels.at(first + c, at));
+      });
+    });
   });
 }
 
-void form_kernels_backward(DenseIn<3> mix, DenseIn<2> basis, DenseIn<2> dkernels, DenseOut<3> dmix,
-                           DenseOut<2> dbasis) {
-  const Index channels = mix.size[0], rank = mix.size[1], length = basis.size[1];
-  const Team team = team_for(mix, basis).summing(dmix.numel());
-  const SharedSum mix_sum(team, dmix);
+void form_kernels_backward(DenseIn<3> factors, DenseRealIn<2> basis, bool bfloat16,
+                           DenseIn<2> dkernels, DenseOut<3> dmix, DenseRealOut<2> dbasis) {
+  const Mix mix(factors, -1, bfloat16);
+  const Team team = team_for(mix, basis.size[1]).summing(2 * dmix.numel());
+  const MixSum mix_sum(team, mix, dmix);
   team.run([&](const Share& share) {
-    Scratch<float> memory(2 * rank * (kPiece + kLanes));
-    const Rows<float> both{memory, kPiece + kLanes};  // each row of the basis, then i times it
-    const Vec signs = lane_numbers() & 1 ? splat(1) : splat(-1);
-    float* mix_part = mix_sum.start(share);
-    for (Index at = share.begin * kPiece; at < share.end * kPiece; at += kPiece) {
-      const Index count = std::min(kPiece, length - at);
-      const Rows<const float> grad{dkernels.data + at, length};
-      if (dbasis) {
-        complex_gemm({rank, count / 2, channels}, {mix.data, 2, 2 * rank}, LeftFactor::Conjugate,
-                     grad, {dbasis.data + at, length}, Write::Assign);
+    FormingBackward work(mix, kPitch, mix_sum.start(share), bool(dbasis));
+    for_pieces(share, basis.size[1], [&](Index at, Index elements) {
+      for (Index i = 0; dmix && i < mix.rank; ++i) {
+        work.basis.split(i, basis.at(i, at), elements, -1);
       }
-      for (Index i = 0; dmix && i < rank; ++i) {
-        for_vectors(count, [&](Index j, auto lanes) {
-          const Vec value = lanes.load(basis.at(i, at + j));
-          store(both[2 * i] + j, value);
-          store(both[2 * i + 1] + j, signs * shuffle<Across<1>>(value, value));
-        });
+      mix.for_blocks([&](Index first, Index count) {
+        for (Index c = 0; c < count; ++c) {
+          work.kernels.split(c, dkernels.at(first + c, at), elements, 1);
+        }
+        work.ahead.clear();
+        if (const Index left = mix.channels - first - count) {
+          expect(dkernels, first + count, std::min(mix.block, left), at, work.ahead);
+        } else {
+          expect(dbasis, 0, mix.rank, at, work.ahead);
+          expect(basis, 0, mix.rank, at + 2 * kPiece, work.ahead);
+          expect(dkernels, 0, mix.block, at + 2 * kPiece, work.ahead);
+        }
+        work.add(first, count, elements);
+      });
+      for (Index i = 0; dbasis && i < mix.rank; ++i) {
+        work.dbasis().join(i, elements, dbasis.at(i, at));
       }
-      if (dmix) add_dot_products({channels, 2 * rank, count}, grad, both, {mix_part, 2 * rank});
-    }
+    });
   });
   mix_sum.finish();
 }

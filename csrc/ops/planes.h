@@ -1,15 +1,12 @@
 // A complex matrix as three real ones, of which a matmul takes three real matmuls, not four.
 #pragma once
 
-#include "simd/gemm.h"
-#include "simd/scratch.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 
-template <int First>
-struct EveryOther {
-  static constexpr int source(int lane) { return 2 * lane + First; }
-};
+// A pitch of an odd number of cache lines, which spreads a column over all cache sets.
+inline Index odd_lines(Index floats) { return (ceil_div(floats, 16) | 1) * 16; }
 
 template <int Half>
 struct Zipped {
@@ -35,19 +32,38 @@ struct Planes {
   Rows<float> operator[](int plane) const { return {data + plane * rows * pitch, pitch}; }
 
   // A row of a factor from interleaved pairs, conjugated if `sign` is -1.
-  void split(Index row, const float* pairs, Index count, float sign) const {
+  template <class From>
+  void split(Index row, From pairs, Index count, float sign, float scale = 1) const {
     float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
     for_pairs(count, [=](Index i, auto low, auto high) {
       const Vec a = low.load(pairs + 2 * i), b = high.load(pairs + 2 * i + kLanes);
-      const Vec re = shuffle<EveryOther<0>>(a, b), im = shuffle<EveryOther<1>>(a, b) * sign;
+      const Vec re = shuffle<EveryOther<0>>(a, b) * scale;
+      const Vec im = shuffle<EveryOther<1>>(a, b) * (sign * scale);
       store(first + i, re);
       store(second + i, im);
       store(third + i, re + im);
     });
   }
 
+  // The whole factor, as the conjugate transpose of `count` rows of pairs.
+  void split_adjoint(Rows<const float> pairs, Index count) const {
+    const Rows<float> re = (*this)[0], im = (*this)[1], sum = (*this)[2];
+    for (Index first = 0; first < count; first += kLanes) {
+      Vec before{};
+      rows_to_lanes(
+          lanes_at(first, count), 2 * rows,
+          [&](int row, Index i, auto lanes) { return lanes.load(pairs[first + row] + i); },
+          [&](Index i, Vec value) __attribute__((always_inline)) {
+            if (i % 2 == 0) return store(re[i / 2] + first, before = value);
+            store(im[i / 2] + first, -value);
+            store(sum[i / 2] + first, before - value);
+          });
+    }
+  }
+
   // A row of a matmul as interleaved pairs.
-  void join(Index row, Index count, float* pairs) const {
+  template <class To>
+  void join(Index row, Index count, To pairs) const {
     const float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
     for_pairs(count, [=](Index i, auto low, auto high) {
       const Vec a = load(first + i), b = load(second + i), re = a - b, im = load(third + i) - a - b;
@@ -56,6 +72,16 @@ struct Planes {
     });
   }
 };
+
+// `gemm` for rows of b and c that are padded to whole vectors, and an a with a stride of one.
+// A spectrogram often has one frame more than a power of two, so a few last columns are taken
+// apart.
+void padded_gemm(bool bfloat16, Extents extents, Scalars a, Rows<const float> b, Rows<float> c,
+                 Write write, Ahead* ahead);
+
+// `complex_gemm`, with its factors rounded where that pays. One of a's strides must be 2.
+void complex_gemm(bool bfloat16, Extents extents, Scalars a, LeftFactor use, Rows<const float> b,
+                  Rows<float> c, Write write);
 
 class OwnPlanes : Scratch<float>, public Planes {
  public:

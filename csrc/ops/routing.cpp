@@ -24,7 +24,7 @@ struct Lanes {
   explicit Lanes(Index width) : width(width), at(width * kVectors) {}
 
   Rows<float> rows() const { return {floats(at), kTokens}; }
-  void load(const In<2>& x, Index first, Index count) {
+  void load(const RealIn<2>& x, Index first, Index count) {
     if (count < kTokens || !x) at.clear();
     if (x) transpose({x.at(first), width}, count, width, rows());
   }
@@ -100,33 +100,54 @@ struct Affinity {
   Affinity(const DenseIn<2>& bases, Index experts)
       : tokens(bases.size[0]), projected(bases.size[1]), share(experts) {}
 
-  void project(const DenseIn<2>& z, const DenseIn<2>& bases, Index first, Index count) {
+  // Into `to`, or if that is null into `projected`. Returns where they are.
+  const float* project(const DenseRealIn<2>& z, const DenseIn<2>& bases, Index first, Index count,
+                       float* to = nullptr) {
+    to = to ? to : floats(projected.at);
     tokens.load(z, first, count);
     gemm({projected.width, kTokens, tokens.width}, {bases.data, 1, projected.width}, tokens.rows(),
-         projected.rows(), Write::Assign);
+         {to, kTokens}, Write::Assign, &ahead);
+    return to;
   }
 
-  void measure(float eta, Index count) {
+  void measure(const float* projections, float eta, Index count) {
     const Index columns = projected.width / share.width;
-    for (Index v = 0; v < kVectors; ++v) {
-      Vec total{};
-      for (Index e = 0; e < share.width; ++e) {
-        Vec energy = splat(eta * columns);
-        for (Index i = e * columns; i < (e + 1) * columns; ++i) {
-          energy += projected.at[i * kVectors + v] * projected.at[i * kVectors + v];
+    Vec totals[kVectors] = {};
+    for (Index e = 0; e < share.width; ++e) {
+      Vec energies[kVectors];
+      TSFAST_UNROLL for (Vec& energy : energies) energy = splat(eta * columns);
+      for (Index i = 0; i < columns; ++i, projections += kTokens) {
+        TSFAST_UNROLL for (int v = 0; v < kVectors; ++v) {
+          energies[v] += load(projections + v * kLanes) * load(projections + v * kLanes);
         }
-        total += share.at[e * kVectors + v] = energy;
       }
-      inverse_total[v] = lane_numbers() < int(count - v * kLanes) ? 1.f / total : Vec{};
+      TSFAST_UNROLL for (int v = 0; v < kVectors; ++v) {
+        totals[v] += share.at[e * kVectors + v] = energies[v];
+      }
+    }
+    for (Index v = 0; v < kVectors; ++v) {
+      inverse_total[v] = lane_numbers() < int(count - v * kLanes) ? 1.f / totals[v] : Vec{};
       for (Index e = 0; e < share.width; ++e) share.at[e * kVectors + v] *= inverse_total[v];
     }
   }
+
+  // Has the next matmul fetch a block of each of these, which may be absent.
+  template <class... Tensors>
+  void expect(Index first, const Tensors&... x) {
+    ahead.clear();
+    ((x && first < x.size[0]
+          ? ahead.add({x.at(first), x.size[1]}, std::min(kTokens, x.size[0] - first), x.size[1])
+          : void()),
+     ...);
+  }
+  Ahead ahead;
 };
 
 // The inputs, or their gradients.
 template <class T>
 struct Subspaces {
-  Dense<T, 2> z, bases;
+  Dense<RealAs<T>, 2> z;
+  Dense<T, 2> bases;
   auto fields() { return std::tie(z, bases); }
 };
 
@@ -141,7 +162,7 @@ template <class T, class Number>
 struct Choice {
   Dense<T, 2> weights;
   Dense<Number, 2> experts;
-  Dense<T, 2> projections;  // or empty
+  Dense<T, 2> projections;  // a block at a time, with its tokens in the lanes; or empty
   auto fields() { return std::tie(weights, experts, projections); }
 };
 
@@ -152,9 +173,9 @@ void subspace_route_forward(const Subspaces<const float>& in, const RouteOptions
     Affinity found(in.bases, options.num_experts);
     Lanes shake(options.num_experts), gates(options.k);
     for_blocks(share, in.z.size[0], [&](Index first, Index count) {
-      found.project(in.z, in.bases, first, count);
-      found.projected.store(choice.projections, first, count);
-      found.measure(options.eta, count);
+      float* saved = choice.projections ? choice.projections.at(first) : nullptr;
+      found.expect(first + kTokens, in.z, choice.projections);
+      found.measure(found.project(in.z, in.bases, first, count, saved), options.eta, count);
       found.share.store(affinity, first, count);
       if (options.noise) shake.load(options.noise, first, count);
       for (Index i = 0; options.noise && i < options.num_experts * kVectors; ++i) {
@@ -164,6 +185,9 @@ void subspace_route_forward(const Subspaces<const float>& in, const RouteOptions
       gates.store(choice.weights, first, count);
     });
   });
+  if (const DenseOut<2>& saved = choice.projections) {
+    std::fill(saved.at(round_up(in.z.size[0], kTokens)), saved.at(saved.size[0]), 0.f);
+  }
 }
 
 void subspace_route_backward(const Subspaces<const float>& in, const RouteOptions& options,
@@ -173,31 +197,36 @@ void subspace_route_backward(const Subspaces<const float>& in, const RouteOption
   const auto is_zero = [](float value) { return value == 0; };
   // A single gate is one whatever the scores, so only the affinity's own gradient counts.
   if (options.k == 1 && std::all_of(daffinity.data, daffinity.data + daffinity.numel(), is_zero)) {
-    for (const DenseOut<2>& gradient : {din.z, din.bases}) {
-      std::fill_n(gradient.data, gradient.numel(), 0.f);
-    }
+    clear(din.z.data, din.z.numel());
+    clear(din.bases.data, din.bases.numel());
     return;
   }
   const Team team = team_for(in.z.size[0], 3 * in.bases.numel()).summing(in.bases.numel());
-  Scratch<float> transposed(din.bases ? in.bases.numel() : 0);
+  Scratch<float> transposed(din.bases ? in.bases.numel() : 0), turned(din.z ? in.bases.numel() : 0);
+  if (din.z) transpose({in.bases.data, all}, width, all, {turned, width});
   const SharedSum bases_sum(team, din.bases ? transposed.data() : nullptr, in.bases.numel());
   team.run([&](const Share& share) {
     Affinity found(in.bases, options.num_experts);
-    Lanes grad(options.num_experts);
+    Lanes grad(options.num_experts), dscores(options.num_experts), shake(options.num_experts);
     float* bases_part = bases_sum.start(share);
     for_blocks(share, in.z.size[0], [&](Index first, Index count) {
-      choice.projections ? found.projected.load(choice.projections, first, count)
-                         : found.project(in.z, in.bases, first, count);
-      found.measure(options.eta, count);
+      found.expect(first + kTokens, in.z, choice.projections, din.z);
+      const float* projections = choice.projections ? choice.projections.at(first)
+                                                    : found.project(in.z, in.bases, first, count);
+      found.measure(projections, options.eta, count);
       grad.load(daffinity, first, count);
-      for (Index t = 0; dweights && t < count; ++t) {
-        choose_backward(choice.weights, choice.experts, dweights, first + t,
-                        [&](Index e, float value) {
-                          const float s = found.share.rows()[e][t];
-                          if (options.noise)
-                            value *= 1 + *options.noise.at(first + t, e) / (1 + __builtin_expf(-s));
-                          grad.rows()[e][t] += value;
-                        });
+      if (dweights) {
+        dscores.at.clear();
+        for (Index t = 0; t < count; ++t) {
+          choose_backward(choice.weights, choice.experts, dweights, first + t,
+                          [&](Index e, float value) { dscores.rows()[e][t] = value; });
+        }
+        if (options.noise) shake.load(options.noise, first, count);
+        for (Index i = 0; i < options.num_experts * kVectors; ++i) {
+          grad.at[i] += options.noise
+                            ? dscores.at[i] * (1 + shake.at[i] * sigmoid(found.share.at[i]))
+                            : dscores.at[i];
+        }
       }
       for (Index v = 0; v < kVectors; ++v) {
         Vec mean{};
@@ -207,25 +236,30 @@ void subspace_route_backward(const Subspaces<const float>& in, const RouteOption
         for (Index e = 0; e < options.num_experts; ++e) {
           const Vec factor = 2 * (grad.at[e * kVectors + v] - mean) * found.inverse_total[v];
           for (Index i = e * columns; i < (e + 1) * columns; ++i) {
-            found.projected.at[i * kVectors + v] *= factor;
+            found.projected.at[i * kVectors + v] =
+                load(projections + i * kTokens + v * kLanes) * factor;
           }
         }
       }
+      float* const rows =
+          floats(found.tokens.at);  // for half precision, as the lanes are done with
       if (din.bases) {
-        gemm({all, width, count}, {floats(found.projected.at), kTokens, 1}, {in.z.at(first), width},
-             {bases_part, width}, Write::Add);
+        gemm({all, width, count}, {floats(found.projected.at), kTokens, 1},
+             {as_floats(in.z.at(first), count * width, rows), width}, {bases_part, width},
+             Write::Add, &found.ahead);
       }
       if (!din.z) return;
-      gemm({width, kTokens, all}, {in.bases.data, all, 1}, found.projected.rows(),
-           found.tokens.rows(), Write::Assign);
-      found.tokens.store(din.z, first, count);
+      const Pointer<Real> dz = din.z.at(first);
+      gemm({count, width, all}, {floats(found.projected.at), 1, kTokens}, {turned, width},
+           {dz.is_float() ? dz.as<float>() : rows, width}, Write::Assign, &found.ahead);
+      if (!dz.is_float()) convert(rows, count * width, dz);
     });
   });
   bases_sum.finish();
   if (din.bases) transpose({transposed, width}, all, width, {din.bases.data, all});
 }
 
-void topk_route_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {
+void topk_route_forward(DenseRealIn<2> scores, Index k, DenseOut<2> weights, Chosen experts) {
   team_for(scores.size[0], 8 * k * scores.size[1]).run([&](const Share& share) {
     Lanes block(scores.size[1]), gates(k);
     for_blocks(share, scores.size[0], [&](Index first, Index count) {
@@ -236,8 +270,8 @@ void topk_route_forward(DenseIn<2> scores, Index k, DenseOut<2> weights, Chosen 
   });
 }
 
-void topk_route_backward(In<2>, Index k, DenseIn<2> weights, ChosenIn experts, DenseIn<2> dweights,
-                         DenseOut<2> dscores) {
+void topk_route_backward(RealIn<2>, Index k, DenseIn<2> weights, ChosenIn experts,
+                         DenseIn<2> dweights, DenseOut<2> dscores) {
   Team(dscores.size[0], 8 * k + dscores.size[1] / kLanes).run([&](const Share& share) {
     std::fill(dscores.at(share.begin), dscores.at(share.end), 0.f);
     for (Index t = share.begin; t < share.end; ++t) {

@@ -1,6 +1,7 @@
 // TimeEmb's spectral modulation, y = irfft((rfft(x) - E)·W + E), with an optional instance norm
 // first. A tile of series goes from x to y without leaving L1. Banks are [slots, C, bins], so
-// their rows are summed first and transposed into the lanes once. Backward saves only x.
+// their rows are summed first and transposed into the lanes once. The transforms fetch the next
+// tile's memory. Backward saves only x.
 #include <cmath>
 #include <deque>
 #include <optional>
@@ -13,7 +14,7 @@
 namespace tsfast {
 namespace {
 
-using Banks = std::vector<DenseIn<3>>;
+using Banks = std::vector<DenseRealIn<3>>;
 using BankGradients = std::vector<DenseOut<3>>;
 using Slots = View<const Index, 2>;
 
@@ -35,7 +36,7 @@ struct Stripes {
 
   // `summed` counts the floats of the banks' gradients. Where a copy of them for each thread would
   // be too much memory, the threads own channels however few.
-  Stripes(const In<3>& x, Index tile_cost, Index summed = 0)
+  Stripes(const RealIn<3>& x, Index tile_cost, Index summed = 0)
       : batches(x.size[0]),
         channels(x.size[2]),
         own_channels(channels >= kFewestChannels * thread_limit ||
@@ -44,17 +45,21 @@ struct Stripes {
         team(own_channels ? Team(count, tile_cost * Tile::count_in(x) / count)
                           : Team(count, tile_cost).summing(summed)) {}
 
+  // Calls body(tile, the next one or else an empty one).
   template <class Body>
   void for_tiles(const Share& share, Body body) const {
+    const auto walk = [&](Range stripe, Index first, Index end) {
+      for (Tile tile(batches, stripe, first, 1); first < end; first += kLanes) {
+        Tile next(batches, stripe, first + kLanes, 1);
+        if (next.first >= end) next.count = 0;
+        body(tile, next);
+        tile = next;
+      }
+    };
+    if (!own_channels) return walk({0, channels}, share.begin * kLanes, share.end * kLanes);
     for (Index i = share.begin; i < share.end; ++i) {
-      if (!own_channels) {
-        body(Tile(batches, {0, channels}, i * kLanes));
-        continue;
-      }
       const Range stripe{channels * i / count, channels * (i + 1) / count};
-      for (Index first = 0; first < batches * (stripe.end - stripe.begin); first += kLanes) {
-        body(Tile(batches, stripe, first));
-      }
+      walk(stripe, 0, batches * (stripe.end - stripe.begin));
     }
   }
 };
@@ -70,63 +75,70 @@ std::vector<Complex<float>> filter_of(const DenseIn<1>& weight) {
   return filter;
 }
 
-// Where each lane's row starts in each bank.
+// A tile's rows in the banks. Those of one batch item lie together.
 class BankRows {
  public:
-  BankRows(const Banks& banks, const Slots& index)
-      : banks_(banks), index_(index), offsets_(banks.size() * kLanes) {}
+  BankRows(const Banks& banks, const Slots& index, Index bins)
+      : banks_(banks), index_(index), bins_(bins), rows_(kLanes * bins) {}
 
-  void locate(const Tile& tile) {
-    count_ = tile.count;
-    for (std::size_t i = 0; i < banks_.size(); ++i) {
-      for (int lane = 0; lane < count_; ++lane) {
-        const float* row = banks_[i].at(*index_.at(tile.batch[lane], i), tile.channel[lane]);
-        offsets_[i * kLanes + lane] = row - banks_[i].data;
-      }
-    }
+  void sum(const Tile& tile, Vec* embedding) {
+    if (banks_.empty() || tile.count < kLanes) rows_.clear();
+    for_runs(tile, [&](std::size_t i, Index offset, float* rows, Index count) {
+      const auto from = banks_[i].data + offset;
+      for_vectors(count, [=](Index j, auto lanes) {
+        lanes.store(rows + j,
+                    i ? lanes.load(from + j) + lanes.load(rows + j) : lanes.load(from + j));
+      });
+    });
+    transpose({rows_, bins_}, kLanes, bins_, {floats(embedding), kLanes});
   }
 
-  void sum(Index bins, Vec* embedding) const {
-    const auto read = [&](int lane, Index f, auto lanes) {
-      Vec total{};
-      for (std::size_t i = 0; i < banks_.size(); ++i) {
-        const float* from = banks_[i].data + offsets_[i * kLanes + lane] + f;
-        prefetch(from + kLanes * bins);  // the next tile's row
-        total += lanes.load(from);
-      }
-      return total;
-    };
-    rows_to_lanes(count_, bins, read, [&](Index f, Vec value) { embedding[f] = value; });
+  void add(const Tile& tile, const Vec* grad, const std::vector<float*>& totals) const {
+    transpose({floats(grad), kLanes}, bins_, kLanes, {rows_, bins_});
+    for_runs(tile, [&](std::size_t i, Index offset, const float* rows, Index count) {
+      if (totals[i]) add_to(totals[i] + offset, rows, count);
+    });
   }
 
-  void add(Index bins, const Vec* grad, const std::vector<float*>& totals) const {
-    const auto write = [&](int lane, Index f, auto lanes, Vec value) {
-      for (std::size_t i = 0; i < totals.size(); ++i) {
-        if (!totals[i]) continue;
-        float* to = totals[i] + offsets_[i * kLanes + lane] + f;
-        prefetch(to + kLanes * bins);
-        lanes.store(to, lanes.load(to) + value);
-      }
-    };
-    lanes_to_rows(count_, bins, [&](Index f) { return grad[f]; }, write);
+  // Has the rows fetched: the banks' own if `read` is set, and those of any gradients.
+  void expect(const Tile& tile, bool read, const std::vector<float*>& totals, Ahead& ahead) const {
+    for_runs(tile, [&](std::size_t i, Index offset, const float*, Index count) {
+      if (banks_[i].numel() < kCached) return;
+      if (read) ahead.add({banks_[i].data + offset, 0}, 1, count);
+      if (i < totals.size() && totals[i]) ahead.add({totals[i] + offset, 0}, 1, count);
+    });
   }
 
  private:
+  static constexpr Index kCached = 1 << 15;  // a smaller bank stays in L2
+
+  // Calls body(bank, offset in it, the same place in rows_, elements).
+  template <class Body>
+  void for_runs(const Tile& tile, Body body) const {
+    tile.for_runs([&](int begin, int end) {
+      for (std::size_t i = 0; i < banks_.size(); ++i) {
+        const Index slot = *index_.at(tile.batch[begin], i);
+        body(i, slot * banks_[i].stride[0] + tile.channel[begin] * bins_, rows_ + begin * bins_,
+             (end - begin) * bins_);
+      }
+    });
+  }
+
   const Banks& banks_;
   const Slots& index_;
-  std::vector<Index> offsets_;
-  int count_ = 0;
+  const Index bins_;
+  Scratch<float> rows_;
 };
 
 struct Inputs {
-  In<3> x;
+  RealIn<3> x;
   DenseIn<1> weight;
   Banks banks;
   auto fields() { return std::tie(x, weight, banks); }
 };
 
 struct Gradients {
-  Out<3> x;
+  RealOut<3> x;
   DenseOut<1> weight;
   BankGradients banks;
   auto fields() { return std::tie(x, weight, banks); }
@@ -139,19 +151,23 @@ struct Statistics {
 };
 
 // Normalises first if there is a `mean` to write.
-void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Out<3> y,
-                                    const Statistics<float>& found) {
+void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, RealOut<3> y,
+                                    const Statistics<Real>& found) {
   check_slots(in.banks, index);
   const Index length = in.x.size[1];
   const float ortho = 1 / std::sqrt(length);
   const auto filter = filter_of(in.weight);
   const Stripes stripes(in.x, 50 * length);
   stripes.team.run([&](const Share& share) {
-    RealFft fft(length);
-    BankRows rows(in.banks, index);
-    Scratch values(length), bins(2 * fft.bins), embedding(fft.bins);
-    const Spectrum spectrum{bins};
-    stripes.for_tiles(share, [&](const Tile& tile) {
+    BinMap<1> fft(length);
+    BankRows rows(in.banks, index, fft.bins);
+    Scratch values(length), embedding(fft.bins);
+    Ahead ahead;
+    stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
+      ahead.clear();
+      tile.expect(y, ahead);
+      next.expect(in.x, ahead);
+      rows.expect(next, true, {}, ahead);
       tile.load(in.x, values);
       Vec scale = splat(ortho * ortho);
       if (found.mean) {
@@ -160,14 +176,13 @@ void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Ou
         tile.store_one(moments.std, found.std);
         scale *= moments.inverse_std;
       }
-      fft.forward(values, spectrum);
-      rows.locate(tile);
-      rows.sum(fft.bins, embedding);
-      for (Index f = 0; f < fft.bins; ++f) {
-        const Cx invariant{embedding[f] * ortho, Vec{}};
-        spectrum.set(f, (spectrum[f] * scale - invariant) * filter[f] + invariant);
-      }
-      fft.inverse(spectrum, values);
+      rows.sum(tile, embedding);
+      const auto modulate = [=, w = filter.data(), e = embedding.data()](Index f, const Cx* x) {
+        const Vec invariant = e[f] * ortho;
+        const Cx varying = Cx{x->re * scale - invariant, x->im * scale} * w[f];
+        return Cx{varying.re + invariant, varying.im};
+      };
+      fft.run({values}, values, ahead, modulate);
       tile.store(values, y);
     });
   });
@@ -183,8 +198,8 @@ void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>
 }
 
 template <bool normalize>
-void backward(const Inputs& in, Slots index, float eps, In<3> dy,
-              const Statistics<const float>& dfound, const Gradients& din) {
+void backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
+              const Statistics<const Real>& dfound, const Gradients& din) {
   check_slots(in.banks, index);
   const Index length = in.x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
@@ -203,44 +218,51 @@ void backward(const Inputs& in, Slots index, float eps, In<3> dy,
   }
 
   team.run([&](const Share& share) {
-    RealFft fft(length);
-    BankRows rows(in.banks, index);
-    Scratch values(length), grad(length), embedding(bins);
-    Scratch value_bins(2 * bins), grad_bins(2 * bins), filter_bins(2 * bins);
-    const Spectrum input{value_bins}, output{grad_bins}, correlation{filter_bins};
+    BinMap<1> of_gradient(length);
+    BinMap<2> of_both(length);
+    BankRows rows(in.banks, index, bins);
+    Scratch values(length), grad(length), embedding(bins), filter_bins(2 * bins);
+    Ahead ahead;
     filter_bins.clear();
     std::vector<float*> bank_parts;
     for (const SharedSum& sum : bank_sums)
       bank_parts.push_back(sum.start(stripes.own_channels ? Share{} : share));
 
-    stripes.for_tiles(share, [&](const Tile& tile) {
+    // Notes the embedding's gradient, and returns that of x.
+    const auto back = [=, w = filter.data(), e = embedding.data()](Index f, const Cx* g) {
+      const float bank_scale = f == 0 || 2 * f == length ? ortho : 2 * ortho;
+      const Cx filtered = *g * conj(w[f]);
+      e[f] = (g->re - filtered.re) * bank_scale;
+      return filtered * (ortho * ortho);
+    };
+    const bool reads_x = din.weight || (din.x && normalize);
+    Vec* const dx = din.x ? grad.data() : nullptr;
+
+    stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
+      ahead.clear();
+      rows.expect(tile, false, bank_parts, ahead);
+      tile.expect(din.x, ahead);
+      next.expect(dy, ahead);
+      if (reads_x) next.expect(in.x, ahead);
+      if (din.weight) rows.expect(next, true, {}, ahead);
       tile.load(dy, grad);
-      fft.forward(grad, output);
-      rows.locate(tile);
+      if (reads_x) tile.load(in.x, values);
       std::optional<Moments> moments;
-      if (din.weight || (din.x && normalize)) {
-        tile.load(in.x, values);
-        if (normalize) moments.emplace(tile, values, length, eps, true);
-      }
+      if (reads_x && normalize) moments.emplace(tile, values, length, eps, true);
       if (din.weight) {
-        fft.forward(values, input);
-        rows.sum(bins, embedding);
+        rows.sum(tile, embedding);
         const Vec scale = moments ? moments->inverse_std * ortho : splat(ortho);
-        for (Index f = 0; f < bins; ++f) {
-          const Cx varying = input[f] * scale - Cx{embedding[f], Vec{}};
-          correlation.set(f, correlation[f] + output[f] * conj(varying));
-        }
+        const Spectrum sums{filter_bins};
+        of_both.run({grad, values}, dx, ahead, [=, e = embedding.data()](Index f, const Cx* both) {
+          const Cx varying{both[1].re * scale - e[f], both[1].im * scale};
+          sums.set(f, sums[f] + both[0] * conj(varying));
+          return back(f, both);
+        });
+      } else {
+        of_gradient.run({grad}, dx, ahead, back);
       }
-      if (any_bank) {
-        for (Index f = 0; f < bins; ++f) {
-          const Vec through = output[f].re * (1 - filter[f].re) - output[f].im * filter[f].im;
-          embedding[f] = through * (fft.multiplicity(f) * ortho);
-        }
-        rows.add(bins, embedding, bank_parts);
-      }
+      if (any_bank) rows.add(tile, embedding, bank_parts);
       if (!din.x) return;
-      for (Index f = 0; f < bins; ++f) output.set(f, output[f] * conj(filter[f]) * (ortho * ortho));
-      fft.inverse(output, grad);
       if (moments)
         moments->backward(values, grad, tile.load_one(dfound.mean), tile.load_one(dfound.std));
       tile.store(grad, din.x);
@@ -255,11 +277,11 @@ void backward(const Inputs& in, Slots index, float eps, In<3> dy,
 
 constexpr auto norm_spectral_modulate_backward = backward<true>;
 
-void spectral_modulate_forward(const Inputs& in, Slots index, Out<3> y) {
+void spectral_modulate_forward(const Inputs& in, Slots index, RealOut<3> y) {
   norm_spectral_modulate_forward(in, index, 0, y, {});
 }
 
-void spectral_modulate_backward(const Inputs& in, Slots index, In<3> dy, const Gradients& din) {
+void spectral_modulate_backward(const Inputs& in, Slots index, RealIn<3> dy, const Gradients& din) {
   backward<false>(in, index, 0, dy, {}, din);
 }
 

@@ -48,14 +48,10 @@ Stft::Stft(Framing framing)
   for (Index t = 0; t < padded_length_; ++t) weights_[t] = 1 / std::max(weights_[t], 1.f);
 }
 
-// Enough for two tiles of series over a whole transform.
-void Stft::fetch_for_frame() {
-  for (Index i = 0; i < framing_.hop * kLanes && ahead.pending(); i += 64) ahead.fetch_piece();
-}
-
 void Stft::analyze(Planar planar) {
+  ahead.spread_over(framing_.frames);
   for (Index n = 0; n < framing_.frames; ++n) {
-    fetch_for_frame();
+    ahead.fetch_piece();
     fft_.forward(padded_ + n * framing_.hop,
                  {planar.data + n * planar.tiles, framing_.frames * planar.tiles});
   }
@@ -63,8 +59,9 @@ void Stft::analyze(Planar planar) {
 
 void Stft::overlap_add(Planar planar) {
   padded_.clear();
+  ahead.spread_over(framing_.frames);
   for (Index n = 0; n < framing_.frames; ++n) {
-    fetch_for_frame();
+    ahead.fetch_piece();
     fft_.inverse({planar.data + n * planar.tiles, framing_.frames * planar.tiles}, frame_);
     add_to(floats(padded_ + n * framing_.hop), floats(frame_), framing_.n_fft * kLanes);
   }
@@ -112,7 +109,7 @@ void Stft::inverse_adjoint(Planar planar) {
   scale_bins(planar, 0.5f, 1);
 }
 
-void stft_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
+void stft_forward(RealIn<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
                   DenseOut<5> spec) {
   const Framing framing{n_fft, hop, frames, length};
   Team(Tile::count_in(x), 15 * framing.size()).run([&](const Share& share) {
@@ -129,7 +126,7 @@ void stft_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, b
 
 // The inverse STFT; with `adjoint`, the adjoint of the STFT.
 static void istft_forward(DenseIn<5> spec, Index n_fft, Index hop, Index frames, Index length,
-                          bool adjoint, Out<3> x) {
+                          bool adjoint, RealOut<3> x) {
   const Framing framing{n_fft, hop, frames, length};
   Team(Tile::count_in(x), 15 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);

@@ -4,8 +4,8 @@
 // then one real matmul, and a frame is a Spectrum with a stride.
 #pragma once
 
+#include "simd/ahead.h"
 #include "simd/fft.h"
-#include "simd/tile.h"
 
 namespace tsfast {
 
@@ -27,7 +27,7 @@ void load_spectrogram(const Tile& tile, const DenseIn<5>& spec, Vec* planar);
 void store_spectrogram(const Tile& tile, const Vec* planar, const DenseOut<5>& spec);
 
 // The STFT of a whole batch; with `adjoint`, the adjoint of the inverse STFT.
-void stft_forward(In<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
+void stft_forward(RealIn<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
                   DenseOut<5> spec);
 
 // Owns working memory: make one per thread. Each transform reads or writes `series()`.
@@ -45,7 +45,6 @@ class Stft {
   Ahead ahead;  // fetched during the next transform
 
  private:
-  void fetch_for_frame();
   void analyze(Planar planar);
   void overlap_add(Planar planar);
   void scale_bins(Planar planar, float real_bins, float others) const;

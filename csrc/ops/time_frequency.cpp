@@ -39,8 +39,8 @@ TSFAST_INLINE void FrequencyLayer::activate(const float* q, Index columns, Range
   Vec* work = work_;
   for (Index first = range.begin; first < range.end; first += band) {
     const Index count = std::min(band, range.end - first);
-    gemm({rows, count * kLanes, rows}, {matrix_, rows, 1}, {q + first * kLanes, columns * kLanes},
-         {floats(work), band * kLanes}, Write::Assign);
+    gemm({rows, count * kLanes, rows}, Scalars{matrix_, rows, 1},
+         {q + first * kLanes, columns * kLanes}, {floats(work), band * kLanes}, Write::Assign);
     for (Index row = 0; row < rows; ++row) {
       const float bias = bias_[row];
       const float* later = q + (row * columns + first + 2 * band) * kLanes;
@@ -83,7 +83,7 @@ double FrequencyLayer::backward(const float* q, Index columns, float gain, Vec* 
                        {q + first * kLanes, columns * kLanes}, {matrix_sum, rows_});
     }
     if (!to_input) continue;
-    gemm({rows_, count * kLanes, rows_}, {matrix_, 1, rows_}, hidden,
+    gemm({rows_, count * kLanes, rows_}, Scalars{matrix_, 1, rows_}, hidden,
          {floats(grad + first), columns * kLanes}, Write::Add);
   }
   return total;
@@ -116,7 +116,8 @@ Positions Blend::starts(const Tile& tile) const {
   return Positions::strided(start(0), tile.count > 1 ? start(1) - start(0) : 0);
 }
 
-void Blend::store(const Tile& tile, Vec* series, const In<3>& total, const Out<3>& y) const {
+void Blend::store(const Tile& tile, Vec* series, const RealIn<3>& total,
+                  const RealOut<3>& y) const {
   Scratch before(length);
   if (total) tile.load(total, before);
   const Blend own = *this;  // a copy stays in registers
@@ -127,7 +128,7 @@ void Blend::store(const Tile& tile, Vec* series, const In<3>& total, const Out<3
   tile.store(series, y);
 }
 
-void Blend::load_gradient(const Tile& tile, const In<3>& dy, Vec* series) const {
+void Blend::load_gradient(const Tile& tile, const RealIn<3>& dy, Vec* series) const {
   tile.load(dy, series);
   const Blend own = *this;
   const Positions first = starts(tile);
@@ -138,16 +139,16 @@ namespace {
 
 struct BlendOptions {
   Seed seed;
-  In<3> total;
+  RealIn<3> total;
   Index n_fft, hop, length;
   double rate;
   auto fields() { return std::tie(seed, total, n_fft, hop, length, rate); }
 };
 
 void frequency_feed_forward_forward(DenseIn<5> spec, const BlendWeights<const float>& weights,
-                                    const BlendOptions& options, Out<3> y) {
+                                    const BlendOptions& options, RealOut<3> y) {
   const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
-  const Blend blend(weights.gain, options.seed, options.rate, {y.data, y.size, y.stride});
+  const Blend blend(weights.gain, options.seed, options.rate, y);
   Team(Tile::count_in(y), 50 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
     FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
@@ -163,7 +164,7 @@ void frequency_feed_forward_forward(DenseIn<5> spec, const BlendWeights<const fl
 }
 
 void frequency_feed_forward_backward(DenseIn<5> spec, const BlendWeights<const float>& weights,
-                                     const BlendOptions& options, In<3> dy, DenseOut<5> dspec,
+                                     const BlendOptions& options, RealIn<3> dy, DenseOut<5> dspec,
                                      const BlendWeights<float>& dweights) {
   const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
   const Blend blend(weights.gain, options.seed, options.rate, dy);
@@ -192,8 +193,9 @@ void frequency_feed_forward_backward(DenseIn<5> spec, const BlendWeights<const f
 
 // Every stage of every scale in one call, for small batches without gradients, where a call from
 // Python costs more than a stage. Each scale has (kernel, F, b), or with a rank (mix, basis, F, b).
-void time_frequency_encoder_forward(In<3> x, const std::vector<FlatIn>& weights, DenseIn<1> gains,
-                                    In<3> total, Index scales, Index rank, Out<3> y) {
+void time_frequency_encoder_forward(RealIn<3> x, const std::vector<FlatIn>& weights,
+                                    DenseIn<1> gains, RealIn<3> total, Index scales, Index rank,
+                                    bool bfloat16, RealOut<3> y) {
   const Index batch = x.size[0], length = x.size[1], channels = x.size[2];
   for (Index scale = 0, each = weights.size() / scales; scale < scales; ++scale) {
     const FlatIn* own = weights.data() + scale * each;
@@ -207,15 +209,14 @@ void time_frequency_encoder_forward(In<3> x, const std::vector<FlatIn>& weights,
     const auto kernel = shaped<5>(own[each - 3], {rank ? rank : 1, bins, frames, frames, 2});
     if (rank)
       lowrank_bin_matmul_forward(input(first), shaped<3>(own[0], {channels, rank, 2}), kernel, true,
-                                 output(second));
+                                 bfloat16, output(second));
     else
-      bin_matmul_forward(input(first), kernel, {}, true, output(second));
-    frequency_feed_forward_forward(
-        input(second),
-        {shaped<3>(own[each - 2], {bins, bins, 2}),
-         shaped<3>(own[each - 1], {bins, 1, 2}),
-         {gains ? gains.at(scale) : nullptr}},
-        {{}, scale ? In<3>{y.data, y.size, y.stride} : total, 2 * hop, hop, length, 0}, y);
+      bin_matmul_forward(input(first), kernel, {}, true, bfloat16, output(second));
+    frequency_feed_forward_forward(input(second),
+                                   {shaped<3>(own[each - 2], {bins, bins, 2}),
+                                    shaped<3>(own[each - 1], {bins, 1, 2}),
+                                    {gains ? gains.at(scale) : nullptr}},
+                                   {{}, scale ? RealIn<3>(y) : total, 2 * hop, hop, length, 0}, y);
   }
 }
 

@@ -59,14 +59,15 @@ struct Blend {
   float gain;
   Index length, channels;
 
-  Blend(In<0> gain, const Seed& seed, double rate, const In<3>& like)
+  Blend(In<0> gain, const Seed& seed, double rate, const RealIn<3>& like)
       : dropout(seed, rate),
         gain(gain ? *gain.data : 1.f),
         length(like.size[1]),
         channels(like.size[2]) {}
 
-  void store(const Tile& tile, Vec* series, const In<3>& total, const Out<3>& y) const;
-  void load_gradient(const Tile& tile, const In<3>& dy, Vec* series) const;  // without the gain
+  void store(const Tile& tile, Vec* series, const RealIn<3>& total, const RealOut<3>& y) const;
+  // Without the gain.
+  void load_gradient(const Tile& tile, const RealIn<3>& dy, Vec* series) const;
 
  private:
   Positions starts(const Tile& tile) const;

@@ -13,9 +13,10 @@ namespace tsfast {
 struct Blocking {
   Framing framing;
   Index batch, channels, terms, kernels, lanes, series, per_kernel;
+  bool bfloat16;
 
-  Blocking(const In<3>& x, const DenseIn<5>& kernel, bool gated, Index n_fft, Index hop,
-           Index lanes)
+  Blocking(const RealIn<3>& x, const DenseIn<5>& kernel, bool gated, Index n_fft, Index hop,
+           Index lanes, bool bfloat16)
       : framing{n_fft, hop, kernel.size[2], x.size[1]},
         batch(x.size[0]),
         channels(x.size[2]),
@@ -23,7 +24,8 @@ struct Blocking {
         kernels(kernel.size[0] / terms),
         lanes(lanes),
         series(batch * channels / kernels),
-        per_kernel(ceil_div(series, lanes)) {}
+        per_kernel(ceil_div(series, lanes)),
+        bfloat16(bfloat16) {}
 
   Team team() const {
     return {kernels * per_kernel, framing.size() * (terms * framing.frames + 50) * lanes / kLanes};
@@ -39,7 +41,7 @@ struct Blocking {
   }
   bool is_real(Index bin) const { return bin == 0 || 2 * bin == framing.n_fft; }
 
-  void transform(Stft& stft, const In<3>& x, Index block, Vec* planar) const {
+  void transform(Stft& stft, const RealIn<3>& x, Index block, Vec* planar) const {
     for (Index v = 0, count = vectors(block); v < count; ++v) {
       tile(block, v).load(x, stft.series());
       stft.ahead.clear();
@@ -52,13 +54,14 @@ struct Blocking {
 // With W = A + iB and k = (re + im)·A, the matmul is k - im·(A + B) and k + re·(B - A).
 class Product {
  public:
-  Product(const DenseIn<5>& kernel, Index lanes)
+  Product(const DenseIn<5>& kernel, const Blocking& blocks)
       : kernel_(kernel),
+        bfloat16_(blocks.bfloat16),
         frames_(kernel.size[2]),
         size_(frames_ * frames_),
         pitch_(round_up(size_, kLanes)),
         planes_(3 * pitch_),
-        sum_(frames_ * lanes / kLanes) {}
+        sum_(frames_ * blocks.lanes / kLanes) {}
 
   // y = x · W, or with `adjoint` x · Wᴴ, for one bin's two rows.
   void apply(Index which, Index bin, const Vec* x, Index vectors, bool real, bool adjoint, float* y,
@@ -67,8 +70,8 @@ class Product {
     const Index row = frames_ * vectors;
     const auto multiply = [&](int plane, const Vec* from, float* to, Write write) {
       const Scalars matrix{planes_ + plane * pitch_, adjoint ? frames_ : 1, adjoint ? 1 : frames_};
-      gemm({frames_, vectors * kLanes, frames_}, matrix, {floats(from), vectors * kLanes},
-           {to, vectors * kLanes}, write, &ahead);
+      mixed_gemm(bfloat16_, {frames_, vectors * kLanes, frames_}, matrix,
+                 {floats(from), vectors * kLanes}, {to, vectors * kLanes}, write, &ahead);
     };
     for (Index i = 0; !real && i < row; ++i) sum_[i] = x[i] + x[row + i];
     multiply(0, real ? x : sum_.data(), y, Write::Assign);
@@ -96,6 +99,7 @@ class Product {
   }
 
   const DenseIn<5>& kernel_;
+  const bool bfloat16_;
   const Index frames_, size_, pitch_;
   Scratch<float> planes_;
   Scratch<> sum_;
@@ -121,8 +125,8 @@ class KernelGradient {
     transpose({floats(g), lanes}, frames_, lanes, re);
     transpose({floats(g + row), lanes}, frames_, lanes, im);
     const auto sum = [&](int plane, const Vec* left, Rows<const float> right) {
-      gemm({frames_, pitch_, lanes}, {floats(left), lanes, 1}, right, sums(term, bin, plane), write,
-           &ahead);
+      padded_gemm(blocks_.bfloat16, {frames_, frames_, lanes}, {floats(left), lanes, 1}, right,
+                  sums(term, bin, plane), write, &ahead);
     };
     sum(0, x, re);
     if (blocks_.is_real(bin)) return sum(1, x, im);
@@ -142,17 +146,12 @@ class KernelGradient {
       for (Index n = 0; n < frames_; ++n, pairs += 2 * frames_) {
         const float *first = sums(term, bin, 0)[n], *second = sums(term, bin, 1)[n],
                     *third = sums(term, bin, 2)[n];
-        if (blocks_.is_real(bin)) {
-          for (Index o = 0; o < frames_; ++o) {
-            pairs[2 * o] = first[o];
-            pairs[2 * o + 1] = second[o];
-          }
-          continue;
-        }
-        for (Index o = 0; o < frames_; ++o) {
-          pairs[2 * o] = first[o] + second[o];
-          pairs[2 * o + 1] = third[o] - first[o] + second[o];
-        }
+        for_pairs(frames_, [=, real = blocks_.is_real(bin)](Index o, auto low, auto high) {
+          const Vec a = load(first + o), b = load(second + o);
+          const Vec re = real ? a : a + b, im = real ? b : load(third + o) - a + b;
+          low.store(pairs + 2 * o, shuffle<Zipped<0>>(re, im));
+          high.store(pairs + 2 * o + kLanes, shuffle<Zipped<1>>(re, im));
+        });
       }
     }
   }
@@ -219,7 +218,7 @@ class Gates {
   void measure(Index block, const Vec* planar) {
     const Index terms = blocks_.terms;
     vectors_ = blocks_.vectors(block);
-    gemm({2 * terms, lanes(), matrix_.columns}, {matrix_.values, matrix_.columns, 1},
+    gemm({2 * terms, lanes(), matrix_.columns}, Scalars{matrix_.values, matrix_.columns, 1},
          {floats(planar), lanes()}, {floats(score(0)), lanes()}, Write::Assign);
     for (Index v = 0; v < vectors_; ++v) {
       const Positions first =
@@ -270,7 +269,7 @@ class Gates {
                        {matrix_sum, columns});
     }
     if (!dplanar) return;
-    gemm({columns, lanes(), rows}, {matrix_.values, 1, columns}, dscores,
+    gemm({columns, lanes(), rows}, Scalars{matrix_.values, 1, columns}, dscores,
          {floats(dplanar), lanes()}, Write::Add);
   }
 

@@ -12,11 +12,14 @@ namespace tsfast {
 namespace {
 
 // Calls body(bin, term) for each of a block's matmuls, and before it expect(…) for the next one.
+// The body runs at least so many real `matmuls`.
 template <class Expect, class Body>
-void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body) {
+void for_products(const Blocking& blocks, Index matmuls, Ahead& ahead, Expect expect, Body body) {
   for (Index i = 0, count = blocks.framing.bins() * blocks.terms; i < count; ++i) {
     ahead.clear();
     if (i + 1 < count) expect((i + 1) / blocks.terms, (i + 1) % blocks.terms);
+    ahead.spread_over_matmuls(matmuls * blocks.lanes * blocks.framing.frames *
+                              blocks.framing.frames);
     body(i / blocks.terms, i % blocks.terms);
   }
 }
@@ -24,7 +27,7 @@ void for_products(const Blocking& blocks, Ahead& ahead, Expect expect, Body body
 // The inputs of the per-bin matmul, or their gradients.
 template <class T>
 struct Scale {
-  View<T, 3> x;
+  View<RealAs<T>, 3> x;
   Dense<T, 5> kernel;
   Dense<T, 4> gate;
   auto fields() { return std::tie(x, kernel, gate); }
@@ -32,23 +35,25 @@ struct Scale {
 
 struct ScaleOptions {
   Seed gate_seed, seed;
-  In<3> total;
+  RealIn<3> total;
   Index n_fft, hop;
   double rate;
   Index lanes;
-  auto fields() { return std::tie(gate_seed, seed, total, n_fft, hop, rate, lanes); }
+  bool bfloat16;
+  auto fields() { return std::tie(gate_seed, seed, total, n_fft, hop, rate, lanes, bfloat16); }
 };
 
 // `saved` is [blocks, planar values, lanes], or empty.
 void whole_scale_forward(const Scale<const float>& in, const BlendWeights<const float>& weights,
-                         const ScaleOptions& options, Out<3> y, DenseOut<3> saved) {
-  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes);
+                         const ScaleOptions& options, RealOut<3> y, DenseOut<3> saved) {
+  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes,
+                        options.bfloat16);
   const Framing& framing = blocks.framing;
   const Blend blend(weights.gain, options.seed, options.rate, in.x);
   const GateMatrix gate_matrix(in.gate);
   blocks.team().run([&](const Share& share) {
     Stft stft(framing);
-    Product product(in.kernel, options.lanes);
+    Product product(in.kernel, blocks);
     Gates gates(blocks, gate_matrix, {options.gate_seed, options.rate});
     FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
     Scratch planar(blocks.size()), unsaved(saved ? 0 : blocks.size());
@@ -64,7 +69,7 @@ void whole_scale_forward(const Scale<const float>& in, const BlendWeights<const 
         product.expect(which + k, m, ahead);
         if (k == 0) ahead.add({q + 2 * m * row * kLanes, kLanes}, 2 * row, kLanes);
       };
-      for_products(blocks, ahead, expect, [&](Index m, Index k) {
+      for_products(blocks, 2, ahead, expect, [&](Index m, Index k) {
         float* to = q + 2 * m * row * kLanes;
         product.apply(which + k, m, planar + 2 * m * row, vectors, blocks.is_real(m), false,
                       in.gate ? floats(ungated) : to, ahead);
@@ -76,7 +81,7 @@ void whole_scale_forward(const Scale<const float>& in, const BlendWeights<const 
         const Tile tile = blocks.tile(block, v);
         stft.ahead.clear();
         tile.expect(options.total, stft.ahead);
-        tile.expect({y.data, y.size, y.stride}, stft.ahead);
+        tile.expect(y, stft.ahead);
         stft.inverse({planar + v, vectors});
         blend.store(tile, stft.series(), options.total, y);
       }
@@ -91,7 +96,7 @@ class ProductBackward {
                   bool to_gates, bool to_input)
       : gradient(blocks, to_kernel),
         blocks_(blocks),
-        product_(kernel, blocks.lanes),
+        product_(kernel, blocks),
         gates_(gates),
         to_kernel_(to_kernel),
         through_gates_(gates && (to_gates || to_input)),
@@ -108,7 +113,7 @@ class ProductBackward {
       if (to_kernel_) gradient.expect(k, m, ahead_);
       if (adjoint) product_.expect(which + k, m, ahead_);
     };
-    for_products(blocks_, ahead_, expect, [&](Index m, Index k) {
+    for_products(blocks_, 2 * (to_kernel_ + adjoint), ahead_, expect, [&](Index m, Index k) {
       const Vec* x = planar + m * size;
       Vec* g = grad + m * size;
       if (to_kernel_ && gates_) gates_->scale(k, x, floats(work_), false);
@@ -132,9 +137,10 @@ class ProductBackward {
 };
 
 void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const float>& weights,
-                          const ScaleOptions& options, DenseIn<3> saved, In<3> dy,
+                          const ScaleOptions& options, DenseIn<3> saved, RealIn<3> dy,
                           const Scale<float>& din, const BlendWeights<float>& dweights) {
-  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes);
+  const Blocking blocks(in.x, in.kernel, bool(in.gate), options.n_fft, options.hop, options.lanes,
+                        options.bfloat16);
   if (!saved) throw std::logic_error("the forward pass ran without gradients, and saved nothing");
   const Framing& framing = blocks.framing;
   const Blend blend(weights.gain, options.seed, options.rate, in.x);

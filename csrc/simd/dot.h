@@ -122,6 +122,11 @@ TSFAST_INLINE void add_outer_product(typename Dot::Sum (&sums)[Height][Width], L
   }
 }
 
+template <int First>
+struct EveryOther {
+  static constexpr int source(int lane) { return 2 * lane + First; }
+};
+
 // The functions below round to the nearest bfloat16, and need has_bfloat16_dot().
 
 // The words of 2 · kLanes consecutive values.
@@ -141,11 +146,6 @@ TSFAST_INLINE Vec pair_across(Vec even, Vec odd) {
   return (Vec)_mm512_permutexvar_epi16((__m512i)order, (__m512i)pair_along(even, odd));
 }
 #else
-template <int First>
-struct EveryOther {
-  static constexpr int source(int lane) { return 2 * lane + First; }
-};
-
 TSFAST_INLINE Vec pair_across(Vec even, Vec odd) {
   const auto rounded = [](Vec x) __attribute__((always_inline)) {
     const BitVec bits = (BitVec)x;

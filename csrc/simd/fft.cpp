@@ -16,8 +16,6 @@ TSFAST_INLINE Twiddle root(Index k, Index n) {
   return {float(__builtin_cos(angle)), float(__builtin_sin(angle))};
 }
 
-TSFAST_INLINE Cx times_minus_i(Cx a) { return {a.im, -a.re}; }
-
 // A transform of N points held in registers.
 template <int N>
 TSFAST_INLINE void butterfly(Cx (&x)[N]) {
@@ -53,17 +51,19 @@ TSFAST_INLINE void butterfly(Cx (&x)[N]) {
 }
 
 struct Pass {
-  void (*run)(const Pass&, Index, const Cx*, Cx*);
+  void (*run)(const Pass&, Index, const Cx*, Cx*, Ahead*);
   Index groups, stride;
   std::vector<Twiddle> twiddles;  // [groups][radix]
 };
 
 template <int Radix>
-void run_pass(const Pass& pass, Index columns, const Cx* __restrict from, Cx* __restrict to) {
+void run_pass(const Pass& pass, Index columns, const Cx* __restrict from, Cx* __restrict to,
+              Ahead* ahead) {
   const Index groups = pass.groups, stride = pass.stride * columns;
   for (Index group = 0; group < groups; ++group) {
     const Twiddle* twiddles = pass.twiddles.data() + group * Radix;
     for (Index i = 0; i < stride; ++i) {
+      if (ahead) ahead->fetch_piece();
       Cx x[Radix];
       TSFAST_UNROLL for (int j = 0; j < Radix; ++j) x[j] = from[i + stride * (group + j * groups)];
       butterfly(x);
@@ -94,37 +94,33 @@ std::vector<Pass> plan_passes(Index size) {
 
 // Leaves `from` as it is. All three buffers are distinct.
 void run_passes(const std::vector<Pass>& passes, const Cx* from, Cx* to, Cx* spare,
-                Index columns = 1) {
+                Ahead* ahead = nullptr, Index columns = 1) {
   if (passes.size() % 2 == 0) std::swap(to, spare);
   for (const Pass& pass : passes) {
-    pass.run(pass, columns, from, to);
+    pass.run(pass, columns, from, to, ahead);
     from = to;
     std::swap(to, spare);
   }
 }
 
-// From the transform z of (even samples + i·odd samples) to the real transform's bins.
 template <class Root>
 TSFAST_INLINE void split(const Cx* z, Index half, Root root_of, Spectrum spectrum) {
   spectrum.set(0, {z[0].re + z[0].im, Vec{}});
   spectrum.set(half, {z[0].re - z[0].im, Vec{}});
   _Pragma("GCC unroll 8") for (Index k = 1; k <= half / 2; ++k) {
-    const Cx a = z[k] * 0.5f, b = conj(z[half - k]) * 0.5f;
-    const Cx even = a + b, odd = times_minus_i(a - b) * root_of(k);
-    spectrum.set(k, even + odd);
-    spectrum.set(half - k, conj(even - odd));
+    const Mirrored bins = split_bins({z[k], z[half - k]}, root_of(k));
+    spectrum.set(k, bins.low);
+    spectrum.set(half - k, bins.high);
   }
 }
 
-// The inverse of split, doubled and in reversed order: a forward transform then inverts it.
 template <class Root>
 TSFAST_INLINE void merge(Spectrum spectrum, Index half, Root root_of, Cx* z) {
   z[0] = {spectrum[0].re + spectrum[half].re, spectrum[0].re - spectrum[half].re};
   _Pragma("GCC unroll 8") for (Index k = 1; k <= half / 2; ++k) {
-    const Cx a = spectrum[k], b = conj(spectrum[half - k]);
-    const Cx even = a + b, odd = times_minus_i(b - a) * conj(root_of(k));
-    z[half - k] = even + odd;
-    z[k] = conj(even - odd);
+    const Mirrored merged = merge_bins({spectrum[k], spectrum[half - k]}, root_of(k));
+    z[half - k] = merged.high;
+    z[k] = merged.low;
   }
 }
 
@@ -163,11 +159,11 @@ struct FftPlan {
 
   Index work_size() const { return chirp.empty() ? size : 3 * padded; }
 
-  void transform(const Cx* from, Cx* to, Cx* work) const {
-    if (chirp.empty()) return run_passes(passes, from, to, work);
+  void transform(const Cx* from, Cx* to, Cx* work, Ahead* ahead = nullptr) const {
+    if (chirp.empty()) return run_passes(passes, from, to, work, ahead);
     Cx *a = work, *b = a + padded, *spare = b + padded;
     for (Index k = 0; k < padded; ++k) a[k] = k < size ? from[k] * chirp[k] : Cx{};
-    run_passes(passes, a, b, spare);
+    run_passes(passes, a, b, spare, ahead);
     for (Index k = 0; k < padded; ++k) a[k] = conj(b[k] * chirp_spectrum[k]);
     run_passes(passes, a, b, spare);
     for (Index k = 0; k < size; ++k) to[k] = conj(b[k]) * chirp[k];
@@ -242,6 +238,18 @@ void RealFft::inverse(Spectrum spectrum, Vec* series) {
   for (Index t = 0; t < size; ++t) series[t] = rest[t].re;
 }
 
+void RealFft::transform_half(const Cx* from, Cx* to, Ahead& ahead) {
+  plan_->transform(from, to, work_, &ahead);
+}
+
+const Twiddle* RealFft::roots() const { return plan_->roots.data(); }
+
+Index RealFft::butterflies() const {
+  Index count = 0;
+  for (const Pass& pass : plan_->passes) count += pass.groups * pass.stride;
+  return count;
+}
+
 Index quick_length(Index least, bool even) {
   for (Index length = round_up(least, 1 + even);; length += 1 + even) {
     Index rest = length;
@@ -257,7 +265,7 @@ ColumnFft::ColumnFft(Index length, Index columns)
     : plan_(plan_for(2 * length)), columns_(columns), work_(2 * length * columns) {}
 
 Cx* ColumnFft::forward(const Cx* values) {
-  run_passes(plan_->passes, values, work_, work_ + plan_->size * columns_, columns_);
+  run_passes(plan_->passes, values, work_, work_ + plan_->size * columns_, nullptr, columns_);
   return work_;
 }
 

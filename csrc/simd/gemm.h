@@ -2,6 +2,7 @@
 // is read one scalar at a time with any strides, and the right one as vectors along its rows.
 #pragma once
 
+#include "simd/ahead.h"
 #include "simd/dot.h"
 
 namespace tsfast {

@@ -156,6 +156,11 @@ TSFAST_INLINE void prefetch(const Pointer<T>& at) {
 // Copies `count` elements.
 void convert(Pointer<const Real> from, Index count, Pointer<Real> to);
 
+// Sets `count` elements to zero, unless they are absent.
+inline void clear(Pointer<Real> to, Index count) {
+  if (to) for_vectors(count, [=](Index i, auto lanes) { lanes.store(to + i, Vec{}); });
+}
+
 // The elements themselves if they are floats or absent, and otherwise their copy in `buffer`.
 inline const float* as_floats(Pointer<const Real> from, Index count, float* buffer) {
   if (!from) return nullptr;

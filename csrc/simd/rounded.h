@@ -94,4 +94,15 @@ inline void gemm(bool rounds, Extents extents, Scalars a, Rows<const float> b, R
        PackedRight(true, b, extents.depth, extents.columns), c, write, ahead);
 }
 
+// Whether to round, where `bfloat16` permits it. A thin matmul does not repay the packing.
+inline bool worth_rounding(bool bfloat16, Extents extents) {
+  const Index smallest = std::min({extents.rows, extents.columns, extents.depth});
+  return bfloat16 && smallest >= 8 && has_bfloat16_dot();
+}
+
+inline void mixed_gemm(bool bfloat16, Extents extents, Scalars a, Rows<const float> b,
+                       Rows<float> c, Write write, Ahead* ahead = nullptr) {
+  gemm(worth_rounding(bfloat16, extents), extents, a, b, c, write, ahead);
+}
+
 }  // namespace tsfast

@@ -1,5 +1,7 @@
 #include "simd/tile.h"
 
+#include "simd/ahead.h"
+
 namespace tsfast {
 
 namespace {
@@ -27,6 +29,14 @@ void transpose_elements(Rows<const From> from, Index rows, Index columns, Rows<T
     for (; count == kLanes && done + kLanes <= columns; done += kLanes) {
       transpose_square(from[first] + done, from.pitch, to[done] + first, to.pitch);
     }
+    if constexpr (std::is_same_v<From, float>) {
+      if (count <= 2 || columns - done <= 2) {  // fewer moves than a square has shuffles
+        for (Index i = first; i < first + count; ++i) {
+          for (Index j = done; j < columns; ++j) to[j][i] = from[i][j];
+        }
+        continue;
+      }
+    }
     const Mask used(count);
     rows_to_lanes(
         count, columns - done,
@@ -38,17 +48,7 @@ void transpose_elements(Rows<const From> from, Index rows, Index columns, Rows<T
 template void transpose_elements(Rows<const float>, Index, Index, Rows<float>);
 template void transpose_elements(Rows<const Real>, Index, Index, Rows<Real>);
 
-void Ahead::add(Rows<const float> rows, Index count, Index width) {
-  if (rows.pitch == width) {
-    width *= count;
-    count = 1;
-  }
-  for (Index row = 0; row < count; ++row) {
-    for (Index i = 0; i < width; i += kPiece) pieces_.push_back(rows[row] + i);
-  }
-}
-
-Tile::Tile(Index batches, Range channels, Index first) : first(first) {
+Tile::Tile(Index batches, Range channels, Index first, int distance) : first(first) {
   const Index width = channels.end - channels.begin;
   count = lanes_at(first, batches * width);
   Index b = first / width, c = channels.begin + first % width;
@@ -60,18 +60,9 @@ Tile::Tile(Index batches, Range channels, Index first) : first(first) {
       ++b;
     }
   }
-  const Index ahead = first + 2 * kLanes - 1;
+  const Index ahead = first + distance * kLanes - 1;
   ahead_batch_ = std::min(ahead / width, batches - 1);
   ahead_channel_ = channels.begin + ahead % width;
-}
-
-// Calls body(begin, end) for each run of lanes within one batch item.
-template <class Body>
-void Tile::for_runs(Body body) const {
-  for (int begin = 0, end = 1; begin < count; begin = end++) {
-    while (end < count && batch[end] == batch[begin]) ++end;
-    body(begin, end);
-  }
 }
 
 // Finds where each series starts in x. Returns the distance between neighbouring series of a full
@@ -89,9 +80,16 @@ Index Tile::offsets_in(const View<T, 3>& x, Index* start) const {
 }
 
 void Tile::expect(const RealIn<3>& x, Ahead& ahead) const {
-  for (int lane = 0; x && x.data.is_float() && x.stride[1] == 1 && lane < count; ++lane) {
-    ahead.add({x.at(batch[lane], 0, channel[lane]).as<float>(), 0}, 1, x.size[1]);
-  }
+  if (!x || count == 0) return;
+  Index start[kLanes];
+  offsets_in(x, start);
+  for_runs([&](int begin, int end) {
+    if (x.stride[1] == 1)
+      return ahead.add({x.data + start[begin], x.stride[2]}, end - begin, x.size[1]);
+    if (x.stride[2] != 1) return;
+    if (channel[begin] > 0) begin = end - 1;  // the tile before has fetched the rest
+    ahead.add({x.data + start[begin], x.stride[1]}, x.size[1], end - begin);
+  });
 }
 
 template <class T>

@@ -67,27 +67,7 @@ struct Range {
   Index begin, end;
 };
 
-// Memory that is wanted soon. A matmul or a transform fetches it into L2 a few lines at a time
-// between its own steps, so that the wait passes behind the arithmetic.
-class Ahead {
- public:
-  void add(Rows<const float> rows, Index count, Index width);
-  void clear() {
-    pieces_.clear();
-    next_ = 0;
-  }
-
-  bool pending() const { return next_ < pieces_.size(); }
-  TSFAST_INLINE void fetch_piece() {
-    const float* piece = pieces_[next_++];
-    TSFAST_UNROLL for (int i = 0; i < kPiece; i += 16) prefetch(piece + i);
-  }
-
- private:
-  static constexpr int kPiece = 128;  // floats
-  std::vector<const float*> pieces_;
-  std::size_t next_ = 0;
-};
+class Ahead;
 
 class Tile {
  public:
@@ -99,14 +79,15 @@ class Tile {
   // Tile `number` of a [B, L, C] tensor.
   template <class Series>
   Tile(const Series& x, Index number) : Tile(x.size[0], {0, x.size[2]}, number * kLanes) {}
-  // The series from number `first` on, counting only these channels of each batch item.
-  Tile(Index batches, Range channels, Index first);
+  // The series from number `first` on, counting only these channels of each batch item. Loads
+  // and stores prefetch the last series of `distance` tiles, counting this one.
+  Tile(Index batches, Range channels, Index first, int distance = 2);
 
   // x is [B, any length, C] with any strides. Unused lanes read as zero.
   void load(const RealIn<3>& x, Vec* tile, Index pitch = 1) const;
   void store(const Vec* tile, const RealOut<3>& x, Index pitch = 1) const;
 
-  // Has these series of x fetched, if time is contiguous in it.
+  // Has these series of x fetched, if its times or its channels are contiguous.
   void expect(const RealIn<3>& x, Ahead& ahead) const;
 
   // One value per series, in a [B, 1, C] tensor that may be absent.
@@ -115,15 +96,22 @@ class Tile {
 
   Vec used_only(Vec value) const { return lane_numbers() < count ? value : Vec{}; }
 
+  // Calls body(begin, end) for each run of lanes within one batch item.
+  template <class Body>
+  void for_runs(Body body) const {
+    for (int begin = 0, end = 1; begin < count; begin = end++) {
+      while (end < count && batch[end] == batch[begin]) ++end;
+      body(begin, end);
+    }
+  }
+
   Index first;
   int count;
   Index batch[kLanes], channel[kLanes];
 
  private:
-  Index ahead_batch_, ahead_channel_;  // of a series two tiles on
+  Index ahead_batch_, ahead_channel_;  // of the series to prefetch
 
-  template <class Body>
-  void for_runs(Body body) const;
   template <class T>
   void read(const View<T, 3>& x, Vec* tile, Index pitch) const;
   template <class T>

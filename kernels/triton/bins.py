@@ -293,15 +293,15 @@ def gate_gradients(spec: Matrices, weight: Matrices, dy: Matrices) -> Tensor:
 
 
 def bin_matmul_forward(
-    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, y: Tensor
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, bfloat16: bool, y: Tensor
 ) -> None:
     x, w, result = (Matrices.of_pairs(t.contiguous()) for t in (spec, weight, y))
     multiply(x, w, gates, result, "forward")
 
 
 def bin_matmul_backward(
-    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, dy: Tensor,
-    dspec: Tensor | None, dweight: Tensor | None, dgates: Tensor | None,
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, bfloat16: bool,
+    dy: Tensor, dspec: Tensor | None, dweight: Tensor | None, dgates: Tensor | None,
 ) -> None:  # fmt: skip
     x, w, grad = (Matrices.of_pairs(t.contiguous()) for t in (spec, weight, dy))
     dx = None if dspec is None else Matrices.of_pairs(dspec)

@@ -73,7 +73,8 @@ def moe_mlp_spread_kernel(
 def moe_mlp_forward(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     w_gate: Tensor | None, experts: Tensor, seed: Tensor | None, hidden_seed: Tensor | None,
-    p: float, hidden_p: float, activation: int, y: Tensor, saved: Tensor, plan: Tensor,
+    p: float, hidden_p: float, activation: int, bfloat16: bool, y: Tensor, saved: Tensor,
+    plan: Tensor,
 ) -> None:  # fmt: skip
     slots, count, mask = experts.numel(), len(w1), dropout_mask(hidden_p, hidden_seed)
     routed = Slots(slots, y.dtype, experts.shape[1], count, plan)
@@ -89,8 +90,8 @@ def moe_mlp_forward(
 def moe_mlp_backward(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     w_gate: Tensor | None, experts: Tensor, seed: Tensor | None, hidden_seed: Tensor | None,
-    p: float, hidden_p: float, activation: int, saved: Tensor, plan: Tensor, dy: Tensor,
-    dx: Tensor | None, dweights: Tensor | None, dw1: Tensor | None, db1: Tensor | None,
+    p: float, hidden_p: float, activation: int, bfloat16: bool, saved: Tensor, plan: Tensor,
+    dy: Tensor, dx: Tensor | None, dweights: Tensor | None, dw1: Tensor | None, db1: Tensor | None,
     dw2: Tensor | None, db2: Tensor | None, dw_gate: Tensor | None,
 ) -> None:  # fmt: skip
     (tokens, k), (count, width, hidden) = experts.shape, w2.shape

@@ -115,15 +115,15 @@ def through_multiply(
 
 
 def lowrank_bin_matmul_forward(
-    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool, y: Tensor
 ) -> None:
     x, result = Matrices.of_pairs(spec.contiguous()), Matrices.of_pairs(y)
     multiply(x, mix.contiguous(), basis.contiguous(), result, None)
 
 
 def lowrank_bin_matmul_backward(
-    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
-    dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool,
+    dy: Tensor, dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
     x, grad = Matrices.of_pairs(spec.contiguous()), Matrices.of_pairs(dy.contiguous())
     dx = None if dspec is None else Matrices.of_pairs(dspec)

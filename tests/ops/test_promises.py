@@ -236,7 +236,9 @@ def test_under_autocast_the_dtype_is_torchs_and_the_error_near_torchs(samples, d
     assert calls.ours or samples.name == "wide_linear"  # which may go to oneDNN
     ours = errors(samples, arguments, "cpu", op=op)
     torchs = errors(samples, arguments, "reference", op=plain)
-    assert_within({name: ours[name] - 1.5 * torchs[name] for name in ours}, samples.tolerance)
+    has_planes = samples.name.endswith("bin_matmul") and dtype is torch.bfloat16  # torch has none
+    tolerance = 1e-2 if has_planes else samples.tolerance
+    assert_within({name: ours[name] - 1.5 * torchs[name] for name in ours}, tolerance)
 
 
 @every_op

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.core.planned import planned, shared
@@ -13,7 +14,7 @@ from tsfast.ops.dropout import dropout
 from tsfast.ops.stft import check_spectrogram
 
 
-def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool) -> Tensor:
+def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, *_: bool) -> Tensor:
     products = torch.stack([reference.bin_matmul(as_complex(spec), w) for w in as_complex(weight)])
     if gates is not None:
         products = products * gates.permute(2, 0, 1)[..., None, None]
@@ -22,10 +23,15 @@ def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: 
 
 @primitive(_definition)
 def bin_matmul_primitive(
-    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool
+    spec: Tensor, weight: Tensor, gates: Tensor | None, real_edges: bool, bfloat16: bool
 ) -> Tensor:
     """weight is `[K, M, N, N, 2]`. With `real_edges`, the first and last bins of spec are real."""
     return dense_like(spec)
+
+
+def allows_bfloat16(x: Tensor) -> bool:
+    """Whether the real and imaginary planes of a complex matmul may be rounded to bfloat16."""
+    return operand_dtype(x) is torch.bfloat16
 
 
 def check_kernel(name: str, value: Tensor, axes: tuple[str, ...], spec: Tensor) -> None:
@@ -58,7 +64,8 @@ def bin_matmul(spec: Tensor, weight: Tensor) -> Tensor:
     backend = select(spec)
     if backend == "reference":
         return reference.bin_matmul(spec, weight)
-    y = bin_matmul_primitive(backend, as_pairs(spec), as_pairs(weight)[None], None, False)
+    pairs = as_pairs(spec), as_pairs(weight)[None]
+    y = bin_matmul_primitive(backend, *pairs, None, False, allows_bfloat16(spec))
     return torch.view_as_complex(y)
 
 
@@ -85,7 +92,6 @@ def gated_bin_matmul(spec: Tensor, weight: Tensor, gate: Tensor, p: float = 0.0)
     if backend == "reference":
         return reference.gated_bin_matmul(spec, weight, gate, p)
     spec = shared(spec)
-    y = bin_matmul_primitive(
-        backend, as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p), False
-    )
+    inputs = as_pairs(spec), as_pairs(weight), gate_values(spec, gate, p)
+    y = bin_matmul_primitive(backend, *inputs, False, allows_bfloat16(spec))
     return torch.view_as_complex(y)

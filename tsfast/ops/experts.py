@@ -10,25 +10,26 @@ from torch import Tensor, nn
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.backends.precision import operand_dtype
 from tsfast.host.capacity import check_trainable
 from tsfast.host.private import in_autograd_function
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, parameters_of
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.precision import in_float32_for_kernels
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.routing import WIDE, check_counts, subspace_route, topk_route
+from tsfast.ops.routing import check_counts, plain_route, route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_float32, matmul_dtype, widen
 
 _TILE_ROWS = 64  # ROWS in kernels/triton/mlp.py
 # A hidden layer is saved only where it is expensive to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT = 48
 _MOST_SAVED_VALUES = 1 << 24
+_WIDE = 160  # experts from this width on are bound by their matmuls
 
 
 def worth_saving(rows: int, width: int, hidden: int) -> bool:
@@ -36,8 +37,15 @@ def worth_saving(rows: int, width: int, hidden: int) -> bool:
     return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
 
 
+def _saved_choices(tokens: int, k: int, width: int, hidden: int) -> int:
+    """For how many of a token's experts the first layer is saved. It is bounded whatever k is."""
+    if width >= _WIDE and torch.is_grad_enabled():
+        return min(k, max(1, 8 * width // hidden))
+    return int(worth_saving(tokens, width, hidden))
+
+
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, weights, *layers, w_gate, experts, seed, hidden_seed, p, hidden_p, activation, _ = inputs
+    x, weights, *layers, w_gate, experts, seed, hidden_seed, p, hidden_p, activation = inputs[:13]
     hidden_drop = hidden_p and seeded(hidden_p, hidden_seed)
     options = [*layers, seeded(p, seed), list(ACTIVATIONS)[activation], hidden_drop, w_gate]
     return (reference.moe_mlp(x, weights, experts, *options),)
@@ -47,17 +55,17 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 def _moe_mlp(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     w_gate: Tensor | None, experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float,
-    hidden_p: float, activation: int, save: Layout[bool],
+    hidden_p: float, activation: int, bfloat16: bool, save: Layout[int],
+    dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch, Scratch]:  # fmt: skip
-    """Also returns the first layer of up to one slot per token, and the slots' order by expert."""
+    """Also returns the first layer of `save` slots per token, and the slots' order by expert."""
     tokens, slots, (count, width, hidden) = x.shape[0], experts.numel(), w2.shape
-    saved = x.new_empty(tokens if save else 0, hidden if w_gate is None else 2 * hidden)
+    saved = x.new_empty(tokens * save, hidden if w_gate is None else 2 * hidden, dtype=dtype)
     order = experts.new_empty(slots + count + 1 + slots // _TILE_ROWS + count)
-    return x.new_empty(tokens, width), saved, order
+    return x.new_empty(tokens, width, dtype=dtype), saved, order
 
 
 @planned()
-@in_float32_for_kernels
 def moe_mlp(
     x: Tensor, weights: Tensor, experts: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor,
     b2: Tensor | None, p: float = 0.0, activation: str = "relu", hidden_p: float = 0.0,
@@ -70,8 +78,9 @@ def moe_mlp(
     None. The hidden layer is `activation(x·w1 + b1)`, or with w_gate `[E, hidden, q]` it is
     `activation(x·w_gate) ∘ (x·w1 + b1)`. A dropout of rate `hidden_p` follows it.
 
-    No token is dropped, and an idle expert gets a zero gradient. The activations that are saved for
-    backward do not grow with k.
+    No token is dropped, and an idle expert gets a zero gradient. Backward keeps the first layer
+    of one expert per token, whatever k is, and computes the rest again. From a width of 160 it
+    keeps up to `8 · q` hidden units per token.
 
     Examples:
         >>> x, w2 = torch.randn(50, 32), torch.randn(8, 32, 64)
@@ -100,30 +109,32 @@ def moe_mlp(
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
         return reference.moe_mlp(x, weights, experts, *layers, p, activation, hidden_p, w_gate)
-    save = backend == "cpu" and worth_saving(0 if width >= WIDE else tokens, width, hidden)
+    save = _saved_choices(tokens, weights.shape[1], width, hidden) if backend == "cpu" else 0
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
-    kind = list(ACTIVATIONS).index(activation)
-    options = experts.long(), seed, hidden_seed, p, hidden_p, kind, save
-    return _moe_mlp(backend, x, weights, *layers, w_gate, *options)[0]
+    kind, bfloat16 = list(ACTIVATIONS).index(activation), operand_dtype(x) is torch.bfloat16
+    options = experts.long(), seed, hidden_seed, p, hidden_p, kind, bfloat16
+    return _moe_mlp(backend, x, weights, *layers, w_gate, *options, save, matmul_dtype(x))[0]
 
 
 def _noise(z: Tensor, count: int) -> Tensor:
-    return torch.randn(z.shape[0], count, device=z.device).to(z.dtype)
+    return torch.randn(z.shape[0], count, device=z.device).to(
+        torch.promote_types(z.dtype, torch.float32)
+    )
 
 
 def _routed_mixture(
-    run: Callable[..., Tensor], route: Callable[..., Any], x: Tensor, bases: Tensor,
+    run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, bases: Tensor,
     layers: tuple[Tensor, ...], k: int, eta: float, noisy: bool, p: float,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Returns the result, the affinities and the chosen experts."""
     z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])
-    scores, weights, experts = route(z, bases, count, k, eta, _noise(z, count) if noisy else None)
-    return run(z, weights, experts, *layers, p).reshape(x.shape), scores, experts
+    scores, weights, experts = choose(z, bases, count, k, eta, _noise(z, count) if noisy else None)
+    return run(z, weights.to(z.dtype), experts, *layers, p).reshape(x.shape), scores, experts
 
 
-@planned(functools.partial(_routed_mixture, reference.moe_mlp, reference.subspace_route))
+@planned(functools.partial(_routed_mixture, reference.moe_mlp, plain_route))
 def _pattern_experts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return _routed_mixture(moe_mlp, subspace_route, *arguments)
+    return _routed_mixture(moe_mlp, route, *arguments)
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
@@ -159,13 +170,15 @@ class RoutedExperts(Drops, KeepsResults):
         self.w2 = stacked_weight(hidden, count, dim, hidden)
         self.b2 = stacked_weight(hidden, count, dim) if bias else None
 
-    def _mixed(self, *routed: Tensor, **options: Any) -> Tensor:
+    def _mixed(self, z: Tensor, weights: Tensor, experts: Tensor, **options: Any) -> Tensor:
         """`moe_mlp` of tokens, weights and experts. A modified dropout runs in the reference."""
         p = self.rate()
         is_plain = p is not None and not callable(options.get("hidden_p"))
         run: Any = moe_mlp if is_plain else reference.moe_mlp
         layers = parameters_of(self, "w1", "b1", "w2", "b2")
-        return run(*routed, *layers, self.drop if p is None else p, **options)
+        return run(
+            z, weights.to(z.dtype), experts, *layers, self.drop if p is None else p, **options
+        )
 
     def _keep_routing(self, affinity: Tensor, experts: Tensor) -> None:
         self.keep(affinity=affinity, experts=experts)
@@ -247,7 +260,7 @@ class PatternExperts(RoutedExperts):
         z = x.reshape(-1, checks.features("x", x, self.dim))
         noise = _noise(z, self.num_experts) if self.training else None
         if self.router is None:
-            scores, weights, experts = subspace_route(
+            scores, weights, experts = route(
                 z, self.bases, self.num_experts, self.top_k, self.eta, noise
             )
         else:
@@ -264,7 +277,7 @@ class PatternExperts(RoutedExperts):
         if self.router is not None:
             return self.affinity.new_zeros(())
         self._check_graph()
-        return _clustering_loss(self.affinity, self.bases, *self.alpha, self.beta)
+        return _clustering_loss(self.affinity, widen(self.bases), *self.alpha, self.beta)
 
 
 @planned()

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.ops.bins import bin_matmul_primitive, check_kernel
+from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, check_kernel
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
@@ -18,19 +18,19 @@ _FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more tha
 
 @primitive(lambda *inputs: as_pairs(reference.lowrank_bin_matmul(*map(as_complex, inputs[:3]))))
 def lowrank_bin_matmul_primitive(
-    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool
 ) -> Tensor:
     return dense_like(spec)
 
 
-def _formed(mix: Tensor, basis: Tensor) -> Tensor:
+def _formed(mix: Tensor, basis: Tensor, *_: bool) -> Tensor:
     return as_pairs(as_complex(mix) @ as_complex(basis.unflatten(1, (-1, 2)))).flatten(1)
 
 
 @primitive(_formed)
-def form_kernels(mix: Tensor, basis: Tensor) -> Tensor:
+def form_kernels(mix: Tensor, basis: Tensor, bfloat16: bool) -> Tensor:
     """C++ only. `mix · basis`, with each kernel flattened."""
-    return basis.new_empty(mix.shape[0], basis.shape[1])
+    return basis.new_empty(mix.shape[0], basis.shape[1], dtype=torch.float32)
 
 
 def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank: int) -> bool:
@@ -56,21 +56,21 @@ def backend_for(spec: Tensor, rank: int) -> str:
     return select(spec, has_cuda_kernel=True, prefers_cuda=small, fewest=math.inf if plain else 0)
 
 
-def on_pairs(backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool) -> Tensor:
+def on_pairs(
+    backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool
+) -> Tensor:
     batch, channels, bins, frames, _ = spec.shape
     if backend == "reference":
         return lowrank_bin_matmul_primitive.definition(spec, mix, basis)
     if backend == "cuda" or not is_worth_forming(
         backend, batch, channels, bins, frames, len(basis)
     ):
-        return lowrank_bin_matmul_primitive(backend, spec, mix, basis, real_edges)
+        return lowrank_bin_matmul_primitive(backend, spec, mix, basis, real_edges, bfloat16)
     flat = basis.flatten(1)
-    formed = form_kernels(backend, mix, flat) if backend == "cpu" else _formed(mix, flat)
+    formed = form_kernels(backend, mix, flat, bfloat16) if backend == "cpu" else _formed(mix, flat)
     shape = 1, channels * bins, frames  # each bin of each channel has a matrix
-    rows = spec.reshape(batch, *shape, 2)
-    return bin_matmul_primitive(backend, rows, formed.view(*shape, frames, 2), None, False).view(
-        spec.shape
-    )
+    rows, matrices = spec.reshape(batch, *shape, 2), formed.view(*shape, frames, 2)
+    return bin_matmul_primitive(backend, rows, matrices, None, False, bfloat16).view(spec.shape)
 
 
 @planned(reference.lowrank_bin_matmul)
@@ -96,5 +96,6 @@ def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     backend = backend_for(spec, len(basis))
     if backend == "reference":
         return reference.lowrank_bin_matmul(spec, mix, basis)
-    y = on_pairs(backend, as_pairs(spec), as_pairs(mix), as_pairs(basis), False)
+    pairs = as_pairs(spec), as_pairs(mix), as_pairs(basis)
+    y = on_pairs(backend, *pairs, False, allows_bfloat16(spec))
     return torch.view_as_complex(y)

@@ -11,21 +11,27 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import widen
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores
-WIDE = 160  # from this width on, a matmul is more expensive to repeat in backward than to save
+_NARROWEST_SAVED = 32  # a narrower projection is quicker to repeat in backward than to save
+_BLOCK = 64  # the most tokens that csrc/ops/routing.cpp takes at a time
 
 
 @primitive(reference.topk_route)
 def _topk_route(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
-    tokens = scores.shape[0]
-    return scores.new_empty(tokens, k), scores.new_empty(tokens, k, dtype=torch.int64)
+    shape = scores.shape[0], k
+    return scores.new_empty(shape, dtype=torch.float32), scores.new_empty(shape, dtype=torch.int64)
+
+
+def plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """The reference of `route`."""
+    return reference.subspace_route(*widen(arguments))
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
     z, bases, noise, num_experts, k, eta, _ = inputs
-    return reference.subspace_route(z, bases, num_experts, k, eta, noise)
+    return plain_route(z, bases, num_experts, k, eta, noise)
 
 
 @primitive(_definition)
@@ -34,12 +40,13 @@ def _subspace_route(
     save: Layout[bool],
 ) -> tuple[Tensor, Saved[Tensor], Scratch, Scratch]:  # fmt: skip
     (weights, experts), tokens = _topk_route.allocate(z, k), z.shape[0]
-    projections = z.new_empty(tokens if save else 0, bases.shape[1])
-    return z.new_empty(tokens, num_experts), weights, experts, projections
+    saved = (tokens + _BLOCK - 1) // _BLOCK * _BLOCK if save else 0
+    projections = weights.new_empty(saved, bases.shape[1])
+    return weights.new_empty(tokens, num_experts), weights, experts, projections
 
 
 def _routed(backend: str, z: Tensor, *others: Any) -> tuple[Tensor, Tensor, Tensor]:
-    save = backend == "cpu" and z.shape[1] >= WIDE and torch.is_grad_enabled()
+    save = backend == "cpu" and z.shape[1] >= _NARROWEST_SAVED and torch.is_grad_enabled()
     return _subspace_route(backend, z, *others, save)[:3]
 
 
@@ -64,7 +71,6 @@ def _check_subspaces(z: Tensor, bases: Tensor, num_experts: int, k: int, eta: fl
 
 
 @planned(reference.subspace_affinity)
-@in_float32
 def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5) -> Tensor:
     """`s_j ∝ ‖z · D_j‖² + eta · d`, summing to one over the experts j.
 
@@ -74,11 +80,10 @@ def subspace_affinity(z: Tensor, bases: Tensor, num_experts: int, eta: float = 5
     backend = select(z)
     if backend == "reference":
         return reference.subspace_affinity(z, bases, num_experts, eta)
-    return _routed(backend, z, bases, None, num_experts, 0, eta)[0]
+    return _routed(backend, z, bases, None, num_experts, 0, eta)[0].to(z.dtype)
 
 
 @planned(reference.topk_route)
-@in_float32
 def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """The softmax over the best k of scores `[T, E]`, and their experts; both `[T, k]`.
 
@@ -93,11 +98,11 @@ def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     backend = select(scores)
     if backend == "reference":
         return reference.topk_route(scores, k)
-    return _topk_route(backend, scores, k)
+    weights, experts = _topk_route(backend, scores, k)
+    return weights.to(scores.dtype), experts
 
 
 @planned(reference.subspace_route)
-@in_float32
 def subspace_route(
     z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float = 5, noise: Tensor | None = None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -111,11 +116,19 @@ def subspace_route(
         >>> experts.shape
         torch.Size([50, 2])
     """
+    affinity, weights, experts = route(z, bases, num_experts, k, eta, noise)
+    return affinity.to(z.dtype), weights.to(z.dtype), experts
+
+
+def route(
+    z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float, noise: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`subspace_route`, with float32 results for tokens in half precision."""
     _check_subspaces(z, bases, num_experts, k, eta)
     if noise is not None:
         checks.real("noise", noise, [z.shape[0], num_experts], z)
         noise = noise.detach()
     backend = select(z)
     if backend == "reference":
-        return reference.subspace_route(z, bases, num_experts, k, eta, noise)
+        return plain_route(z, bases, num_experts, k, eta, noise)
     return _routed(backend, z, bases, noise, num_experts, k, eta)

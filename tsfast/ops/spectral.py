@@ -16,7 +16,6 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Strided
 from tsfast.ops.norm import check_norm, instance_norm
-from tsfast.reference.precision import in_float32
 
 
 @primitive(lambda x, weight, banks, index: reference.spectral_modulate(x, banks, index, weight))
@@ -33,7 +32,6 @@ def _norm_spectral_modulate(
     return time_last(x, *x.shape), per_series(x), per_series(x)
 
 
-@in_float32
 def _run(
     x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float | None = None,
     bounds: Sequence[int] = (),
@@ -115,7 +113,11 @@ def _arguments(
         index = slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
     else:
         index = x.new_empty(batch, 0, dtype=torch.int64)
-    return index, _impulse(length, dtype=x.dtype, device=x.device) if weight is None else weight
+    if weight is None:
+        weight = _impulse(
+            length, dtype=torch.promote_types(x.dtype, torch.float32), device=x.device
+        )
+    return index, weight
 
 
 def _plain_embedding(*arguments: Any) -> Any:

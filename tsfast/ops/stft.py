@@ -12,7 +12,7 @@ from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import widen
 
 
 def _stft_adjoint(*args: Any) -> Tensor:
@@ -22,6 +22,7 @@ def _stft_adjoint(*args: Any) -> Tensor:
 def _stft_definition(
     x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
+    x = widen(x)
     if not adjoint:
         return as_pairs(reference.stft(x, n_fft, hop))
     origin = x.new_zeros(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
@@ -47,7 +48,7 @@ def _istft_definition(
 def stft_primitive(
     x: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
-    return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
+    return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2, dtype=torch.float32)
 
 
 @primitive(_istft_definition, adjoint=lambda *args: stft_primitive(*args[:-1], not args[-1]))
@@ -95,7 +96,6 @@ def check_spectrogram(spec: Tensor, n_fft: int | None = None) -> None:
 
 
 @planned(reference.stft)
-@in_float32
 def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     """`torch.stft` of each series in x `[B, L, C]`; hop defaults to `n_fft // 2`.
 

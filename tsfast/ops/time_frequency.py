@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from tsfast import reference
@@ -11,7 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Seed
+from tsfast.ops.core.roles import Addend, Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import check_invertible, check_spectrogram, hop_for
 from tsfast.reference.dropout import seeded
@@ -19,7 +20,7 @@ from tsfast.reference.precision import widen
 
 
 def _definition(*inputs: Any) -> Tensor:
-    *pairs, gain, seed, total, n_fft, hop, length, p = inputs
+    *pairs, gain, seed, total, n_fft, hop, length, p, _ = inputs
     spec, weight, bias = map(as_complex, pairs)
     drop = seeded(p, seed)
     return reference.frequency_feed_forward(
@@ -31,8 +32,9 @@ def _definition(*inputs: Any) -> Tensor:
 def frequency_feed_forward_primitive(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Seed,
     total: Addend[Tensor | None], n_fft: int, hop: int, length: int, p: float,
+    dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
-    return time_last(spec, spec.shape[0], length, spec.shape[1])
+    return time_last(spec, spec.shape[0], length, spec.shape[1], dtype)
 
 
 @planned(reference.frequency_feed_forward)
@@ -69,6 +71,5 @@ def frequency_feed_forward(
             spec, weight, bias, n_fft, length, hop, p, gain, total
         )
     pairs = map(as_pairs, (spec, weight, bias))
-    return frequency_feed_forward_primitive(
-        backend, *pairs, gain, draw_seed(spec, p), total, n_fft, hop, length, p
-    )
+    rest = gain, draw_seed(spec, p), total, n_fft, hop, length, p, torch.float32
+    return frequency_feed_forward_primitive(backend, *pairs, *rest)

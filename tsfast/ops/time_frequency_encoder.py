@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
+from tsfast.ops.bins import allows_bfloat16
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, is_unmodified, parameters_of
 from tsfast.ops.core.layout import as_pairs, time_last
@@ -18,11 +19,10 @@ from tsfast.ops.core.roles import Constant
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
 from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
-from tsfast.reference.precision import in_float32, widen
 
 
 def _definition(*inputs: Any) -> Tensor:
-    x, weights, gains, total, scales, rank = inputs
+    x, weights, gains, total, scales, rank, _ = inputs
     each, kind = len(weights) // scales, "individual" if rank else "shared"
     for i in range(scales):
         own, gain = weights[i * each : (i + 1) * each], None if gains is None else gains[i]
@@ -34,7 +34,7 @@ def _definition(*inputs: Any) -> Tensor:
 @primitive(_definition)
 def _time_frequency_encoder(
     x: Tensor, weights: list[Tensor], gains: Constant[Tensor | None],
-    total: Constant[Tensor | None], scales: int, rank: int,
+    total: Constant[Tensor | None], scales: int, rank: int, bfloat16: bool,
 ) -> Tensor:  # fmt: skip
     """The whole encoder in one C++ call. It has no backward, and serves only under `no_grad`."""
     return time_last(x, *x.shape)
@@ -166,7 +166,6 @@ class TimeFrequencyEncoder(Drops):
         return f"{self.seq_len}, {self.channels}, n_fft={self.n_fft}, kernel={self.kernel!r}"
 
 
-@in_float32
 def _by_scales(
     x: Tensor, total: Any, gains: Tensor | None, sizes: Any,
     scales: Sequence[Callable[..., Tensor]], kind: str, framings: Sequence[Any], p: Any,
@@ -180,17 +179,15 @@ def _by_scales(
     return total
 
 
-@in_float32
 def _plain_encoder(x: Tensor, total: Any, gains: Tensor | None, *rest: Any) -> Tensor:
     (_, weights, kind, framings, p, _), x = rest, shared(x)
     each_gain = [None] if gains is None else gains.unbind()
     for own, (n_fft, hop, _), gain in zip(weights, framings, each_gain, strict=True):
-        total = plain_scale(x, kind, widen(own), n_fft, hop, p, gain, total)
+        total = plain_scale(x, kind, own, n_fft, hop, p, gain, total)
     return total
 
 
 @planned(_plain_encoder)
-@in_float32
 def _encoder(
     x: Tensor, total: Any, gains: Tensor | None, sizes: Any, weights: list[list[Tensor]], kind: str,
     framings: Sequence[Any], p: float, rank: int | None,
@@ -205,9 +202,11 @@ def _encoder(
         return _by_scales(x, total, gains, sizes, scales, kind, framings, p)
     if total is not None:
         checks.real("total", total, x.shape, x)
-    flat = widen([weight for own in weights for weight in own])
+    flat = [weight for own in weights for weight in own]
     checks.real("the encoder's weight", flat[0], None, x)
-    return _time_frequency_encoder("cpu", x, flat, gains, total, len(weights), rank)
+    return _time_frequency_encoder(
+        "cpu", x, flat, gains, total, len(weights), rank, allows_bfloat16(x)
+    )
 
 
 def _scale_on(weights: list[Tensor], x: Tensor, kind: str, *rest: Any) -> Tensor:

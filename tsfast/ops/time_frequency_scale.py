@@ -10,7 +10,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.host.private import is_exporting
 from tsfast.ops import lowrank
-from tsfast.ops.bins import bin_matmul_primitive, gate_values
+from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, gate_values
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
@@ -22,9 +22,10 @@ from tsfast.ops.time_frequency import frequency_feed_forward_primitive
 from tsfast.ops.time_frequency_plan import Path, Problem, plan
 from tsfast.reference import real
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import in_float32, widen
+from tsfast.reference.precision import in_float32
 
 
+@in_float32
 def plain_scale(
     x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: Any,
     gain: Tensor | None, total: Tensor | None, gate_p: Any = None,
@@ -52,25 +53,27 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
         spec = torch.einsum("bcmn,cmno->bcmo", spec, kernel)
     else:
         spec = reference.gated_bin_matmul(spec, kernel, as_complex(gate), seeded(p, gate_seed))
-    rest = weight, bias, gain, seed, total, n_fft, hop, x.shape[1], p
-    return (frequency_feed_forward_primitive.definition(as_pairs(spec), *rest),)
+    rest = weight, bias, gain, seed, total, n_fft, hop, x.shape[1], p, x.dtype
+    return (frequency_feed_forward_primitive.definition(as_pairs(spec), *rest).to(x.dtype),)
 
 
 @primitive(_definition)
 def _whole_scale(
     x: Strided[Tensor], kernel: Tensor, gate: Tensor | None, weight: Tensor, bias: Tensor,
     gain: Tensor | None, gate_seed: Seed, seed: Seed, total: Addend[Tensor | None],
-    n_fft: int, hop: int, p: float, lanes: int, save: Layout[bool],
+    n_fft: int, hop: int, p: float, lanes: int, bfloat16: bool, save: Layout[bool],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """C++ only. kernel is `[1, C or the gates' K, M, N, N, 2]`. `lanes` series go together."""
     kernels, bins, frames = kernel.shape[:3]
     kernels = kernels if gate is None else 1
     blocks = kernels * ((x.shape[0] * x.shape[2] // kernels + lanes - 1) // lanes) if save else 0
-    return time_last(x, *x.shape), x.new_empty(blocks, 2 * bins * frames, lanes)
+    return time_last(x, *x.shape), x.new_empty(
+        blocks, 2 * bins * frames, lanes, dtype=torch.float32
+    )
 
 
 def _planar_definition(*inputs: Any) -> tuple[Tensor]:
-    x, kernel, weight, bias, gain, gate_seed, seed, total, kind, n_fft, hop, p = inputs
+    x, kernel, weight, bias, gain, gate_seed, seed, total, kind, n_fft, hop, p, _ = inputs
     weights, gate_drop = [*kernel, weight, bias], seeded(p, gate_seed)
     return (plain_scale(x, kind, weights, n_fft, hop, seeded(p, seed), gain, total, gate_drop),)
 
@@ -79,7 +82,7 @@ def _planar_definition(*inputs: Any) -> tuple[Tensor]:
 def _planar_scale(
     x: Strided[Tensor], kernel: list[Tensor], weight: Tensor, bias: Tensor, gain: Tensor | None,
     gate_seed: Seed, seed: Seed, total: Addend[Tensor | None], kind: str, n_fft: int, hop: int,
-    p: float,
+    p: float, planes: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch, Scratch, Scratch, Scratch]:  # fmt: skip
     """Triton only. kernels/triton/time_frequency_scale.py describes what it saves."""
     (batch, _, channels), individual = x.shape, kind == "individual"
@@ -91,8 +94,9 @@ def _planar_scale(
         prepared, gates = (batch * channels, *count, 2), (batch * channels, *count)
     elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames, *count):
         prepared = channels, bins * frames * frames, 2
-    spec, product = x.new_empty(planar), x.new_empty(planar)
-    return time_last(x, *x.shape), spec, product, x.new_empty(prepared), x.new_empty(gates)
+    spectrograms = (x.new_empty(planar, dtype=planes) for _ in range(2))
+    others = (x.new_empty(shape, dtype=torch.float32) for shape in (prepared, gates))
+    return time_last(x, *x.shape), *spectrograms, *others  # type: ignore[return-value]
 
 
 def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:
@@ -102,13 +106,11 @@ def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int)
 
 
 @planned()
-@in_float32
 def encode_scale(
     x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: float,
     gain: Tensor | None, total: Tensor | None,
 ) -> Tensor:  # fmt: skip
     """`total + gain · scale(x)`. The user's own dropout module may stand for p."""
-    weights = weights if weights[0].dtype is x.dtype else widen(weights)
     (*kernel, weight, bias), problem = weights, problem_of(x, kind, weights[0], n_fft, hop)
     _, _, length, channels, bins, frames, _ = problem
     _check_weights(kind, weights, x, channels, bins, frames)
@@ -118,26 +120,27 @@ def encode_scale(
         return plain_scale(x, kind, weights, n_fft, hop, p, gain, total)
     if path is Path.REAL:
         y = real.encode_scale(x, kind, weights, n_fft, hop)
-        return (y if gain is None else gain * y) + (0 if total is None else total)
+        return ((y if gain is None else gain * y) + (0 if total is None else total)).to(x.dtype)
+    bfloat16 = allows_bfloat16(x)
     if backend == "triton":
+        planes = torch.bfloat16 if bfloat16 else torch.float32  # float16 could overflow
         seeds = draw_seed(x, p if kind == "gated" else 0), draw_seed(x, p)
         return _planar_scale(
-            backend, x, kernel, weight, bias, gain, *seeds, total, kind, n_fft, hop, p
+            backend, x, kernel, weight, bias, gain, *seeds, total, kind, n_fft, hop, p, planes
         )[0]
     if path is Path.STAGES:
         spec = stft_primitive(backend, x, n_fft, hop, frames, length, False)
-        spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0)
-        return frequency_feed_forward_primitive(
-            backend, spec, weight, bias, gain, draw_seed(x, p), total, n_fft, hop, length, p
-        )
+        spec = _fused_kernel(backend, kind, spec, kernel, p, n_fft % 2 == 0, bfloat16)
+        rest = gain, draw_seed(x, p), total, n_fft, hop, length, p, x.dtype
+        return frequency_feed_forward_primitive(backend, spec, weight, bias, *rest)
     matrices, gate, gate_seed = kernel[0], None, None
     if kind == "gated":
         gate, gate_seed = kernel[1], draw_seed(x, p)
     elif kind == "individual":
-        matrices = lowrank.form_kernels(backend, kernel[0], kernel[1].flatten(1))
+        matrices = lowrank.form_kernels(backend, kernel[0], kernel[1].flatten(1), bfloat16)
     return _whole_scale(
         backend, x, matrices.reshape(-1, bins, frames, frames, 2), gate, weight, bias, gain,
-        gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, torch.is_grad_enabled(),
+        gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, bfloat16, torch.is_grad_enabled(),
     )[0]  # fmt: skip
 
 
@@ -156,12 +159,13 @@ def _check_weights(
 
 
 def _fused_kernel(
-    backend: str, kind: str, spec: Tensor, weights: list[Tensor], p: float, real_edges: bool
+    backend: str, kind: str, spec: Tensor, weights: list[Tensor], p: float, *options: bool
 ) -> Tensor:
+    """The options are `real_edges` and `bfloat16`."""
     if kind == "shared":
-        return bin_matmul_primitive(backend, spec, weights[0][None], None, real_edges)
+        return bin_matmul_primitive(backend, spec, weights[0][None], None, *options)
     if kind == "individual":
         mix, basis = weights
-        return lowrank.on_pairs(lowrank.backend_for(spec, len(basis)), spec, mix, basis, real_edges)
+        return lowrank.on_pairs(lowrank.backend_for(spec, len(basis)), spec, mix, basis, *options)
     gates = gate_values(as_complex(spec), as_complex(weights[1]), p)
-    return bin_matmul_primitive(backend, spec, weights[0], gates, real_edges)
+    return bin_matmul_primitive(backend, spec, weights[0], gates, *options)

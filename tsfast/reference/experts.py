@@ -10,7 +10,7 @@ from torch import Tensor
 from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.reference.dropout import dropout
 from tsfast.reference.feed_forward import ACTIVATIONS
-from tsfast.reference.precision import in_callers_dtype
+from tsfast.reference.precision import in_callers_dtype, matmul_dtype
 from tsfast.reference.waiting import may_wait
 
 # `mlp(rows, slots, linear, *layers)`. A row's slot is `t·k + j`, and `linear(rows, weight, bias)`
@@ -36,7 +36,8 @@ def moe_mlp(
         hidden = activate(up) if w_gate is None else activate(linear(rows, w_gate, None)) * up
         return linear(hidden if kept is None else hidden * kept[slots], w2, b2)
 
-    return (dropout(run(x, experts, mlp, w1, b1, w2, b2, w_gate), p) * weights[..., None]).sum(1)
+    results = dropout(run(x, experts, mlp, w1, b1, w2, b2, w_gate), p)
+    return (results * weights[..., None]).sum(1).to(matmul_dtype(x))
 
 
 def chosen_experts(x: Tensor, experts: Tensor, mlp: Mlp, *layers: Any) -> Tensor:

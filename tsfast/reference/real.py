@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from tsfast.reference.precision import in_float32
 from tsfast.reference.transform import dft_matrices
 
 
@@ -33,6 +34,7 @@ def modulate(x: Tensor, invariant: Tensor | int, weight: Tensor) -> Tensor:
     return (spectrum.flatten(2) @ to_steps).mT
 
 
+@in_float32
 def encode_scale(x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int) -> Tensor:
     """One scale of `TimeFrequencyEncoder`, in evaluation."""
     length, (*kernel, weight, bias) = x.shape[1], weights

@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from tsfast import reference
 from tsfast.samples.declaration import Arguments, Sizes, samples
 
 _AWKWARD: list[Sizes] = [
@@ -18,6 +19,17 @@ _PAPER = [{"batch": 1536, "width": 112, "num_experts": 16, "columns": 7}]
 def token_sizes(batch: int, length: int, channels: int) -> Sizes:
     """A token spans the channels, and beyond a few dozen of them the experts cannot fit."""
     return {"batch": batch * (length // 8), "width": 16 * min(channels, 21)}
+
+
+def _by_topk(scores: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """The reference sorts, to break ties by index. That is slower."""
+    best, experts = scores.topk(k)
+    return best.softmax(1), experts
+
+
+def _route_by_topk(k: int, noise: torch.Tensor | None, **arguments: Any) -> Any:
+    s = reference.subspace_affinity(**arguments)
+    return s, *_by_topk(s if noise is None else s + noise * torch.nn.functional.softplus(s), k)
 
 
 @samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, sweep=token_sizes, own_axes=(0,))
@@ -37,6 +49,7 @@ def subspace_affinity(
     paper=[{"batch": 1536, "experts": 16}],
     sweep=lambda batch, length, _: {"batch": batch * (length // 8)},
     own_axes=(0,),
+    baseline=_by_topk,
 )
 def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
     return {"scores": torch.randn(batch, experts), "k": k}
@@ -48,6 +61,7 @@ def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
     sweep=token_sizes,
     own_axes=(0,),
     constants=["noise"],
+    baseline=_route_by_topk,
 )
 def subspace_route(k: int = 2, noisy: bool = True, **sizes: Any) -> Arguments:
     arguments = subspace_affinity(**sizes)

@@ -20,14 +20,14 @@ def _aligned(*pairs: Tensor) -> list[Tensor]:
 
 
 def lowrank_bin_matmul_forward(
-    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, y: Tensor
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool, y: Tensor
 ) -> None:
     kernels()["multiply"](*_aligned(spec, mix, basis), False, y, _stream(spec))
 
 
 def lowrank_bin_matmul_backward(
-    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, dy: Tensor,
-    dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
+    spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool,
+    dy: Tensor, dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
     stream = _stream(spec)
     spec, mix, basis, dy = _aligned(spec, mix, basis, dy.contiguous())

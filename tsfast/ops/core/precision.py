@@ -1,28 +1,13 @@
 """Hands half-precision tensors to a kernel."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from tsfast.backends import native, select
-from tsfast.reference.precision import HALVES, in_float32, torch_accepts_dtypes, widen
-
-P = ParamSpec("P")
-R = TypeVar("R")
-
-
-def _goes_to_torch(first: Tensor, arguments: Sequence[Any]) -> bool:
-    return select(first) == "reference" and torch_accepts_dtypes(first, arguments)
-
-
-def in_float32_for_kernels(op: Callable[P, R]) -> Callable[P, R]:
-    """`in_float32` for an op whose reference is `in_callers_dtype`.
-
-    On a GPU such an op hands a half-precision call to torch as it is, with no widened copy.
-    """
-    return in_float32(op, unless=_goes_to_torch)
+from tsfast.backends import native
+from tsfast.reference.precision import HALVES, widen
 
 
 def _has_halves(values: Sequence[Any]) -> bool:
