@@ -79,7 +79,8 @@ def test_rules_apply_in_half_precision_and_keep_its_dtypes(kind, precision):
     exact, x = kind().bfloat16().float(), batch().bfloat16().float()
     plain = copy.deepcopy(exact).to(torch.float32 if precision == "autocast" else precision)
     fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
-    step_in(precision, fused, x)
+    for _ in range(2):
+        step_in(precision, fused, x)
     steps = step_in(None, exact, x), step_in(precision, plain, x), step_in(precision, fused, x)
     report = tsfast.acceleration_report(fused)
     assert {*kind.kinds} <= {*kinds(fused)} and report.calls[""]["graph"], str(report)

@@ -1,27 +1,43 @@
 """Estimates what a replacement gains, and what a graph takes, from counts and sizes.
 
-The constants are nanoseconds for a training step on two cores. A gain leaves out the matmuls that
-both sides make. It needs to be right only near the sizes at which the two sides meet.
+The constants are nanoseconds for a training step on one core. A gain leaves out the float32 matmuls
+that both sides make. It needs to be right only near the sizes at which the two sides meet.
 """
 
 import math
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import torch
 from torch.fx import Node
 
+from tsfast.backends import native
 from tsfast.rewrite import nodes
 
+LANES = 16
+PASS = 0.3  # for each value that is written, and read again
+_PASS_BEYOND_CACHE, _MOST_CACHED = 0.8, 1 << 19
 _FORWARD_SHARE = 1 / 3
-_TORCH_CALL, _VIEW, _KERNEL_CALL = 7_000, 3_000, 16_000
-_PASS = 0.3  # for each value that is written, and read again
+_TORCH_CALL, _VIEW, _KERNEL_CALL = 7_000, 3_000, 28_000
 _MULTIPLY_ADD = 0.02
-_GPU_SPEED = 50  # times that of the two cores, at passes and matmuls. A cautious guess
-# What torch's own operators take beyond a pass.
-_RANDOM_BIT = 5
-_NORM_ROW, _MATMUL_ROW = 100, 1
-_CONVOLUTION_SETUP, _CONVOLUTION_PLACE, _CONVOLUTION_WEIGHT = 50_000, 20, 1
-_ATTENTION_ROW, _ATTENTION_WEIGHT = 130, 0.5
+_GPU_SPEED = 50  # times that of a core, at passes and matmuls. A cautious guess
+# A matmul's time in half precision, over that in float32.
+_WITH_DOTS, _EMULATED, _HALF_SETUP = 0.5, 5, 60_000
+_CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 220_000, 20_480
+
+# How many calls and passes each of torch's operators makes, where that is not one.
+_CALLS = {
+    **dict.fromkeys(("layer_norm", "scaled_dot_product_attention", "pad", "avg_pool1d"), 2),
+    **dict.fromkeys(("linear", "matmul", "einsum", "batch_norm", "dropout", "rms_norm"), 4),
+    "multi_head_attention_forward": 17,
+}
+FUNCTIONS = ("exp", "sin", "cos", "acos", "tanh", "sigmoid", "gelu", "silu", "elu", "glu")
+_PASSES = {
+    **dict.fromkeys(("mul", "layer_norm"), 2),
+    **dict.fromkeys(("div", "pow", "square", "sqrt", "rsqrt", "reciprocal", "softmax"), 4),
+    **dict.fromkeys((*FUNCTIONS, "batch_norm"), 5),
+    **dict.fromkeys(("dropout", "rms_norm", "avg_pool1d"), 7),
+}
 _RECURRENT_CALLS = {"lstm": 4, "gru": 14, "rnn_tanh": 4, "rnn_relu": 4}  # for each step
 
 
@@ -32,61 +48,76 @@ class Work(NamedTuple):
     operators: int = 0  # calls of torch's
     values: float = 0  # read and written, summed over its other passes
     multiply_adds: float = 0  # beyond those of the nodes; negative if it spares some
+    loops: float = 0  # nanoseconds that the C++ kernel spends within the cache
 
 
-def _attention_time(rows: int, keys: int, drops: bool) -> float:
-    return rows * (_ATTENTION_ROW + keys * (_ATTENTION_WEIGHT + drops * _RANDOM_BIT))
+def _pass_time(count: int) -> float:
+    return PASS if count <= _MOST_CACHED else _PASS_BEYOND_CACHE
+
+
+def _softmax_time(width: int) -> float:
+    return 14 + 22 * width * (width < LANES)  # a short row is not vectorised
+
+
+def _loop_time(node: Node, given: dict[str, Node]) -> float:
+    """What torch's operator spends on each row and each matrix, beyond its passes."""
+    name = nodes.op(node)
+    if attention := nodes.attention_sizes(node):
+        heads, queries, keys, size = attention
+        is_written_out = nodes.may_draw(node)
+        for_query = 4 * keys + (_softmax_time(keys) + 3 * keys if is_written_out else 110)
+        return heads * (160 + queries * for_query + (2.5 * queries + 1.5 * keys) * size)
+    *outer, width = (1, *nodes.sizes(node))
+    rows = math.prod(outer)
+    if name == "softmax":
+        return rows * _softmax_time(width)
+    if name in ("layer_norm", "batch_norm"):
+        return rows * (60 if name == "layer_norm" else 15 * len(outer))
+    if name == "matmul" and given:
+        matrices, work = math.prod(outer[:-1]), _multiply_adds(node)
+        is_naive = work < 400 * matrices
+        return 80 * matrices + sum(map(nodes.count, given.values())) + 2.7 * work * is_naive
+    if name.startswith("conv") and given:
+        places = nodes.count(node) / nodes.sizes(node)[1]
+        return nodes.count(given["weight"]) + 20 * places
+    return rows if name == "linear" else 0
 
 
 def _time_in_torch(node: Node) -> tuple[float, float]:
     """The part that is the same at every size, and the rest."""
     name, given = nodes.op(node), nodes.arguments(node) or {}
-    if name == "multi_head_attention_forward" and given:
-        rows = math.prod(nodes.sizes(given["query"])[:-1]) * given["num_heads"]
-        drops = bool(given["training"] and given["dropout_p"])
-        return 10 * _TORCH_CALL, _attention_time(rows, nodes.sizes(given["key"])[0], drops)
+    fixed = _CALLS.get(name, 1) * _TORCH_CALL
     if name in _RECURRENT_CALLS:
         y, ends = nodes.value(node)[:2]
         layers, steps = ends.sizes[0], y.count // y.sizes[-1] // ends.sizes[1]
         calls = layers * steps * _RECURRENT_CALLS[name]
-        return (10 + calls) * _TORCH_CALL, calls * ends.count / layers * _PASS
+        return (10 + calls) * _TORCH_CALL, calls * ends.count / layers * PASS
     if not nodes.is_tensor(node):
-        return 0, 0
+        return (fixed, _loop_time(node, given)) if given else (0, 0)
     if nodes.is_view(node):
         return _VIEW, 0
-    count = nodes.count(node)
-    fixed, rest = float(_TORCH_CALL), count * _PASS
-    if name == "dropout":
-        fixed, rest = 2 * fixed, rest + count * _RANDOM_BIT
-    elif name in ("layer_norm", "batch_norm"):
-        rest += count / nodes.sizes(node)[-1 if name == "layer_norm" else 1] * _NORM_ROW
-    elif name == "scaled_dot_product_attention" and given:
-        rows, drops = math.prod(nodes.sizes(node)[:-1]), bool(given["dropout_p"])
-        fixed, rest = 3 * fixed, rest + _attention_time(rows, nodes.sizes(given["key"])[-2], drops)
-    elif name.startswith("conv") and given:
-        fixed += _CONVOLUTION_SETUP + nodes.count(given["weight"]) * _CONVOLUTION_WEIGHT
-        rest += count / nodes.sizes(node)[1] * _CONVOLUTION_PLACE * given["groups"]
-    elif name == "linear":
-        fixed, rest = 2 * fixed, rest + count / nodes.sizes(node)[-1] * _MATMUL_ROW
-    if name in ("linear", "contiguous") and not nodes.value(nodes.first(node)).is_contiguous:
-        rest += 3 * nodes.count(nodes.first(node)) * _PASS  # copied one value at a time
-    return fixed, rest
+    if name.startswith("conv") and given:
+        x = nodes.value(given["input"])
+        in_onednn = x.sizes[0] > 1 or given["groups"] > 1 or x.count > _FEWEST_FOR_ONEDNN
+        fixed += _CONVOLUTION_SETUP * in_onednn
+    is_scaled = name in ("mul", "div") and len(node.args) == 2 and nodes.is_number(node.args[1])
+    values = nodes.count(node) * (1 if is_scaled else _PASSES.get(name, 1))
+    if name in ("linear", "batch_norm") and nodes.is_transposed(nodes.first(node)):
+        values += 2 * nodes.count(nodes.first(node))  # one value at a time
+    return fixed, values * _pass_time(nodes.count(node)) + _loop_time(node, given)
 
 
 def _multiply_adds(node: Node) -> float:
     """Of the forward pass."""
     name, given = nodes.op(node), nodes.arguments(node) or {}
+    scores = 2 * math.prod(nodes.attention_sizes(node) or [0])
     if name in _RECURRENT_CALLS or name == "multi_head_attention_forward":
         x, *others = (nodes.value(x) for x in node.all_input_nodes if nodes.is_tensor(x))
-        weights = sum(w.count for w in others if len(w.shape) == 2)
-        scores = 2 * x.count * nodes.sizes(given["key"])[0] if given else 0
-        return math.prod(x.sizes[:-1]) * weights + scores
+        return math.prod(x.sizes[:-1]) * sum(w.count for w in others if len(w.shape) == 2) + scores
     if not nodes.is_tensor(node):
         return 0
     if "weight" in given and (name == "linear" or name.startswith("conv")):
         return nodes.count(node) * math.prod(nodes.sizes(given["weight"])[1:])
-    if name == "scaled_dot_product_attention" and given:
-        return 2 * nodes.count(node) * nodes.sizes(given["key"])[-2]
     if name == "matmul" and given:
         return nodes.count(node) * nodes.sizes(given["input"])[-1]
     if einsum := nodes.read_einsum(node):
@@ -94,7 +125,21 @@ def _multiply_adds(node: Node) -> float:
             zip(term, nodes.sizes(x), strict=True) for x, term in zip(*einsum[:2], strict=True)
         )
         return math.prod(dict(pair for pairs in sizes for pair in pairs).values())
-    return 0
+    return scores
+
+
+def _time_for_half(node: Node, ours: float) -> float:
+    """How much longer torch's matmul takes in half precision than ours, with its casts.
+
+    `ours` is our time with bfloat16 dots, over that in float32.
+    """
+    if not nodes.is_half(node) or not (multiply_adds := _multiply_adds(node)):
+        return 0
+    has_dots = torch.bfloat16 in nodes.dtypes(node) and native.has_bfloat16_dots()
+    slowdown = _WITH_DOTS - ours if has_dots else _EMULATED - 1
+    cast = [x for x in node.all_input_nodes if nodes.is_tensor(x) and not nodes.is_half(x)]
+    casts = sum(2 * _TORCH_CALL + nodes.count(x) * PASS for x in cast)
+    return _HALF_SETUP + casts + 3 * multiply_adds * _MULTIPLY_ADD * slowdown
 
 
 def _share_of_step(steps: Iterable[Node]) -> float:
@@ -119,28 +164,27 @@ def time_in_torch(steps: Iterable[Node]) -> float:
     return total
 
 
-class Judge(NamedTuple):
+class CostModel(NamedTuple):
     """Says whether a replacement pays."""
 
     planned: bool  # it will run in a plan, where a call of ours costs next to nothing
     any_size: bool  # accept it even where it is slower
 
-    def gain(self, old: Sequence[Node], results: Sequence[Node], new: Work) -> float | None:
+    def gain(
+        self, old: Sequence[Node], results: Sequence[Node], new: Work, uses_dots: bool = False
+    ) -> float | None:
         """The time that `new` saves by giving the results in place of `old`; None to refuse it."""
+        kernels = new.kernels * (_TORCH_CALL if self.planned else _KERNEL_CALL)
+        calls, matmuls = kernels + new.operators * _TORCH_CALL, new.multiply_adds * _MULTIPLY_ADD
+        counts = [nodes.count(x) for x in old if nodes.is_tensor(x) and not nodes.is_view(x)]
+        values = new.values + sum(nodes.count(x) for x in results if nodes.is_tensor(x))
         if is_on_cpu(results):
-            calls = new.kernels * (_TORCH_CALL if self.planned else _KERNEL_CALL)
-            values = new.values + sum(nodes.count(x) for x in results if nodes.is_tensor(x))
-            work = values * _PASS + new.multiply_adds * _MULTIPLY_ADD
-            before = sum(sum(_time_in_torch(node)) for node in old)
-            saved = before - calls - new.operators * _TORCH_CALL - work
-        else:
-            saved = _gain_on_gpu(old, new)
+            ours = _WITH_DOTS if uses_dots else 1
+            before = sum(sum(_time_in_torch(x)) + _time_for_half(x, ours) for x in old)
+            passes = values * _pass_time(max(counts, default=0))
+            saved = before - calls - matmuls - passes - new.loops
+        else:  # each launch costs the host its call, and makes a pass over memory
+            passes = (sum(counts) - values) * _PASS_BEYOND_CACHE
+            before = sum(_time_in_torch(x)[0] for x in old if not nodes.op(x).startswith("conv"))
+            saved = before - calls + (passes - matmuls) / _GPU_SPEED
         return saved * _share_of_step(results) if saved > 0 or self.any_size else None
-
-
-def _gain_on_gpu(old: Sequence[Node], new: Work) -> float:
-    """Mostly that of fewer launches."""
-    launches = [x for x in old if nodes.is_tensor(x) and not nodes.is_view(x)]
-    more_values = max(0, new.values - sum(map(nodes.count, launches)))
-    work = (more_values * _PASS + new.multiply_adds * _MULTIPLY_ADD) / _GPU_SPEED
-    return (len(launches) - new.kernels - new.operators) * _TORCH_CALL - work

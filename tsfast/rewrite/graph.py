@@ -109,7 +109,7 @@ def _between(start: Node, end: Node) -> Iterator[Node]:
 def has_shared_mask(node: Node, any_size: bool) -> bool:
     """Whether a dropout, or the one within one of torch's layers on a CPU, draws our mask."""
     result = value(node) if is_tensor(node) else value(node)[0]
-    count = math.prod(nodes.attention_sizes(node) or result.sizes)
+    count = math.prod(attention[:3]) if (attention := nodes.attention_sizes(node)) else result.count
     like = torch.empty(0, dtype=result.dtype, device=result.device)
     return "cut" in node.meta or (
         masks.is_shared(like, count, any_size) and count <= MOST_RENUMBERED

@@ -126,6 +126,11 @@ def is_view(node: Node) -> bool:
     return is_tensor(node) and any(value(x).memory == value(node).memory for x in sources)
 
 
+def is_transposed(node: Node, axis: int = -1) -> bool:
+    """Whether the axis is not the innermost in memory."""
+    return sizes(node)[axis] > 1 and value(node).strides[axis] > 1
+
+
 def described(steps: Sequence[Node], *others: Any) -> str:
     """The same text for the same calls, and other values with nodes in them, in another layer."""
     names: dict[Node, str] = {}
@@ -241,14 +246,14 @@ def dropout_rate(node: Any) -> Any:
     return given["p"] if given["training"] else 0.0
 
 
-def attention_sizes(node: Node) -> tuple[int, int, int] | None:
-    """The heads of all samples, the queries and the keys, in one of torch's calls of attention."""
+def attention_sizes(node: Node) -> tuple[int, int, int, int] | None:
+    """The heads of all samples, their queries, keys and size, in a call of torch's attention."""
     given = arguments(node) or {}
     if "num_heads" in given:
-        queries, *batch, _ = sizes(given["query"])
-        return math.prod(batch) * given["num_heads"], queries, sizes(given["key"])[0]
+        (queries, *batch, width), heads = sizes(given["query"]), given["num_heads"]
+        return math.prod(batch) * heads, queries, sizes(given["key"])[0], width // heads
     if "query" in given:
-        return math.prod(sizes(node)[:-2]), sizes(node)[-2], sizes(given["key"])[-2]
+        return math.prod(sizes(node)[:-2]), sizes(node)[-2], *sizes(given["key"])[-2:]
     return None
 
 

@@ -6,7 +6,7 @@ from typing import ClassVar
 from torch.fx import Node
 
 from tsfast.rewrite import nodes
-from tsfast.rewrite.costs import Judge, Work, is_on_cpu
+from tsfast.rewrite.costs import CostModel, Work, is_on_cpu
 from tsfast.rewrite.graph import Call, Graph
 from tsfast.rewrite.patterns import Match, Pattern
 from tsfast.rewrite.report import Entry
@@ -34,6 +34,7 @@ class Rule:
     is_common: ClassVar[bool] = False  # then a report does not list each match that it leaves
     # False where the replacement has an exact twin of each node, so a check could show nothing.
     needs_check: ClassVar[bool] = True
+    uses_dots: ClassVar[bool] = False  # whether its matmuls take bfloat16 where torch's do
     cpu_only: ClassVar[str] = ""  # the reason, if it is
 
     def objection(self, m: Match) -> str | None:
@@ -44,29 +45,31 @@ class Rule:
         raise NotImplementedError
 
     def work(self, m: Match) -> Work:
-        """What the replacement takes, for `costs.Judge`."""
+        """What the replacement takes, for `costs.CostModel`."""
         return Work()
 
-    def apply(self, graph: Graph, node: Node, judge: Judge) -> Entry | None:
+    def apply(self, graph: Graph, node: Node, costs: CostModel) -> Entry | None:
         """Replaces the first match that ends at this node. Returns why not, if one was found."""
         first_refusal = None
         for match in self.pattern.matches(node):
-            reason = self.attempt(graph, match, judge)
+            reason = self.attempt(graph, match, costs)
             if reason is None:
                 return None
             first_refusal = first_refusal or Entry(node.meta["path"], self.kind, reason)
         return first_refusal if self.kind and not self.is_common else None
 
-    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
         if self.cpu_only and not is_on_cpu([m.root]):
             return self.cpu_only
         if reason := self.objection(m):
             return reason
         call = self.replacement(m)
         region = graph.region(call, call.results or [m.root])
-        if reason := graph.obstacle(region, judge.any_size):
+        if reason := graph.obstacle(region, costs.any_size):
             return reason
-        if (gain := judge.gain(region.freed(), region.results, self.work(m))) is None:
+        if (
+            gain := costs.gain(region.freed(), region.results, self.work(m), self.uses_dots)
+        ) is None:
             return TOO_SMALL
         if self.needs_check and (reason := disagreement(region, call)):
             return reason

@@ -1,5 +1,6 @@
 """Attention written out: a matmul of queries and keys, a softmax, dropout, and a matmul with v."""
 
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ from torch import Tensor
 
 from tsfast.ops.attention_heads import filled_attention
 from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import LANES, Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
 from tsfast.rewrite.patterns import (
@@ -29,8 +31,12 @@ def with_heads(attention: Callable[..., Tensor], *tensors: Any) -> Tensor:
     """`attention(q, k, v, mask)`, which wants a batch and heads, for any axes that broadcast."""
     q, k, v, _ = tensors
     batch = q.shape[:-2]
-    if len(batch) == 2 and k.shape[:-2] == batch == v.shape[:-2]:
-        return attention(*tensors)
+    if k.shape[:-2] == batch == v.shape[:-2] and len(batch) in (1, 2):
+        if len(batch) == 2:
+            return attention(*tensors)
+        return attention(
+            *[x[:, None] if x is not None and x.dim() == 3 else x for x in tensors]
+        ).squeeze(1)
     batch = torch.broadcast_shapes(batch, k.shape[:-2], v.shape[:-2])
 
     def in_heads(x: Tensor) -> Tensor:
@@ -48,6 +54,14 @@ def attend(written: scores.Scores, v: View, out: Axes, p: float) -> Tensor:
         return filled_attention(*tensors, p, causal, scale, fill)  # type: ignore[call-arg]
 
     return permuted(with_heads(attention, q, k, v.get(), bias), out)
+
+
+def attention_work(heads: int, queries: int, keys: int, size: int, p: Any) -> Work:
+    """The kernel puts queries in the vector lanes, so a few cost as much as a whole vector."""
+    lanes = -(-queries // LANES) * LANES
+    for_lane = 7 + 2 * size + keys * (0.8 + bool(p))
+    matmuls = keys * size * (5.6 * lanes - 4 * queries)  # backward forms the scores again
+    return Work(multiply_adds=heads * matmuls, loops=heads * (620 + lanes * for_lane))
 
 
 def _times_values(weights: Pattern) -> Pattern:
@@ -73,8 +87,10 @@ def _times_values(weights: Pattern) -> Pattern:
 
 
 class WrittenAttention(Rule):
-    kind = "attention"
-    _WEIGHTS = op.softmax(reading(scores.read, "scores"), var.dim, var.dtype, anything)
+    kind, uses_dots = "attention", True
+    _WEIGHTS = op.softmax(
+        reading(scores.read, "scores").named("logits"), var.dim, var.dtype, anything
+    )
     pattern = _times_values(maybe_cast(dropped(maybe_cast(_WEIGHTS.private).private, "axes")))
 
     def objection(self, m: Match) -> str | None:
@@ -86,3 +102,11 @@ class WrittenAttention(Rule):
 
     def replacement(self, m: Match) -> Call:
         return Call(attend, m.scores, m.v, m.out, rate=m.p)
+
+    def work(self, m: Match) -> Work:
+        *batch, queries, keys = nodes.sizes(m.logits)
+        size = nodes.sizes(m.v.base)[m.v.axes[-1]]
+        work = attention_work(math.prod(batch), queries, keys, size, m.p)
+        factors = [*scores.factors(m.scores), m.v]
+        moved = sum(nodes.count(x.base) for x in factors if nodes.is_transposed(x.base, x.axes[-1]))
+        return work._replace(operators=3 + 2 * (len(batch) != 2), loops=work.loops + moved)

@@ -55,4 +55,4 @@ class ActivationAndBatchNorm(Rule):
         return Call(batch_norm, m.x, m.weight, m.bias, *options, m.momentum)
 
     def work(self, m: Match) -> Work:
-        return Work(operators=3)
+        return Work(operators=8, values=3 * nodes.count(m.root), loops=100 * nodes.sizes(m.x)[1])

@@ -18,7 +18,7 @@ from tsfast.ops.transpose import dense
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, Pattern, anything, op, reading, tensor, var
+from tsfast.rewrite.patterns import Match, Pattern, View, anything, op, reading, tensor, var
 from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules import linear
 
@@ -122,6 +122,9 @@ class GroupedConvolution(_WithKernel):
     def replacement(self, m: Match) -> Call:
         return Call(ops.grouped_conv, m.x, m.weight, m.bias, *_options(m))
 
+    def work(self, m: Match) -> Work:
+        return Work(loops=25 * math.prod(nodes.sizes(m.root)[:2]))
+
 
 class SmallConvolution(_WithKernel):
     kind = "small convolution"
@@ -140,7 +143,8 @@ class SmallConvolution(_WithKernel):
         padding = nodes.count(m.x) if m.zeros else 0  # this copy stays
         cut = 2 * nodes.count(m.root) if m.cut else 0  # a slice's backward fills and copies
         arithmetic = places * nodes.count(m.weight) / 8  # it packs nothing
-        return Work(values=padding - cut, multiply_adds=arithmetic)
+        loops = linear.gathering_time(View(m.x, (0, 2, 1)), nodes.sizes(m.root)[1])
+        return Work(operators=2, values=padding - cut, multiply_adds=arithmetic, loops=2 * loops)
 
 
 class ByPatches(_Convolution):

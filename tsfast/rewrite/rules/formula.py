@@ -3,6 +3,7 @@
 Inductor fuses such runs by itself.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -12,7 +13,7 @@ from torch.fx.node import map_arg
 
 from tsfast.ops.formula import MOST_AXES, broadcast_shape, formula
 from tsfast.reference.formula import ARITHMETIC, FUNCTIONS
-from tsfast.rewrite import nodes
+from tsfast.rewrite import costs, nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op, unexpanded
@@ -23,6 +24,7 @@ from tsfast.rewrite.values import Value
 from tsfast.runtime.formula import Row, Term, power
 
 _MOST_NODES, _POWERS = 32, (2, 3, 4)
+_BLOCK_VALUES, _BLOCK_TIME = 512, 400
 _EXPONENTS = {"square": 2, "reciprocal": -1, "rsqrt": -0.5}
 _SAVES_RESULT = ("exp", "tanh", "sigmoid", "relu", "sqrt", "rsqrt", "reciprocal")
 
@@ -95,6 +97,18 @@ def _saved(node: Node) -> set[Node]:
 
 def _bulk(tensors: Any) -> int:
     return sum(map(nodes.count, {*map(unexpanded, tensors)}))
+
+
+def _block_values(end: Value, inputs: list[Value], summed: Any) -> int:
+    """A block has the last two runs of axes along which the same tensors are broadcast."""
+
+    def repeated(axis: int) -> list[bool]:
+        own = [((1,) * len(end.shape) + x.sizes)[axis - len(end.shape)] == 1 for x in inputs]
+        return [*own, bool(summed) and axis in summed[0]]
+
+    axes = [axis for axis in reversed(end.order) if end.sizes[axis] > 1]
+    runs = [math.prod(end.sizes[i] for i in run) for _, run in itertools.groupby(axes, repeated)]
+    return min(math.prod(runs[:2]), _BLOCK_VALUES)
 
 
 def _rows(run: list[Node], inputs: list[Node]) -> tuple[Row, ...]:
@@ -181,9 +195,12 @@ class Formula(Rule):
         return Call(evaluate, inputs, _rows(m.run, inputs), axes, keeps, op(m.root) == "mean")
 
     def work(self, m: Match) -> Work:
-        # In backward torch also makes a pass for each derivative, and to sum a broadcast gradient.
-        size, values = nodes.count(m.run[-1]), [*map(nodes.value, _inputs(m.run))]
-        derivatives = sum(map(bool, map(_saved, m.run))) * any(x.requires_grad for x in values)
-        sums = sum(x.requires_grad and x.count < size for x in values)
-        spared = max(0, derivatives - 1) + sums
-        return Work(kernels=2, values=size * (1 - spared))
+        size, inputs = nodes.count(m.run[-1]), [*map(nodes.value, _inputs(m.run))]
+        steps = sum(3 if op(node) in costs.FUNCTIONS else 1 for node in m.run)
+        large = sum(x.count == size for x in inputs)
+        sums = sum(x.requires_grad and x.count < size for x in inputs)  # torch's, in backward
+        blocks = size / _block_values(nodes.value(m.run[-1]), inputs, m.summed)
+        loops = (steps + len(inputs) - large) * size * costs.PASS + _BLOCK_TIME * (
+            blocks - size / _BLOCK_VALUES
+        )
+        return Work(operators=2, values=size * (large - sums / 2 - bool(m.summed)), loops=loops)

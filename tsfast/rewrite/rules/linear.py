@@ -44,6 +44,14 @@ def layer(of: Pattern, name: str) -> Pattern:
     return reading(read, name, of)
 
 
+def gathering_time(x: View, outputs: int) -> float:
+    """The kernels put rows in the vector lanes. Where x lies transposed, they come in runs."""
+    sizes, order = nodes.sizes(x.base), nodes.value(x.base).order
+    run = math.prod(sizes[axis] for axis in order[order.index(x.axes[-1]) + 1 :])
+    values = nodes.count(x.base) * (1 + outputs / sizes[x.axes[-1]])
+    return 0 if run == 1 else 6 * values / run
+
+
 def linear(x: View, weight: Tensor, bias: Tensor | None, out: Axes) -> Tensor:
     return permuted(small.linear(x.get(), weight.flatten(1), bias), out)
 
@@ -52,11 +60,20 @@ class Linear(Rule):
     """The op reads x where it lies, and calls torch's own matmul where that is the faster."""
 
     pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) == "linear")
-    needs_check = False
+    needs_check, uses_dots = False, True
 
     def replacement(self, m: Match) -> Call:
         weight, bias, axes = m.layer
         return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
+
+    def work(self, m: Match) -> Work:
+        (outputs, inputs), x = nodes.sizes(m.layer.weight)[:2], m.x.then(m.layer.axes)
+        is_small = outputs * inputs <= small.MOST_WEIGHTS
+        spared = nodes.count(m.root) * inputs / 4 * _is_wide(m.root)
+        rows = nodes.count(m.root) // outputs
+        is_narrow = min(outputs, inputs) > 1 and small.is_narrow((outputs, inputs), rows)
+        loops = gathering_time(x, outputs) * is_small + rows * (-20 if is_narrow else 1)
+        return Work(operators=3, multiply_adds=-spared, loops=loops)
 
 
 def _is_wide(node: Node) -> bool:
@@ -72,17 +89,11 @@ class WideLinear(Linear):
     pattern = Linear.pattern.where(_is_wide)
     goals = Goal.EAGER | Goal.COMPILED
 
-    def work(self, m: Match) -> Work:
-        return Work(multiply_adds=-nodes.count(m.root) * nodes.sizes(m.layer.weight)[1])
-
 
 class Pointwise(Linear):
     kind = "1×1 convolution"
     pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) != "linear")
     needs_check = True
-
-    def work(self, m: Match) -> Work:
-        return WideLinear().work(m) if _is_wide(m.root) else Work()
 
 
 def as_one_layer(x: Tensor, first: Layer, second: Layer) -> Tensor:
@@ -97,7 +108,7 @@ class ConsecutiveLayers(Rule):
     _FIRST = layer(tensor.x, "first").where(lambda x: nodes.op(x) == "linear")
     pattern = layer(_FIRST.private, "second").where(lambda x: nodes.op(x) == "linear")
     goals = Goal.EAGER | Goal.COMPILED  # a plan multiplies the weights once, by itself
-    is_common = True
+    is_common, uses_dots = True, True
 
     def objection(self, m: Match) -> str | None:
         return None if self._saved(m) > 0 else "one matrix would take more arithmetic than the two"
@@ -106,7 +117,7 @@ class ConsecutiveLayers(Rule):
         return Call(as_one_layer, m.x, m.first, m.second, inline=True)
 
     def work(self, m: Match) -> Work:
-        return Work(kernels=0, operators=8, multiply_adds=-self._saved(m))
+        return Work(kernels=0, operators=14, multiply_adds=-self._saved(m))
 
     @staticmethod
     def _saved(m: Match) -> int:

@@ -3,13 +3,14 @@
 import functools
 from typing import Any
 
+import torch
+import torch.nn.functional as F
 from torch import Tensor
 from torch.fx import Node
 
 from tsfast import ops
 from tsfast.ops.dropout import renumbering
-from tsfast.ops.feed_forward import gated_activation, is_one_kernel
-from tsfast.ops.linear import dense_linear
+from tsfast.ops.feed_forward import is_one_kernel
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -28,7 +29,7 @@ from tsfast.rewrite.patterns import (
     view,
 )
 from tsfast.rewrite.rule import Rule
-from tsfast.rewrite.rules.linear import Layer, layer, read
+from tsfast.rewrite.rules.linear import Layer, gathering_time, layer, read
 
 # By their names in `ops.activation_dropout`.
 _ACTIVATIONS = {
@@ -38,7 +39,7 @@ _ACTIVATIONS = {
     },
     "gelu_tanh": op.gelu(anything, "tanh"),
 }
-_feed_forward, _gated_activation = map(renumbering, (ops.feed_forward, gated_activation))
+_feed_forward = renumbering(ops.feed_forward)
 
 
 def activation_name(node: Node) -> str | None:
@@ -63,7 +64,7 @@ def _between(m: Match) -> Axes:
 
 
 class MLP(Rule):
-    kind = "perceptron"
+    kind, uses_dots = "perceptron", True
     _HIDDEN = activation(transposed(layer(view.x, "up").private, "before", private=True))
     pattern = layer(dropped(_HIDDEN.private.named("hidden"), "after"), "down")
 
@@ -80,31 +81,29 @@ class MLP(Rule):
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.hidden) // nodes.sizes(m.up.weight)[0]
         if is_one_kernel(rows, nodes.count(m.up.weight) + nodes.count(m.down.weight), on_cpu=True):
-            return Work()
-        passes = (
-            2 if m.activation == "relu" else 1
-        )  # torch's other activations are slower than ours
-        return Work(operators=4, values=passes * nodes.count(m.hidden))
+            loops = gathering_time(m.x.then(m.up.axes), nodes.sizes(m.down.weight)[0])
+            return Work(operators=3, loops=loops)
+        passes = 2 if m.activation == "relu" and not m.p else 3
+        return Work(operators=9, values=passes * nodes.count(m.hidden))
+
+
+def _weights(one: Layer, half: int | None) -> list[Any]:
+    whole = one.weight.flatten(1), one.bias
+    return [w if w is None or half is None else w.chunk(2)[half] for w in whole]
 
 
 def gated_mlp(
     x: Tensor, gate: Any, up: Any, down: Layer, kind: str, hidden: Placement, p: float
 ) -> Tensor:
     """`gate` and `up` are each a layer, and which half of its units they take, if not all."""
-    (w_gate, b_gate), (w_up, b_up) = (
-        [
-            w if w is None or half is None else w.chunk(2)[half]
-            for w in (one.weight.flatten(1), one.bias)
-        ]
-        for one, half in (gate, up)
-    )
-    x, last = permuted(x, down.axes), (down.weight.flatten(1), down.bias)
-    mask = {"p": p, "axes": hidden.axes, "cut": hidden.cut}
-    if b_gate is None:
-        y = _feed_forward(x, w_up, b_up, *last, kind, w_gate=w_gate, width=len(w_up), **mask)
-    else:
-        units = dense_linear(x, w_gate, b_gate), dense_linear(x, w_up, b_up)
-        y = dense_linear(_gated_activation(*units, kind, **mask), *last)
+    (w_gate, b_gate), (w_up, b_up) = _weights(*gate), _weights(*up)
+    x = permuted(x, down.axes)
+    if b_gate is not None:  # the op has none, so it becomes the weight of one more input
+        x, w_up = F.pad(x, (0, 1), value=1.0), F.pad(w_up, (0, 1))
+        w_gate = torch.cat([w_gate, b_gate[:, None]], 1)
+    weights = w_up, b_up, down.weight.flatten(1), down.bias
+    mask = {"axes": hidden.axes, "cut": hidden.cut, "width": len(w_up)}
+    y = _feed_forward(x, *weights, kind, p=p, w_gate=w_gate, **mask)
     return permuted(y, inverse(down.axes))
 
 
@@ -124,7 +123,7 @@ def _projection(node: Any) -> tuple[Node, Layer, int | None] | None:
 class GatedMLP(Rule):
     """SwiGLU and its like, with two matrices or with one whose result is split."""
 
-    kind = "gated MLP"
+    kind, uses_dots = "gated MLP", True
     _PRODUCT = activation(reading(_projection, "gate")).private * reading(_projection, "up")
     _GLU = op.glu(layer(var.x, "both").private, var.dim)
     pattern = layer(dropped((_PRODUCT | _GLU).private.named("hidden"), "after"), "down")
@@ -147,7 +146,9 @@ class GatedMLP(Rule):
         return Call(gated_mlp, x, gate, up, m.down, kind, hidden, rate=m.p)
 
     def work(self, m: Match) -> Work:
-        return Work(operators=6, values=nodes.count(m.hidden))
+        x, gate, _ = self._parts(m)[0]
+        copies = (gate.bias is not None) * 3 * (nodes.count(x) + nodes.count(gate.weight))
+        return Work(operators=13 + 8 * bool(copies), values=3 * nodes.count(m.hidden) + copies)
 
     @staticmethod
     def _parts(m: Match) -> Any:

@@ -5,6 +5,7 @@ from torch.fx import Node
 
 from tsfast import ops
 from tsfast.rewrite import nodes
+from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import (
     Match,
@@ -67,3 +68,6 @@ class Patches(Rule):
         options = m.stride, m.padding or 0, bool(m.joined)
         x = m.x.then((0, 2, 1))
         return Call(embed, x, m.weight, m.bias, m.position, *options, rate=m.p or 0.0)
+
+    def work(self, m: Match) -> Work:
+        return Work(multiply_adds=nodes.count(m.root) * nodes.sizes(m.weight)[1] / 2)

@@ -58,7 +58,7 @@ def run(given: Layers, p: float) -> tuple[Tensor, ...]:
 
 
 class Recurrent(Rule):
-    kind = "recurrent layer"
+    kind, uses_dots = "recurrent layer", True
     pattern = anything.where(lambda x: nodes.op(x) in CELLS and len(x.args) == 9)
     needs_check, cpu_only = False, CUDNN
 
@@ -82,4 +82,4 @@ class Recurrent(Rule):
         matmuls = 3 * rows * sum(nodes.count(w) for w in given.weights)
         # It is somewhat slower than the BLAS on matrices that leave the cache.
         spills = nodes.count(given.weights[1]) / _CACHED_WEIGHTS
-        return Work(multiply_adds=matmuls * min(spills, 1) / 4)
+        return Work(multiply_adds=matmuls * min(spills, 1) / 12)

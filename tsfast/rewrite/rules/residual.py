@@ -89,9 +89,12 @@ class LayerNorm(Rule):
         return Call(layer_norm, terms, m.weight, m.bias, m.eps, rate=m.p or 0.0)
 
     def work(self, m: Match) -> Work:
+        count = nodes.count(m.root)
         return Work(
-            values=(2 if m.update else 1.3) * nodes.count(m.root)
-        )  # torch is quick on long rows
+            operators=1,
+            values=(3 if m.update else 1.5) * count,
+            loops=30 * count / nodes.count(m.weight),
+        )
 
 
 def _channels_last(m: Match) -> Terms:
@@ -119,7 +122,8 @@ class BatchNorm(Rule):
         return Call(batch_norm, _channels_last(m), *options, rate=m.p or 0.0)
 
     def work(self, m: Match) -> Work:
-        return Work(operators=2)
+        count = nodes.count(m.root)
+        return Work(operators=8, values=5 * count, loops=30 * count / nodes.count(m.weight))
 
 
 class Residual(Rule):

@@ -196,6 +196,11 @@ def _steps(scores: Scores) -> Iterator[Scores]:
             yield from _steps(getattr(scores, name))
 
 
+def factors(scores: Scores) -> list[View]:
+    """All the queries and keys."""
+    return [x for step in _steps(scores) if type(step) is Product for x in step]
+
+
 def objection(scores: Scores) -> str | None:
     """The kernel fills with one value, after all else. Later steps leave only -∞ unchanged."""
     steps = [step for step in _steps(scores) if type(step) is not Scaled]

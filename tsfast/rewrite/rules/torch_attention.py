@@ -17,7 +17,7 @@ from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, anything, op, reading, tensor, var
 from tsfast.rewrite.rule import Rule
-from tsfast.rewrite.rules.attention import with_heads
+from tsfast.rewrite.rules.attention import attention_work, with_heads
 
 
 def scaled_dot_product(
@@ -84,12 +84,8 @@ def _objection(masks: list[Node | None], p: Any) -> str | None:
     return None
 
 
-def _work(queries: int, keys: int, size: int, operators: int = 0) -> Work:
-    return Work(operators=operators, multiply_adds=0.8 * queries * keys * size)
-
-
 class ScaledDotProduct(Rule):
-    kind = "attention"
+    kind, uses_dots = "attention", True
     pattern = op.scaled_dot_product_attention(
         tensor.q, tensor.k, tensor.v, var.mask, var.p, var.causal, var.scale
     )
@@ -106,8 +102,7 @@ class ScaledDotProduct(Rule):
         return Call(scaled_dot_product, m.q, m.k, m.v, m.mask, m.causal, m.scale, rate=m.p)
 
     def work(self, m: Match) -> Work:
-        *rows, size = nodes.sizes(m.q)
-        return _work(math.prod(rows), nodes.sizes(m.k)[-2], size)
+        return attention_work(*nodes.attention_sizes(m.root), m.p)
 
 
 def _first_of_pair(node: Node) -> bool | None:
@@ -116,7 +111,7 @@ def _first_of_pair(node: Node) -> bool | None:
 
 
 class MultiHead(Rule):
-    kind = "attention"
+    kind, uses_dots = "attention", True
     _CALL = op.multi_head_attention_forward(
         *(tensor.query, tensor.key, tensor.value, anything, var.heads, var.packed, var.bias),
         *(var.bias_k, var.bias_v, var.zero_key, var.dropout, var.out_weight, var.out_bias),
@@ -144,8 +139,7 @@ class MultiHead(Rule):
         return Call(multi_head, (m.query, m.key, m.value), layers, *options, rate=self._rate(m))
 
     def work(self, m: Match) -> Work:
-        tokens, batch, width = nodes.sizes(m.query)
-        return _work(tokens * batch * m.heads, nodes.sizes(m.key)[0], width // m.heads, 7)
+        return attention_work(*nodes.attention_sizes(m.call), self._rate(m))._replace(operators=14)
 
     @staticmethod
     def _rate(m: Match) -> Any:

@@ -7,7 +7,7 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
-from tsfast.rewrite.costs import Judge, Work
+from tsfast.rewrite.costs import CostModel, Work
 from tsfast.rewrite.graph import Graph, has_shared_mask
 from tsfast.rewrite.nodes import first
 from tsfast.rewrite.patterns import Match, Placement, reading, tensor
@@ -95,7 +95,7 @@ class WholeSlice(Rule):
 
     pattern = _SLICE.given(lambda m: nodes.same_shape(m.root, m.x))
 
-    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
         is_new = nodes.op(m.x) and len(m.x.users) == 1
         if not is_new or not graph.is_editable(m.root, m.x):
             return "the unsliced tensor is also used elsewhere"
@@ -110,20 +110,20 @@ class UnreadRows(Rule):
     pattern = _SLICE
     is_common = True
 
-    def attempt(self, graph: Graph, m: Match, judge: Judge) -> str | None:
+    def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
         (axis, item), (rows, kept) = m.index, _rows(m)
         unread = 1 - len(kept) / max(1, nodes.sizes(m.x)[axis])
         if not 0 < unread < 1 or not graph.is_editable(m.root, m.x):
             return "it reads all rows or none, or is written to"
-        found = _row_by_row(graph, m.root, axis, judge.any_size)
+        found = _row_by_row(graph, m.root, axis, costs.any_size)
         layers = {x: layer for x in found if (layer := linear.read(x))}
         if not layers:
             return "no layer before it works row by row"
         cut = {(x, i) for sources in found.values() for x, i in sources.items() if x not in found}
         matmuls = sum(nodes.count(x) * nodes.sizes(one.weight)[1] for x, one in layers.items())
-        copies = 6 * sum(nodes.count(x) for x, _ in cut)  # a slice's gradient has the whole size
-        work = Work(0, 6 * len(cut), copies, -unread * matmuls)
-        if (gain := judge.gain([], [m.root], work)) is None:
+        copies = 3 * sum(nodes.count(x) for x, _ in cut)  # a slice's gradient has the whole size
+        work = Work(0, 6 * len(cut), copies, -3 * unread * matmuls)
+        if (gain := costs.gain([], [m.root], work)) is None:
             return TOO_SMALL
         graph.saved_time += gain
         _narrow(graph, found, rows)
