@@ -4,8 +4,8 @@
 // are cut into panels, which a thread reads in address order. One request is bound by that reading,
 // so the next block of a panel is prefetched evenly while the rows of a pass by the present one.
 //
-// A thread rounds its own rows of a, just before it needs them. If a is to stay in float32, or the
-// CPU has no fast dot for b's type, b is expanded to float32 instead.
+// A thread rounds its own rows of a, just before it needs them. If a is to keep its precision, it
+// is split into three int8 parts. Where the CPU has no fast dot for that, b is expanded to float32.
 #include "ops/activation.h"
 #include "serving/operands.h"
 #include "simd/gemm.h"
@@ -34,20 +34,26 @@ struct Product {
   Rows<const float> addends[2];
   Rows<float> y;
   bool relu;
-  const float* ahead;  // as many words as this block of the panel has
+  const float* ahead;
+  Index ahead_bytes;  // for each step of the depth, summed over all rows
   const float *column_scales = nullptr, *column_sums = nullptr, *row_scales = nullptr;
+  float* expanded = nullptr;  // rows of kPanel, for an `Expanding` that keeps them
 };
 
-// float32 rows by a b of Dot's type, which is expanded in registers.
-template <class Dot>
+// float32 rows by a b of Dot's type, which is expanded in registers, and with `Keeps` also stored.
+template <class Dot, bool Keeps>
 struct Expanding : FloatDot {
-  static TSFAST_INLINE Vec expand(Vec words, int place) { return Dot::expand(words, place); }
+  static TSFAST_INLINE Vec expand(Vec words, int place, float* kept) {
+    const Vec values = Dot::expand(words, place);
+    if (Keeps) store(kept, values);
+    return values;
+  }
 };
 
 template <class Dot>
 constexpr int kPlaces = 1;
-template <class Dot>
-constexpr int kPlaces<Expanding<Dot>> = Dot::kDepth;
+template <class Dot, bool Keeps>
+constexpr int kPlaces<Expanding<Dot, Keeps>> = Dot::kDepth;
 
 // Reads whole vectors of b and of the column's scales and sums, which are padded.
 template <class Dot, int Height, int Width>
@@ -56,11 +62,18 @@ __attribute__((noinline)) void multiply_block(const Product& p, Index row, const
   constexpr bool kIsInteger = std::is_same_v<typename Dot::Sum, IntVec>;
   const Index row_stride = p.a.row_stride, depth_stride = p.a.depth_stride, pitch = p.b.pitch;
   const float *a = p.a.data + row * row_stride, *b = p.b.data;
+  [[maybe_unused]] float* kept = p.expanded;
   typename Dot::Sum sums[Height][Width] = {};
   if constexpr (kIsInteger) {
     TSFAST_UNROLL for (int j = 0; j < Width; ++j) {
       const IntVec start = __builtin_convertvector(load(p.column_sums + j * kLanes), IntVec);
       TSFAST_UNROLL for (int i = 0; i < Height; ++i) sums[i][j] = start * -Dot::kBias;
+    }
+  }
+  for (const Rows<const float> wanted : {Rows<const float>(p.y), p.addends[1]}) {
+    if (Height == 1 || !wanted.data) continue;
+    TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) {
+      __builtin_prefetch(wanted[row + i / Width] + i % Width * kLanes);
     }
   }
   _Pragma("GCC unroll 1") for (Index k = p.extents.depth; k > 0; --k) {
@@ -70,9 +83,11 @@ __attribute__((noinline)) void multiply_block(const Product& p, Index row, const
       add_outer_product<Dot>(
           sums, [=](int i) __attribute__((always_inline)) { return a + i * row_stride; },
           [=](int j) __attribute__((always_inline)) {
-            if constexpr (kPlaces<Dot> > 1) return Dot::expand(load(b + j * kLanes), place);
+            if constexpr (kPlaces<Dot> > 1)
+              return Dot::expand(load(b + j * kLanes), place, kept + j * kLanes);
             return load(b + j * kLanes);
           });
+      if (kPlaces<Dot> > 1) kept += kPanel;
     }
     b += pitch, ahead += ahead_step;
   }
@@ -103,11 +118,11 @@ __attribute__((noinline)) void multiply_block(const Product& p, Index row, const
   each([y = p.y](Index i, Index j, Vec& value, auto lanes) { lanes.store(y[i] + j, value); });
 }
 
-// Calls body(constant) for a count from 1 to Most.
-template <int Most, class Body>
+// Calls body(constant) for a count from Fewest to Most.
+template <int Most, int Fewest = 1, class Body>
 void with_constant(Index count, Body body) {
-  if constexpr (Most > 1) {
-    if (count < Most) return with_constant<Most - 1>(count, body);
+  if constexpr (Most > Fewest) {
+    if (count < Most) return with_constant<Most - 1, Fewest>(count, body);
   }
   body(std::integral_constant<int, Most>{});
 }
@@ -118,14 +133,14 @@ template <class Dot>
 constexpr int kHeight = std::is_same_v<Dot, Int8Dot> && kLanes > 4 ? 4 : 6;
 
 // In blocks of nearly equal height, each of which prefetches its part.
-template <class Dot>
+template <class Dot, int Fewest = 1>
 void multiply(Product p) {
   // One row of kVectors sums would wait for each multiply-add, so it takes more columns at once.
   constexpr int kWide = std::min<int>(8, kPanel / kLanes);
   const Index rows = p.extents.rows, columns = p.extents.columns;
-  const bool is_wide = rows == 1 && columns % (kWide * kLanes) == 0;
+  const bool is_wide = Fewest == 1 && rows == 1 && columns % (kWide * kLanes) == 0;
   const Index span = (is_wide ? kWide : kVectors) * kLanes, blocks = ceil_div(rows, kHeight<Dot>);
-  const Index step = unsigned(4 * p.b.pitch - 1) / unsigned(blocks * ceil_div(columns, span)) + 1;
+  const Index step = ceil_div(p.ahead_bytes, blocks * ceil_div(columns, span));
   const char* ahead = reinterpret_cast<const char*>(p.ahead);
   for (Index column = 0; column < columns; column += span) {
     p.extents.columns = std::min(span, columns - column);
@@ -135,7 +150,7 @@ void multiply(Product p) {
         multiply_block<Dot, 1, kWide>(p, row, ahead, step);
       } else {
         with_constant<kVectors>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
-          with_constant<kHeight<Dot>>(count, [&](auto height) {
+          with_constant<kHeight<Dot>, Fewest>(count, [&](auto height) {
             multiply_block<Dot, height(), decltype(width)::value>(p, row, ahead, step);
           });
         });
@@ -143,6 +158,7 @@ void multiply(Product p) {
       row += count;
     }
     p.b.data += span, p.y.data += span;
+    if (kPlaces<Dot> > 1) p.expanded += span;
     for (const float** x :
          {&p.addends[0].data, &p.addends[1].data, &p.column_scales, &p.column_sums}) {
       if (*x) *x += span;
@@ -150,21 +166,23 @@ void multiply(Product p) {
   }
 }
 
-// Where several blocks of rows read the same weights, they are expanded once.
+// The first block of rows expands the weights beside its multiply-adds, and leaves them for the
+// rest.
 template <class Dot>
 void multiply_expanded(Product p) {
-  if (p.extents.rows <= kHeight<FloatDot>) return multiply<Expanding<Dot>>(p);
+  constexpr int kFirst = kHeight<FloatDot>;
   Vec expanded[kExpandedDepth][kPanel / kLanes];
-  for (Index k = 0; k < p.extents.depth; ++k) {
-    for (Index j = 0; j < p.extents.columns; j += kLanes) {
-      const Vec words = load(p.b[k] + j);
-      TSFAST_UNROLL for (int place = 0; place < Dot::kDepth; ++place) {
-        expanded[k * Dot::kDepth + place][j / kLanes] = Dot::expand(words, place);
-      }
-    }
-  }
-  p.b = {floats(expanded[0]), kPanel};
-  p.extents.depth *= Dot::kDepth;
+  const Index rest = p.extents.rows - kFirst;
+  p.expanded = floats(expanded[0]);
+  if (rest <= 0) return multiply<Expanding<Dot, false>>(p);
+  p.extents.rows = kFirst;
+  multiply<Expanding<Dot, true>, kFirst>(p);
+  p.a.data += kFirst * p.a.row_stride;
+  p.b = {p.expanded, kPanel};
+  p.extents = {rest, p.extents.columns, p.extents.depth * Dot::kDepth};
+  for (Rows<const float>& addend : p.addends) addend = addend.data ? addend.from(kFirst) : addend;
+  p.y = p.y.from(kFirst);
+  p.ahead_bytes = 0;
   multiply<FloatDot>(p);
 }
 
@@ -189,10 +207,10 @@ struct Piece {
   Scalars rows_of(const In<3>& a) const { return {a.at(item, top), a.stride[1], a.stride[2]}; }
 };
 
-// Calls body(piece, prepare(piece, scratch)). Pieces of the same rows share what was prepared. The
-// scratch memory has `row_floats` for each row, and for one more.
+// Calls body(piece, prepare(piece, scratch)). Pieces of the same rows share what was prepared, in
+// so many `floats`.
 template <class Prepare, class Body>
-void for_pieces(Index depth, Index width, const Epilogue& end, Index row_floats, Prepare prepare,
+void for_pieces(Index depth, Index width, const Epilogue& end, Index floats, Prepare prepare,
                 Body body) {
   const Index items = end.y.size[0], rows = end.y.size[1], columns = end.y.size[2];
   const Index panels = ceil_div(columns, width);
@@ -200,8 +218,8 @@ void for_pieces(Index depth, Index width, const Epilogue& end, Index row_floats,
   const Index blocks = std::max(fewest_blocks, ceil_div(rows, kMostRows));
   const Index cost = (rows / blocks + 4) * (depth + 16) * ceil_div(width, kLanes) / 2;
   const Team team(items * blocks * panels, cost);
-  (row_floats && blocks == 1 ? team.uncut() : team).run([&](const Share& share) {
-    Scratch<float> scratch(ceil_div(rows, blocks) * row_floats + row_floats);
+  (floats && blocks == 1 ? team.uncut() : team).run([&](const Share& share) {
+    Scratch<float> scratch(floats);
     for (Index number = share.begin; number < share.end;) {
       const Index item = number / (blocks * panels), block = number / panels % blocks;
       const Index top = rows * block / blocks, height = rows * (block + 1) / blocks - top;
@@ -222,84 +240,107 @@ struct Weights {
   bool rounds;    // a may be rounded to b's type, and for int8 is rotated
 };
 
-// How a thread reads its rows of a.
-enum class Left { Floats, BFloat16, Int8, BiasedInt8 };
+// How rows of a meet the words of b.
+struct Method {
+  void (*multiply)(Product);
+  int per_word = 1;           // values of a that one word holds once they are prepared
+  int places = 1;             // prepared words of a for each word of b
+  Index most_words = kDepth;  // summed at once
+  int bias = 0, parts = 1;    // for int8
+};
 
+// Each part has rows of its own, after those of the part before.
 struct Prepared {
   Scalars values;
   const float* scales;
 };
 
-// `scratch` has `pitch` floats for each row and one more such row.
-Prepared prepare(Scalars a, Index rows, Index depth, Left left, const float* gains, bool rotates,
-                 float* scratch, Index pitch) {
-  const Index padded = round_up(depth, kRotated);
-  const Index words = left == Left::Floats ? padded : padded / (left == Left::BFloat16 ? 2 : 4);
-  const Rows<float> to{scratch + pitch, round_up(words, 16) | 16};  // an odd number of cache lines
-  float *spare = scratch, *scales = to[rows];
+Index prepared_pitch(Index depth, const Method& method) {
+  return round_up(round_up(depth, kChunk) / method.per_word, 16) |
+         16;  // an odd number of cache lines
+}
+
+__attribute__((noinline)) Prepared prepare(Scalars a, Index rows, Index depth, const Method& method,
+                                           const float* gains, bool rotates, float* scratch) {
+  const Index padded = round_up(depth, kChunk);
+  const Rows<float> spare{scratch, padded}, to{spare[2], prepared_pitch(depth, method)};
+  float* scales = to[method.parts * rows];
+  // Each row is quantised after the next was rescaled, so that nothing waits for its scale.
+  const auto finish = [&](Index i) {
+    Index row = i;
+    for (int part = 1; part < method.parts; ++part, row += rows) {
+      quantize<true>(spare[i % 2], scales[row], method.bias, padded, to[row]);
+      scales[row + rows] = scales[row] * (1.f / 254);
+    }
+    quantize<false>(spare[i % 2], scales[row], method.bias, padded, to[row]);
+  };
   for (Index i = 0; i < rows; ++i) {
     const float* x = a.data + i * a.row_stride;
     if (a.depth_stride != 1) {
-      for (Index k = 0; k < depth; ++k) spare[k] = x[k * a.depth_stride];
-      x = spare;
+      for (Index k = 0; k < depth; ++k) spare[i % 2][k] = x[k * a.depth_stride];
+      x = spare[i % 2];
     }
-    if (left == Left::BFloat16) {
+    if (method.per_word == 4) {
+      scales[i] = std::max(rescale(x, gains, rotates, depth, spare[i % 2]), 1e-30f) * (1.f / 127);
+      if (i > 0) finish(i - 1);
+    } else if (method.per_word == 2) {
       pair_columns({x, 0}, 1, depth, to.from(i));
-    } else if (left != Left::Floats) {
-      const float top = rescale(x, gains, true, depth, spare);
-      scales[i] = quantize(spare, top, left == Left::BiasedInt8 ? 128 : 0, padded, to[i]);
     } else if (gains) {
       rescale(x, gains, rotates, depth, to[i]);
     } else {
       std::fill(std::copy_n(x, depth, to[i]), to[i] + padded, 0.f);
     }
   }
+  if (method.per_word == 4) finish(rows - 1);
   return {{to.data, to.pitch, 1}, scales};
 }
 
-// `per_word` values of the prepared a meet each word of b. `most_words` of them are summed at once.
-void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, Left left,
-                     void (*multiply)(Product), Index per_word = 1, Index most_words = kDepth) {
-  const Index depth = b.panels.size[2], width = b.panels.size[3];
-  const Index even_depth = ceil_div(depth, ceil_div(depth, most_words));
-  const bool is_ready = left == Left::Floats && !b.gains && a.size[2] == depth * per_word;
-  const Index pitch = is_ready ? 0 : round_up(a.size[2], 16) + 32;
+void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, const Method& method) {
+  const Index inputs = a.size[2], depth = b.panels.size[2], width = b.panels.size[3];
+  const Index even_depth = ceil_div(depth, ceil_div(depth, method.most_words));
+  const bool is_ready = method.per_word == 1 && !b.gains && inputs == depth * method.places;
+  const Index floats = 2 * round_up(inputs, kChunk) +
+                       kMostRows * method.parts * (prepared_pitch(inputs, method) + 1);
   const bool relu = end.activation == Activation::Relu;
   const auto prepare_rows = [&](const Piece& piece, float* scratch) {
     if (is_ready) return Prepared{piece.rows_of(a), nullptr};
     const float* gains = b.gains ? b.gains.at(piece.item) : nullptr;
-    return prepare(piece.rows_of(a), piece.rows, a.size[2], left, gains, b.rounds, scratch, pitch);
+    return prepare(piece.rows_of(a), piece.rows, inputs, method, gains, b.rounds, scratch);
   };
-  for_pieces(depth * per_word, width, end, pitch, prepare_rows,
-             [&](const Piece& piece, const Prepared& prepared) {
-               const Index item = piece.item;
-               const Scalars rows = prepared.values;
-               for (Index k = 0; k < depth; k += even_depth) {
-                 const Index steps = std::min(even_depth, depth - k);
-                 const float* words = b.panels.at(item, piece.panel, k);
-                 Product p{{rows.data + k * per_word * rows.depth_stride, rows.row_stride,
-                            rows.depth_stride},
-                           {words, width},
-                           {piece.rows, piece.columns, steps},
-                           {piece.of(end.bias), piece.of(end.residual)},
-                           piece.of(end.y),
-                           relu && k + steps == depth,
-                           words + steps * width};
-                 if (b.columns) {
-                   p.column_scales = b.columns.at(item, 0, piece.left);
-                   p.column_sums = b.columns.at(item, 1, piece.left);
-                   p.row_scales = prepared.scales;
-                 }
-                 if (k > 0) p.addends[0] = p.y, p.addends[1] = {};
-                 multiply(p);
-               }
-               if (!relu) activate(end.activation, piece.of(end.y), piece.rows, piece.columns);
-             });
+  const auto multiply_piece = [&](const Piece& piece, const Prepared& prepared) {
+    const auto [rows, row_stride, depth_stride] = prepared.values;
+    for (Index k = 0; k < depth; k += even_depth) {
+      const Index steps = std::min(even_depth, depth - k);
+      const float* words = b.panels.at(piece.item, piece.panel, k);
+      for (Index part = 0; part < method.parts; ++part) {
+        const Index top = part * piece.rows;
+        Product p{
+            {rows + top * row_stride + k * method.places * depth_stride, row_stride, depth_stride},
+            {words, width},
+            {piece.rows, piece.columns, steps},
+            {piece.of(end.bias), piece.of(end.residual)},
+            piece.of(end.y),
+            relu && k + steps == depth && part + 1 == method.parts,
+            words + steps * width + part * steps * width / method.parts,
+            4 * width / method.parts};
+        if (b.columns) {
+          p.column_scales = b.columns.at(piece.item, 0, piece.left);
+          p.column_sums = b.columns.at(piece.item, 1, piece.left);
+          p.row_scales = prepared.scales + top;
+        }
+        if (k + part > 0) p.addends[0] = p.y, p.addends[1] = {};
+        method.multiply(p);
+      }
+    }
+    if (!relu) activate(end.activation, piece.of(end.y), piece.rows, piece.columns);
+  };
+  const Index steps = depth * method.places * method.parts;
+  for_pieces(steps, width, end, is_ready ? 0 : floats, prepare_rows, multiply_piece);
 }
 
 // In all three, a panel is contiguous, and its width is a multiple of 16.
 void serve_matmul(In<3> a, In<4> b, const Epilogue& end) {
-  multiply_packed(a, {b}, end, Left::Floats, multiply<FloatDot>);
+  multiply_packed(a, {b}, end, {multiply<FloatDot>});
 }
 
 // `Weights` as Python passes them. The panels are bytes, which no cast of a model's floats changes.
@@ -322,25 +363,27 @@ struct Rounded {
 void serve_bfloat16_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
 #if defined(__AVX512F__) || defined(__aarch64__)
   if (b.rounds && has_bfloat16_dot()) {
-    return multiply_packed(a, b, end, Left::BFloat16, multiply<BFloat16Dot>);
+    return multiply_packed(a, b, end, {multiply<BFloat16Dot>, 2});
   }
 #endif
-  multiply_packed(a, b, end, Left::Floats, multiply_expanded<BFloat16Dot>, 2, kExpandedDepth / 2);
+  multiply_packed(a, b, end, {multiply_expanded<BFloat16Dot>, 1, 2, kExpandedDepth / 2});
 }
 
 // Integer sums take the whole depth at once.
 void serve_int8_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
 #if defined(__AVX512F__)
-  if (b.rounds && has_vnni()) {
-    return multiply_packed(a, b, end, Left::BiasedInt8, multiply<BiasedInt8Dot>, 1, a.size[2] + 4);
+  if (has_vnni()) {
+    return multiply_packed(
+        a, b, end,
+        {multiply<BiasedInt8Dot>, 4, 1, b.bytes.size[2], BiasedInt8Dot::kBias, b.rounds ? 1 : 3});
   }
 #endif
 #if defined(__AVX2__) || defined(__aarch64__)
   if (b.rounds && has_int8_dot()) {
-    return multiply_packed(a, b, end, Left::Int8, multiply<Int8Dot>, 1, a.size[2] + 4);
+    return multiply_packed(a, b, end, {multiply<Int8Dot>, 4, 1, b.bytes.size[2]});
   }
 #endif
-  multiply_packed(a, b, end, Left::Floats, multiply_expanded<Int8Dot>, 4, kExpandedDepth / 4);
+  multiply_packed(a, b, end, {multiply_expanded<Int8Dot>, 1, 4, kExpandedDepth / 4});
 }
 
 // For a b that depends on the request. It is [items, depth, columns], with contiguous rows.
@@ -348,10 +391,17 @@ void serve_unpacked_matmul(In<3> a, In<3> b, const Epilogue& end) {
   const auto as_they_lie = [&](const Piece& piece, float*) { return piece.rows_of(a); };
   for_pieces(a.size[2], kPanel, end, 0, as_they_lie, [&](const Piece& piece, Scalars rows) {
     const Rows<float> y = piece.of(end.y);
-    gemm({piece.rows, piece.columns, a.size[2]}, rows,
-         {b.at(piece.item, 0, piece.left), b.stride[1]}, y, Write::Assign);
+    const Extents extents{piece.rows, piece.columns, a.size[2]};
+    if (b.size[2] == 1 && b.stride[1] == 1 && rows.depth_stride == 1) {
+      for (Index i = 0; i < piece.rows; ++i) *y[i] = 0;
+      add_dot_products(extents, {rows.data, rows.row_stride}, {b.at(piece.item), 0}, y);
+    } else {
+      gemm(extents, rows, {b.at(piece.item, 0, piece.left), b.stride[1]}, y, Write::Assign);
+    }
     for (const Rows<const float> addend : {piece.of(end.bias), piece.of(end.residual)}) {
-      for (Index i = 0; addend.data && i < piece.rows; ++i) add_to(y[i], addend[i], piece.columns);
+      for (Index i = 0; addend.data && i < piece.rows; ++i) {
+        for (Index j = 0; j < piece.columns; ++j) y[i][j] += addend[i][j];
+      }
     }
     activate(end.activation, y, piece.rows, piece.columns);
   });
