@@ -17,8 +17,13 @@ from tsfast.training import two_speed_groups
 
 def marks_of(dates, scaled=True):
     """The library's features for --freq h."""
-    whole = dates.month, dates.day, dates.weekday, dates.hour
-    shares = dates.hour / 23, dates.weekday / 6, (dates.day - 1) / 30, (dates.dayofyear - 1) / 365
+    whole = dates.month, dates.day, dates.day_of_week, dates.hour
+    shares = (
+        dates.hour / 23,
+        dates.day_of_week / 6,
+        (dates.day - 1) / 30,
+        (dates.day_of_year - 1) / 365,
+    )
     return torch.tensor(np.stack(shares, 1) - 0.5 if scaled else np.stack(whole, 1)).float()
 
 

@@ -69,11 +69,11 @@ class Clock:
 
     def step_numbers(self, stamps: pd.DatetimeIndex) -> np.ndarray:
         if self.months:
-            months = (stamps.year - MONDAY.year) * 12 + stamps.month - 1
-            if (
-                self.months < 1
-            ):  # "SMS-15" starts the second half on that day, and "SME-15" after it
-                months += (stamps.day >= int(self.anchor[4:]) + ("SME" in self.anchor)) / 2
+            months = np.array((stamps.year - MONDAY.year) * 12 + stamps.month - 1, float)
+            if self.months < 1:  # the second half starts on "SMS-15", or after "SME-15"
+                months += (
+                    np.asarray(stamps.day) >= int(self.anchor[4:]) + ("SME" in self.anchor)
+                ) / 2
             return np.asarray(months // self.months, np.int64)
         elapsed = stamps.tz_localize(None) - MONDAY.as_unit("us")
         steps = np.asarray(elapsed // self.step.as_unit("us"), np.int64)
@@ -93,9 +93,8 @@ class Clock:
         if not self.months:
             return pd.date_range(start, periods=count, freq=self.step)
         if self.months < 1:
-            return pd.DatetimeIndex(
-                [start, *(start + i * to_offset(self.anchor) for i in range(1, count))]
-            )
+            later = [start + i * to_offset(self.anchor) for i in range(1, count)]
+            return pd.DatetimeIndex([start, *later])
         anchor = self.anchor or ("ME" if start.is_month_end else str(start.day))
         months = pd.date_range(start.replace(day=1), periods=count, freq=f"{self.months}MS")
         if anchor.isdecimal():  # that day, or the last of a shorter month

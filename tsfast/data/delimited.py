@@ -31,8 +31,8 @@ def decode(data: bytes, reading: Reading) -> bytes:
     given = next((x for mark, x in _MARKS.items() if data.startswith(mark)), reading.encoding)
     if not given and b"\0" in data[:400]:
         raise DataError(
-            "it is not text in UTF-8, nor a Parquet, xlsx, npy or npz file; UTF-16 without a "
-            f"byte-order mark needs --encoding utf-16-{'le' if data[0] else 'be'}"
+            "it holds a NUL byte, so it is not text in UTF-8, and it is no Parquet, xlsx, npy or "
+            f"npz file. If it is UTF-16, pass --encoding utf-16-{'le' if data[0] else 'be'}"
         )
     if given or not data.isascii():
         encoding = given or "UTF-8"

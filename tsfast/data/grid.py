@@ -1,6 +1,7 @@
 """The policy for gaps, repeated timestamps and missing cells. docs/data.md states it."""
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -192,7 +193,8 @@ def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) 
     is_exact = len(intervals) > 3 and not (intervals % step).any() and "months" not in reading.found
     is_exact = is_exact or (step, share) == (28 * _DAY, 1)
     monthly = clock.months if clock else usual >= 28 * _DAY and not is_exact
-    zoned, shift, in_utc = offset is not None, 0.0, False
+    zoned: bool | None = offset is not None
+    shift, in_utc = 0.0, False
     if offset is not None and not monthly and usual < 0.9 * _DAY:
         in_utc = not _keeps_local_hours(wall, offset, reading)
         if offset.astype(np.int64).any():
@@ -279,11 +281,11 @@ def filled(
     elif reading.columns and columns:
         kept = has_values
     elif 2 * kept.sum() < has_values.sum() and not reading.is_checked:
-        late = np.flatnonzero(has_values & ~kept)
-        chosen = flag("columns", *(columns[i] for i in np.flatnonzero(has_values) if columns))
+        example = names[np.argmax(has_values & ~kept)]
+        chosen = flag("columns", *itertools.compress(columns, has_values))
         advice = f"{chosen} to read only the later rows" if chosen else "remove the earlier rows"
         raise DataError(
-            f"most channels, such as {names[late[0]]!r}, have no value in its first half: pass "
+            f"most channels, such as {example!r}, have no value in its first half: pass "
             f"--fill zero if they were zero, or {advice}"
         )
     if not kept.any():

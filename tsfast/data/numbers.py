@@ -136,7 +136,7 @@ def _is_exception(value: float, values: np.ndarray) -> bool:
     """Whether a value is rare in its column, and is not the highest of a few prices."""
     others = values[(values != value) & ~np.isnan(values)]
     is_price = 0 < value < 10 * others.max(initial=0) and len(np.unique(others)) < 10
-    return np.count_nonzero(values == value) <= max(2, len(others) / 9) and not is_price
+    return not is_price and int(np.sum(values == value)) <= max(2, len(others) / 9)
 
 
 def blank_sentinels(columns: dict[str, np.ndarray], reading: Reading) -> None:

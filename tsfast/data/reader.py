@@ -31,7 +31,8 @@ def read_series(path: str | Path | pd.DataFrame | pd.Series | np.ndarray, **opti
     for name in ("missing", "time", "id", "columns"):
         given = options.get(name, ())
         options[name] = [given] if isinstance(given, str | int | float) else list(given)
-    reading = Reading(**options | {"found": dict(options.get("found") or {})})
+    options["found"] = dict(options.get("found") or {})
+    reading = Reading(**options)
     is_file = not isinstance(path, pd.DataFrame | pd.Series | np.ndarray)
     try:
         return _as_series(path, name_of(str(path)) if is_file else "series", reading)

@@ -186,7 +186,7 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
 
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
     sheets = {sheet.title: sheet for sheet in book.worksheets}
-    name = reading.sheet or max(sheets, key=lambda name: sheets[name].max_row or 0)
+    name = reading.sheet or max(sheets, key=lambda x: sheets[x].max_row or len([*sheets[x].values]))
     if name not in sheets:
         raise DataError(f"it has no sheet {name!r}, only {listed(sheets)}")
     if len(sheets) > 1 and not reading.sheet:

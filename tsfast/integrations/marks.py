@@ -29,8 +29,8 @@ class StepsFromMarks(nn.Module):
             raise ValueError("calendar marks cannot number monthly steps")
         self.seconds, self.scaled = max(1, round(clock.seconds)), scaled
         dates = pd.date_range(start.tz_localize(None).normalize(), periods=28 * 366)
-        place = dates.dayofyear - 1 if scaled else (dates.month - 1) * 31 + dates.day - 1
-        keys, first = np.unique(place * 7 + dates.weekday, return_index=True)
+        place = dates.day_of_year - 1 if scaled else (dates.month - 1) * 31 + dates.day - 1
+        keys, first = np.unique(place * 7 + dates.day_of_week, return_index=True)
         self.exact_until = dates[np.setdiff1d(np.arange(len(dates)), first)[0]]
         table = torch.zeros(372 * 7, dtype=torch.int64)
         table[keys] = torch.tensor((dates[first] - MONDAY).days.to_numpy())

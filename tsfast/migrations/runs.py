@@ -81,8 +81,8 @@ def _reading(model: Config, metrics: Path) -> Config:
 def earlier_readings() -> Iterator[Config]:
     """The ways in which a run or a study may have read a file of which it has only a checksum."""
     guesses = {name: x for guess in _GUESSES.values() for name, x in guess.items()}
-    readers = {}, _FIRST_SENTINELS, _FIRST_SENTINELS | {"months": True}
-    marks = {}, {"decimal": "."}, {"decimal": ","}
+    readers: list[Config] = [{}, _FIRST_SENTINELS, _FIRST_SENTINELS | {"months": True}]
+    marks: list[Config] = [{}, {"decimal": "."}, {"decimal": ","}]
     for reader, mark, encoding in itertools.product(readers, marks, ({}, _WESTERN)):
         errors = {"decoding_errors": "replace"} if encoding else {}
         yield encoding | {"found": _ALWAYS | guesses | reader | mark | errors}

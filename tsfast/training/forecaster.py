@@ -98,7 +98,7 @@ class Forecaster:
         if not np.isfinite(values).all():
             raise DataError(f"the forecast is not finite: {series.name} is far out of range")
         if series.observed is not None:
-            stale = ~series.observed[-self.seq_len :, positions].any(0)[chosen]
+            stale = ~np.any(series.observed[-self.seq_len :, np.take(positions, chosen)], 0)
         if stale.any():
             values[:, stale] = np.nan
             names = listed(columns[i] for i in np.flatnonzero(stale))

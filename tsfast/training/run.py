@@ -145,8 +145,10 @@ def _run(
         **state(),
     }
     if is_writer:
-        data = series.columns, series.clock, windows.scaler, series.reading
-        stored = Forecaster(model, name, *sizes, options, *data, target, series.counts is None)
+        stored = Forecaster(
+            model, name, *sizes, options, series.columns, series.clock, windows.scaler,
+            series.reading, target, counts_rows=series.counts is None,
+        )  # fmt: skip
         with replacing_run(out) as folder:
             file = folder / FORECASTS if save_forecasts else None
             metrics["channels"] = errors_by_channel(
