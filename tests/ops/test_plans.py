@@ -15,8 +15,10 @@ from tsfast import ops, reference
 from tsfast.backends.signature import signature_in_python, signature_of
 from tsfast.ops.core import checks
 from tsfast.ops.core.call_plan import CallPlan
-from tsfast.ops.core.planned import planned
+from tsfast.ops.core.planned import PLANNERS, planned
 from tsfast.runtime.recorder import Recorder, blank
+from tsfast.samples import all_samples
+from tsfast.samples.comparison import evaluate
 
 
 def plans_of(function):
@@ -272,3 +274,14 @@ def test_a_large_stand_in_is_left_unwritten_unless_it_may_be_an_index(dtype):
     assert blank(torch.ones(1 << 18, dtype=dtype)).all()
     assert not blank(torch.ones(8, dtype=dtype)).any()
     assert not blank(torch.ones(1 << 18, dtype=torch.int64)).any()
+
+
+@pytest.mark.parametrize("autocast", [False, True])
+@pytest.mark.parametrize("name", all_samples(for_rules=True))
+def test_every_op_is_replayed_forward_and_backward(name, autocast):
+    samples = all_samples(for_rules=True)[name]
+    with tsfast.use_backend("cpu"), torch.autocast("cpu", enabled=autocast):
+        repeated(evaluate, samples.op, samples.arguments())
+    plans = [plan for planner in PLANNERS for plan in planner.plans.values()]
+    assert plans and {x.reason for x in plans if not isinstance(x, CallPlan)} == set()
+    assert all(replay for plan in plans for replay in plan.backwards.values())

@@ -27,6 +27,7 @@ DRAWS: dict[Any, Callable[..., Tensor]] = {
 }
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _RESTRIDING = {"squeeze_", "unsqueeze_", "transpose_", "t_", "detach_", "as_strided_"}
+_ABOUT_DTYPES = {"promote_types", "result_type", "can_cast"}
 _UNREPEATABLE = {
     torch.Tag.nondeterministic_seeded,
     torch.Tag.dynamic_output_shape,
@@ -142,7 +143,7 @@ class Recorder(private.OwnMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
-        if op.is_view or name in _RESTRIDING:
+        if op.is_view or name in _RESTRIDING or name in _ABOUT_DTYPES:
             result = op(*args, **kwargs)
             if any(storage_key(x) != storage_key(args[0]) for x in leaves(result)):
                 raise Unrecordable(f"{op} made a copy")
