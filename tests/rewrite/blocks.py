@@ -37,6 +37,15 @@ class AutoCorrelation(nn.Module):
         return (weights[..., None, None, None] * self.delayed(v, lags)).sum(1), None
 
 
+class RolledCorrelation(AutoCorrelation):
+    """Autoformer's spelling for training reads each lag as an int."""
+
+    def delayed(self, v, lags):
+        if not self.training:
+            return super().delayed(v, lags)
+        return torch.stack([torch.roll(v, -int(lag), 1) for lag in lags[0]], 1)
+
+
 def spectrum_of(x, modes):
     return torch.fft.rfft(x.permute(0, 2, 3, 1))[..., modes]
 

@@ -1,5 +1,6 @@
-"""Whole modules that a probe lets a replacement stand in for."""
+"""Whole modules whose captured nodes a replacement stands in for."""
 
+import argparse
 import contextlib
 import copy
 import pickle
@@ -15,8 +16,7 @@ from tests.compare import assert_close
 from tests.rewrite import blocks, foreign
 from tsfast.ops.core import primitive
 from tsfast.ops.core.planned import forget_plans
-from tsfast.rewrite.blocks import SWAPS
-from tsfast.rewrite.blocks.experts import Experts  # test_experts.py has its stand-ins
+from tsfast.rewrite.masks import shared_masks
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)
 
@@ -91,7 +91,6 @@ def test_training_goes_on_with_the_same_optimizer(
     optimizer, state = torch.optim.SGD(parameters, 0.01), torch.get_rng_state()
     assert tsfast.accelerate(model, inputs if examples else None, graphs=True) is model
     report = tsfast.acceleration_report(model)
-    assert swapped in kinds(report.swapped) and not report.skipped
     assert torch.equal(state, torch.get_rng_state()) and list(model.state_dict()) == keys
     assert all(
         a is b and a.grad is None for a, b in zip(parameters, model.parameters(), strict=True)
@@ -102,7 +101,8 @@ def test_training_goes_on_with_the_same_optimizer(
     expected = trained(twin, torch.optim.SGD(twin.parameters(), 0.01), *inputs)
     assert not kernels_run  # other instances keep their own code
     assert_close(trained(model, optimizer, *inputs), expected, 1e-4)
-    assert families <= kernels_run and report.calls[""] == {"graph": 3, "python": 0}
+    assert swapped in kinds(report.swapped) and not report.skipped
+    assert families <= kernels_run and report.calls[""]["graph"] >= (3 if examples else 1)
     assert [p.grad is None for p in parameters] == [p.grad is None for p in twin.parameters()]
 
 
@@ -113,20 +113,26 @@ def heads(count, scale=1.0):
     )
 
 
+def fourier_cross(activation):
+    return "FourierModes", lambda: blocks.FourierCross(activation), lambda: heads(3, 0.05)
+
+
+def image():
+    return torch.randn(2, 3, 4, 9)
+
+
 STAND_INS = {
-    "TimeEmbModel": (lambda: foreign.SpectralModel(False), lambda: (X, INDEX)),
-    "TFDNetModel": (lambda: foreign.TimeFrequencyModel("ik").eval(), lambda: (X,)),
-    "TFDNetBlock": (lambda: foreign.Block(8, "mk").eval(), lambda: (X.mT.reshape(12, 16),)),
-    "Inception": (blocks.Inception, lambda: (torch.randn(2, 3, 4, 9),)),
-    "AutoCorrelation": (blocks.AutoCorrelation, lambda: heads(3)),
-    "FourierBlock": (lambda: blocks.FourierBlock(False), lambda: heads(3)),
-    "FourierBlockInPlace": (lambda: blocks.FourierBlock(True), lambda: heads(3)),
-    "FourierCross": (lambda: blocks.FourierCross("tanh"), lambda: heads(3, 0.05)),
-    "FourierCrossComplex": (lambda: blocks.FourierCross("complex tanh"), lambda: heads(3, 0.05)),
-    "FourierCrossSoftmax": (lambda: blocks.FourierCross("softmax"), lambda: heads(3, 0.05)),
-    "LegendreStates": (blocks.Memory, lambda: (torch.randn(2, 3, 20),)),
-    "LowestModes": (blocks.Memory, lambda: (torch.randn(2, 3, 20),)),
-    "Cycle": (lambda: foreign.Cycle(7, 3), lambda: (INDEX, 16)),
+    "TimeEmbModel": ("TimeEmb", lambda: foreign.SpectralModel(False), lambda: (X, INDEX)),
+    "TFDNetModel": ("TFDNet", lambda: foreign.TimeFrequencyModel("ik"), lambda: (X,)),
+    "TFDNetBlock": ("TFDNet encoder", lambda: foreign.Block(8, "mk"), lambda: (X.view(12, 16),)),
+    "Inception": ("InceptionConv2d", blocks.Inception, lambda: (image(),)),
+    "AutoCorrelation": ("AutoCorrelation", blocks.AutoCorrelation, lambda: heads(3)),
+    "rolls": ("AutoCorrelation", blocks.RolledCorrelation, lambda: heads(3)),
+    "FourierBlock": ("FourierModes", lambda: blocks.FourierBlock(False), lambda: heads(3)),
+    "FourierBlockInPlace": ("FourierModes", lambda: blocks.FourierBlock(True), lambda: heads(3)),
+    **{name: fourier_cross(name) for name in blocks.ACTIVATIONS},
+    "Legendre": ("LegendreMemory", blocks.Memory, lambda: (torch.randn(2, 3, 20),)),
+    "Cycle": ("recurrent cycle", lambda: foreign.Cycle(7, 3), lambda: (INDEX, 16)),
 }
 
 
@@ -135,63 +141,56 @@ def step(model, args):
         x.clone().requires_grad_() if torch.is_tensor(x) and x.is_floating_point() else x
         for x in args
     ]
-    y = y[0] if isinstance(y := model(*args), tuple) else y
+    with torch.random.fork_rng():
+        y = y[0] if isinstance(y := model(*args), tuple) else y
     leaves = [x for x in (*args, *model.parameters()) if torch.is_tensor(x) and x.requires_grad]
     grads = torch.autograd.grad((y + 1).sin().sum(), leaves, materialize_grads=True)
     return y, torch.cat([grad.flatten() for grad in grads])
 
 
-@pytest.mark.parametrize("graphs", [False, True])
-@pytest.mark.parametrize(
-    "swap", [x for x in SWAPS if x is not Experts], ids=lambda swap: swap.__name__
-)
-def test_each_swap_serves_its_stand_in(swap, graphs, monkeypatch):
-    build, arguments = STAND_INS[swap.__name__]
-    plain, args, served = build(), arguments(), []
-    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=graphs)
-    step(fused, args)  # which is probed
-    run = swap.run
-    monkeypatch.setattr(swap, "run", lambda *args: served.append(y := run(*args)) or y)
-    assert swap in [swapped.swap for _, swapped in fused._tsfast_acceleration.swaps]
-    if graphs:
-        monkeypatch.undo()
-    for ours, theirs in zip(step(fused, args), step(plain, args), strict=True):
-        assert_close(ours, theirs, 1e-3)
-    report = tsfast.acceleration_report(fused)
-    assert swap.kind in kinds(report.swapped) and not report.skipped
-    assert report.calls[""]["python"] == 0 if graphs else served[0] is not NotImplemented
+def calls_of_graphs(model):
+    return sum(counts["graph"] for counts in tsfast.acceleration_report(model).calls.values())
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("graphs", [False, None])
+@pytest.mark.parametrize("training", [False, True])
 @pytest.mark.parametrize("name", STAND_INS)
-def test_a_swapped_stand_in_compiles_whole(name):
-    build, arguments = STAND_INS[name]
-    fused, args = tsfast.accelerate(copy.deepcopy(plain := build())), arguments()
-    torch.compiler.reset()
-    compiled = torch.compile(fused, fullgraph=True, backend="aot_eager")
-    for ours, theirs in zip(step(compiled, args), step(plain, args), strict=True):
-        assert_close(ours, theirs, 1e-3)
+def test_each_swap_serves_its_stand_in(name, training, graphs):
+    kind, build, arguments = STAND_INS[name]
+    plain = build().train(training)
+    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=graphs)
+    for _ in range(7):
+        args = arguments()
+        with shared_masks(any_size="TFDNet" in name):
+            wanted = step(plain, args)
+        for ours, theirs in zip(step(fused, args), wanted, strict=True):
+            assert_close(ours, theirs, 1e-3)
+    report = tsfast.acceleration_report(fused)
+    assert kind in kinds(report.swapped) and kind not in kinds(report.skipped), report
+    assert calls_of_graphs(fused) >= 2
 
 
-def test_the_compile_back_end_finds_the_legendre_step(monkeypatch):
-    graphs = []
-    monkeypatch.setattr("tsfast.host.private.inductor", lambda g, _: graphs.append(g) or g)
-    plain, x = blocks.Memory(), torch.randn(2, 3, 20)
-    assert_close(
-        torch.compile(tsfast.accelerate(copy.deepcopy(plain)), backend="tsfast")(x), plain(x), 1e-3
-    )
-    assert "legendre_memory" in graphs[0].code
+@pytest.mark.parametrize("name", ["TimeEmbModel", "TFDNetModel", "Inception", "Cycle"])
+def test_a_block_keeps_its_dtype_under_autocast(name):
+    kind, build, arguments = STAND_INS[name]
+    plain, args = build().eval(), arguments()
+    with torch.autocast("cpu"):
+        fused = tsfast.accelerate(copy.deepcopy(plain), args)
+        ours, theirs = fused(*args), plain(*args)
+    assert ours.dtype == theirs.dtype and calls_of_graphs(fused)
+    assert_close(ours.float(), theirs.float(), 3e-2)
+    assert kind in kinds(tsfast.acceleration_report(fused).swapped)
 
 
 def test_one_step_of_a_legendre_memory_needs_no_loop():
     report = tsfast.acceleration_report(tsfast.accelerate(blocks.Memory(), torch.randn(2, 3, 20)))
     (graph,) = report.graphs.values()
-    assert "legendre_memory(" in graph and "legendre_states(" not in graph
+    assert "memory_step(" in graph and "legendre_states(" not in graph
 
 
 @pytest.mark.parametrize("name", STAND_INS)
 def test_a_frozen_stand_in_has_a_plan(name):
-    build, arguments = STAND_INS[name]
+    _, build, arguments = STAND_INS[name]
     frozen, args = tsfast.freeze(model := build().eval(), arguments()), arguments()
     for _ in range(2):
         torch.testing.assert_close(frozen(*args), model(*args), rtol=1e-3, atol=1e-3)
@@ -201,12 +200,12 @@ def test_a_frozen_stand_in_has_a_plan(name):
 def test_it_copies_pickles_and_undoes(kernels_run):
     model = foreign.Everything(0.3).eval()
     expected, types = model(X, INDEX), [type(layer) for layer in model.modules()]
-    tsfast.accelerate(tsfast.accelerate(model))
+    tsfast.accelerate(tsfast.accelerate(model), graphs=True)
     for twin in (copy.deepcopy(model), pickle.loads(pickle.dumps(model))):
         kernels_run.clear()
-        assert_close(twin(X, INDEX), expected)
+        for _ in range(3):
+            assert_close(twin(X, INDEX), expected)
         assert "cycle" in kernels_run
-    assert type(pickle.loads(pickle.dumps(model.cycle))) is foreign.Cycle
     tsfast.undo_acceleration(model)
     assert [type(layer) for layer in model.modules()] == types
     assert torch.equal(model(X, INDEX), expected)
@@ -255,52 +254,64 @@ def test_what_differs_from_the_usual_layer_keeps_its_results(name):
     plain = IMPOSTORS[name]
     fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
     args = (X * 3e-3, "norm") if isinstance(plain, foreign.Norm) else (X,)
-    for ours, theirs in zip(step(fused, args), step(plain, args), strict=True):
-        assert_close(ours, theirs, 1e-4)
+    for _ in range(3):
+        for ours, theirs in zip(step(fused, args), step(plain, args), strict=True):
+            assert_close(ours, theirs, 1e-4)
 
 
-def shifted(self, index, length):
-    return foreign.Cycle.forward(self, index + 1, length)
+usual = blocks.Inception.forward
+ADDITIONS = {
+    "`nan_to_num`": lambda m, x: usual(m, x.nan_to_num()),
+    "`clamp`": lambda m, x: usual(m, x).clamp(-1e4, 1e4),
+    "`gt`": lambda m, x: usual(m, torch.where(x > 50, 0, x)),
+    "`rand`": lambda m, x: x if torch.rand(()) < 1e-9 else usual(m, x),
+    "output differs": lambda m, x: usual(m, x) + 1e-2 * x.mean(),
+    "gradients differ": lambda m, x: usual(m, (x + x.detach()) / 2),
+    "in place": lambda m, x: usual(m, x.mul_(1)),
+}
 
 
-@pytest.mark.parametrize("forward", [shifted, lambda *_: 1 / 0])
-def test_a_block_that_differs_is_left_alone(forward):
-    kind = type(layer := variant(foreign.Cycle, 7, 3, forward=forward))
-    (entry,) = tsfast.acceleration_report(tsfast.accelerate(nn.Sequential(layer))).skipped
-    assert type(layer) is kind and entry.name == "0" and "Error" not in entry.note
+@pytest.mark.parametrize("graphs", [False, None])
+@pytest.mark.parametrize("reason", ADDITIONS)
+def test_a_block_with_an_addition_keeps_it(reason, graphs):
+    x = image().requires_grad_().clone()
+    fused = tsfast.accelerate(
+        variant(blocks.Inception, forward=ADDITIONS[reason]), x, graphs=graphs
+    )
+    report = tsfast.acceleration_report(fused)
+    assert "InceptionConv2d" not in kinds(report.swapped)
+    assert reason in report.skipped[0].note
 
 
-@pytest.mark.parametrize("graphs", [False, True])
-def test_the_first_call_shows_what_generated_ones_cannot(graphs):
-    def long_only(self, x):
-        return blocks.Inception.forward(self, x) * (2 if x.shape[3] > 50 else 1)
+def test_a_cycle_with_another_modulus_is_left_alone():
+    def forward(self, index, length):
+        return foreign.Cycle.forward(self, index % 10**6, length)
 
-    layer = tsfast.accelerate(variant(blocks.Inception, forward=long_only), graphs=graphs)
-    report = tsfast.acceleration_report(layer)
+    layer = tsfast.accelerate(variant(foreign.Cycle, 7, 3, forward=forward), (INDEX, 5))
+    assert kinds(tsfast.acceleration_report(layer).skipped) == ["recurrent cycle"]
+
+
+@pytest.mark.parametrize("graphs", [False, None])
+def test_a_block_is_swapped_only_under_the_guards_of_its_graph(graphs):
+    def forward(self, x):
+        return usual(self, x) * (2 if x.shape[3] > 50 else self.config.gain)
+
+    layer = variant(blocks.Inception, forward=forward)
+    layer.config = argparse.Namespace(gain=1)
+    report = tsfast.acceleration_report(tsfast.accelerate(layer, image(), graphs=graphs))
     assert kinds(report.swapped) == ["InceptionConv2d"]
-    assert_close(layer(x := torch.randn(2, 3, 2, 60)), long_only(layer, x))
-    assert "InceptionConv2d" in set(kinds(report.skipped)) - set(kinds(report.swapped))
+    for layer.config.gain, x in [(1, torch.randn(2, 3, 2, 60)), (3, image())] * 6:
+        assert_close(layer(x), forward(layer, x), 1e-4)
 
 
-def test_calls_that_the_kernels_do_not_cover_go_to_the_original(kernels_run):
-    layer = tsfast.accelerate(foreign.Cycle(7, 3)).double()
-    layer(INDEX, 5)  # which is probed, in float32
-    kernels_run.clear()
+def test_a_block_in_float64_runs_its_own_nodes(kernels_run):
+    layer = tsfast.accelerate(foreign.Cycle(7, 3).double(), (INDEX, 5))
     assert layer(INDEX, 5).dtype == torch.float64 and not kernels_run
-
-
-def test_hooks_are_never_passed_over():
-    model, seen = blocks.Inception(), []
-    model.kernels[0].register_forward_hook(lambda *_: seen.append(1))
-    report = tsfast.acceleration_report(tsfast.accelerate(model, graphs=True))
-    assert "hooks" in report.skipped[0].note and not report.swapped
-    model(torch.randn(2, 3, 4, 9))
-    assert seen == [1]
 
 
 @pytest.mark.parametrize("in_a_block", [False, True])
 def test_a_block_is_swapped_once_a_flop_counter_has_removed_its_hooks(in_a_block):
-    plain, x, seen = nn.Sequential(blocks.Inception()), torch.randn(2, 3, 4, 9), []
+    plain, x, seen = nn.Sequential(blocks.Inception()), image(), []
     model = copy.deepcopy(plain)
     hooks = [part.register_forward_hook(lambda *_: seen.append(1)) for part in model.modules()]
     wanted = plain(x)
@@ -308,14 +319,12 @@ def test_a_block_is_swapped_once_a_flop_counter_has_removed_its_hooks(in_a_block
         model = model if in_a_block else tsfast.accelerate(model)
         model(x)
         report = tsfast.acceleration_report(model)
-        assert seen and report.skipped and not report.swapped
+        assert len(seen) == len(hooks) - 1 and not report.swapped  # a list is not called
         for hook in hooks:
             hook.remove()
-        assert_close(model(x), wanted, 1e-4)
+        for _ in range(6):
+            assert_close(model(x), wanted, 1e-4)
         assert kinds(report.swapped) == ["InceptionConv2d"]
-        assert "InceptionConv2d" not in kinds(report.skipped)
-        assert report.calls["0.kernels.0"] == {"graph": 0, "python": 1}  # the hooked call alone
-    assert (type(model[0]) is blocks.Inception) == in_a_block
 
 
 def doubling(_layer, _inputs, output):

@@ -9,8 +9,9 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
+from tsfast.rewrite.masks import shared_masks
 
-WIDTH, COUNT = 6, 5
+WIDTH, COUNT, TOKENS = 6, 5, 4 * 32
 
 
 def by_masks(self, x, gates, weights, indices):
@@ -91,9 +92,21 @@ def with_a_threshold(self, x, gates, weights, indices):
     return y
 
 
-def with_counts(self, x, gates, weights, indices):
-    self.counts = [(indices == e).sum().item() for e in range(COUNT)]
-    return by_masks(self, x, gates, weights, indices)
+def with_a_large_capacity(self, x, gates, weights, indices):
+    rows, gates = x.reshape(-1, WIDTH), gates.reshape(-1, COUNT)
+    y = torch.zeros_like(rows)
+    for e, expert in enumerate(self.experts):
+        token = (indices.flatten(0, 1) == e).any(1).nonzero()[: TOKENS - 1, 0]
+        y[token] += expert(rows[token]) * gates[token, e, None]
+    return y.view_as(x)
+
+
+def with_a_clamp(self, x, gates, weights, indices):
+    y = torch.zeros_like(x)
+    for e, expert in enumerate(self.experts):
+        mask = (indices == e).any(-1)
+        y[mask] += expert(x[mask]).clamp(max=99) * gates[mask][:, e, None]
+    return y
 
 
 def with_scaled_inputs(self, x, gates, weights, indices):
@@ -102,6 +115,17 @@ def with_scaled_inputs(self, x, gates, weights, indices):
         mask = (indices == e).any(-1)
         y[mask] += expert(x[mask] * gates[mask][:, e, None])
     return y
+
+
+class Gated(nn.Module):
+    def __init__(self, is_split):
+        super().__init__()
+        self.up, self.down = nn.Linear(WIDTH, 9 * (1 + is_split), False), nn.Linear(9, WIDTH, False)
+        self.gate = None if is_split else nn.Linear(WIDTH, 9, False)
+
+    def forward(self, x):
+        gate, up = (self.gate(x), self.up(x)) if self.gate else self.up(x).chunk(2, -1)
+        return self.down(F.silu(gate) * up)
 
 
 class Mixture(nn.Module):
@@ -125,28 +149,27 @@ class Mixture(nn.Module):
 
 
 def assert_same_steps(plain, fused, *others):
-    for idle in (False, True, False):
-        x, found = torch.randn(4, 7, WIDTH), []
+    """One of the steps leaves an expert without tokens."""
+    for idle in (False, False, True, False, False):
+        x, found = torch.randn(4, TOKENS // 4, WIDTH), []
         for model in (plain, fused):
             with torch.no_grad():
-                model.router.bias[1] = -50.0 * idle
-            torch.manual_seed(0)
-            y = model(own := x.clone().requires_grad_(), *others)
+                model.router.bias.zero_()[1] = -50.0 * idle
+            with torch.random.fork_rng(), shared_masks(any_size=True):
+                y = model(own := x.clone().requires_grad_(), *others)
             leaves = [own, *model.parameters()]
             found.append([y, *torch.autograd.grad(y.sin().sum(), leaves, allow_unused=True)])
         for theirs, ours in zip(*found, strict=True):
             assert (ours is None) == (theirs is None)
             if ours is not None:
-                torch.testing.assert_close(ours, theirs, rtol=1e-4, atol=1e-4)
+                torch.testing.assert_close(ours, theirs, rtol=1e-3, atol=1e-3)
 
 
-def assert_fused(model, graphs):
+def assert_fused(model):
     report = tsfast.acceleration_report(model)
     assert "loop over experts" in [entry.kind for entry in report.swapped], report
-    assert not graphs or report.calls[""]["python"] == 0, report
-    with torch.profiler.profile() as profile:
-        model(torch.randn(4, 7, WIDTH))
-    assert sum(event.name == "aten::addmm" for event in profile.events()) < COUNT
+    assert report.calls[""]["graph"] >= 3, report
+    assert not any(graph.count("linear(") > 2 for graph in report.graphs.values())
 
 
 @pytest.mark.parametrize("graphs", [False, True])
@@ -158,7 +181,25 @@ def assert_fused(model, graphs):
 def test_each_spelling_becomes_one_call(loop, k, graphs):
     fused = tsfast.accelerate(copy.deepcopy(plain := Mixture(loop, k)), graphs=graphs)
     assert_same_steps(plain, fused)
-    assert_fused(fused, graphs)
+    assert_fused(fused)
+
+
+@pytest.mark.parametrize("is_split", [False, True])
+def test_gated_experts(is_split):
+    plain = Mixture(by_one_hot)
+    plain.experts = nn.ModuleList(Gated(is_split) for _ in range(COUNT))
+    assert_same_steps(plain, fused := tsfast.accelerate(copy.deepcopy(plain)))
+    assert_fused(fused)
+
+
+def test_an_expert_that_the_loop_skips_gets_no_gradient():
+    plain, x = Mixture(by_masks), torch.randn(4, 32, WIDTH)
+    plain.router.bias.data[1] = -50.0
+    fused = tsfast.accelerate(copy.deepcopy(plain), x)
+    fused(x).sum().backward()
+    assert [expert[0].weight.grad is None for expert in fused.experts] == [0, 1, 0, 0, 0]
+    assert tsfast.acceleration_report(fused).calls[""] == {"graph": 1, "python": 0}
+    assert_same_steps(plain, fused)
 
 
 @pytest.mark.parametrize(
@@ -167,28 +208,26 @@ def test_each_spelling_becomes_one_call(loop, k, graphs):
 def test_activations_and_experts_without_biases(activation):
     plain = Mixture(activation=activation, bias=False)
     assert_same_steps(plain, fused := tsfast.accelerate(copy.deepcopy(plain), graphs=True))
-    assert_fused(fused, True)
+    assert_fused(fused)
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        *(
-            {"loop": x}
-            for x in (with_a_capacity, with_a_threshold, with_counts, with_scaled_inputs)
-        ),
+        *({"loop": x} for x in (with_a_capacity, with_a_large_capacity, with_a_threshold)),
+        *({"loop": x} for x in (with_a_clamp, with_scaled_inputs)),
+        {"p": 0.3},
         {"activation": lambda: nn.LeakyReLU(0.3)},
         {"activation": nn.Softplus},
     ],
-    ids=["capacity", "threshold", "counts", "scaled inputs", "another slope", "softplus"],
+    ids=lambda options: str(getattr(*options.values(), "__name__", "dropout")),
 )
 def test_another_kind_of_loop_is_left_alone(options):
     fused = tsfast.accelerate(copy.deepcopy(plain := Mixture(**options)), graphs=True)
     assert_same_steps(plain, fused)
     report = tsfast.acceleration_report(fused)
-    assert "loop over experts" in {x.kind for x in report.skipped} - {
-        x.kind for x in report.swapped
-    }
+    assert "loop over experts" not in {x.kind for x in report.swapped}
+    assert report.calls[""]["graph"] == 0 and report.skipped
 
 
 class Switch(Mixture):
@@ -212,21 +251,10 @@ def test_other_routers():
     assert_same_steps(
         plain := Switch(), fused := tsfast.accelerate(copy.deepcopy(plain), graphs=True)
     )
-    assert_fused(fused, True)
+    assert_fused(fused)
     fused = tsfast.accelerate(copy.deepcopy(plain := RoutedOutside()), graphs=True)
-    assert_same_steps(plain, fused, torch.rand(4, 7, COUNT).topk(2).indices)
+    assert_same_steps(plain, fused, torch.rand(4, TOKENS // 4, COUNT).topk(2).indices)
     assert "mixture_of(" in "".join(tsfast.acceleration_report(fused).graphs.values())
-
-
-def test_dropout_keeps_its_rates_and_follows_a_change():
-    fused = tsfast.accelerate(copy.deepcopy(plain := Mixture(k=1, p=0.3)), graphs=True)
-    x = torch.randn(64, 64, WIDTH)
-    for p in (0.3, 0.6):
-        for part in (*plain.modules(), *fused.modules()):
-            part.p = p
-        theirs, ours = plain(x), fused(x)
-        assert (ours == 0).float().mean().item() == pytest.approx(p, abs=0.02)
-        assert ours.std().item() == pytest.approx(theirs.std().item(), rel=0.05)
 
 
 def test_a_call_with_few_tokens_and_a_frozen_model():

@@ -56,7 +56,7 @@ def assert_same_step(plain, fused, x):
 def test_patterns_are_found_and_keep_their_values(kind):
     plain, fused = pair(kind)
     assert {*kind.kinds} <= {*kinds(fused)} <= {*kind.kinds, *ANYWHERE}
-    for size in (6, 5, 5, 6):
+    for size in (6, 5, 5, 6, 6):
         assert_same_step(plain, fused, batch(size))
     assert tsfast.acceleration_report(fused).calls[""]["graph"] >= 2
     for ours, theirs in zip(fused.buffers(), plain.buffers(), strict=True):

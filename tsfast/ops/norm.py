@@ -122,14 +122,10 @@ def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Te
     return _rescale(backend, x, scale, shift, dense)
 
 
-def without_affine(layer: Any, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """The scale and shift that also undo the weight and bias of a RevIN layer."""
-    return _without_affine(scale, shift, layer.affine_weight, layer.affine_bias, layer.eps)
-
-
-def _without_affine(
+def undoing_affine(
     scale: Tensor, shift: Tensor, weight: Tensor, bias: Tensor, eps: float
 ) -> tuple[Tensor, Tensor]:
+    """The scale and shift that also undo the weight and bias of a RevIN layer."""
     scale = scale / (weight + eps * eps)
     return scale, shift - bias * scale
 
@@ -139,7 +135,7 @@ def _denormalize(
     y: Tensor, scale: Tensor, shift: Tensor, weight: Tensor | None, bias: Tensor, eps: float
 ) -> Tensor:
     if weight is not None:
-        scale, shift = _without_affine(scale, shift, weight, bias, eps)
+        scale, shift = undoing_affine(scale, shift, weight, bias, eps)
     return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
 
 

@@ -1,4 +1,4 @@
-"""Gives a model's modules their dispatchers and block swaps, and takes them away again."""
+"""Gives a model's modules their dispatchers, and takes them away again."""
 
 import contextlib
 import warnings
@@ -10,12 +10,10 @@ from torch import nn
 
 from tsfast.host.private import CALL_SLOT
 from tsfast.migrations.pickles import OLD_REPORT
-from tsfast.rewrite.blocks import swap_blocks
-from tsfast.rewrite.blocks.swap import restore_class
-from tsfast.rewrite.blocks.swapped import Swapped
+from tsfast.rewrite.blocks import is_block, swaps_for
+from tsfast.rewrite.capture.trace import trace_example
 from tsfast.rewrite.dispatch import Dispatcher, children_of, install
 from tsfast.rewrite.examples import as_arguments
-from tsfast.rewrite.isolation import apart_from_the_program, keeping_randomness
 from tsfast.rewrite.options import Options
 from tsfast.rewrite.report import Report
 from tsfast.rewrite.shared import Shared
@@ -26,33 +24,48 @@ Model = TypeVar("Model", bound=nn.Module)
 class AccelerationState:
     """All that `accelerate` adds to one model. A copy of the model captures its own graphs."""
 
-    def __init__(self, model: nn.Module, options: Options) -> None:
-        self.model, self.shared = weakref.ref(model), Shared(options)
-        self.swaps: list[tuple[nn.Module, Swapped]] = []
+    def __init__(self, model: nn.Module, options: Options, has_small_masks: bool) -> None:
+        self.model, self.shared = weakref.ref(model), Shared(options, has_small_masks)
         install(model, "", self.shared)
         self.root = vars(model).get(CALL_SLOT)
 
-    def swap_blocks(self) -> None:
-        with keeping_randomness(), apart_from_the_program():
-            self.swaps = swap_blocks(self.model(), self.shared.report)
+    @classmethod
+    def of(cls, model: nn.Module, options: Options) -> "AccelerationState":
+        """A block's kernel draws our mask even for a small dropout, so then Python must as well."""
+        return cls(
+            model, options, any(x.draws for part in model.modules() for x in swaps_for(part))
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        model, report = self.model(), self.shared.report
+        model, shared = self.model(), self.shared
         state = {
-            "children": children_of(model),  # the model itself gets them only after this object
-            "swaps": self.swaps,
-            "report": Report(report.swapped, report.skipped),
-            "inherited": {*self.shared.inherited, *report.graphs},
+            # The copy of the model gets its attributes only after this object.
+            "children": children_of(model),
+            "is_block": is_block(model),
+            "report": Report(shared.report.swapped, shared.report.skipped),
+            "inherited": {*shared.inherited, *shared.report.graphs},
         }
-        return AccelerationState, (model, self.shared.options), state
+        return AccelerationState, (model, shared.options, shared.has_small_masks), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.shared.report, self.shared.inherited = state["report"], state["inherited"]
-        self.swaps = state["swaps"]
-        for layer, swapped in self.swaps:
-            swapped.install(layer, self.shared.report)
-        for name, child in state["children"].items() if self.root else ():
+        if state["is_block"] and (model := self.model()) is not None:
+            self.root = vars(model)[CALL_SLOT] = Dispatcher(model, "", self.shared, is_block=True)
+        for name, child in state["children"].items():
             install(child, name, self.shared)
+
+
+def _capture_example(module: nn.Module, args: Any, kwargs: Any) -> None:
+    """Where the module gets no graph its submodules do, as far as the example's pass gets."""
+    if isinstance(dispatcher := vars(module).get(CALL_SLOT), Dispatcher):
+        inner_calls = dispatcher.prepare(module, args, kwargs)
+    elif any(isinstance(vars(x).get(CALL_SLOT), Dispatcher) for x in module.modules()):
+        inner_calls = trace_example(module, args, kwargs).inner_calls
+    else:
+        return
+    for call in inner_calls:
+        with call.modes.applied():
+            _capture_example(call.module, call.args, call.kwargs)
 
 
 def accelerate(
@@ -74,7 +87,7 @@ def accelerate(
             their shapes are captured now, so that the first of them is fast and the report is full.
         verbose: prints `acceleration_report(model)`.
         graphs: True captures at the first call, and applies every valid rule whatever the sizes.
-            False captures nothing, and only swaps the blocks that it knows.
+            False captures only the blocks that it knows, and applies no rule.
         exclude: modules that stay exactly as they are, with all that they hold. A name is a
             module's path, the end of its path, or its class, as in `["head", "DropPath"]`.
     """
@@ -94,12 +107,11 @@ def accelerate(
     for name in set(options.exclude).difference(*found):
         raise ValueError(f"exclude names {name!r}, but no module has that path or class")
     undo_acceleration(model)
-    acceleration = vars(model)[Shared.ATTRIBUTE] = AccelerationState(model, options)
+    acceleration = vars(model)[Shared.ATTRIBUTE] = AccelerationState.of(model, options)
     with contextlib.ExitStack() as on_error:
         on_error.callback(undo_acceleration, model)
-        acceleration.swap_blocks()
-        if example_inputs is not None and isinstance(acceleration.root, Dispatcher):
-            acceleration.root.prepare(model, *as_arguments(model, example_inputs))
+        if example_inputs is not None:
+            _capture_example(model, *as_arguments(model, example_inputs))
         on_error.pop_all()
     if verbose:
         print(acceleration.shared.report)
@@ -124,5 +136,4 @@ def undo_acceleration(model: Model) -> Model:
             vars(layer).pop(name, None)
         if isinstance(vars(layer).get(CALL_SLOT), Dispatcher | None):
             vars(layer).pop(CALL_SLOT, None)
-        restore_class(layer)
     return model

@@ -1,6 +1,7 @@
 """A rewritten graph, ready to stand in for a module's call."""
 
 import logging
+import operator
 from typing import Any
 
 import torch
@@ -9,13 +10,13 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from tsfast.host import private
 from tsfast.reference.precision import HALVES
+from tsfast.rewrite.blocks import swap_blocks
 from tsfast.rewrite.capture import calls, purity, structure
 from tsfast.rewrite.capture.draws import OtherDraws, Replaying
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.isolation import apart_from_the_program
-from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.program import compile_graph
 from tsfast.rewrite.rule import Goal
@@ -38,12 +39,17 @@ class Captured:
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
         with apart_from_the_program():
+            blocks = swap_blocks(trace)
             graph = Graph(trace.graph, keeps_unused=trace.catches)
+            graph.ours.update(blocks.nodes)
+            graph.moved.update(blocks.nodes)
+            graph.calls.update(x for x in blocks.nodes if x.target is not operator.getitem)
             rewrite(graph, goal, any_size)
             copy_what_is_saved(graph)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
-        self.report, self.is_rewritten = graph.report, bool(graph.moved - graph.aliasing.untied)
-        self.saved_time, self.any_size = graph.saved_time, any_size
+        blocks.report.extend(graph.report)
+        self.report, self.is_rewritten = blocks.report, bool(graph.moved - graph.aliasing.untied)
+        self.saved_time = blocks.saved_time + graph.saved_time
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result
         self.catches, self.has_effects = trace.catches, trace.has_effects
@@ -52,7 +58,7 @@ class Captured:
         self.credit = 0  # each call that it serves adds to this, and each start in vain takes away
 
     def check(self, trace: Trace) -> None:
-        """Raises `Uncapturable` unless the graph gives what the traced call gave."""
+        """Raises `Uncapturable` unless the graph gives what the traced call gave. Use its masks."""
         evidence = trace.evidence
         values = leaves([node.meta["value"] for node in trace.graph.nodes], Value)
         is_half = any(x.dtype in HALVES for x in values)
@@ -61,7 +67,6 @@ class Captured:
             with (
                 private.without_autocast_cache(),
                 saved_tensors_hooks(lambda _: None, lambda x: x),
-                shared_masks(self.any_size),
                 Replaying(evidence.draws) as replaying,
             ):
                 outputs = self.function(*evidence.inputs)

@@ -10,16 +10,12 @@ from torch.fx import Node
 from tsfast.host import private
 from tsfast.rewrite import nodes
 from tsfast.rewrite.annotation import annotate
-from tsfast.rewrite.blocks import algebra
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.values import Modes, Value
-
-# Dynamo keeps each of these as one call, as our own capture does, for rules/legendre.py to find.
-torch.compiler.allow_in_graph([algebra.legendre_states, algebra.lowest_modes])
 
 
 def compile_backend(module: fx.GraphModule, inputs: list[Tensor], **options: Any) -> Any:

@@ -16,10 +16,12 @@ from torch.compiler import is_compiling
 
 from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, called_module, is_intercepted, own_call
+from tsfast.rewrite import blocks
 from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture.calls import Miss
 from tsfast.rewrite.capture.draws import Repeating
 from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.checkpoints import recomputing_hook
 from tsfast.rewrite.graphs import Graphs
@@ -57,9 +59,10 @@ class Dispatcher:
     freed at once and not by the next garbage collection.
     """
 
-    def __init__(self, module: nn.Module, path: str, shared: Shared, is_excluded: bool) -> None:
-        self.path, self.shared, self.is_excluded = path, shared, is_excluded
-        self.graphs = Graphs(path, shared)
+    def __init__(self, module: nn.Module, path: str, shared: Shared, is_block: bool) -> None:
+        self.path, self.shared = path, shared
+        self.is_excluded = bool(shared.options.naming(path, module))
+        self.graphs = Graphs(path, shared, is_block)
         self.module = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
         self._calls_since_graph, self._turn = 0, _Turn.ONCE_THEY_RECUR
@@ -81,7 +84,7 @@ class Dispatcher:
         if shared.has_ended and not self._repeats_an_earlier_call(module, args, kwargs, hook):
             return own_call(module)(*args, **kwargs)
         shared.note_call()
-        with shared_masks(shared.any_size):
+        with shared_masks(shared.has_small_masks):
             # A shallow copy shares the slot, as under `DataParallel`.
             if module is not self.module() or _thread.turn is _Turn.NEVER:
                 return own_call(module)(*args, **kwargs)
@@ -209,19 +212,14 @@ class Dispatcher:
             self._leave_if_useless(module)
         return result
 
-    def prepare(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        """Captures ahead of the call; or else the submodules, as far as the example's pass gets."""
+    def prepare(self, module: nn.Module, args: Any, kwargs: Any) -> list[ModuleCall]:
+        """Captures ahead of the call. If that fails, returns the calls that the module makes."""
         call = None if self.is_excluded else _described(module, args, kwargs)
         if call is None or not call.tensors:
-            return
+            return []
         self.shared.report.calls[self.path] = self._counts
-        with shared_masks(self.shared.any_size):
-            inner_calls = self.graphs.capture_example(module, call)
-        for inner in inner_calls:
-            dispatcher = vars(inner.module).get(CALL_SLOT)
-            if isinstance(dispatcher, Dispatcher):
-                with inner.modes.applied():
-                    dispatcher.prepare(inner.module, inner.args, inner.kwargs)
+        with shared_masks(self.shared.has_small_masks):
+            return self.graphs.capture_example(module, call)
 
     def _leave_if_useless(self, module: nn.Module) -> None:
         """One of torch's single layers that no rule changes is faster with no dispatcher at all."""
@@ -240,13 +238,15 @@ def install(module: nn.Module, path: str, shared: Shared, is_ours: bool = False)
     """Gives a dispatcher to each module in it. tsfast's own layers fuse their parts themselves."""
     present, children = vars(module).get(CALL_SLOT), children_of(module)
     is_compiled = not isinstance(present, Dispatcher | None) or "_orig_mod" in children
-    if is_compiled or isinstance(module, torch.jit.ScriptModule) or shared.options.graphs is False:
+    if is_compiled or isinstance(module, torch.jit.ScriptModule):
         return
     home = type(module).__module__.partition(".")[0]
     is_ours = home == "tsfast" or (is_ours and home == "torch")
     is_excluded = bool(shared.options.naming(path, module))
-    if (is_excluded or not is_ours) and (present is None or present.module() is not module):
-        vars(module)[CALL_SLOT] = Dispatcher(module, path, shared, is_excluded)
+    is_block = "_modules" in vars(module) and blocks.is_block(module)
+    is_wanted = not is_ours and (shared.options.graphs is not False or is_block)
+    if (is_excluded or is_wanted) and (present is None or present.module() is not module):
+        vars(module)[CALL_SLOT] = Dispatcher(module, path, shared, is_block)
     for name, child in {} if is_excluded else children.items():
         install(child, f"{path}.{name}".lstrip("."), shared, is_ours)
 

@@ -12,7 +12,7 @@ from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.inputs import Inputs
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
-from tsfast.rewrite.capture.watching import InnerCall
+from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
 from tsfast.rewrite.isolation import is_strict
@@ -30,8 +30,8 @@ _MOST_CREDIT, _CREDIT_FOR_A_MISS, _HITS_THAT_PAY = 8, 4, 32
 class Graphs:
     """They are kept by signature. Those of one signature differ in their guards."""
 
-    def __init__(self, path: str, shared: Shared) -> None:
-        self.path, self.shared = path, shared
+    def __init__(self, path: str, shared: Shared, is_block: bool) -> None:
+        self.path, self.shared, self.is_block = path, shared, is_block
         self.has_rewritten = False
         self._cache = SignatureCache[list[Captured]](shared.budget, _MOST_SIGNATURES)
         self._sizes = ranges.SeenSizes()
@@ -79,6 +79,7 @@ class Graphs:
             is_known = call.title(self.path) in shared.inherited
             at_once = is_known or mode in shared.expected_modes
         at_once = (is_first and at_once) or shared.any_size or self._failures > 0
+        at_once |= self.is_block and not self.has_seen(call)  # it gains too much to wait
         if self._cache.is_due(call.signature, at_once and not self._has_no_range(call), is_first):
             return True
         rows = self._sizes.note(call)
@@ -120,7 +121,7 @@ class Graphs:
         self._take(call, rows, found if isinstance(found, Uncapturable) else [found], start)
         return result
 
-    def capture_example(self, module: nn.Module, call: Call) -> list[InnerCall]:
+    def capture_example(self, module: nn.Module, call: Call) -> list[ModuleCall]:
         """Returns the calls that the module makes, if it gets no graph itself."""
         if any(graph.inputs(call.tensors) is not None for graph in self.fitting(call)):
             return []
@@ -156,17 +157,18 @@ class Graphs:
     def _rewritten(
         self, traces: list[Trace], call: Call, rows: range | None
     ) -> list[Captured] | Uncapturable:
-        graphs, cost = [], sum(map(_cost_of, traces)) * (2 if rows else 1)
-        self._cache.charge(cost)
+        goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
+        self._cache.charge(sum(map(_cost_of, traces)) * (2 if rows else 1))
+        graphs = []
         try:
             for trace in traces:
                 if rows:
-                    graphs.append(ranges.graph_for(trace, call, rows, self.shared.any_size))
+                    graphs.append(ranges.graph_for(trace, call, rows, goal, self.shared.any_size))
                 else:
-                    graphs.append(Captured(trace, Goal.EAGER, self.shared.any_size))
+                    graphs.append(Captured(trace, goal, self.shared.any_size))
                 graphs[-1].check(trace)
         except Uncapturable as refusal:
-            refusal.path = self.path
+            refusal.path = refusal.path or self.path
             return refusal.with_traceback(None)
         except Exception:  # someone else's code, in a form that nothing here foresaw
             if is_strict():

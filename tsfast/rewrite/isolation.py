@@ -5,7 +5,6 @@ import copy
 import os
 import random
 import sys
-import threading
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -37,24 +36,10 @@ def keeping_randomness() -> Iterator[None]:
             numpy.random.set_state(states[1])
 
 
-class _Thread(threading.local):
-    is_apart = False
-
-
-_thread = _Thread()
-
-
-def is_apart() -> bool:
-    """Whether this thread is running a check of tsfast's own, and not the user's program."""
-    return _thread.is_apart
-
-
 @contextlib.contextmanager
 def apart_from_the_program() -> Iterator[None]:
     """Gradients are on and autocast is off, and no capture or checkpoint sees what runs."""
     with contextlib.ExitStack() as stack:
-        stack.callback(setattr, _thread, "is_apart", _thread.is_apart)
-        _thread.is_apart = True
         stack.enter_context(private.without_call_tracer())
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.enable_grad())

@@ -7,6 +7,7 @@ twice, then that program holds no size.
 """
 
 import collections
+import copy
 import dataclasses
 from typing import Any
 
@@ -93,10 +94,13 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
                 )
                 if question.function(*args, **kwargs) != question.answer:
                     raise Uncapturable(_DEPENDS)
-    return dataclasses.replace(trace, graph=graph)
+    steps, calls = [twins[x] for x in trace.steps], [*map(copy.copy, trace.module_calls)]
+    for call in calls:
+        call.args, call.kwargs = map_arg((call.args, call.kwargs), twins.__getitem__)
+    return dataclasses.replace(trace, graph=graph, steps=steps, module_calls=calls)
 
 
-def graph_for(trace: Trace, call: Call, rows: range, any_size: bool) -> Captured:
+def graph_for(trace: Trace, call: Call, rows: range, goal: Goal, any_size: bool) -> Captured:
     """It serves this call with any such number of rows. Raises `Uncapturable`."""
     if not all(map(_has_rows_outermost, call.tensors)):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")
@@ -104,7 +108,7 @@ def graph_for(trace: Trace, call: Call, rows: range, any_size: bool) -> Captured
         ends = [_resized(trace, len(call.tensors), count) for count in (rows[0], rows[-1])]
     except Exception:  # such as a size that no longer fits a weight's
         raise Uncapturable(_DEPENDS) from None
-    fewest, most = (Captured(end, Goal.EAGER, any_size) for end in ends)
+    fewest, most = (Captured(end, goal, any_size) for end in ends)
     if not most.is_same_program(fewest):
         raise Uncapturable(_DEPENDS)
     return most

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 from tsfast.host.tables import markdown_table
 
-OTHER_MASKS = "dropout keeps its rate, but draws other masks"
-
 
 class Entry(NamedTuple):
     """A module's path or a line of its code, what it looked like, and a remark or the reason."""

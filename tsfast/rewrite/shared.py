@@ -17,8 +17,9 @@ Mode = tuple[bool, bool]  # a module's `training`, and whether gradients are on
 class Shared:
     ATTRIBUTE = "_tsfast_acceleration"  # of the model
 
-    def __init__(self, options: Options) -> None:
+    def __init__(self, options: Options, has_small_masks: bool) -> None:
         self.options, self.any_size = options, bool(options.graphs)
+        self.has_small_masks = has_small_masks or self.any_size  # see `shared_masks`
         self.report, self.lock = Report(), threading.RLock()
         self.budget = Budget(_ALLOWANCE * (20 if self.any_size else 1))
         self.recomputations = Recomputations()

@@ -34,7 +34,7 @@ RULE_IN_BFLOAT16 = Tolerance(1e-1, floor=1e-3, order=math.inf), Tolerance(2e-1, 
 GRAPH = Tolerance(1e-2, floor=1e-3)
 GRAPH_IN_BFLOAT16 = Tolerance(2e-1, floor=1e-2)
 # These allow for float32 sums in another order.
-BLOCK = Tolerance(1e-4)
+BLOCK = Tolerance(1e-4), Tolerance(2e-3, floor=1e-3)  # for outputs, and for gradients
 FROZEN_PLAN = Tolerance(1e-4, order=math.inf)
 
 

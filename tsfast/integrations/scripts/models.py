@@ -21,9 +21,8 @@ from tsfast.host.private import CALL_SLOT, own_call
 from tsfast.integrations.adapters import Adapters
 from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
-from tsfast.rewrite.blocks.swap import restore_class
 from tsfast.rewrite.dispatch import Dispatcher, install
-from tsfast.rewrite.isolation import is_apart, is_strict
+from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.options import Options
 from tsfast.rewrite.shared import Shared
 
@@ -67,14 +66,13 @@ class _Finder:
         if known:  # it has a new submodule
             install(model, "", known.shared)
         elif next(model.parameters(), None) is not None:
-            acceleration = self._accelerations[id(model)] = AccelerationState(
+            acceleration = self._accelerations[id(model)] = AccelerationState.of(
                 model, self._options()
             )
             acceleration.shared.on_call = self._summary.note_call
             acceleration.shared.expected_modes.add((True, True))
             self._summary.add_model(model, acceleration.shared.report)
             try:
-                acceleration.swap_blocks()
                 self._adapters.install_for(model)
             except Exception:  # someone else's code, in a form that nothing here foresaw
                 if is_strict():
@@ -92,10 +90,6 @@ class _Finder:
             shared.has_ended = True
             ending.update([] if shared.recomputations.are_pending() else [shared])
             parts += [] if model is None else model.modules()
-            for layer, _ in (
-                [] if model is None or Shared.ATTRIBUTE in vars(model) else acceleration.swaps
-            ):
-                restore_class(layer)
         for part in parts:
             slot = vars(part).get(CALL_SLOT)
             if slot is None or (isinstance(slot, Dispatcher) and slot.shared in ending):
@@ -115,7 +109,7 @@ def accelerating_models(summary: Summary, options: Callable[[], Options]) -> Ite
         finder = _Finder(summary, stack.enter_context(Adapters(summary.notes)), options)
 
         def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-            if is_compiling() or private.is_intercepted() or is_apart():
+            if is_compiling() or private.is_intercepted():
                 return own_call(module)(*args, **kwargs)
             if private.backward_pass_number() >= 0:  # it must repeat a forward pass that had none
                 return own_call(module)(*args, **kwargs)

@@ -1,140 +1,291 @@
-"""A mixture of experts, written as a loop over a `ModuleList` of MLPs."""
+"""A loop that gives each expert the tokens that chose it, as one call of `moe_mlp`.
 
-import contextvars
-import functools
-from collections.abc import Callable, Iterator
-from typing import Any
+The loop's nodes select by a router's indices, and scatter their results into one tensor. They are
+probed on a made-up routing, which the user's code never sees. Where that code has asked whether an
+expert has tokens, the graph goes on checking for the same answer.
+"""
+
+import collections
+import itertools
+import math
+import re
+from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch.fx import Node
 
-from tsfast.host import private
-from tsfast.rewrite.blocks.expert_loop import ExpertLoop, routed_indices
-from tsfast.rewrite.blocks.swap import Calls, Swap, Unfit, is_served
-from tsfast.rewrite.capture.calls import name_of
+from tsfast import ops
+from tsfast.rewrite import nodes
+from tsfast.rewrite.aliasing import memories
+from tsfast.rewrite.blocks import probing
+from tsfast.rewrite.blocks.probing import Probe, is_real, name_of
+from tsfast.rewrite.blocks.swap import Replacements, Unfit
+from tsfast.rewrite.capture import calls
+from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.tracing import lists_modules
+from tsfast.rewrite.nodes import first, is_tensor, value
+from tsfast.rewrite.report import Entry
+from tsfast.runtime.compare import BLOCK, compare
 
-_is_probed = contextvars.ContextVar("is_probed", default=False)
-
-
-def _is_mlp(module: nn.Module) -> bool:
-    holders = [part for part in module.modules() if part._parameters]
-    return [type(part) for part in holders] == [nn.Linear] * 2
-
-
-def _experts_of(layer: nn.Module) -> tuple[str, nn.ModuleList] | None:
-    lists = [(name, x) for name, x in layer._modules.items() if type(x) is nn.ModuleList]
-    found = [(name, x) for name, x in lists if len(x) > 1 and all(map(_is_mlp, x))]
-    return max(found, key=lambda item: len(item[1]), default=None)
-
-
-def _mentions_routing(module: nn.Module) -> bool:
-    methods = [x for x in vars(type(module)).values() if hasattr(x, "__code__")]
-    return any({"topk", "argmax"} & {*method.__code__.co_names} for method in methods)
+KIND = "loop over experts"
+_SELECTING = ("any", "nonzero", "unique", "one_hot", "bool", "scatter", "index_add", "index_put")
+_ACTIVATIONS = ("relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu")
+_CONSTANT = re.compile("(new_)?(zeros|ones|full)(_like)?|arange")
 
 
-def _given_indices(args: tuple[Any, ...]) -> tuple[Tensor, int] | None:
-    """The choices of a router outside the module, and their number for each token."""
-    tensors = [x for x in args if isinstance(x, Tensor)]
-    indices = [x for x in tensors if x.dtype is torch.int64 and x.dim()]
-    if len(indices) != 1 or not tensors[0].is_floating_point() or not tensors[0].numel():
+def has_experts(layer: nn.Module) -> bool:
+    return lists_modules(layer) and any("expert" in name.lower() for name in layer._modules)
+
+
+class Routing(NamedTuple):
+    """How a loop uses the router's indices and its gates."""
+
+    k: int
+    experts: tuple[int, ...] | None  # those that it calls; None if the indices can name no others
+    gates: str = "none"  # or "by slot", or "by expert"
+    skips_negative_gates: bool = False
+
+
+def _renumbered(indices: Tensor, experts: tuple[int, ...], path: str) -> Tensor:
+    """Where each index is among the experts. A token may choose each of them once."""
+    chosen = indices[..., None] == indices.new_tensor(experts)
+    calls.expect(bool(chosen.any(2).all() and (chosen.sum(1) < 2).all()), True, path)
+    return chosen.int().argmax(2)
+
+
+def mixture_of(
+    x: Tensor, gates: Tensor, indices: Tensor, layers: Any, activation: str, gate_half: int | None,
+    routing: Routing, path: str,
+) -> Tensor:  # fmt: skip
+    """`layers` lists the experts' w1, b1, w2, b2 and w_gate. A w1 may hold the gate as one half."""
+    indices = indices.reshape(-1, routing.k).long()
+    x = x.reshape(len(indices), -1)
+    gates = x.new_ones(indices.shape) if routing.gates == "none" else gates.reshape(len(x), -1)
+    gates = gates.gather(1, indices) if routing.gates == "by expert" else gates
+    gates = gates.relu() if routing.skips_negative_gates else gates
+    indices = indices if routing.experts is None else _renumbered(indices, routing.experts, path)
+    w1, b1, w2, b2, w_gate = (None if part[0] is None else torch.stack(part) for part in layers)
+    if gate_half is not None:
+        w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * gate_half]  # type: ignore[union-attr]
+    return ops.moe_mlp(x, gates, indices, w1, b1, w2, b2, activation=activation, w_gate=w_gate)
+
+
+def added_to(y: Tensor, start: Tensor | None, shape: Any, dtype: torch.dtype) -> Tensor:
+    y = y.view(shape).to(dtype)
+    return y if start is None else start + y
+
+
+def _is_selection(node: Node) -> bool:
+    """Whether its size depends on values."""
+    return "selection" in node.meta
+
+
+def _is_scatter(node: Node) -> bool:
+    is_fixed = not _is_selection(node) and name_of(node) in ("setitem", "index_add", "index_put")
+    return is_fixed and any(map(_is_selection, node.all_input_nodes))
+
+
+def _is_choice(node: Node) -> bool:
+    if not is_tensor(node) or nodes.dtype(node) not in (torch.int64, torch.int32):
+        return False
+    source = first(node) if name_of(node) == "getitem" else node
+    return node.op == "placeholder" or name_of(source) in ("topk", "max", "argmax")
+
+
+def _indices_for(scatter: Node) -> Node | None:
+    selections = [x for x in scatter.all_input_nodes if _is_selection(x)]
+    return max(filter(_is_choice, nodes.upstream(selections, lambda _: False)), default=None)
+
+
+def _may_hide(node: Node, indices: Node) -> bool:
+    """Whether it could do, at some routing, what no random one shows. A capacity is such a case."""
+    name, source = name_of(node), first(node)
+    if name == "getitem" and _is_selection(source):
+        items = node.args[1] if isinstance(node.args[1], tuple) else node.args[1:]
+        cuts = [x for x in items if type(x) is slice and x != slice(None)]
+        return any(x.stop != (x.start or 0) + 1 for x in cuts)
+    if name == "eq":
+        return value(indices).memory not in set().union(*map(memories, node.all_input_nodes))
+    if name in ("gt", "greater"):
+        return node.args[1:] != (0,)
+    if name == "where":
+        return len(node.args) + len(node.kwargs) > 1
+    return (name not in _SELECTING and not probing.is_smooth(node)) or name == "detach"
+
+
+def _activation(node: Node) -> str | None:
+    if not _is_selection(node) or name_of(node) not in _ACTIVATIONS:
         return None
-    k, rest = divmod(indices[0].numel(), tensors[0].numel() // tensors[0].shape[-1])
-    return (indices[0], k) if k and not rest else None
+    return "gelu_tanh" if "tanh" in (*node.args[1:], *node.kwargs.values()) else name_of(node)
 
 
-def _first_experts(indices: Tensor, k: int) -> Tensor:
-    return torch.arange(k, device=indices.device).repeat(indices.numel() // k).view(indices.shape)
+class _Expert(NamedTuple):
+    layers: tuple[Any, ...]  # as `mixture_of` takes them
+    activation: str
+    gate_half: int | None
 
 
-class _Probing(TorchFunctionMode):
-    """Switches dropout off. With `skewed`, all tokens choose the first experts.
-
-    That shows any limit on an expert's tokens, and whether an idle expert gets a gradient.
-    """
-
-    def __init__(self, count: int, skewed: bool) -> None:
-        super().__init__()
-        self.count, self.skewed = count, skewed
-
-    def __enter__(self) -> Any:
-        self._token = _is_probed.set(True)
-        return super().__enter__()
-
-    def __exit__(self, *error: Any) -> None:
-        _is_probed.reset(self._token)
-        super().__exit__(*error)
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if func is F.dropout:
-            return args[0]
-        result, name = func(*args, **(kwargs or {})), name_of(func)
-        indices = routed_indices(name, args, result, self.count) if self.skewed else None
-        if indices is None:
-            return result
-        first = _first_experts(indices, indices.shape[-1] if name == "topk" else 1)
-        return first if result is indices else type(result)((result.values, first))
+def _expert(steps: list[Node]) -> _Expert:
+    """From the nodes of one call of it."""
+    linears, activations = (
+        [x for x in steps if name_of(x) == "linear"],
+        [*filter(_activation, steps)],
+    )
+    if len(activations) != 1 or len(linears) not in (2, 3):
+        raise Unfit("its experts are not MLPs with a usual activation")
+    *ups, down = linears
+    gate, half = first(activations[0]), None
+    if piece := nodes.piece(gate):
+        gate, half = piece[0], int(piece[2].start > 0)
+    up = next((x for x in ups if x is not gate), gate)
+    given: list[Any] = [nodes.arguments(x) for x in (up, down, gate)]
+    layers = [given[i][name] for i in (0, 1) for name in ("weight", "bias")]
+    w_gate = given[2]["weight"] if len(ups) == 2 else None
+    return _Expert((*layers, w_gate), _activation(activations[0]) or "", half)
 
 
-class Experts(Swap):
-    kind = "loop over experts"
-    gradient_tolerance = 5e-2  # an expert may have few tokens, and one ReLU that flips shows
-    skips_idle = True
+class _Loop:
+    def __init__(self, indices: Node, scatters: list[Node], done: Replacements) -> None:
+        self.indices, self.scatters, self.done = indices, scatters, done
+        self.path, self.start, self.last = (
+            scatters[0].meta["path"],
+            first(scatters[0]),
+            scatters[-1],
+        )
+        self.result = self.last if is_tensor(self.last) else first(self.last)
+        self.routed = {indices}
+        for node in nodes.upstream(scatters, lambda x: x < indices):
+            self.routed.update([node] if self.routed.intersection(node.all_input_nodes) else [])
+        self.steps = nodes.upstream(scatters, self._is_given)
 
-    @classmethod
-    def matches(cls, layer: Any) -> bool:
-        found = _experts_of(layer)
-        parts = (layer, *layer.children())
-        return bool(found and ("expert" in found[0].lower() or any(map(_mentions_routing, parts))))
+    def _is_given(self, node: Node) -> bool:
+        """Whether the probe makes up its value."""
+        if node is self.indices or node.op == "placeholder":
+            return True
+        is_view = nodes.is_view(node) and is_tensor(first(node)) and not node.meta["writes"]
+        is_view = is_view and probing.is_smooth(node) and name_of(node) != "detach"
+        return not (node in self.routed or is_view or _CONSTANT.fullmatch(name_of(node)))
 
-    @classmethod
-    def probes(cls, layer: Any) -> Iterator[Calls]:
-        return iter(())  # its arguments are known only at its first call
+    def _check_steps(self) -> None:
+        suspects = [x for x in self.steps if not _activation(x) and _may_hide(x, self.indices)]
+        if any(name_of(x) == "dropout" for x in suspects):
+            raise Unfit("one kernel would draw other masks than its experts' dropouts do")
+        probing.check_operators(map(name_of, suspects), {})
+        totals, begin = {self.start, *self.scatters}, min(filter(_is_selection, self.steps))
+        shared, inside = set().union(*map(memories, totals)), set(self.steps)
+        for node in self.done.trace.graph.nodes:
+            is_during = begin < node < self.last and node not in inside
+            reads = not totals.isdisjoint(node.all_input_nodes) and node not in inside
+            is_alias = node < self.last and node not in totals and memories(node) & shared
+            is_early = reads and self.scatters[0] < node < self.last
+            if is_alias or is_early or (is_during and node.meta["writes"]):
+                raise Unfit("its loop also does something else with its tensors")
+        if self.start.op == "placeholder" or not all(first(x) in totals for x in self.scatters):
+            raise Unfit("its loop does not add the experts' results to one tensor of its own")
 
-    @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
-        given = _given_indices(args)
-        skewed = tuple(_first_experts(*given) if given and x is given[0] else x for x in args)
-        return [[args], [skewed]] if given else [[args]]
+    def _experts(self) -> dict[int, _Expert]:
+        """By the number in their path. A loop over slots calls each of them several times."""
+        found: dict[int, _Expert] = {}
 
-    @classmethod
-    def modes(cls, layer: Any) -> list[Callable[[], TorchFunctionMode]]:
-        count = len(_experts_of(layer)[1])  # type: ignore[index]
-        return [functools.partial(_Probing, count, skewed) for skewed in (True, False)]
+        def number_of(node: Node) -> int | None:
+            digits = re.search(r"\d+", node.meta["path"].removeprefix(self.path))
+            return int(digits[0]) if digits else None
 
-    @classmethod
-    def variants(cls) -> tuple[type[Swap], ...]:
-        return Experts, ExpertsThatAllRun
+        for number, steps in itertools.groupby(filter(_is_selection, self.steps), number_of):
+            if number is not None and found.setdefault(number, one := _expert([*steps])) != one:
+                raise Unfit("its experts are not MLPs with a usual activation")
+        if any(number_of(x) is None for x in self.steps if _activation(x)):
+            raise Unfit("its loop has an activation outside the experts")
+        if len({(x.activation, x.gate_half) for x in found.values()}) != 1:
+            raise Unfit("its experts are not MLPs of one kind")
+        return dict(sorted(found.items()))
 
-    @classmethod
-    def run(cls, layer: Any, *args: Any) -> Any:
-        if torch.compiler.is_compiling() or private.dispatch_modes() or private.is_transformed():
-            return NotImplemented
-        experts = _experts_of(layer)[1]  # type: ignore[index]
-        weight = next(experts.parameters())
-        if private.jit_is_tracing() or private.any_autocast() or not is_served(weight, 2):
-            return NotImplemented
-        if tracer := private.call_tracer():
-            tracer.state.mention(["p"])  # the rates become constants of the graph
-        loop = ExpertLoop(experts, cls.skips_idle, drops=not _is_probed.get())
-        if given := _given_indices(args):
-            loop.route(*given)
+    def _probed(self, experts: list[int], k: int) -> Probe:
+        """On a routing in which each expert has tokens in each slot."""
+        probe, like = Probe(self.done), value(self.indices)
+        places = torch.rand(like.count // k, len(experts), generator=probe.generator).argsort(1)
+        every = torch.arange(len(experts))
+        if len(places) < len(experts) or k > len(experts):
+            raise Unfit("it has fewer tokens than experts")
+        places[: len(experts)] = (every[:, None] + every) % len(experts)
+        routing = torch.tensor(experts)[places[:, :k]].view(like.sizes)
+        probe.values[self.indices] = routing.to(like.device, like.dtype)
+        if self.start not in self.steps:
+            self.first_total = probe[self.start].clone()
+        probe.run(self.steps)
+        return probe
+
+    def _proved(self, experts: dict[int, _Expert]) -> tuple[Any, Node | None]:
+        """The arguments of `mixture_of`, and what its result is added to."""
+        tokens = math.prod(nodes.sizes(self.result)[:-1])
+        k, numbers = nodes.count(self.indices) // tokens, tuple(experts)
+        probe, one = self._probed(list(numbers), k), experts[numbers[0]]
+        scores = first(first(self.indices) if name_of(self.indices) == "getitem" else self.indices)
+        is_complete = scores is not None and numbers == tuple(range(nodes.sizes(scores)[-1]))
+        skips = any(name_of(x) in ("gt", "greater") and is_real(first(x)) for x in self.steps)
+        routing = Routing(k, None if is_complete else numbers, "none", skips)
+        layers = [list(part) for part in zip(*(x.layers for x in experts.values()), strict=True)]
+        fixed = [x for x in sorted(probe.values) if is_tensor(x) and not _is_selection(x)]
+        widths = collections.defaultdict(list)
+        for x in fixed:
+            if is_real(x) and not value(x).is_weight and x not in (self.start, *self.scatters):
+                widths[nodes.count(x) / tokens].append(x)
+        gates = [(x, "by slot") for x in widths[k]] + [(self.indices, "none")]
+        gates += [(x, "by expert") for n, found in widths.items() for x in found if n > numbers[-1]]
+        starts = (
+            [None] if name_of(self.start).endswith(("zeros", "zeros_like")) else [self.start, None]
+        )
+        for x, (gate, form) in itertools.product(widths[nodes.sizes(layers[0][0])[1]], gates):
+            args = x, gate, self.indices, layers, *one[1:], routing._replace(gates=form), self.path
+            y = probe.call(mixture_of, args).view(probe[self.result].shape)
+            for start in starts:
+                total = y if start is None else y + self.first_total
+                if not compare(total, probe[self.result], BLOCK[0]):
+                    return args, start
+        raise Unfit("its output differs from the kernel's")
+
+    def replace(self) -> None:
+        self._check_steps()
+        modes = probing.checked_modes(self.steps)
         try:
-            with loop:
-                result = getattr(layer, "tsfast_original", type(layer)).forward(layer, *args)
-            if not loop.is_done and (loop.has_pretended or _is_probed.get()):
-                raise Unfit(
-                    "no loop was found that adds each token's chosen experts, by masks or indices"
-                )
-        except Unfit:
-            if _is_probed.get():
-                raise
-            return NotImplemented
-        return result
+            args, start = self._proved(self._experts())
+        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError, ZeroDivisionError):
+            raise Unfit("it does not have the parts or the sizes that such a loop has") from None
+        saves = set().union(*(x.meta.get("saves", ()) for x in self.steps))
+        like, after = value(self.result), self.last.next
+        with self.done.trace.graph.inserting_before(after):
+            y = self.done.add(mixture_of, args, self.result, modes=modes, saves=saves)
+            total = self.done.add(added_to, (y, start, like.sizes, like.dtype), self.result)
+        for old in {
+            self.result,
+            *(x for x in (self.start, *self.scatters) if like.memory in memories(x)),
+        }:
+            self.done.redirect(old, total, lambda user: user >= after)
+        gone = set[Node]()
+        for node in reversed(self.steps):
+            is_replaced = node in self.scatters or _is_selection(node) or not node.meta["writes"]
+            gone.update([node] if is_replaced and gone.issuperset(node.users) else [])
+        self.done.erase(sorted(gone))
 
 
-class ExpertsThatAllRun(Experts):
-    """The loop also calls an expert that has no tokens, which then gets a gradient of zero."""
-
-    skips_idle = False
+def replace_loops(done: Replacements) -> None:
+    """Raises `Uncapturable` if a size still depends on values, other than in a check."""
+    graph, reason = done.trace.graph, calls.DEPENDS_ON_VALUES
+    for indices, scatters in itertools.groupby(
+        list(filter(_is_scatter, graph.nodes)), _indices_for
+    ):
+        if indices is not None:
+            loop = _Loop(indices, list(scatters), done)
+            try:
+                loop.replace()
+            except Unfit as unfit:
+                reason = f"its {KIND} fits no kernel: {unfit}"
+                break
+            done.report.swapped.append(Entry(loop.path, KIND, ""))
+    for node in filter(_is_selection, graph.nodes):
+        is_checked = all(_is_selection(x) or name_of(x).startswith("expect") for x in node.users)
+        if not is_checked or name_of(node) == "linear":
+            refusal = Uncapturable(reason)
+            refusal.place, refusal.path = node.meta["selection"], node.meta["path"]
+            raise refusal

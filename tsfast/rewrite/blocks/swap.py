@@ -1,100 +1,114 @@
-"""What the replacement of a whole module declares."""
+"""What the replacement of a whole module declares, and what it is given."""
 
-from collections.abc import Callable, Iterator
+import inspect
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
-import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch.fx import Node
+from torch.fx.node import map_arg
 
-from tsfast import ops
-from tsfast.backends import select
-
-Calls = list[tuple[Any, ...]]
+from tsfast.rewrite import nodes
+from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.capture.watching import ModuleCall
+from tsfast.rewrite.costs import time_in_torch
+from tsfast.rewrite.graph import Call
+from tsfast.rewrite.report import Report
 
 
 class Unfit(Exception):
     """A module turns out not to be what a swap stands for. The message says why."""
 
 
-class _SameMasks(TorchFunctionMode):
-    """Gives torch's dropout our random bits, so that its rate and its place are compared too."""
+class Block:
+    """One call of a module. `args` has its arguments in order, with nodes for the tensors."""
 
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        if func is F.dropout and not kwargs["inplace"]:
-            return args[0] * ops.dropout(torch.ones_like(args[0]), kwargs["p"], kwargs["training"])
-        return func(*args, **kwargs)
+    def __init__(self, call: ModuleCall, trace: Trace) -> None:
+        self.layer: Any = call.module
+        self.steps = trace.steps[call.start : call.stop]
+        try:
+            bound = inspect.signature(self.layer.forward).bind(*call.args, **call.kwargs)
+        except (TypeError, ValueError):
+            raise Unfit("a hook changes its arguments") from None
+        bound.apply_defaults()
+        self.args: tuple[Any, ...] = bound.args
+        self.rates = [rate for rate in map(nodes.dropout_rate, self.steps) if rate]
+
+    def tensors(self, *ranks: int) -> list[Node]:
+        """Its leading arguments, which must have these numbers of axes."""
+        found = self.args[: len(ranks)]
+        if [nodes.is_tensor(x) and nodes.rank(x) for x in found] != [*ranks]:
+            raise Unfit("it does not take the arguments that such a block usually takes")
+        return list(found)
 
 
 class Swap:
-    """A replacement. It is never instantiated: `layer` is always the user's own module."""
+    """A replacement. Names of classes play no part in it."""
 
     kind: ClassVar[str]
-    replaces_children: ClassVar[bool] = True
-    gradient_tolerance: ClassVar[float] = 1e-4
     note: ClassVar[str] = ""
+    accounts_for: ClassVar[dict[str, int]] = {}  # the most of each operator that is not smooth
+    draws: ClassVar[bool] = False  # whether it holds the block's dropouts
 
-    @classmethod
-    def matches(cls, layer: Any) -> bool:
-        """Whether the module has the parts that `run` reads. Names of classes play no part."""
+    def matches(self, layer: Any) -> bool:
+        """Whether the module has the parts that `guesses` reads."""
         raise NotImplementedError
 
-    @classmethod
-    def probes(cls, layer: Any) -> Iterator[Calls]:
-        """Sequences of calls, as positional arguments, that would tell a variant from the usual."""
+    def guesses(self, block: Block) -> Iterator[Call]:
+        """Calls on the block's arguments and the module's tensors. Each gives a tensor, or a tuple
+        that holds every value of the block's that is used afterwards."""
         raise NotImplementedError
 
-    @classmethod
-    def replayed(cls, args: tuple[Any, ...]) -> list[Calls]:
-        """The probes for the first real call. A few samples show its sizes and values."""
-        return [[tuple(x[:2] if isinstance(x, Tensor) and x.dim() else x for x in args)]]
-
-    @classmethod
-    def modes(cls, layer: Any) -> list[Callable[[], TorchFunctionMode]]:
-        """Each probe runs once under each of these."""
-        return [_SameMasks]
-
-    @classmethod
-    def variants(cls) -> tuple[type["Swap"], ...]:
-        """The swaps among which the first real call decides."""
-        return (cls,)
-
-    @classmethod
-    def run(cls, layer: Any, *args: Any) -> Any:
-        """The result by tsfast's ops, or NotImplemented for a call that they do not cover."""
-        raise NotImplementedError
+    def scales(self, block: Block) -> Sequence[float]:
+        """Of the random inputs."""
+        return [1.0]
 
 
-def has(layer: Any, *names: str) -> bool:
+class Replacements:
+    """The calls that stand for blocks in a trace's graph."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.report, self.saved_time = trace, Report(), 0.0
+        self.nodes: list[Node] = []
+        inputs = [node for node in trace.graph.nodes if node.op == "placeholder"]
+        self.of_model = dict(zip(reversed(inputs), reversed(trace.values), strict=False))
+        self._placeholders = {id(x): node for node, x in self.of_model.items()}
+
+    def node_of(self, x: Any) -> Any:
+        """The input that stands for one of the model's tensors. Other values stand for themselves."""
+        if isinstance(x, Tensor) and id(x) not in self._placeholders:
+            raise Unfit("it does not use its weights as such a block usually does")
+        return self._placeholders[id(x)] if isinstance(x, Tensor) else x
+
+    def add(self, function: Callable[..., Any], args: Any, like: Node, **meta: Any) -> Node:
+        """A call at the graph's present place of insertion, with the result that `like` had."""
+        node = self.trace.graph.call_function(function, tuple(args))
+        node.meta = {
+            **nodes.result_meta(like),
+            "writes": [],
+            "saves": set(),
+            "draws": False,
+            **meta,
+        }
+        self.nodes.append(node)
+        return node
+
+    def redirect(self, old: Node, new: Node, is_later: Callable[[Node], bool]) -> None:
+        """Also in what later nodes write to, and in the arguments of later blocks."""
+
+        def redirected(held: Any) -> Any:
+            return map_arg(held, lambda x: new if x is old else x)
+
+        for user in old.replace_all_uses_with(new, is_later):
+            user.meta["writes"] = list(redirected(user.meta["writes"]))
+        for call in self.trace.module_calls:
+            call.args, call.kwargs = redirected((call.args, call.kwargs))
+
+    def erase(self, replaced: Sequence[Node]) -> None:
+        self.saved_time += time_in_torch(replaced) / 2
+        for node in reversed(replaced):
+            self.trace.graph.erase_node(node)
+
+
+def has(layer: nn.Module, *names: str) -> bool:
     return all(hasattr(layer, name) for name in names)
-
-
-def is_served(x: Any, rank: int, *weights: Tensor | None) -> bool:
-    """Whether x is float32 of that rank, with weights to match, and a kernel would take it."""
-    return (
-        isinstance(x, Tensor)
-        and x.dtype is torch.float32
-        and x.dim() == rank
-        and x.numel() > 0
-        and all(w is None or type(w) in (Tensor, nn.Parameter) for w in weights)
-        and all(w is None or w.dtype in (torch.float32, torch.complex64) for w in weights)
-        and select(x) != "reference"
-    )
-
-
-def rate_of(dropout: nn.Dropout) -> float:
-    return dropout.p if dropout.training else 0.0
-
-
-def varied_series(length: int, channels: int, batch: int = 2) -> Iterator[Tensor]:
-    """Ordinary values; tiny ones, which show where an epsilon sits; and large ones, time last."""
-    yield 2 * torch.randn(batch, length, channels) + 1
-    yield 3e-3 * torch.randn(batch, length, channels)
-    yield 1e4 * torch.randn(batch, channels, length).mT
-
-
-def restore_class(layer: nn.Module) -> None:
-    if original := vars(type(layer)).get("tsfast_original"):
-        layer.__class__ = original

@@ -51,6 +51,10 @@ _FACTORIES = re.compile(
     "arange|range|linspace|logspace|zeros|ones|empty|full|eye|rand(n|int|perm)?"
 )
 _MAY_DROP = re.compile("dropout|attention|lstm|gru|rnn_|fractional")
+SIZE_QUESTIONS = {"shape", "size", "numel", "nelement", "__len__", "nbytes", "stride"}
+SIZE_QUESTIONS |= {"is_contiguous", "is_same_size"}
+SCATTERS = {"__setitem__", "index_add", "index_add_", "index_put", "index_put_"}
+DEPENDS_ON_VALUES = "the size of one of its tensors depends on the values"
 _SPLITS = re.compile("split|chunk|unbind")
 _FOREIGN = re.compile(r"(?!torch\b)|torch\.distributed|torch\._ops\.(?!(aten|prims|tsfast)$)")
 _OPERATORS: dict[str, Any] = {"__getitem__": operator.getitem, "__setitem__": operator.setitem}
@@ -138,6 +142,10 @@ class Miss(Exception):
 def expect(found: Any, wanted: Any, path: str) -> None:
     if found != wanted:
         raise Miss(path)
+
+
+def expect_empty(x: Tensor, wanted: bool, path: str) -> None:
+    expect(not x.numel(), wanted, path)
 
 
 def shapes_in(result: Any) -> Any:

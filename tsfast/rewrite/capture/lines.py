@@ -4,6 +4,7 @@ import collections
 import dis
 import functools
 import itertools
+import re
 from dataclasses import dataclass, field
 from types import CodeType
 from typing import Any, NamedTuple
@@ -33,6 +34,19 @@ _STORES |= {"STORE_SLICE": 2}  # each with the number of operands above its targ
 _PUSH_NOTHING = ("POP_", "STORE_", "DELETE_", "JUMP", "NOP", "EXTENDED_ARG", "NOT_TAKEN")
 _PUSH_NOTHING += ("LIST_", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR")
 _NEVER_GO_ON = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE")
+_PLAIN_STEPS = (
+    "LOAD_FAST",
+    "LOAD_DEREF",
+    "PRECALL",
+    "CALL",
+    "BINARY_SUBSCR",
+    "PUSH_NULL",
+    "TO_BOOL",
+)
+_PLAIN_STEPS += ("EXTENDED_ARG", "NOT_TAKEN", "JUMP", "NOP")
+_EMPTINESS_TEST = re.compile(
+    "(len|numel|nelement|shape 0|size 0)( 0 (==|!=|>))? if( None RETURN_VALUE)*"
+)
 _EMPTY_SLOT: Any = object()  # beside a function on the stack
 
 
@@ -54,6 +68,13 @@ class Write(NamedTuple):
     method: str
 
 
+class _Integer(NamedTuple):
+    """The result of `int(...)` or `.item()` on that line, perhaps negated."""
+
+    line: "Line"
+    sign: int
+
+
 class Lookup(NamedTuple):
     """The read of an attribute whose name is no literal."""
 
@@ -70,17 +91,20 @@ class Line:
     writes: list[Write] = field(default_factory=list)
     assigned: set[str] = field(default_factory=set)  # local variables, and those of closures
     writes_global: bool = False
+    tests_emptiness: bool = False  # it is `if len(x) == 0`, or the like, and nothing more
+    roll_sign: int = 0  # 1 or -1 if it reads one `int(...)`, and gives it straight to `roll`
 
 
 @functools.lru_cache(8192)
 def lines_of(code: CodeType) -> dict[int, Line]:
     lines: dict[int, Line] = collections.defaultdict(Line)
     steps, number = list(dis.get_instructions(code)), code.co_firstlineno
-    operands = _Operands(code)
+    operands, by_line = _Operands(code), collections.defaultdict(list)
     for i, step in enumerate(steps):
         number = (step.positions and step.positions.lineno) or number
         line, name = lines[number], step.argval
         operands.follow(step, line)
+        by_line[number].append(step)
         if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
             attributes = itertools.takewhile(_is_attribute, itertools.islice(steps, i + 1, None))
             line.globals.add((name, *[x.argval for x in attributes if x.opname != "EXTENDED_ARG"]))
@@ -90,7 +114,26 @@ def lines_of(code: CodeType) -> dict[int, Line]:
             line.imports.add((name, steps[i - 2].argval))
         elif step.opcode in dis.hasname or step.opname == "LOAD_CONST":
             line.names.update(_strings(name))
+    for number, own in by_line.items():
+        lines[number].tests_emptiness = bool(_EMPTINESS_TEST.fullmatch(_spelling(own)))
+        if sum(step.argval in ("int", "item", "tolist", "bool") for step in own) != 1:
+            lines[number].roll_sign = 0
     return dict(lines)
+
+
+def _spelling(steps: list[dis.Instruction]) -> str:
+    """The line's constants, comparisons, branches and all that is no plain look-up or call."""
+    words = []
+    for step in steps:
+        if step.opname == "LOAD_CONST" or step.opname == "LOAD_SMALL_INT":
+            words.append(repr(step.argval))
+        elif step.opname == "COMPARE_OP" or step.opname.startswith("POP_JUMP"):
+            words.append(step.argval if step.opname == "COMPARE_OP" else "if")
+        elif step.opname.startswith(("LOAD_GLOBAL", "LOAD_ATTR", "LOAD_METHOD")):
+            words.append(step.argval)
+        elif not step.opname.startswith(_PLAIN_STEPS) and step.argrepr != ITEM:
+            words.append(step.opname)
+    return " ".join(words)
 
 
 @functools.lru_cache(8192)
@@ -108,6 +151,11 @@ def _strings(constant: Any) -> list[str]:
 
 def _is_attribute(step: dis.Instruction) -> bool:
     return step.opname in ("LOAD_ATTR", "LOAD_METHOD", "EXTENDED_ARG") and not step.is_jump_target
+
+
+def _unread(operands: list[Any]) -> list[Any]:
+    """An integer that is copied, as by `:=`, may go anywhere."""
+    return [None if type(x) is _Integer else x for x in operands]
 
 
 def _as_path(operand: Any) -> Path | None:
@@ -167,8 +215,8 @@ class _Operands:
             self._push(*[None] * ("LOAD" in name))
         elif name.startswith(("LOAD_FAST", "LOAD_DEREF", "LOAD_GLOBAL", "LOAD_NAME")):
             variables = value if type(value) is tuple else (value,)
-            self._push(*[None if x in line.assigned else Path(x) for x in variables])
             self._push(*[_EMPTY_SLOT] * (change - len(variables)))
+            self._push(*[None if x in line.assigned else Path(x) for x in variables])
             self._note_name(variables[-1], None, line)
         elif name in ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR"):
             taken = 3 if name == "LOAD_SUPER_ATTR" else 1
@@ -187,9 +235,18 @@ class _Operands:
             self._call(self._pop(2 + (step.arg or 0)), line)
         elif name in ("COPY", "SWAP"):
             top = self._pop(value)
-            self._push(*([*top, top[0]] if name == "COPY" else [top[-1], *top[1:-1], top[0]]))
+            self._push(
+                *(
+                    [*_unread(top), *_unread(top[:1])]
+                    if name == "COPY"
+                    else [top[-1], *top[1:-1], top[0]]
+                )
+            )
         elif name == "BINARY_SUBSCR" or step.argrepr == ITEM:
             self._push(_extended(self._pop(2)[0], ITEM))
+        elif name == "UNARY_NEGATIVE":
+            (x,) = self._pop(1)
+            self._push(_Integer(x.line, -x.sign) if type(x) is _Integer else None)
         elif name == "PUSH_NULL":
             self._push(_EMPTY_SLOT)
         elif name != "PRECALL":  # `CALL` takes its part as well
@@ -222,7 +279,8 @@ class _Operands:
     def _call(self, operands: list[Any], line: Line) -> None:
         function = _as_path(operands[1] if operands[0] is _EMPTY_SLOT else operands[0])
         name, args = function.last if function else "", [*operands[2:], None, None]
-        first, result = _as_path(args[0]), None
+        first = _as_path(args[0])
+        result: Any = None
         if name in (*_TAKE_A_NAME, "vars") and Lookup(None, None) in line.lookups:
             line.lookups.remove(Lookup(None, None))
             if name == "vars":
@@ -230,6 +288,11 @@ class _Operands:
                 result = _extended(first, "__dict__")
             elif type(args[1]) is not str:
                 line.lookups.append(Lookup(first, _as_path(args[1])))
+        elif name in ("int", "item"):
+            result = _Integer(line, 1)
+        elif name == "roll":
+            for x in [x for x in args if type(x) is _Integer][:1]:
+                x.line.roll_sign = x.sign
         elif name == "super":
             result = self._self
         elif name in _CHANGE_AN_ARGUMENT and first:

@@ -86,11 +86,13 @@ class Tensors:
         known = [ref() for ref, _ in self._nodes.values()]
         return private.storage_key(x) in [private.storage_key(y) for y in known if y is not None]
 
+    def known_node(self, x: Tensor) -> Node | None:
+        return self._nodes[id(x)][1] if self.is_known(x) else None
+
     def node_of(self, x: Tensor) -> Node | None:
         """None if the tensor came from no call and from no attribute."""
-        if self.is_known(x):
-            return self._nodes[id(x)][1]
-        return self._from_model(x) if id(x) in self.state.tensors else None
+        is_new = not self.is_known(x) and id(x) in self.state.tensors
+        return self._from_model(x) if is_new else self.known_node(x)
 
     def working(self, x: Tensor) -> Tensor:
         """What torch's calls get in place of x."""

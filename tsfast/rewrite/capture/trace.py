@@ -17,7 +17,7 @@ from tsfast.rewrite.capture.slots import ABSENT, Slot, is_same
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.tensors import copy_of, working_copy
 from tsfast.rewrite.capture.tracing import Question, Tracer
-from tsfast.rewrite.capture.watching import InnerCall, Watcher
+from tsfast.rewrite.capture.watching import ModuleCall, Watcher
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
@@ -49,6 +49,8 @@ class Trace:
     has_effects: bool  # after which the module's own code cannot start again
     may_restart_after_draws: bool
     questions: list[Question]
+    steps: list[fx.Node]
+    module_calls: list[ModuleCall]
     evidence: Evidence
 
 
@@ -58,7 +60,7 @@ class Example:
 
     traces: list[Trace] = field(default_factory=list)
     refusal: Uncapturable | None = None
-    inner_calls: list[InnerCall] = field(default_factory=list)
+    inner_calls: list[ModuleCall] = field(default_factory=list)
     is_complete: bool = True  # False if the last pass had to stop before an effect
 
 
@@ -100,7 +102,7 @@ def trace_example(
                 if found.lasting:
                     break
             elif found.inputs(structure.distinct(tensors)) is not None:
-                return Example([*example.traces, found])
+                return Example([*example.traces, found], None, example.inner_calls)
             else:
                 example.traces.append(found)
                 example.refusal = changes_itself(found, lasting=True)
@@ -130,7 +132,6 @@ def _run(
 ) -> tuple[Any, Trace | Uncapturable]:
     watcher, forward, before = tracer.watcher, private.own_call(module), list[Tensor]()
     layout = structure.flatten((args, kwargs), before)
-    watcher.modules.append(module)
     try:
         for x in structure.distinct(before):
             tracer.tensors.add_argument(x)
@@ -140,7 +141,7 @@ def _run(
         watcher.refuse(refusal)
     if watcher.refusal:
         return forward(*args, **kwargs), watcher.refusal
-    result = watcher.watch(tracer, forward, args, kwargs)
+    result = watcher.watch(tracer, module, args, kwargs)
     try:
         if watcher.refusal is None:
             after: list[Tensor] = []
@@ -181,6 +182,8 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         tracer.has_effects,
         tracer.may_restart_after_draws,
         tracer.questions,
+        tracer.steps,
+        tracer.module_calls,
         _evidence(tracer, outputs),
     )
 

@@ -1,6 +1,7 @@
 """Writes down the torch calls of a module's code as a `torch.fx` graph. Each runs exactly once."""
 
 import contextlib
+import dataclasses
 import operator
 import sys
 from collections.abc import Callable
@@ -17,12 +18,13 @@ from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.saving import noting_saved
 from tsfast.rewrite.capture.tensors import Tensors, check_plain, copy_of
-from tsfast.rewrite.capture.watching import Watcher
+from tsfast.rewrite.capture.watching import ModuleCall, Watcher
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, observe
 from tsfast.runtime.trees import leaves
 
 _MOST_NODES = 50_000
+_READS_VALUES = "it reads a tensor's values in Python"
 # These make tensors without a call that the tracer sees.
 _CONSTRUCTORS = {"from_numpy", "Tensor", "FloatTensor", "LongTensor", "BoolTensor", "IntTensor"}
 
@@ -56,6 +58,11 @@ def _returns_its_input(function: Callable[..., Any], /, *args: Any, **kwargs: An
     return any(result is x for x in leaves((args, kwargs)))
 
 
+def lists_modules(module: nn.Module) -> bool:
+    lists = (x for x in module._modules.values() if isinstance(x, nn.ModuleList | nn.ModuleDict))
+    return any(len(x._modules) > 1 for x in lists)
+
+
 class _Once:
     """A torch call, which may have to be made after its tracing has failed halfway."""
 
@@ -85,6 +92,11 @@ class Tracer(private.CallTracer):
         self.writes_outside = False
         self.may_restart_after_draws = False
         self.questions: list[Question] = []
+        self.steps: list[Node] = []  # the calls, in order
+        self.module_calls: list[ModuleCall] = []
+        self._shift: tuple[Node, int, int] | None = (
+            None  # a node, its sign and what `roll` is to get
+        )
         self._varying: set[int] = {ANY_ARGUMENT}  # memories that depend on the arguments
         self._borrowed: list[tuple[Any, Any]] = []  # NumPy's memory, and what it held
 
@@ -96,7 +108,16 @@ class Tracer(private.CallTracer):
     def node_of(self, x: Tensor) -> Node:
         return self.tensors.node_of(x) or self._constant(x)
 
+    def entered(self, call: ModuleCall) -> ModuleCall:
+        """The call with nodes in place of its tensors."""
+        args, kwargs = mapped((call.args, call.kwargs), self.tensors.known_node)
+        self.module_calls.append(dataclasses.replace(call, args=args, kwargs=kwargs))
+        self.module_calls[-1].start = len(self.steps)
+        return self.module_calls[-1]
+
     def finish(self, outputs: list[Tensor]) -> None:
+        if self._shift:
+            raise Uncapturable(_READS_VALUES)
         end = self.graph.output(tuple(map(self.node_of, outputs)))
         end.meta = {**self._meta(None), "path": ""}
         if any(array.tobytes() != before for array, before in self._borrowed):
@@ -152,7 +173,11 @@ class Tracer(private.CallTracer):
         if is_question or name in calls.PASSED:
             node_args = mapped(args, self.node_of)
             answer = call(*mapped(args, self.tensors.working), **kwargs)
-            if is_question:
+            if name in calls.SIZE_QUESTIONS and "selection" in getattr(node_args[0], "meta", ()):
+                if not self.watcher.line().tests_emptiness or args[0].shape[1:].numel() == 0:
+                    raise Uncapturable(calls.DEPENDS_ON_VALUES)
+                self._check(calls.expect_empty, node_args[0], not args[0].numel())
+            elif is_question:
                 self._note_question(call.function, node_args, kwargs, answer)
             return answer
         if reason := calls.refusal(name):
@@ -171,8 +196,9 @@ class Tracer(private.CallTracer):
         memories = {node.meta["value"].memory for node, _ in operands}
         varies = is_random(name) or not self._varying.isdisjoint(memories)
         selects = calls.selects_by_value(name, args, kwargs, given)
-        if selects and varies:
-            raise Uncapturable("the size of one of its tensors depends on the values")
+        selection = self._selection(name, operands, selects and varies)
+        if name == "roll" and self._shift:
+            node_args, node_kwargs = self._with_shift(node_args, node_kwargs)
         if call.function is F.dropout:
             node_kwargs["p"] = self._rate(kwargs["p"], kwargs["training"])
         result, meta = self._observed(call, name, args, kwargs, operands)
@@ -181,7 +207,9 @@ class Tracer(private.CallTracer):
             self._note_question(_returns_its_input, (call.function, *node_args), node_kwargs, True)
             return same  # such as a `contiguous` with nothing to do
         kind, target, node_args = calls.spelled(call.function, node_args)
-        node = self._add(kind, target, node_args, node_kwargs, {**meta, "varies": varies})
+        node = self._add(
+            kind, target, node_args, node_kwargs, {**meta, "varies": varies, **selection}
+        )
         written = [x.meta["value"] for x in meta["writes"]]
         if self.watcher.is_in_handler():
             self._expect_restart("it catches errors")
@@ -191,7 +219,8 @@ class Tracer(private.CallTracer):
             self._varying.update(x.memory for x in leaves((meta["value"], written), Value))
         if name in calls.READS:
             return self._read(node, result, varies)
-        if selects or calls.may_take_sizes(name, args, kwargs, given):
+        is_fixed = not any("selection" in x.meta for x in (node, *node.all_input_nodes))
+        if (selection and name == "unbind") or (is_fixed and (selects or calls.may_take_sizes(name, args, kwargs, given))):
             self._check(calls.expect_shapes, node, calls.shapes_in(result))
         if calls.splits(name) and given:
             sizes = calls.split_sizes(given[0], result)
@@ -200,6 +229,31 @@ class Tracer(private.CallTracer):
             self._borrowed += [(x, x.tobytes()) for x in args[:1] if purity.is_array(x)]
         self._bind_all(result if same is None else same, node, name)
         return result if same is None else same
+
+    def _selection(self, name: str, operands: Any, selects: bool) -> dict[str, str]:
+        """For the `meta` of a node whose size depends on values: the line that selected.
+
+        Only a loop over experts can make use of such nodes.
+        """
+        sources = operands[:1] if name in calls.SCATTERS else operands
+        for node, _ in sources:
+            if "selection" in node.meta:
+                return {"selection": node.meta["selection"]}
+        if selects and not lists_modules(self.watcher.running[-1].module):
+            raise Uncapturable(calls.DEPENDS_ON_VALUES)
+        return {"selection": self.watcher.place()} if selects else {}
+
+    def _with_shift(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
+        assert self._shift
+        (node, sign, shift), self._shift = self._shift, None
+        if (*args[1:], kwargs.get("shifts"))[0] != shift:
+            raise Uncapturable(_READS_VALUES)
+        signed = self._add("call_function", operator.mul, (node, sign), {}, self._meta(shift))
+        return (
+            ((args[0], signed, *args[2:]), kwargs)
+            if args[1:]
+            else (args, kwargs | {"shifts": signed})
+        )
 
     def _observed(
         self, call: _Once, name: str, args: Any, kwargs: Any, operands: list[tuple[Node, Tensor]]
@@ -231,12 +285,16 @@ class Tracer(private.CallTracer):
     def _read(self, node: Node, result: Any, varies: bool) -> Any:
         """The graph serves only calls at which Python would read the same again."""
         if leaves(result, float | complex) and (varies or not self.is_frozen):
-            raise Uncapturable("it reads a tensor's values in Python")
-        self._check(calls.expect, node, result)
+            raise Uncapturable(_READS_VALUES)
+        sign = self.watcher.line().roll_sign
+        if sign and type(result) is int and node.target in ("__int__", "item") and not self._shift:
+            self._shift = node, sign, sign * result  # Python only passes it on
+        else:
+            self._check(calls.expect, node, result)
         return result
 
     def _check(self, function: Callable[..., None], node: Node, wanted: Any) -> None:
-        self._expect_restart("it reads a tensor's values in Python")
+        self._expect_restart(_READS_VALUES)
         arguments = node, wanted, self.watcher.path()
         self._add("call_function", function, arguments, {}, self._meta(None))
 
@@ -253,6 +311,7 @@ class Tracer(private.CallTracer):
     def _add(self, kind: str, target: Any, args: Any, kwargs: Any, meta: dict[str, Any]) -> Node:
         node = self.graph.create_node(kind, target, args, kwargs, name=f"t{len(self.graph.nodes)}")
         node.meta = {**meta, "path": self.watcher.path()}
+        self.steps.append(node)
         return node
 
     def _bind_all(self, result: Any, node: Node, name: str) -> None:
@@ -261,7 +320,10 @@ class Tracer(private.CallTracer):
         elif isinstance(result, tuple | list) and not purity.is_value(result):
             for i, (item, value) in enumerate(zip(result, node.meta["value"], strict=True)):
                 if item is not None:
-                    meta = {"value": value, "writes": [], "modes": node.meta["modes"]}
+                    meta = {
+                        key: node.meta[key] for key in ("modes", "selection") if key in node.meta
+                    }
+                    meta |= {"value": value, "writes": []}
                     part = self._add("call_function", operator.getitem, (node, i), {}, meta)
                     self._bind_all(item, part, name)
         elif result is not None:
@@ -290,7 +352,7 @@ class Tracer(private.CallTracer):
 
     def _rate(self, p: Any, training: bool) -> Any:
         """An `nn.Dropout`'s rate is an input, so that a schedule needs no new capture."""
-        layer = self.watcher.modules[-1]
+        layer = self.watcher.running[-1].module
         if not isinstance(layer, nn.Dropout) or not training:
             return p
         is_plain = type(layer).forward is nn.Dropout.forward and vars(layer).get("p") is p

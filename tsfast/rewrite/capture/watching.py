@@ -7,8 +7,9 @@ import logging
 import os
 import sys
 import sysconfig
+from dataclasses import dataclass
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import nn
@@ -58,13 +59,17 @@ def _is_users(frame: FrameType) -> bool:
     return not is_standard and not home.startswith(("torch.", "tsfast."))
 
 
-class InnerCall(NamedTuple):
-    """One that the outermost module makes itself."""
+@dataclass
+class ModuleCall:
+    """A call that is traced in the steps from `start` to `stop`."""
 
     module: nn.Module
+    path: str
     args: Any
     kwargs: Any
     modes: Modes
+    start: int = 0
+    stop: int = 0
 
 
 class Watcher:
@@ -77,8 +82,8 @@ class Watcher:
 
     def __init__(self, state: State, paths: dict[int, str], is_example: bool) -> None:
         self.state, self.paths, self.is_example = state, paths, is_example
-        self.modules: list[nn.Module] = []  # those that are being called, outermost first
-        self.inner_calls: list[InnerCall] = []  # in an example's pass
+        self.running: list[ModuleCall] = []  # outermost first
+        self.inner_calls: list[ModuleCall] = []  # the outermost one's own, in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
         self.assignments: dict[tuple[int, str], Assignment] = {}
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
@@ -86,11 +91,13 @@ class Watcher:
         self.is_paused = False
         self._frames: list[FrameType] = []  # outside torch.nn and tsfast, outermost first
         self._done: set[tuple[int, int, int]] = set()
-        self._tracer: private.CallTracer | None = None  # until it is withdrawn
+        self._tracer: Any = None  # until it is withdrawn
 
-    def watch(self, tracer: private.CallTracer, function: Any, args: Any, kwargs: Any) -> Any:
+    def watch(self, tracer: Any, module: nn.Module, args: Any, kwargs: Any) -> Any:
         # A collection would run finalizers and callbacks, which are no part of the model's code.
         self._tracer, self._collects, self._debugger = tracer, gc.isenabled(), sys.gettrace()
+        self._enter_module(module, args, kwargs)
+        function = private.own_call(module)
         gc.disable()
         tracer.__enter__()
         sys.settrace(self._on_call)
@@ -98,6 +105,7 @@ class Watcher:
             return function(*args, **kwargs)
         finally:
             self._withdraw()
+            self.running[0].stop = len(tracer.steps)
 
     def _withdraw(self) -> None:
         if self._tracer:
@@ -109,7 +117,16 @@ class Watcher:
 
     def path(self) -> str:
         """Of the innermost module that is running."""
-        return next((self.paths[id(x)] for x in self.modules[::-1] if id(x) in self.paths), "")
+        return self.running[-1].path if self.running else ""
+
+    def line(self) -> Line:
+        """The one that is running, outside torch.nn and tsfast."""
+        frame = self._frames[-1] if self._frames else None
+        return (frame and lines_of(frame.f_code).get(frame.f_lineno)) or Line()
+
+    def place(self) -> str:
+        frame = next(filter(_is_users, self._frames[::-1]), None)
+        return f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}" if frame else ""
 
     def is_in_handler(self) -> bool:
         """Whether the user's code might catch an error that was raised now."""
@@ -122,9 +139,7 @@ class Watcher:
         """There will be no graph. A real call goes on, and an example's pass if that `is_safe`."""
         refusal.__traceback__ = refusal.__context__ = None
         if self.refusal is None:
-            self.refusal, refusal.path = refusal, self.path()
-            if frame := next(filter(_is_users, self._frames[::-1]), None):
-                refusal.place = f"{os.path.basename(frame.f_code.co_filename)}:{frame.f_lineno}"
+            self.refusal, refusal.path, refusal.place = refusal, self.path(), self.place()
         if self.is_example and not is_safe:
             raise Uncapturable(refusal.reason)
 
@@ -150,7 +165,7 @@ class Watcher:
         if purity.is_unwatched(home):
             return None
         if code is _MODULE_CALL:
-            self._enter_module(frame.f_locals)
+            self._enter_module(*map(frame.f_locals.__getitem__, ("self", "args", "kwargs")))
         elif code in _ASSIGNMENTS:
             self._note_assignment(frame.f_locals["self"], frame.f_locals["name"])
         elif code is _CACHED_PROPERTY and hasattr(frame.f_locals["instance"], "__dict__"):
@@ -159,11 +174,13 @@ class Watcher:
             self._frames.append(frame)
         return self._on_event
 
-    def _enter_module(self, given: dict[str, Any]) -> None:
-        if self.is_example and len(self.modules) == 1:
-            call = InnerCall(given["self"], given["args"], given["kwargs"], Modes.now())
+    def _enter_module(self, module: nn.Module, args: Any, kwargs: Any) -> None:
+        call = ModuleCall(
+            module, self.paths.get(id(module), self.path()), args, kwargs, Modes.now()
+        )
+        if self.is_example and len(self.running) == 1:
             self.inner_calls.append(call)
-        self.modules.append(given["self"])
+        self.running.append(self._tracer.entered(call))
 
     def _note_assignment(self, owner: Any, name: str) -> None:
         if (id(owner), name) not in self.assignments:
@@ -192,11 +209,11 @@ class Watcher:
                 self._before_line(frame)
             except Uncapturable as refusal:
                 self.refuse(refusal)
-        elif event == "return":
+        elif event == "return" and self._tracer:
             if self._frames and self._frames[-1] is frame:
                 self._frames.pop()
             elif frame.f_code is _MODULE_CALL:
-                self.modules.pop()
+                self.running.pop().stop = len(self._tracer.steps)
         if event == "line" and self.is_over:
             self._withdraw()
         return self._on_event

@@ -1,17 +1,31 @@
-"""One step of the filtered states of a Legendre memory. blocks/algebra.py names the two halves."""
+"""One step of the filtered states of a Legendre memory. blocks/algebra.py finds the two halves."""
 
 from typing import Any
 
+from torch import Tensor
 from torch.fx import Node
 
 from tsfast.ops.legendre import legendre_memory
+from tsfast.reference import legendre
 from tsfast.rewrite import nodes
-from tsfast.rewrite.blocks.algebra import legendre_states, lowest_modes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, Pattern, anything, reading, transposed
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.unbind import single_slice
+
+
+def real_and_imaginary(weights: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Of a complex weight that is held whole, or as a pair."""
+    return (weights[0].real, weights[0].imag) if len(weights) == 1 else (weights[0], weights[1])
+
+
+def lowest_modes(x: Tensor, weights: list[Tensor]) -> Tensor:
+    return legendre.lowest_modes(x, *real_and_imaginary(weights))
+
+
+def memory_step(x: Tensor, transition: Tensor, gain: Tensor, weights: Any, step: int) -> Tensor:
+    return legendre_memory(x, transition, gain, *real_and_imaginary(weights), step)
 
 
 def _arguments_of(function: Any, name: str, of: Pattern = anything) -> Pattern:
@@ -26,7 +40,7 @@ def _whole(node: Node) -> bool | None:
 
 class LegendreStep(Rule):
     kind, note = "LegendreMemory", "algebra"
-    _STATES = transposed(_arguments_of(legendre_states, "system"), "inner")
+    _STATES = transposed(_arguments_of(legendre.legendre_states, "system"), "inner")
     _FILTERED = _arguments_of(lowest_modes, "filter", reading(_whole, "whole", _STATES) | _STATES)
     pattern = reading(single_slice, "step", transposed(_FILTERED.private, "outer", private=True))
     needs_check = False  # each half has had its probe, and the original is slow
@@ -38,7 +52,7 @@ class LegendreStep(Rule):
         return None
 
     def replacement(self, m: Match) -> Call:
-        return Call(legendre_memory, *m.system, *m.filter[1:], m.step[1])
+        return Call(memory_step, *m.system, m.filter[1], m.step[1])
 
     def work(self, m: Match) -> Work:
         return Work(kernels=0)
