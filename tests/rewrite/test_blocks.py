@@ -304,6 +304,14 @@ def test_a_block_is_swapped_only_under_the_guards_of_its_graph(graphs):
         assert_close(layer(x), forward(layer, x), 1e-4)
 
 
+def test_an_inception_block_needs_one_capture_for_all_its_shapes():
+    fused = tsfast.accelerate(copy.deepcopy(plain := blocks.Inception()))
+    for period in range(1, 9):
+        assert_close(fused(x := torch.randn(2, 3, 24 // period, period)), plain(x), 1e-4)
+    report = tsfast.acceleration_report(fused)
+    assert report.captures == 1 and report.calls[""] == {"graph": 7, "python": 1}
+
+
 def test_a_block_in_float64_runs_its_own_nodes(kernels_run):
     layer = tsfast.accelerate(foreign.Cycle(7, 3).double(), (INDEX, 5))
     assert layer(INDEX, 5).dtype == torch.float64 and not kernels_run

@@ -46,6 +46,10 @@ class Call:
         setting, *described = self.signature
         return rows, setting, *[(shape[1:], *rest) for shape, *rest in described]
 
+    def signature_without_sizes(self) -> Hashable:
+        setting, *described = self.signature
+        return setting, *[(len(shape), *rest) for shape, _, *rest in described]
+
     def title(self, path: str, rows: range | None = None) -> str:
         shapes = [[*map(str, x.shape)] for x in self.tensors]
         if rows:

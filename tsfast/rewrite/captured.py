@@ -49,6 +49,7 @@ class Captured:
         self.function, self.source = compile_graph(trace.graph, trace.modes)
         blocks.report.extend(graph.report)
         self.report, self.is_rewritten = blocks.report, bool(graph.moved - graph.aliasing.untied)
+        self.fits_any_shape = blocks.fit_any_shape
         self.saved_time = blocks.saved_time + graph.saved_time
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result

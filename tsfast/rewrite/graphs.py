@@ -53,11 +53,15 @@ class Graphs:
         graphs = self._cache.get(call.signature)
         if graphs is None and self._sizes and (rows := call.row_range()):
             graphs = self._cache.entries.get(call.signature_for(rows))
+        if graphs is None and self.is_block:
+            graphs = self._cache.entries.get(call.signature_without_sizes())
         return graphs or []
 
     def has_seen(self, call: Call) -> bool:
         """Whether it has graphs for this signature, though their guards may fail."""
-        return call.signature in self._cache.entries
+        entries = self._cache.entries
+        is_general = self.is_block and call.signature_without_sizes() in entries
+        return is_general or call.signature in entries
 
     def is_hopeless(self, call: Call) -> bool:
         is_refused = self._cache.failures_delay(call.signature) >= LASTING_DELAY
@@ -152,6 +156,8 @@ class Graphs:
                 self._note_refusal(call, rows, graphs)
                 return
             self._modes.add(call.mode)
+            if self.is_block and all(graph.fits_any_shape for graph in graphs):
+                signature = call.signature_without_sizes()
             self._keep(signature, graphs, call.title(self.path, rows))
 
     def _rewritten(

@@ -34,6 +34,7 @@ def _convolutions(layer: Any) -> list[Any]:
 
 class Inception(Algebra):
     kind = "InceptionConv2d"
+    shape_free = frozenset({"conv2d", "stack", "mean", "sum", "add", "div"})
 
     def matches(self, layer: Any) -> bool:
         parts = _convolutions(layer)

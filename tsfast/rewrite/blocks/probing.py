@@ -34,7 +34,7 @@ _SMOOTH = re.compile(
     "|matmul|einsum|linear|conv[12]d|avg_pool1d|fft_i?r?fft|i?stft|hann_window|complex|real|imag|conj"
     "|view_as_(real|complex)|cat|stack|[gs]etitem|gather|index_select|select|narrow|unfold|roll|flip"
     "|permute|transpose|movedim|m?T|t|reshape|(un)?flatten|(un)?squeeze|unbind|split|chunk|pad"
-    "|repeat|expand(_as)?|contiguous|clone|to|float|long|type_as|detach|arange|tensor"
+    "|repeat|expand(_as)?|contiguous|clone|to|c?float|long|type(_as)?|detach|arange|tensor"
     "|(new_)?(zeros|ones|empty|full)(_like)?"
 )
 _LARGEST_INDEX = 2**30  # so that no modulus can hide
@@ -52,7 +52,7 @@ def is_smooth(node: Node) -> bool:
     name, source = name_of(node), nodes.first(node)
     if name == "abs":
         return nodes.dtype(source).is_complex
-    is_cast = name in ("to", "long", "type_as")
+    is_cast = name in ("to", "long", "type", "type_as")
     rounds = is_cast and is_real(source) and not is_real(node)
     return node.target is copy_of or bool(nodes.op(node) and _SMOOTH.fullmatch(name) and not rounds)
 
@@ -150,7 +150,7 @@ def _positions(probe: Probe, used: list[Node], ours: list[Tensor]) -> list[int]:
 def _proved_guess(
     swap: Swap, block: Block, used: list[Node], done: Replacements
 ) -> tuple[Any, Any, list[int], bool]:
-    """The function, its arguments, the positions of `used` in its result, and if that is a tuple."""
+    """The function, its arguments, the positions of `used` in its result, and if it is a tuple."""
     # Equal smooth functions have equal gradients, unless one of them cuts a gradient off.
     learns = "detach" in map(name_of, block.steps)
     guesses = [(x.function, map_aggregate(x.args, done.node_of)) for x in swap.guesses(block)]
@@ -201,6 +201,8 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
             if old.meta["modes"].autocast or nodes.is_half(old):
                 new = done.add(in_dtype, (new, nodes.dtype(old)), old)
             done.redirect(old, new, lambda user: user not in inside)
+    is_whole = len(steps) == len(done.trace.steps) and not done.trace.questions
+    done.fit_any_shape = is_whole and swap.shape_free.issuperset(map(name_of, steps))
     done.erase(steps)
 
 

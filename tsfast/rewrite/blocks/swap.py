@@ -48,6 +48,8 @@ class Swap:
     kind: ClassVar[str]
     note: ClassVar[str] = ""
     accounts_for: ClassVar[dict[str, int]] = {}  # the most of each operator that is not smooth
+    # If a block calls only these, and asks for no size, then a proof at one shape holds for all.
+    shape_free: ClassVar[frozenset[str]] = frozenset()
     draws: ClassVar[bool] = False  # whether it holds the block's dropouts
 
     def matches(self, layer: Any) -> bool:
@@ -70,12 +72,13 @@ class Replacements:
     def __init__(self, trace: Trace) -> None:
         self.trace, self.report, self.saved_time = trace, Report(), 0.0
         self.nodes: list[Node] = []
+        self.fit_any_shape = False  # whether they are the whole graph, and it holds no size
         inputs = [node for node in trace.graph.nodes if node.op == "placeholder"]
         self.of_model = dict(zip(reversed(inputs), reversed(trace.values), strict=False))
         self._placeholders = {id(x): node for node, x in self.of_model.items()}
 
     def node_of(self, x: Any) -> Any:
-        """The input that stands for one of the model's tensors. Other values stand for themselves."""
+        """The input that stands for one of the model's tensors. Other values stay."""
         if isinstance(x, Tensor) and id(x) not in self._placeholders:
             raise Unfit("it does not use its weights as such a block usually does")
         return self._placeholders[id(x)] if isinstance(x, Tensor) else x

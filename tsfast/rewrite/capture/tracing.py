@@ -220,7 +220,8 @@ class Tracer(private.CallTracer):
         if name in calls.READS:
             return self._read(node, result, varies)
         is_fixed = not any("selection" in x.meta for x in (node, *node.all_input_nodes))
-        if (selection and name == "unbind") or (is_fixed and (selects or calls.may_take_sizes(name, args, kwargs, given))):
+        takes_sizes = is_fixed and (selects or calls.may_take_sizes(name, args, kwargs, given))
+        if takes_sizes or (selection and name == "unbind"):
             self._check(calls.expect_shapes, node, calls.shapes_in(result))
         if calls.splits(name) and given:
             sizes = calls.split_sizes(given[0], result)
