@@ -223,7 +223,7 @@ void dot_product_attention_forward(const Heads<const float>& in, const Options& 
 
 void dot_product_attention_backward(const Heads<const float>& in, const Options& options,
                                     const Result<const float>& result, RealIn<4> dy,
-                                    const Heads<float>& din) {
+                                    const Heads<float>& din, RealOut<4> dbias) {
   Block{in, options, false}.team().run([&](const Share& share) {
     Block block{in, options, rounds_for(result.y)};
     const bool rounds = block.rounds;
@@ -276,6 +276,11 @@ void dot_product_attention_backward(const Heads<const float>& in, const Options&
               store(d, bias == mark ? Vec{} : dscore);
             }
           }
+          if (dbias) {
+            const Matrix<Real> all = block.of_block(dbias);
+            block.from_lanes(dscores,
+                             {all.data + start * all.column, count, chunk, all.row, all.column});
+          }
           if (din.q) {
             gemm_rounding({size, lanes, chunk}, k_transposed.from(0, start), {dscores, step},
                           {dq, step}, add_if(start > 0));
@@ -288,6 +293,14 @@ void dot_product_attention_backward(const Heads<const float>& in, const Options&
             gemm_rounding({chunk, width, count}, {weights, step, 1}, dy_rows,
                           {dv + start * width, width}, Write::Add);
           }
+        }
+        if (dbias) {  // of the keys that the causal mask hides from the whole block
+          const Matrix<Real> all = block.of_block(dbias);
+          const float zero = 0;
+          const Index hidden = keys - block.visible;
+          copy(Matrix<const float>{&zero, count, hidden, 0, 0},
+               Matrix<Real>{all.data + block.visible * all.column, count, hidden, all.row,
+                            all.column});
         }
         if (!din.q) continue;
         copy(dense_rows<float>(dq, size, lanes, step), dense_rows<float>(dq, size, lanes, step),

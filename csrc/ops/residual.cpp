@@ -1,4 +1,5 @@
 // LayerNorm(x + dropout(update)). Backward forms the sum again. The update may be absent.
+// Without a bias it is RMSNorm, which subtracts no mean.
 #include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
@@ -13,8 +14,12 @@ constexpr Index kGroup = 8;
 // short chains of sums and roots overlap.
 class Standardized {
  public:
-  Standardized(Index width, const Seed& seed)
-      : numbering(seed), width_(width), pitch_(round_up(width, kLanes)), values_(kGroup * pitch_) {}
+  Standardized(Index width, const Seed& seed, bool centres)
+      : numbering(seed),
+        centres(centres),
+        width_(width),
+        pitch_(round_up(width, kLanes)),
+        values_(kGroup * pitch_) {}
 
   TSFAST_INLINE void measure(Pointer<const Real> x, Pointer<const Real> update,
                              const Dropout& dropout, float eps, Index first, Index count) {
@@ -23,7 +28,7 @@ class Standardized {
     float means[kGroup];
     for (Index r = 0; r < count; ++r) {
       const Index at = (first + r) * width;
-      const float origin = x[at];  // exact for a row that varies little around a large level
+      const float origin = centres ? x[at] : 0;  // exact where a row varies little around a level
       float* row = (*this)[r];
       Vec total{};
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
@@ -34,7 +39,7 @@ class Standardized {
         store(row + j, value);
         total += value;
       });
-      means[r] = sum_lanes(total) * share;
+      means[r] = centres ? sum_lanes(total) * share : 0;
     }
     for (Index r = 0; r < count; ++r) {
       float* row = (*this)[r];
@@ -51,6 +56,7 @@ class Standardized {
   float* operator[](Index row) const { return values_ + row * pitch_; }  // centred, not yet scaled
   float scale[kGroup];
   const Numbering numbering;
+  const bool centres;
 
  private:
   Index width_, pitch_;
@@ -63,6 +69,7 @@ constexpr Index kWidestInLanes = 32;
 struct InLanes {
   const Index width;
   const Numbering numbering;
+  const bool centres;
   Vec values[kWidestInLanes];  // centred, not yet scaled
   Vec kept[kWidestInLanes];    // the dropout's factors, in the order of the input
   Vec scale;
@@ -78,7 +85,7 @@ struct InLanes {
       store(sums + i, update ? lanes.load(update + at + i) * factor : Vec{});
     });
     for (Index r = 0; r < size; r += width) {
-      const float origin = x[at + r];  // exact for a row that varies little around a large level
+      const float origin = centres ? x[at + r] : 0;
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
         lanes.store(sums + r + j, lanes.load(x + at + r + j) - origin + lanes.load(sums + r + j));
       });
@@ -87,7 +94,7 @@ struct InLanes {
     transpose({sums, width}, count, width, {floats(values), kLanes});
     Vec total{}, squares{};
     for (Index j = 0; j < width; ++j) total += values[j];
-    const Vec mean = total * (1.f / width);
+    const Vec mean = centres ? total * (1.f / width) : Vec{};
     for (Index j = 0; j < width; ++j) {
       values[j] -= mean;
       squares += values[j] * values[j];
@@ -100,13 +107,13 @@ void narrow_rows_forward(const Residual<const float>& in, const ResidualOptions&
                          const Share& share, const Merged<Real, 2>& y) {
   const Dropout dropout(options.seed, options.rate);
   const float *weight = in.weight.data, *bias = in.bias.data;
-  InLanes rows{in.x.size[1], Numbering(options.seed)};
+  InLanes rows{in.x.size[1], Numbering(options.seed), bool(in.bias)};
   for (Index first = share.begin; first < share.end; first += kLanes) {
     const int count = lanes_at(first, share.end);
     rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
     const Vec scale = rows.scale;
     for (Index j = 0; j < rows.width; ++j)
-      rows.values[j] = rows.values[j] * scale * weight[j] + bias[j];
+      rows.values[j] = rows.values[j] * scale * weight[j] + (bias ? bias[j] : 0);
     transpose({floats(rows.values), kLanes}, rows.width, count, {y.at(first), rows.width});
   }
 }
@@ -117,7 +124,7 @@ void narrow_rows_backward(const Residual<const float>& in, const ResidualOptions
   const Index width = in.x.size[1];
   const Dropout dropout(options.seed, options.rate);
   const float* weight = in.weight.data;
-  InLanes rows{width, Numbering(options.seed)};
+  InLanes rows{width, Numbering(options.seed), bool(in.bias)};
   Vec grad[kWidestInLanes], weight_run[kWidestInLanes] = {}, bias_run[kWidestInLanes] = {};
   for (Index first = share.begin, done = 1; first < share.end; first += kLanes, ++done) {
     const int count = lanes_at(first, share.end);
@@ -134,7 +141,8 @@ void narrow_rows_backward(const Residual<const float>& in, const ResidualOptions
       along += product * weight[j];
     }
     if (din.x || din.update) {
-      const Vec mean = total * (1.f / width), trend = along * (1.f / width) * scale;
+      const Vec mean = in.bias ? total * (1.f / width) : Vec{};
+      const Vec trend = along * (1.f / width) * scale;
       for (Index j = 0; j < width; ++j) {
         grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * trend) * scale;
       }
@@ -171,7 +179,7 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
     if (width <= kWidestInLanes) {
       return narrow_rows_backward(in, options, dy, share, din, weight_part, bias_part);
     }
-    Standardized group(width, options.seed);
+    Standardized group(width, options.seed, bool(in.bias));
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
     float *weight_run = sums, *bias_run = sums + pitch;
     sums.clear();
@@ -191,7 +199,7 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
           total += g * w;
           along += product * w;
         });
-        means[r] = sum_lanes(total) * (1.f / width);
+        means[r] = in.bias ? sum_lanes(total) * (1.f / width) : 0;
         trends[r] = sum_lanes(along) * (1.f / width) * scale;
       }
       for (Index r = 0; (din.x || din.update) && r < count; ++r) {
@@ -227,7 +235,7 @@ void residual_norm_forward(const Residual<const float>& in, const ResidualOption
     const Index width = in.x.size[1];
     const Dropout dropout(options.seed, options.rate);
     if (width <= kWidestInLanes) return narrow_rows_forward(in, options, share, y);
-    Standardized group(width, options.seed);
+    Standardized group(width, options.seed, bool(in.bias));
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
       group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
@@ -235,8 +243,8 @@ void residual_norm_forward(const Residual<const float>& in, const ResidualOption
         const float *row = group[r], scale = group.scale[r];
         const auto to = y.at(first + r);
         for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
-          lanes.store(to + j, load(row + j) * scale * lanes.load(in.weight.data + j) +
-                                  lanes.load(in.bias.data + j));
+          const Vec shift = in.bias ? lanes.load(in.bias.data + j) : Vec{};
+          lanes.store(to + j, load(row + j) * scale * lanes.load(in.weight.data + j) + shift);
         });
       }
     }

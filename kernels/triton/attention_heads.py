@@ -232,7 +232,7 @@ def dot_product_attention_forward(
 def dot_product_attention_backward(
     q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, seed: Tensor | None, causal: bool,
     scale: float, p: float, fills: bool, fill: float, y: Tensor, softmax: Tensor, dy: Tensor,
-    dq: Tensor | None, dk: Tensor | None, dv: Tensor | None,
+    dq: Tensor | None, dk: Tensor | None, dv: Tensor | None, dbias: None,
 ) -> None:  # fmt: skip
     size, means = _sizes(q, v), floats(q, *q.shape[:3])
     launch(

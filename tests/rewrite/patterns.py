@@ -85,6 +85,34 @@ class TorchAttention(nn.Module):
         return F.scaled_dot_product_attention(q, q.cos(), q, is_causal=True)
 
 
+class T5Block(nn.Module):
+    """RMS norms in three spellings, a learned bias of the scores, and the usual casts."""
+
+    kinds = ("RMS norm",) * 3 + ("attention",) * 2
+
+    def __init__(self):
+        super().__init__()
+        self.q, self.k, self.wide = (
+            nn.Linear(WIDTH, WIDTH),
+            nn.Linear(WIDTH, WIDTH),
+            nn.Linear(WIDTH, 40),
+        )
+        self.gain, self.last = nn.Parameter(torch.rand(WIDTH) + 0.5), nn.RMSNorm(40, 1e-6)
+        self.bias = nn.Parameter(torch.randn(LENGTH, LENGTH))
+
+    def forward(self, x):
+        variance = x.to(torch.float32).pow(2).mean(-1, keepdim=True)
+        y = self.gain * (x * torch.rsqrt(variance + 1e-6)).to(self.gain.dtype)
+        q, k = self.q(y), self.k(y)
+        scores = q @ k.mT
+        scores += self.bias
+        x = x + F.dropout(scores.float().softmax(-1).type_as(scores), 0.2, self.training) @ k
+        wide = x.float()
+        y = (wide / (wide.square().mean(2, True) + 0.5).sqrt()).type_as(x) * self.gain
+        y = F.scaled_dot_product_attention(y, k, q, self.bias[0].expand(LENGTH, -1))
+        return self.last(self.wide(y).to(self.gain.dtype))
+
+
 class Residuals(nn.Module):
     kinds = ("residual and layer norm", "residual and batch norm")
 
@@ -362,7 +390,7 @@ class Branching(MLPs):
 PATTERNS = (
     *(MLPs, GatedMLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
-    *(TorchAttention, FromLastStep, Causal, LinearChain),
+    *(T5Block, TorchAttention, FromLastStep, Causal, LinearChain),
     *(TransposedDropouts, LoneDropouts, DroppingLayers),
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

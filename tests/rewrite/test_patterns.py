@@ -34,7 +34,9 @@ def without_dropout(model):
     for part in model.modules():
         if isinstance(part, nn.Dropout):
             part.p = 0.0
-    return model.train(not isinstance(model, patterns.CrossAttention | patterns.DroppingLayers))
+    return model.train(
+        not isinstance(model, patterns.CrossAttention | patterns.T5Block | patterns.DroppingLayers)
+    )
 
 
 def assert_same_step(plain, fused, x):

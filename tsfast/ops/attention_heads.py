@@ -11,7 +11,7 @@ from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch, Seed, Strided
+from tsfast.ops.core.roles import Layout, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.reference.attention import filled_attention as plain_filled
 from tsfast.reference.attention import has_fused_kernel, torch_attention
@@ -29,7 +29,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 
 @primitive(_definition)
 def dot_product_attention_primitive(
-    q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Constant[Tensor | None],
+    q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Tensor | None,
     seed: Seed, causal: bool, scale: float, p: float, fills: bool, fill: float,
     dtype: Layout[torch.dtype],
 ) -> tuple[Saved[Tensor], Scratch]:  # fmt: skip
@@ -81,6 +81,10 @@ def _by_torch(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, p: float, *r
     return _DifferentiableAgain.apply(y, q, k, v, mask, p, *rest)
 
 
+def _is_written_out(bias: Tensor, backend: str) -> bool:
+    return is_transformed() or (bias.requires_grad and backend != "cpu")
+
+
 def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
     checks.same_device("mask", mask, q)
     if mask.dtype is not torch.bool:
@@ -102,7 +106,7 @@ def dot_product_attention(
     Takes q `[B, H, N, E]`, k `[B, H, S, E]` and v `[B, H, S, D]`. Returns `[B, H, N, D]`, laid out
     with the heads side by side. A boolean mask is True where a query may look; `causal` hides the
     keys past a query's own number too. A query that sees no key gets zeros. The scale defaults to
-    `1 / √E`. Only a mask that needs a gradient makes it store the `[N, S]` weights.
+    `1 / √E`. Only a mask that needs a gradient takes memory for `[B, H, N, S]` values.
 
     On a GPU this is torch's own function wherever that has a fused kernel.
 
@@ -128,7 +132,7 @@ def dot_product_attention(
         return _by_torch(q, k, v, mask, p, causal, scale)
     if backend == "reference":
         return reference.dot_product_attention(q, k, v, mask, p, causal, scale)
-    if mask is not None and (mask.requires_grad or is_transformed()):
+    if mask is not None and _is_written_out(mask, backend):
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return reference.dot_product_attention(q, k, v, mask, drop, causal, scale)
     if mask is not None:
@@ -154,7 +158,7 @@ def filled_attention(
         return _by_torch(q, k, v, None, p, causal, scale)
     if backend == "reference":
         return plain_filled(q, k, v, bias, p, causal, scale, fill)
-    if bias is not None and (bias.requires_grad or is_transformed()):
+    if bias is not None and _is_written_out(bias, backend):
         drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
         return plain_filled(q, k, v, bias, drop, causal, scale, fill)
     bias = None if bias is None else bias.expand(*q.shape[:3], k.shape[2])

@@ -19,18 +19,22 @@ from tsfast.ops.residual_batch import tracked_batch_norm
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import norm_dtype
+from tsfast.reference.residual import rms_norm as rms_norm_definition
 
 
 def _definition(*inputs: Any) -> Tensor:
     x, update, weight, bias, seed, p, eps, _ = inputs
+    if bias is None:
+        return rms_norm_definition(x, weight, eps)
     return reference.residual_norm(x, update, weight, bias, seeded(p, seed), eps)
 
 
 @primitive(_definition)
 def _residual_norm(
-    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor | None, seed: Seed, p: float,
     eps: float, dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
+    """Without a bias it is the RMS norm."""
     return dense_like(x, dtype)
 
 
@@ -55,6 +59,14 @@ def residual_norm(
     return _residual_norm(
         backend, dense(x), update, weight, bias, seed, p, eps, norm_dtype(x, update)
     )
+
+
+@planned()
+def rms_norm(x: Tensor, weight: Tensor, eps: float, dtype: torch.dtype) -> Tensor:
+    """`x / √(mean(x²) + eps) · weight` over the last axis, for `accelerate`'s rule."""
+    if (backend := select(x)) == "reference":
+        return rms_norm_definition(x, weight, eps).to(dtype)
+    return _residual_norm(backend, dense(x), None, weight, None, None, 0.0, eps, dtype)
 
 
 @fusable

@@ -21,6 +21,11 @@ def residual_norm(
     return _layer_norm(total, weight.shape, weight, bias, eps)
 
 
+def rms_norm(x: Tensor, weight: Tensor, eps: float) -> Tensor:
+    x = widen(x)
+    return x * (x.square().mean(-1, keepdim=True) + eps).rsqrt() * weight
+
+
 def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     return x + dropout(update, p)
 

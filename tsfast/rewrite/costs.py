@@ -107,6 +107,10 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
     return fixed, values * _pass_time(nodes.count(node)) + _loop_time(node, given)
 
 
+def time_apart_from_matmuls(node: Node) -> float:
+    return sum(_time_in_torch(node))
+
+
 def _multiply_adds(node: Node) -> float:
     """Of the forward pass."""
     name, given = nodes.op(node), nodes.arguments(node) or {}
@@ -180,7 +184,7 @@ class CostModel(NamedTuple):
         values = new.values + sum(nodes.count(x) for x in results if nodes.is_tensor(x))
         if is_on_cpu(results):
             ours = _WITH_DOTS if uses_dots else 1
-            before = sum(sum(_time_in_torch(x)) + _time_for_half(x, ours) for x in old)
+            before = sum(time_apart_from_matmuls(x) + _time_for_half(x, ours) for x in old)
             passes = values * _pass_time(max(counts, default=0))
             saved = before - calls - matmuls - passes - new.loops
         else:  # each launch costs the host its call, and makes a pass over memory

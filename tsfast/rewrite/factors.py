@@ -102,8 +102,7 @@ class Step(NamedTuple):
         inner, *others = self.product(argument := Factor(first(node), x.labels))
         if others or (SUMMED in inner.labels and SUMMED not in x.labels):
             inner = argument
-        call = getattr(Tensor, node.target) if node.op == "call_method" else node.target
-        function = Function(call, node.args[1:], dict(node.kwargs))
+        function = Function(nodes.function(node), node.args[1:], dict(node.kwargs))
         return [inner._replace(functions=(*inner.functions, function))]
 
     def terms(self, x: Factor) -> list[list[Factor]]:

@@ -154,6 +154,11 @@ def zeros_for(node: Node, symbolic: bool = False) -> Any:
     return torch.Size(map(hint, like)) if isinstance(like, torch.Size) else hint(like)
 
 
+def function(node: Node) -> Any:
+    """What the node calls. A method takes its tensor first."""
+    return getattr(Tensor, str(node.target)) if node.op == "call_method" else node.target
+
+
 def called(node: Node, *args: Any, **kwargs: Any) -> Any:
     """The node's call on these arguments, which may have any layout."""
     if node.op == "call_method":

@@ -31,7 +31,7 @@ def _parameters(required: str, **defaults: Any) -> dict[str, Any]:
 _CONVOLUTION = _parameters("input weight", bias=None, stride=1, padding=0, dilation=1, groups=1)
 PARAMETERS = {
     **{name: _parameters("input other") for name in ("add", "sub", "mul", "div", "matmul")},
-    **{name: _parameters("input") for name in ("sqrt", "detach", "tanh", "sigmoid", "contiguous")},
+    **{n: _parameters("input") for n in ("sqrt", "rsqrt", "square", "detach", "tanh", "sigmoid")},
     **{name: _parameters("input", inplace=False) for name in ("relu", "silu")},
     **{n: _parameters("input", dim=None, keepdim=False, dtype=None) for n in ("sum", "mean")},
     **dict.fromkeys(("conv1d", "conv2d"), _CONVOLUTION),
@@ -58,6 +58,7 @@ PARAMETERS = {
         "input kernel_size", stride=None, padding=0, ceil_mode=False, count_include_pad=True
     ),
     "layer_norm": _parameters("input normalized_shape", weight=None, bias=None, eps=1e-5),
+    "rms_norm": _parameters("input normalized_shape", weight=None, eps=None),
     "batch_norm": _parameters(
         "input running_mean running_var",
         weight=None, bias=None, training=False, momentum=0.1, eps=1e-5,

@@ -4,6 +4,7 @@ from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import (
     attention,
     batch_norm,
+    casts,
     circular,
     contraction,
     convolution,
@@ -18,6 +19,7 @@ from tsfast.rewrite.rules import (
     patches,
     recurrent,
     residual,
+    rms_norm,
     scan,
     torch_attention,
     unbind,
@@ -30,6 +32,7 @@ RULES: list[Rule] = [
     unread.WholeSlice(),
     unread.UnreadRows(),
     legendre.LegendreStep(),
+    casts.CastOnce(),
     attention.WrittenAttention(),
     torch_attention.ScaledDotProduct(),
     torch_attention.MultiHead(),
@@ -37,6 +40,7 @@ RULES: list[Rule] = [
     linear.ConsecutiveLayers(),
     mlp.GatedMLP(),
     mlp.MLP(),
+    rms_norm.RMSNorm(),
     residual.LayerNorm(),
     residual.BatchNorm(),
     batch_norm.ActivationAndBatchNorm(),
@@ -60,4 +64,5 @@ RULES: list[Rule] = [
     expansion.OuterProduct(),
     formula.BeforeExpanding(),
     formula.Formula(),
+    casts.MatmulInFloat32(),
 ]

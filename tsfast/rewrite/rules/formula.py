@@ -7,6 +7,7 @@ import itertools
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.fx import Node
 from torch.fx.node import map_arg
@@ -120,13 +121,20 @@ def _rows(run: list[Node], inputs: list[Node]) -> tuple[Row, ...]:
 
 
 def evaluate(
-    inputs: list[Tensor], steps: Any, axes: list[int], keeps: bool, averages: bool
+    inputs: list[Tensor],
+    steps: Any,
+    axes: list[int],
+    keeps: bool,
+    averages: bool,
+    dtype: torch.dtype,
 ) -> Tensor:
     inputs = [x if x.is_floating_point() else x.float() for x in inputs]
-    y = formula(inputs, steps, sum(1 << axis for axis in axes))
+    y = formula(
+        inputs, steps, sum(1 << axis for axis in axes), torch.float32 if averages else dtype
+    )
     if averages:
         whole = broadcast_shape(inputs)
-        y = y / math.prod(whole[axis] for axis in axes)
+        y = (y / math.prod(whole[axis] for axis in axes)).to(dtype)
     return y if keeps else y.squeeze(tuple(axes))
 
 
@@ -192,7 +200,15 @@ class Formula(Rule):
 
     def replacement(self, m: Match) -> Call:
         inputs, (axes, keeps) = _inputs(m.run), m.summed or ([], True)
-        return Call(evaluate, inputs, _rows(m.run, inputs), axes, keeps, op(m.root) == "mean")
+        return Call(
+            evaluate,
+            inputs,
+            _rows(m.run, inputs),
+            axes,
+            keeps,
+            op(m.root) == "mean",
+            nodes.dtype(m.root),
+        )
 
     def work(self, m: Match) -> Work:
         size, inputs = nodes.count(m.run[-1]), [*map(nodes.value, _inputs(m.run))]

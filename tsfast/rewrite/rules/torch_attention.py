@@ -78,12 +78,6 @@ def multi_head(
     return dense_linear(joined, layers.out_weight, layers.out_bias).transpose(0, 1)
 
 
-def _objection(masks: list[Node | None], p: Any) -> str | None:
-    if not p and any(x is not None and nodes.value(x).requires_grad for x in masks):
-        return "its mask needs a gradient"
-    return None
-
-
 class ScaledDotProduct(Rule):
     kind, uses_dots = "attention", True
     pattern = op.scaled_dot_product_attention(
@@ -96,7 +90,7 @@ class ScaledDotProduct(Rule):
         batches = [nodes.sizes(x)[:-2] for x in (m.q, m.k)]
         if m.p and torch.broadcast_shapes(*batches) != nodes.sizes(m.root)[:-2]:
             return "several sets of values share its dropout's mask"
-        return _objection([m.mask], m.p)
+        return None
 
     def replacement(self, m: Match) -> Call:
         return Call(scaled_dot_product, m.q, m.k, m.v, m.mask, m.causal, m.scale, rate=m.p)
@@ -128,7 +122,7 @@ class MultiHead(Rule):
             return "it adds keys of its own"
         if nodes.rank(m.query) != 3:
             return "it has no batch axis"
-        return _objection([m.mask, m.padding], self._rate(m))
+        return None
 
     def replacement(self, m: Match) -> Call:
         separate = (m.q_weight, m.k_weight, m.v_weight) if m.is_separate else None
