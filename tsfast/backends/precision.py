@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.host.private import constant_when_compiled
+from tsfast.host.private import constant_when_compiled, fp32_precision
 from tsfast.reference.precision import matmul_dtype
 from tsfast.runtime import recorder
 
@@ -15,10 +15,9 @@ tf32_forbidden = contextvars.ContextVar("tf32_forbidden", default=False)
 
 
 def _setting() -> bool:
-    matmul = torch.backends.cuda.matmul
     # Reading the older flag raises once a program has used the newer one.
-    precision = getattr(matmul, "fp32_precision", None)
-    return matmul.allow_tf32 if precision is None else precision == "tf32"
+    precision = fp32_precision("cuda", "matmul")
+    return torch.backends.cuda.matmul.allow_tf32 if precision is None else precision == "tf32"
 
 
 def _is_off() -> bool:
@@ -35,7 +34,7 @@ def tf32_allowed() -> bool:
 
 
 def _is_medium() -> bool:
-    setting = getattr(getattr(torch.backends.mkldnn, "matmul", None), "fp32_precision", None)
+    setting = fp32_precision("mkldnn", "matmul")
     return setting == "bf16" if setting else torch.get_float32_matmul_precision() == "medium"
 
 

@@ -51,6 +51,9 @@ no_torch_function = find("_C._disabled_torch_function_impl")
 # Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
 QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}
 
+# `torch.backends.<backend>.<op>.fp32_precision`, a microsecond sooner. torch 2.7 has neither.
+fp32_precision = find("_C._get_fp32_precision_getter", lambda backend, op: None)
+
 _push_mode = find("_C._push_on_torch_dispatch_stack")
 _pop_mode = find("_C._pop_torch_dispatch_stack")
 _mode_at = find("_C._get_dispatch_stack_at", lambda _: None)

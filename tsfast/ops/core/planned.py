@@ -126,8 +126,11 @@ def planned(
             signature, tensors = described
             key = signature, choices(tensors[0].is_cpu), any_autocast() and autocast_state()
             plan = plans.get(key)
-            if plan is None or (plan.conditions and not all(f() for f in plan.conditions)):
+            if plan is None:
                 return planner.run_and_count(key, tensors, args, kwargs)
+            for holds in plan.conditions:
+                if not holds():
+                    return planner.run_and_count(key, tensors, args, kwargs)
             planner.hits += 1
             return plan.run(tensors, args, kwargs)
 
