@@ -22,7 +22,7 @@ _TORCH_CALL, _VIEW, _KERNEL_CALL = 7_000, 3_000, 28_000
 _MULTIPLY_ADD = 0.02
 _GPU_SPEED = 50  # times that of a core, at passes and matmuls. A cautious guess
 # A matmul's time in half precision, over that in float32.
-_WITH_DOTS, _EMULATED, _HALF_SETUP = 0.5, 5, 60_000
+_WITH_DOTS, _EMULATED, _HALF_SETUP = 0.5, 5, 80_000
 _CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 220_000, 20_480
 
 # How many calls and passes each of torch's operators makes, where that is not one.
@@ -132,18 +132,15 @@ def _multiply_adds(node: Node) -> float:
     return scores
 
 
-def _time_for_half(node: Node, ours: float) -> float:
-    """How much longer torch's matmul takes in half precision than ours, with its casts.
-
-    `ours` is our time with bfloat16 dots, over that in float32.
-    """
-    if not nodes.is_half(node) or not (multiply_adds := _multiply_adds(node)):
+def _time_for_half(node: Node, uses_dots: bool) -> float:
+    """How much longer torch's matmul takes in half precision than ours."""
+    if not nodes.is_half(node) or not (matmul := 3 * _multiply_adds(node) * _MULTIPLY_ADD):
         return 0
-    has_dots = torch.bfloat16 in nodes.dtypes(node) and native.has_bfloat16_dots()
-    slowdown = _WITH_DOTS - ours if has_dots else _EMULATED - 1
-    cast = [x for x in node.all_input_nodes if nodes.is_tensor(x) and not nodes.is_half(x)]
-    casts = sum(2 * _TORCH_CALL + nodes.count(x) * PASS for x in cast)
-    return _HALF_SETUP + casts + 3 * multiply_adds * _MULTIPLY_ADD * slowdown
+    if torch.bfloat16 not in nodes.dtypes(node) or not native.has_bfloat16_dots():
+        return _HALF_SETUP + matmul * (_EMULATED - 1)
+    if uses_dots:  # large ones go to torch, and its setup is then ours too
+        return max(0, _HALF_SETUP - matmul / 8)
+    return _HALF_SETUP - matmul * (1 - _WITH_DOTS)
 
 
 def _share_of_step(steps: Iterable[Node]) -> float:
@@ -183,8 +180,7 @@ class CostModel(NamedTuple):
         counts = [nodes.count(x) for x in old if nodes.is_tensor(x) and not nodes.is_view(x)]
         values = new.values + sum(nodes.count(x) for x in results if nodes.is_tensor(x))
         if is_on_cpu(results):
-            ours = _WITH_DOTS if uses_dots else 1
-            before = sum(time_apart_from_matmuls(x) + _time_for_half(x, ours) for x in old)
+            before = sum(time_apart_from_matmuls(x) + _time_for_half(x, uses_dots) for x in old)
             passes = values * _pass_time(max(counts, default=0))
             saved = before - calls - matmuls - passes - new.loops
         else:  # each launch costs the host its call, and makes a pass over memory

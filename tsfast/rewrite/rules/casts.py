@@ -49,9 +49,9 @@ def matmul(function: Any, args: Any, kwargs: Any) -> Any:
 
 
 class MatmulInFloat32(Rule):
-    """torch sets up each half-precision matmul afresh, and emulates it on most CPUs."""
+    """torch emulates float16, and on most CPUs bfloat16 too."""
 
-    kind, note = "matmul in float32", "this CPU is slower in half precision at these sizes"
+    kind, note = "matmul in float32", "this CPU is slower in half precision"
     pattern = anything.where(lambda x: nodes.op(x) in _MATMULS and nodes.is_half(x))
     goals = Goal.EAGER
     is_common, needs_check, cpu_only = True, False, "a GPU is faster in half precision"
@@ -62,5 +62,5 @@ class MatmulInFloat32(Rule):
 
     def work(self, m: Match) -> Work:
         halves = [x for x in m.root.all_input_nodes if nodes.is_half(x)]
-        casts = Work(0, 2 * len(halves) + 2, 2 * sum(map(nodes.count, [*halves, m.root])))
-        return casts._replace(loops=time_apart_from_matmuls(m.root))
+        casts = 2 * sum(map(nodes.count, [*halves, m.root]))
+        return Work(kernels=0, operators=12, values=casts, loops=time_apart_from_matmuls(m.root))
