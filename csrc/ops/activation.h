@@ -2,7 +2,7 @@
 // order.
 #pragma once
 
-#include "simd/math.h"
+#include "simd/piecewise.h"
 
 namespace tsfast {
 
@@ -12,14 +12,32 @@ struct Activated {
   Vec value, derivative;
 };
 
+#if defined(__AVX512F__)
+// Φ(-x), and GELU's derivative at -x.
+inline double normal_tail(double x) { return std::erfc(x / std::sqrt(2.0)) / 2; }
+inline const Piecewise kNormalTail(normal_tail), kGeluTail([](double x) {
+  return normal_tail(x) - x * std::exp(-x * x / 2) / std::sqrt(2 * kPi);
+});
+
+TSFAST_INLINE Activated gelu(Vec x) {
+  const Vec tail = kNormalTail(abs(x)), derivative = kGeluTail(abs(x));
+  // An infinite x has the derivative NaN, as in torch.
+  return {x * (x < 0 ? tail : 1.f - tail), (x < 0 ? derivative : 1.f - derivative) + (x - x)};
+}
+#else
+TSFAST_INLINE Activated gelu(Vec x) {
+  const Gaussian normal(x);
+  return {x * normal.cumulative, normal.cumulative + x * normal.density};
+}
+#endif
+
 // Derivatives follow torch's formulas, so they are zero wherever a value has saturated.
 template <Activation Kind>
 TSFAST_INLINE Activated activated(Vec x) {
   if constexpr (Kind == Activation::Relu) {
     return {at_least(x, Vec{}), x <= 0 ? Vec{} : splat(1)};
   } else if constexpr (Kind == Activation::Gelu) {
-    const Gaussian normal(x);
-    return {x * normal.cumulative, normal.cumulative + x * normal.density};
+    return gelu(x);
   } else if constexpr (Kind == Activation::GeluTanh) {
     const Vec square = at_most(x * x, splat(400));  // the gate has saturated long before
     const Vec gate = sigmoid(x * (1.59576912f + 0.07135481627f * square)), value = x * gate;

@@ -70,7 +70,7 @@ void multiply(Index rows, Index columns, Index depth, Matrix a, Matrix b, Matrix
   }
 }
 
-// A job is kLanes batch items and a group of heads that is about one vector wide.
+// A job is kLanes batch items and a group of heads that fills about one cache line.
 struct Job {
   Index batch, tokens, dim, heads, size, group, groups, pitch, block;
   float scale;
@@ -82,7 +82,7 @@ struct Job {
         dim(qkv.size[2] / 3),
         heads(heads),
         size(dim / heads),
-        group(std::clamp<Index>(16 / size, 1, heads)),
+        group(std::clamp<Index>((qkv.data.is_float() ? 16 : 32) / size, 1, heads)),
         groups(ceil_div(heads, group)),
         pitch(group * size | 1),
         block(std::min(tokens, ceil_div(kMostWeights, tokens * kHeight) * kHeight)),

@@ -4,9 +4,9 @@
 // depend on each other, so a thread takes a block of them through all the steps and never waits for
 // another. Only the matmul by the hidden state runs step by step. All others take a chunk of steps
 // at once.
-#include "simd/gemm.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
@@ -36,7 +36,7 @@ struct Chunk {
 };
 
 struct Layer {
-  In<3> x;
+  RealIn<3> x;
   Weights<const float> weights;
   States<const float> start;
   Cell cell;
@@ -49,6 +49,11 @@ struct Layer {
   Index gates() const { return weights.hidden.size[0]; }
   Index pitch() const { return round_up(gates(), 16) | 16; }  // an odd number of cache lines
   Index time(Index step) const { return reverse ? steps() - 1 - step : step; }
+
+  template <class T>
+  bool rounds(const View<T, 3>& y) const {
+    return rounds_for(y) && width() >= 32 && x.size[1] * steps() >= 64;
+  }
 
   Team team() const {
     return Team(x.size[1], steps() * (inputs() + width() + 20) * pitch() / kLanes).uncut();
@@ -73,13 +78,14 @@ struct Layer {
 };
 
 // A null source gives zeros.
-void copy(const float* from, Index count, float* to, Index from_stride = 1, Index to_stride = 1) {
+TSFAST_INLINE void copy(Pointer<const Real> from, Index count, Pointer<Real> to,
+                        Index from_stride = 1, Index to_stride = 1) {
   if (!from) {
-    std::fill_n(to, count, 0.f);
+    std::fill_n(to.as<float>(), count, 0.f);
   } else if (from_stride == 1 && to_stride == 1) {
     for_vectors(count, [=](Index j, auto lanes) { lanes.store(to + j, lanes.load(from + j)); });
   } else {
-    for (Index j = 0; j < count; ++j) to[j * to_stride] = from[j * from_stride];
+    for (Index j = 0; j < count; ++j) to.set(j * to_stride, from[j * from_stride]);
   }
 }
 
@@ -90,7 +96,7 @@ const float* row_of(const DenseIn<2>& x, Index row) { return x ? x.at(row) : nul
 template <Cell Kind>
 TSFAST_INLINE void advance(Index width, const float* by_input, const float* by_hidden,
                            const float* input_bias, const float* hidden_bias, float* h, float* c,
-                           float* y, float* saved) {
+                           Pointer<Real> y, Pointer<Real> saved) {
   for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
     const auto part = [&](const float* values, const float* bias, int gate) {
       return lanes.load(values + gate * width + j) + lanes.load(bias + gate * width + j);
@@ -124,9 +130,10 @@ TSFAST_INLINE void advance(Index width, const float* by_input, const float* by_h
 
 // The same step backwards. It leaves in dh what does not pass through the hidden weights.
 template <Cell Kind>
-TSFAST_INLINE void retreat(Index width, const float* saved, const float* y, const float* h_before,
-                           const float* c_before, const float* dy, float* dh, float* dc,
-                           float* d_input, float* d_hidden) {
+TSFAST_INLINE void retreat(Index width, Pointer<const Real> saved, Pointer<const Real> y,
+                           const float* h_before, Pointer<const Real> c_before,
+                           Pointer<const Real> dy, float* dh, float* dc, float* d_input,
+                           float* d_hidden) {
   for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
     const auto kept = [&](int gate) { return lanes.load(saved + gate * width + j); };
     const auto give = [&](float* to, int gate, Vec g) { lanes.store(to + gate * width + j, g); };
@@ -172,8 +179,8 @@ void flush_tiny(float* values, Index count) {
   }
 }
 
-void recurrent_forward(const Layer& layer, DenseOut<3> y, const States<float>& end,
-                       DenseOut<3> saved) {
+void recurrent_forward(const Layer& layer, DenseRealOut<3> y, const States<float>& end,
+                       DenseRealOut<3> saved) {
   const Index inputs = layer.inputs(), width = layer.width(), gates = layer.gates();
   const Index pitch = layer.pitch(), padded = round_up(width, kLanes);
   layer.team().run([&](const Share& share) {
@@ -186,10 +193,13 @@ void recurrent_forward(const Layer& layer, DenseOut<3> y, const States<float>& e
     transpose({layer.weights.hidden.data, width}, gates, width, w_hidden);
     copy(layer.weights.input_bias.data, gates, biases[0]);
     copy(layer.weights.hidden_bias.data, gates, biases[1]);
+    const PackedRight input_factor(layer.rounds(y), w_input, inputs, gates);
+    const PackedRight hidden_factor(layer.rounds(y), w_hidden, width, gates);
     states.clear();
 
     const auto run_step = [&](const Chunk& chunk, Index step, auto kind) {
-      gemm({chunk.rows, gates, width}, {h.data, padded, 1}, w_hidden, by_hidden, Write::Assign);
+      gemm_rounding({chunk.rows, gates, width}, {h.data, padded, 1}, hidden_factor, by_hidden,
+                    Write::Assign);
       const Index t = layer.time(step), top = (step - chunk.begin) * chunk.rows;
       for (Index i = 0; i < chunk.rows; ++i) {
         advance<kind()>(width, by_input[top + i], by_hidden[i], biases[0], biases[1], h[i], c[i],
@@ -206,7 +216,8 @@ void recurrent_forward(const Layer& layer, DenseOut<3> y, const States<float>& e
         layer.for_rows(chunk, [&](Index row, Index t, Index b) {
           copy(layer.x.at(t, b), inputs, x + row * inputs, layer.x.stride[2]);
         });
-        gemm({chunk.count(), gates, inputs}, {x, inputs, 1}, w_input, by_input, Write::Assign);
+        gemm_rounding({chunk.count(), gates, inputs}, {x, inputs, 1}, input_factor, by_input,
+                      Write::Assign);
         with_cell(layer.cell, [&](auto kind) {
           for (Index step = chunk.begin; step < chunk.end; ++step) run_step(chunk, step, kind);
         });
@@ -219,9 +230,9 @@ void recurrent_forward(const Layer& layer, DenseOut<3> y, const States<float>& e
   });
 }
 
-void recurrent_backward(const Layer& layer, DenseIn<3> y, DenseIn<3> saved, In<3> dy,
-                        const States<const float>& dend, Out<3> dx, const Weights<float>& dweights,
-                        const States<float>& dstart) {
+void recurrent_backward(const Layer& layer, DenseRealIn<3> y, DenseRealIn<3> saved, RealIn<3> dy,
+                        const States<const float>& dend, RealOut<3> dx,
+                        const Weights<float>& dweights, const States<float>& dstart) {
   const Index inputs = layer.inputs(), width = layer.width(), gates = layer.gates();
   const Index pitch = layer.pitch(), padded = round_up(width, kLanes);
   // A row of factors is x, 1, the earlier h, 1. The sums have a row for each of those columns.
@@ -238,6 +249,9 @@ void recurrent_backward(const Layer& layer, DenseIn<3> y, DenseIn<3> saved, In<3
     const Rows<float> factors{factor_values, columns}, dh{states, padded}, dc = dh.from(kMostRows);
     const Rows<float> d_input{gate_values, pitch}, d_hidden = d_input.from(is_gru * kChunkRows);
     const Rows<float> sums{sum.start(share), pitch};
+    const bool rounds = layer.rounds(y);
+    const PackedRight w_input(rounds && dx, {layer.weights.input.data, inputs}, gates, inputs);
+    const PackedRight w_hidden(rounds, {layer.weights.hidden.data, width}, gates, width);
     states.clear();
 
     const auto run_step = [&](const Chunk& chunk, Index step, auto kind) {
@@ -246,15 +260,15 @@ void recurrent_backward(const Layer& layer, DenseIn<3> y, DenseIn<3> saved, In<3
       for (Index i = 0, b = chunk.first; i < chunk.rows; ++i, ++b) {
         float* h_before = factors[top + i] + inputs + 1;
         copy(step ? y.at(earlier, b) : row_of(layer.start.h, b), width, h_before);
-        const float* c_before = step && kind() == Cell::Lstm ? saved.at(earlier, b, 4 * width)
-                                                             : row_of(layer.start.c, b);
+        const auto c_before = step && kind() == Cell::Lstm ? saved.at(earlier, b, 4 * width)
+                                                           : row_of(layer.start.c, b);
         if (dy.stride[2] != 1) copy(dy.at(t, b), width, incoming, dy.stride[2]);
         retreat<kind()>(width, saved ? saved.at(t, b) : nullptr, y.at(t, b), h_before, c_before,
-                        dy.stride[2] == 1 ? dy.at(t, b) : incoming, dh[i], dc[i], d_input[top + i],
-                        d_hidden[top + i]);
+                        dy.stride[2] == 1 ? dy.at(t, b) : incoming.data(), dh[i], dc[i],
+                        d_input[top + i], d_hidden[top + i]);
       }
-      gemm({chunk.rows, width, gates}, {d_hidden[top], pitch, 1},
-           {layer.weights.hidden.data, width}, dh, add_if(is_gru));
+      gemm_rounding({chunk.rows, width, gates}, {d_hidden[top], pitch, 1}, w_hidden, dh,
+                    add_if(is_gru));
       flush_tiny(dh.data, chunk.rows * padded);
       if (kind() == Cell::Lstm) flush_tiny(dc.data, chunk.rows * padded);
     };
@@ -264,14 +278,14 @@ void recurrent_backward(const Layer& layer, DenseIn<3> y, DenseIn<3> saved, In<3
           copy(layer.x.at(t, b), inputs, factors[row], layer.x.stride[2]);
           factors[row][inputs] = factors[row][columns - 1] = 1;
         });
-        gemm({inputs + 1, gates, chunk.count()}, {factors.data, 1, columns}, d_input, sums,
-             Write::Add);
-        gemm({width + 1, gates, chunk.count()}, {factors.data + inputs + 1, 1, columns}, d_hidden,
-             sums.from(inputs + 1), Write::Add);
+        gemm(rounds && inputs >= 32, {inputs + 1, gates, chunk.count()}, {factors.data, 1, columns},
+             d_input, sums, Write::Add);
+        gemm(rounds, {width + 1, gates, chunk.count()}, {factors.data + inputs + 1, 1, columns},
+             d_hidden, sums.from(inputs + 1), Write::Add);
       }
       if (!dx) return;
-      gemm({chunk.count(), inputs, gates}, {d_input.data, pitch, 1},
-           {layer.weights.input.data, inputs}, {back, inputs}, Write::Assign);
+      gemm_rounding({chunk.count(), inputs, gates}, {d_input.data, pitch, 1}, w_input,
+                    {back, inputs}, Write::Assign);
       layer.for_rows(chunk, [&](Index row, Index t, Index b) {
         copy(back + row * inputs, inputs, dx.at(t, b), 1, dx.stride[2]);
       });

@@ -11,28 +11,25 @@ namespace tsfast {
 
 using Seed = View<const Index, 1>;
 
-// One 64-bit position per lane.
+// One 64-bit position per lane. They rise from the first lane on, by less than 2³¹ in all.
 struct Positions {
-  BitVec low, high;
+  BitVec low;
+  Index first;  // zero where all are known to be below 2³²
 
-  TSFAST_INLINE Positions operator+(BitVec steps) const {
-    const BitVec sum = low + steps;
-    return {sum, high - (BitVec)(sum < steps)};
-  }
-  TSFAST_INLINE Positions operator+(std::uint32_t step) const { return *this + (BitVec{} + step); }
-
-  TSFAST_INLINE static Positions consecutive(Index first) {
-    const Positions same{BitVec{} + std::uint32_t(first), BitVec{} + std::uint32_t(first >> 32)};
-    return same + (BitVec)lane_numbers();
+  TSFAST_INLINE Positions operator+(Index step) const {
+    return {low + std::uint32_t(step), first + step};
   }
 
-  static Positions strided(Index first, Index stride) {
-    Positions result{};
-    for (int lane = 0; lane < kLanes; ++lane) {
-      result.low[lane] = std::uint32_t(first + lane * stride);
-      result.high[lane] = std::uint32_t((first + lane * stride) >> 32);
-    }
-    return result;
+  TSFAST_INLINE static Positions consecutive(Index first) { return strided(first, 1); }
+
+  TSFAST_INLINE static Positions strided(Index first, Index stride) {
+    return {(BitVec)lane_numbers() * std::uint32_t(stride) + std::uint32_t(first), first};
+  }
+
+  // Nearly all tensors end before this, and their masks take fewer steps.
+  TSFAST_INLINE bool is_far() const { return first >> 31; }
+  TSFAST_INLINE BitVec high() const {
+    return std::uint32_t(first >> 32) - (BitVec)(low < std::uint32_t(first));
   }
 };
 
@@ -62,7 +59,7 @@ class Numbering {
       const Vec periods = (__builtin_convertvector(places, Vec) + 0.5f) * level.per_span;
       low += (BitVec) __builtin_convertvector(periods, IntVec) * level.jump;
     }
-    return {low, BitVec{}};
+    return {low, 0};
   }
 
   Positions strided(Index first, Index stride) const {
@@ -109,8 +106,11 @@ class Dropout {
   TSFAST_INLINE Vec factor(const Positions& at) const {
     // mix(mix(low) ^ high), where mix is fold(scramble(fold(·))) and a fold undoes itself.
     const BitVec inner = scramble(fold(at.low + std::uint32_t(key_)));
-    const BitVec bits = fold(scramble(inner ^ fold(at.high + std::uint32_t(key_ >> 32))));
-    return bits >= threshold_ ? splat(gain_) : Vec{};
+    const std::uint32_t key = key_ >> 32;
+    BitVec high = BitVec{} + (key ^ key >> 16);
+    if (__builtin_expect(at.is_far(), 0)) high = fold(at.high() + key);
+    // The last fold decides only where the upper halves are equal, so it can use the threshold's.
+    return (scramble(inner ^ high) ^ threshold_ >> 16) >= threshold_ ? splat(gain_) : Vec{};
   }
 
   TSFAST_INLINE Vec apply(Vec value, const Positions& at) const {

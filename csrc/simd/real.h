@@ -142,6 +142,18 @@ using FlatRealOut = Merged<Real, 1>;
 template <class T>
 using RealAs = std::conditional_t<std::is_const_v<T>, const Real, Real>;
 
+// Calls body(pointer), compiled for each dtype, so that a short loop in it has no branch.
+template <class T, class Body>
+TSFAST_INLINE void unswitched(const Pointer<T>& at, Body body) {
+  if (at.is_float()) return body(at.template as<float>());
+  if (at.is_bfloat16()) return body(Pointer<T>(at.base, abi::Element::BFloat16, at.offset));
+  body(Pointer<T>(at.base, abi::Element::Float16, at.offset));
+}
+template <class T, class Body>
+TSFAST_INLINE void unswitched(T* at, Body body) {
+  body(at);
+}
+
 template <class T>
 TSFAST_INLINE Vec load(const Pointer<T>& from) {
   return from.load(AllLanes{});

@@ -10,15 +10,25 @@ namespace {
 template <class From, class To>
 void transpose_square(From from, Index from_pitch, To to, Index to_pitch) {
   Vec block[kLanes];
-  TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, from += from_pitch) block[i] = load(from);
+  unswitched(from, [&](auto at) __attribute__((always_inline)) {
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at += from_pitch) block[i] = load(at);
+  });
   transpose(block);
-  TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, to += to_pitch) store(to, block[i]);
+  unswitched(to, [&](auto at) __attribute__((always_inline)) {
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at += to_pitch) store(at, block[i]);
+  });
 }
 
 }  // namespace
 
 void convert(Pointer<const Real> from, Index count, Pointer<Real> to) {
-  for_vectors(count, [=](Index i, auto lanes) { lanes.store(to + i, lanes.load(from + i)); });
+  unswitched(from, [=](auto x) __attribute__((always_inline)) {
+    unswitched(to, [=](auto y) __attribute__((always_inline)) {
+      for_vectors(count, [=](Index i, auto lanes) __attribute__((always_inline)) {
+        lanes.store(y + i, lanes.load(x + i));
+      });
+    });
+  });
 }
 
 template <class From, class To>

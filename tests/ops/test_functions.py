@@ -6,7 +6,8 @@ from torch import nn
 
 import tsfast
 from tsfast import ops, reference
-from tsfast.ops.formula import FUNCTIONS, formula
+from tsfast.ops.formula import formula
+from tsfast.reference.formula import FUNCTIONS
 
 TINIEST = 2.0**-149
 # Where a result is a difference of numbers near one, torch's too has an absolute error.

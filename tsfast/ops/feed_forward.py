@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import reference
-from tsfast.backends import select
+from tsfast.backends import native, select
+from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
@@ -29,12 +30,24 @@ BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
+# Where the unfused matmuls would be ours too, many rows repay weights that stream from L3.
+_MOST_STREAMED_WEIGHTS, _FEWEST_STREAMING_ROWS = 1 << 20, 1024
+_MOST_FLOAT32_WEIGHTS = 1 << 15
 _WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
 _FEWEST_GATED_ROWS = 128  # the experts' kernel copies the weights first
 
 
 def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
-    return weights <= MOST_FUSED_WEIGHTS and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
+    streams = on_cpu and native.OUTRUNS_BLAS and rows >= _FEWEST_STREAMING_ROWS
+    most = _MOST_STREAMED_WEIGHTS if streams else MOST_FUSED_WEIGHTS
+    return weights <= most and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
+
+
+def _loses_bfloat16(x: Tensor, weights: int) -> bool:
+    """Whether two matmuls would run in bfloat16, and be faster than one kernel in float32."""
+    if weights <= _MOST_FLOAT32_WEIGHTS or operand_dtype(x) is not torch.bfloat16:
+        return False
+    return x.is_cpu and not (native.OUTRUNS_BLAS and matmul_dtype(x) is torch.bfloat16)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
@@ -174,8 +187,9 @@ def feed_forward(
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p, -1, w_gate)
     if w_gate is not None:
         return _gated_mlp(x, (w1, b1, w2, b2, w_gate), activation, p)
-    rows = x.numel() // width
-    fits = is_one_kernel(rows, w1.numel() + w2.numel(), backend == "cpu") and w2.numel() > 0
+    rows, weights = x.numel() // width, w1.numel() + w2.numel()
+    fits = is_one_kernel(rows, weights, backend == "cpu") and w2.numel() > 0
+    fits = fits and not _loses_bfloat16(x, weights)
     if not fits or (backend != "cpu" and max(width, len(w2)) > _WIDEST_ON_A_GPU):
         units = dense_linear(x, w1, b1)
         if activation == "relu" and not p:  # torch's saves no more than the next matmul does

@@ -13,7 +13,7 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Saved, Scratch, Strided
 from tsfast.ops.dropout import dropout
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import matmul_dtype
 from tsfast.reference.recurrent import GATES, by_direction, direction, in_torch, stacked
 
 _CELLS = tuple(GATES)
@@ -21,7 +21,7 @@ _SAVED_PARTS = {"gru": 4, "lstm": 5}
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
-    *tensors, cell, reverse, _ = inputs
+    *tensors, cell, reverse, _, _ = inputs
     return direction(*tensors, cell=_CELLS[cell], reverse=reverse)  # type: ignore[misc]
 
 
@@ -29,18 +29,19 @@ def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
 def _recurrent(
     x: Strided[Tensor], w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None, b_hh: Tensor | None,
     h0: Tensor | None, c0: Tensor | None, cell: int, reverse: bool, save: Layout[bool],
+    dtype: Layout[torch.dtype],
 ) -> tuple[Saved[Tensor], Tensor, Tensor, Scratch]:  # fmt: skip
     """C++ only."""
     (steps, batch, _), width, name = x.shape, w_hh.shape[1], _CELLS[cell]
-    y, h = x.new_empty(steps, batch, width), x.new_empty(batch, width)
-    c = x.new_empty(batch if name == "lstm" else 0, width)
-    return y, h, c, x.new_empty(steps, batch, width * _SAVED_PARTS.get(name, 0) * save)
+    y = x.new_empty(steps, batch, width, dtype=dtype)
+    h, c = y.new_empty(batch, width), y.new_empty(batch if name == "lstm" else 0, width)
+    return y, h, c, y.new_empty(steps, batch, width * _SAVED_PARTS.get(name, 0) * save)
 
 
 def _direction(*inputs: Any) -> Any:
     *tensors, cell, reverse = inputs
     save = any(x is not None and x.requires_grad for x in tensors) and torch.is_grad_enabled()
-    return _recurrent("cpu", *tensors, _CELLS.index(cell), reverse, save)
+    return _recurrent("cpu", *tensors, _CELLS.index(cell), reverse, save, matmul_dtype(tensors[0]))
 
 
 def _check(cell: str, x: Any, weights: Any, states: dict[str, Any], ways: int) -> None:
@@ -78,7 +79,6 @@ def _run(
 
 
 @planned()
-@in_float32
 def lstm(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, c0: Tensor | None = None,
     bidirectional: bool = False, p: float = 0.0,
@@ -93,7 +93,6 @@ def lstm(
 
 
 @planned()
-@in_float32
 def gru(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, bidirectional: bool = False,
     p: float = 0.0,
@@ -103,7 +102,6 @@ def gru(
 
 
 @planned()
-@in_float32
 def rnn(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, bidirectional: bool = False,
     p: float = 0.0, activation: str = "tanh",

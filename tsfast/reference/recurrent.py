@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.dropout import dropout
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype, matmul_dtype, widen
 
 GATES = {"tanh": 1, "relu": 1, "gru": 3, "lstm": 4}  # the kernels know the cells by position
 
@@ -26,18 +26,20 @@ def _step(cell: str, by_input: Tensor, by_hidden: Tensor, h: Tensor, c: Any) -> 
     return total.tanh() if cell == "tanh" else total.relu(), c
 
 
+@in_callers_dtype
 def direction(
     x: Tensor, w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None, b_hh: Tensor | None,
     h0: Tensor | None, c0: Tensor | None, cell: str, reverse: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """One direction of one layer over x `[L, B, C]`. Returns all states, the last and its cell."""
     zeros = x.new_zeros(x.shape[1], w_hh.shape[1])
-    h, c = zeros if h0 is None else h0, zeros if c0 is None else c0
+    h, c = widen((zeros if h0 is None else h0, zeros if c0 is None else c0))
     order, states = -1 if reverse else 1, []
     for by_input in F.linear(x, w_ih, b_ih).unbind()[::order]:
-        h, c = _step(cell, by_input, F.linear(h, w_hh, b_hh), h, c)
+        h, c = _step(cell, by_input, F.linear(h.to(by_input.dtype), w_hh, b_hh), h, c)
         states.append(h)
-    return torch.stack(states[::order]), h, c if cell == "lstm" else x.new_zeros(0, h.shape[1])
+    y, dtype = torch.stack(states[::order]), matmul_dtype(x)
+    return y.to(dtype), h.to(dtype), (c if cell == "lstm" else zeros[:0]).to(dtype)
 
 
 def by_direction(weights: Sequence[Tensor]) -> list[list[Any]]:
@@ -70,15 +72,16 @@ def in_torch(
     """The same by the call that `nn.LSTM` and its kin make: cuDNN's on a GPU."""
     parts = by_direction(weights)
     zeros = x.new_zeros(len(parts), x.shape[0], weights[1].shape[1])
-    h, c = zeros if h0 is None else h0, zeros if c0 is None else c0
+    h, c = (zeros if state is None else state.to(x.dtype) for state in (h0, c0))
     run = getattr(torch, cell if GATES[cell] > 1 else f"rnn_{cell}")
     biased, layers = parts[0][2] is not None, len(parts) // (1 + bidirectional)
     trains = bool(p) or torch.is_grad_enabled()
     start = (h, c) if cell == "lstm" else h
-    return run(x, start, list(weights), biased, layers, p, trains, bidirectional, True)
+    return run(
+        x, start, [w.to(x.dtype) for w in weights], biased, layers, p, trains, bidirectional, True
+    )
 
 
-@in_float32
 def lstm(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, c0: Tensor | None = None,
     bidirectional: bool = False, p: float = 0.0,
@@ -86,7 +89,6 @@ def lstm(
     return stacked("lstm", x, weights, h0, c0, bidirectional, p)
 
 
-@in_float32
 def gru(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, bidirectional: bool = False,
     p: float = 0.0,
@@ -94,7 +96,6 @@ def gru(
     return stacked("gru", x, weights, h0, None, bidirectional, p)
 
 
-@in_float32
 def rnn(
     x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None, bidirectional: bool = False,
     p: float = 0.0, activation: str = "tanh",
