@@ -104,16 +104,20 @@ def test_a_variant_that_fits_only_while_memory_is_given_back_costs_one_cell(monk
 @pytest.mark.slow
 def test_serving_is_timed_beside_onnx_runtime(cli, tmp_path):
     pytest.importorskip("onnxruntime")
-    cli("bench", "serving", "--only", "^tsfast dlinear 1$", *QUICK)
-    (row,) = rows(tmp_path, "serving")
-    assert min(row["ONNX Runtime µs"], row["frozen µs"], row["over the faster runtime"]) > 0
+    cli("bench", "serving", "--only", "^tsfast dlinear 1 ", *QUICK)
+    found = {row["precision"]: row for row in rows(tmp_path, "serving")}
+    assert list(found) == ["float32", "bfloat16", "int8", "int8 weights"]
+    for row in (found["float32"], found["int8"]):
+        assert min(row["ONNX Runtime µs"], row["frozen µs"], row["over the faster runtime"]) > 0
+    assert float(found["float32"]["ONNX Runtime error"]) < 1e-5
 
 
 def test_a_wrong_runtime_is_not_timed_and_a_wrong_frozen_model_is_an_error():
     right, wrong = lambda: torch.ones(3), lambda: torch.zeros(3)
     runs = {"eager": right, "frozen": right, "ONNX Runtime": right, "OpenVINO": wrong}
-    row = serving._compared(runs, Settings(seconds=0, rounds=1))
-    assert row["OpenVINO µs"] == "differs by 1e+00"
+    rest = torch.ones(3), 1e-4, Settings(seconds=0, rounds=1)
+    row = serving._compared(runs, *rest)
+    assert (row["OpenVINO µs"], row["OpenVINO error"]) == ("wrong result", "1.0e+00")
     assert row["over the faster runtime"] > 0
     with pytest.raises(AssertionError, match="frozen forecast differs"):
-        serving._compared(runs | {"frozen": wrong}, Settings(seconds=0, rounds=1))
+        serving._compared(runs | {"frozen": wrong}, *rest)

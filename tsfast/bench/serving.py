@@ -3,9 +3,11 @@
 import functools
 import importlib
 import importlib.util
+import itertools
 import os
 import tempfile
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -27,8 +29,14 @@ from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves
 
 BATCHES = 1, 32
-_LARGEST_EXPORT = 10**8  # bytes of weights. An export of more takes minutes
 _PEERS = "ONNX Runtime", "OpenVINO"
+_PRECISIONS: dict[str, dict[str, Any]] = {  # with the options of `freeze`
+    "float32": {},
+    "bfloat16": {"weights": "bfloat16"},
+    "int8": {"weights": "int8", "activations": "int8"},
+    "int8 weights": {"weights": "int8"},
+}
+_MOST_ROUNDING = 0.1  # a larger error is a wrong result in any precision
 _PAUSE = 0.01  # seconds
 
 
@@ -48,23 +56,46 @@ class _Positional(nn.Module):
         return _forecast(self.model(**self.request | dict(zip(self.names, tensors, strict=True))))
 
 
-def _peers(model: nn.Module, request: dict[str, Any], folder: str) -> Runs:
-    """Those that are installed, on torch's export for these shapes, in float32 on equal threads."""
-    import onnxruntime
+def _onnx_runtime(path: Path, feed: dict[str, Any], quantized: bool = False) -> Callable[[], Any]:
+    import onnx
+    import onnxruntime.quantization
 
-    exported, path = _Positional(model, request).eval(), Path(folder, "model.onnx")
-    tensors, threads = tuple(request[name] for name in exported.names), torch.get_num_threads()
-    torch.onnx.export(exported, tensors, path, input_names=exported.names, verbose=False)
+    if quantized:
+        model, path = onnx.load(path), path.with_stem("int8")
+        del model.graph.value_info[:]  # the quantiser transposes weights and leaves their shapes
+        onnxruntime.quantization.quantize_dynamic(model, path)
     options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = threads
+    options.intra_op_num_threads = torch.get_num_threads()
     session = onnxruntime.InferenceSession(path, options)
-    feed = {x.name: request[x.name].numpy() for x in session.get_inputs()}
-    runs: Runs = {"ONNX Runtime": lambda: session.run(None, feed)[0]}
-    if importlib.util.find_spec("openvino"):
-        os.environ["CI"] = "true"  # which switches its telemetry off
-        settings = {"INFERENCE_NUM_THREADS": threads, "INFERENCE_PRECISION_HINT": "f32"}
-        compiled = importlib.import_module("openvino").Core().compile_model(path, "CPU", settings)
-        runs["OpenVINO"] = lambda: compiled(feed)[0]
+    feed = {x.name: feed[x.name] for x in session.get_inputs()}
+    return lambda: session.run(None, feed)[0]
+
+
+def _openvino(path: Path, feed: dict[str, Any], **settings: Any) -> Callable[[], Any]:
+    os.environ["CI"] = "true"  # which switches its telemetry off
+    settings["INFERENCE_NUM_THREADS"] = torch.get_num_threads()
+    compiled = importlib.import_module("openvino").Core().compile_model(path, "CPU", settings)
+    feed = {x.any_name: feed[x.any_name] for x in compiled.inputs}
+    return lambda: compiled(feed)[0]
+
+
+def _peers(model: nn.Module, request: dict[str, Any], path: Path) -> dict[str, Runs]:
+    """By precision, those that are installed and can load torch's export for these shapes."""
+    exported = _Positional(model, request).eval()
+    feed = {name: request[name].numpy().copy() for name in exported.names}
+    tensors = tuple(request[name] for name in feed)
+    torch.onnx.export(exported, tensors, path, input_names=exported.names, verbose=False)
+    runs: dict[str, Runs] = {precision: {} for precision in _PRECISIONS}
+    for precision, name, load in [
+        ("float32", "ONNX Runtime", _onnx_runtime),
+        ("int8", "ONNX Runtime", functools.partial(_onnx_runtime, quantized=True)),
+        ("float32", "OpenVINO", functools.partial(_openvino, INFERENCE_PRECISION_HINT="f32")),
+        ("bfloat16", "OpenVINO", _openvino),
+    ]:
+        try:
+            runs[precision][name] = load(path, feed)
+        except Exception as error:  # each runtime has classes of its own
+            warnings.warn(f"{name} is left out in {precision}: {error}", stacklevel=1)
     return runs
 
 
@@ -90,70 +121,66 @@ def _two_callers(run: Callable[[], Any], seconds: float) -> float:
     return float(np.median(counts[1::2]) / np.median(counts[::2]))
 
 
-def _weight_bytes(model: nn.Module) -> int:
-    return sum(x.nbytes for x in model.state_dict().values())
-
-
-def _compared(runs: Runs, settings: Settings) -> Row:
+def _compared(runs: Runs, wanted: Tensor, tolerance: float, settings: Settings) -> Row:
     """A runtime whose forecast is wrong is not timed. A wrong one of ours is an error."""
-    wanted = _forecast(runs["eager"]())
-    errors = {
-        name: max(relative_error(_forecast(run()), wanted) for _ in range(6))
-        for name, run in runs.items()
-    }
-    if not errors["frozen"] <= 1e-4:
+    errors = {name: relative_error(_forecast(run()), wanted) for name, run in runs.items()}
+    if not errors["frozen"] <= tolerance:
         raise AssertionError(f"the frozen forecast differs by {errors['frozen']:.1e}: not timed")
-    wrong = [name for name in _PEERS if not errors.get(name, 0) <= AGREEMENT]
-    times = _times({name: run for name, run in runs.items() if name not in wrong}, settings)
+    times = _times({name: x for name, x in runs.items() if errors[name] <= tolerance}, settings)
     medians = {name: float(np.median(values)) for name, values in times.items()}
-    peers = [name for name in times if name in _PEERS]
-    best = min(peers, key=medians.__getitem__, default=None)
-    row: Row = {f"{name} µs": median for name, median in medians.items()}
-    row |= {f"{name} µs": f"differs by {errors[name]:.0e}" for name in wrong}
-    row["over eager"] = medians["eager"] / medians["frozen"]
+    best = min(times.keys() & _PEERS, key=medians.__getitem__, default=None)
+    row: Row = {}
+    for name in ("frozen", *_PEERS):
+        row[f"{name} µs"] = medians.get(name, "wrong result" if name in runs else None)
+        row[f"{name} error"] = f"{errors[name]:.1e}" if name in runs else None
     row["over the faster runtime"] = best and medians[best] / medians["frozen"]
+    row |= {f"over {x}": medians[x] / medians["frozen"] for x in ("eager", "float32") if x in times}
     row["frozen p99"] = float(np.percentile(times["frozen"], 99))
     row["its p99"] = best and float(np.percentile(times[best], 99))
-    if "int8" in medians:
-        row["int8 over float32"] = medians["frozen"] / medians["int8"]
     return row
 
 
 @torch.no_grad()
-def _row(batch: int, settings: Settings, build: Callable[[], Served]) -> Row:
+def _rows(batch: int, settings: Settings, build: Callable[[], Served]) -> dict[str, Row]:
     keep_memory()
     torch.manual_seed(0)
     model, request_for, pipeline = build()
-    model, request = model.eval(), request_for(batch)
-    frozen = tsfast.freeze(model, request)
-    runs: Runs = {"eager": lambda: model(**request), "frozen": lambda: frozen(**request)}
-    extra: Row = {}
-    if batch == 1:
-        small = tsfast.freeze(model, request, weights="int8")
-        runs["int8"] = lambda: small(**request)
-        extra["int8 weights"] = _weight_bytes(small.__reduce__()[1][0]) / _weight_bytes(model)
+    model, example, request = model.eval(), request_for(batch), request_for(batch)
     with tempfile.TemporaryDirectory() as folder:
-        runs |= _peers(model, request, folder) if _weight_bytes(model) <= _LARGEST_EXPORT else {}
-        row = _compared(runs, settings)
+        peers = _peers(model, request, Path(folder, "model.onnx"))
+    wanted, rows, frozen = _forecast(model(**request)), {}, tsfast.freeze(model, example)
+    for precision, options in _PRECISIONS.items():
+        served = tsfast.freeze(model, example, **options) if options else frozen
+        ours = {"frozen": served} | ({"float32": frozen} if options else {"eager": model})
+        runs = {name: functools.partial(x, **request) for name, x in ours.items()}
+        tolerance = _MOST_ROUNDING if options else AGREEMENT
+        rows[precision] = _compared(runs | peers[precision], wanted, tolerance, settings)
     if batch == 1:
-        extra["two callers"] = _two_callers(runs["frozen"], settings.seconds)
+        rows["float32"]["two callers"] = _two_callers(lambda: frozen(**request), settings.seconds)
     if pipeline:
         times = _times({"own": pipeline(model, batch), "ours": pipeline(frozen, batch)}, settings)
-        extra["through its pipeline"] = float(np.median(times["own"]) / np.median(times["ours"]))
-    return row | extra
+        gain = float(np.median(times["own"]) / np.median(times["ours"]))
+        rows["float32"]["through its pipeline"] = gain
+    return rows
 
 
 def serving(settings: Settings) -> Iterator[Row]:
     """Latency of a request on a CPU
 
-    Medians and 99th percentiles in µs, at equal threads. The pretrained models get 512 steps, and
-    the others 96. The runtimes get torch's export in float32, for weights under 100 MB. Two
-    callers: the requests that two Python threads serve over those of one, each on one core. Through
-    its pipeline: the speed-up of the library's own predict().
+    Medians and 99th percentiles in µs, at equal threads, and each forecast's relative error on a
+    request that is not the example. The pretrained models get 512 steps, and the others 96. The
+    runtimes get torch's export. Beside bfloat16 stands OpenVINO's default, which is bfloat16 where
+    the CPU has it, and beside int8 ONNX Runtime's dynamic quantisation. Two callers: the requests
+    that two Python threads serve over those of one, each on one core. Through its pipeline: the
+    speed-up of the library's own predict().
     """
     if not importlib.util.find_spec("onnxruntime"):
         raise ValueError("this table needs the onnx extra")
-    for batch in BATCHES:
-        measure = functools.partial(in_fresh_process, _row, batch, settings)
-        column = "over the faster runtime"
-        yield from by_library(serving_models.installed(), measure, settings, column, batch=batch)
+    rows_of = functools.cache(functools.partial(in_fresh_process, _rows))
+    models, column = serving_models.installed(), "over the faster runtime"
+    for batch, precision in itertools.product(BATCHES, _PRECISIONS):
+
+        def measure(build: Any, batch: int = batch, precision: str = precision) -> Row:
+            return rows_of(batch, settings, build)[precision]
+
+        yield from by_library(models, measure, settings, column, batch=batch, precision=precision)
