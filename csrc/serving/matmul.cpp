@@ -372,7 +372,8 @@ void serve_bfloat16_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
 // Integer sums take the whole depth at once.
 void serve_int8_matmul(In<3> a, const Rounded& b, const Epilogue& end) {
 #if defined(__AVX512F__)
-  if (has_vnni()) {
+  // Splitting a row costs more than it saves for few columns.
+  if (has_vnni() && (b.rounds || end.y.size[2] >= 256 || end.y.size[1] <= 2)) {
     return multiply_packed(
         a, b, end,
         {multiply<BiasedInt8Dot>, 4, 1, b.bytes.size[2], BiasedInt8Dot::kBias, b.rounds ? 1 : 3});
