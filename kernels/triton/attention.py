@@ -27,6 +27,11 @@ def head_offsets(
     return rows[:, None] * WIDTH + d[None, :], (n < tokens)[:, None] & (d < WIDTH)[None, :]
 
 
+@triton.jit
+def matmul(a: tl.tensor, b: tl.tensor, PRECISION: tl.constexpr) -> tl.tensor:
+    return dot(a, b, tl.zeros([a.shape[0], b.shape[1]], tl.float32), PRECISION)
+
+
 @triton.jit(do_not_specialize=["tokens"])
 def self_attention_kernel(
     qkv: tl.tensor, y: tl.tensor, dy: tl.tensor, dqkv: tl.tensor, tokens: tl.tensor,
@@ -40,32 +45,29 @@ def self_attention_kernel(
     k = load(qkv + apart + at, inside)
     v = load(qkv + 2 * apart + at, inside)
     n = tl.arange(0, TOKENS)
-    scores = dot(q, tl.trans(k), None, PRECISION) * scale
+    scores = matmul(q, tl.trans(k), PRECISION) * scale
     scores = tl.where((n < tokens)[None, :], scores, -float("inf"))
     weights = tl.exp(scores - tl.max(scores, 1)[:, None])
     weights /= tl.sum(weights, 1)[:, None]
     first = tl.program_id(0).to(tl.int64) * tokens * tokens
     kept = drop(weights, first + (n[:, None] * tokens + n[None, :]), mask)
     if dy is None:
-        tl.store(y + in_result, dot(kept, v, None, PRECISION), inside)
+        tl.store(y + in_result, matmul(kept, v, PRECISION), inside)
     else:
         grad = load(dy + in_result, inside)
-        dv = dot(tl.trans(kept), grad, None, PRECISION)
+        dv = matmul(tl.trans(kept), grad, PRECISION)
         tl.store(dqkv + 2 * apart + at, dv, inside)
-        dscores = dot(grad, tl.trans(v), None, PRECISION) * kept
+        dscores = matmul(grad, tl.trans(v), PRECISION) * kept
         dscores = (dscores - weights * tl.sum(dscores, 1)[:, None]) * scale
-        tl.store(dqkv + at, dot(dscores, k, None, PRECISION), inside)
-        tl.store(dqkv + apart + at, dot(tl.trans(dscores), q, None, PRECISION), inside)
+        tl.store(dqkv + at, matmul(dscores, k, PRECISION), inside)
+        tl.store(dqkv + apart + at, matmul(tl.trans(dscores), q, PRECISION), inside)
 
 
-def _over_heads(
-    qkv: Tensor, seed: Tensor | None, heads: int, p: float, result: Tensor, **tensors: Any
-) -> None:
+def _over_heads(qkv: Tensor, seed: Tensor | None, heads: int, p: float, **tensors: Any) -> None:
     batch, tokens, width = qkv.shape[0], qkv.shape[1], qkv.shape[2] // (3 * heads)
     launch(
         self_attention_kernel, (batch * heads,), qkv=qkv, **tensors, tokens=tokens, heads=heads,
-        scale=width**-0.5, mask=dropout_mask(p, seed), WIDTH=width,
-        PRECISION=dot_precision(result.dtype), TOKENS=power_of_two(tokens),
+        scale=width**-0.5, mask=dropout_mask(p, seed), WIDTH=width, TOKENS=power_of_two(tokens),
         COLUMNS=power_of_two(width), num_warps=power_of_two(tokens) // 16,
     )  # fmt: skip
 
@@ -73,10 +75,10 @@ def _over_heads(
 def self_attention_forward(
     qkv: Tensor, seed: Tensor | None, heads: int, p: float, y: Tensor
 ) -> None:
-    _over_heads(qkv, seed, heads, p, y, y=y)
+    _over_heads(qkv, seed, heads, p, y=y, PRECISION=dot_precision(y.dtype))
 
 
 def self_attention_backward(
     qkv: Tensor, seed: Tensor | None, heads: int, p: float, dy: Tensor, dqkv: Tensor
 ) -> None:
-    _over_heads(qkv, seed, heads, p, dy, dy=dy, dqkv=dqkv)
+    _over_heads(qkv, seed, heads, p, dy=dy, dqkv=dqkv, PRECISION=dot_precision(dy.dtype))

@@ -10,15 +10,8 @@ import triton
 import triton.language as tl
 
 from .norm import launch_over_series
-from .tiles import (
-    Series,
-    Shape,
-    block_of,
-    load_step,
-    load_steps,
-    span,
-    store_steps,
-)
+from .series import Series, Shape, load_step, load_steps, store_steps
+from .tiles import block_of, span
 
 
 @triton.jit(do_not_specialize=["count"])

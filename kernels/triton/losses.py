@@ -14,13 +14,7 @@ import triton.language as tl
 from .activation import tanh
 from .launch import blocks
 from .sums import floats, sum_into
-from .tiles import (
-    RUN,
-    block_of,
-    launch_over_runs,
-    load_run,
-    store_run,
-)
+from .tiles import RUN, block_of, launch_over_runs, load_run, store_run
 
 
 @triton.jit(do_not_specialize=["count"])

@@ -12,18 +12,9 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, launch
+from .series import Series, Shape, load_step, load_steps, series_sizes, store_steps
 from .sums import in_parts
-from .tiles import (
-    Series,
-    Shape,
-    block_of,
-    load_step,
-    load_steps,
-    load_vector,
-    series_sizes,
-    span,
-    store_steps,
-)
+from .tiles import block_of, load_vector, span
 
 SERIES, STEPS = 16, 64
 

@@ -15,20 +15,9 @@ import triton.language as tl
 from .dropout import Mask, drop, dropout_forward, dropout_mask
 from .launch import blocks, dot_precision, launch, warps_for
 from .mlp import Slots
+from .series import Series, Shape, series_sizes, series_start
 from .sums import floats, in_parts, sum_into
-from .tiles import (
-    Series,
-    Shape,
-    dot,
-    load,
-    load_matrix,
-    load_vector,
-    series_sizes,
-    series_start,
-    span,
-    split_block,
-    store_matrix,
-)
+from .tiles import dot, load, load_matrix, load_vector, span, split_block, store_matrix
 
 ROWS, COLUMNS, DEPTH, MOST_PARTIAL_SUMS = 32, 32, 16, 128
 

@@ -1,4 +1,4 @@
-"""`LayerNorm(x + dropout(update))`.
+"""`LayerNorm(x + dropout(update))`, or without a bias the RMS norm.
 
 A program holds whole rows, so each is read once. Backward forms the sum again, and saves nothing.
 """
@@ -20,18 +20,20 @@ BLOCK, MOST_PARTIAL_SUMS = 1024, 512
 
 @triton.jit
 def standardize(
-    x: tl.tensor, update: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, width: tl.tensor,
-    mask: Mask, eps: tl.tensor,
+    x: tl.tensor, update: tl.tensor, bias: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor,
+    width: tl.tensor, mask: Mask, eps: tl.tensor,
 ) -> tl.tuple:  # fmt: skip
-    origin = load(x + i * width, i < rows)[:, None]  # keeps small variations exact
-    total, inside = load_matrix(x, i, j, rows, width) - origin, (j < width)[None, :]
+    total, inside = load_matrix(x, i, j, rows, width), (j < width)[None, :]
+    if bias is not None:
+        total -= load(x + i * width, i < rows)[:, None]  # keeps small variations exact
     if update is not None:
         total += drop(load_matrix(update, i, j, rows, width), i[:, None] * width + j[None, :], mask)
-    total = tl.where(inside, total, 0.0)
-    centred = tl.where(inside, total - tl.sum(total, 1)[:, None] / width, 0.0)
-    spread = tl.sqrt(tl.sum(centred * centred, 1) / width + eps)
+    if bias is not None:
+        mean = tl.sum(tl.where(inside, total, 0.0), 1)[:, None] / width
+        total = tl.where(inside, total - mean, 0.0)
+    spread = tl.sqrt(tl.sum(total * total, 1) / width + eps)
     scale = tl.where(i < rows, 1 / spread, 0.0)[:, None]
-    return centred * scale, scale
+    return total * scale, scale
 
 
 @triton.jit(do_not_specialize=["rows"])
@@ -41,16 +43,16 @@ def residual_norm_forward_kernel(
     WIDTH: tl.constexpr,
 ) -> None:  # fmt: skip
     i, j = block_of(0, ROWS), span(0, WIDTH)
-    unit, _ = standardize(x, update, i, j, rows, width, mask, eps)
-    gain, shift = load_vector(weight, j, width), load_vector(bias, j, width)
-    store_matrix(y, i, j, rows, width, unit * gain[None, :] + shift[None, :])
+    unit, _ = standardize(x, update, bias, i, j, rows, width, mask, eps)
+    shift = 0.0 if bias is None else load_vector(bias, j, width)[None, :]
+    store_matrix(y, i, j, rows, width, unit * load_vector(weight, j, width)[None, :] + shift)
 
 
 @triton.jit(do_not_specialize=["rows"])
 def residual_norm_backward_kernel(
-    x: tl.tensor, update: tl.tensor, weight: tl.tensor, dy: tl.tensor, dx: tl.tensor,
-    dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor, mask: Mask,
-    eps: tl.tensor, ROWS: tl.constexpr, WIDTH: tl.constexpr,
+    x: tl.tensor, update: tl.tensor, weight: tl.tensor, bias: tl.tensor, dy: tl.tensor,
+    dx: tl.tensor, dupdate: tl.tensor, sums: tl.tensor, rows: tl.tensor, width: tl.tensor,
+    mask: Mask, eps: tl.tensor, ROWS: tl.constexpr, WIDTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Programs stride over the row blocks. `sums` is `[programs, 2, width]`: weight, then bias."""
     j = span(0, WIDTH)
@@ -58,13 +60,13 @@ def residual_norm_backward_kernel(
     dweight, dbias = tl.zeros([WIDTH], tl.float32), tl.zeros([WIDTH], tl.float32)
     for block in range(tl.program_id(0), tl.cdiv(rows, ROWS), tl.num_programs(0)):
         i = span(tl.cast(block, tl.int64) * ROWS, ROWS)
-        unit, scale = standardize(x, update, i, j, rows, width, mask, eps)
+        unit, scale = standardize(x, update, bias, i, j, rows, width, mask, eps)
         grad = load_matrix(dy, i, j, rows, width)
         dweight += tl.sum(grad * unit, 0)
         dbias += tl.sum(grad, 0)
         grad *= gain
-        grad -= (tl.sum(grad, 1)[:, None] + unit * tl.sum(grad * unit, 1)[:, None]) / width
-        grad *= scale
+        level = 0.0 if bias is None else tl.sum(grad, 1)[:, None]
+        grad = (grad - (level + unit * tl.sum(grad * unit, 1)[:, None]) / width) * scale
         if dx is not None:
             store_matrix(dx, i, j, rows, width, grad)
         if dupdate is not None:
@@ -83,8 +85,8 @@ def _tiling(x: Tensor) -> dict[str, Any]:
 
 
 def residual_norm_forward(
-    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
-    eps: float, y: Tensor,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor | None, seed: Tensor | None,
+    p: float, eps: float, y: Tensor,
 ) -> None:  # fmt: skip
     tiling = _tiling(x)
     launch(
@@ -94,16 +96,16 @@ def residual_norm_forward(
 
 
 def residual_norm_backward(
-    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Tensor | None, p: float,
-    eps: float, dy: Tensor, dx: Tensor | None, dupdate: Tensor | None, dweight: Tensor | None,
-    dbias: Tensor | None,
+    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor | None, seed: Tensor | None,
+    p: float, eps: float, dy: Tensor, dx: Tensor | None, dupdate: Tensor | None,
+    dweight: Tensor | None, dbias: Tensor | None,
 ) -> None:  # fmt: skip
     tiling = _tiling(x)
     programs = min(MOST_PARTIAL_SUMS, blocks(tiling["rows"], tiling["ROWS"]))
     sums = floats(x, programs, 2, x.shape[-1])
     launch(
-        residual_norm_backward_kernel, (programs,), x=x, update=update, weight=weight, dy=dy, dx=dx,
-        dupdate=dupdate, sums=sums, mask=dropout_mask(p, seed), eps=eps, **tiling,
+        residual_norm_backward_kernel, (programs,), x=x, update=update, weight=weight, bias=bias,
+        dy=dy, dx=dx, dupdate=dupdate, sums=sums, mask=dropout_mask(p, seed), eps=eps, **tiling,
     )  # fmt: skip
     sum_into(dweight, sums[:, 0])
     sum_into(dbias, sums[:, 1])

@@ -23,22 +23,10 @@ import triton.language as tl
 from .indices import checked_by
 from .launch import blocks, launch, power_of_two, warps_for
 from .norm import centred, instance_norm_backward, instance_norm_forward, moments
+from .series import Series, Shape, load_steps, series_sizes, store_steps
 from .sums import floats
 from .tables import planar_dft
-from .tiles import (
-    Series,
-    Shape,
-    block_of,
-    dot,
-    load,
-    load_matrix,
-    load_steps,
-    load_vector,
-    series_sizes,
-    span,
-    store_matrix,
-    store_steps,
-)
+from .tiles import block_of, dot, load, load_matrix, load_vector, span, store_matrix
 
 LONGEST_BY_DOTS = 128
 SERIES, BINS, DEPTH = 32, 32, 16
@@ -389,11 +377,7 @@ def _through_filter(
     wanted = any(dbank is not None for dbank in dbanks)
     dembedding = floats(x, sizes["count"], bins) if wanted else None
     dgains = None if dweight is None else floats(x, programs, bins, 2)
-    if not programs:
-        for gradient in (dweight, *dbanks):
-            if gradient is not None:
-                gradient.zero_()
-    elif length > LONGEST_BY_DOTS:
+    if length > LONGEST_BY_DOTS and programs:
         spectrum, grad = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
         _over_bins(
             x, weight, banks, index, x=spectrum, dy=grad, dembedding=dembedding, dgains=dgains

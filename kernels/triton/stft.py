@@ -16,6 +16,7 @@ import triton.language as tl
 from .bins import Matrices, Operand, Place, multiply_tile, store_tile
 from .dropout import Mask, drop
 from .launch import blocks, launch
+from .series import Series, Shape, series_sizes, series_start
 from .spectrogram import (
     GROUP,
     ROWS,
@@ -28,16 +29,7 @@ from .spectrogram import (
 )
 from .sums import floats
 from .tables import frame_transform
-from .tiles import (
-    Series,
-    Shape,
-    dot,
-    load,
-    load_matrix,
-    series_sizes,
-    series_start,
-    span,
-)
+from .tiles import dot, load, load_matrix, span
 
 COLUMNS = 32
 

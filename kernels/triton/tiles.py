@@ -8,9 +8,7 @@ aligned. Sizes that follow the batch are exempt, so that a new batch size compil
 are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
 """
 
-from typing import Any, NamedTuple
-
-from torch import Tensor
+from typing import Any
 
 import triton
 import triton.language as tl
@@ -105,57 +103,3 @@ def store_matrix(
 ) -> None:  # fmt: skip
     inside = (i < rows)[:, None] & (j < columns)[None, :]
     tl.store(data + i[:, None] * columns + j[None, :], value, inside)
-
-
-class Series(NamedTuple):
-    """A `[B, L, C]` tensor with any strides. Its series are numbered `b·C + c`."""
-
-    data: tl.tensor
-    batch_stride: tl.tensor
-    step_stride: tl.tensor
-    channel_stride: tl.tensor
-
-
-class Shape(NamedTuple):
-    """Kernels build it from three parameters, as Triton exempts no part of a tuple."""
-
-    series: tl.tensor
-    length: tl.tensor
-    channels: tl.tensor
-
-
-def series_sizes(x: Tensor) -> dict[str, Any]:
-    batch, length, channels = x.shape
-    return {"count": batch * channels, "length": length, "channels": channels}
-
-
-@triton.jit
-def series_start(x: Series, series: tl.tensor, shape: Shape) -> tl.tensor:
-    """Pointers to step 0 of each series."""
-    item, channel = (series // shape.channels).to(tl.int64), (series % shape.channels).to(tl.int64)
-    return x.data + item * x.batch_stride + channel * x.channel_stride
-
-
-@triton.jit
-def load_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
-    """`[series, t]`; zero outside the tensor.
-
-    Memory is addressed as `[t, series]`. A warp then runs along the channels, unless the compiler
-    sees that time has stride one.
-    """
-    inside = (series < shape.series)[None, :] & ((t >= 0) & (t < shape.length))[:, None]
-    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
-    return tl.trans(load(at, inside))
-
-
-@triton.jit
-def store_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape, value: tl.tensor) -> None:
-    inside = (series < shape.series)[None, :] & (t < shape.length)[:, None]
-    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
-    tl.store(at, tl.trans(value), inside)
-
-
-@triton.jit
-def load_step(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
-    at = series_start(x, series, shape) + tl.cast(t, tl.int64) * x.step_stride
-    return load(at, series < shape.series)

@@ -12,6 +12,7 @@ import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, launch, power_of_two
+from .series import Series, Shape, series_sizes
 from .spectrogram import (
     ROWS,
     Spectrogram,
@@ -25,17 +26,7 @@ from .spectrogram import (
 from .stft import COLUMNS, Framing, column_tiles, overlap_add, transform_frames
 from .sums import floats
 from .tables import frame_transform
-from .tiles import (
-    Series,
-    Shape,
-    block_of,
-    dot,
-    load,
-    load_matrix,
-    series_sizes,
-    span,
-    store_matrix,
-)
+from .tiles import block_of, dot, load, load_matrix, span, store_matrix
 
 MOST_PARTIAL_SUMS, FEWEST_INPUTS, MOST_INPUTS = 512, 32, 64
 

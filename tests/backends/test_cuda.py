@@ -52,7 +52,7 @@ def test_half_precision_pairs_are_read_as_they_lie(narrow, narrow_weights, reque
     given = [x.to(DEVICE, dtype) for x, dtype in zip(pairs, dtypes, strict=True)]
 
     def results(run, tensors):
-        y = run(*[x.requires_grad_() for x in tensors], False)
+        y = run(*[x.requires_grad_() for x in tensors], False, False)
         return y, *torch.autograd.grad(y, tensors, output_gradient(y))
 
     exact = results(lowrank_bin_matmul_primitive.definition, [x.double() for x in given])

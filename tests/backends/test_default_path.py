@@ -32,8 +32,6 @@ def stored():
 @pytest.mark.parametrize("precision", ["float32", "bfloat16", "autocast"])
 @pytest.mark.parametrize("name", triton_samples())
 def test_every_kernel_passes_its_trial(name, precision, request):
-    if precision != "float32" and "attention" in name:
-        pytest.skip("torch's fused attention takes every call in half precision")
     if DEVICE == "cpu":
         request.getfixturevalue("untimed")
     samples = triton_samples()[name]
@@ -42,7 +40,9 @@ def test_every_kernel_passes_its_trial(name, precision, request):
         arguments = convert(arguments, lambda x: x.bfloat16() if x.is_floating_point() else x)
     autocast = torch.autocast(DEVICE, torch.bfloat16, enabled=precision == "autocast")
     evaluate(autocast(samples.op), arguments)
-    assert stored() and [v for v in stored() if v.outcome in ("wrong", "failed", "untested")] == []
+    goes_to_torch = precision != "float32" and ("attention" in name or name == "circular_conv")
+    assert bool(stored()) != goes_to_torch
+    assert [v for v in stored() if v.outcome in ("wrong", "failed", "untested")] == []
 
 
 @interpreted

@@ -2,12 +2,14 @@
 
 import inspect
 import random
+import re
 
 import pytest
 import torch
 
 import tsfast
-from tests.targets import DEVICE
+from tests.backends.conftest import Operators
+from tests.targets import DEVICE, case
 from tsfast import ops
 from tsfast.backends import launcher
 from tsfast.ops.core import primitive
@@ -19,6 +21,7 @@ from tsfast.samples.comparison import convert, evaluate
 pytest.importorskip("triton")
 
 SAMPLES = {name: x for name, x in all_samples(for_rules=True).items() if x.has_triton_kernel}
+NO_TRAFFIC = "empty|unsafe_view"
 ALWAYS_FLOAT32 = {"softmax", "spectrum"}
 
 
@@ -77,7 +80,10 @@ def widened(x):
     return x.detach().to(torch.float32 if x.is_floating_point() else x.dtype, copy=True)
 
 
-@pytest.mark.parametrize("dtypes", ["bfloat16", "float16", "float32 bfloat16 float16"])
+@pytest.mark.parametrize(
+    "dtypes",
+    ["float32 bfloat16 float16", case("bfloat16", slow=True), case("float16", slow=True)],
+)
 @pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
 def test_half_precision_gives_the_float32_result_rounded(step, dtypes, monkeypatch):
     choices, draws = [getattr(torch, name) for name in dtypes.split()], random.Random(0)
@@ -119,3 +125,47 @@ def test_a_float16_sum_overflows_only_if_its_total_does():
         dweight = x.new_ones(1, 1)
         Slots(len(x), x.dtype).weight_gradient(x, grad, dweight)
         assert dweight.item() == expected
+
+
+def bytes_moved(step, monkeypatch):
+    """Counts once each tensor that a Triton kernel or an operator of torch's reads or writes."""
+    from tsfast.kernels.launch import recording
+
+    seen, launch = Operators(), primitive.launch
+
+    def noted(*arguments):
+        with seen:  # the mode is off inside an operator that it has seen
+            launch(*arguments)
+
+    with monkeypatch.context() as patch, seen, recording() as launches:
+        patch.setattr(primitive, "launch", noted)
+        step()
+    ours = {*primitive.PRIMITIVES, *(f"{name}_backward" for name in primitive.PRIMITIVES)}
+    calls = [x for name, x in seen.calls if name not in ours and not re.search(NO_TRAFFIC, name)]
+    calls += [leaves(one.args, torch.Tensor) for one in launches]
+    return sum(x.nbytes for tensors in calls for x in {id(x): x for x in tensors}.values())
+
+
+# On a GPU, attention and convolutions in half precision are torch's own.
+@pytest.mark.parametrize(
+    "name", [name for name in SAMPLES if not re.search("attention|conv", name)]
+)
+def test_under_autocast_no_op_moves_more_bytes_than_torchs(name, monkeypatch):
+    samples = SAMPLES[name]
+    sizes = samples.paper[0] | {"batch": max(2, samples.paper[0]["batch"] // 8)}
+    arguments = convert(samples.arguments(**sizes), lambda x: x.to(DEVICE))
+    first = next(iter(arguments))  # as inside a model, where the weights stay in float32
+    arguments |= convert(
+        {first: arguments[first]}, lambda x: x.bfloat16() if x.is_floating_point() else x
+    )
+
+    def step(op):
+        run = torch.autocast(DEVICE, torch.bfloat16, cache_enabled=False)(op)
+        return lambda: evaluate(run, arguments, lambda y, _: torch.empty_like(y))
+
+    with tsfast.use_backend("triton"):
+        step_of_ours = step(samples.op)
+        bytes_moved(step_of_ours, monkeypatch)  # builds the tables
+        ours = bytes_moved(step_of_ours, monkeypatch)
+    theirs = bytes_moved(step(samples.baseline or samples.reference), monkeypatch)
+    assert 0 < ours <= theirs

@@ -13,13 +13,9 @@ from tsfast.models import TFDNet
 )
 def test_golden(target, golden, mode, monkeypatch):
     if target.backend == "triton" and target.device == "cpu":  # the interpreter pays per program
-        from tsfast.kernels import bins, stft, time_frequency
-
-        monkeypatch.setitem(stft.TILE, "ROWS", 1024)
-        for launchers, rows in ((stft, 1024), (time_frequency, 1024), (bins, 64)):
-            monkeypatch.setattr(launchers, "ROWS", rows)
-        for name in ("COLUMNS", "DEPTH"):
-            monkeypatch.setattr(bins, name, 128)
+        tile = {"ROWS": 256, "COLUMNS": 64, "DEPTH": 64, "num_warps": 4}
+        monkeypatch.setattr("tsfast.kernels.bins.TILES", [tile])
+        monkeypatch.setattr("tsfast.kernels.tuning._picked", {})
     assert_matches_golden(TFDNet, golden(f"tfdnet_{mode}"), target.device)
 
 

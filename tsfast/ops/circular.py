@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from tsfast import reference
-from tsfast.backends import select
+from tsfast.backends.selection import Unproven, select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 from tsfast.ops.linear import dense_linear
+from tsfast.reference.precision import is_half
 
 
 def _rolled(x: Tensor, taps: int) -> Tensor:
@@ -56,7 +57,8 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
         checks.real("bias", bias, [outputs], x)
     # The BLAS is slow on a matmul of one channel's taps into a wide layer.
     backend = select(x, fewest=math.inf if channels == 1 and outputs > 32 else 0)
-    if backend == "reference":
+    # In half precision cuDNN moves fewer bytes, as it stores no windows.
+    if backend == "reference" or (type(backend) is Unproven and is_half(x)):
         return reference.circular_conv(x, weight, bias)
     if channels <= outputs:
         return dense_linear(

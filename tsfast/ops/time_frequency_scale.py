@@ -95,7 +95,8 @@ def _planar_scale(
     elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames, *count):
         prepared = channels, bins * frames * frames, 2
     spectrograms = (x.new_empty(planar, dtype=planes) for _ in range(2))
-    others = (x.new_empty(shape, dtype=torch.float32) for shape in (prepared, gates))
+    dtype = planes if individual else torch.float32
+    others = (x.new_empty(shape, dtype=dtype) for shape in (prepared, gates))
     return time_last(x, *x.shape), *spectrograms, *others  # type: ignore[return-value]
 
 

@@ -19,7 +19,6 @@ class RMSNorm(Rule):
     _NORM = _WRITTEN | op.rms_norm(tensor.x, anything, tensor.weight, var.eps)
     pattern = maybe_cast(_NORM.private) | _NORM
     goals = Goal.EAGER  # Inductor and plans fuse it by themselves
-    cpu_only = "its kernel runs on a CPU only"
 
     def objection(self, m: Match) -> str | None:
         is_last = m.dim in (None, -1, nodes.rank(m.x) - 1, (-1,), [-1])
