@@ -4,7 +4,10 @@ A program is Python source, so that a failure can be read. Time and channels hav
 that a wrong axis shows in the values alone.
 """
 
+import collections
 import functools
+import io
+import itertools
 import linecache
 import math
 import random
@@ -135,6 +138,27 @@ STATEFUL = (
     "v = v + np.random.rand()",
     "v = v + torch.randn(SIDE)",
 )
+# What reaches beyond the model. Each must happen once for each call, and never for an example.
+EFFECTS = (
+    "OUTSIDE.log.append(len(v))",
+    "OUTSIDE.recent.append(v.detach().mean())",
+    "OUTSIDE.count += 1",
+    "OUTSIDE.table['calls'] = OUTSIDE.table.get('calls', 0) + 1",
+    "OUTSIDE.array[0] += 1",
+    "np.add(OUTSIDE.array, 1, out=OUTSIDE.array)",
+    "OUTSIDE.total.add_(v.detach().abs().mean())",
+    "setattr(OUTSIDE, 'count', OUTSIDE.count + 2)",
+    "next(OUTSIDE.ticks)",
+    "print('step', file=OUTSIDE.file)",
+)
+
+
+def outside():
+    holders = {"log": [], "recent": collections.deque(maxlen=2), "table": {}, "array": np.zeros(2)}
+    streams = {"ticks": itertools.count(), "file": io.StringIO()}
+    return types.SimpleNamespace(count=0, total=torch.zeros(()), **holders, **streams)
+
+
 SETTINGS = types.SimpleNamespace(gain=1.0)
 
 
@@ -220,6 +244,12 @@ def program(text, p):
     linecache.cache[name] = len(text), None, text.splitlines(True), name
     names = {"torch": torch, "F": F, "math": math, "SIDE": SIDE, "__name__": __name__}
     names |= {"Reversed": Reversed, "Doubled": Doubled, "halve": halve, "checkpoint": checkpoint}
-    names |= {"random": random, "np": np, "table": table, "SETTINGS": SETTINGS}
+    names |= {
+        "random": random,
+        "np": np,
+        "table": table,
+        "SETTINGS": SETTINGS,
+        "OUTSIDE": outside(),
+    }
     exec(compile(text, name, "exec"), names)
     return type("Program", (Parts,), {"forward": names["forward"]})(p)

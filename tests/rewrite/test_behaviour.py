@@ -58,16 +58,17 @@ CHANGES = (
 
 
 def lives_the_same(seed, monkeypatch):
-    """Returns the number of calls that ran a graph."""
-    plain = programs.program(text := source(seed), 0.0)
+    """Returns the number of calls that ran the whole program as a graph."""
+    plain = programs.program(text := with_an_mlp(source(seed)), 0.0)
     fused, draw = tsfast.accelerate(copy.deepcopy(plain), graphs=True), random.Random(seed)
-    for i, x in enumerate(requests(seed, 10)):
-        if i % 3 == 2:
+    for i, x in enumerate(requests(seed, 16)):
+        if i % 5 == 4:
             change = draw.choice(CHANGES)
             change(plain), change(fused)
             monkeypatch.setattr(programs.SETTINGS, "gain", draw.choice((1.0, 0.5)))
         assert_same(*(outcome(model, x, i, True) for model in (fused, plain)), text)
     assert (fused.count, fused.history, fused.steps) == (plain.count, plain.history, plain.steps)
+    assert ran_a_graph(fused), text
     return tsfast.acceleration_report(fused).calls[""]["graph"]
 
 
@@ -75,6 +76,67 @@ def lives_the_same(seed, monkeypatch):
 def test_an_accelerated_program_behaves_as_it_did(seeds, monkeypatch):
     ran = [lives_the_same(seed, monkeypatch) for seed in seeds]
     assert sum(map(bool, ran)) > len(seeds) / 3 and not all(ran)
+
+
+def effects_of(model):
+    seen = model.forward.__globals__["OUTSIDE"]
+    exact = seen.log, seen.count, seen.table, [*seen.array], repr(seen.ticks), seen.file.getvalue()
+    return exact, pytest.approx([float(x) for x in (seen.total, *seen.recent)], rel=1e-2, abs=1e-3)
+
+
+def twins(text, p):
+    """Each has objects of its own outside the model."""
+    plain, fused = (programs.program(text, p) for _ in range(2))
+    fused.load_state_dict(plain.state_dict())
+    return plain, fused
+
+
+def with_an_mlp(text):
+    return text.replace("kept = []", "kept = []; x0 = x0 + m.mlp(x0)")
+
+
+def ran_a_graph(model):
+    return any(counts["graph"] for counts in tsfast.acceleration_report(model).calls.values())
+
+
+@pytest.mark.parametrize("effect", programs.EFFECTS)
+@pytest.mark.parametrize("seed", range(2))
+def test_an_effect_happens_once_for_each_call(effect, seed):
+    text = with_an_mlp(programs.source(seed, detours=0.3, among=[effect]))
+    plain, fused = twins(text.replace("    return", f"    v = x0; {effect}\n    return"), 0.0)
+    tsfast.accelerate(fused, x := programs.batch(3), graphs=True)
+    for i in range(6):
+        (ours, our_values), (theirs, their_values) = effects_of(fused), effects_of(plain)
+        assert ours == theirs and our_values.expected == their_values, text
+        assert_same(*(outcome(model, x, i, True) for model in (fused, plain)), text)
+    assert ran_a_graph(fused), text
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_one_random_state_gives_one_result_whatever_ran_before(seed):
+    among = ["v = v + torch.randn(SIDE)", "v = m.drop(v)", "v = v if v.sum() > 0 else -v"]
+    text = with_an_mlp(programs.source(seed, detours=0.2, among=among))
+    model, given = tsfast.accelerate(programs.program(text, 0.3), graphs=True), [*requests(seed, 3)]
+    first = [outcome(model, x, 0, True) for x in given]
+    for _ in range(3):
+        for x, wanted in zip(given, first, strict=True):
+            assert_same(outcome(model, x, 0, True), wanted, text)
+            with torch.no_grad():
+                assert_same(outcome(model, x, 0, False), wanted[:1], text)
+    assert ran_a_graph(model), text
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_threads_share_an_accelerated_program(seed):
+    among = [x for x in programs.STATELESS if "m." not in x and "assert" not in x]
+    plain, fused = twins(text := with_an_mlp(source(seed, among)), 0.0)
+    tsfast.accelerate(fused.eval(), graphs=True)
+    given = [*requests(seed, 32)]
+    with ThreadPoolExecutor(4) as pool:
+        answers = list(pool.map(fused, given))
+    for x, answer in zip(given, answers, strict=True):
+        assert_same(answer[:1], plain.eval()(x)[:1], text)
+    assert ran_a_graph(fused), text
 
 
 def frozen_pair(text):

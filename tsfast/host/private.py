@@ -61,7 +61,7 @@ _function_modes = find("_C._len_torch_function_stack", lambda: 0)
 _function_modes_apply = find("_C._is_torch_function_mode_enabled", lambda: True)
 _function_mode_at = find("_C._get_function_stack_at")
 _dynamo_callback = find("_C._dynamo.eval_frame.get_eval_frame_callback", lambda: None)
-_running_node = find("_C._current_autograd_node", lambda: None)
+running_node = find("_C._current_autograd_node", lambda: None)
 _saved_tensor_hooks = find("_C._autograd._top_saved_tensors_default_hooks", lambda _: "unknown")
 _forward_mode_is_enabled = find("_C._is_fwd_grad_enabled", lambda: True)
 _HAS_EXPORT_FLAG = hasattr(torch.compiler, "_is_exporting_flag")
@@ -214,7 +214,7 @@ def bare_operator(operator: Any) -> Callable[..., Any]:
 
 def running_node_number() -> int | None:
     """The number of the autograd node whose backward this thread is in."""
-    node = _running_node()
+    node = running_node()
     return None if node is None else node._sequence_nr()
 
 

@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 import weakref
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 from torch import nn
@@ -25,7 +25,8 @@ class AccelerationState:
     """All that `accelerate` adds to one model. A copy of the model captures its own graphs."""
 
     def __init__(self, model: nn.Module, options: Options, has_small_masks: bool) -> None:
-        self.model, self.shared = weakref.ref(model), Shared(options, has_small_masks)
+        self.model: Callable[[], Any] = weakref.ref(model)
+        self.shared = Shared(options, has_small_masks)
         install(model, "", self.shared)
         self.root = vars(model).get(CALL_SLOT)
 

@@ -5,13 +5,18 @@ by saved-tensor hooks needs the same ones in both passes. So from a call under s
 backward pass, all calls of that signature under hooks take the path that it took.
 """
 
+import traceback
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
+
+from torch.autograd.function import Function, FunctionCtx
 
 from tsfast.host import private
 from tsfast.host.interception import saved_tensor_hooks
 from tsfast.rewrite.captured import Captured
+
+_APPLY = vars(Function)["apply"].__func__.__code__
 
 
 def recomputing_hook() -> Any:
@@ -46,8 +51,8 @@ class Recomputations:
 
     def __init__(self) -> None:
         self._pins: dict[Hashable, Pin] = {}
-        self._reentrant = 0  # first passes of a reentrant checkpoint, less the second ones
-        self._last_node = -1  # the number of the newest autograd node, at such a first pass
+        # The autograd nodes of reentrant checkpoints, and whether each awaits its second pass.
+        self._nodes = weakref.WeakKeyDictionary[Any, bool]()
 
     def pin_of(self, key: Hashable) -> Pin | None:
         pin = self._pins.get(key)
@@ -63,14 +68,20 @@ class Recomputations:
 
     def note_call(self) -> None:
         if private.in_autograd_function():
-            self._reentrant, self._last_node = self._reentrant + 1, private.next_node_number()
-        elif self._reentrant and self.is_second_pass():
-            self._reentrant -= 1
+            self._nodes.update(dict.fromkeys(_running_functions(), True))
+        if self._nodes and self.is_second_pass():
+            self._nodes[private.running_node()] = False
 
     def is_second_pass(self) -> bool:
         """Of a reentrant checkpoint whose first pass was noted."""
-        number = private.running_node_number()
-        return number is not None and number < self._last_node
+        return private.running_node() in self._nodes
 
     def are_pending(self) -> bool:
-        return bool(self._reentrant) or any(pin.is_held() for pin in self._pins.values())
+        return any(self._nodes.values()) or any(pin.is_held() for pin in self._pins.values())
+
+
+def _running_functions() -> Iterator[Any]:
+    """The `ctx` of each custom autograd function whose forward is running."""
+    for frame, _ in traceback.walk_stack(None):
+        if frame.f_code.co_name == "forward" and frame.f_back and frame.f_back.f_code is _APPLY:
+            yield from (x for x in frame.f_locals.values() if isinstance(x, FunctionCtx))

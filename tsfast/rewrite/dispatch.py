@@ -8,6 +8,7 @@ import contextlib
 import enum
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -63,7 +64,7 @@ class Dispatcher:
         self.path, self.shared = path, shared
         self.is_excluded = bool(shared.options.naming(path, module))
         self.graphs = Graphs(path, shared, is_block)
-        self.module = weakref.ref(module, self.graphs.clear)
+        self.module: Callable[[], Any] = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
         self._calls_since_graph, self._turn = 0, _Turn.ONCE_THEY_RECUR
 
@@ -106,13 +107,12 @@ class Dispatcher:
         self, module: nn.Module, args: Any, kwargs: Any, hook: Any
     ) -> bool:
         pending = self.shared.recomputations
+        if _thread.turn is _Turn.NEVER or (pending.is_second_pass() and not hook):
+            return True
         if not pending.are_pending():
             vars(module).pop(CALL_SLOT, None)
-            return False
-        if _thread.turn is _Turn.NEVER or not hook:
-            return _thread.turn is _Turn.NEVER or pending.is_second_pass()
         call = _described(module, args, kwargs)
-        return bool(call and pending.pin_of((self.path, call.signature)))
+        return bool(hook and call and pending.pin_of((self.path, call.signature)))
 
     def _is_asleep(self) -> bool:
         idle = self._calls_since_graph

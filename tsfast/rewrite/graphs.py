@@ -69,7 +69,7 @@ class Graphs:
         return is_refused or self._has_no_range(call)
 
     def _has_no_range(self, call: Call) -> bool:
-        rows = self._sizes and call.row_range()
+        rows = call.row_range() if self._sizes else None
         return bool(rows) and self._cache.failures_delay(call.signature_for(rows)) >= LASTING_DELAY
 
     def is_due(self, call: Call, at_once: bool) -> bool:

@@ -65,9 +65,10 @@ def mixture_of(
     gates = gates.gather(1, indices) if routing.gates == "by expert" else gates
     gates = gates.relu() if routing.skips_negative_gates else gates
     indices = indices if routing.experts is None else _renumbered(indices, routing.experts, path)
-    w1, b1, w2, b2, w_gate = (None if part[0] is None else torch.stack(part) for part in layers)
+    stacked: list[Any] = [None if part[0] is None else torch.stack(part) for part in layers]
+    w1, b1, w2, b2, w_gate = stacked
     if gate_half is not None:
-        w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * gate_half]  # type: ignore[union-attr]
+        w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * gate_half]
     return ops.moe_mlp(x, gates, indices, w1, b1, w2, b2, activation=activation, w_gate=w_gate)
 
 

@@ -21,10 +21,12 @@ def timeemb(x: Tensor, lookups: Any, weight: Tensor, layers: Any, normalizes: bo
     slots = [index.to(x.device) % len(bank) for bank, index in lookups]
     index = torch.stack(slots, 1) if slots else x.new_empty(len(x), 0, dtype=torch.int64)
     arguments = x, [bank for bank, _ in lookups], index, weight[0]
+    w1, b1, w2, b2 = layers
     if not normalizes:
-        return ops.feed_forward(ops.spectral_modulate(*arguments).mT, *layers, "relu").mT
+        return ops.feed_forward(ops.spectral_modulate(*arguments).mT, w1, b1, w2, b2, "relu").mT
     y, mean, std = ops.norm_spectral_modulate(*arguments)
-    return rescale_in_layout(ops.feed_forward(y.mT, *layers, "relu").mT.to(std.dtype), std, mean)
+    y = ops.feed_forward(y.mT, w1, b1, w2, b2, "relu").mT
+    return rescale_in_layout(y.to(std.dtype), std, mean)
 
 
 class TimeEmbModel(Swap):

@@ -31,19 +31,15 @@ _READ_ALL_ATTRIBUTES = {"dir", "__dict__", "__reduce_ex__", "__getstate__"}
 _READ_ALL_ATTRIBUTES |= {"attrgetter", "methodcaller", "__getattribute__", "__match_args__"}
 _STORES = {"STORE_ATTR": 0, "DELETE_ATTR": 0, "STORE_SUBSCR": 1, "DELETE_SUBSCR": 1}
 _STORES |= {"STORE_SLICE": 2}  # each with the number of operands above its target
-_PUSH_NOTHING = ("POP_", "STORE_", "DELETE_", "JUMP", "NOP", "EXTENDED_ARG", "NOT_TAKEN")
-_PUSH_NOTHING += ("LIST_", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR")
+_PUSH_NOTHING = (
+    *("POP_", "STORE_", "DELETE_", "JUMP", "NOP", "EXTENDED_ARG", "NOT_TAKEN"),
+    *("LIST_", "SET_ADD", "SET_UPDATE", "MAP_ADD", "DICT_", "END_FOR"),
+)
 _NEVER_GO_ON = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE")
 _PLAIN_STEPS = (
-    "LOAD_FAST",
-    "LOAD_DEREF",
-    "PRECALL",
-    "CALL",
-    "BINARY_SUBSCR",
-    "PUSH_NULL",
-    "TO_BOOL",
+    *("LOAD_FAST", "LOAD_DEREF", "PRECALL", "CALL", "BINARY_SUBSCR", "PUSH_NULL", "TO_BOOL"),
+    *("EXTENDED_ARG", "NOT_TAKEN", "JUMP", "NOP"),
 )
-_PLAIN_STEPS += ("EXTENDED_ARG", "NOT_TAKEN", "JUMP", "NOP")
 _EMPTINESS_TEST = re.compile(
     "(len|numel|nelement|shape 0|size 0)( 0 (==|!=|>))? if( None RETURN_VALUE)*"
 )

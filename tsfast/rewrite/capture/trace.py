@@ -135,8 +135,8 @@ def _run(
     try:
         for x in structure.distinct(before):
             tracer.tensors.add_argument(x)
-        for x in (module, forward, *structure.kept_in(layout)):
-            tracer.state.visit(x, type(x).__name__)
+        for root in (module, forward, *structure.kept_in(layout)):
+            tracer.state.visit(root, type(root).__name__)
     except Uncapturable as refusal:
         watcher.refuse(refusal)
     if watcher.refusal:

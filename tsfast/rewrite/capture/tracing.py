@@ -321,10 +321,7 @@ class Tracer(private.CallTracer):
         elif isinstance(result, tuple | list) and not purity.is_value(result):
             for i, (item, value) in enumerate(zip(result, node.meta["value"], strict=True)):
                 if item is not None:
-                    meta = {
-                        key: node.meta[key] for key in ("modes", "selection") if key in node.meta
-                    }
-                    meta |= {"value": value, "writes": []}
+                    meta = {**node.meta, "value": value, "writes": [], "saves": set()}
                     part = self._add("call_function", operator.getitem, (node, i), {}, meta)
                     self._bind_all(item, part, name)
         elif result is not None:

@@ -1,0 +1,185 @@
+"""A graph notices each change that Python would, and harmless Python costs no graph."""
+
+import argparse
+import collections
+import contextlib
+import functools
+import inspect
+import logging
+import operator
+import threading
+import types
+import warnings
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import tsfast
+from tests.rewrite.small import mlp, module, ran_kernel, rows
+
+
+def graph_calls(model):
+    return tsfast.acceleration_report(model).calls[""]["graph"]
+
+
+def a_computed_name():
+    return lambda m: getattr(m, "gain_" + str(1)), lambda m: setattr(m, "gain_1", 2.0)
+
+
+def a_formatted_name_that_is_absent():
+    return lambda m: getattr(m, f"gain_{2}", 1.0), lambda m: setattr(m, "gain_2", 2.0)
+
+
+def a_name_in_a_loop():
+    def read(m):
+        for i in range(2):
+            name = f"gain_{i}"
+            gain = getattr(m, name)
+        return gain
+
+    return read, lambda m: setattr(m, "gain_1", 2.0)
+
+
+def the_dict_of_an_object():
+    config = argparse.Namespace(gain=1.0)
+    return lambda _: sum(vars(config).values()), lambda _: setattr(config, "other", 1.0)
+
+
+def an_attrgetter():
+    config = argparse.Namespace(gain=1.0)
+    return lambda _: operator.attrgetter("ga" + "in"[:])(config), lambda _: setattr(
+        config, "gain", 2
+    )
+
+
+def a_cached_getter():
+    settings = functools.lru_cache(lambda: argparse.Namespace(gain=1.0))
+    return lambda _: settings().gain, lambda _: setattr(settings(), "gain", 2.0)
+
+
+def a_cleared_cache():
+    config = {"gain": 1.0}
+    gain = functools.cache(lambda: config["gain"])
+    return lambda _: gain(), lambda _: (config.update(gain=2.0), gain.cache_clear())
+
+
+def a_thread_local():
+    local = threading.local()
+    return lambda _: getattr(local, "gain", 1.0), lambda _: setattr(local, "gain", 2.0)
+
+
+def an_attribute_of_a_weight():
+    def change(m):
+        m.mlp[0].weight.gain = 2.0
+
+    return lambda m: getattr(m.mlp[0].weight, "gain", 1.0), change
+
+
+def an_attribute_of_the_class():
+    return lambda m: getattr(m, "gain", 1.0), lambda m: setattr(type(m), "gain", 2.0)
+
+
+def a_key_that_is_absent():
+    options = {"other": 0}
+    return lambda _: options.get("gain", 1.0), lambda _: options.update(
+        gain=options.pop("other") + 2
+    )
+
+
+def the_order_of_a_dict():
+    gains = collections.OrderedDict(a=1.0, b=2.0)
+    return lambda _: next(iter(gains.values())), lambda _: gains.move_to_end("a")
+
+
+def a_reloaded_function():
+    def gain():
+        return 1.0
+
+    return lambda _: gain(), lambda _: setattr(gain, "__code__", (lambda: 2.0).__code__)
+
+
+def a_default_argument():
+    def gain(value=1.0):
+        return value
+
+    return lambda _: gain(), lambda _: setattr(gain, "__defaults__", (2.0,))
+
+
+def a_global_that_hides_a_builtin():
+    read = types.FunctionType((lambda _: abs(1.0)).__code__, {"__name__": "user"})
+    return read, lambda _: read.__globals__.update(abs=lambda _: 2.0)
+
+
+def a_cached_property():
+    config = type("Config", (), {"gain": functools.cached_property(lambda _: 1.0)})()
+    return lambda _: config.gain, lambda _: setattr(config, "gain", 2.0)
+
+
+CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]
+
+
+@pytest.mark.parametrize("case", CHANGES)
+def test_a_change_is_seen(case):
+    gain_of, change = case()
+    model = module(lambda m, x: m.mlp(x) * gain_of(m), mlp=mlp(), gain_0=0.0, gain_1=1.0)
+    tsfast.accelerate(model, graphs=True)
+    x = rows()
+    before = [model(x) for _ in range(4)][-1]
+    assert graph_calls(model) >= 1
+    change(model)
+    assert_close(model(x), 2 * before)
+
+
+LOGGER = logging.getLogger(__name__)
+warn_once = functools.lru_cache(LOGGER.warning)
+HARMLESS = {
+    "cached_property": lambda m, x: x[:, : m.width],
+    "warn": lambda m, x: warnings.warn("deprecated", FutureWarning, stacklevel=1) or x,
+    "logger": lambda m, x: LOGGER.debug("%d rows", len(x)) or x,
+    "logged once": lambda m, x: warn_once("once") or x,
+    "inspect": lambda m, x: x * len(inspect.signature(m.mlp.forward).parameters),
+    "disable": torch.compiler.disable(lambda m, x: x + 1),
+    "context manager": lambda m, x: within(contextlib.nullcontext(), x),
+}
+
+
+def within(context, x):
+    with context:
+        return x + 1
+
+
+@pytest.mark.filterwarnings("ignore:deprecated")
+@pytest.mark.parametrize("has_example", [False, True])
+@pytest.mark.parametrize("name", HARMLESS)
+def test_harmless_python_costs_no_graph(name, has_example):
+    line, x = HARMLESS[name], rows()
+    members = {"forward": lambda m, x: m.mlp(line(m, x)), "width": functools.cached_property(len)}
+    model = type("Model", (nn.Module,), {**members, "__len__": lambda _: 8})()
+    model.mlp = mlp()
+    tsfast.accelerate(model, x if has_example else None)
+    assert [ran_kernel(model(x)) for _ in range(7)][-1]
+    assert graph_calls(model) >= (6 if has_example else 2)
+    assert not tsfast.acceleration_report(model).skipped
+
+
+def test_a_graph_logs_what_the_code_logs(caplog):
+    model = module(lambda m, x: LOGGER.info("%d rows", len(x)) or m.mlp(x), mlp=mlp())
+    tsfast.accelerate(model, graphs=True)
+    for level in (logging.WARNING, logging.INFO, logging.WARNING):
+        with caplog.at_level(level):
+            assert [ran_kernel(model(rows(9))) for _ in range(3)][-1]
+    assert caplog.messages == ["9 rows"] * 3 and graph_calls(model) == 7
+
+
+def test_a_reason_names_a_line_of_the_user():
+    import random
+
+    def forward(self, x):
+        return self.mlp(x) * random.uniform(1, 2)
+
+    model = tsfast.accelerate(module(forward, mlp=mlp()), graphs=True)
+    model(rows())
+    (entry,) = tsfast.acceleration_report(model).skipped
+    assert entry.name == f"test_guards.py:{forward.__code__.co_firstlineno + 1}"
