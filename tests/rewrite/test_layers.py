@@ -186,6 +186,14 @@ def constant_decay(u, delta, A, B, C):
     return torch.stack(ys, 1)
 
 
+def into_a_blank(u, delta, A, B, C):
+    decay, h, y = (delta[..., None] * A).exp(), 0, torch.zeros_like(u)
+    for t in range(LENGTH):
+        h = decay.select(1, t) * h + (delta * u)[:, t, :, None] * B[:, t : t + 1]
+        y[:, t] = (h * C[:, t].view(len(u), 1, -1)).sum(-1)
+    return y
+
+
 class Mamba(nn.Module):
     def __init__(self, scan):
         super().__init__()
@@ -199,7 +207,8 @@ class Mamba(nn.Module):
 
 @pytest.mark.parametrize("batch", [1, BATCH, LENGTH])
 @pytest.mark.parametrize(
-    "scan", [by_einsum, channels_first, all_states, step_by_step, from_zero, constant_decay]
+    "scan",
+    [by_einsum, channels_first, all_states, step_by_step, from_zero, constant_decay, into_a_blank],
 )
 def test_selective_scans(scan, batch):
     assert "selective scan" in kinds_after_same_steps(Mamba(scan), batch)
@@ -212,6 +221,29 @@ def test_selective_scans(scan, batch):
 def test_other_recurrences_are_left_alone(change):
     model = Mamba(lambda *system: step_by_step(*system, change))
     assert "selective scan" not in kinds_after_same_steps(model)
+
+
+@pytest.mark.parametrize(
+    ("steps", "item", "stacks"),
+    [
+        (range(LENGTH), lambda x, y, t: x[:, t].sin(), True),
+        (range(LENGTH - 1), lambda x, y, t: x[:, t].sin(), False),
+        (range(LENGTH), lambda x, y, t: x[:, t] + y[:, t - 1], False),
+        (range(LENGTH), lambda x, y, t: x[0, t], False),
+        (range(LENGTH), lambda x, y, t: x.add_(1)[:, t], False),
+    ],
+    ids=["every step", "not the last", "read between", "broadcast", "changed later"],
+)
+def test_a_tensor_that_a_loop_fills_becomes_a_stack(steps, item, stacks):
+    def fill(x):
+        x, y = x.cos(), x.new_zeros(x.shape)
+        for t in steps:
+            y[:, t] = item(x, y, t)
+        return y[:, 1:] * 2
+
+    kinds_after_same_steps(Written(fill))
+    fused = tsfast.accelerate(Written(fill), torch.randn(BATCH, LENGTH, WIDTH), graphs=True)
+    assert ("stack(" in str(tsfast.acceleration_report(fused).graphs)) == stacks
 
 
 def test_functions_of_an_expanded_tensor_are_computed_once():

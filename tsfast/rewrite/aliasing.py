@@ -3,6 +3,7 @@
 import collections
 import dataclasses
 import inspect
+import itertools
 import operator
 from collections.abc import Sequence
 from typing import Any
@@ -25,6 +26,7 @@ _OUT_OF_PLACE: dict[Any, Any] = {
     **{getattr(operator, f"i{x}"): getattr(operator, x) for x in ("add", "sub", "mul", "truediv")},
     torch.relu_: torch.relu,
 }
+_BLANKS = ("zeros", "zeros_like", "new_zeros", "empty", "empty_like", "new_empty")
 
 
 def memories(node: Node) -> set[int]:
@@ -37,6 +39,9 @@ class Aliasing:
     def __init__(self, graph: fx.Graph) -> None:
         self.untied: set[Node] = set()  # these may now have another layout
         sharers: dict[int, list[Node]] = collections.defaultdict(list)
+        for node in graph.nodes:
+            if op(node) in _BLANKS and (stack := _stack_if_filled(node)):
+                self.untied.add(stack)
         for node in graph.nodes:
             if _is_unseen_write(node, sharers) and _untie(node):
                 self._move_out(node)
@@ -80,6 +85,39 @@ class Aliasing:
             waiting += [user for user in view.users if old in memories(user)]
 
 
+def _stack_if_filled(blank: Node) -> Node | None:
+    """Turns `y[:, t] = item`, for each t, into a stack. In backward each would copy all of y."""
+    writes = [*itertools.takewhile(lambda x: op(x) == "setitem", sorted(blank.users))]
+    places = [nodes.indexed_axis(x, "setitem") if first(x) is blank else None for x in writes]
+    if not writes or places[0] is None:
+        return None
+    axis, last, items = places[0][0], writes[-1], [x.args[2] for x in writes]
+    shape = [size for i, size in enumerate(nodes.shape(blank)) if i != axis]
+    if str(nodes.shape(blank)[axis]) != str(len(writes)) or places != [
+        (axis, t) for t in range(len(writes))
+    ]:
+        return None
+    kinds = {
+        (str([*value(x).shape]), nodes.dtype(x), value(x).device) if nodes.is_tensor(x) else None
+        for x in items
+    }
+    steps = [x for x in blank.graph.nodes if writes[0] <= x <= last]
+    changes = any(x.meta["writes"] for x in steps if x not in writes)
+    if (
+        kinds != {(str(shape), nodes.dtype(blank), value(blank).device)}
+        or changes
+        or len({x.meta["modes"] for x in (blank, *writes)}) > 1
+    ):
+        return None
+    learns = last.meta["modes"].grad and any(value(x).requires_grad for x in items)
+    last.op, last.target, last.args = "call_function", torch.stack, (items, axis)
+    last.meta |= {"value": dataclasses.replace(value(blank), requires_grad=learns), "writes": []}
+    for write in writes[:-1]:
+        blank.graph.erase_node(write)
+    blank.replace_all_uses_with(last)
+    return last
+
+
 def _is_unseen_write(node: Node, sharers: dict[int, list[Node]]) -> bool:
     """Whether it updates a value of the graph's own, of which no other view is used afterwards."""
     if not nodes.is_tensor(node) or set(node.meta["writes"]) != {first(node)}:
@@ -100,7 +138,7 @@ def _keep_dtype(node: Node) -> None:
     if len(given - {torch.bool}) > 1 and nodes.is_half(node):
         with node.graph.inserting_before(node):
             wide = node.graph.node_copy(node)
-        kind = torch.result_type(*(value(x).empty() for x in node.args[:2]))
+        kind = torch.result_type(*map(nodes.zeros_for, node.all_input_nodes[:2]))
         wide.meta["value"] = dataclasses.replace(value(node), dtype=kind, memory=new_memory())
         node.op, node.target, node.kwargs = "call_method", "to", {}
         node.args = wide, nodes.dtype(node)

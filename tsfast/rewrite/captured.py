@@ -15,10 +15,10 @@ from tsfast.rewrite.capture import calls, purity, structure
 from tsfast.rewrite.capture.draws import OtherDraws, Replaying
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.codegen import compile_graph
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.isolation import apart_from_the_program
 from tsfast.rewrite.pipeline import rewrite
-from tsfast.rewrite.program import compile_graph
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.saving import copy_what_is_saved
 from tsfast.rewrite.values import Value

@@ -21,14 +21,16 @@ _FORWARD_SHARE = 1 / 3
 _TORCH_CALL, _VIEW, _KERNEL_CALL = 7_000, 3_000, 28_000
 _MULTIPLY_ADD = 0.02
 _GPU_SPEED = 50  # times that of a core, at passes and matmuls. A cautious guess
+_TENSOR_CORES = 8  # times as fast again, in half precision
 # A matmul's time in half precision, over that in float32.
 _WITH_DOTS, _EMULATED, _HALF_SETUP = 0.5, 5, 80_000
-_CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 220_000, 20_480
+_CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 190_000, 20_480
 
 # How many calls and passes each of torch's operators makes, where that is not one.
 _CALLS = {
     **dict.fromkeys(("layer_norm", "scaled_dot_product_attention", "pad", "avg_pool1d"), 2),
     **dict.fromkeys(("linear", "matmul", "einsum", "batch_norm", "dropout", "rms_norm"), 4),
+    **dict.fromkeys(("conv1d", "conv2d", "conv_transpose1d"), 4),
     "multi_head_attention_forward": 17,
 }
 FUNCTIONS = ("exp", "sin", "cos", "acos", "tanh", "sigmoid", "gelu", "silu", "elu", "glu")
@@ -78,8 +80,9 @@ def _loop_time(node: Node, given: dict[str, Node]) -> float:
         is_naive = work < 400 * matrices
         return 80 * matrices + sum(map(nodes.count, given.values())) + 2.7 * work * is_naive
     if name.startswith("conv") and given:
-        places = nodes.count(node) / nodes.sizes(node)[1]
-        return nodes.count(given["weight"]) + 20 * places
+        x, places = nodes.value(given["input"]), nodes.count(node) / nodes.sizes(node)[1]
+        in_onednn = x.sizes[0] > 1 or given["groups"] > 1 or x.count > _FEWEST_FOR_ONEDNN
+        return _CONVOLUTION_SETUP * in_onednn + nodes.count(given["weight"]) + 20 * places
     return rows if name == "linear" else 0
 
 
@@ -96,10 +99,6 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
         return (fixed, _loop_time(node, given)) if given else (0, 0)
     if nodes.is_view(node):
         return _VIEW, 0
-    if name.startswith("conv") and given:
-        x = nodes.value(given["input"])
-        in_onednn = x.sizes[0] > 1 or given["groups"] > 1 or x.count > _FEWEST_FOR_ONEDNN
-        fixed += _CONVOLUTION_SETUP * in_onednn
     is_scaled = name in ("mul", "div") and len(node.args) == 2 and nodes.is_number(node.args[1])
     values = nodes.count(node) * (1 if is_scaled else _PASSES.get(name, 1))
     if name in ("linear", "batch_norm") and nodes.is_transposed(nodes.first(node)):
@@ -136,7 +135,7 @@ def _time_for_half(node: Node, uses_dots: bool) -> float:
     """How much longer torch's matmul takes in half precision than ours."""
     if not nodes.is_half(node) or not (matmul := 3 * _multiply_adds(node) * _MULTIPLY_ADD):
         return 0
-    if torch.bfloat16 not in nodes.dtypes(node) or not native.has_bfloat16_dots():
+    if nodes.tensors(node)[0].dtype is torch.float16 or not native.has_bfloat16_dots():
         return _HALF_SETUP + matmul * (_EMULATED - 1)
     if uses_dots:  # large ones go to torch, and its setup is then ours too
         return max(0, _HALF_SETUP - matmul / 8)
@@ -184,7 +183,8 @@ class CostModel(NamedTuple):
             passes = values * _pass_time(max(counts, default=0))
             saved = before - calls - matmuls - passes - new.loops
         else:  # each launch costs the host its call, and makes a pass over memory
+            matmuls /= _TENSOR_CORES if any(map(nodes.is_half, old)) else 1
             passes = (sum(counts) - values) * _PASS_BEYOND_CACHE
-            before = sum(_time_in_torch(x)[0] for x in old if not nodes.op(x).startswith("conv"))
+            before = sum(_time_in_torch(x)[0] for x in old)
             saved = before - calls + (passes - matmuls) / _GPU_SPEED
         return saved * _share_of_step(results) if saved > 0 or self.any_size else None

@@ -79,7 +79,7 @@ class Region:
         return ".".join(x[0] for x in itertools.takewhile(lambda x: len(set(x)) == 1, levels))
 
     def dtypes(self) -> list[torch.dtype]:
-        return [dtype for node in self.results for dtype in nodes.dtypes(node)]
+        return [x.dtype for node in self.results for x in nodes.tensors(node)]
 
     def freed(self) -> list[Node]:
         """Those that nothing would need any more."""
@@ -246,7 +246,8 @@ class Graph:
             operands = [(x, like) for x, like in known.items() if is_tensor(x)]
             args, kwargs = map_arg((node.args, node.kwargs), known.__getitem__)
             _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
-        node.meta = {**node.meta, "value": meta["value"], "writes": meta["writes"]}
+        node.meta |= {"value": meta["value"], "writes": meta["writes"]}
+        node.meta.pop("view", None)
 
     def skip(self, node: Node) -> None:
         """Takes out a node that gives its argument's values, in its argument's memory."""

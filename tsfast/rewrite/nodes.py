@@ -20,6 +20,8 @@ Axes = tuple[int, ...]
 _PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous")
 _CASTS = ("to", "type", "type_as", "float", "half", "bfloat16")
 _SPLITS = ("unbind", "chunk", "split", "tensor_split")
+_RESHAPES = ("squeeze", "unsqueeze", "reshape", "flatten", "unflatten")
+_VIEWS = (*_SPLITS, *_RESHAPES, "getitem", "select", "narrow")
 RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 
 
@@ -57,7 +59,7 @@ def value(node: Any) -> Any:
 
 def result_meta(node: Node) -> dict[str, Any]:
     """The `meta` for another call with the same result."""
-    return {key: x for key, x in node.meta.items() if key not in ("axes", "cut")}
+    return {key: x for key, x in node.meta.items() if key not in ("axes", "view", "cut")}
 
 
 def is_tensor(node: Any) -> bool:
@@ -93,14 +95,14 @@ def dtype(node: Any) -> torch.dtype:
     return value(node).dtype
 
 
-def dtypes(node: Node) -> list[torch.dtype]:
-    """Of a tensor, or of each tensor in a tuple."""
+def tensors(node: Node) -> list[Value]:
+    """The node's tensor, or those in its tuple."""
     parts = value(node) if isinstance(value(node), tuple) else [value(node)]
-    return [x.dtype for x in parts if isinstance(x, Value)]
+    return [x for x in parts if isinstance(x, Value)]
 
 
 def is_half(node: Node) -> bool:
-    return any(x in HALVES for x in dtypes(node))
+    return any(x.dtype in HALVES for x in tensors(node))
 
 
 def is_cast(node: Any) -> bool:
@@ -122,8 +124,8 @@ def same_shape(a: Any, b: Any) -> bool:
 
 
 def is_view(node: Node) -> bool:
-    sources = filter(is_tensor, node.all_input_nodes)
-    return is_tensor(node) and any(value(x).memory == value(node).memory for x in sources)
+    sources = [part for x in node.all_input_nodes for part in tensors(x)]
+    return is_tensor(node) and any(x.memory == value(node).memory for x in sources)
 
 
 def is_transposed(node: Node, axis: int = -1) -> bool:
@@ -214,9 +216,13 @@ def source(node: Node) -> tuple[Node, Axes]:
     return node, axes
 
 
-def indexed_axis(node: Any) -> tuple[int, Any] | None:
+def indexed_axis(node: Any, name: str = "getitem") -> tuple[int, Any] | None:
     """The axis and the item of `x[:, …, item]`, where that is a constant position or slice."""
-    if op(node) != "getitem" or not is_tensor(first(node)) or len(node.all_input_nodes) > 1:
+    if (
+        op(node) != name
+        or not is_tensor(first(node))
+        or {*node.all_input_nodes} - {*node.args[::2]}
+    ):
         return None
     index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
     chosen = [i for i, item in enumerate(index) if item is not ... and item != slice(None)]
@@ -226,19 +232,45 @@ def indexed_axis(node: Any) -> tuple[int, Any] | None:
     return chosen[0] + skipped, index[chosen[0]]
 
 
-def piece(node: Any) -> tuple[Node, int, range] | None:
-    """The tensor, the axis and the positions of a slice, or of one result of a split."""
-    if found := indexed_axis(node):
-        whole, (axis, item) = first(node), found
-        every = range(sizes(whole)[axis])
-        return whole, axis, every[item] if type(item) is slice else every[item:][:1]
-    if op(node) != "getitem" or op(split := first(node)) not in _SPLITS:
+def window(node: Any) -> tuple[Node, list[tuple[int | None, range]]] | None:
+    """The tensor of which the node is a view, if no axes are merged or split.
+
+    For each axis of that tensor: the node's axis that runs along it, and the positions it shows.
+    """
+    call = first(node) if op(node) == "getitem" and op(first(node)) in _SPLITS else node
+    if op(call) not in _VIEWS or any(map(is_tensor, call.all_input_nodes[1:])):
         return None
-    given, place = (*split.args[1:], split.kwargs.get("dim", 0)), int(op(split) != "unbind")
-    axis, number = given[place if len(given) > place else -1], node.args[1]
-    lengths = [x.sizes[axis] if place else 1 for x in value(split)]
-    start = sum(lengths[:number])
-    return first(split), axis % rank(first(split)), range(start, start + lengths[number])
+    if not is_tensor(whole := first(call)) or not count(node) or dtype(node) != dtype(whole):
+        return None
+    x = torch.empty(sizes(whole), dtype=dtype(whole), device="meta")
+    if "view" not in call.meta:
+        args, kwargs = map_arg(
+            (call.args, call.kwargs), lambda a: x if a is whole else zeros_for(a)
+        )
+        call.meta["view"] = called(call, *args, **kwargs)
+    y = call.meta["view"] if call is node else call.meta["view"][node.args[1]]
+    along = {y.stride(i): i for i, n in enumerate(y.shape) if n > 1 and y.stride(i)}
+    found = []
+    for size, stride, symbol in zip(x.shape, x.stride(), shape(whole), strict=True):
+        axis, start = (
+            along.pop(stride, None) if size > 1 else None,
+            y.storage_offset() // stride % size,
+        )
+        length = 1 if axis is None else shape(node)[axis]
+        if str(length) != str(symbol) and (type(symbol) is not int or type(length) is not int):
+            return None
+        found.append((axis, range(start, start + hint(length))))
+    fits = not along and all(
+        part.stop <= size for (_, part), size in zip(found, x.shape, strict=True)
+    )
+    return (whole, found) if fits and y._base is not None else None
+
+
+def piece(node: Any) -> tuple[Node, int, range] | None:
+    """The tensor, the axis and the positions of a slice along one axis, or of a part of a split."""
+    whole, parts = window(node) or (node, [])
+    cut = [(i, part) for i, (_, part) in enumerate(parts) if len(part) < sizes(whole)[i]]
+    return (whole, *cut[0]) if len(cut) == 1 and rank(whole) == rank(node) else None
 
 
 def dropout_rate(node: Any) -> Any:

@@ -70,7 +70,8 @@ class Writer:
                 done[position].append(variable)
         body = []
         for position, line in enumerate(self.lines):
-            body += [line, f"del {', '.join(done[position])}"] if done[position] else [line]
+            indent = " " * (len(line) - len(line.lstrip()))
+            body += [line, f"{indent}del {', '.join(done[position])}"] if done[position] else [line]
         source = "\n    ".join([f"def {name}({', '.join(parameters)}):", *body, last_line])
         defined: dict[str, Any] = {}
         exec(compile(source, f"<tsfast {name}>", "exec"), self._constants, defined)

@@ -12,6 +12,7 @@ from tsfast.rewrite.patterns import Match, anything, tensor
 from tsfast.rewrite.rule import TOO_SMALL, Goal, Rule
 
 _MATMULS = ("linear", "matmul", "einsum", "conv1d", "conv2d", "conv_transpose1d")
+_MOST_USERS = 8
 _FEWEST_VALUES, _NARROWEST = 1 << 14, 64  # narrower layers have kernels that read float32
 
 
@@ -34,6 +35,8 @@ class CastOnce(Rule):
         is_fused = nodes.op(m.x) in ("mul", "add", "rms_norm") and len(users) == len(m.x.users)
         if len({nodes.dtype(user) for user in users}) != 1 or not (is_fused or users[1:]):
             return "it is cast once already"
+        if len(users) > _MOST_USERS:
+            return "its gradient would be a long sum in half precision"
         if x.is_weight or not graph.is_editable(m.x, m.x):
             return "autocast keeps the cast of a weight"
         if not costs.any_size and (x.count < _FEWEST_VALUES or x.sizes[-1] < _NARROWEST):

@@ -57,10 +57,12 @@ class _Convolution(Rule):
         options = [n for x in (m.stride, m.padding, m.dilation) if x for n in per_axis(x, m.root)]
         if nodes.rank(m.x) != nodes.rank(m.weight):
             return "it has no batch axis"
-        if not all(type(n) is int for n in options):
-            return "its padding is not given as a number"
-        if linear.read(m.root):
+        if linear.read(m.whole or m.root):
             return "it is a linear layer"
+        if m.whole and min(_options(m)[1]) < 0:
+            return "more steps are cut from its result than it pads"
+        if not m.whole and not all(type(n) is int for n in options):
+            return "its padding is not given as a number"
         return None
 
 
@@ -97,19 +99,8 @@ def _options(m: Match) -> tuple[int, tuple[int, int], int]:
     return stride, (before + zeros[0], after + zeros[1] - (m.cut or 0) * stride), dilation
 
 
-class _WithKernel(Rule):
-    cpu_only = CUDNN
-
-    def objection(self, m: Match) -> str | None:
-        if nodes.rank(m.x) != 3:
-            return "it has no batch axis"
-        if min(_options(m)[1]) < 0:
-            return "more steps are cut from its result than it pads"
-        return None
-
-
-class GroupedConvolution(_WithKernel):
-    kind = "grouped convolution"
+class GroupedConvolution(_Convolution):
+    kind, is_common = "grouped convolution", False
     pattern = _padded_and_cut(var.stride, anything.where(lambda groups: groups != 1))
 
     def objection(self, m: Match) -> str | None:
@@ -126,13 +117,9 @@ class GroupedConvolution(_WithKernel):
         return Work(loops=25 * math.prod(nodes.sizes(m.root)[:2]))
 
 
-class SmallConvolution(_WithKernel):
+class SmallConvolution(_Convolution):
     kind = "small convolution"
     pattern = _padded_and_cut(stride=1, groups=1)
-    is_common = True
-
-    def objection(self, m: Match) -> str | None:
-        return "it is a linear layer" if linear.read(m.whole) else super().objection(m)
 
     def replacement(self, m: Match) -> Call:
         _, ends, dilation = _options(m)

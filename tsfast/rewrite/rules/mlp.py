@@ -80,7 +80,8 @@ class MLP(Rule):
 
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.hidden) // nodes.sizes(m.up.weight)[0]
-        if is_one_kernel(rows, nodes.count(m.up.weight) + nodes.count(m.down.weight), on_cpu=True):
+        weights = nodes.count(m.up.weight) + nodes.count(m.down.weight)
+        if is_one_kernel(rows, weights, nodes.value(m.root).is_cpu):
             loops = gathering_time(m.x.then(m.up.axes), nodes.sizes(m.down.weight)[0])
             return Work(operators=3, loops=loops)
         passes = 2 if m.activation == "relu" and not m.p else 3

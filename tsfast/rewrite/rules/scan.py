@@ -18,12 +18,12 @@ from torch.fx import Node
 from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
-from tsfast.rewrite.factors import Factor, Labels, Step, labelled
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op
 from tsfast.rewrite.patterns import Match, reading
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.expansion import aligned
+from tsfast.rewrite.rules.factors import Factor, Labels, Step, labelled
 
 _FEWEST_STEPS, _MOST_VIEWS = 3, 4
 Product = list[Factor]

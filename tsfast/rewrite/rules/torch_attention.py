@@ -11,7 +11,7 @@ from torch.fx import Node
 from tsfast import ops
 from tsfast.ops.attention_heads import filled_attention
 from tsfast.ops.linear import dense_linear
-from tsfast.reference.precision import matmul_dtype
+from tsfast.reference.precision import autocasting, matmul_dtype
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
@@ -27,8 +27,8 @@ def scaled_dot_product(
     def attention(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None) -> Tensor:
         return ops.dot_product_attention(q, k, v, mask, p, causal, scale)
 
-    if mask is not None and mask.is_floating_point():  # the least float32 rounds to -∞, as in torch
-        mask = mask.to(matmul_dtype(q))
+    if mask is not None and mask.is_floating_point() and autocasting(q):
+        mask = mask.to(matmul_dtype(q))  # the least float32 rounds to -∞, as in torch
     return with_heads(attention, q, k, v, mask)
 
 

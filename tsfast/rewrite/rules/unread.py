@@ -42,7 +42,9 @@ def _sources(node: Node, axis: int) -> Sources | None:
     if layer := linear.read(node):
         apart = axis != layer.axes[-1] and first(node) is not layer.weight
         return {first(node): axis} if apart else None
-    if nodes.op(node) == "layer_norm" and (given := nodes.arguments(node)):
+    if (summed := nodes.summed_axes(node)) and summed[1]:
+        return None if axis in summed[0] else {first(node): axis}
+    if nodes.op(node) in ("layer_norm", "rms_norm") and (given := nodes.arguments(node)):
         normalized = given["normalized_shape"]
         apart = isinstance(normalized, list | tuple) and axis < rank - len(normalized)
         return {first(node): axis} if apart else None

@@ -17,7 +17,6 @@ from tsfast.rewrite.nodes import first, op, read_einsum
 Labels = tuple[str | None, ...]
 TIME, SUMMED = "t", "n"
 
-_RESHAPES = ("unsqueeze", "squeeze", "reshape", "flatten", "unflatten")
 _FUNCTIONS = (*FUNCTIONS, "softplus", "log", "pow", "clamp", "add", "sub", "div")
 
 
@@ -63,27 +62,6 @@ def _in_order(x: Node, letters: list[str]) -> Factor:
     return Factor(x, tuple(None if str(n) == "1" else next(remaining) for n in nodes.shape(x)))
 
 
-def _picked(node: Node) -> tuple[Node, tuple[Any, ...]] | None:
-    """The tensor that the node indexes, and the index for each of its axes."""
-    source, index = first(node), node.args[1:]
-    if piece := nodes.piece(node):
-        source, axis, rows = piece
-        index = axis, rows.start if len(rows) == 1 else None
-    elif op(node) == "getitem" and nodes.is_tensor(source):
-        items = index[0] if isinstance(index[0], tuple) else index
-        given = [item for item in items if item is not None]
-        at = given.index(...) if ... in given else len(given)
-        named = [item for item in given if item is not ...]
-        rest = [slice(None)] * (nodes.rank(source) - len(named))
-        return source, (*named[:at], *rest, *named[at:])
-    elif op(node) != "select":
-        return None
-    if len(index) != 2 or type(index[0]) is not int:
-        return None
-    axes = range(nodes.rank(source))
-    return source, tuple(index[1] if i == axes[index[0]] else slice(None) for i in axes)
-
-
 class Step(NamedTuple):
     number: int
     length: int
@@ -118,13 +96,12 @@ class Step(NamedTuple):
     def _parts(self, x: Factor) -> list[Factor] | None:
         node, labels, _ = x
         name, given, source = op(node), nodes.arguments(node), first(node)
-        letters = [label for label in labels if label]
         if (axes := nodes.permutation(node)) is not None:
             return [Factor(source, tuple(labels[i] for i in nodes.inverse(axes)))]
-        if name in _RESHAPES or nodes.is_cast(node):
-            same = name not in _RESHAPES or nodes.dtype(source) == nodes.dtype(node)
-            fits = same and _long_axes(source) == _long_axes(node)
-            return [_in_order(source, letters)] if fits else None
+        if nodes.is_cast(node):
+            return [Factor(source, labels)]
+        if window := nodes.window(node):
+            return self._whole(*window, labels)
         if name in ("expand", "expand_as"):
             return [labelled(source, labels)]
         if name == "neg":
@@ -132,8 +109,7 @@ class Step(NamedTuple):
         if name == "mul" and given:
             return [labelled(part, labels) for part in given.values()]
         if name in ("stack", "cat") and given and labels[given["dim"]] == TIME:
-            items = given["tensors"]
-            letters.remove(TIME)
+            items, letters = given["tensors"], [x for x in labels if x and x != TIME]
             fits = isinstance(items, list | tuple) and len(items) == self.length
             fits = fits and len(_long_axes(items[self.number])) == len(letters)
             return [_in_order(items[self.number], letters)] if fits else None
@@ -145,33 +121,20 @@ class Step(NamedTuple):
                 return None
             pairs = zip(einsum.operands, einsum.terms, strict=True)
             return [labelled(x, [known.get(a, SUMMED) for a in term]) for x, term in pairs]
-        if picked := _picked(node):
-            return self._indexed(*picked, letters)
         return None if SUMMED in labels else _contracted(node, labels)
 
-    def _indexed(self, x: Node, index: tuple[Any, ...], letters: list[str]) -> list[Factor] | None:
-        remaining, found = iter(letters), []
-        now = self.number, slice(self.number, self.number + 1)
-        if len(index) != nodes.rank(x) or any(type(i) not in (int, slice) for i in index):
-            return None
-        for item, size in zip(index, map(str, nodes.shape(x)), strict=True):
-            if item == slice(None) or (item == 0 and size == "1"):
-                found += [] if size == "1" else [next(remaining)]
-            elif item in now and size == str(self.length) and TIME not in (*letters, *found):
-                found.append(TIME)
-            elif type(item) is slice and size.isdigit() and len(range(int(size))[item]) > 1:
-                found.append(next(remaining))
-            else:
+    def _whole(self, x: Node, parts: list[Any], labels: Labels) -> list[Factor] | None:
+        """x, of which a view shows this step. It may also leave out some channels or states."""
+        found, index = [], []
+        for (axis, part), size in zip(parts, nodes.sizes(x), strict=True):
+            is_now = part == range(self.number, self.number + 1) and size == self.length
+            if axis is None and size > 1 and (not is_now or TIME in (*labels, *found)):
                 return None
-        kept = tuple(slice(None) if type(i) is int or i in now else i for i in index)
-        cut = (
-            (Function(Tensor.__getitem__, (kept,), {}),)
-            if kept.count(slice(None)) < len(kept)
-            else ()
-        )
-        if cut and TIME not in found:
-            return None
-        return [_in_order(x, found)._replace(functions=cut)]
+            found.append(labels[axis] if axis is not None else TIME if size > 1 else None)
+            index.append(slice(part.start, part.stop) if 1 < len(part) < size else slice(None))
+        if index.count(slice(None)) == len(index):
+            return [Factor(x, tuple(found))]
+        return [Factor(x, tuple(found), (Function(Tensor.__getitem__, (tuple(index),), {}),))]
 
 
 def _contracted(node: Node, labels: Labels) -> list[Factor] | None:

@@ -1,5 +1,6 @@
 """Writes a captured graph as a Python function with one line for each node."""
 
+import itertools
 import operator
 from typing import Any
 
@@ -32,16 +33,22 @@ class _GraphWriter(Writer):
             return f"{self.text(node.args[0])}[{self.index(node.args[1])}]"
         return self.call(node.target, node.args, node.kwargs)
 
+    def line(self, node: Node) -> str:
+        line = (f"{self.text(node)} = " if node.users else "") + self.expression(node)
+        value = node.meta["value"]
+        remark = f"{value if isinstance(value, Value) else ''} {node.meta.get('path', '')}".strip()
+        return f"{line}  # {remark}" if remark else line
+
 
 def compile_graph(graph: fx.Graph, modes: Modes) -> Compiled:
     """The function is to be called under `modes`."""
     writer, (*nodes, output) = _GraphWriter(), graph.nodes
     parameters = [writer.text(node) for node in nodes if node.op == "placeholder"]
-    for node in (node for node in nodes if node.op != "placeholder"):
-        line = (f"{writer.text(node)} = " if node.users else "") + writer.expression(node)
-        if node.meta["modes"] != modes:
-            line = f"with {writer.constant(node.meta['modes'])}.applied(): {line}"
-        value = node.meta["value"]
-        remark = f"{value if isinstance(value, Value) else ''} {node.meta.get('path', '')}".strip()
-        writer.lines.append(f"{line}  # {remark}" if remark else line)
+    calls = [node for node in nodes if node.op != "placeholder"]
+    # Autocast forgets its casts of the weights whenever it ends, so a run of calls enters it once.
+    for own, run in itertools.groupby(calls, lambda node: node.meta["modes"]):
+        indent = "" if own == modes else "    "
+        writer.lines += [f"with {writer.constant(own)}.applied():"] if indent else []
+        for node in run:
+            writer.lines.append(indent + writer.line(node))
     return writer.compile("graph", parameters, output.args[0])

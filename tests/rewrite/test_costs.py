@@ -1,0 +1,68 @@
+"""What the cost estimates accept and refuse, at sizes that are far from where the sides meet."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import tsfast
+from tests.compare import assert_close
+from tests.rewrite.small import module
+from tsfast.rewrite.values import Value
+
+
+def swapped(model, *shapes):
+    inputs = tuple(torch.randn(shape, requires_grad=True) for shape in shapes)
+    report = tsfast.acceleration_report(tsfast.accelerate(model, inputs))
+    assert report.graphs
+    return {entry.kind for entry in report.swapped}
+
+
+def attention(p=0.0):
+    return module(lambda self, q, k, v: F.dropout((q @ k.mT).softmax(-1), p) @ v)
+
+
+@pytest.mark.parametrize(
+    ("queries", "keys", "size", "pays"), [(2, 2, 16, False), (1, 64, 32, False), (12, 12, 8, True)]
+)
+def test_attention_needs_enough_queries_to_fill_the_lanes(queries, keys, size, pays):
+    shapes = [(256, tokens, size) for tokens in (queries, keys, keys)]
+    assert ("attention" in swapped(attention(), *shapes)) == pays
+
+
+@pytest.mark.parametrize(("shape", "pays"), [((16384, 3, 2), False), ((64, 3, 512), True)])
+def test_a_formula_needs_long_runs(shape, pays):
+    model = module(lambda self, x, a: (x * a).sin() * (x - a).exp())
+    assert ("elementwise formula" in swapped(model, shape, (3, 1))) == pays
+
+
+def test_on_a_gpu_a_rewrite_must_save_launches_or_memory(monkeypatch):
+    monkeypatch.setattr(Value, "is_cpu", property(lambda _: False))  # as the rules see a GPU
+    alone = nn.Sequential(nn.Linear(64, 64), nn.LayerNorm(64), nn.Linear(64, 64))
+    assert not swapped(alone, (512, 64))
+    assert "attention" in swapped(attention(0.1), *[(8, 64, 16)] * 3)
+    assert "attention" not in swapped(attention(0.1), *[(4, 512, 256)] * 3)
+
+
+@pytest.mark.parametrize("has_dots", [True, False])
+def test_a_matmul_leaves_bfloat16_only_where_the_cpu_emulates_it(has_dots, monkeypatch):
+    monkeypatch.setattr("tsfast.backends.native.has_bfloat16_dots", lambda: has_dots)
+    model, x = module(lambda self, x: x @ x.mT), torch.randn(4, 64, 64)
+    with torch.autocast("cpu"):
+        assert ("matmul in float32" in swapped(model, x.shape)) != has_dots
+        ours, theirs = model(x), x @ x.mT
+    assert ours.dtype == theirs.dtype
+    assert_close(ours.float(), theirs.float(), 2e-2)
+
+
+def test_autocast_within_a_model_is_entered_once_and_an_input_is_cast_once():
+    @torch.autocast("cpu")
+    def forward(self, x):
+        return torch.cat([layer(x) for layer in self.layers])
+
+    model = module(forward, layers=nn.ModuleList(nn.Linear(64, 64) for _ in range(3)))
+    wanted = model(x := torch.randn(256, 64))
+    (source,) = tsfast.acceleration_report(tsfast.accelerate(model, x)).graphs.values()
+    assert source.count(".applied()") == source.count(".to(") == 1
+    assert model(x).dtype == wanted.dtype
+    assert_close(model(x).float(), wanted.float(), 2e-2)
