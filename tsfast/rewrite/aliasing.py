@@ -92,22 +92,19 @@ def _stack_if_filled(blank: Node) -> Node | None:
     if not writes or places[0] is None:
         return None
     axis, last, items = places[0][0], writes[-1], [x.args[2] for x in writes]
-    shape = [size for i, size in enumerate(nodes.shape(blank)) if i != axis]
-    if str(nodes.shape(blank)[axis]) != str(len(writes)) or places != [
-        (axis, t) for t in range(len(writes))
-    ]:
+    if places != [(axis, t) for t in range(len(writes))] or not all(map(nodes.is_tensor, items)):
         return None
-    kinds = {
-        (str([*value(x).shape]), nodes.dtype(x), value(x).device) if nodes.is_tensor(x) else None
-        for x in items
-    }
-    steps = [x for x in blank.graph.nodes if writes[0] <= x <= last]
-    changes = any(x.meta["writes"] for x in steps if x not in writes)
-    if (
-        kinds != {(str(shape), nodes.dtype(blank), value(blank).device)}
-        or changes
-        or len({x.meta["modes"] for x in (blank, *writes)}) > 1
-    ):
+    for item, write in zip(map(value, items), writes, strict=True):
+        whole = *item.shape[:axis], len(items), *item.shape[axis:]
+        found = str(whole), item.dtype, item.device, write.meta["modes"]
+        if found != (
+            str(nodes.shape(blank)),
+            nodes.dtype(blank),
+            value(blank).device,
+            blank.meta["modes"],
+        ):
+            return None
+    if any(x.meta["writes"] for x in blank.graph.nodes if writes[0] < x < last and x not in writes):
         return None
     learns = last.meta["modes"].grad and any(value(x).requires_grad for x in items)
     last.op, last.target, last.args = "call_function", torch.stack, (items, axis)

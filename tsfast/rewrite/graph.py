@@ -246,8 +246,7 @@ class Graph:
             operands = [(x, like) for x, like in known.items() if is_tensor(x)]
             args, kwargs = map_arg((node.args, node.kwargs), known.__getitem__)
             _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
-        node.meta |= {"value": meta["value"], "writes": meta["writes"]}
-        node.meta.pop("view", None)
+        node.meta = node.meta | {"value": meta["value"], "writes": meta["writes"]}
 
     def skip(self, node: Node) -> None:
         """Takes out a node that gives its argument's values, in its argument's memory."""

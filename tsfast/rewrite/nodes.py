@@ -59,7 +59,7 @@ def value(node: Any) -> Any:
 
 def result_meta(node: Node) -> dict[str, Any]:
     """The `meta` for another call with the same result."""
-    return {key: x for key, x in node.meta.items() if key not in ("axes", "view", "cut")}
+    return {key: x for key, x in node.meta.items() if key not in ("axes", "cut")}
 
 
 def is_tensor(node: Any) -> bool:
@@ -232,6 +232,14 @@ def indexed_axis(node: Any, name: str = "getitem") -> tuple[int, Any] | None:
     return chosen[0] + skipped, index[chosen[0]]
 
 
+def _on_dense_memory(call: Node) -> Any:
+    """What a view, or a split, gives of a contiguous tensor without data."""
+    whole = first(call)
+    x = torch.empty(sizes(whole), dtype=dtype(whole), device="meta")
+    args, kwargs = map_arg((call.args, call.kwargs), lambda a: x if a is whole else zeros_for(a))
+    return called(call, *args, **kwargs)
+
+
 def window(node: Any) -> tuple[Node, list[tuple[int | None, range]]] | None:
     """The tensor of which the node is a view, if no axes are merged or split.
 
@@ -242,28 +250,23 @@ def window(node: Any) -> tuple[Node, list[tuple[int | None, range]]] | None:
         return None
     if not is_tensor(whole := first(call)) or not count(node) or dtype(node) != dtype(whole):
         return None
-    x = torch.empty(sizes(whole), dtype=dtype(whole), device="meta")
-    if "view" not in call.meta:
-        args, kwargs = map_arg(
-            (call.args, call.kwargs), lambda a: x if a is whole else zeros_for(a)
-        )
-        call.meta["view"] = called(call, *args, **kwargs)
-    y = call.meta["view"] if call is node else call.meta["view"][node.args[1]]
-    along = {y.stride(i): i for i, n in enumerate(y.shape) if n > 1 and y.stride(i)}
-    found = []
-    for size, stride, symbol in zip(x.shape, x.stride(), shape(whole), strict=True):
-        axis, start = (
-            along.pop(stride, None) if size > 1 else None,
+    if call is not node and "parts" not in call.meta:
+        call.meta["parts"] = _on_dense_memory(call)
+    y = _on_dense_memory(node) if call is node else call.meta["parts"][node.args[1]]
+    axes = {y.stride(i): i for i, n in enumerate(y.shape) if n > 1}
+    found, stride = [], count(whole)
+    for size, symbol in zip(sizes(whole), shape(whole), strict=True):
+        stride //= size
+        axis = axes.pop(stride, None) if size > 1 else None
+        start, length = (
             y.storage_offset() // stride % size,
+            1 if axis is None else shape(node)[axis],
         )
-        length = 1 if axis is None else shape(node)[axis]
-        if str(length) != str(symbol) and (type(symbol) is not int or type(length) is not int):
+        is_fixed = type(symbol) is int and type(length) is int
+        if start + hint(length) > size or not (is_fixed or same_sizes([length], [symbol])):
             return None
         found.append((axis, range(start, start + hint(length))))
-    fits = not along and all(
-        part.stop <= size for (_, part), size in zip(found, x.shape, strict=True)
-    )
-    return (whole, found) if fits and y._base is not None else None
+    return None if axes or y._base is None else (whole, found)
 
 
 def piece(node: Any) -> tuple[Node, int, range] | None:
