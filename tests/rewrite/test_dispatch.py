@@ -165,3 +165,11 @@ def test_the_profiler_sees_the_kernels_without_gradients(serve):
             with torch.profiler.profile() as profile:
                 model(x)
             assert any("tsfast" in event.name for event in profile.events())
+
+
+def test_an_int_that_goes_straight_to_roll_stays_in_the_graph(captures):
+    plain = module(lambda m, x: m.mlp(x.roll(-int(x[:, 0].argmax()), 0)), mlp=mlp())
+    fused = tsfast.accelerate(copy.deepcopy(plain), rows())
+    for x in [rows() for _ in range(5)]:
+        torch.testing.assert_close(fused(x), plain(x))
+    assert tsfast.acceleration_report(fused).calls[""] == {"graph": 5, "python": 0}

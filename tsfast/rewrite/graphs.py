@@ -164,10 +164,10 @@ class Graphs:
         self, traces: list[Trace], call: Call, rows: range | None
     ) -> list[Captured] | Uncapturable:
         goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
-        self._cache.charge(sum(map(_cost_of, traces)) * (2 if rows else 1))
         graphs = []
         try:
             for trace in traces:
+                self._cache.charge(_cost_of(trace) * (2 if rows else 1))
                 if rows:
                     graphs.append(ranges.graph_for(trace, call, rows, goal, self.shared.any_size))
                 else:
