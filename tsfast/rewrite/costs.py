@@ -12,6 +12,7 @@ import torch
 from torch.fx import Node
 
 from tsfast.backends import native
+from tsfast.backends.precision import operand_dtype
 from tsfast.rewrite import nodes
 
 LANES = 16
@@ -133,8 +134,15 @@ def _multiply_adds(node: Node) -> float:
 
 def _time_for_half(node: Node, uses_dots: bool) -> float:
     """How much longer torch's matmul takes in half precision than ours."""
-    if not nodes.is_half(node) or not (matmul := 3 * _multiply_adds(node) * _MULTIPLY_ADD):
+    if not (matmul := 3 * _multiply_adds(node) * _MULTIPLY_ADD):
         return 0
+    if not nodes.is_half(node):  # torch heeds its "medium" precision only on Intel's CPUs
+        is_ours_alone = (
+            native.OUTRUNS_BLAS and operand_dtype(torch.empty(0, device="cpu")) is torch.bfloat16
+        )
+        return (
+            matmul * (1 - _WITH_DOTS) * (uses_dots and is_ours_alone and nodes.op(node) != "linear")
+        )
     if nodes.tensors(node)[0].dtype is torch.float16 or not native.has_bfloat16_dots():
         return _HALF_SETUP + matmul * (_EMULATED - 1)
     if uses_dots:  # large ones go to torch, and its setup is then ours too
