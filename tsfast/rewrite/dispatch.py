@@ -27,12 +27,18 @@ from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.checkpoints import recomputing_hook
 from tsfast.rewrite.graphs import Graphs
 from tsfast.rewrite.isolation import is_strict
-from tsfast.rewrite.masks import shared_masks, torch_masks
+from tsfast.rewrite.masks import (
+    dropout_layer,
+    is_renewable,
+    renews_scope,
+    shared_masks,
+    torch_masks,
+)
 from tsfast.rewrite.shared import Shared
 from tsfast.runtime.cache import SIGHTINGS
 
 # A module that has gone without a graph for long looks at only a few calls in many.
-_CALLS_BEFORE_SLEEP, _SLEEP_CYCLE, _CALLS_AWAKE = 32, 128, 2 * SIGHTINGS
+_CALLS_BEFORE_SLEEP, _CALLS_ASLEEP, _CALLS_AWAKE = 24, 250, 2 * SIGHTINGS
 _MAY_DROP = (nn.modules.dropout._DropoutNd, nn.RNNBase, nn.MultiheadAttention)
 _UNSERVED: Any = object()
 
@@ -66,17 +72,24 @@ class Dispatcher:
         self.graphs = Graphs(path, shared, is_block)
         self.module: Callable[[], Any] = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
-        self._calls_since_graph, self._turn = 0, _Turn.ONCE_THEY_RECUR
+        self._calls_since_graph = self._calls_to_sleep = 0
+        self._turn = _Turn.ONCE_THEY_RECUR
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
         acceleration = vars(self.module()).get(Shared.ATTRIBUTE)
         return (getattr, (acceleration, "root")) if acceleration else (type(None), ())
 
+    @renews_scope
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_compiling():
             return own_call(self.module())(*args, **kwargs)
         module, shared = called_module(self.module()), self.shared
+        if self._calls_to_sleep > 0 and is_renewable():
+            self._calls_to_sleep -= 1
+            self._counts["python"] += 1
+            y = dropout_layer(module, *args) if type(module) is nn.Dropout and not kwargs else None
+            return own_call(module)(*args, **kwargs) if y is None else y
         if self.is_excluded:
             return self._run_excluded(module, args, kwargs)
         if is_intercepted():
@@ -89,12 +102,18 @@ class Dispatcher:
             # A shallow copy shares the slot, as under `DataParallel`.
             if module is not self.module() or _thread.turn is _Turn.NEVER:
                 return own_call(module)(*args, **kwargs)
-            call = None if not hook and self._is_asleep() else _described(module, args, kwargs)
-            if call is None:
+            self._calls_to_sleep -= 1
+            is_asleep = self._calls_to_sleep >= 0 and not hook
+            if is_asleep or (call := _described(module, args, kwargs)) is None:
+                self._calls_since_graph -= is_asleep
                 return self._run_python(module, args, kwargs, self._turn)
             if hook:
                 return self._under_checkpoint(module, call, hook)
             return self._dispatch(module, call, self.graphs.fitting(call))
+
+    def wake(self) -> None:
+        self._calls_since_graph = min(self._calls_since_graph, _CALLS_BEFORE_SLEEP - _CALLS_AWAKE)
+        self._calls_to_sleep = 0
 
     def _run_excluded(self, module: nn.Module, args: Any, kwargs: Any) -> Any:
         if tracer := private.call_tracer():
@@ -113,11 +132,6 @@ class Dispatcher:
             vars(module).pop(CALL_SLOT, None)
         call = _described(module, args, kwargs)
         return bool(hook and call and pending.pin_of((self.path, call.signature)))
-
-    def _is_asleep(self) -> bool:
-        idle = self._calls_since_graph
-        is_due = idle > _CALLS_BEFORE_SLEEP and idle % _SLEEP_CYCLE >= _CALLS_AWAKE
-        return is_due and not self.graphs and not self.shared.any_size
 
     def _dispatch(self, module: nn.Module, call: Call, graphs: list[Captured]) -> Any:
         if (result := self._serve(module, call, graphs)) is not _UNSERVED:
@@ -188,8 +202,10 @@ class Dispatcher:
         self._counts["python"] += 1
         self._calls_since_graph += 1
         self.shared.report.calls[self.path] = self._counts
-        if self._calls_since_graph == _CALLS_BEFORE_SLEEP:
+        idle = self._calls_since_graph - _CALLS_BEFORE_SLEEP
+        if idle >= 0 and idle % _CALLS_AWAKE == 0 and self._calls_to_sleep < 0:
             self._leave_if_useless(module)
+            self._calls_to_sleep = 0 if self.graphs or self.shared.any_size else _CALLS_ASLEEP
 
     def _run_python(self, module: nn.Module, args: Any, kwargs: Any, turn: _Turn) -> Any:
         self._count_python(module)
@@ -222,10 +238,14 @@ class Dispatcher:
             return self.graphs.capture_example(module, call)
 
     def _leave_if_useless(self, module: nn.Module) -> None:
-        """One of torch's single layers that no rule changes is faster with no dispatcher at all."""
-        is_torchs = type(module).__module__.startswith("torch.") and not module._modules
+        """torch's own layers are faster with no dispatcher at all, unless a rule changes them.
+
+        One with submodules leaves only if an outer dispatcher is running, which can bring it back.
+        """
+        is_torchs = type(module).__module__.startswith("torch.") and bool(self.path)
         may_drop = isinstance(module, _MAY_DROP) or private.has_hooks(module)
-        if is_torchs and self.path and not may_drop and not self.graphs.has_rewritten:
+        may_leave = not module._modules or (not self.graphs and is_renewable(depth=2))
+        if is_torchs and may_leave and not may_drop and not self.graphs.has_rewritten:
             vars(module)[CALL_SLOT] = None
 
 
@@ -247,6 +267,8 @@ def install(module: nn.Module, path: str, shared: Shared, is_ours: bool = False)
     is_wanted = not is_ours and (shared.options.graphs is not False or is_block)
     if (is_excluded or is_wanted) and (present is None or present.module() is not module):
         vars(module)[CALL_SLOT] = Dispatcher(module, path, shared, is_block)
+    elif present:
+        present.wake()
     for name, child in {} if is_excluded else children.items():
         install(child, f"{path}.{name}".lstrip("."), shared, is_ours)
 

@@ -7,7 +7,7 @@ attention and recurrent layers on a CPU.
 
 import sys
 import threading
-from types import FrameType
+from types import CodeType, FrameType
 from typing import Any
 
 import torch
@@ -17,7 +17,14 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.backends import launcher, select
 from tsfast.host.interception import intercept, saved_tensor_hooks
-from tsfast.host.private import is_transformed, is_watched_by_others, jit_is_tracing
+from tsfast.host.private import (
+    has_hooks,
+    in_autograd_function,
+    is_intercepted,
+    is_transformed,
+    is_watched_by_others,
+    jit_is_tracing,
+)
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.precision import HALVES
 
@@ -32,6 +39,9 @@ _ENDS_SCOPE = {
     module.__file__
     for module in (torch.utils.checkpoint, torch.autograd.function, torch.autograd.graph)
 } | {__file__}
+
+
+_RENEWS_SCOPE: set[CodeType] = set()
 
 
 class _Thread(threading.local):
@@ -65,7 +75,7 @@ class shared_masks:
         scopes.append(self)
 
     def reaches(self, frame: FrameType | None) -> bool:
-        while frame is not self.frame:
+        while frame is not self.frame and not (frame and frame.f_code in _RENEWS_SCOPE):
             if frame is None or frame.f_code.co_filename in _ENDS_SCOPE:
                 return False
             frame = frame.f_back
@@ -79,6 +89,18 @@ class shared_masks:
         del scopes.pop().frame
         if not scopes and _switch:
             _switch(False)
+
+
+def renews_scope(function: Any) -> Any:
+    """While `is_renewable`, a call of this function acts as a new scope, and costs nothing."""
+    _RENEWS_SCOPE.add(function.__code__)
+    return function
+
+
+def is_renewable(depth: int = 1) -> bool:
+    scopes = _thread.scopes
+    is_open = len(scopes) >= depth and type(scopes[-1]) is shared_masks
+    return is_open and not saved_tensor_hooks() and not in_autograd_function()
 
 
 class torch_masks(shared_masks):
@@ -111,10 +133,12 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
         return None
     if not train or not p:
         return x
-    if not is_shared(x, x.numel(), scopes[-1].any_size) or is_transformed():
+    if x.layout is not torch.strided or x.is_nested or is_transformed():
         return None
-    if x.layout is not torch.strided or x.is_nested:
-        return None
+    if not is_shared(x, x.numel(), scopes[-1].any_size):
+        # These are torch's own steps. Handing the call back would take as long again.
+        is_usual = x.is_cpu and p < 1 and not in_place
+        return x * torch.empty_like(x).bernoulli_(1 - p).div_(1 - p) if is_usual else None
     if not scopes[-1].reaches(sys._getframe(1 + in_place)):
         return None
     if x.numel() <= _MOST_STORED and x.requires_grad and _is_plain_call(x):
@@ -122,6 +146,14 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
         launcher("cpu", "dropout", "dropout_forward")(mask, draw_seed(x), p, mask)
         return x.mul_(mask) if in_place else x * mask
     return x.copy_(ops.dropout(x, p)) if in_place else ops.dropout(x, p)
+
+
+def dropout_layer(layer: nn.Dropout, x: Any = None, *others: Any) -> Tensor | None:
+    """What the layer's call gives within a scope, by a shorter way; None if that is not open."""
+    own = vars(layer)
+    if others or "forward" in own or has_hooks(layer) or is_intercepted():
+        return None
+    return _dropout(x, own["p"], own["training"], own["inplace"])
 
 
 _switch = intercept({"dropout": _dropout, "dropout_": lambda *args: _dropout(*args, True)})
