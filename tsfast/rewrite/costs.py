@@ -97,7 +97,7 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
         calls = layers * steps * _RECURRENT_CALLS[name]
         return (10 + calls) * _TORCH_CALL, calls * ends.count / layers * PASS
     if not nodes.is_tensor(node):
-        return (fixed, _loop_time(node, given)) if given and nodes.dtypes(node) else (0, 0)
+        return (fixed, _loop_time(node, given)) if given and not nodes.is_size(node) else (0, 0)
     if nodes.is_view(node):
         return _VIEW, 0
     is_scaled = name in ("mul", "div") and len(node.args) == 2 and nodes.is_number(node.args[1])
