@@ -23,7 +23,7 @@ from tsfast.runtime.cache import LASTING_DELAY, SignatureCache
 
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
-_TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 2e6, 250e3  # nanoseconds
+_TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
 _MOST_CREDIT, _CREDIT_FOR_A_MISS, _HITS_THAT_PAY = 8, 4, 32
 
 
@@ -201,7 +201,7 @@ class Graphs:
     def _note_refusal(self, call: Call, rows: range | None, refusal: Uncapturable) -> None:
         self._failures += 1
         is_lasting = refusal.lasting or self._failures == _MOST_PASSING_FAILURES
-        cost = _TIME_FOR_A_CAPTURE + refusal.steps * _TIME_FOR_A_NODE / 2
+        cost = _TIME_FOR_A_CAPTURE + refusal.steps * _TIME_FOR_A_NODE / 3
         self._cache.note_failure(call.signature_for(rows), cost, is_lasting)
         entry = self._skip(refusal.place, refusal.reason)
         if not is_lasting:

@@ -45,7 +45,7 @@ def name_of(node: Node) -> str:
 
 
 def is_real(node: Any) -> bool:
-    return any(x.is_floating_point or x.is_complex for x in nodes.dtypes(node))
+    return any(x.dtype.is_floating_point or x.dtype.is_complex for x in nodes.tensors(node))
 
 
 def is_smooth(node: Node) -> bool:
