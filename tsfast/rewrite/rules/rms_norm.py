@@ -18,7 +18,7 @@ class RMSNorm(Rule):
     kind = "RMS norm"
     _NORM = _WRITTEN | op.rms_norm(tensor.x, anything, tensor.weight, var.eps)
     pattern = maybe_cast(_NORM.private) | _NORM
-    goals = Goal.EAGER  # Inductor and plans fuse it by themselves
+    goals = Goal.EAGER | Goal.FROZEN  # Inductor fuses it by itself
 
     def objection(self, m: Match) -> str | None:
         is_last = m.dim in (None, -1, nodes.rank(m.x) - 1, (-1,), [-1])
