@@ -1,0 +1,170 @@
+"""Serving in bfloat16 and int8: the kernels, the choice of layers, and what plans fold."""
+
+import random
+from pathlib import Path
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+
+import tsfast
+from tests.compare import assert_close
+from tsfast.backends import native
+from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.runtime.compare import relative_error
+from tsfast.serving.packing import in_panels, pack
+
+MODES = {
+    "bfloat16": {"weights": "bfloat16"},
+    "bfloat16 weights": {"weights": "bfloat16", "activations": "float32"},
+    "int8": {"weights": "int8", "activations": "int8"},
+    "int8 weights": {"weights": "int8"},
+}
+every_mode = pytest.mark.parametrize("mode", MODES)
+
+
+@pytest.mark.parametrize(
+    ("kind", "rounds", "tolerance"),
+    [
+        ("float32", False, 2e-6),
+        ("bfloat16", False, 2e-6),
+        ("int8", False, 2e-6),
+        ("bfloat16", True, 4e-3),
+        ("int8", True, 2e-2),
+    ],
+)
+def test_a_matmul_is_that_of_the_unpacked_weights(kind, rounds, tolerance, isa):
+    choose = random.Random(0).choice
+    for _ in range(40):
+        items, rows = choose([1, 1, 3]), choose([1, 2, 5, 7, 13, 33, 101])
+        depth, columns = choose([3, 16, 47, 130, 1100]), choose([9, 16, 40, 64, 100, 300])
+        a = choose([torch.randn(items, rows, depth), torch.randn(items, depth, rows).mT])
+        b = torch.randn(items, depth, columns) * 10 ** torch.randn(depth, 1)
+        bias, residual = torch.randn(2, items, rows, columns)
+        weights, name = [in_panels(b)], "serve_matmul"
+        if kind != "float32":
+            packed = pack(b, kind, rounds)
+            assert_close(packed.unpacked(depth, columns), b, 1.2e-2)
+            b, weights = packed.unpacked(depth, columns), packed.arguments()
+            name = f"serve_{kind}_matmul"
+        activation = choose(["identity", "relu", "silu"])
+        y = torch.full((items, rows, columns + 1), torch.nan)
+        ends = bias, residual, ACTIVATIONS.index(activation), y[..., :-1]
+        native.cpu_kernels()[name](a, *weights, *ends)
+        sums = a.double() @ b.double() + bias + residual
+        wanted = getattr(F, activation, torch.clone)(sums)
+        assert (y[..., :-1] - wanted).norm() <= tolerance * sums.norm()
+        assert y[..., -1].isnan().all()
+
+
+def test_attention_on_any_number_of_tokens(isa):
+    choose = random.Random(0).choice
+    for _ in range(30):
+        queries, keys, size = (
+            choose([1, 4, 13, 33, 100]),
+            choose([1, 4, 16, 33, 43]),
+            choose([32, 70]),
+        )
+        q, k, v = (torch.randn(2, n, 3, size).transpose(1, 2) for n in (queries, keys, keys))
+        bias = torch.randn(2, 3, queries, keys)
+        bias[0, 0, 0], bias[1, :, :, 1::3] = -torch.inf, -torch.inf
+        bias, y = choose([bias, None]), torch.full_like(q, torch.nan)
+        native.cpu_kernels()["serve_attention"](q, k, v, bias, 0.3, y)
+        assert_close(y, F.scaled_dot_product_attention(q, k, v, bias, scale=0.3))
+
+
+def mlp():
+    return nn.Sequential(nn.Linear(96, 256), nn.GELU(), nn.Linear(256, 96))
+
+
+@every_mode
+def test_a_bad_value_stays_in_its_sample_and_any_scale_works(mode):
+    model, x = nn.Linear(96, 300, bias=False), torch.randn(6, 96)
+    frozen = tsfast.freeze(model, x, **MODES[mode])
+    assert f"serve_{mode.split()[0]}_matmul" in frozen.report(steps=True)
+    x[0, 5], x[1, 90], x[2], x[3], x[4] = torch.nan, torch.inf, 0, x[3] * 1e15, x[4] * 1e-15
+    y = frozen(x)
+    assert not y[:2].isfinite().any() and not y[2].any()
+    for row in (3, 4, 5):
+        assert_close(y[row], model(x)[row], 0.02)
+
+
+@every_mode
+def test_inputs_in_unlike_units_need_no_telling_example(mode):
+    layer, units = nn.Linear(96, 48), torch.tensor([1000.0, 1.0, 0.001]).repeat(32)
+    layer.weight.data /= units
+    frozen = tsfast.freeze(layer, torch.randn(8, 96), **MODES[mode])
+    assert f"1 in {mode.split()[0]}" in frozen.report()
+    x = torch.randn(8, 96) * units
+    assert_close(frozen(x), layer(x), 0.02)
+
+
+class Cancelling(nn.Module):
+    """The result is the small difference of two large layers, on a level that would hide it."""
+
+    def __init__(self, has_gradient):
+        super().__init__()
+        self.plus, self.minus, self.other = nn.Linear(96, 96), nn.Linear(96, 96), mlp()
+        self.plus.weight.data *= 300
+        self.minus.weight.data += self.plus.weight.data
+        self.has_gradient = has_gradient
+
+    def forward(self, x):
+        with torch.set_grad_enabled(self.has_gradient and torch.is_grad_enabled()):
+            return self.plus(x) - self.minus(x) + self.other(x) + 20
+
+
+@every_mode
+@pytest.mark.parametrize("has_gradient", [True, False])
+def test_layers_that_rounding_would_harm_stay_in_float32(mode, has_gradient):
+    model, (example, x) = Cancelling(has_gradient), torch.randn(2, 8, 96)
+    frozen = tsfast.freeze(model, example, **MODES[mode])
+    assert type(frozen.plus) is type(frozen.minus) is nn.Linear
+    assert_close(frozen(x) - 20, model(x) - 20, 0.02)
+    if has_gradient:
+        assert "2 in float32" in frozen.report()
+
+
+@every_mode
+def test_the_plan_and_the_snapshots_code_agree(mode):
+    model = nn.Sequential(nn.Linear(48, 256), mlp()[2], nn.ReLU(), mlp())
+    x = torch.randn(9, 48)
+    frozen = tsfast.freeze(model, x, **MODES[mode])
+    assert frozen.report(steps=True).count("_matmul(") == 3  # the first two are one
+    for y in (frozen(x), frozen.__reduce__()[1][0](x)):
+        assert 1e-5 < relative_error(y, model(x)) < 0.02
+
+
+class OneTokenDecoder(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.q, self.k, self.v = (nn.Linear(128, 128, bias=False) for _ in range(3))
+        self.position = nn.Parameter(torch.randn(1, 4, 1, 20))
+
+    def forward(self, token, memory):
+        parts = self.q(token), self.k(memory), self.v(memory)
+        heads = [x.unflatten(2, (4, 32)).transpose(1, 2) for x in parts]
+        return F.scaled_dot_product_attention(*heads, self.position.detach()).flatten(1)
+
+
+@pytest.mark.parametrize("batch", [1, 3])
+@pytest.mark.parametrize(("options", "tolerance"), [({}, 1e-5), (MODES["int8"], 0.03)])
+def test_one_query_needs_no_keys_or_values(batch, options, tolerance):
+    model, request = OneTokenDecoder(), (torch.randn(batch, 1, 128), torch.randn(batch, 20, 128))
+    frozen = tsfast.freeze(model, request, **options)
+    matmuls = [line for line in frozen.report(steps=True).splitlines() if "_matmul(" in line]
+    assert len(matmuls) == 3 and not any(f"{20 * batch}, 128]" in line for line in matmuls)
+    assert_close(frozen(*request), model(*request), tolerance)
+
+
+def test_activations_must_match_the_weights():
+    with pytest.raises(ValueError, match=r"activations is 'int8'; expected one of None, 'float32'"):
+        tsfast.freeze(mlp(), torch.randn(2, 96), activations="int8")
+
+
+def test_int8_weights_of_the_first_release_open():
+    path = Path(__file__).parents[1] / "stored/version-2-e9535a8/frozen-int8.pt"
+    frozen, x, y = torch.load(path, weights_only=False)
+    assert_close(frozen(x), y)
+    assert "serve_int8_matmul" in frozen.report(steps=True)
