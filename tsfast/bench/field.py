@@ -32,19 +32,19 @@ def _step(model: nn.Module, inputs: tuple[Any, ...]) -> Tensor:
     return y.detach()
 
 
-def _error(plain: nn.Module, fused: nn.Module, inputs: tuple[Any, ...]) -> float:
-    """Of the output or the whole gradient, in training mode with dropout at zero."""
-    results = []
-    for model in map(copy.deepcopy, (plain, fused)):
-        for part in model.modules():
-            rates = [name for name in _RATES if isinstance(vars(part).get(name), float)]
-            vars(part).update(dict.fromkeys(rates, 0.0))
-        for _ in range(2):  # the first call of a copy only captures
+def _error(original: nn.Module, inputs: tuple[Any, ...]) -> float:
+    """After `accelerate`, of the output or the whole gradient, with dropout at zero."""
+    plain, results = copy.deepcopy(original), []
+    for part in plain.modules():
+        rates = [name for name in _RATES if isinstance(vars(part).get(name), float)]
+        vars(part).update(dict.fromkeys(rates, 0.0))
+    for model in (tsfast.accelerate(copy.deepcopy(plain), inputs), plain):
+        for _ in range(2):  # the example may have ended before its last module
             torch.manual_seed(0)
             y = _step(model, inputs)
         grads = [torch.zeros_like(w) if w.grad is None else w.grad for w in model.parameters()]
         results.append((y, torch.cat([grad.flatten() for grad in grads])))
-    return max(map(relative_error, results[1], results[0]))
+    return max(map(relative_error, *results))
 
 
 def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
@@ -58,7 +58,7 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     started = time.perf_counter()
     fused = tsfast.accelerate(copy.deepcopy(plain), inputs)
     row: Row = {"accelerate s": time.perf_counter() - started}
-    if not (error := _error(plain, fused, inputs)) <= AGREEMENT:
+    if not (error := _error(plain, inputs)) <= AGREEMENT:
         return row | {"speed-up": f"differs by {error:.0e}: not timed"}
     models = {"before": plain, "after": fused}
     runs = {name: functools.partial(_step, model, inputs) for name, model in models.items()}

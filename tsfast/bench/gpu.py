@@ -17,8 +17,10 @@ from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.ops.core.trial import error_summary
 from tsfast.reference.waiting import without_waiting
+from tsfast.runtime.cache import SIGHTINGS
 
 PRECISIONS = ("float32", "tf32", "bfloat16")
+_WARM_UP = 2 * SIGHTINGS  # steps, to reach a call plan or an accelerated model's graph
 
 
 @contextlib.contextmanager
@@ -38,7 +40,7 @@ def _errors(case: Case, device: str) -> dict[str, float]:
     def results(workload: Workload, name: str) -> list[torch.Tensor]:
         workload.module.eval()
         step = variant(workload, name)
-        for _ in range(3):  # to reach what is timed: a plan, or an accelerated model's graph
+        for _ in range(_WARM_UP):
             step()
         return step()
 
@@ -76,7 +78,7 @@ def _measured(case: Case, precision: str, compiled: bool, settings: Settings) ->
         runs["compiled"] = variant(build(), "compiled", mode)
     else:
         runs["eager"] = variant(build(), "eager")
-    for run in [*runs.values()] * 4:
+    for run in [*runs.values()] * _WARM_UP:
         run()
     graphable = [] if settings.device == "cpu" else [name for name in runs if name != "compiled"]
     for name in graphable:
