@@ -15,7 +15,9 @@ namespace tsfast {
 namespace {
 
 constexpr Index kPanel = 64;                        // the most columns
-constexpr Index kDepth = 512, kExpandedDepth = 96;  // in words, and in floats
+constexpr int kVectors = kRegisters == 32 ? 4 : 2;  // of the register tile
+// Summed at once: words, and floats that were expanded.
+constexpr Index kDepth = 512, kExpandedDepth = kLanes == 16 ? 256 : 384;
 constexpr Index kMostRows = 96;
 
 // Either addend may be absent. The last axes of the addends and of y are contiguous.
@@ -34,10 +36,10 @@ struct Product {
   Rows<const float> addends[2];
   Rows<float> y;
   bool relu;
-  const float* ahead;
+  const char* ahead;
   Index ahead_bytes;  // for each step of the depth, summed over all rows
   const float *column_scales = nullptr, *column_sums = nullptr, *row_scales = nullptr;
-  float* expanded = nullptr;  // rows of kPanel, for an `Expanding` that keeps them
+  float* expanded = nullptr;  // for an `Expanding` that keeps them
 };
 
 // float32 rows by a b of Dot's type, which is expanded in registers, and with `Keeps` also stored.
@@ -50,8 +52,9 @@ struct Expanding : FloatDot {
   }
 };
 
+// How many floats a word of b is expanded to, if at all.
 template <class Dot>
-constexpr int kPlaces = 1;
+constexpr int kPlaces = 0;
 template <class Dot, bool Keeps>
 constexpr int kPlaces<Expanding<Dot, Keeps>> = Dot::kDepth;
 
@@ -59,6 +62,7 @@ constexpr int kPlaces<Expanding<Dot, Keeps>> = Dot::kDepth;
 template <class Dot, int Height, int Width>
 __attribute__((noinline)) void multiply_block(const Product& p, Index row, const char* ahead,
                                               Index ahead_step) {
+  constexpr int kSteps = std::max(1, kPlaces<Dot>);
   constexpr bool kIsInteger = std::is_same_v<typename Dot::Sum, IntVec>;
   const Index row_stride = p.a.row_stride, depth_stride = p.a.depth_stride, pitch = p.b.pitch;
   const float *a = p.a.data + row * row_stride, *b = p.b.data;
@@ -79,15 +83,15 @@ __attribute__((noinline)) void multiply_block(const Product& p, Index row, const
   _Pragma("GCC unroll 1") for (Index k = p.extents.depth; k > 0; --k) {
     __builtin_prefetch(ahead, 0, 2);
     if constexpr (Width > 2) __builtin_prefetch(ahead + 64, 0, 2);
-    TSFAST_UNROLL for (int place = 0; place < kPlaces<Dot>; ++place, a += depth_stride) {
+    TSFAST_UNROLL for (int place = 0; place < kSteps; ++place, a += depth_stride) {
       add_outer_product<Dot>(
           sums, [=](int i) __attribute__((always_inline)) { return a + i * row_stride; },
           [=](int j) __attribute__((always_inline)) {
-            if constexpr (kPlaces<Dot> > 1)
+            if constexpr (kPlaces<Dot> > 0)
               return Dot::expand(load(b + j * kLanes), place, kept + j * kLanes);
             return load(b + j * kLanes);
           });
-      if (kPlaces<Dot> > 1) kept += kPanel;
+      if (kPlaces<Dot> > 0) kept += kVectors * kLanes;
     }
     b += pitch, ahead += ahead_step;
   }
@@ -127,38 +131,19 @@ void with_constant(Index count, Body body) {
   body(std::integral_constant<int, Most>{});
 }
 
-// The register tile. Without VNNI, x86's integer dot needs registers of its own.
-constexpr int kVectors = kRegisters == 32 ? 4 : 2;
+// Without VNNI, x86's integer dot needs registers of its own.
 template <class Dot>
 constexpr int kHeight = std::is_same_v<Dot, Int8Dot> && kLanes > 4 ? 4 : 6;
 
-// In blocks of nearly equal height, each of which prefetches its part.
-template <class Dot, int Fewest = 1>
-void multiply(Product p) {
-  // One row of kVectors sums would wait for each multiply-add, so it takes more columns at once.
-  constexpr int kWide = std::min<int>(8, kPanel / kLanes);
-  const Index rows = p.extents.rows, columns = p.extents.columns;
-  const bool is_wide = Fewest == 1 && rows == 1 && columns % (kWide * kLanes) == 0;
-  const Index span = (is_wide ? kWide : kVectors) * kLanes, blocks = ceil_div(rows, kHeight<Dot>);
-  const Index step = ceil_div(p.ahead_bytes, blocks * ceil_div(columns, span));
-  const char* ahead = reinterpret_cast<const char*>(p.ahead);
+// Calls body(part) for each run of `span` columns. Each prefetches its share.
+template <class Body>
+TSFAST_INLINE void for_columns(Product p, Index span, Body body) {
+  const Index columns = p.extents.columns;
+  if (columns > span) p.ahead_bytes = ceil_div(p.ahead_bytes, ceil_div(columns, span));
   for (Index column = 0; column < columns; column += span) {
     p.extents.columns = std::min(span, columns - column);
-    for (Index row = 0, left = blocks; left > 0; --left, ahead += step * p.extents.depth) {
-      const Index count = unsigned(rows - row + left - 1) / unsigned(left);
-      if (is_wide) {
-        multiply_block<Dot, 1, kWide>(p, row, ahead, step);
-      } else {
-        with_constant<kVectors>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
-          with_constant<kHeight<Dot>, Fewest>(count, [&](auto height) {
-            multiply_block<Dot, height(), decltype(width)::value>(p, row, ahead, step);
-          });
-        });
-      }
-      row += count;
-    }
-    p.b.data += span, p.y.data += span;
-    if (kPlaces<Dot> > 1) p.expanded += span;
+    body(p);
+    p.b.data += span, p.y.data += span, p.ahead += p.ahead_bytes * p.extents.depth;
     for (const float** x :
          {&p.addends[0].data, &p.addends[1].data, &p.column_scales, &p.column_sums}) {
       if (*x) *x += span;
@@ -166,24 +151,61 @@ void multiply(Product p) {
   }
 }
 
-// The first block of rows expands the weights beside its multiply-adds, and leaves them for the
-// rest.
+// At most kVectors of columns, and rows from `row` on in `blocks` of nearly equal height.
+template <class Dot, int Fewest = 1>
+void multiply_rows(const Product& p, Index row, Index end, Index blocks, const char* ahead,
+                   Index step) {
+  with_constant<kVectors>(ceil_div(p.extents.columns, kLanes), [&](auto width) {
+    for (; blocks > 0; --blocks, ahead += step * p.extents.depth) {
+      const Index count = unsigned(end - row + blocks - 1) / unsigned(blocks);
+      with_constant<kHeight<Dot>, Fewest>(count, [&](auto height) {
+        multiply_block<Dot, height(), decltype(width)::value>(p, row, ahead, step);
+      });
+      row += count;
+    }
+  });
+}
+
+// So few sums would wait for each multiply-add, so these rows take more columns at once.
+template <class Dot, int Height>
+bool multiply_few_rows(const Product& p) {
+  constexpr int kWidth = std::min<int>(8 / Height, kPanel / kLanes);
+  if (kWidth == kVectors || p.extents.rows != Height || p.extents.columns % (kWidth * kLanes))
+    return false;
+  for_columns(p, kWidth * kLanes, [](const Product& part) {
+    multiply_block<Dot, Height, kWidth>(part, 0, part.ahead, part.ahead_bytes);
+  });
+  return true;
+}
+
 template <class Dot>
-void multiply_expanded(Product p) {
-  constexpr int kFirst = kHeight<FloatDot>;
-  Vec expanded[kExpandedDepth][kPanel / kLanes];
-  const Index rest = p.extents.rows - kFirst;
-  p.expanded = floats(expanded[0]);
-  if (rest <= 0) return multiply<Expanding<Dot, false>>(p);
-  p.extents.rows = kFirst;
-  multiply<Expanding<Dot, true>, kFirst>(p);
-  p.a.data += kFirst * p.a.row_stride;
-  p.b = {p.expanded, kPanel};
-  p.extents = {rest, p.extents.columns, p.extents.depth * Dot::kDepth};
-  for (Rows<const float>& addend : p.addends) addend = addend.data ? addend.from(kFirst) : addend;
-  p.y = p.y.from(kFirst);
-  p.ahead_bytes = 0;
-  multiply<FloatDot>(p);
+void multiply(const Product& p) {
+  if (multiply_few_rows<Dot, 1>(p) || multiply_few_rows<Dot, 2>(p)) return;
+  const Index rows = p.extents.rows, blocks = ceil_div(rows, kHeight<Dot>);
+  for_columns(p, kVectors * kLanes, [=](const Product& part) {
+    const Index step = unsigned(part.ahead_bytes + blocks - 1) / unsigned(blocks);
+    multiply_rows<Dot>(part, 0, rows, blocks, part.ahead, step);
+  });
+}
+
+// The first block of rows expands the weights beside its multiply-adds, and leaves them side by
+// side for the other blocks.
+template <class Dot>
+void multiply_expanded(const Product& p) {
+  const Index rows = p.extents.rows, blocks = ceil_div(rows, kHeight<FloatDot>);
+  if (blocks == 1) return multiply<Expanding<Dot, false>>(p);
+  const Index first = ceil_div(rows, blocks);
+  Vec expanded[kExpandedDepth][kVectors];
+  for_columns(p, kVectors * kLanes, [&](Product part) {
+    const Index step = ceil_div(part.ahead_bytes, blocks), skipped = step * part.extents.depth;
+    part.expanded = floats(expanded[0]);
+    multiply_rows<Expanding<Dot, true>, kHeight<FloatDot> / 2 + 1>(part, 0, first, 1, part.ahead,
+                                                                   step);
+    part.b = {part.expanded, kVectors * kLanes};
+    part.extents.depth *= Dot::kDepth;
+    multiply_rows<FloatDot>(part, first, rows, blocks - 1, part.ahead + skipped,
+                            ceil_div(step, Dot::kDepth));
+  });
 }
 
 void activate(Activation activation, Rows<float> rows, Index count, Index width) {
@@ -242,7 +264,7 @@ struct Weights {
 
 // How rows of a meet the words of b.
 struct Method {
-  void (*multiply)(Product);
+  void (*multiply)(const Product&);
   int per_word = 1;           // values of a that one word holds once they are prepared
   int places = 1;             // prepared words of a for each word of b
   Index most_words = kDepth;  // summed at once
@@ -321,7 +343,8 @@ void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, cons
             {piece.of(end.bias), piece.of(end.residual)},
             piece.of(end.y),
             relu && k + steps == depth && part + 1 == method.parts,
-            words + steps * width + part * steps * width / method.parts,
+            reinterpret_cast<const char*>(words + steps * width +
+                                          part * steps * width / method.parts),
             4 * width / method.parts};
         if (b.columns) {
           p.column_scales = b.columns.at(piece.item, 0, piece.left);
@@ -340,7 +363,12 @@ void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, cons
 
 // In all three, a panel is contiguous, and its width is a multiple of 16.
 void serve_matmul(In<3> a, In<4> b, const Epilogue& end) {
-  multiply_packed(a, {b}, end, {multiply<FloatDot>});
+  // A tile that is narrower than the panel would find its words in a quarter of L1's sets.
+  if constexpr (kVectors * kLanes < kPanel) {
+    multiply_packed(a, {b}, end, {multiply_expanded<FloatDot>, 1, 1, kExpandedDepth});
+  } else {
+    multiply_packed(a, {b}, end, {multiply<FloatDot>});
+  }
 }
 
 // `Weights` as Python passes them. The panels are bytes, which no cast of a model's floats changes.

@@ -22,6 +22,7 @@ bool has_vnni();      // BiasedInt8Dot
 struct FloatDot {
   static constexpr int kDepth = 1;
   using Sum = Vec;
+  static TSFAST_INLINE Vec expand(Vec words, int) { return words; }
   static TSFAST_INLINE Sum add(Sum sum, Vec a, Vec b) { return sum + a * b; }
 };
 
