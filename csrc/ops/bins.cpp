@@ -105,7 +105,7 @@ Rows<T> rows_of(const View<T, 5>& spec, const Run& run) {
 
 template <class T>
 void expect(const View<T, 5>& spec, const Run& run, Ahead& ahead) {
-  if (spec) ahead.add(rows_of(spec, run), run.count, 2 * spec.size[3]);
+  if (spec) ahead.add(rows_of(spec, run), run.count, round_up(2 * spec.size[3], kLanes));
 }
 
 void expect_kernels(const DenseIn<5>& weight, const Run& run, Ahead& ahead) {

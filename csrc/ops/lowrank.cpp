@@ -48,7 +48,7 @@ struct Tiling {
     const Index budget = large_batch ? kLargeBatchFloats : kCacheFloats;
     const Index most = budget / (3 * columns * (copies_of_basis * rank + block));
     rows = ceil_div(frames, ceil_div(frames, std::max<Index>(most, 4)));
-    pitch = odd_lines(rows * round_up(columns, 8));
+    pitch = odd_lines(rows * round_up(columns, 8) + kLanes);
   }
 
   // The batch's rows of one channel, from `first` on; copied into `packed` if the batch is large.
@@ -64,9 +64,12 @@ struct Tiling {
   void expect(const DenseIn<5>& spec, Range own, Index bin, Index first, Index count,
               Ahead& ahead) const {
     for (Index c = own.begin; !large_batch && c < std::min(own.end, channels); ++c) {
-      ahead.add({spec.at(0, c, bin, first), spec.stride[0]}, batch, 2 * count);
+      ahead.add({spec.at(0, c, bin, first), spec.stride[0]}, batch, round_up(2 * count, kLanes));
     }
   }
+
+  // Each channel's kernel is packed anew, which a small batch does not repay.
+  bool rounds_batch(bool bfloat16) const { return bfloat16 && batch >= 24; }
 
   Team team() const { return {bins * strips, channels * (rank + batch) * frames * 8}; }
 
@@ -88,10 +91,6 @@ struct Tiling {
     }
   }
 };
-
-void copy_rows(Rows<const Real> from, Index rows, Index width, Rows<Real> to) {
-  for (Index i = 0; i < rows; ++i) convert(from[i], width, to[i]);
-}
 
 // One matrix on a window, as interleaved pairs. Its padding is zero.
 class Pairs {
@@ -117,8 +116,27 @@ void expect_basis(const DenseRealIn<5>& basis, const Window& w, Range own, Index
                   Ahead& ahead) {
   const Index rank = basis && w.rows && w.columns ? basis.size[0] : 0;
   for (Index i = rank * own.begin / channels; i < rank * own.end / channels; ++i) {
-    ahead.add(window_of(basis, i, w), w.rows, 2 * w.columns);
+    ahead.add(window_of(basis, i, w), w.rows, round_up(2 * w.columns, kLanes));
   }
+}
+
+// Calls body(i, n, row n of matrix i) over a window, and prefetches the same row of the next
+// matrix.
+template <class T, class Body>
+TSFAST_INLINE void for_rows(const View<T, 5>& basis, const Window& w, Body body) {
+  for (Index i = 0; i < basis.size[0]; ++i) {
+    const Rows<T> rows = window_of(basis, i, w);
+    for (Index n = 0; n < w.rows; ++n) {
+      for (Index j = 0; j < 2 * w.columns + 31; j += 16) prefetch(rows[n] + basis.stride[0] + j);
+      body(i, n, rows[n]);
+    }
+  }
+}
+
+void split_window(const DenseRealIn<5>& basis, const Window& w, float sign, const Planes& to) {
+  for_rows(basis, w, [&](Index i, Index n, Pointer<const Real> row) __attribute__((always_inline)) {
+    to.from(n * w.pitch / 2).split(i, row, w.columns, sign);
+  });
 }
 
 // With `adjoint`, every W[c, m] is replaced by its conjugate transpose.
@@ -130,19 +148,21 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& factors, const DenseReal
   tiling.team().run([&](const Share& share) {
     Forming work(mix, tiling.pitch);
     Pairs pairs(tiling);
-    const Scratch<float> mirrored(adjoint ? 2 * tiling.pitch : 0);
+    const Packed turned(adjoint ? tiling.frames : 0, tiling.rows);
+    const Rows<float> mirrored = turned.rows();
     Packed input(tiling.large_batch ? tiling.batch : 0, tiling.frames);
     tiling.for_windows(share, [&](const Window& w, const Window& next) {
       const Rows<float> matrix = pairs.start(w);
-      for (Index i = 0; i < mix.rank; ++i) {
-        if (adjoint) {
-          copy_rows(window_of(basis, i, w.mirrored()), w.columns, 2 * w.rows,
-                    {mirrored, 2 * w.rows});
-          pack_adjoint({mirrored, 2 * w.rows}, w.columns, w.rows, matrix);
-        } else {
-          copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
-        }
-        work.basis.split(i, matrix.data, w.elements(), 1);
+      if (adjoint) {
+        for_rows(basis, w.mirrored(), [&](Index i, Index n, Pointer<const Real> row) {
+          for_vectors(2 * w.rows,
+                      [&](Index j, auto lanes) { store(mirrored[n] + j, lanes.load(row + j)); });
+          if (n + 1 < w.columns) return;
+          pack_adjoint(mirrored, w.columns, w.rows, matrix);
+          work.basis.split(i, matrix.data, w.elements(), 1);
+        });
+      } else {
+        split_window(basis, w, 1, work.basis);
       }
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Plain);
       mix.for_blocks([&](Index first, Index count) {
@@ -155,8 +175,9 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& factors, const DenseReal
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
           work.kernels.join(c - first, w.elements(), matrix.data);
-          complex_gemm(bfloat16, {tiling.batch, w.columns, w.rows}, {x.data, x.pitch, 2}, use,
-                       matrix, {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
+          complex_gemm(tiling.rounds_batch(bfloat16), {tiling.batch, w.columns, w.rows},
+                       {x.data, x.pitch, 2}, use, matrix,
+                       {y.at(0, c, w.bin, w.column), y.stride[0]}, add_if(w.row > 0));
         }
       });
     });
@@ -183,15 +204,13 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
     Packed input(copied, tiling.frames), grad(copied, tiling.frames);
     tiling.for_windows(share, [&](const Window& w, const Window& next) {
       const Rows<float> matrix = pairs.start(w);
-      for (Index i = 0; dmix && i < mix.rank; ++i) {
-        copy_rows(window_of(basis, i, w), w.rows, 2 * w.columns, matrix);
-        work.basis.split(i, matrix.data, w.elements(), -1);
-      }
+      if (dmix) split_window(basis, w, -1, work.basis);
       const LeftFactor use = left_factor(real_edges, w.bin, tiling.bins, LeftFactor::Conjugate);
       mix.for_blocks([&](Index first, Index count) {
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
-          complex_gemm(bfloat16, {w.rows, w.columns, tiling.batch}, {x.data, 2, x.pitch}, use,
+          complex_gemm(tiling.rounds_batch(bfloat16), {w.rows, w.columns, tiling.batch},
+                       {x.data, 2, x.pitch}, use,
                        tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad), matrix,
                        Write::Assign);
           work.kernels.split(c - first, matrix.data, w.elements(), 1);
@@ -208,10 +227,10 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
         expect_basis(dbasis, w, own, mix.channels, work.ahead);
         work.add(first, count, w.elements());
       });
-      for (Index i = 0; dbasis && i < mix.rank; ++i) {
-        work.dbasis().join(i, w.elements(), matrix.data);
-        copy_rows(matrix, w.rows, 2 * w.columns, window_of(dbasis, i, w));
-      }
+      if (!dbasis) return;
+      for_rows(dbasis, w,
+               [&, sums = work.dbasis()](Index i, Index n, Pointer<Real> row) __attribute__((
+                   always_inline)) { sums.from(n * w.pitch / 2).join(i, w.columns, row); });
     });
   });
   mix_sum.finish();

@@ -2,6 +2,8 @@
 // matrices' elements and for a block of channels. They are on planes, with three multiplications.
 #pragma once
 
+#include <optional>
+
 #include "planes.h"
 #include "simd/parallel.h"
 
@@ -12,13 +14,13 @@ constexpr Index kChannelBlock = 48;
 // The mix, conjugated if `sign` is -1.
 struct Mix : OwnPlanes {
   const Index channels, rank, block = std::min(channels, kChannelBlock);
-  const bool bfloat16;
+  const bool rounds;
 
   Mix(const DenseIn<3>& mix, float sign, bool bfloat16)
       : OwnPlanes(mix.size[0], round_up(mix.size[1], kLanes)),
         channels(mix.size[0]),
         rank(mix.size[1]),
-        bfloat16(bfloat16) {
+        rounds(worth_rounding(bfloat16, {channels, channels, rank})) {
     for (Index c = 0; c < channels; ++c) split(c, mix.at(c), rank, sign);
   }
 
@@ -42,12 +44,17 @@ struct Forming {
       : mix(mix), basis(mix.rank, pitch), kernels(mix.block, pitch) {}
 
   void form(Index first, Index count, Index elements) {
+    const Extents extents{count, round_up(elements, kLanes), mix.rank};
     ahead.spread_over_matmuls(3 * count * elements * mix.rank);
     for (int k = 0; k < 3; ++k) {
-      mixed_gemm(mix.bfloat16, {count, round_up(elements, kLanes), mix.rank},
-                 {mix[k][first], mix.pitch, 1}, basis[k], kernels[k], Write::Assign, &ahead);
+      if (first == 0) right_[k].emplace(mix.rounds, basis[k], mix.rank, extents.columns);
+      gemm(extents, PackedLeft(mix.rounds, {mix[k][first], mix.pitch, 1}, count, mix.rank),
+           *right_[k], kernels[k], Write::Assign, &ahead);
     }
   }
+
+ protected:
+  std::optional<PackedRight> right_[3];  // the window's basis, for all blocks
 };
 
 // The gradient of the mix, summed over a team. It may be absent.
@@ -87,15 +94,19 @@ class FormingBackward : public Forming {
     ahead.spread_over_matmuls(3 * count * elements * mix.rank * (to_basis_ + bool(turned_.rows)));
     for (int k = 0; k < 3; ++k) {
       if (turned_.rows) {
-        if (first == 0) transpose(basis[k], mix.rank, elements, turned_[k]);
-        mixed_gemm(mix.bfloat16, {count, mix.rank, elements}, {kernels[k].data, kernels.pitch, 1},
-                   turned_[k], dmix_[k].from(first), Write::Add, &ahead);
+        if (first == 0) {
+          transpose(basis[k], mix.rank, elements, turned_[k]);
+          right_[k].emplace(mix.rounds, turned_[k], elements, mix.rank);
+        }
+        const PackedLeft left(mix.rounds, {kernels[k].data, kernels.pitch, 1}, count, elements);
+        gemm({count, mix.rank, elements}, left, *right_[k], dmix_[k].from(first), Write::Add,
+             &ahead);
       } else if (dmix_.data) {
         add_dot_products({count, mix.rank, elements}, kernels[k], basis[k], dmix_[k].from(first));
       }
       if (!to_basis_) continue;
-      mixed_gemm(mix.bfloat16, {mix.rank, round_up(elements, kLanes), count},
-                 {mix[k][first], 1, mix.pitch}, kernels[k], dbasis()[k], add_if(first > 0), &ahead);
+      gemm(mix.rounds, {mix.rank, round_up(elements, kLanes), count}, {mix[k][first], 1, mix.pitch},
+           kernels[k], dbasis()[k], add_if(first > 0), &ahead);
     }
   }
 

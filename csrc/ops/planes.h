@@ -13,13 +13,24 @@ struct Zipped {
   static constexpr int source(int lane) { return Half * kLanes / 2 + lane / 2 + lane % 2 * kLanes; }
 };
 
+// An empty mask would still wait for its cache line.
+struct NoLanes {
+  template <class From>
+  Vec load(const From&) const {
+    return Vec{};
+  }
+  template <class To>
+  void store(const To&, Vec) const {}
+};
+
 // Calls body(i, low, high) over `count` complex numbers. The two move the pairs from i on.
 template <class Body>
 TSFAST_INLINE void for_pairs(Index count, Body body) {
   Index i = 0;
   for (; i + kLanes <= count; i += kLanes) body(i, AllLanes{}, AllLanes{});
   const int left = 2 * (count - i);
-  if (left) body(i, Mask(std::min(left, kLanes)), Mask(std::max(left - kLanes, 0)));
+  if (left > kLanes) return body(i, AllLanes{}, Mask(left - kLanes));
+  if (left) body(i, Mask(left), NoLanes{});
 }
 
 // A factor's planes are re, im and re + im. A matmul's are the matmuls of like planes.
@@ -31,11 +42,13 @@ struct Planes {
   static Index floats_for(Index rows, Index pitch) { return 3 * rows * pitch; }
   Rows<float> operator[](int plane) const { return {data + plane * rows * pitch, pitch}; }
 
+  Planes from(Index column) const { return {data + column, rows, pitch}; }
+
   // A row of a factor from interleaved pairs, conjugated if `sign` is -1.
   template <class From>
-  void split(Index row, From pairs, Index count, float sign, float scale = 1) const {
+  TSFAST_INLINE void split(Index row, From pairs, Index count, float sign, float scale = 1) const {
     float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
-    for_pairs(count, [=](Index i, auto low, auto high) {
+    for_pairs(count, [=](Index i, auto low, auto high) __attribute__((always_inline)) {
       const Vec a = low.load(pairs + 2 * i), b = high.load(pairs + 2 * i + kLanes);
       const Vec re = shuffle<EveryOther<0>>(a, b) * scale;
       const Vec im = shuffle<EveryOther<1>>(a, b) * (sign * scale);
@@ -63,9 +76,9 @@ struct Planes {
 
   // A row of a matmul as interleaved pairs.
   template <class To>
-  void join(Index row, Index count, To pairs) const {
+  TSFAST_INLINE void join(Index row, Index count, To pairs) const {
     const float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
-    for_pairs(count, [=](Index i, auto low, auto high) {
+    for_pairs(count, [=](Index i, auto low, auto high) __attribute__((always_inline)) {
       const Vec a = load(first + i), b = load(second + i), re = a - b, im = load(third + i) - a - b;
       low.store(pairs + 2 * i, shuffle<Zipped<0>>(re, im));
       high.store(pairs + 2 * i + kLanes, shuffle<Zipped<1>>(re, im));

@@ -30,6 +30,7 @@ void check_slots(const Banks& banks, const Slots& index) {
 struct Stripes {
   static constexpr Index kFewestChannels = 96;  // narrower stripes read memory too thinly
   Index batches, channels;
+  bool is_large;  // then it is not in cache
   bool own_channels;
   Index count;
   Team team;
@@ -39,6 +40,7 @@ struct Stripes {
   Stripes(const RealIn<3>& x, Index tile_cost, Index summed = 0)
       : batches(x.size[0]),
         channels(x.size[2]),
+        is_large(x.numel() > 1 << 18),
         own_channels(channels >= kFewestChannels * thread_limit ||
                      Team(thread_limit, 1 << 16).summing(summed).size() < thread_limit),
         count(own_channels ? std::clamp<Index>(channels, 1, thread_limit) : Tile::count_in(x)),
@@ -165,8 +167,10 @@ void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Re
     Ahead ahead;
     stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
       ahead.clear();
-      tile.expect(y, ahead);
-      next.expect(in.x, ahead);
+      if (stripes.is_large) {
+        tile.expect(y, ahead);
+        next.expect(in.x, ahead);
+      }
       rows.expect(next, true, {}, ahead);
       tile.load(in.x, values);
       Vec scale = splat(ortho * ortho);
@@ -241,9 +245,11 @@ void backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
     stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
       ahead.clear();
       rows.expect(tile, false, bank_parts, ahead);
-      tile.expect(din.x, ahead);
-      next.expect(dy, ahead);
-      if (reads_x) next.expect(in.x, ahead);
+      if (stripes.is_large) {
+        tile.expect(din.x, ahead);
+        next.expect(dy, ahead);
+        if (reads_x) next.expect(in.x, ahead);
+      }
       if (din.weight) rows.expect(next, true, {}, ahead);
       tile.load(dy, grad);
       if (reads_x) tile.load(in.x, values);

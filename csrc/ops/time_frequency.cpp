@@ -13,97 +13,109 @@ namespace {
 
 constexpr Index kRun = 132;  // the most columns whose derivatives backward holds at once
 
+// Row 1, the imaginary part of the first bin, has no unit.
+constexpr Index row_of(Index unit) { return unit ? unit + 1 : 0; }
+
 }  // namespace
 
-FrequencyLayer::FrequencyLayer(const float* weight, const float* bias, Index bins)
-    : rows_(2 * bins),
+FrequencyLayer::FrequencyLayer(const float* weight, const float* bias, Index n_fft, bool bfloat16)
+    : units_(n_fft),
+      rows_(2 * (n_fft / 2 + 1)),
       band_(std::max<Index>(4, 128 / rows_ / 4 * 4)),
+      rounds_(worth_rounding(bfloat16, {units_ / 2, kLanes, rows_})),
       bias_(bias),
-      matrix_(rows_ * rows_),
-      work_(rows_ * band_),
-      dhidden_(rows_ * (kRun + 1)) {
-  for (Index m = 0; m < rows_; m += 2) {
-    for (Index p = 0; p < rows_; p += 2) {
-      const float* w = weight + m / 2 * rows_ + p;
-      matrix_[p * rows_ + m] = matrix_[(p + 1) * rows_ + m + 1] = w[0];
-      matrix_[(p + 1) * rows_ + m] = w[1];
-      matrix_[p * rows_ + m + 1] = -w[1];
+      matrix_(units_ * rows_),
+      work_(units_ * band_),
+      dhidden_(units_ * (kRun + 1)) {
+  for (Index unit = 0; unit < units_; ++unit) {
+    for (Index m = 0, row = row_of(unit); m < rows_; m += 2) {
+      const float* w = weight + m / 2 * rows_ + row / 2 * 2;
+      matrix_[unit * rows_ + m] = w[row % 2];
+      matrix_[unit * rows_ + m + 1] = row % 2 ? w[0] : -w[1];
     }
   }
 }
 
-// Calls use(row, column, tanh(Fᵀ·q + b)) over the range of columns, a band that fits L1 at a time.
+// Calls use(unit, column, tanh(Fᵀ·q + b)) over the range of columns, a band that fits L1 at a time.
 template <class Use>
 TSFAST_INLINE void FrequencyLayer::activate(const float* q, Index columns, Range range, Use use) {
-  const Index rows = rows_, band = band_;
+  const Index units = units_, band = band_;
+  const PackedLeft matrix(rounds_, {matrix_, rows_, 1}, units, rows_);
   Vec* work = work_;
   for (Index first = range.begin; first < range.end; first += band) {
     const Index count = std::min(band, range.end - first);
-    gemm({rows, count * kLanes, rows}, Scalars{matrix_, rows, 1},
-         {q + first * kLanes, columns * kLanes}, {floats(work), band * kLanes}, Write::Assign);
-    for (Index row = 0; row < rows; ++row) {
-      const float bias = bias_[row];
-      const float* later = q + (row * columns + first + 2 * band) * kLanes;
+    gemm_rounding({units, count * kLanes, rows_}, matrix,
+                  Rows<const float>{q + first * kLanes, columns * kLanes},
+                  {floats(work), band * kLanes}, Write::Assign);
+    for (Index unit = 0; unit < units; ++unit) {
+      const float bias = bias_[row_of(unit)];
+      const float* later = q + (row_of(unit) * columns + first + 2 * band) * kLanes;
       for (Index n = 0; n < count; ++n) {
         prefetch(later + n * kLanes);
-        use(row, first + n, tanh(work[row * band + n] + bias));
+        use(unit, first + n, tanh(work[unit * band + n] + bias));
       }
     }
   }
 }
 
 void FrequencyLayer::apply(const float* q, Index columns, Vec* z) {
-  activate(q, columns, {0, columns}, [=](Index row, Index n, Vec value) {
-    z[row * columns + n] = load(q + (row * columns + n) * kLanes) + value;
+  activate(q, columns, {0, columns}, [=](Index unit, Index n, Vec value) {
+    const Index at = row_of(unit) * columns + n;
+    z[at] = load(q + at * kLanes) + value;
   });
 }
 
 double FrequencyLayer::backward(const float* q, Index columns, float gain, Vec* grad,
                                 float* matrix_sum, float* bias_sum, bool to_input) {
-  const Index run = ceil_div(columns, ceil_div(columns, kRun)), pitch = run | 1;
+  const Index run = round_up(ceil_div(columns, ceil_div(columns, kRun)), 4), pitch = run | 1;
   Vec* dhidden = dhidden_;
   double total = 0;
   for (Index first = 0; first < columns; first += run) {
     const Index count = std::min(run, columns - first);
     Vec along{};
-    activate(q, columns, {first, first + count}, [=, &along](Index row, Index n, Vec value) {
-      const Index at = row * columns + n;
-      along += (load(q + at * kLanes) + value) * grad[at];
-      grad[at] *= gain;
-      dhidden[row * pitch + n - first] = grad[at] * (1 - value * value);
+    activate(q, columns, {first, first + count}, [=, &along](Index unit, Index n, Vec value) {
+      const Index at = row_of(unit) * columns + n;
+      const Vec incoming = grad[at];
+      along += (load(q + at * kLanes) + value) * incoming;
+      grad[at] = incoming * gain;
+      dhidden[unit * pitch + n - first] = incoming * gain * (1 - value * value);
     });
     total += sum_lanes(along);
-    for (Index row = 0; bias_sum && row < rows_; ++row) {
-      bias_sum[row] +=
-          sum_lanes(sum_steps(count, [&](Index n) { return dhidden[row * pitch + n]; }));
+    for (Index unit = 0; bias_sum && unit < units_; ++unit) {
+      bias_sum[row_of(unit)] +=
+          sum_lanes(sum_steps(count, [&](Index n) { return dhidden[unit * pitch + n]; }));
     }
     const Rows<const float> hidden{floats(dhidden), pitch * kLanes};
     if (matrix_sum) {
-      add_dot_products({rows_, rows_, count * kLanes}, hidden,
-                       {q + first * kLanes, columns * kLanes}, {matrix_sum, rows_});
+      add_dot_products({rows_, units_, count * kLanes}, {q + first * kLanes, columns * kLanes},
+                       hidden, {matrix_sum, units_});
     }
     if (!to_input) continue;
-    gemm({rows_, count * kLanes, rows_}, Scalars{matrix_, 1, rows_}, hidden,
+    gemm(rounds_, {rows_, count * kLanes, units_}, {matrix_, 1, rows_}, hidden,
          {floats(grad + first), columns * kLanes}, Write::Add);
   }
   return total;
 }
 
-FrequencySums::FrequencySums(const Team& team, Index bins, DenseOut<3> dweight, DenseOut<3> dbias)
-    : rows_(2 * bins),
+FrequencySums::FrequencySums(const Team& team, Index n_fft, DenseOut<3> dweight, DenseOut<3> dbias)
+    : units_(n_fft),
+      rows_(2 * (n_fft / 2 + 1)),
       dweight_(dweight),
-      memory_(rows_ * rows_),
-      matrix(team, dweight ? memory_.data() : nullptr, rows_ * rows_),
+      memory_(rows_ * units_),
+      matrix(team, dweight ? memory_.data() : nullptr, rows_ * units_),
       bias(team, dbias) {}
 
 void FrequencySums::finish() const {
   matrix.finish();
   bias.finish();
+  clear(dweight_.data, dweight_.numel());
   for (Index m = 0; dweight_ && m < rows_; m += 2) {
-    for (Index p = 0; p < rows_; p += 2) {
-      const float *re = memory_ + p * rows_ + m, *im = re + rows_;
-      *dweight_.at(m / 2, p / 2, 0) = re[0] + im[1];
-      *dweight_.at(m / 2, p / 2, 1) = im[0] - re[1];
+    for (Index unit = 0; unit < units_; ++unit) {
+      const float re = memory_[m * units_ + unit], im = memory_[(m + 1) * units_ + unit];
+      const Index row = row_of(unit);
+      float* to = dweight_.at(m / 2, row / 2);
+      to[0] += row % 2 ? im : re;
+      to[1] += row % 2 ? re : -im;
     }
   }
 }
@@ -151,7 +163,7 @@ void frequency_feed_forward_forward(DenseIn<5> spec, const BlendWeights<const fl
   const Blend blend(weights.gain, options.seed, options.rate, y);
   Team(Tile::count_in(y), 50 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);
-    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.n_fft, false);
     Scratch q(framing.size());
     for (Index i = share.begin; i < share.end; ++i) {
       const Tile tile(y, i);
@@ -169,10 +181,10 @@ void frequency_feed_forward_backward(DenseIn<5> spec, const BlendWeights<const f
   const Framing framing{options.n_fft, options.hop, spec.size[3], options.length};
   const Blend blend(weights.gain, options.seed, options.rate, dy);
   const Team team(Tile::count_in(dy), 90 * framing.size());
-  const FrequencySums sums(team, framing.bins(), dweights.weight, dweights.bias);
+  const FrequencySums sums(team, framing.n_fft, dweights.weight, dweights.bias);
   const double along_gain = sum_over(team, [&](const Share& share) {
     Stft stft(framing);
-    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.n_fft, false);
     Scratch q(framing.size()), grad(framing.size());
     float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
     double along = 0;

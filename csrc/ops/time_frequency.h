@@ -1,5 +1,6 @@
 // The feed-forward over bins, Q + tanh(Fᵀ·Q + b) with tanh on each part separately. In the planar
-// layout of stft.h, two rows for each bin, the complex F is one real matrix of twice the size.
+// layout of stft.h, two rows for each bin, the complex F is one real matrix. The inverse STFT
+// ignores the imaginary parts of the real bins, so the matrix has only n_fft hidden units.
 #pragma once
 
 #include "simd/parallel.h"
@@ -19,7 +20,7 @@ struct BlendWeights {
 // Owns working memory: make one per thread. A row is `columns` vectors long.
 class FrequencyLayer {
  public:
-  FrequencyLayer(const float* weight, const float* bias, Index bins);
+  FrequencyLayer(const float* weight, const float* bias, Index n_fft, bool bfloat16);
 
   void apply(const float* q, Index columns, Vec* z);  // z may be q
 
@@ -32,7 +33,8 @@ class FrequencyLayer {
   template <class Use>
   void activate(const float* q, Index columns, Range range, Use use);
 
-  const Index rows_, band_;
+  const Index units_, rows_, band_;
+  const bool rounds_;
   const float* bias_;
   Scratch<float> matrix_;
   Scratch<> work_, dhidden_;
@@ -41,11 +43,11 @@ class FrequencyLayer {
 // The gradients of the layer and of the gain, summed over a team.
 class FrequencySums {
  public:
-  FrequencySums(const Team& team, Index bins, DenseOut<3> dweight, DenseOut<3> dbias);
+  FrequencySums(const Team& team, Index n_fft, DenseOut<3> dweight, DenseOut<3> dbias);
   void finish() const;
 
  private:
-  Index rows_;
+  Index units_, rows_;
   DenseOut<3> dweight_;
   Scratch<float> memory_;
 

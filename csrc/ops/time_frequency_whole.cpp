@@ -55,7 +55,7 @@ void whole_scale_forward(const Scale<const float>& in, const BlendWeights<const 
     Stft stft(framing);
     Product product(in.kernel, blocks);
     Gates gates(blocks, gate_matrix, {options.gate_seed, options.rate});
-    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.n_fft, options.bfloat16);
     Scratch planar(blocks.size()), unsaved(saved ? 0 : blocks.size());
     Scratch ungated(in.gate ? blocks.size() / framing.bins() : 0);
     Ahead ahead;
@@ -146,7 +146,7 @@ void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const
   const Blend blend(weights.gain, options.seed, options.rate, in.x);
   const GateMatrix gate_matrix(in.gate);
   const Team team = blocks.team().uncut().summing(2 * in.gate.numel());
-  const FrequencySums sums(team, framing.bins(), dweights.weight, dweights.bias);
+  const FrequencySums sums(team, framing.n_fft, dweights.weight, dweights.bias);
   Scratch<float> gate_memory(2 * in.gate.numel());
   const SharedSum gate_sum(team, din.gate ? gate_memory.data() : nullptr, 2 * in.gate.numel());
   // A share that takes over a kernel from the one before sums into memory of its own.
@@ -159,7 +159,7 @@ void whole_scale_backward(const Scale<const float>& in, const BlendWeights<const
     Gates gates(blocks, gate_matrix, {options.gate_seed, options.rate});
     ProductBackward product(blocks, in.kernel, in.gate ? &gates : nullptr, bool(din.kernel),
                             bool(din.gate), bool(din.x));
-    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.bins());
+    FrequencyLayer layer(weights.weight.data, weights.bias.data, framing.n_fft, options.bfloat16);
     Scratch grad(blocks.size()), planar(blocks.size());
     float *matrix_part = sums.matrix.start(share), *bias_part = sums.bias.start(share);
     float* gate_part = gate_sum.start(share);

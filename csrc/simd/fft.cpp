@@ -10,6 +10,8 @@ namespace {
 
 using Twiddle = Complex<float>;
 
+constexpr std::size_t kStepsPerFetch = 3;  // butterflies
+
 // exp(-2πi k / n). The compiler folds it where k and n are constants.
 TSFAST_INLINE Twiddle root(Index k, Index n) {
   const double angle = -2 * kPi * double(k) / double(n);
@@ -63,7 +65,7 @@ void run_pass(const Pass& pass, Index columns, const Cx* __restrict from, Cx* __
   for (Index group = 0; group < groups; ++group) {
     const Twiddle* twiddles = pass.twiddles.data() + group * Radix;
     for (Index i = 0; i < stride; ++i) {
-      if (ahead) ahead->fetch_piece();
+      if (ahead && (group * stride + i) % kStepsPerFetch == 0) ahead->fetch_piece();
       Cx x[Radix];
       TSFAST_UNROLL for (int j = 0; j < Radix; ++j) x[j] = from[i + stride * (group + j * groups)];
       butterfly(x);
@@ -244,9 +246,10 @@ void RealFft::transform_half(const Cx* from, Cx* to, Ahead& ahead) {
 
 const Twiddle* RealFft::roots() const { return plan_->roots.data(); }
 
-Index RealFft::butterflies() const {
+Index RealFft::fetches() const {
   Index count = 0;
-  for (const Pass& pass : plan_->passes) count += pass.groups * pass.stride;
+  for (const Pass& pass : plan_->passes)
+    count += ceil_div(pass.groups * pass.stride, kStepsPerFetch);
   return count;
 }
 

@@ -85,7 +85,7 @@ class RealFft {
   // For an even length: the complex transform of half the size, and the roots of `split_bins`.
   void transform_half(const Cx* from, Cx* to, Ahead& ahead);
   const Complex<float>* roots() const;
-  Index butterflies() const;
+  Index fetches() const;  // how many pieces that transform fetches
 
  private:
   std::shared_ptr<const FftPlan> plan_;
@@ -113,14 +113,14 @@ class BinMap : public RealFft {
       if (result) inverse({&z->re}, result);
       return;
     }
-    ahead.spread_over((N + bool(result)) * butterflies() + half / 2);
+    ahead.spread_over((N + bool(result)) * fetches() + half / 8);
     for (int i = 0; i < N; ++i) {
       transform_half(reinterpret_cast<const Cx*>(series[i]), z + i * pitch, ahead);
       z[i * pitch + half] = z[i * pitch];
     }
     const Complex<float>* const root = roots();
     for (Index k = 0; k <= half / 2; ++k) {
-      ahead.fetch_piece();
+      if (k % 4 == 0) ahead.fetch_piece();
       Cx mirror[N];
       TSFAST_UNROLL for (int i = 0; i < N; ++i) {
         const Mirrored both = split_bins({z[i * pitch + k], z[i * pitch + half - k]}, root[k]);
