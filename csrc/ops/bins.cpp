@@ -47,6 +47,7 @@ struct Sizes {
   const bool real_edges;
   const bool bfloat16;
   const Index pitch = odd_lines(frames);
+  const bool is_cached = (series + kernels * frames) * bins * frames < 1 << 15;
   const Index block = std::min(series, kBlock);
 
   Sizes(const DenseIn<5>& spec, const DenseIn<5>& weight, bool real_edges, bool bfloat16)
@@ -109,7 +110,7 @@ void expect(const View<T, 5>& spec, const Run& run, Ahead& ahead) {
 }
 
 void expect_kernels(const DenseIn<5>& weight, const Run& run, Ahead& ahead) {
-  for (Index k = 0; run.opens && run.count && k < weight.size[0]; ++k) {
+  for (Index k = 0; weight && run.opens && run.count && k < weight.size[0]; ++k) {
     ahead.add({weight.at(k, run.bin), 0}, 1, weight.stride[1]);
   }
 }
@@ -183,10 +184,13 @@ void bin_matmul_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool 
     Ahead ahead;
     sizes.for_runs(share, [&](const Run& run, const Run& next) {
       ahead.clear();
-      expect(dspec, run, ahead);
-      expect(spec, run, ahead);
-      expect(dy, next, ahead);
-      if (to_inputs) expect_kernels(weight, next, ahead);
+      if (!sizes.is_cached) {
+        expect(dspec, run, ahead);
+        expect(spec, run, ahead);
+        expect(dy, next, ahead);
+        expect_kernels(dweight, run, ahead);
+        if (to_inputs) expect_kernels(weight, next, ahead);
+      }
       ahead.spread_over_matmuls(sizes.multiply_adds(run) * (to_inputs + bool(dweight)));
       split_run(dy, run, {}, 0, 1, grad);
       for (Index k = 0; to_inputs && k < kernels; ++k) {
@@ -251,9 +255,11 @@ void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool r
     Ahead ahead;
     sizes.for_runs(share, [&](const Run& run, const Run& next) {
       ahead.clear();
-      expect(y, run, ahead);
-      expect(spec, next, ahead);
-      expect_kernels(weight, next, ahead);
+      if (!sizes.is_cached) {
+        expect(y, run, ahead);
+        expect(spec, next, ahead);
+        expect_kernels(weight, next, ahead);
+      }
       ahead.spread_over_matmuls(sizes.multiply_adds(run));
       for (Index k = 0; k < kernels; ++k) {
         for (Index n = 0; run.opens && n < frames; ++n) {

@@ -22,6 +22,11 @@ struct Window {
   Index pitch;
 
   Index elements() const { return rows * pitch / 2; }
+  // As one row, if its rows follow each other both in the basis and in the planes.
+  Window flattened(Index frames) const {
+    return columns == frames && pitch == 2 * frames ? Window{bin, row, 1, 0, rows * frames, 0}
+                                                    : *this;
+  }
   Window mirrored() const { return {bin, column, columns, row, rows, 0}; }
 };
 
@@ -31,6 +36,7 @@ struct Tiling {
   // With a large batch the spectrogram outweighs the basis. Windows are then as large as they can
   // be, so that its rows are read once, and they are copied together first.
   bool large_batch;
+  bool is_cached = 2 * (batch * channels + rank * frames) * bins * frames < kCacheFloats;
 
   Tiling(const DenseIn<5>& spec, Index rank, Index copies_of_basis)
       : batch(spec.size[0]),
@@ -63,7 +69,7 @@ struct Tiling {
   // A small batch's rows lie on many pages, so they are fetched during a large matmul.
   void expect(const DenseIn<5>& spec, Range own, Index bin, Index first, Index count,
               Ahead& ahead) const {
-    for (Index c = own.begin; !large_batch && c < std::min(own.end, channels); ++c) {
+    for (Index c = own.begin; !large_batch && !is_cached && c < std::min(own.end, channels); ++c) {
       ahead.add({spec.at(0, c, bin, first), spec.stride[0]}, batch, round_up(2 * count, kLanes));
     }
   }
@@ -112,9 +118,9 @@ Rows<T> window_of(const View<T, 5>& basis, Index i, const Window& window) {
 }
 
 // Each block of channels has its part of a window of the basis fetched.
-void expect_basis(const DenseRealIn<5>& basis, const Window& w, Range own, Index channels,
+void expect_basis(const DenseRealIn<5>& basis, const Window& w, Range own, const Tiling& tiling,
                   Ahead& ahead) {
-  const Index rank = basis && w.rows && w.columns ? basis.size[0] : 0;
+  const Index rank = basis && !tiling.is_cached ? tiling.rank : 0, channels = tiling.channels;
   for (Index i = rank * own.begin / channels; i < rank * own.end / channels; ++i) {
     ahead.add(window_of(basis, i, w), w.rows, round_up(2 * w.columns, kLanes));
   }
@@ -127,13 +133,15 @@ TSFAST_INLINE void for_rows(const View<T, 5>& basis, const Window& w, Body body)
   for (Index i = 0; i < basis.size[0]; ++i) {
     const Rows<T> rows = window_of(basis, i, w);
     for (Index n = 0; n < w.rows; ++n) {
-      for (Index j = 0; j < 2 * w.columns + 31; j += 16) prefetch(rows[n] + basis.stride[0] + j);
+      for (Index j = 0; j < std::min<Index>(2 * w.columns + 31, 128); j += 16)
+        prefetch(rows[n] + basis.stride[0] + j);
       body(i, n, rows[n]);
     }
   }
 }
 
-void split_window(const DenseRealIn<5>& basis, const Window& w, float sign, const Planes& to) {
+void split_window(const DenseRealIn<5>& basis, const Window& window, float sign, const Planes& to) {
+  const Window w = window.flattened(basis.size[3]);
   for_rows(basis, w, [&](Index i, Index n, Pointer<const Real> row) __attribute__((always_inline)) {
     to.from(n * w.pitch / 2).split(i, row, w.columns, sign);
   });
@@ -170,7 +178,7 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& factors, const DenseReal
         work.ahead.clear();
         tiling.expect(spec, own, w.bin, w.row, w.rows, work.ahead);
         tiling.expect(y, own, w.bin, w.column, w.columns, work.ahead);
-        expect_basis(basis, adjoint ? next.mirrored() : next, own, mix.channels, work.ahead);
+        expect_basis(basis, adjoint ? next.mirrored() : next, own, tiling, work.ahead);
         work.form(first, count, w.elements());
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
@@ -223,14 +231,15 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
           tiling.expect(spec, block, soon.bin, soon.row, soon.rows, work.ahead);
           tiling.expect(dy, block, soon.bin, soon.column, soon.columns, work.ahead);
         }
-        if (dmix) expect_basis(basis, next, own, mix.channels, work.ahead);
-        expect_basis(dbasis, w, own, mix.channels, work.ahead);
+        if (dmix) expect_basis(basis, next, own, tiling, work.ahead);
+        expect_basis(dbasis, w, own, tiling, work.ahead);
         work.add(first, count, w.elements());
       });
       if (!dbasis) return;
-      for_rows(dbasis, w,
+      const Window flat = w.flattened(tiling.frames);
+      for_rows(dbasis, flat,
                [&, sums = work.dbasis()](Index i, Index n, Pointer<Real> row) __attribute__((
-                   always_inline)) { sums.from(n * w.pitch / 2).join(i, w.columns, row); });
+                   always_inline)) { sums.from(n * w.pitch / 2).join(i, flat.columns, row); });
     });
   });
   mix_sum.finish();
