@@ -157,6 +157,26 @@ void through_gates(const Planes& product, const Run& run, const DenseIn<5>& spec
   }
 }
 
+// On interleaved pairs, and without gates. Threads take whole bins.
+void backward_of_few(const Sizes& sizes, const DenseIn<5>& spec, const DenseIn<5>& weight,
+                     const DenseIn<5>& dy, const DenseOut<5>& dspec, const DenseOut<5>& dweight) {
+  const Index series = sizes.series, frames = sizes.frames, pitch = spec.stride[1];
+  Team(sizes.bins, (series + 4) * frames * (frames / 2 + 1)).run([&](const Share& share) {
+    const Packed adjoint(dspec ? frames : 0, frames);
+    for (Index m = share.begin; m < share.end; ++m) {
+      if (dspec) {
+        pack_adjoint({weight.at(0, m), 2 * frames}, frames, frames, adjoint.rows());
+        complex_gemm({series, frames, frames}, {dy.at(0, 0, m), pitch, 2}, LeftFactor::Plain,
+                     adjoint.rows(), {dspec.at(0, 0, m), pitch}, Write::Assign);
+      }
+      if (!dweight) continue;
+      complex_gemm({frames, frames, series}, {spec.at(0, 0, m), 2, pitch},
+                   sizes.is_real(m) ? LeftFactor::RealPart : LeftFactor::Conjugate,
+                   {dy.at(0, 0, m), pitch}, {dweight.at(0, m), 2 * frames}, Write::Assign);
+    }
+  });
+}
+
 void bin_matmul_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
                          bool bfloat16, DenseIn<5> dy, DenseOut<5> dspec, DenseOut<5> dweight,
                          RowsOut dgates) {
@@ -168,6 +188,8 @@ void bin_matmul_backward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool 
     return;
   }
   if (!spec) return void(std::fill_n(dweight.data, dweight.numel(), 0.f));
+  if (sizes.series < kFewestOnPlanes && !gates)
+    return backward_of_few(sizes, spec, weight, dy, dspec, dweight);
   const Index frames = sizes.frames, kernels = sizes.kernels, matrix = 2 * frames * frames;
   const Team team = sizes.team().summing(dgates.numel() + (dweight ? kernels * matrix : 0));
   const SharedSum gate_sum(team, dgates);

@@ -13,6 +13,7 @@ namespace {
 
 constexpr Index kWindowColumns = kRegisters == 32 ? 32 : 24;  // complex: whole panels
 constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
+constexpr Index kSmallBatch = 16;
 constexpr Index kLargeBatchFloats = 512 << 10;
 
 struct Window {
@@ -69,13 +70,25 @@ struct Tiling {
   // A small batch's rows lie on many pages, so they are fetched during a large matmul.
   void expect(const DenseIn<5>& spec, Range own, Index bin, Index first, Index count,
               Ahead& ahead) const {
-    for (Index c = own.begin; !large_batch && !is_cached && c < std::min(own.end, channels); ++c) {
+    for (Index c = own.begin; batch <= kSmallBatch && !is_cached && c < std::min(own.end, channels);
+         ++c) {
       ahead.add({spec.at(0, c, bin, first), spec.stride[0]}, batch, round_up(2 * count, kLanes));
     }
   }
 
+  // Those of a larger one would not fit L2, and are fetched one channel ahead.
+  // Inlined, because GCC drops a call to a function that only prefetches.
+  TSFAST_INLINE void fetch_next(const DenseIn<5>& spec, Index c, Index bin, Index first,
+                                Index count) const {
+    if (large_batch || batch <= kSmallBatch || c + 1 == channels) return;
+    for (Index b = 0; b < batch; ++b) {
+      const float* row = spec.at(b, c + 1, bin, first);
+      for (Index j = 0; j < 2 * count + 31; j += 16) prefetch(row + j);
+    }
+  }
+
   // Each channel's kernel is packed anew, which a small batch does not repay.
-  bool rounds_batch(bool bfloat16) const { return bfloat16 && batch >= 24; }
+  bool rounds_batch(bool bfloat16) const { return bfloat16 && batch > kSmallBatch; }
 
   Team team() const { return {bins * strips, channels * (rank + batch) * frames * 8}; }
 
@@ -182,6 +195,8 @@ void multiply(const DenseIn<5>& spec, const DenseIn<3>& factors, const DenseReal
         work.form(first, count, w.elements());
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          tiling.fetch_next(spec, c, w.bin, w.row, w.rows);
+          tiling.fetch_next(y, c, w.bin, w.column, w.columns);
           work.kernels.join(c - first, w.elements(), matrix.data);
           complex_gemm(tiling.rounds_batch(bfloat16), {tiling.batch, w.columns, w.rows},
                        {x.data, x.pitch, 2}, use, matrix,
@@ -217,6 +232,8 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
       mix.for_blocks([&](Index first, Index count) {
         for (Index c = first; c < first + count; ++c) {
           const auto x = tiling.batch_rows(spec, c, w.bin, w.row, w.rows, input);
+          tiling.fetch_next(spec, c, w.bin, w.row, w.rows);
+          tiling.fetch_next(dy, c, w.bin, w.column, w.columns);
           complex_gemm(tiling.rounds_batch(bfloat16), {w.rows, w.columns, tiling.batch},
                        {x.data, 2, x.pitch}, use,
                        tiling.batch_rows(dy, c, w.bin, w.column, w.columns, grad), matrix,

@@ -50,9 +50,10 @@ struct Stripes {
   // Calls body(tile, the next one or else an empty one).
   template <class Body>
   void for_tiles(const Share& share, Body body) const {
+    const int distance = is_large ? 1 : 2;  // a tile's own prefetch suffices from L3
     const auto walk = [&](Range stripe, Index first, Index end) {
-      for (Tile tile(batches, stripe, first, 1); first < end; first += kLanes) {
-        Tile next(batches, stripe, first + kLanes, 1);
+      for (Tile tile(batches, stripe, first, distance); first < end; first += kLanes) {
+        Tile next(batches, stripe, first + kLanes, distance);
         if (next.first >= end) next.count = 0;
         body(tile, next);
         tile = next;
