@@ -9,183 +9,14 @@
 //
 // No slot's result is kept. As in SonicMoE, the gradient of its weight is taken at the hidden
 // layer: dy · (w2 · h) = (dy · w2) · h, and backward needs dy · w2 anyway.
-#include <numeric>
+#include "experts.h"
 
-#include "activation.h"
-#include "indices.h"
-#include "simd/parallel.h"
-#include "simd/random.h"
+#include <optional>
+
 #include "simd/rounded.h"
 
-namespace tsfast {
+namespace tsfast::mixture {
 namespace {
-
-using Choices = Dense<const Index, 2>;
-
-constexpr Index kChunk = 128;             // columns of the first layer at a time
-constexpr Index kGate = kChunk / 2;       // in a gated chunk, the column at which the gate starts
-constexpr Index kPitch = kChunk + 16;     // of a chunk's copy: an odd number of cache lines
-constexpr Index kBlockFloats = 64 << 10;  // of a block's input
-
-// The experts' weights, or their gradients. Only w1 and w2 are required.
-template <class T, class Matrix = T>
-struct Layers {
-  Dense<Matrix, 3> w1;
-  Dense<T, 2> b1;
-  Dense<Matrix, 3> w2;
-  Dense<T, 2> b2;
-  Dense<Matrix, 3> w_gate;
-  auto fields() { return std::tie(w1, b1, w2, b2, w_gate); }
-};
-
-template <class T>
-struct Tokens {
-  Dense<RealAs<T>, 2> x;
-  Dense<T, 2> weights;
-  auto fields() { return std::tie(x, weights); }
-};
-
-struct Routing {
-  Choices chosen;
-  Seed seed, hidden_seed;
-  double rate, hidden_rate;
-  Activation activation;
-  bool bfloat16;
-  auto fields() {
-    return std::tie(chosen, seed, hidden_seed, rate, hidden_rate, activation, bfloat16);
-  }
-};
-
-// The first layer has one side, w1, or with w_gate two.
-struct Experts : Layers<const float, const Real> {
-  const Index count = w1.size[0], input = w1.size[2], hidden = w1.size[1], output = w2.size[1];
-  const Index sides = w_gate ? 2 : 1;
-};
-
-// Writes the slots in order of their experts, and then the place at which each expert starts.
-void sort_slots(const Choices& chosen, Index experts, const Dense<Index, 1>& order) {
-  const Index total = chosen.numel();
-  check_indices("experts", {chosen.data, {total}, {1}}, experts);
-  Index* starts = order.data + total;
-  std::fill(starts, order.data + order.size[0], 0);
-  for (Index slot = 0; slot < total; ++slot) ++starts[chosen.data[slot] + 1];
-  std::partial_sum(starts, starts + experts + 1, starts);
-  std::vector<Index> next(starts, starts + experts);
-  for (Index slot = 0; slot < total; ++slot) order.data[next[chosen.data[slot]]++] = slot;
-}
-
-struct Part {
-  Index expert, first, count;  // `first` counts sorted slots
-};
-
-// A block and some of its hidden units.
-struct Chunk {
-  Part part;
-  Index first, count;
-};
-
-struct Plan {
-  const Experts& experts;
-  const Index total;
-  const Index* const slots;
-  const Index saved;  // so many sorted slots keep their first layer for backward
-  const Index* const starts = slots + total;
-  const Index most_rows = std::min(total, std::clamp<Index>(kBlockFloats / experts.input, 96, 288));
-  const Team team = Team(total, experts.sides* experts.hidden* experts.input).uncut();
-
-  Index owner(Index sorted_slot) const {
-    return std::upper_bound(starts, starts + experts.count, sorted_slot) - starts - 1;
-  }
-
-  // A share's slots. A cut near the start of an expert moves there, so that one thread reads it.
-  Range range_of(const Share& share) const {
-    const auto moved = [&](Index cut) {
-      if (cut == total) return cut;
-      const Index before = starts[owner(cut)], after = starts[owner(cut) + 1];
-      const Index nearest = cut - before <= after - cut ? before : after;
-      return std::abs(nearest - cut) <= 12 ? nearest : cut;
-    };
-    return {moved(share.begin), moved(share.end)};
-  }
-
-  // The block that starts at `first`, among blocks of nearly equal size; empty at the end.
-  Part part_at(Index first, Index end) const {
-    if (first >= end) return {0, first, 0};
-    if (first < saved) end = std::min(end, saved);
-    const Index expert = owner(first), left = std::min(end, starts[expert + 1]) - first;
-    return {expert, first, ceil_div(left, ceil_div(left, most_rows))};
-  }
-
-  // Calls body(chunk, the one after it) over a range of slots.
-  template <class Body>
-  void for_chunks(Range own, Body body) const {
-    const Index hidden = experts.hidden, step = kChunk / experts.sides;
-    const auto chunk_at = [=](Part part, Index first) {
-      return Chunk{part, first, std::min(step, hidden - first)};
-    };
-    for (Chunk now = chunk_at(part_at(own.begin, own.end), 0); now.part.count;) {
-      const Chunk next = now.first + step < hidden
-                             ? chunk_at(now.part, now.first + step)
-                             : chunk_at(part_at(now.part.first + now.part.count, own.end), 0);
-      body(now, next);
-      now = next;
-    }
-  }
-};
-
-// A tensor with one row for every `k` slots.
-template <class T>
-struct SlotRows {
-  Pointer<T> data;
-  Index width, k;
-  Pointer<T> operator[](Index slot) const {
-    return data + (k <= 2 ? slot >> (k - 1) : slot / k) * width;
-  }
-};
-
-// Sums each token's k rows, in float32. With up to k shares, each adds into its own copy of the
-// result. With more, each slot has a row of its own, which takes less memory than those copies.
-class TokenSum {
- public:
-  TokenSum(const Team& team, Index k, const DenseRealOut<2>& total)
-      : total_(total),
-        k_(k),
-        adds_(total && k > 1 && team.size() <= k),
-        rows_(k == 1 || is_in_place() ? 0 : (adds_ ? 1 : k) * total.numel()),
-        copies_(team,
-                !adds_          ? nullptr
-                : is_in_place() ? total.data.as<float>()
-                                : rows_.data(),
-                total.numel()) {}
-
-  // Each share calls this once. If the rows' `k` exceeds one, they must be added to.
-  SlotRows<Real> start(const Share& share) const {
-    if (adds_) return {copies_.start(share), total_.size[1], k_};
-    return {k_ > 1 && total_ ? Pointer<Real>(rows_) : total_.data, total_.size[1], 1};
-  }
-
-  void finish() const {
-    copies_.finish();
-    if (k_ == 1 || !total_ || is_in_place()) return;
-    const Index width = total_.size[1], terms = adds_ ? 1 : k_;
-    Team(total_.size[0], terms * (width / kLanes + 4)).run([&](const Share& share) {
-      for (Index t = share.begin; t < share.end; ++t) {
-        float* sum = rows_ + t * terms * width;
-        for (Index j = 1; j < terms; ++j) add_to(sum, sum + j * width, width);
-        convert(sum, width, total_.at(t));
-      }
-    });
-  }
-
- private:
-  bool is_in_place() const { return adds_ && total_.data.is_float(); }
-
-  const DenseRealOut<2> total_;
-  const Index k_;
-  const bool adds_;
-  const Scratch<float> rows_;
-  const SharedSum copies_;
-};
 
 template <class From, class To>
 TSFAST_INLINE void copy_row(From from, Index width, To to) {
@@ -213,6 +44,8 @@ struct Workspace {
   const Sides<float> units{{unit_memory, kPitch}, kGate};
   const Numbering numbering{routing.hidden_seed};
   Ahead ahead{};
+  bool rounds = false;  // whether this block's matmuls are in bfloat16
+  std::optional<PackedLeft> input_rows{};
 
   Rows<const Real> first_weights(const Chunk& chunk, Index side) const {
     return {(side ? experts.w_gate : experts.w1).at(chunk.part.expert, chunk.first), experts.input};
@@ -269,21 +102,39 @@ struct Workspace {
     if (next.first == 0) expect_rows(next.part, x);
   }
 
-  void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Write write) {
-    mixed_gemm(routing.bfloat16, extents, a, b, c, write, &ahead);
-  }
-
   void gather(Part part) {
     for (Index i = 0; i < part.count; ++i) {
       copy_row(x[plan.slots[part.first + i]], x.width, input + i * x.width);
     }
+    const Index narrowest = std::min(experts.input, experts.output);
+    rounds = worth_rounding(routing.bfloat16, {part.count, narrowest, experts.hidden});
+  }
+
+  // The transpose of some weights, in `packed`. Rounding them first leaves half as much to turn.
+  Right transposed(Rows<const Real> weights, Index rows, Index depth) const {
+    const Rows<float> to{packed, rows <= kChunk ? kPitch : round_up(rows, kLanes)};
+    if (!rounds) {
+      transpose(weights, rows, depth, to);
+      return {to, false};
+    }
+    const Index count = ceil_div(depth, 2);
+    const Scratch<float> words(kLanes * count), wide(depth);
+    for (Index first = 0; first < rows; first += kLanes) {
+      for (Index i = 0; i < lanes_at(first, rows); ++i) {
+        pair_columns({as_floats(weights[first + i], depth, wide), 0}, 1, depth,
+                     {words + i * count, 0});
+      }
+      transpose({words, count}, lanes_at(first, rows), count, to.from(0, first));
+    }
+    return {to, true};
   }
 
   void first_layer(const Chunk& chunk, const Sides<float>& to) {
+    const Index count = chunk.part.count, depth = experts.input;
+    if (chunk.first == 0) input_rows.emplace(rounds, Scalars{input, depth, 1}, count, depth);
     for (Index side = 0; side < experts.sides; ++side) {
-      transpose(first_weights(chunk, side), chunk.count, experts.input, {packed, kPitch});
-      multiply({chunk.part.count, chunk.count, experts.input}, {input, experts.input, 1},
-               {packed, kPitch}, to[side], Write::Assign);
+      const Right weights = transposed(first_weights(chunk, side), chunk.count, depth);
+      gemm({count, chunk.count, depth}, *input_rows, weights, to[side], Write::Assign, &ahead);
     }
   }
 
@@ -333,7 +184,8 @@ void moe_mlp_forward(const Tokens<const float>& tokens,
                      DenseRealOut<2> y, DenseRealOut<2> saved, Dense<Index, 1> order) {
   const Experts experts{layers};
   sort_slots(routing.chosen, experts.count, order);
-  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
+  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0,
+                  routing.bfloat16};
   const Index width = experts.output, pitch = round_up(width, kLanes);
   const TokenSum sum(plan.team, routing.chosen.size[1], y);
   plan.team.run([&](const Share& share) {
@@ -351,9 +203,10 @@ void moe_mlp_forward(const Tokens<const float>& tokens,
       work.first_layer(chunk, before);
       if (work.is_saved_narrow(saved, chunk)) work.save(chunk, saved);
       work.activate<false>(chunk, before);
-      transpose(work.second_weights(chunk), width, chunk.count, {work.packed, pitch});
-      work.multiply({part.count, width, chunk.count}, {work.unit_memory, kPitch, 1},
-                    {work.packed, pitch}, {output, pitch}, add_if(chunk.first > 0));
+      const PackedLeft units(work.rounds, {work.unit_memory, kPitch, 1}, part.count, chunk.count);
+      const Right second = work.transposed(work.second_weights(chunk), width, chunk.count);
+      gemm({part.count, width, chunk.count}, units, second, {output, pitch},
+           add_if(chunk.first > 0), &work.ahead);
       const float* bias = layers.b2 ? layers.b2.at(part.expert) : nullptr;
       for (Index row = 0; next.first == 0 && row < part.count; ++row) {
         const Index slot = plan.slots[part.first + row];
@@ -427,7 +280,8 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
                       DenseRealIn<2> saved, Dense<const Index, 1> order, DenseRealIn<2> dy,
                       const Tokens<float>& dtokens, const Layers<float>& dlayers) {
   const Experts experts{layers};
-  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0};
+  const Plan plan{experts, routing.chosen.numel(), order.data, saved ? saved.size[0] : 0,
+                  routing.bfloat16};
   const Index k = routing.chosen.size[1], input = experts.input, hidden = experts.hidden;
   const Index width = experts.output;
   const Gradients all(dlayers);
@@ -445,6 +299,9 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
         back(plan.most_rows * input);
     const SlotRows<Real> dx = input_sum.start(share);
     const Range own = plan.range_of(share);
+    std::optional<PackedLeft> grad_rows,
+        grad_columns;  // factors that serve all of a block's chunks
+    std::optional<PackedRight> inputs;
     plan.for_chunks(own, [&](Chunk chunk, Chunk next) {
       const auto [expert, first, count] = chunk.part;
       const bool taken_over = plan.starts[expert] < own.begin;
@@ -456,6 +313,10 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
         if (b2_sum && fresh) std::fill_n(b2_sum, width, 0.f);
         work.gather(chunk.part);
         gather_gradient(work, chunk.part, incoming, grad, b2_sum, dtokens.weights.data);
+        grad_rows.emplace(work.rounds, Scalars{grad, width, 1}, count, width);
+        if (w2_sum) grad_columns.emplace(work.rounds, Scalars{grad, 1, width}, width, count);
+        if (w1_sum || gate_sum)
+          inputs.emplace(work.rounds, Rows<float>{work.input, input}, count, input);
       }
 
       const Sides<const float> before = work.saved_part(saved, chunk);
@@ -478,8 +339,9 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
       for (Index o = 0; o < width; ++o) {
         copy_row(work.second_weights(chunk)[o], chunk.count, work.packed + o * kPitch);
       }
-      work.multiply({count, chunk.count, width}, {grad, width, 1}, {work.packed, kPitch},
-                    {unit_grad, kPitch}, Write::Assign);
+      gemm({count, chunk.count, width}, *grad_rows,
+           PackedRight(work.rounds, {work.packed, kPitch}, width, chunk.count), {unit_grad, kPitch},
+           Write::Assign, &work.ahead);
       if (work.is_saved_narrow(saved, chunk)) work.restore(chunk, saved);
       work.activate<true>(chunk, before, unit_grad, dtokens.weights.data);
       for (Index row = 0; b1_sum && row < count; ++row) {
@@ -490,17 +352,19 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
         if (dx.data) {
           const float* matrix =
               as_floats(work.first_weights(chunk, side).data, chunk.count * input, work.packed);
-          work.multiply({count, input, chunk.count}, {dside, kPitch, 1}, {matrix, input},
-                        {back, input}, add_if(chunk.first + side > 0));
+          gemm(work.rounds, {count, input, chunk.count}, {dside, kPitch, 1}, {matrix, input},
+               {back, input}, add_if(chunk.first + side > 0), &work.ahead);
         }
         if (side_sums[side]) {
-          work.multiply({chunk.count, input, count}, {dside, 1, kPitch}, {work.input, input},
-                        {side_sums[side] + chunk.first * input, input}, add_if(!fresh));
+          gemm({chunk.count, input, count},
+               PackedLeft(work.rounds, {dside, 1, kPitch}, chunk.count, count), *inputs,
+               {side_sums[side] + chunk.first * input, input}, add_if(!fresh), &work.ahead);
         }
       }
       if (w2_sum) {
-        work.multiply({width, chunk.count, count}, {grad, 1, width}, work.units.rows,
-                      {w2_sum + chunk.first, hidden}, add_if(!fresh));
+        gemm({width, chunk.count, count}, *grad_columns,
+             PackedRight(work.rounds, work.units.rows, count, chunk.count),
+             {w2_sum + chunk.first, hidden}, add_if(!fresh), &work.ahead);
       }
       for (Index row = 0; dx.data && next.first == 0 && row < count; ++row) {
         const Pointer<Real> to = dx[plan.slots[first + row]];
@@ -528,4 +392,4 @@ TSFAST_EXPORT(moe_mlp_forward);
 TSFAST_EXPORT(moe_mlp_backward);
 
 }  // namespace
-}  // namespace tsfast
+}  // namespace tsfast::mixture

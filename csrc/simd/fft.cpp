@@ -10,7 +10,7 @@ namespace {
 
 using Twiddle = Complex<float>;
 
-constexpr std::size_t kStepsPerFetch = 3;  // butterflies
+constexpr int kStepsPerFetch = 3;  // butterflies
 
 // exp(-2πi k / n). The compiler folds it where k and n are constants.
 TSFAST_INLINE Twiddle root(Index k, Index n) {
@@ -58,14 +58,20 @@ struct Pass {
   std::vector<Twiddle> twiddles;  // [groups][radix]
 };
 
-template <int Radix>
+template <int Radix, bool Fetches = false>
 void run_pass(const Pass& pass, Index columns, const Cx* __restrict from, Cx* __restrict to,
               Ahead* ahead) {
+  if (!Fetches && ahead && ahead->pending())
+    return run_pass<Radix, true>(pass, columns, from, to, ahead);
+  int until_fetch = 1;
   const Index groups = pass.groups, stride = pass.stride * columns;
   for (Index group = 0; group < groups; ++group) {
     const Twiddle* twiddles = pass.twiddles.data() + group * Radix;
     for (Index i = 0; i < stride; ++i) {
-      if (ahead && (group * stride + i) % kStepsPerFetch == 0) ahead->fetch_piece();
+      if (Fetches && --until_fetch == 0) {
+        ahead->fetch_piece();
+        until_fetch = kStepsPerFetch;
+      }
       Cx x[Radix];
       TSFAST_UNROLL for (int j = 0; j < Radix; ++j) x[j] = from[i + stride * (group + j * groups)];
       butterfly(x);
