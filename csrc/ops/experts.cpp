@@ -93,13 +93,20 @@ struct Workspace {
     }
   }
 
-  void expect(const Chunk& next) {
+  void expect(const Chunk& next, const DenseRealIn<2>& saved) {
     if (next.part.count == 0) return;
     for (Index side = 0; side < experts.sides; ++side) {
       ahead.add(first_weights(next, side), next.count, experts.input);
     }
     ahead.add(second_weights(next), experts.output, next.count);
     if (next.first == 0) expect_rows(next.part, x);
+    if (next.part.first >= plan.saved) return;
+    ahead.add(saved_rows(saved, next), next.part.count, experts.sides * next.count);
+  }
+
+  // All that is expected arrives within so many of a chunk's matmuls.
+  void pace(const Chunk& chunk, Index matmuls) {
+    ahead.spread_over_matmuls(matmuls * chunk.part.count * chunk.count * experts.input >> rounds);
   }
 
   void gather(Part part) {
@@ -111,8 +118,8 @@ struct Workspace {
   }
 
   // The transpose of some weights, in `packed`. Rounding them first leaves half as much to turn.
-  Right transposed(Rows<const Real> weights, Index rows, Index depth) const {
-    const Rows<float> to{packed, rows <= kChunk ? kPitch : round_up(rows, kLanes)};
+  Right transposed(Rows<const Real> weights, Index rows, Index depth, Index pitch) const {
+    const Rows<float> to{packed, pitch};
     if (!rounds) {
       transpose(weights, rows, depth, to);
       return {to, false};
@@ -133,7 +140,7 @@ struct Workspace {
     const Index count = chunk.part.count, depth = experts.input;
     if (chunk.first == 0) input_rows.emplace(rounds, Scalars{input, depth, 1}, count, depth);
     for (Index side = 0; side < experts.sides; ++side) {
-      const Right weights = transposed(first_weights(chunk, side), chunk.count, depth);
+      const Right weights = transposed(first_weights(chunk, side), chunk.count, depth, kPitch);
       gemm({count, chunk.count, depth}, *input_rows, weights, to[side], Write::Assign, &ahead);
     }
   }
@@ -197,14 +204,15 @@ void moe_mlp_forward(const Tokens<const float>& tokens,
       const Part part = chunk.part;
       if (chunk.first == 0) work.gather(part);
       work.ahead.clear();
-      work.expect(next);
+      work.expect(next, saved);
       if (next.first == 0) work.expect_rows(part, results);
+      work.pace(chunk, experts.sides + 1);
       const Sides<float> before = work.saved_part(saved, chunk);
       work.first_layer(chunk, before);
       if (work.is_saved_narrow(saved, chunk)) work.save(chunk, saved);
       work.activate<false>(chunk, before);
       const PackedLeft units(work.rounds, {work.unit_memory, kPitch, 1}, part.count, chunk.count);
-      const Right second = work.transposed(work.second_weights(chunk), width, chunk.count);
+      const Right second = work.transposed(work.second_weights(chunk), width, chunk.count, pitch);
       gemm({part.count, width, chunk.count}, units, second, {output, pitch},
            add_if(chunk.first > 0), &work.ahead);
       const float* bias = layers.b2 ? layers.b2.at(part.expert) : nullptr;
@@ -323,18 +331,17 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
       const bool is_saved = first < plan.saved;
       float* const side_sums[] = {w1_sum, gate_sum};
       work.ahead.clear();
-      if (is_saved)
-        work.ahead.add(work.saved_rows(saved, chunk), count, experts.sides * chunk.count);
       for (float* sum : side_sums) {
         if (sum) work.ahead.add({sum + chunk.first * input, input}, chunk.count, input);
       }
       if (w2_sum) work.ahead.add({w2_sum + chunk.first, hidden}, width, chunk.count);
-      work.expect(next);
+      work.expect(next, saved);
       if (next.first == 0) {
         work.expect_rows(chunk.part, dx);
         work.expect_rows(next.part, incoming);
       }
 
+      work.pace(chunk, 2 * experts.sides + 1);
       if (!is_saved) work.first_layer(chunk, work.units);
       for (Index o = 0; o < width; ++o) {
         copy_row(work.second_weights(chunk)[o], chunk.count, work.packed + o * kPitch);
