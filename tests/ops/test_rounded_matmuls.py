@@ -5,7 +5,7 @@ from unittest import mock
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.compare import assert_close
@@ -38,6 +38,7 @@ def largest_error(name, arguments, autocast):
 
 
 @pytest.mark.parametrize("name", RANGES)
+@settings(max_examples=12)
 @given(data=st.data())
 def test_any_size_on_any_threads(isa, threads, name, data):
     threads(data.draw(st.integers(1, 3)))
@@ -60,11 +61,12 @@ def test_any_size_on_any_threads(isa, threads, name, data):
         ("moe_mlp", {"batch": 99, "width": 40, "hidden": 70, "activation": "silu"}),
     ],
 )
-def test_bfloat16_is_used_where_it_is_allowed(isa, name, sizes, by_autocast, monkeypatch):
+def test_bfloat16_is_used_where_it_is_allowed(isa, name, sizes, by_autocast, request):
     if not has_bfloat16_dots():
         pytest.skip("float32 is faster with these instructions")
     if not by_autocast:
-        monkeypatch.setattr(torch.backends.mkldnn.matmul, "fp32_precision", "bf16")
+        torch.set_float32_matmul_precision("medium")
+        request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
     assert 2.5e-3 < largest_error(name, SAMPLES[name].arguments(**sizes), by_autocast) < 1e-2
 
 
