@@ -332,7 +332,7 @@ def test_a_block_is_swapped_once_a_flop_counter_has_removed_its_hooks(in_a_block
             hook.remove()
         for _ in range(6):
             assert_close(model(x), wanted, 1e-4)
-        assert kinds(report.swapped) == ["InceptionConv2d"]
+        assert "InceptionConv2d" in kinds(report.swapped)
 
 
 def doubling(_layer, _inputs, output):

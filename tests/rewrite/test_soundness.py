@@ -31,6 +31,16 @@ def test_no_hook_and_no_line_runs_twice():
     assert seen == ["line", "hook"] * 8
 
 
+def test_a_submodule_may_rely_on_what_its_parent_prepared():
+    def forward(self, x):
+        self.part.gain = x.sum().item()
+        return self.part(parts := [x, x[:1]]) + len(parts)
+
+    part = module(lambda m, parts: m.mlp(parts.pop(0)) * m.gain + parts[0], mlp=mlp())
+    model = tsfast.accelerate(module(forward, part=part), rows())
+    assert [ran_kernel(model(rows())) for _ in range(4)][-1]
+
+
 def test_an_example_reaches_no_custom_operator():
     calls = []
 

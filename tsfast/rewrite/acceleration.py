@@ -65,7 +65,8 @@ def _capture_example(module: nn.Module, args: Any, kwargs: Any) -> None:
     else:
         return
     for call in inner_calls:
-        with call.modes.applied():
+        # It may rely on an attribute that its parent had set. Its first real call is captured then.
+        with call.modes.applied(), contextlib.suppress(Exception):
             _capture_example(call.module, call.args, call.kwargs)
 
 

@@ -158,7 +158,8 @@ class Dispatcher:
         return self._run_python(module, call.args, call.kwargs, turn)
 
     def _is_due(self, call: Call) -> bool:
-        if _thread.turn is _Turn.NOT_YET or private.dispatch_modes() or not call.tensors:
+        waits = _thread.turn is _Turn.NOT_YET and not self.graphs.is_block
+        if waits or private.dispatch_modes() or not call.tensors:
             return False
         return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
 

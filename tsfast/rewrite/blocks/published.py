@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.ops.core.layout import as_pairs
 from tsfast.ops.cycle import gather_cycle
+from tsfast.ops.linear import linear
 from tsfast.ops.norm import rescale_in_layout, undoing_affine
 from tsfast.ops.time_frequency_scale import encode_scale
 from tsfast.rewrite.blocks.swap import Block, Swap, Unfit, has
@@ -99,7 +100,7 @@ def tfdnet(
         for encoder, part, gain in zip(pair, parts, pair_gains, strict=True):
             total = encoder.apply(part, gain, total)
     assert total is not None
-    y = ops.dropout(nn.functional.linear(total.mT, *head), p)
+    y = ops.dropout(linear(total.mT, *head), p)
     undone = (scale, shift) if norm[0] is None else undoing_affine(scale, shift, *norm[:3])
     return rescale_in_layout(y.mT.float(), *undone), shift, scale
 

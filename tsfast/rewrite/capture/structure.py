@@ -118,6 +118,12 @@ def unflatten(structure: Any, tensors: Iterator[Any]) -> Any:
     return x
 
 
+def with_own_containers(x: Any) -> Any:
+    """The same leaves, in containers that no one else can change."""
+    tensors: list[Tensor] = []
+    return unflatten(flatten(x, tensors), iter(tensors))
+
+
 def count_tensors(structure: Any) -> int:
     if type(structure) is not Container:
         return structure is Tensor

@@ -83,8 +83,7 @@ def trace_example(
     If the first call changes what the next one would find, that one is traced too. An error of the
     module's own code is raised.
     """
-    tensors: list[Tensor] = []
-    layout, example = structure.flatten((args, kwargs), tensors), Example()
+    tensors, example = structure.of_call(args, kwargs)[1], Example()
     with contextlib.ExitStack() as stack:
         stack.enter_context(private.without_autocast_cache())
         stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))  # not a checkpoint's
@@ -93,7 +92,7 @@ def trace_example(
             watcher = tracer.watcher
             stack.callback(_release, tracer)
             try:
-                _, found = _run(tracer, module, *structure.unflatten(layout, iter(tensors)))
+                _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
             except Uncapturable as stop:
                 return Example([], watcher.refusal or stop, watcher.inner_calls, is_complete=False)
             example.inner_calls = watcher.inner_calls
@@ -101,7 +100,7 @@ def trace_example(
                 example.traces, example.refusal = [], found
                 if found.lasting:
                     break
-            elif found.inputs(structure.distinct(tensors)) is not None:
+            elif found.inputs(tensors) is not None:
                 return Example([*example.traces, found], None, example.inner_calls)
             else:
                 example.traces.append(found)

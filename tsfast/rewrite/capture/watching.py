@@ -7,7 +7,7 @@ import logging
 import os
 import sys
 import sysconfig
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import FrameType
 from typing import Any
 
@@ -16,7 +16,7 @@ from torch import nn
 
 from tsfast.backends import select
 from tsfast.host import private
-from tsfast.rewrite.capture import purity
+from tsfast.rewrite.capture import purity, structure
 from tsfast.rewrite.capture.effects import changes_known_object, objects_at
 from tsfast.rewrite.capture.lines import Line, catches_errors, lines_of
 from tsfast.rewrite.capture.refusal import Uncapturable
@@ -179,7 +179,8 @@ class Watcher:
             module, self.paths.get(id(module), self.path()), args, kwargs, Modes.now()
         )
         if self.is_example and len(self.running) == 1:
-            self.inner_calls.append(call)
+            own_args, own_kwargs = structure.with_own_containers((args, kwargs))
+            self.inner_calls.append(replace(call, args=own_args, kwargs=own_kwargs))
         self.running.append(self._tracer.entered(call))
 
     def _note_assignment(self, owner: Any, name: str) -> None:
