@@ -136,7 +136,7 @@ def _layer_norm(
     width = math.prod(shape)
     weight = torch.ones(width, device="cpu") if weight is None else to.dense(weight).view(width)
     bias = torch.zeros(width, device="cpu") if bias is None else to.dense(bias).view(width)
-    arguments = to.dense(x).view(-1, width), None, weight, bias, None, 0.0, eps
+    arguments = to.dense(x).view(-1, width), None, weight, bias, None, 0.0, eps, y.dtype
     call_primitive(to, "residual_norm", arguments, [y.view(-1, width)])
 
 
