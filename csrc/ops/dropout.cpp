@@ -1,17 +1,27 @@
-// Dropout as one pass over memory. It is its own backward: the same seed gives the same mask.
-#include "simd/parallel.h"
-#include "simd/random.h"
+// Dropout as one pass over memory, alone or added to a residual. It is its own backward: the same
+// seed gives the same mask.
+#include "simd/run.h"
 
 namespace tsfast {
 namespace {
 
-void dropout_forward(FlatRealIn x, Seed seed, double rate, FlatRealOut y) {
-  const Numbering at(seed);
-  for_elements(x.size[0], 16, [x, y, &at, dropout = Dropout(seed, rate)](Index i, auto lanes) {
-    lanes.store(y.data + i, lanes.load(x.data + i) * dropout.factor(at.consecutive(i)));
+// x may be absent.
+void residual_dropout_forward(FlatRealIn update, Seed seed, FlatRealIn x, double rate,
+                              FlatRealOut y) {
+  for_elements(y.size[0], 18, seed, rate, [&](Run& run) {
+    const float *from = run.read(update.data), *before = run.read(x.data), *mask = run.mask();
+    for_vectors(run.count(), [=, to = run.write(y.data)](Index i, auto lanes) {
+      const Vec change = masked(lanes.load(from + i), mask, i, lanes);
+      lanes.store(to + i, before ? lanes.load(before + i) + change : change);
+    });
   });
 }
 
+void dropout_forward(FlatRealIn x, Seed seed, double rate, FlatRealOut y) {
+  residual_dropout_forward(x, seed, {}, rate, y);
+}
+
+TSFAST_EXPORT(residual_dropout_forward);
 TSFAST_EXPORT(dropout_forward);
 
 }  // namespace

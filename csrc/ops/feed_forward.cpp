@@ -65,18 +65,19 @@ struct Biases {
 
 // The weights as the matmuls read them: each way round, if backward needs that.
 struct Factors {
-  const Index hidden, input, output;
+  const Index hidden, units, input, output;
   const bool rounds;
   const PackedLeft w1, w2, w1_transposed;  // w2 is transposed in backward
 
   Factors(const Weights& w, bool may_round, bool backward)
       : hidden(w.w1.size[0]),
+        units(w.w2.size[1]),
         input(w.w1.size[1]),
         output(w.w2.size[0]),
         rounds(may_round && std::max(input, output) >= kFewestRounded),
         w1(rounds, {w.w1.data, input, 1}, hidden, input),
-        w2(rounds, {w.w2.data, backward ? 1 : hidden, backward ? hidden : 1},
-           backward ? hidden : output, backward ? output : hidden),
+        w2(rounds, {w.w2.data, backward ? 1 : units, backward ? units : 1},
+           backward ? units : output, backward ? output : units),
         w1_transposed(rounds && backward, {w.w1.data, 1, input}, input, hidden) {}
 };
 
@@ -106,15 +107,14 @@ class Runner {
       float* before =
           saved && saved.is_float() ? saved.as<float>() + h * kBlockRows : units_.data();
       const Chunk chunk = chunk_at(h, block, before);
-      const bool shallow =
-          !saved && !factors_.rounds && !biases_.table && block.is_whole() && input_ <= kShallow;
+      const bool shallow = !saved && is_plain(block) && input_ <= kShallow;
       if (!shallow) first_product(block, chunk, inputs, before);
       if (!saved.is_float()) save_rounded(chunk, saved + h * kBlockRows);
       with_activation(activation_, [&](auto kind) {
         shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
       });
-      gemm_rounding({output_, block.lanes, chunk.count}, factors_.w2.from(0, h), lanes_of(units_),
-                    lanes_of(y_), Write::Add);
+      gemm_rounding({output_, block.lanes, chunk.count >> gated_}, factors_.w2.from(0, h >> gated_),
+                    one_per_unit(units_), lanes_of(y_), Write::Add);
     }
     for (Index h = 0; saved && block.lanes < kBlockRows && h < hidden_; ++h) {
       for (Index i = block.lanes; i < kBlockRows; i += kLanes)
@@ -141,12 +141,12 @@ class Runner {
       Chunk chunk = chunk_at(h, block, units_);
       if (saved) chunk.before = as_floats(saved + h * kBlockRows, chunk.count * kBlockRows, units_);
       if (saved && !saved.is_float()) chunk.bias = kZeros;
-      if (!saved && !biases_.table && block.is_whole() && std::max(input_, output_) <= kShallow) {
+      if (!saved && is_plain(block) && std::max(input_, output_) <= kShallow) {
         with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
       } else {
         if (!saved) first_product(block, chunk, x_lanes, units_);
-        gemm({chunk.count, block.lanes, output_}, factors_.w2.from(h), dy_lanes, lanes_of(dunits_),
-             Write::Assign);
+        gemm({chunk.count >> gated_, block.lanes, output_}, factors_.w2.from(h >> gated_), dy_lanes,
+             one_per_unit(dunits_), Write::Assign);
         with_activation(activation_,
                         [&](auto kind) { activation_dropout_backward<kind()>(chunk, sums.b1); });
       }
@@ -156,10 +156,13 @@ class Runner {
                       lanes_of(dunits_), lanes_of(dx_), add_if(h > 0));
       }
       if (sums.w1) {
-        add_outer(block, chunk, dunits_, saved ? nullptr : x_.data(), x_rows, input_, sums.w1);
+        add_outer({chunk.count, input_, block.count}, lanes_of(dunits_),
+                  saved ? nullptr : x_.data(), x_rows, sums.w1 + h * input_);
       }
-      if (sums.w2_transposed)
-        add_outer(block, chunk, units_, y_, dy_rows, output_, sums.w2_transposed);
+      if (sums.w2_transposed) {
+        add_outer({chunk.count >> gated_, output_, block.count}, one_per_unit(units_), y_, dy_rows,
+                  sums.w2_transposed + (h >> gated_) * output_);
+      }
     }
     if (dx) block.store(dx_, dx);
   }
@@ -177,9 +180,16 @@ class Runner {
     return {h, std::min(kChunk, hidden_ - h), block.lanes, bias, before};
   }
 
+  Rows<float> one_per_unit(float* chunk) const { return {chunk, kBlockRows << gated_}; }
+
+  bool is_plain(const RowBlock& block) const {
+    return !gated_ && !factors_.rounds && !biases_.table && block.is_whole();
+  }
+
   void start(const RowBlock& block) {
     for (Index i = 0; dropout_ && i < block.lanes; i += kLanes) {
-      positions_[i / kLanes] = numbering_.strided((block.first + i) * hidden_, hidden_);
+      positions_[i / kLanes] =
+          numbering_.strided((block.first + i) * factors_.units, factors_.units);
     }
   }
 
@@ -234,14 +244,13 @@ class Runner {
 
   // sum[h][i] += Σ units[h] · side[i] over the block. The side is `in_lanes`, if not null, and
   // `rows`.
-  static void add_outer(const RowBlock& block, const Chunk& chunk, float* units, float* in_lanes,
-                        const Right& rows, Index width, float* sum) {
-    const Rows<float> to{sum + chunk.first * width, width};
+  static void add_outer(Extents extents, Rows<const float> units, float* in_lanes,
+                        const Right& rows, float* sum) {
+    const Index width = extents.columns;
     if (in_lanes && 4 * width < 3 * round_up(width, kLanes)) {  // too many lanes would be empty
-      return add_dot_products({chunk.count, width, block.count}, lanes_of(units),
-                              lanes_of(in_lanes), to);
+      return add_dot_products(extents, units, lanes_of(in_lanes), {sum, width});
     }
-    gemm_rounding({chunk.count, width, block.count}, {units, kBlockRows, 1}, rows, to, Write::Add);
+    gemm_rounding(extents, {units.data, units.pitch, 1}, rows, {sum, width}, Write::Add);
   }
 
   template <Activation Kind>
@@ -300,12 +309,16 @@ class Runner {
   __attribute__((noinline)) void activate(const Chunk& chunk) const {
     const auto [first, count, lanes, bias, before] = chunk;
     const Dropout dropout = dropout_;
+    const bool gated = gated_;
+    const Index step = numbering_.step();
     float* units = units_;
     for (Index i = 0; i < lanes; i += kLanes) {
       const Positions rows = positions_[i / kLanes];
-      for (Index h = 0, at = i; h < count; ++h, at += kBlockRows) {
-        const Vec value = activated<Kind>(load(before + at) + bias[h]).value;
-        store(units + at, dropout.apply(value, rows + (first + h) * numbering_.step()));
+      for (Index h = 0; h < count; h += 1 + gated) {
+        const Index at = h * kBlockRows + i;
+        Vec value = activated<Kind>(load(before + at) + bias[h]).value;
+        if (gated) value *= load(before + at + kBlockRows) + bias[h + 1];
+        store(units + at, dropout.apply(value, rows + ((first + h) >> gated) * step));
       }
     }
   }
@@ -315,18 +328,26 @@ class Runner {
                                                              float* bias_sum) const {
     const auto [first, count, lanes, bias, before] = chunk;
     const Dropout dropout = dropout_;
+    const bool gated = gated_;
     float *units = units_, *dunits = dunits_;
-    for (Index h = 0; h < count; ++h) {
-      Vec total{};
+    for (Index h = 0; h < count; h += 1 + gated) {
+      Vec total{}, factor_total{};
       for (Index i = 0, at = h * kBlockRows; i < lanes; i += kLanes, at += kLanes) {
-        const Activated unit =
-            dropped(activated<Kind>(load(before + at) + bias[h]), dropout, i / kLanes, first + h);
-        const Vec grad = chained<Kind>(load(dunits + at), unit.derivative);
+        Activated unit = dropped(activated<Kind>(load(before + at) + bias[h]), dropout, i / kLanes,
+                                 (first + h) >> gated);
+        Vec grad = load(dunits + at);
+        if (gated) {
+          const Vec factor = load(before + at + kBlockRows) + bias[h + 1];
+          store(dunits + at + kBlockRows, grad * unit.value);
+          factor_total += grad * unit.value;
+          unit.value *= factor, grad *= factor;
+        }
+        grad = chained<Kind>(grad, unit.derivative);
         store(units + at, unit.value);
         store(dunits + at, grad);
         total += grad;
       }
-      if (bias_sum) bias_sum[first + h] += sum_lanes(total);
+      if (bias_sum) bias_sum[first + h + gated] += sum_lanes(gated ? factor_total : total);
     }
   }
 
@@ -338,6 +359,7 @@ class Runner {
   const Numbering numbering_;
   const Index input_ = weights_.w1.size[1], hidden_ = weights_.w1.size[0];
   const Index output_ = weights_.w2.size[0];
+  const bool gated_ = factors_.units < hidden_;
   Scratch<float> x_{input_ * kBlockRows}, dx_{input_ * kBlockRows}, y_{output_ * kBlockRows};
   Scratch<float> rows_{(input_ + output_) * kBlockRows};
   Scratch<float> units_{kChunk * kBlockRows}, dunits_{kChunk * kBlockRows};
@@ -393,64 +415,9 @@ void feed_forward_backward(DenseRealIn<3> x, const Weights& weights, const Nonli
   biased_mlp_backward(x, weights, {}, between, saved, dy, dx, dweights, {});
 }
 
-// The step between two BLAS calls, for layers too wide for the fused kernel: y, or with dy, dx.
-void activation_dropout_backward(FlatRealIn x, const Nonlinearity& between, FlatRealIn dy,
-                                 FlatRealOut result) {
-  const Dropout dropout(between.seed, between.rate);
-  const Numbering numbering(between.seed);
-  with_activation(between.activation, [&](auto kind) {
-    for_elements(x.size[0], 30,
-                 [=, &numbering, x = x.data, dy = dy.data, to = result.data](Index i, auto lanes) {
-                   const Activated unit = activated<decltype(kind)::value>(lanes.load(x + i));
-                   const Vec value =
-                       dy ? chained<decltype(kind)::value>(lanes.load(dy + i), unit.derivative)
-                          : unit.value;
-                   lanes.store(to + i, dropout.apply(value, numbering.consecutive(i)));
-                 });
-  });
-}
-
-void activation_dropout_forward(FlatRealIn x, const Nonlinearity& between, FlatRealOut y) {
-  activation_dropout_backward(x, between, {}, y);
-}
-
-// The same step in a gated MLP: y = dropout(activation(gate) · up).
-void gated_activation_forward(FlatRealIn gate, FlatRealIn up, const Nonlinearity& between,
-                              FlatRealOut y) {
-  const Dropout dropout(between.seed, between.rate);
-  const Numbering numbering(between.seed);
-  with_activation(between.activation, [&](auto kind) {
-    for_elements(y.size[0], 30, [=, &numbering](Index i, auto lanes) {
-      const Vec unit = activated<decltype(kind)::value>(lanes.load(gate.data + i)).value;
-      lanes.store(y.data + i,
-                  dropout.apply(unit * lanes.load(up.data + i), numbering.consecutive(i)));
-    });
-  });
-}
-
-void gated_activation_backward(FlatRealIn gate, FlatRealIn up, const Nonlinearity& between,
-                               FlatRealIn dy, FlatRealOut dgate, FlatRealOut dup) {
-  const Dropout dropout(between.seed, between.rate);
-  const Numbering numbering(between.seed);
-  with_activation(between.activation, [&](auto kind) {
-    for_elements(dy.size[0], 30, [=, &numbering](Index i, auto lanes) {
-      constexpr Activation kKind = decltype(kind)::value;
-      const Activated unit = activated<kKind>(lanes.load(gate.data + i));
-      const Vec grad = dropout.apply(lanes.load(dy.data + i), numbering.consecutive(i));
-      const Vec through = chained<kKind>(grad * lanes.load(up.data + i), unit.derivative);
-      if (dgate) lanes.store(dgate.data + i, through);
-      if (dup) lanes.store(dup.data + i, grad * unit.value);
-    });
-  });
-}
-
-TSFAST_EXPORT(gated_activation_forward);
-TSFAST_EXPORT(gated_activation_backward);
 TSFAST_EXPORT(biased_mlp_forward);
 TSFAST_EXPORT(biased_mlp_backward);
 TSFAST_EXPORT(feed_forward_backward);
-TSFAST_EXPORT(activation_dropout_forward);
-TSFAST_EXPORT(activation_dropout_backward);
 
 }  // namespace
 

@@ -4,6 +4,9 @@
 // and are read where they lie, in either direction, with no packing. The hidden layer exists only
 // as a chunk that stays in cache. Rows are [outer, width, inner], so that the layer can run along
 // any axis: where inner is wide, they already lie in the lanes.
+//
+// Where w1 has two rows for each column of w2, the layer is gated: each pair of rows is a unit's
+// gate and then its factor. The unit takes the gate's place in a chunk.
 #pragma once
 
 #include "activation.h"

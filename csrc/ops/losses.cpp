@@ -1,7 +1,7 @@
 // Training losses. Each reads prediction and target once per direction and stores nothing.
 #include "moments.h"
 #include "simd/fft.h"
-#include "simd/parallel.h"
+#include "simd/run.h"
 
 namespace tsfast {
 namespace {
@@ -88,14 +88,17 @@ constexpr Index kRun = 1024;  // elements summed in float32
 void mixture_loss_forward(FlatRealIn pred, FlatRealIn target, Out<0> loss) {
   const Index count = pred.size[0];
   const double total = sum_over(Team(ceil_div(count, kRun), 3 * kRun), [&](const Share& share) {
+    Run run(kRun);
     double sum = 0;
     for (Index first = share.begin * kRun; first < share.end * kRun; first += kRun) {
-      Vec run{};
-      for_vectors(std::min(kRun, count - first), [&](Index i, auto lanes) {
-        const Mixture loss(lanes.load(pred.data + first + i) - lanes.load(target.data + first + i));
-        run += loss.value;
+      run.select(first, std::min(kRun, count - first));
+      const float *x = run.read(pred.data), *y = run.read(target.data);
+      Vec part{};
+      for_vectors(run.count(), [&](Index i, auto lanes) {
+        const Mixture loss(lanes.load(x + i) - lanes.load(y + i));
+        part += loss.value;
       });
-      sum += sum_lanes(run);
+      sum += sum_lanes(part);
     }
     return sum;
   });
@@ -105,11 +108,14 @@ void mixture_loss_forward(FlatRealIn pred, FlatRealIn target, Out<0> loss) {
 void mixture_loss_backward(FlatRealIn pred, FlatRealIn target, In<0> dloss, FlatRealOut dpred,
                            FlatRealOut dtarget) {
   const float scale = *dloss.data / pred.size[0];
-  for_elements(pred.size[0], 50, [=](Index i, auto lanes) {
-    const Vec grad =
-        Mixture(lanes.load(pred.data + i) - lanes.load(target.data + i)).derivative * scale;
-    if (dpred) lanes.store(dpred.data + i, grad);
-    if (dtarget) lanes.store(dtarget.data + i, -grad);
+  for_elements(pred.size[0], 50, {}, 0, [&](Run& run) {
+    const float *x = run.read(pred.data), *y = run.read(target.data);
+    float *dx = run.write(dpred.data), *dy = run.write(dtarget.data);
+    for_vectors(run.count(), [=](Index i, auto lanes) {
+      const Vec grad = Mixture(lanes.load(x + i) - lanes.load(y + i)).derivative * scale;
+      if (dx) lanes.store(dx + i, grad);
+      if (dy) lanes.store(dy + i, -grad);
+    });
   });
 }
 

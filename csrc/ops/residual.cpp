@@ -2,40 +2,50 @@
 // Without a bias it is RMSNorm, which subtracts no mean.
 #include "encoder.h"
 #include "simd/math.h"
-#include "simd/parallel.h"
-#include "simd/random.h"
+#include "simd/run.h"
 
 namespace tsfast {
 namespace {
 
 constexpr Index kGroup = 8;
 
+// Some rows of the inputs, as floats.
+struct Terms {
+  const float *x, *update, *mask;
+
+  Terms(Run& run, const Residual<const float>& in, Index first, Index count) {
+    run.select(first * in.x.size[1], count * in.x.size[1]);
+    x = run.read(in.x.data), update = run.read(in.update.data), mask = run.mask();
+  }
+
+  // Measuring from an origin in the row is exact where it varies little around a large level.
+  template <class Lanes>
+  TSFAST_INLINE Vec sum(Index i, Lanes lanes, float origin) const {
+    const Vec change = update ? masked(lanes.load(update + i), mask, i, lanes) : Vec{};
+    return lanes.load(x + i) - origin + change;
+  }
+};
+
 // Wide rows have their features in the lanes. A few go through each stage together, so that their
 // short chains of sums and roots overlap.
 class Standardized {
  public:
-  Standardized(Index width, const Seed& seed, bool centres)
-      : numbering(seed),
-        centres(centres),
+  Standardized(Index width, bool centres)
+      : centres(centres),
         width_(width),
         pitch_(round_up(width, kLanes)),
         values_(kGroup * pitch_) {}
 
-  TSFAST_INLINE void measure(Pointer<const Real> x, Pointer<const Real> update,
-                             const Dropout& dropout, float eps, Index first, Index count) {
+  TSFAST_INLINE void measure(const Terms terms, float eps, Index count) {
     const Index width = width_;
     const float share = 1.f / width;
     float means[kGroup];
     for (Index r = 0; r < count; ++r) {
-      const Index at = (first + r) * width;
-      const float origin = centres ? x[at] : 0;  // exact where a row varies little around a level
+      const float origin = centres ? terms.x[r * width] : 0;
       float* row = (*this)[r];
       Vec total{};
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
-        const Vec change =
-            update ? dropout.apply(lanes.load(update + at + j), numbering.consecutive(at + j))
-                   : Vec{};
-        const Vec value = lanes.only(lanes.load(x + at + j) - origin + change);
+        const Vec value = lanes.only(terms.sum(r * width + j, lanes, origin));
         store(row + j, value);
         total += value;
       });
@@ -55,7 +65,6 @@ class Standardized {
 
   float* operator[](Index row) const { return values_ + row * pitch_; }  // centred, not yet scaled
   float scale[kGroup];
-  const Numbering numbering;
   const bool centres;
 
  private:
@@ -68,26 +77,17 @@ constexpr Index kWidestInLanes = 32;
 
 struct InLanes {
   const Index width;
-  const Numbering numbering;
   const bool centres;
   Vec values[kWidestInLanes];  // centred, not yet scaled
-  Vec kept[kWidestInLanes];    // the dropout's factors, in the order of the input
   Vec scale;
 
-  void measure(Pointer<const Real> x, Pointer<const Real> update, const Dropout dropout, float eps,
-               Index first, int count) {
-    float sums[kLanes * kWidestInLanes];
-    const Index width = this->width, size = count * width, at = first * width;
-    float* factors = floats(kept);
-    for_vectors(size, [&](Index i, auto lanes) __attribute__((always_inline)) {
-      const Vec factor = dropout ? dropout.factor(numbering.consecutive(at + i)) : splat(1);
-      store(factors + i, factor);
-      store(sums + i, update ? lanes.load(update + at + i) * factor : Vec{});
-    });
-    for (Index r = 0; r < size; r += width) {
-      const float origin = centres ? x[at + r] : 0;
+  void measure(const Terms terms, float eps, int count) {
+    float sums[kLanes * (kWidestInLanes + 1)];
+    const Index width = this->width;
+    for (Index r = 0; r < count * width; r += width) {
+      const float origin = centres ? terms.x[r] : 0;
       for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
-        lanes.store(sums + r + j, lanes.load(x + at + r + j) - origin + lanes.load(sums + r + j));
+        store(sums + r + j, terms.sum(r + j, lanes, origin));
       });
     }
     if (count < kLanes) std::fill_n(values, width, Vec{});
@@ -105,12 +105,12 @@ struct InLanes {
 
 void narrow_rows_forward(const Residual<const float>& in, const ResidualOptions& options,
                          const Share& share, const Merged<Real, 2>& y) {
-  const Dropout dropout(options.seed, options.rate);
+  Run run(kLanes * in.x.size[1], options.seed, options.rate);
   const float *weight = in.weight.data, *bias = in.bias.data;
-  InLanes rows{in.x.size[1], Numbering(options.seed), bool(in.bias)};
+  InLanes rows{in.x.size[1], bool(in.bias)};
   for (Index first = share.begin; first < share.end; first += kLanes) {
     const int count = lanes_at(first, share.end);
-    rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
+    rows.measure(Terms(run, in, first, count), options.eps, count);
     const Vec scale = rows.scale;
     for (Index j = 0; j < rows.width; ++j)
       rows.values[j] = rows.values[j] * scale * weight[j] + (bias ? bias[j] : 0);
@@ -122,13 +122,14 @@ void narrow_rows_backward(const Residual<const float>& in, const ResidualOptions
                           const Merged<const Real, 2>& dy, const Share& share,
                           const Residual<float>& din, float* dweight, float* dbias) {
   const Index width = in.x.size[1];
-  const Dropout dropout(options.seed, options.rate);
+  Run run(kLanes * width, options.seed, options.rate);
   const float* weight = in.weight.data;
-  InLanes rows{width, Numbering(options.seed), bool(in.bias)};
+  InLanes rows{width, bool(in.bias)};
   Vec grad[kWidestInLanes], weight_run[kWidestInLanes] = {}, bias_run[kWidestInLanes] = {};
   for (Index first = share.begin, done = 1; first < share.end; first += kLanes, ++done) {
     const int count = lanes_at(first, share.end);
-    rows.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
+    const Terms terms(run, in, first, count);
+    rows.measure(terms, options.eps, count);
     if (count < kLanes) std::fill_n(grad, width, Vec{});
     transpose({dy.at(first), width}, count, width, {floats(grad), kLanes});
     const Vec scale = rows.scale;
@@ -146,14 +147,12 @@ void narrow_rows_backward(const Residual<const float>& in, const ResidualOptions
       for (Index j = 0; j < width; ++j) {
         grad[j] = (grad[j] * weight[j] - mean - rows.values[j] * trend) * scale;
       }
-      const bool in_place = din.x && din.x.data.is_float();
-      float* result = in_place ? din.x.at(first).as<float>() : floats(rows.values);
+      float *dx = run.write(din.x.data), *dupdate = run.write(din.update.data);
+      float* result = dx ? dx : dupdate;
       transpose({floats(grad), kLanes}, width, count, {result, width});
-      if (din.x && !in_place) convert(result, count * width, din.x.at(first));
-      for_vectors(din.update ? count * width : 0,
-                  [&, to = din.update.data + first * width](Index i, auto lanes) {
-                    lanes.store(to + i, lanes.load(result + i) * load(floats(rows.kept) + i));
-                  });
+      for_vectors(dupdate ? count * width : 0, [=](Index i, auto lanes) {
+        lanes.store(dupdate + i, masked(lanes.load(result + i), terms.mask, i, lanes));
+      });
     }
     if (done % 128 && first + kLanes < share.end) continue;
     for (Index j = 0; j < width; ++j) {
@@ -174,45 +173,45 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
   const SharedSum weight_sum(team, din.weight), bias_sum(team, din.bias);
   team.run([&, in, dy, din](const Share& share) {
     const Index width = in.x.size[1], pitch = round_up(width, kLanes);
-    const Dropout dropout(options.seed, options.rate);
     float *weight_part = weight_sum.start(share), *bias_part = bias_sum.start(share);
     if (width <= kWidestInLanes) {
       return narrow_rows_backward(in, options, dy, share, din, weight_part, bias_part);
     }
-    Standardized group(width, options.seed, bool(in.bias));
+    Standardized group(width, bool(in.bias));
+    Run run(kGroup * width, options.seed, options.rate);
+    const float *weight = in.weight.data, *bias = in.bias.data;
     Scratch<float> sums(2 * pitch);  // of a run of rows, so that rounding errors stay small
     float *weight_run = sums, *bias_run = sums + pitch;
     sums.clear();
     for (Index first = share.begin, done = 1; first < share.end; first += kGroup, ++done) {
       const Index count = std::min(kGroup, share.end - first);
-      group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
+      const Terms terms(run, in, first, count);
+      group.measure(terms, options.eps, count);
+      const float* grads = run.read(dy.data);
+      float *dx = run.write(din.x.data), *dupdate = run.write(din.update.data);
       float means[kGroup], trends[kGroup];
       for (Index r = 0; r < count; ++r) {
-        const float *row = group[r], scale = group.scale[r];
-        const auto grad = dy.at(first + r);
+        const float *row = group[r], *grad = grads + r * width, scale = group.scale[r];
         Vec total{}, along{};
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
           const Vec g = lanes.load(grad + j), product = g * load(row + j) * scale;
-          const Vec w = lanes.load(in.weight.data + j);
+          const Vec w = lanes.load(weight + j);
           store(weight_run + j, load(weight_run + j) + product);
           store(bias_run + j, load(bias_run + j) + g);
           total += g * w;
           along += product * w;
         });
-        means[r] = in.bias ? sum_lanes(total) * (1.f / width) : 0;
+        means[r] = bias ? sum_lanes(total) * (1.f / width) : 0;
         trends[r] = sum_lanes(along) * (1.f / width) * scale;
       }
-      for (Index r = 0; (din.x || din.update) && r < count; ++r) {
-        const Index at = (first + r) * width;
+      for (Index r = 0; (dx || dupdate) && r < count; ++r) {
+        const Index at = r * width;
         const float *row = group[r], scale = group.scale[r], mean = means[r], trend = trends[r];
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
-          const Vec g = lanes.load(dy.data + at + j) * lanes.load(in.weight.data + j);
+          const Vec g = lanes.load(grads + at + j) * lanes.load(weight + j);
           const Vec value = (g - mean - load(row + j) * trend) * scale;
-          if (din.x) lanes.store(din.x.data + at + j, value);
-          if (din.update) {
-            lanes.store(din.update.data + at + j,
-                        dropout.apply(value, group.numbering.consecutive(at + j)));
-          }
+          if (dx) lanes.store(dx + at + j, value);
+          if (dupdate) lanes.store(dupdate + at + j, masked(value, terms.mask, at + j, lanes));
         });
       }
       if (done % 32 && first + kGroup < share.end) continue;
@@ -233,18 +232,20 @@ void residual_norm_forward(const Residual<const float>& in, const ResidualOption
                            Merged<Real, 2> y) {
   team_for(in.x).run([=](const Share& share) {
     const Index width = in.x.size[1];
-    const Dropout dropout(options.seed, options.rate);
     if (width <= kWidestInLanes) return narrow_rows_forward(in, options, share, y);
-    Standardized group(width, options.seed, bool(in.bias));
+    Standardized group(width, bool(in.bias));
+    Run run(kGroup * width, options.seed, options.rate);
+    const float *weight = in.weight.data, *bias = in.bias.data;
     for (Index first = share.begin; first < share.end; first += kGroup) {
       const Index count = std::min(kGroup, share.end - first);
-      group.measure(in.x.data, in.update.data, dropout, options.eps, first, count);
+      group.measure(Terms(run, in, first, count), options.eps, count);
+      float* result = run.write(y.data);
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], scale = group.scale[r];
-        const auto to = y.at(first + r);
+        float* to = result + r * width;
         for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
-          const Vec shift = in.bias ? lanes.load(in.bias.data + j) : Vec{};
-          lanes.store(to + j, load(row + j) * scale * lanes.load(in.weight.data + j) + shift);
+          const Vec shift = bias ? lanes.load(bias + j) : Vec{};
+          lanes.store(to + j, load(row + j) * scale * lanes.load(weight + j) + shift);
         });
       }
     }

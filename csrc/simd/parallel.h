@@ -73,16 +73,6 @@ class Team {
   int threads_, cuts_ = 1;
 };
 
-// for_vectors over [0, count), shared among threads. `cost` is per vector.
-template <class Body>
-void for_elements(Index count, Index cost, Body body) {
-  Team(ceil_div(count, kLanes), cost).run([&](const Share& share) {
-    const Index first = share.begin * kLanes, end = std::min(share.end * kLanes, count);
-    for_vectors(end - first, [first, body](Index i, auto lanes)
-                                 __attribute__((always_inline)) { body(first + i, lanes); });
-  });
-}
-
 template <class Part>
 void add_to(float* total, const Part& part, Index count) {
   for_vectors(count, [&](Index i, auto lanes) {

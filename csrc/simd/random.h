@@ -47,6 +47,8 @@ class Numbering {
     }
   }
 
+  bool is_plain() const { return plain_; }
+
   // From one element of a row to the next.
   std::uint32_t step() const { return step_; }
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import reference
-from tsfast.backends import select
+from tsfast.backends import native, select
+from tsfast.backends.precision import operand_dtype
 from tsfast.ops.attention_heads import dot_product_attention, goes_to_torch
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
@@ -34,9 +35,7 @@ def _self_attention(
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3, dtype=dtype)
 
 
-def fits_one_kernel(
-    backend: str, batch: int, tokens: int, dim: int, heads: int, p: float = 0.0
-) -> bool:
+def fits_one_kernel(backend: str, batch: int, tokens: int, dim: int, heads: int) -> bool:
     if dim > heads * _WIDEST_HEAD or dim % heads:
         return False
     return tokens <= (min(_MOST_TOKENS, 5 * batch + 16) if backend == "cpu" else _MOST_TOKENS)
@@ -63,7 +62,10 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     by_torch = goes_to_torch(qkv, width // (3 * heads))
     if backend == "reference" and not by_torch:
         return reference.self_attention(qkv, heads, p)
-    if by_torch or not fits_one_kernel(backend, batch, tokens, width // 3, heads):
+    # Only the other kernel multiplies in bfloat16, which pays from these sizes on.
+    has_dots = native.OUTRUNS_BLAS and operand_dtype(qkv) is matmul_dtype(qkv) is torch.bfloat16
+    rounds = backend == "cpu" and tokens >= 32 and width >= 3 * heads * 16 and has_dots
+    if by_torch or rounds or not fits_one_kernel(backend, batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
     return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p, matmul_dtype(qkv))
 

@@ -15,7 +15,7 @@ from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.experts import moe_mlp, worth_saving
+from tsfast.ops.experts import worth_saving
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
@@ -32,9 +32,9 @@ MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
 # Where the unfused matmuls would be ours too, many rows repay weights that stream from L3.
 _MOST_STREAMED_WEIGHTS, _FEWEST_STREAMING_ROWS = 1 << 20, 1024
-_MOST_FLOAT32_WEIGHTS = 1 << 15
+_MOST_FLOAT32_WEIGHTS = 1 << 15  # for one kernel in float32, against matmuls in bfloat16
 _WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
-_FEWEST_GATED_ROWS = 128  # the experts' kernel copies the weights first
+_FEWEST_GATED_ROWS = 128  # the weights are copied first
 
 
 def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
@@ -43,16 +43,24 @@ def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
     return weights <= most and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
 
 
-def _loses_bfloat16(x: Tensor, weights: int) -> bool:
-    """Whether two matmuls would run in bfloat16, and be faster than one kernel in float32."""
-    if weights <= _MOST_FLOAT32_WEIGHTS or operand_dtype(x) is not torch.bfloat16:
+def _is_fused(x: Tensor, w1: Tensor, w2: Tensor, gated: bool, on_cpu: bool) -> bool:
+    rows, weights = x.numel() // x.shape[-1], (1 + gated) * w1.numel() + w2.numel()
+    if not (w2.numel() and is_one_kernel(rows, weights, on_cpu)):
         return False
-    return x.is_cpu and not (native.OUTRUNS_BLAS and matmul_dtype(x) is torch.bfloat16)
+    if not on_cpu:
+        return not gated and max(x.shape[-1], len(w2)) <= _WIDEST_ON_A_GPU
+    if gated and rows < _FEWEST_GATED_ROWS:
+        return False
+    has_dots = native.OUTRUNS_BLAS and matmul_dtype(x) is torch.bfloat16
+    return has_dots or weights <= _MOST_FLOAT32_WEIGHTS or operand_dtype(x) is torch.float32
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
     x, w1, b1, w2, b2, seed, activation, p, *_ = inputs
-    return (reference.feed_forward(x, w1, b1, w2, b2, ACTIVATIONS[activation], seeded(p, seed), 1),)
+    options: list[Any] = [ACTIVATIONS[activation], seeded(p, seed), 1]
+    if len(w1) > w2.shape[1]:
+        w1, b1, options = w1[1::2], b1 if b1 is None else b1[1::2], [*options, w1[::2]]
+    return (reference.feed_forward(x, w1, b1, w2, b2, *options),)
 
 
 @primitive(_definition)
@@ -60,7 +68,10 @@ def _feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
     activation: int, p: float, save: Layout[bool], dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
-    """x is `[outer, width, inner]`. For Triton, inner is one."""
+    """x is `[outer, width, inner]`. For Triton, inner is one.
+
+    In C++, w1 and b1 may hold a gate's rows in turns with their own. The gate's bias is zero.
+    """
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     y = x.new_empty(outer, w2.shape[0], inner, dtype=dtype)
@@ -133,17 +144,8 @@ def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Ten
     return _gated_activation(backend, gate, up, draw_seed(gate, p), kind, p)
 
 
-def _gated_mlp(x: Tensor, layers: tuple[Any, ...], activation: str, p: float) -> Tensor:
-    w1, b1, w2, b2, w_gate = layers
-    x, count = shared(x), x.numel() // x.shape[-1]
-    fits = w2.numel() > 0 and 2 * w1.numel() + w2.numel() <= MOST_FUSED_WEIGHTS
-    if not (fits and count >= _FEWEST_GATED_ROWS and runs_in_cpp(x)):
-        hidden = gated_activation(dense_linear(x, w_gate), dense_linear(x, w1, b1), activation, p)
-        return dense_linear(hidden, w2, b2)
-    w1, b1, w2, b2, w_gate = (part if part is None else part[None] for part in layers)
-    to_one_expert = x.new_ones(count, 1), x.new_zeros(count, 1, dtype=torch.int64)
-    y = moe_mlp(x.reshape(count, -1), *to_one_expert, w1, b1, w2, b2, 0.0, activation, p, w_gate)
-    return y.view(*x.shape[:-1], -1)
+def _in_turns(gate: Tensor | None, up: Tensor) -> Tensor:
+    return torch.stack([torch.zeros_like(up) if gate is None else gate, up], 1).flatten(0, 1)
 
 
 @planned(reference.feed_forward)
@@ -157,10 +159,9 @@ def feed_forward(
     `[hidden, I]` the hidden layer is `activation(linear(x, w_gate)) ∘ linear(x, w1, b1)`, which is
     SwiGLU for "silu" and GeGLU for "gelu".
 
-    On a CPU, a narrow layer is one kernel whose hidden values stay in cache. Without a gate, a
-    transposed x is not copied, and the result has the same layout. On a GPU, the first matmul
-    applies the activation. Wide layers and gated layers on a GPU use torch's
-    matmuls, with one kernel between them.
+    On a CPU, a narrow layer is one kernel whose hidden values stay in cache. A transposed x is then
+    not copied, and the result has the same layout. On a GPU, the first matmul applies the
+    activation. Wide layers, and gated ones on a GPU, are matmuls with one kernel between them.
 
     Examples:
         >>> x, w2, (w1, w3) = torch.randn(8, 12, 32), torch.randn(32, 64), torch.randn(2, 64, 32)
@@ -185,19 +186,21 @@ def feed_forward(
     backend = select(x)
     if backend == "reference":
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p, -1, w_gate)
-    if w_gate is not None:
-        return _gated_mlp(x, (w1, b1, w2, b2, w_gate), activation, p)
-    rows, weights = x.numel() // width, w1.numel() + w2.numel()
-    fits = is_one_kernel(rows, weights, backend == "cpu") and w2.numel() > 0
-    fits = fits and not _loses_bfloat16(x, weights)
-    if not fits or (backend != "cpu" and max(width, len(w2)) > _WIDEST_ON_A_GPU):
+    if not _is_fused(x, w1, w2, w_gate is not None, backend == "cpu"):
+        x = x if w_gate is None else shared(x)
         units = dense_linear(x, w1, b1)
-        if activation == "relu" and not p:  # torch's saves no more than the next matmul does
-            return dense_linear(units.relu(), w2, b2)
-        return dense_linear(activation_dropout(units, activation, p), w2, b2)
+        if w_gate is not None:
+            units = gated_activation(dense_linear(x, w_gate), units, activation, p)
+        elif activation == "relu" and not p:  # torch's saves no more than the next matmul does
+            units = units.relu()
+        else:
+            units = activation_dropout(units, activation, p)
+        return dense_linear(units, w2, b2)
+    if w_gate is not None:
+        w1, b1 = _in_turns(w_gate, w1), b1 if b1 is None else _in_turns(None, b1)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
-    save = backend == "cpu" and worth_saving(rows, width, hidden)
+    save = backend == "cpu" and worth_saving(x.numel() // width, width, len(w1))
     options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save, matmul_dtype(x)
     return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 

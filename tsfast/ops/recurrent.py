@@ -74,7 +74,10 @@ def _run(
     checks.fraction("p", p)
     arguments = cell, x, weights, h0, c0, bool(bidirectional), p
     if has_cpu_kernel(x):
-        return stacked(*arguments, _direction, dropout)
+        y, *ends = stacked(*arguments, _direction, dropout)
+        # Backward reads y. torch's does so only for an LSTM, so a user may change the others'.
+        is_read = y.requires_grad and cell != "lstm" and not bidirectional
+        return y.clone() if is_read else y, *ends
     return in_torch(*arguments) if x.is_cuda and not is_transformed() else stacked(*arguments)
 
 

@@ -45,6 +45,7 @@ def activation_dropout(
         {"inner": 83, "batch": 2, "width": 49, "activation": "elu"},
         {"activation": "silu", "gated": True, "bias": False},
         {"inner": 43, "batch": 3, "width": 49, "hidden": 69, "gated": True},
+        {"batch": 193, "width": 7, "hidden": 49, "gated": True, "activation": "relu"},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
     sweep=patch_rows,

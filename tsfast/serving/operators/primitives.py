@@ -104,7 +104,7 @@ def _small_mlp(
 ) -> bool:
     (seed, activation, _, y, _), (outer, width, inner) = rest, x.shape
     is_small = outer * inner <= _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
-    if seed is not None or not (is_small and y.numel()):
+    if seed is not None or len(w1) > w2.shape[1] or not (is_small and y.numel()):
         return False
     x, y = (t.mT if inner > 1 else t.permute(2, 0, 1) for t in (x, y))
     hidden = new(*x.shape[:2], len(w1))

@@ -1,0 +1,92 @@
+// A run of consecutive elements of several tensors, as floats, with its dropout mask.
+//
+// Float32 is read and written where it lies. Half precision and the mask pass through buffers that
+// stay in cache, each in a tight loop of its own. The kernel's loop then has no branch in it.
+#pragma once
+
+#include "simd/parallel.h"
+#include "simd/random.h"
+
+namespace tsfast {
+
+class Run {
+ public:
+  explicit Run(Index longest, const Seed& seed = {}, double rate = 0)
+      : pitch_(round_up(longest, kLanes)), dropout_(seed, rate), numbering_(seed) {}
+  ~Run() { select(0, 0); }
+
+  // Moves on to other elements, and stores what was written for the last ones.
+  void select(Index first, Index count) {
+    for (; pending_ > 0; --pending_) {
+      convert(results_[pending_ - 1].buffer, count_, results_[pending_ - 1].to);
+    }
+    first_ = first, count_ = count, used_ = 0;
+  }
+
+  // All three are null for what is absent.
+  const float* read(Pointer<const Real> x) {
+    if (!x) return nullptr;
+    return as_floats(x + first_, count_, x.is_float() ? nullptr : next_buffer());
+  }
+  float* write(Pointer<Real> y) {
+    if (!y) return nullptr;
+    if (y.is_float()) return y.as<float>() + first_;
+    return (results_[pending_++] = {next_buffer(), y + first_}).buffer;
+  }
+  const float* mask() { return dropout_ ? draw(next_buffer()) : nullptr; }
+
+  Index count() const { return count_; }
+
+ private:
+  static constexpr int kBuffers = 6;
+
+  float* next_buffer() { return memory_ + used_++ * pitch_; }
+
+  __attribute__((noinline)) const float* draw(float* factors) const {
+    const Dropout dropout = dropout_;
+    const Index first = first_, count = count_;
+    if (numbering_.is_plain() && !Positions::consecutive(first + count).is_far()) {
+      Positions at{Positions::consecutive(first).low, 0};
+      for (Index i = 0; i < count; i += kLanes, at.low += kLanes)
+        store(factors + i, dropout.factor(at));
+      return factors;
+    }
+    for (Index i = 0; i < count; i += kLanes) {
+      store(factors + i, dropout.factor(numbering_.consecutive(first + i)));
+    }
+    return factors;
+  }
+
+  const Index pitch_;
+  const Dropout dropout_;
+  const Numbering numbering_;
+  Scratch<float> memory_{kBuffers * pitch_};
+  struct {
+    float* buffer;
+    Pointer<Real> to;
+  } results_[kBuffers];
+  Index first_ = 0, count_ = 0;
+  int used_ = 0, pending_ = 0;
+};
+
+// `value`, with the elements dropped that a run's mask, which may be null, drops from `i` on.
+template <class Lanes>
+TSFAST_INLINE Vec masked(Vec value, const float* mask, Index i, Lanes lanes) {
+  return mask ? value * lanes.load(mask + i) : value;
+}
+
+// Calls body(run) over [0, count), shared among threads. `cost` is per vector.
+template <class Body>
+void for_elements(Index count, Index cost, const Seed& seed, double rate, Body body) {
+  constexpr Index kLongest = 512;
+  Team(ceil_div(count, kLanes), cost).run([&](const Share& share) {
+    Run run(kLongest, seed, rate);
+    const Index end = std::min(share.end * kLanes, count);
+    for (Index first = share.begin * kLanes; first < end; first += kLongest) {
+      run.select(first, std::min(kLongest, end - first));
+      body(run);
+    }
+  });
+}
+
+}  // namespace tsfast
