@@ -46,6 +46,7 @@ def draw(rows, path, machine):
         time.tick_params(axis="y", length=0)
         for place, label in zip(ticks, time.get_yticklabels(), strict=True):
             label.set_fontweight("normal" if place in places else "bold")
-        time.legend(loc="lower right", frameon=False)
+        legend = time.get_legend_handles_labels()
+        time.figure.legend(*legend, loc="outside upper center", ncols=2, frameon=False)
         note = "Forward and backward, over plain PyTorch in the same precision (the dashed line)."
         time.figure.supxlabel(f"{note}\n{machine}", size=7)
