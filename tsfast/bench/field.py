@@ -15,7 +15,7 @@ from tsfast.bench import field_models
 from tsfast.bench.limit import Limit, MatmulCounter
 from tsfast.bench.measure import AGREEMENT, warm_up
 from tsfast.bench.table import Row, Settings, bars, by_library, charted
-from tsfast.bench.timing import interleaved_medians
+from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.host import system
 from tsfast.host.processes import in_fresh_process, watch_memory
 from tsfast.runtime.compare import relative_error
@@ -58,10 +58,10 @@ def _row(build: Callable[[], field_models.Built], settings: Settings) -> Row:
     started = time.perf_counter()
     fused = tsfast.accelerate(copy.deepcopy(plain), inputs)
     row: Row = {"accelerate s": time.perf_counter() - started}
-    if not (error := _error(plain, inputs)) <= AGREEMENT:
-        return row | {"speed-up": f"differs by {error:.0e}: not timed"}
+    if not (difference := _error(plain, inputs)) <= AGREEMENT:
+        return row | {"speed-up": f"differs by {difference:.0e}: not timed"}
     models = {"before": plain, "after": fused}
-    runs = {name: functools.partial(_step, model, inputs) for name, model in models.items()}
+    runs: Runs = {name: functools.partial(_step, model, inputs) for name, model in models.items()}
     runs["after"]()
     usual = {}
     for name, run in runs.items():  # under the default allocator, which must come first

@@ -53,8 +53,9 @@ def run(args: argparse.Namespace) -> None:
 
     case = ModelCase("timeemb", recipe.batch_size, channels, length, length)
     found = measure(case, str(pick_device()), seconds=3, compiled=False)
+    ours, plain = (1e3 * found.seconds[name] for name in ("tsfast", "eager"))
     print(
-        f"One training step: {found.seconds['tsfast'] * 1e3:.1f} ms on the {metrics['backend']} "
-        f"back end, {found.baseline * 1e3:.1f} ms in plain PyTorch: a {found.speedup:.1f}× speed-up"
+        f"One training step: {ours:.1f} ms on the {metrics['backend']} "
+        f"back end, {plain:.1f} ms in plain PyTorch: a {found.speedup:.1f}× speed-up"
     )
     print(f"The checkpoint and a plot are in {out}")
