@@ -80,6 +80,8 @@ def _loop_time(node: Node, given: dict[str, Node]) -> float:
         matrices, work = math.prod(outer[:-1]), _multiply_adds(node)
         is_naive = work < 400 * matrices
         return 80 * matrices + sum(map(nodes.count, given.values())) + 2.7 * work * is_naive
+    if einsum := nodes.read_einsum(node):  # it also copies its operands into a matmul's layout
+        return 2 * sum(map(nodes.count, einsum.operands))
     if name.startswith("conv") and given:
         x, places = nodes.value(given["input"]), nodes.count(node) / nodes.sizes(node)[1]
         in_onednn = x.sizes[0] > 1 or given["groups"] > 1 or x.count > _FEWEST_FOR_ONEDNN
