@@ -137,9 +137,11 @@ constexpr int kHeight = std::is_same_v<Dot, Int8Dot> && kLanes > 4 ? 4 : 6;
 
 // Calls body(part) for each run of `span` columns. Each prefetches its share.
 template <class Body>
-TSFAST_INLINE void for_columns(Product p, Index span, Body body) {
-  const Index columns = p.extents.columns;
-  if (columns > span) p.ahead_bytes = ceil_div(p.ahead_bytes, ceil_div(columns, span));
+TSFAST_INLINE void for_columns(const Product& whole, Index span, Body body) {
+  const Index columns = whole.extents.columns;
+  if (columns <= span) return body(whole);  // a copy would wait for the stores that made it
+  Product p = whole;
+  p.ahead_bytes = ceil_div(p.ahead_bytes, ceil_div(columns, span));
   for (Index column = 0; column < columns; column += span) {
     p.extents.columns = std::min(span, columns - column);
     body(p);
@@ -323,6 +325,7 @@ void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, cons
   const bool is_ready = method.per_word == 1 && !b.gains && inputs == depth * method.places;
   const Index floats = 2 * round_up(inputs, kChunk) +
                        kMostRows * method.parts * (prepared_pitch(inputs, method) + 1);
+  const Index ahead_bytes = ceil_div(4 * width, method.parts);
   const bool relu = end.activation == Activation::Relu;
   const auto prepare_rows = [&](const Piece& piece, float* scratch) {
     if (is_ready) return Prepared{piece.rows_of(a), nullptr};
@@ -343,9 +346,8 @@ void multiply_packed(const In<3>& a, const Weights& b, const Epilogue& end, cons
             {piece.of(end.bias), piece.of(end.residual)},
             piece.of(end.y),
             relu && k + steps == depth && part + 1 == method.parts,
-            reinterpret_cast<const char*>(words + steps * width +
-                                          part * steps * width / method.parts),
-            4 * width / method.parts};
+            reinterpret_cast<const char*>(words + steps * width) + part * steps * ahead_bytes,
+            ahead_bytes};
         if (b.columns) {
           p.column_scales = b.columns.at(piece.item, 0, piece.left);
           p.column_sums = b.columns.at(piece.item, 1, piece.left);

@@ -22,7 +22,7 @@ _BYTES = {"float32": 4, "bfloat16": 2, "int8": 1}  # a matmul's time follows the
 _READING = 16  # a weight takes as long to read as to multiply by so many rows
 # A layer gets more bits if its share of the squared error is so many times the share of time that
 # they cost. The later prices are for a model that is still over the limit.
-_PRICES = 3, 1, 0.3, 0.1, 0.01, 0
+_PRICES = 2, 0.5, 0.1, 0.01, 0
 
 Choices = dict[str, Packed]  # by the layer's name, or by the kind of weights
 

@@ -78,6 +78,9 @@ def pack(b: Tensor, kind: str, rounds: bool, evens_out: bool = True) -> Packed:
         return Packed(as_panels(_padded(b.mT, 2).bfloat16()), None, None, rounds)
     rows = _padded(b.mT.float(), _GROUP)
     gains = _gains(rows) if evens_out else torch.ones_like(rows[:, 0])
+    if rounds:  # with these signs, the rotation spreads a level that all inputs share evenly too
+        signs = torch.tensor([1.0, 1.0, 1.0, -1.0], device=b.device)
+        gains *= signs.kron(signs).repeat(gains.shape[1] // _GROUP)
     rows = rows / gains[:, None]
     rows = _rotated(rows).div_(_GROUP) if rounds else rows
     scales = (rows.abs().amax(2) / 127).clamp(min=torch.finfo(torch.float32).tiny)
