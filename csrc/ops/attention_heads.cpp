@@ -64,11 +64,14 @@ template <class T, class U>
 void copy(Matrix<T> from, Matrix<U> to, float scale = 1) {
   if (to.column != 1 && to.row == 1) return copy(from.transposed(), to.transposed(), scale);
   if (from.column == 1 && to.column == 1) {
-    for (Index i = 0; i < from.rows; ++i) {
-      for_vectors(from.columns, [=](Index j, auto lanes) {
-        lanes.store(to.data + i * to.row + j, lanes.load(from.data + i * from.row + j) * scale);
-      });
-    }
+    unswitched(from.data, [=](auto x) __attribute__((always_inline)) {
+      for (Index i = 0; i < from.rows; ++i) {
+        for_vectors(from.columns, [=](Index j, auto lanes) __attribute__((always_inline)) {
+          prefetch(x + ((i + 16) * from.row + j));
+          lanes.store(to.data + (i * to.row + j), lanes.load(x + (i * from.row + j)) * scale);
+        });
+      }
+    });
   } else if (from.row == 1 && to.column == 1 && scale == 1) {
     transpose({from.data, from.column}, from.columns, from.rows, {to.data, to.row});
   } else {

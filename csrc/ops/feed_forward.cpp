@@ -106,7 +106,7 @@ class Runner {
     for (Index h = 0; h < hidden_; h += kChunk) {
       float* before =
           saved && saved.is_float() ? saved.as<float>() + h * kBlockRows : units_.data();
-      const Chunk chunk = chunk_at(h, block, before);
+      Chunk chunk = chunk_at(h, block, before);
       const bool shallow = !saved && is_plain(block) && input_ <= kShallow;
       if (!shallow) first_product(block, chunk, inputs, before);
       if (!saved.is_float()) save_rounded(chunk, saved + h * kBlockRows);
@@ -219,12 +219,14 @@ class Runner {
     });
   }
 
-  static void save_rounded(const Chunk& chunk, Pointer<Real> saved) {
-    for (Index h = 0; saved && h < chunk.count; ++h) {
-      for (Index at = h * kBlockRows; at < h * kBlockRows + chunk.lanes; at += kLanes) {
-        store(saved + at, load(chunk.before + at) + chunk.bias[h]);
-      }
+  void save_rounded(Chunk& chunk, Pointer<Real> saved) const {
+    for (Index h = 0; weights_.b1 && h < chunk.count; ++h) {
+      float* row = units_ + h * kBlockRows;
+      const Vec bias = splat(chunk.bias[h]);
+      for (Index i = 0; i < chunk.lanes; i += kLanes) store(row + i, load(row + i) + bias);
     }
+    chunk.bias = kZeros;
+    convert(units_, chunk.count * kBlockRows, saved);
   }
 
   void first_product(const RowBlock& block, const Chunk& chunk, const Right& x, float* to) const {

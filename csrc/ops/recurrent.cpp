@@ -104,7 +104,7 @@ TSFAST_INLINE void advance(Index width, const float* by_input, const float* by_h
     const auto sum = [&](int gate) {
       return part(by_input, input_bias, gate) + part(by_hidden, hidden_bias, gate);
     };
-    const auto keep = [&](int gate, Vec value) {
+    const auto keep = [&](int gate, Vec value) __attribute__((always_inline)) {
       if (saved) lanes.store(saved + gate * width + j, value);
       return value;
     };
@@ -128,14 +128,18 @@ TSFAST_INLINE void advance(Index width, const float* by_input, const float* by_h
   });
 }
 
-// The same step backwards. It leaves in dh what does not pass through the hidden weights.
+// The same step backwards. It leaves in dh what does not pass through the hidden weights. `next`
+// is the distance to what the following call for this sequence reads in `saved`.
 template <Cell Kind>
-TSFAST_INLINE void retreat(Index width, Pointer<const Real> saved, Pointer<const Real> y,
-                           const float* h_before, Pointer<const Real> c_before,
-                           Pointer<const Real> dy, float* dh, float* dc, float* d_input,
-                           float* d_hidden) {
+TSFAST_INLINE void retreat(Index width, Index next, Pointer<const Real> saved,
+                           Pointer<const Real> y, const float* h_before,
+                           Pointer<const Real> c_before, Pointer<const Real> dy, float* dh,
+                           float* dc, float* d_input, float* d_hidden) {
   for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
-    const auto kept = [&](int gate) { return lanes.load(saved + gate * width + j); };
+    const auto kept = [&](int gate) __attribute__((always_inline)) {
+      prefetch(saved + (gate * width + j + next));
+      return lanes.load(saved + (gate * width + j));
+    };
     const auto give = [&](float* to, int gate, Vec g) { lanes.store(to + gate * width + j, g); };
     const Vec g = load(dh + j) + lanes.load(dy + j);
     if constexpr (Kind == Cell::Lstm) {
@@ -263,7 +267,8 @@ void recurrent_backward(const Layer& layer, DenseRealIn<3> y, DenseRealIn<3> sav
         const auto c_before = step && kind() == Cell::Lstm ? saved.at(earlier, b, 4 * width)
                                                            : row_of(layer.start.c, b);
         if (dy.stride[2] != 1) copy(dy.at(t, b), width, incoming, dy.stride[2]);
-        retreat<kind()>(width, saved ? saved.at(t, b) : nullptr, y.at(t, b), h_before, c_before,
+        retreat<kind()>(width, (earlier - t) * saved.stride[0], saved ? saved.at(t, b) : nullptr,
+                        y.at(t, b), h_before, c_before,
                         dy.stride[2] == 1 ? dy.at(t, b) : incoming.data(), dh[i], dc[i],
                         d_input[top + i], d_hidden[top + i]);
       }

@@ -1,6 +1,7 @@
 #include "simd/tile.h"
 
 #include "simd/ahead.h"
+#include "simd/dot.h"
 
 namespace tsfast {
 
@@ -22,6 +23,13 @@ void transpose_square(From from, Index from_pitch, To to, Index to_pitch) {
 }  // namespace
 
 void convert(Pointer<const Real> from, Index count, Pointer<Real> to) {
+  if (from.is_float() && to.is_bfloat16() &&
+      has_bfloat16_dot()) {  // one instruction, for two vectors
+    for (; count >= 2 * kLanes; count -= 2 * kLanes, from += 2 * kLanes, to += 2 * kLanes) {
+      const Vec words = pair_along(load(from.as<float>()), load(from.as<float>() + kLanes));
+      std::memcpy(to.as<BFloat16>(), &words, sizeof words);
+    }
+  }
   unswitched(from, [=](auto x) __attribute__((always_inline)) {
     unswitched(to, [=](auto y) __attribute__((always_inline)) {
       for_vectors(count, [=](Index i, auto lanes) __attribute__((always_inline)) {
