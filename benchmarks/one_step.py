@@ -7,8 +7,8 @@ import torch
 import tsfast
 from tests.models.small import loss_curve
 from tests.targets import DEVICE
+from tests.without_gpu.interpreter import quick_interpreter
 from tsfast.backends import refusal
-from tsfast.bench.interpreter import quick_interpreter
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, evaluate
 

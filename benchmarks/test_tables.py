@@ -1,13 +1,21 @@
-"""The tables of `tsfast bench`. TFDNet's Table 4 needs 18 GB. Pick some with -k."""
+"""The long tables. TFDNet's Table 4 needs 18 GB. Pick one with -k "test_table and NAME"."""
+
+import importlib.util
 
 import pytest
 
-from tsfast.bench import papers, speed, sweep, whole_runs
+from benchmarks.sweep import sweep
+from tsfast.bench import papers, speed
 
 TABLES = [
     *(papers.timeemb_7, papers.timeemb_8, papers.timeemb_figure_1, papers.tfdnet_4, papers.tfps_11),
-    *(speed.speed, speed.limits, sweep.sweep, whole_runs.whole_runs, whole_runs.cpus),
+    *(speed.speed, sweep),
 ]
+if importlib.util.find_spec("triton"):
+    from benchmarks.host_time import gpu_host
+    from tests.without_gpu.gpu_resources import gpu_resources
+
+    TABLES += [gpu_host, gpu_resources]
 
 
 @pytest.mark.long(30)

@@ -11,7 +11,7 @@ if not torch.cuda.is_available():
 
 import tsfast
 from tests.targets import CPU, KERNELS, TARGETS
-from tsfast.bench import interpreter
+from tests.without_gpu import interpreter
 from tsfast.ops.core.planned import forget_plans
 
 pytest_plugins = ["tests.command_line"]

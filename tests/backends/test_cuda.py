@@ -69,7 +69,7 @@ def test_it_is_chosen_only_for_calls_that_are_launch_bound():
 
 @pytest.mark.skipif(not shutil.which("nvcc"), reason="nvcc is absent")
 def test_the_build_has_both_targets_and_ptx_and_no_spills():
-    from tsfast.kernels.ahead_of_time import cubin_resources, cuobjdump
+    from tests.without_gpu.ahead_of_time import cubin_resources, cuobjdump
 
     path = str(native.library_path("cuda"))
     assert all(f"sm_{arch}.cubin" in cuobjdump("--list-elf", path) for arch in (80, 90))

@@ -13,8 +13,8 @@ from tests.backends import graph_simulator
 from tests.compare import assert_close
 from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, small_model
 from tests.targets import DEVICE, case
+from tests.without_gpu.verdicts import as_on_a_gpu
 from tsfast.backends import cuda_graph, tables
-from tsfast.bench.host_time import as_on_a_gpu
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Batch, Windows
 from tsfast.models import MODELS
@@ -93,7 +93,8 @@ def test_a_replay_follows_its_inputs_weights_and_seed(name, path):
 def test_no_launcher_reads_on_the_host(name):
     """The replays above see a kernel's call as one operator. This looks inside each."""
     from tsfast.kernels import indices
-    from tsfast.kernels.ahead_of_time import planned_launches
+
+    from tests.without_gpu.ahead_of_time import planned_launches
 
     step, request = step_of(name)[1], batch()
     with (

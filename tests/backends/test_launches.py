@@ -9,8 +9,8 @@ import pytest
 import torch
 
 import tsfast
+from tests.without_gpu import stub_driver
 from tsfast import ops
-from tsfast.bench import stub_driver
 from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import evaluate
@@ -135,8 +135,7 @@ def test_a_replay_hands_the_launcher_the_same_arguments_as_pointers():
 
 
 def test_transforms_stay_in_float32_under_tf32(allow_tf32):
-    from tsfast.kernels.ahead_of_time import planned_launches
-
+    from tests.without_gpu.ahead_of_time import planned_launches
     from tsfast.bench.cases import OpCase
 
     allow_tf32()

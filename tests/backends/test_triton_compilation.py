@@ -14,11 +14,11 @@ import torch
 pytest.importorskip("triton")
 
 from tsfast.kernels import tuning
-from tsfast.kernels.ahead_of_time import compile_launch, planned_launches
 
 from tests.targets import case
+from tests.without_gpu.ahead_of_time import compile_launch, planned_launches
+from tests.without_gpu.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources
 from tsfast.bench.cases import OpCase
-from tsfast.bench.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources
 from tsfast.host.private import tree_leaves
 from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, evaluate
@@ -109,7 +109,7 @@ def test_half_precision_tiles_go_to_the_tensor_cores(name, gpu, dtype, suffix, c
     ],
 )
 def test_every_kernel_fits_spills_nothing_and_fills_its_warps(gpu, tile, compiler):
-    # Further shapes only specialise other strides. `tsfast bench gpu-resources` has them all.
+    # Further shapes only specialise other strides. The table gpu-resources has them all.
     found = [used for op in compiled_cases() for used in compiler(op_resources, op, gpu, 1, tile)]
     assert {used.kernel for used in found} == launched_kernels()
     assert [u for u in found if u.spilled_bytes or u.shared_bytes > SHARED_LIMITS[gpu]] == []

@@ -10,9 +10,9 @@ from tests.targets import TRITON
 from tsfast.ops.lowrank import lowrank_bin_matmul_primitive
 from tsfast.ops.residual import rms_norm
 from tsfast.runtime.compare import relative_error
+from tsfast.runtime.trees import leaves
 from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, evaluate, kernel_masks, to_double
-from tsfast.samples.declaration import tensors_in
 
 SAMPLES = triton_samples()
 
@@ -36,7 +36,7 @@ def test_training_follows_the_loss_of_the_reference(name, kernel):
 def test_offsets_beyond_32_bits(samples, kernel):
     """The stride fits in 32 bits, and the offset of the last sample does not."""
     arguments = convert(samples.arguments(batch=3), lambda x: x.to(kernel.device))
-    first = tensors_in(arguments)[0]
+    first = leaves(arguments)[0]
 
     def spread(x):
         if x.shape != first.shape or not torch.equal(x, first):

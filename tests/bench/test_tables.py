@@ -34,10 +34,6 @@ def test_tables_come_as_markdown_json_and_charts(cli, tmp_path):
     ("name", "only"),
     [
         ("speed", "^dropout$"),
-        ("limits", "^dropout$"),
-        ("sweep", "^rescale$"),
-        ("whole-runs", "timeemb-C7"),
-        ("cpus", "timeemb-C7"),
         ("scaling", "^topk_route$"),
         ("timeemb-7", "filternet"),
         ("field", "neuralforecast DLinear"),
@@ -46,7 +42,7 @@ def test_tables_come_as_markdown_json_and_charts(cli, tmp_path):
 def test_a_table_runs(name, only, cli, tmp_path):
     if name == "field":
         pytest.importorskip("neuralforecast")
-    cli("bench", name, "--only", only, "--most-values", 1000, *QUICK)
+    cli("bench", name, "--only", only, *QUICK)
     assert any(isinstance(x, float) or "%" in str(x) for x in rows(tmp_path, name)[0].values())
 
 
@@ -74,10 +70,11 @@ def test_every_op_can_be_swept():
         assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
 
 
-def test_host_times_are_measured_for_each_verdict(cli, tmp_path):
+def test_host_times_are_measured_for_each_verdict():
     pytest.importorskip("triton")
-    assert "Measured" in cli("bench", "gpu-host", "--only", "^rescale$", *QUICK)
-    (row,) = rows(tmp_path, "gpu-host")
+    from benchmarks.host_time import gpu_host
+
+    (row,) = gpu_host(Settings(only="^rescale$", seconds=0, rounds=1))
     assert min(row["eager over tsfast"], row["if all lose"], row["if all fail"]) > 0
 
 

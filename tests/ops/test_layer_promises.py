@@ -14,10 +14,10 @@ from torch.utils.checkpoint import checkpoint
 
 from tests.compare import assert_close
 from tests.models.small import CHANNELS, PRED_LEN, SEQ_LEN, inputs, small_model
+from tests.ops.layers import LAYERS
 from tsfast import ops
 from tsfast.models import MODELS, TimeEmb
-from tsfast.samples import all_layers
-from tsfast.samples.declaration import tensors_in
+from tsfast.runtime.trees import leaves
 
 
 def model_sample(name, batch=20, **options):
@@ -25,7 +25,7 @@ def model_sample(name, batch=20, **options):
 
 
 BUILDERS = {
-    **all_layers(),
+    **LAYERS,
     **{name: functools.partial(model_sample, name) for name in MODELS},
     "tfps-batch": functools.partial(model_sample, "tfps", norm="batch"),
     "calendar": functools.partial(model_sample, "fourier-transformer", embedding="calendar"),
@@ -46,7 +46,7 @@ def run(module, args, gradients=False):
     """Without gradients, since that is where the most is fused."""
     torch.manual_seed(1)
     with torch.set_grad_enabled(gradients):
-        return tensors_in(module(*args))[0]
+        return leaves(module(*args))[0]
 
 
 def parts(module, *kinds):
@@ -102,7 +102,7 @@ CHANGES = {
 
 
 def test_every_public_layer_is_declared():
-    declared = {type(build()[0]).__name__ for build in all_layers().values()}
+    declared = {type(build()[0]).__name__ for build in LAYERS.values()}
     assert declared == {name for name in ops.__all__ if not name.islower()}
 
 
@@ -259,7 +259,7 @@ def test_per_sample_gradients_forward_mode_and_second_derivatives(build):
     weights = {name: weight.detach() for name, weight in module.named_parameters()}
 
     def loss(weights, *args):
-        return tensors_in(torch.func.functional_call(module, weights, args))[0].sin().sum()
+        return leaves(torch.func.functional_call(module, weights, args))[0].sin().sum()
 
     def of_one(weights, *sample):
         return loss(weights, *(x[None] if torch.is_tensor(x) else x for x in sample))

@@ -2,17 +2,10 @@
 
 from collections.abc import Iterator
 
-from tsfast.bench.cases import shaped
 from tsfast.bench.headlines import HEADLINES, SHORTCUTS
 from tsfast.bench.measure import VARIANTS, measure, megabytes
 from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
 from tsfast.host.processes import in_fresh_process
-
-MEMORY_BOUND = (
-    "instance_norm", "reversible_norm", "rescale", "series_decompose", "dropout", "add_cycle",
-    "activation_dropout", "residual_norm", "mixture_loss", "periodic_embed",
-)  # fmt: skip
-MATMUL_BOUND = ("timeemb-C7", "timeemb-C321", "tfdnet-ik-C7", "tfdnet-mk-C7", "tfdnet-ik-C321")
 
 
 @charted(bars("speed-up", label="times faster than the best baseline", names=("case",)))
@@ -40,15 +33,3 @@ def speed(settings: Settings) -> Iterator[Row]:
             **{f"{v} MB": megabytes(case, v, device) for v in ("eager", "tsfast")},
             "gain from": SHORTCUTS.get(name, "kernels"),
         }
-
-
-def limits(settings: Settings) -> Iterator[Row]:
-    """Share of the machine's limit
-
-    Ops at B 32, L 336, C 321, and whole steps. The limit is the time of a step's matmuls at the
-    rate of a large one, or that of copying the inputs, outputs and gradients, if that is longer.
-    """
-    for name in filter(settings.wants, (*MEMORY_BOUND, *MATMUL_BOUND)):
-        case = HEADLINES[name] if name in MATMUL_BOUND else shaped(name, 32, 336, 321)
-        found = measure(case, *settings.timing, compiled=False)
-        yield {"case": name, "share of limit": found.share_of_limit()}

@@ -38,7 +38,6 @@ class Settings:
     rounds: int = 3
     data: Path | None = None
     only: str = ""
-    most_values: int = 10_000_000
     library: Path | None = None
     most_minutes: float | None = None
     fit_seconds: float = 60.0

@@ -18,10 +18,8 @@ _PAPERS = ("timeemb-7", "timeemb-8", "timeemb-figure-1", "tfdnet-4", "tfps-11")
 # Each table's module in tsfast.bench. Its function there has its name.
 MODULES = {
     **dict.fromkeys(_PAPERS, "papers"),
-    **dict.fromkeys(("speed", "limits"), "speed"),
-    **dict.fromkeys(("whole-runs", "cpus"), "whole_runs"),
-    **{name: name for name in ("scaling", "sweep", "field", "fit", "serving", "accuracy", "gpu")},
-    **{"gpu-compile": "gpu", "gpu-resources": "gpu_resources", "gpu-host": "host_time"},
+    **{name: name for name in ("speed", "scaling", "field", "fit", "serving", "accuracy", "gpu")},
+    "gpu-compile": "gpu",
 }
 
 
@@ -41,7 +39,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--no-compile", action="store_false", dest="compiled", help="leave out torch.compile")
     add("--seconds", type=float, help="seconds for each row (default: 3)")
     add("--rounds", type=int, default=3, help="the minimum of timed rounds (default: 3)")
-    add("--most-values", type=int, help="the sweep's largest B·L·C")
     add("--fit-seconds", type=float, help="the length of an untouched fit (default: 60)")
     add("--default-allocator", action="store_true", help="let the C library free memory in a fit")
 

@@ -363,15 +363,3 @@ def triton_handle(kernel: Any, grid: tuple[int, ...], args: Any, options: Any) -
         return None
     named = [options[name] for name in kernel.arg_names[len(args) :]]
     return run, stream, (*fixed, *args, *named)
-
-
-def cuobjdump_path() -> str:
-    return of_triton("knobs", "nvidia.cuobjdump.path")
-
-
-def triton_specialization(kernel: Any, backend: Any, args: Any, options: Any) -> Any:
-    """The compiler's options, then the parts of the source that a launch would compile."""
-    of_triton("runtime.jit", "JITFunction._pack_args")
-    binder = of_triton("runtime.jit", "create_function_from_signature")
-    bound = binder(kernel.signature, kernel.params, backend)(*args, **options)
-    return kernel._pack_args(backend, options, *bound)

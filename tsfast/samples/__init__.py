@@ -1,13 +1,12 @@
 """Example inputs for every op. The op suite, `tsfast check` and the benchmarks all draw on them.
 
-An op joins by `@samples` and a layer by `@layer`, in the file of its family.
+An op joins by `@samples`, in the file of its family.
 """
 
 import importlib
 import pkgutil
-from collections.abc import Callable
 
-from tsfast.samples.declaration import DECLARED, LAYERS, LayerSample, OpSamples
+from tsfast.samples.declaration import DECLARED, OpSamples
 
 
 def all_samples(for_rules: bool = False) -> dict[str, OpSamples]:
@@ -22,9 +21,4 @@ def triton_samples() -> dict[str, OpSamples]:
     return {name: x for name, x in all_samples().items() if x.has_triton_kernel}
 
 
-def all_layers() -> dict[str, Callable[[], LayerSample]]:
-    all_samples()
-    return dict(sorted(LAYERS.items()))
-
-
-__all__ = ["OpSamples", "all_layers", "all_samples", "triton_samples"]
+__all__ = ["OpSamples", "all_samples", "triton_samples"]

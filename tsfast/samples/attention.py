@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_tokens, samples
+from tsfast.samples.declaration import Arguments, patch_tokens, samples
 
 
 @samples(
@@ -25,8 +24,3 @@ def self_attention(
     batch: int = 3, tokens: int = 5, heads: int = 2, size: int = 3, p: float = 0.2
 ) -> Arguments:
     return {"qkv": torch.randn(batch, tokens, 3 * heads * size), "heads": heads, "p": p}
-
-
-@layer
-def attention_layer() -> LayerSample:
-    return ops.SelfAttention(4, 2, 0.2), (torch.randn(3, 12, 4),)

@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
 
 @samples(
@@ -17,8 +16,3 @@ def add_cycle(batch: int = 3, length: int = 12, channels: int = 5, cycle_len: in
         "index": torch.randint(-(2**40), 2**40, (batch,)),
         "scale": -1.0,
     }
-
-
-@layer
-def cycle_layer() -> LayerSample:
-    return ops.RecurrentCycle(5, 4), (torch.arange(3), 12)

@@ -1,11 +1,11 @@
-"""How an op or a layer declares its samples."""
+"""How an op declares its samples."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tsfast import ops, reference
 from tsfast.backends import select
@@ -100,19 +100,6 @@ def samples(**fields: Any) -> Callable[[Callable[..., Arguments]], Callable[...,
         return build
 
     return declare
-
-
-LayerSample = tuple[nn.Module, tuple[Any, ...]]
-LAYERS: dict[str, Callable[[], LayerSample]] = {}
-
-
-def layer(build: Callable[[], LayerSample]) -> Callable[[], LayerSample]:
-    """Declares a builder of a small layer and the arguments of a call."""
-    LAYERS[build.__name__] = build
-    return build
-
-
-tensors_in = leaves
 
 
 def complex_normal(*shape: int) -> Tensor:

@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
 
 @samples(
@@ -14,8 +13,3 @@ def series_decompose(
     batch: int = 3, length: int = 12, channels: int = 5, kernel_size: int = 5
 ) -> Arguments:
     return {"x": torch.randn(batch, length, channels), "kernel_size": kernel_size}
-
-
-@layer
-def decomposition_layer() -> LayerSample:
-    return ops.SeriesDecomposition(5), (torch.randn(3, 12, 4),)

@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, samples, step_rows
+from tsfast.samples.declaration import Arguments, samples, step_rows
 
 
 @samples(
@@ -14,8 +13,3 @@ from tsfast.samples.declaration import Arguments, LayerSample, layer, samples, s
 )
 def dropout(batch: int = 5, width: int = 13, p: float = 0.3) -> Arguments:
     return {"x": torch.randn(batch, width), "p": p}
-
-
-@layer
-def dropout_layer() -> LayerSample:
-    return ops.Dropout(0.3), (torch.randn(3, 12, 4),)

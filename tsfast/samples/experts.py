@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import Arguments, samples
 from tsfast.samples.routing import token_sizes
 
 
@@ -47,19 +46,3 @@ def moe_mlp(
         "hidden_p": hidden_p,
         "w_gate": torch.randn(count, hidden, width) / width**0.5 if gated else None,
     }
-
-
-@layer
-def gated_experts() -> LayerSample:
-    experts = ops.MixtureOfExperts(4, 3, 2, renormalize=False, shared_expert=ops.FeedForward(4, 5))
-    return experts, (torch.randn(3, 12, 4),)
-
-
-@layer
-def subspace_experts() -> LayerSample:
-    return ops.PatternExperts(4, 2, 2), (torch.randn(3, 12, 4),)
-
-
-@layer
-def linear_experts() -> LayerSample:
-    return ops.PatternExperts(4, 3, 2, router="linear"), (torch.randn(3, 12, 4),)

@@ -2,15 +2,12 @@
 
 import torch
 
-from tsfast import ops
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.ops.feed_forward import biased_mlp as fused_biased_mlp
 from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.samples.declaration import (
     SERIES_SIZES,
     Arguments,
-    LayerSample,
-    layer,
     patch_rows,
     samples,
     step_rows,
@@ -66,11 +63,6 @@ def feed_forward(
         "axis": 1 if inner else -1,
         "w_gate": torch.randn(hidden, width) / width**0.5 if gated else None,
     }
-
-
-@layer
-def feed_forward_layer() -> LayerSample:
-    return ops.FeedForward(4, 9, dropout=0.2), (torch.randn(3, 12, 4),)
 
 
 @samples(

@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_tokens, samples
+from tsfast.samples.declaration import Arguments, patch_tokens, samples
 
 
 @samples(
@@ -18,8 +17,3 @@ from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_toke
 )
 def fourier_mix(batch: int = 3, tokens: int = 5, width: int = 6) -> Arguments:
     return {"x": torch.randn(batch, tokens, width)}
-
-
-@layer
-def fourier_layer() -> LayerSample:
-    return ops.FourierMix(), (torch.randn(3, 12, 4),)

@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
 _PAPER = [{"batch": 32, "length": 336, "channels": 321}]
 
@@ -40,8 +39,3 @@ def reversible_norm(
 def rescale(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
     scale, shift = torch.randn(batch, 1, channels), torch.randn(batch, 1, channels)
     return {"x": torch.randn(batch, length, channels), "scale": scale, "shift": shift}
-
-
-@layer
-def norm_layer() -> LayerSample:
-    return ops.RevIN(4), (torch.randn(3, 12, 4), "norm")

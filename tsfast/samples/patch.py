@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
 
 @samples(
@@ -34,8 +33,3 @@ def patch_embed(
     if offsets:
         arguments |= {"bias": torch.randn(dim), "position": torch.randn(patches, dim)}
     return {**arguments, "stride": stride, "padding": padding, "p": p}
-
-
-@layer
-def patch_layer() -> LayerSample:
-    return ops.PatchEmbedding(12, 6, 4, 2, dropout=0.2), (torch.randn(3, 12, 4),)

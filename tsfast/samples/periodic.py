@@ -2,8 +2,7 @@
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
@@ -34,11 +33,3 @@ def periodic_embed(
         "phase": torch.randn(count),
         "t": t + torch.rand(t.shape) if fractions else t,
     }
-
-
-@layer
-def periodic_layer() -> LayerSample:
-    return ops.PeriodicEmbedding(4, [0.3], origin=5), (
-        torch.arange(36).view(3, 12),
-        torch.randn(3, 12, 4),
-    )

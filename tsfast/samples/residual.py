@@ -4,8 +4,7 @@ from typing import Any
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import Arguments, LayerSample, layer, patch_rows, samples, step_rows
+from tsfast.samples.declaration import Arguments, patch_rows, samples, step_rows
 
 
 @samples(
@@ -48,13 +47,3 @@ def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
 )
 def residual_dropout(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:
     return {"x": torch.randn(batch, width), "update": torch.randn(batch, width), "p": p}
-
-
-@layer
-def residual_layer() -> LayerSample:
-    return ops.ResidualNorm(4, 0.2), (torch.randn(3, 12, 4), torch.randn(3, 12, 4))
-
-
-@layer
-def batch_norm_layer() -> LayerSample:
-    return ops.ResidualBatchNorm(4, 0.2), (torch.randn(3, 12, 4), torch.randn(3, 12, 4))

@@ -5,8 +5,7 @@ from typing import Any
 
 import torch
 
-from tsfast import ops
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, LayerSample, layer, samples
+from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 
 _AWKWARD = [*SERIES_SIZES, {"slots": ()}, {"slots": (1, 2, 5)}, {"length": 34}, {"length": 70}]
 _AWKWARD += [{"batch": 2, "length": n, "channels": 2} for n in (131, 390)]  # two tiles, and the FFT
@@ -32,8 +31,3 @@ def spectral_modulate(
 @samples(awkward=_AWKWARD, paper=_PAPER, checks_indices=True)
 def norm_spectral_modulate(**sizes: Any) -> Arguments:
     return spectral_modulate(**sizes)
-
-
-@layer
-def spectral_layer() -> LayerSample:
-    return ops.SpectralEmbedding(12, 4, ((3, 1), (2, 3))), (torch.randn(3, 12, 4), torch.arange(3))

@@ -11,6 +11,7 @@ from tsfast.bench.table import Row, Settings
 from tsfast.host.processes import in_fresh_process
 from tsfast.samples import triton_samples
 
+MOST_VALUES = 10_000_000
 SHAPES = list(itertools.product((1, 32, 256), (96, 192, 336, 509, 512, 720), (1, 7, 21, 321, 862)))
 
 
@@ -18,7 +19,7 @@ def _speedups(op: str, settings: Settings) -> dict[tuple[int, int, int], float]:
     """At each shape that gives the op other sizes."""
     found, tried = {}, []
     for shape in SHAPES:
-        if math.prod(shape) <= settings.most_values and (case := shaped(op, *shape)) not in tried:
+        if math.prod(shape) <= MOST_VALUES and (case := shaped(op, *shape)) not in tried:
             tried.append(case)
             found[shape] = over_eager(case, settings.device, settings.seconds / 60, settings.rounds)
             if found[shape] < 1:
@@ -31,14 +32,14 @@ def sweep(settings: Settings) -> Iterator[Row]:
     """Every op over a sweep of shapes
 
     Speed-up over eager PyTorch, forward and backward, at B 1, 32 and 256; L 96, 192, 336, 509, 512
-    and 720; C 1, 7, 21, 321 and 862; as far as --most-values allows. A shape that seems slower is
+    and 720; C 1, 7, 21, 321 and 862; up to ten million values. A shape that seems slower is
     timed again for ten times as long, and that result stands.
     """
     for op in filter(settings.wants, triton_samples()):
         try:
             found = in_fresh_process(_speedups, op, settings)
         except MemoryError:
-            yield {"op": op, "shapes": "a case does not fit in memory: lower --most-values"}
+            yield {"op": op, "shapes": "a case does not fit in memory"}
             continue
         worst = min(found, key=found.__getitem__)
         yield {

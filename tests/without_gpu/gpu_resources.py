@@ -4,18 +4,19 @@ import itertools
 from collections.abc import Iterator
 from unittest import mock
 
-from tsfast.backends import native
-from tsfast.bench.cases import Case, OpCase, shaped
-from tsfast.bench.headlines import encoder
-from tsfast.bench.table import Row, Settings
 from tsfast.kernels import tuning
-from tsfast.kernels.ahead_of_time import (
+
+from tests.without_gpu.ahead_of_time import (
     TARGETS,
     Resources,
     compile_launch,
     cubin_resources,
     planned_launches,
 )
+from tsfast.backends import native
+from tsfast.bench.cases import Case, OpCase, shaped
+from tsfast.bench.headlines import encoder
+from tsfast.bench.table import Row, Settings
 from tsfast.ops.time_frequency_plan import KERNELS
 from tsfast.samples import triton_samples
 

@@ -11,10 +11,10 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
-from tsfast.backends import selection
-from tsfast.host.private import cuobjdump_path, triton_specialization
+from tsfast.kernels.launch import Launch, recording, register_limit, splits_tf32
 
-from .launch import Launch, recording, register_limit, splits_tf32
+from tsfast.backends import selection
+from tsfast.host.private import of_triton
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -42,7 +42,7 @@ def _number(pattern: str, text: str) -> int:
 
 
 def cuobjdump(*args: str) -> str:
-    return subprocess.check_output([cuobjdump_path(), *args], text=True)
+    return subprocess.check_output([of_triton("knobs", "nvidia.cuobjdump.path"), *args], text=True)
 
 
 def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
@@ -65,6 +65,14 @@ def planned_launches(step: Callable[[], Any]) -> list[Launch]:
     with serving, selection.use_backend("triton"), recording() as launches:
         step()
     return launches
+
+
+def triton_specialization(kernel: Any, backend: Any, args: Any, options: Any) -> Any:
+    """The compiler's options, then the parts of the source that a launch would compile."""
+    of_triton("runtime.jit", "JITFunction._pack_args")
+    binder = of_triton("runtime.jit", "create_function_from_signature")
+    bound = binder(kernel.signature, kernel.params, backend)(*args, **options)
+    return kernel._pack_args(backend, options, *bound)
 
 
 def compile_launch(launch: Launch, target: str) -> Resources:

@@ -4,47 +4,23 @@ Host time does not depend on sizes, so each case is shrunk until the arithmetic 
 the CPU, in place of a launch, is negligible. Our kernels do not run at all.
 """
 
-import contextlib
 import functools
-import tempfile
-import warnings
 from collections.abc import Iterator
-from typing import Any
-from unittest import mock
 
 import torch
 
-from tsfast.backends import native, selection
-from tsfast.bench import stub_driver
+from tests.without_gpu import stub_driver
+from tests.without_gpu.verdicts import as_on_a_gpu
+from tsfast.backends import selection
 from tsfast.bench.cases import Case, OpCase
 from tsfast.bench.headlines import MODEL_HEADLINES
 from tsfast.bench.table import Row, Settings
 from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.host.processes import in_fresh_process
-from tsfast.ops.core import trial
 from tsfast.ops.core.planned import forget_plans
 from tsfast.samples import triton_samples
 
 _WARM_UP = 100  # steps, by which every call has its plan
-
-
-@contextlib.contextmanager
-def as_on_a_gpu(verdict: str) -> Iterator[None]:
-    """Makes Triton the default, and has each trial end with "faster", "slower" or "failed"."""
-
-    def outcome(*arguments: Any) -> tuple[str, str]:
-        timed = arguments[-1]
-        return verdict if timed or verdict == "failed" else "correct", ""
-
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        mock.patch.dict("os.environ", TSFAST_CACHE_DIR=folder),
-        mock.patch.dict(selection.DEFAULTS, cpu="triton"),
-        mock.patch.object(native, "INSTRUCTION_SETS", ()),
-        mock.patch.multiple(trial, _run_trial=outcome, _known={}),
-        warnings.catch_warnings(action="ignore"),
-    ):
-        yield
 
 
 def _seconds(case: Case, verdict: str, settings: Settings) -> dict[str, float]:
