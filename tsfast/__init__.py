@@ -9,6 +9,8 @@ __all__ = [
     "accelerating",
     "acceleration_report",
     "freeze",
+    "load_plan",
+    "save_plan",
     "undo_acceleration",
     "use_backend",
 ]
@@ -17,7 +19,7 @@ _HOMES = {
     "BackendError": "backends",
     "use_backend": "backends",
     "accelerating": "integrations.scripts.context",
-    "freeze": "serving",
+    **dict.fromkeys(("freeze", "save_plan", "load_plan"), "serving"),
 }
 _SUBPACKAGES = (
     *("backends", "data", "host", "integrations", "models", "ops", "reference"),

@@ -12,16 +12,31 @@ namespace abi {
 
 constexpr int kMaxRank = 5;
 
-// The last two are for parameters alone. `Real` takes the three floating-point types, and `Any`
-// takes those, int64 or bool.
-enum class Element { Float32, Int64, Int8, Bool, BFloat16, Float16, Real, Any };
+// The last three are for parameters alone. `Real` takes float32 and the two half types, and `Any`
+// takes those, int64 or bool. `Scalar` takes float32, float64, int32, int64 or bool.
+enum class Element {
+  Float32,
+  Int64,
+  Int8,
+  Bool,
+  BFloat16,
+  Float16,
+  Int32,
+  Float64,
+  Real,
+  Any,
+  Scalar
+};
 
 constexpr bool takes(Element param, Element given) {
   if (param == Element::Real) {
     return given == Element::Float32 || given == Element::BFloat16 || given == Element::Float16;
   }
   if (param == Element::Any) {
-    return given != Element::Int8;
+    return takes(Element::Real, given) || given == Element::Int64 || given == Element::Bool;
+  }
+  if (param == Element::Scalar) {
+    return given != Element::Int8 && given != Element::BFloat16 && given != Element::Float16;
   }
   return given == param;
 }

@@ -149,13 +149,18 @@ py::object function(PyMethodDef* definition, const py::capsule& state) {
   return py::reinterpret_steal<py::object>(result);
 }
 
-py::dict open_library(const std::string& path) {
+const Entry* entries_of(const std::string& path) {
   void* library = dlopen(path.c_str(), RTLD_NOW | RTLD_LOCAL);
   void* symbol = library ? dlsym(library, "tsfast_entries") : nullptr;
   if (!symbol) throw py::import_error(dlerror());
+  return reinterpret_cast<const Entry* (*)()>(symbol)();
+}
+
+py::dict open_library(const std::string& path) {
+  const Entry* first = entries_of(path);
   const auto* reader = new TensorReader;
   py::dict functions;
-  for (auto* entry = reinterpret_cast<const Entry* (*)()>(symbol)(); entry; entry = entry->next) {
+  for (const Entry* entry = first; entry; entry = entry->next) {
     auto* kernel = new Kernel{*reader, *entry, fast(entry->name, call_kernel)};
     functions[entry->name] = function(&kernel->definition, py::capsule(kernel));
   }
@@ -197,6 +202,38 @@ py::list half_parameters(const py::handle& function) {
   return flags;
 }
 
+// `is_plain` and `signature_of`, or None for the latter. They import torch; the module does not.
+py::tuple tensor_tests() {
+  static PyMethodDef check = fast("is_plain", is_plain);
+  static PyMethodDef describe = fast("signature_of", signature_of);
+  const auto* reader = new TensorReader;
+  return py::make_tuple(function(&check, py::capsule(reader)),
+                        reader->is_quick() ? function(&describe, py::capsule(reader)) : py::none());
+}
+
+// A hash at the speed of memory. Each step can be undone, so a change of one word always shows.
+std::uint64_t checksum(std::uintptr_t address, std::size_t bytes) {
+  constexpr int kLanes = 8;
+  const auto mixed = [](std::uint64_t state, std::uint64_t word) {
+    state = (state ^ word) * 0x9e3779b97f4a7c15;
+    return state ^ state >> 29;
+  };
+  std::uint64_t lanes[kLanes] = {}, words[kLanes], total = bytes;
+  const auto* data = reinterpret_cast<const char*>(address);
+  for (; bytes >= sizeof words; bytes -= sizeof words) {
+#pragma GCC unroll 8
+    for (std::uint64_t& lane : lanes) {
+      std::uint64_t word;
+      std::memcpy(&word, std::exchange(data, data + sizeof word), sizeof word);
+      lane = mixed(lane, word);
+    }
+  }
+  std::fill_n(words, kLanes, 0);
+  std::copy_n(data, bytes, reinterpret_cast<char*>(words));
+  for (int i = 0; i < kLanes; ++i) total = mixed(total, mixed(lanes[i], words[i]));
+  return total;
+}
+
 py::list instruction_sets() {
   py::list names;
 #if defined(__x86_64__)
@@ -233,7 +270,9 @@ bool is_amd() {
 
 PYBIND11_MODULE(_native, module) {
   using namespace tsfast::abi;
+  using tsfast::Index;
   module.def("open_library", open_library, "The kernels of a library, by name.");
+  module.def("check_library", [](const std::string& path) { entries_of(path); });
   module.def("instruction_sets", instruction_sets, "What this CPU runs, best first.");
   module.def("has_bfloat16_dots", has_bfloat16_dots, "Whether this CPU multiplies bfloat16.");
   module.def("is_amd", is_amd, "Whether AMD made this CPU.");
@@ -242,19 +281,16 @@ PYBIND11_MODULE(_native, module) {
   module.def("dense_parameters", dense_parameters, "Which of a kernel's tensors must be dense.");
   module.def("half_parameters", half_parameters, "Which of them may be in half precision.");
   py::class_<Sequence>(module, "Sequence", py::module_local())
-      .def(py::init<const py::list&, const py::list&>())
-      .def("append", [](Sequence& sequence, const py::handle& function,
-                        const py::tuple& values) { sequence.append(kernel_of(function), values); })
+      .def(py::init([](const std::string& library, const py::dict& table,
+                       const std::vector<std::pair<std::uintptr_t, Index>>& constants) {
+        return std::make_unique<Sequence>(entries_of(library), table, constants);
+      }))
       .def("replay", &Sequence::replay);
-  module.def("replay_in_parts", Sequence::replay_in_parts);
+  module.def("checksum", checksum, "A hash of so many bytes at an address.");
+  module.def("tensor_tests", tensor_tests);
   module.def("bind", bind, "A kernel's call, as a function of the memory to run on.");
-  static PyMethodDef check = fast("is_plain", is_plain), lookup = fast("getenv", get_variable);
-  static PyMethodDef describe = fast("signature_of", signature_of);
-  const auto* reader = new TensorReader;
-  module.attr("is_plain") = function(&check, py::capsule(reader));
+  static PyMethodDef lookup = fast("getenv", get_variable);
   module.attr("getenv") = function(&lookup, py::capsule(&lookup));
   static PyMethodDef guard = fast("is_unchanged", is_unchanged);
   module.attr("is_unchanged") = function(&guard, py::capsule(&guard));
-  module.attr("signature_of") =
-      reader->is_quick() ? function(&describe, py::capsule(reader)) : py::none();
 }

@@ -15,14 +15,55 @@ struct Kernel {
   PyMethodDef definition;
 };
 
+[[noreturn]] inline void refuse(const Entry& entry, const std::string& why) {
+  throw py::type_error(std::string(entry.name) + ": " + why);
+}
+
+// The tensor as this parameter takes it; nothing if it would have to be made contiguous first.
+inline std::optional<Buffer> buffer_for(const Entry& entry, const Param& param,
+                                        const TensorInfo& info) {
+  Buffer buffer{};
+  const std::optional<Element> element = info.element();
+  if (!element || !takes(param.element, *element)) refuse(entry, "a tensor has the wrong dtype");
+  buffer.element = *element;
+  const int merged = info.rank - param.rank;
+  const bool padded = merged < 0 && param.rank == kMaxRank && param.layout == Layout::Strided;
+  if (merged != 0 && param.layout != Layout::Merged && !padded)
+    refuse(entry, "a tensor has the wrong rank");
+  std::fill_n(buffer.size, kMaxRank, 1);
+  Index count = 1;
+  bool dense = true;
+  for (int axis = info.rank - 1; axis >= 0; --axis) {
+    const Index size = info.size[axis];
+    const Index stride = size == 1 ? count : info.stride[axis];  // torch's is then arbitrary
+    buffer.size[std::max(0, axis - merged)] *= size;
+    if (axis >= merged) buffer.stride[axis - merged] = stride;
+    dense &= stride == count;
+    count *= size;
+  }
+  if (count == 0) return buffer;
+  if (param.layout != Layout::Strided && !dense) return {};
+  buffer.data = info.data + info.byte_offset;
+  return buffer;
+}
+
+// Points each argument to its own of the buffers, which are in the same order.
+inline void link_buffers(std::vector<Arg>& args, const std::vector<Buffer>& buffers) {
+  const Buffer* next = buffers.data();
+  for (Arg& arg : args) {
+    arg.buffers = next;
+    next += arg.count;
+  }
+}
+
 class Call {
  public:
   Call(const Kernel& kernel, PyObject* const* values, int count)
       : reader_(kernel.reader), entry_(kernel.entry), args_(count) {
-    if (count != entry_.param_count) fail("wrong number of arguments");
+    if (count != entry_.param_count) refuse(entry_, "wrong number of arguments");
     buffers_.reserve(count);
     for (int i = 0; i < count; ++i) args_[i] = convert(values[i], entry_.params[i]);
-    link_buffers();
+    link_buffers(args_, buffers_);
   }
   Call(Call&&) = default;
 
@@ -34,15 +75,13 @@ class Call {
     for (Buffer& buffer : buffers_) {
       if (buffer.data) buffer.data = reader_.address(*bases++) + *offset++;
     }
-    link_buffers();
+    link_buffers(args_, buffers_);
   }
 
-  // Needs no GIL.
-  void run(Threads threads) const { entry_.call(args_.data(), threads); }
   void run_without_gil() const {
     const Threads threads = threads_for(reader_.threads());
     py::gil_scoped_release unlocked;
-    run(threads);
+    entry_.call(args_.data(), threads);
   }
 
   bool reads_copies() const { return !copies_.empty(); }
@@ -51,18 +90,6 @@ class Call {
   }
 
  private:
-  void link_buffers() {
-    const Buffer* next = buffers_.data();
-    for (Arg& arg : args_) {
-      arg.buffers = next;
-      next += arg.count;
-    }
-  }
-
-  [[noreturn]] void fail(const std::string& why) const {
-    throw py::type_error(std::string(entry_.name) + ": " + why);
-  }
-
   Arg convert(py::handle value, const Param& param) {
     Arg arg{};
     const std::size_t before = buffers_.size();
@@ -77,35 +104,12 @@ class Call {
   }
 
   Buffer describe(py::handle tensor, const Param& param) {
-    Buffer buffer{};
-    if (tensor.is_none()) return buffer;
-    const TensorInfo info = reader_.read(tensor, memory_);
-    const std::optional<Element> element = info.element();
-    if (!element || !takes(param.element, *element)) fail("a tensor has the wrong dtype");
-    buffer.element = *element;
-    const int merged = info.rank - param.rank;
-    const bool padded = merged < 0 && param.rank == kMaxRank && param.layout == Layout::Strided;
-    if (merged != 0 && param.layout != Layout::Merged && !padded)
-      fail("a tensor has the wrong rank");
-    std::fill_n(buffer.size, kMaxRank, 1);
-    Index count = 1;
-    bool dense = true;
-    for (int axis = info.rank - 1; axis >= 0; --axis) {
-      const Index size = info.size[axis];
-      const Index stride = size == 1 ? count : info.stride[axis];  // torch's is then arbitrary
-      buffer.size[std::max(0, axis - merged)] *= size;
-      if (axis >= merged) buffer.stride[axis - merged] = stride;
-      dense &= stride == count;
-      count *= size;
-    }
-    if (count == 0) return buffer;
-    if (param.layout != Layout::Strided && !dense) {
-      if (param.writable) fail("an output is not contiguous");
-      copies_.push_back(tensor.attr("contiguous")());
-      return describe(copies_.back(), param);
-    }
-    buffer.data = info.data + info.byte_offset;
-    return buffer;
+    if (tensor.is_none()) return {};
+    if (const auto buffer = buffer_for(entry_, param, reader_.read(tensor, memory_)))
+      return *buffer;
+    if (param.writable) refuse(entry_, "an output is not contiguous");
+    copies_.push_back(tensor.attr("contiguous")());
+    return describe(copies_.back(), param);
   }
 
   const TensorReader& reader_;

@@ -28,6 +28,8 @@ struct TensorInfo {
   std::optional<Element> element() const {
     if (is_float32()) return Element::Float32;
     if (is_int64()) return Element::Int64;
+    if (bits == 32 && kind == kInteger) return Element::Int32;
+    if (bits == 64 && kind == kFloat) return Element::Float64;
     if (bits == 16 && kind == kBFloat) return Element::BFloat16;
     if (bits == 16 && kind == kFloat) return Element::Float16;
     if (bits == 8 && kind == kInteger) return Element::Int8;
@@ -71,6 +73,8 @@ class TensorReader {
     info.size = memory.data();
     info.stride = info.size + info.rank;
     const py::object dtype = tensor.attr("dtype");
+    info.kind = TensorInfo::kComplex;  // stands for any that no kernel takes
+    info.bits = 8 * dtype.attr("itemsize").cast<int>();
     const auto note = [&](const char* name, std::uint8_t kind, std::uint8_t bits) {
       if (!dtype.is(py::getattr(torch_, name))) return false;
       info.kind = kind;

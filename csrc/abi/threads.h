@@ -4,6 +4,7 @@
 #pragma once
 
 #include <dlfcn.h>
+#include <pthread.h>
 
 #include <atomic>
 #include <string>
@@ -21,6 +22,14 @@ struct Runtime {
 
 inline Runtime runtime{};
 
+// GCC's runtime does not notice a fork, and the child then waits for threads that it does not have.
+// So they are ended before a fork. Both processes start their own when they next need them.
+inline void end_threads_before_forks(void* library) {
+  static auto* pause = reinterpret_cast<int (*)(int)>(dlsym(library, "omp_pause_resource_all"));
+  constexpr int kKeepingState = 1;
+  if (pause) pthread_atfork([] { pause(kKeepingState); }, nullptr, nullptr);
+}
+
 // `path` is a loaded library that depends on the runtime. Without one, kernels use one thread.
 // The loader binds torch's calls to a runtime in the global scope first, such as a preloaded one,
 // and only then to that dependency. So the search here has the same order.
@@ -34,6 +43,7 @@ inline bool share_runtime_of(const std::string& path) {
                       reinterpret_cast<int (*)()>(dlsym(library, "omp_get_thread_num")),
                       reinterpret_cast<int (*)()>(dlsym(library, "omp_get_num_threads"))};
   if (found.fork && found.number && found.size) runtime = found;
+  end_threads_before_forks(library);
   return runtime.fork;
 }
 

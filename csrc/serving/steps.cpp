@@ -4,86 +4,11 @@
 #include <stdexcept>
 
 #include "ops/formula_functions.h"
-#include "simd/parallel.h"
+#include "serving/rows.h"
 #include "simd/tile.h"
 
 namespace tsfast {
 namespace {
-
-// Calls body(i, j, k) for the first three axes of y, which has four.
-template <class T, class Body>
-void for_rows(const View<T, 4>& y, Index cost, Body body) {
-  const Index inner = y.size[1] * y.size[2];
-  Team(y.size[0] * inner, 4 + cost).run([&](const Share& share) {
-    Index i = share.begin / inner, j = share.begin % inner / y.size[2], k = share.begin % y.size[2];
-    for (Index row = share.begin; row < share.end; ++row) {
-      body(i, j, k);
-      if (++k < y.size[2]) continue;
-      k = 0;
-      if (++j < y.size[1]) continue;
-      j = 0;
-      ++i;
-    }
-  });
-}
-
-template <class T, int Rank>
-Index offset(const View<T, Rank>& x, Index i, Index j, Index k, Index n = 0) {
-  return i * x.stride[0] + j * x.stride[1] + k * x.stride[2] + n * x.stride[3];
-}
-
-Index apply(Index operation, Index a, Index b) {
-  const std::uint64_t left = a, right = b;  // these wrap around, as torch's do
-  switch (operation) {
-    case "identity"_op:
-      return a;
-    case "add"_op:
-      return left + right;
-    case "sub"_op:
-      return left - right;
-    case "mul"_op:
-      return left * right;
-    case "less"_op:
-      return a < b;
-    case "less_equal"_op:
-      return a <= b;
-    case "equal"_op:
-      return a == b;
-    case "not_equal"_op:
-      return a != b;
-    case "maximum"_op:
-      return std::max(a, b);
-    case "minimum"_op:
-      return std::min(a, b);
-    case "keep"_op:
-      return b ? a : 0;
-  }
-  const bool divides = operation == "floor_divide"_op;
-  if (!divides && operation != "remainder"_op) throw std::invalid_argument("an unknown operation");
-  if (b == 0) throw std::runtime_error("integer division by zero");
-  if (b == -1) return divides ? 0 - left : 0;
-  const bool below = a % b != 0 && (a < 0) != (b < 0);
-  return divides ? a / b - below : a % b + below * b;
-}
-
-// The formula of ops/formula.cpp, in int64. Its tensors all have the shape of y.
-void serve_integers(std::vector<AnyIn<4>> inputs, Steps code, AnyOut<4> y) {
-  const auto* steps = reinterpret_cast<const Step*>(code.data);
-  const Index count = inputs.size(), total = count + code.size[0];
-  for_rows(y, 4 * total * y.size[3], [&](Index i, Index j, Index k) {
-    Scratch<Index> values(total);
-    for (Index n = 0; n < y.size[3]; ++n) {
-      for (Index v = 0; v < count; ++v) {
-        inputs[v].visit([&](auto* x) { values[v] = x[offset(inputs[v], i, j, k, n)]; });
-      }
-      for (Index v = count; v < total; ++v) {
-        const auto [operation, a, b] = steps[v - count];
-        values[v] = operation == "number"_op ? a : apply(operation, values[a], values[b]);
-      }
-      y.visit([&](auto* data) { data[offset(y, i, j, k, n)] = values[total - 1]; });
-    }
-  });
-}
 
 // y[i, j, k, n] = x[i, j, k, n, index[i, j, k, n]]. With `wraps`, -1 is the last.
 void serve_gather(AnyIn<5> x, View<const Index, 4> index, bool wraps, AnyOut<4> y) {
@@ -105,13 +30,6 @@ void serve_gather(AnyIn<5> x, View<const Index, 4> index, bool wraps, AnyOut<4> 
         to[n * y.stride[3]] = from[n * x.stride[3] + chosen(numbers[n * index.stride[3]])];
       }
     });
-  });
-}
-
-// Ends a request for which the model's code would take another branch than the plan.
-void serve_check(AnyIn<1> x, Index wanted) {
-  x.visit([=](auto* value) {
-    if (*value != wanted) throw std::runtime_error("a value differs from the plan's");
   });
 }
 
@@ -181,9 +99,7 @@ void serve_extreme(DenseIn<3> x, bool largest, DenseOut<2> y) {
   });
 }
 
-TSFAST_EXPORT(serve_integers);
 TSFAST_EXPORT(serve_gather);
-TSFAST_EXPORT(serve_check);
 TSFAST_EXPORT(serve_softmax);
 TSFAST_EXPORT(serve_sum);
 TSFAST_EXPORT(serve_extreme);

@@ -8,14 +8,16 @@ import torch
 from tests.compare import assert_close
 from tsfast import ops, reference
 from tsfast.backends import native
+from tsfast.host import libraries
 
 
 @pytest.mark.parametrize("isa", native.INSTRUCTION_SETS)
 def test_a_build_for_one_instruction_set_knows_a_generic_blas(isa, tmp_path, monkeypatch):
     library = native.library_path(isa)
     (tmp_path / library.name).symlink_to(library.resolve())
-    monkeypatch.setenv("TSFAST_LIBRARY_DIR", str(tmp_path))
-    monkeypatch.setattr("tsfast.backends._native.is_amd", lambda: True)
+    monkeypatch.setattr(libraries.load()[0], "is_amd", lambda: True)
+    monkeypatch.setattr(libraries, "FOLDER", tmp_path)
+    monkeypatch.setattr(libraries, "load", libraries.load.__wrapped__)
     monkeypatch.setattr("torch.backends.mkl.is_available", lambda: True)
     loaded = runpy.run_path(native.__file__)
     assert loaded["INSTRUCTION_SETS"] == (isa,)

@@ -11,11 +11,12 @@ from tsfast.backends import native
 UNLOADABLE = """
 import sys, torch
 del torch._C._storage_Use_Count  # as in the CPU build of torch 2.7
-class Broken:
-    def find_spec(self, name, *_):
-        if name.endswith("backends._native"):
-            raise ImportError("version GLIBCXX_3.4.32 not found")
-sys.meta_path.insert(0, Broken())
+from importlib.machinery import ExtensionFileLoader
+def create(loader, spec, own=ExtensionFileLoader.create_module):
+    if spec.name.endswith("backends._native"):
+        raise ImportError("version GLIBCXX_3.4.32 not found")
+    return own(loader, spec)
+ExtensionFileLoader.create_module = create
 from tsfast import ops
 ops.series_decompose(torch.randn(2, 48, 3), 25)
 """

@@ -10,6 +10,7 @@ from torch.utils.checkpoint import checkpoint
 import tsfast
 from tsfast import ops
 from tsfast.backends import native, select, selection
+from tsfast.host.libraries import FOLDER
 
 X = torch.ones(1, 4, 1)
 
@@ -71,7 +72,7 @@ def test_ops_need_torch_alone():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads ELF files")
 def test_nothing_links_libtorch():
-    libraries = [str(path) for path in native.FOLDER.glob("*.so")]
+    libraries = [str(path) for path in FOLDER.glob("*.so")]
     needed = subprocess.check_output(["readelf", "--dynamic", *libraries], text=True)
     assert "libstdc++" in needed
     assert "libtorch" not in needed and "libc10" not in needed

@@ -12,10 +12,11 @@ import tsfast
 from tests.backends import graph_simulator
 from tests.targets import DEVICE
 from tsfast import ops
-from tsfast.backends import cuda_graph, native
+from tsfast.backends import cuda_graph
 from tsfast.bench import gpu
 from tsfast.bench.headlines import GPU_HEADLINES
 from tsfast.bench.table import Settings
+from tsfast.host.libraries import FOLDER
 
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(DEVICE != "cpu", reason="with a GPU it would be no rehearsal")
@@ -32,7 +33,7 @@ def report(tmp_path, *args):
 
 
 def test_every_stage_is_rehearsed_apart_from_the_checkout(tmp_path):
-    libraries = {path: path.stat().st_mtime_ns for path in native.FOLDER.glob("*.so")}
+    libraries = {path: path.stat().st_mtime_ns for path in FOLDER.glob("*.so")}
     done, out = report(tmp_path), tmp_path / "out"
     log = (out / "gpu-report.log").read_text("utf-8")
     assert done.returncode == 0, log

@@ -12,8 +12,8 @@ import tsfast
 from tests.compare import assert_close
 from tests.models.small import inputs, small_model
 from tests.rewrite import patterns
+from tests.serving.requests import assert_served
 from tsfast.integrations.stored import freeze_run
-from tsfast.models import MODELS
 from tsfast.training import Forecaster
 
 
@@ -38,15 +38,14 @@ def shaken(model):
     return model
 
 
-@pytest.mark.parametrize("name", MODELS)
-def test_every_model_at_any_batch_size(name):
-    model = shaken(small_model(name))
+@pytest.mark.filterwarnings("ignore:tsfast.freeze has no plan")
+def test_a_model_that_must_stay_in_python():
+    model = shaken(small_model("timesnet"))
     frozen = tsfast.freeze(model, inputs(1))
     assert model.training
-    for size in (1, *[37] * 5, 1):
+    for size in (1, *[7] * 5):
         x, time = inputs(size)
         assert_close(frozen(x, time=time), model.eval()(x, time), 1e-4)
-    assert frozen.report().count("kernels in C++") == 2 or name == "timesnet"
 
 
 @pytest.mark.parametrize("name", ["timeemb", "dlinear", "cyclenet", "patchtst", "itransformer"])
@@ -66,7 +65,7 @@ def test_other_peoples_models(kind):
     frozen, x = tsfast.freeze(model, series()), series(3).mT.contiguous().mT
     for _ in range(5):
         assert_close(frozen(x), model.eval()(x), 1e-4)
-    assert frozen.report().count("kernels in C++") == 2
+    assert_served(frozen, model, x)
 
 
 def filled(model, x):

@@ -65,6 +65,9 @@ ELEMENTWISE = {
         (counts(x) * 2**40 + 1) // 7 % 5 - counts(x).clamp(-1, 2) + (counts(x) > 1)
     ),
     "integer choice": lambda x: torch.where(x > 0, counts(x), -1) / 2,
+    "int32": lambda x: (counts(x).int() * 2**30 + 7) // 3 + (x.nan_to_num(0, 0, 0) * 9).int().abs(),
+    "int32 with floats": lambda x: x * counts(x).int() + F.pad(counts(x).int(), (1, -1)).flip(1),
+    "float64": lambda x: ((x.double() + 1e8) - 1e8).sqrt().where(x > 0, x.double().floor() / 3),
     "in place": in_place,
 }
 REDUCTIONS = {
@@ -77,6 +80,13 @@ REDUCTIONS = {
     "counts": lambda x: (x > 0).sum(1),
     "spread": lambda x: x.var(1, keepdim=True) + x.std((0, 2), False, True) + x.norm(dim=0),
     "extremes": lambda x: x.amax(1, True) + x.min(2, True).values + x.amin((0, 1)) + x[1].max(),
+    "running": lambda x: x.cumsum(1) + x.mT.cumprod(1).mT + x.cummax(2).values + x.cummin(0)[0],
+    "running counts": lambda x: (x > 0).cumsum(-1) + counts(x).int().cummax(1).values,
+    "wide sums": lambda x: (x.double() + 1e8).var(2) + counts(x).sum(2) + counts(x).int().amax(2),
+    "order": lambda x: x.sort(1).values[:, :, :3] + x.topk(3).values + x.topk(3, 2, False)[0],
+    "places": lambda x: (
+        x.argmax(2) + x.min(2).indices + (x > 0).int().argmax(2) + x.argsort()[..., 0]
+    ),
     "any and all": lambda x: (x > 1).any(1, True) | (x > -2).all(2, True) | x.isnan().all(),
     "softmax": lambda x: x.softmax(1) + x.mT.softmax(1).mT + x.log_softmax(2),
     "norms": lambda x: F.layer_norm(x, SHAPE[1:]) + F.group_norm(x, 2) + F.rms_norm(x, [10]),
@@ -162,21 +172,22 @@ def test_attention_with_a_mask_or_a_bias(attend):
 
 def test_a_token_that_attends_to_itself_needs_no_query():
     def forward(self, x):
-        q, k, v = (heads(layer(x[:, :1])) for layer in (self.q, self.k, self.v))
+        token = x[:, :1].contiguous()
+        q, k, v = (heads(layer(token)) for layer in (self.q, self.k, self.v))
         return F.scaled_dot_product_attention(q, k, v, x[:, 1, 0, None, None, None] > 0)
 
     model, x = module(forward, **{name: nn.Linear(10, 10) for name in "qkv"}), torch.randn(SHAPE)
     x[:, 1, 0], x[2, 0, 0] = torch.tensor([1, -1, 1]), math.nan
-    assert assert_in_one_call(model, x).report(steps=True).count("serve_matmul") == 1
+    assert assert_in_one_call(model, x).report(steps=True).count("serve_matmul") == 2
 
 
-def test_a_gated_mlp_with_its_norm_and_residual_is_seven_kernels():
+def test_a_gated_mlp_with_its_norm_and_residual_is_five_kernels():
     def forward(self, x):
         z = x * (x.pow(2).mean(-1, keepdim=True) + 1e-6).rsqrt() * self.gate.weight[0]
         return x + self.down(F.silu(self.gate(z)) * self.up(z))
 
     model = module(forward, gate=nn.Linear(10, 40), up=nn.Linear(10, 40), down=nn.Linear(40, 10))
-    assert " 7 kernels" in assert_in_one_call(model, torch.randn(SHAPE)).report()
+    assert " 5 kernels" in assert_in_one_call(model, torch.randn(SHAPE)).report()
 
 
 def test_an_index_out_of_range_raises_the_models_error():
@@ -217,7 +228,7 @@ INDEPENDENT = 17
 @pytest.fixture
 def splits_any_batch(monkeypatch, threads):
     threads(2)
-    monkeypatch.setattr("tsfast.serving.split._SMALLEST_BUFFER", 0)
+    monkeypatch.setattr("tsfast.serving.split._BYTES_FOR_A_THREAD", 0)
     monkeypatch.setattr("tsfast.serving.split._CACHED_BYTES", 4 << 10)
 
 
@@ -236,7 +247,8 @@ def program(steps):
 def test_random_programs(kinds, splits_any_batch, data):
     step = st.tuples(st.integers(0, kinds - 1), st.integers(0, 1), st.integers(0, 9))
     model = program(data.draw(st.lists(step, min_size=4, max_size=10)))
-    assert_in_one_call(model, torch.randn(data.draw(st.sampled_from([1, 7, 9, 12])), 9, 9))
+    frozen = assert_in_one_call(model, torch.randn(data.draw(st.sampled_from([1, 7, 9, 12])), 9, 9))
+    assert_close(frozen(x := torch.randn(23, 9, 9)), model(x), rtol=1e-4, atol=1e-4)
 
 
 @pytest.mark.parametrize("step", range(len(STEPS)))

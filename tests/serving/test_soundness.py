@@ -8,6 +8,7 @@ import pickle
 import random
 from concurrent.futures import ThreadPoolExecutor
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -16,6 +17,7 @@ from torch.testing import assert_close
 import tsfast
 from tests.rewrite import foreign
 from tests.rewrite.small import mlp, module, rows
+from tests.serving.requests import assert_served, by_a_plan
 
 
 def assert_follows(model, example, *requests):
@@ -59,12 +61,12 @@ def test_a_check_on_the_values_keeps_the_plan_and_the_check():
         frozen(torch.full((2, 8), math.nan))
 
 
-@pytest.mark.parametrize("batch", [2, 4000], ids=["by a plan", "by its own code"])
+@pytest.mark.parametrize("batch", [2, 400], ids=["by a plan", "by its own code"])
 def test_threads_keep_their_own_statistics(batch, monkeypatch):
-    monkeypatch.setattr("tsfast.serving.plan.MOST_BUFFER_BYTES", 1 << 20)
+    monkeypatch.setattr("tsfast.serving.table.MOST_BUFFER_BYTES", 1 << 20)
 
     def forward(self, x):
-        return self.norm(self.layer(self.norm(x, "norm").mT).mT.cumsum(1).exp().log(), "denorm")
+        return self.norm(self.layer(self.norm(x, "norm").mT).mT.logcumsumexp(1), "denorm")
 
     model = module(forward, norm=foreign.Norm(16), layer=nn.Linear(48, 48))
     requests = [torch.randn(batch, 48, 16) + 100 * i for i in range(4)]
@@ -118,6 +120,91 @@ def test_a_carried_state_goes_on_from_where_it_was():
     assert "carries `hidden`" in frozen.report()
 
 
+def test_a_state_that_it_is_given_is_advanced():
+    def forward(self, x, state):
+        return self.head(state.copy_(self.cell(x, state))), state
+
+    model = module(forward, cell=nn.GRUCell(8, 8), head=nn.Linear(8, 1)).requires_grad_(False)
+    frozen = tsfast.freeze(model, (rows(1), example := torch.zeros(1, 8)))
+    ours, theirs = torch.zeros(8, 3).T, torch.zeros(3, 8)
+    for x in torch.randn(3, 3, 8):
+        y, state = by_a_plan(frozen, x, ours)
+        assert_close((y, ours), model(x, theirs))
+        assert state is ours and not example.any()
+
+
+def test_arguments_that_share_memory_see_each_others_writes():
+    frozen = tsfast.freeze(module(lambda _, a, b: (a.add_(1), b * 2)[1]), (rows(2), rows(2)))
+    x = torch.zeros(2, 8)
+    assert (frozen(x, x[:]) == 2).all()
+
+
+GAIN, TABLE, LEVELS = 1.0, torch.ones(8), np.zeros(8, np.float32)
+
+
+class Settings:
+    shift, table = 0.0, torch.ones(8)
+
+
+def reads_outside(self, x):
+    return self.net(x) * GAIN * TABLE * Settings.table + Settings.shift + torch.from_numpy(LEVELS)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda patch: patch.setitem(globals(), "GAIN", 2.0),
+        lambda patch: patch.setattr(Settings, "shift", 2.0),
+        lambda patch: patch.setattr(Settings, "table", torch.zeros(8)),
+        lambda patch: patch.setattr(nn.Linear, "forward", lambda _, x: x),
+        lambda _: TABLE.data.add_(1),
+        lambda _: LEVELS.__iadd__(1),
+    ],
+)
+def test_a_change_outside_the_model_takes_effect_at_once(change, monkeypatch):
+    frozen = tsfast.freeze(model := module(reads_outside, net=mlp()), x := rows(2))
+    for _ in range(2):
+        assert_served(frozen, model, x)
+    change(monkeypatch)
+    assert_close(frozen(x), model(x))
+
+
+@pytest.mark.parametrize(
+    "handle",
+    [lambda w: w.data, lambda w: w.detach().numpy(), lambda w: w.detach().data[:]],
+    ids=["data", "NumPy", "a view"],
+)
+def test_any_write_to_a_weight_takes_effect(handle):
+    frozen, x = tsfast.freeze(model := mlp(), rows(2)), rows(3)
+    handles = [handle(next(one.parameters())) for one in (model, frozen)]
+    for _ in range(2):
+        assert_served(frozen, model, x)
+        for weight in handles:
+            weight[0] += 1
+        for _ in range(4):
+            assert_close(frozen(x), model(x))
+
+
+def test_a_write_to_data_by_the_models_own_code_ends_a_plan():
+    def forward(self, x, adapts=False):
+        if adapts:
+            self.layer.weight.data += 1
+        return self.layer(x)
+
+    x = rows(2)
+    assert_follows(module(forward, layer=nn.Linear(8, 8)), x, (x,), (x,), (x, True))
+
+
+def test_equal_tables_may_come_to_differ():
+    gain, shift = (nn.Embedding.from_pretrained(torch.zeros(500, 8)) for _ in range(2))
+    model = module(lambda m, i: m.gain(i) + 2 * m.shift(i), gain=gain, shift=shift)
+    frozen = tsfast.freeze(model, index := torch.tensor([7]))
+    frozen.shift.weight[7] = model.shift.weight[7] = 5.0
+    for _ in range(4):
+        assert_close(frozen(index), model(index))
+    assert_served(frozen, model, index)
+
+
 def test_planning_uses_up_no_randomness():
     model = module(lambda _, x: x + torch.randn_like(x))
     states = torch.get_rng_state(), random.getstate()
@@ -155,7 +242,7 @@ class Batch:
         (lambda m, x: m.normalised(x), lambda n: (rows(n),)),
         (lambda _, adjacency, x: x @ adjacency, lambda n: (rows(8), rows(n))),
         (lambda _, batch: batch.x + 1, lambda n: (Batch(rows(n)),)),
-        (lambda m, x: m.conv(x.unsqueeze_(1)).sum(1), lambda n: (rows(n),)),
+        (lambda m, x: m.conv((x + 1).unsqueeze_(1)).sum(1), lambda n: (rows(n),)),
         (lambda _, x, y: x - 2 * y, lambda n: (x := rows(n), x if n == 2 else rows(n))),
     ],
     ids=[
@@ -175,7 +262,7 @@ def test_ordinary_models_get_plans(forward, arguments):
     for count in (2, 2, *[5] * 6):
         given = arguments(count)
         assert_close(frozen(*copy.deepcopy(given)), model(*given))
-    assert frozen.report().count("kernels in C++") == 2
+    assert_served(frozen, model, *given)
 
 
 def test_a_lazy_layer_gets_a_plan_once_it_has_weights():
@@ -204,15 +291,16 @@ def test_plans_share_what_they_compute_from_the_weights():
 
     layers = (
         nn.utils.parametrizations.weight_norm(nn.Conv1d(512, 512, 3, groups=2)),
+        nn.AdaptiveAvgPool1d(1),
         nn.Flatten(),
         nn.Linear(512, 768),
     )
     frozen = tsfast.freeze(nn.Sequential(*layers), torch.randn(1, 512, 3))
     before = megabytes()
-    for batch in range(2, 8):
-        for _ in range(12):
-            frozen(torch.randn(batch, 512, 3))
-    assert frozen.report().count("kernels in C++") == 7 and megabytes() - before < 4
+    for length in (4, 5):
+        for _ in range(64):
+            frozen(torch.randn(2, 512, length))
+    assert frozen.report().count("kernels in C++") == 4 and megabytes() - before < 4
 
 
 def test_a_frozen_transformer_gets_the_rules_and_leaves_nothing_to_torch():

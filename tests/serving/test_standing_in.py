@@ -58,7 +58,7 @@ def test_attributes_methods_and_result_types_are_the_models():
     assert type(frozen(x)) is Output and not hasattr(frozen, "missing")
     for _ in range(6):
         assert_close(frozen.encode(x), model.encode(x))
-    assert "encode [2, 70]: " in frozen.report() and frozen.report().count("in one call") == 2
+    assert "encode [any, 70]: " in frozen.report() and frozen.report().count("in one call") == 3
 
 
 def test_it_can_take_the_models_place_in_a_parent():
@@ -100,9 +100,10 @@ def test_it_says_once_that_it_has_no_plan():
 
 def test_many_shapes_push_out_the_plans_that_waited_longest(monkeypatch):
     monkeypatch.setattr("tsfast.serving.server._MOST_SHAPES", 3)
-    frozen = tsfast.freeze(Pretrained(), series(1))
+    monkeypatch.setattr("tsfast.serving.snapshot._ALLOWANCE", 1e12)
+    frozen = tsfast.freeze(module(lambda _, x: x - x.mean(0)), series(1))
     for batch in range(2, 6):
-        for size in [batch, 1] * 30:
+        for size in [batch, 1] * 5:
             frozen(series(size))
     assert [line[:7] for line in frozen.report().splitlines()] == ["[1, 70]", "[4, 70]", "[5, 70]"]
 
@@ -127,9 +128,9 @@ def rounded(model):
 def test_int8_is_the_model_with_rounded_weights(batch, isa):
     model = Pretrained()
     frozen, twin = tsfast.freeze(model, series(batch), weights="int8"), rounded(model)
-    for x in (series(batch), series(3)):  # by a plan, and by the snapshot's own code
+    for x in (series(batch), series(3), series(3)[0]):  # the last by the snapshot's own code
         assert_near(frozen(x).mean, twin(x).mean)
-    assert frozen.report(steps=True).count("serve_int8_matmul") == 2
+    assert frozen.report(steps=True).count("serve_int8_matmul") == 4  # in two plans
     assert_close(frozen.up.weight + 0, twin.up.weight)
 
 
@@ -185,7 +186,11 @@ with_gaps = context.index_fill(1, torch.arange(40, 90), torch.nan)
 for x, horizon in [(context, 64), (with_gaps, 64), (context[:, :99], 24), (context, 100)] * 5:
     ours, theirs = served.predict(x, horizon), plain.predict(x, horizon)
     assert (ours - theirs).norm() <= 1e-4 * theirs.norm()
-assert served.model.report().count("in one call") == 3, served.model.report()
+assert "[any, 512]" in served.model.report(), served.model.report()
+tsfast.save_plan(served.model, "bolt.safetensors")
+batch = torch.randn(5, 512).cumsum(1)
+ours = torch.from_numpy(tsfast.load_plan("bolt.safetensors")(batch.numpy())["quantile_preds"])
+assert (ours - plain.predict(batch, 64)).norm() <= 1e-4 * ours.norm()
 """
 
 

@@ -1,9 +1,7 @@
 """Loads the libraries built from csrc/. Each kernel takes tensors and fills its outputs."""
 
 import functools
-import importlib
 import os
-import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,29 +10,13 @@ import torch
 from torch import Tensor
 
 from tsfast.backends.errors import BackendError
+from tsfast.host import libraries
+from tsfast.host.libraries import library_path as library_path
 from tsfast.host.private import constant_when_compiled, extension_path
 from tsfast.runtime.recorder import Address, Recorder, Whole
 from tsfast.runtime.trees import leaves, map_leaves
 
 Kernels = dict[str, Callable[..., None]]
-
-FOLDER = Path(os.environ.get("TSFAST_LIBRARY_DIR") or Path(__file__).parent)
-
-
-def library_path(name: str) -> Path:
-    return FOLDER / f"libtsfast_{name}.so"
-
-
-def _why_not(error: Exception) -> str:
-    if sys.platform == "win32":
-        return "the C++ kernels have no build for Windows"
-    if isinstance(error, ModuleNotFoundError):
-        return "the C++ kernels were not built; install a C++ compiler, then reinstall tsfast"
-    return (
-        f"the C++ kernels failed to load ({error}); build them on this machine, with "
-        "`pip install --force-reinstall --no-deps --no-cache-dir --no-binary tsfast-kernels "
-        "tsfast-kernels`, or update its C++ runtime (in conda: libstdcxx-ng)"
-    )
 
 
 @functools.cache
@@ -42,23 +24,12 @@ def open_library(path: Path) -> Kernels:
     return _bindings.open_library(str(path.resolve()))
 
 
-def _load() -> tuple[str, ...]:
-    """The instruction sets that this CPU runs. The best one's library must open."""
-    _bindings.share_runtime_of(extension_path())
-    _bindings.half_parameters  # noqa: B018  # the newest name, which a build of older sources lacks
-    found = tuple(name for name in _bindings.instruction_sets() if library_path(name).exists())
-    if not found:
-        raise ModuleNotFoundError
-    open_library(library_path(found[0]))
-    return found
-
-
 FAILURE = ""  # why there are no kernels
 try:
-    _bindings = importlib.import_module("tsfast.backends._native")
-    INSTRUCTION_SETS = _load()
-except (ImportError, AttributeError) as error:  # the latter from the build of other sources
-    INSTRUCTION_SETS, FAILURE = (), _why_not(error)
+    _bindings, INSTRUCTION_SETS = libraries.load()
+    _bindings.share_runtime_of(extension_path())
+except ImportError as error:
+    INSTRUCTION_SETS, FAILURE = (), str(error)
     getenv: Callable[[str], str | None] = os.getenv
     signature_of: Any = None
 
@@ -71,10 +42,9 @@ except (ImportError, AttributeError) as error:  # the latter from the build of o
         return False
 else:
     is_unchanged = _bindings.is_unchanged
-    is_plain, dense_parameters = _bindings.is_plain, _bindings.dense_parameters
-    half_parameters = _bindings.half_parameters
-    Sequence, replay_in_parts = _bindings.Sequence, _bindings.replay_in_parts
-    bind, signature_of = _bindings.bind, _bindings.signature_of
+    is_plain, signature_of = _bindings.tensor_tests()
+    dense_parameters, half_parameters = _bindings.dense_parameters, _bindings.half_parameters
+    bind, checksum = _bindings.bind, _bindings.checksum
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
 
 
@@ -98,12 +68,10 @@ def kernel_threads() -> int:
 
 def instruction_set() -> str:
     """The one named by `TSFAST_CPU_ISA`, or else the best that this CPU runs."""
-    name = os.environ.get("TSFAST_CPU_ISA") or INSTRUCTION_SETS[0]
-    if name not in INSTRUCTION_SETS:
-        raise BackendError(
-            f"TSFAST_CPU_ISA is {name!r}, but this machine runs {', '.join(INSTRUCTION_SETS)}"
-        )
-    return name
+    try:
+        return libraries.chosen(INSTRUCTION_SETS)
+    except ValueError as error:
+        raise BackendError(str(error)) from None
 
 
 # MKL runs generic AVX2 code on AMD's CPUs, even on those with AVX-512.

@@ -47,6 +47,10 @@ profiler_is_on = find("_C._autograd._profiler_enabled", lambda: False)
 profiler_range = find("_C._profiler._RecordFunctionFast", torch.profiler.record_function)
 without_autocast = find("_C._DisableAutocast")
 python_dispatcher = find("_C._EnablePythonDispatcher", contextlib.nullcontext)  # for fake tensors
+# A lazy clone that is dropped at once copies nothing. It marks the storage until the next access
+# that could write to it, through any tensor.
+watch_writes = find("_lazy_clone", lambda x: None)
+is_unwritten = find("_C._is_cow_tensor", lambda x: False)
 no_torch_function = find("_C._disabled_torch_function_impl")
 # Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
 QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}

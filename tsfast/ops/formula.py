@@ -32,9 +32,9 @@ def _kept_code(text: str) -> Tensor:
         return code_for(json.loads(text))
 
 
-def code_for(rows: Sequence[Row], in_integers: bool = False) -> Tensor:
+def code_for(rows: Sequence[Row], dtype: torch.dtype = torch.float32) -> Tensor:
     """As csrc/ops/formula_functions.h reads them: a name is a number in base 36."""
-    encode: Any = int if in_integers else _bits_of
+    encode: Any = {torch.float32: _bits_of, torch.float64: _wide_bits_of, torch.int64: int}[dtype]
     table = [(int(name, 36), encode(a) if name == "number" else a, b) for name, a, b in rows]
     return torch.tensor(table, device="cpu")
 
@@ -42,6 +42,10 @@ def code_for(rows: Sequence[Row], in_integers: bool = False) -> Tensor:
 def _bits_of(number: float) -> int:
     """Of the nearest float32, which may be infinite."""
     return ctypes.c_uint32.from_buffer(ctypes.c_float(number)).value
+
+
+def _wide_bits_of(number: float) -> int:
+    return ctypes.c_int64.from_buffer(ctypes.c_double(number)).value
 
 
 def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:

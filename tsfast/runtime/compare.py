@@ -36,6 +36,7 @@ GRAPH_IN_BFLOAT16 = Tolerance(2e-1, floor=1e-2)
 # These allow for float32 sums in another order.
 BLOCK = Tolerance(1e-4), Tolerance(2e-3, floor=1e-3)  # for outputs, and for gradients
 FROZEN_PLAN = Tolerance(1e-4, order=math.inf)
+ROUNDED_PLAN = Tolerance(5e-2, order=math.inf)  # folded weights are rounded again
 
 
 def compare(found: Any, wanted: Any, tolerance: Tolerance) -> str | None:

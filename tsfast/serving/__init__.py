@@ -1,5 +1,13 @@
-"""`tsfast.freeze`: a snapshot of a model that answers a request in one native call."""
+"""`freeze`, `save_plan` and `load_plan`. Each is imported on first use: the last needs no torch."""
 
-from tsfast.serving.frozen import Frozen, freeze
+import importlib
+from typing import Any
 
-__all__ = ["Frozen", "freeze"]
+_HOMES = {"Frozen": "frozen", "freeze": "frozen", "save_plan": "saving", "load_plan": "loading"}
+__all__ = [*_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

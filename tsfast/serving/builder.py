@@ -16,14 +16,19 @@ from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import memory_order, merged_axes, varies
 
 NATIVE_DTYPES = (torch.float32, torch.int64, torch.bool)
-# What csrc/ops/formula_functions.h evaluates, in float32 or in integers.
+SCALAR_DTYPES = (*NATIVE_DTYPES, torch.int32, torch.float64)  # csrc/serving/scalars.cpp takes these
+# What csrc/ops/formula_functions.h evaluates in float32.
 FUNCTIONS = {
     *("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "round", "erf"),
     *("sin", "cos", "tan", "acos", "atan", "sinh", "cosh", "asinh"),
 }
 _COMMON = {"input", "number", "identity", "add", "sub", "mul", "maximum", "minimum", "keep"}
-_ON_REALS = {*_COMMON, *COMPARISONS, *FUNCTIONS, *ACTIVATIONS, "div", "pow", "atan2", "fmod"}
-_ON_INTEGERS = {*_COMMON, *COMPARISONS, "floor_divide", "remainder"}
+_COMMON |= {"abs", *COMPARISONS}
+_OPERATIONS = {
+    torch.float32: {*_COMMON, *FUNCTIONS, *ACTIVATIONS, "div", "pow", "atan2", "fmod"},
+    torch.float64: {*_COMMON, "div", "pow", "sqrt", "floor", "round", "exp", "log", "sin", "cos"},
+    torch.int64: {*_COMMON, "floor_divide", "remainder"},
+}
 
 
 class Unsupported(Exception):
@@ -39,11 +44,13 @@ def new(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
     return torch.empty(shape, dtype=dtype, device="meta")
 
 
-def _needs_integers(y: Tensor, values: list[Any]) -> bool:
-    """torch computes in float32 as soon as one operand, or the result, is a float."""
+def _computed_in(y: Tensor, values: list[Any]) -> torch.dtype:
+    """torch computes in floats as soon as one operand, or the result, is a float."""
     dtypes = {x.dtype for x in (y, *values) if isinstance(x, Tensor)}
     has_float = torch.float32 in dtypes or any(isinstance(x, float) for x in values)
-    return torch.int64 in dtypes and not has_float
+    if torch.float64 in dtypes or (has_float and torch.int32 in dtypes):
+        return torch.float64
+    return torch.float32 if has_float or dtypes == {torch.bool} else torch.int64
 
 
 class Builder:
@@ -71,22 +78,30 @@ class Builder:
 
     def assign(self, y: Tensor, value: Any) -> Tensor:
         """`y[...] = value`, for a term, a tensor or a number. Returns y."""
-        term = as_term(value).with_inputs(lambda x: x.expand(y.shape))
-        require(all(x.dtype in NATIVE_DTYPES for x in (y, *term.inputs())))
-        in_integers = _needs_integers(y, [x.value for x in term.parts()])
-        known = _ON_INTEGERS if in_integers else _ON_REALS
-        require(all(x.operation in known for x in term.parts()))
+        term = as_term(value)
+        require(all(x.dtype in SCALAR_DTYPES for x in (y, *term.inputs())))
+        if term.operands and y.dtype == torch.float32:  # so that it runs on vectors
+            term = term.with_inputs(
+                lambda x: self.copy(x, y.dtype) if x.dtype == torch.int32 else x
+            )
+        term = term.with_inputs(lambda x: x.expand(y.shape))
+        computes_in = _computed_in(y, [x.value for x in term.parts()])
+        require(all(x.operation in _OPERATIONS[computes_in] for x in term.parts()))
         is_flag = term.operation == "input" and term.value.dtype == torch.bool
         if y.dtype == torch.bool and not is_flag:
             term = is_true(term)
-        self.steps.append(Formula(y, term, in_integers))
+        self.steps.append(Formula(y, term, computes_in))
         return y
 
     def dense(self, x: Tensor) -> Tensor:
-        if x.is_contiguous() or not varies(x):
-            return x.contiguous()
-        y = new(*x.shape, dtype=x.dtype)
-        if x.dtype in NATIVE_DTYPES:
+        return x if x.is_contiguous() else self.copy(x)
+
+    def copy(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+        """A contiguous one."""
+        if not varies(x):
+            return x.to(dtype or x.dtype).resolve_conj().contiguous()
+        y = new(*x.shape, dtype=dtype or x.dtype)
+        if x.dtype in SCALAR_DTYPES:
             return self.assign(y, x)
         self.steps.append(Step(torch.ops.aten.copy_.default, (y, x), written=[y]))
         return y
@@ -112,7 +127,6 @@ class Builder:
 
     def reduce(self, kind: str, x: Tensor, axes: Sequence[int], divisor: float = 1) -> Tensor:
         """The "sum" over the divisor, or the "maximum" or "minimum". The axes keep a size of 1."""
-        require(x.dtype == torch.float32)
         order = [axis for axis in memory_order(x) if x.shape[axis] > 1 or axis in axes]
         places = sorted(map(order.index, axes))
         if places[-1] - places[0] >= len(axes):  # other axes lie between them
@@ -120,9 +134,12 @@ class Builder:
         outer = math.prod(x.shape[axis] for axis in order[: min(map(order.index, axes))])
         length = math.prod(x.shape[axis] for axis in axes)
         order += [axis for axis in range(x.dim()) if axis not in order]
-        y = new(*[1 if axis in axes else x.shape[axis] for axis in order])
+        y = new(*[1 if axis in axes else x.shape[axis] for axis in order], dtype=x.dtype)
         source, target = self.dense(x.permute(order)).view(outer, length, -1), y.view(outer, -1)
-        if kind == "sum":
+        if x.dtype != torch.float32:
+            self.scan("add" if kind == "sum" else kind, target[..., None], source.mT)
+            y = y if divisor == 1 else self.assign(torch.empty_like(y), as_term(y) / divisor)
+        elif kind == "sum":
             self.kernel("serve_sum", source, float(divisor), target, written=target, items=source)
         else:
             self.kernel(
@@ -130,11 +147,30 @@ class Builder:
             )
         return y.permute([*map(order.index, range(x.dim()))])
 
+    def along_rows(self, name: str, y: Tensor, x: Tensor, *options: Any) -> Tensor:
+        """Calls a kernel `name(x, *options, y)` that works along their last axis. Returns y."""
+        firsts = merged_axes(y[..., 0], x[..., 0])
+        require(firsts[0].dim() <= 3)
+        to, source = (
+            t.as_strided((*first.shape, t.shape[-1]), (*first.stride(), t.stride(-1)))[
+                (None,) * (3 - first.dim())
+            ]
+            for t, first in zip((y, x), firsts, strict=True)
+        )
+        self.kernel(name, source, *options, to, written=to, items=source, item_axes=3)
+        return y
+
+    def scan(self, operation: str, y: Tensor, x: Tensor) -> None:
+        """A running "add", "mul", "maximum" or "minimum". A shorter y takes the last values."""
+        self.along_rows("serve_scan", y, x, int(operation, 36))
+
     def gather(self, y: Tensor, x: Tensor, index: Tensor, wraps: bool = False) -> Tensor:
         """`y[i] = x[i, index[i]]`, where x and the index broadcast to y. Returns y."""
-        require(index.dtype == torch.int64 and x.dtype == y.dtype)
-        x = x.expand(*y.shape, -1)
-        to, first, index = merged_axes(y, x[..., 0], index.expand(y.shape))
+        require(index.dtype in (torch.int64, torch.int32) and x.dtype == y.dtype)
+        index = self.copy(index, torch.int64) if index.dtype == torch.int32 else index
+        bits = {torch.int32: torch.float32, torch.float64: torch.int64}.get(x.dtype, x.dtype)
+        x = x.view(bits).expand(*y.shape, -1)
+        to, first, index = merged_axes(y.view(bits), x[..., 0], index.expand(y.shape))
         require(to.dim() <= 4)
         source = x.as_strided((*first.shape, x.shape[-1]), (*first.stride(), x.stride(-1)))
         source, index, to = (t[(None,) * (4 - to.dim())] for t in (source, index, to))

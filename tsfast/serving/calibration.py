@@ -10,9 +10,8 @@ from torch import Tensor, nn
 
 from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.capture import structure
-from tsfast.rewrite.examples import copied_arguments
-from tsfast.rewrite.isolation import copy_of, keeping_randomness
 from tsfast.runtime.compare import relative_error
+from tsfast.serving.copying import copied_arguments, copy_of, keeping_randomness
 from tsfast.serving.packing import Packed, pack
 from tsfast.serving.rounded import RoundedLinear, rounded_linear
 

@@ -1,36 +1,62 @@
-"""The constants that plans compute from the weights. The plans of one model share equal ones."""
+"""What the plans of one model read: its weights, and the constants computed from them."""
 
+import contextlib
+import threading
 import weakref
-import zlib
 from typing import Any
 
 import torch
 from torch import Tensor, UntypedStorage
 
-from tsfast.host.private import version_of
+from tsfast.backends import native
+from tsfast.host.private import is_unwritten, watch_writes
 from tsfast.serving.packing import in_panels
 
 _SMALLEST = 1 << 12  # bytes
 
 
 class Constants:
+    """Attributes:
+    weights: the storages that the model's code or its caller may write to.
+    """
+
     def __init__(self) -> None:
-        self._by_content = weakref.WeakValueDictionary[tuple[int, int], UntypedStorage]()
+        self.weights = weakref.WeakSet[UntypedStorage]()
+        self._checksums = weakref.WeakKeyDictionary[UntypedStorage, tuple[int, int]]()
+        self._by_content = weakref.WeakValueDictionary[int, UntypedStorage]()
         self._twins = weakref.WeakKeyDictionary[UntypedStorage, weakref.ref[UntypedStorage]]()
-        self._packed = weakref.WeakKeyDictionary[UntypedStorage, dict[Any, tuple[int, Tensor]]]()
+        self._packed = weakref.WeakKeyDictionary[UntypedStorage, dict[Any, tuple[Any, Tensor]]]()
+        self._lock = threading.Lock()
+
+    def checksum(self, weight: Tensor) -> tuple[int, int]:
+        """The address and a hash of its storage, which is read again only after a possible write.
+
+        A version counter would miss a write through `.data` or NumPy.
+        """
+        storage = weight.untyped_storage()
+        if is_unwritten(weight) and (known := self._checksums.get(storage)):
+            return known
+        with self._lock:
+            address = storage.data_ptr()
+            if storage.resizable():  # otherwise NumPy holds that address
+                with contextlib.suppress(RuntimeError):  # as for shared memory
+                    watch_writes(weight)
+            found = self._checksums[storage] = address, native.checksum(address, storage.nbytes())
+        return found
 
     def packed(self, b: Tensor) -> Tensor:
         """The right factor of a matmul, as the kernel reads it. A weight is packed only once."""
-        known = self._packed.setdefault(b.untyped_storage(), {})
-        key = b.storage_offset(), b.shape, b.stride()
-        if key not in known or known[key][0] != version_of(b):
-            known[key] = version_of(b), self.shared(in_panels(b))
+        storage, key = b.untyped_storage(), (b.storage_offset(), b.shape, b.stride())
+        known = self._packed.setdefault(storage, {})
+        checksum = storage in self.weights and self.checksum(b)
+        if key not in known or known[key][0] != checksum:
+            known[key] = checksum, self.shared(in_panels(b))
         return known[key][1]
 
     def shared(self, x: Tensor) -> Tensor:
-        """x, in the memory of an earlier constant if that holds the same bytes."""
+        """x, in the memory of an earlier computed constant if that holds the same bytes."""
         own = x.untyped_storage()
-        if own.nbytes() < _SMALLEST or x.is_conj():
+        if own.nbytes() < _SMALLEST or x.is_conj() or own in self.weights:
             return x
         twin = self._twins[own]() if own in self._twins else None
         if twin is None:
@@ -39,10 +65,9 @@ class Constants:
         return x.new_empty(0).set_(twin, x.storage_offset(), x.shape, x.stride())
 
     def _twin_of(self, own: UntypedStorage) -> UntypedStorage:
-        content = _bytes(own)
-        known = self._by_content.setdefault((len(content), zlib.crc32(content.numpy().data)), own)
-        return known if known is own or torch.equal(_bytes(known), content) else own
+        known = self._by_content.setdefault(native.checksum(own.data_ptr(), own.nbytes()), own)
+        return known if known is own or torch.equal(as_bytes(known), as_bytes(own)) else own
 
 
-def _bytes(memory: UntypedStorage) -> Tensor:
+def as_bytes(memory: UntypedStorage) -> Tensor:
     return torch.empty(0, dtype=torch.uint8, device="cpu").set_(memory)

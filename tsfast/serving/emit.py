@@ -10,16 +10,22 @@ from torch import Tensor
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.ops.formula import code_for
 from tsfast.runtime.program import Step
+from tsfast.runtime.trees import leaves
 from tsfast.serving.constants import Constants
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import merged_axes, unexpanded, varies
 
 _FEWEST_PACKED_COLUMNS = 8  # narrower weights would be mostly padding
+_FORMULA_KERNELS = {  # with the number of their axes
+    torch.float32: ("formula_forward", 5),
+    torch.float64: ("serve_doubles", 4),
+    torch.int64: ("serve_integers", 4),
+}
 
 
 def calls_for(step: PlanStep, constants: Constants) -> list[Step]:
     if isinstance(step, Matmul):
-        return [_matmul(step, constants)]
+        return [_with_axes(_matmul(step, constants), step)]
     return list(_formula(step)) if isinstance(step, Formula) else [step]
 
 
@@ -38,6 +44,14 @@ def _matmul(step: Matmul, constants: Constants) -> Kernel:
     return Kernel("serve_matmul", (step.a, panels, *rest), written=[step.y])
 
 
+def _with_axes(call: Kernel, step: Matmul) -> Kernel:
+    """Items and rows are independent, and so are columns unless they are a weight's."""
+    addends = [x for x in (step.bias, step.residual, step.y) if x is not None]
+    shared = leaves(call.args), [step.a, *addends], [step.b, *addends] if varies(step.b) else []
+    call.other_axes = [[(x, axis) for x in tensors] for axis, tensors in enumerate(shared)]
+    return call
+
+
 def _identity(x: Tensor) -> tuple[Any, ...]:
     return x.untyped_storage(), x.storage_offset(), x.stride(), x.dtype
 
@@ -46,18 +60,19 @@ def _formula(step: Formula) -> Iterator[Kernel]:
     """One call, or one for each index of the axes that the kernel has no room for."""
     inputs = list({_identity(x): x for x in step.reads()}.values())
     inputs = inputs or [torch.zeros((), device="cpu").expand(step.y.shape)]  # the kernel needs one
-    code = code_for(step.term.rows(inputs, _identity), step.in_integers)
+    code = code_for(step.term.rows(inputs, _identity), step.computes_in)
     y, *inputs = merged_axes(step.y, *inputs)
     if step.copied is not None and y.dtype == torch.float32 and y.dim() in (2, 3):
         source, target = (x[(None,) * (3 - y.dim())] for x in (inputs[0].mT, y))
         if source.is_contiguous() and target.is_contiguous():
-            yield Kernel("transposed_copy_forward", (source, target), written=[target])
+            axes = [[(source, a), (target, b)] for a, b in ((0, 0), (1, 2), (2, 1))]
+            yield Kernel(
+                "transposed_copy_forward", (source, target), written=[target], other_axes=axes
+            )
             return
-    rank = 4 if step.in_integers else 5
+    name, rank = _FORMULA_KERNELS[step.computes_in]
     for index in itertools.product(*map(range, y.shape[:-rank])):
         to, *given = (x[index][(None,) * (rank - x.dim())] for x in (y, *inputs))
-        if step.in_integers:
-            yield Kernel("serve_integers", (given, code, to), written=[to])
-        else:
-            to = unexpanded(to)
-            yield Kernel("formula_forward", ([*map(unexpanded, given)], code, to), written=[to])
+        if step.computes_in == torch.float32:
+            to, *given = map(unexpanded, (to, *given))
+        yield Kernel(name, (given, code, to), written=[to], items=[to, *given], item_axes=rank)

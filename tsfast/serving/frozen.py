@@ -2,7 +2,8 @@
 
 import functools
 import inspect
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -16,11 +17,17 @@ from tsfast.models import Composed
 from tsfast.ops.core import checks
 from tsfast.rewrite.acceleration import accelerate, undo_acceleration
 from tsfast.rewrite.capture import structure
-from tsfast.rewrite.examples import as_arguments, copied_arguments
-from tsfast.rewrite.isolation import copy_of
+from tsfast.rewrite.examples import as_arguments
+from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
+from tsfast.serving.copying import copied_arguments, copy_of
+from tsfast.serving.parts import install_parts, plan_rows
+from tsfast.serving.plan import Plan
 from tsfast.serving.requests import Example
 from tsfast.serving.server import Server, serving_modes
+from tsfast.serving.snapshot import Snapshot
+
+_CALLS_TO_SETTLE = 3  # the first ones may fill a cache, or set an attribute
 
 
 class Frozen(nn.Module):
@@ -39,79 +46,124 @@ class Frozen(nn.Module):
         remark: str = "",
     ) -> None:
         # `nn.Module.__init__` is left out, so that a module's state is the snapshot's as well.
-        server, graphed = Server(model), None
+        example, graphed = Example(model, args, kwargs), None
+        first = structure.of_call(args, kwargs)[1][0]
         if cuda_graph:
-            graphs.check_device(structure.of_call(args, kwargs)[1][0].device)
+            graphs.check_device(first.device)
             graphed = graphs.Graphed(lambda args, kwargs: model(*args, **kwargs))
-        arguments = (*copied_arguments(args, kwargs), cuda_graph, remark)
-        vars(self).update(_server=server, _graphed=graphed, _arguments=arguments, _remark=remark)
-        vars(self).update(_example=Example(model, args, kwargs))
-        if graphed:
-            self(*args, **kwargs)
-        else:
-            server.prepare(args, kwargs)
+        has_plans = bool(first.is_cpu and native.INSTRUCTION_SETS)
+        with torch.inference_mode(False):
+            snapshot = Snapshot(undo_acceleration(model) if has_plans else accelerate(model))
+            parts = install_parts(snapshot) if has_plans else []
+            server = Server(snapshot, model, "", is_part=False)
+            arguments = (*copied_arguments(args, kwargs), cuda_graph, remark)
+            vars(self).update(_snapshot=snapshot, _server=server, _methods={}, _parts=parts)
+            vars(self).update(_example=example, _graphed=graphed, _arguments=arguments)
+            if graphed:
+                self(*args, **kwargs)
+            else:
+                server.prepare(args, kwargs)
+                plan_rows(parts, all(len(plan.ranges) < 2 for plan in server.plans()))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if self._graphed is None:
-            return self._server.serve("", args, kwargs, self._own_code)
-        with self._server.using_model(), serving_modes():
-            return self._own_code(*args, **kwargs)
-
-    forward = __call__
-
-    def report(self, steps: bool = False) -> str:
-        """For each shape that has recurred: what was folded, and what runs in C++ or in torch.
-
-        Args:
-            steps: also lists the rewritten graph and every step of each plan.
-        """
-        return "\n".join(filter(None, [self._remark, *self._server.report(steps)]))
-
-    def _own_code(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
-            if self._graphed:
+            if self._graphed is None:
+                return self._server.serve(args, kwargs)
+            with self._snapshot.changing(), serving_modes():
                 return tree_map_only(Tensor, Tensor.clone, self._graphed(args, kwargs))
-            return self._server.model(*args, **kwargs)
         except Exception as error:
             if explained := self._example.explained(error, args, kwargs):
                 raise explained from error
             raise
 
+    forward = __call__
+
+    def report(self, steps: bool = False) -> str:
+        """For each plan: the shapes that it takes, and what runs in C++ or in torch.
+
+        Args:
+            steps: also lists the rewritten graph and every step of each plan.
+        """
+        lines = [self._arguments[-1]]
+        if names := [part.server.name for part in self._parts if part.server.plans()]:
+            lines.append(f"Parts with plans, for requests that have none: {_listed(names)}")
+        for server in (self._server, *self._methods.values()):
+            lines += server.refusals.values()
+            for plan in sorted(server.plans(), key=Plan.title):
+                lines.append(f"{server.name} {plan.title()}: {plan.executable.summary()}".strip())
+                lines += [plan.graph.source, f"{plan.executable}\n"] if steps else []
+        return "\n".join(filter(None, lines))
+
+    def _example_plans(self) -> list[Plan]:
+        """Those for the example's shapes, at any batch size. The narrowest comes first."""
+        server, (args, kwargs) = self._server, self._arguments[:2]
+        for _ in range(_CALLS_TO_SETTLE):
+            if server.plans_like(args, kwargs):
+                break
+            own_args, own_kwargs = copied_arguments(args, kwargs)
+            server.serve(own_args, own_kwargs, at_once=True)
+        if not any(plan.ranges for plan in server.plans_like(args, kwargs)):
+            server.prepare(args, kwargs)
+        if not (plans := server.plans_like(args, kwargs)):
+            raise ValueError(f"the frozen model has no plan for its example:\n{self.report()}")
+        return plans
+
     def _call_method(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
-        server = self._server
-        result = server.serve(name, args, kwargs, getattr(server.model, name))
-        server.exposure.is_unknown = True  # the result may be a part of the model
-        return self if result is server.model else result
+        snapshot = self._snapshot
+        if name not in self._methods:
+            self._methods[name] = Server(snapshot, _Method(snapshot.model, name), name, False)
+        result = self._methods[name].serve(args, kwargs)
+        if result is snapshot.model and not leaves((args, kwargs), Callable):
+            return self
+        snapshot.is_handed_out = True  # the method may have passed on any part of the model
+        return self if result is snapshot.model else result
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("__") or "_server" not in vars(self):
+        if name.startswith("__") or "_snapshot" not in vars(self):
             raise AttributeError(name)
-        with self._server.using_model(may_change=False) as model:
-            value = getattr(model, name)
-        if inspect.ismethod(value) and value.__self__ is model:
+        snapshot = self._snapshot
+        with snapshot.lock:
+            value = getattr(snapshot.model, name)
+        if inspect.ismethod(value) and value.__self__ is snapshot.model:
             return functools.wraps(value)(functools.partial(self._call_method, name))
-        self._server.exposure.add(value)
+        snapshot.hand_out(value)
         return value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        with self._server.using_model() as model:
+        with self._snapshot.changing() as model:
             setattr(model, name, value)
-        self._server.exposure.add(value)
+            self._snapshot.hand_out(value)
 
     def __delattr__(self, name: str) -> None:
-        with self._server.using_model() as model:
+        with self._snapshot.changing() as model:
             delattr(model, name)
 
     def __dir__(self) -> Iterable[str]:
-        return [*dir(self._server.model), "report"]
+        return [*dir(self._snapshot.model), "report"]
 
     def __repr__(self) -> str:
-        return f"Frozen({self._server.model!r})"
+        return f"Frozen({self._snapshot.model!r})"
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy makes its own plans."""
-        with self._server.using_model(may_change=False) as model:
-            return Frozen, (copy_of(model), *self._arguments)
+        with self._snapshot.lock:
+            return Frozen, (undo_acceleration(copy_of(self._snapshot.model)), *self._arguments)
+
+
+class _Method(nn.Module):
+    """Makes a method of the model a module, which can be captured."""
+
+    def __init__(self, model: nn.Module, name: str) -> None:
+        super().__init__()
+        self.model, self.name = model, name
+
+    def forward(self, /, *args: Any, **kwargs: Any) -> Any:
+        return getattr(self.model, self.name)(*args, **kwargs)
+
+
+def _listed(paths: list[str]) -> str:
+    """With `*` for the number of a layer."""
+    return ", ".join(dict.fromkeys(re.sub(r"(?<=\.)\d+\b", "*", path) for path in paths))
 
 
 def _rounded(model: nn.Module, example: Any, weights: str, activations: str | None) -> str:
@@ -138,10 +190,11 @@ def freeze(
 ) -> Frozen:
     """Takes a snapshot of the model in evaluation mode, for inference with low latency.
 
-    The example's shapes get a plan at once, and other shapes when they recur. For a plan, the rules
-    of `accelerate` are applied, constants are folded, weights are packed and buffers are placed.
-    Requests then replay it in C++, without the GIL. Where there can be no plan, the snapshot's own
-    code runs, and a warning says so once. `report()` has the details.
+    The example gets a plan at once, for any batch size if the samples are independent. Other shapes
+    get one when they recur. For a plan, the rules of `accelerate` are applied, constants are
+    folded, weights are packed and buffers are placed. Requests then replay it in C++, without the
+    GIL. Where there can be no plan, the snapshot's own code runs with plans for its parts, and a
+    warning says so once. `report()` has the details.
 
     Args:
         example_inputs: a tensor, a tuple of the positional arguments or a dict of keyword ones.
@@ -160,7 +213,6 @@ def freeze(
         snapshot = undo_acceleration(copy_of(model)).eval()
         args, kwargs = as_arguments(snapshot, example_inputs)
         remark = _rounded(snapshot, (args, kwargs), weights, activations)
-        accelerate(snapshot)
     for module in snapshot.modules():
         if isinstance(module, Composed):
             module.always_folds = True

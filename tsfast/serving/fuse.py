@@ -10,7 +10,7 @@ from torch import Tensor
 from tsfast.backends import native
 from tsfast.ops.formula import MOST_AXES
 from tsfast.runtime.formula import Term
-from tsfast.runtime.trees import map_leaves
+from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.flow import Flow
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import same_view, unexpanded
@@ -39,16 +39,24 @@ def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
     if not isinstance(step, Kernel):
         return None
 
+    replaced: dict[int, Tensor] = {}
+
     def changed(x: Tensor, dense: bool) -> Tensor:
         found = x if any(x is y for y in step.written) else _uncopied(x, flow)
-        return x if dense and not found.is_contiguous() else found
+        return x if dense and not found.is_contiguous() else replaced.setdefault(id(x), found)
 
     wants_dense = native.dense_parameters(native.cpu_kernels()[step.function])
     args = [
         map_leaves(argument, Tensor, functools.partial(changed, dense=dense))
         for argument, dense in zip(step.args, wants_dense, strict=False)
     ]
-    return dataclasses.replace(step, args=args)
+    given = set(map(id, leaves(args)))
+    axes = [
+        [(x, dim) for x, dim in axis if id(x) in given]
+        + [(replaced[id(x)], dim) for x, dim in axis if replaced.get(id(x), x) is not x]
+        for axis in step.independent_axes()
+    ]
+    return dataclasses.replace(step, args=args, items=(), item_axes=0, other_axes=axes)
 
 
 def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
@@ -56,13 +64,13 @@ def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
     step = flow.producer(x)
     if not isinstance(step, Formula) or step.sums or not flow.is_only_reader(x):
         return None
-    rounds = step.y.dtype == torch.int64 and not step.in_integers
+    rounds = step.y.dtype not in (step.computes_in, torch.bool)
     return None if rounds or unexpanded(x).numel() < x.numel() else step
 
 
 def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
     step = _private_formula(x, flow)
-    if step is None or step.in_integers != reader.in_integers:
+    if step is None or step.computes_in != reader.computes_in:
         return x
     views = {id(y): same_view(x, step.y, y) for y in (step.y, *step.reads())}
     if any(view is None for view in views.values()):
@@ -79,7 +87,7 @@ def _summed(step: Kernel, flow: Flow) -> Formula | None:
     """A sum of computed values. A plain sum stays in its kernel, which adds in float64."""
     x, divisor, y = step.args
     source = _private_formula(x, flow)
-    if source is None or source.copied is not None or source.in_integers:
+    if source is None or source.copied is not None or source.computes_in != torch.float32:
         return None
     if x.shape[2] > 1 or x.shape[1] == 1 or x.numel() != source.y.numel():
         return None

@@ -1,189 +1,246 @@
-"""A recorded pass for one set of shapes, with a place in one buffer for each of its values."""
+"""A plan: the executable for one kind of request, and what it relies on in the model."""
 
-import collections
-import functools
-import itertools
-import math
-from collections.abc import Callable, Sequence
+import contextlib
+import re
+from collections.abc import Hashable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from tsfast.backends import native
-from tsfast.host.private import profiler_is_on, profiler_range, storage_key
-from tsfast.reference.precision import autocasting
-from tsfast.runtime.program import Step, view_on
-from tsfast.runtime.recorder import start_of
-from tsfast.runtime.trees import leaves, map_leaves
-from tsfast.serving.attention import with_faster_attention
-from tsfast.serving.buffer import places_of
-from tsfast.serving.builder import NATIVE_DTYPES
-from tsfast.serving.constants import Constants
-from tsfast.serving.emit import calls_for
-from tsfast.serving.flow import rewritten, without_dead_steps
-from tsfast.serving.fold import fold
-from tsfast.serving.fuse import fuse_formulas, skip_copies
-from tsfast.serving.lower import lowered
-from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
-from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Recording, Unplannable
-from tsfast.serving.split import split
-from tsfast.serving.steps import Kernel, Matmul
-from tsfast.serving.views import is_dense, varies
+from tsfast.host.private import own_call, storage_key
+from tsfast.rewrite.capture import draws, purity, structure
+from tsfast.rewrite.capture.carried import outermost
+from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.slots import Slot, ids_of_modules
+from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.captured import Captured
+from tsfast.rewrite.costs import time_in_torch
+from tsfast.rewrite.rule import Goal
+from tsfast.runtime.compare import EXACT, FROZEN_PLAN, GRAPH, ROUNDED_PLAN, compare
+from tsfast.runtime.trees import leaves
+from tsfast.serving.executable import Executable
+from tsfast.serving.record import Unplannable, record
+from tsfast.serving.sizes import SizeProof, resized
+from tsfast.serving.snapshot import Snapshot
+from tsfast.serving.views import varies
 
-Replay = Callable[[list[Tensor], list[Tensor]], None]
+_RESHAPING_IN_PLACE = re.compile("(squeeze|unsqueeze|transpose|swapaxes|swapdims|t)_")
+_SHARE_SAVED = 0.5  # of the time that the module's own code takes
+UNSERVED: Any = object()
 
-_REWRITES = skip_copies, fold, fuse_formulas, fuse_formulas, skip_copies
+
+def _places(slots: list[Slot]) -> dict[Hashable, str]:
+    return {(id(slot.holder), slot.key): slot.name for slot in map(outermost, slots)}
 
 
 class Plan:
-    """It serves tensors like `inputs`, all contiguous. Each busy thread has its own buffer."""
+    """It is made from the trace of a call, whose guards must still hold. Raises `Uncapturable`.
+
+    Attributes:
+        ranges: the sizes that it takes, for each of the leading axes in which requests may differ.
+        limit: why there is no such axis.
+        sources: for each tensor of the graph's result: the number of an argument, a constant, or
+            None for the executable's next output.
+        changed: the numbers of the arguments that it writes to, which are its last outputs.
+    """
 
     def __init__(
-        self,
-        recording: Recording,
-        inputs: list[Tensor],
-        results: list[Tensor],
-        constants: Constants,
+        self, snapshot: Snapshot, module: nn.Module, trace: Trace, layout: Any, most_axes: int
     ) -> None:
-        inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
-        builder = lowered(recording.program.steps, outputs)
-        outputs = [x if is_dense(x) else builder.dense(x) for x in outputs]
-        self._like = [
-            torch.empty_strided(x.shape, x.stride(), dtype=x.dtype, device="cpu") for x in outputs
+        self.snapshot, self.epoch, self.score = snapshot, -1, 0
+        self.saved_time = _SHARE_SAVED * time_in_torch(trace.graph.nodes)
+        count = len(trace.evidence.inputs) - len(trace.values)
+        arguments = _copies(trace.evidence.inputs[:count])
+        self.reads, self.writes = _places(trace.inputs.slots), _places(trace.stores)
+        for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
+            raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
+        _prepare(trace, count)
+        snapshot.constants.weights.update(x.untyped_storage() for x in leaves(trace.values))
+        self.graph = Captured(trace, Goal.FROZEN)
+        self._compile(trace, arguments, most_axes)
+        self.limit = self.executable.limit
+        self.shapes, self.ranges = [x.shape for x in arguments], list[range]()
+        self.dtypes, self._layout = [x.dtype for x in arguments], layout
+        if self.executable.axes:
+            self._prove_for_other_sizes(module, trace, arguments)
+        self._remember(trace, module)
+
+    def _compile(self, trace: Trace, arguments: list[Tensor], most_axes: int) -> None:
+        graph, own, is_random = self.graph, _copies(arguments), bool(trace.evidence.draws)
+        with draws.Recording(is_private=True) if is_random else contextlib.nullcontext():
+            recording, outputs = record(lambda *xs: graph.function(*xs, *trace.values), own)
+        if is_random and (graph.catches or recording.has_checks):
+            raise Unplannable("it draws random numbers, and may have to start again")
+        written = {storage_key(x) for step in recording.program.steps for x in step.writes()}
+        self.changed = [
+            i for i, x in enumerate(own) if storage_key(recording.in_plan(x)) in written
         ]
-        steps = without_dead_steps(builder.steps, outputs)
-        self.batch = self.samples = 1  # of a request, and of those that the steps take at once
-        if smaller := split(steps, inputs, outputs):
-            self.batch = len(inputs[0])
-            self.samples, steps, inputs, outputs = smaller
-        steps = with_small_mlps_as_matmuls(steps)
-        for rewrite in _REWRITES:
-            steps = rewritten(steps, outputs, rewrite)
-        steps = with_faster_attention(steps, outputs)
-        self.is_rounded = any(isinstance(x, Matmul) and x.packed for x in steps)
-        calls = [call for step in steps for call in calls_for(step, constants)]
-        self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
-        self.left_to_torch = [_name(call.function) for call in calls if not _is_kernel(call)]
-        self.kernels = len(calls) - len(self.left_to_torch)
-        self._places, self.nbytes = places_of(calls, inputs, outputs)
-        if self.nbytes > MOST_BUFFER_BYTES:
-            raise Unplannable(TOO_LARGE)
-        self._steps, self._inputs, self._outputs = _with_tensors(
-            calls, inputs, outputs, lambda x: x if varies(x) else constants.shared(x)
+        numbers, returned = (
+            {id(x): i for i, x in enumerate(own)},
+            structure.count_tensors(graph.returned),
         )
-        self._idle: collections.deque[Replay] = collections.deque()
 
-    def serve(self, inputs: list[Tensor]) -> list[Tensor]:
-        """Raises an error if the model's code would take another path for these values."""
+        def source(position: int, x: Tensor) -> Any:
+            """A stored constant, such as a normalised weight, needs no copy for each request."""
+            is_computed = position < returned or varies(recording.in_plan(x))
+            return numbers.get(id(x), None if is_computed else x.clone())
+
+        self.sources = [source(*item) for item in enumerate(outputs)]
+        results = [x for x, source in zip(outputs, self.sources, strict=True) if source is None]
+        results += [own[i] for i in self.changed]
+        self.executable = Executable(recording, own, results, self.snapshot.constants, most_axes)
+        tolerance = ROUNDED_PLAN if self.executable.is_rounded else FROZEN_PLAN
+        graph.check(trace)
+        again = _copies(arguments)
+        if difference := not is_random and compare(
+            (self._run(again), again), (outputs, own), tolerance
+        ):
+            raise Unplannable(f"its plan disagreed with the call: {difference}", lasting=False)
+
+    def _prove_for_other_sizes(self, module: nn.Module, trace: Trace, given: list[Tensor]) -> None:
+        """The executable takes any number of samples. Shows that the model's code does the same."""
+        own, before = _copies(given), [slot.now() for slot in trace.stores]
+        proof, outputs = SizeProof(own, self.executable.axes), list[Tensor]()
         try:
-            replay = self._idle.pop()
-        except IndexError:
-            replay = self._bound()
-        outputs = [*map(torch.empty_like, self._like)]
-        try:
-            if profiler_is_on():
-                with profiler_range("tsfast::plan"):
-                    replay(inputs, outputs)
-            else:
-                replay(inputs, outputs)
+            if trace.records:
+                raise Uncapturable("it logs at each call")
+            result = proof.run(own_call(module), *self.as_arguments(own))
+            found = [result, *(slot.now() for slot in trace.stores)]
+            for value, wanted in zip(found, [self.graph.returned, *self.graph.stored], strict=True):
+                outputs += _tensors_in(value, wanted)
+            twins = self._run([resized(x, proof.twin_sizes) for x in given])
+            if compare(
+                twins,
+                [*map(proof.twin, outputs)],
+                ROUNDED_PLAN if self.executable.is_rounded else GRAPH,
+            ):
+                raise Uncapturable("its results depend on the batch size")
+            self.ranges = proof.ranges
+        except Uncapturable as why:
+            self.limit = why.reason
+        except Exception as error:  # the code does not take symbols, or only its own batch size
+            self.limit = f"its code raised {error!r} on another batch size"
         finally:
-            self._idle.append(replay)
-        return outputs
+            for slot, value in zip(trace.stores, before, strict=True):
+                slot.put(value)
 
-    def __str__(self) -> str:
-        """One line for each step. `float32[2, 3]@64` lies at that byte of the buffer."""
-        lines = [f"inputs {self._shown(self._inputs)}"]
-        for step in self._steps:
-            call = f"{_name(step.function)}({self._shown([*step.args, *step.kwargs.values()])})"
-            results = leaves(step.results)
-            lines.append(f"{self._shown(results)} = {call}" if results else call)
-        return "\n".join([*lines, f"outputs {self._shown(self._outputs)}"])
+    def _remember(self, trace: Trace, module: nn.Module) -> None:
+        private, checksum = ids_of_modules(module), self.snapshot.constants.checksum
+        self._outer_guard, self._weights, self._outer_weights = trace.outer_guard, [], []
+        for slot, x in zip(trace.inputs.slots, trace.values, strict=True):
+            is_tensor = isinstance(x, Tensor)
+            self._weights.append((slot, x.detach(), checksum(x)) if is_tensor else (slot, x, None))
+            if id(slot.holder) not in private or (is_tensor and not self.snapshot.owns_any([x])):
+                self._outer_weights.append(self._weights[-1])
 
-    def _shown(self, items: Sequence[Any]) -> str:
-        def text(x: Any) -> str:
-            if isinstance(x, Tensor):
-                where = (
-                    f"@{self._places[storage_key(x)] + start_of(x)}" if varies(x) else " constant"
-                )
-                return f"{str(x.dtype).removeprefix('torch.')}{list(x.shape)}{where}"
-            return f"[{self._shown(x)}]" if isinstance(x, list | tuple) else str(x)
-
-        return ", ".join(map(text, items))
-
-    @torch.inference_mode(False)
-    def _in_new_buffer(self) -> Any:
-        """The steps, the inputs and the outputs."""
-        buffer = torch.empty(self.nbytes, dtype=torch.uint8, device="cpu").untyped_storage()
-
-        def placed(x: Tensor) -> Tensor:
-            return view_on(buffer, x, self._places[storage_key(x)]) if varies(x) else x
-
-        return _with_tensors(self._steps, self._inputs, self._outputs, placed)
-
-    def _bound(self) -> Replay:
-        if self.samples < self.batch:
-            count = min(torch.get_num_threads(), math.ceil(self.batch / self.samples))
-            lanes = [_sequence(*self._in_new_buffer()) for _ in range(count)]
-            return functools.partial(native.replay_in_parts, lanes, self.batch, self.samples)
-        steps, inputs, outputs = self._in_new_buffer()
-        if not self.left_to_torch and all(x.dtype in NATIVE_DTYPES for x in inputs + outputs):
-            return _sequence(steps, inputs, outputs).replay
-        calls: list[Callable[[], Any]] = []
-        for is_kernel, run in itertools.groupby(steps, _is_kernel):
-            if is_kernel:
-                calls.append(functools.partial(_sequence(list(run), [], []).replay, [], []))
+    def _are_unchanged(self, weights: list[tuple[Slot, Any, Any]]) -> bool:
+        """A tensor may have been replaced by an equal one, as when a cache is filled again."""
+        checksum_of = self.snapshot.constants.checksum
+        for slot, before, checksum in weights:
+            now = slot.now()
+            if checksum is None:  # a dropout's rate
+                is_same = now == before
+            elif before.is_set_to(now):
+                is_same = checksum_of(now) == checksum
             else:
-                calls += [
-                    functools.partial(_run_operator, step, _outputs(step.results)) for step in run
-                ]
+                is_same = checksum_of(before) == checksum and not compare(now, before, EXACT)
+            if not is_same:
+                return False
+        return True
 
-        def replay(given: list[Tensor], wanted: list[Tensor]) -> None:
-            if autocasting(inputs[0]):
-                with torch.autocast("cpu", enabled=False):
-                    return replay(given, wanted)
-            for own, x in zip(inputs, given, strict=True):
-                own.copy_(x.detach())
-            for call in calls:
-                call()
-            for y, own in zip(wanted, outputs, strict=True):
-                y.copy_(own)
-            return None
+    def is_current(self, arguments: list[Tensor], is_private: bool = False) -> bool:
+        """Whether all that it took from the model is still so. See `Snapshot`."""
+        snapshot = self.snapshot
+        if is_private and self.epoch == snapshot.epoch:
+            return self._outer_guard.holds() and self._are_unchanged(self._outer_weights)
+        with snapshot.lock:
+            is_stored_over = not self.reads.keys().isdisjoint(snapshot.written)
+            if is_stored_over or self.graph.inputs(arguments) is None:
+                return False
+            is_current = self._are_unchanged(self._weights)
+            self.epoch = snapshot.epoch if is_current else -1
+            return is_current
 
-        return replay
+    def _run(self, arguments: list[Tensor]) -> list[Tensor]:
+        """The tensors of the graph's result."""
+        executable = self.executable
+        given = [*map(Tensor.contiguous, arguments)]
+        outputs = executable.serve(given, given[0].shape[: executable.axes])
+        if not self.changed and len(outputs) == len(self.sources):
+            return outputs
+        rest = iter(outputs)
+        found = [
+            arguments[x] if type(x) is int else next(rest) if x is None else x for x in self.sources
+        ]
+        with torch.no_grad():
+            for number in self.changed:
+                arguments[number].copy_(next(rest))
+        return found
+
+    def serve(self, arguments: list[Tensor], is_private: bool) -> Any:
+        """The call's result, or `UNSERVED`."""
+        if self.ranges and not all(map(range.__contains__, self.ranges, arguments[0].shape)):
+            return UNSERVED
+        if self.changed and len({*map(storage_key, arguments)}) < len(arguments):
+            return UNSERVED
+        if not self.is_current(arguments, is_private):
+            return UNSERVED
+        try:
+            outputs = self._run(arguments)
+        except Exception:  # another branch, or an error that the model's own code raises again
+            self.score -= 1
+            return UNSERVED
+        self.score += 1
+        if not self.writes:
+            return self.graph.finish(outputs)
+        with self.snapshot.lock:
+            return self.graph.finish(outputs)
+
+    def as_arguments(self, tensors: list[Any]) -> Any:
+        """`(args, kwargs)`, with these in the places of the distinct tensors."""
+        layout, numbers = self._layout
+        return structure.unflatten(layout, (tensors[i] for i in numbers))
+
+    def title(self) -> str:
+        free = [_sizes_in(sizes) for sizes in self.ranges]
+        shapes = ([*free, *map(str, shape[len(free) :])] for shape in self.shapes)
+        return ", ".join(f"[{', '.join(shape)}]" for shape in shapes)
 
 
-def _name(function: Any) -> str:
-    return str(function.operator if isinstance(function, Check) else function)
+def _sizes_in(sizes: range) -> str:
+    if sizes.stop > 1 << 40:
+        return "any" if sizes.start == 1 else f"{sizes.start} or more"
+    return f"{sizes.start} to {sizes[-1]}" if len(sizes) > 1 else str(sizes.start)
 
 
-def _is_kernel(step: Step) -> bool:
-    return isinstance(step, Kernel)
+def _copies(tensors: list[Tensor]) -> list[Tensor]:
+    return [x.detach().clone(memory_format=torch.contiguous_format) for x in tensors]
 
 
-def _with_tensors(steps: Sequence[Step], inputs: Any, outputs: Any, change: Any) -> Any:
-    """Only what a replay needs of the steps is kept."""
-    parts = [(step.args, step.kwargs, step.results) for step in steps]
-    parts, inputs, outputs = map_leaves((parts, inputs, outputs), Tensor, change)
-    return (
-        [type(x)(x.function, *part) for x, part in zip(steps, parts, strict=True)],
-        inputs,
-        outputs,
-    )
+def _tensors_in(value: Any, wanted: Any) -> list[Tensor]:
+    """The value must have the wanted structure, with the same leaves apart from its tensors."""
+    kept, found = structure.kept_in(wanted), list[Tensor]()
+
+    def is_new(x: Any) -> bool:
+        return any(type(x) is k for k in kept) and not (
+            purity.is_inert(x) or any(x is k for k in kept)
+        )
+
+    if structure.flatten(value, found, is_new) != wanted:
+        raise Uncapturable("it returns or stores the batch size")
+    return found
 
 
-def _sequence(steps: Sequence[Any], inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-    sequence, kernels = native.Sequence(inputs, outputs), native.cpu_kernels()
-    for step in steps:
-        sequence.append(kernels[step.function], tuple(step.args))
-    return sequence
-
-
-def _outputs(result: Any) -> list[Tensor | None]:
-    return [result] if type(result) is Tensor else leaves(result, Tensor | None)
-
-
-def _run_operator(step: Step, places: Sequence[Any]) -> None:
-    for own, x in zip(places, _outputs(step.function(*step.args, **step.kwargs)), strict=False):
-        if own is not None:
-            own.copy_(x)
+def _prepare(trace: Trace, argument_count: int) -> None:
+    """Refuses writes to the model, and makes a view of each reshape in place."""
+    inputs = [node for node in trace.graph.nodes if node.op == "placeholder"]
+    for node in trace.graph.nodes:
+        if node.op == "call_method" and _RESHAPING_IN_PLACE.fullmatch(node.target):
+            if node.args[0] in inputs:
+                raise Unplannable(f"it calls `{node.target}` on an argument or a weight")
+            node.target, node.meta["writes"] = node.target.removesuffix("_"), []
+    written = {x.meta["value"].memory for node in trace.graph.nodes for x in node.meta["writes"]}
+    for node, slot in zip(inputs[argument_count:], trace.inputs.slots, strict=True):
+        if getattr(node.meta["value"], "memory", None) in written:
+            raise Unplannable(f"it may change `{slot.name}` as it runs")

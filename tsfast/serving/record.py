@@ -16,6 +16,8 @@ from torch import Tensor, UntypedStorage
 
 from tsfast.host import private
 from tsfast.host.private import schema_of
+from tsfast.rewrite.capture.draws import is_draw
+from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.runtime.program import Program, new_among
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -24,8 +26,8 @@ TOO_LARGE = f"its values need more than {MOST_BUFFER_BYTES >> 20} MB at once"
 _READING_SHAPES = re.compile(r"aten::(new_(empty|zeros|ones|full)|(zeros|ones|full)_like)")
 
 
-class Unplannable(Exception):
-    """The pass is no fixed sequence of steps. The message completes "..., because"."""
+class Unplannable(Uncapturable):
+    """The pass is no fixed sequence of steps."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Recording(private.LightMode):
         super().__init__()
         self.program = Program(_within_limit(inputs))
         self.in_plan = self.program.locate
-        self.folded, self.is_random, self.has_checks = 0, False, False
+        self.folded, self.has_checks = 0, False
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
 
@@ -91,10 +93,8 @@ class Recording(private.LightMode):
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         read, written = leaves((args, kwargs)), leaves(private.written_by(op, args, kwargs))
         _require_ordinary(op, read)
-        is_random = _is_random(op, args, kwargs)
         reads_values = not _READING_SHAPES.fullmatch(schema_of(op).name)
-        varies = is_random or (reads_values and any(map(self._varies, read)))
-        self.is_random |= is_random
+        varies = is_draw(op, args, kwargs) or (reads_values and any(map(self._varies, read)))
         if varies:
             _require_fixed_layout(op, read)
         for x in written:
@@ -157,13 +157,6 @@ def name_of(op: Any) -> str:
     return schema_of(op).name.partition("::")[2]
 
 
-def _is_random(op: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    if torch.Tag.nondeterministic_seeded not in op.tags:
-        return False
-    given = dict(zip((x.name for x in schema_of(op).arguments), args, strict=False)) | kwargs
-    return "attention" not in str(op) or bool(given.get("dropout_p"))
-
-
 def record(
     graph: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]
 ) -> tuple[Recording, list[Tensor]]:
@@ -174,6 +167,4 @@ def record(
             results = graph(*hidden)
     except RuntimeError:  # which the same pass did not raise on tensors with memory
         raise Unplannable("it reads a tensor's values outside torch's operators") from None
-    if recording.is_random and recording.has_checks:
-        raise Unplannable("it both reads values in Python and draws random numbers")
     return recording, [*_revealed(results)]

@@ -12,6 +12,9 @@ class Example:
     def __init__(self, model: nn.Module, args: Any, kwargs: Any) -> None:
         self._signature = inspect.signature(model.forward)
         self._kinds = {name: (x.shape, x.dtype, x.device) for name, x in self._named(args, kwargs)}
+        structure.flatten((args, kwargs), tensors := list[Tensor]())
+        names = {id(x): name for name, x in self._named(args, kwargs)}
+        self.names = [names[id(x)] for x in tensors]
         if not self._kinds:
             raise ValueError("example_inputs must hold at least one tensor")
 

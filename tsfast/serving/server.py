@@ -1,228 +1,285 @@
-"""Serves a request by a plan for its shapes, or else by the model's own code."""
+"""Serves the calls of one module by plans, or else by its own code, and decides what to plan."""
 
 import collections
 import contextlib
 import threading
 import warnings
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Container, Hashable, Iterator
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tsfast.backends import native
-from tsfast.rewrite.capture import structure
+from tsfast.host.private import own_call, version_of
+from tsfast.rewrite.capture import calls, structure
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.examples import copied_arguments
-from tsfast.rewrite.isolation import copy_of, is_strict, keeping_randomness
-from tsfast.rewrite.patience import PAYBACK, Patience
-from tsfast.serving.constants import Constants
-from tsfast.serving.exposure import Exposure
-from tsfast.serving.planned_call import PlannedCall
+from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
+from tsfast.rewrite.isolation import is_strict
+from tsfast.rewrite.masks import shared_masks
+from tsfast.runtime.cache import SIGHTINGS, SignatureCache
+from tsfast.runtime.trees import leaves
+from tsfast.serving.plan import UNSERVED, Plan
 from tsfast.serving.record import MOST_BUFFER_BYTES, Unplannable
+from tsfast.serving.sizes import resized
+from tsfast.serving.snapshot import Snapshot
 
 _MOST_SHAPES, _MOST_VARIANTS = 256, 4
-_UNSERVED: Any = object()
+_TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 8e6, 1e6  # nanoseconds
+# A plan takes as long as hundreds of requests. So its shapes must come in a run, or very often.
+_LONGEST_GAP, _MANY_SIGHTINGS = 10, 64
+_MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
+_SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
+
+
+class _Thread(threading.local):
+    plans_parts: bool | None = None  # of the module that runs as Python; None outside any
+
+
+running = _Thread()
 
 
 @contextlib.contextmanager
 def serving_modes() -> Iterator[None]:
-    with torch.inference_mode(False), torch.no_grad(), torch.autocast("cpu", enabled=False):
+    with torch.no_grad(), torch.autocast("cpu", enabled=False):
         yield
 
 
-class _Method(nn.Module):
-    """Makes a method of the model a module, which can be captured."""
+def _signatures(layout: Any, tensors: list[Tensor]) -> Iterator[tuple[int, Hashable]]:
+    """Each leaves out so many leading axes: none, the batch, and then all but the last."""
+    kinds = layout, torch.get_default_dtype(), *[(x.dtype, x.is_cpu, type(x)) for x in tensors]
+    shapes = [x.shape for x in tensors]
+    yield 0, (*kinds, *shapes)
+    for axes in (1, len(shapes[0]) - 1) if shapes and len(shapes[0]) > 2 else (1,):
+        if shapes and len(shapes[0]) >= axes and len({shape[:axes] for shape in shapes}) == 1:
+            yield axes, (axes, *kinds, *[shape[axes:] for shape in shapes])
 
-    def __init__(self, model: nn.Module, name: str) -> None:
-        super().__init__()
-        self.model, self.name, self.method = model, name, getattr(model, name)
 
-    def forward(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self.method(*args, **kwargs)
+class _Request:
+    """A call that no plan serves. `axes` is the most in which its plan's requests may differ."""
+
+    def __init__(self, args: Any, kwargs: Any, too_wide: Container[int] = ()) -> None:
+        self.args, self.kwargs = args, kwargs
+        layout, self.tensors = structure.of_call(args, kwargs)
+        self.signatures = dict(_signatures(layout, self.tensors))
+        self.axes = max(
+            axes
+            for axes, signature in self.signatures.items()
+            if not axes
+            or (self.tensors[0].shape[:axes].numel() > 1 and hash(signature) not in too_wide)
+        )
+        self.signature = self.signatures[self.axes]
+
+    def objection(self) -> Unplannable | None:
+        if not native.INSTRUCTION_SETS:
+            return Unplannable(native.FAILURE)
+        if all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in self.tensors):
+            return None
+        return Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
 
 
 class Server:
-    """Plans run side by side. The model's own code runs under a lock, since it may keep state.
-
-    Each such run begins a new epoch, in which every plan must check once that it still fits the
-    model. Once the caller may have changed the model, a plan checks that at every request.
+    """Args:
+    is_part: the snapshot's own code makes the calls.
     """
 
-    def __init__(self, model: nn.Module) -> None:
-        self.model, self.exposure = model, Exposure()
-        self._entries: dict[str, nn.Module] = {"": model}  # by the name of the method
-        self._plans: dict[Hashable, list[PlannedCall]] = {}
-        self._lines: dict[Hashable, str] = {}  # of the report
-        self._constants, self._patience, self._lock = Constants(), Patience(), threading.RLock()
-        self._epoch = self._requests = 0
-        self._written: dict[Hashable, str] = {}  # the attributes that any plan sets
-        self._unstored: dict[PlannedCall, list[Tensor]] = {}  # until the model is next used
-        self._has_warned = False
+    def __init__(self, snapshot: Snapshot, module: nn.Module, name: str, is_part: bool) -> None:
+        self.snapshot, self.module, self.name, self.is_part = snapshot, module, name, is_part
+        self.refusals: dict[Hashable, str] = {}  # lines of the report
+        self._cache = SignatureCache[list[Plan]](
+            snapshot.budget, _MOST_SHAPES, SIGHTINGS, _LONGEST_GAP
+        )
+        self._too_wide, self._sightings = set[int](), collections.Counter[int]()  # by hash
+        self._python_calls = self._failures = 0  # the latter are passing ones, in a row
+        self._is_refused = False  # for a lasting reason, at any shape
+
+    def plans(self) -> list[Plan]:
+        return [plan for plans in list(self._cache.entries.values()) for plan in plans]
+
+    def plans_like(self, args: Any, kwargs: Any) -> list[Plan]:
+        """The current plans for this call, and for the same at other batch sizes."""
+        request = _Request(args, kwargs)
+        signatures = [*request.signatures.values()]
+        if 1 in request.signatures:  # a single sample may have a plan of its own
+            layout = structure.of_call(args, kwargs)[0]
+            signatures.insert(0, next(_signatures(layout, [x[:1] for x in request.tensors]))[1])
+        found = [x for key in dict.fromkeys(signatures) for x in self._cache.entries.get(key, ())]
+        found = [x for x in found if x.is_current(request.tensors)]
+        return (
+            found if any(x.ranges or x.shapes[0] == request.tensors[0].shape for x in found) else []
+        )
+
+    def serve(self, args: Any, kwargs: Any, at_once: bool = False) -> Any:
+        layout, tensors = structure.of_call(args, kwargs)
+        snapshot = self.snapshot
+        is_private = not (self.is_part or snapshot.is_handed_out)
+        for _, signature in _signatures(layout, tensors):
+            for plan in self._cache.get(signature) or ():
+                if (result := plan.serve(tensors, is_private)) is not UNSERVED:
+                    self._cache.note_saved(plan.saved_time)
+                    return result
+        outer = running.plans_parts
+        try:
+            if self.is_part:
+                return self._by_own_code(args, kwargs, may_plan=bool(outer and tensors))
+            with snapshot.changing(), serving_modes(), shared_masks():
+                result = self._by_own_code(args, kwargs, bool(tensors), at_once)
+                snapshot.is_handed_out |= snapshot.owns_any(leaves(result))
+                return result
+        finally:
+            running.plans_parts = outer
+
+    def _by_own_code(self, args: Any, kwargs: Any, may_plan: bool, at_once: bool = False) -> Any:
+        """Its parts are planned only once it has failed to get a plan, or long gone without one."""
+        self._python_calls += may_plan
+        running.plans_parts = may_plan and (self._is_refused or self._python_calls > 2 * SIGHTINGS)
+        request = may_plan and _Request(args, kwargs, self._too_wide)
+        if request and (at_once or self._is_due(request)):
+            if not (objection := request.objection()):
+                return self._capture(args, kwargs)
+            self._note_refusal(request, objection)
+        return own_call(self.module)(*args, **kwargs)
+
+    def _is_due(self, request: _Request) -> bool:
+        if len(self._sightings) > 4 * _MOST_SHAPES:
+            self._sightings.clear()
+        self._sightings[key := hash(request.signature)] += 1
+        at_once = self._sightings[key] >= _MANY_SIGHTINGS or self._failures > 0
+        is_first = not (self._cache.entries or self._is_refused)
+        return self._cache.is_due(request.signature, at_once, is_free=is_first)
+
+    def _capture(self, args: Any, kwargs: Any) -> Any:
+        """Makes the call. Like a plan, the code gets contiguous copies, which are written back."""
+        given = [x for x in (*args, *kwargs.values()) if type(x) is Tensor and not x.is_sparse]
+        with torch.inference_mode(False):
+            own = {id(x): x.detach().contiguous() for x in given if not x.is_contiguous()}
+        args = tuple(own.get(id(x), x) for x in args)
+        kwargs = {name: own.get(id(x), x) for name, x in kwargs.items()}
+        request, running.plans_parts = _Request(args, kwargs, self._too_wide), None
+        try:
+            result, found = trace_call(self.module, args, kwargs, is_frozen=True)
+        finally:
+            for x in given:
+                if id(x) in own and version_of(own[id(x)]):
+                    x.copy_(own[id(x)])
+        if isinstance(found, Trace) and found.inputs(request.tensors) is None:
+            found = changes_itself(found, lasting=False)
+        steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8
+        self._cache.charge(_TIME_FOR_A_PLAN + steps * _TIME_FOR_A_NODE)
+        self._keep(request, self._planned(request, found))
+        return result
 
     def prepare(self, args: Any, kwargs: Any) -> None:
-        """Plans the example."""
-        signature = _described("", args, kwargs)[0]
-        if self._plan("", args, kwargs) or not self._patience.may_soon_succeed(signature):
+        """Plans the example for any batch, and for one sample alone, which has more shortcuts."""
+        first = self.plan_example(args, kwargs, [], fewest_axes=0)
+        if not isinstance(first, Plan) or first.executable.left_to_torch:
             return
-        # A pass shows a wrong example, and fills the caches that are shared between models.
-        with keeping_randomness(), serving_modes():
-            own_args, own_kwargs = copied_arguments(args, kwargs)
-            copy_of(self.model)(*own_args, **own_kwargs)
-        self._patience = Patience()
-        self._plan("", args, kwargs)
+        if first.ranges:
+            self.plan_example(args, kwargs, [1], fewest_axes=0, is_wanted=False)
+        elif all(shape[:1] == (1,) for shape in first.shapes):
+            batch = min(max(first.executable.most_samples, _SECOND_BATCH[0]), _SECOND_BATCH[-1])
+            other = self.plan_example(args, kwargs, [batch], fewest_axes=1, is_wanted=False)
+            first.limit = other.limit if isinstance(other, Plan) else other.reason
 
-    def serve(self, method: str, args: Any, kwargs: Any, own_code: Callable[..., Any]) -> Any:
-        signature, tensors = _described(method, args, kwargs)
-        self._requests += 1
-        plans = self._plans.get(signature)
-        if plans and (result := self._by_plans(plans, tensors)) is not _UNSERVED:
-            return result
-        with self._lock:
-            if tensors and self._patience.is_due(signature, self._requests):
-                result = self._by_plans(self._plan(method, args, kwargs), tensors)
-                if result is not _UNSERVED:
-                    return result
-            with self.using_model(), serving_modes():
-                return own_code(*args, **kwargs)
+    def plan_example(
+        self, args: Any, kwargs: Any, sizes: list[int], fewest_axes: int, is_wanted: bool = True
+    ) -> Plan | Uncapturable:
+        """With these leading sizes. The pass stops before any effect, and costs the budget nothing.
 
-    @contextlib.contextmanager
-    def using_model(self, may_change: bool = True) -> Iterator[nn.Module]:
-        """The model, with the attributes that the requests so far would have set."""
-        with self._lock:
-            self._store()
-            self._epoch += may_change
-            yield self.model
-
-    def report(self, steps: bool) -> list[str]:
-        lines = []
-        for signature, line in list(self._lines.items()):
-            lines.append(line)
-            for planned in self._plans.get(signature, []) if steps else ():
-                lines += [planned.graph.source, str(planned.plan), ""]
-        return lines
-
-    def _by_plans(self, plans: list[PlannedCall], tensors: list[Tensor]) -> Any:
-        for planned in plans:
-            is_checked = planned.epoch == self._epoch and not self.exposure.may_have_changed()
-            if not is_checked and not self._fits(planned, tensors):
-                continue
-            try:
-                outputs = planned.plan.serve([*map(Tensor.contiguous, tensors)])
-            except Exception:  # another branch, or an error that the model's own code raises again
-                planned.misses += 1
-                continue
-            planned.hits += 1
-            planned.last_request = self._requests
-            if planned.hits == PAYBACK:
-                self._patience.unpaid -= 1
-            if planned.writes:
-                self._unstored.pop(planned, None)
-                self._unstored[planned] = outputs
-            return planned.result(outputs)
-        return _UNSERVED
-
-    def _fits(self, planned: PlannedCall, tensors: list[Tensor]) -> bool:
-        with self._lock:
-            self._store()
-            if planned.reads.keys() & self._written.keys() or not planned.fits(tensors):
-                return False
-            planned.epoch = self._epoch
-            return True
-
-    def _store(self) -> None:
-        for planned in list(self._unstored):
-            if outputs := self._unstored.pop(planned, None):
-                planned.store(outputs)
-
-    def _plan(self, method: str, args: Any, kwargs: Any) -> list[PlannedCall]:
-        """The new plan, as a list, which is empty if there can be none."""
-        signature, tensors = _described(method, args, kwargs)
-        title = f"{method} {', '.join(str(list(x.shape)) for x in tensors)}".strip()
-        self._store()
-        try:
-            planned = self._new_plan(method, args, kwargs)
-        except (Unplannable, Uncapturable) as why:
-            self._note_failure(signature, title, why)
-            return []
-        planned.last_request = self._requests
-        self._patience.note_capture(signature)
-        self._written |= planned.writes
-        self._epoch += 1
-        others = [x for x in self._plans.get(signature, []) if x.fits(tensors)]
-        others.sort(key=lambda x: x.misses - x.hits)
-        self._plans[signature] = [*others[: _MOST_VARIANTS - 1], planned]
-        self._lines[signature] = f"{title}: {_summary(planned)}"
-        self._forget_unused(signature)
-        return [planned]
-
-    def _note_failure(self, signature: Hashable, title: str, why: BaseException) -> None:
-        lasting, place = getattr(why, "lasting", True), getattr(why, "place", "")
-        self._patience.note_failure(signature, lasting)
-        if signature in self._plans or len(self._lines) > 2 * _MOST_SHAPES:
-            return
-        reason = f"{why} ({place})" if place else why
-        self._lines[signature] = f"{title}: the snapshot runs as it is, because {reason}"
-        if lasting and not self._has_warned:
-            self._has_warned = True
-            warnings.warn(
-                f"tsfast.freeze has no plan for {title}, because {reason}. The model's own code "
-                "serves such requests. See report() for any other shapes.",
-                stacklevel=2,
-            )
-
-    def _forget_unused(self, newest: Hashable) -> None:
-        """Drops the plans that have waited longest for a request, until all fit the limits."""
-
-        def is_over() -> bool:
-            nbytes = sum(x.plan.nbytes for plans in self._plans.values() for x in plans)
-            return nbytes > MOST_BUFFER_BYTES or len(self._plans) > _MOST_SHAPES
-
-        def last_request(signature: Hashable) -> int:
-            return max(x.last_request for x in self._plans[signature])
-
-        while len(self._plans) > 1 and is_over():
-            oldest = min((x for x in self._plans if x != newest), key=last_request)
-            # It was planned in vain if it must be planned again, so later plans wait longer.
-            self._patience.unpaid += sum(x.hits >= PAYBACK for x in self._plans.pop(oldest))
-            del self._lines[oldest]
-
-    def _new_plan(self, method: str, args: Any, kwargs: Any) -> PlannedCall:
+        Args:
+            fewest_axes: a plan in which fewer are free is not kept.
+            is_wanted: the user gave this example, so an error is raised and a refusal reported.
+        """
         layout = structure.flatten((args, kwargs), given := list[Tensor]())
-        if not native.INSTRUCTION_SETS:
-            raise Unplannable(native.FAILURE)
-        if not all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in given):
-            raise Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
-        if method not in self._entries:
-            self._entries[method] = _Method(self.model, method)
+        own = {id(x): resized(x.detach(), sizes).contiguous() for x in given}
+        request = _Request(*structure.unflatten(layout, (own[id(x)] for x in given)))
+        found: Any = request.objection()
+        with (
+            self.snapshot.changing(),
+            serving_modes(),
+            shared_masks(),
+            contextlib.ExitStack() as undo,
+        ):
+            try:
+                example = found or trace_example(
+                    self.module, request.args, request.kwargs, is_frozen=True
+                )
+            except Exception as error:
+                if is_wanted:
+                    raise
+                return Unplannable(f"its code raised {error!r} on another batch size")
+            if not found:
+                for earlier in example.traces[:-1]:  # the plan is that of the call which repeats
+                    _store_for_now(earlier, undo)
+                found = example.refusal or example.traces[-1]
+            plan = self._planned(request, found)
+        if is_wanted or (isinstance(plan, Plan) and len(plan.ranges) >= fewest_axes):
+            self._keep(request, plan)
+        return plan
+
+    def _planned(self, request: _Request, found: Trace | Uncapturable) -> Plan | Uncapturable:
+        if isinstance(found, Uncapturable):
+            return found
+        layout = structure.flatten((request.args, request.kwargs), given := list[Tensor]())
+        outer, running.plans_parts = running.plans_parts, None
         try:
-            with serving_modes(), keeping_randomness():
-                copies = {
-                    id(x): x.detach().clone(memory_format=torch.contiguous_format) for x in given
-                }
-                args, kwargs = structure.unflatten(layout, (copies[id(x)] for x in given))
-                planned = PlannedCall(self._entries[method], args, kwargs, self._constants)
-        except Unplannable:
-            raise
+            with torch.inference_mode(False), torch.no_grad():
+                numbers = [[*map(id, request.tensors)].index(id(x)) for x in given]
+                return Plan(self.snapshot, self.module, found, (layout, numbers), request.axes)
+        except Uncapturable as refusal:
+            return refusal.with_traceback(None)
         except Exception:  # someone else's code, in a form that nothing here foresaw
             if is_strict():
                 raise
-            raise Unplannable("tsfast could not record one of its operators") from None
-        for place in planned.reads.keys() & self._written.keys():
-            raise Unplannable(f"it reads `{self._written[place]}`, which another request sets")
-        return planned
+            return Unplannable(calls.UNFORESEEN)
+        finally:
+            running.plans_parts = outer
+
+    def _keep(self, request: _Request, plan: Plan | Uncapturable) -> None:
+        if isinstance(plan, Uncapturable):
+            return self._note_refusal(request, plan)
+        axes, cache, self._failures = len(plan.ranges), self._cache, 0
+        self._too_wide |= {
+            hash(x) for n, x in request.signatures.items() if axes < n <= request.axes
+        }
+        self._sightings.pop(hash(request.signature), None)
+        self.refusals.pop(request.signature, None)
+        self.snapshot.written |= plan.writes
+        self.snapshot.epoch += 1
+        signature = request.signatures[axes]
+        others = [x for x in cache.entries.get(signature, []) if x.is_current(request.tensors)]
+        others.sort(key=lambda x: -x.score)
+        cache.put(signature, [*others[: _MOST_VARIANTS - 1], plan], cost=0)
+        while sum(x.executable.table["buffer_bytes"] for x in self.plans()) > MOST_BUFFER_BYTES:
+            if len(cache.entries) == 1:
+                break
+            cache.entries.popitem(last=False)
+        return None
+
+    def _note_refusal(self, request: _Request, why: Uncapturable) -> None:
+        self._failures += 1
+        is_lasting = why.lasting or self._failures == _MOST_PASSING_FAILURES
+        self._cache.note_failure(request.signature, 0, is_lasting)
+        title = f"{self.name} {', '.join(str(list(x.shape)) for x in request.tensors)}".strip()
+        reason = f"{why.reason} ({why.place})" if why.place else why.reason
+        if len(self.refusals) < _MOST_SHAPES:
+            self.refusals[request.signature] = (
+                f"{title}: its own code runs as it is, because {reason}"
+            )
+        if is_lasting and not (self._is_refused or self.is_part):
+            warnings.warn(
+                f"tsfast.freeze has no plan for {title}, because {reason}. The model's own code "
+                "serves such requests, with plans for its parts. See report() for other shapes.",
+                stacklevel=2,
+            )
+        self._is_refused |= is_lasting
+        self._failures *= not is_lasting
 
 
-def _described(method: str, args: Any, kwargs: Any) -> tuple[Hashable, list[Tensor]]:
-    layout, tensors = structure.of_call(args, kwargs)
-    return (method, layout, *[(x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]), tensors
-
-
-def _summary(planned: PlannedCall) -> str:
-    plan = planned.plan
-    left = collections.Counter(plan.left_to_torch)
-    rest = ", ".join(f"{count} × {name}" for name, count in left.most_common())
-    counts = f"{plan.folded} operators folded, {plan.kernels} kernels in C++"
-    if plan.samples < plan.batch:
-        counts += f" for {plan.samples} of the samples at a time"
-    return f"{counts}; torch runs {rest}" if rest else f"{counts}, in one call"
+def _store_for_now(trace: Trace, undo: contextlib.ExitStack) -> None:
+    """Sets the attributes that the traced call had set."""
+    returned, stored = trace.result
+    rest = iter(trace.evidence.outputs[structure.count_tensors(returned) :])
+    for slot, value in zip(trace.stores, stored, strict=True):
+        undo.callback(slot.put, slot.now())
+        slot.put(structure.unflatten(value, rest))

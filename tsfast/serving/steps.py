@@ -3,12 +3,15 @@
 import dataclasses
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from tsfast.runtime.formula import Term
 from tsfast.runtime.program import Step
 from tsfast.serving.packing import Packed, pack
 from tsfast.serving.views import varies
+
+Axis = list[tuple[Tensor, int]]  # the tensors that have it in common, and its number in each
 
 
 @dataclasses.dataclass(eq=False)
@@ -18,6 +21,14 @@ class Kernel(Step):
     # It treats the positions along the first `item_axes` axes of these arguments independently.
     items: Sequence[Tensor] = ()
     item_axes: int = 0
+    other_axes: Sequence[Axis] = ()  # and along these
+    needs_one_part: bool = False  # it is a check that passes if it does for any of the samples
+
+    def independent_axes(self) -> list[Axis]:
+        return [
+            *([(x, axis) for x in self.items] for axis in range(self.item_axes)),
+            *self.other_axes,
+        ]
 
     def reads(self) -> list[Tensor]:
         return [x for x in super().reads() if not any(x is y for y in self.written)]
@@ -29,7 +40,7 @@ class Formula:
 
     y: Tensor
     term: Term
-    in_integers: bool = False
+    computes_in: torch.dtype = torch.float32
     sums: bool = False
 
     @property

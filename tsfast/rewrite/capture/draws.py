@@ -13,7 +13,7 @@ from tsfast.runtime.trees import leaves, map_leaves
 _SWITCHES = ("dropout_p", "dropout", "train", "training")
 
 
-def _is_draw(operator: Any, args: Any, kwargs: Any) -> bool:
+def is_draw(operator: Any, args: Any, kwargs: Any) -> bool:
     if torch.Tag.nondeterministic_seeded not in operator.tags:
         return False
     declared = private.schema_of(operator).arguments
@@ -63,7 +63,7 @@ class Recording(private.LightMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         self.written.update(map(private.storage_key, leaves(private.written_by(op, args, kwargs))))
-        if not _is_draw(op, args, kwargs):
+        if not is_draw(op, args, kwargs):
             return op(*args, **kwargs)
         can_divert = _can_divert(op, args, kwargs)
         self.can_be_repeated &= can_divert
@@ -99,7 +99,7 @@ class Replaying(private.LightMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if not _is_draw(op, args, kwargs):
+        if not is_draw(op, args, kwargs):
             return op(*args, **kwargs)
         if not self.rest or self.rest[0][0] is not op:
             raise OtherDraws
@@ -126,7 +126,7 @@ class Repeating(private.LightMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        is_shared = _is_draw(op, args, kwargs) and kwargs.get("generator") is None
+        is_shared = is_draw(op, args, kwargs) and kwargs.get("generator") is None
         if is_shared and _can_divert(op, args, kwargs) and not self._is_done():
             return _with_generator(op)(*args, **kwargs | {"generator": self._generator})
         return op(*args, **kwargs)

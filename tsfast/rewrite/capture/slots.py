@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from torch import nn
+
 from tsfast.rewrite.capture import purity
 
 ABSENT: Any = object()
 REGISTRIES = ("_parameters", "_buffers", "_modules")  # where a module keeps those attributes
+_TORCHS_DICTS = [name for name, x in vars(nn.Module()).items() if isinstance(x, dict)]
 
 
 class Attributes:
@@ -105,6 +108,15 @@ class Snapshot:
     before: Any
     name: str
     owner: Any = None
+
+
+def ids_of_modules(model: nn.Module) -> set[int]:
+    """With those of the dicts in which torch keeps their attributes, weights and hooks."""
+    found = set[int]()
+    for module in model.modules():
+        own = vars(module)
+        found.update(map(id, (module, own, *(own[name] for name in _TORCHS_DICTS if name in own))))
+    return found
 
 
 def is_same(a: Any, b: Any) -> bool:

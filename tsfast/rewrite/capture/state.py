@@ -16,7 +16,7 @@ import threading
 import types
 import warnings
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from typing import Any
 
 from torch import Tensor, nn
@@ -320,17 +320,27 @@ class State:
         spaces = [x for x in self._namespaces if not isinstance(x.owner, types.ModuleType)]
         return spaces + [x for x in self._containers if isinstance(x.holder, dict)]
 
-    def guard(self, carried: Carried, module: nn.Module, asks_tensors: bool) -> Guard:
-        """Checks that all is as it was before the call. The signature has the module's class."""
+    def guard(
+        self, carried: Carried, module: nn.Module, asks_tensors: bool, skipped: Container[int] = ()
+    ) -> Guard:
+        """Checks that all is as it was before the call. The signature has the module's class.
+
+        Args:
+            skipped: the ids of the objects that it leaves unchecked.
+        """
+
+        def kept(places: Iterable[Any]) -> list[Any]:
+            return [x for x in places if id(x.holder) not in skipped]
+
         slots = map(carried.relocated, self.slots.values())
         return Guard(
-            [x for x in slots if not isinstance(x.holder, tuple)],
-            [x for x in self._namespaces if x.holder is not sys.modules],
-            [x for x in self._containers if id(x.holder) not in carried.successors],
+            kept(x for x in slots if not isinstance(x.holder, tuple)),
+            kept(x for x in self._namespaces if x.holder is not sys.modules),
+            kept(x for x in self._containers if id(x.holder) not in carried.successors),
             self._wholes,
-            [x for x in self._instances if x is not module],
+            [x for x in self._instances if x is not module and id(x) not in skipped],
             self._functions,
-            list(self._absent.values()),
+            kept(self._absent.values()),
             None if self._computes_names else self.names,
             asks_tensors,
         )

@@ -11,9 +11,10 @@ from torch.autograd.graph import saved_tensors_hooks
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity, structure
 from tsfast.rewrite.capture.carried import Carried
+from tsfast.rewrite.capture.guard import Guard
 from tsfast.rewrite.capture.inputs import Inputs
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.slots import ABSENT, Slot, is_same
+from tsfast.rewrite.capture.slots import ABSENT, Slot, ids_of_modules, is_same
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.tensors import copy_of, working_copy
 from tsfast.rewrite.capture.tracing import Question, Tracer
@@ -52,6 +53,7 @@ class Trace:
     steps: list[fx.Node]
     module_calls: list[ModuleCall]
     evidence: Evidence
+    outer_guard: Guard | None  # for a frozen model: on all but the modules' own attributes
 
 
 @dataclass
@@ -184,6 +186,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         tracer.steps,
         tracer.module_calls,
         _evidence(tracer, outputs),
+        state.guard(carried, module, False, ids_of_modules(module)) if tracer.is_frozen else None,
     )
 
 

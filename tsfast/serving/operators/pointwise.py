@@ -119,6 +119,18 @@ def _on_flags(name: str, to: Builder, y: Tensor, *args: Any) -> None:
     _rule(_TERMS[name], to, y, *args)
 
 
+def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
+    """The squares of a complex number's parts are taken in float64, where they cannot overflow."""
+    if x.is_complex():
+        real, imaginary = map(
+            as_term,
+            to.copy(torch.view_as_real(x.conj() if x.is_conj() else x), torch.float64).unbind(-1),
+        )
+        to.assign(y, Term("sqrt", real * real + imaginary * imaginary))
+    else:
+        to.assign(y, Term("abs", x))
+
+
 def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
     values, gate = x.chunk(2, axis)
     to.assign(y, Term("sigmoid", gate) * values)
@@ -134,6 +146,7 @@ RULES: dict[str, Callable[..., None]] = {
         f"bitwise_{name}": functools.partial(_on_flags, f"logical_{name}")
         for name in ("not", "and", "or", "xor")
     },
+    "abs": _abs,
     "glu": _glu,
     "tril": functools.partial(_triangle, torch.tril),
     "triu": functools.partial(_triangle, torch.triu),

@@ -21,33 +21,27 @@ from tsfast.serving.views import varies
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
 # The inputs whose first axis is one of independent items, like that of the results.
 _ITEMS = {
-    **dict.fromkeys(
-        (
-            "instance_norm",
-            "patch_embed",
-            "feed_forward",
-            "narrow_linear",
-            "grouped_conv",
-            "circular_conv_windows",
-        ),
-        "x",
-    ),
-    **dict.fromkeys(
-        (
-            "series_decompose",
-            "decomposed_linear",
-            "fourier_mix",
-            "transposed_copy",
-            "circular_conv_overlap",
-        ),
-        "x",
-    ),
-    **dict.fromkeys(("spectral_modulate", "norm_spectral_modulate"), "x index"),
-    "self_attention": "qkv",
-    "dot_product_attention": "q k v bias",
-    "residual_norm": "x update",
-    "rescale": "x scale shift",
-    "add_cycle": "index x",
+    primitive: inputs.split()
+    for inputs, primitives in {
+        "x": "instance_norm patch_embed feed_forward narrow_linear grouped_conv inception stft "
+        "circular_conv_windows circular_conv_overlap series_decompose decomposed_linear "
+        "fourier_mix transposed_copy",
+        "x index": "spectral_modulate norm_spectral_modulate add_cycle",
+        "x total": "time_frequency_encoder whole_scale",
+        "x update": "residual_norm",
+        "x scale shift": "rescale",
+        "x weights experts": "moe_mlp",
+        "spec": "istft lowrank_bin_matmul",
+        "spec gates": "bin_matmul",
+        "spec total": "frequency_feed_forward",
+        "qkv": "self_attention",
+        "q k v bias": "dot_product_attention",
+        "scores": "topk_route",
+        "z noise": "subspace_route",
+        "u delta B C": "selective_scan",
+        "steps fraction value": "periodic_embed",
+    }.items()
+    for primitive in primitives.split()
 }
 
 
@@ -64,13 +58,30 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
         for x, dense in zip(inputs[: primitive.signature.kernel_count], wants_dense, strict=False)
     ]
     may_raise = any(x.dtype == torch.int64 for x in leaves(args))
-    named = dict(zip(primitive.signature.names, args, strict=False))
-    items = [named[x] for x in _ITEMS[name].split()] if name in _ITEMS else None
-    options: Any = {
-        "is_pure": not may_raise,
-        "items": None if given.get("seed") is not None else items,
-    }
-    to.kernel(primitive.forward_name, *args, *outputs, written=outputs, **options)
+    named, outputs = dict(zip(primitive.signature.names, args, strict=False)), list(outputs)
+    if name == "residual_norm":  # its rows are the items, however many axes count them
+        named |= {
+            key: named[key].view(-1, y.shape[-1]) for key in _ITEMS[name] if named[key] is not None
+        }
+        outputs = [y.view(-1, y.shape[-1])]
+    elif name == "moe_mlp":  # its scratch must hold a number for each expert, even for one token
+        outputs[2] = new(
+            len(y) * (named["experts"].shape[1] + len(named["w1"]) + 1), dtype=torch.int64
+        )
+    is_random = any(key.endswith("seed") and x is not None for key, x in named.items())
+    is_by_place = named.get("position") is not None and y.dim() < 3
+    items = [named[x] for x in _ITEMS.get(name, ())] if not (is_random or is_by_place) else []
+    arguments = *named.values(), *outputs
+    to.kernel(
+        primitive.forward_name,
+        *arguments,
+        written=outputs,
+        is_pure=not may_raise,
+        items=items or None,
+    )
+    if name == "recurrent":  # the batch is the last axis but one, of the steps and of the states
+        tensors = leaves([named["x"], named["h0"], named["c0"], outputs])
+        to.steps[-1].other_axes = [[(x, x.dim() - 2) for x in tensors if x.numel()]]  # type: ignore[union-attr]
 
 
 def _activation(to: Builder, y: Tensor, x: Tensor, activation: int, **_: Any) -> bool:
@@ -90,20 +101,22 @@ def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Any, **_: A
     return True
 
 
-def with_small_mlps_as_matmuls(steps: Sequence[PlanStep]) -> list[PlanStep]:
+def with_small_mlps_as_matmuls(steps: Sequence[PlanStep], share: float) -> list[PlanStep]:
+    """A thread takes this share of the rows at once."""
     to = Builder(())
     for step in steps:
         is_mlp = isinstance(step, Kernel) and step.function == "feed_forward_forward"
-        if not (is_mlp and _small_mlp(to, *step.args)):  # type: ignore[union-attr]
+        if not (is_mlp and _small_mlp(to, min(share, 1), *step.args)):  # type: ignore[union-attr]
             to.steps.append(step)
     return to.steps
 
 
 def _small_mlp(
-    to: Builder, x: Tensor, w1: Tensor, b1: Any, w2: Tensor, b2: Any, *rest: Any
+    to: Builder, share: float, x: Tensor, w1: Tensor, b1: Any, w2: Tensor, b2: Any, *rest: Any
 ) -> bool:
     (seed, activation, _, y, _), (outer, width, inner) = rest, x.shape
-    is_small = outer * inner <= _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
+    most_rows = _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
+    is_small = share * outer * inner <= most_rows
     if seed is not None or len(w1) > w2.shape[1] or not (is_small and y.numel()):
         return False
     x, y = (t.mT if inner > 1 else t.permute(2, 0, 1) for t in (x, y))
@@ -164,6 +177,15 @@ def _add_matmul(
     to.matmul(y, a, b, addend)
 
 
+def _matmul(to: Builder, y: Tensor, a: Tensor, b: Tensor) -> None:
+    """A complex one by a constant is a real one on pairs."""
+    if y.is_complex():
+        require(not (varies(b) or a.is_conj()) and a.is_contiguous() and y.is_contiguous())
+        b = torch.view_as_real(torch.stack([b, b * 1j], 1)).flatten(2).flatten(0, 1)
+        y, a = (torch.view_as_real(x).flatten(1) for x in (y, a))
+    to.matmul(y, a, b)
+
+
 def _rounded_linear(to: Builder, y: Tensor, x: Tensor, bias: Any, _: int, *weights: Any) -> None:
     to.matmul(y, x, weights[0], bias, packed=Packed(*weights))
 
@@ -181,7 +203,7 @@ def _attention(
 
 
 RULES: dict[str, Callable[..., None]] = {
-    "mm": Builder.matmul,
+    "mm": _matmul,
     "bmm": Builder.matmul,
     "mv": lambda to, y, a, x: to.matmul(y[:, None], a, x[:, None]),
     "addmm": _add_matmul,

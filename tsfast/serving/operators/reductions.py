@@ -27,9 +27,9 @@ def _count(x: Tensor, axes: Axes) -> int:
 
 
 def _like(to: Builder, x: Tensor, term: Term) -> Tensor:
-    """The term's values as float32, laid out like x."""
-    order = memory_order(x)
-    y = new(*[x.shape[axis] for axis in order])
+    """The term's values, laid out like x. They are float32, unless x is float64."""
+    order, dtype = memory_order(x), torch.promote_types(x.dtype, torch.float32)
+    y = new(*[x.shape[axis] for axis in order], dtype=dtype)
     return to.assign(y.permute([*map(order.index, range(x.dim()))]), term)
 
 
@@ -41,9 +41,11 @@ def _kept(y: Tensor, x: Tensor, axes: Axes) -> Tensor:
 
 
 def _sum(to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, dtype: Any = None) -> None:
-    require(y.dtype == x.dtype or (x.dtype == torch.bool and y.dtype != torch.bool))
-    require(y.dtype != torch.bool and (x.is_floating_point() or _count(x, axes) < 1 << 24))
-    values = _like(to, x, as_term(x)) if x.dtype == torch.bool else x
+    require(y.dtype != torch.bool)
+    if x.dtype == torch.bool and _count(x, axes) < 1 << 24:  # which float32 counts exactly
+        values = _like(to, x, as_term(x))
+    else:
+        values = x if x.dtype == y.dtype else to.copy(x, y.dtype)
     to.assign(_kept(y, x, axes), to.reduce("sum", values, _listed(axes, x)))
 
 
@@ -56,6 +58,7 @@ def _mean_of(to: Builder, x: Tensor, axes: Axes) -> Tensor:
 
 
 def _mean(to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, dtype: Any = None) -> None:
+    require(x.dtype == y.dtype)
     to.assign(_kept(y, x, axes), _mean_of(to, x, axes))
 
 
@@ -99,6 +102,13 @@ def _of_flags(kind: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *
     require(axes != [])  # for `any` and `all` alone, that reduces nothing
     x = x if x.dim() else x[None]
     _extreme(kind, to, y, _like(to, x, is_true(x)), axes)
+
+
+def _running(
+    operation: str, to: Builder, y: Tensor, x: Tensor, axis: int, dtype: Any = None
+) -> None:
+    require(x.dim() and (y.is_floating_point() or not x.is_floating_point()))
+    to.scan(operation, y.movedim(axis, -1), x.movedim(axis, -1))
 
 
 def _softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
@@ -150,17 +160,23 @@ def _group_norm(to: Builder, y: Tensor, x: Tensor, weight: Any, bias: Any, *size
     to.assign(y, term if bias is None else term + bias.view(groups, -1, 1))
 
 
-RULES: dict[str, Callable[..., None]] = {
+ON_ANY_SCALARS: dict[str, Callable[..., None]] = {
     "sum": _sum,
-    "nansum": _nansum,
     "mean": _mean,
     "var": functools.partial(_spread, "identity"),
     "std": functools.partial(_spread, "sqrt"),
-    "linalg_vector_norm": _vector_norm,
     **dict.fromkeys(("max", "amax"), functools.partial(_extreme, "maximum")),
     **dict.fromkeys(("min", "amin"), functools.partial(_extreme, "minimum")),
     "any": functools.partial(_of_flags, "maximum"),
     "all": functools.partial(_of_flags, "minimum"),
+    "cumsum": functools.partial(_running, "add"),
+    "cumprod": functools.partial(_running, "mul"),
+    "cummax": functools.partial(_running, "maximum"),
+    "cummin": functools.partial(_running, "minimum"),
+}
+RULES = ON_ANY_SCALARS | {
+    "nansum": _nansum,
+    "linalg_vector_norm": _vector_norm,
     "_softmax": _softmax,
     "_safe_softmax": _safe_softmax,
     "_log_softmax": _log_softmax,

@@ -1,0 +1,72 @@
+"""A frozen model's own copy of the model, and what tells its plans that the copy may differ."""
+
+import contextlib
+import io
+import pickle
+import threading
+import weakref
+from collections.abc import Hashable, Iterator
+from typing import Any
+
+from torch import Tensor, nn
+
+from tsfast.rewrite.capture import purity
+from tsfast.rewrite.capture.slots import ids_of_modules
+from tsfast.runtime.cache import Budget
+from tsfast.serving.constants import Constants
+
+_ALLOWANCE = 100e6  # nanoseconds for plans that have not paid yet, beside each module's first
+_MOST_PLAIN_VALUES = 16
+
+
+class Snapshot:
+    """Plans run side by side. The model's own code runs under the lock, since it may keep state.
+
+    At each request a plan checks all that anyone could change, such as globals and configurations.
+    The modules and their weights are private. It checks those once in each `epoch`, or at each
+    request if the caller may hold one.
+
+    Attributes:
+        written: the attributes that any plan sets, with their names.
+    """
+
+    def __init__(self, model: nn.Module) -> None:
+        self.model, self.lock = model, threading.RLock()
+        self.constants, self.budget = Constants(), Budget(_ALLOWANCE)
+        self.epoch, self.is_handed_out = 0, False
+        self.written: dict[Hashable, str] = {}
+        self._weights = weakref.WeakSet(_storages([*model.parameters(), *model.buffers()]))
+        self._plain_values: dict[int, Any] = {}
+
+    @contextlib.contextmanager
+    def changing(self) -> Iterator[nn.Module]:
+        with self.lock:
+            self.epoch += 1
+            yield self.model
+
+    def owns_any(self, tensors: list[Tensor]) -> bool:
+        return any(storage in self._weights for storage in _storages(tensors))
+
+    def hand_out(self, value: Any) -> None:
+        """Notes that the caller holds this value. Plain data leads to no private part."""
+        if self.is_handed_out or purity.is_value(value) or id(value) in self._plain_values:
+            return
+        private = ids_of_modules(self.model)
+
+        class Search(pickle.Pickler):
+            def persistent_id(self, x: Any) -> None:
+                is_code = callable(x) and not isinstance(x, type)
+                if is_code or isinstance(x, Tensor) or id(x) in private:
+                    raise pickle.PicklingError
+
+        try:
+            Search(io.BytesIO()).dump(value)
+        except Exception:
+            self.is_handed_out = True
+        if len(self._plain_values) < _MOST_PLAIN_VALUES:
+            self._plain_values[id(value)] = value
+
+
+def _storages(tensors: list[Tensor]) -> list[Any]:
+    plain = (x for x in tensors if type(x) in (Tensor, nn.Parameter) and not x.is_sparse)
+    return [x.untyped_storage() for x in plain]

@@ -1,0 +1,131 @@
+"""Writes a plan's calls as the plain data that csrc/abi/sequence.h runs and `save_plan` stores.
+
+A tensor becomes a dict of its `dtype`, its layout as in `split.View`, and its `memory`. That is 0
+for the buffer, and otherwise the number of a constant.
+"""
+
+import ctypes
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, UntypedStorage
+
+from tsfast.host.private import storage_key
+from tsfast.runtime.program import Step, view_on
+from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.serving.constants import Constants
+from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Unplannable
+from tsfast.serving.split import View
+from tsfast.serving.steps import Kernel, PlanStep
+from tsfast.serving.views import varies
+
+
+def places_of(
+    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor], scale: float = 1
+) -> tuple[dict[int, int], int]:
+    """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
+    used = [step.reads() + step.writes() for step in steps]
+    uses = [[x for x in xs if varies(x)] for xs in (inputs, *used, outputs)]
+    last = {storage_key(x): time for time, tensors in enumerate(uses) for x in tensors}
+    places: dict[int, int] = {}
+    taken: list[tuple[int, int, int]] = []  # start, end, time of last use
+    total = 0
+    for time, tensors in enumerate(uses):
+        taken = [span for span in taken if span[2] >= time]
+        for x in tensors:
+            if (key := storage_key(x)) in places:
+                continue
+            size, place = (round(x.untyped_storage().nbytes() * scale) // 64 + 1) * 64, 0
+            for start, end, _ in sorted(taken):
+                if place + size <= start:
+                    break
+                place = end
+            places[key], total = place, max(total, place + size)
+            taken.append((place, place + size, last[key]))
+    return places, total
+
+
+class _InTorch:
+    """An operator that has no kernel. It is called with the address of a thread's buffer."""
+
+    def __init__(self, step: Step, table: "Table") -> None:
+        # Its constants are copied, as torch may change how a watched weight holds its memory.
+        self._parts = map_leaves(
+            (step.args, step.kwargs, step.results),
+            Tensor,
+            lambda x: x if varies(x) else table.shared(x.clone()),
+        )
+        self.function, self._places, self._nbytes = step.function, table.places, table.nbytes
+        self._by_address: dict[int, Any] = {}
+
+    def __str__(self) -> str:
+        return str(self.function.operator if isinstance(self.function, Check) else self.function)
+
+    @torch.inference_mode(False)
+    def _at(self, address: int) -> Any:
+        memory = (ctypes.c_char * self._nbytes).from_address(address)
+        buffer = torch.frombuffer(memory, dtype=torch.uint8).untyped_storage()
+        args, kwargs, results = map_leaves(
+            self._parts,
+            Tensor,
+            lambda x: view_on(buffer, x, self._places[storage_key(x)]) if varies(x) else x,
+        )
+        return self._by_address.setdefault(address, (args, kwargs, _listed(results)))
+
+    def __call__(self, address: int) -> None:
+        if torch.is_autocast_enabled("cpu"):
+            with torch.autocast("cpu", enabled=False):
+                return self(address)
+        args, kwargs, places = self._by_address.get(address) or self._at(address)
+        for place, x in zip(places, _listed(self.function(*args, **kwargs)), strict=False):
+            if place is not None:
+                place.copy_(x)
+        return None
+
+
+def _listed(result: Any) -> list[Any]:
+    return [result] if type(result) is Tensor else leaves(result, Tensor | None)
+
+
+class Table:
+    """Its methods give the entries. `memories` then holds the constants that they refer to."""
+
+    def __init__(self, places: dict[int, int], nbytes: int, constants: Constants) -> None:
+        if nbytes > MOST_BUFFER_BYTES:
+            raise Unplannable(TOO_LARGE)
+        self.places, self.nbytes, self.shared = places, nbytes, constants.shared
+        self.memories: dict[UntypedStorage, int] = {}
+
+    def tensor(self, given: View | Tensor) -> dict[str, Any]:
+        view = given if isinstance(given, View) else View.fixed(given)
+        x, base, memory = view.x, [*view.base], 0
+        if varies(x):
+            base[0] += self.places[storage_key(x)] // x.itemsize
+        else:
+            storage = self.shared(x).untyped_storage()
+            memory = self.memories.setdefault(storage, len(self.memories) + 1)
+        dtype = str(x.dtype).removeprefix("torch.")
+        return {"memory": memory, "dtype": dtype, "base": base, "growth": view.growth}
+
+    def call(self, step: Step, args: Any) -> dict[str, Any]:
+        if not isinstance(step, Kernel):
+            return {"kernel": _InTorch(step, self), "args": [], "needs_one_part": False}
+        args = map_leaves(args, View | Tensor, self.tensor)
+        return {"kernel": step.function, "args": args, "needs_one_part": step.needs_one_part}
+
+
+def as_text(entry: Any) -> str:
+    """`float32[7n, 3]@64` has 7 rows for each sample, and starts at that element of the buffer."""
+    if isinstance(entry, list | tuple):
+        return f"[{', '.join(map(as_text, entry))}]"
+    if not isinstance(entry, dict):
+        return str(entry)
+    if "kernel" in entry:
+        return f"{entry['kernel']}({as_text(entry['args'])[1:-1]})"
+    offset, *layout = (
+        f"{base} + {growth}n".removeprefix("0 + ") if growth else str(base)
+        for base, growth in zip(entry["base"], entry["growth"], strict=True)
+    )
+    place = " constant" if entry["memory"] else f"@{offset}"
+    return f"{entry['dtype']}{as_text(layout[: len(layout) // 2])}{place}"
