@@ -149,12 +149,21 @@ EFFECTS = (
     "OUTSIDE.total.add_(v.detach().abs().mean())",
     "setattr(OUTSIDE, 'count', OUTSIDE.count + 2)",
     "next(OUTSIDE.ticks)",
+    "OUTSIDE.lists['sizes'].append(len(v))",
+    "OUTSIDE.note(len(v))",
+    "part = OUTSIDE.array[1:]\n    part += 1",
     "print('step', file=OUTSIDE.file)",
 )
 
 
 def outside():
-    holders = {"log": [], "recent": collections.deque(maxlen=2), "table": {}, "array": np.zeros(2)}
+    holders = {
+        "log": [],
+        "recent": collections.deque(maxlen=2),
+        "table": {},
+        "array": np.zeros(3)[1:],
+    }
+    holders |= {"lists": collections.defaultdict(list), "note": holders["log"].append}
     streams = {"ticks": itertools.count(), "file": io.StringIO()}
     return types.SimpleNamespace(count=0, total=torch.zeros(()), **holders, **streams)
 

@@ -80,7 +80,15 @@ def test_an_accelerated_program_behaves_as_it_did(seeds, monkeypatch):
 
 def effects_of(model):
     seen = model.forward.__globals__["OUTSIDE"]
-    exact = seen.log, seen.count, seen.table, [*seen.array], repr(seen.ticks), seen.file.getvalue()
+    exact = (
+        seen.log,
+        seen.count,
+        seen.table,
+        seen.lists,
+        [*seen.array],
+        repr(seen.ticks),
+        seen.file.getvalue(),
+    )
     return exact, pytest.approx([float(x) for x in (seen.total, *seen.recent)], rel=1e-2, abs=1e-3)
 
 

@@ -259,7 +259,9 @@ def test_a_shallow_copy_runs_on_its_own_attributes(accelerate):
     model = accelerate(module(lambda m, x: m.mlp(x) * m.gain, mlp=mlp(), gain=1), x := rows())
     replica = model._replicate_for_data_parallel()
     replica.gain = 2
-    assert_close(replica(x), 2 * model(x))
+    assert_close(replica(x), wanted := 2 * model(x))
+    del model
+    assert_close(copy.deepcopy(replica)(x), wanted)
 
 
 def test_a_garbage_collection_is_no_part_of_the_model():

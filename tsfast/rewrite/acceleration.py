@@ -39,6 +39,8 @@ class AccelerationState:
 
     def __reduce__(self) -> tuple[Any, ...]:
         model, shared = self.model(), self.shared
+        if model is None:  # only a shallow copy of it is left
+            return type(None), ()
         state = {
             # The copy of the model gets its attributes only after this object.
             "children": children_of(model),

@@ -77,7 +77,7 @@ class Dispatcher:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
-        acceleration = vars(self.module()).get(Shared.ATTRIBUTE)
+        acceleration = getattr(self.module(), "__dict__", {}).get(Shared.ATTRIBUTE)
         return (getattr, (acceleration, "root")) if acceleration else (type(None), ())
 
     @renews_scope

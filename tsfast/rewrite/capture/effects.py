@@ -1,6 +1,7 @@
 """Finds the objects that a line's operands stand for, before the line runs and without its code."""
 
 import inspect
+import sys
 import types
 from collections.abc import Iterable
 from types import FrameType
@@ -53,12 +54,18 @@ def _parts(x: Any, step: str) -> Iterable[Any]:
     return [value]
 
 
+def _shares_memory(x: Any, state: State) -> bool:
+    arrays = filter(purity.is_array, state.objects() if purity.is_array(x) else ())
+    return any(sys.modules["numpy"].may_share_memory(x, known) for known in arrays)
+
+
 def changes_known_object(line: Line, frame: FrameType, state: State) -> bool:
     """Whether the line may change an object that was there before the pass.
 
     A method that is written in Python changes nothing itself, as its own lines are watched.
     """
-    if line.assigned.intersection(frame.f_code.co_freevars, state.closure_names):
+    sets_a_cell = line.assigned.intersection(frame.f_code.co_freevars, state.closure_names)
+    if sets_a_cell or state.may_change_unseen:
         return True
     for path, method in line.writes:
         targets = objects_at(path, frame)
@@ -68,6 +75,6 @@ def changes_known_object(line: Line, frame: FrameType, state: State) -> bool:
                 continue  # the tracer sees that call
             if isinstance(x, type) and purity.is_written_in_c(x):
                 continue  # as in `object.__setattr__(y, ...)`, where y is a target of its own
-            if is_built_in and (state.knows(x) or (purity.is_array(x) and state.knows(x.base))):
+            if is_built_in and (state.knows(x) or _shares_memory(x, state)):
                 return True
     return False

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 ITEM = "[]"  # in a path: any item of a container
 
-_CHANGE_THEIR_OBJECT = {
+CHANGE_THEIR_OBJECT = {
     *("append", "appendleft", "extend", "extendleft", "insert", "remove", "reverse", "rotate"),
     *("pop", "popleft", "popitem", "clear", "sort", "update", "setdefault", "move_to_end"),
     *("add", "discard", "difference_update", "intersection_update", "symmetric_difference_update"),
@@ -219,7 +219,7 @@ class _Operands:
             owner = self._pop(taken)[-1]
             self._push(_extended(owner, value), *[_EMPTY_SLOT] * (change + taken - 1))
             self._note_name(value, _as_path(owner), line)
-            if value in _CHANGE_THEIR_OBJECT:
+            if value in CHANGE_THEIR_OBJECT:
                 line.writes.append(Write(_as_path(owner), value))
         elif name in ("LOAD_CONST", "KW_NAMES"):
             constant = self._constants[step.arg or 0]

@@ -25,6 +25,7 @@ from tsfast.host.private import CALL_SLOT
 from tsfast.rewrite.capture import purity
 from tsfast.rewrite.capture.carried import Carried
 from tsfast.rewrite.capture.guard import Guard
+from tsfast.rewrite.capture.lines import CHANGE_THEIR_OBJECT
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import (
     ABSENT,
@@ -64,6 +65,7 @@ class State:
         self.cached_code: set[types.CodeType] = set()
         self.names: set[str] = set()
         self.closure_names: set[str] = set()
+        self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
         self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
         self._computes_names = self._reads_everything = False
         self._seen: dict[int, Any] = {}
@@ -188,6 +190,7 @@ class State:
         elif purity.is_harmless(kind.__module__):  # a library may add methods to a logger
             self._waiting.append((kind, name, None))
         elif kind is types.BuiltinFunctionType and _is_bound(x):
+            self.may_change_unseen |= x.__name__ in CHANGE_THEIR_OBJECT
             self._waiting.append((x.__self__, name, None))
         elif kind is not types.MemberDescriptorType:
             self._open_instance(x, name, owner)
@@ -262,6 +265,7 @@ class State:
 
     def _open_container(self, x: Any, name: str, owner: Any) -> None:
         is_sequence = isinstance(x, list | tuple)
+        self.may_change_unseen |= isinstance(x, collections.defaultdict)
         if isinstance(x, dict | list):
             self._containers.append(Snapshot(x, list(x) if is_sequence else dict(x), name, owner))
         # A module's parameters, buffers and children are its attributes to the user.
