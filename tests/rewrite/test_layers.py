@@ -246,6 +246,16 @@ def test_a_tensor_that_a_loop_fills_becomes_a_stack(steps, item, stacks):
     assert ("stack(" in str(tsfast.acceleration_report(fused).graphs)) == stacks
 
 
+def test_a_result_from_under_no_grad_may_be_updated_with_gradients():
+    def update(x, layers):
+        with torch.no_grad():
+            y = layers(x)
+        return y.add_(x)
+
+    layers = nn.Sequential(nn.Linear(WIDTH, 9), nn.GELU(), nn.Linear(9, WIDTH))
+    assert kinds_after_same_steps(Written(update, layers)) == ["perceptron"]
+
+
 def test_functions_of_an_expanded_tensor_are_computed_once():
     def chebyshev(x):
         angles = torch.acos(x[..., None].expand(-1, -1, -1, 5).tanh() * 0.9)

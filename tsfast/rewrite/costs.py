@@ -6,7 +6,7 @@ that both sides make. It needs to be right only near the sizes at which the two 
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch.fx import Node
@@ -62,7 +62,7 @@ def _softmax_time(width: int) -> float:
     return 14 + 22 * width * (width < LANES)  # a short row is not vectorised
 
 
-def _loop_time(node: Node, given: dict[str, Node]) -> float:
+def _loop_time(node: Node, given: dict[str, Any]) -> float:
     """What torch's operator spends on each row and each matrix, beyond its passes."""
     name = nodes.op(node)
     if attention := nodes.attention_sizes(node):

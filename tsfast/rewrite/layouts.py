@@ -21,7 +21,8 @@ def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
     if not fresh and ordered.is_contiguous():
         return x
     if fresh:
-        return ordered.clone(memory_format=torch.contiguous_format).permute(nodes.inverse(order))
+        y = ordered.clone(memory_format=torch.contiguous_format).permute(nodes.inverse(order))
+        return y if y.requires_grad else y.detach()  # a view from under no_grad takes no write
     strides = [s for s, size in zip(ordered.stride(), ordered.shape, strict=True) if size > 1]
     if all(a >= b for a, b in itertools.pairwise(strides)):
         return x

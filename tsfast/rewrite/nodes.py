@@ -293,7 +293,8 @@ def attention_sizes(node: Node) -> tuple[int, int, int, int] | None:
         (queries, *batch, width), heads = sizes(given["query"]), given["num_heads"]
         return math.prod(batch) * heads, queries, sizes(given["key"])[0], width // heads
     if "query" in given:
-        return math.prod(sizes(node)[:-2]), sizes(node)[-2], *sizes(given["key"])[-2:]
+        (*batch, queries, _), (*_, keys, size) = sizes(node), sizes(given["key"])
+        return math.prod(batch), queries, keys, size
     return None
 
 

@@ -56,8 +56,9 @@ def attend(written: scores.Scores, v: View, out: Axes, p: float) -> Tensor:
     return permuted(with_heads(attention, q, k, v.get(), bias), out)
 
 
-def attention_work(heads: int, queries: int, keys: int, size: int, p: Any) -> Work:
+def attention_work(sizes: Any, p: Any) -> Work:
     """The kernel puts queries in the vector lanes, so a few cost as much as a whole vector."""
+    heads, queries, keys, size = sizes
     lanes = -(-queries // LANES) * LANES
     for_lane = 7 + 2 * size + keys * (0.8 + bool(p))
     matmuls = keys * size * (5.6 * lanes - 4 * queries)  # backward forms the scores again
@@ -106,7 +107,7 @@ class WrittenAttention(Rule):
     def work(self, m: Match) -> Work:
         *batch, queries, keys = nodes.sizes(m.logits)
         size = nodes.sizes(m.v.base)[m.v.axes[-1]]
-        work = attention_work(math.prod(batch), queries, keys, size, m.p)
+        work = attention_work((math.prod(batch), queries, keys, size), m.p)
         factors = [*scores.factors(m.scores), m.v]
         moved = sum(nodes.count(x.base) for x in factors if nodes.is_transposed(x.base, x.axes[-1]))
         return work._replace(operators=3 + 2 * (len(batch) != 2), loops=work.loops + moved)

@@ -125,7 +125,7 @@ class Step(NamedTuple):
 
     def _whole(self, x: Node, parts: list[Any], labels: Labels) -> list[Factor] | None:
         """x, of which a view shows this step. It may also leave out some channels or states."""
-        found, index = [], []
+        found, index = list[str | None](), []
         for (axis, part), size in zip(parts, nodes.sizes(x), strict=True):
             is_now = part == range(self.number, self.number + 1) and size == self.length
             if axis is None and size > 1 and (not is_now or TIME in (*labels, *found)):

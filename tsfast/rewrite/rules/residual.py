@@ -36,7 +36,8 @@ def _has_equal_terms(node: Any) -> bool:
 _SUM = (view.x + dropped(tensor.update, "moved")).where(_has_equal_terms)
 _DROPPED_SUM = _SUM.given(lambda m: m.p)
 _NORM_INPUT = transposed((_DROPPED_SUM | _SUM).private, "outer", private=True) | view.x
-_residual_norm, _residual_dropout = map(renumbering, (ops.residual_norm, ops.residual_dropout))
+_residual_norm = renumbering(ops.residual_norm)
+_residual_dropout = renumbering(ops.residual_dropout)
 _batch_norm = renumbering(ops.residual_batch_norm)
 
 

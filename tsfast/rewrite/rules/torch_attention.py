@@ -96,7 +96,7 @@ class ScaledDotProduct(Rule):
         return Call(scaled_dot_product, m.q, m.k, m.v, m.mask, m.causal, m.scale, rate=m.p)
 
     def work(self, m: Match) -> Work:
-        return attention_work(*nodes.attention_sizes(m.root), m.p)
+        return attention_work(nodes.attention_sizes(m.root), m.p)
 
 
 def _first_of_pair(node: Node) -> bool | None:
@@ -133,7 +133,7 @@ class MultiHead(Rule):
         return Call(multi_head, (m.query, m.key, m.value), layers, *options, rate=self._rate(m))
 
     def work(self, m: Match) -> Work:
-        return attention_work(*nodes.attention_sizes(m.call), self._rate(m))._replace(operators=14)
+        return attention_work(nodes.attention_sizes(m.call), self._rate(m))._replace(operators=14)
 
     @staticmethod
     def _rate(m: Match) -> Any:
