@@ -84,7 +84,9 @@ _HAS_BFLOAT16_DOTS = bool(INSTRUCTION_SETS) and _bindings.has_bfloat16_dots()
 @constant_when_compiled
 def has_bfloat16_dots() -> bool:
     """A narrower instruction set in `TSFAST_CPU_ISA` stands for a CPU without them."""
-    return _HAS_BFLOAT16_DOTS and instruction_set() == INSTRUCTION_SETS[0]
+    return (
+        bool(_HAS_BFLOAT16_DOTS and INSTRUCTION_SETS) and instruction_set() == INSTRUCTION_SETS[0]
+    )
 
 
 @functools.cache
