@@ -34,6 +34,7 @@ def in_place(x):
     y[:, 1:3] -= x[:, :2]
     z = y + 1
     y.clamp_(min=0).masked_fill_(x < -1, 5)[0].zero_()
+    z[x[..., 0] > 0] = 2
     return y * z
 
 

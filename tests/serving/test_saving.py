@@ -6,6 +6,7 @@ import random
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +22,10 @@ from tests.rewrite import foreign
 from tests.rewrite.small import mlp, module, rows
 from tests.serving.test_standing_in import Output
 from tsfast.backends import native
+from tsfast.cli import main
 from tsfast.models import MODELS
 from tsfast.serving.loading import checksum_of
+from tsfast.training import Forecaster
 
 
 @pytest.fixture
@@ -187,6 +190,17 @@ def test_every_offset_is_checked(number, path):
     ]:
         with pytest.raises(ValueError, match="outside its memory"):
             tsfast.load_plan(rewritten(path, change))
+
+
+def test_a_stored_run_is_exported_in_its_files_units(path):
+    folder = Path(__file__).parents[1] / "stored/version-1/runs/timeemb"
+    main(["export", str(folder), str(path)])
+    run, plan = Forecaster.load(folder), tsfast.load_plan(path)
+    mean, std = torch.tensor(run.scaler.mean).float(), torch.tensor(run.scaler.std).float()
+    x, time = torch.randn(5, run.seq_len, len(mean)), torch.arange(5)
+    wanted = run.model.eval()(x, time) * std + mean
+    assert_same(plan((x * std + mean).numpy(), time.numpy()), wanted)
+    assert plan.metadata["columns"] == [*run.columns]
 
 
 def test_a_newer_file_is_refused_by_name(path):

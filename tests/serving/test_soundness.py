@@ -242,7 +242,7 @@ class Batch:
         (lambda m, x: m.normalised(x), lambda n: (rows(n),)),
         (lambda _, adjacency, x: x @ adjacency, lambda n: (rows(8), rows(n))),
         (lambda _, batch: batch.x + 1, lambda n: (Batch(rows(n)),)),
-        (lambda m, x: m.conv((x + 1).unsqueeze_(1)).sum(1), lambda n: (rows(n),)),
+        (lambda m, x: m.conv(x.unsqueeze_(1)).sum(1), lambda n: (rows(n),)),
         (lambda _, x, y: x - 2 * y, lambda n: (x := rows(n), x if n == 2 else rows(n))),
     ],
     ids=[
@@ -261,8 +261,11 @@ def test_ordinary_models_get_plans(forward, arguments):
     frozen = tsfast.freeze(model, arguments(2))
     for count in (2, 2, *[5] * 6):
         given = arguments(count)
-        assert_close(frozen(*copy.deepcopy(given)), model(*given))
-    assert_served(frozen, model, *given)
+        own = copy.deepcopy(given)
+        assert_close(frozen(*own), model(*given))
+        assert repr(own) == repr(given)
+    given = arguments(5)
+    assert_close(by_a_plan(frozen, *copy.deepcopy(given)), model(*given))
 
 
 def test_a_lazy_layer_gets_a_plan_once_it_has_weights():

@@ -1,17 +1,18 @@
-"""Write a trained run as an ONNX file, which forecasts in the training file's units."""
+"""Write a trained run as an ONNX file or a saved plan, which forecasts in the training file's units."""
 
 import argparse
 
-from tsfast.integrations.export import export_onnx
+from tsfast.integrations.export import export_onnx, export_plan
 from tsfast.training import Forecaster
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", metavar="DIR", help="the folder that `tsfast train` wrote")
-    parser.add_argument("file", metavar="ONNX", help="the file to write")
+    parser.add_argument("file", metavar="FILE", help="a plan if it ends in .safetensors, else ONNX")
     parser.add_argument("--overwrite", action="store_true", help="replace it if it exists")
 
 
 def run(args: argparse.Namespace) -> None:
-    export_onnx(Forecaster.load(args.run), args.file, overwrite=args.overwrite)
+    export = export_plan if args.file.lower().endswith(".safetensors") else export_onnx
+    export(Forecaster.load(args.run), args.file, overwrite=args.overwrite)
     print(f"saved {args.file}")

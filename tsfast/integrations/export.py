@@ -1,4 +1,4 @@
-"""Exports a model to standard real-valued operators, with a dynamic batch."""
+"""Exports a model with a dynamic batch: as standard real-valued operators, or as a plan."""
 
 import copy
 import dataclasses
@@ -11,6 +11,8 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.host.files import replacing
+from tsfast.serving.frozen import freeze
+from tsfast.serving.saving import save_plan
 from tsfast.training import Forecaster
 
 
@@ -33,6 +35,32 @@ class _InFileUnits(nn.Module):
         return y[..., self.target] if self.target else y
 
 
+def _with_example(model: nn.Module | Forecaster, channels: int | None) -> tuple[nn.Module, Any]:
+    own: Any = copy.deepcopy(_InFileUnits(model) if isinstance(model, Forecaster) else model)
+    if not (channels := channels or own.channels):
+        raise ValueError("this model takes any number of channels, so pass channels")
+    x = torch.arange(3.0 * own.seq_len * channels).square().sin().view(3, own.seq_len, channels)
+    x = x * own.std + own.mean if isinstance(model, Forecaster) else x
+    return own.cpu().float().eval(), (x, torch.zeros(3, dtype=torch.int64))
+
+
+def _facts(run: Forecaster) -> dict[str, Any]:
+    clock = run.clock and dataclasses.asdict(run.clock)
+    return {"columns": run.columns, "forecast_columns": run.target or run.columns, "clock": clock}
+
+
+def _new_file(path: str | Path, overwrite: bool) -> Path:
+    if Path(path).exists() and not overwrite:
+        raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
+    return Path(path)
+
+
+def export_plan(run: Forecaster, path: str | Path, overwrite: bool = False) -> None:
+    """Writes a file for `tsfast.load_plan`, with the inputs and the result of `export_onnx`."""
+    path = _new_file(path, overwrite)
+    save_plan(freeze(*_with_example(run, None)), path, _facts(run))
+
+
 def export_program(
     model: nn.Module | Forecaster, channels: int | None = None
 ) -> torch.export.ExportedProgram:
@@ -40,12 +68,8 @@ def export_program(
 
     A `Forecaster` takes and returns its file's units. `channels` is for a model that takes any.
     """
-    own: Any = copy.deepcopy(_InFileUnits(model) if isinstance(model, Forecaster) else model)
-    if not (channels := channels or own.channels):
-        raise ValueError("this model takes any number of channels, so pass channels")
-    example = torch.zeros(3, own.seq_len, channels), torch.zeros(3, dtype=torch.int64)
     batch = {0: torch.export.Dim("batch")}
-    return torch.export.export(own.cpu().float().eval(), example, dynamic_shapes=(batch, batch))
+    return torch.export.export(*_with_example(model, channels), dynamic_shapes=(batch, batch))
 
 
 def _strip_traces(model: Any) -> None:
@@ -65,9 +89,7 @@ def export_onnx(
     overwrite: bool = False,
 ) -> None:
     """Writes one ONNX file, from x `[batch, seq_len, C]` and int64 time `[batch]` to forecast."""
-    path = Path(path)
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists: choose another name, or pass --overwrite")
+    path = _new_file(path, overwrite)
     if importlib.util.find_spec("onnxscript") is None:
         raise ImportError('ONNX export needs onnxscript: in a clone, pip install ".[onnx]"')
     names: Any = {"input_names": ["x", "time"], "output_names": ["forecast"]}
@@ -76,10 +98,7 @@ def export_onnx(
     )
     assert program is not None
     if isinstance(model, Forecaster):
-        clock = model.clock and dataclasses.asdict(model.clock)
-        outputs = model.target or model.columns
-        facts = {"columns": model.columns, "forecast_columns": outputs, "clock": clock}
-        program.model.metadata_props.update({name: json.dumps(x) for name, x in facts.items()})
+        program.model.metadata_props.update({k: json.dumps(x) for k, x in _facts(model).items()})
     _strip_traces(program.model)
     with replacing(path) as temporary:
         program.save(temporary, external_data=False)

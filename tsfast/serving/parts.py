@@ -15,12 +15,12 @@ class Part:
     """It sits in the submodule's `CALL_SLOT`, and acts only within the snapshot's own code.
 
     Attributes:
-        example: the last tensor that it was called with, while the whole model is being planned.
+        example: its last call on a single tensor, while the whole model is being planned.
     """
 
     def __init__(self, snapshot: Snapshot, module: nn.Module, path: str) -> None:
         self.server, self.is_noting = Server(snapshot, module, path, is_part=True), True
-        self.example: Tensor | None = None
+        self.example: Any = None
         vars(module)[CALL_SLOT] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -28,8 +28,9 @@ class Part:
         return type(None), ()
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if self.is_noting and len(args) == 1 and not kwargs and type(args[0]) is Tensor:
-            self.example = args[0]
+        if self.is_noting and args and type(args[0]) is Tensor:
+            others = (*args[1:], *kwargs.values())
+            self.example = (args, kwargs) if all(x is None for x in others) else None
         if (
             running.plans_parts is None
             or torch.is_grad_enabled()
@@ -59,14 +60,10 @@ def plan_rows(parts: list[Part], is_needed: bool) -> None:
     """Plans the outermost parts that treat each token alone, for any batch and any length."""
     planned: list[str] = []
     for part in parts:
-        x, part.example, part.is_noting = part.example, None, False
-        if (
-            is_needed
-            and x is not None
-            and x.dim() > 2
-            and not part.server.name.startswith(tuple(planned))
-        ):
-            sizes = [*[2] * (x.dim() - 2), 7]
-            plan = part.server.plan_example((x,), {}, sizes, len(sizes), is_wanted=False)
+        call, part.example, part.is_noting = part.example, None, False
+        rank = call[0][0].dim() if call and is_needed else 0
+        if rank > 2 and not part.server.name.startswith(tuple(planned)):
+            sizes = [*[2] * (rank - 2), 7]
+            plan = part.server.plan_example(call[0], call[1], sizes, len(sizes), is_wanted=False)
             if isinstance(plan, Plan) and len(plan.ranges) == len(sizes):
                 planned.append(f"{part.server.name}.")

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections.abc import Hashable
+from operator import methodcaller
 from typing import Any
 
 import torch
@@ -55,7 +56,7 @@ class Plan:
         self.reads, self.writes = _places(trace.inputs.slots), _places(trace.stores)
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
-        _prepare(trace, count)
+        self._reshapes = _prepare(trace, count)
         snapshot.constants.weights.update(x.untyped_storage() for x in leaves(trace.values))
         self.graph = Captured(trace, Goal.FROZEN)
         self._compile(trace, arguments, most_axes)
@@ -192,6 +193,8 @@ class Plan:
             self.score -= 1
             return UNSERVED
         self.score += 1
+        for number, reshape in self._reshapes:
+            reshape(arguments[number])
         if not self.writes:
             return self.graph.finish(outputs)
         with self.snapshot.lock:
@@ -232,15 +235,24 @@ def _tensors_in(value: Any, wanted: Any) -> list[Tensor]:
     return found
 
 
-def _prepare(trace: Trace, argument_count: int) -> None:
-    """Refuses writes to the model, and makes a view of each reshape in place."""
-    inputs = [node for node in trace.graph.nodes if node.op == "placeholder"]
+def _prepare(trace: Trace, argument_count: int) -> list[tuple[int, Any]]:
+    """Refuses writes to the model, and makes a view of each reshape in place.
+
+    Returns those of the arguments, each as a number and a function.
+    """
+    inputs, reshapes = [node for node in trace.graph.nodes if node.op == "placeholder"], []
+    numbers = {node: i for i, node in enumerate(inputs)}
     for node in trace.graph.nodes:
         if node.op == "call_method" and _RESHAPING_IN_PLACE.fullmatch(node.target):
-            if node.args[0] in inputs:
-                raise Unplannable(f"it calls `{node.target}` on an argument or a weight")
+            if (number := numbers.get(node.args[0])) is not None:
+                if number >= argument_count or "squeeze" not in node.target:
+                    raise Unplannable(f"it calls `{node.target}` on an argument or a weight")
+                numbers[node], written = number, trace.evidence.written
+                written[number] = written[number].reshape(trace.evidence.inputs[number].shape)
+                reshapes.append((number, methodcaller(node.target, *node.args[1:], **node.kwargs)))
             node.target, node.meta["writes"] = node.target.removesuffix("_"), []
-    written = {x.meta["value"].memory for node in trace.graph.nodes for x in node.meta["writes"]}
+    memories = {x.meta["value"].memory for node in trace.graph.nodes for x in node.meta["writes"]}
     for node, slot in zip(inputs[argument_count:], trace.inputs.slots, strict=True):
-        if getattr(node.meta["value"], "memory", None) in written:
+        if getattr(node.meta["value"], "memory", None) in memories:
             raise Unplannable(f"it may change `{slot.name}` as it runs")
+    return reshapes

@@ -160,8 +160,8 @@ class Server:
             result, found = trace_call(self.module, args, kwargs, is_frozen=True)
         finally:
             for x in given:
-                if id(x) in own and version_of(own[id(x)]):
-                    x.copy_(own[id(x)])
+                if id(x) in own and version_of(copy := own[id(x)]):
+                    x.copy_(copy) if x.shape == copy.shape else x.set_(copy)
         if isinstance(found, Trace) and found.inputs(request.tensors) is None:
             found = changes_itself(found, lasting=False)
         steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8

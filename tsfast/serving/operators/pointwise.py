@@ -131,6 +131,15 @@ def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
         to.assign(y, Term("abs", x))
 
 
+def _index_put(
+    to: Builder, y: Tensor, x: Tensor, indices: Any, value: Tensor, adds: bool = False
+) -> None:
+    """`x[mask] = number`."""
+    mask = indices[0]
+    require(len(indices) == 1 and mask.dtype == torch.bool and value.numel() == 1 and not adds)
+    to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value.reshape(()), x))
+
+
 def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
     values, gate = x.chunk(2, axis)
     to.assign(y, Term("sigmoid", gate) * values)
@@ -148,6 +157,7 @@ RULES: dict[str, Callable[..., None]] = {
     },
     "abs": _abs,
     "glu": _glu,
+    "index_put": _index_put,
     "tril": functools.partial(_triangle, torch.tril),
     "triu": functools.partial(_triangle, torch.triu),
 }
