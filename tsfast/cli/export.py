@@ -1,4 +1,4 @@
-"""Write a trained run as an ONNX file or a saved plan, which forecasts in the training file's units."""
+"""Write a trained run as an ONNX file or a saved plan, in the training file's units."""
 
 import argparse
 
