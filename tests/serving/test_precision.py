@@ -1,6 +1,7 @@
 """Serving in bfloat16 and int8: the kernels, the choice of layers, and what plans fold."""
 
 import random
+import re
 from pathlib import Path
 
 import pytest
@@ -74,6 +75,12 @@ def test_attention_on_any_number_of_tokens(isa):
         assert_close(y, F.scaled_dot_product_attention(q, k, v, bias, scale=0.3))
 
 
+def matmuls_of(frozen):
+    """Those of the last plan."""
+    steps = frozen.report(steps=True).rpartition("\ninputs ")[2]
+    return [line for line in steps.splitlines() if "_matmul(" in line]
+
+
 def mlp():
     return nn.Sequential(nn.Linear(96, 256), nn.GELU(), nn.Linear(256, 96))
 
@@ -131,7 +138,7 @@ def test_the_plan_and_the_snapshots_code_agree(mode):
     model = nn.Sequential(nn.Linear(48, 256), mlp()[2], nn.ReLU(), mlp())
     x = torch.randn(9, 48)
     frozen = tsfast.freeze(model, x, **MODES[mode])
-    assert frozen.report(steps=True).count("_matmul(") == 3  # the first two are one
+    assert len(matmuls_of(frozen)) == 3  # the first two are one
     for y in (frozen(x), frozen.__reduce__()[1][0](x)):
         assert 1e-5 < relative_error(y, model(x)) < 0.02
 
@@ -153,9 +160,35 @@ class OneTokenDecoder(nn.Module):
 def test_one_query_needs_no_keys_or_values(batch, options, tolerance):
     model, request = OneTokenDecoder(), (torch.randn(batch, 1, 128), torch.randn(batch, 20, 128))
     frozen = tsfast.freeze(model, request, **options)
-    matmuls = [line for line in frozen.report(steps=True).splitlines() if "_matmul(" in line]
-    assert len(matmuls) == 3 and not any(f"{20 * batch}, 128]" in line for line in matmuls)
+    matmuls = matmuls_of(frozen)
+    assert len(matmuls) == 3 and not any(re.search(r"20n?, 128\]", line) for line in matmuls)
     assert_close(frozen(*request), model(*request), tolerance)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("options", [{}, MODES["int8"]])
+def test_a_model_in_half_precision_gets_a_plan(dtype, options):
+    layer = nn.TransformerEncoderLayer(64, 2, 256, batch_first=True, norm_first=True)
+    model = nn.Sequential(nn.Linear(70, 64), layer, nn.GELU(), nn.Linear(64, 96)).eval().to(dtype)
+    x = torch.randn(7, 9, 70).to(dtype)
+    frozen = tsfast.freeze(model, x[:2], **options)
+    report = frozen.report(steps=True)
+    assert "samples at a time, in one call" in report and frozen(x).dtype == dtype
+    assert ("serve_bfloat16_matmul" in report) == (dtype is torch.bfloat16) or options
+    assert_close(frozen(x), model.float()(x.float()), 0.03 if options else 6e-3)
+
+
+def test_measuring_the_error_repeats_no_effect(tmp_path):
+    class Writing(nn.Linear):
+        def forward(self, x):
+            (tmp_path / "log").write_text("called")
+            return x
+
+    model, x = nn.Sequential(mlp(), Writing(1, 1)), torch.randn(2, 96)
+    with pytest.warns(UserWarning) as caught:
+        frozen = tsfast.freeze(model, x, weights="int8")
+    assert "weights stay as they are" in str(caught[0].message) and not any(tmp_path.iterdir())
+    assert_close(frozen(x), model(x))
 
 
 def test_activations_must_match_the_weights():

@@ -4,7 +4,6 @@ import collections
 import functools
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -82,17 +81,6 @@ def _converted(model: nn.Module, chosen: Choices) -> nn.Module:
     return model
 
 
-def _in_one_block(chosen: Choices) -> Choices:
-    """NumPy asks Linux for huge pages for a large array. Weights stream up to 10% faster then."""
-    distinct = {id(x): x.panels for x in chosen.values()}
-    block = np.empty(sum(x.numel() for x in distinct.values()) + 64, np.int8)
-    block = block[-block.ctypes.data % 64 :]
-    for key, x in distinct.items():
-        distinct[key] = torch.from_numpy(block[: x.numel()]).view(x.shape).copy_(x)
-        block = block[x.numel() :]
-    return {name: x._replace(panels=distinct[id(x)]) for name, x in chosen.items()}
-
-
 def _options(model: nn.Module, kinds: list[str], rounds: bool) -> dict[str, Choices]:
     """For the large, unmodified `nn.Linear` layers. Those that share a weight go on sharing it."""
 
@@ -132,7 +120,7 @@ def round_weights(model: nn.Module, example: Any, weights: str, rounds: bool) ->
             for a, b in pairs
         ):
             break
-    _converted(model, _in_one_block(chosen))
+    _converted(model, chosen)
     counts = collections.Counter(picked.get(name, "float32") for name in options)
     layers = ", ".join(f"{counts[kind]} in {kind}" for kind in reversed(_BYTES) if counts[kind])
     error = relative_error(*pairs[0]) if pairs else 0

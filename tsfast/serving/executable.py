@@ -15,6 +15,7 @@ from tsfast.serving.emit import calls_for
 from tsfast.serving.flow import rewritten, without_dead_steps
 from tsfast.serving.fold import fold
 from tsfast.serving.fuse import fuse_formulas, skip_copies
+from tsfast.serving.half import half_dtype, lowered_from_half
 from tsfast.serving.loading import layout_at
 from tsfast.serving.lower import lowered
 from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
@@ -45,7 +46,10 @@ class Executable:
         constants: Constants, most_axes: int,
     ) -> None:  # fmt: skip
         inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
-        builder = lowered(recording.program.steps, outputs)
+        if half := half_dtype(recording.program.steps, inputs):
+            builder, outputs = lowered_from_half(recording.program.steps, inputs, outputs, half)
+        else:
+            builder = lowered(recording.program.steps, outputs)
         outputs = [x if is_dense(x) and not x.is_conj() else builder.copy(x) for x in outputs]
         steps = without_dead_steps(builder.steps, outputs)
         shape, nbytes = inputs[0].shape, places_of(steps, inputs, outputs)[1]
@@ -59,7 +63,7 @@ class Executable:
         for rewrite in _REWRITES:
             steps = rewritten(steps, outputs, rewrite)
         steps = with_faster_attention(steps, outputs)
-        self.is_rounded = any(isinstance(x, Matmul) and x.packed for x in steps)
+        self.is_rounded = bool(half) or any(isinstance(x, Matmul) and x.packed for x in steps)
         self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
         calls = [call for step in steps for call in calls_for(step, constants)]
 

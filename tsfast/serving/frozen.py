@@ -3,6 +3,7 @@
 import functools
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -17,6 +18,7 @@ from tsfast.models import Composed
 from tsfast.ops.core import checks
 from tsfast.rewrite.acceleration import accelerate, undo_acceleration
 from tsfast.rewrite.capture import structure
+from tsfast.rewrite.capture.trace import trace_example
 from tsfast.rewrite.examples import as_arguments
 from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
@@ -176,6 +178,13 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
         raise ValueError(f'weights="{weights}" needs the C++ kernels, but {native.FAILURE}')
     if not all(x.is_cpu for x in model.parameters()):
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
+    with serving_modes():
+        probe = trace_example(model, *example, is_frozen=True)
+    if not probe.is_complete:  # the error cannot be measured without repeating its effects
+        remark = f"The weights stay as they are: the example cannot be run, as {probe.refusal}."
+        warnings.warn(remark, stacklevel=3)
+        return remark
+    del probe
     remark = round_weights(model, example, weights, (activations or "bfloat16") == weights)
     system.release_memory()
     return remark
