@@ -6,6 +6,7 @@ namespace tsfast {
 namespace {
 
 constexpr Index kPiece = 3 * 64, kPitch = kPiece + 16;  // complex elements at a time
+constexpr Index kCached = 1 << 19;  // a smaller tensor is at hand without a prefetch
 
 Team team_for(const Mix& mix, Index length) {
   return {ceil_div(length, 2 * kPiece), 3 * mix.channels * (mix.rank + 4) * kPiece / kLanes};
@@ -22,7 +23,7 @@ void for_pieces(const Share& share, Index length, Body body) {
 // Has the piece from `at` on fetched, for some rows of x.
 template <class T>
 void expect(const Dense<T, 2>& x, Index first, Index count, Index at, Ahead& ahead) {
-  if (!x || at >= x.size[1]) return;
+  if (!x || at >= x.size[1] || x.numel() < kCached) return;
   ahead.add({x.at(first, at), x.size[1]}, count, std::min(2 * kPiece, x.size[1] - at));
 }
 
