@@ -249,8 +249,8 @@ def test_a_tensor_that_a_loop_fills_becomes_a_stack(steps, item, stacks):
 def test_a_result_from_under_no_grad_may_be_updated_with_gradients():
     def update(x, layers):
         with torch.no_grad():
-            y = layers(x)
-        return y.add_(x)
+            y = layers(x[0])
+        return y.add_(x[1])
 
     layers = nn.Sequential(nn.Linear(WIDTH, 9), nn.GELU(), nn.Linear(9, WIDTH))
     assert kinds_after_same_steps(Written(update, layers)) == ["perceptron"]
