@@ -1,5 +1,7 @@
 """What the cost estimates accept and refuse, at sizes that are far from where the sides meet."""
 
+import copy
+
 import pytest
 import torch
 import torch.nn.functional as F
@@ -7,6 +9,7 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
+from tests.rewrite import patterns
 from tests.rewrite.small import module
 from tsfast.rewrite.values import Value
 
@@ -53,6 +56,19 @@ def test_a_matmul_leaves_bfloat16_only_where_the_cpu_emulates_it(has_dots, monke
         ours, theirs = model(x), x @ x.mT
     assert ours.dtype == theirs.dtype
     assert_close(ours.float(), theirs.float(), 2e-2)
+
+
+def test_weights_that_backward_does_not_read_are_not_copied():
+    plain, x = patterns.TwoLayers(), torch.randn(6, patterns.LENGTH, patterns.WIDTH)
+    fused = tsfast.accelerate(copy.deepcopy(plain), x)
+    (source,) = tsfast.acceleration_report(fused).graphs.values()
+    assert "both_layers" in source and source.count("clone(") == 1  # of x
+    for model in (plain, fused) * 3:
+        y = model(x)
+        with torch.no_grad():
+            model.seasonal.weight.mul_(2)
+        y.square().sum().backward()
+    assert_close(fused.seasonal.weight.grad, plain.seasonal.weight.grad, 1e-4)
 
 
 def test_autocast_within_a_model_is_entered_once_and_an_input_is_cast_once():

@@ -13,7 +13,7 @@ from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
+from tsfast.ops.core.roles import Bias, Constant, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.experts import worth_saving
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
@@ -65,7 +65,7 @@ def _definition(*inputs: Any) -> tuple[Tensor]:
 
 @primitive(_definition)
 def _feed_forward(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, seed: Seed,
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Bias[Tensor | None], seed: Seed,
     activation: int, p: float, save: Layout[bool], dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """x is `[outer, width, inner]`. For Triton, inner is one.

@@ -17,7 +17,7 @@ from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout
+from tsfast.ops.core.roles import Bias, Layout, Weight
 from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import linear as plain_linear
@@ -59,8 +59,9 @@ def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) ->
 
 @primitive(lambda x, weight, bias, dilation, _: grouped_conv(x, weight, bias, dilation=dilation))
 def _narrow_linear(
-    x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, dtype: Layout[torch.dtype]
-) -> Tensor:
+    x: Tensor, weight: Weight[Tensor], bias: Bias[Tensor | None], dilation: int,
+    dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
     """C++ only."""
     length = x.shape[2] - (weight.shape[2] - 1) * dilation
     return x.new_empty(x.shape[0], weight.shape[0], length, dtype=dtype)
@@ -73,8 +74,9 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
 
 @primitive(lambda x, weight, bias, *_: plain_linear(x, weight, bias))
 def _wide_linear(
-    x: Tensor, weight: Tensor, bias: Tensor | None, may_round: bool, dtype: Layout[torch.dtype]
-) -> Tensor:
+    x: Tensor, weight: Weight[Tensor], bias: Bias[Tensor | None], may_round: bool,
+    dtype: Layout[torch.dtype],
+) -> Tensor:  # fmt: skip
     """C++ only."""
     return x.new_empty(x.shape[0], weight.shape[0], dtype=dtype)
 
@@ -159,8 +161,8 @@ def convolve(
 
 @primitive(lambda *inputs: two_layers(*inputs[:-1]))
 def _decomposed_linear(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int,
-    dtype: Layout[torch.dtype],
+    x: Tensor, w1: Weight[Tensor], b1: Bias[Tensor | None], w2: Weight[Tensor],
+    b2: Bias[Tensor | None], window: int, dtype: Layout[torch.dtype],
 ) -> Tensor:  # fmt: skip
     """C++ only."""
     return x.new_empty(x.shape[0], x.shape[2], w1.shape[0], dtype=dtype)

@@ -188,7 +188,9 @@ class Primitive:
         signature, result = self.signature, run(backend, *inputs)
         slots, stored = signature.slots(len(tensors)), list(tensors)
         ctx.call = backend, slots, inputs[signature.tensor_count :]
-        for i in slots.unsaved:
+        unread = slots.biases if ctx.needs_input_grad[3] else slots.parameters
+        ctx.blanks = {i: (x.shape, x.dtype) for i in unread if (x := tensors[i]) is not None}
+        for i in (*slots.unsaved, *unread):
             stored[i] = None
         if self.adjoint:
             ctx.input_shape = tensors[0].shape
@@ -202,13 +204,15 @@ class Primitive:
 
     def _differentiate(self, ctx: Any, *grads: Any) -> tuple[Any, ...]:
         (backend, slots, options), needs = ctx.call, ctx.needs_input_grad[3:]
-        stored, count = ctx.saved_tensors, len(needs)
+        stored, count = list(ctx.saved_tensors), len(needs)
         grads = grads[: self.signature.differentiable]
         if grads[0] is None:
             given = [grad for grad in grads if grad is not None]
             if not given:
                 return (None,) * (3 + count)
             grads = given[0].new_zeros(ctx.shape), *grads[1:]
+        for i, (shape, dtype) in ctx.blanks.items():
+            stored[i] = torch.empty(shape, dtype=dtype, device=grads[0].device)
         needed = [i for i in slots.by_kernel if needs[i]]
         batched = is_transformed() or any(
             grad is not None and private.is_batched_gradient(grad) for grad in grads

@@ -22,6 +22,8 @@ class Role(enum.Enum):
     CONSTANT = enum.auto()
     ADDEND = enum.auto()
     LINEAR = enum.auto()
+    BIAS = enum.auto()
+    WEIGHT = enum.auto()
     LAYOUT = enum.auto()
     SAVED = enum.auto()
     SEED = enum.auto()
@@ -35,6 +37,10 @@ Addend = Annotated[T, Role.ADDEND]
 """Only added to the first result. It is not saved, and its gradient is that result's."""
 Linear = Annotated[T, Role.LINEAR]
 """The argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
+Bias = Annotated[T, Role.BIAS]
+"""No gradient depends on its values. It is not saved, and backward gets a blank of its shape."""
+Weight = Annotated[T, Role.WEIGHT]
+"""Only the first argument's gradient depends on its values. Without that it is like a `Bias`."""
 Layout = Annotated[T, Role.LAYOUT]
 """An option for the allocator, which the kernels do not see. These come last."""
 Saved = Annotated[T, Role.SAVED]
@@ -44,6 +50,7 @@ Seed = Annotated[Constant[Tensor | None], Role.SEED]
 """The key of a dropout mask, or None where nothing is dropped."""
 Scratch = Saved[Constant[Tensor]]
 
+_BY_KERNEL = Role.PLAIN, Role.STRIDED, Role.BIAS, Role.WEIGHT  # which computes their gradients
 _SCHEMA_TYPES: dict[Any, str] = {
     Tensor: "Tensor",
     Tensor | None: "Tensor?",
@@ -116,8 +123,9 @@ class Slots:
             self._list = slice(list_at, list_at + length)
         self.unsaved = self.having(Role.ADDEND, Role.LINEAR)
         self.addends = self.having(Role.ADDEND)
-        self.by_kernel = self.having(Role.PLAIN, Role.STRIDED)
-        self._gradient_roles = [role in (Role.PLAIN, Role.STRIDED) for role in roles]
+        self.by_kernel = self.having(*_BY_KERNEL)
+        self.biases, self.parameters = self.having(Role.BIAS), self.having(Role.BIAS, Role.WEIGHT)
+        self._gradient_roles = [role in _BY_KERNEL for role in roles]
 
     def having(self, *roles: Role) -> list[int]:
         return [i for i, role in enumerate(self.roles) if role in roles]
