@@ -50,7 +50,7 @@ def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
     if _recorders:
         _recorders[-1].append(Launch(kernel, args, options, grid))
     elif all(grid):
-        options |= {} if torch.version.hip else register_limit(options)
+        options |= register_budget(options, is_amd=bool(torch.version.hip))
         if recording := recorder.current():
             _note(recording, Launch(kernel, args, options, grid))
         else:
@@ -113,9 +113,15 @@ def is_recording() -> bool:
     return bool(_recorders)
 
 
-def register_limit(options: dict[str, Any]) -> dict[str, int]:
-    """All that a block may have. Left to guess, ptxas spills a few to stay at a round number."""
-    return {"maxnreg": min(255, 2048 // options.get("num_warps", 4))}
+def register_budget(options: dict[str, Any], is_amd: bool) -> dict[str, int]:
+    """All that a block may have. Left to guess, ptxas spills a few to stay at a round number.
+
+    AMD's warps are twice as wide, and more than four would have half the registers each.
+    """
+    warps = options.get("num_warps", 4)
+    if is_amd:
+        return {"num_warps": warps // 2 if warps > 4 else warps}
+    return {"maxnreg": min(255, 2048 // warps)}
 
 
 def splits_tf32(capability: tuple[int, int]) -> bool:

@@ -11,7 +11,7 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
-from tsfast.kernels.launch import Launch, recording, register_limit, splits_tf32
+from tsfast.kernels.launch import Launch, recording, register_budget, splits_tf32
 
 from tsfast.backends import selection
 from tsfast.host.private import of_triton
@@ -78,7 +78,7 @@ def triton_specialization(kernel: Any, backend: Any, args: Any, options: Any) ->
 def compile_launch(launch: Launch, target: str) -> Resources:
     """Specialises the kernel on its arguments exactly as a real launch does."""
     kernel, backend = launch.kernel, make_backend(TARGETS[target])
-    given = launch.options | (register_limit(launch.options) if target.startswith("sm") else {})
+    given = launch.options | register_budget(launch.options, is_amd=target.startswith("gfx"))
     if given.get("PRECISION") == "ieee" and target.startswith("sm"):  # as on that device
         given["PRECISION"] = "tf32x3" if splits_tf32(divmod(TARGETS[target].arch, 10)) else "ieee"
     options, *source = triton_specialization(kernel, backend, launch.args, given)
