@@ -70,6 +70,17 @@ DOUBTS = {
     "a slip in the first row": (
         text("a,b", [["about 3.5", 4], *[[0.5, 2]] * 60]), "--missing 'about 3.5'", 60, [0.5, 2]
     ),
+    "Unix time as ts": (
+        text("ts,v", ([1_700_000_000 + 60 * i, i % 5] for i in range(99))), "--time 'ts'", 99, [3]
+    ),
+    "German months": (
+        text("Jahr,Monat,v", ([y, m, 2] for y in YEARS for m in ("Januar", "Mai", "Oktober"))),
+        "--columns 'v'", 120, [2],
+    ),
+    "subtotals": (
+        daily("v", lambda i: ["2\nSum,9\nMean,3" if i % 9 == 8 else 2]),
+        "--missing 'Sum' --missing 'Mean'", 120, [2],
+    ),
     "Western": (daily("Größe", lambda i: [2]).encode("cp1252"), "--encoding cp1252", 120, [2]),
     "no mark": (daily("v", lambda i: [2]).encode("utf-16-be"), "--encoding utf-16-be", 120, [2]),
 }  # fmt: skip
@@ -98,6 +109,18 @@ def test_times_of_day_across_the_top_are_one_series(read):
     series = read(daily(",".join(f"{hour:02}:00" for hour in range(24)), lambda i: range(24)))
     assert series.values.shape == (120 * 24, 1)
     assert np.array_equal(series.values[:, 0], series.timestamps.hour)
+
+
+def test_a_years_months_are_one_series_as_columns_or_as_codes(read):
+    months = pd.date_range("1980", periods=480, freq="MS")
+    across = ([year, *range(1, 13), 6.5] for year in YEARS)
+    for content in (
+        text(",".join(["Year", *months[:12].strftime("%b"), "Annual"]), across),
+        text("Year,Period,Value", ([t.year, f"M{t:%m}", t.month] for t in months)),
+    ):
+        series = read(content)
+        assert list(series.timestamps) == list(months)
+        assert series.values.T.tolist() == [list(months.month)]
 
 
 def test_a_blank_lower_header_stays_in_its_group(read):

@@ -117,6 +117,12 @@ def test_json_records_are_read_whole_or_by_line(read):
         assert np.array_equal(series.values[:, 0], VALUES[:80])
 
 
+def test_a_json_table_is_found_beside_objects_that_hold_none(read):
+    daily = {"time": list(DAYS.strftime("%F")), "y": list(VALUES[:80])}
+    series = read([json.dumps({"units": {"time": "iso8601"}, "daily": daily})])
+    assert list(series.timestamps) == list(DAYS) and series.columns == ["y"]
+
+
 @pytest.mark.parametrize(
     "spell", [lambda y: f"{y}-{(y + 1) % 100:02}", lambda y: f"{y}/{y + 1}", lambda y: f"{y}*"]
 )

@@ -21,6 +21,7 @@ CASES = {
     "sentinel": (daily("date,y", 2, 3, 99.99), "99.99 looks like a sentinel", ["y"], [2]),
     "points": (daily("date,y", 998, 1.002), "", ["y"], [1.002]),
     "suffix": (daily("date,y,volume", "2,1.5K"), "", ["y"], [2]),
+    "month codes": ("year,period,y\n2020,M01,5\n2020,M02,3", "", ["year", "y"], [2020, 3]),
     "times of day": (daily(f"date,{HOURS}", "1,2,3,4"), "", HOURS.split(","), [1, 2, 3, 4]),
 }
 

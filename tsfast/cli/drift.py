@@ -1,16 +1,18 @@
 """Print how far a file's patches drift apart, in time and in frequency, and draw the heat maps."""
 
 import argparse
+import itertools
 
 import torch
 
+from tsfast import ops
 from tsfast.cli.plotting import add_figure_arguments, figure_path
 from tsfast.cli.reading import add_file_arguments, read_file
-from tsfast.data.drift import patch_drift
 from tsfast.data.windows import Scaler
 from tsfast.host.figures import figure
 from tsfast.host.tables import markdown_table
 from tsfast.ops.core import checks
+from tsfast.reference.discrepancy import median_distance
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,6 +22,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_figure_arguments(parser)
 
 
+def _between(patches: torch.Tensor) -> torch.Tensor:
+    """The MMD of every pair in `[patches, samples, C]`, at one bandwidth so that they compare."""
+    sigma = float(median_distance(patches.flatten(0, 1)))
+    result = torch.zeros(len(patches), len(patches))
+    for i, j in itertools.combinations(range(len(patches)), 2):
+        result[i, j] = result[j, i] = ops.mmd(patches[i], patches[j], sigma)
+    return result
+
+
 def run(args: argparse.Namespace) -> None:
     series = read_file(args)
     rows, path = len(series.values), figure_path(args, f"{series.name}-drift")
@@ -27,7 +38,13 @@ def run(args: argparse.Namespace) -> None:
     length = min(2048, max(16, rows // args.patches)) if args.patch_len is None else args.patch_len
     checks.positive(patch_len=length)
     count = min(args.patches, rows // length)
-    drift = patch_drift(Scaler.fit(series, rows).scale(series.values), count, length)
+    if count < 2 or length < 4:
+        needed = f"{max(2, count)} patches of {max(4, length)} steps"
+        raise ValueError(f"the series is too short: {rows} rows do not give {needed}")
+    # A sample is one step across all channels, or the magnitudes of one bin of the patch's DFT.
+    steps = Scaler.fit(series, rows).scale(series.values[-count * length :]).view(count, length, -1)
+    bins = torch.fft.rfft(steps, dim=1, norm="ortho").abs().contiguous()
+    drift = {"time": _between(steps), "frequency": _between(bins)}
     print(f"Squared MMD between the last {count} patches of {length} steps; 0 means no drift.\n")
     table = []
     for domain, values in drift.items():

@@ -1,18 +1,23 @@
 """Infers a file's calendar from its dates, or reads it from a pandas frequency."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from pandas.tseries.frequencies import to_offset
 
-from tsfast.data.clock import DAY, MONDAY, Clock, anchor_offset
-from tsfast.data.holidays import holiday_rules
-from tsfast.data.series import DataError
+from tsfast.data.clock import DAY, MONDAY, MOVES, Clock, anchor_offset, holiday_dates, holiday_in
+from tsfast.data.options import DataError
 
 _LONGEST_HOLIDAY = 7  # open days in a row; a longer absence is a gap
 _RARE = 0.05  # of the weeks: a step seen in fewer, such as a special session, is closed
 _ANCHORS = "MS", "ME", "BMS", "BME"
+# These holidays need to be seen only once: the usual ones of the exchanges.
+_COMMON = (
+    *("01-01 sunday", "12-25 nearest", "12-26", "05-01", "06-19 nearest", "07-04 nearest"),
+    *("easter -2", "easter 1", "1 0 3", "2 0 3", "5 0 -1", "9 0 1", "11 3 4"),
+)
 
 
 def _runs(flags: np.ndarray) -> tuple[tuple[int, int], ...]:
@@ -51,6 +56,36 @@ def with_opening_hours(clock: Clock, steps: np.ndarray) -> Clock:
     return clock if week.all() else dataclasses.replace(clock, open=_runs(week))
 
 
+def _candidates(day: pd.Timestamp) -> Iterator[str]:
+    if (day.month, day.day) != (2, 29):
+        yield from (f"{day:%m-%d} {move}".strip() for move in MOVES)
+    if abs(apart := (day - holiday_in("easter 0", day.year)).days) <= 60:
+        yield f"easter {apart}"
+    if day.day <= 28:
+        yield f"{day.month} {day.weekday()} {(day.day + 6) // 7}"
+    if day.day + 7 > day.days_in_month:
+        yield f"{day.month} {day.weekday()} -1"
+
+
+def _holiday_rules(absent: np.ndarray, present: np.ndarray) -> tuple[str, ...]:
+    """The rules that explain absent working days, and that no present day has broken since."""
+    years = pd.DatetimeIndex(present[[0, -1]]).year
+    recent = pd.DatetimeIndex(absent[absent > present[-1] - np.timedelta64(8 * 366, "D")])
+    explained = {}
+    for rule in dict.fromkeys([*_COMMON, *(rule for day in recent for rule in _candidates(day))]):
+        dates = holiday_dates([rule], max(years[0], years[1] - 12), years[1])
+        broken = dates[np.isin(dates, present)]
+        since = dates[np.isin(dates, absent) & (dates > broken.max() if len(broken) else True)]
+        if len(since) >= (1 if rule in _COMMON else 2) + 2 * bool(len(broken)):
+            explained[rule] = set(since.tolist())
+    chosen, covered = [], set[object]()
+    for rule in sorted(explained, key=lambda rule: -len(explained[rule])):
+        if 2 * len(explained[rule] - covered) > len(explained[rule]):
+            chosen.append(rule)
+            covered |= explained[rule]
+    return tuple(sorted(chosen))
+
+
 def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
     """The steps that get a row: those given, and the open ones between that are no closure.
 
@@ -70,7 +105,7 @@ def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
     monday = MONDAY.to_datetime64().astype("datetime64[D]")
     present = monday + np.unique(steps // per_day)
     absent = np.setdiff1d(monday + every[~kept] // per_day, present)
-    rules = tuple(sorted({*clock.holidays, *holiday_rules(absent, present)}))
+    rules = tuple(sorted({*clock.holidays, *_holiday_rules(absent, present)}))
     return every[kept], dataclasses.replace(clock, holidays=rules)
 
 
@@ -96,10 +131,8 @@ def clock_of(freq: str) -> Clock:
         return Clock(DAY, open=((0, 5),))
     if kind == "BusinessHour" and count == 1:
         return Clock(3600, open=tuple((24 * day + 9, 24 * day + 17) for day in range(5)))
-    if count > 0 and kind in ("Day", "Week"):
-        return Clock(DAY * count * (7 if kind == "Week" else 1))
-    if count > 0 and isinstance(offset, pd.offsets.Tick):
-        return Clock(offset.nanos / 1e9)
+    if count > 0 and (kind in ("Day", "Week") or isinstance(offset, pd.offsets.Tick)):
+        return Clock({"Day": DAY * count, "Week": 7 * DAY * count}.get(kind) or offset.nanos / 1e9)
     if kind.startswith("SemiMonth") and count == 1:
         return Clock(months=0.5, anchor=offset.freqstr)
     for unit, months in (("Month", 1), ("Quarter", 3), ("Year", 12)):

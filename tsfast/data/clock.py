@@ -1,17 +1,46 @@
 """The calendar of a series: which steps exist, their numbers, and the dates that follow."""
 
 import dataclasses
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.tseries import holiday
 from pandas.tseries.frequencies import to_offset
-
-from tsfast.data.holidays import holiday_dates
 
 MONDAY = pd.Timestamp("1970-01-05")  # step 0 of every clock
 DAY, WEEK, MONTH = 86400, 7 * 86400, 2_629_746  # seconds
+MOVES = {
+    "": None,
+    "sunday": holiday.sunday_to_monday,
+    "nearest": holiday.nearest_workday,
+    "monday": holiday.next_monday,
+    "second": holiday.next_monday_or_tuesday,
+}
+
+
+@functools.lru_cache(maxsize=1 << 16)
+def holiday_in(rule: str, year: int) -> pd.Timestamp:
+    """A rule is "12-25", perhaps with one of `MOVES` for how it moves off a weekend; "easter -2";
+    or "11 3 4", for the fourth (-1: last) weekday 3 of month 11."""
+    first, *rest = rule.split()
+    if first == "easter":
+        return pd.Timestamp(year, 1, 1) + pd.offsets.Easter() + pd.Timedelta(days=int(rest[0]))
+    if "-" in first:
+        day, move = pd.Timestamp(f"{year}-{first}"), MOVES["".join(rest)]
+        return pd.Timestamp(move(day)) if move else day
+    weekday, week = map(int, rest)
+    day = pd.Timestamp(year, int(first), 1)
+    day = day.replace(day=7 * week - 6 if week > 0 else day.days_in_month - 6)
+    return day + pd.Timedelta(days=(weekday - day.weekday()) % 7)
+
+
+def holiday_dates(rules: Sequence[str], first_year: int, last_year: int) -> np.ndarray:
+    years = range(first_year, last_year + 2)  # New Year may move back into December
+    return np.array([holiday_in(rule, year) for rule in rules for year in years], "datetime64[D]")
 
 
 def anchor_offset(alias: str) -> pd.offsets.BaseOffset:
@@ -29,7 +58,7 @@ class Clock:
         open: the runs `(first, end)` of a week's steps that exist, counted from Monday 00:00; or
             nothing if all do. Only those steps have numbers. A holiday keeps its numbers, so that
             a step's number tells its place in the week.
-        holidays: the rules for the days that a forecast skips, as holidays.py names them.
+        holidays: the rules for the days that a forecast skips, as `holiday_in` reads them.
         anchor: for months, the pandas alias of the day within each, such as "BME".
         zoned: whether the file's times had a zone; None where that is not known.
         shift: for steps of a day or more with a zone, the seconds from an instant to its date.
@@ -71,9 +100,8 @@ class Clock:
         if self.months:
             months = np.array((stamps.year - MONDAY.year) * 12 + stamps.month - 1, float)
             if self.months < 1:  # the second half starts on "SMS-15", or after "SME-15"
-                months += (
-                    np.asarray(stamps.day) >= int(self.anchor[4:]) + ("SME" in self.anchor)
-                ) / 2
+                first = int(self.anchor[4:]) + ("SME" in self.anchor)
+                months += (np.asarray(stamps.day) >= first) / 2
             return np.asarray(months // self.months, np.int64)
         elapsed = stamps.tz_localize(None) - MONDAY.as_unit("us")
         steps = np.asarray(elapsed // self.step.as_unit("us"), np.int64)

@@ -1,14 +1,12 @@
-"""Dates and times as people and spreadsheets spell them. Stamps are `datetime64[us]`."""
+"""Dates and times as people and spreadsheets spell them."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from tsfast.data.options import DATE_ORDERS, Reading
-from tsfast.data.series import DataError
+from tsfast.data.options import CHOICES, DataError, Reading
+from tsfast.data.parts import as_stamps, duration, from_parts
 
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 _SMALL, _YEAR = r"(?:0?[1-9]|[12]\d|3[01])", r"(?:fy ?|')?(?:\d{4}|\d\d)"
@@ -46,43 +44,6 @@ _ANY_DAY = re.compile(rf"{_DAY}|\d\d?[-/]\d\d|\d{{4}}")
 _CLEAR_LEAD = 1.5  # how much more irregular another reading must be
 
 
-class Stamps(NamedTuple):
-    """The time on the wall, NaT where there is none, and how far each is ahead of UTC if known."""
-
-    wall: np.ndarray
-    offset: np.ndarray | None = None
-
-
-def as_stamps(values: object) -> np.ndarray:
-    return np.asarray(values).astype("datetime64[us]")
-
-
-def duration(values: ArrayLike) -> np.ndarray:
-    return (np.asarray(values, float) * 1e6).round().astype("timedelta64[us]")
-
-
-def from_parts(year: ArrayLike, month: ArrayLike, day: ArrayLike) -> np.ndarray:
-    parts = pd.DataFrame({"year": year, "month": month, "day": day})
-    return as_stamps(pd.to_datetime(parts, errors="coerce"))
-
-
-def from_week(year: pd.Series, week: np.ndarray) -> np.ndarray:
-    """The Monday of an ISO week."""
-    fourth = from_parts(year, 1, 4)
-    return fourth + duration((7 * (week - 1) - pd.DatetimeIndex(fourth).day_of_week) * 86400)
-
-
-def full_years(years: pd.Series) -> pd.Series:
-    """Puts two-digit years in one unbroken stretch, which ends between 1946 and 2045."""
-    short = np.unique(years[years < 100])
-    if len(short) == 0:
-        return years
-    if len(short) == 100:
-        raise DataError("its two-digit years span a century or more: write them with four digits")
-    last = short[np.diff(short, append=short[0] + 100).argmax()]
-    return years.where(years >= 100, (2000 if last <= 45 else 1900) + last - (last - years) % 100)
-
-
 def _fields(text: str, order: str) -> tuple[float, ...]:
     """Year, month, day and week. Words and four digits have their role, and the rest take `order`.
 
@@ -110,12 +71,6 @@ def _fields(text: str, order: str) -> tuple[float, ...]:
     return found.get("y", np.nan), found.get("m", 1), found.get("d", 1), found.get("w", np.nan)
 
 
-def _days(texts: list[str], order: str) -> np.ndarray:
-    years, month, day, week = np.array([_fields(text, order) for text in texts]).T
-    year = full_years(pd.Series(years))
-    return np.where(np.isnan(week), from_parts(year, month, day), from_week(year, week))
-
-
 def _irregularity(stamps: np.ndarray) -> float:
     """1 for ordered, evenly spaced times. Gaps and steps back raise it. Repeats do not count."""
     stamps = pd.unique(stamps[~np.isnat(stamps)])
@@ -136,13 +91,14 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
         names = [text[:4] for text in names]
     is_plain = all(re.match(r"\d{4}|$", text) for text in names)
     known = reading.date_order or ("ymd" if is_plain else None)
-    orders = [known] if known else [*DATE_ORDERS, "md"]
-    found = {order: _days(names, order)[codes] + time for order in orders}
+    orders = [known] if known else [*CHOICES["date_order"], "md"]
+    found = {
+        x: from_parts(*np.array([_fields(t, x) for t in names]).T)[codes] + time for x in orders
+    }
     fewest = min(np.isnat(stamps).sum() for stamps in found.values())
-    valid: dict[str, np.ndarray] = {}
-    for order in sorted(orders, key=lambda order: order != reading.found.get("date_order")):
-        is_new = not any(np.array_equal(found[order], x, equal_nan=True) for x in valid.values())
-        valid |= {order: found[order]} if is_new and np.isnat(found[order]).sum() == fewest else {}
+    ranked = sorted(orders, key=lambda order: order != reading.found.get("date_order"))
+    firsts = {found[order].tobytes(): order for order in ranked[::-1]}.values()  # of equal readings
+    valid = {x: found[x] for x in ranked if x in firsts and np.isnat(found[x]).sum() == fewest}
     likely = list(valid)[:1]
     if len(valid) > 1 and likely != [reading.found.get("date_order")]:
         costs = {order: _irregularity(stamps) for order, stamps in valid.items()}
@@ -160,7 +116,8 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
     return valid[likely[0]]
 
 
-def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
+def parse_stamps(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, np.ndarray | None]:
+    """The time on the wall, and how far each is ahead of UTC if that is known."""
     spelling = reading.date_format or "%Y-%m-%d %H:%M:%S"  # the commonest needs no search
     try:
         usual = pd.to_datetime(cells.str.strip(), format=spelling, errors="coerce", utc=True)
@@ -168,7 +125,7 @@ def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
         raise DataError(f"--date-format {spelling!r} is no format of strptime: {error}") from None
     if reading.date_format or usual.notna().all():
         wall = as_stamps(usual.dt.tz_localize(None))
-        return Stamps(wall, np.zeros(len(wall), "m8[us]") if "%z" in spelling else None)
+        return wall, np.zeros(len(wall), "m8[us]") if "%z" in spelling else None
     codes, distinct = pd.factorize(cells)
     texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
     for pattern, replacement in _RESPELLINGS.items():
@@ -179,58 +136,7 @@ def parse_stamps(cells: pd.Series, reading: Reading) -> Stamps:
     time = (3600 * hours + 60 * minutes + seconds).where(minutes < 60)
     wall = _best_reading(day, duration(time.where(time <= 86400)), reading)
     if zone.isna().all():
-        return Stamps(wall[codes])
+        return wall[codes], None
     shift = zone.astype(str).str.extract(r"([-+])(\d\d):?(\d\d)?")
     size = 3600 * shift[1].astype(float).fillna(0) + 60 * shift[2].astype(float).fillna(0)
-    return Stamps(wall[codes], duration(size.where(shift[0] != "-", -size))[codes])
-
-
-def packed_stamps(values: np.ndarray, fewest_digits: int = 6) -> Stamps | None:
-    """For numbers such as 20240131: a year, a month, and up to four more pairs of digits."""
-    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
-    for pairs in range(fewest_digits // 2 - 2, 6):
-        if not 1700 * 100**pairs <= low <= high < 2201 * 100**pairs or np.nansum(values % 1):
-            continue
-        parts = [values // 100**i % 100 for i in reversed(range(pairs))]
-        days = from_parts(values // 100**pairs, parts[0], parts[1] if pairs > 1 else 1)
-        clock = list(zip(parts[2:], (24, 59, 59), (3600, 60, 1), strict=False))
-        is_on_the_clock = all(np.nanmax(part) <= most for part, most, _ in clock)
-        if is_on_the_clock and (np.isnat(days) == np.isnan(values)).all():
-            return Stamps(days + sum(duration(part * unit) for part, _, unit in clock))
-    return None
-
-
-def _short_forms(numbers: pd.Series) -> Stamps | None:
-    """YYYYDDD; or YYMMDD or YYYYWW, if the numbers jump as a count would not."""
-    steps = np.diff(np.unique(numbers.dropna()))
-    if numbers.isna().any() or (numbers % 1).any() or not len(steps):
-        return None
-    if numbers.between(1700_001, 2200_366).all() and (numbers % 1000).between(1, 366).all():
-        return Stamps(from_parts(numbers // 1000, 1, 1) + duration((numbers % 1000 - 1) * 86400))
-    if steps.max() < 40 * steps.min() or not numbers.between(101, 999_999).all():
-        return None
-    days = from_parts(full_years(numbers // 10_000), numbers // 100 % 100, numbers % 100)
-    if not np.isnat(days).any():
-        return Stamps(days)
-    weekly = numbers.between(1700_01, 2200_53).all() and (numbers % 100).between(1, 53).all()
-    return Stamps(from_week(numbers // 100, (numbers % 100).to_numpy())) if weekly else None
-
-
-def stamps_from_numbers(values: np.ndarray) -> Stamps | None:
-    """Packed digits, a year with a fraction, Unix time, or a spreadsheet's days."""
-    low, high, numbers = np.fmin.reduce(values), np.fmax.reduce(values), pd.Series(values)
-    if packed := packed_stamps(values) or _short_forms(numbers):
-        return packed
-    step = np.median(np.diff(np.unique(values))) if low < high else 0
-    if 1700 <= low <= high < 2200 and 0.002 < step < 0.6:
-        if step > 0.07:  # months or quarters, at their start or in their middle
-            return Stamps(from_parts(numbers // 1, (numbers % 1 * 12 + 0.1) // 1 % 12 + 1, 1))
-        year = from_parts(numbers // 1, 1, 1)
-        days = (from_parts(numbers // 1 + 1, 1, 1) - year) / np.timedelta64(1, "D")
-        return Stamps(year + duration((numbers % 1 * days + 0.25) // 1 * 86400))
-    for unit in (1, 1e3, 1e6, 1e9):
-        if 1e8 * unit <= low <= high < 1e10 * unit:
-            return Stamps(np.datetime64(0, "us") + duration(numbers / unit))
-    if 20_000 <= low <= high < 80_000:
-        return Stamps(np.datetime64("1899-12-30", "us") + duration((numbers * 86400).round()))
-    return None
+    return wall[codes], duration(size.where(shift[0] != "-", -size))[codes]

@@ -3,24 +3,18 @@
 import contextlib
 import csv
 import io
-import itertools
 import re
-from collections import Counter
-from collections.abc import Sequence
+import statistics
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.csv
 
-from tsfast.data.numbers import NUMBER
-from tsfast.data.options import Reading, check_size
-from tsfast.data.series import DataError
-from tsfast.data.table import Finder, Run, find_table, is_value, rows_of
+from tsfast.data.cells import NUMBER
+from tsfast.data.options import DataError, Reading, check_size
+from tsfast.data.table import Finder, find_table, is_value
 
-_SMALLEST_CLEAN, _TEXT_COLUMNS = 1 << 20, 3
-# A column that can be neither a long id, nor whole numbers with a point between their thousands.
-_PLAIN = re.compile(r"(?:-?(?:0|[1-9]\d{0,8})(?:\.\d+)?(?:[eE][-+]?\d+)? | )+")
-_MAY_GROUP = re.compile(r"(?=.*\.)(?=.*(?:^| )\d+ )(?:-?\d{1,3}(?:\.\d{3})? | )+")
+_DECIMALS = re.compile(r"(?=.*\.(\d\d?|\d{4,})\b)[-+.e \d]+")  # with a point that groups no digits
 _MARKS = {
     "\ufeff".encode(x): x for x in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be", "utf-8")
 }
@@ -34,8 +28,7 @@ def decode(data: bytes, reading: Reading) -> bytes:
             "it holds a NUL byte, so it is not text in UTF-8, and it is no Parquet, xlsx, npy or "
             f"npz file. If it is UTF-16, pass --encoding utf-16-{'le' if data[0] else 'be'}"
         )
-    if given or not data.isascii():
-        encoding = given or "UTF-8"
+    if encoding := given or ("" if data.isascii() else "UTF-8"):
         try:
             text = data.decode(encoding, reading.found.get("decoding_errors", "strict"))
         except LookupError:
@@ -59,76 +52,57 @@ def check_text_size(part: bytes, size: int) -> None:
 
 
 def _separator(data: bytes) -> str:
+    lines = data[: csv.field_size_limit()].decode(errors="ignore").splitlines()[:2000]
+    names = [line for line in lines[:50] if line.strip() and not is_value(line.strip())]
     for separator in "\t;|, ":  # a comma may also be a decimal mark, and a space part of a date
-        rows = list(itertools.islice(rows_of(data, separator), 2000))
-        cells = [row.cells(separator) for row in rows[len(rows) // 2 :: len(rows) // 100 + 1]]
-        if not rows or Counter(map(len, cells)).most_common(1)[0][0] < 2:
-            continue
+        rows = [*filter(any, csv.reader(lines, delimiter=separator, skipinitialspace=True))]
+        rows = rows[len(rows) // 2 :]
         # One column whose values hold this character, under a name that does not.
-        is_whole = all(re.fullmatch(NUMBER, separator.join(row)) for row in cells)
-        names = [x for x in rows[:50] if not is_value(x.text.decode().strip())]
-        if not (is_whole and names and len(names[-1].cells(separator)) == 1 and separator in ", "):
+        is_one = separator in ", " and names and separator not in names[-1].strip()
+        is_one = is_one and all(re.fullmatch(NUMBER, separator.join(row)) for row in rows)
+        if rows and statistics.mode(map(len, rows)) > 1 and not is_one:
             return separator
     return "\t"
 
 
-def _check_quotes(data: bytes, separators: str) -> None:
-    """A quote that is never closed would swallow the rows that follow it."""
-    if b'"' not in data or not any(line.count(b'"') % 2 for line in io.BytesIO(data)):
-        return
-    marks = re.escape(separators)
-    for cell in re.finditer(rf'(?<![^\r\n{marks}]) *"((?:[^"]++|"")*+)("|\Z)'.encode(), data):
-        later = [re.split(f"[{marks}]", line) for line in cell[1].decode().splitlines()[1:3]]
-        starts = [c.strip() for row in later if len(row) > 1 for c in row[:2]]
-        if not cell[2] or any(map(is_value, starts)):
-            line = data.count(b"\n", 0, cell.start()) + 1
-            raise DataError(f"line {line} opens a quote that it does not close: close or remove it")
-
-
-def _evened(finder: Finder, run: Run, width: int) -> bytes:
-    """The rows with their width made even, as comma-separated text."""
-    writer = csv.writer(text := io.StringIO())
-    for start, end in run.spans:
-        for row in rows_of(finder.data[start:end], finder.separator):
-            cells = finder.cells(row)
-            if any(cells[width : width + 1]):
-                line = finder.data.count(b"\n", 0, start) + row.line
-                raise DataError(
-                    f"line {line} has {len(cells)} cells, where the others have {width}; quote "
-                    f"cells that hold {finder.separator!r}"
-                )
-            if remark := "".join(cells[width:]):
-                finder.reading.note(f"skipped {remark!r}, a remark beside the table")
-            writer.writerow(cells[:width] + [""] * (width - len(cells)))
+def _evened(finder: Finder, rows: list[int], width: int) -> bytes:
+    """The rows with their width made even."""
+    writer = csv.writer(text := io.StringIO(), delimiter=finder.separator)
+    for row, cells in zip(rows, map(finder.cells, rows), strict=True):
+        if any(cells[width : width + 1]):
+            raise DataError(
+                f"line {finder.line(row)} has {len(cells)} cells, where the others have {width}; "
+                f"quote cells that hold {finder.separator!r}"
+            )
+        if remark := "".join(cells[width:]):
+            finder.reading.note(f"skipped {remark!r}, a remark beside the table")
+        writer.writerow(cells[:width] + [""] * (width - len(cells)))
     return text.getvalue().encode()
 
 
-def _parse(data: Any, separator: str, width: int, numbers: Sequence[int] = ()) -> pa.Table:
-    types = {str(i): pa.string() for i in range(width)} | {str(i): pa.float64() for i in numbers}
+def _read(text: Any, separator: str, width: int, numbers: set[int]) -> pa.Table:
+    types = {str(i): pa.float64() if i in numbers else pa.string() for i in range(width)}
     return pyarrow.csv.read_csv(
-        pa.py_buffer(data),
+        pa.py_buffer(text),
         pyarrow.csv.ReadOptions(column_names=list(types), block_size=1 << 23),
         pyarrow.csv.ParseOptions(delimiter=separator, newlines_in_values=not numbers),
         pyarrow.csv.ConvertOptions(column_types=types, null_values=[""]),
     )
 
 
-def _parse_run(finder: Finder, run: Run, width: int) -> pa.Table:
-    parts, rows = [memoryview(finder.data)[start:end] for start, end in run.spans], finder.sample
-    body, separator = parts[0] if len(parts) == 1 else b"".join(parts), finder.separator
-    # Arrow converts a large file of plain numbers as it reads. The first columns stay text, since
-    # an id or a time may start with a zero.
-    texts = [" ".join(cells) + " " for cells in zip(*rows, strict=True)]
-    plain = [i for i, x in enumerate(texts) if _PLAIN.fullmatch(x) and not _MAY_GROUP.fullmatch(x)]
-    numbers = [i for i in plain if i >= _TEXT_COLUMNS]
-    has_commas = finder.reading.decimal == "," or any("," in text for text in texts)
-    is_clean = len(body) >= _SMALLEST_CLEAN and separator in ",\t" and not has_commas
+def _parse(finder: Finder, rows: list[int], width: int) -> pa.Table:
+    body: Any = memoryview(finder.data)[finder.starts[rows[0]] : finder.starts[rows[-1] + 1]]
+    body = body if rows[-1] - rows[0] < len(rows) else b"".join(map(finder.text, rows))
+    # Arrow converts a large file's plain decimals as it reads. The first columns may be keys.
+    texts = [" ".join(cells) for cells in zip(*finder.sample, strict=True)]
+    is_plain = len(body) > 1 << 20 and finder.reading.decimal != "," and "," not in "".join(texts)
+    plain = {i for i, x in enumerate(texts) if is_plain and i > 2 and _DECIMALS.fullmatch(x)}
     # Arrow does not skip the spaces after a separator.
-    if separator != " " and f'{separator} "'.encode() not in bytes(body[: 1 << 16]):
-        for converted in [numbers] * is_clean + [[]]:
+    if finder.separator != " " and f'{finder.separator} "'.encode() not in bytes(body[: 1 << 16]):
+        for numbers in (plain, set()):
             with contextlib.suppress(pa.ArrowInvalid):
-                return _parse(body, separator, width, converted)
-    return _parse(_evened(finder, run, width), ",", width)
+                return _read(body, finder.separator, width, numbers)
+    return _read(_evened(finder, rows, width), finder.separator, width, set())
 
 
 def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.Table:
@@ -139,10 +113,8 @@ def parse_delimited(data: bytes, reading: Reading, separator: str | None) -> pa.
     if not data or data.isspace():
         raise DataError("the file is empty")
     check_text_size(data, len(data))
-    _check_quotes(data, separator or "\t;|,")
     finder = Finder(data, separator or _separator(data), reading)
-    names, run = find_table(finder)
-    check_size(run.count, finder.width)
-    width = max(finder.width, len(names))
-    table = _parse_run(finder, run, width).rename_columns([*names, *[""] * width][:width])
+    names, rows = find_table(finder)
+    check_size(len(rows), width := max(finder.width, len(names)))
+    table = _parse(finder, rows, width).rename_columns([*names, *[""] * width][:width])
     return table.replace_schema_metadata({"separator": finder.separator})

@@ -1,8 +1,6 @@
 """The policy for gaps, repeated timestamps and missing cells. docs/data.md states it."""
 
 import dataclasses
-import itertools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,16 +8,15 @@ import pandas as pd
 
 from tsfast.data import calendar
 from tsfast.data.clock import MONDAY, Clock
-from tsfast.data.dates import Stamps, as_stamps
-from tsfast.data.options import RARE, Reading, check_size, counted, flag, listed
-from tsfast.data.series import DataError, Series
+from tsfast.data.options import RARE, DataError, Reading, check_size, counted, flag, listed
+from tsfast.data.parts import as_stamps
+from tsfast.data.series import Series
 
-_SECOND, _DAY = 10**6, 86400 * 10**6
+_SECOND, _DAY, _MONDAY = 10**6, 86400 * 10**6, as_stamps(MONDAY.to_datetime64())
 _USUAL_STEPS = np.array([1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 86400]) * _SECOND
 _FREQS = "s", "min", "15min", "h", "D", "W", "MS", "QS", "YS"
 _JITTER = 0.1  # of a step: how late a reading may be and still count as on time
 _MOST_GROWTH = 10
-_COLUMNS_AT_ONCE = 16
 
 
 class Grid(NamedTuple):
@@ -60,30 +57,24 @@ def _check_moves(is_off: np.ndarray, stamps: np.ndarray, clock: Clock, reading: 
     """Dates move unasked only if few do. Holidays move more of the weekly ones."""
     most = 0.2 if clock.seconds * _SECOND == 7 * _DAY else RARE
     if is_off.mean() > most and not reading.found.get("moves_dates"):
-        raise DataError(
-            f"{counted(is_off.sum(), 'date')}, such as {pd.Timestamp(stamps[is_off][0])}, would "
-            f"move to fit steps of {clock.describe()}: {_freq_advice(stamps)}"
-        )
+        dates = f"{counted(is_off.sum(), 'date')}, such as {pd.Timestamp(stamps[is_off][0])},"
+        raise DataError(f"{dates} lie off steps of {clock.describe()}: {_freq_advice(stamps)}")
     reading.found["moves_dates"] = True
 
 
 def _check_years(wall: np.ndarray) -> None:
     """A date far from its neighbours, which another year would put between them, is a slip."""
     days = wall.astype("datetime64[D]").astype(np.int64)
-    keep = np.flatnonzero(np.diff(days, prepend=days[0] - 1))
-    days = days[keep]
+    days = days[keep := np.flatnonzero(np.diff(days, prepend=days[0] - 1))]
     usual = np.median(np.abs(steps := np.diff(days))) if len(days) > 8 else np.inf
-    if usual > 100 or max(np.mean(steps > 0), np.mean(steps < 0)) < 0.8:
+    if usual > 100 or abs(np.sign(steps).mean()) < 0.6:
         return
+    # The first and last dates of each series in a long table are far from one neighbour only.
     before, after = np.r_[days[1], days[:-1]], np.r_[days[1:], days[-2]]
     alone = (np.abs(days - before) > 250) & (np.abs(before - after) <= 4 * usual + 4)
-    apart = np.abs(days - before) % 365.25
-    # The first and last dates of each series in a long table are far from one neighbour only.
-    for at in np.flatnonzero(alone & (np.minimum(apart, 365.25 - apart) <= 2 * usual + 4)):
-        raise DataError(
-            f"it would have years of gaps, as {pd.Timestamp(wall[keep[at]])} lies whole years from "
-            f"its neighbours, in row {keep[at] + 1} of the values: correct its year"
-        )
+    for at in keep[alone & (np.abs((days - before + 182.6) % 365.25 - 182.6) <= 2 * usual + 4)]:
+        slip = f"{pd.Timestamp(wall[at])}, in row {at + 1} of the values,"
+        raise DataError(f"it would have gaps, as {slip} is years from its neighbours: correct it")
 
 
 def _monthly(wall: np.ndarray, given: Clock | None, reading: Reading) -> Grid:
@@ -93,8 +84,8 @@ def _monthly(wall: np.ndarray, given: Clock | None, reading: Reading) -> Grid:
         ticks = clock.step_numbers(pd.DatetimeIndex(wall))
     else:
         clock = Clock(months=clock.months, anchor=calendar.month_anchor(pd.DatetimeIndex(distinct)))
-    steps, early = np.divmod(ticks.min() - ticks, max(1, int(clock.months)))
-    steps, own = -steps, early == 0
+    places = (ticks - ticks.min()) / max(1, clock.months)
+    steps, own = np.ceil(places).astype(np.int64), places % 1 == 0
     if not given:
         _check_growth(steps.max() + 1, wall, reading)
         if not own.all():
@@ -107,11 +98,10 @@ def _monthly(wall: np.ndarray, given: Clock | None, reading: Reading) -> Grid:
 def _usual_step(ticks: np.ndarray) -> int:
     intervals = np.diff(np.unique(ticks))
     step, share = _most_common(intervals)
-    if not (intervals % _DAY).any() and 1 < (least := int(intervals.min()) // _DAY + 1) <= 7:
+    if not (intervals % _DAY).any() and intervals.min() < 7 * _DAY:
         # Such as Monday, Wednesday and Friday: days, of which the calendar then keeps some.
-        weekdays = len(np.unique(ticks // _DAY % 7))
-        is_daily = (least == 2 and share < 0.9) or (1 < weekdays < 7 and step < 7 * _DAY)
-        return _DAY if is_daily else step
+        skips_some = 1 < len(np.unique(ticks // _DAY % 7)) < 7 and step < 7 * _DAY
+        return _DAY if skips_some or (intervals.min() == _DAY and share < 0.9) else step
     if share < 0.5 and (intervals % step).any():  # a logger's clock jitters
         step = int(np.median(intervals))
         usual = int(_USUAL_STEPS[np.abs(np.log(_USUAL_STEPS / step)).argmin()])
@@ -120,8 +110,7 @@ def _usual_step(ticks: np.ndarray) -> int:
 
 
 def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
-    monday = as_stamps(MONDAY.to_datetime64())
-    ticks = (stamps - monday).astype(np.int64)
+    ticks = (stamps - _MONDAY).astype(np.int64)
     step = round(clock.seconds * _SECOND) if clock else _usual_step(ticks)
     if not clock and reading.fill == "zero" and not (ticks % 60_000_000).any():
         step = int(np.gcd.reduce(np.diff(np.unique(ticks))))
@@ -150,7 +139,7 @@ def _fixed(stamps: np.ndarray, clock: Clock | None, reading: Reading) -> Grid:
     else:
         check_size(int(np.ptp(taken)), 1)
         every = np.arange(taken[0], taken[-1] + 1)
-    times = monday + (every * step + phase).astype("timedelta64[us]")
+    times = _MONDAY + (every * step + phase).astype("timedelta64[us]")
     return Grid(np.searchsorted(every, steps), clock, pd.DatetimeIndex(times))
 
 
@@ -161,30 +150,21 @@ def _keeps_local_hours(wall: np.ndarray, offset: np.ndarray, reading: Reading) -
     known = reading.found.setdefault("local_offsets", offsets * (len(offsets) > 1 and local < utc))
     if known and not set(offsets) <= set(known):
         zones = " or ".join(f"UTC{hours:+g}" for hours in known)
-        raise DataError(
-            f"the training file had local hours, at {zones}: give its times in that zone"
-        )
+        raise DataError(f"the training file had local hours, at {zones}: give the times so too")
     return bool(known)
 
 
-def _period_starts(wall: np.ndarray, clock: Clock) -> np.ndarray:
-    if clock.months:
-        months = wall.astype("datetime64[M]")
-        return as_stamps(months - months.astype(np.int64) % int(clock.months))
-    return wall - (wall - MONDAY.to_datetime64()) % clock.step.to_timedelta64()
-
-
-def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) -> Grid:
+def _place_in_time(wall: np.ndarray, offset: Any, clock: Clock | None, reading: Reading) -> Grid:
     """On the given clock, or else on the one that the dates show."""
-    wall, offset = stamps
-    clock = clock or (calendar.clock_of(reading.freq) if reading.freq else None)
     if len(distinct := np.unique(wall)) < 2:
         raise DataError(f"it is too short: it has {counted(len(distinct), 'distinct date')}")
     _check_years(wall)
     intervals = np.diff(distinct).astype(np.int64)
     step, share = _most_common(intervals)
     if clock and reading.repeats and clock.months != 0.5:  # a day's receipts belong to that day
-        starts = as_stamps(_period_starts(wall, clock))
+        unit, origin = ("M", np.datetime64(0, "M")) if clock.months else ("us", _MONDAY)
+        ticks, length = wall.astype(f"M8[{unit}]"), round(clock.months or clock.seconds * _SECOND)
+        starts = as_stamps(ticks - (ticks - origin).astype(np.int64) % length)
         wall = starts if len(np.unique(starts)) < len(distinct) else wall
     elif clock and share > 0.9 and len(distinct) == len(wall):  # even samples of a longer step
         reading.found["repeats"] = "mean"
@@ -209,112 +189,115 @@ def place_in_time(stamps: Stamps, reading: Reading, clock: Clock | None = None) 
     return Grid(grid.steps, clock, grid.times.tz_localize("UTC" if in_utc else None))
 
 
-def place_by_count(order: np.ndarray, reading: Reading) -> Grid:
+def _place_by_count(order: np.ndarray, reading: Reading) -> Grid:
     """Whole numbers get a row for each multiple of their step. Any others only order the rows."""
     times, steps = np.unique(order, return_inverse=True)
     if (times % 1).any() or len(times) < 2:
         return Grid(steps)
     counts = times.astype(np.int64)
     places, rest = np.divmod(counts - counts[0], stride := np.diff(counts).min())
-    if rest.any() or not reading.found.get("gap_rows", True):
+    if rest.any() or reading.is_earlier or "no_gap_rows" in reading.found:
         return Grid(steps, times=counts)
     _check_growth(places[-1] + 1, counts, reading)
     check_size(int(places[-1]), 1)
     return Grid(places[steps], times=counts[0] + stride * np.arange(places[-1] + 1))
 
 
-def _merged(cells: np.ndarray, values: np.ndarray, size: int, is_sum: bool) -> np.ndarray:
+def placed(when: Any, offset: Any, owners: np.ndarray, reading: Reading) -> Grid:
+    """By dates, by numbers, or without either in the order of each series' rows."""
+    if reading.keep_rows:  # a forecast does place the rows, and must not stop at what is kept here
+        reading.found.update(repeats="mean", moves_dates=True, no_gap_rows=True)
+    clock = calendar.clock_of(reading.freq) if reading.freq else None
+    if when is not None and when.dtype.kind == "M":
+        grid = _place_in_time(when, offset, clock, reading)
+    elif clock:
+        raise DataError("--freq needs dates, and none were found")
+    elif when is not None:
+        grid = _place_by_count(when, reading)
+    else:
+        grid = Grid(pd.Series(owners).groupby(owners).cumcount().to_numpy())
+    if not reading.keep_rows:
+        return grid
+    reading.note("kept the rows as they stand")
+    times = None if grid.times is None else grid.times[grid.steps]
+    return Grid(np.arange(len(owners)), grid.clock, times)
+
+
+def _merged(values: np.ndarray, cells: np.ndarray, size: int, is_sum: bool) -> np.ndarray:
     known = ~np.isnan(values)
     counts = np.bincount(cells[known], minlength=size)
     divisors = np.where(counts, 1 if is_sum else counts, np.nan)
     return np.bincount(cells[known], values[known], size) / divisors
 
 
-def on_grid(
-    grid: Grid, columns: dict[str, np.ndarray], owners: np.ndarray, count: int, reading: Reading
-) -> np.ndarray:
-    """`[steps, count · columns]`, where each row belongs to one of `count` series.
-
-    It empties `columns`.
-    """
-    size = int(grid.steps.max()) + 1
-    check_size(size, count * len(columns))
-    cells = grid.steps * count + owners
-    repeats, is_sum = len(cells) - len(np.unique(cells)), reading.repeats == "sum"
-    if count == 1 and (np.diff(grid.steps) < 0).any():
+def on_grid(steps: np.ndarray, owners: Any, columns: dict[Any, Any], reading: Reading) -> Any:
+    """`[steps, series · columns]`, given each row's step and its series. It empties `columns`."""
+    size, count = int(steps.max()) + 1, int(np.max(owners)) + 1
+    cells, is_sum = steps * count + owners, reading.repeats == "sum"
+    if count == 1 and (np.diff(steps) < 0).any():
         reading.note("sorted the rows by time")
-    if repeats:
-        done = "added" if is_sum else "averaged"
-        reading.note(f"{done} {counted(repeats, 'row')} with a repeated timestamp into the first")
-    jumps = np.diff(np.unique(grid.steps)) - 1
-    if jumps.any():
+    if (jumps := np.diff(np.unique(steps)) - 1).any():
         added, gaps = counted(jumps.sum(), "row"), counted(np.count_nonzero(jumps), "gap")
         reading.note(f"added {added} in {gaps}; the longest has {jumps.max()}")
-    table = np.full((size * count, len(columns)), np.nan)
-    rows = slice(None) if np.array_equal(cells, np.arange(len(table))) else cells
-    for first in range(0, table.shape[1], _COLUMNS_AT_ONCE):  # each is let go once it is copied
-        block = [columns.pop(name) for name in list(columns)[:_COLUMNS_AT_ONCE]]
-        block = [_merged(cells, x, len(table), is_sum) for x in block] if repeats else block
-        table[slice(None) if repeats else rows, first : first + len(block)] = np.stack(block).T
-    return table.reshape(size, -1)
+    if repeats := len(cells) - len(np.unique(cells)):
+        done = "added" if is_sum else "averaged"
+        reading.note(f"{done} {counted(repeats, 'row')} with a repeated timestamp into the first")
+        columns.update({n: _merged(x, cells, size * count, is_sum) for n, x in columns.items()})
+    rows = np.stack([columns.pop(name) for name in list(columns)]).T
+    table = pd.DataFrame(rows, None if repeats else cells, copy=False)
+    return table.reindex(range(size * count)).to_numpy().reshape(size, -1)
 
 
-def filled(
-    values: np.ndarray, names: list[str], grid: Grid, name: str, reading: Reading,
-    columns: Sequence[str] = (),
-) -> Series:  # fmt: skip
+def _kept(starts: np.ndarray, rows: int, names: Any, own: list[str], reading: Reading) -> Any:
+    """Which channels start early enough, by the row of their first value."""
+    needed = np.isin([n.casefold() for n in names], [n.casefold() for n in reading.needed])
+    kept, has_values = 2 * starts < rows, starts < rows
+    if needed.any():
+        return starts <= starts[needed & has_values].max(initial=0)
+    if reading.columns and own:
+        return has_values
+    if 2 * kept.sum() < has_values.sum() and not reading.is_checked:
+        chosen = own and flag("columns", *np.array(own, object)[has_values])
+        raise DataError(
+            f"most channels, such as {names[has_values & ~kept][0]!r}, have no value in its first "
+            f"half: pass --fill zero if they were zero, or {chosen or 'cut it'} to start later"
+        )
+    return kept
+
+
+def filled(values: np.ndarray, names: Any, grid: Grid, reading: Reading, own: list[str]) -> Series:
     """Each missing value takes the last one before it, so the series starts once all have one.
 
-    `columns` are the file's own for the channels, if it is a wide table.
+    `own` has the file's own names for the channels, if it is a wide table.
     """
-    observed = ~np.isnan(values)
+    observed, names = ~np.isnan(values), np.array(names, object)
     if reading.fill == "zero" and not observed.all():
         reading.note(f"read {counted(np.count_nonzero(~observed), 'absent value')} as 0")
         values, observed = np.nan_to_num(values), np.ones_like(observed)
-    if observed.any() and (empty := int(observed.any(1)[::-1].argmax())):
-        reading.note(f"dropped {counted(empty, 'row')} without values at its end")
-        values, observed = values[:-empty], observed[:-empty]
-    kept, has_values = observed[: (len(values) + 1) // 2].any(0), observed.any(0)
-    needed = np.isin([n.casefold() for n in names], [n.casefold() for n in reading.needed])
-    if needed.any():
-        kept = observed[: observed[:, needed].argmax(0).max() + 1].any(0)
-    elif reading.columns and columns:
-        kept = has_values
-    elif 2 * kept.sum() < has_values.sum() and not reading.is_checked:
-        example = names[np.argmax(has_values & ~kept)]
-        chosen = flag("columns", *itertools.compress(columns, has_values))
-        advice = f"{chosen} to read only the later rows" if chosen else "remove the earlier rows"
-        raise DataError(
-            f"most channels, such as {example!r}, have no value in its first half: pass "
-            f"--fill zero if they were zero, or {advice}"
-        )
-    if not kept.any():
+    if (end := len(values) - int(observed.any(1)[::-1].argmax())) < len(values):
+        reading.note(f"dropped {counted(len(values) - end, 'row')} without values at its end")
+    starts = np.where(observed.any(0), observed.argmax(0), end)
+    if not (kept := _kept(starts, end, names, own, reading)).any():
         raise DataError("every value in its first half is missing or NaN")
     if not kept.all():
-        late = listed(n for n, keep in zip(names, kept, strict=True) if not keep)
-        reading.note(f"dropped {late}: all NaN or missing in the first half, or starting too late")
+        reading.note(f"dropped {listed(names[~kept])}: all NaN or missing, or starting too late")
         values, observed = values[:, kept], observed[:, kept]
-        names = [n for n, keep in zip(names, kept, strict=True) if keep]
-    first = 0 if observed[0].all() else int(observed.argmax(0).max())
-    holes = np.flatnonzero(~observed[first:].all(0))
-    for column in holes:
-        last = np.maximum.accumulate(np.where(observed[:, column], np.arange(len(values)), 0))
-        values[:, column] = values[last, column]
-    if first:
-        slowest = names[observed.argmax(0).argmax()]
+    if first := int(starts[kept].max()):
+        slowest = names[starts == first][0]
         reading.note(f"dropped {counted(first, 'row')} before the first value of {slowest!r}")
-    values, observed = np.ascontiguousarray(values[first:]), np.ascontiguousarray(observed[first:])
-    if len(holes):
+    observed, names = np.ascontiguousarray(observed[first:end]), names[kept]
+    if holes := np.count_nonzero(~observed):
+        values = pd.DataFrame(values, copy=False).ffill().to_numpy()
         reading.note(
-            f"filled {counted(np.count_nonzero(~observed), 'missing or NaN value')} in "
-            f"{listed(names[i] for i in holes)} with the last one before; they are not scored; "
-            "--fill zero reads them as 0"
+            f"filled {counted(holes, 'missing or NaN value')} in {listed(names[~observed.all(0)])} "
+            "with the last one before; they are not scored; --fill zero reads them as 0"
         )
-    times = None if grid.times is None else grid.times[first : first + len(values)]
+    times = None if grid.times is None else grid.times[first:end]
+    options = reading.given() | {"found": reading.found}
     stamps, counts = (times, None) if grid.clock else (None, times)
     return Series(
-        values, names, stamps, grid.clock, observed if len(holes) else None, name, reading.notes,
-        counts, reading.given() | {"found": reading.found},
+        np.require(values[first:end], None, ["C", "W"]), list(names), stamps, grid.clock,
+        observed if holes else None, notes=reading.notes, counts=counts, reading=options,
     )  # fmt: skip
 
 
@@ -330,16 +313,12 @@ def on_clock(series: Series, clock: Clock) -> Series:
     values[0] = series.values[0]
     rows = np.flatnonzero(~np.isnan(values).all(1))
     wall = as_stamps(series.timestamps.tz_localize(None))[rows] + np.timedelta64(days, "D")
-    grid = place_in_time(Stamps(wall), reading, clock)
-    columns = dict(zip(series.columns, values[rows].T, strict=True))
-    table = on_grid(grid, columns, np.zeros(len(rows), np.int64), 1, reading)
-    moved = filled(table, series.columns, grid, series.name, reading)
-    assert moved.clock and moved.timestamps is not None
-    return dataclasses.replace(
-        series, values=moved.values, observed=moved.observed,
-        timestamps=moved.timestamps.tz_localize(series.timestamps.tz),
-        clock=dataclasses.replace(moved.clock, zoned=own.zoned, shift=clock.shift),
-    )  # fmt: skip
+    steps, found, times = _place_in_time(wall, None, clock, reading)
+    found = dataclasses.replace(found or clock, zoned=own.zoned, shift=clock.shift)
+    table = on_grid(steps, 0, dict(enumerate(values[rows].T)), reading)
+    grid = Grid(steps, found, times.tz_localize(series.timestamps.tz))
+    moved = filled(table, series.columns, grid, reading, [])
+    return dataclasses.replace(moved, name=series.name, notes=series.notes, reading=series.reading)
 
 
 def with_every_step(series: Series) -> Series:

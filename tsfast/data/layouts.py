@@ -1,38 +1,22 @@
-"""Tables that are not one column for each series: long ones, turned ones, and Monash's .tsf."""
+"""Tables that are not one column for each series: turned ones, and long ones with their keys."""
 
+import functools
+import itertools
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tsfast.data.calendar import clock_of
-from tsfast.data.dates import DATE, TIME, as_stamps
-from tsfast.data.numbers import MISSING, NUMBER
-from tsfast.data.options import Reading, check_size, counted, listed
-from tsfast.data.series import DataError
+from tsfast.data.cells import NUMBER, Column, labels, share_of
+from tsfast.data.dates import DATE, MONTHS, TIME
+from tsfast.data.options import RARE, DataError, Reading, check_size, counted, flag, listed
+from tsfast.data.timeline import has_time_name
 
-Columns = dict[str, pa.ChunkedArray]
-
-_TSF_STEPS = {
-    "yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D", "hourly": "h",
-    "half_hourly": "30min", "minutely": "min",
-}  # fmt: skip
-
-
-def labels(column: pa.ChunkedArray) -> np.ndarray:
-    return pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")).to_numpy()
-
-
-def share_of(pattern: str, cells: list[str] | np.ndarray) -> float:
-    sample = cells[:: len(cells) // 200 + 1]
-    return sum(bool(re.fullmatch(pattern, c.strip(), re.I)) for c in sample) / max(1, len(sample))
-
-
-def looks_like(pattern: str, column: pa.ChunkedArray) -> bool:
-    cells = list(labels(column[:100])) if pa.types.is_string(column.type) else []
-    return share_of(pattern, [cell for cell in cells if cell.casefold() not in MISSING]) > 0.7
+_MOST_KEYS, _MOST_CANDIDATES = 3, 10
+_ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
 
 
 def _numbers_in(names: list[str]) -> list[int]:
@@ -49,19 +33,22 @@ def are_years(names: list[str], evenly: bool = False) -> bool:
 
 
 def unfolded(table: pa.Table, reading: Reading) -> pa.Table:
-    """Where the columns are times of day, each of their cells gets a row."""
-    found = (re.fullmatch(rf"({TIME})( ?- ?{TIME})?", x.strip(), re.I) for x in table.column_names)
-    times = {i: time[1] for i, time in enumerate(found) if time}
-    is_chosen = any(re.search(TIME, str(name)) for name in (*reading.columns, *reading.needed))
-    if len(times) < 3 or 0 in times or is_chosen or not reading.found.get("times_across", True):
+    """Where the columns are times of day, or a year's months, each of their cells gets a row."""
+    names = [name.strip() for name in table.column_names]
+    found = (re.fullmatch(rf"({TIME})( ?- ?{TIME})?", name, re.I) for name in names)
+    part, times = "time", {i: time[1] for i, time in enumerate(found) if time}
+    months = {i: name for i, name in enumerate(names) if name[:3].lower() in MONTHS}
+    if len(months) == 12 and "year" in map(str.lower, names):
+        part, times = "month", months
+    is_chosen = any(names[i] in str([*reading.columns, *reading.needed]) for i in times)
+    if len(times) < 3 or 0 in times or is_chosen or reading.is_earlier:
         return table
     times[max(times)] = re.sub(r"(?i)^(0?0:00[:0]*|12[:0 ]*am)$", "24:00", times[max(times)])
-    if others := [x for i, x in enumerate(table.column_names) if i > min(times) and i not in times]:
-        reading.note(f"dropped {listed(others)}, which follow the times of day")
-    reading.note(f"read its {len(times)} columns with a time of day as one series")
+    others = listed(name for i, name in enumerate(names) if i > min(times) and i not in times)
+    reading.note(f"read its {len(times)} {part}s as one series{others and ', without '}{others}")
     values = np.stack([labels(table.column(i)) for i in times], 1).ravel()
     days = table.select(range(min(times))).take(np.arange(len(table)).repeat(len(times)))
-    days = days.append_column("time", pa.array([*times.values()] * len(table)))
+    days = days.append_column(part, pa.array([*times.values()] * len(table)))
     return days.append_column("value", pa.array(values, pa.string()))
 
 
@@ -85,51 +72,67 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
         if not (named and are_steps) or any(share_of(DATE, t) >= 0.5 for t in texts):
             return table
         times = [*map(str, numbers)]
-    if others := [head for head in heads[last:] if head.strip()]:
-        reading.note(f"dropped {listed(others)}, which follow the times")
+    others = listed(head for head in heads[last:] if head.strip())
     check_size(len(times), len(body))
     owners = [labels(key) for key in keys]
     owners = next(([own] for own in owners if len(set(own)) == len(own)), owners)
     names = ["/".join(parts) for parts in zip(*owners, strict=True)] or [""] * len(body)
     cells = np.stack([labels(column) for column in body.columns[first:last]], 1)
-    reading.note(f"read one series from each of its {counted(len(body), 'row')}")
+    reading.note(f"read each of its {len(body)} rows as a series{others and ', without '}{others}")
     arrays = [pa.array(row, pa.string()) for row in (times, *cells)]
     return pa.table(arrays, ["ds", *names], metadata=table.schema.metadata)
 
 
-def is_tsf(data: bytes) -> bool:
-    return bool(re.search(rb"(?mis)^@attribute .*^@data\s*$", data[: 1 << 16]))
+def _telling_apart(columns: list[Column], when: np.ndarray) -> list[Column]:
+    """The fewest columns that tell nearly all rows with the same time apart."""
+    codes, counts = np.unique(when, return_inverse=True, return_counts=True)[1:]
+    # A key takes about as many values as there are rows for one time. A measurement takes more.
+    most = {True: 2 * counts.max(), False: len(when) / 2}
+    few = [x for x in columns if 1 < pc.count_distinct(x.cells).as_py() <= most[bool(x.is_numeric)]]
+    few.sort(key=lambda x: x.is_numeric * (1 if x.is_named(f".*({_ID_NAME}).*") else 2))
+    tried = {column: pd.factorize(labels(column.cells))[0] for column in few[:_MOST_CANDIDATES]}
+    tolerated = min(RARE * len(when), 0.1 * (len(when) - len(counts)))
+    for keys in (x for size in range(_MOST_KEYS) for x in itertools.combinations(tried, size + 1)):
+        repeats = pd.MultiIndex.from_arrays([codes, *(tried[key] for key in keys)]).duplicated()
+        if repeats.sum() < tolerated and any(x.is_numeric for x in columns if x not in keys):
+            return list(keys)
+    return []
 
 
-def from_tsf(data: bytes) -> pa.Table:
-    """The format of the Monash archive (Godahewa et al., 2021), as a long table."""
-    head, body = re.split(r"(?mi)^@data\s*$", data.decode(), maxsplit=1)
-    attributes = re.findall(r"(?mi)^@attribute\s+(\S+)\s+(\S+)", head)
-    frequency = "".join(re.findall(r"(?mi)^@frequency\s+(\S+)", head)[:1]).lower()
-    own = re.fullmatch(r"(\d+)_(s|min|h)(econd|ute|our)s", frequency)
-    step = own[1] + own[2] if own else _TSF_STEPS.get(frequency)
-    dated = next((i for i, (_, kind) in enumerate(attributes) if kind.lower() == "date"), None)
-    if dated is not None and not step:
-        raise DataError(f"its @frequency is {frequency!r}; expected one of {listed(_TSF_STEPS)}")
-    check_size(data.count(b",") + 1, 3)
-    parts: list[pd.DataFrame] = []
-    for number, line in enumerate(body.splitlines(), head.count("\n") + 1):
-        if not line.strip() or line.startswith("#"):
-            continue
-        *fields, cells = line.strip().split(":")
-        try:
-            if len(fields) != len(attributes):
-                raise ValueError(f"it has {len(fields)} attributes, not {len(attributes)}")
-            values = np.array(cells.replace("?", "nan").split(","), float)
-            times: object = np.arange(1.0, len(values) + 1)
-            if dated is not None and step:
-                start = pd.to_datetime(fields[dated], format="%Y-%m-%d %H-%M-%S")
-                times = as_stamps(clock_of(step).stamps(start, len(values)))
-        except ValueError as error:
-            raise DataError(f"line {number} is no series of a .tsf file: {error}") from None
-        name = next((field for i, field in enumerate(fields) if i != dated), str(len(parts)))
-        series = {"unique_id": pa.repeat(name, len(values)), "ds": times, "y": values}
-        parts.append(pa.table(series))
-    if not parts:
-        raise DataError("it is too short: it has no series after @data")
-    return pa.concat_tables(parts)
+def series_of_rows(keys: list[Column], backwards: bool = False) -> tuple[np.ndarray, list[str]]:
+    """Each row's series, and their names. They keep the order of their first rows in time."""
+    way = -1 if backwards else 1
+    names = functools.reduce(lambda a, b: a + "/" + b, [labels(key.cells) for key in keys])
+    codes, ids = pd.factorize(names[::way])
+    return codes[::way], list(ids)
+
+
+def key_columns(columns: list[Column], when: np.ndarray | None, reading: Reading) -> list[Column]:
+    """The columns that name the series, if the table is clearly a long one."""
+    if given := [column for column in columns if column.is_named("unique_id")]:
+        return given[:1]
+    if when is None or (times := len(np.unique(when))) > 0.75 * len(when):
+        return []
+    keys = _telling_apart(columns, when)
+    is_sparse = keys and 3 * len(when) < times * len(series_of_rows(keys)[1])
+    if not reading.is_checked and (is_sparse or any(map(has_time_name, keys))):
+        return []
+    if any(key.is_numeric for key in keys):
+        reading.note(f"took {listed(keys)} to name the series; --id names others")
+    return keys
+
+
+def check_repeats(free: list[Column], keys: list[Column], cells: Any, reading: Reading) -> None:
+    """Rows in the same cell of the result are averaged unasked only if rare, or mere copies."""
+    counts = np.unique(cells, return_counts=True)[1]
+    if not (repeats := len(cells) - len(counts)) or reading.repeats or "repeats" in reading.found:
+        return
+    advice = "--repeats sum to add them up, or --repeats mean to average them"
+    if more := _telling_apart([column for column in free if column not in keys], cells):
+        advice = f"{flag('id', *map(str, keys + more))} to read separate series, {advice}"
+    elif repeats <= RARE * len(cells):
+        reading.found["repeats"] = "mean"
+        return
+    rows = pd.MultiIndex.from_arrays([cells, *(labels(column.cells) for column in free)])
+    if more or counts.max() > 2 or rows.duplicated().sum() < repeats:
+        raise DataError(f"the time repeats in {counted(repeats, 'row')}: pass {advice}")

@@ -1,24 +1,30 @@
 """The reader's options and size limits, and the wording of its messages."""
 
 import shlex
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from tsfast.data.series import DataError
-
 MOST_CELLS = 500_000_000  # 33 times Traffic's 17,544 × 862
 MOST_BYTES = 4 << 30
 RARE = 0.01  # of the rows: so few repeated or misplaced times are slips
-DATE_ORDERS = ("dmy", "mdy", "ymd")
 CHOICES = {
-    "date_order": DATE_ORDERS,
+    "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
     "fill": ("last", "zero"),
     "repeats": ("mean", "sum"),
 }
+MISSING = {
+    "", "-", "--", "–", "—", ".", "..", "?", "na", "n/a", "n.a.", "nan", "-nan", "nat", "null",
+    "none", "<na>", "\\n", "inf", "-inf", "#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
+}  # fmt: skip
+
+
+class DataError(ValueError):
+    """A file cannot be used. The message is one line that names the cause."""
 
 
 @dataclass(frozen=True)
@@ -70,9 +76,20 @@ class Reading:
             raise DataError(f"separator must be one character, got {self.separator!r}")
 
     @property
+    def is_earlier(self) -> bool:
+        """Whether to read as for a run of format 1 or 2: tsfast/migrations/runs.py says how."""
+        return "earlier" in self.found
+
+    @property
     def is_checked(self) -> bool:
         """Whether the caller knows which channels to expect, and compares them itself."""
-        return bool(self.needed or self.found.get("checked"))
+        return bool(self.needed or self.is_earlier)
+
+    @property
+    def missing_texts(self) -> set[str]:
+        given = [str(text).strip() for text in self.missing]
+        normal = [unicodedata.normalize("NFKC", text).lower() for text in given]
+        return MISSING | {*normal, *map(str.casefold, given)}
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults, as JSON holds them."""
@@ -91,8 +108,7 @@ def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
         raise DataError(f"it is too large: the size limit is {MOST_BYTES >> 30} GiB, unpacked")
     if rows * columns > MOST_CELLS:
         raise DataError(
-            f"it is too large: {rows:,} rows of {columns:,} columns pass the size limit of "
-            f"{MOST_CELLS:,} cells"
+            f"it is too large: {rows:,} rows pass the size limit of {MOST_CELLS:,} cells"
         )
 
 
@@ -102,8 +118,8 @@ def flag(name: str, *values: str) -> str:
     return " ".join(f"--{name}{'=' if x[1] == '-' else ' '}{x}" for x in quoted)
 
 
-def listed(names: Iterable[str], most: int = 12) -> str:
-    names = list(names)
+def listed(names: Iterable[object], most: int = 12) -> str:
+    names = [str(name) for name in names]
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(map(repr, names[:most])) + rest
 

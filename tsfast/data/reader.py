@@ -10,16 +10,14 @@ import pandas as pd
 import pyarrow as pa
 
 from tsfast.data import layouts, sources
-from tsfast.data.grid import Grid, filled, on_grid, place_by_count, place_in_time
-from tsfast.data.keys import check_repeats, key_columns, series_of_rows
-from tsfast.data.layouts import Columns, labels, looks_like
-from tsfast.data.numbers import blank_sentinels, is_numeric, parse_numbers
-from tsfast.data.options import Reading, check_size, counted, flag, listed
-from tsfast.data.series import DataError, Series
+from tsfast.data.cells import Column, blank_sentinels, labels, parse_numbers
+from tsfast.data.grid import filled, on_grid, placed
+from tsfast.data.options import DataError, Reading, check_size, counted, flag, listed
+from tsfast.data.series import Series
 from tsfast.data.timeline import counts_rows, find_timeline
 
 _SUFFIXES = re.compile(r"(?i)(\.(csv|tsv|txt|dat|parquet|pq|xlsx|jsonl?|np[yz]|tsf|gz|bz2|xz))+$")
-_WITH_UNIT = r"[-+]?\d[\d.,]* ?[^\d\s]{1,6}"
+_UNIT = r"[-+]?\d[\d.,]* ?[^\d\s]{1,6}"  # a number, and its unit
 
 
 def read_series(path: str | Path | pd.DataFrame | pd.Series | np.ndarray, **options: Any) -> Series:
@@ -35,19 +33,20 @@ def read_series(path: str | Path | pd.DataFrame | pd.Series | np.ndarray, **opti
     reading = Reading(**options)
     is_file = not isinstance(path, pd.DataFrame | pd.Series | np.ndarray)
     try:
-        return _as_series(path, name_of(str(path)) if is_file else "series", reading)
+        series = _as_series(path, reading)
     except (DataError, MemoryError) as error:
         cause = error if isinstance(error, DataError) else "it is too large for the free memory"
         raise DataError(f"{path if is_file else 'series'}: {cause}") from None
+    return dataclasses.replace(series, name=name_of(str(path))) if is_file else series
 
 
 def name_of(path: str | Path) -> str:
     return _SUFFIXES.sub("", Path(path).name)
 
 
-def _named(table: pa.Table, reading: Reading) -> Columns:
+def _named(table: pa.Table, reading: Reading) -> dict[str, Column]:
     """Without empty columns, and without remarks: a few cells, unnamed or past an empty column."""
-    columns: Columns = {}
+    columns: dict[str, Column] = {}
     has_names, is_beside = any(table.column_names), False
     for i, (given, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
         # The apostrophe is what kept a spreadsheet from running the name as a formula.
@@ -64,21 +63,11 @@ def _named(table: pa.Table, reading: Reading) -> Columns:
             name = f"{base}.{number}" + "'" * (name != base)
         if name != base:
             reading.note(f"renamed a second column {base!r} to {name!r}")
-        columns[name] = column
+        columns[name] = Column(name, column, reading)
     return columns
 
 
-def _opened(source: Any, reading: Reading) -> tuple[Columns, str]:
-    """The columns by name, and the separator, which hints at the decimal mark."""
-    table = sources.opened(source, reading)
-    if not reading.time and len(table):
-        table = layouts.upright(layouts.unfolded(table, reading), reading)
-    if len(table) < 2:
-        raise DataError(f"it is too short, with {counted(len(table), 'row')}")
-    return _named(table, reading), (table.schema.metadata or {}).get(b"separator", b",").decode()
-
-
-def _resolved(reading: Reading, columns: Columns) -> Reading:
+def _resolved(reading: Reading, columns: dict[str, Column]) -> Reading:
     """With the names in its options as the file spells them. "a,b" may stand for two."""
     spellings = {name.casefold(): name for name in columns} | {name: name for name in columns}
     spellings = {name.removeprefix("unnamed: "): name for name in columns} | spellings
@@ -86,79 +75,66 @@ def _resolved(reading: Reading, columns: Columns) -> Reading:
     for option in ("time", "id", "columns"):
         lists = [[n] if n in columns else str(n).split(",") for n in getattr(reading, option)]
         given = [name.strip() for names in lists for name in names]
-        changes[option] = [spellings.get(name) or spellings.get(name.casefold()) for name in given]
-        if None in changes[option]:
-            unknown = given[changes[option].index(None)]
-            raise DataError(f"--{option} names {unknown!r}, but it has only {listed(columns)}")
+        found = {name: spellings.get(name) or spellings.get(name.casefold()) for name in given}
+        if unknown := listed(name for name in found if not found[name]):
+            raise DataError(f"--{option} names {unknown}, but it has only {listed(columns)}")
+        changes[option] = [*dict.fromkeys(found.values())]
     return dataclasses.replace(reading, **changes)
 
 
-def _channels(rest: Columns, times: tuple[str, ...], is_long: bool, reading: Reading) -> list[str]:
-    if reading.columns:
-        return list(dict.fromkeys(reading.columns))
-    numeric = [n for n in rest if n not in times and is_numeric(rest[n], reading)]
-    channels = [n for n in numeric if not counts_rows(n, rest, reading, n == numeric[0])] or numeric
-    channels = [n for n in channels if is_long and n.casefold() == "y"] or channels
+def _channels(rest: list[Column], times: Any, is_long: bool, reading: Reading) -> list[Column]:
+    numeric = [x for x in rest if x.name not in times and x.is_numeric]
+    channels = [x for x in numeric if not counts_rows(x, is_first=x is numeric[0])]
+    channels = [x for x in channels if is_long and x.is_named("y")] or channels or numeric
     if not channels:
         raise DataError(f"it has no column of numbers beside its time, only {listed(rest)}")
-    dropped = [n for n in rest if n not in channels]
-    lost = [n for n in dropped if n not in (*numeric, *times) and looks_like(_WITH_UNIT, rest[n])]
+    lost = [x for x in rest if x not in numeric and x.name not in times and x.looks_like(_UNIT)]
     if len(lost) > len(channels) and not reading.is_checked:
-        raise DataError(
-            f"most of its values are followed by text, in {listed(lost)}: remove that text, or "
-            f"name the channels, as in {flag('columns', *channels)}"
-        )
-    if dropped:
-        reading.note(
-            f"dropped {listed(dropped)}: text, times, row numbers, or not a long table's y"
-        )
+        advice = f"remove it, or name the channels, as in {flag('columns', *map(str, channels))}"
+        raise DataError(f"most of its values are followed by text, in {listed(lost)}: {advice}")
+    if dropped := listed(x for x in rest if x not in channels):
+        reading.note(f"dropped {dropped}: text, times, row numbers, or not a long table's y")
     return channels
 
 
-def _as_series(source: Any, name: str, reading: Reading) -> Series:
-    columns, separator = _opened(source, reading)
-    reading = _resolved(reading, columns)
-    if reading.keep_rows:  # a forecast does place the rows, and must not stop at what is kept here
-        reading.found.update(repeats="mean", moves_dates=True, gap_rows=False)
-    timeline = find_timeline(columns, reading)
-    when = timeline.stamps.wall if timeline.stamps else timeline.order
+def _as_series(source: Any, reading: Reading) -> Series:
+    table = sources.opened(source, reading)
+    if not reading.time and len(table):
+        table = layouts.upright(layouts.unfolded(table, reading), reading)
+    if len(table) < 2:
+        raise DataError(f"it is too short, with {counted(len(table), 'row')}")
+    separator = (table.schema.metadata or {}).get(b"separator", b",").decode()
+    reading = _resolved(reading, columns := _named(table, reading))
+    times, when, offset, unused = find_timeline(columns, reading)
+    if left := [name for name in reading.time if name not in times]:
+        raise DataError(f"--time names {listed(left)}, in which no time, or part of one, was found")
     if when is not None and not (is_timed := pd.notna(when)).all():
         lost = counted(np.count_nonzero(~is_timed), "row")
-        if is_timed.mean() < 0.5 and not reading.found.get("checked"):
-            raise DataError(f"{listed(timeline.names)} is empty in {lost}: give each row its time")
+        if is_timed.mean() < 0.5 and not reading.is_earlier:
+            raise DataError(f"{listed(times)} is empty in {lost}: give each row its time")
         reading.note(f"dropped {lost} without a date")
-        columns = {n: column.filter(is_timed) for n, column in columns.items()}
-        timeline, when = timeline.of_rows(is_timed), when[is_timed]
-    free = {n: x for n, x in columns.items() if n not in (*timeline.names, *timeline.unused)}
-    keys = key_columns(free, when, reading)
-    rest = {n: x for n, x in columns.items() if n not in (*timeline.names, *keys)}
-    channels = names = _channels(rest, timeline.unused, bool(keys), reading)
-    if all(re.fullmatch(r"unnamed: \d+", name) for name in channels):
-        names = [str(i) for i in range(len(channels))]
-    owners, ids = np.zeros(len(columns[channels[0]]), np.int64), [name]
+        columns = {n: Column(n, x.cells.filter(is_timed), reading) for n, x in columns.items()}
+        when, offset = when[is_timed], None if offset is None else offset[is_timed]
+    free = [x for name, x in columns.items() if name not in (*times, *unused)]
+    keys = [columns[name] for name in reading.id] or layouts.key_columns(free, when, reading)
+    rest = [x for name, x in columns.items() if name not in times and x not in keys]
+    channels = [columns[n] for n in reading.columns] or _channels(rest, unused, bool(keys), reading)
+    names = own = [column.name for column in channels]
+    if all(column.is_named(r"unnamed: \d+") for column in channels):
+        names = [str(i) for i in range(len(own))]
+    owners = np.zeros(len(channels[0].cells), np.int64)
+    if keys and reading.keep_rows:
+        raise DataError(f"--keep-rows needs a wide table, but {listed(keys)} names its series")
     if keys:
-        owners, ids = series_of_rows(columns, keys, when is not None and when[0] > when[-1])
-    if timeline.stamps:
-        grid = place_in_time(timeline.stamps, reading)
-    elif reading.freq:
-        raise DataError("--freq needs dates, and none were found")
-    elif when is not None:
-        grid = place_by_count(when, reading)
-    else:
-        grid = Grid(pd.Series(owners).groupby(owners).cumcount().to_numpy())
-    if reading.keep_rows:
-        if keys:
-            raise DataError(f"--keep-rows needs a wide table, but {listed(keys)} names its series")
-        times = None if grid.times is None else grid.times[grid.steps]
-        grid = Grid(np.arange(len(owners)), grid.clock, times)
-        reading.note("kept the rows as they stand")
-    check_size(int(grid.steps.max()) + 1, len(ids) * len(channels))
-    check_repeats(free, keys, grid.steps * len(ids) + owners, reading)
-    if keys:
-        names = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names]
-    numbers = parse_numbers({n: columns[n] for n in channels}, separator, reading)
-    del columns, free, rest
+        owners, ids = layouts.series_of_rows(keys, when is not None and when[0] > when[-1])
+        names, own = [f"{i}/{n}" if len(names) > 1 else i for i in ids for n in names], []
+    grid = placed(when, offset, owners, reading)
+    check_size(int(grid.steps.max()) + 1, len(names))
+    layouts.check_repeats(free, keys, grid.steps * (owners.max() + 1) + owners, reading)
+    numbers = parse_numbers(channels, separator, reading)
+    del table, columns, free, rest, channels
     pa.default_memory_pool().release_unused()
     blank_sentinels(numbers, reading)
-    values = on_grid(grid, numbers, owners, len(ids), reading)
-    return filled(values, names, grid, name, reading, [] if keys else channels)
+    values = on_grid(grid.steps, owners, numbers, reading)
+    pa.default_memory_pool().release_unused()
+    return filled(values, names, grid, reading, own)

@@ -9,10 +9,6 @@ import pandas as pd
 from tsfast.data.clock import Clock
 
 
-class DataError(ValueError):
-    """A file cannot be used. The message is one line that names the cause."""
-
-
 @dataclass(frozen=True)
 class Series:
     """Attributes:

@@ -8,7 +8,6 @@ import io
 import json
 import lzma
 import re
-import tempfile
 import zipfile
 import zlib
 from pathlib import Path
@@ -17,15 +16,17 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from pyarrow import parquet
 
+from tsfast.data.calendar import clock_of
 from tsfast.data.delimited import check_text_size, decode, parse_delimited
-from tsfast.data.layouts import from_tsf, is_tsf
-from tsfast.data.options import Reading, check_size, listed
-from tsfast.data.series import DataError
+from tsfast.data.options import DataError, Reading, check_size, listed
 
 _PACKED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh9": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = OSError, EOFError, KeyError, ValueError, SyntaxError, zipfile.BadZipFile, zlib.error
 _SMALL, _MOST_PACKING = 1 << 27, 10_000
+_TSF_STEPS = {"yearly": "YS", "quarterly": "QS", "monthly": "MS", "weekly": "W", "daily": "D"}
+_TSF_STEPS |= {"hourly": "h", "half_hourly": "30min", "minutely": "min"}
 
 
 def opened(source: Any, reading: Reading) -> pa.Table:
@@ -36,22 +37,23 @@ def opened(source: Any, reading: Reading) -> pa.Table:
     if (path := Path(source)).is_dir() or not path.exists():
         raise DataError("it is a folder, not a file" if path.is_dir() else "no such file")
     check_size(size=(size := path.stat().st_size))
-    spare: Any = tempfile.SpooledTemporaryFile(_SMALL)  # noqa: SIM115
-    with path.open("rb") as file, spare:
+    with path.open("rb") as file:
         try:
-            return _from_stream(_unpacked(file, size, spare), reading)
+            return _from_stream(_unpacked(file, size), reading)
         except DataError:
             raise
         except (*_DAMAGE, lzma.LZMAError, csv.Error) as error:
+            if "allow_pickle" in str(error):  # NumPy's refusal
+                raise DataError("it holds pickled objects, which are never loaded") from None
             raise DataError(f"it is truncated or damaged ({error})") from None
 
 
-def _unpacked(file: io.BufferedReader, size: int, whole: BinaryIO) -> BinaryIO:
+def _unpacked(file: io.BufferedReader, size: int) -> BinaryIO:
     """The size of a large file is projected from its start, so that a refusal comes early."""
     codec = next((x for magic, x in _PACKED.items() if file.peek(8).startswith(magic)), None)
     if codec is None and file.seekable():
         return file
-    stream = codec.open(file) if codec else file
+    stream, whole = codec.open(file) if codec else file, io.BytesIO()
     while piece := stream.read(1 << 24):
         whole.write(piece)
         is_large = whole.tell() > _SMALL and file.seekable()
@@ -66,13 +68,11 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
     start = file.read(8)
     file.seek(0)
     if start.startswith(b"PAR1"):
-        from pyarrow import parquet
-
         stored = parquet.ParquetFile(file)
         check_size(stored.metadata.num_rows, stored.metadata.num_columns)
         return from_frame(stored.read().to_pandas(integer_object_nulls=True))
     if start.startswith(b"\x93NUMPY"):
-        return from_array(_load_array(file), reading)
+        return from_array(np.load(file), reading)
     if start.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(file)
         check_size(size=sum(member.file_size for member in archive.infolist()))
@@ -84,7 +84,8 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
     data = decode(file.read(), reading)
     if re.match(rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[', data):
         return from_frame(_from_json(data))
-    return from_tsf(data) if is_tsf(data) else parse_delimited(data, reading, reading.separator)
+    is_tsf = re.search(rb"(?mis)^@attribute .*^@data\s*$", data[: 1 << 16])
+    return _from_tsf(data.decode()) if is_tsf else parse_delimited(data, reading, reading.separator)
 
 
 def _from_json(data: bytes) -> pd.DataFrame:
@@ -97,7 +98,8 @@ def _from_json(data: bytes) -> pd.DataFrame:
         if {"columns", "data"} <= parts.keys():  # as pandas writes it with orient="split"
             return [pd.DataFrame(x["data"], x.get("index"), x["columns"])]
         is_even = len(parts) == len(x) and len({len(part) for part in parts.values()}) == 1
-        return [pd.DataFrame(x)] * is_even + [y for part in parts.values() for y in tables(part)]
+        inner = [table for part in parts.values() for table in tables(part)]
+        return [pd.DataFrame(x), *inner] if is_even else inner
 
     try:
         if re.search(rb"\}[ \r]*\n\{", data):
@@ -107,15 +109,26 @@ def _from_json(data: bytes) -> pd.DataFrame:
         raise DataError(f"it is JSON, but is damaged or holds no records ({error})") from None
 
 
-def _load_array(file: Any) -> np.ndarray:
-    npy = np.lib.format
-    is_old = npy.read_magic(file)[0] == 1
-    shape, _, dtype = (npy.read_array_header_1_0 if is_old else npy.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise DataError("it holds pickled objects, which are never loaded; save numbers")
-    check_size(shape[0] if shape else 1, int(np.prod(shape[1:])))
-    file.seek(0)
-    return npy.read_array(file, allow_pickle=False)
+def _from_tsf(text: str) -> pa.Table:
+    """The format of the Monash archive (Godahewa et al., 2021), as a long table."""
+    head, body = re.split(r"(?mi)^@data\s*$", text, maxsplit=1)
+    kinds = re.findall(r"(?m)^@attribute\s+\S+\s+(\S+)", head.lower())
+    step = "".join(re.findall(r"(?m)^@frequency\s+(\S+)", head.lower())[:1])
+    step = _TSF_STEPS.get(step) or re.sub(r"_(s|min|h)(econd|ute|our)s", r"\1", step)
+    check_size(text.count(",") + 1, 3)
+    tables: list[pa.Table] = []
+    for number, line in enumerate(re.findall(r"(?m)^[^#\s].*\S", body) or [""]):
+        *fields, cells = line.split(":")
+        if len(fields) != len(kinds) or ("date" in kinds and not step):
+            raise DataError(f"series {number + 1} does not fit its @attribute and @frequency lines")
+        values = np.array(cells.replace("?", "nan").split(","), float)
+        times = np.arange(len(values)) + 1
+        if "date" in kinds:
+            first = pd.to_datetime(fields.pop(kinds.index("date")), format="%Y-%m-%d %H-%M-%S")
+            times = np.asarray(clock_of(step).stamps(first, len(values)), "datetime64[us]")
+        ids = pa.repeat(fields[0] if fields else str(number), len(values))
+        tables.append(pa.table({"unique_id": ids, "ds": times, "y": values}))
+    return pa.concat_tables(tables)
 
 
 def _from_arrays(archive: zipfile.ZipFile, reading: Reading) -> pa.Table:
@@ -123,7 +136,7 @@ def _from_arrays(archive: zipfile.ZipFile, reading: Reading) -> pa.Table:
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if not names:
         raise DataError("it is a zip archive, but neither xlsx nor npz; unpack it first")
-    arrays = {name.removesuffix(".npy"): _load_array(archive.open(name)) for name in names}
+    arrays = {name.removesuffix(".npy"): np.load(archive.open(name)) for name in names}
     main = max(arrays, key=lambda name: (arrays[name].ndim > 1, arrays[name].size))
     vectors = {k: v for k, v in arrays.items() if v.shape == arrays[main].shape[:1] and v.ndim}
     if arrays[main].ndim == 1:
@@ -149,17 +162,16 @@ def from_array(array: np.ndarray, reading: Reading) -> pa.Table:
     return from_frame(pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False)))
 
 
-def _column(values: pd.Series) -> pa.ChunkedArray:
+def _column(values: pd.Series) -> pa.Array:
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.dt.to_timestamp()
     if isinstance(values.dtype, pd.CategoricalDtype):
         values = pd.Series(np.asarray(values))
     if values.dtype.kind in "bf":
-        return pa.chunked_array([values.to_numpy(np.float64, na_value=np.nan)])
+        return pa.array(values.to_numpy(np.float64, na_value=np.nan))
     if values.dtype.kind in "Miu":  # integers may be keys, which a float would round
-        return pa.chunked_array([pa.array(values)])
-    text = values.astype(str).where(values.notna(), "")
-    return pa.chunked_array([pa.array(text.to_numpy(object), pa.string())])
+        return pa.array(values)
+    return pa.array(values.astype(str).where(values.notna(), "").to_numpy(object), pa.string())
 
 
 def from_frame(frame: pd.DataFrame) -> pa.Table:

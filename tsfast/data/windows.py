@@ -7,7 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsfast.data.series import DataError, Series
+from tsfast.data.options import DataError
+from tsfast.data.series import Series
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,6 @@ class Windows:
                 f"pred_len {pred_len} need {seq_len + pred_len}, {pred_len} and {pred_len}"
             )
         self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
-        self.first_step = series.first_step
         self.step_numbers = torch.from_numpy(series.step_numbers).to(device)
         self.scaler = scaler = scaler or Scaler.fit(series, train)
         wanted = columns or range(len(series.columns))

@@ -5,9 +5,9 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsfast.data.clock import MONDAY, Clock
+from tsfast.data.clock import DAY, MONDAY, Clock
 
-_HOUR, _DAY = 3600, 86400
+_HOUR = 3600
 
 
 class StepsFromMarks(nn.Module):
@@ -37,7 +37,7 @@ class StepsFromMarks(nn.Module):
         self.register_buffer("days", table, persistent=False)
 
     def forward(self, marks: Tensor) -> Tensor:
-        needed = 3 if self.scaled and self.seconds >= _DAY else 4
+        needed = 3 if self.scaled and self.seconds >= DAY else 4
         if marks.shape[-1] < needed or marks.shape[1] * self.seconds < _HOUR:
             raise ValueError(
                 f"x_mark has shape {list(marks.shape)}; step numbers need the calendar features of "
@@ -49,8 +49,8 @@ class StepsFromMarks(nn.Module):
         else:
             month, day, weekday, hours = marks[..., :4].long().unbind(-1)
             place = (month - 1) * 31 + day - 1
-        seconds = self.days[place[:, 0] * 7 + weekday[:, 0]] * _DAY
-        if self.seconds < _DAY:
+        seconds = self.days[place[:, 0] * 7 + weekday[:, 0]] * DAY
+        if self.seconds < DAY:
             seconds = seconds + hours[:, 0] * _HOUR
         if self.seconds < _HOUR:
             same_hour = (hours == hours[:, :1]).cumprod(1).sum(1)

@@ -47,13 +47,10 @@ def add_steps(frame: pd.DataFrame, time_col: str = "ds") -> pd.DataFrame:
     if times.dtype.kind in "iu":
         steps = np.asarray(times)
     else:
-        series = with_every_step(
-            read_series(pd.DataFrame({"ds": times, "y": 0.0}), found=_EVERY_DATE)
-        )
-        rows = np.arange(len(series.values))
-        steps = series.first_step + (
-            rows if series.observed is None else rows[series.observed[:, 0]]
-        )
+        dated = read_series(pd.DataFrame({"ds": times, "y": 0.0}), found=_EVERY_DATE)
+        series = with_every_step(dated)
+        steps = series.step_numbers
+        steps = steps if series.observed is None else steps[series.observed[:, 0]]
     return frame.assign(**{STEP: np.fmod(steps, _WRAP)[codes]})
 
 

@@ -21,7 +21,7 @@ from tsfast.training.recipes import split_for
 
 Backbone = TypeVar("Backbone", bound=nn.Module)
 # The library's loader reads the values itself. We need the calendar, and stop at no doubt about it.
-_SETTLED = {"checked": True, "repeats": "mean", "moves_dates": True, "local_offsets": []}
+_SETTLED = {"earlier": True, "repeats": "mean", "moves_dates": True, "local_offsets": []}
 _AS_ITS_LOADER: dict[str, Any] = {"found": _SETTLED | {"decimal": "."}, "keep_sentinels": True}
 _STEP_SECONDS = {"s": 1, "t": 900, "min": 900, "15min": 900, "d": 86400, "b": 86400}
 

@@ -16,15 +16,11 @@ from typing import Any
 Config = dict[str, Any]
 
 FORMAT_VERSION = 3
-_ALWAYS = {
-    "checked": True,  # no stop where most rows or columns are dropped
-    "doubtful_marks": ",",  # 1.002 has decimals
-    "gap_rows": False,  # a gap in an integer time gets no rows
-    "local_offsets": [],  # times with a zone become UTC
-    "names_cross_groups": True,  # a blank header cell takes the name on its left
-    "suffixes": False,  # 63.63K is text
-    "times_across": False,  # plain years or times of day across the top are no time
-}
+# What `Reading.is_earlier` keeps: no stop where most rows or columns are dropped; 1.002 has
+# decimals; 63.63K is text; a gap in an integer time gets no rows; a blank header cell takes the
+# name on its left; and M01 in a column "period", or plain years, months or times of day across the
+# top, are no time. With no local offsets, times with a zone become UTC.
+_ALWAYS = {"earlier": True, "local_offsets": []}
 _FIRST_SENTINELS = {"usual_sentinels": r"-?9{4,5}|-9{2,3}|-9{2,4}\.9|-200|-32768"}
 _GUESSES: dict[str, Config] = {
     "averaged|kept the rows": {"repeats": "mean"},

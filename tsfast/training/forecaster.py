@@ -134,17 +134,10 @@ class Forecaster:
         if unnamed and set(series.columns) != set(self.columns):
             return list(range(len(self.columns)))
         folded = [name.casefold() for name in series.columns]
-        positions, missing = [], []
-        for name in self.columns:
-            if name in series.columns:
-                positions.append(series.columns.index(name))
-            elif folded.count(name.casefold()) == 1:
-                positions.append(folded.index(name.casefold()))
-            else:
-                missing.append(name)
-        if missing:
-            raise DataError(
-                f"{series.name} has {len(series.columns)} channels and the model expects "
-                f"{len(self.columns)}; it lacks the columns {', '.join(map(repr, missing[:8]))}"
-            )
-        return positions
+        places = {name: i for i, name in enumerate(folded) if folded.count(name) == 1}
+        places |= {name: i for i, name in enumerate(series.columns)}
+        found = {name: places.get(name, places.get(name.casefold(), -1)) for name in self.columns}
+        if missing := listed(name for name in found if found[name] < 0):
+            counts = f"has {len(folded)} channels and the model expects {len(found)}"
+            raise DataError(f"{series.name} {counts}; it lacks the columns {missing}")
+        return list(found.values())

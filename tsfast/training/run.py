@@ -16,18 +16,10 @@ from tsfast.data.windows import Windows
 from tsfast.host.files import contents, replacing, write_json
 from tsfast.migrations import runs
 from tsfast.ops.core import checks
-from tsfast.training import checkpoint, ranks
+from tsfast.training import checkpoint, folder, ranks
 from tsfast.training.data_options import model_for
 from tsfast.training.fingerprint import fingerprint, matching
-from tsfast.training.folder import (
-    FORECASTS,
-    METRICS,
-    PLOT,
-    PROGRESS,
-    locked,
-    replacing_run,
-    stored_run,
-)
+from tsfast.training.folder import FORECASTS, METRICS, PLOT, PROGRESS
 from tsfast.training.forecaster import Forecaster
 from tsfast.training.plot import plot_last_window
 from tsfast.training.recipes import Recipe, recipe_for, split_for
@@ -63,8 +55,8 @@ def train(
     settings |= {"seed": seed, "precision": "bfloat16" if autocast else precision}
     settings |= json.loads(json.dumps(dataclasses.asdict(recipe)))
     settings |= {"target": _target_names(series, target)} if target else {}
-    with locked(out):
-        stored = stored_run(out) if resume else {}
+    with folder.locked(out):
+        stored = folder.stored_run(out) if resume else {}
         if stored:
             series = matching(series, stored["settings"]["data"]) or series
         elif contents(out) and not overwrite:
@@ -149,14 +141,14 @@ def _run(
             model, name, *sizes, options, series.columns, series.clock, windows.scaler,
             series.reading, target, counts_rows=series.counts is None,
         )  # fmt: skip
-        with replacing_run(out) as folder:
-            file = folder / FORECASTS if save_forecasts else None
+        with folder.replacing_run(out) as new:
+            file = new / FORECASTS if save_forecasts else None
             metrics["channels"] = errors_by_channel(
                 stored, series, windows, recipe.batch_size, file
             )
-            stored.save(folder)
-            plot_last_window(folder / PLOT, model, windows, series)
-            write_json(folder / METRICS, metrics)
+            stored.save(new)
+            plot_last_window(new / PLOT, model, windows, series)
+            write_json(new / METRICS, metrics)
     ranks.wait_for_all()
     return metrics
 
