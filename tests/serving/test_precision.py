@@ -191,6 +191,20 @@ def test_measuring_the_error_repeats_no_effect(tmp_path):
     assert_close(frozen(x), model(x))
 
 
+def test_a_model_with_nothing_to_round_is_served_as_it_is():
+    model, x = nn.Linear(8, 8), torch.randn(2, 8)
+    frozen = tsfast.freeze(model, x, weights="int8")
+    assert "Large linear layers: none" in frozen.report()
+    assert_close(frozen(x), model(x))
+
+
+@every_mode
+def test_a_saved_plan_gives_the_same(mode, tmp_path):
+    frozen, x = tsfast.freeze(mlp(), torch.randn(2, 96), **MODES[mode]), torch.randn(40, 96)
+    tsfast.save_plan(frozen, tmp_path / "plan")
+    assert_close(torch.from_numpy(tsfast.load_plan(tmp_path / "plan")(x.numpy())), frozen(x))
+
+
 def test_activations_must_match_the_weights():
     with pytest.raises(ValueError, match=r"activations is 'int8'; expected one of None, 'float32'"):
         tsfast.freeze(mlp(), torch.randn(2, 96), activations="int8")

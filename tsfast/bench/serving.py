@@ -86,12 +86,13 @@ def _peers(model: nn.Module, request: dict[str, Any], path: Path) -> dict[str, R
     tensors = tuple(request[name] for name in feed)
     torch.onnx.export(exported, tensors, path, input_names=exported.names, verbose=False)
     runs: dict[str, Runs] = {precision: {} for precision in _PRECISIONS}
-    for precision, name, load in [
+    loaders: list[tuple[str, str, Callable[..., Any]]] = [
         ("float32", "ONNX Runtime", _onnx_runtime),
         ("int8", "ONNX Runtime", functools.partial(_onnx_runtime, quantized=True)),
         ("float32", "OpenVINO", functools.partial(_openvino, INFERENCE_PRECISION_HINT="f32")),
         ("bfloat16", "OpenVINO", _openvino),
-    ]:
+    ]
+    for precision, name, load in loaders:
         try:
             runs[precision][name] = load(path, feed)
         except Exception as error:  # each runtime has classes of its own

@@ -20,7 +20,7 @@ _BYTES = {"float32": 4, "bfloat16": 2, "int8": 1}  # a matmul's time follows the
 _READING = 16  # a weight takes as long to read as to multiply by so many rows
 # A layer gets more bits if its share of the squared error is so many times the share of time that
 # they cost. The later prices are for a model that is still over the limit.
-_PRICES = 2, 0.5, 0.1, 0.01, 0
+_PRICES = {"bfloat16": (12, 2, 0.3, 0.03, 0), "int8": (3, 1, 0.2, 0.03, 0)}
 
 Choices = dict[str, Packed]  # by the layer's name, or by the kind of weights
 
@@ -111,7 +111,7 @@ def round_weights(model: nn.Module, example: Any, weights: str, rounds: bool) ->
         per_byte = price * max(all_harm, 1e-30) * work[name] / all_work / _BYTES[weights]
         return min(harm, key=lambda kind: harm[kind] + per_byte * _BYTES[kind])
 
-    for price in _PRICES:  # the last leaves every layer in float32
+    for price in _PRICES[weights]:  # the last leaves every layer in float32
         picked = {name: best(name, price) for name in harms}
         chosen = {name: options[name][kind] for name, kind in picked.items() if kind in kinds}
         pairs = [*zip(_results(_converted(copy_of(model), chosen), example), wanted, strict=False)]

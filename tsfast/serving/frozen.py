@@ -179,7 +179,7 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
     if not all(x.is_cpu for x in model.parameters()):
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
     with serving_modes():
-        probe = trace_example(model, *example, is_frozen=True)
+        probe = trace_example(model, example[0], example[1], is_frozen=True)
     if not probe.is_complete:  # the error cannot be measured without repeating its effects
         remark = f"The weights stay as they are: the example cannot be run, as {probe.refusal}."
         warnings.warn(remark, stacklevel=3)
