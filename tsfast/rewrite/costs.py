@@ -25,7 +25,7 @@ _GPU_SPEED = 50  # times that of a core, at passes and matmuls. A cautious guess
 _TENSOR_CORES = 8  # times as fast again, in half precision
 # A matmul's time in half precision, over that in float32.
 _WITH_DOTS, _EMULATED, _HALF_SETUP = 0.5, 5, 80_000
-_CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 190_000, 20_480
+_CONVOLUTION_SETUP, _FEWEST_FOR_ONEDNN = 220_000, 20_480
 
 # How many calls and passes each of torch's operators makes, where that is not one.
 _CALLS = {
@@ -69,7 +69,7 @@ def _loop_time(node: Node, given: dict[str, Any]) -> float:
         heads, queries, keys, size = attention
         is_written_out = nodes.may_draw(node)
         for_query = 4 * keys + (_softmax_time(keys) + 3 * keys if is_written_out else 110)
-        return heads * (160 + queries * for_query + (2.5 * queries + 1.5 * keys) * size)
+        return heads * (160 + queries * for_query + (4.5 * queries + 1.5 * keys) * size)
     *outer, width = (1, *nodes.sizes(node))
     rows = math.prod(outer)
     if name == "softmax":

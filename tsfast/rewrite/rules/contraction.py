@@ -62,4 +62,5 @@ class SummedProduct(Rule):
 
     def work(self, m: Match) -> Work:
         larger = max(nodes.count(_factor(x).base) for x in (m.a, m.b))
-        return Work(kernels=0, operators=4, values=7 * larger)  # einsum copies its operands
+        # einsum copies its operands, and torch's sum starts a loop for each result.
+        return Work(kernels=0, operators=4, values=7 * larger, loops=-10 * nodes.count(m.root))

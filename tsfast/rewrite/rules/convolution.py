@@ -131,7 +131,7 @@ class SmallConvolution(_Convolution):
         cut = 2 * nodes.count(m.root) if m.cut else 0  # a slice's backward fills and copies
         arithmetic = places * nodes.count(m.weight) / 8  # it packs nothing
         loops = linear.gathering_time(View(m.x, (0, 2, 1)), nodes.sizes(m.root)[1])
-        return Work(operators=2, values=padding - cut, multiply_adds=arithmetic, loops=2 * loops)
+        return Work(operators=6, values=padding - cut, multiply_adds=arithmetic, loops=2 * loops)
 
 
 class ByPatches(_Convolution):

@@ -219,4 +219,4 @@ class Formula(Rule):
         loops = (steps + len(inputs) - large) * size * costs.PASS + _BLOCK_TIME * (
             blocks - size / _BLOCK_VALUES
         )
-        return Work(operators=2, values=size * (large - sums / 2 - bool(m.summed)), loops=loops)
+        return Work(operators=2, values=size * (large - sums / 2 - bool(m.summed) / 2), loops=loops)

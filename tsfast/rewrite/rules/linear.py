@@ -68,12 +68,13 @@ class Linear(Rule):
 
     def work(self, m: Match) -> Work:
         (outputs, inputs), x = nodes.sizes(m.layer.weight)[:2], m.x.then(m.layer.axes)
-        is_small = outputs * inputs <= small.MOST_WEIGHTS
-        spared = nodes.count(m.root) * inputs / 4 * _is_wide(m.root)
         rows = nodes.count(m.root) // outputs
+        matmul, gathering = rows * outputs * inputs, gathering_time(x, outputs)
+        if gathering and outputs * inputs <= small.MOST_WEIGHTS:  # its kernel packs nothing
+            return Work(operators=3, multiply_adds=matmul / 3, loops=gathering)
         is_narrow = min(outputs, inputs) > 1 and small.is_narrow((outputs, inputs), rows)
-        loops = gathering_time(x, outputs) * is_small + rows * (-20 if is_narrow else 1)
-        return Work(operators=3, multiply_adds=-spared, loops=loops)
+        spared = matmul / 4 * _is_wide(m.root)
+        return Work(operators=3, multiply_adds=-spared, loops=rows * (-20 if is_narrow else 1))
 
 
 def _is_wide(node: Node) -> bool:
