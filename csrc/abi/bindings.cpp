@@ -12,6 +12,7 @@
 
 #include "abi/sequence.h"
 #include "abi/signature.h"
+#include "abi/versions.h"
 
 namespace tsfast::abi {
 namespace {
@@ -286,6 +287,9 @@ PYBIND11_MODULE(_native, module) {
         return std::make_unique<Sequence>(entries_of(library), table, constants);
       }))
       .def("replay", &Sequence::replay);
+  py::class_<Versions>(module, "Versions", py::module_local())
+      .def(py::init<const py::list&, const py::list&>())
+      .def("are_unchanged", &Versions::are_unchanged);
   module.def("checksum", checksum, "A hash of so many bytes at an address.");
   module.def("tensor_tests", tensor_tests);
   module.def("bind", bind, "A kernel's call, as a function of the memory to run on.");

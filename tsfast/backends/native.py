@@ -44,7 +44,7 @@ else:
     is_unchanged = _bindings.is_unchanged
     is_plain, signature_of = _bindings.tensor_tests()
     dense_parameters, half_parameters = _bindings.dense_parameters, _bindings.half_parameters
-    bind, checksum = _bindings.bind, _bindings.checksum
+    bind, checksum, Versions = _bindings.bind, _bindings.checksum, _bindings.Versions
     getenv = _bindings.getenv  # os.getenv of an unset name takes as long as a small kernel
 
 

@@ -42,6 +42,7 @@ def load() -> tuple[Any, tuple[str, ...]]:
         if spec is None:
             raise ModuleNotFoundError
         spec.loader.exec_module(bindings := importlib.util.module_from_spec(spec))
+        bindings.Versions  # noqa: B018  # the newest name, which a build of older sources lacks
         found = tuple(name for name in bindings.instruction_sets() if library_path(name).exists())
         if not found:
             raise ModuleNotFoundError

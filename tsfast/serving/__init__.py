@@ -1,10 +1,16 @@
 """`freeze`, `save_plan` and `load_plan`. Each is imported on first use: the last needs no torch."""
 
 import importlib
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tsfast.serving.frozen import Frozen, freeze
+    from tsfast.serving.loading import SavedPlan, load_plan
+    from tsfast.serving.saving import save_plan
 
 _HOMES = {"Frozen": "frozen", "freeze": "frozen", "save_plan": "saving", "load_plan": "loading"}
-__all__ = [*_HOMES]
+_HOMES["SavedPlan"] = "loading"
+__all__ = ["Frozen", "SavedPlan", "freeze", "load_plan", "save_plan"]
 
 
 def __getattr__(name: str) -> Any:

@@ -87,7 +87,7 @@ class Frozen(nn.Module):
             steps: also lists the rewritten graph and every step of each plan.
         """
         lines = [self._arguments[-1]]
-        if names := [part.server.name for part in self._parts if part.server.plans()]:
+        if names := [part.server.name for part in self._parts if part.server]:
             lines.append(f"Parts with plans, for requests that have none: {_listed(names)}")
         for server in (self._server, *self._methods.values()):
             lines += server.refusals.values()

@@ -4,11 +4,15 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from tsfast.host.private import CALL_SLOT, any_autocast, is_intercepted, own_call
 from tsfast.serving.plan import Plan
 from tsfast.serving.server import Server, running
 from tsfast.serving.snapshot import Snapshot
+
+_FEWEST_WEIGHTS = 1 << 14  # a smaller layer saves less than its plan's guards take
+_SLEEP_CYCLE, _CALLS_AWAKE = 256, 24  # a part without plans looks at only a few calls in many
 
 
 class Part:
@@ -21,6 +25,7 @@ class Part:
     def __init__(self, snapshot: Snapshot, module: nn.Module, path: str) -> None:
         self.server, self.is_noting = Server(snapshot, module, path, is_part=True), True
         self.example: Any = None
+        self._calls = 0  # at which it might have been planned
         vars(module)[CALL_SLOT] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -31,25 +36,30 @@ class Part:
         if self.is_noting and args and type(args[0]) is Tensor:
             others = (*args[1:], *kwargs.values())
             self.example = (args, kwargs) if all(x is None for x in others) else None
-        if (
-            running.plans_parts is None
-            or torch.is_grad_enabled()
-            or any_autocast()
-            or is_intercepted()
-        ):
-            return own_call(self.server.module)(*args, **kwargs)
-        return self.server.serve(args, kwargs)
+        server, self._calls = self.server, self._calls + bool(running.plans_parts)
+        is_awake = running.plans_parts and self._calls % _SLEEP_CYCLE < _CALLS_AWAKE
+        is_served = is_awake or (server and running.plans_parts is not None)
+        if not is_served or torch.is_grad_enabled() or any_autocast() or is_intercepted():
+            return own_call(server.module)(*args, **kwargs)
+        return server.serve(args, kwargs)
+
+
+def _is_large(module: nn.Module) -> bool:
+    return (
+        sum(x.numel() for x in (*module.parameters(), *module.buffers()) if not is_lazy(x))
+        >= _FEWEST_WEIGHTS
+    )
 
 
 def install_parts(snapshot: Snapshot) -> list[Part]:
-    """A layer without weights does too little to gain, and tsfast's own fuse their parts."""
+    """tsfast's own layers fuse their parts themselves."""
     parts, skipped = [], list[str]()
     for path, module in snapshot.model.named_modules():
         prefix = f"{path}." if path else ""
         if vars(module).get(CALL_SLOT) or isinstance(module, torch.jit.ScriptModule):
             skipped.append(prefix)
-        has_weights = next(module.parameters(), next(module.buffers(), None)) is not None
-        if path and has_weights and not prefix.startswith(tuple(skipped)):
+        may_gain = bool(module._modules) or _is_large(module)
+        if path and may_gain and not prefix.startswith(tuple(skipped)):
             parts.append(Part(snapshot, module, path))
         if type(module).__module__.startswith("tsfast."):
             skipped.append(prefix)
@@ -61,7 +71,7 @@ def plan_rows(parts: list[Part], is_needed: bool) -> None:
     planned: list[str] = []
     for part in parts:
         call, part.example, part.is_noting = part.example, None, False
-        rank = call[0][0].dim() if call and is_needed else 0
+        rank = call[0][0].dim() if call and is_needed and _is_large(part.server.module) else 0
         if rank > 2 and not part.server.name.startswith(tuple(planned)):
             sizes = [*[2] * (rank - 2), 7]
             plan = part.server.plan_example(call[0], call[1], sizes, len(sizes), is_wanted=False)

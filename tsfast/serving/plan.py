@@ -28,6 +28,7 @@ from tsfast.serving.views import varies
 
 _RESHAPING_IN_PLACE = re.compile("(squeeze|unsqueeze|transpose|swapaxes|swapdims|t)_")
 _SHARE_SAVED = 0.5  # of the time that the module's own code takes
+_NO_AXES = torch.Size()
 UNSERVED: Any = object()
 
 
@@ -154,7 +155,8 @@ class Plan:
         """Whether all that it took from the model is still so. See `Snapshot`."""
         snapshot = self.snapshot
         if is_private and self.epoch == snapshot.epoch:
-            return self._outer_guard.holds() and self._are_unchanged(self._outer_weights)
+            outer = self._outer_weights
+            return self._outer_guard.holds() and (not outer or self._are_unchanged(outer))
         with snapshot.lock:
             is_stored_over = not self.reads.keys().isdisjoint(snapshot.written)
             if is_stored_over or self.graph.inputs(arguments) is None:
@@ -167,7 +169,9 @@ class Plan:
         """The tensors of the graph's result."""
         executable = self.executable
         given = [*map(Tensor.contiguous, arguments)]
-        outputs = executable.serve(given, given[0].shape[: executable.axes])
+        outputs = executable.serve(
+            given, given[0].shape[: executable.axes] if executable.axes else _NO_AXES
+        )
         if not self.changed and len(outputs) == len(self.sources):
             return outputs
         rest = iter(outputs)

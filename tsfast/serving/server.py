@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import threading
 import warnings
 from collections.abc import Container, Hashable, Iterator
@@ -25,9 +26,10 @@ from tsfast.serving.sizes import resized
 from tsfast.serving.snapshot import Snapshot
 
 _MOST_SHAPES, _MOST_VARIANTS = 256, 4
-_TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 8e6, 1e6  # nanoseconds
-# A plan takes as long as hundreds of requests. So its shapes must come in a run, or very often.
-_LONGEST_GAP, _MANY_SIGHTINGS = 10, 64
+_TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
+# A plan takes as long as hundreds of requests. So its shapes must come that often, or in a run: a
+# few times among the latest unserved calls, with few other shapes.
+_MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
 
@@ -41,18 +43,26 @@ running = _Thread()
 
 @contextlib.contextmanager
 def serving_modes() -> Iterator[None]:
-    with torch.no_grad(), torch.autocast("cpu", enabled=False):
+    is_on = torch.is_autocast_enabled("cpu")
+    with (
+        torch.no_grad(),
+        torch.autocast("cpu", enabled=False) if is_on else contextlib.nullcontext(),
+    ):
         yield
 
 
-def _signatures(layout: Any, tensors: list[Tensor]) -> Iterator[tuple[int, Hashable]]:
-    """Each leaves out so many leading axes: none, the batch, and then all but the last."""
-    kinds = layout, torch.get_default_dtype(), *[(x.dtype, x.is_cpu, type(x)) for x in tensors]
-    shapes = [x.shape for x in tensors]
-    yield 0, (*kinds, *shapes)
-    for axes in (1, len(shapes[0]) - 1) if shapes and len(shapes[0]) > 2 else (1,):
-        if shapes and len(shapes[0]) >= axes and len({shape[:axes] for shape in shapes}) == 1:
-            yield axes, (axes, *kinds, *[shape[axes:] for shape in shapes])
+def _signature(layout: Any, tensors: list[Tensor], axes: int) -> Hashable:
+    """Without the sizes of so many leading axes. None unless all the tensors have those."""
+    kinds = [(x.shape[axes:] if axes else x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]
+    if axes and (tensors[0].dim() < axes or len({x.shape[:axes] for x in tensors}) > 1):
+        return None
+    return axes, layout, torch.get_default_dtype(), *kinds
+
+
+def _free_axes(tensors: list[Tensor]) -> tuple[int, ...]:
+    """Requests to one plan may differ in no axis, in the batch, or in all but the last."""
+    rank = tensors[0].dim() if tensors else 0
+    return (0, 1, rank - 1)[: min(rank, 1) + 1 + (rank > 2)]
 
 
 class _Request:
@@ -61,7 +71,8 @@ class _Request:
     def __init__(self, args: Any, kwargs: Any, too_wide: Container[int] = ()) -> None:
         self.args, self.kwargs = args, kwargs
         layout, self.tensors = structure.of_call(args, kwargs)
-        self.signatures = dict(_signatures(layout, self.tensors))
+        found = {axes: _signature(layout, self.tensors, axes) for axes in _free_axes(self.tensors)}
+        self.signatures = {axes: x for axes, x in found.items() if x}
         self.axes = max(
             axes
             for axes, signature in self.signatures.items()
@@ -87,11 +98,16 @@ class Server:
         self.snapshot, self.module, self.name, self.is_part = snapshot, module, name, is_part
         self.refusals: dict[Hashable, str] = {}  # lines of the report
         self._cache = SignatureCache[list[Plan]](
-            snapshot.budget, _MOST_SHAPES, SIGHTINGS, _LONGEST_GAP
+            snapshot.budget, _MOST_SHAPES, _MANY_SIGHTINGS, math.inf
         )
-        self._too_wide, self._sightings = set[int](), collections.Counter[int]()  # by hash
+        self._too_wide = set[int]()  # hashes of signatures, like the next
+        self._latest = collections.deque[int](maxlen=_LATEST_CALLS)
         self._python_calls = self._failures = 0  # the latter are passing ones, in a row
+        self._used_axes = [0]  # the numbers of free axes among its plans
         self._is_refused = False  # for a lasting reason, at any shape
+
+    def __bool__(self) -> bool:
+        return bool(self._cache.entries)
 
     def plans(self) -> list[Plan]:
         return [plan for plans in list(self._cache.entries.values()) for plan in plans]
@@ -102,7 +118,7 @@ class Server:
         signatures = [*request.signatures.values()]
         if 1 in request.signatures:  # a single sample may have a plan of its own
             layout = structure.of_call(args, kwargs)[0]
-            signatures.insert(0, next(_signatures(layout, [x[:1] for x in request.tensors]))[1])
+            signatures.insert(0, _signature(layout, [x[:1] for x in request.tensors], 0))
         found = [x for key in dict.fromkeys(signatures) for x in self._cache.entries.get(key, ())]
         found = [x for x in found if x.is_current(request.tensors)]
         return (
@@ -113,8 +129,8 @@ class Server:
         layout, tensors = structure.of_call(args, kwargs)
         snapshot = self.snapshot
         is_private = not (self.is_part or snapshot.is_handed_out)
-        for _, signature in _signatures(layout, tensors):
-            for plan in self._cache.get(signature) or ():
+        for axes in self._used_axes if tensors else ():
+            for plan in self._cache.get(_signature(layout, tensors, axes)) or ():
                 if (result := plan.serve(tensors, is_private)) is not UNSERVED:
                     self._cache.note_saved(plan.saved_time)
                     return result
@@ -124,7 +140,9 @@ class Server:
                 return self._by_own_code(args, kwargs, may_plan=bool(outer and tensors))
             with snapshot.changing(), serving_modes(), shared_masks():
                 result = self._by_own_code(args, kwargs, bool(tensors), at_once)
-                snapshot.is_handed_out |= snapshot.owns_any(leaves(result))
+                snapshot.is_handed_out |= snapshot.owns_any(
+                    [result] if type(result) is Tensor else leaves(result)
+                )
                 return result
         finally:
             running.plans_parts = outer
@@ -141,12 +159,11 @@ class Server:
         return own_call(self.module)(*args, **kwargs)
 
     def _is_due(self, request: _Request) -> bool:
-        if len(self._sightings) > 4 * _MOST_SHAPES:
-            self._sightings.clear()
-        self._sightings[key := hash(request.signature)] += 1
-        at_once = self._sightings[key] >= _MANY_SIGHTINGS or self._failures > 0
+        self._latest.append(key := hash(request.signature))
+        is_run = self._latest.count(key) >= SIGHTINGS and len({*self._latest}) <= _SHAPES_IN_A_RUN
         is_first = not (self._cache.entries or self._is_refused)
-        return self._cache.is_due(request.signature, at_once, is_free=is_first)
+        is_free = is_first and (not self.is_part or self.snapshot.is_refused)
+        return self._cache.is_due(request.signature, is_run or self._failures > 0, is_free)
 
     def _capture(self, args: Any, kwargs: Any) -> Any:
         """Makes the call. Like a plan, the code gets contiguous copies, which are written back."""
@@ -242,11 +259,11 @@ class Server:
         self._too_wide |= {
             hash(x) for n, x in request.signatures.items() if axes < n <= request.axes
         }
-        self._sightings.pop(hash(request.signature), None)
+        self._latest.clear()
         self.refusals.pop(request.signature, None)
         self.snapshot.written |= plan.writes
         self.snapshot.epoch += 1
-        signature = request.signatures[axes]
+        signature, self._used_axes = request.signatures[axes], sorted({*self._used_axes, axes})
         others = [x for x in cache.entries.get(signature, []) if x.is_current(request.tensors)]
         others.sort(key=lambda x: -x.score)
         cache.put(signature, [*others[: _MOST_VARIANTS - 1], plan], cost=0)
@@ -273,6 +290,7 @@ class Server:
                 stacklevel=2,
             )
         self._is_refused |= is_lasting
+        self.snapshot.is_refused |= is_lasting and not self.is_part
         self._failures *= not is_lasting
 
 

@@ -15,7 +15,7 @@ from tsfast.rewrite.capture.slots import ids_of_modules
 from tsfast.runtime.cache import Budget
 from tsfast.serving.constants import Constants
 
-_ALLOWANCE = 100e6  # nanoseconds for plans that have not paid yet, beside each module's first
+_ALLOWANCE = 60e6  # nanoseconds for plans that have not paid yet, beside each module's first
 _MOST_PLAIN_VALUES = 16
 
 
@@ -27,13 +27,14 @@ class Snapshot:
     request if the caller may hold one.
 
     Attributes:
+        is_refused: the model, or a method of it, can have no plan for some requests.
         written: the attributes that any plan sets, with their names.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self.model, self.lock = model, threading.RLock()
         self.constants, self.budget = Constants(), Budget(_ALLOWANCE)
-        self.epoch, self.is_handed_out = 0, False
+        self.epoch, self.is_handed_out, self.is_refused = 0, False, False
         self.written: dict[Hashable, str] = {}
         self._weights = weakref.WeakSet(_storages([*model.parameters(), *model.buffers()]))
         self._plain_values: dict[int, Any] = {}

@@ -1,6 +1,9 @@
 """Checks at each call that the state which a graph relies on is as it was."""
 
+import gc
 import operator
+import types
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -103,3 +106,38 @@ class Guard:
         if may_differ and not ({*keys} ^ {*self._keys[i]}) & (self._mentioned or set()):
             self._keys[i] = keys
         return keys == self._keys[i]
+
+
+class QuickGuard:
+    """The same for a frozen model, whose requests may take microseconds. Most of a guard is on
+    classes, Python modules, tables and functions, and those are watched as wholes.
+
+    Args:
+        guard_without: makes a guard that leaves the objects with these ids unchecked.
+    """
+
+    def __init__(self, guard_without: Callable[[set[int]], Guard], skipped: set[int]) -> None:
+        self._all = guard = guard_without(skipped)
+        self.culprit = guard.culprit
+        holders = {
+            id(x): x for x in (*guard._others.holders, *guard._keyed, *guard._absent.holders)
+        }
+        of_functions = {id(vars(function)) for function in guard._functions}
+        self._dicts, watched = [], set(map(id, guard._functions))
+        for key, x in holders.items():
+            x = gc.get_referents(x)[0] if type(x) is types.MappingProxyType else x
+            is_module = type(x) is dict and "__spec__" in x and x.get("__name__") != "__main__"
+            is_table = type(x) is dict and any(type(name) is not str for name in x)
+            if is_module or is_table or (type(x) is dict and (key in of_functions or key != id(x))):
+                self._dicts.append(x)
+                watched.add(key)
+        rest = guard_without(skipped | watched)
+        self._rest, self._are_unchanged = rest.holds if rest._names else lambda: True, lambda: False
+
+    def holds(self) -> bool:
+        if self._are_unchanged():
+            return self._rest()
+        versions = native.Versions(self._dicts, self._all._functions)
+        if holds := self._all.holds():
+            self._are_unchanged = versions.are_unchanged
+        return holds

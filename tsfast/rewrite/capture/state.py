@@ -343,7 +343,7 @@ class State:
             kept(x for x in self._containers if id(x.holder) not in carried.successors),
             self._wholes,
             [x for x in self._instances if x is not module and id(x) not in skipped],
-            self._functions,
+            [x for x in self._functions if id(x) not in skipped],
             kept(self._absent.values()),
             None if self._computes_names else self.names,
             asks_tensors,

@@ -1,6 +1,7 @@
 """One traced call: its graph, what it stores on modules, and the calls that it can stand for."""
 
 import contextlib
+import functools
 import logging
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,7 +12,7 @@ from torch.autograd.graph import saved_tensors_hooks
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity, structure
 from tsfast.rewrite.capture.carried import Carried
-from tsfast.rewrite.capture.guard import Guard
+from tsfast.rewrite.capture.guard import QuickGuard
 from tsfast.rewrite.capture.inputs import Inputs
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import ABSENT, Slot, ids_of_modules, is_same
@@ -53,7 +54,7 @@ class Trace:
     steps: list[fx.Node]
     module_calls: list[ModuleCall]
     evidence: Evidence
-    outer_guard: Guard | None  # for a frozen model: on all but the modules' own attributes
+    outer_guard: QuickGuard | None  # for a frozen model: on all but the modules' own attributes
 
 
 @dataclass
@@ -171,10 +172,12 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
     slots = [[*map(carried.relocated, group)] for group in tracer.tensors.slots]
     held = [[*map(carried.relocated, state.tensors.get(id(x), ()))] for x in arguments]
     asks_tensors = bool(watcher.user_names & {"getattr", "hasattr", "vars", "__dict__"})
+    guard_without = functools.partial(state.guard, carried, module, asks_tensors)
+    guard: Any = QuickGuard(guard_without, set()) if tracer.is_frozen else guard_without()
     return Trace(
         tracer.graph,
         tracer.modes,
-        Inputs(state.guard(carried, module, asks_tensors), slots, arguments, held),
+        Inputs(guard, slots, arguments, held),
         [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
         [Slot(x.holder, x.key, None, x.name) for x in stores],
@@ -186,7 +189,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         tracer.steps,
         tracer.module_calls,
         _evidence(tracer, outputs),
-        state.guard(carried, module, False, ids_of_modules(module)) if tracer.is_frozen else None,
+        QuickGuard(guard_without, ids_of_modules(module)) if tracer.is_frozen else None,
     )
 
 

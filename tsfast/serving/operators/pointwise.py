@@ -132,12 +132,15 @@ def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
 
 
 def _index_put(
-    to: Builder, y: Tensor, x: Tensor, indices: Any, value: Tensor, adds: bool = False
+    to: Builder, y: Tensor, x: Tensor, indices: Any, value: Any, adds: bool = False
 ) -> None:
     """`x[mask] = number`."""
     mask = indices[0]
-    require(len(indices) == 1 and mask.dtype == torch.bool and value.numel() == 1 and not adds)
-    to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value.reshape(()), x))
+    require(len(indices) == 1 and mask.dtype == torch.bool and not adds)
+    if isinstance(value, Tensor):
+        require(value.numel() == 1)
+        value = value.reshape(())
+    to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value, x))
 
 
 def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
