@@ -74,7 +74,7 @@ struct Factors {
         units(w.w2.size[1]),
         input(w.w1.size[1]),
         output(w.w2.size[0]),
-        rounds(may_round && std::max(input, output) >= kFewestRounded),
+        rounds(may_round && std::max(input, output) >= (units < hidden ? 16 : kFewestRounded)),
         w1(rounds, {w.w1.data, input, 1}, hidden, input),
         w2(rounds, {w.w2.data, backward ? 1 : units, backward ? units : 1},
            backward ? units : output, backward ? output : units),
@@ -108,6 +108,7 @@ class Runner {
           saved && saved.is_float() ? saved.as<float>() + h * kBlockRows : units_.data();
       Chunk chunk = chunk_at(h, block, before);
       const bool shallow = !saved && is_plain(block) && input_ <= kShallow;
+      if (!saved.is_float()) expect(saved + h * kBlockRows, input_);
       if (!shallow) first_product(block, chunk, inputs, before);
       if (!saved.is_float()) save_rounded(chunk, saved + h * kBlockRows);
       with_activation(activation_, [&](auto kind) {
@@ -141,12 +142,13 @@ class Runner {
       Chunk chunk = chunk_at(h, block, units_);
       if (saved) chunk.before = as_floats(saved + h * kBlockRows, chunk.count * kBlockRows, units_);
       if (saved && !saved.is_float()) chunk.bias = kZeros;
+      if (saved) expect(saved + (h + chunk.count) * kBlockRows, output_);
       if (!saved && is_plain(block) && std::max(input_, output_) <= kShallow) {
         with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
       } else {
         if (!saved) first_product(block, chunk, x_lanes, units_);
         gemm({chunk.count >> gated_, block.lanes, output_}, factors_.w2.from(h >> gated_), dy_lanes,
-             one_per_unit(dunits_), Write::Assign);
+             one_per_unit(dunits_), Write::Assign, &ahead_);
         with_activation(activation_,
                         [&](auto kind) { activation_dropout_backward<kind()>(chunk, sums.b1); });
       }
@@ -178,6 +180,13 @@ class Runner {
   Chunk chunk_at(Index h, const RowBlock& block, const float* before) const {
     const float* bias = weights_.b1 ? weights_.b1.at(h) : kZeros;
     return {h, std::min(kChunk, hidden_ - h), block.lanes, bias, before};
+  }
+
+  // Has a chunk of saved values fetched during the next matmul, of this depth.
+  void expect(Pointer<const Real> saved, Index depth) {
+    ahead_.clear();
+    ahead_.add({saved, kBlockRows}, kChunk, kBlockRows);
+    ahead_.spread_over_matmuls((kChunk * kBlockRows * depth) >> factors_.rounds);
   }
 
   Rows<float> one_per_unit(float* chunk) const { return {chunk, kBlockRows << gated_}; }
@@ -229,9 +238,9 @@ class Runner {
     convert(units_, chunk.count * kBlockRows, saved);
   }
 
-  void first_product(const RowBlock& block, const Chunk& chunk, const Right& x, float* to) const {
+  void first_product(const RowBlock& block, const Chunk& chunk, const Right& x, float* to) {
     gemm({chunk.count, chunk.lanes, input_}, factors_.w1.from(chunk.first), x, lanes_of(to),
-         Write::Assign);
+         Write::Assign, &ahead_);
     for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
       const float* table = biases_.table.data;
       float* units = to + first;
@@ -365,6 +374,7 @@ class Runner {
   Scratch<float> x_{input_ * kBlockRows}, dx_{input_ * kBlockRows}, y_{output_ * kBlockRows};
   Scratch<float> rows_{(input_ + output_) * kBlockRows};
   Scratch<float> units_{kChunk * kBlockRows}, dunits_{kChunk * kBlockRows};
+  Ahead ahead_;
   Positions positions_[kBlockRows / kLanes] = {};
 };
 

@@ -42,8 +42,8 @@ class Numbering {
     if (plain_) return;
     offset_ = seed.data[1], step_ = seed.data[3];
     for (Index k = 4; k < seed.size[0]; k += 2) {
-      const std::uint32_t period = seed.data[k], span = std::min<std::uint32_t>(period, kLanes);
-      levels_.push_back({~0ull / period + 1, period, std::uint32_t(seed.data[k + 1]), span});
+      const std::uint32_t period = seed.data[k];
+      levels_.push_back({~0ull / period + 1, period, std::uint32_t(seed.data[k + 1])});
     }
   }
 
@@ -52,16 +52,23 @@ class Numbering {
   // From one element of a row to the next.
   std::uint32_t step() const { return step_; }
 
-  TSFAST_INLINE Positions consecutive(Index first) const {
-    if (plain_) return Positions::consecutive(first);
-    BitVec low = (BitVec)lane_numbers() * step_ + position(first);
-    for (const Level& level : levels_) {  // the lanes that lie beyond the end of a period
-      const std::uint32_t left = (level.quotient(first) + 1) * level.period - first;
-      const IntVec places = lane_numbers() + int(level.span - std::min(left, level.span));
-      const Vec periods = (__builtin_convertvector(places, Vec) + 0.5f) * level.per_span;
-      low += (BitVec) __builtin_convertvector(periods, IntVec) * level.jump;
+  // The positions of so many vectors of consecutive elements, unless the numbering is plain.
+  void fill(Index first, Index vectors, BitVec* __restrict positions) const {
+    BitVec position = ((BitVec)lane_numbers() + std::uint32_t(first)) * step_ + offset_;
+    for (Index i = 0; i < vectors; ++i, position += kLanes * step_) positions[i] = position;
+    for (const Level& level : levels_) {
+      const std::uint32_t period = level.period, jump = level.jump;
+      BitVec periods{};
+      for (int lane = 0; lane < kLanes; ++lane) periods[lane] = level.quotient(first + lane);
+      BitVec rest = (BitVec)lane_numbers() + std::uint32_t(first) - periods * period;
+      BitVec sum = periods * jump;
+      for (Index i = 0; i < vectors; ++i) {
+        positions[i] += sum;
+        rest += kLanes % period;
+        sum += kLanes / period * jump + ((BitVec)(rest >= period) & jump);
+        rest = rest >= period ? rest - period : rest;
+      }
     }
-    return {low, 0};
   }
 
   Positions strided(Index first, Index stride) const {
@@ -74,8 +81,7 @@ class Numbering {
  private:
   struct Level {
     std::uint64_t reciprocal;
-    std::uint32_t period, jump, span;  // the span is as much of a period as a vector holds
-    float per_span = 1.f / span;
+    std::uint32_t period, jump;
 
     TSFAST_INLINE std::uint32_t quotient(std::uint32_t i) const {
       return (unsigned __int128)reciprocal * i >> 64;

@@ -45,14 +45,18 @@ class Run {
   __attribute__((noinline)) const float* draw(float* factors) const {
     const Dropout dropout = dropout_;
     const Index first = first_, count = count_;
-    if (numbering_.is_plain() && !Positions::consecutive(first + count).is_far()) {
+    if (!numbering_.is_plain()) {
+      auto* positions = reinterpret_cast<BitVec*>(memory_ + kBuffers * pitch_);
+      numbering_.fill(first, ceil_div(count, kLanes), positions);
+      for (Index i = 0; i < count; i += kLanes)
+        store(factors + i, dropout.factor({*positions++, 0}));
+    } else if (!Positions::consecutive(first + count).is_far()) {
       Positions at{Positions::consecutive(first).low, 0};
       for (Index i = 0; i < count; i += kLanes, at.low += kLanes)
         store(factors + i, dropout.factor(at));
-      return factors;
-    }
-    for (Index i = 0; i < count; i += kLanes) {
-      store(factors + i, dropout.factor(numbering_.consecutive(first + i)));
+    } else {
+      for (Index i = 0; i < count; i += kLanes)
+        store(factors + i, dropout.factor(Positions::consecutive(first + i)));
     }
     return factors;
   }
@@ -60,7 +64,7 @@ class Run {
   const Index pitch_;
   const Dropout dropout_;
   const Numbering numbering_;
-  Scratch<float> memory_{kBuffers * pitch_};
+  Scratch<float> memory_{(kBuffers + 1) * pitch_};  // the last holds positions
   struct {
     float* buffer;
     Pointer<Real> to;

@@ -95,11 +95,19 @@ class Mask : TakesPointers<Mask> {
   HalfBits load(const std::uint16_t* from) const {
     HalfBits value{};
     if (count_ == kLanes) return std::memcpy(&value, from, sizeof value), value;
+#if defined(__AVX2__)
+    if ((begin_ | count_) % 2 == 0) {
+      const __m128i pairs =
+          _mm_packs_epi32(_mm256_castsi256_si128(bits_), _mm256_extracti128_si256(bits_, 1));
+      return (HalfBits)_mm_maskload_epi32(reinterpret_cast<const int*>(from), pairs);
+    }
+#endif
     for (int i = begin_; i < begin_ + count_; ++i) value[i] = from[i];
     return value;
   }
   void store(std::uint16_t* to, HalfBits value) const {
     if (count_ == kLanes) return void(std::memcpy(to, &value, sizeof value));
+    if (count_ == 4 && begin_ == 0) return void(std::memcpy(to, &value, 8));
     for (int i = begin_; i < begin_ + count_; ++i) to[i] = value[i];
   }
 #endif
