@@ -67,7 +67,7 @@ void encoder_layer_forward(DenseIn<3> x, const Layer& layer, DenseOut<3> y) {
   Scratch<float> update(rows * dim), middle(rows * dim);
   const float* settled = middle;
   if (layer.attention.empty()) {
-    fourier_mix_forward({x}, dense<3>(update.data(), x.size));
+    fourier_mix_forward(dense<3>(x.data, x.size), dense<3>(update.data(), x.size));
   } else {
     Scratch<float> qkv(3 * rows * dim);
     linear(x.data, rows, dim, layer.attention.at(0), layer.attention.at(1), 3 * dim, qkv);

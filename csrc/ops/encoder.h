@@ -10,7 +10,7 @@ namespace tsfast {
 void self_attention_forward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
                             DenseRealOut<3> y);
 
-void fourier_mix_forward(Merged<const float, 3> x, Merged<float, 3> y);
+void fourier_mix_forward(Merged<const Real, 3> x, Merged<Real, 3> y);
 
 // The inputs of a residual norm, or their gradients.
 template <class T>

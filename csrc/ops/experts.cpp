@@ -42,7 +42,6 @@ struct Workspace {
   Scratch<float> input{plan.most_rows * experts.input}, unit_memory{plan.most_rows * kPitch};
   Scratch<float> packed{kPitch * round_up(std::max(experts.input, experts.output), kLanes)};
   const Sides<float> units{{unit_memory, kPitch}, kGate};
-  const Numbering numbering{routing.hidden_seed};
   Ahead ahead{};
   bool rounds = false;  // whether this block's matmuls are in bfloat16
   std::optional<PackedLeft> input_rows{};
@@ -162,7 +161,7 @@ struct Workspace {
       for_vectors(chunk.count, [&](Index j, auto lanes) __attribute__((always_inline)) {
         const Vec up = lanes.load(before + j) + lanes.load(bias + j);
         const Activated unit = activated<Kind>(Gated ? lanes.load(before + from.apart + j) : up);
-        const Vec kept = dropout ? dropout.factor(numbering.consecutive(position + j)) : splat(1);
+        const Vec kept = dropout ? dropout.factor(Positions::consecutive(position + j)) : splat(1);
         const Vec value = (Gated ? unit.value * up : unit.value) * kept;
         store(after + j, value * weight);
         if constexpr (Backward) {

@@ -7,10 +7,10 @@
 
 namespace tsfast {
 
-void fourier_mix_forward(Merged<const float, 3> x, Merged<float, 3> y) {
+void fourier_mix_forward(Merged<const Real, 3> x, Merged<Real, 3> y) {
   const Index rows = x.size[1], columns = x.size[2], size = rows * columns;
-  const In<3> input{x.data, {x.size[0], size, 1}, {size, 1, 1}};
-  const Out<3> output{y.data, input.size, input.stride};
+  const RealIn<3> input{x.data, {x.size[0], size, 1}, {size, 1, 1}};
+  const RealOut<3> output{y.data, input.size, input.stride};
   Team(Tile::count_in(input), 40 * size).run([&](const Share& share) {
     RealFft across(columns), down(rows);
     Scratch values(size), half(2 * across.bins * rows), bins(4 * down.bins);

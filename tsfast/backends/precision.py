@@ -1,6 +1,8 @@
 """Reads in how little precision the user lets torch multiply matrices."""
 
 import contextvars
+import functools
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -20,33 +22,29 @@ def _setting() -> bool:
     return torch.backends.cuda.matmul.allow_tf32 if precision is None else precision == "tf32"
 
 
-def _is_off() -> bool:
-    return not _setting()
-
-
-def tf32_allowed() -> bool:
-    """A plan that is being recorded then holds only under the present setting."""
-    if tf32_forbidden.get():
-        return False
-    allowed = _setting()
-    recorder.require(_setting if allowed else _is_off)
-    return allowed
-
-
 def _is_medium() -> bool:
     setting = fp32_precision("mkldnn", "matmul")
     return setting == "bf16" if setting else torch.get_float32_matmul_precision() == "medium"
 
 
-def _is_above_medium() -> bool:
-    return not _is_medium()
+@functools.cache
+def _stays(setting: Callable[[], bool], value: bool) -> Callable[[], bool]:
+    return lambda: setting() == value
+
+
+def _required(setting: Callable[[], bool]) -> bool:
+    """A plan that is being recorded then holds only under the present value."""
+    recorder.require(_stays(setting, setting()))
+    return setting()
+
+
+def tf32_allowed() -> bool:
+    return not tf32_forbidden.get() and _required(_setting)
 
 
 @constant_when_compiled
 def _medium_allowed() -> bool:
-    allowed = _is_medium()
-    recorder.require(_is_medium if allowed else _is_above_medium)
-    return allowed
+    return _required(_is_medium)
 
 
 def operand_dtype(x: Tensor) -> torch.dtype:

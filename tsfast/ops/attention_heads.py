@@ -19,12 +19,13 @@ from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import matmul_dtype
 
 
+def _plain(fills: bool, fill: float, *inputs: Any) -> Tensor:
+    return plain_filled(*inputs, fill) if fills else reference.dot_product_attention(*inputs)
+
+
 def _definition(*inputs: Any) -> tuple[Tensor]:
-    q, k, v, bias, seed, causal, scale, p, fills, fill, _ = inputs
-    drop = p and seeded(p, seed)
-    if fills:
-        return (plain_filled(q, k, v, bias, drop, causal, scale, fill),)
-    return (reference.dot_product_attention(q, k, v, bias, drop, causal, scale),)
+    *tensors, seed, causal, scale, p, fills, fill, _ = inputs
+    return (_plain(fills, fill, *tensors, p and seeded(p, seed), causal, scale),)
 
 
 @primitive(_definition)
@@ -81,8 +82,23 @@ def _by_torch(q: Tensor, k: Tensor, v: Tensor, mask: Tensor | None, p: float, *r
     return _DifferentiableAgain.apply(y, q, k, v, mask, p, *rest)
 
 
-def _is_written_out(bias: Tensor, backend: str) -> bool:
-    return is_transformed() or (bias.requires_grad and backend != "cpu")
+def _attend(
+    q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: float, causal: bool, scale: Any,
+    fills: bool = False, fill: float = 0.0,
+) -> Tensor:  # fmt: skip
+    backend = select(q)
+    if not (fills and (p or bias is not None)) and goes_to_torch(q, q.shape[3], v.shape[3]):
+        return _by_torch(q, k, v, bias, p, causal, scale)
+    if backend == "reference":
+        return _plain(fills, fill, q, k, v, bias, p, causal, scale)
+    if bias is not None:
+        if is_transformed() or (bias.requires_grad and backend != "cpu"):
+            return _plain(fills, fill, q, k, v, bias, lambda x: dropout(x, p), causal, scale)
+        bias = torch.where(bias, 0.0, -torch.inf).float() if bias.dtype is torch.bool else bias
+        bias = bias.expand(*q.shape[:3], k.shape[2])
+    scale = q.shape[3] ** -0.5 if scale is None else float(scale)
+    options = draw_seed(q, p), causal, scale, p, fills, fill, matmul_dtype(q)
+    return dot_product_attention_primitive(backend, q, k, v, bias, *options)[0]
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
@@ -124,23 +140,9 @@ def dot_product_attention(
         raise ValueError(
             f"q {list(q.shape)} and v {list(v.shape)} may be empty only along the batch axis"
         )
-    shape = batch, heads, queries, k.shape[2]
     if mask is not None:
-        _check_mask(mask, shape, q)
-    backend = select(q)
-    if goes_to_torch(q, q.shape[3], v.shape[3]):
-        return _by_torch(q, k, v, mask, p, causal, scale)
-    if backend == "reference":
-        return reference.dot_product_attention(q, k, v, mask, p, causal, scale)
-    if mask is not None and _is_written_out(mask, backend):
-        drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
-        return reference.dot_product_attention(q, k, v, mask, drop, causal, scale)
-    if mask is not None:
-        mask = torch.where(mask, 0.0, -torch.inf).float() if mask.dtype is torch.bool else mask
-        mask = mask.expand(shape)
-    scale = size**-0.5 if scale is None else scale
-    options = draw_seed(q, p), causal, float(scale), p, False, 0.0, matmul_dtype(q)
-    return dot_product_attention_primitive(backend, q, k, v, mask, *options)[0]
+        _check_mask(mask, (batch, heads, queries, k.shape[2]), q)
+    return _attend(q, k, v, mask, p, causal, scale)
 
 
 @planned(plain_filled)
@@ -153,14 +155,4 @@ def filled_attention(
     Where the bias is +∞ the score is replaced by `fill`, however large it was, and passes on no
     gradient. A query whose scores are all -∞ gets NaN. The shapes are `dot_product_attention`'s.
     """
-    backend = select(q)
-    if bias is None and not p and goes_to_torch(q, q.shape[3], v.shape[3]):
-        return _by_torch(q, k, v, None, p, causal, scale)
-    if backend == "reference":
-        return plain_filled(q, k, v, bias, p, causal, scale, fill)
-    if bias is not None and _is_written_out(bias, backend):
-        drop: Any = lambda weights: dropout(weights, p)  # noqa: E731
-        return plain_filled(q, k, v, bias, drop, causal, scale, fill)
-    bias = None if bias is None else bias.expand(*q.shape[:3], k.shape[2])
-    options = draw_seed(q, p), causal, scale, p, True, fill, matmul_dtype(q)
-    return dot_product_attention_primitive(backend, q, k, v, bias, *options)[0]
+    return _attend(q, k, v, bias, p, causal, scale, True, fill)

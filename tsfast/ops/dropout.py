@@ -124,12 +124,6 @@ def dropout(x: Tensor, p: float, training: bool = True) -> Tensor:
     return x
 
 
-@planned(reference.dropout)
-def _checked_dropout(x: Tensor, p: float) -> Tensor:
-    checks.real("x", x)
-    return _drop(x, p)
-
-
 def _outermost_first(x: Tensor) -> list[int]:
     order: list[int] = []
     for axis in range(x.dim()):  # sorted() cannot be traced on symbolic strides
@@ -137,7 +131,9 @@ def _outermost_first(x: Tensor) -> list[int]:
     return order
 
 
-def _drop(x: Tensor, p: float) -> Tensor:
+@planned(reference.dropout)
+def _checked_dropout(x: Tensor, p: float) -> Tensor:
+    checks.real("x", x)
     backend = select(x)
     if backend == "reference":
         return reference.dropout(x, p)

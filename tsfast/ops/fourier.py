@@ -10,7 +10,6 @@ from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
-from tsfast.reference.precision import in_float32
 
 
 def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
@@ -23,7 +22,6 @@ def _fourier_mix(x: Linear[Tensor]) -> Tensor:
 
 
 @planned(reference.fourier_mix)
-@in_float32
 def fourier_mix(x: Tensor) -> Tensor:
     """The real part of the unnormalised 2-D DFT over the last two axes of x `[..., N, D]`."""
     checks.real("x", x)

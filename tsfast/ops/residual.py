@@ -15,10 +15,10 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Seed
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.residual_batch import tracked_batch_norm
+from tsfast.ops.residual_batch import residual_batch_norm, track
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
-from tsfast.reference.precision import norm_dtype
+from tsfast.reference.precision import autocasting, promoted
 from tsfast.reference.residual import rms_norm as rms_norm_definition
 
 
@@ -56,9 +56,8 @@ def residual_norm(
     if backend == "reference":
         return reference.residual_norm(x, update, weight, bias, p, eps)
     update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
-    return _residual_norm(
-        backend, dense(x), update, weight, bias, seed, p, eps, norm_dtype(x, update)
-    )
+    dtype = torch.float32 if not x.is_cpu and autocasting(x) else promoted(x, update)  # as torch's
+    return _residual_norm(backend, dense(x), update, weight, bias, seed, p, eps, dtype)
 
 
 @planned()
@@ -134,7 +133,9 @@ class ResidualBatchNorm(_AddsFirst, nn.BatchNorm1d):
         if not usual or p is None or momentum is None or select(x) == "reference":
             return super().forward(x, update)
         self.num_batches_tracked.add_(1)  # type: ignore[union-attr]
-        return tracked_batch_norm(x, update, self.weight, self.bias, p, self.eps, running, momentum)
+        y, mean, variance = residual_batch_norm(x, update, self.weight, self.bias, p, self.eps)
+        track(running, mean, variance, x.numel() // x.shape[-1], momentum)
+        return y
 
     def fused(self) -> tuple[Any, ...] | None:
         """Weight, bias, mean, variance, rate and eps, where the running statistics are used."""

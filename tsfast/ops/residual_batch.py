@@ -83,16 +83,6 @@ def residual_batch_norm(
     return _residual_batch_norm(backend, dense(x), update, weight, bias, seed, p, eps)[:3]
 
 
-def tracked_batch_norm(
-    x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, p: float, eps: float,
-    running: tuple[Tensor | None, Tensor | None], momentum: float,
-) -> Tensor:  # fmt: skip
-    """`residual_batch_norm`, which also moves the running mean and variance as torch does."""
-    y, mean, variance = residual_batch_norm(x, update, weight, bias, p, eps)
-    track(running, mean, variance, x.numel() // x.shape[-1], momentum)
-    return y
-
-
 def track(running: Any, mean: Tensor, variance: Tensor, count: int, momentum: float) -> None:
     """Moves a running mean and variance towards those of `count` values."""
     if running[0] is not None and running[1] is not None and count:

@@ -55,11 +55,6 @@ def promoted(first: Tensor, *others: Tensor | None) -> torch.dtype:
     return functools.reduce(torch.promote_types, dtypes, first.dtype)
 
 
-def norm_dtype(x: Tensor, update: Tensor | None = None) -> torch.dtype:
-    """What a layer norm of `x + update` returns. A GPU's autocast runs it in float32."""
-    return torch.float32 if not x.is_cpu and autocasting(x) else promoted(x, update)
-
-
 def in_float32(op: Callable[P, R], unless: Callable[..., bool] | None = None) -> Callable[P, R]:
     """Runs `op` outside autocast on widened inputs. Results take the first argument's dtype.
 
@@ -81,7 +76,7 @@ def in_float32(op: Callable[P, R], unless: Callable[..., bool] | None = None) ->
     return widened
 
 
-def torch_accepts_dtypes(first: Tensor, arguments: Sequence[Any]) -> bool:
+def _torch_accepts(first: Tensor, arguments: Sequence[Any]) -> bool:
     real = [x for x in arguments if isinstance(x, Tensor) and x.is_floating_point()]
     return autocasting(first) or all(x.dtype == first.dtype for x in real)
 
@@ -91,4 +86,4 @@ def in_callers_dtype(op: Callable[P, R]) -> Callable[P, R]:
 
     It is widened only if its arguments differ in dtype outside autocast.
     """
-    return in_float32(op, unless=torch_accepts_dtypes)
+    return in_float32(op, unless=_torch_accepts)

@@ -3,11 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from tsfast.backends import native
 from tsfast.reference.precision import HALVES, widen
+from tsfast.runtime.trees import leaves
 
 
 def _has_halves(values: Sequence[Any]) -> bool:
@@ -24,19 +22,9 @@ def launch(
     given = *inputs, *outputs
     if backend != "cpu" or not _has_halves(given):
         return run(*given)
-    copies: list[tuple[Tensor, Tensor]] = []
-
-    def stand_in(output: Any) -> Any:
-        if type(output) is list:
-            return [*map(stand_in, output)]
-        if output is None or output.dtype not in HALVES:
-            return output
-        copies.append((output, torch.empty_like(output, dtype=torch.float32)))
-        return copies[-1][1]
-
     takes_half = native.half_parameters(native.cpu_kernels()[name])
-    adapters = [widen] * len(inputs) + [stand_in] * len(outputs)
-    arguments = zip(given, takes_half, adapters, strict=True)
-    run(*(x if as_it_is else adapt(x) for x, as_it_is, adapt in arguments))
-    for output, computed in copies:
-        output.copy_(computed)
+    taken = [x if as_it_is else widen(x) for x, as_it_is in zip(given, takes_half, strict=True)]
+    run(*taken)
+    for output, computed in zip(leaves(outputs), leaves(taken[len(inputs) :]), strict=True):
+        if computed is not output:
+            output.copy_(computed)
