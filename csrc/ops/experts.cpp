@@ -42,6 +42,7 @@ struct Workspace {
   Scratch<float> input{plan.most_rows * experts.input}, unit_memory{plan.most_rows * kPitch};
   Scratch<float> packed{kPitch * round_up(std::max(experts.input, experts.output), kLanes)};
   const Sides<float> units{{unit_memory, kPitch}, kGate};
+  const bool is_cached = tokens.x.numel() + experts.w1.numel() < 1 << 15;
   Ahead ahead{};
   bool rounds = false;  // whether this block's matmuls are in bfloat16
   std::optional<PackedLeft> input_rows{};
@@ -87,13 +88,13 @@ struct Workspace {
 
   template <class T>
   void expect_rows(Part part, const SlotRows<T>& rows) {
-    for (Index i = part.first; rows.data && i < part.first + part.count; ++i) {
+    for (Index i = part.first; rows.data && !is_cached && i < part.first + part.count; ++i) {
       ahead.add({rows[plan.slots[i]], 0}, 1, rows.width);
     }
   }
 
   void expect(const Chunk& next, const DenseRealIn<2>& saved) {
-    if (next.part.count == 0) return;
+    if (next.part.count == 0 || is_cached) return;
     for (Index side = 0; side < experts.sides; ++side) {
       ahead.add(first_weights(next, side), next.count, experts.input);
     }

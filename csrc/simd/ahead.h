@@ -13,13 +13,13 @@ class Ahead {
     if (!rows.data || count <= 0 || width <= 0) return;
     const Index size = rows.data.is_float() ? 4 : 2, pitch = rows.pitch * size;
     const std::uintptr_t first = std::uintptr_t(rows.data.base) + rows.data.offset * size;
-    Span span{first / kLine * kLine, first, count, width * size, pitch};
-    if (pitch >= 0 && pitch - span.width < kLine) {  // no line lies between the rows
-      span.width += (count - 1) * pitch;
-      span.rows = 1;
+    Index bytes = width * size;
+    if (pitch >= 0 && pitch - bytes < kLine) {  // no line lies between the rows
+      bytes += (count - 1) * pitch;
+      count = 1;
     }
-    lines_ += span.rows * ((span.width + 2 * kLine - 2 * size) / kLine);
-    spans_.push_back(span);
+    lines_ += count * ((bytes + 2 * kLine - 2 * size) / kLine);
+    spans_.emplace_back() = {first / kLine * kLine, first, count, bytes, pitch};
   }
 
   void clear() {

@@ -113,7 +113,7 @@ class BinMap : public RealFft {
       if (result) inverse({&z->re}, result);
       return;
     }
-    ahead.spread_over((N + bool(result)) * fetches() + half / 8);
+    if (ahead.pending()) ahead.spread_over((N + bool(result)) * fetches() + half / 8);
     for (int i = 0; i < N; ++i) {
       transform_half(reinterpret_cast<const Cx*>(series[i]), z + i * pitch, ahead);
       z[i * pitch + half] = z[i * pitch];

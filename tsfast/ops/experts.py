@@ -117,9 +117,8 @@ def moe_mlp(
 
 
 def _noise(z: Tensor, count: int) -> Tensor:
-    return torch.randn(z.shape[0], count, device=z.device).to(
-        torch.promote_types(z.dtype, torch.float32)
-    )
+    dtype = torch.promote_types(z.dtype, torch.float32)
+    return torch.randn(z.shape[0], count, device=z.device).to(dtype)
 
 
 def _routed_mixture(
@@ -176,9 +175,8 @@ class RoutedExperts(Drops, KeepsResults):
         is_plain = p is not None and not callable(options.get("hidden_p"))
         run: Any = moe_mlp if is_plain else reference.moe_mlp
         layers = parameters_of(self, "w1", "b1", "w2", "b2")
-        return run(
-            z, weights.to(z.dtype), experts, *layers, self.drop if p is None else p, **options
-        )
+        drop = self.drop if p is None else p
+        return run(z, weights.to(z.dtype), experts, *layers, drop, **options)
 
     def _keep_routing(self, affinity: Tensor, experts: Tensor) -> None:
         self.keep(affinity=affinity, experts=experts)

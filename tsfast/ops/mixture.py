@@ -106,11 +106,11 @@ class MixtureOfExperts(RoutedExperts):
         f is the share of the tokens that chose an expert, and P its mean probability. At an even
         load the sum times E is `top_k`.
         """
-        if self.affinity is None:
+        if self.affinity is None or (load := self.load) is None:
             return None
         self._check_graph()
         scale = self.balance * self.num_experts / max(1, len(self.affinity)) ** 2
-        return scale * (self.affinity.softmax(1).sum(0) * self.load).sum()
+        return scale * (self.affinity.softmax(1).sum(0) * load).sum()
 
 
 class _Expert(NamedTuple):

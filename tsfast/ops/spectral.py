@@ -114,9 +114,8 @@ def _arguments(
     else:
         index = x.new_empty(batch, 0, dtype=torch.int64)
     if weight is None:
-        weight = _impulse(
-            length, dtype=torch.promote_types(x.dtype, torch.float32), device=x.device
-        )
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        weight = _impulse(length, dtype=dtype, device=x.device)
     return index, weight
 
 

@@ -204,9 +204,8 @@ def _encoder(
         checks.real("total", total, x.shape, x)
     flat = [weight for own in weights for weight in own]
     checks.real("the encoder's weight", flat[0], None, x)
-    return _time_frequency_encoder(
-        "cpu", x, flat, gains, total, len(weights), rank, allows_bfloat16(x)
-    )
+    bfloat16 = allows_bfloat16(x)
+    return _time_frequency_encoder("cpu", x, flat, gains, total, len(weights), rank, bfloat16)
 
 
 def _scale_on(weights: list[Tensor], x: Tensor, kind: str, *rest: Any) -> Tensor:

@@ -37,10 +37,6 @@ class Problem(NamedTuple):
     kernels: int
 
 
-def fits_one_call(values: int) -> bool:
-    return 0 < values <= _MOST_VALUES_IN_ONE_CALL
-
-
 def plan(
     problem: Problem, backend: str, *, drops: bool, exporting: bool, all_at_once: bool = False
 ) -> Plan:
@@ -53,7 +49,7 @@ def plan(
     if backend != "cpu":
         return Plan(Path.STAGES, "a GPU's program cannot hold a whole spectrogram")
     series = batch * channels
-    if all_at_once and not drops and fits_one_call(series * length):
+    if all_at_once and not drops and 0 < series * length <= _MOST_VALUES_IN_ONE_CALL:
         return Plan(Path.ONE_CALL, "at this size a call from Python costs more than a stage")
     if (batch if kind == "individual" else series) < _FEWEST_SHARING:
         return Plan(Path.STAGES, "too few series share a kernel to fill the vector lanes")

@@ -67,9 +67,8 @@ def _whole_scale(
     kernels, bins, frames = kernel.shape[:3]
     kernels = kernels if gate is None else 1
     blocks = kernels * ((x.shape[0] * x.shape[2] // kernels + lanes - 1) // lanes) if save else 0
-    return time_last(x, *x.shape), x.new_empty(
-        blocks, 2 * bins * frames, lanes, dtype=torch.float32
-    )
+    saved = x.new_empty(blocks, 2 * bins * frames, lanes, dtype=torch.float32)
+    return time_last(x, *x.shape), saved
 
 
 def _planar_definition(*inputs: Any) -> tuple[Tensor]:
