@@ -288,7 +288,7 @@ PYBIND11_MODULE(_native, module) {
       }))
       .def("replay", &Sequence::replay);
   py::class_<Versions>(module, "Versions", py::module_local())
-      .def(py::init<const py::list&, const py::list&>())
+      .def(py::init<const py::list&, const py::list&, const py::list&>())
       .def("are_unchanged", &Versions::are_unchanged);
   module.def("checksum", checksum, "A hash of so many bytes at an address.");
   module.def("tensor_tests", tensor_tests);

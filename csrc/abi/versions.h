@@ -1,4 +1,4 @@
-// Tells in a fraction of a microsecond that no class, module or function of a guard has changed.
+// Tells in a fraction of a microsecond that no dict, function or closure of a guard has changed.
 #pragma once
 
 #include <pybind11/pybind11.h>
@@ -11,13 +11,15 @@ namespace tsfast::abi {
 // Python up to 3.13 stamps a dict at each change. On a later one `are_unchanged` is always false.
 class Versions {
  public:
-  Versions(const pybind11::list& dicts, const pybind11::list& functions) {
+  Versions(const pybind11::list& dicts, const pybind11::list& functions,
+           const pybind11::list& cells) {
+    for (pybind11::handle x : cells) {
+      if (!PyCell_Check(x.ptr())) throw pybind11::type_error("not a cell");
+      cells_.push_back({kept(x.ptr()), kept(PyCell_GET(x.ptr()))});
+    }
     for (pybind11::handle x : dicts) dicts_.push_back({x.cast<pybind11::dict>(), stamp(x.ptr())});
     for (pybind11::handle x : functions) {
       if (!PyFunction_Check(x.ptr())) throw pybind11::type_error("not a function");
-      const auto kept = [](PyObject* y) {
-        return pybind11::reinterpret_borrow<pybind11::object>(y);
-      };
       PyObject* f = x.ptr();
       functions_.push_back({kept(f), kept(PyFunction_GET_CODE(f)), kept(PyFunction_GET_DEFAULTS(f)),
                             kept(PyFunction_GET_KW_DEFAULTS(f))});
@@ -27,6 +29,9 @@ class Versions {
   bool are_unchanged() const {
     for (const auto& [dict, version] : dicts_) {
       if (!version || stamp(dict.ptr()) != version) return false;
+    }
+    for (const auto& [cell, content] : cells_) {
+      if (PyCell_GET(cell.ptr()) != content.ptr()) return false;
     }
     for (const auto& [function, code, defaults, keyword_defaults] : functions_) {
       PyObject* f = function.ptr();
@@ -39,6 +44,10 @@ class Versions {
   }
 
  private:
+  static pybind11::object kept(PyObject* x) {
+    return pybind11::reinterpret_borrow<pybind11::object>(x);
+  }
+
   static std::uint64_t stamp([[maybe_unused]] PyObject* dict) {
 #if PY_VERSION_HEX < 0x030E0000 && !defined(Py_GIL_DISABLED)
 #pragma GCC diagnostic push
@@ -55,6 +64,7 @@ class Versions {
   };
   std::vector<std::pair<pybind11::dict, std::uint64_t>> dicts_;
   std::vector<Function> functions_;
+  std::vector<std::pair<pybind11::object, pybind11::object>> cells_;
 };
 
 }  // namespace tsfast::abi

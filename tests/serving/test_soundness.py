@@ -185,6 +185,13 @@ def test_any_write_to_a_weight_takes_effect(handle):
             assert_close(frozen(x), model(x))
 
 
+def test_weights_are_not_read_again_unless_they_may_have_been_written(monkeypatch):
+    frozen = tsfast.freeze(model := mlp(), x := rows(2))
+    frozen.state_dict(), frozen(x), frozen(x[0]), frozen(x)
+    monkeypatch.setattr("tsfast.backends.native.checksum", None)
+    assert_served(frozen, model, x)
+
+
 def test_a_write_to_data_by_the_models_own_code_ends_a_plan():
     def forward(self, x, adapts=False):
         if adapts:

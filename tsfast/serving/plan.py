@@ -159,7 +159,7 @@ class Plan:
             return self._outer_guard.holds() and (not outer or self._are_unchanged(outer))
         with snapshot.lock:
             is_stored_over = not self.reads.keys().isdisjoint(snapshot.written)
-            if is_stored_over or self.graph.inputs(arguments) is None:
+            if is_stored_over or self.graph.inputs(arguments, reads_layouts=False) is None:
                 return False
             is_current = self._are_unchanged(self._weights)
             self.epoch = snapshot.epoch if is_current else -1

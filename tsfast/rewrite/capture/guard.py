@@ -2,6 +2,7 @@
 
 import gc
 import operator
+import sys
 import types
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.rewrite.capture.slots import Slot, Snapshot, contents, is_same
+from tsfast.rewrite.capture.slots import Attributes, Slot, Snapshot, contents, is_same
 
 _DEFINITION = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 
@@ -110,7 +111,7 @@ class Guard:
 
 class QuickGuard:
     """The same for a frozen model, whose requests may take microseconds. Most of a guard is on
-    classes, Python modules, tables and functions, and those are watched as wholes.
+    dicts, functions and closures, and those are watched as wholes.
 
     Args:
         guard_without: makes a guard that leaves the objects with these ids unchecked.
@@ -119,25 +120,31 @@ class QuickGuard:
     def __init__(self, guard_without: Callable[[set[int]], Guard], skipped: set[int]) -> None:
         self._all = guard = guard_without(skipped)
         self.culprit = guard.culprit
-        holders = {
-            id(x): x for x in (*guard._others.holders, *guard._keyed, *guard._absent.holders)
-        }
-        of_functions = {id(vars(function)) for function in guard._functions}
-        self._dicts, watched = [], set(map(id, guard._functions))
-        for key, x in holders.items():
-            x = gc.get_referents(x)[0] if type(x) is types.MappingProxyType else x
-            is_module = type(x) is dict and "__spec__" in x and x.get("__name__") != "__main__"
-            is_table = type(x) is dict and any(type(name) is not str for name in x)
-            if is_module or is_table or (type(x) is dict and (key in of_functions or key != id(x))):
-                self._dicts.append(x)
-                watched.add(key)
-        rest = guard_without(skipped | watched)
-        self._rest, self._are_unchanged = rest.holds if rest._names else lambda: True, lambda: False
+        holders = (*guard._others.holders, *guard._keyed, *guard._sized, *guard._absent.holders)
+        found = {id(x): _stamped(x) for x in holders}
+        watched = {key for key, x in found.items() if x is not None}
+        dicts, cells = ([x for x in found.values() if type(x) is k] for k in (dict, types.CellType))
+        rest = guard_without(skipped | watched | set(map(id, guard._functions)))
+        self._watched, self._rest = (dicts, guard._functions, cells), rest.holds
+        self._are_unchanged = lambda: False
 
     def holds(self) -> bool:
         if self._are_unchanged():
             return self._rest()
-        versions = native.Versions(self._dicts, self._all._functions)
+        versions = native.Versions(*self._watched)
         if holds := self._all.holds():
             self._are_unchanged = versions.are_unchanged
         return holds
+
+
+def _stamped(holder: Any) -> Any:
+    """The cell or the dict behind it, if each change of the holder is sure to show there."""
+    if type(holder) is Attributes and type(holder.owner) is types.CellType:
+        return holder.owner
+    if type(holder) is types.MappingProxyType:
+        behind = gc.get_referents(holder)[0]
+        return behind if type(behind) is dict else None
+    if type(holder) is not dict or holder.get("__name__") == "__main__":  # that changes too often
+        return None
+    # From Python 3.13 an instance may keep its attributes outside its dict.
+    return holder if sys.version_info < (3, 13) or "__spec__" in holder else None

@@ -38,7 +38,8 @@ class Inputs:
         tied = [(i, slot) for i, group in enumerate(others) for slot in group]
         self._tied_to, self._tied = [i for i, _ in tied], Places([slot for _, slot in tied])
 
-    def __call__(self, arguments: list[Tensor]) -> list[Any] | None:
+    def __call__(self, arguments: list[Tensor], reads_layouts: bool = True) -> list[Any] | None:
+        """torch counts a read of the layouts as a possible write, which a frozen model avoids."""
         if not self.guard.holds():
             return None
         tensors = values = self._places.values()
@@ -51,7 +52,8 @@ class Inputs:
             if not all(map(operator.is_, self._tied.values(), firsts)):
                 return None
         is_shared_as_before = len({*map(id, tensors + arguments)}) == self._distinct
-        return values if is_shared_as_before and _signature(tensors) == self._signature else None
+        is_laid_out = not reads_layouts or _signature(tensors) == self._signature
+        return values if is_shared_as_before and is_laid_out else None
 
     def culprit(self) -> str:
         """For a report: what has changed, when the call is not served."""

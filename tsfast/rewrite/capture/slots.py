@@ -12,7 +12,7 @@ from tsfast.rewrite.capture import purity
 
 ABSENT: Any = object()
 REGISTRIES = ("_parameters", "_buffers", "_modules")  # where a module keeps those attributes
-_TORCHS_DICTS = [name for name, x in vars(nn.Module()).items() if isinstance(x, dict)]
+_TORCHS_DICTS = [name for name, x in vars(nn.Module()).items() if isinstance(x, dict | set)]
 
 
 class Attributes:

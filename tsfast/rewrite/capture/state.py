@@ -341,7 +341,7 @@ class State:
             kept(x for x in slots if not isinstance(x.holder, tuple)),
             kept(x for x in self._namespaces if x.holder is not sys.modules),
             kept(x for x in self._containers if id(x.holder) not in carried.successors),
-            self._wholes,
+            kept(self._wholes),
             [x for x in self._instances if x is not module and id(x) not in skipped],
             [x for x in self._functions if id(x) not in skipped],
             kept(self._absent.values()),
