@@ -123,6 +123,7 @@ class QuickGuard:
         holders = (*guard._others.holders, *guard._keyed, *guard._sized, *guard._absent.holders)
         found = {id(x): _stamped(x) for x in holders}
         watched = {key for key, x in found.items() if x is not None}
+        watched -= set(map(id, guard._bare_tensors.holders))
         dicts, cells = ([x for x in found.values() if type(x) is k] for k in (dict, types.CellType))
         rest = guard_without(skipped | watched | set(map(id, guard._functions)))
         self._watched, self._rest = (dicts, guard._functions, cells), rest.holds
