@@ -141,8 +141,23 @@ HARMLESS = {
     "logged once": lambda m, x: warn_once("once") or x,
     "inspect": lambda m, x: x * len(inspect.signature(m.mlp.forward).parameters),
     "disable": torch.compiler.disable(lambda m, x: x + 1),
+    "computed name": lambda m, x: x * getattr(m.config, f"gain_{x.dim()}", 1),
+    "whole config": lambda m, x: x * len([getattr(m.config, name.lower()) for name in ("A", "B")]),
     "context manager": lambda m, x: within(contextlib.nullcontext(), x),
 }
+
+
+@contextlib.contextmanager
+def nothing():
+    yield
+
+
+class Config:
+    """It has what those of transformers have."""
+
+    a = b = gain_2 = 1
+    derived = type("ClassProperty", (property,), {})(lambda _: 2)
+    decorated = nothing()(lambda _: 3)
 
 
 def within(context, x):
@@ -157,7 +172,7 @@ def test_harmless_python_costs_no_graph(name, has_example):
     line, x = HARMLESS[name], rows()
     members = {"forward": lambda m, x: m.mlp(line(m, x)), "width": functools.cached_property(len)}
     model = type("Model", (nn.Module,), {**members, "__len__": lambda _: 8})()
-    model.mlp = mlp()
+    model.mlp, model.config = mlp(), Config()
     tsfast.accelerate(model, x if has_example else None)
     assert [ran_kernel(model(x)) for _ in range(7)][-1]
     assert graph_calls(model) >= (6 if has_example else 2)

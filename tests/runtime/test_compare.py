@@ -37,13 +37,13 @@ def test_an_infinity_hides_no_error_beside_it():
 def test_a_floor_judges_a_tiny_result_against_the_largest():
     found, wanted = ([torch.ones(3), torch.full((3,), x)] for x in (1e-7, 0.0))
     assert compare(found, wanted, KERNEL_TRIAL) is None
-    assert compare(found, wanted, BLOCK).startswith("output[1] differs by")
+    assert compare(found, wanted, BLOCK[0]).startswith("output[1] differs by")
 
 
 def test_the_maximum_norm_sees_one_wrong_element():
     wanted = torch.ones(10_000)
     found = wanted.index_fill(0, torch.tensor(5), 1.001)
-    assert compare(found, wanted, BLOCK) is None
+    assert compare(found, wanted, BLOCK[0]) is None
     assert compare(found, wanted, FROZEN_PLAN) == "output differs by 1.0e-03"
 
 

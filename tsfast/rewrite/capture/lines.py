@@ -76,6 +76,13 @@ class Lookup(NamedTuple):
 
     owner: Path | None
     name: Path | None
+    prefix: str = ""  # a literal with which the name begins
+
+
+class _Prefix(NamedTuple):
+    """A string of which only the beginning is known."""
+
+    text: str
 
 
 @dataclass
@@ -240,6 +247,11 @@ class _Operands:
             )
         elif name == "BINARY_SUBSCR" or step.argrepr == ITEM:
             self._push(_extended(self._pop(2)[0], ITEM))
+        elif name == "BUILD_STRING" or (name == "BINARY_OP" and step.argrepr == "+"):
+            start = self._pop(1 - change)[0]
+            self._push(
+                _Prefix(start) if type(start) is str else start if type(start) is _Prefix else None
+            )
         elif name == "UNARY_NEGATIVE":
             (x,) = self._pop(1)
             self._push(_Integer(x.line, -x.sign) if type(x) is _Integer else None)
@@ -283,7 +295,8 @@ class _Operands:
                 line.lookups.append(Lookup(first, None))
                 result = _extended(first, "__dict__")
             elif type(args[1]) is not str:
-                line.lookups.append(Lookup(first, _as_path(args[1])))
+                prefix = args[1].text if type(args[1]) is _Prefix else ""
+                line.lookups.append(Lookup(first, _as_path(args[1]), prefix))
         elif name in ("int", "item"):
             result = _Integer(line, 1)
         elif name == "roll":

@@ -7,6 +7,7 @@ change it runs. An object that it cannot enter, such as a file, ends the capture
 """
 
 import collections
+import contextlib
 import contextvars
 import functools
 import gc
@@ -122,7 +123,7 @@ class State:
                     self._add_slot(space.holder, name, name, space.owner)
             self._walk()
 
-    def enter_all_of(self, owners: list[Any] | None) -> None:
+    def enter_all_of(self, owners: list[Any] | None, prefix: str) -> None:
         """For a line that computes the name of an attribute of these; or of any object, if None."""
         self._computes_names = True
         self._reads_everything |= owners is None
@@ -131,7 +132,7 @@ class State:
         kinds = [x if isinstance(x, type) else type(x) for x in owners or ()]
         chosen = {*map(id, owners or ()), *(id(base) for kind in kinds for base in kind.__mro__)}
         for space in list(self._namespaces):
-            self._enter(space, id(space.owner) in chosen)
+            self._enter(space, prefix if id(space.owner) in chosen else None)
         self._walk()
 
     def _add_slot(self, holder: Any, key: Any, name: str, owner: Any = None) -> None:
@@ -161,8 +162,10 @@ class State:
 
     def _open(self, x: Any, name: str, owner: Any) -> None:
         kind = type(x)
-        if kind in _PARTS:
-            self._waiting += [(getattr(x, part), name, None) for part in _PARTS[kind]]
+        if parts := next((_PARTS[base] for base in kind.__mro__ if base in _PARTS), None):
+            self._waiting += [(getattr(x, part), name, None) for part in parts]
+        elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
+            pass  # as a decorator, it makes a new generator for each call
         elif kind is _CACHE:
             self._open_cache(x, name)
         elif kind is types.FunctionType:
@@ -281,16 +284,17 @@ class State:
         self._seen[id(holder)] = holder
         self._enter(space)
 
-    def _enter(self, space: Snapshot, is_whole: bool = False) -> None:
-        """Of torch's classes and of Python modules, only what is mentioned is ever entered."""
+    def _enter(self, space: Snapshot, prefix: str | None = None) -> None:
+        """Enters what is mentioned; and what has the prefix, unless torch defines it."""
         owner = space.owner
         is_fixed = isinstance(owner, type) and owner.__module__.startswith("torch.")
-        is_whole |= self._reads_everything and not isinstance(owner, types.ModuleType)
+        if self._reads_everything and not isinstance(owner, types.ModuleType):
+            prefix = ""
         names = space.before.keys() & self.names
-        if is_whole and not is_fixed:
-            names |= {
-                x for x in space.before if not (isinstance(owner, type) and x.startswith("_"))
-            }
+        if prefix is not None and not is_fixed:
+            found = {x for x in space.before if x.startswith(prefix)}
+            is_class = isinstance(owner, type)
+            names |= {x for x in found if prefix or not (is_class and x.startswith("_"))}
         for name in names:
             self._add_slot(space.holder, name, name, owner)
 

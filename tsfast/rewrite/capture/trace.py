@@ -141,6 +141,10 @@ def _run(
             tracer.state.visit(root, type(root).__name__)
     except Uncapturable as refusal:
         watcher.refuse(refusal)
+    except Exception:
+        if is_strict():
+            raise
+        watcher.refuse(Uncapturable(calls.UNFORESEEN))
     if watcher.refusal:
         return forward(*args, **kwargs), watcher.refusal
     result = watcher.watch(tracer, module, args, kwargs)

@@ -17,11 +17,13 @@ from torch import nn
 from tsfast.backends import select
 from tsfast.host import private
 from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture.calls import UNFORESEEN
 from tsfast.rewrite.capture.effects import changes_known_object, objects_at
 from tsfast.rewrite.capture.lines import Line, catches_errors, lines_of
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import Assignment
 from tsfast.rewrite.capture.state import State
+from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
 _MODULE_CALL = nn.Module.__call__.__code__
@@ -210,6 +212,10 @@ class Watcher:
                 self._before_line(frame)
             except Uncapturable as refusal:
                 self.refuse(refusal)
+            except Exception:  # someone else's object, in a form that nothing here foresaw
+                if is_strict():
+                    raise
+                self.refuse(Uncapturable(UNFORESEEN))
         elif event == "return" and self._tracer:
             if self._frames and self._frames[-1] is frame:
                 self._frames.pop()
@@ -263,9 +269,9 @@ class Watcher:
         if frame.f_code.co_name == "__getattribute__":  # it passes on the name that it was given
             self.state.mention(x for x in frame.f_locals.values() if type(x) is str)
             return
-        for owner, name in line.lookups:
+        for owner, name, prefix in line.lookups:
             names = objects_at(name, frame)
             if names is not None and all(type(x) is str for x in names):
                 self.state.mention(names)
             else:
-                self.state.enter_all_of(objects_at(owner, frame))
+                self.state.enter_all_of(objects_at(owner, frame), prefix)
