@@ -41,6 +41,23 @@ def test_a_submodule_may_rely_on_what_its_parent_prepared():
     assert [ran_kernel(model(rows())) for _ in range(4)][-1]
 
 
+def freezes_a_layer(self, x):
+    self.mlp[0].requires_grad_(False)
+    return self.mlp(x)
+
+
+def builds_a_layer(self, x):
+    self.head = self.head or nn.Linear(8, 8)
+    return self.mlp(self.head(x))
+
+
+@pytest.mark.parametrize("forward", [freezes_a_layer, builds_a_layer])
+def test_an_example_raises_no_error_that_a_real_call_would_not(forward):
+    model = tsfast.accelerate(module(forward, mlp=mlp(), head=None), rows())
+    assert model.head is None and model.mlp[0].weight.requires_grad
+    assert [ran_kernel(model(rows())) for _ in range(6)][-1]
+
+
 def test_an_example_reaches_no_custom_operator():
     calls = []
 

@@ -26,6 +26,7 @@ from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tracing import lists_modules
 from tsfast.rewrite.nodes import first, is_tensor, value
 from tsfast.rewrite.report import Entry
+from tsfast.rewrite.values import Value
 from tsfast.runtime.compare import BLOCK, compare
 
 KIND = "loop over experts"
@@ -47,16 +48,19 @@ class Routing(NamedTuple):
     skips_negative_gates: bool = False
 
 
-def _renumbered(indices: Tensor, experts: tuple[int, ...], path: str) -> Tensor:
-    """Where each index is among the experts. A token may choose each of them once."""
-    chosen = indices[..., None] == indices.new_tensor(experts)
+def renumbered(indices: Tensor, routing: Routing, path: str) -> Tensor:
+    """Where each index is among the loop's experts. A token may choose each of them once."""
+    indices = indices.reshape(-1, routing.k).long()
+    if routing.experts is None:
+        return indices
+    chosen = indices[..., None] == indices.new_tensor(routing.experts)
     calls.expect(bool(chosen.any(2).all() and (chosen.sum(1) < 2).all()), True, path)
     return chosen.int().argmax(2)
 
 
 def mixture_of(
     x: Tensor, gates: Tensor, indices: Tensor, layers: Any, activation: str, gate_half: int | None,
-    routing: Routing, path: str,
+    routing: Routing, experts: Tensor,
 ) -> Tensor:  # fmt: skip
     """`layers` lists the experts' w1, b1, w2, b2 and w_gate. A w1 may hold the gate as one half."""
     indices = indices.reshape(-1, routing.k).long()
@@ -64,12 +68,11 @@ def mixture_of(
     gates = x.new_ones(indices.shape) if routing.gates == "none" else gates.reshape(len(x), -1)
     gates = gates.gather(1, indices) if routing.gates == "by expert" else gates
     gates = gates.relu() if routing.skips_negative_gates else gates
-    indices = indices if routing.experts is None else _renumbered(indices, routing.experts, path)
     stacked: list[Any] = [None if part[0] is None else torch.stack(part) for part in layers]
     w1, b1, w2, b2, w_gate = stacked
     if gate_half is not None:
         w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * gate_half]
-    return ops.moe_mlp(x, gates, indices, w1, b1, w2, b2, activation=activation, w_gate=w_gate)
+    return ops.moe_mlp(x, gates, experts, w1, b1, w2, b2, activation=activation, w_gate=w_gate)
 
 
 def added_to(y: Tensor, start: Tensor | None, shape: Any, dtype: torch.dtype) -> Tensor:
@@ -237,9 +240,10 @@ class _Loop:
         starts = (
             [None] if name_of(self.start).endswith(("zeros", "zeros_like")) else [self.start, None]
         )
+        chosen = probe.call(renumbered, (self.indices, routing, self.path))
         for x, (gate, form) in itertools.product(widths[nodes.sizes(layers[0][0])[1]], gates):
-            args = x, gate, self.indices, layers, *one[1:], routing._replace(gates=form), self.path
-            y = probe.call(mixture_of, args).view(probe[self.result].shape)
+            args = x, gate, self.indices, layers, *one[1:], routing._replace(gates=form)
+            y = probe.call(mixture_of, (*args, chosen)).view(probe[self.result].shape)
             for start in starts:
                 total = y if start is None else y + self.first_total
                 if not compare(total, probe[self.result], BLOCK[0]):
@@ -255,8 +259,13 @@ class _Loop:
             raise Unfit("it does not have the parts or the sizes that such a loop has") from None
         saves = set().union(*(x.meta.get("saves", ()) for x in self.steps))
         like, after = value(self.result), self.last.next
+        rows = nodes.count(self.indices) // args[-1].k, args[-1].k
+        chosen = Value.of(torch.empty(rows, dtype=torch.int64, device=like.device))
         with self.done.trace.graph.inserting_before(after):
-            y = self.done.add(mixture_of, args, self.result, modes=modes, saves=saves)
+            experts = self.done.add(
+                renumbered, (self.indices, args[-1], self.path), self.indices, value=chosen
+            )
+            y = self.done.add(mixture_of, (*args, experts), self.result, modes=modes, saves=saves)
             total = self.done.add(added_to, (y, start, like.sizes, like.dtype), self.result)
         for old in {
             self.result,

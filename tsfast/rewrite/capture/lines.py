@@ -297,6 +297,8 @@ class _Operands:
             elif type(args[1]) is not str:
                 prefix = args[1].text if type(args[1]) is _Prefix else ""
                 line.lookups.append(Lookup(first, _as_path(args[1]), prefix))
+        elif name == "__getattribute__" and type(args[0]) is str:
+            line.lookups.remove(Lookup(None, None))
         elif name in ("int", "item"):
             result = _Integer(line, 1)
         elif name == "roll":

@@ -96,8 +96,10 @@ def trace_example(
             stack.callback(_release, tracer)
             try:
                 _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
-            except Uncapturable as stop:
-                return Example([], watcher.refusal or stop, watcher.inner_calls, is_complete=False)
+            except (Uncapturable, Exception):
+                if watcher.refusal is None:  # after one, an error may come from the copies
+                    raise
+                return Example([], watcher.refusal, watcher.inner_calls, is_complete=False)
             example.inner_calls = watcher.inner_calls
             if isinstance(found, Uncapturable):
                 example.traces, example.refusal = [], found
@@ -215,7 +217,8 @@ def _stores(watcher: Watcher) -> list[Slot]:
     stores = [x for x in places if isinstance(x.owner, nn.Module) and x.now() is not ABSENT]
     stored = {(id(x.holder), x.key) for x in stores}
     for whole in watcher.state.changed_wholes():
-        raise Uncapturable(f"it changes `{whole.name}` as it runs")
+        registers = isinstance(whole.holder, set)  # which is usually done once
+        raise Uncapturable(f"it changes `{whole.name}` as it runs", lasting=not registers)
     for slot in watcher.state.changes():
         if (id(slot.holder), slot.key) not in stored:
             fills_a_cache = slot.value is ABSENT
