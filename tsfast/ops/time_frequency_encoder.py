@@ -17,7 +17,7 @@ from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
-from tsfast.ops.time_frequency_plan import KERNELS, Path, Plan, plan
+from tsfast.ops.time_frequency_plan import KERNELS, Choice, Path, plan
 from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
 
 
@@ -141,7 +141,7 @@ class TimeFrequencyEncoder(Drops):
         rank = self.rank if self.has_single_call else None
         return _encoder(x, total, gains, sizes, weights, self.kernel, self.framings, p, rank)
 
-    def plan(self, x: Tensor, scale: int = 0) -> Plan:
+    def plan(self, x: Tensor, scale: int = 0) -> Choice:
         """The path that one of the scales would take for this input, and the reason."""
         scales = self._scales()
         p, (n_fft, hop, _) = self.rate(), self.framings[scale]

@@ -18,7 +18,6 @@ from torch.compiler import is_compiling
 from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, called_module, is_intercepted, own_call
 from tsfast.rewrite import blocks
-from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture.calls import Miss
 from tsfast.rewrite.capture.draws import Repeating
 from tsfast.rewrite.capture.refusal import Uncapturable
@@ -26,6 +25,7 @@ from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.checkpoints import recomputing_hook
 from tsfast.rewrite.graphs import Graphs
+from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.masks import (
     dropout_layer,
@@ -133,14 +133,14 @@ class Dispatcher:
         call = _described(module, args, kwargs)
         return bool(hook and call and pending.pin_of((self.path, call.signature)))
 
-    def _dispatch(self, module: nn.Module, call: Call, graphs: list[Captured]) -> Any:
+    def _dispatch(self, module: nn.Module, call: Invocation, graphs: list[Captured]) -> Any:
         if (result := self._serve(module, call, graphs)) is not _UNSERVED:
             return result
         if self._is_due(call):
             return self._capture(module, call)
         return self._run_python(module, call.args, call.kwargs, self._inner_turn(call))
 
-    def _under_checkpoint(self, module: nn.Module, call: Call, hook: Any) -> Any:
+    def _under_checkpoint(self, module: nn.Module, call: Invocation, hook: Any) -> Any:
         pending, key = self.shared.recomputations, (self.path, call.signature)
         if pin := pending.pin_of(key):
             pin.hold(hook)
@@ -157,13 +157,13 @@ class Dispatcher:
         turn = _Turn.NEVER if graphs is None else self._inner_turn(call)
         return self._run_python(module, call.args, call.kwargs, turn)
 
-    def _is_due(self, call: Call) -> bool:
+    def _is_due(self, call: Invocation) -> bool:
         waits = _thread.turn is _Turn.NOT_YET and not self.graphs.is_block
         if waits or private.dispatch_modes() or not call.tensors:
             return False
         return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
 
-    def _inner_turn(self, call: Call) -> _Turn:
+    def _inner_turn(self, call: Invocation) -> _Turn:
         if self.graphs.is_hopeless(call) or self.graphs.has_seen(call):
             self._turn = _Turn.NOW
         elif self._calls_since_graph < 2 * SIGHTINGS and call.tensors:
@@ -172,7 +172,7 @@ class Dispatcher:
             self._turn = _thread.turn
         return self._turn
 
-    def _serve(self, module: nn.Module, call: Call, graphs: list[Captured]) -> Any:
+    def _serve(self, module: nn.Module, call: Invocation, graphs: list[Captured]) -> Any:
         for graph in graphs:
             if (inputs := graph.inputs(call.tensors)) is not None:
                 break
@@ -216,7 +216,7 @@ class Dispatcher:
         finally:
             _thread.turn = outer
 
-    def _capture(self, module: nn.Module, call: Call, turn: _Turn = _Turn.NOT_YET) -> Any:
+    def _capture(self, module: nn.Module, call: Invocation, turn: _Turn = _Turn.NOT_YET) -> Any:
         """The turn is for the submodules that are called after the tracer has given up."""
         install(module, self.path, self.shared)  # it may have new submodules
         self._count_python(module)
@@ -274,8 +274,8 @@ def install(module: nn.Module, path: str, shared: Shared, is_ours: bool = False)
         install(child, f"{path}.{name}".lstrip("."), shared, is_ours)
 
 
-def _described(module: nn.Module, args: Any, kwargs: Any) -> Call | None:
+def _described(module: nn.Module, args: Any, kwargs: Any) -> Invocation | None:
     try:
-        return Call(module, args, kwargs)
+        return Invocation(module, args, kwargs)
     except RuntimeError:  # from a tensor without strides
         return None

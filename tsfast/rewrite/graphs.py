@@ -7,7 +7,6 @@ from typing import Any
 from torch import nn
 
 from tsfast.rewrite import ranges
-from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.inputs import Inputs
 from tsfast.rewrite.capture.refusal import Uncapturable
@@ -15,6 +14,7 @@ from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trac
 from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
+from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import Goal
@@ -48,7 +48,7 @@ class Graphs:
         self._unsettled = None
         self.shared.recomputations.drop_finished()
 
-    def fitting(self, call: Call) -> list[Captured]:
+    def fitting(self, call: Invocation) -> list[Captured]:
         """Those for the call's signature, or else for its range of rows. The newest comes first."""
         graphs = self._cache.get(call.signature)
         if graphs is None and self._sizes and (rows := call.row_range()):
@@ -57,22 +57,22 @@ class Graphs:
             graphs = self._cache.entries.get(call.signature_without_sizes())
         return graphs or []
 
-    def has_seen(self, call: Call) -> bool:
+    def has_seen(self, call: Invocation) -> bool:
         """Whether it has graphs for this signature, though their guards may fail."""
         entries = self._cache.entries
         is_general = self.is_block and call.signature_without_sizes() in entries
         return is_general or call.signature in entries
 
-    def is_hopeless(self, call: Call) -> bool:
+    def is_hopeless(self, call: Invocation) -> bool:
         is_refused = self._cache.failures_delay(call.signature) >= LASTING_DELAY
         is_refused |= self.shared.refused.get((self.path, call.mode), 0) > 0
         return is_refused or self._has_no_range(call)
 
-    def _has_no_range(self, call: Call) -> bool:
+    def _has_no_range(self, call: Invocation) -> bool:
         rows = call.row_range() if self._sizes else None
         return bool(rows) and self._cache.failures_delay(call.signature_for(rows)) >= LASTING_DELAY
 
-    def is_due(self, call: Call, at_once: bool) -> bool:
+    def is_due(self, call: Invocation, at_once: bool) -> bool:
         """Counts a call that no graph serves."""
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
@@ -96,7 +96,7 @@ class Graphs:
         graph.credit = min(graph.credit + 1, _MOST_CREDIT)
         self._cache.note_saved(graph.saved_time)
 
-    def note_miss(self, graph: Captured, call: Call, path: str) -> None:
+    def note_miss(self, graph: Captured, call: Invocation, path: str) -> None:
         """A graph that is started in vain too often costs more than it saves."""
         graph.credit -= _CREDIT_FOR_A_MISS
         if graph.credit >= -_MOST_CREDIT:
@@ -112,7 +112,7 @@ class Graphs:
                 refusal.path = path
                 self._note_refusal(call, None, refusal)
 
-    def capture(self, module: nn.Module, call: Call) -> Any:
+    def capture(self, module: nn.Module, call: Invocation) -> Any:
         """Makes the call, and returns its result."""
         start = time.perf_counter()
         rows = None if self._has_no_range(call) else self._sizes.note(call)
@@ -125,7 +125,7 @@ class Graphs:
         self._take(call, rows, found if isinstance(found, Uncapturable) else [found], start)
         return result
 
-    def capture_example(self, module: nn.Module, call: Call) -> list[ModuleCall]:
+    def capture_example(self, module: nn.Module, call: Invocation) -> list[ModuleCall]:
         """Returns the calls that the module makes, if it gets no graph itself."""
         if any(graph.inputs(call.tensors) is not None for graph in self.fitting(call)):
             return []
@@ -142,7 +142,7 @@ class Graphs:
         return [] if self.has_seen(call) else example.inner_calls
 
     def _take(
-        self, call: Call, rows: range | None, found: list[Trace] | Uncapturable, start: float
+        self, call: Invocation, rows: range | None, found: list[Trace] | Uncapturable, start: float
     ) -> None:
         shared, signature = self.shared, call.signature_for(rows)
         with shared.lock:
@@ -161,7 +161,7 @@ class Graphs:
             self._keep(signature, graphs, call.title(self.path, rows))
 
     def _rewritten(
-        self, traces: list[Trace], call: Call, rows: range | None
+        self, traces: list[Trace], call: Invocation, rows: range | None
     ) -> list[Captured] | Uncapturable:
         goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
         graphs = []
@@ -198,7 +198,7 @@ class Graphs:
             self._skip("", f"{earlier[0].inputs.culprit()} keeps changing")
             self._cache.note_failure(signature, 0, is_lasting=True)
 
-    def _note_refusal(self, call: Call, rows: range | None, refusal: Uncapturable) -> None:
+    def _note_refusal(self, call: Invocation, rows: range | None, refusal: Uncapturable) -> None:
         self._failures += 1
         is_lasting = refusal.lasting or self._failures == _MOST_PASSING_FAILURES
         cost = _TIME_FOR_A_CAPTURE + refusal.steps * _TIME_FOR_A_NODE / 3

@@ -18,12 +18,12 @@ from torch.fx.node import map_arg
 
 from tsfast.host import private
 from tsfast.rewrite.annotation import annotate
-from tsfast.rewrite.call import Call
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tensors import working_copy
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
+from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.values import ANY_ARGUMENT, Value
 
@@ -41,7 +41,7 @@ class SeenSizes:
         """Whether the number of rows has kept changing within some range."""
         return self._has_range
 
-    def note(self, call: Call) -> range | None:
+    def note(self, call: Invocation) -> range | None:
         """Counts this call's number of rows. Returns its range, if that number keeps changing."""
         if len(self._sizes) > _MOST_RANGES:
             self._sizes.clear()
@@ -100,7 +100,7 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     return dataclasses.replace(trace, graph=graph, steps=steps, module_calls=calls)
 
 
-def graph_for(trace: Trace, call: Call, rows: range, goal: Goal, any_size: bool) -> Captured:
+def graph_for(trace: Trace, call: Invocation, rows: range, goal: Goal, any_size: bool) -> Captured:
     """It serves this call with any such number of rows. Raises `Uncapturable`."""
     if not all(map(_has_rows_outermost, call.tensors)):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")

@@ -25,7 +25,7 @@ from tsfast.serving.calibration import round_weights
 from tsfast.serving.copying import copied_arguments, copy_of
 from tsfast.serving.parts import install_parts, plan_rows
 from tsfast.serving.plan import Plan
-from tsfast.serving.requests import Example
+from tsfast.serving.requests import ExampleRequest
 from tsfast.serving.server import Server, serving_modes
 from tsfast.serving.snapshot import Snapshot
 
@@ -48,7 +48,7 @@ class Frozen(nn.Module):
         remark: str = "",
     ) -> None:
         # `nn.Module.__init__` is left out, so that a module's state is the snapshot's as well.
-        example, graphed = Example(model, args, kwargs), None
+        example, graphed = ExampleRequest(model, args, kwargs), None
         first = structure.of_call(args, kwargs)[1][0]
         if cuda_graph:
             graphs.check_device(first.device)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tsfast.rewrite.capture import structure
 
 
-class Example:
+class ExampleRequest:
     def __init__(self, model: nn.Module, args: Any, kwargs: Any) -> None:
         self._signature = inspect.signature(model.forward)
         self._kinds = {name: (x.shape, x.dtype, x.device) for name, x in self._named(args, kwargs)}

@@ -12,7 +12,7 @@ from tsfast.rewrite.capture import structure
 from tsfast.rewrite.values import Modes
 
 
-class Call:
+class Invocation:
     """`signature` holds all that a graph relies on, outside the module."""
 
     __slots__ = ("args", "kwargs", "mode", "signature", "tensors")
