@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tsfast import reference
 from tsfast.backends import native, select
 from tsfast.backends.precision import operand_dtype
-from tsfast.ops.attention_heads import dot_product_attention, goes_to_torch
+from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.planned import planned
@@ -20,7 +20,7 @@ from tsfast.reference.attention import split_heads
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import matmul_dtype
 
-# Beyond these a head fills the vector lanes, or a program, by itself.
+# Beyond these a head fills the vector lanes by itself.
 _MOST_TOKENS, _WIDEST_HEAD = 64, 32
 
 
@@ -32,22 +32,22 @@ def _definition(qkv: Tensor, seed: Any, heads: int, p: float, _: Any) -> Tensor:
 def _self_attention(
     qkv: Tensor, seed: Seed, heads: int, p: float, dtype: Layout[torch.dtype]
 ) -> Tensor:
+    """C++ only."""
     return qkv.new_empty(qkv.shape[0], qkv.shape[1], qkv.shape[2] // 3, dtype=dtype)
 
 
-def fits_one_kernel(backend: str, batch: int, tokens: int, dim: int, heads: int) -> bool:
-    if dim > heads * _WIDEST_HEAD or dim % heads:
-        return False
-    return tokens <= (min(_MOST_TOKENS, 5 * batch + 16) if backend == "cpu" else _MOST_TOKENS)
+def fits_one_kernel(batch: int, tokens: int, dim: int, heads: int) -> bool:
+    is_narrow = dim <= heads * _WIDEST_HEAD and dim % heads == 0
+    return is_narrow and tokens <= min(_MOST_TOKENS, 5 * batch + 16)
 
 
 @planned(reference.self_attention)
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
-    The last axis holds q, k and v as one linear layer writes them. Up to 64 tokens and heads of
-    32 have a kernel of their own, and the rest go to `dot_product_attention`. Neither stores the
-    weights. On a GPU, torch's fused attention takes every call that it can.
+    The last axis holds q, k and v as one linear layer writes them. On a CPU, up to 64 tokens and
+    heads of 32 have a kernel of their own. Every other call goes to `dot_product_attention`.
+    Neither stores the weights.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
     checks.positive(heads=heads)
@@ -58,16 +58,12 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
             f"qkv has shape {list(qkv.shape)}; it needs a token, and a width that is a positive "
             f"multiple of 3 · heads, {3 * heads}"
         )
-    backend = select(qkv)
-    by_torch = goes_to_torch(qkv, width // (3 * heads))
-    if backend == "reference" and not by_torch:
-        return reference.self_attention(qkv, heads, p)
     # Only the other kernel multiplies in bfloat16, which pays from these sizes on.
     has_dots = native.OUTRUNS_BLAS and operand_dtype(qkv) is matmul_dtype(qkv) is torch.bfloat16
-    rounds = backend == "cpu" and tokens >= 32 and width >= 3 * heads * 16 and has_dots
-    if by_torch or rounds or not fits_one_kernel(backend, batch, tokens, width // 3, heads):
+    rounds = tokens >= 32 and width >= 3 * heads * 16 and has_dots
+    if select(qkv) != "cpu" or rounds or not fits_one_kernel(batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
-    return _self_attention(backend, qkv, draw_seed(qkv, p), heads, p, matmul_dtype(qkv))
+    return _self_attention("cpu", qkv, draw_seed(qkv, p), heads, p, matmul_dtype(qkv))
 
 
 @planned()

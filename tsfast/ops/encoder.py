@@ -72,7 +72,7 @@ def _arguments(shape: Sequence[int], mixer: Any, first: Any, feed_forward: Any, 
     heads, (batch, tokens, dim) = mixer.heads if attention else 0, shape
     if p or q or first[-2] or second[-2]:
         return None
-    if heads and not fits_one_kernel("cpu", batch, tokens, dim, heads):
+    if heads and not fits_one_kernel(batch, tokens, dim, heads):
         return None
     weights: Any = attention, first[:-2], layers, second[:-2]
     if not all(map(checks.is_plain, chain(*weights), repeat(None), repeat(None))):
