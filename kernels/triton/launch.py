@@ -1,10 +1,8 @@
-"""Starts Triton kernels, or records the launches for ahead-of-time compilation."""
+"""Starts Triton kernels, or notes the launches in a call's plan."""
 
-import contextlib
 import functools
 import logging
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,20 +19,7 @@ class Launch:
     kernel: Any
     args: tuple[Any, ...]
     options: dict[str, Any]
-    grid: tuple[int, ...] = ()
-
-
-_recorders: list[list[Launch]] = []
-
-
-@contextlib.contextmanager
-def recording() -> Iterator[list[Launch]]:
-    """Collects launches in place of running them."""
-    _recorders.append([])
-    try:
-        yield _recorders[-1]
-    finally:
-        _recorders.pop()
+    grid: tuple[int, ...]
 
 
 def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
@@ -47,14 +32,8 @@ def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
     args = tuple(_argument(options.pop(n, None), kinds[n]) for n in kinds if not n.isupper())
     if "PRECISION" in kinds and "PRECISION" not in options:
         options["PRECISION"] = _exact_precision()
-    if _recorders:
-        _recorders[-1].append(Launch(kernel, args, options, grid))
-    elif all(grid):
-        options |= register_budget(options, is_amd=bool(torch.version.hip))
-        if recording := recorder.current():
-            _note(recording, Launch(kernel, args, options, grid))
-        else:
-            _start(Launch(kernel, args, options, grid))
+    if all(grid):
+        _start(Launch(kernel, args, options, grid))
 
 
 def _argument(value: Any, kind: type) -> Any:
@@ -66,6 +45,9 @@ def _argument(value: Any, kind: type) -> Any:
 
 
 def _start(call: Launch) -> None:
+    call.options.update(register_budget(call.options, is_amd=bool(torch.version.hip)))
+    if recording := recorder.current():
+        return _note(recording, call)
     started = time.perf_counter()
     compiled = call.kernel[call.grid](*call.args, **call.options)
     if compiled is not None:  # the interpreter compiles nothing
@@ -107,10 +89,6 @@ class _Waiting:
 
 _QUIET_SECONDS = 3.0
 _waiting = _Waiting()
-
-
-def is_recording() -> bool:
-    return bool(_recorders)
 
 
 def register_budget(options: dict[str, Any], is_amd: bool) -> dict[str, int]:

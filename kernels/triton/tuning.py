@@ -14,12 +14,8 @@ import torch
 from tsfast.host.timing import median_seconds
 from tsfast.runtime import recorder
 
-from .launch import is_recording
-
 Tile = dict[str, int]
 
-MOST_TILES = 3
-usual = 0  # the position of the tile that runs where none is timed
 _picked: dict[Hashable, Tile] = {}
 
 
@@ -27,13 +23,16 @@ def can_time(device: torch.device) -> bool:
     return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
 
 
+def _untimed(tiles: Sequence[Tile]) -> Tile:
+    return tiles[0]
+
+
 def with_best_tile(
     key: Hashable, device: torch.device, tiles: Sequence[Tile], run: Callable[[Tile], None]
 ) -> None:
     """Calls `run(tile)`, which must write its results anew each time."""
-    default = tiles[usual % len(tiles)]
-    if is_recording() or torch.are_deterministic_algorithms_enabled():
-        return run(default)
+    if torch.are_deterministic_algorithms_enabled():
+        return run(_untimed(tiles))
 
     def seconds(tile: Tile) -> float:
         with recorder.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
@@ -41,5 +40,5 @@ def with_best_tile(
         return math.inf
 
     if (device, key) not in _picked:
-        _picked[device, key] = min(tiles, key=seconds) if can_time(device) else default
+        _picked[device, key] = min(tiles, key=seconds) if can_time(device) else _untimed(tiles)
     return run(_picked[device, key])

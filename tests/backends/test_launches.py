@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import tsfast
+from tests.ops.internal import EVERY_OP
 from tests.without_gpu import stub_driver
 from tsfast import ops
 from tsfast.host.processes import in_fresh_process
@@ -32,7 +33,7 @@ def with_stub(function, *args):
 
 
 def every_variant(stub, half):
-    for samples in [x for x in all_samples(True).values() if x.has_triton_kernel][half::2]:
+    for samples in [x for x in EVERY_OP.values() if x.has_triton_kernel][half::2]:
         for sizes in ({}, *samples.awkward):
             evaluate(samples.op, samples.arguments(**sizes))
     for kind in ("shared", "individual", "gated")[half::2]:

@@ -327,10 +327,10 @@ def test_a_block_size_is_picked_once_and_a_broken_one_never(monkeypatch):
 @pytest.mark.parametrize("target", TRITON, indirect=True, ids=str)
 @pytest.mark.parametrize("tile", [1, 2])
 @pytest.mark.parametrize("name", ["feed_forward", "gated_bin_matmul", "dot_product_attention"])
-def test_every_block_size_gives_the_same_values(target, name, tile, monkeypatch):
-    monkeypatch.setattr("tsfast.kernels.tuning.usual", tile)
-    monkeypatch.setattr("tsfast.kernels.tuning.can_time", lambda _: False)
-    monkeypatch.setattr("tsfast.kernels.tuning._picked", {})
+def test_every_block_size_gives_the_same_values(target, name, tile):
+    from tests.without_gpu.ahead_of_time import with_tile
+
     samples = triton_samples()[name]
     arguments = convert(samples.arguments(**samples.awkward[1]), lambda x: x.to(target.device))
-    assert max(errors(samples, arguments, "triton").values()) <= samples.tolerance
+    with with_tile(tile):
+        assert max(errors(samples, arguments, "triton").values()) <= samples.tolerance

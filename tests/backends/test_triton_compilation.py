@@ -13,10 +13,9 @@ import torch
 
 pytest.importorskip("triton")
 
-from tsfast.kernels import tuning
 
 from tests.targets import case
-from tests.without_gpu.ahead_of_time import compile_launch, planned_launches
+from tests.without_gpu.ahead_of_time import MOST_TILES, compile_launch, planned_launches
 from tests.without_gpu.gpu_resources import SHARED_LIMITS, compiled_cases, op_resources
 from tsfast.bench.cases import OpCase
 from tsfast.host.private import tree_leaves
@@ -105,7 +104,7 @@ def test_half_precision_tiles_go_to_the_tensor_cores(name, gpu, dtype, suffix, c
     [
         case(gpu, tile, slow=(gpu, tile) != ("sm_80", 0))
         for gpu in SHARED_LIMITS
-        for tile in range(tuning.MOST_TILES)
+        for tile in range(MOST_TILES)
     ],
 )
 def test_every_kernel_fits_spills_nothing_and_fills_its_warps(gpu, tile, compiler):

@@ -9,18 +9,18 @@ import torch
 
 import tsfast
 from tests.backends.conftest import Operators
+from tests.ops.internal import EVERY_OP
 from tests.targets import DEVICE, case
 from tsfast import ops
 from tsfast.backends import launcher
 from tsfast.ops.core import primitive
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves, map_leaves
-from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, evaluate
 
 pytest.importorskip("triton")
 
-SAMPLES = {name: x for name, x in all_samples(for_rules=True).items() if x.has_triton_kernel}
+SAMPLES = {name: x for name, x in EVERY_OP.items() if x.has_triton_kernel}
 NO_TRAFFIC = "empty|unsafe_view"
 ALWAYS_FLOAT32 = {"softmax", "spectrum"}
 
@@ -129,7 +129,7 @@ def test_a_float16_sum_overflows_only_if_its_total_does():
 
 def bytes_moved(step, monkeypatch):
     """Counts once each tensor that a Triton kernel or an operator of torch's reads or writes."""
-    from tsfast.kernels.launch import recording
+    from tests.without_gpu.ahead_of_time import recording, with_tile
 
     seen, launch = Operators(), primitive.launch
 
@@ -137,7 +137,7 @@ def bytes_moved(step, monkeypatch):
         with seen:  # the mode is off inside an operator that it has seen
             launch(*arguments)
 
-    with monkeypatch.context() as patch, seen, recording() as launches:
+    with monkeypatch.context() as patch, seen, with_tile(0), recording() as launches:
         patch.setattr(primitive, "launch", noted)
         step()
     ours = {*primitive.PRIMITIVES, *(f"{name}_backward" for name in primitive.PRIMITIVES)}

@@ -3,9 +3,10 @@ import json
 import pytest
 import torch
 
+from benchmarks.sweep import shaped
 from tsfast.bench import papers, serving
 from tsfast.bench.accuracy import arguments
-from tsfast.bench.cases import ModelCase, OpCase
+from tsfast.bench.cases import ModelCase
 from tsfast.bench.table import Settings
 from tsfast.samples import triton_samples
 
@@ -66,8 +67,8 @@ def test_an_accuracy_row_is_what_its_command_gives(cli, shared, tmp_path):
 
 
 def test_every_op_can_be_swept():
-    for name, samples in triton_samples().items():
-        assert OpCase(name, samples.paper[0] | samples.sweep(2, 96, 3)).build("cpu").step()
+    for name in triton_samples():
+        assert shaped(name, 2, 96, 3).build("cpu").step()
 
 
 def test_host_times_are_measured_for_each_verdict():

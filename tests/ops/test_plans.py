@@ -11,13 +11,13 @@ from hypothesis import strategies as st
 
 import tsfast
 from tests.compare import assert_close
+from tests.ops.internal import EVERY_OP
 from tsfast import ops, reference
 from tsfast.backends.signature import signature_in_python, signature_of
 from tsfast.ops.core import checks
 from tsfast.ops.core.call_plan import CallPlan
 from tsfast.ops.core.planned import PLANNERS, planned
 from tsfast.runtime.recorder import Recorder, blank
-from tsfast.samples import all_samples
 from tsfast.samples.comparison import evaluate
 
 
@@ -277,9 +277,9 @@ def test_a_large_stand_in_is_left_unwritten_unless_it_may_be_an_index(dtype):
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-@pytest.mark.parametrize("name", all_samples(for_rules=True))
+@pytest.mark.parametrize("name", EVERY_OP)
 def test_every_op_is_replayed_forward_and_backward(name, autocast):
-    samples = all_samples(for_rules=True)[name]
+    samples = EVERY_OP[name]
     with tsfast.use_backend("cpu"), torch.autocast("cpu", enabled=autocast):
         repeated(evaluate, samples.op, samples.arguments())
     plans = [plan for planner in PLANNERS for plan in planner.plans.values()]

@@ -4,15 +4,15 @@ import pytest
 import torch
 import torch.nn.functional as F
 
+from tests.ops.internal import EVERY_OP
 from tests.ops.test_promises import Calls
 from tsfast import ops
 from tsfast.backends import native
 from tsfast.ops.linear import dense_linear, wide_linear
 from tsfast.runtime.compare import relative_error
-from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, errors, evaluate
 
-SAMPLES = all_samples(for_rules=True)
+SAMPLES = EVERY_OP
 
 # Sizes at which each kernel multiplies in bfloat16, with odd ends on every axis.
 DEEP = [

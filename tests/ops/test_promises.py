@@ -11,6 +11,7 @@ from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tests.compare import seeded_masks
+from tests.ops.internal import EVERY_OP
 from tests.targets import KERNELS, TARGETS
 from tsfast import ops, reference
 from tsfast.ops.core.call_plan import CallPlan
@@ -27,7 +28,7 @@ from tsfast.samples.comparison import (
     to_double,
 )
 
-SAMPLES = all_samples(for_rules=True)
+SAMPLES = EVERY_OP
 # What traces an op sees no back end, so the slow interpreter need not repeat all of it.
 UNCOMPILED = ("test_schema", "test_autograd_registration", "test_faketensor")
 every_op = pytest.mark.parametrize("samples", SAMPLES.values(), ids=SAMPLES)

@@ -1,5 +1,6 @@
 """Compiles recorded launches for a GPU that need not be present, and reads what they use."""
 
+import contextlib
 import re
 import subprocess
 import tempfile
@@ -11,11 +12,12 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
-from tsfast.kernels.launch import Launch, recording, register_budget, splits_tf32
+from tsfast.kernels.launch import Launch, register_budget, splits_tf32
 
 from tsfast.backends import selection
 from tsfast.host.private import of_triton
 
+MOST_TILES = 3  # block sizes that a kernel offers
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
     "sm_89": GPUTarget("cuda", 89, 32),
@@ -57,6 +59,26 @@ def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
         )
         for name, usage in re.findall(r"Function (\S+):\s*(.*)", report)
     ]
+
+
+@contextlib.contextmanager
+def recording():
+    """Collects launches in place of running them."""
+    launches = []
+    with mock.patch("tsfast.kernels.launch._start", launches.append):
+        yield launches
+
+
+@contextlib.contextmanager
+def with_tile(position: int):
+    """Each kernel takes this one of its block sizes, and none is timed."""
+    with mock.patch.multiple(
+        "tsfast.kernels.tuning",
+        _untimed=lambda tiles: tiles[position % len(tiles)],
+        can_time=lambda _: False,
+        _picked={},
+    ):
+        yield
 
 
 def planned_launches(step: Callable[[], Any]) -> list[Launch]:

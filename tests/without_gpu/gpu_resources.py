@@ -2,19 +2,18 @@
 
 import itertools
 from collections.abc import Iterator
-from unittest import mock
-
-from tsfast.kernels import tuning
 
 from tests.without_gpu.ahead_of_time import (
+    MOST_TILES,
     TARGETS,
     Resources,
     compile_launch,
     cubin_resources,
     planned_launches,
+    with_tile,
 )
 from tsfast.backends import native
-from tsfast.bench.cases import Case, OpCase, shaped
+from tsfast.bench.cases import Case, OpCase
 from tsfast.bench.headlines import encoder
 from tsfast.bench.table import Row, Settings
 from tsfast.ops.time_frequency_plan import KERNELS
@@ -29,7 +28,8 @@ def compiled_cases() -> dict[str, list[Case]]:
         name: [OpCase(name, sizes) for sizes in samples.paper]
         for name, samples in triton_samples().items()
     }
-    cases["long spectral_modulate"] = [shaped("norm_spectral_modulate", 32, 720, 7)]
+    long = {"batch": 32, "length": 720, "channels": 7, "slots": (24, 7)}
+    cases["long spectral_modulate"] = [OpCase("norm_spectral_modulate", long)]
     for kernel in KERNELS:
         cases[f"{kernel} encoder"] = [encoder(kernel, n, 128, 512, 7) for n in (32, 8, 16)]
     cases["unformed encoder"] = [encoder("individual", 16, 8, 720, 321)]
@@ -41,7 +41,7 @@ def op_resources(
 ) -> list[Resources]:
     """Compiles the very launches of forward and backward, for one of `compiled_cases`."""
     steps = [case.build("meta").step for case in compiled_cases()[op][:most_shapes]]
-    with mock.patch.object(tuning, "usual", tile):
+    with with_tile(tile):
         launches = [launch for step in steps for launch in planned_launches(step)]
     return [compile_launch(launch, target) for launch in launches]
 
@@ -58,7 +58,7 @@ def gpu_resources(settings: Settings) -> Iterator[Row]:
     sizes on offer.
     """
     ops = list(filter(settings.wants, compiled_cases()))
-    cases = list(itertools.product(ops, range(tuning.MOST_TILES)))
+    cases = list(itertools.product(ops, range(MOST_TILES)))
     found = {
         gpu: [used for op, tile in cases for used in op_resources(op, gpu, tile=tile)]
         for gpu in TARGETS

@@ -102,12 +102,6 @@ class OpCase:
         return replace(self, sizes=options)
 
 
-def shaped(op: str, batch: int, length: int, channels: int) -> OpCase:
-    """The op as a model would call it whose series are `[batch, length, channels]`."""
-    samples = all_samples()[op]
-    return OpCase(op, samples.paper[0] | samples.sweep(batch, length, channels))
-
-
 @dataclass(frozen=True)
 class LayerCase:
     """Forward and backward of `layer(*sizes)` in training, on an input `[batch, *sizes]`.

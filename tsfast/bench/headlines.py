@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import nn
 
-from tsfast.bench.cases import Case, LayerCase, ModelCase, OpCase, shaped
+from tsfast.bench.cases import Case, LayerCase, ModelCase, OpCase
 from tsfast.ops import PatternExperts, TimeFrequencyEncoder
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import Sizes
@@ -24,6 +24,7 @@ def _transformer(tokens: int, width: int) -> nn.Module:
 
 
 _TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained on any file
+_WIDE = {"batch": 32, "length": 336, "channels": 321}
 _GATED = {"gated": True, "bias": False, "activation": "silu", "p": 0.0}
 
 
@@ -102,8 +103,8 @@ MODEL_HEADLINES = PAPER_STEPS | {
 }
 HEADLINES: dict[str, Case] = {
     **_FUSED,
-    "instance_norm": shaped("instance_norm", 32, 336, 321),
-    "series_decompose": shaped("series_decompose", 32, 336, 321),
+    "instance_norm": OpCase("instance_norm", _WIDE),
+    "series_decompose": OpCase("series_decompose", _WIDE | {"kernel_size": 25}),
     "dropout": OpCase("dropout", {"batch": 10752, "width": 128}),
     "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
     **MODEL_HEADLINES,

@@ -169,10 +169,6 @@ def time_variants(
     return interleaved_medians(_runs(workload, variants), device, seconds, rounds)
 
 
-def over_eager(case: Case, device: str, seconds: float, rounds: int) -> float:
-    return speedup(time_variants(case, ["eager", "tsfast"], device, seconds, rounds))
-
-
 def measure(
     case: Case, device: str = "cpu", seconds: float = 4.0, rounds: int = 5, compiled: bool = True
 ) -> Measurement:

@@ -1,4 +1,4 @@
-"""Example inputs for every op. The op suite, `tsfast check` and the benchmarks all draw on them.
+"""Example inputs for every public op, for the op suite, `tsfast check` and the benchmarks.
 
 An op joins by `@samples`, in the file of its family.
 """
@@ -9,11 +9,10 @@ import pkgutil
 from tsfast.samples.declaration import DECLARED, OpSamples
 
 
-def all_samples(for_rules: bool = False) -> dict[str, OpSamples]:
-    """Of the public ops, and with `for_rules` also of those that only `accelerate` calls."""
+def all_samples() -> dict[str, OpSamples]:
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
-    return {name: x for name, x in sorted(DECLARED.items()) if for_rules or not x.functions}
+    return dict(sorted(DECLARED.items()))
 
 
 def triton_samples() -> dict[str, OpSamples]:

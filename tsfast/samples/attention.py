@@ -2,7 +2,7 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, patch_tokens, samples
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
@@ -17,7 +17,6 @@ from tsfast.samples.declaration import Arguments, patch_tokens, samples
         {"batch": 896, "tokens": 12, "heads": 4, "size": 4, "p": 0.0},
         {"batch": 224, "tokens": 42, "heads": 8, "size": 16, "p": 0.1},
     ],
-    sweep=patch_tokens,
     own_axes=(0,),
 )
 def self_attention(

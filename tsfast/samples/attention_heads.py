@@ -1,12 +1,8 @@
 """Samples for attention of any length."""
 
-from typing import Any
-
 import torch
 
-from tsfast.ops import attention_heads as op
-from tsfast.reference import attention as plain
-from tsfast.samples.declaration import Arguments, patch_tokens, samples
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
@@ -28,7 +24,6 @@ from tsfast.samples.declaration import Arguments, patch_tokens, samples
             "causal": True,
         },
     ],
-    sweep=lambda *shape: patch_tokens(*shape) | {"keys": patch_tokens(*shape)["tokens"]},
     own_axes=(0, 1),
     constants=("mask",),
 )
@@ -47,23 +42,3 @@ def dot_product_attention(
         name: torch.randn(batch, n, heads, d).transpose(1, 2) for name, (n, d) in shapes.items()
     }
     return heads_last | {"mask": masks[mask](), "p": p, "causal": causal}
-
-
-@samples(
-    awkward=[
-        {"batch": 1, "tokens": 67, "keys": 33, "fill": -3.0, "p": 0.0},
-        {"batch": 1, "tokens": 17, "keys": 17, "fill": -torch.inf, "causal": True},
-    ],
-    paper=[{"batch": 32, "heads": 8, "tokens": 96, "keys": 96, "size": 16, "width": 16}],
-    own_axes=(0, 1),
-    constants=("bias",),
-    functions=(op.filled_attention, plain.filled_attention),
-)
-def filled_attention(fill: float = -1e4, **sizes: Any) -> Arguments:
-    """The first key is never hidden, except from a last query whose fill is finite."""
-    arguments = dot_product_attention(**sizes)
-    bias = arguments.pop("mask")
-    bias[:, 1:].masked_fill_(bias[:, 1:] > 0.5, torch.inf)
-    if fill > -torch.inf:
-        bias[-1] = torch.inf
-    return arguments | {"bias": bias, "scale": 0.4, "fill": fill}

@@ -15,22 +15,6 @@ Arguments = dict[str, Any]
 Sizes = dict[str, Any]
 
 
-def series_sizes(batch: int, length: int, channels: int) -> Sizes:
-    return {"batch": batch, "length": length, "channels": channels}
-
-
-def patch_rows(batch: int, length: int, channels: int) -> Sizes:
-    return {"batch": batch * channels * (length // 8)}
-
-
-def patch_tokens(batch: int, length: int, channels: int) -> Sizes:
-    return {"batch": batch * channels, "tokens": length // 8}
-
-
-def step_rows(batch: int, length: int, channels: int) -> Sizes:
-    return {"batch": batch * length, "width": channels}
-
-
 @dataclass(frozen=True)
 class OpSamples:
     """The inputs of `tsfast.ops.<name>`.
@@ -40,12 +24,10 @@ class OpSamples:
             is `batch`, the length of the first axis of the first argument and of the first result.
         awkward: sizes and options that take other paths: primes, ones, the edges of vectors.
         paper: the sizes at which a paper uses the op.
-        sweep: what changes in the first of those, for a model whose series are `[B, L, C]`.
         own_axes: the axes of the first argument that NaN must not cross, and `result_axes` the
             same axes of the first result. Empty for an op that reduces everything.
         constants: floating-point arguments that have no gradient.
         checks_indices: whether it reads index values on the host, which it does for CPU tensors.
-        functions: for an op that only `accelerate`'s rules call, the op and its reference.
         has_triton_kernel: False for an op that is torch's own on a GPU.
         baseline: what a benchmark times beside the op, where torch has a faster call than the
             reference.
@@ -55,24 +37,22 @@ class OpSamples:
     build: Callable[..., Arguments]
     awkward: Sequence[Sizes]
     paper: Sequence[Sizes]
-    sweep: Callable[[int, int, int], Sizes] = series_sizes
     own_axes: Sequence[int] = (0, 2)
     result_axes: Sequence[int] | None = None
     constants: Sequence[str] = ()
     checks_indices: bool = False
     has_cuda_kernel: bool = False
     tolerance: float = 1e-5
-    functions: tuple[Callable[..., Any], Callable[..., Any]] | None = None
     has_triton_kernel: bool = True
     baseline: Callable[..., Any] | None = None
 
     @property
     def op(self) -> Callable[..., Any]:
-        return self.functions[0] if self.functions else getattr(ops, self.name)
+        return getattr(ops, self.name)
 
     @property
     def reference(self) -> Callable[..., Any]:
-        return self.functions[1] if self.functions else getattr(reference, self.name)
+        return getattr(reference, self.name)
 
     def backend_for(self, x: Tensor) -> str:
         backend = str(select(x, self.has_cuda_kernel))

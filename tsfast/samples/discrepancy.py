@@ -13,12 +13,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"width": 35, "sigma": 9.0},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
-    sweep=lambda _, length, channels: {
-        "batch": length,
-        "others": length,
-        "width": channels,
-        "sigma": 2 * channels**0.5,
-    },
     own_axes=(),
 )
 def mmd(batch: int = 7, others: int = 5, width: int = 3, sigma: float | None = 1.5) -> Arguments:

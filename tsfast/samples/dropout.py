@@ -2,13 +2,12 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples, step_rows
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
     awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17}, {"p": 0.9}, {"p": 1.0}],
     paper=[{"batch": 10752, "width": 128}],
-    sweep=step_rows,
     own_axes=(0, 1),
 )
 def dropout(batch: int = 5, width: int = 13, p: float = 0.3) -> Arguments:

@@ -3,7 +3,6 @@
 import torch
 
 from tsfast.samples.declaration import Arguments, samples
-from tsfast.samples.routing import token_sizes
 
 
 @samples(
@@ -24,7 +23,6 @@ from tsfast.samples.routing import token_sizes
         {"k": 1, "width": 49, "activation": "gelu", "hidden_p": 0.2, "gated": True},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
-    sweep=lambda *shape: token_sizes(*shape) | {"hidden": 4 * token_sizes(*shape)["width"]},
     own_axes=(0,),
     checks_indices=True,
 )

@@ -3,14 +3,9 @@
 import torch
 
 from tsfast.ops.feed_forward import ACTIVATIONS
-from tsfast.ops.feed_forward import biased_mlp as fused_biased_mlp
-from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.samples.declaration import (
-    SERIES_SIZES,
     Arguments,
-    patch_rows,
     samples,
-    step_rows,
 )
 
 
@@ -22,7 +17,6 @@ from tsfast.samples.declaration import (
         *({"activation": name} for name in ACTIVATIONS[2:]),
     ],
     paper=[{"batch": 9408, "width": 256}],
-    sweep=step_rows,
     own_axes=(0, 1),
 )
 def activation_dropout(
@@ -45,7 +39,6 @@ def activation_dropout(
         {"batch": 193, "width": 7, "hidden": 49, "gated": True, "activation": "relu"},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
-    sweep=patch_rows,
     own_axes=(0,),
 )
 def feed_forward(
@@ -62,24 +55,4 @@ def feed_forward(
         "p": p,
         "axis": 1 if inner else -1,
         "w_gate": torch.randn(hidden, width) / width**0.5 if gated else None,
-    }
-
-
-@samples(
-    awkward=SERIES_SIZES[:5],
-    paper=[{"batch": 256, "length": 96, "channels": 7}],
-    functions=(fused_biased_mlp, plain_biased_mlp),
-    has_triton_kernel=False,
-)
-def biased_mlp(batch: int = 2, length: int = 6, channels: int = 3) -> Arguments:
-    hidden = 101
-    return {
-        "x": torch.randn(batch, length, channels),
-        "w1": torch.randn(hidden, length) / length**0.5,
-        "b1": torch.randn(hidden),
-        "w2": torch.randn(5, hidden),
-        "b2": None,
-        "table": torch.randn(9, hidden),
-        "chosen": torch.randint(9, (batch * channels, 2)),
-        "activation": "tanh",
     }

@@ -2,7 +2,7 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, patch_tokens, samples
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
@@ -12,7 +12,6 @@ from tsfast.samples.declaration import Arguments, patch_tokens, samples
         {"batch": 2, "tokens": 37, "width": 19},
     ],
     paper=[{"batch": 896, "tokens": 12, "width": 16}],
-    sweep=patch_tokens,
     own_axes=(0,),
 )
 def fourier_mix(batch: int = 3, tokens: int = 5, width: int = 6) -> Arguments:

@@ -15,7 +15,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"length": 23, "count": 2, "start": -3_000_000},
     ],
     paper=[{"batch": 32, "length": 816, "count": 256, "start": 5000}],
-    sweep=lambda batch, length, channels: {"batch": batch, "length": length, "count": channels},
     own_axes=(0, 1),
 )
 def periodic_embed(

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from tsfast.samples.declaration import Arguments, patch_rows, samples, step_rows
+from tsfast.samples.declaration import Arguments, samples
 
 
 @samples(
@@ -16,7 +16,6 @@ from tsfast.samples.declaration import Arguments, patch_rows, samples, step_rows
         {"width": 40, "added": False},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
-    sweep=patch_rows,
     own_axes=(0,),
 )
 def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3, added: bool = True) -> Arguments:
@@ -32,7 +31,6 @@ def residual_norm(batch: int = 5, width: int = 19, p: float = 0.3, added: bool =
         {"batch": 9, "width": 257, "p": 0.0},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
-    sweep=patch_rows,
     own_axes=(1,),
 )
 def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
@@ -42,7 +40,6 @@ def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
 @samples(
     awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17}, {"p": 0.0}],
     paper=[{"batch": 3072, "width": 512}],
-    sweep=step_rows,
     own_axes=(0, 1),
 )
 def residual_dropout(batch: int = 5, width: int = 19, p: float = 0.3) -> Arguments:

@@ -16,11 +16,6 @@ _AWKWARD: list[Sizes] = [
 _PAPER = [{"batch": 1536, "width": 112, "num_experts": 16, "columns": 7}]
 
 
-def token_sizes(batch: int, length: int, channels: int) -> Sizes:
-    """A token spans the channels, and beyond a few dozen of them the experts cannot fit."""
-    return {"batch": batch * (length // 8), "width": 16 * min(channels, 21)}
-
-
 def _by_topk(scores: torch.Tensor, k: int) -> tuple[torch.Tensor, torch.Tensor]:
     """The reference sorts, to break ties by index. That is slower."""
     best, experts = scores.topk(k)
@@ -32,7 +27,7 @@ def _route_by_topk(k: int, noise: torch.Tensor | None, **arguments: Any) -> Any:
     return s, *_by_topk(s if noise is None else s + noise * torch.nn.functional.softplus(s), k)
 
 
-@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, sweep=token_sizes, own_axes=(0,))
+@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, own_axes=(0,))
 def subspace_affinity(
     batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3, eta: float = 0.5
 ) -> Arguments:
@@ -47,7 +42,6 @@ def subspace_affinity(
         {"experts": 256},
     ],
     paper=[{"batch": 1536, "experts": 16}],
-    sweep=lambda batch, length, _: {"batch": batch * (length // 8)},
     own_axes=(0,),
     baseline=_by_topk,
 )
@@ -58,7 +52,6 @@ def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
 @samples(
     awkward=[*_AWKWARD, {"noisy": False}, {"k": 1}],
     paper=_PAPER,
-    sweep=token_sizes,
     own_axes=(0,),
     constants=["noise"],
     baseline=_route_by_topk,
