@@ -191,6 +191,19 @@ def test_measuring_the_error_repeats_no_effect(tmp_path):
     assert_close(frozen(x), model(x))
 
 
+def test_a_cache_that_the_first_call_fills_does_not_prevent_rounding():
+    cache = {}
+
+    class Caching(nn.Module):
+        def forward(self, x):
+            if "gain" not in cache:
+                cache["gain"] = 2
+            return x * cache["gain"]
+
+    frozen = tsfast.freeze(nn.Sequential(mlp(), Caching()), torch.randn(2, 96), weights="int8")
+    assert "serve_int8_matmul" in frozen.report(steps=True)
+
+
 def test_a_model_with_nothing_to_round_is_served_as_it_is():
     model, x = nn.Linear(8, 8), torch.randn(2, 8)
     frozen = tsfast.freeze(model, x, weights="int8")

@@ -180,7 +180,8 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
     with serving_modes():
         probe = trace_example(model, example[0], example[1], is_frozen=True)
-    if not probe.is_complete:  # the error cannot be measured without repeating its effects
+    # Measuring the error runs the model. That may fill a library's cache, but not write a file.
+    if not probe.is_complete and probe.refusal and probe.refusal.lasting:
         remark = f"The weights stay as they are: the example cannot be run, as {probe.refusal}."
         warnings.warn(remark, stacklevel=3)
         return remark
