@@ -105,6 +105,7 @@ class Mixing(nn.Module):
 
 def test_parts_serve_the_lengths_that_do_not_recur(monkeypatch):
     monkeypatch.setattr("tsfast.serving.parts._FEWEST_WEIGHTS", 0)
+    monkeypatch.setattr("tsfast.serving.server._LOSS_BEFORE_PARTS", 0)
     frozen = tsfast.freeze(model := Mixing().eval(), torch.randn(1, 9, 8))
     for length in range(10, 30):
         with torch.profiler.profile() if length in (10, 29) else torch.no_grad() as profile:

@@ -27,11 +27,18 @@ def layout_at(view: dict[str, Any], samples: int) -> tuple[list[int], list[int]]
     return layout[: len(layout) // 2], layout[len(layout) // 2 :]
 
 
-def _aligned(values: np.ndarray) -> np.ndarray:
-    memory = np.empty(values.nbytes + _ALIGNMENT, np.uint8)
-    memory = memory[-memory.ctypes.data % _ALIGNMENT :][: values.nbytes]
-    memory[:] = values
-    return memory
+def _constants(path: str | Path) -> list[np.ndarray]:
+    """Read into aligned memory. safetensors would map the file too, which doubles the peak."""
+    with open(path, "rb") as file:
+        header = json.loads(file.read(int.from_bytes(file.read(8), "little")))
+        start, constants = file.tell(), []
+        for number in range(len(header) - 1):
+            first, end = header[str(number)]["data_offsets"]
+            memory = np.empty(end - first + _ALIGNMENT, np.uint8)
+            constants.append(memory[-memory.ctypes.data % _ALIGNMENT :][: end - first])
+            file.seek(start + first)
+            file.readinto(constants[-1].data)
+    return constants
 
 
 def _empty(view: dict[str, Any], samples: int) -> tuple[np.ndarray, np.ndarray]:
@@ -126,15 +133,13 @@ def load_plan(path: str | Path, threads: int | None = None) -> SavedPlan:
     if type(threads) is not int or threads < 1:
         raise ValueError(f"threads must be a positive integer, got {threads!r}")
     try:
-        with safe_open(path, "np") as file:
+        with safe_open(path, "np") as file:  # which checks the file's offsets
             header = file.metadata() or {}
-            if header.get("format") != FORMAT:
-                raise ValueError("it was not written by tsfast.save_plan")
-            if int(header["format_version"]) > FORMAT_VERSION:
-                raise ValueError(
-                    f"its format_version {header['format_version']} needs a newer tsfast"
-                )
-            constants = [_aligned(file.get_tensor(str(i))) for i in range(len(file.keys()))]
+        if header.get("format") != FORMAT:
+            raise ValueError("it was not written by tsfast.save_plan")
+        if int(header["format_version"]) > FORMAT_VERSION:
+            raise ValueError(f"its format_version {header['format_version']} needs a newer tsfast")
+        constants = _constants(path)
         if checksum_of(header["description"], constants) != header["checksum"]:
             raise ValueError("it is damaged, as its checksum does not match")
         return SavedPlan(json.loads(header["description"]), constants, threads)

@@ -30,6 +30,7 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # A plan takes as long as hundreds of requests. So its shapes must come that often, or in a run: a
 # few times among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
+_LOSS_BEFORE_PARTS = 250e6  # what a plan for the whole would have saved by then
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
 
@@ -103,6 +104,7 @@ class Server:
         self._too_wide = set[int]()  # hashes of signatures, like the next
         self._latest = collections.deque[int](maxlen=_LATEST_CALLS)
         self._python_calls = self._failures = 0  # the latter are passing ones, in a row
+        self._calls_before_parts = 2.0 * SIGHTINGS
         self._used_axes = [0]  # the numbers of free axes among its plans
         self._is_refused = False  # for a lasting reason, at any shape
 
@@ -150,7 +152,8 @@ class Server:
     def _by_own_code(self, args: Any, kwargs: Any, may_plan: bool, at_once: bool = False) -> Any:
         """Its parts are planned only once it has failed to get a plan, or long gone without one."""
         self._python_calls += may_plan
-        running.plans_parts = may_plan and (self._is_refused or self._python_calls > 2 * SIGHTINGS)
+        has_waited = self._python_calls > self._calls_before_parts
+        running.plans_parts = may_plan and (self._is_refused or has_waited)
         request = may_plan and _Request(args, kwargs, self._too_wide)
         if request and (at_once or self._is_due(request)):
             if not (objection := request.objection()):
@@ -260,6 +263,10 @@ class Server:
             hash(x) for n, x in request.signatures.items() if axes < n <= request.axes
         }
         self._latest.clear()
+        if not self.is_part:
+            self._calls_before_parts = max(
+                2 * SIGHTINGS, _LOSS_BEFORE_PARTS / (plan.saved_time + 1)
+            )
         self.refusals.pop(request.signature, None)
         self.snapshot.written |= plan.writes
         self.snapshot.epoch += 1
