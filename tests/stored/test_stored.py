@@ -66,6 +66,14 @@ assert not [x for x in sys.meta_path if x not in hooks and "tsfast" in type(x)._
     subprocess.run([sys.executable, "-c", program], check=True, cwd=HERE.parents[1])
 
 
+@pytest.mark.parametrize("path", sorted(HERE.glob("plan-*/*.safetensors")), ids=lambda x: x.stem)
+def test_a_saved_plan_gives_the_same_forecast(path):
+    """Between them they call most kernels, whose arguments are therefore part of the format."""
+    plan = tsfast.load_plan(path)
+    x, time = np.arange(144, dtype=np.float32).reshape(2, 24, 3) ** 2 % 7, np.array([5, 900])
+    np.testing.assert_allclose(plan(x, time)[:, -1], plan.metadata["last step"], 1e-3, 1e-3)
+
+
 def test_pickled_frozen_and_bundled_models_give_the_same_results():
     stored = torch.load(HERE / "version-2-e9535a8/models.pt", weights_only=False)
     assert len(stored) == 13
