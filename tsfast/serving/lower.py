@@ -18,7 +18,7 @@ from tsfast.serving.views import merged_axes, varies
 
 aten = torch.ops.aten
 
-_RULES = pointwise.RULES | reductions.RULES | movement.RULES | windows.RULES | primitives.RULES
+_RULES: dict[str, Any] = pointwise.RULES | reductions.RULES | movement.RULES | windows.RULES | primitives.RULES
 _ON_ANY_SCALARS = {*pointwise.RULES, *movement.RULES, *reductions.ON_ANY_SCALARS} - {
     "upsample_linear1d"
 }
@@ -56,7 +56,7 @@ def _lower(to: Builder, call: Step) -> None:
     require(not (call.written and leaves(call.kwargs)))  # such as `max=`, another `out`
     args = map_leaves(call.args, Tensor, _as_number) if name in pointwise.RULES else call.args
     tensors = [y, *leaves((args, call.kwargs))]
-    dtypes = SCALAR_DTYPES if name in _ON_ANY_SCALARS else NATIVE_DTYPES
+    dtypes: tuple[torch.dtype, ...] = SCALAR_DTYPES if name in _ON_ANY_SCALARS else NATIVE_DTYPES
     dtypes += (torch.complex64,) * (name in ("mm", "abs"))
     require(all(x.dtype in dtypes for x in tensors) or name == "rounded_linear")
     require(all(map(Tensor.numel, [y] if name == "cat" else tensors)))

@@ -129,7 +129,8 @@ class Plan:
 
     def _remember(self, trace: Trace, module: nn.Module) -> None:
         private, checksum = ids_of_modules(module), self.snapshot.constants.checksum
-        self._outer_guard, self._weights, self._outer_weights = trace.outer_guard, [], []
+        self._outer_guard: Any = trace.outer_guard
+        self._weights, self._outer_weights = list[Any](), list[Any]()
         for slot, x in zip(trace.inputs.slots, trace.values, strict=True):
             is_tensor = isinstance(x, Tensor)
             self._weights.append((slot, x.detach(), checksum(x)) if is_tensor else (slot, x, None))
@@ -200,9 +201,9 @@ class Plan:
         for number, reshape in self._reshapes:
             reshape(arguments[number])
         if not self.writes:
-            return self.graph.finish(outputs)
+            return self.graph.finish(tuple(outputs))
         with self.snapshot.lock:
-            return self.graph.finish(outputs)
+            return self.graph.finish(tuple(outputs))
 
     def as_arguments(self, tensors: list[Any]) -> Any:
         """`(args, kwargs)`, with these in the places of the distinct tensors."""

@@ -31,7 +31,7 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # few times among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _LOSS_BEFORE_PARTS = 250e6  # what a plan for the whole would have saved by then
-_MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
+_MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
 _SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
 
 
@@ -181,7 +181,7 @@ class Server:
         finally:
             for x in given:
                 if id(x) in own and version_of(copy := own[id(x)]):
-                    x.copy_(copy) if x.shape == copy.shape else x.set_(copy)
+                    x.copy_(copy) if x.shape == copy.shape else x.set_(copy)  # type: ignore[call-overload]
         if isinstance(found, Trace) and found.inputs(request.tensors) is None:
             found = changes_itself(found, lasting=False)
         steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8

@@ -37,12 +37,12 @@ def _sort(
 
 
 def _extreme(
-    largest: bool, to: Builder, values: Any, places: Tensor, x: Tensor, axis: int | None = None,
+    largest: bool, to: Builder, values: Any, places: Tensor, x: Tensor, axis: Any = None,
     keepdim: bool = False,
 ) -> None:  # fmt: skip
     require(axis is not None)
     values, places = (y if keepdim or y is None else y.unsqueeze(axis) for y in (values, places))
-    _first(to, values, places, x, axis or 0, largest, nan_first=True)
+    _first(to, values, places, x, axis, largest, nan_first=True)
 
 
 RULES: dict[str, Callable[..., None]] = {
