@@ -120,6 +120,15 @@ def test_a_carried_state_goes_on_from_where_it_was():
     assert "carries `hidden`" in frozen.report()
 
 
+def test_an_argument_that_the_model_kept_is_not_taken_for_the_next_one():
+    def forward(self, x):
+        change, self.last = x - self.last, x
+        return change
+
+    x, other = rows(2), rows(2)
+    assert_follows(module(forward, last=rows(2)), x, *[(x,)] * 6, (other,))
+
+
 def test_a_state_that_it_is_given_is_advanced():
     def forward(self, x, state):
         return self.head(state.copy_(self.cell(x, state))), state

@@ -88,8 +88,9 @@ def test_a_branch_on_any_sample_is_taken_for_the_whole_batch(monkeypatch):
     assert_served(frozen, model, with_gap[30:])
 
 
-def test_tokens_that_are_treated_alone_may_come_in_any_number():
-    frozen = tsfast.freeze(model := mlp(), torch.randn(2, 5, 8))
+@pytest.mark.parametrize("batch", [1, 2])
+def test_tokens_that_are_treated_alone_may_come_in_any_number(batch):
+    frozen = tsfast.freeze(model := mlp(), torch.randn(batch, 5, 8))
     for shape in (1, 1, 8), (3, 17, 8), (9, 2, 8):
         assert_served(frozen, model, torch.randn(shape))
 

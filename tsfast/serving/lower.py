@@ -18,10 +18,10 @@ from tsfast.serving.views import merged_axes, varies
 
 aten = torch.ops.aten
 
-_RULES: dict[str, Any] = pointwise.RULES | reductions.RULES | movement.RULES | windows.RULES | primitives.RULES
-_ON_ANY_SCALARS = {*pointwise.RULES, *movement.RULES, *reductions.ON_ANY_SCALARS} - {
-    "upsample_linear1d"
-}
+_RULES: dict[str, Any] = pointwise.RULES | reductions.RULES | movement.RULES
+_RULES |= windows.RULES | primitives.RULES
+_ON_ANY_SCALARS = {*pointwise.RULES, *movement.RULES, *reductions.ON_ANY_SCALARS}
+_ON_ANY_SCALARS.remove("upsample_linear1d")
 
 
 def lowered(calls: Sequence[Step], outputs: Sequence[Tensor]) -> Builder:

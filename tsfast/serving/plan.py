@@ -78,10 +78,8 @@ class Plan:
         self.changed = [
             i for i, x in enumerate(own) if storage_key(recording.in_plan(x)) in written
         ]
-        numbers, returned = (
-            {id(x): i for i, x in enumerate(own)},
-            structure.count_tensors(graph.returned),
-        )
+        numbers = {id(x): i for i, x in enumerate(own)}
+        returned = structure.count_tensors(graph.returned)
 
         def source(position: int, x: Tensor) -> Any:
             """A stored constant, such as a normalised weight, needs no copy for each request."""
@@ -95,9 +93,8 @@ class Plan:
         tolerance = ROUNDED_PLAN if self.executable.is_rounded else FROZEN_PLAN
         graph.check(trace)
         again = _copies(arguments)
-        if difference := not is_random and compare(
-            (self._run(again), again), (outputs, own), tolerance
-        ):
+        difference = not is_random and compare((self._run(again), again), (outputs, own), tolerance)
+        if difference:
             raise Unplannable(f"its plan disagreed with the call: {difference}", lasting=False)
 
     def _prove_for_other_sizes(self, module: nn.Module, trace: Trace, given: list[Tensor]) -> None:
@@ -112,11 +109,8 @@ class Plan:
             for value, wanted in zip(found, [self.graph.returned, *self.graph.stored], strict=True):
                 outputs += _tensors_in(value, wanted)
             twins = self._run([resized(x, proof.twin_sizes) for x in given])
-            if compare(
-                twins,
-                [*map(proof.twin, outputs)],
-                ROUNDED_PLAN if self.executable.is_rounded else GRAPH,
-            ):
+            tolerance = ROUNDED_PLAN if self.executable.is_rounded else GRAPH
+            if compare(twins, [*map(proof.twin, outputs)], tolerance):
                 raise Uncapturable("its results depend on the batch size")
             self.ranges = proof.ranges
         except Uncapturable as why:
@@ -163,16 +157,16 @@ class Plan:
             if is_stored_over or self.graph.inputs(arguments, reads_layouts=False) is None:
                 return False
             is_current = self._are_unchanged(self._weights)
-            self.epoch = snapshot.epoch if is_current else -1
+            is_settled = is_current and not self.graph.inputs.holds_an_argument
+            self.epoch = snapshot.epoch if is_settled else -1
             return is_current
 
     def _run(self, arguments: list[Tensor]) -> list[Tensor]:
         """The tensors of the graph's result."""
         executable = self.executable
         given = [*map(Tensor.contiguous, arguments)]
-        outputs = executable.serve(
-            given, given[0].shape[: executable.axes] if executable.axes else _NO_AXES
-        )
+        leading = given[0].shape[: executable.axes] if executable.axes else _NO_AXES
+        outputs = executable.serve(given, leading)
         if not self.changed and len(outputs) == len(self.sources):
             return outputs
         rest = iter(outputs)
@@ -231,9 +225,8 @@ def _tensors_in(value: Any, wanted: Any) -> list[Tensor]:
     kept, found = structure.kept_in(wanted), list[Tensor]()
 
     def is_new(x: Any) -> bool:
-        return any(type(x) is k for k in kept) and not (
-            purity.is_inert(x) or any(x is k for k in kept)
-        )
+        is_old = purity.is_inert(x) or any(x is leaf for leaf in kept)
+        return not is_old and any(type(x) is kind for kind in kept)
 
     if structure.flatten(value, found, is_new) != wanted:
         raise Uncapturable("it returns or stores the batch size")

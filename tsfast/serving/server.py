@@ -91,8 +91,10 @@ class _Request:
 
 
 class Server:
-    """Args:
-    is_part: the snapshot's own code makes the calls.
+    """It is true once it has a plan.
+
+    Args:
+        is_part: the snapshot's own code makes the calls.
     """
 
     def __init__(self, snapshot: Snapshot, module: nn.Module, name: str, is_part: bool) -> None:
@@ -123,9 +125,8 @@ class Server:
             signatures.insert(0, _signature(layout, [x[:1] for x in request.tensors], 0))
         found = [x for key in dict.fromkeys(signatures) for x in self._cache.entries.get(key, ())]
         found = [x for x in found if x.is_current(request.tensors)]
-        return (
-            found if any(x.ranges or x.shapes[0] == request.tensors[0].shape for x in found) else []
-        )
+        has_example = any(x.ranges or x.shapes[0] == request.tensors[0].shape for x in found)
+        return found if has_example else []
 
     def serve(self, args: Any, kwargs: Any, at_once: bool = False) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
@@ -142,9 +143,8 @@ class Server:
                 return self._by_own_code(args, kwargs, may_plan=bool(outer and tensors))
             with snapshot.changing(), serving_modes(), shared_masks():
                 result = self._by_own_code(args, kwargs, bool(tensors), at_once)
-                snapshot.is_handed_out |= snapshot.owns_any(
-                    [result] if type(result) is Tensor else leaves(result)
-                )
+                returned = [result] if type(result) is Tensor else leaves(result)
+                snapshot.is_handed_out |= snapshot.owns_any(returned)
                 return result
         finally:
             running.plans_parts = outer
@@ -194,12 +194,12 @@ class Server:
         first = self.plan_example(args, kwargs, [], fewest_axes=0)
         if not isinstance(first, Plan) or first.executable.left_to_torch:
             return
-        if first.ranges:
-            self.plan_example(args, kwargs, [1], fewest_axes=0, is_wanted=False)
-        elif all(shape[:1] == (1,) for shape in first.shapes):
+        if all(shape[:1] == (1,) for shape in first.shapes):
             batch = min(max(first.executable.most_samples, _SECOND_BATCH[0]), _SECOND_BATCH[-1])
             other = self.plan_example(args, kwargs, [batch], fewest_axes=1, is_wanted=False)
             first.limit = other.limit if isinstance(other, Plan) else other.reason
+        elif first.ranges:
+            self.plan_example(args, kwargs, [1], fewest_axes=0, is_wanted=False)
 
     def plan_example(
         self, args: Any, kwargs: Any, sizes: list[int], fewest_axes: int, is_wanted: bool = True

@@ -34,6 +34,7 @@ class Inputs:
         self._rates = [i for i, is_tensor in enumerate(self._is_tensor) if not is_tensor]
         tensors = [slot.value for slot in firsts if isinstance(slot.value, Tensor)]
         self._signature, self._distinct = _signature(tensors), len({*map(id, tensors + arguments)})
+        self.holds_an_argument = any(held)
         others = [*(group[1:] for group in slots), *held]
         tied = [(i, slot) for i, group in enumerate(others) for slot in group]
         self._tied_to, self._tied = [i for i, _ in tied], Places([slot for _, slot in tied])
