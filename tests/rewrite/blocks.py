@@ -22,6 +22,9 @@ class AutoCorrelation(nn.Module):
 
     factor = 1
 
+    def candidates(self, scores):
+        return scores
+
     def delayed(self, v, lags):
         steps = (torch.arange(v.shape[1]) + lags[..., None]) % v.shape[1]
         return v[torch.arange(len(v))[:, None, None], steps]
@@ -32,7 +35,7 @@ class AutoCorrelation(nn.Module):
         spectrum = torch.fft.rfft(q, dim=1) * torch.fft.rfft(k, dim=1).conj()
         scores = torch.fft.irfft(spectrum, dim=1).mean((2, 3))
         ranked = scores.mean(0).expand_as(scores) if self.training else scores
-        lags = ranked.topk(int(self.factor * math.log(length))).indices
+        lags = self.candidates(ranked).topk(int(self.factor * math.log(length))).indices
         weights = scores.gather(1, lags).softmax(1)
         return (weights[..., None, None, None] * self.delayed(v, lags)).sum(1), None
 

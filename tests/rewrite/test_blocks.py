@@ -283,6 +283,21 @@ def test_a_block_with_an_addition_keeps_it(reason, graphs):
     assert reason in report.skipped[0].note
 
 
+@pytest.mark.parametrize("neutral", [torch.tensor(True), torch.tensor(1), 1 + 1e-7 * torch.rand(9)])
+def test_a_block_keeps_a_tensor_that_is_neutral_at_first(neutral):
+    layer = variant(blocks.Inception, forward=lambda m, x: usual(m, x) * m.factor)
+    layer.register_buffer("factor", neutral.clone())
+    tsfast.accelerate(layer, x := image()).factor.zero_()
+    assert not layer(x).any() and calls_of_graphs(layer)
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_an_auto_correlation_that_leaves_out_a_lag_is_left_alone(training):
+    layer = variant(blocks.AutoCorrelation, candidates=lambda _, scores: scores[:, :-1])
+    report = tsfast.acceleration_report(tsfast.accelerate(layer.train(training), heads(3)))
+    assert "AutoCorrelation" in set(kinds(report.skipped)) - set(kinds(report.swapped))
+
+
 def test_a_cycle_with_another_modulus_is_left_alone():
     def forward(self, index, length):
         return foreign.Cycle.forward(self, index % 10**6, length)

@@ -101,6 +101,14 @@ def with_a_large_capacity(self, x, gates, weights, indices):
     return y.view_as(x)
 
 
+def with_a_padding_mask(self, x, gates, weights, indices):
+    y, is_valid = torch.zeros_like(x), x[..., :1] < 99
+    for e, expert in enumerate(self.experts):
+        mask = (indices == e).any(-1)
+        y[mask] += expert(x[mask]) * gates[mask][:, e, None] * is_valid[mask]
+    return y
+
+
 def with_a_clamp(self, x, gates, weights, indices):
     y = torch.zeros_like(x)
     for e, expert in enumerate(self.experts):
@@ -215,7 +223,7 @@ def test_activations_and_experts_without_biases(activation):
     "options",
     [
         *({"loop": x} for x in (with_a_capacity, with_a_large_capacity, with_a_threshold)),
-        *({"loop": x} for x in (with_a_clamp, with_scaled_inputs)),
+        *({"loop": x} for x in (with_a_padding_mask, with_a_clamp, with_scaled_inputs)),
         {"p": 0.3},
         {"activation": lambda: nn.LeakyReLU(0.3)},
         {"activation": nn.Softplus},

@@ -1,17 +1,20 @@
 """Replacements for blocks that do far more arithmetic than their results need."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor, nn
+from torch.fx import Node
 
 from tsfast.ops import correlation, inception, modes
 from tsfast.ops.transpose import dense
 from tsfast.reference.legendre import legendre_states
 from tsfast.rewrite import nodes
-from tsfast.rewrite.blocks.swap import Block, Swap
+from tsfast.rewrite.blocks.swap import Block, Swap, Unfit
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.rules.legendre import lowest_modes, real_and_imaginary
+from tsfast.runtime.compare import BLOCK, compare
 
 
 class Algebra(Swap):
@@ -64,6 +67,20 @@ class AutoCorrelation(Algebra):
         q, k, v = block.tensors(4, 4, 4)
         count = correlation.lag_count(nodes.sizes(q)[1], block.layer.factor)
         yield Call(auto_correlation, q, k, v, count, block.layer.training)
+
+    def check(self, block: Block, probed: Callable[[Node], Any]) -> None:
+        """A probe picks few lags. So the scores of all of them must be the usual ones."""
+        q, k = map(probed, block.tensors(4, 4))
+        length = q.shape[1]
+        spectrum = torch.fft.rfft(q, dim=1) * torch.fft.rfft(k, length, dim=1).conj()
+        scores = torch.fft.irfft(spectrum, length, dim=1).mean((2, 3))
+        scores = scores.mean(0, keepdim=True) if block.layer.training else scores
+        for node in block.steps:
+            name = nodes.op(node).strip("_")
+            ranked = probed(nodes.first(node)) if name == "topk" else scores
+            is_usual = not compare(ranked.reshape(-1, length)[: len(scores)], scores, BLOCK[0])
+            if not is_usual or (name in ("mod", "remainder") and node.args[1] != length):
+                raise Unfit("it chooses its lags in another way")
 
 
 def _mode_lists(layer: Any) -> list[list[int]]:

@@ -257,6 +257,7 @@ class _Loop:
             args, start = self._proved(self._experts())
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError, ZeroDivisionError):
             raise Unfit("it does not have the parts or the sizes that such a loop has") from None
+        probing.check_inputs(self.steps, self.scatters, (args, self.start))
         saves = set().union(*(x.meta.get("saves", ()) for x in self.steps))
         like, after = value(self.result), self.last.next
         rows = nodes.count(self.indices) // args[-1].k, args[-1].k

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Node
-from torch.fx.node import map_aggregate
+from torch.fx.node import map_aggregate, map_arg
 
 from tsfast.backends import select
 from tsfast.host import private
@@ -63,6 +63,26 @@ def check_operators(names: Iterable[str], accounted_for: Mapping[str, float]) ->
             raise Unfit("it branches on a tensor's values")
         if count > accounted_for.get(name, 0):
             raise Unfit(f"it calls `{name}`, which the kernel would leave out")
+
+
+def check_inputs(steps: Sequence[Node], results: Sequence[Node], args: Any) -> None:
+    """The steps may use the values of no tensor that the replacement does not take.
+
+    Such a tensor may be neutral now, like a mask of ones, and change later.
+    """
+    taken: list[Node] = []
+    map_arg(args, taken.append)
+    left_out = {x for node in steps for x in node.all_input_nodes if is_tensor(x)} - {
+        *steps,
+        *taken,
+    }
+    for node in steps:
+        takes_a_shape = re.fullmatch("new_.*|.*_like", name_of(node))
+        sources = [nodes.first(node)] if name_of(node).endswith("_as") else node.all_input_nodes
+        if node not in taken and not takes_a_shape and not left_out.isdisjoint(sources):
+            if node in results or node.meta["writes"]:
+                raise Unfit("it uses a tensor that the kernel would leave out")
+            left_out.add(node)
 
 
 def checked_modes(steps: Sequence[Node]) -> Modes:
@@ -158,6 +178,7 @@ def _proved_guess(
     for scale in swap.scales(block):
         probe, earlier, proved = Probe(done, scale, learns), proved, []
         probe.run(block.steps)
+        swap.check(block, probe.__getitem__)
         for function, args, positions, _ in earlier:
             try:
                 result = probe.call(function, args)
@@ -191,6 +212,7 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
         function, args, positions, is_tuple = _proved_guess(swap, block, used, done)
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
         raise Unfit("it does not have the parts or the sizes that such a block has") from None
+    check_inputs(steps, used, args)
     saves = set().union(*(x.meta.get("saves", ()) for x in steps))
     with done.trace.graph.inserting_before(steps[-1].next):
         whole = done.add(function, args, used[0], modes=modes, saves=saves, draws=bool(block.rates))

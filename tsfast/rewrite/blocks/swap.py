@@ -61,6 +61,9 @@ class Swap:
         that holds every value of the block's that is used afterwards."""
         raise NotImplementedError
 
+    def check(self, block: Block, probed: Callable[[Node], Any]) -> None:
+        """Raises `Unfit` unless the operators that it accounts for do what its own do."""
+
     def scales(self, block: Block) -> Sequence[float]:
         """Of the random inputs."""
         return [1.0]

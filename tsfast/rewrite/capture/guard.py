@@ -110,8 +110,8 @@ class Guard:
 
 
 class QuickGuard:
-    """The same for a frozen model, whose requests may take microseconds. Most of a guard is on
-    dicts, functions and closures, and those are watched as wholes.
+    """The same in less time. Most of a guard is on classes, Python modules, tables and functions,
+    and those are watched as wholes.
 
     Args:
         guard_without: makes a guard that leaves the objects with these ids unchecked.

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from tsfast.backends.signature import signature_of
-from tsfast.rewrite.capture.guard import Guard, Places
+from tsfast.rewrite.capture.guard import Places, QuickGuard
 from tsfast.rewrite.capture.slots import Slot
 
 
@@ -25,7 +25,11 @@ class Inputs:
     """
 
     def __init__(
-        self, guard: Guard, slots: list[list[Slot]], arguments: list[Tensor], held: list[list[Slot]]
+        self,
+        guard: QuickGuard,
+        slots: list[list[Slot]],
+        arguments: list[Tensor],
+        held: list[list[Slot]],
     ) -> None:
         firsts = [group[0] for group in slots]
         self.guard, self.slots = guard, [Slot(x.holder, x.key, None, x.name) for x in firsts]

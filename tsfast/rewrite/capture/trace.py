@@ -179,11 +179,10 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
     held = [[*map(carried.relocated, state.tensors.get(id(x), ()))] for x in arguments]
     asks_tensors = bool(watcher.user_names & {"getattr", "hasattr", "vars", "__dict__"})
     guard_without = functools.partial(state.guard, carried, module, asks_tensors)
-    guard: Any = QuickGuard(guard_without, set()) if tracer.is_frozen else guard_without()
     return Trace(
         tracer.graph,
         tracer.modes,
-        Inputs(guard, slots, arguments, held),
+        Inputs(QuickGuard(guard_without, set()), slots, arguments, held),
         [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
         [Slot(x.holder, x.key, None, x.name) for x in stores],
