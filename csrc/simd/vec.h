@@ -96,18 +96,29 @@ class Mask : TakesPointers<Mask> {
     HalfBits value{};
     if (count_ == kLanes) return std::memcpy(&value, from, sizeof value), value;
 #if defined(__AVX2__)
-    if ((begin_ | count_) % 2 == 0) {
-      const __m128i pairs =
-          _mm_packs_epi32(_mm256_castsi256_si128(bits_), _mm256_extracti128_si256(bits_, 1));
-      return (HalfBits)_mm_maskload_epi32(reinterpret_cast<const int*>(from), pairs);
+    // A masked load moves pairs. The first and the last lane, which may lack a partner, come alone.
+    if (count_ <= 0) return value;
+    const __m128i used =
+        _mm_packs_epi32(_mm256_castsi256_si128(bits_), _mm256_extracti128_si256(bits_, 1));
+    const __m128i pairs = _mm_and_si128(used, _mm_slli_epi32(used, 16));
+    const HalfBits lanes{0, 1, 2, 3, 4, 5, 6, 7};
+    value = (HalfBits)_mm_maskload_epi32(reinterpret_cast<const int*>(from), pairs);
+    for (const std::uint16_t end : {std::uint16_t(begin_), std::uint16_t(begin_ + count_ - 1)}) {
+      value = lanes == end ? HalfBits{} + from[end] : value;
     }
-#endif
+#else
     for (int i = begin_; i < begin_ + count_; ++i) value[i] = from[i];
+#endif
     return value;
   }
   void store(std::uint16_t* to, HalfBits value) const {
     if (count_ == kLanes) return void(std::memcpy(to, &value, sizeof value));
-    if (count_ == 4 && begin_ == 0) return void(std::memcpy(to, &value, 8));
+    if (count_ >= 4) {  // in two pieces that overlap
+      const auto* bytes = reinterpret_cast<const char*>(&value);
+      std::memcpy(to + begin_, bytes + 2 * begin_, 8);
+      std::memcpy(to + begin_ + count_ - 4, bytes + 2 * (begin_ + count_ - 4), 8);
+      return;
+    }
     for (int i = begin_; i < begin_ + count_; ++i) to[i] = value[i];
   }
 #endif
