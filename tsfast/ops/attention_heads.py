@@ -20,7 +20,8 @@ from tsfast.reference.precision import matmul_dtype
 
 
 def _plain(fills: bool, fill: float, *inputs: Any) -> Tensor:
-    return plain_filled(*inputs, fill) if fills else reference.dot_product_attention(*inputs)
+    inputs += (fill,) if fills else ()
+    return plain_filled(*inputs) if fills else reference.dot_product_attention(*inputs)
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
@@ -67,7 +68,7 @@ class _DifferentiableAgain(torch.autograd.Function):
         if not torch.is_grad_enabled():
             return grad, *[None] * (3 + len(ctx.options))
 
-        def attend(*qkv: Tensor) -> Tensor:
+        def attend(*qkv: Any) -> Tensor:
             return reference.dot_product_attention(*qkv, *ctx.options).to(grad.dtype)
 
         found = torch.func.vjp(attend, *ctx.saved_tensors)[1](grad)

@@ -1,5 +1,6 @@
 """The two-layer MLP: Linear, activation, dropout, Linear. It may be gated."""
 
+import os
 from typing import Any
 
 import torch
@@ -30,8 +31,11 @@ BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
 MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
-# Where the unfused matmuls would be ours too, many rows repay weights that stream from L3.
-_MOST_STREAMED_WEIGHTS, _FEWEST_STREAMING_ROWS = 1 << 20, 1024
+# Where the unfused matmuls would be ours too, many rows repay weights that stream from L3. Each
+# thread needs rows, and its own sums of their gradients (kSumBudget in csrc/simd/parallel.h).
+_CORES = os.cpu_count() or 1
+_MOST_STREAMED_WEIGHTS = max(MOST_FUSED_WEIGHTS, (1 << 22) // max(4, _CORES))
+_FEWEST_STREAMING_ROWS = 256 * _CORES
 _MOST_FLOAT32_WEIGHTS = 1 << 15  # for one kernel in float32, against matmuls in bfloat16
 _WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
 _FEWEST_GATED_ROWS = 128  # the weights are copied first

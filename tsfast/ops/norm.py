@@ -192,7 +192,7 @@ class RevIN(KeepsResults):
         return y.reshape(x.shape) if x.dim() > 3 else y
 
     def _norm(self, x: Tensor, observed: Tensor | None) -> Tensor:
-        options = *self._affine(), self.eps, bool(self.subtract_last)
+        options: Any = *self._affine(), self.eps, bool(self.subtract_last)
         y, center, std = (
             reversible_norm(x, *options) if observed is None else masked_norm(x, observed, *options)
         )

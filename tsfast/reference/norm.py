@@ -47,7 +47,7 @@ def masked_norm(
     steps = torch.arange(x.shape[1], device=x.device)[:, None]
     center = seen.gather(1, (steps * observed).amax(1, keepdim=True)) if subtract_last else mean
     y = (x - center).where(observed | x.isfinite(), 0) / std
-    return y if weight is None else y * weight + bias, center, std
+    return y if weight is None or bias is None else y * weight + bias, center, std
 
 
 def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
