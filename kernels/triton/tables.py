@@ -5,6 +5,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.backends.tables import kept
+from tsfast.reference.transform import waves
 
 
 @kept
@@ -15,22 +16,18 @@ def roots_of_unity(length: int, device: torch.device) -> Tensor:
 
 
 def _real_dft(length: int, device: torch.device, inverse: bool) -> Tensor:
-    """`[length, bins, 2]`: the DFT, or the transpose of the inverse real DFT."""
-    steps, bins = (torch.arange(n, device=device) for n in (length, length // 2 + 1))
-    table = roots_of_unity(length, device)[-steps[:, None] * bins % length]
-    if inverse:
-        table *= torch.where(2 * bins % length == 0, 1.0, 2.0)[:, None] / length
-    return table
+    """`[2, bins, length]`: the DFT, or the transpose of the inverse real DFT."""
+    return waves(length, torch.arange(length // 2 + 1, device=device), inverse).view(2, -1, length)
 
 
 @kept
 def frame_transform(n_fft: int, device: torch.device, inverse: bool, transposed: bool) -> Tensor:
     """`[n_fft, 2·bins]` or its transpose: a frame's DFT, or the transpose of the inverse."""
-    table = _real_dft(n_fft, device, inverse).flatten(1)
+    table = _real_dft(n_fft, device, inverse).permute(2, 1, 0).flatten(1)
     return table.T.contiguous() if transposed else table
 
 
 @kept
 def planar_dft(length: int, device: torch.device) -> Tensor:
     """`[2, bins, pitch]`: the DFT's real and imaginary parts, padded to a multiple of 16 steps."""
-    return F.pad(_real_dft(length, device, False).permute(2, 1, 0), (0, -length % 16)).contiguous()
+    return F.pad(_real_dft(length, device, False), (0, -length % 16)).contiguous()

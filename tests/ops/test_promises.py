@@ -96,7 +96,7 @@ class Calls(TorchDispatchMode):
 
 def test_every_function_has_samples_and_a_reference_twin():
     functions = {name for name in ops.__all__ if name.islower()}
-    assert functions == set(reference.__all__)
+    assert functions == {name for name, x in vars(reference).items() if callable(x)}
     assert functions - set(SAMPLES) <= {"extract_frequencies"}  # a search, with its own tests
     for name in functions:
         assert inspect.signature(getattr(ops, name)) == inspect.signature(getattr(reference, name))

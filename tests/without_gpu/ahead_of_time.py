@@ -14,8 +14,8 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
 from tsfast.kernels.launch import Launch, register_budget, splits_tf32
 
+from tests.without_gpu.interpreter import of_triton
 from tsfast.backends import selection
-from tsfast.host.private import of_triton
 
 MOST_TILES = 3  # block sizes that a kernel offers
 TARGETS = {

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import pkgutil
 from collections.abc import Iterator
 from typing import Any
 from unittest import mock
@@ -9,7 +10,13 @@ from unittest import mock
 import numpy as np
 import torch
 
-from tsfast.host.private import of_triton
+
+def of_triton(module: str, name: str) -> Any:
+    """`triton.<module>.<name>`, which is private, and which another release may lack."""
+    try:
+        return pkgutil.resolve_name(f"triton.{module}:{name}")
+    except (ImportError, AttributeError):
+        raise ImportError(f"this needs Triton 3.7, for triton.{module}.{name}") from None
 
 
 def _rounding_as_on_a_gpu(builder: Any) -> Any:

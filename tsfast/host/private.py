@@ -341,16 +341,6 @@ def inductor(module: Any, inputs: Any, mode: str | None = None, options: Any = N
     return compiler.compile(module, inputs, {**chosen, **(options or {})})
 
 
-def of_triton(module: str, name: str) -> Any:
-    """`triton.<module>.<name>`. A Triton without it cannot make the tables about GPU kernels."""
-    try:
-        return functools.reduce(
-            getattr, name.split("."), importlib.import_module(f"triton.{module}")
-        )
-    except (ImportError, AttributeError):
-        raise ImportError(f"this table needs Triton 3.7, for triton.{module}.{name}") from None
-
-
 def triton_handle(kernel: Any, grid: tuple[int, ...], args: Any, options: Any) -> Any:
     """Compiles a launch without running it. Returns `(run, stream, arguments)`, such that
     `run(x, y, z, stream(), *arguments)` starts it on a grid of x · y · z programs.
@@ -360,7 +350,8 @@ def triton_handle(kernel: Any, grid: tuple[int, ...], args: Any, options: Any) -
     if (compiled := kernel.warmup(*args, grid=grid, **options)) is None:
         return None
     try:
-        driver, run = of_triton("runtime", "driver.active"), compiled.run  # this loads the binary
+        driver = importlib.import_module("triton.runtime").driver.active
+        run = compiled.run  # this loads the binary
         stream = functools.partial(driver.get_current_stream, driver.get_current_device())
         fixed = compiled.function, compiled.packed_metadata, None, None, None
     except (ImportError, AttributeError):

@@ -76,9 +76,10 @@ class _Stream(nn.Module):
         return self.head(z[:, 0].mT if self.channels_last else z.flatten(2))
 
 
+_AFFINE_TRANSFORMS = Transform, TrendSeasonal, MultiScale, Cycle
 _FOLDING = (
     *(nn.ModuleList, _Stream, Patch, Variate, Reshape, nn.Identity),
-    *(Transform, TrendSeasonal, MultiScale, Cycle, ops.SeriesDecomposition, ops.RecurrentCycle),
+    *(*_AFFINE_TRANSFORMS, ops.SeriesDecomposition, ops.RecurrentCycle),
 )
 
 
@@ -146,19 +147,10 @@ class Composed(Drops):
             for part in _probe(self.transform, sizes, torch.zeros(1, dtype=torch.int64))
         ]
         self.streams: Any = nn.ModuleList(streams)
-        self.is_linear = (
-            head_hidden is None
-            and type(self.transform)
-            in (
-                Transform,
-                TrendSeasonal,
-                MultiScale,
-                Cycle,
-            )
-            and all(
-                type(s.encoder) is nn.Identity and "pull_back" in vars(type(s.embedding))
-                for s in streams
-            )
+        is_affine = head_hidden is None and type(self.transform) in _AFFINE_TRANSFORMS
+        self.is_linear = is_affine and all(
+            type(s.encoder) is nn.Identity and "pull_back" in vars(type(s.embedding))
+            for s in streams
         )
         self.folds = fold and self.is_linear
 

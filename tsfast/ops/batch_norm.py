@@ -49,9 +49,8 @@ def activation_batch_norm(
             "x must have shape [batch, channels, length, ...], with more than one value in each "
             f"channel, got {list(x.shape)}"
         )
-    for name, part in (("weight", weight), ("bias", bias)):
-        if part is not None:
-            checks.real(name, part, [x.shape[1]], x)
+    checks.optional("weight", weight, [x.shape[1]], x)
+    checks.optional("bias", bias, [x.shape[1]], x)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.non_negative("eps", eps)
     if not has_cpu_kernel(x) or not x.numel():

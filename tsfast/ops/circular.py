@@ -53,8 +53,7 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
             f"weight has shape {list(weight.shape)}; it needs an output, and an odd number of taps "
             f"that wrap around the {x.shape[1]} steps at most once"
         )
-    if bias is not None:
-        checks.real("bias", bias, [outputs], x)
+    checks.optional("bias", bias, [outputs], x)
     # The BLAS is slow on a matmul of one channel's taps into a wide layer.
     backend = select(x, fewest=math.inf if channels == 1 and outputs > 32 else 0)
     # In half precision cuDNN moves fewer bytes, as it stores no windows.

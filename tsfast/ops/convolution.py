@@ -54,8 +54,7 @@ def grouped_conv(
     checks.real("x", x, ["batch", "channels", "length"])
     checks.real("weight", weight, ["outputs", "channels / groups", "taps"], x)
     (_, channels, length), (outputs, width, taps) = x.shape, weight.shape
-    if bias is not None:
-        checks.real("bias", bias, [outputs], x)
+    checks.optional("bias", bias, [outputs], x)
     before, after = checks.pair("padding", padding)
     checks.positive(stride=stride, dilation=dilation, **{"padding + 1": min(before, after) + 1})
     if not channels or not weight.numel() or channels % width or outputs % (channels // width):

@@ -96,10 +96,9 @@ def moe_mlp(
     checks.real("w1", w1, ["experts", "hidden", width], x)
     count, hidden, _ = w1.shape
     checks.real("w2", w2, [count, "outputs", hidden], x)
-    optional = ("b1", b1, w1.shape[:2]), ("b2", b2, w2.shape[:2]), ("w_gate", w_gate, w1.shape)
-    for name, value, shape in optional:
-        if value is not None:
-            checks.real(name, value, shape, x)
+    checks.optional("b1", b1, w1.shape[:2], x)
+    checks.optional("b2", b2, w2.shape[:2], x)
+    checks.optional("w_gate", w_gate, w1.shape, x)
     checks.fraction("p", p)
     checks.fraction("hidden_p", hidden_p)
     checks.choice("activation", activation, tuple(ACTIVATIONS))

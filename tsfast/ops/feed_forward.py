@@ -181,10 +181,9 @@ def feed_forward(
     checks.real("w1", w1, ["hidden", x.shape[-1]], x)
     hidden, width = w1.shape
     checks.real("w2", w2, ["outputs", hidden], x)
-    optional = ("b1", b1, [hidden]), ("b2", b2, w2.shape[:1]), ("w_gate", w_gate, w1.shape)
-    for name, value, shape in optional:
-        if value is not None:
-            checks.real(name, value, shape, x)
+    checks.optional("b1", b1, [hidden], x)
+    checks.optional("b2", b2, w2.shape[:1], x)
+    checks.optional("w_gate", w_gate, w1.shape, x)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
     backend = select(x)

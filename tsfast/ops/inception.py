@@ -83,8 +83,7 @@ def inception_conv2d(
         checks.real("each weight", weight, [outputs, inputs, "rows", "columns"], x)
         if weight.shape[2] * weight.shape[3] % 2 == 0:
             raise ValueError(f"each kernel's sides must be odd, got {list(weight.shape[2:])}")
-        if bias is not None:
-            checks.real("each bias", bias, [outputs], x)
+        checks.optional("each bias", bias, [outputs], x)
     if select(x) == "reference" or x.numel() == 0:
         return plain.inception_conv2d(x, weights, biases)
     given = [bias for bias in biases if bias is not None]

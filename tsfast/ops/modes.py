@@ -18,22 +18,17 @@ from tsfast.ops.core.opaque import opaque
 from tsfast.ops.transpose import dense
 from tsfast.reference import modes as plain
 from tsfast.reference.precision import in_float32
+from tsfast.reference.transform import waves
 
 
 @kept
 def _waves(length: int, device: torch.device, modes: tuple[int, ...], inverse: bool) -> Tensor:
-    """`[2 · modes, length]`: the DFT at these modes, or the transpose of its inverse."""
-    bins = torch.tensor(modes * 2, dtype=torch.float64)[:, None]
-    lead = (torch.arange(len(bins)) >= len(modes)).double()[:, None] / 4
-    waves = (2 * torch.pi * (bins * torch.arange(length) % length / length + lead)).cos()
-    if inverse:
-        waves = waves * (2 - (2 * bins % length == 0).double()) / length
-    return waves.to(device, torch.float32)
+    return waves(length, torch.tensor(modes), inverse).to(device)
 
 
 def _spectrum(x: Tensor, modes: Sequence[int]) -> Tensor:
-    waves = _waves(x.shape[1], x.device, tuple(modes), False)
-    spectrum = torch.bmm(waves.expand(x.shape[0], -1, -1), x.flatten(2))
+    table = _waves(x.shape[1], x.device, tuple(modes), False)
+    spectrum = torch.bmm(table.expand(x.shape[0], -1, -1), x.flatten(2))
     return spectrum.view(x.shape[0], 2, len(modes), *x.shape[2:])
 
 
@@ -48,8 +43,8 @@ def _mixed_series(
     turned = torch.stack([-spectrum[:, 1], spectrum[:, 0]], 1)
     mixed = torch.baddbmm(rows @ re, turned.view_as(rows.transpose(0, 1)).transpose(0, 1), im)
     mixed = mixed.view(modes, heads, batch, 2, re.shape[2]).permute(3, 0, 2, 1, 4)
-    waves = _waves(length, spectrum.device, tuple(places), True)
-    series = mixed.reshape(2 * modes, batch * heads * re.shape[2]).T @ (waves * scale)
+    table = _waves(length, spectrum.device, tuple(places), True)
+    series = mixed.reshape(2 * modes, batch * heads * re.shape[2]).T @ (table * scale)
     return series.view(batch, heads, re.shape[2], length).permute(0, 3, 1, 2)
 
 

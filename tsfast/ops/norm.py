@@ -82,9 +82,8 @@ def reversible_norm(
     The centre is the mean, or with `subtract_last` the last step, which keeps its gradient.
     """
     check_norm(x, eps, False)
-    for name, value in (("weight", weight), ("bias", bias)):
-        if value is not None:
-            checks.real(name, value, [x.shape[2]], x)
+    checks.optional("weight", weight, [x.shape[2]], x)
+    checks.optional("bias", bias, [x.shape[2]], x)
     backend = select(x)
     if backend == "reference":
         return reference.reversible_norm(x, weight, bias, eps, subtract_last)

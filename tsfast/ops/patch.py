@@ -69,10 +69,8 @@ def patch_embed(
     checks.non_negative("padding", padding)
     checks.fraction("p", p)
     patches = patch_count(x.shape[1], patch_len, stride, padding)
-    if bias is not None:
-        checks.real("bias", bias, [dim], x)
-    if position is not None:
-        checks.real("position", position, [patches, dim], x)
+    checks.optional("bias", bias, [dim], x)
+    checks.optional("position", position, [patches, dim], x)
     backend = select(x)
     if backend == "reference":
         return reference.patch_embed(x, weight, bias, position, stride, padding, p)

@@ -59,10 +59,8 @@ def _embed_checked(
 ) -> Tensor:  # fmt: skip
     width = 2 * omega.shape[0]
     checks.real("phase, like omega,", phase, omega.shape, omega)
-    if value is not None:
-        checks.real("value", value, [*steps.shape, width], omega)
-    if position is not None:
-        checks.real("position", position, [*steps.shape[-1:], width], omega)
+    checks.optional("value", value, [*steps.shape, width], omega)
+    checks.optional("position", position, [*steps.shape[-1:], width], omega)
     backend = select(omega)
     if backend == "reference":
         return _definition(omega, phase, position, fraction, steps, value)

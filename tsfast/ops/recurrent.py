@@ -62,8 +62,7 @@ def _check(cell: str, x: Any, weights: Any, states: dict[str, Any], ways: int) -
         for j in range(4 if parts[0][2] is not None else 2):
             checks.real(f"weights[{i * count + j}]", part[j], shapes[j], x)
     for name, state in states.items():
-        if state is not None:
-            checks.real(name, state, [len(parts), x.shape[0], width], x)
+        checks.optional(name, state, [len(parts), x.shape[0], width], x)
 
 
 def _run(

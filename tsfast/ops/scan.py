@@ -38,8 +38,7 @@ def selective_scan(
     checks.positive(**{"A's number of states": A.shape[1]})
     checks.real("B", B, [batch, length, A.shape[1]], u)
     checks.real("C", C, B.shape, u)
-    if D is not None:
-        checks.real("D", D, [channels], u)
+    checks.optional("D", D, [channels], u)
     backend = select(u)
     if backend == "reference":
         return reference.selective_scan(u, delta, A, B, C, D)

@@ -61,10 +61,8 @@ def frequency_feed_forward(
     checks.complex_("bias", bias, [spec.shape[2], 1], spec)
     checks.fraction("p", p)
     gain, total = widen(gain), widen(total)
-    if gain is not None:
-        checks.real("gain", gain, [], spec)
-    if total is not None:
-        checks.real("total", total, [spec.shape[0], length, spec.shape[1]], spec)
+    checks.optional("gain", gain, [], spec)
+    checks.optional("total", total, [spec.shape[0], length, spec.shape[1]], spec)
     backend = select(spec)
     if backend == "reference":
         return reference.frequency_feed_forward(

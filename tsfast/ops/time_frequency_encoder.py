@@ -171,8 +171,7 @@ def _by_scales(
     scales: Sequence[Callable[..., Tensor]], kind: str, framings: Sequence[Any], p: Any,
 ) -> Tensor:  # fmt: skip
     checks.series("x", x, *sizes)
-    if total is not None:
-        checks.real("total", total, x.shape, x)
+    checks.optional("total", total, x.shape, x)
     x, each_gain = shared(x), [None] if gains is None else gains.unbind()
     for scale, (n_fft, hop, _), gain in zip(scales, framings, each_gain, strict=True):
         total = scale(x, kind, n_fft, hop, p, gain, total)
@@ -200,8 +199,7 @@ def _encoder(
     if plan(problem, select(x), **options).path is not Path.ONE_CALL:
         scales = [functools.partial(_scale_on, own) for own in weights]
         return _by_scales(x, total, gains, sizes, scales, kind, framings, p)
-    if total is not None:
-        checks.real("total", total, x.shape, x)
+    checks.optional("total", total, x.shape, x)
     flat = [weight for own in weights for weight in own]
     checks.real("the encoder's weight", flat[0], None, x)
     bfloat16 = allows_bfloat16(x)

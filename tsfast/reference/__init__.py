@@ -3,6 +3,8 @@
 Names and signatures are those of `tsfast.ops`, where they are documented and checked.
 """
 
+# ruff: noqa: F401
+
 from tsfast.reference.attention import dot_product_attention, self_attention
 from tsfast.reference.batch_norm import activation_batch_norm
 from tsfast.reference.bins import bin_matmul, gated_bin_matmul
@@ -29,46 +31,3 @@ from tsfast.reference.spectral import norm_spectral_modulate, spectral_modulate
 from tsfast.reference.stft import istft, stft
 from tsfast.reference.time_frequency import frequency_feed_forward
 from tsfast.reference.transpose import transposed_copy
-
-__all__ = [
-    "activation_batch_norm",
-    "activation_dropout",
-    "add_cycle",
-    "bin_matmul",
-    "circular_conv",
-    "dot_product_attention",
-    "dropout",
-    "extract_frequencies",
-    "feed_forward",
-    "fourier_mix",
-    "frequency_feed_forward",
-    "frequency_loss",
-    "gated_bin_matmul",
-    "grouped_conv",
-    "gru",
-    "instance_norm",
-    "istft",
-    "lowrank_bin_matmul",
-    "lstm",
-    "mixture_loss",
-    "mmd",
-    "moe_mlp",
-    "norm_spectral_modulate",
-    "patch_embed",
-    "periodic_embed",
-    "rescale",
-    "residual_batch_norm",
-    "residual_dropout",
-    "residual_norm",
-    "reversible_norm",
-    "rnn",
-    "selective_scan",
-    "self_attention",
-    "series_decompose",
-    "spectral_modulate",
-    "stft",
-    "subspace_affinity",
-    "subspace_route",
-    "topk_route",
-    "transposed_copy",
-]

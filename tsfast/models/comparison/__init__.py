@@ -13,15 +13,3 @@ COMPARISON = {
     model.__name__.lower(): model
     for model in (TimesNet, FiLM, FEDformer, FITS, TSLANet, FilterNet, SOFTS, Fredformer)
 }
-
-__all__ = [
-    "COMPARISON",
-    "FITS",
-    "SOFTS",
-    "FEDformer",
-    "FiLM",
-    "FilterNet",
-    "Fredformer",
-    "TSLANet",
-    "TimesNet",
-]

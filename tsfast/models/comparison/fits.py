@@ -5,9 +5,9 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.models.comparison.waves import inverse_waves, waves
 from tsfast.ops.core import checks
 from tsfast.ops.core.constants import HoldsTables
+from tsfast.reference.transform import waves
 
 
 class FITS(HoldsTables):
@@ -32,11 +32,9 @@ class FITS(HoldsTables):
 
     def tables(self) -> dict[str, Tensor]:
         total = self.seq_len + self.pred_len
-        ahead = inverse_waves(total, self.sizes[1], range(self.seq_len, total))
-        return {
-            "analysis": waves(self.seq_len, self.sizes[0]),
-            "synthesis": ahead * total / self.seq_len,
-        }
+        read, written = map(torch.arange, self.sizes)
+        ahead = waves(total, written, inverse=True)[:, self.seq_len :]
+        return {"analysis": waves(self.seq_len, read), "synthesis": ahead * total / self.seq_len}
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         checks.model_input(x, self)

@@ -5,10 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.models.comparison.waves import waves
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.core.constants import HoldsTables
+from tsfast.reference.transform import waves
 
 
 class _Layer(Drops):
@@ -77,10 +77,9 @@ class Fredformer(Drops, HoldsTables):
 
     def tables(self) -> dict[str, Tensor]:
         bands = self.seq_len // self.band
-        analysis = (
-            waves(self.seq_len, bands * self.band).view(2, bands, self.band, -1).transpose(0, 1)
-        )
-        re, im = (waves(self.pred_len, self.pred_len) / self.pred_len).chunk(2)
+        parts = waves(self.seq_len, torch.arange(bands * self.band))
+        analysis = parts.view(2, bands, self.band, -1).transpose(0, 1)
+        re, im = (waves(self.pred_len, torch.arange(self.pred_len)) / self.pred_len).chunk(2)
         inverse = torch.cat([torch.cat([re, im], 1), torch.cat([-im, re], 1)])
         return {"analysis": analysis.flatten(0, 2), "synthesis": inverse}
 

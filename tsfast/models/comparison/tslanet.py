@@ -5,10 +5,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast import ops
-from tsfast.models.comparison.waves import inverse_waves, waves
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped
 from tsfast.ops.core.constants import HoldsTables
+from tsfast.reference.transform import waves
 
 
 class _AdaptiveFilter(HoldsTables):
@@ -24,8 +24,8 @@ class _AdaptiveFilter(HoldsTables):
         self.register_tables()
 
     def tables(self) -> dict[str, Tensor]:
-        sizes, root = (self.tokens, self.tokens // 2 + 1), self.tokens**0.5
-        return {"analysis": waves(*sizes) / root, "synthesis": inverse_waves(*sizes).T * root}
+        sizes, root = (self.tokens, torch.arange(self.tokens // 2 + 1)), self.tokens**0.5
+        return {"analysis": waves(*sizes) / root, "synthesis": waves(*sizes, True).T * root}
 
     def forward(self, x: Tensor) -> Tensor:
         re, im = (self.analysis @ x).chunk(2, 1)

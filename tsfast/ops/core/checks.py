@@ -62,6 +62,12 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
             raise TypeError(f"the input is {like.dtype}, but {name} is {value.dtype}")
 
 
+def optional(name: str, value: Any, shape: Shape, like: Tensor) -> None:
+    """None, or as for `real`."""
+    if value is not None:
+        real(name, value, shape, like)
+
+
 def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) -> None:
     _tensor(name, value, shape, like)
     if value.dtype not in _COMPLEX:
@@ -121,8 +127,7 @@ def series(
 def residual(x: Any, update: Any, weight: Any, bias: Any, p: float, eps: float) -> int:
     """The arguments of a norm over the last axis of `x + dropout(update)`. Returns the width."""
     width = features("x", x)
-    if update is not None:
-        real("update", update, x.shape, x)
+    optional("update", update, x.shape, x)
     real("weight", weight, (width,), x)
     real("bias", bias, (width,), x)
     fraction("p", p)
