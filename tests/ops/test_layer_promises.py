@@ -276,22 +276,22 @@ def test_per_sample_gradients_forward_mode_and_second_derivatives(build):
         )
     tangent = {name: torch.randn_like(weight) for name, weight in weights.items()}
     total, slope = torch.func.jvp(lambda w: loss(w, *args), (weights,), (tangent,))
-    leaves = dict(module.named_parameters())
-    grads = torch.autograd.grad(loss(leaves, *args), [*leaves.values()], materialize_grads=True)
+    learned = dict(module.named_parameters())
+    grads = torch.autograd.grad(loss(learned, *args), [*learned.values()], materialize_grads=True)
     flat = lambda values: torch.cat([x.flatten() for x in values])  # noqa: E731
     if type(module).__name__ != "TimesNet":  # whose periods are the whole batch's
         assert_close(each[1].sum(), total, 1e-4, 1.0)
         assert_close(flat(x.sum(0) for x in each[0].values()), flat(grads), 1e-3)
     assert_close(slope, flat(grads) @ flat(tangent.values()), 1e-3, float(flat(grads).norm()))
 
-    def curvature(leaves, *args):
+    def curvature(learned, *args):
         first = torch.autograd.grad(
-            loss(leaves, *args), [*leaves.values()], create_graph=True, materialize_grads=True
+            loss(learned, *args), [*learned.values()], create_graph=True, materialize_grads=True
         )
         along = flat(first) @ flat(tangent.values()).to(first[0])
-        return flat(torch.autograd.grad(along, [*leaves.values()], materialize_grads=True))
+        return flat(torch.autograd.grad(along, [*learned.values()], materialize_grads=True))
 
-    ours = curvature(leaves, *args)
+    ours = curvature(learned, *args)
     wide = [x.double() if torch.is_tensor(x) and x.is_floating_point() else x for x in args]
     with nn.attention.sdpa_kernel(nn.attention.SDPBackend.MATH):
         assert_close(ours, curvature(dict(module.double().named_parameters()), *wide), 2e-3)
