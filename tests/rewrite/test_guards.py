@@ -7,6 +7,7 @@ import functools
 import inspect
 import logging
 import operator
+import sys
 import threading
 import types
 import warnings
@@ -115,6 +116,29 @@ def a_global_that_hides_a_builtin():
 def a_cached_property():
     config = type("Config", (), {"gain": functools.cached_property(lambda _: 1.0)})()
     return lambda _: config.gain, lambda _: setattr(config, "gain", 2.0)
+
+
+def a_module_that_is_imported_inside():
+    sys.modules["guarded_settings"] = settings = types.ModuleType("guarded_settings")
+    settings.gain, settings.file = 1.0, sys.stdout
+
+    def read(m):
+        import guarded_settings
+
+        return guarded_settings.gain * (not hasattr(m, "file"))
+
+    return read, lambda _: setattr(settings, "gain", 2.0)
+
+
+def a_name_that_is_imported_inside():
+    _, change = a_module_that_is_imported_inside()
+
+    def read(_):
+        from guarded_settings import gain
+
+        return gain
+
+    return read, change
 
 
 CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]

@@ -68,7 +68,7 @@ class MixtureOfExperts(RoutedExperts):
         """
         read = [_ExpertReader(expert).read() for expert in experts]
         if not read or any(one.form() != read[0].form() for one in read):
-            raise ValueError("experts must be one or more MLPs of equal sizes and options")
+            raise ValueError("experts must be MLPs of equal sizes and options, all frozen or none")
         (hidden, dim), first = read[0].weights["w1"].shape, read[0]
         with torch.device("meta"):
             layer = cls(dim, len(read), top_k, hidden, **first.options, **options)

@@ -184,13 +184,13 @@ def _proved_guess(
                 result = probe.call(function, args)
                 found = _positions(probe, used, leaves(result))
             except Unfit as unfit:
-                failure = unfit
+                failure = str(unfit)
             else:
                 is_steady = positions in (None, found)
                 proved += [(function, args, found, type(result) is tuple)] if is_steady else []
-                failure = Unfit("its output differs from the kernel's")
+                failure = "its output differs from the kernel's"
         if not proved:
-            raise failure if earlier else Unfit("no kernel supports it with these options")
+            raise Unfit(failure if earlier else "no kernel supports it with these options")
     return proved[0]
 
 

@@ -89,7 +89,9 @@ class _Prefix(NamedTuple):
 class Line:
     names: set[str] = field(default_factory=set)  # attributes, and strings that may name one
     globals: set[tuple[str, ...]] = field(default_factory=set)  # each with the attributes after it
-    imports: set[tuple[str, int]] = field(default_factory=set)
+    imports: set[tuple[str, int, tuple[str, ...]]] = field(
+        default_factory=set
+    )  # with a `from` list
     lookups: list[Lookup] = field(default_factory=list)
     writes: list[Write] = field(default_factory=list)
     assigned: set[str] = field(default_factory=set)  # local variables, and those of closures
@@ -103,18 +105,22 @@ def lines_of(code: CodeType) -> dict[int, Line]:
     lines: dict[int, Line] = collections.defaultdict(Line)
     steps, number = list(dis.get_instructions(code)), code.co_firstlineno
     operands, by_line = _Operands(code), collections.defaultdict(list)
+    imported = set[str]()  # local variables that hold a Python module. They count as globals
     for i, step in enumerate(steps):
         number = (step.positions and step.positions.lineno) or number
         line, name = lines[number], step.argval
         operands.follow(step, line)
         by_line[number].append(step)
-        if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-            attributes = itertools.takewhile(_is_attribute, itertools.islice(steps, i + 1, None))
-            line.globals.add((name, *[x.argval for x in attributes if x.opname != "EXTENDED_ARG"]))
+        is_imported = step.opname.startswith("LOAD_FAST") and name in imported
+        if is_imported or step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
+            line.globals.add((name, *_attributes_of(steps, i)))
         elif step.opname in ("STORE_GLOBAL", "DELETE_GLOBAL"):
             line.writes_global = True
         elif step.opname == "IMPORT_NAME":
-            line.imports.add((name, steps[i - 2].argval))
+            level, listed, after = steps[i - 2].argval, steps[i - 1].argval, steps[i + 1]
+            if not listed and after.opname == "STORE_FAST":
+                imported.add(after.argval)
+            line.imports.add((name, level, listed or ("*",) * (after.opname != "STORE_FAST")))
         elif step.opcode in dis.hasname or step.opname == "LOAD_CONST":
             line.names.update(_strings(name))
     for number, own in by_line.items():
@@ -150,6 +156,18 @@ def _strings(constant: Any) -> list[str]:
     if isinstance(constant, tuple | frozenset):
         return [text for item in constant for text in _strings(item)]
     return [constant] if isinstance(constant, str) and constant.isidentifier() else []
+
+
+def _attributes_of(steps: list[dis.Instruction], i: int) -> list[str]:
+    """Those that are read from the variable of step i in a chain, also by `getattr(x, "name")`."""
+    chain = [*itertools.takewhile(_is_attribute, itertools.islice(steps, i + 1, None))]
+    names = [step.argval for step in chain if step.opname != "EXTENDED_ARG"]
+    literal, after = (*steps[i + 1 + len(chain) :][:2], steps[i], steps[i])[:2]
+    is_whole = after.opname in ("PRECALL", "CALL") or after.opname.startswith("LOAD_CONST")
+    is_named = (
+        steps[i - 1].argval in [*_TAKE_A_NAME] and literal.opname == "LOAD_CONST" and is_whole
+    )
+    return [*names, literal.argval] if is_named else names
 
 
 def _is_attribute(step: dis.Instruction) -> bool:

@@ -245,18 +245,23 @@ class Watcher:
         if line.writes_global:
             raise Uncapturable("it changes a global variable")
         for path in line.globals:
-            if path[0] in frame.f_globals:
+            if path[0] in code.co_varnames:
+                state.follow({path[0]: frame.f_locals.get(path[0])}, path)
+            elif path[0] in frame.f_globals:
                 state.follow(frame.f_globals, path)
             else:
                 state.note_absence(frame.f_globals, path[0])
                 state.visit(frame.f_builtins.get(path[0]), path[0])
-        for name, level in line.imports:
+        for name, level, listed in line.imports:
             package = frame.f_globals.get("__package__")
             whole = importlib.util.resolve_name("." * level + name, package)
             if whole not in sys.modules:
                 raise Uncapturable(f"it imports {whole} as it runs", lasting=False)
-            for imported in (whole, whole.partition(".")[0]):
-                state.visit(sys.modules[imported], imported)
+            for part in listed:
+                if part in (found := vars(sys.modules[whole])):
+                    state.follow(found, (part,))
+                else:
+                    state.visit([sys.modules[whole], sys.modules[whole.partition(".")[0]]], whole)
         # The tracer makes a dropout's rate an input of the graph. No line names a `__call__`.
         unguarded = {"p"} if code is nn.Dropout.forward.__code__ else set()
         try:
