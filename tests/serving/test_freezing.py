@@ -1,4 +1,5 @@
 import copy
+import functools
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import tsfast
 from tests.compare import assert_close
 from tests.models.small import inputs, small_model
 from tests.rewrite import patterns
-from tests.serving.requests import assert_served
+from tests.serving.requests import by_a_plan
 from tsfast.integrations.stored import freeze_run
 from tsfast.training import Forecaster
 
@@ -63,9 +64,11 @@ def test_other_peoples_models(kind):
     model = kind()
     model(series())
     frozen, x = tsfast.freeze(model, series()), series(3).mT.contiguous().mT
-    for _ in range(5):
-        assert_close(frozen(x), model.eval()(x), 1e-4)
-    assert_served(frozen, model, x)
+    for serve in [frozen] * 4 + [functools.partial(by_a_plan, frozen)]:
+        torch.manual_seed(0)  # some draw numbers in evaluation too
+        found = serve(x)
+        torch.manual_seed(0)
+        assert_close(found, model.eval()(x), 1e-4)
 
 
 def filled(model, x):
