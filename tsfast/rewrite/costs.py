@@ -105,7 +105,8 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
     is_scaled = name in ("mul", "div") and len(node.args) == 2 and nodes.is_number(node.args[1])
     values = nodes.count(node) * (1 if is_scaled else _PASSES.get(name, 1))
     if name in ("linear", "batch_norm") and nodes.is_transposed(nodes.first(node)):
-        values += 2 * nodes.count(nodes.first(node))  # one value at a time
+        fixed *= 2 if name == "linear" else 1  # a copy, and the bias apart
+        values += 4 * nodes.count(nodes.first(node))  # one value at a time
     return fixed, values * _pass_time(nodes.count(node)) + _loop_time(node, given)
 
 
