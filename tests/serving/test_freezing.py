@@ -68,7 +68,7 @@ def test_other_peoples_models(kind):
         torch.manual_seed(0)  # some draw numbers in evaluation too
         found = serve(x)
         torch.manual_seed(0)
-        assert_close(found, model.eval()(x), 1e-4)
+        assert_close(found, model.eval()(x.contiguous()), 1e-4)
 
 
 def filled(model, x):

@@ -57,6 +57,7 @@ class Plan:
         self.reads, self.writes = _places(trace.inputs.slots), _places(trace.stores)
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
+        self.draws = bool(trace.evidence.draws)
         self._reshapes = _prepare(trace, count)
         snapshot.constants.weights.update(x.untyped_storage() for x in leaves(trace.values))
         self.graph = Captured(trace, Goal.FROZEN)
@@ -69,7 +70,7 @@ class Plan:
         self._remember(trace, module)
 
     def _compile(self, trace: Trace, arguments: list[Tensor], most_axes: int) -> None:
-        graph, own, is_random = self.graph, _copies(arguments), bool(trace.evidence.draws)
+        graph, own, is_random = self.graph, _copies(arguments), self.draws
         with draws.Recording(is_private=True) if is_random else contextlib.nullcontext():
             recording, outputs = record(lambda *xs: graph.function(*xs, *trace.values), own)
         if is_random and (graph.catches or recording.has_checks):

@@ -52,6 +52,21 @@ def serving_modes() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def _contiguous(args: Any, kwargs: Any) -> Iterator[Any]:
+    """The arguments as a plan takes them: copies where they have gaps, which are written back."""
+    given = [x for x in (*args, *kwargs.values()) if type(x) is Tensor and not x.is_sparse]
+    with torch.inference_mode(False):
+        own = {id(x): x.detach().contiguous() for x in given if not x.is_contiguous()}
+    named = {name: own.get(id(x), x) for name, x in kwargs.items()}
+    try:
+        yield tuple(own.get(id(x), x) for x in args), named
+    finally:
+        for x in given:
+            if id(x) in own and version_of(copy := own[id(x)]):
+                x.copy_(copy) if x.shape == copy.shape else x.set_(copy)  # type: ignore[call-overload]
+
+
 def _signature(layout: Any, tensors: list[Tensor], axes: int) -> Hashable:
     """Without the sizes of so many leading axes. None unless all the tensors have those."""
     kinds = [(x.shape[axes:] if axes else x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]
@@ -108,6 +123,7 @@ class Server:
         self._python_calls = self._failures = 0  # the latter are passing ones, in a row
         self._calls_before_parts = 2.0 * SIGHTINGS
         self._used_axes = [0]  # the numbers of free axes among its plans
+        self._draws = False  # whether a plan draws random numbers
         self._is_refused = False  # for a lasting reason, at any shape
 
     def __bool__(self) -> bool:
@@ -159,7 +175,10 @@ class Server:
             if not (objection := request.objection()):
                 return self._capture(args, kwargs)
             self._note_refusal(request, objection)
-        return own_call(self.module)(*args, **kwargs)
+        if not self._draws:
+            return own_call(self.module)(*args, **kwargs)
+        with _contiguous(args, kwargs) as (args, kwargs):  # `rand_like` follows the layout
+            return own_call(self.module)(*args, **kwargs)
 
     def _is_due(self, request: _Request) -> bool:
         self._latest.append(key := hash(request.signature))
@@ -169,19 +188,10 @@ class Server:
         return self._cache.is_due(request.signature, is_run or self._failures > 0, is_free)
 
     def _capture(self, args: Any, kwargs: Any) -> Any:
-        """Makes the call. Like a plan, the code gets contiguous copies, which are written back."""
-        given = [x for x in (*args, *kwargs.values()) if type(x) is Tensor and not x.is_sparse]
-        with torch.inference_mode(False):
-            own = {id(x): x.detach().contiguous() for x in given if not x.is_contiguous()}
-        args = tuple(own.get(id(x), x) for x in args)
-        kwargs = {name: own.get(id(x), x) for name, x in kwargs.items()}
-        request, running.plans_parts = _Request(args, kwargs, self._too_wide), None
-        try:
+        """Makes the call, and returns its result."""
+        with _contiguous(args, kwargs) as (args, kwargs):
+            request, running.plans_parts = _Request(args, kwargs, self._too_wide), None
             result, found = trace_call(self.module, args, kwargs, is_frozen=True)
-        finally:
-            for x in given:
-                if id(x) in own and version_of(copy := own[id(x)]):
-                    x.copy_(copy) if x.shape == copy.shape else x.set_(copy)  # type: ignore[call-overload]
         if isinstance(found, Trace) and found.inputs(request.tensors) is None:
             found = changes_itself(found, lasting=False)
         steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8
@@ -263,6 +273,7 @@ class Server:
             hash(x) for n, x in request.signatures.items() if axes < n <= request.axes
         }
         self._latest.clear()
+        self._draws |= plan.draws
         if not self.is_part:
             self._calls_before_parts = max(
                 2 * SIGHTINGS, _LOSS_BEFORE_PARTS / (plan.saved_time + 1)
