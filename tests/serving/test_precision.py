@@ -191,7 +191,7 @@ def test_measuring_the_error_repeats_no_effect(tmp_path):
     assert_close(frozen(x), model(x))
 
 
-def test_a_cache_that_the_first_call_fills_does_not_prevent_rounding():
+def test_measuring_the_error_has_no_effect_outside_the_model():
     cache = {}
 
     class Caching(nn.Module):
@@ -200,8 +200,12 @@ def test_a_cache_that_the_first_call_fills_does_not_prevent_rounding():
                 cache["gain"] = 2
             return x * cache["gain"]
 
-    frozen = tsfast.freeze(nn.Sequential(mlp(), Caching()), torch.randn(2, 96), weights="int8")
-    assert "serve_int8_matmul" in frozen.report(steps=True)
+    model, x = nn.Sequential(mlp(), Caching()), torch.randn(2, 96)
+    with pytest.warns(UserWarning, match="call it once before freezing"):
+        tsfast.freeze(model, x, weights="int8")
+    assert not cache
+    model(x)
+    assert "serve_int8_matmul" in tsfast.freeze(model, x, weights="int8").report(steps=True)
 
 
 def test_a_model_with_nothing_to_round_is_served_as_it_is():

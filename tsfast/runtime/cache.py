@@ -82,9 +82,9 @@ class SignatureCache(Generic[T]):
     def note_saved(self, time: float) -> None:
         self.budget.balance += _SHARE_OF_SAVINGS * time
 
-    def note_unserved(self, calls: int = 1) -> None:
+    def note_unserved(self) -> None:
         """Calls that nothing serves pay for a new attempt now and then."""
-        self.budget.balance += calls * self._last_cost / _CALLS_FOR_A_RECORDING
+        self.budget.balance += self._last_cost / _CALLS_FOR_A_RECORDING
 
     def is_due(self, signature: Hashable, at_once: bool = False, is_free: bool = False) -> bool:
         """Counts a call that no entry serves, and says whether to record it.

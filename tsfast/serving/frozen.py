@@ -180,9 +180,11 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
     with serving_modes():
         probe = trace_example(model, example[0], example[1], is_frozen=True)
-    # Measuring the error runs the model. That may fill a library's cache, but not write a file.
-    if not probe.is_complete and probe.refusal and probe.refusal.lasting:
-        remark = f"The weights stay as they are: the example cannot be run, as {probe.refusal}."
+    if not probe.is_complete:  # measuring the error would repeat that effect
+        remark = (
+            f"The weights stay as they are: the example cannot be run, as {probe.refusal}. If only "
+            "the model's first call does that, call it once before freezing it."
+        )
         warnings.warn(remark, stacklevel=3)
         return remark
     del probe

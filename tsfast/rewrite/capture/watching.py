@@ -31,6 +31,7 @@ _CUSTOM_BACKWARD = vars(torch.autograd.Function)["apply"].__func__.__code__
 _ENCODER = nn.TransformerEncoder.forward.__code__
 _CACHED_PROPERTY = functools.cached_property.__get__.__code__
 _ASSIGNMENTS = {nn.Module.__setattr__.__code__, nn.Module.register_buffer.__code__}
+_EINOPS_CHOICE = "einops._backends", "get_backend"
 _READ_THE_UNSEEN = {"stack", "currentframe", "trace", "getmembers", "getmembers_static"}
 # Their computed names are those of parameters, buffers and children, which `State` always enters.
 _KNOWN_CODE = ("torch.nn.", "tsfast.", "functools")
@@ -161,8 +162,10 @@ class Watcher:
             if reason or code is _MODULE_CALL:  # elsewhere torch may be about to ask the tracer
                 self._withdraw()
             return None
-        if code is select.__code__ or purity.is_harmless(home):
-            self.is_paused = True  # a call's signature has the choice of back end
+        # A call's signature decides our choice of back end, and that of einops.
+        chooses = code is select.__code__ or (home, code.co_name) == _EINOPS_CHOICE
+        if chooses or purity.is_harmless(home):
+            self.is_paused = True
             return self._until_return
         if purity.is_unwatched(home):
             return None
