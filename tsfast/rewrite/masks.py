@@ -156,4 +156,6 @@ def dropout_layer(layer: nn.Dropout, x: Any = None, *others: Any) -> Tensor | No
     return _dropout(x, own["p"], own["training"], own["inplace"])
 
 
-_switch = intercept({"dropout": _dropout, "dropout_": lambda x, p, train: _dropout(x, p, train, True)})
+_switch = intercept(
+    {"dropout": _dropout, "dropout_": lambda x, p, train: _dropout(x, p, train, True)}
+)
