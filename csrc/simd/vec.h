@@ -113,7 +113,7 @@ class Mask : TakesPointers<Mask> {
   }
   void store(std::uint16_t* to, HalfBits value) const {
     if (count_ == kLanes) return void(std::memcpy(to, &value, sizeof value));
-    if (count_ >= 4) {  // in two pieces that overlap
+    if (kLanes > 4 && count_ >= 4) {  // in two pieces that overlap
       const auto* bytes = reinterpret_cast<const char*>(&value);
       std::memcpy(to + begin_, bytes + 2 * begin_, 8);
       std::memcpy(to + begin_ + count_ - 4, bytes + 2 * (begin_ + count_ - 4), 8);

@@ -208,6 +208,41 @@ def test_measuring_the_error_has_no_effect_outside_the_model():
     assert "serve_int8_matmul" in tsfast.freeze(model, x, weights="int8").report(steps=True)
 
 
+@pytest.mark.parametrize("write", [lambda w: w.data.mul_(2), lambda w: w.T[0].zero_()])
+def test_a_rounded_weight_can_be_read_and_not_written(write):
+    model = nn.Linear(96, 128)
+    frozen = tsfast.freeze(model, torch.randn(8, 96), weights="bfloat16")
+    assert_close(torch.tensor(frozen.weight.detach().T.numpy()), model.weight.T.bfloat16().float())
+    with pytest.raises(RuntimeError, match="rounded weight cannot be changed"):
+        write(frozen.weight)
+
+
+def test_a_rounded_model_without_biases_still_has_parameters():
+    class Placing(nn.Sequential):
+        def forward(self, x):
+            return super().forward(x.to(next(self.parameters())))
+
+    frozen = tsfast.freeze(Placing(nn.Linear(96, 128, False)), torch.randn(8, 96), weights="int8")
+    assert "serve_int8_matmul" in frozen.report(steps=True)
+
+
+def test_the_error_of_an_integer_result_counts():
+    class Counting(nn.Sequential):
+        def forward(self, x):
+            return (100 * super().forward(x)).round().long()
+
+    model, x = Counting(nn.Linear(96, 128)), torch.randn(64, 96) + 1000
+    model[0].weight.data -= model[0].weight.data.mean(1, True)
+    frozen = tsfast.freeze(model, x, weights="int8", activations="int8")
+    assert (frozen(x) - model(x)).float().norm() < 0.02 * model(x).float().norm()
+
+
+def test_a_saved_plan_has_the_permissions_of_any_new_file(tmp_path):
+    tsfast.save_plan(tsfast.freeze(mlp(), torch.randn(2, 96)), tmp_path / "plan")
+    (tmp_path / "other").touch()
+    assert (tmp_path / "plan").stat().st_mode == (tmp_path / "other").stat().st_mode
+
+
 def test_a_model_with_nothing_to_round_is_served_as_it_is():
     model, x = nn.Linear(8, 8), torch.randn(2, 8)
     frozen = tsfast.freeze(model, x, weights="int8")

@@ -30,7 +30,7 @@ def _results(model: nn.Module, example: Any, traced: bool = False) -> list[Tenso
     args, kwargs = copied_arguments(*example)
     with keeping_randomness(), torch.set_grad_enabled(traced), torch.autocast("cpu", enabled=False):
         structure.flatten(model(*args, **kwargs), results := list[Tensor]())
-    return [x.float() for x in results if x.is_floating_point() and x.numel()]
+    return [x.float() for x in results if x.numel() and not x.is_complex()]
 
 
 def _spread(y: Tensor) -> float:

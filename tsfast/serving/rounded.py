@@ -4,6 +4,7 @@ The frozen model's own code and all its plans read the same packed weights, and 
 kept.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from tsfast.backends import native
 from tsfast.host import private
 from tsfast.migrations import pickles
 from tsfast.ops.feed_forward import ACTIVATIONS
-from tsfast.runtime.trees import map_leaves
+from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.packing import Packed
 
 
@@ -43,19 +44,36 @@ OPERATOR = torch.ops.tsfast.rounded_linear.default
 class _LazyWeight(Tensor):
     """Its shape and dtype cost nothing. Its values are unpacked for an operator that needs them."""
 
-    layer: "RoundedLinear"
+    read: Callable[[], Tensor]
     __torch_function__ = private.no_torch_function
 
     @classmethod
+    def of(cls, like: Tensor, read: Callable[[], Tensor], contiguous: bool = False) -> Tensor:
+        lazy = private.without_storage(cls, like, contiguous)
+        lazy.read = read
+        return lazy
+
+    @classmethod
     def __torch_dispatch__(cls, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        args, kwargs = map_leaves((args, kwargs or {}), cls, lambda x: x.layer.unpacked())
-        return op(*args, **kwargs)
+        if leaves(private.written_by(op, args, kwargs or {}), cls):
+            raise RuntimeError("a rounded weight cannot be changed; freeze the changed model anew")
+        args, kwargs = map_leaves((args, kwargs or {}), cls, lambda x: x.read())
+        result = op(*args, **kwargs)
+        return map_leaves(result, Tensor, lambda x: cls.of(x, lambda: x)) if op.is_view else result
+
+    def numpy(self, *, force: bool = False) -> Any:
+        array = self.read().numpy(force=force)
+        array.flags.writeable = False
+        return array
+
+    def tolist(self) -> Any:
+        return self.read().tolist()
 
 
 class RoundedLinear(nn.Linear):
     """`convert` turns an `nn.Linear` into one. Its `weight` can be read, and not written."""
 
-    like: Tensor  # one number, with the weight's dtype and device
+    like: Tensor  # one number with the weight's dtype and device, also for `next(parameters())`
 
     @classmethod
     def convert(cls, layer: nn.Linear, packed: Packed, dtype: torch.dtype) -> None:
@@ -63,7 +81,7 @@ class RoundedLinear(nn.Linear):
         layer.__class__, vars(layer)["rounds"] = cls, packed.rounds
         for name, x in zip(Packed._fields[:3], packed[:3], strict=True):
             layer.register_buffer(name, x)
-        layer.register_buffer("like", packed.panels.new_zeros((), dtype=dtype), persistent=False)
+        layer.like = nn.Parameter(packed.panels.new_zeros((), dtype=dtype), requires_grad=False)
 
     def packed(self) -> Packed:
         return Packed(self.panels, self.columns, self.gains, self.rounds)  # type: ignore[arg-type]
@@ -85,9 +103,7 @@ class RoundedLinear(nn.Linear):
         if private.call_tracer():
             return self.unpacked()
         like = self.like.expand(self.out_features, self.in_features)
-        lazy = private.without_storage(_LazyWeight, like, contiguous=True)
-        lazy.layer = self
-        return lazy
+        return _LazyWeight.of(like, self.unpacked, contiguous=True)
 
 
 pickles.register("tsfast.serving")

@@ -72,9 +72,9 @@ def save_plan(frozen: Frozen, path: str | Path, metadata: Any = None) -> None:
     if len(names) != len(first.shapes):
         raise ValueError("the example holds one tensor twice; give each argument its own")
     has_batch = any(plan.ranges for plan in plans)
-    batches = (
-        " and ".join(dict.fromkeys(plan.title() for plan in plans)) if has_batch else first.limit
-    )
+    most = max(plan.ranges[0][-1] for plan in plans if plan.ranges) if has_batch else 0
+    sizes = "one sample or more" if most > 1 << 40 else f"at most {most} samples"
+    batches = sizes if has_batch else first.limit
     inputs = [
         {
             "name": name,
