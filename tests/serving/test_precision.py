@@ -237,6 +237,27 @@ def test_the_error_of_an_integer_result_counts():
     assert (frozen(x) - model(x)).float().norm() < 0.02 * model(x).float().norm()
 
 
+def test_the_error_of_a_channel_in_small_units_counts():
+    class Heads(nn.ModuleList):
+        def forward(self, x):
+            return torch.stack([1e5 * self[0](x[:, 0]), self[1](x[:, 1] + 1000)], 1)
+
+    model, x = Heads(nn.Linear(96, 48) for _ in range(2)), torch.randn(32, 2, 96)
+    model[1].weight.data -= model[1].weight.data.mean(1, True)
+    frozen = tsfast.freeze(model, x, weights="int8", activations="int8")
+    assert ((frozen(x) - model(x)).std((0, 2)) < 0.1 * model(x).std((0, 2))).all()
+
+
+def test_a_layer_that_the_model_differentiates_is_not_rounded():
+    class Sensitivity(nn.Sequential):
+        @torch.enable_grad()
+        def forward(self, x):
+            return torch.autograd.grad(super().forward(x := x.clone().requires_grad_()).sum(), x)[0]
+
+    model, x = Sensitivity(nn.Linear(96, 128), nn.GELU()), torch.randn(3, 96)
+    assert_close(tsfast.freeze(model, x, weights="bfloat16")(x), model(x))
+
+
 def test_a_saved_plan_has_the_permissions_of_any_new_file(tmp_path):
     tsfast.save_plan(tsfast.freeze(mlp(), torch.randn(2, 96)), tmp_path / "plan")
     (tmp_path / "other").touch()

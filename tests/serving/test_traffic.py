@@ -156,3 +156,13 @@ assert os.wait()[1] == 0 and torch.equal(frozen(x), wanted)
 
 def test_it_serves_in_a_forked_child_after_it_has_used_its_threads():
     subprocess.run([sys.executable, "-c", FORKED], check=True, timeout=120)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_parts_pass_on_the_nested_tensors_of_a_padded_encoder():
+    model = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 2).eval()
+    request = {"src": torch.randn(3, 24, 8), "src_key_padding_mask": torch.ones(3, 24).triu(9) > 0}
+    frozen = tsfast.freeze(model, request)
+    for _ in range(12):
+        with torch.no_grad():
+            torch.testing.assert_close(frozen(**request), model(**request))

@@ -16,6 +16,7 @@ from tsfast.serving.rounded import RoundedLinear, rounded_linear
 
 _FEWEST_WEIGHTS, _MOST_INPUTS = 1 << 12, 1 << 17  # more inputs could overflow an integer sum
 _LIMITS = {"bfloat16": 1e-2, "int8": 2e-2}  # of the error, relative to a result's spread
+_SLACK_FOR_A_SLICE = 5
 _BYTES = {"float32": 4, "bfloat16": 2, "int8": 1}  # a matmul's time follows them too
 _READING = 16  # a weight takes as long to read as to multiply by so many rows
 # A layer gets more bits if its share of the squared error is so many times the share of time that
@@ -37,6 +38,20 @@ def _spread(y: Tensor) -> float:
     """Its norm without its level, which would hide any error. A few values have no level."""
     y = y.detach()[y.isfinite()]
     return max(float((y - y.mean()).norm()), float(y.norm()) / (20 if len(y) > 16 else 1), 1e-30)
+
+
+def _is_within(found: Tensor, wanted: Tensor, limit: float) -> bool:
+    """As a whole, and more loosely in each slice, since a channel may have units of its own."""
+    exact = wanted.nan_to_num(0, 0, 0)
+    if not relative_error(found, wanted) * exact.norm() <= limit * _spread(wanted):
+        return False
+    errors = found.nan_to_num(0, 0, 0) - exact
+    for axis in (axis for axis, n in enumerate(exact.shape) if exact.numel() >= 16 * n):
+        y, error = (x.movedim(axis, 0).flatten(1) for x in (exact, errors))
+        spreads = (y - y.mean(1, True)).norm(dim=1).maximum(y.norm(dim=1) / 20)
+        if (error.norm(dim=1) > _SLACK_FOR_A_SLICE * limit * spreads).any():
+            return False
+    return True
 
 
 def _harms(model: nn.Module, example: Any, options: dict[str, Choices], traced: bool) -> Any:
@@ -114,11 +129,12 @@ def round_weights(model: nn.Module, example: Any, weights: str, rounds: bool) ->
     for price in _PRICES[weights]:  # the last leaves every layer in float32
         picked = {name: best(name, price) for name in harms}
         chosen = {name: options[name][kind] for name, kind in picked.items() if kind in kinds}
-        pairs = [*zip(_results(_converted(copy_of(model), chosen), example), wanted, strict=False)]
-        if all(
-            relative_error(a, b) * b.nan_to_num(0, 0, 0).norm() <= _LIMITS[weights] * _spread(b)
-            for a, b in pairs
-        ):
+        try:
+            found = _results(_converted(copy_of(model), chosen), example)
+        except RuntimeError:  # such as from a gradient that it takes through a rounded layer
+            continue
+        pairs = [*zip(found, wanted, strict=False)]
+        if all(_is_within(a, b, _LIMITS[weights]) for a, b in pairs):
             break
     _converted(model, chosen)
     counts = collections.Counter(picked.get(name, "float32") for name in options)

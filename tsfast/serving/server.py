@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import math
+import operator
 import threading
 import warnings
 from collections.abc import Container, Hashable, Iterator
@@ -32,6 +33,7 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _LOSS_BEFORE_PARTS = 250e6  # what a plan for the whole would have saved by then
 _MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
+_IS_NESTED = operator.attrgetter("is_nested")
 _SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
 
 
@@ -146,6 +148,7 @@ class Server:
 
     def serve(self, args: Any, kwargs: Any, at_once: bool = False) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
+        tensors = [] if any(map(_IS_NESTED, tensors)) else tensors  # those have no sizes
         snapshot = self.snapshot
         is_private = not (self.is_part or snapshot.is_handed_out)
         for axes in self._used_axes if tensors else ():
