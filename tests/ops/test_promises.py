@@ -208,7 +208,9 @@ def test_half_precision(target, samples, dtype):
     arguments = arguments_on(target, samples)
     arguments = convert(arguments, lambda x: x.to(dtype) if x.is_floating_point() else x)
     assert_within(errors(samples, arguments, target.backend), 2e-2)
-    result = leaves(samples.op(**arguments))[0]
+    results, wanted = (leaves(op(**arguments)) for op in (samples.op, samples.reference))
+    assert [x.dtype for x in results] == [x.dtype for x in wanted]
+    result = results[0]
     if leaves(arguments)[0].dtype == dtype and result.dim() > 0 and not result.is_complex():
         assert result.dtype == dtype
 

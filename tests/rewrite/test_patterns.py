@@ -138,7 +138,7 @@ def test_a_graph_without_gradients_draws_the_same_masks(kind):
     torch.manual_seed(1)
     with shared_masks(any_size=True):
         wanted = plain(x)
-    for _ in range(2):
+    for _ in range(3):  # a first call may set an attribute
         torch.manual_seed(1)
         with shared_masks(any_size=True), torch.no_grad():
             assert_close(fused(x), wanted, 1e-4)

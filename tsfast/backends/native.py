@@ -32,6 +32,7 @@ except ImportError as error:
     INSTRUCTION_SETS, FAILURE = (), str(error)
     getenv: Callable[[str], str | None] = os.getenv
     signature_of: Any = None
+    Versions: Any = None
 
     def is_plain(value: object, shape: object, like: object) -> bool:
         """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""

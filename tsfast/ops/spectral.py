@@ -58,9 +58,9 @@ def _run(
     if eps is None:
         return _spectral_modulate(backend, x, weight, list(banks), index.long())
     y, mean, std = _norm_spectral_modulate(backend, x, weight, list(banks), index.long(), eps)
-    return (
-        (y, mean, std) if x.requires_grad or is_transformed() else (y, mean.detach(), std.detach())
-    )
+    if not (x.requires_grad or is_transformed()):
+        mean, std = mean.detach(), std.detach()
+    return y, mean.to(x.dtype), std.to(x.dtype)
 
 
 @planned()

@@ -4,7 +4,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.reference.feed_forward import ACTIVATIONS
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import widen
 
 
 def normalized(
@@ -17,12 +17,11 @@ def normalized(
     return y if activation_first else ACTIVATIONS[activation](y), x
 
 
-@in_float32
 def activation_batch_norm(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: str = "gelu",
     activation_first: bool = True, eps: float = 1e-5,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    y, read = normalized(x, weight, bias, activation, activation_first, eps)
+    y, read = normalized(widen(x), widen(weight), widen(bias), activation, activation_first, eps)
     channels = read.detach().transpose(0, 1).flatten(1)
     mean = channels.mean(1)
-    return y, mean, (channels - mean[:, None]).square().mean(1)
+    return y.to(x.dtype), mean, (channels - mean[:, None]).square().mean(1)

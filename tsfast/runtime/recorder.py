@@ -171,7 +171,7 @@ class Recorder(private.OwnMode):
             raise Unrecordable(f"{op} is random, or changes sizes")
         for written in leaves(private.written_by(op, args, kwargs)):
             number = self.program.number(written)
-            if number is None or number < len(self.program.inputs):
+            if written.numel() and (number is None or number < len(self.program.inputs)):
                 raise Unrecordable(f"{op} changes an argument or a constant")
         read = [*map(self.checked, leaves((args, kwargs)))]
         result = op(*args, **kwargs)

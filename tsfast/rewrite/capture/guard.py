@@ -132,8 +132,8 @@ class QuickGuard:
     def holds(self) -> bool:
         if self._are_unchanged():
             return self._rest()
-        versions = native.Versions(*self._watched)
-        if holds := self._all.holds():
+        versions = native.Versions and native.Versions(*self._watched)  # None without the bindings
+        if (holds := self._all.holds()) and versions:
             self._are_unchanged = versions.are_unchanged
         return holds
 

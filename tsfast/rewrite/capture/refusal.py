@@ -15,4 +15,5 @@ class Uncapturable(BaseException):
         self.reason, self.lasting, self.local = reason, lasting, local
         self.place = ""  # the user's file and line
         self.path = ""  # of the innermost module that was running
+        self.is_error = False  # an operator raised, as it would have in a real call
         self.steps = 0  # the torch calls that had been traced, which tell what the attempt cost

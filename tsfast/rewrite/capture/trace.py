@@ -96,10 +96,11 @@ def trace_example(
             stack.callback(_release, tracer)
             try:
                 _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
-            except (Uncapturable, Exception):
-                if watcher.refusal is None:  # after one, an error may come from the copies
+            except (Uncapturable, Exception) as error:
+                refusal = watcher.refusal  # after any other, an error may come from the copies
+                if refusal is None or (refusal.is_error and isinstance(error, Exception)):
                     raise
-                return Example([], watcher.refusal, watcher.inner_calls, is_complete=False)
+                return Example([], refusal, watcher.inner_calls, is_complete=False)
             example.inner_calls = watcher.inner_calls
             if isinstance(found, Uncapturable):
                 example.traces, example.refusal = [], found

@@ -149,7 +149,9 @@ class Tracer(private.CallTracer):
             except Exception:
                 has_failed = call.has_started and not call.results
                 reason = f"its call of `{name}` failed" if has_failed else calls.UNFORESEEN
-                watcher.refuse(Uncapturable(reason, lasting=not has_failed), is_safe=True)
+                failure = Uncapturable(reason, lasting=not has_failed)
+                failure.is_error = has_failed
+                watcher.refuse(failure, is_safe=True)
                 if has_failed or is_strict():
                     raise
         return self._untraced(call, args, kwargs)
