@@ -1,14 +1,15 @@
-// Self-attention with small heads.
+// Attention with small heads, and no mask.
 //
 // Such matrices are too small to fill a vector, so each lane holds another batch item, and every
 // matmul and the softmax are plain vector arithmetic. The weights exist for one block of queries
 // at a time, and backward computes them again.
+#include "attention.h"
+
 #include <cmath>
 
 #include "encoder.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
-#include "simd/random.h"
 #include "simd/tile.h"
 
 namespace tsfast {
@@ -72,28 +73,24 @@ void multiply(Index rows, Index columns, Index depth, Matrix a, Matrix b, Matrix
 
 // A job is kLanes batch items and a group of heads that fills about one cache line.
 struct Job {
-  Index batch, tokens, dim, heads, size, group, groups, pitch, block;
-  float scale;
+  const AttentionOptions& options;
+  Index batch, heads, queries, keys, size, width, group, groups, block;
   Index first_item = 0, first_head = 0, own_heads = 0;
 
-  Job(const DenseRealIn<3>& qkv, Index heads)
-      : batch(qkv.size[0]),
-        tokens(qkv.size[1]),
-        dim(qkv.size[2] / 3),
-        heads(heads),
-        size(dim / heads),
-        group(std::clamp<Index>((qkv.data.is_float() ? 16 : 32) / size, 1, heads)),
+  Job(const Heads<const float>& in, const AttentionOptions& options)
+      : options(options),
+        batch(in.q.size[0]),
+        heads(in.q.size[1]),
+        queries(in.q.size[2]),
+        keys(in.k.size[2]),
+        size(in.q.size[3]),
+        width(in.v.size[3]),
+        group(std::clamp<Index>((in.v.data.is_float() ? 16 : 32) / width, 1, heads)),
         groups(ceil_div(heads, group)),
-        pitch(group * size | 1),
-        block(std::min(tokens, ceil_div(kMostWeights, tokens * kHeight) * kHeight)),
-        scale(1 / std::sqrt(size)) {}
+        block(std::min(queries, ceil_div(kMostWeights, keys * kHeight) * kHeight)) {}
 
   Team team() const {
-    return {ceil_div(batch, kLanes) * groups, group * tokens * tokens * (size + 20)};
-  }
-  Index panel() const { return tokens * pitch; }
-  Matrix head(Vec* panels, int part, Index h) const {
-    return {panels + part * panel() + h * size, pitch};
+    return {ceil_div(batch, kLanes) * groups, group * queries * keys * ((size + width) / 2 + 20)};
   }
 
   void select(Index number) {
@@ -102,131 +99,210 @@ struct Job {
     own_heads = std::min(group, heads - first_head);
   }
 
-  // Every token of every item lies on a cache line of its own, which no hardware prefetcher finds.
-  void expect(Rows<const Real> items) const {
-    for (int lane = 0; lane < lanes_at(first_item, batch); ++lane) {
-      for (Index i = 0; i < own_heads * size; i += 16) prefetch(items[lane] + i);
-    }
-  }
-
-  // x is [batch, tokens, parts · dim].
-  void load(const DenseRealIn<3>& x, Vec* panels) const {
-    for (Index part = 0; part * dim < x.size[2]; ++part) {
-      for (Index n = 0; n < tokens; ++n) {
-        const auto from = x.at(first_item, n, part * dim + first_head * size);
-        expect({from + 3 * x.stride[1], x.stride[0]});
-        transpose({from, x.stride[0]}, lanes_at(first_item, batch), own_heads * size,
-                  {floats(panels + part * panel() + n * pitch), kLanes});
-      }
-    }
-  }
-  void store(const Vec* panels, const DenseRealOut<3>& y) const {
-    for (Index part = 0; part * dim < y.size[2]; ++part) {
-      for (Index n = 0; n < tokens; ++n) {
-        const auto to = y.at(first_item, n, part * dim + first_head * size);
-        expect({to + 3 * y.stride[1], y.stride[0]});
-        transpose({floats(panels + part * panel() + n * pitch), kLanes}, own_heads * size,
-                  lanes_at(first_item, batch), {to, y.stride[0]});
-      }
-    }
-  }
-
   Positions mask_start(Index h, Index first) const {
-    return Positions::strided(((first_item * heads + first_head + h) * tokens + first) * tokens,
-                              heads * tokens * tokens);
+    return Positions::strided(((first_item * heads + first_head + h) * queries + first) * keys,
+                              heads * queries * keys);
   }
 
   // Calls visit(head, first query, queries) for every block of the selected job.
   template <class Visit>
   void for_each_block(Visit visit) const {
     for (Index h = 0; h < own_heads; ++h) {
-      for (Index first = 0; first < tokens; first += block) {
-        visit(h, first, std::min(block, tokens - first));
+      for (Index first = 0; first < queries; first += block) {
+        visit(h, first, std::min(block, queries - first));
       }
     }
   }
 
-  void softmax_weights(Vec* qkv, Index h, Index first, Index queries, Vec* weights) const {
-    multiply(queries, tokens, size, head(qkv, 0, h).from_row(first), head(qkv, 1, h).transposed(),
-             {weights, tokens}, scale);
-    for (Vec* row = weights; row < weights + queries * tokens; row += tokens) {
+  void softmax_weights(Matrix q, Matrix k, Index count, Vec* weights) const {
+    multiply(count, keys, size, q, k.transposed(), {weights, keys}, options.scale);
+    for (Vec* row = weights; row < weights + count * keys; row += keys) {
       Vec top = row[0], total{};
-      for (Index j = 1; j < tokens; ++j) top = at_least(row[j], top);
-      for (Index j = 0; j < tokens; ++j) total += row[j] = exp(row[j] - top);
+      for (Index j = 1; j < keys; ++j) top = at_least(row[j], top);
+      for (Index j = 0; j < keys; ++j) total += row[j] = exp(row[j] - top);
       const Vec share = reciprocal(total);
-      for (Index j = 0; j < tokens; ++j) row[j] *= share;
+      for (Index j = 0; j < keys; ++j) row[j] *= share;
     }
   }
 };
 
+// A job's part of a tensor [batch, heads, tokens, size], in the order in which it lies in memory.
+// It moves in runs: all heads of a token, or all tokens of a head, where those lie side by side.
+template <class T>
+class Panel {
+ public:
+  Panel(const Job& job, const View<T, 4>& x, Index tokens, Index size)
+      : job_(job),
+        x_(x),
+        tokens_(tokens),
+        size_(size),
+        by_head_(x.stride[2] == size && x.stride[1] != size),
+        pitch_((by_head_ ? tokens : job.group) * size | 1),
+        memory_((by_head_ ? job.group : tokens) * pitch_) {
+    memory_.clear();
+  }
+
+  Matrix operator[](Index h) const {
+    return by_head_ ? Matrix{memory_ + h * pitch_, size_} : Matrix{memory_ + h * size_, pitch_};
+  }
+
+  void load() const {
+    for_runs([](auto items, int count, Index length, Rows<float> lanes) {
+      transpose(items, count, length, lanes);
+    });
+  }
+  void store() const {
+    for_runs([](auto items, int count, Index length, Rows<float> lanes) {
+      transpose(lanes, length, count, items);
+    });
+  }
+
+ private:
+  template <class Move>
+  void for_runs(Move move) const {
+    if (!x_) return;
+    const int count = lanes_at(job_.first_item, job_.batch);
+    const Index outer = by_head_ ? job_.own_heads : tokens_,
+                inner = by_head_ ? tokens_ : job_.own_heads;
+    const Index outer_step = x_.stride[by_head_ ? 1 : 2], inner_step = x_.stride[by_head_ ? 2 : 1];
+    const Index run = x_.stride[3] != 1 ? 1 : inner_step == size_ ? inner * size_ : size_;
+    for (Index i = 0; i < outer; ++i) {
+      for (Index j = 0; j < inner * size_; j += run) {
+        const Index within = j ? j / size_ * inner_step + j % size_ * x_.stride[3] : 0;
+        const Rows<T> items{x_.at(job_.first_item, job_.first_head) + (i * outer_step + within),
+                            x_.stride[0]};
+        // Every run of every item lies on cache lines of its own, which no hardware prefetcher
+        // finds.
+        for (int lane = 0; lane < count; ++lane) {
+          for (Index k = 0; k < run; k += 16)
+            prefetch(items[lane] + ((by_head_ ? 1 : 3) * outer_step + k));
+        }
+        move(items, count, run, Rows<float>{floats(memory_ + i * pitch_ + j), kLanes});
+      }
+    }
+  }
+
+  const Job& job_;
+  const View<T, 4> x_;
+  const Index tokens_, size_;
+  const bool by_head_;
+  const Index pitch_;
+  Scratch<> memory_;
+};
+
+template <class T>
+struct Panels {
+  Panel<RealAs<T>> q, k, v;
+
+  Panels(const Job& job, const Heads<T>& x)
+      : q(job, x.q, job.queries, job.size),
+        k(job, x.k, job.keys, job.size),
+        v(job, x.v, job.keys, job.width) {}
+};
+
+// Part `part` of x [batch, tokens, parts · dim], cut into heads.
+template <class T>
+View<T, 4> heads_of(const Dense<T, 3>& x, Index heads, Index parts = 1, Index part = 0) {
+  const Index dim = x.size[2] / parts;
+  return {x.at(0, 0, part * dim),
+          {x.size[0], heads, x.size[1], dim / heads},
+          {x.stride[0], dim / heads, x.stride[1], 1}};
+}
+
+template <class T>
+Heads<T> split(const Dense<RealAs<T>, 3>& qkv, Index heads) {
+  return {heads_of(qkv, heads, 3, 0), heads_of(qkv, heads, 3, 1), heads_of(qkv, heads, 3, 2)};
+}
+
+AttentionOptions usual(const DenseRealIn<3>& qkv, Seed seed, Index heads, double rate) {
+  return {{}, seed, false, float(1 / std::sqrt(qkv.size[2] / 3 / heads)), rate, false, 0};
+}
+
 void self_attention_backward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
                              DenseRealIn<3> dy, DenseRealOut<3> dqkv) {
-  Job(qkv, heads).team().run([&](const Share& share) {
-    Job job(qkv, heads);
-    const Index tokens = job.tokens, size = job.size;
-    const Dropout dropout(seed, rate);
-    Scratch input(3 * job.panel()), grad(job.panel()), output(3 * job.panel());
-    Scratch weights(job.block * tokens), dscores(job.block * tokens), kept(tokens);
-    const Matrix p{weights, tokens}, ds{dscores, tokens};
-    input.clear();
-    grad.clear();
-    for (Index number = share.begin; number < share.end; ++number) {
-      job.select(number);
-      job.load(qkv, input);
-      job.load(dy, grad);
-      job.for_each_block([&](Index h, Index first, Index queries) {
-        const Matrix g = job.head(grad, 0, h).from_row(first);
-        job.softmax_weights(input, h, first, queries, weights);
-        multiply(queries, tokens, size, g, job.head(input, 2, h).transposed(), ds, 1);
-        const Positions start = dropout ? job.mask_start(h, first) : Positions{};
-        for (Index row = 0; row < queries * tokens; row += tokens) {
-          Vec mean{}, *w = weights + row, *s = dscores + row;
-          for (Index j = 0; j < tokens; ++j) {
-            kept[j] = dropout.apply(w[j], start + (row + j));
-            mean += s[j] *= kept[j];
-          }
-          for (Index j = 0; j < tokens; ++j) {
-            s[j] -= w[j] * mean;
-            w[j] = kept[j];
-          }
-        }
-        multiply(queries, size, tokens, ds, job.head(input, 1, h),
-                 job.head(output, 0, h).from_row(first), job.scale);
-        multiply(tokens, size, queries, ds.transposed(), job.head(input, 0, h).from_row(first),
-                 job.head(output, 1, h), job.scale, first > 0);
-        multiply(tokens, size, queries, p.transposed(), g, job.head(output, 2, h), 1, first > 0);
-      });
-      job.store(output, dqkv);
-    }
-  });
+  attend_in_lanes_backward(split<const float>(qkv, heads), usual(qkv, seed, heads, rate),
+                           heads_of(dy, heads), split<float>(dqkv, heads));
 }
 
 TSFAST_EXPORT(self_attention_backward);
 
 }  // namespace
 
-void self_attention_forward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
-                            DenseRealOut<3> y) {
-  Job(qkv, heads).team().run([&](const Share& share) {
-    Job job(qkv, heads);
-    const Index tokens = job.tokens;
-    const Dropout dropout(seed, rate);
-    Scratch input(3 * job.panel()), output(job.panel()), weights(job.block * tokens);
-    input.clear();
+bool goes_in_lanes(const Heads<const float>& in, const AttentionOptions& options) {
+  const Index batch = in.q.size[0], tokens = std::max(in.q.size[2], in.k.size[2]);
+  const bool is_small = tokens <= 64 && tokens * (in.q.size[3] + in.v.size[3]) <= 960;
+  const bool fills_lanes = 4 * batch >= 3 * round_up(batch, kLanes);
+  return is_small && fills_lanes && !options.bias && !options.causal;
+}
+
+void attend_in_lanes(const Heads<const float>& in, const AttentionOptions& options,
+                     const RealOut<4>& y) {
+  Job(in, options).team().run([&](const Share& share) {
+    Job job(in, options);
+    const Index keys = job.keys;
+    const Dropout dropout(options.seed, options.rate);
+    const Panels<const float> input(job, in);
+    const Panel<Real> output(job, y, job.queries, job.width);
+    Scratch weights(job.block * keys);
     for (Index number = share.begin; number < share.end; ++number) {
       job.select(number);
-      job.load(qkv, input);
+      input.q.load(), input.k.load(), input.v.load();
       job.for_each_block([&](Index h, Index first, Index queries) {
-        job.softmax_weights(input, h, first, queries, weights);
+        job.softmax_weights(input.q[h].from_row(first), input.k[h], queries, weights);
         const Positions start = dropout ? job.mask_start(h, first) : Positions{};
-        for (Index i = 0; dropout && i < queries * tokens; ++i)
+        for (Index i = 0; dropout && i < queries * keys; ++i)
           weights[i] *= dropout.factor(start + i);
-        multiply(queries, job.size, tokens, {weights, tokens}, job.head(input, 2, h),
-                 job.head(output, 0, h).from_row(first), 1);
+        multiply(queries, job.width, keys, {weights, keys}, input.v[h], output[h].from_row(first),
+                 1);
       });
-      job.store(output, y);
+      output.store();
     }
   });
+}
+
+void attend_in_lanes_backward(const Heads<const float>& in, const AttentionOptions& options,
+                              const RealIn<4>& dy, const Heads<float>& din) {
+  Job(in, options).team().run([&](const Share& share) {
+    Job job(in, options);
+    const Index keys = job.keys, size = job.size, width = job.width;
+    const Dropout dropout(options.seed, options.rate);
+    const Panels<const float> input(job, in);
+    const Panels<float> output(job, din);
+    const Panel<const Real> grad(job, dy, job.queries, width);
+    Scratch weights(job.block * keys), dscores(job.block * keys), kept(keys);
+    const Matrix p{weights, keys}, ds{dscores, keys};
+    for (Index number = share.begin; number < share.end; ++number) {
+      job.select(number);
+      input.q.load(), input.k.load(), input.v.load(), grad.load();
+      job.for_each_block([&](Index h, Index first, Index queries) {
+        const Matrix q = input.q[h].from_row(first), g = grad[h].from_row(first);
+        job.softmax_weights(q, input.k[h], queries, weights);
+        multiply(queries, keys, width, g, input.v[h].transposed(), ds, 1);
+        const Positions start = dropout ? job.mask_start(h, first) : Positions{};
+        for (Index row = 0; row < queries * keys; row += keys) {
+          Vec mean{}, *w = weights + row, *s = dscores + row;
+          for (Index j = 0; j < keys; ++j) {
+            kept[j] = dropout.apply(w[j], start + (row + j));
+            mean += s[j] *= kept[j];
+          }
+          for (Index j = 0; j < keys; ++j) {
+            s[j] -= w[j] * mean;
+            w[j] = kept[j];
+          }
+        }
+        multiply(queries, size, keys, ds, input.k[h], output.q[h].from_row(first), options.scale);
+        multiply(keys, size, queries, ds.transposed(), q, output.k[h], options.scale, first > 0);
+        multiply(keys, width, queries, p.transposed(), g, output.v[h], 1, first > 0);
+      });
+      output.q.store(), output.k.store(), output.v.store();
+    }
+  });
+}
+
+void self_attention_forward(DenseRealIn<3> qkv, Seed seed, Index heads, double rate,
+                            DenseRealOut<3> y) {
+  attend_in_lanes(split<const float>(qkv, heads), usual(qkv, seed, heads, rate),
+                  heads_of(y, heads));
 }
 
 TSFAST_EXPORT(self_attention_forward);

@@ -7,37 +7,18 @@
 #include <cmath>
 #include <limits>
 
+#include "attention.h"
 #include "simd/math.h"
 #include "simd/parallel.h"
-#include "simd/random.h"
 #include "simd/rounded.h"
+#include "simd/words.h"
 
 namespace tsfast {
 namespace {
 
-constexpr Index kQueries = kRegisters == 32 ? 64 : 48, kKeys = 96;
+constexpr Index kQueries = kRegisters == 32 ? 64 : 48, kKeys = 96, kKeysPerFetch = 8;
 constexpr Index kNarrowestRounded = 16;  // head for which bfloat16 pays
 constexpr float kMark = std::numeric_limits<float>::infinity(), kNever = -kMark;
-
-// [batch, heads, tokens, size], or the gradients.
-template <class T>
-struct Heads {
-  View<RealAs<T>, 4> q, k, v;
-  auto fields() { return std::tie(q, k, v); }
-};
-
-struct Options {
-  RealIn<4> bias;  // [batch, heads, queries, keys], or absent
-  Seed seed;
-  bool causal;
-  float scale;
-  double rate;
-  // As where attention is written out with masked_fill: a bias of +∞ replaces its score by `fill`,
-  // and a query that sees no key gets NaN.
-  bool fills;
-  float fill;
-  auto fields() { return std::tie(bias, seed, causal, scale, rate, fills, fill); }
-};
 
 template <class T>
 struct Result {
@@ -46,124 +27,143 @@ struct Result {
   auto fields() { return std::tie(y, softmax); }
 };
 
-// Part of a head, with any strides.
-template <class T>
-struct Matrix {
-  Address<T> data;
-  Index rows, columns, row, column;
-
-  Matrix transposed() const { return {data, columns, rows, column, row}; }
-};
-
-template <class T>
-Matrix<T> dense_rows(T* data, Index rows, Index columns, Index pitch) {
-  return {data, rows, columns, pitch, 1};
+// to = from, with each row multiplied by scale(row).
+template <class Scale>
+void store_rows(Rows<const float> from, const RealOut<2>& to, Scale scale) {
+  const auto [rows, columns] = to.size;
+  if (to.stride[1] != 1) {
+    for (Index i = 0; i < rows * columns; ++i) {
+      to.at(i % rows, i / rows).set(0, from[i % rows][i / rows] * scale(i % rows));
+    }
+    return;
+  }
+  unswitched(to.data, [=, columns = columns, rows = rows](auto y) __attribute__((always_inline)) {
+    for (Index i = 0; i < rows; ++i, y += to.stride[0]) {
+      const float factor = scale(i);
+      for_vectors(columns, [=](Index j, auto lanes) __attribute__((always_inline)) {
+        lanes.store(y + j, lanes.load(from[i] + j) * factor);
+      });
+    }
+  });
 }
 
-template <class T, class U>
-void copy(Matrix<T> from, Matrix<U> to, float scale = 1) {
-  if (to.column != 1 && to.row == 1) return copy(from.transposed(), to.transposed(), scale);
-  if (from.column == 1 && to.column == 1) {
-    unswitched(from.data, [=](auto x) __attribute__((always_inline)) {
-      for (Index i = 0; i < from.rows; ++i) {
-        for_vectors(from.columns, [=](Index j, auto lanes) __attribute__((always_inline)) {
-          prefetch(x + ((i + 16) * from.row + j));
-          lanes.store(to.data + (i * to.row + j), lanes.load(x + (i * from.row + j)) * scale);
-        });
-      }
-    });
-  } else if (from.row == 1 && to.column == 1 && scale == 1) {
-    transpose({from.data, from.column}, from.columns, from.rows, {to.data, to.row});
-  } else {
-    for (Index i = 0; i < from.rows; ++i) {
-      for (Index j = 0; j < from.columns; ++j) {
-        Pointer<Real>(to.data).set(i * to.row + j * to.column,
-                                   from.data[i * from.row + j * from.column] * scale);
-      }
-    }
-  }
+// to = fromᵀ.
+void store_lanes(Rows<const float> from, const RealOut<2>& to) {
+  const auto [rows, columns] = to.size;
+  if (to.stride[1] == 1) return transpose(from, columns, rows, {to.data, to.stride[0]});
+  store_rows(from, {to.data, {columns, rows}, {to.stride[1], to.stride[0]}},
+             [](Index) { return 1.f; });
 }
 
 // One thread's memory, and the head and block of queries that it is at.
 struct Block {
   const Heads<const float>& in;
-  const Options& options;
+  const AttentionOptions& options;
   const bool may_round;
   const Dropout dropout{options.seed, options.rate};
   const Index queries = in.q.size[2], keys = in.k.size[2], size = in.q.size[3];
-  const Index width = in.v.size[3];
+  const Index width = in.v.size[3], pitch = round_up(std::max(size, width), kLanes);
   const bool rounds = may_round && std::min(size, width) >= kNarrowestRounded;
-  // The scale in two factors. Queries take the first, which rounds no bfloat16, and exponents the
-  // second. So scores, biases and the saved largest score are all in units of `late`.
-  const float early = rounds && std::isnormal(options.scale)
-                          ? std::copysign(std::exp2(std::logb(options.scale)), options.scale)
-                          : options.scale;
-  const float late = early == options.scale ? 1 : options.scale / early;
   const Index step = round_up(ceil_div(queries, ceil_div(queries, kQueries)), kLanes);
-  Scratch<float> k{keys * size}, v{keys * width}, q{step * size}, q_lanes{size * step};
-  const bool marked = (options.fills || late != 1) && options.bias;
-  Scratch<float> marks{marked ? keys * step : 1};  // the bias of the keys last scored
-  Index pair = 0, first = 0, count = 0, lanes = 0, visible = 0;
-
-  Team team() const {
-    return {in.q.size[0] * in.q.size[1], ceil_div(queries, kLanes) * keys * (size + width + 30)};
-  }
+  Scratch<float> k_words{left_size(keys, size)}, q_lanes{size * step}, sums{pitch * step};
+  Scratch<float> bias{options.bias ? keys * step : 0};  // of the keys last scored
+  Left k{};
+  Ahead ahead{};
+  Index pair = 0, item = 0, head = 0, first = 0, count = 0, lanes = 0, visible = 0;
 
   template <class T>
-  Matrix<T> of_head(const View<T, 4>& x) const {
-    const Index heads = in.q.size[1];
-    return {x.at(pair / heads, pair % heads), x.size[2], x.size[3], x.stride[2], x.stride[3]};
+  View<T, 2> of_head(const View<T, 4>& x) const {
+    return {x.at(item, head), {x.size[2], x.size[3]}, {x.stride[2], x.stride[3]}};
   }
   template <class T>
-  Matrix<T> of_block(const View<T, 4>& x) const {
-    const Matrix<T> all = of_head(x);
-    return {all.data + first * all.row, count, all.columns, all.row, all.column};
+  View<T, 2> of_block(const View<T, 4>& x) const {
+    return block_of(of_head(x), first, count, 0, x.size[3]);
   }
 
-  void select_head(Index number) {
-    pair = number;
-    copy(of_head(in.k), dense_rows<float>(k, keys, size, size));
-    copy(of_head(in.v), dense_rows<float>(v, keys, width, width));
+  // Keys that several blocks read are copied, as their rows may share few sets of the cache.
+  Left left(const RealIn<4>& x, float* buffer) const {
+    const RealIn<2> rows = of_head(x);
+    if (queries <= step || !holds_words(rounds, rows))
+      return {as_left(rounds, rows, buffer), rounds};
+    const Scalars own = as_left(rounds, rows, buffer);
+    const Index words = rows.size[1] >> rounds;
+    for (Index s = 0; s < keys; ++s) {
+      for_vectors(words, [=](Index j, auto used) {
+        used.store(buffer + s * words + j, used.load(own.data + s * own.row_stride + j));
+      });
+    }
+    return {{buffer, words, 1}, rounds};
+  }
+  Right right(const RealIn<2>& x, Rows<float> to) const {
+    as_right(rounds, x, to);
+    return {to, rounds};
   }
 
+  // The next head of these tensors arrives during this one's softmax.
+  void select_head(Index number, std::initializer_list<RealIn<4>> tensors) {
+    const auto move_to = [&](Index to) { item = to / in.q.size[1], head = to % in.q.size[1]; };
+    ahead.clear();
+    move_to(number + 1);
+    for (const RealIn<4>& x : tensors) {
+      if (x && item < x.size[0] && x.size[3] >= kNarrowestRounded) expect(of_head(x), ahead);
+    }
+    ahead.spread_over(ceil_div(queries, kLanes) * ceil_div(keys, kKeysPerFetch) >> options.causal);
+    move_to(pair = number);
+    k = left(in.k, k_words);
+  }
+
+  // Unused lanes are zeroed: they then add nothing to any gradient.
   void select_block(Index start) {
     first = start;
     count = std::min(step, queries - first);
     lanes = round_up(count, kLanes);
     visible = options.causal ? std::min(keys, first + count) : keys;
-    copy(of_block(in.q), dense_rows<float>(q, count, size, size), early);
-    into_lanes(dense_rows<const float>(q, count, size, size), q_lanes);
+    right(of_block(in.q), {q_lanes, step});
   }
 
-  // Unused lanes are zeroed: they then add nothing to any gradient.
-  template <class T>
-  void into_lanes(Matrix<T> rows, float* to) const {
-    if (count < lanes) std::fill_n(to, rows.columns * step, 0.f);
-    copy(rows.transposed(), dense_rows(to, rows.columns, count, step));
-  }
-  void from_lanes(const float* from, Matrix<Real> rows) const {
-    copy(dense_rows(from, rows.columns, count, step).transposed(), rows);
-  }
-
-  // [key, query]
-  void score(const Left& all_keys, const Right& own_queries, Index start, Index chunk, float* to) {
+  // Leaves [key, query] in `to`, and returns the factor that those values lack to be the scores.
+  float score(Index start, Index chunk, float* to) {
+    gemm({chunk, lanes, size}, k.from(start), Right{{q_lanes, step}, rounds}, {to, step},
+         Write::Assign);
+    const float scale = options.scale, fill = options.fill, filled = mark();
+    const bool is_late = !options.bias && std::isnormal(scale) && scale > 0;
     if (options.bias) {
-      const Matrix<const Real> all = of_block(options.bias);
-      into_lanes<const Real>({all.data + start * all.column, count, chunk, all.row, all.column},
-                             marked ? marks : to);
+      as_right(false, block_of(of_block(options.bias), 0, count, start, chunk), {bias, step});
     }
-    gemm({chunk, lanes, size}, all_keys.from(start), own_queries, {to, step},
-         add_if(options.bias && !marked));
-    for (Index row = 0; marked && row < chunk * step; row += step) {
+    for (Index row = 0; !is_late && row < chunk * step; row += step) {
       for (Index i = row; i < row + lanes; i += kLanes) {
-        const Vec bias = load(marks + i);
-        store(to + i,
-              bias == mark() ? splat(options.fill / late) : load(to + i) + bias * (1 / late));
+        const Vec shift = options.bias ? load(bias + i) : Vec{};
+        store(to + i, shift == filled ? splat(fill) : load(to + i) * scale + shift);
       }
     }
     for (Index s = std::max(start, first + 1); options.causal && s < start + chunk; ++s) {
       std::fill_n(to + (s - start) * step, std::min(s - first, lanes), kNever);
     }
+    return is_late ? scale : 1;
+  }
+
+  // sums (+)= weightsᵀ · x, for weights [key, query] and x [key, feature], from key `start` on. Few
+  // features would leave lanes empty, so then the sums are transposed. The weights are used up.
+  void mix(float* weights, Index start, Index chunk, const Right& x, Index features) {
+    if (rounds) pair_rows({weights, step}, chunk, lanes, {weights, step});
+    const Right own = x.from(start);
+    if (features % kLanes == 0) {
+      return gemm({count, features, chunk}, Left{{weights, 1, step}, rounds}, own, {sums, pitch},
+                  add_if(start > 0));
+    }
+    gemm({features, lanes, chunk}, Left{{own.words.data, 1, own.words.pitch}, rounds},
+         Right{{weights, step}, rounds}, {sums, step}, add_if(start > 0));
+  }
+
+  // Stores the sums, times a factor for each query.
+  void finish(const Vec* factors, const RealOut<2>& to) {
+    if (to.size[1] % kLanes == 0) {
+      return store_rows({sums, pitch}, to, [=](Index i) { return floats(factors)[i]; });
+    }
+    for (float* row = sums; row < sums + to.size[1] * step; row += step) {
+      for (Index i = 0; i < lanes; i += kLanes) store(row + i, load(row + i) * factors[i / kLanes]);
+    }
+    store_lanes({sums, step}, to);
   }
 
   // The bias that stands for a filled score. Without `fills`, nothing equals it.
@@ -173,26 +173,40 @@ struct Block {
     if (!dropout) return Positions{};
     return Positions::strided((pair * queries + first + lane) * keys + key, keys);
   }
+
+  // Calls body(key) for so many, and fetches the next head meanwhile.
+  template <class Body>
+  TSFAST_INLINE void for_keys(Index chunk, Body body) {
+    for (Index s = 0; s < chunk;) {
+      ahead.fetch_piece();
+      for (const Index end = std::min(chunk, s + kKeysPerFetch); s < end; ++s) body(s);
+    }
+  }
 };
 
-void dot_product_attention_forward(const Heads<const float>& in, const Options& options,
+Team team_for(const Heads<const float>& in) {
+  const auto [batch, heads, queries, size] = in.q.size;
+  return {batch * heads, ceil_div(queries, kLanes) * in.k.size[2] * (size + in.v.size[3] + 30)};
+}
+
+void dot_product_attention_forward(const Heads<const float>& in, const AttentionOptions& options,
                                    const Result<float>& result) {
-  Block{in, options, false}.team().run([&](const Share& share) {
+  if (goes_in_lanes(in, options)) {
+    clear(result.softmax.data, result.softmax.numel());  // its backward needs none
+    return attend_in_lanes(in, options, result.y);
+  }
+  team_for(in).run([&](const Share& share) {
     Block block{in, options, rounds_for(result.y)};
-    const Index step = block.step, size = block.size, width = block.width;
-    const bool rounds = block.rounds;
-    const float late = block.late;
+    const Index step = block.step;
     const Dropout dropout = block.dropout;
-    Scratch<float> weights(block.keys * step), output(width * step);
+    Scratch<float> weights(block.keys * step), v_words(block.keys * block.pitch);
     for (Index pair = share.begin; pair < share.end; ++pair) {
-      block.select_head(pair);
-      const PackedLeft k(rounds, {block.k, size, 1}, block.keys, size);
-      const PackedLeft v(rounds, {block.v, 1, width}, width, block.keys);
+      block.select_head(pair, {in.q, in.k, in.v, result.y});
+      const Right v = block.right(transposed(block.of_head(in.v)), {v_words, block.pitch});
       for (Index first = 0; first < block.queries; first += step) {
         block.select_block(first);
         const Index keys = block.visible;
-        block.score(k, PackedRight(rounds, {block.q_lanes, step}, size, block.lanes), 0, keys,
-                    weights);
+        const float late = block.score(0, keys, weights);
         Vec shares[kQueries / kLanes];
         for (Index i = 0; i < block.lanes; i += kLanes) {
           float* column = weights + i;
@@ -200,68 +214,78 @@ void dot_product_attention_forward(const Heads<const float>& in, const Options& 
           for (Index s = 0; s < keys; ++s) top = at_least(load(column + s * step), top);
           top = top == kNever ? Vec{} : top;
           const Positions start = block.mask_at(i, 0);
-          for (Index s = 0; s < keys; ++s) {
+          block.for_keys(keys, [&](Index s) __attribute__((always_inline)) {
             const Vec weight = exp((load(column + s * step) - top) * late);
             total += weight;
             store(column + s * step, dropout.apply(weight, start + s));
-          }
+          });
           shares[i / kLanes] = total == 0 ? splat(options.fills ? kMark : 0) : 1.f / total;
           const Mask used(lanes_at(i, block.count));
           float* kept = result.softmax.data + 2 * pair * block.queries + first + i;
           used.store(kept, top);
           used.store(kept + block.queries, shares[i / kLanes]);
         }
-        gemm_rounding({width, block.lanes, keys}, v, {weights, step}, {output, step},
-                      Write::Assign);
-        for (float* row = output; row < output + width * step; row += step) {
-          for (Index i = 0; i < block.lanes; i += kLanes) {
-            store(row + i, load(row + i) * shares[i / kLanes]);
-          }
-        }
-        block.from_lanes(output, block.of_block(result.y));
+        block.mix(weights, 0, keys, v, block.width);
+        block.finish(shares, block.of_block(result.y));
       }
     }
   });
 }
 
-void dot_product_attention_backward(const Heads<const float>& in, const Options& options,
+// to[i] = a[i] · b[i] for each row.
+void multiply_rows(const RealIn<2>& a, const RealIn<2>& b, float* to) {
+  for (Index i = 0; i < a.size[0]; ++i) {
+    Vec sum{};
+    if (a.stride[1] == 1 && b.stride[1] == 1) {
+      for_vectors(a.size[1], [&, x = a.at(i), y = b.at(i)](Index j, auto lanes) __attribute__((
+                                 always_inline)) { sum += lanes.load(x + j) * lanes.load(y + j); });
+    } else {
+      for (Index j = 0; j < a.size[1]; ++j) sum[0] += a.at(i, j)[0] * b.at(i, j)[0];
+    }
+    to[i] = sum_lanes(sum);
+  }
+}
+
+void dot_product_attention_backward(const Heads<const float>& in, const AttentionOptions& options,
                                     const Result<const float>& result, RealIn<4> dy,
                                     const Heads<float>& din, RealOut<4> dbias) {
-  Block{in, options, false}.team().run([&](const Share& share) {
+  if (goes_in_lanes(in, options)) return attend_in_lanes_backward(in, options, dy, din);
+  team_for(in).run([&](const Share& share) {
     Block block{in, options, rounds_for(result.y)};
-    const bool rounds = block.rounds;
-    const float late = block.late, mark = block.mark();
+    const bool rounds = block.rounds, is_marked = options.fills && options.bias;
     const Index step = block.step, size = block.size, width = block.width, keys = block.keys;
+    const Index pitch = block.pitch;
     const Dropout dropout = block.dropout;
-    Scratch<float> grad(step * width), grad_lanes(width * step), y_lanes(width * step);
-    Scratch<float> weights(kKeys * step), dscores(kKeys * step);
-    Scratch<float> dq(size * step), dk(keys * size), dv(keys * width);
+    Scratch<float> v_words(left_size(keys, width)), k_rows(keys * pitch), dy_words(width * step);
+    Scratch<float> rows(2 * step * pitch), dk(keys * size), dv(keys * width);
+    Scratch<float> weights(kKeys * step), dscores(kKeys * step), paired(kKeys * step);
+    Vec scales[kQueries / kLanes];
+    std::fill_n(scales, kQueries / kLanes, splat(options.scale));
+    // sum[key] (+)= Σ x[key, query] · factor[query]
+    const auto add_to_keys = [&](Rows<const float> x, Index chunk, const Right& factor,
+                                 Rows<float> sum) {
+      if (rounds) pair_columns(x, chunk, block.count, {paired, step});
+      gemm({chunk, sum.pitch, block.count}, Left{{rounds ? paired : x.data, step, 1}, rounds},
+           factor, sum, add_if(block.first > 0 || options.causal));
+    };
     for (Index pair = share.begin; pair < share.end; ++pair) {
-      block.select_head(pair);
-      const PackedLeft k(rounds, {block.k, size, 1}, keys, size);
-      const PackedLeft k_transposed(rounds && din.q, {block.k, 1, size}, size, keys);
-      const PackedLeft v(rounds, {block.v, width, 1}, keys, width);
-      dk.clear();
-      dv.clear();
+      block.select_head(pair, {in.q, in.k, in.v, dy, result.y, din.q, din.k, din.v});
+      const Left v = block.left(in.v, v_words);
+      const Right k = block.right(transposed(block.of_head(in.k)), {k_rows, pitch});
+      if (options.causal) dk.clear(), dv.clear();
       for (Index first = 0; first < block.queries; first += step) {
         block.select_block(first);
         const Index count = block.count, lanes = block.lanes;
-        copy(block.of_block(dy), dense_rows<float>(grad, count, width, width));
-        block.into_lanes(dense_rows<const float>(grad, count, width, width), grad_lanes);
-        block.into_lanes(block.of_block(result.y), y_lanes);
+        const RealIn<2> grad = block.of_block(dy);
+        const Right dy_lanes = block.right(grad, {dy_words, step});
+        const Right dy_rows = block.right(transposed(grad), {rows, pitch});
+        const Right q_rows =
+            block.right(transposed(block.of_block(in.q)), {rows + step * pitch, pitch});
         Vec means[kQueries / kLanes] = {};
-        for (Index row = 0; row < width * step; row += step) {
-          for (Index i = 0; i < lanes; i += kLanes) {
-            means[i / kLanes] += load(grad_lanes + row + i) * load(y_lanes + row + i);
-          }
-        }
-        const PackedRight q_lanes(rounds, {block.q_lanes, step}, size, lanes);
-        const PackedRight q_rows(rounds, {block.q, size}, count, size);
-        const PackedRight dy_lanes(rounds, {grad_lanes, step}, width, lanes);
-        const PackedRight dy_rows(rounds, {grad, width}, count, width);
+        multiply_rows(grad, block.of_block(result.y), floats(means));
         for (Index start = 0; start < block.visible; start += kKeys) {
           const Index chunk = std::min(kKeys, block.visible - start);
-          block.score(k, q_lanes, start, chunk, weights);
+          const float late = block.score(start, chunk, weights);
           gemm({chunk, lanes, width}, v.from(start), dy_lanes, {dscores, step}, Write::Assign);
           for (Index i = 0; i < lanes; i += kLanes) {
             const Mask used(lanes_at(i, count));
@@ -270,48 +294,31 @@ void dot_product_attention_backward(const Heads<const float>& in, const Options&
             const Vec mean = means[i / kLanes];
             const Positions positions = block.mask_at(i, start);
             float *w = weights + i, *d = dscores + i;
-            for (Index s = 0; s < chunk; ++s, w += step, d += step) {
-              const Vec weight = exp((load(w) - top) * late) * share;
+            const float* bias = block.bias + i;
+            block.for_keys(chunk, [&](Index s) __attribute__((always_inline)) {
+              const Vec weight = exp((load(w + s * step) - top) * late) * share;
               const Vec left = dropout.apply(weight, positions + s);
-              store(w, left);
-              const Vec dscore = left * load(d) - weight * mean;
-              const Vec bias = block.marked ? load(block.marks + s * step + i) : Vec{};
-              store(d, bias == mark ? Vec{} : dscore);
-            }
+              store(w + s * step, left);
+              Vec dscore = left * load(d + s * step) - weight * mean;
+              if (is_marked) dscore = load(bias + s * step) == kMark ? Vec{} : dscore;
+              store(d + s * step, dscore);
+            });
           }
-          if (dbias) {
-            const Matrix<Real> all = block.of_block(dbias);
-            block.from_lanes(dscores,
-                             {all.data + start * all.column, count, chunk, all.row, all.column});
-          }
-          if (din.q) {
-            gemm_rounding({size, lanes, chunk}, k_transposed.from(0, start), {dscores, step},
-                          {dq, step}, add_if(start > 0));
-          }
-          if (din.k) {
-            gemm_rounding({chunk, size, count}, {dscores, step, 1}, q_rows,
-                          {dk + start * size, size}, Write::Add);
-          }
-          if (din.v) {
-            gemm_rounding({chunk, width, count}, {weights, step, 1}, dy_rows,
-                          {dv + start * width, width}, Write::Add);
-          }
+          if (dbias)
+            store_lanes({dscores, step}, block_of(block.of_block(dbias), 0, count, start, chunk));
+          if (din.k) add_to_keys({dscores, step}, chunk, q_rows, {dk + start * size, size});
+          if (din.v) add_to_keys({weights, step}, chunk, dy_rows, {dv + start * width, width});
+          if (din.q) block.mix(dscores, start, chunk, k, size);
         }
-        if (dbias) {  // of the keys that the causal mask hides from the whole block
-          const Matrix<Real> all = block.of_block(dbias);
-          const float zero = 0;
-          const Index hidden = keys - block.visible;
-          copy(Matrix<const float>{&zero, count, hidden, 0, 0},
-               Matrix<Real>{all.data + block.visible * all.column, count, hidden, all.row,
-                            all.column});
-        }
-        if (!din.q) continue;
-        copy(dense_rows<float>(dq, size, lanes, step), dense_rows<float>(dq, size, lanes, step),
-             options.scale);
-        block.from_lanes(dq, block.of_block(din.q));
+        if (din.q) block.finish(scales, block.of_block(din.q));
+        if (!dbias) continue;
+        const RealOut<2> hidden = block_of(block.of_block(dbias), 0, count, block.visible, keys);
+        for (Index i = 0; i < count; ++i)
+          clear(hidden.at(i), hidden.size[1]);  // by the causal mask
       }
-      if (din.k) copy(dense_rows<float>(dk, keys, size, size), block.of_head(din.k), late);
-      if (din.v) copy(dense_rows<float>(dv, keys, width, width), block.of_head(din.v));
+      const float scale = options.scale;
+      if (din.k) store_rows({dk, size}, block.of_head(din.k), [=](Index) { return scale; });
+      if (din.v) store_rows({dv, width}, block.of_head(din.v), [](Index) { return 1.f; });
     }
   });
 }

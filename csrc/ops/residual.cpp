@@ -12,10 +12,12 @@ constexpr Index kGroup = 8;
 // Some rows of the inputs, as floats.
 struct Terms {
   const float *x, *update, *mask;
+  Upcoming next_x, next_update;
 
   Terms(Run& run, const Residual<const float>& in, Index first, Index count) {
     run.select(first * in.x.size[1], count * in.x.size[1]);
     x = run.read(in.x.data), update = run.read(in.update.data), mask = run.mask();
+    next_x = run.next(in.x.data), next_update = run.next(in.update.data);
   }
 
   // Measuring from an origin in the row is exact where it varies little around a large level.
@@ -48,6 +50,7 @@ class Standardized {
         const Vec value = lanes.only(terms.sum(r * width + j, lanes, origin));
         store(row + j, value);
         total += value;
+        terms.next_x(r * width + j);
       });
       means[r] = centres ? sum_lanes(total) * share : 0;
     }
@@ -58,6 +61,7 @@ class Standardized {
         const Vec value = lanes.only(load(row + j) - means[r]);
         store(row + j, value);
         total += value * value;
+        terms.next_update(r * width + j);
       });
       scale[r] = 1 / __builtin_sqrtf(sum_lanes(total) * share + eps);
     }
@@ -189,6 +193,8 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
       group.measure(terms, options.eps, count);
       const float* grads = run.read(dy.data);
       float *dx = run.write(din.x.data), *dupdate = run.write(din.update.data);
+      const Upcoming next_dy = run.next(dy.data), next_dx = run.next(din.x.data),
+                     next_dupdate = run.next(din.update.data);
       float means[kGroup], trends[kGroup];
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], *grad = grads + r * width, scale = group.scale[r];
@@ -200,6 +206,7 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
           store(bias_run + j, load(bias_run + j) + g);
           total += g * w;
           along += product * w;
+          next_dy(r * width + j);
         });
         means[r] = bias ? sum_lanes(total) * (1.f / width) : 0;
         trends[r] = sum_lanes(along) * (1.f / width) * scale;
@@ -210,6 +217,7 @@ void residual_norm_backward(const Residual<const float>& in, const ResidualOptio
         for_vectors(width, [&](Index j, auto lanes) __attribute__((always_inline)) {
           const Vec g = lanes.load(grads + at + j) * lanes.load(weight + j);
           const Vec value = (g - mean - load(row + j) * trend) * scale;
+          next_dx(at + j), next_dupdate(at + j);
           if (dx) lanes.store(dx + at + j, value);
           if (dupdate) lanes.store(dupdate + at + j, masked(value, terms.mask, at + j, lanes));
         });
@@ -240,10 +248,12 @@ void residual_norm_forward(const Residual<const float>& in, const ResidualOption
       const Index count = std::min(kGroup, share.end - first);
       group.measure(Terms(run, in, first, count), options.eps, count);
       float* result = run.write(y.data);
+      const Upcoming next_y = run.next(y.data);
       for (Index r = 0; r < count; ++r) {
         const float *row = group[r], scale = group.scale[r];
         float* to = result + r * width;
         for_vectors(width, [=](Index j, auto lanes) __attribute__((always_inline)) {
+          next_y(r * width + j);
           const Vec shift = bias ? lanes.load(bias + j) : Vec{};
           lanes.store(to + j, load(row + j) * scale * lanes.load(weight + j) + shift);
         });

@@ -1,5 +1,7 @@
-// Each thread takes one tile of the result, or one part of a long depth. It copies a block of b
-// into panels that stay in L2, and passes the rows of a by them.
+// Each thread takes one tile of the result, or one part of a long depth. It packs a block of b into
+// panels of words (see dot.h) that stay in L2, and passes the rows of a by them. Those are read in
+// place if they are words already. The factors and the result change their dtype on the way, so no
+// cast is a pass of its own, and the next blocks are fetched behind the arithmetic.
 #include "simd/matmul.h"
 
 #include "simd/parallel.h"
@@ -7,8 +9,10 @@
 namespace tsfast {
 namespace {
 
-constexpr Index kDepth = 384, kColumns = 256 / kPanelWidth * kPanelWidth, kRows = 96;
-constexpr Index kPitch = kDepth + 16, kSumPitch = kColumns + 16;  // odd numbers of cache lines
+constexpr int kTileRows = kRegisters == 32 ? 6 : 4, kTileVectors = kPanelWidth / kLanes;
+constexpr Index kRows = 48, kStepsPerFetch = 32;
+// In words: the depth of a block, a block of b, and what is kept of a or of the sums.
+constexpr Index kDepth = 512, kBlockWords = 1 << 15, kKeptWords = 1 << 20;
 
 Index length(Range range) { return range.end - range.begin; }
 
@@ -18,80 +22,161 @@ Range part_of(Index total, Index unit, Index number, Index parts) {
   return {units * number / parts * unit, std::min(total, units * (number + 1) / parts * unit)};
 }
 
-template <class Body>
-void for_blocks(Range range, Index size, Body body) {
-  for (Index first = range.begin; first < range.end; first += size) {
-    body(Range{first, std::min(range.end, first + size)});
-  }
+// The size of nearly equal blocks of about `most` at most, as a multiple of `unit`.
+Index even_size(Index total, Index most, Index unit) {
+  return round_up(ceil_div(total, ceil_div(total, std::max(unit, most / unit * unit))), unit);
 }
 
-void copy_block(const RealIn<2>& x, Range rows, Range columns, Rows<float> to) {
-  auto from = x.at(rows.begin, columns.begin);
-  if (x.stride[1] != 1 && x.stride[0] == 1) {
-    return transpose({from, x.stride[1]}, length(columns), length(rows), to);
-  }
-  for (Index i = 0; i < length(rows); ++i, from += x.stride[0]) {
-    if (x.stride[1] == 1) {
-      for_vectors(length(columns),
-                  [=](Index j, auto lanes) { lanes.store(to[i] + j, lanes.load(from + j)); });
-    } else {
-      for (Index j = 0; j < length(columns); ++j) to[i][j] = from[j * x.stride[1]];
-    }
-  }
+void expect_only(const RealIn<2>& x, Ahead& ahead, Index pieces) {
+  ahead.clear();
+  expect(x, ahead);
+  ahead.spread_over(pieces);
 }
 
-struct Part {
-  Range rows, columns, depth;
+// c = a · panel + addend, for a few rows.
+struct RegisterTile {
+  Scalars a;
+  const float* panel;
+  Index words, columns;
+  Rows<const float> addend;  // may be absent
+  Rows<Real> c;
+  Ahead* ahead;  // two of them
 };
 
-void multiply(const RealIn<2>& a, const RealIn<2>& b, const float* bias, Rows<Real> c,
-              const Part& part, bool rounds) {
-  const Index even_depth = ceil_div(length(part.depth), ceil_div(length(part.depth), kDepth));
-  // A result in half precision is summed here, for as many rows as wait for more of the depth.
-  const Index waiting = even_depth < length(part.depth) ? length(part.rows) : 0;
-  Scratch<float> panels(kDepth * kColumns), own_rows(kRows * kPitch);
-  Scratch<float> sums(c.data.is_float() ? 0 : std::max(waiting, kRows) * kSumPitch);
-  const auto panel_at = [&](Index column) -> Rows<float> {
-    return {panels + column * (rounds ? kDepth / 2 : kDepth), kPanelWidth};
-  };
-  const auto pass_rows = [&](Range columns, Range depth, Range rows) {
-    Rows<const float> left{own_rows, kPitch};
-    if (a.stride[1] == 1 && a.data.is_float()) {
-      left = {a.at(rows.begin, depth.begin).as<float>(), a.stride[0]};
-    } else {
-      copy_block(a, rows, depth, {own_rows, kPitch});
-    }
-    if (rounds) {
-      pair_columns(left, length(rows), length(depth), {own_rows, kPitch});
-      left = {own_rows, kPitch};
-    }
-    const Rows<Real> result = c.from(rows.begin, columns.begin);
-    const Rows<float> to =
-        c.data.is_float()
-            ? Rows<float>{result.data.as<float>(), c.pitch}
-            : Rows<float>{sums, kSumPitch}.from(waiting ? rows.begin - part.rows.begin : 0);
-    const bool is_first = depth.begin == part.depth.begin;
-    for_blocks(columns, kPanelWidth, [&](Range panel) {
-      const Index column = panel.begin - columns.begin;
-      if (is_first && bias) copy_block({bias, {}, {0, 1}}, rows, panel, to.from(0, column));
-      (rounds ? bfloat16_gemm : gemm)(
-          {length(rows), length(panel), ceil_div(length(depth), 1 + rounds)},
-          {left.data, left.pitch, 1}, panel_at(column), to.from(0, column),
-          add_if(bias || !is_first), nullptr);
-    });
-    if (c.data.is_float() || depth.end < part.depth.end) return;
-    for (Index i = 0; i < length(rows); ++i) convert(to[i], length(columns), result[i]);
-  };
-  for_blocks(part.columns, kColumns, [&](Range columns) {
-    for_blocks(part.depth, even_depth, [&](Range depth) {
-      for_blocks(columns, kPanelWidth, [&](Range panel) {
-        const Rows<float> to = panel_at(panel.begin - columns.begin);
-        copy_block(b, depth, panel, to);
-        if (rounds) pair_rows(to, length(depth), length(panel), to);
+void store_slowly(const float* sums, Index rows, const RegisterTile& tile) {
+  unswitched(tile.c.data, [=, pitch = tile.c.pitch, columns = tile.columns](auto c) {
+    for (Index i = 0; i < rows; ++i) {
+      for_vectors(columns, [=](Index j, auto lanes) __attribute__((always_inline)) {
+        lanes.store(c + (i * pitch + j), load(sums + i * kPanelWidth + j));
       });
-      for_blocks(part.rows, kRows, [&](Range rows) { pass_rows(columns, depth, rows); });
-    });
+    }
   });
+}
+
+template <class Dot, int Height, int Width>
+__attribute__((noinline)) void multiply_tile(const RegisterTile& tile) {
+  const Index row_stride = tile.a.row_stride, depth_stride = tile.a.depth_stride;
+  const float *a = tile.a.data, *b = tile.panel;
+  Vec sums[Height][Width] = {};
+  for (Index left = tile.words; left > 0; left -= kStepsPerFetch) {
+    for (int i = 0; i < 2; ++i) tile.ahead[i].fetch_piece();
+    const float* end = b + std::min(left, kStepsPerFetch) * kPanelWidth;
+    _Pragma("GCC unroll 1") for (; b < end; a += depth_stride, b += kPanelWidth) {
+      add_outer_product<Dot>(
+          sums, [=](int i) __attribute__((always_inline)) { return a + i * row_stride; },
+          [=](int j) __attribute__((always_inline)) { return load(b + j * kLanes); });
+    }
+  }
+  asm volatile("" ::: "memory");  // or the values below would take the sums' registers
+  const auto each = [&](auto body) __attribute__((always_inline)) {
+    TSFAST_UNROLL for (int i = 0; i < Height * Width; ++i) body(i / Width, i % Width);
+  };
+  if (const Rows<const float> addend = tile.addend; addend.data) {
+    const Mask last(tile.columns - (Width - 1) * kLanes);
+    each([&](int i, int j) __attribute__((always_inline)) {
+      const float* at = addend[i] + j * kLanes;
+      sums[i][j] += j == Width - 1 ? last.load(at) : load(at);
+    });
+  }
+  const Rows<Real> c = tile.c;
+  const bool is_whole = tile.columns == Width * kLanes;
+  if (Dot::kDepth == 2 && Width % 2 == 0 && is_whole && c.data.is_bfloat16()) {
+    return each([&](int i, int j) __attribute__((always_inline)) {
+      const Vec words = pair_along(sums[i][j], sums[i][(j + 1) % Width]);
+      if (j % 2 == 0) std::memcpy(c[i].as<BFloat16>() + j * kLanes, &words, sizeof words);
+    });
+  }
+  Vec spare[Height * kTileVectors];
+  const bool is_direct = is_whole && c.data.is_float();
+  const Rows<float> to{is_direct ? c.data.as<float>() : floats(spare),
+                       is_direct ? c.pitch : kPanelWidth};
+  each([&](int i, int j) __attribute__((always_inline)) { store(to[i] + j * kLanes, sums[i][j]); });
+  if (!is_direct) store_slowly(to.data, Height, tile);
+}
+
+template <class Dot, int Height = kTileRows, int Width = kTileVectors>
+TSFAST_INLINE void multiply_tile_of(Index rows, const RegisterTile& tile) {
+  if constexpr (Height == kTileRows && Width > 1) {
+    if (tile.columns <= (Width - 1) * kLanes) {
+      return multiply_tile_of<Dot, Height, Width - 1>(rows, tile);
+    }
+  }
+  if constexpr (Height > 1) {
+    if (rows < Height) return multiply_tile_of<Dot, Height / 2 + (Height == 6), Width>(rows, tile);
+  }
+  multiply_tile<Dot, Height, Width>(tile);
+}
+
+// How many of so many rows `multiply_tile_of` takes.
+Index tile_height(Index rows) {
+  return rows >= kTileRows ? kTileRows : rows >= 4 ? 4 : rows >= 2 ? 2 : 1;
+}
+
+// The same for any rows and panels.
+template <class Dot>
+void multiply_block(Index rows, const RegisterTile& all) {
+  const Index line = 64 / (all.c.data.is_float() ? 4 : 2);
+  RegisterTile tile = all;
+  for (Index i = 0, height; i < rows; i += height) {
+    height = tile_height(rows - i);
+    tile.a.data = all.a.data + i * all.a.row_stride;
+    for (Index j = 0; j < all.columns; j += kPanelWidth) {
+      tile.panel = all.panel + j * all.words;
+      tile.columns = std::min(kPanelWidth, all.columns - j);
+      if (all.addend.data) tile.addend = all.addend.from(i, j);
+      tile.c = all.c.from(i, j);
+      for (Index r = 0; all.words >= 12 && r < height; ++r) {
+        for (Index k = 0; k < tile.columns; k += line) prefetch(tile.c[r] + k);
+      }
+      multiply_tile_of<Dot>(height, tile);
+    }
+  }
+}
+
+// c = a · bᵀ + bias on one thread.
+void multiply(bool rounds, const RealIn<2>& a, const RealIn<2>& b, const float* bias,
+              Rows<Real> c) {
+  const Index columns = b.size[0], depth = a.size[1];
+  const Index deep = even_size(depth, kDepth << rounds, 16), most_words = deep >> rounds;
+  const Index wide = even_size(columns, kBlockWords / most_words, kPanelWidth);
+  // A chunk of rows keeps its words for later columns, and its float32 sums for more of the depth.
+  const bool keeps = wide < columns && !holds_words(rounds, a);
+  const bool waits = deep < depth && !c.data.is_float();
+  const Index pitch = left_pitch(most_words), kept = keeps * pitch + waits * columns;
+  const Index tall = even_size(a.size[0], std::max(4 * kRows, kKeptWords / (1 + kept)), kRows);
+  Scratch<float> panels(most_words * wide), own_rows((keeps ? tall : kRows) * pitch);
+  Scratch<float> sums(waits * tall * columns);
+  Ahead ahead[2];
+  const auto pass_rows = [&](Index top, Index k, Index j) {
+    const RealIn<2> left = block_of(a, top, tall, k, deep), right = block_of(b, j, wide, k, deep);
+    const Index words = (left.size[1] + rounds) >> rounds;
+    const Index pieces = ceil_div(right.size[0], kPanelWidth) * ceil_div(words, kStepsPerFetch);
+    for (Index first = 0; first < right.size[0]; first += kPanelWidth) {
+      as_right(rounds, block_of(right, first, kPanelWidth, 0, deep),
+               {panels + first * words, kPanelWidth});
+    }
+    const bool is_last = j + wide >= columns;
+    expect_only(block_of(b, is_last ? 0 : j + wide, wide, k + is_last * deep, deep), ahead[0],
+                left.size[0] / kTileRows * pieces);
+    const Rows<Real> partial = waits ? Rows<Real>{sums + j, columns} : c.from(top, j);
+    for (Index i = 0; i < left.size[0]; i += kRows) {
+      const RealIn<2> rows = block_of(left, i, kRows, 0, deep);
+      const Scalars own = as_left(rounds, rows, own_rows + keeps * i * pitch, j > 0);
+      if (j == 0)
+        expect_only(block_of(left, i + kRows, kRows, 0, deep), ahead[1],
+                    kRows / kTileRows * pieces);
+      RegisterTile all{own, panels, words, right.size[0], {}, partial.from(i), ahead};
+      if (k > 0) all.addend = {all.c.data.as<float>(), all.c.pitch};
+      if (k == 0 && bias) all.addend = {bias + j, 0};
+      if (k + deep >= depth) all.c = c.from(top + i, j);
+      (rounds ? multiply_block<BFloat16Dot> : multiply_block<FloatDot>)(rows.size[0], all);
+    }
+  };
+  for (Index top = 0; top < a.size[0]; top += tall) {
+    for (Index k = 0; k < depth; k += deep) {
+      for (Index j = 0; j < columns; j += wide) pass_rows(top, k, j);
+    }
+  }
 }
 
 // Into how many parts to cut the columns, so that the threads' tiles are nearest to squares.
@@ -108,24 +193,29 @@ Index column_parts(Index rows, Index columns, Index threads) {
 
 void matmul(const RealIn<2>& a, const RealIn<2>& b, const float* bias, const DenseRealOut<2>& c,
             bool may_round) {
-  const bool rounds = may_round && has_bfloat16_dot();
+  const auto run = [&](Range rows, Range columns, Range depth, const float* bias, Rows<Real> c) {
+    if (!length(rows) || !length(columns)) return;
+    multiply(may_round && has_bfloat16_dot(),
+             block_of(a, rows.begin, length(rows), depth.begin, length(depth)),
+             block_of(transposed(b), columns.begin, length(columns), depth.begin, length(depth)),
+             bias ? bias + columns.begin : nullptr, c.from(rows.begin, columns.begin));
+  };
   const Index rows = c.size[0], columns = c.size[1], depth = a.size[1];
   const Index work = rows * ceil_div(columns, kLanes) * depth;
   const Team team = Team(thread_limit, work / thread_limit + 1).uncut();
   if (c.data.is_float() && depth > 4 * team.size() * std::max(rows, columns)) {
     const SharedSum sum(team, c.data.as<float>(), c.numel());
     team.run([&](const Share& share) {
-      const Part part{{0, rows}, {0, columns}, part_of(depth, 1, share.number, team.size())};
-      multiply(a, b, share.number ? nullptr : bias, {sum.start(share), columns}, part, rounds);
+      run({0, rows}, {0, columns}, part_of(depth, 2, share.number, team.size()),
+          share.number ? nullptr : bias, {sum.start(share), columns});
     });
     return sum.finish();
   }
   const Index across = column_parts(rows, columns, team.size()), down = team.size() / across;
   team.run([&](const Share& share) {
-    const Part part{part_of(rows, 1, share.number / across, down),
-                    part_of(columns, kLanes, share.number % across, across),
-                    {0, depth}};
-    multiply(a, b, bias, {c.data, columns}, part, rounds);
+    run(part_of(rows, 1, share.number / across, down),
+        part_of(columns, kLanes, share.number % across, across), {0, depth}, bias,
+        {c.data, columns});
   });
 }
 

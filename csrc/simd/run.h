@@ -9,6 +9,15 @@
 
 namespace tsfast {
 
+// Fetches element i of a tensor's next run. A run's stages take turns, so without this a core would
+// wait for memory in one and leave it idle in the others.
+struct Upcoming {
+  const char* start;
+  Index size;  // of an element
+
+  TSFAST_INLINE void operator()(Index i) const { __builtin_prefetch(start + i * size, 0, 2); }
+};
+
 class Run {
  public:
   explicit Run(Index longest, const Seed& seed = {}, double rate = 0)
@@ -34,6 +43,12 @@ class Run {
     return (results_[pending_++] = {next_buffer(), y + first_}).buffer;
   }
   const float* mask() { return dropout_ ? draw(next_buffer()) : nullptr; }
+
+  Upcoming next(Pointer<const Real> x) const {
+    if (!x) return {reinterpret_cast<const char*>(this), 0};
+    const Index size = x.is_float() ? 4 : 2;
+    return {static_cast<const char*>(x.base) + (x.offset + first_ + count_) * size, size};
+  }
 
   Index count() const { return count_; }
 

@@ -22,7 +22,7 @@ from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import linear as plain_linear
 from tsfast.reference.linear import two_layers
-from tsfast.reference.precision import HALVES, autocasting, matmul_dtype, widen
+from tsfast.reference.precision import HALVES, matmul_dtype
 
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
@@ -31,7 +31,7 @@ _FEWEST_WIDE_MULTIPLY_ADDS, _SHORTEST_WIDE_SIDE = 1 << 22, 16
 # A thin layer on many rows is bound by memory, and the BLAS makes more passes over its result.
 _THIN_SIDE, _FEWEST_THIN_VALUES = 32, 3 << 19
 # In half precision, oneDNN gains more than its call and the casts before it cost.
-_FEWEST_HALF_MULTIPLY_ADDS, _SHORTEST_HALF_SIDE = 1 << 24, 32
+_FEWEST_HALF_MULTIPLY_ADDS = 1 << 24
 _REALS = (torch.float32, *HALVES)
 
 
@@ -81,8 +81,12 @@ def _wide_linear(
     return x.new_empty(x.shape[0], weight.shape[0], dtype=dtype)
 
 
-def is_wide(weight_shape: Any, rows: int) -> bool:
-    """Whether `wide_linear` is faster than the BLAS."""
+def is_wide(weight_shape: Any, rows: int, dtype: torch.dtype) -> bool:
+    """Whether `wide_linear` is faster than torch's matmul in this dtype."""
+    if dtype in HALVES:
+        has_better_dots = native.has_bfloat16_dots() and not native.OUTRUNS_BLAS  # such as AMX
+        is_large = rows * math.prod(weight_shape) >= _FEWEST_HALF_MULTIPLY_ADDS
+        return not (dtype is torch.bfloat16 and has_better_dots and is_large)
     if min(rows, *weight_shape) < _SHORTEST_WIDE_SIDE:
         return False
     is_large = rows * math.prod(weight_shape) >= _FEWEST_WIDE_MULTIPLY_ADDS
@@ -106,31 +110,10 @@ def _takes(x: Tensor, weight: Tensor) -> bool:
     return x.shape[-1] == weight.shape[1] and (weight.dtype is x.dtype or is_mixed)
 
 
-def _half_linear(x: Tensor, weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> Tensor:
-    rows, operands = math.prod(x.shape[:-1]), operand_dtype(x)
-    is_large = rows * weight.numel() >= _FEWEST_HALF_MULTIPLY_ADDS
-    if not is_large or min(rows, *weight.shape) < _SHORTEST_HALF_SIDE:
-        return wide_linear(x, weight, bias)
-    if operands is dtype:  # autocast casts a weight once a step, however often it is used
-        rest = (
-            (weight, bias)
-            if autocasting(x)
-            else (w if w is None else w.to(dtype) for w in (weight, bias))
-        )
-        return F.linear(dense(x), *rest)
-    if native.OUTRUNS_BLAS:
-        return wide_linear(x, weight, bias)
-    with torch.autocast("cpu", enabled=False):
-        return F.linear(*widen((dense(x), weight, bias))).to(dtype)
-
-
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear` by the faster matmul. The result is contiguous."""
-    if runs_in_cpp(x) and _takes(x, weight):
-        if (dtype := matmul_dtype(x)) in HALVES:
-            return _half_linear(x, weight, bias, dtype)
-        if is_wide(weight.shape, math.prod(x.shape[:-1])):
-            return wide_linear(x, weight, bias)
+    if is_wide(weight.shape, math.prod(x.shape[:-1]), matmul_dtype(x)):
+        return wide_linear(x, weight, bias)
     return plain_linear(dense(x), weight, bias)
 
 

@@ -79,10 +79,10 @@ class Linear(Rule):
 
 def _is_wide(node: Node) -> bool:
     found = read(node) if nodes.is_tensor(node) and nodes.count(node) else None
-    if found is None or not nodes.value(node).is_cpu or nodes.is_half(node):
+    if found is None or not nodes.value(node).is_cpu:
         return False
     shape = nodes.sizes(found.weight)[:2]
-    return small.is_wide(shape, nodes.count(node) // shape[0])
+    return small.is_wide(shape, nodes.count(node) // shape[0], nodes.dtype(node))
 
 
 class WideLinear(Linear):
