@@ -262,8 +262,6 @@ void forward_of_few(const Sizes& sizes, const DenseIn<5>& spec, const DenseIn<5>
   });
 }
 
-}  // namespace
-
 void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
                         bool bfloat16, DenseOut<5> y) {
   const Sizes sizes(spec, weight, real_edges, bfloat16);
@@ -299,4 +297,5 @@ void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool r
 TSFAST_EXPORT(bin_matmul_forward);
 TSFAST_EXPORT(bin_matmul_backward);
 
+}  // namespace
 }  // namespace tsfast

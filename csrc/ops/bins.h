@@ -56,7 +56,4 @@ void mixed_product(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsI
 void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsIn& gates,
                      const DenseIn<5>& dy, const DenseOut<5>& dweight, const RowsOut& dgates);
 
-void bin_matmul_forward(DenseIn<5> spec, DenseIn<5> weight, RowsIn gates, bool real_edges,
-                        bool bfloat16, DenseOut<5> y);
-
 }  // namespace tsfast

@@ -1,8 +1,6 @@
 // Linear, activation, dropout, Linear. feed_forward.h describes the layout.
 #include "feed_forward.h"
 
-#include <stdexcept>
-
 #include "simd/parallel.h"
 #include "simd/rounded.h"
 
@@ -46,21 +44,7 @@ using Weights = MlpWeights<const float>;
 
 // Sums of gradients; null where one is not wanted. That of w2 is transposed, [hidden, output].
 struct Sums {
-  float *w1, *b1, *w2_transposed, *b2, *table;
-};
-
-// More biases for the hidden layer: row r gets the rows `chosen[r, :]` of the table. May be absent.
-struct Biases {
-  DenseIn<2> table;
-  Dense<const Index, 2> chosen;
-  auto fields() { return std::tie(table, chosen); }
-
-  void check() const {
-    const auto is_outside = [&](Index row) { return row < 0 || row >= table.size[0]; };
-    if (chosen && std::any_of(chosen.data, chosen.data + chosen.numel(), is_outside)) {
-      throw std::out_of_range("chosen has a row that the table lacks");
-    }
-  }
+  float *w1, *b1, *w2_transposed, *b2;
 };
 
 // The weights as the matmuls read them: each way round, if backward needs that.
@@ -84,11 +68,9 @@ struct Factors {
 // One thread's working memory.
 class Runner {
  public:
-  Runner(const Weights& weights, const Factors& factors, const Nonlinearity& between,
-         const Biases& biases)
+  Runner(const Weights& weights, const Factors& factors, const Nonlinearity& between)
       : weights_(weights),
         factors_(factors),
-        biases_(biases),
         activation_(between.activation),
         dropout_(between.seed, between.rate),
         numbering_(between.seed) {}
@@ -109,7 +91,7 @@ class Runner {
       Chunk chunk = chunk_at(h, block, before);
       const bool shallow = !saved && is_plain(block) && input_ <= kShallow;
       if (!saved.is_float()) expect(saved + h * kBlockRows, input_);
-      if (!shallow) first_product(block, chunk, inputs, before);
+      if (!shallow) first_product(chunk, inputs, before);
       if (!saved.is_float()) save_rounded(chunk, saved + h * kBlockRows);
       with_activation(activation_, [&](auto kind) {
         shallow ? shallow_units<kind()>(chunk) : activate<kind()>(chunk);
@@ -146,13 +128,12 @@ class Runner {
       if (!saved && is_plain(block) && std::max(input_, output_) <= kShallow) {
         with_activation(activation_, [&](auto kind) { shallow_backward<kind()>(chunk, sums.b1); });
       } else {
-        if (!saved) first_product(block, chunk, x_lanes, units_);
+        if (!saved) first_product(chunk, x_lanes, units_);
         gemm({chunk.count >> gated_, block.lanes, output_}, factors_.w2.from(h >> gated_), dy_lanes,
              one_per_unit(dunits_), Write::Assign, &ahead_);
         with_activation(activation_,
                         [&](auto kind) { activation_dropout_backward<kind()>(chunk, sums.b1); });
       }
-      if (sums.table) add_to_table(block, chunk, sums.table);
       if (dx) {
         gemm_rounding({input_, block.lanes, chunk.count}, factors_.w1_transposed.from(0, h),
                       lanes_of(dunits_), lanes_of(dx_), add_if(h > 0));
@@ -192,7 +173,7 @@ class Runner {
   Rows<float> one_per_unit(float* chunk) const { return {chunk, kBlockRows << gated_}; }
 
   bool is_plain(const RowBlock& block) const {
-    return !gated_ && !factors_.rounds && !biases_.table && block.is_whole();
+    return !gated_ && !factors_.rounds && block.is_whole();
   }
 
   void start(const RowBlock& block) {
@@ -200,32 +181,6 @@ class Runner {
       positions_[i / kLanes] =
           numbering_.strided((block.first + i) * factors_.units, factors_.units);
     }
-  }
-
-  // Calls body(first row, rows, offset of each in the table) for each vector and each choice.
-  template <class Body>
-  void for_choices(const RowBlock& block, const Chunk& chunk, Body body) const {
-    for (Index first = 0; biases_.chosen && first < block.count; first += kLanes) {
-      const int count = lanes_at(first, block.count);
-      for (Index choice = 0; choice < biases_.chosen.size[1]; ++choice) {
-        Index offsets[kLanes] = {};
-        for (int i = 0; i < count; ++i) {
-          offsets[i] = *biases_.chosen.at(block.first + first + i, choice) * hidden_ + chunk.first;
-        }
-        body(first, count, offsets);
-      }
-    }
-  }
-
-  void add_to_table(const RowBlock& block, const Chunk& chunk, float* table) const {
-    for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
-      const float* grads = dunits_ + first;
-      lanes_to_rows(
-          count, chunk.count, [=](Index h) { return load(grads + h * kBlockRows); },
-          [=](int row, Index h, auto lanes, Vec grad) {
-            lanes.store(table + offsets[row] + h, lanes.load(table + offsets[row] + h) + grad);
-          });
-    });
   }
 
   void save_rounded(Chunk& chunk, Pointer<Real> saved) const {
@@ -238,19 +193,9 @@ class Runner {
     convert(units_, chunk.count * kBlockRows, saved);
   }
 
-  void first_product(const RowBlock& block, const Chunk& chunk, const Right& x, float* to) {
+  void first_product(const Chunk& chunk, const Right& x, float* to) {
     gemm({chunk.count, chunk.lanes, input_}, factors_.w1.from(chunk.first), x, lanes_of(to),
          Write::Assign, &ahead_);
-    for_choices(block, chunk, [&](Index first, int count, const Index* offsets) {
-      const float* table = biases_.table.data;
-      float* units = to + first;
-      rows_to_lanes(
-          count, chunk.count,
-          [=](int row, Index h, auto lanes) { return lanes.load(table + offsets[row] + h); },
-          [=](Index h, Vec bias) {
-            store(units + h * kBlockRows, load(units + h * kBlockRows) + bias);
-          });
-    });
   }
 
   // sum[h][i] += Σ units[h] · side[i] over the block. The side is `in_lanes`, if not null, and
@@ -364,7 +309,6 @@ class Runner {
 
   const Weights& weights_;
   const Factors& factors_;
-  const Biases& biases_;
   const Activation activation_;
   const Dropout dropout_;
   const Numbering numbering_;
@@ -383,59 +327,42 @@ Team team_for(const DenseRealIn<3>& x, const Weights& weights) {
           kBlockRows / kLanes * (weights.w1.numel() + weights.w2.numel())};
 }
 
-void biased_mlp_forward(DenseRealIn<3> x, const Weights& weights, const Biases& biases,
-                        const Nonlinearity& between, DenseRealOut<3> y, DenseRealOut<3> saved) {
-  biases.check();
-  const Factors factors(weights, rounds_for(y), false);
-  team_for(x, weights).run([&](const Share& share) {
-    Runner runner(weights, factors, between, biases);
-    for (Index i = share.begin; i < share.end; ++i) {
-      runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
-    }
-  });
-}
-
-void biased_mlp_backward(DenseRealIn<3> x, const Weights& weights, const Biases& biases,
-                         const Nonlinearity& between, DenseRealIn<3> saved, DenseRealIn<3> dy,
-                         DenseRealOut<3> dx, const MlpWeights<float>& dweights,
-                         DenseOut<2> dtable) {
-  const Index summed = dweights.w1.numel() + dweights.w2.numel() + dtable.numel();
-  const Team team = team_for(x, weights).summing(summed);
-  const SharedSum table_sum(team, dtable);
+void feed_forward_backward(DenseRealIn<3> x, const Weights& weights, const Nonlinearity& between,
+                           DenseRealIn<3> saved, DenseRealIn<3> dy, DenseRealOut<3> dx,
+                           const MlpWeights<float>& dweights) {
+  const Team team = team_for(x, weights).summing(dweights.w1.numel() + dweights.w2.numel());
   Scratch<float> dw2_transposed(dweights.w2.numel());
   const SharedSum w1_sum(team, dweights.w1), b1_sum(team, dweights.b1), b2_sum(team, dweights.b2);
   const SharedSum w2_sum(team, dweights.w2 ? dw2_transposed.data() : nullptr, dweights.w2.numel());
   const Factors factors(weights, rounds_for(dy), true);
   team.run([&](const Share& share) {
-    Runner runner(weights, factors, between, biases);
+    Runner runner(weights, factors, between);
     const Sums sums{w1_sum.start(share), b1_sum.start(share), w2_sum.start(share),
-                    b2_sum.start(share), table_sum.start(share)};
+                    b2_sum.start(share)};
     for (Index i = share.begin; i < share.end; ++i) {
       runner.backward({x, i}, x, saved ? saved.at(i) : nullptr, dy, dx, sums);
     }
   });
-  for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum, &table_sum}) sum->finish();
+  for (const SharedSum* sum : {&w1_sum, &b1_sum, &w2_sum, &b2_sum}) sum->finish();
   if (dweights.w2) {
     const Index output = weights.w2.size[0], hidden = weights.w2.size[1];
     transpose({dw2_transposed, output}, hidden, output, {dweights.w2.data, hidden});
   }
 }
 
-void feed_forward_backward(DenseRealIn<3> x, const Weights& weights, const Nonlinearity& between,
-                           DenseRealIn<3> saved, DenseRealIn<3> dy, DenseRealOut<3> dx,
-                           const MlpWeights<float>& dweights) {
-  biased_mlp_backward(x, weights, {}, between, saved, dy, dx, dweights, {});
-}
-
-TSFAST_EXPORT(biased_mlp_forward);
-TSFAST_EXPORT(biased_mlp_backward);
 TSFAST_EXPORT(feed_forward_backward);
 
 }  // namespace
 
 void feed_forward_forward(DenseRealIn<3> x, const Weights& weights, const Nonlinearity& between,
                           DenseRealOut<3> y, DenseRealOut<3> saved) {
-  biased_mlp_forward(x, weights, {}, between, y, saved);
+  const Factors factors(weights, rounds_for(y), false);
+  team_for(x, weights).run([&](const Share& share) {
+    Runner runner(weights, factors, between);
+    for (Index i = share.begin; i < share.end; ++i) {
+      runner.forward({x, i}, x, saved ? saved.at(i) : nullptr, y);
+    }
+  });
 }
 
 TSFAST_EXPORT(feed_forward_forward);

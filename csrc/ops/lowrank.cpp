@@ -3,8 +3,6 @@
 // W would be hundreds of megabytes, and forming it is most of the arithmetic. So one window of all
 // the basis matrices is packed into L2, W is formed on that window for a few channels, and is used
 // at once. Backward forms the gradient of W the same way and folds it into mix and basis.
-#include "lowrank.h"
-
 #include "bins.h"
 #include "lowrank_mix.h"
 
@@ -262,8 +260,6 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
   mix_sum.finish();
 }
 
-}  // namespace
-
 void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseRealIn<5> basis,
                                 bool real_edges, bool bfloat16, DenseOut<5> y) {
   multiply(spec, mix, basis, real_edges, bfloat16, false, y);
@@ -272,4 +268,5 @@ void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseRealIn<5> 
 TSFAST_EXPORT(lowrank_bin_matmul_forward);
 TSFAST_EXPORT(lowrank_bin_matmul_backward);
 
+}  // namespace
 }  // namespace tsfast

@@ -109,8 +109,9 @@ void Stft::inverse_adjoint(Planar planar) {
   scale_bins(planar, 0.5f, 1);
 }
 
-void stft_forward(RealIn<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
-                  DenseOut<5> spec) {
+// With `adjoint`, the adjoint of the inverse STFT.
+static void stft_forward(RealIn<3> x, Index n_fft, Index hop, Index frames, Index length,
+                         bool adjoint, DenseOut<5> spec) {
   const Framing framing{n_fft, hop, frames, length};
   Team(Tile::count_in(x), 15 * framing.size()).run([&](const Share& share) {
     Stft stft(framing);

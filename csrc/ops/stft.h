@@ -26,10 +26,6 @@ struct Planar {
 void load_spectrogram(const Tile& tile, const DenseIn<5>& spec, Vec* planar);
 void store_spectrogram(const Tile& tile, const Vec* planar, const DenseOut<5>& spec);
 
-// The STFT of a whole batch; with `adjoint`, the adjoint of the inverse STFT.
-void stft_forward(RealIn<3> x, Index n_fft, Index hop, Index frames, Index length, bool adjoint,
-                  DenseOut<5> spec);
-
 // Owns working memory: make one per thread. Each transform reads or writes `series()`.
 class Stft {
  public:

@@ -3,10 +3,8 @@
 // Backward saves only Q and computes the tanh again.
 #include "time_frequency.h"
 
-#include "bins.h"
-#include "lowrank.h"
 #include "moments.h"
-#include "shapes.h"
+#include "simd/rounded.h"
 
 namespace tsfast {
 namespace {
@@ -203,38 +201,8 @@ void frequency_feed_forward_backward(DenseIn<5> spec, const BlendWeights<const f
   if (dweights.gain) *dweights.gain.data = along_gain;
 }
 
-// Every stage of every scale in one call, for small batches without gradients, where a call from
-// Python costs more than a stage. Each scale has (kernel, F, b), or with a rank (mix, basis, F, b).
-void time_frequency_encoder_forward(RealIn<3> x, const std::vector<FlatIn>& weights,
-                                    DenseIn<1> gains, RealIn<3> total, Index scales, Index rank,
-                                    bool bfloat16, RealOut<3> y) {
-  const Index batch = x.size[0], length = x.size[1], channels = x.size[2];
-  for (Index scale = 0, each = weights.size() / scales; scale < scales; ++scale) {
-    const FlatIn* own = weights.data() + scale * each;
-    const Index bins = own[each - 1].size[0] / 2, hop = bins - 1, frames = length / hop + 1;
-    const std::array<Index, 5> size{batch, channels, bins, frames, 2};
-    const Index count = batch * channels * bins * frames * 2;
-    Scratch<float> first(count), second(count);
-    const auto input = [&](const float* data) { return dense<5>(data, size); };
-    const auto output = [&](float* data) { return dense<5>(data, size); };
-    stft_forward(x, 2 * hop, hop, frames, length, false, output(first));
-    const auto kernel = shaped<5>(own[each - 3], {rank ? rank : 1, bins, frames, frames, 2});
-    if (rank)
-      lowrank_bin_matmul_forward(input(first), shaped<3>(own[0], {channels, rank, 2}), kernel, true,
-                                 bfloat16, output(second));
-    else
-      bin_matmul_forward(input(first), kernel, {}, true, bfloat16, output(second));
-    frequency_feed_forward_forward(input(second),
-                                   {shaped<3>(own[each - 2], {bins, bins, 2}),
-                                    shaped<3>(own[each - 1], {bins, 1, 2}),
-                                    {gains ? gains.at(scale) : nullptr}},
-                                   {{}, scale ? RealIn<3>(y) : total, 2 * hop, hop, length, 0}, y);
-  }
-}
-
 TSFAST_EXPORT(frequency_feed_forward_forward);
 TSFAST_EXPORT(frequency_feed_forward_backward);
-TSFAST_EXPORT(time_frequency_encoder_forward);
 
 }  // namespace
 }  // namespace tsfast

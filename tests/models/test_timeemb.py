@@ -55,20 +55,3 @@ def test_misfits_are_named():
         TimeEmb(12, 5, 3, backbone=nn.Identity())(torch.randn(1, 12, 3), torch.arange(1))
     with pytest.raises(ValueError, match="no 'emb_hour'"):
         TimeEmb.from_published({})
-
-
-@pytest.mark.parametrize(("length", "slots"), [(24, ((4, 1),)), (15, ((3, 1), (2, 3)))])
-def test_a_large_batch_folds_the_filter_and_the_banks_into_the_head(length, slots, isa):
-    model = TimeEmb(length, 7, 3, slots, hidden=20)
-    for bank in model.embedding.banks:
-        torch.nn.init.normal_(bank)
-    x, time, found = torch.randn(43, length, 3), torch.randint(-99, 99, (43,)), []
-    for own in (x, x, x, x.clone().requires_grad_()):  # the last cannot be folded
-        with torch.profiler.profile() as profile:
-            y = model(own, time)
-        folds = any("folded" in e.name or "biased_mlp" in e.name for e in profile.events())
-        assert folds != own.requires_grad
-        found.append([y, *torch.autograd.grad(y.sin().sum(), list(model.parameters()))])
-    for results in found[:-1]:
-        for ours, theirs in zip(results, found[-1], strict=True):
-            assert_close(ours, theirs, 1e-4)

@@ -8,11 +8,9 @@ import torch
 
 from tsfast.ops import linear as fused
 from tsfast.ops.attention_heads import filled_attention as fused_attention
-from tsfast.ops.feed_forward import biased_mlp as fused_biased_mlp
 from tsfast.ops.formula import formula as fused_formula
 from tsfast.reference import linear as plain
 from tsfast.reference.attention import filled_attention as plain_attention
-from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.reference.formula import formula as plain_formula
 from tsfast.samples import OpSamples, all_samples
 from tsfast.samples.attention_heads import dot_product_attention
@@ -146,24 +144,3 @@ def filled_attention(fill: float = -1e4, **sizes: Any) -> Arguments:
     if fill > -torch.inf:
         bias[-1] = torch.inf
     return arguments | {"bias": bias, "scale": 0.4, "fill": fill}
-
-
-@internal(
-    fused_biased_mlp,
-    plain_biased_mlp,
-    awkward=SERIES_SIZES[:5],
-    paper=[{"batch": 256, "length": 96, "channels": 7}],
-    has_triton_kernel=False,
-)
-def biased_mlp(batch: int = 2, length: int = 6, channels: int = 3) -> Arguments:
-    hidden = 101
-    return {
-        "x": torch.randn(batch, length, channels),
-        "w1": torch.randn(hidden, length) / length**0.5,
-        "b1": torch.randn(hidden),
-        "w2": torch.randn(5, hidden),
-        "b2": None,
-        "table": torch.randn(9, hidden),
-        "chosen": torch.randint(9, (batch * channels, 2)),
-        "activation": "tanh",
-    }

@@ -61,7 +61,7 @@ def saved_floats(**sizes):
     return sum(x.numel() for x in saved if x.is_floating_point()) - arguments["weights"].numel()
 
 
-@pytest.mark.parametrize(("width", "hidden", "k"), [(16, 9, 1), (64, 9, 1), (160, 640, 2)])
+@pytest.mark.parametrize(("width", "hidden", "k"), [(16, 200, 1), (16, 32, 4), (160, 640, 2)])
 def test_saved_activations_do_not_grow_with_k(width, hidden, k):
     sizes = {"width": width, "hidden": hidden}
     assert saved_floats(k=8, **sizes) == saved_floats(k=k, **sizes)

@@ -83,7 +83,6 @@ def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, thr
         chosen.requires_grad_()
         assert torch.equal(torch.autograd.grad(layer(x, total).sum(), chosen)[0], both)
         layer.requires_grad_()
-    monkeypatch.setattr(layer, "has_single_call", False)
     with torch.no_grad():
         assert_close(layer(x, total), expected)
 
@@ -100,17 +99,15 @@ def test_the_single_pass_compiles():
 
 
 @pytest.mark.parametrize(
-    ("batch", "length", "gradients", "path", "reason"),
+    ("batch", "length", "path", "reason"),
     [
-        (2, 64, False, Path.ONE_CALL, "Python"),
-        (2, 64, True, Path.STAGES, "too few series"),
-        (40, 64, True, Path.ONE_PASS, "cache"),
-        (40, 900, True, Path.STAGES, "L2"),
+        (2, 64, Path.STAGES, "too few series"),
+        (40, 64, Path.ONE_PASS, "cache"),
+        (40, 900, Path.STAGES, "L2"),
     ],
 )
-def test_the_planner_names_the_path_and_the_reason(batch, length, gradients, path, reason):
-    with torch.set_grad_enabled(gradients):
-        plan = ops.TimeFrequencyEncoder(length, 3, 8).plan(torch.empty(batch, length, 3))
+def test_the_planner_names_the_path_and_the_reason(batch, length, path, reason):
+    plan = ops.TimeFrequencyEncoder(length, 3, 8).plan(torch.empty(batch, length, 3))
     assert plan.path is path and reason in plan.reason
 
 

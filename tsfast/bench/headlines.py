@@ -119,5 +119,4 @@ GPU_HEADLINES: dict[str, Case] = {
     "transformer-L96": LayerCase(_transformer, 32, (96, 128), accelerated=True),
     "transformer-L866": LayerCase(_transformer, 16, (866, 512), accelerated=True),
 }
-# Where the gain is not the kernels' alone. Both fold linear layers into one.
-SHORTCUTS = {"patchlinear-inference": "a shortcut", "timeemb-C7": "kernels and a shortcut"}
+SHORTCUTS = {"patchlinear-inference": "a shortcut"}  # it folds linear layers into one

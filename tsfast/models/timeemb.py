@@ -8,7 +8,6 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.ablations import AlteredEmbedding
 from tsfast.models.published import PublishedState, load_checked
-from tsfast.models.timeemb_folded import folded_forecast, folding_pays
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import is_unmodified
 
@@ -65,26 +64,11 @@ class TimeEmb(nn.Module):
         if not self.use_norm:
             return self._forecast(embedding(x, time), time)
         if is_unmodified(embedding, ops.SpectralEmbedding):
-            if (y := self._folded(x, time)) is not None:
-                return y
             x, mean, std = embedding.normalized(x, time)
         else:
             x, mean, std = ops.instance_norm(x, unbiased=True)
             x = embedding(x, time)
         return ops.rescale(self._forecast(x, time), std, mean)
-
-    def _folded(self, x: Tensor, time: Tensor | None) -> Tensor | None:
-        """The forecast by timeemb_folded.py, where that is faster."""
-        embedding, head = self.embedding, self._modules.get("head")
-        fused = head.fused() if is_unmodified(head, ops.FeedForward) else None  # type: ignore[union-attr, operator]
-        if not fused or fused[-1] or embedding.weight is None or self.backbone is not None:
-            return None
-        if not folding_pays(x, embedding.slots, fused[0], fused[2]):
-            return None
-        time = checks.time(time, x, "to pick the banks' slots")
-        return folded_forecast(
-            x, time, embedding.bank_list(), embedding.weight, embedding.slots, *fused[:5]
-        )
 
     def _forecast(self, x: Tensor, time: Tensor | None) -> Tensor:
         if self.backbone is None:

@@ -1,7 +1,6 @@
 """A mixture of experts, and TFPS's layer around it."""
 
-import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -20,28 +19,13 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.routing import check_counts, plain_route, route, topk_route
+from tsfast.ops.routing import check_counts, route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import in_float32, matmul_dtype, widen
 
 _TILE_ROWS = 64  # ROWS in kernels/triton/mlp.py
-# A hidden layer is saved only where it is expensive to compute again and cheap to hold.
-_NARROWEST_SAVED_INPUT = 48
-_MOST_SAVED_VALUES = 1 << 24
-_WIDE = 160  # experts from this width on are bound by their matmuls
-
-
-def worth_saving(rows: int, width: int, hidden: int) -> bool:
-    small = rows * hidden <= _MOST_SAVED_VALUES
-    return bool(torch.is_grad_enabled() and width >= _NARROWEST_SAVED_INPUT and small)
-
-
-def _saved_choices(tokens: int, k: int, width: int, hidden: int) -> int:
-    """For how many of a token's experts the first layer is saved. It is bounded whatever k is."""
-    if width >= _WIDE and torch.is_grad_enabled():
-        return min(k, max(1, 8 * width // hidden))
-    return int(worth_saving(tokens, width, hidden))
+_SAVED_WIDTHS = 8
 
 
 def _definition(*inputs: Any) -> tuple[Tensor]:
@@ -78,9 +62,9 @@ def moe_mlp(
     None. The hidden layer is `activation(x·w1 + b1)`, or with w_gate `[E, hidden, q]` it is
     `activation(x·w_gate) ∘ (x·w1 + b1)`. A dropout of rate `hidden_p` follows it.
 
-    No token is dropped, and an idle expert gets a zero gradient. Backward keeps the first layer
-    of one expert per token, whatever k is, and computes the rest again. From a width of 160 it
-    keeps up to `8 · q` hidden units per token.
+    No token is dropped, and an idle expert gets a zero gradient. On a CPU backward keeps the first
+    layer for up to `8 · q` hidden units per token, or one expert's, whatever k is. It computes the
+    rest again.
 
     Examples:
         >>> x, w2 = torch.randn(50, 32), torch.randn(8, 32, 64)
@@ -108,31 +92,12 @@ def moe_mlp(
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
         return reference.moe_mlp(x, weights, experts, *layers, p, activation, hidden_p, w_gate)
-    save = _saved_choices(tokens, weights.shape[1], width, hidden) if backend == "cpu" else 0
+    fitting = max(1, _SAVED_WIDTHS * width // hidden)
+    save = min(weights.shape[1], fitting) if backend == "cpu" and torch.is_grad_enabled() else 0
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
     kind, bfloat16 = list(ACTIVATIONS).index(activation), operand_dtype(x) is torch.bfloat16
     options = experts.long(), seed, hidden_seed, p, hidden_p, kind, bfloat16
     return _moe_mlp(backend, x, weights, *layers, w_gate, *options, save, matmul_dtype(x))[0]
-
-
-def _noise(z: Tensor, count: int) -> Tensor:
-    dtype = torch.promote_types(z.dtype, torch.float32)
-    return torch.randn(z.shape[0], count, device=z.device).to(dtype)
-
-
-def _routed_mixture(
-    run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, bases: Tensor,
-    layers: tuple[Tensor, ...], k: int, eta: float, noisy: bool, p: float,
-) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
-    """Returns the result, the affinities and the chosen experts."""
-    z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])
-    scores, weights, experts = choose(z, bases, count, k, eta, _noise(z, count) if noisy else None)
-    return run(z, weights.to(z.dtype), experts, *layers, p).reshape(x.shape), scores, experts
-
-
-@planned(functools.partial(_routed_mixture, reference.moe_mlp, plain_route))
-def _pattern_experts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    return _routed_mixture(moe_mlp, route, *arguments)
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
@@ -244,18 +209,10 @@ class PatternExperts(RoutedExperts):
         self._add_experts(hidden, bias=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.router is None and (p := self.rate()) is not None:
-            layers = parameters_of(self, "w1", "b1", "w2", "b2")
-            options = self.top_k, self.eta, self.training, p
-            y, scores, experts = _pattern_experts(x, self.bases, layers, *options)
-        else:
-            y, scores, experts = self._by_parts(x)
-        self._keep_routing(scores, experts)
-        return y
-
-    def _by_parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z = x.reshape(-1, checks.features("x", x, self.dim))
-        noise = _noise(z, self.num_experts) if self.training else None
+        z, noise = x.reshape(-1, checks.features("x", x, self.dim)), None
+        if self.training:
+            dtype = torch.promote_types(z.dtype, torch.float32)
+            noise = torch.randn(z.shape[0], self.num_experts, device=z.device).to(dtype)
         if self.router is None:
             scores, weights, experts = route(
                 z, self.bases, self.num_experts, self.top_k, self.eta, noise
@@ -264,7 +221,9 @@ class PatternExperts(RoutedExperts):
             scores = self.router(z)
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
-        return self._mixed(z, weights, experts).reshape(x.shape), scores, experts
+        y = self._mixed(z, weights, experts)
+        self._keep_routing(scores, experts)
+        return y.reshape(x.shape)
 
     @property
     def aux_loss(self) -> Tensor | None:

@@ -1,6 +1,5 @@
 """The two-layer MLP: Linear, activation, dropout, Linear. It may be gated."""
 
-import os
 from typing import Any
 
 import torch
@@ -14,14 +13,12 @@ from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Bias, Constant, Layout, Scratch, Seed
+from tsfast.ops.core.roles import Bias, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.experts import worth_saving
-from tsfast.ops.linear import along_middle, dense_linear, place_in_memory, runs_in_cpp
+from tsfast.ops.linear import along_middle, dense_linear, place_in_memory
 from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
-from tsfast.reference.feed_forward import biased_mlp as plain_biased_mlp
 from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
 from tsfast.reference.precision import matmul_dtype, promoted
 
@@ -29,22 +26,17 @@ ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
-MOST_FUSED_WEIGHTS = 1 << 18
+_MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
-# Where the unfused matmuls would be ours too, many rows repay weights that stream from L3. Each
-# thread needs rows, and its own sums of their gradients (kSumBudget in csrc/simd/parallel.h).
-_CORES = os.cpu_count() or 1
-_MOST_STREAMED_WEIGHTS = max(MOST_FUSED_WEIGHTS, (1 << 22) // max(4, _CORES))
-_FEWEST_STREAMING_ROWS = 256 * _CORES
 _MOST_FLOAT32_WEIGHTS = 1 << 15  # for one kernel in float32, against matmuls in bfloat16
 _WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
 _FEWEST_GATED_ROWS = 128  # the weights are copied first
+# A hidden layer is saved only where it is expensive to compute again and cheap to hold.
+_NARROWEST_SAVED_INPUT, _MOST_SAVED_VALUES = 48, 1 << 24
 
 
 def is_one_kernel(rows: int, weights: int, on_cpu: bool) -> bool:
-    streams = on_cpu and native.OUTRUNS_BLAS and rows >= _FEWEST_STREAMING_ROWS
-    most = _MOST_STREAMED_WEIGHTS if streams else MOST_FUSED_WEIGHTS
-    return weights <= most and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
+    return weights <= _MOST_FUSED_WEIGHTS and rows >= (_FEWEST_FUSED_ROWS if on_cpu else 1)
 
 
 def _is_fused(x: Tensor, w1: Tensor, w2: Tensor, gated: bool, on_cpu: bool) -> bool:
@@ -80,37 +72,6 @@ def _feed_forward(
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
     y = x.new_empty(outer, w2.shape[0], inner, dtype=dtype)
     return y, y.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
-
-
-def _biased_definition(*inputs: Any) -> tuple[Tensor]:
-    x, w1, b1, w2, b2, table, chosen, _, activation, *_ = inputs
-    return (plain_biased_mlp(x, w1, b1, w2, b2, table, chosen, ACTIVATIONS[activation]),)
-
-
-@primitive(_biased_definition)
-def _biased_mlp(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
-    chosen: Constant[Tensor], seed: Seed, activation: int, p: float, save: Layout[bool],
-    dtype: Layout[torch.dtype],
-) -> tuple[Tensor, Scratch]:  # fmt: skip
-    """C++ only."""
-    return _feed_forward.allocate(x, w1, b1, w2, b2, seed, activation, p, save, dtype)
-
-
-@planned(plain_biased_mlp)
-def biased_mlp(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
-    chosen: Tensor, activation: str = "relu",
-) -> Tensor:  # fmt: skip
-    """An MLP over the middle axis of x `[B, L, C]`, for TimeEmb's folded head.
-
-    The hidden layer of series r also gets the rows `chosen[r, :]` of the table as biases. The
-    series are numbered `b · C + c`.
-    """
-    if not runs_in_cpp(x):
-        return plain_biased_mlp(x, w1, b1, w2, b2, table, chosen, activation)
-    options = ACTIVATIONS.index(activation), 0.0, worth_saving(len(chosen), x.shape[1], len(w1))
-    return _biased_mlp("cpu", x, w1, b1, w2, b2, table, chosen, None, *options, matmul_dtype(x))[0]
 
 
 @primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
@@ -203,7 +164,8 @@ def feed_forward(
         w1, b1 = _in_turns(w_gate, w1), b1 if b1 is None else _in_turns(None, b1)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
-    save = backend == "cpu" and worth_saving(x.numel() // width, width, len(w1))
+    repays = width >= _NARROWEST_SAVED_INPUT and x.numel() // width * len(w1) <= _MOST_SAVED_VALUES
+    save = bool(backend == "cpu" and torch.is_grad_enabled() and repays)
     options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save, matmul_dtype(x)
     return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 

@@ -129,15 +129,6 @@ def undoing_affine(
     return scale, shift - bias * scale
 
 
-@planned()
-def _denormalize(
-    y: Tensor, scale: Tensor, shift: Tensor, weight: Tensor | None, bias: Tensor, eps: float
-) -> Tensor:
-    if weight is not None:
-        scale, shift = undoing_affine(scale, shift, weight, bias, eps)
-    return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
-
-
 def _observed(mask: Tensor, x: Tensor) -> Tensor:
     checks.same_device("mask", mask, x)
     full = mask[..., None] if mask.dim() == x.dim() - 1 else mask
@@ -201,9 +192,11 @@ class RevIN(KeepsResults):
     def _denorm(self, y: Tensor) -> Tensor:
         if not hasattr(self, "stdev"):
             raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
-        shift = self.last if self.subtract_last else self.mean
+        scale, shift = self.stdev, self.last if self.subtract_last else self.mean
         weight, bias = self._affine()
-        return _denormalize(y, self.stdev, shift, weight, bias, self.eps)
+        if weight is not None:
+            scale, shift = undoing_affine(scale, shift, weight, bias, self.eps)
+        return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
 
     def _affine(self) -> Any:
         return parameters_of(self, "affine_weight", "affine_bias") if self.affine else (None, None)

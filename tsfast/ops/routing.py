@@ -24,14 +24,14 @@ def _topk_route(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
     return scores.new_empty(shape, dtype=torch.float32), scores.new_empty(shape, dtype=torch.int64)
 
 
-def plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The reference of `route`."""
     return reference.subspace_route(*widen(arguments))
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
     z, bases, noise, num_experts, k, eta, _ = inputs
-    return plain_route(z, bases, num_experts, k, eta, noise)
+    return _plain_route(z, bases, num_experts, k, eta, noise)
 
 
 @primitive(_definition)
@@ -120,6 +120,7 @@ def subspace_route(
     return affinity.to(z.dtype), weights.to(z.dtype), experts
 
 
+@planned(_plain_route)
 def route(
     z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float, noise: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -130,5 +131,5 @@ def route(
         noise = noise.detach()
     backend = select(z)
     if backend == "reference":
-        return plain_route(z, bases, num_experts, k, eta, noise)
+        return _plain_route(z, bases, num_experts, k, eta, noise)
     return _routed(backend, z, bases, noise, num_experts, k, eta)

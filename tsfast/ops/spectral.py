@@ -94,11 +94,6 @@ def norm_spectral_modulate(
     return _run(x, banks, index, weight, eps)
 
 
-def slot_index(time: Tensor, slots: Sequence[Sequence[int]]) -> Tensor:
-    columns = [(time // steps if steps > 1 else time) % count for count, steps in slots]
-    return torch.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
-
-
 def _impulse(length: int, **options: Any) -> Tensor:
     """The filter whose spectrum is one everywhere."""
     return torch.eye(1, length, **options)[0] * length**0.5
@@ -110,7 +105,9 @@ def _arguments(
     """The index and the weight of a layer's call."""
     batch, length, _ = x.shape
     if slots:
-        index = slot_index(checks.time(time, x, "to pick the banks' slots"), slots)
+        time = checks.time(time, x, "to pick the banks' slots")
+        columns = [(time // steps if steps > 1 else time) % count for count, steps in slots]
+        index = torch.stack(columns, 1) if len(columns) > 1 else columns[0][:, None]
     else:
         index = x.new_empty(batch, 0, dtype=torch.int64)
     if weight is None:

@@ -7,37 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from tsfast.backends import select
-from tsfast.host.private import is_exporting
-from tsfast.ops.bins import allows_bfloat16
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, is_unmodified, parameters_of
-from tsfast.ops.core.layout import as_pairs, time_last
+from tsfast.ops.core.layout import as_pairs
 from tsfast.ops.core.planned import planned, shared
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
-from tsfast.ops.time_frequency_plan import KERNELS, Choice, Path, plan
-from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, problem_of
-
-
-def _definition(*inputs: Any) -> Tensor:
-    x, weights, gains, total, scales, rank, _ = inputs
-    each, kind = len(weights) // scales, "individual" if rank else "shared"
-    for i in range(scales):
-        own, gain = weights[i * each : (i + 1) * each], None if gains is None else gains[i]
-        hop = own[-1].shape[0] - 1
-        total = plain_scale(x, kind, own, 2 * hop, hop, 0.0, gain, total)
-    return total
-
-
-@primitive(_definition)
-def _time_frequency_encoder(
-    x: Tensor, weights: list[Tensor], gains: Constant[Tensor | None],
-    total: Constant[Tensor | None], scales: int, rank: int, bfloat16: bool,
-) -> Tensor:  # fmt: skip
-    """The whole encoder in one C++ call. It has no backward, and serves only under `no_grad`."""
-    return time_last(x, *x.shape)
+from tsfast.ops.time_frequency_plan import KERNELS, Choice, plan
+from tsfast.ops.time_frequency_scale import encode_scale, plain_scale
 
 
 def _complex_weight(*shape: int) -> nn.Parameter:
@@ -121,42 +97,20 @@ class TimeFrequencyEncoder(Drops):
         count = len(self.n_fft)
         gains = torch.empty(count).uniform_(-(count**-0.5), count**-0.5)
         self.gains = nn.Parameter(gains) if count > 1 else None
-        self.has_single_call = kernel != "gated" and all(s == 2 * h for s, h, _ in self.framings)
 
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
-        scales, p, (gains,) = self._scales(), self.rate(), parameters_of(self, "gains")
-        sizes = self.seq_len, self.channels or "channels"
-        if p is None or not all(is_unmodified(scale, _Scale) for scale in scales):
-            return _by_scales(
-                x,
-                total,
-                gains,
-                sizes,
-                scales,
-                self.kernel,
-                self.framings,
-                self.drop if p is None else p,
-            )
-        weights = [scale.weights() for scale in scales]
-        rank = self.rank if self.has_single_call else None
-        return _encoder(x, total, gains, sizes, weights, self.kernel, self.framings, p, rank)
+        checks.series("x", x, self.seq_len, self.channels or "channels")
+        checks.optional("total", total, x.shape, x)
+        scales, p = self._scales(), self.rate()
+        arguments = x, total, *parameters_of(self, "gains"), self.kernel, self.framings
+        if p is not None and all(is_unmodified(scale, _Scale) for scale in scales):
+            return _encoder(*arguments, [scale.weights() for scale in scales], p)
+        return _summed(_call_scale, *arguments, scales, self.drop if p is None else p)
 
     def plan(self, x: Tensor, scale: int = 0) -> Choice:
         """The path that one of the scales would take for this input, and the reason."""
-        scales = self._scales()
-        p, (n_fft, hop, _) = self.rate(), self.framings[scale]
-        first = scales[scale].weights()[0]
-        return plan(
-            problem_of(x, self.kernel, first, n_fft, hop),
-            "reference" if p is None else select(x),
-            drops=p != 0,
-            exporting=is_exporting(),
-            all_at_once=self._runs_together(scales),
-        )
-
-    def _runs_together(self, scales: list[Any]) -> bool:
-        possible = self.has_single_call and not torch.is_grad_enabled()
-        return possible and all(map(is_unmodified, scales, [_Scale] * len(scales)))
+        weights, p = self._scales()[scale].weights(), self.rate()
+        return plan(x, self.kernel, weights, self.drop if p is None else p)
 
     def _scales(self) -> list[Any]:
         own: Any = self._modules["scales"]  # a ModuleList's own ways in are slow
@@ -166,45 +120,21 @@ class TimeFrequencyEncoder(Drops):
         return f"{self.seq_len}, {self.channels}, n_fft={self.n_fft}, kernel={self.kernel!r}"
 
 
-def _by_scales(
-    x: Tensor, total: Any, gains: Tensor | None, sizes: Any,
-    scales: Sequence[Callable[..., Tensor]], kind: str, framings: Sequence[Any], p: Any,
+def _call_scale(x: Tensor, kind: str, scale: nn.Module, *rest: Any) -> Tensor:
+    return scale(x, kind, *rest)
+
+
+def _summed(
+    encode: Callable[..., Tensor], x: Tensor, total: Any, gains: Any, kind: str,
+    framings: Sequence[Any], scales: Sequence[Any], p: Any,
 ) -> Tensor:  # fmt: skip
-    checks.series("x", x, *sizes)
-    checks.optional("total", total, x.shape, x)
+    """`encode` takes the arguments of `encode_scale`, with one of `scales` for the weights."""
     x, each_gain = shared(x), [None] if gains is None else gains.unbind()
     for scale, (n_fft, hop, _), gain in zip(scales, framings, each_gain, strict=True):
-        total = scale(x, kind, n_fft, hop, p, gain, total)
+        total = encode(x, kind, scale, n_fft, hop, p, gain, total)
     return total
 
 
-def _plain_encoder(x: Tensor, total: Any, gains: Tensor | None, *rest: Any) -> Tensor:
-    (_, weights, kind, framings, p, _), x = rest, shared(x)
-    each_gain = [None] if gains is None else gains.unbind()
-    for own, (n_fft, hop, _), gain in zip(weights, framings, each_gain, strict=True):
-        total = plain_scale(x, kind, own, n_fft, hop, p, gain, total)
-    return total
-
-
-@planned(_plain_encoder)
-def _encoder(
-    x: Tensor, total: Any, gains: Tensor | None, sizes: Any, weights: list[list[Tensor]], kind: str,
-    framings: Sequence[Any], p: float, rank: int | None,
-) -> Tensor:  # fmt: skip
-    """The layer with unmodified children. `rank` is None unless one C++ call could do it all."""
-    checks.series("x", x, *sizes)
-    problem = problem_of(x, kind, weights[0][0], *framings[0][:2])
-    at_once = rank is not None and not torch.is_grad_enabled()
-    options = {"drops": p != 0, "exporting": is_exporting(), "all_at_once": at_once}
-    if plan(problem, select(x), **options).path is not Path.ONE_CALL:
-        scales = [functools.partial(_scale_on, own) for own in weights]
-        return _by_scales(x, total, gains, sizes, scales, kind, framings, p)
-    checks.optional("total", total, x.shape, x)
-    flat = [weight for own in weights for weight in own]
-    checks.real("the encoder's weight", flat[0], None, x)
-    bfloat16 = allows_bfloat16(x)
-    return _time_frequency_encoder("cpu", x, flat, gains, total, len(weights), rank, bfloat16)
-
-
-def _scale_on(weights: list[Tensor], x: Tensor, kind: str, *rest: Any) -> Tensor:
-    return encode_scale(x, kind, weights, *rest)
+@planned(functools.partial(_summed, plain_scale))
+def _encoder(*arguments: Any) -> Tensor:
+    return _summed(encode_scale, *arguments)

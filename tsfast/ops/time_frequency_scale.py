@@ -8,7 +8,6 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.host.private import is_exporting
 from tsfast.ops import lowrank
 from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, gate_values
 from tsfast.ops.core import checks
@@ -19,7 +18,7 @@ from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import frame_count, stft_primitive
 from tsfast.ops.time_frequency import frequency_feed_forward_primitive
-from tsfast.ops.time_frequency_plan import Path, Problem, plan
+from tsfast.ops.time_frequency_plan import Path, plan
 from tsfast.reference import real
 from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
@@ -99,29 +98,22 @@ def _planar_scale(
     return time_last(x, *x.shape), *spectrograms, *others  # type: ignore[return-value]
 
 
-def problem_of(x: Tensor, kind: str, first_weight: Tensor, n_fft: int, hop: int) -> Problem:
-    (batch, length, channels), kernels = x.shape, 1 if kind == "shared" else first_weight.shape[0]
-    frames = frame_count(length, n_fft, hop)
-    return Problem(kind, batch, length, channels, n_fft // 2 + 1, frames, kernels)
-
-
 @planned()
 def encode_scale(
     x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int, p: float,
     gain: Tensor | None, total: Tensor | None,
 ) -> Tensor:  # fmt: skip
     """`total + gain · scale(x)`. The user's own dropout module may stand for p."""
-    (*kernel, weight, bias), problem = weights, problem_of(x, kind, weights[0], n_fft, hop)
-    _, _, length, channels, bins, frames, _ = problem
+    (*kernel, weight, bias), (batch, length, channels) = weights, x.shape
+    bins, frames = n_fft // 2 + 1, frame_count(length, n_fft, hop)
     _check_weights(kind, weights, x, channels, bins, frames)
-    backend = "reference" if callable(p) else select(x)
-    path, _, lanes = plan(problem, backend, drops=p != 0, exporting=is_exporting())
+    path = plan(x, kind, weights, p).path
     if path is Path.REFERENCE:
         return plain_scale(x, kind, weights, n_fft, hop, p, gain, total)
     if path is Path.REAL:
         y = real.encode_scale(x, kind, weights, n_fft, hop)
         return ((y if gain is None else gain * y) + (0 if total is None else total)).to(x.dtype)
-    bfloat16 = allows_bfloat16(x)
+    backend, bfloat16 = select(x), allows_bfloat16(x)
     if backend == "triton":
         planes = torch.bfloat16 if bfloat16 else torch.float32  # float16 could overflow
         seeds = draw_seed(x, p if kind == "gated" else 0), draw_seed(x, p)
@@ -138,6 +130,7 @@ def encode_scale(
         gate, gate_seed = kernel[1], draw_seed(x, p)
     elif kind == "individual":
         matrices = lowrank.form_kernels(backend, kernel[0], kernel[1].flatten(1), bfloat16)
+    lanes = 64 if batch * channels >= 256 else 32
     return _whole_scale(
         backend, x, matrices.reshape(-1, bins, frames, frames, 2), gate, weight, bias, gain,
         gate_seed, draw_seed(x, p), total, n_fft, hop, p, lanes, bfloat16, torch.is_grad_enabled(),

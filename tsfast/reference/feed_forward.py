@@ -42,12 +42,3 @@ def feed_forward(
     else:
         hidden = gated_activation(F.linear(x, w_gate), F.linear(x, w1, b1), activation, p)
     return F.linear(hidden, w2, b2).movedim(-1, axis)
-
-
-@in_callers_dtype
-def biased_mlp(
-    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, table: Tensor,
-    chosen: Tensor, activation: str = "relu",
-) -> Tensor:  # fmt: skip
-    biases = table[chosen].sum(1).view(x.shape[0], x.shape[2], len(w1))
-    return F.linear(ACTIVATIONS[activation](F.linear(x.mT, w1, b1) + biases), w2, b2).mT

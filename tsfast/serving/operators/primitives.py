@@ -27,7 +27,7 @@ _ITEMS = {
         "circular_conv_windows circular_conv_overlap series_decompose decomposed_linear "
         "fourier_mix transposed_copy",
         "x index": "spectral_modulate norm_spectral_modulate add_cycle",
-        "x total": "time_frequency_encoder whole_scale",
+        "x total": "whole_scale",
         "x update": "residual_norm",
         "x scale shift": "rescale",
         "x weights experts": "moe_mlp",
