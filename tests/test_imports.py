@@ -2,9 +2,13 @@
 
 import ast
 import graphlib
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
+
+import pytest
 
 ROOT = Path(__file__).parents[1]
 # A package may import those before it.
@@ -66,3 +70,19 @@ assert not unwanted & set(sys.modules)
 assert importlib.machinery.PathFinder.find_spec("kernels", ["."]).origin is None
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=ROOT)
+
+
+def test_the_triton_kernels_work_as_a_copy_under_another_name(tmp_path):
+    pytest.importorskip("triton")
+    shutil.copytree(ROOT / "kernels" / "triton", tmp_path / "my_kernels")
+    program = """
+import sys, torch, tsfast.reference
+from my_kernels.spectral import spectral_modulate_forward
+x, weight, bank = torch.randn(2, 12, 3), torch.randn(12), torch.randn(4, 3, 7)
+index, y = torch.tensor([[1], [3]]), torch.empty_like(x)
+spectral_modulate_forward(x, weight, [bank], index, y)
+torch.testing.assert_close(y, tsfast.reference.spectral_modulate(x, [bank], index, weight))
+assert "tsfast.kernels" not in sys.modules
+"""
+    environment = os.environ | {"TRITON_INTERPRET": "1"}
+    subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path, env=environment)

@@ -49,7 +49,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--device", help="default: a GPU if there is one")
     add("--precision", choices=PRECISIONS, default="float32", help="bfloat16 trains under autocast")
-    add("--autocast", dest="precision", action="store_const", const="bfloat16", help="bfloat16")
+    add(
+        "--autocast", dest="precision", action="store_const", const="bfloat16",
+        help="the same as --precision bfloat16",
+    )  # fmt: skip
     add(
         "--cuda-graph", action="store_true", help="replay steps as a CUDA graph; never run on a GPU"
     )

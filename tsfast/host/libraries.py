@@ -48,7 +48,8 @@ def chosen(instruction_sets: tuple[str, ...]) -> str:
     name = os.environ.get("TSFAST_CPU_ISA") or instruction_sets[0]
     if name not in instruction_sets:
         raise ValueError(
-            f"TSFAST_CPU_ISA is {name!r}, but this machine runs {', '.join(instruction_sets)}"
+            f"TSFAST_CPU_ISA is {name!r}, but the kernels that were built and that this CPU runs "
+            f"are {', '.join(instruction_sets)}"
         )
     return name
 

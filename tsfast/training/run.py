@@ -96,7 +96,11 @@ def _continued(
     usual = vars(recipe_for(asked["model"], file, asked["pred_len"]))
     stored, asked = runs.continued(stored, asked, usual)
     if changed := [key for key in stored | asked if stored.get(key) != asked.get(key)]:
-        raise ValueError(f"cannot resume {out}: it was started with different {', '.join(changed)}")
+        before = ", ".join(f"{key} {stored.get(key)!r:.60}" for key in changed)
+        raise ValueError(
+            f"cannot resume {out}: it was started with different {', '.join(changed)}. "
+            f"It has {before}"
+        )
     return asked
 
 
