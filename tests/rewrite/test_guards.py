@@ -3,6 +3,8 @@
 import argparse
 import collections
 import contextlib
+import contextvars
+import copy
 import functools
 import inspect
 import logging
@@ -66,9 +68,14 @@ def a_cleared_cache():
     return lambda _: gain(), lambda _: (config.update(gain=2.0), gain.cache_clear())
 
 
-def a_thread_local():
-    local = threading.local()
-    return lambda _: getattr(local, "gain", 1.0), lambda _: setattr(local, "gain", 2.0)
+def a_context_variable():
+    gain = contextvars.ContextVar("gain")
+    return lambda _: gain.get(1.0), lambda _: gain.set(2.0)
+
+
+def an_attribute_in_slots():
+    config = type("Config", (), {"__slots__": ["gain"]})()
+    return lambda _: getattr(config, "gain", 1.0), lambda _: setattr(config, "gain", 2.0)
 
 
 def an_attribute_of_a_weight():
@@ -158,6 +165,15 @@ def test_a_change_is_seen(case):
 
 LOGGER = logging.getLogger(__name__)
 warn_once = functools.lru_cache(LOGGER.warning)
+
+
+@torch.jit.script
+def gated(x, gate, p: float):
+    if x.size(0) > 1:
+        gate = torch.where(gate > 0, gate, -gate).softmax(-1)
+    return torch.nn.functional.dropout(x * gate, p)
+
+
 HARMLESS = {
     "cached_property": lambda m, x: x[:, : m.width],
     "warn": lambda m, x: warnings.warn("deprecated", FutureWarning, stacklevel=1) or x,
@@ -167,6 +183,9 @@ HARMLESS = {
     "disable": torch.compiler.disable(lambda m, x: x + 1),
     "computed name": lambda m, x: x * getattr(m.config, f"gain_{x.dim()}", 1),
     "whole config": lambda m, x: x * len([getattr(m.config, name.lower()) for name in ("A", "B")]),
+    "profiler range": lambda m, x: within(torch.profiler.record_function("step"), x),
+    "profiled function": torch.profiler.record_function("step")(lambda m, x: x + 1),
+    "scripted": lambda m, x: gated(x, x.cos(), 0.5),
     "context manager": lambda m, x: within(contextlib.nullcontext(), x),
 }
 
@@ -203,6 +222,39 @@ def test_harmless_python_costs_no_graph(name, has_example):
     assert not tsfast.acceleration_report(model).skipped
 
 
+@torch.jit.script
+def doubles_if_positive(x):
+    return x.mul_(2) if x.sum() > 0 else x
+
+
+@torch.jit.script
+def prints(x):
+    print("step")
+    return x
+
+
+@pytest.mark.parametrize("function", [doubles_if_positive, prints])
+def test_a_scripted_function_that_reads_values_or_prints_stays_in_python(function, capfd):
+    model = tsfast.accelerate(module(lambda m, x: m.mlp(function(x)), mlp=mlp()), rows())
+    assert not capfd.readouterr().out
+    assert [ran_kernel(model(rows())) for _ in range(3)][-1] and not graph_calls(model)
+    assert f"`{function.name} (TorchScript)`" in str(tsfast.acceleration_report(model))
+
+
+def test_a_scripted_function_writes_and_draws_in_a_graph_as_in_python():
+    @torch.jit.script
+    def shaken(x):
+        return x.add_(torch.randn_like(x))
+
+    plain = module(lambda m, x: m.mlp(x) * shaken(x.clone()) + m.mlp(shaken(x)), mlp=mlp())
+    fused, x, results = tsfast.accelerate(copy.deepcopy(plain), graphs=True), rows(), []
+    for model in (plain, fused, fused):
+        torch.manual_seed(0)
+        results.append([model(own := x.clone()), own])
+    assert_close(results[1:], results[:1] * 2)
+    assert graph_calls(fused) == 1
+
+
 def test_a_graph_logs_what_the_code_logs(caplog):
     model = module(lambda m, x: LOGGER.info("%d rows", len(x)) or m.mlp(x), mlp=mlp())
     tsfast.accelerate(model, graphs=True)
@@ -210,6 +262,25 @@ def test_a_graph_logs_what_the_code_logs(caplog):
         with caplog.at_level(level):
             assert [ran_kernel(model(rows(9))) for _ in range(3)][-1]
     assert caplog.messages == ["9 rows"] * 3 and graph_calls(model) == 7
+
+
+def test_code_that_reads_a_thread_local_stays_in_python():
+    local, x = threading.local(), rows()
+    model = module(lambda m, x: m.mlp(x) * getattr(local, "gain", 1), mlp=mlp())
+    before = tsfast.accelerate(model, x)(x)
+    local.gain = 2
+    assert_close(y := model(x), 2 * before)
+    assert ran_kernel(y) and "`local`" in str(tsfast.acceleration_report(model))
+
+
+def test_a_computed_assignment_to_another_object_is_repeated():
+    log, name = types.SimpleNamespace(size_1=0), "size_"
+    model = module(lambda m, x: setattr(log, name + "1", len(x)) or m.mlp(x), mlp=mlp())
+    tsfast.accelerate(model, graphs=True)
+    for _ in range(4):
+        log.size_1 = 0
+        model(x := rows())
+        assert log.size_1 == len(x)
 
 
 def test_a_reason_names_a_line_of_the_user():

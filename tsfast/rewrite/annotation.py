@@ -5,12 +5,11 @@ import functools
 from collections.abc import Iterator
 from typing import Any
 
-from torch import Tensor, fx
+from torch import fx
 from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
-from tsfast.rewrite.capture.saving import noting_saved
 from tsfast.rewrite.values import observe
 
 
@@ -24,9 +23,8 @@ def annotate(graph: fx.Graph, results: dict[Node, Any], sets_modes: bool) -> Ite
         if node.op.startswith("call"):
             operands = [(x, results[x]) for x in node.all_input_nodes if nodes.is_tensor(x)]
             args, kwargs = map_arg((node.args, node.kwargs), results.__getitem__)
-            call, saved = functools.partial(nodes.called, node), list[Tensor]()
-            modes = node.meta["modes"].applied() if sets_modes else contextlib.nullcontext()
-            with modes, noting_saved(saved, keeps=False):
-                results[node], meta = observe(nodes.op(node), call, args, kwargs, operands, saved)
+            with node.meta["modes"].applied() if sets_modes else contextlib.nullcontext():
+                call = functools.partial(nodes.called, node)
+                results[node], meta = observe(nodes.op(node), call, args, kwargs, operands)
             node.meta = {**node.meta, **meta}
         yield node

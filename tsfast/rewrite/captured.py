@@ -1,19 +1,15 @@
 """A rewritten graph, ready to stand in for a module's call."""
 
 import logging
-import operator
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.graph import saved_tensors_hooks
 
-from tsfast.host import private
 from tsfast.reference.precision import HALVES
 from tsfast.rewrite.blocks import swap_blocks
-from tsfast.rewrite.capture import calls, purity, structure
-from tsfast.rewrite.capture.draws import OtherDraws, Replaying
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture.evidence import disagreed
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.codegen import compile_graph
 from tsfast.rewrite.graph import Graph
@@ -38,14 +34,15 @@ class Captured:
     """`function(*arguments, *inputs)` returns the tensors that `finish` takes."""
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
+        traced = set(trace.graph.nodes)
         with apart_from_the_program():
             blocks = swap_blocks(trace)
             graph = Graph(trace.graph, keeps_unused=trace.catches)
             graph.ours.update(blocks.nodes)
             graph.moved.update(blocks.nodes)
-            graph.calls.update(x for x in blocks.nodes if x.target is not operator.getitem)
             rewrite(graph, goal, any_size)
-            copy_what_is_saved(graph)
+        if trace.modes.grad and not traced.issuperset(trace.graph.nodes):
+            copy_what_is_saved(trace.graph, traced, trace.evidence)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
         blocks.report.extend(graph.report)
         self.report, self.is_rewritten = blocks.report, bool(graph.moved - graph.aliasing.untied)
@@ -59,27 +56,18 @@ class Captured:
         self.credit = 0  # each call that it serves adds to this, and each start in vain takes away
 
     def check(self, trace: Trace) -> None:
-        """Raises `Uncapturable` unless the graph gives what the traced call gave. Use its masks."""
+        """Raises `Uncapturable` unless the graph gives what the traced call gave."""
         evidence = trace.evidence
         values = leaves([node.meta["value"] for node in trace.graph.nodes], Value)
         is_half = any(x.dtype in HALVES for x in values)
         is_rounded = is_half or torch.get_float32_matmul_precision() != "highest"
-        try:
-            with (
-                private.without_autocast_cache(),
-                saved_tensors_hooks(lambda _: None, lambda x: x),
-                Replaying(evidence.draws) as replaying,
-            ):
-                outputs = self.function(*evidence.inputs)
-        except (OtherDraws, calls.Miss):
-            difference: str | None = "it takes another path"
-        else:
-            found = {"output": [*outputs], "state": [evidence.inputs[i] for i in evidence.written]}
-            wanted = {"output": evidence.outputs, "state": [*evidence.written.values()]}
-            difference = compare(found, wanted, GRAPH_IN_BFLOAT16 if is_rounded else GRAPH)
-            difference = difference or ("it draws fewer numbers" if replaying.rest else None)
-        if difference:
-            raise Uncapturable(f"its graph disagreed with the call: {difference}", lasting=False)
+        inputs = evidence.fresh_inputs()
+        with evidence.repeating():
+            outputs = self.function(*inputs)
+        found = {"output": [*outputs], "state": [inputs[i] for i in evidence.written]}
+        wanted = {"output": evidence.outputs, "state": [*evidence.written.values()]}
+        if difference := compare(found, wanted, GRAPH_IN_BFLOAT16 if is_rounded else GRAPH):
+            raise disagreed(difference)
 
     def is_same_program(self, other: "Captured") -> bool:
         """Whether both have the same lines, constants and results."""

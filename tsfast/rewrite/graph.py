@@ -150,7 +150,6 @@ class Graph:
             node.args = first(node), nodes.dtype(node)
         self.aliasing = Aliasing(graph)
         self.ours: set[Node] = set()  # which no later rule takes
-        self.calls: set[Node] = set()  # that stand for replaced nodes, inline ones too
         self.moved = set(self.aliasing.untied)  # whose layout may differ from their value's
         self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
         self._erased: set[Node] = set()
@@ -208,7 +207,6 @@ class Graph:
     def replace(self, region: Region, call: Call) -> None:
         place, old = min(region.results), region.results
         freed = set(region.freed())  # the call also makes their writes and their draws
-        saves, last = set().union(*(x.meta.get("saves", ()) for x in freed)), place.prev
         with self.fx.inserting_before(place):
             if call.inline:
                 new = [whole := self.added(place, call.function, *call.args)]
@@ -223,9 +221,6 @@ class Graph:
             after.meta = nodes.result_meta(before)
             before.replace_all_uses_with(after)
         whole.meta["draws"] = bool(call.rate)
-        for node in _between(last, place) if call.inline else [whole]:
-            node.meta["saves"] = saves  # what torch saved in their place
-            self.calls.add(node)
         self._sweep([*old, *new], freed)
 
     def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:

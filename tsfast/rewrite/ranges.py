@@ -9,10 +9,10 @@ twice, then that program holds no size.
 import collections
 import copy
 import dataclasses
-from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch.autograd.graph import saved_tensors_hooks
 from torch.fx import Node
 from torch.fx.node import map_arg
 
@@ -20,7 +20,6 @@ from tsfast.host import private
 from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.tensors import working_copy
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.invocation import Invocation
@@ -77,16 +76,18 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     graph, twins = fx.Graph(), dict[Node, Node]()
     for node in trace.graph.nodes:
         twins[node] = graph.node_copy(node, twins.__getitem__)
-    results: dict[Node, Any] = {}
-    for i, (node, x) in enumerate(zip(graph.nodes, trace.evidence.inputs, strict=False)):
-        if i < argument_count:
-            x = _with_rows(x, rows)
-            node.meta["value"] = Value.of(x, ANY_ARGUMENT)
-        results[node] = working_copy(x) if i < argument_count or i in trace.evidence.written else x
+    inputs = list(trace.evidence.inputs)
+    for i, node in zip(range(argument_count), graph.nodes, strict=False):
+        inputs[i] = _with_rows(inputs[i], rows)
+        node.meta["value"] = Value.of(inputs[i], ANY_ARGUMENT)
+    recording = Recording(is_private=True)
+    evidence = dataclasses.replace(trace.evidence, inputs=inputs, draws=recording.draws)
+    results = dict(zip(graph.nodes, evidence.fresh_inputs(), strict=False))
     questions = collections.defaultdict(list)
     for question in trace.questions:
         questions[twins[question.after]].append(question)
-    with private.without_autocast_cache(), Recording(is_private=True):
+    unsaved = saved_tensors_hooks(lambda _: None, lambda x: x)
+    with private.without_autocast_cache(), unsaved, recording:
         for node in annotate(graph, results, sets_modes=True):
             for question in questions[node]:
                 args, kwargs = map_arg(
@@ -97,7 +98,9 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     steps, calls = [twins[x] for x in trace.steps], [*map(copy.copy, trace.module_calls)]
     for call in calls:
         call.args, call.kwargs = map_arg((call.args, call.kwargs), twins.__getitem__)
-    return dataclasses.replace(trace, graph=graph, steps=steps, module_calls=calls)
+    return dataclasses.replace(
+        trace, graph=graph, steps=steps, module_calls=calls, evidence=evidence
+    )
 
 
 def graph_for(trace: Trace, call: Invocation, rows: range, goal: Goal, any_size: bool) -> Captured:

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -108,21 +108,6 @@ class Modes(NamedTuple):
             yield
 
 
-def origin(node: Node) -> int | Node:
-    """The same for all views of a tensor: its memory, or for an argument its placeholder."""
-
-    def is_argument(x: Node) -> bool:
-        held = x.meta["value"]
-        parts = held if isinstance(held, tuple) else (held,)
-        return any(isinstance(part, Value) and part.memory == ANY_ARGUMENT for part in parts)
-
-    if not is_argument(node):
-        return node.meta["value"].memory
-    while source := next(filter(is_argument, node.all_input_nodes), None):
-        node = source
-    return node
-
-
 def _moves_statistics(name: str, args: Any, kwargs: Any) -> bool:
     """torch's norms update their running statistics without counting that as a write."""
     flags = [x for x in (*args, *kwargs.values()) if type(x) is bool]
@@ -131,13 +116,12 @@ def _moves_statistics(name: str, args: Any, kwargs: Any) -> bool:
 
 def observe(
     name: str, call: Callable[..., Any], args: Any, kwargs: Any,
-    operands: list[tuple[Node, Tensor]], packed: Sequence[Tensor] = (),
+    operands: list[tuple[Node, Tensor]],
 ) -> tuple[Any, dict[str, Any]]:  # fmt: skip
     """Runs a call. Returns its result, and for its node's `meta`:
 
     - "value": a `Value` for each tensor in the result,
     - "writes": the operands that it changed in place,
-    - "saves": the `origin` of each operand and result that a saved-tensor hook put in `packed`,
     - "modes": the `Modes`.
     """
     versions, modes = [version_of(x) for _, x in operands], Modes.now()
@@ -160,7 +144,4 @@ def observe(
             else y
         )
 
-    value, keys = described(result), set(map(storage_key, packed))
-    saves = {origin(node) for node, x in operands if storage_key(x) in keys}
-    saves |= {memories[key] for key in keys & memories.keys()} - {ANY_ARGUMENT}
-    return result, {"value": value, "writes": writes, "saves": saves, "modes": modes}
+    return result, {"value": described(result), "writes": writes, "modes": modes}

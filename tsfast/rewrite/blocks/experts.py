@@ -258,7 +258,6 @@ class _Loop:
         except (AttributeError, IndexError, RuntimeError, TypeError, ValueError, ZeroDivisionError):
             raise Unfit("it does not have the parts or the sizes that such a loop has") from None
         probing.check_inputs(self.steps, self.scatters, (args, self.start))
-        saves = set().union(*(x.meta.get("saves", ()) for x in self.steps))
         like, after = value(self.result), self.last.next
         rows = nodes.count(self.indices) // args[-1].k, args[-1].k
         chosen = Value.of(torch.empty(rows, dtype=torch.int64, device=like.device))
@@ -266,7 +265,7 @@ class _Loop:
             experts = self.done.add(
                 renumbered, (self.indices, args[-1], self.path), self.indices, value=chosen
             )
-            y = self.done.add(mixture_of, (*args, experts), self.result, modes=modes, saves=saves)
+            y = self.done.add(mixture_of, (*args, experts), self.result, modes=modes)
             total = self.done.add(added_to, (y, start, like.sizes, like.dtype), self.result)
         for old in {
             self.result,

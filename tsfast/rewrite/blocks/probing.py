@@ -213,9 +213,8 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
         raise Unfit("it does not have the parts or the sizes that such a block has") from None
     check_inputs(steps, used, args)
-    saves = set().union(*(x.meta.get("saves", ()) for x in steps))
     with done.trace.graph.inserting_before(steps[-1].next):
-        whole = done.add(function, args, used[0], modes=modes, saves=saves, draws=bool(block.rates))
+        whole = done.add(function, args, used[0], modes=modes, draws=bool(block.rates))
         if is_tuple:
             whole.meta["value"] = tuple(map(value, used))
         for old, i in zip(used, positions, strict=True):

@@ -89,13 +89,7 @@ class Replacements:
     def add(self, function: Callable[..., Any], args: Any, like: Node, **meta: Any) -> Node:
         """A call at the graph's present place of insertion, with the result that `like` had."""
         node = self.trace.graph.call_function(function, tuple(args))
-        node.meta = {
-            **nodes.result_meta(like),
-            "writes": [],
-            "saves": set(),
-            "draws": False,
-            **meta,
-        }
+        node.meta = {**nodes.result_meta(like), "writes": [], "draws": False, **meta}
         self.nodes.append(node)
         return node
 

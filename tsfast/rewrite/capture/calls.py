@@ -7,7 +7,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.jit import ScriptFunction
 
+from tsfast.rewrite.capture import scripted
 from tsfast.rewrite.values import is_random
 
 UNFORESEEN = "tsfast could not follow its code"
@@ -36,7 +38,6 @@ _REFUSED = {
         "works with a tensor's memory"
     ),
     "__set__|__delete__|__deepcopy__|__reduce_ex__|as_subclass": "copies or rebinds a tensor",
-    "_record_function.*": "marks a range for the profiler",
 }
 _REFUSALS = [(re.compile(names), reason) for names, reason in _REFUSED.items()]
 # With an integer tensor for an argument, any other call might take a size from it.
@@ -62,6 +63,8 @@ _REFLECTED: dict[str, Any] = {"__rsub__": operator.sub, "__rdiv__": operator.tru
 
 
 def name_of(function: Any) -> str:
+    if isinstance(function, ScriptFunction):  # its own name must not pass for an operator's
+        return f"{function.name} (TorchScript)"
     name = getattr(function, "__name__", "")
     if name == "__get__":  # a property
         owner = function.__self__
@@ -75,13 +78,16 @@ def refusal(name: str) -> str | None:
 
 def is_foreign(function: Any) -> bool:
     """Whether it is no operator of torch's or ours, and so may do anything, such as communicate."""
+    if isinstance(function, ScriptFunction):
+        return not scripted.is_predictable(function)
     home = str(getattr(function, "__module__", None) or "torch")
     return bool(_FOREIGN.match(home)) and not home.startswith("tsfast.")
 
 
 def may_draw(function: Any, name: str) -> bool:
     is_ours = "tsfast" in str(getattr(function, "__module__", None))
-    return is_ours or is_random(name) or bool(_MAY_DROP.search(name))
+    is_opaque = is_ours or isinstance(function, ScriptFunction)
+    return is_opaque or is_random(name) or bool(_MAY_DROP.search(name))
 
 
 def splits(name: str) -> bool:

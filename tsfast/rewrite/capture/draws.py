@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tsfast.host import private
+from tsfast.rewrite.capture.calls import Miss
 from tsfast.runtime.trees import leaves, map_leaves
 
 _SWITCHES = ("dropout_p", "dropout", "train", "training")
@@ -86,12 +87,8 @@ def _zeros_for(operator: Any, args: Any, kwargs: Any) -> Any:
     return map_leaves(shaped, Tensor, lambda x: torch.zeros_like(x, device=device))
 
 
-class OtherDraws(Exception):
-    """A graph does not make the draws of the call that it stands for."""
-
-
 class Replaying(private.LightMode):
-    """Gives the recorded results in place of draws."""
+    """Gives the recorded results in place of draws. Raises `Miss` at any other draw."""
 
     def __init__(self, draws: Iterable[tuple[Any, Any]]) -> None:
         super().__init__()
@@ -102,7 +99,7 @@ class Replaying(private.LightMode):
         if not is_draw(op, args, kwargs):
             return op(*args, **kwargs)
         if not self.rest or self.rest[0][0] is not op:
-            raise OtherDraws
+            raise Miss("")
         result = self.rest.pop(0)[1]
         if written := private.written_by(op, args, kwargs):
             return written[0].copy_(result)

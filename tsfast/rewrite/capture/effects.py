@@ -10,21 +10,20 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast.rewrite.capture import purity
-from tsfast.rewrite.capture.lines import ITEM, Line, Path
+from tsfast.rewrite.capture.lines import CHANGE_AN_ARGUMENT, ITEM, Line
 from tsfast.rewrite.capture.state import State
 
 _BUILT_IN_METHODS = types.MethodDescriptorType, types.WrapperDescriptorType
 
 
-def objects_at(path: Path | None, frame: FrameType) -> list[Any] | None:
-    """All that the path may lead to; None if only running code could tell."""
-    scopes = (frame.f_locals, frame.f_globals, frame.f_builtins)
-    scope = path and next((x for x in scopes if path.variable in x), None)
-    if not path or not scope:
+def objects_at(path: Any, frame: FrameType) -> list[Any] | None:
+    """All that an operand may be; None if it is no path, or only running code could tell."""
+    scopes = (frame.f_locals, frame.f_globals, frame.f_builtins) if type(path) is tuple else ()
+    found = [scope[path[0]] for scope in scopes if path[0] in scope][:1]
+    if not found:
         return None
-    found = [scope[path.variable]]
     try:
-        for step in path.steps:
+        for step in path[1:]:
             found = [part for x in found for part in _parts(x, step)]
     except LookupError:
         return None
@@ -67,7 +66,9 @@ def changes_known_object(line: Line, frame: FrameType, state: State) -> bool:
     sets_a_cell = line.assigned.intersection(frame.f_code.co_freevars, state.closure_names)
     if sets_a_cell or state.may_change_unseen:
         return True
-    for path, method in line.writes:
+    calls = [x for x in line.uses if x.function in CHANGE_AN_ARGUMENT]
+    by_calls = [(x.arguments[0], CHANGE_AN_ARGUMENT[x.function]) for x in calls]
+    for path, method in [*line.writes, *by_calls]:
         targets = objects_at(path, frame)
         for x in state.objects() if targets is None else targets:
             is_built_in = isinstance(inspect.getattr_static(type(x), method, 0), _BUILT_IN_METHODS)

@@ -20,14 +20,15 @@ _UNWATCHED = re.compile(
     r"torch\.(nn\.functional|overrides|functional|_tensor|_jit_internal|_VF|_ops|_library\..*)"
     r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
     r"|torch\.(_dynamo\..*|_compile|_utils_internal|compiler)"
-    r"|tsfast\.rewrite\.(acceleration|call|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
-    r"|tsfast\.rewrite\.blocks\.(swapped|expert.*)|tsfast\.serving\.parts"
-    r"|tsfast\.(host|integrations\.scripts)\..*|sitecustomize"
+    r"|tsfast\.rewrite\.(acceleration|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
+    r"|tsfast\.(host|integrations\.scripts)\..*|tsfast\.serving\.parts|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
     r"|typing|abc|enum|numpy\.(?!random|lib\._npyio).*"
 )
 # Nothing that runs within these is watched, whoever wrote it: a log handler, or an imported file.
-_HARMLESS = re.compile(r"logging|(_py_)?warnings|inspect|(_frozen_)?importlib.*")
+_HARMLESS = re.compile(
+    r"logging|(_py_)?warnings|inspect|(_frozen_)?importlib.*|torch\.autograd\.profiler"
+)
 _PURE_HOMES = re.compile(
     r"builtins|c?math|itertools|_?(operator|functools|collections|typing|weakref|warnings)|types"
     r"|re|_sre|_abc|_bisect|_heapq|_string|_contextvars|decimal|scipy\.fft\._pocketfft.*"

@@ -13,33 +13,20 @@ import functools
 import gc
 import operator
 import sys
-import threading
 import types
 import warnings
 import weakref
 from collections.abc import Callable, Container, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor, jit, nn
 
 from tsfast.host.private import CALL_SLOT
-from tsfast.rewrite.capture import purity
-from tsfast.rewrite.capture.carried import Carried
-from tsfast.rewrite.capture.guard import Guard
+from tsfast.rewrite.capture import purity, scripted
+from tsfast.rewrite.capture.guard import Fact, Guard, first_broken
 from tsfast.rewrite.capture.lines import CHANGE_THEIR_OBJECT
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.slots import (
-    ABSENT,
-    REGISTRIES,
-    Answer,
-    Attributes,
-    Slot,
-    Snapshot,
-    ThreadLocals,
-    Variable,
-    contents,
-    is_same,
-)
+from tsfast.rewrite.capture.slots import ABSENT, REGISTRIES, Slot, is_same
 
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
@@ -55,29 +42,40 @@ _PARTS: dict[type, tuple[str, ...]] = {
 }
 _PLAIN_BASES = (
     *(object, dict, list, tuple, int, float, str, collections.OrderedDict, collections.defaultdict),
-    *(types.SimpleNamespace, types.MappingProxyType, BaseException, threading.local),
+    *(types.SimpleNamespace, types.MappingProxyType, BaseException),
 )
+_DEFINITION = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
+
+
+class _Table(NamedTuple):
+    """A dict with its keys before the call. One with an `owner` is entered by name."""
+
+    holder: Any
+    keys: dict[Any, None]
+    name: str
+    owner: Any = None
 
 
 class State:
-    def __init__(self) -> None:
+    """Args:
+    module: the one that is called. Its class is part of the call's signature.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
         self.slots: dict[tuple[int, Any], Slot] = {}
+        self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.cached_code: set[types.CodeType] = set()
         self.names: set[str] = set()
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
         self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
+        self._module = module
         self._computes_names = self._reads_everything = False
         self._seen: dict[int, Any] = {}
         self._waiting: list[tuple[Any, str, Any]] = []
-        self._namespaces: list[Snapshot] = []  # entered by name
-        self._containers: list[Snapshot] = []
-        self._wholes: list[Snapshot] = []
-        self._instances: list[Any] = []
-        self._functions: list[Any] = []
-        self._absent: dict[tuple[int, str], Slot] = {}
-        self._answers: set[str] = set()
+        self._namespaces: list[_Table] = []
+        self._dicts: list[_Table] = []
 
     def visit(self, value: Any, name: str) -> None:
         self._waiting.append((value, name, None))
@@ -89,15 +87,16 @@ class State:
     def objects(self) -> Iterable[Any]:
         return self._seen.values()
 
-    def watch(self, function: Callable[[], Any], name: str) -> None:
-        """Later calls must get the same answer from it."""
-        if name not in self._answers:
-            self._answers.add(name)
-            holder = Answer(function)
-            self.slots[id(holder), name] = Slot(holder, name, function(), name)
+    def watch(self, name: str, function: Callable[..., Any], *args: Any) -> None:
+        """Later calls must get the same answer from `function(*args)`."""
+        ask = functools.partial(function, *args)
+        self.facts.append(Fact(name, ask, ask(), args[0] if args else None))
 
-    def note_absence(self, holder: dict[str, Any], name: str) -> None:
-        self._absent[id(holder), name] = Slot(holder, name, ABSENT, name)
+    def forget(self, address: tuple[int, Any], container: Any) -> None:
+        """Leaves this slot unguarded, and the keys or the length of this container."""
+        self.slots.pop(address, None)
+        self._dicts = [x for x in self._dicts if x.holder is not container]
+        self.facts = [x for x in self.facts if x.source is not container]
 
     @staticmethod
     def is_plain(kind: type) -> bool:
@@ -106,7 +105,7 @@ class State:
 
     def follow(self, holder: dict[str, Any], path: tuple[str, ...]) -> None:
         """Takes in a global such as `torch.fft.rfft`, and no more of the modules on the way."""
-        name, rest, value = path[0], path[1:], holder[path[0]]
+        name, rest, value = path[0], path[1:], holder.get(path[0])
         if rest and isinstance(value, types.ModuleType) and rest[0] in vars(value):
             self.slots.setdefault((id(holder), name), Slot(holder, name, value, name))
             self.follow(vars(value), rest)
@@ -119,7 +118,7 @@ class State:
         if fresh := set(names) - self.names:
             self.names |= fresh
             for space in self._namespaces:
-                for name in space.before.keys() & fresh:
+                for name in space.keys.keys() & fresh:
                     self._add_slot(space.holder, name, name, space.owner)
             self._walk()
 
@@ -135,7 +134,9 @@ class State:
             self._enter(space, prefix if id(space.owner) in chosen else None)
         self._walk()
 
-    def _add_slot(self, holder: Any, key: Any, name: str, owner: Any = None) -> None:
+    def _add_slot(
+        self, holder: Any, key: Any, name: str, owner: Any = None, read: Any = operator.getitem
+    ) -> None:
         known = self.slots.get((id(holder), key))
         if known and isinstance(known.value, types.ModuleType):
             self._waiting.append((known.value, name, owner))  # `follow` may have passed through it
@@ -143,7 +144,7 @@ class State:
             return
         if len(self.slots) > _MOST_SLOTS:
             raise Uncapturable("it can reach too much Python state to guard", local=False)
-        slot = Slot(holder, key, None, name, owner)
+        slot = Slot(holder, key, None, name, owner, read)
         slot.value = slot.now()
         self.slots[id(holder), key] = slot
         if isinstance(slot.value, Tensor):
@@ -166,6 +167,8 @@ class State:
             self._waiting += [(getattr(x, part), name, None) for part in parts]
         elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
             pass  # as a decorator, it makes a new generator for each call
+        elif kind is jit.ScriptFunction:
+            scripted.show_calls_to_the_tracer()
         elif kind is _CACHE:
             self._open_cache(x, name)
         elif kind is types.FunctionType:
@@ -183,13 +186,13 @@ class State:
             if not isinstance(x(), Tensor):  # a tensor is of use only if a slot holds it too
                 self._waiting.append((x(), name, None))
         elif kind is contextvars.ContextVar:
-            self._add_slot(Variable(x), "value", name)
+            self._add_slot(x, ABSENT, name, read=kind.get)
         elif kind in (set, collections.deque) or purity.is_array(x):
             self._open_whole(x, name)
         elif kind is types.BuiltinFunctionType and purity.reads_a_setting(x):
-            self.watch(x, x.__name__)
+            self.watch(x.__name__, x)
         elif x is warnings.warn:
-            self.watch(lambda: sum(rule[0] == "error" for rule in warnings.filters), "warnings")
+            self.watch("warnings", lambda: sum(rule[0] == "error" for rule in warnings.filters))
         elif purity.is_harmless(kind.__module__):  # a library may add methods to a logger
             self._waiting.append((kind, name, None))
         elif kind is types.BuiltinFunctionType and _is_bound(x):
@@ -208,22 +211,21 @@ class State:
         self._waiting.append((tuple(held), name, None))
         for table in tables:  # a link stands for its result, which is among the others
             self.slots |= {(id(table), key): Slot(table, key, x, name) for key, x in table.items()}
-            self._containers.append(Snapshot(table, dict(table), name))
+            self._dicts.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
         home = function.__globals__.get("__name__")
         if purity.is_unwatched(home) or purity.is_harmless(home):
             self._waiting.append((getattr(function, "__wrapped__", None), name, None))
             return
-        self._functions.append(function)
+        self.watch(function.__name__, _DEFINITION, function)
         self._waiting += [(x, name, None) for x in (function.__defaults__, function.__kwdefaults__)]
-        for label, cell in zip(
-            function.__code__.co_freevars, function.__closure__ or (), strict=True
-        ):
+        labels, cells = function.__code__.co_freevars, function.__closure__ or ()
+        for label, cell in zip(labels, cells, strict=True):
             if id(cell) not in self._seen and label != "__class__":
                 self._seen[id(cell)] = cell
                 self.closure_names.add(label)
-                self._add_slot(Attributes(cell), "cell_contents", label)
+                self._add_slot(cell, "cell_contents", label, read=getattr)
         self._add_namespace(vars(function), name, function)
 
     def _open_class(self, kind: type, name: str) -> None:
@@ -241,9 +243,8 @@ class State:
     def _open_whole(self, x: Any, name: str) -> None:
         if purity.is_array(x) and (x.nbytes > _LARGEST_ARRAY or x.dtype.hasobject):
             raise Uncapturable(f"it uses the array `{name}`, too large to check at each call")
-        self._wholes.append(Snapshot(x, x.copy(), name))
-        if not purity.is_array(x):
-            self._waiting += [(item, name, None) for item in x]
+        self.watch(name, type(x).tobytes if purity.is_array(x) else list, x)
+        self._waiting += [] if purity.is_array(x) else [(item, name, None) for item in x]
 
     def _open_instance(self, x: Any, name: str, owner: Any) -> None:
         kind = type(x)
@@ -256,102 +257,93 @@ class State:
             self._open_container(x, name, owner)
         if kind in (dict, list, tuple, collections.OrderedDict):
             return
-        self._instances.append(x)
+        if x is not self._module:  # which its own guard must not keep alive
+            self.facts.append(Fact(kind.__name__, functools.partial(type, x), kind, x))
         self._waiting.append((kind, name, None))
         if hasattr(x, "__dict__"):
-            self._add_namespace(
-                ThreadLocals(x) if isinstance(x, threading.local) else vars(x), name, x
-            )
-        attributes = Attributes(x)
+            self._add_namespace(vars(x), name, x)
         for key in [key for base in kind.__mro__ for key in _slot_names(base)]:
-            self._add_slot(attributes, key, key, x)
+            self._add_slot(x, key, key, x, object.__getattribute__)
 
     def _open_container(self, x: Any, name: str, owner: Any) -> None:
-        is_sequence = isinstance(x, list | tuple)
         self.may_change_unseen |= isinstance(x, collections.defaultdict)
-        if isinstance(x, dict | list):
-            self._containers.append(Snapshot(x, list(x) if is_sequence else dict(x), name, owner))
+        if isinstance(x, dict):
+            self._dicts.append(_Table(x, dict.fromkeys(x), name))
+        elif isinstance(x, list):
+            self.watch(name, len, x)
         # A module's parameters, buffers and children are its attributes to the user.
-        are_attributes = isinstance(owner, nn.Module) and name in REGISTRIES
-        for key in range(len(x)) if is_sequence else list(x):
-            self._add_slot(
-                x, key, str(key) if are_attributes else name, owner if are_attributes else None
-            )
+        owner = owner if isinstance(owner, nn.Module) and name in REGISTRIES else None
+        for key in range(len(x)) if isinstance(x, list | tuple) else list(x):
+            self._add_slot(x, key, name if owner is None else str(key), owner)
 
     def _add_namespace(self, holder: Any, name: str, owner: Any) -> None:
-        space = Snapshot(holder, dict(holder), name, owner)
+        space = _Table(holder, dict.fromkeys(holder), name, owner)
         self._namespaces.append(space)
         self._seen[id(holder)] = holder
         self._enter(space)
 
-    def _enter(self, space: Snapshot, prefix: str | None = None) -> None:
+    def _enter(self, space: _Table, prefix: str | None = None) -> None:
         """Enters what is mentioned; and what has the prefix, unless torch defines it."""
         owner = space.owner
         is_fixed = isinstance(owner, type) and owner.__module__.startswith("torch.")
         if self._reads_everything and not isinstance(owner, types.ModuleType):
             prefix = ""
-        names = space.before.keys() & self.names
+        names = space.keys.keys() & self.names
         if prefix is not None and not is_fixed:
-            found = {x for x in space.before if x.startswith(prefix)}
+            found = {x for x in space.keys if x.startswith(prefix)}
             is_class = isinstance(owner, type)
             names |= {x for x in found if prefix or not (is_class and x.startswith("_"))}
         for name in names:
             self._add_slot(space.holder, name, name, owner)
 
-    def changes(self) -> list[Slot]:
-        """The slots that hold another value than before, with the earlier one."""
-        found = {key: s for key, s in self.slots.items() if not is_same(s.now(), s.value)}
-        for space in self._mappings():
-            holder, before = space.holder, space.before
-            if len(holder) == len(before) and all(
-                map(operator.is_, holder.values(), before.values())
-            ):
-                continue
-            named = space in self._namespaces or space.name in REGISTRIES
-            for key in holder.keys() | before.keys():
-                slot = Slot(holder, key, before.get(key, ABSENT), space.name)
-                if named:
-                    slot.name, slot.owner = key, space.owner
-                is_bookkeeping = isinstance(space.owner, type) and key.startswith("__")
-                # What no line has named was changed by another thread.
-                is_reached = not named or key in self.names or self._computes_names
-                if is_reached and not is_bookkeeping and not is_same(slot.now(), slot.value):
-                    found[id(holder), key] = slot
-        return [slot for slot in found.values() if slot.key != CALL_SLOT]
+    def check_unchanged(self, stored: Container[tuple[int, Any]]) -> None:
+        """Raises `Uncapturable` if the call has changed anything but these slots."""
+        for address, slot in self.slots.items():
+            if address not in stored and not is_same(slot.now(), slot.value):
+                raise _changes(slot.name, lasting=True)
+        for holder, keys, name, owner in (*self._namespaces, *self._dicts):
+            for key in holder.keys() - keys.keys() - {CALL_SLOT}:
+                # An attribute that no line has named was set by another thread.
+                is_reached = owner is None or key in self.names or self._computes_names
+                if is_reached and (id(holder), key) not in stored:
+                    raise _changes(
+                        name if owner is None else key, lasting=False
+                    )  # it may be a cache
+        for fact in self.facts:
+            if first_broken([fact]):  # a set is usually added to only once
+                raise _changes(fact.name, lasting=not isinstance(fact.source, set))
 
-    def changed_wholes(self) -> list[Snapshot]:
-        lists = [x for x in self._containers if isinstance(x.holder, list)]
-        resized = [x for x in lists if len(x.holder) != len(x.before)]
-        return resized + [x for x in self._wholes if contents(x.holder) != contents(x.before)]
-
-    def _mappings(self) -> list[Snapshot]:
-        spaces = [x for x in self._namespaces if not isinstance(x.owner, types.ModuleType)]
-        return spaces + [x for x in self._containers if isinstance(x.holder, dict)]
-
-    def guard(
-        self, carried: Carried, module: nn.Module, asks_tensors: bool, skipped: Container[int] = ()
-    ) -> Guard:
-        """Checks that all is as it was before the call. The signature has the module's class.
+    def guard(self, asks_tensors: bool, volatile: set[int], skipped: Container[int] = ()) -> Guard:
+        """Checks that all is as it was before the call.
 
         Args:
+            asks_tensors: the code may have asked whether a tensor has some attribute.
+            volatile: the ids of dicts that will probably change between any two calls.
             skipped: the ids of the objects that it leaves unchecked.
         """
+        facts = list(self.facts)
+        for holder, keys, name, owner in (*self._namespaces, *self._dicts):
+            read = tuple if owner is None or self._computes_names else self.names.intersection
+            if holder is not sys.modules:
+                facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
+        for slot in self.slots.values():
+            if isinstance(slot.value, Tensor) and not vars(slot.value):
+                ask = functools.partial(_class_of_tensor, slot.place(), asks_tensors)
+                fact = Fact(slot.name, ask, type(slot.value), None if asks_tensors else slot.holder)
+            else:
+                fact = Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same)
+            facts += [] if isinstance(slot.holder, tuple) or id(slot.holder) in skipped else [fact]
+        facts = [x for x in facts if id(x.source) not in skipped]
+        return Guard([x._replace(source=None) if id(x.source) in volatile else x for x in facts])
 
-        def kept(places: Iterable[Any]) -> list[Any]:
-            return [x for x in places if id(x.holder) not in skipped]
 
-        slots = map(carried.relocated, self.slots.values())
-        return Guard(
-            kept(x for x in slots if not isinstance(x.holder, tuple)),
-            kept(x for x in self._namespaces if x.holder is not sys.modules),
-            kept(x for x in self._containers if id(x.holder) not in carried.successors),
-            kept(self._wholes),
-            [x for x in self._instances if x is not module and id(x) not in skipped],
-            [x for x in self._functions if id(x) not in skipped],
-            kept(self._absent.values()),
-            None if self._computes_names else self.names,
-            asks_tensors,
-        )
+def _changes(name: str, lasting: bool) -> Uncapturable:
+    return Uncapturable(f"it changes `{name}` as it runs", lasting)
+
+
+def _class_of_tensor(slot: Slot, must_be_bare: bool) -> type | None:
+    x = slot.now()
+    return None if must_be_bare and getattr(x, "__dict__", None) else type(x)
 
 
 def _is_link(x: Any) -> bool:

@@ -105,6 +105,7 @@ class Tensors:
         if id(layer) not in self._rates:
             self._rates[id(layer)] = self._add_input("p", layer.p, layer.p)
             self.slots.append([Slot(vars(layer), "p", layer.p, "p", layer)])
+            self.state.watch("p", lambda own: 0 < own["p"] < 1, vars(layer))
         return self._rates[id(layer)]
 
     def _add_input(self, name: str, value: Any, given: Any) -> Node:

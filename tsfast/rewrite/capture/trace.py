@@ -1,7 +1,7 @@
 """One traced call: its graph, what it stores on modules, and the calls that it can stand for."""
 
 import contextlib
-import functools
+import itertools
 import logging
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,29 +11,20 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity, structure
-from tsfast.rewrite.capture.carried import Carried
-from tsfast.rewrite.capture.guard import QuickGuard
+from tsfast.rewrite.capture.carried import follow_replaced_containers
+from tsfast.rewrite.capture.evidence import Evidence
+from tsfast.rewrite.capture.guard import Guard
 from tsfast.rewrite.capture.inputs import Inputs
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import ABSENT, Slot, ids_of_modules, is_same
 from tsfast.rewrite.capture.state import State
-from tsfast.rewrite.capture.tensors import copy_of, working_copy
+from tsfast.rewrite.capture.tensors import copy_of
 from tsfast.rewrite.capture.tracing import Question, Tracer
 from tsfast.rewrite.capture.watching import ModuleCall, Watcher
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
 _MOST_EXAMPLE_PASSES = 3  # one may fill a cache, and one set the model's state
-
-
-@dataclass(eq=False)
-class Evidence:
-    """What the traced call did, for checking a graph against it."""
-
-    inputs: list[Any]  # the graph's, with the values that they had before the call
-    outputs: list[Tensor]
-    written: dict[int, Tensor]  # the inputs that it may have changed, by their position
-    draws: list[tuple[Any, Any]]
 
 
 @dataclass(eq=False)
@@ -54,7 +45,7 @@ class Trace:
     steps: list[fx.Node]
     module_calls: list[ModuleCall]
     evidence: Evidence
-    outer_guard: QuickGuard | None  # for a frozen model: on all but the modules' own attributes
+    outer_guard: Guard | None  # for a frozen model: on all but the modules' own attributes
 
 
 @dataclass
@@ -120,14 +111,14 @@ def changes_itself(trace: Trace, lasting: bool) -> Uncapturable:
 
 def _tracer(module: nn.Module, path: str, is_frozen: bool, is_example: bool) -> Tracer:
     paths = {id(part): name for name, part in module.named_modules(prefix=path)}
-    return Tracer(Watcher(State(), paths, is_example), is_frozen)
+    return Tracer(Watcher(State(module), paths, is_example), is_frozen)
 
 
 def _release(tracer: Tracer) -> None:
     """Frames and tracebacks may refer to the tracer for long. It must keep no model alive."""
     watcher = tracer.watcher
-    for assignment in watcher.assignments.values() if watcher.is_example else ():
-        assignment.undo()
+    for slot in itertools.chain(*watcher.assignments.values()) if watcher.is_example else ():
+        slot.put(slot.value)
     for part in (tracer.tensors, tracer.state, watcher, tracer):
         vars(part).clear()
 
@@ -175,18 +166,17 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
     stored = [structure.flatten(x.now(), outputs, lambda x: _is_new(x, state)) for x in stores]
     tracer.finish(outputs)
     kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
-    carried = Carried(state.slots.values(), state.routes, stores, kept)
-    slots = [[*map(carried.relocated, group)] for group in tracer.tensors.slots]
-    held = [[*map(carried.relocated, state.tensors.get(id(x), ()))] for x in arguments]
+    follow_replaced_containers(state, stores, kept)
+    held = [state.tensors.get(id(x), []) for x in arguments]
     asks_tensors = bool(watcher.user_names & {"getattr", "hasattr", "vars", "__dict__"})
-    guard_without = functools.partial(state.guard, carried, module, asks_tensors)
+    volatile = {id(vars(module)), *(id(x.holder) for x in stores)}  # a trainer sets attributes too
     return Trace(
         tracer.graph,
         tracer.modes,
-        Inputs(QuickGuard(guard_without, set()), slots, arguments, held),
+        Inputs(state.guard(asks_tensors, volatile), tracer.tensors.slots, arguments, held),
         [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
-        [Slot(x.holder, x.key, None, x.name) for x in stores],
+        [x.place() for x in stores],
         watcher.records,
         tracer.catches,
         tracer.has_effects,
@@ -195,7 +185,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         tracer.steps,
         tracer.module_calls,
         _evidence(tracer, outputs),
-        QuickGuard(guard_without, ids_of_modules(module)) if tracer.is_frozen else None,
+        state.guard(asks_tensors, volatile, ids_of_modules(module)) if tracer.is_frozen else None,
     )
 
 
@@ -207,22 +197,20 @@ def _evidence(tracer: Tracer, outputs: list[Tensor]) -> Evidence:
         if isinstance(x, Tensor) and node.meta["value"].memory in memories:
             # A weight's first value was not kept. A graph passes only if the write changes no more.
             first = copy_of(tensors.before.get(node, x)).requires_grad_(x.requires_grad)
-            inputs[i], written[i] = working_copy(first), x
-    return Evidence(inputs, [*map(tensors.working, outputs)], written, tracer.recording.draws)
+            inputs[i], written[i] = first, x
+    outputs = [*map(tensors.working, outputs)]
+    # A batch norm saves its statistics, and moves them all the same. So no written input counts.
+    saved = [
+        isinstance(x, Tensor) and x.untyped_storage() in tracer.saved for x in inputs + outputs
+    ]
+    return Evidence(inputs, outputs, written, saved, tracer.recording.draws)
 
 
 def _stores(watcher: Watcher) -> list[Slot]:
     """The attributes of modules that the code set. A graph can repeat no other change."""
-    places = [slot for one in watcher.assignments.values() for slot in one.slots]
+    places = itertools.chain(*watcher.assignments.values())
     stores = [x for x in places if isinstance(x.owner, nn.Module) and x.now() is not ABSENT]
-    stored = {(id(x.holder), x.key) for x in stores}
-    for whole in watcher.state.changed_wholes():
-        registers = isinstance(whole.holder, set)  # which is usually done once
-        raise Uncapturable(f"it changes `{whole.name}` as it runs", lasting=not registers)
-    for slot in watcher.state.changes():
-        if (id(slot.holder), slot.key) not in stored:
-            fills_a_cache = slot.value is ABSENT
-            raise Uncapturable(f"it changes `{slot.name}` as it runs", lasting=not fills_a_cache)
+    watcher.state.check_unchanged({(id(x.holder), x.key) for x in stores})
     return [x for x in stores if isinstance(x.value, Tensor) or not is_same(x.now(), x.value)]
 
 

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import operator
 import sys
+import weakref
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,8 +16,8 @@ from torch.fx import Node
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.draws import Recording
+from tsfast.rewrite.capture.evidence import noting_saved
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.saving import noting_saved
 from tsfast.rewrite.capture.tensors import Tensors, check_plain, copy_of
 from tsfast.rewrite.capture.watching import ModuleCall, Watcher
 from tsfast.rewrite.isolation import is_strict
@@ -90,13 +91,12 @@ class Tracer(private.CallTracer):
         self.recording = Recording(is_private=watcher.is_example)
         self.catches = False  # whether the code might catch an error of one of the calls
         self.writes_outside = False
+        self.saved = weakref.WeakSet[torch.UntypedStorage]()  # for backward
         self.may_restart_after_draws = False
         self.questions: list[Question] = []
         self.steps: list[Node] = []  # the calls, in order
         self.module_calls: list[ModuleCall] = []
-        self._shift: tuple[Node, int, int] | None = (
-            None  # a node, its sign and what `roll` is to get
-        )
+        self._shift: tuple[Node, int, int] | None = None  # a node, its sign, and what `roll` gets
         self._varying: set[int] = {ANY_ARGUMENT}  # memories that depend on the arguments
         self._borrowed: list[tuple[Any, Any]] = []  # NumPy's memory, and what it held
 
@@ -184,6 +184,8 @@ class Tracer(private.CallTracer):
             return answer
         if reason := calls.refusal(name):
             raise Uncapturable(reason)
+        if self.is_frozen and isinstance(call.function, torch.jit.ScriptFunction):
+            raise Uncapturable("it calls a scripted function, which may read the batch size unseen")
         if len(self.graph.nodes) > _MOST_NODES:
             raise Uncapturable(f"it makes more than {_MOST_NODES:,} calls", local=False)
         if torch.is_grad_enabled() > self.modes.grad:
@@ -266,16 +268,13 @@ class Tracer(private.CallTracer):
         records = self.watcher.is_example or counts_no_writes or calls.may_draw(call.function, name)
         own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
         self.recording.written.clear()
-        saved: list[Tensor] = []
         try:
-            with noting_saved(saved), self.recording if records else contextlib.nullcontext():
-                result, meta = observe(name, call, own_args, own_kwargs, operands, saved)
+            with noting_saved(self.saved), self.recording if records else contextlib.nullcontext():
+                result, meta = observe(name, call, own_args, own_kwargs, operands)
         except NotImplementedError:
             if not call.results:
                 raise
             raise Uncapturable("it makes a sparse or nested tensor") from None
-        finally:
-            saved.clear()  # the hooks live as long as what they have packed
         if counts_no_writes:
             written = self.recording.written
             meta["writes"] += [node for node, x in operands if private.storage_key(x) in written]
@@ -323,7 +322,7 @@ class Tracer(private.CallTracer):
         elif isinstance(result, tuple | list) and not purity.is_value(result):
             for i, (item, value) in enumerate(zip(result, node.meta["value"], strict=True)):
                 if item is not None:
-                    meta = {**node.meta, "value": value, "writes": [], "saves": set()}
+                    meta = {**node.meta, "value": value, "writes": []}
                     part = self._add("call_function", operator.getitem, (node, i), {}, meta)
                     self._bind_all(item, part, name)
         elif result is not None:

@@ -19,9 +19,16 @@ from tsfast.host import private
 from tsfast.rewrite.capture import purity, structure
 from tsfast.rewrite.capture.calls import UNFORESEEN
 from tsfast.rewrite.capture.effects import changes_known_object, objects_at
-from tsfast.rewrite.capture.lines import Line, catches_errors, lines_of
+from tsfast.rewrite.capture.lines import (
+    CHANGE_AN_ARGUMENT,
+    TAKE_A_NAME,
+    Line,
+    Prefix,
+    catches_errors,
+    lines_of,
+)
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.slots import Assignment
+from tsfast.rewrite.capture.slots import Slot, slots_of_attribute
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
@@ -51,6 +58,8 @@ def _hidden_effect(frame: FrameType, home: str) -> str | None:
         return "it uses activation checkpointing"
     if code.co_qualname.startswith("_TorchDynamoContext.__call__."):
         return "it calls code that `torch.compile` has compiled"
+    if home == "torch.autograd.profiler" and not code.co_qualname.startswith("record_function."):
+        return "it starts the profiler"
     if home == "inspect" and code.co_name in _READ_THE_UNSEEN:
         return f"it calls `inspect.{code.co_name}`"
     return None
@@ -88,7 +97,7 @@ class Watcher:
         self.running: list[ModuleCall] = []  # outermost first
         self.inner_calls: list[ModuleCall] = []  # the outermost one's own, in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
-        self.assignments: dict[tuple[int, str], Assignment] = {}
+        self.assignments: dict[tuple[int, str], list[Slot]] = {}
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
         self.is_paused = False
@@ -180,9 +189,8 @@ class Watcher:
         return self._on_event
 
     def _enter_module(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        call = ModuleCall(
-            module, self.paths.get(id(module), self.path()), args, kwargs, Modes.now()
-        )
+        path = self.paths.get(id(module), self.path())
+        call = ModuleCall(module, path, args, kwargs, Modes.now())
         if self.is_example and len(self.running) == 1:
             own_args, own_kwargs = structure.with_own_containers((args, kwargs))
             self.inner_calls.append(replace(call, args=own_args, kwargs=own_kwargs))
@@ -190,15 +198,13 @@ class Watcher:
 
     def _note_assignment(self, owner: Any, name: str) -> None:
         if (id(owner), name) not in self.assignments:
-            self.assignments[id(owner), name] = Assignment(owner, name)
+            self.assignments[id(owner), name] = slots_of_attribute(owner, name)
 
     def _note_logging(self, frame: FrameType) -> None:
         """A graph logs what the code logs, as long as the same levels are enabled."""
         given = frame.f_locals
         if frame.f_code is logging.Logger.isEnabledFor.__code__:
-            logger, level = given["self"], given["level"]
-            question = functools.partial(logger.isEnabledFor, level)
-            self.state.watch(question, f"level {level} of the logger {logger.name}")
+            self.state.watch("a logger's level", given["self"].isEnabledFor, given["level"])
         elif frame.f_code is logging.Logger.handle.__code__:
             record = given["record"]
             self.records.append((given["self"], record))
@@ -237,7 +243,7 @@ class Watcher:
             self._follow_names(frame, line)
             if not is_known:
                 self.user_names.update(line.names, [path[0] for path in line.globals])
-        if line.lookups and not is_known:
+        if line.uses and not is_known:
             self._follow_computed_names(frame, line)
         is_undone = code in _ASSIGNMENTS or code is _CACHED_PROPERTY  # after an example's pass
         if self.is_example and not is_undone and changes_known_object(line, frame, self.state):
@@ -250,11 +256,10 @@ class Watcher:
         for path in line.globals:
             if path[0] in code.co_varnames:
                 state.follow({path[0]: frame.f_locals.get(path[0])}, path)
-            elif path[0] in frame.f_globals:
-                state.follow(frame.f_globals, path)
             else:
-                state.note_absence(frame.f_globals, path[0])
-                state.visit(frame.f_builtins.get(path[0]), path[0])
+                state.follow(frame.f_globals, path)
+                if path[0] not in frame.f_globals:
+                    state.visit(frame.f_builtins.get(path[0]), path[0])
         for name, level, listed in line.imports:
             package = frame.f_globals.get("__package__")
             whole = importlib.util.resolve_name("." * level + name, package)
@@ -277,9 +282,13 @@ class Watcher:
         if frame.f_code.co_name == "__getattribute__":  # it passes on the name that it was given
             self.state.mention(x for x in frame.f_locals.values() if type(x) is str)
             return
-        for owner, name, prefix in line.lookups:
-            names = objects_at(name, frame)
+        for use in line.uses:
+            owner, name = use.arguments
+            names = [name] if type(name) is str else objects_at(name, frame)
+            if use.function in CHANGE_AN_ARGUMENT.keys() - TAKE_A_NAME:
+                continue
             if names is not None and all(type(x) is str for x in names):
                 self.state.mention(names)
             else:
+                prefix = name.text if type(name) is Prefix else ""
                 self.state.enter_all_of(objects_at(owner, frame), prefix)
