@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import random
 
 import pytest
 import torch
@@ -52,6 +53,21 @@ def test_shapes_that_never_recur_are_never_captured(captures):
     for count in range(1, 100):
         model(rows(count)[None])
     assert not captures
+
+
+def test_one_of_many_lengths_is_not_captured_for_recurring_by_chance(captures):
+    model, draw = tsfast.accelerate(mlp()), random.Random(0)
+    for _ in range(2000):
+        model(rows(draw.randint(10, 60))[None])
+    assert not captures
+    assert [ran_kernel(model(rows())) for _ in range(600)][-1]
+
+
+def test_a_graph_that_gains_nothing_is_seldom_tried():
+    model = tsfast.accelerate(module(lambda _, x: x.cumsum(0)), x := rows())
+    for _ in range(250):
+        model(x)
+    assert 0 < tsfast.acceleration_report(model).calls[""]["graph"] < 50
 
 
 def test_every_trial_of_a_search_has_its_own_captures():
@@ -133,12 +149,12 @@ def test_the_report_names_the_line_and_the_reason():
     assert "`print`" in report.skipped[-1].note and report.swapped[0].name == "part.mlp"
 
 
-def test_a_copy_captures_at_once_only_what_the_model_had_captured(captures):
+def test_a_copy_captures_its_own_graphs(captures):
     model = tsfast.accelerate(mlp(), rows())
-    twin, loaded = copy.deepcopy(model), pickle.loads(pickle.dumps(model))
-    assert [ran_kernel(twin(rows())) for _ in range(2)] == [False, True]
-    assert [ran_kernel(loaded(rows(99))) for _ in range(2)] == [False, False]
-    assert len(captures) == 2
+    copies = [copy.deepcopy(model), pickle.loads(pickle.dumps(model))]
+    for twin in copies:
+        assert [ran_kernel(twin(rows())) for _ in range(SIGHTINGS + 1)][-2:] == [False, True]
+    assert captures == [model, *copies]
 
 
 def test_a_model_with_its_own_getstate_copies():
@@ -146,7 +162,8 @@ def test_a_model_with_its_own_getstate_copies():
     type(model).__getstate__ = lambda self: dict(vars(self))
     twin = copy.deepcopy(tsfast.accelerate(model, rows()))
     nn.init.zeros_(twin.mlp[3].weight)
-    twin(rows())
+    for _ in range(SIGHTINGS):
+        twin(rows())
     assert ran_kernel(y := twin(rows())) and torch.equal(y[0], twin.mlp[3].bias)
 
 

@@ -163,7 +163,33 @@ def test_a_checkpoint_may_run_backward_after_the_block(reentrant, steps):
         y = checkpoint(model, x, use_reentrant=reentrant)
     assert_gradient_fits(model, y)
     assert_gradient_fits(model, checkpoint(model, x, use_reentrant=reentrant))
-    assert not any(isinstance(x, tsfast.rewrite.dispatch.Dispatcher) for x in vars(model).values())
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_block_leaves_nothing_on_a_model_whose_checkpoints_are_done(reentrant):
+    model, x = mlp(0.5), rows(LARGE).requires_grad_()
+    with tsfast.accelerating(quiet=True):
+        for _ in range(3):
+            assert_gradient_fits(model, y := checkpoint(model, x, use_reentrant=reentrant))
+    assert y.grad_fn and vars(model).keys() == vars(mlp()).keys()
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda m, x: m.lstm(m.mlp(x))[0],
+        lambda m, x: m.lstm(x)[0],
+        lambda m, x: torch.einsum("bd,ed->be", x, m.mlp[0].weight),
+        lambda m, x: nn.functional.pad(m.mlp(x), (1, 1), mode="replicate"),
+    ],
+)
+def test_autocast_reaches_the_parts_of_an_operator_in_inference_mode(call):
+    plain, x = module(call, mlp=mlp(), lstm=nn.LSTM(8, 8)).eval(), rows()
+    fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)
+    with torch.inference_mode(), torch.autocast("cpu"):
+        for _ in range(3):
+            assert_close(fused(x), plain(x), rtol=5e-2, atol=5e-2)
+    assert tsfast.acceleration_report(fused).calls[""]["graph"]
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -33,28 +33,22 @@ class AccelerationState:
     @classmethod
     def of(cls, model: nn.Module, options: Options) -> "AccelerationState":
         """A block's kernel draws our mask even for a small dropout, so then Python must as well."""
-        return cls(
-            model, options, any(x.draws for part in model.modules() for x in swaps_for(part))
-        )
+        draws = any(swap.draws for part in model.modules() for swap in swaps_for(part))
+        return cls(model, options, draws)
 
     def __reduce__(self) -> tuple[Any, ...]:
         model, shared = self.model(), self.shared
         if model is None:  # only a shallow copy of it is left
             return type(None), ()
-        state = {
-            # The copy of the model gets its attributes only after this object.
-            "children": children_of(model),
-            "is_block": is_block(model),
-            "report": Report(shared.report.swapped, shared.report.skipped),
-            "inherited": {*shared.inherited, *shared.report.graphs},
-        }
+        # The copy of the model gets its attributes only after this object.
+        state = children_of(model), is_block(model)
         return AccelerationState, (model, shared.options, shared.has_small_masks), state
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.shared.report, self.shared.inherited = state["report"], state["inherited"]
-        if state["is_block"] and (model := self.model()) is not None:
+    def __setstate__(self, state: tuple[dict[str, nn.Module], bool]) -> None:
+        children, is_block = state
+        if is_block and (model := self.model()) is not None:
             self.root = vars(model)[CALL_SLOT] = Dispatcher(model, "", self.shared, is_block=True)
-        for name, child in state["children"].items():
+        for name, child in children.items():
             install(child, name, self.shared)
 
 

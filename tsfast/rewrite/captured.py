@@ -21,6 +21,7 @@ from tsfast.rewrite.values import Value
 from tsfast.runtime.compare import GRAPH, GRAPH_IN_BFLOAT16, compare
 from tsfast.runtime.trees import leaves
 
+_TIME_FOR_A_MODULE, _TIME_FOR_A_DISPATCH = 4e3, 20e3  # nanoseconds of Python for each call
 _OF_THE_MOMENT = ("created", "msecs", "relativeCreated", "thread", "threadName", "process")
 
 
@@ -45,9 +46,9 @@ class Captured:
             copy_what_is_saved(trace.graph, traced, trace.evidence)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
         blocks.report.extend(graph.report)
-        self.report, self.is_rewritten = blocks.report, bool(graph.moved - graph.aliasing.untied)
-        self.fits_any_shape = blocks.fit_any_shape
-        self.saved_time = blocks.saved_time + graph.saved_time
+        self.report, self.fits_any_shape = blocks.report, blocks.fit_any_shape
+        skipped_python = len(trace.module_calls) * _TIME_FOR_A_MODULE - _TIME_FOR_A_DISPATCH
+        self.saved_time = blocks.saved_time + graph.saved_time + skipped_python
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result
         self.catches, self.has_effects = trace.catches, trace.has_effects

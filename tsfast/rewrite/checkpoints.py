@@ -7,7 +7,7 @@ backward pass, all calls of that signature under hooks take the path that it too
 
 import traceback
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 from torch.autograd.function import Function, FunctionCtx
@@ -18,6 +18,8 @@ from tsfast.rewrite.captured import Captured
 
 _APPLY = vars(Function)["apply"].__func__.__code__
 
+Path = list[Captured] | None  # the graphs that are tried, or None where the call was traced
+
 
 def recomputing_hook() -> Any:
     """The innermost pack hook, if what it packs may be computed again. It lives as long as that."""
@@ -26,62 +28,30 @@ def recomputing_hook() -> Any:
     return hooks[0] if hooks and not is_offloading else None
 
 
-class Pin:
-    """Args:
-    graphs: those that are tried. None for a traced call, in which no submodule runs a graph.
-    """
-
-    def __init__(self, graphs: list[Captured] | None) -> None:
-        self.graphs, self._holders = graphs, list[weakref.ref[Any]]()
-
-    def hold(self, hook: Any) -> None:
-        """A function that the program keeps, and so uses as a hook at each step, holds no pin."""
-        if "<locals>" in getattr(hook, "__qualname__", ""):
-            self._holders = [
-                *(x for x in self._holders if x() not in (None, hook)),
-                weakref.ref(hook),
-            ]
-
-    def is_held(self) -> bool:
-        return any(holder() is not None for holder in self._holders)
-
-
 class Recomputations:
-    """Those that may still come, for the modules of one model."""
+    """The second passes that may still come, for the modules of one model."""
 
     def __init__(self) -> None:
-        self._pins: dict[Hashable, Pin] = {}
-        # The autograd nodes of reentrant checkpoints, and whether each awaits its second pass.
-        self._nodes = weakref.WeakKeyDictionary[Any, bool]()
+        self._paths = weakref.WeakKeyDictionary[Any, dict[Hashable, Path]]()  # by pack hook
+        self._reentrant = weakref.WeakSet[Any]()  # the autograd nodes of such checkpoints
 
-    def pin_of(self, key: Hashable) -> Pin | None:
-        pin = self._pins.get(key)
-        return pin if pin and pin.is_held() else None
+    def paths_of(self, key: Hashable) -> list[Path]:
+        """They are all the same."""
+        return [paths[key] for paths in list(self._paths.values()) if key in paths]
 
-    def add(self, key: Hashable, graphs: list[Captured] | None, hook: Any) -> None:
-        self.drop_finished()
-        self._pins[key] = Pin(graphs)
-        self._pins[key].hold(hook)
-
-    def drop_finished(self) -> None:
-        self._pins = {key: pin for key, pin in self._pins.items() if pin.is_held()}
+    def add(self, key: Hashable, path: Path, hook: Any) -> None:
+        """A function that the program keeps, and so uses as a hook at each step, fixes no path."""
+        if "<locals>" in getattr(hook, "__qualname__", ""):
+            self._paths.setdefault(hook, {})[key] = path
 
     def note_call(self) -> None:
-        if private.in_autograd_function():
-            self._nodes.update(dict.fromkeys(_running_functions(), True))
-        if self._nodes and self.is_second_pass():
-            self._nodes[private.running_node()] = False
-
-    def is_second_pass(self) -> bool:
-        """Of a reentrant checkpoint whose first pass was noted."""
-        return private.running_node() in self._nodes
+        for frame, _ in traceback.walk_stack(None) if private.in_autograd_function() else ():
+            if frame.f_code.co_name == "forward" and frame.f_back and frame.f_back.f_code is _APPLY:
+                self._reentrant |= {
+                    x for x in frame.f_locals.values() if isinstance(x, FunctionCtx)
+                }
+        if self._reentrant and private.running_node() in self._reentrant:
+            self._reentrant.discard(private.running_node())
 
     def are_pending(self) -> bool:
-        return any(self._nodes.values()) or any(pin.is_held() for pin in self._pins.values())
-
-
-def _running_functions() -> Iterator[Any]:
-    """The `ctx` of each custom autograd function whose forward is running."""
-    for frame, _ in traceback.walk_stack(None):
-        if frame.f_code.co_name == "forward" and frame.f_back and frame.f_back.f_code is _APPLY:
-            yield from (x for x in frame.f_locals.values() if isinstance(x, FunctionCtx))
+        return bool(self._reentrant or self._paths)

@@ -24,8 +24,8 @@ from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.checkpoints import recomputing_hook
-from tsfast.rewrite.graphs import Graphs
-from tsfast.rewrite.invocation import Invocation
+from tsfast.rewrite.graphs import DISTINCT_SIZES, Graphs
+from tsfast.rewrite.invocation import Invocation, describe
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.masks import (
     dropout_layer,
@@ -37,8 +37,8 @@ from tsfast.rewrite.masks import (
 from tsfast.rewrite.shared import Shared
 from tsfast.runtime.cache import SIGHTINGS
 
-# A module that has gone without a graph for long looks at only a few calls in many.
-_CALLS_BEFORE_SLEEP, _CALLS_ASLEEP, _CALLS_AWAKE = 24, 250, 2 * SIGHTINGS
+# A module that has long gained nothing sleeps: it looks at only a few calls in many.
+_CALLS_BEFORE_SLEEP, _CALLS_ASLEEP, _CALLS_AWAKE = 24, 250, 2 * DISTINCT_SIZES
 _MAY_DROP = (nn.modules.dropout._DropoutNd, nn.RNNBase, nn.MultiheadAttention)
 _UNSERVED: Any = object()
 
@@ -72,8 +72,8 @@ class Dispatcher:
         self.graphs = Graphs(path, shared, is_block)
         self.module: Callable[[], Any] = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
-        self._calls_since_graph = self._calls_to_sleep = 0
-        self._turn = _Turn.ONCE_THEY_RECUR
+        self._idle_calls = 0  # in a row, in which no graph has saved time
+        self._calls_to_sleep = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
@@ -85,92 +85,64 @@ class Dispatcher:
         if is_compiling():
             return own_call(self.module())(*args, **kwargs)
         module, shared = called_module(self.module()), self.shared
-        if self._calls_to_sleep > 0 and is_renewable():
-            self._calls_to_sleep -= 1
+        self._calls_to_sleep -= 1
+        is_asleep = self._calls_to_sleep >= 0
+        if is_asleep and is_renewable():
             self._counts["python"] += 1
             y = dropout_layer(module, *args) if type(module) is nn.Dropout and not kwargs else None
             return own_call(module)(*args, **kwargs) if y is None else y
         if self.is_excluded:
-            return self._run_excluded(module, args, kwargs)
+            if tracer := private.call_tracer():
+                tracer.watcher.refuse(Uncapturable(f"`{self.path}` is excluded"), is_safe=True)
+            with torch_masks():
+                return own_call(module)(*args, **kwargs)
         if is_intercepted():
             return own_call(module)(*args, **kwargs)
         hook = recomputing_hook()
-        if shared.has_ended and not self._repeats_an_earlier_call(module, args, kwargs, hook):
-            return own_call(module)(*args, **kwargs)
-        shared.note_call()
+        shared.recomputations.note_call()
         with shared_masks(shared.has_small_masks):
             # A shallow copy shares the slot, as under `DataParallel`.
-            if module is not self.module() or _thread.turn is _Turn.NEVER:
+            is_plain = module is not self.module() or _thread.turn is _Turn.NEVER
+            if is_plain or (is_asleep and not hook) or not (call := describe(module, args, kwargs)):
+                self._counts["python"] += 1
                 return own_call(module)(*args, **kwargs)
-            self._calls_to_sleep -= 1
-            is_asleep = self._calls_to_sleep >= 0 and not hook
-            if is_asleep or (call := _described(module, args, kwargs)) is None:
-                self._calls_since_graph -= is_asleep
-                return self._run_python(module, args, kwargs, self._turn)
+            graphs = self.graphs.fitting(call)
             if hook:
-                return self._under_checkpoint(module, call, hook)
-            return self._dispatch(module, call, self.graphs.fitting(call))
+                return self._under_checkpoint(module, call, list(graphs), hook)
+            if (result := self._serve(module, call, graphs)) is not _UNSERVED:
+                return result
+            if self._is_due(call):
+                return self._capture(module, call, _Turn.NOT_YET)
+            return self._run_python(module, call, self._inner_turn(call))
 
     def wake(self) -> None:
-        self._calls_since_graph = min(self._calls_since_graph, _CALLS_BEFORE_SLEEP - _CALLS_AWAKE)
+        self._idle_calls = min(self._idle_calls, _CALLS_BEFORE_SLEEP - _CALLS_AWAKE)
         self._calls_to_sleep = 0
 
-    def _run_excluded(self, module: nn.Module, args: Any, kwargs: Any) -> Any:
-        if tracer := private.call_tracer():
-            refusal = Uncapturable(f"`{self.path}` is excluded")
-            tracer.watcher.refuse(refusal, is_safe=True)
-        with torch_masks():
-            return own_call(module)(*args, **kwargs)
-
-    def _repeats_an_earlier_call(
-        self, module: nn.Module, args: Any, kwargs: Any, hook: Any
-    ) -> bool:
-        pending = self.shared.recomputations
-        if _thread.turn is _Turn.NEVER or (pending.is_second_pass() and not hook):
-            return True
-        if not pending.are_pending():
-            vars(module).pop(CALL_SLOT, None)
-        call = _described(module, args, kwargs)
-        return bool(hook and call and pending.pin_of((self.path, call.signature)))
-
-    def _dispatch(self, module: nn.Module, call: Invocation, graphs: list[Captured]) -> Any:
-        if (result := self._serve(module, call, graphs)) is not _UNSERVED:
-            return result
-        if self._is_due(call):
-            return self._capture(module, call)
-        return self._run_python(module, call.args, call.kwargs, self._inner_turn(call))
-
-    def _under_checkpoint(self, module: nn.Module, call: Invocation, hook: Any) -> Any:
+    def _under_checkpoint(self, module: nn.Module, call: Invocation, graphs: Any, hook: Any) -> Any:
         pending, key = self.shared.recomputations, (self.path, call.signature)
-        if pin := pending.pin_of(key):
-            pin.hold(hook)
-            graphs = pin.graphs
-        else:
-            graphs = self.graphs.fitting(call)
-            is_served = any(graph.inputs(call.tensors) is not None for graph in graphs)
-            if not is_served and private.backward_pass_number() < 0 and self._is_due(call):
-                pending.add(key, None, hook)
-                return self._capture(module, call, _Turn.NEVER)
-            pending.add(key, graphs, hook)
+        earlier = pending.paths_of(key)
+        is_new = not earlier and private.backward_pass_number() < 0
+        if is_new and all(x.inputs(call.tensors) is None for x in graphs) and self._is_due(call):
+            pending.add(key, None, hook)
+            return self._capture(module, call, _Turn.NEVER)
+        graphs = earlier[0] if earlier else graphs
+        pending.add(key, graphs, hook)
         if graphs and (result := self._serve(module, call, graphs)) is not _UNSERVED:
             return result
         turn = _Turn.NEVER if graphs is None else self._inner_turn(call)
-        return self._run_python(module, call.args, call.kwargs, turn)
+        return self._run_python(module, call, turn)
 
     def _is_due(self, call: Invocation) -> bool:
         waits = _thread.turn is _Turn.NOT_YET and not self.graphs.is_block
-        if waits or private.dispatch_modes() or not call.tensors:
+        if waits or private.dispatch_modes():
             return False
         return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
 
     def _inner_turn(self, call: Invocation) -> _Turn:
-        if self.graphs.is_hopeless(call) or self.graphs.has_seen(call):
-            self._turn = _Turn.NOW
-        elif self._calls_since_graph < 2 * SIGHTINGS and call.tensors:
-            self._turn = _Turn.NOT_YET
-        else:
-            self._turn = _thread.turn
-        return self._turn
+        if self.graphs.is_hopeless(call):
+            return _Turn.NOW
+        return _Turn.NOT_YET if self._idle_calls < 2 * SIGHTINGS else _thread.turn
 
     def _serve(self, module: nn.Module, call: Invocation, graphs: list[Captured]) -> Any:
         for graph in graphs:
@@ -189,64 +161,64 @@ class Dispatcher:
             fault = error if is_strict() and not is_miss and not graph.catches else None
         else:
             self._counts["graph"] += 1
-            self._calls_since_graph = 0
             self.graphs.note_hit(graph)
+            if self.graphs.has_gained:
+                self._idle_calls = 0
+            else:
+                self._count_idle(module)
             return graph.finish(outputs)
         # The module's own code takes the other branch, catches that error, or raises it itself.
         with contextlib.nullcontext() if state is None else Repeating(state):
-            result = self._run_python(module, call.args, call.kwargs, _Turn.ONCE_THEY_RECUR)
+            result = self._run_python(module, call, _Turn.ONCE_THEY_RECUR)
         if fault:
             raise fault
         return result
 
-    def _count_python(self, module: nn.Module) -> None:
-        self._counts["python"] += 1
-        self._calls_since_graph += 1
-        self.shared.report.calls[self.path] = self._counts
-        idle = self._calls_since_graph - _CALLS_BEFORE_SLEEP
-        if idle >= 0 and idle % _CALLS_AWAKE == 0 and self._calls_to_sleep < 0:
+    def _count_idle(self, module: nn.Module) -> None:
+        self._idle_calls += 1
+        late = self._idle_calls - _CALLS_BEFORE_SLEEP
+        if late >= 0 and late % _CALLS_AWAKE == 0 and not self.graphs.has_gained:
             self._leave_if_useless(module)
-            self._calls_to_sleep = 0 if self.graphs or self.shared.any_size else _CALLS_ASLEEP
+            self._calls_to_sleep = 0 if self.shared.any_size else _CALLS_ASLEEP
 
-    def _run_python(self, module: nn.Module, args: Any, kwargs: Any, turn: _Turn) -> Any:
-        self._count_python(module)
+    def _run_python(
+        self, module: nn.Module, call: Invocation, turn: _Turn, traces: bool = False
+    ) -> Any:
+        """The turn is for the submodules. In a traced call it counts once the tracer gives up."""
+        self._counts["python"] += 1
+        self.shared.report.calls[self.path] = self._counts
+        self._count_idle(module)
         outer, _thread.turn = _thread.turn, turn
         try:
-            return own_call(module)(*args, **kwargs)
+            if traces:
+                return self.graphs.capture(module, call)
+            return own_call(module)(*call.args, **call.kwargs)
         finally:
             _thread.turn = outer
 
-    def _capture(self, module: nn.Module, call: Invocation, turn: _Turn = _Turn.NOT_YET) -> Any:
-        """The turn is for the submodules that are called after the tracer has given up."""
+    def _capture(self, module: nn.Module, call: Invocation, turn: _Turn) -> Any:
         install(module, self.path, self.shared)  # it may have new submodules
-        self._count_python(module)
-        outer, _thread.turn = _thread.turn, turn
-        try:
-            result = self.graphs.capture(module, call)
-        finally:
-            _thread.turn = outer
-        if self.graphs:
+        result = self._run_python(module, call, turn, traces=True)
+        if self.graphs and not self.graphs.has_gained:
             self._leave_if_useless(module)
         return result
 
     def prepare(self, module: nn.Module, args: Any, kwargs: Any) -> list[ModuleCall]:
         """Captures ahead of the call. If that fails, returns the calls that the module makes."""
-        call = None if self.is_excluded else _described(module, args, kwargs)
-        if call is None or not call.tensors:
+        if self.is_excluded or not (call := describe(module, args, kwargs)):
             return []
         self.shared.report.calls[self.path] = self._counts
         with shared_masks(self.shared.has_small_masks):
             return self.graphs.capture_example(module, call)
 
     def _leave_if_useless(self, module: nn.Module) -> None:
-        """torch's own layers are faster with no dispatcher at all, unless a rule changes them.
+        """torch's own layers are faster with no dispatcher at all, if no graph of theirs gains.
 
         One with submodules leaves only if an outer dispatcher is running, which can bring it back.
         """
         is_torchs = type(module).__module__.startswith("torch.") and bool(self.path)
         may_drop = isinstance(module, _MAY_DROP) or private.has_hooks(module)
-        may_leave = not module._modules or (not self.graphs and is_renewable(depth=2))
-        if is_torchs and may_leave and not may_drop and not self.graphs.has_rewritten:
+        if is_torchs and not may_drop and (not module._modules or is_renewable(depth=2)):
             vars(module)[CALL_SLOT] = None
 
 
@@ -272,10 +244,3 @@ def install(module: nn.Module, path: str, shared: Shared, is_ours: bool = False)
         present.wake()
     for name, child in {} if is_excluded else children.items():
         install(child, f"{path}.{name}".lstrip("."), shared, is_ours)
-
-
-def _described(module: nn.Module, args: Any, kwargs: Any) -> Invocation | None:
-    try:
-        return Invocation(module, args, kwargs)
-    except RuntimeError:  # from a tensor without strides
-        return None

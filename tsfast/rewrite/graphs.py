@@ -1,5 +1,7 @@
 """The graphs of one module: when a call is captured, and what is kept of it."""
 
+import collections
+import math
 import time
 from collections.abc import Hashable
 from typing import Any
@@ -19,8 +21,10 @@ from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.shared import Mode, Shared
-from tsfast.runtime.cache import LASTING_DELAY, SignatureCache
+from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, SignatureCache
 
+DISTINCT_SIZES = 8  # among the latest calls. So many share a graph for their range, or else wait
+_LATEST_CALLS, _MANY_SIGHTINGS = 64, 256
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
@@ -32,11 +36,13 @@ class Graphs:
 
     def __init__(self, path: str, shared: Shared, is_block: bool) -> None:
         self.path, self.shared, self.is_block = path, shared, is_block
-        self.has_rewritten = False
-        self._cache = SignatureCache[list[Captured]](shared.budget, _MOST_SIGNATURES)
-        self._sizes = ranges.SeenSizes()
-        self._modes: set[Mode] = set()  # in which it has had its free capture
-        self._is_range_free = True  # as is its first capture for a range of rows
+        self.has_gained = False  # whether one of them is faster than the module's own code
+        self._cache = SignatureCache[list[Captured]](
+            shared.budget, _MOST_SIGNATURES, _MANY_SIGHTINGS, math.inf
+        )
+        # For each call: the hashes of its signature and its range's, or zeros if it was served.
+        self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)
+        self._free_captures: set[tuple[Mode, bool]] = set()  # that it has had, and if for a range
         self._failures = 0  # passing ones in a row
         self._unsettled: Inputs | None = None  # of the last trace, which changed what it relied on
 
@@ -46,31 +52,19 @@ class Graphs:
     def clear(self, _: Any = None) -> None:
         self._cache.clear()
         self._unsettled = None
-        self.shared.recomputations.drop_finished()
 
     def fitting(self, call: Invocation) -> list[Captured]:
-        """Those for the call's signature, or else for its range of rows. The newest comes first."""
-        graphs = self._cache.get(call.signature)
-        if graphs is None and self._sizes and (rows := call.row_range()):
-            graphs = self._cache.entries.get(call.signature_for(rows))
+        """Those for the call's signature, or else for other sizes too. The newest comes first."""
+        graphs, entries = self._cache.get(call.signature), self._cache.entries
+        if graphs is None and entries:
+            graphs = entries.get(call.signature_for(call.row_range()))
         if graphs is None and self.is_block:
-            graphs = self._cache.entries.get(call.signature_without_sizes())
+            graphs = entries.get(call.signature_without_sizes())
         return graphs or []
 
-    def has_seen(self, call: Invocation) -> bool:
-        """Whether it has graphs for this signature, though their guards may fail."""
-        entries = self._cache.entries
-        is_general = self.is_block and call.signature_without_sizes() in entries
-        return is_general or call.signature in entries
-
     def is_hopeless(self, call: Invocation) -> bool:
-        is_refused = self._cache.failures_delay(call.signature) >= LASTING_DELAY
-        is_refused |= self.shared.refused.get((self.path, call.mode), 0) > 0
-        return is_refused or self._has_no_range(call)
-
-    def _has_no_range(self, call: Invocation) -> bool:
-        rows = call.row_range() if self._sizes else None
-        return bool(rows) and self._cache.failures_delay(call.signature_for(rows)) >= LASTING_DELAY
+        """For a call that no graph has served: whether none is about to."""
+        return (self.path, call.mode) in self.shared.refused or bool(self.fitting(call))
 
     def is_due(self, call: Invocation, at_once: bool) -> bool:
         """Counts a call that no graph serves."""
@@ -78,44 +72,47 @@ class Graphs:
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
             return False
-        is_first = mode not in self._modes
-        if is_first and not at_once:
-            is_known = call.title(self.path) in shared.inherited
-            at_once = is_known or mode in shared.expected_modes
-        at_once = (is_first and at_once) or shared.any_size or self._failures > 0
-        at_once |= self.is_block and not self.has_seen(call)  # it gains too much to wait
-        if self._cache.is_due(call.signature, at_once and not self._has_no_range(call), is_first):
-            return True
-        rows = self._sizes.note(call)
-        return bool(rows) and self._cache.is_due(
-            call.signature_for(rows), True, self._is_range_free
-        )
+        self._latest.append((hash(call.signature), hash(call.signature_for(call.row_range()))))
+        rows = self._changing_rows(call)
+        is_free = (mode, bool(rows)) not in self._free_captures
+        at_once = is_free and (at_once or mode in shared.expected_modes)
+        at_once |= shared.any_size or self._failures > 0 or bool(rows) or self._has_recurred()
+        at_once |= self.is_block and not self.fitting(call)  # it gains too much to wait
+        return self._cache.is_due(call.signature_for(rows), at_once, is_free)
+
+    def _has_recurred(self) -> bool:
+        """Whether the last call's signature has come a few times, with few others in between."""
+        latest = list(self._latest)
+        places = [i for i, x in enumerate(latest) if x == latest[-1]]
+        return len(places) >= SIGHTINGS and len({*latest[places[-SIGHTINGS] :]}) <= DISTINCT_SIZES
+
+    def _changing_rows(self, call: Invocation) -> range | None:
+        """The range of the call's number of rows, if that keeps changing within it."""
+        signature = call.signature_for(rows := call.row_range())
+        key = hash(signature)
+        sizes = {own for own, of_range in list(self._latest) if of_range == key}
+        return rows if len(sizes) >= DISTINCT_SIZES or signature in self._cache.entries else None
 
     def note_hit(self, graph: Captured) -> None:
         graph.hits += 1
         graph.credit = min(graph.credit + 1, _MOST_CREDIT)
+        self._latest.append((0, 0))
         self._cache.note_saved(graph.saved_time)
 
     def note_miss(self, graph: Captured, call: Invocation, path: str) -> None:
         """A graph that is started in vain too often costs more than it saves."""
         graph.credit -= _CREDIT_FOR_A_MISS
-        if graph.credit >= -_MOST_CREDIT:
-            return
         with self.shared.lock:
-            for signature, graphs in list(self._cache.entries.items()):
-                if graphs == [graph]:
-                    del self._cache.entries[signature]
-                elif graph in graphs:
-                    self._cache.entries[signature] = [x for x in graphs if x is not graph]
-            if graph.hits < _HITS_THAT_PAY:
-                refusal = Uncapturable("its path depends on the values, and changes often")
-                refusal.path = path
-                self._note_refusal(call, None, refusal)
+            if graph.credit < -_MOST_CREDIT and graph in (graphs := self.fitting(call)):
+                graphs.remove(graph)
+                if graph.hits < _HITS_THAT_PAY:
+                    refusal = Uncapturable("its path depends on the values, and changes often")
+                    refusal.path = path
+                    self._note_refusal(call, None, refusal)
 
     def capture(self, module: nn.Module, call: Invocation) -> Any:
         """Makes the call, and returns its result."""
-        start = time.perf_counter()
-        rows = None if self._has_no_range(call) else self._sizes.note(call)
+        start, rows = time.perf_counter(), self._changing_rows(call)
         recurs = self._unsettled is not None and self._unsettled(call.tensors) is not None
         result, found = trace_call(module, call.args, call.kwargs, self.path)
         self._unsettled = None
@@ -129,69 +126,57 @@ class Graphs:
         """Returns the calls that the module makes, if it gets no graph itself."""
         if any(graph.inputs(call.tensors) is not None for graph in self.fitting(call)):
             return []
-        start, example = (
-            time.perf_counter(),
-            trace_example(module, call.args, call.kwargs, self.path),
-        )
-        if example.is_complete:
+        start = time.perf_counter()
+        example = trace_example(module, call.args, call.kwargs, self.path)
+        if example.is_complete or (example.refusal and example.refusal.lasting):
             self._take(call, None, example.refusal or example.traces, start)
-        elif example.refusal and example.refusal.lasting:
-            self._take(call, None, example.refusal, start)
-        if not self.has_seen(call):
-            self.shared.expected_modes.add(call.mode)
-        return [] if self.has_seen(call) else example.inner_calls
+        if self.fitting(call):
+            return []
+        self.shared.expected_modes.add(call.mode)
+        return example.inner_calls
 
     def _take(
         self, call: Invocation, rows: range | None, found: list[Trace] | Uncapturable, start: float
     ) -> None:
-        shared, signature = self.shared, call.signature_for(rows)
-        with shared.lock:
-            graphs = (
-                found if isinstance(found, Uncapturable) else self._rewritten(found, call, rows)
-            )
-            self._is_range_free &= not rows
-            shared.report.captures += 1
-            shared.report.capture_seconds += time.perf_counter() - start
-            if isinstance(graphs, Uncapturable):
-                self._note_refusal(call, rows, graphs)
-                return
-            self._modes.add(call.mode)
-            if self.is_block and all(graph.fits_any_shape for graph in graphs):
-                signature = call.signature_without_sizes()
-            self._keep(signature, graphs, call.title(self.path, rows))
-
-    def _rewritten(
-        self, traces: list[Trace], call: Invocation, rows: range | None
-    ) -> list[Captured] | Uncapturable:
-        goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
-        graphs = []
-        try:
-            for trace in traces:
-                self._cache.charge(_cost_of(trace) * (2 if rows else 1))
-                if rows:
-                    graphs.append(ranges.graph_for(trace, call, rows, goal, self.shared.any_size))
+        with self.shared.lock:
+            try:
+                if isinstance(found, Uncapturable):
+                    self._note_refusal(call, rows, found)
                 else:
-                    graphs.append(Captured(trace, goal, self.shared.any_size))
-                graphs[-1].check(trace)
-        except Uncapturable as refusal:
-            refusal.path = refusal.path or self.path
-            return refusal.with_traceback(None)
-        except Exception:  # someone else's code, in a form that nothing here foresaw
-            if is_strict():
-                raise
-            return Uncapturable(calls.UNFORESEEN)
-        return graphs
+                    self._keep(call, rows, [self._rewritten(x, call, rows) for x in found])
+            except Uncapturable as refusal:
+                self._note_refusal(call, rows, refusal)
+            except Exception:  # someone else's code, in a form that nothing here foresaw
+                if is_strict():
+                    raise
+                self._note_refusal(call, rows, Uncapturable(calls.UNFORESEEN))
+            self.shared.report.captures += 1
+            self.shared.report.capture_seconds += time.perf_counter() - start
 
-    def _keep(self, signature: Hashable, graphs: list[Captured], title: str) -> None:
+    def _rewritten(self, trace: Trace, call: Invocation, rows: range | None) -> Captured:
+        nodes, any_size = trace.graph.nodes, self.shared.any_size
+        cost = _TIME_FOR_A_CAPTURE + len(nodes) * _TIME_FOR_A_NODE + 2 * time_in_torch(nodes)
+        self._cache.charge(cost * (2 if rows else 1))
+        goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
+        if rows:
+            graph = ranges.graph_for(trace, call, rows, goal, any_size)
+        else:
+            graph = Captured(trace, goal, any_size)
+        graph.check(trace)
+        return graph
+
+    def _keep(self, call: Invocation, rows: range | None, graphs: list[Captured]) -> None:
         shared, self._failures = self.shared, 0
+        signature: Hashable = call.signature_for(rows)
+        if self.is_block and all(graph.fits_any_shape for graph in graphs):
+            signature = call.signature_without_sizes()
+        self._free_captures.add((call.mode, bool(rows)))
+        if not shared.any_size:  # after a change of state, the calls must recur again
+            self._latest.clear()
         for graph in graphs:
-            graph.report.graphs[title] = graph.source
+            graph.report.graphs[call.title(self.path, rows)] = graph.source
             shared.report.extend(graph.report)
-            self.has_rewritten |= graph.is_rewritten
-        for path, entry in list(shared.passing_refusals):
-            if _holds(self.path, path):
-                shared.passing_refusals.remove((path, entry))
-                shared.report.withdraw(entry)
+            self.has_gained |= graph.saved_time > 0 or shared.any_size
         earlier = self._cache.entries.get(signature, [])
         self._cache.put(signature, [*reversed(graphs), *earlier][:_MOST_VARIANTS], cost=0)
         if len(earlier) > 1 and not earlier[0].hits:
@@ -203,30 +188,17 @@ class Graphs:
         is_lasting = refusal.lasting or self._failures == _MOST_PASSING_FAILURES
         cost = _TIME_FOR_A_CAPTURE + refusal.steps * _TIME_FOR_A_NODE / 3
         self._cache.note_failure(call.signature_for(rows), cost, is_lasting)
-        entry = self._skip(refusal.place, refusal.reason)
-        if not is_lasting:
-            self.shared.passing_refusals.append((self.path, entry))
-            return
-        self._failures = 0
-        self._modes.add(call.mode)
-        self.shared.passing_refusals[:] = [x for x in self.shared.passing_refusals if x[1] != entry]
-        # Other shapes would be refused too, and so would the submodules that were running.
-        parts = (refusal.path if refusal.local else self.path).split(".")
-        for path in {self.path, *(".".join(parts[: i + 1]) for i in range(len(parts)))}:
-            if _holds(self.path, path) and not rows:
+        if is_lasting:
+            self._failures = 0
+            self._skip(refusal.place, refusal.reason)
+            self._free_captures.add((call.mode, bool(rows)))
+            # Other shapes would be refused too, and so would the submodules that were running.
+            path = refusal.path if refusal.local and not rows else ""
+            while len(path) > len(self.path):
                 self.shared.refused[path, call.mode] = LASTING_DELAY
+                path = path.rpartition(".")[0]
+            self.shared.refused[self.path, call.mode] = LASTING_DELAY
 
-    def _skip(self, place: str, reason: str) -> Entry:
+    def _skip(self, place: str, reason: str) -> None:
         name = " at ".join(filter(None, (self.path, place)))
-        entry = Entry(name, "graph", f"it runs as Python, because {reason}")
-        self.shared.report.skip(entry)
-        return entry
-
-
-def _holds(outer: str, path: str) -> bool:
-    return not outer or f"{path}.".startswith(f"{outer}.")
-
-
-def _cost_of(trace: Trace) -> float:
-    nodes = trace.graph.nodes
-    return _TIME_FOR_A_CAPTURE + len(nodes) * _TIME_FOR_A_NODE + 2 * time_in_torch(nodes)
+        self.shared.report.skip(Entry(name, "graph", f"it runs as Python, because {reason}"))

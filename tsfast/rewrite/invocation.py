@@ -58,3 +58,12 @@ class Invocation:
         mode = "training" if self.mode[0] else "evaluation"
         gradients = "" if self.mode[1] else ", without gradients"
         return f"{path or '(the model)'} on {listed} in {mode}{gradients}"
+
+
+def describe(module: nn.Module, args: Any, kwargs: Any) -> Invocation | None:
+    """None for a call that can have no graph."""
+    try:
+        call = Invocation(module, args, kwargs)
+    except RuntimeError:  # from a tensor without strides
+        return None
+    return call if call.tensors else None

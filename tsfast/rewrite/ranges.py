@@ -26,31 +26,7 @@ from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.values import ANY_ARGUMENT, Value
 
-DISTINCT_SIZES = 8  # that a range must see. Fewer are captured one by one
-_MOST_RANGES = 1024
 _DEPENDS = "its number of rows keeps changing, and its code depends on that number"
-
-
-class SeenSizes:
-    def __init__(self) -> None:
-        self._sizes: dict[int, set[int]] = collections.defaultdict(set)
-        self._has_range = False
-
-    def __bool__(self) -> bool:
-        """Whether the number of rows has kept changing within some range."""
-        return self._has_range
-
-    def note(self, call: Invocation) -> range | None:
-        """Counts this call's number of rows. Returns its range, if that number keeps changing."""
-        if len(self._sizes) > _MOST_RANGES:
-            self._sizes.clear()
-        if not (rows := call.row_range()):
-            return None
-        sizes = self._sizes[hash(call.signature_for(rows))]
-        if len(sizes) < DISTINCT_SIZES:
-            sizes.add(call.tensors[0].shape[0])
-        self._has_range |= len(sizes) == DISTINCT_SIZES
-        return rows if len(sizes) == DISTINCT_SIZES else None
 
 
 def _with_rows(x: Tensor, count: int) -> Tensor:

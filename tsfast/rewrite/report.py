@@ -45,11 +45,6 @@ class Report:
     def skip(self, entry: Entry) -> None:
         self.extend(Report(skipped=[entry]))
 
-    def withdraw(self, entry: Entry) -> None:
-        """Takes back an entry that no longer holds."""
-        for entries in (self.swapped, self.skipped):
-            entries[:] = [x for x in entries if x != entry]
-
     def __str__(self) -> str:
         rows = [
             {"module": name or "(the model)", "kind": kind, "result": result, "note": note}

@@ -66,10 +66,8 @@ class _Finder:
         if known:  # it has a new submodule
             install(model, "", known.shared)
         elif next(model.parameters(), None) is not None:
-            acceleration = self._accelerations[id(model)] = AccelerationState.of(
-                model, self._options()
-            )
-            acceleration.shared.on_call = self._summary.note_call
+            acceleration = AccelerationState.of(model, self._options())
+            self._accelerations[id(model)] = acceleration
             acceleration.shared.expected_modes.add((True, True))
             self._summary.add_model(model, acceleration.shared.report)
             try:
@@ -81,13 +79,11 @@ class _Finder:
     def undo(self) -> None:
         """A model that the user passed to `accelerate` stays accelerated.
 
-        A checkpoint's second pass may come after the block, and must repeat the first. Then the
-        dispatchers stay for that alone, and leave at their next call after it.
+        So does one with a checkpoint whose second pass is still to come, and must repeat the first.
         """
         parts, ending = list(self._seen.values()), set()
         for acceleration in self._accelerations.values():
             model, shared = acceleration.model(), acceleration.shared
-            shared.has_ended = True
             ending.update([] if shared.recomputations.are_pending() else [shared])
             parts += [] if model is None else model.modules()
         for part in parts:

@@ -82,7 +82,6 @@ def fusing_optimizers(summary: Summary) -> Iterator[None]:
     def after(*_: Any) -> None:
         if not torch.compiler.is_compiling():
             stepping.optimizer = None
-            summary.note_update()
 
     def adam(*lists: list[Tensor], **options: Any) -> None:
         optimizer = None if torch.compiler.is_compiling() else getattr(stepping, "optimizer", None)

@@ -1,7 +1,6 @@
 """What happened inside `tsfast.accelerating()`."""
 
 import collections
-import time
 
 from torch import nn
 from torch.optim import Optimizer
@@ -10,7 +9,6 @@ from tsfast.rewrite.report import Entry, Report
 
 FUSED = "fused"
 _MOST_REASONS = 4
-_NOTABLE_SHARE, _FEWEST_STEPS = 0.3, 10
 _PLAIN_NAMES = {"perceptron": "MLP"}
 
 
@@ -26,9 +24,6 @@ class Summary:
         self.models: dict[str, list[Report]] = {}
         self.notes: list[str] = []
         self._optimizers: dict[tuple[str, str], None] = {}
-        self._steps, self._seconds = 0, 0.0
-        self._seconds_outside = 0.0  # from an update to the next call of a model
-        self._updated_at = self._called_at = 0.0
 
     def add_model(self, model: nn.Module, report: Report) -> None:
         self.models.setdefault(type(model).__name__, []).append(report)
@@ -36,30 +31,15 @@ class Summary:
     def add_optimizer(self, optimizer: Optimizer, outcome: str) -> None:
         self._optimizers[type(optimizer).__name__, outcome] = None
 
-    def note_call(self) -> None:
-        self._called_at = self._called_at or time.perf_counter()
-
-    def note_update(self) -> None:
-        now = time.perf_counter()
-        if self._updated_at and self._called_at:
-            self._steps += 1
-            self._seconds += now - self._updated_at
-            self._seconds_outside += self._called_at - self._updated_at
-        self._updated_at, self._called_at = now, 0.0
-
     def __str__(self) -> str:
         lines = [line for name, found in self.models.items() for line in _described(name, found)]
         for name, outcome in self._optimizers:
             fused = "used torch's fused update, which plain PyTorch offers as fused=True"
             lines.append(f"{name}: {fused if outcome == FUSED else f'unchanged, as {outcome}'}")
         lines += self.notes
-        share = self._seconds_outside / self._seconds if self._steps >= _FEWEST_STEPS else 0
-        if share >= _NOTABLE_SHARE:
-            lines.append(
-                f"{share:.0%} of a step passed outside the model and the optimizer, as in the "
-                "data loader or in logging. tsfast leaves that part as it is."
-            )
-        return "\n  ".join(["tsfast summary", *(lines or ["No model ran in this process."])])
+        return "\n  ".join(
+            ["tsfast summary", *(lines or ["No model ran that needed accelerating."])]
+        )
 
 
 def _described(name: str, reports: list[Report]) -> list[str]:
@@ -72,7 +52,7 @@ def _described(name: str, reports: list[Report]) -> list[str]:
     elif calls:
         outcome = "nothing fused, as no pattern in it has a faster kernel"
     else:
-        outcome = "nothing fused, as no call was captured (a shape must recur four times)"
+        outcome = "nothing fused, as no call ran a graph"
     reasons: dict[tuple[str, str], list[str]] = {}
     for entry in best.skipped:
         reasons.setdefault((_kind(entry), entry.note), []).append(entry.name or "the model")

@@ -6,9 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import enable_reentrant_dispatch
 
 from tsfast.host import private
 from tsfast.rewrite.capture.calls import Miss
+from tsfast.rewrite.values import Modes
 from tsfast.runtime.trees import leaves, map_leaves
 
 _SWITCHES = ("dropout_p", "dropout", "train", "training")
@@ -43,6 +45,17 @@ def _can_divert(operator: Any, args: Any, kwargs: Any) -> bool:
     return _with_generator(operator) is not None and all(x.type == "cpu" for x in devices)
 
 
+def _passed_on(operator: Any, args: Any, kwargs: Any) -> Any:
+    """In inference mode a composite operator, such as `einsum`, reaches a dispatch mode whole.
+    torch switches autocast off there, and the operator's parts still need it."""
+    if not torch.is_inference_mode_enabled():
+        return operator(*args, **kwargs)
+    with enable_reentrant_dispatch():
+        modes = Modes.now()
+    with modes.applied():
+        return operator(*args, **kwargs)
+
+
 def _cloned(result: Any) -> Any:
     return map_leaves(result, Tensor, Tensor.clone)
 
@@ -65,11 +78,11 @@ class Recording(private.LightMode):
         kwargs = kwargs or {}
         self.written.update(map(private.storage_key, leaves(private.written_by(op, args, kwargs))))
         if not is_draw(op, args, kwargs):
-            return op(*args, **kwargs)
+            return _passed_on(op, args, kwargs)
         can_divert = _can_divert(op, args, kwargs)
         self.can_be_repeated &= can_divert
         if self._generator is None:
-            result = op(*args, **kwargs)
+            result = _passed_on(op, args, kwargs)
         elif can_divert:
             result = _with_generator(op)(*args, **kwargs | {"generator": self._generator})
         else:
@@ -97,7 +110,7 @@ class Replaying(private.LightMode):
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         if not is_draw(op, args, kwargs):
-            return op(*args, **kwargs)
+            return _passed_on(op, args, kwargs)
         if not self.rest or self.rest[0][0] is not op:
             raise Miss("")
         result = self.rest.pop(0)[1]
@@ -126,4 +139,4 @@ class Repeating(private.LightMode):
         is_shared = is_draw(op, args, kwargs) and kwargs.get("generator") is None
         if is_shared and _can_divert(op, args, kwargs) and not self._is_done():
             return _with_generator(op)(*args, **kwargs | {"generator": self._generator})
-        return op(*args, **kwargs)
+        return _passed_on(op, args, kwargs)

@@ -1,7 +1,7 @@
 """Reads from a function's bytecode what each of its lines may look up, and what it may change.
 
-It follows Python's stack through straight-line code. Instructions differ among Python's versions.
-One that is not listed here, and any jump, leaves unknown operands, which is always safe.
+It follows the operands on Python's stack. Instructions differ among Python's versions. One that is
+not listed here leaves unknown operands, which is always safe.
 """
 
 import collections
@@ -40,6 +40,7 @@ _STORES |= {"STORE_SLICE": 2}  # each with the number of operands above its targ
 _VARIABLES = ("LOAD_FAST", "LOAD_DEREF", "LOAD_GLOBAL", "LOAD_NAME")
 _ATTRIBUTES = ("LOAD_ATTR", "LOAD_METHOD", "LOAD_SUPER_ATTR")
 _PUSH = ("LOAD_", "BUILD_", "PUSH_NULL")
+_ENDS = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE")
 _IDLE = ("PRECALL", "EXTENDED_ARG", "NOT_TAKEN", "NOP")
 _PLAIN_STEPS = (*_IDLE, *_VARIABLES[:2], "CALL", "BINARY_SUBSCR", "PUSH_NULL", "TO_BOOL", "JUMP")
 _EMPTINESS_TEST = re.compile(
@@ -60,7 +61,7 @@ class _Integer(NamedTuple):
     sign: int
 
 
-@dataclass
+@dataclass(eq=False)
 class Use:
     """Of a function in one of the tables above. An argument is a path, a string or unknown."""
 
@@ -87,6 +88,7 @@ def lines_of(code: CodeType) -> dict[int, Line]:
     lines: dict[int, Line] = collections.defaultdict(Line)
     steps, number = list(dis.get_instructions(code)), code.co_firstlineno
     stack, by_line = list[Any](), collections.defaultdict(list)
+    arriving = collections.defaultdict(list)  # the stacks of forward jumps, by their target
     imported = set[str]()  # local variables that hold a Python module. They count as globals
     for i, step in enumerate(steps):
         number = (step.positions and step.positions.lineno) or number
@@ -104,8 +106,11 @@ def lines_of(code: CodeType) -> dict[int, Line]:
             line.imports.add((name, level, listed or ("*",) * (after.opname != "STORE_FAST")))
         elif step.opcode in dis.hasname or step.opname == "LOAD_CONST":
             line.names.update(_strings(name))
-        if step.is_jump_target:
-            stack.clear()
+        if stacks := arriving.pop(step.offset, None):
+            stack = _merged(stacks if steps[i - 1].opname.startswith(_ENDS) else [*stacks, stack])
+        if step.opcode in dis.hasjrel and name > step.offset:
+            change = dis.stack_effect(step.opcode, step.arg, jump=True)
+            arriving[name].append([*stack, *[None] * change][: len(stack) + change])
         if step.opname not in _IDLE:
             _execute(step, stack, line, code)
     for number, own in by_line.items():
@@ -143,6 +148,12 @@ def _strings(constant: Any) -> list[str]:
     return [constant] if isinstance(constant, str) and constant.isidentifier() else []
 
 
+def _merged(stacks: list[list[Any]]) -> list[Any]:
+    """The operands on which all the ways to an instruction agree."""
+    levels = zip(*map(reversed, stacks), strict=False)
+    return [x[0] if x.count(x[0]) == len(x) else None for x in levels][::-1]
+
+
 def _execute(step: dis.Instruction, stack: list[Any], line: Line, code: CodeType) -> None:
     name, change = step.opname, dis.stack_effect(step.opcode, step.arg, jump=False)
     if name in ("CALL", "CALL_KW"):
@@ -150,9 +161,11 @@ def _execute(step: dis.Instruction, stack: list[Any], line: Line, code: CodeType
         change = 1 - taken
     elif name in ("COPY", "SWAP", "LOAD_SUPER_ATTR"):
         taken = 3 if name == "LOAD_SUPER_ATTR" else step.argval
+    elif name.startswith(("POP_", "JUMP", "KW_NAMES")):
+        taken = -change
     else:
         only_pushes = change > 0 and name not in _ATTRIBUTES and name.startswith(_PUSH)
-        taken = 0 if only_pushes or name == "KW_NAMES" else max(1, 1 - change)
+        taken = 0 if only_pushes else max(1, 1 - change)
     operands = [stack.pop() if stack else None for _ in range(taken)][::-1]
     results = _results(step, operands, line, code)
     stack += [None] * (taken + change - len(results)) + results
