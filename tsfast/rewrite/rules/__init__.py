@@ -32,7 +32,6 @@ RULES: list[Rule] = [
     unread.WholeSlice(),
     unread.UnreadRows(),
     legendre.LegendreStep(),
-    casts.CastOnce(),
     attention.WrittenAttention(),
     torch_attention.ScaledDotProduct(),
     torch_attention.MultiHead(),

@@ -70,7 +70,8 @@ class Linear(Rule):
         (outputs, inputs), x = nodes.sizes(m.layer.weight)[:2], m.x.then(m.layer.axes)
         rows = nodes.count(m.root) // outputs
         matmul, gathering = rows * outputs * inputs, gathering_time(x, outputs)
-        if gathering and outputs * inputs <= small.MOST_WEIGHTS:  # its kernel packs nothing
+        is_gathered = gathering and outputs * inputs <= small.MOST_WEIGHTS
+        if is_gathered and not nodes.is_half(m.root):  # its kernel packs nothing
             return Work(operators=3, multiply_adds=matmul / 3, loops=gathering)
         is_narrow = min(outputs, inputs) > 1 and small.is_narrow((outputs, inputs), rows)
         spared = matmul / 4 * _is_wide(m.root)

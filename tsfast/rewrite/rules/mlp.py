@@ -22,6 +22,7 @@ from tsfast.rewrite.patterns import (
     View,
     anything,
     dropped,
+    maybe_cast,
     op,
     reading,
     transposed,
@@ -50,6 +51,11 @@ def activation(of: Pattern) -> Pattern:
     return reading(activation_name, "activation", of)
 
 
+def _second_layer(hidden: Pattern) -> Pattern:
+    """T5 casts the hidden units to its weight's dtype, which autocast undoes."""
+    return layer(maybe_cast(dropped(hidden.private.named("hidden"), "after")), "down")
+
+
 def mlp(
     x: View, up: Layer, down: Layer, kind: str, out: Axes, hidden: Placement, p: float
 ) -> Tensor:
@@ -66,7 +72,7 @@ def _between(m: Match) -> Axes:
 class MLP(Rule):
     kind, uses_dots = "perceptron", True
     _HIDDEN = activation(transposed(layer(view.x, "up").private, "before", private=True))
-    pattern = layer(dropped(_HIDDEN.private.named("hidden"), "after"), "down")
+    pattern = _second_layer(_HIDDEN)
 
     def objection(self, m: Match) -> str | None:
         if _between(m)[-1] != nodes.rank(m.root) - 1:
@@ -127,7 +133,7 @@ class GatedMLP(Rule):
     kind, uses_dots = "gated MLP", True
     _PRODUCT = activation(reading(_projection, "gate")).private * reading(_projection, "up")
     _GLU = op.glu(layer(var.x, "both").private, var.dim)
-    pattern = layer(dropped((_PRODUCT | _GLU).private.named("hidden"), "after"), "down")
+    pattern = _second_layer(_PRODUCT | _GLU)
 
     def objection(self, m: Match) -> str | None:
         (x, gate, _), (other, up, _) = self._parts(m)

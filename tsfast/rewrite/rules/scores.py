@@ -37,10 +37,11 @@ class Parts(NamedTuple):
         return self._replace(bias=(self.bias + bias).masked_fill(marked, math.inf))
 
     def joined(self, other: "Parts") -> "Parts":
-        pairs = (self.q * self.scale, other.q * other.scale), (self.k, other.k)
+        query = other.q if other.scale == self.scale else other.q * (other.scale / self.scale)
+        pairs = (self.q, query), (self.k, other.k)
         batch = torch.broadcast_shapes(*(x.shape[:-2] for pair in pairs for x in pair))
         q, k = (torch.cat([x.expand(*batch, -1, -1) for x in pair], -1) for pair in pairs)
-        return Parts(q, k, 1.0, self.shifted(other.bias).bias, self.causal or other.causal)
+        return Parts(q, k, self.scale, self.shifted(other.bias).bias, self.causal or other.causal)
 
 
 class Product(NamedTuple):
@@ -72,17 +73,6 @@ class Shifted(NamedTuple):
 
     def parts(self) -> Parts:
         return self.inner.parts().shifted(self.bias.float())
-
-
-class ShiftedByKey(NamedTuple):
-    """A bias that learns, and is the same for all queries, is one more feature of the keys."""
-
-    inner: Scores
-    bias: Any
-
-    def parts(self) -> Parts:
-        parts = self.inner.parts()
-        return parts.joined(Parts(torch.ones_like(parts.q[..., :1]), self.bias.mT))
 
 
 class Filled(NamedTuple):
@@ -175,12 +165,8 @@ def _read_queries_and_keys(product: Einsum) -> Product | None:
 def _read_arithmetic(name: str, inner: Scores, other: Any, scores: Scores | None) -> Scores | None:
     if scores:
         return Sum(inner, scores) if name == "add" else None
-    if name == "add" and nodes.is_number(other):
-        return inner  # a softmax ignores a shift
-    if name == "add":
-        *_, queries, keys = (1, 1, *nodes.sizes(other))
-        by_key = nodes.value(other).requires_grad and nodes.rank(other) > 1 and queries == 1 < keys
-        return (ShiftedByKey if by_key else Shifted)(inner, other)
+    if name == "add":  # a softmax ignores a constant shift
+        return inner if nodes.is_number(other) else Shifted(inner, other)
     if nodes.is_number(other):
         return Scaled(inner, other, name == "div") if hint(nodes.value(other)) > 0 else None
     per_query = nodes.same_sizes(nodes.shape(other)[-1:] or [1], [1])
