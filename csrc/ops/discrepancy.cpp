@@ -19,7 +19,7 @@ struct Samples {
   Scratch<float> rows, lanes, norms;
   float largest_norm = 0;
 
-  Samples(const DenseIn<2>& x, const float* origin)
+  Samples(const DenseRealIn<2>& x, Pointer<const Real> origin)
       : count(x.size[0]),
         width(x.size[1]),
         row_pitch(round_up(width + 1, width < kWide ? 1 : 16)),
@@ -159,7 +159,7 @@ double pairs(const Samples& a, const Samples& b) {
   return &a == &b ? 0.5 * a.count * (a.count - 1) : double(a.count) * b.count;
 }
 
-void mmd_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result) {
+void mmd_forward(DenseRealIn<2> x, DenseRealIn<2> y, In<0> sigma, Out<0> result) {
   const Samples a(x, x.data), b(y, x.data);
   const auto mean = [&](const Samples& p, const Samples& q) {
     return pair_sum(p, q, *sigma.data) / pairs(p, q);
@@ -167,18 +167,20 @@ void mmd_forward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, Out<0> result) {
   *result.data = mean(a, a) + mean(b, b) - 2 * mean(a, b);
 }
 
-void mmd_backward(DenseIn<2> x, DenseIn<2> y, In<0> sigma, In<0> dresult, DenseOut<2> dx,
-                  DenseOut<2> dy) {
+void mmd_backward(DenseRealIn<2> x, DenseRealIn<2> y, In<0> sigma, In<0> dresult,
+                  DenseRealOut<2> dx, DenseRealOut<2> dy) {
   const Samples a(x, x.data), b(y, x.data);
   const float width = *sigma.data, scale = *dresult.data / (width * width);
-  const auto within = [&](const Samples& own, const DenseOut<2>& gradient) {
-    if (!gradient) return;
-    std::fill_n(gradient.data, gradient.numel(), 0.f);
-    pair_sum(own, own, width, scale / pairs(own, own), gradient.data, gradient.data);
+  Scratch<float> da(dx.numel()), db(dy.numel());
+  const auto within = [&](const Samples& own, Scratch<float>& sums) {
+    sums.clear();
+    pair_sum(own, own, width, scale / pairs(own, own), sums, sums);
+    return sums.data();
   };
-  within(a, dx);
-  within(b, dy);
-  pair_sum(a, b, width, -2 * scale / pairs(a, b), dx.data, dy.data);
+  pair_sum(a, b, width, -2 * scale / pairs(a, b), dx ? within(a, da) : nullptr,
+           dy ? within(b, db) : nullptr);
+  if (dx) convert(da, dx.numel(), dx.data);
+  if (dy) convert(db, dy.numel(), dy.data);
 }
 
 TSFAST_EXPORT(mmd_forward);

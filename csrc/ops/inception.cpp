@@ -15,7 +15,7 @@ using namespace images;
 constexpr Index kPartFloats = 1 << 20, kFewestItems = 32;
 
 template <class T>
-using Kernels = std::vector<Dense<T, 4>>;
+using Kernels = std::vector<Dense<RealAs<T>, 4>>;
 
 Index most_taps(const Kernels<const float>& kernels, int axis) {
   Index taps = 1;
@@ -30,7 +30,7 @@ Index part_of(Index batch, Index floats_each) {
 
 class Convolution {
  public:
-  Convolution(const In<4>& x, const Kernels<const float>& kernels)
+  Convolution(const RealIn<4>& x, const Kernels<const float>& kernels)
       : grid(x, most_taps(kernels, 2), most_taps(kernels, 3)),
         part(part_of(x.size[0], 3 * grid.points * (kernels[0].size[0] + x.size[1]))),
         kernels_(kernels),
@@ -48,7 +48,7 @@ class Convolution {
       body(first, std::min(part, batch_ - first));
   }
 
-  void transform(const In<4>& x, Factor factor, const Planes& planes) const {
+  void transform(const RealIn<4>& x, Factor factor, const Planes& planes) const {
     for_tiles(x.size[0], x.size[1], [&](Transform& own, const Tile& tile) {
       own.load(tile, x);
       std::fill_n(own.circles.data(), grid.across.size * grid.along.circle, Vec{});
@@ -57,7 +57,7 @@ class Convolution {
     });
   }
 
-  void restore(const Planes& planes, const DenseIn<1>& bias, const Out<4>& y) const {
+  void restore(const Planes& planes, const DenseIn<1>& bias, const RealOut<4>& y) const {
     for_tiles(y.size[0], y.size[1], [&](Transform& own, const Tile& tile) {
       const Vec shift = tile.load_one({bias.data, {y.size[0], 1, y.size[1]}, {0, 0, 1}});
       own.inverse(grid.image_lines(), tile, planes);
@@ -71,7 +71,7 @@ class Convolution {
     const int outer = factor == Factor::Right;
     for_tiles(kernels_[0].size[outer], planes.channels, [&](Transform& own, const Tile& tile) {
       own.circles.clear();
-      for (In<4> kernel : kernels_) {
+      for (RealIn<4> kernel : kernels_) {
         std::swap(kernel.size[0], kernel.size[outer]);
         std::swap(kernel.stride[0], kernel.stride[outer]);
         own.load(tile, kernel);
@@ -85,7 +85,7 @@ class Convolution {
   void restore_kernels(const Planes& planes, const Kernels<float>& dkernels) const {
     for_tiles(kernels_[0].size[0], planes.channels, [&](Transform& own, const Tile& tile) {
       own.inverse(grid.kernel_lines(), tile, planes);
-      for (const DenseOut<4>& dkernel : dkernels) {
+      for (const DenseRealOut<4>& dkernel : dkernels) {
         if (!dkernel) continue;
         std::fill_n(own.values.data(), dkernel.size[2] * dkernel.size[3], Vec{});
         grid.for_taps(dkernel.size[2], dkernel.size[3],
@@ -125,7 +125,8 @@ View<T, 4> items_of(View<T, 4> x, Index first, Index items) {
 }
 
 // x is [B, inputs, H, W], and each kernel [outputs, inputs, odd, odd].
-void inception_forward(In<4> x, const Kernels<const float>& kernels, DenseIn<1> bias, Out<4> y) {
+void inception_forward(RealIn<4> x, const Kernels<const float>& kernels, DenseIn<1> bias,
+                       RealOut<4> y) {
   const Index inputs = x.size[1], outputs = y.size[1];
   const Convolution conv(x, kernels);
   const Planes weights(conv.grid, inputs, outputs);
@@ -140,10 +141,11 @@ void inception_forward(In<4> x, const Kernels<const float>& kernels, DenseIn<1> 
   });
 }
 
-void inception_backward(In<4> x, const Kernels<const float>& kernels, DenseIn<1>, In<4> dy,
-                        Out<4> dx, const Kernels<float>& dkernels, DenseOut<1> dbias) {
+void inception_backward(RealIn<4> x, const Kernels<const float>& kernels, DenseIn<1>, RealIn<4> dy,
+                        RealOut<4> dx, const Kernels<float>& dkernels, DenseOut<1> dbias) {
   const Index inputs = x.size[1], outputs = dy.size[1];
-  const bool learns = std::any_of(dkernels.begin(), dkernels.end(), [](auto& w) { return w.data; });
+  const bool learns =
+      std::any_of(dkernels.begin(), dkernels.end(), [](auto& w) { return bool(w); });
   const Convolution conv(x, kernels);
   const Planes weights(conv.grid, dx ? outputs : 0, inputs);
   const Planes dweights(conv.grid, learns ? outputs : 0, inputs);

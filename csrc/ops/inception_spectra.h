@@ -32,7 +32,7 @@ struct Grid {
   Axis along, across;
   Index bins = along.circle / 2 + 1, points = bins * across.circle;
 
-  Grid(const In<4>& x, Index rows, Index columns)
+  Grid(const RealIn<4>& x, Index rows, Index columns)
       : tall(x.size[2] > x.size[3]),
         along(axis(x, rows, columns, tall, true)),
         across(axis(x, rows, columns, !tall, false)) {}
@@ -64,7 +64,7 @@ struct Grid {
   }
 
  private:
-  static Axis axis(const In<4>& x, Index rows, Index columns, bool vertical, bool even) {
+  static Axis axis(const RealIn<4>& x, Index rows, Index columns, bool vertical, bool even) {
     return vertical ? Axis(x.size[2], x.size[3], rows, even) : Axis(x.size[3], 1, columns, even);
   }
 };
@@ -103,11 +103,11 @@ class Transform {
   Transform(const Grid& grid, Index most_values)
       : values(most_values), circles(grid.across.circle * grid.along.circle), grid_(grid) {}
 
-  void load(const Tile& tile, const In<4>& x) const {
-    for_series(x, [&](const In<3>& series, Index at) { tile.load(series, values + at); });
+  void load(const Tile& tile, const RealIn<4>& x) const {
+    for_series(x, [&](const RealIn<3>& series, Index at) { tile.load(series, values + at); });
   }
-  void store(const Tile& tile, const Out<4>& x) const {
-    for_series(x, [&](const Out<3>& series, Index at) { tile.store(values + at, series); });
+  void store(const Tile& tile, const RealOut<4>& x) const {
+    for_series(x, [&](const RealOut<3>& series, Index at) { tile.store(values + at, series); });
   }
 
   // The lines that are not `used` count as zeros.

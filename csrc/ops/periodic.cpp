@@ -3,7 +3,7 @@
 // Angles are counted in turns, in double, until their whole part is gone. A sine is the cosine a
 // quarter turn earlier, so every lane runs one polynomial and the pairs need no interleaving.
 #include "simd/math.h"
-#include "simd/parallel.h"
+#include "simd/run.h"
 #include "simd/tile.h"
 #include "simd/wide.h"
 
@@ -11,6 +11,7 @@ namespace tsfast {
 namespace {
 
 using Steps = Merged<const Index, 1>;
+using RealRows = Merged<const Real, 2>;
 
 // cos(2π·turns), as the sine of what its fraction lacks of a quarter turn.
 TSFAST_INLINE Vec cosine(Wide turns) {
@@ -66,31 +67,34 @@ Wide times_of(const Steps& steps, const FlatIn& fraction, Index first, int count
 }
 
 // Adds the rows of the position table, and the value, to rows that hold the waves.
-void add_to_rows(const RowsIn& position, const RowsIn& value, Range rows, const RowsOut& y) {
-  const Index width = y.size[1], length = position.size[0];
+void add_to_rows(const RowsIn& position, const RealRows& value, Range rows, Rows<float> y) {
+  const Index width = y.pitch, length = position.size[0];
   for (Index row = rows.begin; position && row < rows.end;) {
     const Index count = std::min(length - row % length, rows.end - row);
-    add_to(y.at(row), position.at(row % length), count * width);
+    add_to(y[row - rows.begin], position.at(row % length), count * width);
     row += count;
   }
-  if (value) add_to(y.at(rows.begin), value.at(rows.begin), (rows.end - rows.begin) * width);
+  if (value) add_to(y.data, value.at(rows.begin), (rows.end - rows.begin) * width);
 }
 
 void embed_narrow(const Waves& waves, const RowsIn& position, const FlatIn& fraction,
-                  const Steps& steps, const RowsIn& value, const RowsOut& y) {
+                  const Steps& steps, const RealRows& value, const Merged<Real, 2>& y) {
   constexpr Index kRun = 1024;  // rows that stay in L1
   Team(y.size[0], 6 * waves.width).run([&](const Share& share) {
+    Run run(kRun * waves.width);
     for (Index begin = share.begin; begin < share.end; begin += kRun) {
       const Index end = std::min(begin + kRun, share.end);
+      run.select(begin * waves.width, (end - begin) * waves.width);
+      const Rows<float> rows{run.write(y.data), waves.width};
       for (Index first = begin; first < end; first += kLanes) {
         const int count = lanes_at(first, end);
         const Wide t = times_of(steps, fraction, first, count);
         for (Index j = 0; j < waves.width; ++j) {
           const Vec column = waves.down(t, j);
-          for (int lane = 0; lane < count; ++lane) *y.at(first + lane, j) = column[lane];
+          for (int lane = 0; lane < count; ++lane) rows[first - begin + lane][j] = column[lane];
         }
       }
-      add_to_rows(position, value, {begin, end}, y);
+      add_to_rows(position, value, {begin, end}, rows);
     }
   });
 }
@@ -98,15 +102,18 @@ void embed_narrow(const Waves& waves, const RowsIn& position, const FlatIn& frac
 // The sums of periodic_embed_backward over some narrow rows, added to the first lanes of `timed`
 // and `plain`.
 void sum_narrow(const Waves& derivatives, const FlatIn& fraction, const Steps& steps,
-                const RowsIn& dy, Range rows, const FlatOut& dfraction, Wide& timed, Wide& plain) {
+                const RealRows& dy, Range rows, const FlatOut& dfraction, Wide& timed,
+                Wide& plain) {
   Wide timed_sums[kNarrow], plain_sums[kNarrow];
   for (Index first = rows.begin; first < rows.end; first += kLanes) {
     const int count = lanes_at(first, rows.end);
     const Wide t = times_of(steps, fraction, first, count);
+    float buffer[kLanes * kNarrow];
+    const float* grads = as_floats(dy.at(first), count * derivatives.width, buffer);
     Vec along{};
     for (Index j = 0; j < derivatives.width; ++j) {
       float column[kLanes] = {};
-      for (int lane = 0; lane < count; ++lane) column[lane] = *dy.at(first + lane, j);
+      for (int lane = 0; lane < count; ++lane) column[lane] = grads[lane * derivatives.width + j];
       const Vec grad = derivatives.down(t, j) * load(column);
       timed_sums[j] = timed_sums[j] + Wide(grad) * t;
       plain_sums[j] = plain_sums[j] + Wide(grad);
@@ -131,7 +138,8 @@ struct Periodic {
   auto fields() { return std::tie(omega, phase, position, fraction); }
 };
 
-void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RowsIn value, RowsOut y) {
+void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RealRows value,
+                            Merged<Real, 2> y) {
   const Waves waves(in.omega, in.phase, 0);
   if (waves.width <= kNarrow) return embed_narrow(waves, in.position, in.fraction, steps, value, y);
   Team(y.size[0], 25 * waves.vectors).run([&](const Share& share) {
@@ -139,8 +147,8 @@ void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RowsIn
     for (Index row = share.begin, at = row % length; row < share.end;
          ++row, at = at + 1 < length ? at + 1 : 0) {
       const double t = time_of(steps, in.fraction, row);
-      const float* place = in.position ? in.position.at(at) : nullptr;
-      const float* from = value ? value.at(row) : nullptr;
+      const auto place = in.position ? in.position.at(at) : nullptr;
+      const auto from = value ? value.at(row) : nullptr;
       for_vectors(waves.width, [=, &waves, to = y.at(row)](Index j, auto lanes) {
         Vec sum = waves.at(t, j);
         if (place) sum += lanes.load(place + j);
@@ -151,8 +159,8 @@ void periodic_embed_forward(const Periodic<const float>& in, Steps steps, RowsIn
 }
 
 // The gradient of ω weighs each row by its t, so the sums are in double.
-void periodic_embed_backward(const Periodic<const float>& in, Steps steps, RowsIn /*value*/,
-                             RowsIn dy, const Periodic<float>& din) {
+void periodic_embed_backward(const Periodic<const float>& in, Steps steps, RealRows /*value*/,
+                             RealRows dy, const Periodic<float>& din) {
   const Waves derivatives(in.omega, in.phase, 0.25);
   const Index vectors = derivatives.vectors;
   const Team team = Team(dy.size[0], 35 * vectors).summing(din.position.numel());

@@ -25,7 +25,7 @@ struct Weights {
 // Either may be absent, and then stands for zeros.
 template <class T>
 struct States {
-  Dense<T, 2> h, c;
+  Dense<RealAs<T>, 2> h, c;
   auto fields() { return std::tie(h, c); }
 };
 
@@ -89,7 +89,7 @@ TSFAST_INLINE void copy(Pointer<const Real> from, Index count, Pointer<Real> to,
   }
 }
 
-const float* row_of(const DenseIn<2>& x, Index row) { return x ? x.at(row) : nullptr; }
+Pointer<const Real> row_of(const DenseRealIn<2>& x, Index row) { return x ? x.at(row) : nullptr; }
 
 // One step of one sequence. `saved` gets an LSTM's four gates and its cell, or a GRU's three gates
 // and the hidden state's share in the last.
@@ -256,7 +256,16 @@ void recurrent_backward(const Layer& layer, DenseRealIn<3> y, DenseRealIn<3> sav
     const bool rounds = layer.rounds(y);
     const PackedRight w_input(rounds && dx, {layer.weights.input.data, inputs}, gates, inputs);
     const PackedRight w_hidden(rounds, {layer.weights.hidden.data, width}, gates, width);
+    const Index words = round_up(ceil_div(gates, 2), 16) | 16;
+    Scratch<float> paired(rounds * kChunkRows * words);
     states.clear();
+
+    // Some rows of the gates' gradients as a left factor, which stays for the whole chunk.
+    const auto left = [&](Rows<float> grads, Index top, Index rows) -> Left {
+      if (!rounds) return {{grads[top], pitch, 1}, false};
+      pair_columns(grads.from(top), rows, gates, {paired + top * words, words});
+      return {{paired + top * words, words, 1}, true};
+    };
 
     const auto run_step = [&](const Chunk& chunk, Index step, auto kind) {
       const Index t = layer.time(step), top = (step - chunk.begin) * chunk.rows;
@@ -272,8 +281,8 @@ void recurrent_backward(const Layer& layer, DenseRealIn<3> y, DenseRealIn<3> sav
                         dy.stride[2] == 1 ? dy.at(t, b) : incoming.data(), dh[i], dc[i],
                         d_input[top + i], d_hidden[top + i]);
       }
-      gemm_rounding({chunk.rows, width, gates}, {d_hidden[top], pitch, 1}, w_hidden, dh,
-                    add_if(is_gru));
+      gemm({chunk.rows, width, gates}, left(d_hidden, top, chunk.rows), w_hidden, dh,
+           add_if(is_gru));
       flush_tiny(dh.data, chunk.rows * padded);
       if (kind() == Cell::Lstm) flush_tiny(dc.data, chunk.rows * padded);
     };
@@ -283,14 +292,17 @@ void recurrent_backward(const Layer& layer, DenseRealIn<3> y, DenseRealIn<3> sav
           copy(layer.x.at(t, b), inputs, factors[row], layer.x.stride[2]);
           factors[row][inputs] = factors[row][columns - 1] = 1;
         });
-        gemm(rounds && inputs >= 32, {inputs + 1, gates, chunk.count()}, {factors.data, 1, columns},
-             d_input, sums, Write::Add);
-        gemm(rounds, {width + 1, gates, chunk.count()}, {factors.data + inputs + 1, 1, columns},
-             d_hidden, sums.from(inputs + 1), Write::Add);
+        const Index first = is_gru ? inputs + 1 : 0;  // the others have one gradient for both
+        const auto add_products = [&](Index begin, Index end, Rows<float> grads) {
+          gemm(rounds, {end - begin, gates, chunk.count()}, {factors.data + begin, 1, columns},
+               grads, sums.from(begin), Write::Add);
+        };
+        if (is_gru) add_products(0, first, d_input);
+        add_products(first, columns, d_hidden);
       }
       if (!dx) return;
-      gemm_rounding({chunk.count(), inputs, gates}, {d_input.data, pitch, 1}, w_input,
-                    {back, inputs}, Write::Assign);
+      gemm({chunk.count(), inputs, gates}, left(d_input, 0, is_gru ? chunk.count() : 0), w_input,
+           {back, inputs}, Write::Assign);
       layer.for_rows(chunk, [&](Index row, Index t, Index b) {
         copy(back + row * inputs, inputs, dx.at(t, b), 1, dx.stride[2]);
       });

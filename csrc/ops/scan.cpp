@@ -14,10 +14,10 @@ constexpr int kGroup = 4;  // states at a time
 
 template <class T>
 struct System {
-  Dense<T, 3> u, delta;  // [batch, steps, channels]
-  Dense<T, 2> a;         // [channels, states]
-  Dense<T, 3> b, c;      // [batch, steps, states]
-  Dense<T, 1> skip;      // [channels], or absent
+  Dense<RealAs<T>, 3> u, delta;  // [batch, steps, channels]
+  Dense<T, 2> a;                 // [channels, states]
+  Dense<RealAs<T>, 3> b, c;      // [batch, steps, states]
+  Dense<T, 1> skip;              // [channels], or absent
   auto fields() { return std::tie(u, delta, a, b, c, skip); }
 };
 
@@ -36,10 +36,16 @@ struct Column {
   const System<const float>& system;
   const Index steps = system.u.size[1], channels = system.u.size[2], states = system.a.size[1];
   Scratch<> delta{steps}, drive{steps};  // the second is Δ·u
-  Index item = 0, first = 0;
+  Scratch<float> b_values{steps * states}, c_values{steps * states};
+  const float *b = nullptr, *c = nullptr;  // of the item
+  Index item = -1, first = 0;
   Mask lanes{};
 
   void load(Index new_item, Index new_first) {
+    if (new_item != item) {
+      b = as_floats(system.b.at(new_item), steps * states, b_values);
+      c = as_floats(system.c.at(new_item), steps * states, c_values);
+    }
     item = new_item;
     first = new_first;
     lanes = Mask(lanes_at(first, channels));
@@ -49,8 +55,8 @@ struct Column {
     }
   }
 
-  Vec read(const DenseIn<3>& x, Index t) const { return lanes.load(x.at(item, t, first)); }
-  void write(const DenseOut<3>& y, Index t, Vec value) const {
+  Vec read(const DenseRealIn<3>& x, Index t) const { return lanes.load(x.at(item, t, first)); }
+  void write(const DenseRealOut<3>& y, Index t, Vec value) const {
     if (y) lanes.store(y.at(item, t, first), value);
   }
   Vec skip() const { return system.skip ? lanes.load(system.skip.data + first) : Vec{}; }
@@ -66,7 +72,7 @@ struct Column {
   TSFAST_INLINE void run(Index state, Visit visit) const {
     Vec h[Size] = {}, rates[Size], decays[Size];
     for (int n = 0; n < Size; ++n) rates[n] = rate(state + n);
-    const float* b = system.b.at(item, 0, state);
+    const float* b = this->b + state;
     for (Index t = 0; t < steps; ++t, b += states) {
       TSFAST_UNROLL for (int n = 0; n < Size; ++n) {
         decays[n] = exp_anywhere(delta[t] * rates[n]);
@@ -77,7 +83,7 @@ struct Column {
   }
 };
 
-void selective_scan_forward(const System<const float>& system, DenseOut<3> y) {
+void selective_scan_forward(const System<const float>& system, DenseRealOut<3> y) {
   const Index steps = y.size[1], vectors = ceil_div(y.size[2], kLanes), states = system.a.size[1];
   Team(y.size[0] * vectors, 16 * steps * states).run([&](const Share& share) {
     Column column{system};
@@ -86,7 +92,7 @@ void selective_scan_forward(const System<const float>& system, DenseOut<3> y) {
       column.load(number / vectors, number % vectors * kLanes);
       total.clear();
       for_groups(states, [&](auto size, Index state) {
-        const float* c = system.c.at(column.item, 0, state);
+        const float* c = column.c + state;
         constexpr int kSize = size();
         column.run<kSize>(state, [&](Index t, const Vec* h, const Vec*) {
           Vec sum = total[t];
@@ -116,7 +122,7 @@ void add_lanes(const Vec* values, Index pitch, Index steps, float* to, Index str
   }
 }
 
-void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
+void selective_scan_backward(const System<const float>& system, DenseRealIn<3> dy,
                              const System<float>& grads) {
   const Index steps = dy.size[1], channels = dy.size[2], states = system.a.size[1];
   const Team team =
@@ -126,6 +132,7 @@ void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
     Column column{system};
     Scratch incoming(steps), ddelta(steps), ddrive(steps);
     Scratch hs((steps + 1) * kGroup), decays(steps * kGroup);
+    Scratch<float> db(steps * states), dc(steps * states);
     float *rates = rate_sum.start(share), *skips = skip_sum.start(share);
 
     // The terms of the gradients of B and C take the places of values that are no longer needed.
@@ -139,8 +146,7 @@ void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
       Vec carried[kSize] = {}, a[kSize], da[kSize] = {};
       for (int n = 0; n < kSize; ++n) a[n] = column.rate(state + n);
       for (Index t = steps - 1; t >= 0; --t) {
-        const float *b = system.b.at(column.item, t, state),
-                    *c = system.c.at(column.item, t, state);
+        const float *b = column.b + t * states + state, *c = column.c + t * states + state;
         Vec *before = hs + t * kGroup, *factor = decays + t * kGroup;
         Vec to_delta = ddelta[t], to_drive = ddrive[t];
         TSFAST_UNROLL for (int n = 0; n < kSize; ++n) {
@@ -157,17 +163,17 @@ void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
         ddrive[t] = to_drive;
       }
       for (int n = 0; n < kSize; ++n) {
-        const Index item = column.item, own = state + n;
-        if (grads.b) add_lanes(decays + n, kGroup, steps, grads.b.at(item, 0, own), states);
-        if (grads.c) add_lanes(hs + kGroup + n, kGroup, steps, grads.c.at(item, 0, own), states);
+        const Index own = state + n;
+        if (grads.b) add_lanes(decays + n, kGroup, steps, db + own, states);
+        if (grads.c) add_lanes(hs + kGroup + n, kGroup, steps, dc + own, states);
         for (int i = 0; rates && i < lanes_at(column.first, channels); ++i) {
           rates[(column.first + i) * states + own] += da[n][i];
         }
       }
     };
     for (Index item = share.begin; item < share.end; ++item) {
-      if (grads.b) std::fill_n(grads.b.at(item), steps * states, 0.f);
-      if (grads.c) std::fill_n(grads.c.at(item), steps * states, 0.f);
+      db.clear();
+      dc.clear();
       for (Index first = 0; first < channels; first += kLanes) {
         column.load(item, first);
         for (Index t = 0; t < steps; ++t) incoming[t] = column.read(dy, t);
@@ -183,6 +189,8 @@ void selective_scan_backward(const System<const float>& system, DenseIn<3> dy,
         }
         if (skips) column.lanes.store(skips + first, column.lanes.load(skips + first) + dskip);
       }
+      if (grads.b) convert(db, steps * states, grads.b.at(item));
+      if (grads.c) convert(dc, steps * states, grads.c.at(item));
     }
   });
   rate_sum.finish();

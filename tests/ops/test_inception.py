@@ -21,7 +21,7 @@ LAYOUTS = (
 def by_kernel(x, bias, *weights):
     if x.dtype is torch.float64:
         return inception_conv2d(x, weights, [bias] * len(weights))
-    return inception._inception("cpu", x, list(weights), bias)
+    return inception._inception("cpu", x, list(weights), bias, x.dtype)
 
 
 @given(st.data())

@@ -6,8 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast import reference
-from tsfast.backends import native, select
-from tsfast.backends.precision import operand_dtype
+from tsfast.backends import select
 from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
@@ -21,7 +20,7 @@ from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import matmul_dtype
 
 # Beyond these a head fills the vector lanes by itself.
-_MOST_TOKENS, _WIDEST_HEAD = 64, 32
+_MOST_TOKENS, _MOST_HEAD_VALUES = 64, 480
 
 
 def _definition(qkv: Tensor, seed: Any, heads: int, p: float, _: Any) -> Tensor:
@@ -37,16 +36,15 @@ def _self_attention(
 
 
 def fits_one_kernel(batch: int, tokens: int, dim: int, heads: int) -> bool:
-    is_narrow = dim <= heads * _WIDEST_HEAD and dim % heads == 0
-    return is_narrow and tokens <= min(_MOST_TOKENS, 5 * batch + 16)
+    return tokens * dim <= heads * _MOST_HEAD_VALUES and tokens <= min(_MOST_TOKENS, 5 * batch + 16)
 
 
 @planned(reference.self_attention)
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     """`dropout(softmax(q·kᵀ / √size), p) · v` for each head, from `[B, N, 3·D]` to `[B, N, D]`.
 
-    The last axis holds q, k and v as one linear layer writes them. On a CPU, up to 64 tokens and
-    heads of 32 have a kernel of their own. Every other call goes to `dot_product_attention`.
+    The last axis holds q, k and v as one linear layer writes them. On a CPU, small heads with up
+    to 64 tokens have a kernel of their own. Every other call goes to `dot_product_attention`.
     Neither stores the weights.
     """
     checks.real("qkv", qkv, ["batch", "tokens", "3 · dim"])
@@ -58,10 +56,7 @@ def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
             f"qkv has shape {list(qkv.shape)}; it needs a token, and a width that is a positive "
             f"multiple of 3 · heads, {3 * heads}"
         )
-    # Only the other kernel multiplies in bfloat16, which pays from these sizes on.
-    has_dots = native.OUTRUNS_BLAS and operand_dtype(qkv) is matmul_dtype(qkv) is torch.bfloat16
-    rounds = tokens >= 32 and width >= 3 * heads * 16 and has_dots
-    if select(qkv) != "cpu" or rounds or not fits_one_kernel(batch, tokens, width // 3, heads):
+    if select(qkv) != "cpu" or not fits_one_kernel(batch, tokens, width // 3, heads):
         return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
     return _self_attention("cpu", qkv, draw_seed(qkv, p), heads, p, matmul_dtype(qkv))
 

@@ -10,18 +10,16 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant
 from tsfast.reference.discrepancy import median_distance
-from tsfast.reference.precision import in_float32
 
 _WIDEST_ON_A_GPU = 64
 
 
 @primitive(reference.mmd)
 def _mmd(x: Tensor, y: Tensor, sigma: Constant[Tensor]) -> Tensor:
-    return x.new_empty(())
+    return x.new_empty((), dtype=torch.float32)
 
 
 @planned(reference.mmd)
-@in_float32
 def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
     """The unbiased squared MMD of x `[n, d]` and y `[m, d]`, with kernel `exp(-‖a - b‖² / 2σ²)`.
 
@@ -40,5 +38,6 @@ def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
     # The Triton backward finds the distances again for each 16 columns, and loses to cuBLAS.
     if backend == "reference" or (backend == "triton" and x.shape[1] > _WIDEST_ON_A_GPU):
         return reference.mmd(x, y, sigma)
-    width = median_distance(torch.cat([x, y])) if sigma is None else x.new_full((), sigma)
-    return _mmd(backend, x, y, width)
+    if sigma is None:
+        return _mmd(backend, x, y, median_distance(x, y))
+    return _mmd(backend, x, y, x.new_full((), sigma, dtype=torch.float32))

@@ -12,28 +12,39 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from tsfast.backends import select
+from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.core.opaque import opaque
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Strided
+from tsfast.ops.core.roles import Layout, Strided
 from tsfast.ops.linear import runs_in_cpp
 from tsfast.reference import inception as plain
-from tsfast.reference.precision import in_float32
+from tsfast.reference.precision import in_callers_dtype, in_float32, matmul_dtype
 
 _TRANSFORM = 50  # the time that a point takes through the FFTs, in multiply-adds
 
 
-def _as_one(x: Tensor, weights: Sequence[Tensor], bias: Tensor | None) -> Tensor:
-    sized = all(type(size) is int for size in x.shape)  # a traced size may stand for any
-    kernel = _merged(weights, *(x.shape[2:] if sized else (2**31, 2**31))) / len(weights)
-    return F.conv2d(x, kernel, bias, padding=[n // 2 for n in kernel.shape[2:]])
+def _reach(x: Tensor, weights: Sequence[Tensor], axis: int) -> int:
+    """How far the taps go that can meet a value. A traced size may stand for any."""
+    most = max(weight.shape[axis] for weight in weights) // 2
+    return min(most, x.shape[axis] - 1) if type(x.shape[axis]) is int else most
+
+
+def _as_one(x: Tensor, weights: Sequence[Tensor], bias: Tensor | None, *_: Any) -> Tensor:
+    down, across = (_reach(x, weights, axis) for axis in (2, 3))
+    padded = (  # or cropped
+        F.pad(w, [across - w.shape[3] // 2] * 2 + [down - w.shape[2] // 2] * 2) for w in weights
+    )
+    return F.conv2d(x, torch.stack([*padded]).mean(0), bias, padding=(down, across))
 
 
 @primitive(_as_one)
-def _inception(x: Strided[Tensor], weights: list[Tensor], bias: Tensor | None) -> Tensor:
+def _inception(
+    x: Strided[Tensor], weights: list[Tensor], bias: Tensor | None, dtype: Layout[torch.dtype]
+) -> Tensor:
     """C++ only."""
-    return x.new_empty(x.shape[0], weights[0].shape[0], *x.shape[2:])
+    return x.new_empty(x.shape[0], weights[0].shape[0], *x.shape[2:], dtype=dtype)
 
 
 def _fourier_pays(x: Tensor, weights: Sequence[Tensor]) -> bool:
@@ -41,35 +52,13 @@ def _fourier_pays(x: Tensor, weights: Sequence[Tensor]) -> bool:
     batch, _, *sizes = (size if type(size) is int else 32 for size in x.shape)
     (outputs, inputs), direct, points = weights[0].shape[:2], batch, 1
     for axis, size in enumerate(sizes, 2):
-        reach = min(max(weight.shape[axis] for weight in weights) // 2, size - 1)
+        reach = _reach(x, weights, axis)
         direct, points = direct * size * (2 * reach + 1), points * (size + reach)
     transforms = _TRANSFORM * (batch * (inputs + outputs) + inputs * outputs)
     return bool(points * (transforms + 2 * batch * inputs * outputs) < direct * inputs * outputs)
 
 
-def _merged(weights: Sequence[Tensor], height: int, width: int) -> Tensor:
-    """The kernels' sum, within the taps that can reach a value."""
-    total = None
-    for weight in sorted(weights, key=lambda weight: weight.shape[2] * weight.shape[3]):
-        rows, columns = (
-            max(0, weight.shape[2 + i] // 2 + 1 - n) for i, n in enumerate((height, width))
-        )
-        weight = F.pad(weight, (-columns, -columns, -rows, -rows)) if rows or columns else weight
-        if total is not None:
-            size = [max(total.shape[i], weight.shape[i]) for i in (2, 3)]
-            weight = _centred(total, *size) + _centred(weight, *size)
-        total = weight
-    assert total is not None
-    return total
-
-
-def _centred(weight: Tensor, height: int, width: int) -> Tensor:
-    rows, columns = (height - weight.shape[2]) // 2, (width - weight.shape[3]) // 2
-    return F.pad(weight, (columns, columns, rows, rows)) if rows or columns else weight
-
-
 @opaque
-@in_float32
 def inception_conv2d(
     x: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor | None]
 ) -> Tensor:
@@ -89,8 +78,9 @@ def inception_conv2d(
     given = [bias for bias in biases if bias is not None]
     bias = torch.stack(given).sum(0) / len(weights) if given else None
     if runs_in_cpp(x) and _fourier_pays(x, weights):
-        return _inception("cpu", x, list(weights), bias)
-    return _as_one(x, weights, bias).contiguous()
+        return _inception("cpu", x, list(weights), bias, matmul_dtype(x))
+    as_fast = in_float32 if operand_dtype(x) is torch.float32 else in_callers_dtype
+    return as_fast(_as_one)(x, weights, bias).to(matmul_dtype(x)).contiguous()
 
 
 def same_convolutions(convolutions: Sequence[Any]) -> tuple[list[Tensor], list[Any]] | None:

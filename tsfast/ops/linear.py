@@ -100,6 +100,8 @@ def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     if not (runs_in_cpp(x) and x.numel() and weight.numel() and _takes(x, weight)):
         return plain_linear(x, weight, bias)
     options = operand_dtype(x) is torch.bfloat16, matmul_dtype(x)
+    if x.requires_grad and not weight.requires_grad:  # saved as autocast would save it
+        weight = weight.to(options[1])
     y = _wide_linear("cpu", dense(x).view(-1, x.shape[-1]), weight, bias, *options)
     return y.view(*x.shape[:-1], weight.shape[0])
 

@@ -12,7 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
-from tsfast.reference.precision import HALVES, in_float32, widen
+from tsfast.reference.precision import HALVES
 
 
 def _definition(*inputs: Any) -> Tensor:
@@ -26,7 +26,7 @@ def _periodic_embed(
     omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None,
     steps: Constant[Tensor], value: Addend[Tensor | None],
 ) -> Tensor:  # fmt: skip
-    return omega.new_empty(*steps.shape, 2 * omega.shape[0])
+    return (omega if value is None else value).new_empty(*steps.shape, 2 * omega.shape[0])
 
 
 @planned()
@@ -44,27 +44,18 @@ def periodic_embed(
     checks.positive(**{"omega's length": omega.shape[0]})
     checks.numbers("t", t, t)
     checks.same_device("omega", omega, t)
+    width = 2 * omega.shape[0]
+    checks.real("phase, like omega,", phase, omega.shape, omega)
+    checks.optional("value", value, [*t.shape, width], omega)
+    checks.optional("position", position, [*t.shape[-1:], width], omega)
+    backend = select(omega)
+    if backend == "reference":
+        return reference.periodic_embed(t, omega, phase, value, position)
     whole, fraction = t, None
     if t.is_floating_point():
         whole = t.detach().floor()
-        fraction = (t - whole).to(torch.promote_types(omega.dtype, torch.float32))
-    y = _embed_checked(omega, phase, position, fraction, whole.long(), value)
-    return y if value is None or y.dtype == value.dtype else y.to(value.dtype)
-
-
-@in_float32
-def _embed_checked(
-    omega: Tensor, phase: Tensor, position: Tensor | None, fraction: Tensor | None, steps: Tensor,
-    value: Tensor | None,
-) -> Tensor:  # fmt: skip
-    width = 2 * omega.shape[0]
-    checks.real("phase, like omega,", phase, omega.shape, omega)
-    checks.optional("value", value, [*steps.shape, width], omega)
-    checks.optional("position", position, [*steps.shape[-1:], width], omega)
-    backend = select(omega)
-    if backend == "reference":
-        return _definition(omega, phase, position, fraction, steps, value)
-    return _periodic_embed(backend, omega, phase, position, fraction, steps, value)
+        fraction = (t - whole).float()
+    return _periodic_embed(backend, omega, phase, position, fraction, whole.long(), value)
 
 
 class PeriodicEmbedding(nn.Module):
@@ -112,8 +103,8 @@ class PeriodicEmbedding(nn.Module):
     ) -> Tensor:
         checks.numbers("t", t, self.omega)
         t = t.double() if t.is_floating_point() else t.long()
-        y = periodic_embed(t - self.origin, self.omega, *widen((self.phase, value, position)))
-        return y.to((self.phase if value is None else value).dtype)
+        y = periodic_embed(t - self.origin, self.omega, self.phase, value, position)
+        return y.to(self.phase.dtype) if value is None else y
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "PeriodicEmbedding":
         """`.half()` leaves omega in float32: rounded, it would lose the phase within days."""

@@ -80,7 +80,7 @@ def filled_attention(
 
 
 def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
-    q, k, v = qkv.unflatten(2, (3, heads, -1)).permute(2, 0, 3, 1, 4).unbind()
+    q, k, v = (x.transpose(1, 2) for x in qkv.unflatten(2, (3, heads, -1)).unbind(2))
     return q, k, v
 
 

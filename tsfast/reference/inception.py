@@ -6,7 +6,10 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from tsfast.reference.precision import in_callers_dtype
 
+
+@in_callers_dtype
 def inception_conv2d(
     x: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor | None]
 ) -> Tensor:
