@@ -59,9 +59,13 @@ __attribute__((noinline)) void multiply_rows(Index columns, Index depth, Matrix 
   }
 }
 
-// The rows of c must be dense.
+// The rows or the columns of c must be dense.
 void multiply(Index rows, Index columns, Index depth, Matrix a, Matrix b, Matrix c, float scale,
               bool add = false) {
+  if (c.column != 1) {
+    return multiply(columns, rows, depth, b.transposed(), a.transposed(), c.transposed(), scale,
+                    add);
+  }
   Index top = 0;
   for (; top + kHeight <= rows; top += kHeight) {
     multiply_rows<kHeight>(columns, depth, a.from_row(top), b, c.from_row(top), scale, add);
@@ -128,22 +132,25 @@ struct Job {
 
 // A job's part of a tensor [batch, heads, tokens, size], in the order in which it lies in memory.
 // It moves in runs: all heads of a token, or all tokens of a head, where those lie side by side.
+// Where the tokens are innermost, they and the features change roles.
 template <class T>
 class Panel {
  public:
   Panel(const Job& job, const View<T, 4>& x, Index tokens, Index size)
       : job_(job),
-        x_(x),
-        tokens_(tokens),
-        size_(size),
-        by_head_(x.stride[2] == size && x.stride[1] != size),
-        pitch_((by_head_ ? tokens : job.group) * size | 1),
-        memory_((by_head_ ? job.group : tokens) * pitch_) {
+        turned_(x.stride[3] != 1 && x.stride[2] == 1),
+        x_{x.data, {}, {x.stride[0], x.stride[1], x.stride[2 + turned_], x.stride[3 - turned_]}},
+        tokens_(turned_ ? size : tokens),
+        size_(turned_ ? tokens : size),
+        by_head_(x_.stride[2] == size_ && x.stride[1] != size_),
+        pitch_((by_head_ ? tokens_ : job.group) * size_ | 1),
+        memory_((by_head_ ? job.group : tokens_) * pitch_) {
     memory_.clear();
   }
 
   Matrix operator[](Index h) const {
-    return by_head_ ? Matrix{memory_ + h * pitch_, size_} : Matrix{memory_ + h * size_, pitch_};
+    const Matrix own{memory_ + h * (by_head_ ? pitch_ : size_), by_head_ ? size_ : pitch_};
+    return turned_ ? own.transposed() : own;
   }
 
   void load() const {
@@ -183,6 +190,7 @@ class Panel {
   }
 
   const Job& job_;
+  const bool turned_;
   const View<T, 4> x_;
   const Index tokens_, size_;
   const bool by_head_;

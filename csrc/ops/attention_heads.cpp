@@ -27,13 +27,15 @@ struct Result {
   auto fields() { return std::tie(y, softmax); }
 };
 
-// to = from, with each row multiplied by scale(row).
+// to = from, with each row multiplied by scale(row). It may overwrite `from`.
 template <class Scale>
-void store_rows(Rows<const float> from, const RealOut<2>& to, Scale scale) {
+void store_rows(Rows<float> from, const RealOut<2>& to, Scale scale) {
   const auto [rows, columns] = to.size;
   if (to.stride[1] != 1) {
-    for (Index i = 0; i < rows * columns; ++i) {
-      to.at(i % rows, i / rows).set(0, from[i % rows][i / rows] * scale(i % rows));
+    store_rows(from, {from.data, to.size, {from.pitch, 1}}, scale);
+    if (to.stride[0] == 1) return transpose(from, rows, columns, {to.data, to.stride[1]});
+    for (Index i = 0; i < rows; ++i) {
+      for (Index j = 0; j < columns; ++j) to.at(i, j).set(0, from[i][j]);
     }
     return;
   }
@@ -48,7 +50,7 @@ void store_rows(Rows<const float> from, const RealOut<2>& to, Scale scale) {
 }
 
 // to = fromᵀ.
-void store_lanes(Rows<const float> from, const RealOut<2>& to) {
+void store_lanes(Rows<float> from, const RealOut<2>& to) {
   const auto [rows, columns] = to.size;
   if (to.stride[1] == 1) return transpose(from, columns, rows, {to.data, to.stride[0]});
   store_rows(from, {to.data, {columns, rows}, {to.stride[1], to.stride[0]}},
@@ -232,17 +234,23 @@ void dot_product_attention_forward(const Heads<const float>& in, const Attention
   });
 }
 
-// to[i] = a[i] · b[i] for each row.
-void multiply_rows(const RealIn<2>& a, const RealIn<2>& b, float* to) {
-  for (Index i = 0; i < a.size[0]; ++i) {
-    Vec sum{};
-    if (a.stride[1] == 1 && b.stride[1] == 1) {
-      for_vectors(a.size[1], [&, x = a.at(i), y = b.at(i)](Index j, auto lanes) __attribute__((
-                                 always_inline)) { sum += lanes.load(x + j) * lanes.load(y + j); });
-    } else {
-      for (Index j = 0; j < a.size[1]; ++j) sum[0] += a.at(i, j)[0] * b.at(i, j)[0];
+// Adds a[i] · b[i] to lane i of the sums, for each row. `spare` has room for both in lanes.
+void multiply_rows(const RealIn<2>& a, const RealIn<2>& b, Rows<float> spare, Vec* sums) {
+  const Index rows = a.size[0], width = a.size[1];
+  if (a.stride[1] == 1 && b.stride[1] == 1) {
+    for (Index i = 0; i < rows; ++i) {
+      Vec sum{};
+      for_vectors(width, [&, x = a.at(i), y = b.at(i)](Index j, auto lanes) __attribute__((
+                             always_inline)) { sum += lanes.load(x + j) * lanes.load(y + j); });
+      floats(sums)[i] += sum_lanes(sum);
     }
-    to[i] = sum_lanes(sum);
+    return;
+  }
+  as_right(false, a, spare);
+  as_right(false, b, spare.from(width));
+  for (Index j = 0; j < width; ++j) {
+    for (Index i = 0; i < rows; i += kLanes)
+      sums[i / kLanes] += load(spare[j] + i) * load(spare[width + j] + i);
   }
 }
 
@@ -277,12 +285,12 @@ void dot_product_attention_backward(const Heads<const float>& in, const Attentio
         block.select_block(first);
         const Index count = block.count, lanes = block.lanes;
         const RealIn<2> grad = block.of_block(dy);
+        Vec means[kQueries / kLanes] = {};
+        multiply_rows(grad, block.of_block(result.y), {rows, step}, means);
         const Right dy_lanes = block.right(grad, {dy_words, step});
         const Right dy_rows = block.right(transposed(grad), {rows, pitch});
         const Right q_rows =
             block.right(transposed(block.of_block(in.q)), {rows + step * pitch, pitch});
-        Vec means[kQueries / kLanes] = {};
-        multiply_rows(grad, block.of_block(result.y), floats(means));
         for (Index start = 0; start < block.visible; start += kKeys) {
           const Index chunk = std::min(kKeys, block.visible - start);
           const float late = block.score(start, chunk, weights);
