@@ -327,6 +327,14 @@ def test_an_inception_block_needs_one_capture_for_all_its_shapes():
     assert report.captures == 1 and report.calls[""] == {"graph": 7, "python": 1}
 
 
+def test_so_does_a_module_around_such_blocks_in_which_no_rule_applies():
+    plain = nn.Sequential(blocks.Inception(), nn.GELU())
+    fused = tsfast.accelerate(copy.deepcopy(plain), image())
+    for period in range(1, 9):
+        assert_close(fused(x := torch.randn(2, 3, 24 // period, period)), plain(x), 1e-4)
+    assert tsfast.acceleration_report(fused).calls[""] == {"graph": 8, "python": 0}
+
+
 def test_a_block_in_float64_runs_its_own_nodes(kernels_run):
     layer = tsfast.accelerate(foreign.Cycle(7, 3).double(), (INDEX, 5))
     assert layer(INDEX, 5).dtype == torch.float64 and not kernels_run

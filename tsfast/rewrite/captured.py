@@ -21,7 +21,7 @@ from tsfast.rewrite.values import Value
 from tsfast.runtime.compare import GRAPH, GRAPH_IN_BFLOAT16, compare
 from tsfast.runtime.trees import leaves
 
-_TIME_FOR_A_MODULE, _TIME_FOR_A_DISPATCH = 4e3, 20e3  # nanoseconds of Python for each call
+_TIME_FOR_A_MODULE = 5e3  # nanoseconds of torch's own Python in each call
 _OF_THE_MOMENT = ("created", "msecs", "relativeCreated", "thread", "threadName", "process")
 
 
@@ -46,8 +46,11 @@ class Captured:
             copy_what_is_saved(trace.graph, traced, trace.evidence)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
         blocks.report.extend(graph.report)
-        self.report, self.fits_any_shape = blocks.report, blocks.fit_any_shape
-        skipped_python = len(trace.module_calls) * _TIME_FOR_A_MODULE - _TIME_FOR_A_DISPATCH
+        self.report = blocks.report
+        # Calls of torch's hold at any size, where the code has asked for none.
+        is_general = graph.moved == {*blocks.for_any_shape} and not graph.erased
+        self.fits_any_shape = bool(blocks.nodes) and is_general and not trace.questions
+        skipped_python = len(trace.module_calls) * _TIME_FOR_A_MODULE
         self.saved_time = blocks.saved_time + graph.saved_time + skipped_python
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result

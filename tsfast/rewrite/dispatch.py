@@ -13,10 +13,17 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.compiler import is_compiling
+from torch.compiler import is_dynamo_compiling
 
 from tsfast.host import private
-from tsfast.host.private import CALL_SLOT, called_module, is_intercepted, own_call
+from tsfast.host.interception import saved_tensor_hooks
+from tsfast.host.private import (
+    CALL_SLOT,
+    called_module,
+    in_autograd_function,
+    is_intercepted,
+    own_call,
+)
 from tsfast.rewrite import blocks
 from tsfast.rewrite.capture.calls import Miss
 from tsfast.rewrite.capture.draws import Repeating
@@ -27,18 +34,14 @@ from tsfast.rewrite.checkpoints import recomputing_hook
 from tsfast.rewrite.graphs import DISTINCT_SIZES, Graphs
 from tsfast.rewrite.invocation import Invocation, describe
 from tsfast.rewrite.isolation import is_strict
-from tsfast.rewrite.masks import (
-    dropout_layer,
-    is_renewable,
-    renews_scope,
-    shared_masks,
-    torch_masks,
-)
+from tsfast.rewrite.masks import call_in_scope, scope_count, shared_masks, torch_masks
 from tsfast.rewrite.shared import Shared
 from tsfast.runtime.cache import SIGHTINGS
 
-# A module that has long gained nothing sleeps: it looks at only a few calls in many.
-_CALLS_BEFORE_SLEEP, _CALLS_ASLEEP, _CALLS_AWAKE = 24, 250, 2 * DISTINCT_SIZES
+# A module whose graphs save less time than its dispatcher takes goes to sleep for many calls. The
+# dispatcher's times are in nanoseconds, for code that a training step has pushed out of the cache.
+_TIME_FOR_A_MISS, _TIME_FOR_A_HIT, _TIME_WITHOUT_GRADIENTS = 100e3, 45e3, 15e3
+_MOST_LOSS, _FEWEST_ASLEEP, _MOST_ASLEEP = 2 * DISTINCT_SIZES * _TIME_FOR_A_MISS, 200, 1000
 _MAY_DROP = (nn.modules.dropout._DropoutNd, nn.RNNBase, nn.MultiheadAttention)
 _UNSERVED: Any = object()
 
@@ -72,42 +75,36 @@ class Dispatcher:
         self.graphs = Graphs(path, shared, is_block)
         self.module: Callable[[], Any] = weakref.ref(module, self.graphs.clear)
         self._counts = {"graph": 0, "python": 0}
-        self._idle_calls = 0  # in a row, in which no graph has saved time
-        self._calls_to_sleep = 0
+        self._scope = shared_masks(shared.has_small_masks)
+        self._balance = _MOST_LOSS / 2  # the time saved since it last slept
+        self._calls_since_graph = self._calls_to_sleep = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
         acceleration = getattr(self.module(), "__dict__", {}).get(Shared.ATTRIBUTE)
         return (getattr, (acceleration, "root")) if acceleration else (type(None), ())
 
-    @renews_scope
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if is_compiling():
+        if is_dynamo_compiling():
             return own_call(self.module())(*args, **kwargs)
         module, shared = called_module(self.module()), self.shared
-        self._calls_to_sleep -= 1
-        is_asleep = self._calls_to_sleep >= 0
-        if is_asleep and is_renewable():
+        if self._calls_to_sleep > 0 and not (saved_tensor_hooks() or in_autograd_function()):
+            self._calls_to_sleep -= 1
             self._counts["python"] += 1
-            y = dropout_layer(module, *args) if type(module) is nn.Dropout and not kwargs else None
-            return own_call(module)(*args, **kwargs) if y is None else y
+            return call_in_scope(self._scope, module, args, kwargs)
         if self.is_excluded:
             if tracer := private.call_tracer():
                 tracer.watcher.refuse(Uncapturable(f"`{self.path}` is excluded"), is_safe=True)
             with torch_masks():
                 return own_call(module)(*args, **kwargs)
-        if is_intercepted():
-            return own_call(module)(*args, **kwargs)
-        hook = recomputing_hook()
         shared.recomputations.note_call()
         with shared_masks(shared.has_small_masks):
             # A shallow copy shares the slot, as under `DataParallel`.
             is_plain = module is not self.module() or _thread.turn is _Turn.NEVER
-            if is_plain or (is_asleep and not hook) or not (call := describe(module, args, kwargs)):
-                self._counts["python"] += 1
+            if is_plain or is_intercepted() or not (call := describe(module, args, kwargs)):
                 return own_call(module)(*args, **kwargs)
             graphs = self.graphs.fitting(call)
-            if hook:
+            if hook := recomputing_hook():
                 return self._under_checkpoint(module, call, list(graphs), hook)
             if (result := self._serve(module, call, graphs)) is not _UNSERVED:
                 return result
@@ -116,8 +113,7 @@ class Dispatcher:
             return self._run_python(module, call, self._inner_turn(call))
 
     def wake(self) -> None:
-        self._idle_calls = min(self._idle_calls, _CALLS_BEFORE_SLEEP - _CALLS_AWAKE)
-        self._calls_to_sleep = 0
+        self._balance, self._calls_to_sleep = max(self._balance, 0), 0
 
     def _under_checkpoint(self, module: nn.Module, call: Invocation, graphs: Any, hook: Any) -> Any:
         pending, key = self.shared.recomputations, (self.path, call.signature)
@@ -137,12 +133,14 @@ class Dispatcher:
         waits = _thread.turn is _Turn.NOT_YET and not self.graphs.is_block
         if waits or private.dispatch_modes():
             return False
-        return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
+        return self.graphs.is_due(
+            call, at_once=_thread.turn is _Turn.NOW, is_outermost=scope_count() == 1
+        )
 
     def _inner_turn(self, call: Invocation) -> _Turn:
         if self.graphs.is_hopeless(call):
             return _Turn.NOW
-        return _Turn.NOT_YET if self._idle_calls < 2 * SIGHTINGS else _thread.turn
+        return _Turn.NOT_YET if self._calls_since_graph < 2 * SIGHTINGS else _thread.turn
 
     def _serve(self, module: nn.Module, call: Invocation, graphs: list[Captured]) -> Any:
         for graph in graphs:
@@ -162,10 +160,9 @@ class Dispatcher:
         else:
             self._counts["graph"] += 1
             self.graphs.note_hit(graph)
-            if self.graphs.has_gained:
-                self._idle_calls = 0
-            else:
-                self._count_idle(module)
+            self._calls_since_graph = 0
+            own_time = _TIME_FOR_A_HIT if call.mode[1] else _TIME_WITHOUT_GRADIENTS
+            self._note_saved(module, graph.saved_time - own_time)
             return graph.finish(outputs)
         # The module's own code takes the other branch, catches that error, or raises it itself.
         with contextlib.nullcontext() if state is None else Repeating(state):
@@ -174,12 +171,15 @@ class Dispatcher:
             raise fault
         return result
 
-    def _count_idle(self, module: nn.Module) -> None:
-        self._idle_calls += 1
-        late = self._idle_calls - _CALLS_BEFORE_SLEEP
-        if late >= 0 and late % _CALLS_AWAKE == 0 and not self.graphs.has_gained:
-            self._leave_if_useless(module)
-            self._calls_to_sleep = 0 if self.shared.any_size else _CALLS_ASLEEP
+    def _note_saved(self, module: nn.Module, time: float) -> None:
+        self._balance += time
+        if self._balance < -_MOST_LOSS and not self.shared.any_size:
+            self._balance = 0
+            self._calls_to_sleep = min(
+                max(self._calls_since_graph * 8, _FEWEST_ASLEEP), _MOST_ASLEEP
+            )
+            if self._may_leave(module):
+                vars(module)[CALL_SLOT] = None
 
     def _run_python(
         self, module: nn.Module, call: Invocation, turn: _Turn, traces: bool = False
@@ -187,7 +187,8 @@ class Dispatcher:
         """The turn is for the submodules. In a traced call it counts once the tracer gives up."""
         self._counts["python"] += 1
         self.shared.report.calls[self.path] = self._counts
-        self._count_idle(module)
+        self._calls_since_graph += 1
+        self._note_saved(module, -_TIME_FOR_A_MISS)
         outer, _thread.turn = _thread.turn, turn
         try:
             if traces:
@@ -198,10 +199,7 @@ class Dispatcher:
 
     def _capture(self, module: nn.Module, call: Invocation, turn: _Turn) -> Any:
         install(module, self.path, self.shared)  # it may have new submodules
-        result = self._run_python(module, call, turn, traces=True)
-        if self.graphs and not self.graphs.has_gained:
-            self._leave_if_useless(module)
-        return result
+        return self._run_python(module, call, turn, traces=True)
 
     def prepare(self, module: nn.Module, args: Any, kwargs: Any) -> list[ModuleCall]:
         """Captures ahead of the call. If that fails, returns the calls that the module makes."""
@@ -211,15 +209,12 @@ class Dispatcher:
         with shared_masks(self.shared.has_small_masks):
             return self.graphs.capture_example(module, call)
 
-    def _leave_if_useless(self, module: nn.Module) -> None:
-        """torch's own layers are faster with no dispatcher at all, if no graph of theirs gains.
-
-        One with submodules leaves only if an outer dispatcher is running, which can bring it back.
-        """
+    def _may_leave(self, module: nn.Module) -> bool:
+        """torch's own layers need no dispatcher while they sleep, unless they draw masks."""
         is_torchs = type(module).__module__.startswith("torch.") and bool(self.path)
         may_drop = isinstance(module, _MAY_DROP) or private.has_hooks(module)
-        if is_torchs and not may_drop and (not module._modules or is_renewable(depth=2)):
-            vars(module)[CALL_SLOT] = None
+        can_return = not module._modules or scope_count() > 1  # at an outer module's capture
+        return is_torchs and not may_drop and can_return
 
 
 def children_of(module: nn.Module) -> dict[str, nn.Module]:

@@ -152,7 +152,7 @@ class Graph:
         self.ours: set[Node] = set()  # which no later rule takes
         self.moved = set(self.aliasing.untied)  # whose layout may differ from their value's
         self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
-        self._erased: set[Node] = set()
+        self.erased: set[Node] = set()
         if not keeps_unused:
             self._sweep(self.nodes())
 
@@ -161,7 +161,7 @@ class Graph:
 
     def is_open(self, node: Node) -> bool:
         """Whether the node is still there, and the model's own."""
-        return node not in self._erased and node not in self.ours
+        return node not in self.erased and node not in self.ours
 
     def is_editable(self, node: Node, beside: Node) -> bool:
         """Whether a rule may give the node other arguments, without `replace`."""
@@ -253,11 +253,11 @@ class Graph:
         waiting = list(candidates)
         while waiting:
             node = waiting.pop()
-            is_unused = node not in self._erased and not node.users
+            is_unused = node not in self.erased and not node.users
             if is_unused and (node in replaced or _is_pure(node)):
                 waiting += node.all_input_nodes
                 self._erase(node)
 
     def _erase(self, node: Node) -> None:
         self.fx.erase_node(node)
-        self._erased.add(node)
+        self.erased.add(node)

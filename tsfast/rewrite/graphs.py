@@ -23,8 +23,8 @@ from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.shared import Mode, Shared
 from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, SignatureCache
 
-DISTINCT_SIZES = 8  # among the latest calls. So many share a graph for their range, or else wait
-_LATEST_CALLS, _MANY_SIGHTINGS = 64, 256
+DISTINCT_SIZES = 8  # among the latest calls. So many share one graph for their range
+_LATEST_CALLS, _RUN, _SHAPES_IN_A_RUN, _MANY_SIGHTINGS = 64, 16, 6, 256
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
@@ -36,7 +36,6 @@ class Graphs:
 
     def __init__(self, path: str, shared: Shared, is_block: bool) -> None:
         self.path, self.shared, self.is_block = path, shared, is_block
-        self.has_gained = False  # whether one of them is faster than the module's own code
         self._cache = SignatureCache[list[Captured]](
             shared.budget, _MOST_SIGNATURES, _MANY_SIGHTINGS, math.inf
         )
@@ -45,9 +44,6 @@ class Graphs:
         self._free_captures: set[tuple[Mode, bool]] = set()  # that it has had, and if for a range
         self._failures = 0  # passing ones in a row
         self._unsettled: Inputs | None = None  # of the last trace, which changed what it relied on
-
-    def __bool__(self) -> bool:
-        return bool(self._cache.entries)
 
     def clear(self, _: Any = None) -> None:
         self._cache.clear()
@@ -58,16 +54,16 @@ class Graphs:
         graphs, entries = self._cache.get(call.signature), self._cache.entries
         if graphs is None and entries:
             graphs = entries.get(call.signature_for(call.row_range()))
-        if graphs is None and self.is_block:
-            graphs = entries.get(call.signature_without_sizes())
+            graphs = graphs or entries.get(call.signature_without_sizes())
         return graphs or []
 
     def is_hopeless(self, call: Invocation) -> bool:
         """For a call that no graph has served: whether none is about to."""
         return (self.path, call.mode) in self.shared.refused or bool(self.fitting(call))
 
-    def is_due(self, call: Invocation, at_once: bool) -> bool:
-        """Counts a call that no graph serves."""
+    def is_due(self, call: Invocation, at_once: bool, is_outermost: bool) -> bool:
+        """Counts a call that no graph serves. A first capture is free, unless an outer module's
+        might still take its place."""
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
@@ -75,16 +71,16 @@ class Graphs:
         self._latest.append((hash(call.signature), hash(call.signature_for(call.row_range()))))
         rows = self._changing_rows(call)
         is_free = (mode, bool(rows)) not in self._free_captures
+        is_free &= at_once or is_outermost or self.is_block
         at_once = is_free and (at_once or mode in shared.expected_modes)
         at_once |= shared.any_size or self._failures > 0 or bool(rows) or self._has_recurred()
         at_once |= self.is_block and not self.fitting(call)  # it gains too much to wait
         return self._cache.is_due(call.signature_for(rows), at_once, is_free)
 
     def _has_recurred(self) -> bool:
-        """Whether the last call's signature has come a few times, with few others in between."""
+        """Whether the last call's signature has come a few times, and not by chance among many."""
         latest = list(self._latest)
-        places = [i for i, x in enumerate(latest) if x == latest[-1]]
-        return len(places) >= SIGHTINGS and len({*latest[places[-SIGHTINGS] :]}) <= DISTINCT_SIZES
+        return latest.count(latest[-1]) >= SIGHTINGS and len({*latest[-_RUN:]}) <= _SHAPES_IN_A_RUN
 
     def _changing_rows(self, call: Invocation) -> range | None:
         """The range of the call's number of rows, if that keeps changing within it."""
@@ -168,7 +164,7 @@ class Graphs:
     def _keep(self, call: Invocation, rows: range | None, graphs: list[Captured]) -> None:
         shared, self._failures = self.shared, 0
         signature: Hashable = call.signature_for(rows)
-        if self.is_block and all(graph.fits_any_shape for graph in graphs):
+        if all(graph.fits_any_shape for graph in graphs):
             signature = call.signature_without_sizes()
         self._free_captures.add((call.mode, bool(rows)))
         if not shared.any_size:  # after a change of state, the calls must recur again
@@ -176,7 +172,6 @@ class Graphs:
         for graph in graphs:
             graph.report.graphs[call.title(self.path, rows)] = graph.source
             shared.report.extend(graph.report)
-            self.has_gained |= graph.saved_time > 0 or shared.any_size
         earlier = self._cache.entries.get(signature, [])
         self._cache.put(signature, [*reversed(graphs), *earlier][:_MOST_VARIANTS], cost=0)
         if len(earlier) > 1 and not earlier[0].hits:

@@ -5,25 +5,26 @@ that seed and of each element's row-major position. That includes the dropout in
 attention and recurrent layers on a CPU.
 """
 
+import functools
 import sys
 import threading
-from types import CodeType, FrameType
+from types import FrameType
 from typing import Any
 
 import torch
 import torch.utils.checkpoint
 from torch import Tensor, nn
+from torch.overrides import has_torch_function_unary
 
 from tsfast import ops
 from tsfast.backends import launcher, select
 from tsfast.host.interception import intercept, saved_tensor_hooks
 from tsfast.host.private import (
     has_hooks,
-    in_autograd_function,
-    is_intercepted,
     is_transformed,
     is_watched_by_others,
     jit_is_tracing,
+    own_call,
 )
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.precision import HALVES
@@ -39,9 +40,6 @@ _ENDS_SCOPE = {
     module.__file__
     for module in (torch.utils.checkpoint, torch.autograd.function, torch.autograd.graph)
 } | {__file__}
-
-
-_RENEWS_SCOPE: set[CodeType] = set()
 
 
 class _Thread(threading.local):
@@ -62,45 +60,53 @@ class shared_masks:
         any_size: small tensors get our masks too, as the rules assume under that option.
     """
 
-    __slots__ = ("any_size", "frame", "hooks")
-
     def __init__(self, any_size: bool = False) -> None:
-        self.any_size = any_size
+        self.any_size, self.hooks = any_size, None
+        self.frame: FrameType | None = None
 
     def __enter__(self) -> None:
         scopes = _thread.scopes
-        if not scopes and _switch:
+        if not scopes:
             _switch(True)
         self.frame, self.hooks = sys._getframe(1), saved_tensor_hooks()
         scopes.append(self)
 
     def reaches(self, frame: FrameType | None) -> bool:
-        while frame is not self.frame and not (frame and frame.f_code in _RENEWS_SCOPE):
+        while frame is not self.frame and not (frame and frame.f_code is call_in_scope.__code__):
             if frame is None or frame.f_code.co_filename in _ENDS_SCOPE:
                 return False
             frame = frame.f_back
         now = saved_tensor_hooks()  # a capture adds hooks of its own
-        return (
-            not now or now == self.hooks or getattr(now[0], "__module__", "").startswith("tsfast.")
-        )
+        is_ours = now and str(getattr(now[0], "__module__", "")).startswith("tsfast.")
+        return not now or now == self.hooks or is_ours
 
     def __exit__(self, *_: Any) -> None:
         scopes = _thread.scopes
-        del scopes.pop().frame
-        if not scopes and _switch:
+        scopes.pop().frame = None
+        if not scopes:
             _switch(False)
 
 
-def renews_scope(function: Any) -> Any:
-    """While `is_renewable`, a call of this function acts as a new scope, and costs nothing."""
-    _RENEWS_SCOPE.add(function.__code__)
-    return function
-
-
-def is_renewable(depth: int = 1) -> bool:
+def call_in_scope(scope: shared_masks, module: Any, args: Any, kwargs: Any) -> Any:
+    """The module's own call, as within `with scope`, in less time. There may be no saved-tensor
+    hooks. The scope is never entered, so one serves all calls and threads."""
     scopes = _thread.scopes
-    is_open = len(scopes) >= depth and type(scopes[-1]) is shared_masks
-    return is_open and not saved_tensor_hooks() and not in_autograd_function()
+    is_outermost = not scopes
+    scopes.append(scope)
+    if is_outermost:
+        _switch(True)
+    try:
+        is_dropout = type(module) is nn.Dropout and len(args) == 1 and not kwargs
+        y = _dropout_layer(module, args[0]) if is_dropout else None
+        return own_call(module)(*args, **kwargs) if y is None else y
+    finally:
+        scopes.pop()
+        if is_outermost:
+            _switch(False)
+
+
+def scope_count() -> int:
+    return len(_thread.scopes)
 
 
 class torch_masks(shared_masks):
@@ -115,7 +121,7 @@ def is_shared(like: Tensor, count: int, any_size: bool) -> bool:
     if count < (1 if any_size else _FEWEST_ON_CPU if like.is_cpu else _FEWEST_ON_GPU):
         return False
     fits = like.dtype is torch.float32 or like.dtype in HALVES
-    return fits and _switch is not None and select(like) != "reference"
+    return fits and _INTERCEPTED is not None and select(like) != "reference"
 
 
 def _is_plain_call(x: Tensor) -> bool:
@@ -136,10 +142,8 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
     if x.layout is not torch.strided or x.is_nested or is_transformed():
         return None
     if not is_shared(x, x.numel(), scopes[-1].any_size):
-        # These are torch's own steps. Handing the call back would take as long again.
-        is_usual = x.is_cpu and p < 1 and not in_place
-        return x * torch.empty_like(x).bernoulli_(1 - p).div_(1 - p) if is_usual else None
-    if not scopes[-1].reaches(sys._getframe(1 + in_place)):
+        return None if in_place else _torchs_dropout(x, p, train)  # sooner than by handing it back
+    if not scopes[-1].reaches(sys._getframe(2)):
         return None
     if x.numel() <= _MOST_STORED and x.requires_grad and _is_plain_call(x):
         mask = torch.ones_like(x)
@@ -148,14 +152,23 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
     return x.copy_(ops.dropout(x, p)) if in_place else ops.dropout(x, p)
 
 
-def dropout_layer(layer: nn.Dropout, x: Any = None, *others: Any) -> Tensor | None:
-    """What the layer's call gives within a scope, by a shorter way; None if that is not open."""
+def _dropout_layer(layer: nn.Dropout, x: Any) -> Tensor | None:
+    """What the layer's call gives, by a shorter way. That makes up for its dispatcher's time."""
     own = vars(layer)
-    if others or "forward" in own or has_hooks(layer) or is_intercepted():
+    if "forward" in own or has_hooks(layer) or has_torch_function_unary(x):
         return None
     return _dropout(x, own["p"], own["training"], own["inplace"])
 
 
-_switch = intercept(
-    {"dropout": _dropout, "dropout_": lambda x, p, train: _dropout(x, p, train, True)}
+def _torchs_dropout(x: Tensor, p: float, train: bool) -> Tensor:
+    _switch(False)
+    try:
+        return torch.dropout(x, p, train)
+    finally:
+        _switch(True)
+
+
+_INTERCEPTED = intercept(
+    {"dropout": _dropout, "dropout_": functools.partial(_dropout, in_place=True)}
 )
+_switch = _INTERCEPTED or (lambda _: None)

@@ -213,6 +213,7 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
         raise Unfit("it does not have the parts or the sizes that such a block has") from None
     check_inputs(steps, used, args)
+    count = len(done.nodes)
     with done.trace.graph.inserting_before(steps[-1].next):
         whole = done.add(function, args, used[0], modes=modes, draws=bool(block.rates))
         if is_tuple:
@@ -222,8 +223,7 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
             if old.meta["modes"].autocast or nodes.is_half(old):
                 new = done.add(in_dtype, (new, nodes.dtype(old)), old)
             done.redirect(old, new, lambda user: user not in inside)
-    is_whole = len(steps) == len(done.trace.steps) and not done.trace.questions
-    done.fit_any_shape = is_whole and swap.shape_free.issuperset(map(name_of, steps))
+    done.for_any_shape += done.nodes[count:] * swap.shape_free.issuperset(map(name_of, steps))
     done.erase(steps)
 
 

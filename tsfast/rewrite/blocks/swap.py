@@ -75,7 +75,7 @@ class Replacements:
     def __init__(self, trace: Trace) -> None:
         self.trace, self.report, self.saved_time = trace, Report(), 0.0
         self.nodes: list[Node] = []
-        self.fit_any_shape = False  # whether they are the whole graph, and it holds no size
+        self.for_any_shape: list[Node] = []  # those of them that were proved for all shapes
         inputs = [node for node in trace.graph.nodes if node.op == "placeholder"]
         self.of_model = dict(zip(reversed(inputs), reversed(trace.values), strict=False))
         self._placeholders = {id(x): node for node, x in self.of_model.items()}
