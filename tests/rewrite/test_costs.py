@@ -10,7 +10,7 @@ from torch import nn
 import tsfast
 from tests.compare import assert_close
 from tests.rewrite import patterns
-from tests.rewrite.small import module
+from tests.rewrite.small import mlp, module
 from tsfast.rewrite.values import Value
 
 
@@ -56,6 +56,13 @@ def test_a_matmul_leaves_bfloat16_only_where_the_cpu_emulates_it(has_dots, monke
         ours, theirs = model(x), x @ x.mT
     assert ours.dtype == theirs.dtype
     assert_close(ours.float(), theirs.float(), 2e-2)
+
+
+def test_a_layer_in_a_loop_has_its_bias_copied_once():
+    model = module(lambda m, x: m.mlp(m.mlp(m.mlp(x).cumsum(0)).cumsum(0)), mlp=mlp())
+    x = torch.randn(64, 8, requires_grad=True)
+    (source,) = tsfast.acceleration_report(tsfast.accelerate(model, x, graphs=True)).graphs.values()
+    assert source.count("= mlp(") == 3 and source.count("clone(") == 1
 
 
 def test_weights_that_backward_does_not_read_are_not_copied():

@@ -38,10 +38,15 @@ def copy_what_is_saved(graph: fx.Graph, traced: Container[Node], evidence: Evide
             for node in [x for x in call.all_input_nodes if max(x.users) is call]:
                 del results[node]
     exposed = [*inputs, *map(results.__getitem__, output.args[0])]
+    unwritten = {node for i, node in enumerate(every[: len(inputs)]) if i not in evidence.written}
     for x, is_saved_by_torch in zip(exposed, evidence.saved, strict=True):
         if isinstance(x, Tensor) and not is_saved_by_torch:
+            copies: dict[Node, Node] = {}  # a layer that is called in a loop needs only one
             for call, node in uses.pop(x.untyped_storage(), ()):
-                _copy(graph, node, call)
+                if node in copies and node in unwritten:
+                    call.replace_input_with(node, copies[node])
+                else:
+                    copies[node] = _copy(graph, node, call)
 
 
 def _operands_and_results(call: Node, results: dict[Node, Any]) -> list[tuple[Node, Any]]:
@@ -50,7 +55,7 @@ def _operands_and_results(call: Node, results: dict[Node, Any]) -> list[tuple[No
     return found + [(part, results[call][part.args[1]]) for part in parts]
 
 
-def _copy(graph: fx.Graph, node: Node, call: Node) -> None:
+def _copy(graph: fx.Graph, node: Node, call: Node) -> Node:
     is_result = node >= call
     with graph.inserting_after(node) if is_result else graph.inserting_before(call):
         copy = graph.call_function(torch.clone, (node,))
@@ -59,3 +64,4 @@ def _copy(graph: fx.Graph, node: Node, call: Node) -> None:
         node.replace_all_uses_with(copy, lambda user: user is not copy)
     else:
         call.replace_input_with(node, copy)
+    return copy

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch.fx import Node
 
-from tsfast.host.private import storage_key, version_of
+from tsfast.host.private import any_autocast, storage_key, version_of
 
 new_memory = itertools.count().__next__
 ANY_ARGUMENT = -1  # the memory of arguments and attributes, which may be views of each other
@@ -92,6 +92,8 @@ class Modes(NamedTuple):
 
     @classmethod
     def now(cls) -> "Modes":
+        if not any_autocast():
+            return cls(torch.is_grad_enabled(), ())
         kinds = [kind for kind in ("cpu", "cuda") if torch.is_autocast_enabled(kind)]
         return cls(torch.is_grad_enabled(), tuple((k, torch.get_autocast_dtype(k)) for k in kinds))
 

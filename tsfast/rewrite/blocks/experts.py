@@ -19,12 +19,13 @@ from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.aliasing import memories
 from tsfast.rewrite.blocks import probing
-from tsfast.rewrite.blocks.probing import Probe, is_real, name_of
+from tsfast.rewrite.blocks.probing import is_real, name_of
 from tsfast.rewrite.blocks.swap import Replacements, Unfit
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tracing import lists_modules
 from tsfast.rewrite.nodes import first, is_tensor, value
+from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.values import Value
 from tsfast.runtime.compare import BLOCK, compare
@@ -207,7 +208,7 @@ class _Loop:
 
     def _probed(self, experts: list[int], k: int) -> Probe:
         """On a routing in which each expert has tokens in each slot."""
-        probe, like = Probe(self.done), value(self.indices)
+        probe, like = Probe(self.done.of_model), value(self.indices)
         places = torch.rand(like.count // k, len(experts), generator=probe.generator).argsort(1)
         every = torch.arange(len(experts))
         if len(places) < len(experts) or k > len(experts):

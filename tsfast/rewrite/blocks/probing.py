@@ -7,7 +7,7 @@ draw could hide from such a probe, so a replacement must account for each operat
 import collections
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,15 +16,13 @@ from torch.fx import Node
 from torch.fx.node import map_aggregate, map_arg
 
 from tsfast.backends import select
-from tsfast.host import private
-from tsfast.ops.dropout import private_seeds
-from tsfast.reference.precision import HALVES
 from tsfast.rewrite import nodes
 from tsfast.rewrite.aliasing import memories
 from tsfast.rewrite.blocks.swap import Block, Replacements, Swap, Unfit
 from tsfast.rewrite.capture.tensors import copy_of
-from tsfast.rewrite.masks import shared_masks
+from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import is_tensor, value
+from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.values import Modes
 from tsfast.runtime.compare import BLOCK, compare
 from tsfast.runtime.trees import leaves
@@ -37,7 +35,6 @@ _SMOOTH = re.compile(
     "|repeat|expand(_as)?|contiguous|clone|to|c?float|long|type(_as)?|detach|arange|tensor"
     "|(new_)?(zeros|ones|empty|full)(_like)?"
 )
-_LARGEST_INDEX = 2**30  # so that no modulus can hide
 
 
 def name_of(node: Node) -> str:
@@ -72,10 +69,8 @@ def check_inputs(steps: Sequence[Node], results: Sequence[Node], args: Any) -> N
     """
     taken: list[Node] = []
     map_arg(args, taken.append)
-    left_out = {x for node in steps for x in node.all_input_nodes if is_tensor(x)} - {
-        *steps,
-        *taken,
-    }
+    given = {x for node in steps for x in node.all_input_nodes if is_tensor(x)}
+    left_out = given.difference(steps, taken)
     for node in steps:
         takes_a_shape = re.fullmatch("new_.*|.*_like", name_of(node))
         sources = [nodes.first(node)] if name_of(node).endswith("_as") else node.all_input_nodes
@@ -97,101 +92,32 @@ def checked_modes(steps: Sequence[Node]) -> Modes:
     return min((x.meta["modes"] for x in steps if is_tensor(x)), key=lambda x: len(x.autocast))
 
 
-class Probe:
-    """Runs nodes in float32, on random arguments and on the model's tensors with some noise."""
-
-    def __init__(self, done: Replacements, scale: float = 1.0, learns: bool = False) -> None:
-        self.values: dict[Node, Any] = {}
-        self.generator = torch.Generator().manual_seed(0)
-        self._done, self._scale, self._learns = done, scale, learns
-
-    def __getitem__(self, node: Any) -> Any:
-        if not isinstance(node, Node):
-            return torch.float32 if type(node) is torch.dtype and node in HALVES else node
-        if node not in self.values:
-            self.values[node] = self._stand_in(node) if is_tensor(node) else value(node)
-        return self.values[node]
-
-    def noise(self, like: Tensor) -> Tensor:
-        drawn = torch.randn(like.shape, generator=self.generator, dtype=like.dtype, device="cpu")
-        return drawn.to(like.device)
-
-    def _stand_in(self, node: Node) -> Tensor:
-        like, given = value(node), self._done.of_model.get(node)
-        if not is_real(node):
-            drawn = torch.randint(
-                -_LARGEST_INDEX, _LARGEST_INDEX, like.sizes, generator=self.generator
-            )
-            return drawn.to(like.device, like.dtype) if given is None else given
-        x = like.empty().to(self[like.dtype])
-        if given is None:
-            x.copy_(self._scale * (self.noise(x) + 0.5))
-        else:  # a start value of zero or one would hide a difference
-            x.copy_(given.detach())
-            is_even = bool((x == x.flatten()[0]).all())
-            size = 0.1 if is_even else x.abs().mean() * (0.1 if like.is_weight else 1e-4)
-            x.add_(size * self.noise(x))
-        return x.requires_grad_(self._learns and like.requires_grad)
-
-    def call(self, function: Callable[..., Any], args: Any) -> Any:
-        with private_seeds(), torch.set_grad_enabled(self._learns):
-            return function(*map_aggregate(args, self.__getitem__))
-
-    def run(self, steps: Iterable[Node]) -> None:
-        with private_seeds(), shared_masks(any_size=True), torch.set_grad_enabled(self._learns):
-            for node in steps:
-                args, kwargs = map_aggregate((node.args, node.kwargs), self.__getitem__)
-                self.values[node] = nodes.called(node, *args, **kwargs)
-
-    def gradients(self, outputs: Sequence[Tensor]) -> list[Tensor]:
-        inputs = [x for x in self.values.values() if isinstance(x, Tensor) and x.is_leaf]
-        inputs, live = ([x for x in xs if x.requires_grad] for xs in (inputs, outputs))
-        self.generator.manual_seed(1)
-        incoming = [*map(self.noise, live)]
-        found = private.gradients(live, inputs, incoming, retain_graph=True) if live else []
-        return [x * 0 if g is None else g for x, g in zip(inputs, found, strict=False)]
-
-
-def _positions(probe: Probe, used: list[Node], ours: list[Tensor]) -> list[int]:
-    """For each value of the block's that is used afterwards, where the replacement gives it."""
-    theirs, positions = [probe[x] for x in used], []
-    for y in theirs:
-        equal = (i for i, x in enumerate(ours) if not compare(x, y, BLOCK[0]))
-        positions.append(next(equal, -1))
-    if -1 in positions:
-        raise Unfit("its output differs from the kernel's")
-    found = [ours[i] for i in positions]
-    learn_alike = [x.requires_grad for x in found] == [y.requires_grad for y in theirs]
-    if not learn_alike or compare(probe.gradients(found), probe.gradients(theirs), BLOCK[1]):
-        raise Unfit("its gradients differ from the kernel's")
-    return positions
-
-
 def _proved_guess(
     swap: Swap, block: Block, used: list[Node], done: Replacements
-) -> tuple[Any, Any, list[int], bool]:
-    """The function, its arguments, the positions of `used` in its result, and if it is a tuple."""
+) -> tuple[Call, list[int] | None]:
+    """The call, and if it gives a tuple, the position in it of each node that is `used` later."""
     # Equal smooth functions have equal gradients, unless one of them cuts a gradient off.
     learns = "detach" in map(name_of, block.steps)
-    guesses = [(x.function, map_aggregate(x.args, done.node_of)) for x in swap.guesses(block)]
-    proved: list[Any] = [(*guess, None, False) for guess in guesses]
-    for scale in swap.scales(block):
-        probe, earlier, proved = Probe(done, scale, learns), proved, []
+    probes = [Probe(done.of_model, scale, learns) for scale in swap.scales(block)]
+    for probe in probes:
         probe.run(block.steps)
         swap.check(block, probe.__getitem__)
-        for function, args, positions, _ in earlier:
-            try:
-                result = probe.call(function, args)
-                found = _positions(probe, used, leaves(result))
-            except Unfit as unfit:
-                failure = str(unfit)
-            else:
-                is_steady = positions in (None, found)
-                proved += [(function, args, found, type(result) is tuple)] if is_steady else []
-                failure = "its output differs from the kernel's"
-        if not proved:
-            raise Unfit(failure if earlier else "no kernel supports it with these options")
-    return proved[0]
+    failure: str | None = "no kernel supports it with these options"
+    for guess in swap.guesses(block):
+        guess.args = map_aggregate(guess.args, done.node_of)
+        results = [probe.call(guess.function, guess.args) for probe in probes]
+        positions = [_position(probes[0][x], leaves(results[0])) for x in used]
+        differences = (
+            probe.difference([leaves(y)[i] for i in positions], [probe[x] for x in used], BLOCK)
+            for probe, y in zip(probes, results, strict=True)
+        )
+        if not (failure := next(filter(None, differences), None)):
+            return guess, positions if type(results[0]) is tuple else None
+    raise Unfit(failure)
+
+
+def _position(wanted: Tensor, results: list[Tensor]) -> int:
+    return next((i for i, x in enumerate(results) if not compare(x, wanted, BLOCK[0])), 0)
 
 
 def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
@@ -209,17 +135,16 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
         raise Unfit("it returns or stores a view of another tensor")
     modes = checked_modes(steps)
     try:
-        function, args, positions, is_tuple = _proved_guess(swap, block, used, done)
+        call, positions = _proved_guess(swap, block, used, done)
     except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
         raise Unfit("it does not have the parts or the sizes that such a block has") from None
-    check_inputs(steps, used, args)
+    check_inputs(steps, used, call.args)
     count = len(done.nodes)
     with done.trace.graph.inserting_before(steps[-1].next):
-        whole = done.add(function, args, used[0], modes=modes, draws=bool(block.rates))
-        if is_tuple:
-            whole.meta["value"] = tuple(map(value, used))
-        for old, i in zip(used, positions, strict=True):
-            new = done.add(operator.getitem, (whole, i), old) if is_tuple else whole
+        whole = done.add(call.function, call.args, used[0], modes=modes, draws=bool(block.rates))
+        whole.meta["value"] = tuple(map(value, used)) if positions else value(used[0])
+        for i, old in enumerate(used):
+            new = done.add(operator.getitem, (whole, positions[i]), old) if positions else whole
             if old.meta["modes"].autocast or nodes.is_half(old):
                 new = done.add(in_dtype, (new, nodes.dtype(old)), old)
             done.redirect(old, new, lambda user: user not in inside)
