@@ -8,7 +8,7 @@
 
 #include "indices.h"
 #include "moments.h"
-#include "simd/fft.h"
+#include "simd/bin_map.h"
 #include "simd/parallel.h"
 
 namespace tsfast {
@@ -67,15 +67,28 @@ struct Stripes {
   }
 };
 
-// W = rfft(weight) / √L.
-std::vector<Complex<float>> filter_of(const DenseIn<1>& weight) {
+// What a place of the `BinMap` needs, for transforms that are not normalised. The result there is
+// x · gain + e · bank_gain, where e is the embedding's bin.
+struct Place {
+  Twiddle gain, bank_gain;
+  std::int32_t bin;
+  float multiplicity;
+};
+
+std::vector<Place> places_of(const DenseIn<1>& weight) {
   RealFft fft(weight.size[0]);
+  const float ortho = 1 / std::sqrt(fft.length);
   Scratch series(fft.length), bins(2 * fft.bins);
-  for (Index t = 0; t < fft.length; ++t) series[t] = splat(weight.data[t] / std::sqrt(fft.length));
+  for (Index t = 0; t < fft.length; ++t) series[t] = splat(weight.data[t] * ortho);
   fft.forward(series, {bins});
-  std::vector<Complex<float>> filter(fft.bins);
-  for (Index f = 0; f < fft.bins; ++f) filter[f] = {bins[2 * f][0], bins[2 * f + 1][0]};
-  return filter;
+  std::vector<Place> places;
+  for (Index f : cached_plan<BinMap::Plan>(fft.length)->frequencies) {
+    const std::int32_t bin = std::min(f, fft.length - f);
+    const float re = bins[2 * bin][0], im = bins[2 * bin + 1][0] * (bin == f ? 1 : -1);
+    const Twiddle gain{re / fft.length, im / fft.length};
+    places.push_back({gain, {(1 - re) * ortho, -im * ortho}, bin, fft.multiplicity(bin)});
+  }
+  return places;
 }
 
 // A tile's rows in the banks. Those of one batch item lie together.
@@ -87,10 +100,11 @@ class BankRows {
   void sum(const Tile& tile, Vec* embedding) {
     if (banks_.empty() || tile.count < kLanes) rows_.clear();
     for_runs(tile, [&](std::size_t i, Index offset, float* rows, Index count) {
-      const auto from = banks_[i].data + offset;
-      for_vectors(count, [=](Index j, auto lanes) {
-        lanes.store(rows + j,
-                    i ? lanes.load(from + j) + lanes.load(rows + j) : lanes.load(from + j));
+      unswitched(banks_[i].data + offset, [=](auto from) __attribute__((always_inline)) {
+        for_vectors(count, [=](Index j, auto lanes) __attribute__((always_inline)) {
+          const Vec value = lanes.load(from + j);
+          lanes.store(rows + j, i ? value + lanes.load(rows + j) : value);
+        });
       });
     });
     transpose({rows_, bins_}, kLanes, bins_, {floats(embedding), kLanes});
@@ -158,14 +172,14 @@ void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Re
                                     const Statistics<Real>& found) {
   check_slots(in.banks, index);
   const Index length = in.x.size[1];
-  const float ortho = 1 / std::sqrt(length);
-  const auto filter = filter_of(in.weight);
+  const Index bins = length / 2 + 1;
+  const auto places = places_of(in.weight);
   const Stripes stripes(in.x, 50 * length);
   stripes.team.run([&](const Share& share) {
-    BinMap<1> fft(length);
-    BankRows rows(in.banks, index, fft.bins);
-    Scratch values(length), embedding(fft.bins);
-    Ahead ahead;
+    BinMap fft(length);
+    BankRows rows(in.banks, index, bins);
+    Scratch values(length), embedding(bins);
+    Ahead& ahead = fft.ahead;
     stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
       ahead.clear();
       if (stripes.is_large) {
@@ -173,48 +187,56 @@ void norm_spectral_modulate_forward(const Inputs& in, Slots index, float eps, Re
         next.expect(in.x, ahead);
       }
       rows.expect(next, true, {}, ahead);
+      fft.pace(2);
       tile.load(in.x, values);
-      Vec scale = splat(ortho * ortho);
+      Vec scale = splat(1);
       if (found.mean) {
         const Moments moments(tile, values, length, eps, true);
         tile.store_one(moments.mean, found.mean);
         tile.store_one(moments.std, found.std);
-        scale *= moments.inverse_std;
+        scale = moments.inverse_std;
       }
+      fft.analyze(0, values);
       rows.sum(tile, embedding);
-      const auto modulate = [=, w = filter.data(), e = embedding.data()](Index f, const Cx* x) {
-        const Vec invariant = e[f] * ortho;
-        const Cx varying = Cx{x->re * scale - invariant, x->im * scale} * w[f];
-        return Cx{varying.re + invariant, varying.im};
-      };
-      fft.run({values}, values, ahead, modulate);
+      fft.map<1>(true, [scale, at = places.data(), e = embedding.data()](Index i, const Cx* x) {
+        const Cx scaled = *x * scale;
+        const auto [gain, bank_gain] = std::pair(at[i].gain, at[i].bank_gain);
+        const Vec invariant = e[at[i].bin];
+        return Cx{invariant * bank_gain.re + scaled.re * gain.re - scaled.im * gain.im,
+                  invariant * bank_gain.im + scaled.re * gain.im + scaled.im * gain.re};
+      });
+      fft.synthesize(values);
       tile.store(values, y);
     });
   });
 }
 
-// The weight's gradient from its spectrum, [bins][2].
+// The weight's gradient from its spectrum, [places][2]. A bin at two places takes the later one.
 void store_weight_gradient(const std::vector<float>& spectrum, const DenseOut<1>& dweight) {
   RealFft fft(dweight.size[0]);
   Scratch series(fft.length), bins(2 * fft.bins);
-  for (Index i = 0; i < 2 * fft.bins; ++i) bins[i] = splat(spectrum[i] / fft.length);
+  const float* value = spectrum.data();
+  for (Index f : cached_plan<BinMap::Plan>(fft.length)->frequencies) {
+    const Index bin = std::min(f, fft.length - f);
+    bins[2 * bin] = splat(*value++ / fft.length);
+    bins[2 * bin + 1] = splat(*value++ / (bin == f ? fft.length : -fft.length));
+  }
   fft.inverse({bins}, series);
   for (Index t = 0; t < fft.length; ++t) dweight.data[t] = series[t][0];
 }
 
-template <bool normalize>
-void backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
+void backward(const Inputs& in, Slots index, bool normalize, float eps, RealIn<3> dy,
               const Statistics<const Real>& dfound, const Gradients& din) {
   check_slots(in.banks, index);
   const Index length = in.x.size[1], bins = length / 2 + 1;
   const float ortho = 1 / std::sqrt(length);
-  const auto filter = filter_of(in.weight);
+  const auto places = places_of(in.weight);
   Index summed = 0;
   for (const auto& dbank : din.banks) summed += dbank.numel();
   const Stripes stripes(in.x, 80 * length, summed);
   const Team& team = stripes.team;
-  std::vector<float> dfilter(2 * bins);
-  const SharedSum filter_sum(team, dfilter.data(), 2 * bins);
+  std::vector<float> dfilter(2 * places.size());
+  const SharedSum filter_sum(team, dfilter.data(), dfilter.size());
   std::deque<SharedSum> bank_sums;
   bool any_bank = false;
   for (const auto& dbank : din.banks) {
@@ -223,25 +245,24 @@ void backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
   }
 
   team.run([&](const Share& share) {
-    BinMap<1> of_gradient(length);
-    BinMap<2> of_both(length);
+    BinMap fft(length);
     BankRows rows(in.banks, index, bins);
-    Scratch values(length), grad(length), embedding(bins), filter_bins(2 * bins);
-    Ahead ahead;
+    Scratch values(length), embedding(bins), dembedding(bins), filter_bins(dfilter.size());
+    Scratch spare(normalize && din.x ? length : 0);
+    Vec* const grad = normalize && din.x ? spare.data() : values.data();
+    Ahead& ahead = fft.ahead;
     filter_bins.clear();
     std::vector<float*> bank_parts;
     for (const SharedSum& sum : bank_sums)
       bank_parts.push_back(sum.start(stripes.own_channels ? Share{} : share));
 
     // Notes the embedding's gradient, and returns that of x.
-    const auto back = [=, w = filter.data(), e = embedding.data()](Index f, const Cx* g) {
-      const float bank_scale = f == 0 || 2 * f == length ? ortho : 2 * ortho;
-      const Cx filtered = *g * conj(w[f]);
-      e[f] = (g->re - filtered.re) * bank_scale;
-      return filtered * (ortho * ortho);
+    const auto back = [at = places.data(), de = dembedding.data()](Index i, const Cx* g) {
+      de[at[i].bin] =
+          (g->re * at[i].bank_gain.re + g->im * at[i].bank_gain.im) * at[i].multiplicity;
+      return *g * conj(at[i].gain);
     };
     const bool reads_x = din.weight || (din.x && normalize);
-    Vec* const dx = din.x ? grad.data() : nullptr;
 
     stripes.for_tiles(share, [&](const Tile& tile, const Tile& next) {
       ahead.clear();
@@ -252,44 +273,54 @@ void backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
         if (reads_x) next.expect(in.x, ahead);
       }
       if (din.weight) rows.expect(next, true, {}, ahead);
+      fft.pace(1 + bool(din.weight) + bool(din.x));
       tile.load(dy, grad);
+      fft.analyze(0, grad);
       if (reads_x) tile.load(in.x, values);
       std::optional<Moments> moments;
       if (reads_x && normalize) moments.emplace(tile, values, length, eps, true);
       if (din.weight) {
+        fft.analyze(1, values);
         rows.sum(tile, embedding);
         const Vec scale = moments ? moments->inverse_std * ortho : splat(ortho);
         const Spectrum sums{filter_bins};
-        of_both.run({grad, values}, dx, ahead, [=, e = embedding.data()](Index f, const Cx* both) {
-          const Cx varying{both[1].re * scale - e[f], both[1].im * scale};
-          sums.set(f, sums[f] + both[0] * conj(varying));
-          return back(f, both);
-        });
+        fft.map<2>(bool(din.x),
+                   [=, at = places.data(), e = embedding.data()](Index i, const Cx* both) {
+                     const Cx g = both[0], sum = sums[i];
+                     const Cx varying{both[1].re * scale - e[at[i].bin], both[1].im * scale};
+                     sums.set(i, {sum.re + g.re * varying.re + g.im * varying.im,
+                                  sum.im + g.im * varying.re - g.re * varying.im});
+                     return back(i, both);
+                   });
       } else {
-        of_gradient.run({grad}, dx, ahead, back);
+        fft.map<1>(bool(din.x), back);
       }
-      if (any_bank) rows.add(tile, embedding, bank_parts);
+      if (any_bank) rows.add(tile, dembedding, bank_parts);
       if (!din.x) return;
+      fft.synthesize(grad);
       if (moments)
         moments->backward(values, grad, tile.load_one(dfound.mean), tile.load_one(dfound.std));
       tile.store(grad, din.x);
     });
     float* filter_part = filter_sum.start(share);
-    for (Index i = 0; i < 2 * bins; ++i) filter_part[i] = sum_lanes(filter_bins[i]);
+    for (std::size_t i = 0; i < dfilter.size(); ++i) filter_part[i] = sum_lanes(filter_bins[i]);
   });
   for (const SharedSum& sum : bank_sums) sum.finish();
   filter_sum.finish();
   if (din.weight) store_weight_gradient(dfilter, din.weight);
 }
 
-constexpr auto norm_spectral_modulate_backward = backward<true>;
+void norm_spectral_modulate_backward(const Inputs& in, Slots index, float eps, RealIn<3> dy,
+                                     const Statistics<const Real>& dfound, const Gradients& din) {
+  backward(in, index, true, eps, dy, dfound, din);
+}
 
 void spectral_modulate_forward(const Inputs& in, Slots index, RealOut<3> y) {
   norm_spectral_modulate_forward(in, index, 0, y, {});
 }
 
 void spectral_modulate_backward(const Inputs& in, Slots index, RealIn<3> dy, const Gradients& din) {
-  backward<false>(in, index, 0, dy, {}, din);
+  backward(in, index, false, 0, dy, {}, din);
 }
 
 TSFAST_EXPORT(norm_spectral_modulate_forward);

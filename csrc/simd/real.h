@@ -155,6 +155,12 @@ TSFAST_INLINE void unswitched(T* at, Body body) {
 }
 
 template <class T>
+TSFAST_INLINE Pointer<T> opaque(Pointer<T> at) {
+  asm("" : "+r"(at.offset));
+  return at;
+}
+
+template <class T>
 TSFAST_INLINE Vec load(const Pointer<T>& from) {
   return from.load(AllLanes{});
 }

@@ -9,15 +9,37 @@ namespace {
 
 // Whole squares: no row and no lane needs a test.
 template <class From, class To>
-void transpose_square(From from, Index from_pitch, To to, Index to_pitch) {
+TSFAST_INLINE void transpose_square(From from, Index from_pitch, To to, Index to_pitch) {
   Vec block[kLanes];
   unswitched(from, [&](auto at) __attribute__((always_inline)) {
-    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at += from_pitch) block[i] = load(at);
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at = opaque(at + from_pitch)) block[i] =
+        load(at);
   });
   transpose(block);
   unswitched(to, [&](auto at) __attribute__((always_inline)) {
-    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at += to_pitch) store(at, block[i]);
+    TSFAST_UNROLL for (int i = 0; i < kLanes; ++i, at = opaque(at + to_pitch)) store(at, block[i]);
   });
+}
+
+// Lanes that lie side by side. Lane i is at data[i].
+template <class T>
+struct Run {
+  Address<T> data;
+  Mask lanes;
+};
+
+// Several runs at once, as a store takes longer than a load.
+template <int Count, class T>
+void read_runs(const Run<T>* given, Index length, Index step, Index ahead, bool adds, Vec* tile,
+               Index pitch) {
+  Run<T> runs[Count];
+  TSFAST_UNROLL for (int i = 0; i < Count; ++i) runs[i] = given[i];
+  for (Index at = 0; length > 0; --length, at += step, tile += pitch) {
+    prefetch(runs[0].data + (at + ahead));
+    Vec value = runs[0].lanes.load(runs[0].data + at);
+    TSFAST_UNROLL for (int i = 1; i < Count; ++i) value += runs[i].lanes.load(runs[i].data + at);
+    *tile = adds ? *tile + value : value;
+  }
 }
 
 }  // namespace
@@ -126,19 +148,16 @@ void Tile::read(const View<T, 3>& x, Vec* tile, Index pitch) const {
         [&](Index t, Vec value) { tile[t * pitch] = value; });
   } else if (x.stride[2] == 1) {
     const Index ahead = ahead_batch_ * x.stride[0] + ahead_channel_ - start[0];
-    for_runs([&](int begin, int end) {
-      const Mask run(begin, end);
-      auto from = data + start[begin] - begin;
-      Vec *to = tile, *const last = tile + length * pitch;
-      if (begin > 0) {
-        for (const Index next = pitch; to != last; to += next, from += step) *to += run.load(from);
-        return;
-      }
-      for (const Index next = pitch; to != last; to += next, from += step) {
-        prefetch(from + ahead);
-        *to = run.load(from);
-      }
-    });
+    Run<T> runs[kLanes];
+    int found = 0;
+    for_runs(
+        [&](int begin, int end) { runs[found++] = {data + start[begin] - begin, {begin, end}}; });
+    constexpr decltype(&read_runs<1, T>) readers[] = {read_runs<1, T>, read_runs<2, T>,
+                                                      read_runs<3, T>, read_runs<4, T>};
+    for (int i = 0; i < found; i += 4) {
+      readers[std::min(found - i, 4) - 1](runs + i, length, step, i ? 0 : ahead, i > 0, tile,
+                                          pitch);
+    }
   } else {
     for (Index t = 0; t < length; ++t) {
       if (t > 0 && step == 0) {

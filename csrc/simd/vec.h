@@ -60,6 +60,14 @@ TSFAST_INLINE const float* floats(const Vec* vectors) {
 TSFAST_INLINE Vec load(const float* from) { return *reinterpret_cast<const UnalignedVec*>(from); }
 TSFAST_INLINE void store(float* to, Vec value) { *reinterpret_cast<UnalignedVec*>(to) = value; }
 
+// The same address, but the compiler cannot work out before a loop all that lies at multiples of
+// a stride from it. Those addresses would not fit the registers.
+template <class T>
+TSFAST_INLINE T* opaque(T* address) {
+  asm("" : "+r"(address));
+  return address;
+}
+
 // Into L2. Hardware prefetchers miss strided rows, and stop at the end of every page.
 TSFAST_INLINE void prefetch(const float* address) { __builtin_prefetch(address, 0, 2); }
 
