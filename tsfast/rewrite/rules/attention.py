@@ -60,7 +60,7 @@ def attention_work(sizes: Any, p: Any) -> Work:
     """The kernel puts queries in the vector lanes, so a few cost as much as a whole vector."""
     heads, queries, keys, size = sizes
     lanes = -(-queries // LANES) * LANES
-    for_head = 350 + 3 * size * max(queries, keys) + lanes * (7 + keys * (1 + bool(p)))
+    for_head = 350 + 2 * size * max(queries, keys) + lanes * (7 + size + keys * (1 + bool(p)))
     matmuls = keys * size * (5.6 * lanes - 4 * queries)  # backward forms the scores again
     return Work(multiply_adds=heads * matmuls, loops=heads * for_head)
 

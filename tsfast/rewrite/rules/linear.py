@@ -67,14 +67,10 @@ class Linear(Rule):
         return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
 
     def work(self, m: Match) -> Work:
-        (outputs, inputs), x = nodes.sizes(m.layer.weight)[:2], m.x.then(m.layer.axes)
+        outputs, inputs = nodes.sizes(m.layer.weight)[:2]
         rows = nodes.count(m.root) // outputs
-        matmul, gathering = rows * outputs * inputs, gathering_time(x, outputs)
-        is_gathered = gathering and outputs * inputs <= small.MOST_WEIGHTS
-        if is_gathered and not nodes.is_half(m.root):  # its kernel packs nothing
-            return Work(operators=3, multiply_adds=matmul / 3, loops=gathering)
         is_narrow = min(outputs, inputs) > 1 and small.is_narrow((outputs, inputs), rows)
-        spared = matmul / 4 * _is_wide(m.root)
+        spared = rows * outputs * inputs / 4 * _is_wide(m.root)
         return Work(operators=3, multiply_adds=-spared, loops=rows * (-20 if is_narrow else 1))
 
 
