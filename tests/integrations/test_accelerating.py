@@ -151,8 +151,8 @@ def test_scripting_and_compiling_still_work():
     [
         (lambda weights: torch.optim.Adam(weights, foreach=False), "you chose"),
         (lambda weights: torch.optim.Adam(weights, torch.tensor(1e-3)), "are tensors"),
-        (lambda weights: torch.optim.SGD(weights, 0.1), "only Adam and AdamW"),
-        (lambda weights: torch.optim.AdamW(weights, amsgrad=True, maximize=True), "fused update"),
+        (lambda weights: torch.optim.SGD(weights, 0.1), "Forecaster: fused"),
+        (lambda weights: torch.optim.AdamW(weights, amsgrad=True, maximize=True), "AdamW: used"),
     ],
 )
 def test_an_optimizer_is_switched_only_where_that_is_valid(build, said):

@@ -116,6 +116,15 @@ def test_an_argument_that_changes_at_every_step_keeps_the_kernels():
     assert [ran_kernel(model(rows(), step)) for step in range(20)][-1]
 
 
+def test_each_part_gets_a_graph_under_a_parent_that_never_does():
+    parts = nn.ModuleList(mlp() for _ in range(12))
+    model = module(lambda m, x, step: sum(part(x) for part in m.parts) * step, parts=parts)
+    report = tsfast.acceleration_report(tsfast.accelerate(model))
+    for step in range(16):
+        model(rows(), step)
+    assert all(report.calls[f"parts.{i}"]["graph"] for i in range(12))
+
+
 @pytest.mark.parametrize("method", ["loss", "forward"])
 def test_a_model_that_is_entered_by_another_method_has_its_parts_captured(method):
     model = module(lambda m, x: m.mlp(x), mlp=mlp())

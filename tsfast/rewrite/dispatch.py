@@ -17,13 +17,7 @@ from torch.compiler import is_dynamo_compiling
 
 from tsfast.host import private
 from tsfast.host.interception import saved_tensor_hooks
-from tsfast.host.private import (
-    CALL_SLOT,
-    called_module,
-    in_autograd_function,
-    is_intercepted,
-    own_call,
-)
+from tsfast.host.private import CALL_SLOT, in_autograd_function, own_call
 from tsfast.rewrite import blocks
 from tsfast.rewrite.capture.calls import Miss
 from tsfast.rewrite.capture.draws import Repeating
@@ -87,7 +81,7 @@ class Dispatcher:
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if is_dynamo_compiling():
             return own_call(self.module())(*args, **kwargs)
-        module, shared = called_module(self.module()), self.shared
+        module, shared = private.called_module(self.module()), self.shared
         if self._calls_to_sleep > 0 and not (saved_tensor_hooks() or in_autograd_function()):
             self._calls_to_sleep -= 1
             self._counts["python"] += 1
@@ -97,11 +91,12 @@ class Dispatcher:
                 tracer.watcher.refuse(Uncapturable(f"`{self.path}` is excluded"), is_safe=True)
             with torch_masks():
                 return own_call(module)(*args, **kwargs)
+        self._calls_to_sleep = 0
         shared.recomputations.note_call()
         with shared_masks(shared.has_small_masks):
             # A shallow copy shares the slot, as under `DataParallel`.
             is_plain = module is not self.module() or _thread.turn is _Turn.NEVER
-            if is_plain or is_intercepted() or not (call := describe(module, args, kwargs)):
+            if not (call := None if is_plain else describe(module, args, kwargs)):
                 return own_call(module)(*args, **kwargs)
             graphs = self.graphs.fitting(call)
             if hook := recomputing_hook():
@@ -133,9 +128,7 @@ class Dispatcher:
         waits = _thread.turn is _Turn.NOT_YET and not self.graphs.is_block
         if waits or private.dispatch_modes():
             return False
-        return self.graphs.is_due(
-            call, at_once=_thread.turn is _Turn.NOW, is_outermost=scope_count() == 1
-        )
+        return self.graphs.is_due(call, at_once=_thread.turn is _Turn.NOW)
 
     def _inner_turn(self, call: Invocation) -> _Turn:
         if self.graphs.is_hopeless(call):
@@ -172,14 +165,15 @@ class Dispatcher:
         return result
 
     def _note_saved(self, module: nn.Module, time: float) -> None:
+        """Sleeps after too great a loss, but not between the two passes of a checkpoint."""
         self._balance += time
-        if self._balance < -_MOST_LOSS and not self.shared.any_size:
-            self._balance = 0
-            self._calls_to_sleep = min(
-                max(self._calls_since_graph * 8, _FEWEST_ASLEEP), _MOST_ASLEEP
-            )
-            if self._may_leave(module):
-                vars(module)[CALL_SLOT] = None
+        shared = self.shared
+        if self._balance > -_MOST_LOSS or shared.any_size or shared.recomputations.are_pending():
+            return
+        calls = max(8 * self._calls_since_graph, _FEWEST_ASLEEP)
+        self._balance, self._calls_to_sleep = 0, min(calls, _MOST_ASLEEP)
+        if self._may_leave(module):
+            vars(module)[CALL_SLOT] = None
 
     def _run_python(
         self, module: nn.Module, call: Invocation, turn: _Turn, traces: bool = False

@@ -9,18 +9,16 @@ from typing import Any
 from torch import nn
 
 from tsfast.rewrite import ranges
-from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.inputs import Inputs
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
 from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
 from tsfast.rewrite.invocation import Invocation
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.shared import Mode, Shared
+from tsfast.rewrite.shared import Shared
 from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, SignatureCache
 
 DISTINCT_SIZES = 8  # among the latest calls. So many share one graph for their range
@@ -41,7 +39,6 @@ class Graphs:
         )
         # For each call: the hashes of its signature and its range's, or zeros if it was served.
         self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)
-        self._free_captures: set[tuple[Mode, bool]] = set()  # that it has had, and if for a range
         self._failures = 0  # passing ones in a row
         self._unsettled: Inputs | None = None  # of the last trace, which changed what it relied on
 
@@ -61,17 +58,20 @@ class Graphs:
         """For a call that no graph has served: whether none is about to."""
         return (self.path, call.mode) in self.shared.refused or bool(self.fitting(call))
 
-    def is_due(self, call: Invocation, at_once: bool, is_outermost: bool) -> bool:
-        """Counts a call that no graph serves. A first capture is free, unless an outer module's
-        might still take its place."""
+    def is_due(self, call: Invocation, at_once: bool) -> bool:
+        """Counts a call that no graph serves.
+
+        The first capture in each mode needs no budget. An outer module's counts as that one,
+        unless the outer module is hopeless and so asks for this one `at_once`.
+        """
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
             return False
         self._latest.append((hash(call.signature), hash(call.signature_for(call.row_range()))))
         rows = self._changing_rows(call)
-        is_free = (mode, bool(rows)) not in self._free_captures
-        is_free &= at_once or is_outermost or self.is_block
+        paths = [self.path] if at_once or self.is_block else _outer_paths(self.path)
+        is_free = shared.attempted.isdisjoint((path, mode, bool(rows)) for path in paths)
         at_once = is_free and (at_once or mode in shared.expected_modes)
         at_once |= shared.any_size or self._failures > 0 or bool(rows) or self._has_recurred()
         at_once |= self.is_block and not self.fitting(call)  # it gains too much to wait
@@ -140,12 +140,8 @@ class Graphs:
                     self._note_refusal(call, rows, found)
                 else:
                     self._keep(call, rows, [self._rewritten(x, call, rows) for x in found])
-            except Uncapturable as refusal:
-                self._note_refusal(call, rows, refusal)
-            except Exception:  # someone else's code, in a form that nothing here foresaw
-                if is_strict():
-                    raise
-                self._note_refusal(call, rows, Uncapturable(calls.UNFORESEEN))
+            except (Uncapturable, Exception) as error:
+                self._note_refusal(call, rows, refusal_for(error))
             self.shared.report.captures += 1
             self.shared.report.capture_seconds += time.perf_counter() - start
 
@@ -166,7 +162,7 @@ class Graphs:
         signature: Hashable = call.signature_for(rows)
         if all(graph.fits_any_shape for graph in graphs):
             signature = call.signature_without_sizes()
-        self._free_captures.add((call.mode, bool(rows)))
+        self.shared.attempted.add((self.path, call.mode, bool(rows)))
         if not shared.any_size:  # after a change of state, the calls must recur again
             self._latest.clear()
         for graph in graphs:
@@ -186,14 +182,17 @@ class Graphs:
         if is_lasting:
             self._failures = 0
             self._skip(refusal.place, refusal.reason)
-            self._free_captures.add((call.mode, bool(rows)))
+            self.shared.attempted.add((self.path, call.mode, bool(rows)))
             # Other shapes would be refused too, and so would the submodules that were running.
-            path = refusal.path if refusal.local and not rows else ""
-            while len(path) > len(self.path):
+            inner = _outer_paths(refusal.path) if refusal.local and not rows else []
+            for path in {self.path, *inner} - {*_outer_paths(self.path)[1:]}:
                 self.shared.refused[path, call.mode] = LASTING_DELAY
-                path = path.rpartition(".")[0]
-            self.shared.refused[self.path, call.mode] = LASTING_DELAY
 
     def _skip(self, place: str, reason: str) -> None:
         name = " at ".join(filter(None, (self.path, place)))
         self.shared.report.skip(Entry(name, "graph", f"it runs as Python, because {reason}"))
+
+
+def _outer_paths(path: str) -> list[str]:
+    """The path itself, and those of the modules around it."""
+    return [path, *_outer_paths(path.rpartition(".")[0])] if path else [""]

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from tsfast.backends.selection import choices
-from tsfast.host.private import default_device
+from tsfast.host.private import default_device, is_intercepted
 from tsfast.rewrite.capture import structure
 from tsfast.rewrite.values import Modes
 
@@ -62,6 +62,8 @@ class Invocation:
 
 def describe(module: nn.Module, args: Any, kwargs: Any) -> Invocation | None:
     """None for a call that can have no graph."""
+    if is_intercepted():
+        return None
     try:
         call = Invocation(module, args, kwargs)
     except RuntimeError:  # from a tensor without strides

@@ -23,4 +23,5 @@ class Shared:
         self.budget = Budget(_ALLOWANCE * (20 if self.any_size else 1))
         self.recomputations = Recomputations()
         self.refused: dict[tuple[str, Mode], int] = {}  # by path: the calls before another attempt
+        self.attempted: set[tuple[str, Mode, bool]] = set()  # a path, and whether for a range
         self.expected_modes: set[Mode] = set()  # in which a module's first call is captured

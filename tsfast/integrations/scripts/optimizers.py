@@ -7,21 +7,16 @@ hooks and closures, on the very tensors that are updated. The optimizer itself i
 import contextlib
 import importlib
 import itertools
-import threading
 from collections.abc import Iterator, Sequence
 from typing import Any
 from unittest import mock
 
 import torch
 from torch import Tensor, nn
-from torch.optim import Adam, Optimizer
-from torch.optim.optimizer import (
-    register_optimizer_step_post_hook,
-    register_optimizer_step_pre_hook,
-)
 
-from tsfast.integrations.scripts.summary import FUSED, Summary
+from tsfast.integrations.scripts.summary import Summary
 
+_FUSED = "used torch's fused update, which plain PyTorch offers as fused=True"
 _NUMBERS = "lr", "beta1", "beta2", "eps", "weight_decay"
 
 
@@ -70,35 +65,20 @@ def _objection(lists: Sequence[list[Tensor]], options: dict[str, Any]) -> str | 
 @contextlib.contextmanager
 def fusing_optimizers(summary: Summary) -> Iterator[None]:
     module = importlib.import_module("torch.optim.adam")
-    update, stepping = module.adam, threading.local()
-
-    def before(optimizer: Optimizer, *_: Any) -> None:
-        if torch.compiler.is_compiling():
-            return
-        stepping.optimizer = optimizer if isinstance(optimizer, Adam) else None
-        if stepping.optimizer is None:
-            summary.add_optimizer(optimizer, "only Adam and AdamW are switched")
-
-    def after(*_: Any) -> None:
-        if not torch.compiler.is_compiling():
-            stepping.optimizer = None
+    update = module.adam
 
     def adam(*lists: list[Tensor], **options: Any) -> None:
-        optimizer = None if torch.compiler.is_compiling() else getattr(stepping, "optimizer", None)
         is_from_step = len(lists) == 6 and "found_inf" in options
-        if optimizer is None or not is_from_step or not lists[0]:
+        if torch.compiler.is_compiling() or not is_from_step or not lists[0]:
             return update(*lists, **options)
         reason = _objection(lists, options)
-        summary.add_optimizer(optimizer, reason or FUSED)
+        name = "AdamW" if options.get("decoupled_weight_decay") else "Adam"
+        summary.optimizers[f"{name}: {f'unchanged, as {reason}' if reason else _FUSED}"] = None
         if reason:
             return update(*lists, **options)
         update(*lists, **options | {"fused": True})
         # The fused kernel does not count its writes, and autograd and caches go by that count.
         torch.autograd.graph.increment_version([*lists[0], *itertools.chain(*lists[2:5])])
 
-    with (
-        register_optimizer_step_pre_hook(before),
-        register_optimizer_step_post_hook(after),
-        mock.patch.object(module, "adam", adam),
-    ):
+    with mock.patch.object(module, "adam", adam):
         yield

@@ -3,11 +3,9 @@
 import collections
 
 from torch import nn
-from torch.optim import Optimizer
 
 from tsfast.rewrite.report import Entry, Report
 
-FUSED = "fused"
 _MOST_REASONS = 4
 _PLAIN_NAMES = {"perceptron": "MLP"}
 
@@ -23,20 +21,14 @@ class Summary:
     def __init__(self) -> None:
         self.models: dict[str, list[Report]] = {}
         self.notes: list[str] = []
-        self._optimizers: dict[tuple[str, str], None] = {}
+        self.optimizers: dict[str, None] = {}  # lines, each of them once
 
     def add_model(self, model: nn.Module, report: Report) -> None:
         self.models.setdefault(type(model).__name__, []).append(report)
 
-    def add_optimizer(self, optimizer: Optimizer, outcome: str) -> None:
-        self._optimizers[type(optimizer).__name__, outcome] = None
-
     def __str__(self) -> str:
         lines = [line for name, found in self.models.items() for line in _described(name, found)]
-        for name, outcome in self._optimizers:
-            fused = "used torch's fused update, which plain PyTorch offers as fused=True"
-            lines.append(f"{name}: {fused if outcome == FUSED else f'unchanged, as {outcome}'}")
-        lines += self.notes
+        lines += [*self.optimizers, *self.notes]
         return "\n  ".join(
             ["tsfast summary", *(lines or ["No model ran that needed accelerating."])]
         )

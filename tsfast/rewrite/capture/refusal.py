@@ -1,5 +1,8 @@
 """How a capture ends when the code must stay in Python."""
 
+from tsfast.rewrite.capture.calls import UNFORESEEN
+from tsfast.rewrite.isolation import is_strict
+
 
 class Uncapturable(BaseException):
     """It is no `Exception`, so that the model's own handlers let it end an example's pass.
@@ -17,3 +20,12 @@ class Uncapturable(BaseException):
         self.path = ""  # of the innermost module that was running
         self.is_error = False  # an operator raised, as it would have in a real call
         self.steps = 0  # the torch calls that had been traced, which tell what the attempt cost
+
+
+def refusal_for(error: BaseException) -> Uncapturable:
+    """An unforeseen error of tsfast's own leaves the code in Python too, except in strict mode."""
+    if isinstance(error, Uncapturable):
+        return error.with_traceback(None)
+    if is_strict():
+        raise error
+    return Uncapturable(UNFORESEEN)

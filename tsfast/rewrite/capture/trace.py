@@ -10,18 +10,17 @@ from torch import Tensor, fx, nn
 from torch.autograd.graph import saved_tensors_hooks
 
 from tsfast.host import private
-from tsfast.rewrite.capture import calls, purity, structure
+from tsfast.rewrite.capture import purity, structure
 from tsfast.rewrite.capture.carried import follow_replaced_containers
 from tsfast.rewrite.capture.evidence import Evidence
 from tsfast.rewrite.capture.guard import Guard
 from tsfast.rewrite.capture.inputs import Inputs
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.slots import ABSENT, Slot, ids_of_modules, is_same
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.tensors import copy_of
 from tsfast.rewrite.capture.tracing import Question, Tracer
 from tsfast.rewrite.capture.watching import ModuleCall, Watcher
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
 _MOST_EXAMPLE_PASSES = 3  # one may fill a cache, and one set the model's state
@@ -133,12 +132,8 @@ def _run(
             tracer.tensors.add_argument(x)
         for root in (module, forward, *structure.kept_in(layout)):
             tracer.state.visit(root, type(root).__name__)
-    except Uncapturable as refusal:
-        watcher.refuse(refusal)
-    except Exception:
-        if is_strict():
-            raise
-        watcher.refuse(Uncapturable(calls.UNFORESEEN))
+    except (Uncapturable, Exception) as error:
+        watcher.refuse(refusal_for(error))
     if watcher.refusal:
         return forward(*args, **kwargs), watcher.refusal
     result = watcher.watch(tracer, module, args, kwargs)
@@ -149,14 +144,11 @@ def _run(
             if not is_same_layout or [*map(id, after)] != [*map(id, before)]:
                 raise Uncapturable("it changes one of its arguments")
             return result, _finished(tracer, module, structure.distinct(before), result)
-    except Uncapturable as refusal:
-        watcher.refuse(refusal, is_safe=True)
-    except Exception:
-        if is_strict():
-            raise
-    found = watcher.refusal or Uncapturable(calls.UNFORESEEN)
-    found.steps = len(tracer.graph.nodes)
-    return result, found
+    except (Uncapturable, Exception) as error:
+        watcher.refuse(refusal_for(error), is_safe=True)
+    assert watcher.refusal
+    watcher.refusal.steps = len(tracer.graph.nodes)
+    return result, watcher.refusal
 
 
 def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result: Any) -> Trace:

@@ -17,10 +17,9 @@ from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.evidence import noting_saved
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.tensors import Tensors, check_plain, copy_of
 from tsfast.rewrite.capture.watching import ModuleCall, Watcher
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, observe
 from tsfast.runtime.trees import leaves
 
@@ -144,16 +143,13 @@ class Tracer(private.CallTracer):
         if watcher.refusal is None:
             try:
                 return self._traced(call, name, args, kwargs)
-            except Uncapturable as refusal:
-                watcher.refuse(refusal, is_safe=True)
-            except Exception:
-                has_failed = call.has_started and not call.results
-                reason = f"its call of `{name}` failed" if has_failed else calls.UNFORESEEN
-                failure = Uncapturable(reason, lasting=not has_failed)
-                failure.is_error = has_failed
-                watcher.refuse(failure, is_safe=True)
-                if has_failed or is_strict():
+            except (Uncapturable, Exception) as error:
+                if call.has_started and not call.results:  # the error is the operator's own
+                    failure = Uncapturable(f"its call of `{name}` failed", lasting=False)
+                    failure.is_error = True
+                    watcher.refuse(failure, is_safe=True)
                     raise
+                watcher.refuse(refusal_for(error), is_safe=True)
         return self._untraced(call, args, kwargs)
 
     def _is_untraced(self, x: Tensor) -> bool:
@@ -211,9 +207,7 @@ class Tracer(private.CallTracer):
             self._note_question(_returns_its_input, (call.function, *node_args), node_kwargs, True)
             return same  # such as a `contiguous` with nothing to do
         kind, target, node_args = calls.spelled(call.function, node_args)
-        node = self._add(
-            kind, target, node_args, node_kwargs, {**meta, "varies": varies, **selection}
-        )
+        node = self._add(kind, target, node_args, node_kwargs, meta | selection)
         written = [x.meta["value"] for x in meta["writes"]]
         if self.watcher.is_in_handler():
             self._expect_restart("it catches errors")
@@ -254,11 +248,9 @@ class Tracer(private.CallTracer):
         if (*args[1:], kwargs.get("shifts"))[0] != shift:
             raise Uncapturable(_READS_VALUES)
         signed = self._add("call_function", operator.mul, (node, sign), {}, self._meta(shift))
-        return (
-            ((args[0], signed, *args[2:]), kwargs)
-            if args[1:]
-            else (args, kwargs | {"shifts": signed})
-        )
+        if args[1:]:
+            return (args[0], signed, *args[2:]), kwargs
+        return args, kwargs | {"shifts": signed}
 
     def _observed(
         self, call: _Once, name: str, args: Any, kwargs: Any, operands: list[tuple[Node, Tensor]]

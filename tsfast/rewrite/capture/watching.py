@@ -17,7 +17,6 @@ from torch import nn
 from tsfast.backends import select
 from tsfast.host import private
 from tsfast.rewrite.capture import purity, structure
-from tsfast.rewrite.capture.calls import UNFORESEEN
 from tsfast.rewrite.capture.effects import changes_known_object, objects_at
 from tsfast.rewrite.capture.lines import (
     CHANGE_AN_ARGUMENT,
@@ -27,10 +26,9 @@ from tsfast.rewrite.capture.lines import (
     catches_errors,
     lines_of,
 )
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.slots import Slot, slots_of_attribute
 from tsfast.rewrite.capture.state import State
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.values import Modes
 
 _MODULE_CALL = nn.Module.__call__.__code__
@@ -219,12 +217,8 @@ class Watcher:
         if event == "line" and not self.is_over:
             try:
                 self._before_line(frame)
-            except Uncapturable as refusal:
-                self.refuse(refusal)
-            except Exception:  # someone else's object, in a form that nothing here foresaw
-                if is_strict():
-                    raise
-                self.refuse(Uncapturable(UNFORESEEN))
+            except (Uncapturable, Exception) as error:
+                self.refuse(refusal_for(error))
         elif event == "return" and self._tracer:
             if self._frames and self._frames[-1] is frame:
                 self._frames.pop()
