@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 
 from tsfast.ops import linear as fused
 from tsfast.ops.attention_heads import filled_attention as fused_attention
@@ -73,7 +74,7 @@ def wide_linear(
 
 @internal(
     fused.convolve,
-    plain.convolve,
+    lambda x, weight, bias, dilation, padding: F.conv1d(x, weight, bias, 1, padding, dilation),
     awkward=[*SERIES_SIZES[:4], {"dilation": 1, "padding": 0}],
     paper=_PAPER,
     own_axes=(0,),

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified
-from tsfast.ops.encoder import encoder_layer_at_once, encoder_layers_at_once
+from tsfast.ops.encoder import encoder_layers_at_once
 
 
 @fusable
@@ -38,8 +38,8 @@ class EncoderLayer(nn.Module):
 
     def forward(self, x: Tensor, *context: Any) -> Tensor:
         """The mixer gets the context too."""
-        mixer, first, feed_forward, second = self.parts()
-        if (y := encoder_layer_at_once(x, mixer, first, feed_forward, second)) is not None:
+        mixer, first, feed_forward, second = parts = self.parts()
+        if (y := encoder_layers_at_once(x, [parts])) is not None:
             return y
         x = first(x, mixer(x, *context))
         return second(x, feed_forward(x))

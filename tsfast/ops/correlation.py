@@ -17,7 +17,7 @@ from tsfast.ops.core.opaque import opaque
 from tsfast.reference import correlation as plain
 from tsfast.reference.precision import in_float32
 
-_LONGEST_BY_PRODUCTS = 512  # the matmuls are quadratic in the length
+_LONGEST_BY_MATMULS = 512  # the matmuls are quadratic in the length
 
 
 def lag_count(length: int, factor: float) -> int:
@@ -38,12 +38,9 @@ def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) 
     checks.real("v", v, [batch, k.shape[1], "width"], q)
     if k.shape[1] != length:
         k, v = (F.pad(x, (0, 0, 0, length - x.shape[1])) for x in (k, v))
-    if select(q) == "reference" and batch and not is_exporting():
+    is_long = length > min(_LONGEST_BY_MATMULS, 8 * width)
+    if (is_long or select(q) == "reference") and batch and not is_exporting():
         return plain.auto_correlation(q, k, v, count, shared)
-    if length > min(_LONGEST_BY_PRODUCTS, 8 * width) and batch and not is_exporting():
-        spectrum = torch.linalg.vecdot(torch.fft.rfft(k, dim=1), torch.fft.rfft(q, dim=1))
-        scores = torch.fft.irfft(spectrum, length) / width
-        return plain.rolled_sum(v, *plain.choose_lags(scores, count, shared))
     steps = torch.arange(length, device=q.device)
     ahead = ((steps[:, None] + steps) % length).expand(batch, -1, -1)
     scores = (k @ q.mT).gather(2, ahead).sum(1) / width

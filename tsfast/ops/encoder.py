@@ -56,12 +56,6 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
     return y
 
 
-def encoder_layer_at_once(
-    x: Tensor, mixer: Any, first_norm: Any, feed_forward: Any, second_norm: Any
-) -> Tensor | None:
-    return encoder_layers_at_once(x, [(mixer, first_norm, feed_forward, second_norm)])
-
-
 def _arguments(shape: Sequence[int], mixer: Any, first: Any, feed_forward: Any, second: Any) -> Any:
     mixing = _fused(mixer, SelfAttention) or (is_unmodified(mixer, FourierMix) and (0.0,))
     first = _fused(first, ResidualNorm, ResidualBatchNorm)

@@ -79,9 +79,8 @@ def legendre_memory(
     on_batch = type(count) is int and count * (length + outputs) < length * outputs
     # In an exported or a frozen model the weights are constant, and so is the weighted table.
     if on_batch and not is_exporting() and not _is_recorded_for_inference():
-        y = (
-            _weighted(real, imaginary, (table.view(-1, length) @ rows.T).view(2, order, modes, -1))
-        ).T
+        of_batch = (table.view(-1, length) @ rows.T).view(2, order, modes, -1)
+        y = _weighted(real, imaginary, of_batch).T
     else:
         y = rows @ _weighted(real, imaginary, table).T
     return y.reshape(*x.shape[:-1], outputs)
@@ -93,8 +92,7 @@ def _is_recorded_for_inference() -> bool:
 
 def _weighted(real: Tensor, imaginary: Tensor, modes: Tensor) -> Tensor:
     """`[outputs, n]` from modes `[2, order, modes, n]`."""
-    weights = (part.transpose(0, 1).flatten(1) for part in (real, imaginary))
-    first, second = weights
+    first, second = (part.transpose(0, 1).flatten(1) for part in (real, imaginary))
     return torch.addmm(first @ modes[0].flatten(0, 1), second, modes[1].flatten(0, 1))
 
 

@@ -1,7 +1,7 @@
 """Linear layers along any axis, and small convolutions, for other ops and `accelerate`'s rules.
 
-The C++ kernels serve small weights, with the tensors where they lie, and large ones on CPUs where
-torch's BLAS is slow. Large matmuls in bfloat16, and every other call, go to torch.
+The C++ kernels serve small weights, with the tensors where they lie, large ones on CPUs where
+torch's BLAS is slow, and half precision. Every other call goes to torch.
 """
 
 import math
@@ -27,11 +27,10 @@ from tsfast.reference.precision import HALVES, matmul_dtype
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
 _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
-_FEWEST_WIDE_MULTIPLY_ADDS, _SHORTEST_WIDE_SIDE = 1 << 22, 16
+FEWEST_LARGE, _SHORTEST_WIDE_SIDE = 1 << 22, 16  # multiply-adds, and rows or features
 # A thin layer on many rows is bound by memory, and the BLAS makes more passes over its result.
 _THIN_SIDE, _FEWEST_THIN_VALUES = 32, 3 << 19
-# In half precision, oneDNN gains more than its call and the casts before it cost.
-_FEWEST_HALF_MULTIPLY_ADDS = 1 << 24
+_FEWEST_FOR_AMX = 1 << 24  # multiply-adds that repay oneDNN's call and the casts before it
 _REALS = (torch.float32, *HALVES)
 
 
@@ -83,38 +82,34 @@ def _wide_linear(
 
 def is_wide(weight_shape: Any, rows: int, dtype: torch.dtype) -> bool:
     """Whether `wide_linear` is faster than torch's matmul in this dtype."""
+    work = rows * math.prod(weight_shape)
     if dtype in HALVES:
-        has_better_dots = native.has_bfloat16_dots() and not native.OUTRUNS_BLAS  # such as AMX
-        is_large = rows * math.prod(weight_shape) >= _FEWEST_HALF_MULTIPLY_ADDS
-        return not (dtype is torch.bfloat16 and has_better_dots and is_large)
+        has_better_dots = native.has_bfloat16_dots() and not native.OUTRUNS_BLAS  # Intel's or ARM's
+        return not (dtype is torch.bfloat16 and has_better_dots and work >= _FEWEST_FOR_AMX)
     if min(rows, *weight_shape) < _SHORTEST_WIDE_SIDE:
         return False
-    is_large = rows * math.prod(weight_shape) >= _FEWEST_WIDE_MULTIPLY_ADDS
     is_thin = min(weight_shape) <= _THIN_SIDE and rows * sum(weight_shape) >= _FEWEST_THIN_VALUES
-    return (native.OUTRUNS_BLAS and is_large) or (native.BLAS_IS_GENERIC and is_thin)
+    return native.BLAS_IS_GENERIC if is_thin else native.OUTRUNS_BLAS and work >= FEWEST_LARGE
 
 
 @planned()
 def wide_linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     """`F.linear` by tsfast's own matmul."""
-    if not (runs_in_cpp(x) and x.numel() and weight.numel() and _takes(x, weight)):
+    dtype = matmul_dtype(x)
+    mixes = weight.dtype is x.dtype or (weight.dtype in _REALS and dtype in HALVES)
+    fits = mixes and x.shape[-1] == weight.shape[1] and x.numel() and weight.numel()
+    if not (fits and runs_in_cpp(x)):  # then torch says what is wrong
         return plain_linear(x, weight, bias)
-    options = operand_dtype(x) is torch.bfloat16, matmul_dtype(x)
     if x.requires_grad and not weight.requires_grad:  # saved as autocast would save it
-        weight = weight.to(options[1])
-    y = _wide_linear("cpu", dense(x).view(-1, x.shape[-1]), weight, bias, *options)
+        weight = weight.to(dtype)
+    rows, may_round = dense(x).view(-1, x.shape[-1]), operand_dtype(x) is torch.bfloat16
+    y = _wide_linear("cpu", rows, weight, bias, may_round, dtype)
     return y.view(*x.shape[:-1], weight.shape[0])
-
-
-def _takes(x: Tensor, weight: Tensor) -> bool:
-    """Whether the kernels may run. If not, torch says what is wrong."""
-    is_mixed = weight.dtype in _REALS and matmul_dtype(x) in HALVES
-    return x.shape[-1] == weight.shape[1] and (weight.dtype is x.dtype or is_mixed)
 
 
 def dense_linear(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
     """`F.linear` by the faster matmul. The result is contiguous."""
-    if is_wide(weight.shape, math.prod(x.shape[:-1]), matmul_dtype(x)):
+    if runs_in_cpp(x) and is_wide(weight.shape, math.prod(x.shape[:-1]), matmul_dtype(x)):
         return wide_linear(x, weight, bias)
     return plain_linear(dense(x), weight, bias)
 

@@ -11,15 +11,11 @@ def choose_lags(scores: Tensor, count: int, shared: bool) -> tuple[Tensor, Tenso
     return scores.gather(1, lags).softmax(1), lags
 
 
-def rolled_sum(v: Tensor, weights: Tensor, lags: Tensor) -> Tensor:
+def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) -> Tensor:
+    spectrum = torch.linalg.vecdot(torch.fft.rfft(k, dim=1), torch.fft.rfft(q, dim=1))
+    weights, lags = choose_lags(torch.fft.irfft(spectrum, q.shape[1]) / q.shape[2], count, shared)
     steps, total = torch.arange(v.shape[1], device=v.device), torch.zeros_like(v)
     for weight, lag in zip(weights.unbind(1), lags.unbind(1), strict=True):
         index = (steps + lag[:, None]) % v.shape[1]
         total = total + weight[:, None, None] * v.gather(1, index[..., None].expand_as(v))
     return total
-
-
-def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, shared: bool) -> Tensor:
-    spectrum = torch.fft.rfft(q, dim=1) * torch.fft.rfft(k, dim=1).conj()
-    scores = torch.fft.irfft(spectrum, q.shape[1], 1).mean(2)
-    return rolled_sum(v, *choose_lags(scores, count, shared))

@@ -12,10 +12,6 @@ def linear(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
     return F.linear(x, weight, bias)
 
 
-def convolve(x: Tensor, weight: Tensor, bias: Tensor | None, dilation: int, padding: int) -> Tensor:
-    return F.conv1d(x, weight, bias, 1, padding, dilation)
-
-
 @in_callers_dtype
 def two_layers(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, window: int

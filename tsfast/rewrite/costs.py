@@ -140,17 +140,12 @@ def _time_for_half(node: Node, uses_dots: bool) -> float:
     if not (matmul := 3 * _multiply_adds(node) * _MULTIPLY_ADD):
         return 0
     if not nodes.is_half(node):  # torch heeds its "medium" precision only on Intel's CPUs
-        is_ours_alone = (
-            native.OUTRUNS_BLAS and operand_dtype(torch.empty(0, device="cpu")) is torch.bfloat16
-        )
-        return (
-            matmul * (1 - _WITH_DOTS) * (uses_dots and is_ours_alone and nodes.op(node) != "linear")
-        )
+        is_medium = operand_dtype(torch.empty(0, device="cpu")) is torch.bfloat16
+        is_ours_alone = is_medium and native.OUTRUNS_BLAS and nodes.op(node) != "linear"
+        return matmul * (1 - _WITH_DOTS) if uses_dots and is_ours_alone else 0
     if nodes.tensors(node)[0].dtype is torch.float16 or not native.has_bfloat16_dots():
         return _HALF_SETUP + matmul * (_EMULATED - 1)
-    if uses_dots:  # large ones go to torch, and its setup is then ours too
-        return max(0, _HALF_SETUP - matmul / 8)
-    return _HALF_SETUP - matmul * (1 - _WITH_DOTS)
+    return _HALF_SETUP if uses_dots else _HALF_SETUP - matmul * (1 - _WITH_DOTS)
 
 
 def _share_of_step(steps: Iterable[Node]) -> float:

@@ -75,8 +75,8 @@ class Linear(Rule):
 
 
 def _is_wide(node: Node) -> bool:
-    found = read(node) if nodes.is_tensor(node) and nodes.count(node) else None
-    if found is None or not nodes.value(node).is_cpu:
+    found = read(node) if nodes.is_tensor(node) and nodes.value(node).is_cpu else None
+    if found is None or nodes.count(node) * nodes.sizes(found.weight)[1] < small.FEWEST_LARGE:
         return False
     shape = nodes.sizes(found.weight)[:2]
     return small.is_wide(shape, nodes.count(node) // shape[0], nodes.dtype(node))
