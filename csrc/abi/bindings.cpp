@@ -286,7 +286,10 @@ PYBIND11_MODULE(_native, module) {
                        const std::vector<std::pair<std::uintptr_t, Index>>& constants) {
         return std::make_unique<Sequence>(entries_of(library), table, constants);
       }))
+      .def("shapes", &Sequence::shapes)
       .def("replay", &Sequence::replay);
+  py::class_<Shapes>(module, "Shapes", py::module_local())
+      .def_readonly("outputs", &Shapes::outputs);
   py::class_<Versions>(module, "Versions", py::module_local())
       .def(py::init<const py::list&, const py::list&, const py::list&>())
       .def("are_unchanged", &Versions::are_unchanged);

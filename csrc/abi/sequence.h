@@ -1,8 +1,8 @@
 // Runs a plan: a sequence of kernel calls, on constants and on one buffer for each busy thread.
 //
 // A plan is plain data (see tsfast/serving/table.py), so nothing here needs torch. Each offset,
-// size and stride is `base + samples · growth`. A batch is served in parts of any size up to the
-// one for which the buffer was laid out.
+// size and stride is a polynomial in the request's sizes. A batch of independent samples is served
+// in parts of any size up to the one for which the buffer was laid out.
 #pragma once
 
 #include <pybind11/stl.h>
@@ -15,6 +15,7 @@
 
 #include "abi/call.h"
 #include "abi/pool.h"
+#include "abi/sizes.h"
 
 namespace tsfast::abi {
 
@@ -64,17 +65,11 @@ struct Span {
   }
 };
 
-inline void require(bool condition, const char* otherwise) {
-  if (!condition) throw std::invalid_argument(otherwise);
-}
-
 // A tensor of a plan. Its layout is the offset, then the sizes, then the strides, in elements.
 class Place {
  public:
-  explicit Place(py::handle view)
-      : memory_(view["memory"].cast<Index>()),
-        base_(view["base"].cast<std::vector<Index>>()),
-        growth_(view["growth"].cast<std::vector<Index>>()) {
+  explicit Place(py::handle view) : memory_(view["memory"].cast<Index>()) {
+    for (py::handle number : view["layout"]) layout_.emplace_back(number);
     const auto dtype = view["dtype"].cast<std::string>();
     const std::size_t digits = dtype.find_first_of("123456789");
     const std::string family = dtype.substr(0, digits);
@@ -84,39 +79,41 @@ class Place {
                                                        {"bfloat", TensorInfo::kBFloat},
                                                        {"bool", TensorInfo::kBool}};
     kind_ = kinds.count(family) ? kinds.at(family) : TensorInfo::kComplex;  // no kernel takes it
-    require(base_.size() % 2 == 1 && growth_.size() == base_.size(), "a layout is incomplete");
+    require(layout_.size() % 2 == 1, "a layout is incomplete");
     require(bits_ >= 8 && bits_ <= 128, "a dtype is unknown");
   }
 
   bool is_constant() const { return memory_ != 0; }
 
+  // Writes its layout, and returns the bytes of its elements.
+  Index evaluate(const Values& values, Values& layout) const {
+    layout.clear();
+    for (const Polynomial& number : layout_) layout.push_back(number.at(values));
+    require(*std::min_element(layout.begin(), layout.end()) >= 0, kOutside);
+    Index bytes = bits_ / 8;
+    for (std::size_t i = 1; i <= layout.size() / 2; ++i)
+      require(!__builtin_mul_overflow(bytes, layout[i], &bytes), kOutside);
+    return bytes;
+  }
+
   // Checks that all its elements lie within its memory. The result points into `layout`.
-  TensorInfo at(Index samples, const std::vector<Span>& memories,
-                std::vector<Index>& layout) const {
-    constexpr const char* kOutside = "a tensor lies outside its memory";
+  TensorInfo at(const Values& values, const std::vector<Span>& memories, Values& layout) const {
     require(memory_ >= 0 && memory_ < Index(memories.size()), kOutside);
-    layout.resize(base_.size());
-    for (std::size_t i = 0; i < base_.size(); ++i) {
-      require(!__builtin_mul_overflow(samples, growth_[i], &layout[i]) &&
-                  !__builtin_add_overflow(base_[i], layout[i], &layout[i]) && layout[i] >= 0,
-              kOutside);
-    }
+    const Index bytes = evaluate(values, layout);
     const int rank = layout.size() / 2;
     const Index *size = layout.data() + 1, *stride = size + rank;
-    double count = 1, last = layout[0];
-    for (int axis = 0; axis < rank; ++axis) {
-      count *= size[axis];
-      last += double(size[axis] - 1) * stride[axis];
-    }
+    double last = layout[0];
+    for (int axis = 0; axis < rank; ++axis) last += double(size[axis] - 1) * stride[axis];
     const Span memory = memories[memory_];
-    require(count == 0 || (count < 1e15 && (last + 1) * (bits_ / 8) <= memory.bytes), kOutside);
-    char* data = count == 0 ? nullptr : memory.data + layout[0] * (bits_ / 8);
+    require(bytes == 0 || (last + 1) * (bits_ / 8) <= memory.bytes, kOutside);
+    char* data = bytes == 0 ? nullptr : memory.data + layout[0] * (bits_ / 8);
     return {data, 1, 0, rank, kind_, std::uint8_t(bits_), 1, size, stride, 0};
   }
 
  private:
+  static constexpr const char* kOutside = "a tensor lies outside its memory";
   Index memory_;  // 0 is the buffer
-  std::vector<Index> base_, growth_;
+  std::vector<Polynomial> layout_;
   std::uint8_t kind_;
   int bits_;
 };
@@ -133,6 +130,7 @@ struct Step {
   py::object function;
   std::vector<Arg> args;
   std::vector<std::optional<Place>> tensors;  // of all the arguments, in order
+  std::map<int, Polynomial> sizes;            // the scalar arguments that depend on the request
   bool needs_one_part;                        // it may fail for all other parts of a batch
 
   Step(py::handle call, const Entry* library)
@@ -158,6 +156,11 @@ struct Step {
     };
     Arg arg{};
     const std::size_t before = tensors.size();
+    const bool is_scalar = param.kind == Kind::Integer || param.kind == Kind::Real;
+    if (is_scalar && py::isinstance<py::list>(value)) {
+      sizes.emplace(args.size(), value);
+      return arg;
+    }
     if (param.kind == Kind::Integer) arg.integer = value.cast<Index>();
     if (param.kind == Kind::Real) arg.real = value.cast<double>();
     if (param.kind == Kind::Tensor) add(value);
@@ -169,6 +172,14 @@ struct Step {
   }
 };
 
+// What follows from the sizes of a request's inputs.
+struct Shapes {
+  Values values;  // the first counts the samples of the whole batch
+  std::vector<Index> input_bytes, output_bytes;
+  std::vector<std::pair<Values, Values>> outputs;  // their sizes and strides
+  Index buffer_bytes;
+};
+
 class Sequence {
  public:
   // `constants` holds addresses and lengths. The caller keeps that memory alive.
@@ -176,8 +187,11 @@ class Sequence {
            const std::vector<std::pair<std::uintptr_t, Index>>& constants)
       : most_samples_(table["most_samples"].cast<Index>()),
         thread_samples_(table["thread_samples"].cast<Index>()),
-        memories_{{nullptr, table["buffer_bytes"].cast<Index>()}} {
-    require(most_samples_ > 0 && thread_samples_ > 0 && memories_[0].bytes > 0, "a size is zero");
+        guards_(table),
+        samples_(table["samples"]),
+        buffer_bytes_(table["buffer_bytes"]),
+        memories_{{nullptr, 0}} {
+    require(most_samples_ > 0 && thread_samples_ > 0, "a size is zero");
     for (const auto& [address, bytes] : constants) {
       memories_.push_back({reinterpret_cast<char*>(address), bytes});
     }
@@ -186,18 +200,36 @@ class Sequence {
     for (py::handle call : table["calls"]) steps_.emplace_back(call, library);
     for (const Place& input : inputs_) require(!input.is_constant(), "an input is a constant");
     idle_.push_back(std::make_unique<Lane>(memories_));
-    bound(*idle_[0], most_samples_);
-    const Bound& one = bound(*idle_[0], 1);
-    for (Span span : one.inputs) input_bytes_.push_back(span.bytes);
-    for (Span span : one.outputs) output_bytes_.push_back(span.bytes);
+    const std::optional<Shapes> example = shapes(guards_.example);
+    require(example.has_value(), "the example fails the guards");
+    for (Index samples : {most_samples_, Index(1)}) bound(*idle_[0], *example, samples);
+  }
+
+  // Nothing, if the plan does not take these sizes. They are those of all the inputs, in order.
+  std::optional<Shapes> shapes(const Values& sizes) const {
+    const std::optional<Values> values = guards_.values(sizes);
+    if (!values) return {};
+    Shapes found{*values, {}, {}, {}, buffer_bytes_.at(*values)};
+    found.values[0] = samples_.at(*values);
+    require(found.values[0] > 0 && found.buffer_bytes > 0, "a size is zero");
+    Values layout;
+    for (const Place& x : inputs_) found.input_bytes.push_back(x.evaluate(found.values, layout));
+    for (const Place& y : outputs_) {
+      found.output_bytes.push_back(y.evaluate(found.values, layout));
+      const auto strides = layout.end() - layout.size() / 2;
+      found.outputs.push_back({{layout.begin() + 1, strides}, {strides, layout.end()}});
+    }
+    return found;
   }
 
   // Inputs and outputs are dense tensors or arrays, with one sample after the other. The parts of
   // a large batch are shared among the threads. Otherwise each kernel shares its own work.
-  void replay(const py::list& inputs, const py::list& outputs, Index batch, int thread_count) {
-    require(batch > 0 && thread_count > 0, "a size is zero");
-    const auto from = spans_of(inputs, input_bytes_, batch);
-    const auto to = spans_of(outputs, output_bytes_, batch);
+  void replay(const py::list& inputs, const py::list& outputs, const Shapes& shapes,
+              int thread_count) {
+    require(thread_count > 0, "a size is zero");
+    const Index batch = shapes.values[0];
+    const auto from = spans_of(inputs, shapes.input_bytes);
+    const auto to = spans_of(outputs, shapes.output_bytes);
     const Threads all{thread_count, runtime.fork ? run_on_runtime : run_on_pool};
     const int count = batch >= std::max(2, thread_count) * thread_samples_ ? thread_count : 1;
     const Threads each{count > 1 ? 1 : thread_count, all.run};
@@ -211,7 +243,7 @@ class Sequence {
         for (Index part; (part = next++) < parts;) {
           const Index first = batch * part / parts, samples = batch * (part + 1) / parts - first;
           if (samples == 0) continue;
-          const Bound& own = bound(lane, samples);
+          const Bound& own = bound(lane, shapes, samples);
           for (std::size_t i = 0; i < from.size(); ++i)
             own.inputs[i].fill_from(from[i].part(first, samples, batch), each);
           run(own, lane, each, parts > 1);
@@ -236,7 +268,7 @@ class Sequence {
   }
 
  private:
-  // The steps' arguments, for one buffer and one number of samples.
+  // The steps' arguments, for one buffer and one set of values.
   struct Bound {
     std::vector<Span> inputs, outputs;
     std::vector<Arg> args;
@@ -245,14 +277,21 @@ class Sequence {
 
   struct Lane {
     static constexpr std::align_val_t kAlignment{64};
-    explicit Lane(const std::vector<Span>& all) : memories(all) {
-      memories[0].data = static_cast<char*>(operator new(memories[0].bytes, kAlignment));
-    }
+    explicit Lane(const std::vector<Span>& all) : memories(all) {}
     Lane(const Lane&) = delete;
     ~Lane() { operator delete(memories[0].data, kAlignment); }
 
+    void reserve(Index bytes) {
+      if (bytes <= memories[0].bytes) return;
+      bounds.clear();
+      char* data = static_cast<char*>(operator new(bytes, kAlignment));
+      operator delete(memories[0].data, kAlignment);
+      memories[0] = {data, bytes};
+    }
+
     std::vector<Span> memories;
-    std::map<Index, Bound> by_samples;
+    std::map<Values, Bound> bounds;
+    Values values;                    // of the part that it serves
     std::vector<const Step*> failed;  // those that need only one part, in this request
   };
 
@@ -271,13 +310,17 @@ class Sequence {
     std::vector<std::unique_ptr<Lane>>&idle, lanes;
   };
 
-  const Bound& bound(Lane& lane, Index samples) const {
-    if (const auto known = lane.by_samples.find(samples); known != lane.by_samples.end()) {
+  const Bound& bound(Lane& lane, const Shapes& shapes, Index samples) const {
+    constexpr std::size_t kMostSteps = 1 << 13;  // that a lane keeps bound, at about 500 bytes each
+    Values& values = lane.values = shapes.values;
+    values[0] = samples;
+    if (const auto known = lane.bounds.find(values); known != lane.bounds.end())
       return known->second;
-    }
+    lane.reserve(shapes.buffer_bytes);
+    if (lane.bounds.size() * steps_.size() > kMostSteps) lane.bounds.clear();
     Bound made;
     std::vector<Index> layout;
-    const auto located = [&](const Place& x) { return x.at(samples, lane.memories, layout); };
+    const auto located = [&](const Place& x) { return x.at(values, lane.memories, layout); };
     const auto add_ends = [&](const auto& places, const auto& bytes, std::vector<Span>& spans) {
       for (std::size_t i = 0; i < places.size(); ++i) {
         const TensorInfo info = located(places[i]);
@@ -286,16 +329,18 @@ class Sequence {
         for (int axis = 0; axis < info.rank; ++axis)
           last += (info.size[axis] - 1) * info.stride[axis];
         const bool is_dense = !spans[i].bytes || (last + 1) * (info.bits / 8) == spans[i].bytes;
-        require(is_dense && (bytes.empty() || spans[i].bytes == bytes[i] * samples),
+        require(is_dense && spans[i].bytes * shapes.values[0] == bytes[i] * samples,
                 "an input or an output is not one block for each sample");
       }
     };
-    add_ends(inputs_, input_bytes_, made.inputs);
-    add_ends(outputs_, output_bytes_, made.outputs);
+    add_ends(inputs_, shapes.input_bytes, made.inputs);
+    add_ends(outputs_, shapes.output_bytes, made.outputs);
     for (const Step& step : steps_) {
       auto tensor = step.tensors.begin();
       for (std::size_t i = 0; i < step.args.size(); ++i) {
         made.args.push_back(step.args[i]);
+        if (const auto size = step.sizes.find(i); size != step.sizes.end())
+          made.args.back().real = made.args.back().integer = size->second.at(values);
         for (Index left = step.args[i].count; left > 0; --left, ++tensor) {
           const auto buffer =
               *tensor ? buffer_for(*step.entry, step.entry->params[i], located(**tensor))
@@ -306,7 +351,7 @@ class Sequence {
       }
     }
     link_buffers(made.args, made.buffers);
-    return lane.by_samples[samples] = std::move(made);
+    return lane.bounds[values] = std::move(made);
   }
 
   void run(const Bound& own, Lane& lane, Threads threads, bool has_other_parts) const {
@@ -336,8 +381,7 @@ class Sequence {
     }
   }
 
-  static std::vector<Span> spans_of(const py::list& values, const std::vector<Index>& bytes,
-                                    Index batch) {
+  static std::vector<Span> spans_of(const py::list& values, const std::vector<Index>& bytes) {
     require(values.size() == bytes.size(), "wrong number of tensors");
     std::vector<Span> spans;
     std::vector<Index> memory;
@@ -350,16 +394,17 @@ class Sequence {
         if (!reader) reader = new TensorReader;
         spans.push_back(span_of(reader->read(value, memory)));
       }
-      require(spans.back().bytes == bytes[spans.size() - 1] * batch, "a tensor has the wrong size");
+      require(spans.back().bytes == bytes[spans.size() - 1], "a tensor has the wrong size");
     }
     return spans;
   }
 
   const Index most_samples_;    // in a part
   const Index thread_samples_;  // the fewest that are worth a thread of their own
+  const Guards guards_;
+  const Polynomial samples_, buffer_bytes_;
   std::vector<Span> memories_;
   std::vector<Place> inputs_, outputs_;
-  std::vector<Index> input_bytes_, output_bytes_;  // for one sample
   std::vector<Step> steps_;
   std::vector<std::unique_ptr<Lane>> idle_;
 };

@@ -195,6 +195,11 @@ void serve_sort(Input x, bool descending, bool nan_first, Result places) {
   });
 }
 
+// y[n] = start + n · step
+void serve_count(Index start, Index step, View<Index, 1> y) {
+  for (Index n = 0; n < y.size[0]; ++n) *y.at(n) = start + n * step;
+}
+
 // Ends a request for which the model's code would take another branch than the plan.
 void serve_check(Input x, Index wanted, bool everywhere) {
   std::atomic<Index> matches = 0;
@@ -210,6 +215,7 @@ TSFAST_EXPORT(serve_integers);
 TSFAST_EXPORT(serve_doubles);
 TSFAST_EXPORT(serve_scan);
 TSFAST_EXPORT(serve_sort);
+TSFAST_EXPORT(serve_count);
 TSFAST_EXPORT(serve_check);
 
 }  // namespace

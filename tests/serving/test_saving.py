@@ -133,10 +133,16 @@ def test_a_wrong_request_is_a_clear_error(path):
             plan(*request)
 
 
-def test_dependent_samples_keep_their_batch_size(path):
-    plan = loaded(model := module(lambda _, x: x - x.mean(0)), x := rows(4), path)
+def test_dependent_samples_may_come_in_any_number(path):
+    plan = loaded(model := module(lambda _, x: x - x.mean(0)), rows(4), path)
+    for x in map(rows, (4, 1, 9)):
+        assert_same(plan(x.numpy()), model(x))
+
+
+def test_code_that_computes_with_the_batch_size_keeps_it(path):
+    plan = loaded(model := module(lambda _, x: x * len(x) ** 0.5), x := rows(4), path)
     assert_same(plan(x.numpy()), model(x))
-    with pytest.raises(ValueError, match=r"takes \[4, 8\], as its samples may depend"):
+    with pytest.raises(ValueError, match=r"takes \[4, 8\]"):
         plan(x[:2].numpy())
 
 
@@ -183,10 +189,10 @@ def rewritten(path, change, **header):
 def test_every_offset_is_checked(number, path):
     loaded(mlp(), rows(2), path)
     for change in [
-        lambda table: table["calls"][0]["args"][0]["base"].__setitem__(0, number),
-        lambda table: table["calls"][0]["args"][1]["base"].__setitem__(3, number),
+        lambda table: table["calls"][0]["args"][0]["layout"].__setitem__(0, number),
+        lambda table: table["calls"][0]["args"][1]["layout"].__setitem__(3, number),
         lambda table: table["calls"][0]["args"][1].update(memory=number),
-        lambda table: table["outputs"][0]["growth"].__setitem__(0, number),
+        lambda table: table["outputs"][0]["layout"].__setitem__(0, [[number, 0]]),
     ]:
         with pytest.raises(ValueError, match="outside its memory"):
             tsfast.load_plan(rewritten(path, change))

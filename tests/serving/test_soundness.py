@@ -56,7 +56,7 @@ def test_a_check_on_the_values_keeps_the_plan_and_the_check():
     frozen = assert_follows(
         module(forward, mlp=mlp()), rows(2).abs(), (rows(2).abs(),), (-rows(2).abs(),)
     )
-    assert frozen.report(steps=True).count("serve_check") == 4  # in two plans
+    assert frozen.report(steps=True).count("serve_check") == 6  # in three plans
     with pytest.raises(ValueError, match="missing values"):
         frozen(torch.full((2, 8), math.nan))
 
@@ -321,7 +321,7 @@ def test_plans_share_what_they_compute_from_the_weights(monkeypatch):
     for length in (4, 5):
         for _ in range(4):
             frozen(torch.randn(2, 512, length))
-    assert frozen.report().count("kernels in C++") == 4 and megabytes() - before < 4
+    assert frozen.report().count("kernels in C++") == 3 and megabytes() - before < 4
 
 
 def test_a_frozen_transformer_gets_the_rules_and_leaves_nothing_to_torch():

@@ -58,7 +58,7 @@ def test_attributes_methods_and_result_types_are_the_models():
     assert type(frozen(x)) is Output and not hasattr(frozen, "missing")
     for _ in range(6):
         assert_close(frozen.encode(x), model.encode(x))
-    assert "encode [any, 70]: " in frozen.report() and frozen.report().count("in one call") == 3
+    assert "encode [any, 70]: " in frozen.report() and frozen.report().count("in one call") == 2
 
 
 def test_it_can_take_the_models_place_in_a_parent():
@@ -99,20 +99,21 @@ def test_it_says_once_that_it_has_no_plan():
 
 
 def test_many_shapes_push_out_the_plans_that_waited_longest(monkeypatch):
-    monkeypatch.setattr("tsfast.serving.server._MOST_SHAPES", 3)
+    monkeypatch.setattr("tsfast.serving.server._MOST_PLANS", 3)
     monkeypatch.setattr("tsfast.serving.snapshot._ALLOWANCE", 1e12)
-    frozen = tsfast.freeze(module(lambda _, x: x - x.mean(0)), series(1))
+    frozen = tsfast.freeze(module(lambda _, x: x * len(x) ** 0.5 * x.size(1) ** 0.5), series(1))
     for batch in range(2, 6):
         for size in [batch, 1] * 5:
             frozen(series(size))
-    assert [line[:7] for line in frozen.report().splitlines()] == ["[1, 70]", "[4, 70]", "[5, 70]"]
+    shapes = sorted(line[:7] for line in frozen.report().splitlines())
+    assert shapes == ["[1, 70]", "[4, 70]", "[5, 70]"]
 
 
 def test_a_deep_narrow_model_has_a_plan_at_a_large_batch():
     blocks = [m for _ in range(24) for m in (nn.LayerNorm(48), nn.Linear(48, 48), nn.GELU())]
     model, x = nn.Sequential(*blocks), torch.randn(32, 7, 32, 48)
     frozen = tsfast.freeze(model, x)
-    assert frozen.report().endswith("at a time, in one call")
+    assert "at a time, in one call" in frozen.report()
     assert_near(frozen(x), model(x), 1e-4)
 
 
@@ -130,7 +131,7 @@ def test_int8_is_the_model_with_rounded_weights(batch, isa):
     frozen, twin = tsfast.freeze(model, series(batch), weights="int8"), rounded(model)
     for x in (series(batch), series(3), series(3)[0]):  # the last by the snapshot's own code
         assert_near(frozen(x).mean, twin(x).mean)
-    assert frozen.report(steps=True).count("serve_int8_matmul") == 4  # in two plans
+    assert frozen.report(steps=True).count("serve_int8_matmul") == 2
     assert_close(frozen.up.weight + 0, twin.up.weight)
 
 
@@ -171,7 +172,7 @@ def test_a_pickle_serves_in_another_process():
         "import io, sys, torch\n"
         "frozen, x, y = torch.load(io.BytesIO(sys.stdin.buffer.read()), weights_only=False)\n"
         "assert torch.allclose(frozen(x), y, atol=1e-5) and 'in one call' in frozen.report()\n"
-        "assert 'sympy' not in sys.modules, 'planning imported SymPy, which takes seconds'"
+        "assert 'torch._dynamo' not in sys.modules, 'planning imported Dynamo, for seconds'"
     )
     subprocess.run([sys.executable, "-c", code], input=stored.getvalue(), check=True)
 

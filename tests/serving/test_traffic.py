@@ -95,46 +95,19 @@ def test_tokens_that_are_treated_alone_may_come_in_any_number(batch):
         assert_served(frozen, model, torch.randn(shape))
 
 
-class Mixing(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.net, self.head = mlp(), nn.Sequential(nn.Linear(4, 4), nn.Softmax(1))
-
-    def forward(self, x):
-        return self.head(self.net(x).cumsum(1)[:, -4:].mT)
-
-
-def test_parts_serve_the_lengths_that_do_not_recur(monkeypatch):
-    monkeypatch.setattr("tsfast.serving.parts._FEWEST_WEIGHTS", 0)
-    monkeypatch.setattr("tsfast.serving.server._LOSS_BEFORE_PARTS", 0)
-    frozen = tsfast.freeze(model := Mixing().eval(), torch.randn(1, 9, 8))
-    for length in range(10, 30):
-        with torch.profiler.profile() if length in (10, 29) else torch.no_grad() as profile:
-            found = frozen(x := torch.randn(2, length, 8))
-        assert_close(found, model(x))
-        if profile:  # the head's shape recurs, so it has a plan as a whole by the end
-            names = [event.name for event in profile.events()]
-            assert names.count("tsfast::plan") == 2 and "aten::linear" not in names
-            assert ("aten::softmax" in names) == (length == 10)
-
-
 @pytest.mark.filterwarnings("ignore:tsfast.freeze has no plan")
-def test_code_with_effects_runs_once_for_each_request_and_its_parts_get_plans():
+def test_code_with_effects_runs_once_for_each_request():
     seen = []
     model = module(lambda m, x: (seen.append(len(x)), m.net(x))[1], net=mlp())
     frozen = tsfast.freeze(model, rows(2))
     for batch in range(2, 20):
         assert_close(frozen(x := rows(batch)), model.net.eval()(x))
-    assert seen == [*range(2, 20)] and "for requests that have none: net" in frozen.report()
-
-
-def test_a_part_that_the_caller_calls_keeps_its_gradients():
-    frozen = tsfast.freeze(Mixing(), x := torch.randn(1, 9, 8))
-    assert frozen.net(x).requires_grad
+    assert seen == [*range(2, 20)]
 
 
 def test_a_length_that_recurs_gets_a_plan_for_any_batch():
-    frozen = tsfast.freeze(model := Mixing().eval(), torch.randn(1, 9, 8))
+    model = module(lambda _, x: x * x.size(1) ** 0.5 * x.size(2) ** 0.5)
+    frozen = tsfast.freeze(model, torch.randn(1, 9, 8))
     for batch in range(2, 6):
         frozen(torch.randn(batch, 12, 8))
     assert_close(by_a_plan(frozen, x := torch.randn(40, 12, 8)), model(x))
@@ -159,10 +132,10 @@ def test_it_serves_in_a_forked_child_after_it_has_used_its_threads():
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_parts_pass_on_the_nested_tensors_of_a_padded_encoder():
+def test_a_padded_encoder_keeps_its_nested_tensors():
     model = nn.TransformerEncoder(nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), 2).eval()
     request = {"src": torch.randn(3, 24, 8), "src_key_padding_mask": torch.ones(3, 24).triu(9) > 0}
     frozen = tsfast.freeze(model, request)
-    for _ in range(12):
+    for _ in range(300):  # one of them is due for a plan
         with torch.no_grad():
             torch.testing.assert_close(frozen(**request), model(**request))

@@ -34,7 +34,7 @@ def load() -> tuple[Any, tuple[str, ...]]:
     """
     try:
         bindings = importlib.import_module("tsfast.backends._native")
-        bindings.Versions  # noqa: B018  # the newest name, which a build of older sources lacks
+        bindings.Shapes  # noqa: B018  # the newest name, which a build of older sources lacks
         found = tuple(name for name in bindings.instruction_sets() if library_path(name).exists())
         if not found:
             raise ModuleNotFoundError

@@ -51,6 +51,7 @@ python_dispatcher = find("_C._EnablePythonDispatcher", contextlib.nullcontext)  
 # that could write to it, through any tensor.
 watch_writes = find("_lazy_clone", lambda x: None)
 is_unwritten = find("_C._is_cow_tensor", lambda x: False)
+without_torch_dispatch = find("_C._DisableTorchDispatch")
 no_torch_function = find("_C._disabled_torch_function_impl")
 # Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
 QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}
@@ -271,11 +272,8 @@ def without_autocast_cache() -> Iterator[None]:
         torch.set_autocast_cache_enabled(enabled)
 
 
-def without_storage(kind: type, like: Tensor, contiguous: bool = False) -> Any:
-    """An instance of a tensor subclass that is laid out like this tensor, and has no memory."""
-    layout: Any = (
-        (like.shape,) if contiguous else (like.shape, like.stride(), like.storage_offset())
-    )
+def without_storage(kind: type, like: Tensor, layout: Any) -> Any:
+    """An instance of a tensor subclass with no memory. `layout` is a shape, strides and offset."""
     make: Any = Tensor._make_wrapper_subclass
     x = make(kind, *layout, dtype=like.dtype, device=like.device)
     torch._C._set_conj(x, like.is_conj())
@@ -292,6 +290,31 @@ def has_hooks(module: nn.Module) -> bool:
 
 def schema_of(operator: Any) -> Any:
     return operator._schema
+
+
+def is_composite(operator: Any) -> bool:
+    """Whether torch defines it by other operators. A mode sees such a one only within a mode."""
+    return torch._C._dispatch_has_kernel_for_dispatch_key(
+        operator.name(), "CompositeImplicitAutograd"
+    )
+
+
+def decomposition(operator: Any) -> Any:
+    """A function that calls simpler operators, if torch has one."""
+    known = find("_decomp.decomposition_table", {}).get(operator)
+    return operator.decompose if is_composite(operator) else known
+
+
+def shape_function(operator: Any) -> Any:
+    """The Python that gives an operator's results on symbolic sizes, unless its C++ does."""
+    known = find("_decomp.meta_table", {}).get(operator) or decomposition(operator)
+    return getattr(operator, "prim_meta_impl", known)
+
+
+def arguments_of(operator: Any, args: Any, kwargs: Any) -> dict[str, Any]:
+    """By name, with the defaults."""
+    declared = {x.name: x.default_value for x in schema_of(operator).arguments}
+    return declared | dict(zip(declared, args, strict=False)) | kwargs
 
 
 def written_by(operator: Any, args: Any, kwargs: Any) -> list[Any]:

@@ -8,6 +8,7 @@ from torch import Tensor
 from tsfast.host.private import storage_key
 from tsfast.serving.builder import new
 from tsfast.serving.flow import Flow, without_dead_steps
+from tsfast.serving.nodes import example_of
 from tsfast.serving.steps import Kernel, Matmul, PlanStep
 from tsfast.serving.views import varies
 
@@ -32,7 +33,11 @@ def _faster(flow: Flow, q: Tensor, k: Tensor, v: Tensor, bias: Any, *rest: Any) 
         return []
     (batch, heads, queries, _), tokens = q.shape, k.shape[2]
     keys, values = _projection(k, flow), _projection(v, flow)
-    if queries > 1 or tokens < 4 or not (keys and values and _is_same(keys.a, values.a)):
+    if (
+        queries != 1
+        or example_of(tokens) < 4
+        or not (keys and values and _is_same(keys.a, values.a))
+    ):
         return [_attention(q, k, v, bias, scale, y)]
     # q·(x K)ᵀ = (q Kᵀ)·xᵀ and p·(x V) = (p·x) V. So the heads become queries to the rows x.
     x = keys.a.unflatten(1, (batch, tokens)).transpose(0, 1)
@@ -54,7 +59,7 @@ def _layout(x: Tensor) -> Any:
         storage_key(x),
         x.storage_offset(),
         x.shape,
-        [s * (n > 1) for n, s in zip(x.shape, x.stride(), strict=True)],
+        [s * (n != 1) for n, s in zip(x.shape, x.stride(), strict=True)],
     )
 
 

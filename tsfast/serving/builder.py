@@ -12,8 +12,9 @@ from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.formula import COMPARISONS, as_term, is_true
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import leaves
+from tsfast.serving.hidden import is_symbolic, memory_order
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
-from tsfast.serving.views import memory_order, merged_axes, varies
+from tsfast.serving.views import merged_axes, varies
 
 NATIVE_DTYPES = (torch.float32, torch.int64, torch.bool)
 SCALAR_DTYPES = (*NATIVE_DTYPES, torch.int32, torch.float64)  # csrc/serving/scalars.cpp takes these
@@ -93,12 +94,21 @@ class Builder:
         self.steps.append(Formula(y, term, computes_in))
         return y
 
+    def count(self, start: int, step: int, length: int) -> Tensor:
+        y = new(length, dtype=torch.int64)
+        self.kernel("serve_count", start, step, y, written=y)
+        return y
+
+    def number(self, x: Any) -> Any:
+        """A symbolic size becomes a tensor."""
+        return self.count(x, 0, 1)[0] if is_symbolic(x) and not isinstance(x, Tensor) else x
+
     def dense(self, x: Tensor) -> Tensor:
         return x if x.is_contiguous() else self.copy(x)
 
     def copy(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
         """A contiguous one."""
-        if not varies(x):
+        if not (varies(x) or is_symbolic(x)):
             return x.to(dtype or x.dtype).resolve_conj().contiguous()
         y = new(*x.shape, dtype=dtype or x.dtype)
         if x.dtype in SCALAR_DTYPES:
@@ -114,7 +124,7 @@ class Builder:
         a, y = (x if x.dim() == 3 else x[None] for x in (a, y))
         if "packed" not in options:
             b = self.dense(b) if varies(b) and b.stride(-1) != 1 else b
-            b = b.expand(len(y), -1, -1)
+            b = b.expand(y.shape[0], -1, -1)
         if addend is not None:
             addend = addend.expand(*addend.shape[:-1], y.shape[2])
             addend = addend if addend.stride(-1) == 1 else self.dense(addend)
@@ -127,7 +137,7 @@ class Builder:
 
     def reduce(self, kind: str, x: Tensor, axes: Sequence[int], divisor: float = 1) -> Tensor:
         """The "sum" over the divisor, or the "maximum" or "minimum". The axes keep a size of 1."""
-        order = [axis for axis in memory_order(x) if x.shape[axis] > 1 or axis in axes]
+        order = [axis for axis in memory_order(x) if x.shape[axis] != 1 or axis in axes]
         places = sorted(map(order.index, axes))
         if places[-1] - places[0] >= len(axes):  # other axes lie between them
             order.sort(key=axes.__contains__)
@@ -138,9 +148,13 @@ class Builder:
         source, target = self.dense(x.permute(order)).view(outer, length, -1), y.view(outer, -1)
         if x.dtype != torch.float32:
             self.scan("add" if kind == "sum" else kind, target[..., None], source.mT)
-            y = y if divisor == 1 else self.assign(torch.empty_like(y), as_term(y) / divisor)
+            y = (
+                y
+                if divisor == 1
+                else self.assign(torch.empty_like(y), as_term(y) / self.number(divisor))
+            )
         elif kind == "sum":
-            self.kernel("serve_sum", source, float(divisor), target, written=target, items=source)
+            self.kernel("serve_sum", source, divisor, target, written=target, items=source)
         else:
             self.kernel(
                 "serve_extreme", source, kind == "maximum", target, written=target, items=source

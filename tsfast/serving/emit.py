@@ -40,7 +40,7 @@ def _matmul(step: Matmul, constants: Constants) -> Kernel:
     if b.shape[2] < _FEWEST_PACKED_COLUMNS:
         b = distinct.contiguous().expand(b.shape)
         return Kernel("serve_unpacked_matmul", (step.a, b, *rest), written=[step.y])
-    panels = constants.packed(distinct).expand(len(b), -1, -1, -1)
+    panels = constants.packed(distinct).expand(b.shape[0], -1, -1, -1)
     return Kernel("serve_matmul", (step.a, panels, *rest), written=[step.y])
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from tsfast.host.private import storage_key
 from tsfast.serving.steps import PlanStep
-from tsfast.serving.views import fills_its_storage, unexpanded
+from tsfast.serving.symbols import Fixed
+from tsfast.serving.views import fills_its_storage
 
 
 class Flow:
@@ -19,7 +20,7 @@ class Flow:
         self._writers: dict[int, list[int]] = collections.defaultdict(list)  # by storage
         self._readers: dict[int, set[int]] = collections.defaultdict(set)  # by writer
         for time, step in enumerate(steps):
-            updated = [x for x in step.writes() if not _overwrites(x)]
+            updated = [x for x in step.writes() if not fills_its_storage(x)]
             self._note_reads([*step.reads(), *updated], time)
             for x in step.writes():
                 self._writers[storage_key(x)].append(time)
@@ -48,16 +49,12 @@ class Flow:
         return self._readers[self._last_write(x, self.now)] == {self.now}
 
 
-def _overwrites(x: Tensor) -> bool:
-    return fills_its_storage(unexpanded(x))
-
-
 def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> list[PlanStep]:
     live, kept = set(map(storage_key, outputs)), []
     for step in reversed(steps):
         if not step.is_pure or not live.isdisjoint(map(storage_key, step.writes())):
             kept.append(step)
-            live.difference_update(storage_key(x) for x in step.writes() if _overwrites(x))
+            live.difference_update(storage_key(x) for x in step.writes() if fills_its_storage(x))
             live.update(map(storage_key, step.reads()))
     return kept[::-1]
 
@@ -70,5 +67,8 @@ def rewritten(
     """A rewrite gives a step that writes the same values, and may repeat its producers' work."""
     flow = Flow(list(steps), outputs)
     for flow.now, step in enumerate(steps):
-        flow.steps[flow.now] = rewrite(step, flow) or step
+        try:
+            flow.steps[flow.now] = rewrite(step, flow) or step
+        except Fixed as error:  # it would need a constant for each size
+            error.args[0].fixed.clear()
     return without_dead_steps(flow.steps, outputs)

@@ -36,7 +36,7 @@ def _private_matmul(x: Tensor, flow: Flow) -> Matmul | None:
 
 def _chained(first: Matmul, second: Matmul) -> Matmul | None:
     """One matrix in place of two, where it is no larger than both."""
-    if not first.is_affine or varies(second.b) or len(first.y) > 1:
+    if not first.is_affine or varies(second.b) or first.y.shape[0] != 1:
         return None
     depth, width, columns, middle = first.a.shape[2], first.y.shape[2], second.y.shape[2], second.a
     is_same = middle.shape == first.y.shape and middle.is_contiguous() and first.y.is_contiguous()
@@ -103,7 +103,7 @@ def _with_operand(step: Matmul, operation: str, other: Tensor) -> Matmul | None:
     if operation == "add":
         return replace(step, bias=_sum_of(other, step.bias))
     factor = unexpanded(other)
-    if operation != "mul" or not step.is_affine or step.packed or factor.shape[1] > 1:
+    if operation != "mul" or not step.is_affine or step.packed or factor.shape[1] != 1:
         return None
     if not factor.isfinite().all():  # such a weight would turn the whole sum into NaN
         return None

@@ -2,7 +2,6 @@
 
 import functools
 import inspect
-import re
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -23,13 +22,9 @@ from tsfast.rewrite.examples import as_arguments
 from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
 from tsfast.serving.copying import copied_arguments, copy_of
-from tsfast.serving.parts import install_parts, plan_rows
-from tsfast.serving.plan import Plan
 from tsfast.serving.requests import ExampleRequest
 from tsfast.serving.server import Server, serving_modes
 from tsfast.serving.snapshot import Snapshot
-
-_CALLS_TO_SETTLE = 3  # the first ones may fill a cache, or set an attribute
 
 
 class Frozen(nn.Module):
@@ -56,16 +51,14 @@ class Frozen(nn.Module):
         has_plans = bool(first.is_cpu and native.INSTRUCTION_SETS)
         with torch.inference_mode(False):
             snapshot = Snapshot(undo_acceleration(model) if has_plans else accelerate(model))
-            parts = install_parts(snapshot) if has_plans else []
-            server = Server(snapshot, model, "", is_part=False)
+            server = Server(snapshot, model, "")
             arguments = (*copied_arguments(args, kwargs), cuda_graph, remark)
-            vars(self).update(_snapshot=snapshot, _server=server, _methods={}, _parts=parts)
+            vars(self).update(_snapshot=snapshot, _server=server, _methods={})
             vars(self).update(_example=example, _graphed=graphed, _arguments=arguments)
             if graphed:
                 self(*args, **kwargs)
             else:
-                server.prepare(args, kwargs)
-                plan_rows(parts, all(len(plan.ranges) < 2 for plan in server.plans()))
+                server.prepare((args, kwargs))
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -87,33 +80,19 @@ class Frozen(nn.Module):
             steps: also lists the rewritten graph and every step of each plan.
         """
         lines = [self._arguments[-1]]
-        if names := [part.server.name for part in self._parts if part.server]:
-            lines.append(f"Parts with plans, for requests that have none: {_listed(names)}")
         for server in (self._server, *self._methods.values()):
             lines += server.refusals.values()
-            for plan in sorted(server.plans(), key=Plan.title):
-                lines.append(f"{server.name} {plan.title()}: {plan.executable.summary()}".strip())
-                lines += [plan.graph.source, f"{plan.executable}\n"] if steps else []
+            for plan in server.plans:
+                executable = plan.executable
+                lines.append(f"{server.name} {executable.title()}: {executable.summary()}".strip())
+                lines += [plan.premises.graph.source] if steps and not executable.is_general else []
+                lines += [f"{executable}\n"] if steps else []
         return "\n".join(filter(None, lines))
-
-    def _example_plans(self) -> list[Plan]:
-        """Those for the example's shapes, at any batch size. The narrowest comes first."""
-        server, (args, kwargs) = self._server, self._arguments[:2]
-        for _ in range(_CALLS_TO_SETTLE):
-            if server.plans_like(args, kwargs):
-                break
-            own_args, own_kwargs = copied_arguments(args, kwargs)
-            server.serve(own_args, own_kwargs, at_once=True)
-        if not any(plan.ranges for plan in server.plans_like(args, kwargs)):
-            server.prepare(args, kwargs)
-        if not (plans := server.plans_like(args, kwargs)):
-            raise ValueError(f"the frozen model has no plan for its example:\n{self.report()}")
-        return plans
 
     def _call_method(self, name: str, /, *args: Any, **kwargs: Any) -> Any:
         snapshot = self._snapshot
         if name not in self._methods:
-            self._methods[name] = Server(snapshot, _Method(snapshot.model, name), name, False)
+            self._methods[name] = Server(snapshot, _Method(snapshot.model, name), name)
         result = self._methods[name].serve(args, kwargs)
         if result is snapshot.model and not leaves((args, kwargs), Callable):
             return self
@@ -163,11 +142,6 @@ class _Method(nn.Module):
         return getattr(self.model, self.name)(*args, **kwargs)
 
 
-def _listed(paths: list[str]) -> str:
-    """With `*` for the number of a layer."""
-    return ", ".join(dict.fromkeys(re.sub(r"(?<=\.)\d+\b", "*", path) for path in paths))
-
-
 def _rounded(model: nn.Module, example: Any, weights: str, activations: str | None) -> str:
     """Converts the model in place. Returns the line for the report."""
     checks.choice("weights", weights, ("float32", "bfloat16", "int8"))
@@ -202,11 +176,11 @@ def freeze(
 ) -> Frozen:
     """Takes a snapshot of the model in evaluation mode, for inference with low latency.
 
-    The example gets a plan at once, for any batch size if the samples are independent. Other shapes
-    get one when they recur. For a plan, the rules of `accelerate` are applied, constants are
-    folded, weights are packed and buffers are placed. Requests then replay it in C++, without the
-    GIL. Where there can be no plan, the snapshot's own code runs with plans for its parts, and a
-    warning says so once. `report()` has the details.
+    The example gets a plan at once, and so do other batch sizes and lengths where the code allows.
+    Other shapes get one when they recur. For a plan, the rules of `accelerate` are applied,
+    constants are folded, weights are packed and buffers are placed. Requests then replay it in C++,
+    without the GIL. Where there can be no plan, the snapshot's own code runs, and a warning says so
+    once. `report()` has the details.
 
     Args:
         example_inputs: a tensor, a tuple of the positional arguments or a dict of keyword ones.

@@ -23,7 +23,7 @@ def _uncopied(x: Any, flow: Flow) -> Any:
     step = flow.producer(x) if isinstance(x, Tensor) and x.dim() and x.numel() else None
     source = step.copied if isinstance(step, Formula) else None
     found = None if source is None else same_view(x, step.y, source)  # type: ignore[union-attr]
-    if found is None or (x.shape[-1] > 1 and found.stride(-1) != x.stride(-1)):
+    if found is None or (x.shape[-1] != 1 and found.stride(-1) != x.stride(-1)):
         return x
     return found
 
@@ -65,7 +65,7 @@ def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
     if not isinstance(step, Formula) or step.sums or not flow.is_only_reader(x):
         return None
     rounds = step.y.dtype not in (step.computes_in, torch.bool)
-    return None if rounds or unexpanded(x).numel() < x.numel() else step
+    return None if rounds or unexpanded(x).numel() != x.numel() else step
 
 
 def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
@@ -89,7 +89,7 @@ def _summed(step: Kernel, flow: Flow) -> Formula | None:
     source = _private_formula(x, flow)
     if source is None or source.copied is not None or source.computes_in != torch.float32:
         return None
-    if x.shape[2] > 1 or x.shape[1] == 1 or x.numel() != source.y.numel():
+    if x.shape[2] != 1 or x.shape[1] == 1 or x.numel() != source.y.numel():
         return None
     totals = same_view(source.y, x, y[:, None].expand(x.shape))
     term = source.term if divisor == 1 else source.term * (1 / divisor)

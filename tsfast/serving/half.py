@@ -5,13 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, UntypedStorage
+from torch import Tensor
 
 from tsfast.host.private import storage_key
 from tsfast.runtime.formula import as_term
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import map_leaves
-from tsfast.serving.builder import Builder
+from tsfast.serving.builder import Builder, new
+from tsfast.serving.hidden import extent
 from tsfast.serving.lower import lowered
 from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
 from tsfast.serving.packing import pack
@@ -35,7 +36,7 @@ def lowered_from_half(
     calls: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor], dtype: torch.dtype
 ) -> tuple[Builder, list[Tensor]]:
     """The steps, and the outputs that they write. bfloat16 weights keep that type in matmuls."""
-    twins: dict[int, UntypedStorage] = {}
+    twins: dict[int, Tensor] = {}
 
     def wide(x: Any) -> Any:
         if not isinstance(x, Tensor):
@@ -44,9 +45,8 @@ def lowered_from_half(
             return x
         if not varies(x):
             return unexpanded(x).float().expand(x.shape)
-        twin = UntypedStorage(2 * x.untyped_storage().nbytes(), device="meta")
-        layout = twins.setdefault(storage_key(x), twin), x.storage_offset(), x.shape, x.stride()
-        return torch.empty(0, dtype=torch.float32, device="meta").set_(*layout)
+        twin = twins.setdefault(storage_key(x), new(extent(x) // x.itemsize))
+        return twin.as_strided(x.shape, x.stride(), x.storage_offset())
 
     calls = [Step(**map_leaves(vars(x), Tensor | torch.dtype, wide)) for x in calls]
     to = lowered(calls, [*map(wide, outputs)])
@@ -62,7 +62,7 @@ def lowered_from_half(
 
 def _in_bfloat16(step: Any) -> Any:
     is_weight = isinstance(step, Matmul) and not varies(step.b) and not step.packed
-    if not is_weight or len(step.b) > 1 or min(step.b.shape[1:]) < 16:
+    if not is_weight or step.b.shape[0] != 1 or min(step.b.shape[1:]) < 16:
         return step
     if not torch.equal(step.b, step.b.bfloat16().float()):  # a part of the model is in float32
         return step

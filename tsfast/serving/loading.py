@@ -21,12 +21,6 @@ def checksum_of(description: str, constants: list[np.ndarray]) -> str:
     return f"{checksum(each.ctypes.data, each.nbytes):016x}"
 
 
-def layout_at(view: dict[str, Any], samples: int) -> tuple[list[int], list[int]]:
-    """The sizes and strides of a tensor in a plan's table."""
-    _, *layout = (a + samples * b for a, b in zip(view["base"], view["growth"], strict=True))
-    return layout[: len(layout) // 2], layout[len(layout) // 2 :]
-
-
 def _constants(path: str | Path) -> list[np.ndarray]:
     """Read into aligned memory. safetensors would map the file too, which doubles the peak."""
     with open(path, "rb") as file:
@@ -41,9 +35,9 @@ def _constants(path: str | Path) -> list[np.ndarray]:
     return constants
 
 
-def _empty(view: dict[str, Any], samples: int) -> tuple[np.ndarray, np.ndarray]:
+def _empty(view: dict[str, Any], layout: Any) -> tuple[np.ndarray, np.ndarray]:
     """An output, and its memory."""
-    (shape, strides), dtype = layout_at(view, samples), np.dtype(view["dtype"])
+    (shape, strides), dtype = layout, np.dtype(view["dtype"])
     memory = np.empty(shape, dtype).ravel()
     return np.ndarray(shape, dtype, memory, 0, [n * dtype.itemsize for n in strides]), memory
 
@@ -77,20 +71,17 @@ class SavedPlan:
     def __call__(self, /, *arrays: Any, **named: Any) -> Any:
         given = self._checked(arrays, named)
         dense = [*map(np.ascontiguousarray, given)]
-        batch, failure = (given[0].shape or (1,))[0], None
+        sizes, failure = [size for x in given for size in x.shape], None
         for variant in self._variants:
-            if not variant["batches"][0] <= batch <= variant["batches"][1]:
+            if not (shapes := variant["sequence"].shapes(sizes)):
                 continue
-            samples = batch * variant["samples"][1] + variant["samples"][0]
-            made = [_empty(view, samples) for view in variant["table"]["outputs"]]
+            made = [*map(_empty, variant["table"]["outputs"], shapes.outputs)]
             try:
-                variant["sequence"].replay(dense, [x for _, x in made], samples, self.threads)
+                variant["sequence"].replay(dense, [x for _, x in made], shapes, self.threads)
             except RuntimeError as error:
                 failure = error
                 continue
             outputs = [x for x, _ in made]
-            if leading := variant["leading"]:
-                outputs = [x.reshape(*given[0].shape[:leading], *x.shape[1:]) for x in outputs]
             for number, x in zip(reversed(variant["changed"]), reversed(outputs), strict=False):
                 np.copyto(given[number], x)
             return _built(variant["result"], given, outputs)
@@ -99,7 +90,7 @@ class SavedPlan:
                 f"these values fail a guard of the plan ({failure}): the model's code would take "
                 "another branch or raise an error. To add a branch, freeze an example that takes it"
             )
-        raise ValueError(f"the plan takes no batch of {batch}, but {self.inputs[0]['batches']}")
+        raise ValueError(f"the plan takes no batch of {sizes[0]}")
 
     def _checked(self, arrays: Any, named: dict[str, Any]) -> list[np.ndarray]:
         rest = self._names[len(arrays) :]
@@ -113,8 +104,7 @@ class SavedPlan:
                 raise TypeError(f"{name} is {x.dtype}, and the plan takes {wanted['dtype']}")
             if [*x.shape] != [(*given[0].shape, 0)[0] if n == "batch" else n for n in shape]:
                 taken = f"[{', '.join(map(str, shape))}]"
-                note = "" if "batch" in shape else f", as {wanted['batches']}"
-                raise ValueError(f"{name} has the shape {[*x.shape]}; the plan takes {taken}{note}")
+                raise ValueError(f"{name} has the shape {[*x.shape]}; the plan takes {taken}")
         return given
 
 

@@ -54,12 +54,14 @@ def _lower(to: Builder, call: Step) -> None:
     require(name in _RULES)
     require(not any(map(to.is_needed, others)) and not leaves(call.kwargs.get("out")))
     require(not (call.written and leaves(call.kwargs)))  # such as `max=`, another `out`
-    args = map_leaves(call.args, Tensor, _as_number) if name in pointwise.RULES else call.args
+    args = call.args
+    if name in pointwise.RULES:
+        args = [to.number(x) for x in map_leaves(args, Tensor, _as_number)]
     tensors = [y, *leaves((args, call.kwargs))]
     dtypes: tuple[torch.dtype, ...] = SCALAR_DTYPES if name in _ON_ANY_SCALARS else NATIVE_DTYPES
     dtypes += (torch.complex64,) * (name in ("mm", "abs"))
     require(all(x.dtype in dtypes for x in tensors) or name == "rounded_linear")
-    require(all(map(Tensor.numel, [y] if name == "cat" else tensors)))
+    require(all(x.numel() for x in ([y] if name == "cat" else tensors)))
     return _RULES[name](to, y, *args, **call.kwargs)
 
 

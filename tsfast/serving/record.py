@@ -6,6 +6,7 @@ read, so each read of a value either reaches the recorder, and becomes a check, 
 """
 
 import dataclasses
+import math
 import re
 import weakref
 from collections.abc import Callable, Sequence
@@ -19,7 +20,20 @@ from tsfast.host.private import schema_of
 from tsfast.rewrite.capture.draws import is_draw
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.runtime.program import Program, new_among
-from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.runtime.trees import leaves
+from tsfast.serving.hidden import (
+    Hidden,
+    Layout,
+    Layouts,
+    is_symbolic,
+    mapped,
+    note_extent,
+    revealed,
+    with_own_symbols,
+)
+from tsfast.serving.nodes import example_of
+from tsfast.serving.symbols import Size, Symbols
+from tsfast.serving.views import unexpanded
 
 MOST_BUFFER_BYTES = 128 << 20  # of all the plans of a model, for each thread
 TOO_LARGE = f"its values need more than {MOST_BUFFER_BYTES >> 20} MB at once"
@@ -42,67 +56,81 @@ class Check:
             raise RuntimeError("a value differs from the plan's")
 
 
-class _Hidden(Tensor):
-    """Stands for a tensor that may change from request to request."""
+class _Program(Program):
+    """Its tensors keep their symbolic layouts."""
 
-    actual: Tensor
-    __torch_function__ = private.no_torch_function
+    def declare(self, x: Tensor) -> Tensor:
+        if self.number(x) is None and is_symbolic(x):  # a new tensor, so it fills its storage
+            note_extent(super().declare(revealed(x)), x.shape)
+        super().declare(revealed(x))
+        return self.locate(x)
 
-    @classmethod
-    def __torch_dispatch__(cls, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        """One that a cache has kept beyond its recording is an ordinary tensor again."""
-        return op(*_revealed(args), **_revealed(kwargs or {}))
-
-
-def _hidden(x: Tensor) -> Tensor:
-    stand_in = private.without_storage(_Hidden, x)
-    stand_in.actual = x
-    return stand_in
-
-
-def _revealed(tree: Any) -> Any:
-    return map_leaves(tree, _Hidden, lambda x: x.actual)
+    def locate(self, x: Tensor) -> Tensor:
+        found = super().locate(revealed(x))
+        return Hidden.of(found, Layout.of(x)) if is_symbolic(x) else found
 
 
 class Recording(private.LightMode):
     """The `program` holds no values, so the pass needs no more memory than the model's code."""
 
-    def __init__(self, inputs: Sequence[Tensor]) -> None:
+    def __init__(self, inputs: Sequence[Tensor], layouts: Layouts, needs_keys: bool) -> None:
         super().__init__()
-        self.program = Program(_within_limit(inputs))
+        self.program, self.layouts = _Program(_within_limit(inputs)), layouts
         self.in_plan = self.program.locate
-        self.folded, self.has_checks = 0, False
+        self.folded, self.has_checks, self._needs_keys = 0, False, needs_keys
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
+        self._copied = weakref.WeakKeyDictionary[UntypedStorage, list[Layout]]()
 
     def _varies(self, x: Tensor) -> bool:
         return self.program.number(x) is not None
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        given = {id(_revealed(x)): x for x in leaves((args, kwargs))}
-        result = self._run(op, *_revealed((args, kwargs or {})))
+        args, kwargs = with_own_symbols((args, kwargs or {}))
+        name = name_of(op)
+        given = {id(revealed(x)): x for x in leaves((args, kwargs))}
+        if self._needs_keys and "attention" in name:
+            with self:
+                _require_keys(private.arguments_of(op, args, kwargs))
+        if op is torch.ops.aten.size.default:  # from a part of torch's C++ that takes no symbols
+            read = example_of if self.layouts.symbols.is_for_batch else int
+            return [*map(read, args[0].shape[::-1])][::-1]
+        if private.is_composite(op):
+            with self:
+                return op.decompose(*args, **kwargs)
+        if name in _BY_INDEX and any(map(is_symbolic, given.values())):
+            if "pad" in name:
+                self.layouts.run(op, args, kwargs)  # for the guards on its margins
+            with self:
+                return (_BY_INDEX[name] or private.decomposition(op))(*args)
 
-        def shown(y: Tensor) -> Tensor:
+        def shown(y: Any) -> Any:
             """Constants that the pass computes are hidden too, as it may yet write into them."""
+            if type(y) is not Tensor:
+                return given.get(id(y), y)
             if id(y) in given and op is not torch.ops.aten.lift_fresh.default:
                 return given[id(y)]
-            return _hidden(y) if self._varies(y) or y.untyped_storage() in self._computed else y
+            return Hidden.of(y) if self._varies(y) or y.untyped_storage() in self._computed else y
 
-        return map_leaves(result, Tensor, shown)
+        return mapped(self._run(op, args, kwargs), shown)
 
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         read, written = leaves((args, kwargs)), leaves(private.written_by(op, args, kwargs))
         _require_ordinary(op, read)
         reads_values = not _READING_SHAPES.fullmatch(schema_of(op).name)
-        varies = is_draw(op, args, kwargs) or (reads_values and any(map(self._varies, read)))
+        varies = is_draw(op, args, kwargs) or bool(leaves((args, kwargs), Size))
+        varies |= reads_values and any(self._varies(x) or is_symbolic(x) for x in read)
         if varies:
             _require_fixed_layout(op, read)
         for x in written:
             self._prepare_write(x, varies)
-        result = op(*args, **kwargs)
+        result = self.layouts.run(op, args, kwargs)
+        if op is torch.ops.aten.clone.default and kwargs and is_symbolic(args[0]):
+            for x in args[0], result:
+                self._copied.setdefault(x.untyped_storage(), []).append(Layout.of(args[0]))
         new = new_among(result, read)
         fresh = [result] if op is torch.ops.aten.lift_fresh.default else leaves(new)
-        if not varies:
+        if not varies and not any(map(is_symbolic, fresh)):
             self._note_constants(fresh)
         elif fresh or written or result is None:  # the last only raises for some values
             self._add(op, args, kwargs, new, written)
@@ -112,26 +140,59 @@ class Recording(private.LightMode):
         return result
 
     def _note_constants(self, fresh: list[Tensor]) -> None:
-        self._computed.update(map(Tensor.untyped_storage, fresh))
-        self._unread.update(map(Tensor.untyped_storage, fresh))
+        storages = [x.untyped_storage() for x in fresh]
+        self._computed.update(storages)
+        self._unread.update(storages)
         self.folded += bool(fresh)
 
     def _add(
         self, function: Any, args: Any, kwargs: Any, results: Any = None, written: Any = ()
     ) -> None:
         _within_limit(leaves(results))
-        self._unread.difference_update(map(Tensor.untyped_storage, leaves((args, kwargs))))
+        self._unread.difference_update(x.untyped_storage() for x in leaves((args, kwargs)))
         self.program.add(function, args, kwargs, results, written)
 
     def _prepare_write(self, x: Tensor, varies: bool) -> None:
+        for shape, strides, _ in self._copied.get(x.untyped_storage(), ()):
+            # These guards keep out the sizes at which `reshape` or `contiguous` would make no copy.
+            inner = [n * stride for n, stride in zip(shape, strides, strict=True)]
+            [n == 1 for n in shape], [a == b for a in strides for b in inner]
         if self._varies(x):
             return
         if x.untyped_storage() not in self._unread:
             raise Unplannable("it changes its own state, or a constant after using it")
         if varies:  # such as zeros that are filled bit by bit: each request needs its own
-            whole = x.new_empty(0).set_(x.untyped_storage())
+            whole = revealed(x).new_empty(0).set_(x.untyped_storage())
             self.program.declare(*_within_limit([whole]))
             self._add(torch.ops.aten.copy_.default, (whole, whole.clone()), {}, written=[whole])
+
+
+def _require_keys(arguments: dict[str, Any]) -> None:
+    """Where a mask hides every key, torch's layers give NaN only on their fast path."""
+    for mask in leaves([arguments.get("attn_mask"), arguments.get("bias")]):
+        if not (unexpanded(mask).amax(-1) > -math.inf).all():
+            raise Unplannable("a mask hides all the keys from a query", lasting=False)
+
+
+def _flip(x: Tensor, axes: list[int]) -> Tensor:
+    for axis in axes:
+        x = x.index_select(axis, torch.arange(x.shape[axis] - 1, -1, -1, device="cpu"))
+    return x
+
+
+def _roll(x: Tensor, shifts: list[int], axes: Sequence[int] = ()) -> Tensor:
+    for shift, axis in zip(shifts, axes, strict=False):
+        x = x.index_select(
+            axis, (torch.arange(x.shape[axis], device="cpu") - shift) % x.shape[axis]
+        )
+    return x if axes else _roll(x.flatten(), shifts, [0]).view(x.shape)
+
+
+# Their rules need fixed sizes. On symbolic ones they are recorded as arithmetic on an index.
+_BY_INDEX: dict[str, Any] = {"flip": _flip, "roll": _roll, "tril": None, "triu": None}
+_BY_INDEX |= {
+    f"{kind}_pad{rank}d": None for kind in ("reflection", "replication") for rank in (1, 2)
+}
 
 
 def _within_limit(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
@@ -158,13 +219,19 @@ def name_of(op: Any) -> str:
 
 
 def record(
-    graph: Callable[..., Sequence[Tensor]], inputs: Sequence[Tensor]
-) -> tuple[Recording, list[Tensor]]:
-    """The steps that lead from `inputs` to `graph(*inputs)`, and those results."""
-    recording, hidden = Recording(inputs), [*map(_hidden, inputs)]
+    graph: Callable[..., Sequence[Tensor]],
+    inputs: Sequence[Tensor],
+    symbols: Symbols,
+    needs_keys: bool,
+) -> tuple[Recording, list[Tensor], Sequence[Tensor]]:
+    """The steps that lead from the contiguous inputs to `graph(*inputs)`, and both as hidden."""
+    sizes, hidden = iter(symbols.sizes), list[Tensor]()
+    for x in inputs:
+        hidden.append(Hidden.of(x, Layout.dense([next(sizes) for _ in x.shape], range(x.dim()))))
     try:
-        with recording:
-            results = graph(*hidden)
-    except RuntimeError:  # which the same pass did not raise on tensors with memory
-        raise Unplannable("it reads a tensor's values outside torch's operators") from None
-    return recording, [*_revealed(results)]
+        with Recording(hidden, Layouts(symbols), needs_keys) as recording:
+            return recording, hidden, graph(*hidden)
+    except RuntimeError as error:  # which the same pass did not raise on tensors with memory
+        if symbols.free:
+            raise
+        raise Unplannable("it reads a tensor's values outside torch's operators") from error

@@ -49,7 +49,8 @@ class _LazyWeight(Tensor):
 
     @classmethod
     def of(cls, like: Tensor, read: Callable[[], Tensor], contiguous: bool = False) -> Tensor:
-        lazy = private.without_storage(cls, like, contiguous)
+        layout = (like.shape,) if contiguous else (like.shape, like.stride(), like.storage_offset())
+        lazy = private.without_storage(cls, like, layout)
         lazy.read = read
         return lazy
 

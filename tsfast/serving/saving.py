@@ -33,8 +33,7 @@ def _described(result: Any, tensors: Iterator[dict[str, int]]) -> dict[str, Any]
 
 
 def _variant(plan: Plan, memories: dict[Any, int]) -> dict[str, Any]:
-    """`samples` is a number, and a number for each sample of the batch."""
-    executable, shape = plan.executable, plan.shapes[0]
+    executable = plan.executable
     if executable.left_to_torch:
         names = ", ".join(executable.left_to_torch)
         raise ValueError(f"the plan cannot be saved, as these operators are left to torch: {names}")
@@ -42,16 +41,13 @@ def _variant(plan: Plan, memories: dict[Any, int]) -> dict[str, Any]:
         x["dtype"] == "bfloat16" for end in ("inputs", "outputs") for x in executable.table[end]
     ):
         raise ValueError("NumPy has no bfloat16, so a saved plan cannot take or return it")
-    numbers, batch = iter(range(len(plan.sources))), (*shape, 1)[0]
+    numbers = iter(range(len(plan.sources)))
     tensors = ({"output": next(numbers)} if x is None else {"argument": x} for x in plan.sources)
     return {
         "table": executable.table,
         "constants": [memories.setdefault(x, len(memories)) for x in executable.memories],
-        "batches": [plan.ranges[0][0], plan.ranges[0][-1]] if plan.ranges else [batch, batch],
-        "samples": [0, shape[1 : executable.axes].numel()] if executable.axes else [1, 0],
-        "leading": executable.axes if executable.axes > 1 else 0,
         "changed": plan.changed,
-        "result": _described(plan.graph.returned, tensors),
+        "result": _described(plan.premises.graph.returned, tensors),
     }
 
 
@@ -67,22 +63,22 @@ def save_plan(frozen: Frozen, path: str | Path, metadata: Any = None) -> None:
     """
     if not isinstance(frozen, Frozen):
         raise TypeError(f"save_plan takes the result of tsfast.freeze, got {type(frozen).__name__}")
-    plans, memories = frozen._example_plans(), dict[Any, int]()
-    names, first = frozen._example.names, plans[0]
-    if len(names) != len(first.shapes):
+    plans, memories = frozen._server.plans_like(frozen._arguments[:2]), dict[Any, int]()
+    if not plans:
+        raise ValueError(f"the frozen model has no plan for its example:\n{frozen.report()}")
+    names, tensors = frozen._example.names, structure.of_call(*frozen._arguments[:2])[1]
+    if len(names) != len(tensors):
         raise ValueError("the example holds one tensor twice; give each argument its own")
-    has_batch = any(plan.ranges for plan in plans)
-    most = max(plan.ranges[0][-1] for plan in plans if plan.ranges) if has_batch else 0
-    sizes = "one sample or more" if most > 1 << 40 else f"at most {most} samples"
-    batches = sizes if has_batch else first.limit
+    has_batch = any(1 in plan.executable.symbols.free for plan in plans)
     inputs = [
         {
             "name": name,
-            "dtype": str(dtype).removeprefix("torch."),
-            "shape": ["batch", *shape[1:]] if has_batch else [*shape],
-            "batches": batches,
+            "dtype": str(x.dtype).removeprefix("torch."),
+            "shape": [*x.shape]
+            if not has_batch or x.shape[:1] != tensors[0].shape[:1]
+            else ["batch", *x.shape[1:]],
         }
-        for name, dtype, shape in zip(names, first.dtypes, first.shapes, strict=True)
+        for name, x in zip(names, tensors, strict=True)
     ]
     variants = [_variant(plan, memories) for plan in plans]
     description = json.dumps({"inputs": inputs, "variants": variants, "metadata": metadata})

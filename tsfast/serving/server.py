@@ -4,9 +4,9 @@ import collections
 import contextlib
 import math
 import operator
-import threading
 import warnings
-from collections.abc import Container, Hashable, Iterator
+from collections.abc import Hashable, Iterator
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -21,27 +21,20 @@ from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.cache import SIGHTINGS, SignatureCache
 from tsfast.runtime.trees import leaves
+from tsfast.serving.copying import copied_arguments
 from tsfast.serving.plan import UNSERVED, Plan
+from tsfast.serving.planner import Form, Planner, has_fast_path
 from tsfast.serving.record import MOST_BUFFER_BYTES, Unplannable
-from tsfast.serving.sizes import resized
+from tsfast.serving.resizing import at_another_batch, at_likely_sizes, tensors_of, with_tensors
 from tsfast.serving.snapshot import Snapshot
 
-_MOST_SHAPES, _MOST_VARIANTS = 256, 4
+_MOST_PLANS, _MOST_VARIANTS, _MOST_SIGNATURES = 256, 4, 4096
 _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # A plan takes as long as hundreds of requests. So its shapes must come that often, or in a run: a
 # few times among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
-_LOSS_BEFORE_PARTS = 250e6  # what a plan for the whole would have saved by then
 _MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
 _IS_NESTED = operator.attrgetter("is_nested")
-_SECOND_BATCH = range(3, 17)  # for a model whose example has one sample
-
-
-class _Thread(threading.local):
-    plans_parts: bool | None = None  # of the module that runs as Python; None outside any
-
-
-running = _Thread()
 
 
 @contextlib.contextmanager
@@ -69,250 +62,218 @@ def _contiguous(args: Any, kwargs: Any) -> Iterator[Any]:
                 x.copy_(copy) if x.shape == copy.shape else x.set_(copy)  # type: ignore[call-overload]
 
 
-def _signature(layout: Any, tensors: list[Tensor], axes: int) -> Hashable:
-    """Without the sizes of so many leading axes. None unless all the tensors have those."""
-    kinds = [(x.shape[axes:] if axes else x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]
-    if axes and (tensors[0].dim() < axes or len({x.shape[:axes] for x in tensors}) > 1):
-        return None
-    return axes, layout, torch.get_default_dtype(), *kinds
+def _signature(layout: Any, tensors: list[Tensor]) -> Any:
+    kinds = [(x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]
+    return layout, torch.get_default_dtype(), *kinds
 
 
-def _free_axes(tensors: list[Tensor]) -> tuple[int, ...]:
-    """Requests to one plan may differ in no axis, in the batch, or in all but the last."""
-    rank = tensors[0].dim() if tensors else 0
-    return (0, 1, rank - 1)[: min(rank, 1) + 1 + (rank > 2)]
-
-
-class _Request:
-    """A call that no plan serves. `axes` is the most in which its plan's requests may differ."""
-
-    def __init__(self, args: Any, kwargs: Any, too_wide: Container[int] = ()) -> None:
-        self.args, self.kwargs = args, kwargs
-        layout, self.tensors = structure.of_call(args, kwargs)
-        found = {axes: _signature(layout, self.tensors, axes) for axes in _free_axes(self.tensors)}
-        self.signatures = {axes: x for axes, x in found.items() if x}
-        self.axes = max(
-            axes
-            for axes, signature in self.signatures.items()
-            if not axes
-            or (self.tensors[0].shape[:axes].numel() > 1 and hash(signature) not in too_wide)
-        )
-        self.signature = self.signatures[self.axes]
-
-    def objection(self) -> Unplannable | None:
-        if not native.INSTRUCTION_SETS:
-            return Unplannable(native.FAILURE)
-        if all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in self.tensors):
-            return None
-        return Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
+def _kind(signature: Any) -> Hashable:
+    """All that the requests to one plan have in common."""
+    return *signature[:2], *[(len(shape), *rest) for shape, *rest in signature[2:]]
 
 
 class Server:
-    """It is true once it has a plan.
-
-    Args:
-        is_part: the snapshot's own code makes the calls.
+    """Attributes:
+    plans: each with its kind of request. The narrowest comes first.
+    refusals: lines of the report.
     """
 
-    def __init__(self, snapshot: Snapshot, module: nn.Module, name: str, is_part: bool) -> None:
-        self.snapshot, self.module, self.name, self.is_part = snapshot, module, name, is_part
-        self.refusals: dict[Hashable, str] = {}  # lines of the report
-        self._cache = SignatureCache[list[Plan]](
-            snapshot.budget, _MOST_SHAPES, _MANY_SIGHTINGS, math.inf
-        )
-        self._too_wide = set[int]()  # hashes of signatures, like the next
-        self._latest = collections.deque[int](maxlen=_LATEST_CALLS)
-        self._python_calls = self._failures = 0  # the latter are passing ones, in a row
-        self._calls_before_parts = 2.0 * SIGHTINGS
-        self._used_axes = [0]  # the numbers of free axes among its plans
-        self._draws = False  # whether a plan draws random numbers
+    def __init__(self, snapshot: Snapshot, module: nn.Module, name: str) -> None:
+        self.snapshot, self.module, self.name = snapshot, module, name
+        self.plans: dict[Plan, Hashable] = {}
+        self.refusals: dict[Hashable, str] = {}
+        self._fitting: dict[Hashable, list[tuple[Plan, Any]]] = {}  # by signature
+        self._counts = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS, math.inf)
+        self._latest = collections.deque[int](maxlen=_LATEST_CALLS)  # hashes of signatures
+        self._draws = self._widens = False  # whether a plan draws numbers, or takes any batch
         self._is_refused = False  # for a lasting reason, at any shape
+        self._calls = self._failures = 0  # the latter are passing ones, in a row
 
-    def __bool__(self) -> bool:
-        return bool(self._cache.entries)
+    def _fit(self, signature: Hashable, tensors: list[Tensor]) -> list[tuple[Plan, Any]]:
+        """The plans that take these sizes, each with its executable's `shapes`."""
+        known, kind = self._fitting, _kind(signature)  # a new plan replaces that dict
+        plans = [plan for plan, own in self.plans.items() if own == kind]
+        found = [(x, shapes) for x in plans if (shapes := x.executable.shapes(tensors))]
+        if len(known) > _MOST_SIGNATURES:
+            known.clear()
+        if plans:  # any other signature may hold objects that the caller wants freed
+            known[signature] = found
+        return found
 
-    def plans(self) -> list[Plan]:
-        return [plan for plans in list(self._cache.entries.values()) for plan in plans]
+    def _plans_for(self, call: Any) -> list[Plan]:
+        return [
+            plan for plan, _ in self._fit(_signature(*structure.of_call(*call)), tensors_of(call))
+        ]
 
-    def plans_like(self, args: Any, kwargs: Any) -> list[Plan]:
-        """The current plans for this call, and for the same at other batch sizes."""
-        request = _Request(args, kwargs)
-        signatures = [*request.signatures.values()]
-        if 1 in request.signatures:  # a single sample may have a plan of its own
-            layout = structure.of_call(args, kwargs)[0]
-            signatures.insert(0, _signature(layout, [x[:1] for x in request.tensors], 0))
-        found = [x for key in dict.fromkeys(signatures) for x in self._cache.entries.get(key, ())]
-        found = [x for x in found if x.is_current(request.tensors)]
-        has_example = any(x.ranges or x.shapes[0] == request.tensors[0].shape for x in found)
-        return found if has_example else []
+    def plans_like(self, call: Any) -> list[Plan]:
+        """The current plans for this call, if it can have any, and for another batch size."""
 
-    def serve(self, args: Any, kwargs: Any, at_once: bool = False) -> Any:
+        def current(call: Any, form: Form) -> list[Plan]:
+            for _ in range(_MOST_PASSING_FAILURES):  # the first calls may fill a cache
+                if plans := [x for x in self._plans_for(call) if x.premises.hold(tensors_of(call))]:
+                    break
+                with self.snapshot.changing(), serving_modes(), shared_masks():
+                    self._plan_request(copied_arguments(*call), form)
+            return plans
+
+        plans, other = current(call, Form.BOTH), at_another_batch(call)
+        with contextlib.suppress(Exception):  # the model may take only its own batch size
+            plans += current(other, Form.BOTH | Form.MADE_UP) if plans and other else []
+        return [*dict.fromkeys(plans)]
+
+    def serve(self, args: Any, kwargs: Any) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
         tensors = [] if any(map(_IS_NESTED, tensors)) else tensors  # those have no sizes
-        snapshot = self.snapshot
-        is_private = not (self.is_part or snapshot.is_handed_out)
-        for axes in self._used_axes if tensors else ():
-            for plan in self._cache.get(_signature(layout, tensors, axes)) or ():
-                if (result := plan.serve(tensors, is_private)) is not UNSERVED:
-                    self._cache.note_saved(plan.saved_time)
-                    return result
-        outer = running.plans_parts
-        try:
-            if self.is_part:
-                return self._by_own_code(args, kwargs, may_plan=bool(outer and tensors))
-            with snapshot.changing(), serving_modes(), shared_masks():
-                result = self._by_own_code(args, kwargs, bool(tensors), at_once)
-                returned = [result] if type(result) is Tensor else leaves(result)
-                snapshot.is_handed_out |= snapshot.owns_any(returned)
+        signature, snapshot = _signature(layout, tensors), self.snapshot
+        if (fitting := self._fitting.get(signature)) is None:
+            fitting = self._fit(signature, tensors)
+        self._calls += 1
+        for plan, shapes in fitting:
+            if (result := plan.serve(tensors, shapes)) is not UNSERVED:
+                plan.last_use = self._calls
+                self._counts.note_saved(plan.premises.saved_time)
                 return result
-        finally:
-            running.plans_parts = outer
+        with snapshot.changing(), serving_modes(), shared_masks():
+            if tensors and (due := self._due(signature)):
+                result = self._plan_request((args, kwargs), due)
+            else:
+                result = self._by_own_code(args, kwargs)
+            returned = [result] if type(result) is Tensor else leaves(result)
+            snapshot.is_handed_out |= snapshot.owns_any(returned)
+            return result
 
-    def _by_own_code(self, args: Any, kwargs: Any, may_plan: bool, at_once: bool = False) -> Any:
-        """Its parts are planned only once it has failed to get a plan, or long gone without one."""
-        self._python_calls += may_plan
-        has_waited = self._python_calls > self._calls_before_parts
-        running.plans_parts = may_plan and (self._is_refused or has_waited)
-        request = may_plan and _Request(args, kwargs, self._too_wide)
-        if request and (at_once or self._is_due(request)):
-            if not (objection := request.objection()):
-                return self._capture(args, kwargs)
-            self._note_refusal(request, objection)
+    def _by_own_code(self, args: Any, kwargs: Any) -> Any:
         if not self._draws:
             return own_call(self.module)(*args, **kwargs)
         with _contiguous(args, kwargs) as (args, kwargs):  # `rand_like` follows the layout
             return own_call(self.module)(*args, **kwargs)
 
-    def _is_due(self, request: _Request) -> bool:
-        self._latest.append(key := hash(request.signature))
-        is_run = self._latest.count(key) >= SIGHTINGS and len({*self._latest}) <= _SHAPES_IN_A_RUN
-        is_first = not (self._cache.entries or self._is_refused)
-        is_free = is_first and (not self.is_part or self.snapshot.is_refused)
-        return self._cache.is_due(request.signature, is_run or self._failures > 0, is_free)
+    def _counted(self, signature: Any) -> Hashable:
+        """Without the batch size, if one plan is likely to take them all."""
+        if not self._widens:
+            return signature
+        return _kind(signature), *[(shape[1:], shape[:1] == (1,)) for shape, *_ in signature[2:]]
 
-    def _capture(self, args: Any, kwargs: Any) -> Any:
-        """Makes the call, and returns its result."""
-        with _contiguous(args, kwargs) as (args, kwargs):
-            request, running.plans_parts = _Request(args, kwargs, self._too_wide), None
-            result, found = trace_call(self.module, args, kwargs, is_frozen=True)
-        if isinstance(found, Trace) and found.inputs(request.tensors) is None:
+    def _due(self, signature: Any) -> Form | None:
+        """Shapes that recur get an exact plan. Many that do not get a general one too."""
+        if not (self.plans or self._is_refused):
+            return Form.BOTH if self._failures or self._calls >= SIGHTINGS else None
+        counts, kind, signature = self._counts, _kind(signature), self._counted(signature)
+        self._latest.append(key := hash(signature))
+        is_run = self._latest.count(key) >= SIGHTINGS and len({*self._latest}) <= _SHAPES_IN_A_RUN
+        if counts.is_due(kind):
+            counts.note_failure(kind, 0, is_lasting=True)  # so that the next attempt waits longer
+            return Form.BOTH
+        return Form.EXACT if counts.is_due(signature, is_run or self._failures > 0) else None
+
+    def _plan_request(self, call: Any, form: Form) -> Any:
+        """Makes the call, and returns its result. A traced call would not take a fast path."""
+        self._latest.clear()
+        signature = _signature(*structure.of_call(*call))
+        if _objection(call) or has_fast_path(self.module):
+            self._plan_example(call, form)
+            return self._by_own_code(*call)
+        with _contiguous(*call) as own:
+            result, found = trace_call(self.module, own[0], own[1], is_frozen=True)
+        if isinstance(found, Trace) and found.inputs(tensors_of(own)) is None:
             found = changes_itself(found, lasting=False)
-        steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8
-        self._cache.charge(_TIME_FOR_A_PLAN + steps * _TIME_FOR_A_NODE)
-        self._keep(request, self._planned(request, found))
+        self._plan(found, own, signature, form)
         return result
 
-    def prepare(self, args: Any, kwargs: Any) -> None:
-        """Plans the example for any batch, and for one sample alone, which has more shortcuts."""
-        first = self.plan_example(args, kwargs, [], fewest_axes=0)
-        if not isinstance(first, Plan) or first.executable.left_to_torch:
-            return
-        if all(shape[:1] == (1,) for shape in first.shapes):
-            batch = min(max(first.executable.most_samples, _SECOND_BATCH[0]), _SECOND_BATCH[-1])
-            other = self.plan_example(args, kwargs, [batch], fewest_axes=1, is_wanted=False)
-            first.limit = other.limit if isinstance(other, Plan) else other.reason
-        elif first.ranges:
-            self.plan_example(args, kwargs, [1], fewest_axes=0, is_wanted=False)
+    def prepare(self, call: Any) -> None:
+        """Plans the example as it is, and at other sizes. That costs the budget nothing."""
+        balance, other = self.snapshot.budget.balance, at_another_batch(call)
+        if other and len(tensors_of(other)[0]) > 1:
+            self._plan_example(other, Form.BOTH | Form.ANY_BATCH | Form.MADE_UP)
+        forms = [*map(_form, self._plans_for(call))]
+        if Form.EXACT not in forms:
+            self._plan_example(call, Form.EXACT if forms else Form.BOTH, raises=True)
+        for widest in [*self.plans][-1:]:
+            for other in at_likely_sizes(call, widest.executable.symbols):
+                if _form(widest) not in map(_form, self._plans_for(other)):
+                    self._plan_example(other, _form(widest) | Form.MADE_UP)
+        self.snapshot.budget.balance = balance
 
-    def plan_example(
-        self, args: Any, kwargs: Any, sizes: list[int], fewest_axes: int, is_wanted: bool = True
-    ) -> Plan | Uncapturable:
-        """With these leading sizes. The pass stops before any effect, and costs the budget nothing.
-
-        Args:
-            fewest_axes: a plan in which fewer are free is not kept.
-            is_wanted: the user gave this example, so an error is raised and a refusal reported.
-        """
-        layout = structure.flatten((args, kwargs), given := list[Tensor]())
-        own = {id(x): resized(x.detach(), sizes).contiguous() for x in given}
-        request = _Request(*structure.unflatten(layout, (own[id(x)] for x in given)))
-        found: Any = request.objection()
-        with (
-            self.snapshot.changing(),
-            serving_modes(),
-            shared_masks(),
-            contextlib.ExitStack() as undo,
-        ):
+    def _plan_example(self, call: Any, form: Form, raises: bool = False) -> None:
+        """From an extra pass, which stops before any effect."""
+        call = with_tensors(call, [x.detach().contiguous() for x in tensors_of(call)])
+        with self.snapshot.changing(), serving_modes(), shared_masks(), ExitStack() as undo:
+            found: Any = _objection(call)
             try:
-                example = found or trace_example(
-                    self.module, request.args, request.kwargs, is_frozen=True
-                )
+                example = found or trace_example(self.module, call[0], call[1], is_frozen=True)
             except Exception as error:
-                if is_wanted:
+                if raises:
                     raise
-                return Unplannable(f"its code raised {error!r} on another batch size")
+                found = Unplannable(f"it raised {error!r}", lasting=False)
             if not found:
                 for earlier in example.traces[:-1]:  # the plan is that of the call which repeats
                     _store_for_now(earlier, undo)
                 found = example.refusal or example.traces[-1]
-            plan = self._planned(request, found)
-        if is_wanted or (isinstance(plan, Plan) and len(plan.ranges) >= fewest_axes):
-            self._keep(request, plan)
-        return plan
+            self._plan(found, call, _signature(*structure.of_call(*call)), form)
 
-    def _planned(self, request: _Request, found: Trace | Uncapturable) -> Plan | Uncapturable:
-        if isinstance(found, Uncapturable):
-            return found
-        layout = structure.flatten((request.args, request.kwargs), given := list[Tensor]())
-        outer, running.plans_parts = running.plans_parts, None
+    def _plan(self, found: Trace | Uncapturable, call: Any, signature: Any, form: Form) -> None:
+        steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8
+        self._counts.charge(_TIME_FOR_A_PLAN + steps * _TIME_FOR_A_NODE)
         try:
+            if isinstance(found, Uncapturable):
+                raise found
             with torch.inference_mode(False), torch.no_grad():
-                numbers = [[*map(id, request.tensors)].index(id(x)) for x in given]
-                return Plan(self.snapshot, self.module, found, (layout, numbers), request.axes)
-        except Uncapturable as refusal:
-            return refusal.with_traceback(None)
-        except Exception:  # someone else's code, in a form that nothing here foresaw
-            if is_strict():
+                planner = Planner(self.snapshot, self.module, found, call)
+                for plan in planner.plans(form):
+                    self._keep(plan, signature, planner.arguments)
+        except (Uncapturable, Exception) as why:  # the latter from a form that nothing foresaw
+            if isinstance(why, Exception) and is_strict():
                 raise
-            return Unplannable(calls.UNFORESEEN)
-        finally:
-            running.plans_parts = outer
+            refusal = why if isinstance(why, Uncapturable) else Unplannable(calls.UNFORESEEN)
+            if Form.MADE_UP not in form:
+                self._note_refusal(signature, refusal)
 
-    def _keep(self, request: _Request, plan: Plan | Uncapturable) -> None:
-        if isinstance(plan, Uncapturable):
-            return self._note_refusal(request, plan)
-        axes, cache, self._failures = len(plan.ranges), self._cache, 0
-        self._too_wide |= {
-            hash(x) for n, x in request.signatures.items() if axes < n <= request.axes
-        }
-        self._latest.clear()
-        self._draws |= plan.draws
-        if not self.is_part:
-            self._calls_before_parts = max(
-                2 * SIGHTINGS, _LOSS_BEFORE_PARTS / (plan.saved_time + 1)
-            )
-        self.refusals.pop(request.signature, None)
-        self.snapshot.written |= plan.writes
+    def _keep(self, plan: Plan, signature: Hashable, tensors: list[Tensor]) -> None:
+        self._draws |= plan.premises.draws
+        self._widens |= plan.executable.is_split and bool(plan.executable.symbols.free)
+        self._failures, plan.last_use = 0, self._calls
+        self.refusals.pop(signature, None)
+        self.snapshot.written |= plan.premises.writes
         self.snapshot.epoch += 1
-        signature, self._used_axes = request.signatures[axes], sorted({*self._used_axes, axes})
-        others = [x for x in cache.entries.get(signature, []) if x.is_current(request.tensors)]
-        others.sort(key=lambda x: -x.score)
-        cache.put(signature, [*others[: _MOST_VARIANTS - 1], plan], cost=0)
-        while sum(x.executable.table["buffer_bytes"] for x in self.plans()) > MOST_BUFFER_BYTES:
-            if len(cache.entries) == 1:
-                break
-            cache.entries.popitem(last=False)
-        return None
+        rivals = sorted((x for x, _ in self._fit(signature, tensors)), key=lambda x: -x.score)
+        kept = [x for x in rivals if x.premises.hold(tensors)][:_MOST_VARIANTS]
+        plans = [x for x in self.plans if x in kept or x not in rivals]
+        plans = [*sorted(plans, key=lambda x: x.last_use)[1 - _MOST_PLANS :], plan]
+        while len(plans) > 1 and sum(x.executable.buffer_bytes for x in plans) > MOST_BUFFER_BYTES:
+            del plans[0]
+        plans.sort(key=lambda x: (x.executable.is_general, len(x.executable.symbols.free)))
+        self.plans = {x: self.plans.get(x) or _kind(signature) for x in plans}
+        self._fitting = {}
 
-    def _note_refusal(self, request: _Request, why: Uncapturable) -> None:
+    def _note_refusal(self, signature: Any, why: Uncapturable) -> None:
         self._failures += 1
         is_lasting = why.lasting or self._failures == _MOST_PASSING_FAILURES
-        self._cache.note_failure(request.signature, 0, is_lasting)
-        title = f"{self.name} {', '.join(str(list(x.shape)) for x in request.tensors)}".strip()
+        self._counts.note_failure(self._counted(signature), 0, is_lasting)
+        title = f"{self.name} {', '.join(str([*shape]) for shape, *_ in signature[2:])}".strip()
         reason = f"{why.reason} ({why.place})" if why.place else why.reason
-        if len(self.refusals) < _MOST_SHAPES:
-            self.refusals[request.signature] = (
-                f"{title}: its own code runs as it is, because {reason}"
-            )
-        if is_lasting and not (self._is_refused or self.is_part):
+        if len(self.refusals) < _MOST_PLANS:
+            self.refusals[signature] = f"{title}: its own code runs as it is, because {reason}"
+        if is_lasting and not self._is_refused:
             warnings.warn(
                 f"tsfast.freeze has no plan for {title}, because {reason}. The model's own code "
-                "serves such requests, with plans for its parts. See report() for other shapes.",
+                "serves such requests. See report() for other shapes.",
                 stacklevel=2,
             )
         self._is_refused |= is_lasting
-        self.snapshot.is_refused |= is_lasting and not self.is_part
         self._failures *= not is_lasting
+
+
+def _form(plan: Plan) -> Form:
+    return Form.GENERAL if plan.executable.is_general else Form.EXACT
+
+
+def _objection(call: Any) -> Unplannable | None:
+    tensors = tensors_of(call)
+    if not native.INSTRUCTION_SETS:
+        return Unplannable(native.FAILURE)
+    if all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in tensors):
+        return None
+    return Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
 
 
 def _store_for_now(trace: Trace, undo: contextlib.ExitStack) -> None:

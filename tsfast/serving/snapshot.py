@@ -27,14 +27,13 @@ class Snapshot:
     request if the caller may hold one.
 
     Attributes:
-        is_refused: the model, or a method of it, can have no plan for some requests.
         written: the attributes that any plan sets, with their names.
     """
 
     def __init__(self, model: nn.Module) -> None:
         self.model, self.lock = model, threading.RLock()
         self.constants, self.budget = Constants(), Budget(_ALLOWANCE)
-        self.epoch, self.is_handed_out, self.is_refused = 0, False, False
+        self.epoch, self.is_handed_out = 0, False
         self.written: dict[Hashable, str] = {}
         self._weights = weakref.WeakSet(_storages([*model.parameters(), *model.buffers()]))
         self._plain_values: dict[int, Any] = {}
@@ -43,7 +42,10 @@ class Snapshot:
     def changing(self) -> Iterator[nn.Module]:
         with self.lock:
             self.epoch += 1
-            yield self.model
+            try:
+                yield self.model
+            finally:
+                self.epoch += 1
 
     def owns_any(self, tensors: list[Tensor]) -> bool:
         return any(storage in self._weights for storage in _storages(tensors))

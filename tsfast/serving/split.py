@@ -20,28 +20,26 @@ from tsfast.runtime.program import Step
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.record import Unplannable
 from tsfast.serving.steps import Axis, Formula, Kernel, Matmul, PlanStep
+from tsfast.serving.symbols import Symbols
 from tsfast.serving.views import unexpanded, varies
 
 _CACHED_BYTES = 512 << 10  # half of a core's L2
 _BYTES_FOR_A_THREAD = 64 << 10  # with a smaller part, a thread does not pay
 _MOST_BYTES = 32 << 20
 _FEWEST_ROWS = 96  # for each weight, where the weights do not stay in the cache
+_FEWEST_SEQUENCES = 16  # each step of a recurrent layer multiplies one row for each
 
 
 @dataclasses.dataclass
 class View:
-    """x in a part of n samples. Its offset, sizes and strides are `base + n · growth`."""
+    """x in a part of the batch. Its layout is the offset, then the sizes, then the strides."""
 
     x: Tensor
-    base: list[int]
-    growth: list[int]
+    layout: list[Any]
 
     @classmethod
     def fixed(cls, x: Tensor) -> "View":
-        return cls(x, [int(x.storage_offset()), *x.shape, *x.stride()], [0] * (1 + 2 * x.dim()))
-
-    def grow(self, entry: int, batch: int) -> None:
-        self.growth[entry], self.base[entry] = self.base[entry] // batch, 0
+        return cls(x, [x.storage_offset(), *x.shape, *x.stride()])
 
 
 def _require(condition: Any) -> None:
@@ -51,7 +49,7 @@ def _require(condition: Any) -> None:
 
 class _Splitter:
     def __init__(self, batch: int, most: int, inputs: Sequence[Tensor]) -> None:
-        self.batch, self.most = batch, most
+        self.batch, self.most, self.samples = batch, most, Symbols([]).value(0)  # of a part
         self.runs = {storage_key(x): x.nbytes // batch for x in inputs}  # in bytes
 
     def find_axis(self, call: Kernel) -> tuple[Axis, int] | None:
@@ -79,13 +77,13 @@ class _Splitter:
             return self._constant(x, axis, positions)
         _require(self.positions(x, axis) == positions)
         view, run = View.fixed(x), positions * x.stride(axis)
-        turns, first = divmod(view.base[0], run * self.batch)
-        view.base[0], view.growth[0] = first, turns * run
-        view.grow(1 + axis, self.batch)
+        turns, first = divmod(view.layout[0], run * self.batch)
+        view.layout[0] = first + turns * run * self.samples
+        view.layout[1 + axis] = x.shape[axis] // self.batch * self.samples
         last = first + run - x.stride(axis)
         for other in set(range(x.dim())) - {axis}:
             if x.stride(other) % (run * self.batch) == 0:
-                view.grow(1 + x.dim() + other, self.batch)
+                view.layout[1 + x.dim() + other] = x.stride(other) // self.batch * self.samples
             else:
                 last += (x.shape[other] - 1) * x.stride(other)
         _require(last < run and x.untyped_storage().nbytes() % (run * self.batch * x.itemsize) == 0)
@@ -103,7 +101,7 @@ class _Splitter:
             repeated = repeated.flatten(axis, axis + 1).contiguous()
             x = repeated.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
         view = View.fixed(x)
-        view.base[1 + axis], view.growth[1 + axis] = 0, size // self.batch
+        view.layout[1 + axis] = size // self.batch * self.samples
         return view
 
     def arguments(self, call: Kernel) -> Any:
@@ -136,6 +134,8 @@ def part_sizes(steps: Sequence[PlanStep], sample_bytes: int, batch: int) -> tupl
             rows = step.y.shape[1] if isinstance(step, Matmul) else values / max(matrix.shape)
             weights, multiply_adds = weights + matrix.numel(), multiply_adds + rows * matrix.numel()
     fewest = _FEWEST_ROWS * weights * batch / multiply_adds if 4 * weights > _CACHED_BYTES else 1
+    if any(getattr(step, "function", None) == "recurrent_forward" for step in steps):
+        fewest = max(fewest, _FEWEST_SEQUENCES)
     most = min(max(math.ceil(fewest), _CACHED_BYTES // sample_bytes), _MOST_BYTES // sample_bytes)
     return math.ceil(max(fewest / 2, _BYTES_FOR_A_THREAD / sample_bytes)), max(most, 1)
 

@@ -1,7 +1,8 @@
 """Writes a plan's calls as the plain data that csrc/abi/sequence.h runs and `save_plan` stores.
 
-A tensor becomes a dict of its `dtype`, its layout as in `split.View`, and its `memory`. That is 0
-for the buffer, and otherwise the number of a constant.
+A tensor becomes a dict of its `dtype`, its `layout` as in `split.View`, and its `memory`. That is
+0 for the buffer, and otherwise the number of a constant. A size may be a polynomial, which is a
+list of terms: see csrc/abi/sizes.h.
 """
 
 import ctypes
@@ -15,34 +16,40 @@ from tsfast.host.private import storage_key
 from tsfast.runtime.program import Step, view_on
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.constants import Constants
+from tsfast.serving.hidden import extent, revealed
 from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Unplannable
 from tsfast.serving.split import View
 from tsfast.serving.steps import Kernel, PlanStep
+from tsfast.serving.symbols import Size, as_data, is_same, upper_bound
 from tsfast.serving.views import varies
 
 
 def places_of(
-    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor], scale: float = 1
-) -> tuple[dict[int, int], int]:
-    """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
+    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor], most: int = 1,
+    batch: int = 1,
+) -> tuple[dict[int, Any], Any]:  # fmt: skip
+    """The lowest free place for each storage, for as long as it is needed, and the bytes in all.
+
+    They have room for the `most` samples of a part, where the steps have those of the `batch`.
+    """
     used = [step.reads() + step.writes() for step in steps]
     uses = [[x for x in xs if varies(x)] for xs in (inputs, *used, outputs)]
     last = {storage_key(x): time for time, tensors in enumerate(uses) for x in tensors}
-    places: dict[int, int] = {}
-    taken: list[tuple[int, int, int]] = []  # start, end, time of last use
+    places: dict[int, Any] = {}
+    taken: list[tuple[Any, Any, int]] = []  # start, end, time of last use
     total = 0
     for time, tensors in enumerate(uses):
         taken = [span for span in taken if span[2] >= time]
         for x in tensors:
             if (key := storage_key(x)) in places:
                 continue
-            size, place = (round(x.untyped_storage().nbytes() * scale) // 64 + 1) * 64, 0
-            for start, end, _ in sorted(taken):
-                if place + size <= start:
+            size, place, number = (extent(x) * most // batch // 64 + 1) * 64, 0, 0
+            for start, end, _ in taken:
+                if is_same(upper_bound(place + size, start), start):
                     break
-                place = end
-            places[key], total = place, max(total, place + size)
-            taken.append((place, place + size, last[key]))
+                place, number = end, number + 1
+            places[key], total = place, upper_bound(total, place + size)
+            taken.insert(number, (place, place + size, last[key]))
     return places, total
 
 
@@ -99,33 +106,32 @@ class Table:
 
     def tensor(self, given: View | Tensor) -> dict[str, Any]:
         view = given if isinstance(given, View) else View.fixed(given)
-        x, base, memory = view.x, [*view.base], 0
+        x, layout, memory = view.x, [*view.layout], 0
         if varies(x):
-            base[0] += self.places[storage_key(x)] // x.itemsize
+            layout[0] += self.places[storage_key(x)] // x.itemsize
         else:
-            storage = self.shared(x).untyped_storage()
+            storage = self.shared(revealed(x)).untyped_storage()
             memory = self.memories.setdefault(storage, len(self.memories) + 1)
         dtype = str(x.dtype).removeprefix("torch.")
-        return {"memory": memory, "dtype": dtype, "base": base, "growth": view.growth}
+        return {"memory": memory, "dtype": dtype, "layout": [*map(as_data, layout)]}
 
     def call(self, step: Step, args: Any) -> dict[str, Any]:
         if not isinstance(step, Kernel):
             return {"kernel": _InTorch(step, self), "args": [], "needs_one_part": False}
-        args = map_leaves(args, View | Tensor, self.tensor)
+        args = map_leaves(map_leaves(args, Size, as_data), View | Tensor, self.tensor)
         return {"kernel": step.function, "args": args, "needs_one_part": step.needs_one_part}
 
 
 def as_text(entry: Any) -> str:
-    """`float32[7n, 3]@64` has 7 rows for each sample, and starts at that element of the buffer."""
+    """`float32[7·s0, 3]@64` starts at that element of the buffer. `Symbols` numbers the sizes."""
+    if isinstance(entry, list) and entry and isinstance(entry[0], list):
+        return " + ".join("·s".join(map(str, term)).removeprefix("1·") for term in entry)
     if isinstance(entry, list | tuple):
         return f"[{', '.join(map(as_text, entry))}]"
     if not isinstance(entry, dict):
         return str(entry)
     if "kernel" in entry:
-        return f"{entry['kernel']}({as_text(entry['args'])[1:-1]})"
-    offset, *layout = (
-        f"{base} + {growth}n".removeprefix("0 + ") if growth else str(base)
-        for base, growth in zip(entry["base"], entry["growth"], strict=True)
-    )
+        return f"{entry['kernel']}({', '.join(map(as_text, entry['args']))})"
+    offset, *layout = map(as_text, entry["layout"])
     place = " constant" if entry["memory"] else f"@{offset}"
     return f"{entry['dtype']}{as_text(layout[: len(layout) // 2])}{place}"

@@ -1,29 +1,38 @@
 """Arithmetic on the strides of a plan's tensors.
 
 A tensor that depends on the request is on the meta device: it has a layout and no memory. Every
-other tensor is a constant with its values.
+other tensor is a constant with its values. Sizes may be symbols, for which `size > 1` would leave a
+guard, and `size != 1` leaves none.
 """
 
 import operator
+from typing import Any
 
 from torch import Tensor
+
+from tsfast.serving.hidden import extent, memory_order
+from tsfast.serving.symbols import divided, is_never_negative
 
 
 def varies(x: Tensor) -> bool:
     return x.is_meta
 
 
-def memory_order(x: Tensor) -> list[int]:
-    """The axes, outermost first."""
-    return sorted(range(x.dim()), key=x.stride, reverse=True)
+def _dense_count(x: Tensor) -> Any:
+    """Its distinct elements, if they have no gaps between them; otherwise 0."""
+    count = 1
+    for axis in reversed(memory_order(x)):
+        size, stride = x.size(axis), x.stride(axis)
+        count *= 1 if size == 1 or stride == 0 else size if stride == count else 0
+    return count
 
 
 def is_dense(x: Tensor) -> bool:
-    return x.permute(memory_order(x)).is_contiguous()
+    return _dense_count(x) == x.numel()
 
 
 def fills_its_storage(x: Tensor) -> bool:
-    return x.nbytes == x.untyped_storage().nbytes() and is_dense(x)
+    return _dense_count(x) * x.itemsize == extent(x)
 
 
 def unexpanded(x: Tensor) -> Tensor:
@@ -38,9 +47,9 @@ def merged_axes(*tensors: Tensor) -> list[Tensor]:
     strides: list[list[int]] = []
     for axis in memory_order(tensors[0]):
         size, own = tensors[0].shape[axis], [x.stride(axis) for x in tensors]
-        if size > 1 and sizes and strides[-1] == [size * stride for stride in own]:
+        if size != 1 and sizes and strides[-1] == [size * stride for stride in own]:
             sizes[-1], strides[-1] = sizes[-1] * size, own
-        elif size > 1:
+        elif size != 1:
             sizes.append(size)
             strides.append(own)
     return [
@@ -56,27 +65,29 @@ def same_view(view: Tensor, whole: Tensor, other: Tensor) -> Tensor | None:
     """
     whole, other = merged_axes(whole, other)
 
-    def position(distance: int) -> list[int] | None:
+    def position(distance: Any) -> list[int] | None:
         indices = []
         for stride in whole.stride():
-            index, distance = divmod(distance, stride)
+            index, distance = divided(distance, stride)
             indices.append(index)
-        return None if distance else indices
+        return indices if not distance and all(map(is_never_negative, indices)) else None
 
     def distance_in_other(indices: list[int]) -> int:
         return sum(map(operator.mul, indices, other.stride()))
 
     if view.dtype != whole.dtype or 0 in whole.stride():
         return None
-    first = position(int(view.storage_offset() - whole.storage_offset()))
-    if first is None or first[0] < 0:
+    first = position(view.storage_offset() - whole.storage_offset())
+    if first is None:
         return None
     last, strides = first, []
     for size, stride in zip(view.shape, view.stride(), strict=True):
-        if (step := position(stride if size > 1 else 0)) is None:
+        if (step := position(stride if size != 1 else 0)) is None:
             return None
         last = [index + (size - 1) * more for index, more in zip(last, step, strict=True)]
         strides.append(distance_in_other(step))
-    if any(map(operator.ge, last, whole.shape)):
+    if not all(
+        is_never_negative(n - 1 - index) for index, n in zip(last, whole.shape, strict=True)
+    ):
         return None
     return other.as_strided(view.shape, strides, other.storage_offset() + distance_in_other(first))

@@ -211,7 +211,6 @@ class State:
         self._waiting.append((tuple(held), name, None))
         for table in tables:  # a link stands for its result, which is among the others
             self.slots |= {(id(table), key): Slot(table, key, x, name) for key, x in table.items()}
-            self._dicts.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
         home = function.__globals__.get("__name__")

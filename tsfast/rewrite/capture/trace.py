@@ -36,6 +36,7 @@ class Trace:
     values: list[Any]  # what `inputs` gave in this call
     result: Any
     stores: list[Slot]
+    assigned: list[Slot]  # also those that it set to the values that they had
     records: list[tuple[logging.Logger, logging.LogRecord]]
     catches: bool  # whether the code might catch an error of one of the calls
     has_effects: bool  # after which the module's own code cannot start again
@@ -169,6 +170,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
         [x.place() for x in stores],
+        [x.place() for x in itertools.chain(*watcher.assignments.values())],
         watcher.records,
         tracer.catches,
         tracer.has_effects,

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from tsfast.runtime.formula import as_term
 from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.hidden import is_symbolic
 from tsfast.serving.views import varies
 
 aten = torch.ops.aten
@@ -32,7 +33,7 @@ def pad(to: Builder, y: Tensor, x: Tensor, margins: Sequence[int], value: float 
         require(length > 0)
         x = x.narrow(-back, max(-before, 0), length)
         start, y, end = y.split([max(before, 0), length, max(after, 0)], -back)
-        for margin in filter(Tensor.numel, (start, end)):
+        for margin in (x for x in (start, end) if x.numel()):
             to.assign(margin, value)
     to.assign(y, x)
 
@@ -74,7 +75,7 @@ def _index_select(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor) -
 
 def _index(to: Builder, y: Tensor, x: Tensor, indices: Sequence[Tensor | None]) -> None:
     given = {axis: index for axis, index in enumerate(indices) if index is not None}
-    if not any(map(varies, given.values())):
+    if not any(map(varies, given.values())) and not is_symbolic(x):
         return _moved(aten.index, to, y, x, indices)
     require(len(given) == 1)
     return _select(to, y, x, *given.popitem(), wraps=True)
@@ -104,8 +105,28 @@ def _upsample_linear(to: Builder, y: Tensor, x: Tensor, *options: Any) -> None:
     to.assign(y, as_term(left) * (1 - share) + as_term(right) * share)
 
 
+def _repeat(to: Builder, y: Tensor, x: Tensor, counts: Sequence[int]) -> None:
+    sizes = [1] * (y.dim() - x.dim()) + [*x.shape]
+    blocks = y.view([n for pair in zip(counts, sizes, strict=True) for n in pair])
+    to.assign(blocks, x.view([n for size in sizes for n in (1, size)]))
+
+
+def _arange(to: Builder, y: Tensor, *ends: Any, **_: Any) -> None:
+    start, step = ends[0] if len(ends) > 1 else 0, (*ends[2:], 1)[0]
+    require(isinstance(start, int) and isinstance(step, int))
+    to.assign(y, to.count(start, step, y.numel()))
+
+
+def _filled(value: int | None, to: Builder, y: Tensor, *args: Any, **_: Any) -> None:
+    """A new tensor of a symbolic size. Others are constants."""
+    value = to.number(args[-1]) if value is None else value
+    to.assign(y, torch.tensor(value, device="cpu").to(y.dtype) if type(value) is float else value)
+
+
+_FILLS = {"empty": 0, "zeros": 0, "ones": 1, "full": None, "scalar_tensor": None}
+_SPELLINGS = ("", ""), ("new_", ""), ("", "_like")
 _MOVING = (
-    *("flip", "roll", "repeat", "pixel_shuffle"),
+    *("flip", "roll", "pixel_shuffle"),
     *(f"{kind}_pad{rank}d" for kind in ("reflection", "replication") for rank in (1, 2)),
     *(
         f"{kind}{rank}d"
@@ -120,7 +141,14 @@ RULES: dict[str, Callable[..., None]] = {
     "constant_pad_nd": pad,
     "index_select": _index_select,
     "embedding": lambda to, y, table, index, *_: _select(to, y, table, 0, index),
-    "index": _index,
+    **dict.fromkeys(("index", "_unsafe_index"), _index),
+    "repeat": _repeat,
+    "arange": _arange,
+    **{
+        f"{a}{name}{b}": functools.partial(_filled, value)
+        for name, value in _FILLS.items()
+        for a, b in _SPELLINGS
+    },
     "gather": _gather,
     "upsample_linear1d": _upsample_linear,
 }

@@ -14,9 +14,10 @@ from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.formula import Term, as_term, where
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.nodes import example_of
 from tsfast.serving.packing import Packed
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
-from tsfast.serving.views import varies
+from tsfast.serving.views import unexpanded, varies
 
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
 # The inputs whose first axis is one of independent items, like that of the results.
@@ -66,7 +67,7 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
         outputs = [y.view(-1, y.shape[-1])]
     elif name == "moe_mlp":  # its scratch must hold a number for each expert, even for one token
         outputs[2] = new(
-            len(y) * (named["experts"].shape[1] + len(named["w1"]) + 1), dtype=torch.int64
+            y.shape[0] * (named["experts"].shape[1] + len(named["w1"]) + 1), dtype=torch.int64
         )
     is_random = any(key.endswith("seed") and x is not None for key, x in named.items())
     is_by_place = named.get("position") is not None and y.dim() < 3
@@ -116,10 +117,10 @@ def _small_mlp(
 ) -> bool:
     (seed, activation, _, y, _), (outer, width, inner) = rest, x.shape
     most_rows = _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
-    is_small = share * outer * inner <= most_rows
+    is_small = share * example_of(outer * inner) <= most_rows
     if seed is not None or len(w1) > w2.shape[1] or not (is_small and y.numel()):
         return False
-    x, y = (t.mT if inner > 1 else t.permute(2, 0, 1) for t in (x, y))
+    x, y = (t.mT if inner != 1 else t.permute(2, 0, 1) for t in (x, y))
     hidden = new(*x.shape[:2], len(w1))
     to.matmul(hidden, x, w1.T, b1, activation=ACTIVATIONS[activation])
     to.matmul(y, hidden, w2.T, b2)
@@ -152,7 +153,7 @@ def _attention_to_itself(
     if len(sources) > 1 or None in sources:
         return False
     term = as_term(v)
-    if bias is not None and not varies(bias) and bias.isfinite().all():
+    if bias is not None and not varies(bias) and unexpanded(bias).isfinite().all():
         bias = None
     if bias is not None and fills:
         term += where(Term("equal", bias, math.inf), fill, bias) * 0

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from tsfast.runtime.formula import Term, as_term, is_nan, is_true, where
 from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.hidden import memory_order
 from tsfast.serving.operators.primitives import call_primitive
-from tsfast.serving.views import memory_order, varies
+from tsfast.serving.views import varies
 
 Axes = int | Sequence[int] | None
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.runtime.formula import Term, as_term
@@ -22,17 +23,16 @@ _MOST_WINDOW_VALUES = (
 
 def _windows(
     to: Builder, x: Tensor, places: Sequence[int], taps: Any, stride: Any, padding: Any,
-    dilation: Any, fill: float = 0,
+    dilation: Any, fill: float = 0, ceil_mode: bool = False,
 ) -> Tensor:  # fmt: skip
-    """`[..., *places, *taps]`. x is padded at its end as far as the last window reaches."""
+    """`[..., *places, *taps]`. With `ceil_mode`, the last window may reach beyond the padding."""
     rank = len(places)
     taps, stride, padding, dilation = (
         [*option] * (rank // len(option)) for option in (taps, stride or taps, padding, dilation)
     )
     margins: list[int] = []
     for i in range(rank):
-        reach = (places[i] - 1) * stride[i] + (taps[i] - 1) * dilation[i] + 1
-        margins[:0] = padding[i], max(0, reach - padding[i] - x.shape[i - rank])
+        margins[:0] = padding[i], padding[i] + (stride[i] - 1) * ceil_mode
     if any(margins):
         sizes = [
             x.shape[-back] + sum(margins[2 * back - 2 : 2 * back]) for back in range(rank, 0, -1)
@@ -58,7 +58,7 @@ def _max_pool(
     dilation: Any = (1,), ceil_mode: bool = False,
 ) -> None:  # fmt: skip
     require(y.dtype == torch.float32)
-    windows = _windows(to, x, y.shape[-2:], taps, stride, padding, dilation, -math.inf)
+    windows = _windows(to, x, y.shape[-2:], taps, stride, padding, dilation, -math.inf, ceil_mode)
     to.assign(y, _over_taps(to, "maximum", windows))
 
 
@@ -67,10 +67,12 @@ def _average_pool(
     ceil_mode: bool = False, count_include_pad: bool = True, divisor: int | None = None,
 ) -> None:  # fmt: skip
     require(y.dtype == torch.float32)
-    ones = torch.ones(1, *x.shape[-2:], dtype=torch.float64, device="cpu")
-    pooled = functools.partial(torch.ops.aten.avg_pool2d, ones, taps, stride, padding, ceil_mode)
-    divisors = (pooled(True, 1) / pooled(count_include_pad, divisor)).round().float()[0]
-    windows = _windows(to, x, y.shape[-2:], taps, stride, padding, (1,))
+    windows = _windows(to, x, y.shape[-2:], taps, stride, padding, (1,), 0, ceil_mode)
+    divisors: Any = divisor or to.number(math.prod(windows.shape[-2:]))
+    if not divisor and (ceil_mode or (any(padding) and not count_include_pad)):
+        ones = torch.ones(1, *x.shape[-2:], dtype=torch.float64, device="cpu")
+        pooled = functools.partial(F.avg_pool2d, ones, taps, stride, padding, ceil_mode)
+        divisors = (pooled(True, 1) / pooled(count_include_pad)).round().float()[0]
     to.assign(y, _over_taps(to, "sum", windows) / divisors)
 
 

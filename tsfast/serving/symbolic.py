@@ -1,0 +1,127 @@
+"""Runs the model's own code on symbolic sizes, which shows for which requests it does the same.
+
+Only code that a capture has just found to be free of effects is run so.
+"""
+
+import builtins
+import contextlib
+import operator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tsfast.host import private
+from tsfast.rewrite.capture import calls
+from tsfast.rewrite.rules import recurrent
+from tsfast.runtime.program import Step
+from tsfast.runtime.trees import leaves
+from tsfast.serving.hidden import is_symbolic
+from tsfast.serving.record import Unplannable, name_of
+from tsfast.serving.symbols import Size, Symbols
+
+_len, _patching_len = len, threading.RLock()
+
+
+def with_free_sizes(
+    inputs: Sequence[Tensor], only_batch: bool, attempt: Callable[[Symbols], Any]
+) -> Any:
+    """`attempt(symbols)`, with as many of the sizes free as it allows.
+
+    A size of 1 is never free. Inputs that have the same size in an axis share its symbol.
+    """
+    places = [(axis, size) for x in inputs for axis, size in enumerate(x.shape)]
+    numbers = [places.index(x) + 1 if x[1] > 1 else None for x in places]
+    numbers = [n if n == 1 or not only_batch else None for n in numbers]
+    while any(numbers):
+        symbols = Symbols([size for _, size in places], numbers, only_batch)
+        try:
+            result = attempt(symbols)
+            if not symbols.fixed:  # the model's code may have caught the error
+                return result
+        except Exception as error:
+            if not symbols.fixed:
+                raise Unplannable(f"on symbolic sizes, {error}") from error
+        numbers = [None if number in symbols.fixed else number for number in numbers]
+    raise Unplannable("its code computes with the sizes")
+
+
+def _recurrent(function: Any, *args: Any) -> Any:
+    if len(args) != 9 or type(args[3]) is not bool or args[6]:
+        return function(*args)
+    cell, (x, start, weights, *_, both_ways, batch_first) = recurrent.CELLS[function.__name__], args
+    start = start if cell == "lstm" else [start]
+    layers = recurrent.Layers(cell, x, None, start, weights, both_ways, batch_first)
+    return recurrent.run(layers, 0.0)
+
+
+def _max_pool(
+    _: Any, x: Tensor, kernel_size: Any, stride: Any = None, padding: Any = 0, dilation: Any = 1,
+    ceil_mode: bool = False, return_indices: bool = False,
+) -> Tensor:  # fmt: skip
+    options = (1, kernel_size), (1, stride or kernel_size), (0, padding), (1, dilation)
+    pairs: Any = [*(leaves(pair, int) for pair in options), ceil_mode]
+    return torch.max_pool2d(x.unsqueeze(-2), *pairs)[..., 0, :]
+
+
+# torch's own code for these takes no symbols.
+_REPLACED: dict[str, Any] = {**dict.fromkeys(recurrent.CELLS, _recurrent), "max_pool1d": _max_pool}
+
+
+class _Calls(private.CallTracer):
+    error: Exception | None = None
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        try:
+            return _REPLACED.get(calls.name_of(func), operator.call)(func, *args, **kwargs or {})
+        except Exception as error:
+            self.error = error
+            raise
+
+
+@contextlib.contextmanager
+def on_symbols() -> Iterator[None]:
+    """Python's `len` can only return an int, so it is replaced for this while."""
+    with _patching_len, _Calls() as mode:
+        outer = builtins.len
+        builtins.len = lambda x: x.shape[0] if isinstance(x, Tensor) and x.dim() else _len(x)
+        try:
+            yield
+        finally:
+            builtins.len = outer
+    if mode.error:  # which the model's code has caught, and so has taken another path
+        raise mode.error
+
+
+def require_samples_alone(steps: Sequence[Step]) -> None:
+    """With the batch as the only symbol: no step may go by a sample's place, or by their number.
+
+    split.py cannot see that where the example's batch makes it a constant, or no step at all.
+    """
+    numbers = set[int]()  # storages that count the samples. As an index, they become a stride
+    for step in steps:
+        op = getattr(step.function, "operator", step.function)
+        name, given = (
+            name_of(op).removesuffix("_"),
+            private.arguments_of(op, step.args, step.kwargs),
+        )
+        reads, writes = step.reads(), step.writes()
+        x = next(filter(is_symbolic, reads), None)
+        axes = [given[key] for key in ("dim", "dims") if key in given and name != "cat"]
+        is_along = (
+            x is not None
+            and name not in ("any", "all", "stack")
+            and any(type(x.shape[axis % x.dim()]) is Size for axis in leaves(axes, int))
+        )
+        is_summed = (
+            x is not None and name not in ("any", "all") and not any(map(is_symbolic, writes))
+        )
+        counts = [given.pop(key, None) for key in ("size", "repeats", "N")] and leaves(given, Size)
+        if name == "arange" and len(step.args) == 1:
+            numbers.update(map(private.storage_key, writes))
+        elif is_along or is_summed or counts:
+            raise Unplannable(f"its samples may depend on each other, in `{name}`")
+        elif name != "index" and not numbers.isdisjoint(map(private.storage_key, reads)):
+            raise Unplannable("its code counts the samples")
