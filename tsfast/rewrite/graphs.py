@@ -23,6 +23,7 @@ from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, SignatureCache
 
 DISTINCT_SIZES = 8  # among the latest calls. So many share one graph for their range
 _LATEST_CALLS, _RUN, _SHAPES_IN_A_RUN, _MANY_SIGHTINGS = 64, 16, 6, 256
+_SERVED = 0, 0
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
@@ -37,8 +38,7 @@ class Graphs:
         self._cache = SignatureCache[list[Captured]](
             shared.budget, _MOST_SIGNATURES, _MANY_SIGHTINGS, math.inf
         )
-        # For each call: the hashes of its signature and its range's, or zeros if it was served.
-        self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)
+        self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)  # see `_sighting`
         self._failures = 0  # passing ones in a row
         self._unsettled: Inputs | None = None  # of the last trace, which changed what it relied on
 
@@ -68,7 +68,7 @@ class Graphs:
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
             return False
-        self._latest.append((hash(call.signature), hash(call.signature_for(call.row_range()))))
+        self._latest.append(_sighting(call))
         rows = self._changing_rows(call)
         paths = [self.path] if at_once or self.is_block else _outer_paths(self.path)
         is_free = shared.attempted.isdisjoint((path, mode, bool(rows)) for path in paths)
@@ -80,7 +80,8 @@ class Graphs:
     def _has_recurred(self) -> bool:
         """Whether the last call's signature has come a few times, and not by chance among many."""
         latest = list(self._latest)
-        return latest.count(latest[-1]) >= SIGHTINGS and len({*latest[-_RUN:]}) <= _SHAPES_IN_A_RUN
+        others = {*latest[-_RUN:]} - {_SERVED}
+        return latest.count(latest[-1]) >= SIGHTINGS and len(others) <= _SHAPES_IN_A_RUN
 
     def _changing_rows(self, call: Invocation) -> range | None:
         """The range of the call's number of rows, if that keeps changing within it."""
@@ -92,7 +93,7 @@ class Graphs:
     def note_hit(self, graph: Captured) -> None:
         graph.hits += 1
         graph.credit = min(graph.credit + 1, _MOST_CREDIT)
-        self._latest.append((0, 0))
+        self._latest.append(_SERVED)
         self._cache.note_saved(graph.saved_time)
 
     def note_miss(self, graph: Captured, call: Invocation, path: str) -> None:
@@ -110,6 +111,10 @@ class Graphs:
         """Makes the call, and returns its result."""
         start, rows = time.perf_counter(), self._changing_rows(call)
         recurs = self._unsettled is not None and self._unsettled(call.tensors) is not None
+        # After a change of state the call must recur again. Its size still counts for a range.
+        sighting, latest = _sighting(call), list(self._latest)
+        others = [x for x in latest if x != sighting]
+        self._latest = collections.deque([*others, sighting], _LATEST_CALLS)
         result, found = trace_call(module, call.args, call.kwargs, self.path)
         self._unsettled = None
         # The program may put back what the call changed, as when it resets a recurrent state.
@@ -163,8 +168,6 @@ class Graphs:
         if all(graph.fits_any_shape for graph in graphs):
             signature = call.signature_without_sizes()
         self.shared.attempted.add((self.path, call.mode, bool(rows)))
-        if not shared.any_size:  # after a change of state, the calls must recur again
-            self._latest.clear()
         for graph in graphs:
             graph.report.graphs[call.title(self.path, rows)] = graph.source
             shared.report.extend(graph.report)
@@ -191,6 +194,11 @@ class Graphs:
     def _skip(self, place: str, reason: str) -> None:
         name = " at ".join(filter(None, (self.path, place)))
         self.shared.report.skip(Entry(name, "graph", f"it runs as Python, because {reason}"))
+
+
+def _sighting(call: Invocation) -> tuple[int, int]:
+    """The hashes of its signature and of its range's. A signature may hold the caller's objects."""
+    return hash(call.signature), hash(call.signature_for(call.row_range()))
 
 
 def _outer_paths(path: str) -> list[str]:
