@@ -60,14 +60,14 @@ def test_one_of_many_lengths_is_not_captured_for_recurring_by_chance(captures):
     for _ in range(2000):
         model(rows(draw.randint(10, 60))[None])
     assert not captures
-    assert [ran_kernel(model(rows())) for _ in range(1100)][-1]
+    assert [ran_kernel(model(rows())) for _ in range(2100)][-1]
 
 
 def test_a_graph_that_gains_nothing_is_seldom_tried():
     model = tsfast.accelerate(module(lambda _, x: x.cumsum(0)), x := rows())
     for _ in range(250):
         model(x)
-    assert 0 < tsfast.acceleration_report(model).calls[""]["graph"] < 100
+    assert 0 < tsfast.acceleration_report(model).calls[""]["graph"] < 150
 
 
 def test_every_trial_of_a_search_has_its_own_captures():

@@ -34,8 +34,8 @@ from tsfast.runtime.cache import SIGHTINGS
 
 # A module whose graphs save less time than its dispatcher takes goes to sleep for many calls. The
 # dispatcher's times are in nanoseconds, for code that a training step has pushed out of the cache.
-_TIME_FOR_A_MISS, _TIME_FOR_A_HIT, _TIME_WITHOUT_GRADIENTS = 100e3, 45e3, 15e3
-_MOST_LOSS, _FEWEST_ASLEEP, _MOST_ASLEEP = 2 * DISTINCT_SIZES * _TIME_FOR_A_MISS, 200, 1000
+_TIME_FOR_A_MISS, _TIME_FOR_A_HIT, _TIME_WITHOUT_GRADIENTS = 200e3, 45e3, 15e3
+_MOST_LOSS, _FEWEST_ASLEEP, _MOST_ASLEEP = 2 * DISTINCT_SIZES * _TIME_FOR_A_MISS, 256, 2048
 _MAY_DROP = (nn.modules.dropout._DropoutNd, nn.RNNBase, nn.MultiheadAttention)
 _UNSERVED: Any = object()
 
@@ -71,7 +71,7 @@ class Dispatcher:
         self._counts = {"graph": 0, "python": 0}
         self._scope = shared_masks(shared.has_small_masks)
         self._balance = _MOST_LOSS / 2  # the time saved since it last slept
-        self._calls_since_graph = self._calls_to_sleep = 0
+        self._calls_since_graph, self._calls_to_sleep, self._next_sleep = 0, 0, _FEWEST_ASLEEP
 
     def __reduce__(self) -> tuple[Any, ...]:
         """For a module whose own `__getstate__` keeps the slot. A copy captures its own graphs."""
@@ -170,8 +170,8 @@ class Dispatcher:
         shared = self.shared
         if self._balance > -_MOST_LOSS or shared.any_size or shared.recomputations.are_pending():
             return
-        calls = max(8 * self._calls_since_graph, _FEWEST_ASLEEP)
-        self._balance, self._calls_to_sleep = 0, min(calls, _MOST_ASLEEP)
+        self._balance, self._calls_to_sleep = 0, self._next_sleep
+        self._next_sleep = min(4 * self._next_sleep, _MOST_ASLEEP)
         if self._may_leave(module):
             vars(module)[CALL_SLOT] = None
 

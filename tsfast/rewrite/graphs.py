@@ -62,7 +62,7 @@ class Graphs:
         """Counts a call that no graph serves.
 
         The first capture in each mode needs no budget. An outer module's counts as that one,
-        unless the outer module is hopeless and so asks for this one `at_once`.
+        unless the outer module stays in Python, or asks for this one `at_once`.
         """
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
@@ -70,7 +70,8 @@ class Graphs:
             return False
         self._latest.append(_sighting(call))
         rows = self._changing_rows(call)
-        paths = [self.path] if at_once or self.is_block else _outer_paths(self.path)
+        outer = [] if at_once or self.is_block else _outer_paths(self.path)
+        paths = [self.path, *(path for path in outer if (path, mode) not in shared.refused)]
         is_free = shared.attempted.isdisjoint((path, mode, bool(rows)) for path in paths)
         at_once = is_free and (at_once or mode in shared.expected_modes)
         at_once |= shared.any_size or self._failures > 0 or bool(rows) or self._has_recurred()

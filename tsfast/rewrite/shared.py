@@ -8,7 +8,7 @@ from tsfast.rewrite.report import Report
 from tsfast.runtime.cache import Budget
 
 # Nanoseconds for captures that have not paid yet, beside each module's first one in each mode.
-_ALLOWANCE = 60e6
+_ALLOWANCE = 45e6
 
 Mode = tuple[bool, bool]  # a module's `training`, and whether gradients are on
 
@@ -20,7 +20,7 @@ class Shared:
         self.options, self.any_size = options, bool(options.graphs)
         self.has_small_masks = has_small_masks or self.any_size  # see `shared_masks`
         self.report, self.lock = Report(), threading.RLock()
-        self.budget = Budget(_ALLOWANCE * (20 if self.any_size else 1))
+        self.budget = Budget(_ALLOWANCE * (30 if self.any_size else 1))
         self.recomputations = Recomputations()
         self.refused: dict[tuple[str, Mode], int] = {}  # by path: the calls before another attempt
         self.attempted: set[tuple[str, Mode, bool]] = set()  # a path, and whether for a range
