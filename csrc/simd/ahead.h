@@ -18,57 +18,54 @@ class Ahead {
       bytes += (count - 1) * pitch;
       count = 1;
     }
-    lines_ += count * ((bytes + 2 * kLine - 2 * size) / kLine);
-    spans_.emplace_back() = {first / kLine * kLine, first, count, bytes, pitch};
+    if (bytes == size) return list(first, pitch, count);
+    for (std::uintptr_t row = first; count > 0; --count, row += pitch) {
+      list(row, kLine, (row % kLine + bytes + kLine - 1) / kLine);
+    }
   }
 
   void clear() {
-    spans_.clear();
-    next_ = lines_ = 0;
+    next_ = count_ = 0;
     pace_ = kUsualPace;
   }
 
   // Sets the pace at which all that was added arrives within so many pieces.
   void spread_over(Index pieces) {
-    pace_ = std::min(ceil_div(lines_, std::max<Index>(pieces, 1)), kFastestPace);
+    pace_ = std::min(ceil_div(count_, std::max<Index>(pieces, 1)), kFastestPace);
   }
   // The same for matmuls of so many multiply-adds, which fetch a piece for every 24 steps.
   void spread_over_matmuls(Index multiply_adds) {
     spread_over(multiply_adds / (24 * kRegisters * kLanes));
   }
 
-  bool pending() const { return next_ < spans_.size(); }
+  bool pending() const { return next_ < count_; }
 
+  // The list is flat, so that this loop's one branch is predicted.
   TSFAST_INLINE void fetch_piece() {
-    for (Index left = pace_; left > 0 && pending();) {
-      Span span = spans_[next_];
-      for (; left > 0 && span.rows; --left) {
-        prefetch(reinterpret_cast<const float*>(span.line));
-        span.line += kLine;
-        if (span.line < span.row + span.width) continue;
-        span.row += span.pitch;
-        span.line = span.row / kLine * kLine;
-        --span.rows;
-      }
-      spans_[next_].line = span.line;
-      spans_[next_].row = span.row;
-      spans_[next_].rows = span.rows;
-      next_ += span.rows == 0;
-    }
+    const Index end = std::min(next_ + pace_, count_);
+    for (Index i = next_; i < end; ++i) prefetch(reinterpret_cast<const float*>(lines_[i]));
+    next_ = end;
   }
 
  private:
   // In cache lines. A core has about 24 misses in flight, and a prefetch beyond those blocks it.
   static constexpr Index kUsualPace = 8, kFastestPace = 24, kLine = 64;
+  static constexpr Index kMostLines = 1 << 14;  // more would leave L2 before their use
 
-  // What is left of some rows, in bytes.
-  struct Span {
-    std::uintptr_t line, row;
-    Index rows, width, pitch;
-  };
-  std::vector<Span> spans_;
-  std::size_t next_ = 0;
-  Index lines_ = 0, pace_ = kUsualPace;
+  void list(std::uint64_t first, std::uint64_t step, Index count) {
+    using Pair = std::uint64_t __attribute__((vector_size(16)));
+    count = std::min(count, kMostLines - count_);
+    Pair low = first + Pair{0, step}, high = low + 2 * step;
+    std::uint64_t* const to = lines_ + count_;
+    for (Index i = 0; i < count; i += 4, low += 4 * step, high += 4 * step) {
+      std::memcpy(to + i, &low, sizeof low);
+      std::memcpy(to + i + 2, &high, sizeof high);
+    }
+    count_ += count;
+  }
+
+  Scratch<std::uint64_t> lines_{kMostLines + 4};
+  Index next_ = 0, count_ = 0, pace_ = kUsualPace;
 };
 
 }  // namespace tsfast
