@@ -31,10 +31,10 @@ void padded_gemm(bool bfloat16, Extents extents, Scalars a, Rows<const float> b,
 
 // A complex number of a is one word, and a · b = Re(a) · b + Im(a) · (i · b) is then one dot.
 void complex_gemm(bool bfloat16, Extents extents, Scalars a, LeftFactor use, Rows<const float> b,
-                  Rows<float> c, Write write) {
+                  Rows<float> c, Write write, Ahead* ahead) {
   const Index rows = extents.rows, columns = 2 * extents.columns, depth = extents.depth;
   if (use == LeftFactor::RealPart || !worth_rounding(bfloat16, {rows, columns, depth})) {
-    return complex_gemm(extents, a, use, b, c, write);
+    return complex_gemm(extents, a, use, b, c, write, ahead);
   }
   const bool by_rows = a.depth_stride == 2;
   const Index outer = by_rows ? rows : depth, inner = by_rows ? depth : rows;
@@ -50,7 +50,7 @@ void complex_gemm(bool bfloat16, Extents extents, Scalars a, LeftFactor use, Row
   }
   pair_columns({a.data, by_rows ? a.row_stride : a.depth_stride}, outer, 2 * inner, left);
   const Scalars words{left.data, by_rows ? left.pitch : 1, by_rows ? 1 : left.pitch};
-  bfloat16_gemm({rows, columns, depth}, words, right, c, write);
+  bfloat16_gemm({rows, columns, depth}, words, right, c, write, ahead);
 }
 
 }  // namespace tsfast

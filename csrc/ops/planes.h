@@ -58,22 +58,6 @@ struct Planes {
     });
   }
 
-  // The whole factor, as the conjugate transpose of `count` rows of pairs.
-  void split_adjoint(Rows<const float> pairs, Index count) const {
-    const Rows<float> re = (*this)[0], im = (*this)[1], sum = (*this)[2];
-    for (Index first = 0; first < count; first += kLanes) {
-      Vec before{};
-      rows_to_lanes(
-          lanes_at(first, count), 2 * rows,
-          [&](int row, Index i, auto lanes) { return lanes.load(pairs[first + row] + i); },
-          [&](Index i, Vec value) __attribute__((always_inline)) {
-            if (i % 2 == 0) return store(re[i / 2] + first, before = value);
-            store(im[i / 2] + first, -value);
-            store(sum[i / 2] + first, before - value);
-          });
-    }
-  }
-
   // A row of a matmul as interleaved pairs.
   template <class To>
   TSFAST_INLINE void join(Index row, Index count, To pairs) const {
@@ -94,7 +78,7 @@ void padded_gemm(bool bfloat16, Extents extents, Scalars a, Rows<const float> b,
 
 // `complex_gemm`, with its factors rounded where that pays. One of a's strides must be 2.
 void complex_gemm(bool bfloat16, Extents extents, Scalars a, LeftFactor use, Rows<const float> b,
-                  Rows<float> c, Write write);
+                  Rows<float> c, Write write, Ahead* ahead = nullptr);
 
 class OwnPlanes : Scratch<float>, public Planes {
  public:

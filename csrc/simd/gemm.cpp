@@ -37,7 +37,7 @@ __attribute__((noinline)) void multiply_block(const Panel& panel, Index row, Las
   }
   for (Index left = panel.depth; left > 0;) {
     Index steps = left;
-    if (!Paired && panel.ahead && panel.ahead->pending()) {
+    if (panel.ahead && panel.ahead->pending()) {
       panel.ahead->fetch_piece();
       steps = std::min(left, kStepsPerFetch);
     }
@@ -142,6 +142,16 @@ void multiply(Extents extents, Scalars a, Rows<const float> b, Rows<float> c, Wr
   }
 }
 
+// The sums of the lanes of four vectors, in the first four lanes.
+TSFAST_INLINE Vec sum_four(Vec a, Vec b, Vec c, Vec d) {
+  const Vec first = shuffle<Interleaved<1, 0>>(a, b) + shuffle<Interleaved<1, 1>>(a, b);
+  const Vec second = shuffle<Interleaved<1, 0>>(c, d) + shuffle<Interleaved<1, 1>>(c, d);
+  Vec all = shuffle<Interleaved<2, 0>>(first, second) + shuffle<Interleaved<2, 1>>(first, second);
+  if constexpr (kLanes > 8) all += shuffle<Across<8>>(all, all);
+  if constexpr (kLanes > 4) all += shuffle<Across<4>>(all, all);
+  return all;
+}
+
 template <int Height, int Width>
 void dot_block(Index depth, Rows<const float> a, Rows<const float> b, Rows<float> c) {
   Vec sums[Height][Width] = {};
@@ -153,8 +163,12 @@ void dot_block(Index depth, Rows<const float> a, Rows<const float> b, Rows<float
       TSFAST_UNROLL for (int j = 0; j < Width; ++j) sums[i][j] += left * right[j];
     }
   });
-  TSFAST_UNROLL for (int i = 0; i < Height; ++i) {
-    TSFAST_UNROLL for (int j = 0; j < Width; ++j) c[i][j] += sum_lanes(sums[i][j]);
+  const auto sum = [&](int i) { return i < Height * Width ? sums[i / Width][i % Width] : Vec{}; };
+  TSFAST_UNROLL for (int first = 0; first < Height * Width; first += 4) {
+    const Vec four = sum_four(sum(first), sum(first + 1), sum(first + 2), sum(first + 3));
+    TSFAST_UNROLL for (int i = first; i < first + 4; ++i) {
+      if (i < Height * Width) c[i / Width][i % Width] += four[i - first];
+    }
   }
 }
 
@@ -191,11 +205,11 @@ void bfloat16_gemm(Extents extents, Scalars a, Rows<const float> b, Rows<float> 
 }
 
 void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
-                  Write write) {
+                  Write write, Ahead* ahead) {
   extents.columns *= 2;
-  if (use == LeftFactor::RealPart) return gemm(extents, a, b, c, write);
+  if (use == LeftFactor::RealPart) return gemm(extents, a, b, c, write, ahead);
   multiply<FloatDot, true>(extents, a, b, c, write, use == LeftFactor::Conjugate ? -1.f : 1.f,
-                           nullptr);
+                           ahead);
 }
 
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c) {

@@ -33,7 +33,7 @@ enum class LeftFactor { Plain, Conjugate, RealPart };
 
 // The same for interleaved complex numbers. Columns count complex elements; strides count floats.
 void complex_gemm(Extents extents, Scalars a, LeftFactor use, Rows<const float> b, Rows<float> c,
-                  Write write);
+                  Write write, Ahead* ahead = nullptr);
 
 // c[i][j] += a[i] · b[j], for rows that are long compared with their number.
 void add_dot_products(Extents extents, Rows<const float> a, Rows<const float> b, Rows<float> c);

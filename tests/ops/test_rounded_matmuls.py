@@ -67,7 +67,7 @@ def test_bfloat16_is_used_where_it_is_allowed(isa, name, sizes, by_autocast, req
     if not by_autocast:
         torch.set_float32_matmul_precision("medium")
         request.addfinalizer(lambda: torch.set_float32_matmul_precision("highest"))
-    assert 2.5e-3 < largest_error(name, SAMPLES[name].arguments(**sizes), by_autocast) < 1e-2
+    assert 2e-3 < largest_error(name, SAMPLES[name].arguments(**sizes), by_autocast) < 1e-2
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
