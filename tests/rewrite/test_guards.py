@@ -62,6 +62,12 @@ def a_cached_getter():
     return lambda _: settings().gain, lambda _: setattr(settings(), "gain", 2.0)
 
 
+def a_cached_getter_with_other_entries():
+    settings = functools.lru_cache(lambda _: argparse.Namespace(gain=1.0))
+    settings("other")
+    return lambda _: settings("own").gain, lambda _: setattr(settings("own"), "gain", 2.0)
+
+
 def a_cleared_cache():
     config = {"gain": 1.0}
     gain = functools.cache(lambda: config["gain"])

@@ -58,6 +58,15 @@ def test_an_example_raises_no_error_that_a_real_call_would_not(forward):
     assert [ran_kernel(model(rows())) for _ in range(6)][-1]
 
 
+def test_an_example_raises_no_error_of_a_later_call():
+    def forward(self, x):
+        self.count += 1
+        assert self.count < 2
+        return self.mlp(x)
+
+    assert tsfast.accelerate(module(forward, mlp=mlp(), count=0), rows()).count == 0
+
+
 def test_an_example_reaches_no_custom_operator():
     calls = []
 

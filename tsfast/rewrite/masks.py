@@ -157,6 +157,9 @@ def _dropout_layer(layer: nn.Dropout, x: Any) -> Tensor | None:
     own = vars(layer)
     if "forward" in own or has_hooks(layer) or has_torch_function_unary(x):
         return None
+    is_small = type(x) is Tensor and x.numel() < _FEWEST_ON_CPU and not _thread.scopes[-1].any_size
+    if is_small and own["p"] and not own["inplace"]:
+        return _torchs_dropout(x, own["p"], own["training"])
     return _dropout(x, own["p"], own["training"], own["inplace"])
 
 

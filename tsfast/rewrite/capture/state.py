@@ -76,6 +76,7 @@ class State:
         self._waiting: list[tuple[Any, str, Any]] = []
         self._namespaces: list[_Table] = []
         self._dicts: list[_Table] = []
+        self._caches: list[_Table] = []  # these may gain entries later, but not within the call
 
     def visit(self, value: Any, name: str) -> None:
         self._waiting.append((value, name, None))
@@ -211,6 +212,7 @@ class State:
         self._waiting.append((tuple(held), name, None))
         for table in tables:  # a link stands for its result, which is among the others
             self.slots |= {(id(table), key): Slot(table, key, x, name) for key, x in table.items()}
+            self._caches.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
         home = function.__globals__.get("__name__")
@@ -300,7 +302,7 @@ class State:
         for address, slot in self.slots.items():
             if address not in stored and not is_same(slot.now(), slot.value):
                 raise _changes(slot.name, lasting=True)
-        for holder, keys, name, owner in (*self._namespaces, *self._dicts):
+        for holder, keys, name, owner in (*self._namespaces, *self._dicts, *self._caches):
             for key in holder.keys() - keys.keys() - {CALL_SLOT}:
                 # An attribute that no line has named was set by another thread.
                 is_reached = owner is None or key in self.names or self._computes_names

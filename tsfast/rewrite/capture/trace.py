@@ -89,9 +89,12 @@ def trace_example(
                 _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
             except (Uncapturable, Exception) as error:
                 refusal = watcher.refusal  # after any other, an error may come from the copies
-                if refusal is None or (refusal.is_error and isinstance(error, Exception)):
+                is_own = refusal is None or (refusal.is_error and isinstance(error, Exception))
+                if is_own and not example.refusal:  # the user asked for the first pass alone
                     raise
-                return Example([], refusal, watcher.inner_calls, is_complete=False)
+                return Example(
+                    [], refusal or example.refusal, watcher.inner_calls, is_complete=False
+                )
             example.inner_calls = watcher.inner_calls
             if isinstance(found, Uncapturable):
                 example.traces, example.refusal = [], found
