@@ -103,7 +103,7 @@ DETOURS = (
 STATELESS = (
     "v = v if v.sum() > 0 else -v",
     "v = v * 2 if bool((v[0, 0] > 0).all()) else v",
-    "v = v[:, v[0, :, 0].argsort()]",
+    "v = v[:, (4 * v[0, :, 0]).round().argsort(stable=True)]",
     "v = v + v[:, :1, [v[0, 0].argmax()]]",
     "v = v + v[:, : v[0, 0].argmax() + 1].mean()",
     "v = v + v[v > 0].sum() / v.numel()",

@@ -61,14 +61,17 @@ def lives_the_same(seed, monkeypatch):
     """Returns the number of calls that ran the whole program as a graph."""
     plain = programs.program(text := with_an_mlp(source(seed)), 0.0)
     fused, draw = tsfast.accelerate(copy.deepcopy(plain), graphs=True), random.Random(seed)
+    returned = 0
     for i, x in enumerate(requests(seed, 16)):
         if i % 5 == 4:
             change = draw.choice(CHANGES)
             change(plain), change(fused)
             monkeypatch.setattr(programs.SETTINGS, "gain", draw.choice((1.0, 0.5)))
-        assert_same(*(outcome(model, x, i, True) for model in (fused, plain)), text)
+        found, wanted = (outcome(model, x, i, True) for model in (fused, plain))
+        assert_same(found, wanted, text)
+        returned += not isinstance(wanted, type)
     assert (fused.count, fused.history, fused.steps) == (plain.count, plain.history, plain.steps)
-    assert ran_a_graph(fused), text
+    assert ran_a_graph(fused) or not returned, text
     return tsfast.acceleration_report(fused).calls[""]["graph"]
 
 

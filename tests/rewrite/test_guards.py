@@ -189,6 +189,7 @@ HARMLESS = {
     "disable": torch.compiler.disable(lambda m, x: x + 1),
     "computed name": lambda m, x: x * getattr(m.config, f"gain_{x.dim()}", 1),
     "whole config": lambda m, x: x * len([getattr(m.config, name.lower()) for name in ("A", "B")]),
+    "new layer": lambda m, x: nn.AvgPool1d(1)(x),
     "profiler range": lambda m, x: within(torch.profiler.record_function("step"), x),
     "profiled function": torch.profiler.record_function("step")(lambda m, x: x + 1),
     "scripted": lambda m, x: gated(x, x.cos(), 0.5),

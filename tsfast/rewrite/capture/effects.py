@@ -69,7 +69,7 @@ def changes_known_object(line: Line, frame: FrameType, state: State) -> bool:
     calls = [x for x in line.uses if x.function in CHANGE_AN_ARGUMENT]
     by_calls = [(x.arguments[0], CHANGE_AN_ARGUMENT[x.function]) for x in calls]
     for path, method in [*line.writes, *by_calls]:
-        targets = objects_at(path, frame)
+        targets = [] if type(path) is str else objects_at(path, frame)  # `x.__setattr__("a", 1)`
         for x in state.objects() if targets is None else targets:
             is_built_in = isinstance(inspect.getattr_static(type(x), method, 0), _BUILT_IN_METHODS)
             if isinstance(x, Tensor) and method != "__setattr__":
