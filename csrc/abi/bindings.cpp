@@ -110,35 +110,6 @@ PyObject* get_variable(PyObject*, PyObject* const* values, Py_ssize_t count) {
   return name ? Py_BuildValue("z", std::getenv(name)) : nullptr;
 }
 
-// Whether holders[i][keys[i]], or its class, is wanted[i] for each i. A failed look-up counts as
-// no.
-bool items_are(PyObject* holders, PyObject* keys, PyObject* wanted, bool by_class) {
-  for (Py_ssize_t i = 0; i < PyList_GET_SIZE(holders); ++i) {
-    PyObject* item = PyObject_GetItem(PyList_GET_ITEM(holders, i), PyList_GET_ITEM(keys, i));
-    if (!item) return PyErr_Clear(), false;
-    const void* found = by_class ? static_cast<void*>(Py_TYPE(item)) : item;
-    Py_DECREF(item);
-    if (found != PyList_GET_ITEM(wanted, i)) return false;
-  }
-  return true;
-}
-
-// For rewrite/capture/guard.py. It takes three lists for the values, three for the classes, and
-// then containers and their lengths.
-PyObject* is_unchanged(PyObject*, PyObject* const* lists, Py_ssize_t count) {
-  bool fits = count == 8;
-  for (Py_ssize_t i = 0; fits && i < count; ++i)
-    fits = PyList_Check(lists[i]) && PyList_GET_SIZE(lists[i]) == PyList_GET_SIZE(lists[i / 3 * 3]);
-  if (!fits) return PyErr_Format(PyExc_TypeError, "is_unchanged takes eight matching lists");
-  bool same = items_are(lists[0], lists[1], lists[2], false) &&
-              items_are(lists[3], lists[4], lists[5], true);
-  PyObject *sized = lists[6], *lengths = lists[7];
-  for (Py_ssize_t i = 0; same && i < PyList_GET_SIZE(sized); ++i)
-    same =
-        PyObject_Size(PyList_GET_ITEM(sized, i)) == PyLong_AsSsize_t(PyList_GET_ITEM(lengths, i));
-  return PyErr_Occurred() ? nullptr : PyBool_FromLong(same);
-}
-
 PyMethodDef fast(const char* name, PyObject* (*body)(PyObject*, PyObject* const*, Py_ssize_t)) {
   return {name, reinterpret_cast<PyCFunction>(reinterpret_cast<void*>(body)), METH_FASTCALL};
 }
@@ -298,6 +269,4 @@ PYBIND11_MODULE(_native, module) {
   module.def("bind", bind, "A kernel's call, as a function of the memory to run on.");
   static PyMethodDef lookup = fast("getenv", get_variable);
   module.attr("getenv") = function(&lookup, py::capsule(&lookup));
-  static PyMethodDef guard = fast("is_unchanged", is_unchanged);
-  module.attr("is_unchanged") = function(&guard, py::capsule(&guard));
 }

@@ -37,12 +37,7 @@ except ImportError as error:
     def is_plain(value: object, shape: object, like: object) -> bool:
         """The bindings' quick test for a float32 CPU tensor of a shape. False means "not known"."""
         return False
-
-    def is_unchanged(*lists: list[Any]) -> bool:
-        """The bindings' quick test for a captured graph's guard. False means "not known"."""
-        return False
 else:
-    is_unchanged = _bindings.is_unchanged
     is_plain, signature_of = _bindings.tensor_tests()
     dense_parameters, half_parameters = _bindings.dense_parameters, _bindings.half_parameters
     bind, checksum, Versions = _bindings.bind, _bindings.checksum, _bindings.Versions

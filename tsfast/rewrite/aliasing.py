@@ -34,7 +34,7 @@ def memories(node: Node) -> set[int]:
 
 
 class Aliasing:
-    """It first turns the writes that nothing else could see into new values."""
+    """A graph's in-place writes. Those that nothing else could see are made out of place."""
 
     def __init__(self, graph: fx.Graph) -> None:
         self.untied: set[Node] = set()  # these may now have another layout

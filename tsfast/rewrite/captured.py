@@ -32,7 +32,7 @@ def _is_same_constant(a: Any, b: Any) -> bool:
 
 
 class Captured:
-    """`function(*arguments, *inputs)` returns the tensors that `finish` takes."""
+    """A trace, rewritten and compiled. Give the result of `function(...)` to `finish`."""
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
         traced = set(trace.graph.nodes)

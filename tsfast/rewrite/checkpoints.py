@@ -36,7 +36,7 @@ class Recomputations:
         self._reentrant = weakref.WeakSet[Any]()  # the autograd nodes of such checkpoints
 
     def paths_of(self, key: Hashable) -> list[Path]:
-        """They are all the same."""
+        """The path of an earlier call, once for each checkpoint that still needs it."""
         return [paths[key] for paths in list(self._paths.values()) if key in paths]
 
     def add(self, key: Hashable, path: Path, hook: Any) -> None:

@@ -57,7 +57,7 @@ _thread = _Thread()
 
 
 class Dispatcher:
-    """It sits in the module's `CALL_SLOT`, so that the module keeps its class.
+    """Takes each call of one module. It sits in `CALL_SLOT`, so the module keeps its class.
 
     The graphs refer to the module's attributes. They go with the module, so that its weights are
     freed at once and not by the next garbage collection.
@@ -178,7 +178,7 @@ class Dispatcher:
     def _run_python(
         self, module: nn.Module, call: Invocation, turn: _Turn, traces: bool = False
     ) -> Any:
-        """The turn is for the submodules. In a traced call it counts once the tracer gives up."""
+        """`turn` applies to the submodules; in a traced call, only after the tracer gives up."""
         self._counts["python"] += 1
         self.shared.report.calls[self.path] = self._counts
         self._calls_since_graph += 1

@@ -74,7 +74,7 @@ class Region:
     results: Sequence[Node]
 
     def path(self) -> str:
-        """Of the innermost module that holds it all."""
+        """The path of the innermost module that holds all of its nodes."""
         levels = zip(*(x.meta["path"].split(".") for x in self.inner), strict=False)
         return ".".join(x[0] for x in itertools.takewhile(lambda x: len(set(x)) == 1, levels))
 
@@ -82,7 +82,7 @@ class Region:
         return [x.dtype for node in self.results for x in nodes.tensors(node)]
 
     def freed(self) -> list[Node]:
-        """Those that nothing would need any more."""
+        """The nodes that nothing needs once the results have been replaced."""
         gone = set(self.results)
         for node in reversed(self.inner):
             if gone.issuperset(node.users):
@@ -138,9 +138,11 @@ def _is_pure(node: Node) -> bool:
 
 
 class Graph:
-    """Args:
-    keeps_unused: where the code may catch an error of a call whose result it never uses.
-    fake_mode: under `torch.compile`, the mode in which sizes may be symbolic.
+    """An fx graph, with what the rules have done to it so far.
+
+    Args:
+        keeps_unused: where the code may catch an error of a call whose result it never uses.
+        fake_mode: under `torch.compile`, the mode in which sizes may be symbolic.
     """
 
     def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
@@ -176,7 +178,7 @@ class Graph:
         return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
 
     def obstacle(self, region: Region, any_size: bool) -> str | None:
-        """Why one call in place of the region could be told from it."""
+        """Why replacing the region by one call could change what the program sees, or None."""
         place, results = min(region.results), region.results
         between = [x for x in region.inner if x not in results]
         tensors = [x for x in (*region.inputs, *region.inner) if is_tensor(x)]

@@ -31,7 +31,7 @@ _MOST_CREDIT, _CREDIT_FOR_A_MISS, _HITS_THAT_PAY = 8, 4, 32
 
 
 class Graphs:
-    """They are kept by signature. Those of one signature differ in their guards."""
+    """One module's graphs, by signature. Those of one signature differ in their guards."""
 
     def __init__(self, path: str, shared: Shared, is_block: bool) -> None:
         self.path, self.shared, self.is_block = path, shared, is_block
@@ -55,7 +55,7 @@ class Graphs:
         return graphs or []
 
     def is_hopeless(self, call: Invocation) -> bool:
-        """For a call that no graph has served: whether none is about to."""
+        """Whether this call, which no graph has served, is unlikely to get one soon."""
         return (self.path, call.mode) in self.shared.refused or bool(self.fitting(call))
 
     def is_due(self, call: Invocation, at_once: bool) -> bool:

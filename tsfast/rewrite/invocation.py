@@ -13,7 +13,7 @@ from tsfast.rewrite.values import Modes
 
 
 class Invocation:
-    """`signature` holds all that a graph relies on, outside the module."""
+    """A call's arguments. `signature` holds their shapes, and torch's modes and defaults."""
 
     __slots__ = ("args", "kwargs", "mode", "signature", "tensors")
 

@@ -30,7 +30,7 @@ def in_layout(x: Tensor, order: Axes, fresh: bool = False) -> Tensor:
 
 
 def _sees_layout(node: Node) -> bool:
-    """torch draws random numbers in the order of memory."""
+    """Whether its result depends on its inputs' layout, as that of a random draw does."""
     as_dtype = node.target == "view" and any(isinstance(x, torch.dtype) for x in node.args[1:])
     reinterprets = as_dtype or op(node) == "view_as_complex"
     draws = bool(op(node)) and nodes.may_draw(node)

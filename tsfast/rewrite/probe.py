@@ -80,7 +80,7 @@ class Probe:
             return x.clone() if isinstance(x, Tensor) and x.dim() == 1 else x
 
         with private_seeds(), torch.set_grad_enabled(self._learns):
-            return function(*map_aggregate(args, own), **map_aggregate(kwargs, own))  # type: ignore[arg-type]
+            return function(*map_aggregate(args, own), **map_aggregate(kwargs, own))
 
     def run(self, steps: Iterable[Node]) -> None:
         with private_seeds(), shared_masks(any_size=True), torch.set_grad_enabled(self._learns):

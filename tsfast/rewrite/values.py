@@ -99,7 +99,7 @@ class Modes(NamedTuple):
 
     @contextmanager
     def applied(self) -> Iterator[None]:
-        """It only ever switches gradients off."""
+        """Sets these modes for a block. Gradients may be switched off, but never on."""
         with ExitStack() as stack:
             if not self.grad:
                 stack.enter_context(torch.no_grad())

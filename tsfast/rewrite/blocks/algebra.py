@@ -123,14 +123,13 @@ class FourierCross(FourierBlock):
             yield Call(fourier_cross, *block.tensors(4, 4), weights, lists, activation)
 
     def scales(self, block: Block) -> Sequence[float]:
-        """At which the tanh does not amplify rounding."""
+        """The inputs are small, so that the tanh does not amplify rounding errors."""
         _, length, _, size = nodes.sizes(block.tensors(4)[0])
         return [0.5 / (length * size**0.5) ** 0.5]
 
 
 class LegendreStates(Algebra):
-    """This and `LowestModes` only name what a module does. The rule that finds the two side by
-    side in a graph makes the gain."""
+    """This swap and `LowestModes` gain nothing alone. rules/legendre.py fuses their results."""
 
     kind = "LegendreMemory"
 

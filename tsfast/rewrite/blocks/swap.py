@@ -43,7 +43,7 @@ class Block:
 
 
 class Swap:
-    """A replacement. Names of classes play no part in it."""
+    """Replaces one kind of module, which it recognises by attributes and not by class."""
 
     kind: ClassVar[str]
     note: ClassVar[str] = ""
@@ -65,7 +65,7 @@ class Swap:
         """Raises `Unfit` unless the operators that it accounts for do what its own do."""
 
     def scales(self, block: Block) -> Sequence[float]:
-        """Of the random inputs."""
+        """The sizes of the random values with which the block is probed."""
         return [1.0]
 
 

@@ -12,7 +12,7 @@ from tsfast.backends import native
 
 
 class Fact(NamedTuple):
-    """It holds while `test(ask(), answer)` is true."""
+    """One thing that a graph relies on. It holds while `test(ask(), answer)` is true."""
 
     name: str  # for a report
     ask: Callable[[], Any]
@@ -33,8 +33,8 @@ def first_broken(facts: Iterable[Fact]) -> str | None:
 
 
 class Guard:
-    """Most facts are about dicts, functions and closure cells. Those are checked only after their
-    source has changed, which one call of C++ finds out from the version that Python keeps."""
+    """Checks a list of facts. Those about a dict, a function or a closure cell are skipped while
+    no such source has changed, which one call of C++ finds out."""
 
     def __init__(self, facts: list[Fact]) -> None:
         self.facts = facts

@@ -63,7 +63,7 @@ class _Integer(NamedTuple):
 
 @dataclass(eq=False)
 class Use:
-    """Of a function in one of the tables above. An argument is a path, a string or unknown."""
+    """A use of a function from the tables above. An argument is a path, a string or None."""
 
     function: str
     arguments: tuple[Any, Any] = None, None
@@ -88,7 +88,7 @@ def lines_of(code: CodeType) -> dict[int, Line]:
     lines: dict[int, Line] = collections.defaultdict(Line)
     steps, number = list(dis.get_instructions(code)), code.co_firstlineno
     stack, by_line = list[Any](), collections.defaultdict(list)
-    arriving = collections.defaultdict(list)  # the stacks of forward jumps, by their target
+    arriving = collections.defaultdict[int, list[Any]](list)  # forward jumps' stacks, by target
     imported = set[str]()  # local variables that hold a Python module. They count as globals
     for i, step in enumerate(steps):
         number = (step.positions and step.positions.lineno) or number

@@ -5,7 +5,7 @@ from tsfast.rewrite.isolation import is_strict
 
 
 class Uncapturable(BaseException):
-    """It is no `Exception`, so that the model's own handlers let it end an example's pass.
+    """Why the code stays in Python. It is no `Exception`, so the model cannot catch it.
 
     Args:
         reason: completes the sentence "It runs as Python, because ...".

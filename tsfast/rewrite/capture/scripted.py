@@ -21,7 +21,7 @@ _UNPREDICTABLE = re.compile(
 
 def is_predictable(function: ScriptFunction) -> bool:
     """Whether the shapes of its arguments decide what it writes, draws and returns."""
-    return not _UNPREDICTABLE.search(str(function.inlined_graph))  # type: ignore[attr-defined]
+    return not _UNPREDICTABLE.search(str(function.inlined_graph))
 
 
 @functools.cache
@@ -34,4 +34,4 @@ def show_calls_to_the_tracer() -> None:
             return handle_torch_function(function, (), *args, **kwargs)
         return call(function, *args, **kwargs)
 
-    ScriptFunction.__call__ = traced_call  # type: ignore[method-assign]
+    ScriptFunction.__call__ = traced_call  # type: ignore[method-assign, assignment]

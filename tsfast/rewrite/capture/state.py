@@ -57,9 +57,7 @@ class _Table(NamedTuple):
 
 
 class State:
-    """Args:
-    module: the one that is called. Its class is part of the call's signature.
-    """
+    """All that the traced call of this module may have read, with its values before the call."""
 
     def __init__(self, module: nn.Module) -> None:
         self.slots: dict[tuple[int, Any], Slot] = {}

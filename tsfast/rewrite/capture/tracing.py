@@ -78,9 +78,7 @@ class _Once:
 
 
 class Tracer(private.CallTracer):
-    """Args:
-    is_frozen: the weights are constant, so a number may be read from them.
-    """
+    """Adds a node for each torch call. If `is_frozen`, a number may be read from the weights."""
 
     def __init__(self, watcher: Watcher, is_frozen: bool) -> None:
         super().__init__()

@@ -83,7 +83,7 @@ class ModuleCall:
 
 
 class Watcher:
-    """While it is `watching`, `state` holds all that the lines run so far could reach.
+    """Adds to `state` all that each line could reach, just before that line runs.
 
     Args:
         paths: of the modules, by their id.

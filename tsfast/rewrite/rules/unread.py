@@ -93,7 +93,7 @@ def _narrow(graph: Graph, found: dict[Node, Sources], rows: slice) -> None:
 
 
 class WholeSlice(Rule):
-    """It cuts nothing off, and would still have a backward."""
+    """Removes a slice that keeps everything, since its backward would still copy."""
 
     pattern = _SLICE.given(lambda m: nodes.same_shape(m.root, m.x))
 
