@@ -89,3 +89,15 @@ def test_autocast_within_a_model_is_entered_once():
     assert source.count(".applied()") == 1
     assert model(x).dtype == wanted.dtype
     assert_close(model(x).float(), wanted.float(), 2e-2)
+
+
+def test_an_mlp_is_found_through_a_cast_that_autocast_undoes():
+    def forward(self, x):
+        return self.down(self.up(x).relu().to(self.down.weight.dtype))
+
+    model, x = module(forward, up=nn.Linear(32, 64), down=nn.Linear(64, 32)), torch.randn(256, 32)
+    with torch.autocast("cpu"):
+        wanted = model(x)
+        assert "perceptron" in swapped(model, x.shape)
+        assert model(x).dtype == wanted.dtype
+        assert_close(model(x).float(), wanted.float(), 2e-2)

@@ -38,9 +38,11 @@ class Parts(NamedTuple):
 
     def joined(self, other: "Parts") -> "Parts":
         query = other.q if other.scale == self.scale else other.q * (other.scale / self.scale)
-        pairs = (self.q, query), (self.k, other.k)
-        batch = torch.broadcast_shapes(*(x.shape[:-2] for pair in pairs for x in pair))
-        q, k = (torch.cat([x.expand(*batch, -1, -1) for x in pair], -1) for pair in pairs)
+        tensors = self.q, query, self.k, other.k
+        batch = torch.broadcast_shapes(*(x.shape[:-2] for x in tensors))
+        heads = -3 if batch else -2  # they stay within the tokens, where a projection puts them
+        wide = [x.expand(*batch, -1, -1).transpose(heads, -2) for x in tensors]
+        q, k = (torch.cat(pair, -1).transpose(heads, -2) for pair in (wide[:2], wide[2:]))
         return Parts(q, k, self.scale, self.shifted(other.bias).bias, self.causal or other.causal)
 
 
