@@ -62,17 +62,9 @@ def _formula(step: Formula) -> Iterator[Kernel]:
     inputs = inputs or [torch.zeros((), device="cpu").expand(step.y.shape)]  # the kernel needs one
     code = code_for(step.term.rows(inputs, _identity), step.computes_in)
     y, *inputs = merged_axes(step.y, *inputs)
-    if step.copied is not None and y.dtype == torch.float32 and y.dim() in (2, 3):
-        source, target = (x[(None,) * (3 - y.dim())] for x in (inputs[0].mT, y))
-        if source.is_contiguous() and target.is_contiguous():
-            axes = [[(source, a), (target, b)] for a, b in ((0, 0), (1, 2), (2, 1))]
-            yield Kernel(
-                "transposed_copy_forward", (source, target), written=[target], other_axes=axes
-            )
-            return
     name, rank = _FORMULA_KERNELS[step.computes_in]
     for index in itertools.product(*map(range, y.shape[:-rank])):
         to, *given = (x[index][(None,) * (rank - x.dim())] for x in (y, *inputs))
         if step.computes_in == torch.float32:
-            to, *given = map(unexpanded, (to, *given))
+            given = [*map(unexpanded, given)]
         yield Kernel(name, (given, code, to), written=[to], items=[to, *given], item_axes=rank)

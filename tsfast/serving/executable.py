@@ -29,7 +29,7 @@ from tsfast.serving.symbols import Symbols, as_data, example_of, is_same
 from tsfast.serving.table import Table, as_text, places_of
 from tsfast.serving.views import is_dense
 
-_REWRITES = skip_copies, fold, fuse_formulas, fuse_formulas, skip_copies
+_REWRITES = skip_copies, fold, fuse_formulas, skip_copies
 _TRIED_SIZES = 4096
 _empty = QUICK_EMPTY["cpu"] or (lambda *x: torch.empty_strided(*x[:2], dtype=x[2], device="cpu"))
 
@@ -39,7 +39,6 @@ class Executable:
 
     Attributes:
         is_split: the kernels keep the samples apart, and so could take any number of them.
-        limit: otherwise, why not.
     """
 
     table: dict[str, Any]
@@ -50,7 +49,6 @@ class Executable:
     ) -> None:  # fmt: skip
         symbols, self.is_split = recording.layouts.symbols, False
         self.is_general = bool(symbols.free)
-        self.limit = "it has seen no batch of two or more"
         inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
         with symbols.guarding(), recording.layouts if symbols.free else contextlib.nullcontext():
             self._compile(recording, inputs, outputs, constants)
@@ -87,11 +85,9 @@ class Executable:
                 raise Unplannable(f"torch runs {call.function}")
 
         views: Any = [call.args for call in calls], inputs, outputs
-        try:
-            if batch > 1:
+        if batch > 1:
+            with contextlib.suppress(Unplannable):
                 views, self.is_split = split(calls, inputs, outputs, batch, self.most_samples), True
-        except Unplannable as why:
-            self.limit = str(why)
         batch, fewest, most = (batch, fewest, self.most_samples) if self.is_split else (1, 1, 1)
         table = Table(*places_of(calls, inputs, outputs, most, batch), constants)
         self.table = {

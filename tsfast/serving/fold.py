@@ -17,7 +17,7 @@ def fold(step: PlanStep, flow: Flow) -> PlanStep | None:
     if isinstance(step, Matmul):
         first = _private_matmul(step.a, flow)
         return first and _chained(first, step)
-    if not isinstance(step, Formula) or step.sums or step.y.dtype != torch.float32:
+    if not isinstance(step, Formula) or step.y.dtype != torch.float32:
         return None
     for x in step.reads():
         first = _private_matmul(x, flow)

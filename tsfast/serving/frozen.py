@@ -77,7 +77,7 @@ class Frozen(nn.Module):
         """For each plan: the shapes that it takes, and what runs in C++ or in torch.
 
         Args:
-            steps: also lists the rewritten graph and every step of each plan.
+            steps: also lists each plan's graph and steps, and why it takes no other sizes.
         """
         lines = [self._arguments[-1]]
         for server in (self._server, *self._methods.values()):
@@ -85,7 +85,8 @@ class Frozen(nn.Module):
             for plan in server.plans:
                 executable = plan.executable
                 lines.append(f"{server.name} {executable.title()}: {executable.summary()}".strip())
-                lines += [plan.premises.graph.source] if steps and not executable.is_general else []
+                if steps and not executable.is_general:
+                    lines += [*plan.premises.limits, plan.premises.graph.source]
                 lines += [f"{executable}\n"] if steps else []
         return "\n".join(filter(None, lines))
 

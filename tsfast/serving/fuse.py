@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from tsfast.backends import native
-from tsfast.ops.formula import MOST_AXES
 from tsfast.runtime.formula import Term
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.flow import Flow
@@ -29,8 +28,6 @@ def _uncopied(x: Any, flow: Flow) -> Any:
 
 
 def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
-    if isinstance(step, Formula) and step.sums:
-        return None
     if isinstance(step, Formula):
         return dataclasses.replace(step, term=step.term.with_inputs(lambda x: _uncopied(x, flow)))
     if isinstance(step, Matmul):
@@ -62,7 +59,7 @@ def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
 def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
     """The formula that gives x, if nothing else reads it and no value of it is read twice."""
     step = flow.producer(x)
-    if not isinstance(step, Formula) or step.sums or not flow.is_only_reader(x):
+    if not isinstance(step, Formula) or not flow.is_only_reader(x):
         return None
     rounds = step.y.dtype not in (step.computes_in, torch.bool)
     return None if rounds or unexpanded(x).numel() != x.numel() else step
@@ -78,29 +75,8 @@ def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
     return step.term.with_inputs(lambda y: views[id(y)])
 
 
-def _spans(step: Formula) -> bool:
-    """Whether an input has the whole shape. The kernel finds the summed axes by that."""
-    return any(unexpanded(x).shape == step.y.shape for x in step.reads())
-
-
-def _summed(step: Kernel, flow: Flow) -> Formula | None:
-    """A sum of computed values. A plain sum stays in its kernel, which adds in float64."""
-    x, divisor, y = step.args
-    source = _private_formula(x, flow)
-    if source is None or source.copied is not None or source.computes_in != torch.float32:
-        return None
-    if x.shape[2] != 1 or x.shape[1] == 1 or x.numel() != source.y.numel():
-        return None
-    totals = same_view(source.y, x, y[:, None].expand(x.shape))
-    term = source.term if divisor == 1 else source.term * (1 / divisor)
-    fits = totals is not None and totals.dim() <= MOST_AXES and _spans(source)
-    return Formula(totals, term, sums=True) if totals is not None and fits else None
-
-
 def fuse_formulas(step: PlanStep, flow: Flow) -> PlanStep | None:
-    if isinstance(step, Kernel) and step.function == "serve_sum":
-        return _summed(step, flow)
-    if not isinstance(step, Formula) or step.sums:
+    if not isinstance(step, Formula):
         return None
     terms: dict[Any, Any] = {}
 

@@ -36,7 +36,7 @@ class Premises:
         self.reads, self.writes = _places(trace.inputs.slots), _places(trace.stores)
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
-        self.graph = Captured(trace, Goal.FROZEN)
+        self.graph, self.limits = Captured(trace, Goal.FROZEN), list[str]()  # for a report
         private, checksum = ids_of_modules(module), self.snapshot.constants.checksum
         self._outer_guard: Any = trace.outer_guard
         self._weights, self._outer_weights = list[Any](), list[Any]()

@@ -51,19 +51,17 @@ class Planner:
         self.premises = Premises(snapshot, module, trace)
 
     def plans(self, form: Form) -> Iterator[Plan]:
-        is_wide = False
-        if Form.EXACT in form:
-            plan = self.exact()
-            is_wide = bool(plan.executable.symbols.free)
-            yield from [plan] if is_wide or Form.ANY_BATCH not in form else []
-            if plan.executable.left_to_torch:
-                return
-        with contextlib.suppress(Unplannable):
-            yield from (
-                [self.general(is_wide, Form.ANY_BATCH in form)] if Form.GENERAL in form else []
-            )
+        exact = self._exact() if Form.EXACT in form else None
+        is_wide = bool(exact and exact.executable.symbols.free)
+        if exact and (is_wide or Form.ANY_BATCH not in form):
+            yield exact
+        if Form.GENERAL in form and not (exact and exact.executable.left_to_torch):
+            try:
+                yield self._general(needs_length=is_wide, needs_batch=Form.ANY_BATCH in form)
+            except Unplannable as why:
+                self.premises.limits.append(f"No general plan, because {why.reason}")
 
-    def exact(self) -> Plan:
+    def _exact(self) -> Plan:
         """From the rewritten graph. It takes the call's shapes, at any batch size if it can."""
         graph, is_random = self.premises.graph, self.premises.draws
         symbols = Symbols([size for x in self.arguments for size in x.shape])
@@ -78,15 +76,15 @@ class Planner:
                 with_free_sizes(self.arguments, True, lambda batch: self._widen(plan, batch))
             except Unplannable as why:
                 plan.executable.restrict(symbols)
-                plan.executable.limit = why.reason
+                self.premises.limits.append(f"No other batch size, because {why.reason}")
         return plan
 
-    def general(self, needs_length: bool, needs_batch: bool) -> Plan:
+    def _general(self, needs_length: bool, needs_batch: bool) -> Plan:
         """From the model's own code. Each size is free that the code allows."""
 
         def attempt(symbols: Symbols) -> Plan:
             if (needs_length and symbols.free == [1]) or (needs_batch and 1 not in symbols.free):
-                raise Unplannable("it would serve nothing new")
+                raise Unplannable("its code fixes the other sizes")
             plan = self._compiled(*self._record(self._on_symbols, symbols))
             self._check_at_other_sizes(plan, symbols)
             return plan

@@ -98,7 +98,7 @@ class Recording(private.LightMode):
         if private.is_composite(op):
             with self:
                 return op.decompose(*args, **kwargs)
-        if name in _BY_INDEX and any(map(is_symbolic, given.values())):
+        if name in _BY_INDEX and args[0].dim() and args[0].numel():
             if "pad" in name:
                 self.layouts.run(op, args, kwargs)  # for the guards on its margins
             with self:
@@ -188,7 +188,7 @@ def _roll(x: Tensor, shifts: list[int], axes: Sequence[int] = ()) -> Tensor:
     return x if axes else _roll(x.flatten(), shifts, [0]).view(x.shape)
 
 
-# Their rules need fixed sizes. On symbolic ones they are recorded as arithmetic on an index.
+# They are recorded as arithmetic on an index, which is folded if the sizes are fixed.
 _BY_INDEX: dict[str, Any] = {"flip": _flip, "roll": _roll, "tril": None, "triu": None}
 _BY_INDEX |= {
     f"{kind}_pad{rank}d": None for kind in ("reflection", "replication") for rank in (1, 2)

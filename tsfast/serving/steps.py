@@ -36,12 +36,11 @@ class Kernel(Step):
 
 @dataclasses.dataclass(eq=False)
 class Formula:
-    """`y = term`. Its inputs have the shape of y. With `sums`, y repeats along the summed axes."""
+    """`y = term`. Its inputs have the shape of y."""
 
     y: Tensor
     term: Term
     computes_in: torch.dtype = torch.float32
-    sums: bool = False
 
     @property
     def is_pure(self) -> bool:
@@ -51,7 +50,7 @@ class Formula:
     def copied(self) -> Tensor | None:
         """Its input, if it only copies that."""
         is_copy = self.term.operation == "input" and self.term.value.dtype == self.y.dtype
-        return self.term.value if is_copy and not self.sums else None
+        return self.term.value if is_copy else None
 
     def reads(self) -> list[Tensor]:
         return self.term.inputs()

@@ -103,25 +103,17 @@ def require_samples_alone(steps: Sequence[Step]) -> None:
     numbers = set[int]()  # storages that count the samples. As an index, they become a stride
     for step in steps:
         op = getattr(step.function, "operator", step.function)
-        name, given = (
-            name_of(op).removesuffix("_"),
-            private.arguments_of(op, step.args, step.kwargs),
-        )
-        reads, writes = step.reads(), step.writes()
-        x = next(filter(is_symbolic, reads), None)
-        axes = [given[key] for key in ("dim", "dims") if key in given and name != "cat"]
-        is_along = (
-            x is not None
-            and name not in ("any", "all", "stack")
-            and any(type(x.shape[axis % x.dim()]) is Size for axis in leaves(axes, int))
-        )
-        is_summed = (
-            x is not None and name not in ("any", "all") and not any(map(is_symbolic, writes))
-        )
-        counts = [given.pop(key, None) for key in ("size", "repeats", "N")] and leaves(given, Size)
+        name, given = name_of(op), private.arguments_of(op, step.args, step.kwargs)
         if name == "arange" and len(step.args) == 1:
-            numbers.update(map(private.storage_key, writes))
-        elif is_along or is_summed or counts:
-            raise Unplannable(f"its samples may depend on each other, in `{name}`")
-        elif name != "index" and not numbers.isdisjoint(map(private.storage_key, reads)):
+            numbers.update(map(private.storage_key, step.writes()))
+            continue
+        values = [x for key, x in given.items() if key not in ("size", "repeats")]
+        reads_numbers = not numbers.isdisjoint(map(private.storage_key, step.reads()))
+        if leaves(values, Size) or (reads_numbers and name != "index"):
             raise Unplannable("its code counts the samples")
+        x = next(filter(is_symbolic, step.reads()), None)
+        if x is not None and name not in ("any", "all", "cat", "stack"):
+            axes = leaves([given.get("dim"), given.get("dims")], int)
+            is_along = any(is_symbolic(x.shape[axis % x.dim()]) for axis in axes)
+            if is_along or not any(map(is_symbolic, step.writes())):
+                raise Unplannable(f"its samples may depend on each other, in `{name}`")

@@ -13,6 +13,7 @@ from tsfast.serving.hidden import is_symbolic
 from tsfast.serving.views import varies
 
 aten = torch.ops.aten
+_INTEGERS = torch.int32, torch.int64
 
 
 def _cat(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None:
@@ -27,14 +28,13 @@ def _stack(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> No
 
 def pad(to: Builder, y: Tensor, x: Tensor, margins: Sequence[int], value: float = 0) -> None:
     """A negative margin cuts."""
-    value = value if y.is_floating_point() else torch.tensor(value, device="cpu").to(y.dtype).item()
     for back, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
         length = x.shape[-back] + min(before, 0) + min(after, 0)
         require(length > 0)
         x = x.narrow(-back, max(-before, 0), length)
         start, y, end = y.split([max(before, 0), length, max(after, 0)], -back)
         for margin in (x for x in (start, end) if x.numel()):
-            to.assign(margin, value)
+            _filled(None, to, margin, value)
     to.assign(y, x)
 
 
@@ -120,20 +120,13 @@ def _arange(to: Builder, y: Tensor, *ends: Any, **_: Any) -> None:
 def _filled(value: int | None, to: Builder, y: Tensor, *args: Any, **_: Any) -> None:
     """A new tensor of a symbolic size. Others are constants."""
     value = to.number(args[-1]) if value is None else value
-    to.assign(y, torch.tensor(value, device="cpu").to(y.dtype) if type(value) is float else value)
+    to.assign(y, int(value) if type(value) is float and y.dtype in _INTEGERS else value)
 
 
 _FILLS = {"empty": 0, "zeros": 0, "ones": 1, "full": None, "scalar_tensor": None}
-_SPELLINGS = ("", ""), ("new_", ""), ("", "_like")
-_MOVING = (
-    *("flip", "roll", "pixel_shuffle"),
-    *(f"{kind}_pad{rank}d" for kind in ("reflection", "replication") for rank in (1, 2)),
-    *(
-        f"{kind}{rank}d"
-        for kind in ("upsample_nearest", "_upsample_nearest_exact")
-        for rank in (1, 2)
-    ),
-)
+_FILLS |= {form.format(name): x for name, x in _FILLS.items() for form in ("new_{}", "{}_like")}
+_MOVING = "pixel_shuffle", *(f"upsample_nearest{rank}d" for rank in (1, 2))
+_MOVING += tuple(f"_upsample_nearest_exact{rank}d" for rank in (1, 2))
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
     "cat": _cat,
@@ -144,11 +137,7 @@ RULES: dict[str, Callable[..., None]] = {
     **dict.fromkeys(("index", "_unsafe_index"), _index),
     "repeat": _repeat,
     "arange": _arange,
-    **{
-        f"{a}{name}{b}": functools.partial(_filled, value)
-        for name, value in _FILLS.items()
-        for a, b in _SPELLINGS
-    },
+    **{name: functools.partial(_filled, value) for name, value in _FILLS.items()},
     "gather": _gather,
     "upsample_linear1d": _upsample_linear,
 }

@@ -148,10 +148,6 @@ def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
     to.assign(y, Term("sigmoid", gate) * values)
 
 
-def _triangle(keep: Callable[..., Tensor], to: Builder, y: Tensor, x: Tensor, *offset: int) -> None:
-    to.assign(y, where(keep(torch.ones(x.shape[-2:], device="cpu").bool(), *offset), x, 0))
-
-
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_rule, term_of) for name, term_of in _TERMS.items()},
     **{
@@ -161,6 +157,4 @@ RULES: dict[str, Callable[..., None]] = {
     "abs": _abs,
     "glu": _glu,
     "index_put": _index_put,
-    "tril": functools.partial(_triangle, torch.tril),
-    "triu": functools.partial(_triangle, torch.triu),
 }
