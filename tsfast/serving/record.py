@@ -32,6 +32,7 @@ from tsfast.serving.hidden import (
     with_own_symbols,
 )
 from tsfast.serving.nodes import example_of
+from tsfast.serving.operators.composites import simpler_form
 from tsfast.serving.symbols import Size, Symbols
 from tsfast.serving.views import unexpanded
 
@@ -95,14 +96,11 @@ class Recording(private.LightMode):
         if op is torch.ops.aten.size.default:  # from a part of torch's C++ that takes no symbols
             read = example_of if self.layouts.symbols.is_for_batch else int
             return [*map(read, args[0].shape[::-1])][::-1]
-        if private.is_composite(op):
-            with self:
-                return op.decompose(*args, **kwargs)
-        if name in _BY_INDEX and args[0].dim() and args[0].numel():
+        if (function := simpler_form(op)) and not schema_of(op).is_mutable:
             if "pad" in name:
                 self.layouts.run(op, args, kwargs)  # for the guards on its margins
             with self:
-                return (_BY_INDEX[name] or private.decomposition(op))(*args)
+                return function(*args, **kwargs)
 
         def shown(y: Any) -> Any:
             """Constants that the pass computes are hidden too, as it may yet write into them."""
@@ -172,27 +170,6 @@ def _require_keys(arguments: dict[str, Any]) -> None:
     for mask in leaves([arguments.get("attn_mask"), arguments.get("bias")]):
         if not (unexpanded(mask).amax(-1) > -math.inf).all():
             raise Unplannable("a mask hides all the keys from a query", lasting=False)
-
-
-def _flip(x: Tensor, axes: list[int]) -> Tensor:
-    for axis in axes:
-        x = x.index_select(axis, torch.arange(x.shape[axis] - 1, -1, -1, device="cpu"))
-    return x
-
-
-def _roll(x: Tensor, shifts: list[int], axes: Sequence[int] = ()) -> Tensor:
-    for shift, axis in zip(shifts, axes, strict=False):
-        x = x.index_select(
-            axis, (torch.arange(x.shape[axis], device="cpu") - shift) % x.shape[axis]
-        )
-    return x if axes else _roll(x.flatten(), shifts, [0]).view(x.shape)
-
-
-# They are recorded as arithmetic on an index, which is folded if the sizes are fixed.
-_BY_INDEX: dict[str, Any] = {"flip": _flip, "roll": _roll, "tril": None, "triu": None}
-_BY_INDEX |= {
-    f"{kind}_pad{rank}d": None for kind in ("reflection", "replication") for rank in (1, 2)
-}
 
 
 def _within_limit(tensors: Sequence[Tensor]) -> Sequence[Tensor]:

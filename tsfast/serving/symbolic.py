@@ -107,12 +107,12 @@ def require_samples_alone(steps: Sequence[Step]) -> None:
         if name == "arange" and len(step.args) == 1:
             numbers.update(map(private.storage_key, step.writes()))
             continue
-        values = [x for key, x in given.items() if key not in ("size", "repeats")]
+        values = [x for key, x in given.items() if key not in ("size", "repeats", "N")]
         reads_numbers = not numbers.isdisjoint(map(private.storage_key, step.reads()))
         if leaves(values, Size) or (reads_numbers and name != "index"):
             raise Unplannable("its code counts the samples")
         x = next(filter(is_symbolic, step.reads()), None)
-        if x is not None and name not in ("any", "all", "cat", "stack"):
+        if x is not None and name not in ("any", "all", "cat"):
             axes = leaves([given.get("dim"), given.get("dims")], int)
             is_along = any(is_symbolic(x.shape[axis % x.dim()]) for axis in axes)
             if is_along or not any(map(is_symbolic, step.writes())):

@@ -22,10 +22,6 @@ def _cat(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None
         to.assign(place, part)
 
 
-def _stack(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None:
-    _cat(to, y, [x.unsqueeze(axis) for x in parts], axis)
-
-
 def pad(to: Builder, y: Tensor, x: Tensor, margins: Sequence[int], value: float = 0) -> None:
     """A negative margin cuts."""
     for back, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
@@ -125,12 +121,11 @@ def _filled(value: int | None, to: Builder, y: Tensor, *args: Any, **_: Any) -> 
 
 _FILLS = {"empty": 0, "zeros": 0, "ones": 1, "full": None, "scalar_tensor": None}
 _FILLS |= {form.format(name): x for name, x in _FILLS.items() for form in ("new_{}", "{}_like")}
-_MOVING = "pixel_shuffle", *(f"upsample_nearest{rank}d" for rank in (1, 2))
-_MOVING += tuple(f"_upsample_nearest_exact{rank}d" for rank in (1, 2))
+_MOVING = ["upsample_nearest1d", "upsample_nearest2d", "pixel_shuffle"]
+_MOVING += "_upsample_nearest_exact1d", "_upsample_nearest_exact2d"
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
     "cat": _cat,
-    "stack": _stack,
     "constant_pad_nd": pad,
     "index_select": _index_select,
     "embedding": lambda to, y, table, index, *_: _select(to, y, table, 0, index),

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.runtime.formula import Term, as_term, is_nan, is_true, where
+from tsfast.runtime.formula import Term, as_term, is_true
 from tsfast.serving.builder import Builder, new, require
 from tsfast.serving.hidden import memory_order
 from tsfast.serving.operators.primitives import call_primitive
@@ -50,10 +50,6 @@ def _sum(to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, dtype: A
     to.assign(_kept(y, x, axes), to.reduce("sum", values, _listed(axes, x)))
 
 
-def _nansum(to: Builder, y: Tensor, x: Tensor, *args: Any, **options: Any) -> None:
-    _sum(to, y, _like(to, x, where(is_nan(x), 0, x)), *args, **options)
-
-
 def _mean_of(to: Builder, x: Tensor, axes: Axes) -> Tensor:
     return to.reduce("sum", x, _listed(axes, x), _count(x, axes))
 
@@ -80,21 +76,6 @@ def _spread(
     to.assign(_kept(y, x, axes), Term(function, variance))
 
 
-def _vector_norm(
-    to: Builder,
-    y: Tensor,
-    x: Tensor,
-    order: float = 2,
-    axes: Axes = None,
-    *_: Any,
-    dtype: Any = None,
-) -> None:
-    require(order in (1, 2))
-    values = _like(to, x, Term("abs", x) if order == 1 else Term("mul", x, x))
-    total = to.reduce("sum", values, _listed(axes, x))
-    to.assign(_kept(y, x, axes), total if order == 1 else Term("sqrt", total))
-
-
 def _extreme(kind: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any) -> None:
     to.assign(_kept(y, x, axes), to.reduce(kind, x, _listed(axes, x)))
 
@@ -117,19 +98,6 @@ def _softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
     shape = math.prod(x.shape[:axis]), x.shape[axis], -1
     source, target = to.dense(x).view(shape), y.view(shape)
     to.kernel("serve_softmax", source, target, written=target, items=source)
-
-
-def _safe_softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
-    """Zeros where every score is -∞."""
-    _softmax(to, weights := new(*y.shape), x, axis)
-    top = to.reduce("maximum", x, _listed(axis, x))
-    to.assign(y, where(Term("equal", top, -math.inf), 0, weights))
-
-
-def _log_softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
-    shifted = as_term(x) - to.reduce("maximum", x, _listed(axis, x))
-    total = to.reduce("sum", _like(to, x, Term("exp", shifted)), _listed(axis, x))
-    to.assign(y, shifted - _like(to, total, Term("log", total)))
 
 
 def _batch_norm(to: Builder, y: Tensor, x: Tensor, *rest: Any) -> None:
@@ -176,11 +144,7 @@ ON_ANY_SCALARS: dict[str, Callable[..., None]] = {
     "cummin": functools.partial(_running, "minimum"),
 }
 RULES = ON_ANY_SCALARS | {
-    "nansum": _nansum,
-    "linalg_vector_norm": _vector_norm,
     "_softmax": _softmax,
-    "_safe_softmax": _safe_softmax,
-    "_log_softmax": _log_softmax,
     "native_batch_norm": _batch_norm,
     "native_layer_norm": _layer_norm,
     "native_group_norm": _group_norm,
