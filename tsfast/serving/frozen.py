@@ -64,7 +64,7 @@ class Frozen(nn.Module):
         try:
             if self._graphed is None:
                 return self._server.serve(args, kwargs)
-            with self._snapshot.changing(), serving_modes():
+            with self._snapshot, serving_modes():
                 return tree_map_only(Tensor, Tensor.clone, self._graphed(args, kwargs))
         except Exception as error:
             if explained := self._example.explained(error, args, kwargs):
@@ -112,13 +112,13 @@ class Frozen(nn.Module):
         return value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        with self._snapshot.changing() as model:
-            setattr(model, name, value)
-            self._snapshot.hand_out(value)
+        with self._snapshot as snapshot:
+            setattr(snapshot.model, name, value)
+            snapshot.hand_out(value)
 
     def __delattr__(self, name: str) -> None:
-        with self._snapshot.changing() as model:
-            delattr(model, name)
+        with self._snapshot as snapshot:
+            delattr(snapshot.model, name)
 
     def __dir__(self) -> Iterable[str]:
         return [*dir(self._snapshot.model), "report"]

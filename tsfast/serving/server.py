@@ -13,14 +13,13 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import native
-from tsfast.host.private import own_call, version_of
+from tsfast.host.private import any_autocast, own_call, version_of
 from tsfast.rewrite.capture import calls, structure
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
 from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.cache import SIGHTINGS, SignatureCache
-from tsfast.runtime.trees import leaves
 from tsfast.serving.copying import copied_arguments
 from tsfast.serving.plan import UNSERVED, Plan
 from tsfast.serving.planner import Form, Planner, has_fast_path
@@ -34,7 +33,7 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # few times among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
-_IS_NESTED = operator.attrgetter("is_nested")
+_IS_NESTED, _SHAPE = map(operator.attrgetter, ("is_nested", "shape"))
 
 
 @contextlib.contextmanager
@@ -63,13 +62,9 @@ def _contiguous(args: Any, kwargs: Any) -> Iterator[Any]:
 
 
 def _signature(layout: Any, tensors: list[Tensor]) -> Any:
-    kinds = [(x.shape, x.dtype, x.is_cpu, type(x)) for x in tensors]
-    return layout, torch.get_default_dtype(), *kinds
-
-
-def _kind(signature: Any) -> Hashable:
-    """All that the requests to one plan have in common."""
-    return *signature[:2], *[(len(shape), *rest) for shape, *rest in signature[2:]]
+    """Its kind, which the requests to one plan have in common, and then its shapes."""
+    described = [(x.dim(), x.dtype, x.is_cpu, type(x)) for x in tensors]
+    return (layout, torch.get_default_dtype(), *described), *map(_SHAPE, tensors)
 
 
 class Server:
@@ -86,12 +81,14 @@ class Server:
         self._counts = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS, math.inf)
         self._latest = collections.deque[int](maxlen=_LATEST_CALLS)  # hashes of signatures
         self._draws = self._widens = False  # whether a plan draws numbers, or takes any batch
+        # The example's kind, if it draws no random numbers, and if it can have no general plan.
+        self._plain_kind = self._fixed_kind = None
         self._is_refused = False  # for a lasting reason, at any shape
         self._calls = self._failures = 0  # the latter are passing ones, in a row
 
-    def _fit(self, signature: Hashable, tensors: list[Tensor]) -> list[tuple[Plan, Any]]:
+    def _fit(self, signature: Any, tensors: list[Tensor]) -> list[tuple[Plan, Any]]:
         """The plans that take these sizes, each with its executable's `shapes`."""
-        known, kind = self._fitting, _kind(signature)  # a new plan replaces that dict
+        known, kind = self._fitting, signature[0]  # a new plan replaces that dict
         plans = [plan for plan, own in self.plans.items() if own == kind]
         found = [(x, shapes) for x in plans if (shapes := x.executable.shapes(tensors))]
         if len(known) > _MOST_SIGNATURES:
@@ -112,7 +109,7 @@ class Server:
             for _ in range(_MOST_PASSING_FAILURES):  # the first calls may fill a cache
                 if plans := [x for x in self._plans_for(call) if x.premises.hold(tensors_of(call))]:
                     break
-                with self.snapshot.changing(), serving_modes(), shared_masks():
+                with self.snapshot, serving_modes(), shared_masks():
                     self._plan_request(copied_arguments(*call), form)
             return plans
 
@@ -124,7 +121,7 @@ class Server:
     def serve(self, args: Any, kwargs: Any) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
         tensors = [] if any(map(_IS_NESTED, tensors)) else tensors  # those have no sizes
-        signature, snapshot = _signature(layout, tensors), self.snapshot
+        signature = _signature(layout, tensors)
         if (fitting := self._fitting.get(signature)) is None:
             fitting = self._fit(signature, tensors)
         self._calls += 1
@@ -133,13 +130,22 @@ class Server:
                 plan.last_use = self._calls
                 self._counts.note_saved(plan.premises.saved_time)
                 return result
-        with snapshot.changing(), serving_modes(), shared_masks():
-            if tensors and (due := self._due(signature)):
+        if torch.is_grad_enabled() or any_autocast() or signature[0] != self._plain_kind:
+            with serving_modes(), self._masks(signature):
+                return self._without_a_plan(args, kwargs, signature)
+        return self._without_a_plan(args, kwargs, signature)
+
+    def _masks(self, signature: Any) -> Any:
+        """The model's own dropout must draw the masks that a plan for it would."""
+        return contextlib.nullcontext() if signature[0] == self._plain_kind else shared_masks()
+
+    def _without_a_plan(self, args: Any, kwargs: Any, signature: Any) -> Any:
+        with self.snapshot as snapshot:
+            if signature[1:] and (due := self._due(signature)):
                 result = self._plan_request((args, kwargs), due)
             else:
                 result = self._by_own_code(args, kwargs)
-            returned = [result] if type(result) is Tensor else leaves(result)
-            snapshot.is_handed_out |= snapshot.owns_any(returned)
+            snapshot.note_result(result)
             return result
 
     def _by_own_code(self, args: Any, kwargs: Any) -> Any:
@@ -148,23 +154,24 @@ class Server:
         with _contiguous(args, kwargs) as (args, kwargs):  # `rand_like` follows the layout
             return own_call(self.module)(*args, **kwargs)
 
-    def _counted(self, signature: Any) -> Hashable:
-        """Without the batch size, if one plan is likely to take them all."""
-        if not self._widens:
-            return signature
-        return _kind(signature), *[(shape[1:], shape[:1] == (1,)) for shape, *_ in signature[2:]]
+    def _counted(self, signature: Any) -> int:
+        """Its hash; without the batch size if one plan is likely to take them all."""
+        kind, *shapes = signature
+        return hash(
+            (kind, *[(x[1:], x[:1] == (1,)) for x in shapes]) if self._widens else signature
+        )
 
     def _due(self, signature: Any) -> Form | None:
         """Shapes that recur get an exact plan. Many that do not get a general one too."""
         if not (self.plans or self._is_refused):
             return Form.BOTH if self._failures or self._calls >= SIGHTINGS else None
-        counts, kind, signature = self._counts, _kind(signature), self._counted(signature)
-        self._latest.append(key := hash(signature))
+        counts, kind, key = self._counts, signature[0], self._counted(signature)
+        self._latest.append(key)
         is_run = self._latest.count(key) >= SIGHTINGS and len({*self._latest}) <= _SHAPES_IN_A_RUN
-        if counts.is_due(kind):
+        if kind != self._fixed_kind and counts.is_due(kind):
             counts.note_failure(kind, 0, is_lasting=True)  # so that the next attempt waits longer
             return Form.BOTH
-        return Form.EXACT if counts.is_due(signature, is_run or self._failures > 0) else None
+        return Form.EXACT if counts.is_due(key, is_run or self._failures > 0) else None
 
     def _plan_request(self, call: Any, form: Form) -> Any:
         """Makes the call, and returns its result. A traced call would not take a fast path."""
@@ -193,11 +200,14 @@ class Server:
                 if _form(widest) not in map(_form, self._plans_for(other)):
                     self._plan_example(other, _form(widest) | Form.MADE_UP)
         self.snapshot.budget.balance = balance
+        kind = None if self._failures else _signature(*structure.of_call(*call))[0]
+        self._plain_kind = None if self._draws else kind
+        self._fixed_kind = None if Form.GENERAL in map(_form, self.plans) else kind
 
     def _plan_example(self, call: Any, form: Form, raises: bool = False) -> None:
         """From an extra pass, which stops before any effect."""
         call = with_tensors(call, [x.detach().contiguous() for x in tensors_of(call)])
-        with self.snapshot.changing(), serving_modes(), shared_masks(), ExitStack() as undo:
+        with self.snapshot, serving_modes(), shared_masks(), ExitStack() as undo:
             found: Any = _objection(call)
             try:
                 example = found or trace_example(self.module, call[0], call[1], is_frozen=True)
@@ -217,6 +227,8 @@ class Server:
         try:
             if isinstance(found, Uncapturable):
                 raise found
+            if found.evidence.draws and signature[0] == self._plain_kind:
+                raise Unplannable("it draws random numbers only for some requests")
             with torch.inference_mode(False), torch.no_grad():
                 planner = Planner(self.snapshot, self.module, found, call)
                 for plan in planner.plans(form):
@@ -228,7 +240,7 @@ class Server:
             if Form.MADE_UP not in form:
                 self._note_refusal(signature, refusal)
 
-    def _keep(self, plan: Plan, signature: Hashable, tensors: list[Tensor]) -> None:
+    def _keep(self, plan: Plan, signature: Any, tensors: list[Tensor]) -> None:
         self._draws |= plan.premises.draws
         self._widens |= plan.executable.is_split and bool(plan.executable.symbols.free)
         self._failures, plan.last_use = 0, self._calls
@@ -242,14 +254,14 @@ class Server:
         while len(plans) > 1 and sum(x.executable.buffer_bytes for x in plans) > MOST_BUFFER_BYTES:
             del plans[0]
         plans.sort(key=lambda x: (x.executable.is_general, len(x.executable.symbols.free)))
-        self.plans = {x: self.plans.get(x) or _kind(signature) for x in plans}
+        self.plans = {x: self.plans.get(x) or signature[0] for x in plans}
         self._fitting = {}
 
     def _note_refusal(self, signature: Any, why: Uncapturable) -> None:
         self._failures += 1
         is_lasting = why.lasting or self._failures == _MOST_PASSING_FAILURES
         self._counts.note_failure(self._counted(signature), 0, is_lasting)
-        title = f"{self.name} {', '.join(str([*shape]) for shape, *_ in signature[2:])}".strip()
+        title = f"{self.name} {', '.join(str([*shape]) for shape in signature[1:])}".strip()
         reason = f"{why.reason} ({why.place})" if why.place else why.reason
         if len(self.refusals) < _MOST_PLANS:
             self.refusals[signature] = f"{title}: its own code runs as it is, because {reason}"

@@ -1,11 +1,10 @@
 """A frozen model's own copy of the model, and what tells its plans that the copy may differ."""
 
-import contextlib
 import io
 import pickle
 import threading
 import weakref
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable
 from typing import Any
 
 from torch import Tensor, nn
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from tsfast.rewrite.capture import purity
 from tsfast.rewrite.capture.slots import ids_of_modules
 from tsfast.runtime.cache import Budget
+from tsfast.runtime.trees import leaves
 from tsfast.serving.constants import Constants
 
 _ALLOWANCE = 60e6  # nanoseconds for plans that have not paid yet, beside each module's first
@@ -38,17 +38,21 @@ class Snapshot:
         self._weights = weakref.WeakSet(_storages([*model.parameters(), *model.buffers()]))
         self._plain_values: dict[int, Any] = {}
 
-    @contextlib.contextmanager
-    def changing(self) -> Iterator[nn.Module]:
-        with self.lock:
-            self.epoch += 1
-            try:
-                yield self.model
-            finally:
-                self.epoch += 1
+    def __enter__(self) -> "Snapshot":
+        """For anything that may change the model."""
+        self.lock.acquire()
+        self.epoch += 1
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.epoch += 1
+        self.lock.release()
 
     def owns_any(self, tensors: list[Tensor]) -> bool:
         return any(storage in self._weights for storage in _storages(tensors))
+
+    def note_result(self, result: Any) -> None:
+        self.is_handed_out |= self.owns_any([result] if type(result) is Tensor else leaves(result))
 
     def hand_out(self, value: Any) -> None:
         """Notes that the caller holds this value. Plain data leads to no private part."""
