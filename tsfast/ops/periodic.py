@@ -45,9 +45,11 @@ def periodic_embed(
     checks.numbers("t", t, t)
     checks.same_device("omega", omega, t)
     width = 2 * omega.shape[0]
-    checks.real("phase, like omega,", phase, omega.shape, omega)
-    checks.optional("value", value, [*t.shape, width], omega)
-    checks.optional("position", position, [*t.shape[-1:], width], omega)
+    like = next((x for x in (value, phase) if getattr(x, "dtype", None) in HALVES), omega)
+    checks.real("omega", omega, None, like)  # it stays float32 in a half-precision model
+    checks.real("phase, like omega,", phase, omega.shape, like)
+    checks.optional("value", value, [*t.shape, width], like)
+    checks.optional("position", position, [*t.shape[-1:], width], like)
     backend = select(omega)
     if backend == "reference":
         return reference.periodic_embed(t, omega, phase, value, position)
