@@ -69,9 +69,11 @@ def test_an_accelerated_model_is_checked_and_timed_on_its_graph(monkeypatch):
 
 def test_a_wrong_result_is_not_timed_and_the_next_row_follows(monkeypatch):
     modulate = ops.spectral._spectral_modulate
-    monkeypatch.setattr(
-        ops.spectral, "_spectral_modulate", lambda b, x, *rest: modulate(b, 2 * x, *rest)
-    )
+
+    def wrong(backend, x, *rest):
+        return modulate(backend, x if backend == "reference" else 2 * x, *rest)
+
+    monkeypatch.setattr(ops.spectral, "_spectral_modulate", wrong)
     rows = list(gpu.gpu(Settings(seconds=0, rounds=1, only="^(spectral.*C7|experts-top1) float32")))
     assert "not timed" in rows[0]["failure"] and "speed-up" not in rows[0] and "speed-up" in rows[1]
 

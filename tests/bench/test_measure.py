@@ -31,7 +31,9 @@ def test_in_bfloat16_both_sides_are_judged_against_float32(op):
 
 @pytest.mark.parametrize("precision", [lambda case: case, InBFloat16], ids=["float32", "bfloat16"])
 def test_a_wrong_result_is_never_timed(monkeypatch, precision):
-    wrong = lambda _, x, scale, shift, *__: x * scale - shift  # noqa: E731
+    def wrong(backend, x, scale, shift, *_):
+        return x * scale + (shift if backend == "reference" else -shift)
+
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
     case = OpCase("rescale", {"batch": 8, "length": 96, "channels": 32})
     with pytest.raises(AssertionError, match="not timed"):

@@ -198,7 +198,7 @@ def test_a_layer_from_modules_keeps_their_dtype_and_frozen_weights(dtype):
     assert layer(torch.randn(9, 12, dtype=dtype)).dtype == dtype and not layer.w1.requires_grad
 
 
-@pytest.mark.parametrize(("rows", "kernel_name"), [(9, "gated_activation"), (200, "feed_forward")])
+@pytest.mark.parametrize(("rows", "kernel_name"), [(7, "gated_activation"), (200, "feed_forward")])
 def test_a_gated_mlp_on_the_halves_of_one_matrix(rows, kernel_name):
     x, both, down = torch.randn(rows, 12), torch.randn(40, 12).requires_grad_(), torch.randn(7, 20)
     with torch.profiler.profile() as profile:

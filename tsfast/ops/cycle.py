@@ -41,10 +41,7 @@ def add_cycle(x: Tensor, table: Tensor, index: Tensor, scale: float = 1.0) -> Te
     checks.real("table", table, ["cycle_len", channels], x)
     checks.positive(**{"table's length": table.shape[0]})
     checks.integer("index", index, [batch], x)
-    backend = select(x)
-    if backend == "reference":
-        return reference.add_cycle(x, table, index, scale)
-    return _add_cycle(backend, table, index.long(), x, length, scale, promoted(x, table))
+    return _add_cycle(select(x), table, index.long(), x, length, scale, promoted(x, table))
 
 
 @planned()
@@ -52,10 +49,7 @@ def gather_cycle(table: Tensor, index: Tensor, length: int) -> Tensor:
     checks.real("table", table, ["cycle_len", "channels"])
     checks.integer("index", index, ["batch"], table)
     checks.positive(length=length)
-    backend = select(table)
-    if backend == "reference":
-        return _definition(table, index, None, length, 1.0, table.dtype)
-    return _add_cycle(backend, table, index.long(), None, length, 1.0, table.dtype)
+    return _add_cycle(select(table), table, index.long(), None, length, 1.0, table.dtype)
 
 
 @fusable

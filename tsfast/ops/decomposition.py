@@ -29,10 +29,7 @@ def series_decompose(x: Tensor, kernel_size: int, time_last: bool = False) -> tu
     """
     checks.series("x", x)
     checks.positive(kernel_size=kernel_size)
-    backend = select(x)
-    if backend == "reference":
-        return reference.series_decompose(x, kernel_size)
-    return _series_decompose(backend, x, kernel_size, bool(time_last))
+    return _series_decompose(select(x), x, kernel_size, bool(time_last))
 
 
 @fusable

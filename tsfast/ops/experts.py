@@ -1,6 +1,7 @@
 """A mixture of experts, and TFPS's layer around it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -19,7 +20,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.routing import check_counts, route, topk_route
+from tsfast.ops.routing import check_counts, plain_route, route, topk_route
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import in_float32, matmul_dtype, widen
@@ -98,6 +99,27 @@ def moe_mlp(
     kind, bfloat16 = list(ACTIVATIONS).index(activation), operand_dtype(x) is torch.bfloat16
     options = experts.long(), seed, hidden_seed, p, hidden_p, kind, bfloat16
     return _moe_mlp(backend, x, weights, *layers, w_gate, *options, save, matmul_dtype(x))[0]
+
+
+def _noise(z: Tensor, count: int) -> Tensor:
+    dtype = torch.promote_types(z.dtype, torch.float32)
+    return torch.randn(z.shape[0], count, device=z.device).to(dtype)
+
+
+def _routed_mixture(
+    run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, bases: Tensor,
+    layers: tuple[Tensor, ...], k: int, eta: float, noisy: bool, p: float,
+) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
+    """Returns the result, the affinities and the chosen experts."""
+    z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])
+    scores, weights, experts = choose(z, bases, count, k, eta, _noise(z, count) if noisy else None)
+    return run(z, weights.to(z.dtype), experts, *layers, p).reshape(x.shape), scores, experts
+
+
+@planned(functools.partial(_routed_mixture, reference.moe_mlp, plain_route))
+def _pattern_experts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """One call plan for both ops, as the host bounds small calls and those on a GPU."""
+    return _routed_mixture(moe_mlp, route, *arguments)
 
 
 def expert_parameters(dim: int, num_experts: int, hidden: int | None = None) -> int:
@@ -209,10 +231,18 @@ class PatternExperts(RoutedExperts):
         self._add_experts(hidden, bias=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        z, noise = x.reshape(-1, checks.features("x", x, self.dim)), None
-        if self.training:
-            dtype = torch.promote_types(z.dtype, torch.float32)
-            noise = torch.randn(z.shape[0], self.num_experts, device=z.device).to(dtype)
+        if self.router is None and (p := self.rate()) is not None:
+            layers = parameters_of(self, "w1", "b1", "w2", "b2")
+            options = self.top_k, self.eta, self.training, p
+            y, scores, experts = _pattern_experts(x, self.bases, layers, *options)
+        else:
+            y, scores, experts = self._by_parts(x)
+        self._keep_routing(scores, experts)
+        return y
+
+    def _by_parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        z = x.reshape(-1, checks.features("x", x, self.dim))
+        noise = _noise(z, self.num_experts) if self.training else None
         if self.router is None:
             scores, weights, experts = route(
                 z, self.bases, self.num_experts, self.top_k, self.eta, noise
@@ -221,9 +251,7 @@ class PatternExperts(RoutedExperts):
             scores = self.router(z)
             shaken = scores if noise is None else scores + noise * F.softplus(scores)
             weights, experts = topk_route(shaken, self.top_k)
-        y = self._mixed(z, weights, experts)
-        self._keep_routing(scores, experts)
-        return y.reshape(x.shape)
+        return self._mixed(z, weights, experts).reshape(x.shape), scores, experts
 
     @property
     def aux_loss(self) -> Tensor | None:

@@ -20,7 +20,7 @@ from tsfast.ops.transpose import dense
 from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
-from tsfast.reference.precision import matmul_dtype, promoted
+from tsfast.reference.precision import matmul_dtype, promoted, widen
 
 ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
 BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
@@ -30,7 +30,6 @@ _MOST_FUSED_WEIGHTS = 1 << 18
 _FEWEST_FUSED_ROWS = 8
 _MOST_FLOAT32_WEIGHTS = 1 << 15  # for one kernel in float32, against matmuls in bfloat16
 _WIDEST_ON_A_GPU = 64  # a wider layer is bound by arithmetic, where cuBLAS is the faster
-_FEWEST_GATED_ROWS = 128  # the weights are copied first
 # A hidden layer is saved only where it is expensive to compute again and cheap to hold.
 _NARROWEST_SAVED_INPUT, _MOST_SAVED_VALUES = 48, 1 << 24
 
@@ -45,8 +44,6 @@ def _is_fused(x: Tensor, w1: Tensor, w2: Tensor, gated: bool, on_cpu: bool) -> b
         return False
     if not on_cpu:
         return not gated and max(x.shape[-1], len(w2)) <= _WIDEST_ON_A_GPU
-    if gated and rows < _FEWEST_GATED_ROWS:
-        return False
     has_dots = native.OUTRUNS_BLAS and matmul_dtype(x) is torch.bfloat16
     return has_dots or weights <= _MOST_FLOAT32_WEIGHTS or operand_dtype(x) is torch.float32
 
@@ -110,7 +107,7 @@ def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Ten
 
 
 def _in_turns(gate: Tensor | None, up: Tensor) -> Tensor:
-    return torch.stack([torch.zeros_like(up) if gate is None else gate, up], 1).flatten(0, 1)
+    return torch.stack(widen([torch.zeros_like(up) if gate is None else gate, up]), 1).flatten(0, 1)
 
 
 @planned(reference.feed_forward)

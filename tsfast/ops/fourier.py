@@ -27,8 +27,7 @@ def fourier_mix(x: Tensor) -> Tensor:
     checks.real("x", x)
     if x.dim() < 2 or x.shape[-1] == 0 or x.shape[-2] == 0:
         raise ValueError(f"x must have shape [..., tokens, width], got {list(x.shape)}")
-    backend = select(x)
-    return reference.fourier_mix(x) if backend == "reference" else _fourier_mix(backend, x)
+    return _fourier_mix(select(x), x)
 
 
 @fusable

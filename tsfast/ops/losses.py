@@ -39,8 +39,6 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
     checks.real("target", target, pred.shape, pred)
     checks.fraction("alpha", alpha)
     backend = select(pred)
-    if backend == "reference":
-        return reference.frequency_loss(pred, target, alpha)
     if backend == "triton":
         return _spectrum_loss(backend, pred, target, alpha)[0]
     return _frequency_loss(backend, pred, target, alpha)
@@ -56,7 +54,4 @@ def mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
     """TFDNet's loss, `mean(tanh|e| · |e| + (1 - tanh|e|) · e²)`, for two tensors of one shape."""
     checks.real("pred", pred)
     checks.real("target", target, pred.shape, pred)
-    backend = select(pred)
-    if backend == "reference":
-        return reference.mixture_loss(pred, target)
-    return _mixture_loss(backend, pred, target)
+    return _mixture_loss(select(pred), pred, target)

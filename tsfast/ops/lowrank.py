@@ -1,7 +1,5 @@
 """The per-bin matmul with a low-rank kernel for each channel."""
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -38,32 +36,20 @@ def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank
     return frames <= 32 and batch + rank <= 16 and channels <= 16 and bins <= 33
 
 
-def is_worth_forming(
-    backend: str, batch: int, channels: int, bins: int, frames: int, rank: int
-) -> bool:
+def is_worth_forming(backend: str, batch: int, channels: int, bins: int, frames: int) -> bool:
     values, most = channels * bins * frames**2, 1 << 21  # 16 MB
-    if backend == "cpu":  # at a low rank, three multiplications save less than they cost to set up
-        return _FEWEST_FORMED < values <= most and rank < 32
+    if backend == "cpu":
+        return _FEWEST_FORMED < values <= most
     padded = channels * bins * max(frames, 16) ** 2  # as a dot sees it
     return padded <= most or frames <= 4 * batch
 
 
-def backend_for(spec: Tensor, rank: int) -> str:
-    """spec may be complex, or pairs."""
-    small = spec.is_cuda and is_bound_by_launches(*spec.shape[:4], rank)  # type: ignore[call-arg]
-    # One channel's kernel is a weighted sum of matrices, where there is nothing to gain.
-    plain = spec.shape[1] == 1 and spec.shape[2] * spec.shape[3] ** 2 > _FEWEST_FORMED
-    return select(spec, has_cuda_kernel=True, prefers_cuda=small, fewest=math.inf if plain else 0)
-
-
-def on_pairs(
-    backend: str, spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool
-) -> Tensor:
+def on_pairs(spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool) -> Tensor:
     batch, channels, bins, frames, _ = spec.shape
-    if backend == "reference":
-        return lowrank_bin_matmul_primitive.definition(spec, mix, basis)
-    if backend == "cuda" or not is_worth_forming(
-        backend, batch, channels, bins, frames, len(basis)
+    small = spec.is_cuda and is_bound_by_launches(batch, channels, bins, frames, len(basis))
+    backend = select(spec, has_cuda_kernel=True, prefers_cuda=small)
+    if backend in ("reference", "cuda") or not is_worth_forming(
+        backend, batch, channels, bins, frames
     ):
         return lowrank_bin_matmul_primitive(backend, spec, mix, basis, real_edges, bfloat16)
     flat = basis.flatten(1)
@@ -93,9 +79,5 @@ def lowrank_bin_matmul(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
     check_kernel("basis", basis, ("rank", "bins", "frames", "frames"), spec)
     if mix.shape[1] != len(basis):
         raise ValueError(f"mix has rank {mix.shape[1]}, but basis has rank {len(basis)}")
-    backend = backend_for(spec, len(basis))
-    if backend == "reference":
-        return reference.lowrank_bin_matmul(spec, mix, basis)
     pairs = as_pairs(spec), as_pairs(mix), as_pairs(basis)
-    y = on_pairs(backend, *pairs, False, allows_bfloat16(spec))
-    return torch.view_as_complex(y)
+    return torch.view_as_complex(on_pairs(*pairs, False, allows_bfloat16(spec)))

@@ -137,8 +137,9 @@ class _ExpertReader:
     def require(self, holds: Any, reason: str) -> None:
         if not holds:
             raise ValueError(
-                f"{type(self.expert).__name__} is not a plain or gated MLP: {reason}. Stack its "
-                "weights yourself, into a MixtureOfExperts or for moe_mlp"
+                f"{type(self.expert).__name__} is not a plain or gated MLP of two or three "
+                f"nn.Linear layers: {reason}. Stack its weights yourself, into a "
+                "MixtureOfExperts or for moe_mlp"
             )
 
     def take(self, node: Any) -> Any:

@@ -61,10 +61,7 @@ def instance_norm(
     Takes x `[B, L, C]`. Returns y `[B, L, C]` and mean and std `[B, 1, C]`, none detached.
     """
     check_norm(x, eps, unbiased)
-    backend = select(x)
-    if backend == "reference":
-        return reference.instance_norm(x, eps, unbiased)
-    y, mean, std = _instance_norm(backend, x, None, None, eps, unbiased, False, False)
+    y, mean, std = _instance_norm(select(x), x, None, None, eps, unbiased, False, False)
     return y, mean.to(x.dtype), std.to(x.dtype)
 
 
@@ -84,10 +81,7 @@ def reversible_norm(
     check_norm(x, eps, False)
     checks.optional("weight", weight, [x.shape[2]], x)
     checks.optional("bias", bias, [x.shape[2]], x)
-    backend = select(x)
-    if backend == "reference":
-        return reference.reversible_norm(x, weight, bias, eps, subtract_last)
-    y, center, std = _instance_norm(backend, x, weight, bias, eps, False, True, subtract_last)
+    y, center, std = _instance_norm(select(x), x, weight, bias, eps, False, True, subtract_last)
     if y.requires_grad:
         center = center if subtract_last and x.requires_grad else center.detach()
         std = std.detach()
@@ -115,10 +109,7 @@ def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Te
     checks.real("scale", scale, [batch, 1, channels], x)
     checks.real("shift", shift, [batch, 1, channels], x)
     fewest = 0 if is_traced() or not x.is_contiguous() else 1 << (14 if batch > 1 else 20)
-    backend = select(x, fewest=fewest)
-    if backend == "reference":
-        return reference.rescale(x, scale, shift)
-    return _rescale(backend, x, scale, shift, dense)
+    return _rescale(select(x, fewest=fewest), x, scale, shift, dense)
 
 
 def undoing_affine(
@@ -127,6 +118,15 @@ def undoing_affine(
     """The scale and shift that also undo the weight and bias of a RevIN layer."""
     scale = scale / (weight + eps * eps)
     return scale, shift - bias * scale
+
+
+@planned()
+def _denormalize(
+    y: Tensor, scale: Tensor, shift: Tensor, weight: Tensor | None, bias: Tensor, eps: float
+) -> Tensor:
+    if weight is not None:
+        scale, shift = undoing_affine(scale, shift, weight, bias, eps)
+    return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
 
 
 def _observed(mask: Tensor, x: Tensor) -> Tensor:
@@ -192,11 +192,9 @@ class RevIN(KeepsResults):
     def _denorm(self, y: Tensor) -> Tensor:
         if not hasattr(self, "stdev"):
             raise RuntimeError('RevIN has no statistics yet: call layer(x, "norm") before "denorm"')
-        scale, shift = self.stdev, self.last if self.subtract_last else self.mean
+        shift = self.last if self.subtract_last else self.mean
         weight, bias = self._affine()
-        if weight is not None:
-            scale, shift = undoing_affine(scale, shift, weight, bias, self.eps)
-        return rescale(y if y.dtype in HALVES else y.to(scale.dtype), scale, shift)
+        return _denormalize(y, self.stdev, shift, weight, bias, self.eps)
 
     def _affine(self) -> Any:
         return parameters_of(self, "affine_weight", "affine_bias") if self.affine else (None, None)

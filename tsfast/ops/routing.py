@@ -24,14 +24,14 @@ def _topk_route(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
     return scores.new_empty(shape, dtype=torch.float32), scores.new_empty(shape, dtype=torch.int64)
 
 
-def _plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
     """The reference of `route`."""
     return reference.subspace_route(*widen(arguments))
 
 
 def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
     z, bases, noise, num_experts, k, eta, _ = inputs
-    return _plain_route(z, bases, num_experts, k, eta, noise)
+    return plain_route(z, bases, num_experts, k, eta, noise)
 
 
 @primitive(_definition)
@@ -95,10 +95,7 @@ def topk_route(scores: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """
     checks.real("scores", scores, ["tokens", "experts"])
     check_counts(scores.shape[1], k)
-    backend = select(scores)
-    if backend == "reference":
-        return reference.topk_route(scores, k)
-    weights, experts = _topk_route(backend, scores, k)
+    weights, experts = _topk_route(select(scores), scores, k)
     return weights.to(scores.dtype), experts
 
 
@@ -120,7 +117,6 @@ def subspace_route(
     return affinity.to(z.dtype), weights.to(z.dtype), experts
 
 
-@planned(_plain_route)
 def route(
     z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float, noise: Tensor | None
 ) -> tuple[Tensor, Tensor, Tensor]:
@@ -129,7 +125,4 @@ def route(
     if noise is not None:
         checks.real("noise", noise, [z.shape[0], num_experts], z)
         noise = noise.detach()
-    backend = select(z)
-    if backend == "reference":
-        return _plain_route(z, bases, num_experts, k, eta, noise)
-    return _routed(backend, z, bases, noise, num_experts, k, eta)
+    return _routed(select(z), z, bases, noise, num_experts, k, eta)

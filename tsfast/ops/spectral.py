@@ -51,10 +51,6 @@ def _run(
     for i, bank in enumerate(banks if backend == "reference" else ()):  # kernels check themselves
         if not bounds or bounds[i] > bank.shape[0]:
             checks.index_range(f"index[:, {i}]", index[:, i], bank.shape[0])
-    if backend == "reference":
-        if eps is None:
-            return reference.spectral_modulate(x, banks, index, weight)
-        return reference.norm_spectral_modulate(x, banks, index, weight, eps)
     if eps is None:
         return _spectral_modulate(backend, x, weight, list(banks), index.long())
     y, mean, std = _norm_spectral_modulate(backend, x, weight, list(banks), index.long(), eps)

@@ -108,10 +108,7 @@ def stft(x: Tensor, n_fft: int, hop: int | None = None) -> Tensor:
     checks.series("x", x)
     hop, length = hop_for(n_fft, hop), x.shape[1]
     frames = frame_count(length, n_fft, hop)
-    backend = select(x)
-    if backend == "reference":
-        return reference.stft(x, n_fft, hop)
-    return torch.view_as_complex(stft_primitive(backend, x, n_fft, hop, frames, length, False))
+    return torch.view_as_complex(stft_primitive(select(x), x, n_fft, hop, frames, length, False))
 
 
 @planned(reference.istft)
@@ -126,7 +123,4 @@ def istft(spec: Tensor, n_fft: int, hop: int | None = None, length: int | None =
     frames = spec.shape[3]
     length = hop * (frames - 1) + n_fft % 2 if length is None else length
     check_invertible(frames, length, n_fft, hop)
-    backend = select(spec)
-    if backend == "reference":
-        return reference.istft(spec, n_fft, hop, length)
-    return _istft(backend, as_pairs(spec), n_fft, hop, frames, length, False)
+    return _istft(select(spec), as_pairs(spec), n_fft, hop, frames, length, False)

@@ -90,7 +90,7 @@ def _planar_scale(
     gates = prepared
     if kind == "gated":
         prepared, gates = (batch * channels, *count, 2), (batch * channels, *count)
-    elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames, *count):
+    elif individual and lowrank.is_worth_forming("triton", batch, channels, bins, frames):
         prepared = channels, bins * frames * frames, 2
     spectrograms = (x.new_empty(planar, dtype=planes) for _ in range(2))
     dtype = planes if individual else torch.float32
@@ -158,7 +158,6 @@ def _fused_kernel(
     if kind == "shared":
         return bin_matmul_primitive(backend, spec, weights[0][None], None, *options)
     if kind == "individual":
-        mix, basis = weights
-        return lowrank.on_pairs(lowrank.backend_for(spec, len(basis)), spec, mix, basis, *options)
+        return lowrank.on_pairs(spec, weights[0], weights[1], *options)
     gates = gate_values(as_complex(spec), as_complex(weights[1]), p)
     return bin_matmul_primitive(backend, spec, weights[0], gates, *options)

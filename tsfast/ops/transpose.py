@@ -30,11 +30,7 @@ def _transposed_copy(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
 
 def _copied(x: Tensor, both_ways: bool) -> Tensor:
     backend = select(x, fewest=_FEWEST_VALUES if is_traced() or 1 not in x.shape[1:] else math.inf)
-    return (
-        reference.transposed_copy(x)
-        if backend == "reference"
-        else _transposed_copy(backend, x, both_ways)
-    )
+    return _transposed_copy(backend, x, both_ways)
 
 
 @planned(reference.transposed_copy)

@@ -13,7 +13,8 @@ checks them. Each real tensor may be float32, bfloat16 or float16, and a gradien
 dtype. Where the first result's dtype does not follow from the inputs, the option `dtype` gives it.
 
 The definition takes the same inputs, in plain PyTorch, and draws dropout from the same seeds. It
-runs for all that a pair of kernels cannot do: `torch.func`, forward mode and second derivatives.
+runs on the reference back end, and for all that a pair of kernels cannot do: `torch.func`,
+forward mode and second derivatives.
 
 Eager and traced calls share one autograd rule. They differ in the last step alone: the dispatcher
 costs more than a small kernel, so ordinary tensors go straight to the launcher.
@@ -118,6 +119,8 @@ class Primitive:
             )
 
     def __call__(self, backend: str, *inputs: Any) -> Any:
+        if backend == "reference":
+            return self.definition(*inputs)
         if is_transformed():
             return self._defined(*inputs)
         if is_captured():
