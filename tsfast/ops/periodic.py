@@ -13,6 +13,7 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Constant
 from tsfast.reference.precision import HALVES
+from tsfast.runtime.trees import leaves
 
 
 def _definition(*inputs: Any) -> Tensor:
@@ -45,7 +46,7 @@ def periodic_embed(
     checks.numbers("t", t, t)
     checks.same_device("omega", omega, t)
     width = 2 * omega.shape[0]
-    like = next((x for x in (value, phase) if getattr(x, "dtype", None) in HALVES), omega)
+    like = next((x for x in leaves((value, phase)) if x.dtype in HALVES), omega)
     checks.real("omega", omega, None, like)  # it stays float32 in a half-precision model
     checks.real("phase, like omega,", phase, omega.shape, like)
     checks.optional("value", value, [*t.shape, width], like)

@@ -102,7 +102,8 @@ class TimeFrequencyEncoder(Drops):
         checks.series("x", x, self.seq_len, self.channels or "channels")
         checks.optional("total", total, x.shape, x)
         scales, p = self._scales(), self.rate()
-        arguments = x, total, *parameters_of(self, "gains"), self.kernel, self.framings
+        (gains,) = parameters_of(self, "gains")
+        arguments = x, total, gains, self.kernel, self.framings
         if p is not None and all(is_unmodified(scale, _Scale) for scale in scales):
             return _encoder(*arguments, [scale.weights() for scale in scales], p)
         return _summed(_call_scale, *arguments, scales, self.drop if p is None else p)
