@@ -82,6 +82,15 @@ class Hidden(Tensor):
     def numel(self) -> Any:
         return math.prod(self.arrangement.shape)
 
+    def is_contiguous(self, memory_format: Any = torch.contiguous_format) -> bool:
+        """torch's own method leaves no guard on sizes that differ."""
+        if memory_format != torch.contiguous_format:
+            [*map(int, self.shape)]  # which fixes them
+            return self.actual.is_contiguous(memory_format=memory_format)
+        dense = Layout.dense(self.shape, range(self.dim())).strides
+        axes = zip(self.shape[::-1], self.stride()[::-1], dense[::-1], strict=True)
+        return all(stride == step or n == 1 for n, stride, step in axes) or not self.actual.numel()
+
     def untyped_storage(self) -> Any:
         return self.actual.untyped_storage()
 
@@ -190,6 +199,7 @@ def _laid_out(op: Any, y: Tensor, layout: Layout) -> Tensor:
     if not (_is_view(op) or y.numel() or Size in map(type, layout.shape)):
         return y  # such as the statistics that a batch norm keeps only in training
     shape = [n if n > 0 else 0 if n == 0 else n for n in layout.shape]  # which guards them
+    layout = layout._replace(shape=tuple(shape))
     if not _is_view(op):
         layout = Layout.dense(shape, memory_order(y))
         if y.is_meta:
