@@ -77,12 +77,19 @@ PARTICULAR = {
     "the largest": lambda m, x: x.topk(6, 1).values,
     "reflected": lambda m, x: F.pad(x.mT, (4, 4), "reflect"),
     "a copy or a view": lambda m, x: ((y := x * 1).transpose(0, 1).contiguous().add_(1), y)[1],
+    "a view or a copy": lambda m, x: negated_unless_square(x),
     "contiguous": lambda m, x: x + (1 if x[:, :5].is_contiguous() else 2),
     "an empty margin": lambda m, x: F.pad(x, (0, 0, 0, -x.size(1) % 8)),
     "an empty part": lambda m, x: torch.cat([x[:, :1].expand(-1, -x.size(1) % 8, -1), x], 1),
     "returned": lambda m, x: (x + 1, x.shape),
     "stored": lambda m, x: (setattr(m, "length", x.size(1)), x + 1)[1],
 }
+
+
+def negated_unless_square(x):
+    y = x.transpose(0, 1).reshape(len(x), -1, 8) * 2
+    y.flatten(1).neg_()
+    return y
 
 
 def scaled_or_not(x):

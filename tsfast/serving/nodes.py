@@ -61,7 +61,16 @@ class _Less(Node):
     value = property(lambda self: self.a < self.b)
 
     def guard_or_true(self, *_: Any) -> bool:
-        return example_of(self.a) < example_of(self.b) or self.value
+        return (example_of(self.a) < example_of(self.b) and _differ(self.a, self.b)) or self.value
+
+
+def _differ(a: Any, b: Any) -> bool:
+    """torch's paths for unequal sizes are right for equal ones too, so they need no guard."""
+    if example_of(a) == example_of(b):
+        return False
+    if type(difference := a - b) is not int:
+        difference.symbols.unequal[difference.key] = difference
+    return True
 
 
 def larger(a: Any, b: Any) -> Any:
@@ -76,11 +85,9 @@ def smaller(a: Any, b: Any) -> Any:
 
 def _method(function: Any) -> Any:
     def method(*nodes: Node) -> Node:
-        """torch's paths for unequal sizes are right for equal ones too."""
         values = [node.value for node in nodes]
-        examples = [*map(example_of, values)]
-        is_unequal = function in (operator.eq, operator.ne) and operator.ne(*examples)
-        return Node(function(*(examples if is_unequal else values)))
+        is_unequal = function in (operator.eq, operator.ne) and _differ(*values)
+        return Node(function is operator.ne if is_unequal else function(*values))
 
     return method
 

@@ -81,7 +81,6 @@ class Recording(private.LightMode):
         self.folded, self.has_checks, self._needs_keys = 0, False, needs_keys
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
-        self._copied = weakref.WeakKeyDictionary[UntypedStorage, list[Layout]]()
 
     def _varies(self, x: Tensor) -> bool:
         return self.program.number(x) is not None
@@ -123,9 +122,6 @@ class Recording(private.LightMode):
         for x in written:
             self._prepare_write(x, varies)
         result = self.layouts.run(op, args, kwargs)
-        if op is torch.ops.aten.clone.default and kwargs and is_symbolic(args[0]):
-            for x in args[0], result:
-                self._copied.setdefault(x.untyped_storage(), []).append(Layout.of(args[0]))
         new = new_among(result, read)
         fresh = [result] if op is torch.ops.aten.lift_fresh.default else leaves(new)
         if not varies and not any(map(is_symbolic, fresh)):
@@ -151,10 +147,8 @@ class Recording(private.LightMode):
         self.program.add(function, args, kwargs, results, written)
 
     def _prepare_write(self, x: Tensor, varies: bool) -> None:
-        for shape, strides, _ in self._copied.get(x.untyped_storage(), ()):
-            # These guards keep out the sizes at which `reshape` or `contiguous` would make no copy.
-            inner = [n * stride for n, stride in zip(shape, strides, strict=True)]
-            [n == 1 for n in shape], [a == b for a in strides for b in inner]
+        if hasattr(x.untyped_storage(), "is_reshaped"):  # the write shows whether that made a copy
+            self.layouts.symbols.guard_layouts()
         if self._varies(x):
             return
         if x.untyped_storage() not in self._unread:

@@ -68,17 +68,23 @@ def _max_pool(
 
 # torch's own code for these takes no symbols.
 _REPLACED: dict[str, Any] = {**dict.fromkeys(recurrent.CELLS, _recurrent), "max_pool1d": _max_pool}
+_MAY_COPY = "reshape", "reshape_as", "flatten", "ravel", "contiguous"
 
 
 class _Calls(private.CallTracer):
     error: Exception | None = None
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = calls.name_of(func)
         try:
-            return _REPLACED.get(calls.name_of(func), operator.call)(func, *args, **kwargs or {})
+            result = _REPLACED.get(name, operator.call)(func, *args, **kwargs or {})
         except Exception as error:
             self.error = error
             raise
+        if name in _MAY_COPY and is_symbolic(result):
+            for x in leaves((args[:1], kwargs, result)):
+                x.untyped_storage().is_reshaped = True
+        return result
 
 
 @contextlib.contextmanager

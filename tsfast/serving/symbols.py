@@ -48,6 +48,7 @@ class Symbols:
         self.quotients: list[tuple[Size, int]] = []
         self.known: dict[Any, Any] = {}  # results of arithmetic
         self.guards: dict[Any, tuple[Size, str]] = {}
+        self.unequal: dict[Any, Size] = {}  # differences that needed no "!=" for the values
         self._values, self._relations = [1, *sizes], {"==", "!="}
         self.sizes: list[Any] = []
         for own, (size, number) in enumerate(itertools.zip_longest(sizes, free), 1):
@@ -84,11 +85,17 @@ class Symbols:
     def is_zero(self, x: "Size") -> bool:
         relation = "!=" if x.example else "=="
         if relation not in self._relations:
+            self.unequal[x.key] = x
             return False
         if relation == "==" and len(self._changing(x)) == 1:
             self.fix(x)
         self._add_guard(x, relation)
         return not x.example
+
+    def guard_layouts(self) -> None:
+        """Where sizes coincide, torch may give a view in place of a copy, or the reverse."""
+        for x in self.unequal.values():
+            self._add_guard(x, "!=")
 
     def is_negative(self, x: "Size") -> bool:
         """By the batch size, tsfast's layers only choose between ways to compute the same."""
