@@ -78,6 +78,7 @@ PARTICULAR = {
     "reflected": lambda m, x: F.pad(x.mT, (4, 4), "reflect"),
     "a copy or a view": lambda m, x: ((y := x * 1).transpose(0, 1).contiguous().add_(1), y)[1],
     "a view or a copy": lambda m, x: negated_unless_square(x),
+    "a type": lambda m, x: -x if type(x.size(1)) is int and x.size(1) > 30 else x + 1,
     "contiguous": lambda m, x: x + (1 if x[:, :5].is_contiguous() else 2),
     "an empty margin": lambda m, x: F.pad(x, (0, 0, 0, -x.size(1) % 8)),
     "an empty part": lambda m, x: torch.cat([x[:, :1].expand(-1, -x.size(1) % 8, -1), x], 1),

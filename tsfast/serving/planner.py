@@ -145,6 +145,8 @@ class Planner:
     def _on_symbols(self, *tensors: Tensor) -> list[Tensor]:
         if self.trace.records or self.premises.draws:
             raise Unplannable("it logs or draws random numbers")
+        if self.trace.needs_ints:
+            raise Unplannable("it may ask for the type of a size")
         with on_symbols():
             return self._own_code(*tensors)
 

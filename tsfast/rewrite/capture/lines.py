@@ -142,6 +142,13 @@ def catches_errors(code: CodeType) -> bool:
     return bare or "CHECK_EXC_MATCH" in names or "suppress" in code.co_names
 
 
+@functools.lru_cache(8192)
+def tells_symbols_from_ints(code: CodeType) -> bool:
+    """Whether it might, as by `type(n) is int`."""
+    names = {path[0] for line in lines_of(code).values() for path in line.globals}
+    return "SymInt" in code.co_names or names >= {"type", "int"}
+
+
 def _strings(constant: Any) -> list[str]:
     if isinstance(constant, tuple | frozenset):
         return [text for item in constant for text in _strings(item)]

@@ -21,7 +21,7 @@ _UNWATCHED = re.compile(
     r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
     r"|torch\.(_dynamo\..*|_compile|_utils_internal|compiler)"
     r"|tsfast\.rewrite\.(acceleration|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
-    r"|tsfast\.(host|integrations\.scripts)\..*|tsfast\.serving\.parts|sitecustomize"
+    r"|tsfast\.(host|integrations\.scripts)\..*|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
     r"|typing|abc|enum|numpy\.(?!random|lib\._npyio).*"
 )

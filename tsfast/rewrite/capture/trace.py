@@ -41,6 +41,7 @@ class Trace:
     catches: bool  # whether the code might catch an error of one of the calls
     has_effects: bool  # after which the module's own code cannot start again
     may_restart_after_draws: bool
+    needs_ints: bool  # the code might act in another way on symbolic sizes
     questions: list[Question]
     steps: list[fx.Node]
     module_calls: list[ModuleCall]
@@ -178,6 +179,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         tracer.catches,
         tracer.has_effects,
         tracer.may_restart_after_draws,
+        watcher.needs_ints,
         tracer.questions,
         tracer.steps,
         tracer.module_calls,

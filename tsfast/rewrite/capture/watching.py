@@ -25,6 +25,7 @@ from tsfast.rewrite.capture.lines import (
     Prefix,
     catches_errors,
     lines_of,
+    tells_symbols_from_ints,
 )
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.slots import Slot, slots_of_attribute
@@ -98,7 +99,7 @@ class Watcher:
         self.assignments: dict[tuple[int, str], list[Slot]] = {}
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
-        self.is_paused = False
+        self.is_paused = self.needs_ints = False
         self._frames: list[FrameType] = []  # outside torch.nn and tsfast, outermost first
         self._done: set[tuple[int, int, int]] = set()
         self._tracer: Any = None  # until it is withdrawn
@@ -184,6 +185,7 @@ class Watcher:
             self._note_assignment(frame.f_locals["instance"], frame.f_locals["self"].attrname)
         if not home.startswith(_KNOWN_CODE):
             self._frames.append(frame)
+            self.needs_ints |= tells_symbols_from_ints(code) and _is_users(frame)
         return self._on_event
 
     def _enter_module(self, module: nn.Module, args: Any, kwargs: Any) -> None:
