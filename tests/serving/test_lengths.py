@@ -54,8 +54,13 @@ GENERAL = {
     ),
     "recurrent": (lambda m, x: m.layer(x), lambda: nn.LSTM(8, 6, 2, batch_first=True)),
     "convolutions": (lambda m, x: m.layer(x.mT), convolutions),
+    "an instance norm": (lambda m, x: m.layer(x.mT), lambda: nn.InstanceNorm1d(8, affine=True)),
+    "a dilated pool": (lambda m, x: m.layer(x.mT), lambda: nn.MaxPool1d(2, 2, dilation=2)),
+    "PReLU and logsumexp": (lambda m, x: m.layer(x).logsumexp(1), nn.PReLU),
+    "depthwise": (lambda m, x: m.layer(x.mT), lambda: nn.Conv1d(8, 8, 3, 2, 2, 2, groups=8)),
     "statistics": (lambda _, x: (x - x.mean(1, True)) / x.std(1, keepdim=True) / x.size(1), None),
     "moves": (lambda _, x: F.pad(x.flip(1).roll(2, 1).mT, (2, 1), "reflect").repeat(1, 1, 2), None),
+    "a step of each sample": (lambda _, x: x[torch.arange(len(x)), x[..., 0].argmax(1) - 1], None),
     "across the batch": (lambda _, x: x - x.mean(0) + torch.arange(len(x))[:, None, None], None),
 }
 # Each of these is wrong at some length, if the example's path is taken for granted.
@@ -79,6 +84,7 @@ PARTICULAR = {
     "a copy or a view": lambda m, x: ((y := x * 1).transpose(0, 1).contiguous().add_(1), y)[1],
     "a view or a copy": lambda m, x: negated_unless_square(x),
     "a type": lambda m, x: -x if type(x.size(1)) is int and x.size(1) > 30 else x + 1,
+    "an empty write": lambda m, x: (y := x * 1, y[:, : x.size(1) % 8].zero_())[0],
     "contiguous": lambda m, x: x + (1 if x[:, :5].is_contiguous() else 2),
     "an empty margin": lambda m, x: F.pad(x, (0, 0, 0, -x.size(1) % 8)),
     "an empty part": lambda m, x: torch.cat([x[:, :1].expand(-1, -x.size(1) % 8, -1), x], 1),
@@ -123,6 +129,31 @@ def test_code_that_uses_the_length_is_followed(name):
         else:
             assert_close(frozen(x), wanted, rtol=1e-4, atol=1e-4)
         assert frozen.length == model.length and type(frozen.length) is int
+
+
+def test_positions_in_half_precision_are_rounded_as_by_torch():
+    model = module(lambda _, x: x + torch.arange(x.size(1), dtype=x.dtype)[:, None].sin())
+    frozen = tsfast.freeze(model, series(1, 24).bfloat16())
+    assert_close(frozen(x := series(1, 600).bfloat16()), model(x))
+
+
+def test_a_copy_between_parts_that_overlap_is_refused_as_by_torch():
+    model = module(lambda _, x: (y := x * 1)[:, :8].copy_(y[:, -8:]))
+    with pytest.raises((RuntimeError, ValueError)):
+        tsfast.freeze(model, series(1, 24))(series(1, 12))
+
+
+def test_a_length_that_dominates_the_traffic_gets_an_exact_plan():
+    model = module(lambda m, x: m.layer(x).cumsum(1), layer=nn.Linear(8, 8))
+    frozen, x = tsfast.freeze(model, series(1, 24)), series(1, 37)
+    for length in range(40, 340):
+        frozen(series(1, length))
+    before = frozen.report()
+    for _ in range(300):
+        frozen(x)
+    assert ", 37, 8]" not in before and ", 37, 8]" in frozen.report()
+    assert len(frozen.report().splitlines()) == len(before.splitlines()) + 1
+    assert_served(frozen, model, x)
 
 
 def test_the_report_gives_the_lengths():

@@ -17,6 +17,7 @@ from torch import Tensor, UntypedStorage
 
 from tsfast.host import private
 from tsfast.host.private import schema_of
+from tsfast.reference.precision import HALVES
 from tsfast.rewrite.capture.draws import is_draw
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.runtime.program import Program, new_among
@@ -33,7 +34,7 @@ from tsfast.serving.hidden import (
 )
 from tsfast.serving.nodes import example_of
 from tsfast.serving.operators.composites import simpler_form
-from tsfast.serving.symbols import Size, Symbols
+from tsfast.serving.symbols import Size, Symbols, is_same
 from tsfast.serving.views import unexpanded
 
 MOST_BUFFER_BYTES = 128 << 20  # of all the plans of a model, for each thread
@@ -124,6 +125,8 @@ class Recording(private.LightMode):
         result = self.layouts.run(op, args, kwargs)
         new = new_among(result, read)
         fresh = [result] if op is torch.ops.aten.lift_fresh.default else leaves(new)
+        if not self.layouts.symbols.is_for_batch and _needs_its_sizes(op, read, written, fresh):
+            [int(x.numel()) for x in (*written, *fresh)]  # which fixes them
         if not varies and not any(map(is_symbolic, fresh)):
             self._note_constants(fresh)
         elif fresh or written or result is None:  # the last only raises for some values
@@ -157,6 +160,19 @@ class Recording(private.LightMode):
             whole = revealed(x).new_empty(0).set_(x.untyped_storage())
             self.program.declare(*_within_limit([whole]))
             self._add(torch.ops.aten.copy_.default, (whole, whole.clone()), {}, written=[whole])
+
+
+def _needs_its_sizes(op: Any, read: list[Tensor], written: list[Tensor], new: list[Tensor]) -> bool:
+    """Whether a plan might act otherwise than torch, at sizes other than the example's.
+
+    It would not round positions to half precision, nor refuse a copy between parts that overlap.
+    """
+    if any(x.dtype in HALVES for x in new):
+        converts = name_of(op) == "_to_copy" or torch.Tag.pointwise in op.tags
+        counts = converts and any(x.dtype == torch.int64 for x in read)
+        return counts or name_of(op) in ("arange", "sin", "cos")
+    sharing = [(x, y) for x in read for y in written if x.untyped_storage() is y.untyped_storage()]
+    return any(not is_same(x.storage_offset(), y.storage_offset()) for x, y in sharing)
 
 
 def _require_keys(arguments: dict[str, Any]) -> None:

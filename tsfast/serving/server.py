@@ -79,6 +79,7 @@ class Server:
         self.refusals: dict[Hashable, str] = {}
         self._fitting: dict[Hashable, list[tuple[Plan, Any]]] = {}  # by signature
         self._counts = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS, math.inf)
+        self._frequent = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS)
         self._latest = collections.deque[int](maxlen=_LATEST_CALLS)  # hashes of signatures
         self._draws = self._widens = False  # whether a plan draws numbers, or takes any batch
         # The example's kind, if it draws no random numbers, and if it can have no general plan.
@@ -125,6 +126,9 @@ class Server:
         if (fitting := self._fitting.get(signature)) is None:
             fitting = self._fit(signature, tensors)
         self._calls += 1
+        if fitting and fitting[0][0].executable.is_general and self._is_frequent(signature):
+            with serving_modes(), shared_masks(), self.snapshot:
+                self._plan_example(copied_arguments(args, kwargs), Form.EXACT | Form.MADE_UP)
         for plan, shapes in fitting:
             if (result := plan.serve(tensors, shapes)) is not UNSERVED:
                 plan.last_use = self._calls
@@ -134,6 +138,13 @@ class Server:
             with serving_modes(), self._masks(signature):
                 return self._without_a_plan(args, kwargs, signature)
         return self._without_a_plan(args, kwargs, signature)
+
+    def _is_frequent(self, signature: Any) -> bool:
+        """Whether these shapes are so much of the traffic that an exact plan would pay."""
+        self._frequent.get(key := self._counted(signature))
+        if is_due := self._frequent.is_due(key):
+            self._frequent.note_failure(key, 0, is_lasting=True)  # so another attempt waits longer
+        return is_due
 
     def _masks(self, signature: Any) -> Any:
         """The model's own dropout must draw the masks that a plan for it would."""

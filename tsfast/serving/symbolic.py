@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from tsfast.host import private
+from tsfast.ops.convolution import grouped_conv, has_kernel
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.rules import recurrent
 from tsfast.runtime.program import Step
@@ -66,8 +67,18 @@ def _max_pool(
     return torch.max_pool2d(x.unsqueeze(-2), *pairs)[..., 0, :]
 
 
-# torch's own code for these takes no symbols.
+def _convolve(function: Any, *args: Any, **kwargs: Any) -> Tensor:
+    """By the kernel that a rule would choose, which is faster than a copy of the windows."""
+    if len(args) == 7 and args[0].dim() == 3 and not isinstance(args[4], str):
+        x, weight, bias, stride, padding, dilation = *args[:3], *leaves(args[3:6], int)
+        if x.dtype == torch.float32 and has_kernel(int(x.shape[1]), weight.shape, stride):
+            return grouped_conv(x, weight, bias, stride, padding, dilation).contiguous()
+    return function(*args, **kwargs)
+
+
+# torch's own code for the first two takes no symbols.
 _REPLACED: dict[str, Any] = {**dict.fromkeys(recurrent.CELLS, _recurrent), "max_pool1d": _max_pool}
+_REPLACED["conv1d"] = _convolve
 _MAY_COPY = "reshape", "reshape_as", "flatten", "ravel", "contiguous"
 
 

@@ -251,6 +251,8 @@ def is_never_negative(x: Any) -> bool:
     if type(x) is not Size:
         return x >= 0
     symbols, rises = x.symbols, all(factor > 0 for key, factor in x.terms.items() if key)
+    if x.terms.get((), 0) >= sys.maxsize // 2:  # as in a comparison with the end of `x[start:]`
+        return True
     least = [1] * (1 + len(symbols.example)) + [0] * len(symbols.quotients)
     return (rises and x.at(least) >= 0) or (x.key, ">=") in symbols.guards
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from tsfast.runtime.formula import as_term
 from tsfast.serving.builder import Builder, new, require
 from tsfast.serving.hidden import is_symbolic
+from tsfast.serving.nodes import example_of
 from tsfast.serving.views import varies
 
 aten = torch.ops.aten
@@ -73,8 +74,15 @@ def _index(to: Builder, y: Tensor, x: Tensor, indices: Sequence[Tensor | None]) 
     given = {axis: index for axis, index in enumerate(indices) if index is not None}
     if not any(map(varies, given.values())) and not is_symbolic(x):
         return _moved(aten.index, to, y, x, indices)
-    require(len(given) == 1)
-    return _select(to, y, x, *given.popitem(), wraps=True)
+    if len(given) == 1:
+        return _select(to, y, x, *given.popitem(), wraps=True)
+    # As in `x[arange(batch), step]`: first the samples, and then each one's steps.
+    require([*given] == [0, 1] and example_of(given[0].numel()) <= example_of(x.shape[0]))
+    samples = new(*given[0].shape, *x.shape[1:], dtype=x.dtype)
+    _select(to, samples, x, 0, given[0], wraps=True)
+    steps = given[1][(..., *[None] * (x.dim() - 2))]
+    to.gather(y, samples.movedim(given[0].dim(), -1), steps, wraps=True)
+    return None
 
 
 def _gather(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor, **_: Any) -> None:

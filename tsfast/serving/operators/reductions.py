@@ -102,10 +102,25 @@ def _softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
 
 def _batch_norm(to: Builder, y: Tensor, x: Tensor, *rest: Any) -> None:
     weight, bias, mean, variance, training, _, eps = rest
-    require(not training and not any(isinstance(t, Tensor) and varies(t) for t in rest))
+    across = -1, *[1] * (x.dim() - 2)
+    if training:  # as in an instance norm
+        require(mean is None)
+        return _standardise(to, y, x, [0, *range(2, x.dim())], eps, weight, bias, across)
+    require(not any(isinstance(t, Tensor) and varies(t) for t in rest))
     scale = (variance + eps).rsqrt() * (1 if weight is None else weight)
-    shift, across = (0 if bias is None else bias) - mean * scale, (-1, *[1] * (x.dim() - 2))
+    shift = (0 if bias is None else bias) - mean * scale
     to.assign(y, as_term(x) * scale.view(across) + shift.view(across))
+    return None
+
+
+def _standardise(
+    to: Builder, y: Tensor, x: Tensor, axes: Axes, eps: float, weight: Any, bias: Any, across: Any
+) -> None:
+    """`across` is the shape in which the weight and the bias broadcast."""
+    mean, variance = _moments(to, x, axes)
+    term = (as_term(x) - mean) / _like(to, variance, Term("sqrt", as_term(variance) + eps))
+    term = term if weight is None else term * weight.view(across)
+    to.assign(y, term if bias is None else term + bias.view(across))
 
 
 def _layer_norm(
@@ -123,10 +138,7 @@ def _group_norm(to: Builder, y: Tensor, x: Tensor, weight: Any, bias: Any, *size
     batch, _, places, groups, eps = sizes
     require(y.is_contiguous())
     x, y = (t.view(batch, groups, -1, places) for t in (to.dense(x), y))
-    mean, variance = _moments(to, x, (2, 3))
-    term = (as_term(x) - mean) / _like(to, variance, Term("sqrt", as_term(variance) + eps))
-    term = term if weight is None else term * weight.view(groups, -1, 1)
-    to.assign(y, term if bias is None else term + bias.view(groups, -1, 1))
+    _standardise(to, y, x, (2, 3), eps, weight, bias, (groups, -1, 1))
 
 
 ON_ANY_SCALARS: dict[str, Callable[..., None]] = {
