@@ -70,18 +70,26 @@ struct Workspace {
     return {{saved_rows(saved, chunk).data.template as<float>(), saved.size[1]}, chunk.count};
   }
 
-  // Between `units` and saved rows in half precision.
-  void save(const Chunk& chunk, const DenseRealOut<2>& saved) const {
-    for (Index row = 0; row < chunk.part.count; ++row) {
-      for (Index side = 0; side < experts.sides; ++side) {
-        copy_row(units[side][row], chunk.count, saved_rows(saved, chunk)[row] + side * chunk.count);
-      }
-    }
+  const float* bias_of(const Chunk& chunk, Index side) const {
+    static constexpr float kZeros[kChunk] = {};
+    return experts.b1 && side == 0 ? experts.b1.at(chunk.part.expert, chunk.first) : kZeros;
   }
-  void restore(const Chunk& chunk, const DenseRealIn<2>& saved) const {
+
+  // From `units` to saved rows in half precision, or back if those are constant. They include the
+  // bias, so that rounding them changes no unit's sign.
+  template <class T>
+  void exchange(const Chunk& chunk, const Dense<T, 2>& saved) const {
     for (Index row = 0; row < chunk.part.count; ++row) {
       for (Index side = 0; side < experts.sides; ++side) {
-        copy_row(saved_rows(saved, chunk)[row] + side * chunk.count, chunk.count, units[side][row]);
+        const auto kept = saved_rows(saved, chunk)[row] + side * chunk.count;
+        float* own = units[side][row];
+        for_vectors(chunk.count, [=, bias = bias_of(chunk, side)](Index j, auto lanes) {
+          if constexpr (std::is_const_v<T>) {
+            lanes.store(own + j, lanes.load(kept + j) - lanes.load(bias + j));
+          } else {
+            lanes.store(kept + j, lanes.load(own + j) + lanes.load(bias + j));
+          }
+        });
       }
     }
   }
@@ -150,8 +158,7 @@ struct Workspace {
   template <Activation Kind, bool Gated, bool Backward>
   __attribute__((noinline)) void activate_as(const Chunk& chunk, const Sides<const float> from,
                                              float* grads, float* dweights) const {
-    static constexpr float kZeros[kChunk] = {};
-    const float* bias = experts.b1 ? experts.b1.at(chunk.part.expert, chunk.first) : kZeros;
+    const float* bias = bias_of(chunk, 0);
     const Dropout dropout(routing.hidden_seed, routing.hidden_rate);
     for (Index row = 0; row < chunk.part.count; ++row) {
       const Index slot = plan.slots[chunk.part.first + row];
@@ -209,7 +216,7 @@ void moe_mlp_forward(const Tokens<const float>& tokens,
       work.pace(chunk, experts.sides + 1);
       const Sides<float> before = work.saved_part(saved, chunk);
       work.first_layer(chunk, before);
-      if (work.is_saved_narrow(saved, chunk)) work.save(chunk, saved);
+      if (work.is_saved_narrow(saved, chunk)) work.exchange(chunk, saved);
       work.activate<false>(chunk, before);
       const PackedLeft units(work.rounds, {work.unit_memory, kPitch, 1}, part.count, chunk.count);
       const Right second = work.transposed(work.second_weights(chunk), width, chunk.count, pitch);
@@ -349,7 +356,7 @@ void moe_mlp_backward(const Tokens<const float>& tokens,
       gemm({count, chunk.count, width}, *grad_rows,
            PackedRight(work.rounds, {work.packed, kPitch}, width, chunk.count), {unit_grad, kPitch},
            Write::Assign, &work.ahead);
-      if (work.is_saved_narrow(saved, chunk)) work.restore(chunk, saved);
+      if (work.is_saved_narrow(saved, chunk)) work.exchange(chunk, saved);
       work.activate<true>(chunk, before, unit_grad, dtokens.weights.data);
       for (Index row = 0; b1_sum && row < count; ++row) {
         add_to(b1_sum + chunk.first, unit_grad + row * kPitch, chunk.count);

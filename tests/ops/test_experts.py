@@ -208,3 +208,12 @@ def test_a_gated_mlp_on_the_halves_of_one_matrix(rows, kernel_name):
     expected = F.linear(F.silu(gate) * up, down)
     assert_close(y, expected)
     assert_close(*(torch.autograd.grad(z.sum(), both)[0] for z in (y, expected)))
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_rounding_the_saved_layer_changes_no_units_sign(dtype):
+    """The bias nearly cancels the product, which half precision cannot hold exactly."""
+    x = torch.tensor([[1, 2**-12]], dtype=dtype, requires_grad=True)
+    w1, b1, w2 = (torch.ones(shape, dtype=dtype) for shape in ((1, 1, 2), (1, 1), (1, 2, 1)))
+    ops.moe_mlp(x, b1, torch.zeros(1, 1, dtype=torch.int64), w1, -b1, w2, None).sum().backward()
+    assert x.grad.tolist() == [[2, 2]]

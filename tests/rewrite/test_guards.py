@@ -1,11 +1,15 @@
 """A graph notices each change that Python would, and harmless Python costs no graph."""
 
+import abc
 import argparse
 import collections
 import contextlib
 import contextvars
 import copy
+import dataclasses
+import enum
 import functools
+import importlib
 import inspect
 import logging
 import operator
@@ -13,7 +17,9 @@ import sys
 import threading
 import types
 import warnings
+from unittest import mock
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -154,6 +160,93 @@ def a_name_that_is_imported_inside():
     return read, change
 
 
+def a_module_that_is_imported_by_name():
+    _, change = a_module_that_is_imported_inside()
+    del sys.modules["guarded_settings"].file
+    return lambda _: importlib.import_module("guarded_settings").gain, change
+
+
+def an_attribute_of_an_abstract_class():
+    kind = type("Settings", (abc.ABC,), {"gain": 1.0})
+    settings = kind()
+    return lambda _: settings.gain, lambda _: setattr(kind, "gain", 2.0)
+
+
+def a_singleton():
+    class Single(type):
+        only = argparse.Namespace(gain=1.0)
+
+        def __call__(cls):
+            return cls.only
+
+    settings = Single("Settings", (), {})
+    return lambda _: settings().gain, lambda _: setattr(settings(), "gain", 2.0)
+
+
+def a_replaced_dict():
+    config = argparse.Namespace(gain=1.0)
+    return lambda _: config.gain, lambda _: setattr(config, "__dict__", {"gain": 2.0})
+
+
+def a_key_of_a_dict():
+    task = type("Task", (), {"gain": 1.0})()
+    tasks = {frozenset([task]): 1}
+    return lambda _: sum(x.gain for key in tasks for x in key), lambda _: setattr(task, "gain", 2.0)
+
+
+def a_special_method_that_is_added():
+    kind = type("Flag", (), {})
+    flag = kind()
+    return lambda _: 1 if flag else 2, lambda _: setattr(kind, "__bool__", lambda _: False)
+
+
+def a_stored_attrgetter():
+    config, get = argparse.Namespace(gain=1.0), operator.attrgetter("gain")
+    return lambda _: get(config), lambda _: setattr(config, "gain", 2.0)
+
+
+def a_format():
+    config, text = argparse.Namespace(gain=1.0), "{0.gain}"
+    return lambda _: float(text.format(config)), lambda _: setattr(config, "gain", 2.0)
+
+
+def a_matched_field():
+    kind = dataclasses.make_dataclass("Settings", ["gain"])
+    settings = kind(1.0)
+
+    def read(_):
+        match settings:
+            case kind(value):
+                return value
+
+    return read, lambda _: setattr(settings, "gain", 2.0)
+
+
+def the_value_of_an_enum():
+    kind = enum.Enum("Kind", {"ONLY": [1.0]})
+    return lambda _: sum(x.value[0] for x in kind), lambda _: kind.ONLY.value.insert(0, 2.0)
+
+
+def a_polynomial():
+    polynomial = np.polynomial.Polynomial([1.0])
+    return lambda _: float(polynomial(3)), lambda _: polynomial.coef.fill(2)
+
+
+def a_masked_array():
+    values = np.ma.array([1.0, 5.0], mask=[0, 1])
+    return lambda _: float(values.sum()), lambda _: values.put(0, 2)
+
+
+def the_default_of_a_context_variable():
+    variable = contextvars.ContextVar("gains", default=(gains := [1.0]))
+    return lambda _: variable.get()[0], lambda _: gains.insert(0, 2.0)
+
+
+def the_level_of_a_logger():
+    logger = logging.Logger("guarded", 10)
+    return lambda _: logger.level / 10, lambda _: logger.setLevel(20)
+
+
 CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]
 
 
@@ -167,6 +260,28 @@ def test_a_change_is_seen(case):
     assert graph_calls(model) >= 1
     change(model)
     assert_close(model(x), 2 * before)
+
+
+def test_a_replaced_method_of_tensors_is_seen(monkeypatch):
+    monkeypatch.setattr(torch.Tensor, "scaled", lambda x: x * 1, raising=False)
+    model, x = module(lambda m, x: m.mlp(x).scaled(), mlp=mlp()), rows()
+    before = [tsfast.accelerate(model, graphs=True)(x), model(x)][-1]
+    assert graph_calls(model) == 1
+    monkeypatch.setattr(torch.Tensor, "scaled", lambda x: x * 2)
+    assert_close(model(x), 2 * before)
+
+
+@pytest.mark.parametrize("calls_before", [0, 3])
+def test_a_spy_inside_torchs_attention_sees_every_call(monkeypatch, calls_before):
+    layer = nn.TransformerEncoderLayer(16, 4, 64, 0.0)
+    model, x = tsfast.accelerate(layer, graphs=True), torch.randn(24, 32, 16)
+    for _ in range(calls_before):
+        model(x)
+    spy = mock.Mock(wraps=nn.functional.scaled_dot_product_attention)
+    monkeypatch.setattr(nn.functional, "scaled_dot_product_attention", spy)
+    for count in range(1, 8):
+        model(x)
+        assert spy.call_count == count
 
 
 LOGGER = logging.getLogger(__name__)

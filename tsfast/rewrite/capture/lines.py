@@ -43,6 +43,7 @@ _PUSH = ("LOAD_", "BUILD_", "PUSH_NULL")
 _ENDS = ("JUMP_FORWARD", "JUMP_BACKWARD", "RETURN_VALUE", "RETURN_CONST", "RAISE", "RERAISE")
 _IDLE = ("PRECALL", "EXTENDED_ARG", "NOT_TAKEN", "NOP")
 _PLAIN_STEPS = (*_IDLE, *_VARIABLES[:2], "CALL", "BINARY_SUBSCR", "PUSH_NULL", "TO_BOOL", "JUMP")
+_NAMING = re.compile(r"^[\w.]+$|\{\w*\.\w")
 _EMPTINESS_TEST = re.compile(
     "(len|numel|nelement|shape 0|size 0)( 0 (==|!=|>))? if( None RETURN_VALUE)*"
 )
@@ -104,8 +105,10 @@ def lines_of(code: CodeType) -> dict[int, Line]:
             if not listed and after.opname == "STORE_FAST":
                 imported.add(after.argval)
             line.imports.add((name, level, listed or ("*",) * (after.opname != "STORE_FAST")))
+        elif step.opname == "MATCH_CLASS":
+            line.names.add("__match_args__")
         elif step.opcode in dis.hasname or step.opname == "LOAD_CONST":
-            line.names.update(_strings(name))
+            line.names.update(names_in(name))
         if stacks := arriving.pop(step.offset, None):
             stack = _merged(stacks if steps[i - 1].opname.startswith(_ENDS) else [*stacks, stack])
         if step.opcode in dis.hasjrel and name > step.offset:
@@ -149,10 +152,12 @@ def tells_symbols_from_ints(code: CodeType) -> bool:
     return "SymInt" in code.co_names or names >= {"type", "int"}
 
 
-def _strings(constant: Any) -> list[str]:
+def names_in(constant: Any) -> list[str]:
+    """The attributes that its strings may name, also as "a.b" or in a format's "{0.b}"."""
     if isinstance(constant, tuple | frozenset):
-        return [text for item in constant for text in _strings(item)]
-    return [constant] if isinstance(constant, str) and constant.isidentifier() else []
+        return [name for item in constant for name in names_in(item)]
+    may_name = isinstance(constant, str) and _NAMING.search(constant)
+    return re.findall(r"\w+", constant) if may_name else []
 
 
 def _merged(stacks: list[list[Any]]) -> list[Any]:

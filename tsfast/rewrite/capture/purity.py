@@ -23,7 +23,7 @@ _UNWATCHED = re.compile(
     r"|tsfast\.rewrite\.(acceleration|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
     r"|tsfast\.(host|integrations\.scripts)\..*|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
-    r"|typing|abc|enum|numpy\.(?!random|lib\._npyio).*"
+    r"|typing|enum|numpy\.(?!random|lib\._npyio).*"
 )
 # Nothing that runs within these is watched, whoever wrote it: a log handler, or an imported file.
 _HARMLESS = re.compile(
@@ -42,7 +42,8 @@ _IMPURE_NAMES = re.compile(
 _TORCH_BOOKKEEPING = "_FunctionBase", "_log_api_usage_once", "_disabled_torch_function_impl"
 _TORCH_QUESTIONS = re.compile("_?(is|are|has|get|len)_.*|_VariableFunctionsClass|.*Tensor(Base)?")
 _SETTINGS = re.compile(
-    "get_num_(interop_)?threads|_get_(deterministic.*|float32_matmul_precision|.*tf32|.*dnn_enabled)"
+    "get_num_(interop_)?threads|is_anomaly_.*"
+    "|_get_(deterministic.*|float32_matmul_precision|.*tf32|.*(dnn|sdp)_enabled)"
 )
 
 _VALUES = (
@@ -51,7 +52,7 @@ _VALUES = (
     fractions.Fraction,
 )
 _INERT = (
-    *(frozenset, re.Pattern, torch.finfo, torch.iinfo, operator.itemgetter, types.CodeType),
+    *(re.Pattern, torch.finfo, torch.iinfo, operator.itemgetter, types.CodeType),
     *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.ClassMethodDescriptorType),
     type(vars(collections.namedtuple("Pair", "a b"))["a"]),  # the field of a named tuple
@@ -66,7 +67,7 @@ def is_value(x: Any) -> bool:
     return (
         type(x) in _VALUES
         or type(x) is Unproven
-        or bool(numpy and isinstance(x, numpy.generic | numpy.dtype))
+        or bool(numpy and isinstance(x, numpy.generic | numpy.dtype) and type(x) is not numpy.void)
     )
 
 
@@ -77,7 +78,12 @@ def is_array(x: Any) -> bool:
 def is_inert(x: Any) -> bool:
     """Whether nothing about x can change, or matter."""
     kind = type(x)
-    return is_value(x) or kind in _INERT or kind is object or is_unwatched(kind.__module__)
+    is_bookkeeping = is_unwatched(kind.__module__) and not (isinstance(x, type) or is_numpys(kind))
+    return is_value(x) or kind in _INERT or kind is object or is_bookkeeping
+
+
+def is_numpys(kind: type) -> bool:
+    return kind.__module__.partition(".")[0] == "numpy"
 
 
 @functools.lru_cache(4096)

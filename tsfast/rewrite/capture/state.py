@@ -11,6 +11,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import logging
 import operator
 import sys
 import types
@@ -19,12 +20,13 @@ import weakref
 from collections.abc import Callable, Container, Iterable
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, jit, nn
 
 from tsfast.host.private import CALL_SLOT
 from tsfast.rewrite.capture import purity, scripted
 from tsfast.rewrite.capture.guard import Fact, Guard, first_broken
-from tsfast.rewrite.capture.lines import CHANGE_THEIR_OBJECT
+from tsfast.rewrite.capture.lines import CHANGE_THEIR_OBJECT, names_in
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.slots import ABSENT, REGISTRIES, Slot, is_same
 
@@ -45,6 +47,8 @@ _PLAIN_BASES = (
     *(types.SimpleNamespace, types.MappingProxyType, BaseException),
 )
 _DEFINITION = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
+_IDENTITY = operator.attrgetter("__class__.__mro__", "__dict__")
+_BY_NAME = operator.attrgetter, operator.methodcaller
 
 
 class _Table(NamedTuple):
@@ -64,7 +68,7 @@ class State:
         self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.cached_code: set[types.CodeType] = set()
-        self.names: set[str] = set()
+        self.names = {"_value_", "_member_map_"}  # the lines of `enum` are not watched
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
         self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
@@ -75,6 +79,9 @@ class State:
         self._namespaces: list[_Table] = []
         self._dicts: list[_Table] = []
         self._caches: list[_Table] = []  # these may gain entries later, but not within the call
+        self._add_namespace(vars(Tensor), "Tensor", Tensor)  # a user may add methods to it
+        for device in "cpu", "cuda":  # a call's signature has these only under autocast
+            self.watch("autocast's dtype", torch.get_autocast_dtype, device)
 
     def visit(self, value: Any, name: str) -> None:
         self._waiting.append((value, name, None))
@@ -111,6 +118,16 @@ class State:
         else:
             self._add_slot(holder, name, name)
             self._walk()
+
+    def follow_inner_calls(self, function: Any) -> None:
+        """The lines of `torch.nn.functional` are not watched, so they must call torch alone."""
+        scope = getattr(function, "__globals__", None)
+        for name in function.__code__.co_names if scope is vars(nn.functional) else ():
+            if callable(inner := vars(nn.functional).get(name)):
+                self.slots.setdefault((id(scope), name), Slot(scope, name, inner, name))
+                home = getattr(inner, "__globals__", {}).get("__name__") or inner.__module__
+                if not (home or "torch").startswith("torch"):
+                    raise Uncapturable(f"`torch.nn.functional.{name}` has been replaced")
 
     def mention(self, names: Iterable[str]) -> None:
         """Takes in the attributes of these names, on everything found so far and later."""
@@ -154,8 +171,8 @@ class State:
         while self._waiting:
             value, name, owner = self._waiting.pop()
             self.routes[id(value)] += 1
-            if type(value) is str and value.isidentifier():
-                self.mention([value])
+            if type(value) is str:
+                self.mention(names_in(value))
             elif id(value) not in self._seen and not purity.is_inert(value):
                 self._seen[id(value)] = value
                 self._open(value, name, owner)
@@ -164,6 +181,10 @@ class State:
         kind = type(x)
         if parts := next((_PARTS[base] for base in kind.__mro__ if base in _PARTS), None):
             self._waiting += [(getattr(x, part), name, None) for part in parts]
+            if isinstance(x, functools.partial):
+                self._add_namespace(vars(x), name, x)
+        elif kind in _BY_NAME or kind is frozenset:
+            self._waiting += [(item, name, None) for item in x.__reduce__()[1]]
         elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
             pass  # as a decorator, it makes a new generator for each call
         elif kind is jit.ScriptFunction:
@@ -185,7 +206,7 @@ class State:
             if not isinstance(x(), Tensor):  # a tensor is of use only if a slot holds it too
                 self._waiting.append((x(), name, None))
         elif kind is contextvars.ContextVar:
-            self._add_slot(x, ABSENT, name, read=kind.get)
+            self._add_slot(x, ABSENT, name, read=lambda variable, _: variable.get())
         elif kind in (set, collections.deque) or purity.is_array(x):
             self._open_whole(x, name)
         elif kind is types.BuiltinFunctionType and purity.reads_a_setting(x):
@@ -194,6 +215,8 @@ class State:
             self.watch("warnings", lambda: sum(rule[0] == "error" for rule in warnings.filters))
         elif purity.is_harmless(kind.__module__):  # a library may add methods to a logger
             self._waiting.append((kind, name, None))
+            if isinstance(x, logging.Logger):
+                self.watch("a logger's level", x.getEffectiveLevel)
         elif kind is types.BuiltinFunctionType and _is_bound(x):
             self.may_change_unseen |= x.__name__ in CHANGE_THEIR_OBJECT
             self._waiting.append((x.__self__, name, None))
@@ -238,11 +261,13 @@ class State:
             special = [x for key, x in own.items() if key.startswith("__") and callable(x)]
             self._waiting += [(x, name, None) for x in special if type(x) is types.FunctionType]
         self._waiting += [(base, name, None) for base in kind.__bases__]
+        if not (purity.is_written_in_c(type(kind)) or _is_torchs_class(type(kind))):
+            self._waiting.append((type(kind), name, None))
 
     def _open_whole(self, x: Any, name: str) -> None:
         if purity.is_array(x) and (x.nbytes > _LARGEST_ARRAY or x.dtype.hasobject):
             raise Uncapturable(f"it uses the array `{name}`, too large to check at each call")
-        self.watch(name, type(x).tobytes if purity.is_array(x) else list, x)
+        self.watch(name, _contents if purity.is_array(x) else list, x)
         self._waiting += [] if purity.is_array(x) else [(item, name, None) for item in x]
 
     def _open_instance(self, x: Any, name: str, owner: Any) -> None:
@@ -256,18 +281,23 @@ class State:
             self._open_container(x, name, owner)
         if kind in (dict, list, tuple, collections.OrderedDict):
             return
-        if x is not self._module:  # which its own guard must not keep alive
-            self.facts.append(Fact(kind.__name__, functools.partial(type, x), kind, x))
+        is_root = x is self._module  # which its own guard must not keep alive
+        has_dict = hasattr(x, "__dict__")
+        ask = functools.partial(_IDENTITY if has_dict else type, weakref.proxy(x) if is_root else x)
+        self.facts.append(Fact(kind.__name__, ask, ask(), vars(x) if is_root else x))
         self._waiting.append((kind, name, None))
-        if hasattr(x, "__dict__"):
+        if has_dict:
             self._add_namespace(vars(x), name, x)
+        if has_dict and purity.is_numpys(kind):  # whose lines are not watched
+            self._enter(self._namespaces[-1], "")
         for key in [key for base in kind.__mro__ for key in _slot_names(base)]:
             self._add_slot(x, key, key, x, object.__getattribute__)
 
     def _open_container(self, x: Any, name: str, owner: Any) -> None:
         self.may_change_unseen |= isinstance(x, collections.defaultdict)
-        if isinstance(x, dict):
+        if isinstance(x, dict | types.MappingProxyType):
             self._dicts.append(_Table(x, dict.fromkeys(x), name))
+            self._waiting += [(key, name, None) for key in x if type(key) is not str]
         elif isinstance(x, list):
             self.watch(name, len, x)
         # A module's parameters, buffers and children are its attributes to the user.
@@ -284,11 +314,10 @@ class State:
     def _enter(self, space: _Table, prefix: str | None = None) -> None:
         """Enters what is mentioned; and what has the prefix, unless torch defines it."""
         owner = space.owner
-        is_fixed = isinstance(owner, type) and owner.__module__.startswith("torch.")
         if self._reads_everything and not isinstance(owner, types.ModuleType):
             prefix = ""
         names = space.keys.keys() & self.names
-        if prefix is not None and not is_fixed:
+        if prefix is not None and not _is_torchs_class(owner):
             found = {x for x in space.keys if x.startswith(prefix)}
             is_class = isinstance(owner, type)
             names |= {x for x in found if prefix or not (is_class and x.startswith("_"))}
@@ -322,9 +351,11 @@ class State:
         """
         facts = list(self.facts)
         for holder, keys, name, owner in (*self._namespaces, *self._dicts):
-            read = tuple if owner is None or self._computes_names else self.names.intersection
-            if holder is not sys.modules:
-                facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
+            # Python calls a class's special methods without any line naming them.
+            reads_all = owner is None or isinstance(owner, type) or self._computes_names
+            is_busy = holder is sys.modules or _is_torchs_class(owner)
+            read = tuple if reads_all and not is_busy else self.names.intersection
+            facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
         for slot in self.slots.values():
             if isinstance(slot.value, Tensor) and not vars(slot.value):
                 ask = functools.partial(_class_of_tensor, slot.place(), asks_tensors)
@@ -343,6 +374,14 @@ def _changes(name: str, lasting: bool) -> Uncapturable:
 def _class_of_tensor(slot: Slot, must_be_bare: bool) -> type | None:
     x = slot.now()
     return None if must_be_bare and getattr(x, "__dict__", None) else type(x)
+
+
+def _contents(array: Any) -> Any:
+    return array.shape, array.dtype, array.tobytes()
+
+
+def _is_torchs_class(x: Any) -> bool:
+    return isinstance(x, type) and x.__module__.partition(".")[0] == "torch"
 
 
 def _is_link(x: Any) -> bool:

@@ -140,6 +140,7 @@ class Tracer(private.CallTracer):
             watcher.refuse(Uncapturable("it fills a cache", lasting=False), is_safe=is_pure)
         if watcher.refusal is None:
             try:
+                self.state.follow_inner_calls(call.function)
                 return self._traced(call, name, args, kwargs)
             except (Uncapturable, Exception) as error:
                 if call.has_started and not call.results:  # the error is the operator's own

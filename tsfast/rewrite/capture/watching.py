@@ -170,6 +170,9 @@ class Watcher:
             if reason or code is _MODULE_CALL:  # elsewhere torch may be about to ask the tracer
                 self._withdraw()
             return None
+        if code is importlib.import_module.__code__:
+            self.state.visit(sys.modules, "sys.modules")
+            self.state.mention([frame.f_locals["name"]])
         # A call's signature decides our choice of back end, and that of einops.
         chooses = code is select.__code__ or (home, code.co_name) == _EINOPS_CHOICE
         if chooses or purity.is_harmless(home):
@@ -255,15 +258,15 @@ class Watcher:
             else:
                 state.follow(frame.f_globals, path)
                 if path[0] not in frame.f_globals:
-                    state.visit(frame.f_builtins.get(path[0]), path[0])
+                    state.follow(frame.f_builtins, path)
         for name, level, listed in line.imports:
             package = frame.f_globals.get("__package__")
             whole = importlib.util.resolve_name("." * level + name, package)
             if whole not in sys.modules:
                 raise Uncapturable(f"it imports {whole} as it runs", lasting=False)
             for part in listed:
-                if part in (found := vars(sys.modules[whole])):
-                    state.follow(found, (part,))
+                if part in vars(sys.modules[whole]):
+                    state.follow(sys.modules, (whole, part))
                 else:
                     state.visit([sys.modules[whole], sys.modules[whole.partition(".")[0]]], whole)
         # The tracer makes a dropout's rate an input of the graph. No line names a `__call__`.
