@@ -101,3 +101,18 @@ def test_an_mlp_is_found_through_a_cast_that_autocast_undoes():
         assert "perceptron" in swapped(model, x.shape)
         assert model(x).dtype == wanted.dtype
         assert_close(model(x).float(), wanted.float(), 2e-2)
+
+
+def test_a_weight_that_many_small_calls_share_is_left_to_autocasts_cache(monkeypatch):
+    monkeypatch.setattr("tsfast.backends.native.has_bfloat16_dots", lambda: True)
+    model = module(lambda m, x: sum(m.layer(row) for row in x), layer=nn.Linear(1024, 1024))
+    with torch.autocast("cpu"):
+        assert not any("linear" in kind for kind in swapped(model, (3, 4, 1024)))
+
+
+def test_under_autocast_a_layer_saves_a_cast_of_its_argument_and_no_copy():
+    model, x = nn.Sequential(nn.Linear(64, 4)), torch.randn(512, 64)
+    with torch.autocast("cpu", torch.float16):
+        report = tsfast.acceleration_report(tsfast.accelerate(model, x, graphs=True))
+    (graph,) = report.graphs.values()
+    assert report.swapped and "clone(x" not in graph, graph

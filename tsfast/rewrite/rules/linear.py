@@ -14,6 +14,7 @@ from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
 from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, tensor, var, view
 from tsfast.rewrite.rule import Goal, Rule
+from tsfast.rewrite.values import ANY_ARGUMENT
 
 _CONVOLUTION = op.conv1d(var.x, var.weight, var.bias) | op.conv2d(var.x, var.weight, var.bias)
 
@@ -52,8 +53,9 @@ def gathering_time(x: View, outputs: int) -> float:
     return 0 if run == 1 else 6 * values / run
 
 
-def linear(x: View, weight: Tensor, bias: Tensor | None, out: Axes) -> Tensor:
-    return permuted(small.linear(x.get(), weight.flatten(1), bias), out)
+def linear(x: View, weight: Tensor, bias: Tensor | None, out: Axes, cast: Any) -> Tensor:
+    rows = x.get() if cast is None else x.get().to(cast)
+    return permuted(small.linear(rows, weight.flatten(1), bias), out)
 
 
 class Linear(Rule):
@@ -64,14 +66,22 @@ class Linear(Rule):
 
     def replacement(self, m: Match) -> Call:
         weight, bias, axes = m.layer
-        return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes))
+        # Autocast saves a cast of an argument. That is cheaper than the copy which we would save.
+        x, dtype = nodes.value(m.x.base), nodes.dtype(m.root)
+        is_saved = nodes.value(m.root).requires_grad and nodes.value(weight).requires_grad
+        cast = dtype if is_saved and x.memory == ANY_ARGUMENT and x.dtype != dtype else None
+        return Call(linear, m.x.then(axes), weight, bias, nodes.inverse(axes), cast)
 
     def work(self, m: Match) -> Work:
         outputs, inputs = nodes.sizes(m.layer.weight)[:2]
         rows = nodes.count(m.root) // outputs
         is_narrow = min(outputs, inputs) > 1 and small.is_narrow((outputs, inputs), rows)
         spared = rows * outputs * inputs / 4 * _is_wide(m.root)
-        return Work(operators=3, multiply_adds=-spared, loops=rows * (-20 if is_narrow else 1))
+        # Autocast casts a shared weight once, where we convert it in each call.
+        weight, loops = m.layer.weight, rows * (-20 if is_narrow else 1)
+        is_shared = len(weight.users) > 1 and nodes.dtype(weight) != nodes.dtype(m.root)
+        converted = outputs * inputs * is_shared
+        return Work(operators=3, values=converted, multiply_adds=-spared, loops=loops)
 
 
 def _is_wide(node: Node) -> bool:
