@@ -115,4 +115,4 @@ def test_under_autocast_a_layer_saves_a_cast_of_its_argument_and_no_copy():
     with torch.autocast("cpu", torch.float16):
         report = tsfast.acceleration_report(tsfast.accelerate(model, x, graphs=True))
     (graph,) = report.graphs.values()
-    assert report.swapped and "clone(x" not in graph, graph
+    assert "linear(View(" in graph and "clone(" not in graph
