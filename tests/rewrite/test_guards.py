@@ -285,6 +285,7 @@ def test_a_spy_inside_torchs_attention_sees_every_call(monkeypatch, calls_before
 
 
 LOGGER = logging.getLogger(__name__)
+SCALES = {type(sys.stdout.buffer): 2, print: 3}
 warn_once = functools.lru_cache(LOGGER.warning)
 
 
@@ -304,6 +305,7 @@ HARMLESS = {
     "disable": torch.compiler.disable(lambda m, x: x + 1),
     "computed name": lambda m, x: x * getattr(m.config, f"gain_{x.dim()}", 1),
     "whole config": lambda m, x: x * len([getattr(m.config, name.lower()) for name in ("A", "B")]),
+    "registry": lambda m, x: x * SCALES.get(type(x), 1),
     "new layer": lambda m, x: nn.AvgPool1d(1)(x),
     "profiler range": lambda m, x: within(torch.profiler.record_function("step"), x),
     "profiled function": torch.profiler.record_function("step")(lambda m, x: x + 1),

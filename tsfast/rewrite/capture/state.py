@@ -11,6 +11,7 @@ import contextlib
 import contextvars
 import functools
 import gc
+import inspect
 import logging
 import operator
 import sys
@@ -183,8 +184,10 @@ class State:
             self._waiting += [(getattr(x, part), name, None) for part in parts]
             if isinstance(x, functools.partial):
                 self._add_namespace(vars(x), name, x)
-        elif kind in _BY_NAME or kind is frozenset:
-            self._waiting += [(item, name, None) for item in x.__reduce__()[1]]
+        elif kind in _BY_NAME:
+            self._waiting.append((x.__reduce__()[1], name, None))
+        elif kind is frozenset:
+            self._add_keys(x, name)
         elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
             pass  # as a decorator, it makes a new generator for each call
         elif kind is jit.ScriptFunction:
@@ -297,13 +300,18 @@ class State:
         self.may_change_unseen |= isinstance(x, collections.defaultdict)
         if isinstance(x, dict | types.MappingProxyType):
             self._dicts.append(_Table(x, dict.fromkeys(x), name))
-            self._waiting += [(key, name, None) for key in x if type(key) is not str]
+            self._add_keys(x, name)
         elif isinstance(x, list):
             self.watch(name, len, x)
         # A module's parameters, buffers and children are its attributes to the user.
         owner = owner if isinstance(owner, nn.Module) and name in REGISTRIES else None
         for key in range(len(x)) if isinstance(x, list | tuple) else list(x):
             self._add_slot(x, key, name if owner is None else str(key), owner)
+
+    def _add_keys(self, keys: Iterable[Any], name: str) -> None:
+        """A registry's classes and functions are only compared, and many cannot be entered."""
+        objects = [x for x in keys if not (isinstance(x, str | type) or inspect.isroutine(x))]
+        self._waiting += [(x, name, None) for x in objects]
 
     def _add_namespace(self, holder: Any, name: str, owner: Any) -> None:
         space = _Table(holder, dict.fromkeys(holder), name, owner)
