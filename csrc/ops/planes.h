@@ -60,12 +60,16 @@ struct Planes {
 
   // A row of a matmul as interleaved pairs.
   template <class To>
-  TSFAST_INLINE void join(Index row, Index count, To pairs) const {
+  TSFAST_INLINE void join(Index row, Index count, To pairs, Write write = Write::Assign) const {
     const float *first = (*this)[0][row], *second = (*this)[1][row], *third = (*this)[2][row];
     for_pairs(count, [=](Index i, auto low, auto high) __attribute__((always_inline)) {
       const Vec a = load(first + i), b = load(second + i), re = a - b, im = load(third + i) - a - b;
-      low.store(pairs + 2 * i, shuffle<Zipped<0>>(re, im));
-      high.store(pairs + 2 * i + kLanes, shuffle<Zipped<1>>(re, im));
+      Vec front = shuffle<Zipped<0>>(re, im), back = shuffle<Zipped<1>>(re, im);
+      if (write == Write::Add) {
+        front += low.load(pairs + 2 * i), back += high.load(pairs + 2 * i + kLanes);
+      }
+      low.store(pairs + 2 * i, front);
+      high.store(pairs + 2 * i + kLanes, back);
     });
   }
 };

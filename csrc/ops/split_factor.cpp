@@ -3,8 +3,9 @@
 namespace tsfast {
 namespace {
 
-constexpr int kWidest = kRegisters == 32 ? 2 : 1;  // vectors of a panel
-constexpr int kSums = kRegisters == 32 ? 8 : 3;    // of a tile, for each plane
+constexpr bool kInTiles = kRegisters == 32;
+constexpr int kWidest = 2;  // vectors of a panel
+constexpr int kSums = 8;    // of a tile, for each plane
 constexpr Index kStepsPerFetch = 12;
 
 // The right factor's columns, as [depth][vectors][3] vectors.
@@ -80,13 +81,14 @@ void multiply_rows(const Panel& panel, Index row, Index rows) {
 SplitFactor::SplitFactor(Index most_depth, Index columns)
     : rest_(columns > kLanes && columns % kLanes == 1),
       whole_(columns - rest_),
-      planes_(3 * most_depth * round_up(whole_, kLanes)),
+      planes_(Planes::floats_for(most_depth, odd_lines(whole_))),
       last_(4 * most_depth) {}
 
 void SplitFactor::set(Rows<const float> pairs, Index depth, bool conjugates) {
   const float sign = sign_ = conjugates ? -1 : 1;  // conj(a) · b = conj(a · conj(b))
   depth_ = depth;
-  for (Index first = 0; first < whole_; first += kWidest * kLanes) {
+  for (Index k = 0; !kInTiles && k < depth; ++k) as_planes().split(k, pairs[k], whole_, 1);
+  for (Index first = 0; kInTiles && first < whole_; first += kWidest * kLanes) {
     const Index count = std::min<Index>(kWidest * kLanes, whole_ - first);
     Vec* to = reinterpret_cast<Vec*>(planes_ + 3 * first * depth);
     for (Index k = 0; k < depth; ++k) {
@@ -109,10 +111,32 @@ void SplitFactor::set(Rows<const float> pairs, Index depth, bool conjugates) {
 }
 
 void SplitFactor::pace(Index multiply_adds, Ahead& ahead) {
+  if (!kInTiles) return ahead.spread_over_matmuls(multiply_adds);
   ahead.spread_over(multiply_adds / (kStepsPerFetch * 3 * kSums * kLanes));
 }
 
 void SplitFactor::multiply(Index rows, Scalars a, Rows<float> c, Write write, Ahead& ahead) const {
+  kInTiles ? multiply_tiles(rows, a, c, write, ahead) : multiply_planes(rows, a, c, write, ahead);
+  if (rest_) multiply_rest(rows, a, c.from(0, 2 * whole_), write);
+}
+
+void SplitFactor::multiply_planes(Index rows, Scalars a, Rows<float> c, Write write,
+                                  Ahead& ahead) const {
+  const bool by_rows = a.depth_stride == 2;
+  const Rows<const float> pairs{a.data, by_rows ? a.row_stride : a.depth_stride};
+  const Index outer = by_rows ? rows : depth_, inner = by_rows ? depth_ : rows;
+  const OwnPlanes left(outer, odd_lines(inner)), sums(rows, odd_lines(whole_));
+  for (Index i = 0; i < outer; ++i) left.split(i, pairs[i], inner, sign_);
+  for (int k = 0; k < 3; ++k) {
+    const Scalars own{left[k].data, by_rows ? left.pitch : 1, by_rows ? 1 : left.pitch};
+    gemm({rows, round_up(whole_, kLanes), depth_}, own, as_planes()[k], sums[k], Write::Assign,
+         &ahead);
+  }
+  for (Index i = 0; i < rows; ++i) sums.join(i, whole_, c[i], write);
+}
+
+void SplitFactor::multiply_tiles(Index rows, Scalars a, Rows<float> c, Write write,
+                                 Ahead& ahead) const {
   const Index steps = ceil_div(depth_, ceil_div(depth_, kStepsPerFetch));
   for (Index first = 0; first < whole_; first += kWidest * kLanes) {
     const Vec* b = reinterpret_cast<const Vec*>(planes_ + 3 * first * depth_);
@@ -122,7 +146,6 @@ void SplitFactor::multiply(Index rows, Scalars a, Rows<float> c, Write write, Ah
     panel.columns > kLanes ? multiply_rows<kWidest>(panel, 0, rows)
                            : multiply_rows<1>(panel, 0, rows);
   }
-  if (rest_) multiply_rest(rows, a, c.from(0, 2 * whole_), write);
 }
 
 void SplitFactor::multiply_rest(Index rows, Scalars a, Rows<float> c, Write write) const {

@@ -2,7 +2,8 @@
 //
 // The right factor is split once into the planes re, im and re + im. The left one is read a scalar
 // at a time where it lies, and its two parts are added in a register. A tile sums the three planes'
-// matmuls side by side and joins them as it stores, so no pass splits or joins the rows.
+// matmuls side by side and joins them as it stores, so no pass splits or joins the rows. With 16
+// registers such a tile would wait for its loads. There the left factor is split as well.
 #pragma once
 
 #include "planes.h"
@@ -24,6 +25,9 @@ class SplitFactor {
   static void pace(Index multiply_adds, Ahead& ahead);
 
  private:
+  Planes as_planes() const { return {planes_, depth_, odd_lines(whole_)}; }
+  void multiply_planes(Index rows, Scalars a, Rows<float> c, Write write, Ahead& ahead) const;
+  void multiply_tiles(Index rows, Scalars a, Rows<float> c, Write write, Ahead& ahead) const;
   void multiply_rest(Index rows, Scalars a, Rows<float> c, Write write) const;
 
   // A spectrogram often has one frame more than a power of two. That column is not padded to a
