@@ -12,7 +12,7 @@ void residual_dropout_forward(FlatRealIn update, Seed seed, FlatRealIn x, double
     const float *from = run.read(update.data), *before = run.read(x.data), *mask = run.mask();
     const Upcoming next[] = {run.next(update.data), run.next(x.data), run.next(y.data)};
     for_vectors(run.count(), [=, to = run.write(y.data)](Index i, auto lanes) {
-      if (before) next[0](i), next[1](i), next[2](i);
+      next[0](i), next[1](i), next[2](i);
       const Vec change = masked(lanes.load(from + i), mask, i, lanes);
       lanes.store(to + i, before ? lanes.load(before + i) + change : change);
     });
