@@ -247,6 +247,22 @@ def the_level_of_a_logger():
     return lambda _: logger.level / 10, lambda _: logger.setLevel(20)
 
 
+def a_module_that_is_replaced():
+    read, _ = a_module_that_is_imported_inside()
+    (other := types.ModuleType("guarded_settings")).gain = 2.0
+    return read, lambda _: sys.modules.update(guarded_settings=other)
+
+
+def an_attribute_of_a_cached_function():
+    (cached := functools.cache(lambda: 1.0)).gain = 1.0
+    return lambda _: cached.gain, lambda _: setattr(cached, "gain", 2.0)
+
+
+def a_partial_getattr():
+    get = functools.partial(getattr, config := argparse.Namespace(gain=1.0))
+    return lambda _: get("GAIN".lower()), lambda _: setattr(config, "gain", 2.0)
+
+
 CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]
 
 
@@ -269,6 +285,17 @@ def test_a_replaced_method_of_tensors_is_seen(monkeypatch):
     assert graph_calls(model) == 1
     monkeypatch.setattr(torch.Tensor, "scaled", lambda x: x * 2)
     assert_close(model(x), 2 * before)
+
+
+@pytest.mark.parametrize(("owner", "name"), [(torch, "layer_norm"), (nn.Module, "__call__")])
+def test_a_replaced_part_of_torch_is_called(monkeypatch, owner, name):
+    model, x = nn.Sequential(mlp(), nn.LayerNorm(8)), rows()
+    tsfast.accelerate(model, x, graphs=True)(x)
+    assert graph_calls(model) == 1
+    original, seen = getattr(owner, name), []
+    monkeypatch.setattr(owner, name, lambda *args: seen.append(args[0]) or original(*args))
+    model(x)
+    assert any(first is not model for first in seen)
 
 
 @pytest.mark.parametrize("calls_before", [0, 3])

@@ -116,11 +116,6 @@ class SignatureCache(Generic[T]):
         count.sightings = 0
         count.delay = max(2 * count.delay, LASTING_DELAY if is_lasting else 1)
 
-    def failures_delay(self, signature: Hashable) -> int:
-        """How many calls this signature waits, since its recording last failed. Otherwise 0."""
-        count = self._counts.get(hash(signature))
-        return count.delay if count else 0
-
     def clear(self) -> None:
         self.entries.clear()
         self._counts.clear()

@@ -31,7 +31,7 @@ _HARMLESS = re.compile(
 )
 _PURE_HOMES = re.compile(
     r"builtins|c?math|itertools|_?(operator|functools|collections|typing|weakref|warnings)|types"
-    r"|re|_sre|_abc|_bisect|_heapq|_string|_contextvars|decimal|scipy\.fft\._pocketfft.*"
+    r"|re|_sre|_abc|_bisect|_heapq|_string|_contextvars|scipy\.fft\._pocketfft.*"
     r"|numpy(\.(dtypes|linalg|fft|_?core\.(multiarray|_multiarray_umath)))?"
     r"|torch\._C\._(nn|fft|linalg|special)"
 )

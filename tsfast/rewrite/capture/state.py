@@ -12,6 +12,7 @@ import contextvars
 import functools
 import gc
 import inspect
+import itertools
 import logging
 import operator
 import sys
@@ -69,7 +70,7 @@ class State:
         self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.cached_code: set[types.CodeType] = set()
-        self.names = {"_value_", "_member_map_"}  # the lines of `enum` are not watched
+        self.names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
         self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
@@ -122,13 +123,15 @@ class State:
 
     def follow_inner_calls(self, function: Any) -> None:
         """The lines of `torch.nn.functional` are not watched, so they must call torch alone."""
-        scope = getattr(function, "__globals__", None)
-        for name in function.__code__.co_names if scope is vars(nn.functional) else ():
-            if callable(inner := vars(nn.functional).get(name)):
+        if getattr(function, "__globals__", None) is not vars(nn.functional):
+            return
+        scopes = vars(nn.functional), vars(torch)
+        for scope, name in itertools.product(scopes, function.__code__.co_names):
+            if callable(inner := scope.get(name)):
                 self.slots.setdefault((id(scope), name), Slot(scope, name, inner, name))
                 home = getattr(inner, "__globals__", {}).get("__name__") or inner.__module__
                 if not (home or "torch").startswith("torch"):
-                    raise Uncapturable(f"`torch.nn.functional.{name}` has been replaced")
+                    raise Uncapturable(f"`{scope['__name__']}.{name}` has been replaced")
 
     def mention(self, names: Iterable[str]) -> None:
         """Takes in the attributes of these names, on everything found so far and later."""
@@ -186,6 +189,8 @@ class State:
                 self._add_namespace(vars(x), name, x)
         elif kind in _BY_NAME:
             self._waiting.append((x.__reduce__()[1], name, None))
+        elif x is getattr and name != "getattr":  # no line shows which names it gets
+            self.enter_all_of(None, "")
         elif kind is frozenset:
             self._add_keys(x, name)
         elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
@@ -229,6 +234,7 @@ class State:
     def _open_cache(self, cache: Any, name: str) -> None:
         """An `lru_cache` shows its entries only to the garbage collector."""
         self._waiting.append((cache.__wrapped__, name, None))
+        self._add_namespace(vars(cache), name, cache)
         self.cached_code.add(getattr(cache.__wrapped__, "__code__", None))  # type: ignore[arg-type]
         held = [x for x in gc.get_referents(cache) if x is not vars(cache) and x is not _CACHE]
         tables = [x for x in held if type(x) is dict and any(map(_is_link, x.values()))]
@@ -243,7 +249,8 @@ class State:
         if purity.is_unwatched(home) or purity.is_harmless(home):
             self._waiting.append((getattr(function, "__wrapped__", None), name, None))
             return
-        self.watch(function.__name__, _DEFINITION, function)
+        ask = functools.partial(_DEFINITION, function)
+        self.facts.append(Fact(function.__name__, ask, ask(), function, is_same))
         self._waiting += [(x, name, None) for x in (function.__defaults__, function.__kwdefaults__)]
         labels, cells = function.__code__.co_freevars, function.__closure__ or ()
         for label, cell in zip(labels, cells, strict=True):

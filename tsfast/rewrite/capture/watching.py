@@ -252,6 +252,8 @@ class Watcher:
         state, code = self.state, frame.f_code
         if line.writes_global:
             raise Uncapturable("it changes a global variable")
+        if "__subclasses__" in line.names:
+            raise Uncapturable("it lists the subclasses of a class")
         for path in line.globals:
             if path[0] in code.co_varnames:
                 state.follow({path[0]: frame.f_locals.get(path[0])}, path)
@@ -264,6 +266,7 @@ class Watcher:
             whole = importlib.util.resolve_name("." * level + name, package)
             if whole not in sys.modules:
                 raise Uncapturable(f"it imports {whole} as it runs", lasting=False)
+            state.follow(sys.modules, (whole, "__name__"))
             for part in listed:
                 if part in vars(sys.modules[whole]):
                     state.follow(sys.modules, (whole, part))
