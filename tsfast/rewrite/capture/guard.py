@@ -27,7 +27,7 @@ def first_broken(facts: Iterable[Fact]) -> str | None:
         try:
             if not test(ask(), answer):
                 return name
-        except (RuntimeError, ValueError):  # from comparing tensors or arrays
+        except (RuntimeError, ValueError, ReferenceError):  # from tensors, arrays or a dead module
             return name
     return None
 

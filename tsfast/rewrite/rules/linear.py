@@ -81,7 +81,9 @@ class Linear(Rule):
         weight, loops = m.layer.weight, rows * (-20 if is_narrow else 1)
         is_shared = len(weight.users) > 1 and nodes.dtype(weight) != nodes.dtype(m.root)
         converted = outputs * inputs * is_shared
-        return Work(operators=3, values=converted, multiply_adds=-spared, loops=loops)
+        # A permuted input that was contiguous by chance is unlikely to be so after other rules.
+        operators = 3 if m.x.axes == nodes.identity(len(m.x.axes)) else 0
+        return Work(operators=operators, values=converted, multiply_adds=-spared, loops=loops)
 
 
 def _is_wide(node: Node) -> bool:
