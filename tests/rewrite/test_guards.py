@@ -263,6 +263,17 @@ def a_partial_getattr():
     return lambda _: get("GAIN".lower()), lambda _: setattr(config, "gain", 2.0)
 
 
+def a_name_that_getattribute_builds():
+    class Renaming:
+        def __getattribute__(self, name):
+            if name == "gain":
+                return object.__getattribute__(self, "_" + name)
+            return object.__getattribute__(self, name)
+
+    (config := Renaming())._gain = 1.0
+    return lambda _: config.gain, lambda _: setattr(config, "_gain", 2.0)
+
+
 CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]
 
 

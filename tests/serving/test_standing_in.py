@@ -200,3 +200,10 @@ assert (ours - plain.predict(batch, 64)).norm() <= 1e-4 * ours.norm()
 def test_chronos_bolt_through_its_own_pipeline(tmp_path):
     # In the repository's folder, transformers would take `kernels` for its package of that name.
     subprocess.run([sys.executable, "-c", THROUGH_CHRONOS], cwd=tmp_path, check=True)
+
+
+def test_a_frozen_sequential_can_be_indexed():
+    frozen = tsfast.freeze(nn.Sequential(nn.ReLU(), nn.Linear(8, 4)), x := torch.randn(2, 8))
+    before = frozen(x)
+    frozen[-1].bias.data += 1
+    torch.testing.assert_close(frozen(x), before + 1)

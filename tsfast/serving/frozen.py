@@ -111,6 +111,11 @@ class Frozen(nn.Module):
         snapshot.hand_out(value)
         return value
 
+    def __getitem__(self, key: Any) -> Any:
+        model: Any = self._snapshot.model
+        self._snapshot.hand_out(part := model[key])
+        return part
+
     def __setattr__(self, name: str, value: Any) -> None:
         with self._snapshot as snapshot:
             setattr(snapshot.model, name, value)

@@ -241,7 +241,7 @@ def _used(name: str, path: Path | None, line: Line) -> Any:
 def _called(function: Any, args: tuple[Any, ...], line: Line, code: CodeType) -> Any:
     name = function[-1] if type(function) is tuple else None
     if type(function) is Use and function.function == "__getattribute__":
-        function.arguments = None, args[0] if type(args[0]) is str else None
+        function.arguments = None, next((x for x in args if type(x) in (str, Prefix)), None)
     elif type(function) is Use and function.function not in _READ_ANY_ATTRIBUTE:
         function.arguments = args[0], args[1]
         if function.function == "vars":

@@ -281,10 +281,11 @@ class Watcher:
             raise
 
     def _follow_computed_names(self, frame: FrameType, line: Line) -> None:
-        if frame.f_code.co_name == "__getattribute__":  # it passes on the name that it was given
+        uses = line.uses
+        if frame.f_code.co_name == "__getattribute__":  # it passes on its name, or builds another
             self.state.mention(x for x in frame.f_locals.values() if type(x) is str)
-            return
-        for use in line.uses:
+            uses = [use for use in uses if type(use.arguments[1]) is Prefix]
+        for use in uses:
             owner, name = use.arguments
             names = [name] if type(name) is str else objects_at(name, frame)
             if use.function in CHANGE_AN_ARGUMENT.keys() - TAKE_A_NAME:
