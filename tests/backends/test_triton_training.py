@@ -6,7 +6,7 @@ import torch
 import tsfast
 from tests.compare import assert_close
 from tests.models.small import loss_curve
-from tests.targets import TRITON
+from tests.targets import TRITON, case
 from tsfast.ops.lowrank import lowrank_bin_matmul_primitive
 from tsfast.ops.residual import rms_norm
 from tsfast.runtime.compare import relative_error
@@ -23,9 +23,10 @@ def kernel(request):
         yield request.param
 
 
-@pytest.mark.parametrize(
-    "name", ["timeemb", "tfdnet-ik", "tfdnet-mk", "tfps", "fourier-transformer", "composed"]
-)
+TRAINED = "timeemb", "tfdnet-ik", "tfdnet-mk", "tfps", "fourier-transformer", "composed"
+
+
+@pytest.mark.parametrize("name", [case(name, slow=name != "timeemb") for name in TRAINED])
 def test_training_follows_the_loss_of_the_reference(name, kernel):
     fused = loss_curve(name, steps=3, batch=2, device=kernel.device)
     with tsfast.use_backend("reference"), kernel_masks("triton"):

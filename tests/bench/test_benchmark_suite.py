@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[2]
 
 
@@ -25,6 +27,7 @@ def test_a_group_holds_both_implementations_with_their_memory(tmp_path):
     assert "topk_route" in (tmp_path / "speed.svg").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_long_runs_are_opt_in():
     default, named = suite("--collect-only"), suite("--collect-only", "-k", "test_table")
     assert "lowrank_bin_matmul" in default and "Estimated time" in default

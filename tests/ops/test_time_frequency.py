@@ -25,7 +25,8 @@ def test_matches_float64_at_a_length_that_no_hop_divides(target, kind, n_fft):
     [
         ("shared", 1, 2, 1, 2, None),
         ("shared", 1, 140, 1, 8, None),  # several tiles of frames
-        ("shared", 1, 50, 2, 70, 17),  # several tiles of bins and of a hop's steps
+        # Several tiles of bins and of a hop's steps.
+        pytest.param("shared", 1, 50, 2, 70, 17, marks=pytest.mark.slow),
         ("individual", 1, 9, 17, 4, 1),
         ("gated", 2, 70, 1, 4, None),
         ("gated", 1, 20, 2, 18, 5),
