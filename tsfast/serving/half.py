@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from tsfast.host.private import storage_key
+from tsfast.reference.precision import HALVES
 from tsfast.runtime.formula import as_term
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import map_leaves
@@ -19,17 +20,15 @@ from tsfast.serving.packing import pack
 from tsfast.serving.steps import Formula, Matmul
 from tsfast.serving.views import unexpanded, varies
 
-_HALVES = torch.bfloat16, torch.float16
-
 
 def half_dtype(calls: Sequence[Step], inputs: list[Tensor]) -> torch.dtype | None:
     """That of its weights or inputs. None also if the pass reads a half's bits as another type."""
     tensors = [x for call in calls for x in (*call.reads(), *call.writes())]
-    dtypes = {storage_key(x): x.dtype for x in tensors if x.dtype in _HALVES}
+    dtypes = {storage_key(x): x.dtype for x in tensors if x.dtype in HALVES}
     if any(dtypes.get(storage_key(x), x.dtype) != x.dtype for x in tensors):
         return None
     given = [*(x for x in tensors if x.dim() and not varies(x)), *inputs]
-    return next((x.dtype for x in given if x.dtype in _HALVES), None)
+    return next((x.dtype for x in given if x.dtype in HALVES), None)
 
 
 def lowered_from_half(
@@ -40,8 +39,8 @@ def lowered_from_half(
 
     def wide(x: Any) -> Any:
         if not isinstance(x, Tensor):
-            return torch.float32 if x in _HALVES else x
-        if x.dtype not in _HALVES:
+            return torch.float32 if x in HALVES else x
+        if x.dtype not in HALVES:
             return x
         if not varies(x):
             return unexpanded(x).float().expand(x.shape)
@@ -50,8 +49,8 @@ def lowered_from_half(
 
     calls = [Step(**map_leaves(vars(x), Tensor | torch.dtype, wide)) for x in calls]
     to = lowered(calls, [*map(wide, outputs)])
-    ends = [torch.empty_like(x, device="meta") if x.dtype in _HALVES else x for x in outputs]
-    to.steps[:0] = [Formula(wide(x), as_term(x)) for x in inputs if x.dtype in _HALVES]
+    ends = [torch.empty_like(x, device="meta") if x.dtype in HALVES else x for x in outputs]
+    to.steps[:0] = [Formula(wide(x), as_term(x)) for x in inputs if x.dtype in HALVES]
     to.steps += [
         Formula(y, as_term(wide(x))) for x, y in zip(outputs, ends, strict=True) if x is not y
     ]

@@ -199,8 +199,9 @@ def _laid_out(op: Any, y: Tensor, layout: Layout) -> Tensor:
     if not (_is_view(op) or y.numel() or Size in map(type, layout.shape)):
         return y  # such as the statistics that a batch norm keeps only in training
     shape = [n if n > 0 else 0 if n == 0 else n for n in layout.shape]  # which guards them
-    layout = layout._replace(shape=tuple(shape))
-    if not _is_view(op):
+    if _is_view(op):
+        layout = layout._replace(shape=tuple(shape))
+    else:
         layout = Layout.dense(shape, memory_order(y))
         if y.is_meta:
             note_extent(y, shape)

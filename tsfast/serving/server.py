@@ -127,8 +127,7 @@ class Server:
             fitting = self._fit(signature, tensors)
         self._calls += 1
         if fitting and fitting[0][0].executable.is_general and self._is_frequent(signature):
-            with serving_modes(), shared_masks(), self.snapshot:
-                self._plan_example(copied_arguments(args, kwargs), Form.EXACT | Form.MADE_UP)
+            self._plan_example((args, kwargs), Form.EXACT | Form.MADE_UP)
         for plan, shapes in fitting:
             if (result := plan.serve(tensors, shapes)) is not UNSERVED:
                 plan.last_use = self._calls
