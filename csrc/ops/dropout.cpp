@@ -9,11 +9,9 @@ namespace {
 void residual_dropout_forward(FlatRealIn update, Seed seed, FlatRealIn x, double rate,
                               FlatRealOut y) {
   for_elements(y.size[0], 18, seed, rate, [&](Run& run) {
-    const float *from = run.read(update.data), *before = run.read(x.data), *mask = run.mask();
-    const Upcoming next[] = {run.next(update.data), run.next(x.data), run.next(y.data)};
-    for_vectors(run.count(), [=, to = run.write(y.data)](Index i, auto lanes) {
-      next[0](i), next[1](i), next[2](i);
-      const Vec change = masked(lanes.load(from + i), mask, i, lanes);
+    const float *from = run.read(update.data), *before = run.read(x.data);
+    run.for_masked_vectors([=, to = run.write(y.data)](Index i, auto lanes, Vec factor) {
+      const Vec change = lanes.load(from + i) * factor;
       lanes.store(to + i, before ? lanes.load(before + i) + change : change);
     });
   });

@@ -44,6 +44,22 @@ class Run {
   }
   const float* mask() { return dropout_ ? draw(next_buffer()) : nullptr; }
 
+  // Calls body(i, lanes, factor) for each vector. Where it can, it draws the mask in the same loop,
+  // which suits a body that does little but wait for memory.
+  template <class Body>
+  void for_masked_vectors(Body body) {
+    if (dropout_ && numbering_.is_plain() && !Positions::consecutive(first_ + count_).is_far()) {
+      const BitVec first = Positions::consecutive(first_).low;
+      for_vectors(count_, [=, dropout = dropout_](Index i, auto lanes) {
+        body(i, lanes, dropout.factor({first + std::uint32_t(i), 0}));
+      });
+    } else {
+      for_vectors(count_, [=, factors = mask()](Index i, auto lanes) {
+        body(i, lanes, factors ? lanes.load(factors + i) : splat(1.f));
+      });
+    }
+  }
+
   Upcoming next(Pointer<const Real> x) const {
     if (!x) return {reinterpret_cast<const char*>(this), 0};
     const Index size = x.is_float() ? 4 : 2;
