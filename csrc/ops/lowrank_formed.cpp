@@ -6,7 +6,8 @@ namespace tsfast {
 namespace {
 
 constexpr Index kPiece = 3 * 64, kPitch = kPiece + 16;  // complex elements at a time
-constexpr Index kCached = 1 << 19;  // a smaller tensor is at hand without a prefetch
+constexpr Index kCached = 1 << 19;      // a smaller tensor is at hand without a prefetch
+constexpr Index kMostRankAsPairs = 16;  // up to here, making planes costs more than they save
 
 Team team_for(const Mix& mix, Index length) {
   return {ceil_div(length, 2 * kPiece), 3 * mix.channels * (mix.rank + 4) * kPiece / kLanes};
@@ -30,7 +31,15 @@ void expect(const Dense<T, 2>& x, Index first, Index count, Index at, Ahead& ahe
 void form_kernels_forward(DenseIn<3> factors, DenseRealIn<2> basis, bool bfloat16,
                           DenseOut<2> kernels) {
   const Mix mix(factors, 1, bfloat16);
+  const bool as_pairs = basis.data.is_float() && mix.rank <= kMostRankAsPairs;
   team_for(mix, basis.size[1]).run([&](const Share& share) {
+    if (as_pairs) {
+      return for_pieces(share, basis.size[1], [&](Index at, Index elements) {
+        complex_gemm({mix.channels, elements, mix.rank}, {factors.data, 2 * mix.rank, 2},
+                     LeftFactor::Plain, {basis.data.as<const float>() + at, basis.size[1]},
+                     {kernels.at(0, at), kernels.size[1]}, Write::Assign);
+      });
+    }
     Forming work(mix, kPitch);
     for_pieces(share, basis.size[1], [&](Index at, Index elements) {
       for (Index i = 0; i < mix.rank; ++i) work.basis.split(i, basis.at(i, at), elements, 1);
