@@ -73,6 +73,6 @@ def seeded_masks():
     """Gives the reference the kernels' masks, by plain operators that any transform takes."""
 
     def dropout(x, p, training=True):
-        return seeded(p, draw_seed(x, p))(x)
+        return seeded(p, draw_seed(x, p))(x) if p else x
 
     return mock.patch("torch.nn.functional.dropout", dropout)

@@ -16,18 +16,13 @@ from tsfast.ops.core.roles import Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import matmul_dtype
 
 # Beyond these a head fills the vector lanes by itself.
 _MOST_TOKENS, _MOST_HEAD_VALUES = 64, 480
 
 
-def _definition(qkv: Tensor, seed: Any, heads: int, p: float, _: Any) -> Tensor:
-    return reference.self_attention(qkv, heads, p and seeded(p, seed))
-
-
-@primitive(_definition)
+@primitive(reference.self_attention)
 def _self_attention(
     qkv: Tensor, seed: Seed, heads: int, p: float, dtype: Layout[torch.dtype]
 ) -> Tensor:

@@ -15,21 +15,18 @@ from tsfast.ops.core.roles import Layout, Saved, Scratch, Seed, Strided
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.reference.attention import filled_attention as plain_filled
 from tsfast.reference.attention import has_fused_kernel, torch_attention
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import matmul_dtype
 
 
-def _plain(fills: bool, fill: float, *inputs: Any) -> Tensor:
-    inputs += (fill,) if fills else ()
-    return plain_filled(*inputs) if fills else reference.dot_product_attention(*inputs)
+def _plain(
+    q: Tensor, k: Tensor, v: Tensor, bias: Tensor | None, p: Any, causal: bool, scale: Any,
+    fills: bool, fill: float,
+) -> Tensor:  # fmt: skip
+    inputs = q, k, v, bias, p, causal, scale
+    return plain_filled(*inputs, fill) if fills else reference.dot_product_attention(*inputs)
 
 
-def _definition(*inputs: Any) -> tuple[Tensor]:
-    *tensors, seed, causal, scale, p, fills, fill, _ = inputs
-    return (_plain(fills, fill, *tensors, p and seeded(p, seed), causal, scale),)
-
-
-@primitive(_definition)
+@primitive(_plain)
 def dot_product_attention_primitive(
     q: Strided[Tensor], k: Strided[Tensor], v: Strided[Tensor], bias: Tensor | None,
     seed: Seed, causal: bool, scale: float, p: float, fills: bool, fill: float,
@@ -91,10 +88,10 @@ def _attend(
     if not (fills and (p or bias is not None)) and goes_to_torch(q, q.shape[3], v.shape[3]):
         return _by_torch(q, k, v, bias, p, causal, scale)
     if backend == "reference":
-        return _plain(fills, fill, q, k, v, bias, p, causal, scale)
+        return _plain(q, k, v, bias, p, causal, scale, fills, fill)
     if bias is not None:
         if is_transformed() or (bias.requires_grad and backend != "cpu"):
-            return _plain(fills, fill, q, k, v, bias, lambda x: dropout(x, p), causal, scale)
+            return _plain(q, k, v, bias, lambda x: dropout(x, p), causal, scale, fills, fill)
         bias = torch.where(bias, 0.0, -torch.inf).float() if bias.dtype is torch.bool else bias
         bias = bias.expand(*q.shape[:3], k.shape[2])
     scale = q.shape[3] ** -0.5 if scale is None else float(scale)

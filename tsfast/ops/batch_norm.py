@@ -1,7 +1,6 @@
 """An activation and a training batch norm, in either order. The kernel is C++."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,20 +12,15 @@ from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Scratch
-from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.ops.feed_forward import ACTIVATIONS, Activation
 from tsfast.ops.transpose import dense
 
 
-def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
-    x, weight, bias, activation, first, eps = inputs
-    kind = ACTIVATIONS[activation]
-    return *reference.activation_batch_norm(x, weight, bias, kind, first, eps), None
-
-
-@primitive(_definition)
+@primitive(reference.activation_batch_norm)
 def _activation_batch_norm(
-    x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: int, first: bool, eps: float
-) -> tuple[Tensor, Scratch, Scratch, Scratch]:
+    x: Tensor, weight: Tensor | None, bias: Tensor | None, activation: Activation,
+    activation_first: bool, eps: float,
+) -> tuple[Tensor, Scratch, Scratch, Scratch]:  # fmt: skip
     """C++ only."""
     mean, variance, rest = (x.new_empty(x.shape[1], dtype=torch.float32) for _ in range(3))
     return dense_like(x), mean, variance, rest
@@ -57,5 +51,5 @@ def activation_batch_norm(
         return reference.activation_batch_norm(x, weight, bias, activation, activation_first, eps)
     rows = dense(x).view(*x.shape[:2], math.prod(x.shape[2:]))
     options = ACTIVATIONS.index(activation), bool(activation_first), eps
-    y, mean, variance, _ = _activation_batch_norm("cpu", rows, weight, bias, *options)
+    y, mean, variance = _activation_batch_norm("cpu", rows, weight, bias, *options)[:3]
     return y.view(x.shape), mean, variance

@@ -14,7 +14,7 @@ from tsfast.ops.dropout import dropout
 from tsfast.ops.stft import check_spectrogram
 
 
-def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None, *_: bool) -> Tensor:
+def _definition(spec: Tensor, weight: Tensor, gates: Tensor | None) -> Tensor:
     products = torch.stack([reference.bin_matmul(as_complex(spec), w) for w in as_complex(weight)])
     if gates is not None:
         products = products * gates.permute(2, 0, 1)[..., None, None]

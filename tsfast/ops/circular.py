@@ -1,7 +1,6 @@
 """A convolution over time that wraps around, as the usual value embedding has it."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -24,8 +23,8 @@ def _summed(x: Tensor, taps: int) -> Tensor:
     return torch.stack([x[:, :, k].roll(k - taps // 2, 1) for k in range(taps)]).sum(0)
 
 
-def _windows_adjoint(*args: Any) -> Tensor:
-    return _circular_conv_overlap(*args)
+def _windows_adjoint(backend: str, grad: Tensor, taps: int) -> Tensor:
+    return _circular_conv_overlap(backend, grad, taps)
 
 
 @primitive(_rolled, adjoint=_windows_adjoint)

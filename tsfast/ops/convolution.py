@@ -15,8 +15,9 @@ from tsfast.ops.linear import MOST_WEIGHTS, convolve
 from tsfast.reference.precision import matmul_dtype
 
 
-def _definition(*inputs: Any) -> Tensor:
-    x, weight, bias, stride, dilation, before, after, _ = inputs
+def _definition(
+    x: Tensor, weight: Tensor, bias: Any, stride: int, dilation: int, before: int, after: int
+) -> Tensor:
     return reference.grouped_conv(x.mT, weight[:, None], bias, stride, (before, after), dilation).mT
 
 

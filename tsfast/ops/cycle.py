@@ -1,7 +1,5 @@
 """CycleNet's learned cycle."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -15,14 +13,13 @@ from tsfast.ops.core.roles import Addend, Constant, Layout
 from tsfast.reference.precision import promoted
 
 
-def _definition(*inputs: Any) -> Tensor:
-    table, index, x, length, scale, _ = inputs
+def _plain(table: Tensor, index: Tensor, x: Tensor | None, length: int, scale: float) -> Tensor:
     if x is None:
         x = table.new_zeros(()).expand(index.shape[0], length, table.shape[1])
     return reference.add_cycle(x, table, index, scale)
 
 
-@primitive(_definition)
+@primitive(_plain)
 def _add_cycle(
     table: Tensor, index: Constant[Tensor], x: Addend[Tensor | None], length: int, scale: float,
     dtype: Layout[torch.dtype],

@@ -12,7 +12,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Strided
 
 
-@primitive(lambda x, kernel_size, _: reference.series_decompose(x, kernel_size))
+@primitive(reference.series_decompose)
 def _series_decompose(
     x: Strided[Tensor], kernel_size: int, time_last: Layout[bool]
 ) -> tuple[Tensor, Tensor]:

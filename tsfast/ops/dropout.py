@@ -17,7 +17,6 @@ from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear, Seed
-from tsfast.reference.dropout import seeded
 
 MOST_RENUMBERED = 2**32 - 1  # positions in a mask that is transposed or sliced
 
@@ -103,11 +102,7 @@ def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
     return key
 
 
-def _same_mask(backend: str, grad: Tensor, seed: Tensor, p: float) -> Tensor:
-    return _dropout(backend, grad, seed, p)
-
-
-@primitive(lambda x, seed, p: reference.dropout(x, seeded(p, seed)), adjoint=_same_mask)
+@primitive(reference.dropout)
 def _dropout(x: Linear[Tensor], seed: Seed, p: float) -> Tensor:
     return dense_like(x)
 

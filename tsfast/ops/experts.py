@@ -20,27 +20,19 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
+from tsfast.ops.feed_forward import ACTIVATIONS, Activation
 from tsfast.ops.routing import check_counts, plain_route, route, topk_route
-from tsfast.reference.dropout import seeded
-from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import in_float32, matmul_dtype, widen
 
 _TILE_ROWS = 64  # ROWS in kernels/triton/mlp.py
 _SAVED_WIDTHS = 8
 
 
-def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, weights, *layers, w_gate, experts, seed, hidden_seed, p, hidden_p, activation = inputs[:13]
-    hidden_drop = hidden_p and seeded(hidden_p, hidden_seed)
-    options = [*layers, seeded(p, seed), list(ACTIVATIONS)[activation], hidden_drop, w_gate]
-    return (reference.moe_mlp(x, weights, experts, *options),)
-
-
-@primitive(_definition)
+@primitive(reference.moe_mlp)
 def _moe_mlp(
     x: Tensor, weights: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None,
     w_gate: Tensor | None, experts: Constant[Tensor], seed: Seed, hidden_seed: Seed, p: float,
-    hidden_p: float, activation: int, bfloat16: bool, save: Layout[int],
+    hidden_p: float, activation: Activation, bfloat16: bool, save: Layout[int],
     dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch, Scratch]:  # fmt: skip
     """Also returns the first layer of `save` slots per token, and the slots' order by expert."""
@@ -86,7 +78,7 @@ def moe_mlp(
     checks.optional("w_gate", w_gate, w1.shape, x)
     checks.fraction("p", p)
     checks.fraction("hidden_p", hidden_p)
-    checks.choice("activation", activation, tuple(ACTIVATIONS))
+    checks.choice("activation", activation, ACTIVATIONS)
     if w1.numel() == 0 or w2.numel() == 0 or weights.shape[1] == 0:
         raise ValueError("w1, w2 and each token's weights must not be empty")
     backend, layers = select(x), (w1, b1, w2, b2)
@@ -96,7 +88,7 @@ def moe_mlp(
     fitting = max(1, _SAVED_WIDTHS * width // hidden)
     save = min(weights.shape[1], fitting) if backend == "cpu" and torch.is_grad_enabled() else 0
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)
-    kind, bfloat16 = list(ACTIVATIONS).index(activation), operand_dtype(x) is torch.bfloat16
+    kind, bfloat16 = ACTIVATIONS.index(activation), operand_dtype(x) is torch.bfloat16
     options = experts.long(), seed, hidden_seed, p, hidden_p, kind, bfloat16
     return _moe_mlp(backend, x, weights, *layers, w_gate, *options, save, matmul_dtype(x))[0]
 

@@ -1,6 +1,6 @@
 """The two-layer MLP: Linear, activation, dropout, Linear. It may be gated."""
 
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor, nn
@@ -17,12 +17,12 @@ from tsfast.ops.core.roles import Bias, Layout, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory
 from tsfast.ops.transpose import dense
-from tsfast.reference.dropout import seeded
 from tsfast.reference.feed_forward import ACTIVATIONS as _FUNCTIONS
 from tsfast.reference.feed_forward import gated_activation as plain_gated_activation
 from tsfast.reference.precision import matmul_dtype, promoted, widen
 
-ACTIVATIONS = tuple(_FUNCTIONS)  # the kernels know them by position
+ACTIVATIONS = tuple(_FUNCTIONS)
+Activation = Annotated[int, ACTIVATIONS]
 BLOCK_ROWS = 64  # kBlockRows in csrc/ops/row_block.h
 
 # Beyond these the weights leave L2 or the lanes stay empty, and the BLAS is the faster.
@@ -48,18 +48,19 @@ def _is_fused(x: Tensor, w1: Tensor, w2: Tensor, gated: bool, on_cpu: bool) -> b
     return has_dots or weights <= _MOST_FLOAT32_WEIGHTS or operand_dtype(x) is torch.float32
 
 
-def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, w1, b1, w2, b2, seed, activation, p, *_ = inputs
-    options: list[Any] = [ACTIVATIONS[activation], seeded(p, seed), 1]
+def _definition(
+    x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Tensor | None, activation: str, p: Any
+) -> Tensor:
+    w_gate = None
     if len(w1) > w2.shape[1]:
-        w1, b1, options = w1[1::2], b1 if b1 is None else b1[1::2], [*options, w1[::2]]
-    return (reference.feed_forward(x, w1, b1, w2, b2, *options),)
+        w_gate, w1, b1 = w1[::2], w1[1::2], b1 if b1 is None else b1[1::2]
+    return reference.feed_forward(x, w1, b1, w2, b2, activation, p, 1, w_gate)
 
 
 @primitive(_definition)
 def _feed_forward(
     x: Tensor, w1: Tensor, b1: Tensor | None, w2: Tensor, b2: Bias[Tensor | None], seed: Seed,
-    activation: int, p: float, save: Layout[bool], dtype: Layout[torch.dtype],
+    activation: Activation, p: float, save: Layout[bool], dtype: Layout[torch.dtype],
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """x is `[outer, width, inner]`. For Triton, inner is one.
 
@@ -71,8 +72,8 @@ def _feed_forward(
     return y, y.new_empty(blocks, w1.shape[0], BLOCK_ROWS)
 
 
-@primitive(lambda x, seed, i, p: reference.activation_dropout(x, ACTIVATIONS[i], seeded(p, seed)))
-def _activation_dropout(x: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
+@primitive(reference.activation_dropout)
+def _activation_dropout(x: Tensor, seed: Seed, activation: Activation, p: float) -> Tensor:
     return dense_like(x)
 
 
@@ -92,18 +93,11 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     return _activation_dropout(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
-@primitive(lambda g, up, seed, i, p: plain_gated_activation(g, up, ACTIVATIONS[i], seeded(p, seed)))
-def _gated_activation(gate: Tensor, up: Tensor, seed: Seed, activation: int, p: float) -> Tensor:
+@primitive(plain_gated_activation)
+def _gated_activation(
+    gate: Tensor, up: Tensor, seed: Seed, activation: Activation, p: float
+) -> Tensor:
     return dense_like(up, promoted(gate, up))
-
-
-def gated_activation(gate: Tensor, up: Tensor, activation: str, p: float) -> Tensor:
-    """`dropout(activation(gate) · up, p)` in one pass, for two tensors of one shape."""
-    backend = select(gate)
-    if backend == "reference":
-        return plain_gated_activation(gate, up, activation, p)
-    kind = ACTIVATIONS.index(activation)
-    return _gated_activation(backend, gate, up, draw_seed(gate, p), kind, p)
 
 
 def _in_turns(gate: Tensor | None, up: Tensor) -> Tensor:
@@ -147,11 +141,14 @@ def feed_forward(
     backend = select(x)
     if backend == "reference":
         return reference.feed_forward(x, w1, b1, w2, b2, activation, p, -1, w_gate)
+    kind = ACTIVATIONS.index(activation)
     if not _is_fused(x, w1, w2, w_gate is not None, backend == "cpu"):
         x = x if w_gate is None else shared(x)
         units = dense_linear(x, w1, b1)
         if w_gate is not None:
-            units = gated_activation(dense_linear(x, w_gate), units, activation, p)
+            units = _gated_activation(
+                backend, dense_linear(x, w_gate), units, draw_seed(x, p), kind, p
+            )
         elif activation == "relu" and not p:  # torch's saves no more than the next matmul does
             units = units.relu()
         else:
@@ -163,7 +160,7 @@ def feed_forward(
         x, place = dense(x), x.dim() - 1
     repays = width >= _NARROWEST_SAVED_INPUT and x.numel() // width * len(w1) <= _MOST_SAVED_VALUES
     save = bool(backend == "cpu" and torch.is_grad_enabled() and repays)
-    options = draw_seed(x, p), ACTIVATIONS.index(activation), p, save, matmul_dtype(x)
+    options = draw_seed(x, p), kind, p, save, matmul_dtype(x)
     return along_middle(x, place, lambda x: _feed_forward(backend, x, w1, b1, w2, b2, *options)[0])
 
 

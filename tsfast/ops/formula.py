@@ -54,7 +54,7 @@ def broadcast_shape(tensors: Sequence[Tensor]) -> tuple[int, ...]:
     return tuple(map(max, aligned))[::-1]
 
 
-@primitive(lambda inputs, _, summed, steps, dtype: _by_steps(inputs, json.loads(steps), summed))
+@primitive(lambda inputs, summed, steps: _by_steps(inputs, json.loads(steps), summed))
 def _formula(
     inputs: Strided[list[Tensor]], code: Constant[Tensor], summed: Layout[int], steps: Layout[str],
     dtype: Layout[torch.dtype],

@@ -12,11 +12,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Linear
 
 
-def _own_adjoint(backend: str, grad: Tensor) -> Tensor:
-    return _fourier_mix(backend, grad)
-
-
-@primitive(reference.fourier_mix, adjoint=_own_adjoint)
+@primitive(reference.fourier_mix)
 def _fourier_mix(x: Linear[Tensor]) -> Tensor:
     return dense_like(x)
 

@@ -31,7 +31,7 @@ def _reach(x: Tensor, weights: Sequence[Tensor], axis: int) -> int:
     return min(most, x.shape[axis] - 1) if type(x.shape[axis]) is int else most
 
 
-def _as_one(x: Tensor, weights: Sequence[Tensor], bias: Tensor | None, *_: Any) -> Tensor:
+def _as_one(x: Tensor, weights: Sequence[Tensor], bias: Tensor | None) -> Tensor:
     down, across = (_reach(x, weights, axis) for axis in (2, 3))
     padded = (  # or cropped
         F.pad(w, [across - w.shape[3] // 2] * 2 + [down - w.shape[2] // 2] * 2) for w in weights

@@ -56,7 +56,7 @@ def along_middle(x: Tensor, place: int, function: Callable[[Tensor], Tensor]) ->
     return y.movedim(place, -1) if inner else y
 
 
-@primitive(lambda x, weight, bias, dilation, _: grouped_conv(x, weight, bias, dilation=dilation))
+@primitive(grouped_conv)
 def _narrow_linear(
     x: Tensor, weight: Weight[Tensor], bias: Bias[Tensor | None], dilation: int,
     dtype: Layout[torch.dtype],
@@ -71,7 +71,7 @@ def is_narrow(weight_shape: Any, rows: int) -> bool:
     return short and rows >= _FEWEST_ROWS
 
 
-@primitive(lambda x, weight, bias, *_: plain_linear(x, weight, bias))
+@primitive(plain_linear)
 def _wide_linear(
     x: Tensor, weight: Weight[Tensor], bias: Bias[Tensor | None], may_round: bool,
     dtype: Layout[torch.dtype],
@@ -139,7 +139,7 @@ def convolve(
     return _narrow_linear("cpu", padded, weight, bias, dilation, matmul_dtype(x))
 
 
-@primitive(lambda *inputs: two_layers(*inputs[:-1]))
+@primitive(two_layers)
 def _decomposed_linear(
     x: Tensor, w1: Weight[Tensor], b1: Bias[Tensor | None], w2: Weight[Tensor],
     b2: Bias[Tensor | None], window: int, dtype: Layout[torch.dtype],

@@ -15,7 +15,7 @@ def _loss(pred: Tensor) -> Tensor:
     return pred.new_empty((), dtype=torch.float32)
 
 
-@primitive(lambda *inputs: (reference.frequency_loss(*inputs),))
+@primitive(reference.frequency_loss)
 def _spectrum_loss(
     pred: Strided[Tensor], target: Strided[Tensor], alpha: float
 ) -> tuple[Tensor, Scratch]:

@@ -14,14 +14,18 @@ from tsfast.ops.stft import check_spectrogram
 _FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more than it saves
 
 
-@primitive(lambda *inputs: as_pairs(reference.lowrank_bin_matmul(*map(as_complex, inputs[:3]))))
+def _definition(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
+    return as_pairs(reference.lowrank_bin_matmul(*map(as_complex, (spec, mix, basis))))
+
+
+@primitive(_definition)
 def lowrank_bin_matmul_primitive(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool
 ) -> Tensor:
     return dense_like(spec)
 
 
-def _formed(mix: Tensor, basis: Tensor, *_: bool) -> Tensor:
+def _formed(mix: Tensor, basis: Tensor) -> Tensor:
     return as_pairs(as_complex(mix) @ as_complex(basis.unflatten(1, (-1, 2)))).flatten(1)
 
 

@@ -19,8 +19,9 @@ from tsfast.reference.norm import masked_norm
 from tsfast.reference.precision import HALVES, promoted
 
 
-def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
-    x, weight, bias, eps, unbiased, detach, subtract_last = inputs
+def _definition(
+    x: Tensor, weight: Any, bias: Any, eps: float, unbiased: bool, detach: bool, subtract_last: bool
+) -> tuple[Tensor, Tensor, Tensor]:
     if detach:
         return reference.reversible_norm(x, weight, bias, eps, subtract_last)
     return reference.instance_norm(x, eps, unbiased)
@@ -39,7 +40,7 @@ def _instance_norm(
     return torch.empty_like(x), per_series(x), per_series(x)
 
 
-@primitive(lambda x, scale, shift, _: reference.rescale(x, scale, shift))
+@primitive(reference.rescale)
 def _rescale(x: Strided[Tensor], scale: Tensor, shift: Tensor, dense: Layout[bool]) -> Tensor:
     dtype = promoted(x, scale, shift)
     return dense_like(x, dtype) if dense else torch.empty_like(x, dtype=dtype)

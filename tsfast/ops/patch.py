@@ -1,7 +1,5 @@
 """PatchTST's embedding."""
 
-from typing import Any
-
 import torch
 from torch import Tensor, nn
 
@@ -14,7 +12,6 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Layout, Seed, Strided
 from tsfast.ops.dropout import draw_seed
-from tsfast.reference.dropout import seeded
 from tsfast.reference.patch import unfold_patches
 from tsfast.reference.precision import matmul_dtype
 
@@ -36,12 +33,7 @@ def sinusoidal_positions(count: int, dim: int) -> Tensor:
     return table.to(torch.get_default_dtype()).contiguous()
 
 
-def _definition(*inputs: Any) -> Tensor:
-    x, weight, bias, position, seed, stride, padding, p, _ = inputs
-    return reference.patch_embed(x, weight, bias, position, stride, padding, seeded(p, seed))
-
-
-@primitive(_definition)
+@primitive(reference.patch_embed)
 def _patch_embed(
     x: Strided[Tensor], weight: Tensor, bias: Tensor | None, position: Tensor | None, seed: Seed,
     stride: int, padding: int, p: float, dtype: Layout[torch.dtype],

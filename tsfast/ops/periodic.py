@@ -16,8 +16,9 @@ from tsfast.reference.precision import HALVES
 from tsfast.runtime.trees import leaves
 
 
-def _definition(*inputs: Any) -> Tensor:
-    omega, phase, position, fraction, steps, value = inputs
+def _definition(
+    omega: Tensor, phase: Tensor, position: Any, fraction: Any, steps: Tensor, value: Any
+) -> Tensor:
     t = steps if fraction is None else steps + fraction.double()
     return reference.periodic_embed(t, omega, phase, value, position)
 

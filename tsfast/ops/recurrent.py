@@ -1,7 +1,7 @@
 """LSTM, GRU and plain recurrent layers. The kernels are C++, and a GPU runs cuDNN."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
@@ -20,16 +20,11 @@ _CELLS = tuple(GATES)
 _SAVED_PARTS = {"gru": 4, "lstm": 5}
 
 
-def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
-    *tensors, cell, reverse, _, _ = inputs
-    return direction(*tensors, cell=_CELLS[cell], reverse=reverse)  # type: ignore[misc]
-
-
-@primitive(_definition)
+@primitive(direction)
 def _recurrent(
     x: Strided[Tensor], w_ih: Tensor, w_hh: Tensor, b_ih: Tensor | None, b_hh: Tensor | None,
-    h0: Tensor | None, c0: Tensor | None, cell: int, reverse: bool, save: Layout[bool],
-    dtype: Layout[torch.dtype],
+    h0: Tensor | None, c0: Tensor | None, cell: Annotated[int, _CELLS], reverse: bool,
+    save: Layout[bool], dtype: Layout[torch.dtype],
 ) -> tuple[Saved[Tensor], Tensor, Tensor, Scratch]:  # fmt: skip
     """C++ only."""
     (steps, batch, _), width, name = x.shape, w_hh.shape[1], _CELLS[cell]

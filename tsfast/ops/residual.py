@@ -17,16 +17,14 @@ from tsfast.ops.core.roles import Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import residual_batch_norm, track
 from tsfast.ops.transpose import dense
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import autocasting, promoted
 from tsfast.reference.residual import rms_norm as rms_norm_definition
 
 
-def _definition(*inputs: Any) -> Tensor:
-    x, update, weight, bias, seed, p, eps, _ = inputs
+def _definition(x: Tensor, update: Any, weight: Tensor, bias: Any, p: float, eps: float) -> Tensor:
     if bias is None:
         return rms_norm_definition(x, weight, eps)
-    return reference.residual_norm(x, update, weight, bias, seeded(p, seed), eps)
+    return reference.residual_norm(x, update, weight, bias, p, eps)
 
 
 @primitive(_definition)

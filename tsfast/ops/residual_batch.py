@@ -15,12 +15,11 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Layout, Linear, Scratch, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.transpose import dense
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import promoted
 
 
-def _sum(update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, *_: Any) -> Tensor:
-    return reference.dropout(update, seeded(p, seed)) + (0 if x is None else x)
+def _sum(x: Tensor | None, update: Tensor, p: float) -> Tensor:
+    return reference.dropout(update, p) + (0 if x is None else x)
 
 
 def _same_mask(*args: Any) -> Tensor:
@@ -49,12 +48,7 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     return _residual_dropout(backend, dense(update), draw_seed(x, p), dense(x), p, *dtypes)
 
 
-def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor, None]:
-    x, update, weight, bias, seed, p, eps = inputs
-    return *reference.residual_batch_norm(x, update, weight, bias, seeded(p, seed), eps), None
-
-
-@primitive(_definition)
+@primitive(reference.residual_batch_norm)
 def _residual_batch_norm(
     x: Tensor, update: Tensor | None, weight: Tensor, bias: Tensor, seed: Seed, p: float, eps: float
 ) -> tuple[Tensor, Scratch, Scratch, Scratch]:

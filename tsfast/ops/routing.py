@@ -24,17 +24,14 @@ def _topk_route(scores: Tensor, k: int) -> tuple[Saved[Tensor], Scratch]:
     return scores.new_empty(shape, dtype=torch.float32), scores.new_empty(shape, dtype=torch.int64)
 
 
-def plain_route(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
+def plain_route(
+    z: Tensor, bases: Tensor, num_experts: int, k: int, eta: float, noise: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
     """The reference of `route`."""
-    return reference.subspace_route(*widen(arguments))
+    return reference.subspace_route(widen(z), widen(bases), num_experts, k, eta, widen(noise))
 
 
-def _definition(*inputs: Any) -> tuple[Tensor, Tensor, Tensor]:
-    z, bases, noise, num_experts, k, eta, _ = inputs
-    return plain_route(z, bases, num_experts, k, eta, noise)
-
-
-@primitive(_definition)
+@primitive(plain_route)
 def _subspace_route(
     z: Tensor, bases: Tensor, noise: Constant[Tensor | None], num_experts: int, k: int, eta: float,
     save: Layout[bool],

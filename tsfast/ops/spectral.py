@@ -18,14 +18,14 @@ from tsfast.ops.core.roles import Constant, Strided
 from tsfast.ops.norm import check_norm, instance_norm
 
 
-@primitive(lambda x, weight, banks, index: reference.spectral_modulate(x, banks, index, weight))
+@primitive(reference.spectral_modulate)
 def _spectral_modulate(
     x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor]
 ) -> Tensor:
     return time_last(x, *x.shape)
 
 
-@primitive(lambda x, w, banks, at, eps: reference.norm_spectral_modulate(x, banks, at, w, eps))
+@primitive(reference.norm_spectral_modulate)
 def _norm_spectral_modulate(
     x: Strided[Tensor], weight: Tensor, banks: list[Tensor], index: Constant[Tensor], eps: float
 ) -> tuple[Tensor, Tensor, Tensor]:

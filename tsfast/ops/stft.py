@@ -19,39 +19,31 @@ def _stft_adjoint(*args: Any) -> Tensor:
     return _istft(*args[:-1], not args[-1])
 
 
-def _stft_definition(
-    x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
-) -> Tensor:
+def _plain_stft(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
     x = widen(x)
     if not adjoint:
         return as_pairs(reference.stft(x, n_fft, hop))
     origin = x.new_zeros(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2)
-    return torch.func.vjp(
-        lambda s: _istft_definition(s, n_fft, hop, frames, length, False), origin
-    )[1](x)[0]
+    return torch.func.vjp(lambda s: _plain_istft(s, n_fft, hop, length, False), origin)[1](x)[0]
 
 
-def _istft_definition(
-    spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool
-) -> Tensor:
+def _plain_istft(spec: Tensor, n_fft: int, hop: int, length: int, adjoint: bool) -> Tensor:
     if not adjoint:
         return reference.istft(as_complex(spec), n_fft, hop, length)
     origin = spec.new_zeros(spec.shape[0], length, spec.shape[1])
-    return torch.func.vjp(lambda x: _stft_definition(x, n_fft, hop, frames, length, False), origin)[
-        1
-    ](spec)[0]
+    return torch.func.vjp(lambda x: as_pairs(reference.stft(x, n_fft, hop)), origin)[1](spec)[0]
 
 
 # Each of the two is the other's backward. With `adjoint`, `stft_primitive` is the adjoint of the
 # inverse STFT in place of the STFT, and `_istft` the adjoint of the STFT in place of its inverse.
-@primitive(_stft_definition, adjoint=_stft_adjoint)
+@primitive(_plain_stft, adjoint=_stft_adjoint)
 def stft_primitive(
     x: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], n_fft // 2 + 1, frames, 2, dtype=torch.float32)
 
 
-@primitive(_istft_definition, adjoint=lambda *args: stft_primitive(*args[:-1], not args[-1]))
+@primitive(_plain_istft, adjoint=lambda *args: stft_primitive(*args[:-1], not args[-1]))
 def _istft(
     spec: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:

@@ -15,17 +15,15 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Layout, Seed
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import check_invertible, check_spectrogram, hop_for
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import widen
 
 
-def _definition(*inputs: Any) -> Tensor:
-    *pairs, gain, seed, total, n_fft, hop, length, p, _ = inputs
-    spec, weight, bias = map(as_complex, pairs)
-    drop = seeded(p, seed)
-    return reference.frequency_feed_forward(
-        spec, weight, bias, n_fft, length, hop, drop, gain, total
-    )
+def _definition(
+    spec: Tensor, weight: Tensor, bias: Tensor, n_fft: int, length: int, hop: int, p: Any,
+    gain: Tensor | None, total: Tensor | None,
+) -> Tensor:  # fmt: skip
+    spec, weight, bias = map(as_complex, (spec, weight, bias))
+    return reference.frequency_feed_forward(spec, weight, bias, n_fft, length, hop, p, gain, total)
 
 
 @primitive(_definition)

@@ -13,7 +13,7 @@ from tsfast.ops.core.layout import as_pairs
 from tsfast.ops.core.planned import planned, shared
 from tsfast.ops.stft import check_invertible, frame_count, hop_for
 from tsfast.ops.time_frequency_plan import KERNELS, Choice, plan
-from tsfast.ops.time_frequency_scale import encode_scale, plain_scale
+from tsfast.ops.time_frequency_scale import encode_scale, plain_scale, weight_shapes
 
 
 def _complex_weight(*shape: int) -> nn.Parameter:
@@ -87,13 +87,8 @@ class TimeFrequencyEncoder(Drops):
             bins, frames = size // 2 + 1, frame_count(seq_len, size, step)
             check_invertible(frames, seq_len, size, step)
             self.framings.append((size, step, frames))
-            matrices = (bins, frames, frames)
-            shapes: Any = {
-                "shared": {"weight": matrices},
-                "individual": {"mix": (channels, self.rank), "basis": (self.rank, *matrices)},
-                "gated": {"weight": (num_kernels, *matrices), "gate": (num_kernels, bins, frames)},
-            }[kernel]
-            self.scales.append(_Scale(shapes | {"ffn_weight": (bins, bins), "ffn_bias": (bins, 1)}))
+            shapes = weight_shapes(kernel, channels, self.rank or num_kernels, bins, frames)
+            self.scales.append(_Scale(shapes))
         count = len(self.n_fft)
         gains = torch.empty(count).uniform_(-(count**-0.5), count**-0.5)
         self.gains = nn.Parameter(gains) if count > 1 else None

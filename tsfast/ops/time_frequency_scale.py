@@ -1,6 +1,7 @@
 """One window size of TFDNet's encoder, on weights held as pairs: the kernel's, then the
 feed-forward's. time_frequency_plan.py chooses among the paths here."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from tsfast.backends import select
 from tsfast.ops import lowrank
 from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, gate_values
 from tsfast.ops.core import checks
-from tsfast.ops.core.layout import as_complex, as_pairs, time_last
+from tsfast.ops.core.layout import as_complex, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
 from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
@@ -20,8 +21,14 @@ from tsfast.ops.stft import frame_count, stft_primitive
 from tsfast.ops.time_frequency import frequency_feed_forward_primitive
 from tsfast.ops.time_frequency_plan import Path, plan
 from tsfast.reference import real
-from tsfast.reference.dropout import seeded
 from tsfast.reference.precision import in_float32
+
+_MATMULS: dict[str, Callable[..., Tensor]] = {
+    "shared": reference.bin_matmul,
+    "individual": reference.lowrank_bin_matmul,
+    "gated": reference.gated_bin_matmul,
+    "formed": lambda spec, kernel: torch.einsum("bcmn,cmno->bcmo", spec, kernel),
+}
 
 
 @in_float32
@@ -31,29 +38,17 @@ def plain_scale(
 ) -> Tensor:  # fmt: skip
     """`gate_p` is the gates' dropout, where that is not p."""
     *kernel, weight, bias = map(as_complex, weights)
-    spec = reference.stft(x, n_fft, hop)
-    if kind == "gated":
-        spec = reference.gated_bin_matmul(
-            spec, kernel[0], kernel[1], p if gate_p is None else gate_p
-        )
-    elif kind == "shared":
-        spec = reference.bin_matmul(spec, kernel[0])
-    else:
-        spec = reference.lowrank_bin_matmul(spec, kernel[0], kernel[1])
-    return reference.frequency_feed_forward(
-        spec, weight, bias, n_fft, x.shape[1], hop, p, gain, total
-    )
+    rates = [p if gate_p is None else gate_p] if kind == "gated" else []
+    spec, length = _MATMULS[kind](reference.stft(x, n_fft, hop), *kernel, *rates), x.shape[1]
+    return reference.frequency_feed_forward(spec, weight, bias, n_fft, length, hop, p, gain, total)
 
 
-def _definition(*inputs: Any) -> tuple[Tensor]:
-    x, kernel, gate, weight, bias, gain, gate_seed, seed, total, n_fft, hop, p, *_ = inputs
-    spec, kernel = reference.stft(x, n_fft, hop), as_complex(kernel)
-    if gate is None:
-        spec = torch.einsum("bcmn,cmno->bcmo", spec, kernel)
-    else:
-        spec = reference.gated_bin_matmul(spec, kernel, as_complex(gate), seeded(p, gate_seed))
-    rest = weight, bias, gain, seed, total, n_fft, hop, x.shape[1], p, x.dtype
-    return (frequency_feed_forward_primitive.definition(as_pairs(spec), *rest).to(x.dtype),)
+def _definition(
+    x: Tensor, kernel: Tensor, gate: Tensor | None, weight: Tensor, bias: Tensor, gain: Any,
+    total: Any, n_fft: int, hop: int, p: Any, gate_p: Any,
+) -> Tensor:  # fmt: skip
+    kind, own = ("formed", [kernel]) if gate is None else ("gated", [kernel, gate])
+    return plain_scale(x, kind, [*own, weight, bias], n_fft, hop, p, gain, total, gate_p)
 
 
 @primitive(_definition)
@@ -70,10 +65,11 @@ def _whole_scale(
     return time_last(x, *x.shape), saved
 
 
-def _planar_definition(*inputs: Any) -> tuple[Tensor]:
-    x, kernel, weight, bias, gain, gate_seed, seed, total, kind, n_fft, hop, p, _ = inputs
-    weights, gate_drop = [*kernel, weight, bias], seeded(p, gate_seed)
-    return (plain_scale(x, kind, weights, n_fft, hop, seeded(p, seed), gain, total, gate_drop),)
+def _planar_definition(
+    x: Tensor, kernel: list[Tensor], weight: Tensor, bias: Tensor, gain: Any, total: Any, kind: str,
+    n_fft: int, hop: int, p: Any, gate_p: Any,
+) -> Tensor:  # fmt: skip
+    return plain_scale(x, kind, [*kernel, weight, bias], n_fft, hop, p, gain, total, gate_p)
 
 
 @primitive(_planar_definition)
@@ -106,7 +102,10 @@ def encode_scale(
     """`total + gain · scale(x)`. The user's own dropout module may stand for p."""
     (*kernel, weight, bias), (batch, length, channels) = weights, x.shape
     bins, frames = n_fft // 2 + 1, frame_count(length, n_fft, hop)
-    _check_weights(kind, weights, x, channels, bins, frames)
+    # The weights may be someone else's, or have been replaced since the layer was built.
+    shapes = weight_shapes(kind, channels, weights[kind != "shared"].shape[0], bins, frames)
+    for pairs, shape in zip(weights, shapes.values(), strict=True):
+        checks.real("the encoder's weight", pairs, (*shape, 2), x)
     path = plan(x, kind, weights, p).path
     if path is Path.REFERENCE:
         return plain_scale(x, kind, weights, n_fft, hop, p, gain, total)
@@ -137,18 +136,15 @@ def encode_scale(
     )[0]  # fmt: skip
 
 
-def _check_weights(
-    kind: str, weights: list[Tensor], x: Tensor, channels: int, bins: int, frames: int
-) -> None:
-    """They may be someone else's, or have been replaced since the layer was built."""
-    matrices, count = (bins, frames, frames, 2), weights[kind != "shared"].shape[0]
+def weight_shapes(kind: str, channels: Any, count: int, bins: int, frames: int) -> dict[str, Any]:
+    """Of the complex weights, by name. `count` is the rank, or the number of gated kernels."""
+    matrices = bins, frames, frames
     kernel: Any = {
-        "shared": [matrices],
-        "individual": [(channels, count, 2), (count, *matrices)],
-        "gated": [(count, *matrices), (count, bins, frames, 2)],
+        "shared": {"weight": matrices},
+        "individual": {"mix": (channels, count), "basis": (count, *matrices)},
+        "gated": {"weight": (count, *matrices), "gate": (count, bins, frames)},
     }[kind]
-    for weight, shape in zip(weights, (*kernel, (bins, bins, 2), (bins, 1, 2)), strict=True):
-        checks.real("the encoder's weight", weight, shape, x)
+    return {**kernel, "ffn_weight": (bins, bins), "ffn_bias": (bins, 1)}
 
 
 def _fused_kernel(

@@ -23,7 +23,7 @@ def _own_adjoint(backend: str, grad: Tensor, both_ways: bool) -> Tensor:
     return _transposed_copy(backend, grad, True) if copies else grad.mT
 
 
-@primitive(lambda x, _: reference.transposed_copy(x), adjoint=_own_adjoint)
+@primitive(reference.transposed_copy, adjoint=_own_adjoint)
 def _transposed_copy(x: Linear[Tensor], both_ways: Layout[bool]) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[2], x.shape[1])
 

@@ -32,12 +32,12 @@ def seeded(p: float, seed: Any) -> Any:
 
     A fallback on a GPU passes the dropout kernel, as `seed(x, p)`, in the seed's place.
     """
+    if seed is None:
+        return 0.0
     if callable(seed):
         return lambda x: seed(x, p)
 
     def drop(x: Tensor) -> Tensor:
-        if seed is None:
-            return x
         position, key = torch.arange(x.numel(), device=x.device).view(x.shape), seed[0]
         if len(seed) > 1:  # x is a transpose or a slice of the tensor that has the mask
             position = seed[1] + (position[..., None] // seed[2::2] * seed[3::2]).sum(-1)

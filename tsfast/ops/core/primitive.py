@@ -12,15 +12,16 @@ that of an unused output other than the first. Primitives trust their shapes: th
 checks them. Each real tensor may be float32, bfloat16 or float16, and a gradient has its tensor's
 dtype. Where the first result's dtype does not follow from the inputs, the option `dtype` gives it.
 
-The definition takes the same inputs, in plain PyTorch, and draws dropout from the same seeds. It
-runs on the reference back end, and for all that a pair of kernels cannot do: `torch.func`,
-forward mode and second derivatives.
+The definition computes the same in plain PyTorch, and draws dropout from the same seeds. It gets
+the inputs that it names, so it is often the op's reference. It runs on the reference back end, and
+for all that a pair of kernels cannot do: `torch.func`, forward mode and second derivatives.
 
 Eager and traced calls share one autograd rule. They differ in the last step alone: the dispatcher
 costs more than a small kernel, so ordinary tensors go straight to the launcher.
 """
 
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -85,9 +86,9 @@ class Primitive:
     """Call it as `primitive(backend, *inputs)`.
 
     Args:
-        definition: `definition(*inputs)` gives the results, and may leave out trailing scratch.
+        definition: gives the results, and may leave out trailing scratch.
         adjoint: for a `Linear` argument, `adjoint(backend, gradient, *other_inputs)` in place of a
-            backward kernel.
+            backward kernel. By default the map is its own adjoint.
     """
 
     def __init__(
@@ -96,8 +97,10 @@ class Primitive:
         definition: Callable[..., Any],
         adjoint: Callable[..., Tensor] | None = None,
     ) -> None:
-        self.allocate, self.definition, self.adjoint = allocate, definition, adjoint
+        self.allocate, self._definition = allocate, definition
+        self._parameters = list(inspect.signature(definition).parameters)
         self.signature = signature = Signature(allocate)
+        self.adjoint = adjoint or (self if Role.LINEAR in signature.roles else None)
         self.family = allocate.__module__.rpartition(".")[2]
         self.name = name = allocate.__name__.lstrip("_").removesuffix("_primitive")
         self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
@@ -108,7 +111,7 @@ class Primitive:
         schema = f"(str backend, {signature.arguments}) -> {signature.returns}"
         self.op = _register(name, schema, self._launch, lambda _, *inputs: allocate(*inputs))
         _library.impl(name, self._dispatched, "Autograd")
-        if adjoint is None:
+        if self.adjoint is None:
             count = len(signature.saved) + signature.differentiable
             extra = "".join(f", Tensor? extra{i}" for i in range(count))
             self.backward_op = _register(
@@ -138,6 +141,11 @@ class Primitive:
             with private.profiler_range(f"tsfast::{self.name}"):
                 return self._launch(backend, *inputs)
         return self._launch(backend, *inputs)
+
+    def definition(self, *inputs: Any) -> Any:
+        named = self.signature.by_name(inputs)
+        result = self._definition(**{x: named[x] for x in self._parameters if x in named})
+        return result if self.signature.returns == "Tensor" or type(result) is tuple else (result,)
 
     def fall_back(self, *inputs: Any) -> Any:
         """The definition, where it stands in for a GPU kernel.

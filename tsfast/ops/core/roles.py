@@ -1,6 +1,7 @@
 """The roles that a primitive's arguments and results declare, and the signature read from them.
 
 A plain `Tensor` has a contiguous gradient. Tensors come first, and one of them may be a list.
+`Annotated[int, names]` is an option that the kernels know by its position in the tuple `names`.
 """
 
 import enum
@@ -12,6 +13,8 @@ from typing import Annotated, Any, TypeVar
 
 import torch
 from torch import Tensor
+
+from tsfast.reference.dropout import seeded
 
 T = TypeVar("T")
 
@@ -36,7 +39,7 @@ Constant = Annotated[T, Role.CONSTANT]
 Addend = Annotated[T, Role.ADDEND]
 """Only added to the first result. It is not saved, and its gradient is that result's."""
 Linear = Annotated[T, Role.LINEAR]
-"""The argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
+"""The first argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
 Bias = Annotated[T, Role.BIAS]
 """No gradient depends on its values. It is not saved, and backward gets a blank of its shape."""
 Weight = Annotated[T, Role.WEIGHT]
@@ -47,7 +50,10 @@ Saved = Annotated[T, Role.SAVED]
 """A result that backward reads."""
 
 Seed = Annotated[Constant[Tensor | None], Role.SEED]
-"""The key of a dropout mask, or None where nothing is dropped."""
+"""The key of a dropout mask, or None where nothing is dropped.
+
+The definition gets `seed` as its rate `p`, and one such as `gate_seed` as `gate_p`.
+"""
 Scratch = Saved[Constant[Tensor]]
 
 _BY_KERNEL = Role.PLAIN, Role.STRIDED, Role.BIAS, Role.WEIGHT  # which computes their gradients
@@ -64,7 +70,7 @@ _SCHEMA_TYPES: dict[Any, str] = {
 _NUMBERS = {"SymInt": int, "float": float, "bool": bool}
 
 
-def _read(hint: Any) -> tuple[str, Sequence[Role]]:
+def _read(hint: Any) -> tuple[str, Sequence[Any]]:
     kind, *roles = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint,)
     return _SCHEMA_TYPES[kind], roles or [Role.PLAIN]
 
@@ -90,12 +96,22 @@ class Signature:
             i: _NUMBERS[kind] for i, (_, kind, _) in enumerate(arguments) if kind in _NUMBERS
         }
         self.seeds = [i for i, (_, _, roles) in enumerate(arguments) if Role.SEED in roles]
+        self._choices = {name: roles[0] for name, _, roles in arguments if type(roles[0]) is tuple}
         self.kernel_count = sum(Role.LAYOUT not in roles for _, _, roles in arguments)
         self.saved = [i for i, roles in enumerate(results) if Role.SAVED in roles]
         self.differentiable = sum(Role.CONSTANT not in roles for roles in results)
         self.list_at = next((i for i, (kind, _) in enumerate(tensors) if kind == "Tensor[]"), None)
-        self._roles = [role for _, role in tensors]
-        self.slots = functools.cache(lambda count: Slots(self._roles, self.list_at, count))
+        self.roles = [role for _, role in tensors]
+        self.slots = functools.cache(lambda count: Slots(self.roles, self.list_at, count))
+
+    def by_name(self, inputs: Sequence[Any]) -> dict[str, Any]:
+        """As a definition takes them: a choice by its name, and a rate with its seed's mask."""
+        given = dict(zip(self.names, inputs, strict=False))
+        readable = {name: names[given[name]] for name, names in self._choices.items()}
+        for i in self.seeds:
+            rate = self.names[i].replace("seed", "p")
+            readable[rate] = seeded(given.get(rate, given["p"]), inputs[i])
+        return {**given, **readable}
 
     def kernel_inputs(self, inputs: Sequence[Any]) -> list[Any]:
         """Those that a kernel takes, with Python's own numbers for NumPy's and others."""
