@@ -19,7 +19,5 @@ from tsfast.samples.declaration import Arguments, samples
     ],
     own_axes=(0,),
 )
-def self_attention(
-    batch: int = 3, tokens: int = 5, heads: int = 2, size: int = 3, p: float = 0.2
-) -> Arguments:
-    return {"qkv": torch.randn(batch, tokens, 3 * heads * size), "heads": heads, "p": p}
+def self_attention(batch: int = 3, tokens: int = 5, heads: int = 2, size: int = 3) -> Arguments:
+    return {"qkv": torch.randn(batch, tokens, 3 * heads * size), "heads": heads, "p": 0.2}

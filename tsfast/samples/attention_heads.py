@@ -2,7 +2,9 @@
 
 import torch
 
-from tsfast.samples.declaration import Arguments, samples
+from tsfast.samples.declaration import Arguments, Sizes, samples
+
+_ENCODER: Sizes = {"batch": 32, "heads": 8, "tokens": 96, "keys": 96}
 
 
 @samples(
@@ -13,23 +15,15 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 1, "tokens": 17, "size": 67, "width": 17, "mask": "padding"},
     ],
     paper=[
-        {"batch": 32, "heads": 8, "tokens": 144, "keys": 96, "size": 64, "width": 64, "mask": ""},
-        {
-            "batch": 32,
-            "heads": 8,
-            "tokens": 96,
-            "keys": 96,
-            "size": 16,
-            "width": 16,
-            "causal": True,
-        },
+        _ENCODER | {"tokens": 144, "size": 64, "width": 64, "mask": ""},
+        _ENCODER | {"size": 16, "width": 16, "causal": True},
     ],
     own_axes=(0, 1),
     constants=("mask",),
 )
 def dot_product_attention(
     batch: int = 2, heads: int = 2, tokens: int = 5, keys: int = 7, size: int = 3, width: int = 4,
-    mask: str = "additive", causal: bool = False, p: float = 0.2,
+    mask: str = "additive",
 ) -> Arguments:  # fmt: skip
     masks = {
         "additive": lambda: torch.randn(tokens, keys),
@@ -41,4 +35,4 @@ def dot_product_attention(
     heads_last = {
         name: torch.randn(batch, n, heads, d).transpose(1, 2) for name, (n, d) in shapes.items()
     }
-    return heads_last | {"mask": masks[mask](), "p": p, "causal": causal}
+    return heads_last | {"mask": masks[mask](), "p": 0.2, "causal": False}

@@ -1,7 +1,5 @@
 """Samples for an activation with a batch norm."""
 
-from typing import Any
-
 import torch
 
 from tsfast.reference.batch_norm import normalized
@@ -12,7 +10,13 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
     awkward=[
         *SERIES_SIZES[1:],
         {"length": 37, "activation": "relu", "activation_first": False},
-        {"batch": 70, "activation": "silu", "activation_first": False, "affine": False},
+        {
+            "batch": 70,
+            "activation": "silu",
+            "activation_first": False,
+            "weight": None,
+            "bias": None,
+        },
         {"length": 17, "activation": "identity"},
         {"batch": 129, "length": 131, "channels": 2},  # a channel that outgrows the cache
     ],
@@ -24,8 +28,6 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
     has_triton_kernel=False,
     baseline=lambda **arguments: normalized(**arguments)[0],
 )
-def activation_batch_norm(
-    batch: int = 2, length: int = 6, channels: int = 3, affine: bool = True, **options: Any
-) -> Arguments:
-    weight, bias = torch.randn(2, channels) if affine else (None, None)
-    return {"x": torch.randn(batch, channels, length), "weight": weight, "bias": bias, **options}
+def activation_batch_norm(batch: int = 2, length: int = 6, channels: int = 3) -> Arguments:
+    weight, bias = torch.randn(2, channels)
+    return {"x": torch.randn(batch, channels, length), "weight": weight, "bias": bias}

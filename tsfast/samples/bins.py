@@ -22,16 +22,11 @@ def bin_matmul(batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5
     own_axes=(0, 1),
 )
 def gated_bin_matmul(
-    batch: int = 3,
-    channels: int = 2,
-    bins: int = 3,
-    frames: int = 5,
-    kernels: int = 3,
-    p: float = 0.2,
+    batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5, kernels: int = 3
 ) -> Arguments:
     return {
         "spec": complex_normal(batch, channels, bins, frames),
         "weight": complex_normal(kernels, bins, frames, frames) / frames**0.5,
         "gate": complex_normal(kernels, bins, frames) / (bins * frames) ** 0.5,
-        "p": p,
+        "p": 0.2,
     }

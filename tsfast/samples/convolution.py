@@ -1,7 +1,5 @@
 """Samples for depthwise and grouped convolutions."""
 
-from typing import Any
-
 import torch
 
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
@@ -11,7 +9,7 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
     awkward=[
         *SERIES_SIZES,
         {"length": 37, "channels": 17, "taps": 9, "dilation": 3, "padding": (24, 0)},
-        {"length": 41, "taps": 16, "stride": 16, "padding": 0, "biased": False},
+        {"length": 41, "taps": 16, "stride": 16, "padding": 0, "bias": None},
         {"length": 20, "stride": 3, "dilation": 2, "padding": (0, 7)},
         {"length": 5, "taps": 1, "padding": 11},
         {"length": 70, "channels": 12, "width": 4, "outputs": 15, "dilation": 2},
@@ -27,9 +25,8 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
 )
 def grouped_conv(
     batch: int = 2, length: int = 6, channels: int = 3, taps: int = 3, width: int = 1,
-    outputs: int | None = None, biased: bool = True, **options: Any,
+    outputs: int | None = None,
 ) -> Arguments:  # fmt: skip
     weight = torch.randn(outputs or channels, width, taps)
-    bias = torch.randn(len(weight)) if biased else None
-    tensors = {"x": torch.randn(batch, channels, length), "weight": weight, "bias": bias}
-    return tensors | {"padding": 1} | options
+    bias = torch.randn(len(weight))
+    return {"x": torch.randn(batch, channels, length), "weight": weight, "bias": bias, "padding": 1}

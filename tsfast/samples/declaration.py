@@ -1,5 +1,6 @@
 """How an op declares its samples."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -73,11 +74,20 @@ DECLARED: dict[str, OpSamples] = {}
 
 
 def samples(**fields: Any) -> Callable[[Callable[..., Arguments]], Callable[..., Arguments]]:
-    """Declares a builder, which is named after its op."""
+    """Declares a builder, which is named after its op.
+
+    A keyword that the builder does not take, such as `p=0.0` or `bias=None`, goes to the op.
+    """
 
     def declare(build: Callable[..., Arguments]) -> Callable[..., Arguments]:
-        DECLARED[build.__name__] = OpSamples(build.__name__, build, **fields)
-        return build
+        taken = inspect.getfullargspec(build)
+
+        def with_options(**sizes: Any) -> Arguments:
+            options = {x: sizes.pop(x) for x in list(sizes) if not (taken.varkw or x in taken.args)}
+            return build(**sizes) | options
+
+        DECLARED[build.__name__] = OpSamples(build.__name__, with_options, **fields)
+        return with_options
 
     return declare
 

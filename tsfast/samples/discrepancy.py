@@ -15,6 +15,6 @@ from tsfast.samples.declaration import Arguments, samples
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
     own_axes=(),
 )
-def mmd(batch: int = 7, others: int = 5, width: int = 3, sigma: float | None = 1.5) -> Arguments:
+def mmd(batch: int = 7, others: int = 5, width: int = 3) -> Arguments:
     x = torch.randn(max(2, batch), width)  # fewer samples are an error
-    return {"x": x, "y": 1.5 * torch.randn(others, width) + 1, "sigma": sigma}
+    return {"x": x, "y": 1.5 * torch.randn(others, width) + 1, "sigma": 1.5}

@@ -10,5 +10,5 @@ from tsfast.samples.declaration import Arguments, samples
     paper=[{"batch": 10752, "width": 128}],
     own_axes=(0, 1),
 )
-def dropout(batch: int = 5, width: int = 13, p: float = 0.3) -> Arguments:
-    return {"x": torch.randn(batch, width), "p": p}
+def dropout(batch: int = 5, width: int = 13) -> Arguments:
+    return {"x": torch.randn(batch, width), "p": 0.3}

@@ -3,6 +3,7 @@
 import torch
 
 from tsfast.samples.declaration import Arguments, samples
+from tsfast.samples.feed_forward import SWIGLU
 
 
 @samples(
@@ -12,14 +13,7 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 37, "k": 3, "width": 17, "hidden": 101, "count": 5, "busy": 3},
         {"batch": 37, "width": 49, "hidden": 133, "activation": "gelu", "hidden_p": 0.2},
         {"activation": "sigmoid", "hidden_p": 0.3, "p": 0.0},
-        {
-            "batch": 37,
-            "width": 49,
-            "hidden": 69,
-            "activation": "silu",
-            "gated": True,
-            "bias": False,
-        },
+        {"batch": 37, "width": 49, "hidden": 69} | SWIGLU,
         {"k": 1, "width": 49, "activation": "gelu", "hidden_p": 0.2, "gated": True},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
@@ -28,8 +22,7 @@ from tsfast.samples.declaration import Arguments, samples
 )
 def moe_mlp(
     batch: int = 7, k: int = 2, width: int = 6, hidden: int = 9, count: int = 3,
-    busy: int | None = None, p: float = 0.1, activation: str = "relu", hidden_p: float = 0.0,
-    gated: bool = False, bias: bool = True,
+    busy: int | None = None, gated: bool = False, bias: bool = True,
 ) -> Arguments:  # fmt: skip
     return {
         "x": torch.randn(batch, width),
@@ -39,8 +32,6 @@ def moe_mlp(
         "b1": torch.randn(count, hidden) if bias else None,
         "w2": torch.randn(count, width, hidden) / hidden**0.5,
         "b2": torch.randn(count, width) if bias else None,
-        "p": p,
-        "activation": activation,
-        "hidden_p": hidden_p,
+        "p": 0.1,
         "w_gate": torch.randn(count, hidden, width) / width**0.5 if gated else None,
     }

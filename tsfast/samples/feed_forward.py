@@ -3,10 +3,9 @@
 import torch
 
 from tsfast.ops.feed_forward import ACTIVATIONS
-from tsfast.samples.declaration import (
-    Arguments,
-    samples,
-)
+from tsfast.samples.declaration import Arguments, Sizes, samples
+
+SWIGLU: Sizes = {"activation": "silu", "gated": True, "bias": False}
 
 
 @samples(
@@ -19,10 +18,8 @@ from tsfast.samples.declaration import (
     paper=[{"batch": 9408, "width": 256}],
     own_axes=(0, 1),
 )
-def activation_dropout(
-    batch: int = 5, width: int = 13, activation: str = "gelu", p: float = 0.3
-) -> Arguments:
-    return {"x": 2 * torch.randn(batch, width), "activation": activation, "p": p}
+def activation_dropout(batch: int = 5, width: int = 13) -> Arguments:
+    return {"x": 2 * torch.randn(batch, width), "p": 0.3}
 
 
 @samples(
@@ -34,7 +31,7 @@ def activation_dropout(
         {"batch": 130, "width": 7, "hidden": 99, "outputs": 2, "activation": "relu"},
         {"inner": 7, "batch": 11, "activation": "silu", "bias": False},
         {"inner": 83, "batch": 2, "width": 49, "activation": "elu"},
-        {"activation": "silu", "gated": True, "bias": False},
+        SWIGLU,
         {"inner": 43, "batch": 3, "width": 49, "hidden": 69, "gated": True},
         {"batch": 193, "width": 7, "hidden": 49, "gated": True, "activation": "relu"},
     ],
@@ -42,8 +39,8 @@ def activation_dropout(
     own_axes=(0,),
 )
 def feed_forward(
-    batch: int = 9, width: int = 5, hidden: int = 11, outputs: int = 6, activation: str = "gelu",
-    p: float = 0.3, inner: int = 0, bias: bool = True, gated: bool = False,
+    batch: int = 9, width: int = 5, hidden: int = 11, outputs: int = 6, inner: int = 0,
+    bias: bool = True, gated: bool = False,
 ) -> Arguments:  # fmt: skip
     return {
         "x": torch.randn(batch, width, inner) if inner else torch.randn(batch, width),
@@ -51,8 +48,7 @@ def feed_forward(
         "b1": torch.randn(hidden) if bias else None,
         "w2": torch.randn(outputs, hidden) / hidden**0.5,
         "b2": torch.randn(outputs) if bias else None,
-        "activation": activation,
-        "p": p,
+        "p": 0.3,
         "axis": 1 if inner else -1,
         "w_gate": torch.randn(hidden, width) / width**0.5 if gated else None,
     }

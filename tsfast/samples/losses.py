@@ -13,11 +13,9 @@ _PAPER = [{"batch": 64, "length": 96, "channels": 321}, {"batch": 32, "length": 
     own_axes=(),
     tolerance=1e-4,  # the direction of a bin near zero is ill-conditioned
 )
-def frequency_loss(
-    batch: int = 3, length: int = 12, channels: int = 5, alpha: float = 0.75
-) -> Arguments:
+def frequency_loss(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
     shape = batch, length, channels
-    return {"pred": torch.randn(shape), "target": torch.randn(shape), "alpha": alpha}
+    return {"pred": torch.randn(shape), "target": torch.randn(shape), "alpha": 0.75}
 
 
 @samples(awkward=[*SERIES_SIZES, {"scale": 1e-3}, {"scale": 1e3}], paper=_PAPER, own_axes=())

@@ -8,23 +8,16 @@ _PAPER = [{"batch": 32, "length": 336, "channels": 321}]
 
 
 @samples(awkward=[*SERIES_SIZES, {"length": 1}, {"unbiased": True}], paper=_PAPER)
-def instance_norm(
-    batch: int = 3, length: int = 12, channels: int = 5, unbiased: bool = False
-) -> Arguments:
-    return {"x": 2 * torch.randn(batch, length, channels) + 1, "unbiased": unbiased}
+def instance_norm(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
+    return {"x": 2 * torch.randn(batch, length, channels) + 1}
 
 
-@samples(awkward=[*SERIES_SIZES, {"affine": False}, {"subtract_last": True}], paper=_PAPER)
-def reversible_norm(
-    batch: int = 3,
-    length: int = 12,
-    channels: int = 5,
-    affine: bool = True,
-    subtract_last: bool = False,
-) -> Arguments:
-    weights = {"weight": torch.randn(channels), "bias": torch.randn(channels)} if affine else {}
-    x = 2 * torch.randn(batch, length, channels) + 1
-    return {"x": x, **weights, "subtract_last": subtract_last}
+@samples(
+    awkward=[*SERIES_SIZES, {"weight": None, "bias": None}, {"subtract_last": True}], paper=_PAPER
+)
+def reversible_norm(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
+    weights = {"weight": torch.randn(channels), "bias": torch.randn(channels)}
+    return instance_norm(batch=batch, length=length, channels=channels) | weights
 
 
 @samples(

@@ -9,7 +9,7 @@ from tsfast.samples.declaration import Arguments, samples
     awkward=[
         {"batch": 1, "length": 1, "count": 1},
         {"batch": 2, "length": 37, "count": 17, "start": 9_000_000},
-        {"start": -3_000_000, "added": False},
+        {"start": -3_000_000, "value": None, "position": None},
         {"fractions": True},
         {"length": 37, "count": 1, "start": 9_000_000, "fractions": True},
         {"length": 23, "count": 2, "start": -3_000_000},
@@ -18,16 +18,12 @@ from tsfast.samples.declaration import Arguments, samples
     own_axes=(0, 1),
 )
 def periodic_embed(
-    batch: int = 3, length: int = 5, count: int = 4, start: int = 0, added: bool = True,
-    fractions: bool = False,
-) -> Arguments:  # fmt: skip
+    batch: int = 3, length: int = 5, count: int = 4, start: int = 0, fractions: bool = False
+) -> Arguments:
     t = start + torch.randint(9, (batch, 1)) + torch.arange(length)
-    addends = {
+    return {
         "value": torch.randn(batch, length, 2 * count),
         "position": torch.randn(length, 2 * count),
-    }
-    return {
-        **(addends if added else {}),
         "omega": 3 * torch.rand(count),
         "phase": torch.randn(count),
         "t": t + torch.rand(t.shape) if fractions else t,

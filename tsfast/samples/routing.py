@@ -29,10 +29,10 @@ def _route_by_topk(k: int, noise: torch.Tensor | None, **arguments: Any) -> Any:
 
 @samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, own_axes=(0,))
 def subspace_affinity(
-    batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3, eta: float = 0.5
+    batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3
 ) -> Arguments:
     z, bases = torch.randn(batch, width), torch.randn(width, num_experts * columns) / width**0.5
-    return {"z": z, "bases": bases, "num_experts": num_experts, "eta": eta}
+    return {"z": z, "bases": bases, "num_experts": num_experts, "eta": 0.5}
 
 
 @samples(
@@ -45,8 +45,8 @@ def subspace_affinity(
     own_axes=(0,),
     baseline=_by_topk,
 )
-def topk_route(batch: int = 5, experts: int = 6, k: int = 2) -> Arguments:
-    return {"scores": torch.randn(batch, experts), "k": k}
+def topk_route(batch: int = 5, experts: int = 6) -> Arguments:
+    return {"scores": torch.randn(batch, experts), "k": 2}
 
 
 @samples(
