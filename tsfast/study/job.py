@@ -3,8 +3,7 @@
 import importlib
 import math
 import time
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,7 +12,7 @@ from tsfast.data.windows import Windows
 from tsfast.host.processes import watch_memory
 from tsfast.models.names import options_of
 from tsfast.study.spec import RECIPE_KEYS, Settings
-from tsfast.training.data_options import model_for
+from tsfast.training.model_options import model_for
 from tsfast.training.ranks import pick_device
 from tsfast.training.recipes import recipe_for, split_for
 from tsfast.training.trainer import DivergedError, Trainer
@@ -21,18 +20,11 @@ from tsfast.training.trainer import DivergedError, Trainer
 Result = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Job:
-    condition: int
-    variant: int
-    seed: int
+class Job(NamedTuple):
     settings: Settings
+    seed: int
     plugins: list[str]
     device: str
-
-    @property
-    def name(self) -> str:
-        return f"condition{self.condition}-variant{self.variant}-seed{self.seed}"
 
 
 def failure(error: BaseException) -> Result:

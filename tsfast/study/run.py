@@ -1,5 +1,6 @@
 """Runs what a study still lacks, and reports on all of it."""
 
+import itertools
 import os
 from pathlib import Path
 from typing import Any
@@ -7,10 +8,10 @@ from typing import Any
 from tqdm import tqdm
 
 from tsfast.ops.core import checks
+from tsfast.study import store
 from tsfast.study.job import Job
 from tsfast.study.report import Report, write_report
 from tsfast.study.spec import Spec, load_spec
-from tsfast.study.store import Store, stored_fingerprints
 from tsfast.study.workers import run_locally, run_on_ray
 from tsfast.training.fingerprint import fingerprint, read_as_scored
 from tsfast.training.ranks import pick_device
@@ -35,30 +36,23 @@ def run_study(
     checks.positive(workers=workers)
     if not ray:
         pick_device(device)
-    known, options = stored_fingerprints(Path(out)), reading or {}
+    out, options = Path(out), reading or {}
+    known = store.read(out / store.STUDY).get("spec", {}).get("data files", {})
     data = {n: read_as_scored(spec.folder / n, known.get(n), **options) for n in spec.space["data"]}
-    store = Store(Path(out), spec, {name: fingerprint(series) for name, series in data.items()})
-    jobs = [
-        Job(i, j, seed, {**condition, **variant}, spec.plugins, device)
-        for i, condition in enumerate(store.conditions)
-        for j, variant in enumerate(spec.variants.values())
-        for seed in spec.seeds
-    ]
-    todo = [
-        job
-        for job in jobs
-        if (result := store.get(job)) is None or (retry_failed and result["status"] == "failed")
-    ]
-    if todo:
-        finished = run_on_ray(todo, data, ray, workers) if ray else run_locally(todo, data, workers)
-        done = len(jobs) - len(todo)
-        for job, outcome in tqdm(finished, "runs", len(jobs), initial=done, disable=not progress):
-            store.put(job, outcome)
-    names = list(spec.variants)
-    rows = [
-        {"condition": t.condition, "variant": names[t.variant], "seed": t.seed}
-        | {**store.conditions[t.condition], **(store.get(t) or {})}
-        for t in jobs
-    ]
+    conditions = store.conditions_in(out, spec, {n: fingerprint(data[n]) for n in data})
+    rows, jobs = {}, {}
+    runs = itertools.product(enumerate(conditions), enumerate(spec.variants), spec.seeds)
+    for (i, condition), (j, variant), seed in runs:
+        path = out / "runs" / f"condition{i}-variant{j}-seed{seed}.json"
+        rows[path] = {"condition": i, "variant": variant, "seed": seed, **condition}
+        result = store.read(path, "status")
+        if not result or (retry_failed and result["status"] == "failed"):
+            jobs[path] = Job({**condition, **spec.variants[variant]}, seed, spec.plugins, device)
+    if jobs:
+        finished = run_on_ray(jobs, data, ray, workers) if ray else run_locally(jobs, data, workers)
+        done = len(rows) - len(jobs)
+        for path, result in tqdm(finished, "runs", len(rows), initial=done, disable=not progress):
+            store.write(path, result)
+    results = [row | store.read(path) for path, row in rows.items()]
     notes = [f"{name}: {note}" for name, series in data.items() for note in series.notes]
-    return write_report(Path(out), rows, names, notes)
+    return write_report(out, results, list(spec.variants), notes)
