@@ -13,7 +13,7 @@ from tsfast.cli.reading import add_file_arguments, read_file
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.training import recipe_for, train
-from tsfast.training.data_options import natural_cycle
+from tsfast.training.model_options import natural_cycle
 from tsfast.training.ranks import pick_device
 from tsfast.training.recipes import split_for
 from tsfast.training.scoring import score

@@ -2,7 +2,7 @@
 
 import shlex
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -101,6 +101,17 @@ class Reading:
 
 
 OPTIONS = [x.name for x in fields(Reading) if x.name not in ("notes", "found", "needed")]
+
+
+def spelled(option: str, given: Iterable[str], known: Collection[str]) -> list[str]:
+    """The columns that an option names, as the file spells them. "a,b" may stand for two."""
+    spellings = {name.casefold(): name for name in known} | {name: name for name in known}
+    spellings = {name.removeprefix("unnamed: "): name for name in known} | spellings
+    lists = [[n] if n in known else map(str.strip, str(n).split(",")) for n in given]
+    keys = {name: name if name in spellings else name.casefold() for x in lists for name in x}
+    if unknown := listed(name for name in keys if keys[name] not in spellings):
+        raise DataError(f"--{option} names {unknown}, but it has only {listed(known)}")
+    return [*dict.fromkeys(spellings[key] for key in keys.values())]
 
 
 def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:

@@ -12,7 +12,7 @@ import pyarrow as pa
 from tsfast.data import layouts, sources
 from tsfast.data.cells import Column, blank_sentinels, labels, parse_numbers
 from tsfast.data.grid import filled, on_grid, placed
-from tsfast.data.options import DataError, Reading, check_size, counted, flag, listed
+from tsfast.data.options import DataError, Reading, check_size, counted, flag, listed, spelled
 from tsfast.data.series import Series
 from tsfast.data.timeline import counts_rows, find_timeline
 
@@ -67,21 +67,6 @@ def _named(table: pa.Table, reading: Reading) -> dict[str, Column]:
     return columns
 
 
-def _resolved(reading: Reading, columns: dict[str, Column]) -> Reading:
-    """With the names in its options as the file spells them. "a,b" may stand for two."""
-    spellings = {name.casefold(): name for name in columns} | {name: name for name in columns}
-    spellings = {name.removeprefix("unnamed: "): name for name in columns} | spellings
-    changes: dict[str, Any] = {}
-    for option in ("time", "id", "columns"):
-        lists = [[n] if n in columns else str(n).split(",") for n in getattr(reading, option)]
-        given = [name.strip() for names in lists for name in names]
-        found = {name: spellings.get(name) or spellings.get(name.casefold()) for name in given}
-        if unknown := listed(name for name in found if not found[name]):
-            raise DataError(f"--{option} names {unknown}, but it has only {listed(columns)}")
-        changes[option] = [*dict.fromkeys(found.values())]
-    return dataclasses.replace(reading, **changes)
-
-
 def _channels(rest: list[Column], times: Any, is_long: bool, reading: Reading) -> list[Column]:
     numeric = [x for x in rest if x.name not in times and x.is_numeric]
     channels = [x for x in numeric if not counts_rows(x, is_first=x is numeric[0])]
@@ -104,7 +89,9 @@ def _as_series(source: Any, reading: Reading) -> Series:
     if len(table) < 2:
         raise DataError(f"it is too short, with {counted(len(table), 'row')}")
     separator = (table.schema.metadata or {}).get(b"separator", b",").decode()
-    reading = _resolved(reading, columns := _named(table, reading))
+    columns = _named(table, reading)
+    chosen: Any = {x: spelled(x, getattr(reading, x), columns) for x in ("time", "id", "columns")}
+    reading = dataclasses.replace(reading, **chosen)
     times, when, offset, unused = find_timeline(columns, reading)
     if left := [name for name in reading.time if name not in times]:
         raise DataError(f"--time names {listed(left)}, in which no time, or part of one, was found")

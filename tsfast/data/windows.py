@@ -43,7 +43,7 @@ class Batch(NamedTuple):
     time: Tensor
     target: Tensor
     observed: Tensor | None
-    columns: list[int] | None = None  # the channels that count, where not all do
+    columns: Tensor | None = None  # the channels that count, where not all do
 
     def scored(self, pred: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """A forecast, the target and what of it was observed, in those channels."""
@@ -87,6 +87,8 @@ class Windows:
         self.flat = [i for i in wanted if not scaler.std[i]]
         varying = [i for i in wanted if scaler.std[i]]
         self.columns = varying if varying and self.flat else columns
+        # On the device, since a CUDA graph cannot hold the copy that a list would need.
+        self._index = torch.tensor(self.columns, device=device) if self.columns else None
         if not varying:  # nothing else is left to score
             whole = Scaler.fit(series, rows).std
             self.scaler = Scaler(scaler.mean, np.where(scaler.std, scaler.std, whole))
@@ -102,7 +104,7 @@ class Windows:
         observed = None if self.observed is None else _gather(self.observed, rows, self.pred_len)
         x = _gather(self.values, rows - self.seq_len, self.seq_len)
         target = _gather(self.values, rows, self.pred_len)
-        return Batch(x, self.step_numbers[rows], target, observed, self.columns)
+        return Batch(x, self.step_numbers[rows], target, observed, self._index)
 
 
 def _gather(table: Tensor, starts: Tensor, length: int) -> Tensor:

@@ -16,7 +16,7 @@ from tsfast.integrations.marks import StepsFromMarks
 from tsfast.models import MODELS, build_model
 from tsfast.ops import PeriodicEmbedding
 from tsfast.ops.core import checks
-from tsfast.training.data_options import options_from_data
+from tsfast.training.model_options import options_from_data
 from tsfast.training.recipes import split_for
 
 Backbone = TypeVar("Backbone", bound=nn.Module)

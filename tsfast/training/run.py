@@ -11,16 +11,16 @@ import torch
 
 from tsfast.backends import select
 from tsfast.data import Series
-from tsfast.data.options import listed
+from tsfast.data.options import listed, spelled
 from tsfast.data.windows import Windows
 from tsfast.host.files import contents, replacing, write_json
 from tsfast.migrations import runs
 from tsfast.ops.core import checks
 from tsfast.training import checkpoint, folder, ranks
-from tsfast.training.data_options import model_for
 from tsfast.training.fingerprint import fingerprint, matching
 from tsfast.training.folder import FORECASTS, METRICS, PLOT, PROGRESS
 from tsfast.training.forecaster import Forecaster
+from tsfast.training.model_options import model_for
 from tsfast.training.plot import plot_last_window
 from tsfast.training.recipes import Recipe, recipe_for, split_for
 from tsfast.training.scoring import errors_by_channel
@@ -54,7 +54,9 @@ def train(
     settings: dict[str, Any] = {"model": model, "seq_len": seq_len, "pred_len": pred_len}
     settings |= {"seed": seed, "precision": "bfloat16" if autocast else precision}
     settings |= json.loads(json.dumps(dataclasses.asdict(recipe)))
-    settings |= {"target": _target_names(series, target)} if target else {}
+    if target:
+        given = [target] if isinstance(target, str) else target
+        settings["target"] = spelled("target", given, series.columns)
     with folder.locked(out):
         stored = folder.stored_run(out) if resume else {}
         if stored:
@@ -77,16 +79,6 @@ def train(
             with replacing(out / FORECASTS) as file:
                 errors_by_channel(finished, series, windows, recipe.batch_size, file)
         return stored
-
-
-def _target_names(series: Series, target: str | Sequence[str]) -> list[str]:
-    given = [target] if isinstance(target, str) else target
-    names = [x for name in given for x in ([name] if name in series.columns else name.split(","))]
-    if unknown := [name for name in names if name not in series.columns]:
-        raise ValueError(
-            f"--target names {listed(unknown)}, but there are only {listed(series.columns)}"
-        )
-    return list(dict.fromkeys(names))
 
 
 def _continued(

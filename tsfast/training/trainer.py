@@ -1,6 +1,5 @@
 """The training loop."""
 
-import functools
 import math
 import os
 from collections.abc import Callable
@@ -70,6 +69,7 @@ class Trainer:
         self.parallel = model
         if ranks.world_size() > 1:
             self.parallel = nn.parallel.DistributedDataParallel(model)
+        self.trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self.graphed: Graphed | None = None
         if cuda_graph:
             check_graph(self.device)
@@ -134,8 +134,8 @@ class Trainer:
     def _differentiate(self, batch: Batch, weight: float) -> Tensor:
         """Returns the loss, and leaves the gradients of `weight` times that in the parameters."""
         if self.graphed:
-            loss, gradients = self.graphed(*batch[:4], self._columns)
-            for parameter, gradient in zip(self._trained(), gradients, strict=True):
+            loss, gradients = self.graphed(*batch)
+            for parameter, gradient in zip(self.trained, gradients, strict=True):
                 parameter.grad = gradient
             return loss
         with self.autocast:
@@ -144,20 +144,11 @@ class Trainer:
         (loss if weight == 1 else loss * weight).backward()
         return loss
 
-    @functools.cached_property
-    def _columns(self) -> Tensor | None:
-        """On the device, since a graph cannot hold the copy that a list would need."""
-        columns = self.windows.columns
-        return None if columns is None else torch.tensor(columns, device=self.device)
-
-    def _trained(self) -> list[Tensor]:
-        return [parameter for parameter in self.model.parameters() if parameter.requires_grad]
-
     def _gradients(self, *batch: Any) -> tuple[Tensor, list[Tensor | None]]:
         """The step that a graph holds. The optimizer stays outside, where its rate can change."""
         with self.autocast:
             loss = training_loss(self.model, Batch(*batch), self.recipe)
-        found = torch.autograd.grad(loss, self._trained(), allow_unused=True)
+        found = torch.autograd.grad(loss, self.trained, allow_unused=True)
         return loss.detach(), [None if x is None else x.contiguous() for x in found]
 
     def score(self, rows: Tensor) -> dict[str, float]:
