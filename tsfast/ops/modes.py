@@ -6,6 +6,7 @@ spectrum is `[B, 2, modes, heads, size]`: the real parts, then the imaginary one
 
 import random
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -22,12 +23,12 @@ from tsfast.reference.transform import waves
 
 
 @kept
-def _waves(length: int, device: torch.device, modes: tuple[int, ...], inverse: bool) -> Tensor:
-    return waves(length, torch.tensor(modes), inverse).to(device)
+def _waves(length: int, device: torch.device, modes: Any, inverse: bool, dtype: Any) -> Tensor:
+    return waves(length, torch.tensor(modes), inverse, dtype).to(device)
 
 
 def _spectrum(x: Tensor, modes: Sequence[int]) -> Tensor:
-    table = _waves(x.shape[1], x.device, tuple(modes), False)
+    table = _waves(x.shape[1], x.device, tuple(modes), False, x.dtype)
     spectrum = torch.bmm(table.expand(x.shape[0], -1, -1), x.flatten(2))
     return spectrum.view(x.shape[0], 2, len(modes), *x.shape[2:])
 
@@ -43,7 +44,7 @@ def _mixed_series(
     turned = torch.stack([-spectrum[:, 1], spectrum[:, 0]], 1)
     mixed = torch.baddbmm(rows @ re, turned.view_as(rows.transpose(0, 1)).transpose(0, 1), im)
     mixed = mixed.view(modes, heads, batch, 2, re.shape[2]).permute(3, 0, 2, 1, 4)
-    table = _waves(length, spectrum.device, tuple(places), True)
+    table = _waves(length, spectrum.device, tuple(places), True, spectrum.dtype)
     series = mixed.reshape(2 * modes, batch * heads * re.shape[2]).T @ (table * scale)
     return series.view(batch, heads, re.shape[2], length).permute(0, 3, 1, 2)
 
@@ -72,14 +73,16 @@ def fourier_modes(
 @in_float32
 def fourier_cross_modes(
     q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
-    key_modes: Sequence[int], activation: str,
+    key_modes: Sequence[int], activation: str, places: Sequence[int] | None = None,
 ) -> Tensor:  # fmt: skip
     """Attention of the modes of q to those of k, then `fourier_modes`' weights, over the widths.
 
     The activation is "tanh" (of each part), "complex tanh" or "softmax" (of the moduli).
     """
-    if _is_plain(q, real, modes) | _is_plain(k, real, key_modes):
-        return plain.fourier_cross_modes(q, k, real, imaginary, modes, key_modes, activation)
+    places = places or modes
+    if _is_plain(q, real, modes, places) | _is_plain(k, real, key_modes):
+        lists = modes, key_modes, places
+        return plain.fourier_cross_modes(q, k, real, imaginary, *lists, activation)
     queries, keys = (
         _spectrum(x, m).permute(0, 3, 1, 2, 4).flatten(2, 3)
         for x, m in ((q, modes), (k, key_modes))
@@ -97,7 +100,7 @@ def fourier_cross_modes(
     found = torch.cat([torch.cat([re, -im], 3), torch.cat([im, re], 3)], 2) @ keys
     spectrum = found.unflatten(2, (2, len(modes))).permute(0, 2, 3, 1, 4).contiguous()
     scale = 1 / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])
-    return _mixed_series(spectrum, real, imaginary, modes, q.shape[1], scale)
+    return _mixed_series(spectrum, real, imaginary, places, q.shape[1], scale)
 
 
 def choose_modes(length: int, count: int, seed: int | None = None) -> list[int]:
@@ -143,4 +146,5 @@ class FourierModes(nn.Module):
         checks.series("memory", memory, channels=heads * size)
         assert memory is not None
         k = memory.unflatten(2, (heads, size))
-        return fourier_cross_modes(q, k, *weights, self.modes, self.key_modes, "tanh").flatten(2)
+        y = fourier_cross_modes(q, k, *weights, self.modes, self.key_modes, "tanh", self.places)
+        return y.flatten(2)

@@ -43,10 +43,10 @@ def activate_scores(scores: Tensor, activation: str) -> Tensor:
 
 def fourier_cross_modes(
     q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
-    key_modes: Sequence[int], activation: str,
+    key_modes: Sequence[int], places: Sequence[int], activation: str,
 ) -> Tensor:  # fmt: skip
     queries, keys = _chosen(q, modes), _chosen(k, key_modes)
     scores = activate_scores(torch.einsum("bmhi,bnhi->bhmn", queries, keys), activation)
     found = torch.einsum("bhmn,bnhi->bmhi", scores, keys)
     mixed = torch.einsum("bmhi,hiom->bmho", found, torch.complex(real, imaginary))
-    return _series(mixed, modes, q.shape[1]) / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])
+    return _series(mixed, places, q.shape[1]) / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])

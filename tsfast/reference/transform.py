@@ -25,7 +25,7 @@ def dft_matrices(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return angle.cos(), angle.sin()
 
 
-def waves(length: int, bins: Tensor, inverse: bool = False) -> Tensor:
+def waves(length: int, bins: Tensor, inverse: bool = False, dtype: Any = torch.float32) -> Tensor:
     """`[2 · bins, length]`: the real parts of the DFT at these bins, then the imaginary ones.
 
     With `inverse` it is the transpose of `irfft` from those bins. Values are rounded once.
@@ -33,4 +33,4 @@ def waves(length: int, bins: Tensor, inverse: bool = False) -> Tensor:
     turns = bins[:, None] * torch.arange(length, device=bins.device) % length
     angle = turns.double() * (2 * torch.pi / length)
     scale = (2 - (2 * bins[:, None] % length == 0).double()) / length if inverse else 1
-    return torch.cat([angle.cos() * scale, -angle.sin() * scale]).float()
+    return torch.cat([angle.cos() * scale, -angle.sin() * scale]).to(dtype)
