@@ -51,7 +51,7 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
         for arguments in calls:
             run(x, *arguments, y)
             x = y  # the kernel has read all of x before it writes
-    except ValueError:  # weights of other sizes than x's, which the parts take or name
+    except ValueError:  # the weights do not fit x: the parts serve that, or raise a clear error
         return None
     return y
 

@@ -241,8 +241,8 @@ class PatternExperts(RoutedExperts):
             )
         else:
             scores = self.router(z)
-            shaken = scores if noise is None else scores + noise * F.softplus(scores)
-            weights, experts = topk_route(shaken, self.top_k)
+            noisy = scores if noise is None else scores + noise * F.softplus(scores)
+            weights, experts = topk_route(noisy, self.top_k)
         return self._mixed(z, weights, experts).reshape(x.shape), scores, experts
 
     @property

@@ -64,7 +64,7 @@ def _feed_forward(
 ) -> tuple[Tensor, Scratch]:  # fmt: skip
     """x is `[outer, width, inner]`. For Triton, inner is one.
 
-    In C++, w1 and b1 may hold a gate's rows in turns with their own. The gate's bias is zero.
+    In C++, w1 and b1 may hold a gate's rows interleaved with their own. The gate's bias is zero.
     """
     outer, _, inner = x.shape
     blocks = (outer * inner + BLOCK_ROWS - 1) // BLOCK_ROWS if save else 0
@@ -100,7 +100,7 @@ def _gated_activation(
     return dense_like(up, promoted(gate, up))
 
 
-def _in_turns(gate: Tensor | None, up: Tensor) -> Tensor:
+def _interleaved(gate: Tensor | None, up: Tensor) -> Tensor:
     return torch.stack(widen([torch.zeros_like(up) if gate is None else gate, up]), 1).flatten(0, 1)
 
 
@@ -155,7 +155,7 @@ def feed_forward(
             units = activation_dropout(units, activation, p)
         return dense_linear(units, w2, b2)
     if w_gate is not None:
-        w1, b1 = _in_turns(w_gate, w1), b1 if b1 is None else _in_turns(None, b1)
+        w1, b1 = _interleaved(w_gate, w1), b1 if b1 is None else _interleaved(None, b1)
     if (place := place_in_memory(x) if backend == "cpu" else None) is None:
         x, place = dense(x), x.dim() - 1
     repays = width >= _NARROWEST_SAVED_INPUT and x.numel() // width * len(w1) <= _MOST_SAVED_VALUES

@@ -2,7 +2,7 @@
 
 Each round takes the clear peaks of the residual's FFT, then moves all frequencies off the grid
 together, alternating least squares for the amplitudes with Gauss-Newton steps. A refined sinusoid
-takes its leakage with it, so the next round meets no twin. A quadratic is fitted alongside, and a
+takes its leakage with it, so no later round finds it again. A quadratic is fitted alongside, and a
 peak that slides to the lowest frequency counts as trend. Frequencies are in FFT bins here.
 """
 

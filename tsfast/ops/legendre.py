@@ -35,7 +35,7 @@ def _build(transition: Tensor, drive: Tensor, length: int, modes: int, step: int
     steps, bins = (torch.arange(n, device=drive.device).double() for n in (length, modes))
     rate = bins[:, None] * (2 * torch.pi / length)
     responses = _responses(transition, drive, length).T[:, None]
-    # An impulse at step s is heard for length - s steps.
+    # An impulse at step s reaches the last length - s states.
     re, im = ((responses * wave(rate * steps)).cumsum(2).flip(2) for wave in (torch.cos, torch.sin))
     counts = (2 - (2 * bins % length == 0).double())[:, None] / length
     cos, sin = (wave(rate * (step - steps)) * counts for wave in (torch.cos, torch.sin))

@@ -109,7 +109,7 @@ class TimeFrequencyEncoder(Drops):
         return plan(x, self.kernel, weights, self.drop if p is None else p)
 
     def _scales(self) -> list[Any]:
-        own: Any = self._modules["scales"]  # a ModuleList's own ways in are slow
+        own: Any = self._modules["scales"]  # a ModuleList's own iteration is slow
         return [*own._modules.values()]
 
     def extra_repr(self) -> str:

@@ -14,7 +14,8 @@ def _real_dft(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
     return forward, forward * ((2 - (2 * bins % length == 0).to(like.dtype)) / length)[:, None]
 
 
-def _product(formula: str, a: Tensor, b: Tensor) -> Tensor:
+def _einsum(formula: str, a: Tensor, b: Tensor) -> Tensor:
+    """Of two complex tensors that are held as pairs."""
     (ar, ai), (br, bi) = a.unbind(-1), b.unbind(-1)
     re = torch.einsum(formula, ar, br) - torch.einsum(formula, ai, bi)
     return torch.stack([re, torch.einsum(formula, ar, bi) + torch.einsum(formula, ai, br)], -1)
@@ -45,13 +46,13 @@ def encode_scale(x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: i
     windows = x.mT.index_select(2, steps.flatten()).unflatten(2, (frames, n_fft))
     spec = (windows @ forward.flatten(1)).unflatten(3, (-1, 2)).transpose(2, 3)
     if kind == "shared":
-        spec = _product("bcmn,mno->bcmo", spec, kernel[0])
+        spec = _einsum("bcmn,mno->bcmo", spec, kernel[0])
     elif kind == "individual":
-        spec = _product("bcmn,cmno->bcmo", spec, _product("ci,imno->cmno", *kernel))
+        spec = _einsum("bcmn,cmno->bcmo", spec, _einsum("ci,imno->cmno", *kernel))
     else:
-        gates = _product("bcmn,kmn->bck", spec, kernel[1]).square().sum(3).sqrt().sigmoid()
-        spec = (_product("bcmn,kmno->bckmo", spec, kernel[0]) * gates[..., None, None, None]).sum(2)
-    spec = spec + (_product("bcmn,mp->bcpn", spec, weight) + bias).tanh()
+        gates = _einsum("bcmn,kmn->bck", spec, kernel[1]).square().sum(3).sqrt().sigmoid()
+        spec = (_einsum("bcmn,kmno->bckmo", spec, kernel[0]) * gates[..., None, None, None]).sum(2)
+    spec = spec + (_einsum("bcmn,mp->bcpn", spec, weight) + bias).tanh()
     windows = (spec.transpose(2, 3).flatten(3) @ inverse.flatten(1).T).flatten(2)
 
     # Each step averages the frames that cover it.

@@ -16,9 +16,9 @@ GATES = {"tanh": 1, "relu": 1, "gru": 3, "lstm": 4}  # the kernels know the cell
 def _step(cell: str, by_input: Tensor, by_hidden: Tensor, h: Tensor, c: Any) -> tuple[Tensor, Any]:
     total = by_input + by_hidden
     if cell == "lstm":
-        admit, keep, candidate, emit = total.chunk(4, -1)
-        c = keep.sigmoid() * c + admit.sigmoid() * candidate.tanh()
-        return emit.sigmoid() * c.tanh(), c
+        input_gate, forget_gate, candidate, output_gate = total.chunk(4, -1)
+        c = forget_gate.sigmoid() * c + input_gate.sigmoid() * candidate.tanh()
+        return output_gate.sigmoid() * c.tanh(), c
     if cell == "gru":
         reset, update, _ = total.sigmoid().chunk(3, -1)
         candidate = (by_input.chunk(3, -1)[2] + reset * by_hidden.chunk(3, -1)[2]).tanh()
@@ -69,7 +69,7 @@ def in_torch(
     cell: str, x: Tensor, weights: Sequence[Tensor], h0: Tensor | None, c0: Tensor | None,
     bidirectional: bool, p: float,
 ) -> tuple[Tensor, ...]:  # fmt: skip
-    """The same by the call that `nn.LSTM` and its kin make: cuDNN's on a GPU."""
+    """The same by the call that `nn.LSTM`, `nn.GRU` and `nn.RNN` make: cuDNN's on a GPU."""
     parts = by_direction(weights)
     zeros = x.new_zeros(len(parts), x.shape[0], weights[1].shape[1])
     h, c = (zeros if state is None else state.to(x.dtype) for state in (h0, c0))
