@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from benchmarks.chart import draw
-from tsfast.bench.scaling import scaling
 from tsfast.bench.table import Settings, as_markdown, hardware, write_table
+from tsfast.cli import bench
 
 TABLES = pytest.StashKey[dict]()
 
@@ -109,5 +109,5 @@ def pytest_terminal_summary(terminalreporter, config):
         terminalreporter.write_line(f"The chart of the ops is {path}")
     if "sizes" in tables:
         settings = Settings(new_folder(config), config.option.device)
-        write_table("scaling", scaling, tables["sizes"], settings)
+        write_table("scaling", bench.TABLES["scaling"], tables["sizes"], settings)
         terminalreporter.write_line(f"The chart of the sizes is {settings.out / 'scaling.png'}")

@@ -21,9 +21,9 @@ pytestmark = pytest.mark.long(20)
 )
 def test_error(file, model, most, once, report, data_file, settings):
     path = data_file(f"{file}.csv")
-    row = once(trained, path, arguments(file, model), settings.out / "run", settings.device)
-    report({"file": file, "model": model, **row})
-    assert float(row["MSE / MAE"].split()[0]) <= most
+    errors = once(trained, path, arguments(file, model), settings.out / "run", settings.device)
+    report({"file": file, "model": model, "MSE / MAE": errors})
+    assert float(errors.split()[0]) <= most
 
 
 def test_the_small_study(once, report, data_file, settings):

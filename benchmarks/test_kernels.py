@@ -4,10 +4,11 @@ import dataclasses
 
 import pytest
 
-from tsfast.bench.cases import InBFloat16, ModelCase, OpCase
+from tsfast.bench.cases import ModelCase, OpCase
 from tsfast.bench.headlines import HEADLINE_OPS, HEADLINES
 from tsfast.bench.measure import measure, megabytes
 from tsfast.bench.scaling import scaling
+from tsfast.bench.table import Settings
 from tsfast.host.processes import in_fresh_process
 from tsfast.samples import all_samples
 
@@ -41,7 +42,8 @@ def model_cases():
 
 def modes_of(case):
     forward = dataclasses.replace(case, inference=True)
-    return {"forward": forward, "step": case, "bfloat16 step": InBFloat16(case)}
+    rounded = dataclasses.replace(case, precision="bfloat16")
+    return {"forward": forward, "step": case, "bfloat16 step": rounded}
 
 
 def pytest_generate_tests(metafunc):
@@ -68,33 +70,25 @@ def run(benchmark, tables, pytestconfig, group, case, implementation):
     def add_to(title, kind):
         device, variant = pytestconfig.option.device, VARIANTS[implementation]
         if group not in MEASURED:
-            options = device, SECONDS, ROUNDS, pytestconfig.option.compile
-            found = in_fresh_process(measure, case, *options)
+            compiled = pytestconfig.option.compile
+            settings = Settings(device=device, compiled=compiled, seconds=SECONDS, rounds=ROUNDS)
+            found = in_fresh_process(measure, case, settings)
             row = dict(zip((kind, "shape", "mode"), group, strict=True))
-            row |= {
-                f"{way} ms": 1e3 * found.seconds[x]
-                for way, x in VARIANTS.items()
-                if x in found.times
-            }
-            row |= {"speed-up": found.speedup, "default allocator": found.default_allocator}
-            row |= {"share of limit": found.share_of_limit(), "pytorch MB": None, "tsfast MB": None}
-            row |= {
-                "pytorch error": found.errors.get("eager"),
-                "tsfast error": found.errors["tsfast"],
-            }
+            for column, value in found.items():
+                row[column.replace("eager", "pytorch").replace("compiled", "torch.compile")] = value
             MEASURED[group] = found, row
             tables.setdefault(title, []).append(row)
         found, row = MEASURED[group]
-        if variant not in found.times:
+        if variant not in found["times"]:
             pytest.skip("torch.compile failed on the reference")
         size = row[f"{implementation} MB"] = megabytes(case, variant, device)
         benchmark.group = "{}({}) {}".format(*group)
         benchmark.extra_info.update(
-            implementation=implementation, peak_mb=size, error=found.errors.get(variant)
+            implementation=implementation, peak_mb=size, error=found.get(f"{variant} error")
         )
         # pytest-benchmark cannot interleave, so it is handed the times.
         benchmark._mode, stats = "interleaved", benchmark._make_stats(1)
-        for seconds in found.times[variant]:
+        for seconds in found["times"][variant]:
             stats.update(seconds)
 
     return add_to

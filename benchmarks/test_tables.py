@@ -6,22 +6,20 @@ import pytest
 
 from benchmarks.sweep import sweep
 from tsfast.bench import papers, speed
+from tsfast.bench.table import Table
 
-TABLES = [
-    *(papers.timeemb_7, papers.timeemb_8, papers.timeemb_figure_1, papers.tfdnet_4, papers.tfps_11),
-    *(speed.speed, sweep),
-]
+TABLES = papers.TABLES | {"speed": Table(speed.speed), "sweep": Table(sweep)}
 if importlib.util.find_spec("triton"):
     from benchmarks.host_time import gpu_host
     from tests.without_gpu.gpu_resources import gpu_resources
 
-    TABLES += [gpu_host, gpu_resources]
+    TABLES |= {"gpu-host": Table(gpu_host), "gpu-resources": Table(gpu_resources)}
 
 
 @pytest.mark.long(30)
-@pytest.mark.parametrize("table", TABLES, ids=lambda table: table.__name__.replace("_", "-"))
+@pytest.mark.parametrize("table", TABLES.values(), ids=TABLES)
 def test_table(table, once, report, settings):
-    rows = once(lambda: list(table(settings)))
+    rows = once(lambda: list(table.rows(settings)))
     for row in rows:
-        report(row, table.__doc__.splitlines()[0])
+        report(row, (table.caption or table.rows.__doc__).splitlines()[0])
     assert rows

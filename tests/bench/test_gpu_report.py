@@ -61,7 +61,7 @@ def test_each_case_is_checked_timed_and_profiled(name):
 
 def test_an_accelerated_model_is_checked_and_timed_on_its_graph(monkeypatch):
     models, accelerate = [], tsfast.accelerate
-    monkeypatch.setattr(tsfast, "accelerate", lambda x: models.append(x) or accelerate(x))
+    monkeypatch.setattr(tsfast, "accelerate", lambda x, y: models.append(x) or accelerate(x, y))
     list(gpu.gpu(Settings(seconds=0, rounds=1, only="^transformer-L96 float32")))
     counts = [tsfast.acceleration_report(model).calls.get("", {}) for model in models]
     assert sum(count.get("graph", 0) > 1 for count in counts) == 2
@@ -87,5 +87,5 @@ def test_both_sides_can_be_captured(name, monkeypatch):
         return lambda: replays.append(replay()), result
 
     monkeypatch.setattr(cuda_graph, "capture", capture)
-    gpu._graphed(lambda: GPU_HEADLINES["experts-top2"].tiny().build("cpu"), name, "cpu")()
+    gpu._graphed(GPU_HEADLINES["experts-top2"].tiny(), name, "cpu")()
     assert len(replays) == 1

@@ -2,17 +2,18 @@ import pytest
 import torch
 
 from tsfast import ops
-from tsfast.bench.cases import InBFloat16, ModelCase, OpCase, Workload
+from tsfast.bench.cases import ModelCase, OpCase, Workload
 from tsfast.bench.headlines import HEADLINE_OPS
 from tsfast.bench.limit import MatmulCounter
-from tsfast.bench.measure import check_agreement, in_float32, measure, peak_memory
+from tsfast.bench.measure import check_agreement, measure, peak_memory
+from tsfast.bench.table import Settings
 from tsfast.host.processes import in_fresh_process
 
 
 def test_a_measurement_has_each_variant_and_names_its_bound():
-    found = measure(ModelCase("timeemb", 4, 3, 8, 6), seconds=0, rounds=1, compiled=False)
-    assert set(found.seconds) == {"tsfast", "eager"}
-    assert found.share_of_limit().endswith(("% matmul", "% copy"))
+    found = measure(ModelCase("timeemb", 4, 3, 8, 6), Settings(seconds=0, rounds=1, compiled=False))
+    assert set(found["times"]) == {"tsfast", "eager"}
+    assert found["share of limit"].endswith(("% matmul", "% copy"))
 
 
 @pytest.mark.parametrize(("dtype", "flops"), [(torch.float32, 48), (torch.complex64, 144)])
@@ -24,20 +25,20 @@ def test_a_complex_matmul_counts_as_three_real_ones(dtype, flops):
 
 @pytest.mark.parametrize("op", HEADLINE_OPS.values(), ids=HEADLINE_OPS)
 def test_in_bfloat16_both_sides_are_judged_against_float32(op):
-    case = InBFloat16(OpCase(op.function, op.shapes[0]).tiny())
-    workload, exact = case.build("cpu"), in_float32(case.build("cpu"))
-    assert set(check_agreement(workload, exact)) == {"eager", "tsfast"}
+    case = OpCase(op.function, op.shapes[0], precision="bfloat16").tiny()
+    errors = check_agreement(case, "cpu")
+    assert set(errors) == {"eager error", "tsfast error"} and errors["tsfast error"] > 0
 
 
-@pytest.mark.parametrize("precision", [lambda case: case, InBFloat16], ids=["float32", "bfloat16"])
+@pytest.mark.parametrize("precision", ["float32", "bfloat16"])
 def test_a_wrong_result_is_never_timed(monkeypatch, precision):
     def wrong(backend, x, scale, shift, *_):
         return x * scale + (shift if backend == "reference" else -shift)
 
     monkeypatch.setattr(ops.norm, "_rescale", wrong)
-    case = OpCase("rescale", {"batch": 8, "length": 96, "channels": 32})
+    case = OpCase("rescale", {"batch": 8, "length": 96, "channels": 32}, precision=precision)
     with pytest.raises(AssertionError, match="not timed"):
-        measure(precision(case), compiled=False)
+        measure(case, Settings(compiled=False))
 
 
 @pytest.mark.parametrize("error", [2.0, torch.nan])
@@ -48,8 +49,12 @@ def test_nor_is_a_gradient_that_is_wrong_only_once(error):
         (y := x.sin()).register_hook(lambda grad: grad * next(factors))
         return y
 
+    class Once(OpCase):
+        def build(self, device):
+            return Workload(forward, [x], [x])
+
     with pytest.raises(AssertionError, match="not timed"):
-        check_agreement(Workload(forward, [x], [x]))
+        check_agreement(Once("sin", {}), "cpu")
 
 
 def test_peak_memory_sees_the_tensors():

@@ -95,7 +95,7 @@ def test_a_fit_gives_the_untouched_forecast(library, name, frame):
     def fit():
         torch.manual_seed(0)
         np.random.seed(0)
-        return LIBRARIES[library].fit(name, frame, 8)
+        return LIBRARIES[library].function(name, frame, 8)
 
     wanted = fit()
     with tsfast.accelerating(quiet=True) as summary:

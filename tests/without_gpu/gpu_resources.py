@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 
 from tests.without_gpu.ahead_of_time import (
     MOST_TILES,
@@ -13,8 +14,8 @@ from tests.without_gpu.ahead_of_time import (
     with_tile,
 )
 from tsfast.backends import native
-from tsfast.bench.cases import Case, OpCase
-from tsfast.bench.headlines import encoder
+from tsfast.bench.cases import Case, ModuleCase, OpCase
+from tsfast.bench.headlines import GPU_HEADLINES, encoder
 from tsfast.bench.table import Row, Settings
 from tsfast.ops.time_frequency_plan import KERNELS
 from tsfast.samples import triton_samples
@@ -31,8 +32,10 @@ def compiled_cases() -> dict[str, list[Case]]:
     long = {"batch": 32, "length": 720, "channels": 7, "slots": (24, 7)}
     cases["long spectral_modulate"] = [OpCase("norm_spectral_modulate", long)]
     for kernel in KERNELS:
-        cases[f"{kernel} encoder"] = [encoder(kernel, n, 128, 512, 7) for n in (32, 8, 16)]
-    cases["unformed encoder"] = [encoder("individual", 16, 8, 720, 321)]
+        cases[f"{kernel} encoder"] = [
+            ModuleCase(partial(encoder, kernel, n), (128, 512, 7)) for n in (32, 8, 16)
+        ]
+    cases["unformed encoder"] = [GPU_HEADLINES["stft-lowrank-C321"]]
     return cases
 
 

@@ -28,15 +28,15 @@ def arguments(file: str, model: str, horizon: int | None = None) -> str:
     return f"--model {model} --seq-len {seq_len} --pred-len {horizon or pred_len} {flags}".strip()
 
 
-def trained(file: Path, flags: str, out: Path, device: str) -> Row:
-    """Trains in a process of its own, or takes up a run that is already in `out`."""
+def trained(file: Path, flags: str, out: Path, device: str) -> str:
+    """The test MSE / MAE. Trains in a process of its own, or takes up the run in `out`."""
     command = [sys.executable, "-m", "tsfast", "train", str(file), *shlex.split(flags)]
     command += ["--out", str(out), "--device", device, "--resume", "--quiet"]
     result = subprocess.run(command, capture_output=True, text=True)
     if result.returncode:
-        return {"MSE / MAE": (result.stderr.splitlines() or ["the process was killed"])[-1]}
+        return (result.stderr.splitlines() or ["the process was killed"])[-1]
     metrics = json.loads((out / "metrics.json").read_text("utf-8"))
-    return {"MSE / MAE": f"{metrics['mse']:.3f} / {metrics['mae']:.3f}"}
+    return f"{metrics['mse']:.3f} / {metrics['mae']:.3f}"
 
 
 def accuracy(settings: Settings) -> Iterator[Row]:
@@ -50,9 +50,9 @@ def accuracy(settings: Settings) -> Iterator[Row]:
         if not (path := settings.file(f"{file}.csv")) or model == "composed":
             continue
         for horizon, paper in ({usual: ""} | _published_errors(file, model)).items():
-            if settings.wants(f"{file} {model} {horizon}") if settings.only else paper:
+            if settings.wants(file, model, horizon) if settings.only else paper:
                 flags = arguments(file, model, horizon)
                 name = f"{model}-{file}" + f"-{horizon}" * (horizon != usual)
                 found = trained(path, flags, settings.out / "runs" / name, settings.device)
-                row = {"file": file, "model": model, "horizon": horizon, **found, "paper": paper}
-                yield row | {"command": f"`tsfast train {path.name} {flags}`"}
+                row = {"file": file, "model": model, "horizon": horizon, "MSE / MAE": found}
+                yield row | {"paper": paper, "command": f"`tsfast train {path.name} {flags}`"}

@@ -1,15 +1,17 @@
 """What can be timed: an op on its samples, or a layer or a model on generated data."""
 
+import abc
 import copy
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 import tsfast
+from tsfast.backends.selection import call_on
 from tsfast.data.windows import Batch
 from tsfast.models import build_model
 from tsfast.runtime.trees import leaves
@@ -17,6 +19,9 @@ from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, output_gradient
 from tsfast.training.recipes import recipe_for
 from tsfast.training.trainer import training_loss
+
+Built = tuple[nn.Module, Any]  # a module, and the arguments of a call
+_DROPOUT_RATES = ("p", "dropout", "drop_prob", "dropout_rate")
 
 
 @dataclass
@@ -26,10 +31,12 @@ class Workload:
     forward: Callable[[], Tensor]
     inputs: list[Tensor]
     leaves: list[Tensor]
-    module: nn.Module = field(default_factory=nn.Module)
-    baseline: Callable[[], Tensor] | None = None  # where that is not the reference back end
-    optimizer: torch.optim.Optimizer | None = None
     autocast: bool = False
+    module: nn.Module = field(default_factory=nn.Module)
+    reference: Callable[[], Tensor] | None = None  # if not `forward` on the reference back end
+    baseline: Callable[[], Tensor] | None = None  # where torch has a faster call than the reference
+    loss: Callable[[Tensor], Tensor] | None = None  # of the output; else its gradient is random
+    optimizer: torch.optim.Optimizer | None = None
     _gradient: Tensor | None = None
 
     def step(self, forward: Callable[[], Tensor] | None = None) -> list[Tensor]:
@@ -42,9 +49,10 @@ class Workload:
             output = forward()
         if not self.leaves:
             return [output]
-        if self._gradient is None:
+        if self._gradient is None and not self.loss:
             self._gradient = output_gradient(output)
-        grads = torch.autograd.grad(output, self.leaves, self._gradient, materialize_grads=True)
+        root = self.loss(output) if self.loss else output
+        grads = torch.autograd.grad(root, self.leaves, self._gradient, materialize_grads=True)
         if self.optimizer:
             for leaf, grad in zip(self.leaves, grads, strict=True):
                 leaf.grad = grad.contiguous()
@@ -52,42 +60,53 @@ class Workload:
             self.optimizer.zero_grad()
         return [output.detach(), *grads]
 
+    def reference_step(self) -> list[Tensor]:
+        return call_on("reference", self.step, self.reference)
 
-class Case(Protocol):
+
+@dataclass(frozen=True, kw_only=True)
+class Case(abc.ABC):
+    """Forward and backward, or with `inference` forward alone.
+
+    The precision "bfloat16" is autocast, and for "tf32" the caller sets torch's switches. Without
+    `dropout` a module's rates are zero, for a check where the two sides cannot draw equal masks.
+    """
+
+    inference: bool = False
+    precision: str = "float32"
+    dropout: bool = True
+
+    @abc.abstractmethod
     def build(self, device: str) -> Workload: ...
 
+    @abc.abstractmethod
     def tiny(self) -> "Case":
         """The same calls, on so little data that only the host's time is left."""
 
+    @property
+    def autocast(self) -> bool:
+        return self.precision == "bfloat16"
 
-@dataclass(frozen=True)
-class InBFloat16:
-    """A case under autocast. An op's first input is bfloat16, as it is inside such a model."""
-
-    case: Case
-
-    def build(self, device: str) -> Workload:
-        workload = replace(self.case.build(device), autocast=True)
-        if isinstance(self.case, OpCase) and (x := workload.inputs[0]).is_floating_point():
-            x.data = x.data.bfloat16()
-        return workload
-
-    def tiny(self) -> "InBFloat16":
-        return InBFloat16(self.case.tiny())
+    def _prepared(self, module: nn.Module, device: str) -> nn.Module:
+        for part in () if self.dropout else module.modules():
+            rates = [name for name in _DROPOUT_RATES if isinstance(vars(part).get(name), float)]
+            vars(part).update(dict.fromkeys(rates, 0.0))
+        return module.to(device).train(not self.inference)
 
 
 @dataclass(frozen=True)
-class OpCase:
-    """Forward and backward of one op, with a gradient for every input; or forward alone."""
+class OpCase(Case):
+    """One op on its samples. Under autocast its first input is bfloat16, as inside a model."""
 
     op: str
     sizes: dict[str, Any]
-    inference: bool = False
 
     def build(self, device: str) -> Workload:
         samples = all_samples()[self.op]
         arguments = convert(samples.arguments(**self.sizes), lambda x: x.to(device))
         inputs = leaves(arguments)
+        if self.autocast and inputs[0].is_floating_point():
+            inputs[0].data = inputs[0].data.bfloat16()
 
         def forward(op: Callable[..., Any] = samples.op) -> Tensor:
             result = op(**arguments)
@@ -95,7 +114,7 @@ class OpCase:
 
         baseline = samples.baseline and functools.partial(forward, samples.baseline)
         wanted = [x for x in inputs if x.requires_grad and not self.inference]
-        return Workload(forward, inputs, wanted, baseline=baseline)
+        return Workload(forward, inputs, wanted, self.autocast, baseline=baseline)
 
     def tiny(self) -> "OpCase":
         options = {k: x for k, x in self.sizes.items() if isinstance(x, bool | float | str)}
@@ -103,36 +122,43 @@ class OpCase:
 
 
 @dataclass(frozen=True)
-class LayerCase:
-    """Forward and backward of `layer(*sizes)` in training, on an input `[batch, *sizes]`.
+class ModuleCase(Case):
+    """The call of a module that `make(*sizes)` gives. The first size is the batch.
 
-    With `accelerated` the layer is plain PyTorch, and `accelerate` makes the tsfast side.
+    With `accelerated` the module is plain PyTorch, and `accelerate` makes the tsfast side.
     """
 
-    layer: Callable[..., nn.Module]
-    batch: int
-    sizes: tuple[int, ...]
+    make: Callable[..., Built]
+    sizes: tuple[int, ...] = ()
     accelerated: bool = False
-    time_last: bool = False
+    loss: Callable[[Tensor], Tensor] | None = None
 
     def build(self, device: str) -> Workload:
         torch.manual_seed(0)
-        layer = plain = self.layer(*self.sizes).to(device)
-        x = torch.randn(self.batch, *self.sizes, device=device)
-        x = (x.mT.contiguous().mT if self.time_last else x).requires_grad_()
+        module, arguments = self.make(*self.sizes)
+        module = plain = self._prepared(module, device)
+        arguments = convert(arguments, lambda x: x.to(device))
         if self.accelerated:
             same_weights = {id(weight): weight for weight in plain.parameters()}
-            layer = tsfast.accelerate(copy.deepcopy(plain, same_weights))
-        inputs, both = [x, *plain.parameters()], nn.ModuleList([layer, plain])
-        return Workload(lambda: layer(x), inputs, inputs, both, lambda: plain(x))
+            with torch.autocast(torch.device(device).type, torch.bfloat16, self.autocast, False):
+                module = tsfast.accelerate(copy.deepcopy(plain, same_weights), arguments)
 
-    def tiny(self) -> "LayerCase":
-        return replace(self, batch=2, sizes=tuple(min(size, 32) for size in self.sizes))
+        def forward(called: nn.Module = module) -> Tensor:
+            result = called(*arguments)
+            return result if isinstance(result, Tensor) else leaves(result)[0]
+
+        inputs = [*leaves(arguments), *plain.parameters()]
+        wanted = [x for x in inputs if x.requires_grad and not self.inference]
+        reference = functools.partial(forward, plain)
+        return Workload(forward, inputs, wanted, self.autocast, module, reference, loss=self.loss)
+
+    def tiny(self) -> "ModuleCase":
+        return replace(self, sizes=(2, *(min(size, 32) for size in self.sizes[1:])))
 
 
 @dataclass(frozen=True)
-class ModelCase:
-    """A training step (forward, the paper's loss, backward), or inference.
+class ModelCase(Case):
+    """A named model, in training with its paper's loss.
 
     With `optimizer` a step ends with Adam's, at a rate of zero so that all steps agree.
     """
@@ -143,7 +169,6 @@ class ModelCase:
     seq_len: int
     pred_len: int
     options: dict[str, Any] = field(default_factory=dict)
-    inference: bool = False
     optimizer: bool = False
 
     def network(self) -> nn.Module:
@@ -151,16 +176,16 @@ class ModelCase:
 
     def build(self, device: str) -> Workload:
         torch.manual_seed(0)
-        model = self.network().to(device).train(not self.inference)
+        model = self._prepared(self.network(), device)
         x = torch.randn(self.batch, self.seq_len, self.channels, device=device)
         time = torch.randint(500_000, (self.batch,), device=device)
         parameters: list[Tensor] = list(model.parameters())
         if self.inference:
-            return Workload(lambda: model(x, time), [x, *parameters], [], model)
+            return Workload(lambda: model(x, time), [x, *parameters], [], self.autocast)
         target = torch.randn(self.batch, self.pred_len, self.channels, device=device)
         batch, recipe = Batch(x, time, target, None), recipe_for(self.model)
-        inputs = [x, target, *parameters]
-        workload = Workload(lambda: training_loss(model, batch, recipe), inputs, parameters, model)
+        loss = functools.partial(training_loss, model, batch, recipe)
+        workload = Workload(loss, [x, target, *parameters], parameters, self.autocast)
         if self.optimizer:
             workload.optimizer = adam = torch.optim.Adam(parameters, 0, fused=True)
             for parameter in parameters:  # so that its state is there from the first step

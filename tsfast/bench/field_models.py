@@ -4,6 +4,7 @@ Time-Series-Library. Each builder gives a model in training mode and the argumen
 import argparse
 import ast
 import contextlib
+import functools
 import importlib
 import io
 import logging
@@ -12,24 +13,20 @@ import shlex
 import string
 import sys
 from pathlib import Path
-from typing import Any
 
 import torch
-from torch import nn
 
-Built = tuple[nn.Module, tuple[Any, ...]]
+from tsfast.bench.cases import Built
+from tsfast.bench.table import Library
 
-NEURALFORECAST = (
-    *("DLinear", "NHITS", "TiDE", "PatchTST", "TimesNet", "Autoformer", "FEDformer"),
-    *("VanillaTransformer", "iTransformer", "TSMixer", "TimeMixer", "TimeXer", "SOFTS", "RMoK"),
-)
 _LENGTH, _CHANNELS, _BATCH = 96, 7, 32
 
 
-def library_models(checkout: Path) -> list[str]:
+def time_series_library(checkout: Path) -> Library:
     if not (checkout / "run.py").is_file() or not (checkout / "models").is_dir():
         raise ValueError(f"{checkout} is no checkout of Time-Series-Library: it has no run.py")
-    return sorted(path.stem for path in checkout.glob("models/[!_]*.py"))
+    names = sorted(path.stem for path in checkout.glob("models/[!_]*.py"))
+    return Library(functools.partial(_library_model, checkout.resolve()), " ".join(names))
 
 
 def _parser(checkout: Path) -> argparse.ArgumentParser:
@@ -52,7 +49,7 @@ def script_flags(checkout: Path, name: str) -> list[str]:
     return shlex.split(string.Template(command[1]).safe_substitute(values)) if command else []
 
 
-def library_model(checkout: Path, name: str) -> Built:
+def _library_model(checkout: Path, name: str) -> Built:
     settings = _parser(checkout).parse_known_args(script_flags(checkout, name))[0]
     settings.task_name, settings.device = "long_term_forecast", torch.device("cpu")
     sys.path.insert(0, str(checkout))
@@ -72,3 +69,10 @@ def neuralforecast_model(name: str) -> Built:
     y = torch.randn((_BATCH, _LENGTH, _CHANNELS) if together else (_BATCH * _CHANNELS, _LENGTH, 1))
     extra = dict.fromkeys(("futr_exog", "hist_exog", "stat_exog"))
     return model, ({"insample_y": y, "insample_mask": torch.ones_like(y), **extra},)
+
+
+NEURALFORECAST = Library(
+    neuralforecast_model,
+    "DLinear NHITS TiDE PatchTST TimesNet Autoformer FEDformer VanillaTransformer iTransformer "
+    "TSMixer TimeMixer TimeXer SOFTS RMoK",
+)

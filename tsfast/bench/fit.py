@@ -1,15 +1,15 @@
 """A whole `fit` and one `predict` in other libraries, untouched and under `accelerating()`."""
 
 import contextlib
-import functools
-import importlib.util
 import logging
+import operator
 import subprocess
 import sys
 import tempfile
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,15 +18,15 @@ import pandas as pd
 import torch
 
 import tsfast
-from tsfast.bench.field_models import library_models, script_flags
+from tsfast.bench.field_models import script_flags, time_series_library
 from tsfast.bench.fit_libraries import LIBRARIES
-from tsfast.bench.table import Row, Settings, bars, by_library, charted
+from tsfast.bench.table import Library, Row, Settings, by_library, installed
 from tsfast.data import read_series
 from tsfast.data.generated import generate_series
 from tsfast.host import system
 from tsfast.host.processes import in_fresh_process
 
-_SCRIPT_MODELS = ("DLinear", "PatchTST", "iTransformer", "TSMixer", "TimeMixer")
+_SCRIPT_MODELS = "DLinear PatchTST iTransformer TSMixer TimeMixer"
 _TRAINING_ROWS, _CHANNELS = 8640, 7  # of ETTh1
 
 
@@ -54,10 +54,10 @@ def _steps_for(fit: Callable[[int], Any], seconds: float) -> int:
     return max(steps, round((seconds - fixed) / spent * (steps - 1)))
 
 
-def _fit_row(library: str, name: str, settings: Settings) -> Row:
+def _fit_row(settings: Settings, fit_model: Callable[..., Any], name: str) -> Row:
     logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
-    fit = functools.partial(LIBRARIES[library].fit, name, _frame(settings))
+    fit = partial(fit_model, name, _frame(settings))
     if not settings.default_allocator:
         system.keep_memory()
 
@@ -73,11 +73,8 @@ def _fit_row(library: str, name: str, settings: Settings) -> Row:
     return {"steps": steps, **times, "forecasts differ by": change}
 
 
-def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
+def _script_row(checkout: Path, file: Path, name: str) -> Row:
     """One epoch of the model's own ETTh1 recipe, then its validation and its test."""
-    file = settings.file("ETTh1.csv")
-    if file is None:
-        raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
     flags = script_flags(checkout, name) or script_flags(checkout, "DLinear")
     flags += ["--model", name, "--train_epochs", "1", "--root_path", str(file.parent.resolve())]
     if "--no_use_gpu" in (checkout / "run.py").read_text("utf-8"):  # older versions look for one
@@ -87,7 +84,7 @@ def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
         with tempfile.TemporaryDirectory() as folder:
             Path(folder, "models").symlink_to(checkout / "models")  # it lists them from there
             command = [sys.executable, *runner, str(checkout / "run.py"), *flags]
-            run = functools.partial(subprocess.run, cwd=folder, capture_output=True, text=True)
+            run = partial(subprocess.run, cwd=folder, capture_output=True, text=True)
             spent, done = _timed(run, command)
         if done.returncode:
             return {"speed-up": f"does not run here ({done.stderr.splitlines()[-1]})"}
@@ -95,7 +92,6 @@ def _script_row(checkout: Path, name: str, settings: Settings) -> Row:
     return {"before s": seconds[0], "after s": seconds[1], "speed-up": seconds[0] / seconds[1]}
 
 
-@charted(bars("speed-up", label="times faster than the untouched fit", names=("library", "model")))
 def fit(settings: Settings) -> Iterator[Row]:
     """A whole fit and one forecast, untouched and under tsfast.accelerating()
 
@@ -103,20 +99,15 @@ def fit(settings: Settings) -> Iterator[Row]:
     own fused Adam, and in neuralforecast part is gathering only the sampled windows. The last
     column is the RMS difference of the standardised forecasts: dropout draws other masks.
     """
-    sets: dict[str, dict[str, Callable[[], Row]]] = {
-        library: {
-            name: functools.partial(in_fresh_process, _fit_row, library, name, settings)
-            for name in found.models.split()
-        }
-        for library, found in LIBRARIES.items()
-        if importlib.util.find_spec(library)
-    }
-    if checkout := settings.library:
-        library_models(checkout)
-        sets["Time-Series-Library"] = {
-            name: functools.partial(_script_row, checkout.resolve(), name, settings)
-            for name in _SCRIPT_MODELS
-        }
-    if not sets:
+    libraries = installed(LIBRARIES)
+    if not (libraries or settings.library):
         raise ValueError(f"install one of {', '.join(LIBRARIES)}, or pass --library")
-    return by_library(sets, lambda measure: measure(), settings)
+    scripts = {}
+    if checkout := settings.library:
+        time_series_library(checkout)  # which checks the folder
+        if not (file := settings.file("ETTh1.csv")):
+            raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
+        run = partial(_script_row, checkout.resolve(), file)
+        scripts["Time-Series-Library"] = Library(run, _SCRIPT_MODELS)
+    yield from by_library(libraries, partial(in_fresh_process, _fit_row, settings), settings)
+    yield from by_library(scripts, operator.call, settings)

@@ -7,11 +7,12 @@ training steps. It returns the forecast. Widths and batch sizes are the library'
 import importlib
 import math
 import tempfile
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from tsfast.bench.table import Library
 
 LENGTH = 96  # of the input and of the horizon
 _QUIET = {"enable_progress_bar": False, "enable_model_summary": False, "logger": False}
@@ -75,11 +76,6 @@ def pytorch_forecasting(name: str, frame: pd.DataFrame, steps: int) -> Any:
     trainer.fit(model, data.to_dataloader(batch_size=64))
     last = library.TimeSeriesDataSet.from_dataset(data, long, predict=True)
     return model.predict(last, trainer_kwargs=dict(_QUIET)).numpy()
-
-
-class Library(NamedTuple):
-    fit: Callable[[str, pd.DataFrame, int], Any]
-    models: str
 
 
 LIBRARIES = {  # by the name of the package

@@ -1,20 +1,19 @@
 """The default path of a GPU, in three precisions. Without a GPU it is rehearsed at tiny sizes."""
 
-import contextlib
-import functools
 import itertools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch.profiler import profile
 
 from tsfast.backends import cuda_graph, verdicts
-from tsfast.bench.cases import Case, InBFloat16, ModelCase, Workload
+from tsfast.bench.cases import Case, ModelCase
 from tsfast.bench.headlines import GPU_HEADLINES
-from tsfast.bench.measure import AGREEMENT, BFLOAT16_AGREEMENT, errors_against, in_float32, variant
+from tsfast.bench.measure import check_agreement, tf32, variant
 from tsfast.bench.table import Row, Settings
-from tsfast.bench.timing import Runs, interleaved_medians
+from tsfast.bench.timing import interleaved_medians
 from tsfast.ops.core.trial import error_summary
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime.cache import SIGHTINGS
@@ -23,36 +22,8 @@ PRECISIONS = ("float32", "tf32", "bfloat16")
 _WARM_UP = 2 * SIGHTINGS  # steps, to reach a call plan or an accelerated model's graph
 
 
-@contextlib.contextmanager
-def _tf32(allowed: bool) -> Iterator[None]:
-    before = torch.get_float32_matmul_precision()
-    torch.set_float32_matmul_precision("high" if allowed else "highest")
-    try:
-        with torch.backends.cudnn.flags(enabled=True, allow_tf32=allowed):
-            yield
-    finally:
-        torch.set_float32_matmul_precision(before)
-
-
-def _errors(case: Case, device: str) -> dict[str, float]:
-    """Against eager float32, in evaluation mode: torch's fused attention repeats no mask."""
-
-    def results(workload: Workload, name: str) -> list[torch.Tensor]:
-        workload.module.eval()
-        step = variant(workload, name)
-        for _ in range(_WARM_UP):
-            step()
-        return step()
-
-    with _tf32(False):
-        exact = results(in_float32(case.build(device)), "eager")
-    found = {name: results(case.build(device), name) for name in ("eager", "tsfast")}
-    allowed = BFLOAT16_AGREEMENT if isinstance(case, InBFloat16) else AGREEMENT
-    return errors_against(exact, found, allowed)
-
-
-def _graphed(build: Callable[[], Workload], name: str, device: str) -> Callable[[], Any]:
-    step = variant(build(), name)  # on new weights, whose gradients belong to no other stream
+def _graphed(case: Case, name: str, device: str) -> Callable[[], Any]:
+    step = variant(case.build(device), name)  # new weights, whose gradients are on no other stream
     with without_waiting():
         replay, _ = cuda_graph.capture(step, torch.device(device))
     return lambda: (replay(), step)  # the step holds the tensors that the graph reads
@@ -68,44 +39,38 @@ def _kernel_times(step: Callable[[], Any], device: str) -> dict[str, float]:
     return dict(sorted(times.items(), key=lambda item: -item[1]))
 
 
-def _measured(case: Case, precision: str, compiled: bool, settings: Settings) -> Row:
+def _measured(case: Case, baseline: str, settings: Settings) -> Row:
     mode = "reduce-overhead" if isinstance(case, ModelCase) else None
-    case = InBFloat16(case) if precision == "bfloat16" else case
-    build = functools.partial(case.build, settings.device)
-    row: Row = {f"{name} error": x for name, x in _errors(case, settings.device).items()}
-    runs: Runs = {"tsfast": build().step}
-    if compiled:
-        runs["compiled"] = variant(build(), "compiled", mode)
-    else:
-        runs["eager"] = variant(build(), "eager")
+    # torch's fused attention draws masks that cannot be repeated.
+    row = check_agreement(replace(case, dropout=False), settings.device, _WARM_UP)
+    runs = {name: variant(case.build(settings.device), name, mode) for name in ("tsfast", baseline)}
     for run in [*runs.values()] * _WARM_UP:
         run()
     graphable = [] if settings.device == "cpu" else [name for name in runs if name != "compiled"]
     for name in graphable:
         try:
-            runs[f"graphed {name}"] = _graphed(build, name, settings.device)
+            runs[f"graphed {name}"] = _graphed(case, name, settings.device)
         except RuntimeError as error:
             row[f"graphed {name} ms"] = error_summary(error)
     times = interleaved_medians(runs, *settings.timing)
     row |= {f"{name} ms": seconds * 1e3 for name, seconds in times.items()}
-    baseline = "compiled" if compiled else "eager"
     row["speed-up"] = times[baseline] / times["tsfast"]
-    if "graphed tsfast" in times and (compiled or "graphed eager" in times):
+    if "graphed tsfast" in times and (baseline == "compiled" or "graphed eager" in times):
         row["graphed"] = times.get("graphed eager", times[baseline]) / times["graphed tsfast"]
     return row | {"kernel µs": _kernel_times(runs["tsfast"], settings.device)}
 
 
-def _rows(settings: Settings, compiled: bool) -> Iterator[Row]:
+def _rows(settings: Settings, baseline: str) -> Iterator[Row]:
     seen: list[verdicts.Verdict] = []
     for precision, (name, case) in itertools.product(PRECISIONS, GPU_HEADLINES.items()):
-        if not settings.wants(f"{name} {precision}"):
+        if not settings.wants(name, precision):
             continue
         row: Row = {"case": name, "precision": precision}
         if settings.device == "cpu":
             case, row["sizes"] = case.tiny(), "tiny: a rehearsal"
         try:
-            with _tf32(precision == "tf32"):
-                row |= _measured(case, precision, compiled, settings)
+            with tf32(precision == "tf32"):
+                row |= _measured(replace(case, precision=precision), baseline, settings)
         except Exception as error:  # a device's minutes are too few to end at one fault
             row["failure"] = error_summary(error)
         new = [v for v in verdicts.stored(torch.device(settings.device)) if v not in seen]
@@ -120,7 +85,7 @@ def gpu(settings: Settings) -> Iterator[Row]:
     float32, without dropout. "graphed" is the speed-up with both sides in a CUDA graph. The JSON
     file also has each kernel's profiled time, and the results of the kernels' first-use trials.
     """
-    return _rows(settings, compiled=False)
+    return _rows(settings, "eager")
 
 
 def gpu_compile(settings: Settings) -> Iterator[Row]:
@@ -129,4 +94,4 @@ def gpu_compile(settings: Settings) -> Iterator[Row]:
     Whole models are compiled with mode="reduce-overhead", and ops with the default. "graphed" is
     the speed-up with tsfast in a CUDA graph.
     """
-    return _rows(settings, compiled=True)
+    return _rows(settings, "compiled")

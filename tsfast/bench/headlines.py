@@ -3,24 +3,30 @@
 from functools import partial
 from typing import NamedTuple
 
+import torch
 from torch import nn
 
-from tsfast.bench.cases import Case, LayerCase, ModelCase, OpCase
+from tsfast.bench.cases import Built, Case, ModelCase, ModuleCase, OpCase
 from tsfast.ops import PatternExperts, TimeFrequencyEncoder
 from tsfast.samples import all_samples
 from tsfast.samples.declaration import Sizes
 from tsfast.training import recipe_for
 
 
-def encoder(kernel: str, n_fft: int, batch: int, length: int, channels: int) -> LayerCase:
+def encoder(kernel: str, n_fft: int, batch: int, length: int, channels: int) -> Built:
     """One scale of TFDNet: the STFT, its bin matmuls and the inverse."""
-    layer = partial(TimeFrequencyEncoder, n_fft=n_fft, kernel=kernel, dropout=0.05)
-    return LayerCase(layer, batch, (length, channels), time_last=True)
+    x = torch.randn(batch, channels, length).mT.requires_grad_()
+    return TimeFrequencyEncoder(length, channels, n_fft, kernel, dropout=0.05), (x,)
 
 
-def _transformer(tokens: int, width: int) -> nn.Module:
+def _experts(top_k: int, tokens: int, width: int) -> Built:
+    return PatternExperts(width, 16, top_k), (torch.randn(tokens, width, requires_grad=True),)
+
+
+def _transformer(batch: int, tokens: int, width: int) -> Built:
     layer = nn.TransformerEncoderLayer(width, 8, 4 * width, activation="gelu", batch_first=True)
-    return nn.TransformerEncoder(layer, 2, enable_nested_tensor=False)
+    x = torch.randn(batch, tokens, width, requires_grad=True)
+    return nn.TransformerEncoder(layer, 2, enable_nested_tensor=False), (x,)
 
 
 _TFPS = {"norm": "batch", "attention_dropout": 0.3}  # as it is trained on any file
@@ -81,8 +87,8 @@ def _headline(name: str, shape: int) -> OpCase:
 _FUSED: dict[str, Case] = {
     "spectral_modulate-C321": _headline("spectral_modulate", 0),
     "spectral_modulate-C7": _headline("spectral_modulate", 1),
-    "experts-top1": LayerCase(partial(PatternExperts, num_experts=16, top_k=1), 1536, (112,)),
-    "experts-top2": LayerCase(partial(PatternExperts, num_experts=16, top_k=2), 1536, (112,)),
+    "experts-top1": ModuleCase(partial(_experts, 1), (1536, 112)),
+    "experts-top2": ModuleCase(partial(_experts, 2), (1536, 112)),
 }
 PAPER_STEPS = {
     "timeemb-C321": ModelCase("timeemb", 64, 321, 96, 96),
@@ -111,12 +117,12 @@ HEADLINES: dict[str, Case] = {
 }
 GPU_HEADLINES: dict[str, Case] = {
     **_FUSED,
-    "stft-lowrank-C321": encoder("individual", 16, 8, 720, 321),
-    "stft-gated-C7": encoder("gated", 16, 128, 512, 7),
+    "stft-lowrank-C321": ModuleCase(partial(encoder, "individual", 16), (8, 720, 321)),
+    "stft-gated-C7": ModuleCase(partial(encoder, "gated", 16), (128, 512, 7)),
     "gated-mlp": _headline("gated-feed_forward", 0),
     "gated-experts": _headline("gated-moe_mlp", 1),
     **PAPER_STEPS,
-    "transformer-L96": LayerCase(_transformer, 32, (96, 128), accelerated=True),
-    "transformer-L866": LayerCase(_transformer, 16, (866, 512), accelerated=True),
+    "transformer-L96": ModuleCase(_transformer, (32, 96, 128), accelerated=True),
+    "transformer-L866": ModuleCase(_transformer, (16, 866, 512), accelerated=True),
 }
-SHORTCUTS = {"patchlinear-inference": "a shortcut"}  # it folds linear layers into one
+SHORTCUTS = {"patchlinear-inference"}  # it folds linear layers into one

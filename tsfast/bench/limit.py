@@ -1,13 +1,13 @@
 """The least time that a step can take on this machine: that of its matmuls, or of its bytes."""
 
 import functools
-from dataclasses import dataclass
 from typing import Any
 
 import torch
 import torch.nn.functional as F
 from torch.utils.flop_counter import flop_registry
 
+from tsfast.bench.cases import Workload
 from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.host.private import DispatchMode
 from tsfast.runtime.trees import leaves
@@ -49,19 +49,18 @@ def peak_rates(device: str) -> dict[str, float]:
     }
 
 
-@dataclass(frozen=True)
-class Limit:
-    """What a step cannot avoid: its matmuls, and moving its inputs, outputs and gradients once."""
+def share_of_limit(workload: Workload, seconds: float, device: str) -> str:
+    """The least possible time of a step over `seconds`, and what sets it.
 
-    flops: int
-    moved_bytes: int = 0
-    precision: str = "float32"
-
-    def share(self, seconds: float, device: str) -> str:
-        """The least possible time over `seconds`, and what sets it."""
-        rates = peak_rates(device)
-        least, bound = max(
-            (self.flops / rates[self.precision], "matmul"),
-            (self.moved_bytes / rates["copy"], "copy"),
-        )
-        return f"{least / seconds:.0%} {bound}"
+    A step cannot avoid the reference's matmuls, nor moving its inputs, outputs and gradients once.
+    """
+    with MatmulCounter() as counter:
+        results = workload.reference_step()
+    incoming = results[:1] if workload.leaves else []
+    moved_bytes = sum(x.nbytes for x in (*workload.inputs, *results, *incoming))
+    rates = peak_rates(device)
+    least, bound = max(
+        (counter.flops / rates["bfloat16" if workload.autocast else "float32"], "matmul"),
+        (moved_bytes / rates["copy"], "copy"),
+    )
+    return f"{least / seconds:.0%} {bound}"

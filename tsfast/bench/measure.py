@@ -1,13 +1,11 @@
 """Measures a case as docs/benchmarks.md describes: check first, then interleaved medians."""
 
 import contextlib
-import dataclasses
 import functools
 import statistics
 import time
 import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,9 +13,9 @@ from torch import Tensor
 
 from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
-from tsfast.bench.limit import Limit, MatmulCounter
-from tsfast.bench.table import NO_FIT
-from tsfast.bench.timing import interleaved_medians, interleaved_times
+from tsfast.bench.limit import share_of_limit
+from tsfast.bench.table import NO_FIT, Row, Settings
+from tsfast.bench.timing import Runs, interleaved_medians, interleaved_times
 from tsfast.host.private import compile_errors
 from tsfast.host.processes import forget_peak, in_fresh_process, watch_memory
 from tsfast.host.system import keep_memory
@@ -31,27 +29,6 @@ AGREEMENT = 2e-3
 BFLOAT16_AGREEMENT = 1e-2  # where torch stays in complex64, and so has no error of its own
 _ERROR_OVER_EAGER = 4
 _LONE_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a second adds nothing
-VARIANTS = ("eager", "compiled", "tsfast")
-
-
-@dataclass(frozen=True)
-class Measurement:
-    times: dict[str, list[float]]  # the seconds of each call, by variant
-    errors: dict[str, float]
-    default_allocator: float  # the speed-up under it
-    limit: Limit
-    device: str
-
-    @property
-    def seconds(self) -> dict[str, float]:
-        return {name: statistics.median(times) for name, times in self.times.items()}
-
-    @property
-    def speedup(self) -> float:
-        return speedup(self.seconds)
-
-    def share_of_limit(self) -> str:
-        return self.limit.share(self.seconds["tsfast"], self.device)
 
 
 def speedup(seconds: dict[str, float]) -> float:
@@ -63,7 +40,7 @@ def variant(workload: Workload, name: str, mode: str | None = None) -> Callable[
     """One step as "tsfast", "eager" (the reference) or "compiled" (the same, in that `mode`)."""
     if name == "tsfast":
         return workload.step
-    forward = workload.baseline or workload.forward
+    forward = workload.baseline or workload.reference or workload.forward
     if name == "compiled":
         torch.compiler.reset()
         forward = _compiled(forward, mode)
@@ -91,63 +68,66 @@ def warm_up(step: Callable[[], Any]) -> None:
         step()
 
 
-def _seeded_step(workload: Workload, name: str, seed: int = 0) -> list[Tensor]:
-    """Each variant gets the dropout masks of the kernels."""
-    torch.manual_seed(seed)
-    with contextlib.nullcontext() if name == "tsfast" else kernel_masks(select(workload.inputs[0])):
-        return workload.step() if name == "tsfast" else call_on("reference", workload.step)
+@contextlib.contextmanager
+def tf32(allowed: bool) -> Iterator[None]:
+    before = torch.get_float32_matmul_precision()
+    torch.set_float32_matmul_precision("high" if allowed else "highest")
+    try:
+        with torch.backends.cudnn.flags(enabled=True, allow_tf32=allowed):
+            yield
+    finally:
+        torch.set_float32_matmul_precision(before)
 
 
-def errors_against(
-    exact: list[Tensor], results: dict[str, list[Tensor]], allowed: float = AGREEMENT
-) -> dict[str, float]:
-    """Each variant's error, in its output or its whole gradient. Raises if tsfast's is too large.
+def _error(step: list[Tensor], exact: list[Tensor]) -> float:
+    """Of the output or of the whole gradient, whichever is larger."""
+    errors = [relative_error(step[0], exact[0])]
+    if len(step) > 1:
+        found, wanted = (torch.cat([x.flatten() for x in side[1:]]) for side in (step, exact))
+        errors.append(relative_error(found, wanted))
+    return max(errors)
 
-    In less precision than float32 eager is off too, and tsfast may be off by a few times as much.
+
+def check_agreement(case: Case, device: str, warm_up_steps: int = 0) -> Row:
+    """The errors against the reference in float32. Raises if tsfast's is too large.
+
+    In less precision eager is off too, and tsfast may be off by a few times as much.
     """
+    workload = case.build(device)
+    for _ in range(warm_up_steps):
+        workload.step()
 
-    def flat(step: list[Tensor]) -> list[Tensor]:
-        return [step[0], *([torch.cat([x.flatten() for x in step[1:]])] if step[1:] else [])]
+    def ours(seed: int = 0) -> list[Tensor]:
+        torch.manual_seed(seed)
+        return workload.step()
 
-    errors = {name: max(map(relative_error, flat(x), flat(exact))) for name, x in results.items()}
-    if not errors["tsfast"] <= allowed + _ERROR_OVER_EAGER * errors.get("eager", 0):
-        raise AssertionError(f"tsfast's results differ by {errors['tsfast']:.1e}: not timed")
-    return errors
+    def theirs(seed: int = 0) -> list[Tensor]:
+        torch.manual_seed(seed)
+        with kernel_masks(select(workload.inputs[0])) if case.dropout else contextlib.nullcontext():
+            return workload.reference_step()
 
-
-def in_float32(workload: Workload) -> Workload:
-    """Converts a workload of `InBFloat16`, and keeps the values of its inputs."""
-    for x in workload.inputs:
-        x.data = widen(x.data)
-    return dataclasses.replace(workload, autocast=False)
-
-
-def check_agreement(workload: Workload, exact: Workload | None = None) -> dict[str, float]:
-    """Raises unless tsfast matches the reference, which in half precision is that of `exact`."""
-    ours, theirs = _seeded_step(workload, "tsfast"), _seeded_step(workload, "eager")
-    if exact:
-        results = {"eager": theirs, "tsfast": ours}
-        return errors_against(_seeded_step(exact, "eager"), results, BFLOAT16_AGREEMENT)
-    errors = errors_against(theirs, {"tsfast": ours})
+    found, exact, errors = ours(), theirs(), {}
+    if case.precision != "float32":
+        for x in workload.inputs:
+            x.data = widen(x.data)
+        workload.autocast = False
+        with tf32(False):
+            eager, exact = exact, theirs()
+        errors["eager error"] = _error(eager, exact)
+    errors["tsfast error"] = error = _error(found, exact)
+    allowed = BFLOAT16_AGREEMENT if case.autocast else AGREEMENT
+    if not error <= allowed + _ERROR_OVER_EAGER * errors.get("eager error", 0):
+        raise AssertionError(f"tsfast's results differ by {error:.1e}: not timed")
     # Each gradient must match too. One ReLU that rounds to the other side of zero shows in a small
-    # one, so there is a second try with other dropout masks.
-    tolerance = Tolerance(AGREEMENT, floor=1e-3)
-    if compare(ours, theirs, tolerance):
-        ours, theirs = _seeded_step(workload, "tsfast", 1), _seeded_step(workload, "eager", 1)
-        if difference := compare(ours, theirs, tolerance):
-            raise AssertionError(f"against the reference, tsfast's {difference}: not timed")
+    # one, so this needs a second try, with other dropout masks.
+    each = Tolerance(AGREEMENT, floor=1e-3)
+    is_suspect = case.precision == "float32" and case.dropout and compare(found, exact, each)
+    if is_suspect and (difference := compare(ours(1), theirs(1), each)):
+        raise AssertionError(f"against the reference, tsfast's {difference}: not timed")
     return errors
 
 
-def _limit(workload: Workload) -> Limit:
-    with MatmulCounter() as counter:
-        results = call_on("reference", workload.step)
-    incoming = results[:1] if workload.leaves else []
-    moved_bytes = sum(x.nbytes for x in (*workload.inputs, *results, *incoming))
-    return Limit(counter.flops, moved_bytes, "bfloat16" if workload.autocast else "float32")
-
-
-def _runs(workload: Workload, variants: Sequence[str]) -> dict[str, Callable[[], Any]]:
+def _runs(workload: Workload, variants: Sequence[str]) -> Runs:
     runs = {name: variant(workload, name) for name in variants}
     if "compiled" in runs:
         try:
@@ -163,29 +143,38 @@ def time_variants(
 ) -> dict[str, float]:
     """The median seconds of each. tsfast and eager, if both are there, must first agree."""
     keep_memory()
-    workload = case.build(device)
     if {"tsfast", "eager"} <= set(variants):
-        check_agreement(workload)
-    return interleaved_medians(_runs(workload, variants), device, seconds, rounds)
+        check_agreement(case, device)
+    return interleaved_medians(_runs(case.build(device), variants), device, seconds, rounds)
 
 
-def measure(
-    case: Case, device: str = "cpu", seconds: float = 4.0, rounds: int = 5, compiled: bool = True
-) -> Measurement:
-    """Call it in a fresh process, which still has the default allocator."""
-    workload = case.build(device)
-    exact = in_float32(case.build(device)) if workload.autocast else None
-    errors, limit = check_agreement(workload, exact), _limit(workload)
-    del exact
-    runs = _runs(workload, [name for name in VARIANTS if compiled or name != "compiled"])
+def timings(workload: Workload, settings: Settings) -> Row:
+    """The columns about time. "times" has the seconds of each call, by variant.
+
+    Call it in a fresh process, which still has the default allocator.
+    """
+    device, seconds, rounds = settings.timing
+    runs = _runs(workload, settings.variants)
     runs["tsfast"]()  # records its call plans
-    usual = speedup(interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2)))
+    usual = interleaved_medians(runs, device, seconds / 3, max(1, rounds // 2))
     keep_memory()
     for run in [*runs.values()] * 2:  # the heap grows for a few steps, with page faults
         run()
-    return Measurement(
-        interleaved_times(runs, device, seconds, rounds), errors, usual, limit, device
-    )
+    times = interleaved_times(runs, device, seconds, rounds)
+    medians = {name: statistics.median(calls) for name, calls in times.items()}
+    return {
+        **{f"{name} ms": 1e3 * median for name, median in medians.items()},
+        "speed-up": speedup(medians),
+        "default allocator": speedup(usual),
+        "share of limit": share_of_limit(workload, medians["tsfast"], device),
+        "times": times,
+    }
+
+
+def measure(case: Case, settings: Settings) -> Row:
+    """Checks, and then gives the `timings` and the errors."""
+    errors = check_agreement(case, settings.device)
+    return timings(case.build(settings.device), settings) | errors
 
 
 def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:

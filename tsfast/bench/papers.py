@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import json
 import shlex
 from collections.abc import Iterator
@@ -9,12 +10,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
 
 from tsfast.bench.accuracy import PUBLISHED, trained
 from tsfast.bench.cases import ModelCase
-from tsfast.bench.measure import VARIANTS, megabytes, speedup, time_variants
-from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
+from tsfast.bench.measure import megabytes, speedup, time_variants
+from tsfast.bench.table import NO_FIT, Chart, Row, Settings, Table, bars
 from tsfast.data import read_series
 from tsfast.data.windows import Windows
 from tsfast.host.figures import figure
@@ -25,40 +25,34 @@ from tsfast.training import recipe_for
 from tsfast.training.folder import METRICS
 from tsfast.training.recipes import split_for
 
-ETTM_TRAINING_ROWS, ELECTRICITY_TRAINING_ROWS = 34_560, 18_412
-_TIMES = [f"{variant} s/epoch" for variant in VARIANTS]
+_TIMES = "eager s/epoch", "compiled s/epoch", "tsfast s/epoch"
 _EPOCH_LABEL = "seconds per epoch, extrapolated"
 
 
-def _parameters(model: nn.Module) -> int:
+def _parameters(case: ModelCase) -> int:
     """As torch counts them in the authors' code, where a complex weight is one."""
+    with torch.device("meta"):
+        model = case.network()
     paired = isinstance(model, TFDNet | FITS)
     return sum(w.numel() // (1 + (paired and w.shape[-1] == 2)) for w in model.parameters())
 
 
 def side_by_side(case: ModelCase, settings: Settings, unit: str, scale: float) -> Row:
     """The seconds of a step times `scale`, the speed-up and the memory, where they fit."""
-    variants = [v for v in VARIANTS if settings.compiled or v != "compiled"]
-    sizes = {variant: megabytes(case, variant, settings.device) for variant in variants}
-    running = [v for v in variants if isinstance(sizes[v], float) or sizes[v] == "unknown"]
+    sizes = {variant: megabytes(case, variant, settings.device) for variant in settings.variants}
+    running = [v for v, size in sizes.items() if isinstance(size, float) or size == "unknown"]
     seconds, ratio = {}, None
     try:
-        seconds = (
-            in_fresh_process(time_variants, case, running, *settings.timing) if running else {}
-        )
+        if running:
+            seconds = in_fresh_process(time_variants, case, running, *settings.timing)
         ratio = speedup(seconds) if {"tsfast", "eager"} <= set(seconds) else None
     except MemoryError:  # they fit only one at a time, and are then not compared
         for v in running:
             with contextlib.suppress(MemoryError):  # a heap that keeps freed memory needs more
                 seconds |= in_fresh_process(time_variants, case, [v], *settings.timing)
-    row: Row = {f"{v} {unit}": NO_FIT if v in running else sizes[v] for v in variants}
+    row: Row = {f"{v} {unit}": NO_FIT if v in running else size for v, size in sizes.items()}
     row |= {f"{v} {unit}": time * scale for v, time in seconds.items()}
-    return row | {"speed-up": ratio} | {f"{v} MB": sizes[v] for v in variants}
-
-
-def _epoch(case: ModelCase, rows: int, settings: Settings) -> Row:
-    steps = (rows - case.seq_len - case.pred_len + 1) // case.batch
-    return side_by_side(case, settings, "s/epoch", steps)
+    return row | {"speed-up": ratio} | {f"{v} MB": size for v, size in sizes.items()}
 
 
 def _of_backbone(case: ModelCase, name: str) -> dict[str, Any]:
@@ -84,7 +78,7 @@ def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
         minutes = in_fresh_process(_training_minutes, case, file, settings.device)
         if minutes > settings.most_minutes:
             return f"about {minutes:.0f} min: `tsfast train {file.name} {shlex.join(flags)}`"
-    return trained(file, shlex.join(flags), out, settings.device)["MSE / MAE"]
+    return trained(file, shlex.join(flags), out, settings.device)
 
 
 def _training_minutes(case: ModelCase, file: Path, device: str) -> float:
@@ -98,22 +92,29 @@ def _training_minutes(case: ModelCase, file: Path, device: str) -> float:
     return steps * time_variants(step, ["tsfast"], device, 0, 2)["tsfast"] / 60
 
 
-@charted(bars(*_TIMES, label=_EPOCH_LABEL))
-def timeemb_7(settings: Settings) -> Iterator[Row]:
-    """TimeEmb, Table 7: ETTm1's shape, batch 256, L 96, H 720
+def _efficiency(table: dict[str, Any], settings: Settings) -> Iterator[Row]:
+    """The rows of a table of published.toml, which describes its keys."""
+    file, shape = table.get("file", ""), table["shape"]
+    for given in table["rows"]:
+        row = {name: given[name] for name in ("model", "L") if name in given}
+        if not settings.wants(*row.values()):
+            continue
+        options = given.get("options", recipe_for(row["model"], file, shape["pred_len"]).options)
+        case = ModelCase(row["model"], seq_len=row.get("L", 96), options=options, **shape)
+        if case.inference:
+            row["weights MB"] = 4 * _parameters(case) / 2**20
+            row |= side_by_side(case, settings, "ms", 1e3)
+        else:
+            steps = (table["training_rows"] - case.seq_len - case.pred_len + 1) // case.batch
+            row["parameters"] = _parameters(case)
+            row |= side_by_side(case, settings, "s/epoch", steps)
+        if file:
+            row["MSE / MAE"] = _error(file, case, settings)
+        if "paper" in given:
+            row[f"paper ({table['gpu']})"] = given["paper"]
+        yield row
 
-    An epoch is extrapolated from the median step, with Adam. With the file in the --data folder,
-    each model is also trained and scored. The paper gives seconds, memory and MSE.
-    """
-    for model, given in PUBLISHED["timeemb-7"].items():
-        if settings.wants(model):
-            case = ModelCase(model, 256, 7, 96, 720, given["options"], optimizer=True)
-            row = {"model": model, **_epoch(case, ETTM_TRAINING_ROWS, settings)}
-            row["MSE / MAE"] = _error("ETTm1", case, settings)
-            yield row | {"paper (RTX 4090)": given["paper"]}
 
-
-@charted(bars("alone", "extra", label="parameters", names=("model", "horizon")))
 def timeemb_8(settings: Settings) -> Iterator[Row]:
     """TimeEmb, Table 8: the plug-in's parameters, with both banks, on ETTh2
 
@@ -126,11 +127,10 @@ def timeemb_8(settings: Settings) -> Iterator[Row]:
             alone = ModelCase(model, 256, 7, 96, int(horizon), given["options"])
             options = {"slots": [[24, 1], [7, 24]], "backbone": {"name": model, **alone.options}}
             plugged = dataclasses.replace(alone, model="timeemb", options=options)
-            with torch.device("meta"):
-                before, after = _parameters(alone.network()), _parameters(plugged.network())
+            before, after = _parameters(alone), _parameters(plugged)
             row: Row = {"model": model, "horizon": alone.pred_len, "alone": before}
             row |= {"with TimeEmb": after, "extra": after - before}
-            if settings.wants(f"{model} {horizon}"):
+            if settings.wants(model, horizon):
                 row["error alone"] = _error("ETTh2", alone, settings)
                 row["error with TimeEmb"] = _error("ETTh2", plugged, settings)
             yield row | {"paper": given["paper"]}
@@ -154,50 +154,14 @@ def _draw_figure_1(path: Path, rows: list[Row], title: str) -> None:
         axes.legend()
 
 
-@charted(_draw_figure_1)
-def timeemb_figure_1(settings: Settings) -> Iterator[Row]:
-    """TimeEmb, Figure 1: Electricity's shape, batch 64, L 96, H 96
-
-    An epoch is extrapolated from the median step, with Adam. With the file in the --data folder,
-    each model is also trained and scored. The paper plots its values without a table, and states
-    the sizes of TimeEmb and iTransformer alone.
-    """
-    for model, options in PUBLISHED["timeemb-figure-1"].items():
-        if settings.wants(model):
-            case = ModelCase(model, 64, 321, 96, 96, options, optimizer=True)
-            row = {"model": model, "parameters": _parameters(case.network())}
-            row |= _epoch(case, ELECTRICITY_TRAINING_ROWS, settings)
-            yield row | {"MSE / MAE": _error("electricity", case, settings)}
+def _published(name: str, chart: Chart) -> Table:
+    return Table(functools.partial(_efficiency, PUBLISHED[name]), chart, PUBLISHED[name]["caption"])
 
 
-@charted(bars(*_TIMES, label=_EPOCH_LABEL, names=("model", "L")))
-def tfdnet_4(settings: Settings) -> Iterator[Row]:
-    """TFDNet, Table 4: Electricity's shape, batch 8, H 720, rank 64, 16 kernels
-
-    An epoch is extrapolated from the median step, with Adam. FiLM's gain is an exact shortcut that
-    plain PyTorch could use too: its eager side forms the states.
-    """
-    for model, given in PUBLISHED["tfdnet-4"].items():
-        for length, paper in given["paper"].items():
-            if settings.wants(f"{model} {length}"):
-                case = ModelCase(model, 8, 321, int(length), 720, given["options"], optimizer=True)
-                found = _epoch(case, ELECTRICITY_TRAINING_ROWS, settings)
-                yield {"model": model, "L": case.seq_len, **found, "paper (RTX A6000)": paper}
-
-
-@charted(bars("eager ms", "compiled ms", "tsfast ms", label="milliseconds"))
-def tfps_11(settings: Settings) -> Iterator[Row]:
-    """TFPS, Table 11: inference at ETTh1's shape, batch 1, L 96, H 192
-
-    With the file in the --data folder, each model is also trained and scored. As in the paper,
-    weights are 4 bytes each, real or complex, in MiB. The FEDformer here omits the projections that
-    no forecast depends on. A process's peak is here mostly library code as it is paged in.
-    """
-    for model, given in PUBLISHED["tfps-11"].items():
-        if settings.wants(model):
-            options = given.get("options", recipe_for(model, "ETTh1", 192).options)
-            case = ModelCase(model, 1, 7, 96, 192, options, inference=True)
-            row = {"model": model, "weights MB": 4 * _parameters(case.network()) / 2**20}
-            row |= side_by_side(case, settings, "ms", 1e3)
-            row["MSE / MAE"] = _error("ETTh1", case, settings)
-            yield row | {"paper (GPU not named)": given["paper"]}
+TABLES = {
+    "timeemb-7": _published("timeemb-7", bars(*_TIMES, label=_EPOCH_LABEL)),
+    "timeemb-8": Table(timeemb_8, bars("alone", "extra", label="parameters")),
+    "timeemb-figure-1": _published("timeemb-figure-1", _draw_figure_1),
+    "tfdnet-4": _published("tfdnet-4", bars(*_TIMES, label=_EPOCH_LABEL)),
+    "tfps-11": _published("tfps-11", bars("eager ms", "compiled ms", "tsfast ms", label="ms")),
+}

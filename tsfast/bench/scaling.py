@@ -1,6 +1,7 @@
 """Each headline op over a range of one size."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from tsfast.bench.cases import OpCase
 from tsfast.bench.headlines import HEADLINE_OPS
 from tsfast.bench.measure import measure
-from tsfast.bench.table import Row, Settings, charted
+from tsfast.bench.table import Row, Settings
 from tsfast.host.figures import figure
 from tsfast.host.processes import in_fresh_process
 
@@ -17,7 +18,7 @@ _COLUMNS = 4  # of the chart
 _SIDES = {"eager": "0.45", "tsfast": "#2171b5"}  # and their colours
 
 
-def _draw(path: Path, rows: list[Row], title: str) -> None:
+def draw(path: Path, rows: list[Row], title: str) -> None:
     ops = pd.DataFrame(rows).groupby("op", sort=False)
     count = -(-len(ops) // _COLUMNS)
     with figure(path, count, _COLUMNS, size=(12, 0.6 + 2.6 * count)) as panels:
@@ -36,7 +37,6 @@ def _draw(path: Path, rows: list[Row], title: str) -> None:
         panels[0].figure.suptitle(title, fontsize=9)
 
 
-@charted(_draw)
 def scaling(settings: Settings) -> Iterator[Row]:
     """Headline ops over a range of one size
 
@@ -45,12 +45,12 @@ def scaling(settings: Settings) -> Iterator[Row]:
     """
     for name in filter(settings.wants, HEADLINE_OPS):
         op = HEADLINE_OPS[name]
+        each = replace(settings, seconds=settings.seconds / len(op.sweep), compiled=False)
         for size in op.sweep:
             case = OpCase(op.function, op.shapes[-1] | {op.axis: size})
-            timing = settings.device, settings.seconds / len(op.sweep), settings.rounds
-            found = in_fresh_process(measure, case, *timing, False)
+            found = in_fresh_process(measure, case, each)
             row: Row = {"op": name, "axis": op.axis, "size": size}
             for side in _SIDES:
-                low, median, high = 1e3 * np.percentile(found.times[side], (20, 50, 80))
+                low, median, high = 1e3 * np.percentile(found["times"][side], (20, 50, 80))
                 row |= {f"{side} ms": median, f"{side} p20": low, f"{side} p80": high}
-            yield row | {"speed-up": found.speedup, "share of limit": found.share_of_limit()}
+            yield row | {column: found[column] for column in ("speed-up", "share of limit")}

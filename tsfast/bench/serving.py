@@ -18,10 +18,9 @@ import torch
 from torch import Tensor, nn
 
 import tsfast
-from tsfast.bench import serving_models
 from tsfast.bench.measure import AGREEMENT
-from tsfast.bench.serving_models import Served
-from tsfast.bench.table import Row, Settings, by_library
+from tsfast.bench.serving_models import LIBRARIES, Served
+from tsfast.bench.table import Row, Settings, by_library, installed
 from tsfast.bench.timing import Runs, interleaved_times
 from tsfast.host.processes import in_fresh_process
 from tsfast.host.system import keep_memory
@@ -142,10 +141,12 @@ def _compared(runs: Runs, wanted: Tensor, tolerance: float, settings: Settings) 
 
 
 @torch.no_grad()
-def _rows(batch: int, settings: Settings, build: Callable[[], Served]) -> dict[str, Row]:
+def _rows(
+    settings: Settings, build: Callable[[str], Served], name: str, batch: int
+) -> dict[str, Row]:
     keep_memory()
     torch.manual_seed(0)
-    model, request_for, pipeline = build()
+    model, request_for, pipeline = build(name)
     model, example, request = model.eval(), request_for(batch), request_for(batch)
     with tempfile.TemporaryDirectory() as folder:
         peers = _peers(model, request, Path(folder, "model.onnx"))
@@ -153,7 +154,7 @@ def _rows(batch: int, settings: Settings, build: Callable[[], Served]) -> dict[s
     for precision, options in _PRECISIONS.items():
         served = tsfast.freeze(model, example, **options) if options else frozen
         ours = {"frozen": served} | ({"float32": frozen} if options else {"eager": model})
-        runs = {name: functools.partial(x, **request) for name, x in ours.items()}
+        runs = {side: functools.partial(x, **request) for side, x in ours.items()}
         tolerance = _MOST_ROUNDING if options else AGREEMENT
         rows[precision] = _compared(runs | peers[precision], wanted, tolerance, settings)
     if batch == 1:
@@ -177,11 +178,11 @@ def serving(settings: Settings) -> Iterator[Row]:
     """
     if not importlib.util.find_spec("onnxruntime"):
         raise ValueError("this table needs the onnx extra")
-    rows_of = functools.cache(functools.partial(in_fresh_process, _rows))
-    models, column = serving_models.installed(), "over the faster runtime"
+    rows_of = functools.cache(functools.partial(in_fresh_process, _rows, settings))
+
+    def measure(build: Callable[[str], Served], name: str, batch: int, precision: str) -> Row:
+        return rows_of(build, name, batch)[precision]
+
+    models, column = installed(LIBRARIES), "over the faster runtime"
     for batch, precision in itertools.product(BATCHES, _PRECISIONS):
-
-        def measure(build: Any, batch: int = batch, precision: str = precision) -> Row:
-            return rows_of(batch, settings, build)[precision]
-
         yield from by_library(models, measure, settings, column, batch=batch, precision=precision)

@@ -1,8 +1,6 @@
 """The models whose latency `tsfast bench serving` measures, with requests for them."""
 
-import functools
 import importlib
-import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.bench.field_models import neuralforecast_model
+from tsfast.bench.table import Library
 from tsfast.models import build_model
 
 LENGTH, CHANNELS, CONTEXT, HORIZON = 96, 7, 512, 64  # the last two are the pretrained models'
@@ -77,18 +76,9 @@ def _tiny_time_mixer(name: str) -> Served:
     return Served(model, lambda batch: {"past_values": torch.randn(batch, CONTEXT, CHANNELS)})
 
 
-_LIBRARIES: dict[str, tuple[Callable[[str], Served], str]] = {  # by the name of the package
-    "tsfast": (_own, "timeemb tfdnet-ik tfps dlinear patchtst itransformer"),
-    "neuralforecast": (_neuralforecast, "NHITS TiDE PatchTST TSMixer LSTM"),
-    "chronos": (_chronos, "chronos-bolt-tiny chronos-bolt-small chronos-2"),
-    "tsfm_public": (_tiny_time_mixer, "granite-timeseries-ttm-r2"),
+LIBRARIES = {  # by the name of the package. The pretrained models download their weights.
+    "tsfast": Library(_own, "timeemb tfdnet-ik tfps dlinear patchtst itransformer"),
+    "neuralforecast": Library(_neuralforecast, "NHITS TiDE PatchTST TSMixer LSTM"),
+    "chronos": Library(_chronos, "chronos-bolt-tiny chronos-bolt-small chronos-2"),
+    "tsfm_public": Library(_tiny_time_mixer, "granite-timeseries-ttm-r2"),
 }
-
-
-def installed() -> dict[str, dict[str, Callable[[], Served]]]:
-    """The builders of each library. The pretrained ones download their weights."""
-    return {
-        library: {name: functools.partial(build, name) for name in names.split()}
-        for library, (build, names) in _LIBRARIES.items()
-        if importlib.util.find_spec(library)
-    }

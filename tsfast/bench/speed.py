@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 
 from tsfast.bench.headlines import HEADLINES, SHORTCUTS
-from tsfast.bench.measure import VARIANTS, measure, megabytes
-from tsfast.bench.table import NO_FIT, Row, Settings, bars, charted
+from tsfast.bench.measure import measure, megabytes
+from tsfast.bench.table import NO_FIT, Row, Settings
 from tsfast.host.processes import in_fresh_process
 
 
-@charted(bars("speed-up", label="times faster than the best baseline", names=("case",)))
 def speed(settings: Settings) -> Iterator[Row]:
     """Headline cases
 
@@ -18,18 +17,14 @@ def speed(settings: Settings) -> Iterator[Row]:
     A shortcut is an exact rearrangement that plain PyTorch could use too.
     """
     for name in filter(settings.wants, HEADLINES):
-        case, device = HEADLINES[name], settings.device
         try:
-            found = in_fresh_process(measure, case, *settings.timing, settings.compiled)
+            row = in_fresh_process(measure, HEADLINES[name], settings)
         except MemoryError:
             yield {"case": name, "speed-up": NO_FIT}
             continue
-        yield {
-            "case": name,
-            **{f"{v} ms": found.seconds[v] * 1e3 for v in VARIANTS if v in found.seconds},
-            "speed-up": found.speedup,
-            "default allocator": found.default_allocator,
-            "share of limit": "" if SHORTCUTS.get(name) == "a shortcut" else found.share_of_limit(),
-            **{f"{v} MB": megabytes(case, v, device) for v in ("eager", "tsfast")},
-            "gain from": SHORTCUTS.get(name, "kernels"),
-        }
+        del row["times"]
+        for side in ("eager", "tsfast"):
+            row[f"{side} MB"] = megabytes(HEADLINES[name], side, settings.device)
+        if name in SHORTCUTS:
+            row["share of limit"] = "shortcut"
+        yield {"case": name, **row}

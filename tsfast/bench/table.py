@@ -1,9 +1,6 @@
-"""Writes the tables of `tsfast bench` as Markdown, JSON and charts.
+"""Writes the tables of `tsfast bench` as Markdown, JSON and charts."""
 
-A table is a function that takes `Settings` and yields rows. Its docstring gives its title and its
-notes. A number's unit is in its column's name.
-"""
-
+import importlib.util
 import inspect
 import platform
 import re
@@ -12,7 +9,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
@@ -22,9 +19,10 @@ from tsfast.host.figures import figure
 from tsfast.host.files import write_json, write_text
 from tsfast.host.tables import markdown_table
 
-Row = dict[str, Any]
+Row = dict[str, Any]  # a number's unit is in its column's name
 FORMAT_VERSION = 1
 NO_FIT = "does not fit"
+_NAMING_COLUMNS = ("library", "case", "model", "L", "horizon")
 
 
 @dataclass(frozen=True)
@@ -47,44 +45,56 @@ class Settings:
     def timing(self) -> tuple[str, float, int]:
         return self.device, self.seconds, self.rounds
 
-    def wants(self, row: str) -> bool:
-        return bool(re.search(self.only, row))
+    @property
+    def variants(self) -> list[str]:
+        return ["eager", "compiled", "tsfast"] if self.compiled else ["eager", "tsfast"]
+
+    def wants(self, *row: Any) -> bool:
+        return bool(re.search(self.only, " ".join(map(str, row))))
 
     def file(self, name: str) -> Path | None:
         files = self.data.glob("*") if self.data else ()
         return next((path for path in files if path.name.lower() == name.lower()), None)
 
 
-Table = Callable[[Settings], Iterator[Row]]
 Chart = Callable[[Path, list[Row], str], None]  # draws the rows into a file, under a title
-_CHARTS: dict[Table, Chart] = {}
 
 
-def charted(draw: Chart) -> Callable[[Table], Table]:
-    def decorate(table: Table) -> Table:
-        _CHARTS[table] = draw
-        return table
+@dataclass(frozen=True)
+class Table:
+    """The caption is a title, an empty line and notes. By default it is the docstring of `rows`."""
 
-    return decorate
+    rows: Callable[[Settings], Iterator[Row]]
+    chart: Chart | None = None
+    caption: str = ""
+
+
+class Library(NamedTuple):
+    function: Callable[..., Any]  # takes a model's name
+    models: str  # their names, between spaces
+
+
+def installed(libraries: dict[str, Library]) -> dict[str, Library]:
+    return {package: x for package, x in libraries.items() if importlib.util.find_spec(package)}
 
 
 def by_library(
-    libraries: dict[str, dict[str, Any]], measure: Callable[[Any], Row], settings: Settings,
+    libraries: dict[str, Library], measure: Callable[..., Row], settings: Settings,
     column: str = "speed-up", **labels: Any,
 ) -> Iterator[Row]:  # fmt: skip
-    """A row for each model of a library, then the geometric mean, the median and the worst."""
+    """`measure(function, model, **labels)` for each model, then summaries of one column."""
     summaries: dict[str, Callable[[list[float]], float]] = {
         "geometric mean": statistics.geometric_mean,
         "median": statistics.median,
         "worst": min,
     }
-    for library, models in libraries.items():
+    for library, (function, models) in libraries.items():
         gains = []
-        for name, model in models.items():
+        for name in models.split():
             row = {"library": library, "model": name, **labels}
-            if settings.wants(" ".join(map(str, row.values()))):
+            if settings.wants(*row.values()):
                 try:
-                    row |= measure(model)
+                    row |= measure(function, name, **labels)
                 except MemoryError:
                     row[column] = NO_FIT
                 gains += [row[column]] if isinstance(row.get(column), float) else []
@@ -120,22 +130,22 @@ def as_markdown(rows: list[Row]) -> str:
 
 def write_table(name: str, table: Table, rows: list[Row], settings: Settings) -> str:
     machine, path = hardware(settings.device), settings.out / name
-    title, notes = str(inspect.getdoc(table)).split("\n\n")
+    title, notes = (table.caption or str(inspect.getdoc(table.rows))).split("\n\n")
     stored = {"title": title, "notes": notes.replace("\n", " "), "hardware": machine, "rows": rows}
     write_json(path.with_suffix(".json"), {"format_version": FORMAT_VERSION, **stored})
     text = f"## {title}\n\n{notes}\n\n{as_markdown(rows)}\n\nRun on {machine}.\n"
     write_text(path.with_suffix(".md"), text)
-    if table in _CHARTS:
-        _CHARTS[table](path.with_suffix(".png"), rows, f"{title}\n{machine}")
+    if table.chart:
+        table.chart(path.with_suffix(".png"), rows, f"{title}\n{machine}")
     return text
 
 
-def bars(*columns: str, label: str, names: tuple[str, ...] = ("model",)) -> Chart:
+def bars(*columns: str, label: str) -> Chart:
     """A chart with one bar for each of these columns in each row. A cell of text has none."""
 
     def draw(path: Path, rows: list[Row], title: str) -> None:
         frame = pd.DataFrame(rows, columns=columns).apply(pd.to_numeric, errors="coerce")
-        frame.index = pd.Index([" ".join(str(row[name]) for name in names) for row in rows])
+        frame.index = pd.DataFrame(rows).filter(_NAMING_COLUMNS).astype(str).agg(" ".join, axis=1)
         with figure(path, size=(8, max(4, 1 + 0.3 * len(rows)))) as (axes,):
             frame.plot.barh(ax=axes, width=0.8, xlabel=label, legend=len(columns) > 1)
             axes.invert_yaxis()

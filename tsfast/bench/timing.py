@@ -10,16 +10,6 @@ import torch
 Runs = dict[str, Callable[[], Any]]
 
 
-def synchronized(run: Callable[[], Any], device: str) -> Callable[[], Any]:
-    """The same callable, returning only when the device has finished."""
-
-    def run_and_wait() -> None:
-        run()
-        torch.cuda.synchronize(device)
-
-    return run_and_wait if device.startswith("cuda") else run
-
-
 def interleaved_times(
     runs: Runs, device: str, seconds: float, rounds: int = 5, pause: float = 0
 ) -> dict[str, list[float]]:
@@ -30,7 +20,6 @@ def interleaved_times(
     another runtime stop spinning. The call after it is not timed.
     """
     times: dict[str, list[float]] = {name: [] for name in runs}
-    runs = {name: synchronized(run, device) for name, run in runs.items()}
     deadline, turn = time.perf_counter() + seconds, 0
     while turn < rounds or time.perf_counter() < deadline:
         turn += 1
@@ -42,6 +31,8 @@ def interleaved_times(
             while True:
                 start = time.perf_counter()
                 run()
+                if device != "cpu":
+                    torch.accelerator.synchronize(device)
                 times[name].append(time.perf_counter() - start)
                 if time.perf_counter() >= end:
                     break

@@ -2,7 +2,6 @@
 
 import argparse
 import dataclasses
-import importlib
 import itertools
 import re
 from pathlib import Path
@@ -10,24 +9,26 @@ from pathlib import Path
 import torch
 from tqdm import tqdm
 
-from tsfast.bench.table import Settings, write_table
+from tsfast.bench import accuracy, field, fit, gpu, papers, scaling, serving, speed
+from tsfast.bench.table import Settings, Table, bars, write_table
 from tsfast.ops.core import checks
 from tsfast.training.ranks import pick_device
 
-_PAPERS = ("timeemb-7", "timeemb-8", "timeemb-figure-1", "tfdnet-4", "tfps-11")
-# Each table's module in tsfast.bench. Its function there has its name.
-MODULES = {
-    **dict.fromkeys(_PAPERS, "papers"),
-    **{name: name for name in ("speed", "scaling", "field", "fit", "serving", "accuracy", "gpu")},
-    "gpu-compile": "gpu",
+TABLES = papers.TABLES | {
+    "speed": Table(speed.speed, bars("speed-up", label="times faster than the best baseline")),
+    "scaling": Table(scaling.scaling, scaling.draw),
+    "field": Table(field.field, bars("speed-up", label="times faster than the best baseline")),
+    "fit": Table(fit.fit, bars("speed-up", label="times faster than the untouched fit")),
+    "serving": Table(serving.serving),
+    "accuracy": Table(accuracy.accuracy),
+    "gpu": Table(gpu.gpu),
+    "gpu-compile": Table(gpu.gpu_compile),
 }
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add(
-        "tables", nargs="*", metavar="TABLE", help=f"{', '.join(MODULES)} (default: the first five)"
-    )
+    add("tables", nargs="*", metavar="TABLE", help=f"{', '.join(TABLES)} (default: the first five)")
     add("--out", metavar="DIR", type=Path, help="default: a new folder in runs/")
     add("--overwrite", action="store_true", help="replace tables that are in DIR")
     add("--only", metavar="REGEX", help="rows, such as 'tfdnet-ik (192|336)'")
@@ -44,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    names = args.tables or _PAPERS
+    names = args.tables or papers.TABLES
     checks.positive(threads=args.threads, rounds=args.rounds)
     try:
         re.compile(args.only or "")
@@ -55,18 +56,17 @@ def run(args: argparse.Namespace) -> None:
     folders = (Path("runs", f"bench-{n}") for n in itertools.count(1))
     args.out = out = args.out or next(folder for folder in folders if not folder.exists())
     for name in names:
-        checks.choice("the table", name, list(MODULES))
+        checks.choice("the table", name, list(TABLES))
         if (out / f"{name}.json").exists() and not args.overwrite:
             raise FileExistsError(f"{out} has {name}: choose another folder, or pass --overwrite")
     torch.set_num_threads(args.threads)
     args.device = str(pick_device(args.device))
-    given = {field.name: getattr(args, field.name) for field in dataclasses.fields(Settings)}
+    given = {flag.name: getattr(args, flag.name) for flag in dataclasses.fields(Settings)}
     settings = Settings(**{name: value for name, value in given.items() if value is not None})
     for name in names:
-        module = importlib.import_module(f"tsfast.bench.{MODULES[name]}")
-        table = getattr(module, name.replace("-", "_"))
+        table = TABLES[name]
         rows, text = [], f"{name}: no row matches --only, or has its file in --data\n"
-        for row in tqdm(table(settings), name, unit="row", disable=None):
+        for row in tqdm(table.rows(settings), name, unit="row", disable=None):
             rows.append(row)
             text = write_table(name, table, rows, settings)  # so that an interrupt loses nothing
         print(text)

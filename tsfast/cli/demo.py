@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.bench.cases import ModelCase
-from tsfast.bench.measure import measure
+from tsfast.bench.measure import speedup, time_variants
 from tsfast.cli.reading import add_file_arguments, read_file
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
@@ -52,10 +52,9 @@ def run(args: argparse.Namespace) -> None:
     print(f"  seasonal naive  MSE {naive['mse']:.3f}  MAE {naive['mae']:.3f}")
 
     case = ModelCase("timeemb", recipe.batch_size, channels, length, length)
-    found = measure(case, str(pick_device()), seconds=3, compiled=False)
-    ours, plain = (1e3 * found.seconds[name] for name in ("tsfast", "eager"))
+    times = time_variants(case, ["eager", "tsfast"], str(pick_device()), seconds=3, rounds=5)
     print(
-        f"One training step: {ours:.1f} ms on the {metrics['backend']} "
-        f"back end, {plain:.1f} ms in plain PyTorch: a {found.speedup:.1f}× speed-up"
+        f"One training step: {1e3 * times['tsfast']:.1f} ms on the {metrics['backend']} back end, "
+        f"{1e3 * times['eager']:.1f} ms in plain PyTorch: a {speedup(times):.1f}× speed-up"
     )
     print(f"The checkpoint and a plot are in {out}")
