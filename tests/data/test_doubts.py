@@ -105,6 +105,22 @@ def test_years_across_the_top_are_the_time(read, years, countries):
     assert np.array_equal(series.values[:, 0], 3 * series.counts)
 
 
+@pytest.mark.parametrize(("form", "freq"), [("%Y%m%d", "D"), ("%Y%m", "MS"), ("%Y%m%d%H%M", "h")])
+@pytest.mark.parametrize("items", [["tea", "rice"], range(1001, 1061)], ids=["names", "numbers"])
+def test_packed_dates_across_the_top_are_the_time(tmp_path, form, freq, items):
+    dates = pd.date_range("2021", periods=40, freq=freq)
+    values = np.arange(len(items) * 40).reshape(-1, 40) % 13
+    frame = pd.DataFrame(values, pd.Index(items, name="item"), dates.strftime(form))
+    frame.to_csv(path := tmp_path / "f.csv")
+    for source in (path, frame):
+        series = read_series(source)
+        assert list(series.timestamps) == list(dates) and series.columns == [*map(str, items)]
+        assert np.array_equal(series.values, values.T)
+        as_a_forecast = read_series(source, **series.reading, needed=series.columns)
+        assert np.array_equal(as_a_forecast.values, values.T)
+    assert len(read_series(path, needed=["0"]).columns) == len(dates)  # as an older run has it
+
+
 def test_times_of_day_across_the_top_are_one_series(read):
     series = read(daily(",".join(f"{hour:02}:00" for hour in range(24)), lambda i: range(24)))
     assert series.values.shape == (120 * 24, 1)

@@ -16,6 +16,7 @@ from tsfast.data.options import RARE, DataError, Reading, check_size, counted, f
 from tsfast.data.timeline import has_time_name
 
 _MOST_KEYS, _MOST_CANDIDATES = 3, 10
+_PACKED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?"
 _ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
 
 
@@ -30,6 +31,14 @@ def are_years(names: list[str], evenly: bool = False) -> bool:
     steps = np.diff(years := _numbers_in(names))
     is_ordered = ((steps > 0).all() or (steps < 0).all()) and (not evenly or len(set(steps)) == 1)
     return bool(years and is_ordered and min(years) > 1700 and max(years) < 2200)
+
+
+def are_packed_dates(names: list[str], reading: Reading) -> bool:
+    """Such as 20240131 or 202401. A run whose training took them for values goes on doing so."""
+    is_packed = len(set(names)) > 4 and share_of(_PACKED_DATE, names) == 1
+    if is_packed and not reading.is_checked:
+        reading.found["packed_names"] = True
+    return is_packed and "packed_names" in reading.found
 
 
 def unfolded(table: pa.Table, reading: Reading) -> pa.Table:
@@ -69,6 +78,7 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
         is_labelled, is_flat = any(share_of(NUMBER, t) < 0.5 for t in texts), len(times) > len(body)
         counts = set(np.diff(numbers)) == {1} and is_labelled and is_flat
         are_steps = counts or (are_years(times) and (is_labelled or is_flat))
+        are_steps = are_steps or are_packed_dates(times, reading)
         if not (named and are_steps) or any(share_of(DATE, t) >= 0.5 for t in texts):
             return table
         times = [*map(str, numbers)]

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 from tsfast.data.cells import NUMBER
 from tsfast.data.dates import DATE, MARKED_YEAR, TIME
-from tsfast.data.layouts import are_years
+from tsfast.data.layouts import are_packed_dates, are_years
 from tsfast.data.options import DataError, Reading, counted
 
 Cells = list[str]
@@ -227,6 +227,7 @@ def find_table(finder: Finder) -> tuple[Cells, list[int]]:
         first = finder.cells(rows[0])
         body = [x for x in finder.sample if x != first]
         is_header = names is None and (reading.header or _is_numeric_header(first, body))
+        is_header = is_header or are_packed_dates([*filter(is_value, first)], reading)
         if is_header or (not reading.is_earlier and _is_row_of_years(first, body, 2 + bool(names))):
             names, rows = first, rows[1:]
             if not reading.header:
