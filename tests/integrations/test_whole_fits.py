@@ -75,7 +75,7 @@ def test_neuralforecast_falls_back_to_its_own_windows(fault, monkeypatch):
     if fault == "another version":
         monkeypatch.setattr(library, "__version__", "99.0.0")
     else:
-        wrong = "tsfast.integrations.adapters.neuralforecast._usable"
+        wrong = "tsfast.integrations.neuralforecast_windows._usable"
         monkeypatch.setattr(wrong, lambda *_: torch.arange(3))
     plain = neuralforecast_fit("MLP", hidden_size=16)
     with tsfast.accelerating(quiet=True) as summary:

@@ -49,18 +49,12 @@ def run(args: argparse.Namespace) -> None:
     table = []
     for domain, values in drift.items():
         i, j = divmod(int((values - 9 * torch.eye(count)).argmax()), count)
-        table.append(
-            {
-                "domain": domain,
-                "mean": f"{values.sum() / (count * (count - 1)):.4f}",
-                "neighbours": f"{values.diagonal(1).mean():.4f}",
-                "largest": f"{values[i, j]:.4f}, patches {i} and {j}",
-            }
-        )
+        mean, neighbours = values.sum() / (count * (count - 1)), values.diagonal(1).mean()
+        row = {"domain": domain, "mean": f"{mean:.4f}", "neighbours": f"{neighbours:.4f}"}
+        table.append(row | {"largest": f"{values[i, j]:.4f}, patches {i} and {j}"})
     with figure(path, columns=2, size=(10, 4.2)) as axes:
         for plot, (domain, values) in zip(axes, drift.items(), strict=True):
-            plot.figure.colorbar(
-                plot.imshow(values.clamp(min=0), cmap="magma"), label="squared MMD"
-            )
+            image = plot.imshow(values.clamp(min=0), cmap="magma")
+            plot.figure.colorbar(image, label="squared MMD")
             plot.set(title=f"Drift in {domain}", xlabel="patch", ylabel="patch")
     print(f"{markdown_table(table)}\n\nThe heat maps are in {path}")

@@ -72,16 +72,6 @@ def export_program(
     return torch.export.export(*_with_example(model, channels), dynamic_shapes=(batch, batch))
 
 
-def _strip_traces(model: Any) -> None:
-    """The exporter notes on each node the lines and the files that it came from."""
-    for graph in (model.graph, *model.graph.subgraphs(), *model.functions.values()):
-        graph.metadata_props.clear()
-        values = [*graph.inputs, *(y for node in graph for y in node.outputs)]
-        for part in (*graph, *values, *getattr(graph, "initializers", {}).values()):
-            part.metadata_props.clear()
-            part.doc_string = None
-
-
 def export_onnx(
     model: nn.Module | Forecaster,
     path: str | Path,
@@ -92,13 +82,14 @@ def export_onnx(
     path = _new_file(path, overwrite)
     if importlib.util.find_spec("onnxscript") is None:
         raise ImportError('ONNX export needs onnxscript: in a clone, pip install ".[onnx]"')
+    from onnx_ir.passes.common import ClearMetadataAndDocStringPass
+
     names: Any = {"input_names": ["x", "time"], "output_names": ["forecast"]}
-    program = torch.onnx.export(
-        export_program(model, channels), dynamo=True, verbose=False, **names
-    )
+    exported = export_program(model, channels)
+    program = torch.onnx.export(exported, dynamo=True, verbose=False, **names)
     assert program is not None
     if isinstance(model, Forecaster):
         program.model.metadata_props.update({k: json.dumps(x) for k, x in _facts(model).items()})
-    _strip_traces(program.model)
+    ClearMetadataAndDocStringPass()(program.model)  # each node names the files that it came from
     with replacing(path) as temporary:
         program.save(temporary, external_data=False)

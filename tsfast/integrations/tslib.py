@@ -23,6 +23,7 @@ Backbone = TypeVar("Backbone", bound=nn.Module)
 # The library's loader reads the values itself. We need the calendar, and stop at no doubt about it.
 _SETTLED = {"earlier": True, "repeats": "mean", "moves_dates": True, "local_offsets": []}
 _AS_ITS_LOADER: dict[str, Any] = {"found": _SETTLED | {"decimal": "."}, "keep_sentinels": True}
+_NEED_TIME = ("timeemb", "cyclenet", "fourier-transformer", "timesnet", "fedformer")
 _STEP_SECONDS = {"s": 1, "t": 900, "min": 900, "15min": 900, "d": 86400, "b": 86400}
 
 
@@ -51,18 +52,13 @@ class Model(nn.Module):
         task = getattr(configs, "task_name", "long_term_forecast")
         checks.choice("task_name", task, ("long_term_forecast", "short_term_forecast"))
         options |= {option: getattr(configs, flag) for option, flag in (flags or {}).items()}
-        sizes, scaled = (
-            (configs.seq_len, configs.pred_len),
-            getattr(configs, "embed", "timeF") == "timeF",
-        )
+        sizes = configs.seq_len, configs.pred_len
+        scaled = getattr(configs, "embed", "timeF") == "timeF"
         # The library's SMAPE ends in a factor of 200, which is part of the loss and no loss scale.
         is_smape = task == "short_term_forecast" and getattr(configs, "loss", "") == "SMAPE"
         self.loss_factor = 200 if is_smape else 1
         self.steps: StepsFromMarks | None = None
-        if (
-            name in ("timeemb", "cyclenet", "fourier-transformer", "timesnet", "fedformer")
-            or options.get("transform") == "cycle"
-        ):
+        if name in _NEED_TIME or options.get("transform") == "cycle":
             file = Path(getattr(configs, "root_path", ""), getattr(configs, "data_path", ""))
             if file.is_file():
                 series = with_every_step(read_series(file, **_AS_ITS_LOADER))

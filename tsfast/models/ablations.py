@@ -47,10 +47,8 @@ class FrequencyEncoder(Drops):
 
     def __init__(self, n_fft: int | Sequence[int], dropout: float) -> None:
         super().__init__()
-        self.n_fft, self.dropout = (
-            tuple(n_fft) if isinstance(n_fft, Sequence) else (n_fft,),
-            dropout,
-        )
+        self.n_fft = tuple(n_fft) if isinstance(n_fft, Sequence) else (n_fft,)
+        self.dropout = dropout
         bins = [size // 2 + 1 for size in self.n_fft]
         self.weights = nn.ParameterList(torch.randn(m, m, 2) / (2 * m) ** 0.5 for m in bins)
         self.biases = nn.ParameterList(torch.zeros(m, 1, 2) for m in bins)
@@ -58,11 +56,9 @@ class FrequencyEncoder(Drops):
 
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
         y = torch.zeros_like(x) if total is None else total
-        for n_fft, gain, *pairs in zip(
-            self.n_fft, self.gains, self.weights, self.biases, strict=True
-        ):
-            weight, bias = map(as_complex, pairs)
-            layer = ops.stft(x, n_fft), weight, bias, n_fft, x.shape[1]
+        scales = zip(self.n_fft, self.gains, self.weights, self.biases, strict=True)
+        for n_fft, gain, weight, bias in scales:
+            layer = ops.stft(x, n_fft), as_complex(weight), as_complex(bias), n_fft, x.shape[1]
             if (p := self.rate()) is None:
                 y = y + gain * self.drop(ops.frequency_feed_forward(*layer))
             else:

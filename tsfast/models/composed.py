@@ -57,11 +57,10 @@ class _Stream(nn.Module):
         layout = dataclasses.replace(sizes, tokens=groups if tokens == 1 else tokens, width=width)
         self.encoder = build_stage("encoder", encoder, layout)
         size, horizon = tokens if self.channels_last else tokens * width, sizes.pred_len
-        self.head = (
-            nn.Linear(size, horizon)
-            if hidden is None
-            else ops.FeedForward(size, hidden, horizon, "relu")
-        )
+        if hidden is None:
+            self.head: nn.Module = nn.Linear(size, horizon)
+        else:
+            self.head = ops.FeedForward(size, hidden, horizon, "relu")
 
     def forward(self, x: Tensor) -> Tensor:
         z = self.embedding(x)
@@ -140,17 +139,14 @@ class Composed(Drops):
         self.seq_len, self.pred_len, self.channels = seq_len, pred_len, channels
         self.dropout = dropout
         self.transform: Transform = build_stage("transform", transform, sizes)
-        streams = [
-            _Stream(
-                dataclasses.replace(sizes, seq_len=part.shape[1]), embedding, encoder, head_hidden
-            )
-            for part in _probe(self.transform, sizes, torch.zeros(1, dtype=torch.int64))
-        ]
-        self.streams: Any = nn.ModuleList(streams)
+        self.streams: Any = nn.ModuleList()
+        for part in _probe(self.transform, sizes, torch.zeros(1, dtype=torch.int64)):
+            own_sizes = dataclasses.replace(sizes, seq_len=part.shape[1])
+            self.streams.append(_Stream(own_sizes, embedding, encoder, head_hidden))
         is_affine = head_hidden is None and type(self.transform) in _AFFINE_TRANSFORMS
         self.is_linear = is_affine and all(
             type(s.encoder) is nn.Identity and "pull_back" in vars(type(s.embedding))
-            for s in streams
+            for s in self.streams
         )
         self.folds = fold and self.is_linear
 

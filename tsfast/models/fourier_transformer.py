@@ -1,7 +1,6 @@
 """The Transformer of Kong et al. (2025), with a periodic embedding started from the spectrum."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 import torch.nn.functional as F
@@ -28,23 +27,18 @@ class _Attention(Drops):
     def forward(self, x: Tensor, memory: Tensor | None = None) -> Tensor:
         parts = self.query(x), *self.key_value(x if memory is None else memory).chunk(2, 2)
         q, k, v = (part.unflatten(2, (self.heads, -1)).transpose(1, 2) for part in parts)
-        p: Any = self.rate()
-        attend, p = (
-            (reference.dot_product_attention, self.drop)
-            if p is None
-            else (ops.dot_product_attention, p)
-        )
-        y = attend(q, k, v, p=p, causal=self.causal)
+        if (p := self.rate()) is None:
+            y = reference.dot_product_attention(q, k, v, p=self.drop, causal=self.causal)
+        else:
+            y = ops.dot_product_attention(q, k, v, p=p, causal=self.causal)
         return self.out(y.transpose(1, 2).flatten(2))
 
 
 class _DecoderLayer(EncoderLayer):
-    def __init__(self, dim: int, heads: int, hidden: int, dropout: float) -> None:
+    def __init__(self, heads: int, dim: int, hidden: int, dropout: float) -> None:
         super().__init__(_Attention(dim, heads, dropout, causal=True), dim, hidden, dropout)
-        self.cross, self.after_cross = (
-            _Attention(dim, heads, dropout),
-            ops.ResidualNorm(dim, dropout),
-        )
+        self.cross = _Attention(dim, heads, dropout)
+        self.after_cross = ops.ResidualNorm(dim, dropout)
 
     def forward(self, x: Tensor, memory: Tensor) -> Tensor:
         x = self.after_mixer(x, self.mixer(x))
@@ -117,18 +111,13 @@ class FourierTransformer(Drops):
                 )
             return ops.PeriodicEmbedding(d_model, start, origin, constrained=embedding == "fourier")
 
+        decoded, sizes = self.label_len + pred_len, (d_model, hidden, dropout)
         self.encoder_embedding = _Embedding(seq_len, channels, d_model, temporal())
-        self.decoder_embedding = _Embedding(
-            self.label_len + pred_len, channels, d_model, temporal()
-        )
+        self.decoder_embedding = _Embedding(decoded, channels, d_model, temporal())
         self.encoder = nn.Sequential()
         for _ in range(encoder_layers):
-            self.encoder.append(
-                EncoderLayer(_Attention(d_model, heads, dropout), d_model, hidden, dropout)
-            )
-        self.decoder = nn.ModuleList(
-            _DecoderLayer(d_model, heads, hidden, dropout) for _ in range(decoder_layers)
-        )
+            self.encoder.append(EncoderLayer(_Attention(d_model, heads, dropout), *sizes))
+        self.decoder = nn.ModuleList(_DecoderLayer(heads, *sizes) for _ in range(decoder_layers))
         self.head = nn.Linear(d_model, channels)
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:

@@ -49,13 +49,11 @@ def build_model(name: str, seq_len: int, pred_len: int, channels: int, **options
     except TypeError as error:  # an option of the wrong type, from a command line or a file
         raise ValueError(f"{name} cannot be built with {options}: {error}") from error
     except (RuntimeError, OverflowError, MemoryError) as error:
-        if isinstance(error, TooLargeError) or not re.search(
-            "(?i)alloc|overflow|too large|^$", str(error)
-        ):
+        is_allocation = re.search("(?i)alloc|overflow|too large|^$", str(error))
+        if isinstance(error, TooLargeError) or not is_allocation:
             raise
-        raise TooLargeError(
-            f"{name} with {options} is too large for this machine's memory"
-        ) from None
+        message = f"{name} with {options} is too large for this machine's memory"
+        raise TooLargeError(message) from None
 
 
 def check_size_of(name: str, *sizes: int, **options: Any) -> None:

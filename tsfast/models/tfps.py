@@ -107,23 +107,15 @@ class TFPS(nn.Module):
         patches = patch_count(max(pred_len, patch_len - stride), patch_len, stride, stride)
 
         def layer(branch: str) -> nn.Module:
-            if branch == "time":
-                return EncoderLayer(
-                    (ResidualAttention if residual_attention else ops.SelfAttention)(
-                        d_model, heads
-                    ),
-                    d_model,
-                    hidden,
-                    dropout,
-                    norm,
-                    attention_dropout,
-                )
-            return EncoderLayer(ops.FourierMix(), d_model, hidden, dropout)
+            if branch == "frequency":
+                return EncoderLayer(ops.FourierMix(), d_model, hidden, dropout)
+            mixer = (ResidualAttention if residual_attention else ops.SelfAttention)(d_model, heads)
+            return EncoderLayer(mixer, d_model, hidden, dropout, norm, attention_dropout)
 
         self.branches = nn.ModuleDict()
         for i in used:
-            carries = residual_attention and BRANCHES[i] == "time"
-            stack = ResidualAttentionStack if carries else EncoderStack
+            adds_scores = residual_attention and BRANCHES[i] == "time"
+            stack = ResidualAttentionStack if adds_scores else EncoderStack
             self.branches[BRANCHES[i]] = _Branch(
                 ops.PatchEmbedding(seq_len, d_model, patch_len, stride, None, dropout, "learned"),
                 stack(*(layer(BRANCHES[i]) for _ in range(layers))),

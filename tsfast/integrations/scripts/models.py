@@ -18,7 +18,6 @@ from torch.compiler import is_compiling
 
 from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, own_call
-from tsfast.integrations.adapters import Adapters
 from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
 from tsfast.rewrite.dispatch import Dispatcher, install
@@ -41,9 +40,10 @@ def _owner_of(module: nn.Module) -> nn.Module:
 
 class _Finder:
     def __init__(
-        self, summary: Summary, adapters: Adapters, options: Callable[[], Options]
+        self, summary: Summary, stack: contextlib.ExitStack, options: Callable[[], Options]
     ) -> None:
-        self._summary, self._adapters, self._options = summary, adapters, options
+        self._summary, self._stack, self._options = summary, stack, options
+        self._has_met_neuralforecast = False
         self._lock = threading.RLock()
         # By id, since a module may define its own equality. A finished model must be freed.
         self._seen = weakref.WeakValueDictionary[int, nn.Module]()
@@ -71,10 +71,18 @@ class _Finder:
             acceleration.shared.expected_modes.add((True, True))
             self._summary.add_model(model, acceleration.shared.report)
             try:
-                self._adapters.install_for(model)
+                self._adapt_neuralforecast(model)
             except Exception:  # someone else's code, in a form that nothing here foresaw
                 if is_strict():
                     raise
+
+    def _adapt_neuralforecast(self, model: nn.Module) -> None:
+        is_theirs = any(x.__module__.startswith("neuralforecast.") for x in type(model).__mro__)
+        if is_theirs and not self._has_met_neuralforecast:
+            self._has_met_neuralforecast = True
+            from tsfast.integrations import neuralforecast_windows
+
+            self._stack.enter_context(neuralforecast_windows.installed(self._summary.notes))
 
     def undo(self) -> None:
         """A model that the user passed to `accelerate` stays accelerated.
@@ -102,7 +110,7 @@ def _reduce_without_slot(module: nn.Module, protocol: int) -> Any:
 @contextlib.contextmanager
 def accelerating_models(summary: Summary, options: Callable[[], Options]) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
-        finder = _Finder(summary, stack.enter_context(Adapters(summary.notes)), options)
+        finder = _Finder(summary, stack, options)
 
         def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
             if is_compiling() or private.is_intercepted():

@@ -16,10 +16,8 @@ def circular_layer(channels: int, outputs: int) -> nn.Conv1d:
 
 def over_time(layer: nn.Conv1d, x: Tensor) -> Tensor:
     """Applies a `circular_layer` to `[B, L, C]`."""
-    if is_unmodified(layer, nn.Conv1d) and (layer.padding, layer.padding_mode) == (
-        (1,),
-        "circular",
-    ):
+    is_plain = is_unmodified(layer, nn.Conv1d)
+    if is_plain and layer.padding == (1,) and layer.padding_mode == "circular":
         return ops.circular_conv(x, layer.weight, layer.bias)
     return layer(x.mT).mT
 

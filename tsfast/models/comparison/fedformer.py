@@ -60,12 +60,9 @@ class FEDformer(nn.Module):
         length = self.known + pred_len
         past, ahead = (choose_modes(n, modes, seed) for n in (seq_len, length))
         # As in the authors' code, all the layers of a stack share its blocks.
-        self.blocks = nn.ModuleList(
-            [
-                *(ops.FourierModes(d_model, heads, m, range(len(m))) for m in (past, ahead)),
-                ops.FourierModes(d_model, heads, ahead, key_modes=past),
-            ]
-        )
+        own = [ops.FourierModes(d_model, heads, m, range(len(m))) for m in (past, ahead)]
+        cross = ops.FourierModes(d_model, heads, ahead, key_modes=past)
+        self.blocks = nn.ModuleList([*own, cross])
         sizes = d_model, hidden, kernel_size, dropout
         self.embeddings = nn.ModuleList(
             DataEmbedding(n, channels, d_model, dropout, step_seconds) for n in (seq_len, length)

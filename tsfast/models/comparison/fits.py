@@ -41,7 +41,6 @@ class FITS(HoldsTables):
         x, mean, std = ops.instance_norm(x, unbiased=True)
         re, im = self.weight.unbind(2)
         weight = torch.cat([torch.cat([re, -im], 1), torch.cat([im, re], 1)])
-        spectrum = F.linear(
-            F.linear(ops.transposed_copy(x), self.analysis), weight, self.bias.T.flatten()
-        )
+        lowest = F.linear(ops.transposed_copy(x), self.analysis)
+        spectrum = F.linear(lowest, weight, self.bias.T.flatten())
         return ops.rescale((spectrum @ self.synthesis).mT.to(std.dtype), std, mean)

@@ -15,10 +15,8 @@ class _Layer(Drops):
     def __init__(self, dim: int, heads: int, head_size: int, hidden: int, dropout: float) -> None:
         super().__init__()
         self.first_norm, self.second_norm = nn.LayerNorm(dim), nn.LayerNorm(dim)
-        self.qkv, self.out = (
-            nn.Linear(dim, 3 * heads * head_size),
-            nn.Linear(heads * head_size, dim),
-        )
+        self.qkv = nn.Linear(dim, 3 * heads * head_size)
+        self.out = nn.Linear(heads * head_size, dim)
         self.feed_forward = ops.FeedForward(dim, hidden, dropout=dropout)
         self.heads, self.dropout = heads, dropout
 

@@ -41,11 +41,8 @@ class _Layer(Drops):
     def __init__(self, tokens: int, dim: int, dropout: float, skipping: float) -> None:
         super().__init__()
         self.first_norm, self.second_norm = nn.LayerNorm(dim), nn.LayerNorm(dim)
-        self.filter, self.dropout, self.skip = (
-            _AdaptiveFilter(tokens, dim),
-            dropout,
-            nn.Dropout(skipping),
-        )
+        self.filter, self.dropout = _AdaptiveFilter(tokens, dim), dropout
+        self.skip = nn.Dropout(skipping)
         self.narrow, self.wide = nn.Linear(dim, 3 * dim), nn.Linear(3 * dim, 3 * dim)
         self.out = nn.Linear(3 * dim, dim)
 
@@ -54,9 +51,8 @@ class _Layer(Drops):
         padded = F.pad(z, (0, 0, 1, 1))
         a, b = self.narrow(z), self.wide(torch.cat([padded[:, :-2], z, padded[:, 2:]], 2))
         gate_a, gate_b = (dropped(self.drop, ops.activation_dropout(part)) for part in (a, b))
-        return x + self.out(a * gate_b + b * gate_a) * dropped(
-            self.skip, torch.ones_like(x[:, :1, :1])
-        )
+        update = self.out(a * gate_b + b * gate_a)
+        return x + update * dropped(self.skip, torch.ones_like(x[:, :1, :1]))
 
 
 class TSLANet(nn.Module):
@@ -70,13 +66,10 @@ class TSLANet(nn.Module):
         checks.positive(pred_len=pred_len, channels=channels, layers=layers, patch_len=patch_len)
         self.seq_len, self.pred_len, self.channels = seq_len, pred_len, channels
         patch_len = min(patch_len, seq_len)
-        self.embedding = ops.PatchEmbedding(
-            seq_len, d_model, patch_len, max(1, patch_len // 2), 0, position=None
-        )
-        tokens, rates = (
-            self.embedding.patches,
-            (dropout * i / max(1, layers - 1) for i in range(layers)),
-        )
+        stride = max(1, patch_len // 2)
+        self.embedding = ops.PatchEmbedding(seq_len, d_model, patch_len, stride, 0, position=None)
+        tokens = self.embedding.patches
+        rates = [dropout * i / max(1, layers - 1) for i in range(layers)]
         self.layers = nn.Sequential(*(_Layer(tokens, d_model, dropout, rate) for rate in rates))
         self.head = nn.Linear(tokens * d_model, pred_len)
 

@@ -19,6 +19,7 @@ from torch import Tensor
 
 KNOWN_VERSIONS = ("3.3.",)
 GATHERED = "neuralforecast: gathered only the windows that it sampled"
+_KEPT = "neuralforecast: its own window sampling was kept"
 _CHECKED_WINDOWS = 512
 
 
@@ -112,7 +113,7 @@ def installed(notes: list[str]) -> Iterator[None]:
 
     version = neuralforecast.__version__
     if not version.startswith(KNOWN_VERSIONS):
-        note(f"neuralforecast: its own window sampling was kept, as version {version} is unknown")
+        note(f"{_KEPT}, as version {version} is unknown")
         yield
         return
     original = BaseModel._create_windows
@@ -133,10 +134,7 @@ def installed(notes: list[str]) -> Iterator[None]:
             with contextlib.suppress(Exception):
                 ours = training_windows(model, batch)
                 verdicts[kind] = ours is not None and _agree(ours, theirs)
-            differs = (
-                "neuralforecast: its own window sampling was kept, as tsfast's gave another batch"
-            )
-            note(GATHERED if verdicts[kind] else differs)
+            note(GATHERED if verdicts[kind] else f"{_KEPT}, as tsfast's gave another batch")
         return theirs
 
     with mock.patch.object(BaseModel, "_create_windows", create_windows):
