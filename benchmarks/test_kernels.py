@@ -25,14 +25,14 @@ MEASURED = {}  # by group
 
 
 def op_cases(all_ops):
-    ops = {name: (op.function, op.shapes) for name, op in HEADLINE_OPS.items()}
-    if all_ops:
-        ops |= {name: (name, x.paper[:2]) for name, x in all_samples().items() if name not in ops}
-    for name, (function, shapes) in ops.items():
-        for sizes in shapes:
-            shown = {key: x for key, x in sizes.items() if type(x) in (int, tuple)}
+    ops = {name: op.cases for name, op in HEADLINE_OPS.items()}
+    for name, samples in all_samples().items() if all_ops else ():
+        ops.setdefault(name, [OpCase(name, sizes) for sizes in samples.paper[:2]])
+    for name, cases in ops.items():
+        for case in cases:
+            shown = {key: x for key, x in case.sizes.items() if type(x) in (int, tuple)}
             shape = ",".join(f"{key}={size}" for key, size in shown.items()).replace(" ", "")
-            yield name, shape, OpCase(function, sizes)
+            yield name, shape, case
 
 
 def model_cases():

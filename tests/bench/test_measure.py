@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 
@@ -25,7 +27,7 @@ def test_a_complex_matmul_counts_as_three_real_ones(dtype, flops):
 
 @pytest.mark.parametrize("op", HEADLINE_OPS.values(), ids=HEADLINE_OPS)
 def test_in_bfloat16_both_sides_are_judged_against_float32(op):
-    case = OpCase(op.function, op.shapes[0], precision="bfloat16").tiny()
+    case = replace(op.cases[0], precision="bfloat16").tiny()
     errors = check_agreement(case, "cpu")
     assert set(errors) == {"eager error", "tsfast error"} and errors["tsfast error"] > 0
 

@@ -30,7 +30,7 @@ def test_train_then_forecast(cli, file, table, tmp_path, model):
 
 
 def test_a_later_file_agrees_with_the_training_file(cli, file, table):
-    cli(*train_args(file, epochs=3), "--autocast")
+    cli(*train_args(file, epochs=3), "--precision", "bfloat16")
     table[-31:].to_csv("tail.csv")
     assert cli("forecast", "run", "tail.csv") == cli("forecast", "run", file)
 

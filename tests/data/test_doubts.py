@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfast.cli.reading import add_reading_arguments, reading_options
+from tsfast.cli._arguments import add_reading_arguments, reading_options
 from tsfast.data import DataError, read_series
 
 DAYS = list(pd.date_range("2023-01-02", periods=120).strftime("%Y-%m-%d"))

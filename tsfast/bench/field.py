@@ -53,8 +53,8 @@ def field(settings: Settings) -> Iterator[Row]:
     """Other people's forecasters, before and after tsfast.accelerate
 
     A training step with dropout on, on a CPU, timed after outputs and gradients matched with it
-    off. The limit is the time of the untouched model's matmuls and convolutions at the rate of a
-    large matmul. A shortcut is an exact rearrangement that plain PyTorch could use too.
+    off. The limit is the time of the untouched model's matmuls or bytes at this machine's peak
+    rate. A shortcut is an exact rearrangement that plain PyTorch could use too.
     """
     libraries = installed({"neuralforecast": NEURALFORECAST})
     if settings.library:

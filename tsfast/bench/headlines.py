@@ -1,7 +1,6 @@
 """The headline cases. In a name, C is the number of channels and L the input's length."""
 
 from functools import partial
-from typing import NamedTuple
 
 import torch
 from torch import nn
@@ -34,59 +33,51 @@ _WIDE = {"batch": 32, "length": 336, "channels": 321}
 _GATED = {"gated": True, "bias": False, "activation": "silu", "p": 0.0}
 
 
-class HeadlineOp(NamedTuple):
-    """A function of `tsfast.ops` at two shapes, and the values of one `axis` for the second."""
+class HeadlineOp:
+    """A function of `tsfast.ops` at two shapes, and the values of one `axis` for the second.
 
-    function: str
-    shapes: list[Sizes]
-    axis: str
-    sweep: tuple[int, ...]
+    Each change to the op's first shape from its paper is one shape. Else its first two are.
+    """
 
-
-def _op(function: str, axis: str, sweep: tuple[int, ...], *changes: Sizes) -> HeadlineOp:
-    """Each change to the op's first shape from its paper is one shape. Else its first two are."""
-    paper = all_samples()[function].paper
-    shapes = [paper[0] | change for change in changes] or [*paper[:2]]
-    return HeadlineOp(function, shapes, axis, sweep)
+    def __init__(self, function: str, axis: str, sweep: tuple[int, ...], *changes: Sizes) -> None:
+        paper = all_samples()[function].paper
+        shapes = [paper[0] | change for change in changes] or paper[:2]
+        self.cases, self.axis, self.sweep = [OpCase(function, x) for x in shapes], axis, sweep
 
 
 _LENGTHS, _TOKENS = (48, 96, 192, 336, 720), (24, 96, 384, 1536, 6144)
 HEADLINE_OPS = {
-    "spectral_modulate": _op("spectral_modulate", "length", _LENGTHS),
-    "norm_spectral_modulate": _op("norm_spectral_modulate", "channels", (1, 3, 7, 21, 64)),
-    "stft": _op("stft", "length", _LENGTHS),
-    "bin_matmul": _op(
+    "spectral_modulate": HeadlineOp("spectral_modulate", "length", _LENGTHS),
+    "norm_spectral_modulate": HeadlineOp("norm_spectral_modulate", "channels", (1, 3, 7, 21, 64)),
+    "stft": HeadlineOp("stft", "length", _LENGTHS),
+    "bin_matmul": HeadlineOp(
         "bin_matmul", "frames", (7, 13, 22, 46, 91), {},
         {"batch": 8, "channels": 321, "bins": 17, "frames": 46},
     ),
-    "lowrank_bin_matmul": _op("lowrank_bin_matmul", "batch", (1, 4, 16, 64, 256)),
-    "gated_bin_matmul": _op(
+    "lowrank_bin_matmul": HeadlineOp("lowrank_bin_matmul", "batch", (1, 4, 16, 64, 256)),
+    "gated_bin_matmul": HeadlineOp(
         "gated_bin_matmul", "kernels", (1, 2, 4, 8, 16), {}, {"bins": 17, "frames": 33}
     ),
-    "subspace_route": _op(
+    "subspace_route": HeadlineOp(
         "subspace_route", "batch", _TOKENS, {}, {"num_experts": 4, "columns": 28}
     ),
-    "topk_route": _op("topk_route", "experts", (2, 4, 16, 64, 256), {}, {"experts": 4}),
-    "moe_mlp": _op("moe_mlp", "batch", _TOKENS),
-    "gated-moe_mlp": _op(
+    "topk_route": HeadlineOp("topk_route", "experts", (2, 4, 16, 64, 256), {}, {"experts": 4}),
+    "moe_mlp": HeadlineOp("moe_mlp", "batch", _TOKENS),
+    "gated-moe_mlp": HeadlineOp(
         "moe_mlp", "count", (2, 4, 8, 16, 64),
         _GATED | {"batch": 512, "width": 384, "hidden": 768, "count": 8},
         _GATED | {"batch": 4096, "width": 64, "hidden": 128, "count": 8},
     ),
-    "gated-feed_forward": _op(
+    "gated-feed_forward": HeadlineOp(
         "feed_forward", "hidden", (64, 128, 256, 512, 1024), _GATED,
         _GATED | {"batch": 2048, "width": 128, "hidden": 512, "outputs": 128},
     ),
 }  # fmt: skip
 
 
-def _headline(name: str, shape: int) -> OpCase:
-    return OpCase(HEADLINE_OPS[name].function, HEADLINE_OPS[name].shapes[shape])
-
-
 _FUSED: dict[str, Case] = {
-    "spectral_modulate-C321": _headline("spectral_modulate", 0),
-    "spectral_modulate-C7": _headline("spectral_modulate", 1),
+    "spectral_modulate-C321": HEADLINE_OPS["spectral_modulate"].cases[0],
+    "spectral_modulate-C7": HEADLINE_OPS["spectral_modulate"].cases[1],
     "experts-top1": ModuleCase(partial(_experts, 1), (1536, 112)),
     "experts-top2": ModuleCase(partial(_experts, 2), (1536, 112)),
 }
@@ -119,8 +110,8 @@ GPU_HEADLINES: dict[str, Case] = {
     **_FUSED,
     "stft-lowrank-C321": ModuleCase(partial(encoder, "individual", 16), (8, 720, 321)),
     "stft-gated-C7": ModuleCase(partial(encoder, "gated", 16), (128, 512, 7)),
-    "gated-mlp": _headline("gated-feed_forward", 0),
-    "gated-experts": _headline("gated-moe_mlp", 1),
+    "gated-mlp": HEADLINE_OPS["gated-feed_forward"].cases[0],
+    "gated-experts": HEADLINE_OPS["gated-moe_mlp"].cases[1],
     **PAPER_STEPS,
     "transformer-L96": ModuleCase(_transformer, (32, 96, 128), accelerated=True),
     "transformer-L866": ModuleCase(_transformer, (16, 866, 512), accelerated=True),

@@ -6,7 +6,6 @@ import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -43,6 +42,7 @@ def variant(workload: Workload, name: str, mode: str | None = None) -> Callable[
     forward = workload.baseline or workload.reference or workload.forward
     if name == "compiled":
         torch.compiler.reset()
+        warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
         forward = _compiled(forward, mode)
     return functools.partial(call_on, "reference", workload.step, forward)
 
@@ -60,12 +60,6 @@ def _compiled(forward: Callable[[], Tensor], mode: str | None) -> Callable[[], T
             experts.chosen_experts = plain
 
     return run
-
-
-def warm_up(step: Callable[[], Any]) -> None:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Torchinductor does not support code generation")
-        step()
 
 
 @contextlib.contextmanager
@@ -131,7 +125,7 @@ def _runs(workload: Workload, variants: Sequence[str]) -> Runs:
     runs = {name: variant(workload, name) for name in variants}
     if "compiled" in runs:
         try:
-            warm_up(runs["compiled"])
+            runs["compiled"]()
         except compile_errors() as error:
             warnings.warn(f"torch.compile failed on the reference: {error}", stacklevel=2)
             del runs["compiled"]
@@ -184,7 +178,7 @@ def peak_memory(case: Case, name: str, device: str = "cpu") -> int | None:
     start(torch.ones(8, requires_grad=True)).backward(torch.ones(8))
     peak = watch_memory(device)
     step, started = variant(case.build(device), name), time.perf_counter()
-    warm_up(step)
+    step()
     if name == "compiled":
         forget_peak(device)
     if name == "compiled" or time.perf_counter() - started < _LONE_STEP:

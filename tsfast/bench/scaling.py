@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from tsfast.bench.cases import OpCase
 from tsfast.bench.headlines import HEADLINE_OPS
 from tsfast.bench.measure import measure
 from tsfast.bench.table import Row, Settings
@@ -47,7 +46,7 @@ def scaling(settings: Settings) -> Iterator[Row]:
         op = HEADLINE_OPS[name]
         each = replace(settings, seconds=settings.seconds / len(op.sweep), compiled=False)
         for size in op.sweep:
-            case = OpCase(op.function, op.shapes[-1] | {op.axis: size})
+            case = replace(op.cases[-1], sizes=op.cases[-1].sizes | {op.axis: size})
             found = in_fresh_process(measure, case, each)
             row: Row = {"op": name, "axis": op.axis, "size": size}
             for side in _SIDES:

@@ -4,25 +4,13 @@ import argparse
 import importlib
 import io
 import os
+import pkgutil
 import sys
 from collections.abc import Sequence
 
 import tsfast
 
-COMMANDS = (
-    "run",
-    "train",
-    "forecast",
-    "export",
-    "bench",
-    "study",
-    "periods",
-    "drift",
-    "info",
-    "check",
-    "verdicts",
-    "demo",
-)
+COMMANDS = [module.name for module in pkgutil.iter_modules(__path__) if module.name[0] != "_"]
 _EXPLAINED = ValueError, OSError, ArithmeticError, MemoryError, ImportError
 
 

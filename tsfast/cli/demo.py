@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from tsfast.bench.cases import ModelCase
 from tsfast.bench.measure import speedup, time_variants
-from tsfast.cli.reading import add_file_arguments, read_file
+from tsfast.cli._arguments import add_file_arguments, read_file
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.training import recipe_for, train

@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 
-from tsfast.cli.reading import add_file_arguments, read_file, report
+from tsfast.cli._arguments import add_file_arguments, read_file, report
 from tsfast.host.tables import write_csv
 from tsfast.training import Forecaster
 

@@ -5,8 +5,7 @@ import math
 
 import torch
 
-from tsfast.cli.plotting import add_figure_arguments, figure_path
-from tsfast.cli.reading import add_file_arguments, read_file
+from tsfast.cli._arguments import add_figure_arguments, add_file_arguments, figure_path, read_file
 from tsfast.data.windows import Scaler
 from tsfast.host.figures import figure
 from tsfast.host.tables import markdown_table

@@ -2,7 +2,7 @@
 
 import argparse
 
-from tsfast.cli.reading import add_reading_arguments, reading_options
+from tsfast.cli._arguments import add_reading_arguments, reading_options
 from tsfast.study import load_spec, run_study
 from tsfast.study.spec import shipped_specs
 

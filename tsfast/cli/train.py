@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tsfast.cli.reading import add_file_arguments, is_first_rank, read_file, report
+from tsfast.cli._arguments import add_file_arguments, is_first_rank, read_file, report
 from tsfast.data.reader import name_of
 from tsfast.models import MODELS
 from tsfast.training import recipe_for, train
@@ -48,10 +48,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0)
     add("--device", help="default: a GPU if there is one")
     add("--precision", choices=PRECISIONS, default="float32", help="bfloat16 trains under autocast")
-    add(
-        "--autocast", dest="precision", action="store_const", const="bfloat16",
-        help="the same as --precision bfloat16",
-    )  # fmt: skip
     add(
         "--cuda-graph", action="store_true", help="replay steps as a CUDA graph; never run on a GPU"
     )

@@ -28,7 +28,7 @@ class _Attention(Drops):
         parts = self.query(x), *self.key_value(x if memory is None else memory).chunk(2, 2)
         q, k, v = (part.unflatten(2, (self.heads, -1)).transpose(1, 2) for part in parts)
         if (p := self.rate()) is None:
-            y = reference.dot_product_attention(q, k, v, p=self.drop, causal=self.causal)
+            y = reference.dot_product_attention(q, k, v, p=self.drop, causal=self.causal)  # type: ignore[arg-type]
         else:
             y = ops.dot_product_attention(q, k, v, p=p, causal=self.causal)
         return self.out(y.transpose(1, 2).flatten(2))
