@@ -11,7 +11,7 @@ from torch import nn
 
 import tsfast
 from tests.rewrite.small import mlp, module, ran_kernel, rows
-from tsfast.rewrite import graphs
+from tsfast.rewrite import graph_cache
 from tsfast.runtime.cache import SIGHTINGS
 
 
@@ -23,7 +23,7 @@ def captures(monkeypatch):
         return lambda module, *args: modules.append(module) or trace(module, *args)
 
     for name in ("trace_call", "trace_example"):
-        monkeypatch.setattr(graphs, name, counting(getattr(graphs, name)))
+        monkeypatch.setattr(graph_cache, name, counting(getattr(graph_cache, name)))
     return modules
 
 

@@ -11,7 +11,7 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.rewrite.small import mlp, module, ran_kernel, rows
-from tsfast.rewrite.graphs import DISTINCT_SIZES
+from tsfast.rewrite.graph_cache import DISTINCT_SIZES
 
 COUNTS = random.Random(0).sample(range(256, 512), 32)
 

@@ -1,9 +1,10 @@
 """Gives a model's modules their dispatchers, and takes them away again."""
 
 import contextlib
+import inspect
 import warnings
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from torch import nn
@@ -12,11 +13,12 @@ from tsfast.host.private import CALL_SLOT
 from tsfast.migrations.pickles import OLD_REPORT
 from tsfast.rewrite.blocks import is_block, swaps_for
 from tsfast.rewrite.capture.trace import trace_example
-from tsfast.rewrite.dispatch import Dispatcher, children_of, install
-from tsfast.rewrite.examples import as_arguments
+from tsfast.rewrite.dispatch import ACCELERATION, Dispatcher, children_of, install
+from tsfast.rewrite.graph_cache import Shared
+from tsfast.rewrite.invocation import describe
+from tsfast.rewrite.masks import shared_masks
 from tsfast.rewrite.options import Options
 from tsfast.rewrite.report import Report
-from tsfast.rewrite.shared import Shared
 
 Model = TypeVar("Model", bound=nn.Module)
 
@@ -52,14 +54,25 @@ class AccelerationState:
             install(child, name, self.shared)
 
 
+def as_arguments(model: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """Of example inputs. A dict holds keywords, or is the one argument, as in neuralforecast."""
+    if isinstance(inputs, Mapping):
+        names = list(inspect.signature(model.forward).parameters.values())
+        if len(names) != 1 or names[0].name in inputs or names[0].kind is names[0].VAR_KEYWORD:
+            return (), dict(inputs)
+    return tuple(inputs) if isinstance(inputs, tuple | list) else (inputs,), {}
+
+
 def _capture_example(module: nn.Module, args: Any, kwargs: Any) -> None:
     """Where the module gets no graph its submodules do, as far as the example's pass gets."""
-    if isinstance(dispatcher := vars(module).get(CALL_SLOT), Dispatcher):
-        inner_calls = dispatcher.prepare(module, args, kwargs)
-    elif any(isinstance(vars(x).get(CALL_SLOT), Dispatcher) for x in module.modules()):
-        inner_calls = trace_example(module, args, kwargs).inner_calls
-    else:
-        return
+    own, inner_calls = vars(module).get(CALL_SLOT), []
+    if not isinstance(own, Dispatcher):
+        if any(isinstance(vars(x).get(CALL_SLOT), Dispatcher) for x in module.modules()):
+            inner_calls = trace_example(module, args, kwargs).inner_calls
+    elif not own.is_excluded and (example := describe(module, args, kwargs)):
+        own.shared.report.calls[own.path] = own.counts
+        with shared_masks(own.shared.has_small_masks):
+            inner_calls = own.graphs.capture_example(example)
     for call in inner_calls:
         # It may rely on an attribute that its parent had set. Its first real call is captured then.
         with call.modes.applied(), contextlib.suppress(Exception):
@@ -105,7 +118,7 @@ def accelerate(
     for name in set(options.exclude).difference(*found):
         raise ValueError(f"exclude names {name!r}, but no module has that path or class")
     undo_acceleration(model)
-    acceleration = vars(model)[Shared.ATTRIBUTE] = AccelerationState.of(model, options)
+    acceleration = vars(model)[ACCELERATION] = AccelerationState.of(model, options)
     with contextlib.ExitStack() as on_error:
         on_error.callback(undo_acceleration, model)
         if example_inputs is not None:
@@ -118,7 +131,7 @@ def accelerate(
 
 def acceleration_report(model: nn.Module) -> Report:
     """Reports what runs on tsfast's kernels, what does not, and why. It updates with each call."""
-    if acceleration := vars(model).get(Shared.ATTRIBUTE):
+    if acceleration := vars(model).get(ACCELERATION):
         return acceleration.shared.report
     if isinstance(dispatcher := vars(model).get(CALL_SLOT), Dispatcher):
         return dispatcher.shared.report
@@ -130,7 +143,7 @@ def acceleration_report(model: nn.Module) -> Report:
 def undo_acceleration(model: Model) -> Model:
     """Restores every module's original code. The weights keep their current values."""
     for layer in model.modules():
-        for name in (Shared.ATTRIBUTE, OLD_REPORT):
+        for name in (ACCELERATION, OLD_REPORT):
             vars(layer).pop(name, None)
         if isinstance(vars(layer).get(CALL_SLOT), Dispatcher | None):
             vars(layer).pop(CALL_SLOT, None)

@@ -9,15 +9,14 @@ from torch import Tensor
 from tsfast.reference.precision import HALVES
 from tsfast.rewrite.blocks import swap_blocks
 from tsfast.rewrite.capture import purity, structure
-from tsfast.rewrite.capture.evidence import disagreed
-from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.capture.trace import Trace, disagreed
 from tsfast.rewrite.codegen import compile_graph
 from tsfast.rewrite.graph import Graph
-from tsfast.rewrite.isolation import apart_from_the_program
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.saving import copy_what_is_saved
+from tsfast.rewrite.saved_tensors import copy_what_is_saved
 from tsfast.rewrite.values import Value
+from tsfast.rewrite.verification import apart_from_the_program
 from tsfast.runtime.compare import GRAPH, GRAPH_IN_BFLOAT16, compare
 from tsfast.runtime.trees import leaves
 

@@ -11,11 +11,11 @@ from tsfast.host import private
 from tsfast.rewrite import nodes
 from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.capture import calls
+from tsfast.rewrite.capture.refusal import is_strict
 from tsfast.rewrite.graph import Graph
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.values import Modes, Value
+from tsfast.rewrite.values import Modes, Value, meta_for
 
 
 def compile_backend(module: fx.GraphModule, inputs: list[Tensor], **options: Any) -> Any:
@@ -68,6 +68,6 @@ def _annotate(graph: fx.Graph) -> None:
         if isinstance(value, Tensor):
             memory = memories.setdefault(private.storage_key(value), Value.of(value).memory)
             results[node], value = value.clone(), Value.of(value, memory)
-        node.meta = {**node.meta, "value": value, "writes": [], "modes": Modes.now(), "path": ""}
+        node.meta = node.meta | meta_for(value, Modes.now())
     for _ in annotate(graph, results, sets_modes=False):
         pass

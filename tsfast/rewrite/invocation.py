@@ -15,10 +15,7 @@ from tsfast.rewrite.values import Modes
 class Invocation:
     """A call's arguments. `signature` holds their shapes, and torch's modes and defaults."""
 
-    __slots__ = ("args", "kwargs", "mode", "signature", "tensors")
-
     def __init__(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        self.args, self.kwargs = args, kwargs
         layout, tensors = structure.of_call(args, kwargs)
         described = [
             (x.shape, x.stride(), x.dtype, x.device, type(x), x.requires_grad) for x in tensors
@@ -26,9 +23,9 @@ class Invocation:
         defaults = torch.get_default_dtype(), default_device()
         backends = choices(not tensors or tensors[0].is_cpu)
         modes = Modes.now()
+        self.module, self.args, self.kwargs, self.tensors = module, args, kwargs, tensors
         self.mode = module.training, modes.grad
         switches = type(module), self.mode, modes.autocast, torch.is_inference_mode_enabled()
-        self.tensors = tensors
         self.signature: tuple[Any, ...] = ((layout, switches, defaults, backends), *described)
 
     def row_range(self) -> range | None:
@@ -50,7 +47,11 @@ class Invocation:
         setting, *described = self.signature
         return setting, *[(len(shape), *rest) for shape, _, *rest in described]
 
-    def title(self, path: str, rows: range | None = None) -> str:
+    def hashes(self) -> tuple[int, int]:
+        """Of its signature and of its range's. A signature may hold the caller's objects."""
+        return hash(self.signature), hash(self.signature_for(self.row_range()))
+
+    def title(self, path: str, rows: range | None) -> str:
         shapes = [[*map(str, x.shape)] for x in self.tensors]
         if rows:
             shapes = [[f"{rows[0]} to {rows[-1]}", *shape[1:]] for shape in shapes]
@@ -62,10 +63,8 @@ class Invocation:
 
 def describe(module: nn.Module, args: Any, kwargs: Any) -> Invocation | None:
     """None for a call that can have no graph."""
-    if is_intercepted():
-        return None
     try:
-        call = Invocation(module, args, kwargs)
+        call = None if is_intercepted() else Invocation(module, args, kwargs)
     except RuntimeError:  # from a tensor without strides
         return None
-    return call if call.tensors else None
+    return call if call and call.tensors else None

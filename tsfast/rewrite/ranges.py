@@ -22,7 +22,6 @@ from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
-from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.values import ANY_ARGUMENT, Value
 
@@ -79,12 +78,14 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     )
 
 
-def graph_for(trace: Trace, call: Invocation, rows: range, goal: Goal, any_size: bool) -> Captured:
-    """It serves this call with any such number of rows. Raises `Uncapturable`."""
-    if not all(map(_has_rows_outermost, call.tensors)):
+def graph_for(
+    trace: Trace, arguments: list[Tensor], rows: range, goal: Goal, any_size: bool
+) -> Captured:
+    """It serves these arguments with any such number of rows. Raises `Uncapturable`."""
+    if not all(map(_has_rows_outermost, arguments)):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")
     try:
-        ends = [_resized(trace, len(call.tensors), count) for count in (rows[0], rows[-1])]
+        ends = [_resized(trace, len(arguments), count) for count in (rows[0], rows[-1])]
     except Exception:  # such as a size that no longer fits a weight's
         raise Uncapturable(_DEPENDS) from None
     fewest, most = (Captured(end, goal, any_size) for end in ends)

@@ -116,6 +116,11 @@ def _moves_statistics(name: str, args: Any, kwargs: Any) -> bool:
     return bool(re.search("(batch|instance)_norm", name)) and flags[:1] != [False]
 
 
+def meta_for(value: Any, modes: Modes) -> dict[str, Any]:
+    """For a node that has no effect, such as an input. See `observe`."""
+    return {"value": value, "writes": [], "modes": modes, "path": ""}
+
+
 def observe(
     name: str, call: Callable[..., Any], args: Any, kwargs: Any,
     operands: list[tuple[Node, Tensor]],

@@ -1,21 +1,33 @@
 """Checks a rule's replacement against the nodes that it matched. Equal layers share a verdict."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 
 import torch
+from torch.autograd.graph import saved_tensors_hooks
 from torch.fx.node import map_arg
 
 from tsfast.backends.precision import operand_dtype
+from tsfast.host.private import without_call_tracer
 from tsfast.ops.dropout import private_seeds
 from tsfast.rewrite import nodes
+from tsfast.rewrite.capture.refusal import is_strict
 from tsfast.rewrite.graph import Call, Region
-from tsfast.rewrite.isolation import apart_from_the_program, is_strict
 from tsfast.rewrite.probe import Probe
+from tsfast.rewrite.values import Modes
 from tsfast.runtime.compare import RULE, RULE_IN_BFLOAT16
 from tsfast.runtime.trees import leaves
 
 _MOST_VERDICTS = 4096
 _verdicts: dict[str, str | None] = {}
+
+
+@contextlib.contextmanager
+def apart_from_the_program() -> Iterator[None]:
+    """Gradients are on and autocast is off, and no capture or checkpoint sees what runs."""
+    hooks, modes = saved_tensors_hooks(torch.detach, lambda x: x), Modes(True, ()).applied()
+    with without_call_tracer(), torch.inference_mode(False), torch.enable_grad(), hooks, modes:
+        yield
 
 
 def disagreement(region: Region, call: Call) -> str | None:

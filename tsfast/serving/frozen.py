@@ -15,10 +15,9 @@ from tsfast.host import system
 from tsfast.host.private import tree_map_only
 from tsfast.models import Composed
 from tsfast.ops.core import checks
-from tsfast.rewrite.acceleration import accelerate, undo_acceleration
+from tsfast.rewrite.acceleration import accelerate, as_arguments, undo_acceleration
 from tsfast.rewrite.capture import structure
 from tsfast.rewrite.capture.trace import trace_example
-from tsfast.rewrite.examples import as_arguments
 from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
 from tsfast.serving.copying import copied_arguments, copy_of

@@ -8,9 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.host.private import storage_key
-from tsfast.rewrite.capture.carried import outermost
-from tsfast.rewrite.capture.slots import Slot, ids_of_modules
-from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.capture.guards import Slot
+from tsfast.rewrite.capture.trace import Trace, ids_of_modules
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
 from tsfast.rewrite.rule import Goal
@@ -24,7 +23,7 @@ UNSERVED: Any = object()
 
 
 def _places(slots: list[Slot]) -> dict[Hashable, str]:
-    return {(id(slot.holder), slot.key): slot.name for slot in map(outermost, slots)}
+    return {(id(slot.holder), slot.key): slot.name for slot in map(Slot.outermost, slots)}
 
 
 class Premises:

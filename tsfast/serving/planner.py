@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from tsfast.host.private import own_call, storage_key
 from tsfast.rewrite.capture import draws, purity, structure
-from tsfast.rewrite.capture.slots import is_same
+from tsfast.rewrite.capture.guards import is_same
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.runtime.compare import FROZEN_PLAN, GRAPH, ROUNDED_PLAN, compare
 from tsfast.runtime.trees import leaves

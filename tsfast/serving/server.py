@@ -14,10 +14,9 @@ from torch import Tensor, nn
 
 from tsfast.backends import native
 from tsfast.host.private import any_autocast, own_call, version_of
-from tsfast.rewrite.capture import calls, structure
-from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture import structure
+from tsfast.rewrite.capture.refusal import UNFORESEEN, Uncapturable, is_strict
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
-from tsfast.rewrite.isolation import is_strict
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.cache import SIGHTINGS, SignatureCache
 from tsfast.serving.copying import copied_arguments
@@ -246,7 +245,7 @@ class Server:
         except (Uncapturable, Exception) as why:  # the latter from a form that nothing foresaw
             if isinstance(why, Exception) and is_strict():
                 raise
-            refusal = why if isinstance(why, Uncapturable) else Unplannable(calls.UNFORESEEN)
+            refusal = why if isinstance(why, Uncapturable) else Unplannable(UNFORESEEN)
             if Form.MADE_UP not in form:
                 self._note_refusal(signature, refusal)
 

@@ -10,7 +10,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from tsfast.rewrite.capture import purity
-from tsfast.rewrite.capture.slots import ids_of_modules
+from tsfast.rewrite.capture.trace import ids_of_modules
 from tsfast.runtime.cache import Budget
 from tsfast.runtime.trees import leaves
 from tsfast.serving.constants import Constants

@@ -20,10 +20,9 @@ from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, own_call
 from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
-from tsfast.rewrite.dispatch import Dispatcher, install
-from tsfast.rewrite.isolation import is_strict
+from tsfast.rewrite.capture.refusal import is_strict
+from tsfast.rewrite.dispatch import ACCELERATION, Dispatcher, install
 from tsfast.rewrite.options import Options
-from tsfast.rewrite.shared import Shared
 
 
 def _owner_of(module: nn.Module) -> nn.Module:
@@ -62,7 +61,7 @@ class _Finder:
         self._accelerations = {
             key: x for key, x in self._accelerations.items() if x.model() is not None
         }
-        known = self._accelerations.get(id(model)) or vars(model).get(Shared.ATTRIBUTE)
+        known = self._accelerations.get(id(model)) or vars(model).get(ACCELERATION)
         if known:  # it has a new submodule
             install(model, "", known.shared)
         elif next(model.parameters(), None) is not None:

@@ -23,7 +23,7 @@ from tsfast.rewrite.blocks.probing import is_real, name_of
 from tsfast.rewrite.blocks.swap import Replacements, Unfit
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.tracing import lists_modules
+from tsfast.rewrite.capture.torch_tracer import lists_modules
 from tsfast.rewrite.nodes import first, is_tensor, value
 from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.report import Entry

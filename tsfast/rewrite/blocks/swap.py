@@ -9,8 +9,8 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
+from tsfast.rewrite.capture.python_tracer import ModuleCall
 from tsfast.rewrite.capture.trace import Trace
-from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.costs import time_in_torch
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.report import Report

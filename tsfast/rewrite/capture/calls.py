@@ -1,5 +1,6 @@
 """What a torch call means for a capture: is it a step, a question, or a read of values?"""
 
+import functools
 import operator
 import re
 from collections.abc import Callable
@@ -8,11 +9,11 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.jit import ScriptFunction
+from torch.overrides import handle_torch_function
 
-from tsfast.rewrite.capture import scripted
+from tsfast.host.private import call_tracer
+from tsfast.rewrite.capture.refusal import Miss
 from tsfast.rewrite.values import is_random
-
-UNFORESEEN = "tsfast could not follow its code"
 
 # The answers follow from the shapes, strides and types of the inputs, which the guards check.
 QUESTIONS = {
@@ -58,8 +59,29 @@ SCATTERS = {"__setitem__", "index_add", "index_add_", "index_put", "index_put_"}
 DEPENDS_ON_VALUES = "the size of one of its tensors depends on the values"
 _SPLITS = re.compile("split|chunk|unbind")
 _FOREIGN = re.compile(r"(?!torch\b)|torch\.distributed|torch\._ops\.(?!(aten|prims|tsfast)$)")
+# In TorchScript's text: an effect, a read of a tensor's values, or a size that depends on them.
+_UNPREDICTABLE = re.compile(
+    r"= (?!aten::|prim::(Constant|If|Loop|List|Tuple|Un|un|Raise|NumTo|device|dtype|min|max))"
+    r"|prim::Print|aten::where\([^,]*\)"
+    r"|aten::(Bool|Int|Float|Complex|item|\w*Implicit|equal|allclose|\w*nonzero\w*|\w*unique\w*"
+    r"|index|argwhere|masked_select|bincount|repeat_interleave|one_hot|tensor_split|_pack\w*"
+    r"|save|backward|grad|requires_grad_|manual_seed|set_\w*|as_strided)\("
+)
 _OPERATORS: dict[str, Any] = {"__getitem__": operator.getitem, "__setitem__": operator.setitem}
 _REFLECTED: dict[str, Any] = {"__rsub__": operator.sub, "__rdiv__": operator.truediv}
+
+
+@functools.cache
+def show_scripted_calls() -> None:
+    """torch tells no mode of a `torch.jit.script` function's call. This makes it one node."""
+    call = ScriptFunction.__call__
+
+    def traced_call(function: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if call_tracer():
+            return handle_torch_function(function, (), *args, **kwargs)
+        return call(function, *args, **kwargs)
+
+    ScriptFunction.__call__ = traced_call  # type: ignore[method-assign, assignment]
 
 
 def name_of(function: Any) -> str:
@@ -79,7 +101,7 @@ def refusal(name: str) -> str | None:
 def is_foreign(function: Any) -> bool:
     """Whether it is no operator of torch's or ours, and so may do anything, such as communicate."""
     if isinstance(function, ScriptFunction):
-        return not scripted.is_predictable(function)
+        return bool(_UNPREDICTABLE.search(str(function.inlined_graph)))
     home = str(getattr(function, "__module__", None) or "torch")
     return bool(_FOREIGN.match(home)) and not home.startswith("tsfast.")
 
@@ -136,13 +158,6 @@ def may_take_sizes(name: str, args: Any, kwargs: Any, tensors: list[Tensor]) -> 
         x for x in tensors[1:] if x.dim() < 2 and not (x.is_floating_point() or x.is_complex())
     ]
     return bool(counts) and name != "__setitem__" and not _SIZES_FROM_SHAPES.fullmatch(name)
-
-
-class Miss(Exception):
-    """A value or a size is not the one that the graph was captured for.
-
-    Its argument is the path of the module that read it.
-    """
 
 
 def expect(found: Any, wanted: Any, path: str) -> None:

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.overrides import enable_reentrant_dispatch
 
 from tsfast.host import private
-from tsfast.rewrite.capture.calls import Miss
+from tsfast.rewrite.capture.refusal import Miss
 from tsfast.rewrite.values import Modes
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -19,9 +19,7 @@ _SWITCHES = ("dropout_p", "dropout", "train", "training")
 def is_draw(operator: Any, args: Any, kwargs: Any) -> bool:
     if torch.Tag.nondeterministic_seeded not in operator.tags:
         return False
-    declared = private.schema_of(operator).arguments
-    given = {x.name: x.default_value for x in declared}
-    given |= dict(zip(given, args, strict=False)) | kwargs
+    given = private.arguments_of(operator, args, kwargs)
     return all(given.get(name) is None or given[name] for name in _SWITCHES)
 
 
@@ -40,9 +38,10 @@ def _with_generator(operator: Any) -> Any:
     return None
 
 
-def _can_divert(operator: Any, args: Any, kwargs: Any) -> bool:
+def _diverted(operator: Any, args: Any, kwargs: Any) -> Any:
+    """The overload by which another generator can make this draw, if there is one."""
     devices = [x.device for x in leaves(args)] + [torch.device(kwargs.get("device") or "cpu")]
-    return _with_generator(operator) is not None and all(x.type == "cpu" for x in devices)
+    return _with_generator(operator) if all(x.type == "cpu" for x in devices) else None
 
 
 def _passed_on(operator: Any, args: Any, kwargs: Any) -> Any:
@@ -79,12 +78,12 @@ class Recording(private.LightMode):
         self.written.update(map(private.storage_key, leaves(private.written_by(op, args, kwargs))))
         if not is_draw(op, args, kwargs):
             return _passed_on(op, args, kwargs)
-        can_divert = _can_divert(op, args, kwargs)
-        self.can_be_repeated &= can_divert
+        diverted = _diverted(op, args, kwargs)
+        self.can_be_repeated &= diverted is not None
         if self._generator is None:
             result = _passed_on(op, args, kwargs)
-        elif can_divert:
-            result = _with_generator(op)(*args, **kwargs | {"generator": self._generator})
+        elif diverted:
+            result = diverted(*args, **kwargs | {"generator": self._generator})
         else:
             result = _zeros_for(op, args, kwargs)
         self.draws.append((op, _cloned(result)))
@@ -131,12 +130,10 @@ class Repeating(private.LightMode):
         self._generator, self._end = torch.Generator(), torch.get_rng_state()
         self._generator.set_state(state)
 
-    def _is_done(self) -> bool:
-        return torch.equal(self._generator.get_state(), self._end)
-
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
         is_shared = is_draw(op, args, kwargs) and kwargs.get("generator") is None
-        if is_shared and _can_divert(op, args, kwargs) and not self._is_done():
-            return _with_generator(op)(*args, **kwargs | {"generator": self._generator})
+        diverted = is_shared and _diverted(op, args, kwargs)
+        if diverted and not torch.equal(self._generator.get_state(), self._end):
+            return diverted(*args, **kwargs | {"generator": self._generator})
         return _passed_on(op, args, kwargs)

@@ -5,6 +5,7 @@ import dataclasses
 import decimal
 import fractions
 import functools
+import inspect
 import operator
 import re
 import sys
@@ -14,13 +15,14 @@ from typing import Any
 import torch
 
 from tsfast.backends.selection import Unproven
+from tsfast.rewrite.capture.refusal import Uncapturable
 
 # Their code only forwards tensors to torch, or keeps books that no result depends on.
 _UNWATCHED = re.compile(
     r"torch\.(nn\.functional|overrides|functional|_tensor|_jit_internal|_VF|_ops|_library\..*)"
     r"|torch\.(autograd\.(grad_mode|function)|amp\..*|utils\._contextlib|_functorch\.utils)"
     r"|torch\.(_dynamo\..*|_compile|_utils_internal|compiler)"
-    r"|tsfast\.rewrite\.(acceleration|checkpoints|dispatch|graphs|masks|shared|capture\..*)"
+    r"|tsfast\.rewrite\.(acceleration|checkpoints|dispatch|graph_cache|masks|capture\..*)"
     r"|tsfast\.(host|integrations\.scripts)\..*|sitecustomize"
     r"|tsfast\.ops\.core\.(checks|planned|primitive|opaque)"
     r"|typing|enum|numpy\.(?!random|lib\._npyio).*"
@@ -39,6 +41,9 @@ _IMPURE_NAMES = re.compile(
     "print|input|open|exec|eval|breakpoint|globals|__import__|fromfile|load(txt)?|save.*|memmap"
     "|Generator|from_file|from_dlpack|frombuffer"
 )
+_CHANGE_AN_ARGUMENT = re.compile(
+    "(set|del)item|iadd|iconcat|heap.*|insort.*|copyto|put|putmask|place|fill_diagonal"
+)
 _TORCH_BOOKKEEPING = "_FunctionBase", "_log_api_usage_once", "_disabled_torch_function_impl"
 _TORCH_QUESTIONS = re.compile("_?(is|are|has|get|len)_.*|_VariableFunctionsClass|.*Tensor(Base)?")
 _SETTINGS = re.compile(
@@ -56,7 +61,12 @@ _INERT = (
     *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
     *(types.MethodDescriptorType, types.WrapperDescriptorType, types.ClassMethodDescriptorType),
     type(vars(collections.namedtuple("Pair", "a b"))["a"]),  # the field of a named tuple
-    dataclasses.Field,
+    *(dataclasses.Field, types.MemberDescriptorType, object),
+)
+# Written in C, but all that an instance holds is in its items and attributes.
+_TRANSPARENT = (
+    *(object, dict, list, tuple, int, float, str, collections.OrderedDict, collections.defaultdict),
+    *(types.SimpleNamespace, types.MappingProxyType),
 )
 _WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
 
@@ -79,7 +89,7 @@ def is_inert(x: Any) -> bool:
     """Whether nothing about x can change, or matter."""
     kind = type(x)
     is_bookkeeping = is_unwatched(kind.__module__) and not (isinstance(x, type) or is_numpys(kind))
-    return is_value(x) or kind in _INERT or kind is object or is_bookkeeping
+    return is_value(x) or kind in _INERT or is_bookkeeping
 
 
 def is_numpys(kind: type) -> bool:
@@ -103,6 +113,35 @@ def is_written_in_c(kind: type) -> bool:
     return any(isinstance(x, _WRITTEN_IN_C) and x.__objclass__ is kind for x in own.values())
 
 
+@functools.lru_cache(4096)
+def is_opaque(kind: type) -> bool:
+    """Whether its instances may hold state that cannot be read, as a file does."""
+    is_known = kind in _TRANSPARENT or issubclass(kind, BaseException)
+    return is_written_in_c(kind) and not is_known and kind.__module__ != "typing"
+
+
+def slot_names(kind: type) -> list[str]:
+    declared = [vars(base) for base in kind.__mro__ if "__slots__" in vars(base)]
+    return [key for own in declared for key in own if inspect.ismemberdescriptor(own[key])]
+
+
+def is_plain(kind: type) -> bool:
+    """Whether an instance is no more than its `__dict__`."""
+    bases = [base for base in kind.__mro__[:-1] if base.__module__ != "typing"]
+    return not any(map(is_written_in_c, bases)) and not slot_names(kind)
+
+
+def is_bound(function: Any) -> bool:
+    """Whether a built-in function is the method of some object."""
+    owner = function.__self__
+    is_capsule = type(owner).__name__.lower().startswith(("pycapsule", "pybind11"))
+    return not (owner is None or is_capsule or isinstance(owner, types.ModuleType))
+
+
+def changes_an_argument(function: Any) -> bool:
+    return bool(_CHANGE_AN_ARGUMENT.fullmatch(getattr(function, "__name__", "")))
+
+
 def reads_a_setting(function: Any) -> bool:
     """Whether it gives one of torch's global switches that a call's signature leaves out."""
     return function.__module__ in ("torch", "torch._C") and bool(
@@ -110,7 +149,12 @@ def reads_a_setting(function: Any) -> bool:
     )
 
 
-def is_pure(function: Any) -> bool:
+def check_pure(x: Any, name: str) -> None:
+    if not (callable(x) and _is_pure(x)):
+        raise Uncapturable(f"it uses `{name}`, whose effects a graph would not repeat")
+
+
+def _is_pure(function: Any) -> bool:
     """Whether a function or class written in C reads and changes nothing but its arguments.
 
     torch's operators count, as the tracer sees their calls.
@@ -120,7 +164,6 @@ def is_pure(function: Any) -> bool:
         return False
     if home in ("torch", "torch._C", "torch._C._functorch"):
         is_operator = getattr(function, "__qualname__", "").startswith("_VariableFunctionsClass")
-        harmless_class = isinstance(function, type) and issubclass(function, BaseException)
         known = function in _VALUES or function in _INERT or name in _TORCH_BOOKKEEPING
-        return bool(is_operator or harmless_class or known or _TORCH_QUESTIONS.fullmatch(name))
+        return bool(is_operator or known or _TORCH_QUESTIONS.fullmatch(name))
     return bool(_PURE_HOMES.fullmatch(str(home))) or type(function).__name__ == "ufunc"

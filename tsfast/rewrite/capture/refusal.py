@@ -1,7 +1,8 @@
-"""How a capture ends when the code must stay in Python."""
+"""How a capture ends when the code must stay in Python, and how a graph hands a call back."""
 
-from tsfast.rewrite.capture.calls import UNFORESEEN
-from tsfast.rewrite.isolation import is_strict
+import os
+
+UNFORESEEN = "tsfast could not follow its code"
 
 
 class Uncapturable(BaseException):
@@ -20,6 +21,18 @@ class Uncapturable(BaseException):
         self.path = ""  # of the innermost module that was running
         self.is_error = False  # an operator raised, as it would have in a real call
         self.steps = 0  # the torch calls that had been traced, which tell what the attempt cost
+
+
+class Miss(Exception):
+    """A value or a size is not the one that the graph was captured for.
+
+    Its argument is the path of the module that read it.
+    """
+
+
+def is_strict() -> bool:
+    """Whether a fault of tsfast's own is raised. Otherwise the model's own code runs."""
+    return os.environ.get("TSFAST_STRICT", "0") != "0"
 
 
 def refusal_for(error: BaseException) -> Uncapturable:

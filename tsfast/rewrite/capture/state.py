@@ -26,31 +26,22 @@ import torch
 from torch import Tensor, jit, nn
 
 from tsfast.host.private import CALL_SLOT
-from tsfast.rewrite.capture import purity, scripted
-from tsfast.rewrite.capture.guard import Fact, Guard, first_broken
-from tsfast.rewrite.capture.lines import CHANGE_THEIR_OBJECT, names_in
+from tsfast.rewrite.capture import calls, purity
+from tsfast.rewrite.capture.bytecode import CHANGING_METHODS, names_in
+from tsfast.rewrite.capture.guards import ABSENT, Fact, Guard, Slot, first_broken, is_same
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.slots import ABSENT, REGISTRIES, Slot, is_same
 
+REGISTRIES = "_parameters", "_buffers", "_modules"  # where a module keeps those attributes
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
-# The attributes through which the usual wrappers reach what they wrap.
-_PARTS: dict[type, tuple[str, ...]] = {
-    types.MethodType: ("__func__", "__self__"),
-    types.MethodWrapperType: ("__self__",),
-    classmethod: ("__func__",),
-    staticmethod: ("__func__",),
-    property: ("fget", "fset"),
-    functools.partial: ("func", "args", "keywords"),
-    functools.cached_property: ("func",),
-}
-_PLAIN_BASES = (
-    *(object, dict, list, tuple, int, float, str, collections.OrderedDict, collections.defaultdict),
-    *(types.SimpleNamespace, types.MappingProxyType, BaseException),
+_CONTAINERS = tuple, list, dict
+# Written in C, these do nothing but pass on to what they hold.
+_WRAPPERS = (
+    *(types.MethodType, types.MethodWrapperType, classmethod, staticmethod, property),
+    *(functools.partial, operator.attrgetter, operator.methodcaller),
 )
 _DEFINITION = operator.attrgetter("__code__", "__defaults__", "__kwdefaults__")
 _IDENTITY = operator.attrgetter("__class__.__mro__", "__dict__")
-_BY_NAME = operator.attrgetter, operator.methodcaller
 
 
 class _Table(NamedTuple):
@@ -66,18 +57,19 @@ class State:
     """All that the traced call of this module may have read, with its values before the call."""
 
     def __init__(self, module: nn.Module) -> None:
-        self.slots: dict[tuple[int, Any], Slot] = {}
-        self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
+        self.objects: dict[int, Any] = {}  # by id
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
+        self.registries: set[int] = set()  # the ids of the modules' `REGISTRIES`
         self.cached_code: set[types.CodeType] = set()
-        self.names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
-        self.routes: dict[int, int] = collections.Counter()  # by id, the ways that lead to a value
         self._module = module
+        self._names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
         self._computes_names = self._reads_everything = False
-        self._seen: dict[int, Any] = {}
-        self._waiting: list[tuple[Any, str, Any]] = []
+        self._slots: dict[tuple[int, Any], Slot] = {}
+        self._facts: list[Fact] = []  # apart from the slots' values and the tables' keys
+        self._routes = collections.Counter[int]()  # by id, the ways that lead to a value
+        self._waiting: list[tuple[Any, str]] = []
         self._namespaces: list[_Table] = []
         self._dicts: list[_Table] = []
         self._caches: list[_Table] = []  # these may gain entries later, but not within the call
@@ -86,36 +78,19 @@ class State:
             self.watch("autocast's dtype", torch.get_autocast_dtype, device)
 
     def visit(self, value: Any, name: str) -> None:
-        self._waiting.append((value, name, None))
+        self._reach(name, value)
         self._walk()
-
-    def knows(self, value: Any) -> bool:
-        return id(value) in self._seen
-
-    def objects(self) -> Iterable[Any]:
-        return self._seen.values()
 
     def watch(self, name: str, function: Callable[..., Any], *args: Any) -> None:
         """Later calls must get the same answer from `function(*args)`."""
         ask = functools.partial(function, *args)
-        self.facts.append(Fact(name, ask, ask(), args[0] if args else None))
-
-    def forget(self, address: tuple[int, Any], container: Any) -> None:
-        """Leaves this slot unguarded, and the keys or the length of this container."""
-        self.slots.pop(address, None)
-        self._dicts = [x for x in self._dicts if x.holder is not container]
-        self.facts = [x for x in self.facts if x.source is not container]
-
-    @staticmethod
-    def is_plain(kind: type) -> bool:
-        """Whether an instance is no more than its `__dict__`."""
-        return all(not _is_opaque(base) and not _slot_names(base) for base in kind.__mro__[:-1])
+        self._facts.append(Fact(name, ask, ask(), args[0] if args else None))
 
     def follow(self, holder: dict[str, Any], path: tuple[str, ...]) -> None:
         """Takes in a global such as `torch.fft.rfft`, and no more of the modules on the way."""
         name, rest, value = path[0], path[1:], holder.get(path[0])
         if rest and isinstance(value, types.ModuleType) and rest[0] in vars(value):
-            self.slots.setdefault((id(holder), name), Slot(holder, name, value, name))
+            self._slots.setdefault((id(holder), name), Slot(holder, name, name, value))
             self.follow(vars(value), rest)
         else:
             self._add_slot(holder, name, name)
@@ -128,18 +103,18 @@ class State:
         scopes = vars(nn.functional), vars(torch)
         for scope, name in itertools.product(scopes, function.__code__.co_names):
             if callable(inner := scope.get(name)):
-                self.slots.setdefault((id(scope), name), Slot(scope, name, inner, name))
+                self._slots.setdefault((id(scope), name), Slot(scope, name, name, inner))
                 home = getattr(inner, "__globals__", {}).get("__name__") or inner.__module__
                 if not (home or "torch").startswith("torch"):
                     raise Uncapturable(f"`{scope['__name__']}.{name}` has been replaced")
 
     def mention(self, names: Iterable[str]) -> None:
         """Takes in the attributes of these names, on everything found so far and later."""
-        if fresh := set(names) - self.names:
-            self.names |= fresh
+        if fresh := set(names) - self._names:
+            self._names |= fresh
             for space in self._namespaces:
                 for name in space.keys.keys() & fresh:
-                    self._add_slot(space.holder, name, name, space.owner)
+                    self._add_slot(space.holder, name, name)
             self._walk()
 
     def enter_all_of(self, owners: list[Any] | None, prefix: str) -> None:
@@ -154,207 +129,220 @@ class State:
             self._enter(space, prefix if id(space.owner) in chosen else None)
         self._walk()
 
-    def _add_slot(
-        self, holder: Any, key: Any, name: str, owner: Any = None, read: Any = operator.getitem
-    ) -> None:
-        known = self.slots.get((id(holder), key))
+    def _reach(self, name: str, *values: Any) -> None:
+        self._waiting += [(x, name) for x in values]
+
+    def _add_slot(self, holder: Any, key: Any, name: str, read: Any = operator.getitem) -> None:
+        known = self._slots.get((id(holder), key))
         if known and isinstance(known.value, types.ModuleType):
-            self._waiting.append((known.value, name, owner))  # `follow` may have passed through it
+            self._reach(name, known.value)  # `follow` may have passed through it
         if known or key == CALL_SLOT:
             return
-        if len(self.slots) > _MOST_SLOTS:
+        if len(self._slots) > _MOST_SLOTS:
             raise Uncapturable("it can reach too much Python state to guard", local=False)
-        slot = Slot(holder, key, None, name, owner, read)
+        slot = self._slots[id(holder), key] = Slot(holder, key, name, read=read)
         slot.value = slot.now()
-        self.slots[id(holder), key] = slot
         if isinstance(slot.value, Tensor):
             self.tensors[id(slot.value)].append(slot)
-        self._waiting.append((slot.value, name, owner))
+        self._reach(name, slot.value)
 
     def _walk(self) -> None:
         while self._waiting:
-            value, name, owner = self._waiting.pop()
-            self.routes[id(value)] += 1
+            value, name = self._waiting.pop()
+            self._routes[id(value)] += 1
             if type(value) is str:
                 self.mention(names_in(value))
-            elif id(value) not in self._seen and not purity.is_inert(value):
-                self._seen[id(value)] = value
-                self._open(value, name, owner)
+            elif id(value) not in self.objects and not purity.is_inert(value):
+                self.objects[id(value)] = value
+                self._open(value, name)
 
-    def _open(self, x: Any, name: str, owner: Any) -> None:
+    def _open(self, x: Any, name: str) -> None:
         kind = type(x)
-        if parts := next((_PARTS[base] for base in kind.__mro__ if base in _PARTS), None):
-            self._waiting += [(getattr(x, part), name, None) for part in parts]
-            if isinstance(x, functools.partial):
-                self._add_namespace(vars(x), name, x)
-        elif kind in _BY_NAME:
-            self._waiting.append((x.__reduce__()[1], name, None))
+        if issubclass(kind, _WRAPPERS):
+            self._reach(name, tuple(self._held_by(x, name)))
+        elif kind is functools.cached_property:  # before Python 3.12 it also holds a lock
+            self._reach(name, x.func)
         elif x is getattr and name != "getattr":  # no line shows which names it gets
             self.enter_all_of(None, "")
-        elif kind is frozenset:
-            self._add_keys(x, name)
-        elif kind is types.GeneratorType and isinstance(owner, contextlib.ContextDecorator):
-            pass  # as a decorator, it makes a new generator for each call
         elif kind is jit.ScriptFunction:
-            scripted.show_calls_to_the_tracer()
+            calls.show_scripted_calls()
         elif kind is _CACHE:
             self._open_cache(x, name)
         elif kind is types.FunctionType:
             self._open_function(x, name)
         elif issubclass(kind, type):
             self._open_class(x, name)
-        elif issubclass(kind, types.ModuleType):
-            self._add_namespace(vars(x), name, x)
-        elif x is sys.modules:
-            self._add_namespace(x, name, sys)
-        elif issubclass(kind, Tensor):
+        elif issubclass(kind, types.ModuleType | Tensor):
             if vars(x):
                 self._add_namespace(vars(x), name, x)
+        elif x is sys.modules:
+            self._add_namespace(x, name, sys)
         elif issubclass(kind, weakref.ref):
             if not isinstance(x(), Tensor):  # a tensor is of use only if a slot holds it too
-                self._waiting.append((x(), name, None))
+                self._reach(name, x())
         elif kind is contextvars.ContextVar:
             self._add_slot(x, ABSENT, name, read=lambda variable, _: variable.get())
-        elif kind in (set, collections.deque) or purity.is_array(x):
-            self._open_whole(x, name)
+        elif kind is frozenset:
+            self._reach_keys(x, name)
+        elif kind in (set, collections.deque):
+            self.watch(name, list, x)
+            self._reach(name, *x)
+        elif purity.is_array(x):
+            if x.nbytes > _LARGEST_ARRAY or x.dtype.hasobject:
+                raise Uncapturable(f"it uses the array `{name}`, too large to check at each call")
+            self.watch(name, lambda array: (array.shape, array.dtype, array.tobytes()), x)
         elif kind is types.BuiltinFunctionType and purity.reads_a_setting(x):
             self.watch(x.__name__, x)
         elif x is warnings.warn:
             self.watch("warnings", lambda: sum(rule[0] == "error" for rule in warnings.filters))
         elif purity.is_harmless(kind.__module__):  # a library may add methods to a logger
-            self._waiting.append((kind, name, None))
+            self._reach(name, kind)
             if isinstance(x, logging.Logger):
                 self.watch("a logger's level", x.getEffectiveLevel)
-        elif kind is types.BuiltinFunctionType and _is_bound(x):
-            self.may_change_unseen |= x.__name__ in CHANGE_THEIR_OBJECT
-            self._waiting.append((x.__self__, name, None))
-        elif kind is not types.MemberDescriptorType:
-            self._open_instance(x, name, owner)
+        elif kind is types.BuiltinFunctionType and purity.is_bound(x):
+            self.may_change_unseen |= x.__name__ in CHANGING_METHODS
+            self._reach(name, x.__self__)
+        elif any(map(purity.is_opaque, kind.__mro__)):
+            purity.check_pure(x, name)
+            self.may_change_unseen |= purity.changes_an_argument(x)
+        else:
+            self._open_instance(x, name)
+
+    def _held_by(self, x: Any, name: str) -> list[Any]:
+        """What an object in C shows the garbage collector. Its attributes are entered by name."""
+        own = getattr(x, "__dict__", ABSENT)
+        if own is not ABSENT:
+            self._add_namespace(own, name, x)
+        return [y for y in gc.get_referents(x) if y is not own]
 
     def _open_cache(self, cache: Any, name: str) -> None:
-        """An `lru_cache` shows its entries only to the garbage collector."""
-        self._waiting.append((cache.__wrapped__, name, None))
-        self._add_namespace(vars(cache), name, cache)
         self.cached_code.add(getattr(cache.__wrapped__, "__code__", None))  # type: ignore[arg-type]
-        held = [x for x in gc.get_referents(cache) if x is not vars(cache) and x is not _CACHE]
+        held = [x for x in self._held_by(cache, name) if not _is_link(x)]
+        # In a bounded cache's table, a link stands for a result. That is among the others.
         tables = [x for x in held if type(x) is dict and any(map(_is_link, x.values()))]
-        held = [x for x in held if not _is_link(x) and all(x is not table for table in tables)]
-        self._waiting.append((tuple(held), name, None))
-        for table in tables:  # a link stands for its result, which is among the others
-            self.slots |= {(id(table), key): Slot(table, key, x, name) for key, x in table.items()}
+        self._reach(name, tuple(x for x in held if all(x is not table for table in tables)))
+        for table in tables:
+            self._slots |= {(id(table), key): Slot(table, key, name, x) for key, x in table.items()}
             self._caches.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
         home = function.__globals__.get("__name__")
         if purity.is_unwatched(home) or purity.is_harmless(home):
-            self._waiting.append((getattr(function, "__wrapped__", None), name, None))
+            self._reach(name, getattr(function, "__wrapped__", None))
             return
         ask = functools.partial(_DEFINITION, function)
-        self.facts.append(Fact(function.__name__, ask, ask(), function, is_same))
-        self._waiting += [(x, name, None) for x in (function.__defaults__, function.__kwdefaults__)]
+        self._facts.append(Fact(function.__name__, ask, ask(), function, is_same))
+        self._reach(name, function.__defaults__, function.__kwdefaults__)
         labels, cells = function.__code__.co_freevars, function.__closure__ or ()
         for label, cell in zip(labels, cells, strict=True):
-            if id(cell) not in self._seen and label != "__class__":
-                self._seen[id(cell)] = cell
+            if label != "__class__":
                 self.closure_names.add(label)
                 self._add_slot(cell, "cell_contents", label, read=getattr)
         self._add_namespace(vars(function), name, function)
 
     def _open_class(self, kind: type, name: str) -> None:
-        if purity.is_written_in_c(kind):
-            if not purity.is_pure(kind) and kind not in _PLAIN_BASES:
-                raise Uncapturable(f"it uses `{name}`, whose effects a graph would not repeat")
-        elif not purity.is_unwatched(kind.__module__):
+        if purity.is_opaque(kind):
+            purity.check_pure(kind, name)
+        elif not (purity.is_written_in_c(kind) or purity.is_unwatched(kind.__module__)):
             own = vars(kind)
             self._add_namespace(own, kind.__name__, kind)
             # Python calls these without any line naming them.
-            special = [x for key, x in own.items() if key.startswith("__") and callable(x)]
-            self._waiting += [(x, name, None) for x in special if type(x) is types.FunctionType]
-        self._waiting += [(base, name, None) for base in kind.__bases__]
+            special = [x for key, x in own.items() if key.startswith("__")]
+            self._reach(name, *filter(inspect.isfunction, special))
+        self._reach(name, *kind.__bases__)
         if not (purity.is_written_in_c(type(kind)) or _is_torchs_class(type(kind))):
-            self._waiting.append((type(kind), name, None))
+            self._reach(name, type(kind))
 
-    def _open_whole(self, x: Any, name: str) -> None:
-        if purity.is_array(x) and (x.nbytes > _LARGEST_ARRAY or x.dtype.hasobject):
-            raise Uncapturable(f"it uses the array `{name}`, too large to check at each call")
-        self.watch(name, _contents if purity.is_array(x) else list, x)
-        self._waiting += [] if purity.is_array(x) else [(item, name, None) for item in x]
-
-    def _open_instance(self, x: Any, name: str, owner: Any) -> None:
+    def _open_instance(self, x: Any, name: str) -> None:
         kind = type(x)
-        foreign = [k for k in kind.__mro__ if k not in _PLAIN_BASES and _is_opaque(k)]
-        if foreign:
-            if not (callable(x) and purity.is_pure(x)):
-                raise Uncapturable(f"it uses `{name}`, whose effects a graph would not repeat")
-            return
-        if isinstance(x, dict | list | tuple | types.MappingProxyType):
-            self._open_container(x, name, owner)
-        if kind in (dict, list, tuple, collections.OrderedDict):
-            return
-        is_root = x is self._module  # which its own guard must not keep alive
-        has_dict = hasattr(x, "__dict__")
-        ask = functools.partial(_IDENTITY if has_dict else type, weakref.proxy(x) if is_root else x)
-        self.facts.append(Fact(kind.__name__, ask, ask(), vars(x) if is_root else x))
-        self._waiting.append((kind, name, None))
-        if has_dict:
-            self._add_namespace(vars(x), name, x)
-        if has_dict and purity.is_numpys(kind):  # whose lines are not watched
-            self._enter(self._namespaces[-1], "")
-        for key in [key for base in kind.__mro__ for key in _slot_names(base)]:
-            self._add_slot(x, key, key, x, object.__getattribute__)
-
-    def _open_container(self, x: Any, name: str, owner: Any) -> None:
         self.may_change_unseen |= isinstance(x, collections.defaultdict)
         if isinstance(x, dict | types.MappingProxyType):
             self._dicts.append(_Table(x, dict.fromkeys(x), name))
-            self._add_keys(x, name)
-        elif isinstance(x, list):
-            self.watch(name, len, x)
-        # A module's parameters, buffers and children are its attributes to the user.
-        owner = owner if isinstance(owner, nn.Module) and name in REGISTRIES else None
-        for key in range(len(x)) if isinstance(x, list | tuple) else list(x):
-            self._add_slot(x, key, name if owner is None else str(key), owner)
+            self._reach_keys(x, name)
+            for key in list(x):
+                self._add_slot(x, key, str(key) if name in REGISTRIES else name)
+        elif isinstance(x, list | tuple):
+            if isinstance(x, list):
+                self.watch(name, len, x)
+            for key in range(len(x)):
+                self._add_slot(x, key, name)
+        if kind in (*_CONTAINERS, collections.OrderedDict):
+            return
+        is_root = x is self._module  # which its own guard must not keep alive
+        own: Any = getattr(x, "__dict__", None)
+        read = type if own is None else _IDENTITY
+        ask = functools.partial(read, weakref.proxy(x) if is_root else x)
+        self._facts.append(Fact(kind.__name__, ask, ask(), own if is_root else x))
+        self._reach(name, kind)
+        if own is not None:  # NumPy's lines are not watched, so they may read any attribute
+            self._add_namespace(own, name, x, "" if purity.is_numpys(kind) else None)
+        for key in purity.slot_names(kind):
+            self._add_slot(x, key, key, object.__getattribute__)
+        if isinstance(x, nn.Module):
+            self.registries.update(id(own.get(key)) for key in REGISTRIES)
+        elif isinstance(x, contextlib.ContextDecorator) and inspect.isgenerator(own.get("gen")):
+            self.objects[id(own["gen"])] = own["gen"]  # a decorator makes a new one for each call
 
-    def _add_keys(self, keys: Iterable[Any], name: str) -> None:
+    def _reach_keys(self, keys: Iterable[Any], name: str) -> None:
         """A registry's classes and functions are only compared, and many cannot be entered."""
         objects = [x for x in keys if not (isinstance(x, str | type) or inspect.isroutine(x))]
-        self._waiting += [(x, name, None) for x in objects]
+        self._reach(name, *objects)
 
-    def _add_namespace(self, holder: Any, name: str, owner: Any) -> None:
+    def _add_namespace(self, holder: Any, name: str, owner: Any, prefix: str | None = None) -> None:
         space = _Table(holder, dict.fromkeys(holder), name, owner)
         self._namespaces.append(space)
-        self._seen[id(holder)] = holder
-        self._enter(space)
+        self.objects[id(holder)] = holder
+        self._enter(space, prefix)
 
-    def _enter(self, space: _Table, prefix: str | None = None) -> None:
+    def _enter(self, space: _Table, prefix: str | None) -> None:
         """Enters what is mentioned; and what has the prefix, unless torch defines it."""
         owner = space.owner
         if self._reads_everything and not isinstance(owner, types.ModuleType):
             prefix = ""
-        names = space.keys.keys() & self.names
+        names = space.keys.keys() & self._names
         if prefix is not None and not _is_torchs_class(owner):
             found = {x for x in space.keys if x.startswith(prefix)}
             is_class = isinstance(owner, type)
             names |= {x for x in found if prefix or not (is_class and x.startswith("_"))}
         for name in names:
-            self._add_slot(space.holder, name, name, owner)
+            self._add_slot(space.holder, name, name)
 
     def check_unchanged(self, stored: Container[tuple[int, Any]]) -> None:
-        """Raises `Uncapturable` if the call has changed anything but these slots."""
-        for address, slot in self.slots.items():
+        """Raises `Uncapturable` if the call has changed any slot but those at these addresses."""
+        for address, slot in self._slots.items():
             if address not in stored and not is_same(slot.now(), slot.value):
                 raise _changes(slot.name, lasting=True)
         for holder, keys, name, owner in (*self._namespaces, *self._dicts, *self._caches):
             for key in holder.keys() - keys.keys() - {CALL_SLOT}:
                 # An attribute that no line has named was set by another thread.
-                is_reached = owner is None or key in self.names or self._computes_names
+                is_reached = owner is None or key in self._names or self._computes_names
                 if is_reached and (id(holder), key) not in stored:
-                    raise _changes(
-                        name if owner is None else key, lasting=False
-                    )  # it may be a cache
-        for fact in self.facts:
-            if first_broken([fact]):  # a set is usually added to only once
-                raise _changes(fact.name, lasting=not isinstance(fact.source, set))
+                    raise _changes(name if owner is None else key, lasting=False)  # perhaps a cache
+        if fact := first_broken(self._facts):  # a set is usually added to only once
+            raise _changes(fact.name, lasting=not isinstance(fact.source, set))
+
+    def follow_replaced_containers(self, stores: list[Slot], kept: list[Any]) -> None:
+        """For a tuple, list or dict that each call replaces, such as an LSTM's last `(h, c)`.
+
+        No guard can ask for that same object again, unless the call `kept` it in its results. It
+        asks for the same keys, and a graph reads the items through the attribute.
+        """
+        slots, kept_ids = list(self._slots.values()), set(map(id, kept))
+        others = {id(x.value) for x in slots if type(x.value) in _CONTAINERS}
+        waiting = [(x, x.address) for x in stores]
+        while waiting:
+            slot, address = waiting.pop()
+            old, place = slot.value, slot.place()
+            if type(old) in _CONTAINERS and self._routes[id(old)] == 1 and id(old) not in kept_ids:
+                others.discard(id(old))
+                self._slots.pop(address, None)
+                self._dicts = [x for x in self._dicts if x.holder is not old]
+                self._facts = [x for x in self._facts if x.source is not old]
+                ask = functools.partial(_outline_in, place, others)
+                self._facts.append(Fact(slot.name, ask, _outline(old), test=is_same))
+                for item in [x for x in slots if x.holder is old]:
+                    waiting.append((item, item.address))
+                    item.holder = place
 
     def guard(self, asks_tensors: bool, volatile: set[int], skipped: Container[int] = ()) -> Guard:
         """Checks that all is as it was before the call.
@@ -364,20 +352,22 @@ class State:
             volatile: the ids of dicts that will probably change between any two calls.
             skipped: the ids of the objects that it leaves unchecked.
         """
-        facts = list(self.facts)
+        facts = list(self._facts)
         for holder, keys, name, owner in (*self._namespaces, *self._dicts):
             # Python calls a class's special methods without any line naming them.
             reads_all = owner is None or isinstance(owner, type) or self._computes_names
             is_busy = holder is sys.modules or _is_torchs_class(owner)
-            read = tuple if reads_all and not is_busy else self.names.intersection
+            read = tuple if reads_all and not is_busy else self._names.intersection
             facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
-        for slot in self.slots.values():
+        for slot in self._slots.values():
+            if isinstance(slot.holder, tuple) or id(slot.holder) in skipped:
+                continue
             if isinstance(slot.value, Tensor) and not vars(slot.value):
                 ask = functools.partial(_class_of_tensor, slot.place(), asks_tensors)
-                fact = Fact(slot.name, ask, type(slot.value), None if asks_tensors else slot.holder)
+                source = None if asks_tensors else slot.holder
+                facts.append(Fact(slot.name, ask, type(slot.value), source))
             else:
-                fact = Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same)
-            facts += [] if isinstance(slot.holder, tuple) or id(slot.holder) in skipped else [fact]
+                facts.append(Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same))
         facts = [x for x in facts if id(x.source) not in skipped]
         return Guard([x._replace(source=None) if id(x.source) in volatile else x for x in facts])
 
@@ -386,13 +376,19 @@ def _changes(name: str, lasting: bool) -> Uncapturable:
     return Uncapturable(f"it changes `{name}` as it runs", lasting)
 
 
+def _outline(x: Any) -> Any:
+    return type(x), tuple(x) if type(x) is dict else len(x)
+
+
+def _outline_in(slot: Slot, others: set[int]) -> Any:
+    """The type and the keys of the container in the slot, unless it is one of the others."""
+    x = slot.now()
+    return _outline(x) if type(x) in _CONTAINERS and id(x) not in others else None
+
+
 def _class_of_tensor(slot: Slot, must_be_bare: bool) -> type | None:
     x = slot.now()
     return None if must_be_bare and getattr(x, "__dict__", None) else type(x)
-
-
-def _contents(array: Any) -> Any:
-    return array.shape, array.dtype, array.tobytes()
 
 
 def _is_torchs_class(x: Any) -> bool:
@@ -401,21 +397,3 @@ def _is_torchs_class(x: Any) -> bool:
 
 def _is_link(x: Any) -> bool:
     return type(x).__name__ == "_lru_list_elem"
-
-
-def _is_bound(function: Any) -> bool:
-    owner = function.__self__
-    is_capsule = type(owner).__name__.lower().startswith(("pycapsule", "pybind11"))
-    return not (owner is None or is_capsule or isinstance(owner, types.ModuleType))
-
-
-@functools.lru_cache(4096)
-def _is_opaque(kind: type) -> bool:
-    is_error = issubclass(kind, BaseException)
-    return purity.is_written_in_c(kind) and not is_error and kind.__module__ != "typing"
-
-
-def _slot_names(kind: type) -> list[str]:
-    if "__slots__" not in vars(kind):
-        return []
-    return [key for key, x in vars(kind).items() if type(x) is types.MemberDescriptorType]

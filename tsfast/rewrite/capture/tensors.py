@@ -1,6 +1,5 @@
 """Finds the node of each tensor that a call uses, and gives those from outside an input node."""
 
-import dataclasses
 import weakref
 from typing import Any
 
@@ -9,39 +8,28 @@ from torch import Tensor, fx, nn
 from torch.fx import Node
 
 from tsfast.host import private
+from tsfast.rewrite.capture.guards import Slot
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.slots import Slot
 from tsfast.rewrite.capture.state import State
-from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value
+from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, meta_for, new_memory
 
 
-def copy_of(x: Tensor) -> Tensor:
-    """With the same strides, even where those leave gaps or overlap."""
-    x = x.detach()
-    if not x.numel():
-        return x.clone()
+def copy_of(x: Tensor, is_tracked: bool = False) -> Tensor:
+    """With the same strides, even where those leave gaps or overlap.
+
+    Args:
+        is_tracked: it needs a gradient, but is no leaf, since a leaf could not be written to.
+    """
     span = 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
-    return x.as_strided([span], [1]).clone().as_strided(x.shape, x.stride())
-
-
-class _Tracked(torch.autograd.Function):
-    """Makes a tensor need a gradient without making it a leaf, which could not be written to."""
-
-    @staticmethod
-    def forward(ctx: Any, _: Tensor, held: list[Tensor]) -> Tensor:
-        return held[0].detach()
-
-    @staticmethod
-    def backward(ctx: Any, *_: Any) -> tuple[None, None]:
-        return None, None
+    memory = x.detach().as_strided([span if x.numel() else 0], [1])
+    copy = memory - memory.new_zeros((), requires_grad=True) if is_tracked else memory.clone()
+    return copy.as_strided(x.shape, x.stride())
 
 
 def working_copy(x: Tensor) -> Tensor:
     """It behaves as x does, but neither a write nor a gradient reaches x."""
     with torch.inference_mode(False), torch.enable_grad():
-        if x.requires_grad:
-            return _Tracked.apply(torch.empty(0, requires_grad=True), [copy_of(x)])
-        return copy_of(x)
+        return copy_of(x, is_tracked=x.requires_grad)
 
 
 def check_plain(x: Tensor) -> None:
@@ -52,8 +40,9 @@ def check_plain(x: Tensor) -> None:
         raise Uncapturable("it uses a tensor subclass, or a sparse or quantized tensor")
 
 
-class Tensors:
-    """The graph's inputs are the arguments' tensors, then `slots` in order of first use.
+class TensorNodes:
+    """The node of each tensor that the call uses. Those from outside become the graph's inputs:
+    first the arguments' tensors, then those in `slots`, in the order of their first use.
 
     Args:
         on_copies: torch's calls get a copy of each tensor that the pass did not make itself.
@@ -64,23 +53,21 @@ class Tensors:
         self.slots: list[list[Slot]] = []  # for each input after the arguments, all that hold it
         self.inputs: dict[Node, Any] = {}
         self.before: dict[Node, Tensor] = {}  # the first values of inputs that are no weights
-        self.outside: set[int] = {ANY_ARGUMENT}  # the memories of the inputs
         self._modes = Modes.now()
+        self._memories: dict[int, int] = {}  # of the model's tensors, by storage
         self._nodes: dict[int, tuple[weakref.ref[Tensor], Node | None]] = {}
         self._copies: dict[int, tuple[Tensor, Tensor]] = {}
-        self._memories: dict[int, int] = {}
         self._rates: dict[int, Node] = {}
-
-    def add_argument(self, x: Tensor) -> None:
-        check_plain(x)
-        self._add_tensor("x", x, Value.of(x, ANY_ARGUMENT))
 
     def bind(self, x: Tensor, node: Node | None) -> None:
         self._nodes[id(x)] = weakref.ref(x), node
 
     def is_known(self, x: Tensor) -> bool:
-        known = self._nodes.get(id(x))
-        return known is not None and known[0]() is x
+        return id(x) in self._nodes and self._nodes[id(x)][0]() is x
+
+    def is_input(self, value: Value) -> bool:
+        """Or a view of one."""
+        return value.memory == ANY_ARGUMENT or value.memory in self._memories.values()
 
     def shares_memory(self, x: Tensor) -> bool:
         known = [ref() for ref, _ in self._nodes.values()]
@@ -91,8 +78,9 @@ class Tensors:
 
     def node_of(self, x: Tensor) -> Node | None:
         """None if the tensor came from no call and from no attribute."""
-        is_new = not self.is_known(x) and id(x) in self.state.tensors
-        return self._from_model(x) if is_new else self.known_node(x)
+        if not self.is_known(x) and (slots := self.state.tensors.get(id(x))):
+            self.add_input(x, slots)
+        return self.known_node(x)
 
     def working(self, x: Tensor) -> Tensor:
         """What torch's calls get in place of x."""
@@ -101,35 +89,31 @@ class Tensors:
             self._copies[id(x)] = x, working_copy(x)  # x stays, so that its id is not used again
         return self._copies[id(x)][1] if id(x) in self._copies else x
 
+    def add_input(self, x: Tensor, slots: list[Slot]) -> None:
+        """An argument has no slots. Any input but a parameter or buffer may be a view of one."""
+        check_plain(x)
+        name, memory = "x", ANY_ARGUMENT
+        if slots:
+            name = slots[0].name if slots[0].name.isidentifier() else "tensor"
+            is_registered = any(id(slot.holder) in self.state.registries for slot in slots)
+            memory = new_memory() if is_registered else ANY_ARGUMENT
+            memory = self._memories.setdefault(private.storage_key(x), memory)
+            self.slots.append(slots)
+        node = self._placeholder(name, Value.of(x, memory), self.working(x))
+        if self.on_copies or not isinstance(x, nn.Parameter):
+            self.before[node] = x if self.on_copies else copy_of(x)
+        self.bind(x, node)
+
     def rate_of(self, layer: nn.Dropout) -> Node:
         if id(layer) not in self._rates:
-            self._rates[id(layer)] = self._add_input("p", layer.p, layer.p)
-            self.slots.append([Slot(vars(layer), "p", layer.p, "p", layer)])
+            self._rates[id(layer)] = self._placeholder("p", layer.p, layer.p)
+            self.slots.append([Slot(vars(layer), "p", "p", layer.p)])
             self.state.watch("p", lambda own: 0 < own["p"] < 1, vars(layer))
         return self._rates[id(layer)]
 
-    def _add_input(self, name: str, value: Any, given: Any) -> Node:
+    def _placeholder(self, name: str, value: Any, given: Any) -> Node:
         with self.graph.inserting_after(next(reversed(self.inputs), None)):
             node = self.graph.placeholder(name)
-        node.meta = {"value": value, "writes": [], "modes": self._modes, "path": ""}
+        node.meta = meta_for(value, self._modes)
         self.inputs[node] = given
         return node
-
-    def _add_tensor(self, name: str, x: Tensor, value: Value) -> Node:
-        node = self._add_input(name, value, self.working(x))
-        if self.on_copies or not value.is_weight:
-            self.before[node] = x if self.on_copies else copy_of(x)
-        self.bind(x, node)
-        return node
-
-    def _from_model(self, x: Tensor) -> Node:
-        check_plain(x)
-        slots = self.state.tensors[id(x)]
-        registries = [getattr(s.owner, n, None) for s in slots for n in ("_parameters", "_buffers")]
-        is_registered = any(slot.holder is holder for slot in slots for holder in registries)
-        value = Value.of(x, None if is_registered else ANY_ARGUMENT)
-        memory = self._memories.setdefault(private.storage_key(x), value.memory)
-        self.slots.append(slots)
-        self.outside.add(memory)
-        name = slots[0].name if slots[0].name.isidentifier() else "tensor"
-        return self._add_tensor(name, x, dataclasses.replace(value, memory=memory))

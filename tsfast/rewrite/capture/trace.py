@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import logging
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,19 +12,43 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from tsfast.host import private
 from tsfast.rewrite.capture import purity, structure
-from tsfast.rewrite.capture.carried import follow_replaced_containers
-from tsfast.rewrite.capture.evidence import Evidence
-from tsfast.rewrite.capture.guard import Guard
-from tsfast.rewrite.capture.inputs import Inputs
-from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
-from tsfast.rewrite.capture.slots import ABSENT, Slot, ids_of_modules, is_same
-from tsfast.rewrite.capture.state import State
-from tsfast.rewrite.capture.tensors import copy_of
-from tsfast.rewrite.capture.tracing import Question, Tracer
-from tsfast.rewrite.capture.watching import ModuleCall, Watcher
+from tsfast.rewrite.capture.draws import Replaying
+from tsfast.rewrite.capture.guards import ABSENT, Guard, Inputs, Slot, is_same
+from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
+from tsfast.rewrite.capture.refusal import Miss, Uncapturable, refusal_for
+from tsfast.rewrite.capture.tensors import copy_of, working_copy
+from tsfast.rewrite.capture.torch_tracer import Question, TorchTracer
 from tsfast.rewrite.values import Modes
 
 _MOST_EXAMPLE_PASSES = 3  # one may fill a cache, and one set the model's state
+_TORCHS_DICTS = [name for name, x in vars(nn.Module()).items() if isinstance(x, dict | set)]
+
+
+@dataclass(eq=False)
+class Evidence:
+    """What a traced call took, gave, drew and saved, for checking a graph against it."""
+
+    inputs: list[Any]  # the graph's, with the values that they had before the call
+    outputs: list[Tensor]
+    written: dict[int, Tensor]  # the inputs that it may have changed, by their position
+    saved: list[bool]  # for each input, then each output: whether torch saved it for backward
+    draws: list[tuple[Any, Any]]
+
+    def fresh_inputs(self) -> list[Any]:
+        """For one run. Those that it writes to are copies."""
+        return [working_copy(x) if i in self.written else x for i, x in enumerate(self.inputs)]
+
+    @contextlib.contextmanager
+    def repeating(self, on_save: Callable[[Tensor], None] = lambda _: None) -> Iterator[None]:
+        """For a run with the call's draws, which has no backward pass. Raises `Uncapturable`."""
+        hooks = saved_tensors_hooks(lambda x: on_save(x), lambda x: x)  # see `masks.shared_masks`
+        try:
+            with private.without_autocast_cache(), hooks, Replaying(self.draws) as replaying:
+                yield
+            if replaying.rest:
+                raise Miss("")
+        except Miss:
+            raise disagreed("it takes another path") from None
 
 
 @dataclass(eq=False)
@@ -46,7 +71,7 @@ class Trace:
     steps: list[fx.Node]
     module_calls: list[ModuleCall]
     evidence: Evidence
-    outer_guard: Guard | None  # for a frozen model: on all but the modules' own attributes
+    outer_guard: Guard | None  # for a frozen model: on all but `ids_of_modules`
 
 
 @dataclass
@@ -63,7 +88,7 @@ def trace_call(
     module: nn.Module, args: Any, kwargs: Any, path: str = "", is_frozen: bool = False
 ) -> tuple[Any, Trace | Uncapturable]:
     """Makes the user's call, whose effects and errors stand. Returns its result, and its trace."""
-    tracer = _tracer(module, path, is_frozen, is_example=False)
+    tracer = TorchTracer(PythonTracer(module, path, is_example=False), is_frozen)
     try:
         return _run(tracer, module, args, kwargs)
     finally:
@@ -83,20 +108,20 @@ def trace_example(
         stack.enter_context(private.without_autocast_cache())
         stack.enter_context(saved_tensors_hooks(Tensor.detach, lambda x: x))  # not a checkpoint's
         for _ in range(_MOST_EXAMPLE_PASSES):
-            tracer = _tracer(module, path, is_frozen, is_example=True)
-            watcher = tracer.watcher
+            python = PythonTracer(module, path, is_example=True)
+            tracer = TorchTracer(python, is_frozen)
             stack.callback(_release, tracer)
             try:
                 _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
             except (Uncapturable, Exception) as error:
-                refusal = watcher.refusal  # after any other, an error may come from the copies
+                refusal = python.refusal  # after any other, an error may come from the copies
                 is_own = refusal is None or (refusal.is_error and isinstance(error, Exception))
                 if is_own and not example.refusal:  # the user asked for the first pass alone
                     raise
                 return Example(
-                    [], refusal or example.refusal, watcher.inner_calls, is_complete=False
+                    [], refusal or example.refusal, python.inner_calls, is_complete=False
                 )
-            example.inner_calls = watcher.inner_calls
+            example.inner_calls = python.inner_calls
             if isinstance(found, Uncapturable):
                 example.traces, example.refusal = [], found
                 if found.lasting:
@@ -113,59 +138,77 @@ def changes_itself(trace: Trace, lasting: bool) -> Uncapturable:
     return Uncapturable(f"it changes {trace.inputs.culprit()} at every call", lasting)
 
 
-def _tracer(module: nn.Module, path: str, is_frozen: bool, is_example: bool) -> Tracer:
-    paths = {id(part): name for name, part in module.named_modules(prefix=path)}
-    return Tracer(Watcher(State(module), paths, is_example), is_frozen)
+def disagreed(how: str) -> Uncapturable:
+    return Uncapturable(f"its graph disagreed with the call: {how}", lasting=False)
 
 
-def _release(tracer: Tracer) -> None:
+def ids_of_modules(model: nn.Module) -> set[int]:
+    """With those of the dicts in which torch keeps their attributes, weights and hooks."""
+    found = set[int]()
+    for module in model.modules():
+        own = vars(module)
+        found.update(map(id, (module, own, *(own[name] for name in _TORCHS_DICTS if name in own))))
+    return found
+
+
+def _release(tracer: TorchTracer) -> None:
     """Frames and tracebacks may refer to the tracer for long. It must keep no model alive."""
-    watcher = tracer.watcher
-    for slot in itertools.chain(*watcher.assignments.values()) if watcher.is_example else ():
+    python = tracer.python
+    for slot in itertools.chain(*python.assignments.values()) if python.is_example else ():
         slot.put(slot.value)
-    for part in (tracer.tensors, tracer.state, watcher, tracer):
+    for part in (tracer.tensors, tracer.state, python, tracer):
         vars(part).clear()
 
 
 def _run(
-    tracer: Tracer, module: nn.Module, args: Any, kwargs: Any
+    tracer: TorchTracer, module: nn.Module, args: Any, kwargs: Any
 ) -> tuple[Any, Trace | Uncapturable]:
-    watcher, forward, before = tracer.watcher, private.own_call(module), list[Tensor]()
-    layout = structure.flatten((args, kwargs), before)
+    python, forward = tracer.python, private.own_call(module)
+    layout, arguments = structure.of_call(args, kwargs)
     try:
-        for x in structure.distinct(before):
-            tracer.tensors.add_argument(x)
-        for root in (module, forward, *structure.kept_in(layout)):
+        for x in arguments:
+            tracer.tensors.add_input(x, slots=[])
+        for root in (module, forward, *structure.kept_in(structure.flatten((args, kwargs), []))):
             tracer.state.visit(root, type(root).__name__)
     except (Uncapturable, Exception) as error:
-        watcher.refuse(refusal_for(error))
-    if watcher.refusal:
-        return forward(*args, **kwargs), watcher.refusal
-    result = watcher.watch(tracer, module, args, kwargs)
+        python.refuse(refusal_for(error))
+    result = (
+        forward(*args, **kwargs) if python.refusal else python.run(tracer, module, args, kwargs)
+    )
     try:
-        if watcher.refusal is None:
-            after: list[Tensor] = []
-            is_same_layout = structure.flatten((args, kwargs), after) == layout
-            if not is_same_layout or [*map(id, after)] != [*map(id, before)]:
+        if python.refusal is None:
+            layout_after, after = structure.of_call(args, kwargs)
+            if layout_after != layout or [*map(id, after)] != [*map(id, arguments)]:
                 raise Uncapturable("it changes one of its arguments")
-            return result, _finished(tracer, module, structure.distinct(before), result)
+            return result, _finished(tracer, module, arguments, result)
     except (Uncapturable, Exception) as error:
-        watcher.refuse(refusal_for(error), is_safe=True)
-    assert watcher.refusal
-    watcher.refusal.steps = len(tracer.graph.nodes)
-    return result, watcher.refusal
+        python.refuse(refusal_for(error), is_safe=True)
+    assert python.refusal
+    python.refusal.steps = len(tracer.graph.nodes)
+    return result, python.refusal
 
 
-def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result: Any) -> Trace:
-    state, watcher = tracer.state, tracer.watcher
-    stores, outputs = _stores(watcher), list[Tensor]()
-    returned = structure.flatten(result, outputs, lambda x: _is_new(x, state))
-    stored = [structure.flatten(x.now(), outputs, lambda x: _is_new(x, state)) for x in stores]
+def _finished(
+    tracer: TorchTracer, module: nn.Module, arguments: list[Tensor], result: Any
+) -> Trace:
+    state, python, outputs = tracer.state, tracer.python, list[Tensor]()
+
+    def is_new(x: Any) -> bool:
+        """Whether the call built x, so that each call must build its own."""
+        if id(x) in state.objects or purity.is_inert(x) or isinstance(x, type):
+            return False
+        if structure.is_container(x) or (purity.is_plain(type(x)) and not isinstance(x, nn.Module)):
+            return True
+        raise Uncapturable(f"it returns or stores a new {type(x).__name__}")
+
+    stores = _stores(python)
+    returned = structure.flatten(result, outputs, is_new)
+    stored = [structure.flatten(x.now(), outputs, is_new) for x in stores]
     tracer.finish(outputs)
     kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
-    follow_replaced_containers(state, stores, kept)
+    state.follow_replaced_containers(stores, kept)
     held = [state.tensors.get(id(x), []) for x in arguments]
-    asks_tensors = bool(watcher.user_names & {"getattr", "hasattr", "vars", "__dict__"})
+    asks_tensors = bool(python.user_names & {"getattr", "hasattr", "vars", "__dict__"})
     volatile = {id(vars(module)), *(id(x.holder) for x in stores)}  # a trainer sets attributes too
     return Trace(
         tracer.graph,
@@ -174,12 +217,12 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
         [group[0].value for group in tracer.tensors.slots],
         (returned, stored),
         [x.place() for x in stores],
-        [x.place() for x in itertools.chain(*watcher.assignments.values())],
-        watcher.records,
+        [x.place() for x in itertools.chain(*python.assignments.values())],
+        python.records,
         tracer.catches,
         tracer.has_effects,
         tracer.may_restart_after_draws,
-        watcher.needs_ints,
+        python.needs_ints,
         tracer.questions,
         tracer.steps,
         tracer.module_calls,
@@ -188,7 +231,7 @@ def _finished(tracer: Tracer, module: nn.Module, arguments: list[Tensor], result
     )
 
 
-def _evidence(tracer: Tracer, outputs: list[Tensor]) -> Evidence:
+def _evidence(tracer: TorchTracer, outputs: list[Tensor]) -> Evidence:
     tensors = tracer.tensors
     memories = {x.meta["value"].memory for node in tracer.graph.nodes for x in node.meta["writes"]}
     inputs, written = [*tensors.inputs.values()], {}
@@ -205,18 +248,11 @@ def _evidence(tracer: Tracer, outputs: list[Tensor]) -> Evidence:
     return Evidence(inputs, outputs, written, saved, tracer.recording.draws)
 
 
-def _stores(watcher: Watcher) -> list[Slot]:
+def _stores(python: PythonTracer) -> list[Slot]:
     """The attributes of modules that the code set. A graph can repeat no other change."""
-    places = itertools.chain(*watcher.assignments.values())
-    stores = [x for x in places if isinstance(x.owner, nn.Module) and x.now() is not ABSENT]
-    watcher.state.check_unchanged({(id(x.holder), x.key) for x in stores})
+    stores = []
+    for (owner, _), slots in python.assignments.items():
+        if isinstance(python.state.objects.get(owner), nn.Module):
+            stores += [x for x in slots if x.now() is not ABSENT]
+    python.state.check_unchanged({x.address for x in stores})
     return [x for x in stores if isinstance(x.value, Tensor) or not is_same(x.now(), x.value)]
-
-
-def _is_new(x: Any, state: State) -> bool:
-    """Whether the call built x, so that each call must build its own."""
-    if state.knows(x) or purity.is_inert(x) or isinstance(x, type):
-        return False
-    if structure.is_container(x) or (state.is_plain(type(x)) and not isinstance(x, nn.Module)):
-        return True
-    raise Uncapturable(f"it returns or stores a new {type(x).__name__}")

@@ -8,28 +8,19 @@ import os
 import sys
 import sysconfig
 from dataclasses import dataclass, replace
-from types import FrameType
+from types import FrameType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from tsfast.backends import select
 from tsfast.host import private
-from tsfast.rewrite.capture import purity, structure
-from tsfast.rewrite.capture.effects import changes_known_object, objects_at
-from tsfast.rewrite.capture.lines import (
-    CHANGE_AN_ARGUMENT,
-    TAKE_A_NAME,
-    Line,
-    Prefix,
-    catches_errors,
-    lines_of,
-    tells_symbols_from_ints,
-)
+from tsfast.rewrite.capture import bytecode, purity, structure
+from tsfast.rewrite.capture.bytecode import Line, Prefix, Use, lines_of, objects_at
+from tsfast.rewrite.capture.guards import ABSENT, Slot
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
-from tsfast.rewrite.capture.slots import Slot, slots_of_attribute
-from tsfast.rewrite.capture.state import State
+from tsfast.rewrite.capture.state import REGISTRIES, State
 from tsfast.rewrite.values import Modes
 
 _MODULE_CALL = nn.Module.__call__.__code__
@@ -83,16 +74,17 @@ class ModuleCall:
     stop: int = 0
 
 
-class Watcher:
+class PythonTracer:
     """Adds to `state` all that each line could reach, just before that line runs.
 
     Args:
-        paths: of the modules, by their id.
+        path: of the module within its model.
         is_example: the user did not ask for this pass, so it must stop before any effect.
     """
 
-    def __init__(self, state: State, paths: dict[int, str], is_example: bool) -> None:
-        self.state, self.paths, self.is_example = state, paths, is_example
+    def __init__(self, module: nn.Module, path: str, is_example: bool) -> None:
+        self.state, self.is_example = State(module), is_example
+        self._paths = {id(part): name for name, part in module.named_modules(prefix=path)}
         self.running: list[ModuleCall] = []  # outermost first
         self.inner_calls: list[ModuleCall] = []  # the outermost one's own, in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
@@ -104,7 +96,7 @@ class Watcher:
         self._done: set[tuple[int, int, int]] = set()
         self._tracer: Any = None  # until it is withdrawn
 
-    def watch(self, tracer: Any, module: nn.Module, args: Any, kwargs: Any) -> Any:
+    def run(self, tracer: Any, module: nn.Module, args: Any, kwargs: Any) -> Any:
         # A collection would run finalizers and callbacks, which are no part of the model's code.
         self._tracer, self._collects, self._debugger = tracer, gc.isenabled(), sys.gettrace()
         self._enter_module(module, args, kwargs)
@@ -141,7 +133,7 @@ class Watcher:
 
     def is_in_handler(self) -> bool:
         """Whether the user's code might catch an error that was raised now."""
-        return any(catches_errors(frame.f_code) for frame in self._frames)
+        return any(bytecode.catches_errors(frame.f_code) for frame in self._frames)
 
     def is_in_cache(self) -> bool:
         return any(frame.f_code in self.state.cached_code for frame in self._frames)
@@ -188,11 +180,11 @@ class Watcher:
             self._note_assignment(frame.f_locals["instance"], frame.f_locals["self"].attrname)
         if not home.startswith(_KNOWN_CODE):
             self._frames.append(frame)
-            self.needs_ints |= tells_symbols_from_ints(code) and _is_users(frame)
+            self.needs_ints |= bytecode.tells_symbols_from_ints(code) and _is_users(frame)
         return self._on_event
 
     def _enter_module(self, module: nn.Module, args: Any, kwargs: Any) -> None:
-        path = self.paths.get(id(module), self.path())
+        path = self._paths.get(id(module), self.path())
         call = ModuleCall(module, path, args, kwargs, Modes.now())
         if self.is_example and len(self.running) == 1:
             own_args, own_kwargs = structure.with_own_containers((args, kwargs))
@@ -200,8 +192,11 @@ class Watcher:
         self.running.append(self._tracer.entered(call))
 
     def _note_assignment(self, owner: Any, name: str) -> None:
-        if (id(owner), name) not in self.assignments:
-            self.assignments[id(owner), name] = slots_of_attribute(owner, name)
+        """With each place in which the assignment could put its value."""
+        own = vars(owner)
+        holders = [own, *(own[key] for key in REGISTRIES if key in own)]
+        slots = [Slot(x, name, name, x.get(name, ABSENT)) for x in holders]
+        self.assignments.setdefault((id(owner), name), slots)
 
     def _note_logging(self, frame: FrameType) -> None:
         """A graph logs what the code logs, as long as the same levels are enabled."""
@@ -242,10 +237,10 @@ class Watcher:
             self._follow_names(frame, line)
             if not is_known:
                 self.user_names.update(line.names, [path[0] for path in line.globals])
-        if line.uses and not is_known:
-            self._follow_computed_names(frame, line)
+        if line.lookups and not is_known:
+            self._follow_computed_names(frame, line.lookups)
         is_undone = code in _ASSIGNMENTS or code is _CACHED_PROPERTY  # after an example's pass
-        if self.is_example and not is_undone and changes_known_object(line, frame, self.state):
+        if self.is_example and not is_undone and _may_change(self.state, line, frame):
             raise Uncapturable("it may change an object that outlives the call", lasting=False)
 
     def _follow_names(self, frame: FrameType, line: Line) -> None:
@@ -280,18 +275,47 @@ class Watcher:
             refusal.local = False  # the attribute may be that of an outer module
             raise
 
-    def _follow_computed_names(self, frame: FrameType, line: Line) -> None:
-        uses = line.uses
+    def _follow_computed_names(self, frame: FrameType, lookups: list[Use]) -> None:
         if frame.f_code.co_name == "__getattribute__":  # it passes on its name, or builds another
             self.state.mention(x for x in frame.f_locals.values() if type(x) is str)
-            uses = [use for use in uses if type(use.arguments[1]) is Prefix]
-        for use in uses:
-            owner, name = use.arguments
+            lookups = [use for use in lookups if type(use.argument) is Prefix]
+        for use in lookups:
+            name = use.argument
             names = [name] if type(name) is str else objects_at(name, frame)
-            if use.function in CHANGE_AN_ARGUMENT.keys() - TAKE_A_NAME:
-                continue
             if names is not None and all(type(x) is str for x in names):
                 self.state.mention(names)
             else:
                 prefix = name.text if type(name) is Prefix else ""
-                self.state.enter_all_of(objects_at(owner, frame), prefix)
+                self.state.enter_all_of(objects_at(use.owner, frame), prefix)
+
+
+def _may_change(state: State, line: Line, frame: FrameType) -> bool:
+    """Whether the line may change an object that was there before the pass."""
+    sets_a_cell = line.assigned.intersection(frame.f_code.co_freevars, state.closure_names)
+    if sets_a_cell or state.may_change_unseen:
+        return True
+    for use in line.writes:
+        method = "__setattr__" if use.function in ("setattr", "delattr") else use.function
+        targets = objects_at(use.owner, frame)
+        is_unbound = any(isinstance(x, type) and purity.is_written_in_c(x) for x in targets or ())
+        if is_unbound:  # as in `object.__setattr__(x, ...)`
+            targets = objects_at(use.argument, frame)
+        # A module's assignment is undone afterwards, and a tensor's method gets a copy.
+        is_safe = (() if is_unbound else nn.Module) if method == "__setattr__" else Tensor
+        for x in state.objects.values() if targets is None else targets:
+            if not isinstance(x, is_safe) and _is_built_in(type(x), method) and _is_known(x, state):
+                return True
+    return False
+
+
+def _is_built_in(kind: type, method: str) -> bool:
+    """Other methods change nothing themselves, as their lines are watched."""
+    found = [vars(base).get(method) for base in kind.__mro__]
+    return any(isinstance(x, MethodDescriptorType | WrapperDescriptorType) for x in found)
+
+
+def _is_known(x: Any, state: State) -> bool:
+    if not purity.is_array(x):
+        return id(x) in state.objects
+    arrays = filter(purity.is_array, state.objects.values())
+    return any(sys.modules["numpy"].may_share_memory(x, known) for known in arrays)

@@ -7,32 +7,30 @@ not listed here leaves unknown operands, which is always safe.
 import collections
 import dis
 import functools
+import inspect
 import itertools
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from types import CodeType
+from types import CodeType, FrameType
 from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from tsfast.rewrite.capture import purity
 
 Path = tuple[str, ...]  # an operand that is spelled as a variable, followed by attributes and items
 ITEM = "[]"  # in a path: any item of a container
 
-CHANGE_THEIR_OBJECT = {
+CHANGING_METHODS = {
     *("append", "appendleft", "extend", "extendleft", "insert", "remove", "reverse", "rotate"),
     *("pop", "popleft", "popitem", "clear", "sort", "update", "setdefault", "move_to_end"),
     *("add", "discard", "difference_update", "intersection_update", "symmetric_difference_update"),
-    *("fill", "put", "resize", "partition", "setflags", "cache_clear"),
+    *("fill", "put", "resize", "partition", "setflags", "at", "cache_clear"),
     *("__setitem__", "__delitem__", "__setattr__", "__delattr__", "__iadd__", "__init__"),
 }
-# Functions, each with the method that does the same to its first argument.
-CHANGE_AN_ARGUMENT = {
-    **dict.fromkeys(("setattr", "delattr", "__setattr__", "__delattr__"), "__setattr__"),
-    **dict.fromkeys(("setitem", "delitem", "iadd", "iconcat", "__setitem__"), "__setitem__"),
-    **dict.fromkeys(("heappush", "heappop", "heappushpop", "heapreplace", "heapify"), "append"),
-    **dict.fromkeys(("insort", "insort_left", "insort_right"), "append"),
-    **dict.fromkeys(("copyto", "put", "putmask", "place", "fill_diagonal", "at"), "fill"),
-}
 # These reach the attribute of their first argument that the second names, or else any attribute.
-TAKE_A_NAME = {"getattr", "hasattr", "getattr_static", "setattr", "delattr", "vars", "dir"}
+_TAKE_A_NAME = {"getattr", "hasattr", "getattr_static", "setattr", "delattr", "vars", "dir"}
 _READ_ANY_ATTRIBUTE = {"attrgetter", "methodcaller", "__getattribute__", "__match_args__"}
 _READ_ANY_ATTRIBUTE |= {"__reduce_ex__", "__getstate__"}
 _STORES = {"STORE_ATTR": 0, "DELETE_ATTR": 0, "STORE_SUBSCR": 1, "DELETE_SUBSCR": 1}
@@ -64,10 +62,14 @@ class _Integer(NamedTuple):
 
 @dataclass(eq=False)
 class Use:
-    """A use of a function from the tables above. An argument is a path, a string or None."""
+    """`owner.function(argument, ...)`, or `function(owner, argument, ...)` for a built-in.
+
+    Each operand is a path, a string, a `Prefix` or None. Until a call shows it, it is None.
+    """
 
     function: str
-    arguments: tuple[Any, Any] = None, None
+    owner: Any = None
+    argument: Any = None
 
 
 @dataclass
@@ -75,9 +77,8 @@ class Line:
     names: set[str] = field(default_factory=set)  # attributes, and strings that may name one
     globals: list[Path] = field(default_factory=list)
     imports: set[tuple[str, int, Path]] = field(default_factory=set)  # name, level, `from` list
-    uses: list[Use] = field(default_factory=list)
-    # Each is a target, and a method that would change it if the target is of a built-in type.
-    writes: list[tuple[Any, str]] = field(default_factory=list)
+    lookups: list[Use] = field(default_factory=list)  # of an attribute by a computed name
+    writes: list[Use] = field(default_factory=list)  # a statement counts as its special method
     assigned: set[str] = field(default_factory=set)  # local variables, and those of closures
     writes_global: bool = False
     tests_emptiness: bool = False  # it is `if len(x) == 0`, or the like, and nothing more
@@ -190,15 +191,20 @@ def _results(step: dis.Instruction, operands: list[Any], line: Line, code: CodeT
     if name.startswith(("STORE_FAST", "STORE_DEREF")):
         line.assigned.update(variables)
     elif name.startswith(_VARIABLES):
-        return [_used(x, None if x in line.assigned else (x,), line) for x in variables]
+        return [_lookup(x, line) or (None if x in line.assigned else (x,)) for x in variables]
     elif name in _ATTRIBUTES:
-        line.writes += [(operands[-1], value)] * (value in CHANGE_THEIR_OBJECT)
-        line.uses += [Use("vars", (operands[-1], None))] * (value == "__dict__")
-        return [_used(value, _extended(operands[-1], value, line), line)]
+        path = _extended(operands[-1], value, line)
+        if value == "__dict__":
+            line.lookups.append(Use("vars", operands[-1]))
+        elif value in CHANGING_METHODS:
+            line.writes.append(Use(value, operands[-1]))
+            return line.writes[-1:]
+        return [_lookup(value, line) or path]
     elif name in ("LOAD_CONST", "KW_NAMES"):
         constant = code.co_consts[step.arg or 0]
-        line.writes += [(None, "fill")] * (type(constant) is tuple and "out" in constant)  # NumPy's
-        return [constant] * (type(constant) is str)
+        if type(constant) is tuple and "out" in constant:  # NumPy's keyword
+            line.writes.append(Use("fill"))
+        return [constant] if type(constant) is str else []
     elif name in ("CALL", "CALL_KW"):
         return [_called(operands[0] or operands[1], (*operands[2:], None, None), line, code)]
     elif name == "COPY":  # an integer that is copied, as by `:=`, may go anywhere
@@ -209,15 +215,15 @@ def _results(step: dis.Instruction, operands: list[Any], line: Line, code: CodeT
         return [(*operands[0], ITEM)] if type(operands[0]) is tuple else []
     elif name == "BUILD_STRING" or (name == "BINARY_OP" and step.argrepr == "+"):
         start = Prefix(operands[0]) if type(operands[0]) is str else operands[0]
-        return [start] * (type(start) is Prefix)
+        return [start] if type(start) is Prefix else []
     elif name == "UNARY_NEGATIVE" and type(operands[0]) is _Integer:
         return [_Integer(operands[0].line, -operands[0].sign)]
     elif name in _STORES:
         method = "__setattr__" if name.endswith("ATTR") else "__setitem__"
-        line.writes.append((operands[-1 - _STORES[name]], method))
+        line.writes.append(Use(method, operands[-1 - _STORES[name]]))
     elif name == "BINARY_OP" and step.argrepr.endswith("="):
         # A list and an array have the first method, and a dict and a set the second.
-        line.writes += [(operands[0], "__iadd__"), (operands[0], "__ior__")]
+        line.writes += [Use("__iadd__", operands[0]), Use("__ior__", operands[0])]
     return []
 
 
@@ -230,23 +236,26 @@ def _extended(owner: Any, name: str, line: Line) -> Path | None:
     return (*owner, name)
 
 
-def _used(name: str, path: Path | None, line: Line) -> Any:
-    """Until a call shows its arguments, such a function might reach any object."""
-    if name in TAKE_A_NAME or name in CHANGE_AN_ARGUMENT or name in _READ_ANY_ATTRIBUTE:
-        line.uses.append(Use(name))
-        return line.uses[-1]
-    return path
+def _lookup(function: str, line: Line) -> Use | None:
+    if function not in _TAKE_A_NAME and function not in _READ_ANY_ATTRIBUTE:
+        return None
+    line.lookups.append(Use(function))
+    if function in ("setattr", "delattr"):
+        line.writes.append(line.lookups[-1])
+    return line.lookups[-1]
 
 
 def _called(function: Any, args: tuple[Any, ...], line: Line, code: CodeType) -> Any:
-    name = function[-1] if type(function) is tuple else None
-    if type(function) is Use and function.function == "__getattribute__":
-        function.arguments = None, next((x for x in args if type(x) in (str, Prefix)), None)
-    elif type(function) is Use and function.function not in _READ_ANY_ATTRIBUTE:
-        function.arguments = args[0], args[1]
-        if function.function == "vars":
+    name = function[-1] if type(function) is tuple else getattr(function, "function", None)
+    if name == "__getattribute__" and type(function) is Use:
+        function.argument = next((x for x in args if type(x) in (str, Prefix)), None)
+    elif name in CHANGING_METHODS and type(function) is Use:
+        function.argument = args[0]
+    elif name in _TAKE_A_NAME and type(function) is Use:
+        function.owner, function.argument = args[:2]
+        if name == "vars":
             return _extended(args[0], "__dict__", line)
-        if function.function in ("getattr", "hasattr") and type(args[1]) is str:
+        if name in ("getattr", "hasattr") and type(args[1]) is str:
             _extended(args[0], args[1], line)
     elif name == "roll":
         for x in [x for x in args if type(x) is _Integer][:1]:
@@ -254,3 +263,40 @@ def _called(function: Any, args: tuple[Any, ...], line: Line, code: CodeType) ->
     elif name in ("int", "item"):
         return _Integer(line, 1)
     return code.co_varnames[:1] if name == "super" and code.co_argcount else None
+
+
+def objects_at(path: Any, frame: FrameType) -> list[Any] | None:
+    """All that an operand may be; None if it is no path, or only running code could tell."""
+    scopes = (frame.f_locals, frame.f_globals, frame.f_builtins) if type(path) is tuple else ()
+    found = [scope[path[0]] for scope in scopes if path[0] in scope][:1]
+    if not found:
+        return None
+    try:
+        for step in path[1:]:
+            found = [part for x in found for part in _parts(x, step)]
+    except LookupError:
+        return None
+    return found
+
+
+def _parts(x: Any, step: str) -> Iterable[Any]:
+    kind = type(x)
+    if issubclass(kind, Tensor) or purity.is_array(x):
+        return [x]  # or a view of it
+    if step == "__dict__":
+        return [vars(x)]
+    if step == ITEM:
+        items = x._modules if issubclass(kind, nn.Module) else x
+        if not issubclass(type(items), dict | list | tuple):
+            raise LookupError
+        return dict.values(items) if issubclass(type(items), dict) else items
+    if issubclass(kind, nn.Module):
+        for holder in (x._parameters, x._buffers, x._modules):
+            if step in holder:
+                return [holder[step]]
+    value = inspect.getattr_static(x, step, property())
+    if inspect.ismemberdescriptor(value):
+        return [getattr(x, step, None)]
+    if hasattr(type(value), "__get__") and not inspect.isfunction(value):
+        raise LookupError
+    return [value]

@@ -15,7 +15,7 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
-from tsfast.rewrite.capture.evidence import Evidence
+from tsfast.rewrite.capture.trace import Evidence
 
 
 def copy_what_is_saved(graph: fx.Graph, traced: Container[Node], evidence: Evidence) -> None:

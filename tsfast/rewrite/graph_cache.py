@@ -2,24 +2,24 @@
 
 import collections
 import math
+import threading
 import time
 from collections.abc import Hashable
 from typing import Any
 
-from torch import nn
-
 from tsfast.rewrite import ranges
-from tsfast.rewrite.capture.inputs import Inputs
+from tsfast.rewrite.capture.guards import Inputs
+from tsfast.rewrite.capture.python_tracer import ModuleCall
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
-from tsfast.rewrite.capture.watching import ModuleCall
 from tsfast.rewrite.captured import Captured
+from tsfast.rewrite.checkpoints import Recomputations
 from tsfast.rewrite.costs import time_in_torch
 from tsfast.rewrite.invocation import Invocation
-from tsfast.rewrite.report import Entry
+from tsfast.rewrite.options import Options
+from tsfast.rewrite.report import Entry, Report
 from tsfast.rewrite.rule import Goal
-from tsfast.rewrite.shared import Shared
-from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, SignatureCache
+from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, Budget, SignatureCache
 
 DISTINCT_SIZES = 8  # among the latest calls. So many share one graph for their range
 _LATEST_CALLS, _RUN, _SHAPES_IN_A_RUN, _MANY_SIGHTINGS = 64, 16, 6, 256
@@ -27,10 +27,27 @@ _SERVED = 0, 0
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
 _TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
+_ALLOWANCE = 45e6  # for captures that have not paid yet, beside a module's first in each mode
 _MOST_CREDIT, _CREDIT_FOR_A_MISS, _HITS_THAT_PAY = 8, 4, 32
 
+Mode = tuple[bool, bool]  # a module's `training`, and whether gradients are on
 
-class Graphs:
+
+class Shared:
+    """What the modules of one accelerated model have in common."""
+
+    def __init__(self, options: Options, has_small_masks: bool) -> None:
+        self.options, self.any_size = options, bool(options.graphs)
+        self.has_small_masks = has_small_masks or self.any_size  # see `shared_masks`
+        self.report, self.lock = Report(), threading.RLock()
+        self.budget = Budget(_ALLOWANCE * (30 if self.any_size else 1))
+        self.recomputations = Recomputations()
+        self.refused: dict[tuple[str, Mode], int] = {}  # by path: the calls before another attempt
+        self.attempted: set[tuple[str, Mode, bool]] = set()  # a path, and whether for a range
+        self.expected_modes: set[Mode] = set()  # in which a module's first call is captured
+
+
+class GraphCache:
     """One module's graphs, by signature. Those of one signature differ in their guards."""
 
     def __init__(self, path: str, shared: Shared, is_block: bool) -> None:
@@ -38,7 +55,7 @@ class Graphs:
         self._cache = SignatureCache[list[Captured]](
             shared.budget, _MOST_SIGNATURES, _MANY_SIGHTINGS, math.inf
         )
-        self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)  # see `_sighting`
+        self._latest = collections.deque[tuple[int, int]](maxlen=_LATEST_CALLS)  # their `hashes`
         self._failures = 0  # passing ones in a row
         self._unsettled: Inputs | None = None  # of the last trace, which changed what it relied on
 
@@ -54,10 +71,6 @@ class Graphs:
             graphs = graphs or entries.get(call.signature_without_sizes())
         return graphs or []
 
-    def is_hopeless(self, call: Invocation) -> bool:
-        """Whether this call, which no graph has served, is unlikely to get one soon."""
-        return (self.path, call.mode) in self.shared.refused or bool(self.fitting(call))
-
     def is_due(self, call: Invocation, at_once: bool) -> bool:
         """Counts a call that no graph serves.
 
@@ -68,7 +81,7 @@ class Graphs:
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
             return False
-        self._latest.append(_sighting(call))
+        self._latest.append(call.hashes())
         rows = self._changing_rows(call)
         outer = [] if at_once or self.is_block else _outer_paths(self.path)
         paths = [self.path, *(path for path in outer if (path, mode) not in shared.refused)]
@@ -108,15 +121,15 @@ class Graphs:
                     refusal.path = path
                     self._note_refusal(call, None, refusal)
 
-    def capture(self, module: nn.Module, call: Invocation) -> Any:
+    def capture(self, call: Invocation) -> Any:
         """Makes the call, and returns its result."""
         start, rows = time.perf_counter(), self._changing_rows(call)
         recurs = self._unsettled is not None and self._unsettled(call.tensors) is not None
         # After a change of state the call must recur again. Its size still counts for a range.
-        sighting, latest = _sighting(call), list(self._latest)
-        others = [x for x in latest if x != sighting]
-        self._latest = collections.deque([*others, sighting], _LATEST_CALLS)
-        result, found = trace_call(module, call.args, call.kwargs, self.path)
+        own = call.hashes()
+        others = [x for x in list(self._latest) if x != own]
+        self._latest = collections.deque([*others, own], _LATEST_CALLS)
+        result, found = trace_call(call.module, call.args, call.kwargs, self.path)
         self._unsettled = None
         # The program may put back what the call changed, as when it resets a recurrent state.
         if isinstance(found, Trace) and not recurs and found.inputs(call.tensors) is None:
@@ -124,12 +137,12 @@ class Graphs:
         self._take(call, rows, found if isinstance(found, Uncapturable) else [found], start)
         return result
 
-    def capture_example(self, module: nn.Module, call: Invocation) -> list[ModuleCall]:
+    def capture_example(self, call: Invocation) -> list[ModuleCall]:
         """Returns the calls that the module makes, if it gets no graph itself."""
         if any(graph.inputs(call.tensors) is not None for graph in self.fitting(call)):
             return []
         start = time.perf_counter()
-        example = trace_example(module, call.args, call.kwargs, self.path)
+        example = trace_example(call.module, call.args, call.kwargs, self.path)
         if example.is_complete or (example.refusal and example.refusal.lasting):
             self._take(call, None, example.refusal or example.traces, start)
         if self.fitting(call):
@@ -143,9 +156,8 @@ class Graphs:
         with self.shared.lock:
             try:
                 if isinstance(found, Uncapturable):
-                    self._note_refusal(call, rows, found)
-                else:
-                    self._keep(call, rows, [self._rewritten(x, call, rows) for x in found])
+                    raise found
+                self._keep(call, rows, [self._rewritten(x, call, rows) for x in found])
             except (Uncapturable, Exception) as error:
                 self._note_refusal(call, rows, refusal_for(error))
             self.shared.report.captures += 1
@@ -157,7 +169,7 @@ class Graphs:
         self._cache.charge(cost * (2 if rows else 1))
         goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
         if rows:
-            graph = ranges.graph_for(trace, call, rows, goal, any_size)
+            graph = ranges.graph_for(trace, call.tensors, rows, goal, any_size)
         else:
             graph = Captured(trace, goal, any_size)
         graph.check(trace)
@@ -168,7 +180,7 @@ class Graphs:
         signature: Hashable = call.signature_for(rows)
         if all(graph.fits_any_shape for graph in graphs):
             signature = call.signature_without_sizes()
-        self.shared.attempted.add((self.path, call.mode, bool(rows)))
+        shared.attempted.add((self.path, call.mode, bool(rows)))
         for graph in graphs:
             graph.report.graphs[call.title(self.path, rows)] = graph.source
             shared.report.extend(graph.report)
@@ -195,11 +207,6 @@ class Graphs:
     def _skip(self, place: str, reason: str) -> None:
         name = " at ".join(filter(None, (self.path, place)))
         self.shared.report.skip(Entry(name, "graph", f"it runs as Python, because {reason}"))
-
-
-def _sighting(call: Invocation) -> tuple[int, int]:
-    """The hashes of its signature and of its range's. A signature may hold the caller's objects."""
-    return hash(call.signature), hash(call.signature_for(call.row_range()))
 
 
 def _outer_paths(path: str) -> list[str]:

@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
+from torch.autograd.graph import saved_tensors_hooks
 from torch.fx import Node
 
 from tsfast.host import private
+from tsfast.host.interception import saved_tensor_hooks
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.draws import Recording
-from tsfast.rewrite.capture.evidence import noting_saved
+from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
-from tsfast.rewrite.capture.tensors import Tensors, check_plain, copy_of
-from tsfast.rewrite.capture.watching import ModuleCall, Watcher
-from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, observe
+from tsfast.rewrite.capture.tensors import TensorNodes, check_plain, copy_of
+from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, meta_for, observe
 from tsfast.runtime.trees import leaves
 
 _MOST_NODES = 50_000
@@ -53,6 +54,22 @@ def mapped(x: Any, change: Callable[[Tensor], Any], other: Any = None) -> Any:
     return other(x) if other else x
 
 
+def _with_version(x: Tensor) -> tuple[Tensor, int]:
+    return x.detach(), private.version_of(x)
+
+
+def _if_unchanged(packed: tuple[Tensor, int]) -> Tensor:
+    """torch makes this check only where there are no hooks."""
+    x, version = packed
+    if (now := private.version_of(x)) != version:
+        raise RuntimeError(
+            "one of the variables needed for gradient computation has been modified by an inplace "
+            f"operation: a tensor of shape {list(x.shape)} is at version {now}; "
+            f"expected version {version} instead"
+        )
+    return x
+
+
 def _returns_its_input(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
     result = function(*args, **kwargs)
     return any(result is x for x in leaves((args, kwargs)))
@@ -77,15 +94,15 @@ class _Once:
         return self.results[0]
 
 
-class Tracer(private.CallTracer):
+class TorchTracer(private.CallTracer):
     """Adds a node for each torch call. If `is_frozen`, a number may be read from the weights."""
 
-    def __init__(self, watcher: Watcher, is_frozen: bool) -> None:
+    def __init__(self, python: PythonTracer, is_frozen: bool) -> None:
         super().__init__()
-        self.watcher, self.state, self.is_frozen = watcher, watcher.state, is_frozen
+        self.python, self.state, self.is_frozen = python, python.state, is_frozen
         self.graph, self.modes = fx.Graph(), Modes.now()
-        self.tensors = Tensors(self.graph, self.state, on_copies=watcher.is_example)
-        self.recording = Recording(is_private=watcher.is_example)
+        self.tensors = TensorNodes(self.graph, self.state, on_copies=python.is_example)
+        self.recording = Recording(is_private=python.is_example)
         self.catches = False  # whether the code might catch an error of one of the calls
         self.writes_outside = False
         self.saved = weakref.WeakSet[torch.UntypedStorage]()  # for backward
@@ -116,12 +133,12 @@ class Tracer(private.CallTracer):
         if self._shift:
             raise Uncapturable(_READS_VALUES)
         end = self.graph.output(tuple(map(self.node_of, outputs)))
-        end.meta = {**self._meta(None), "path": ""}
+        end.meta = meta_for(None, self.modes)
         if any(array.tobytes() != before for array, before in self._borrowed):
             raise Uncapturable("it changes a NumPy array that a tensor shares")
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.watcher.is_paused or self.watcher.is_over:
+        if self.python.is_paused or self.python.is_over:
             return func(*args, **(kwargs or {}))
         previous = sys.gettrace()
         sys.settrace(None)
@@ -131,14 +148,14 @@ class Tracer(private.CallTracer):
             sys.settrace(previous)
 
     def _call(self, call: _Once, args: Any, kwargs: Any) -> Any:
-        watcher, name = self.watcher, calls.name_of(call.function)
+        python, name = self.python, calls.name_of(call.function)
         if calls.is_foreign(call.function):
-            watcher.refuse(Uncapturable(f"it calls `{name}`, whose effects a graph cannot know"))
-        elif watcher.is_in_cache():
+            python.refuse(Uncapturable(f"it calls `{name}`, whose effects a graph cannot know"))
+        elif python.is_in_cache():
             given = leaves((args, kwargs))
             is_pure = not is_random(name) and all(self._is_untraced(x) for x in given)
-            watcher.refuse(Uncapturable("it fills a cache", lasting=False), is_safe=is_pure)
-        if watcher.refusal is None:
+            python.refuse(Uncapturable("it fills a cache", lasting=False), is_safe=is_pure)
+        if python.refusal is None:
             try:
                 self.state.follow_inner_calls(call.function)
                 return self._traced(call, name, args, kwargs)
@@ -146,9 +163,9 @@ class Tracer(private.CallTracer):
                 if call.has_started and not call.results:  # the error is the operator's own
                     failure = Uncapturable(f"its call of `{name}` failed", lasting=False)
                     failure.is_error = True
-                    watcher.refuse(failure, is_safe=True)
+                    python.refuse(failure, is_safe=True)
                     raise
-                watcher.refuse(refusal_for(error), is_safe=True)
+                python.refuse(refusal_for(error), is_safe=True)
         return self._untraced(call, args, kwargs)
 
     def _is_untraced(self, x: Tensor) -> bool:
@@ -156,7 +173,7 @@ class Tracer(private.CallTracer):
 
     def _untraced(self, call: _Once, args: Any, kwargs: Any) -> Any:
         """An example's pass goes on, on copies, to show what the submodules are called with."""
-        if not self.watcher.is_example:
+        if not self.python.is_example:
             return call(*args, **kwargs)
         own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
         with self.recording:
@@ -171,7 +188,7 @@ class Tracer(private.CallTracer):
             node_args = mapped(args, self.node_of)
             answer = call(*mapped(args, self.tensors.working), **kwargs)
             if name in calls.SIZE_QUESTIONS and "selection" in getattr(node_args[0], "meta", ()):
-                if not self.watcher.line().tests_emptiness or args[0].shape[1:].numel() == 0:
+                if not self.python.line().tests_emptiness or args[0].shape[1:].numel() == 0:
                     raise Uncapturable(calls.DEPENDS_ON_VALUES)
                 self._check(calls.expect_empty, node_args[0], not args[0].numel())
             elif is_question:
@@ -208,10 +225,10 @@ class Tracer(private.CallTracer):
         kind, target, node_args = calls.spelled(call.function, node_args)
         node = self._add(kind, target, node_args, node_kwargs, meta | selection)
         written = [x.meta["value"] for x in meta["writes"]]
-        if self.watcher.is_in_handler():
+        if self.python.is_in_handler():
             self._expect_restart("it catches errors")
             self.catches = True
-        self.writes_outside |= any(x.memory in self.tensors.outside for x in written)
+        self.writes_outside |= any(map(self.tensors.is_input, written))
         if varies:
             self._varying.update(x.memory for x in leaves((meta["value"], written), Value))
         if name in calls.READS:
@@ -237,16 +254,16 @@ class Tracer(private.CallTracer):
         for node, _ in sources:
             if "selection" in node.meta:
                 return {"selection": node.meta["selection"]}
-        if selects and not lists_modules(self.watcher.running[-1].module):
+        if selects and not lists_modules(self.python.running[-1].module):
             raise Uncapturable(calls.DEPENDS_ON_VALUES)
-        return {"selection": self.watcher.place()} if selects else {}
+        return {"selection": self.python.place()} if selects else {}
 
     def _with_shift(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
         assert self._shift
         (node, sign, shift), self._shift = self._shift, None
         if (*args[1:], kwargs.get("shifts"))[0] != shift:
             raise Uncapturable(_READS_VALUES)
-        signed = self._add("call_function", operator.mul, (node, sign), {}, self._meta(shift))
+        signed = self._add_own(operator.mul, node, sign, value=shift)
         if args[1:]:
             return (args[0], signed, *args[2:]), kwargs
         return args, kwargs | {"shifts": signed}
@@ -256,11 +273,11 @@ class Tracer(private.CallTracer):
     ) -> tuple[Any, dict[str, Any]]:
         """Under a dispatch mode torch may take other paths, so few calls of a user's get one."""
         counts_no_writes = torch.is_inference_mode_enabled()
-        records = self.watcher.is_example or counts_no_writes or calls.may_draw(call.function, name)
+        records = self.python.is_example or counts_no_writes or calls.may_draw(call.function, name)
         own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
         self.recording.written.clear()
         try:
-            with noting_saved(self.saved), self.recording if records else contextlib.nullcontext():
+            with self._noting_saved(), self.recording if records else contextlib.nullcontext():
                 result, meta = observe(name, call, own_args, own_kwargs, operands)
         except NotImplementedError:
             if not call.results:
@@ -271,6 +288,17 @@ class Tracer(private.CallTracer):
             meta["writes"] += [node for node, x in operands if private.storage_key(x) in written]
         return result, meta
 
+    def _noting_saved(self) -> saved_tensors_hooks:
+        """Hooks that note what a torch call saves for backward, and change nothing else."""
+        pack, unpack = (saved_tensor_hooks() or (_with_version, _if_unchanged))[:2]
+
+        def note(x: Tensor) -> Any:
+            if not (x.is_sparse or x.is_mkldnn):
+                self.saved.add(x.untyped_storage())
+            return pack(x)
+
+        return saved_tensors_hooks(note, unpack)
+
     def _note_question(self, function: Any, args: Any, kwargs: Any, answer: Any) -> None:
         last = next(iter(reversed(self.graph.nodes)), None)
         self.questions += [Question(last, function, args, kwargs, answer)] if last else []
@@ -279,7 +307,7 @@ class Tracer(private.CallTracer):
         """The graph serves only calls at which Python would read the same again."""
         if leaves(result, float | complex) and (varies or not self.is_frozen):
             raise Uncapturable(_READS_VALUES)
-        sign = self.watcher.line().roll_sign
+        sign = self.python.line().roll_sign
         if sign and type(result) is int and node.target in ("__int__", "item") and not self._shift:
             self._shift = node, sign, sign * result  # Python only passes it on
         else:
@@ -288,8 +316,7 @@ class Tracer(private.CallTracer):
 
     def _check(self, function: Callable[..., None], node: Node, wanted: Any) -> None:
         self._expect_restart(_READS_VALUES)
-        arguments = node, wanted, self.watcher.path()
-        self._add("call_function", function, arguments, {}, self._meta(None))
+        self._add_own(function, node, wanted, self.python.path())
 
     def _expect_restart(self, why: str) -> None:
         """Where a graph fails, the module's own code starts again. So nothing may have happened."""
@@ -298,14 +325,15 @@ class Tracer(private.CallTracer):
             raise Uncapturable(f"{why} after it has {effect}", local=False)
         self.may_restart_after_draws |= bool(self.recording.draws)
 
-    def _meta(self, value: Any) -> dict[str, Any]:
-        return {"value": value, "writes": [], "modes": self.modes}
-
     def _add(self, kind: str, target: Any, args: Any, kwargs: Any, meta: dict[str, Any]) -> Node:
         node = self.graph.create_node(kind, target, args, kwargs, name=f"t{len(self.graph.nodes)}")
-        node.meta = {**meta, "path": self.watcher.path()}
+        node.meta = {**meta, "path": self.python.path()}
         self.steps.append(node)
         return node
+
+    def _add_own(self, function: Callable[..., Any], *args: Any, value: Any = None) -> Node:
+        """A call that the code did not make."""
+        return self._add("call_function", function, args, {}, meta_for(value, self.modes))
 
     def _bind_all(self, result: Any, node: Node, name: str) -> None:
         if isinstance(result, Tensor):
@@ -322,7 +350,7 @@ class Tracer(private.CallTracer):
     def _recorded(self, x: Any) -> Any:
         """An argument that is no tensor, as the graph holds it."""
         if purity.is_array(x):
-            return self._add("call_function", type(x).copy, (x.copy(),), {}, self._meta(None))
+            return self._add_own(type(x).copy, x.copy())
         if not purity.is_value(x) and not isinstance(x, type):
             raise Uncapturable(f"it passes a {type(x).__name__} to torch")
         return x
@@ -330,19 +358,19 @@ class Tracer(private.CallTracer):
     def _constant(self, x: Tensor) -> Node:
         """A tensor that came from no call and from no attribute, as from NumPy."""
         check_plain(x)
-        is_built = _CONSTRUCTORS & self.watcher.user_names
+        is_built = _CONSTRUCTORS & self.python.user_names
         if x.requires_grad or not is_built or self.tensors.shares_memory(x):
             raise Uncapturable("it uses a tensor from outside the model and its arguments")
         if x.is_cpu and not x.untyped_storage().resizable():
             self._borrowed.append((x.numpy(), x.numpy().tobytes()))
-        node = self._add("call_function", copy_of, (copy_of(x),), {}, self._meta(Value.of(x)))
+        node = self._add_own(copy_of, copy_of(x), value=Value.of(x))
         self.tensors.working(x)
         self.tensors.bind(x, node)
         return node
 
     def _rate(self, p: Any, training: bool) -> Any:
         """An `nn.Dropout`'s rate is an input, so that a schedule needs no new capture."""
-        layer = self.watcher.running[-1].module
+        layer = self.python.running[-1].module
         if not isinstance(layer, nn.Dropout) or not training:
             return p
         is_plain = type(layer).forward is nn.Dropout.forward and vars(layer).get("p") is p
