@@ -16,6 +16,7 @@ from torch.utils.checkpoint import checkpoint
 
 import tsfast
 from tests.rewrite.small import mlp, module, ran_kernel, rows
+from tsfast.models import build_model
 
 LARGE = 1024  # rows at which a dropout draws our mask
 
@@ -65,6 +66,26 @@ def test_an_example_raises_no_error_of_a_later_call():
         return self.mlp(x)
 
     assert tsfast.accelerate(module(forward, mlp=mlp(), count=0), rows()).count == 0
+
+
+def test_an_example_passes_through_a_setattr_that_calls_super():
+    class Model(nn.Sequential):
+        def __setattr__(self, name, value):
+            super().__setattr__(name.lower(), value)
+
+        def forward(self, x):
+            self.Last = y = super().forward(x)
+            return y
+
+    model = tsfast.accelerate(Model(*mlp()), rows())
+    assert not hasattr(model, "last")
+    assert ran_kernel(y := model(rows())) and model.last is y
+
+
+def test_tfps_is_planned_from_its_example():
+    frozen = tsfast.freeze(model := build_model("tfps", 32, 8, 2), x := torch.randn(2, 32, 2))
+    assert "kernels in C++" in frozen.report()
+    assert_close(frozen(x), model.eval()(x), rtol=1e-3, atol=1e-4)
 
 
 def test_an_example_reaches_no_custom_operator():
