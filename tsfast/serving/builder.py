@@ -11,9 +11,8 @@ from tsfast.host.private import storage_key
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.formula import COMPARISONS, as_term, is_true
 from tsfast.runtime.program import Step
-from tsfast.runtime.trees import leaves
 from tsfast.serving.hidden import is_symbolic, memory_order
-from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
+from tsfast.serving.steps import Formula, Matmul, PlanStep, kernel
 from tsfast.serving.views import merged_axes, varies
 
 NATIVE_DTYPES = (torch.float32, torch.int64, torch.bool)
@@ -33,7 +32,7 @@ _OPERATIONS = {
 
 
 class Unsupported(Exception):
-    """No kernel takes these arguments, so the operator stays torch's."""
+    """The kernels cannot take these arguments in the way that was asked for."""
 
 
 def require(condition: Any) -> None:
@@ -54,28 +53,23 @@ def _computed_in(y: Tensor, values: list[Any]) -> torch.dtype:
     return torch.float32 if has_float or dtypes == {torch.bool} else torch.int64
 
 
+def as_rows(*tensors: Tensor, rank: int = 3) -> list[Tensor]:
+    """Views with `rank` axes before the last. The tensors differ only in their last size."""
+    firsts = merged_axes(*[x[..., 0] for x in tensors])
+    require(firsts[0].dim() <= rank)
+    views = [
+        x.as_strided((*first.shape, x.shape[-1]), (*first.stride(), x.stride(-1)))
+        for x, first in zip(tensors, firsts, strict=True)
+    ]
+    return [x[(None,) * (rank + 1 - x.dim())] for x in views]
+
+
 class Builder:
-    def __init__(self, needed: Sequence[Tensor]) -> None:
-        """`needed` holds the tensors that the recorded steps read, and the outputs."""
+    def __init__(self) -> None:
         self.steps: list[PlanStep] = []
-        self._needed = set(map(storage_key, needed))
 
-    def is_needed(self, x: Tensor) -> bool:
-        return storage_key(x) in self._needed
-
-    def last_writer(self, x: Tensor) -> PlanStep | None:
-        key = storage_key(x)
-        return next((s for s in self.steps[::-1] if key in map(storage_key, s.writes())), None)
-
-    def kernel(
-        self, name: str, *args: Any, written: Any, is_pure: bool = True, items: Any = None,
-        item_axes: int = 1,
-    ) -> None:  # fmt: skip
-        """In `items` and in `written`, the first `item_axes` axes count independent items."""
-        written = leaves(written)
-        aligned = [x for x in (*leaves(items), *written) if x.numel()]
-        item_axes = 0 if items is None else item_axes
-        self.steps.append(Kernel(name, args, {}, None, written, is_pure, aligned, item_axes))
+    def kernel(self, name: str, *args: Any, is_pure: bool = True) -> None:
+        self.steps.append(kernel(name, *args, is_pure=is_pure))
 
     def assign(self, y: Tensor, value: Any) -> Tensor:
         """`y[...] = value`, for a term, a tensor or a number. Returns y."""
@@ -96,7 +90,7 @@ class Builder:
 
     def count(self, start: int, step: int, length: int) -> Tensor:
         y = new(length, dtype=torch.int64)
-        self.kernel("serve_count", start, step, y, written=y)
+        self.kernel("serve_count", start, step, y)
         return y
 
     def number(self, x: Any) -> Any:
@@ -148,55 +142,25 @@ class Builder:
         source, target = self.dense(x.permute(order)).view(outer, length, -1), y.view(outer, -1)
         if x.dtype != torch.float32:
             self.scan("add" if kind == "sum" else kind, target[..., None], source.mT)
-            y = (
-                y
-                if divisor == 1
-                else self.assign(torch.empty_like(y), as_term(y) / self.number(divisor))
-            )
+            if divisor != 1:
+                y = self.assign(torch.empty_like(y), as_term(y) / self.number(divisor))
         elif kind == "sum":
-            self.kernel("serve_sum", source, divisor, target, written=target, items=source)
+            self.kernel("serve_sum", source, divisor, target)
         else:
-            self.kernel(
-                "serve_extreme", source, kind == "maximum", target, written=target, items=source
-            )
+            self.kernel("serve_extreme", source, kind == "maximum", target)
         return y.permute([*map(order.index, range(x.dim()))])
-
-    def along_rows(self, name: str, y: Tensor, x: Tensor, *options: Any) -> Tensor:
-        """Calls a kernel `name(x, *options, y)` that works along their last axis. Returns y."""
-        firsts = merged_axes(y[..., 0], x[..., 0])
-        require(firsts[0].dim() <= 3)
-        to, source = (
-            t.as_strided((*first.shape, t.shape[-1]), (*first.stride(), t.stride(-1)))[
-                (None,) * (3 - first.dim())
-            ]
-            for t, first in zip((y, x), firsts, strict=True)
-        )
-        self.kernel(name, source, *options, to, written=to, items=source, item_axes=3)
-        return y
 
     def scan(self, operation: str, y: Tensor, x: Tensor) -> None:
         """A running "add", "mul", "maximum" or "minimum". A shorter y takes the last values."""
-        self.along_rows("serve_scan", y, x, int(operation, 36))
+        y, x = as_rows(y, x)
+        self.kernel("serve_scan", x, int(operation, 36), y)
 
     def gather(self, y: Tensor, x: Tensor, index: Tensor, wraps: bool = False) -> Tensor:
         """`y[i] = x[i, index[i]]`, where x and the index broadcast to y. Returns y."""
         require(index.dtype in (torch.int64, torch.int32) and x.dtype == y.dtype)
         index = self.copy(index, torch.int64) if index.dtype == torch.int32 else index
         bits = {torch.int32: torch.float32, torch.float64: torch.int64}.get(x.dtype, x.dtype)
-        x = x.view(bits).expand(*y.shape, -1)
-        to, first, index = merged_axes(y.view(bits), x[..., 0], index.expand(y.shape))
-        require(to.dim() <= 4)
-        source = x.as_strided((*first.shape, x.shape[-1]), (*first.stride(), x.stride(-1)))
-        source, index, to = (t[(None,) * (4 - to.dim())] for t in (source, index, to))
-        self.kernel(
-            "serve_gather",
-            source,
-            index,
-            wraps,
-            to,
-            written=to,
-            is_pure=not varies(index),
-            items=(source, index),
-            item_axes=4,
-        )
+        x, index = x.view(bits).expand(*y.shape, -1), index.expand(y.shape)
+        to, x, index = as_rows(y.view(bits)[..., None], x, index[..., None], rank=4)
+        self.kernel("serve_gather", x, index[..., 0], wraps, to[..., 0], is_pure=not varies(index))
         return y

@@ -10,6 +10,7 @@ from torch import Tensor, UntypedStorage
 
 from tsfast.backends import native
 from tsfast.host.private import is_unwritten, watch_writes
+from tsfast.runtime.program import view_on
 from tsfast.serving.packing import in_panels
 
 _SMALLEST = 1 << 12  # bytes
@@ -24,7 +25,6 @@ class Constants:
         self.weights = weakref.WeakSet[UntypedStorage]()
         self._checksums = weakref.WeakKeyDictionary[UntypedStorage, tuple[int, int]]()
         self._by_content = weakref.WeakValueDictionary[int, UntypedStorage]()
-        self._twins = weakref.WeakKeyDictionary[UntypedStorage, weakref.ref[UntypedStorage]]()
         self._packed = weakref.WeakKeyDictionary[UntypedStorage, dict[Any, tuple[Any, Tensor]]]()
         self._lock = threading.Lock()
 
@@ -56,17 +56,11 @@ class Constants:
     def shared(self, x: Tensor) -> Tensor:
         """x, in the memory of an earlier computed constant if that holds the same bytes."""
         own = x.untyped_storage()
-        if own.nbytes() < _SMALLEST or x.is_conj() or own in self.weights:
+        if own.nbytes() < _SMALLEST or own in self.weights:
             return x
-        twin = self._twins[own]() if own in self._twins else None
-        if twin is None:
-            twin = self._twin_of(own)
-            self._twins[own] = weakref.ref(twin)
-        return x.new_empty(0).set_(twin, x.storage_offset(), x.shape, x.stride())
-
-    def _twin_of(self, own: UntypedStorage) -> UntypedStorage:
         known = self._by_content.setdefault(native.checksum(own.data_ptr(), own.nbytes()), own)
-        return known if known is own or torch.equal(as_bytes(known), as_bytes(own)) else own
+        is_twin = known is not own and torch.equal(as_bytes(known), as_bytes(own))
+        return view_on(known, x) if is_twin else x
 
 
 def as_bytes(memory: UntypedStorage) -> Tensor:

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,9 +11,9 @@ from torch import Tensor
 
 from tsfast.host import libraries
 from tsfast.host.private import QUICK_EMPTY, profiler_is_on, profiler_range
-from tsfast.serving.attention import with_faster_attention
+from tsfast.serving.attention import faster_attention
+from tsfast.serving.builder import Unsupported
 from tsfast.serving.constants import Constants
-from tsfast.serving.emit import calls_for
 from tsfast.serving.flow import rewritten, without_dead_steps
 from tsfast.serving.fold import fold
 from tsfast.serving.fuse import fuse_formulas, skip_copies
@@ -24,12 +23,12 @@ from tsfast.serving.lower import lowered
 from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
 from tsfast.serving.record import Recording, Unplannable
 from tsfast.serving.split import part_sizes, split
-from tsfast.serving.steps import Kernel, Matmul
+from tsfast.serving.steps import Matmul, calls_for
 from tsfast.serving.symbols import Symbols, as_data, example_of, is_same
-from tsfast.serving.table import Table, as_text, places_of
+from tsfast.serving.table import Table, as_text
 from tsfast.serving.views import is_dense
 
-_REWRITES = skip_copies, fold, fuse_formulas, skip_copies
+_REWRITES = skip_copies, fold, fuse_formulas, skip_copies, faster_attention
 _TRIED_SIZES = 4096
 _empty = QUICK_EMPTY["cpu"] or (lambda *x: torch.empty_strided(*x[:2], dtype=x[2], device="cpu"))
 
@@ -41,66 +40,51 @@ class Executable:
         is_split: the kernels keep the samples apart, and so could take any number of them.
     """
 
-    table: dict[str, Any]
-
     def __init__(
         self, recording: Recording, inputs: Sequence[Tensor], results: Sequence[Tensor],
         constants: Constants,
     ) -> None:  # fmt: skip
-        symbols, self.is_split = recording.layouts.symbols, False
-        self.is_general = bool(symbols.free)
-        inputs, outputs = ([*map(recording.in_plan, xs)] for xs in (inputs, results))
+        symbols, self.folded = recording.layouts.symbols, recording.folded
+        self.is_general, self.is_split = bool(symbols.free), False
+        self.table: dict[str, Any] = {"samples": 1, "thread_samples": 1, "most_samples": 1}
+        inputs, outputs = ([*map(recording.program.locate, xs)] for xs in (inputs, results))
         with symbols.guarding(), recording.layouts if symbols.free else contextlib.nullcontext():
-            self._compile(recording, inputs, outputs, constants)
+            table = Table(
+                *self._calls(recording.program.steps, inputs, outputs, constants), constants
+            )
+        self.table |= table.data
+        self.memories, self.buffer_bytes = [*table.memories], example_of(table.nbytes)
+        self._dtypes = [x.dtype for x in results]
         left = (call["kernel"] for call in self.table["calls"])
         self.left_to_torch = collections.Counter(str(x) for x in left if callable(x))
+        if self.is_general and self.left_to_torch:
+            raise Unplannable(f"torch runs {next(iter(self.left_to_torch))}")
         self.restrict(symbols)
 
-    def _compile(
-        self,
-        recording: Recording,
-        inputs: list[Tensor],
-        outputs: list[Tensor],
-        constants: Constants,
-    ) -> None:
-        if half := half_dtype(recording.program.steps, inputs):
-            builder, outputs = lowered_from_half(recording.program.steps, inputs, outputs, half)
+    def _calls(
+        self, steps: Any, inputs: list[Tensor], outputs: list[Tensor], constants: Constants
+    ) -> tuple[Any, list[Tensor], list[Tensor]]:
+        """The kernel calls for the recorded steps, with their inputs and outputs."""
+        if half := half_dtype(steps, inputs):
+            builder, outputs = lowered_from_half(steps, inputs, outputs, half)
         else:
-            builder = lowered(recording.program.steps, outputs)
+            builder = lowered(steps, outputs)
         outputs = [x if is_dense(x) and not x.is_conj() else builder.copy(x) for x in outputs]
         steps = without_dead_steps(builder.steps, outputs)
-        batch, fewest, self.most_samples = 1, 1, 1
-        if not self.is_general:
-            batch, nbytes = (*inputs[0].shape, 1)[0], places_of(steps, inputs, outputs)[1]
-            fewest, self.most_samples = part_sizes(steps, math.ceil(nbytes / batch), batch)
-        steps = with_small_mlps_as_matmuls(steps, self.most_samples / batch if batch > 1 else 1)
+        batch = 1 if self.is_general else (*inputs[0].shape, 1)[0]
+        fewest, most = part_sizes(steps, inputs, outputs) if batch > 1 else (1, 1)
+        steps = with_small_mlps_as_matmuls(steps, min(most / batch, 1))
         for rewrite in _REWRITES:
             steps = rewritten(steps, outputs, rewrite)
-        steps = with_faster_attention(steps, outputs)
         self.is_rounded = bool(half) or any(isinstance(x, Matmul) and x.packed for x in steps)
-        self.folded = recording.folded + max(0, len(builder.steps) - len(steps))
+        self.folded += max(0, len(builder.steps) - len(steps))
         calls = [call for step in steps for call in calls_for(step, constants)]
-        for call in calls if self.is_general else ():
-            if not isinstance(call, Kernel):
-                raise Unplannable(f"torch runs {call.function}")
-
-        views: Any = [call.args for call in calls], inputs, outputs
         if batch > 1:
-            with contextlib.suppress(Unplannable):
-                views, self.is_split = split(calls, inputs, outputs, batch, self.most_samples), True
-        batch, fewest, most = (batch, fewest, self.most_samples) if self.is_split else (1, 1, 1)
-        table = Table(*places_of(calls, inputs, outputs, most, batch), constants)
-        self.table = {
-            "calls": [*map(table.call, calls, views[0])],
-            "inputs": [*map(table.tensor, views[1])],
-            "outputs": [*map(table.tensor, views[2])],
-            "buffer_bytes": as_data(table.nbytes),
-            "samples": as_data(Symbols([batch]).value(1)) if self.is_split else 1,
-            "thread_samples": fewest,
-            "most_samples": most,
-        }
-        self.memories, self._dtypes = [*table.memories], [x.dtype for x in outputs]
-        self.buffer_bytes = example_of(table.nbytes)
+            with contextlib.suppress(Unsupported):
+                calls, inputs, outputs = split(calls, inputs, outputs, batch, most)
+                self.is_split, samples = True, as_data(Symbols([batch]).value(1))
+                self.table = {"samples": samples, "thread_samples": fewest, "most_samples": most}
+        return calls, inputs, outputs
 
     def restrict(self, symbols: Symbols) -> None:
         """From now on it takes the sizes that pass these guards."""
@@ -149,7 +133,7 @@ class Executable:
         rest = ", ".join(f"{count} × {name}" for name, count in self.left_to_torch.most_common())
         counts = f"{self.folded} operators folded, {kernels} kernels in C++"
         if self.is_split:
-            counts += f" for up to {self.most_samples} samples at a time"
+            counts += f" for up to {self.table['most_samples']} samples at a time"
         return f"{counts}; torch runs {rest}" if rest else f"{counts}, in one call"
 
     def __str__(self) -> str:

@@ -3,6 +3,7 @@
 import bisect
 import collections
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -60,15 +61,19 @@ def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> 
 
 
 def rewritten(
-    steps: Sequence[PlanStep],
-    outputs: Sequence[Tensor],
-    rewrite: Callable[[PlanStep, Flow], PlanStep | None],
+    steps: Sequence[PlanStep], outputs: Sequence[Tensor], rewrite: Callable[[Any, Flow], Any]
 ) -> list[PlanStep]:
-    """A rewrite gives a step that writes the same values, and may repeat its producers' work."""
-    flow = Flow(list(steps), outputs)
+    """A rewrite gives None, a step or a list of steps to write the same values in a step's place.
+
+    Those may repeat the work of its producers.
+    """
+    flow, found = Flow(list(steps), outputs), list[PlanStep]()
     for flow.now, step in enumerate(steps):
         try:
-            flow.steps[flow.now] = rewrite(step, flow) or step
+            new = rewrite(step, flow) or step
         except Fixed as error:  # it would need a constant for each size
             error.args[0].fixed.clear()
-    return without_dead_steps(flow.steps, outputs)
+            new = step
+        flow.steps[flow.now] = step if isinstance(new, list) else new
+        found += new if isinstance(new, list) else [new]
+    return without_dead_steps(found, outputs)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from tsfast.backends import native
 from tsfast.runtime.formula import Term
-from tsfast.runtime.trees import leaves, map_leaves
+from tsfast.runtime.trees import map_leaves
 from tsfast.serving.flow import Flow
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
-from tsfast.serving.views import same_view, unexpanded
+from tsfast.serving.views import place_of, same_view, unexpanded
 
 _MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 or L2
 
@@ -36,38 +36,25 @@ def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
     if not isinstance(step, Kernel):
         return None
 
-    replaced: dict[int, Tensor] = {}
-
     def changed(x: Tensor, dense: bool) -> Tensor:
         found = x if any(x is y for y in step.written) else _uncopied(x, flow)
-        return x if dense and not found.is_contiguous() else replaced.setdefault(id(x), found)
+        return x if dense and not found.is_contiguous() else found
 
     wants_dense = native.dense_parameters(native.cpu_kernels()[step.function])
     args = [
         map_leaves(argument, Tensor, functools.partial(changed, dense=dense))
         for argument, dense in zip(step.args, wants_dense, strict=False)
     ]
-    given = set(map(id, leaves(args)))
-    axes = [
-        [(x, dim) for x, dim in axis if id(x) in given]
-        + [(replaced[id(x)], dim) for x, dim in axis if replaced.get(id(x), x) is not x]
-        for axis in step.independent_axes()
-    ]
-    return dataclasses.replace(step, args=args, items=(), item_axes=0, other_axes=axes)
-
-
-def _private_formula(x: Tensor, flow: Flow) -> Formula | None:
-    """The formula that gives x, if nothing else reads it and no value of it is read twice."""
-    step = flow.producer(x)
-    if not isinstance(step, Formula) or not flow.is_only_reader(x):
-        return None
-    rounds = step.y.dtype not in (step.computes_in, torch.bool)
-    return None if rounds or unexpanded(x).numel() != x.numel() else step
+    return dataclasses.replace(step, args=args)
 
 
 def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
-    step = _private_formula(x, flow)
-    if step is None or step.computes_in != reader.computes_in:
+    """The term that gives x, if nothing else reads it and no value of it is read twice."""
+    step = flow.producer(x)
+    if not isinstance(step, Formula) or not flow.is_only_reader(x):
+        return x
+    rounds = step.y.dtype not in (step.computes_in, torch.bool)
+    if rounds or unexpanded(x).numel() != x.numel() or step.computes_in != reader.computes_in:
         return x
     views = {id(y): same_view(x, step.y, y) for y in (step.y, *step.reads())}
     if any(view is None for view in views.values()):
@@ -78,13 +65,7 @@ def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
 def fuse_formulas(step: PlanStep, flow: Flow) -> PlanStep | None:
     if not isinstance(step, Formula):
         return None
-    terms: dict[Any, Any] = {}
-
-    def inlined(x: Tensor) -> Any:
-        key = x.untyped_storage(), x.storage_offset(), x.stride(), x.dtype
-        if key not in terms:
-            terms[key] = _term_for(x, step, flow)
-        return terms[key]
-
-    term = step.term.with_inputs(inlined)
+    inputs = {place_of(x): x for x in step.reads()}
+    terms = {place: _term_for(x, step, flow) for place, x in inputs.items()}
+    term = step.term.with_inputs(lambda x: terms[place_of(x)])
     return dataclasses.replace(step, term=term) if len(term.parts()) <= _MOST_PARTS else None

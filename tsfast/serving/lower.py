@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tsfast.host.private import schema_of, storage_key
+from tsfast.host.private import arguments_of, schema_of, storage_key
 from tsfast.ops.core.primitive import PRIMITIVES
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.builder import NATIVE_DTYPES, SCALAR_DTYPES, Builder, Unsupported, require
-from tsfast.serving.operators import movement, ordering, pointwise, primitives, reductions, windows
+from tsfast.serving.operators import movement, pointwise, primitives, reductions, windows
 from tsfast.serving.record import Check
 from tsfast.serving.steps import Kernel
 from tsfast.serving.views import merged_axes, varies
@@ -25,11 +25,14 @@ _ON_ANY_SCALARS.remove("upsample_linear1d")
 
 
 def lowered(calls: Sequence[Step], outputs: Sequence[Tensor]) -> Builder:
-    to = Builder([*outputs, *(x for call in calls for x in call.reads())])
+    to, needed = Builder(), {*map(storage_key, leaves([outputs, *map(Step.reads, calls)]))}
     for previous, call in zip([None, *calls], calls, strict=False):
         before = len(to.steps)
         try:
-            _check(to, call, previous) if isinstance(call.function, Check) else _lower(to, call)
+            if isinstance(call.function, Check):
+                _check(to, call, previous)
+            else:
+                _lower(to, call, any(storage_key(x) in needed for x in call.writes()[1:]))
         except Unsupported:
             to.steps[before:] = [call]
     return to
@@ -40,19 +43,18 @@ def _as_number(x: Tensor) -> Any:
     return x.item() if x.dtype == torch.float64 and not x.dim() and not varies(x) else x
 
 
-def _lower(to: Builder, call: Step) -> None:
+def _lower(to: Builder, call: Step, needs_later_results: bool) -> None:
     space, _, name = schema_of(call.function).name.partition("::")
     if space == "tsfast" and name in PRIMITIVES and call.args[0] == "cpu":
         return primitives.call_primitive(to, name, call.args[1:], leaves(call.results))
     name = name.removesuffix("_")
     require(space in ("aten", "tsfast") and call.writes())
-    y, *others = call.writes()
-    if name in ordering.RULES and (name not in _RULES or any(map(to.is_needed, others))):
-        require(not call.written and call.args[0].dtype in SCALAR_DTYPES and call.args[0].dim())
-        require(y.numel())
-        return ordering.RULES[name](to, y, *others, *call.args, **call.kwargs)
-    require(name in _RULES)
-    require(not any(map(to.is_needed, others)) and not leaves(call.kwargs.get("out")))
+    y = call.writes()[0]
+    if name in reductions.SORTING and (name not in _RULES or needs_later_results):
+        require(not call.written and y.numel())
+        given = arguments_of(call.function, call.args, call.kwargs)
+        return reductions.sort(to, name, call.writes(), given)
+    require(name in _RULES and not needs_later_results and not leaves(call.kwargs.get("out")))
     require(not (call.written and leaves(call.kwargs)))  # such as `max=`, another `out`
     args = call.args
     if name in pointwise.RULES:
@@ -72,16 +74,9 @@ def _check(to: Builder, call: Step, previous: Step | None) -> None:
         call.function.operator is aten._local_scalar_dense.default and type(wanted) is not float
     )
     if previous and previous.function in (aten.all.default, aten.any.default):
-        flags = previous.args[0]
-        if (
-            storage_key(previous.results) == storage_key(x)
-            and flags.dtype == torch.bool
-            and flags.numel()
-        ):
+        flags, is_its_result = previous.args[0], storage_key(previous.results) == storage_key(x)
+        if is_its_result and flags.dtype == torch.bool and flags.numel():
             x, everywhere = flags, wanted == (previous.function is aten.all.default)
     (x,) = merged_axes(x)
     require(x.dtype in SCALAR_DTYPES and x.dim() <= 4)
-    x = x[(None,) * (4 - x.dim())]
-    check = Kernel("serve_check", (x, int(wanted), everywhere), items=[x], item_axes=4)
-    check.needs_one_part = not everywhere
-    to.steps.append(check)
+    to.steps.append(Kernel("serve_check", (x[(None,) * (4 - x.dim())], int(wanted), everywhere)))

@@ -106,13 +106,17 @@ class Planner:
         self, recording: Recording, inputs: list[Tensor], outputs: Sequence[Tensor]
     ) -> Plan:
         written = {storage_key(x) for step in recording.program.steps for x in step.writes()}
-        changed = [i for i, x in enumerate(inputs) if storage_key(recording.in_plan(x)) in written]
+        changed = [
+            i for i, x in enumerate(inputs) if storage_key(recording.program.locate(x)) in written
+        ]
         numbers = {id(x): i for i, x in enumerate(inputs)}
         returned = structure.count_tensors(self.premises.graph.returned)
 
         def source(position: int, x: Tensor) -> Any:
             """A stored constant, such as a normalised weight, needs no copy for each request."""
-            is_computed = position < returned or is_symbolic(x) or varies(recording.in_plan(x))
+            is_computed = (
+                position < returned or is_symbolic(x) or varies(recording.program.locate(x))
+            )
             return numbers.get(id(x), None if is_computed else revealed(x).clone())
 
         sources = [source(*item) for item in enumerate(outputs)]

@@ -78,7 +78,6 @@ class Recording(private.LightMode):
     def __init__(self, inputs: Sequence[Tensor], layouts: Layouts, needs_keys: bool) -> None:
         super().__init__()
         self.program, self.layouts = _Program(_within_limit(inputs)), layouts
-        self.in_plan = self.program.locate
         self.folded, self.has_checks, self._needs_keys = 0, False, needs_keys
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet

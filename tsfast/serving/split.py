@@ -7,7 +7,6 @@ Each call must have an axis along which it treats positions independently, and a
 tensors pass through those runs together. Its constants must be the same for every sample.
 """
 
-import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -16,11 +15,14 @@ import torch
 from torch import Tensor
 
 from tsfast.host.private import storage_key
+from tsfast.ops.core.primitive import PRIMITIVES
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import leaves, map_leaves
-from tsfast.serving.record import Unplannable
-from tsfast.serving.steps import Axis, Formula, Kernel, Matmul, PlanStep
+from tsfast.serving.builder import require
+from tsfast.serving.hidden import Hidden, Layout
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.symbols import Symbols
+from tsfast.serving.table import places_of
 from tsfast.serving.views import unexpanded, varies
 
 _CACHED_BYTES = 512 << 10  # half of a core's L2
@@ -29,22 +31,53 @@ _MOST_BYTES = 32 << 20
 _FEWEST_ROWS = 96  # for each weight, where the weights do not stay in the cache
 _FEWEST_SEQUENCES = 16  # each step of a recurrent layer multiplies one row for each
 
+# Kernels that treat the positions along so many leading axes of their tensors independently.
+_LEADING_AXES = {"serve_gather": 4, "serve_check": 4, "serve_scan": 3, "serve_sort": 3}
+_LEADING_AXES |= {"serve_sum": 1, "serve_extreme": 1, "serve_softmax": 1, "serve_attention": 1}
+# Primitives that do so along the first axis of their results, and of these inputs.
+_ITEMS = {
+    primitive: inputs.split()
+    for inputs, primitives in {
+        "x": "instance_norm patch_embed feed_forward narrow_linear grouped_conv inception stft "
+        "circular_conv_windows circular_conv_overlap series_decompose decomposed_linear "
+        "fourier_mix transposed_copy",
+        "x index": "spectral_modulate norm_spectral_modulate add_cycle",
+        "x total": "whole_scale",
+        "x update": "residual_norm",
+        "x scale shift": "rescale",
+        "x weights experts": "moe_mlp",
+        "spec": "istft lowrank_bin_matmul",
+        "spec gates": "bin_matmul",
+        "spec total": "frequency_feed_forward",
+        "qkv": "self_attention",
+        "q k v bias": "dot_product_attention",
+        "scores": "topk_route",
+        "z noise": "subspace_route",
+        "u delta B C": "selective_scan",
+        "steps fraction value": "periodic_embed",
+    }.items()
+    for primitive in primitives.split()
+}
 
-@dataclasses.dataclass
-class View:
-    """x in a part of the batch. Its layout is the offset, then the sizes, then the strides."""
 
-    x: Tensor
-    layout: list[Any]
-
-    @classmethod
-    def fixed(cls, x: Tensor) -> "View":
-        return cls(x, [x.storage_offset(), *x.shape, *x.stride()])
-
-
-def _require(condition: Any) -> None:
-    if not condition:
-        raise Unplannable("its samples may depend on each other")
+def _independent_axes(call: Step) -> dict[int, Any]:
+    """The axes along which a kernel treats positions independently, each with its tensors."""
+    name, args = call.function.removesuffix("_forward"), call.args
+    if name in ("formula", "serve_doubles", "serve_integers"):
+        inputs, _, y = args
+        return dict.fromkeys(range(y.dim()), (inputs, y))
+    if name.startswith("serve_") and name.endswith("_matmul"):
+        a, b, *_, bias, residual, _, y = args
+        return {0: args, 1: (a, bias, residual, y), 2: (b, bias, residual, y) if varies(b) else ()}
+    if name not in PRIMITIVES:
+        return dict.fromkeys(range(_LEADING_AXES.get(name, 0)), args)
+    given = dict(zip(PRIMITIVES[name].signature.names, args, strict=False))
+    if name == "recurrent":  # on [steps, batch, width] and [batch, width]
+        return {-2: (given["x"], given["h0"], given["c0"], call.written)}
+    goes_by_place = given.get("position") is not None and call.written[0].dim() < 3
+    if name not in _ITEMS or goes_by_place:
+        return {}
+    return {0: ([given[x] for x in _ITEMS[name]], call.written)}
 
 
 class _Splitter:
@@ -52,80 +85,82 @@ class _Splitter:
         self.batch, self.most, self.samples = batch, most, Symbols([]).value(0)  # of a part
         self.runs = {storage_key(x): x.nbytes // batch for x in inputs}  # in bytes
 
-    def find_axis(self, call: Kernel) -> tuple[Axis, int] | None:
-        """The axis along which the samples take turns, and how many positions each has there."""
+    def find_axis(self, call: Step) -> tuple[list[Tensor], int, int] | None:
+        """The tensors in which the samples take turns, the axis, and each sample's positions."""
+        require(isinstance(call, Kernel))
         known = next((x for x in leaves(call.args) if storage_key(x) in self.runs), None)
-        if known is None:
-            return None
-        for axis in call.independent_axes():
-            own = next((dim for x, dim in axis if x is known), None)
-            if own is not None and (positions := self.positions(known, own)):
-                for x, dim in axis:
-                    if varies(x):
-                        self.runs.setdefault(storage_key(x), positions * x.stride(dim) * x.itemsize)
-                return axis, positions
-        raise Unplannable(f"its samples may depend on each other, in `{call.function}`")
+        for axis, sharing in _independent_axes(call).items():
+            tensors = [x for x in leaves(sharing) if x.numel()]
+            if any(x is known for x in tensors) and (positions := self.positions(known, axis)):
+                for x in filter(varies, tensors):
+                    self.runs.setdefault(storage_key(x), positions * x.stride(axis) * x.itemsize)
+                return tensors, axis, positions
+        require(known is None)
+        return None
 
-    def positions(self, x: Tensor, axis: int) -> int:
+    def positions(self, x: Any, axis: int) -> int:
         """Zero, unless the axis passes through all the samples a whole number of times."""
         run, step = self.runs[storage_key(x)], x.stride(axis) * x.itemsize
         fits = step and run and run % step == 0 and x.shape[axis] % (run // step * self.batch) == 0
         return run // step if fits else 0
 
-    def view(self, x: Tensor, axis: int, positions: int) -> View:
+    def in_a_part(self, x: Tensor, axis: int, positions: int) -> Tensor:
+        """x with the layout that it has for the samples of a part."""
+        if x.shape[axis] == 1 and not varies(x):
+            return x
+        shape = [*x.shape]
+        shape[axis] = shape[axis] // self.batch * self.samples
         if not varies(x):
-            return self._constant(x, axis, positions)
-        _require(self.positions(x, axis) == positions)
-        view, run = View.fixed(x), positions * x.stride(axis)
-        turns, first = divmod(view.layout[0], run * self.batch)
-        view.layout[0] = first + turns * run * self.samples
-        view.layout[1 + axis] = x.shape[axis] // self.batch * self.samples
+            x = self._repeated(x, axis, positions) if x.stride(axis) else x
+            return Hidden.of(x, Layout(tuple(shape), x.stride(), x.storage_offset()))
+        require(self.positions(x, axis) == positions)
+        strides, run = [*x.stride()], positions * x.stride(axis)
+        turns, first = divmod(int(x.storage_offset()), run * self.batch)
         last = first + run - x.stride(axis)
         for other in set(range(x.dim())) - {axis}:
             if x.stride(other) % (run * self.batch) == 0:
-                view.layout[1 + x.dim() + other] = x.stride(other) // self.batch * self.samples
+                strides[other] = x.stride(other) // self.batch * self.samples
             else:
                 last += (x.shape[other] - 1) * x.stride(other)
-        _require(last < run and x.untyped_storage().nbytes() % (run * self.batch * x.itemsize) == 0)
-        return view
+        require(last < run and x.untyped_storage().nbytes() % (run * self.batch * x.itemsize) == 0)
+        return Hidden.of(
+            x, Layout(tuple(shape), tuple(strides), first + turns * run * self.samples)
+        )
 
-    def _constant(self, x: Tensor, axis: int, positions: int) -> View:
-        size = x.shape[axis]
-        if size == 1:
-            return View.fixed(x)
-        if x.stride(axis):
-            samples = unexpanded(x).unflatten(axis, (-1, positions))
-            first = samples.narrow(axis, 0, 1)
-            _require(torch.equal(samples, first.expand(samples.shape)))
-            repeated = torch.cat([first] * (size // positions // self.batch * self.most), axis)
-            repeated = repeated.flatten(axis, axis + 1).contiguous()
-            x = repeated.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
-        view = View.fixed(x)
-        view.layout[1 + axis] = size // self.batch * self.samples
-        return view
+    def _repeated(self, x: Tensor, axis: int, positions: int) -> Tensor:
+        """A constant for the largest part. It must be the same for every sample."""
+        samples = unexpanded(x).unflatten(axis, (-1, positions))
+        first = samples.narrow(axis, 0, 1)
+        require(torch.equal(samples, first.expand(samples.shape)))
+        repeated = torch.cat([first] * (x.shape[axis] // positions // self.batch * self.most), axis)
+        repeated = repeated.flatten(axis, axis + 1).contiguous()
+        return repeated.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
 
-    def arguments(self, call: Kernel) -> Any:
+    def call(self, call: Step) -> Kernel:
         found = self.find_axis(call)
-        _require(found)
-        axis, positions = found or ([], 0)
-        views = {id(x): self.view(x, dim, positions) for x, dim in axis}
-        _require(all(id(x) in views for x in leaves(call.args) if varies(x) and x.numel()))
-        return map_leaves(call.args, Tensor, lambda x: views.get(id(x), x))
+        require(found)
+        tensors, axis, positions = found or ([], 0, 0)
+        views = {id(x): self.in_a_part(x, axis % x.dim(), positions) for x in tensors}
+        require(all(id(x) in views for x in leaves(call.args) if varies(x) and x.numel()))
+        return Kernel(call.function, map_leaves(call.args, Tensor, lambda x: views.get(id(x), x)))
 
-    def whole(self, x: Tensor) -> View:
+    def whole(self, x: Tensor) -> Tensor:
         """An input or an output, in which each sample must be one block."""
-        _require(varies(x) and self.runs.get(storage_key(x)) == x.nbytes / self.batch)
+        require(varies(x) and self.runs.get(storage_key(x)) == x.nbytes / self.batch)
         axes = [axis for axis in range(x.dim()) if self.positions(x, axis)]
-        _require(axes)
-        return self.view(x, axes[0], self.positions(x, axes[0]))
+        require(axes)
+        return self.in_a_part(x, axes[0], self.positions(x, axes[0]))
 
 
-def part_sizes(steps: Sequence[PlanStep], sample_bytes: int, batch: int) -> tuple[int, int]:
+def part_sizes(
+    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor]
+) -> tuple[int, int]:
     """The fewest samples that are worth a thread, and the most that it takes at once.
 
     Those are as many as stay in the cache, or more if a weight needs more rows to pay.
     """
-    weights = multiply_adds = 0.0
+    batch, weights, multiply_adds = len(inputs[0]), 0.0, 0.0
+    sample_bytes = math.ceil(places_of(steps, inputs, outputs)[1] / batch)
     for step in steps:
         matrices = [x for x in map(unexpanded, step.reads()) if not varies(x) and x.dim() > 1]
         if matrices and not isinstance(step, Formula):
@@ -142,13 +177,17 @@ def part_sizes(steps: Sequence[PlanStep], sample_bytes: int, batch: int) -> tupl
 
 def split(
     calls: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor], batch: int, most: int
-) -> tuple[list[Any], list[View], list[View]]:
-    """The calls' arguments, the inputs and the outputs, for parts of up to `most` samples."""
-    splitter, kernels = _Splitter(batch, most, inputs), []
-    for call in calls:
-        if not isinstance(call, Kernel):
-            raise Unplannable(f"torch runs {call.function}")
-        splitter.find_axis(call)  # one that only fills in constants learns it from later ones
-        kernels.append(call)
-    arguments = [*map(splitter.arguments, kernels)]
-    return arguments, [*map(splitter.whole, inputs)], [*map(splitter.whole, outputs)]
+) -> tuple[list[Kernel], list[Tensor], list[Tensor]]:
+    """The calls, the inputs and the outputs for parts of up to `most` samples.
+
+    Raises `Unsupported` if the samples may depend on each other.
+    """
+    splitter = _Splitter(batch, most, inputs)
+    for call in calls:  # one that only fills in constants learns its axis from later ones
+        splitter.find_axis(call)
+    ends = [*map(splitter.whole, inputs)], [*map(splitter.whole, outputs)]
+    parts = [*map(splitter.call, calls)]
+    for x in filter(varies, leaves([inputs, [call.args for call in calls]])):
+        storage: Any = x.untyped_storage()
+        storage.extent = storage.nbytes() * most // batch
+    return parts, *ends

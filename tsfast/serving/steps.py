@@ -1,37 +1,38 @@
-"""The kinds of step in a plan. Formulas and matmuls stay readable until they have been merged."""
+"""The kinds of step in a plan. Formulas and matmuls become kernel calls once they are merged."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from tsfast.ops.feed_forward import ACTIVATIONS
+from tsfast.ops.formula import code_for
 from tsfast.runtime.formula import Term
 from tsfast.runtime.program import Step
+from tsfast.serving.constants import Constants
 from tsfast.serving.packing import Packed, pack
-from tsfast.serving.views import varies
+from tsfast.serving.views import merged_axes, place_of, unexpanded, varies
 
-Axis = list[tuple[Tensor, int]]  # the tensors that have it in common, and its number in each
+_FEWEST_PACKED_COLUMNS = 8  # narrower weights would be mostly padding
+_FORMULA_KERNELS = {  # with the number of their axes
+    torch.float32: ("formula_forward", 5),
+    torch.float64: ("serve_doubles", 4),
+    torch.int64: ("serve_integers", 4),
+}
 
 
-@dataclasses.dataclass(eq=False)
 class Kernel(Step):
     """A C++ kernel, whose `function` is its name. It does not read what it writes."""
 
-    # It treats the positions along the first `item_axes` axes of these arguments independently.
-    items: Sequence[Tensor] = ()
-    item_axes: int = 0
-    other_axes: Sequence[Axis] = ()  # and along these
-    needs_one_part: bool = False  # it is a check that passes if it does for any of the samples
-
-    def independent_axes(self) -> list[Axis]:
-        return [
-            *([(x, axis) for x in self.items] for axis in range(self.item_axes)),
-            *self.other_axes,
-        ]
-
     def reads(self) -> list[Tensor]:
         return [x for x in super().reads() if not any(x is y for y in self.written)]
+
+
+def kernel(name: str, *args: Any, is_pure: bool = True) -> Kernel:
+    """A call that writes its last argument."""
+    return Kernel(name, args, written=args[-1:], is_pure=is_pure)
 
 
 @dataclasses.dataclass(eq=False)
@@ -57,6 +58,20 @@ class Formula:
 
     def writes(self) -> list[Tensor]:
         return [self.y]
+
+    def calls(self) -> list[Kernel]:
+        """One, or one for each index of the axes that the kernel has no room for."""
+        inputs = list({place_of(x): x for x in self.reads()}.values())
+        inputs = inputs or [torch.zeros((), device="cpu").expand(self.y.shape)]  # it needs one
+        code = code_for(self.term.rows(inputs, place_of), self.computes_in)
+        y, *inputs = merged_axes(self.y, *inputs)
+        (name, rank), calls = _FORMULA_KERNELS[self.computes_in], []
+        for index in itertools.product(*map(range, y.shape[:-rank])):
+            to, *given = (x[index][(None,) * (rank - x.dim())] for x in (y, *inputs))
+            if self.computes_in == torch.float32:
+                given = [*map(unexpanded, given)]
+            calls.append(kernel(name, given, code, to))
+        return calls
 
 
 @dataclasses.dataclass(eq=False)
@@ -96,5 +111,24 @@ class Matmul:
     def writes(self) -> list[Tensor]:
         return [self.y]
 
+    def call(self, constants: Constants) -> Kernel:
+        a, b = self.a, self.b
+        rest = self.bias, self.residual, ACTIVATIONS.index(self.activation), self.y
+        if self.packed:
+            return kernel(f"serve_{self.packed.kind}_matmul", a, *self.packed.arguments(), *rest)
+        if varies(b):
+            return kernel("serve_unpacked_matmul", a, b, *rest)
+        distinct = b[:1] if b.stride(0) == 0 else b
+        if b.shape[2] < _FEWEST_PACKED_COLUMNS:
+            return kernel("serve_unpacked_matmul", a, distinct.contiguous().expand(b.shape), *rest)
+        panels = constants.packed(distinct).expand(b.shape[0], -1, -1, -1)
+        return kernel("serve_matmul", a, panels, *rest)
+
 
 PlanStep = Step | Formula | Matmul  # a plain `Step` is an operator that torch runs
+
+
+def calls_for(step: PlanStep, constants: Constants) -> list[Any]:
+    if isinstance(step, Matmul):
+        return [step.call(constants)]
+    return step.calls() if isinstance(step, Formula) else [step]

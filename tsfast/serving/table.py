@@ -1,8 +1,8 @@
 """Writes a plan's calls as the plain data that csrc/abi/sequence.h runs and `save_plan` stores.
 
-A tensor becomes a dict of its `dtype`, its `layout` as in `split.View`, and its `memory`. That is
-0 for the buffer, and otherwise the number of a constant. A size may be a polynomial, which is a
-list of terms: see csrc/abi/sizes.h.
+A tensor becomes a dict of its `dtype`, its `layout` and its `memory`. The layout is the offset,
+the sizes and the strides. The memory is 0 for the buffer, and otherwise the number of a constant.
+A size may be a polynomial, which is a list of terms: see csrc/abi/sizes.h.
 """
 
 import ctypes
@@ -12,26 +12,21 @@ from typing import Any
 import torch
 from torch import Tensor, UntypedStorage
 
-from tsfast.host.private import storage_key
+from tsfast.host.private import storage_key, without_autocast
 from tsfast.runtime.program import Step, view_on
 from tsfast.runtime.trees import leaves, map_leaves
 from tsfast.serving.constants import Constants
-from tsfast.serving.hidden import extent, revealed
-from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Check, Unplannable
-from tsfast.serving.split import View
+from tsfast.serving.hidden import Layout, extent, revealed
+from tsfast.serving.record import MOST_BUFFER_BYTES, TOO_LARGE, Unplannable
 from tsfast.serving.steps import Kernel, PlanStep
 from tsfast.serving.symbols import Size, as_data, is_same, upper_bound
 from tsfast.serving.views import varies
 
 
 def places_of(
-    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor], most: int = 1,
-    batch: int = 1,
-) -> tuple[dict[int, Any], Any]:  # fmt: skip
-    """The lowest free place for each storage, for as long as it is needed, and the bytes in all.
-
-    They have room for the `most` samples of a part, where the steps have those of the `batch`.
-    """
+    steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor]
+) -> tuple[dict[int, Any], Any]:
+    """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
     used = [step.reads() + step.writes() for step in steps]
     uses = [[x for x in xs if varies(x)] for xs in (inputs, *used, outputs)]
     last = {storage_key(x): time for time, tensors in enumerate(uses) for x in tensors}
@@ -43,7 +38,7 @@ def places_of(
         for x in tensors:
             if (key := storage_key(x)) in places:
                 continue
-            size, place, number = (extent(x) * most // batch // 64 + 1) * 64, 0, 0
+            size, place, number = (extent(x) // 64 + 1) * 64, 0, 0
             for start, end, _ in taken:
                 if is_same(upper_bound(place + size, start), start):
                     break
@@ -58,37 +53,33 @@ class _InTorch:
 
     def __init__(self, step: Step, table: "Table") -> None:
         # Its constants are copied, as torch may change how a watched weight holds its memory.
+        parts = step.args, step.kwargs, _listed(step.results)
         self._parts = map_leaves(
-            (step.args, step.kwargs, step.results),
-            Tensor,
-            lambda x: x if varies(x) else table.shared(x.clone()),
+            parts, Tensor, lambda x: x if varies(x) else table.shared(x.clone())
         )
         self.function, self._places, self._nbytes = step.function, table.places, table.nbytes
         self._by_address: dict[int, Any] = {}
 
     def __str__(self) -> str:
-        return str(self.function.operator if isinstance(self.function, Check) else self.function)
+        return str(getattr(self.function, "operator", self.function))
 
     @torch.inference_mode(False)
     def _at(self, address: int) -> Any:
         memory = (ctypes.c_char * self._nbytes).from_address(address)
         buffer = torch.frombuffer(memory, dtype=torch.uint8).untyped_storage()
-        args, kwargs, results = map_leaves(
-            self._parts,
-            Tensor,
-            lambda x: view_on(buffer, x, self._places[storage_key(x)]) if varies(x) else x,
-        )
-        return self._by_address.setdefault(address, (args, kwargs, _listed(results)))
+
+        def placed(x: Tensor) -> Tensor:
+            return view_on(buffer, x, self._places[storage_key(x)]) if varies(x) else x
+
+        return self._by_address.setdefault(address, map_leaves(self._parts, Tensor, placed))
 
     def __call__(self, address: int) -> None:
-        if torch.is_autocast_enabled("cpu"):
-            with torch.autocast("cpu", enabled=False):
-                return self(address)
         args, kwargs, places = self._by_address.get(address) or self._at(address)
-        for place, x in zip(places, _listed(self.function(*args, **kwargs)), strict=False):
+        with without_autocast():
+            results = self.function(*args, **kwargs)
+        for place, x in zip(places, _listed(results), strict=False):
             if place is not None:
                 place.copy_(x)
-        return None
 
 
 def _listed(result: Any) -> list[Any]:
@@ -96,30 +87,38 @@ def _listed(result: Any) -> list[Any]:
 
 
 class Table:
-    """Its methods give the entries. `memories` then holds the constants that they refer to."""
+    """`data` has the entries, and `memories` numbers the constants that they refer to."""
 
-    def __init__(self, places: dict[int, int], nbytes: int, constants: Constants) -> None:
-        if nbytes > MOST_BUFFER_BYTES:
+    def __init__(
+        self, calls: Sequence[Step], inputs: list[Tensor], outputs: list[Tensor], store: Constants
+    ) -> None:
+        self.places, self.nbytes = places_of(calls, inputs, outputs)
+        if self.nbytes > MOST_BUFFER_BYTES:
             raise Unplannable(TOO_LARGE)
-        self.places, self.nbytes, self.shared = places, nbytes, constants.shared
-        self.memories: dict[UntypedStorage, int] = {}
+        self.shared, self.memories = store.shared, dict[UntypedStorage, int]()
+        self.data: dict[str, Any] = {
+            "calls": [*map(self._call, calls)],
+            "inputs": [*map(self._tensor, inputs)],
+            "outputs": [*map(self._tensor, outputs)],
+            "buffer_bytes": as_data(self.nbytes),
+        }
 
-    def tensor(self, given: View | Tensor) -> dict[str, Any]:
-        view = given if isinstance(given, View) else View.fixed(given)
-        x, layout, memory = view.x, [*view.layout], 0
+    def _tensor(self, x: Tensor) -> dict[str, Any]:
+        (shape, strides, offset), memory = Layout.of(x), 0
         if varies(x):
-            layout[0] += self.places[storage_key(x)] // x.itemsize
+            offset += self.places[storage_key(x)] // x.itemsize
         else:
             storage = self.shared(revealed(x)).untyped_storage()
             memory = self.memories.setdefault(storage, len(self.memories) + 1)
-        dtype = str(x.dtype).removeprefix("torch.")
-        return {"memory": memory, "dtype": dtype, "layout": [*map(as_data, layout)]}
+        layout = [*map(as_data, (offset, *shape, *strides))]
+        return {"memory": memory, "dtype": str(x.dtype).removeprefix("torch."), "layout": layout}
 
-    def call(self, step: Step, args: Any) -> dict[str, Any]:
+    def _call(self, step: Step) -> dict[str, Any]:
         if not isinstance(step, Kernel):
             return {"kernel": _InTorch(step, self), "args": [], "needs_one_part": False}
-        args = map_leaves(map_leaves(args, Size, as_data), View | Tensor, self.tensor)
-        return {"kernel": step.function, "args": args, "needs_one_part": step.needs_one_part}
+        args = map_leaves(map_leaves(step.args, Size, as_data), Tensor, self._tensor)
+        is_for_any = step.function == "serve_check" and not args[2]  # one sample makes it pass
+        return {"kernel": step.function, "args": args, "needs_one_part": is_for_any}
 
 
 def as_text(entry: Any) -> str:

@@ -18,6 +18,11 @@ def varies(x: Tensor) -> bool:
     return x.is_meta
 
 
+def place_of(x: Tensor) -> tuple[Any, ...]:
+    """Tensors of one shape that have the same place are the same."""
+    return x.untyped_storage(), x.storage_offset(), x.stride(), x.dtype
+
+
 def _dense_count(x: Tensor) -> Any:
     """Its distinct elements, if they have no gaps between them; otherwise 0."""
     count = 1

@@ -20,30 +20,6 @@ from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.views import unexpanded, varies
 
 _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the weights
-# The inputs whose first axis is one of independent items, like that of the results.
-_ITEMS = {
-    primitive: inputs.split()
-    for inputs, primitives in {
-        "x": "instance_norm patch_embed feed_forward narrow_linear grouped_conv inception stft "
-        "circular_conv_windows circular_conv_overlap series_decompose decomposed_linear "
-        "fourier_mix transposed_copy",
-        "x index": "spectral_modulate norm_spectral_modulate add_cycle",
-        "x total": "whole_scale",
-        "x update": "residual_norm",
-        "x scale shift": "rescale",
-        "x weights experts": "moe_mlp",
-        "spec": "istft lowrank_bin_matmul",
-        "spec gates": "bin_matmul",
-        "spec total": "frequency_feed_forward",
-        "qkv": "self_attention",
-        "q k v bias": "dot_product_attention",
-        "scores": "topk_route",
-        "z noise": "subspace_route",
-        "u delta B C": "selective_scan",
-        "steps fraction value": "periodic_embed",
-    }.items()
-    for primitive in primitives.split()
-}
 
 
 def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
@@ -58,31 +34,16 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
         map_leaves(x, Tensor, to.dense) if dense else x
         for x, dense in zip(inputs[: primitive.signature.kernel_count], wants_dense, strict=False)
     ]
-    may_raise = any(x.dtype == torch.int64 for x in leaves(args))
-    named, outputs = dict(zip(primitive.signature.names, args, strict=False)), list(outputs)
-    if name == "residual_norm":  # its rows are the items, however many axes count them
-        named |= {
-            key: named[key].view(-1, y.shape[-1]) for key in _ITEMS[name] if named[key] is not None
-        }
-        outputs = [y.view(-1, y.shape[-1])]
-    elif name == "moe_mlp":  # its scratch must hold a number for each expert, even for one token
-        outputs[2] = new(
-            y.shape[0] * (named["experts"].shape[1] + len(named["w1"]) + 1), dtype=torch.int64
+    outputs = list(outputs)
+    if name == "residual_norm":  # as rows, so that split.py finds the samples along one axis
+        args[:2], outputs = map_leaves(
+            (args[:2], outputs), Tensor, lambda x: x.view(-1, x.size(-1))
         )
-    is_random = any(key.endswith("seed") and x is not None for key, x in named.items())
-    is_by_place = named.get("position") is not None and y.dim() < 3
-    items = [named[x] for x in _ITEMS.get(name, ())] if not (is_random or is_by_place) else []
-    arguments = *named.values(), *outputs
-    to.kernel(
-        primitive.forward_name,
-        *arguments,
-        written=outputs,
-        is_pure=not may_raise,
-        items=items or None,
-    )
-    if name == "recurrent":  # the batch is the last axis but one, of the steps and of the states
-        tensors = leaves([named["x"], named["h0"], named["c0"], outputs])
-        to.steps[-1].other_axes = [[(x, x.dim() - 2) for x in tensors if x.numel()]]  # type: ignore[union-attr]
+    elif name == "moe_mlp":  # its scratch must hold a number for each expert, even for one token
+        for_a_token = given["experts"].shape[1] + len(given["w1"]) + 1
+        outputs[2] = new(y.shape[0] * for_a_token, dtype=torch.int64)
+    is_pure = all(x.dtype != torch.int64 for x in leaves(args))  # an index may be out of range
+    to.steps.append(Kernel(primitive.forward_name, (*args, *outputs), {}, None, outputs, is_pure))
 
 
 def _activation(to: Builder, y: Tensor, x: Tensor, activation: int, **_: Any) -> bool:
@@ -104,18 +65,17 @@ def _linear(to: Builder, y: Tensor, x: Tensor, weight: Tensor, bias: Any, **_: A
 
 def with_small_mlps_as_matmuls(steps: Sequence[PlanStep], share: float) -> list[PlanStep]:
     """A thread takes this share of the rows at once."""
-    to = Builder(())
+    to = Builder()
     for step in steps:
         is_mlp = isinstance(step, Kernel) and step.function == "feed_forward_forward"
-        if not (is_mlp and _small_mlp(to, min(share, 1), *step.args)):  # type: ignore[union-attr]
+        if not (is_mlp and _small_mlp(to, share, step)):
             to.steps.append(step)
     return to.steps
 
 
-def _small_mlp(
-    to: Builder, share: float, x: Tensor, w1: Tensor, b1: Any, w2: Tensor, b2: Any, *rest: Any
-) -> bool:
-    (seed, activation, _, y, _), (outer, width, inner) = rest, x.shape
+def _small_mlp(to: Builder, share: float, step: Any) -> bool:
+    x, w1, b1, w2, b2, seed, activation, _, y, _ = step.args
+    outer, width, inner = x.shape
     most_rows = _MOST_UNFUSED_ROWS * (4 if inner == 1 and width >= 32 else 1)
     is_small = share * example_of(outer * inner) <= most_rows
     if seed is not None or len(w1) > w2.shape[1] or not (is_small and y.numel()):
@@ -130,12 +90,14 @@ def _small_mlp(
 def _projected_from(to: Builder, x: Tensor) -> int | None:
     """The storage of the rows that a matmul made x of, with any copies before and after it."""
 
+    writers = {storage_key(y): step for step in to.steps for y in step.writes()}
+
     def original(x: Tensor) -> Tensor:
-        step = to.last_writer(x)
+        step = writers.get(storage_key(x))
         copied = step.copied if isinstance(step, Formula) and step.y.numel() == x.numel() else None
         return x if copied is None else original(copied)
 
-    step = to.last_writer(original(x))
+    step = writers.get(storage_key(original(x)))
     return storage_key(original(step.a)) if isinstance(step, Matmul) else None
 
 

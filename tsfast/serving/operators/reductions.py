@@ -1,4 +1,4 @@
-"""Sums, extremes, norms and the softmax."""
+"""Sums, extremes, sorting, norms and the softmax."""
 
 import functools
 import math
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from tsfast.runtime.formula import Term, as_term, is_true
-from tsfast.serving.builder import Builder, new, require
+from tsfast.serving.builder import SCALAR_DTYPES, Builder, as_rows, new, require
 from tsfast.serving.hidden import memory_order
 from tsfast.serving.operators.primitives import call_primitive
 from tsfast.serving.views import varies
@@ -93,11 +93,25 @@ def _running(
     to.scan(operation, y.movedim(axis, -1), x.movedim(axis, -1))
 
 
+def sort(to: Builder, name: str, results: list[Tensor], given: dict[str, Any]) -> None:
+    """For the operators in `SORTING`. Their results are any values, and then the places.
+
+    Equal values keep their order, which `topk` leaves open.
+    """
+    x, axis = given["self"], given.get("dim")
+    require(axis is not None and x.dim() and x.dtype in SCALAR_DTYPES)
+    *values, places = (_kept(y, x, axis).movedim(axis, -1) for y in results)
+    descending = given.get("descending", given.get("largest", "max" in name))
+    to_rows, rows = as_rows(places, x.movedim(axis, -1))
+    to.kernel("serve_sort", rows, descending, name not in ("sort", "topk"), to_rows)
+    for y in values:
+        to.gather(y, x.movedim(axis, -1).unsqueeze(-2), places)
+
+
 def _softmax(to: Builder, y: Tensor, x: Tensor, axis: int, *_: Any) -> None:
     require(x.dim() and y.is_contiguous() and x.dtype == y.dtype == torch.float32)
     shape = math.prod(x.shape[:axis]), x.shape[axis], -1
-    source, target = to.dense(x).view(shape), y.view(shape)
-    to.kernel("serve_softmax", source, target, written=target, items=source)
+    to.kernel("serve_softmax", to.dense(x).view(shape), y.view(shape))
 
 
 def _batch_norm(to: Builder, y: Tensor, x: Tensor, *rest: Any) -> None:
@@ -141,6 +155,7 @@ def _group_norm(to: Builder, y: Tensor, x: Tensor, weight: Any, bias: Any, *size
     _standardise(to, y, x, (2, 3), eps, weight, bias, (groups, -1, 1))
 
 
+SORTING = "sort", "topk", "max", "min", "argmax", "argmin"
 ON_ANY_SCALARS: dict[str, Callable[..., None]] = {
     "sum": _sum,
     "mean": _mean,
