@@ -136,7 +136,8 @@ def test_a_plan_keeps_no_tensor_of_a_call_and_no_memory():
 
 
 def test_a_second_derivative_notices_an_overwritten_input():
-    layer, source = ops.TimeFrequencyEncoder(9, 2, 4), torch.randn(1, 9, 2, requires_grad=True)
+    layer = ops.TimeFrequencyEncoder(9, 2, 4, "individual")  # which runs in stages
+    source = torch.randn(1, 9, 2, requires_grad=True)
     y = repeated(layer, x := source * 1)
     x.add_(1)
     torch.autograd.grad(y.sum(), source, retain_graph=True)  # this needs only the spectrogram

@@ -10,7 +10,8 @@ from tsfast.ops.time_frequency_plan import Path
 
 @pytest.mark.parametrize("kind", ["shared", "individual", "gated"])
 @pytest.mark.parametrize("n_fft", [(8, 16), 7])
-def test_matches_float64_at_a_length_that_no_hop_divides(target, kind, n_fft):
+def test_matches_float64_at_a_length_that_no_hop_divides(target, kind, n_fft, monkeypatch):
+    monkeypatch.setattr("tsfast.ops.time_frequency_plan._MOST_SMALL", 0)  # so in stages
     layer = ops.TimeFrequencyEncoder(19, 3, n_fft, kind, rank=2, num_kernels=2, dropout=0.2)
     x, total = torch.randn(2, 2, 19, 3, device=target.device)
     assert_matches_float64(layer.to(target.device), [x, total], target.backend, 1e-5)
@@ -88,6 +89,14 @@ def test_many_series_take_the_single_pass(isa, kind, batch, channels, n_fft, thr
         assert_close(layer(x, total), expected)
 
 
+@pytest.mark.parametrize("kind", ["shared", "gated"])
+@pytest.mark.parametrize("batch", [0, 1, 3])
+def test_few_series_take_the_single_pass_with_a_small_kernel(isa, kind, batch):
+    layer, x = ops.TimeFrequencyEncoder(19, 1, 7, kind, dropout=0.2), torch.randn(batch, 19, 1)
+    assert layer.plan(x).path is (Path.ONE_PASS if batch else Path.STAGES)
+    assert_matches_float64(layer, [x], "cpu", 1e-5)
+
+
 def test_the_single_pass_compiles():
     layer, x = ops.TimeFrequencyEncoder(19, 2, 8, "individual"), torch.randn(40, 19, 2)
     torch.compiler.reset()
@@ -102,7 +111,8 @@ def test_the_single_pass_compiles():
 @pytest.mark.parametrize(
     ("batch", "length", "path", "reason"),
     [
-        (2, 64, Path.STAGES, "too few series"),
+        (2, 160, Path.STAGES, "too few series"),
+        (2, 64, Path.ONE_PASS, "cache"),
         (40, 64, Path.ONE_PASS, "cache"),
         (40, 900, Path.STAGES, "L2"),
     ],

@@ -100,7 +100,7 @@ def _noise(z: Tensor, count: int) -> Tensor:
 
 def _routed_mixture(
     run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, bases: Tensor,
-    layers: tuple[Tensor, ...], k: int, eta: float, noisy: bool, p: float,
+    layers: list[Tensor], k: int, eta: float, noisy: bool, p: float,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Returns the result, the affinities and the chosen experts."""
     z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])

@@ -32,7 +32,7 @@ class _Scale(nn.Module):
             self.register_parameter(name, _complex_weight(*shape))
 
     def weights(self) -> list[Any]:
-        return [*parameters_of(self, *self.names)]
+        return parameters_of(self, *self.names)
 
     def forward(self, x: Tensor, kind: str, *rest: Any) -> Tensor:
         """`encode_scale` on these weights."""

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from tsfast.backends import select
-from tsfast.host.private import is_exporting
+from tsfast.host.private import is_exporting, is_traced
 
 KERNELS = ("shared", "individual", "gated")
 
 _MOST_FRAMES, _MOST_GATED = 200, 8
 _MOST_FORMED = 1 << 21  # values in the formed kernels
 _FEWEST_SHARING = 32  # series for each kernel
+_MOST_SMALL = 1 << 12  # values in a kernel whose idle lanes cost less than two more calls from Python
 
 
 class Path(enum.Enum):
@@ -39,7 +40,9 @@ def plan(x: Tensor, kind: str, weights: list[Tensor], p: Any) -> Choice:
     batch, _, channels = x.shape
     bins, frames = weights[kind == "individual"].shape[-4:-2]
     kernels = 1 if kind == "shared" else weights[0].shape[0]  # for each bin, once they are formed
-    if (batch if kind == "individual" else batch * channels) < _FEWEST_SHARING:
+    is_small = kind != "individual" and bins * frames**2 <= _MOST_SMALL and not is_traced()
+    sharing = batch if kind == "individual" else batch * channels
+    if sharing < (1 if is_small else _FEWEST_SHARING):
         return Choice(Path.STAGES, "too few series share a kernel to fill the vector lanes")
     if kind == "gated" and kernels > _MOST_GATED:
         return Choice(Path.STAGES, "with so many kernels, mixing them first takes less arithmetic")

@@ -43,10 +43,10 @@ def is_unmodified(module: Any, *kinds: type) -> bool:
     return True
 
 
-def parameters_of(module: nn.Module, *names: str) -> tuple[Any, ...]:
+def parameters_of(module: nn.Module, *names: str) -> list[Any]:
     """The attributes of those names. Look-up on a module is slow, and only needed if wrapped."""
     own = module._parameters
-    return tuple([own[name] if name in own else getattr(module, name) for name in names])
+    return [own[name] if name in own else getattr(module, name) for name in names]
 
 
 def weights_of(linear: Any) -> tuple[Tensor, Tensor | None] | None:
