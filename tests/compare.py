@@ -6,7 +6,6 @@ from unittest import mock
 import torch
 
 import tsfast
-from tsfast.ops.dropout import draw_seed
 from tsfast.reference.dropout import seeded
 from tsfast.runtime.compare import relative_error
 from tsfast.samples.comparison import kernel_masks, output_gradient, to_double
@@ -73,6 +72,6 @@ def seeded_masks():
     """Gives the reference the kernels' masks, by plain operators that any transform takes."""
 
     def dropout(x, p, training=True):
-        return seeded(p, draw_seed(x, p))(x) if p else x
+        return seeded(p, torch.randint(2**63 - 1, (1,), device=x.device))(x) if p else x
 
     return mock.patch("torch.nn.functional.dropout", dropout)

@@ -11,8 +11,7 @@ from tsfast.ops.attention_heads import dot_product_attention
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Seed
+from tsfast.ops.core.primitive import Layout, Seed, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.attention import split_heads

@@ -10,8 +10,7 @@ from tsfast.backends.selection import DEFAULTS, is_forced, select
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Saved, Scratch, Seed, Strided
+from tsfast.ops.core.primitive import Layout, Saved, Scratch, Seed, Strided, primitive
 from tsfast.ops.dropout import draw_seed, dropout
 from tsfast.reference.attention import filled_attention as plain_filled
 from tsfast.reference.attention import has_fused_kernel, torch_attention

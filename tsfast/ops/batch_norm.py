@@ -10,8 +10,7 @@ from tsfast.backends.selection import has_cpu_kernel
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Scratch
+from tsfast.ops.core.primitive import Scratch, primitive
 from tsfast.ops.feed_forward import ACTIVATIONS, Activation
 from tsfast.ops.transpose import dense
 

@@ -9,8 +9,7 @@ from tsfast import reference
 from tsfast.backends.selection import Unproven, select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Linear
+from tsfast.ops.core.primitive import Linear, primitive
 from tsfast.ops.linear import dense_linear
 from tsfast.reference.precision import is_half
 

@@ -9,8 +9,7 @@ from tsfast import reference
 from tsfast.backends.selection import has_cpu_kernel
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Strided
+from tsfast.ops.core.primitive import Layout, Strided, primitive
 from tsfast.ops.linear import MOST_WEIGHTS, convolve
 from tsfast.reference.precision import matmul_dtype
 

@@ -8,8 +8,7 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Constant, Layout
+from tsfast.ops.core.primitive import Addend, Constant, Layout, primitive
 from tsfast.reference.precision import promoted
 
 

@@ -8,8 +8,7 @@ from tsfast.backends import select
 from tsfast.ops.core import checks, layout
 from tsfast.ops.core.children import fusable
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Strided
+from tsfast.ops.core.primitive import Layout, Strided, primitive
 
 
 @primitive(reference.series_decompose)

@@ -7,8 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant
+from tsfast.ops.core.primitive import Constant, primitive
 from tsfast.reference.discrepancy import median_distance
 
 _WIDEST_ON_A_GPU = 64

@@ -15,8 +15,7 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Linear, Seed
+from tsfast.ops.core.primitive import Linear, Seed, primitive
 
 MOST_RENUMBERED = 2**32 - 1  # positions in a mask that is transposed or sliced
 
@@ -86,12 +85,12 @@ def private_seeds() -> Iterator[None]:
 
 
 def draw_seed(x: Tensor, p: float = 1.0) -> Tensor | None:
-    """A key for one mask, or None if nothing is dropped.
+    """A key for one mask, or None if nothing is dropped or the reference back end draws its own.
 
     It comes from torch's generator, which activation checkpointing restores, and stays on the
     device, so that nothing waits for it.
     """
-    if not p > 0:
+    if not p > 0 or select(x) == "reference":
         return None
     if not torch.compiler.is_dynamo_compiling() and (generator := _generator.get()):
         key = torch.randint(2**63 - 1, (1,), generator=generator, device="cpu").to(x.device)
@@ -130,9 +129,7 @@ def _outermost_first(x: Tensor) -> list[int]:
 def _checked_dropout(x: Tensor, p: float) -> Tensor:
     checks.real("x", x)
     backend = select(x)
-    if backend == "reference":
-        return reference.dropout(x, p)
-    if x.is_contiguous() or isinstance(p, _RenumberedRate):
+    if x.is_contiguous() or backend == "reference" or isinstance(p, _RenumberedRate):
         return _dropout(backend, x, draw_seed(x, p), p)
     # The result has torch's layout, and a permuted tensor is read where it lies.
     order = _outermost_first(x)

@@ -16,8 +16,7 @@ from tsfast.host.private import in_autograd_function
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, parameters_of
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Layout, Scratch, Seed
+from tsfast.ops.core.primitive import Constant, Layout, Scratch, Seed, primitive
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.feed_forward import ACTIVATIONS, Activation
@@ -84,7 +83,6 @@ def moe_mlp(
     backend, layers = select(x), (w1, b1, w2, b2)
     if backend == "reference":
         checks.index_range("experts", experts, count)  # the kernels check for themselves
-        return reference.moe_mlp(x, weights, experts, *layers, p, activation, hidden_p, w_gate)
     fitting = max(1, _SAVED_WIDTHS * width // hidden)
     save = min(weights.shape[1], fitting) if backend == "cpu" and torch.is_grad_enabled() else 0
     hidden_seed, seed = draw_seed(x, hidden_p), draw_seed(x, p)

@@ -12,8 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, fusable, weights_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned, shared
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Bias, Layout, Scratch, Seed
+from tsfast.ops.core.primitive import Bias, Layout, Scratch, Seed, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.linear import along_middle, dense_linear, place_in_memory
 from tsfast.ops.transpose import dense
@@ -87,10 +86,7 @@ def activation_dropout(x: Tensor, activation: str = "gelu", p: float = 0.0) -> T
     checks.real("x", x)
     checks.choice("activation", activation, ACTIVATIONS)
     checks.fraction("p", p)
-    backend = select(x)
-    if backend == "reference":
-        return reference.activation_dropout(x, activation, p)
-    return _activation_dropout(backend, x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
+    return _activation_dropout(select(x), x, draw_seed(x, p), ACTIVATIONS.index(activation), p)
 
 
 @primitive(plain_gated_activation)

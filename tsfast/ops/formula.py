@@ -15,8 +15,7 @@ from torch import Tensor
 
 from tsfast.host.private import is_transformed, without_own_modes
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Layout, Strided
+from tsfast.ops.core.primitive import Constant, Layout, Strided, primitive
 from tsfast.ops.linear import runs_in_cpp
 from tsfast.reference.formula import formula as _by_steps
 from tsfast.reference.precision import promoted

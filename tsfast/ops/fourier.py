@@ -8,8 +8,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Linear
+from tsfast.ops.core.primitive import Linear, primitive
 
 
 @primitive(reference.fourier_mix)

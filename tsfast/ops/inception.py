@@ -16,8 +16,7 @@ from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import is_unmodified
 from tsfast.ops.core.opaque import opaque
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Strided
+from tsfast.ops.core.primitive import Layout, Strided, primitive
 from tsfast.ops.linear import runs_in_cpp
 from tsfast.reference import inception as plain
 from tsfast.reference.precision import in_callers_dtype, in_float32, matmul_dtype

@@ -16,8 +16,7 @@ from tsfast.backends import native, select
 from tsfast.backends.precision import operand_dtype
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Bias, Layout, Weight
+from tsfast.ops.core.primitive import Bias, Layout, Weight, primitive
 from tsfast.ops.transpose import dense
 from tsfast.reference.convolution import grouped_conv
 from tsfast.reference.linear import linear as plain_linear

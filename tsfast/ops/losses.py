@@ -7,8 +7,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Scratch, Strided
+from tsfast.ops.core.primitive import Scratch, Strided, primitive
 
 
 def _loss(pred: Tensor) -> Tensor:

@@ -12,8 +12,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import parameters_of
 from tsfast.ops.core.layout import dense_like, per_series
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Saved, Strided
+from tsfast.ops.core.primitive import Layout, Saved, Strided, primitive
 from tsfast.ops.core.transient import KeepsResults
 from tsfast.reference.norm import masked_norm
 from tsfast.reference.precision import HALVES, promoted

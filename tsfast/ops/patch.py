@@ -9,8 +9,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, weights_of
 from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Seed, Strided
+from tsfast.ops.core.primitive import Layout, Seed, Strided, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.patch import unfold_patches
 from tsfast.reference.precision import matmul_dtype
@@ -63,13 +62,10 @@ def patch_embed(
     patches = patch_count(x.shape[1], patch_len, stride, padding)
     checks.optional("bias", bias, [dim], x)
     checks.optional("position", position, [patches, dim], x)
-    backend = select(x)
-    if backend == "reference":
-        return reference.patch_embed(x, weight, bias, position, stride, padding, p)
     dtype = matmul_dtype(x)
     dtype = dtype if position is None else torch.promote_types(dtype, position.dtype)
     options = draw_seed(x, p), stride, padding, p, dtype
-    return _patch_embed(backend, x, weight, bias, position, *options)
+    return _patch_embed(select(x), x, weight, bias, position, *options)
 
 
 @fusable

@@ -10,8 +10,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Constant
+from tsfast.ops.core.primitive import Addend, Constant, primitive
 from tsfast.reference.precision import HALVES
 from tsfast.runtime.trees import leaves
 

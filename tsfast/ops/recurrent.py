@@ -10,8 +10,7 @@ from tsfast.backends.selection import has_cpu_kernel
 from tsfast.host.private import is_transformed
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Saved, Scratch, Strided
+from tsfast.ops.core.primitive import Layout, Saved, Scratch, Strided, primitive
 from tsfast.ops.dropout import dropout
 from tsfast.reference.precision import matmul_dtype
 from tsfast.reference.recurrent import GATES, by_direction, direction, in_torch, stacked

@@ -12,11 +12,10 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import Drops, dropped, fusable, parameters_of
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Seed
+from tsfast.ops.core.primitive import Layout, Seed, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.residual_batch import residual_batch_norm, track
-from tsfast.ops.transpose import dense
+from tsfast.ops.transpose import for_kernel
 from tsfast.reference.precision import autocasting, promoted
 from tsfast.reference.residual import rms_norm as rms_norm_definition
 
@@ -50,20 +49,16 @@ def residual_norm(
     Without an update it is the layer norm alone, as a pre-norm layer begins.
     """
     checks.residual(x, update, weight, bias, p, eps)
-    backend = select(x)
-    if backend == "reference":
-        return reference.residual_norm(x, update, weight, bias, p, eps)
-    update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
+    update, seed = for_kernel(update), None if update is None else draw_seed(x, p)
     dtype = torch.float32 if not x.is_cpu and autocasting(x) else promoted(x, update)  # as torch's
-    return _residual_norm(backend, dense(x), update, weight, bias, seed, p, eps, dtype)
+    return _residual_norm(select(x), for_kernel(x), update, weight, bias, seed, p, eps, dtype)
 
 
 @planned()
 def rms_norm(x: Tensor, weight: Tensor, eps: float, dtype: torch.dtype) -> Tensor:
     """`x / √(mean(x²) + eps) · weight` over the last axis, for `accelerate`'s rule."""
-    if (backend := select(x)) == "reference":
-        return rms_norm_definition(x, weight, eps).to(dtype)
-    return _residual_norm(backend, dense(x), None, weight, None, None, 0.0, eps, dtype)
+    y = _residual_norm(select(x), for_kernel(x), None, weight, None, None, 0.0, eps, dtype)
+    return y.to(dtype)
 
 
 @fusable

@@ -11,15 +11,14 @@ from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Layout, Linear, Scratch, Seed
+from tsfast.ops.core.primitive import Addend, Layout, Linear, Scratch, Seed, primitive
 from tsfast.ops.dropout import draw_seed
-from tsfast.ops.transpose import dense
+from tsfast.ops.transpose import for_kernel
 from tsfast.reference.precision import promoted
 
 
 def _sum(x: Tensor | None, update: Tensor, p: float) -> Tensor:
-    return reference.dropout(update, p) + (0 if x is None else x)
+    return (0 if x is None else x) + reference.dropout(update, p)
 
 
 def _same_mask(*args: Any) -> Tensor:
@@ -41,11 +40,8 @@ def residual_dropout(x: Tensor, update: Tensor, p: float) -> Tensor:
     checks.real("x", x)
     checks.real("update", update, x.shape, x)
     checks.fraction("p", p)
-    backend = select(x)
-    if backend == "reference":
-        return reference.residual_dropout(x, update, p)
-    dtypes = promoted(x, update), update.dtype
-    return _residual_dropout(backend, dense(update), draw_seed(x, p), dense(x), p, *dtypes)
+    inputs = for_kernel(update), draw_seed(x, p), for_kernel(x)
+    return _residual_dropout(select(x), *inputs, p, promoted(x, update), update.dtype)
 
 
 @primitive(reference.residual_batch_norm)
@@ -70,11 +66,8 @@ def residual_batch_norm(
     width = checks.residual(x, update, weight, bias, p, eps)
     if x.numel() == width:
         raise ValueError(f"x has shape {list(x.shape)}, and a batch norm needs more than one row")
-    backend = select(x)
-    if backend == "reference":
-        return reference.residual_batch_norm(x, update, weight, bias, p, eps)
-    update, seed = (None, None) if update is None else (dense(update), draw_seed(x, p))
-    return _residual_batch_norm(backend, dense(x), update, weight, bias, seed, p, eps)[:3]
+    update, seed = for_kernel(update), None if update is None else draw_seed(x, p)
+    return _residual_batch_norm(select(x), for_kernel(x), update, weight, bias, seed, p, eps)[:3]
 
 
 def track(running: Any, mean: Tensor, variance: Tensor, count: int, momentum: float) -> None:

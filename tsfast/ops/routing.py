@@ -9,8 +9,7 @@ from tsfast import reference
 from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Layout, Saved, Scratch
+from tsfast.ops.core.primitive import Constant, Layout, Saved, Scratch, primitive
 from tsfast.reference.precision import widen
 
 MOST_EXPERTS = 256  # a Triton program holds all of a token's scores

@@ -8,7 +8,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import primitive
-from tsfast.ops.transpose import dense
+from tsfast.ops.transpose import for_kernel
 
 
 @primitive(reference.selective_scan)
@@ -39,7 +39,4 @@ def selective_scan(
     checks.real("B", B, [batch, length, A.shape[1]], u)
     checks.real("C", C, B.shape, u)
     checks.optional("D", D, [channels], u)
-    backend = select(u)
-    if backend == "reference":
-        return reference.selective_scan(u, delta, A, B, C, D)
-    return _selective_scan(backend, dense(u), dense(delta), A, dense(B), dense(C), D)
+    return _selective_scan(select(u), *map(for_kernel, (u, delta, A, B, C)), D)

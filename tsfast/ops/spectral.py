@@ -13,8 +13,7 @@ from tsfast.ops.core import checks
 from tsfast.ops.core.children import fusable, is_unmodified, parameters_of
 from tsfast.ops.core.layout import per_series, time_last
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Constant, Strided
+from tsfast.ops.core.primitive import Constant, Strided, primitive
 from tsfast.ops.norm import check_norm, instance_norm
 
 

@@ -10,8 +10,7 @@ from tsfast.backends import select
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Linear
+from tsfast.ops.core.primitive import Linear, primitive
 from tsfast.reference.precision import widen
 
 

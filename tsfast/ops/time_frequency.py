@@ -11,8 +11,7 @@ from tsfast.ops.bins import check_kernel
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Layout, Seed
+from tsfast.ops.core.primitive import Addend, Layout, Seed, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import check_invertible, check_spectrogram, hop_for
 from tsfast.reference.precision import widen
@@ -61,11 +60,6 @@ def frequency_feed_forward(
     gain, total = widen(gain), widen(total)
     checks.optional("gain", gain, [], spec)
     checks.optional("total", total, [spec.shape[0], length, spec.shape[1]], spec)
-    backend = select(spec)
-    if backend == "reference":
-        return reference.frequency_feed_forward(
-            spec, weight, bias, n_fft, length, hop, p, gain, total
-        )
     pairs = map(as_pairs, (spec, weight, bias))
     rest = gain, draw_seed(spec, p), total, n_fft, hop, length, p, torch.float32
-    return frequency_feed_forward_primitive(backend, *pairs, *rest)
+    return frequency_feed_forward_primitive(select(spec), *pairs, *rest)

@@ -13,7 +13,7 @@ KERNELS = ("shared", "individual", "gated")
 _MOST_FRAMES, _MOST_GATED = 200, 8
 _MOST_FORMED = 1 << 21  # values in the formed kernels
 _FEWEST_SHARING = 32  # series for each kernel
-_MOST_SMALL = 1 << 12  # values in a kernel whose idle lanes cost less than two more calls from Python
+_MOST_SMALL = 1 << 12  # values in a kernel whose idle lanes cost less than two Python calls
 
 
 class Path(enum.Enum):

@@ -14,8 +14,7 @@ from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, gate_values
 from tsfast.ops.core import checks
 from tsfast.ops.core.layout import as_complex, time_last
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Addend, Layout, Scratch, Seed, Strided
+from tsfast.ops.core.primitive import Addend, Layout, Scratch, Seed, Strided, primitive
 from tsfast.ops.dropout import draw_seed
 from tsfast.ops.stft import frame_count, stft_primitive
 from tsfast.ops.time_frequency import frequency_feed_forward_primitive

@@ -10,8 +10,7 @@ from tsfast.backends import select
 from tsfast.host.private import is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
-from tsfast.ops.core.primitive import primitive
-from tsfast.ops.core.roles import Layout, Linear
+from tsfast.ops.core.primitive import Layout, Linear, primitive
 from tsfast.reference.precision import HALVES
 
 _FEWEST_VALUES = 1 << 15  # below this, torch's copy ends before a call of ours has begun
@@ -56,3 +55,8 @@ def dense(x: Tensor) -> Tensor:
             source = source.view(-1, math.prod(shape[end:]), math.prod(shape[start:end]))
             return _copied(source, True).view(shape)
     return x.contiguous()
+
+
+def for_kernel(x: Tensor | None) -> Tensor | None:
+    """`dense(x)`, except on the reference back end, which takes any layout."""
+    return x if x is None or x.is_contiguous() or select(x) == "reference" else dense(x)

@@ -30,10 +30,10 @@ def _mix(x: Tensor) -> Tensor:
 def seeded(p: float, seed: Any) -> Any:
     """The dropout that the kernels draw from this seed, as csrc/simd/random.h defines it.
 
-    A fallback on a GPU passes the dropout kernel, as `seed(x, p)`, in the seed's place.
+    Without a seed it is torch's own. A fallback on a GPU passes the dropout kernel as `seed(x, p)`.
     """
     if seed is None:
-        return 0.0
+        return p
     if callable(seed):
         return lambda x: seed(x, p)
 

@@ -1,8 +1,11 @@
 """Registers a kernel with `torch.library` and autograd, from its allocator and its definition.
 
 The allocator is the schema, the fake rule and the source of the outputs at once, so a fake's
-strides cannot differ from the kernel's. Its annotations give each argument's role (roles.py). A
-primitive `_f` (or `f_primitive`, where other modules import it) in family `g` is served by
+strides cannot differ from the kernel's. Its annotations give each argument's role, as listed
+below. Tensors come first, one of them may be a list, and a plain one has a contiguous gradient.
+`Annotated[int, names]` is an option that the kernels know by its position in the tuple `names`.
+
+A primitive `_f` (or `f_primitive`, where other modules import it) in family `g` is served by
 
     f_forward(*inputs, *outputs)
     f_backward(*inputs, *saved_outputs, *output_gradients, *input_gradients)
@@ -23,7 +26,7 @@ costs more than a small kernel, so ordinary tensors go straight to the launcher.
 import functools
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
 import torch
 from torch import Tensor, empty_like, is_grad_enabled
@@ -40,7 +43,6 @@ from tsfast.host.private import (
     jit_is_tracing,
     profiler_is_on,
 )
-from tsfast.host.private import is_traced as is_traced
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.opaque import as_one_call, is_captured
@@ -51,7 +53,32 @@ from tsfast.reference.waiting import without_waiting
 from tsfast.runtime import recorder
 from tsfast.runtime.recycling import SMALLEST, recycler
 
+T = TypeVar("T")
 Gradients = list[Tensor | None]
+
+Strided = Annotated[T, Role.STRIDED]
+"""An argument whose gradient takes its strides."""
+Constant = Annotated[T, Role.CONSTANT]
+"""An argument or a result with no gradient, such as indices."""
+Addend = Annotated[T, Role.ADDEND]
+"""Only added to the first result. It is not saved, and its gradient is that result's."""
+Linear = Annotated[T, Role.LINEAR]
+"""The first argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
+Bias = Annotated[T, Role.BIAS]
+"""No gradient depends on its values. It is not saved, and backward gets a blank of its shape."""
+Weight = Annotated[T, Role.WEIGHT]
+"""Only the first argument's gradient depends on its values. Without that it is like a `Bias`."""
+Layout = Annotated[T, Role.LAYOUT]
+"""An option for the allocator, which the kernels do not see. These come last."""
+Saved = Annotated[T, Role.SAVED]
+"""A result that backward reads."""
+
+Seed = Annotated[Constant[Tensor | None], Role.SEED]
+"""The key of a dropout mask, from `draw_seed`.
+
+The definition gets `seed` as its rate `p`, and one such as `gate_seed` as `gate_p`.
+"""
+Scratch = Saved[Constant[Tensor]]
 
 PRIMITIVES: dict[str, "Primitive"] = {}
 

@@ -1,22 +1,16 @@
-"""The roles that a primitive's arguments and results declare, and the signature read from them.
-
-A plain `Tensor` has a contiguous gradient. Tensors come first, and one of them may be a list.
-`Annotated[int, names]` is an option that the kernels know by its position in the tuple `names`.
-"""
+"""Reads a primitive's signature from its annotations. primitive.py says what each role means."""
 
 import enum
 import functools
 import itertools
 import typing
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
 from tsfast.reference.dropout import seeded
-
-T = TypeVar("T")
 
 
 class Role(enum.Enum):
@@ -31,30 +25,6 @@ class Role(enum.Enum):
     SAVED = enum.auto()
     SEED = enum.auto()
 
-
-Strided = Annotated[T, Role.STRIDED]
-"""An argument whose gradient takes its strides."""
-Constant = Annotated[T, Role.CONSTANT]
-"""An argument or a result with no gradient, such as indices."""
-Addend = Annotated[T, Role.ADDEND]
-"""Only added to the first result. It is not saved, and its gradient is that result's."""
-Linear = Annotated[T, Role.LINEAR]
-"""The first argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
-Bias = Annotated[T, Role.BIAS]
-"""No gradient depends on its values. It is not saved, and backward gets a blank of its shape."""
-Weight = Annotated[T, Role.WEIGHT]
-"""Only the first argument's gradient depends on its values. Without that it is like a `Bias`."""
-Layout = Annotated[T, Role.LAYOUT]
-"""An option for the allocator, which the kernels do not see. These come last."""
-Saved = Annotated[T, Role.SAVED]
-"""A result that backward reads."""
-
-Seed = Annotated[Constant[Tensor | None], Role.SEED]
-"""The key of a dropout mask, or None where nothing is dropped.
-
-The definition gets `seed` as its rate `p`, and one such as `gate_seed` as `gate_p`.
-"""
-Scratch = Saved[Constant[Tensor]]
 
 _BY_KERNEL = Role.PLAIN, Role.STRIDED, Role.BIAS, Role.WEIGHT  # which computes their gradients
 _SCHEMA_TYPES: dict[Any, str] = {
