@@ -106,11 +106,7 @@ def _agree(ours: Windows, theirs: tuple[Any, ...]) -> bool:
 
 
 @contextlib.contextmanager
-def installed(notes: list[str]) -> Iterator[None]:
-    def note(text: str) -> None:
-        if text not in notes:
-            notes.append(text)
-
+def installed(note: Callable[[str], None]) -> Iterator[None]:
     version = neuralforecast.__version__
     if not version.startswith(KNOWN_VERSIONS):
         note(f"{_KEPT}, as version {version} is unknown")

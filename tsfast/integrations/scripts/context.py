@@ -20,44 +20,38 @@ class _Shared:
         self.lock, self.open_blocks = threading.Lock(), list[Options]()
         self.installed, self.summary, self.is_quiet = contextlib.ExitStack(), Summary(), False
 
-    def open(self, quiet: bool, options: Options) -> Summary:
-        with self.lock:
-            if not self.open_blocks:
-                self.summary, self.is_quiet = Summary(), quiet
-                self.installed.enter_context(accelerating_models(self.summary, self.options))
-                self.installed.enter_context(fusing_optimizers(self.summary))
-            self.open_blocks.append(options)
-            return self.summary
-
     def options(self) -> Options:
         """For a model that is found now: every exclusion, and the innermost choice of `graphs`."""
         blocks = list(self.open_blocks)
         graphs = next((x.graphs for x in reversed(blocks) if x.graphs is not None), None)
         return Options(graphs, tuple(name for x in blocks for name in x.exclude))
 
-    def close(self, options: Options) -> None:
+    @contextlib.contextmanager
+    def block(
+        self, quiet: bool, graphs: bool | None, exclude: Iterable[str], even_if_idle: bool = False
+    ) -> Iterator[Summary]:
+        options = Options.of(graphs, exclude)
         with self.lock:
-            self.open_blocks.remove(options)
             if not self.open_blocks:
-                self.installed.close()
+                self.summary, self.is_quiet = Summary(), quiet
+                self.installed.enter_context(accelerating_models(self.summary, self.options))
+                self.installed.enter_context(fusing_optimizers(self.summary))
+            self.open_blocks.append(options)
+            summary = self.summary
+        try:
+            yield summary
+        finally:
+            with self.lock:
+                self.open_blocks.remove(options)
+                if not self.open_blocks:
+                    self.installed.close()
+            is_first_rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
+            is_wanted = not (self.open_blocks or self.is_quiet or quiet)
+            if is_wanted and is_first_rank and (summary.models or even_if_idle):
+                print(summary, file=sys.stderr)
 
 
-_shared = _Shared()
-
-
-@contextlib.contextmanager
-def in_this_process(
-    quiet: bool, graphs: bool | None, exclude: Iterable[str], even_if_idle: bool = False
-) -> Iterator[Summary]:
-    summary = _shared.open(quiet, options := Options.of(graphs, exclude))
-    try:
-        yield summary
-    finally:
-        _shared.close(options)
-        is_first_rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"
-        is_wanted = not (_shared.open_blocks or _shared.is_quiet or quiet)
-        if is_wanted and is_first_rank and (summary.models or even_if_idle):
-            print(summary, file=sys.stderr)
+in_this_process = _Shared().block
 
 
 @contextlib.contextmanager

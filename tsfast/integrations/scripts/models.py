@@ -37,16 +37,18 @@ def _owner_of(module: nn.Module) -> nn.Module:
     return owner
 
 
-class _Finder:
-    def __init__(
-        self, summary: Summary, stack: contextlib.ExitStack, options: Callable[[], Options]
-    ) -> None:
-        self._summary, self._stack, self._options = summary, stack, options
+class _Finder(contextlib.ExitStack):
+    """Its end undoes all that it has done."""
+
+    def __init__(self, summary: Summary, options: Callable[[], Options]) -> None:
+        super().__init__()
+        self._summary, self._options = summary, options
         self._has_met_neuralforecast = False
         self._lock = threading.RLock()
         # By id, since a module may define its own equality. A finished model must be freed.
         self._seen = weakref.WeakValueDictionary[int, nn.Module]()
-        self._accelerations: dict[int, AccelerationState] = {}
+        self._accelerations: list[AccelerationState] = []
+        self.callback(self._undo)
 
     def meet(self, module: nn.Module) -> None:
         with self._lock:
@@ -58,42 +60,36 @@ class _Finder:
                     self._seen[id(part)] = part
 
     def _accelerate(self, model: nn.Module) -> None:
-        self._accelerations = {
-            key: x for key, x in self._accelerations.items() if x.model() is not None
-        }
-        known = self._accelerations.get(id(model)) or vars(model).get(ACCELERATION)
-        if known:  # it has a new submodule
-            install(model, "", known.shared)
+        self._accelerations = alive = [x for x in self._accelerations if x.model() is not None]
+        if known := next((x for x in alive if x.model() is model), vars(model).get(ACCELERATION)):
+            install(model, "", known.shared)  # it has a new submodule
         elif next(model.parameters(), None) is not None:
             acceleration = AccelerationState.of(model, self._options())
-            self._accelerations[id(model)] = acceleration
             acceleration.shared.expected_modes.add((True, True))
-            self._summary.add_model(model, acceleration.shared.report)
-            try:
-                self._adapt_neuralforecast(model)
-            except Exception:  # someone else's code, in a form that nothing here foresaw
-                if is_strict():
-                    raise
+            self._accelerations.append(acceleration)
+            reports = self._summary.models.setdefault(type(model).__name__, [])
+            reports.append(acceleration.shared.report)
+            if any(x.__module__.startswith("neuralforecast.") for x in type(model).__mro__):
+                self._adapt_neuralforecast()
 
-    def _adapt_neuralforecast(self, model: nn.Module) -> None:
-        is_theirs = any(x.__module__.startswith("neuralforecast.") for x in type(model).__mro__)
-        if is_theirs and not self._has_met_neuralforecast:
+    def _adapt_neuralforecast(self) -> None:
+        if not self._has_met_neuralforecast:
             self._has_met_neuralforecast = True
-            from tsfast.integrations import neuralforecast_windows
+            # It is someone else's code, perhaps in a form that nothing here foresaw.
+            with contextlib.nullcontext() if is_strict() else contextlib.suppress(Exception):
+                from tsfast.integrations import neuralforecast_windows
 
-            self._stack.enter_context(neuralforecast_windows.installed(self._summary.notes))
+                self.enter_context(neuralforecast_windows.installed(self._summary.note))
 
-    def undo(self) -> None:
+    def _undo(self) -> None:
         """A model that the user passed to `accelerate` stays accelerated.
 
         So does one with a checkpoint whose second pass is still to come, and must repeat the first.
         """
-        parts, ending = list(self._seen.values()), set()
-        for acceleration in self._accelerations.values():
-            model, shared = acceleration.model(), acceleration.shared
-            ending.update([] if shared.recomputations.are_pending() else [shared])
-            parts += [] if model is None else model.modules()
-        for part in parts:
+        ours = self._accelerations
+        ending = {x.shared for x in ours if not x.shared.recomputations.are_pending()}
+        parts = [part for x in ours if (model := x.model()) is not None for part in model.modules()]
+        for part in (*self._seen.values(), *parts):
             slot = vars(part).get(CALL_SLOT)
             if slot is None or (isinstance(slot, Dispatcher) and slot.shared in ending):
                 vars(part).pop(CALL_SLOT, None)
@@ -108,18 +104,13 @@ def _reduce_without_slot(module: nn.Module, protocol: int) -> Any:
 
 @contextlib.contextmanager
 def accelerating_models(summary: Summary, options: Callable[[], Options]) -> Iterator[None]:
-    with contextlib.ExitStack() as stack:
-        finder = _Finder(summary, stack, options)
+    def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        # A call in backward must repeat a forward pass that had no dispatcher.
+        if is_compiling() or private.is_intercepted() or private.backward_pass_number() >= 0:
+            return own_call(module)(*args, **kwargs)
+        finder.meet(module)
+        return (vars(module).get(CALL_SLOT) or own_call(module))(*args, **kwargs)
 
-        def first_call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-            if is_compiling() or private.is_intercepted():
-                return own_call(module)(*args, **kwargs)
-            if private.backward_pass_number() >= 0:  # it must repeat a forward pass that had none
-                return own_call(module)(*args, **kwargs)
-            finder.meet(module)
-            return (vars(module).get(CALL_SLOT) or own_call(module))(*args, **kwargs)
-
-        stack.callback(finder.undo)
-        stack.enter_context(mock.patch.object(nn.Module, CALL_SLOT, first_call))
-        stack.enter_context(mock.patch.object(nn.Module, "__reduce_ex__", _reduce_without_slot))
+    patches: dict[str, Any] = {CALL_SLOT: first_call, "__reduce_ex__": _reduce_without_slot}
+    with _Finder(summary, options) as finder, mock.patch.multiple(nn.Module, **patches):
         yield

@@ -73,7 +73,7 @@ def fusing_optimizers(summary: Summary) -> Iterator[None]:
             return update(*lists, **options)
         reason = _objection(lists, options)
         name = "AdamW" if options.get("decoupled_weight_decay") else "Adam"
-        summary.optimizers[f"{name}: {f'unchanged, as {reason}' if reason else _FUSED}"] = None
+        summary.note(f"{name}: unchanged, as {reason}" if reason else f"{name}: {_FUSED}")
         if reason:
             return update(*lists, **options)
         update(*lists, **options | {"fused": True})

@@ -2,8 +2,6 @@
 
 import collections
 
-from torch import nn
-
 from tsfast.rewrite.report import Entry, Report
 
 _MOST_REASONS = 4
@@ -15,23 +13,21 @@ class Summary:
 
     Attributes:
         models: by the name of their class, the full report of each model that was found.
-        notes: what was changed in a library, or could not be.
+        notes: what was changed in an optimizer or a library, or could not be.
     """
 
     def __init__(self) -> None:
         self.models: dict[str, list[Report]] = {}
         self.notes: list[str] = []
-        self.optimizers: dict[str, None] = {}  # lines, each of them once
 
-    def add_model(self, model: nn.Module, report: Report) -> None:
-        self.models.setdefault(type(model).__name__, []).append(report)
+    def note(self, line: str) -> None:
+        if line not in self.notes:
+            self.notes.append(line)
 
     def __str__(self) -> str:
         lines = [line for name, found in self.models.items() for line in _described(name, found)]
-        lines += [*self.optimizers, *self.notes]
-        return "\n  ".join(
-            ["tsfast summary", *(lines or ["No model ran that needed accelerating."])]
-        )
+        lines = [*lines, *self.notes] or ["No model ran that needed accelerating."]
+        return "\n  ".join(["tsfast summary", *lines])
 
 
 def _described(name: str, reports: list[Report]) -> list[str]:
