@@ -205,6 +205,17 @@ def a_stored_attrgetter():
     return lambda _: get(config), lambda _: setattr(config, "gain", 2.0)
 
 
+def a_stored_methodcaller():
+    kind, call = type("Settings", (), {"gain": lambda _: 1.0}), operator.methodcaller("gain")
+    settings = kind()
+    return lambda _: call(settings), lambda _: setattr(kind, "gain", lambda _: 2.0)
+
+
+def a_keyword_of_a_partial():
+    get = functools.partial(lambda gain: gain, gain=1.0)
+    return lambda _: get(), lambda _: get.keywords.update(gain=2.0)
+
+
 def a_format():
     config, text = argparse.Namespace(gain=1.0), "{0.gain}"
     return lambda _: float(text.format(config)), lambda _: setattr(config, "gain", 2.0)

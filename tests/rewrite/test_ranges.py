@@ -73,6 +73,24 @@ def test_no_size_is_left_in_the_graph(rest, graphs):
     assert [ran_kernel(compare(plain, fused, rows(count))) for count in COUNTS][-1]
 
 
+@pytest.mark.parametrize(
+    ("make", "has_graph"),
+    [
+        (lambda count: torch.randn(count, 12)[:, :8], True),
+        (lambda count: torch.randn(count, 10).unfold(1, 8, 2), True),
+        (lambda count: torch.randn(count + 7).unfold(0, 8, 1), False),
+        (lambda count: torch.randn(8, count).T, False),
+    ],
+    ids=["gaps", "overlaps within a row", "overlapping rows", "transposed"],
+)
+def test_the_rows_must_follow_each_other_in_memory(make, has_graph):
+    plain = mlp()
+    fused = tsfast.accelerate(copy.deepcopy(plain))
+    for count in COUNTS:
+        compare(plain, fused, make(count))
+    assert bool(tsfast.acceleration_report(fused).calls[""]["graph"]) == has_graph
+
+
 def test_a_change_to_the_module_is_seen():
     plain = module(lambda self, x: self.mlp(x) * self.gain, mlp=mlp(), gain=1)
     fused = tsfast.accelerate(copy.deepcopy(plain))

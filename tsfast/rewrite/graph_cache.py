@@ -117,9 +117,8 @@ class GraphCache:
             if graph.credit < -_MOST_CREDIT and graph in (graphs := self.fitting(call)):
                 graphs.remove(graph)
                 if graph.hits < _HITS_THAT_PAY:
-                    refusal = Uncapturable("its path depends on the values, and changes often")
-                    refusal.path = path
-                    self._note_refusal(call, None, refusal)
+                    reason = "its path depends on the values, and changes often"
+                    self._note_refusal(call, None, Uncapturable(reason, path=path))
 
     def capture(self, call: Invocation) -> Any:
         """Makes the call, and returns its result."""

@@ -8,7 +8,6 @@ twice, then that program holds no size.
 
 import collections
 import copy
-import dataclasses
 
 import torch
 from torch import Tensor, fx
@@ -20,6 +19,7 @@ from tsfast.host import private
 from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
+from tsfast.rewrite.capture.tensors import span_of
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.rule import Goal
@@ -35,28 +35,16 @@ def _with_rows(x: Tensor, count: int) -> Tensor:
     return resized.copy_(x.detach()[torch.arange(count) % len(x)]).requires_grad_(x.requires_grad)
 
 
-def _has_rows_outermost(x: Tensor) -> bool:
-    """And no two of its elements share memory, so that it can be built at any size."""
-    axes = sorted((stride, size) for size, stride in zip(x.shape, x.stride(), strict=True))
-    span = 1
-    for stride, size in (axis for axis in axes if axis[1] > 1):
-        if stride < span:
-            return False
-        span = stride * size
-    return type(x) is Tensor and span == x.stride(0) * len(x)
-
-
 def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     """The trace that a call with so many rows would have left."""
-    graph, twins = fx.Graph(), dict[Node, Node]()
+    graph, twins, evidence = fx.Graph(), dict[Node, Node](), copy.copy(trace.evidence)
     for node in trace.graph.nodes:
         twins[node] = graph.node_copy(node, twins.__getitem__)
-    inputs = list(trace.evidence.inputs)
-    for i, node in zip(range(argument_count), graph.nodes, strict=False):
-        inputs[i] = _with_rows(inputs[i], rows)
-        node.meta["value"] = Value.of(inputs[i], ANY_ARGUMENT)
     recording = Recording(is_private=True)
-    evidence = dataclasses.replace(trace.evidence, inputs=inputs, draws=recording.draws)
+    evidence.inputs, evidence.draws = list(evidence.inputs), recording.draws
+    for i, node in zip(range(argument_count), graph.nodes, strict=False):
+        evidence.inputs[i] = _with_rows(evidence.inputs[i], rows)
+        node.meta["value"] = Value.of(evidence.inputs[i], ANY_ARGUMENT)
     results = dict(zip(graph.nodes, evidence.fresh_inputs(), strict=False))
     questions = collections.defaultdict(list)
     for question in trace.questions:
@@ -64,25 +52,24 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     unsaved = saved_tensors_hooks(lambda _: None, lambda x: x)
     with private.without_autocast_cache(), unsaved, recording:
         for node in annotate(graph, results, sets_modes=True):
-            for question in questions[node]:
-                args, kwargs = map_arg(
-                    (question.args, question.kwargs), lambda x: results[twins[x]]
-                )
-                if question.function(*args, **kwargs) != question.answer:
+            for asked in questions[node]:
+                args, kwargs = map_arg((asked.args, asked.kwargs), lambda x: results[twins[x]])
+                if asked.function(*args, **kwargs) != asked.answer:
                     raise Uncapturable(_DEPENDS)
-    steps, calls = [twins[x] for x in trace.steps], [*map(copy.copy, trace.module_calls)]
-    for call in calls:
+    resized = copy.copy(trace)
+    resized.graph, resized.evidence = graph, evidence
+    resized.steps = [twins[x] for x in trace.steps]
+    resized.module_calls = [*map(copy.copy, trace.module_calls)]
+    for call in resized.module_calls:
         call.args, call.kwargs = map_arg((call.args, call.kwargs), twins.__getitem__)
-    return dataclasses.replace(
-        trace, graph=graph, steps=steps, module_calls=calls, evidence=evidence
-    )
+    return resized
 
 
 def graph_for(
     trace: Trace, arguments: list[Tensor], rows: range, goal: Goal, any_size: bool
 ) -> Captured:
     """It serves these arguments with any such number of rows. Raises `Uncapturable`."""
-    if not all(map(_has_rows_outermost, arguments)):
+    if not all(type(x) is Tensor and span_of(x[0]) <= x.stride(0) for x in arguments):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")
     try:
         ends = [_resized(trace, len(arguments), count) for count in (rows[0], rows[-1])]

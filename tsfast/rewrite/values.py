@@ -68,13 +68,6 @@ class Value:
         """The axes from the outermost in memory to the innermost."""
         return tuple(sorted(range(len(self.shape)), key=lambda axis: -self.strides[axis]))
 
-    @property
-    def is_contiguous(self) -> bool:
-        sizes = self.sizes
-        return all(
-            n == 1 or self.strides[i] == math.prod(sizes[i + 1 :]) for i, n in enumerate(sizes)
-        )
-
     def empty(self, symbolic: bool = False) -> Tensor:
         """A tensor of this kind, with its axes in the same order in memory."""
         shape = self.shape if symbolic else self.sizes
@@ -145,10 +138,7 @@ def observe(
             if y.layout is not torch.strided or y.is_nested:
                 raise NotImplementedError("a sparse or nested tensor")
             return Value.of(y, memories.setdefault(storage_key(y), new_memory()))
-        return (
-            tuple(map(described, y))
-            if isinstance(y, tuple | list) and type(y) is not torch.Size
-            else y
-        )
+        has_items = isinstance(y, tuple | list) and type(y) is not torch.Size
+        return tuple(map(described, y)) if has_items else y
 
     return result, {"value": described(result), "writes": writes, "modes": modes}

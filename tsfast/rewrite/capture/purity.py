@@ -8,10 +8,10 @@ import functools
 import inspect
 import operator
 import re
-import sys
 import types
 from typing import Any
 
+import numpy as np
 import torch
 
 from tsfast.backends.selection import Unproven
@@ -54,8 +54,9 @@ _SETTINGS = re.compile(
 _VALUES = (
     *(type(None), bool, int, float, complex, str, bytes, range, slice, decimal.Decimal),
     *(types.EllipsisType, torch.Size, torch.dtype, torch.device, torch.layout, torch.memory_format),
-    fractions.Fraction,
+    *(fractions.Fraction, Unproven),
 )
+_NUMPYS_VALUES = np.generic, np.dtype
 _INERT = (
     *(re.Pattern, torch.finfo, torch.iinfo, operator.itemgetter, types.CodeType),
     *(types.NotImplementedType, types.UnionType, types.GenericAlias, types.GetSetDescriptorType),
@@ -73,16 +74,12 @@ _WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
 
 def is_value(x: Any) -> bool:
     """Whether x is immutable, and as good as anything equal to it."""
-    numpy = sys.modules.get("numpy")
-    return (
-        type(x) in _VALUES
-        or type(x) is Unproven
-        or bool(numpy and isinstance(x, numpy.generic | numpy.dtype) and type(x) is not numpy.void)
-    )
+    kind = type(x)
+    return kind in _VALUES or (issubclass(kind, _NUMPYS_VALUES) and kind is not np.void)
 
 
 def is_array(x: Any) -> bool:
-    return "numpy" in sys.modules and isinstance(x, sys.modules["numpy"].ndarray)
+    return isinstance(x, np.ndarray)
 
 
 def is_inert(x: Any) -> bool:

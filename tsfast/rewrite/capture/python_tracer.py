@@ -7,10 +7,11 @@ import logging
 import os
 import sys
 import sysconfig
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from types import FrameType, MethodDescriptorType, WrapperDescriptorType
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -91,16 +92,17 @@ class PythonTracer:
         self.assignments: dict[tuple[int, str], list[Slot]] = {}
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
-        self.is_paused = self.needs_ints = False
+        self.is_paused = False
+        self.needs_ints = False  # the code might act in another way on symbolic sizes
         self._frames: list[FrameType] = []  # outside torch.nn and tsfast, outermost first
         self._done: set[tuple[int, int, int]] = set()
         self._tracer: Any = None  # until it is withdrawn
 
-    def run(self, tracer: Any, module: nn.Module, args: Any, kwargs: Any) -> Any:
+    def run(self, tracer: Any, args: Any, kwargs: Any) -> Any:
         # A collection would run finalizers and callbacks, which are no part of the model's code.
         self._tracer, self._collects, self._debugger = tracer, gc.isenabled(), sys.gettrace()
-        self._enter_module(module, args, kwargs)
-        function = private.own_call(module)
+        self._enter_module(self.state.module, args, kwargs)
+        function = private.own_call(self.state.module)
         gc.disable()
         tracer.__enter__()
         sys.settrace(self._on_call)
@@ -185,11 +187,10 @@ class PythonTracer:
 
     def _enter_module(self, module: nn.Module, args: Any, kwargs: Any) -> None:
         path = self._paths.get(id(module), self.path())
-        call = ModuleCall(module, path, args, kwargs, Modes.now())
         if self.is_example and len(self.running) == 1:
             own_args, own_kwargs = structure.with_own_containers((args, kwargs))
-            self.inner_calls.append(replace(call, args=own_args, kwargs=own_kwargs))
-        self.running.append(self._tracer.entered(call))
+            self.inner_calls.append(ModuleCall(module, path, own_args, own_kwargs, Modes.now()))
+        self.running.append(self._tracer.entered(module, path, args, kwargs))
 
     def _note_assignment(self, owner: Any, name: str) -> None:
         """With each place in which the assignment could put its value."""
@@ -318,4 +319,4 @@ def _is_known(x: Any, state: State) -> bool:
     if not purity.is_array(x):
         return id(x) in state.objects
     arrays = filter(purity.is_array, state.objects.values())
-    return any(sys.modules["numpy"].may_share_memory(x, known) for known in arrays)
+    return any(np.may_share_memory(x, known) for known in arrays)

@@ -1,26 +1,22 @@
 """How a capture ends when the code must stay in Python, and how a graph hands a call back."""
 
 import os
+from dataclasses import dataclass
 
 UNFORESEEN = "tsfast could not follow its code"
 
 
+@dataclass(eq=False)
 class Uncapturable(BaseException):
-    """Why the code stays in Python. It is no `Exception`, so the model cannot catch it.
+    """Why the code stays in Python. It is no `Exception`, so the model cannot catch it."""
 
-    Args:
-        reason: completes the sentence "It runs as Python, because ...".
-        lasting: False if the next call may well succeed, as after a lazy layer's first.
-        local: False if a submodule on its own might be captured despite it.
-    """
-
-    def __init__(self, reason: str, lasting: bool = True, local: bool = True) -> None:
-        super().__init__(reason)
-        self.reason, self.lasting, self.local = reason, lasting, local
-        self.place = ""  # the user's file and line
-        self.path = ""  # of the innermost module that was running
-        self.is_error = False  # an operator raised, as it would have in a real call
-        self.steps = 0  # the torch calls that had been traced, which tell what the attempt cost
+    reason: str  # completes the sentence "It runs as Python, because ..."
+    lasting: bool = True  # False if the next call may well succeed, as after a lazy layer's first
+    local: bool = True  # False if a submodule on its own might be captured despite it
+    place: str = ""  # the user's file and line
+    path: str = ""  # of the innermost module that was running
+    is_error: bool = False  # an operator raised, as it would have in a real call
+    steps: int = 0  # the torch calls that had been traced, which tell what the attempt cost
 
 
 class Miss(Exception):

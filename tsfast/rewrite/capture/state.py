@@ -57,13 +57,13 @@ class State:
     """All that the traced call of this module may have read, with its values before the call."""
 
     def __init__(self, module: nn.Module) -> None:
+        self.module = module
         self.objects: dict[int, Any] = {}  # by id
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
         self.registries: set[int] = set()  # the ids of the modules' `REGISTRIES`
         self.cached_code: set[types.CodeType] = set()
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
-        self._module = module
         self._names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
         self._computes_names = self._reads_everything = False
         self._slots: dict[tuple[int, Any], Slot] = {}
@@ -268,7 +268,7 @@ class State:
                 self._add_slot(x, key, name)
         if kind in (*_CONTAINERS, collections.OrderedDict):
             return
-        is_root = x is self._module  # which its own guard must not keep alive
+        is_root = x is self.module  # which its own guard must not keep alive
         own: Any = getattr(x, "__dict__", None)
         read = type if own is None else _IDENTITY
         ask = functools.partial(read, weakref.proxy(x) if is_root else x)
@@ -344,12 +344,12 @@ class State:
                     waiting.append((item, item.address))
                     item.holder = place
 
-    def guard(self, asks_tensors: bool, volatile: set[int], skipped: Container[int] = ()) -> Guard:
+    def guard(self, asks_tensors: bool, stores: list[Slot], skipped: Container[int] = ()) -> Guard:
         """Checks that all is as it was before the call.
 
         Args:
             asks_tensors: the code may have asked whether a tensor has some attribute.
-            volatile: the ids of dicts that will probably change between any two calls.
+            stores: the attributes that each call sets.
             skipped: the ids of the objects that it leaves unchecked.
         """
         facts = list(self._facts)
@@ -369,6 +369,8 @@ class State:
             else:
                 facts.append(Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same))
         facts = [x for x in facts if id(x.source) not in skipped]
+        # These dicts will probably change between any two calls. A trainer sets attributes too.
+        volatile = {id(vars(self.module)), *(id(x.holder) for x in stores)}
         return Guard([x._replace(source=None) if id(x.source) in volatile else x for x in facts])
 
 

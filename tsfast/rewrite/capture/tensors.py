@@ -14,14 +14,18 @@ from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, meta_for, new_memory
 
 
+def span_of(x: Tensor) -> int:
+    """The elements of its storage from its first to its last."""
+    return 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
+
+
 def copy_of(x: Tensor, is_tracked: bool = False) -> Tensor:
     """With the same strides, even where those leave gaps or overlap.
 
     Args:
         is_tracked: it needs a gradient, but is no leaf, since a leaf could not be written to.
     """
-    span = 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
-    memory = x.detach().as_strided([span if x.numel() else 0], [1])
+    memory = x.detach().as_strided([span_of(x) if x.numel() else 0], [1])
     copy = memory - memory.new_zeros((), requires_grad=True) if is_tracked else memory.clone()
     return copy.as_strided(x.shape, x.stride())
 

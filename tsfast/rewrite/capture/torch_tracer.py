@@ -1,7 +1,6 @@
 """Writes down the torch calls of a module's code as a `torch.fx` graph. Each runs exactly once."""
 
 import contextlib
-import dataclasses
 import operator
 import sys
 import weakref
@@ -104,7 +103,7 @@ class TorchTracer(private.CallTracer):
         self.tensors = TensorNodes(self.graph, self.state, on_copies=python.is_example)
         self.recording = Recording(is_private=python.is_example)
         self.catches = False  # whether the code might catch an error of one of the calls
-        self.writes_outside = False
+        self.written: set[int] = set()  # the memories of the inputs that it has written to
         self.saved = weakref.WeakSet[torch.UntypedStorage]()  # for backward
         self.may_restart_after_draws = False
         self.questions: list[Question] = []
@@ -117,17 +116,17 @@ class TorchTracer(private.CallTracer):
     @property
     def has_effects(self) -> bool:
         """Whether it is too late for the module's own code to start again."""
-        return self.writes_outside or not self.recording.can_be_repeated
+        return bool(self.written) or not self.recording.can_be_repeated
 
     def node_of(self, x: Tensor) -> Node:
         return self.tensors.node_of(x) or self._constant(x)
 
-    def entered(self, call: ModuleCall) -> ModuleCall:
-        """The call with nodes in place of its tensors."""
-        args, kwargs = mapped((call.args, call.kwargs), self.tensors.known_node)
-        self.module_calls.append(dataclasses.replace(call, args=args, kwargs=kwargs))
-        self.module_calls[-1].start = len(self.steps)
-        return self.module_calls[-1]
+    def entered(self, module: nn.Module, path: str, args: Any, kwargs: Any) -> ModuleCall:
+        """The module's call, with nodes in place of its tensors."""
+        args, kwargs = mapped((args, kwargs), self.tensors.known_node)
+        call = ModuleCall(module, path, args, kwargs, Modes.now(), start=len(self.steps))
+        self.module_calls.append(call)
+        return call
 
     def finish(self, outputs: list[Tensor]) -> None:
         if self._shift:
@@ -152,8 +151,9 @@ class TorchTracer(private.CallTracer):
         if calls.is_foreign(call.function):
             python.refuse(Uncapturable(f"it calls `{name}`, whose effects a graph cannot know"))
         elif python.is_in_cache():
-            given = leaves((args, kwargs))
-            is_pure = not is_random(name) and all(self._is_untraced(x) for x in given)
+            known, given = self.tensors, leaves((args, kwargs))
+            is_untraced = all(known.is_known(x) and not known.node_of(x) for x in given)
+            is_pure = is_untraced and not is_random(name)
             python.refuse(Uncapturable("it fills a cache", lasting=False), is_safe=is_pure)
         if python.refusal is None:
             try:
@@ -161,15 +161,11 @@ class TorchTracer(private.CallTracer):
                 return self._traced(call, name, args, kwargs)
             except (Uncapturable, Exception) as error:
                 if call.has_started and not call.results:  # the error is the operator's own
-                    failure = Uncapturable(f"its call of `{name}` failed", lasting=False)
-                    failure.is_error = True
-                    python.refuse(failure, is_safe=True)
+                    why = f"its call of `{name}` failed"
+                    python.refuse(Uncapturable(why, lasting=False, is_error=True), is_safe=True)
                     raise
                 python.refuse(refusal_for(error), is_safe=True)
         return self._untraced(call, args, kwargs)
-
-    def _is_untraced(self, x: Tensor) -> bool:
-        return self.tensors.is_known(x) and self.tensors.node_of(x) is None
 
     def _untraced(self, call: _Once, args: Any, kwargs: Any) -> Any:
         """An example's pass goes on, on copies, to show what the submodules are called with."""
@@ -228,7 +224,7 @@ class TorchTracer(private.CallTracer):
         if self.python.is_in_handler():
             self._expect_restart("it catches errors")
             self.catches = True
-        self.writes_outside |= any(map(self.tensors.is_input, written))
+        self.written.update(x.memory for x in written if self.tensors.is_input(x))
         if varies:
             self._varying.update(x.memory for x in leaves((meta["value"], written), Value))
         if name in calls.READS:
@@ -321,7 +317,7 @@ class TorchTracer(private.CallTracer):
     def _expect_restart(self, why: str) -> None:
         """Where a graph fails, the module's own code starts again. So nothing may have happened."""
         if self.has_effects:
-            effect = "written to a tensor" if self.writes_outside else "drawn random numbers"
+            effect = "written to a tensor" if self.written else "drawn random numbers"
             raise Uncapturable(f"{why} after it has {effect}", local=False)
         self.may_restart_after_draws |= bool(self.recording.draws)
 
