@@ -264,6 +264,14 @@ def test_functions_of_an_expanded_tensor_are_computed_once():
     assert kinds_after_same_steps(Written(chebyshev)) == ["elementwise formula"] * 2
 
 
+def test_an_expanded_integer_keeps_its_dtype():
+    model = Written(lambda x: x.int() + torch.tensor(2**40).expand(x.shape))
+    x = torch.randn(BATCH, LENGTH, WIDTH)
+    wanted = model(x)
+    assert torch.equal(tsfast.accelerate(model, x, graphs=True)(x), wanted)
+    assert tsfast.acceleration_report(model).calls[""]["graph"]
+
+
 @pytest.mark.parametrize("outruns", [True, False])
 def test_large_linear_layers_leave_a_slow_blas(outruns, monkeypatch):
     monkeypatch.setattr("tsfast.backends.native.OUTRUNS_BLAS", outruns)

@@ -18,11 +18,9 @@ from tsfast.rewrite.nodes import first, op, value
 from tsfast.rewrite.values import Value, new_memory
 from tsfast.runtime.trees import leaves, map_leaves
 
+_METHODS = ("add", "sub", "mul", "div", "masked_fill", "relu", "tanh", "sigmoid")
 _OUT_OF_PLACE: dict[Any, Any] = {
-    **{
-        f"{name}_": name
-        for name in ["add", "sub", "mul", "div", "masked_fill", "relu", "tanh", "sigmoid"]
-    },
+    **{f"{name}_": name for name in _METHODS},
     **{getattr(operator, f"i{x}"): getattr(operator, x) for x in ("add", "sub", "mul", "truediv")},
     torch.relu_: torch.relu,
 }
@@ -94,15 +92,10 @@ def _stack_if_filled(blank: Node) -> Node | None:
     axis, last, items = places[0][0], writes[-1], [x.args[2] for x in writes]
     if places != [(axis, t) for t in range(len(writes))] or not all(map(nodes.is_tensor, items)):
         return None
+    wanted = str(nodes.shape(blank)), nodes.dtype(blank), value(blank).device, blank.meta["modes"]
     for item, write in zip(map(value, items), writes, strict=True):
         whole = *item.shape[:axis], len(items), *item.shape[axis:]
-        found = str(whole), item.dtype, item.device, write.meta["modes"]
-        if found != (
-            str(nodes.shape(blank)),
-            nodes.dtype(blank),
-            value(blank).device,
-            blank.meta["modes"],
-        ):
+        if (str(whole), item.dtype, item.device, write.meta["modes"]) != wanted:
             return None
     if any(x.meta["writes"] for x in blank.graph.nodes if writes[0] < x < last and x not in writes):
         return None
@@ -146,7 +139,7 @@ def _untie(node: Node) -> bool:
         node.target = _OUT_OF_PLACE[node.target]
         return True
     given = nodes.arguments(node)
-    if given is None or not given.get("inplace") or not inspect.isfunction(node.target):
+    if not given.get("inplace") or not inspect.isfunction(node.target):
         return False
     node.args, node.kwargs = (given.pop("input"),), {**given, "inplace": False}
     return True

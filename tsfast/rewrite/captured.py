@@ -34,23 +34,21 @@ class Captured:
     """A trace, rewritten and compiled. Give the result of `function(...)` to `finish`."""
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
-        traced = set(trace.graph.nodes)
+        graph, traced = Graph(trace.graph), set(trace.graph.nodes)
         with apart_from_the_program():
-            blocks = swap_blocks(trace)
-            graph = Graph(trace.graph, keeps_unused=trace.catches)
-            graph.ours.update(blocks.nodes)
-            graph.moved.update(blocks.nodes)
+            is_shape_free = swap_blocks(graph, trace)
+            changed = graph.moved | graph.erased
+            graph.normalize(keeps_unused=trace.catches)
             rewrite(graph, goal, any_size)
         if trace.modes.grad and not traced.issuperset(trace.graph.nodes):
             copy_what_is_saved(trace.graph, traced, trace.evidence)
         self.function, self.source = compile_graph(trace.graph, trace.modes)
-        blocks.report.extend(graph.report)
-        self.report = blocks.report
+        self.report = graph.report
         # Calls of torch's hold at any size, where the code has asked for none.
-        is_general = graph.moved == {*blocks.for_any_shape} and not graph.erased
-        self.fits_any_shape = bool(blocks.nodes) and is_general and not trace.questions
+        is_general = is_shape_free and changed == graph.moved | graph.erased
+        self.fits_any_shape = is_general and not trace.questions
         skipped_python = len(trace.module_calls) * _TIME_FOR_A_MODULE
-        self.saved_time = blocks.saved_time + graph.saved_time + skipped_python
+        self.saved_time = graph.saved_time + skipped_python
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
         self.returned, self.stored = trace.result
         self.catches, self.has_effects = trace.catches, trace.has_effects

@@ -42,7 +42,9 @@ def _rewritten(module: fx.GraphModule) -> fx.GraphModule:
     _simplify(module.graph)
     with fake_mode, private.python_dispatcher(), torch.set_grad_enabled(torch.is_grad_enabled()):
         _annotate(module.graph)
-    rewrite(Graph(module.graph, fake_mode=fake_mode), Goal.COMPILED)
+    graph = Graph(module.graph, fake_mode)
+    graph.normalize(keeps_unused=False)
+    rewrite(graph, Goal.COMPILED)
     module.recompile()
     return module
 

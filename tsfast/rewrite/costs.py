@@ -91,7 +91,7 @@ def _loop_time(node: Node, given: dict[str, Any]) -> float:
 
 def _time_in_torch(node: Node) -> tuple[float, float]:
     """The part that is the same at every size, and the rest."""
-    name, given = nodes.op(node), nodes.arguments(node) or {}
+    name, given = nodes.op(node), nodes.arguments(node)
     fixed = _CALLS.get(name, 1) * _TORCH_CALL
     if name in _RECURRENT_CALLS:
         y, ends = nodes.value(node)[:2]
@@ -99,7 +99,7 @@ def _time_in_torch(node: Node) -> tuple[float, float]:
         calls = layers * steps * _RECURRENT_CALLS[name]
         return (10 + calls) * _TORCH_CALL, calls * ends.count / layers * PASS
     if not nodes.is_tensor(node):
-        return (fixed, _loop_time(node, given)) if given and not nodes.is_size(node) else (0, 0)
+        return (fixed, _loop_time(node, given)) if nodes.attention_sizes(node) else (0, 0)
     if nodes.is_view(node):
         return _VIEW, 0
     is_scaled = name in ("mul", "div") and len(node.args) == 2 and nodes.is_number(node.args[1])
@@ -116,7 +116,7 @@ def time_apart_from_matmuls(node: Node) -> float:
 
 def _multiply_adds(node: Node) -> float:
     """Of the forward pass."""
-    name, given = nodes.op(node), nodes.arguments(node) or {}
+    name, given = nodes.op(node), nodes.arguments(node)
     scores = 2 * math.prod(nodes.attention_sizes(node) or [0])
     if name in _RECURRENT_CALLS or name == "multi_head_attention_forward":
         x, *others = (nodes.value(x) for x in node.all_input_nodes if nodes.is_tensor(x))
@@ -128,10 +128,8 @@ def _multiply_adds(node: Node) -> float:
     if name == "matmul" and given:
         return nodes.count(node) * nodes.sizes(given["input"])[-1]
     if einsum := nodes.read_einsum(node):
-        sizes = (
-            zip(term, nodes.sizes(x), strict=True) for x, term in zip(*einsum[:2], strict=True)
-        )
-        return math.prod(dict(pair for pairs in sizes for pair in pairs).values())
+        sizes = [size for x in einsum.operands for size in nodes.sizes(x)]
+        return math.prod(dict(zip("".join(einsum.terms), sizes, strict=True)).values())
     return scores
 
 

@@ -45,24 +45,24 @@ class Call:
     def kwargs(self) -> dict[str, Any]:
         return {} if self.rate is None else {"p": self.rate}
 
-    def in_float32(self, dtypes: Sequence[torch.dtype]) -> "Call":
-        """The same call outside autocast, on widened tensors, with results of these dtypes."""
-        function = _in_float32(self.function, tuple(dtypes))
+    def returning(self, dtypes: Sequence[torch.dtype], in_float32: bool) -> "Call":
+        """With its results cast. `in_float32` also runs it outside autocast, on widened tensors."""
+        function = _returning(self.function, tuple(dtypes), in_float32)
         return Call(function, *self.args, rate=self.rate, results=self.results)
 
 
 @functools.lru_cache(256)
-def _in_float32(function: Callable[..., Any], dtypes: tuple[torch.dtype, ...]) -> Any:
+def _returning(function: Any, dtypes: tuple[torch.dtype, ...], in_float32: bool) -> Any:
     def widened(x: Any) -> Any:
         return x.float() if isinstance(x, Tensor) and x.dtype in HALVES else x
 
-    def in_float32(*args: Any, **kwargs: Any) -> Any:
-        with without_autocast():
-            y = function(*map_aggregate(args, widened), **kwargs)
+    def cast(*args: Any, **kwargs: Any) -> Any:
+        with without_autocast() if in_float32 else nullcontext():
+            y = function(*map_aggregate(args, widened) if in_float32 else args, **kwargs)
         return y.to(dtypes[0]) if isinstance(y, Tensor) else tuple(map(Tensor.to, y, dtypes))
 
-    in_float32.__name__ = f"{function.__name__}_in_float32"
-    return in_float32
+    cast.__name__ = function.__name__ + ("_in_float32" if in_float32 else "")
+    return cast
 
 
 @dataclass
@@ -83,11 +83,7 @@ class Region:
 
     def freed(self) -> list[Node]:
         """The nodes that nothing needs once the results have been replaced."""
-        gone = set(self.results)
-        for node in reversed(self.inner):
-            if gone.issuperset(node.users):
-                gone.add(node)
-        return sorted(gone)
+        return sorted(nodes.only_for(self.results, set(self.inner).__contains__))
 
 
 def _is_watched(node: Node) -> bool:
@@ -137,24 +133,34 @@ def _is_pure(node: Node) -> bool:
     )
 
 
+def redirect(old: Node, new: Node, is_chosen: Callable[[Node], bool] = bool) -> None:
+    """Has the old node's users read the new one, and write to it."""
+    for user in old.replace_all_uses_with(new, is_chosen):
+        if old in user.meta.get("writes", ()):
+            user.meta["writes"] = [new if x is old else x for x in user.meta["writes"]]
+
+
 class Graph:
-    """An fx graph, with what the rules have done to it so far.
+    """An fx graph, with what swaps and rules have done to it so far.
 
     Args:
-        keeps_unused: where the code may catch an error of a call whose result it never uses.
         fake_mode: under `torch.compile`, the mode in which sizes may be symbolic.
     """
 
-    def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
+    def __init__(self, graph: fx.Graph, fake_mode: Any = None) -> None:
         self.fx, self.report, self._fake_mode = graph, Report(), fake_mode
-        for node in filter(nodes.is_cast, graph.nodes):  # `type_as` uses no other tensor's values
+        self.ours: set[Node] = set()  # which no later rule takes
+        self.moved: set[Node] = set()  # whose layout may differ from their value's
+        self.erased: set[Node] = set()
+        self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
+
+    def normalize(self, keeps_unused: bool) -> None:
+        """For the rules. `keeps_unused` is for code that may catch an error of an unused call."""
+        for node in filter(nodes.is_cast, self.nodes()):  # `type_as` uses no other tensor's values
             node.op, node.target, node.kwargs = "call_method", "to", {}
             node.args = first(node), nodes.dtype(node)
-        self.aliasing = Aliasing(graph)
-        self.ours: set[Node] = set()  # which no later rule takes
-        self.moved = set(self.aliasing.untied)  # whose layout may differ from their value's
-        self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
-        self.erased: set[Node] = set()
+        self.aliasing = Aliasing(self.fx)
+        self.moved.update(self.aliasing.untied)
         if not keeps_unused:
             self._sweep(self.nodes())
 
@@ -172,8 +178,7 @@ class Graph:
         return plain and same_modes and not self.aliasing.is_changed(node)
 
     def region(self, call: Call, results: Sequence[Node]) -> Region:
-        inputs: list[Node] = []
-        map_arg(call.args, inputs.append)
+        inputs = nodes.among(call.args)
         inner = nodes.upstream(results, lambda x: x in inputs or nodes.is_size(x))
         return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
 
@@ -206,10 +211,9 @@ class Graph:
             return "it would draw random numbers in another order"
         return None
 
-    def replace(self, region: Region, call: Call) -> None:
-        place, old = min(region.results), region.results
-        freed = set(region.freed())  # the call also makes their writes and their draws
-        with self.fx.inserting_before(place):
+    def replace(self, old: Sequence[Node], inner: Sequence[Node], call: Call, **meta: Any) -> None:
+        """The call gives the `old` results. It also makes the writes and the draws of `inner`."""
+        with self.fx.inserting_before(place := min(old)):
             if call.inline:
                 new = [whole := self.added(place, call.function, *call.args)]
             else:
@@ -221,9 +225,9 @@ class Graph:
         whole.meta = {**nodes.result_meta(place), "value": tuple(map(value, old))}
         for before, after in zip(old, new, strict=True):
             after.meta = nodes.result_meta(before)
-            before.replace_all_uses_with(after)
-        whole.meta["draws"] = bool(call.rate)
-        self._sweep([*old, *new], freed)
+            redirect(before, after)
+        whole.meta |= {"draws": bool(call.rate), **meta}
+        self._sweep([*inner, *new], set(inner))
 
     def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
         """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""

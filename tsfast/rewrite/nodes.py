@@ -1,9 +1,11 @@
 """Reads the nodes of a captured graph by what they do, whichever way the code spelled it."""
 
+import bisect
 import inspect
 import math
 import re
-from collections.abc import Callable, Sequence
+import string
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -12,7 +14,7 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.reference.precision import HALVES
-from tsfast.rewrite.spelling import canonical_name, named_arguments
+from tsfast.rewrite.spelling import PARAMETERS, RECURRENT, canonical_name, named_arguments
 from tsfast.rewrite.values import Value, hint, is_random
 
 Axes = tuple[int, ...]
@@ -21,8 +23,8 @@ _PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous"
 _CASTS = ("to", "type", "type_as", "float", "half", "bfloat16")
 _SPLITS = ("unbind", "chunk", "split", "tensor_split")
 _RESHAPES = ("squeeze", "unsqueeze", "reshape", "flatten", "unflatten")
+_ACTIVATIONS = ("relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu")
 _VIEWS = (*_SPLITS, *_RESHAPES, "getitem", "select", "narrow")
-RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 
 
 def op(node: Any) -> str:
@@ -42,14 +44,22 @@ def is_known(node: Node) -> bool:
     return bool(op(node)) or (getattr(node.target, "__module__", None) or "").startswith("tsfast.")
 
 
-def arguments(node: Any) -> dict[str, Any] | None:
-    """All the arguments of a call by name, defaults included, if `spelling` knows them."""
+def arguments(node: Any, *names: str) -> dict[str, Any]:
+    """All the arguments of a call by name, if `spelling` knows it and it has one of any `names`."""
     name = op(node)
-    return named_arguments(name, node.args, node.kwargs) if name else None
+    fits = name in names if names else name
+    return (named_arguments(name, node.args, node.kwargs) or {}) if fits else {}
 
 
 def first(node: Node) -> Any:
     return node.args[0] if node.args else node.kwargs.get("input")
+
+
+def among(args: Any) -> list[Node]:
+    """The nodes in nested arguments."""
+    found: list[Node] = []
+    map_arg(args, found.append)
+    return found
 
 
 def value(node: Any) -> Any:
@@ -208,21 +218,9 @@ def permutation(node: Any) -> Axes | None:
     return node.meta["axes"]
 
 
-def source(node: Node) -> tuple[Node, Axes]:
-    """The node under any permutations, and axes such that `node` is `source.permute(axes)`."""
-    axes = identity(rank(node))
-    while (step := permutation(node)) is not None:
-        node, axes = first(node), compose(step, axes)
-    return node, axes
-
-
 def indexed_axis(node: Any, name: str = "getitem") -> tuple[int, Any] | None:
     """The axis and the item of `x[:, …, item]`, where that is a constant position or slice."""
-    if (
-        op(node) != name
-        or not is_tensor(first(node))
-        or {*node.all_input_nodes} - {*node.args[::2]}
-    ):
+    if op(node) != name or not is_tensor(first(node)) or among(node.args[1]):
         return None
     index = node.args[1] if isinstance(node.args[1], tuple) else (node.args[1],)
     chosen = [i for i, item in enumerate(index) if item is not ... and item != slice(None)]
@@ -258,10 +256,8 @@ def window(node: Any) -> tuple[Node, list[tuple[int | None, range]]] | None:
     for size, symbol in zip(sizes(whole), shape(whole), strict=True):
         stride //= size
         axis = axes.pop(stride, None) if size > 1 else None
-        start, length = (
-            y.storage_offset() // stride % size,
-            1 if axis is None else shape(node)[axis],
-        )
+        start = y.storage_offset() // stride % size
+        length = 1 if axis is None else shape(node)[axis]
         is_fixed = type(symbol) is int and type(length) is int
         if start + hint(length) > size or not (is_fixed or same_sizes([length], [symbol])):
             return None
@@ -280,15 +276,23 @@ def dropout_rate(node: Any) -> Any:
     """The rate of an elementwise dropout, as a number or a node; None for any other call."""
     if isinstance(node, Node) and "cut" in node.meta:  # see rules/unread.py
         return node.kwargs["p"]
-    given = arguments(node) if op(node) == "dropout" else None
-    if given is None or given["inplace"] or not is_number(given["p"]):
+    given = arguments(node, "dropout")
+    if not given or given["inplace"] or not is_number(given["p"]):
         return None
     return given["p"] if given["training"] else 0.0
 
 
+def activation(node: Any) -> str | None:
+    """Its name in `ops.activation_dropout`, which has torch's default options."""
+    given = arguments(node, *_ACTIVATIONS)
+    if given.get("approximate") == "tanh":
+        return "gelu_tanh"
+    return op(node) if given and given == PARAMETERS[op(node)] | {"input": first(node)} else None
+
+
 def attention_sizes(node: Node) -> tuple[int, int, int, int] | None:
     """The heads of all samples, their queries, keys and size, in a call of torch's attention."""
-    given = arguments(node) or {}
+    given = arguments(node)
     if "num_heads" in given:
         (queries, *batch, width), heads = sizes(given["query"]), given["num_heads"]
         return math.prod(batch) * heads, queries, sizes(given["key"])[0], width // heads
@@ -300,13 +304,11 @@ def attention_sizes(node: Node) -> tuple[int, int, int, int] | None:
 
 def may_draw(node: Node) -> bool:
     """Whether the call may take numbers from a generator."""
-    name, given = op(node), arguments(node) or {}
+    name, given = op(node), arguments(node)
     if not name:  # a replacement tells; any other function might
         return node.op == "call_function" and node.meta.get("draws", True)
     if given and (name == "dropout" or "dropout_p" in given):
         return bool(given.get("p", given.get("dropout_p")) and given.get("training", True))
-    if name in RECURRENT and len(node.args) == 9:
-        return all(node.args[5:7] if type(node.args[3]) is bool else node.args[6:8])
     return is_random(name) or name in RECURRENT or "dropout" in name or "attention" in name
 
 
@@ -317,6 +319,12 @@ class Einsum(NamedTuple):
 
 
 def read_einsum(node: Node) -> Einsum | None:
+    """An einsum of several tensors, or a matmul whose factors have at least two axes."""
+    factors = list(arguments(node, "matmul").values())
+    if factors and min(map(rank, factors)) >= 2:
+        batch = string.ascii_uppercase[: rank(node) - 2]
+        left, right = (batch[rank(node) - rank(x) :] for x in factors)
+        return Einsum(factors, [left + "xz", right + "zy"], batch + "xy")
     if op(node) != "einsum" or not isinstance(equation := node.args[0], str):
         return None
     operands = node.args[1] if isinstance(node.args[1], list | tuple) else node.args[1:]
@@ -324,27 +332,14 @@ def read_einsum(node: Node) -> Einsum | None:
     return Einsum(list(operands), found[1].split(","), found[2]) if found else None
 
 
-def unexpanded(node: Node) -> Node:
-    return unexpanded(first(node)) if op(node) in ("expand", "expand_as") else node
-
-
 def summed_axes(node: Node) -> tuple[list[int], bool] | None:
     """The axes of a sum or a mean, and whether it keeps them."""
-    given = arguments(node) if op(node) in ("sum", "mean") else None
-    if given is None or given["dtype"] is not None or not rank(given["input"]):
+    given = arguments(node, "sum", "mean")
+    if not given or given["dtype"] is not None or not rank(given["input"]):
         return None
-    axes = given["dim"] if isinstance(given["dim"], list | tuple) else [given["dim"]]
-    if not axes or not all(type(axis) is int for axis in axes):
+    if not given["dim"] or not all(type(axis) is int for axis in given["dim"]):
         return None
-    return [axis % rank(given["input"]) for axis in axes], given["keepdim"]
-
-
-def is_spanned(whole: Node, parts: Sequence[Node]) -> bool:
-    """Whether the parts broadcast to its shape, with no axis that only an `expand` made."""
-    return all(
-        str(shape(whole)[axis]) in [str(shape(x)[axis]) for x in parts if rank(x) >= -axis]
-        for axis in range(-rank(whole), 0)
-    )
+    return [axis % rank(given["input"]) for axis in given["dim"]], given["keepdim"]
 
 
 def upstream(ends: Sequence[Node], stops: Callable[[Node], bool]) -> list[Node]:
@@ -356,3 +351,15 @@ def upstream(ends: Sequence[Node], stops: Callable[[Node], bool]) -> list[Node]:
             found.add(node)
             waiting += node.all_input_nodes
     return sorted(found)
+
+
+def only_for(ends: Sequence[Node], admits: Callable[[Node], Any]) -> Iterator[Node]:
+    """The ends, and the nodes that it `admits` and that only those need. The latest come first."""
+    found, waiting = set[Node](), sorted(ends)
+    while waiting:
+        node = waiting.pop()
+        if node not in found and (node in ends or (found.issuperset(node.users) and admits(node))):
+            found.add(node)
+            yield node
+            for source in node.all_input_nodes:
+                bisect.insort(waiting, source)

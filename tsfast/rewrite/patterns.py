@@ -3,11 +3,13 @@
     op.sqrt(op.var(var.x, var.dim) + var.eps)
 
 `var.x` matches anything, and the same thing each time. `view.x` also looks through transposes.
+`tensor.x` matches only a tensor, and `scalar.x` only a float that is the same in every call.
 `op.name(...)` matches a call in any spelling; an argument that the pattern leaves out must have its
 default. `a + b` and `a * b` match in either order, and `a | b` tries a first.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -61,6 +63,37 @@ class Pattern:
         """Matches only a value that nothing else uses."""
         return self.where(_is_private)
 
+    @property
+    def maybe_cast(self) -> "Pattern":
+        """This, or `this.to(dtype)`."""
+        return Pattern(lambda x, m: self.search(nodes.first(x), m)).where(nodes.is_cast) | self
+
+    def transposed(self, name: str, private: bool = False) -> "Pattern":
+        """`this.permute(axes)`, by any number of transposes, or none. `name` gets the axes."""
+
+        def search(x: Any, match: Match) -> Iterator[Match]:
+            for node, axes in views(x, private):
+                for named in match.binding(name, axes):
+                    yield from self.search(node, named)
+
+        return Pattern(search)
+
+    def dropped(self, name: str) -> "Pattern":
+        """Like `transposed`, with a dropout among the transposes or none.
+
+        `p` gets its rate, or 0, and `placement` that of this tensor in its mask.
+        """
+
+        def search(x: Any, match: Match) -> Iterator[Match]:
+            for node, outer in views(x, private=True):
+                rate, own = _is_private(node) and nodes.dropout_rate(node), Placement.of(node)
+                for start, axes in views(nodes.first(node), private=True) if rate else ():
+                    m = Match(match, p=rate, placement=own.then(nodes.inverse(axes)))
+                    yield from self.search(start, Match(m, **{name: nodes.compose(axes, outer)}))
+                yield from self.search(node, Match(match, p=0.0, placement=own, **{name: outer}))
+
+        return Pattern(search)
+
     def __or__(self, other: Any) -> "Pattern":
         options = self, _pattern(other)
         return Pattern(lambda x, m: (found for one in options for found in one.search(x, m)))
@@ -83,24 +116,21 @@ def _is_private(x: Any) -> bool:
 
 
 def _pattern(wanted: Any) -> Pattern:
-    """A constant matches itself, also where an option is given once for each axis."""
+    """A list or a tuple matches either, item by item. Any other constant matches itself."""
     if isinstance(wanted, Pattern):
         return wanted
-
-    def fits(x: Any) -> bool:
-        repeats = isinstance(x, list | tuple) and not isinstance(wanted, tuple)
-        return bool(x) and all(item == wanted for item in x) if repeats else x == wanted
-
-    return anything.where(fits)
+    if not isinstance(wanted, list | tuple):
+        return anything.where(lambda x: x == wanted)
+    each = functools.partial(_each, [*map(_pattern, wanted)])
+    return Pattern(each).where(lambda x: isinstance(x, list | tuple) and len(x) == len(wanted))
 
 
-def _each(pairs: list[tuple[Pattern, Any]], match: Match) -> Iterator[Match]:
-    if not pairs:
+def _each(patterns: list[Pattern], items: Sequence[Any], match: Match) -> Iterator[Match]:
+    if not patterns:
         yield match
         return
-    (pattern, x), *rest = pairs
-    for found in pattern.search(x, match):
-        yield from _each(rest, found)
+    for found in patterns[0].search(items[0], match):
+        yield from _each(patterns[1:], items[1:], found)
 
 
 def _call(name: str) -> Callable[..., Pattern]:
@@ -108,26 +138,16 @@ def _call(name: str) -> Callable[..., Pattern]:
         given = named_arguments(name, args, kwargs)
         if given is None:
             raise TypeError(f"{name} takes {list(PARAMETERS.get(name, ()))}: see spelling.py")
-        wanted = {key: _pattern(x) for key, x in given.items()}
-
-        def search(x: Any, match: Match) -> Iterator[Match]:
-            found = nodes.arguments(x) if nodes.op(x) == name else None
-            if found is not None:
-                yield from _each([(wanted[key], found[key]) for key in wanted], match)
-
-        return Pattern(search)
+        each = _pattern(list(given.values()))
+        return Pattern(lambda x, match: each.search([*nodes.arguments(x, name).values()], match))
 
     return with_arguments
 
 
-def items(*parts: Any) -> Pattern:
-    """A list or a tuple of these."""
-
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        if isinstance(x, list | tuple) and len(x) == len(parts):
-            yield from _each([*zip(map(_pattern, parts), x, strict=True)], match)
-
-    return Pattern(search)
+def call_of(*names: str) -> Pattern:
+    """A call with one of these names. Each of its arguments gets its name in spelling.py."""
+    calls = Pattern(lambda x, match: iter([Match(match, **nodes.arguments(x))]))
+    return calls.where(lambda x: nodes.arguments(x, *names))
 
 
 def reading(read: Callable[[Node], Any], name: str, of: Pattern | None = None) -> Pattern:
@@ -137,68 +157,6 @@ def reading(read: Callable[[Node], Any], name: str, of: Pattern | None = None) -
         found = read(x) if nodes.is_tensor(x) else None
         for named in () if found is None else match.binding(name, found):
             yield from of.search(nodes.first(x), named) if of else (named,)
-
-    return Pattern(search)
-
-
-def maybe_cast(inner: Pattern) -> Pattern:
-    """`inner`, or `inner.to(dtype)`."""
-    return reading(lambda x: nodes.is_cast(x) or None, "is_cast", inner) | inner
-
-
-def _under_permutations(x: Any, private: bool) -> list[tuple[Node, Axes]]:
-    """x as `node.permute(axes)` in each way, the deepest node first."""
-    if not nodes.is_tensor(x):
-        return []
-    ways = [(x, nodes.identity(nodes.rank(x)))]
-    while (step := nodes.permutation(x)) is not None and (_is_private(x) or not private):
-        x = nodes.first(x)
-        ways.append((x, nodes.compose(step, ways[-1][1])))
-    return ways[::-1]
-
-
-def transposed(inner: Pattern, name: str, private: bool = False) -> Pattern:
-    """`inner.permute(axes)`, by any number of transposes, or none. `name` gets the axes."""
-
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        for node, axes in _under_permutations(x, private):
-            for named in match.binding(name, axes):
-                yield from inner.search(node, named)
-
-    return Pattern(search)
-
-
-class Placement(NamedTuple):
-    """Says that a tensor is `whole[cut].permute(axes)`, where the user's code dropped `whole`."""
-
-    axes: Axes
-    cut: Any
-
-    @classmethod
-    def of(cls, dropout: Node) -> "Placement":
-        return cls(nodes.identity(nodes.rank(dropout)), dropout.meta.get("cut"))
-
-    def then(self, axes: Axes) -> "Placement":
-        return Placement(nodes.compose(self.axes, axes), self.cut)
-
-
-def dropped(inner: Pattern, name: str) -> Pattern:
-    """Like `transposed`, with a dropout among the transposes or none.
-
-    `p` gets its rate, or 0, and `placement` that of the inner tensor in its mask.
-    """
-
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        for node, outer in _under_permutations(x, private=True):
-            rate = nodes.dropout_rate(node) if _is_private(node) else None
-            own = Placement.of(node)
-            for start, axes in _under_permutations(nodes.first(node), private=True) if rate else ():
-                names = {
-                    name: nodes.compose(axes, outer),
-                    "placement": own.then(nodes.inverse(axes)),
-                }
-                yield from inner.search(start, Match(match, p=rate, **names))
-            yield from inner.search(node, Match(match, p=0.0, placement=own, **{name: outer}))
 
     return Pattern(search)
 
@@ -216,12 +174,37 @@ class View(NamedTuple):
         return nodes.permuted(self.base, self.axes)
 
 
-def _view(name: str) -> Pattern:
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        for node, axes in _under_permutations(x, private=False):
-            yield from match.binding(name, View(node, axes))
+def views(x: Any, private: bool = False) -> list[View]:
+    """x as `node.permute(axes)` in each way, the deepest node first."""
+    if not nodes.is_tensor(x):
+        return []
+    ways = [View(x, nodes.identity(nodes.rank(x)))]
+    while (step := nodes.permutation(x)) is not None and (_is_private(x) or not private):
+        x = nodes.first(x)
+        ways.append(View(x, step).then(ways[-1].axes))
+    return ways[::-1]
 
-    return Pattern(search)
+
+class Placement(NamedTuple):
+    """Says that a tensor is `whole[cut].permute(axes)`, where the user's code dropped `whole`."""
+
+    axes: Axes
+    cut: Any
+
+    @classmethod
+    def of(cls, dropout: Node) -> "Placement":
+        return cls(nodes.identity(nodes.rank(dropout)), dropout.meta.get("cut"))
+
+    def then(self, axes: Axes) -> "Placement":
+        return Placement(nodes.compose(self.axes, axes), self.cut)
+
+
+def activation(of: Pattern) -> Pattern:
+    return reading(nodes.activation, "activation", of)
+
+
+def _view(name: str) -> Pattern:
+    return Pattern(lambda x, m: (found for way in views(x) for found in m.binding(name, way)))
 
 
 class _ByName:
@@ -236,4 +219,5 @@ anything = Pattern(lambda _, match: iter((match,)))
 op = _ByName(_call)
 var = _ByName(anything.named)
 tensor = _ByName(lambda name: anything.where(nodes.is_tensor).named(name))
+scalar = _ByName(lambda name: anything.where(lambda x: isinstance(x, float)).named(name))
 view = _ByName(_view)

@@ -11,7 +11,7 @@ def rewrite(graph: Graph, goal: Goal, any_size: bool = False) -> None:
     """Applies the rules that pay, or with `any_size` all that are valid."""
     costs = CostModel(goal is Goal.FROZEN, any_size)
     for rule in (rule for rule in RULES if goal in rule.goals):
-        for node in reversed(graph.nodes()):
+        for node in graph.nodes() if rule.goes_forward else reversed(graph.nodes()):
             if graph.is_open(node) and (entry := rule.apply(graph, node, costs)):
                 graph.report.skipped.append(entry)
     graph.report.swapped.reverse()

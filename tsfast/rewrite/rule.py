@@ -35,6 +35,7 @@ class Rule:
     # False where the replacement has an exact twin of each node, so a check could show nothing.
     needs_check: ClassVar[bool] = True
     uses_dots: ClassVar[bool] = False  # whether its matmuls take bfloat16 where torch's do
+    goes_forward: ClassVar[bool] = False  # other rules try the last node first
     cpu_only: ClassVar[str] = ""  # the reason, if it is
 
     def objection(self, m: Match) -> str | None:
@@ -67,18 +68,17 @@ class Rule:
         region = graph.region(call, call.results or [m.root])
         if reason := graph.obstacle(region, costs.any_size):
             return reason
-        if (
-            gain := costs.gain(region.freed(), region.results, self.work(m), self.uses_dots)
-        ) is None:
+        gain = costs.gain(region.freed(), region.results, self.work(m), self.uses_dots)
+        if gain is None:
             return TOO_SMALL
         if self.needs_check and (reason := disagreement(region, call)):
             return reason
         if not keeps_dtypes(region, call):
             if any(x.meta["writes"] and nodes.is_half(x.meta["writes"][0]) for x in region.inner):
                 return "it updates statistics in half precision"
-            call = call.in_float32(region.dtypes())
+            call = call.returning(region.dtypes(), in_float32=True)
         if self.kind:
             graph.report.swapped.append(Entry(region.path(), self.kind, self.note))
-        graph.replace(region, call)
+        graph.replace(region.results, region.inner, call)
         graph.saved_time += gain
         return None

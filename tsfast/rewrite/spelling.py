@@ -3,7 +3,10 @@
 A call with an argument that is not listed here matches no pattern.
 """
 
+from numbers import Integral
 from typing import Any
+
+from torch.fx import Node
 
 _SYNONYMS = {
     **dict.fromkeys(("truediv", "true_divide", "divide"), "div"),
@@ -20,7 +23,9 @@ _SYNONYMS = {
     "reshape_as": "reshape",
 }
 _KEYWORDS = {"axis": "dim", "keepdims": "keepdim", "train": "training", "self": "input"}
+_PER_AXIS = ("stride", "padding", "output_padding", "dilation", "kernel_size")
 
+RECURRENT = ("lstm", "gru", "rnn_tanh", "rnn_relu")
 REQUIRED: Any = object()
 
 
@@ -29,12 +34,18 @@ def _parameters(required: str, **defaults: Any) -> dict[str, Any]:
 
 
 _CONVOLUTION = _parameters("input weight", bias=None, stride=1, padding=0, dilation=1, groups=1)
+_RECURRENT = _parameters(
+    "input hx params has_biases num_layers dropout_p training bidirectional batch_first",
+    batch_sizes=None,
+)
 PARAMETERS = {
     **{name: _parameters("input other") for name in ("add", "sub", "mul", "div", "matmul")},
     **{n: _parameters("input") for n in ("sqrt", "rsqrt", "square", "detach", "tanh", "sigmoid")},
     **{name: _parameters("input", inplace=False) for name in ("relu", "silu")},
     **{n: _parameters("input", dim=None, keepdim=False, dtype=None) for n in ("sum", "mean")},
+    **{name: _parameters("tensors", dim=0) for name in ("cat", "stack")},
     **dict.fromkeys(("conv1d", "conv2d"), _CONVOLUTION),
+    **dict.fromkeys(RECURRENT, _RECURRENT),
     "conv_transpose1d": _parameters(
         "input weight", bias=None, stride=1, padding=0, output_padding=0, groups=1, dilation=1
     ),
@@ -52,7 +63,6 @@ PARAMETERS = {
     "unsqueeze": _parameters("input dim"),
     "triu": _parameters("input", diagonal=0),
     "pad": _parameters("input pad", mode="constant", value=None),
-    "cat": _parameters("tensors", dim=0),
     "unfold": _parameters("input dimension size step"),
     "avg_pool1d": _parameters(
         "input kernel_size", stride=None, padding=0, ceil_mode=False, count_include_pad=True
@@ -64,7 +74,7 @@ PARAMETERS = {
         weight=None, bias=None, training=False, momentum=0.1, eps=1e-5,
     ),
     "addcmul": _parameters("input tensor1 tensor2"),
-    "stack": _parameters("tensors", dim=0),
+    "getitem": _parameters("input index"),
     "scaled_dot_product_attention": _parameters(
         "query key value",
         attn_mask=None, dropout_p=0.0, is_causal=False, scale=None, enable_gqa=False,
@@ -84,11 +94,20 @@ def canonical_name(name: str) -> str:
 
 
 def named_arguments(name: str, args: Any, kwargs: Any) -> dict[str, Any] | None:
-    """None if the call is not listed, or has other arguments."""
+    """None if the call is not listed, or has other arguments.
+
+    An option that torch takes for each axis, such as a stride or the `dim` of a sum, is a tuple.
+    """
     parameters = PARAMETERS.get(name)
     if parameters is None or len(args) > len(parameters):
         return None
+    if name in RECURRENT and len(args) == 9 and type(args[3]) is not bool:  # on a packed sequence
+        args = args[0], *args[2:], False, args[1]
     given = {_KEYWORDS.get(key, key): x for key, x in kwargs.items()}
     found = {**parameters, **dict(zip(parameters, args, strict=False)), **given}
+    for key in ("dim",) if name in ("sum", "mean", "var") else found.keys() & _PER_AXIS:
+        x = (found[key],) if isinstance(found[key], Integral | Node) else found[key]
+        if isinstance(x, list | tuple):
+            found[key] = tuple(x) * (2 if name == "conv2d" and len(x) == 1 else 1)
     complete = len(found) == len(parameters) and not any(x is REQUIRED for x in found.values())
     return found if complete else None

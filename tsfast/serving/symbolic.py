@@ -53,9 +53,7 @@ def _recurrent(function: Any, *args: Any) -> Any:
     if len(args) != 9 or type(args[3]) is not bool or args[6]:
         return function(*args)
     cell, (x, start, weights, *_, both_ways, batch_first) = recurrent.CELLS[function.__name__], args
-    start = start if cell == "lstm" else [start]
-    layers = recurrent.Layers(cell, x, None, start, weights, both_ways, batch_first)
-    return recurrent.run(layers, 0.0)
+    return recurrent.run(cell, x, start, weights, both_ways, batch_first)
 
 
 def _max_pool(

@@ -9,8 +9,9 @@ from torch import nn
 from tsfast.rewrite.blocks import algebra, published
 from tsfast.rewrite.blocks.experts import has_experts, replace_loops
 from tsfast.rewrite.blocks.probing import replace_block
-from tsfast.rewrite.blocks.swap import Block, Replacements, Swap, Unfit
+from tsfast.rewrite.blocks.swap import Block, Swap, Unfit
 from tsfast.rewrite.capture.trace import Trace
+from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.report import Entry
 
 SWAPS: tuple[Swap, ...] = (
@@ -37,18 +38,25 @@ def is_block(layer: nn.Module) -> bool:
     return bool(swaps_for(layer)) or has_experts(layer)
 
 
-def swap_blocks(trace: Trace) -> Replacements:
-    """Changes the trace's graph. Raises `Uncapturable` if a size in it still depends on values."""
-    done, covered = Replacements(trace), 0
-    for call in trace.module_calls:
-        for swap in swaps_for(call.module) if call.start >= covered else ():
+def swap_blocks(graph: Graph, trace: Trace) -> bool:
+    """Returns whether it swapped some, and only such as it proved for all shapes.
+
+    Raises `Uncapturable` if a size in the graph still depends on values.
+    """
+    inputs = [node for node in graph.nodes() if node.op == "placeholder"]
+    of_model = dict(zip(reversed(inputs), reversed(trace.values), strict=False))
+    swapped_from, shape_free = len(trace.steps), []
+    # From the last call to the first, so that a block's arguments are still in the graph.
+    for call in sorted(trace.module_calls, key=lambda call: (-call.stop, call.start)):
+        for swap in swaps_for(call.module) if call.stop <= swapped_from else ():
             try:
-                replace_block(swap, Block(call, trace), done)
+                block = Block(call, [*filter(graph.is_open, trace.steps[call.start : call.stop])])
+                shape_free.append(replace_block(swap, block, graph, of_model))
             except Unfit as unfit:
-                done.report.skip(Entry(call.path, swap.kind, str(unfit)))
+                graph.report.skip(Entry(call.path, swap.kind, str(unfit)))
             else:
-                done.report.swapped.append(Entry(call.path, swap.kind, swap.note))
-                covered = call.stop
+                graph.report.swapped.append(Entry(call.path, swap.kind, swap.note))
+                swapped_from = call.start
                 break
-    replace_loops(done)
-    return done
+    replace_loops(graph, of_model)
+    return bool(shape_free) and all(shape_free) and len(shape_free) == len(graph.report.swapped)

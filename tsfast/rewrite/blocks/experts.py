@@ -5,7 +5,6 @@ probed on a made-up routing, which the user's code never sees. Where that code h
 expert has tokens, the graph goes on checking for the same answer.
 """
 
-import collections
 import itertools
 import math
 import re
@@ -20,14 +19,15 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.aliasing import memories
 from tsfast.rewrite.blocks import probing
 from tsfast.rewrite.blocks.probing import is_real, name_of
-from tsfast.rewrite.blocks.swap import Replacements, Unfit
+from tsfast.rewrite.blocks.swap import Unfit
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.torch_tracer import lists_modules
+from tsfast.rewrite.costs import time_in_torch
+from tsfast.rewrite.graph import Call, Graph, redirect
 from tsfast.rewrite.nodes import first, is_tensor, value
 from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.report import Entry
-from tsfast.rewrite.values import Value
 from tsfast.runtime.compare import BLOCK, compare
 
 KIND = "loop over experts"
@@ -40,45 +40,38 @@ def has_experts(layer: nn.Module) -> bool:
     return lists_modules(layer) and any("expert" in name.lower() for name in layer._modules)
 
 
-class Routing(NamedTuple):
-    """How a loop uses the router's indices and its gates."""
+class Mixture(NamedTuple):
+    """How a loop uses the router's indices and its gates, and what its experts are."""
 
     k: int
     experts: tuple[int, ...] | None  # those that it calls; None if the indices can name no others
-    gates: str = "none"  # or "by slot", or "by expert"
-    skips_negative_gates: bool = False
-
-
-def renumbered(indices: Tensor, routing: Routing, path: str) -> Tensor:
-    """Where each index is among the loop's experts. A token may choose each of them once."""
-    indices = indices.reshape(-1, routing.k).long()
-    if routing.experts is None:
-        return indices
-    chosen = indices[..., None] == indices.new_tensor(routing.experts)
-    calls.expect(bool(chosen.any(2).all() and (chosen.sum(1) < 2).all()), True, path)
-    return chosen.int().argmax(2)
+    gates: str  # "by slot", "by expert" or "none"
+    skips_negative_gates: bool
+    activation: str
+    gate_half: int | None  # of w1, where that also holds the gate
+    path: str
 
 
 def mixture_of(
-    x: Tensor, gates: Tensor, indices: Tensor, layers: Any, activation: str, gate_half: int | None,
-    routing: Routing, experts: Tensor,
+    x: Tensor, gates: Tensor, indices: Tensor, layers: Any, how: Mixture, start: Tensor | None,
+    shape: Any, dtype: torch.dtype,
 ) -> Tensor:  # fmt: skip
-    """`layers` lists the experts' w1, b1, w2, b2 and w_gate. A w1 may hold the gate as one half."""
-    indices = indices.reshape(-1, routing.k).long()
+    """`layers` lists the experts' w1, b1, w2, b2 and w_gate. The result is added to `start`."""
+    indices = indices.reshape(-1, how.k).long()
     x = x.reshape(len(indices), -1)
-    gates = x.new_ones(indices.shape) if routing.gates == "none" else gates.reshape(len(x), -1)
-    gates = gates.gather(1, indices) if routing.gates == "by expert" else gates
-    gates = gates.relu() if routing.skips_negative_gates else gates
+    gates = x.new_ones(indices.shape) if how.gates == "none" else gates.reshape(len(x), -1)
+    gates = gates.gather(1, indices) if how.gates == "by expert" else gates
+    gates = gates.relu() if how.skips_negative_gates else gates
+    if how.experts is not None:  # a token may choose only those, and each of them once
+        chosen = indices[..., None] == indices.new_tensor(how.experts)
+        calls.expect(bool(chosen.any(2).all() and (chosen.sum(1) < 2).all()), True, how.path)
+        indices = chosen.int().argmax(2)
     stacked: list[Any] = [None if part[0] is None else torch.stack(part) for part in layers]
     w1, b1, w2, b2, w_gate = stacked
-    if gate_half is not None:
-        w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * gate_half]
-    return ops.moe_mlp(x, gates, experts, w1, b1, w2, b2, activation=activation, w_gate=w_gate)
-
-
-def added_to(y: Tensor, start: Tensor | None, shape: Any, dtype: torch.dtype) -> Tensor:
-    y = y.view(shape).to(dtype)
-    return y if start is None else start + y
+    if how.gate_half is not None:
+        w_gate, w1 = w1.chunk(2, 1)[:: 1 - 2 * how.gate_half]
+    y = ops.moe_mlp(x, gates, indices, w1, b1, w2, b2, activation=how.activation, w_gate=w_gate)
+    return y.view(shape).to(dtype) if start is None else start + y.view(shape).to(dtype)
 
 
 def _is_selection(node: Node) -> bool:
@@ -133,10 +126,8 @@ class _Expert(NamedTuple):
 
 def _expert(steps: list[Node]) -> _Expert:
     """From the nodes of one call of it."""
-    linears, activations = (
-        [x for x in steps if name_of(x) == "linear"],
-        [*filter(_activation, steps)],
-    )
+    linears = [x for x in steps if name_of(x) == "linear"]
+    activations = [x for x in steps if _activation(x)]
     if len(activations) != 1 or len(linears) not in (2, 3):
         raise Unfit("its experts are not MLPs with a usual activation")
     *ups, down = linears
@@ -144,20 +135,16 @@ def _expert(steps: list[Node]) -> _Expert:
     if piece := nodes.piece(gate):
         gate, half = piece[0], int(piece[2].start > 0)
     up = next((x for x in ups if x is not gate), gate)
-    given: list[Any] = [nodes.arguments(x) for x in (up, down, gate)]
+    given = [nodes.arguments(x) for x in (up, down, gate)]
     layers = [given[i][name] for i in (0, 1) for name in ("weight", "bias")]
     w_gate = given[2]["weight"] if len(ups) == 2 else None
     return _Expert((*layers, w_gate), _activation(activations[0]) or "", half)
 
 
 class _Loop:
-    def __init__(self, indices: Node, scatters: list[Node], done: Replacements) -> None:
-        self.indices, self.scatters, self.done = indices, scatters, done
-        self.path, self.start, self.last = (
-            scatters[0].meta["path"],
-            first(scatters[0]),
-            scatters[-1],
-        )
+    def __init__(self, indices: Node, scatters: list[Node]) -> None:
+        self.indices, self.scatters, self.last = indices, scatters, scatters[-1]
+        self.path, self.start = scatters[0].meta["path"], first(scatters[0])
         self.result = self.last if is_tensor(self.last) else first(self.last)
         self.routed = {indices}
         for node in nodes.upstream(scatters, lambda x: x < indices):
@@ -179,7 +166,7 @@ class _Loop:
         probing.check_operators(map(name_of, suspects), {})
         totals, begin = {self.start, *self.scatters}, min(filter(_is_selection, self.steps))
         shared, inside = set().union(*map(memories, totals)), set(self.steps)
-        for node in self.done.trace.graph.nodes:
+        for node in self.last.graph.nodes:
             is_during = begin < node < self.last and node not in inside
             reads = not totals.isdisjoint(node.all_input_nodes) and node not in inside
             is_alias = node < self.last and node not in totals and memories(node) & shared
@@ -206,95 +193,74 @@ class _Loop:
             raise Unfit("its experts are not MLPs of one kind")
         return dict(sorted(found.items()))
 
-    def _probed(self, experts: list[int], k: int) -> Probe:
-        """On a routing in which each expert has tokens in each slot."""
-        probe, like = Probe(self.done.of_model), value(self.indices)
+    def _made_up_routing(self, experts: tuple[int, ...], k: int, probe: Probe) -> Tensor:
+        """Each expert has tokens in each slot."""
+        like, every = value(self.indices), torch.arange(len(experts))
         places = torch.rand(like.count // k, len(experts), generator=probe.generator).argsort(1)
-        every = torch.arange(len(experts))
         if len(places) < len(experts) or k > len(experts):
             raise Unfit("it has fewer tokens than experts")
         places[: len(experts)] = (every[:, None] + every) % len(experts)
-        routing = torch.tensor(experts)[places[:, :k]].view(like.sizes)
-        probe.values[self.indices] = routing.to(like.device, like.dtype)
-        if self.start not in self.steps:
-            self.first_total = probe[self.start].clone()
-        probe.run(self.steps)
-        return probe
+        return torch.tensor(experts)[places[:, :k]].view(like.sizes).to(like.device, like.dtype)
 
-    def _proved(self, experts: dict[int, _Expert]) -> tuple[Any, Node | None]:
-        """The arguments of `mixture_of`, and what its result is added to."""
-        tokens = math.prod(nodes.sizes(self.result)[:-1])
-        k, numbers = nodes.count(self.indices) // tokens, tuple(experts)
-        probe, one = self._probed(list(numbers), k), experts[numbers[0]]
+    def _proved(self, experts: dict[int, _Expert], probe: Probe) -> Call:
+        """Tries each tensor of a fitting size as the tokens and as the gates."""
+        like, numbers = value(self.result), tuple(experts)
+        tokens = math.prod(like.sizes[:-1])
+        k = nodes.count(self.indices) // tokens
+        probe.values[self.indices] = self._made_up_routing(numbers, k, probe)
+        before = {} if self.start in self.steps else {self.start: probe[self.start].clone()}
+        probe.run(self.steps)
+        wanted = probe[self.result]
+        probe.values |= before  # the loop may have added to it in place
+
         scores = first(first(self.indices) if name_of(self.indices) == "getitem" else self.indices)
         is_complete = scores is not None and numbers == tuple(range(nodes.sizes(scores)[-1]))
         skips = any(name_of(x) in ("gt", "greater") and is_real(first(x)) for x in self.steps)
-        routing = Routing(k, None if is_complete else numbers, "none", skips)
         layers = [list(part) for part in zip(*(x.layers for x in experts.values()), strict=True)]
-        fixed = [x for x in sorted(probe.values) if is_tensor(x) and not _is_selection(x)]
-        widths = collections.defaultdict(list)
-        for x in fixed:
-            if is_real(x) and not value(x).is_weight and x not in (self.start, *self.scatters):
-                widths[nodes.count(x) / tokens].append(x)
-        gates = [(x, "by slot") for x in widths[k]] + [(self.indices, "none")]
-        gates += [(x, "by expert") for n, found in widths.items() for x in found if n > numbers[-1]]
-        starts = (
-            [None] if name_of(self.start).endswith(("zeros", "zeros_like")) else [self.start, None]
-        )
-        chosen = probe.call(renumbered, (self.indices, routing, self.path))
-        for x, (gate, form) in itertools.product(widths[nodes.sizes(layers[0][0])[1]], gates):
-            args = x, gate, self.indices, layers, *one[1:], routing._replace(gates=form)
-            y = probe.call(mixture_of, (*args, chosen)).view(probe[self.result].shape)
-            for start in starts:
-                total = y if start is None else y + self.first_total
-                if not compare(total, probe[self.result], BLOCK[0]):
-                    return args, start
+        fixed = [x for x in sorted(probe.values) if is_real(x) and not _is_selection(x)]
+        others = [x for x in fixed if is_tensor(x) and x not in (self.start, *self.scatters)]
+        widths = {x: nodes.count(x) / tokens for x in others if not value(x).is_weight}
+        inputs = [x for x, width in widths.items() if width == nodes.sizes(layers[0][0])[1]]
+        gates = [(x, "by slot") for x, width in widths.items() if width == k]
+        gates += [(self.indices, "none")]
+        gates += [(x, "by expert") for x, width in widths.items() if width > numbers[-1]]
+        for x, (gate, form), start in itertools.product(inputs, gates, (*before, None)):
+            known = None if is_complete else numbers
+            how = Mixture(k, known, form, skips, *experts[numbers[0]][1:], self.path)
+            args = x, gate, self.indices, layers, how, start, like.sizes, like.dtype
+            if not compare(probe.call(mixture_of, args), wanted, BLOCK[0]):
+                return Call(mixture_of, *args)
         raise Unfit("its output differs from the kernel's")
 
-    def replace(self) -> None:
+    def replace(self, graph: Graph, of_model: dict[Node, Any]) -> None:
         self._check_steps()
         modes = probing.checked_modes(self.steps)
         try:
-            args, start = self._proved(self._experts())
-        except (AttributeError, IndexError, RuntimeError, TypeError, ValueError, ZeroDivisionError):
+            call = self._proved(self._experts(), Probe(of_model))
+        except probing.MISFITS:
             raise Unfit("it does not have the parts or the sizes that such a loop has") from None
-        probing.check_inputs(self.steps, self.scatters, (args, self.start))
-        like, after = value(self.result), self.last.next
-        rows = nodes.count(self.indices) // args[-1].k, args[-1].k
-        chosen = Value.of(torch.empty(rows, dtype=torch.int64, device=like.device))
-        with self.done.trace.graph.inserting_before(after):
-            experts = self.done.add(
-                renumbered, (self.indices, args[-1], self.path), self.indices, value=chosen
-            )
-            y = self.done.add(mixture_of, (*args, experts), self.result, modes=modes)
-            total = self.done.add(added_to, (y, start, like.sizes, like.dtype), self.result)
-        for old in {
-            self.result,
-            *(x for x in (self.start, *self.scatters) if like.memory in memories(x)),
-        }:
-            self.done.redirect(old, total, lambda user: user >= after)
-        gone = set[Node]()
-        for node in reversed(self.steps):
-            is_replaced = node in self.scatters or _is_selection(node) or not node.meta["writes"]
-            gone.update([node] if is_replaced and gone.issuperset(node.users) else [])
-        self.done.erase(sorted(gone))
+        probing.check_inputs(self.steps, self.scatters, (call.args, self.start))
+        own = {*self.scatters, *filter(_is_selection, self.steps)}
+        inner = [x for x in self.steps if x in own or not x.meta["writes"]]
+        graph.saved_time += time_in_torch(inner) / 2
+        self.last.meta["value"] = like = value(self.result)  # an assignment has none
+        for total in (self.start, *self.scatters[:-1]):
+            if like.memory in memories(total):
+                redirect(total, self.last, lambda user: user > self.last)
+        graph.replace([self.last], inner, call, modes=modes, writes=[])
+        graph.report.swapped.append(Entry(self.path, KIND, ""))
 
 
-def replace_loops(done: Replacements) -> None:
+def replace_loops(graph: Graph, of_model: dict[Node, Any]) -> None:
     """Raises `Uncapturable` if a size still depends on values, other than in a check."""
-    graph, reason = done.trace.graph, calls.DEPENDS_ON_VALUES
-    for indices, scatters in itertools.groupby(
-        list(filter(_is_scatter, graph.nodes)), _indices_for
-    ):
-        if indices is not None:
-            loop = _Loop(indices, list(scatters), done)
-            try:
-                loop.replace()
-            except Unfit as unfit:
-                reason = f"its {KIND} fits no kernel: {unfit}"
-                break
-            done.report.swapped.append(Entry(loop.path, KIND, ""))
-    for node in filter(_is_selection, graph.nodes):
+    reason, every = calls.DEPENDS_ON_VALUES, filter(_is_scatter, graph.nodes())
+    try:
+        for indices, scatters in itertools.groupby(list(every), _indices_for):
+            if indices is not None:
+                _Loop(indices, list(scatters)).replace(graph, of_model)
+    except Unfit as unfit:
+        reason = f"its {KIND} fits no kernel: {unfit}"
+    for node in filter(_is_selection, graph.nodes()):
         is_checked = all(_is_selection(x) or name_of(x).startswith("expect") for x in node.users)
         if not is_checked or name_of(node) == "linear":
             refusal = Uncapturable(reason)

@@ -5,7 +5,6 @@ draw could hide from such a probe, so a replacement must account for each operat
 """
 
 import collections
-import operator
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -13,20 +12,22 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Node
-from torch.fx.node import map_aggregate, map_arg
+from torch.fx.node import map_aggregate
 
 from tsfast.backends import select
 from tsfast.rewrite import nodes
 from tsfast.rewrite.aliasing import memories
-from tsfast.rewrite.blocks.swap import Block, Replacements, Swap, Unfit
+from tsfast.rewrite.blocks.swap import Block, Swap, Unfit
 from tsfast.rewrite.capture.tensors import copy_of
-from tsfast.rewrite.graph import Call
+from tsfast.rewrite.costs import time_in_torch
+from tsfast.rewrite.graph import Call, Graph
 from tsfast.rewrite.nodes import is_tensor, value
 from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.values import Modes
-from tsfast.runtime.compare import BLOCK, compare
+from tsfast.runtime.compare import BLOCK
 from tsfast.runtime.trees import leaves
 
+MISFITS = AttributeError, IndexError, RuntimeError, TypeError, ValueError, ZeroDivisionError
 _SMOOTH = re.compile(
     "[ri]?(add|sub|mul|div|pow)|neg|square|r?sqrt|exp|tanh|sigmoid|softmax|sum|mean|var|std|var_mean"
     "|matmul|einsum|linear|conv[12]d|avg_pool1d|fft_i?r?fft|i?stft|hann_window|complex|real|imag|conj"
@@ -67,8 +68,7 @@ def check_inputs(steps: Sequence[Node], results: Sequence[Node], args: Any) -> N
 
     Such a tensor may be neutral now, like a mask of ones, and change later.
     """
-    taken: list[Node] = []
-    map_arg(args, taken.append)
+    taken = nodes.among(args)
     given = {x for node in steps for x in node.all_input_nodes if is_tensor(x)}
     left_out = given.difference(steps, taken)
     for node in steps:
@@ -92,38 +92,38 @@ def checked_modes(steps: Sequence[Node]) -> Modes:
     return min((x.meta["modes"] for x in steps if is_tensor(x)), key=lambda x: len(x.autocast))
 
 
-def _proved_guess(
-    swap: Swap, block: Block, used: list[Node], done: Replacements
-) -> tuple[Call, list[int] | None]:
-    """The call, and if it gives a tuple, the position in it of each node that is `used` later."""
+def _on_inputs(args: Any, of_model: Mapping[Node, Any]) -> Any:
+    """With the graph's inputs in place of the model's tensors."""
+    inputs = {id(x): node for node, x in of_model.items()}
+    if any(id(x) not in inputs for x in leaves(args)):
+        raise Unfit("it does not use its weights as such a block usually does")
+    return map_aggregate(args, lambda x: inputs[id(x)] if isinstance(x, Tensor) else x)
+
+
+def _proved_guess(swap: Swap, block: Block, used: list[Node], of_model: Mapping[Node, Any]) -> Call:
     # Equal smooth functions have equal gradients, unless one of them cuts a gradient off.
     learns = "detach" in map(name_of, block.steps)
-    probes = [Probe(done.of_model, scale, learns) for scale in swap.scales(block)]
+    probes = [Probe(of_model, scale, learns) for scale in swap.scales(block)]
     for probe in probes:
         probe.run(block.steps)
         swap.check(block, probe.__getitem__)
     failure: str | None = "no kernel supports it with these options"
     for guess in swap.guesses(block):
-        guess.args = map_aggregate(guess.args, done.node_of)
-        results = [probe.call(guess.function, guess.args) for probe in probes]
-        positions = [_position(probes[0][x], leaves(results[0])) for x in used]
-        differences = (
-            probe.difference([leaves(y)[i] for i in positions], [probe[x] for x in used], BLOCK)
-            for probe, y in zip(probes, results, strict=True)
-        )
-        if not (failure := next(filter(None, differences), None)):
-            return guess, positions if type(results[0]) is tuple else None
+        guess.args = _on_inputs(guess.args, of_model)
+        for probe in probes:
+            y, theirs = probe.call(guess.function, guess.args), [probe[x] for x in used]
+            if failure := probe.difference(leaves(y)[: len(used)], theirs, BLOCK):
+                break
+        else:
+            guess.results = used if type(y) is tuple else ()
+            return guess
     raise Unfit(failure)
 
 
-def _position(wanted: Tensor, results: list[Tensor]) -> int:
-    return next((i for i, x in enumerate(results) if not compare(x, wanted, BLOCK[0])), 0)
-
-
-def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
-    """Raises `Unfit`, and then leaves the graph as it was."""
+def replace_block(swap: Swap, block: Block, graph: Graph, of_model: Mapping[Node, Any]) -> bool:
+    """Returns whether the proof holds for all shapes. Raises `Unfit`, and then changes nothing."""
     steps, inside = block.steps, set(block.steps)
-    used = [x for x in steps if not inside.issuperset(x.users)]
+    used = [x for x in reversed(steps) if not inside.issuperset(x.users)]
     given = {source for x in steps for source in x.all_input_nodes} - inside
     dropouts = {"dropout": len(block.rates) * swap.draws}
     check_operators([name_of(x) for x in steps if not is_smooth(x)], swap.accounts_for | dropouts)
@@ -135,22 +135,13 @@ def replace_block(swap: Swap, block: Block, done: Replacements) -> None:
         raise Unfit("it returns or stores a view of another tensor")
     modes = checked_modes(steps)
     try:
-        call, positions = _proved_guess(swap, block, used, done)
-    except (AttributeError, IndexError, RuntimeError, TypeError, ValueError):
+        call = _proved_guess(swap, block, used, of_model)
+    except MISFITS:
         raise Unfit("it does not have the parts or the sizes that such a block has") from None
     check_inputs(steps, used, call.args)
-    count = len(done.nodes)
-    with done.trace.graph.inserting_before(steps[-1].next):
-        whole = done.add(call.function, call.args, used[0], modes=modes, draws=bool(block.rates))
-        whole.meta["value"] = tuple(map(value, used)) if positions else value(used[0])
-        for i, old in enumerate(used):
-            new = done.add(operator.getitem, (whole, positions[i]), old) if positions else whole
-            if old.meta["modes"].autocast or nodes.is_half(old):
-                new = done.add(in_dtype, (new, nodes.dtype(old)), old)
-            done.redirect(old, new, lambda user: user not in inside)
-    done.for_any_shape += done.nodes[count:] * swap.shape_free.issuperset(map(name_of, steps))
-    done.erase(steps)
-
-
-def in_dtype(x: Tensor, dtype: torch.dtype) -> Tensor:
-    return x.to(dtype)
+    if any(x.meta["modes"].autocast or nodes.is_half(x) for x in used):
+        call = call.returning([*map(nodes.dtype, used)], in_float32=False)
+    is_shape_free = swap.shape_free.issuperset(map(name_of, steps))
+    graph.saved_time += time_in_torch(steps) / 2
+    graph.replace(used, steps, call, modes=modes, writes=[], draws=bool(block.rates))
+    return is_shape_free

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from tsfast import ops
 from tsfast.ops.core.layout import as_pairs
@@ -12,7 +12,7 @@ from tsfast.ops.cycle import gather_cycle
 from tsfast.ops.linear import linear
 from tsfast.ops.norm import rescale_in_layout, undoing_affine
 from tsfast.ops.time_frequency_scale import encode_scale
-from tsfast.rewrite.blocks.swap import Block, Swap, Unfit, has
+from tsfast.rewrite.blocks.swap import Block, Swap, Unfit
 from tsfast.rewrite.graph import Call
 
 _NORM_SCALES = 2.0, 3e-3  # tiny values show where an epsilon sits
@@ -33,10 +33,7 @@ def timeemb(x: Tensor, lookups: Any, weight: Tensor, layers: Any, normalizes: bo
 class TimeEmbModel(Swap):
     kind = "TimeEmb"
     accounts_for: ClassVar = {"relu": 1, "remainder": 2, "mod": 2}
-
-    def matches(self, layer: Any) -> bool:
-        switches = "use_revin", "use_hour_index", "use_day_index"
-        return has(layer, "emb_hour", "emb_day", "w", "model", *switches)
+    attributes = "emb_hour", "emb_day", "w", "model", "use_revin", "use_hour_index", "use_day_index"
 
     def guesses(self, block: Block) -> Iterator[Call]:
         layer, (x,), (hour, day) = block.layer, block.tensors(3), (*block.args[1:], None)[:2]
@@ -79,9 +76,7 @@ def tfdnet_encoder(rows: Tensor, encoder: Encoder, channels: int) -> Tensor:
 
 class TFDNetBlock(Swap):
     kind, draws = "TFDNet encoder", True
-
-    def matches(self, layer: Any) -> bool:
-        return has(layer, "n_fft", "window", "wf1", "bf1", "dropout")
+    attributes = "n_fft", "window", "wf1", "bf1", "dropout"
 
     def guesses(self, block: Block) -> Iterator[Call]:
         layer, (rows,) = block.layer, block.tensors(2)
@@ -102,15 +97,12 @@ def tfdnet(
     assert total is not None
     y = ops.dropout(linear(total.mT, *head), p)
     undone = (scale, shift) if norm[0] is None else undoing_affine(scale, shift, *norm[:3])
-    return rescale_in_layout(y.mT.float(), *undone), shift, scale
+    return rescale_in_layout(y.mT.float(), *undone), scale, shift
 
 
 class TFDNetModel(Swap):
     kind, draws = "TFDNet", True
-
-    def matches(self, layer: Any) -> bool:
-        parts = "encoder_list", "mlp1", "mlp2", "linear1", "decompsition", "revin_layer"  # sic
-        return has(layer, "dropout", *parts)
+    attributes = "encoder_list", "mlp1", "mlp2", "linear1", "decompsition", "revin_layer"  # sic
 
     def guesses(self, block: Block) -> Iterator[Call]:
         layer, (x,), rates = block.layer, block.tensors(3), iter(block.rates)
@@ -130,9 +122,7 @@ class TFDNetModel(Swap):
 class Cycle(Swap):
     kind = "recurrent cycle"
     accounts_for: ClassVar = {"remainder": 1, "mod": 1}
-
-    def matches(self, layer: Any) -> bool:
-        return has(layer, "cycle_len") and isinstance(getattr(layer, "data", None), nn.Parameter)
+    attributes = "cycle_len", "data"
 
     def guesses(self, block: Block) -> Iterator[Call]:
         yield Call(gather_cycle, block.layer.data, *block.tensors(1), block.args[1])

@@ -12,48 +12,34 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import LANES, Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
-from tsfast.rewrite.patterns import (
-    Match,
-    Pattern,
-    View,
-    anything,
-    dropped,
-    maybe_cast,
-    op,
-    reading,
-    var,
-)
+from tsfast.rewrite.patterns import Match, Pattern, View, anything, op, reading, var
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules import scores
 
 
-def with_heads(attention: Callable[..., Tensor], *tensors: Any) -> Tensor:
-    """`attention(q, k, v, mask)`, which wants a batch and heads, for any axes that broadcast."""
+def with_heads(attention: Callable[..., Tensor], tensors: Any, *options: Any) -> Tensor:
+    """`attention(q, k, v, mask, *options)` wants a batch and heads. Here any axes broadcast."""
     q, k, v, _ = tensors
     batch = q.shape[:-2]
     if k.shape[:-2] == batch == v.shape[:-2] and len(batch) in (1, 2):
         if len(batch) == 2:
-            return attention(*tensors)
-        return attention(
-            *[x[:, None] if x is not None and x.dim() == 3 else x for x in tensors]
-        ).squeeze(1)
+            return attention(*tensors, *options)
+        one_head = [x[:, None] if x is not None and x.dim() == 3 else x for x in tensors]
+        return attention(*one_head, *options).squeeze(1)
     batch = torch.broadcast_shapes(batch, k.shape[:-2], v.shape[:-2])
 
     def in_heads(x: Tensor) -> Tensor:
         x = x.expand(*batch, *(1, 1, *x.shape)[-2:])
         return x.reshape(-1, batch[-1] if batch else 1, *x.shape[-2:])
 
-    y = attention(*[x if x is None else in_heads(x) for x in tensors])
+    y = attention(*[x if x is None else in_heads(x) for x in tensors], *options)
     return y.reshape(*batch, *y.shape[2:])
 
 
 def attend(written: scores.Scores, v: View, out: Axes, p: float) -> Tensor:
-    q, k, scale, bias, causal, fill = written.parts()
-
-    def attention(*tensors: Any) -> Tensor:
-        return filled_attention(*tensors, p, causal, scale, fill)  # type: ignore[call-arg]
-
-    return permuted(with_heads(attention, q, k, v.get(), bias), out)
+    s = scores.fold(written)
+    y = with_heads(filled_attention, (s.q, s.k, v.get(), s.bias), p, s.causal, s.scale, s.fill)
+    return permuted(y, out)
 
 
 def attention_work(sizes: Any, p: Any) -> Work:
@@ -65,34 +51,26 @@ def attention_work(sizes: Any, p: Any) -> Work:
     return Work(multiply_adds=heads * matmuls, loops=heads * for_head)
 
 
-def _times_values(weights: Pattern) -> Pattern:
-    """A matmul of `weights` over its last axis. `v` gets the other factor, and `out` the axes."""
+_SOFTMAX = op.softmax(reading(scores.read, "scores").named("logits"), var.dim, anything, anything)
+_WEIGHTS = _SOFTMAX.private.maybe_cast.private.dropped("axes").maybe_cast
 
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        product = scores.read_product(x)
-        for i in (0, 1) if product else ():
-            assert product is not None
-            for m in weights.search(product.operands[i], match):
-                own = "".join(product.terms[i][axis] for axis in nodes.inverse(m.axes))
-                width = "".join(set(product.result) - set(own))
-                v = scores.arranged(product, 1 - i, own[:-2] + own[-1:] + width)
-                if (
-                    v
-                    and len(own) > 1
-                    and len(width) == 1
-                    and {*product.result} == {*own[:-1], width}
-                ):
-                    yield Match(m, v=v, out=tuple(map((own[:-1] + width).index, product.result)))
 
-    return Pattern(search)
+def _weights_times_values(x: Any, match: Match) -> Iterator[Match]:
+    """A matmul over the weights' last axis. `v` gets the other factor, and `out` the axes."""
+    if not (product := nodes.read_einsum(x)):
+        return
+    for i in (0, 1):
+        for m in _WEIGHTS.search(product.operands[i], match):
+            own = "".join(product.terms[i][axis] for axis in nodes.inverse(m.axes))
+            width = "".join(set(product.result) - set(own))
+            v = scores.arranged(product, 1 - i, own[:-2] + own[-1:] + width)
+            if v and len(own) > 1 and len(width) == 1 and {*product.result} == {*own[:-1], width}:
+                yield Match(m, v=v, out=tuple(map((own[:-1] + width).index, product.result)))
 
 
 class WrittenAttention(Rule):
     kind, uses_dots = "attention", True
-    _WEIGHTS = op.softmax(
-        reading(scores.read, "scores").named("logits"), var.dim, var.dtype, anything
-    )
-    pattern = _times_values(maybe_cast(dropped(maybe_cast(_WEIGHTS.private).private, "axes")))
+    pattern = Pattern(_weights_times_values)
 
     def objection(self, m: Match) -> str | None:
         if m.dim not in (-1, len(m.axes) - 1):
@@ -108,6 +86,6 @@ class WrittenAttention(Rule):
         *batch, queries, keys = nodes.sizes(m.logits)
         size = nodes.sizes(m.v.base)[m.v.axes[-1]]
         work = attention_work((math.prod(batch), queries, keys, size), m.p)
-        factors = [*scores.factors(m.scores), m.v]
+        factors = [m.v, *(x for term in m.scores.terms() for x in (term.q, term.k))]
         moved = sum(nodes.count(x.base) for x in factors if nodes.is_transposed(x.base, x.axes[-1]))
         return work._replace(operators=3 + 2 * (len(batch) != 2), loops=work.loops + moved)

@@ -25,7 +25,7 @@ class MatmulInFloat32(Rule):
 
     def replacement(self, m: Match) -> Call:
         call = Call(matmul, nodes.function(m.root), m.root.args, m.root.kwargs)
-        return call.in_float32([nodes.dtype(m.root)])
+        return call.returning([nodes.dtype(m.root)], in_float32=True)
 
     def work(self, m: Match) -> Work:
         halves = [x for x in m.root.all_input_nodes if nodes.is_half(x)]

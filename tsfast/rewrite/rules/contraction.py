@@ -1,11 +1,9 @@
 """A matmul written out: two tensors broadcast against each other, multiplied and summed."""
 
 import string
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.fx import Node
 
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
@@ -14,24 +12,9 @@ from tsfast.rewrite.patterns import Match, op, reading, tensor
 from tsfast.rewrite.rule import Rule
 
 
-class Factor(NamedTuple):
-    """What was broadcast, and the power that it was then raised to."""
-
-    base: Any
-    power: int
-
-
-def _factor(node: Node) -> Factor:
-    given = nodes.arguments(node) if nodes.op(node) == "pow" else None
-    if given and nodes.is_tensor(given["input"]) and type(given["exponent"]) is int:
-        return Factor(nodes.unexpanded(given["input"]), given["exponent"])
-    return Factor(nodes.unexpanded(node), 1)
-
-
-def contract(factors: list[Factor], equation: str, kept: list[int]) -> Tensor:
-    operands = [x.float() if power == 1 else x.float() ** power for x, power in factors]
-    with torch.autocast(operands[0].device.type, enabled=False):  # which spares a plain sum
-        y = torch.einsum(equation, *operands)
+def contract(a: Tensor, b: Tensor, equation: str, kept: list[int]) -> Tensor:
+    with torch.autocast(a.device.type, enabled=False):  # which spares a plain sum
+        y = torch.einsum(equation, a.float(), b.float())
     for axis in kept:
         y = y.unsqueeze(axis)
     return y
@@ -44,23 +27,19 @@ class SummedProduct(Rule):
     is_common = True
 
     def objection(self, m: Match) -> str | None:
-        bases = [_factor(x).base for x in (m.a, m.b)]
-        if not all(nodes.dtype(x).is_floating_point for x in bases):
+        if not all(nodes.dtype(x).is_floating_point for x in (m.a, m.b)):
             return "one of its factors is not real"
-        if not nodes.is_spanned(m.product, bases):
-            return "one of its axes is only an expansion"
-        if nodes.count(m.product) in map(nodes.count, bases):
+        if nodes.count(m.product) in (nodes.count(m.a), nodes.count(m.b)):
             return "neither factor is used more than once"
         return None
 
     def replacement(self, m: Match) -> Call:
-        factors, (axes, keeps) = [_factor(m.a), _factor(m.b)], m.summed
-        letters = string.ascii_letters[: nodes.rank(m.product)]
-        terms = [letters[len(letters) - nodes.rank(x.base) :] for x in factors]
+        (axes, keeps), letters = m.summed, string.ascii_letters[: nodes.rank(m.product)]
+        terms = [letters[len(letters) - nodes.rank(x) :] for x in (m.a, m.b)]
         result = "".join(letter for axis, letter in enumerate(letters) if axis not in axes)
-        return Call(contract, factors, f"{','.join(terms)}->{result}", sorted(axes) * keeps)
+        return Call(contract, m.a, m.b, f"{','.join(terms)}->{result}", sorted(axes) * keeps)
 
     def work(self, m: Match) -> Work:
-        larger = max(nodes.count(_factor(x).base) for x in (m.a, m.b))
+        larger = max(nodes.count(m.a), nodes.count(m.b))
         # einsum copies its operands, and torch's sum starts a loop for each result.
         return Work(kernels=0, operators=4, values=7 * larger, loops=-10 * nodes.count(m.root))

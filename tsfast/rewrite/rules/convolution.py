@@ -1,10 +1,11 @@
-"""Convolutions on a CPU, where torch lays the weights out afresh in every call.
+"""Convolutions. On a CPU, torch lays their weights out afresh in every call.
 
-Small and grouped ones have kernels that read everything where it lies. One with many weights and
-few patches becomes a matmul.
+Small, grouped and circular ones have kernels that read everything where it lies. One with many
+weights and few patches becomes a matmul.
 """
 
 import math
+import operator
 from typing import Any
 
 import torch.nn.functional as F
@@ -18,15 +19,9 @@ from tsfast.ops.transpose import dense
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, Pattern, View, anything, op, reading, tensor, var
+from tsfast.rewrite.patterns import Match, View, anything, op, reading, tensor, var, view
 from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules import linear
-
-
-def per_axis(option: Any, node: Node) -> list[Any]:
-    """A convolution's option, for each axis that it slides along."""
-    given = list(option) if isinstance(option, list | tuple) else [option]
-    return given * (nodes.rank(node) - 2) if len(given) == 1 else given
 
 
 def by_patches(x: Tensor, weight: Tensor, bias: Any, strides: Any, padding: Any) -> Tensor:
@@ -44,33 +39,57 @@ def by_patches(x: Tensor, weight: Tensor, bias: Any, strides: Any, padding: Any)
 
 
 def into_patches(x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-    """The transposed convolution whose patches lie side by side."""
     shifts = None if bias is None else bias.repeat_interleave(weight.shape[2])
     y = F.linear(dense(x.mT), weight.flatten(1).T, shifts)
     return y.unflatten(2, weight.shape[1:]).transpose(1, 2).flatten(2)
+
+
+def circular_conv(x: View, weight: Tensor, bias: Tensor | None) -> Tensor:
+    return ops.circular_conv(dense(x.get()), weight, bias).mT
+
+
+class CircularConvolution(Rule):
+    """Over a circularly padded series, as the usual value embedding is."""
+
+    kind = "circular convolution"
+    pattern = op.conv1d(op.pad(view.x, var.margins, "circular"), var.weight, var.bias)
+
+    def objection(self, m: Match) -> str | None:
+        taps = nodes.sizes(m.weight)[2]
+        if nodes.rank(m.root) != 3:
+            return "it has no batch axis"
+        if taps % 2 == 0 or list(m.margins) != [taps // 2] * 2:
+            return "its padding does not keep the length"
+        return None
+
+    def replacement(self, m: Match) -> Call:
+        return Call(circular_conv, m.x.then((0, 2, 1)), m.weight, m.bias)
+
+    def work(self, m: Match) -> Work:
+        outputs, channels, taps = nodes.sizes(m.weight)
+        return Work(values=_places(m) * taps * min(outputs, channels))  # the taps are written out
+
+
+def _places(m: Match) -> int:
+    """How many values each channel of the result has."""
+    return nodes.count(m.root) // nodes.sizes(m.root)[1]
 
 
 class _Convolution(Rule):
     is_common, cpu_only = True, CUDNN
 
     def objection(self, m: Match) -> str | None:
-        options = [n for x in (m.stride, m.padding, m.dilation) if x for n in per_axis(x, m.root)]
         if nodes.rank(m.x) != nodes.rank(m.weight):
             return "it has no batch axis"
         if linear.read(m.whole or m.root):
             return "it is a linear layer"
-        if m.whole and min(_options(m)[1]) < 0:
+        if m.whole and min(_ends(m)) < 0:
             return "more steps are cut from its result than it pads"
-        if not m.whole and not all(type(n) is int for n in options):
-            return "its padding is not given as a number"
         return None
 
 
-def _zeros_added(node: Node) -> tuple[int, int] | None:
-    given = nodes.arguments(node) if nodes.op(node) == "pad" else None
-    if not given or given["mode"] != "constant" or given["value"] or len(given["pad"]) != 2:
-        return None
-    return tuple(given["pad"]) if all(type(n) is int and n >= 0 for n in given["pad"]) else None
+def _are_counts(option: Any) -> bool:
+    return all(type(n) is int and n >= 0 for n in option)
 
 
 def _steps_cut(node: Node) -> int | None:
@@ -81,37 +100,34 @@ def _steps_cut(node: Node) -> int | None:
     return nodes.sizes(nodes.first(node))[2] - nodes.sizes(node)[2]
 
 
-def _padded_and_cut(stride: Any, groups: Any) -> Pattern:
-    """A `conv1d`, with any zeros that are added before it and any steps that are cut after it."""
-    x = reading(_zeros_added, "zeros", tensor.x) | tensor.x
-    whole = op.conv1d(x, var.weight, var.bias, stride, var.padding, var.dilation, groups)
-    return reading(_steps_cut, "cut", whole.named("whole").private) | whole.named("whole")
+_ZEROS = op.pad(tensor.x, var.zeros.where(_are_counts), "constant", anything.where(operator.not_))
+_PADDED = _ZEROS.given(lambda m: len(m.zeros) == 2) | tensor.x
+_WHOLE = op.conv1d(_PADDED, var.weight, var.bias, var.stride, var.padding, var.dilation, var.groups)
+# A `conv1d`, with any zeros that are added before it and any steps that are cut after it.
+_PADDED_AND_CUT = reading(_steps_cut, "cut", _WHOLE.named("whole").private) | _WHOLE.named("whole")
 
 
-def _options(m: Match) -> tuple[int, tuple[int, int], int]:
-    """The stride, the zeros at each end and the dilation of a match of `_padded_and_cut`."""
-    stride, padding, dilation = (
-        per_axis(x, m.whole)[0] for x in (m.stride or 1, m.padding, m.dilation)
-    )
-    reach = dilation * (nodes.sizes(m.weight)[2] - 1)
+def _ends(m: Match) -> tuple[int, int]:
+    """The zeros at each end that stand for all the padding and for the cut."""
+    reach = m.dilation[0] * (nodes.sizes(m.weight)[2] - 1)
     named = {"same": (reach // 2, reach - reach // 2), "valid": (0, 0)}
-    (before, after), zeros = named.get(padding, (padding, padding)), m.zeros or (0, 0)
-    return stride, (before + zeros[0], after + zeros[1] - (m.cut or 0) * stride), dilation
+    (before, after), zeros = named.get(m.padding, m.padding * 2), m.zeros or (0, 0)
+    return before + zeros[0], after + zeros[1] - (m.cut or 0) * m.stride[0]
 
 
 class GroupedConvolution(_Convolution):
     kind, is_common = "grouped convolution", False
-    pattern = _padded_and_cut(var.stride, anything.where(lambda groups: groups != 1))
+    pattern = _PADDED_AND_CUT.given(lambda m: m.groups != 1)
 
     def objection(self, m: Match) -> str | None:
         if reason := super().objection(m):
             return reason
-        if not has_kernel(nodes.sizes(m.x)[1], nodes.sizes(m.weight), _options(m)[0]):
+        if not has_kernel(nodes.sizes(m.x)[1], nodes.sizes(m.weight), m.stride[0]):
             return "its groups are wide, or have several channels and a stride"
         return None
 
     def replacement(self, m: Match) -> Call:
-        return Call(ops.grouped_conv, m.x, m.weight, m.bias, *_options(m))
+        return Call(ops.grouped_conv, m.x, m.weight, m.bias, *m.stride, _ends(m), *m.dilation)
 
     def work(self, m: Match) -> Work:
         return Work(loops=25 * math.prod(nodes.sizes(m.root)[:2]))
@@ -119,58 +135,51 @@ class GroupedConvolution(_Convolution):
 
 class SmallConvolution(_Convolution):
     kind = "small convolution"
-    pattern = _padded_and_cut(stride=1, groups=1)
+    pattern = _PADDED_AND_CUT.given(lambda m: m.groups == 1 and m.stride == (1,))
 
     def replacement(self, m: Match) -> Call:
-        _, ends, dilation = _options(m)
-        return Call(small.convolve, m.x, m.weight, m.bias, dilation, ends)
+        return Call(small.convolve, m.x, m.weight, m.bias, *m.dilation, _ends(m))
 
     def work(self, m: Match) -> Work:
-        places = nodes.count(m.root) // nodes.sizes(m.root)[1]
         padding = nodes.count(m.x) if m.zeros else 0  # this copy stays
         cut = 2 * nodes.count(m.root) if m.cut else 0  # a slice's backward fills and copies
-        arithmetic = places * nodes.count(m.weight) / 8  # it packs nothing
+        arithmetic = _places(m) * nodes.count(m.weight) / 8  # it packs nothing
         loops = linear.gathering_time(View(m.x, (0, 2, 1)), nodes.sizes(m.root)[1])
         return Work(operators=6, values=padding - cut, multiply_adds=arithmetic, loops=2 * loops)
 
 
+def _patch_values(m: Match) -> int:
+    return _places(m) * math.prod(nodes.sizes(m.weight)[1:])
+
+
 class ByPatches(_Convolution):
     kind = "wide convolution"
-    _ARGUMENTS = tensor.x, var.weight, var.bias, var.stride, var.padding
+    _OPTIONS = var.stride.where(_are_counts), var.padding.where(_are_counts)
+    _ARGUMENTS = tensor.x, var.weight, var.bias, *_OPTIONS
     pattern = op.conv1d(*_ARGUMENTS) | op.conv2d(*_ARGUMENTS)
 
     def objection(self, m: Match) -> str | None:
         if reason := super().objection(m):
             return reason
-        if self._patch_values(m) > max(2 * nodes.count(m.weight), self._padded_values(m)):
+        margins = 0, 0, *m.padding
+        padded = math.prod(n + 2 * more for n, more in zip(nodes.sizes(m.x), margins, strict=True))
+        if _patch_values(m) > max(2 * nodes.count(m.weight), padded):
             return "its patches would take more memory than its input and its weights"
         return None
 
     def replacement(self, m: Match) -> Call:
-        options = (per_axis(x, m.root) for x in (m.stride, m.padding))
-        return Call(by_patches, m.x, m.weight, m.bias, *options)
+        return Call(by_patches, m.x, m.weight, m.bias, m.stride, m.padding)
 
     def work(self, m: Match) -> Work:
-        return Work(operators=12, values=4 * self._patch_values(m))
-
-    @staticmethod
-    def _patch_values(m: Match) -> int:
-        return nodes.count(m.root) // nodes.sizes(m.root)[1] * math.prod(nodes.sizes(m.weight)[1:])
-
-    @staticmethod
-    def _padded_values(m: Match) -> int:
-        margins = [0, 0, *per_axis(m.padding, m.root)]
-        return math.prod(n + 2 * more for n, more in zip(nodes.sizes(m.x), margins, strict=True))
+        return Work(operators=12, values=4 * _patch_values(m))
 
 
 class IntoPatches(_Convolution):
-    kind = "wide convolution"
-    pattern = op.conv_transpose1d(tensor.x, var.weight, var.bias, var.stride)
+    """A transposed convolution whose patches lie side by side."""
 
-    def objection(self, m: Match) -> str | None:
-        if per_axis(m.stride, m.root) != [nodes.sizes(m.weight)[2]]:
-            return "its patches overlap or have gaps"
-        return super().objection(m)
+    kind = "wide convolution"
+    _ANY = op.conv_transpose1d(tensor.x, var.weight, var.bias, var.stride)
+    pattern = _ANY.given(lambda m: m.stride == nodes.sizes(m.weight)[2:])
 
     def replacement(self, m: Match) -> Call:
         return Call(into_patches, m.x, m.weight, m.bias)

@@ -10,9 +10,8 @@ from tsfast.ops.dropout import renumbering
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import permuted
-from tsfast.rewrite.patterns import Match, Placement, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, activation, reading, tensor
 from tsfast.rewrite.rule import Rule
-from tsfast.rewrite.rules.mlp import activation
 
 _dropout, _activation_dropout = renumbering(ops.dropout), renumbering(ops.activation_dropout)
 

@@ -87,8 +87,8 @@ class Step(NamedTuple):
         """The products that add up to x, where it is one addition."""
         factors = self.product(x)
         node, labels, functions = factors[0]
-        given = nodes.arguments(node) if len(factors) == 1 and not functions else None
-        if not given or op(node) not in ("add", "addcmul"):
+        given = nodes.arguments(node, "add", "addcmul")
+        if not given or len(factors) > 1 or functions:
             return [factors]
         start, *others = (self.product(labelled(part, labels)) for part in given.values())
         return [start, [factor for product in others for factor in product]]
@@ -121,7 +121,10 @@ class Step(NamedTuple):
                 return None
             pairs = zip(einsum.operands, einsum.terms, strict=True)
             return [labelled(x, [known.get(a, SUMMED) for a in term]) for x, term in pairs]
-        return None if SUMMED in labels else _contracted(node, labels)
+        over, keeps = nodes.summed_axes(node) or ([], False)
+        if name == "sum" and len(over) == 1 and SUMMED not in labels:
+            return [labelled(source, (*labels[: over[0]], SUMMED, *labels[over[0] + keeps :]))]
+        return None
 
     def _whole(self, x: Node, parts: list[Any], labels: Labels) -> list[Factor] | None:
         """x, of which a view shows this step. It may also leave out some channels or states."""
@@ -135,18 +138,3 @@ class Step(NamedTuple):
         if index.count(slice(None)) == len(index):
             return [Factor(x, tuple(found))]
         return [Factor(x, tuple(found), (Function(Tensor.__getitem__, (tuple(index),), {}),))]
-
-
-def _contracted(node: Node, labels: Labels) -> list[Factor] | None:
-    """The inputs of a sum over one axis."""
-    if op(node) == "sum" and (summed := nodes.summed_axes(node)) and len(summed[0]) == 1:
-        (axis,), keeps = summed
-        inner = (*labels[:axis], SUMMED, *labels[axis + keeps :])
-        return [labelled(first(node), inner)]
-    if op(node) == "matmul" and (given := nodes.arguments(node)):
-        if min(map(nodes.rank, given.values())) < 2:
-            return None
-        *batch, row, column = labels
-        left, right = (*batch, row, SUMMED), (*batch, SUMMED, column)
-        return [labelled(given["input"], left), labelled(given["other"], right)]
-    return None

@@ -10,17 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.fx import Node
-from torch.fx.node import map_arg
 
 from tsfast.ops.formula import MOST_AXES, broadcast_shape, formula
 from tsfast.reference.formula import ARITHMETIC, FUNCTIONS
 from tsfast.rewrite import costs, nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.nodes import op, unexpanded
+from tsfast.rewrite.nodes import op
 from tsfast.rewrite.patterns import Match, reading
 from tsfast.rewrite.rule import Goal, Rule
-from tsfast.rewrite.rules.mlp import activation_name
 from tsfast.rewrite.values import Value
 from tsfast.runtime.formula import Row, Term, power
 
@@ -39,7 +37,7 @@ def term_of(node: Node) -> Term | None:
     name, args = op(node), node.args
     if not nodes.is_tensor(node) or not args or node.meta["writes"]:
         return None
-    if kind := activation_name(node):
+    if kind := nodes.activation(node):
         return Term(kind, args[0])
     if nodes.is_cast(node):
         return Term("identity", args[0])
@@ -57,30 +55,22 @@ def term_of(node: Node) -> Term | None:
 
 def _may_be_inner(node: Node, end: Node) -> bool:
     """The formula computes in float32, so a cast that rounds can only end it."""
-    if not (nodes.same_shape(node, end) and nodes.dtype(node).is_floating_point):
+    if not (nodes.same_shape(node, end) and node.meta["modes"] == end.meta["modes"]):
         return False
-    return bool(term_of(node)) and not (nodes.is_cast(node) and nodes.is_half(node))
+    rounds = nodes.is_cast(node) and nodes.is_half(node)
+    return bool(term_of(node)) and nodes.dtype(node).is_floating_point and not rounds
 
 
 def _run_before(end: Node) -> list[Node] | None:
     """The nodes of end's size that nothing but it needs, with it, in the graph's order."""
     if not term_of(end):
         return None
-    run, waiting = {end}, set(end.all_input_nodes)
-    while waiting and len(run) < _MOST_NODES:
-        node = max(waiting)
-        waiting.remove(node)
-        inside = all(user in run or op(user) == "expand_as" for user in node.users)
-        same_modes = node.meta["modes"] == end.meta["modes"]
-        if inside and same_modes and _may_be_inner(node, end):
-            run.add(node)
-            waiting.update(node.all_input_nodes)
-    return sorted(run)
+    run = nodes.only_for([end], lambda node: _may_be_inner(node, end))
+    return sorted(itertools.islice(run, _MOST_NODES))
 
 
 def _inputs(run: list[Node]) -> list[Node]:
-    given = [x for step in run for x in step.all_input_nodes if x not in run]
-    return list(dict.fromkeys(map(unexpanded, given)))
+    return list(dict.fromkeys(x for step in run for x in step.all_input_nodes if x not in run))
 
 
 def _is_read_as(x: Value, end: Value) -> bool:
@@ -94,10 +84,6 @@ def _saved(node: Node) -> set[Node]:
     if scales or op(node) in ("add", "sub", "neg", "to"):
         return set()
     return {node} if op(node) in _SAVES_RESULT else set(node.all_input_nodes)
-
-
-def _bulk(tensors: Any) -> int:
-    return sum(map(nodes.count, {*map(unexpanded, tensors)}))
 
 
 def _block_values(end: Value, inputs: list[Value], summed: Any) -> int:
@@ -116,65 +102,20 @@ def _rows(run: list[Node], inputs: list[Node]) -> tuple[Row, ...]:
     terms: dict[Node, Any] = {}
     for node in run:
         term: Any = term_of(node)
-        terms[node] = term.with_inputs(lambda x: terms.get(x) or unexpanded(x))
+        terms[node] = term.with_inputs(lambda x: terms.get(x) or x)
     return terms[run[-1]].rows(inputs)
 
 
 def evaluate(
-    inputs: list[Tensor],
-    steps: Any,
-    axes: list[int],
-    keeps: bool,
-    averages: bool,
-    dtype: torch.dtype,
+    inputs: list[Tensor], steps: Any, axes: Any, keeps: bool, averages: bool, dtype: torch.dtype
 ) -> Tensor:
     inputs = [x if x.is_floating_point() else x.float() for x in inputs]
-    y = formula(
-        inputs, steps, sum(1 << axis for axis in axes), torch.float32 if averages else dtype
-    )
+    summed = sum(1 << axis for axis in axes)
+    y = formula(inputs, steps, summed, torch.float32 if averages else dtype)
     if averages:
         whole = broadcast_shape(inputs)
         y = (y / math.prod(whole[axis] for axis in axes)).to(dtype)
     return y if keeps else y.squeeze(tuple(axes))
-
-
-def _functions_of_expanded(end: Node) -> list[Node] | None:
-    """An `expand`, then the functions of one tensor that lead from it to this node."""
-    chain = [end]
-    while term_of(chain[0]) and len(chain[0].all_input_nodes) == 1:
-        chain.insert(0, chain[0].all_input_nodes[0])
-    is_alone = all(len(x.users) == 1 for x in chain[:-1])
-    return chain if len(chain) > 1 and is_alone and unexpanded(chain[0]) is not chain[0] else None
-
-
-def _expanded_last(chain: list[Node]) -> Any:
-    def run(x: Any, *sizes: Any) -> Tensor:
-        for node in chain[1:]:
-            args, kwargs = map_arg((node.args, node.kwargs), lambda _, x=x: x)  # type: ignore[misc]
-            x = nodes.called(node, *args, **kwargs)
-        return nodes.called(chain[0], x, *sizes)
-
-    return run
-
-
-class BeforeExpanding(Rule):
-    """`f(x.expand(...))` as `f(x).expand(...)`, where a formula then reads the result."""
-
-    pattern = reading(_functions_of_expanded, "chain")
-    goals = Goal.EAGER | Goal.FROZEN
-    needs_check = False
-
-    def objection(self, m: Match) -> str | None:
-        if m.chain[0].kwargs or not all(map(term_of, m.root.users)):
-            return "it is also used outside the arithmetic"
-        return None
-
-    def replacement(self, m: Match) -> Call:
-        return Call(_expanded_last(m.chain), *m.chain[0].args, inline=True)
-
-    def work(self, m: Match) -> Work:
-        small = (len(m.chain) - 1) * nodes.count(nodes.first(m.chain[0]))
-        return Work(kernels=0, operators=len(m.chain) - 1, values=small - nodes.count(m.root))
 
 
 class Formula(Rule):
@@ -192,23 +133,15 @@ class Formula(Rule):
             return "it is not real, or has too many axes"
         if not all(_is_read_as(x, end) for x in map(nodes.value, inputs)):
             return "one of its inputs is complex, or a large tensor of integers"
-        if not nodes.is_spanned(m.run[-1], inputs):
-            return "one of its axes is only an expansion"
-        if end.requires_grad and _bulk(inputs) > 1.1 * _bulk(set().union(*map(_saved, m.run))):
+        saved = sum(map(nodes.count, set().union(*map(_saved, m.run))))
+        if end.requires_grad and sum(map(nodes.count, inputs)) > 1.1 * saved:
             return "it would hold more memory for backward than torch does"
         return None
 
     def replacement(self, m: Match) -> Call:
         inputs, (axes, keeps) = _inputs(m.run), m.summed or ([], True)
-        return Call(
-            evaluate,
-            inputs,
-            _rows(m.run, inputs),
-            axes,
-            keeps,
-            op(m.root) == "mean",
-            nodes.dtype(m.root),
-        )
+        steps, averages = _rows(m.run, inputs), op(m.root) == "mean"
+        return Call(evaluate, inputs, steps, axes, keeps, averages, nodes.dtype(m.root))
 
     def work(self, m: Match) -> Work:
         size, inputs = nodes.count(m.run[-1]), [*map(nodes.value, _inputs(m.run))]
@@ -216,7 +149,6 @@ class Formula(Rule):
         large = sum(x.count == size for x in inputs)
         sums = sum(x.requires_grad and x.count < size for x in inputs)  # torch's, in backward
         blocks = size / _block_values(nodes.value(m.run[-1]), inputs, m.summed)
-        loops = (steps + len(inputs) - large) * size * costs.PASS + _BLOCK_TIME * (
-            blocks - size / _BLOCK_VALUES
-        )
+        loops = (steps + len(inputs) - large) * size * costs.PASS
+        loops += _BLOCK_TIME * (blocks - size / _BLOCK_VALUES)
         return Work(operators=2, values=size * (large - sums / 2 - bool(m.summed) / 2), loops=loops)

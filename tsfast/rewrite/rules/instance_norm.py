@@ -9,19 +9,17 @@ from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import permuted
-from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, tensor, var
+from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, scalar, tensor, var
 from tsfast.rewrite.rule import Rule
 
 
-def normalize(
-    x: View, eps: float, unbiased: bool, detached: bool, last: bool
-) -> tuple[Tensor, ...]:
+def normalize(x: View, eps: float, unbiased: bool, detached: bool, last: bool) -> list[Tensor]:
     series = x.get()
     if detached or last:
         parts = ops.reversible_norm(series, None, None, eps, last)
     else:
         parts = ops.instance_norm(series, eps, unbiased)
-    return tuple([permuted(part, x.axes) for part in parts])
+    return [permuted(part, x.axes) for part in parts]
 
 
 def _last_step_axis(node: Node) -> int | None:
@@ -34,8 +32,7 @@ def _maybe_detached(inner: Pattern, name: str) -> Pattern:
 
 
 def _axis(dim: Any) -> int | None:
-    axis = dim[0] if isinstance(dim, list | tuple) and len(dim) == 1 else dim
-    return axis % 3 if type(axis) is int else None
+    return dim[0] % 3 if dim and len(dim) == 1 and type(dim[0]) is int else None
 
 
 def _is_unbiased(m: Match) -> bool:
@@ -53,7 +50,7 @@ class InstanceNorm(Rule):
     _CENTRE = op.mean(var.x, var.dim, True) | op.unsqueeze(_STEP, var.last) | _STEP
     _CENTRED = (tensor.x - _maybe_detached(_CENTRE, "mean")).named("centred")
     _VARIANCE = op.var(var.x | var.centred, var.other_dim, var.unbiased, True, var.correction)
-    pattern = _CENTRED / _maybe_detached(op.sqrt(_VARIANCE + var.eps), "spread")
+    pattern = _CENTRED / _maybe_detached(op.sqrt(_VARIANCE + scalar.eps), "spread")
 
     def objection(self, m: Match) -> str | None:
         axis = _axis(m.other_dim)
@@ -63,8 +60,8 @@ class InstanceNorm(Rule):
             return "its variance has a correction other than 0 or 1"
         if _is_unbiased(m) and nodes.sizes(m.x)[axis] < 2:
             return "its series have one step"
-        if not isinstance(m.eps, float) or m.eps < 0:
-            return "its epsilon is not a positive number"
+        if m.eps < 0:
+            return "its epsilon is negative"
         if m.last:  # its kernel has one gradient, which the check compares
             return "its variance is unbiased" if _is_unbiased(m) else None
         # The kernels have the gradients of all three results, or of the first with both detached.

@@ -3,14 +3,12 @@
 from typing import Any
 
 from torch import Tensor
-from torch.fx import Node
 
 from tsfast.ops.legendre import legendre_memory
 from tsfast.reference import legendre
-from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, Pattern, anything, reading, transposed
+from tsfast.rewrite.patterns import Match, Pattern, anything, reading
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.unbind import single_slice
 
@@ -32,17 +30,11 @@ def _arguments_of(function: Any, name: str, of: Pattern = anything) -> Pattern:
     return reading(lambda node: node.args if node.target is function else None, name, of)
 
 
-def _whole(node: Node) -> bool | None:
-    index = node.args[1] if nodes.op(node) == "getitem" else None
-    whole = isinstance(index, tuple) and all(x in (slice(None), slice(0, None), ...) for x in index)
-    return whole or None
-
-
 class LegendreStep(Rule):
     kind, note = "LegendreMemory", "algebra"
-    _STATES = transposed(_arguments_of(legendre.legendre_states, "system"), "inner")
-    _FILTERED = _arguments_of(lowest_modes, "filter", reading(_whole, "whole", _STATES) | _STATES)
-    pattern = reading(single_slice, "step", transposed(_FILTERED.private, "outer", private=True))
+    _STATES = _arguments_of(legendre.legendre_states, "system").transposed("inner")
+    _FILTERED = _arguments_of(lowest_modes, "filter", _STATES)
+    pattern = reading(single_slice, "step", _FILTERED.private.transposed("outer", private=True))
     needs_check = False  # each half has had its probe, and the original is slow
 
     def objection(self, m: Match) -> str | None:

@@ -24,17 +24,24 @@ class Layer(NamedTuple):
 
     weight: Any
     bias: Any
-    axes: Axes
+    axes: Axes = ()
+    half: int | None = None  # which half of its units is taken, if not all
+
+    def tensors(self) -> tuple[Tensor, Tensor | None]:
+        """As `F.linear` takes them."""
+        weight, bias, half = self.weight.flatten(1), self.bias, self.half
+        if half is None:
+            return weight, bias
+        return weight.chunk(2)[half], None if bias is None else bias.chunk(2)[half]
 
 
 def read(node: Node) -> Layer | None:
     rank = nodes.rank(node)
-    if nodes.op(node) == "linear" and (given := nodes.arguments(node)):
+    if given := nodes.arguments(node, "linear"):
         weight, bias = given["weight"], given["bias"]
         fits = bias is None or nodes.same_sizes(nodes.shape(bias), nodes.shape(weight)[:1])
-        return (
-            Layer(weight, bias, nodes.identity(rank)) if fits and nodes.rank(weight) == 2 else None
-        )
+        if fits and nodes.rank(weight) == 2:
+            return Layer(weight, bias, nodes.identity(rank))
     for m in _CONVOLUTION.matches(node):
         if nodes.rank(m.weight) == rank and set(nodes.sizes(m.weight)[2:]) == {1}:
             return Layer(m.weight, m.bias, (0, *range(2, rank), 1))
@@ -65,7 +72,7 @@ class Linear(Rule):
     needs_check, uses_dots = False, True
 
     def replacement(self, m: Match) -> Call:
-        weight, bias, axes = m.layer
+        weight, bias, axes, _ = m.layer
         # Autocast saves a cast of an argument. That is cheaper than the copy which we would save.
         x, dtype = nodes.value(m.x.base), nodes.dtype(m.root)
         is_saved = nodes.value(m.root).requires_grad and nodes.value(weight).requires_grad

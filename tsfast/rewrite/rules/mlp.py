@@ -15,53 +15,30 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, compose, inverse, permuted
-from tsfast.rewrite.patterns import (
-    Match,
-    Pattern,
-    Placement,
-    View,
-    anything,
-    dropped,
-    maybe_cast,
-    op,
-    reading,
-    transposed,
-    var,
-    view,
-)
+from tsfast.rewrite.patterns import Match, Placement, View, activation, op, reading, var, view
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.linear import Layer, gathering_time, layer, read
 
-# By their names in `ops.activation_dropout`.
-_ACTIVATIONS = {
-    **{
-        n: getattr(op, n)(anything)
-        for n in ["relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu"]
-    },
-    "gelu_tanh": op.gelu(anything, "tanh"),
-}
 _feed_forward = renumbering(ops.feed_forward)
 
 
-def activation_name(node: Node) -> str | None:
-    return next((name for name, one in _ACTIVATIONS.items() if any(one.matches(node))), None)
-
-
-def activation(of: Pattern) -> Pattern:
-    return reading(activation_name, "activation", of)
-
-
-def _second_layer(hidden: Pattern) -> Pattern:
-    """T5 casts the hidden units to its weight's dtype, which autocast undoes."""
-    return layer(maybe_cast(dropped(hidden.private.named("hidden"), "after")), "down")
-
-
 def mlp(
-    x: View, up: Layer, down: Layer, kind: str, out: Axes, hidden: Placement, p: float
-) -> Tensor:
-    weights = up.weight.flatten(1), up.bias, down.weight.flatten(1), down.bias
-    mask = {"axes": hidden.axes, "cut": hidden.cut, "width": up.weight.shape[0]}
-    return permuted(_feed_forward(x.get(), *weights, kind, p=p, **mask), out)
+    x: View, gate: Layer | None, up: Layer, down: Layer, kind: str, out: Axes, hidden: Placement,
+    p: float,
+) -> Tensor:  # fmt: skip
+    rows, (w_up, b_up) = x.get(), up.tensors()
+    w_gate, b_gate = gate.tensors() if gate else (None, None)
+    if w_gate is not None and b_gate is not None:  # the op has none, so it weighs one more input
+        rows, w_up = F.pad(rows, (0, 1), value=1.0), F.pad(w_up, (0, 1))
+        w_gate = torch.cat([w_gate, b_gate[:, None]], 1)
+    mask = {"p": p, "axes": hidden.axes, "cut": hidden.cut, "width": w_up.shape[0]}
+    y = _feed_forward(rows, w_up, b_up, *down.tensors(), kind, w_gate=w_gate, **mask)
+    return permuted(y, out)
+
+
+def _second_layer(hidden: Any) -> Any:
+    """T5 casts the hidden units to its weight's dtype, which autocast undoes."""
+    return layer(hidden.private.named("hidden").dropped("after").maybe_cast, "down")
 
 
 def _between(m: Match) -> Axes:
@@ -71,7 +48,7 @@ def _between(m: Match) -> Axes:
 
 class MLP(Rule):
     kind, uses_dots = "perceptron", True
-    _HIDDEN = activation(transposed(layer(view.x, "up").private, "before", private=True))
+    _HIDDEN = activation(layer(view.x, "up").private.transposed("before", private=True))
     pattern = _second_layer(_HIDDEN)
 
     def objection(self, m: Match) -> str | None:
@@ -82,7 +59,9 @@ class MLP(Rule):
     def replacement(self, m: Match) -> Call:
         out = compose(_between(m), inverse(m.down.axes))
         hidden = m.placement.then(inverse(m.before)).then(m.up.axes)
-        return Call(mlp, m.x.then(m.up.axes), m.up, m.down, m.activation, out, hidden, rate=m.p)
+        return Call(
+            mlp, m.x.then(m.up.axes), None, m.up, m.down, m.activation, out, hidden, rate=m.p
+        )
 
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.hidden) // nodes.sizes(m.up.weight)[0]
@@ -94,37 +73,20 @@ class MLP(Rule):
         return Work(operators=9, values=passes * nodes.count(m.hidden))
 
 
-def _weights(one: Layer, half: int | None) -> list[Any]:
-    whole = one.weight.flatten(1), one.bias
-    return [w if w is None or half is None else w.chunk(2)[half] for w in whole]
-
-
-def gated_mlp(
-    x: Tensor, gate: Any, up: Any, down: Layer, kind: str, hidden: Placement, p: float
-) -> Tensor:
-    """`gate` and `up` are each a layer, and which half of its units they take, if not all."""
-    (w_gate, b_gate), (w_up, b_up) = _weights(*gate), _weights(*up)
-    x = permuted(x, down.axes)
-    if b_gate is not None:  # the op has none, so it becomes the weight of one more input
-        x, w_up = F.pad(x, (0, 1), value=1.0), F.pad(w_up, (0, 1))
-        w_gate = torch.cat([w_gate, b_gate[:, None]], 1)
-    weights = w_up, b_up, down.weight.flatten(1), down.bias
-    mask = {"axes": hidden.axes, "cut": hidden.cut, "width": len(w_up)}
-    y = _feed_forward(x, *weights, kind, p=p, w_gate=w_gate, **mask)
-    return permuted(y, inverse(down.axes))
-
-
-def _projection(node: Any) -> tuple[Node, Layer, int | None] | None:
-    """The input and the layer that give this node, and which half of its units it is, or None."""
-    if not nodes.is_tensor(node) or len(node.users) > 1:
-        return None
+def _projection(node: Node) -> tuple[Node, Layer] | None:
+    """The input and the layer that give this node, which may be one half of a layer's units."""
     whole, axis, units = nodes.piece(node) or (node, None, None)
-    if (found := read(whole)) is None or units is None:
-        return found and (nodes.first(node), found, None)
-    size = nodes.sizes(found.weight)[0]
-    halves = range(size // 2), range(size // 2, size)
-    fits = axis == found.axes[-1] and size % 2 == 0 and units in halves
-    return (nodes.first(whole), found, halves.index(units)) if fits else None
+    found = read(whole) if len(node.users) == 1 else None
+    if found and units:
+        size = nodes.sizes(found.weight)[0]
+        halves = range(size // 2), range(size // 2, size)
+        fits = axis == found.axes[-1] and size % 2 == 0 and units in halves
+        found = found._replace(half=halves.index(units)) if fits else None
+    return found and (nodes.first(whole), found)
+
+
+def _gate_and_up(m: Match) -> Any:
+    return [(m.x, m.both._replace(half=half)) for half in (1, 0)] if m.both else (m.gate, m.up)
 
 
 class GatedMLP(Rule):
@@ -136,7 +98,7 @@ class GatedMLP(Rule):
     pattern = _second_layer(_PRODUCT | _GLU)
 
     def objection(self, m: Match) -> str | None:
-        (x, gate, _), (other, up, _) = self._parts(m)
+        (x, gate), (other, up) = _gate_and_up(m)
         axis = gate.axes[-1] if m.dim is None else m.dim % len(gate.axes)
         if x is not other:
             return "its gate has another input"
@@ -148,15 +110,13 @@ class GatedMLP(Rule):
         return None
 
     def replacement(self, m: Match) -> Call:
-        (x, *gate), (_, *up) = self._parts(m)
+        (x, gate), (_, up) = _gate_and_up(m)
         hidden, kind = m.placement.then(m.down.axes), m.activation or "sigmoid"
-        return Call(gated_mlp, x, gate, up, m.down, kind, hidden, rate=m.p)
+        return Call(
+            mlp, View(x, up.axes), gate, up, m.down, kind, inverse(up.axes), hidden, rate=m.p
+        )
 
     def work(self, m: Match) -> Work:
-        x, gate, _ = self._parts(m)[0]
+        x, gate = _gate_and_up(m)[0]
         copies = (gate.bias is not None) * 3 * (nodes.count(x) + nodes.count(gate.weight))
         return Work(operators=13 + 8 * bool(copies), values=3 * nodes.count(m.hidden) + copies)
-
-    @staticmethod
-    def _parts(m: Match) -> Any:
-        return ((m.x, m.both, 1), (m.x, m.both, 0)) if m.both else (m.gate, m.up)

@@ -1,7 +1,6 @@
 """A moving average by padding and pooling, and the series minus it."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from torch import Tensor
 from torch.fx import Node
@@ -12,7 +11,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import compose, first, identity, permuted
-from tsfast.rewrite.patterns import Match, View, anything, items, op, tensor, transposed, var, view
+from tsfast.rewrite.patterns import Match, View, anything, op, tensor, var, view
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.linear import Layer, layer
 
@@ -31,11 +30,11 @@ def _is_copied(node: Node, x: Node) -> bool:
 
 
 # Of ends that are copies, the check on random inputs shows whether they are the right ones.
-_JOINED = op.cat(items(tensor.front, tensor.x, tensor.back), anything).given(
+_JOINED = op.cat([tensor.front, tensor.x, tensor.back], anything).given(
     lambda m: _is_copied(m.front, m.x) and _is_copied(m.back, m.x)
 )
-_PADDED = op.pad(transposed(tensor.x, "inner"), anything, "replicate")
-_TREND = op.avg_pool1d(transposed(_JOINED | _PADDED, "outer"), var.window, 1).named("trend")
+_PADDED = op.pad(tensor.x.transposed("inner"), anything, "replicate")
+_TREND = op.avg_pool1d((_JOINED | _PADDED).transposed("outer"), [var.window], 1).named("trend")
 
 
 def _series(m: Match) -> View:
@@ -43,14 +42,10 @@ def _series(m: Match) -> View:
     return View(m.x, compose(m.inner or identity(len(m.outer)), m.outer))
 
 
-def _window(m: Match) -> Any:
-    return m.window[0] if isinstance(m.window, list | tuple) else m.window
-
-
 def _objection(m: Match) -> str | None:
     if not nodes.same_sizes(compose(nodes.shape(m.x), _series(m).axes), nodes.shape(m.trend)):
         return "its padding does not keep the length"
-    if not isinstance(_window(m), int) or _window(m) % 2 == 0:
+    if not isinstance(m.window, int) or m.window % 2 == 0:
         return "its window is not an odd number"
     return None
 
@@ -92,7 +87,7 @@ class MovingAverage(Rule):
         # A large layer over time wants time contiguous, and shows itself by a transpose.
         flipped = [x for one in rest for x in one.users if nodes.permutation(x) == (0, 2, 1)]
         time_last = any(nodes.op(user) == "linear" for x in flipped for user in x.users)
-        return Call(decompose, _series(m), _window(m), time_last, results=[m.root, *rest])
+        return Call(decompose, _series(m), m.window, time_last, results=[m.root, *rest])
 
     def _rests(self, m: Match) -> list[Node]:
         """The nodes that are x minus the trend, unless the caller could ask for its gradient."""
@@ -107,11 +102,9 @@ class WithLinearLayers(Rule):
     """Each part goes to a linear layer over time, and their results add up, as in DLinear."""
 
     kind, note = "moving average and linear layers", "algebra"
-    _REST = transposed((var.x - transposed(_TREND, "back_axes")).private, "rest_axes")
-    pattern = (
-        layer(_REST, "on_rest").private
-        + layer(transposed(var.trend, "trend_axes"), "on_trend").private
-    )
+    _REST = (var.x - _TREND.transposed("back_axes")).private.transposed("rest_axes")
+    _ON_TREND = layer(var.trend.transposed("trend_axes"), "on_trend")
+    pattern = layer(_REST, "on_rest").private + _ON_TREND.private
     cpu_only = "its kernel runs on a CPU only"
 
     def objection(self, m: Match) -> str | None:
@@ -124,7 +117,7 @@ class WithLinearLayers(Rule):
         return _objection(m)
 
     def replacement(self, m: Match) -> Call:
-        return Call(both_layers, _series(m), m.on_rest, m.on_trend, _window(m))
+        return Call(both_layers, _series(m), m.on_rest, m.on_trend, m.window)
 
     def work(self, m: Match) -> Work:
         weights = nodes.count(m.on_rest.weight)  # are joined in each call, and spare one matmul

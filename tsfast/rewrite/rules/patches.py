@@ -7,18 +7,7 @@ from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import (
-    Match,
-    Pattern,
-    View,
-    anything,
-    items,
-    op,
-    reading,
-    tensor,
-    var,
-    view,
-)
+from tsfast.rewrite.patterns import Match, View, anything, op, reading, tensor, var, view
 from tsfast.rewrite.rule import Rule
 
 
@@ -38,10 +27,6 @@ def _joins_batch_and_channels(node: Node) -> bool | None:
     return nodes.same_sizes(nodes.shape(node)[1:], before[2:]) or None
 
 
-def _maybe_joined(inner: Pattern) -> Pattern:
-    return reading(_joins_batch_and_channels, "joined", inner) | inner
-
-
 def _is_one_table(m: Match) -> bool:
     *ones, tokens, width = (1, 1, *nodes.shape(m.position))
     fits = nodes.same_sizes((tokens, width), nodes.shape(m.tokens)[-2:])
@@ -50,9 +35,10 @@ def _is_one_table(m: Match) -> bool:
 
 class Patches(Rule):
     kind = "patch embedding"
-    _SERIES = op.pad(view.x, items(0, var.padding), "replicate") | view.x
+    _SERIES = op.pad(view.x, [0, var.padding], "replicate") | view.x
     _WINDOWS = op.unfold(_SERIES, var.axis, anything, var.stride)
-    _PROJECTED = op.linear(_maybe_joined(_WINDOWS), var.weight, var.bias)
+    _JOINED = reading(_joins_batch_and_channels, "joined", _WINDOWS)
+    _PROJECTED = op.linear(_JOINED | _WINDOWS, var.weight, var.bias)
     _TOKENS = reading(_joins_batch_and_channels, "joined", _PROJECTED.private) | _PROJECTED
     _PLACED = (_TOKENS.private.named("tokens") + tensor.position).given(_is_one_table) | _TOKENS
     pattern = reading(nodes.dropout_rate, "p", _PLACED.private).where(nodes.op) | _PLACED

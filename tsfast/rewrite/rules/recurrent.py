@@ -1,85 +1,61 @@
 """torch's LSTM, GRU and RNN layers on a CPU, which take each step as several operators."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
-from torch.fx import Node
 
 from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, anything
+from tsfast.rewrite.patterns import Match, call_of
 from tsfast.rewrite.rule import CUDNN, Rule
 
 CELLS = {"lstm": "lstm", "gru": "gru", "rnn_tanh": "tanh", "rnn_relu": "relu"}
 _CACHED_WEIGHTS = 1 << 18
 
 
-class Layers(NamedTuple):
-    """The arguments of one of torch's two forms of call."""
-
-    cell: str
-    x: Any
-    batch_sizes: Any  # of a packed sequence, or None
-    start: Any
-    weights: Any
-    bidirectional: bool
-    batch_first: bool
-
-
-def read(node: Node) -> tuple[Layers, Any]:
-    """Also returns the rate of the dropout."""
-    args: Any = node.args
-    if type(args[3]) is not bool:
-        x, batch_sizes, start, weights, _, layers, p, training, bidirectional = args
-        batch_first = False
+def run(
+    cell: str, x: Tensor, start: Any, weights: Any, bidirectional: bool, batch_first: bool,
+    batch_sizes: Tensor | None = None, p: float = 0.0,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    """`start` is an LSTM's two states, or another cell's one. A packed x has `batch_sizes`."""
+    if batch_sizes is not None:
+        x = x.unflatten(0, (len(batch_sizes), -1))
+    x = x if batch_first else x.transpose(0, 1)
+    if cell == "lstm":
+        y, *ends = ops.lstm(x, weights, start[0], start[1], bidirectional, p)
+    elif cell == "gru":
+        y, *ends = ops.gru(x, weights, start, bidirectional, p)
     else:
-        x, start, weights, _, layers, p, training, bidirectional, batch_first = args
-        batch_sizes = None
-    start = tuple(start) if isinstance(start, list | tuple) else (start,)
-    found = Layers(
-        CELLS[nodes.op(node)], x, batch_sizes, start, list(weights), bidirectional, batch_first
-    )
-    return found, p if training and layers > 1 else 0.0
-
-
-def run(given: Layers, p: float) -> tuple[Tensor, ...]:
-    x, options = given.x, (given.bidirectional, p)
-    if given.batch_sizes is not None:
-        x = x.unflatten(0, (-1, given.start[0].shape[1]))
-    x = x if given.batch_first else x.transpose(0, 1)
-    if given.cell in ("lstm", "gru"):
-        y, *ends = getattr(ops, given.cell)(x, given.weights, *given.start, *options)
-    else:
-        y, *ends = ops.rnn(x, given.weights, given.start[0], *options, given.cell)
-    y = y if given.batch_first else y.transpose(0, 1)
-    return y if given.batch_sizes is None else y.flatten(0, 1), *ends
+        y, *ends = ops.rnn(x, weights, start, bidirectional, p, cell)
+    y = y if batch_first else y.transpose(0, 1)
+    return y if batch_sizes is None else y.flatten(0, 1), *ends
 
 
 class Recurrent(Rule):
     kind, uses_dots = "recurrent layer", True
-    pattern = anything.where(lambda x: nodes.op(x) in CELLS and len(x.args) == 9)
+    pattern = call_of(*CELLS)
     needs_check, cpu_only = False, CUDNN
 
     def objection(self, m: Match) -> str | None:
-        given = read(m.root)[0]
-        if len({nodes.sizes(state) for state in given.start}) > 1:
+        states = [nodes.sizes(state) for state in nodes.among(m.hx)]
+        if states[0] != states[-1]:
             return "it projects its hidden state"
-        if given.batch_sizes is not None:
-            steps, batch = nodes.count(given.batch_sizes), nodes.sizes(given.start[0])[1]
-            if steps * batch != nodes.sizes(given.x)[0]:
-                return "its packed sequences differ in length"
+        if m.batch_sizes and nodes.count(m.batch_sizes) * states[0][1] != nodes.sizes(m.input)[0]:
+            return "its packed sequences differ in length"
         return None
 
     def replacement(self, m: Match) -> Call:
-        given, p = read(m.root)
-        return Call(run, given, rate=p)
+        rate = m.dropout_p if m.training and m.num_layers > 1 else 0.0
+        options = m.bidirectional, m.batch_first, m.batch_sizes
+        return Call(
+            run, CELLS[nodes.op(m.root)], m.input, m.hx, list(m.params), *options, rate=rate
+        )
 
     def work(self, m: Match) -> Work:
-        given = read(m.root)[0]
-        rows = nodes.count(given.x) // nodes.sizes(given.x)[-1]
-        matmuls = 3 * rows * sum(nodes.count(w) for w in given.weights)
+        rows = nodes.count(m.input) // nodes.sizes(m.input)[-1]
+        matmuls = 3 * rows * sum(map(nodes.count, m.params))
         # It is somewhat slower than the BLAS on matrices that leave the cache.
-        spills = nodes.count(given.weights[1]) / _CACHED_WEIGHTS
+        spills = nodes.count(m.params[1]) / _CACHED_WEIGHTS
         return Work(multiply_adds=matmuls * min(spills, 1) / 12)

@@ -6,25 +6,25 @@ from tsfast.ops.residual import rms_norm
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, anything, maybe_cast, op, tensor, var
+from tsfast.rewrite.patterns import Match, anything, op, scalar, tensor, var
 from tsfast.rewrite.rule import Goal, Rule
 
-_X = maybe_cast(tensor.x.where(nodes.is_half)) | tensor.x
-_MEAN_SQUARE = op.mean(op.pow(_X, 2) | op.square(_X) | op.mul(_X, _X), var.dim, True) + var.eps
-_WRITTEN = maybe_cast(_X * op.rsqrt(_MEAN_SQUARE) | _X / op.sqrt(_MEAN_SQUARE)) * tensor.weight
+_X = tensor.x.where(nodes.is_half).maybe_cast | tensor.x
+_MEAN_SQUARE = op.mean(op.pow(_X, 2) | op.square(_X) | op.mul(_X, _X), var.dim, True) + scalar.eps
+_WRITTEN = (_X * op.rsqrt(_MEAN_SQUARE) | _X / op.sqrt(_MEAN_SQUARE)).maybe_cast * tensor.weight
 
 
 class RMSNorm(Rule):
     kind = "RMS norm"
-    _NORM = _WRITTEN | op.rms_norm(tensor.x, anything, tensor.weight, var.eps)
-    pattern = maybe_cast(_NORM.private) | _NORM
+    _NORM = _WRITTEN | op.rms_norm(tensor.x, anything, tensor.weight, scalar.eps | None)
+    pattern = _NORM.private.maybe_cast | _NORM
     goals = Goal.EAGER | Goal.FROZEN  # Inductor fuses it by itself
 
     def objection(self, m: Match) -> str | None:
-        is_last = m.dim in (None, -1, nodes.rank(m.x) - 1, (-1,), [-1])
+        is_last = m.dim in (None, (-1,), (nodes.rank(m.x) - 1,))
         if not is_last or not nodes.same_sizes(nodes.shape(m.weight), nodes.shape(m.x)[-1:]):
             return "it is not over the last axis, with a weight for each feature"
-        return None if isinstance(m.eps, float | None) else "its epsilon is not a number"
+        return None
 
     def replacement(self, m: Match) -> Call:
         eps = torch.finfo(torch.float32).eps if m.eps is None else m.eps

@@ -17,7 +17,6 @@ from torch.fx import Node
 
 from tsfast import ops
 from tsfast.rewrite import nodes
-from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op
 from tsfast.rewrite.patterns import Match, reading
@@ -51,13 +50,10 @@ def _only(found: list[Any]) -> Any:
 
 
 def _split(factors: Product, first: str, second: str) -> tuple[Product, Product]:
-    ones, others = (
-        [x for x in factors if x.lies_in(first)],
-        [x for x in factors if not x.lies_in(first)],
-    )
+    others = [x for x in factors if not x.lies_in(first)]
     if not all(x.lies_in(second) for x in others):
         raise _Other
-    return ones, others
+    return [x for x in factors if x.lies_in(first)], others
 
 
 def _is_zero(x: Factor) -> bool:
@@ -120,8 +116,7 @@ def _read_loop(y: Factor, length: int) -> System:
 def _stacked_steps(node: Any) -> int:
     """The length of a list that was stacked just before this node, or 0."""
     for _ in range(_MOST_VIEWS):
-        given = nodes.arguments(node) if op(node) in ("stack", "cat") else None
-        if given:
+        if given := nodes.arguments(node, "stack", "cat"):
             return len(given["tensors"]) if isinstance(given["tensors"], list | tuple) else 0
         larger = [x for x in node.all_input_nodes if nodes.is_tensor(x)]
         if not larger:
@@ -178,6 +173,3 @@ class SelectiveScan(Rule):
 
     def replacement(self, m: Match) -> Call:
         return Call(scan, *m.loop)
-
-    def work(self, m: Match) -> Work:
-        return Work(operators=6)

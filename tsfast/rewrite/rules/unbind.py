@@ -48,6 +48,5 @@ class LoopOverSlices(Rule):
 
     def work(self, m: Match) -> Work:
         taken, length = len(_siblings(m)), nodes.sizes(m.x)[m.place[0]]
-        return Work(
-            kernels=0, operators=2 + (length - taken) // 4, values=-taken * nodes.count(m.x)
-        )
+        zeros = (length - taken) // 4  # in backward, for the slices that nothing reads
+        return Work(kernels=0, operators=2 + zeros, values=-taken * nodes.count(m.x))

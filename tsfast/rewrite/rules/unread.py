@@ -3,6 +3,8 @@
 The slice moves ahead of every layer before it that treats each row by itself.
 """
 
+from typing import Any
+
 from torch.fx import Node
 from torch.fx.node import map_arg
 
@@ -10,7 +12,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import CostModel, Work
 from tsfast.rewrite.graph import Graph, has_shared_mask
 from tsfast.rewrite.nodes import first
-from tsfast.rewrite.patterns import Match, Placement, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, anything, op, reading, tensor
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import TOO_SMALL, Rule
 from tsfast.rewrite.rules import dropout, formula, linear
@@ -44,7 +46,7 @@ def _sources(node: Node, axis: int) -> Sources | None:
         return {first(node): axis} if apart else None
     if (summed := nodes.summed_axes(node)) and summed[1]:
         return None if axis in summed[0] else {first(node): axis}
-    if nodes.op(node) in ("layer_norm", "rms_norm") and (given := nodes.arguments(node)):
+    if given := nodes.arguments(node, "layer_norm", "rms_norm"):
         normalized = given["normalized_shape"]
         apart = isinstance(normalized, list | tuple) and axis < rank - len(normalized)
         return {first(node): axis} if apart else None
@@ -53,19 +55,18 @@ def _sources(node: Node, axis: int) -> Sources | None:
 
 def _row_by_row(graph: Graph, root: Node, axis: int, any_size: bool) -> dict[Node, Sources]:
     """The root, and the nodes before it of which nothing reads other rows, with their sources."""
-    found, waiting = {root: {first(root): axis}}, {first(root)}
-    while waiting:
-        node = max(waiting)
-        waiting.remove(node)
-        own, *others = {found.get(user, {}).get(node) for user in node.users}
-        usable = own is not None and not others and graph.is_editable(node, root)
-        if nodes.dropout_rate(node):  # a kernel can number one slice of our mask
-            usable = usable and "cut" not in node.meta and has_shared_mask(node, any_size)
-        sources = _sources(node, own) if usable and own is not None else None
-        if sources is not None:
-            found[node] = sources
-            waiting.update(sources)
-    return found
+    found: dict[Node, Any] = {root: {first(root): axis}}
+
+    def admits(node: Node) -> bool:
+        own, *others = {found[user].get(node) for user in node.users}
+        if own is None or others or not graph.is_editable(node, root):
+            return False
+        if nodes.dropout_rate(node) and ("cut" in node.meta or not has_shared_mask(node, any_size)):
+            return False  # a kernel can number one slice of our mask
+        found[node] = _sources(node, own)
+        return found[node] is not None
+
+    return {node: found[node] for node in nodes.only_for([root], admits)}
 
 
 def _narrow(graph: Graph, found: dict[Node, Sources], rows: slice) -> None:
@@ -95,7 +96,8 @@ def _narrow(graph: Graph, found: dict[Node, Sources], rows: slice) -> None:
 class WholeSlice(Rule):
     """Removes a slice that keeps everything, since its backward would still copy."""
 
-    pattern = _SLICE.given(lambda m: nodes.same_shape(m.root, m.x))
+    _CONSTANT = op.getitem(tensor.x, anything.where(lambda index: not nodes.among(index)))
+    pattern = _CONSTANT.given(lambda m: nodes.same_shape(m.root, m.x) and nodes.is_view(m.root))
 
     def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
         is_new = nodes.op(m.x) and len(m.x.users) == 1
