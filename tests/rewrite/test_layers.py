@@ -100,6 +100,15 @@ def test_grouped_convolutions(function, options):
     assert kinds_after_same_steps(model) == ["grouped convolution"]
 
 
+def test_a_convolution_that_is_cut_to_a_fixed_length_compiles_for_any_length(monkeypatch):
+    monkeypatch.setattr("tsfast.host.private.inductor", lambda graph, _: graph)
+    model = Written(lambda x, conv: conv(x)[..., :64], nn.Conv1d(8, 8, 4, padding=3, groups=8))
+    compiled = torch.compile(model, backend="tsfast", dynamic=True)
+    for length in (64, 80):
+        x = torch.randn(32, 8, length)
+        assert_close(compiled(x), model(x))
+
+
 @pytest.mark.parametrize(
     ("function", "norm"),
     [

@@ -22,6 +22,7 @@ from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, View, anything, op, reading, tensor, var, view
 from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules import linear
+from tsfast.rewrite.values import hint
 
 
 def by_patches(x: Tensor, weight: Tensor, bias: Any, strides: Any, padding: Any) -> Tensor:
@@ -97,7 +98,10 @@ def _steps_cut(node: Node) -> int | None:
     axis, part = nodes.indexed_axis(node) or (0, None)
     if axis != 2 or not isinstance(part, slice) or part.start or part.step not in (None, 1):
         return None
-    return nodes.sizes(nodes.first(node))[2] - nodes.sizes(node)[2]
+    length = nodes.shape(nodes.first(node))[2]
+    if type(length) is not int and (part.stop or 0) > 0:  # the number would differ between calls
+        return None
+    return hint(length) - nodes.sizes(node)[2]
 
 
 _ZEROS = op.pad(tensor.x, var.zeros.where(_are_counts), "constant", anything.where(operator.not_))
