@@ -218,6 +218,16 @@ def test_attributes_of_tensors_and_switches_of_torch_count(accelerate, threads):
     assert [model(rows()).tag for _ in range(6)] == [3] * 6
 
 
+def test_a_size_is_not_taken_for_the_values_of_a_new_tensor(accelerate):
+    def forward(self, x):
+        return self.mlp(x) * x.new(x.size()).copy_(x.sum(1, keepdim=True)) + x.new((3,))
+
+    plain, x = module(forward, mlp=mlp()), rows()
+    fused = accelerate(copy.deepcopy(plain), x)
+    assert_close(fused(x), plain(x), rtol=1e-3, atol=1e-4)
+    assert tsfast.acceleration_report(fused).calls[""]["graph"] == 1
+
+
 def test_a_function_keeps_its_own_backward(accelerate):
     class Reversed(torch.autograd.Function):
         forward = staticmethod(lambda _, x: x * 1)

@@ -131,6 +131,8 @@ def spelled(function: Callable[..., Any], args: Any) -> tuple[str, Any, tuple[An
         return "call_function", function, tuple(args)
     if name in _REFLECTED and not isinstance(args[1], torch.fx.Node):
         return "call_function", _REFLECTED[name], tuple(args[::-1])
+    if name == "new" and type(args[-1]) is torch.Size:  # as a node's tuple, it would mean values
+        name = "new_empty"
     if name in _OPERATORS:
         return "call_function", _OPERATORS[name], tuple(args)
     return "call_method", name, tuple(args)
