@@ -34,7 +34,6 @@ from tsfast.rewrite.capture.refusal import Uncapturable
 REGISTRIES = "_parameters", "_buffers", "_modules"  # where a module keeps those attributes
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
-_CONTAINERS = tuple, list, dict
 # Written in C, these do nothing but pass on to what they hold.
 _WRAPPERS = (
     *(types.MethodType, types.MethodWrapperType, classmethod, staticmethod, property),
@@ -64,11 +63,12 @@ class State:
         self.cached_code: set[types.CodeType] = set()
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
+        self.slots: dict[tuple[int, Any], Slot] = {}
+        self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
+        self.routes = collections.Counter[int]()  # by id, the ways that lead to a value
+        self.replaced: set[int] = set()  # the ids of containers that no later call will see
         self._names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
         self._computes_names = self._reads_everything = False
-        self._slots: dict[tuple[int, Any], Slot] = {}
-        self._facts: list[Fact] = []  # apart from the slots' values and the tables' keys
-        self._routes = collections.Counter[int]()  # by id, the ways that lead to a value
         self._waiting: list[tuple[Any, str]] = []
         self._namespaces: list[_Table] = []
         self._dicts: list[_Table] = []
@@ -84,13 +84,13 @@ class State:
     def watch(self, name: str, function: Callable[..., Any], *args: Any) -> None:
         """Later calls must get the same answer from `function(*args)`."""
         ask = functools.partial(function, *args)
-        self._facts.append(Fact(name, ask, ask(), args[0] if args else None))
+        self.facts.append(Fact(name, ask, ask(), args[0] if args else None))
 
     def follow(self, holder: dict[str, Any], path: tuple[str, ...]) -> None:
         """Takes in a global such as `torch.fft.rfft`, and no more of the modules on the way."""
         name, rest, value = path[0], path[1:], holder.get(path[0])
         if rest and isinstance(value, types.ModuleType) and rest[0] in vars(value):
-            self._slots.setdefault((id(holder), name), Slot(holder, name, name, value))
+            self.slots.setdefault((id(holder), name), Slot(holder, name, name, value))
             self.follow(vars(value), rest)
         else:
             self._add_slot(holder, name, name)
@@ -103,7 +103,7 @@ class State:
         scopes = vars(nn.functional), vars(torch)
         for scope, name in itertools.product(scopes, function.__code__.co_names):
             if callable(inner := scope.get(name)):
-                self._slots.setdefault((id(scope), name), Slot(scope, name, name, inner))
+                self.slots.setdefault((id(scope), name), Slot(scope, name, name, inner))
                 home = getattr(inner, "__globals__", {}).get("__name__") or inner.__module__
                 if not (home or "torch").startswith("torch"):
                     raise Uncapturable(f"`{scope['__name__']}.{name}` has been replaced")
@@ -133,14 +133,14 @@ class State:
         self._waiting += [(x, name) for x in values]
 
     def _add_slot(self, holder: Any, key: Any, name: str, read: Any = operator.getitem) -> None:
-        known = self._slots.get((id(holder), key))
+        known = self.slots.get((id(holder), key))
         if known and isinstance(known.value, types.ModuleType):
             self._reach(name, known.value)  # `follow` may have passed through it
         if known or key == CALL_SLOT:
             return
-        if len(self._slots) > _MOST_SLOTS:
+        if len(self.slots) > _MOST_SLOTS:
             raise Uncapturable("it can reach too much Python state to guard", local=False)
-        slot = self._slots[id(holder), key] = Slot(holder, key, name, read=read)
+        slot = self.slots[id(holder), key] = Slot(holder, key, name, read=read)
         slot.value = slot.now()
         if isinstance(slot.value, Tensor):
             self.tensors[id(slot.value)].append(slot)
@@ -149,7 +149,7 @@ class State:
     def _walk(self) -> None:
         while self._waiting:
             value, name = self._waiting.pop()
-            self._routes[id(value)] += 1
+            self.routes[id(value)] += 1
             if type(value) is str:
                 self.mention(names_in(value))
             elif id(value) not in self.objects and not purity.is_inert(value):
@@ -222,7 +222,7 @@ class State:
         tables = [x for x in held if type(x) is dict and any(map(_is_link, x.values()))]
         self._reach(name, tuple(x for x in held if all(x is not table for table in tables)))
         for table in tables:
-            self._slots |= {(id(table), key): Slot(table, key, name, x) for key, x in table.items()}
+            self.slots |= {(id(table), key): Slot(table, key, name, x) for key, x in table.items()}
             self._caches.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
@@ -231,7 +231,7 @@ class State:
             self._reach(name, getattr(function, "__wrapped__", None))
             return
         ask = functools.partial(_DEFINITION, function)
-        self._facts.append(Fact(function.__name__, ask, ask(), function, is_same))
+        self.facts.append(Fact(function.__name__, ask, ask(), function, is_same))
         self._reach(name, function.__defaults__, function.__kwdefaults__)
         labels, cells = function.__code__.co_freevars, function.__closure__ or ()
         for label, cell in zip(labels, cells, strict=True):
@@ -266,13 +266,13 @@ class State:
                 self.watch(name, len, x)
             for key in range(len(x)):
                 self._add_slot(x, key, name)
-        if kind in (*_CONTAINERS, collections.OrderedDict):
+        if kind in (tuple, list, dict, collections.OrderedDict):
             return
         is_root = x is self.module  # which its own guard must not keep alive
         own: Any = getattr(x, "__dict__", None)
         read = type if own is None else _IDENTITY
         ask = functools.partial(read, weakref.proxy(x) if is_root else x)
-        self._facts.append(Fact(kind.__name__, ask, ask(), own if is_root else x))
+        self.facts.append(Fact(kind.__name__, ask, ask(), own if is_root else x))
         self._reach(name, kind)
         if own is not None:  # NumPy's lines are not watched, so they may read any attribute
             self._add_namespace(own, name, x, "" if purity.is_numpys(kind) else None)
@@ -309,7 +309,7 @@ class State:
 
     def check_unchanged(self, stored: Container[tuple[int, Any]]) -> None:
         """Raises `Uncapturable` if the call has changed any slot but those at these addresses."""
-        for address, slot in self._slots.items():
+        for address, slot in self.slots.items():
             if address not in stored and not is_same(slot.now(), slot.value):
                 raise _changes(slot.name, lasting=True)
         for holder, keys, name, owner in (*self._namespaces, *self._dicts, *self._caches):
@@ -318,31 +318,8 @@ class State:
                 is_reached = owner is None or key in self._names or self._computes_names
                 if is_reached and (id(holder), key) not in stored:
                     raise _changes(name if owner is None else key, lasting=False)  # perhaps a cache
-        if fact := first_broken(self._facts):  # a set is usually added to only once
+        if fact := first_broken(self.facts):  # a set is usually added to only once
             raise _changes(fact.name, lasting=not isinstance(fact.source, set))
-
-    def follow_replaced_containers(self, stores: list[Slot], kept: list[Any]) -> None:
-        """For a tuple, list or dict that each call replaces, such as an LSTM's last `(h, c)`.
-
-        No guard can ask for that same object again, unless the call `kept` it in its results. It
-        asks for the same keys, and a graph reads the items through the attribute.
-        """
-        slots, kept_ids = list(self._slots.values()), set(map(id, kept))
-        others = {id(x.value) for x in slots if type(x.value) in _CONTAINERS}
-        waiting = [(x, x.address) for x in stores]
-        while waiting:
-            slot, address = waiting.pop()
-            old, place = slot.value, slot.place()
-            if type(old) in _CONTAINERS and self._routes[id(old)] == 1 and id(old) not in kept_ids:
-                others.discard(id(old))
-                self._slots.pop(address, None)
-                self._dicts = [x for x in self._dicts if x.holder is not old]
-                self._facts = [x for x in self._facts if x.source is not old]
-                ask = functools.partial(_outline_in, place, others)
-                self._facts.append(Fact(slot.name, ask, _outline(old), test=is_same))
-                for item in [x for x in slots if x.holder is old]:
-                    waiting.append((item, item.address))
-                    item.holder = place
 
     def guard(self, asks_tensors: bool, stores: list[Slot], skipped: Container[int] = ()) -> Guard:
         """Checks that all is as it was before the call.
@@ -352,14 +329,14 @@ class State:
             stores: the attributes that each call sets.
             skipped: the ids of the objects that it leaves unchecked.
         """
-        facts = list(self._facts)
+        facts, replaced = list(self.facts), self.replaced
         for holder, keys, name, owner in (*self._namespaces, *self._dicts):
             # Python calls a class's special methods without any line naming them.
             reads_all = owner is None or isinstance(owner, type) or self._computes_names
             is_busy = holder is sys.modules or _is_torchs_class(owner)
             read = tuple if reads_all and not is_busy else self._names.intersection
             facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
-        for slot in self._slots.values():
+        for slot in self.slots.values():
             if isinstance(slot.holder, tuple) or id(slot.holder) in skipped:
                 continue
             if isinstance(slot.value, Tensor) and not vars(slot.value):
@@ -368,7 +345,7 @@ class State:
                 facts.append(Fact(slot.name, ask, type(slot.value), source))
             else:
                 facts.append(Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same))
-        facts = [x for x in facts if id(x.source) not in skipped]
+        facts = [x for x in facts if id(x.source) not in skipped and id(x.source) not in replaced]
         # These dicts will probably change between any two calls. A trainer sets attributes too.
         volatile = {id(vars(self.module)), *(id(x.holder) for x in stores)}
         return Guard([x._replace(source=None) if id(x.source) in volatile else x for x in facts])
@@ -376,16 +353,6 @@ class State:
 
 def _changes(name: str, lasting: bool) -> Uncapturable:
     return Uncapturable(f"it changes `{name}` as it runs", lasting)
-
-
-def _outline(x: Any) -> Any:
-    return type(x), tuple(x) if type(x) is dict else len(x)
-
-
-def _outline_in(slot: Slot, others: set[int]) -> Any:
-    """The type and the keys of the container in the slot, unless it is one of the others."""
-    x = slot.now()
-    return _outline(x) if type(x) in _CONTAINERS and id(x) not in others else None
 
 
 def _class_of_tensor(slot: Slot, must_be_bare: bool) -> type | None:

@@ -1,13 +1,15 @@
-"""Finds the node of each tensor that a call uses, and gives those from outside an input node."""
+"""The tensors that a traced call uses: their nodes, their copies, and which of them it saves."""
 
 import weakref
 from typing import Any
 
 import torch
 from torch import Tensor, fx, nn
+from torch.autograd.graph import saved_tensors_hooks
 from torch.fx import Node
 
 from tsfast.host import private
+from tsfast.host.interception import saved_tensor_hooks
 from tsfast.rewrite.capture.guards import Slot
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.state import State
@@ -42,6 +44,34 @@ def check_plain(x: Tensor) -> None:
     plain = type(x) in (Tensor, nn.Parameter) and x.layout is torch.strided
     if not plain or x.is_nested or x.is_quantized or x.is_conj() or x.is_neg() or x.is_meta:
         raise Uncapturable("it uses a tensor subclass, or a sparse or quantized tensor")
+
+
+def noting_saved(found: weakref.WeakSet[torch.UntypedStorage]) -> saved_tensors_hooks:
+    """Hooks that add to `found` what a torch call saves for backward, and change nothing else."""
+    pack, unpack = (saved_tensor_hooks() or (_with_version, _if_unchanged))[:2]
+
+    def note(x: Tensor) -> Any:
+        if not (x.is_sparse or x.is_mkldnn):
+            found.add(x.untyped_storage())
+        return pack(x)
+
+    return saved_tensors_hooks(note, unpack)
+
+
+def _with_version(x: Tensor) -> tuple[Tensor, int]:
+    return x.detach(), private.version_of(x)
+
+
+def _if_unchanged(packed: tuple[Tensor, int]) -> Tensor:
+    """torch makes this check only where there are no hooks."""
+    x, version = packed
+    if (now := private.version_of(x)) != version:
+        raise RuntimeError(
+            "one of the variables needed for gradient computation has been modified by an inplace "
+            f"operation: a tensor of shape {list(x.shape)} is at version {now}; "
+            f"expected version {version} instead"
+        )
+    return x
 
 
 class TensorNodes:

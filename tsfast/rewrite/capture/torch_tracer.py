@@ -10,16 +10,14 @@ from typing import Any, NamedTuple
 import torch
 import torch.nn.functional as F
 from torch import Tensor, fx, nn
-from torch.autograd.graph import saved_tensors_hooks
 from torch.fx import Node
 
 from tsfast.host import private
-from tsfast.host.interception import saved_tensor_hooks
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
-from tsfast.rewrite.capture.tensors import TensorNodes, check_plain, copy_of
+from tsfast.rewrite.capture.tensors import TensorNodes, check_plain, copy_of, noting_saved
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, meta_for, observe
 from tsfast.runtime.trees import leaves
 
@@ -51,22 +49,6 @@ def mapped(x: Any, change: Callable[[Tensor], Any], other: Any = None) -> Any:
         items = [mapped(item, change, other) for item in x]
         return items if isinstance(x, list) else tuple(items)
     return other(x) if other else x
-
-
-def _with_version(x: Tensor) -> tuple[Tensor, int]:
-    return x.detach(), private.version_of(x)
-
-
-def _if_unchanged(packed: tuple[Tensor, int]) -> Tensor:
-    """torch makes this check only where there are no hooks."""
-    x, version = packed
-    if (now := private.version_of(x)) != version:
-        raise RuntimeError(
-            "one of the variables needed for gradient computation has been modified by an inplace "
-            f"operation: a tensor of shape {list(x.shape)} is at version {now}; "
-            f"expected version {version} instead"
-        )
-    return x
 
 
 def _returns_its_input(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
@@ -273,7 +255,7 @@ class TorchTracer(private.CallTracer):
         own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
         self.recording.written.clear()
         try:
-            with self._noting_saved(), self.recording if records else contextlib.nullcontext():
+            with noting_saved(self.saved), self.recording if records else contextlib.nullcontext():
                 result, meta = observe(name, call, own_args, own_kwargs, operands)
         except NotImplementedError:
             if not call.results:
@@ -283,17 +265,6 @@ class TorchTracer(private.CallTracer):
             written = self.recording.written
             meta["writes"] += [node for node, x in operands if private.storage_key(x) in written]
         return result, meta
-
-    def _noting_saved(self) -> saved_tensors_hooks:
-        """Hooks that note what a torch call saves for backward, and change nothing else."""
-        pack, unpack = (saved_tensor_hooks() or (_with_version, _if_unchanged))[:2]
-
-        def note(x: Tensor) -> Any:
-            if not (x.is_sparse or x.is_mkldnn):
-                self.saved.add(x.untyped_storage())
-            return pack(x)
-
-        return saved_tensors_hooks(note, unpack)
 
     def _note_question(self, function: Any, args: Any, kwargs: Any, answer: Any) -> None:
         last = next(iter(reversed(self.graph.nodes)), None)

@@ -15,6 +15,7 @@ from tsfast.rewrite.capture.draws import Replaying
 from tsfast.rewrite.capture.guards import ABSENT, Inputs, Slot, is_same
 from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
 from tsfast.rewrite.capture.refusal import Miss, Uncapturable, refusal_for
+from tsfast.rewrite.capture.replaced import follow_replaced_containers
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.tensors import copy_of, working_copy
 from tsfast.rewrite.capture.torch_tracer import TorchTracer
@@ -71,7 +72,7 @@ class Trace:
         returned, *stored = [structure.flatten(x, outputs, is_new) for x in values]
         tracer.finish(outputs)
         kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
-        state.follow_replaced_containers(stores, kept)
+        follow_replaced_containers(state, stores, kept)
         self.result, self.stores = (returned, stored), [x.place() for x in stores]
         # These include the attributes that it set to the values that they had.
         self.assigned = [x.place() for x in itertools.chain(*python.assignments.values())]
