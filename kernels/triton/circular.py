@@ -8,31 +8,31 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .tiles import block_of, launch_over_runs, load, store_run
+from .tiles import RUN, Tile, launch_over_runs, load, own_block, store_run
 
 
 @triton.jit(do_not_specialize=["count"])
 def circular_conv_windows_kernel(
     x: tl.tensor, y: tl.tensor, count: tl.tensor, length: tl.tensor, taps: tl.tensor,
-    width: tl.tensor, BLOCK: tl.constexpr,
+    width: tl.tensor,
 ) -> None:  # fmt: skip
-    i = block_of(0, BLOCK)
+    i = own_block(0, RUN)
     row, k = i // (taps * width), i // width % taps
     source = row - row % length + (row + k - taps // 2 + length) % length
-    store_run(y, count, load(x + source * width + i % width, i < count), BLOCK)
+    store_run(y, count, load(x, Tile(source * width + i % width, i < count)))
 
 
 @triton.jit(do_not_specialize=["count"])
 def circular_conv_overlap_kernel(
     x: tl.tensor, y: tl.tensor, count: tl.tensor, length: tl.tensor, taps: tl.tensor,
-    width: tl.tensor, BLOCK: tl.constexpr,
+    width: tl.tensor,
 ) -> None:  # fmt: skip
-    i = block_of(0, BLOCK)
-    row, total = i // width, tl.zeros([BLOCK], tl.float32)
+    i = own_block(0, RUN)
+    row, total = i // width, tl.zeros([RUN], tl.float32)
     for k in range(taps):
         source = row - row % length + (row - k + taps // 2 + length) % length
-        total += load(x + (source * taps + k) * width + i % width, i < count)
-    store_run(y, count, total, BLOCK)
+        total += load(x, Tile((source * taps + k) * width + i % width, i < count))
+    store_run(y, count, total)
 
 
 def circular_conv_windows_forward(x: Tensor, taps: int, y: Tensor) -> None:

@@ -10,41 +10,36 @@ import triton.language as tl
 
 from .launch import blocks, launch
 from .sums import in_parts
-from .tiles import block_of, launch_over_runs, load, load_run, store_run
+from .tiles import RUN, Tile, launch_over_runs, load, load_run, own_block, store, store_run, vector
 
-BLOCK, MOST_PARTIAL_SUMS = 512, 8
+BLOCK, MOST_PARTIAL_SUMS = tl.constexpr(512), 8
 
 
 @triton.jit(do_not_specialize=["count"])
 def add_cycle_forward_kernel(
     table: tl.tensor, index: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor,
-    length: tl.tensor, channels: tl.tensor, cycle: tl.tensor, scale: float, BLOCK: tl.constexpr,
+    length: tl.tensor, channels: tl.tensor, cycle: tl.tensor, scale: float,
 ) -> None:  # fmt: skip
-    i = block_of(0, BLOCK)
+    i = own_block(0, RUN)
     row = i // channels
     slot = (tl.load(index + row // length, i < count, 0) % cycle + cycle + row % length) % cycle
-    total = load(table + slot * channels + i % channels, i < count) * scale
-    if x is not None:
-        total += load_run(x, count, BLOCK)
-    store_run(y, count, total, BLOCK)
+    learned = load(table, Tile(slot * channels + i % channels, i < count))
+    store_run(y, count, load_run(x, count) + learned * scale)
 
 
 @triton.jit(do_not_specialize=["batch"])
 def add_cycle_backward_kernel(
     index: tl.tensor, dy: tl.tensor, sums: tl.tensor, batch: tl.tensor, length: tl.tensor,
-    channels: tl.tensor, cycle: tl.tensor, scale: float, BLOCK: tl.constexpr,
+    channels: tl.tensor, cycle: tl.tensor, scale: float,
 ) -> None:  # fmt: skip
     """Grid axis 1 strides over the batch, and `sums` is `[programs, cycle, channels]`."""
-    i = block_of(0, BLOCK)
-    total = tl.zeros([BLOCK], tl.float32)
+    i, total = own_block(0, BLOCK), tl.zeros([BLOCK], tl.float32)
     for b in range(tl.program_id(1), batch, tl.num_programs(1)):
         t = (i // channels + cycle - tl.load(index + b) % cycle) % cycle
-        item = dy + tl.cast(b, tl.int64) * length * channels
-        for _ in range(tl.cdiv(length, cycle)):
-            total += load(item + t * channels + i % channels, t < length)
-            t += cycle
-    at = sums + tl.program_id(1).to(tl.int64) * cycle * channels + i
-    tl.store(at, total * scale, i // channels < cycle)
+        for lap in range(0, length, cycle):
+            row = tl.cast(b, tl.int64) * length + t + lap
+            total += load(dy, Tile(row * channels + i % channels, t + lap < length))
+    store(sums, vector(i, tl.cast(cycle, tl.int64) * channels, tl.program_id(1)), total * scale)
 
 
 def add_cycle_forward(
@@ -52,7 +47,7 @@ def add_cycle_forward(
 ) -> None:
     launch_over_runs(
         add_cycle_forward_kernel, y.numel(), table=table, index=index, x=x, y=y, length=y.shape[1],
-        channels=y.shape[2], cycle=len(table), scale=float(scale),
+        channels=y.shape[2], cycle=len(table), scale=scale,
     )  # fmt: skip
 
 
@@ -64,5 +59,5 @@ def add_cycle_backward(
         launch(
             add_cycle_backward_kernel, (blocks(table.numel(), BLOCK), len(sums)), index=index,
             dy=dy, sums=sums, batch=batch, length=steps, channels=channels, cycle=len(table),
-            scale=float(scale), BLOCK=BLOCK,
+            scale=scale,
         )  # fmt: skip

@@ -1,7 +1,7 @@
 """Series decomposition into a moving average and the rest.
 
 A program owns a few whole series, and keeps a running sum in float64, so the cost does not depend
-on the window.
+on the window. That sum sees zeros outside the series. The repeated ends are added to it apart.
 """
 
 from torch import Tensor
@@ -9,75 +9,54 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .norm import launch_over_series
-from .series import Series, Shape, load_step, load_steps, store_steps
-from .tiles import block_of, span
-
-
-@triton.jit(do_not_specialize=["count"])
-def series_decompose_forward_kernel(
-    x: Series, seasonal: Series, trend: Series, count: tl.tensor, length: tl.tensor,
-    channels: tl.tensor, window: tl.tensor, SERIES: tl.constexpr, STEPS: tl.constexpr,
-) -> None:  # fmt: skip
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    before, after = window // 2, (window - 1) // 2
-    carry = load_step(x, series, 0, shape).to(tl.float64) * (before + 1)
-    carry += load_step(x, series, length - 1, shape).to(tl.float64) * tl.maximum(after - length, 0)
-    for start in range(0, tl.minimum(after, length), STEPS):
-        t = span(start, STEPS)
-        carry += tl.sum(load_steps(x, series, tl.where(t < after, t, -1), shape).to(tl.float64), 1)
-    for start in range(0, length, STEPS):
-        t = span(start, STEPS)
-        change = load_steps(x, series, tl.minimum(t + after, length - 1), shape).to(tl.float64)
-        change -= load_steps(x, series, tl.maximum(t - before - 1, 0), shape).to(tl.float64)
-        average = (carry[:, None] + tl.cumsum(change, 1)) / window
-        carry += tl.sum(change, 1)
-        store_steps(trend, series, t, shape, average.to(tl.float32))
-        rest = load_steps(x, series, t, shape) - average
-        store_steps(seasonal, series, t, shape, rest.to(tl.float32))
+from .norm import SERIES, STEPS, launch_over_series
+from .series import Series, Shape, load_steps, read, store_steps
+from .tiles import own_block, span
 
 
 @triton.jit
-def to_average(
-    dseasonal: Series, dtrend: Series, series: tl.tensor, t: tl.tensor, shape: Shape
-) -> tl.tensor:
-    grad = -load_steps(dseasonal, series, t, shape)
-    if dtrend is not None:
-        grad += load_steps(dtrend, series, t, shape)
-    return grad.to(tl.float64)
+def difference(x: Series, less: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
+    return (load_steps(x, series, t, shape) - load_steps(less, series, t, shape)).to(tl.float64)
 
 
 @triton.jit(do_not_specialize=["count"])
-def series_decompose_backward_kernel(
-    dseasonal: Series, dtrend: Series, dx: Series, count: tl.tensor, length: tl.tensor,
-    channels: tl.tensor, window: tl.tensor, SERIES: tl.constexpr, STEPS: tl.constexpr,
+def series_decompose_kernel(
+    x: Series, less: Series, rest: Series, trend: Series, count: tl.tensor, length: tl.tensor,
+    channels: tl.tensor, window: tl.tensor, ADJOINT: tl.constexpr,
 ) -> None:  # fmt: skip
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    before, after = window // 2, (window - 1) // 2
-    carry = tl.zeros([SERIES], tl.float64)
-    first, last = carry, carry  # the two ends also stand for their padding
-    for start in range(0, tl.minimum(before, length), STEPS):
+    """`trend = A(x - less)` and `rest = x - trend`, for the moving average A or its adjoint."""
+    shape, series = Shape(count, length, channels), own_block(0, SERIES)
+    before, after, carry = window // 2, (window - 1) // 2, tl.zeros([SERIES], tl.float64)
+    if ADJOINT:  # the ends gather what their copies in the padding get
+        before, after, first, last = after, before, carry, carry
+    else:
+        first, last = read(x, series, 0, shape), read(x, series, length - 1, shape)
+    for start in range(0, tl.minimum(after, length), STEPS):
         t = span(start, STEPS)
-        head = to_average(dseasonal, dtrend, series, tl.where(t < before, t, -1), shape)
-        tail = to_average(dseasonal, dtrend, series, tl.where(t < after, length - 1 - t, -1), shape)
+        head = difference(x, less, series, tl.where(t < after, t, -1), shape)
         carry += tl.sum(head, 1)
-        first += tl.sum(head * (before - t)[None, :], 1)
-        last += tl.sum(tail * (after - t)[None, :], 1)
+        if ADJOINT:
+            tail = difference(x, less, series, tl.where(t < before, length - 1 - t, -1), shape)
+            first += tl.sum(head * (after - t)[None, :], 1)
+            last += tl.sum(tail * (before - t)[None, :], 1)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
-        change = to_average(dseasonal, dtrend, series, t + before, shape)
-        change -= to_average(dseasonal, dtrend, series, t - after - 1, shape)
-        reach = carry[:, None] + tl.cumsum(change, 1)
+        change = difference(x, less, series, t + after, shape)
+        change -= difference(x, less, series, t - before - 1, shape)
+        total = carry[:, None] + tl.cumsum(change, 1)
         carry += tl.sum(change, 1)
-        reach += tl.where((t == 0)[None, :], first[:, None], 0.0)
-        reach += tl.where((t == length - 1)[None, :], last[:, None], 0.0)
-        grad = load_steps(dseasonal, series, t, shape) + reach / window
-        store_steps(dx, series, t, shape, grad.to(tl.float32))
+        firsts = t == 0 if ADJOINT else tl.maximum(before - t, 0)
+        lasts = t == length - 1 if ADJOINT else tl.maximum(t + after - length + 1, 0)
+        total += first[:, None] * firsts[None, :].to(tl.float64)
+        total += last[:, None] * lasts[None, :].to(tl.float64)
+        store_steps(trend, series, t, shape, (total / window).to(tl.float32))
+        remainder = load_steps(x, series, t, shape) - total / window
+        store_steps(rest, series, t, shape, remainder.to(tl.float32))
 
 
 def series_decompose_forward(x: Tensor, window: int, seasonal: Tensor, trend: Tensor) -> None:
     launch_over_series(
-        series_decompose_forward_kernel, x, x=x, seasonal=seasonal, trend=trend, window=window
+        series_decompose_kernel, x, x=x, rest=seasonal, trend=trend, window=window, ADJOINT=False
     )
 
 
@@ -85,6 +64,5 @@ def series_decompose_backward(
     x: Tensor, window: int, dseasonal: Tensor, dtrend: Tensor | None, dx: Tensor
 ) -> None:
     launch_over_series(
-        series_decompose_backward_kernel, x, dseasonal=dseasonal, dtrend=dtrend, dx=dx,
-        window=window,
-    )  # fmt: skip
+        series_decompose_kernel, x, x=dseasonal, less=dtrend, rest=dx, window=window, ADJOINT=True
+    )

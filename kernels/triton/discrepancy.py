@@ -11,46 +11,42 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, launch
-from .tiles import block_of, dot, load_matrix, span, store_matrix
+from .tiles import Tile, dot, load, matrix, own_block, span, store, vector
 
-TILE, WIDTH = 32, 16
+TILE, WIDTH = tl.constexpr(32), tl.constexpr(16)
 _PROGRAMS = 2048  # a program's loop over the other set is cut until so many share the work
 
 
 @triton.jit(do_not_specialize=["count", "others"])
 def mmd_kernel(
-    a: tl.tensor, b: tl.tensor, b_columns: tl.tensor, sigma: tl.tensor, masses: tl.tensor,
-    pulled: tl.tensor, count: tl.tensor, others: tl.tensor, width: tl.tensor, SAME: tl.constexpr,
-    TILE: tl.constexpr, WIDTH: tl.constexpr,
+    a: tl.tensor, b: tl.tensor, b_columns: tl.tensor, sigma: tl.tensor, result: tl.tensor,
+    count: tl.tensor, others: tl.tensor, width: tl.tensor, SAME: tl.constexpr, PULL: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`masses[i] = Σ_j k(a_i, b_j)`, and `pulled[i] = Σ_j k(a_i, b_j) · (b_j − a_i)`.
+    """`result[i] = Σ_j k(a_i, b_j)`, or with PULL `Σ_j k(a_i, b_j) · (b_j − a_i)`.
 
-    `b_columns` is b transposed. Grid axis 1 covers the columns of `pulled`. The programs along axis
-    2 share the j, and each has its own part of the result.
+    `b_columns` is b transposed. Grid axis 1 covers the columns of the result. The programs along
+    axis 2 share the j, and each has its own part of the result.
     """
-    i, d = block_of(0, TILE), block_of(1, WIDTH)
+    i, d, part = own_block(0, TILE), own_block(1, WIDTH), tl.program_id(2).to(tl.int64)
     exponent = -0.5 / (tl.load(sigma) * tl.load(sigma))
     mass, pull = tl.zeros([TILE], tl.float32), tl.zeros([TILE, WIDTH], tl.float32)
-    part = tl.program_id(2).to(tl.int64)
     for first in range(part * TILE, others, tl.num_programs(2) * TILE):
-        j = span(first, TILE)
-        squares = tl.zeros([TILE, TILE], tl.float32)
+        j, squares = span(first, TILE), tl.zeros([TILE, TILE], tl.float32)
         for k in range(width):
-            own = tl.load(a + i * width + k, i < count, 0.0)
-            other = tl.load(b_columns + tl.cast(k, tl.int64) * others + j, j < others, 0.0)
-            difference = own[:, None] - other[None, :]
+            own = load(a, Tile(i * width + k, i < count))
+            difference = own[:, None] - load(b_columns, vector(j, others, k))[None, :]
             squares += difference * difference
         values = tl.where((j < others)[None, :], tl.exp(squares * exponent), 0.0)
         if SAME:
             values = tl.where(i[:, None] == j[None, :], 0.0, values)
         mass += tl.sum(values, 1)
-        if pulled is not None:
-            pull = dot(values, load_matrix(b, j, d, others, width), pull, "ieee")
-    if pulled is not None:
-        pull -= mass[:, None] * load_matrix(a, i, d, count, width)
-        store_matrix(pulled + part * count * width, i, d, count, width, pull)
+        if PULL:
+            pull = dot(values, load(b, matrix(j, d, others, width)), pull, "ieee")
+    if PULL:
+        pull -= mass[:, None] * load(a, matrix(i, d, count, width))
+        store(result, matrix(i, d, count, width, part), pull)
     else:
-        tl.store(masses + part * count + i, mass, i < count)
+        store(result, vector(i, count, part), mass)
 
 
 def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
@@ -59,9 +55,8 @@ def _pair_mean(a: Tensor, b: Tensor, sigma: Tensor, pull: bool) -> Tensor:
     parts = min(blocks(_PROGRAMS, tiles[0] * tiles[1]), blocks(len(b), TILE))
     result = a.new_empty(parts, *a.shape[: 1 + pull])
     launch(
-        mmd_kernel, (*tiles, parts), a=a, b=b, b_columns=b.T, sigma=sigma,
-        masses=None if pull else result, pulled=result if pull else None, count=len(a),
-        others=len(b), width=a.shape[1], SAME=a is b, TILE=TILE, WIDTH=WIDTH,
+        mmd_kernel, (*tiles, parts), a=a, b=b, b_columns=b.T, sigma=sigma, result=result,
+        count=len(a), others=len(b), width=a.shape[1], SAME=a is b, PULL=pull,
     )  # fmt: skip
     return result.sum(0) / (len(a) * (len(b) - (a is b)))
 

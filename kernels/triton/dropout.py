@@ -12,7 +12,7 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .tiles import block_of, launch_over_runs, load_run, store_run
+from .tiles import RUN, launch_over_runs, load_run, own_block, store_run
 
 
 class Mask(NamedTuple):
@@ -65,12 +65,10 @@ def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
 
 @triton.jit(do_not_specialize=["count"])
 def residual_dropout_kernel(
-    update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: Mask, BLOCK: tl.constexpr
+    update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: Mask
 ) -> None:
-    total = drop(load_run(update, count, BLOCK), block_of(0, BLOCK), mask)
-    if x is not None:
-        total += load_run(x, count, BLOCK)
-    store_run(y, count, total, BLOCK)
+    kept = drop(load_run(update, count), own_block(0, RUN), mask)
+    store_run(y, count, load_run(x, count) + kept)
 
 
 def residual_dropout_forward(

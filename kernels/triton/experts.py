@@ -12,20 +12,18 @@ import triton
 import triton.language as tl
 
 from .dropout import Mask, drop, dropout_mask
-from .indices import checked_by
 from .launch import blocks, launch
 from .mlp import ROWS, UNITS, Mlp, Slots
 from .sums import floats, sum_into
-from .tiles import block_of, load_matrix, span, store_matrix
+from .tiles import load, matrix, own_block, span, store, vector
 
-SLOTS, COLUMNS = 32, 32
+BLOCK, SLOTS, COLUMNS = tl.constexpr(2048), tl.constexpr(32), tl.constexpr(32)
 
 
 @triton.jit(do_not_specialize=["slots", "tiles"])
 def moe_mlp_dispatch_kernel(
-    experts: tl.tensor, plan: tl.tensor, slots: tl.tensor, tiles: tl.tensor,
-    ROWS: tl.constexpr, BLOCK: tl.constexpr,
-) -> None:  # fmt: skip
+    experts: tl.tensor, plan: tl.tensor, slots: tl.tensor, tiles: tl.tensor
+) -> None:
     """Writes the plan by a stable counting sort. Each expert's program reads all the slots."""
     expert, count = tl.program_id(0), tl.num_programs(0)
     below = tl.zeros([BLOCK], tl.int32)
@@ -50,24 +48,21 @@ def moe_mlp_dispatch_kernel(
         tl.store(starts + count + 1 + tile, expert + tl.zeros([BLOCK], tl.int64), tile < stop)
 
 
-@triton.jit(do_not_specialize=["slots", "tokens"])
+@triton.jit(do_not_specialize=["slots"])
 def moe_mlp_spread_kernel(
     dy: tl.tensor, experts: tl.tensor, b2: tl.tensor, drows: tl.tensor, along_bias: tl.tensor,
-    slots: tl.tensor, tokens: tl.tensor, count: tl.tensor, width: tl.tensor, k: tl.tensor,
-    mask: Mask, SLOTS: tl.constexpr, COLUMNS: tl.constexpr,
+    slots: tl.tensor, count: tl.tensor, width: tl.tensor, k: tl.tensor, mask: Mask,
 ) -> None:  # fmt: skip
     """Takes dy back through each slot's dropout, and gives its inner product with b2."""
-    slot, along = block_of(0, SLOTS), tl.zeros([SLOTS, COLUMNS], tl.float32)
+    slot, along = own_block(0, SLOTS), tl.zeros([SLOTS, COLUMNS], tl.float32)
     expert = tl.load(experts + slot, slot < slots, 0)
     for first in range(0, width, COLUMNS):
         j = span(first, COLUMNS)
-        grad = load_matrix(dy, slot // k, j, tokens, width)
-        grad = drop(grad, slot[:, None] * width + j[None, :], mask)
-        store_matrix(drows, slot, j, slots, width, grad)
-        if b2 is not None:
-            along += grad * load_matrix(b2, expert, j, count, width)
-    if along_bias is not None:
-        tl.store(along_bias + slot, tl.sum(along, 1), slot < slots)
+        tile = matrix(slot, j, slots, width)
+        grad = drop(load(dy, matrix(slot // k, j, slots // k, width)), tile.at, mask)
+        store(drows, tile, grad)
+        along += grad * load(b2, matrix(expert, j, count, width))
+    store(along_bias, vector(slot, slots), tl.sum(along, 1))
 
 
 def moe_mlp_forward(
@@ -80,8 +75,7 @@ def moe_mlp_forward(
     routed = Slots(slots, y.dtype, experts.shape[1], count, plan)
     launch(
         moe_mlp_dispatch_kernel, (count,), experts=experts, plan=plan, slots=slots,
-        tiles=len(plan) - slots - count - 1, ROWS=ROWS, BLOCK=2048, num_warps=8,
-        **checked_by(moe_mlp_dispatch_kernel, {"experts": (experts, count)}),
+        tiles=len(plan) - slots - count - 1, bounds={"experts": (experts, count)}, num_warps=8,
     )  # fmt: skip
     mlp = Mlp(routed, x, w1, b1, w2, b2, activation, mask, w_gate, weights)
     mlp.forward(y, dropout_mask(p, seed))
@@ -103,8 +97,8 @@ def moe_mlp_backward(
     drows, wanted = dy.new_empty(slots, width), dweights is not None
     launch(
         moe_mlp_spread_kernel, (blocks(slots, SLOTS),), dy=dy, experts=experts, b2=b2, drows=drows,
-        along_bias=parts[0] if wanted else None, slots=slots, tokens=tokens, count=count,
-        width=width, k=k, mask=dropout_mask(p, seed), SLOTS=SLOTS, COLUMNS=COLUMNS,
+        along_bias=parts[0] if wanted else None, slots=slots, count=count, width=width, k=k,
+        mask=dropout_mask(p, seed),
     )  # fmt: skip
     mlp.backward(drows, dx, dw1, db1, dw2, db2, dw_gate, parts[1:] if wanted else None)
     sum_into(dweights, parts)

@@ -9,11 +9,11 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .launch import blocks, launch, warps_for
+from .launch import blocks, launch
 from .tables import roots_of_unity
-from .tiles import dot, load_matrix, span, store_matrix
+from .tiles import dot, load, matrix, own_tile, span, store
 
-TILE = 16
+TILE = tl.constexpr(16)  # its dots keep one warp busy
 
 
 @triton.jit
@@ -26,32 +26,28 @@ def roots_at(roots: tl.tensor, i: tl.tensor, j: tl.tensor, length: tl.tensor) ->
 @triton.jit
 def fourier_mix_kernel(
     x: tl.tensor, row_roots: tl.tensor, column_roots: tl.tensor, y: tl.tensor, rows: tl.tensor,
-    columns: tl.tensor, PRECISION: tl.constexpr, TILE: tl.constexpr,
+    columns: tl.tensor, PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
-    tile, across, down = tl.program_id(0).to(tl.int64), tl.cdiv(columns, TILE), tl.cdiv(rows, TILE)
-    j, i = span(tile % across * TILE, TILE), span(tile // across % down * TILE, TILE)
-    start = tile // across // down * rows * columns
+    item, i, j = own_tile(rows, columns, TILE, TILE)
     total = tl.zeros([TILE, TILE], tl.float32)
     for first_row in range(0, rows, TILE):
-        n = span(first_row, TILE)
-        even, odd = tl.zeros([TILE, TILE], tl.float32), tl.zeros([TILE, TILE], tl.float32)
+        n, even, odd = span(first_row, TILE), tl.zeros_like(total), tl.zeros_like(total)
         for first in range(0, columns, TILE):
             d = span(first, TILE)
-            values = load_matrix(x + start, n, d, rows, columns)
+            values = load(x, matrix(n, d, rows, columns, item))
             cos, sin = roots_at(column_roots, d, j, columns)
             even = dot(values, cos, even, PRECISION)
             odd = dot(values, sin, odd, PRECISION)
         cos, sin = roots_at(row_roots, i, n, rows)
         total = dot(cos, even, total, PRECISION)
         total = dot(-sin, odd, total, PRECISION)
-    store_matrix(y + start, i, j, rows, columns, total)
+    store(y, matrix(i, j, rows, columns, item), total)
 
 
 def fourier_mix_forward(x: Tensor, y: Tensor) -> None:
     rows, columns = x.shape[-2:]
     grid = (x.shape[:-2].numel() * blocks(rows, TILE) * blocks(columns, TILE),)
     launch(
-        fourier_mix_kernel, grid, x=x, row_roots=roots_of_unity(rows, x.device),
-        column_roots=roots_of_unity(columns, x.device), y=y, rows=rows, columns=columns, TILE=TILE,
-        num_warps=warps_for(TILE, TILE), num_stages=1,
+        fourier_mix_kernel, grid, x=x, y=y, row_roots=roots_of_unity(rows, x.device), rows=rows,
+        column_roots=roots_of_unity(columns, x.device), columns=columns, num_warps=1, num_stages=1,
     )  # fmt: skip

@@ -3,37 +3,49 @@
 import functools
 import logging
 import time
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsIndex
 
 import torch
 from torch import Tensor
 
+import triton
+from tsfast.backends.errors import check_range
 from tsfast.backends.precision import tf32_allowed as _tf32_allowed
 from tsfast.host.private import tree_flatten, tree_unflatten, triton_handle
 from tsfast.runtime import recorder
 
-
-@dataclass(frozen=True)
-class Launch:
-    kernel: Any
-    args: tuple[Any, ...]
-    options: dict[str, Any]
-    grid: tuple[int, ...]
+_QUIET_SECONDS = 3.0
+# Three TF32 matmuls are as exact as one in float32. They are faster on the data-centre parts: A100,
+# H100 and B200. Elsewhere the two peaks are close.
+SPLITS_TF32 = (8, 0), (9, 0), (10, 0)
 
 
 def launch(kernel: Any, grid: tuple[int, ...], **options: Any) -> None:
     """Starts a kernel. A parameter that is left out is None.
 
     Constants are written in capitals and come last. `PRECISION` is exact unless it is given, as
-    torch keeps a Fourier transform in float32 even with TF32.
+    torch keeps a Fourier transform in float32 even with TF32. `bounds` maps names to indices and
+    their limits. It switches the kernel's assertions on, which cost no launch and no wait.
     """
+    if bounds := options.pop("bounds", None):
+        # Triton's own checks for overflow come with the same switch, and would slow every offset.
+        options.update(debug=True, sanitize_overflow=False)
+        if not isinstance(kernel, triton.JITFunction):  # the interpreter ignores assertions
+            _check_on_host(bounds)
     kinds = {name: kind for name, kind in kernel.fn.__annotations__.items() if name != "return"}
     args = tuple(_argument(options.pop(n, None), kinds[n]) for n in kinds if not n.isupper())
     if "PRECISION" in kinds and "PRECISION" not in options:
-        options["PRECISION"] = _exact_precision()
+        options["PRECISION"] = dot_precision(torch.float32, exact=True)
     if all(grid):
-        _start(Launch(kernel, args, options, grid))
+        _start(kernel, grid, args, options)
+
+
+def _check_on_host(bounds: dict[str, tuple[Tensor, int]]) -> None:
+    for name, (index, size) in bounds.items():
+        if recording := recorder.current():
+            recording.add_kernel(check_range, name, index, size)
+        elif not index.is_meta:
+            check_range(name, index, size)
 
 
 def _argument(value: Any, kind: type) -> Any:
@@ -44,27 +56,22 @@ def _argument(value: Any, kind: type) -> Any:
     return view(value, *value.stride()) if issubclass(kind, tuple) else value.contiguous()
 
 
-def _start(call: Launch) -> None:
-    call.options.update(register_budget(call.options, is_amd=bool(torch.version.hip)))
-    if recording := recorder.current():
-        return _note(recording, call)
-    started = time.perf_counter()
-    compiled = call.kernel[call.grid](*call.args, **call.options)
-    if compiled is not None:  # the interpreter compiles nothing
-        _waiting.add(time.perf_counter() - started)
-
-
-def _note(recording: recorder.Recorder, call: Launch) -> None:
-    """A replay starts the compiled kernel directly, without Triton's look-up of its variant."""
+def _start(kernel: Any, grid: tuple[int, ...], args: tuple, options: dict[str, Any]) -> None:
+    options.update(register_budget(options, is_amd=bool(torch.version.hip)))
+    if (recording := recorder.current()) is None:
+        started = time.perf_counter()
+        if kernel[grid](*args, **options) is not None:  # the interpreter compiles nothing
+            _waiting.add(time.perf_counter() - started)
+        return
     with recorder.paused():
-        handle = triton_handle(call.kernel, call.grid, call.args, call.options)
+        handle = triton_handle(kernel, grid, args, options)
     if handle is None:
-        values, nesting = tree_flatten(call.args)
-        start = functools.partial(call.kernel[call.grid], **call.options)
+        values, nesting = tree_flatten(args)
+        start = functools.partial(kernel[grid], **options)
         recording.add_kernel(lambda *values: start(*tree_unflatten(values, nesting)), *values)
-    else:
+    else:  # a replay starts the compiled kernel directly, without Triton's look-up of its variant
         run, stream, arguments = handle
-        grid = (*call.grid, 1, 1)[:3]
+        grid = (*grid, 1, 1)[:3]
         recording.add_by_address(run, *grid, recorder.Fresh(stream), *map(_unnamed, arguments))
 
 
@@ -87,7 +94,6 @@ class _Waiting:
             )
 
 
-_QUIET_SECONDS = 3.0
 _waiting = _Waiting()
 
 
@@ -102,42 +108,23 @@ def register_budget(options: dict[str, Any], is_amd: bool) -> dict[str, int]:
     return {"maxnreg": min(255, 2048 // warps)}
 
 
-def splits_tf32(capability: tuple[int, int]) -> bool:
-    """Whether three TF32 matmuls, which are as exact as float32, are faster than one of those.
-
-    They are on the data-centre parts: A100, H100 and B200. Elsewhere the two peaks are close.
-    """
-    return capability in ((8, 0), (9, 0), (10, 0))
-
-
-def _capability() -> tuple[int, int] | None:
-    """That of the current device, if it is one of NVIDIA's."""
-    nvidia = torch.cuda.is_available() and not torch.version.hip
-    return torch.cuda.get_device_capability() if nvidia else None
-
-
-def _has_tf32() -> bool:
-    if not torch.version.hip:
-        return (_capability() or (8, 0)) >= (8, 0)
-    if not torch.cuda.is_available():
-        return False
-    return torch.cuda.get_device_properties(None).gcnArchName.startswith("gfx942")
-
-
-def _exact_precision() -> str:
-    capability = _capability()
-    return "tf32x3" if capability and splits_tf32(capability) else "ieee"
-
-
-def dot_precision(dtype: torch.dtype) -> str:
-    """The `PRECISION` of a matmul that torch would run in this dtype."""
+def dot_precision(dtype: torch.dtype, exact: bool = False) -> str:
+    """The `PRECISION` of a matmul that torch would run in this dtype. `exact` rules out TF32."""
     if dtype is not torch.float32:
         return "bf16" if dtype is torch.bfloat16 else "fp16"
-    return "tf32" if _tf32_allowed() and _has_tf32() else _exact_precision()
+    if not torch.cuda.is_available():  # the interpreter
+        has_tf32, fallback = True, "ieee"
+    elif torch.version.hip:
+        has_tf32 = torch.cuda.get_device_properties(None).gcnArchName.startswith("gfx942")
+        fallback = "ieee"
+    else:
+        capability = torch.cuda.get_device_capability()
+        has_tf32, fallback = capability >= (8, 0), "tf32x3" if capability in SPLITS_TF32 else "ieee"
+    return "tf32" if has_tf32 and not exact and _tf32_allowed() else fallback
 
 
-def blocks(count: int, block: int) -> int:
-    return -(-count // block)
+def blocks(count: int, block: SupportsIndex) -> int:
+    return -(-count // int(block))
 
 
 def power_of_two(count: int) -> int:

@@ -3,8 +3,6 @@
 The frequency loss is one kernel after torch's FFT.
 """
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -13,39 +11,39 @@ import triton.language as tl
 
 from .activation import tanh
 from .launch import blocks
+from .spectral import multiplicity
 from .sums import floats, sum_into
-from .tiles import RUN, block_of, launch_over_runs, load_run, store_run
+from .tiles import RUN, launch_over_runs, load_run, own_block, store_run
 
 
 @triton.jit(do_not_specialize=["count"])
 def spectrum_loss_kernel(
     spectrum: tl.tensor, partials: tl.tensor, dloss: tl.tensor, dspectrum: tl.tensor,
-    count: tl.tensor, length: tl.tensor, alpha: float, share: float, BLOCK: tl.constexpr,
+    count: tl.tensor, length: tl.tensor, alpha: float, share: float,
 ) -> None:  # fmt: skip
     """From the `count` floats of the error's real FFT, partial losses or the gradient's FFT.
 
     By Parseval's theorem the squared error needs no other pass.
     """
-    pairs = tl.reshape(load_run(spectrum, count, BLOCK), [BLOCK // 2, 2])
+    pairs = tl.reshape(load_run(spectrum, count), [RUN // 2, 2])
     modulus = tl.sqrt(tl.sum(pairs * pairs, 1))
     if dloss is None:
-        f = block_of(0, BLOCK // 2) % (length // 2 + 1)
+        repeats = multiplicity(own_block(0, RUN // 2) % (length // 2 + 1), length)
         each = modulus * (alpha + (1 - alpha) / length * modulus)
-        repeats = tl.where((f == 0) | (2 * f == length), 1.0, 2.0)
         tl.store(partials + tl.program_id(0), tl.sum(each * repeats) * share)
     else:
         scale = alpha / tl.where(modulus == 0, 1.0, modulus) + 2 * (1 - alpha) / length
         scale *= tl.load(dloss).to(tl.float32) * share
-        store_run(dspectrum, count, tl.reshape(pairs * scale[:, None], [BLOCK]), BLOCK)
+        store_run(dspectrum, count, tl.reshape(pairs * scale[:, None], [RUN]))
 
 
 @triton.jit(do_not_specialize=["count"])
 def mixture_loss_kernel(
     pred: tl.tensor, target: tl.tensor, partials: tl.tensor, dloss: tl.tensor,
-    dpred: tl.tensor, dtarget: tl.tensor, count: tl.tensor, share: tl.tensor, BLOCK: tl.constexpr,
+    dpred: tl.tensor, dtarget: tl.tensor, count: tl.tensor, share: tl.tensor,
 ) -> None:  # fmt: skip
     """Writes partial losses, or given dloss the gradients."""
-    error = load_run(pred, count, BLOCK) - load_run(target, count, BLOCK)
+    error = load_run(pred, count) - load_run(target, count)
     size = tl.abs(error)
     decay = tl.exp(-2 * size)
     linear, quadratic = tanh(size), 2 * decay / (1 + decay)  # 1 - tanh, without cancellation
@@ -53,20 +51,10 @@ def mixture_loss_kernel(
         tl.store(partials + tl.program_id(0), tl.sum((linear + quadratic * size) * size))
     else:
         derivative = linear + quadratic * size * (2 + (1 + linear) * (1 - size))
-        grad = tl.where(error < 0, -derivative, derivative) * (
-            tl.load(dloss).to(tl.float32) * share
-        )
-        if dpred is not None:
-            store_run(dpred, count, grad, BLOCK)
-        if dtarget is not None:
-            store_run(dtarget, count, -grad, BLOCK)
-
-
-def _over_spectrum(spectrum: Tensor, pred: Tensor, **arguments: Any) -> None:
-    launch_over_runs(
-        spectrum_loss_kernel, spectrum.numel(), spectrum=spectrum, length=pred.shape[1],
-        share=1 / pred.numel(), **arguments,
-    )  # fmt: skip
+        scale = tl.load(dloss).to(tl.float32) * share
+        grad = tl.where(error < 0, -derivative, derivative) * scale
+        store_run(dpred, count, grad)
+        store_run(dtarget, count, -grad)
 
 
 def spectrum_loss_forward(
@@ -80,7 +68,10 @@ def spectrum_loss_forward(
     torch.sub(pred.mT if is_wide else error.copy_(pred.mT), target.mT, out=error)
     torch.fft.rfft(error, out=torch.view_as_complex(spectrum))
     partials = floats(pred, blocks(spectrum.numel(), RUN))
-    _over_spectrum(spectrum, pred, alpha=alpha, partials=partials)
+    launch_over_runs(
+        spectrum_loss_kernel, spectrum.numel(), spectrum=spectrum, partials=partials,
+        length=pred.shape[1], alpha=alpha, share=1 / pred.numel(),
+    )  # fmt: skip
     sum_into(loss, partials)
 
 
@@ -91,14 +82,12 @@ def spectrum_loss_backward(
     if not pred.numel():
         return
     dspectrum = spectrum.new_empty(spectrum.shape)
-    _over_spectrum(spectrum, pred, alpha=alpha, dloss=dloss, dspectrum=dspectrum)
-    direct = None
-    if dpred is not None and dpred.dtype is torch.float32 and dpred.mT.is_contiguous():
-        direct = dpred.mT
-    grad = torch.fft.irfft(
-        torch.view_as_complex(dspectrum), pred.shape[1], norm="forward", out=direct
-    ).mT
-    if dpred is not None and direct is None:
+    launch_over_runs(
+        spectrum_loss_kernel, spectrum.numel(), spectrum=spectrum, dloss=dloss, dspectrum=dspectrum,
+        length=pred.shape[1], alpha=alpha, share=1 / pred.numel(),
+    )  # fmt: skip
+    grad = torch.fft.irfft(torch.view_as_complex(dspectrum), pred.shape[1], norm="forward").mT
+    if dpred is not None:
         dpred.copy_(grad)
     if dtarget is not None:
         torch.mul(grad, -1, out=dtarget)

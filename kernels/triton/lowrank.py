@@ -13,7 +13,6 @@ import torch
 from torch import Tensor
 
 from . import bins
-from .bins import Matrices
 from .launch import blocks
 from .sums import in_parts
 
@@ -22,54 +21,38 @@ _PIECE = 1 << 22  # complex values: 32 MB
 _MOST_LAUNCH_BOUND = 1 << 19  # values of W up to which a launch takes longer than its matmul
 
 
-def _by_channel(spec: Matrices, channels: slice, some_bins: slice) -> Matrices:
+def _by_channel(spec: Tensor, channels: slice, some_bins: slice) -> Tensor:
     """From `[B, C, bins, frames]` to a piece of `[C, bins, B, frames]`."""
-    return spec.viewed(lambda x: x.permute(1, 2, 0, 3)[channels, some_bins])
-
-
-def _matrix(pairs: Tensor) -> Matrices:
-    return Matrices.of_pairs(pairs.flatten(1, -2))
-
-
-def _for_cublas(*pairs: Tensor) -> list[Tensor]:
-    """As complex matrices, if all can be. In a flat buffer, pairs may lie at an odd offset."""
-    is_odd = any(n % 2 for x in pairs for n in (x.storage_offset(), *x.stride()[:-1]))
-    if is_odd or any(x.dtype is not torch.float32 for x in pairs):
-        return []
-    return [torch.view_as_complex(x).flatten(1) for x in pairs]
+    return spec[:, channels, some_bins].movedim(0, 2)
 
 
 def is_launch_bound(formed: Tensor) -> bool:
     return formed.numel() <= 2 * _MOST_LAUNCH_BOUND
 
 
-def form(mix: Tensor, basis: Tensor, formed: Tensor) -> None:
-    if matrices := _for_cublas(mix, basis, formed):
-        left, right, result = matrices
-        torch.mm(left, right, out=result)
+def form(mix: Tensor, x: Tensor, y: Tensor, adjoint: bool = False, add: bool = False) -> None:
+    """`y = mix · x`: W from the basis, or with `adjoint` the basis's gradient from that of W."""
+    x, y = x.flatten(1, -2), y.flatten(1, -2)
+    formed, tensors = x if adjoint else y, (mix, x, y)
+    # In a flat buffer, pairs may lie at an odd offset, where torch has no complex view.
+    is_odd = any(n % 2 for t in tensors for n in (t.storage_offset(), *t.stride()[:-1]))
+    if is_odd or is_launch_bound(formed) or any(t.dtype is not torch.float32 for t in tensors):
+        bins.matmul(mix.to(formed.dtype), x, y, "HN" if adjoint else "NN", add=add)
     else:
-        bins.matmul(_matrix(mix.to(formed.dtype)), _matrix(basis), _matrix(formed), "form")
+        a, b, c = map(torch.view_as_complex, tensors)
+        torch.addmm(c, a.mH if adjoint else a, b, beta=int(add), out=c)
 
 
-def _basis_gradient(mix: Tensor, dformed: Tensor, dbasis: Tensor, adds: bool) -> None:
-    if not is_launch_bound(dformed) and (matrices := _for_cublas(mix, dformed, dbasis)):
-        left, right, total = matrices
-        torch.addmm(total, left.mH, right, beta=int(adds), out=total)
-    else:
-        adjoint = _matrix(mix.to(dformed.dtype)).H
-        bins.matmul(adjoint, _matrix(dformed), _matrix(dbasis), "basis", add=adds)
-
-
-def _pieces(x: Matrices, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
+def _pieces(x: Tensor, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]:
     """The channels and bins of each piece, and the memory for it.
 
     A piece has whole bins of all channels where they fit, so that the basis is read once.
     """
-    channels, (_, count, *matrix) = x.real.shape[1], basis.shape
+    channels, (_, count, *matrix) = x.shape[1], basis.shape
     matrices = max(1, _PIECE // matrix[0] ** 2)
     some_channels = blocks(channels, blocks(channels, matrices))
     some_bins = min(count, max(1, matrices // channels))
-    memory = x.real.new_empty(some_channels * some_bins * math.prod(matrix))
+    memory = x.new_empty(some_channels * some_bins * math.prod(matrix))
     for m in range(0, count, some_bins):
         for c in range(0, channels, some_channels):
             shape = min(some_channels, channels - c), min(some_bins, count - m), *matrix
@@ -77,23 +60,19 @@ def _pieces(x: Matrices, basis: Tensor) -> Iterator[tuple[slice, slice, Tensor]]
             yield slice(c, c + some_channels), slice(m, m + some_bins), piece
 
 
-def multiply(x: Matrices, mix: Tensor, basis: Tensor, y: Matrices, whole: Tensor | None) -> None:
+def multiply(x: Tensor, mix: Tensor, basis: Tensor, y: Tensor, whole: Tensor | None) -> None:
     """`whole` is W, if it has been formed. mix and basis are contiguous."""
-    for c, m, memory in _pieces(x, basis) if whole is None else [(_ALL, _ALL, whole)]:
+    for c, m, kernel in _pieces(x, basis) if whole is None else [(_ALL, _ALL, whole)]:
         if whole is None:
-            form(mix[c], basis[:, m], memory)
-        kernel = Matrices.of_pairs(memory)
-        bins.matmul(_by_channel(x, c, m), kernel, _by_channel(y, c, m), "low-rank")
+            form(mix[c], basis[:, m], kernel)
+        bins.matmul(_by_channel(x, c, m), kernel, _by_channel(y, c, m))
 
 
 def through_multiply(
-    x: Matrices, mix: Tensor, basis: Tensor, dy: Matrices, whole: Tensor | None,
-    dx: Matrices | None, dmix: Tensor | None, dbasis: Tensor | None,
+    x: Tensor, mix: Tensor, basis: Tensor, dy: Tensor, whole: Tensor | None, dx: Tensor | None,
+    dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    if whole is None:
-        pieces = list(_pieces(x, basis))
-    else:
-        pieces = [(_ALL, _ALL, x.real.new_empty(whole.shape))]
+    pieces = [*_pieces(x, basis)] if whole is None else [(_ALL, _ALL, x.new_empty(whole.shape))]
     starts = sorted({m.start for _, m, _ in pieces})
     with in_parts(len(starts), dmix) as (dmixes,):
         for c, m, memory in pieces:
@@ -101,30 +80,27 @@ def through_multiply(
             if dx is not None:
                 if whole is None:
                     form(mix[c], basis[:, m], memory)
-                kernel = Matrices.of_pairs(memory if whole is None else whole)
-                bins.matmul(grad, kernel.H, _by_channel(dx, c, m), "low-rank spec")
+                bins.matmul(grad, memory if whole is None else whole, _by_channel(dx, c, m), "NH")
             if dmix is not None or dbasis is not None:  # by way of W's gradient
-                bins.matmul(_by_channel(x, c, m).H, grad, Matrices.of_pairs(memory), "low-rank W")
+                bins.matmul(_by_channel(x, c, m), grad, memory, "HN")
             if dbasis is not None:
-                _basis_gradient(mix[c], memory, dbasis[:, m], adds=c.start > 0)
+                form(mix[c], memory, dbasis[:, m], adjoint=True, add=c.start > 0)
             if dmix is not None:  # a small result from a long sum, which is cut into parts
                 bins.sum_over_batch(
-                    _matrix(memory), _matrix(basis[:, m]).H, dmixes[starts.index(m.start), c],
-                    "mix", arrange=lambda parts: parts[:, None, None],
+                    memory.flatten(1, -2), basis[:, m].flatten(1, -2),
+                    dmixes[starts.index(m.start), c], "NH", arrange=lambda x: x[:, None, None],
                 )  # fmt: skip
 
 
 def lowrank_bin_matmul_forward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool, y: Tensor
 ) -> None:
-    x, result = Matrices.of_pairs(spec.contiguous()), Matrices.of_pairs(y)
-    multiply(x, mix.contiguous(), basis.contiguous(), result, None)
+    multiply(spec.contiguous(), mix.contiguous(), basis.contiguous(), y, None)
 
 
 def lowrank_bin_matmul_backward(
     spec: Tensor, mix: Tensor, basis: Tensor, real_edges: bool, bfloat16: bool,
     dy: Tensor, dspec: Tensor | None, dmix: Tensor | None, dbasis: Tensor | None,
 ) -> None:  # fmt: skip
-    x, grad = Matrices.of_pairs(spec.contiguous()), Matrices.of_pairs(dy.contiguous())
-    dx = None if dspec is None else Matrices.of_pairs(dspec)
-    through_multiply(x, mix.contiguous(), basis.contiguous(), grad, None, dx, dmix, dbasis)
+    spec, mix, basis, dy = (x.contiguous() for x in (spec, mix, basis, dy))
+    through_multiply(spec, mix, basis, dy, None, dspec, dmix, dbasis)

@@ -6,6 +6,7 @@
 A slot is one row of the hidden layer: a token, or with k experts for each token the choice
 `t·k + j`. Weights have a leading axis of experts. With a `plan` (experts.py), a tile holds slots
 of one expert, and reads and writes their rows where they lie. Without one, there is one expert.
+The linear layers of routing and of the patch embedding are such matmuls too.
 
 The activation and the mask are applied to a finished tile, so each is computed once, and the loops
 only load and multiply. Backward forms the units again from x, so no activation is saved.
@@ -23,10 +24,11 @@ import triton.language as tl
 from .activation import activated, through_activation
 from .dropout import Mask, drop
 from .launch import blocks, dot_precision, launch, power_of_two, warps_for
+from .series import Series, offsets
 from .sums import in_parts, sum_into
-from .tiles import block_of, dot, load, load_matrix, load_vector, span, split_block, store_matrix
+from .tiles import Tile, dot, load, matrix, own_block, own_tile, span, store, vector
 
-ROWS, WIDEST, DEPTH_BYTES = 64, 64, 64
+ROWS, WIDEST, DEPTH_BYTES = tl.constexpr(64), 64, 64
 UNITS = 32  # columns of a tile of the hidden layer, where backward holds up to three at once
 # The sum over slots in a weight's gradient is cut into parts, until so many programs share it.
 _PROGRAMS, _SHORTEST_PART = 1024, 256
@@ -37,6 +39,31 @@ class Weight(NamedTuple):
     expert_stride: tl.tensor
     output_stride: tl.tensor
     input_stride: tl.tensor
+
+
+class Patches(NamedTuple):
+    """Stands for a matrix x, whose rows are the patches of each series. The last step repeats."""
+
+    x: Series
+    length: tl.tensor
+    channels: tl.tensor
+    each: tl.tensor  # patches of one series
+    stride: tl.tensor
+
+
+@triton.jit
+def load_rows(
+    x: tl.tensor, i: tl.tensor, d: tl.tensor, rows: tl.tensor, inputs: tl.tensor
+) -> tl.tensor:
+    """`[i, d]` of a row-major matrix, or of `Patches`."""
+    tile = matrix(i, d, rows, inputs)
+    if isinstance(x, tl.tensor):
+        values = load(x, tile)
+    else:
+        t = tl.minimum(i[:, None] % x.each * x.stride + d[None, :], x.length - 1)
+        at = offsets(x.x, i[:, None] // x.each, t, x.channels)
+        values = load(x.x.data, Tile(at, tile.inside))
+    return values
 
 
 @triton.jit
@@ -56,9 +83,7 @@ def places_of(plan: tl.tensor, expert: tl.tensor, slots: tl.tensor) -> tl.tuple:
 
 
 @triton.jit
-def own_slots(
-    plan: tl.tensor, slots: tl.tensor, experts: tl.tensor, ROWS: tl.constexpr
-) -> tl.tuple:
+def own_slots(plan: tl.tensor, slots: tl.tensor, experts: tl.tensor) -> tl.tuple:
     """The expert and the slots of the tile on grid axis 0, and whether it has any."""
     tile, expert = tl.program_id(0).to(tl.int64), tl.zeros([], tl.int64)
     if plan is not None:
@@ -74,13 +99,13 @@ def project(
     inputs: tl.tensor, outputs: tl.tensor, PRECISION: tl.constexpr, DEPTH: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """`[i, j]` of `x · weight[expert]ᵀ`."""
-    columns = weight.data + expert * weight.expert_stride + j[None, :] * weight.output_stride
+    columns = expert * weight.expert_stride + j[None, :] * weight.output_stride
     total = tl.zeros([i.shape[0], j.shape[0]], tl.float32)
     for first in range(0, inputs, DEPTH):
         d = span(first, DEPTH)
         inside = (d < inputs)[:, None] & (j < outputs)[None, :]
-        right = load(columns + d[:, None] * weight.input_stride, inside)
-        total = dot(load_matrix(x, i, d, rows, inputs), right, total, PRECISION)
+        right = load(weight.data, Tile(columns + d[:, None] * weight.input_stride, inside))
+        total = dot(load_rows(x, i, d, rows, inputs), right, total, PRECISION)
     return total
 
 
@@ -90,62 +115,58 @@ def mlp_units_kernel(
     w2: Weight, scales: tl.tensor, dup: tl.tensor, dgate: tl.tensor, dscales: tl.tensor,
     plan: tl.tensor, slots: tl.tensor, experts: tl.tensor, k: tl.tensor, inputs: tl.tensor,
     hidden: tl.tensor, outputs: tl.tensor, mask: Mask, ACTIVATION: tl.constexpr,
-    PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    PRECISION: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
     """Writes the units. Given dy, it takes `scales · dy` back to before the activation.
 
     `w2` is transposed. Row i of `dscales` gets the part of `⟨dy · w2, units⟩` from column tile i.
     """
-    expert, slot, has_slots = own_slots(plan, slots, experts, ROWS)
+    expert, slot, has_slots = own_slots(plan, slots, experts)
     if has_slots:
-        j, token, tokens = block_of(1, COLUMNS), slot // k, slots // k
+        j, token, tokens = own_block(1, COLUMNS), slot // k, slots // k
         before, up = project(x, w1, expert, token, j, tokens, inputs, hidden, PRECISION, DEPTH), 1.0
-        if b1 is not None:
-            before += load_vector(b1 + expert * hidden, j, hidden)[None, :]
+        before += load(b1, vector(j, hidden, expert))[None, :]
         if w_gate is not None:
             gate = project(x, w_gate, expert, token, j, tokens, inputs, hidden, PRECISION, DEPTH)
             before, up = gate, before
-        position = slot[:, None] * hidden + j[None, :]
-        values = drop(activated(before, ACTIVATION)[0] * up, position, mask)
-        if units is not None:
-            store_matrix(units, slot, j, slots, hidden, values)
+        tile, after = matrix(slot, j, slots, hidden), activated(before, ACTIVATION)[0]
+        values = drop(after * up, tile.at, mask)
+        store(units, tile, values)
         if dy is not None:
             grad = project(dy, w2, expert, slot, j, slots, outputs, hidden, PRECISION, DEPTH)
-            if dscales is not None:
-                along = tl.sum(tl.where((j < hidden)[None, :], grad * values, 0.0), 1)
-                own = dscales + tl.program_id(1).to(tl.int64) * slots
-                tl.store(own + slot, along, slot < slots)
+            along = tl.sum(tl.where((j < hidden)[None, :], grad * values, 0.0), 1)
+            store(dscales, vector(slot, slots, tl.program_id(1)), along)
             if scales is not None:
-                grad *= load_vector(scales, slot, slots)[:, None]
-            grad = drop(grad, position, mask)
+                grad *= load(scales, vector(slot, slots))[:, None]
+            grad = drop(grad, tile.at, mask)
             dbefore = through_activation(before, grad * up, ACTIVATION)
-            store_matrix(dup if w_gate is None else dgate, slot, j, slots, hidden, dbefore)
-            if w_gate is not None:
-                store_matrix(dup, slot, j, slots, hidden, grad * activated(before, ACTIVATION)[0])
+            store(dup, tile, dbefore if w_gate is None else grad * after)
+            store(dgate, tile, dbefore)
 
 
 @triton.jit(do_not_specialize=["slots"])
 def mlp_linear_kernel(
-    x: tl.tensor, weight: Weight, bias: tl.tensor, other_x: tl.tensor, other_weight: Weight,
-    scales: tl.tensor, y: tl.tensor, plan: tl.tensor, slots: tl.tensor, experts: tl.tensor,
-    inputs: tl.tensor, outputs: tl.tensor, mask: Mask,
-    PRECISION: tl.constexpr, ROWS: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
+    x: tl.tensor, weight: Weight, bias: tl.tensor, position: tl.tensor, other_x: tl.tensor,
+    other_weight: Weight, scales: tl.tensor, y: tl.tensor, plan: tl.tensor, slots: tl.tensor,
+    experts: tl.tensor, inputs: tl.tensor, outputs: tl.tensor, mask: Mask,
+    PRECISION: tl.constexpr, COLUMNS: tl.constexpr, DEPTH: tl.constexpr,
 ) -> None:  # fmt: skip
-    """`y = scales · dropout(x · weightᵀ + bias + other_x · other_weightᵀ)`."""
-    expert, slot, has_slots = own_slots(plan, slots, experts, ROWS)
+    """`y = scales · dropout(x · weightᵀ + bias + position + other_x · other_weightᵀ)`."""
+    expert, slot, has_slots = own_slots(plan, slots, experts)
     if has_slots:
-        j = block_of(1, COLUMNS)
+        j = own_block(1, COLUMNS)
         total = project(x, weight, expert, slot, j, slots, inputs, outputs, PRECISION, DEPTH)
-        if bias is not None:
-            total += load_vector(bias + expert * outputs, j, outputs)[None, :]
+        total += load(bias, vector(j, outputs, expert))[None, :]
+        if position is not None:
+            total += load(position, matrix(slot % x.each, j, x.each, outputs))
         if other_x is not None:
             total += project(
                 other_x, other_weight, expert, slot, j, slots, inputs, outputs, PRECISION, DEPTH
             )
-        total = drop(total, slot[:, None] * outputs + j[None, :], mask)
+        tile = matrix(slot, j, slots, outputs)
         if scales is not None:
-            total *= load_vector(scales, slot, slots)[:, None]
-        store_matrix(y, slot, j, slots, outputs, total)
+            total *= load(scales, vector(slot, slots))[:, None]
+        store(y, tile, drop(total, tile.at, mask))
 
 
 @triton.jit(do_not_specialize=["slots"])
@@ -158,25 +179,23 @@ def mlp_weight_gradient_kernel(
 
     The parts take turns at the expert's slots, and each writes a result of its own.
     """
-    o, i = split_block(inputs, OUTPUTS, INPUTS)
+    _, o, i = own_tile(outputs, inputs, OUTPUTS, INPUTS)
     expert, part = tl.program_id(1).to(tl.int64), tl.program_id(2).to(tl.int64)
     start, end = places_of(plan, expert, slots)
     total, sums = tl.zeros([OUTPUTS, INPUTS], tl.float32), tl.zeros([DEPTH, OUTPUTS], tl.float32)
     for first in range(start + part * DEPTH, end, tl.num_programs(2) * DEPTH):
         slot = slots_at(plan, span(first, DEPTH), end, slots)
-        grad = load_matrix(dy, slot, o, slots, outputs)
+        grad = load(dy, matrix(slot, o, slots, outputs))
         if scales is not None:
-            grad *= load_vector(scales, slot, slots)[:, None]
+            grad *= load(scales, vector(slot, slots))[:, None]
         sums += grad
         if dweight is not None:
-            values = load_matrix(x, slot // k, i, slots // k, inputs)
+            values = load_rows(x, slot // k, i, slots // k, inputs)
             total = dot(tl.trans(grad), values, total, PRECISION)
-    own = (part * tl.num_programs(1) + expert) * outputs
-    if dweight is not None:
-        store_matrix(dweight + own * inputs, o, i, outputs, inputs, total)
-    if dbias is not None:
-        writes = (o < outputs) & (tl.program_id(0) % tl.cdiv(inputs, INPUTS) == 0)
-        tl.store(dbias + own + o, tl.sum(sums, 0), writes)
+    own = part * tl.num_programs(1) + expert
+    store(dweight, matrix(o, i, outputs, inputs, own), total)
+    if tl.program_id(0) % tl.cdiv(inputs, INPUTS) == 0:
+        store(dbias, vector(o, outputs, own), tl.sum(sums, 0))
 
 
 def _tile_side(size: int) -> int:
@@ -200,24 +219,25 @@ class Slots:
         )  # fmt: skip
 
     def over_tiles(self, kernel: Any, width: int, columns: int, **arguments: Any) -> None:
-        down = blocks(self.count, ROWS) if self.plan is None else self.count // ROWS + self.experts
-        grid = down, blocks(width, columns)
-        self._launch(kernel, grid, experts=self.experts, ROWS=ROWS, COLUMNS=columns, **arguments)
+        planned = self.count // ROWS.value + self.experts
+        grid = blocks(self.count, ROWS) if self.plan is None else planned, blocks(width, columns)
+        self._launch(kernel, grid, experts=self.experts, COLUMNS=columns, **arguments)
 
-    def linear(self, x: Tensor, weight: Tensor, y: Tensor, **arguments: Any) -> None:
+    def linear(self, x: Tensor | Patches, weight: Tensor, y: Tensor, **arguments: Any) -> None:
         """x has a row for each slot, and y sums those of each token."""
         _, outputs, inputs = weight.shape
         each = y if self.k == 1 else y.new_empty(len(y), self.k, outputs)
+        columns = UNITS if isinstance(x, Patches) else _tile_side(outputs)  # gathers take registers
         self.over_tiles(
-            mlp_linear_kernel, outputs, _tile_side(outputs), x=x, weight=weight, y=each,
-            inputs=inputs, outputs=outputs, **arguments,
+            mlp_linear_kernel, outputs, columns, x=x, weight=weight, y=each, inputs=inputs,
+            outputs=outputs, **arguments,
         )  # fmt: skip
         if self.k > 1:
             sum_into(y, each, 1)
 
     def weight_gradient(
-        self, x: Tensor | None, dy: Tensor, dweight: Tensor | None, dbias: Tensor | None = None,
-        k: int = 1, scales: Tensor | None = None,
+        self, x: Tensor | Patches | None, dy: Tensor, dweight: Tensor | None,
+        dbias: Tensor | None = None, k: int = 1, scales: Tensor | None = None,
     ) -> None:  # fmt: skip
         """k slots read each row of x."""
         if dweight is None and dbias is None:
@@ -271,10 +291,8 @@ class Mlp:
         dscales: Tensor | None = None,
     ) -> None:  # fmt: skip
         """dy has a row for each slot, and is not yet scaled."""
-        slots, dup, units = self.slots, self._new_hidden(), None
-        dgate = back_gate = None
-        if dw2 is not None:
-            units = self._new_hidden()
+        slots, dup, dgate, back_gate = self.slots, self._new_hidden(), None, None
+        units = None if dw2 is None else self._new_hidden()
         if self.w_gate is not None:
             dgate, back_gate = self._new_hidden(), self.w_gate.mT
         self._over_units(

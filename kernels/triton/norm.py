@@ -1,7 +1,8 @@
-"""Instance norm, `(x − mean) / std` over time, and its inverse `rescale`.
+"""Instance norm, `(x − mean) / std · scale + shift` over time, and its inverse `rescale`.
 
 A program owns a few whole series and walks over time in blocks, so one launch takes the statistics
-and applies them. Tensors are read in place, with any strides.
+and applies them. Tensors are read in place, with any strides. scale and shift are `[B, 1, C]`.
+Where eps is None the mean is zero and std is one, which gives `rescale`.
 """
 
 from typing import Any
@@ -12,11 +13,11 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, launch
-from .series import Series, Shape, load_step, load_steps, series_sizes, store_steps
+from .series import Series, Shape, load_steps, read, series_sizes, store_steps
 from .sums import in_parts
-from .tiles import block_of, load_vector, span
+from .tiles import own_block, span, store, vector
 
-SERIES, STEPS = 16, 64
+SERIES, STEPS = tl.constexpr(16), tl.constexpr(64)
 
 
 @triton.jit
@@ -29,137 +30,99 @@ def centred(
 
 @triton.jit
 def moments(
-    x: Series, series: tl.tensor, shape: Shape, eps: float, degrees: float, STEPS: tl.constexpr
-) -> tl.tuple:
-    """The mean as origin + offset, and std. From the first step, a large level cancels exactly."""
-    origin = load_step(x, series, 0, shape)
-    zero = tl.zeros_like(origin)
-    total, squares = zero, zero
-    for start in range(0, shape.length, STEPS):
-        total += tl.sum(centred(x, series, span(start, STEPS), shape, origin, zero), 1)
-    offset = total / shape.length
-    for start in range(0, shape.length, STEPS):
-        values = centred(x, series, span(start, STEPS), shape, origin, offset)
-        squares += tl.sum(values * values, 1)
-    return origin, offset, tl.where(series < shape.series, tl.sqrt(squares / degrees + eps), 1.0)
+    x: Series, series: tl.tensor, shape: Shape, eps: float, degrees: float, STEPS: tl.constexpr,
+    LAST: tl.constexpr = False,
+) -> tl.tuple:  # fmt: skip
+    """The mean as origin + offset, and std. From the first step, a large level cancels exactly.
+
+    With LAST, the last step stands in for the mean.
+    """
+    zero = tl.zeros(series.shape, tl.float32)
+    origin, offset, spread = zero, zero, zero + 1
+    if eps is not None:
+        origin, total, squares = read(x, series, 0, shape), zero, zero
+        for start in range(0, shape.length, STEPS):
+            total += tl.sum(centred(x, series, span(start, STEPS), shape, origin, zero), 1)
+        offset = total / shape.length
+        for start in range(0, shape.length, STEPS):
+            values = centred(x, series, span(start, STEPS), shape, origin, offset)
+            squares += tl.sum(values * values, 1)
+        spread = tl.where(series < shape.series, tl.sqrt(squares / degrees + eps), 1.0)
+    if LAST:
+        origin, offset = read(x, series, shape.length - 1, shape), zero
+    return origin, offset, spread
 
 
 @triton.jit(do_not_specialize=["count"])
 def instance_norm_forward_kernel(
-    x: Series, weight: tl.tensor, bias: tl.tensor, y: Series, center: tl.tensor, std: tl.tensor,
-    count: tl.tensor, length: tl.tensor, channels: tl.tensor, eps: float, degrees: float,
-    LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
+    x: Series, scale: Series, shift: Series, y: Series, center: tl.tensor, std: tl.tensor,
+    count: tl.tensor, length: tl.tensor, channels: tl.tensor, eps: tl.tensor, degrees: tl.tensor,
+    LAST: tl.constexpr,
 ) -> None:  # fmt: skip
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    origin, offset, spread = moments(x, series, shape, eps, degrees, STEPS)
-    if LAST:
-        origin, offset = load_step(x, series, length - 1, shape), tl.zeros_like(offset)
-    tl.store(center + series, origin + offset, series < count)
-    tl.store(std + series, spread, series < count)
-    scale = 1 / spread
-    if weight is not None:
-        scale *= load_vector(weight, series % channels, channels)
+    shape, series = Shape(count, length, channels), own_block(0, SERIES)
+    origin, offset, spread = moments(x, series, shape, eps, degrees, STEPS, LAST)
+    store(center, vector(series, count), origin + offset)
+    store(std, vector(series, count), spread)
+    gain = (1.0 if scale is None else read(scale, series, 0, shape)) / spread
+    level = read(shift, series, 0, shape)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
-        values = centred(x, series, t, shape, origin, offset) * scale[:, None]
-        if bias is not None:
-            values += load_vector(bias, series % channels, channels)[:, None]
+        values = centred(x, series, t, shape, origin, offset) * gain[:, None] + level[:, None]
         store_steps(y, series, t, shape, values)
 
 
 @triton.jit(do_not_specialize=["count"])
 def instance_norm_backward_kernel(
-    x: Series, weight: tl.tensor, dy: Series, dcenter: Series, dstd: Series, dx: Series,
-    dweight: tl.tensor, dbias: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor,
-    eps: float, degrees: float,
-    DETACH: tl.constexpr, LAST: tl.constexpr, SERIES: tl.constexpr, STEPS: tl.constexpr,
+    x: Series, scale: Series, dy: Series, dcenter: Series, dstd: Series, dx: Series,
+    dscale: tl.tensor, dshift: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor,
+    eps: tl.tensor, degrees: tl.tensor, DETACH: tl.constexpr, LAST: tl.constexpr,
 ) -> None:  # fmt: skip
-    """dweight and dbias get one value per series, which the launcher sums over the batch."""
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    origin, offset, spread = moments(x, series, shape, eps, degrees, STEPS)
-    if LAST:
-        origin, offset = load_step(x, series, length - 1, shape), tl.zeros_like(offset)
-    total, along = tl.zeros_like(origin), tl.zeros_like(origin)
+    """With DETACH the statistics have no gradient, except for a centre that is the LAST step."""
+    shape, series = Shape(count, length, channels), own_block(0, SERIES)
+    origin, offset, spread = moments(x, series, shape, eps, degrees, STEPS, LAST)
+    gain = (1.0 if scale is None else read(scale, series, 0, shape)) / spread
+    to_center = read(dcenter, series, 0, shape)
+    total, along = tl.zeros_like(spread), tl.zeros_like(spread)
     for start in range(0, length, STEPS):
         t = span(start, STEPS)
         grad = load_steps(dy, series, t, shape)
         total += tl.sum(grad, 1)
         along += tl.sum(grad * centred(x, series, t, shape, origin, offset), 1)
-    if dweight is not None:
-        tl.store(dweight + series, along / spread, series < count)
-    if dbias is not None:
-        tl.store(dbias + series, total, series < count)
-    if dx is not None:
-        scale = 1 / spread
-        if weight is not None:
-            scale *= load_vector(weight, series % channels, channels)
-        to_center, to_spread = -total * scale, -along * scale / spread
-        if dcenter is not None:
-            to_center += load_step(dcenter, series, 0, shape)
-        if dstd is not None:
-            to_spread += load_step(dstd, series, 0, shape)
-        to_spread /= spread * degrees
+        if DETACH:
+            grad *= gain[:, None]
+            if LAST:  # by that step the total is complete
+                grad += tl.where(t[None, :] == length - 1, (to_center - total * gain)[:, None], 0.0)
+            store_steps(dx, series, t, shape, grad)
+    store(dscale, vector(series, count), along / spread)
+    store(dshift, vector(series, count), total)
+    if not DETACH:
+        to_mean = (to_center - total * gain) / length
+        to_spread = (read(dstd, series, 0, shape) - along * gain / spread) / (spread * degrees)
         for start in range(0, length, STEPS):
             t = span(start, STEPS)
-            grad = load_steps(dy, series, t, shape) * scale[:, None]
-            if LAST:
-                grad += tl.where((t == length - 1)[None, :], to_center[:, None], 0.0)
-            if not DETACH:
-                grad += centred(x, series, t, shape, origin, offset) * to_spread[:, None]
-                grad += to_center[:, None] / length
-            store_steps(dx, series, t, shape, grad)
-
-
-@triton.jit(do_not_specialize=["count"])
-def rescale_forward_kernel(
-    x: Series, scale: Series, shift: Series, y: Series, count: tl.tensor, length: tl.tensor,
-    channels: tl.tensor, SERIES: tl.constexpr, STEPS: tl.constexpr,
-) -> None:  # fmt: skip
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    factor, offset = load_step(scale, series, 0, shape), load_step(shift, series, 0, shape)
-    for start in range(0, length, STEPS):
-        t = span(start, STEPS)
-        values = load_steps(x, series, t, shape) * factor[:, None] + offset[:, None]
-        store_steps(y, series, t, shape, values)
-
-
-@triton.jit(do_not_specialize=["count"])
-def rescale_backward_kernel(
-    x: Series, scale: Series, dy: Series, dx: Series, dscale: tl.tensor, dshift: tl.tensor,
-    count: tl.tensor, length: tl.tensor, channels: tl.tensor,
-    SERIES: tl.constexpr, STEPS: tl.constexpr,
-) -> None:  # fmt: skip
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
-    factor = load_step(scale, series, 0, shape)
-    total, along = tl.zeros_like(factor), tl.zeros_like(factor)
-    for start in range(0, length, STEPS):
-        t = span(start, STEPS)
-        grad = load_steps(dy, series, t, shape)
-        total += tl.sum(grad, 1)
-        if dscale is not None:
-            along += tl.sum(grad * load_steps(x, series, t, shape), 1)
-        if dx is not None:
-            store_steps(dx, series, t, shape, grad * factor[:, None])
-    if dscale is not None:
-        tl.store(dscale + series, along, series < count)
-    if dshift is not None:
-        tl.store(dshift + series, total, series < count)
+            grad = load_steps(dy, series, t, shape) * gain[:, None]
+            grad += centred(x, series, t, shape, origin, offset) * to_spread[:, None]
+            store_steps(dx, series, t, shape, grad + to_mean[:, None])
 
 
 def launch_over_series(kernel: Any, like: Tensor, **arguments: Any) -> None:
     """For a kernel whose programs each own SERIES whole series of a tensor of this shape."""
     sizes = series_sizes(like)
-    grid = (blocks(sizes["count"], SERIES),)
-    launch(kernel, grid, **sizes, SERIES=SERIES, STEPS=STEPS, **arguments)
+    launch(kernel, (blocks(sizes["count"], SERIES),), **sizes, **arguments)
+
+
+def _per_channel(weight: Tensor | None) -> Series | None:
+    return None if weight is None else Series(weight, 0, 0, weight.stride(0))
 
 
 def instance_norm_forward(
     x: Tensor, weight: Tensor | None, bias: Tensor | None, eps: float, unbiased: bool,
-    detach: bool, subtract_last: bool, y: Tensor, center: Tensor, std: Tensor,
+    detach: bool, subtract_last: bool, y: Tensor, center: Tensor | None, std: Tensor | None,
 ) -> None:  # fmt: skip
     launch_over_series(
-        instance_norm_forward_kernel, x, x=x, weight=weight, bias=bias, y=y, center=center, std=std,
-        eps=eps, degrees=float(x.shape[1] - unbiased), LAST=subtract_last,
+        instance_norm_forward_kernel, x, x=x, scale=_per_channel(weight),
+        shift=_per_channel(bias), y=y, center=center, std=std, eps=eps,
+        degrees=float(x.shape[1] - unbiased), LAST=subtract_last,
     )  # fmt: skip
 
 
@@ -169,16 +132,17 @@ def instance_norm_backward(
     dcenter: Tensor | None, dstd: Tensor | None, dx: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None,
 ) -> None:  # fmt: skip
-    with in_parts(len(x), dweight, dbias) as (dweight, dbias):
+    with in_parts(len(x), dweight, dbias) as (dscale, dshift):
         launch_over_series(
-            instance_norm_backward_kernel, x, x=x, weight=weight, dy=dy, dcenter=dcenter, dstd=dstd,
-            dx=dx, dweight=dweight, dbias=dbias, eps=eps, degrees=float(x.shape[1] - unbiased),
-            DETACH=detach, LAST=subtract_last,
+            instance_norm_backward_kernel, x, x=x, scale=_per_channel(weight), dy=dy,
+            dcenter=dcenter, dstd=dstd, dx=dx, dscale=dscale, dshift=dshift, eps=eps,
+            degrees=float(x.shape[1] - unbiased), DETACH=detach, LAST=subtract_last,
         )  # fmt: skip
 
 
 def rescale_forward(x: Tensor, scale: Tensor, shift: Tensor, y: Tensor) -> None:
-    launch_over_series(rescale_forward_kernel, x, x=x, scale=scale, shift=shift, y=y)
+    kernel = instance_norm_forward_kernel
+    launch_over_series(kernel, x, x=x, scale=scale, shift=shift, y=y, LAST=False)
 
 
 def rescale_backward(
@@ -186,6 +150,6 @@ def rescale_backward(
     dx: Tensor | None, dscale: Tensor | None, dshift: Tensor | None,
 ) -> None:  # fmt: skip
     launch_over_series(
-        rescale_backward_kernel, dy, x=None if dscale is None else x, scale=scale, dy=dy, dx=dx,
-        dscale=dscale, dshift=dshift,
+        instance_norm_backward_kernel, dy, x=None if dscale is None else x, scale=scale, dy=dy,
+        dx=dx, dscale=dscale, dshift=dshift, DETACH=True, LAST=False,
     )  # fmt: skip

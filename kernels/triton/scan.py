@@ -1,11 +1,11 @@
 """Mamba's selective scan. A program keeps the states of a few channels of one item in registers.
 
 Backward goes over the steps in chunks of about √L. It stores the state at the start of each chunk,
-and the states within one chunk at a time. All tensors are contiguous.
+and the states within one chunk at a time.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import Tensor
 
@@ -13,111 +13,95 @@ import triton
 import triton.language as tl
 
 from .launch import blocks, launch, power_of_two
-from .sums import floats, sum_into
-from .tiles import load_matrix, load_vector, span, store_matrix
+from .sums import floats, in_parts
+from .tiles import Tile, load, matrix, own_tile, span, store, vector
 
 TILE, FEWEST_CHANNELS = 512, 8  # states that a program holds, and the channels that share them
 
 
-class System(NamedTuple):
-    u: tl.tensor
-    delta: tl.tensor
-    a: tl.tensor
-    b: tl.tensor
-    c: tl.tensor
-
-
-@triton.jit
-def load_row(x: tl.tensor, row: tl.tensor, i: tl.tensor, width: tl.tensor) -> tl.tensor:
-    return load_vector(x + row * width, i, width)
-
-
 @triton.jit
 def advance(
-    h: tl.tensor, a: tl.tensor, system: System, row: tl.tensor, d: tl.tensor, n: tl.tensor,
-    channels: tl.tensor, states: tl.tensor,
+    h: tl.tensor, u: tl.tensor, delta: tl.tensor, rates: tl.tensor, b: tl.tensor, channel: Tile,
+    state: Tile,
 ) -> tl.tensor:  # fmt: skip
-    delta = load_row(system.delta, row, d, channels)
-    drive, b = delta * load_row(system.u, row, d, channels), load_row(system.b, row, n, states)
-    h = tl.exp(delta[:, None] * a) * h + drive[:, None] * b[None, :]
-    return tl.where((d < channels)[:, None] & (n < states)[None, :], h, 0.0)
+    """One step, whose rows of u and delta are at `channel`, and whose row of b is at `state`."""
+    step = load(delta, channel)
+    drive = step * load(u, channel)
+    h = tl.exp(step[:, None] * rates) * h + drive[:, None] * load(b, state)[None, :]
+    return tl.where(channel.inside[:, None] & state.inside[None, :], h, 0.0)
 
 
 @triton.jit
 def selective_scan_forward_kernel(
-    system: System, skip: tl.tensor, y: tl.tensor, length: tl.tensor, channels: tl.tensor,
-    states: tl.tensor, CHANNELS: tl.constexpr, STATES: tl.constexpr,
+    u: tl.tensor, delta: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, skip: tl.tensor,
+    y: tl.tensor, length: tl.tensor, channels: tl.tensor, states: tl.tensor,
+    CHANNELS: tl.constexpr, STATES: tl.constexpr,
 ) -> None:  # fmt: skip
-    program, across = tl.program_id(0).to(tl.int64), tl.cdiv(channels, CHANNELS)
-    item, d, n = program // across, span(program % across * CHANNELS, CHANNELS), span(0, STATES)
-    a = load_matrix(system.a, d, n, channels, states)
-    h = tl.zeros([CHANNELS, STATES], tl.float32)
+    item, d, n = own_tile(channels, STATES, CHANNELS, STATES)
+    rates, h = load(a, matrix(d, n, channels, states)), tl.zeros([CHANNELS, STATES], tl.float32)
+    begin = item.to(tl.int64) * length
     for t in range(length):
-        row = item * length + t
-        h = advance(h, a, system, row, d, n, channels, states)
-        total = tl.sum(h * load_row(system.c, row, n, states)[None, :], 1)
+        channel, state = vector(d, channels, begin + t), vector(n, states, begin + t)
+        h = advance(h, u, delta, rates, b, channel, state)
+        total = tl.sum(h * load(c, state)[None, :], 1)
         if skip is not None:
-            total += load_vector(skip, d, channels) * load_row(system.u, row, d, channels)
-        tl.store(y + row * channels + d, total, d < channels)
+            total += load(skip, vector(d, channels)) * load(u, channel)
+        store(y, channel, total)
 
 
 @triton.jit
 def selective_scan_backward_kernel(
-    system: System, skip: tl.tensor, dy: tl.tensor, grads: System, dskips: tl.tensor,
-    memory: tl.tensor, length: tl.tensor, channels: tl.tensor, states: tl.tensor, chunk: tl.tensor,
-    CHANNELS: tl.constexpr, STATES: tl.constexpr,
+    u: tl.tensor, delta: tl.tensor, a: tl.tensor, b: tl.tensor, c: tl.tensor, skip: tl.tensor,
+    dy: tl.tensor, du: tl.tensor, ddelta: tl.tensor, da: tl.tensor, db: tl.tensor, dc: tl.tensor,
+    dskip: tl.tensor, memory: tl.tensor, length: tl.tensor, channels: tl.tensor, states: tl.tensor,
+    chunk: tl.tensor, CHANNELS: tl.constexpr, STATES: tl.constexpr,
 ) -> None:  # fmt: skip
-    """The gradients of a and skip are partial sums by item, and those of b and c by program.
+    """da and dskip have a part for each item, and db and dc one for each block of channels.
 
-    The latter are `[batch, length, blocks of channels, states]`, and `memory` is
-    `[programs, 2·chunk, CHANNELS, STATES]`.
+    `memory` is `[programs, 2·chunk, CHANNELS, STATES]`.
     """
+    item, d, n = own_tile(channels, STATES, CHANNELS, STATES)
+    rates, h = load(a, matrix(d, n, channels, states)), tl.zeros([CHANNELS, STATES], tl.float32)
     program, across = tl.program_id(0).to(tl.int64), tl.cdiv(channels, CHANNELS)
-    item, d, n = program // across, span(program % across * CHANNELS, CHANNELS), span(0, STATES)
-    a = load_matrix(system.a, d, n, channels, states)
     TILE: tl.constexpr = CHANNELS * STATES
     starts = memory + program * 2 * chunk * TILE + span(0, CHANNELS)[:, None] * STATES + n[None, :]
     within, chunks = starts + chunk * TILE, tl.cdiv(length, chunk)
+    begin = item.to(tl.int64) * length
+    part = program % across * (tl.num_programs(0) // across) * length  # its first row in db and dc
 
-    h = tl.zeros([CHANNELS, STATES], tl.float32)
     for t in range(length):
         if t % chunk == 0:
             tl.store(starts + t // chunk * TILE, h)
-        h = advance(h, a, system, item * length + t, d, n, channels, states)
+        channel, state = vector(d, channels, begin + t), vector(n, states, begin + t)
+        h = advance(h, u, delta, rates, b, channel, state)
 
-    carried, da = tl.zeros([CHANNELS, STATES], tl.float32), tl.zeros([CHANNELS, STATES], tl.float32)
-    dskip = tl.zeros([CHANNELS], tl.float32)
+    carried, to_a, to_skip = tl.zeros_like(h), tl.zeros_like(h), tl.zeros([CHANNELS], tl.float32)
     for done in range(chunks):
         number = chunks - 1 - done
-        first, count = item * length + number * chunk, tl.minimum(chunk, length - number * chunk)
+        first, count = begin + number * chunk, tl.minimum(chunk, length - number * chunk)
         tl.debug_barrier()  # a value may be loaded by another thread than the one that stored it
         h = tl.load(starts + number * TILE)
         for i in range(count):
             tl.store(within + i * TILE, h)
-            h = advance(h, a, system, first + i, d, n, channels, states)
+            channel, state = vector(d, channels, first + i), vector(n, states, first + i)
+            h = advance(h, u, delta, rates, b, channel, state)
         tl.debug_barrier()
         for back in range(count):
             row, before = first + count - 1 - back, tl.load(within + (count - 1 - back) * TILE)
-            u, grad = load_row(system.u, row, d, channels), load_row(dy, row, d, channels)
-            delta = load_row(system.delta, row, d, channels)
-            dh = carried + grad[:, None] * load_row(system.c, row, n, states)[None, :]
-            carried = dh * tl.exp(delta[:, None] * a)
-            dexponent = carried * before
-            ddrive = tl.sum(dh * load_row(system.b, row, n, states)[None, :], 1)
-            du = ddrive * delta
-            if skip is not None:
-                du += grad * load_vector(skip, d, channels)
-            tl.store(grads.u + row * channels + d, du, d < channels)
-            ddelta = ddrive * u + tl.sum(dexponent * a, 1)
-            tl.store(grads.delta + row * channels + d, ddelta, d < channels)
-            part = (row * across + program % across) * states + n
-            tl.store(grads.b + part, tl.sum(dh * (delta * u)[:, None], 0), n < states)
-            tl.store(grads.c + part, tl.sum(h * grad[:, None], 0), n < states)
-            da += dexponent * delta[:, None]
-            dskip += grad * u
+            channel, state = vector(d, channels, row), vector(n, states, row)
+            inputs, step, grad = load(u, channel), load(delta, channel), load(dy, channel)
+            dh = carried + grad[:, None] * load(c, state)[None, :]
+            carried = dh * tl.exp(step[:, None] * rates)
+            dexponent, ddrive = carried * before, tl.sum(dh * load(b, state)[None, :], 1)
+            store(du, channel, ddrive * step + grad * load(skip, vector(d, channels)))
+            store(ddelta, channel, ddrive * inputs + tl.sum(dexponent * rates, 1))
+            store(db, vector(n, states, part + row), tl.sum(dh * (step * inputs)[:, None], 0))
+            store(dc, vector(n, states, part + row), tl.sum(h * grad[:, None], 0))
+            to_a += dexponent * step[:, None]
+            to_skip += grad * inputs
             h = before
-    store_matrix(grads.a + item * channels * states, d, n, channels, states, da)
-    tl.store(dskips + item * channels + d, dskip, d < channels)
+    store(da, matrix(d, n, channels, states, item), to_a)
+    store(dskip, vector(d, channels, item), to_skip)
 
 
 def _tiling(u: Tensor, a: Tensor) -> tuple[int, dict[str, Any]]:
@@ -131,25 +115,21 @@ def _tiling(u: Tensor, a: Tensor) -> tuple[int, dict[str, Any]]:
 def selective_scan_forward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, y: Tensor
 ) -> None:
-    (across, sizes), system = _tiling(u, a), System(*(x.contiguous() for x in (u, delta, a, b, c)))
-    grid = (len(u) * across,)
-    launch(selective_scan_forward_kernel, grid, system=system, skip=skip, y=y, **sizes)
+    across, sizes = _tiling(u, a)
+    kernel, grid = selective_scan_forward_kernel, (len(u) * across,)
+    launch(kernel, grid, u=u, delta=delta, a=a, b=b, c=c, skip=skip, y=y, **sizes)
 
 
 def selective_scan_backward(
     u: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor, skip: Tensor | None, dy: Tensor,
-    du: Tensor | None, ddelta: Tensor | None, *summed: Tensor | None,
+    du: Tensor | None, ddelta: Tensor | None, da: Tensor | None, db: Tensor | None,
+    dc: Tensor | None, dskip: Tensor | None,
 ) -> None:  # fmt: skip
-    (across, sizes), system = _tiling(u, a), System(*(x.contiguous() for x in (u, delta, a, b, c)))
-    batch, length, channels = u.shape
-    by_step, chunk = (batch, length, across, a.shape[1]), math.isqrt(length - 1) + 1
-    in_memory = batch * across, 2 * chunk, sizes["CHANNELS"], sizes["STATES"]
-    shapes = (batch, *a.shape), by_step, by_step, (batch, channels), in_memory
-    da, db, dc, dskips, memory = (floats(u, *shape) for shape in shapes)
-    du, ddelta = (u.new_empty(u.shape) if x is None else x for x in (du, ddelta))
-    launch(
-        selective_scan_backward_kernel, (batch * across,), system=system, skip=skip, dy=dy,
-        grads=System(du, ddelta, da, db, dc), dskips=dskips, memory=memory, chunk=chunk, **sizes,
-    )  # fmt: skip
-    for part, axis, total in zip((da, db, dc, dskips), (0, 2, 2, 0), summed, strict=True):
-        sum_into(total, part, axis)
+    (across, sizes), chunk = _tiling(u, a), math.isqrt(u.shape[1] - 1) + 1
+    memory = floats(u, len(u) * across, 2 * chunk, sizes["CHANNELS"], sizes["STATES"])
+    with in_parts(len(u), da, dskip) as (da, dskip), in_parts(across, db, dc) as (db, dc):
+        launch(
+            selective_scan_backward_kernel, (len(memory),), u=u, delta=delta, a=a, b=b, c=c,
+            skip=skip, dy=dy, du=du, ddelta=ddelta, da=da, db=db, dc=dc, dskip=dskip, memory=memory,
+            chunk=chunk, **sizes,
+        )  # fmt: skip

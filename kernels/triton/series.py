@@ -7,7 +7,7 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .tiles import load
+from .tiles import Tile, load
 
 
 class Series(NamedTuple):
@@ -33,32 +33,34 @@ def series_sizes(x: Tensor) -> dict[str, Any]:
 
 
 @triton.jit
-def series_start(x: Series, series: tl.tensor, shape: Shape) -> tl.tensor:
-    """Pointers to step 0 of each series."""
-    item, channel = (series // shape.channels).to(tl.int64), (series % shape.channels).to(tl.int64)
-    return x.data + item * x.batch_stride + channel * x.channel_stride
+def offsets(x: Series, series: tl.tensor, t: tl.tensor, channels: tl.tensor) -> tl.tensor:
+    """Of the steps t of these series. The two broadcast."""
+    item, channel = (series // channels).to(tl.int64), (series % channels).to(tl.int64)
+    step = tl.cast(t, tl.int64)
+    return item * x.batch_stride + channel * x.channel_stride + step * x.step_stride
+
+
+@triton.jit
+def read(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
+    """The steps t of these series, which broadcast; zero outside the tensor."""
+    inside = (series < shape.series) & (t >= 0) & (t < shape.length)
+    if x is None:
+        values = tl.zeros(inside.shape, tl.float32)
+    else:
+        values = load(x.data, Tile(offsets(x, series, t, shape.channels), inside))
+    return values
 
 
 @triton.jit
 def load_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
-    """`[series, t]`; zero outside the tensor.
-
-    Memory is addressed as `[t, series]`. A warp then runs along the channels, unless the compiler
-    sees that time has stride one.
-    """
-    inside = (series < shape.series)[None, :] & ((t >= 0) & (t < shape.length))[:, None]
-    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
-    return tl.trans(load(at, inside))
+    """`[series, t]`. Memory is addressed as `[t, series]`, so a warp runs along the channels,
+    unless the compiler sees that time has stride one."""
+    return tl.trans(read(x, series[None, :], t[:, None], shape))
 
 
 @triton.jit
 def store_steps(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape, value: tl.tensor) -> None:
-    inside = (series < shape.series)[None, :] & (t < shape.length)[:, None]
-    at = series_start(x, series, shape)[None, :] + t[:, None] * x.step_stride
-    tl.store(at, tl.trans(value), inside)
-
-
-@triton.jit
-def load_step(x: Series, series: tl.tensor, t: tl.tensor, shape: Shape) -> tl.tensor:
-    at = series_start(x, series, shape) + tl.cast(t, tl.int64) * x.step_stride
-    return load(at, series < shape.series)
+    if x is not None:
+        inside = (series < shape.series)[None, :] & (t < shape.length)[:, None]
+        at = offsets(x, series[None, :], t[:, None], shape.channels)
+        tl.store(x.data + at, tl.trans(value), inside)

@@ -8,10 +8,9 @@ A short series needs no FFT. The filter is a circular convolution, and the embed
 
 `waves` is the DFT, `[2, bins, pitch]`: cosines, then negated sines, with rows padded by zeros to a
 multiple of 16. The dots are quadratic in the length, so a longer series takes one kernel between
-two of torch's FFTs.
+two of torch's FFTs. Where eps is None, x̂ is x.
 """
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -20,17 +19,16 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
-from .indices import checked_by
 from .launch import blocks, launch, power_of_two, warps_for
 from .norm import centred, instance_norm_backward, instance_norm_forward, moments
 from .series import Series, Shape, load_steps, series_sizes, store_steps
-from .sums import floats
+from .sums import floats, pair_sums
 from .tables import planar_dft
-from .tiles import block_of, dot, load, load_matrix, load_vector, span, store_matrix
+from .tiles import Tile, block, dot, load, matrix, own_block, pairs, span, store, vector
 
-LONGEST_BY_DOTS = 128
-SERIES, BINS, DEPTH = 32, 32, 16
-ITEMS, COLUMNS, STEPS = 16, 128, 32  # of the sums over the batch
+LONGEST_BY_DOTS, BINS = 128, 32
+SERIES, DEPTH = tl.constexpr(32), tl.constexpr(16)
+ITEMS, COLUMNS, TAPS = tl.constexpr(16), tl.constexpr(128), tl.constexpr(32)  # of the batch's sums
 
 
 class Lookup(NamedTuple):
@@ -42,19 +40,18 @@ class Lookup(NamedTuple):
 
 
 @triton.jit
-def load_embedding(
-    lookup: Lookup, series: tl.tensor, f: tl.tensor, shape: Shape, BANKS: tl.constexpr
-) -> tl.tensor:
-    """`[series, f]`. The assertion holds only in a launch that is `checked_by` it."""
+def load_embedding(lookup: Lookup, series: tl.tensor, f: tl.tensor, shape: Shape) -> tl.tensor:
+    """`[series, f]`. The assertion holds only in a launch that has `bounds`."""
     bins, present = shape.length // 2 + 1, series < shape.series
     total = tl.zeros([series.shape[0], f.shape[0]], tl.float32)
+    BANKS: tl.constexpr = 0 if lookup is None else len(lookup.banks)
     for i in tl.static_range(BANKS):
         slot = tl.load(lookup.chosen + series // shape.channels * BANKS + i, present, 0)
         exists = (slot >= 0) & (slot < lookup.slot_counts[i])
         tl.device_assert(exists, "index is out of range")
-        row = lookup.banks[i] + (slot * shape.channels + series % shape.channels) * bins
+        row = slot * shape.channels + series % shape.channels
         inside = (present & exists)[:, None] & (f < bins)[None, :]
-        total += load(row[:, None] + f[None, :], inside)
+        total += load(lookup.banks[i], Tile(row[:, None] * bins + f[None, :], inside))
     return total
 
 
@@ -62,8 +59,8 @@ def load_embedding(
 def load_waves(waves: tl.tensor, f: tl.tensor, t: tl.tensor, length: tl.tensor) -> tl.tuple:
     """`[f, t]` of the DFT's real and imaginary parts."""
     bins, pitch = length // 2 + 1, (length + 15) // 16 * 16
-    sines = waves + bins * pitch
-    return load_matrix(waves, f, t, bins, pitch), load_matrix(sines, f, t, bins, pitch)
+    tile = matrix(f, t, bins, pitch)
+    return load(waves, tile), load(waves + bins * pitch, tile)
 
 
 @triton.jit
@@ -75,38 +72,33 @@ def multiplicity(f: tl.tensor, length: tl.tensor) -> tl.tensor:
 @triton.jit(do_not_specialize=["count"])
 def spectral_modulate_forward_kernel(
     x: Series, weight: tl.tensor, lookup: Lookup, waves: tl.tensor, y: Series, mean: tl.tensor,
-    std: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, eps: float,
-    ortho: float, BANKS: tl.constexpr, ADJOINT: tl.constexpr, PRECISION: tl.constexpr,
-    SERIES: tl.constexpr, STEPS: tl.constexpr, DEPTH: tl.constexpr,
+    std: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, eps: tl.tensor,
+    ortho: float, ADJOINT: tl.constexpr, PRECISION: tl.constexpr, STEPS: tl.constexpr,
 ) -> None:  # fmt: skip
-    """With mean and std it normalises x first. With ADJOINT it gives `x·Wᵀ`, for backward."""
-    shape, series, t = Shape(count, length, channels), block_of(0, SERIES), tl.arange(0, STEPS)
-    origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
-    scale = tl.full([SERIES], ortho, tl.float32)
-    if mean is not None:
-        origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 64)
-        tl.store(mean + series, origin + offset, series < count)
-        tl.store(std + series, spread, series < count)
-        scale /= spread
+    """With ADJOINT it gives `x·Wᵀ`, for backward."""
+    shape, series, t = Shape(count, length, channels), own_block(0, SERIES), tl.arange(0, STEPS)
+    origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 64)
+    store(mean, vector(series, count), origin + offset)
+    store(std, vector(series, count), spread)
     total = tl.zeros([SERIES, STEPS], tl.float32)
     for first in range(0, length, DEPTH):
         s = first + tl.arange(0, DEPTH)
         lag = s[:, None] - t[None, :] if ADJOINT else t[None, :] - s[:, None]
         inside = (s < length)[:, None] & (t < length)[None, :]
-        taps = load(weight + tl.where(lag < 0, lag + length, lag), inside)
-        values = centred(x, series, s.to(tl.int64), shape, origin, offset) * scale[:, None]
+        taps = load(weight, Tile(tl.where(lag < 0, lag + length, lag), inside))
+        values = centred(x, series, s, shape, origin, offset) * (ortho / spread)[:, None]
         total = dot(values, taps, total, PRECISION)
-    if BANKS > 0:
-        filter_taps = load_vector(weight, t, length)[None, :] * ortho
+    if lookup is not None:
+        filter_taps = load(weight, vector(t, length))[None, :] * ortho
         for first in range(0, length // 2 + 1, DEPTH):
             f = first + tl.arange(0, DEPTH)
             wave_re, wave_im = load_waves(waves, f, t, length)
             gain_re, gain_im = tl.sum(filter_taps * wave_re, 1), tl.sum(filter_taps * wave_im, 1)
             passed = (1 - gain_re)[:, None] * wave_re - gain_im[:, None] * wave_im
-            embedding = load_embedding(lookup, series, f, shape, BANKS)
+            embedding = load_embedding(lookup, series, f, shape)
             embedding *= (multiplicity(f, length) * ortho)[None, :]
             total = dot(embedding, passed, total, PRECISION)
-    store_steps(y, series, t.to(tl.int64), shape, total)
+    store_steps(y, series, t, shape, total)
 
 
 @triton.jit
@@ -119,40 +111,30 @@ def store_bin_gradients(
 
     `dembedding` is `[series, bins]`, and `dgains` holds one partial sum for each program.
     """
-    bins = shape.length // 2 + 1
-    if dembedding is not None:
-        filtered = grad_re * gain_re[None, :] + grad_im * gain_im[None, :]
-        through = (grad_re - filtered) * (multiplicity(f, shape.length) * ortho)[None, :]
-        store_matrix(dembedding, series, f, shape.series, bins, through)
-    if dgains is not None:
-        own = dgains + 2 * (tl.program_id(0).to(tl.int64) * bins + f)
-        tl.store(own, tl.sum(grad_re * re + grad_im * im, 0), f < bins)
-        tl.store(own + 1, tl.sum(grad_im * re - grad_re * im, 0), f < bins)
+    bins, filtered = shape.length // 2 + 1, grad_re * gain_re + grad_im * gain_im
+    through = (grad_re - filtered) * (multiplicity(f, shape.length) * ortho)[None, :]
+    store(dembedding, matrix(series, f, shape.series, bins), through)
+    sum_re, sum_im = tl.sum(grad_re * re + grad_im * im, 0), tl.sum(grad_im * re - grad_re * im, 0)
+    store(dgains, pairs(vector(f, bins, tl.program_id(0))), tl.join(sum_re, sum_im))
 
 
 @triton.jit(do_not_specialize=["count"])
 def spectral_modulate_backward_kernel(
     x: Series, dy: Series, weight: tl.tensor, lookup: Lookup, waves: tl.tensor,
     dembedding: tl.tensor, dgains: tl.tensor, count: tl.tensor, length: tl.tensor,
-    channels: tl.tensor, eps: float, ortho: float,
-    NORMALIZE: tl.constexpr, BANKS: tl.constexpr, PRECISION: tl.constexpr,
-    SERIES: tl.constexpr, BINS: tl.constexpr, DEPTH: tl.constexpr,
+    channels: tl.tensor, eps: tl.tensor, ortho: float, PRECISION: tl.constexpr, BINS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The gradients of each series' embedding and of the filter, from spectra taken as dots."""
-    shape, series = Shape(count, length, channels), block_of(0, SERIES)
+    shape, series = Shape(count, length, channels), own_block(0, SERIES)
     f = tl.program_id(1) * BINS + tl.arange(0, BINS)
-    origin, offset = tl.zeros([SERIES], tl.float32), tl.zeros([SERIES], tl.float32)
-    scale = tl.full([SERIES], ortho, tl.float32)
-    if NORMALIZE and dgains is not None:
-        origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 32)
-        scale /= spread
+    origin, offset, spread = moments(x, series, shape, eps, length - 1.0, 32)
     re, im = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
     grad_re, grad_im = re, im
     gain_re, gain_im = tl.zeros([BINS], tl.float32), tl.zeros([BINS], tl.float32)
     for first in range(0, length, DEPTH):
         t = span(first, DEPTH)
         wave_re, wave_im = load_waves(waves, f, t, length)
-        taps = load_vector(weight, t, length)[None, :] * ortho
+        taps = load(weight, vector(t, length))[None, :] * ortho
         gain_re += tl.sum(taps * wave_re, 1)
         gain_im += tl.sum(taps * wave_im, 1)
         wave_re, wave_im = tl.trans(wave_re), tl.trans(wave_im)
@@ -160,88 +142,21 @@ def spectral_modulate_backward_kernel(
         grad_re = dot(grad, wave_re, grad_re, PRECISION)
         grad_im = dot(grad, wave_im, grad_im, PRECISION)
         if dgains is not None:
-            values = centred(x, series, t, shape, origin, offset) * scale[:, None]
+            values = centred(x, series, t, shape, origin, offset) * (ortho / spread)[:, None]
             re = dot(values, wave_re, re, PRECISION)
             im = dot(values, wave_im, im, PRECISION)
-    if dgains is not None:
-        re -= load_embedding(lookup, series, f, shape, BANKS)
+    re -= load_embedding(lookup, series, f, shape)
     store_bin_gradients(
-        re, im, grad_re, grad_im, gain_re, gain_im, dembedding, dgains, series, f, shape, ortho
-    )
-
-
-@triton.jit
-def sum_by_slot(
-    dembedding: tl.tensor, index: tl.tensor, dbank: tl.tensor, slots: tl.tensor, tile: tl.tensor,
-    batch: tl.tensor, width: tl.tensor, BANKS: tl.constexpr, ITEMS: tl.constexpr,
-    COLUMNS: tl.constexpr,
-) -> None:  # fmt: skip
-    """Gathers for one slot the rows that chose it, so each is read once, and with no atomics."""
-    across = tl.cdiv(width, COLUMNS)
-    slot, j = (tile // across).to(tl.int64), span(tile % across * COLUMNS, COLUMNS)
-    if slot < slots:
-        total = tl.zeros([ITEMS, COLUMNS], tl.float32)
-        for first in range(0, batch, ITEMS):
-            b = span(first, ITEMS)
-            row = tl.where(tl.load(index + b * BANKS, b < batch, -1) == slot, b, batch)
-            total += load_matrix(dembedding, row, j, batch, width)
-        tl.store(dbank + slot * width + j, tl.sum(total, 0), j < width)
-
-
-@triton.jit
-def sum_gains(
-    dgains: tl.tensor, waves: tl.tensor, dweight: tl.tensor, tile: tl.tensor, parts: tl.tensor,
-    length: tl.tensor, STEPS: tl.constexpr,
-) -> None:  # fmt: skip
-    """The inverse real FFT of the sum of the partial gradients."""
-    bins, t = length // 2 + 1, span(tile * STEPS, STEPS)
-    total = tl.zeros([STEPS], tl.float32)
-    for start in range(0, bins, 16):
-        sums = tl.zeros([64, 32], tl.float32)
-        for first in range(0, parts, 64):
-            sums += load_matrix(dgains, span(first, 64), span(2 * start, 32), parts, 2 * bins)
-        re, im = tl.split(tl.reshape(tl.sum(sums, 0), [16, 2]))
-        f = span(start, 16)
-        wave_re, wave_im = load_waves(waves, f, t, length)
-        both = re[:, None] * wave_re + im[:, None] * wave_im
-        total += tl.sum(both * multiplicity(f, length)[:, None], 0)
-    tl.store(dweight + t, total / length, t < length)
-
-
-@triton.jit(do_not_specialize=["batch", "parts"])
-def spectral_modulate_sums_kernel(
-    dembedding: tl.tensor, dlookup: Lookup, dgains: tl.tensor, waves: tl.tensor, dweight: tl.tensor,
-    batch: tl.tensor, parts: tl.tensor, length: tl.tensor, width: tl.tensor, BANKS: tl.constexpr,
-    ITEMS: tl.constexpr, COLUMNS: tl.constexpr, STEPS: tl.constexpr,
-) -> None:  # fmt: skip
-    """Sums over the batch. The first programs take the weight, and the others a tile of each bank.
-
-    `dlookup` holds the banks' gradients, with zero slots for a bank that needs none.
-    """
-    tile = tl.program_id(0)
-    if dweight is not None:
-        if tile * STEPS < length:
-            sum_gains(dgains, waves, dweight, tile, parts, length, STEPS)
-        tile -= tl.cdiv(length, STEPS)
-    if dembedding is not None:  # noqa: SIM102  # this test is the compiler's, the next the device's
-        if tile >= 0:
-            for i in tl.static_range(BANKS):
-                sum_by_slot(
-                    dembedding, dlookup.chosen + i, dlookup.banks[i], dlookup.slot_counts[i], tile,
-                    batch, width, BANKS, ITEMS, COLUMNS,
-                )  # fmt: skip
-
-
-@triton.jit
-def pairs_at(x: tl.tensor, at: tl.tensor) -> tl.tensor:
-    return x + 2 * tl.expand_dims(at, -1) + tl.arange(0, 2)
+        re, im, grad_re, grad_im, gain_re[None, :], gain_im[None, :], dembedding, dgains, series, f,
+        shape, ortho,
+    )  # fmt: skip
 
 
 @triton.jit(do_not_specialize=["count"])
 def spectral_modulate_bins_kernel(
     x: tl.tensor, dy: tl.tensor, lookup: Lookup, gains: tl.tensor, dembedding: tl.tensor,
     dgains: tl.tensor, count: tl.tensor, length: tl.tensor, channels: tl.tensor, ortho: float,
-    BANKS: tl.constexpr, SERIES: tl.constexpr, BINS: tl.constexpr,
+    BINS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The step between two FFTs, in place on unnormalised spectra `[series, bins, 2]`.
 
@@ -249,163 +164,156 @@ def spectral_modulate_bins_kernel(
     gradients as `spectral_modulate_backward_kernel`.
     """
     shape, bins = Shape(count, length, channels), length // 2 + 1
-    series, f = block_of(0, SERIES), block_of(1, BINS)
-    at = series[:, None] * bins + f[None, :]
-    inside = ((series < count)[:, None] & (f < bins)[None, :])[:, :, None]
-    gain_re, gain_im = load_vector(gains, 2 * f, 2 * bins), load_vector(gains, 2 * f + 1, 2 * bins)
-    re, im = tl.zeros([SERIES, BINS], tl.float32), tl.zeros([SERIES, BINS], tl.float32)
-    if x is not None:
-        embedding = load_embedding(lookup, series, f, shape, BANKS)
-        re, im = tl.split(tl.load(pairs_at(x, at), inside, 0.0) * ortho)
-        re -= embedding
+    series, f = own_block(0, SERIES), own_block(1, BINS)
+    tile = pairs(matrix(series, f, count, bins))
+    embedding = load_embedding(lookup, series, f, shape)
+    gain_re = load(gains, vector(2 * f, 2 * bins))[None, :]
+    gain_im = load(gains, vector(2 * f + 1, 2 * bins))[None, :]
+    re, im = tl.split(load(x, tile) * ortho)
+    re -= embedding
     if dy is None:
-        result, factor = x, ortho
-        new_re = re * gain_re[None, :] - im * gain_im[None, :] + embedding
-        new_im = re * gain_im[None, :] + im * gain_re[None, :]
+        new_re, new_im = re * gain_re - im * gain_im + embedding, re * gain_im + im * gain_re
     else:
-        result, factor = dy, ortho * ortho
-        grad_re, grad_im = tl.split(tl.load(pairs_at(dy, at), inside, 0.0))
-        new_re = grad_re * gain_re[None, :] + grad_im * gain_im[None, :]
-        new_im = grad_im * gain_re[None, :] - grad_re * gain_im[None, :]
+        grad_re, grad_im = tl.split(load(dy, tile))
         store_bin_gradients(
             re, im, grad_re, grad_im, gain_re, gain_im, dembedding, dgains, series, f, shape, ortho
         )
+        new_re = (grad_re * gain_re + grad_im * gain_im) * ortho
+        new_im = (grad_im * gain_re - grad_re * gain_im) * ortho
     new_im = tl.where((multiplicity(f, length) == 1)[None, :], 0.0, new_im)  # as irfft needs it
     tl.debug_barrier()  # the compiler may let a second thread load the value that this overwrites
-    tl.store(pairs_at(result, at), tl.join(new_re, new_im) * factor, inside)
+    store(x if dy is None else dy, tile, tl.join(new_re, new_im) * ortho)
 
 
-def _lookup(banks: Sequence[Tensor], index: Tensor) -> Lookup | None:
+@triton.jit(do_not_specialize=["batch", "parts"])
+def spectral_modulate_sums_kernel(
+    dembedding: tl.tensor, dlookup: Lookup, dgains: tl.tensor, waves: tl.tensor, dweight: tl.tensor,
+    batch: tl.tensor, parts: tl.tensor, length: tl.tensor, width: tl.tensor,
+) -> None:  # fmt: skip
+    """Sums over the batch. The first programs take the inverse real FFT of the summed `dgains`.
+
+    Each other gathers, for a tile of one slot of each bank, the rows that chose it: so each is read
+    once. `dlookup` holds the banks' gradients, with None for a bank that needs none.
+    """
+    tile, bins = tl.program_id(0), length // 2 + 1
+    if dweight is not None:
+        if tile * TAPS < length:
+            t, taps = block(tile, TAPS), tl.zeros([TAPS], tl.float32)
+            for start in range(0, bins, 16):
+                re, im = pair_sums(dgains + 2 * start, parts, 2 * (bins - start), 2 * bins)
+                wave_re, wave_im = load_waves(waves, span(start, 16), t, length)
+                both = re[:, None] * wave_re + im[:, None] * wave_im
+                taps += tl.sum(both * multiplicity(span(start, 16), length)[:, None], 0)
+            store(dweight, vector(t, length), taps / length)
+        tile -= tl.cdiv(length, TAPS)
+    slot, j = tile // tl.cdiv(width, COLUMNS), block(tile % tl.cdiv(width, COLUMNS), COLUMNS)
+    BANKS: tl.constexpr = 0 if dlookup is None else len(dlookup.banks)
+    for i in tl.static_range(BANKS):
+        if (tile >= 0) & (slot < dlookup.slot_counts[i]):
+            total = tl.zeros([ITEMS, COLUMNS], tl.float32)
+            for first in range(0, batch, ITEMS):
+                b = span(first, ITEMS)
+                chose = tl.load(dlookup.chosen + b * BANKS + i, b < batch, -1) == slot
+                total += load(dembedding, matrix(tl.where(chose, b, batch), j, batch, width))
+            store(dlookup.banks[i], vector(j, width, slot), tl.sum(total, 0))
+
+
+def _lookup(banks: list[Tensor], index: Tensor) -> Lookup | None:
     dense = tuple(bank.contiguous() for bank in banks)
     return Lookup(dense, tuple(map(len, banks)), index.contiguous()) if banks else None
 
 
-def _checks(kernel: Any, banks: Sequence[Tensor], index: Tensor) -> dict[str, bool]:
-    columns = {f"index[:, {i}]": (index[:, i], len(bank)) for i, bank in enumerate(banks)}
-    return checked_by(kernel, columns)
+def _over_series(kernel: Any, like: Tensor, across: int, **arguments: Any) -> None:
+    sizes = series_sizes(like)
+    grid = blocks(sizes["count"], SERIES), across
+    launch(kernel, grid, **sizes, ortho=like.shape[1] ** -0.5, **arguments)
 
 
-def _by_dots(
-    x: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, y: Tensor, eps: float = 0.0,
-    mean: Tensor | None = None, std: Tensor | None = None, adjoint: bool = False,
-) -> None:  # fmt: skip
-    sizes, length = series_sizes(x), x.shape[1]
-    kernel, steps = spectral_modulate_forward_kernel, power_of_two(length)
-    launch(
-        kernel, (blocks(sizes["count"], SERIES),), x=x, weight=weight, lookup=_lookup(banks, index),
-        waves=planar_dft(length, x.device), y=y, mean=mean, std=std, **sizes, eps=eps,
-        ortho=length**-0.5, BANKS=len(banks), ADJOINT=adjoint, SERIES=SERIES, STEPS=steps,
-        DEPTH=DEPTH, num_stages=1, num_warps=8 if steps > 64 else warps_for(SERIES, steps),
-        **_checks(kernel, banks, index),
+def _by_dots(x: Tensor, **arguments: Any) -> None:
+    steps, waves = power_of_two(x.shape[1]), planar_dft(x.shape[1], x.device)
+    _over_series(
+        spectral_modulate_forward_kernel, x, 1, x=x, waves=waves, STEPS=steps, **arguments,
+        num_stages=1, num_warps=8 if steps > 64 else warps_for(SERIES.value, steps),
     )  # fmt: skip
 
 
-def _spectrum(x: Tensor, eps: float | None = None, *moments: Tensor) -> Tensor:
-    """`[B, C, bins, 2]` of x, or with eps of x normalised."""
-    if eps is not None:
-        normed = floats(x, *x.mT.shape).mT
-        kept = moments or [floats(x, len(x), 1, x.shape[2]) for _ in range(2)]
-        instance_norm_forward(x, None, None, eps, True, False, False, normed, *kept)
-        x = normed
-    series = x.mT.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
-    return torch.view_as_real(torch.fft.rfft(series)).contiguous()
+def _over_bins(like: Tensor, weight: Tensor, **arguments: Any) -> None:
+    gains = torch.view_as_real(torch.fft.rfft(weight.float(), norm="ortho"))
+    across = blocks(len(gains), BINS)
+    _over_series(spectral_modulate_bins_kernel, like, across, gains=gains, BINS=BINS, **arguments)
 
 
 def _series(spectrum: Tensor, into: Tensor) -> None:
     into.copy_(torch.fft.irfft(torch.view_as_complex(spectrum), into.shape[1], norm="forward").mT)
 
 
-def _over_bins(
-    like: Tensor, weight: Tensor, banks: Sequence[Tensor], index: Tensor, **arguments: Any
-) -> None:
-    sizes = series_sizes(like)
-    gains = torch.view_as_real(torch.fft.rfft(weight.float(), norm="ortho"))
-    launch(
-        spectral_modulate_bins_kernel, (blocks(sizes["count"], SERIES), blocks(len(gains), BINS)),
-        lookup=_lookup(banks, index), gains=gains, **sizes, ortho=like.shape[1] ** -0.5,
-        BANKS=len(banks), SERIES=SERIES, BINS=BINS, **arguments,
-    )  # fmt: skip
-
-
-def spectral_modulate_forward(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor, *norm: Any
-) -> None:
-    if x.shape[1] <= LONGEST_BY_DOTS:
-        _by_dots(x, weight, banks, index, y, *norm)
-    elif x.numel():  # torch's FFT refuses an empty batch
-        checks = _checks(spectral_modulate_bins_kernel, banks, index)
-        spectrum = _spectrum(x, *norm)
-        _over_bins(x, weight, banks, index, x=spectrum, **checks)
-        _series(spectrum, y)
+def _spectrum(
+    x: Tensor, eps: float | None = None, mean: Tensor | None = None, std: Tensor | None = None
+) -> Tensor:
+    """`[B, C, bins, 2]` of x̂."""
+    if eps is not None:
+        normed = floats(x, *x.mT.shape).mT
+        instance_norm_forward(x, None, None, eps, True, False, False, normed, mean, std)
+        x = normed
+    series = x.mT.to(torch.float32, memory_format=torch.contiguous_format).contiguous()
+    return torch.view_as_real(torch.fft.rfft(series)).contiguous()
 
 
 def norm_spectral_modulate_forward(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float,
-    y: Tensor, mean: Tensor, std: Tensor,
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float | None,
+    y: Tensor, mean: Tensor | None, std: Tensor | None,
 ) -> None:  # fmt: skip
-    spectral_modulate_forward(x, weight, banks, index, y, eps, mean, std)
+    bounds = {f"index[:, {i}]": (index[:, i], len(bank)) for i, bank in enumerate(banks)}
+    shared: dict[str, Any] = {"weight": weight, "lookup": _lookup(banks, index), "bounds": bounds}
+    if x.shape[1] <= LONGEST_BY_DOTS:
+        _by_dots(x, y=y, eps=eps, mean=mean, std=std, ADJOINT=False, **shared)
+    elif x.numel():  # torch's FFT refuses an empty batch
+        spectrum = _spectrum(x, eps, mean, std)
+        _over_bins(x, x=spectrum, **shared)
+        _series(spectrum, y)
 
 
-def _sum_gradients(
-    x: Tensor, index: Tensor, dembedding: Tensor | None, dbanks: list[Tensor | None],
-    dgains: Tensor | None = None, dweight: Tensor | None = None,
-) -> None:  # fmt: skip
-    batch, length, channels = x.shape
-    width, dlookup, waves = channels * (length // 2 + 1), None, None
-    slots = tuple(0 if dbank is None else len(dbank) for dbank in dbanks)
-    tiles = max(slots, default=0) * blocks(width, COLUMNS)
-    if dembedding is not None:  # where a bank has no gradient, any pointer will do
-        pointers = tuple(dembedding if dbank is None else dbank for dbank in dbanks)
-        dlookup = Lookup(pointers, slots, index.contiguous())
-    if dweight is not None:
-        tiles, waves = tiles + blocks(length, STEPS), planar_dft(length, x.device)
-    launch(
-        spectral_modulate_sums_kernel, (tiles,), dembedding=dembedding, dlookup=dlookup,
-        dgains=dgains, waves=waves, dweight=dweight, batch=batch, length=length, width=width,
-        parts=blocks(batch * channels, SERIES), BANKS=len(dbanks), ITEMS=ITEMS, COLUMNS=COLUMNS,
-        STEPS=STEPS,
-    )  # fmt: skip
-
-
-def _through_filter(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, eps: float | None, dy: Tensor,
-    dnormed: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
-) -> None:  # fmt: skip
-    """Fills the gradients of the normalised x, the weight and the banks."""
-    sizes, length = series_sizes(x), x.shape[1]
-    bins, programs = length // 2 + 1, blocks(sizes["count"], SERIES)
-    wanted = any(dbank is not None for dbank in dbanks)
-    dembedding = floats(x, sizes["count"], bins) if wanted else None
-    dgains = None if dweight is None else floats(x, programs, bins, 2)
-    if length > LONGEST_BY_DOTS and programs:
-        spectrum, grad = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
-        _over_bins(
-            x, weight, banks, index, x=spectrum, dy=grad, dembedding=dembedding, dgains=dgains
-        )
-        if dnormed is not None:
-            _series(grad, dnormed)
-        if dgains is not None and dweight is not None:
-            dweight.copy_(torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length))
-        _sum_gradients(x, index, dembedding, dbanks)
-    else:
-        if wanted or dweight is not None:
-            launch(
-                spectral_modulate_backward_kernel, (programs, blocks(bins, 2 * BINS)), x=x, dy=dy,
-                weight=weight, **sizes, dgains=dgains, lookup=_lookup(banks, index),
-                waves=planar_dft(length, x.device), eps=eps or 0.0, ortho=length**-0.5,
-                NORMALIZE=eps is not None, BANKS=len(banks), SERIES=SERIES, BINS=2 * BINS,
-                DEPTH=DEPTH, num_warps=8, num_stages=1, dembedding=dembedding,
-            )  # fmt: skip
-            _sum_gradients(x, index, dembedding, dbanks, dgains, dweight)
-        if dnormed is not None:
-            _by_dots(dy, weight, (), index, dnormed, adjoint=True)
+def spectral_modulate_forward(
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, y: Tensor
+) -> None:
+    norm_spectral_modulate_forward(x, weight, banks, index, None, y, None, None)
 
 
 def spectral_modulate_backward(
-    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, dy: Tensor,
-    dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
+    x: Tensor, weight: Tensor, banks: list[Tensor], index: Tensor, dy: Tensor, dx: Tensor | None,
+    dweight: Tensor | None, dbanks: list[Tensor | None], eps: float | None = None,
 ) -> None:  # fmt: skip
-    _through_filter(x, weight, banks, index, None, dy, dx, dweight, dbanks)
+    """dx is the gradient of x̂."""
+    (batch, length, channels), lookup = x.shape, _lookup(banks, index)
+    bins, programs = length // 2 + 1, blocks(batch * channels, SERIES)
+    slots = max((len(dbank) for dbank in dbanks if dbank is not None), default=0)
+    tiles = slots * blocks(channels * bins, COLUMNS)
+    dembedding = floats(x, batch * channels, bins) if slots else None
+    dgains = None if dweight is None else floats(x, programs, bins, 2)
+    shared: dict[str, Any] = {"dembedding": dembedding, "dgains": dgains}
+    if length > LONGEST_BY_DOTS and programs:
+        spectrum, grad = None if dweight is None else _spectrum(x, eps), _spectrum(dy)
+        _over_bins(x, weight, x=spectrum, dy=grad, lookup=lookup, **shared)
+        if dx is not None:
+            _series(grad, dx)
+        if dgains is not None and dweight is not None:
+            dweight.copy_(torch.fft.irfft(torch.view_as_complex(dgains.sum(0)), length))
+        dweight = None  # the sums are left with the banks
+    else:
+        shared["waves"] = planar_dft(length, x.device)
+        tiles += 0 if dweight is None else blocks(length, TAPS)
+        if tiles:
+            _over_series(
+                spectral_modulate_backward_kernel, x, blocks(bins, 2 * BINS), x=x, dy=dy, eps=eps,
+                weight=weight, lookup=lookup, **shared, BINS=2 * BINS, num_warps=8, num_stages=1,
+            )  # fmt: skip
+        if dx is not None:
+            _by_dots(dy, weight=weight, y=dx, ADJOINT=True)
+    launch(
+        spectral_modulate_sums_kernel, (tiles,), **shared, dweight=dweight, batch=batch,
+        dlookup=lookup and lookup._replace(banks=tuple(dbanks)), parts=programs, length=length,
+        width=channels * bins,
+    )  # fmt: skip
 
 
 def norm_spectral_modulate_backward(
@@ -414,7 +322,7 @@ def norm_spectral_modulate_backward(
     dx: Tensor | None, dweight: Tensor | None, dbanks: list[Tensor | None],
 ) -> None:  # fmt: skip
     dnormed = None if dx is None else torch.empty_like(dx, dtype=torch.float32)
-    _through_filter(x, weight, banks, index, eps, dy, dnormed, dweight, dbanks)
+    spectral_modulate_backward(x, weight, banks, index, dy, dnormed, dweight, dbanks, eps)
     if dnormed is not None:
         norm = None, None, eps, True, False, False
         instance_norm_backward(x, *norm, None, None, dnormed, dmean, dstd, dx, None, None)

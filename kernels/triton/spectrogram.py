@@ -18,97 +18,82 @@ import triton
 import triton.language as tl
 
 from .activation import tanh
-from .tiles import dot, load, load_vector
+from .launch import blocks
+from .tiles import Tile, dot, load, vector
 
-ROWS = tl.constexpr(16)  # of every tile, and the depth of every dot
+ROWS, COLUMNS = tl.constexpr(16), tl.constexpr(32)  # of every tile. ROWS is the depth of every dot
 GROUP = tl.constexpr(16)  # series whose columns are numbered together, and fill whole tiles
 
 
-class Spectrogram(NamedTuple):
-    data: tl.tensor
+class Framing(NamedTuple):
+    """The sizes and the layout of all spectrograms of a launch."""
+
     frames: tl.tensor
+    N_FFT: tl.constexpr
+    HOP: tl.constexpr
+    PARTS: tl.constexpr
+    PLANAR: tl.constexpr
+
+
+class Columns(NamedTuple):
+    series: tl.tensor
+    frame: tl.tensor
+    present: tl.tensor  # whether the series exists
+
+
+def framing_of(n_fft: int, hop: int, frames: int, planar: bool = False) -> Framing:
+    return Framing(frames, *map(tl.constexpr, (n_fft, hop, n_fft // 2 * 2 + 2, planar)))
+
+
+def column_tiles(series: int, frames: int) -> int:
+    return blocks(series, GROUP) * blocks(GROUP.value * 4 * blocks(frames, 4), COLUMNS)
 
 
 @triton.jit
-def pitch_of(frames: tl.tensor) -> tl.tensor:
-    return (frames + 3) // 4 * 4
-
-
-@triton.jit
-def columns_of(tile: tl.tensor, pitch: tl.tensor, COLUMNS: tl.constexpr) -> tl.tuple:
-    """The series and the frame of each of a tile's columns."""
+def columns_of(tile: tl.tensor, count: tl.tensor, frames: tl.tensor) -> Columns:
+    """Of one of the `column_tiles` of `count` series."""
+    pitch = (frames + 3) // 4 * 4
     tiles = GROUP * pitch // COLUMNS
     column = tile % tiles * COLUMNS + tl.arange(0, COLUMNS)
-    return tile // tiles * GROUP + column // pitch, column % pitch
+    series = tile // tiles * GROUP + column // pitch
+    return Columns(series, column % pitch, series < count)
 
 
 @triton.jit
-def spec_addresses(
-    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
-    PARTS: tl.constexpr, PLANAR: tl.constexpr,
-) -> tl.tuple:  # fmt: skip
-    """Pointers to a tile, and which of them exist. `present` says that of the series."""
-    frames, first = spec.frames, series.to(tl.int64) * PARTS
-    if PLANAR:
-        frames = pitch_of(frames)
+def spec_tile(framing: Framing, part: tl.tensor, columns: Columns) -> Tile:
+    series, frame, present = columns
+    frames, first = framing.frames, series.to(tl.int64) * framing.PARTS
+    if framing.PLANAR:
+        frames = (frames + 3) // 4 * 4
         at = (first[None, :] + part[:, None]) * frames + frame[None, :]
     else:
         at = (first[None, :] + (part // 2 * 2)[:, None]) * frames + 2 * frame[None, :]
         at += (part % 2)[:, None]
-    return spec.data + at, (part < PARTS)[:, None] & (present & (frame < frames))[None, :]
-
-
-@triton.jit
-def load_spec(
-    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
-    PARTS: tl.constexpr, PLANAR: tl.constexpr,
-) -> tl.tensor:  # fmt: skip
-    at, inside = spec_addresses(spec, part, series, frame, present, PARTS, PLANAR)
-    return load(at, inside)
-
-
-@triton.jit
-def store_spec(
-    spec: Spectrogram, part: tl.tensor, series: tl.tensor, frame: tl.tensor, present: tl.tensor,
-    value: tl.tensor, PARTS: tl.constexpr, PLANAR: tl.constexpr,
-) -> None:  # fmt: skip
-    at, inside = spec_addresses(spec, part, series, frame, present, PARTS, PLANAR)
-    tl.store(at, value, inside)
-
-
-@triton.jit
-def real_matrix(weight: tl.tensor, i: tl.tensor, j: tl.tensor, PARTS: tl.constexpr) -> tl.tensor:
-    """What part i gives to part j, under the complex `[bins, bins]` weight."""
-    at = i // 2 * PARTS + j // 2 * 2 + (i + j) % 2
-    value = load(weight + at, (i < PARTS) & (j < PARTS))
-    return tl.where(i % 2 > j % 2, -value, value)
+    return Tile(at, (part < framing.PARTS)[:, None] & (present & (frame < frames))[None, :])
 
 
 @triton.jit
 def mix_bins(
-    spec: Spectrogram, weight: tl.tensor, part: tl.tensor, series: tl.tensor, frame: tl.tensor,
-    present: tl.tensor, ADJOINT: tl.constexpr, PARTS: tl.constexpr, PLANAR: tl.constexpr,
-    PRECISION: tl.constexpr,
+    spec: tl.tensor, framing: Framing, weight: tl.tensor, part: tl.tensor, columns: Columns,
+    ADJOINT: tl.constexpr, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
-    """A tile of `weightᵀ · spec`, or of the adjoint of that map."""
-    total = tl.zeros([ROWS, frame.shape[0]], tl.float32)
-    for first in range(0, PARTS, ROWS):
+    """A tile of `weightᵀ · spec` for a complex `[bins, bins]` weight, or of that map's adjoint."""
+    total = tl.zeros([ROWS, COLUMNS], tl.float32)
+    for first in range(0, framing.PARTS, ROWS):
         other = first + tl.arange(0, ROWS)
-        if ADJOINT:
-            matrix = real_matrix(weight, part[:, None], other[None, :], PARTS)
-        else:
-            matrix = real_matrix(weight, other[None, :], part[:, None], PARTS)
-        values = load_spec(spec, other, series, frame, present, PARTS, PLANAR)
-        total = dot(matrix, values, total, PRECISION)
+        i, j = (part[:, None], other[None, :]) if ADJOINT else (other[None, :], part[:, None])
+        at = i // 2 * framing.PARTS + j // 2 * 2 + (i + j) % 2  # of what part i gives to part j
+        factor = load(weight, Tile(at, (i < framing.PARTS) & (j < framing.PARTS)))
+        values = load(spec, spec_tile(framing, other, columns))
+        total = dot(tl.where(i % 2 > j % 2, -factor, factor), values, total, PRECISION)
     return total
 
 
 @triton.jit
 def feed_forward(
-    spec: Spectrogram, weight: tl.tensor, bias: tl.tensor, part: tl.tensor, series: tl.tensor,
-    frame: tl.tensor, present: tl.tensor,
-    PARTS: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr,
+    spec: tl.tensor, framing: Framing, weight: tl.tensor, bias: tl.tensor, part: tl.tensor,
+    columns: Columns, PRECISION: tl.constexpr,
 ) -> tl.tensor:  # fmt: skip
     """A tile of `tanh(weightᵀ · spec + bias)`."""
-    hidden = mix_bins(spec, weight, part, series, frame, present, False, PARTS, PLANAR, PRECISION)
-    return tanh(hidden + load_vector(bias, part, PARTS)[:, None])
+    hidden = mix_bins(spec, framing, weight, part, columns, False, PRECISION)
+    return tanh(hidden + load(bias, vector(part, framing.PARTS))[:, None])

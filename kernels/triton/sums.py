@@ -7,6 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
+import triton
+import triton.language as tl
+
+from .tiles import span
+
+
+@triton.jit
+def pair_sums(x: tl.tensor, rows: tl.tensor, columns: tl.tensor, pitch: tl.tensor) -> tl.tuple:
+    """The even and the odd ones of a matrix's first 32 columns, summed over its rows."""
+    total, j = tl.zeros([64, 32], tl.float32), tl.arange(0, 32)[None, :]
+    for first in range(0, rows, 64):
+        i = span(first, 64)[:, None]
+        total += tl.load(x + i * pitch + j, (i < rows) & (j < columns), 0.0)
+    return tl.split(tl.reshape(tl.sum(total, 0), [16, 2]))
+
 
 def floats(like: Tensor, *shape: int) -> Tensor:
     return like.new_empty(shape, dtype=torch.float32)

@@ -1,21 +1,30 @@
 """Addressing that all kernels share.
 
-Each tensor may be float32, bfloat16 or float16: loads convert to float32, and stores round. Offsets
-have 64 bits. What grows with the batch goes on grid axis 0, the only one that may pass 65,535.
+Each tensor may be float32, bfloat16 or float16: loads convert to float32, and stores round. A
+tensor that is None reads as zeros and takes no stores, and the compiler drops what only it needed.
+Offsets have 64 bits. What grows with the batch goes on grid axis 0, the only one that may pass
+65,535.
 
 Triton compiles a variant for an integer that is 1 or a multiple of 16, and so learns which rows are
 aligned. Sizes that follow the batch are exempt, so that a new batch size compiles nothing. Integers
 are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import triton
 import triton.language as tl
 
 from .launch import blocks, launch
 
-RUN = 1024  # elements for each program of an elementwise kernel
+RUN = tl.constexpr(1024)  # elements for each program of an elementwise kernel
+
+
+class Tile(NamedTuple):
+    """The offsets of some elements, and which of them exist."""
+
+    at: tl.tensor
+    inside: tl.tensor
 
 
 @triton.jit
@@ -27,8 +36,54 @@ INTERPRETED = tl.constexpr(not isinstance(span, triton.JITFunction))
 
 
 @triton.jit
-def load(at: tl.tensor, inside: tl.tensor) -> tl.tensor:
-    return tl.load(at, inside, 0.0).to(tl.float32)
+def block(number: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
+    return tl.cast(number, tl.int64) * BLOCK + tl.arange(0, BLOCK)
+
+
+@triton.jit
+def own_block(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
+    return block(tl.program_id(AXIS), BLOCK)
+
+
+@triton.jit
+def own_tile(rows: tl.tensor, columns: tl.tensor, M: tl.constexpr, N: tl.constexpr) -> tl.tuple:
+    """This program's matrix, M rows and N columns, where grid axis 0 counts a stack's tiles."""
+    tile, down, across = tl.program_id(0), tl.cdiv(rows, M), tl.cdiv(columns, N)
+    return tile // across // down, block(tile // across % down, M), block(tile % across, N)
+
+
+@triton.jit
+def vector(i: tl.tensor, count: tl.tensor, number: tl.tensor = 0) -> Tile:
+    """`[number, i]` of a stack of vectors."""
+    return Tile(tl.cast(number, tl.int64) * count + i, i < count)
+
+
+@triton.jit
+def matrix(
+    i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor, number: tl.tensor = 0
+) -> Tile:
+    """`[number, i, j]` of a stack of row-major matrices."""
+    row = tl.cast(number, tl.int64) * rows + i
+    return Tile(row[:, None] * columns + j[None, :], (i < rows)[:, None] & (j < columns)[None, :])
+
+
+@triton.jit
+def pairs(tile: Tile) -> Tile:
+    """For complex elements: a new last axis has their real and imaginary parts."""
+    return Tile(2 * tl.expand_dims(tile.at, -1) + tl.arange(0, 2), tl.expand_dims(tile.inside, -1))
+
+
+@triton.jit
+def load(x: tl.tensor, tile: Tile) -> tl.tensor:
+    """Zero where the tile lies outside."""
+    values = tl.zeros_like(tile.at) if x is None else tl.load(x + tile.at, tile.inside, 0.0)
+    return values.to(tl.float32)
+
+
+@triton.jit
+def store(x: tl.tensor, tile: Tile, values: tl.tensor) -> None:
+    if x is not None:
+        tl.store(x + tile.at, values, tile.inside)
 
 
 @triton.jit
@@ -48,58 +103,23 @@ def dot(a: tl.tensor, b: tl.tensor, total: tl.tensor, PRECISION: tl.constexpr) -
 
 
 @triton.jit
-def block_of(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
-    return tl.program_id(AXIS).to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
+def load_run(x: tl.tensor, count: tl.tensor) -> tl.tensor:
+    """This program's run of the `count` elements.
 
-
-@triton.jit
-def split_block(columns: tl.tensor, ROWS: tl.constexpr, COLUMNS: tl.constexpr) -> tl.tuple:
-    """This program's rows and columns, where grid axis 0 counts the tiles of a matrix."""
-    tile, across = tl.program_id(0).to(tl.int64), tl.cdiv(columns, COLUMNS)
-    return span(tile // across * ROWS, ROWS), span(tile % across * COLUMNS, COLUMNS)
-
-
-@triton.jit
-def load_run(x: tl.tensor, count: tl.tensor, BLOCK: tl.constexpr) -> tl.tensor:
-    """This program's block of `count` elements.
-
-    Only the last block is masked. The others move 16 bytes at a time, whatever the count is.
+    Only the last run is masked. The others move 16 bytes at a time, whatever the count is.
     """
-    i, is_whole = block_of(0, BLOCK), tl.program_id(0) < count // BLOCK
-    return (tl.load(x + i) if is_whole else tl.load(x + i, i < count, 0.0)).to(tl.float32)
+    i, is_whole = own_block(0, RUN), tl.program_id(0) < count // RUN
+    return load(x, Tile(i, True)) if is_whole else load(x, vector(i, count))
 
 
 @triton.jit
-def store_run(x: tl.tensor, count: tl.tensor, values: tl.tensor, BLOCK: tl.constexpr) -> None:
-    i = block_of(0, BLOCK)
-    if tl.program_id(0) < count // BLOCK:
-        tl.store(x + i, values)
+def store_run(x: tl.tensor, count: tl.tensor, values: tl.tensor) -> None:
+    i = own_block(0, RUN)
+    if tl.program_id(0) < count // RUN:
+        store(x, Tile(i, True), values)
     else:
-        tl.store(x + i, values, i < count)
+        store(x, vector(i, count), values)
 
 
 def launch_over_runs(kernel: Any, count: int, **arguments: Any) -> None:
-    launch(kernel, (blocks(count, RUN),), count=count, BLOCK=RUN, **arguments)
-
-
-@triton.jit
-def load_vector(data: tl.tensor, i: tl.tensor, count: tl.tensor) -> tl.tensor:
-    return load(data + i, i < count)
-
-
-@triton.jit
-def load_matrix(
-    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
-) -> tl.tensor:
-    """`[i, j]` of a row-major matrix; zero outside it."""
-    inside = (i < rows)[:, None] & (j < columns)[None, :]
-    return load(data + i[:, None] * columns + j[None, :], inside)
-
-
-@triton.jit
-def store_matrix(
-    data: tl.tensor, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor,
-    value: tl.tensor,
-) -> None:  # fmt: skip
-    inside = (i < rows)[:, None] & (j < columns)[None, :]
-    tl.store(data + i[:, None] * columns + j[None, :], value, inside)
+    launch(kernel, (blocks(count, RUN),), count=count, **arguments)

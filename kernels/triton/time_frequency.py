@@ -10,96 +10,68 @@ from torch import Tensor
 import triton
 import triton.language as tl
 
+from . import spectrogram
+from .activation import logistic
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, launch, power_of_two
 from .series import Series, Shape, series_sizes
-from .spectrogram import (
-    ROWS,
-    Spectrogram,
-    columns_of,
-    feed_forward,
-    load_spec,
-    mix_bins,
-    pitch_of,
-    store_spec,
-)
-from .stft import COLUMNS, Framing, column_tiles, overlap_add, transform_frames
-from .sums import floats
+from .spectrogram import ROWS, Framing, columns_of, feed_forward, framing_of, mix_bins, spec_tile
+from .stft import overlap_add, transform_frames
+from .sums import floats, pair_sums
 from .tables import frame_transform
-from .tiles import block_of, dot, load, load_matrix, span, store_matrix
+from .tiles import Tile, dot, load, matrix, own_block, pairs, span, store, vector
 
-MOST_PARTIAL_SUMS, FEWEST_INPUTS, MOST_INPUTS = 512, 32, 64
+MOST_PARTIAL_SUMS, FEWEST_INPUTS, MOST_INPUTS, SERIES = 512, 32, 64, tl.constexpr(64)
 
 
 @triton.jit(do_not_specialize=["count", "tiles"])
 def frequency_feed_forward_backward_kernel(
-    dy: Series, table: tl.tensor, spec: Spectrogram, weight: tl.tensor, bias: tl.tensor,
-    gain: tl.tensor, dz: Spectrogram, dhidden: Spectrogram, sums: tl.tensor, count: tl.tensor,
-    length: tl.tensor, channels: tl.tensor, tiles: tl.tensor, mask: Mask,
-    PLANAR: tl.constexpr, N_FFT: tl.constexpr, HOP: tl.constexpr, PRECISION: tl.constexpr,
-    INPUTS: tl.constexpr, COLUMNS: tl.constexpr,
+    dy: Series, table: tl.tensor, spec: tl.tensor, framing: Framing, weight: tl.tensor,
+    bias: tl.tensor, gain: tl.tensor, dz: tl.tensor, dhidden: tl.tensor, sums: tl.tensor,
+    count: tl.tensor, length: tl.tensor, channels: tl.tensor, tiles: tl.tensor, mask: Mask,
+    PRECISION: tl.constexpr, INPUTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """The gradients of z and h. The programs along grid axis 0 share the `tiles` of columns.
 
     Each leaves partial `sums`, `[parts + 2, parts]`: `spec · dhiddenᵀ`, then a row for the bias's
     gradient and one for the gain's. Grid axis 1 counts the parts of h, and axis 2 those of spec.
     """
-    shape = Shape(count, length, channels)
-    PARTS: tl.constexpr = N_FFT // 2 * 2 + 2
-    part = tl.program_id(1) * ROWS + tl.arange(0, ROWS)
+    PARTS: tl.constexpr = framing.PARTS
+    shape, part = Shape(count, length, channels), tl.program_id(1) * ROWS + tl.arange(0, ROWS)
     inputs, writes = tl.program_id(2) * INPUTS + tl.arange(0, INPUTS), tl.program_id(2) == 0
     outer = tl.zeros([ROWS, INPUTS], tl.float32)
     along_bias, along_gain = tl.zeros([ROWS], tl.float32), tl.zeros([ROWS], tl.float32)
-    for tile in range(tl.program_id(0), tiles, tl.num_programs(0)):
-        series, frame = columns_of(tile, pitch_of(spec.frames), COLUMNS)
-        present = series < count
-        grad = transform_frames(
-            dy, table, part, series, frame, shape, spec.frames, mask, True, N_FFT, HOP, PRECISION
-        )
-        squashed = feed_forward(
-            spec, weight, bias, part, series, frame, present, PARTS, PLANAR, PRECISION
-        )
+    for number in range(tl.program_id(0), tiles, tl.num_programs(0)):
+        columns = columns_of(number, count, framing.frames)
+        tile = spec_tile(framing, part, columns)
+        grad = transform_frames(dy, shape, framing, table, part, columns, mask, True, PRECISION)
+        squashed = feed_forward(spec, framing, weight, bias, part, columns, PRECISION)
         if gain is not None:
-            z = load_spec(spec, part, series, frame, present, PARTS, PLANAR) + squashed
-            along_gain += tl.sum(z * grad, 1)
+            along_gain += tl.sum((load(spec, tile) + squashed) * grad, 1)
             grad *= tl.load(gain).to(tl.float32)
         through = grad * (1 - squashed * squashed)
-        if dz is not None:
-            store_spec(dz, part, series, frame, present & writes, grad, PARTS, PLANAR)
-            store_spec(dhidden, part, series, frame, present & writes, through, PARTS, PLANAR)
+        store(dz, Tile(tile.at, tile.inside & writes), grad)
+        store(dhidden, Tile(tile.at, tile.inside & writes), through)
         along_bias += tl.sum(through, 1)
-        values = load_spec(spec, inputs, series, frame, present, PARTS, PLANAR)
+        values = load(spec, spec_tile(framing, inputs, columns))
         outer = dot(through, tl.trans(values), outer, PRECISION)
     own = sums + tl.program_id(0).to(tl.int64) * (PARTS + 2) * PARTS
-    store_matrix(own, inputs, part, PARTS, PARTS, tl.trans(outer))
+    store(own, matrix(inputs, part, PARTS, PARTS), tl.trans(outer))
     tl.store(own + PARTS * PARTS + part, along_bias, (part < PARTS) & writes)
     tl.store(own + (PARTS + 1) * PARTS + part, along_gain, (part < PARTS) & writes)
 
 
-@triton.jit(do_not_specialize=["series"])
+@triton.jit(do_not_specialize=["count"])
 def frequency_feed_forward_spec_gradient_kernel(
-    dhidden: Spectrogram, weight: tl.tensor, dz: Spectrogram, series: tl.tensor,
-    PARTS: tl.constexpr, PLANAR: tl.constexpr, PRECISION: tl.constexpr, COLUMNS: tl.constexpr,
+    dhidden: tl.tensor, framing: Framing, weight: tl.tensor, dz: tl.tensor, count: tl.tensor,
+    PRECISION: tl.constexpr,
 ) -> None:  # fmt: skip
     """Adds to dz, in place, what reaches spec through h. That makes it the gradient of spec."""
-    own, frame = columns_of(tl.program_id(0), pitch_of(dz.frames), COLUMNS)
-    part, present = tl.program_id(1) * ROWS + tl.arange(0, ROWS), own < series
-    total = mix_bins(dhidden, weight, part, own, frame, present, True, PARTS, PLANAR, PRECISION)
-    total += load_spec(dz, part, own, frame, present, PARTS, PLANAR)
-    store_spec(dz, part, own, frame, present, total, PARTS, PLANAR)
-
-
-@triton.jit
-def row_sum(
-    sums: tl.tensor, row: tl.tensor, first: tl.tensor, count: tl.tensor, PARTS: tl.constexpr
-) -> tl.tuple:
-    """The even and the odd ones of 32 columns of a row, summed over the `count` programs."""
-    total, j = tl.zeros([32, 32], tl.float32), first + tl.arange(0, 32)
-    for start in range(0, count, 32):
-        program = span(start, 32)
-        at = sums + ((program * (PARTS + 2) + row) * PARTS)[:, None] + j[None, :]
-        total += tl.load(at, (program < count)[:, None] & (j < PARTS)[None, :], 0.0)
-    return tl.split(tl.reshape(tl.sum(total, 0), [16, 2]))
+    columns = columns_of(tl.program_id(0), count, framing.frames)
+    part = tl.program_id(1) * ROWS + tl.arange(0, ROWS)
+    tile = spec_tile(framing, part, columns)
+    total = mix_bins(dhidden, framing, weight, part, columns, True, PRECISION)
+    store(dz, tile, total + load(dz, tile))
 
 
 @triton.jit(do_not_specialize=["count"])
@@ -108,43 +80,33 @@ def frequency_feed_forward_sums_kernel(
     PARTS: tl.constexpr,
 ) -> None:  # fmt: skip
     """A program takes two rows of the sums: one bin of the weight, or the bias and the gain."""
-    row, along_gain = 2 * tl.program_id(0), 0.0
+    own, along_gain = tl.program_id(0), 0.0
     for first in range(0, PARTS, 32):
-        even = first + 2 * tl.arange(0, 16)
-        a, b = row_sum(sums, row, first, count, PARTS)
-        c, d = row_sum(sums, row + 1, first, count, PARTS)
+        row, bins = sums + 2 * own * PARTS + first, span(first // 2, 16)
+        a, b = pair_sums(row, count, PARTS - first, (PARTS + 2) * PARTS)
+        c, d = pair_sums(row + PARTS, count, PARTS - first, (PARTS + 2) * PARTS)
         along_gain += tl.sum(c + d)
-        if dweight is not None:
-            at, inside = dweight + row // 2 * PARTS + even, (even < PARTS) & (row < PARTS)
-            tl.store(at, a + d, inside)
-            tl.store(at + 1, b - c, inside)
-        if dbias is not None:
-            tl.store(dbias + even, a, (even < PARTS) & (row == PARTS))
-            tl.store(dbias + even + 1, b, (even < PARTS) & (row == PARTS))
-    if dgain is not None:
-        tl.store(dgain, along_gain, row == PARTS)
+        if own < PARTS // 2:
+            store(dweight, pairs(vector(bins, PARTS // 2, own)), tl.join(a + d, b - c))
+        else:
+            store(dbias, pairs(vector(bins, PARTS // 2)), tl.join(a, b))
+    store(dgain, Tile(0, own == PARTS // 2), along_gain)
 
 
 @triton.jit(do_not_specialize=["series"])
 def gated_bin_matmul_gates_backward_kernel(
     along: tl.tensor, sums: tl.tensor, dsums: tl.tensor, series: tl.tensor, parts: tl.tensor,
-    mask: Mask, SERIES: tl.constexpr,
+    mask: Mask,
 ) -> None:  # fmt: skip
     """Back through `dropout(sigmoid|sums|)`, from partial gradients `[k, parts, series]`."""
-    own, k = block_of(0, SERIES), tl.program_id(1).to(tl.int64)
-    grad = tl.zeros([SERIES], tl.float32)
+    own, k, grad = own_block(0, SERIES), tl.program_id(1), tl.zeros([SERIES], tl.float32)
     for first in range(0, parts, 16):
-        grad += tl.sum(
-            load_matrix(along + k * parts * series, span(first, 16), own, parts, series), 0
-        )
-    at, present = own * tl.num_programs(1) + k, own < series
-    re, im = load(sums + 2 * at, present), load(sums + 2 * at + 1, present)
-    modulus = tl.sqrt(re * re + im * im)
-    decay = tl.exp(-modulus)
-    factor = drop(grad, at, mask) * decay / ((1 + decay) * (1 + decay))
-    factor /= tl.where(modulus == 0, 1.0, modulus)
-    tl.store(dsums + 2 * at, re * factor, present)
-    tl.store(dsums + 2 * at + 1, im * factor, present)
+        grad += tl.sum(load(along, matrix(span(first, 16), own, parts, series, k)), 0)
+    tile = Tile(own * tl.num_programs(1) + k, own < series)
+    values = load(sums, pairs(tile))
+    modulus = tl.sqrt(tl.sum(values * values, 1))
+    factor = drop(grad, tile.at, mask) * logistic(modulus)[1] / tl.where(modulus == 0, 1.0, modulus)
+    store(dsums, pairs(tile), values * factor[:, None])
 
 
 def through_blend(
@@ -152,26 +114,23 @@ def through_blend(
     mask: Mask | None, dy: Tensor, dspec: Tensor | None, dweight: Tensor | None,
     dbias: Tensor | None, dgain: Tensor | None,
 ) -> None:  # fmt: skip
-    sizes, parts, frames = series_sizes(dy), framing.parts, framing.frames
-    tiles, weight = column_tiles(sizes["count"], frames), weight.contiguous()
+    sizes, parts, weight = series_sizes(dy), framing.PARTS.value, weight.contiguous()
+    tiles = spectrogram.column_tiles(sizes["count"], framing.frames)
     inputs = min(MOST_INPUTS, max(FEWEST_INPUTS, power_of_two(parts)))
-    down, across = blocks(parts, ROWS.value), blocks(parts, inputs)
+    down, across = blocks(parts, ROWS), blocks(parts, inputs)
     programs = min(tiles, blocks(MOST_PARTIAL_SUMS, down * across))
-    sums, dz, dhidden = floats(dy, programs, parts + 2, parts), None, None
-    if dspec is not None:
-        dz, dhidden = Spectrogram(dspec, frames), Spectrogram(torch.empty_like(dspec), frames)
+    sums = floats(dy, programs, parts + 2, parts)
+    dhidden = None if dspec is None else torch.empty_like(dspec)
     launch(
-        frequency_feed_forward_backward_kernel, (programs, down, across), dy=dy,
-        table=frame_transform(framing.n_fft, dy.device, True, True),
-        spec=Spectrogram(spec.contiguous(), frames), weight=weight, bias=bias, gain=gain, dz=dz,
-        dhidden=dhidden, sums=sums, **sizes, tiles=tiles, mask=mask, INPUTS=inputs,
-        **framing.options(),
+        frequency_feed_forward_backward_kernel, (programs, down, across), dy=dy, spec=spec,
+        table=frame_transform(framing.N_FFT.value, dy.device, True, True), framing=framing,
+        weight=weight, bias=bias, gain=gain, dz=dspec, dhidden=dhidden, sums=sums, **sizes,
+        tiles=tiles, mask=mask, INPUTS=inputs, num_stages=1,
     )  # fmt: skip
     if dspec is not None:
         launch(
             frequency_feed_forward_spec_gradient_kernel, (tiles, down), dhidden=dhidden,
-            weight=weight, dz=dz, series=sizes["count"], PARTS=parts, PLANAR=framing.planar,
-            COLUMNS=COLUMNS, num_stages=1,
+            framing=framing, weight=weight, dz=dspec, count=sizes["count"], num_stages=1,
         )  # fmt: skip
     if dweight is not None or dbias is not None or dgain is not None:
         launch(
@@ -184,8 +143,8 @@ def through_gates(along: Tensor, sums: Tensor, mask: Mask | None) -> Tensor:
     """The gradient of the gates' complex sums, from the gates' partial gradients."""
     (count, parts, series), dsums = along.shape, floats(sums, *sums.shape)
     launch(
-        gated_bin_matmul_gates_backward_kernel, (blocks(series, 64), count), along=along, sums=sums,
-        dsums=dsums, series=series, parts=parts, mask=mask, SERIES=64,
+        gated_bin_matmul_gates_backward_kernel, (blocks(series, SERIES), count), along=along,
+        sums=sums, dsums=dsums, series=series, parts=parts, mask=mask,
     )  # fmt: skip
     return dsums
 
@@ -194,8 +153,8 @@ def frequency_feed_forward_forward(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Tensor | None,
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
-    framing = Framing(n_fft, hop, spec.shape[3])
-    overlap_add(spec, framing, y, True, weight, bias, gain, total, dropout_mask(p, seed))
+    framing, mask = framing_of(n_fft, hop, spec.shape[3]), dropout_mask(p, seed)
+    overlap_add(spec, framing, y, weight=weight, bias=bias, gain=gain, addend=total, mask=mask)
 
 
 def frequency_feed_forward_backward(
@@ -203,5 +162,5 @@ def frequency_feed_forward_backward(
     total: None, n_fft: int, hop: int, length: int, p: float, dy: Tensor,
     *gradients: Tensor | None,
 ) -> None:  # fmt: skip
-    framing = Framing(n_fft, hop, spec.shape[3])
+    framing = framing_of(n_fft, hop, spec.shape[3])
     through_blend(spec, framing, weight, bias, gain, dropout_mask(p, seed), dy, *gradients)

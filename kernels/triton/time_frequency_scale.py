@@ -10,14 +10,15 @@ import torch
 from torch import Tensor
 
 from . import bins, lowrank
-from .bins import Matrices
-from .dropout import Mask, dropout_mask
-from .stft import Framing, overlap_add, stft_backward, transform
+from .dropout import dropout_mask
+from .spectrogram import framing_of
+from .stft import overlap_add, stft_backward, transform
 from .time_frequency import through_blend, through_gates
 
 
-def _planes(spec: Tensor, frames: int) -> Matrices:
-    return Matrices(spec[:, :, :, 0, :frames], spec.shape[4])
+def _complex(planar: Tensor, frames: int) -> Tensor:
+    """The view that bins.py takes."""
+    return planar[..., :frames].mT
 
 
 def _formed(prepared: Tensor, basis: Tensor) -> Tensor | None:
@@ -30,15 +31,15 @@ def planar_scale_forward(
     hop: int, p: float, y: Tensor, spec: Tensor, product: Tensor, prepared: Tensor, gates: Tensor,
 ) -> None:  # fmt: skip
     kernel, frames = [w.contiguous() for w in kernel], kernel[kind == "individual"].shape[-2]
-    framing = Framing(n_fft, hop, frames, planar=True)
-    left, result = _planes(spec, frames), _planes(product, frames)
+    framing, mask = framing_of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
+    left, result = _complex(spec, frames), _complex(product, frames)
     if kind == "shared":
         transform(x, framing, spec)
-        bins.multiply(left, Matrices.of_pairs(kernel[0][None]), None, result, "forward")
+        bins.multiply(left, kernel[0][None], None, result)
     elif kind == "gated":
-        mask = dropout_mask(p, gate_seed)
-        transform(x, framing, spec, mask=mask, gating=(kernel[1], prepared, gates))
-        bins.multiply(left, Matrices.of_pairs(kernel[0]), gates, result, "forward")
+        gating = kernel[1], prepared, gates
+        transform(x, framing, spec, mask=dropout_mask(p, gate_seed), gating=gating)
+        bins.multiply(left, kernel[0], gates, result)
     else:
         (mix, basis), whole = kernel, _formed(prepared, kernel[1])
         in_stft = whole is not None and lowrank.is_launch_bound(whole)
@@ -46,26 +47,7 @@ def planar_scale_forward(
         if whole is not None and not in_stft:
             lowrank.form(mix, basis, whole)
         lowrank.multiply(left, mix, basis, result, whole)
-    overlap_add(product, framing, y, True, weight, bias, gain, total, dropout_mask(p, seed))
-
-
-def _through_gated(
-    spec: Matrices, kernel: list[Tensor], sums: Tensor, gates: Tensor, mask: Mask | None,
-    grad: Matrices, dspec: Matrices | None, dweight: Tensor | None, dgate: Tensor | None,
-) -> None:  # fmt: skip
-    weight, gate = map(Matrices.of_pairs, kernel)
-    bins.through_multiply(spec, weight, gates, grad, dspec, dweight)
-    if dspec is None and dgate is None:
-        return
-    dsums = Matrices.of_pairs(through_gates(bins.gate_gradients(spec, weight, grad), sums, mask))
-    if dspec is not None:
-        gate_by_bin = gate.viewed(lambda g: g.transpose(0, 1)).conj()
-        bins.matmul(dsums, gate_by_bin, bins.by_bin(dspec), "gated spec", add=True)
-    if dgate is not None:
-        bins.sum_over_batch(
-            dsums.T, bins.by_bin(spec).conj(), dgate, "gate",
-            arrange=lambda parts: parts.transpose(1, 2)[:, None],
-        )  # fmt: skip
+    overlap_add(product, framing, y, weight=weight, bias=bias, gain=gain, addend=total, mask=mask)
 
 
 def planar_scale_backward(
@@ -76,21 +58,30 @@ def planar_scale_backward(
 ) -> None:  # fmt: skip
     kernel, frames = [w.contiguous() for w in kernel], kernel[kind == "individual"].shape[-2]
     spec, product, prepared = spec.contiguous(), product.contiguous(), prepared.contiguous()
-    framing, mask = Framing(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
+    framing, mask = framing_of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
     goes_on = any(gradient is not None for gradient in (dx, *dkernel))
     dproduct = torch.empty_like(product) if goes_on else None
     through_blend(product, framing, weight, bias, gain, mask, dy, dproduct, *dlayer_and_gain)
     if dproduct is None:
         return
     dspec = None if dx is None else torch.empty_like(spec)
-    left, grad = _planes(spec, frames), _planes(dproduct, frames)
-    back = None if dspec is None else _planes(dspec, frames)
+    left, grad = _complex(spec, frames), _complex(dproduct, frames)
+    back = None if dspec is None else _complex(dspec, frames)
     if kind == "shared":
         dweight = None if dkernel[0] is None else dkernel[0][None]
-        bins.through_multiply(left, Matrices.of_pairs(kernel[0][None]), None, grad, back, dweight)
+        bins.through_multiply(left, kernel[0][None], None, grad, back, dweight)
     elif kind == "gated":
-        gate_mask = dropout_mask(p, gate_seed)
-        _through_gated(left, kernel, prepared, gates, gate_mask, grad, back, *dkernel)
+        (matrices, gate), (dmatrices, dgate) = kernel, dkernel
+        bins.through_multiply(left, matrices, gates, grad, back, dmatrices)
+        if back is not None or dgate is not None:
+            along = bins.gate_gradients(left, matrices, grad)
+            dsums = through_gates(along, prepared, dropout_mask(p, gate_seed))
+        if back is not None:
+            bins.matmul(dsums, gate.transpose(0, 1), bins.by_bin(back), "NC", add=True)
+        if dgate is not None:
+            bins.sum_over_batch(
+                dsums, bins.by_bin(left), dgate, "TC", arrange=lambda x: x.transpose(1, 2)[:, None]
+            )
     else:
         (mix, basis), whole = kernel, _formed(prepared, kernel[1])
         lowrank.through_multiply(left, mix, basis, grad, whole, back, *dkernel)

@@ -14,27 +14,27 @@ import torch
 from tsfast.host.timing import median_seconds
 from tsfast.runtime import recorder
 
-Tile = dict[str, int]
+Config = dict[str, int]
 
-_picked: dict[Hashable, Tile] = {}
+_picked: dict[Hashable, Config] = {}
 
 
 def can_time(device: torch.device) -> bool:
     return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
 
 
-def _untimed(tiles: Sequence[Tile]) -> Tile:
+def _untimed(tiles: Sequence[Config]) -> Config:
     return tiles[0]
 
 
 def with_best_tile(
-    key: Hashable, device: torch.device, tiles: Sequence[Tile], run: Callable[[Tile], None]
+    key: Hashable, device: torch.device, tiles: Sequence[Config], run: Callable[[Config], None]
 ) -> None:
     """Calls `run(tile)`, which must write its results anew each time."""
     if torch.are_deterministic_algorithms_enabled():
         return run(_untimed(tiles))
 
-    def seconds(tile: Tile) -> float:
+    def seconds(tile: Config) -> float:
         with recorder.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
             return median_seconds(functools.partial(run, tile), device)
         return math.inf

@@ -92,14 +92,14 @@ def test_a_replay_follows_its_inputs_weights_and_seed(name, path):
 @pytest.mark.parametrize("name", MODELS)
 def test_no_launcher_reads_on_the_host(name):
     """The replays above see a kernel's call as one operator. This looks inside each."""
-    from tsfast.kernels import indices
+    from tsfast.kernels import launch
 
     from tests.without_gpu.ahead_of_time import planned_launches
 
     step, request = step_of(name)[1], batch()
     with (
         mock.patch.object(primitive, "_needs_dispatcher", lambda _: False),
-        mock.patch.object(indices, "check_range"),  # the interpreter's stand-in for an assertion
+        mock.patch.object(launch, "check_range"),  # the interpreter's stand-in for an assertion
         cuda_graph.without_waiting(),
     ):
         launches = planned_launches(lambda: graph_simulator.capture(lambda: step(*request), None))

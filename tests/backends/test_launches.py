@@ -19,7 +19,10 @@ from tsfast.samples.comparison import evaluate
 pytest.importorskip("triton")
 pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="it stands in for a GPU")
 
-NO_WORK = "empty|view|strided|detach|set_|select|slice|shape|squeeze|transpose|permut|alias|flatten"
+NO_WORK = (
+    "empty|view|strided|detach|set_|select|slice|shape|squeeze|transpose|permut|alias|flatten|mT"
+    "|movedim"
+)
 
 
 def over_the_stub(function, *args):
@@ -101,7 +104,7 @@ def test_the_headline_kernels_are_fused():
     assert forward[:2] == ["instance_norm_forward_kernel", "spectral_modulate_bins_kernel"]
     for kind in ("shared", "individual", "gated"):
         assert found[kind][0] == ["stft_kernel", "bin_matmul_kernel", "istft_kernel"]
-    assert {*found["unformed"][0]} == {*found["shared"][0], "aten::mm"}  # cuBLAS forms the pieces
+    assert {*found["unformed"][0]} == {*found["shared"][0], "aten::addmm"}  # cuBLAS forms pieces
     forward, backward = found["experts"]
     assert forward == [
         "subspace_route_forward_kernel",

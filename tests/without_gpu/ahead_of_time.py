@@ -12,7 +12,7 @@ from unittest import mock
 import triton
 from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource, make_backend
-from tsfast.kernels.launch import Launch, register_budget, splits_tf32
+from tsfast.kernels.launch import SPLITS_TF32, register_budget
 
 from tests.without_gpu.interpreter import of_triton
 from tsfast.backends import selection
@@ -24,6 +24,14 @@ TARGETS = {
     "sm_90": GPUTarget("cuda", 90, 32),
     "gfx942": GPUTarget("hip", "gfx942", 64),
 }
+
+
+@dataclass(frozen=True)
+class Launch:
+    kernel: Any
+    grid: tuple[int, ...]
+    args: tuple[Any, ...]
+    options: dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -65,7 +73,7 @@ def cubin_resources(path: str, target: str | None = None) -> list[Resources]:
 def recording():
     """Collects launches in place of running them."""
     launches = []
-    with mock.patch("tsfast.kernels.launch._start", launches.append):
+    with mock.patch("tsfast.kernels.launch._start", lambda *call: launches.append(Launch(*call))):
         yield launches
 
 
@@ -102,7 +110,7 @@ def compile_launch(launch: Launch, target: str) -> Resources:
     kernel, backend = launch.kernel, make_backend(TARGETS[target])
     given = launch.options | register_budget(launch.options, is_amd=target.startswith("gfx"))
     if given.get("PRECISION") == "ieee" and target.startswith("sm"):  # as on that device
-        given["PRECISION"] = "tf32x3" if splits_tf32(divmod(TARGETS[target].arch, 10)) else "ieee"
+        given["PRECISION"] = "tf32x3" if divmod(TARGETS[target].arch, 10) in SPLITS_TF32 else "ieee"
     options, *source = triton_specialization(kernel, backend, launch.args, given)
     binary = triton.compile(ASTSource(kernel, *source), TARGETS[target], options.__dict__)
     if "amdgcn" in binary.asm:
