@@ -131,7 +131,8 @@ def recompiling_arguments(name):
     if isinstance(case, OpCase):
         cases = [replace(case, sizes=case.sizes | {"batch": batch}) for batch in (32, 17)]
     else:
-        cases = [replace(case, batch=batch) for batch in (case.batch * 2, case.batch + 1)]
+        usual, *rest = case.sizes
+        cases = [replace(case, sizes=(batch, *rest)) for batch in (usual * 2, usual + 1)]
     steps = (case.build("meta").step for case in cases)
     found = []
     for first, second in zip(*map(planned_launches, steps), strict=True):
