@@ -43,7 +43,6 @@ _PAPER = [{"batch": 32, "length": 96, "channels": 7}]
     plain.linear,
     awkward=[*SERIES_SIZES[1:4], {"biased": False}],
     paper=_PAPER,
-    own_axes=(0, 1),
     has_triton_kernel=False,
 )
 def linear(batch: int = 2, length: int = 6, channels: int = 3, biased: bool = True) -> Arguments:
@@ -61,7 +60,6 @@ def linear(batch: int = 2, length: int = 6, channels: int = 3, biased: bool = Tr
     plain.linear,
     awkward=[*SERIES_SIZES[1:4], {"biased": False}],
     paper=[{"batch": 224, "length": 512, "channels": 7}],
-    own_axes=(0, 1),
     has_triton_kernel=False,
 )
 def wide_linear(
@@ -77,7 +75,6 @@ def wide_linear(
     lambda x, weight, bias, dilation, padding: F.conv1d(x, weight, bias, 1, padding, dilation),
     awkward=[*SERIES_SIZES[:4], {"dilation": 1, "padding": 0}],
     paper=_PAPER,
-    own_axes=(0,),
     has_triton_kernel=False,
 )
 def convolve(
@@ -92,7 +89,6 @@ def convolve(
     plain.two_layers,
     awkward=[*SERIES_SIZES[:4], {"window": 25}],
     paper=_PAPER,
-    result_axes=(0, 1),
     has_triton_kernel=False,
 )
 def decomposed_linear(
@@ -134,7 +130,6 @@ def formula(batch: int = 2, length: int = 6, channels: int = 3, summed: int = 0)
         {"batch": 1, "tokens": 17, "keys": 17, "fill": -torch.inf, "causal": True},
     ],
     paper=[{"batch": 32, "heads": 8, "tokens": 96, "keys": 96, "size": 16, "width": 16}],
-    own_axes=(0, 1),
     constants=("bias",),
 )
 def filled_attention(fill: float = -1e4, **sizes: Any) -> Arguments:

@@ -440,9 +440,21 @@ def test_a_bad_argument_is_named_before_any_kernel_runs(samples, monkeypatch):
                 samples.op(**{**good, name: bad})
 
 
-@pytest.mark.parametrize("name", [name for name in SAMPLES if SAMPLES[name].own_axes])
-def test_nan_stays_in_its_own_series(target, name):
-    samples = SAMPLES[name]
+def own_axes(samples):
+    """The first result's axes along which a finite change at index 1 of the input stays at 1."""
+    arguments = convert(samples.arguments(), to_double)
+    arguments |= {"p": 1e-9} if "p" in arguments else {}  # a dropped value would hide its reach
+    first = leaves(arguments)[0]
+    with torch.no_grad():
+        before = leaves(samples.reference(**arguments))[0]
+        first[(1,) * first.dim()] += 10
+        changed = ((leaves(samples.reference(**arguments))[0] - before).abs() > 1e-9).nonzero()
+    assert len(changed)
+    return [axis for axis in range(before.dim()) if (changed[:, axis] == 1).all()]
+
+
+@every_op
+def test_nan_stays_in_its_own_series(target, samples):
     arguments = arguments_on(target, samples)
     first = leaves(arguments)[0]
     torch.manual_seed(0)
@@ -451,7 +463,8 @@ def test_nan_stays_in_its_own_series(target, name):
         first[(1,) * first.dim()] = torch.nan
     torch.manual_seed(0)
     result = leaves(samples.op(**arguments))[0]
-    axes = samples.result_axes or samples.own_axes
+    axes = own_axes(samples)
+    assert axes or result.dim() == 0
     own = torch.zeros_like(result, dtype=torch.bool)
     own[tuple(1 if axis in axes else slice(None) for axis in range(result.dim()))] = True
     assert result[own].isnan().any()

@@ -18,6 +18,3 @@ def all_samples() -> dict[str, OpSamples]:
 def triton_samples() -> dict[str, OpSamples]:
     """Of the ops that have Triton kernels."""
     return {name: x for name, x in all_samples().items() if x.has_triton_kernel}
-
-
-__all__ = ["OpSamples", "all_samples", "triton_samples"]

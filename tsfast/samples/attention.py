@@ -17,7 +17,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 896, "tokens": 12, "heads": 4, "size": 4, "p": 0.0},
         {"batch": 224, "tokens": 42, "heads": 8, "size": 16, "p": 0.1},
     ],
-    own_axes=(0,),
 )
 def self_attention(batch: int = 3, tokens: int = 5, heads: int = 2, size: int = 3) -> Arguments:
     return {"qkv": torch.randn(batch, tokens, 3 * heads * size), "heads": heads, "p": 0.2}

@@ -18,7 +18,6 @@ _ENCODER: Sizes = {"batch": 32, "heads": 8, "tokens": 96, "keys": 96}
         _ENCODER | {"tokens": 144, "size": 64, "width": 64, "mask": ""},
         _ENCODER | {"size": 16, "width": 16, "causal": True},
     ],
-    own_axes=(0, 1),
     constants=("mask",),
 )
 def dot_product_attention(

@@ -24,7 +24,6 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
         {"batch": 1792, "length": 16, "channels": 12},
         {"batch": 16, "length": 84, "channels": 448, "activation_first": False},
     ],
-    own_axes=(1,),
     has_triton_kernel=False,
     baseline=lambda **arguments: normalized(**arguments)[0],
 )

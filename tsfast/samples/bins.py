@@ -10,7 +10,7 @@ AWKWARD: list[Sizes] = [
 PAPER: list[Sizes] = [{"batch": 128, "channels": 7, "bins": 5, "frames": 129}]
 
 
-@samples(awkward=AWKWARD, paper=PAPER, own_axes=(0, 1))
+@samples(awkward=AWKWARD, paper=PAPER)
 def bin_matmul(batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5) -> Arguments:
     spec = complex_normal(batch, channels, bins, frames)
     return {"spec": spec, "weight": complex_normal(bins, frames, frames) / frames**0.5}
@@ -19,7 +19,6 @@ def bin_matmul(batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5
 @samples(
     awkward=[*AWKWARD, {"kernels": 1, "p": 0.0}, AWKWARD[1] | {"kernels": 7}],
     paper=[PAPER[0] | {"kernels": 4}],
-    own_axes=(0, 1),
 )
 def gated_bin_matmul(
     batch: int = 3, channels: int = 2, bins: int = 3, frames: int = 5, kernels: int = 3

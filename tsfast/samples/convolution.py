@@ -20,7 +20,6 @@ from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
         {"batch": 16, "length": 84, "channels": 448, "taps": 51, "padding": 25},
         {"batch": 16, "length": 84, "channels": 448, "width": 64, "taps": 1, "padding": 0},
     ],
-    own_axes=(0, 1),
     has_triton_kernel=False,
 )
 def grouped_conv(

@@ -25,8 +25,6 @@ class OpSamples:
             is `batch`, the length of the first axis of the first argument and of the first result.
         awkward: sizes and options that take other paths: primes, ones, the edges of vectors.
         paper: the sizes at which a paper uses the op.
-        own_axes: the axes of the first argument that NaN must not cross, and `result_axes` the
-            same axes of the first result. Empty for an op that reduces everything.
         constants: floating-point arguments that have no gradient.
         checks_indices: whether it reads index values on the host, which it does for CPU tensors.
         has_triton_kernel: False for an op that is torch's own on a GPU.
@@ -38,8 +36,6 @@ class OpSamples:
     build: Callable[..., Arguments]
     awkward: Sequence[Sizes]
     paper: Sequence[Sizes]
-    own_axes: Sequence[int] = (0, 2)
-    result_axes: Sequence[int] | None = None
     constants: Sequence[str] = ()
     checks_indices: bool = False
     has_cuda_kernel: bool = False

@@ -13,7 +13,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"width": 35, "sigma": 9.0},
     ],
     paper=[{"batch": 2048, "others": 2048, "width": 16, "sigma": 5.0}],
-    own_axes=(),
 )
 def mmd(batch: int = 7, others: int = 5, width: int = 3) -> Arguments:
     x = torch.randn(max(2, batch), width)  # fewer samples are an error

@@ -17,7 +17,6 @@ from tsfast.samples.feed_forward import SWIGLU
         {"k": 1, "width": 49, "activation": "gelu", "hidden_p": 0.2, "gated": True},
     ],
     paper=[{"batch": 1536, "k": k, "width": 112, "hidden": 448, "count": 16} for k in (2, 1)],
-    own_axes=(0,),
     checks_indices=True,
 )
 def moe_mlp(

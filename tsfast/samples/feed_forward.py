@@ -16,7 +16,6 @@ SWIGLU: Sizes = {"activation": "silu", "gated": True, "bias": False}
         *({"activation": name} for name in ACTIVATIONS[2:]),
     ],
     paper=[{"batch": 9408, "width": 256}],
-    own_axes=(0, 1),
 )
 def activation_dropout(batch: int = 5, width: int = 13) -> Arguments:
     return {"x": 2 * torch.randn(batch, width), "p": 0.3}
@@ -36,7 +35,6 @@ def activation_dropout(batch: int = 5, width: int = 13) -> Arguments:
         {"batch": 193, "width": 7, "hidden": 49, "gated": True, "activation": "relu"},
     ],
     paper=[{"batch": 10752, "width": 16, "hidden": 128, "outputs": 16}],
-    own_axes=(0,),
 )
 def feed_forward(
     batch: int = 9, width: int = 5, hidden: int = 11, outputs: int = 6, inner: int = 0,

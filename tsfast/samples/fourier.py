@@ -12,7 +12,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"batch": 2, "tokens": 37, "width": 19},
     ],
     paper=[{"batch": 896, "tokens": 12, "width": 16}],
-    own_axes=(0,),
 )
 def fourier_mix(batch: int = 3, tokens: int = 5, width: int = 6) -> Arguments:
     return {"x": torch.randn(batch, tokens, width)}

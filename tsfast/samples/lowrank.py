@@ -16,7 +16,6 @@ from tsfast.samples.declaration import Arguments, complex_normal, samples
         {"batch": 8, "channels": 321, "bins": 17, "frames": 46, "rank": 64},
         {"batch": 128, "channels": 7, "bins": 5, "frames": 129, "rank": 7},
     ],
-    own_axes=(0, 1),
     has_cuda_kernel=True,
 )
 def lowrank_bin_matmul(

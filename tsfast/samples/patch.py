@@ -15,7 +15,6 @@ _PATCHTST = {"patch_len": 16, "stride": 8, "padding": 8, "dim": 128}
         {"patch_len": 2, "stride": 5, "padding": 11, "dim": 1, "p": 0.0} | _NO_OFFSETS,
     ],
     paper=[_PATCHTST | {"batch": 32, "length": 336, "channels": 7}],
-    result_axes=(0, 1),
 )
 def patch_embed(
     batch: int = 3, length: int = 12, channels: int = 5, patch_len: int = 4, stride: int = 3,

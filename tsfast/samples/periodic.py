@@ -15,7 +15,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"length": 23, "count": 2, "start": -3_000_000},
     ],
     paper=[{"batch": 32, "length": 816, "count": 256, "start": 5000}],
-    own_axes=(0, 1),
 )
 def periodic_embed(
     batch: int = 3, length: int = 5, count: int = 4, start: int = 0, fractions: bool = False

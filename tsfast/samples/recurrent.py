@@ -19,7 +19,6 @@ _COMMON: dict[str, Any] = {
         {"batch": 32, "length": 96, "channels": 7, "width": width, "started": False}
         for width in (48, 64)
     ],
-    "own_axes": (0,),
     "has_triton_kernel": False,
 }
 

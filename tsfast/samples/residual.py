@@ -16,7 +16,6 @@ from tsfast.samples.declaration import Arguments, samples
         {"width": 40, "update": None},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
-    own_axes=(0,),
 )
 def residual_norm(batch: int = 5, width: int = 19) -> Arguments:
     (x, update), (weight, bias) = torch.randn(2, batch, width), torch.randn(2, width)
@@ -31,7 +30,6 @@ def residual_norm(batch: int = 5, width: int = 19) -> Arguments:
         {"batch": 9, "width": 257, "p": 0.0},
     ],
     paper=[{"batch": 10752, "width": 16}, {"batch": 3072, "width": 512}],
-    own_axes=(1,),
 )
 def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
     return residual_norm(batch=batch, **sizes)
@@ -40,7 +38,6 @@ def residual_batch_norm(batch: int = 6, **sizes: Any) -> Arguments:
 @samples(
     awkward=[{"batch": 1, "width": 1}, {"batch": 67, "width": 17}, {"p": 0.0}],
     paper=[{"batch": 3072, "width": 512}],
-    own_axes=(0, 1),
 )
 def residual_dropout(batch: int = 5, width: int = 19) -> Arguments:
     return {"x": torch.randn(batch, width), "update": torch.randn(batch, width), "p": 0.3}

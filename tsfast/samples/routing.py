@@ -27,7 +27,7 @@ def _route_by_topk(k: int, noise: torch.Tensor | None, **arguments: Any) -> Any:
     return s, *_by_topk(s if noise is None else s + noise * torch.nn.functional.softplus(s), k)
 
 
-@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER, own_axes=(0,))
+@samples(awkward=[*_AWKWARD, {"eta": 0}], paper=_PAPER)
 def subspace_affinity(
     batch: int = 5, width: int = 10, num_experts: int = 3, columns: int = 3
 ) -> Arguments:
@@ -42,7 +42,6 @@ def subspace_affinity(
         {"experts": 256},
     ],
     paper=[{"batch": 1536, "experts": 16}],
-    own_axes=(0,),
     baseline=_by_topk,
 )
 def topk_route(batch: int = 5, experts: int = 6) -> Arguments:
@@ -52,7 +51,6 @@ def topk_route(batch: int = 5, experts: int = 6) -> Arguments:
 @samples(
     awkward=[*_AWKWARD, {"noisy": False}, {"k": 1}],
     paper=_PAPER,
-    own_axes=(0,),
     constants=["noise"],
     baseline=_route_by_topk,
 )

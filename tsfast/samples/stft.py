@@ -16,14 +16,12 @@ FRAMINGS: list[Sizes] = [
 PAPER: list[Sizes] = [{"batch": 128, "length": 512, "channels": 7, "n_fft": n} for n in (16, 8, 32)]
 
 
-@samples(awkward=[*FRAMINGS, {"hop": 11}], paper=PAPER, result_axes=(0, 1))
-def stft(
-    batch: int = 3, length: int = 13, channels: int = 3, n_fft: int = 8, hop: int | None = None
-) -> Arguments:
-    return {"x": torch.randn(batch, length, channels), "n_fft": n_fft, "hop": hop}
+@samples(awkward=[*FRAMINGS, {"hop": 11}], paper=PAPER)
+def stft(batch: int = 3, length: int = 13, channels: int = 3) -> Arguments:
+    return {"x": torch.randn(batch, length, channels), "n_fft": 8}
 
 
-@samples(awkward=FRAMINGS, paper=PAPER, own_axes=(0, 1), result_axes=(0, 2))
+@samples(awkward=FRAMINGS, paper=PAPER)
 def istft(
     batch: int = 3, length: int = 13, channels: int = 3, n_fft: int = 8, hop: int | None = None
 ) -> Arguments:

@@ -8,12 +8,7 @@ from tsfast.samples.declaration import Arguments, complex_normal, samples
 from tsfast.samples.stft import FRAMINGS, PAPER, istft
 
 
-@samples(
-    awkward=[*FRAMINGS, {"p": 0.0, "mixed": False}],
-    paper=PAPER,
-    own_axes=(0, 1),
-    result_axes=(0, 2),
-)
+@samples(awkward=[*FRAMINGS, {"p": 0.0, "mixed": False}], paper=PAPER)
 def frequency_feed_forward(p: float = 0.2, mixed: bool = True, **sizes: Any) -> Arguments:
     arguments = istft(**sizes)
     batch, channels, bins, _ = arguments["spec"].shape
