@@ -16,3 +16,13 @@ def test_gather_subtract_and_add(target):
     assert torch.equal(layer.add(x, index), x + gathered)
     gathered.sum().backward()
     assert layer.data.grad[:, 0].tolist() == [2, 3, 3]
+
+
+def test_subtract_and_add_use_the_forward_of_a_subclass():
+    class Raised(ops.RecurrentCycle):
+        def forward(self, index, length):
+            return super().forward(index, length) + 1
+
+    layer, x, index = Raised(3, 1), torch.zeros(2, 4, 1), torch.arange(2)
+    assert torch.equal(layer.subtract(x, index), x - 1)
+    assert torch.equal(layer.add(x, index), x + 1)

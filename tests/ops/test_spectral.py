@@ -80,3 +80,13 @@ def test_an_embedding_that_starts_as_the_identity_learns(length):
         layer(x, time).square().mean().backward()
         optimizer.step()
     assert layer.banks[0].abs().max() > 1e-6
+
+
+def test_normalized_uses_the_forward_of_a_subclass():
+    class Doubled(ops.SpectralEmbedding):
+        def forward(self, x, time=None):
+            return 2 * super().forward(x, time)
+
+    x = torch.randn(2, 12, 3)
+    y, mean, std = Doubled(12, 3, init="identity").normalized(x, torch.arange(2))
+    torch.testing.assert_close(y, 2 * (x - mean) / std)

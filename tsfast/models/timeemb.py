@@ -9,7 +9,6 @@ from tsfast import ops
 from tsfast.models.ablations import AlteredEmbedding
 from tsfast.models.published import PublishedState, load_checked
 from tsfast.ops.core import checks
-from tsfast.ops.core.children import is_unmodified
 
 
 def _takes_time(backbone: Callable[..., Tensor]) -> bool:
@@ -60,14 +59,10 @@ class TimeEmb(nn.Module):
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         checks.model_input(x, self)
-        embedding = self.embedding
         if not self.use_norm:
-            return self._forecast(embedding(x, time), time)
-        if is_unmodified(embedding, ops.SpectralEmbedding):
-            x, mean, std = embedding.normalized(x, time)
-        else:
-            x, mean, std = ops.instance_norm(x, unbiased=True)
-            x = embedding(x, time)
+            return self._forecast(self.embedding(x, time), time)
+        # Through the class, since a module that replaces the embedding need not have the method.
+        x, mean, std = ops.SpectralEmbedding.normalized(self.embedding, x, time)
         return ops.rescale(self._forecast(x, time), std, mean)
 
     def _forecast(self, x: Tensor, time: Tensor | None) -> Tensor:

@@ -71,12 +71,12 @@ class RecurrentCycle(nn.Module):
         return gather_cycle(self.data, index, length)
 
     def subtract(self, x: Tensor, index: Tensor) -> Tensor:
-        if is_unmodified(self, type(self)):
+        if is_unmodified(self, RecurrentCycle):
             return add_cycle(x, self.data, index, -1.0)
         return x - self(index, x.shape[1])
 
     def add(self, y: Tensor, index: Tensor) -> Tensor:
-        if is_unmodified(self, type(self)):
+        if is_unmodified(self, RecurrentCycle):
             return add_cycle(y, self.data, index)
         return y + self(index, y.shape[1])
 

@@ -175,7 +175,7 @@ class SpectralEmbedding(nn.Module):
 
     def normalized(self, x: Tensor, time: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The same after an instance norm, which is fused with it. Returns y, mean and std."""
-        if is_unmodified(self, type(self)):
+        if is_unmodified(self, SpectralEmbedding):
             return self._modulated(x, time, 1e-5)
         x, mean, std = instance_norm(x, unbiased=True)
         return self(x, time), mean, std

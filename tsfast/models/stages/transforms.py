@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
 from tsfast.ops.core import checks
-from tsfast.ops.core.children import fusable, is_unmodified
+from tsfast.ops.core.children import fusable
 
 _HALVINGS = 3
 
@@ -53,19 +53,19 @@ class MultiScale(Transform):
 
 @fusable
 class Cycle(Transform):
+    """Calls the methods through the class, as a module that replaces `cycle` need not have them."""
+
     def __init__(self, sizes: Sizes) -> None:
         super().__init__(sizes)
         self.cycle = ops.RecurrentCycle(sizes.cycle_len, sizes.channels)
 
     def forward(self, x: Tensor, time: Tensor | None) -> list[Tensor]:
-        first, cycle = checks.time(time, x, "to find the cycle's phase") - x.shape[1], self.cycle
-        fused = is_unmodified(cycle, ops.RecurrentCycle)
-        return [cycle.subtract(x, first) if fused else x - cycle(first, x.shape[1])]
+        first = checks.time(time, x, "to find the cycle's phase") - x.shape[1]
+        return [ops.RecurrentCycle.subtract(self.cycle, x, first)]
 
     def restore(self, y: Tensor, time: Tensor | None) -> Tensor:
-        first, cycle = checks.time(time, y, "to find the cycle's phase"), self.cycle
-        fused = is_unmodified(cycle, ops.RecurrentCycle)
-        return cycle.add(y, first) if fused else y + cycle(first, y.shape[1])
+        first = checks.time(time, y, "to find the cycle's phase")
+        return ops.RecurrentCycle.add(self.cycle, y, first)
 
 
 TRANSFORMS = {
