@@ -177,10 +177,7 @@ def _gpu_launcher(backend: str, family: str, name: str) -> Callable[..., None]:
 
     def on_device(first: Tensor, *args: Any) -> None:
         # Launchers call the BLAS, and backward may run inside the caller's autocast region.
-        if first.is_cuda:
-            with torch.cuda.device(first.device), torch.autocast("cuda", enabled=False):
-                return launch(first, *args)
-        with torch.autocast("cpu", enabled=False):
+        with torch.cuda.device_of(first), torch.autocast(first.device.type, enabled=False):
             return launch(first, *args)
 
     return on_device

@@ -99,7 +99,7 @@ def _attend(
 
 
 def _check_mask(mask: Any, shape: tuple[int, ...], q: Tensor) -> None:
-    checks.same_device("mask", mask, q)
+    checks.tensor("mask", mask, None, q)
     if mask.dtype is not torch.bool:
         checks.real("mask", mask, None, q)
     fits = mask.dim() <= len(shape)

@@ -108,14 +108,6 @@ def legendre_matrices(order: int, window: int) -> tuple[Tensor, Tensor]:
     return both[:, :-1], both[:, -1]
 
 
-def _polynomials(order: int, window: int) -> Tensor:
-    at = 1 - 2 * torch.arange(window, dtype=torch.float64) / window
-    rows = [torch.ones_like(at), at]
-    for n in range(1, order - 1):
-        rows.append(((2 * n + 1) * at * rows[n] - n * rows[n - 1]) / (n + 1))
-    return torch.stack(rows[:order])
-
-
 class LegendreMemory(HoldsTables):
     """One of FiLM's experts, from `[B, L, C]` to `[B, pred_len, C]`.
 
@@ -147,7 +139,8 @@ class LegendreMemory(HoldsTables):
 
     def tables(self) -> dict[str, Tensor]:
         transition, drive = legendre_matrices(self.order, self.window)
-        polynomials = _polynomials(self.order, self.window)[:, -self.pred_len :]
+        at = 1 - 2 * torch.arange(self.window, dtype=torch.float64)[-self.pred_len :] / self.window
+        polynomials = torch.special.legendre_polynomial_p(at, torch.arange(self.order)[:, None])
         found = {"transition": transition, "drive": drive, "polynomials": polynomials}
         return {name: x.to(torch.get_default_dtype()).contiguous() for name, x in found.items()}
 

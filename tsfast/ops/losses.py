@@ -10,22 +10,19 @@ from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import Scratch, Strided, primitive
 
 
-def _loss(pred: Tensor) -> Tensor:
-    return pred.new_empty((), dtype=torch.float32)
-
-
 @primitive(reference.frequency_loss)
 def _spectrum_loss(
     pred: Strided[Tensor], target: Strided[Tensor], alpha: float
 ) -> tuple[Tensor, Scratch]:
     """Triton only: by torch's FFT, whose result backward reads."""
     batch, length, channels = pred.shape
-    return _loss(pred), pred.new_empty(batch, channels, length // 2 + 1, 2, dtype=torch.float32)
+    loss = pred.new_empty((), dtype=torch.float32)
+    return loss, loss.new_empty(batch, channels, length // 2 + 1, 2)
 
 
 @primitive(reference.frequency_loss)
 def _frequency_loss(pred: Strided[Tensor], target: Strided[Tensor], alpha: float) -> Tensor:
-    return _loss(pred)
+    return pred.new_empty((), dtype=torch.float32)
 
 
 @planned(reference.frequency_loss)
@@ -45,7 +42,7 @@ def frequency_loss(pred: Tensor, target: Tensor, alpha: float) -> Tensor:
 
 @primitive(reference.mixture_loss)
 def _mixture_loss(pred: Tensor, target: Tensor) -> Tensor:
-    return _loss(pred)
+    return pred.new_empty((), dtype=torch.float32)
 
 
 @planned(reference.mixture_loss)

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import torch
 from torch import Tensor, fx, nn
@@ -66,7 +66,7 @@ class MixtureOfExperts(RoutedExperts):
         must be a plain or gated MLP of `nn.Linear` layers, perhaps with `nn.Dropout`; any other is
         refused. The options are `renormalize`, `shared_expert`, `shared_gate` and `balance`.
         """
-        read = [_ExpertReader(expert).read() for expert in experts]
+        read = [_Expert(expert) for expert in experts]
         if not read or any(one.form() != read[0].form() for one in read):
             raise ValueError("experts must be MLPs of equal sizes and options, all frozen or none")
         (hidden, dim), first = read[0].weights["w1"].shape, read[0]
@@ -113,17 +113,8 @@ class MixtureOfExperts(RoutedExperts):
         return scale * (self.affinity.softmax(1).sum(0) * load).sum()
 
 
-class _Expert(NamedTuple):
-    weights: dict[str, Any]
-    options: dict[str, Any]
-
-    def form(self) -> Any:
-        parts = self.weights.values()
-        return self.options, [None if x is None else (x.shape, x.requires_grad) for x in parts]
-
-
-class _ExpertReader:
-    """Reads an expert's traced code from its result back to its input, so no step is missed."""
+class _Expert:
+    """An expert's `weights` and `options`, read from its result backwards so no step is missed."""
 
     def __init__(self, expert: nn.Module) -> None:
         self.expert = expert
@@ -133,6 +124,11 @@ class _ExpertReader:
         except (fx.proxy.TraceError, RuntimeError, TypeError) as error:
             self.require(False, f"torch.fx cannot trace it ({error})")
         self.unread = list(self.traced.graph.nodes)
+        self.read()
+
+    def form(self) -> Any:
+        parts = self.weights.values()
+        return self.options, [None if x is None else (x.shape, x.requires_grad) for x in parts]
 
     def require(self, holds: Any, reason: str) -> None:
         if not holds:
@@ -176,7 +172,7 @@ class _ExpertReader:
         self.require(names and names != ["identity"], f"`{node}` is not a known activation")
         return names[0], source
 
-    def read(self) -> _Expert:
+    def read(self) -> None:
         p, node = self.dropout(self.take(self.unread[-1]))
         w2, b2, node = self.linear(node)
         hidden_p, node = self.dropout(node)
@@ -194,7 +190,5 @@ class _ExpertReader:
         self.require(self.unread == [x], f"it also computes `{self.unread[-1]}`")
         self.require(up_input is gate_input is x, "one of its first layers reads the other")
         self.require(w2.shape == w1.shape[::-1], "its result is not as wide as its input")
-        weights = {"w1": w1, "b1": b1, "w2": w2, "b2": b2, "w_gate": w_gate}
-        return _Expert(
-            weights, {"activation": activation, "dropout": p, "hidden_dropout": hidden_p}
-        )
+        self.weights: Any = {"w1": w1, "b1": b1, "w2": w2, "b2": b2, "w_gate": w_gate}
+        self.options: Any = {"activation": activation, "dropout": p, "hidden_dropout": hidden_p}

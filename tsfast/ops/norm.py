@@ -130,7 +130,7 @@ def _denormalize(
 
 
 def _observed(mask: Tensor, x: Tensor) -> Tensor:
-    checks.same_device("mask", mask, x)
+    checks.tensor("mask", mask, None, x)
     full = mask[..., None] if mask.dim() == x.dim() - 1 else mask
     sizes = zip(full.shape, x.shape, strict=False)
     if full.dim() != x.dim() or any(own not in (1, wanted) for own, wanted in sizes):

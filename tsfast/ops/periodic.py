@@ -44,7 +44,7 @@ def periodic_embed(
     checks.real("omega", omega, ["frequencies"])
     checks.positive(**{"omega's length": omega.shape[0]})
     checks.numbers("t", t, t)
-    checks.same_device("omega", omega, t)
+    checks.tensor("omega", omega, None, t)
     width = 2 * omega.shape[0]
     like = next((x for x in leaves((value, phase)) if x.dtype in HALVES), omega)
     checks.real("omega", omega, None, like)  # it stays float32 in a half-precision model

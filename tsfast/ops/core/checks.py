@@ -30,7 +30,7 @@ def _fits(shape: Sequence[int], expected: Shape) -> bool:
     return True
 
 
-def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) -> None:
+def tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} must be a tensor, got {type(value).__name__}")
     if like is not None and value.device != like.device:
@@ -38,10 +38,6 @@ def _tensor(name: str, value: Any, expected: Shape | None, like: Tensor | None) 
     if expected is not None and not _fits(value.shape, expected):
         wanted = ", ".join(str(size) for size in expected)
         raise ValueError(f"{name} must have shape [{wanted}], got {list(value.shape)}")
-
-
-def same_device(name: str, value: Tensor, like: Tensor) -> None:
-    _tensor(name, value, None, like)
 
 
 def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None = None) -> None:
@@ -52,7 +48,7 @@ def real(name: str, value: Any, shape: Shape | None = None, like: Tensor | None 
     # The usual case first, in one call: at batch 1 the checks are much of an op's time.
     if not is_dynamo_compiling() and is_plain(value, shape, like):
         return
-    _tensor(name, value, shape, like)
+    tensor(name, value, shape, like)
     if like is None or value.dtype != like.dtype or like.dtype in _COMPLEX:
         if value.dtype not in _REAL:
             raise TypeError(f"{name} must be a floating-point tensor, got {value.dtype}")
@@ -69,7 +65,7 @@ def optional(name: str, value: Any, shape: Shape, like: Tensor) -> None:
 
 
 def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) -> None:
-    _tensor(name, value, shape, like)
+    tensor(name, value, shape, like)
     if value.dtype not in _COMPLEX:
         raise TypeError(f"{name} must be complex64 or complex128, got {value.dtype}")
     if like is not None and (value.dtype in _DOUBLE) != (like.dtype in _DOUBLE):
@@ -77,7 +73,7 @@ def complex_(name: str, value: Any, shape: Shape, like: Tensor | None = None) ->
 
 
 def integer(name: str, value: Any, shape: Shape | None, like: Tensor) -> None:
-    _tensor(name, value, shape, like)
+    tensor(name, value, shape, like)
     if value.dtype not in (torch.int64, torch.int32):
         raise TypeError(f"{name} must be an int64 tensor, got {value.dtype}")
 
@@ -92,7 +88,7 @@ def time(value: Any, x: Tensor, purpose: str) -> Tensor:
 
 def numbers(name: str, value: Any, like: Tensor) -> None:
     """An integer or floating-point tensor of any shape."""
-    _tensor(name, value, None, like)
+    tensor(name, value, None, like)
     if value.dtype not in (torch.int64, torch.int32, *_REAL):
         raise TypeError(f"{name} must be an integer or floating-point tensor, got {value.dtype}")
 

@@ -15,12 +15,12 @@ def _has_halves(values: Sequence[Any]) -> bool:
     return False
 
 
-def launch(
-    run: Callable[..., None], backend: str, name: str, inputs: Sequence[Any], outputs: Sequence[Any]
+def launch_on_cpu(
+    run: Callable[..., None], name: str, inputs: Sequence[Any], outputs: Sequence[Any]
 ) -> None:
     """Runs a kernel. A C++ parameter declared as `float`, such as a small weight, gets a copy."""
     given = *inputs, *outputs
-    if backend != "cpu" or not _has_halves(given):
+    if not _has_halves(given):
         return run(*given)
     takes_half = native.half_parameters(native.cpu_kernels()[name])
     taken = [x if as_it_is else widen(x) for x, as_it_is in zip(given, takes_half, strict=True)]

@@ -46,8 +46,8 @@ from tsfast.host.private import (
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.opaque import as_one_call, is_captured
-from tsfast.ops.core.precision import launch
-from tsfast.ops.core.roles import Role, Signature
+from tsfast.ops.core.precision import launch_on_cpu
+from tsfast.ops.core.roles import Signature
 from tsfast.reference.precision import HALVES, widen
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime import recorder
@@ -56,24 +56,24 @@ from tsfast.runtime.recycling import SMALLEST, recycler
 T = TypeVar("T")
 Gradients = list[Tensor | None]
 
-Strided = Annotated[T, Role.STRIDED]
+Strided = Annotated[T, "strided"]
 """An argument whose gradient takes its strides."""
-Constant = Annotated[T, Role.CONSTANT]
+Constant = Annotated[T, "constant"]
 """An argument or a result with no gradient, such as indices."""
-Addend = Annotated[T, Role.ADDEND]
+Addend = Annotated[T, "addend"]
 """Only added to the first result. It is not saved, and its gradient is that result's."""
-Linear = Annotated[T, Role.LINEAR]
+Linear = Annotated[T, "linear"]
 """The first argument of a linear map. It is not saved, and the `adjoint` gives its gradient."""
-Bias = Annotated[T, Role.BIAS]
+Bias = Annotated[T, "bias"]
 """No gradient depends on its values. It is not saved, and backward gets a blank of its shape."""
-Weight = Annotated[T, Role.WEIGHT]
+Weight = Annotated[T, "weight"]
 """Only the first argument's gradient depends on its values. Without that it is like a `Bias`."""
-Layout = Annotated[T, Role.LAYOUT]
+Layout = Annotated[T, "layout"]
 """An option for the allocator, which the kernels do not see. These come last."""
-Saved = Annotated[T, Role.SAVED]
+Saved = Annotated[T, "saved"]
 """A result that backward reads."""
 
-Seed = Annotated[Constant[Tensor | None], Role.SEED]
+Seed = Annotated[Constant[Tensor | None], "seed"]
 """The key of a dropout mask, from `draw_seed`.
 
 The definition gets `seed` as its rate `p`, and one such as `gate_seed` as `gate_p`.
@@ -127,7 +127,7 @@ class Primitive:
         self.allocate, self._definition = allocate, definition
         self._parameters = list(inspect.signature(definition).parameters)
         self.signature = signature = Signature(allocate)
-        self.adjoint = adjoint or (self if Role.LINEAR in signature.roles else None)
+        self.adjoint = adjoint or (self if "linear" in signature.roles else None)
         self.family = allocate.__module__.rpartition(".")[2]
         self.name = name = allocate.__name__.lstrip("_").removesuffix("_primitive")
         self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
@@ -212,13 +212,11 @@ class Primitive:
         return result
 
     def _run(self, backend: str, kernel: str, inputs: Any, extra: Any, outputs: Any) -> None:
-        signature = self.signature
-        taken = (
-            inputs[: signature.kernel_count]
-            if backend == "cpu"
-            else signature.kernel_inputs(inputs)
-        )
-        launch(launcher(backend, self.family, kernel), backend, kernel, (*taken, *extra), outputs)
+        signature, run = self.signature, launcher(backend, self.family, kernel)
+        if backend == "cpu":
+            launch_on_cpu(run, kernel, (*inputs[: signature.kernel_count], *extra), outputs)
+        else:
+            run(*signature.kernel_inputs(inputs), *extra, *outputs)
 
     def _record(
         self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any
@@ -267,10 +265,8 @@ class Primitive:
             inputs, extra = (*slots.gather(stored[:count]), *options), (*stored[count:], *grads)
             if _needs_dispatcher((*stored, *grads)):
                 flags = [i in needed for i in range(count)]
-                for i, x in zip(
-                    needed, self.backward_op(backend, flags, *inputs, *extra), strict=True
-                ):
-                    found[i] = x
+                computed = iter(self.backward_op(backend, flags, *inputs, *extra))
+                found = [next(computed) if is_needed else None for is_needed in flags]
             else:
                 found = self._launch_backward(backend, stored[:count], needed, inputs, extra)
         for i in slots.addends:
@@ -290,12 +286,10 @@ class Primitive:
             pairs = zip(outputs, grads, strict=False)
             return [y.to(grad.dtype) for y, grad in pairs if grad is not None]
 
-        found: Gradients = [None] * len(tensors)
         with torch.autocast(grads[0].device.type, enabled=False):
             pull_back = torch.func.vjp(function, *(tensors[i] for i in needed))[1]
-            for i, x in zip(needed, pull_back([g for g in grads if g is not None]), strict=True):
-                found[i] = x
-        return found
+            found = iter(pull_back([grad for grad in grads if grad is not None]))
+        return [next(found) if i in needed else None for i in range(len(tensors))]
 
     def _launch_backward(
         self,
@@ -309,9 +303,8 @@ class Primitive:
         slots = self.signature.slots(len(tensors))
         found: Gradients = [None] * len(tensors)
         for i in needed:
-            x = found[i] = (empty_like if slots.roles[i] is Role.STRIDED else dense_like)(
-                tensors[i]
-            )
+            allocate = empty_like if slots.roles[i] == "strided" else dense_like
+            x = found[i] = allocate(tensors[i])
             if backend == "cpu" and x.nbytes >= SMALLEST and not recorder.current():
                 recycler.warm(x)
         if backend:

@@ -1,32 +1,21 @@
 """Reads a primitive's signature from its annotations. primitive.py says what each role means."""
 
-import enum
 import functools
 import itertools
 import typing
 from collections.abc import Callable, Sequence
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import torch
 from torch import Tensor
 
 from tsfast.reference.dropout import seeded
 
+Role = Literal[
+    "plain", "strided", "constant", "addend", "linear", "bias", "weight", "layout", "saved", "seed"
+]
 
-class Role(enum.Enum):
-    PLAIN = enum.auto()
-    STRIDED = enum.auto()
-    CONSTANT = enum.auto()
-    ADDEND = enum.auto()
-    LINEAR = enum.auto()
-    BIAS = enum.auto()
-    WEIGHT = enum.auto()
-    LAYOUT = enum.auto()
-    SAVED = enum.auto()
-    SEED = enum.auto()
-
-
-_BY_KERNEL = Role.PLAIN, Role.STRIDED, Role.BIAS, Role.WEIGHT  # which computes their gradients
+_BY_KERNEL: tuple[Role, ...] = "plain", "strided", "bias", "weight"  # it computes their gradients
 _SCHEMA_TYPES: dict[Any, str] = {
     Tensor: "Tensor",
     Tensor | None: "Tensor?",
@@ -42,7 +31,7 @@ _NUMBERS = {"SymInt": int, "float": float, "bool": bool}
 
 def _read(hint: Any) -> tuple[str, Sequence[Any]]:
     kind, *roles = typing.get_args(hint) if typing.get_origin(hint) is Annotated else (hint,)
-    return _SCHEMA_TYPES[kind], roles or [Role.PLAIN]
+    return _SCHEMA_TYPES[kind], roles or ["plain"]
 
 
 class Signature:
@@ -65,11 +54,11 @@ class Signature:
         self.numbers = {
             i: _NUMBERS[kind] for i, (_, kind, _) in enumerate(arguments) if kind in _NUMBERS
         }
-        self.seeds = [i for i, (_, _, roles) in enumerate(arguments) if Role.SEED in roles]
+        self.seeds = [i for i, (_, _, roles) in enumerate(arguments) if "seed" in roles]
         self._choices = {name: roles[0] for name, _, roles in arguments if type(roles[0]) is tuple}
-        self.kernel_count = sum(Role.LAYOUT not in roles for _, _, roles in arguments)
-        self.saved = [i for i, roles in enumerate(results) if Role.SAVED in roles]
-        self.differentiable = sum(Role.CONSTANT not in roles for roles in results)
+        self.kernel_count = sum("layout" not in roles for _, _, roles in arguments)
+        self.saved = [i for i, roles in enumerate(results) if "saved" in roles]
+        self.differentiable = sum("constant" not in roles for roles in results)
         self.list_at = next((i for i, (kind, _) in enumerate(tensors) if kind == "Tensor[]"), None)
         self.roles = [role for _, role in tensors]
         self.slots = functools.cache(lambda count: Slots(self.roles, self.list_at, count))
@@ -107,10 +96,10 @@ class Slots:
             length = count - len(roles) + 1
             self.roles[list_at : list_at + 1] = [roles[list_at]] * length
             self._list = slice(list_at, list_at + length)
-        self.unsaved = self.having(Role.ADDEND, Role.LINEAR)
-        self.addends = self.having(Role.ADDEND)
+        self.unsaved = self.having("addend", "linear")
+        self.addends = self.having("addend")
         self.by_kernel = self.having(*_BY_KERNEL)
-        self.biases, self.parameters = self.having(Role.BIAS), self.having(Role.BIAS, Role.WEIGHT)
+        self.biases, self.parameters = self.having("bias"), self.having("bias", "weight")
         self._gradient_roles = [role in _BY_KERNEL for role in roles]
 
     def having(self, *roles: Role) -> list[int]:

@@ -5,7 +5,6 @@ holds for all sizes within a factor of two that have the same precision and grad
 draws the kernel's dropout mask from the same seed, so no verdict changes a mask.
 """
 
-import contextlib
 import contextvars
 import warnings
 from collections.abc import Callable, Sequence
@@ -140,8 +139,7 @@ def _run_trial(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool)
 
     def judge() -> Outcome | None:
         # The caller may be autograd's own thread for the device, recomputing a checkpoint.
-        on_device = torch.cuda.device(device) if device.type == "cuda" else contextlib.nullcontext()
-        with on_device, torch.autograd.set_multithreading_enabled(False):
+        with torch.cuda.device_of(inputs[0]), torch.autograd.set_multithreading_enabled(False):
             torch.set_grad_enabled(has_gradients)
             return _judge(primitive, backend, map_leaves([*inputs], Tensor, copy), timed)
 
