@@ -11,6 +11,10 @@ inline LeftFactor left_factor(bool real_edges, Index bin, Index bins, LeftFactor
   return real_edges && (bin == 0 || bin == bins - 1) ? LeftFactor::RealPart : otherwise;
 }
 
+// i · z, for interleaved complex numbers z, is `signs() * swapped(z)`.
+TSFAST_INLINE Vec swapped(Vec z) { return shuffle<Across<1>>(z, z); }
+TSFAST_INLINE Vec signs() { return lane_numbers() & 1 ? splat(1) : splat(-1); }
+
 // Rows of one bin, on cache-line boundaries.
 class Packed {
  public:
@@ -55,5 +59,9 @@ void mixed_product(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsI
 // Either gradient may be absent.
 void mixed_gradients(const DenseIn<5>& spec, const DenseIn<5>& weight, const RowsIn& gates,
                      const DenseIn<5>& dy, const DenseOut<5>& dweight, const RowsOut& dgates);
+
+// From lowrank_stacked.cpp.
+void stacked_product(const DenseIn<5>& spec, const DenseIn<3>& mix, const DenseRealIn<5>& basis,
+                     const DenseOut<5>& y);
 
 }  // namespace tsfast

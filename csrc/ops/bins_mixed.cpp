@@ -37,10 +37,6 @@ struct Cuts {
   Index largest() const { return ceil_div(units, count) * unit; }
 };
 
-// i · z, for interleaved complex numbers z, is `signs() * swapped(z)`.
-TSFAST_INLINE Vec swapped(Vec z) { return shuffle<Across<1>>(z, z); }
-TSFAST_INLINE Vec signs() { return lane_numbers() & 1 ? splat(1) : splat(-1); }
-
 // Lanes past the window's width become zero.
 void copy_window(const DenseIn<5>& weight, Index k, const Window& w, Rows<float> to) {
   for (Index n = 0; n < w.rows; ++n) {

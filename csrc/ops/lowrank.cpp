@@ -12,6 +12,7 @@ namespace {
 constexpr Index kWindowColumns = kRegisters == 32 ? 32 : 24;  // complex: whole panels
 constexpr Index kCacheFloats = 112 << 10;  // for the window of the basis and of W
 constexpr Index kSmallBatch = 16;
+constexpr Index kMostStacked = 15;  // batch × rank
 constexpr Index kLargeBatchFloats = 512 << 10;
 
 struct Window {
@@ -262,6 +263,8 @@ void lowrank_bin_matmul_backward(DenseIn<5> spec, DenseIn<3> factors, DenseRealI
 
 void lowrank_bin_matmul_forward(DenseIn<5> spec, DenseIn<3> mix, DenseRealIn<5> basis,
                                 bool real_edges, bool bfloat16, DenseOut<5> y) {
+  if (spec && spec.size[0] * basis.size[0] <= kMostStacked)
+    return stacked_product(spec, mix, basis, y);
   multiply(spec, mix, basis, real_edges, bfloat16, false, y);
 }
 

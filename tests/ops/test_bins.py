@@ -62,6 +62,9 @@ def test_many_gated_kernels_are_mixed_first(isa, sizes, to_input, threads):
         {"batch": 0},
         {"batch": 9, "channels": 17, "bins": 1, "frames": 3, "rank": 67},
         {"frames": 17},
+        {"frames": 17, "rank": 6},  # C++ stacks the basis up to a batch × rank of 15
+        {"batch": 2, "frames": 37, "rank": 8},
+        {"batch": 1, "channels": 50, "frames": 9, "rank": 15},
     ],
     ids=str,
 )

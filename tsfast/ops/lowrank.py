@@ -12,6 +12,7 @@ from tsfast.ops.core.primitive import primitive
 from tsfast.ops.stft import check_spectrogram
 
 _FEWEST_FORMED = 1 << 14  # below this, a second call from Python costs more than it saves
+_FEWEST_SHARING = 8  # series of a channel, to repay writing its kernel out and reading it back
 
 
 def _definition(spec: Tensor, mix: Tensor, basis: Tensor) -> Tensor:
@@ -43,7 +44,7 @@ def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank
 def is_worth_forming(backend: str, batch: int, channels: int, bins: int, frames: int) -> bool:
     values, most = channels * bins * frames**2, 1 << 21  # 16 MB
     if backend == "cpu":
-        return _FEWEST_FORMED < values <= most
+        return batch >= _FEWEST_SHARING and _FEWEST_FORMED < values <= most
     padded = channels * bins * max(frames, 16) ** 2  # as a dot sees it
     return padded <= most or frames <= 4 * batch
 
