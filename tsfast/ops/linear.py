@@ -26,7 +26,8 @@ from tsfast.reference.precision import HALVES, matmul_dtype
 MOST_WEIGHTS = 1 << 15  # beyond these the BLAS gains more than its copies cost
 # Where rows are contiguous, the BLAS is slow only on very many rows with a very short side.
 _FEWEST_ROWS, _SHORT_SIDE, _LONG_SIDE = 2048, 8, 32
-FEWEST_LARGE, _SHORTEST_WIDE_SIDE = 1 << 22, 16  # multiply-adds, and rows or features
+FEWEST_LARGE, _FEWEST_WIDE = 1 << 22, 1 << 16  # multiply-adds
+_FEWEST_WIDE_ROWS, _SHORTEST_WIDE_SIDE = 4, 16
 # A thin layer on many rows is bound by memory, and the BLAS makes more passes over its result.
 _THIN_SIDE, _FEWEST_THIN_VALUES = 32, 3 << 19
 _FEWEST_FOR_AMX = 1 << 24  # multiply-adds that repay oneDNN's call and the casts before it
@@ -85,10 +86,10 @@ def is_wide(weight_shape: Any, rows: int, dtype: torch.dtype) -> bool:
     if dtype in HALVES:
         has_better_dots = native.has_bfloat16_dots() and not native.OUTRUNS_BLAS  # Intel's or ARM's
         return not (dtype is torch.bfloat16 and has_better_dots and work >= _FEWEST_FOR_AMX)
-    if min(rows, *weight_shape) < _SHORTEST_WIDE_SIDE:
+    if rows < _FEWEST_WIDE_ROWS or min(weight_shape) < _SHORTEST_WIDE_SIDE:
         return False
     is_thin = min(weight_shape) <= _THIN_SIDE and rows * sum(weight_shape) >= _FEWEST_THIN_VALUES
-    return native.BLAS_IS_GENERIC if is_thin else native.OUTRUNS_BLAS and work >= FEWEST_LARGE
+    return native.BLAS_IS_GENERIC if is_thin else native.OUTRUNS_BLAS and work >= _FEWEST_WIDE
 
 
 @planned()
