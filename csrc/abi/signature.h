@@ -2,7 +2,8 @@
 // says what goes in, and does the same in Python where these bindings cannot.
 #pragma once
 
-#include <string>
+#include <cstring>
+#include <vector>
 
 #include "abi/tensors.h"
 
@@ -10,7 +11,7 @@ namespace tsfast::abi {
 
 class Signature {
  public:
-  explicit Signature(const TensorReader& reader) : reader_(reader) { bytes_.reserve(512); }
+  explicit Signature(const TensorReader& reader) : reader_(reader) {}
 
   // False if the value is of a kind that no plan takes.
   bool add(PyObject* value) {
@@ -27,13 +28,20 @@ class Signature {
     return add_tensor(value);
   }
 
-  py::tuple result() const { return py::make_tuple(py::bytes(bytes_), tensors_); }
+  py::tuple result() const { return py::make_tuple(py::bytes(bytes_.data(), size_), tensors_); }
 
  private:
+  // Unlike a string's append, this is inlined.
+  __attribute__((always_inline)) bool append(const void* data, std::size_t count) {
+    if (size_ + count > bytes_.size()) bytes_.resize(2 * (size_ + count));
+    std::memcpy(bytes_.data() + size_, data, count);
+    size_ += count;
+    return true;
+  }
+
   template <class T>
   bool put(const T& value) {
-    bytes_.append(reinterpret_cast<const char*>(&value), sizeof(T));
-    return true;
+    return append(&value, sizeof(T));
   }
 
   bool add_text(PyObject* value) {
@@ -41,8 +49,7 @@ class Signature {
     const char* text = PyUnicode_AsUTF8AndSize(value, &size);
     if (!text) throw py::error_already_set();
     put('s'), put(size);
-    bytes_.append(text, size);
-    return true;
+    return append(text, size);
   }
 
   bool add_sequence(PyObject* value) {
@@ -90,7 +97,8 @@ class Signature {
   }
 
   const TensorReader& reader_;
-  std::string bytes_;
+  std::vector<char> bytes_ = std::vector<char>(512);
+  std::size_t size_ = 0;
   py::list tensors_;
 };
 

@@ -94,7 +94,12 @@ class TensorReader {
   }
 
   bool is_quick() const { return describe_; }
-  int threads() const { return get_num_threads_().cast<int>(); }
+  int threads() const {  // pybind11's own call takes twice as long
+    const auto count =
+        py::reinterpret_steal<py::object>(PyObject_CallNoArgs(get_num_threads_.ptr()));
+    if (!count) throw py::error_already_set();
+    return PyLong_AsLong(count.ptr());
+  }
 
  private:
   struct Exchange {

@@ -51,11 +51,13 @@ TSFAST_INLINE IntVec sort_key(Vec x) {
 // The best k of each token's scores and their softmax. The strict > sends ties to the lower index.
 void choose(const Lanes& scores, Lanes& gates, const Chosen& experts, Index first, Index count) {
   Scratch<IntVec> keys(scores.width);
+  const Index k = gates.width;  // a local, as a store of an index could change any other `Index`
   for (Index v = 0; v * kLanes < count; ++v) {
+    const int tokens = lanes_at(v * kLanes, count);
     for (Index e = 0; e < scores.width; ++e) keys[e] = sort_key(scores.at[e * kVectors + v]);
     IntVec taken = IntVec{} - 1;
     Vec top{}, total{};
-    for (Index j = 0; j < gates.width; ++j) {
+    for (Index j = 0; j < k; ++j) {
       IntVec best = IntVec{} + INT_MIN, which{};
       Vec value{};
       for (int e = 0; e < scores.width; ++e) {
@@ -67,11 +69,10 @@ void choose(const Lanes& scores, Lanes& gates, const Chosen& experts, Index firs
       taken = which;
       if (j == 0) top = value;
       total += gates.at[j * kVectors + v] = exp(value - top);
-      for (int lane = 0; lane < lanes_at(v * kLanes, count); ++lane) {
-        *experts.at(first + v * kLanes + lane, j) = which[lane];
-      }
+      Index* chosen = experts.at(first + v * kLanes, j);
+      for (int lane = 0; lane < tokens; ++lane) chosen[lane * k] = which[lane];
     }
-    for (Index j = 0; j < gates.width; ++j) gates.at[j * kVectors + v] /= total;
+    for (Index j = 0; j < k; ++j) gates.at[j * kVectors + v] /= total;
   }
 }
 

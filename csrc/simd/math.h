@@ -86,6 +86,7 @@ TSFAST_INLINE Vec exp(Vec x) { return Exponential(at_least(x, splat(kUnderflow))
 
 // For any x.
 TSFAST_INLINE Vec exp_anywhere(Vec x) {
+  if (__builtin_expect(!any(x > 71.f), true)) return exp(x);
   const Exponential e(at_most(at_least(x, splat(kUnderflow)), splat(89)),
                       x > 0 ? splat(25) : Vec{});
   return e.value() * (x > 0 ? splat(0x1p25f) : splat(1));

@@ -33,8 +33,11 @@ def find(path: str, fallback: Any = None) -> Any:
 # Where a question cannot be asked, the answer is the one that leads to the slower, general path.
 functorch_is_active = find("_C._are_functorch_transforms_active", lambda: True)
 dispatch_modes = find("_C._len_torch_dispatch_stack", lambda: 1)
-jit_is_tracing = find("_C._get_tracing_state", torch.jit.is_tracing)
+jit_is_tracing = find("_C._is_tracing", torch.jit.is_tracing)
 any_autocast = find("_C._is_any_autocast_enabled", lambda: True)
+is_deterministic = find(
+    "_C._get_deterministic_algorithms", torch.are_deterministic_algorithms_enabled
+)
 is_zero_tensor = find("Tensor._is_zerotensor", lambda x: True)
 is_batched_gradient = find("_C._functorch.is_legacy_batchedtensor", lambda x: False)
 below_autograd = find("_C._AutoDispatchBelowAutograd", contextlib.nullcontext)
@@ -95,7 +98,7 @@ def constant_when_compiled(function: Callable[[], bool]) -> Callable[[], bool]:
 
 def is_transformed() -> bool:
     """Whether a `torch.func` transform or forward mode is at work."""
-    return bool(functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0)
+    return functorch_is_active() or not _HAS_DUAL_LEVEL or forward_ad._current_level >= 0
 
 
 class LightMode(DispatchMode):
@@ -204,7 +207,7 @@ def is_observed() -> bool:
     if dispatch_modes() or jit_is_tracing() or _saved_tensor_hooks(False) or _dynamo_callback():
         return True
     count = _function_modes()
-    return bool(count) and count > (default_device() is not None)
+    return count > 0 and count > (default_device() is not None)
 
 
 def version_of(x: Tensor) -> int:

@@ -94,11 +94,9 @@ class TimeFrequencyEncoder(Drops):
         self.gains = nn.Parameter(gains) if count > 1 else None
 
     def forward(self, x: Tensor, total: Tensor | None = None) -> Tensor:
-        checks.series("x", x, self.seq_len, self.channels or "channels")
-        checks.optional("total", total, x.shape, x)
         scales, p = self._scales(), self.rate()
         (gains,) = parameters_of(self, "gains")
-        arguments = x, total, gains, self.kernel, self.framings
+        arguments = x, total, gains, (self.seq_len, self.channels), self.kernel, self.framings
         if p is not None and all(is_unmodified(scale, _Scale) for scale in scales):
             return _encoder(*arguments, [scale.weights() for scale in scales], p)
         return _summed(_call_scale, *arguments, scales, self.drop if p is None else p)
@@ -121,10 +119,13 @@ def _call_scale(x: Tensor, kind: str, scale: nn.Module, *rest: Any) -> Tensor:
 
 
 def _summed(
-    encode: Callable[..., Tensor], x: Tensor, total: Any, gains: Any, kind: str,
+    encode: Callable[..., Tensor], x: Tensor, total: Any, gains: Any, sizes: Any, kind: str,
     framings: Sequence[Any], scales: Sequence[Any], p: Any,
 ) -> Tensor:  # fmt: skip
     """`encode` takes the arguments of `encode_scale`, with one of `scales` for the weights."""
+    seq_len, channels = sizes
+    checks.series("x", x, seq_len, channels or "channels")
+    checks.optional("total", total, x.shape, x)
     x, each_gain = shared(x), [None] if gains is None else gains.unbind()
     for scale, (n_fft, hop, _), gain in zip(scales, framings, each_gain, strict=True):
         total = encode(x, kind, scale, n_fft, hop, p, gain, total)

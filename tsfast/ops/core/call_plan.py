@@ -64,7 +64,7 @@ class CallPlan:
         kwargs: Any,
     ) -> None:  # fmt: skip
         self.label, self.node, self.function = f"tsfast::{name}", node, function
-        self.autocast = autocast_state()
+        self.autocast, self.casts = autocast_state(), any_autocast()
         self.arguments = map_leaves((args, kwargs), Tensor, TensorLayout.of)
         self.layouts: list[TensorLayout] = leaves(self.arguments, TensorLayout)
         wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs))]
@@ -120,7 +120,7 @@ class CallPlan:
                 return recorder, self._called_on(self.inputs), saved
 
     def run(self, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
-        if any_autocast():  # the recording holds its casts
+        if self.casts and any_autocast():  # the recording holds the casts
             with private.without_autocast():
                 return self.run(tensors, args, kwargs)
         if self.differentiable:

@@ -12,12 +12,12 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import torch
-from torch import Tensor, are_deterministic_algorithms_enabled, is_grad_enabled
+from torch import Tensor, is_grad_enabled
 from torch.compiler import is_compiling
 
 from tsfast.backends.selection import choices, select
 from tsfast.backends.signature import signature_of
-from tsfast.host.private import any_autocast, is_observed, is_transformed
+from tsfast.host.private import any_autocast, is_deterministic, is_observed, is_transformed
 from tsfast.ops.core.call_plan import CallPlan, autocast_state, node_for
 from tsfast.ops.core.opaque import as_one_call, is_captured
 from tsfast.runtime.cache import Budget, SignatureCache
@@ -119,8 +119,7 @@ def planned(
                 if is_captured():
                     return as_one_call(call, *args, **kwargs)
                 return function(*args, **kwargs)
-            modes = is_grad_enabled(), are_deterministic_algorithms_enabled()
-            described = signature_of(args, kwargs, modes)
+            described = signature_of(args, kwargs, is_grad_enabled(), is_deterministic())
             if described is None or not described[1]:
                 return function(*args, **kwargs)
             signature, tensors = described
