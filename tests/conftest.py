@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ from hypothesis import HealthCheck, settings
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"  # read when the kernels are first imported
+    # For each kind of absent GPU, torch.manual_seed formats a stack trace, which takes long.
+    torch.cuda.manual_seed_all = torch.xpu.manual_seed_all = lambda seed: None
 
 import tsfast
 from tests.targets import CPU, KERNELS, TARGETS
@@ -33,6 +36,12 @@ os.environ["TSFAST_STRICT"] = "1"  # a fault in a rule is raised, where a user's
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)  # the workers share the cores; tests of threading ask for more
+
+
+def pytest_collection_finish():
+    """Else the garbage collector takes a tenth of the time, going over the modules and tests."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session", autouse=True)

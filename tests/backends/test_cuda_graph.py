@@ -27,6 +27,7 @@ from tsfast.training.trainer import Trainer, training_loss
 pytest.importorskip("triton")
 without_a_gpu = pytest.mark.skipif(DEVICE != "cpu", reason="it stands in for a GPU")
 PAPERS = ["timeemb", "tfdnet-ik", "tfdnet-mk", "tfps", "fourier-transformer", "patchlinear"]
+SLOW_KERNELS = ("tfdnet", "fourier", "tfps") if DEVICE == "cpu" else ("tfdnet", "fourier")
 
 
 @pytest.fixture(autouse=True)
@@ -63,7 +64,7 @@ PATHS = {
 @pytest.mark.parametrize(
     ("name", "path"),
     [
-        case(name, path, slow=path == "kernels" and name.startswith(("tfdnet", "fourier")))
+        case(name, path, slow=path == "kernels" and name.startswith(SLOW_KERNELS))
         for name in MODELS
         for path in PATHS
         if path != "kernels" or name in PAPERS

@@ -10,7 +10,7 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tests.targets import DEVICE
+from tests.targets import DEVICE, case
 from tsfast import ops, reference
 from tsfast.backends import selection, verdicts
 from tsfast.ops.core import trial
@@ -29,7 +29,9 @@ def stored():
     return verdicts.stored(torch.device(DEVICE))
 
 
-@pytest.mark.parametrize("precision", ["float32", "bfloat16", "autocast"])
+@pytest.mark.parametrize(
+    "precision", ["float32", case("bfloat16", slow=DEVICE == "cpu"), "autocast"]
+)
 @pytest.mark.parametrize("name", triton_samples())
 def test_every_kernel_passes_its_trial(name, precision, request):
     if DEVICE == "cpu":

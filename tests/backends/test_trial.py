@@ -13,7 +13,7 @@ from torch.utils.checkpoint import checkpoint
 from tests.backends.conftest import Operators
 from tests.backends.graph_simulator import Capture, NoLists
 from tests.compare import assert_close, seeded_masks
-from tests.targets import DEVICE, TRITON
+from tests.targets import DEVICE, TRITON, case
 from tsfast import ops, reference
 from tsfast.backends import selection, verdicts
 from tsfast.ops import attention_heads
@@ -180,8 +180,14 @@ VERDICTS = {
 
 
 @pytest.mark.filterwarnings("ignore:tsfast's triton kernel")
-@pytest.mark.parametrize("reentrant", [None, True, False])
-@pytest.mark.parametrize("verdict", VERDICTS)
+@pytest.mark.parametrize(
+    ("verdict", "reentrant"),
+    [
+        case(verdict, reentrant, slow=reentrant is not None and verdict != "wrong in backward")
+        for verdict in VERDICTS
+        for reentrant in (None, True, False)
+    ],
+)
 def test_no_verdict_changes_a_mask_or_a_gradient(device, verdict, reentrant, monkeypatch, tmp_path):
     block, x, found = ops.FeedForward(16, 32, dropout=0.3), torch.randn(8, 16).requires_grad_(), []
     for name, changes in (("faster", {}), (verdict, VERDICTS[verdict])):

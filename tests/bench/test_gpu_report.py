@@ -32,6 +32,15 @@ def report(tmp_path, *args):
     return subprocess.run(command, env=environment, capture_output=True, text=True)
 
 
+def test_a_stage_is_rehearsed_on_a_copy_of_the_checkout(tmp_path):
+    done = report(tmp_path, "sanitize")
+    log = (tmp_path / "out/gpu-report.log").read_text("utf-8")
+    assert done.returncode == 0, log
+    assert "the C++ kernels were not built" in log and "timeemb: one step" in log
+    assert done.stdout.splitlines()[-1].startswith("| sanitize")
+
+
+@pytest.mark.slow
 def test_every_stage_is_rehearsed_apart_from_the_checkout(tmp_path):
     libraries = {path: path.stat().st_mtime_ns for path in FOLDER.glob("*.so")}
     done, out = report(tmp_path), tmp_path / "out"

@@ -78,7 +78,7 @@ def test_a_jittering_logger():
         ("AirQualityUCI", (9357, 13), 3600, "-200"),
         ("jena_mpi_roof_2024", (19_132, 21), 600, "-9999"),
         ("smard_lu_2024", (35_616, 8), 900, "repeated"),
-        ("vic_electricity", (52_608, 3), 1800, "'Date'"),
+        pytest.param("vic_electricity", (52_608, 3), 1800, "'Date'", marks=pytest.mark.slow),
     ],
 )
 def test_published_files_train_and_forecast(cli, shared, name, shape, seconds, fact):

@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 import tsfast
 from tests.compare import seeded_masks
 from tests.ops.internal import EVERY_OP
-from tests.targets import KERNELS, TARGETS
+from tests.targets import KERNELS, TARGETS, case
 from tsfast import ops, reference
 from tsfast.ops.core.call_plan import CallPlan
 from tsfast.ops.core.planned import PLANNERS, forget_plans
@@ -260,7 +260,16 @@ def test_float64_gradients_against_finite_differences(samples):
 
 
 @every_op
-def test_opcheck_and_no_wait_on_the_host(kernel, samples):
+@pytest.mark.parametrize(
+    ("kernel", "compiles"),
+    [
+        case(kernel, compiles, slow=compiles)  # the test after this one compiles each op too
+        for kernel in KERNELS
+        for compiles in ([False] if interpreted(kernel) else [False, True])
+    ],
+    indirect=["kernel"],
+)
+def test_opcheck_and_no_wait_on_the_host(kernel, samples, compiles):
     arguments = arguments_on(kernel, samples)
     with Calls() as calls:
         evaluate(samples.op, arguments)
@@ -270,9 +279,7 @@ def test_opcheck_and_no_wait_on_the_host(kernel, samples):
     for op, args, _ in calls.ours:
         if "backward" in op.name():
             args = tree_map_only(torch.Tensor, torch.Tensor.detach, args)
-        torch.library.opcheck(
-            op, args, **({"test_utils": UNCOMPILED} if interpreted(kernel) else {})
-        )
+        torch.library.opcheck(op, args, **({} if compiles else {"test_utils": UNCOMPILED}))
 
 
 @every_op

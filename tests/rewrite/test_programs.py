@@ -133,9 +133,12 @@ def test_a_variance_with_another_correction_is_no_instance_norm():
     assert "correction other than" in str(tsfast.acceleration_report(fused))
 
 
-def test_random_programs_keep_their_values_when_frozen():
+@pytest.mark.parametrize(
+    "seeds", [range(20), pytest.param(range(20, 40), marks=pytest.mark.slow)], ids=["few", "more"]
+)
+def test_random_programs_keep_their_values_when_frozen(seeds):
     planned = 0
-    for seed in range(40):
+    for seed in seeds:
         model, x = programs.program(text := programs.source(seed), 0.0).eval(), batch(3)
         try:
             with torch.no_grad():
@@ -148,7 +151,7 @@ def test_random_programs_keep_their_values_when_frozen():
             torch.testing.assert_close(
                 frozen(x), expected, rtol=1e-3, atol=1e-3, equal_nan=True, msg=text
             )
-    assert planned > 20
+    assert planned > len(seeds) / 2
 
 
 @pytest.mark.parametrize("result", ["x > 0", "x.bfloat16()", "x.double()", "torch.fft.rfft(x)"])

@@ -58,7 +58,8 @@ def test_a_late_column_does_not_hide_a_whole_last_window(cli, file, table):
 
 
 @pytest.mark.parametrize("option", ["layers=10000000", "d_model=4000000", "hidden=90000000000"])
-def test_a_model_too_large_is_refused_in_one_line(cli, file, option):
+def test_a_model_too_large_is_refused_in_one_line(cli, file, option, monkeypatch):
+    monkeypatch.setattr("tsfast.host.capacity._MOST_TENSORS", 1000)
     sizes = ["--seq-len", 24, "--pred-len", 6]
     line = cli("train", file, "--model", "patchtst", *sizes, "--option", option, fails=True)
     assert "use fewer layers" in line
