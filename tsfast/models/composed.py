@@ -13,7 +13,15 @@ from tsfast.models.stages import Sizes, Stage, Transform, build_stage
 from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
 from tsfast.ops.core import checks
-from tsfast.ops.core.children import Drops, dropped, fusable, is_unmodified, rate_of, weights_of
+from tsfast.ops.core.children import (
+    Drops,
+    dropped,
+    fusable,
+    is_unmodified,
+    projected,
+    rate_of,
+    weights_of,
+)
 
 PRESETS: dict[str, dict[str, Any]] = {
     "patchlinear": {"embedding": "patch"},
@@ -72,7 +80,7 @@ class _Stream(nn.Module):
                     f"the encoder turned {list(tokens.shape)} into {list(encoded.shape)}"
                 )
             z = encoded.reshape(z.shape)
-        return self.head(z[:, 0].mT if self.channels_last else z.flatten(2))
+        return projected(self.head, z[:, 0].mT if self.channels_last else z.flatten(2))
 
 
 _AFFINE_TRANSFORMS = Transform, TrendSeasonal, MultiScale, Cycle

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from tsfast import ops
 from tsfast.models.stages.sizes import Sizes
-from tsfast.ops.core.children import Drops, dropped, fusable
+from tsfast.ops.core.children import Drops, dropped, fusable, projected
 
 
 @fusable
@@ -33,7 +33,7 @@ class Variate(Drops):
         self.project, self.dropout = nn.Linear(sizes.seq_len, sizes.d_model), sizes.dropout
 
     def forward(self, x: Tensor) -> Tensor:
-        return dropped(self.drop, self.project(x.mT))[:, :, None]
+        return dropped(self.drop, projected(self.project, x.mT))[:, :, None]
 
     def pull_back(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return weight @ self.project.weight, F.linear(self.project.bias, weight)
