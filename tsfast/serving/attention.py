@@ -1,13 +1,36 @@
-"""Gives attention its faster kernel, and spares the one query of a decoder its keys and values."""
+"""Gives attention its faster kernel, and spares a decoder's one token what it does not need."""
+
+import math
 
 from torch import Tensor
 
 from tsfast.host.private import storage_key
+from tsfast.runtime.formula import Term, as_term, where
 from tsfast.serving.builder import new
 from tsfast.serving.flow import Flow
-from tsfast.serving.steps import Kernel, Matmul, PlanStep, kernel
+from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep, kernel
 from tsfast.serving.symbols import example_of
-from tsfast.serving.views import varies
+from tsfast.serving.views import unexpanded, varies
+
+
+def attention_to_itself(step: PlanStep, flow: Flow) -> Formula | None:
+    """A token that attends to itself alone gets its value, so its query and key are not needed.
+
+    All three must come from the same rows. A NaN in those then reaches the result all the same.
+    """
+    if not (isinstance(step, Kernel) and step.function == "dot_product_attention_forward"):
+        return None
+    q, k, v, bias, seed, _, _, _, fills, fill, y, _ = step.args
+    makers = map(flow.producer, (q, k, v))
+    rows = {storage_key(x.a) if isinstance(x, Matmul) else None for x in makers}
+    if seed is not None or (q.shape[2], k.shape[2]) != (1, 1) or len(rows) > 1 or None in rows:
+        return None
+    if bias is None or (not varies(bias) and unexpanded(bias).isfinite().all()):
+        return Formula(y, as_term(v))
+    bias = as_term(bias.expand(y.shape))
+    if fills:
+        return Formula(y, where(Term("equal", bias, math.inf), fill, bias) * 0 + v)
+    return Formula(y, where(Term("equal", bias, -math.inf), 0, bias * 0 + v))
 
 
 def faster_attention(step: PlanStep, flow: Flow) -> list[PlanStep] | None:
@@ -46,10 +69,10 @@ def _is_same(a: Tensor, b: Tensor) -> bool:
 
 def _projection(x: Tensor, flow: Flow) -> Matmul | None:
     """The matmul by constant weights alone whose result was cut into the heads x."""
-    step, tokens = flow.producer(x), x.transpose(1, 2)
+    step, tokens = flow.private_producer(x), x.transpose(1, 2)
     if not (isinstance(step, Matmul) and step.is_affine and step.bias is None):
         return None
     fits = step.y.shape == (1, x.shape[0] * x.shape[2], x.shape[1] * x.shape[3])
     is_cut = fits and step.y.is_contiguous() and _is_same(step.y.view(tokens.shape), tokens)
     has_rows = varies(step.a) and step.a.stride(2) == 1
-    return step if is_cut and has_rows and flow.is_only_reader(x) else None
+    return step if is_cut and has_rows else None

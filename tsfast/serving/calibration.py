@@ -10,9 +10,10 @@ from torch import Tensor, nn
 from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.capture import structure
 from tsfast.runtime.compare import relative_error
-from tsfast.serving.copying import copied_arguments, copy_of, keeping_randomness
 from tsfast.serving.packing import Packed, pack
+from tsfast.serving.resizing import copied
 from tsfast.serving.rounded import RoundedLinear, rounded_linear
+from tsfast.serving.snapshot import copy_of
 
 _FEWEST_WEIGHTS, _MOST_INPUTS = 1 << 12, 1 << 17  # more inputs could overflow an integer sum
 _LIMITS = {"bfloat16": 1e-2, "int8": 2e-2}  # of the error, relative to a result's spread
@@ -28,8 +29,8 @@ Choices = dict[str, Packed]  # by the layer's name, or by the kind of weights
 
 def _results(model: nn.Module, example: Any, traced: bool = False) -> list[Tensor]:
     """The model may change its state. The example and the random state stay."""
-    args, kwargs = copied_arguments(*example)
-    with keeping_randomness(), torch.set_grad_enabled(traced), torch.autocast("cpu", enabled=False):
+    args, kwargs = copied(example)
+    with torch.random.fork_rng([]), torch.set_grad_enabled(traced):
         structure.flatten(model(*args, **kwargs), results := list[Tensor]())
     return [x.float() for x in results if x.numel() and not x.is_complex()]
 

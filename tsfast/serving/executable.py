@@ -11,7 +11,8 @@ from torch import Tensor
 
 from tsfast.host import libraries
 from tsfast.host.private import QUICK_EMPTY, profiler_is_on, profiler_range
-from tsfast.serving.attention import faster_attention
+from tsfast.runtime.program import Program, Step
+from tsfast.serving.attention import attention_to_itself, faster_attention
 from tsfast.serving.builder import Unsupported
 from tsfast.serving.constants import Constants
 from tsfast.serving.flow import rewritten, without_dead_steps
@@ -20,38 +21,33 @@ from tsfast.serving.fuse import fuse_formulas, skip_copies
 from tsfast.serving.half import half_dtype, lowered_from_half
 from tsfast.serving.hidden import is_symbolic
 from tsfast.serving.lower import lowered
-from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
+from tsfast.serving.operators.primitives import small_mlp_as_matmuls
 from tsfast.serving.record import Recording, Unplannable
 from tsfast.serving.split import part_sizes, split
-from tsfast.serving.steps import Matmul, calls_for
+from tsfast.serving.steps import Matmul
 from tsfast.serving.symbols import Symbols, as_data, example_of, is_same
 from tsfast.serving.table import Table, as_text
 from tsfast.serving.views import is_dense
 
-_REWRITES = skip_copies, fold, fuse_formulas, skip_copies, faster_attention
+_REWRITES = fold, fuse_formulas, skip_copies, faster_attention
 _TRIED_SIZES = 4096
 _empty = QUICK_EMPTY["cpu"] or (lambda *x: torch.empty_strided(*x[:2], dtype=x[2], device="cpu"))
 
 
 class Executable:
-    """It serves contiguous tensors like `inputs`. Each busy thread has its own buffer.
+    """It serves contiguous tensors like the recorded ones. Each busy thread has its own buffer.
 
     Attributes:
         is_split: the kernels keep the samples apart, and so could take any number of them.
     """
 
-    def __init__(
-        self, recording: Recording, inputs: Sequence[Tensor], results: Sequence[Tensor],
-        constants: Constants,
-    ) -> None:  # fmt: skip
-        symbols, self.folded = recording.layouts.symbols, recording.folded
+    def __init__(self, recording: Recording, results: list[Tensor], constants: Constants) -> None:
+        symbols, program = recording.layouts.symbols, recording.program
         self.is_general, self.is_split = bool(symbols.free), False
         self.table: dict[str, Any] = {"samples": 1, "thread_samples": 1, "most_samples": 1}
-        inputs, outputs = ([*map(recording.program.locate, xs)] for xs in (inputs, results))
+        outputs = [*map(program.locate, results)]
         with symbols.guarding(), recording.layouts if symbols.free else contextlib.nullcontext():
-            table = Table(
-                *self._calls(recording.program.steps, inputs, outputs, constants), constants
-            )
+            table = Table(*self._calls(program, outputs, constants), constants)
         self.table |= table.data
         self.memories, self.buffer_bytes = [*table.memories], example_of(table.nbytes)
         self._dtypes = [x.dtype for x in results]
@@ -62,9 +58,10 @@ class Executable:
         self.restrict(symbols)
 
     def _calls(
-        self, steps: Any, inputs: list[Tensor], outputs: list[Tensor], constants: Constants
+        self, program: Program, outputs: list[Tensor], constants: Constants
     ) -> tuple[Any, list[Tensor], list[Tensor]]:
         """The kernel calls for the recorded steps, with their inputs and outputs."""
+        steps, inputs = list[Any](program.steps), program.inputs
         if half := half_dtype(steps, inputs):
             builder, outputs = lowered_from_half(steps, inputs, outputs, half)
         else:
@@ -73,12 +70,13 @@ class Executable:
         steps = without_dead_steps(builder.steps, outputs)
         batch = 1 if self.is_general else (*inputs[0].shape, 1)[0]
         fewest, most = part_sizes(steps, inputs, outputs) if batch > 1 else (1, 1)
-        steps = with_small_mlps_as_matmuls(steps, min(most / batch, 1))
+        steps = [x for step in steps for x in small_mlp_as_matmuls(step, min(most / batch, 1))]
+        steps = rewritten(steps, outputs, skip_copies, attention_to_itself)
         for rewrite in _REWRITES:
             steps = rewritten(steps, outputs, rewrite)
         self.is_rounded = bool(half) or any(isinstance(x, Matmul) and x.packed for x in steps)
-        self.folded += max(0, len(builder.steps) - len(steps))
-        calls = [call for step in steps for call in calls_for(step, constants)]
+        made = ([x] if isinstance(x, Step) else x.calls(constants) for x in steps)
+        calls: Sequence[Step] = [*itertools.chain(*made)]
         if batch > 1:
             with contextlib.suppress(Unsupported):
                 calls, inputs, outputs = split(calls, inputs, outputs, batch, most)
@@ -131,7 +129,7 @@ class Executable:
     def summary(self) -> str:
         kernels = len(self.table["calls"]) - self.left_to_torch.total()
         rest = ", ".join(f"{count} × {name}" for name, count in self.left_to_torch.most_common())
-        counts = f"{self.folded} operators folded, {kernels} kernels in C++"
+        counts = f"{kernels} kernels in C++"
         if self.is_split:
             counts += f" for up to {self.table['most_samples']} samples at a time"
         return f"{counts}; torch runs {rest}" if rest else f"{counts}, in one call"

@@ -10,7 +10,7 @@ from torch import Tensor
 from tsfast.host.private import storage_key
 from tsfast.serving.steps import PlanStep
 from tsfast.serving.symbols import Fixed
-from tsfast.serving.views import fills_its_storage
+from tsfast.serving.views import fills_its_storage, unexpanded
 
 
 class Flow:
@@ -46,8 +46,10 @@ class Flow:
         is_unchanged = all(self._last_write(y, self.now + 1) < time for y in step.reads())
         return step if is_unchanged else None
 
-    def is_only_reader(self, x: Tensor) -> bool:
-        return self._readers[self._last_write(x, self.now)] == {self.now}
+    def private_producer(self, x: Tensor) -> PlanStep | None:
+        """The same, if only this step reads its result, and x repeats none of the values."""
+        is_only_reader = self._readers[self._last_write(x, self.now)] == {self.now}
+        return self.producer(x) if is_only_reader and unexpanded(x).numel() == x.numel() else None
 
 
 def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> list[PlanStep]:
@@ -61,19 +63,20 @@ def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> 
 
 
 def rewritten(
-    steps: Sequence[PlanStep], outputs: Sequence[Tensor], rewrite: Callable[[Any, Flow], Any]
+    steps: Sequence[PlanStep], outputs: Sequence[Tensor], *rewrites: Callable[[Any, Flow], Any]
 ) -> list[PlanStep]:
     """A rewrite gives None, a step or a list of steps to write the same values in a step's place.
 
-    Those may repeat the work of its producers.
+    Those may repeat the work of its producers. Each step goes through the rewrites in turn.
     """
     flow, found = Flow(list(steps), outputs), list[PlanStep]()
     for flow.now, step in enumerate(steps):
+        new: Any = step
         try:
-            new = rewrite(step, flow) or step
+            for rewrite in rewrites:
+                new = rewrite(new, flow) or new
         except Fixed as error:  # it would need a constant for each size
             error.args[0].fixed.clear()
-            new = step
         flow.steps[flow.now] = step if isinstance(new, list) else new
         found += new if isinstance(new, list) else [new]
     return without_dead_steps(found, outputs)

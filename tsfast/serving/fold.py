@@ -28,10 +28,8 @@ def fold(step: PlanStep, flow: Flow) -> PlanStep | None:
 
 def _private_matmul(x: Tensor, flow: Flow) -> Matmul | None:
     """The matmul that gives x, if nothing else reads its result, and x is all of that."""
-    step = flow.producer(x)
-    is_private = isinstance(step, Matmul) and flow.is_only_reader(x)
-    is_whole = is_private and unexpanded(x).numel() == x.numel() == step.y.numel()  # type: ignore[union-attr]
-    return step if is_whole else None  # type: ignore[return-value]
+    step = flow.private_producer(x)
+    return step if isinstance(step, Matmul) and x.numel() == step.y.numel() else None
 
 
 def _chained(first: Matmul, second: Matmul) -> Matmul | None:

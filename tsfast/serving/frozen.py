@@ -20,10 +20,10 @@ from tsfast.rewrite.capture import structure
 from tsfast.rewrite.capture.trace import trace_example
 from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
-from tsfast.serving.copying import copied_arguments, copy_of
 from tsfast.serving.requests import ExampleRequest
+from tsfast.serving.resizing import copied
 from tsfast.serving.server import Server, serving_modes
-from tsfast.serving.snapshot import Snapshot
+from tsfast.serving.snapshot import Snapshot, copy_of
 
 
 class Frozen(nn.Module):
@@ -51,7 +51,7 @@ class Frozen(nn.Module):
         with torch.inference_mode(False):
             snapshot = Snapshot(undo_acceleration(model) if has_plans else accelerate(model))
             server = Server(snapshot, model, "")
-            arguments = (*copied_arguments(args, kwargs), cuda_graph, remark)
+            arguments = (*copied((args, kwargs)), cuda_graph, remark)
             vars(self).update(_snapshot=snapshot, _server=server, _methods={})
             vars(self).update(_example=example, _graphed=graphed, _arguments=arguments)
             if graphed:
@@ -157,8 +157,7 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
         raise ValueError(f'weights="{weights}" needs the C++ kernels, but {native.FAILURE}')
     if not all(x.is_cpu for x in model.parameters()):
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
-    with serving_modes():
-        probe = trace_example(model, example[0], example[1], is_frozen=True)
+    probe = trace_example(model, example[0], example[1], is_frozen=True)
     if not probe.is_complete:  # measuring the error would repeat that effect
         remark = (
             f"The weights stay as they are: the example cannot be run, as {probe.refusal}. If only "
@@ -200,7 +199,7 @@ def freeze(
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
     if isinstance(model, Frozen):
         model = model.__reduce__()[1][0]
-    with torch.inference_mode(False):
+    with torch.inference_mode(False), serving_modes():
         snapshot = undo_acceleration(copy_of(model)).eval()
         args, kwargs = as_arguments(snapshot, example_inputs)
         remark = _rounded(snapshot, (args, kwargs), weights, activations)

@@ -12,7 +12,7 @@ from tsfast.runtime.formula import Term
 from tsfast.runtime.trees import map_leaves
 from tsfast.serving.flow import Flow
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
-from tsfast.serving.views import place_of, same_view, unexpanded
+from tsfast.serving.views import place_of, same_view
 
 _MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 or L2
 
@@ -27,14 +27,14 @@ def _uncopied(x: Any, flow: Flow) -> Any:
     return found
 
 
-def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
+def skip_copies(step: PlanStep, flow: Flow) -> PlanStep:
     if isinstance(step, Formula):
         return dataclasses.replace(step, term=step.term.with_inputs(lambda x: _uncopied(x, flow)))
     if isinstance(step, Matmul):
         a, residual = (_uncopied(x, flow) for x in (step.a, step.residual))
         return dataclasses.replace(step, a=a, residual=residual)
     if not isinstance(step, Kernel):
-        return None
+        return step
 
     def changed(x: Tensor, dense: bool) -> Tensor:
         found = x if any(x is y for y in step.written) else _uncopied(x, flow)
@@ -50,14 +50,12 @@ def skip_copies(step: PlanStep, flow: Flow) -> PlanStep | None:
 
 def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
     """The term that gives x, if nothing else reads it and no value of it is read twice."""
-    step = flow.producer(x)
-    if not isinstance(step, Formula) or not flow.is_only_reader(x):
-        return x
-    rounds = step.y.dtype not in (step.computes_in, torch.bool)
-    if rounds or unexpanded(x).numel() != x.numel() or step.computes_in != reader.computes_in:
+    step = flow.private_producer(x)
+    if not isinstance(step, Formula) or step.computes_in != reader.computes_in:
         return x
     views = {id(y): same_view(x, step.y, y) for y in (step.y, *step.reads())}
-    if any(view is None for view in views.values()):
+    rounds = step.y.dtype not in (step.computes_in, torch.bool)
+    if rounds or any(view is None for view in views.values()):
         return x
     return step.term.with_inputs(lambda y: views[id(y)])
 

@@ -15,7 +15,7 @@ from tsfast.runtime.trees import map_leaves
 from tsfast.serving.builder import Builder, new
 from tsfast.serving.hidden import extent
 from tsfast.serving.lower import lowered
-from tsfast.serving.operators.primitives import with_small_mlps_as_matmuls
+from tsfast.serving.operators.primitives import small_mlp_as_matmuls
 from tsfast.serving.packing import pack
 from tsfast.serving.steps import Formula, Matmul
 from tsfast.serving.views import unexpanded, varies
@@ -55,7 +55,7 @@ def lowered_from_half(
         Formula(y, as_term(wide(x))) for x, y in zip(outputs, ends, strict=True) if x is not y
     ]
     if dtype is torch.bfloat16:
-        to.steps = [_in_bfloat16(x) for x in with_small_mlps_as_matmuls(to.steps, 0)]
+        to.steps = [_in_bfloat16(x) for step in to.steps for x in small_mlp_as_matmuls(step, 0)]
     return to, ends
 
 

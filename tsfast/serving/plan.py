@@ -90,7 +90,6 @@ class Plan:
     sources: list[Any]
     changed: list[int]
     reshapes: list[tuple[int, Any]]
-    score: int = 0  # the requests that it has served, less those that failed a check
     last_use: int = 0
 
     def run(self, arguments: list[Tensor], shapes: Any) -> list[Tensor]:
@@ -117,9 +116,7 @@ class Plan:
         try:
             outputs = self.run(arguments, shapes)
         except Exception:  # another branch, or an error that the model's own code raises again
-            self.score -= 1
             return UNSERVED
-        self.score += 1
         for number, reshape in self.reshapes:
             reshape(arguments[number])
         if not premises.writes:

@@ -105,24 +105,21 @@ class Planner:
     def _compiled(
         self, recording: Recording, inputs: list[Tensor], outputs: Sequence[Tensor]
     ) -> Plan:
-        written = {storage_key(x) for step in recording.program.steps for x in step.writes()}
-        changed = [
-            i for i, x in enumerate(inputs) if storage_key(recording.program.locate(x)) in written
-        ]
+        program = recording.program
+        written = {storage_key(x) for step in program.steps for x in step.writes()}
+        changed = [i for i, x in enumerate(program.inputs) if storage_key(x) in written]
         numbers = {id(x): i for i, x in enumerate(inputs)}
         returned = structure.count_tensors(self.premises.graph.returned)
 
         def source(position: int, x: Tensor) -> Any:
             """A stored constant, such as a normalised weight, needs no copy for each request."""
-            is_computed = (
-                position < returned or is_symbolic(x) or varies(recording.program.locate(x))
-            )
+            is_computed = position < returned or is_symbolic(x) or varies(program.locate(x))
             return numbers.get(id(x), None if is_computed else revealed(x).clone())
 
         sources = [source(*item) for item in enumerate(outputs)]
         results = [x for x, source in zip(outputs, sources, strict=True) if source is None]
         results += [inputs[i] for i in changed]
-        executable = Executable(recording, inputs, results, self.snapshot.constants)
+        executable = Executable(recording, results, self.snapshot.constants)
         plan = Plan(self.premises, executable, sources, changed, self._reshapes)
         if not self.premises.draws:
             again, wanted = _copies(self.arguments), mapped((outputs, inputs), revealed)

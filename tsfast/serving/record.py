@@ -78,7 +78,7 @@ class Recording(private.LightMode):
     def __init__(self, inputs: Sequence[Tensor], layouts: Layouts, needs_keys: bool) -> None:
         super().__init__()
         self.program, self.layouts = _Program(_within_limit(inputs)), layouts
-        self.folded, self.has_checks, self._needs_keys = 0, False, needs_keys
+        self.has_checks, self._needs_keys = False, needs_keys
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
 
@@ -127,19 +127,14 @@ class Recording(private.LightMode):
         if not self.layouts.symbols.is_for_batch and _needs_its_sizes(op, read, written, fresh):
             [int(x.numel()) for x in (*written, *fresh)]  # which fixes them
         if not varies and not any(map(is_symbolic, fresh)):
-            self._note_constants(fresh)
+            for constants in self._computed, self._unread:
+                constants.update(x.untyped_storage() for x in fresh)
         elif fresh or written or result is None:  # the last only raises for some values
             self._add(op, args, kwargs, new, written)
         elif any(not isinstance(x, Tensor | None) for x in private.tree_leaves(result)):
             self.has_checks = True
             self._add(Check(op, result), args, kwargs)
         return result
-
-    def _note_constants(self, fresh: list[Tensor]) -> None:
-        storages = [x.untyped_storage() for x in fresh]
-        self._computed.update(storages)
-        self._unread.update(storages)
-        self.folded += bool(fresh)
 
     def _add(
         self, function: Any, args: Any, kwargs: Any, results: Any = None, written: Any = ()

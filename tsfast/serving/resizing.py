@@ -1,4 +1,4 @@
-"""Makes the example's call at other sizes. A call is `(args, kwargs)`."""
+"""Copies a call, also at other sizes. A call is `(args, kwargs)`."""
 
 import itertools
 from collections.abc import Sequence
@@ -21,6 +21,12 @@ def with_tensors(call: Any, tensors: Sequence[Tensor]) -> Any:
     layout = structure.flatten(call, given := list[Tensor]())
     new = dict(zip(map(id, structure.distinct(given)), tensors, strict=True))
     return structure.unflatten(layout, (new[id(x)] for x in given))
+
+
+def copied(call: Any) -> Any:
+    """For a pass that the caller did not ask for, which may change its arguments in place."""
+    copies = [x.detach().requires_grad_(x.requires_grad).clone() for x in tensors_of(call)]
+    return with_tensors(call, copies)
 
 
 def resized(tensors: Sequence[Tensor], sizes: Sequence[int]) -> list[Tensor]:

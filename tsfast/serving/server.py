@@ -19,11 +19,16 @@ from tsfast.rewrite.capture.refusal import UNFORESEEN, Uncapturable, is_strict
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.cache import SIGHTINGS, SignatureCache
-from tsfast.serving.copying import copied_arguments
 from tsfast.serving.plan import UNSERVED, Plan
 from tsfast.serving.planner import Form, Planner, has_fast_path
 from tsfast.serving.record import MOST_BUFFER_BYTES, Unplannable
-from tsfast.serving.resizing import at_another_batch, at_likely_sizes, tensors_of, with_tensors
+from tsfast.serving.resizing import (
+    at_another_batch,
+    at_likely_sizes,
+    copied,
+    tensors_of,
+    with_tensors,
+)
 from tsfast.serving.snapshot import Snapshot
 
 _MOST_PLANS, _MOST_VARIANTS, _MOST_SIGNATURES = 256, 4, 4096
@@ -110,7 +115,7 @@ class Server:
                 if plans := [x for x in self._plans_for(call) if x.premises.hold(tensors_of(call))]:
                     break
                 with self.snapshot, serving_modes(), shared_masks():
-                    self._plan_request(copied_arguments(*call), form)
+                    self._plan_request(copied(call), form)
             return plans
 
         plans, other = current(call, Form.BOTH), at_another_batch(call)
@@ -256,10 +261,10 @@ class Server:
         self.refusals.pop(signature, None)
         self.snapshot.written |= plan.premises.writes
         self.snapshot.epoch += 1
-        rivals = sorted((x for x, _ in self._fit(signature, tensors)), key=lambda x: -x.score)
-        kept = [x for x in rivals if x.premises.hold(tensors)][:_MOST_VARIANTS]
-        plans = [x for x in self.plans if x in kept or x not in rivals]
-        plans = [*sorted(plans, key=lambda x: x.last_use)[1 - _MOST_PLANS :], plan]
+        plans = sorted(self.plans, key=lambda x: x.last_use)
+        fitting = dict(self._fit(signature, tensors))
+        kept = [x for x in plans if x in fitting and x.premises.hold(tensors)][-_MOST_VARIANTS:]
+        plans = [*(x for x in plans if x in kept or x not in fitting), plan][-_MOST_PLANS:]
         while len(plans) > 1 and sum(x.executable.buffer_bytes for x in plans) > MOST_BUFFER_BYTES:
             del plans[0]
         plans.sort(key=lambda x: (x.executable.is_general, len(x.executable.symbols.free)))

@@ -59,7 +59,7 @@ class Formula:
     def writes(self) -> list[Tensor]:
         return [self.y]
 
-    def calls(self) -> list[Kernel]:
+    def calls(self, _: Constants) -> list[Kernel]:
         """One, or one for each index of the axes that the kernel has no room for."""
         inputs = list({place_of(x): x for x in self.reads()}.values())
         inputs = inputs or [torch.zeros((), device="cpu").expand(self.y.shape)]  # it needs one
@@ -111,24 +111,19 @@ class Matmul:
     def writes(self) -> list[Tensor]:
         return [self.y]
 
-    def call(self, constants: Constants) -> Kernel:
-        a, b = self.a, self.b
-        rest = self.bias, self.residual, ACTIVATIONS.index(self.activation), self.y
+    def calls(self, constants: Constants) -> list[Kernel]:
+        name, weights = "serve_unpacked_matmul", [self.b]
         if self.packed:
-            return kernel(f"serve_{self.packed.kind}_matmul", a, *self.packed.arguments(), *rest)
-        if varies(b):
-            return kernel("serve_unpacked_matmul", a, b, *rest)
-        distinct = b[:1] if b.stride(0) == 0 else b
-        if b.shape[2] < _FEWEST_PACKED_COLUMNS:
-            return kernel("serve_unpacked_matmul", a, distinct.contiguous().expand(b.shape), *rest)
-        panels = constants.packed(distinct).expand(b.shape[0], -1, -1, -1)
-        return kernel("serve_matmul", a, panels, *rest)
+            name, weights = f"serve_{self.packed.kind}_matmul", [*self.packed.arguments()]
+        elif not varies(b := self.b):
+            distinct = b[:1] if b.stride(0) == 0 else b
+            if b.shape[2] < _FEWEST_PACKED_COLUMNS:
+                weights = [distinct.contiguous().expand(b.shape)]
+            else:
+                name = "serve_matmul"
+                weights = [constants.packed(distinct).expand(b.shape[0], -1, -1, -1)]
+        rest = self.bias, self.residual, ACTIVATIONS.index(self.activation), self.y
+        return [kernel(name, self.a, *weights, *rest)]
 
 
 PlanStep = Step | Formula | Matmul  # a plain `Step` is an operator that torch runs
-
-
-def calls_for(step: PlanStep, constants: Constants) -> list[Any]:
-    if isinstance(step, Matmul):
-        return [step.call(constants)]
-    return step.calls() if isinstance(step, Formula) else [step]

@@ -129,8 +129,7 @@ def _filled(value: int | None, to: Builder, y: Tensor, *args: Any, **_: Any) -> 
 
 _FILLS = {"empty": 0, "zeros": 0, "ones": 1, "full": None, "scalar_tensor": None}
 _FILLS |= {form.format(name): x for name, x in _FILLS.items() for form in ("new_{}", "{}_like")}
-_MOVING = ["upsample_nearest1d", "upsample_nearest2d", "pixel_shuffle"]
-_MOVING += "_upsample_nearest_exact1d", "_upsample_nearest_exact2d"
+_MOVING = [f"{x}{n}d" for x in ("upsample_nearest", "_upsample_nearest_exact") for n in (1, 2)]
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
     "cat": _cat,

@@ -48,11 +48,9 @@ def _softplus(x: Term, beta: float = 1, threshold: float = 20) -> Term:
 
 
 def _leaky_relu(x: Term, negative_slope: float = 0.01) -> Term:
-    return (
-        Term("leaky_relu", x)
-        if negative_slope == 0.01
-        else where(Term("less", 0, x), x, x * negative_slope)
-    )
+    if negative_slope == 0.01:
+        return Term("leaky_relu", x)
+    return where(Term("less", 0, x), x, x * negative_slope)
 
 
 def _elu(x: Term, alpha: float = 1, scale: float = 1, input_scale: float = 1) -> Term:
@@ -122,10 +120,8 @@ def _on_flags(name: str, to: Builder, y: Tensor, *args: Any) -> None:
 def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
     """The squares of a complex number's parts are taken in float64, where they cannot overflow."""
     if x.is_complex():
-        real, imaginary = map(
-            as_term,
-            to.copy(torch.view_as_real(x.conj() if x.is_conj() else x), torch.float64).unbind(-1),
-        )
+        parts = to.copy(torch.view_as_real(x.conj() if x.is_conj() else x), torch.float64)
+        real, imaginary = map(as_term, parts.unbind(-1))
         to.assign(y, Term("sqrt", real * real + imaginary * imaginary))
     else:
         to.assign(y, Term("abs", x))

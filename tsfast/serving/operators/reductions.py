@@ -98,7 +98,7 @@ def sort(to: Builder, name: str, results: list[Tensor], given: dict[str, Any]) -
 
     Equal values keep their order, which `topk` leaves open.
     """
-    x, axis = given["self"], given.get("dim")
+    x, axis = given["self"], given["dim"]
     require(axis is not None and x.dim() and x.dtype in SCALAR_DTYPES)
     *values, places = (_kept(y, x, axis).movedim(axis, -1) for y in results)
     descending = given.get("descending", given.get("largest", "max" in name))

@@ -16,9 +16,7 @@ from tsfast.serving.operators.movement import pad
 from tsfast.serving.views import varies
 
 _MOST_TAPS_IN_A_FORMULA = 32
-_MOST_WINDOW_VALUES = (
-    1 << 20
-)  # of a sample. Beyond, torch's convolution is faster than copying them
+_MOST_WINDOW_VALUES = 1 << 20  # of a sample. Beyond, torch's convolution is faster than the copy
 
 
 def _windows(
