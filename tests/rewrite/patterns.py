@@ -58,6 +58,22 @@ class WrittenAttention(nn.Module):
         return torch.einsum("bhls,bshd->blhd", weights, v).reshape(x.shape)
 
 
+class EarlierScores(nn.Module):
+    """Each layer adds the scores of the one before it, as in PatchTST."""
+
+    kinds = ("attention",) * 2
+
+    def __init__(self):
+        super().__init__()
+        self.project, self.drop = nn.Linear(WIDTH, WIDTH), nn.Dropout(0.2)
+
+    def forward(self, x):
+        first = self.project(x) @ x.mT * 0.1 + x[:, None, :, 0]
+        y = first.softmax(-1) @ x
+        second = (y @ self.project(y).mT / 8).masked_fill(torch.eye(LENGTH) > 0, -math.inf)
+        return self.drop((second + first).softmax(-1)) @ y
+
+
 class CrossAttention(nn.Module):
     kinds = ("attention",)
 
@@ -391,6 +407,6 @@ PATTERNS = (
     *(MLPs, GatedMLPs, WrittenAttention, CrossAttention, Residuals, Front, OneSeries, Patches),
     *(TwoLayers, Dilated, Wavelets, LastRows, LastRow, WideConvolutions, OuterProducts),
     *(T5Block, TorchAttention, FromLastStep, Causal, LinearChain),
-    *(TransposedDropouts, LoneDropouts, DroppingLayers),
+    *(TransposedDropouts, LoneDropouts, DroppingLayers, EarlierScores),
 )
 NEAR_MISSES = (LookAlikes, RowsReadElsewhere, SomeFeatures)

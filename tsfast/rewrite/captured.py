@@ -12,8 +12,8 @@ from tsfast.rewrite.capture import purity, structure
 from tsfast.rewrite.capture.trace import Trace, disagreed
 from tsfast.rewrite.codegen import compile_graph
 from tsfast.rewrite.graph import Graph
-from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
+from tsfast.rewrite.rules import rewrite
 from tsfast.rewrite.saved_tensors import copy_what_is_saved
 from tsfast.rewrite.values import Value
 from tsfast.rewrite.verification import apart_from_the_program
@@ -34,11 +34,10 @@ class Captured:
     """A trace, rewritten and compiled. Give the result of `function(...)` to `finish`."""
 
     def __init__(self, trace: Trace, goal: Goal, any_size: bool = False) -> None:
-        graph, traced = Graph(trace.graph), set(trace.graph.nodes)
+        graph, traced = Graph(trace.graph, keeps_unused=trace.catches), set(trace.graph.nodes)
         with apart_from_the_program():
             is_shape_free = swap_blocks(graph, trace)
             changed = graph.moved | graph.erased
-            graph.normalize(keeps_unused=trace.catches)
             rewrite(graph, goal, any_size)
         if trace.modes.grad and not traced.issuperset(trace.graph.nodes):
             copy_what_is_saved(trace.graph, traced, trace.evidence)

@@ -13,8 +13,8 @@ from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import is_strict
 from tsfast.rewrite.graph import Graph
-from tsfast.rewrite.pipeline import rewrite
 from tsfast.rewrite.rule import Goal
+from tsfast.rewrite.rules import rewrite
 from tsfast.rewrite.values import Modes, Value, meta_for
 
 
@@ -42,9 +42,7 @@ def _rewritten(module: fx.GraphModule) -> fx.GraphModule:
     _simplify(module.graph)
     with fake_mode, private.python_dispatcher(), torch.set_grad_enabled(torch.is_grad_enabled()):
         _annotate(module.graph)
-    graph = Graph(module.graph, fake_mode)
-    graph.normalize(keeps_unused=False)
-    rewrite(graph, Goal.COMPILED)
+    rewrite(Graph(module.graph, fake_mode=fake_mode), Goal.COMPILED)
     module.recompile()
     return module
 

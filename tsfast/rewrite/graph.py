@@ -6,7 +6,6 @@ import math
 import operator
 from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -39,11 +38,8 @@ class Call:
         results: Sequence[Node] = (), inline: bool = False,
     ) -> None:  # fmt: skip
         self.function, self.args, self.rate = function, args, rate
+        self.kwargs = {} if rate is None else {"p": rate}
         self.results, self.inline = results, inline
-
-    @property
-    def kwargs(self) -> dict[str, Any]:
-        return {} if self.rate is None else {"p": self.rate}
 
     def returning(self, dtypes: Sequence[torch.dtype], in_float32: bool) -> "Call":
         """With its results cast. `in_float32` also runs it outside autocast, on widened tensors."""
@@ -65,13 +61,15 @@ def _returning(function: Any, dtypes: tuple[torch.dtype, ...], in_float32: bool)
     return cast
 
 
-@dataclass
 class Region:
     """The nodes that lead from a call's inputs to its results, those included, in order."""
 
-    inputs: list[Node]
-    inner: list[Node]
-    results: Sequence[Node]
+    def __init__(self, call: Call, results: Sequence[Node]) -> None:
+        self.inputs, self.results = nodes.among(call.args), results
+        inner = nodes.upstream(results, lambda x: x in self.inputs or nodes.is_size(x))
+        self.inner = [x for x in inner if x.op != "placeholder"]
+        # Those that nothing needs once the results have been replaced.
+        self.freed = sorted(nodes.only_for(results, set(self.inner).__contains__))
 
     def path(self) -> str:
         """The path of the innermost module that holds all of its nodes."""
@@ -81,12 +79,8 @@ class Region:
     def dtypes(self) -> list[torch.dtype]:
         return [x.dtype for node in self.results for x in nodes.tensors(node)]
 
-    def freed(self) -> list[Node]:
-        """The nodes that nothing needs once the results have been replaced."""
-        return sorted(nodes.only_for(self.results, set(self.inner).__contains__))
 
-
-def _is_watched(node: Node) -> bool:
+def is_watched(node: Node) -> bool:
     """Whether code outside the graph could ask for the gradient that passes through the node."""
     leaves = any(user.op == "output" for user in node.users)
     return leaves and is_tensor(node) and value(node).requires_grad
@@ -144,25 +138,27 @@ class Graph:
     """An fx graph, with what swaps and rules have done to it so far.
 
     Args:
+        keeps_unused: where the code may catch an error of a call whose result it never uses.
         fake_mode: under `torch.compile`, the mode in which sizes may be symbolic.
     """
 
-    def __init__(self, graph: fx.Graph, fake_mode: Any = None) -> None:
-        self.fx, self.report, self._fake_mode = graph, Report(), fake_mode
+    def __init__(self, graph: fx.Graph, keeps_unused: bool = False, fake_mode: Any = None) -> None:
+        self.fx, self.report = graph, Report()
+        self._keeps_unused, self._fake_mode = keeps_unused, fake_mode
         self.ours: set[Node] = set()  # which no later rule takes
         self.moved: set[Node] = set()  # whose layout may differ from their value's
         self.erased: set[Node] = set()
         self.saved_time = 0.0  # by the replacements so far, as costs.py estimates it
 
-    def normalize(self, keeps_unused: bool) -> None:
-        """For the rules. `keeps_unused` is for code that may catch an error of an unused call."""
+    def normalize(self) -> None:
+        """Brings casts and writes into the form that the rules read."""
         for node in filter(nodes.is_cast, self.nodes()):  # `type_as` uses no other tensor's values
             node.op, node.target, node.kwargs = "call_method", "to", {}
             node.args = first(node), nodes.dtype(node)
         self.aliasing = Aliasing(self.fx)
         self.moved.update(self.aliasing.untied)
-        if not keeps_unused:
-            self._sweep(self.nodes())
+        if not self._keeps_unused:
+            self.sweep(self.nodes())
 
     def nodes(self) -> list[Node]:
         return list(self.fx.nodes)
@@ -177,11 +173,6 @@ class Graph:
         same_modes = node.meta["modes"] == beside.meta["modes"]
         return plain and same_modes and not self.aliasing.is_changed(node)
 
-    def region(self, call: Call, results: Sequence[Node]) -> Region:
-        inputs = nodes.among(call.args)
-        inner = nodes.upstream(results, lambda x: x in inputs or nodes.is_size(x))
-        return Region(inputs, [x for x in inner if x.op != "placeholder"], results)
-
     def obstacle(self, region: Region, any_size: bool) -> str | None:
         """Why replacing the region by one call could change what the program sees, or None."""
         place, results = min(region.results), region.results
@@ -194,11 +185,11 @@ class Graph:
             return f"it computes in {str(others.pop()).removeprefix('torch.')}"
         if any(x > place for x in region.inputs):
             return "its first result is used before its last input is there"
-        freed = region.freed()
+        freed = region.freed
         settled = all(self.aliasing.is_settled(x, region.inner[0], freed) for x in region.inputs)
         if not settled or any(map(self.aliasing.is_changed, between)):
             return "one of its tensors is changed in place"
-        if any(map(_is_watched, between)):
+        if any(map(is_watched, between)):
             return "a value within it is returned or stored, and may need its gradient"
         if any(x.meta["modes"] != place.meta["modes"] for x in real if x in region.inner):
             return "gradients or autocast are switched within it"
@@ -227,7 +218,7 @@ class Graph:
             after.meta = nodes.result_meta(before)
             redirect(before, after)
         whole.meta |= {"draws": bool(call.rate), **meta}
-        self._sweep([*inner, *new], set(inner))
+        self.sweep([*inner, *new], set(inner))
 
     def added(self, place: Node, function: Callable[..., Any], *args: Any) -> Node:
         """`function(*args)` as new nodes before `place`. It may not ask for a tensor's sizes."""
@@ -249,12 +240,7 @@ class Graph:
             _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
         node.meta = node.meta | {"value": meta["value"], "writes": meta["writes"]}
 
-    def skip(self, node: Node) -> None:
-        """Takes out a node that gives its argument's values, in its argument's memory."""
-        node.replace_all_uses_with(first(node))
-        self._erase(node)
-
-    def _sweep(self, candidates: Iterable[Node], replaced: Container[Node] = ()) -> None:
+    def sweep(self, candidates: Iterable[Node], replaced: Container[Node] = ()) -> None:
         """Erases those of the nodes, and of their sources, that nothing needs."""
         waiting = list(candidates)
         while waiting:
@@ -262,8 +248,5 @@ class Graph:
             is_unused = node not in self.erased and not node.users
             if is_unused and (node in replaced or _is_pure(node)):
                 waiting += node.all_input_nodes
-                self._erase(node)
-
-    def _erase(self, node: Node) -> None:
-        self.fx.erase_node(node)
-        self.erased.add(node)
+                self.fx.erase_node(node)
+                self.erased.add(node)

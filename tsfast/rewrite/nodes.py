@@ -23,7 +23,7 @@ _PERMUTATIONS = ("permute", "transpose", "movedim", "mT", "T", "t", "contiguous"
 _CASTS = ("to", "type", "type_as", "float", "half", "bfloat16")
 _SPLITS = ("unbind", "chunk", "split", "tensor_split")
 _RESHAPES = ("squeeze", "unsqueeze", "reshape", "flatten", "unflatten")
-_ACTIVATIONS = ("relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu")
+ACTIVATIONS = ("relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu")
 _VIEWS = (*_SPLITS, *_RESHAPES, "getitem", "select", "narrow")
 
 
@@ -133,6 +133,11 @@ def same_shape(a: Any, b: Any) -> bool:
     return is_tensor(a) and is_tensor(b) and same_sizes(shape(a), shape(b))
 
 
+def has_equal_operands(node: Any) -> bool:
+    """Whether it is a call that broadcasts none of its arguments."""
+    return bool(op(node)) and all(same_shape(x, node) for x in node.args)
+
+
 def is_view(node: Node) -> bool:
     sources = [part for x in node.all_input_nodes for part in tensors(x)]
     return is_tensor(node) and any(x.memory == value(node).memory for x in sources)
@@ -196,11 +201,6 @@ def inverse(axes: Axes) -> Axes:
 def permuted(x: Tensor, axes: Axes) -> Tensor:
     """For the rules' replacements: `x.permute(axes)`, at no cost where that changes nothing."""
     return x if axes == tuple(range(len(axes))) else x.permute(axes)
-
-
-def memory_order(x: Tensor) -> Axes:
-    """The axes from the outermost in memory to the innermost."""
-    return Value.of(x, 0).order
 
 
 def permutation(node: Any) -> Axes | None:
@@ -284,7 +284,7 @@ def dropout_rate(node: Any) -> Any:
 
 def activation(node: Any) -> str | None:
     """Its name in `ops.activation_dropout`, which has torch's default options."""
-    given = arguments(node, *_ACTIVATIONS)
+    given = arguments(node, *ACTIVATIONS)
     if given.get("approximate") == "tanh":
         return "gelu_tanh"
     return op(node) if given and given == PARAMETERS[op(node)] | {"input": first(node)} else None

@@ -68,6 +68,11 @@ class Pattern:
         """This, or `this.to(dtype)`."""
         return Pattern(lambda x, m: self.search(nodes.first(x), m)).where(nodes.is_cast) | self
 
+    @property
+    def activated(self) -> "Pattern":
+        """An activation of this. `activation` gets its name."""
+        return reading(nodes.activation, var.activation, self)
+
     def transposed(self, name: str, private: bool = False) -> "Pattern":
         """`this.permute(axes)`, by any number of transposes, or none. `name` gets the axes."""
 
@@ -111,6 +116,9 @@ class Pattern:
         return op.div(self, other)
 
 
+anything = Pattern(lambda _, match: iter((match,)))
+
+
 def _is_private(x: Any) -> bool:
     return isinstance(x, Node) and len(x.users) == 1
 
@@ -150,13 +158,13 @@ def call_of(*names: str) -> Pattern:
     return calls.where(lambda x: nodes.arguments(x, *names))
 
 
-def reading(read: Callable[[Node], Any], name: str, of: Pattern | None = None) -> Pattern:
-    """A call that `read` recognises, on a first argument that fits `of`. `name` gets its result."""
+def reading(read: Callable[[Node], Any], result: Any, of: Pattern = anything) -> Pattern:
+    """A call for which `read` returns what fits `result`, on a first argument that fits `of`."""
+    parts = [_pattern(result), of]
 
     def search(x: Any, match: Match) -> Iterator[Match]:
-        found = read(x) if nodes.is_tensor(x) else None
-        for named in () if found is None else match.binding(name, found):
-            yield from of.search(nodes.first(x), named) if of else (named,)
+        if nodes.is_tensor(x) and (found := read(x)) is not None:
+            yield from _each(parts, [found, nodes.first(x)], match)
 
     return Pattern(search)
 
@@ -199,10 +207,6 @@ class Placement(NamedTuple):
         return Placement(nodes.compose(self.axes, axes), self.cut)
 
 
-def activation(of: Pattern) -> Pattern:
-    return reading(nodes.activation, "activation", of)
-
-
 def _view(name: str) -> Pattern:
     return Pattern(lambda x, m: (found for way in views(x) for found in m.binding(name, way)))
 
@@ -215,7 +219,6 @@ class _ByName:
         return self._make(name)
 
 
-anything = Pattern(lambda _, match: iter((match,)))
 op = _ByName(_call)
 var = _ByName(anything.named)
 tensor = _ByName(lambda name: anything.where(nodes.is_tensor).named(name))

@@ -7,7 +7,7 @@ from torch.fx import Node
 
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import CostModel, Work, is_on_cpu
-from tsfast.rewrite.graph import Call, Graph
+from tsfast.rewrite.graph import Call, Graph, Region
 from tsfast.rewrite.patterns import Match, Pattern
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.verification import disagreement, keeps_dtypes
@@ -65,10 +65,10 @@ class Rule:
         if reason := self.objection(m):
             return reason
         call = self.replacement(m)
-        region = graph.region(call, call.results or [m.root])
+        region = Region(call, call.results or [m.root])
         if reason := graph.obstacle(region, costs.any_size):
             return reason
-        gain = costs.gain(region.freed(), region.results, self.work(m), self.uses_dots)
+        gain = costs.gain(region.freed, region.results, self.work(m), self.uses_dots)
         if gain is None:
             return TOO_SMALL
         if self.needs_check and (reason := disagreement(region, call)):

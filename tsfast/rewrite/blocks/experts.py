@@ -32,7 +32,6 @@ from tsfast.runtime.compare import BLOCK, compare
 
 KIND = "loop over experts"
 _SELECTING = ("any", "nonzero", "unique", "one_hot", "bool", "scatter", "index_add", "index_put")
-_ACTIVATIONS = ("relu", "gelu", "silu", "tanh", "sigmoid", "leaky_relu", "elu")
 _CONSTANT = re.compile("(new_)?(zeros|ones|full)(_like)?|arange")
 
 
@@ -113,7 +112,7 @@ def _may_hide(node: Node, indices: Node) -> bool:
 
 
 def _activation(node: Node) -> str | None:
-    if not _is_selection(node) or name_of(node) not in _ACTIVATIONS:
+    if not _is_selection(node) or name_of(node) not in nodes.ACTIVATIONS:
         return None
     return "gelu_tanh" if "tanh" in (*node.args[1:], *node.kwargs.values()) else name_of(node)
 

@@ -1,6 +1,9 @@
 """The rules, in the order in which they are tried. An earlier one takes the larger pattern."""
 
-from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.costs import CostModel
+from tsfast.rewrite.graph import Graph
+from tsfast.rewrite.layouts import restore_layouts
+from tsfast.rewrite.rule import Goal, Rule
 from tsfast.rewrite.rules import (
     attention,
     batch_norm,
@@ -44,6 +47,7 @@ RULES: list[Rule] = [
     batch_norm.ActivationAndBatchNorm(),
     residual.Residual(),
     moving_average.WithLinearLayers(),
+    moving_average.Decomposition(),
     moving_average.MovingAverage(),
     instance_norm.InstanceNorm(),
     convolution.CircularConvolution(),
@@ -64,3 +68,16 @@ RULES: list[Rule] = [
     formula.Formula(),
     casts.MatmulInFloat32(),
 ]
+
+
+def rewrite(graph: Graph, goal: Goal, any_size: bool = False) -> None:
+    """Applies the rules that pay, or with `any_size` all that are valid."""
+    graph.normalize()
+    costs = CostModel(goal is Goal.FROZEN, any_size)
+    for rule in (rule for rule in RULES if goal in rule.goals):
+        for node in graph.nodes() if rule.goes_forward else reversed(graph.nodes()):
+            if graph.is_open(node) and (entry := rule.apply(graph, node, costs)):
+                graph.report.skipped.append(entry)
+    graph.report.swapped.reverse()
+    graph.report.skipped.reverse()
+    restore_layouts(graph)

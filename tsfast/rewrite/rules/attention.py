@@ -51,7 +51,7 @@ def attention_work(sizes: Any, p: Any) -> Work:
     return Work(multiply_adds=heads * matmuls, loops=heads * for_head)
 
 
-_SOFTMAX = op.softmax(reading(scores.read, "scores").named("logits"), var.dim, anything, anything)
+_SOFTMAX = op.softmax(reading(scores.read, var.scores).named("logits"), var.dim, anything, anything)
 _WEIGHTS = _SOFTMAX.private.maybe_cast.private.dropped("axes").maybe_cast
 
 

@@ -15,7 +15,7 @@ from tsfast.ops.residual_batch import track
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, Pattern, activation, op, scalar, tensor, var
+from tsfast.rewrite.patterns import Match, Pattern, op, scalar, tensor, var
 from tsfast.rewrite.rule import CUDNN, Rule
 from tsfast.rewrite.rules.residual import NORM_INPUT, Terms
 
@@ -71,7 +71,7 @@ class ResidualAndBatchNorm(Rule):
 class ActivationAndBatchNorm(Rule):
     kind = "activation and batch norm"
     _X = tensor.x.given(lambda m: nodes.rank(m.x) >= 3 and nodes.value(m.x).order[-1] != 1)
-    pattern = _norm(activation(_X).private) | activation(_norm(_X).private) | _norm(_X)
+    pattern = _norm(_X.activated.private) | _norm(_X).private.activated | _norm(_X)
     cpu_only = CUDNN
 
     def objection(self, m: Match) -> str | None:

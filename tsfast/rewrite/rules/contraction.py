@@ -8,7 +8,7 @@ from torch import Tensor
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, op, reading, tensor
+from tsfast.rewrite.patterns import Match, op, reading, tensor, var
 from tsfast.rewrite.rule import Rule
 
 
@@ -23,7 +23,8 @@ def contract(a: Tensor, b: Tensor, equation: str, kept: list[int]) -> Tensor:
 class SummedProduct(Rule):
     kind = "summed product"
     _PRODUCT = op.mul(tensor.a, tensor.b).private.named("product")
-    pattern = reading(nodes.summed_axes, "summed", _PRODUCT).where(lambda x: nodes.op(x) == "sum")
+    _SUM = reading(nodes.summed_axes, [var.axes, var.keeps], _PRODUCT)
+    pattern = _SUM.where(lambda x: nodes.op(x) == "sum")
     is_common = True
 
     def objection(self, m: Match) -> str | None:
@@ -34,10 +35,10 @@ class SummedProduct(Rule):
         return None
 
     def replacement(self, m: Match) -> Call:
-        (axes, keeps), letters = m.summed, string.ascii_letters[: nodes.rank(m.product)]
+        letters = string.ascii_letters[: nodes.rank(m.product)]
         terms = [letters[len(letters) - nodes.rank(x) :] for x in (m.a, m.b)]
-        result = "".join(letter for axis, letter in enumerate(letters) if axis not in axes)
-        return Call(contract, m.a, m.b, f"{','.join(terms)}->{result}", sorted(axes) * keeps)
+        result = "".join(letter for axis, letter in enumerate(letters) if axis not in m.axes)
+        return Call(contract, m.a, m.b, f"{','.join(terms)}->{result}", sorted(m.axes) * m.keeps)
 
     def work(self, m: Match) -> Work:
         larger = max(nodes.count(m.a), nodes.count(m.b))

@@ -10,8 +10,9 @@ from tsfast.ops.dropout import renumbering
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import permuted
-from tsfast.rewrite.patterns import Match, Placement, activation, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, reading, tensor, var
 from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.values import Value
 
 _dropout, _activation_dropout = renumbering(ops.dropout), renumbering(ops.activation_dropout)
 
@@ -22,7 +23,7 @@ def in_memory_order(
     """An elementwise op with dropout. Its result is laid out like its first argument."""
     if args[0].is_contiguous():
         return op(*args, p=p, axes=placement.axes, cut=placement.cut)
-    order = nodes.memory_order(args[0])
+    order = Value.of(args[0], memory=0).order
     moved = [permuted(x, order) if isinstance(x, Tensor) else x for x in args]
     y = op(*moved, p=p, axes=placement.then(order).axes, cut=placement.cut)
     return permuted(y, nodes.inverse(order))
@@ -39,7 +40,7 @@ def drop_slice(x: Tensor, placement: Placement, p: float) -> Tensor:
 
 class ActivationAndDropout(Rule):
     kind = "activation and dropout"
-    pattern = reading(nodes.dropout_rate, "p", activation(tensor.x).private)
+    pattern = reading(nodes.dropout_rate, var.p, tensor.x.activated.private)
     is_common, needs_check = True, False
 
     def replacement(self, m: Match) -> Call:
@@ -48,7 +49,7 @@ class ActivationAndDropout(Rule):
 
 class Dropout(Rule):
     kind = "dropout"
-    pattern = reading(nodes.dropout_rate, "p", tensor.x).where(nodes.op)
+    pattern = reading(nodes.dropout_rate, var.p, tensor.x).where(nodes.op)
     needs_check = False
 
     def replacement(self, m: Match) -> Call:

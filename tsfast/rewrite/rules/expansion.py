@@ -56,11 +56,10 @@ class Normalize(_WrittenOut):
 
 
 class OuterProduct(_WrittenOut):
-    pattern = reading(nodes.read_einsum, "einsum")
+    """An einsum that sums over nothing."""
 
-    def objection(self, m: Match) -> str | None:
-        sums = {*"".join(m.einsum.terms)} != {*m.einsum.result}
-        return "it sums over an axis" if sums else None
+    _EINSUM = reading(nodes.read_einsum, var.einsum)
+    pattern = _EINSUM.given(lambda m: {*"".join(m.einsum.terms)} == {*m.einsum.result})
 
     def replacement(self, m: Match) -> Call:
         return Call(multiplied, *m.einsum, inline=True)

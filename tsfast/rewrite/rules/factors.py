@@ -44,10 +44,6 @@ def _has_one_tensor(node: Node) -> bool:
     return node.all_input_nodes == [*node.args[:1]] and node.args[0] not in node.args[1:]
 
 
-def _long_axes(node: Node) -> list[str]:
-    return [str(size) for size in nodes.shape(node) if str(size) != "1"]
-
-
 def labelled(x: Any, labels: Any) -> Factor:
     """Labels are aligned at the last axis, as in a broadcast."""
     if not nodes.is_tensor(x):
@@ -55,11 +51,6 @@ def labelled(x: Any, labels: Any) -> Factor:
     own = labels[len(labels) - nodes.rank(x) :]
     sizes = map(str, nodes.shape(x))
     return Factor(x, tuple(None if n == "1" else a for a, n in zip(own, sizes, strict=True)))
-
-
-def _in_order(x: Node, letters: list[str]) -> Factor:
-    remaining = iter(letters)
-    return Factor(x, tuple(None if str(n) == "1" else next(remaining) for n in nodes.shape(x)))
 
 
 class Step(NamedTuple):
@@ -109,10 +100,10 @@ class Step(NamedTuple):
         if name == "mul" and given:
             return [labelled(part, labels) for part in given.values()]
         if name in ("stack", "cat") and given and labels[given["dim"]] == TIME:
-            items, letters = given["tensors"], [x for x in labels if x and x != TIME]
+            items, own = given["tensors"], [x for x in labels if x != TIME or name == "cat"]
             fits = isinstance(items, list | tuple) and len(items) == self.length
-            fits = fits and len(_long_axes(items[self.number])) == len(letters)
-            return [_in_order(items[self.number], letters)] if fits else None
+            fits = fits and nodes.count(items[self.number]) * self.length == nodes.count(node)
+            return [labelled(items[self.number], own)] if fits else None
         if einsum := read_einsum(node):
             known = dict(zip(einsum.result, labels, strict=True))
             summed = {*"".join(einsum.terms)} - {*known}

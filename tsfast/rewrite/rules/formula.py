@@ -17,7 +17,7 @@ from tsfast.rewrite import costs, nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op
-from tsfast.rewrite.patterns import Match, reading
+from tsfast.rewrite.patterns import Match, reading, var
 from tsfast.rewrite.rule import Goal, Rule
 from tsfast.rewrite.values import Value
 from tsfast.runtime.formula import Row, Term, power
@@ -120,8 +120,8 @@ def evaluate(
 
 class Formula(Rule):
     kind = "elementwise formula"
-    _RUN = reading(_run_before, "run")
-    pattern = reading(nodes.summed_axes, "summed", _RUN.private) | _RUN
+    _RUN = reading(_run_before, var.run)
+    pattern = reading(nodes.summed_axes, var.summed, _RUN.private) | _RUN
     goals = Goal.EAGER  # a plan fuses its own steps
     is_common, needs_check, cpu_only = True, False, "formulas run on a CPU only"
 

@@ -3,13 +3,12 @@
 from typing import Any
 
 from torch import Tensor
-from torch.fx import Node
 
 from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import permuted
-from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, scalar, tensor, var
+from tsfast.rewrite.patterns import Match, Pattern, View, anything, op, reading, scalar, tensor, var
 from tsfast.rewrite.rule import Rule
 
 
@@ -20,11 +19,6 @@ def normalize(x: View, eps: float, unbiased: bool, detached: bool, last: bool) -
     else:
         parts = ops.instance_norm(series, eps, unbiased)
     return [permuted(part, x.axes) for part in parts]
-
-
-def _last_step_axis(node: Node) -> int | None:
-    found = nodes.indexed_axis(node)
-    return found[0] if found and found[1] in (-1, slice(-1, None)) else None
 
 
 def _maybe_detached(inner: Pattern, name: str) -> Pattern:
@@ -46,7 +40,8 @@ def _detached(m: Match) -> list[bool]:
 
 class InstanceNorm(Rule):
     kind = "instance norm"
-    _STEP = reading(_last_step_axis, "last", var.x)
+    _LAST = anything.where(lambda item: item in (-1, slice(-1, None)))
+    _STEP = reading(nodes.indexed_axis, [var.last, _LAST], var.x)
     _CENTRE = op.mean(var.x, var.dim, True) | op.unsqueeze(_STEP, var.last) | _STEP
     _CENTRED = (tensor.x - _maybe_detached(_CENTRE, "mean")).named("centred")
     _VARIANCE = op.var(var.x | var.centred, var.other_dim, var.unbiased, True, var.correction)

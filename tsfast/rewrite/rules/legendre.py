@@ -8,7 +8,7 @@ from tsfast.ops.legendre import legendre_memory
 from tsfast.reference import legendre
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
-from tsfast.rewrite.patterns import Match, Pattern, anything, reading
+from tsfast.rewrite.patterns import Match, Pattern, anything, reading, var
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.unbind import single_slice
 
@@ -26,25 +26,25 @@ def memory_step(x: Tensor, transition: Tensor, gain: Tensor, weights: Any, step:
     return legendre_memory(x, transition, gain, *real_and_imaginary(weights), step)
 
 
-def _arguments_of(function: Any, name: str, of: Pattern = anything) -> Pattern:
-    return reading(lambda node: node.args if node.target is function else None, name, of)
+def _arguments_of(function: Any, wanted: Any, of: Pattern = anything) -> Pattern:
+    return reading(lambda node: node.args if node.target is function else None, wanted, of)
 
 
 class LegendreStep(Rule):
     kind, note = "LegendreMemory", "algebra"
-    _STATES = _arguments_of(legendre.legendre_states, "system").transposed("inner")
-    _FILTERED = _arguments_of(lowest_modes, "filter", _STATES)
-    pattern = reading(single_slice, "step", _FILTERED.private.transposed("outer", private=True))
+    _STATES = _arguments_of(legendre.legendre_states, var.system).transposed("inner")
+    _FILTERED = _arguments_of(lowest_modes, [anything, var.weights], _STATES)
+    pattern = single_slice(_FILTERED.private.transposed("outer", private=True))
     needs_check = False  # each half has had its probe, and the original is slow
 
     def objection(self, m: Match) -> str | None:
         kept = [axis for axis in m.outer if axis != 3]
-        if m.inner != (1, 2, 3, 0) or m.outer[m.step[0]] != 3 or kept != [0, 1, 2]:
+        if m.inner != (1, 2, 3, 0) or m.outer[m.axis] != 3 or kept != [0, 1, 2]:
             return "it does not take one step in time"
         return None
 
     def replacement(self, m: Match) -> Call:
-        return Call(memory_step, *m.system, m.filter[1], m.step[1])
+        return Call(memory_step, *m.system, m.weights, m.position)
 
     def work(self, m: Match) -> Work:
         return Work(kernels=0)

@@ -12,7 +12,7 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, permuted
-from tsfast.rewrite.patterns import Match, Pattern, View, op, reading, tensor, var, view
+from tsfast.rewrite.patterns import Match, View, op, reading, tensor, var, view
 from tsfast.rewrite.rule import Goal, Rule
 from tsfast.rewrite.values import ANY_ARGUMENT
 
@@ -48,10 +48,6 @@ def read(node: Node) -> Layer | None:
     return None
 
 
-def layer(of: Pattern, name: str) -> Pattern:
-    return reading(read, name, of)
-
-
 def gathering_time(x: View, outputs: int) -> float:
     """The kernels put rows in the vector lanes. Where x lies transposed, they come in runs."""
     sizes, order = nodes.sizes(x.base), nodes.value(x.base).order
@@ -68,7 +64,7 @@ def linear(x: View, weight: Tensor, bias: Tensor | None, out: Axes, cast: Any) -
 class Linear(Rule):
     """The op reads x where it lies, and calls torch's own matmul where that is the faster."""
 
-    pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) == "linear")
+    pattern = reading(read, var.layer, view.x).where(lambda x: nodes.op(x) == "linear")
     needs_check, uses_dots = False, True
 
     def replacement(self, m: Match) -> Call:
@@ -109,7 +105,7 @@ class WideLinear(Linear):
 
 class Pointwise(Linear):
     kind = "1×1 convolution"
-    pattern = layer(view.x, "layer").where(lambda x: nodes.op(x) != "linear")
+    pattern = reading(read, var.layer, view.x).where(lambda x: nodes.op(x) != "linear")
     needs_check = True
 
 
@@ -122,8 +118,8 @@ class ConsecutiveLayers(Rule):
     """With many rows, multiplying the two weights costs less than the hidden layer does."""
 
     kind, note = "consecutive linear layers", "algebra: they become one matrix"
-    _FIRST = layer(tensor.x, "first").where(lambda x: nodes.op(x) == "linear")
-    pattern = layer(_FIRST.private, "second").where(lambda x: nodes.op(x) == "linear")
+    _FIRST = reading(read, var.first, tensor.x).where(lambda x: nodes.op(x) == "linear")
+    pattern = reading(read, var.second, _FIRST.private).where(lambda x: nodes.op(x) == "linear")
     goals = Goal.EAGER | Goal.COMPILED  # a plan multiplies the weights once, by itself
     is_common, uses_dots = True, True
 

@@ -1,8 +1,5 @@
 """Linear, activation, dropout, linear, over any axis. The hidden layer may be gated."""
 
-import functools
-from typing import Any
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -15,9 +12,9 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import Axes, compose, inverse, permuted
-from tsfast.rewrite.patterns import Match, Placement, View, activation, op, reading, var, view
+from tsfast.rewrite.patterns import Match, Pattern, Placement, View, op, reading, var, view
 from tsfast.rewrite.rule import Rule
-from tsfast.rewrite.rules.linear import Layer, gathering_time, layer, read
+from tsfast.rewrite.rules.linear import Layer, gathering_time, read
 
 _feed_forward = renumbering(ops.feed_forward)
 
@@ -36,32 +33,30 @@ def mlp(
     return permuted(y, out)
 
 
-def _second_layer(hidden: Any) -> Any:
+def _second_layer(hidden: Pattern) -> Pattern:
     """T5 casts the hidden units to its weight's dtype, which autocast undoes."""
-    return layer(hidden.private.named("hidden").dropped("after").maybe_cast, "down")
+    return reading(read, var.down, hidden.private.named("hidden").dropped("after").maybe_cast)
 
 
-def _between(m: Match) -> Axes:
-    """From the first layer's rows to the second's."""
-    return functools.reduce(compose, (inverse(m.up.axes), m.before, m.after, m.down.axes))
+def _to_hidden(m: Match) -> Axes:
+    """From the first layer's rows to the hidden units."""
+    return compose(inverse(m.up.axes), m.before) if m.before else inverse(m.up.axes)
 
 
 class MLP(Rule):
     kind, uses_dots = "perceptron", True
-    _HIDDEN = activation(layer(view.x, "up").private.transposed("before", private=True))
-    pattern = _second_layer(_HIDDEN)
+    _FIRST = reading(read, var.up, view.x).private.transposed("before", private=True)
+    pattern = _second_layer(_FIRST.activated)
 
     def objection(self, m: Match) -> str | None:
-        if _between(m)[-1] != nodes.rank(m.root) - 1:
+        if compose(_to_hidden(m), m.after)[m.down.axes[-1]] != nodes.rank(m.root) - 1:
             return "its two layers run along different axes"
         return None
 
     def replacement(self, m: Match) -> Call:
-        out = compose(_between(m), inverse(m.down.axes))
-        hidden = m.placement.then(inverse(m.before)).then(m.up.axes)
-        return Call(
-            mlp, m.x.then(m.up.axes), None, m.up, m.down, m.activation, out, hidden, rate=m.p
-        )
+        x, kind = m.x.then(m.up.axes), m.activation or "sigmoid"  # which is that of `glu`
+        out, hidden = compose(_to_hidden(m), m.after), m.placement.then(inverse(_to_hidden(m)))
+        return Call(mlp, x, m.gate, m.up, m.down, kind, out, hidden, rate=m.p)
 
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.hidden) // nodes.sizes(m.up.weight)[0]
@@ -85,38 +80,27 @@ def _projection(node: Node) -> tuple[Node, Layer] | None:
     return found and (nodes.first(whole), found)
 
 
-def _gate_and_up(m: Match) -> Any:
-    return [(m.x, m.both._replace(half=half)) for half in (1, 0)] if m.both else (m.gate, m.up)
+def _halves(node: Node) -> list[Layer] | None:
+    found = read(node)
+    return found and [found._replace(half=0), found._replace(half=1)]
 
 
-class GatedMLP(Rule):
+class GatedMLP(MLP):
     """SwiGLU and its like, with two matrices or with one whose result is split."""
 
-    kind, uses_dots = "gated MLP", True
-    _PRODUCT = activation(reading(_projection, "gate")).private * reading(_projection, "up")
-    _GLU = op.glu(layer(var.x, "both").private, var.dim)
+    kind = "gated MLP"
+    _GATE, _UP = reading(_projection, [view.x, var.gate]), reading(_projection, [view.x, var.up])
+    _PRODUCT = (_GATE.activated.private * _UP).where(nodes.has_equal_operands)
+    _GLU = op.glu(reading(_halves, [var.up, var.gate], view.x).private, var.dim)
     pattern = _second_layer(_PRODUCT | _GLU)
 
     def objection(self, m: Match) -> str | None:
-        (x, gate), (other, up) = _gate_and_up(m)
-        axis = gate.axes[-1] if m.dim is None else m.dim % len(gate.axes)
-        if x is not other:
-            return "its gate has another input"
-        same = gate.axes == up.axes == m.down.axes and axis == up.axes[-1]
-        if not same or m.after != nodes.identity(len(m.after)):
-            return "its layers run along different axes"
-        if not all(nodes.same_shape(x, m.hidden) for x in m.hidden.args[: 2 * (not m.both)]):
-            return "its gate is broadcast"
-        return None
-
-    def replacement(self, m: Match) -> Call:
-        (x, gate), (_, up) = _gate_and_up(m)
-        hidden, kind = m.placement.then(m.down.axes), m.activation or "sigmoid"
-        return Call(
-            mlp, View(x, up.axes), gate, up, m.down, kind, inverse(up.axes), hidden, rate=m.p
-        )
+        axis = m.gate.axes[-1] if m.dim is None else m.dim % len(m.gate.axes)
+        if m.gate.axes != m.up.axes or axis != m.up.axes[-1]:
+            return "its gate runs along another axis"
+        return super().objection(m)
 
     def work(self, m: Match) -> Work:
-        x, gate = _gate_and_up(m)[0]
-        copies = (gate.bias is not None) * 3 * (nodes.count(x) + nodes.count(gate.weight))
+        padded = nodes.count(m.x.base) + nodes.count(m.gate.weight)
+        copies = 0 if m.gate.bias is None else 3 * padded
         return Work(operators=13 + 8 * bool(copies), values=3 * nodes.count(m.hidden) + copies)

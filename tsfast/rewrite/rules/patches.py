@@ -37,11 +37,11 @@ class Patches(Rule):
     kind = "patch embedding"
     _SERIES = op.pad(view.x, [0, var.padding], "replicate") | view.x
     _WINDOWS = op.unfold(_SERIES, var.axis, anything, var.stride)
-    _JOINED = reading(_joins_batch_and_channels, "joined", _WINDOWS)
+    _JOINED = reading(_joins_batch_and_channels, var.joined, _WINDOWS)
     _PROJECTED = op.linear(_JOINED | _WINDOWS, var.weight, var.bias)
-    _TOKENS = reading(_joins_batch_and_channels, "joined", _PROJECTED.private) | _PROJECTED
+    _TOKENS = reading(_joins_batch_and_channels, var.joined, _PROJECTED.private) | _PROJECTED
     _PLACED = (_TOKENS.private.named("tokens") + tensor.position).given(_is_one_table) | _TOKENS
-    pattern = reading(nodes.dropout_rate, "p", _PLACED.private).where(nodes.op) | _PLACED
+    pattern = reading(nodes.dropout_rate, var.p, _PLACED.private).where(nodes.op) | _PLACED
 
     def objection(self, m: Match) -> str | None:
         if len(m.x.axes) != 3 or m.axis not in (2, -1):

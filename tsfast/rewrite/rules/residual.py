@@ -15,12 +15,7 @@ from tsfast.rewrite.patterns import Match, Placement, View, anything, op, tensor
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.dropout import in_memory_order
 
-
-def _has_equal_terms(node: Any) -> bool:
-    return nodes.op(node) == "add" and all(nodes.same_shape(x, node) for x in node.args)
-
-
-_SUM = (view.x + tensor.update.dropped("moved")).where(_has_equal_terms)
+_SUM = (view.x + tensor.update.dropped("moved")).where(nodes.has_equal_operands)
 _DROPPED_SUM = _SUM.given(lambda m: m.p)
 NORM_INPUT = (_DROPPED_SUM | _SUM).private.transposed("outer", private=True) | view.x
 _residual_norm = renumbering(ops.residual_norm)

@@ -7,6 +7,7 @@ Each step is read by factors.py, with the labels b (batch), t (time), d (channel
 A factor's labels say which of the op's arguments it belongs to.
 """
 
+import contextlib
 import functools
 import itertools
 import operator
@@ -19,7 +20,7 @@ from tsfast import ops
 from tsfast.rewrite import nodes
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.nodes import op
-from tsfast.rewrite.patterns import Match, reading
+from tsfast.rewrite.patterns import Match, reading, var
 from tsfast.rewrite.rule import Rule
 from tsfast.rewrite.rules.expansion import aligned
 from tsfast.rewrite.rules.factors import Factor, Labels, Step, labelled
@@ -39,20 +40,10 @@ class System(NamedTuple):
     added: Product
 
 
-class _Other(Exception):
-    """The loop computes something else."""
-
-
-def _only(found: list[Any]) -> Any:
-    if len(found) != 1:
-        raise _Other
-    return found[0]
-
-
 def _split(factors: Product, first: str, second: str) -> tuple[Product, Product]:
     others = [x for x in factors if not x.lies_in(first)]
     if not all(x.lies_in(second) for x in others):
-        raise _Other
+        raise ValueError("a factor belongs to no argument")
     return [x for x in factors if x.lies_in(first)], others
 
 
@@ -63,7 +54,7 @@ def _is_zero(x: Factor) -> bool:
 
 def _exponent(step: Step, decay: Factor) -> Product:
     if not decay.functions or decay.functions[-1].call.__name__ != "exp":
-        raise _Other
+        raise ValueError("its decay is no exponential")
     return step.product(decay._replace(functions=decay.functions[:-1]))
 
 
@@ -75,27 +66,26 @@ def _states_in(factors: Product) -> Product:
 def _without(factors: Product, others: Product) -> Product:
     rest = list(factors)
     for x in others:
-        if x not in rest:
-            raise _Other
         rest.remove(x)
     return rest
 
 
 def _read_step(step: Step, y: Factor, previous: Factor | None) -> tuple[System, Factor]:
-    """The step's system, and its new state."""
+    """The step's system, and its new state. Raises `ValueError` if it computes something else."""
     terms = step.terms(y)
-    readout = _only([term for term in terms if _states_in(term)])
-    state = _only(_states_in(readout))
+    (readout,) = [term for term in terms if _states_in(term)]
+    (state,) = _states_in(readout)
     added = [x for term in terms if term is not readout for x in term]
     c = _without(readout, [state])
 
     terms = step.terms(state)
     is_previous = _is_zero if previous is None else previous.__eq__
-    kept = _only([term for term in terms if any(map(is_previous, term))])
-    drive = _only([term for term in terms if term is not kept])
-    decay = _only(_without(kept, [_only([x for x in kept if is_previous(x)])]))
+    (kept,) = [term for term in terms if any(map(is_previous, term))]
+    (drive,) = [term for term in terms if term is not kept]
+    (old_state,) = filter(is_previous, kept)
+    (decay,) = _without(kept, [old_state])
     if not all(x.lies_in("btn") for x in c) or not all(x.lies_in("btd") for x in added):
-        raise _Other
+        raise ValueError("its readout has other axes")
     a, delta = _split(_exponent(step, decay), "dn", "btd")
     u, b = _split(_without(drive, delta), "btd", "btn")
     return System(u, delta, a, b, c, added), state
@@ -106,10 +96,10 @@ def _read_loop(y: Factor, length: int) -> System:
     for number in range(1, length):
         found, state = _read_step(Step(number, length), y, state)
         if found != system:
-            raise _Other
+            raise ValueError("its steps differ")
     seen = {label for product in system for x in product for label in x.labels}
     if not seen >= {*y.labels, "n"} - {None}:
-        raise _Other
+        raise ValueError("one of its axes is only an expansion")
     return system
 
 
@@ -129,10 +119,8 @@ def read(node: Node) -> tuple[System, Labels] | None:
     length = _stacked_steps(node) if nodes.rank(node) == 3 and op(node) != "mul" else 0
     for labels in itertools.permutations("btd") if length >= _FEWEST_STEPS else ():
         if str(nodes.shape(node)[labels.index("t")]) == str(length):
-            try:
+            with contextlib.suppress(ValueError):
                 return _read_loop(labelled(node, labels), length), labels
-            except _Other:
-                continue
     return None
 
 
@@ -168,8 +156,8 @@ def scan(system: System, labels: Labels) -> Tensor:
 
 class SelectiveScan(Rule):
     kind = "selective scan"
-    pattern = reading(read, "loop")
+    pattern = reading(read, [var.system, var.labels])
     needs_check = False  # random values of A would make the states overflow
 
     def replacement(self, m: Match) -> Call:
-        return Call(scan, *m.loop)
+        return Call(scan, m.system, m.labels)

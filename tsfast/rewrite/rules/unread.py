@@ -12,24 +12,12 @@ from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import CostModel, Work
 from tsfast.rewrite.graph import Graph, has_shared_mask
 from tsfast.rewrite.nodes import first
-from tsfast.rewrite.patterns import Match, Placement, anything, op, reading, tensor
+from tsfast.rewrite.patterns import Match, Placement, anything, op, reading, tensor, var
 from tsfast.rewrite.report import Entry
 from tsfast.rewrite.rule import TOO_SMALL, Rule
 from tsfast.rewrite.rules import dropout, formula, linear
 
 Sources = dict[Node, int]  # a node, and the axis along which its rows lie
-
-_SLICE = reading(nodes.indexed_axis, "index", tensor.x).given(
-    lambda m: type(nodes.shape(m.x)[m.index[0]]) is int
-)
-
-
-def _rows(m: Match) -> tuple[slice, range]:
-    """The rows that the slice keeps, as a slice and by their numbers."""
-    axis, item = m.index
-    every = range(nodes.shape(m.x)[axis])
-    rows = slice(every[item], every[item] + 1) if type(item) is int else item
-    return rows, every[rows]
 
 
 def _sources(node: Node, axis: int) -> Sources | None:
@@ -103,7 +91,8 @@ class WholeSlice(Rule):
         is_new = nodes.op(m.x) and len(m.x.users) == 1
         if not is_new or not graph.is_editable(m.root, m.x):
             return "the unsliced tensor is also used elsewhere"
-        graph.skip(m.root)
+        m.root.replace_all_uses_with(m.x)
+        graph.sweep([m.root])
         return None
 
 
@@ -111,15 +100,17 @@ class UnreadRows(Rule):
     """It edits the nodes before the slice, where other rules put one call in their place."""
 
     kind, note = "unread rows", "algebra"
-    pattern = _SLICE
+    _SLICE = reading(nodes.indexed_axis, [var.axis, var.item], tensor.x)
+    pattern = _SLICE.given(lambda m: type(nodes.shape(m.x)[m.axis]) is int)
     is_common = True
 
     def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
-        (axis, item), (rows, kept) = m.index, _rows(m)
-        unread = 1 - len(kept) / max(1, nodes.sizes(m.x)[axis])
+        every, is_single = range(nodes.sizes(m.x)[m.axis]), type(m.item) is int
+        rows = slice(every[m.item], every[m.item] + 1) if is_single else m.item
+        unread = 1 - len(every[rows]) / max(1, len(every))
         if not 0 < unread < 1 or not graph.is_editable(m.root, m.x):
             return "it reads all rows or none, or is written to"
-        found = _row_by_row(graph, m.root, axis, costs.any_size)
+        found = _row_by_row(graph, m.root, m.axis, costs.any_size)
         layers = {x: layer for x in found if (layer := linear.read(x))}
         if not layers:
             return "no layer before it works row by row"
@@ -131,7 +122,7 @@ class UnreadRows(Rule):
             return TOO_SMALL
         graph.saved_time += gain
         _narrow(graph, found, rows)
-        m.root.args = m.x, (*[slice(None)] * axis, 0 if type(item) is int else slice(None))
+        m.root.args = m.x, (*[slice(None)] * m.axis, 0 if is_single else slice(None))
         graph.moved.add(m.root)
         graph.report.swapped.append(Entry(min(layers).meta["path"], self.kind, self.note))
         return None
