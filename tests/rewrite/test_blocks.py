@@ -73,9 +73,9 @@ def trained(model, optimizer, *inputs):
             lambda: foreign.TimeFrequencyModel("ik"),
             (X,),
             "TFDNet",
-            {"lowrank", "bins", "time_frequency"},
+            {"lowrank", "time_frequency", "time_frequency_scale"},
         ),
-        (lambda: foreign.TimeFrequencyModel("mk"), (X,), "TFDNet", {"bins", "stft"}),
+        (lambda: foreign.TimeFrequencyModel("mk"), (X,), "TFDNet", {"time_frequency_scale"}),
         (lambda: foreign.Block(8, "ik"), (X.mT.reshape(12, 16),), "TFDNet encoder", {"lowrank"}),
     ],
 )
