@@ -12,6 +12,8 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.rewrite.small import module
+from tsfast import ops
+from tsfast.ops.attention_heads import filled_attention
 
 SHAPE = 3, 4, 10
 INF = math.inf
@@ -180,6 +182,27 @@ def test_a_token_that_attends_to_itself_needs_no_query():
     model, x = module(forward, **{name: nn.Linear(10, 10) for name in "qkv"}), torch.randn(SHAPE)
     x[:, 1, 0], x[2, 0, 0] = torch.tensor([1, -1, 1]), math.nan
     assert assert_in_one_call(model, x).report(steps=True).count("serve_matmul") == 2
+
+
+def test_a_lone_token_whose_score_is_filled_still_gets_its_value():
+    def forward(self, x):
+        token = x[:, :1].contiguous()
+        q, k, v = (heads(layer(token)) for layer in (self.q, self.k, self.v))
+        return filled_attention(q, k, v, x[:, 1, 0, None, None, None], 0.0, False, 1.0, -1e9)
+
+    model, x = module(forward, **{name: nn.Linear(10, 10) for name in "qkv"}), torch.randn(SHAPE)
+    x[:, 1, 0] = torch.tensor([1, INF, math.nan])
+    assert (
+        "attention" not in assert_in_one_call(model, x).report(steps=True).partition("\ninputs")[2]
+    )
+
+
+def test_a_wide_gated_mlp_becomes_matmuls_and_a_formula():
+    def forward(self, x):
+        return ops.feed_forward(x, self.w[0], None, self.w[1].T, None, "silu", w_gate=self.w[2])
+
+    model = module(forward, w=nn.Parameter(torch.randn(3, 1024, 512) / 32))
+    assert " 4 kernels" in assert_in_one_call(model, torch.randn(2, 512)).report()
 
 
 def test_a_gated_mlp_with_its_norm_and_residual_is_five_kernels():

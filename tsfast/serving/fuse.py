@@ -20,8 +20,9 @@ _MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 
 def _uncopied(x: Any, flow: Flow) -> Any:
     """x in the tensor that it was copied from, where its rows are still contiguous there."""
     step = flow.producer(x) if isinstance(x, Tensor) and x.dim() and x.numel() else None
-    source = step.copied if isinstance(step, Formula) else None
-    found = None if source is None else same_view(x, step.y, source)  # type: ignore[union-attr]
+    if not (isinstance(step, Formula) and step.term.operation == "input"):
+        return x
+    found = same_view(x, step.y, step.term.value) if step.term.value.dtype == x.dtype else None
     if found is None or (x.shape[-1] != 1 and found.stride(-1) != x.stride(-1)):
         return x
     return found

@@ -18,7 +18,7 @@ from tsfast.host.private import storage_key
 from tsfast.ops.core.primitive import PRIMITIVES
 from tsfast.runtime.program import Step
 from tsfast.runtime.trees import leaves, map_leaves
-from tsfast.serving.builder import require
+from tsfast.serving.builder import Unsupported, require
 from tsfast.serving.hidden import Hidden, Layout
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep
 from tsfast.serving.symbols import Symbols
@@ -137,9 +137,9 @@ class _Splitter:
         return repeated.expand(*x.shape[:axis], -1, *x.shape[axis + 1 :])
 
     def call(self, call: Step) -> Kernel:
-        found = self.find_axis(call)
-        require(found)
-        tensors, axis, positions = found or ([], 0, 0)
+        if (found := self.find_axis(call)) is None:
+            raise Unsupported
+        tensors, axis, positions = found
         views = {id(x): self.in_a_part(x, axis % x.dim(), positions) for x in tensors}
         require(all(id(x) in views for x in leaves(call.args) if varies(x) and x.numel()))
         return Kernel(call.function, map_leaves(call.args, Tensor, lambda x: views.get(id(x), x)))

@@ -47,12 +47,6 @@ class Formula:
     def is_pure(self) -> bool:
         return not any(x.operation in ("floor_divide", "remainder") for x in self.term.parts())
 
-    @property
-    def copied(self) -> Tensor | None:
-        """Its input, if it only copies that."""
-        is_copy = self.term.operation == "input" and self.term.value.dtype == self.y.dtype
-        return self.term.value if is_copy else None
-
     def reads(self) -> list[Tensor]:
         return self.term.inputs()
 
