@@ -165,3 +165,13 @@ def test_a_frozen_run_forecasts_as_the_stored_one():
         frozen.forecast(series).values, stored.forecast(series).values, 1e-4, 1e-4
     )
     assert "in one call" in frozen.serve.report()
+
+
+def test_a_plan_forms_low_rank_kernels_once(tmp_path):
+    model = shaken(small_model("tfdnet-ik")).eval()
+    frozen, request = tsfast.freeze(model, inputs(1)), inputs(3)
+    assert_close(by_a_plan(frozen, *request), model(*request), 1e-4)
+    tsfast.save_plan(frozen, tmp_path / "plan.safetensors")
+    stored = (tmp_path / "plan.safetensors").read_bytes()
+    assert b"bin_matmul_forward" in stored
+    assert b"lowrank" not in stored and b"form_kernels" not in stored

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
+from tsfast.host.private import is_traced
 from tsfast.ops.bins import allows_bfloat16, bin_matmul_primitive, check_kernel
 from tsfast.ops.core.layout import as_complex, as_pairs, dense_like
 from tsfast.ops.core.planned import planned
@@ -44,7 +45,8 @@ def is_bound_by_launches(batch: int, channels: int, bins: int, frames: int, rank
 def is_worth_forming(backend: str, batch: int, channels: int, bins: int, frames: int) -> bool:
     values, most = channels * bins * frames**2, 1 << 21  # 16 MB
     if backend == "cpu":
-        return batch >= _FEWEST_SHARING and _FEWEST_FORMED < values <= most
+        pays = is_traced() or (batch >= _FEWEST_SHARING and values > _FEWEST_FORMED)
+        return pays and values <= most  # a frozen plan, which is traced, forms them only once
     padded = channels * bins * max(frames, 16) ** 2  # as a dot sees it
     return padded <= most or frames <= 4 * batch
 
