@@ -176,8 +176,9 @@ def _gpu_launcher(backend: str, family: str, name: str) -> Callable[..., None]:
     launch = getattr(importlib.import_module(f"{package}.{family}"), name)
 
     def on_device(first: Tensor, *args: Any) -> None:
+        kind = "cuda" if first.is_cuda else "cpu"  # compiling ahead of time launches on meta
         # Launchers call the BLAS, and backward may run inside the caller's autocast region.
-        with torch.cuda.device_of(first), torch.autocast(first.device.type, enabled=False):
+        with torch.cuda.device_of(first), torch.autocast(kind, enabled=False):
             return launch(first, *args)
 
     return on_device
