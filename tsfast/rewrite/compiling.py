@@ -20,7 +20,7 @@ from tsfast.rewrite.values import Modes, Value, meta_for
 
 def compile_backend(module: fx.GraphModule, inputs: list[Tensor], **options: Any) -> Any:
     try:
-        if all(map(_is_plain, module.graph.nodes)):
+        if any(isinstance(x, Tensor) for x in inputs) and all(map(_is_plain, module.graph.nodes)):
             module = _rewritten(module)
     except Exception:  # someone else's code, in a form that no rule foresaw
         if is_strict():
