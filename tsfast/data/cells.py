@@ -31,12 +31,12 @@ def labels(cells: pa.ChunkedArray) -> np.ndarray:
 
 
 class Column:
-    """Text, numbers or stamps, and the questions that the reader asks of them."""
+    """A named column of text, numbers or timestamps."""
 
     def __init__(self, name: str, cells: pa.ChunkedArray, reading: Reading) -> None:
         self.name, self.cells, self.reading = name, cells, reading
         self.is_text, self.is_stamp = cells.type == pa.string(), pa.types.is_timestamp(cells.type)
-        self._start = cells[:0]  # of its text, unless Arrow reads that as numbers
+        self._start = cells[:0]  # the first cells, if they are text that Arrow cannot convert
         try:
             cells[:256].cast(pa.float64() if self.is_text else cells.type)
         except pa.ArrowInvalid:
@@ -64,7 +64,7 @@ class Column:
 
     @functools.cached_property
     def numbers(self) -> np.ndarray:
-        """For a look at this column alone, so a mark that may be either is taken as usual."""
+        """Parsed without regard to other columns, so an ambiguous decimal mark is a point."""
         return _parse(self, self.reading.decimal or _evidence(self) or ".")
 
 
@@ -84,7 +84,7 @@ def _evidence(column: Column) -> str | None:
 
 
 def _usual_mark(column: Column, separator: str) -> str:
-    """The one that goes with the separator, unless that would be a guess."""
+    """The decimal mark that usually goes with the separator. Raises if that is only a guess."""
     usual, text, reading = "," if separator == ";" else ".", column.cells, column.reading
     doubtful = r",\d" if reading.is_earlier else r"[.,]\d"
     marked = text.filter(pc.match_substring_regex(text, doubtful)) if column.is_text else []
@@ -135,7 +135,7 @@ def _parse(column: Column, mark: str) -> np.ndarray:
 
 
 def parse_numbers(columns: list[Column], separator: str, reading: Reading) -> dict[str, np.ndarray]:
-    """Each with its own decimal mark, or else the file's, or else the usual one."""
+    """Parses each column with its own decimal mark, or else the file's, or else the usual one."""
     own = {column: reading.decimal or _evidence(column) for column in columns}
     shown = set(own.values()) - {None}
     common = shown.pop() if len(shown) == 1 else None if shown else reading.found.get("decimal")

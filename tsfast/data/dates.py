@@ -25,7 +25,7 @@ _CLOCK = (
     r"(\d{1,2})(?:(?:[:h]|\.(?=\d\d\.\d\d))(\d\d)|(?= ?[ap]\.?m))"
     r"(?:[:.](\d\d(?:[.,]\d+)?))? ?([ap]\.?m\.?)?"
 )
-_ZONE = r"z|utc|gmt|(?:utc|gmt)?[-+]\d\d(?::?\d\d)?"
+_ZONE = r"z|utc|gmt|(?:utc|gmt)?([-+])(\d\d)(?::?(\d\d))?"
 TIME = r"\d{1,2}(?::\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\.\d\d\.\d\d| ?[ap]m)"
 DATE = rf"(?:{_DAY})(?:[ t_,]+\d.*|(?:/|--| - | to )[\dp].{{2,}})?|\d{{8}}[-t :_]\d\d:?\d\d.*"
 MARKED_YEAR = r"((?:19|20)\d\d) ?(?:\*+|\([a-z]+\))"  # such as a provisional one
@@ -45,7 +45,7 @@ _CLEAR_LEAD = 1.5  # how much more irregular another reading must be
 
 
 def _fields(text: str, order: str) -> tuple[float, ...]:
-    """Year, month, day and week. Words and four digits have their role, and the rest take `order`.
+    """Year, month, day and week. `order` settles what a word or a four-digit year does not.
 
     The order "md" reads a month's name and one number as a day without a year.
     """
@@ -92,15 +92,16 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
     is_plain = all(re.match(r"\d{4}|$", text) for text in names)
     known = reading.date_order or ("ymd" if is_plain else None)
     orders = [known] if known else [*CHOICES["date_order"], "md"]
-    found = {
-        x: from_parts(*np.array([_fields(t, x) for t in names]).T)[codes] + time for x in orders
-    }
+    stored = reading.found.get("date_order")
+    found: dict[str, np.ndarray] = {}
+    for order in sorted(orders, key=lambda x: x != stored):  # of equal readings, the first is kept
+        stamps = from_parts(*np.array([_fields(text, order) for text in names]).T)[codes] + time
+        if not any(np.array_equal(stamps, other, equal_nan=True) for other in found.values()):
+            found[order] = stamps
     fewest = min(np.isnat(stamps).sum() for stamps in found.values())
-    ranked = sorted(orders, key=lambda order: order != reading.found.get("date_order"))
-    firsts = {found[order].tobytes(): order for order in ranked[::-1]}.values()  # of equal readings
-    valid = {x: found[x] for x in ranked if x in firsts and np.isnat(found[x]).sum() == fewest}
+    valid = {order: stamps for order, stamps in found.items() if np.isnat(stamps).sum() == fewest}
     likely = list(valid)[:1]
-    if len(valid) > 1 and likely != [reading.found.get("date_order")]:
+    if len(valid) > 1 and likely != [stored]:
         costs = {order: _irregularity(stamps) for order, stamps in valid.items()}
         likely = [order for order in valid if costs[order] < _CLEAR_LEAD * min(costs.values())]
         if "dmy" in likely and all(text.count(".") > 1 for text in names if text):
@@ -117,7 +118,7 @@ def _best_reading(texts: pd.Series, time: np.ndarray, reading: Reading) -> np.nd
 
 
 def parse_stamps(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, np.ndarray | None]:
-    """The time on the wall, and how far each is ahead of UTC if that is known."""
+    """The local times, and their offsets from UTC if those are known."""
     spelling = reading.date_format or "%Y-%m-%d %H:%M:%S"  # the commonest needs no search
     try:
         usual = pd.to_datetime(cells.str.strip(), format=spelling, errors="coerce", utc=True)
@@ -130,13 +131,13 @@ def parse_stamps(cells: pd.Series, reading: Reading) -> tuple[np.ndarray, np.nda
     texts = pd.Series([" ".join(text.lower().split()) for text in distinct], dtype=object)
     for pattern, replacement in _RESPELLINGS.items():
         texts = texts.str.replace(pattern, replacement, regex=True)
-    day, *clock, half, zone = (x for _, x in texts.str.extract(re.compile(_STAMP)).items())
+    groups = (group for _, group in texts.str.extract(_STAMP).items())
+    day, *clock, half, zone, sign, zone_hours, zone_minutes = groups
     hours, minutes, seconds = (x.fillna("0").str.replace(",", ".").astype(float) for x in clock)
     hours = hours.where(half.isna(), hours % 12 + 12 * half.astype(str).str.startswith("p"))
     time = (3600 * hours + 60 * minutes + seconds).where(minutes < 60)
     wall = _best_reading(day, duration(time.where(time <= 86400)), reading)
     if zone.isna().all():
         return wall[codes], None
-    shift = zone.astype(str).str.extract(r"([-+])(\d\d):?(\d\d)?")
-    size = 3600 * shift[1].astype(float).fillna(0) + 60 * shift[2].astype(float).fillna(0)
-    return wall[codes], duration(size.where(shift[0] != "-", -size))[codes]
+    offset = 3600 * zone_hours.astype(float).fillna(0) + 60 * zone_minutes.astype(float).fillna(0)
+    return wall[codes], duration(offset.where(sign != "-", -offset))[codes]

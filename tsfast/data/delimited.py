@@ -45,7 +45,7 @@ def decode(data: bytes, reading: Reading) -> bytes:
 
 
 def check_text_size(part: bytes, size: int) -> None:
-    """For a text of this size, whose lines are like those at the end of `part`."""
+    """Checks the limits for a text of `size` bytes, estimating its cells from the end of `part`."""
     sample = part[-(1 << 16) :]
     lines = max(1, sample.count(b"\n"))
     check_size(size * lines // len(sample), max(map(sample.count, b",;\t|")) // lines + 1, size)
@@ -66,7 +66,7 @@ def _separator(data: bytes) -> str:
 
 
 def _evened(finder: Finder, rows: list[int], width: int) -> bytes:
-    """The rows with their width made even."""
+    """The rows as CSV text, each padded or cut to `width` cells."""
     writer = csv.writer(text := io.StringIO(), delimiter=finder.separator)
     for row, cells in zip(rows, map(finder.cells, rows), strict=True):
         if any(cells[width : width + 1]):

@@ -1,4 +1,4 @@
-"""Tables that are not one column for each series: turned ones, and long ones with their keys."""
+"""Tables without one column for each series: transposed ones, and long ones with their keys."""
 
 import functools
 import itertools
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from tsfast.data.cells import NUMBER, Column, labels, share_of
 from tsfast.data.dates import DATE, MONTHS, TIME
-from tsfast.data.options import RARE, DataError, Reading, check_size, counted, flag, listed
+from tsfast.data.options import RARE, DataError, Reading, counted, flag, listed
 from tsfast.data.timeline import has_time_name
 
 _MOST_KEYS, _MOST_CANDIDATES = 3, 10
@@ -21,7 +21,7 @@ _ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|seri
 
 
 def _numbers_in(names: list[str]) -> list[int]:
-    """Those in names such as 1960, 1961 or d_1, d_2, if all have the same prefix."""
+    """The numbers in names such as 1960, 1961 or d_1, d_2, if all have the same prefix."""
     parts = [part for name in names if (part := re.fullmatch(r"(\D*)(\d+)(\.0)?", name.strip()))]
     is_series = len(parts) == len(names) and len({part[1] for part in parts}) == 1
     return [int(part[2]) for part in parts] if is_series else []
@@ -62,7 +62,7 @@ def unfolded(table: pa.Table, reading: Reading) -> pa.Table:
 
 
 def upright(table: pa.Table, reading: Reading) -> pa.Table:
-    """A table with one series in each row, turned; any other as it is."""
+    """Transposes a table that has one series in each row, and returns any other as it is."""
     named = any(table.column_names)
     heads = table.column_names if named else [str(column[0].as_py()) for column in table.columns]
     body = table if named else table[1:]
@@ -83,7 +83,6 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
             return table
         times = [*map(str, numbers)]
     others = listed(head for head in heads[last:] if head.strip())
-    check_size(len(times), len(body))
     owners = [labels(key) for key in keys]
     owners = next(([own] for own in owners if len(set(own)) == len(own)), owners)
     names = ["/".join(parts) for parts in zip(*owners, strict=True)] or [""] * len(body)

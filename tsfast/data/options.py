@@ -10,7 +10,7 @@ import numpy as np
 
 MOST_CELLS = 500_000_000  # 33 times Traffic's 17,544 × 862
 MOST_BYTES = 4 << 30
-RARE = 0.01  # of the rows: so few repeated or misplaced times are slips
+RARE = 0.01  # up to this share of the rows, repeated or misplaced times count as typos
 CHOICES = {
     "date_order": ("dmy", "mdy", "ymd"),
     "decimal": (".", ","),
@@ -124,7 +124,7 @@ def check_size(rows: int = 0, columns: int = 0, size: int = 0) -> None:
 
 
 def flag(name: str, *values: str) -> str:
-    """The flag with each of the first values, as a shell takes it."""
+    """Repeats the flag for up to six values, quoted for a shell."""
     quoted = [f"'{x}'" if shlex.quote(x) == x else shlex.quote(x) for x in values[:6]]
     return " ".join(f"--{name}{'=' if x[1] == '-' else ' '}{x}" for x in quoted)
 

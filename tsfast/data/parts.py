@@ -29,7 +29,7 @@ _PARTS: dict[str, tuple[str, Sequence[int]]] = {
     "minute": (r"mi|mn|min|minute", range(61)),
     "second": (r"ss|sec|second", range(61)),
 }
-_DAYS = ["month", "day"], ["day_of_year"], ["week"], ["month"], ["quarter"]
+_DAYS = ["month", "day"], ["day_of_year"], ["week"], ["month"], ["quarter"]  # after a year
 _PACKED = "year", "month", "day", "hour", "minute", "second"
 _YEARS = range(1700, 2201)
 PACKINGS = [_PACKED[:count] for count in range(2, 7)]
@@ -130,7 +130,7 @@ def stamps_from_numbers(values: np.ndarray) -> np.ndarray | None:
 
 
 def _time_of_day(part: str, values: np.ndarray) -> np.ndarray | None:
-    """The seconds in minutes, seconds, numbered periods of a day, hours, HHMM or HHMMSS."""
+    """Converts minutes, seconds, numbered periods of a day, hours, HHMM or HHMMSS to seconds."""
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     if part in ("minute", "second"):
         return _seconds(**{part: values}) if _fit({part: values}) else None
@@ -143,7 +143,7 @@ def _time_of_day(part: str, values: np.ndarray) -> np.ndarray | None:
 
 
 def with_time_of_day(days: np.ndarray, named: dict[str, Column]) -> tuple[np.ndarray, list[str]]:
-    """Adds hours, minutes and seconds where the dates are whole and repeat. Names their columns."""
+    """Adds hours, minutes and seconds to dates that lack them. Also returns the columns used."""
     used: list[str] = []
     units = {"hour": "D", "clock": "D", "period": "D", "minute": "h", "second": "m"}
     for part in (part for part in units if part in named):

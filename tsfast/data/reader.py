@@ -1,4 +1,4 @@
-"""Reads a user's table as a regular series, and says what that took."""
+"""Reads a user's table as a regular series, and notes what it changed."""
 
 import dataclasses
 import re
@@ -45,7 +45,7 @@ def name_of(path: str | Path) -> str:
 
 
 def _named(table: pa.Table, reading: Reading) -> dict[str, Column]:
-    """Without empty columns, and without remarks: a few cells, unnamed or past an empty column."""
+    """The columns by unique names. A nearly empty one is skipped if unnamed or past a blank one."""
     columns: dict[str, Column] = {}
     has_names, is_beside = any(table.column_names), False
     for i, (given, column) in enumerate(zip(table.column_names, table.columns, strict=True)):

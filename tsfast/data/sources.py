@@ -2,7 +2,6 @@
 
 import bz2
 import csv
-import datetime
 import gzip
 import io
 import json
@@ -10,6 +9,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from datetime import datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -31,9 +31,9 @@ _TSF_STEPS |= {"hourly": "h", "half_hourly": "30min", "minutely": "min"}
 
 def opened(source: Any, reading: Reading) -> pa.Table:
     if isinstance(source, pd.DataFrame | pd.Series):
-        return from_frame(pd.DataFrame(source))
+        return _as_table(pd.DataFrame(source))
     if isinstance(source, np.ndarray):
-        return from_array(source, reading)
+        return _as_table(_from_array(source, reading))
     if (path := Path(source)).is_dir() or not path.exists():
         raise DataError("it is a folder, not a file" if path.is_dir() else "no such file")
     check_size(size=(size := path.stat().st_size))
@@ -70,20 +70,20 @@ def _from_stream(file: BinaryIO, reading: Reading) -> pa.Table:
     if start.startswith(b"PAR1"):
         stored = parquet.ParquetFile(file)
         check_size(stored.metadata.num_rows, stored.metadata.num_columns)
-        return from_frame(stored.read().to_pandas(integer_object_nulls=True))
+        return _as_table(stored.read().to_pandas(integer_object_nulls=True))
     if start.startswith(b"\x93NUMPY"):
-        return from_array(np.load(file), reading)
+        return _as_table(_from_array(np.load(file), reading))
     if start.startswith(b"PK\x03\x04"):
         archive = zipfile.ZipFile(file)
         check_size(size=sum(member.file_size for member in archive.infolist()))
         if "xl/workbook.xml" in archive.namelist():
             return _from_workbook(file, reading)
-        return _from_arrays(archive, reading)
+        return _as_table(_from_npz(archive, reading))
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("it is an old or a locked Excel file; save it as xlsx or CSV")
     data = decode(file.read(), reading)
     if re.match(rb'\s*(\[\s*)?\{\s*"|\s*\[\s*\[', data):
-        return from_frame(_from_json(data))
+        return _as_table(_from_json(data))
     is_tsf = re.search(rb"(?mis)^@attribute .*^@data\s*$", data[: 1 << 16])
     return _from_tsf(data.decode()) if is_tsf else parse_delimited(data, reading, reading.separator)
 
@@ -131,35 +131,31 @@ def _from_tsf(text: str) -> pa.Table:
     return pa.concat_tables(tables)
 
 
-def _from_arrays(archive: zipfile.ZipFile, reading: Reading) -> pa.Table:
-    """The largest table of an npz with its dates, or else its vectors as columns."""
+def _from_npz(archive: zipfile.ZipFile, reading: Reading) -> pd.DataFrame:
+    """The largest table with its dates, or else the longest vectors as columns."""
     names = [name for name in archive.namelist() if name.endswith(".npy")]
     if not names:
         raise DataError("it is a zip archive, but neither xlsx nor npz; unpack it first")
     arrays = {name.removesuffix(".npy"): np.load(archive.open(name)) for name in names}
     main = max(arrays, key=lambda name: (arrays[name].ndim > 1, arrays[name].size))
     vectors = {k: v for k, v in arrays.items() if v.shape == arrays[main].shape[:1] and v.ndim}
-    if arrays[main].ndim == 1:
-        table = from_frame(pd.DataFrame(vectors))
-    else:
-        table = from_array(arrays[main], reading)
+    frame = None if arrays[main].ndim == 1 else _from_array(arrays[main], reading)
+    if frame is not None:  # only dates and text go beside a table
         vectors = {k: v for k, v in vectors.items() if v.dtype.kind in "MU"}
-        for name, dates in vectors.items():
-            table = table.append_column(name, _column(pd.Series(dates)))
     if unused := [name for name in arrays if name != main and name not in vectors]:
         reading.note(f"read the array {main!r}, and not {listed(unused)}")
-    return table
+    return pd.concat([frame, pd.DataFrame(vectors)], axis=1)
 
 
-def from_array(array: np.ndarray, reading: Reading) -> pa.Table:
+def _from_array(array: np.ndarray, reading: Reading) -> pd.DataFrame:
     if array.dtype.names:
-        return from_frame(pd.DataFrame(array))
+        return pd.DataFrame(array)
     if array.ndim == 3 and array.size:
         reading.note(f"read the first of {array.shape[2]} features, as is usual for PEMS")
         array = array[..., 0]
     if array.ndim not in (1, 2) or array.dtype.kind not in "biuf":
         raise DataError(f"expected numbers [steps, channels], got {array.dtype} {[*array.shape]}")
-    return from_frame(pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False)))
+    return pd.DataFrame(array.astype(array.dtype.newbyteorder("="), copy=False))
 
 
 def _column(values: pd.Series) -> pa.Array:
@@ -174,26 +170,19 @@ def _column(values: pd.Series) -> pa.Array:
     return pa.array(values.astype(str).where(values.notna(), "").to_numpy(object), pa.string())
 
 
-def from_frame(frame: pd.DataFrame) -> pa.Table:
+def _as_table(frame: pd.DataFrame) -> pa.Table:
+    """Each level of the index becomes a column too, unless it is unnamed numbers."""
     check_size(*frame.shape)
-    columns = [_column(frame.iloc[:, i]) for i in range(frame.shape[1])]
-    names = [str(name) for name in frame.columns]
+    columns = list(frame.items())
     for level, name in enumerate(frame.index.names):
         index = frame.index.get_level_values(level)
         if name is not None or index.dtype.kind not in "iuf":
-            columns.insert(level, _column(pd.Series(index)))
-            names.insert(level, "index" if name is None else str(name))
-    return pa.table(columns, names=names)
-
-
-def _cell_text(value: Any) -> str:
-    if isinstance(value, datetime.datetime):  # a fraction of a day, and so slightly off
-        return str(pd.Timestamp(value).round("10ms"))
-    return "" if value is None else str(value)
+            columns.insert(level, ("index" if name is None else name, pd.Series(index)))
+    return pa.table([_column(x) for _, x in columns], names=[str(name) for name, _ in columns])
 
 
 def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
-    """Through text, since sheets have the same titles and oddly spelled cells as CSV files."""
+    """Reads a sheet as CSV, since it can have the same titles and oddly spelled cells."""
     import openpyxl
 
     book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -204,7 +193,9 @@ def _from_workbook(file: BinaryIO, reading: Reading) -> pa.Table:
     if len(sheets) > 1 and not reading.sheet:
         reading.note(f"read the longest sheet, {name!r}, of {listed(sheets)}; see --sheet")
     sheets[name].reset_dimensions()  # writers often state them wrongly
-    rows, text = [[*map(_cell_text, row)] for row in sheets[name].values], io.StringIO()
+    rows, writer = list(sheets[name].values), csv.writer(text := io.StringIO())
     check_size(len(rows), width := max(map(len, rows), default=0))
-    csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
+    for row in rows:  # a time is stored as a fraction of a day, and so is slightly off
+        cells = [pd.Timestamp(x).round("10ms") if isinstance(x, datetime) else x for x in row]
+        writer.writerow(cells + [""] * (width - len(row)))
     return parse_delimited(text.getvalue().encode(), reading, ",")

@@ -1,6 +1,6 @@
 """Finds the table in a text: the longest run of rows of matching types, and its header.
 
-A row is known by its number. Few are split into cells, since Arrow reads the table itself.
+Rows are passed by number. Only a few are split into cells, since Arrow parses the table itself.
 """
 
 import bisect
@@ -32,14 +32,13 @@ def is_value(cell: str) -> bool:
 
 
 def _row_ends(data: bytes, separator: str) -> Iterator[int]:
-    """A quoted cell may span lines. One that is never closed would swallow the rows below it."""
-    read = functools.partial(csv.reader, delimiter=separator, skipinitialspace=True, strict=True)
+    """Each row's end offset. A quoted cell may span lines, but must not swallow rows of values."""
     for text in (lines := io.BytesIO(data)):
         if b'"' in text and text.count(b'"') % 2:
             start, rest = lines.tell(), map(bytes.decode, itertools.chain([text], lines))
             try:
-                cells = next(read(rest))
-                later = [x.split(separator) for cell in cells for x in cell.splitlines()[1:3]]
+                rows = csv.reader(rest, delimiter=separator, skipinitialspace=True, strict=True)
+                later = [x.split(separator) for cell in next(rows) for x in cell.splitlines()[1:3]]
                 is_open = any(is_value(x.strip()) for row in later if row[1:] for x in row[:2])
             except csv.Error as error:
                 is_open = lines.tell() > start or "end of data" in str(error)
@@ -58,7 +57,7 @@ class Run(NamedTuple):
 
 
 class Finder:
-    """It learns from rows all over the text which columns hold values. The first is the anchor."""
+    """Learns from sampled rows which columns hold values. The first of those is the "anchor"."""
 
     def __init__(self, data: bytes, separator: str, reading: Reading) -> None:
         self.data, self.separator, self.reading = data, separator, reading
@@ -96,7 +95,7 @@ class Finder:
         return self._known(cells[i] for i in self.valued if i < len(cells))
 
     def _fits(self, cells: Cells, is_first: bool) -> bool:
-        """A first row with a slip in its anchor fits too, or it would be taken for the header."""
+        """Whether a row holds values. A first row may have a typo, or it would become the names."""
         if not (known := self._values(cells)):
             return not self._known(cells)
         if cells[self.valued[0]].casefold() in self.missing:
@@ -134,21 +133,21 @@ class Finder:
                     continue
             if not runs or (row > runs[-1].rows[-1] + 1 and self._is_new(runs[-1], between, row)):
                 runs.append(Run(between, [], []))
-                between = []
-            above, rows, remarks = runs[-1]
-            while between:  # one with values stays, so that an error can name it
-                cells = self.cells(between[0])
-                is_text = not any(map(is_value, self._values(cells)))
-                is_remark = is_text or cells in map(self.cells, above)
-                (remarks if is_remark else rows).append(between.pop(0))
-            rows.append(row)
+            else:
+                for other in between:  # one with values stays, so that an error can name it
+                    cells, run = self.cells(other), runs[-1]
+                    is_text = not any(map(is_value, self._values(cells)))
+                    is_remark = is_text or cells in map(self.cells, run.above)
+                    (run.remarks if is_remark else run.rows).append(other)
+            runs[-1].rows.append(row)
+            between = []
         if not any(len(run.rows) > bool(self.reading.header and not run.above) for run in runs):
             raise DataError("it is too short: it has no rows of values")
         runs[-1].remarks.extend(between)
         return runs
 
     def names(self, above: list[Cells]) -> Cells | None:
-        """From the rows just above the values that are as wide as those, and are no record."""
+        """The column names, from the nearest rows above the values that look like a header."""
         for cells in above[::-1] if self.reading.needed else ():
             if set(self.reading.needed) <= set(cells) and len(cells) == self.width:
                 return cells
@@ -167,18 +166,16 @@ class Finder:
 
 def _spread(rows: list[Cells], across_groups: bool) -> list[Cells]:
     """Above the last row, a merged cell also names the columns that follow within its group."""
-    levels: list[Cells] = []
-    for row in rows:
-        cells = row[1:]
+    levels = [row[1:] for row in rows]
+    for depth, cells in enumerate(levels if across_groups else levels[:-1]):
         for i in range(1, len(cells)):
-            is_in_group = row is not rows[-1] and all(x[i : i + 1] == x[i - 1 : i] for x in levels)
-            cells[i] = cells[i] or (cells[i - 1] if is_in_group or across_groups else "")
-        levels.append(cells)
+            if across_groups or all(x[i : i + 1] == x[i - 1 : i] for x in levels[:depth]):
+                cells[i] = cells[i] or cells[i - 1]
     return levels
 
 
 def _names_in(block: list[Cells], last: Cells, reading: Reading) -> Cells:
-    """Those of a row that tells the columns apart and holds no units, or else all levels joined."""
+    """The header row that tells the columns apart and holds no units, or else all rows joined."""
     plain = [
         x for x in block if 2 * sum(bool(_UNIT.fullmatch(c)) for c in x) <= sum(map(bool, x))
     ] or block[:1]
@@ -216,7 +213,7 @@ def _is_row_of_years(cells: Cells, body: list[Cells], fewest: int) -> bool:
 
 
 def find_table(finder: Finder) -> tuple[Cells, list[int]]:
-    """The names, which may be none, and the rows."""
+    """The column names, empty if there is no header, and the numbers of the table's rows."""
     reading, runs = finder.reading, finder.runs()
     above, rows, remarks = runs[0] if reading.header_row else max(runs, key=lambda x: len(x.rows))
     names = None if reading.header is False else finder.names([*map(finder.cells, above)])
