@@ -9,7 +9,6 @@ from torch.fx import Node
 
 from tsfast.host import private
 from tsfast.rewrite import nodes
-from tsfast.rewrite.annotation import annotate
 from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import is_strict
 from tsfast.rewrite.graph import Graph
@@ -69,5 +68,5 @@ def _annotate(graph: fx.Graph) -> None:
             memory = memories.setdefault(private.storage_key(value), Value.of(value).memory)
             results[node], value = value.clone(), Value.of(value, memory)
         node.meta = node.meta | meta_for(value, Modes.now())
-    for _ in annotate(graph, results, sets_modes=False):
-        pass
+        if node.op.startswith("call"):
+            node.meta = nodes.evaluate(node, results)

@@ -20,7 +20,6 @@ from tsfast.rewrite import masks, nodes
 from tsfast.rewrite.aliasing import Aliasing
 from tsfast.rewrite.nodes import first, is_tensor, op, value
 from tsfast.rewrite.report import Report
-from tsfast.rewrite.values import observe
 
 
 class Call:
@@ -235,10 +234,7 @@ class Graph:
         """Gives a node with new arguments its new value."""
         with private_seeds(), self._fake_mode or nullcontext(), node.meta["modes"].applied():
             known = {x: nodes.zeros_for(x, symbolic=True) for x in node.all_input_nodes}
-            operands = [(x, like) for x, like in known.items() if is_tensor(x)]
-            args, kwargs = map_arg((node.args, node.kwargs), known.__getitem__)
-            _, meta = observe(op(node), nodes.called, (node, *args), kwargs, operands)
-        node.meta = node.meta | {"value": meta["value"], "writes": meta["writes"]}
+            node.meta = nodes.evaluate(node, known) | {"modes": node.meta["modes"]}
 
     def sweep(self, candidates: Iterable[Node], replaced: Container[Node] = ()) -> None:
         """Erases those of the nodes, and of their sources, that nothing needs."""

@@ -1,6 +1,7 @@
 """Reads the nodes of a captured graph by what they do, whichever way the code spelled it."""
 
 import bisect
+import functools
 import inspect
 import math
 import re
@@ -15,7 +16,7 @@ from torch.fx.node import map_arg
 
 from tsfast.reference.precision import HALVES
 from tsfast.rewrite.spelling import PARAMETERS, RECURRENT, canonical_name, named_arguments
-from tsfast.rewrite.values import Value, hint, is_random
+from tsfast.rewrite.values import Value, hint, is_random, observe
 
 Axes = tuple[int, ...]
 
@@ -183,6 +184,15 @@ def called(node: Node, *args: Any, **kwargs: Any) -> Any:
         name = str(node.target).replace("view", "reshape") if reshapes else str(node.target)
         return getattr(args[0], name)(*args[1:], **kwargs)
     return node.target(*args, **kwargs)  # type: ignore[operator]
+
+
+def evaluate(node: Node, results: dict[Node, Any]) -> dict[str, Any]:
+    """Runs the node on the `results` of its inputs, and adds its own. Returns its new `meta`."""
+    operands = {x: results[x] for x in node.all_input_nodes if is_tensor(x)}
+    args, kwargs = map_arg((node.args, node.kwargs), results.__getitem__)
+    call = functools.partial(called, node, *args, **kwargs)
+    results[node], meta = observe(op(node), call, operands)
+    return node.meta | meta
 
 
 def identity(count: int) -> Axes:

@@ -6,7 +6,6 @@ same about them at both ends, it does the same in between. If the rules also wro
 twice, then that program holds no size.
 """
 
-import collections
 import copy
 
 import torch
@@ -16,7 +15,7 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.host import private
-from tsfast.rewrite.annotation import annotate
+from tsfast.rewrite import nodes
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tensors import span_of
@@ -37,27 +36,26 @@ def _with_rows(x: Tensor, count: int) -> Tensor:
 
 def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     """The trace that a call with so many rows would have left."""
+    resized, recording = copy.copy(trace), Recording(is_private=True)
     graph, twins, evidence = fx.Graph(), dict[Node, Node](), copy.copy(trace.evidence)
+    resized.graph, resized.evidence = graph, evidence
+    evidence.inputs, evidence.draws = list(evidence.inputs), recording.draws
     for node in trace.graph.nodes:
         twins[node] = graph.node_copy(node, twins.__getitem__)
-    recording = Recording(is_private=True)
-    evidence.inputs, evidence.draws = list(evidence.inputs), recording.draws
     for i, node in zip(range(argument_count), graph.nodes, strict=False):
         evidence.inputs[i] = _with_rows(evidence.inputs[i], rows)
         node.meta["value"] = Value.of(evidence.inputs[i], ANY_ARGUMENT)
     results = dict(zip(graph.nodes, evidence.fresh_inputs(), strict=False))
-    questions = collections.defaultdict(list)
-    for question in trace.questions:
-        questions[twins[question.after]].append(question)
     unsaved = saved_tensors_hooks(lambda _: None, lambda x: x)
     with private.without_autocast_cache(), unsaved, recording:
-        for node in annotate(graph, results, sets_modes=True):
-            for asked in questions[node]:
+        for node, twin in twins.items():
+            if node.op.startswith("call"):
+                with node.meta["modes"].applied():
+                    twin.meta = nodes.evaluate(twin, results)
+            for asked in trace.questions.get(node, ()):
                 args, kwargs = map_arg((asked.args, asked.kwargs), lambda x: results[twins[x]])
                 if asked.function(*args, **kwargs) != asked.answer:
                     raise Uncapturable(_DEPENDS)
-    resized = copy.copy(trace)
-    resized.graph, resized.evidence = graph, evidence
     resized.steps = [twins[x] for x in trace.steps]
     resized.module_calls = [*map(copy.copy, trace.module_calls)]
     for call in resized.module_calls:

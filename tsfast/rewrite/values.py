@@ -3,9 +3,10 @@
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -78,7 +79,7 @@ class Value:
 
 
 class Modes(NamedTuple):
-    """The switches under which a call runs."""
+    """The gradient mode, and autocast's dtype for each device on which it is on."""
 
     grad: bool
     autocast: tuple[tuple[str, torch.dtype], ...]
@@ -103,35 +104,26 @@ class Modes(NamedTuple):
             yield
 
 
-def _moves_statistics(name: str, args: Any, kwargs: Any) -> bool:
-    """torch's norms update their running statistics without counting that as a write."""
-    flags = [x for x in (*args, *kwargs.values()) if type(x) is bool]
-    return bool(re.search("(batch|instance)_norm", name)) and flags[:1] != [False]
-
-
 def meta_for(value: Any, modes: Modes) -> dict[str, Any]:
     """For a node that has no effect, such as an input. See `observe`."""
     return {"value": value, "writes": [], "modes": modes, "path": ""}
 
 
-def observe(
-    name: str, call: Callable[..., Any], args: Any, kwargs: Any,
-    operands: list[tuple[Node, Tensor]],
-) -> tuple[Any, dict[str, Any]]:  # fmt: skip
+def observe(name: str, call: partial[Any], operands: dict[Node, Tensor]) -> tuple[Any, Any]:
     """Runs a call. Returns its result, and for its node's `meta`:
 
     - "value": a `Value` for each tensor in the result,
     - "writes": the operands that it changed in place,
     - "modes": the `Modes`.
     """
-    versions, modes = [version_of(x) for _, x in operands], Modes.now()
-    result = call(*args, **kwargs)
-    writes = [
-        node for (node, x), old in zip(operands, versions, strict=True) if version_of(x) != old
-    ]
-    if _moves_statistics(name, args, kwargs):
-        writes += [node for node, x in operands if x.dim() == 1 and not x.requires_grad]
-    memories = {storage_key(x): node.meta["value"].memory for node, x in operands}
+    versions, modes = {node: version_of(x) for node, x in operands.items()}, Modes.now()
+    result = call()
+    writes = [node for node, x in operands.items() if version_of(x) != versions[node]]
+    # torch's norms update their running statistics without counting that as a write.
+    flags = [x for x in (*call.args, *call.keywords.values()) if type(x) is bool]
+    if re.search("(batch|instance)_norm", name) and flags[:1] != [False]:
+        writes += [node for node, x in operands.items() if x.dim() == 1 and not x.requires_grad]
+    memories = {storage_key(x): node.meta["value"].memory for node, x in operands.items()}
 
     def described(y: Any) -> Any:
         if isinstance(y, Tensor):

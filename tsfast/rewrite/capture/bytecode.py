@@ -64,7 +64,7 @@ class _Integer(NamedTuple):
 class Use:
     """`owner.function(argument, ...)`, or `function(owner, argument, ...)` for a built-in.
 
-    Each operand is a path, a string, a `Prefix` or None. Until a call shows it, it is None.
+    Each operand is a path, a string, a `Prefix`, or None if it is unknown.
     """
 
     function: str
@@ -148,7 +148,7 @@ def catches_errors(code: CodeType) -> bool:
 
 @functools.lru_cache(8192)
 def tells_symbols_from_ints(code: CodeType) -> bool:
-    """Whether it might, as by `type(n) is int`."""
+    """Whether the code might act differently on a symbolic size, as by `type(n) is int`."""
     names = {path[0] for line in lines_of(code).values() for path in line.globals}
     return "SymInt" in code.co_names or names >= {"type", "int"}
 
@@ -162,7 +162,7 @@ def names_in(constant: Any) -> list[str]:
 
 
 def _merged(stacks: list[list[Any]]) -> list[Any]:
-    """The operands on which all the ways to an instruction agree."""
+    """Where branches join: the operands that are the same in all of them."""
     levels = zip(*map(reversed, stacks), strict=False)
     return [x[0] if x.count(x[0]) == len(x) else None for x in levels][::-1]
 
@@ -266,7 +266,7 @@ def _called(function: Any, args: tuple[Any, ...], line: Line, code: CodeType) ->
 
 
 def objects_at(path: Any, frame: FrameType) -> list[Any] | None:
-    """All that an operand may be; None if it is no path, or only running code could tell."""
+    """The objects that a path may stand for now, or None if only running code could tell."""
     scopes = (frame.f_locals, frame.f_globals, frame.f_builtins) if type(path) is tuple else ()
     found = [scope[path[0]] for scope in scopes if path[0] in scope][:1]
     if not found:

@@ -46,7 +46,6 @@ class Slot:
         return self.now()[key]
 
     def put(self, value: Any) -> None:
-        """For an attribute of a module."""
         if value is ABSENT:
             self.holder.pop(self.key, None)
         else:
@@ -77,6 +76,7 @@ class Fact(NamedTuple):
     answer: Any
     source: Any = None  # an object that must change for the answer to change, if one is known
     test: Callable[[Any, Any], bool] = operator.eq
+    is_volatile: bool = False  # it is checked at every call, whatever its source's version
 
 
 def first_broken(facts: Iterable[Fact]) -> Fact | None:
@@ -95,7 +95,7 @@ class Guard:
 
     def __init__(self, facts: list[Fact]) -> None:
         self.facts = facts
-        sources = [_versioned(x.source) for x in facts]
+        sources = [None if x.is_volatile else _versioned(x.source) for x in facts]
         self._unversioned = [x for x, source in zip(facts, sources, strict=True) if source is None]
         distinct = {id(x): x for x in sources}.values()
         kinds = dict, FunctionType, CellType
@@ -149,7 +149,7 @@ class Inputs:
         self._tied = [(i, slot.place()) for i, group in enumerate(others) for slot in group]
 
     def __call__(self, arguments: list[Tensor], reads_layouts: bool = True) -> list[Any] | None:
-        """torch counts a read of the layouts as a possible write, which a frozen model avoids."""
+        """A frozen model skips the layouts, since torch takes that read for a possible write."""
         if not self.guard.holds():
             return None
         values = [*map(operator.call, *self._reads)]

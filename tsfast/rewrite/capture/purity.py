@@ -1,4 +1,4 @@
-"""Which Python objects a graph can rely on. Code in C shows no lines, so it is listed."""
+"""Which Python objects a graph can rely on. Code in C cannot be traced, so it is listed here."""
 
 import collections
 import dataclasses
@@ -73,7 +73,7 @@ _WRITTEN_IN_C = types.MethodDescriptorType, types.WrapperDescriptorType
 
 
 def is_value(x: Any) -> bool:
-    """Whether x is immutable, and as good as anything equal to it."""
+    """Whether x is immutable, and any equal object could stand in for it."""
     kind = type(x)
     return kind in _VALUES or (issubclass(kind, _NUMPYS_VALUES) and kind is not np.void)
 
@@ -83,10 +83,14 @@ def is_array(x: Any) -> bool:
 
 
 def is_inert(x: Any) -> bool:
-    """Whether nothing about x can change, or matter."""
+    """Whether x needs no guard, as it cannot change or no result depends on it."""
     kind = type(x)
     is_bookkeeping = is_unwatched(kind.__module__) and not (isinstance(x, type) or is_numpys(kind))
     return is_value(x) or kind in _INERT or is_bookkeeping
+
+
+def is_torchs_class(x: Any) -> bool:
+    return isinstance(x, type) and x.__module__.partition(".")[0] == "torch"
 
 
 def is_numpys(kind: type) -> bool:
@@ -123,7 +127,7 @@ def slot_names(kind: type) -> list[str]:
 
 
 def is_plain(kind: type) -> bool:
-    """Whether an instance is no more than its `__dict__`."""
+    """Whether an instance keeps all its state in its `__dict__`."""
     bases = [base for base in kind.__mro__[:-1] if base.__module__ != "typing"]
     return not any(map(is_written_in_c, bases)) and not slot_names(kind)
 
@@ -141,26 +145,23 @@ def changes_an_argument(function: Any) -> bool:
 
 def reads_a_setting(function: Any) -> bool:
     """Whether it gives one of torch's global switches that a call's signature leaves out."""
-    return function.__module__ in ("torch", "torch._C") and bool(
-        _SETTINGS.fullmatch(function.__name__)
-    )
+    is_torchs = function.__module__ in ("torch", "torch._C")
+    return is_torchs and bool(_SETTINGS.fullmatch(function.__name__))
 
 
-def check_pure(x: Any, name: str) -> None:
-    if not (callable(x) and _is_pure(x)):
-        raise Uncapturable(f"it uses `{name}`, whose effects a graph would not repeat")
+def check_pure(x: Any, label: str) -> None:
+    """Raises unless x, which is written in C, reads and changes nothing but its arguments.
 
-
-def _is_pure(function: Any) -> bool:
-    """Whether a function or class written in C reads and changes nothing but its arguments.
-
-    torch's operators count, as the tracer sees their calls.
+    torch's operators count as pure, since the tracer sees their calls.
     """
-    home, name = getattr(function, "__module__", None), getattr(function, "__name__", "")
-    if _IMPURE_NAMES.fullmatch(name):
-        return False
-    if home in ("torch", "torch._C", "torch._C._functorch"):
-        is_operator = getattr(function, "__qualname__", "").startswith("_VariableFunctionsClass")
-        known = function in _VALUES or function in _INERT or name in _TORCH_BOOKKEEPING
-        return bool(is_operator or known or _TORCH_QUESTIONS.fullmatch(name))
-    return bool(_PURE_HOMES.fullmatch(str(home))) or type(function).__name__ == "ufunc"
+    home, name = getattr(x, "__module__", None), getattr(x, "__name__", "")
+    if not callable(x) or _IMPURE_NAMES.fullmatch(name):
+        is_pure = False
+    elif home in ("torch", "torch._C", "torch._C._functorch"):
+        is_operator = getattr(x, "__qualname__", "").startswith("_VariableFunctionsClass")
+        is_known = x in _VALUES or x in _INERT or name in _TORCH_BOOKKEEPING
+        is_pure = is_operator or is_known or bool(_TORCH_QUESTIONS.fullmatch(name))
+    else:
+        is_pure = bool(_PURE_HOMES.fullmatch(str(home))) or type(x).__name__ == "ufunc"
+    if not is_pure:
+        raise Uncapturable(f"it uses `{label}`, whose effects a graph would not repeat")

@@ -19,9 +19,8 @@ from tsfast.backends import select
 from tsfast.host import private
 from tsfast.rewrite.capture import bytecode, purity, structure
 from tsfast.rewrite.capture.bytecode import Line, Prefix, Use, lines_of, objects_at
-from tsfast.rewrite.capture.guards import ABSENT, Slot
 from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
-from tsfast.rewrite.capture.state import REGISTRIES, State
+from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.values import Modes
 
 _MODULE_CALL = nn.Module.__call__.__code__
@@ -37,7 +36,7 @@ _STANDARD_LIBRARY = sysconfig.get_path("stdlib")
 
 
 def _hidden_effect(frame: FrameType, home: str) -> str | None:
-    """What this call would do differently from the torch calls that it makes."""
+    """Why a graph of this function's torch calls could not stand in for it, or None."""
     code = frame.f_code
     if code is _CUSTOM_BACKWARD and torch.is_grad_enabled():
         return f"`{frame.f_locals['cls'].__name__}` has a backward of its own"
@@ -89,7 +88,6 @@ class PythonTracer:
         self.running: list[ModuleCall] = []  # outermost first
         self.inner_calls: list[ModuleCall] = []  # the outermost one's own, in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
-        self.assignments: dict[tuple[int, str], list[Slot]] = {}
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
         self.is_paused = False
@@ -125,7 +123,7 @@ class PythonTracer:
         return self.running[-1].path if self.running else ""
 
     def line(self) -> Line:
-        """The one that is running, outside torch.nn and tsfast."""
+        """The innermost line that is running outside torch.nn and tsfast."""
         frame = self._frames[-1] if self._frames else None
         return (frame and lines_of(frame.f_code).get(frame.f_lineno)) or Line()
 
@@ -140,8 +138,9 @@ class PythonTracer:
     def is_in_cache(self) -> bool:
         return any(frame.f_code in self.state.cached_code for frame in self._frames)
 
-    def refuse(self, refusal: Uncapturable, is_safe: bool = False) -> None:
-        """There will be no graph. A real call goes on, and an example's pass if that `is_safe`."""
+    def refuse(self, error: BaseException, is_safe: bool = False) -> None:
+        """Gives up the graph. A real call goes on; an example's pass only if that `is_safe`."""
+        refusal = refusal_for(error)
         refusal.__traceback__ = refusal.__context__ = None
         if self.refusal is None:
             self.refusal, refusal.path, refusal.place = refusal, self.path(), self.place()
@@ -177,9 +176,9 @@ class PythonTracer:
         if code is _MODULE_CALL:
             self._enter_module(*map(frame.f_locals.__getitem__, ("self", "args", "kwargs")))
         elif code in _ASSIGNMENTS:
-            self._note_assignment(frame.f_locals["self"], frame.f_locals["name"])
+            self.state.note_assignment(frame.f_locals["self"], frame.f_locals["name"])
         elif code is _CACHED_PROPERTY and hasattr(frame.f_locals["instance"], "__dict__"):
-            self._note_assignment(frame.f_locals["instance"], frame.f_locals["self"].attrname)
+            self.state.note_assignment(frame.f_locals["instance"], frame.f_locals["self"].attrname)
         if not home.startswith(_KNOWN_CODE):
             self._frames.append(frame)
             self.needs_ints |= bytecode.tells_symbols_from_ints(code) and _is_users(frame)
@@ -191,13 +190,6 @@ class PythonTracer:
             own_args, own_kwargs = structure.with_own_containers((args, kwargs))
             self.inner_calls.append(ModuleCall(module, path, own_args, own_kwargs, Modes.now()))
         self.running.append(self._tracer.entered(module, path, args, kwargs))
-
-    def _note_assignment(self, owner: Any, name: str) -> None:
-        """With each place in which the assignment could put its value."""
-        own = vars(owner)
-        holders = [own, *(own[key] for key in REGISTRIES if key in own)]
-        slots = [Slot(x, name, name, x.get(name, ABSENT)) for x in holders]
-        self.assignments.setdefault((id(owner), name), slots)
 
     def _note_logging(self, frame: FrameType) -> None:
         """A graph logs what the code logs, as long as the same levels are enabled."""
@@ -219,7 +211,7 @@ class PythonTracer:
             try:
                 self._before_line(frame)
             except (Uncapturable, Exception) as error:
-                self.refuse(refusal_for(error))
+                self.refuse(error)
         elif event == "return" and self._tracer:
             if self._frames and self._frames[-1] is frame:
                 self._frames.pop()
@@ -310,7 +302,7 @@ def _may_change(state: State, line: Line, frame: FrameType) -> bool:
 
 
 def _is_built_in(kind: type, method: str) -> bool:
-    """Other methods change nothing themselves, as their lines are watched."""
+    """Whether the method is written in C. One in Python is traced, and stopped at its own lines."""
     found = [vars(base).get(method) for base in kind.__mro__]
     return any(isinstance(x, MethodDescriptorType | WrapperDescriptorType) for x in found)
 

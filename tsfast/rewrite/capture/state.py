@@ -1,4 +1,4 @@
-"""The Python state that a call can reach: what the call changed, and the guards for later calls.
+"""The Python state that a traced call can reach, with its values from before the call.
 
 The walk starts at the module, and at each global that a line uses. It enters every item of a
 container or a cache, and those attributes whose names the lines so far have mentioned or computed.
@@ -19,7 +19,7 @@ import sys
 import types
 import warnings
 import weakref
-from collections.abc import Callable, Container, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -28,10 +28,10 @@ from torch import Tensor, jit, nn
 from tsfast.host.private import CALL_SLOT
 from tsfast.rewrite.capture import calls, purity
 from tsfast.rewrite.capture.bytecode import CHANGING_METHODS, names_in
-from tsfast.rewrite.capture.guards import ABSENT, Fact, Guard, Slot, first_broken, is_same
+from tsfast.rewrite.capture.guards import ABSENT, Fact, Slot, is_same
 from tsfast.rewrite.capture.refusal import Uncapturable
 
-REGISTRIES = "_parameters", "_buffers", "_modules"  # where a module keeps those attributes
+_REGISTRIES = "_parameters", "_buffers", "_modules"  # where a module keeps those attributes
 _MOST_SLOTS, _LARGEST_ARRAY = 200_000, 1 << 20
 _CACHE = type(functools.lru_cache(len))
 # Written in C, these do nothing but pass on to what they hold.
@@ -53,26 +53,24 @@ class _Table(NamedTuple):
 
 
 class State:
-    """All that the traced call of this module may have read, with its values before the call."""
-
     def __init__(self, module: nn.Module) -> None:
         self.module = module
         self.objects: dict[int, Any] = {}  # by id
         self.tensors: dict[int, list[Slot]] = collections.defaultdict(list)  # by id
-        self.registries: set[int] = set()  # the ids of the modules' `REGISTRIES`
+        self.registries: set[int] = set()  # the ids of the modules' `_REGISTRIES`
         self.cached_code: set[types.CodeType] = set()
         self.closure_names: set[str] = set()
         self.may_change_unseen = False  # as a `defaultdict` does, or a list by its bound `append`
         self.slots: dict[tuple[int, Any], Slot] = {}
         self.facts: list[Fact] = []  # apart from the slots' values and the tables' keys
         self.routes = collections.Counter[int]()  # by id, the ways that lead to a value
-        self.replaced: set[int] = set()  # the ids of containers that no later call will see
-        self._names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
-        self._computes_names = self._reads_everything = False
+        self.assignments: dict[tuple[int, str], list[Slot]] = {}  # by the owner's id and the name
+        self.names = {"__call__", "_value_", "_member_map_"}  # the lines of `enum` are not watched
+        self.computes_names = self._reads_everything = False
         self._waiting: list[tuple[Any, str]] = []
-        self._namespaces: list[_Table] = []
-        self._dicts: list[_Table] = []
-        self._caches: list[_Table] = []  # these may gain entries later, but not within the call
+        self.namespaces: list[_Table] = []
+        self.dicts: list[_Table] = []
+        self.caches: list[_Table] = []  # these may gain entries later, but not within the call
         self._add_namespace(vars(Tensor), "Tensor", Tensor)  # a user may add methods to it
         for device in "cpu", "cuda":  # a call's signature has these only under autocast
             self.watch("autocast's dtype", torch.get_autocast_dtype, device)
@@ -86,8 +84,15 @@ class State:
         ask = functools.partial(function, *args)
         self.facts.append(Fact(name, ask, ask(), args[0] if args else None))
 
+    def note_assignment(self, owner: Any, name: str) -> None:
+        """Before an attribute is set, notes each slot in which the value could land."""
+        own = vars(owner)
+        holders = [own, *(own[key] for key in _REGISTRIES if key in own)]
+        slots = [Slot(x, name, name, x.get(name, ABSENT)) for x in holders]
+        self.assignments.setdefault((id(owner), name), slots)
+
     def follow(self, holder: dict[str, Any], path: tuple[str, ...]) -> None:
-        """Takes in a global such as `torch.fft.rfft`, and no more of the modules on the way."""
+        """Adds a global such as `torch.fft.rfft`, but nothing else from the modules on its path."""
         name, rest, value = path[0], path[1:], holder.get(path[0])
         if rest and isinstance(value, types.ModuleType) and rest[0] in vars(value):
             self.slots.setdefault((id(holder), name), Slot(holder, name, name, value))
@@ -109,23 +114,23 @@ class State:
                     raise Uncapturable(f"`{scope['__name__']}.{name}` has been replaced")
 
     def mention(self, names: Iterable[str]) -> None:
-        """Takes in the attributes of these names, on everything found so far and later."""
-        if fresh := set(names) - self._names:
-            self._names |= fresh
-            for space in self._namespaces:
+        """Adds the attributes with these names, of every object that is found, now or later."""
+        if fresh := set(names) - self.names:
+            self.names |= fresh
+            for space in self.namespaces:
                 for name in space.keys.keys() & fresh:
                     self._add_slot(space.holder, name, name)
             self._walk()
 
     def enter_all_of(self, owners: list[Any] | None, prefix: str) -> None:
         """For a line that computes the name of an attribute of these; or of any object, if None."""
-        self._computes_names = True
+        self.computes_names = True
         self._reads_everything |= owners is None
         if any(isinstance(x, types.ModuleType) for x in owners or ()):
             raise Uncapturable("it looks up a computed name in a Python module")
         kinds = [x if isinstance(x, type) else type(x) for x in owners or ()]
         chosen = {*map(id, owners or ()), *(id(base) for kind in kinds for base in kind.__mro__)}
-        for space in list(self._namespaces):
+        for space in list(self.namespaces):
             self._enter(space, prefix if id(space.owner) in chosen else None)
         self._walk()
 
@@ -209,7 +214,7 @@ class State:
             self._open_instance(x, name)
 
     def _held_by(self, x: Any, name: str) -> list[Any]:
-        """What an object in C shows the garbage collector. Its attributes are entered by name."""
+        """What an object written in C refers to, apart from its attributes, which go by name."""
         own = getattr(x, "__dict__", ABSENT)
         if own is not ABSENT:
             self._add_namespace(own, name, x)
@@ -223,7 +228,7 @@ class State:
         self._reach(name, tuple(x for x in held if all(x is not table for table in tables)))
         for table in tables:
             self.slots |= {(id(table), key): Slot(table, key, name, x) for key, x in table.items()}
-            self._caches.append(_Table(table, dict.fromkeys(table), name))
+            self.caches.append(_Table(table, dict.fromkeys(table), name))
 
     def _open_function(self, function: Any, name: str) -> None:
         home = function.__globals__.get("__name__")
@@ -250,17 +255,17 @@ class State:
             special = [x for key, x in own.items() if key.startswith("__")]
             self._reach(name, *filter(inspect.isfunction, special))
         self._reach(name, *kind.__bases__)
-        if not (purity.is_written_in_c(type(kind)) or _is_torchs_class(type(kind))):
+        if not (purity.is_written_in_c(type(kind)) or purity.is_torchs_class(type(kind))):
             self._reach(name, type(kind))
 
     def _open_instance(self, x: Any, name: str) -> None:
         kind = type(x)
         self.may_change_unseen |= isinstance(x, collections.defaultdict)
         if isinstance(x, dict | types.MappingProxyType):
-            self._dicts.append(_Table(x, dict.fromkeys(x), name))
+            self.dicts.append(_Table(x, dict.fromkeys(x), name))
             self._reach_keys(x, name)
             for key in list(x):
-                self._add_slot(x, key, str(key) if name in REGISTRIES else name)
+                self._add_slot(x, key, str(key) if name in _REGISTRIES else name)
         elif isinstance(x, list | tuple):
             if isinstance(x, list):
                 self.watch(name, len, x)
@@ -279,7 +284,7 @@ class State:
         for key in purity.slot_names(kind):
             self._add_slot(x, key, key, object.__getattribute__)
         if isinstance(x, nn.Module):
-            self.registries.update(id(own.get(key)) for key in REGISTRIES)
+            self.registries.update(id(own.get(key)) for key in _REGISTRIES)
         elif isinstance(x, contextlib.ContextDecorator) and inspect.isgenerator(own.get("gen")):
             self.objects[id(own["gen"])] = own["gen"]  # a decorator makes a new one for each call
 
@@ -290,78 +295,22 @@ class State:
 
     def _add_namespace(self, holder: Any, name: str, owner: Any, prefix: str | None = None) -> None:
         space = _Table(holder, dict.fromkeys(holder), name, owner)
-        self._namespaces.append(space)
+        self.namespaces.append(space)
         self.objects[id(holder)] = holder
         self._enter(space, prefix)
 
     def _enter(self, space: _Table, prefix: str | None) -> None:
-        """Enters what is mentioned; and what has the prefix, unless torch defines it."""
+        """Adds the mentioned attributes, and outside torch's classes all with this prefix."""
         owner = space.owner
         if self._reads_everything and not isinstance(owner, types.ModuleType):
             prefix = ""
-        names = space.keys.keys() & self._names
-        if prefix is not None and not _is_torchs_class(owner):
+        names = space.keys.keys() & self.names
+        if prefix is not None and not purity.is_torchs_class(owner):
             found = {x for x in space.keys if x.startswith(prefix)}
             is_class = isinstance(owner, type)
             names |= {x for x in found if prefix or not (is_class and x.startswith("_"))}
         for name in names:
             self._add_slot(space.holder, name, name)
-
-    def check_unchanged(self, stored: Container[tuple[int, Any]]) -> None:
-        """Raises `Uncapturable` if the call has changed any slot but those at these addresses."""
-        for address, slot in self.slots.items():
-            if address not in stored and not is_same(slot.now(), slot.value):
-                raise _changes(slot.name, lasting=True)
-        for holder, keys, name, owner in (*self._namespaces, *self._dicts, *self._caches):
-            for key in holder.keys() - keys.keys() - {CALL_SLOT}:
-                # An attribute that no line has named was set by another thread.
-                is_reached = owner is None or key in self._names or self._computes_names
-                if is_reached and (id(holder), key) not in stored:
-                    raise _changes(name if owner is None else key, lasting=False)  # perhaps a cache
-        if fact := first_broken(self.facts):  # a set is usually added to only once
-            raise _changes(fact.name, lasting=not isinstance(fact.source, set))
-
-    def guard(self, asks_tensors: bool, stores: list[Slot], skipped: Container[int] = ()) -> Guard:
-        """Checks that all is as it was before the call.
-
-        Args:
-            asks_tensors: the code may have asked whether a tensor has some attribute.
-            stores: the attributes that each call sets.
-            skipped: the ids of the objects that it leaves unchecked.
-        """
-        facts, replaced = list(self.facts), self.replaced
-        for holder, keys, name, owner in (*self._namespaces, *self._dicts):
-            # Python calls a class's special methods without any line naming them.
-            reads_all = owner is None or isinstance(owner, type) or self._computes_names
-            is_busy = holder is sys.modules or _is_torchs_class(owner)
-            read = tuple if reads_all and not is_busy else self._names.intersection
-            facts.append(Fact(name, functools.partial(read, holder), read(keys), holder))
-        for slot in self.slots.values():
-            if isinstance(slot.holder, tuple) or id(slot.holder) in skipped:
-                continue
-            if isinstance(slot.value, Tensor) and not vars(slot.value):
-                ask = functools.partial(_class_of_tensor, slot.place(), asks_tensors)
-                source = None if asks_tensors else slot.holder
-                facts.append(Fact(slot.name, ask, type(slot.value), source))
-            else:
-                facts.append(Fact(slot.name, slot.place().now, slot.value, slot.holder, is_same))
-        facts = [x for x in facts if id(x.source) not in skipped and id(x.source) not in replaced]
-        # These dicts will probably change between any two calls. A trainer sets attributes too.
-        volatile = {id(vars(self.module)), *(id(x.holder) for x in stores)}
-        return Guard([x._replace(source=None) if id(x.source) in volatile else x for x in facts])
-
-
-def _changes(name: str, lasting: bool) -> Uncapturable:
-    return Uncapturable(f"it changes `{name}` as it runs", lasting)
-
-
-def _class_of_tensor(slot: Slot, must_be_bare: bool) -> type | None:
-    x = slot.now()
-    return None if must_be_bare and getattr(x, "__dict__", None) else type(x)
-
-
-def _is_torchs_class(x: Any) -> bool:
-    return isinstance(x, type) and x.__module__.partition(".")[0] == "torch"
 
 
 def _is_link(x: Any) -> bool:

@@ -5,6 +5,7 @@ import operator
 import sys
 import weakref
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -14,9 +15,10 @@ from torch.fx import Node
 
 from tsfast.host import private
 from tsfast.rewrite.capture import calls, purity
+from tsfast.rewrite.capture.calls import TorchCall, mapped
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
-from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
+from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tensors import TensorNodes, check_plain, copy_of, noting_saved
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, is_random, meta_for, observe
 from tsfast.runtime.trees import leaves
@@ -28,27 +30,12 @@ _CONSTRUCTORS = {"from_numpy", "Tensor", "FloatTensor", "LongTensor", "BoolTenso
 
 
 class Question(NamedTuple):
-    """Something that the code learned about its tensors, such as a size, once `after` had run."""
+    """Something that the code learned about its tensors, such as a size."""
 
-    after: Node
     function: Callable[..., Any]
     args: Any
     kwargs: Any
     answer: Any
-
-
-def mapped(x: Any, change: Callable[[Tensor], Any], other: Any = None) -> Any:
-    """The arguments of a torch call, with each tensor changed, and the other leaves by `other`."""
-    if isinstance(x, Tensor):
-        return change(x)
-    if type(x) is slice:
-        return slice(*[mapped(end, change, other) for end in (x.start, x.stop, x.step)])
-    if type(x) is dict:
-        return {key: mapped(item, change, other) for key, item in x.items()}
-    if isinstance(x, tuple | list) and type(x) is not torch.Size:
-        items = [mapped(item, change, other) for item in x]
-        return items if isinstance(x, list) else tuple(items)
-    return other(x) if other else x
 
 
 def _returns_its_input(function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> bool:
@@ -59,20 +46,6 @@ def _returns_its_input(function: Callable[..., Any], /, *args: Any, **kwargs: An
 def lists_modules(module: nn.Module) -> bool:
     lists = (x for x in module._modules.values() if isinstance(x, nn.ModuleList | nn.ModuleDict))
     return any(len(x._modules) > 1 for x in lists)
-
-
-class _Once:
-    """A torch call, which may have to be made after its tracing has failed halfway."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function, self.has_started = function, False
-        self.results: list[Any] = []
-
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        if not self.results:
-            self.has_started = True
-            self.results.append(self.function(*args, **kwargs))
-        return self.results[0]
 
 
 class TorchTracer(private.CallTracer):
@@ -88,7 +61,7 @@ class TorchTracer(private.CallTracer):
         self.written: set[int] = set()  # the memories of the inputs that it has written to
         self.saved = weakref.WeakSet[torch.UntypedStorage]()  # for backward
         self.may_restart_after_draws = False
-        self.questions: list[Question] = []
+        self.questions: dict[Node, list[Question]] = {}  # by the last node before them
         self.steps: list[Node] = []  # the calls, in order
         self.module_calls: list[ModuleCall] = []
         self._shift: tuple[Node, int, int] | None = None  # a node, its sign, and what `roll` gets
@@ -124,84 +97,75 @@ class TorchTracer(private.CallTracer):
         previous = sys.gettrace()
         sys.settrace(None)
         try:
-            return self._call(_Once(func), args, kwargs or {})
+            return self._call(TorchCall(func, args, kwargs or {}))
         finally:
             sys.settrace(previous)
 
-    def _call(self, call: _Once, args: Any, kwargs: Any) -> Any:
-        python, name = self.python, calls.name_of(call.function)
-        if calls.is_foreign(call.function):
+    def _call(self, call: TorchCall) -> Any:
+        python, name, known = self.python, call.name, self.tensors
+        if call.is_foreign():
             python.refuse(Uncapturable(f"it calls `{name}`, whose effects a graph cannot know"))
         elif python.is_in_cache():
-            known, given = self.tensors, leaves((args, kwargs))
-            is_untraced = all(known.is_known(x) and not known.node_of(x) for x in given)
+            is_untraced = all(known.is_known(x) and not known.node_of(x) for x in call.tensors)
             is_pure = is_untraced and not is_random(name)
             python.refuse(Uncapturable("it fills a cache", lasting=False), is_safe=is_pure)
         if python.refusal is None:
             try:
                 self.state.follow_inner_calls(call.function)
-                return self._traced(call, name, args, kwargs)
+                is_step = not (call.is_question() or name in calls.PASSED)
+                return self._step(call) if is_step else self._answer(call)
             except (Uncapturable, Exception) as error:
                 if call.has_started and not call.results:  # the error is the operator's own
                     why = f"its call of `{name}` failed"
                     python.refuse(Uncapturable(why, lasting=False, is_error=True), is_safe=True)
                     raise
-                python.refuse(refusal_for(error), is_safe=True)
-        return self._untraced(call, args, kwargs)
-
-    def _untraced(self, call: _Once, args: Any, kwargs: Any) -> Any:
-        """An example's pass goes on, on copies, to show what the submodules are called with."""
-        if not self.python.is_example:
-            return call(*args, **kwargs)
-        own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
+                python.refuse(error, is_safe=True)
+        if not python.is_example:
+            return call.run(*call.args, **call.kwargs)
+        # An example's pass goes on, on copies, to show what the submodules are called with.
+        args, kwargs = mapped((call.args, call.kwargs), known.working)
         with self.recording:
-            result = call(*own_args, **own_kwargs)
+            result = call.run(*args, **kwargs)
         for x in leaves(result):
-            self.tensors.bind(x, None)
+            known.bind(x, None)
         return result
 
-    def _traced(self, call: _Once, name: str, args: Any, kwargs: Any) -> Any:
-        is_question = name in calls.QUESTIONS and (name != "type" or len(args) + len(kwargs) == 1)
-        if is_question or name in calls.PASSED:
-            node_args = mapped(args, self.node_of)
-            answer = call(*mapped(args, self.tensors.working), **kwargs)
-            if name in calls.SIZE_QUESTIONS and "selection" in getattr(node_args[0], "meta", ()):
-                if not self.python.line().tests_emptiness or args[0].shape[1:].numel() == 0:
-                    raise Uncapturable(calls.DEPENDS_ON_VALUES)
-                self._check(calls.expect_empty, node_args[0], not args[0].numel())
-            elif is_question:
-                self._note_question(call.function, node_args, kwargs, answer)
-            return answer
-        if reason := calls.refusal(name):
+    def _answer(self, call: TorchCall) -> Any:
+        args = mapped(call.args, self.node_of)
+        answer = call.run(*mapped(call.args, self.tensors.working), **call.kwargs)
+        if call.name in calls.SIZE_QUESTIONS and "selection" in getattr(args[0], "meta", ()):
+            if not self.python.line().tests_emptiness or call.args[0].shape[1:].numel() == 0:
+                raise Uncapturable(calls.DEPENDS_ON_VALUES)
+            self._check(calls.expect_empty, args[0], not call.args[0].numel())
+        elif call.is_question():
+            self._note_question(call.function, args, call.kwargs, answer)
+        return answer
+
+    def _step(self, call: TorchCall) -> Any:
+        if reason := calls.refusal(name := call.name):
             raise Uncapturable(reason)
-        if self.is_frozen and isinstance(call.function, torch.jit.ScriptFunction):
+        if self.is_frozen and call.is_scripted:
             raise Uncapturable("it calls a scripted function, which may read the batch size unseen")
         if len(self.graph.nodes) > _MOST_NODES:
             raise Uncapturable(f"it makes more than {_MOST_NODES:,} calls", local=False)
         if torch.is_grad_enabled() > self.modes.grad:
             raise Uncapturable("it switches gradients on")
-        return self._step(call, name, args, kwargs)
-
-    def _step(self, call: _Once, name: str, args: Any, kwargs: Any) -> Any:
-        given: list[Tensor] = []
-        mapped((args, kwargs), given.append)
-        operands = [(self.node_of(x), self.tensors.working(x)) for x in given]
-        node_args, node_kwargs = mapped((args, kwargs), self.node_of, self._recorded)
-        memories = {node.meta["value"].memory for node, _ in operands}
-        varies = is_random(name) or not self._varying.isdisjoint(memories)
-        selects = calls.selects_by_value(name, args, kwargs, given)
-        selection = self._selection(name, operands, selects and varies)
+        operands = {self.node_of(x): self.tensors.working(x) for x in call.tensors}
+        args, kwargs = mapped((call.args, call.kwargs), self.node_of, self._recorded)
+        varies = is_random(name) or any(x.meta["value"].memory in self._varying for x in operands)
+        selects = call.selects_by_value()
+        selection = self._selection(name, [*operands], selects and varies)
         if name == "roll" and self._shift:
-            node_args, node_kwargs = self._with_shift(node_args, node_kwargs)
+            args, kwargs = self._with_shift(args, kwargs)
         if call.function is F.dropout:
-            node_kwargs["p"] = self._rate(kwargs["p"], kwargs["training"])
-        result, meta = self._observed(call, name, args, kwargs, operands)
-        same = next((x for x in given if self.tensors.working(x) is result), None)
+            kwargs["p"] = self._rate(call.kwargs["p"], call.kwargs["training"])
+        result, meta = self._observed(call, operands)
+        same = next((x for x in call.tensors if self.tensors.working(x) is result), None)
         if same is not None and not meta["writes"] and not name.endswith("_"):
-            self._note_question(_returns_its_input, (call.function, *node_args), node_kwargs, True)
+            self._note_question(_returns_its_input, (call.function, *args), kwargs, True)
             return same  # such as a `contiguous` with nothing to do
-        kind, target, node_args = calls.spelled(call.function, node_args)
-        node = self._add(kind, target, node_args, node_kwargs, meta | selection)
+        result = result if same is None else same
+        node = self._add(*call.spelled(args), kwargs, meta | selection)
         written = [x.meta["value"] for x in meta["writes"]]
         if self.python.is_in_handler():
             self._expect_restart("it catches errors")
@@ -212,24 +176,22 @@ class TorchTracer(private.CallTracer):
         if name in calls.READS:
             return self._read(node, result, varies)
         is_fixed = not any("selection" in x.meta for x in (node, *node.all_input_nodes))
-        takes_sizes = is_fixed and (selects or calls.may_take_sizes(name, args, kwargs, given))
-        if takes_sizes or (selection and name == "unbind"):
+        if (is_fixed and (selects or call.may_take_sizes())) or (selection and name == "unbind"):
             self._check(calls.expect_shapes, node, calls.shapes_in(result))
-        if calls.splits(name) and given:
-            sizes = calls.split_sizes(given[0], result)
-            self._note_question(calls.split_sizes, (operands[0][0], node), {}, sizes)
+        if calls.SPLITS.search(name) and operands:
+            sizes = calls.split_sizes(call.tensors[0], result)
+            self._note_question(calls.split_sizes, (next(iter(operands)), node), {}, sizes)
         if name in ("as_tensor", "asarray"):
-            self._borrowed += [(x, x.tobytes()) for x in args[:1] if purity.is_array(x)]
-        self._bind_all(result if same is None else same, node, name)
-        return result if same is None else same
+            self._borrowed += [(x, x.tobytes()) for x in call.args[:1] if purity.is_array(x)]
+        self._bind_all(result, node, name)
+        return result
 
-    def _selection(self, name: str, operands: Any, selects: bool) -> dict[str, str]:
+    def _selection(self, name: str, operands: list[Node], selects: bool) -> dict[str, str]:
         """For the `meta` of a node whose size depends on values: the line that selected.
 
         Only a loop over experts can make use of such nodes.
         """
-        sources = operands[:1] if name in calls.SCATTERS else operands
-        for node, _ in sources:
+        for node in operands[:1] if name in calls.SCATTERS else operands:
             if "selection" in node.meta:
                 return {"selection": node.meta["selection"]}
         if selects and not lists_modules(self.python.running[-1].module):
@@ -246,29 +208,27 @@ class TorchTracer(private.CallTracer):
             return (args[0], signed, *args[2:]), kwargs
         return args, kwargs | {"shifts": signed}
 
-    def _observed(
-        self, call: _Once, name: str, args: Any, kwargs: Any, operands: list[tuple[Node, Tensor]]
-    ) -> tuple[Any, dict[str, Any]]:
-        """Under a dispatch mode torch may take other paths, so few calls of a user's get one."""
+    def _observed(self, call: TorchCall, operands: dict[Node, Tensor]) -> tuple[Any, Any]:
+        """Runs it; under a dispatch mode only where needed, as torch may take other paths there."""
         counts_no_writes = torch.is_inference_mode_enabled()
-        records = self.python.is_example or counts_no_writes or calls.may_draw(call.function, name)
-        own_args, own_kwargs = mapped((args, kwargs), self.tensors.working)
+        records = self.python.is_example or counts_no_writes or call.may_draw()
+        args, kwargs = mapped((call.args, call.kwargs), self.tensors.working)
         self.recording.written.clear()
         try:
             with noting_saved(self.saved), self.recording if records else contextlib.nullcontext():
-                result, meta = observe(name, call, own_args, own_kwargs, operands)
+                result, meta = observe(call.name, partial(call.run, *args, **kwargs), operands)
         except NotImplementedError:
             if not call.results:
                 raise
             raise Uncapturable("it makes a sparse or nested tensor") from None
         if counts_no_writes:
             written = self.recording.written
-            meta["writes"] += [node for node, x in operands if private.storage_key(x) in written]
+            meta["writes"] += [x for x in operands if private.storage_key(operands[x]) in written]
         return result, meta
 
     def _note_question(self, function: Any, args: Any, kwargs: Any, answer: Any) -> None:
-        last = next(iter(reversed(self.graph.nodes)), None)
-        self.questions += [Question(last, function, args, kwargs, answer)] if last else []
+        if last := next(iter(reversed(self.graph.nodes)), None):
+            self.questions.setdefault(last, []).append(Question(function, args, kwargs, answer))
 
     def _read(self, node: Node, result: Any, varies: bool) -> Any:
         """The graph serves only calls at which Python would read the same again."""
@@ -286,7 +246,7 @@ class TorchTracer(private.CallTracer):
         self._add_own(function, node, wanted, self.python.path())
 
     def _expect_restart(self, why: str) -> None:
-        """Where a graph fails, the module's own code starts again. So nothing may have happened."""
+        """If the graph fails here, the module's code starts again. So no effect may precede it."""
         if self.has_effects:
             effect = "written to a tensor" if self.written else "drawn random numbers"
             raise Uncapturable(f"{why} after it has {effect}", local=False)

@@ -10,12 +10,11 @@ from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
 from tsfast.host import private
-from tsfast.rewrite.capture import purity, structure
+from tsfast.rewrite.capture import changes, purity, structure
 from tsfast.rewrite.capture.draws import Replaying
-from tsfast.rewrite.capture.guards import ABSENT, Inputs, Slot, is_same
+from tsfast.rewrite.capture.guards import Guard, Inputs
 from tsfast.rewrite.capture.python_tracer import ModuleCall, PythonTracer
-from tsfast.rewrite.capture.refusal import Miss, Uncapturable, refusal_for
-from tsfast.rewrite.capture.replaced import follow_replaced_containers
+from tsfast.rewrite.capture.refusal import Miss, Uncapturable
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.capture.tensors import copy_of, working_copy
 from tsfast.rewrite.capture.torch_tracer import TorchTracer
@@ -67,23 +66,23 @@ class Trace:
 
     def __init__(self, tracer: TorchTracer, arguments: list[Tensor], result: Any) -> None:
         state, python, slots = tracer.state, tracer.python, tracer.tensors.slots
-        stores, outputs = _stores(python), list[Tensor]()
+        stores, outputs = changes.stores_of(state), list[Tensor]()
         is_new, values = functools.partial(_is_new, state), [result, *(x.now() for x in stores)]
         returned, *stored = [structure.flatten(x, outputs, is_new) for x in values]
         tracer.finish(outputs)
-        kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
-        follow_replaced_containers(state, stores, kept)
         self.result, self.stores = (returned, stored), [x.place() for x in stores]
         # These include the attributes that it set to the values that they had.
-        self.assigned = [x.place() for x in itertools.chain(*python.assignments.values())]
+        self.assigned = [x.place() for x in itertools.chain(*state.assignments.values())]
 
         asks_tensors = bool(python.user_names & {"getattr", "hasattr", "vars", "__dict__"})
-        guard = functools.partial(state.guard, asks_tensors, stores)
+        kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
+        facts = changes.facts_of(state, stores, kept, asks_tensors)
         held = [state.tensors.get(id(x), []) for x in arguments]
-        self.inputs = Inputs(guard(), slots, arguments, held)
+        self.inputs = Inputs(Guard(facts), slots, arguments, held)
         self.values = [group[0].value for group in slots]  # what `inputs` gave in this call
-        # A frozen model watches its own modules, so it needs a guard on all else.
-        self.outer_guard = guard(ids_of_modules(state.module)) if tracer.is_frozen else None
+        if tracer.is_frozen:  # such a model watches its own modules, and needs a guard on all else
+            own = ids_of_modules(state.module)
+            self.outer_guard = Guard([x for x in facts if id(x.source) not in own])
 
         self.graph, self.modes, self.steps = tracer.graph, tracer.modes, tracer.steps
         self.questions, self.module_calls = tracer.questions, tracer.module_calls
@@ -166,10 +165,10 @@ def ids_of_modules(model: nn.Module) -> set[int]:
 
 def _release(tracer: TorchTracer) -> None:
     """Frames and tracebacks may refer to the tracer for long. It must keep no model alive."""
-    python = tracer.python
-    for slot in itertools.chain(*python.assignments.values()) if python.is_example else ():
-        slot.put(slot.value)
-    for part in (tracer.tensors, tracer.state, python, tracer):
+    if tracer.python.is_example:
+        for slot in itertools.chain(*tracer.state.assignments.values()):
+            slot.put(slot.value)
+    for part in (tracer.tensors, tracer.state, tracer.python, tracer):
         vars(part).clear()
 
 
@@ -184,7 +183,7 @@ def _run(
         for root in (module, forward, *structure.kept_in(structure.flatten((args, kwargs), []))):
             tracer.state.visit(root, type(root).__name__)
     except (Uncapturable, Exception) as error:
-        python.refuse(refusal_for(error))
+        python.refuse(error)
     result = forward(*args, **kwargs) if python.refusal else python.run(tracer, args, kwargs)
     try:
         if python.refusal is None:
@@ -193,7 +192,7 @@ def _run(
                 raise Uncapturable("it changes one of its arguments")
             return result, Trace(tracer, arguments, result)
     except (Uncapturable, Exception) as error:
-        python.refuse(refusal_for(error), is_safe=True)
+        python.refuse(error, is_safe=True)
     assert python.refusal
     python.refusal.steps = len(tracer.graph.nodes)
     return result, python.refusal
@@ -206,13 +205,3 @@ def _is_new(state: State, x: Any) -> bool:
     if structure.is_container(x) or (purity.is_plain(type(x)) and not isinstance(x, nn.Module)):
         return True
     raise Uncapturable(f"it returns or stores a new {type(x).__name__}")
-
-
-def _stores(python: PythonTracer) -> list[Slot]:
-    """The attributes of modules that the code set. A graph can repeat no other change."""
-    stores = []
-    for (owner, _), slots in python.assignments.items():
-        if isinstance(python.state.objects.get(owner), nn.Module):
-            stores += [x for x in slots if x.now() is not ABSENT]
-    python.state.check_unchanged({x.address for x in stores})
-    return [x for x in stores if isinstance(x.value, Tensor) or not is_same(x.now(), x.value)]
