@@ -235,9 +235,19 @@ def test_planning_uses_up_no_randomness():
     )
 
 
-def test_a_closure_over_the_model_reaches_the_snapshot():
+@pytest.mark.parametrize(
+    "closure",
+    [
+        lambda model: lambda x: model.drop(x),
+        lambda model: lambda x, drop=model.drop: drop(x),
+        lambda model: lambda x, *, drop=model.drop.forward: drop(x),
+        lambda model: eval("lambda x: model.drop(x)", {"model": model}),
+    ],
+    ids=["a cell", "a default", "a keyword's default", "a global"],
+)
+def test_a_closure_over_the_model_reaches_the_snapshot(closure):
     model = module(lambda m, x: m.block(x), drop=nn.Dropout(0.5))
-    model.block = lambda x: model.drop(x)
+    model.block = closure(model)
     assert_close(tsfast.freeze(model, x := rows())(x), x)
     assert model.drop.training
 

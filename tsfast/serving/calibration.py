@@ -11,7 +11,6 @@ from tsfast.ops.core.children import is_unmodified
 from tsfast.rewrite.capture import structure
 from tsfast.runtime.compare import relative_error
 from tsfast.serving.packing import Packed, pack
-from tsfast.serving.resizing import copied
 from tsfast.serving.rounded import RoundedLinear, rounded_linear
 from tsfast.serving.snapshot import copy_of
 
@@ -29,7 +28,7 @@ Choices = dict[str, Packed]  # by the layer's name, or by the kind of weights
 
 def _results(model: nn.Module, example: Any, traced: bool = False) -> list[Tensor]:
     """The model may change its state. The example and the random state stay."""
-    args, kwargs = copied(example)
+    args, kwargs = example.copied()
     with torch.random.fork_rng([]), torch.set_grad_enabled(traced):
         structure.flatten(model(*args, **kwargs), results := list[Tensor]())
     return [x.float() for x in results if x.numel() and not x.is_complex()]
@@ -112,7 +111,7 @@ def _options(model: nn.Module, kinds: list[str], rounds: bool) -> dict[str, Choi
 
 
 def round_weights(model: nn.Module, example: Any, weights: str, rounds: bool) -> str:
-    """Converts the model in place, for `example = (args, kwargs)`. Returns the report's line."""
+    """Converts the model in place, for the example's `Request`. Returns the report's line."""
     kinds = ["bfloat16", "int8"][: 1 + (weights == "int8")]
     options, wanted = _options(model, kinds, rounds), _results(copy_of(model), example)
     try:

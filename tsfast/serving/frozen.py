@@ -16,12 +16,10 @@ from tsfast.host.private import tree_map_only
 from tsfast.models import Composed
 from tsfast.ops.core import checks
 from tsfast.rewrite.acceleration import accelerate, as_arguments, undo_acceleration
-from tsfast.rewrite.capture import structure
 from tsfast.rewrite.capture.trace import trace_example
 from tsfast.runtime.trees import leaves
 from tsfast.serving.calibration import round_weights
-from tsfast.serving.requests import ExampleRequest
-from tsfast.serving.resizing import copied
+from tsfast.serving.requests import Request
 from tsfast.serving.server import Server, serving_modes
 from tsfast.serving.snapshot import Snapshot, copy_of
 
@@ -42,8 +40,10 @@ class Frozen(nn.Module):
         remark: str = "",
     ) -> None:
         # `nn.Module.__init__` is left out, so that a module's state is the snapshot's as well.
-        example, graphed = ExampleRequest(model, args, kwargs), None
-        first = structure.of_call(args, kwargs)[1][0]
+        example, graphed = Request(args, kwargs), None
+        if not example.named(model):
+            raise ValueError("example_inputs must hold at least one tensor")
+        first = example.tensors[0]
         if cuda_graph:
             graphs.check_device(first.device)
             graphed = graphs.Graphed(lambda args, kwargs: model(*args, **kwargs))
@@ -51,13 +51,12 @@ class Frozen(nn.Module):
         with torch.inference_mode(False):
             snapshot = Snapshot(undo_acceleration(model) if has_plans else accelerate(model))
             server = Server(snapshot, model, "")
-            arguments = (*copied((args, kwargs)), cuda_graph, remark)
             vars(self).update(_snapshot=snapshot, _server=server, _methods={})
-            vars(self).update(_example=example, _graphed=graphed, _arguments=arguments)
+            vars(self).update(_example=example.copied(), _graphed=graphed, _remark=remark)
             if graphed:
                 self(*args, **kwargs)
             else:
-                server.prepare((args, kwargs))
+                server.prepare(example)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         try:
@@ -66,11 +65,27 @@ class Frozen(nn.Module):
             with self._snapshot, serving_modes():
                 return tree_map_only(Tensor, Tensor.clone, self._graphed(args, kwargs))
         except Exception as error:
-            if explained := self._example.explained(error, args, kwargs):
-                raise explained from error
+            self._name_the_argument(error, Request(args, kwargs))
             raise
 
     forward = __call__
+
+    def _name_the_argument(self, error: Exception, request: Request) -> None:
+        """Raises a clearer error if a dtype, or a size beyond the batch, is not the example's."""
+        try:
+            given, example = (x.named(self._snapshot.model) for x in (request, self._example))
+        except TypeError:  # Python's own message names the argument
+            return
+        for name, x in given.items():
+            like, refused = example.get(name, x), f"The model refused it: {error}"
+            if (x.dtype, x.device) != (like.dtype, like.device):
+                found, wanted = (f"{y.dtype} on {y.device}" for y in (x, like))
+                message = f"{name} is {found}, and the example was {wanted}. {refused}"
+                raise TypeError(message) from error
+            if x.dim() != like.dim() or x.shape[1:] != like.shape[1:]:
+                wanted = ", ".join(["batch", *map(str, like.shape[1:])] if like.dim() else [])
+                message = f"{name} has the shape {[*x.shape]}, and the example had [{wanted}]"
+                raise ValueError(f"{message}. {refused}") from error
 
     def report(self, steps: bool = False) -> str:
         """For each plan: the shapes that it takes, and what runs in C++ or in torch.
@@ -78,7 +93,7 @@ class Frozen(nn.Module):
         Args:
             steps: also lists each plan's graph and steps, and why it takes no other sizes.
         """
-        lines = [self._arguments[-1]]
+        lines = [self._remark]
         for server in (self._server, *self._methods.values()):
             lines += server.refusals.values()
             for plan in server.plans:
@@ -133,7 +148,8 @@ class Frozen(nn.Module):
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy makes its own plans."""
         with self._snapshot.lock:
-            return Frozen, (undo_acceleration(copy_of(self._snapshot.model)), *self._arguments)
+            model = undo_acceleration(copy_of(self._snapshot.model))
+        return Frozen, (model, *self._example, self._graphed is not None, self._remark)
 
 
 class _Method(nn.Module):
@@ -147,7 +163,7 @@ class _Method(nn.Module):
         return getattr(self.model, self.name)(*args, **kwargs)
 
 
-def _rounded(model: nn.Module, example: Any, weights: str, activations: str | None) -> str:
+def _rounded(model: nn.Module, example: Request, weights: str, activations: str | None) -> str:
     """Converts the model in place. Returns the line for the report."""
     checks.choice("weights", weights, ("float32", "bfloat16", "int8"))
     checks.choice("activations", activations, [*dict.fromkeys((None, "float32", weights))])
@@ -157,7 +173,7 @@ def _rounded(model: nn.Module, example: Any, weights: str, activations: str | No
         raise ValueError(f'weights="{weights}" needs the C++ kernels, but {native.FAILURE}')
     if not all(x.is_cpu for x in model.parameters()):
         raise ValueError(f'weights="{weights}" needs a model on the CPU')
-    probe = trace_example(model, example[0], example[1], is_frozen=True)
+    probe = trace_example(model, example.args, example.kwargs, is_frozen=True)
     if not probe.is_complete:  # measuring the error would repeat that effect
         remark = (
             f"The weights stay as they are: the example cannot be run, as {probe.refusal}. If only "
@@ -201,9 +217,9 @@ def freeze(
         model = model.__reduce__()[1][0]
     with torch.inference_mode(False), serving_modes():
         snapshot = undo_acceleration(copy_of(model)).eval()
-        args, kwargs = as_arguments(snapshot, example_inputs)
-        remark = _rounded(snapshot, (args, kwargs), weights, activations)
+        example = Request(*as_arguments(snapshot, example_inputs))
+        remark = _rounded(snapshot, example, weights, activations)
     for module in snapshot.modules():
         if isinstance(module, Composed):
             module.always_folds = True
-    return Frozen(snapshot, args, kwargs, cuda_graph, remark)
+    return Frozen(snapshot, *example, cuda_graph, remark)

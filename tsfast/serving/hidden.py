@@ -34,10 +34,10 @@ class Layout(NamedTuple):
         return cls(*with_own_symbols((tuple(x.shape), x.stride(), x.storage_offset())))
 
     @classmethod
-    def dense(cls, shape: Any, order: Any) -> "Layout":
-        """With the axes in this order, outermost first."""
+    def dense(cls, shape: Any, order: Any = None) -> "Layout":
+        """Contiguous, or with the axes in this order, outermost first."""
         strides, step = [0] * len(shape), 1
-        for axis in reversed(order):
+        for axis in reversed(order or range(len(shape))):
             strides[axis], step = step, step * shape[axis]
         return cls(tuple(shape), tuple(strides))
 
@@ -87,7 +87,7 @@ class Hidden(Tensor):
         if memory_format != torch.contiguous_format:
             [*map(int, self.shape)]  # which fixes them
             return self.actual.is_contiguous(memory_format=memory_format)
-        dense = Layout.dense(self.shape, range(self.dim())).strides
+        dense = Layout.dense(self.shape).strides
         axes = zip(self.shape[::-1], self.stride()[::-1], dense[::-1], strict=True)
         return all(stride == step or n == 1 for n, stride, step in axes) or not self.actual.numel()
 
@@ -167,17 +167,17 @@ class Layouts(private.LightMode):
             return mapped(result, lambda y: y if y is None else _laid_out(op, y, next(layouts)))
 
     def _inferred(self, op: Any, args: Any, kwargs: Any) -> list[Layout]:
-        def without_values(x: Any) -> Any:
-            if isinstance(x, Tensor):
-                like = torch.empty(0, dtype=x.dtype, device="meta")
-                return Hidden.of(like, Layout.of(x))
-            return torch.device("meta") if isinstance(x, torch.device) else x
-
-        args, kwargs = mapped((args, kwargs), without_values)
+        args, kwargs = mapped((args, kwargs), _without_values)
         # Only `squeeze` does something else for a size of 1.
         is_strict = "squeeze" in op.name() and "unsqueeze" not in op.name()
         with _OnlyShapes(), self.symbols.guarding("==", *["!="] * is_strict):
             return [*map(Layout.of, leaves(op(*args, **kwargs)))]
+
+
+def _without_values(x: Any) -> Any:
+    if isinstance(x, Tensor):
+        return Hidden.of(torch.empty(0, dtype=x.dtype, device="meta"), Layout.of(x))
+    return torch.device("meta") if isinstance(x, torch.device) else x
 
 
 def _sizes_in(x: Any) -> Any:
@@ -226,7 +226,7 @@ class _OnlyShapes(private.LightMode):
             function, args = PRIMITIVES[name].allocate, args[1:]
         elif not op.is_view and (shape := _new_shape(op, name, args, kwargs)) is not None:
             like = torch.empty(0, dtype=kwargs.get("dtype") or _dtype_in(args), device="meta")
-            y = Hidden.of(like, Layout.dense(shape, range(len(shape))))
+            y = Hidden.of(like, Layout.dense(shape))
             return y if len(private.schema_of(op).returns) == 1 else (y, y)
         else:
             function = _VIEWS.get(op) or private.shape_function(op)
@@ -235,11 +235,7 @@ class _OnlyShapes(private.LightMode):
                 return function(*args, **kwargs)
         with private.without_torch_dispatch():
             result = op(*args, **kwargs)
-
-        def hidden(y: Tensor) -> Tensor:
-            return Hidden.of(torch.empty(0, dtype=y.dtype, device="meta"), Layout.of(y))
-
-        return mapped(result, hidden)
+        return mapped(result, _without_values)
 
 
 def _dtype_in(args: Any) -> torch.dtype | None:

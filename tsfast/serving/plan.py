@@ -1,14 +1,14 @@
 """A plan: the executable for one kind of request, and what it relies on in the model."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from tsfast.host.private import storage_key
-from tsfast.rewrite.capture.guards import Slot
+from tsfast.rewrite.capture.guards import Fact, Guard, Slot, first_broken
 from tsfast.rewrite.capture.trace import Trace, ids_of_modules
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
@@ -23,11 +23,25 @@ UNSERVED: Any = object()
 
 
 def _places(slots: list[Slot]) -> dict[Hashable, str]:
-    return {(id(slot.holder), slot.key): slot.name for slot in map(Slot.outermost, slots)}
+    return {slot.address: slot.name for slot in map(Slot.outermost, slots)}
+
+
+def _unchanged(slot: Slot, value: Any, checksum_of: Callable[[Tensor], Any]) -> Fact:
+    if not isinstance(value, Tensor):  # a dropout's rate
+        return Fact(slot.name, slot.now, value)
+    checksum = checksum_of(value)
+
+    def is_equal(now: Tensor, before: Tensor) -> bool:
+        """It may have been replaced by an equal tensor, as when a cache is filled again."""
+        if before.is_set_to(now):
+            return checksum_of(now) == checksum
+        return checksum_of(before) == checksum and not compare(now, before, EXACT)
+
+    return Fact(slot.name, slot.now, value.detach(), test=is_equal)
 
 
 class Premises:
-    """What a traced call took from the model, and its rewritten graph."""
+    """What a traced call read from the model, and its rewritten graph."""
 
     def __init__(self, snapshot: Snapshot, module: nn.Module, trace: Trace) -> None:
         self.snapshot, self.epoch, self.draws = snapshot, -1, bool(trace.evidence.draws)
@@ -36,41 +50,24 @@ class Premises:
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
         self.graph, self.limits = Captured(trace, Goal.FROZEN), list[str]()  # for a report
-        private, checksum = ids_of_modules(module), self.snapshot.constants.checksum
-        self._outer_guard: Any = trace.outer_guard
-        self._weights, self._outer_weights = list[Any](), list[Any]()
+        assert trace.outer_guard
+        private, outer, self._weights = ids_of_modules(module), [*trace.outer_guard.facts], []
         for slot, x in zip(trace.inputs.slots, trace.values, strict=True):
-            is_tensor = isinstance(x, Tensor)
-            self._weights.append((slot, x.detach(), checksum(x)) if is_tensor else (slot, x, None))
-            if id(slot.holder) not in private or (is_tensor and not self.snapshot.owns_any([x])):
-                self._outer_weights.append(self._weights[-1])
-
-    def _are_unchanged(self, weights: list[tuple[Slot, Any, Any]]) -> bool:
-        """A tensor may have been replaced by an equal one, as when a cache is filled again."""
-        checksum_of = self.snapshot.constants.checksum
-        for slot, before, checksum in weights:
-            now = slot.now()
-            if checksum is None:  # a dropout's rate
-                is_same = now == before
-            elif before.is_set_to(now):
-                is_same = checksum_of(now) == checksum
-            else:
-                is_same = checksum_of(before) == checksum and not compare(now, before, EXACT)
-            if not is_same:
-                return False
-        return True
+            self._weights.append(_unchanged(slot, x, snapshot.constants.checksum))
+            if id(slot.holder) not in private or not snapshot.owns_any([x]):
+                outer.append(self._weights[-1])
+        self._outer_guard = Guard(outer)
 
     def hold(self, arguments: list[Tensor]) -> bool:
-        """Whether all that it took from the model is still so. See `Snapshot`."""
+        """Whether all that it read is unchanged. `Snapshot` says what is checked when."""
         snapshot = self.snapshot
         if self.epoch == snapshot.epoch and not snapshot.is_handed_out:
-            outer = self._outer_weights
-            return self._outer_guard.holds() and (not outer or self._are_unchanged(outer))
+            return self._outer_guard.holds()
         with snapshot.lock:
             is_stored_over = not self.reads.keys().isdisjoint(snapshot.written)
             if is_stored_over or self.graph.inputs(arguments, reads_layouts=False) is None:
                 return False
-            is_current = self._are_unchanged(self._weights)
+            is_current = first_broken(self._weights) is None
             is_settled = is_current and not self.graph.inputs.holds_an_argument
             self.epoch = snapshot.epoch if is_settled else -1
             return is_current

@@ -19,8 +19,8 @@ from tsfast.runtime.trees import leaves
 from tsfast.serving.executable import Executable
 from tsfast.serving.hidden import is_symbolic, mapped, revealed
 from tsfast.serving.plan import Plan, Premises
-from tsfast.serving.record import Recording, Unplannable, record
-from tsfast.serving.resizing import resized, with_tensors
+from tsfast.serving.record import Recording, Unplannable
+from tsfast.serving.requests import Request
 from tsfast.serving.snapshot import Snapshot
 from tsfast.serving.symbolic import on_symbols, require_samples_alone, with_free_sizes
 from tsfast.serving.symbols import Symbols
@@ -42,10 +42,11 @@ class Form(enum.Flag):
 class Planner:
     """The trace's guards must still hold. It and its methods raise `Uncapturable`."""
 
-    def __init__(self, snapshot: Snapshot, module: nn.Module, trace: Trace, call: Any) -> None:
+    def __init__(self, snapshot: Snapshot, module: nn.Module, trace: Trace, call: Request) -> None:
         self.snapshot, self.module, self.trace = snapshot, module, trace
         count = len(trace.evidence.inputs) - len(trace.values)
-        self.arguments, self._call = _copies(trace.evidence.inputs[:count]), call
+        self.arguments = _copies(trace.evidence.inputs[:count])
+        self._request = call.with_tensors(self.arguments)
         self._reshapes = _prepare(trace, count)
         snapshot.constants.weights.update(x.untyped_storage() for x in leaves(trace.values))
         self.premises = Premises(snapshot, module, trace)
@@ -65,12 +66,16 @@ class Planner:
         """From the rewritten graph. It takes the call's shapes, at any batch size if it can."""
         graph, is_random = self.premises.graph, self.premises.draws
         symbols = Symbols([size for x in self.arguments for size in x.shape])
-        with draws.Recording(is_private=True) if is_random else contextlib.nullcontext():
-            recorded = self._record(lambda *xs: graph.function(*xs, *self.trace.values), symbols)
-        if is_random and (graph.catches or recorded[0].has_checks):
+        recording = self._recording(symbols)
+        with draws.Recording(is_private=True) if is_random else contextlib.nullcontext(), recording:
+            try:
+                outputs = graph.function(*recording.inputs, *self.trace.values)
+            except RuntimeError as error:  # which it did not raise on tensors with memory
+                raise Unplannable("it reads a tensor's values outside torch's operators") from error
+        if is_random and (graph.catches or recording.has_checks):
             raise Unplannable("it draws random numbers, and may have to start again")
         graph.check(self.trace)
-        plan = self._compiled(*recorded)
+        plan = self._compiled(recording, outputs)
         if plan.executable.is_split:
             try:
                 with_free_sizes(self.arguments, True, lambda batch: self._widen(plan, batch))
@@ -85,7 +90,7 @@ class Planner:
         def attempt(symbols: Symbols) -> Plan:
             if (needs_length and symbols.free == [1]) or (needs_batch and 1 not in symbols.free):
                 raise Unplannable("its code fixes the other sizes")
-            plan = self._compiled(*self._record(self._on_symbols, symbols))
+            plan = self._compiled(*self._record_own_code(symbols))
             self._check_at_other_sizes(plan, symbols)
             return plan
 
@@ -95,17 +100,15 @@ class Planner:
         """The executable takes any number of samples. Shows that the model's code does the same."""
         if len({x.shape[0] for x in self.arguments}) > 1:
             raise Unplannable("its arguments have no batch axis in common")
-        require_samples_alone(self._record(self._on_symbols, batch)[0].program.steps)
+        require_samples_alone(self._record_own_code(batch)[0].program.steps)
         plan.executable.restrict(batch)
         self._check_at_other_sizes(plan, batch)
 
-    def _record(self, function: Any, symbols: Symbols) -> Any:
-        return record(function, _copies(self.arguments), symbols, has_fast_path(self.module))
+    def _recording(self, symbols: Symbols) -> Recording:
+        return Recording(_copies(self.arguments), symbols, has_fast_path(self.module))
 
-    def _compiled(
-        self, recording: Recording, inputs: list[Tensor], outputs: Sequence[Tensor]
-    ) -> Plan:
-        program = recording.program
+    def _compiled(self, recording: Recording, outputs: Sequence[Tensor]) -> Plan:
+        program, inputs = recording.program, recording.inputs
         written = {storage_key(x) for step in program.steps for x in step.writes()}
         changed = [i for i, x in enumerate(program.inputs) if storage_key(x) in written]
         numbers = {id(x): i for i, x in enumerate(inputs)}
@@ -133,33 +136,33 @@ class Planner:
         """The model's own code runs only once the plan has shown that it takes the known path."""
         for factor, more in (1, 1), (2, 0), (1, -1):
             sizes = [factor * n.example + more if is_symbolic(n) else n for n in symbols.sizes]
-            given = resized(self.arguments, sizes)
+            given = self._request.resized(sizes).tensors
             try:
                 found = plan.run(_copies(given), plan.executable.shapes(given))
             except Exception:  # it does not take these sizes or values
                 continue
             tolerance = ROUNDED_PLAN if plan.executable.is_rounded else GRAPH
-            if difference := compare(found, self._own_code(*given), tolerance):
+            if difference := compare(found, self._own_code(given), tolerance):
                 raise Unplannable(f"its plan disagreed at other sizes: {difference}")
             return
 
-    def _on_symbols(self, *tensors: Tensor) -> list[Tensor]:
+    def _record_own_code(self, symbols: Symbols) -> tuple[Recording, list[Tensor]]:
         if self.trace.records or self.premises.draws:
             raise Unplannable("it logs or draws random numbers")
         if self.trace.needs_ints:
             raise Unplannable("it may ask for the type of a size")
-        with on_symbols():
-            return self._own_code(*tensors)
+        with self._recording(symbols) as recording, on_symbols():
+            return recording, self._own_code(recording.inputs)
 
-    def _own_code(self, *tensors: Tensor) -> list[Tensor]:
+    def _own_code(self, tensors: list[Tensor]) -> list[Tensor]:
         """The tensors that it returns or stores. It must give the trace's other values."""
         graph, stores, assigned = self.premises.graph, self.trace.stores, self.trace.assigned
-        (args, kwargs), before = with_tensors(self._call, tensors), [x.now() for x in assigned]
+        (args, kwargs), before = self._request.with_tensors(tensors), [x.now() for x in assigned]
         try:
             found = [own_call(self.module)(*args, **kwargs), *(slot.now() for slot in stores)]
-            stored = {(id(slot.holder), slot.key) for slot in stores}
+            stored = {slot.address for slot in stores}
             for slot, value in zip(assigned, before, strict=True):
-                if (id(slot.holder), slot.key) not in stored and not is_same(slot.now(), value):
+                if slot.address not in stored and not is_same(slot.now(), value):
                     raise Unplannable(f"it stores a size in `{slot.name}`")
         finally:
             for slot, value in zip(assigned, before, strict=True):

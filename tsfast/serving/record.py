@@ -9,7 +9,7 @@ import dataclasses
 import math
 import re
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -75,10 +75,12 @@ class _Program(Program):
 class Recording(private.LightMode):
     """The `program` holds no values, so the pass needs no more memory than the model's code."""
 
-    def __init__(self, inputs: Sequence[Tensor], layouts: Layouts, needs_keys: bool) -> None:
+    def __init__(self, inputs: Sequence[Tensor], symbols: Symbols, needs_keys: bool) -> None:
+        """The inputs are contiguous. Run the code on the attribute `inputs`, under this mode."""
         super().__init__()
-        self.program, self.layouts = _Program(_within_limit(inputs)), layouts
-        self.has_checks, self._needs_keys = False, needs_keys
+        sizes, self.layouts, self._needs_keys = iter(symbols.sizes), Layouts(symbols), needs_keys
+        self.inputs = [Hidden.of(x, Layout.dense([next(sizes) for _ in x.shape])) for x in inputs]
+        self.program, self.has_checks = _Program(_within_limit(self.inputs)), False
         self._computed = weakref.WeakSet[UntypedStorage]()  # constants that are not the model's own
         self._unread = weakref.WeakSet[UntypedStorage]()  # those that no step has read yet
 
@@ -197,22 +199,3 @@ def _require_fixed_layout(op: Any, read: list[Tensor]) -> None:
 
 def name_of(op: Any) -> str:
     return schema_of(op).name.partition("::")[2]
-
-
-def record(
-    graph: Callable[..., Sequence[Tensor]],
-    inputs: Sequence[Tensor],
-    symbols: Symbols,
-    needs_keys: bool,
-) -> tuple[Recording, list[Tensor], Sequence[Tensor]]:
-    """The steps that lead from the contiguous inputs to `graph(*inputs)`, and both as hidden."""
-    sizes, hidden = iter(symbols.sizes), list[Tensor]()
-    for x in inputs:
-        hidden.append(Hidden.of(x, Layout.dense([next(sizes) for _ in x.shape], range(x.dim()))))
-    try:
-        with Recording(hidden, Layouts(symbols), needs_keys) as recording:
-            return recording, hidden, graph(*hidden)
-    except RuntimeError as error:  # which the same pass did not raise on tensors with memory
-        if symbols.free:
-            raise
-        raise Unplannable("it reads a tensor's values outside torch's operators") from error

@@ -63,10 +63,11 @@ def save_plan(frozen: Frozen, path: str | Path, metadata: Any = None) -> None:
     """
     if not isinstance(frozen, Frozen):
         raise TypeError(f"save_plan takes the result of tsfast.freeze, got {type(frozen).__name__}")
-    plans, memories = frozen._server.plans_like(frozen._arguments[:2]), dict[Any, int]()
+    plans, memories = frozen._server.plans_like(frozen._example), dict[Any, int]()
     if not plans:
         raise ValueError(f"the frozen model has no plan for its example:\n{frozen.report()}")
-    names, tensors = frozen._example.names, structure.of_call(*frozen._arguments[:2])[1]
+    named, tensors = frozen._example.named(frozen._snapshot.model), frozen._example.tensors
+    names = [name for x in tensors for name, own in named.items() if own is x]
     if len(names) != len(tensors):
         raise ValueError("the example holds one tensor twice; give each argument its own")
     has_batch = any(1 in plan.executable.symbols.free for plan in plans)

@@ -13,22 +13,16 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.backends import native
-from tsfast.host.private import any_autocast, own_call, version_of
+from tsfast.host.private import any_autocast, own_call
 from tsfast.rewrite.capture import structure
-from tsfast.rewrite.capture.refusal import UNFORESEEN, Uncapturable, is_strict
+from tsfast.rewrite.capture.refusal import Uncapturable, refusal_for
 from tsfast.rewrite.capture.trace import Trace, changes_itself, trace_call, trace_example
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.cache import SIGHTINGS, SignatureCache
 from tsfast.serving.plan import UNSERVED, Plan
 from tsfast.serving.planner import Form, Planner, has_fast_path
 from tsfast.serving.record import MOST_BUFFER_BYTES, Unplannable
-from tsfast.serving.resizing import (
-    at_another_batch,
-    at_likely_sizes,
-    copied,
-    tensors_of,
-    with_tensors,
-)
+from tsfast.serving.requests import Request, signature_of
 from tsfast.serving.snapshot import Snapshot
 
 _MOST_PLANS, _MOST_VARIANTS, _MOST_SIGNATURES = 256, 4, 4096
@@ -37,7 +31,7 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # few times among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
-_IS_NESTED, _SHAPE = map(operator.attrgetter, ("is_nested", "shape"))
+_IS_NESTED = operator.attrgetter("is_nested")
 
 
 @contextlib.contextmanager
@@ -48,27 +42,6 @@ def serving_modes() -> Iterator[None]:
         torch.autocast("cpu", enabled=False) if is_on else contextlib.nullcontext(),
     ):
         yield
-
-
-@contextlib.contextmanager
-def _contiguous(args: Any, kwargs: Any) -> Iterator[Any]:
-    """The arguments as a plan takes them: copies where they have gaps, which are written back."""
-    given = [x for x in (*args, *kwargs.values()) if type(x) is Tensor and not x.is_sparse]
-    with torch.inference_mode(False):
-        own = {id(x): x.detach().contiguous() for x in given if not x.is_contiguous()}
-    named = {name: own.get(id(x), x) for name, x in kwargs.items()}
-    try:
-        yield tuple(own.get(id(x), x) for x in args), named
-    finally:
-        for x in given:
-            if id(x) in own and version_of(copy := own[id(x)]):
-                x.copy_(copy) if x.shape == copy.shape else x.set_(copy)  # type: ignore[call-overload]
-
-
-def _signature(layout: Any, tensors: list[Tensor]) -> Any:
-    """Its kind, which the requests to one plan have in common, and then its shapes."""
-    described = [(x.dim(), x.dtype, x.is_cpu, type(x)) for x in tensors]
-    return (layout, torch.get_default_dtype(), *described), *map(_SHAPE, tensors)
 
 
 class Server:
@@ -102,23 +75,23 @@ class Server:
             known[signature] = found
         return found
 
-    def _plans_for(self, call: Any) -> list[Plan]:
-        return [
-            plan for plan, _ in self._fit(_signature(*structure.of_call(*call)), tensors_of(call))
-        ]
+    def _plans_for(self, request: Request) -> list[Plan]:
+        return [plan for plan, _ in self._fit(request.signature, request.tensors)]
 
-    def plans_like(self, call: Any) -> list[Plan]:
-        """The current plans for this call, if it can have any, and for another batch size."""
+    def plans_like(self, example: Request) -> list[Plan]:
+        """The current plans for the example, if it can have any, and for another batch size."""
 
-        def current(call: Any, form: Form) -> list[Plan]:
+        def current(request: Request, form: Form) -> list[Plan]:
             for _ in range(_MOST_PASSING_FAILURES):  # the first calls may fill a cache
-                if plans := [x for x in self._plans_for(call) if x.premises.hold(tensors_of(call))]:
+                if plans := [
+                    x for x in self._plans_for(request) if x.premises.hold(request.tensors)
+                ]:
                     break
                 with self.snapshot, serving_modes(), shared_masks():
-                    self._plan_request(copied(call), form)
+                    self._plan_request(request.copied(), form)
             return plans
 
-        plans, other = current(call, Form.BOTH), at_another_batch(call)
+        plans, other = current(example, Form.BOTH), example.at_another_batch()
         with contextlib.suppress(Exception):  # the model may take only its own batch size
             plans += current(other, Form.BOTH | Form.MADE_UP) if plans and other else []
         return [*dict.fromkeys(plans)]
@@ -126,19 +99,22 @@ class Server:
     def serve(self, args: Any, kwargs: Any) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
         tensors = [] if any(map(_IS_NESTED, tensors)) else tensors  # those have no sizes
-        signature = _signature(layout, tensors)
+        signature = signature_of(layout, tensors)
         if (fitting := self._fitting.get(signature)) is None:
             fitting = self._fit(signature, tensors)
         self._calls += 1
         if fitting and fitting[0][0].executable.is_general and self._is_frequent(signature):
-            self._plan_example((args, kwargs), Form.EXACT | Form.MADE_UP)
+            self._plan_example(Request(args, kwargs), Form.EXACT | Form.MADE_UP)
         for plan, shapes in fitting:
             if (result := plan.serve(tensors, shapes)) is not UNSERVED:
                 plan.last_use = self._calls
                 self._counts.note_saved(plan.premises.saved_time)
                 return result
-        if torch.is_grad_enabled() or any_autocast() or signature[0] != self._plain_kind:
-            with serving_modes(), self._masks(signature):
+        if signature[0] != self._plain_kind:  # its dropout must draw the masks that a plan would
+            with serving_modes(), shared_masks():
+                return self._without_a_plan(args, kwargs, signature)
+        if torch.is_grad_enabled() or any_autocast():
+            with serving_modes():
                 return self._without_a_plan(args, kwargs, signature)
         return self._without_a_plan(args, kwargs, signature)
 
@@ -149,14 +125,10 @@ class Server:
             self._frequent.note_failure(key, 0, is_lasting=True)  # so another attempt waits longer
         return is_due
 
-    def _masks(self, signature: Any) -> Any:
-        """The model's own dropout must draw the masks that a plan for it would."""
-        return contextlib.nullcontext() if signature[0] == self._plain_kind else shared_masks()
-
     def _without_a_plan(self, args: Any, kwargs: Any, signature: Any) -> Any:
         with self.snapshot as snapshot:
             if signature[1:] and (due := self._due(signature)):
-                result = self._plan_request((args, kwargs), due)
+                result = self._plan_request(Request(args, kwargs), due)
             else:
                 result = self._by_own_code(args, kwargs)
             snapshot.note_result(result)
@@ -165,8 +137,8 @@ class Server:
     def _by_own_code(self, args: Any, kwargs: Any) -> Any:
         if not self._draws:
             return own_call(self.module)(*args, **kwargs)
-        with _contiguous(args, kwargs) as (args, kwargs):  # `rand_like` follows the layout
-            return own_call(self.module)(*args, **kwargs)
+        with Request(args, kwargs).contiguous() as own:  # `rand_like` follows the layout
+            return own_call(self.module)(*own.args, **own.kwargs)
 
     def _counted(self, signature: Any) -> int:
         """Its hash; without the batch size if one plan is likely to take them all."""
@@ -187,55 +159,50 @@ class Server:
             return Form.BOTH
         return Form.EXACT if counts.is_due(key, is_run or self._failures > 0) else None
 
-    def _plan_request(self, call: Any, form: Form) -> Any:
-        """Makes the call, and returns its result. A traced call would not take a fast path."""
+    def _plan_request(self, request: Request, form: Form) -> Any:
+        """Makes the call, and returns its result."""
         self._latest.clear()
-        signature = _signature(*structure.of_call(*call))
-        if _objection(call) or has_fast_path(self.module):
-            self._plan_example(call, form)
-            return self._by_own_code(*call)
-        with _contiguous(*call) as own:
-            result, found = trace_call(self.module, own[0], own[1], is_frozen=True)
-        if isinstance(found, Trace) and found.inputs(tensors_of(own)) is None:
+        if _objection(request) or has_fast_path(self.module):  # a traced call would not take it
+            self._plan_example(request, form)
+            return self._by_own_code(*request)
+        signature = request.signature  # before the call, which may reshape its arguments
+        with request.contiguous() as own:
+            result, found = trace_call(self.module, *own, is_frozen=True)
+        if isinstance(found, Trace) and found.inputs(own.tensors) is None:
             found = changes_itself(found, lasting=False)
         self._plan(found, own, signature, form)
         return result
 
-    def prepare(self, call: Any) -> None:
+    def prepare(self, example: Request) -> None:
         """Plans the example as it is, and at other sizes. That costs the budget nothing."""
-        balance, other = self.snapshot.budget.balance, at_another_batch(call)
-        if other and len(tensors_of(other)[0]) > 1:
+        balance, other = self.snapshot.budget.balance, example.at_another_batch()
+        if other and len(other.tensors[0]) > 1:
             self._plan_example(other, Form.BOTH | Form.ANY_BATCH | Form.MADE_UP)
-        forms = [*map(_form, self._plans_for(call))]
+        forms = [*map(_form, self._plans_for(example))]
         if Form.EXACT not in forms:
-            self._plan_example(call, Form.EXACT if forms else Form.BOTH, raises=True)
+            self._plan_example(example, Form.EXACT if forms else Form.BOTH, raises=True)
         for widest in [*self.plans][-1:]:
-            for other in at_likely_sizes(call, widest.executable.symbols):
+            for other in map(example.resized, widest.executable.symbols.likely_sizes()):
                 if _form(widest) not in map(_form, self._plans_for(other)):
                     self._plan_example(other, _form(widest) | Form.MADE_UP)
         self.snapshot.budget.balance = balance
-        kind = None if self._failures else _signature(*structure.of_call(*call))[0]
+        kind = None if self._failures else example.signature[0]
         self._plain_kind = None if self._draws else kind
         self._fixed_kind = None if Form.GENERAL in map(_form, self.plans) else kind
 
-    def _plan_example(self, call: Any, form: Form, raises: bool = False) -> None:
+    def _plan_example(self, request: Request, form: Form, raises: bool = False) -> None:
         """From an extra pass, which stops before any effect."""
-        call = with_tensors(call, [x.detach().contiguous() for x in tensors_of(call)])
+        request = request.with_tensors([x.detach().contiguous() for x in request.tensors])
         with self.snapshot, serving_modes(), shared_masks(), ExitStack() as undo:
-            found: Any = _objection(call)
             try:
-                example = found or trace_example(self.module, call[0], call[1], is_frozen=True)
+                found = _objection(request) or _repeating_trace(self.module, request, undo)
             except Exception as error:
                 if raises:
                     raise
                 found = Unplannable(f"it raised {error!r}", lasting=False)
-            if not found:
-                for earlier in example.traces[:-1]:  # the plan is that of the call which repeats
-                    _store_for_now(earlier, undo)
-                found = example.refusal or example.traces[-1]
-            self._plan(found, call, _signature(*structure.of_call(*call)), form)
+            self._plan(found, request, request.signature, form)
 
-    def _plan(self, found: Trace | Uncapturable, call: Any, signature: Any, form: Form) -> None:
+    def _plan(self, found: Trace | Uncapturable, call: Request, signature: Any, form: Form) -> None:
         steps = len(found.graph.nodes) if isinstance(found, Trace) else found.steps / 8
         self._counts.charge(_TIME_FOR_A_PLAN + steps * _TIME_FOR_A_NODE)
         try:
@@ -247,10 +214,8 @@ class Server:
                 planner = Planner(self.snapshot, self.module, found, call)
                 for plan in planner.plans(form):
                     self._keep(plan, signature, planner.arguments)
-        except (Uncapturable, Exception) as why:  # the latter from a form that nothing foresaw
-            if isinstance(why, Exception) and is_strict():
-                raise
-            refusal = why if isinstance(why, Uncapturable) else Unplannable(UNFORESEEN)
+        except (Uncapturable, Exception) as error:
+            refusal = refusal_for(error)
             if Form.MADE_UP not in form:
                 self._note_refusal(signature, refusal)
 
@@ -293,19 +258,21 @@ def _form(plan: Plan) -> Form:
     return Form.GENERAL if plan.executable.is_general else Form.EXACT
 
 
-def _objection(call: Any) -> Unplannable | None:
-    tensors = tensors_of(call)
+def _objection(request: Request) -> Unplannable | None:
     if not native.INSTRUCTION_SETS:
         return Unplannable(native.FAILURE)
-    if all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in tensors):
+    if all(x.is_cpu and x.dtype != torch.float64 and x.numel() for x in request.tensors):
         return None
     return Unplannable("a plan needs tensors on the CPU, neither empty nor float64")
 
 
-def _store_for_now(trace: Trace, undo: contextlib.ExitStack) -> None:
-    """Sets the attributes that the traced call had set."""
-    returned, stored = trace.result
-    rest = iter(trace.evidence.outputs[structure.count_tensors(returned) :])
-    for slot, value in zip(trace.stores, stored, strict=True):
-        undo.callback(slot.put, slot.now())
-        slot.put(structure.unflatten(value, rest))
+def _repeating_trace(module: nn.Module, request: Request, undo: ExitStack) -> Trace | Uncapturable:
+    """That of the call which repeats. Until `undo`, the model has what earlier calls stored."""
+    example = trace_example(module, *request, is_frozen=True)
+    for trace in example.traces[:-1]:
+        returned, stored = trace.result
+        rest = iter(trace.evidence.outputs[structure.count_tensors(returned) :])
+        for slot, value in zip(trace.stores, stored, strict=True):
+            undo.callback(slot.put, slot.now())
+            slot.put(structure.unflatten(value, rest))
+    return example.refusal or example.traces[-1]

@@ -4,9 +4,9 @@ import copy
 import io
 import pickle
 import threading
-import types
 import weakref
 from collections.abc import Hashable
+from types import CellType, FunctionType, MethodType
 from typing import Any
 
 from torch import Tensor, nn
@@ -84,46 +84,38 @@ def _storages(tensors: list[Tensor]) -> list[Any]:
 def copy_of(module: nn.Module) -> Any:
     """A deep copy, also of a module that holds non-leaf tensors, or closures over itself."""
     held = [x for part in module.modules() for x in vars(part).values()]
-    memo: dict[int, Any] = {
-        id(x): x.detach().clone() for x in leaves(held, Tensor) if not x.is_leaf
-    }
-    functions = {id(x): x for x in leaves(held, types.FunctionType)}
     parts = {id(x) for x in (*module.modules(), *module.parameters(), *module.buffers())}
-    rebound = {key: _unbound(x) for key, x in functions.items() if _refers_to(x, parts)}
-    memo |= rebound
-    twin = copy.deepcopy(module, memo)
-    for key, function in rebound.items():
-        for cell, old in zip(function.__closure__ or (), _cells(functions[key]), strict=True):
-            cell.cell_contents = _counterpart(old, memo)
-        function.__defaults__ = tuple(_counterpart(x, memo) for x in function.__defaults__ or ())
-        for name in function.__globals__.keys() & set(function.__code__.co_names):
-            function.__globals__[name] = _counterpart(function.__globals__[name], memo)
-    return twin
+    closures = {id(x): _twin(x) for x in leaves(held, FunctionType) if _refers_to(x, parts)}
+    memo = {id(x): x.detach().clone() for x in leaves(held) if not x.is_leaf} | closures
+    copied = copy.deepcopy(module, memo)
 
+    def counterpart(x: Any) -> Any:
+        return copy.deepcopy(x, memo) if id(_owner(x)) in memo else x
 
-def _cells(function: Any) -> list[Any]:
-    return [cell.cell_contents for cell in function.__closure__ or ()]
+    for function in closures.values():
+        for cell in function.__closure__ or ():
+            cell.cell_contents = counterpart(cell.cell_contents)
+        function.__defaults__ = tuple(map(counterpart, function.__defaults__))
+        for scope in function.__globals__, function.__kwdefaults__:
+            scope.update({name: counterpart(x) for name, x in scope.items()})
+    return copied
 
 
 def _owner(x: Any) -> Any:
-    return x.__self__ if isinstance(x, types.MethodType) else x
-
-
-def _counterpart(x: Any, memo: dict[int, Any]) -> Any:
-    return copy.deepcopy(x, memo) if id(_owner(x)) in memo else x
+    return x.__self__ if isinstance(x, MethodType) else x
 
 
 def _refers_to(function: Any, parts: set[int]) -> bool:
-    named = [function.__globals__.get(name) for name in function.__code__.co_names]
-    reached = (*named, *_cells(function), *(function.__defaults__ or ()))
+    reached = [cell.cell_contents for cell in function.__closure__ or ()]
+    reached += [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+    reached += map(function.__globals__.get, function.__code__.co_names)
     return any(id(_owner(x)) in parts for x in reached)
 
 
-def _unbound(function: Any) -> Any:
-    """The function with globals of its own and empty cells."""
-    cells = tuple(types.CellType() for _ in function.__closure__ or ())
-    twin = types.FunctionType(
-        function.__code__, dict(function.__globals__), None, function.__defaults__, cells
-    )
-    twin.__kwdefaults__ = function.__kwdefaults__
+def _twin(function: Any) -> Any:
+    """A copy whose globals, defaults and closure can be changed."""
+    cells = tuple(CellType(cell.cell_contents) for cell in function.__closure__ or ())
+    scope, defaults = dict(function.__globals__), function.__defaults__ or ()
+    twin = FunctionType(function.__code__, scope, None, defaults, cells)
+    twin.__kwdefaults__ = dict(function.__kwdefaults__ or {})
     return twin

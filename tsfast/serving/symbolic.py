@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
 from tsfast.host import private
@@ -56,13 +57,8 @@ def _recurrent(function: Any, *args: Any) -> Any:
     return recurrent.run(cell, x, start, weights, both_ways, batch_first)
 
 
-def _max_pool(
-    _: Any, x: Tensor, kernel_size: Any, stride: Any = None, padding: Any = 0, dilation: Any = 1,
-    ceil_mode: bool = False, return_indices: bool = False,
-) -> Tensor:  # fmt: skip
-    options = (1, kernel_size), (1, stride or kernel_size), (0, padding), (1, dilation)
-    pairs: Any = [*(leaves(pair, int) for pair in options), ceil_mode]
-    return torch.max_pool2d(x.unsqueeze(-2), *pairs)[..., 0, :]
+def _max_pool(_: Any, *args: Any, **kwargs: Any) -> Tensor:
+    return F.max_pool1d_with_indices(*args, **kwargs)[0]
 
 
 def _convolve(function: Any, *args: Any, **kwargs: Any) -> Tensor:

@@ -10,9 +10,8 @@ import contextlib
 import itertools
 import math
 import numbers
-import operator
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -62,13 +61,15 @@ class Symbols:
         terms = {key: factor for key, factor in terms.items() if factor}
         return Size(self, terms) if any(terms) else terms.get((), 0)
 
-    def quotient(self, dividend: "Size", divisor: int) -> Any:
-        known = [(x.key, n) for x, n in self.quotients]
-        if (dividend.key, divisor) not in known:
-            self.quotients.append((dividend, divisor))
-            self._values.append(dividend.example // divisor)
-            return self.value(len(self._values) - 1)
-        return self.value(1 + len(self.example) + known.index((dividend.key, divisor)))
+    def likely_sizes(self) -> list[tuple[int, ...]]:
+        """Code may take other paths for one sample, or by whether a patch divides the length."""
+        found = []
+        for batch, number in itertools.product((self.example[0], 1), self.free):
+            size, values = self.example[number - 1], [0, *self.example]
+            for length in size, max(size - 3, 2), 1 << size.bit_length() - 1:
+                values[number], values[1] = length, batch
+                found.append(tuple(x.at(values) if type(x) is Size else x for x in self.sizes))
+        return [*dict.fromkeys(found)]
 
     @contextlib.contextmanager
     def guarding(self, *relations: str) -> Iterator[None]:
@@ -186,7 +187,13 @@ class Size(torch.SymInt):
             return -self // -other
         whole = self.symbols.polynomial({key: x // other for key, x in self.terms.items()})
         rest = self - whole * other
-        return whole + self.symbols.quotient(rest, other) if type(rest) is Size else whole
+        return whole + rest._quotient(other) if type(rest) is Size else whole
+
+    @_remembered
+    def _quotient(self, divisor: int) -> Any:
+        self.symbols.quotients.append((self, divisor))
+        self.symbols._values.append(self.example // divisor)
+        return self.symbols.value(len(self.symbols._values) - 1)
 
     def __neg__(self) -> Any:
         return self * -1
@@ -213,32 +220,30 @@ class Size(torch.SymInt):
         difference = self - other
         return self.symbols.is_negative(difference) if type(difference) is Size else difference < 0
 
+    def __gt__(self, other: Any) -> Any:
+        return -self < -other
+
+    def __le__(self, other: Any) -> Any:
+        return not self > other
+
+    def __ge__(self, other: Any) -> Any:
+        return not self < other
+
+    def __bool__(self) -> bool:
+        return self != 0
+
     def __hash__(self) -> int:
         if sys._getframe(1).f_globals["__name__"].startswith("einops."):
             raise TypeError  # as for torch's own symbols, einops then does without its cache
         return self.symbols.fix(self) if "!=" in self.symbols._relations else hash(self.key)
 
-
-def _add_methods() -> None:
-    methods: dict[str, Callable[..., Any]] = {
-        "__radd__": Size.__add__,
-        "__rmul__": Size.__mul__,
-        "__ne__": lambda a, b: not a == b,  # noqa: SIM201
-        "__bool__": lambda a: a != 0,
-        "__gt__": lambda a, b: -a < -b,
-        "__le__": lambda a, b: operator.not_(a > b),
-        "__ge__": lambda a, b: operator.not_(a < b),
-        "__sym_max__": larger,
-        "__sym_min__": smaller,
-    }
-    for name in {*vars(torch.SymInt), "__format__"} - vars(Size).keys():
-        if callable(getattr(torch.SymInt, name)):
-            setattr(Size, name, lambda size, *_: size.symbols.fix(size))
-    for name, method in methods.items():
-        setattr(Size, name, lambda *given, method=method: method(*given))
+    __radd__, __rmul__, __ne__ = __add__, __mul__, object.__ne__
+    __sym_max__, __sym_min__ = larger, smaller
 
 
-_add_methods()
+for _name in {*vars(torch.SymInt), "__format__"} - vars(Size).keys():
+    if callable(getattr(torch.SymInt, _name)):
+        setattr(Size, _name, lambda size, *_: size.symbols.fix(size))
 
 
 def is_same(a: Any, b: Any) -> bool:
