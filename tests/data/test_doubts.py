@@ -121,6 +121,29 @@ def test_packed_dates_across_the_top_are_the_time(tmp_path, form, freq, items):
     assert len(read_series(path, needed=["0"]).columns) == len(dates)  # as an older run has it
 
 
+@pytest.mark.parametrize("freq", ["D", "B", "MS"])
+@pytest.mark.parametrize(
+    ("origin", "unit"), [("1899-12-30", "1D"), ("1970", "1s"), ("1970", "1ms")]
+)
+@pytest.mark.parametrize("corner", ["item", None])
+def test_counted_dates_across_the_top_are_the_time(tmp_path, freq, origin, unit, corner):
+    dates, values = pd.date_range("2023", periods=50, freq=freq), np.arange(100).reshape(2, 50) % 13
+    counts = (dates - pd.Timestamp(origin)) // pd.Timedelta(unit)
+    frame = pd.DataFrame(values, pd.Index(["tea", "rice"], name=corner), counts)
+    frame.to_csv(path := tmp_path / "f.csv")
+    series = read_series(path)
+    assert list(series.timestamps) == list(dates) and series.columns == ["tea", "rice"]
+    assert np.array_equal(series.values, values.T)
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_postal_codes_across_the_top_are_channels(tmp_path, index):
+    frame = pd.DataFrame(np.arange(600).reshape(100, 6) % 13 / 2, columns=range(44101, 44107))
+    frame.to_csv(path := tmp_path / "f.csv", index=index)
+    series = read_series(path)
+    assert series.columns == [*map(str, frame)] and np.array_equal(series.values, frame)
+
+
 def test_times_of_day_across_the_top_are_one_series(read):
     series = read(daily(",".join(f"{hour:02}:00" for hour in range(24)), lambda i: range(24)))
     assert series.values.shape == (120 * 24, 1)

@@ -17,6 +17,7 @@ from tsfast.data.timeline import has_time_name
 
 _MOST_KEYS, _MOST_CANDIDATES = 3, 10
 _PACKED_DATE = r"(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3})?"
+_COUNTED_DATE = r"[34]\d{4}|1\d{9}(000)?"  # a spreadsheet's days, or Unix time
 _ID_NAME = "id|code|key|store|shop|item|dept|site|station|sensor|zone|meter|series|node"
 
 
@@ -33,9 +34,11 @@ def are_years(names: list[str], evenly: bool = False) -> bool:
     return bool(years and is_ordered and min(years) > 1700 and max(years) < 2200)
 
 
-def are_packed_dates(names: list[str], reading: Reading) -> bool:
-    """Such as 20240131 or 202401. A run whose training took them for values goes on doing so."""
-    is_packed = len(set(names)) > 4 and share_of(_PACKED_DATE, names) == 1
+def are_packed_dates(names: list[str], reading: Reading, may_count: bool = True) -> bool:
+    """Such as 20240131, or 45322 and 45323. A run that was trained on them as values stays so."""
+    steps = np.diff(_numbers_in(names)) if share_of(_COUNTED_DATE, names) == 1 else np.zeros(0)
+    counts = may_count and len(steps) > 0 and steps.max() <= 3 * steps.min()  # over a weekend
+    is_packed = len(set(names)) > 4 and (counts or share_of(_PACKED_DATE, names) == 1)
     if is_packed and not reading.is_checked:
         reading.found["packed_names"] = True
     return is_packed and "packed_names" in reading.found
@@ -78,7 +81,7 @@ def upright(table: pa.Table, reading: Reading) -> pa.Table:
         is_labelled, is_flat = any(share_of(NUMBER, t) < 0.5 for t in texts), len(times) > len(body)
         counts = set(np.diff(numbers)) == {1} and is_labelled and is_flat
         are_steps = counts or (are_years(times) and (is_labelled or is_flat))
-        are_steps = are_steps or are_packed_dates(times, reading)
+        are_steps = are_steps or are_packed_dates(times, reading, is_labelled or is_flat)
         if not (named and are_steps) or any(share_of(DATE, t) >= 0.5 for t in texts):
             return table
         times = [*map(str, numbers)]
