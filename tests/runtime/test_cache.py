@@ -35,7 +35,7 @@ def test_recordings_cost_no_more_than_the_allowance_and_half_of_what_they_saved(
     signatures = [i // draw.choice((5, 6, 7)) for i in range(1000)]
     numbers = recorded_calls(SignatureCache(budget, 8, sightings=2), signatures, 50, 1)
     assert len(numbers) >= 2
-    assert budget.spent <= 100 + 1000 / 2 + 25 + 50
+    assert 50 * len(numbers) <= 100 + 1000 / 2 + 25 + 50
 
 
 def test_savings_pay_for_further_recordings():

@@ -8,7 +8,6 @@ as it is, with one warning.
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -39,7 +38,7 @@ class NoHostReads(OwnMode):
         self.kind = device.type
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        tensors, name = leaves(args, Tensor), op.overloadpacket.__name__
+        tensors, name = leaves(args), op.overloadpacket.__name__
         reads = torch.Tag.data_dependent_output in op.tags
         if torch.Tag.dynamic_output_shape in op.tags:  # indexing is tagged so for its masks alone
             reads = name != "index" or any(x.dtype is torch.bool for x in tensors[1:])
@@ -85,20 +84,6 @@ def _record(run: Callable[[], Any], stream: Any, device: torch.device) -> tuple[
         raise
 
 
-@dataclass
-class _Graph:
-    replay: Callable[[], None]
-    inputs: list[Tensor]
-    result: Any
-    checked: bool = False
-
-    def __call__(self, inputs: Sequence[Tensor]) -> Any:
-        for own, x in zip(self.inputs, inputs, strict=True):
-            own.copy_(x)
-        self.replay()
-        return self.result
-
-
 class Graphed:
     """`function`, with a graph for each set of shapes. A result lasts until the next call.
 
@@ -110,24 +95,25 @@ class Graphed:
         self, function: Callable[..., Any], state: Callable[[], Sequence[Tensor]] = tuple
     ) -> None:
         self.function, self.state = function, state
-        self.graphs: dict[str, _Graph | None] = {}
+        self.graphs: dict[str, Callable[[Sequence[Tensor]], Any] | None] = {}
+        self._checked: set[str] = set()
         self.replays = 0
 
     def __call__(self, *args: Any) -> Any:
         key = repr(map_leaves(args, Tensor, lambda x: (x.shape, x.dtype, x.device)))
-        inputs = leaves(args, Tensor)
+        inputs = leaves(args)
         if key not in self.graphs and len(self.graphs) < _MOST_GRAPHS:
             self.graphs[key] = self._captured(args, inputs[0].device)
             return self.function(*args)
         if (graph := self.graphs.get(key)) is None:
             return self.function(*args)
-        if graph.checked:
+        if key in self._checked:
             self.replays += 1
             return graph(inputs)
         with self._undone(inputs[0].device):
             found = graph(inputs)
         wanted = self.function(*args)
-        graph.checked = True
+        self._checked.add(key)
         if difference := compare(found, wanted, CUDA_GRAPH):
             self.graphs[key] = None
             _warn(f"its first replay differs from an ordinary step ({difference})")
@@ -144,7 +130,7 @@ class Graphed:
             for x, value in earlier:
                 x.detach().copy_(value)
 
-    def _captured(self, args: Any, device: torch.device) -> _Graph | None:
+    def _captured(self, args: Any, device: torch.device) -> Callable[..., Any] | None:
         own = map_leaves(args, Tensor, lambda x: x.detach().clone())
         try:
             with self._undone(device), without_waiting():
@@ -152,7 +138,15 @@ class Graphed:
         except RuntimeError as error:
             _warn(f"it cannot be captured ({str(error).strip().splitlines()[0]})")
             return None
-        return _Graph(replay, leaves(own, Tensor), result)
+        own_inputs = leaves(own)
+
+        def graph(inputs: Sequence[Tensor]) -> Any:
+            for own_input, x in zip(own_inputs, inputs, strict=True):
+                own_input.copy_(x)
+            replay()
+            return result
+
+        return graph
 
 
 def _warn(why: str) -> None:

@@ -12,7 +12,7 @@ from torch import Tensor
 from tsfast.backends.errors import BackendError
 from tsfast.host import libraries
 from tsfast.host.libraries import library_path as library_path
-from tsfast.host.private import constant_when_compiled, extension_path
+from tsfast.host.private import EXTENSION_PATH, constant_when_compiled
 from tsfast.runtime.recorder import Address, Recorder, Whole
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -27,7 +27,7 @@ def open_library(path: Path) -> Kernels:
 FAILURE = ""  # why there are no kernels
 try:
     _bindings, INSTRUCTION_SETS = libraries.load()
-    _bindings.share_runtime_of(extension_path())
+    _bindings.share_runtime_of(EXTENSION_PATH)
 except ImportError as error:
     INSTRUCTION_SETS, FAILURE = (), str(error)
     getenv: Callable[[str], str | None] = os.getenv
@@ -80,9 +80,8 @@ _HAS_BFLOAT16_DOTS = bool(INSTRUCTION_SETS) and _bindings.has_bfloat16_dots()
 @constant_when_compiled
 def has_bfloat16_dots() -> bool:
     """A narrower instruction set in `TSFAST_CPU_ISA` stands for a CPU without them."""
-    return (
-        bool(_HAS_BFLOAT16_DOTS and INSTRUCTION_SETS) and instruction_set() == INSTRUCTION_SETS[0]
-    )
+    has_dots = bool(_HAS_BFLOAT16_DOTS and INSTRUCTION_SETS)
+    return has_dots and instruction_set() == INSTRUCTION_SETS[0]
 
 
 @functools.cache

@@ -1,8 +1,6 @@
 """Reads in how little precision the user lets torch multiply matrices."""
 
 import contextvars
-import functools
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -16,7 +14,7 @@ from tsfast.runtime import recorder
 tf32_forbidden = contextvars.ContextVar("tf32_forbidden", default=False)
 
 
-def _setting() -> bool:
+def _is_tf32() -> bool:
     # Reading the older flag raises once a program has used the newer one.
     precision = fp32_precision("cuda", "matmul")
     return torch.backends.cuda.matmul.allow_tf32 if precision is None else precision == "tf32"
@@ -27,24 +25,13 @@ def _is_medium() -> bool:
     return setting == "bf16" if setting else torch.get_float32_matmul_precision() == "medium"
 
 
-@functools.cache
-def _stays(setting: Callable[[], bool], value: bool) -> Callable[[], bool]:
-    return lambda: setting() == value
-
-
-def _required(setting: Callable[[], bool]) -> bool:
-    """A plan that is being recorded then holds only under the present value."""
-    recorder.require(_stays(setting, setting()))
-    return setting()
-
-
 def tf32_allowed() -> bool:
-    return not tf32_forbidden.get() and _required(_setting)
+    return not tf32_forbidden.get() and recorder.read_setting(_is_tf32)
 
 
 @constant_when_compiled
 def _medium_allowed() -> bool:
-    return _required(_is_medium)
+    return recorder.read_setting(_is_medium)
 
 
 def operand_dtype(x: Tensor) -> torch.dtype:

@@ -12,6 +12,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_compiling
 
 from tsfast.backends import forcing, native
 from tsfast.backends.errors import BackendError
@@ -24,8 +25,6 @@ DEFAULTS = {"cpu": "cpu", "cuda": "triton"}  # by the type of the device
 
 _HAS_TRITON = importlib.util.find_spec("triton") is not None
 _HAS_CUDA_LIBRARY = bool(native.INSTRUCTION_SETS) and native.library_path("cuda").exists()
-
-
 # Triton builds a launcher for each kernel at run time.
 _HAS_C_COMPILER = any(map(shutil.which, (os.environ.get("CC") or "gcc", "clang")))
 
@@ -99,9 +98,9 @@ def select(
 ) -> str:
     """The back end for an op whose first input is `x`.
 
-    Below `fewest` values on a CPU, plain PyTorch ends before a call of a kernel has begun.
+    On a CPU, an x with under `fewest` values gets the reference, as a kernel's call costs more.
     """
-    if not torch.compiler.is_compiling():
+    if not is_compiling():
         forced = forcing.current(x.is_cpu) or native.getenv("TSFAST_BACKEND")
     elif is_exporting():  # the graph must run without tsfast
         return "reference"
@@ -120,16 +119,16 @@ def select(
         return forced
     if device.type not in DEFAULTS or dtype in (torch.float64, torch.complex128):
         return "reference"
-    if prefers_cuda and not refusal("cuda", device, dtype, True):
-        return _unproven("cuda")
-    default = DEFAULTS[device.type]
-    reason = refusal(default, device, dtype)
-    if not reason:
-        return _on_cpu(x, fewest) if default == "cpu" else _unproven(default)
-    if not torch.compiler.is_compiling() and reason not in _warned:
-        _warned.add(reason)
-        warnings.warn(f"tsfast is running its plain PyTorch reference: {reason}", stacklevel=2)
-    return "reference"
+    takes_cuda = prefers_cuda and not refusal("cuda", device, dtype, True)
+    name = "cuda" if takes_cuda else DEFAULTS[device.type]
+    if reason := refusal(name, device, dtype, True):
+        if not is_compiling() and reason not in _warned:
+            _warned.add(reason)
+            warnings.warn(f"tsfast is running its plain PyTorch reference: {reason}", stacklevel=2)
+        return "reference"
+    if name == "cpu":
+        return _on_cpu(x, fewest)
+    return name if is_compiling() else Unproven(name)
 
 
 def has_cpu_kernel(x: Tensor) -> bool:
@@ -141,7 +140,7 @@ def has_cpu_kernel(x: Tensor) -> bool:
 
 
 def is_forced(x: Tensor) -> bool:
-    name = forcing.forced.name if torch.compiler.is_compiling() else forcing.current(x.is_cpu)
+    name = forcing.forced.name if is_compiling() else forcing.current(x.is_cpu)
     return bool(name or os.environ.get("TSFAST_BACKEND"))
 
 
@@ -153,10 +152,6 @@ def choices(on_cpu: bool) -> tuple[Any, ...]:
 
 def _on_cpu(x: Tensor, fewest: float) -> str:
     return "reference" if fewest and not is_traced() and x.numel() < fewest else "cpu"
-
-
-def _unproven(name: str) -> str:
-    return name if torch.compiler.is_compiling() else Unproven(name)
 
 
 def launcher(backend: str, family: str, name: str) -> Callable[..., None]:

@@ -14,8 +14,8 @@ from tsfast.runtime import recorder
 _MOST_KEPT = 128
 
 
-def _apart(build: Callable[[], Tensor], device: torch.device) -> Tensor:
-    """Builds a GPU's table in another thread, and waits for it.
+def _build_on_gpu(build: Callable[[], Tensor], device: torch.device) -> Tensor:
+    """Builds a table in another thread, and waits for it.
 
     While `torch.compile(mode="reduce-overhead")` warms up, whatever this thread allocates lands in
     the graph's private pool, where nothing may outlive the step.
@@ -44,7 +44,7 @@ def kept(build: Callable[..., Tensor]) -> Callable[..., Tensor]:
         if on_gpu and torch.cuda.is_current_stream_capturing():
             return build(*key)
         with recorder.paused(), torch.inference_mode(False), torch.autocast("cpu", enabled=False):
-            found = _apart(lambda: build(*key), device) if on_gpu else build(*key)
+            found = _build_on_gpu(lambda: build(*key), device) if on_gpu else build(*key)
         # A GPU's tables stay: another stream, or a captured graph, may yet read them.
         if not on_gpu and len(cache) >= _MOST_KEPT:
             for old in [old for old in list(cache) if old[1].type != "cuda"]:

@@ -1,8 +1,8 @@
 """Refuses a model that cannot fit, before anything is allocated."""
 
 import contextlib
-import threading
 from collections.abc import Iterator
+from contextvars import ContextVar
 
 import torch
 from torch import nn
@@ -11,13 +11,7 @@ from tsfast.host.system import host_memory
 
 _BYTES_TO_TRAIN = 16  # per parameter: float32 weight, gradient and Adam's two moments
 _MOST_TENSORS = 40_000
-
-
-class _Counting(threading.local):
-    is_on = False
-
-
-_counting = _Counting()
+_is_counting = ContextVar("is_counting", default=False)  # torch's hooks see every thread
 
 
 class TooLargeError(MemoryError, ValueError):
@@ -37,25 +31,24 @@ def _refuse_if_too_large(what: str, parameters: int) -> None:
 
 
 def check_trainable(what: str, parameters: int) -> None:
-    if torch.get_default_device().type != "meta" or _counting.is_on:
+    if torch.get_default_device().type != "meta" or _is_counting.get():
         _refuse_if_too_large(what, parameters)
 
 
 @contextlib.contextmanager
 def counting_weights(what: str) -> Iterator[None]:
     """Modules built inside get no memory, and the first weight beyond the machine's is an error."""
-    tensors, total, memory = 0, 0, host_memory()
+    tensors, total = 0, 0
 
     def count(_module: nn.Module, _name: str, tensor: torch.Tensor | None) -> None:
         nonlocal tensors, total
-        if _counting.is_on and tensor is not None:
+        if _is_counting.get() and tensor is not None:
             tensors, total = tensors + 1, total + tensor.numel()
             if tensors > _MOST_TENSORS:
                 raise TooLargeError(f"{what} has over {_MOST_TENSORS:,} tensors; use fewer layers")
-            if _BYTES_TO_TRAIN * total > memory:
-                _refuse_if_too_large(what, total)
+            _refuse_if_too_large(what, total)
 
-    _counting.is_on = True
+    _is_counting.set(True)
     try:
         with (
             torch.device("meta"),
@@ -64,4 +57,4 @@ def counting_weights(what: str) -> Iterator[None]:
         ):
             yield
     finally:
-        _counting.is_on = False
+        _is_counting.set(False)

@@ -38,7 +38,7 @@ def write_json(path: Path, value: Any) -> None:
 
 
 def contents(folder: Path) -> list[Path]:
-    """What a folder holds, apart from the leavings of an interrupted write."""
+    """What a folder holds, without the temporary files of an interrupted write."""
     if folder.exists() and not folder.is_dir():
         raise NotADirectoryError(f"{folder} is a file, not a folder")
     return [path for path in folder.glob("*") if not path.name.startswith((".partial-", ".tmp"))]

@@ -36,16 +36,15 @@ def intercept(kernels: dict[str, Callable[..., Any]]) -> Callable[[bool], None] 
         _libraries.extend(torch.library.Library(name, "IMPL") for name in ("_", "aten"))
         _libraries[0].fallback(torch.library.fallthrough_kernel, _KEY_NAME)
         for name, kernel in kernels.items():
-            served = _or_torch(kernel, getattr(torch.ops.aten, name).default, key)
+            served = functools.partial(
+                _or_torch, kernel, getattr(torch.ops.aten, name).default, key
+            )
             _libraries[1].impl(name, served, _KEY_NAME, with_keyset=True)
     except (TypeError, AttributeError, RuntimeError):
         return None
     return functools.partial(_include_key, key)
 
 
-def _or_torch(kernel: Callable[..., Any], operator: Any, key: Any) -> Callable[..., Any]:
-    def serve(keys: Any, *args: Any) -> Any:
-        result = kernel(*args)
-        return operator.redispatch(keys.remove(key), *args) if result is None else result
-
-    return serve
+def _or_torch(kernel: Callable[..., Any], operator: Any, key: Any, keys: Any, *args: Any) -> Any:
+    result = kernel(*args)
+    return operator.redispatch(keys.remove(key), *args) if result is None else result

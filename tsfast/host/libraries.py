@@ -1,13 +1,15 @@
 """Finds and opens what was built from csrc/. It imports no torch, as a saved plan needs none."""
 
 import functools
-import importlib
+import importlib.util
 import os
 import sys
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-FOLDER = Path(os.environ.get("TSFAST_LIBRARY_DIR") or Path(__file__).parents[1] / "backends")
+_BACKENDS = Path(__file__).parents[1] / "backends"
+FOLDER = Path(os.environ.get("TSFAST_LIBRARY_DIR") or _BACKENDS)
 
 
 def library_path(name: str) -> Path:
@@ -33,7 +35,11 @@ def load() -> tuple[Any, tuple[str, ...]]:
     Raises an ImportError that says why there are none.
     """
     try:
-        bindings = importlib.import_module("tsfast.backends._native")
+        # An ordinary import would first run the package `backends`, which imports torch.
+        spec: Any = PathFinder.find_spec("tsfast.backends._native", [str(_BACKENDS)])
+        if spec is None:
+            raise ModuleNotFoundError
+        spec.loader.exec_module(bindings := importlib.util.module_from_spec(spec))
         bindings.Shapes  # noqa: B018  # the newest name, which a build of older sources lacks
         found = tuple(name for name in bindings.instruction_sets() if library_path(name).exists())
         if not found:
@@ -57,6 +63,5 @@ def chosen(instruction_sets: tuple[str, ...]) -> str:
 def sequence(table: dict[str, Any], constants: list[tuple[int, int]]) -> Any:
     """What runs a plan's table. The caller keeps its constants alive: an address and a length."""
     bindings, instruction_sets = load()
-    return bindings.Sequence(
-        str(library_path(chosen(instruction_sets)).resolve()), table, constants
-    )
+    library = library_path(chosen(instruction_sets)).resolve()
+    return bindings.Sequence(str(library), table, constants)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, are_deterministic_algorithms_enabled, nn
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
 
@@ -35,9 +35,7 @@ functorch_is_active = find("_C._are_functorch_transforms_active", lambda: True)
 dispatch_modes = find("_C._len_torch_dispatch_stack", lambda: 1)
 jit_is_tracing = find("_C._is_tracing", torch.jit.is_tracing)
 any_autocast = find("_C._is_any_autocast_enabled", lambda: True)
-is_deterministic = find(
-    "_C._get_deterministic_algorithms", torch.are_deterministic_algorithms_enabled
-)
+is_deterministic = find("_C._get_deterministic_algorithms", are_deterministic_algorithms_enabled)
 is_zero_tensor = find("Tensor._is_zerotensor", lambda x: True)
 is_batched_gradient = find("_C._functorch.is_legacy_batchedtensor", lambda x: False)
 below_autograd = find("_C._AutoDispatchBelowAutograd", contextlib.nullcontext)
@@ -56,6 +54,7 @@ watch_writes = find("_lazy_clone", lambda x: None)
 is_unwritten = find("_C._is_cow_tensor", lambda x: False)
 without_torch_dispatch = find("_C._DisableTorchDispatch")
 no_torch_function = find("_C._disabled_torch_function_impl")
+EXTENSION_PATH = find("_C.__file__", "")  # the library that loaded all of torch's others
 # Inductor's allocators, by the type of the device: a third of the time of `torch.empty_strided`.
 QUICK_EMPTY = {kind: find(f"_C._dynamo.guards._empty_strided_{kind}") for kind in ("cpu", "cuda")}
 
@@ -78,11 +77,6 @@ _FORWARD_HOOKS, _FORWARD_PRE_HOOKS, _HOOKS, _PRE_HOOKS = [
     find(f"nn.modules.module._global_{kind}_hooks", {})
     for kind in ("forward", "forward_pre", "backward", "backward_pre")
 ]
-
-
-def extension_path() -> str:
-    """The library through which all of torch's others were loaded."""
-    return find("_C.__file__", "")
 
 
 def is_exporting() -> bool:
@@ -151,9 +145,8 @@ def call_tracer() -> Any:
     """The `CallTracer` that is active in this thread, if any."""
     if not (count := _function_modes()) or not _function_modes_apply():
         return None
-    return next(
-        (x for x in map(_function_mode_at, range(count)) if isinstance(x, CallTracer)), None
-    )
+    modes = map(_function_mode_at, range(count))
+    return next((mode for mode in modes if isinstance(mode, CallTracer)), None)
 
 
 def remove_function_mode(mode: TorchFunctionMode) -> None:
@@ -213,11 +206,6 @@ def is_observed() -> bool:
 def version_of(x: Tensor) -> int:
     """How often the tensor was changed in place. An inference tensor does not count."""
     return 0 if x.is_inference() else x._version
-
-
-def bare_operator(operator: Any) -> Callable[..., Any]:
-    """An operator of `torch.ops` without its Python wrapper."""
-    return getattr(operator, "_op", operator)
 
 
 def running_node_number() -> int | None:
@@ -296,10 +284,9 @@ def schema_of(operator: Any) -> Any:
 
 
 def is_composite(operator: Any) -> bool:
-    """Whether torch defines it by other operators. A mode sees such a one only within a mode."""
-    return torch._C._dispatch_has_kernel_for_dispatch_key(
-        operator.name(), "CompositeImplicitAutograd"
-    )
+    """Whether torch defines it by other operators. Only a mode within a mode sees it whole."""
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    return has_kernel(operator.name(), "CompositeImplicitAutograd")
 
 
 def decomposition(operator: Any) -> Any:
@@ -332,11 +319,8 @@ def gradients(
     create_graph: bool = False,
 ) -> tuple[Tensor | None, ...]:  # fmt: skip
     """`torch.autograd.grad` with unused inputs allowed, and without its import of SymPy."""
-    run, options = (
-        find("autograd.graph._engine_run_backward"),
-        (retain_graph or create_graph, create_graph),
-    )
-    if run is None:
+    options = retain_graph or create_graph, create_graph
+    if (run := find("autograd.graph._engine_run_backward")) is None:
         return torch.autograd.grad(outputs, inputs, incoming, *options, allow_unused=True)
     return run((*outputs,), (*incoming,), *options, (*inputs,), True, accumulate_grad=False)
 
@@ -346,13 +330,17 @@ def compile_errors() -> type[Exception]:
     return find("_dynamo.exc.TorchDynamoException", RuntimeError)
 
 
-def bare_apply(function: Any) -> Callable[..., Any]:
-    """`function.apply` without the part that only functorch needs, which is most of its time.
+def autograd_function(
+    name: str, forward: Callable[..., Any], backward: Callable[..., Any]
+) -> Callable[..., Any]:
+    """The `apply` of a new `torch.autograd.Function`, without the slow part that functorch needs.
 
-    The node then also calls `backward` directly.
+    A `backward` that is a plain function is called by the node directly.
     """
-    if hasattr(function, "_backward_cls") and inspect.isfunction(function.backward):
-        function._backward_cls.apply = function.backward
+    rule = {"forward": staticmethod(forward), "backward": staticmethod(backward)}
+    function: Any = type(name, (torch.autograd.Function,), rule)
+    if hasattr(function, "_backward_cls") and inspect.isfunction(backward):
+        function._backward_cls.apply = backward
     return getattr(super(torch.autograd.Function, function), "apply", function.apply)
 
 

@@ -1,28 +1,29 @@
 """Runs a function in a fresh process, where running out of memory harms nothing else."""
 
-import contextlib
 import multiprocessing
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import nullcontext
 from typing import Any, TypeVar
 from unittest import mock
 
 import torch
 
 from tsfast.host import system
-from tsfast.host.system import status_bytes
 
 R = TypeVar("R")
+
+_SLOW_IMPORTS = ["torch._dynamo", "pandas", "tsfast.training"]
 
 
 def forget_peak(device: str = "cpu") -> None:
     if device.startswith("cuda"):
         torch.cuda.reset_peak_memory_stats(device)
-        return
-    system.forget_peak_memory()
+    else:
+        system.forget_peak_memory()
 
 
 def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
@@ -30,18 +31,17 @@ def watch_memory(device: str = "cpu") -> Callable[[], int | None]:
     forget_peak(device)
     if device.startswith("cuda"):
         return lambda: torch.cuda.max_memory_allocated(device)
-    idle = status_bytes("VmRSS")
+    idle = system.status_bytes("VmRSS")
 
     def peak() -> int | None:
-        highest = status_bytes("VmHWM")
+        highest = system.status_bytes("VmHWM")
         return None if highest is None or idle is None else highest - idle
 
     return peak
 
 
 def _exit_with_parent() -> None:
-    parent = multiprocessing.parent_process()
-    if parent:
+    if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
 
@@ -66,12 +66,8 @@ def in_fresh_process(
     context: Any = multiprocessing.get_context("spawn")
     if not environment and "forkserver" in multiprocessing.get_all_start_methods():
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload(
-            ["torch._dynamo", "pandas", "tsfast.training"]
-        )  # each takes a while
-    variables = (
-        mock.patch.dict(os.environ, environment) if environment else contextlib.nullcontext()
-    )
+        context.set_forkserver_preload(_SLOW_IMPORTS)
+    variables = mock.patch.dict(os.environ, environment) if environment else nullcontext()
     with variables, ProcessPoolExecutor(1, context) as pool:
         try:
             return pool.submit(_child, torch.get_num_threads(), function, *args).result()

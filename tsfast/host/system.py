@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 from pathlib import Path
@@ -28,9 +29,8 @@ def release_memory() -> None:
 def status_bytes(field: str, file: str = "/proc/self/status") -> int | None:
     """A memory figure from Linux's /proc; None on other systems."""
     lines = Path(file).read_text().splitlines() if Path(file).exists() else []
-    return next(
-        (int(line.split()[1]) * 1024 for line in lines if line.startswith(f"{field}:")), None
-    )
+    found = (int(line.split()[1]) * 1024 for line in lines if line.startswith(f"{field}:"))
+    return next(found, None)
 
 
 def forget_peak_memory() -> None:
@@ -38,6 +38,7 @@ def forget_peak_memory() -> None:
         file.write("5")
 
 
+@functools.cache
 def host_memory() -> float:
     """The bytes that this process may use: the machine's, or its container's."""
     limits = [float("inf")]

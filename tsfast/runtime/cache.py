@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 SIGHTINGS = 4
 _SHARE_OF_SAVINGS = 0.5
-# A recording takes as long as some tens of calls. So one in this many costs about 1%.
+# So many unserved calls pay for one more recording. That takes some tens of calls, or about 1%.
 _CALLS_FOR_A_RECORDING = 2000
 _LONGEST_GAP = 16  # calls between two sightings. An epoch's short last batch comes more rarely
 LASTING_DELAY = 256  # sightings, before a failure that will probably recur is tried again
@@ -29,11 +29,6 @@ class Budget:
     """The time that may still go into recordings. Several caches can share one."""
 
     balance: float
-    spent: float = 0.0
-
-    def spend(self, time: float) -> None:
-        self.balance -= time
-        self.spent += time
 
 
 @dataclass(slots=True)
@@ -64,7 +59,8 @@ class SignatureCache(Generic[T]):
         self.budget, self.capacity = budget, capacity
         self.entries = collections.OrderedDict[Hashable, T]()  # the last one used comes last
         self._sightings, self._longest_gap = sightings, longest_gap
-        self._counts: dict[int, _Count] = {}  # by hash, as a signature may hold a caller's objects
+        # By hash, as a signature may hold a caller's objects.
+        self._counts = collections.defaultdict[int, _Count](_Count)
         self._calls, self._last_cost = 0, 0.0
         self._last_used: T | None = None
 
@@ -82,10 +78,6 @@ class SignatureCache(Generic[T]):
     def note_saved(self, time: float) -> None:
         self.budget.balance += _SHARE_OF_SAVINGS * time
 
-    def note_unserved(self) -> None:
-        """Calls that nothing serves pay for a new attempt now and then."""
-        self.budget.balance += self._last_cost / _CALLS_FOR_A_RECORDING
-
     def is_due(self, signature: Hashable, at_once: bool = False, is_free: bool = False) -> bool:
         """Counts a call that no entry serves, and says whether to record it.
 
@@ -93,7 +85,7 @@ class SignatureCache(Generic[T]):
             at_once: it need not have recurred.
             is_free: it is recorded even if the budget is used up.
         """
-        self.note_unserved()
+        self.budget.balance += self._last_cost / _CALLS_FOR_A_RECORDING
         count = self._count(signature)
         if self._calls - count.last_call > self._longest_gap:
             count.sightings = 0
@@ -122,13 +114,10 @@ class SignatureCache(Generic[T]):
         self._last_used = None
 
     def charge(self, cost: float) -> None:
-        self.budget.spend(cost)
+        self.budget.balance -= cost
         self._last_cost = cost or self._last_cost
 
     def _count(self, signature: Hashable) -> _Count:
         if len(self._counts) > _MOST_COUNTED:
             self._counts.clear()
-        count = self._counts.get(key := hash(signature))
-        if count is None:
-            count = self._counts[key] = _Count()
-        return count
+        return self._counts[hash(signature)]

@@ -79,7 +79,7 @@ def relative_error(found: Tensor, wanted: Tensor, floor: float = 0.0) -> float:
     """
     if found.shape != wanted.shape:
         return math.inf
-    error, norm = _exact_norms(found, wanted, 2)
+    error, norm = _norms(found, wanted, 2)
     return error / max(norm, floor, 1e-300)
 
 
@@ -94,21 +94,19 @@ def _named_leaves(result: Any) -> tuple[dict[str, Any], dict[Any, Any]]:
 
 
 def _norms(found: Tensor, wanted: Tensor, order: float) -> tuple[float, float]:
-    """Those of the difference and of `wanted`, without a float64 copy where float32 will do."""
-    if wanted.numel() and wanted.dtype in (torch.float32, torch.complex64):
-        a, b = found.detach(), wanted.detach()
+    """Those of the difference and of `wanted`, over the finite values.
+
+    The first is infinite if the other values differ.
+    """
+    a, b = found.detach(), wanted.detach()
+    if not b.numel():
+        return 0.0, 0.0
+    if a.dtype == b.dtype and b.dtype in (torch.float32, torch.complex64):  # try without a copy
         error, norm = float(vector_norm(a - b, order)), float(vector_norm(b, order))
         if math.isfinite(error) and 1e-10 < norm < math.inf:  # no square has left the range
             return error, norm
-    return _exact_norms(found, wanted, order)
-
-
-def _exact_norms(found: Tensor, wanted: Tensor, order: float) -> tuple[float, float]:
-    """The same over the finite values. The first is infinite if the other values differ."""
-    if not wanted.numel():
-        return 0.0, 0.0
-    wide = torch.complex128 if found.is_complex() or wanted.is_complex() else torch.float64
-    a, b = found.detach().to(wide), wanted.detach().to(wide)
+    wide = torch.complex128 if a.is_complex() or b.is_complex() else torch.float64
+    a, b = a.to(wide), b.to(wide)
     finite = b.isfinite()
     same = torch.where(finite, a.isfinite(), (a == b) | (a.isnan() & b.isnan()))
     error = float(vector_norm(torch.where(finite, a - b, 0), order)) if same.all() else math.inf

@@ -5,34 +5,26 @@ noted and not run, and nothing random is drawn.
 """
 
 import contextlib
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tag, Tensor
 
 from tsfast.host import private
 from tsfast.host.private import storage_key
-from tsfast.runtime.program import Program, Step, new_among
+from tsfast.runtime.program import Program, new_among
 from tsfast.runtime.trees import leaves, map_leaves
 
 aten = torch.ops.aten
 
 ALIGNMENT = 16  # bytes; Triton compiles a variant for pointers that are multiples of it
-DRAWS: dict[Any, Callable[..., Tensor]] = {
-    aten.randint.default: torch.randint,
-    aten.randn.default: torch.randn,
-}
+DRAWS: dict[Any, Any] = {aten.randint.default: torch.randint, aten.randn.default: torch.randn}
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _RESTRIDING = {"squeeze_", "unsqueeze_", "transpose_", "t_", "detach_", "as_strided_"}
 _ABOUT_DTYPES = {"promote_types", "result_type", "can_cast"}
-_UNREPEATABLE = {
-    torch.Tag.nondeterministic_seeded,
-    torch.Tag.dynamic_output_shape,
-    torch.Tag.inplace_view,
-}
+_UNREPEATABLE = {Tag.nondeterministic_seeded, Tag.dynamic_output_shape, Tag.inplace_view}
 _SMALLEST_UNWRITTEN = 1 << 18  # bytes
 
 
@@ -50,26 +42,17 @@ def blank(fresh: Tensor) -> Tensor:
     return fresh if is_large and fresh.is_cpu and is_no_index else fresh.zero_()
 
 
-@dataclass(frozen=True)
-class TensorLayout:
-    """All that a recording depends on in a tensor."""
+def placeholder(x: Tensor) -> Tensor:
+    """A blank tensor with x's shape, strides, dtype, device and alignment."""
+    offset = x.data_ptr() % ALIGNMENT // x.itemsize
+    memory = blank(x.new_empty(offset + span_of(x)))
+    return memory.as_strided(x.shape, x.stride(), offset).detach()
 
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
-    dtype: torch.dtype
-    device: torch.device
-    misalignment: int  # in bytes
 
-    @classmethod
-    def of(cls, x: Tensor) -> "TensorLayout":
-        return cls(tuple(x.shape), x.stride(), x.dtype, x.device, x.data_ptr() % ALIGNMENT)
-
-    def placeholder(self) -> Tensor:
-        last = sum((n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True))
-        offset = self.misalignment // self.dtype.itemsize
-        count = offset + (last + 1 if math.prod(self.shape) else 0)
-        memory = blank(torch.empty(count, dtype=self.dtype, device=self.device))
-        return memory.as_strided(self.shape, self.strides, offset).detach()
+def span_of(x: Tensor) -> int:
+    """The elements of its storage from x's first to its last."""
+    last = sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
+    return last + 1 if x.numel() else 0
 
 
 @dataclass(frozen=True)
@@ -100,7 +83,7 @@ class Recorder(private.OwnMode):
     Attributes:
         tensors: the placeholder of each variable.
         draws: the numbers of the variables that hold random numbers.
-        conditions: what must still hold for a replay.
+        settings: the function that reads each setting which was used, with its value.
         foreign: the keys of storages that no step may read.
         recycles: whether a replay's large allocations go to the recycler.
         gpu: the index of the CUDA device that must be current during a replay.
@@ -110,7 +93,7 @@ class Recorder(private.OwnMode):
         super().__init__()
         self.program, self.tensors = Program(inputs), list(inputs)
         self.draws: list[int] = []
-        self.conditions: list[Callable[[], bool]] = []
+        self.settings: dict[Callable[[], bool], bool] = {}
         self.foreign: set[int] = set()
         self.kernels, self.recycles = 0, False
         self.gpu = next((x.device.index for x in inputs if x.is_cuda), None)
@@ -150,21 +133,21 @@ class Recorder(private.OwnMode):
         elif name in _ALLOCATIONS:
             result = blank(op(*args, **kwargs))
             if result.numel():  # an empty one serves every replay, as a constant
-                self._add_new(Step(None), result)
+                self._add(None, (), {}, result)
         elif op in DRAWS:
             dtype = kwargs.get("dtype", torch.int64 if op is aten.randint.default else None)
             result = torch.zeros(args[-1], dtype=dtype, device=kwargs["device"])
             self.draws.append(len(self.tensors))
-            options = {"dtype": result.dtype, "device": result.device}
-            self._add_new(Step(DRAWS[op], args, options), result)
+            self._add(DRAWS[op], args, {"dtype": result.dtype, "device": result.device}, result)
         else:
             result = self._operator(op, args, kwargs)
         return result
 
-    def _add_new(self, step: Step, result: Tensor) -> None:
-        step.results = self.program.declare(result)
-        self.program.steps.append(step)
-        self.tensors.append(result)
+    def _add(self, function: Any, args: Any, kwargs: Any, new: Any) -> None:
+        self.program.add(function, args, kwargs, new)
+        self.tensors += leaves(new)
+        if len(self.tensors) != len(self.program.variables):
+            raise Unrecordable(f"the results of {function} share their memory")
 
     def _operator(self, op: Any, args: Any, kwargs: Any) -> Any:
         if not _UNREPEATABLE.isdisjoint(op.tags):
@@ -177,12 +160,8 @@ class Recorder(private.OwnMode):
         result = op(*args, **kwargs)
         if leaves(result, int | float | complex):
             raise Unrecordable(f"it reads a tensor's values, by {op}")
-        if op is not aten._unsafe_view.default:
-            new = new_among(result, read)
-            self.program.add(private.bare_operator(op), args, kwargs, new)
-            self.tensors += leaves(new)
-            if len(self.tensors) != len(self.program.variables):
-                raise Unrecordable(f"the results of {op} share their memory")
+        if op is not aten._unsafe_view.default:  # `_op` skips the operator's Python wrapper
+            self._add(getattr(op, "_op", op), args, kwargs, new_among(result, read))
         return result
 
 
@@ -197,10 +176,12 @@ def current() -> Recorder | None:
     return mode if isinstance(mode, Recorder) else None
 
 
-def require(condition: Callable[[], bool]) -> None:
-    """Lets what is being recorded, if anything, be replayed only while the condition holds."""
-    if (recorder := current()) and condition not in recorder.conditions:
-        recorder.conditions.append(condition)
+def read_setting(read: Callable[[], bool]) -> bool:
+    """Returns `read()`. What is being recorded, if anything, is replayed only under that value."""
+    value = read()
+    if recorder := current():
+        recorder.settings[read] = value
+    return value
 
 
 def paused() -> contextlib.AbstractContextManager[None]:

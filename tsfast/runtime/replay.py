@@ -6,7 +6,6 @@ def replay(t0, t1):
     return t2
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +14,7 @@ from torch import Tensor
 
 from tsfast.host.private import QUICK_EMPTY
 from tsfast.runtime.program import Step
-from tsfast.runtime.recorder import Address, Fresh, Recorder, Whole, start_of
+from tsfast.runtime.recorder import Address, Fresh, Recorder, Whole, span_of, start_of
 from tsfast.runtime.recycling import SMALLEST, recycler
 from tsfast.runtime.source import Code, Compiled, Writer
 from tsfast.runtime.trees import leaves, map_leaves
@@ -26,12 +25,7 @@ def _layout(x: Tensor) -> tuple[Any, ...]:
 
 
 def _fills_storage(x: Tensor) -> bool:
-    span = 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
-    return x.nbytes == span * x.itemsize == x.untyped_storage().nbytes() and not x.is_conj()
-
-
-def _empty(device: torch.device, shape: Any, strides: Any, dtype: torch.dtype) -> Tensor:
-    return torch.empty_strided(shape, strides, dtype=dtype, device=device)
+    return x.nbytes == span_of(x) * x.itemsize == x.untyped_storage().nbytes() and not x.is_conj()
 
 
 class _ReplayWriter(Writer):
@@ -74,8 +68,10 @@ class _ReplayWriter(Writer):
         is_current = device.type == "cpu" or device.index == self.recorder.gpu
         empty = QUICK_EMPTY.get(device.type) if is_current else None
         if empty is None or torch.are_deterministic_algorithms_enabled():  # which fills with NaN
-            empty = functools.partial(_empty, device)
-        call = self.call(empty, (own.shape, own.stride(), own.dtype))
+            options = {"dtype": own.dtype, "device": device}
+            call = self.call(torch.empty_strided, (own.shape, own.stride()), options)
+        else:
+            call = self.call(empty, (own.shape, own.stride(), own.dtype))
         self.lines.append(f"{self.text(Whole(number))} = {call}")
         if device.type == "cpu" and own.nbytes >= SMALLEST and self.recorder.recycles:
             self.lines.append(self.call(recycler.warm, (Whole(number),)))
@@ -116,7 +112,6 @@ def compile_replay(recorder: Recorder, returned: Any) -> Compiled:
     for step in program.steps:
         writer.add(step)
     parameters = [f"t{number}" for number in range(len(program.inputs))]
-    replay, source = writer.compile(
-        "replay", parameters, map_leaves(returned, Tensor, writer.result)
-    )
+    results = map_leaves(returned, Tensor, writer.result)
+    replay, source = writer.compile("replay", parameters, results)
     return Compiled(replay if recorder.gpu is None else _on_gpu(recorder.gpu, replay), source)

@@ -6,6 +6,7 @@ do, such as a second derivative, runs the function again on the same random draw
 """
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +19,15 @@ from tsfast.backends.signature import signature_of
 from tsfast.host import private
 from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
 from tsfast.runtime.program import view_on
-from tsfast.runtime.recorder import DRAWS, Recorder, TensorLayout, Unrecordable, Whole, blank
+from tsfast.runtime.recorder import (
+    ALIGNMENT,
+    DRAWS,
+    Recorder,
+    Unrecordable,
+    Whole,
+    blank,
+    placeholder,
+)
 from tsfast.runtime.replay import compile_replay
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -26,10 +35,8 @@ Gradients = Sequence[Tensor | None]
 
 
 def autocast_state() -> tuple[tuple[str, torch.dtype, bool], ...]:
-    return tuple(
-        (kind, torch.get_autocast_dtype(kind), torch.is_autocast_enabled(kind))
-        for kind in ("cpu", "cuda")
-    )
+    kinds = "cpu", "cuda"
+    return tuple((x, torch.get_autocast_dtype(x), torch.is_autocast_enabled(x)) for x in kinds)
 
 
 class _Redrawing(TorchFunctionMode):
@@ -40,9 +47,8 @@ class _Redrawing(TorchFunctionMode):
         self.draws = iter(draws)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        return (
-            next(self.draws).detach() if func in DRAWS.values() else func(*args, **(kwargs or {}))
-        )
+        is_draw = func in DRAWS.values()
+        return next(self.draws).detach() if is_draw else func(*args, **(kwargs or {}))
 
 
 def _release(tensors: Sequence[Tensor]) -> None:
@@ -50,36 +56,27 @@ def _release(tensors: Sequence[Tensor]) -> None:
         x.untyped_storage().resize_(0)
 
 
-def _restore(released: Tensor, nbytes: int) -> None:
-    memory = released.untyped_storage()
-    memory.resize_(nbytes)
-    blank(released.new_empty(0).set_(memory))  # through an alias, whose writes autograd ignores
+def _layouts(tensors: Sequence[Tensor]) -> list[tuple[Any, ...]]:
+    return [(x.shape, x.stride(), x.dtype, x.device, x.data_ptr() % ALIGNMENT) for x in tensors]
 
 
 class CallPlan:
     """Serves calls with the signature of `function(*args, **kwargs)`."""
 
-    def __init__(
-        self, name: str, node: Callable[..., Any], function: Callable[..., Any], args: Any,
-        kwargs: Any,
-    ) -> None:  # fmt: skip
-        self.label, self.node, self.function = f"tsfast::{name}", node, function
+    def __init__(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
+        self.label, self.function = f"tsfast::{name}", function
+        self.node = _node_for(self.label)
         self.autocast, self.casts = autocast_state(), any_autocast()
-        self.arguments = map_leaves((args, kwargs), Tensor, TensorLayout.of)
-        self.layouts: list[TensorLayout] = leaves(self.arguments, TensorLayout)
-        wanted = [x.requires_grad and is_grad_enabled() for x in leaves((args, kwargs))]
-        recorder, result, saved = self._record_forward(wanted)
-        program, input_count = recorder.program, len(self.layouts)
+        recorder, result, saved = self._record_forward(args, kwargs)
+        program, input_count = recorder.program, len(self.inputs)
 
         self.outputs: list[Tensor] = leaves(result)
-        if any(
-            number is None or number < input_count for number in map(program.number, self.outputs)
-        ):
+        if any(i is None or i < input_count for i in map(program.number, self.outputs)):
             raise Unrecordable("it returns one of its arguments")
-        self.kernels, self.conditions = recorder.kernels, recorder.conditions
+        self.kernels, self.draws = recorder.kernels, recorder.draws
+        self.settings = list(recorder.settings.items())
         self.constant_outputs = [i for i, y in enumerate(self.outputs) if not y.requires_grad]
         self.differentiable = len(self.constant_outputs) < len(self.outputs)
-        self.draws = recorder.draws
         self.saved = sorted({*saved, *self.draws}) if self.differentiable else []
         computed = [i for i in self.saved if i >= input_count and i not in self.draws]
         # An unsaved input matters to a second derivative only through what was computed from it.
@@ -93,17 +90,20 @@ class CallPlan:
         self._like_saved = [
             view_on(recorder.tensors[i].untyped_storage(), program.variables[i]) for i in self.saved
         ]
-        self._saved_layouts = [*map(TensorLayout.of, self._like_saved)]
+        self._saved_layouts = _layouts(self._like_saved)
         self._saved_bytes = [x.untyped_storage().nbytes() for x in self._like_saved]
         _release(self._placeholders)
 
     def _called_on(self, inputs: Sequence[Tensor]) -> Any:
         rest = iter(inputs)
-        args, kwargs = map_leaves(self.arguments, TensorLayout, lambda _: next(rest))
+        args, kwargs = map_leaves(self.arguments, Tensor, lambda _: next(rest))
         return self.function(*args, **kwargs)
 
-    def _record_forward(self, wanted: list[bool]) -> tuple[Recorder, Any, set[int]]:
+    def _record_forward(self, args: Any, kwargs: Any) -> tuple[Recorder, Any, set[int]]:
         saved, grad_mode = set[int](), is_grad_enabled()
+
+        def stand_in(x: Tensor) -> Tensor:
+            return placeholder(x).requires_grad_(x.requires_grad and grad_mode)
 
         def note(x: Tensor) -> Tensor:
             if (number := recorder.program.number(recorder.checked(x))) is not None:
@@ -111,10 +111,8 @@ class CallPlan:
             return x.detach()
 
         with torch.inference_mode(False), torch.set_grad_enabled(grad_mode):
-            self.inputs = [
-                layout.placeholder().requires_grad_(needs)
-                for layout, needs in zip(self.layouts, wanted, strict=True)
-            ]
+            self.arguments = map_leaves((args, kwargs), Tensor, stand_in)
+            self.inputs: list[Tensor] = leaves(self.arguments)
             recorder = Recorder(self.inputs)
             with torch.autograd.graph.saved_tensors_hooks(note, lambda x: x), recorder:
                 return recorder, self._called_on(self.inputs), saved
@@ -132,17 +130,14 @@ class CallPlan:
 
     def record_backward(self, saved: Sequence[Tensor], grads: Gradients) -> Any:
         """A function of the saved tensors and the given gradients, or None if there can be none."""
-        if [TensorLayout.of(x) for x in saved] != self._saved_layouts:
+        if _layouts(saved) != self._saved_layouts:
             return None
-        given = {
-            i: TensorLayout.of(grad).placeholder()
-            for i, grad in enumerate(grads)
-            if grad is not None
-        }
+        given = {i: placeholder(grad) for i, grad in enumerate(grads) if grad is not None}
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
                 for x, nbytes in zip(self._like_saved, self._saved_bytes, strict=True):
-                    _restore(x, nbytes)
+                    x.untyped_storage().resize_(nbytes)
+                    blank(x.new_empty(0).set_(x.untyped_storage()))  # autograd ignores this alias
                 recorder = Recorder([*self._like_saved, *given.values()])
                 recorder.foreign = set(map(private.storage_key, self._placeholders))
                 with recorder:
@@ -168,8 +163,8 @@ class CallPlan:
             inputs = [
                 known[i].view_as(known[i])
                 if i in known
-                else _placeholder(layout, like.requires_grad)
-                for i, (layout, like) in enumerate(zip(self.layouts, self.inputs, strict=True))
+                else x.new_empty_strided(x.shape, x.stride(), requires_grad=x.requires_grad)
+                for i, x in enumerate(self.inputs)
             ]
             for kind, dtype, enabled in self.autocast:
                 stack.enter_context(torch.autocast(kind, dtype, enabled))
@@ -177,11 +172,6 @@ class CallPlan:
             outputs = leaves(self._called_on(inputs))
         given = {i: grad for i, grad in enumerate(grads) if grad is not None}
         return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
-
-
-def _placeholder(layout: TensorLayout, requires_grad: bool) -> Tensor:
-    options: Any = {"dtype": layout.dtype, "device": layout.device, "requires_grad": requires_grad}
-    return torch.empty_strided(layout.shape, layout.strides, **options)
 
 
 def _gradients(
@@ -229,7 +219,7 @@ def _backward(ctx: Any, *grads: Tensor | None) -> Gradients:
     return found
 
 
-def node_for(name: str) -> Callable[..., Any]:
-    """`node(plan, *tensors)`, which autograd and the profiler know as `tsfast::name`."""
-    rule = {"forward": staticmethod(_forward), "backward": staticmethod(_backward)}
-    return private.bare_apply(type(f"tsfast::{name}", (torch.autograd.Function,), rule))
+@functools.cache
+def _node_for(label: str) -> Callable[..., Any]:
+    """`node(plan, *tensors)`, which autograd and the profiler know by the label."""
+    return private.autograd_function(label, _forward, _backward)

@@ -9,7 +9,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor, is_grad_enabled
@@ -18,13 +18,10 @@ from torch.compiler import is_compiling
 from tsfast.backends.selection import choices, select
 from tsfast.backends.signature import signature_of
 from tsfast.host.private import any_autocast, is_deterministic, is_observed, is_transformed
-from tsfast.ops.core.call_plan import CallPlan, autocast_state, node_for
-from tsfast.ops.core.opaque import as_one_call, is_captured
+from tsfast.ops.core.call_plan import CallPlan, autocast_state
+from tsfast.ops.core.opaque import P, R, as_one_call, is_captured
 from tsfast.runtime.cache import Budget, SignatureCache
 from tsfast.runtime.recorder import Unrecordable
-
-P = ParamSpec("P")
-R = TypeVar("R")
 
 _MOST_SIGNATURES = 512  # for each function
 _REPLAY_SAVES, _RECORDING_COSTS = 30e3, 2e6  # nanoseconds, for a typical small op
@@ -34,10 +31,10 @@ _MOST_BYTES = {"cpu": 32 << 20, "cuda": 256 << 20}
 
 
 class Direct:
-    """Stands for a plan where a function runs as it is. `reason` says why."""
+    """Takes the place of a plan for a signature that is not recorded. `reason` says why."""
 
-    def __init__(self, function: Callable[..., Any], reason: str, conditions: Any = ()) -> None:
-        self.function, self.reason, self.conditions = function, reason, conditions
+    def __init__(self, function: Callable[..., Any], reason: str, settings: Any = ()) -> None:
+        self.function, self.reason, self.settings = function, reason, settings
 
     def run(self, tensors: list[Tensor], args: Any, kwargs: Any) -> Any:
         return self.function(*args, **kwargs)
@@ -49,7 +46,6 @@ class Planner:
     def __init__(self, function: Callable[..., Any], reference: Callable[..., Any] | None) -> None:
         self.function, self.reference = function, reference
         self.name = function.__name__.lstrip("_")
-        self.node = node_for(self.name)
         self.cache = SignatureCache[CallPlan | Direct](
             Budget(_ALLOWANCE), _MOST_SIGNATURES, sightings=2, longest_gap=math.inf
         )
@@ -78,14 +74,14 @@ class Planner:
         if sum(x.nbytes for x in tensors) > _MOST_BYTES[first.device.type]:
             return Direct(self.function, "its arguments are large")
         try:
-            plan = CallPlan(self.name, self.node, self.function, args, kwargs)
+            plan = CallPlan(self.name, self.function, args, kwargs)
         except (Unrecordable, torch.OutOfMemoryError) as why:
             return Direct(self.function, str(why))
         if self.reference and not plan.kernels:
             with contextlib.suppress(Unrecordable, torch.OutOfMemoryError):
-                twin = CallPlan(self.name, self.node, self.reference, args, kwargs)
+                twin = CallPlan(self.name, self.reference, args, kwargs)
                 if twin.source == plan.source:
-                    return Direct(self.reference, "it runs the reference's steps", plan.conditions)
+                    return Direct(self.reference, "it runs the reference's steps", plan.settings)
         return plan
 
 
@@ -127,8 +123,8 @@ def planned(
             plan = plans.get(key)
             if plan is None:
                 return planner.run_and_count(key, tensors, args, kwargs)
-            for holds in plan.conditions:
-                if not holds():
+            for read, value in plan.settings:
+                if read() != value:
                     return planner.run_and_count(key, tensors, args, kwargs)
             planner.hits += 1
             return plan.run(tensors, args, kwargs)

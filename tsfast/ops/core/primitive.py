@@ -25,7 +25,8 @@ costs more than a small kernel, so ordinary tensors go straight to the launcher.
 
 import functools
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from itertools import compress
 from typing import Annotated, Any, TypeVar
 
 import torch
@@ -36,13 +37,7 @@ from torch.nn import Parameter
 from tsfast.backends import launcher
 from tsfast.backends.selection import Unproven
 from tsfast.host import private
-from tsfast.host.private import (
-    foreign_modes,
-    is_transformed,
-    is_zero_tensor,
-    jit_is_tracing,
-    profiler_is_on,
-)
+from tsfast.host.private import foreign_modes, is_transformed, is_zero_tensor, jit_is_tracing
 from tsfast.ops.core import trial
 from tsfast.ops.core.layout import dense_like
 from tsfast.ops.core.opaque import as_one_call, is_captured
@@ -133,8 +128,7 @@ class Primitive:
         self.forward_name, self.backward_name = f"{name}_forward", f"{name}_backward"
         PRIMITIVES[name] = self
 
-        rule = {"forward": self._record, "backward": self._differentiate}
-        self.apply = private.bare_apply(type(f"tsfast::{name}", (torch.autograd.Function,), rule))
+        self.apply = private.autograd_function(f"tsfast::{name}", self._forward, self._backward)
         schema = f"(str backend, {signature.arguments}) -> {signature.returns}"
         self.op = _register(name, schema, self._launch, lambda _, *inputs: allocate(*inputs))
         _library.impl(name, self._dispatched, "Autograd")
@@ -164,7 +158,7 @@ class Primitive:
             return self.op(backend, *inputs)
         if is_grad_enabled():
             return self.apply(self._launch, backend, inputs, *tensors)
-        if profiler_is_on():
+        if private.profiler_is_on():
             with private.profiler_range(f"tsfast::{self.name}"):
                 return self._launch(backend, *inputs)
         return self._launch(backend, *inputs)
@@ -180,8 +174,8 @@ class Primitive:
         Plain operators take twenty launches to draw a seed's mask, so the dropout kernel draws it.
         """
         arguments = list(inputs)
-        for i in self.signature.seeds if self.name != "dropout" else ():
-            if inputs[i] is not None:
+        for i in self.signature.seeds:
+            if inputs[i] is not None and self.name != "dropout":
                 arguments[i] = functools.partial(_drop_by_kernel, inputs[i])
         with without_waiting():
             return self._defined(*arguments)
@@ -218,16 +212,17 @@ class Primitive:
         else:
             run(*signature.kernel_inputs(inputs), *extra, *outputs)
 
-    def _record(
+    def _forward(
         self, ctx: Any, run: Callable[..., Any], backend: str, inputs: Sequence[Any], *tensors: Any
     ) -> Any:
-        signature, result = self.signature, run(backend, *inputs)
-        slots, stored = signature.slots(len(tensors)), list(tensors)
-        ctx.call = backend, slots, inputs[signature.tensor_count :]
-        unread = slots.biases if ctx.needs_input_grad[3] else slots.parameters
-        ctx.blanks = {i: (x.shape, x.dtype) for i in unread if (x := tensors[i]) is not None}
-        for i in (*slots.unsaved, *unread):
+        signature, result, stored = self.signature, run(backend, *inputs), list(tensors)
+        slots, blanks = signature.slots(len(tensors)), {}
+        for i in slots["unsaved"]:
             stored[i] = None
+        for i in slots["bias" if ctx.needs_input_grad[3] else "parameter"]:
+            if (x := tensors[i]) is not None:
+                stored[i], blanks[i] = None, (x.shape, x.dtype)
+        ctx.call = backend, inputs[signature.tensor_count :], slots, blanks
         if self.adjoint:
             ctx.input_shape = tensors[0].shape
         if type(result) is tuple:
@@ -238,52 +233,46 @@ class Primitive:
         ctx.save_for_backward(*stored)
         return result
 
-    def _differentiate(self, ctx: Any, *grads: Any) -> tuple[Any, ...]:
-        (backend, slots, options), needs = ctx.call, ctx.needs_input_grad[3:]
-        stored, count = list(ctx.saved_tensors), len(needs)
-        grads = grads[: self.signature.differentiable]
+    def _backward(self, ctx: Any, *grads: Any) -> tuple[Any, ...]:
+        (backend, options, slots, blanks), needs = ctx.call, ctx.needs_input_grad[3:]
+        signature, stored, count = self.signature, list(ctx.saved_tensors), len(needs)
+        grads = grads[: signature.differentiable]
+        if not (given := [grad for grad in grads if grad is not None]):
+            return (None,) * (3 + count)
         if grads[0] is None:
-            given = [grad for grad in grads if grad is not None]
-            if not given:
-                return (None,) * (3 + count)
             grads = given[0].new_zeros(ctx.shape), *grads[1:]
-        for i, (shape, dtype) in ctx.blanks.items():
+        for i, (shape, dtype) in blanks.items():
             stored[i] = torch.empty(shape, dtype=dtype, device=grads[0].device)
-        needed = [i for i in slots.by_kernel if needs[i]]
-        batched = is_transformed() or any(
-            grad is not None and private.is_batched_gradient(grad) for grad in grads
-        )
+        needed = [i for i in slots["by kernel"] if needs[i]]
+        batched = is_transformed() or any(map(private.is_batched_gradient, given))
         found: Gradients = [None] * count
         if self.adjoint and not batched:
             found[0] = self.adjoint(backend, *grads, *stored[1:], *options)
         elif self.adjoint:  # a linear map has the same derivative everywhere
             origin = torch.zeros(ctx.input_shape, dtype=torch.float32, device=grads[0].device)
-            found = self._by_definition(ctx, [origin, *stored[1:]], [0], grads)
+            found = self._by_definition([origin, *stored[1:]], options, [0], grads)
         elif needed and (batched or is_grad_enabled()):
-            found = self._by_definition(ctx, list(stored[:count]), needed, grads)
+            found = self._by_definition(stored[:count], options, needed, grads)
         elif needed:
-            inputs, extra = (*slots.gather(stored[:count]), *options), (*stored[count:], *grads)
-            if _needs_dispatcher((*stored, *grads)):
+            args = *signature.gather(stored[:count]), *options, *stored[count:], *grads
+            if _needs_dispatcher(stored + given):
                 flags = [i in needed for i in range(count)]
-                computed = iter(self.backward_op(backend, flags, *inputs, *extra))
+                computed = iter(self.backward_op(backend, flags, *args))
                 found = [next(computed) if is_needed else None for is_needed in flags]
             else:
-                found = self._launch_backward(backend, stored[:count], needed, inputs, extra)
-        for i in slots.addends:
+                found = self._launch_backward(backend, needed, args)
+        for i in slots["addend"]:
             found[i] = grads[0] if needs[i] else None
         return None, None, None, *found
 
     def _by_definition(
-        self, ctx: Any, tensors: list[Any], needed: list[int], grads: Sequence[Any]
+        self, tensors: list[Any], options: Sequence[Any], needed: list[int], grads: Sequence[Any]
     ) -> Gradients:
-        _, slots, options = ctx.call
-
         def function(*chosen: Tensor) -> list[Tensor]:
             for i, x in zip(needed, chosen, strict=True):
                 tensors[i] = x
-            result = self.definition(*slots.gather(widen(tensors)), *options)
-            outputs = result if type(result) is tuple else (result,)
-            pairs = zip(outputs, grads, strict=False)
+            result = self.definition(*self.signature.gather(widen(tensors)), *options)
+            pairs = zip(result if type(result) is tuple else (result,), grads, strict=False)
             return [y.to(grad.dtype) for y, grad in pairs if grad is not None]
 
         with torch.autocast(grads[0].device.type, enabled=False):
@@ -291,33 +280,22 @@ class Primitive:
             found = iter(pull_back([grad for grad in grads if grad is not None]))
         return [next(found) if i in needed else None for i in range(len(tensors))]
 
-    def _launch_backward(
-        self,
-        backend: str | None,
-        tensors: Sequence[Any],
-        needed: list[int],
-        inputs: Sequence[Any],
-        extra: Sequence[Any],
-    ) -> Gradients:
+    def _launch_backward(self, backend: str | None, needed: Iterable[int], args: Any) -> Gradients:
         """Without a back end the gradients are only allocated."""
-        slots = self.signature.slots(len(tensors))
+        signature, tensors = self.signature, self.signature.spread(args)
         found: Gradients = [None] * len(tensors)
+        strided = signature.slots(len(tensors))["strided"]
         for i in needed:
-            allocate = empty_like if slots.roles[i] == "strided" else dense_like
-            x = found[i] = allocate(tensors[i])
+            x = found[i] = empty_like(tensors[i]) if i in strided else dense_like(tensors[i])
             if backend == "cpu" and x.nbytes >= SMALLEST and not recorder.current():
                 recycler.warm(x)
         if backend:
-            self._run(backend, self.backward_name, inputs, extra, slots.kernel_gradients(found))
+            outputs = [*compress(signature.gather(found), signature.by_kernel)]
+            self._run(backend, self.backward_name, args, args[len(signature.names) :], outputs)
         return found
 
-    def _dispatched_backward(
-        self, backend: str | None, flags: list[bool], *args: Any
-    ) -> list[Tensor]:
-        needed = [i for i, wanted in enumerate(flags) if wanted]
-        end = len(args) - len(self.signature.saved) - self.signature.differentiable
-        tensors = self.signature.spread(args)
-        found = self._launch_backward(backend, tensors, needed, args[:end], args[end:])
+    def _dispatched_backward(self, backend: Any, flags: list[bool], *args: Any) -> list[Tensor]:
+        found = self._launch_backward(backend, compress(range(len(flags)), flags), args)
         return [x for x in found if x is not None]
 
 

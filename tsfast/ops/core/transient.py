@@ -1,6 +1,7 @@
 """A base for layers that keep results of their last forward pass as attributes."""
 
 import weakref
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -10,17 +11,11 @@ from tsfast.host.private import is_exporting, is_transformed, keeps_graph
 from tsfast.ops.core.opaque import is_captured
 
 
-class _Release:
+def _detach(layer: weakref.ref[nn.Module], name: str, result_id: int, *_: Any) -> None:
     """A hook on a result's node. It refers weakly, as a cycle through a node is never collected."""
-
-    def __init__(self, layer: nn.Module, name: str, result: Tensor) -> None:
-        self.layer, self.name, self.result = weakref.ref(layer), name, id(result)
-
-    def __call__(self, *_: Any) -> None:
-        layer = self.layer()
-        own = {} if layer is None else vars(layer)
-        if id(own.get(self.name)) == self.result and not keeps_graph():
-            own[self.name] = own[self.name].detach()
+    own = getattr(layer(), "__dict__", {})
+    if id(own.get(name)) == result_id and not keeps_graph():
+        own[name] = own[name].detach()
 
 
 class KeepsResults(nn.Module):
@@ -45,7 +40,7 @@ class KeepsResults(nn.Module):
                 continue
             self.__dict__[name] = value
             if value.grad_fn is not None and not is_transformed():
-                value.grad_fn.register_hook(_Release(self, name, value))
+                value.grad_fn.register_hook(partial(_detach, weakref.ref(self), name, id(value)))
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()

@@ -45,7 +45,7 @@ class _ExactMatmuls(OwnMode):
             return op(*args, **kwargs)
         wide_args, wide_kwargs = _cast((args, kwargs), _WIDER)
         result = op(*wide_args, **wide_kwargs)
-        written = leaves(written_by(op, args, kwargs), Tensor)
+        written = leaves(written_by(op, args, kwargs))
         return written[0].copy_(result) if written else _cast(result, _NARROWER)
 
 
@@ -57,9 +57,9 @@ class _Candidate:
     """Forward through the first `count` outputs of `function`, and backward where it is wanted."""
 
     def __init__(self, function: Callable[..., Any], inputs: Sequence[Any], count: int) -> None:
-        self.forward = lambda *inputs: tuple(leaves(function(*inputs), Tensor)[:count])
+        self.forward = lambda *inputs: tuple(leaves(function(*inputs))[:count])
         self.inputs, self.incoming = inputs, list[Tensor]()
-        self.wanted = [x for x in leaves(inputs, Tensor) if x.requires_grad]
+        self.wanted = [x for x in leaves(inputs) if x.requires_grad]
 
     def __call__(self) -> dict[str, Any]:
         outputs = self.forward(*self.inputs)
@@ -73,14 +73,14 @@ class _Candidate:
         return {"output": outputs, "gradient": found}
 
     def exact_results(self) -> dict[str, Any]:
-        """With TF32, a few ReLUs fall on the other side of zero, and move a gradient by 1%."""
+        """Runs without TF32, whose rounding flips a few ReLUs and so moves a gradient by 1%."""
         context = contextvars.copy_context()
         context.run(tf32_forbidden.set, True)
         with _ExactMatmuls():
             return context.run(self)
 
     def seconds(self) -> float:
-        """At the host's cost of a repeated call, which replays a plan."""
+        """Times the call as training would repeat it: through a call plan."""
         self.forward = planned()(self.forward)
         try:
             self()
@@ -111,9 +111,9 @@ def _judge(primitive: Any, backend: str, inputs: Sequence[Any], timed: bool) -> 
             theirs = fallback.exact_results()
         except Exception as error:  # it does not fit, or has no deterministic form
             return "untested", f"the reference raised {error_summary(error)}"
-        if not all(x.isfinite().all() for x in leaves(theirs, Tensor)):
+        if not all(x.isfinite().all() for x in leaves(theirs)):
             return None
-        is_half = any(x.dtype in HALVES for x in leaves((inputs, ours), Tensor))
+        is_half = any(x.dtype in HALVES for x in leaves((inputs, ours)))
         # A kernel's statistics are float32, where the fallback's may be half precision.
         ours, theirs = _cast((ours, theirs), dict.fromkeys(HALVES, torch.float32))
         if difference := compare(ours, theirs, HALF_KERNEL_TRIAL if is_half else KERNEL_TRIAL):
@@ -175,7 +175,7 @@ def serves(primitive: Any, backend: str, inputs: Sequence[Any]) -> bool:
     # In deterministic mode no clock may decide. Dropout has no faster form with the same mask.
     timed = primitive.name != "dropout" and not torch.are_deterministic_algorithms_enabled()
     sizes = [str(_shape_class(value)) for value in primitive.signature.kernel_inputs(inputs)]
-    dtypes = {*(x.dtype for x in leaves(inputs, Tensor)), *leaves(inputs, torch.dtype)}
+    dtypes = {*(x.dtype for x in leaves(inputs)), *leaves(inputs, torch.dtype)}
     settings = [str(dtype).removeprefix("torch.") for dtype in HALVES if dtype in dtypes]
     settings += ["tf32"] * tf32_allowed() + ["untimed"] * (not timed)
     call = primitive.name, backend, " ".join(sizes + settings)
