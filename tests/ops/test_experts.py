@@ -176,6 +176,9 @@ UNFIT = {
     "dropout": lambda: plain_expert(nn.AlphaDropout(0.2).eval()),
     "deeper": lambda: nn.Sequential(nn.Linear(12, 12), *plain_expert()),
     "linear": lambda: nn.Linear(12, 12),
+    "one layer": lambda: nn.Sequential(nn.Linear(12, 12)),
+    "no activation": lambda: nn.Sequential(nn.Linear(12, 20), nn.Linear(20, 12)),
+    "used twice": lambda: GatedExpert(finish=lambda y: y * y),
 }
 
 

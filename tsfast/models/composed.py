@@ -13,15 +13,7 @@ from tsfast.models.stages import Sizes, Stage, Transform, build_stage
 from tsfast.models.stages.embeddings import Patch, Reshape, Variate
 from tsfast.models.stages.transforms import Cycle, MultiScale, TrendSeasonal
 from tsfast.ops.core import checks
-from tsfast.ops.core.children import (
-    Drops,
-    dropped,
-    fusable,
-    is_unmodified,
-    projected,
-    rate_of,
-    weights_of,
-)
+from tsfast.ops.core.children import Drops, dropped, fusable, is_unmodified, projected, rate_of
 
 PRESETS: dict[str, dict[str, Any]] = {
     "patchlinear": {"embedding": "patch"},
@@ -92,11 +84,11 @@ _FOLDING = (
 
 def _folds(module: Any, dropping: bool = False) -> bool:
     """Whether the module and all within it are unmodified and affine. `dropping` allows dropout."""
-    if type(module) not in _FOLDING or not is_unmodified(module, type(module)):
-        if (p := rate_of(module)) is not None:
-            return dropping or p == 0
-        return (weights_of(module) or (None, None))[1] is not None
-    return all(_folds(child, dropping) for child in module._modules.values())
+    if is_unmodified(module, *_FOLDING):
+        return all(_folds(child, dropping) for child in module._modules.values())
+    if (p := rate_of(module)) is not None:
+        return dropping or p == 0
+    return is_unmodified(module, nn.Linear) and module.bias is not None
 
 
 class Composed(Drops):
@@ -161,7 +153,8 @@ class Composed(Drops):
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         checks.model_input(x, self)
         x, mean, std = ops.reversible_norm(x)
-        if self.folds and not self.training and self._worth_folding(x) and self._is_as_built():
+        may_fold = self.folds and not self.training and self._worth_folding(x)
+        if may_fold and _folds(self.drop) and _folds(self.transform) and _folds(self.streams):
             x = self.transform(x, time)[0] if len(self.streams) == 1 else x
             matrix, bias = self._matrix()
             y = torch.baddbmm(bias[:, None], matrix.expand(x.shape[0], -1, -1), x)
@@ -177,10 +170,6 @@ class Composed(Drops):
             return True
         cost = self.pred_len + (self.seq_len if len(self.streams) > 1 else 0)
         return select(x) != "reference" and x.shape[0] * self.channels >= cost
-
-    def _is_as_built(self) -> bool:
-        """Whether all the parts that `_matrix` reads in place of calling them are unmodified."""
-        return _folds(self.drop) and _folds(self.transform) and _folds(self.streams)
 
     def _measured_matrix(self) -> tuple[Tensor, Tensor]:
         """`_matrix` for changed parts, from their answers to each step alone and to zeros."""

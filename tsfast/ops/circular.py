@@ -22,11 +22,7 @@ def _summed(x: Tensor, taps: int) -> Tensor:
     return torch.stack([x[:, :, k].roll(k - taps // 2, 1) for k in range(taps)]).sum(0)
 
 
-def _windows_adjoint(backend: str, grad: Tensor, taps: int) -> Tensor:
-    return _circular_conv_overlap(backend, grad, taps)
-
-
-@primitive(_rolled, adjoint=_windows_adjoint)
+@primitive(_rolled, adjoint=lambda *args: _circular_conv_overlap(*args))  # type: ignore[has-type]
 def _circular_conv_windows(x: Linear[Tensor], taps: int) -> Tensor:
     return x.new_empty(x.shape[0], x.shape[1], taps, x.shape[2])
 
@@ -58,9 +54,8 @@ def circular_conv(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tens
     if backend == "reference" or (type(backend) is Unproven and is_half(x)):
         return reference.circular_conv(x, weight, bias)
     if channels <= outputs:
-        return dense_linear(
-            _circular_conv_windows(backend, x, taps).flatten(2), weight.mT.flatten(1), bias
-        )
+        windows = _circular_conv_windows(backend, x, taps)
+        return dense_linear(windows.flatten(2), weight.mT.flatten(1), bias)
     each = dense_linear(x, weight.flip(2).permute(2, 0, 1).flatten(0, 1))
     y = _circular_conv_overlap(backend, each.unflatten(2, (taps, outputs)), taps)
     return y if bias is None else y + bias.to(y.dtype)

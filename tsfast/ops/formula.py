@@ -80,12 +80,8 @@ def formula(
     to `dtype` or else to that of the inputs together.
     """
     dtype = dtype or promoted(*inputs)
-    is_fused_elsewhere = torch.compiler.is_compiling()  # by Inductor
-    if (
-        is_fused_elsewhere
-        or is_transformed()
-        or not all(runs_in_cpp(x) and x.numel() for x in inputs)
-    ):
+    stays_in_torch = torch.compiler.is_compiling() or is_transformed()  # Inductor fuses it itself
+    if stays_in_torch or not all(runs_in_cpp(x) and x.numel() for x in inputs):
         return _by_steps(inputs, steps, summed, dtype)
     text = json.dumps(steps)
     return _formula("cpu", list(inputs), _kept_code(text), summed, text, dtype)

@@ -77,17 +77,14 @@ def legendre_memory(
     table, rows = _table(transition, drive, length, modes, step), x.reshape(-1, length)
     count = rows.shape[0]  # a traced size may stand for any
     on_batch = type(count) is int and count * (length + outputs) < length * outputs
+    is_frozen = not torch.compiler.is_compiling() and is_traced() and not torch.is_grad_enabled()
     # In an exported or a frozen model the weights are constant, and so is the weighted table.
-    if on_batch and not is_exporting() and not _is_recorded_for_inference():
+    if on_batch and not is_exporting() and not is_frozen:
         of_batch = (table.view(-1, length) @ rows.T).view(2, order, modes, -1)
         y = _weighted(real, imaginary, of_batch).T
     else:
         y = rows @ _weighted(real, imaginary, table).T
     return y.reshape(*x.shape[:-1], outputs)
-
-
-def _is_recorded_for_inference() -> bool:
-    return not torch.compiler.is_compiling() and is_traced() and not torch.is_grad_enabled()
 
 
 def _weighted(real: Tensor, imaginary: Tensor, modes: Tensor) -> Tensor:

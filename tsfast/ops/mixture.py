@@ -114,7 +114,7 @@ class MixtureOfExperts(RoutedExperts):
 
 
 class _Expert:
-    """An expert's `weights` and `options`, read from its result backwards so no step is missed."""
+    """An expert's `weights` and `options`, read from its result back to its input."""
 
     def __init__(self, expert: nn.Module) -> None:
         self.expert = expert
@@ -123,8 +123,25 @@ class _Expert:
             self.traced = fx.Interpreter(fx.symbolic_trace(expert))
         except (fx.proxy.TraceError, RuntimeError, TypeError) as error:
             self.require(False, f"torch.fx cannot trace it ({error})")
-        self.unread = list(self.traced.graph.nodes)
-        self.read()
+        x, *steps, output = self.traced.graph.nodes
+        for step in steps:  # each leads to the result, so none is missed on the way back
+            self.require(len(step.users) == 1 and step.args, f"it uses `{step}` unexpectedly")
+        p, node = self.dropout(output.args[0])
+        w2, b2, node = self.linear(node)
+        hidden_p, node = self.dropout(node)
+        w_gate, gate_input = None, x
+        if node.target in (operator.mul, torch.mul) and not node.kwargs:
+            gate, node = sorted(node.args, key=lambda side: bool(self.layer(side, nn.Linear)))
+            activation, gate = self.activation(gate)
+            w_gate, gate_bias, gate_input = self.linear(gate)
+            self.require(gate_bias is None, "its gate has a bias")
+        else:
+            activation, node = self.activation(node)
+        w1, b1, up_input = self.linear(node)
+        self.require(up_input is gate_input is x, "a first layer does not read its input")
+        self.require(w2.shape == w1.shape[::-1], "its result is not as wide as its input")
+        self.weights: Any = {"w1": w1, "b1": b1, "w2": w2, "b2": b2, "w_gate": w_gate}
+        self.options: Any = {"activation": activation, "dropout": p, "hidden_dropout": hidden_p}
 
     def form(self) -> Any:
         parts = self.weights.values()
@@ -138,12 +155,6 @@ class _Expert:
                 "MixtureOfExperts or for moe_mlp"
             )
 
-    def take(self, node: Any) -> Any:
-        """Notes a step as read, and returns its first argument."""
-        self.require(node in self.unread and node.args, f"it uses `{node}` unexpectedly")
-        self.unread.remove(node)
-        return node.args[0]
-
     def layer(self, node: Any, kind: type) -> Any:
         calls = getattr(node, "op", None) == "call_module"
         found = self.expert.get_submodule(node.target) if calls else None
@@ -151,17 +162,18 @@ class _Expert:
 
     def dropout(self, node: Any) -> tuple[float, Any]:
         drop = self.layer(node, nn.Dropout)
-        return (drop.p, self.take(node)) if drop else (0.0, node)
+        return (drop.p, node.args[0]) if drop else (0.0, node)
 
     def linear(self, node: Any) -> tuple[Tensor, Tensor | None, Any]:
         found = self.layer(node, nn.Linear)
         self.require(found, f"`{node}` stands where an nn.Linear should")
-        return found.weight, found.bias, self.take(node)
+        return found.weight, found.bias, node.args[0]
 
     def activation(self, node: Any) -> tuple[str, Any]:
-        """Which one a single call of torch is, by its values at every scale."""
-        source, sizes = self.take(node), torch.logspace(-30, 30, 601, device="cpu")
-        self.require(node.all_input_nodes == [source], f"`{node}` is not an activation")
+        """The name of the activation that a node computes, found by its values, and its input."""
+        is_unary = isinstance(node, fx.Node) and len(node.all_input_nodes) == 1
+        self.require(is_unary, f"`{node}` is not an activation")
+        (source,), sizes = node.all_input_nodes, torch.logspace(-30, 30, 601, device="cpu")
         probe = torch.cat([sizes, -sizes])
         self.traced.env[source] = probe.clone()
         called = self.expert.get_submodule(node.target) if node.op == "call_module" else None
@@ -171,24 +183,3 @@ class _Expert:
         names = [name for name, f in ACTIVATIONS.items() if f(probe).equal(values)]
         self.require(names and names != ["identity"], f"`{node}` is not a known activation")
         return names[0], source
-
-    def read(self) -> None:
-        p, node = self.dropout(self.take(self.unread[-1]))
-        w2, b2, node = self.linear(node)
-        hidden_p, node = self.dropout(node)
-        w_gate, x = None, self.unread[0]
-        gate_input = x
-        if node.target in (operator.mul, torch.mul):
-            self.take(node)
-            gate, node = sorted(node.args, key=lambda side: bool(self.layer(side, nn.Linear)))
-            activation, gate = self.activation(gate)
-            w_gate, gate_bias, gate_input = self.linear(gate)
-            self.require(gate_bias is None, "its gate has a bias")
-        else:
-            activation, node = self.activation(node)
-        w1, b1, up_input = self.linear(node)
-        self.require(self.unread == [x], f"it also computes `{self.unread[-1]}`")
-        self.require(up_input is gate_input is x, "one of its first layers reads the other")
-        self.require(w2.shape == w1.shape[::-1], "its result is not as wide as its input")
-        self.weights: Any = {"w1": w1, "b1": b1, "w2": w2, "b2": b2, "w_gate": w_gate}
-        self.options: Any = {"activation": activation, "dropout": p, "hidden_dropout": hidden_p}

@@ -81,8 +81,8 @@ def fourier_cross_modes(
     """
     places = places or modes
     if _is_plain(q, real, modes, places) | _is_plain(k, real, key_modes):
-        lists = modes, key_modes, places
-        return plain.fourier_cross_modes(q, k, real, imaginary, *lists, activation)
+        options = modes, key_modes, activation, places
+        return plain.fourier_cross_modes(q, k, real, imaginary, *options)
     queries, keys = (
         _spectrum(x, m).permute(0, 3, 1, 2, 4).flatten(2, 3)
         for x, m in ((q, modes), (k, key_modes))

@@ -94,16 +94,12 @@ def rescale(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
 
     The result is contiguous, so this also does the transpose that follows a head over time.
     """
-    return _rescale_checked(x, scale, shift, True)
+    return rescale_in_layout(x, scale, shift, True)
 
 
 @planned()
-def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
-    """`rescale` with the result laid out as x is, as by torch's own arithmetic."""
-    return _rescale_checked(x, scale, shift, False)
-
-
-def _rescale_checked(x: Tensor, scale: Tensor, shift: Tensor, dense: bool) -> Tensor:
+def rescale_in_layout(x: Tensor, scale: Tensor, shift: Tensor, dense: bool = False) -> Tensor:
+    """`rescale` with the result laid out as x is, as by torch's own arithmetic, or else dense."""
     checks.series("x", x)
     batch, _, channels = x.shape
     checks.real("scale", scale, [batch, 1, channels], x)

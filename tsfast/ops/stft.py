@@ -1,7 +1,5 @@
 """The short-time Fourier transform: rectangular window, centred with reflection, unnormalised."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -12,10 +10,6 @@ from tsfast.ops.core.layout import as_complex, as_pairs, time_last
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import Linear, primitive
 from tsfast.reference.precision import widen
-
-
-def _stft_adjoint(*args: Any) -> Tensor:
-    return _istft(*args[:-1], not args[-1])
 
 
 def _plain_stft(x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool) -> Tensor:
@@ -35,7 +29,7 @@ def _plain_istft(spec: Tensor, n_fft: int, hop: int, length: int, adjoint: bool)
 
 # Each of the two is the other's backward. With `adjoint`, `stft_primitive` is the adjoint of the
 # inverse STFT in place of the STFT, and `_istft` the adjoint of the STFT in place of its inverse.
-@primitive(_plain_stft, adjoint=_stft_adjoint)
+@primitive(_plain_stft, adjoint=lambda *args: _istft(*args[:-1], not args[-1]))  # type: ignore[has-type]
 def stft_primitive(
     x: Linear[Tensor], n_fft: int, hop: int, frames: int, length: int, adjoint: bool
 ) -> Tensor:

@@ -43,11 +43,12 @@ def plain_scale(
 
 
 def _definition(
-    x: Tensor, kernel: Tensor, gate: Tensor | None, weight: Tensor, bias: Tensor, gain: Any,
-    total: Any, n_fft: int, hop: int, p: Any, gate_p: Any,
+    x: Tensor, kernel: Any, weight: Tensor, bias: Tensor, gain: Any, total: Any, n_fft: int,
+    hop: int, p: Any, gate_p: Any, kind: str | None = None, gate: Tensor | None = None,
 ) -> Tensor:  # fmt: skip
-    kind, own = ("formed", [kernel]) if gate is None else ("gated", [kernel, gate])
-    return plain_scale(x, kind, [*own, weight, bias], n_fft, hop, p, gain, total, gate_p)
+    if kind is None:  # `_whole_scale` has one tensor for its kernel, and perhaps a gate
+        kind, kernel = ("formed", [kernel]) if gate is None else ("gated", [kernel, gate])
+    return plain_scale(x, kind, [*kernel, weight, bias], n_fft, hop, p, gain, total, gate_p)
 
 
 @primitive(_definition)
@@ -64,14 +65,7 @@ def _whole_scale(
     return time_last(x, *x.shape), saved
 
 
-def _planar_definition(
-    x: Tensor, kernel: list[Tensor], weight: Tensor, bias: Tensor, gain: Any, total: Any, kind: str,
-    n_fft: int, hop: int, p: Any, gate_p: Any,
-) -> Tensor:  # fmt: skip
-    return plain_scale(x, kind, [*kernel, weight, bias], n_fft, hop, p, gain, total, gate_p)
-
-
-@primitive(_planar_definition)
+@primitive(_definition)
 def _planar_scale(
     x: Strided[Tensor], kernel: list[Tensor], weight: Tensor, bias: Tensor, gain: Tensor | None,
     gate_seed: Seed, seed: Seed, total: Addend[Tensor | None], kind: str, n_fft: int, hop: int,

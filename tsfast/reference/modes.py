@@ -18,35 +18,34 @@ def _chosen(x: Tensor, modes: Sequence[int]) -> Tensor:
     return torch.fft.rfft(x, dim=1).index_select(1, _index(modes, x))
 
 
-def _series(spectrum: Tensor, places: Sequence[int], length: int) -> Tensor:
-    full = spectrum.new_zeros(spectrum.shape[0], length // 2 + 1, *spectrum.shape[2:])
-    return torch.fft.irfft(full.index_add(1, _index(places, spectrum), spectrum), length, 1)
+def _mixed_series(
+    spectrum: Tensor, real: Tensor, imaginary: Tensor, places: Sequence[int], length: int
+) -> Tensor:
+    mixed = torch.einsum("bmhi,hiom->bmho", spectrum, torch.complex(real, imaginary))
+    full = mixed.new_zeros(mixed.shape[0], length // 2 + 1, *mixed.shape[2:])
+    return torch.fft.irfft(full.index_add(1, _index(places, mixed), mixed), length, 1)
 
 
 def fourier_modes(
     x: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int], places: Sequence[int]
 ) -> Tensor:
-    spectrum = _chosen(x, modes)
-    mixed = torch.einsum("bmhi,hiom->bmho", spectrum, torch.complex(real, imaginary))
-    return _series(mixed, places, x.shape[1])
+    return _mixed_series(_chosen(x, modes), real, imaginary, places, x.shape[1])
 
 
 def activate_scores(scores: Tensor, activation: str) -> Tensor:
     if activation == "softmax":
         return scores.abs().softmax(-1).to(scores.dtype)
-    return (
-        scores.tanh()
-        if activation == "complex tanh"
-        else torch.complex(scores.real.tanh(), scores.imag.tanh())
-    )
+    if activation == "complex tanh":
+        return scores.tanh()
+    return torch.complex(scores.real.tanh(), scores.imag.tanh())
 
 
 def fourier_cross_modes(
     q: Tensor, k: Tensor, real: Tensor, imaginary: Tensor, modes: Sequence[int],
-    key_modes: Sequence[int], places: Sequence[int], activation: str,
+    key_modes: Sequence[int], activation: str, places: Sequence[int],
 ) -> Tensor:  # fmt: skip
     queries, keys = _chosen(q, modes), _chosen(k, key_modes)
     scores = activate_scores(torch.einsum("bmhi,bnhi->bhmn", queries, keys), activation)
     found = torch.einsum("bhmn,bnhi->bmhi", scores, keys)
-    mixed = torch.einsum("bmhi,hiom->bmho", found, torch.complex(real, imaginary))
-    return _series(mixed, places, q.shape[1]) / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])
+    y = _mixed_series(found, real, imaginary, places, q.shape[1])
+    return y / (real.shape[0] ** 2 * real.shape[1] * real.shape[2])

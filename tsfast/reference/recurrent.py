@@ -66,8 +66,8 @@ def stacked(
 
 
 def in_torch(
-    cell: str, x: Tensor, weights: Sequence[Tensor], h0: Tensor | None, c0: Tensor | None,
-    bidirectional: bool, p: float,
+    cell: str, x: Tensor, weights: Sequence[Tensor], h0: Tensor | None = None,
+    c0: Tensor | None = None, bidirectional: bool = False, p: float = 0.0,
 ) -> tuple[Tensor, ...]:  # fmt: skip
     """The same by the call that `nn.LSTM`, `nn.GRU` and `nn.RNN` make: cuDNN's on a GPU."""
     parts = by_direction(weights)

@@ -3,20 +3,14 @@
 import torch
 
 from tsfast.reference.batch_norm import normalized
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+from tsfast.samples.declaration import NO_AFFINE, SERIES_SIZES, Arguments, samples
 
 
 @samples(
     awkward=[
         *SERIES_SIZES[1:],
         {"length": 37, "activation": "relu", "activation_first": False},
-        {
-            "batch": 70,
-            "activation": "silu",
-            "activation_first": False,
-            "weight": None,
-            "bias": None,
-        },
+        {"batch": 70, "activation": "silu", "activation_first": False} | NO_AFFINE,
         {"length": 17, "activation": "identity"},
         {"batch": 129, "length": 131, "channels": 2},  # a channel that outgrows the cache
     ],

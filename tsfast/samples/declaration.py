@@ -92,6 +92,7 @@ def complex_normal(*shape: int) -> Tensor:
     return torch.randn(shape, dtype=torch.complex64)
 
 
+NO_AFFINE: Sizes = {"weight": None, "bias": None}
 SERIES_SIZES: list[Sizes] = [
     {"batch": 1, "length": 2, "channels": 1},
     {"batch": 2, "length": 37, "channels": 17},

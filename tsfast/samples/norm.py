@@ -2,7 +2,7 @@
 
 import torch
 
-from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples
+from tsfast.samples.declaration import NO_AFFINE, SERIES_SIZES, Arguments, samples
 
 _PAPER = [{"batch": 32, "length": 336, "channels": 321}]
 
@@ -12,9 +12,7 @@ def instance_norm(batch: int = 3, length: int = 12, channels: int = 5) -> Argume
     return {"x": 2 * torch.randn(batch, length, channels) + 1}
 
 
-@samples(
-    awkward=[*SERIES_SIZES, {"weight": None, "bias": None}, {"subtract_last": True}], paper=_PAPER
-)
+@samples(awkward=[*SERIES_SIZES, NO_AFFINE, {"subtract_last": True}], paper=_PAPER)
 def reversible_norm(batch: int = 3, length: int = 12, channels: int = 5) -> Arguments:
     weights = {"weight": torch.randn(channels), "bias": torch.randn(channels)}
     return instance_norm(batch=batch, length=length, channels=channels) | weights

@@ -1,6 +1,6 @@
 """Samples for the recurrent layers."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -37,23 +37,20 @@ def _arguments(
     return {"x": torch.randn(batch, length, channels), "weights": weights, **states, **options}
 
 
-def _torch_layer(cell: str) -> Callable[..., Any]:
-    def run(activation: str = cell, h0: Any = None, c0: Any = None, **others: Any) -> Any:
-        return in_torch(activation, h0=h0, c0=c0, **others)
-
-    return run
-
-
-@samples(awkward=_AWKWARD, baseline=_torch_layer("lstm"), **_COMMON)
+@samples(awkward=_AWKWARD, baseline=partial(in_torch, "lstm"), **_COMMON)
 def lstm(batch: int = 2, **sizes: Any) -> Arguments:
     return _arguments("lstm", batch, **sizes)
 
 
-@samples(awkward=_AWKWARD, baseline=_torch_layer("gru"), **_COMMON)
+@samples(awkward=_AWKWARD, baseline=partial(in_torch, "gru"), **_COMMON)
 def gru(batch: int = 2, **sizes: Any) -> Arguments:
     return _arguments("gru", batch, **sizes)
 
 
-@samples(awkward=[*_AWKWARD, {"activation": "relu"}], baseline=_torch_layer("tanh"), **_COMMON)
+@samples(
+    awkward=[*_AWKWARD, {"activation": "relu"}],
+    baseline=lambda activation, **others: in_torch(activation, **others),
+    **_COMMON,
+)
 def rnn(batch: int = 2, activation: str = "tanh", **sizes: Any) -> Arguments:
     return _arguments(activation, batch, **sizes) | {"activation": activation}
