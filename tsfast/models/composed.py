@@ -172,7 +172,7 @@ class Composed(Drops):
         return select(x) != "reference" and x.shape[0] * self.channels >= cost
 
     def _measured_matrix(self) -> tuple[Tensor, Tensor]:
-        """`_matrix` for changed parts, from their answers to each step alone and to zeros."""
+        """`_matrix` for modified parts, from their responses to unit impulses and to zeros."""
         like = next(self.parameters())
         x = torch.eye(self.seq_len + 2, self.seq_len, dtype=like.dtype, device=like.device)
         x[-1] = torch.linspace(-3, 2, self.seq_len)

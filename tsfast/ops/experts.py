@@ -108,7 +108,7 @@ def _routed_mixture(
 
 @planned(functools.partial(_routed_mixture, reference.moe_mlp, plain_route))
 def _pattern_experts(*arguments: Any) -> tuple[Tensor, Tensor, Tensor]:
-    """One call plan for both ops, as the host bounds small calls and those on a GPU."""
+    """One call plan for both ops, since small calls and those on a GPU are host-bound."""
     return _routed_mixture(moe_mlp, route, *arguments)
 
 

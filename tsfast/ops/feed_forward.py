@@ -145,7 +145,7 @@ def feed_forward(
             units = _gated_activation(
                 backend, dense_linear(x, w_gate), units, draw_seed(x, p), kind, p
             )
-        elif activation == "relu" and not p:  # torch's saves no more than the next matmul does
+        elif activation == "relu" and not p:  # it saves its result, as the next matmul does
             units = units.relu()
         else:
             units = activation_dropout(units, activation, p)

@@ -25,7 +25,7 @@ _TRANSFORM = 50  # the time that a point takes through the FFTs, in multiply-add
 
 
 def _reach(x: Tensor, weights: Sequence[Tensor], axis: int) -> int:
-    """How far the taps go that can meet a value. A traced size may stand for any."""
+    """The kernels' radius, less the taps that only meet padding unless the size is symbolic."""
     most = max(weight.shape[axis] for weight in weights) // 2
     return min(most, x.shape[axis] - 1) if type(x.shape[axis]) is int else most
 
@@ -47,7 +47,7 @@ def _inception(
 
 
 def _fourier_pays(x: Tensor, weights: Sequence[Tensor]) -> bool:
-    """A traced size may stand for any, and counts as a usual one."""
+    """Compares the multiply-adds of both domains. A symbolic size counts as 32."""
     batch, _, *sizes = (size if type(size) is int else 32 for size in x.shape)
     (outputs, inputs), direct, points = weights[0].shape[:2], batch, 1
     for axis, size in enumerate(sizes, 2):

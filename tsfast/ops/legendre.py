@@ -75,7 +75,7 @@ def legendre_memory(
     if select(x) == "reference" and x.numel() and not is_exporting():
         return plain.legendre_memory(x, transition, drive, real, imaginary, step)
     table, rows = _table(transition, drive, length, modes, step), x.reshape(-1, length)
-    count = rows.shape[0]  # a traced size may stand for any
+    count = rows.shape[0]  # may be symbolic
     on_batch = type(count) is int and count * (length + outputs) < length * outputs
     is_frozen = not torch.compiler.is_compiling() and is_traced() and not torch.is_grad_enabled()
     # In an exported or a frozen model the weights are constant, and so is the weighted table.

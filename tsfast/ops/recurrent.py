@@ -68,7 +68,7 @@ def _run(
     arguments = cell, x, weights, h0, c0, bool(bidirectional), p
     if has_cpu_kernel(x):
         y, *ends = stacked(*arguments, _direction, dropout)
-        # Backward reads y. torch's does so only for an LSTM, so a user may change the others'.
+        # Backward reads y. torch saves it only for an LSTM, so users may write to the others.
         is_read = y.requires_grad and cell != "lstm" and not bidirectional
         return y.clone() if is_read else y, *ends
     return in_torch(*arguments) if x.is_cuda and not is_transformed() else stacked(*arguments)

@@ -74,5 +74,5 @@ def track(running: Any, mean: Tensor, variance: Tensor, count: int, momentum: fl
     """Moves a running mean and variance towards those of `count` values."""
     if running[0] is not None and running[1] is not None and count:
         for old, new in ((running[0], mean), (running[1], variance * (count / (count - 1)))):
-            # torch's own does not count this as a write, and an earlier call of it has saved them.
+            # As in torch, the version stays: an earlier call may have saved them for backward.
             (old if is_traced() else old.data).lerp_(new.to(old.dtype), momentum)

@@ -35,7 +35,7 @@ def _run(
     x: Tensor, banks: Sequence[Tensor], index: Tensor, weight: Tensor, eps: float | None = None,
     bounds: Sequence[int] = (),
 ) -> Any:  # fmt: skip
-    """With eps it normalises first. `bounds` are known ones of the columns of index."""
+    """With eps it normalises first. Column i of index is known to be below `bounds[i]`."""
     if eps is not None:
         check_norm(x, eps, True)
     checks.series("x", x)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-# There, the FFT of a broadcast, such as the gradient of a sum, raises.
+# An older torch raises on the FFT of a broadcast tensor, such as the gradient of a sum.
 _NEEDS_DENSE_GRADIENTS = torch.__version__ < "2.9"
 
 

@@ -1,5 +1,3 @@
-"""Samples for self-attention."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

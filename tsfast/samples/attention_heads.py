@@ -1,5 +1,3 @@
-"""Samples for attention of any length."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, Sizes, samples

@@ -1,5 +1,3 @@
-"""Samples for an activation with a batch norm."""
-
 import torch
 
 from tsfast.reference.batch_norm import normalized

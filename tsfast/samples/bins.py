@@ -1,5 +1,3 @@
-"""Samples for the shared and gated per-bin matmuls."""
-
 from tsfast.samples.declaration import Arguments, Sizes, complex_normal, samples
 
 AWKWARD: list[Sizes] = [

@@ -1,5 +1,3 @@
-"""Samples for depthwise and grouped convolutions."""
-
 import torch
 
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples

@@ -1,5 +1,3 @@
-"""Samples for the MMD."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

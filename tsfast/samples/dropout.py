@@ -1,5 +1,3 @@
-"""Samples for dropout."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

@@ -1,5 +1,3 @@
-"""Samples for the mixture of experts."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

@@ -1,5 +1,3 @@
-"""Samples for the MLP."""
-
 import torch
 
 from tsfast.ops.feed_forward import ACTIVATIONS

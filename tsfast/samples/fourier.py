@@ -1,5 +1,3 @@
-"""Samples for the Fourier mixer."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

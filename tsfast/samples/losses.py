@@ -1,5 +1,3 @@
-"""Samples for the losses."""
-
 import torch
 
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples

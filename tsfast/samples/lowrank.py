@@ -1,5 +1,3 @@
-"""Samples for the low-rank per-bin matmul."""
-
 from tsfast.samples.bins import AWKWARD
 from tsfast.samples.declaration import Arguments, complex_normal, samples
 

@@ -1,5 +1,3 @@
-"""Samples for instance norm and its inverse."""
-
 import torch
 
 from tsfast.samples.declaration import NO_AFFINE, SERIES_SIZES, Arguments, samples

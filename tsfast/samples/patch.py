@@ -1,5 +1,3 @@
-"""Samples for the patch embedding."""
-
 import torch
 
 from tsfast.samples.declaration import SERIES_SIZES, Arguments, samples

@@ -1,5 +1,3 @@
-"""Samples for the periodic embedding."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

@@ -1,5 +1,3 @@
-"""Samples for the recurrent layers."""
-
 from functools import partial
 from typing import Any
 

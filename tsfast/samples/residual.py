@@ -1,5 +1,3 @@
-"""Samples for the residual norm."""
-
 from typing import Any
 
 import torch

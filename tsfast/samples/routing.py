@@ -1,5 +1,3 @@
-"""Samples for the router."""
-
 from typing import Any
 
 import torch

@@ -1,5 +1,3 @@
-"""Samples for the selective scan."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, samples

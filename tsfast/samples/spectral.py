@@ -1,5 +1,3 @@
-"""Samples for spectral modulation."""
-
 from collections.abc import Sequence
 from typing import Any
 

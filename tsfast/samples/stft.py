@@ -1,5 +1,3 @@
-"""Samples for the STFT and its inverse."""
-
 import torch
 
 from tsfast.samples.declaration import Arguments, Sizes, complex_normal, samples

@@ -1,5 +1,3 @@
-"""Samples for what follows the kernel in TFDNet's encoder."""
-
 from typing import Any
 
 import torch

@@ -75,7 +75,7 @@ class FEDformer(nn.Module):
         self.norms = nn.ModuleList(nn.LayerNorm(d_model) for _ in range(2))
         self.head = nn.Linear(d_model, channels)
 
-    def _settled(self, x: Tensor, which: int) -> Tensor:
+    def _centered_norm(self, x: Tensor, which: int) -> Tensor:
         x = self.norms[which](x)
         return x - x.mean(1, keepdim=True)
 
@@ -85,11 +85,11 @@ class FEDformer(nn.Module):
         memory = self.embeddings[0](x, time - self.seq_len)
         for layer in self.encoder:
             memory = layer(memory, [self.blocks[0]])[0]
-        memory = self._settled(memory, 0)
+        memory = self._centered_norm(memory, 0)
         seasonal = ops.series_decompose(x, self.kernel_size)[0][:, self.seq_len - self.known :]
         y = self.embeddings[1](F.pad(seasonal, (0, 0, 0, self.pred_len)), time - self.known)
         total = x.mean(1, keepdim=True)
         for layer, project in zip(self.decoder, self.trends, strict=True):
             y, trends = layer(y, [self.blocks[1], self.blocks[2]], memory)
             total = total + over_time(project, sum(trends[1:], trends[0]))  # type: ignore[arg-type]
-        return (total + self.head(self._settled(y, 1)))[:, self.known :]
+        return (total + self.head(self._centered_norm(y, 1)))[:, self.known :]
