@@ -1,6 +1,5 @@
 """In doubt the reader stops, and each flag that it advises gives the right values."""
 
-import argparse
 import gzip
 import shlex
 
@@ -8,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tsfast.cli._arguments import add_reading_arguments, reading_options
+from tsfast.cli._arguments import READING, reading_options
 from tsfast.data import DataError, read_series
 
 DAYS = list(pd.date_range("2023-01-02", periods=120).strftime("%Y-%m-%d"))
@@ -31,10 +30,9 @@ def half_months(freq):
 @pytest.fixture
 def read(tmp_path):
     def read(content, flags=""):
-        path, parser = tmp_path / "f.csv", argparse.ArgumentParser()
+        path = tmp_path / "f.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        add_reading_arguments(parser)
-        return read_series(path, **reading_options(parser.parse_args(shlex.split(flags))))
+        return read_series(path, **reading_options(READING.parse_args(shlex.split(flags))))
 
     return read
 

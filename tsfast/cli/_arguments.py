@@ -1,8 +1,7 @@
-"""The arguments that commands share: the file that they read, and where a figure goes."""
+"""The arguments that commands share, as parent parsers, and the functions that act on them."""
 
 import argparse
 import itertools
-import os
 import sys
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -10,48 +9,47 @@ from typing import Any
 
 from tsfast.data import Series, read_series
 from tsfast.data.options import CHOICES, OPTIONS, Reading
+from tsfast.training import ranks
 
+FORMATS = "CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, gzipped or not"
+NAMES: Any = {"action": "append", "default": [], "metavar": "NAME[,NAME]"}
 
-def add_file_arguments(parser: argparse.ArgumentParser, optional: bool = False) -> None:
-    parser.add_argument(
-        "file", metavar="FILE", nargs="?" if optional else None,
-        help="CSV, TSV, JSON, Parquet, xlsx, npy, npz or tsf, gzipped or not",
-    )  # fmt: skip
-    add_reading_arguments(parser)
+READING = argparse.ArgumentParser(add_help=False)
+add = READING.add_argument_group("options for an ambiguous file").add_argument
+add("--date-order", choices=CHOICES["date_order"], help="whether the day or the month comes first")
+add("--date-format", metavar="FORMAT", help="in strptime codes, such as '%%d %%b %%y'")
+add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="a point or a comma")
+add("--separator", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text))
+add("--encoding", help="such as cp1252 (default: UTF-8, or a byte-order mark's)")
+add("--header", action=argparse.BooleanOptionalAction, help="whether row 1 holds the names")
+add("--header-row", type=int, metavar="N", help="the line that holds the names, from 1")
+add("--fill", choices=CHOICES["fill"], help="what absent values become (default: last)")
+add("--repeats", choices=CHOICES["repeats"], help="how rows with the same time become one")
+add("--sheet", help="of an xlsx file")
+add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
+add("--keep-sentinels", action="store_true", help="keep values such as -9999")
+add("--keep-rows", action="store_true", help="sort, merge and add no rows")
+add("--time", **NAMES, help="the columns that hold the time")
+add("--id", **NAMES, help="in a long table, the columns that name the series")
+add("--columns", **NAMES, help="the columns to read as channels")
+add("--freq", metavar="ALIAS", help="the step as pandas names it, such as h, D, B or ME")
 
+FILE = argparse.ArgumentParser(add_help=False, parents=[READING])
+FILE.add_argument("file", metavar="FILE", help=FORMATS)
 
-def add_reading_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument_group("options for an ambiguous file").add_argument
-    add(
-        "--date-order",
-        choices=CHOICES["date_order"],
-        help="whether the day or the month comes first",
-    )
-    add("--date-format", metavar="FORMAT", help="in strptime codes, such as '%%d %%b %%y'")
-    add("--decimal", choices=CHOICES["decimal"], metavar="MARK", help="a point or a comma")
-    add("--separator", type=lambda text: {"\\t": "\t", "tab": "\t"}.get(text, text))
-    add("--encoding", help="such as cp1252 (default: UTF-8, or a byte-order mark's)")
-    add("--header", action=argparse.BooleanOptionalAction, help="whether row 1 holds the names")
-    add("--header-row", type=int, metavar="N", help="the line that holds the names, from 1")
-    add("--fill", choices=CHOICES["fill"], help="what absent values become (default: last)")
-    add("--repeats", choices=CHOICES["repeats"], help="how rows with the same time become one")
-    add("--sheet", help="of an xlsx file")
-    add("--missing", action="append", default=[], metavar="VALUE", help="stands for no value")
-    add("--keep-sentinels", action="store_true", help="keep values such as -9999")
-    add("--keep-rows", action="store_true", help="sort, merge and add no rows")
-    names: Any = {"action": "append", "default": [], "metavar": "NAME[,NAME]"}
-    add("--time", **names, help="the columns that hold the time")
-    add("--id", **names, help="in a long table, the columns that name the series")
-    add("--columns", **names, help="the columns to read as channels")
-    add("--freq", metavar="ALIAS", help="the step as pandas names it, such as h, D, B or ME")
+RUN = argparse.ArgumentParser(add_help=False)
+RUN.add_argument("run", metavar="DIR", help="the folder that `tsfast train` wrote")
 
+DEVICE = argparse.ArgumentParser(add_help=False)
+DEVICE.add_argument("--device", help="default: a GPU if there is one")
 
-def is_first_rank() -> bool:
-    return os.environ.get("RANK", "0") == "0"
+FIGURE = argparse.ArgumentParser(add_help=False)
+FIGURE.add_argument("--out", metavar="PNG", type=Path, help="default: a new file, named after FILE")
+FIGURE.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
 
 def report(notes: Iterable[str]) -> None:
-    for note in notes if is_first_rank() else ():
+    for note in notes if ranks.is_first() else ():
         print(f"note: {note}", file=sys.stderr)
 
 
@@ -63,13 +61,6 @@ def read_file(args: argparse.Namespace, read: Callable[..., Series] = read_serie
     series = read(args.file, **reading_options(args))
     report(series.notes)
     return series
-
-
-def add_figure_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--out", metavar="PNG", type=Path, help="default: a new file, named after FILE"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace the figure if it exists")
 
 
 def figure_path(args: argparse.Namespace, stem: str) -> Path:

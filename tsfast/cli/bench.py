@@ -11,6 +11,7 @@ from tqdm import tqdm
 
 from tsfast.bench import accuracy, field, fit, gpu, papers, scaling, serving, speed
 from tsfast.bench.table import Settings, Table, bars, write_table
+from tsfast.cli._arguments import DEVICE
 from tsfast.ops.core import checks
 from tsfast.training.ranks import pick_device
 
@@ -25,23 +26,21 @@ TABLES = papers.TABLES | {
     "gpu-compile": Table(gpu.gpu_compile),
 }
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add("tables", nargs="*", metavar="TABLE", help=f"{', '.join(TABLES)} (default: the first five)")
-    add("--out", metavar="DIR", type=Path, help="default: a new folder in runs/")
-    add("--overwrite", action="store_true", help="replace tables that are in DIR")
-    add("--only", metavar="REGEX", help="rows, such as 'tfdnet-ik (192|336)'")
-    add("--data", metavar="DIR", type=Path, help="the files to train on, for the tables' errors")
-    add("--most-minutes", type=float, help="skip longer trainings, and print their commands")
-    add("--library", metavar="DIR", type=Path, help="a checkout of Time-Series-Library; it is run")
-    add("--device", help="default: a GPU if there is one")
-    add("--threads", type=int, default=torch.get_num_threads())
-    add("--no-compile", action="store_false", dest="compiled", help="leave out torch.compile")
-    add("--seconds", type=float, help="seconds for each row (default: 3)")
-    add("--rounds", type=int, default=3, help="the minimum of timed rounds (default: 3)")
-    add("--fit-seconds", type=float, help="the length of an untouched fit (default: 60)")
-    add("--default-allocator", action="store_true", help="let the C library free memory in a fit")
+parser = argparse.ArgumentParser(parents=[DEVICE])
+add = parser.add_argument
+add("tables", nargs="*", metavar="TABLE", help=f"{', '.join(TABLES)} (default: the first five)")
+add("--out", metavar="DIR", type=Path, help="default: a new folder in runs/")
+add("--overwrite", action="store_true", help="replace tables that are in DIR")
+add("--only", metavar="REGEX", help="rows, such as 'tfdnet-ik (192|336)'")
+add("--data", metavar="DIR", type=Path, help="the files to train on, for the tables' errors")
+add("--most-minutes", type=float, help="skip longer trainings, and print their commands")
+add("--library", metavar="DIR", type=Path, help="a checkout of Time-Series-Library; it is run")
+add("--threads", type=int, default=torch.get_num_threads())
+add("--no-compile", action="store_false", dest="compiled", help="leave out torch.compile")
+add("--seconds", type=float, help="seconds for each row (default: 3)")
+add("--rounds", type=int, default=3, help="the minimum of timed rounds (default: 3)")
+add("--fit-seconds", type=float, help="the length of an untouched fit (default: 60)")
+add("--default-allocator", action="store_true", help="let the C library free memory in a fit")
 
 
 def run(args: argparse.Namespace) -> None:

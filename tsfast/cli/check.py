@@ -10,6 +10,7 @@ from tsfast.backends import select, verdicts
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import variant
 from tsfast.bench.timing import interleaved_medians
+from tsfast.cli._arguments import DEVICE
 from tsfast.host.files import write_json
 from tsfast.ops.core import checks
 from tsfast.ops.core.trial import error_summary
@@ -21,14 +22,10 @@ from tsfast.training.ranks import pick_device
 _COLUMNS = "op", "back end", "largest error", "result", "speed-up over eager"
 _LINE = "{:26} {:10} {:14} {:7} {}"
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("ops", nargs="*", metavar="OP", help="default: all")
-    parser.add_argument("--device", help="default: a GPU if there is one")
-    parser.add_argument(
-        "--report", metavar="FILE", type=Path, help="also write a file for a bug report"
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace that file")
+parser = argparse.ArgumentParser(parents=[DEVICE])
+parser.add_argument("ops", nargs="*", metavar="OP", help="default: all")
+parser.add_argument("--report", metavar="FILE", type=Path, help="write a file for a bug report")
+parser.add_argument("--overwrite", action="store_true", help="replace that file")
 
 
 def _check(samples: OpSamples, device: str) -> dict[str, str]:

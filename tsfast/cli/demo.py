@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from tsfast.bench.cases import ModelCase
 from tsfast.bench.measure import speedup, time_variants
-from tsfast.cli._arguments import add_file_arguments, read_file
+from tsfast.cli._arguments import FORMATS, READING, read_file
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.training import recipe_for, train
@@ -17,6 +17,10 @@ from tsfast.training.model_options import natural_cycle
 from tsfast.training.ranks import pick_device
 from tsfast.training.recipes import split_for
 from tsfast.training.scoring import score
+
+parser = argparse.ArgumentParser(parents=[READING])
+parser.add_argument("file", metavar="FILE", nargs="?", help=FORMATS)
+parser.add_argument("--epochs", type=int, default=15)
 
 
 class SeasonalNaive(nn.Module):
@@ -28,11 +32,6 @@ class SeasonalNaive(nn.Module):
 
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
         return x[:, self.steps]
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser, optional=True)
-    parser.add_argument("--epochs", type=int, default=15)
 
 
 def run(args: argparse.Namespace) -> None:

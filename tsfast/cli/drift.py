@@ -6,19 +6,16 @@ import itertools
 import torch
 
 from tsfast import ops
-from tsfast.cli._arguments import add_figure_arguments, add_file_arguments, figure_path, read_file
+from tsfast.cli._arguments import FIGURE, FILE, figure_path, read_file
 from tsfast.data.windows import Scaler
 from tsfast.host.figures import figure
 from tsfast.host.tables import markdown_table
 from tsfast.ops.core import checks
 from tsfast.reference.discrepancy import median_distance
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser)
-    parser.add_argument("--patches", type=int, default=32, help="patches to compare (default: 32)")
-    parser.add_argument("--patch-len", type=int, help="default: what covers the file, up to 2,048")
-    add_figure_arguments(parser)
+parser = argparse.ArgumentParser(parents=[FILE, FIGURE])
+parser.add_argument("--patches", type=int, default=32, help="patches to compare (default: 32)")
+parser.add_argument("--patch-len", type=int, help="default: what covers the file, up to 2,048")
 
 
 def _between(patches: torch.Tensor) -> torch.Tensor:

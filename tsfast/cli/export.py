@@ -2,14 +2,13 @@
 
 import argparse
 
+from tsfast.cli._arguments import RUN
 from tsfast.integrations.export import export_onnx, export_plan
 from tsfast.training import Forecaster
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="DIR", help="the folder that `tsfast train` wrote")
-    parser.add_argument("file", metavar="FILE", help="a plan if it ends in .safetensors, else ONNX")
-    parser.add_argument("--overwrite", action="store_true", help="replace it if it exists")
+parser = argparse.ArgumentParser(parents=[RUN])
+parser.add_argument("file", metavar="FILE", help="a plan if it ends in .safetensors, else ONNX")
+parser.add_argument("--overwrite", action="store_true", help="replace it if it exists")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -3,26 +3,18 @@
 import argparse
 import sys
 
-import numpy as np
 import pandas as pd
 
-from tsfast.cli._arguments import add_file_arguments, read_file, report
+from tsfast.cli._arguments import FILE, RUN, read_file, report
 from tsfast.host.tables import write_csv
 from tsfast.training import Forecaster
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", metavar="DIR", help="the folder that `tsfast train` wrote")
-    add_file_arguments(parser)
+parser = argparse.ArgumentParser(parents=[RUN, FILE])
 
 
 def run(args: argparse.Namespace) -> None:
     forecaster = Forecaster.load(args.run)
-    series = read_file(args, forecaster.read)
-    forecast = forecaster.forecast(series)
+    forecast = forecaster.forecast(read_file(args, forecaster.read))
     report(forecast.notes)
-    times = forecast.counts if forecast.timestamps is None else forecast.timestamps
-    times = len(series.values) + np.arange(len(forecast.values)) if times is None else times
-    table = pd.DataFrame(forecast.values, times, forecast.columns)
-    label = "step" if forecast.timestamps is None else "date"
-    write_csv(table, sys.stdout, [label], float_format="%.12g")
+    table = pd.DataFrame(forecast.values, forecast.times, forecast.columns)
+    write_csv(table, sys.stdout, [str(table.index.name)], float_format="%.12g")

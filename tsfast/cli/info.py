@@ -6,13 +6,12 @@ from importlib import metadata
 import torch
 
 from tsfast.backends import BACKENDS, native, refusal, verdicts
+from tsfast.cli._arguments import DEVICE
 from tsfast.host.tables import markdown_table
 from tsfast.samples import all_samples
 from tsfast.training.ranks import pick_device
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--device", help="default: a GPU if there is one")
+parser = argparse.ArgumentParser(parents=[DEVICE])
 
 
 def run(args: argparse.Namespace) -> None:

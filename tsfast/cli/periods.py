@@ -5,19 +5,14 @@ import math
 
 import torch
 
-from tsfast.cli._arguments import add_figure_arguments, add_file_arguments, figure_path, read_file
+from tsfast.cli._arguments import FIGURE, FILE, figure_path, read_file
 from tsfast.data.windows import Scaler
 from tsfast.host.figures import figure
 from tsfast.host.tables import markdown_table
 from tsfast.ops.frequencies import find_periods
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser)
-    parser.add_argument(
-        "-k", "--k", type=int, help="how many (default: 10, or what the length allows)"
-    )
-    add_figure_arguments(parser)
+parser = argparse.ArgumentParser(parents=[FILE, FIGURE])
+parser.add_argument("-k", "--k", type=int, help="how many (default: 10, or what the length allows)")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -32,10 +27,9 @@ def run(args: argparse.Namespace) -> None:
         for name, period, share in zip(names, periods, found.share.tolist(), strict=True)
     ]
     power = torch.fft.rfft(x, dim=0)[1:].abs().square().sum(1)
+    bin_periods = rows / torch.arange(1, len(power) + 1)
     with figure(path, size=(9, 4)) as (plot,):
-        plot.loglog(
-            rows / torch.arange(1, len(power) + 1), power / power.sum(), color="0.4", linewidth=0.6
-        )
+        plot.loglog(bin_periods, power / power.sum(), color="0.4", linewidth=0.6)
         plot.plot(periods, found.share, "o", color="C3")
         for name, period, share in list(zip(names, periods, found.share, strict=True))[:5]:
             plot.annotate(name, (period, share), (3, 4), textcoords="offset points", fontsize=8)

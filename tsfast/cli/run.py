@@ -7,28 +7,13 @@ import sys
 
 from tsfast.integrations.scripts import children
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "tsfast run [OPTIONS] (SCRIPT | -m MODULE) [ARGS ...]"
-    parser.add_argument("--quiet", action="store_true", help="print no summary at the end")
-    parser.add_argument(
-        "--no-graphs",
-        dest="graphs",
-        action="store_const",
-        const=False,
-        help="only swap the blocks that tsfast knows",
-    )
-    parser.add_argument(
-        "--exclude",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="leave the modules of this path or class as they are; can be repeated",
-    )
-    parser.add_argument(
-        "-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as `python -m` does"
-    )
-    parser.add_argument("script", nargs=argparse.REMAINDER, help="the script and its arguments")
+parser = argparse.ArgumentParser(usage="tsfast run [OPTIONS] (SCRIPT | -m MODULE) [ARGS ...]")
+add = parser.add_argument
+add("--quiet", action="store_true", help="print no summary at the end")
+add("--no-graphs", action="store_true", help="only swap the blocks that tsfast knows")
+add("--exclude", action="append", metavar="NAME", help="a module path or class to skip; repeatable")
+add("-m", dest="module", nargs=argparse.REMAINDER, help="run a module, as `python -m` does")
+add("script", nargs=argparse.REMAINDER, help="the script and its arguments")
 
 
 def run(args: argparse.Namespace) -> int:
@@ -38,7 +23,8 @@ def run(args: argparse.Namespace) -> int:
     # argparse ends the module's arguments at a "--", and takes the rest for a script.
     program = ["-m", *args.module, *args.script] if args.module else args.script
     command = [sys.executable, *program]
-    environment = os.environ | children.variables(args.quiet, args.graphs, args.exclude)
+    graphs = False if args.no_graphs else None
+    environment = os.environ | children.variables(args.quiet, graphs, args.exclude or [])
     if sys.platform == "win32":  # where `exec` returns to the shell at once
         return subprocess.call(command, env=environment)
     os.execve(sys.executable, command, environment)

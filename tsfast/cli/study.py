@@ -2,28 +2,23 @@
 
 import argparse
 
-from tsfast.cli._arguments import add_reading_arguments, reading_options
+from tsfast.cli._arguments import READING, reading_options
 from tsfast.study import load_spec, run_study
 from tsfast.study.spec import shipped_specs
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "spec", metavar="SPEC", help=f"a TOML file, or one of {', '.join(shipped_specs())}"
-    )
-    parser.add_argument("--out", metavar="DIR", required=True, help="where results are kept")
-    parser.add_argument(
-        "--data", metavar="DIR", help="where the files are (default: beside SPEC, or here)"
-    )
-    parser.add_argument("--workers", type=int, help="local processes (default: one for each core)")
-    parser.add_argument(
-        "--ray", nargs="?", const="local", metavar="ADDRESS",
-        help="run on a Ray cluster; without an address, on a local one",
-    )  # fmt: skip
-    parser.add_argument("--device", default="cpu", help="of each run (default: cpu)")
-    parser.add_argument("--retry-failed", action="store_true", help="run failed runs again")
-    parser.add_argument("--quiet", action="store_true", help="show no progress bar")
-    add_reading_arguments(parser)
+parser = argparse.ArgumentParser(parents=[READING])
+add = parser.add_argument
+add("spec", metavar="SPEC", help=f"a TOML file, or one of {', '.join(shipped_specs())}")
+add("--out", metavar="DIR", required=True, help="where results are kept")
+add("--data", metavar="DIR", help="where the files are (default: beside SPEC, or here)")
+add("--workers", type=int, help="local processes (default: one for each core)")
+add(
+    "--ray", nargs="?", const="local", metavar="ADDRESS",
+    help="run on a Ray cluster; without an address, on a local one",
+)  # fmt: skip
+add("--device", default="cpu", help="of each run (default: cpu)")
+add("--retry-failed", action="store_true", help="run failed runs again")
+add("--quiet", action="store_true", help="show no progress bar")
 
 
 def run(args: argparse.Namespace) -> None:

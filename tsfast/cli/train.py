@@ -6,10 +6,10 @@ import json
 from pathlib import Path
 from typing import Any
 
-from tsfast.cli._arguments import add_file_arguments, is_first_rank, read_file, report
+from tsfast.cli._arguments import DEVICE, FILE, NAMES, read_file, report
 from tsfast.data.reader import name_of
 from tsfast.models import MODELS
-from tsfast.training import recipe_for, train
+from tsfast.training import ranks, recipe_for, train
 from tsfast.training.fingerprint import read_as_scored
 from tsfast.training.folder import stored_run
 from tsfast.training.run import PRECISIONS
@@ -28,34 +28,27 @@ def _option(text: str) -> tuple[str, Any]:
         return name, value
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_file_arguments(parser)
-    add = parser.add_argument
-    add("--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s")
-    add("--seq-len", type=int, default=96, help="steps read (default: 96)")
-    add("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
-    add("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")
-    for name, kind in _RECIPE_FLAGS.items():
-        add(f"--{name.replace('_', '-')}", type=kind, help="default: the paper's")
-    add(
-        "--option", type=_option, action="append", default=[], metavar="NAME=VALUE",
-        help="a keyword argument of the model, such as hidden=256 or 'slots=[[24,1],[7,24]]'",
-    )  # fmt: skip
-    add(
-        "--target", action="append", default=[], metavar="NAME[,NAME]",
-        help="forecast and score only these columns, from all of them",
-    )  # fmt: skip
-    add("--seed", type=int, default=0)
-    add("--device", help="default: a GPU if there is one")
-    add("--precision", choices=PRECISIONS, default="float32", help="bfloat16 trains under autocast")
-    add(
-        "--cuda-graph", action="store_true", help="replay steps as a CUDA graph; never run on a GPU"
-    )
-    add("--save-forecasts", action="store_true", help="write the test forecasts as CSV")
-    existing = parser.add_mutually_exclusive_group()
-    existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
-    existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
-    add("--quiet", action="store_true", help="show no progress bars")
+parser = argparse.ArgumentParser(parents=[FILE, DEVICE])
+add = parser.add_argument
+add("--model", required=True, choices=MODELS, metavar="NAME", help="%(choices)s")
+add("--seq-len", type=int, default=96, help="steps read (default: 96)")
+add("--pred-len", type=int, default=96, help="steps forecast (default: 96)")
+add("--out", metavar="DIR", help="default: runs/FILE-MODEL-SEQ-PRED")
+for name, kind in _RECIPE_FLAGS.items():
+    add(f"--{name.replace('_', '-')}", type=kind, help="default: the paper's")
+add(
+    "--option", type=_option, action="append", default=[], metavar="NAME=VALUE",
+    help="a keyword argument of the model, such as hidden=256 or 'slots=[[24,1],[7,24]]'",
+)  # fmt: skip
+add("--target", **NAMES, help="forecast and score only these columns, from all of them")
+add("--seed", type=int, default=0)
+add("--precision", choices=PRECISIONS, default="float32", help="bfloat16 trains under autocast")
+add("--cuda-graph", action="store_true", help="replay steps as a CUDA graph; never run on a GPU")
+add("--save-forecasts", action="store_true", help="write the test forecasts as CSV")
+add("--quiet", action="store_true", help="show no progress bars")
+existing = parser.add_mutually_exclusive_group()
+existing.add_argument("--resume", action="store_true", help="continue the run in DIR")
+existing.add_argument("--overwrite", action="store_true", help="replace the run in DIR")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -70,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         cuda_graph=args.cuda_graph, save_forecasts=args.save_forecasts, precision=args.precision,
     )  # fmt: skip
     report(note for note in metrics.get("notes", []) if note not in series.notes)
-    if is_first_rank():
+    if ranks.is_first():
         print(
             f"test MSE {metrics['mse']:.4f}, MAE {metrics['mae']:.4f} over "
             f"{metrics['test_windows']} windows (epoch {metrics['best_epoch']}, "

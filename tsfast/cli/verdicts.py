@@ -3,13 +3,12 @@
 import argparse
 
 from tsfast.backends import verdicts
+from tsfast.cli._arguments import DEVICE
 from tsfast.host.tables import markdown_table
 from tsfast.training.ranks import pick_device
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--clear", action="store_true", help="delete the results for all devices")
-    parser.add_argument("--device", help="default: a GPU if there is one")
+parser = argparse.ArgumentParser(parents=[DEVICE])
+parser.add_argument("--clear", action="store_true", help="delete the results for all devices")
 
 
 def run(args: argparse.Namespace) -> None:

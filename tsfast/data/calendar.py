@@ -26,7 +26,7 @@ def _runs(flags: np.ndarray) -> tuple[tuple[int, int], ...]:
 
 
 def _open_places(steps: np.ndarray, period: int, fewest: int) -> np.ndarray | None:
-    """Which places in a period exist, if the steps span enough periods to tell that from chance."""
+    """Which positions in a period are open; None if the absent ones may be random gaps."""
     places = np.arange(period)
     chances = (steps[-1] - places) // period - (steps[0] - 1 - places) // period
     if chances.min() < fewest:
@@ -39,7 +39,7 @@ def _open_places(steps: np.ndarray, period: int, fewest: int) -> np.ndarray | No
 
 
 def with_opening_hours(clock: Clock, steps: np.ndarray) -> Clock:
-    """The clock without the steps of the week that these distinct, sorted ones never take."""
+    """The clock, closed at the times of the week at which none of these sorted steps falls."""
     per_day = DAY / clock.seconds
     if per_day != round(per_day) or per_day > DAY:
         return clock
@@ -68,7 +68,7 @@ def _candidates(day: pd.Timestamp) -> Iterator[str]:
 
 
 def _holiday_rules(absent: np.ndarray, present: np.ndarray) -> tuple[str, ...]:
-    """The rules that explain absent working days, and that no present day has broken since."""
+    """The holiday rules that match absent working days, since the last year they did not."""
     years = pd.DatetimeIndex(present[[0, -1]]).year
     recent = pd.DatetimeIndex(absent[absent > present[-1] - np.timedelta64(8 * 366, "D")])
     explained = {}
@@ -87,10 +87,10 @@ def _holiday_rules(absent: np.ndarray, present: np.ndarray) -> tuple[str, ...]:
 
 
 def existing_steps(clock: Clock, steps: np.ndarray) -> tuple[np.ndarray, Clock]:
-    """The steps that get a row: those given, and the open ones between that are no closure.
+    """The steps that get a row: those given, and the open ones between them, except holidays.
 
     Absent whole days are holidays, and so is an absence next to closed time: an early close.
-    The clock gains the rules of its holidays.
+    Also returns the clock, with the rules of those holidays added.
     """
     week = clock.week()
     per_day, weeks = week.shape[1], np.arange(steps[0] // week.size, steps[-1] // week.size + 1)

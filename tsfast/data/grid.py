@@ -20,7 +20,7 @@ _MOST_GROWTH = 10
 
 
 class Grid(NamedTuple):
-    """The row of each given row, from zero, and for every row its date or its integer time."""
+    """`steps` has each file row's position in the series, and `times` each position's time."""
 
     steps: np.ndarray
     clock: Clock | None = None
@@ -33,7 +33,7 @@ def _most_common(values: np.ndarray) -> tuple[int, float]:
 
 
 def _freq_advice(stamps: np.ndarray) -> str:
-    """Names the half months on which the dates fall, or the shortest step that most would fill."""
+    """Suggests a --freq: half months if the dates fit, or else the shortest with few gaps."""
     days = pd.DatetimeIndex(np.unique(stamps))
     if (days.is_month_end | (days.day == 15)).all() or days.day.nunique() == 2:
         return f"give the step, as in --freq {'SME' if days.is_month_end.any() else 'SMS'}"
@@ -54,7 +54,7 @@ def _check_growth(rows: int, times: np.ndarray, reading: Reading) -> None:
 
 
 def _check_moves(is_off: np.ndarray, stamps: np.ndarray, clock: Clock, reading: Reading) -> None:
-    """Dates move unasked only if few do. Holidays move more of the weekly ones."""
+    """Raises if many dates are off the step. Weekly ones get more slack, for holidays."""
     most = 0.2 if clock.seconds * _SECOND == 7 * _DAY else RARE
     if is_off.mean() > most and not reading.found.get("moves_dates"):
         dates = f"{counted(is_off.sum(), 'date')}, such as {pd.Timestamp(stamps[is_off][0])},"
@@ -63,7 +63,7 @@ def _check_moves(is_off: np.ndarray, stamps: np.ndarray, clock: Clock, reading: 
 
 
 def _check_years(wall: np.ndarray) -> None:
-    """A date far from its neighbours, which another year would put between them, is a slip."""
+    """Raises at a mistyped year: a date that would fit between its neighbours in another one."""
     days = wall.astype("datetime64[D]").astype(np.int64)
     days = days[keep := np.flatnonzero(np.diff(days, prepend=days[0] - 1))]
     usual = np.median(np.abs(steps := np.diff(days))) if len(days) > 8 else np.inf
@@ -155,7 +155,7 @@ def _keeps_local_hours(wall: np.ndarray, offset: np.ndarray, reading: Reading) -
 
 
 def _place_in_time(wall: np.ndarray, offset: Any, clock: Clock | None, reading: Reading) -> Grid:
-    """On the given clock, or else on the one that the dates show."""
+    """Places dated rows on the given clock, or else on one inferred from the dates."""
     if len(distinct := np.unique(wall)) < 2:
         raise DataError(f"it is too short: it has {counted(len(distinct), 'distinct date')}")
     _check_years(wall)
@@ -204,8 +204,8 @@ def _place_by_count(order: np.ndarray, reading: Reading) -> Grid:
 
 
 def placed(when: Any, offset: Any, owners: np.ndarray, reading: Reading) -> Grid:
-    """By dates, by numbers, or without either in the order of each series' rows."""
-    if reading.keep_rows:  # a forecast does place the rows, and must not stop at what is kept here
+    """Places the rows by their dates or numbers, or else in their order within each series."""
+    if reading.keep_rows:  # a forecast sorts and merges its rows, and must accept a file like this
         reading.found.update(repeats="mean", moves_dates=True, no_gap_rows=True)
     clock = calendar.clock_of(reading.freq) if reading.freq else None
     if when is not None and when.dtype.kind == "M":
@@ -249,7 +249,7 @@ def on_grid(steps: np.ndarray, owners: Any, columns: dict[Any, Any], reading: Re
 
 
 def _kept(starts: np.ndarray, rows: int, names: Any, own: list[str], reading: Reading) -> Any:
-    """Which channels start early enough, by the row of their first value."""
+    """Which channels start early enough to keep. `starts` has the row of each one's first value."""
     needed = np.isin([n.casefold() for n in names], [n.casefold() for n in reading.needed])
     kept, has_values = 2 * starts < rows, starts < rows
     if needed.any():

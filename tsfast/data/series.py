@@ -31,6 +31,14 @@ class Series:
     reading: dict[str, Any] = field(default_factory=dict)
 
     @property
+    def times(self) -> pd.Index:
+        """Each row's date, or else its integer time or its number. Named "date" or "step"."""
+        if self.timestamps is not None:
+            return self.timestamps.rename("date")
+        counts = np.arange(len(self.values)) if self.counts is None else self.counts
+        return pd.Index(counts, name="step")
+
+    @property
     def stride(self) -> int:
         """The usual distance between two integer times."""
         steps = np.diff([0, 1] if self.counts is None or len(self.counts) < 2 else self.counts)
@@ -39,12 +47,11 @@ class Series:
     @property
     def step_numbers(self) -> np.ndarray:
         """int64 `[T]`. Without a time, rows count from zero."""
-        rows = np.arange(len(self.values))
         if self.clock is None or self.timestamps is None:
-            return rows if self.counts is None else self.counts // self.stride
+            return self.times.to_numpy() // self.stride
         if self.clock.open or self.reading.get("keep_rows"):
             return self.clock.step_numbers(self.timestamps)
-        return self.clock.step_number(self.timestamps[0]) + rows
+        return self.clock.step_number(self.timestamps[0]) + np.arange(len(self.values))
 
     @property
     def first_step(self) -> int:

@@ -81,7 +81,7 @@ def _parsed(columns: list[Column], reading: Reading) -> Timeline:
 
 
 def _with_clock(days: list[Column], columns: list[Column], reading: Reading) -> Timeline:
-    """The date column that tells the most rows apart, with a time column if that tells more."""
+    """The date column with the most distinct values, with a time column if that adds more."""
     clocks = [column for column in columns if column not in days and column.looks_like(TIME)]
 
     def distinct(some: list[Column]) -> tuple[int, int]:
@@ -94,7 +94,7 @@ def _with_clock(days: list[Column], columns: list[Column], reading: Reading) -> 
 
 
 def _from_text(columns: list[Column], reading: Reading) -> Timeline | None:
-    """A date format is for the columns that `reading.time` names, or the first that has it."""
+    """Dates as text. A date format applies to `reading.time`, or the first column that fits."""
     if reading.date_format and not any(column.is_stamp for column in columns):
         for some in [columns] if reading.time else [[column] for column in columns]:
             if not np.isnat(parse_stamps(_joined(some)[:100], reading)[0]).all():
@@ -108,7 +108,7 @@ def _from_text(columns: list[Column], reading: Reading) -> Timeline | None:
 
 
 def _from_parts(named: dict[str, Column], reading: Reading) -> Timeline | None:
-    """A month may be text: Jan, M01, or Q1 for a quarter's first. Another language's is not."""
+    """Dates from columns such as year and month. A month may be English text, M01 or Q1."""
     values = {part: column.numbers for part, column in named.items() if column.is_numeric}
     for part in ("month", "quarter", "period")[: 2 if reading.is_earlier else 3]:
         if part in named and "month" not in values:
@@ -146,7 +146,7 @@ def _is_counter(column: Column) -> bool:
 
 
 def _check_left_over(rest: list[Column]) -> None:
-    """Without dates, a column that is named like a time may be the time that was not understood."""
+    """For a file without dates: raises if a column named like a time may be an unread one."""
     named = [x for x in rest if has_time_name(x) or x.is_named(_TIME_WORD)]
     for x in sorted(named, key=lambda column: column.is_numeric):
         channels = [y.name for y in rest if y not in named and y.is_numeric] or [x.name]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tsfast.data.options import DataError
+from tsfast.data.options import DataError, listed
 from tsfast.data.series import Series
 
 
@@ -58,7 +58,8 @@ class Windows:
 
     Attributes:
         train, validation, test: those rows. The later two look back into the split before.
-        flat: the channels that do not vary in the training rows. They count in no loss or score.
+        columns: the channels that count in the loss and the scores: those of the given ones that
+            vary in the training rows. `notes` names the others.
     """
 
     def __init__(
@@ -80,18 +81,22 @@ class Windows:
                 f"{validation} for validation and {test} for testing, but seq_len {seq_len} and "
                 f"pred_len {pred_len} need {seq_len + pred_len}, {pred_len} and {pred_len}"
             )
-        self.seq_len, self.pred_len, self.training_rows = seq_len, pred_len, train
+        self.series, self.seq_len, self.pred_len = series, seq_len, pred_len
+        self.training_rows = train
         self.step_numbers = torch.from_numpy(series.step_numbers).to(device)
         self.scaler = scaler = scaler or Scaler.fit(series, train)
-        wanted = columns or range(len(series.columns))
-        self.flat = [i for i in wanted if not scaler.std[i]]
+        wanted = columns or list(range(len(series.columns)))
         varying = [i for i in wanted if scaler.std[i]]
-        self.columns = varying if varying and self.flat else columns
-        # On the device, since a CUDA graph cannot hold the copy that a list would need.
-        self._index = torch.tensor(self.columns, device=device) if self.columns else None
+        self.columns, outcome = varying, "not scored, and forecast as the last value"
         if not varying:  # nothing else is left to score
+            self.columns, outcome = wanted, "scaled by all rows"
             whole = Scaler.fit(series, rows).std
             self.scaler = Scaler(scaler.mean, np.where(scaler.std, scaler.std, whole))
+        flat = listed(series.columns[i] for i in wanted if not scaler.std[i])
+        self.notes = [f"{flat}: flat in the training rows, so {outcome}"] if flat else []
+        # On the device, since a CUDA graph cannot hold the copy that a list would need.
+        is_subset = columns or self.columns != wanted
+        self._index = torch.tensor(self.columns, device=device) if is_subset else None
         self.values = self.scaler.scale(series.values).to(device)
         self.observed = None
         if series.observed is not None:

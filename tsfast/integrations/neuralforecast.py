@@ -58,12 +58,15 @@ class _Adapter(BaseModel):
     EXOGENOUS_FUTR = EXOGENOUS_HIST = EXOGENOUS_STAT = RECURRENT = False
     MULTIVARIATE = True
 
-    def _time(self, windows_batch: dict[str, Tensor]) -> Tensor | None:
-        return None
-
     def forward(self, windows_batch: dict[str, Tensor]) -> Tensor:
         x = windows_batch["insample_y"]
-        y = self.model(x, self._time(windows_batch)).unflatten(1, (self.h, -1))
+        time = x.new_zeros(len(x), dtype=torch.int64)
+        if self.hist_exog_list:  # a series that starts late holds zeros
+            last = windows_batch["hist_exog"][:, 0, -1].amax(1)
+            advice = "steps were scaled: use scaler_type, not local_scaler_type"
+            assert_on_device((last == last.round()).all(), advice)
+            time = last.long() + 1
+        y = self.model(x, time).unflatten(1, (self.h, -1))
         # Distributions read their outputs parameter by parameter, and quantiles series by series.
         return (y if self.loss.is_distribution_output else y.mT).flatten(2)
 
@@ -94,18 +97,7 @@ class TimeEmb(_Adapter):
         self.model = models.TimeEmb(self.input_size, outputs, n_series, slots, hidden)
 
     def _get_temporal_exogenous_cols(self, temporal_cols: Any) -> list[str]:
-        return []  # those that the window's scaler is to scale
-
-    def _time(self, windows_batch: dict[str, Tensor]) -> Tensor:
-        x = windows_batch["insample_y"]
-        if not self.hist_exog_list:
-            return x.new_zeros(len(x), dtype=torch.int64)
-        last = windows_batch["hist_exog"][:, 0, -1].amax(1)  # a series that starts late holds zeros
-        assert_on_device(
-            (last == last.round()).all(),
-            "steps were scaled: use scaler_type, not local_scaler_type",
-        )
-        return last.long() + 1
+        return []  # so that the window's scaler leaves the steps alone
 
 
 class TFDNet(_Adapter):

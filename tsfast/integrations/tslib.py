@@ -20,7 +20,7 @@ from tsfast.training.model_options import options_from_data
 from tsfast.training.recipes import split_for
 
 Backbone = TypeVar("Backbone", bound=nn.Module)
-# The library's loader reads the values itself. We need the calendar, and stop at no doubt about it.
+# The library's loader reads the values itself. Only the calendar is needed, so no doubt raises.
 _SETTLED = {"earlier": True, "repeats": "mean", "moves_dates": True, "local_offsets": []}
 _AS_ITS_LOADER: dict[str, Any] = {"found": _SETTLED | {"decimal": "."}, "keep_sentinels": True}
 _NEED_TIME = ("timeemb", "cyclenet", "fourier-transformer", "timesnet", "fedformer")
@@ -63,7 +63,7 @@ class Model(nn.Module):
             if file.is_file():
                 series = with_every_step(read_series(file, **_AS_ITS_LOADER))
                 windows = Windows(series, *sizes, split_for(series))
-                options = options_from_data(name, series, windows, options)
+                options = options_from_data(name, windows, options)
                 if series.clock:
                     self.steps = _steps_of(series, scaled, exact=name == "fourier-transformer")
             else:

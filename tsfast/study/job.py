@@ -52,7 +52,7 @@ def _train(job: Job, series: Series) -> Result:
     given = {key: settings[key] for key in options_of(name) if key in settings}
     fields = {key: settings[key] for key in RECIPE_KEYS if key in settings and key not in given}
     recipe = recipe_for(name, series.name, sizes[1]).changed(given, **fields)
-    model, _ = model_for(name, series, windows, recipe.options, job.seed)
+    model, _ = model_for(name, windows, recipe.options, job.seed)
     trainer = Trainer(model, windows, recipe, job.seed)
     trainer.fit()
     score = trainer.score(windows.test)

@@ -11,7 +11,8 @@ from tsfast.host.figures import figure
 from tsfast.host.files import replacing, write_text
 from tsfast.host.tables import markdown_table, markdown_text, write_csv
 
-_MEASURES = ["mse", "mae", "epochs", "seconds", "peak_bytes"]
+_COSTS = ["epochs", "seconds", "peak_bytes"]
+_OUTCOMES = ["mse", "mae", *_COSTS, "error"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Report:
 
 
 def _statistics(values: Any, first: Any) -> dict[str, float]:
-    """With one-tailed tests that the first variant's error is the lower."""
+    """A variant's errors summarised, with one-tailed tests that the `first` one's are lower."""
     from scipy import stats
 
     count, mean, deviation = len(values), values.mean(), values.std()
@@ -47,9 +48,8 @@ def _markdown(table: pd.DataFrame, digits: str) -> str:
             return markdown_text(str(value))
         return "" if math.isnan(value) else format(value, ".2g" if name.endswith(" p") else digits)
 
-    return markdown_table(
-        [{str(k): cell(k, v) for k, v in row.items()} for row in table.to_dict("records")]
-    )
+    records = table.to_dict("records")
+    return markdown_table([{str(k): cell(k, v) for k, v in row.items()} for row in records])
 
 
 def _plot(path: Path, scopes: dict[str, pd.DataFrame]) -> None:
@@ -67,9 +67,7 @@ def write_report(
     folder: Path, rows: list[dict[str, Any]], variants: list[str], notes: list[str]
 ) -> Report:
     runs = pd.DataFrame(rows).drop(columns="format_version")
-    runs = runs.reindex(
-        columns=[*runs.columns.difference([*_MEASURES, "error"], sort=False), *_MEASURES, "error"]
-    )
+    runs = runs.reindex(columns=[*runs.columns.difference(_OUTCOMES, sort=False), *_OUTCOMES])
     broken = runs[runs["status"] != "ok"]
     paired = runs[~runs["condition"].isin(broken["condition"])]
     text = [
@@ -88,7 +86,7 @@ def write_report(
             for scope, errors in scopes.items()
             for name in variants
         )
-        means = paired.groupby("variant", sort=False)[_MEASURES[2:]].mean().reset_index()
+        means = paired.groupby("variant", sort=False)[_COSTS].mean().reset_index()
         cost = means.assign(**{"peak MB": means.pop("peak_bytes").astype(float) / 1e6})
         _plot(folder / "boxplots.png", scopes)
         text += [
@@ -109,10 +107,8 @@ def write_report(
     if notes:
         text += ["## Notes on the data", "\n".join(f"- {markdown_text(x)}" for x in notes)]
     for name, table in (("runs", runs), ("summary", summary), ("cost", cost)):
-        with (
-            replacing(folder / f"{name}.csv") as path,
-            path.open("w", encoding="utf-8", newline="") as file,
-        ):
+        path = folder / f"{name}.csv"
+        with replacing(path) as new, new.open("w", encoding="utf-8", newline="") as file:
             write_csv(table, file)
     markdown = "\n\n".join(text) + "\n"
     write_text(folder / "report.md", markdown)

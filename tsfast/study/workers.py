@@ -1,4 +1,4 @@
-"""Where jobs run. Both kinds send the data along and yield each result as soon as it is in."""
+"""Runs jobs in local processes or on Ray, and yields each result as soon as it is ready."""
 
 import contextlib
 import os

@@ -1,4 +1,4 @@
-"""Reads a file for training, and so that it matches the run or the study that it continues."""
+"""Fingerprints a series, and reads a file as the run or study that it continues read it."""
 
 import contextlib
 import hashlib

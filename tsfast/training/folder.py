@@ -24,7 +24,7 @@ def locked(out: Path) -> Iterator[None]:
     contents(out)
     out.mkdir(parents=True, exist_ok=True)
     with contextlib.ExitStack() as stack:
-        if ranks.rank() == 0 and os.environ.get("RANK", "0") == "0":
+        if ranks.is_first():
             try:
                 stack.enter_context(filelock.FileLock(out / ".tmp-lock", timeout=0))
             except filelock.Timeout:

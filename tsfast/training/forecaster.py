@@ -82,12 +82,12 @@ class Forecaster:
                 f"{series.name} is too short: it has {rows} rows, and seq_len is {self.seq_len}"
             )
         stamps = counts = None
-        step, ahead = int(series.step_numbers[-1]) + 1, np.arange(1, self.pred_len + 1)
+        step = int(series.step_numbers[-1]) + 1
         if series.clock and series.timestamps is not None:
             stamps = series.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
             step = series.clock.step_number(stamps[0]) if series.clock.open else step
-        elif series.counts is not None:
-            counts = series.counts[-1] + series.stride * ahead
+        else:
+            counts = series.times[-1] + series.stride * np.arange(1, self.pred_len + 1)
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
         y = (self.serve or self.model)(x, torch.tensor([step], device=device))

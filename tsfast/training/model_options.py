@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from tsfast.data import Clock, Series
+from tsfast.data import Clock
 from tsfast.data.clock import DAY
 from tsfast.data.windows import Windows
 from tsfast.models.composed import PRESETS
@@ -27,11 +27,9 @@ def natural_cycle(clock: Clock | None) -> int:
     return max(1, round(span / clock.seconds))
 
 
-def options_from_data(
-    model: str, series: Series, windows: Windows, given: dict[str, Any]
-) -> dict[str, Any]:
+def options_from_data(model: str, windows: Windows, given: dict[str, Any]) -> dict[str, Any]:
     """The given options, with defaults added from the clock and the training rows."""
-    cycle = natural_cycle(series.clock)
+    series, cycle = windows.series, natural_cycle(windows.series.clock)
     found: dict[str, Any] = {}
     if model == "timeemb":  # one slot for each hour, where steps are shorter than that
         found["slots"] = [[24, cycle // 24] if cycle % 24 == 0 else [cycle, 1]]
@@ -51,11 +49,11 @@ def options_from_data(
 
 
 def model_for(
-    name: str, series: Series, windows: Windows, given: dict[str, Any], seed: int
+    name: str, windows: Windows, given: dict[str, Any], seed: int
 ) -> tuple[torch.nn.Module, dict[str, Any]]:
     """A new model on the windows' device, and all of its options."""
-    options = options_from_data(name, series, windows, given)
-    sizes = windows.seq_len, windows.pred_len, len(series.columns)
+    options = options_from_data(name, windows, given)
+    sizes = windows.seq_len, windows.pred_len, len(windows.series.columns)
     check_size_of(name, *sizes, **options)
     torch.manual_seed(seed)
     return build_model(name, *sizes, **options).to(windows.values.device), options

@@ -5,17 +5,16 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from tsfast.data import Series
 from tsfast.data.windows import Windows
 from tsfast.host.figures import figure
 
 
 @torch.no_grad()
-def plot_last_window(path: Path, model: torch.nn.Module, windows: Windows, series: Series) -> None:
+def plot_last_window(path: Path, model: torch.nn.Module, windows: Windows) -> None:
+    series, channels = windows.series, windows.columns[-4:]
     batch, row = windows.batch(windows.test[-1:]), int(windows.test[-1])
     truth = series.values[row - windows.seq_len : row + windows.pred_len]
     forecast = windows.scaler.unscale(model(batch.x, batch.time)[0], series.values[row - 1])
-    channels = (windows.columns or range(len(series.columns)))[-4:]
     steps, shown = np.arange(-windows.seq_len, windows.pred_len), len(channels)
     with figure(path, rows=shown, size=(9, 1 + 1.7 * shown)) as axes:
         for channel, plot in zip(channels, axes, strict=True):

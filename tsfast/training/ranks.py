@@ -17,6 +17,11 @@ def rank() -> int:
     return dist.get_rank() if _active() else 0
 
 
+def is_first() -> bool:
+    """Whether this is rank 0, also before the process group is joined."""
+    return rank() == 0 and os.environ.get("RANK", "0") == "0"
+
+
 def world_size() -> int:
     return dist.get_world_size() if _active() else 1
 
@@ -30,17 +35,6 @@ def total(values: Tensor) -> Tensor:
     if _active():
         dist.all_reduce(values)
     return values
-
-
-def agree(module: torch.nn.Module) -> None:
-    """Gives every rank the running statistics of rank 0."""
-    for buffer in module.buffers() if _active() else ():
-        dist.broadcast(buffer, 0)
-
-
-def wait_for_all() -> None:
-    if _active():
-        dist.barrier()
 
 
 def pick_device(name: str | None = None) -> torch.device:
@@ -61,14 +55,13 @@ def pick_device(name: str | None = None) -> torch.device:
 
 @contextlib.contextmanager
 def joined(device: torch.device) -> Iterator[None]:
-    """Joins torchrun's process group for the block, if there is one to join."""
-    if int(os.environ.get("WORLD_SIZE", "1")) == 1 or _active():
+    """Joins torchrun's process group, if there is one. The ranks leave the block together."""
+    with contextlib.ExitStack() as stack:
+        if int(os.environ.get("WORLD_SIZE", "1")) > 1 and not _active():
+            if device.type == "cuda":
+                torch.cuda.set_device(device)
+            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+            stack.callback(dist.destroy_process_group)
         yield
-        return
-    if device.type == "cuda":
-        torch.cuda.set_device(device)
-    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-    try:
-        yield
-    finally:
-        dist.destroy_process_group()
+        if _active():
+            dist.barrier()

@@ -1,7 +1,6 @@
 """How a model is trained. The papers' choices are data, in recipes.toml."""
 
 import dataclasses
-import functools
 import math
 import tomllib
 from dataclasses import dataclass, field
@@ -14,6 +13,8 @@ from torch import Tensor
 from tsfast import ops
 from tsfast.data import Series
 from tsfast.ops.core import checks
+
+_TABLE = tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text("utf-8"))
 
 
 @dataclass(frozen=True)
@@ -56,9 +57,8 @@ class Recipe:
         """The factor on every learning rate in this epoch, counted from 1."""
         if self.warm_up:
             past = (epoch - 0.5) / self.epochs - self.warm_up
-            height = (
-                1 + math.cos(math.pi * past / (1 - self.warm_up if past > 0 else self.warm_up))
-            ) / 2
+            phase_length = 1 - self.warm_up if past > 0 else self.warm_up
+            height = (1 + math.cos(math.pi * past / phase_length)) / 2
             return height if past > 0 else 0.04 + 0.96 * height
         if self.cosine:
             return (1 + math.cos(math.pi * (epoch - 1) / self.epochs)) / 2
@@ -72,16 +72,11 @@ class Recipe:
         return (ops.mixture_loss if self.loss == "mixture" else F.mse_loss)(pred, target)
 
 
-@functools.cache
-def _table() -> dict[str, Any]:
-    return tomllib.loads(resources.files(__package__).joinpath("recipes.toml").read_text("utf-8"))
-
-
 def recipe_for(model: str, file: str = "", pred_len: int = 0) -> Recipe:
     """The paper's recipe for a model, on the benchmark file of that name if it is one."""
     facts = {"model": model, "file": file.lower(), "pred_len": pred_len}
     recipe = Recipe()
-    for entry in _table()["recipe"]:
+    for entry in _TABLE["recipe"]:
         if all(facts[key] in values for key, values in entry["when"].items()):
             recipe = recipe.changed(**{key: entry[key] for key in entry if key != "when"})
     return recipe
@@ -89,11 +84,11 @@ def recipe_for(model: str, file: str = "", pred_len: int = 0) -> Recipe:
 
 def split_for(series: Series) -> tuple[int, ...] | None:
     """The papers' split, if the series is a benchmark file that has one, and is whole."""
-    split = _table()["splits"].get(series.name.lower())
+    split = _TABLE["splits"].get(series.name.lower())
     return tuple(split) if split and sum(split) <= len(series.values) else None
 
 
 def is_scored_unmended(series: Series) -> bool:
-    """Whether the papers score this file as it stands, where the reader would have mended it."""
-    rows, channels = _table()["unmended"].get(series.name.lower(), (0, 0))
+    """Whether this is a benchmark file whose gaps and sentinels the papers leave as they are."""
+    rows, channels = _TABLE["unmended"].get(series.name.lower(), (0, 0))
     return len(series.columns) == channels and abs(len(series.values) - rows) < rows // 1000

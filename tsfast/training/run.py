@@ -2,16 +2,16 @@
 
 import dataclasses
 import json
+import os
 import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from tsfast.backends import select
+from tsfast.backends.cuda_graph import check_device
 from tsfast.data import Series
-from tsfast.data.options import listed, spelled
+from tsfast.data.options import spelled
 from tsfast.data.windows import Windows
 from tsfast.host.files import contents, replacing, write_json
 from tsfast.migrations import runs
@@ -24,7 +24,7 @@ from tsfast.training.model_options import model_for
 from tsfast.training.plot import plot_last_window
 from tsfast.training.recipes import Recipe, recipe_for, split_for
 from tsfast.training.scoring import errors_by_channel
-from tsfast.training.trainer import Trainer, check_graph
+from tsfast.training.trainer import Trainer
 
 PRECISIONS = "float32", "bfloat16"
 
@@ -46,39 +46,48 @@ def train(
     `precision="bfloat16"`, which `autocast=True` also means, trains under `torch.autocast`.
     """
     if cuda_graph:
-        check_graph(ranks.pick_device(device))
+        check_device(ranks.pick_device(device))
+        if int(os.environ.get("WORLD_SIZE", ranks.world_size())) > 1:
+            raise ValueError("a CUDA graph holds one process's step: leave it off under torchrun")
     checks.positive(seq_len=seq_len, pred_len=pred_len)
     checks.non_negative("seed", seed)
     checks.choice("precision", precision, PRECISIONS)
     out, recipe = Path(out), recipe or recipe_for(model, series.name, pred_len)
+    autocast = autocast or precision == "bfloat16"
     settings: dict[str, Any] = {"model": model, "seq_len": seq_len, "pred_len": pred_len}
-    settings |= {"seed": seed, "precision": "bfloat16" if autocast else precision}
+    settings |= {"seed": seed, "precision": "bfloat16" if autocast else "float32"}
     settings |= json.loads(json.dumps(dataclasses.asdict(recipe)))
-    if target:
-        given = [target] if isinstance(target, str) else target
-        settings["target"] = spelled("target", given, series.columns)
+    given = [target] if target and isinstance(target, str) else target or []
+    if targets := spelled("target", given, series.columns):
+        settings["target"] = targets
+    settings["data"] = fingerprint(series)
     with folder.locked(out):
         stored = folder.stored_run(out) if resume else {}
         if stored:
-            series = matching(series, stored["settings"]["data"]) or series
+            if same := matching(series, stored["settings"]["data"]):
+                series, settings["data"] = same, stored["settings"]["data"]
+            settings = _continued(stored["settings"], settings, series.name, out)
+            recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
         elif contents(out) and not overwrite:
             has_run = (out / PROGRESS).exists() or (out / METRICS).exists()
             flags = "--resume or --overwrite" if has_run else "--overwrite"
             raise FileExistsError(f"{out} is not empty: choose another folder, or pass {flags}")
-        settings["data"] = fingerprint(series)
-        if stored:
-            settings = _continued(stored["settings"], settings, series.name, out)
-            recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
-        if not stored or "tensors" in stored:
-            with ranks.joined(where := ranks.pick_device(device)):
-                how = progress, cuda_graph, save_forecasts
-                return _run(series, recipe, settings, out, where, stored, *how)
-        finished = Forecaster.load(out)  # a run whose weights are damaged is not finished
-        if save_forecasts and ranks.rank() == 0:
-            windows = Windows(series, seq_len, pred_len, split_for(series), scaler=finished.scaler)
-            with replacing(out / FORECASTS) as file:
-                errors_by_channel(finished, series, windows, recipe.batch_size, file)
-        return stored
+        if stored and "tensors" not in stored:
+            run = Forecaster.load(out)  # a run whose weights are damaged is not finished
+            if save_forecasts and ranks.is_first():
+                windows = Windows(series, seq_len, pred_len, split_for(series), scaler=run.scaler)
+                with replacing(out / FORECASTS) as file:
+                    errors_by_channel(run, windows, recipe.batch_size, file)
+            return stored
+        where, scored = ranks.pick_device(device), [*map(series.columns.index, targets)]
+        with ranks.joined(where):
+            windows = Windows(series, seq_len, pred_len, split_for(series), where, scored)
+            module, options = model_for(model, windows, recipe.options, seed)
+            trainer = Trainer(module, windows, recipe, seed, autocast, progress, cuda_graph)
+            metrics = _fit(trainer, settings, stored, out)
+            if ranks.rank() == 0:
+                _store(trainer, options, metrics, out, save_forecasts)
+            return metrics
 
 
 def _continued(
@@ -96,61 +105,49 @@ def _continued(
     return asked
 
 
-def _run(
-    series: Series, recipe: Recipe, settings: dict[str, Any], out: Path, where: torch.device,
-    unfinished: dict[str, Any], progress: bool, cuda_graph: bool, save_forecasts: bool,
-) -> dict[str, Any]:  # fmt: skip
-    name, seed, target = settings["model"], settings["seed"], settings.get("target")
-    sizes, is_writer = (settings["seq_len"], settings["pred_len"]), ranks.rank() == 0
-    scored = target and [series.columns.index(column) for column in target]
-    windows = Windows(series, *sizes, split_for(series), where, scored)
-    model, options = model_for(name, series, windows, recipe.options, seed)
-    autocast = settings["precision"] == "bfloat16"
-    trainer = Trainer(model, windows, recipe, seed, autocast, progress, cuda_graph)
-    started = time.perf_counter() - unfinished.get("seconds", 0)
+def _fit(
+    trainer: Trainer, settings: dict[str, Any], unfinished: dict[str, Any], out: Path
+) -> dict[str, Any]:
+    """Trains the epochs that are left, storing the progress after each. Returns the metrics."""
+    windows, started = trainer.windows, time.perf_counter() - unfinished.get("seconds", 0)
     if unfinished:
         trainer.restore(unfinished["tensors"], unfinished["history"])
-    ranks.wait_for_all()
 
     def state() -> dict[str, Any]:
         seconds = time.perf_counter() - started
         return {"seconds": seconds, "settings": settings, "history": trainer.history}
 
     def store_progress() -> None:
-        if is_writer:
+        if ranks.rank() == 0:
             checkpoint.save(out / PROGRESS, "progress", trainer.tensors(), state())
 
     trainer.fit(store_progress)
     score = trainer.score(windows.test)
-    metrics = {
+    return {
         "format_version": runs.FORMAT_VERSION,
         "mse": score["mse"],
         "mae": score["mae"],
         "test_windows": score["windows"],
         "best_epoch": trainer.best_epoch,
         "backend": select(windows.values),
-        "notes": series.notes + _flat_notes(series, windows),
+        "notes": windows.series.notes + windows.notes,
         **state(),
     }
-    if is_writer:
-        stored = Forecaster(
-            model, name, *sizes, options, series.columns, series.clock, windows.scaler,
-            series.reading, target, counts_rows=series.counts is None,
-        )  # fmt: skip
-        with folder.replacing_run(out) as new:
-            file = new / FORECASTS if save_forecasts else None
-            metrics["channels"] = errors_by_channel(
-                stored, series, windows, recipe.batch_size, file
-            )
-            stored.save(new)
-            plot_last_window(new / PLOT, model, windows, series)
-            write_json(new / METRICS, metrics)
-    ranks.wait_for_all()
-    return metrics
 
 
-def _flat_notes(series: Series, windows: Windows) -> list[str]:
-    is_scored = not set(windows.flat).isdisjoint(windows.columns or windows.flat)
-    outcome = "scaled by all rows" if is_scored else "not scored, and forecast as the last value"
-    names = listed(series.columns[i] for i in windows.flat)
-    return [f"{names}: flat in the training rows, so {outcome}"] if windows.flat else []
+def _store(
+    trainer: Trainer, options: dict[str, Any], metrics: dict[str, Any], out: Path, forecasts: bool
+) -> None:
+    """Writes a finished run's files, and adds each channel's errors to the metrics."""
+    windows, series, settings = trainer.windows, trainer.windows.series, metrics["settings"]
+    run = Forecaster(
+        trainer.model, settings["model"], windows.seq_len, windows.pred_len, options,
+        series.columns, series.clock, windows.scaler, series.reading, settings.get("target"),
+        counts_rows=series.counts is None,
+    )  # fmt: skip
+    with folder.replacing_run(out) as new:
+        file = new / FORECASTS if forecasts else None
+        metrics["channels"] = errors_by_channel(run, windows, trainer.recipe.batch_size, file)
+        run.save(new)
+        plot_last_window(new / PLOT, run.model, windows)
+        write_json(new / METRICS, metrics)

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 
-from tsfast.data import DataError, Series
+from tsfast.data import DataError
 from tsfast.data.windows import Batch, Windows
 from tsfast.host.tables import write_csv
 from tsfast.training import ranks
@@ -19,7 +19,7 @@ from tsfast.training.forecaster import Forecaster
 def _forecasts(
     model: nn.Module, windows: Windows, rows: Tensor, batch_size: int
 ) -> Iterator[tuple[Tensor, Batch, Tensor]]:
-    """Each window's forecast, made without sight of the others in its batch.
+    """Each window's forecast, made independently of the others in its batch.
 
     Those others are later windows, whose inputs hold its targets.
     """
@@ -52,16 +52,15 @@ def score(model: nn.Module, windows: Windows, rows: Tensor, batch_size: int) -> 
 
 @torch.no_grad()
 def errors_by_channel(
-    run: Forecaster, series: Series, windows: Windows, batch_size: int, path: Path | None = None
+    run: Forecaster, windows: Windows, batch_size: int, path: Path | None = None
 ) -> dict[str, dict[str, float | None]]:
     """The test errors of the channels that a run forecasts, in the file's own units.
 
     A new file at `path` gets a row for each window and step. Its cutoff is the last time read.
     """
-    names, ahead = run.target or run.columns, np.arange(windows.pred_len)
+    series, names, ahead = windows.series, run.target or run.columns, np.arange(windows.pred_len)
     channels, sums = [series.columns.index(name) for name in names], np.zeros((3, len(names)))
-    times = series.timestamps if series.timestamps is not None else series.counts
-    times = np.arange(len(series.values)) if times is None else times
+    times, labels = series.times, ["cutoff", str(series.times.name)]
     observed = np.ones(series.values.shape, bool) if series.observed is None else series.observed
     for rows, _, forecast in _forecasts(run.model, windows, windows.test, batch_size):
         first = rows.cpu().numpy()[:, None]
@@ -71,10 +70,8 @@ def errors_by_channel(
         error = np.abs(values - series.values[steps][:, channels]) * seen
         sums += [np.square(error).sum(0), error.sum(0), seen.sum(0)]
         if path:
-            labels = "cutoff", "step" if series.timestamps is None else "date"
-            table = pd.DataFrame(
-                values, [times[(first - 1).repeat(len(ahead))], times[steps]], names
-            )
+            cutoffs = (first - 1).repeat(len(ahead))
+            table = pd.DataFrame(values, [times[cutoffs], times[steps]], names)
             with path.open("a", encoding="utf-8", newline="") as file:
                 write_csv(table, file, labels, header=not file.tell(), float_format="%.9g")
     return {

@@ -1,7 +1,6 @@
 """The training loop."""
 
 import math
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from tsfast.backends import cuda_graph
 from tsfast.backends.cuda_graph import Graphed
 from tsfast.data.windows import Batch, Windows
 from tsfast.training import ranks
@@ -25,17 +23,11 @@ class DivergedError(ArithmeticError):
 
 def training_loss(model: nn.Module, batch: Batch, recipe: Recipe) -> Tensor:
     pred, target, observed = batch.scored(model(batch.x, batch.time).to(batch.target.dtype))
-    if observed is not None:  # a filled value teaches nothing
+    if observed is not None:  # a filled value gives no gradient
         target = torch.where(observed, target, pred.detach())
     loss = recipe.criterion(pred, target)
     extra = getattr(getattr(model, "module", model), "aux_loss", None)
     return loss if extra is None else loss + extra
-
-
-def check_graph(device: torch.device) -> None:
-    cuda_graph.check_device(device)
-    if int(os.environ.get("WORLD_SIZE", ranks.world_size())) > 1:
-        raise ValueError("a CUDA graph holds the step of one process: leave it off under torchrun")
 
 
 class Trainer:
@@ -61,7 +53,7 @@ class Trainer:
         self.autocast = torch.autocast(
             self.device.type, torch.bfloat16, autocast, cache_enabled=not cuda_graph
         )
-        self.progress = progress and ranks.rank() == 0
+        self.quiet = not progress or ranks.rank() > 0
         groups = two_speed_groups(model, recipe.learning_rate, recipe.frequency_rate)
         fused = self.device.type in ("cpu", "cuda")
         self.optimizer = torch.optim.Adam(groups, lr=recipe.learning_rate, fused=fused)
@@ -70,10 +62,7 @@ class Trainer:
         if ranks.world_size() > 1:
             self.parallel = nn.parallel.DistributedDataParallel(model)
         self.trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-        self.graphed: Graphed | None = None
-        if cuda_graph:
-            check_graph(self.device)
-            self.graphed = Graphed(self._gradients, lambda: list(model.buffers()))
+        self.graphed = Graphed(self._gradients, lambda: [*model.buffers()]) if cuda_graph else None
         self.history: list[dict[str, float]] = []
         self.best: dict[str, Tensor] = {}
 
@@ -84,9 +73,7 @@ class Trainer:
 
     def fit(self, after_epoch: Callable[[], None] = lambda: None) -> None:
         recipe, done = self.recipe, len(self.history)
-        with tqdm(
-            desc="epochs", total=recipe.epochs, initial=done, disable=not self.progress
-        ) as bar:
+        with tqdm(desc="epochs", total=recipe.epochs, initial=done, disable=self.quiet) as bar:
             while done < recipe.epochs and done - self.best_epoch < recipe.patience:
                 done += 1
                 loss = self._train_epoch(done)
@@ -113,22 +100,22 @@ class Trainer:
             group["lr"] = rate * self.recipe.rate_factor(epoch)
         train = self.windows.train
         order = train[torch.randperm(len(train), generator=shuffle)]
-        # As in all the papers, the odd windows sit the epoch out: a tiny last batch would shake
+        # As in all the papers, an incomplete last batch is dropped: its noisy gradient would move
         # the weights just before they are validated.
         order = order[: len(order) - len(order) % self.recipe.batch_size or None]
         total = torch.zeros((), device=self.device)
         self.parallel.train()
         batches = order.split(self.recipe.batch_size)
-        for rows in tqdm(
-            batches, desc="batches", leave=False, disable=None if self.progress else True
-        ):
+        for rows in tqdm(batches, desc="batches", leave=False, disable=self.quiet or None):
             # A rank left without windows must still join the gradient exchange, with weight zero.
             own = ranks.own_part(rows)
             batch = self.windows.batch(own if len(own) else rows)
             loss = self._differentiate(batch, len(own) * ranks.world_size() / len(rows))
             self.optimizer.step()
             total.add_(loss.detach(), alpha=len(own))
-        ranks.agree(self.model)
+        if ranks.world_size() > 1:  # every rank validates with the running statistics of rank 0
+            for buffer in self.model.buffers():
+                torch.distributed.broadcast(buffer, 0)
         return float(ranks.total(total)) / len(order)
 
     def _differentiate(self, batch: Batch, weight: float) -> Tensor:
