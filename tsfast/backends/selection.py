@@ -113,8 +113,7 @@ def select(
     device, dtype = x.device, x.dtype
     if forced:
         _check_name(forced, "TSFAST_BACKEND")
-        reason = refusal(forced, device, dtype, has_cuda_kernel)
-        if reason:
+        if reason := refusal(forced, device, dtype, has_cuda_kernel):
             raise BackendError(f"the {forced} back end cannot serve this call: {reason}")
         return forced
     if device.type not in DEFAULTS or dtype in (torch.float64, torch.complex128):

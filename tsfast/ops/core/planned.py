@@ -60,18 +60,15 @@ class Planner:
         if not self.cache.is_due(key) or capturing:
             return self.function(*args, **kwargs)
         plan = self._record(tensors, args, kwargs)
-        if isinstance(plan, Direct):  # the reference has no checks, so this call must pass ours
-            result = self.function(*args, **kwargs)
-        else:
-            result = plan.run(tensors, args, kwargs)
+        is_direct = isinstance(plan, Direct)  # the reference has no checks, so ours run this time
+        result = self.function(*args, **kwargs) if is_direct else plan.run(tensors, args, kwargs)
         self.cache.put(key, plan, _RECORDING_COSTS)
         return result
 
     def _record(self, tensors: list[Tensor], args: Any, kwargs: Any) -> CallPlan | Direct:
-        first = tensors[0]
-        if select(first, has_cuda_kernel=True) == "reference":
+        if select(tensors[0], has_cuda_kernel=True) == "reference":
             return Direct(self.reference or self.function, "the reference serves it")
-        if sum(x.nbytes for x in tensors) > _MOST_BYTES[first.device.type]:
+        if sum(x.nbytes for x in tensors) > _MOST_BYTES[tensors[0].device.type]:
             return Direct(self.function, "its arguments are large")
         try:
             plan = CallPlan(self.name, self.function, args, kwargs)
