@@ -1,4 +1,4 @@
-"""Gives attention its faster kernel, and spares a decoder's one token what it does not need."""
+"""Rewrites attention: to its serving kernel, and to less work for a decoder's single token."""
 
 import math
 
@@ -10,7 +10,7 @@ from tsfast.serving.builder import new
 from tsfast.serving.flow import Flow
 from tsfast.serving.steps import Formula, Kernel, Matmul, PlanStep, kernel
 from tsfast.serving.symbols import example_of
-from tsfast.serving.views import unexpanded, varies
+from tsfast.serving.views import place_of, unexpanded, varies
 
 
 def attention_to_itself(step: PlanStep, flow: Flow) -> Formula | None:
@@ -43,7 +43,7 @@ def faster_attention(step: PlanStep, flow: Flow) -> list[PlanStep] | None:
     (batch, heads, queries, _), tokens = q.shape, k.shape[2]
     keys, values = _projection(k, flow), _projection(v, flow)
     is_for_one_query = queries == 1 and example_of(tokens) >= 4
-    if not (is_for_one_query and keys and values and _is_same(keys.a, values.a)):
+    if not (is_for_one_query and keys and values and place_of(keys.a) == place_of(values.a)):
         return [kernel("serve_attention", q, k, v, bias, scale, y)]
 
     def by_head(a: Tensor, weight: Tensor, result: Tensor) -> Matmul:
@@ -61,18 +61,12 @@ def faster_attention(step: PlanStep, flow: Flow) -> list[PlanStep] | None:
     ]
 
 
-def _is_same(a: Tensor, b: Tensor) -> bool:
-    starts = [(storage_key(x), x.storage_offset(), x.shape) for x in (a, b)]
-    axes = zip(a.shape, a.stride(), b.stride(), strict=False)
-    return starts[0] == starts[1] and all(n == 1 or one == other for n, one, other in axes)
-
-
 def _projection(x: Tensor, flow: Flow) -> Matmul | None:
-    """The matmul by constant weights alone whose result was cut into the heads x."""
+    """The linear layer without a bias whose result was split into the heads x."""
     step, tokens = flow.private_producer(x), x.transpose(1, 2)
     if not (isinstance(step, Matmul) and step.is_affine and step.bias is None):
         return None
     fits = step.y.shape == (1, x.shape[0] * x.shape[2], x.shape[1] * x.shape[3])
-    is_cut = fits and step.y.is_contiguous() and _is_same(step.y.view(tokens.shape), tokens)
-    has_rows = varies(step.a) and step.a.stride(2) == 1
-    return step if is_cut and has_rows else None
+    if not (fits and step.y.is_contiguous() and varies(step.a) and step.a.stride(2) == 1):
+        return None
+    return step if place_of(step.y.view(tokens.shape)) == place_of(tokens) else None

@@ -1,4 +1,4 @@
-"""What the lowering rules write their steps with."""
+"""`Builder` collects a plan's steps. The rules in operators/ are written with its methods."""
 
 import math
 from collections.abc import Sequence
@@ -13,10 +13,9 @@ from tsfast.runtime.formula import COMPARISONS, as_term, is_true
 from tsfast.runtime.program import Step
 from tsfast.serving.hidden import is_symbolic, memory_order
 from tsfast.serving.steps import Formula, Matmul, PlanStep, kernel
-from tsfast.serving.views import merged_axes, varies
+from tsfast.serving.views import has_rows, merged_axes, varies
 
-NATIVE_DTYPES = (torch.float32, torch.int64, torch.bool)
-SCALAR_DTYPES = (*NATIVE_DTYPES, torch.int32, torch.float64)  # csrc/serving/scalars.cpp takes these
+SCALAR_DTYPES = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
 # What csrc/ops/formula_functions.h evaluates in float32.
 FUNCTIONS = {
     *("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "round", "erf"),
@@ -101,7 +100,7 @@ class Builder:
         return x if x.is_contiguous() else self.copy(x)
 
     def copy(self, x: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-        """A contiguous one."""
+        """A contiguous copy. That of a constant is made at once."""
         if not (varies(x) or is_symbolic(x)):
             return x.to(dtype or x.dtype).resolve_conj().contiguous()
         y = new(*x.shape, dtype=dtype or x.dtype)
@@ -124,27 +123,28 @@ class Builder:
             addend = addend if addend.stride(-1) == 1 else self.dense(addend)
             require(storage_key(addend) != storage_key(y))
             options["residual" if varies(addend) else "bias"] = addend.expand(y.shape)
-        rows = y if y.stride(2) == 1 or y.shape[2] == 1 else new(*y.shape)
+        rows = y if has_rows(y) else new(*y.shape)
         self.steps.append(Matmul(rows, a, b, **options))
         if rows is not y:
             self.assign(y, rows)
 
-    def reduce(self, kind: str, x: Tensor, axes: Sequence[int], divisor: float = 1) -> Tensor:
-        """The "sum" over the divisor, or the "maximum" or "minimum". The axes keep a size of 1."""
-        order = [axis for axis in memory_order(x) if x.shape[axis] != 1 or axis in axes]
+    def reduce(self, kind: str, x: Tensor, axes: Sequence[int], correction: float = 0) -> Tensor:
+        """The "sum", "mean", "maximum" or "minimum" over the axes, which keep a size of 1."""
+        order = sorted(memory_order(x), key=lambda axis: x.shape[axis] == 1 and axis not in axes)
         places = sorted(map(order.index, axes))
         if places[-1] - places[0] >= len(axes):  # other axes lie between them
             order.sort(key=axes.__contains__)
         outer = math.prod(x.shape[axis] for axis in order[: min(map(order.index, axes))])
         length = math.prod(x.shape[axis] for axis in axes)
-        order += [axis for axis in range(x.dim()) if axis not in order]
+        require(not correction or length > correction)
+        adds, divisor = kind in ("sum", "mean"), length - correction if kind == "mean" else 1
         y = new(*[1 if axis in axes else x.shape[axis] for axis in order], dtype=x.dtype)
         source, target = self.dense(x.permute(order)).view(outer, length, -1), y.view(outer, -1)
         if x.dtype != torch.float32:
-            self.scan("add" if kind == "sum" else kind, target[..., None], source.mT)
+            self.scan("add" if adds else kind, target[..., None], source.mT)
             if divisor != 1:
                 y = self.assign(torch.empty_like(y), as_term(y) / self.number(divisor))
-        elif kind == "sum":
+        elif adds:
             self.kernel("serve_sum", source, divisor, target)
         else:
             self.kernel("serve_extreme", source, kind == "maximum", target)

@@ -15,7 +15,7 @@ from tsfast.runtime.program import Program, Step
 from tsfast.serving.attention import attention_to_itself, faster_attention
 from tsfast.serving.builder import Unsupported
 from tsfast.serving.constants import Constants
-from tsfast.serving.flow import rewritten, without_dead_steps
+from tsfast.serving.flow import rewritten
 from tsfast.serving.fold import fold
 from tsfast.serving.fuse import fuse_formulas, skip_copies
 from tsfast.serving.half import half_dtype, lowered_from_half
@@ -29,7 +29,7 @@ from tsfast.serving.symbols import Symbols, as_data, example_of, is_same
 from tsfast.serving.table import Table, as_text
 from tsfast.serving.views import is_dense
 
-_REWRITES = fold, fuse_formulas, skip_copies, faster_attention
+_REWRITES = skip_copies, attention_to_itself, fold, fuse_formulas, skip_copies, faster_attention
 _TRIED_SIZES = 4096
 _empty = QUICK_EMPTY["cpu"] or (lambda *x: torch.empty_strided(*x[:2], dtype=x[2], device="cpu"))
 
@@ -67,13 +67,11 @@ class Executable:
         else:
             builder = lowered(steps, outputs)
         outputs = [x if is_dense(x) and not x.is_conj() else builder.copy(x) for x in outputs]
-        steps = without_dead_steps(builder.steps, outputs)
+        steps = rewritten(builder.steps, outputs)
         batch = 1 if self.is_general else (*inputs[0].shape, 1)[0]
         fewest, most = part_sizes(steps, inputs, outputs) if batch > 1 else (1, 1)
         steps = [x for step in steps for x in small_mlp_as_matmuls(step, min(most / batch, 1))]
-        steps = rewritten(steps, outputs, skip_copies, attention_to_itself)
-        for rewrite in _REWRITES:
-            steps = rewritten(steps, outputs, rewrite)
+        steps = rewritten(steps, outputs, *_REWRITES)
         self.is_rounded = bool(half) or any(isinstance(x, Matmul) and x.packed for x in steps)
         made = ([x] if isinstance(x, Step) else x.calls(constants) for x in steps)
         calls: Sequence[Step] = [*itertools.chain(*made)]

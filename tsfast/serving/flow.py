@@ -1,6 +1,5 @@
-"""Which step wrote the values that another one reads, and which steps nothing needs."""
+"""Dataflow between a plan's steps, and the loop that applies rewrites to them."""
 
-import bisect
 import collections
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,71 +11,63 @@ from tsfast.serving.steps import PlanStep
 from tsfast.serving.symbols import Fixed
 from tsfast.serving.views import fills_its_storage, unexpanded
 
+# Returns None, or a step or a list of steps that write the same values as the given step.
+Rewrite = Callable[[PlanStep, "Flow"], Any]
+
+
+def _readers(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> dict[int, set[int]]:
+    """For each step that is not dead, the steps that read its results. All are given by index."""
+    waiting = collections.defaultdict(set, {storage_key(x): {len(steps)} for x in outputs})
+    found = {}
+    for time, step in reversed([*enumerate(steps)]):
+        readers = {reader for x in step.writes() for reader in waiting.pop(storage_key(x), ())}
+        if readers or not step.is_pure:
+            found[time] = readers
+            partly_written = [x for x in step.writes() if not fills_its_storage(x)]
+            for x in *step.reads(), *partly_written:
+                waiting[storage_key(x)].add(time)
+    return found
+
 
 class Flow:
-    """What a rewrite may ask about the step at `now`."""
+    """One pass of a rewrite over the steps. The rewrite may ask it about its step's inputs."""
 
-    def __init__(self, steps: list[PlanStep], outputs: Sequence[Tensor]) -> None:
-        self.steps, self.now = steps, 0
-        self._writers: dict[int, list[int]] = collections.defaultdict(list)  # by storage
-        self._readers: dict[int, set[int]] = collections.defaultdict(set)  # by writer
-        for time, step in enumerate(steps):
-            updated = [x for x in step.writes() if not fills_its_storage(x)]
-            self._note_reads([*step.reads(), *updated], time)
-            for x in step.writes():
-                self._writers[storage_key(x)].append(time)
-        self._note_reads(outputs, len(steps))
+    def __init__(self, steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> None:
+        self._steps, self._readers, self._now = [*steps], _readers(steps, outputs), 0
+        self._last_write: dict[int, int] = {}  # by storage
 
-    def _note_reads(self, tensors: Sequence[Tensor], time: int) -> None:
-        for x in tensors:
-            for writer in self._writers[storage_key(x)][-1:]:
-                self._readers[writer].add(time)
-
-    def _last_write(self, x: Tensor, before: int) -> int:
-        times = self._writers[storage_key(x)]
-        count = bisect.bisect_left(times, before)
-        return times[count - 1] if count else -1
+    def run(self, rewrite: Rewrite) -> list[PlanStep]:
+        found: list[PlanStep] = []
+        for time in sorted(self._readers):
+            self._now, step = time, self._steps[time]
+            try:
+                step = rewrite(step, self) or step
+            except Fixed as error:  # it would need a constant for each size
+                error.args[0].fixed.clear()
+            found += step if isinstance(step, list) else [step]
+            self._steps[time] = found[-1]
+            self._last_write |= {storage_key(x): time for x in found[-1].writes()}
+        return found
 
     def producer(self, x: Tensor) -> PlanStep | None:
-        """The last step that wrote to x's storage, if it could as well run within this one."""
-        time = self._last_write(x, self.now)
-        if time < 0:
+        """The last step that wrote to x's storage, if its inputs outlast the current step."""
+        if (time := self._last_write.get(storage_key(x))) is None:
             return None
-        step = self.steps[time]
-        is_unchanged = all(self._last_write(y, self.now + 1) < time for y in step.reads())
-        return step if is_unchanged else None
+        inputs = {*map(storage_key, self._steps[time].reads())}
+        is_changed = any(self._last_write.get(key, -1) >= time for key in inputs)
+        is_changing = any(storage_key(y) in inputs for y in self._steps[self._now].writes())
+        return None if is_changed or is_changing else self._steps[time]
 
     def private_producer(self, x: Tensor) -> PlanStep | None:
-        """The same, if only this step reads its result, and x repeats none of the values."""
-        is_only_reader = self._readers[self._last_write(x, self.now)] == {self.now}
+        """The same, if only the current step reads its result, and x is not broadcast."""
+        is_only_reader = self._readers.get(self._last_write.get(storage_key(x), -1)) == {self._now}
         return self.producer(x) if is_only_reader and unexpanded(x).numel() == x.numel() else None
 
 
-def without_dead_steps(steps: Sequence[PlanStep], outputs: Sequence[Tensor]) -> list[PlanStep]:
-    live, kept = set(map(storage_key, outputs)), []
-    for step in reversed(steps):
-        if not step.is_pure or not live.isdisjoint(map(storage_key, step.writes())):
-            kept.append(step)
-            live.difference_update(storage_key(x) for x in step.writes() if fills_its_storage(x))
-            live.update(map(storage_key, step.reads()))
-    return kept[::-1]
-
-
 def rewritten(
-    steps: Sequence[PlanStep], outputs: Sequence[Tensor], *rewrites: Callable[[Any, Flow], Any]
+    steps: Sequence[PlanStep], outputs: Sequence[Tensor], *rewrites: Rewrite
 ) -> list[PlanStep]:
-    """A rewrite gives None, a step or a list of steps to write the same values in a step's place.
-
-    Those may repeat the work of its producers. Each step goes through the rewrites in turn.
-    """
-    flow, found = Flow(list(steps), outputs), list[PlanStep]()
-    for flow.now, step in enumerate(steps):
-        new: Any = step
-        try:
-            for rewrite in rewrites:
-                new = rewrite(new, flow) or new
-        except Fixed as error:  # it would need a constant for each size
-            error.args[0].fixed.clear()
-        flow.steps[flow.now] = step if isinstance(new, list) else new
-        found += new if isinstance(new, list) else [new]
-    return without_dead_steps(found, outputs)
+    """Applies the rewrites in turn, and removes dead steps."""
+    for rewrite in rewrites:
+        steps = Flow(steps, outputs).run(rewrite)
+    return [steps[time] for time in sorted(_readers(steps, outputs))]

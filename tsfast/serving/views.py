@@ -19,12 +19,18 @@ def varies(x: Tensor) -> bool:
 
 
 def place_of(x: Tensor) -> tuple[Any, ...]:
-    """Tensors of one shape that have the same place are the same."""
-    return x.untyped_storage(), x.storage_offset(), x.stride(), x.dtype
+    """Tensors that have the same place are the same view of the same storage."""
+    strides = [stride if n != 1 else 0 for n, stride in zip(x.shape, x.stride(), strict=True)]
+    return x.untyped_storage(), x.dtype, x.storage_offset(), *x.shape, *strides
+
+
+def has_rows(x: Tensor) -> bool:
+    """Whether its last axis is contiguous."""
+    return x.stride(-1) == 1 or x.shape[-1] == 1
 
 
 def _dense_count(x: Tensor) -> Any:
-    """Its distinct elements, if they have no gaps between them; otherwise 0."""
+    """The number of its distinct elements, or 0 if there are gaps between them."""
     count = 1
     for axis in reversed(memory_order(x)):
         size, stride = x.size(axis), x.stride(axis)
@@ -57,9 +63,8 @@ def merged_axes(*tensors: Tensor) -> list[Tensor]:
         elif size != 1:
             sizes.append(size)
             strides.append(own)
-    return [
-        x.as_strided(sizes or [1], [s[i] for s in strides] or [1]) for i, x in enumerate(tensors)
-    ]
+    each = zip(*strides or [[1] * len(tensors)], strict=True)
+    return [x.as_strided(sizes or [1], own) for x, own in zip(tensors, each, strict=True)]
 
 
 def same_view(view: Tensor, whole: Tensor, other: Tensor) -> Tensor | None:
@@ -69,30 +74,16 @@ def same_view(view: Tensor, whole: Tensor, other: Tensor) -> Tensor | None:
     view reaches outside `whole`, or if no strides give those elements.
     """
     whole, other = merged_axes(whole, other)
-
-    def position(distance: Any) -> list[int] | None:
-        indices = []
-        for stride in whole.stride():
-            index, distance = divided(distance, stride)
-            indices.append(index)
-        return indices if not distance and all(map(is_never_negative, indices)) else None
-
-    def distance_in_other(indices: list[int]) -> int:
-        return sum(map(operator.mul, indices, other.stride()))
-
     if view.dtype != whole.dtype or 0 in whole.stride():
         return None
-    first = position(view.storage_offset() - whole.storage_offset())
-    if first is None:
-        return None
-    last, strides = first, []
-    for size, stride in zip(view.shape, view.stride(), strict=True):
-        if (step := position(stride if size != 1 else 0)) is None:
+    # The view's offset and strides are split into steps along each axis of `whole` in turn.
+    rests: Any = [view.storage_offset() - whole.storage_offset()]
+    rests += [stride if n != 1 else 0 for n, stride in zip(view.shape, view.stride(), strict=True)]
+    counts, layout = [1, *(n - 1 for n in view.shape)], [other.storage_offset(), *[0] * view.dim()]
+    for size, stride, other_stride in zip(whole.shape, whole.stride(), other.stride(), strict=True):
+        steps, rests = zip(*[divided(rest, stride) for rest in rests], strict=True)
+        last_index = sum(map(operator.mul, steps, counts))
+        if not all(map(is_never_negative, (*steps, size - 1 - last_index))):
             return None
-        last = [index + (size - 1) * more for index, more in zip(last, step, strict=True)]
-        strides.append(distance_in_other(step))
-    if not all(
-        is_never_negative(n - 1 - index) for index, n in zip(last, whole.shape, strict=True)
-    ):
-        return None
-    return other.as_strided(view.shape, strides, other.storage_offset() + distance_in_other(first))
+        layout = [x + step * other_stride for x, step in zip(layout, steps, strict=True)]
+    return None if any(rests) else other.as_strided(view.shape, layout[1:], layout[0])

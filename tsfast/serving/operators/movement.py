@@ -66,10 +66,6 @@ def _select(
     to.gather(y, source, index[(..., *[None] * (x.dim() - 1 - axis))], wraps)
 
 
-def _index_select(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor) -> None:
-    _select(to, y, x, axis, index if index.dim() else index[None])
-
-
 def _index(to: Builder, y: Tensor, x: Tensor, indices: Sequence[Tensor | None]) -> None:
     given = {axis: index for axis, index in enumerate(indices) if index is not None}
     if not any(map(varies, given.values())) and not is_symbolic(x):
@@ -134,7 +130,7 @@ RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
     "cat": _cat,
     "constant_pad_nd": pad,
-    "index_select": _index_select,
+    "index_select": lambda to, y, x, axis, index: _select(to, y, x, axis, index.flatten()),
     "embedding": lambda to, y, table, index, *_: _select(to, y, table, 0, index),
     **dict.fromkeys(("index", "_unsafe_index"), _index),
     "repeat": _repeat,

@@ -10,12 +10,9 @@ from torch import Tensor
 
 from tsfast.runtime.formula import Term, as_term, is_nan, is_true, power, where
 from tsfast.serving.builder import FUNCTIONS, Builder, require
+from tsfast.serving.views import varies
 
 _LARGEST = torch.finfo(torch.float32).max
-
-
-def _named(operation: str) -> Callable[..., Term]:
-    return lambda *operands: Term(operation, *operands)
 
 
 def _scaled(x: Any, factor: float) -> Any:
@@ -60,10 +57,14 @@ def _elu(x: Term, alpha: float = 1, scale: float = 1, input_scale: float = 1) ->
     return where(Term("less", 0, x), x, Term("elu", x * input_scale) * alpha) * scale
 
 
+_OPERATIONS = {  # those that a formula has itself
+    **{name: name for name in FUNCTIONS - {"round"}},
+    **{name: name for name in ("relu", "silu", "tanh", "sigmoid", "mul", "atan2", "fmod")},
+    **{name: name for name in ("maximum", "minimum", "floor_divide", "remainder")},
+    **{"lt": "less", "le": "less_equal", "eq": "equal", "ne": "not_equal"},
+}
 _TERMS: dict[str, Callable[..., Any]] = {
-    **{name: _named(name) for name in FUNCTIONS - {"round"}},
-    **{name: _named(name) for name in ("relu", "silu", "tanh", "sigmoid", "mul", "atan2", "fmod")},
-    **{name: _named(name) for name in ("maximum", "minimum", "floor_divide", "remainder")},
+    **{name: functools.partial(Term, operation) for name, operation in _OPERATIONS.items()},
     "add": lambda a, b, alpha=1: Term("add", a, _scaled(b, alpha)),
     "sub": lambda a, b, alpha=1: Term("sub", a, _scaled(b, alpha)),
     "rsub": lambda a, b, alpha=1: Term("sub", b, _scaled(a, alpha)),
@@ -76,12 +77,8 @@ _TERMS: dict[str, Callable[..., Any]] = {
     "round": lambda x, decimals=0: require(not decimals) or Term("round", x),  # type: ignore[func-returns-value]
     "ceil": lambda x: Term("floor", x * -1) * -1,
     "sign": lambda x: Term("less", 0, x) - Term("less", x, 0),
-    "lt": _named("less"),
-    "le": _named("less_equal"),
     "gt": lambda a, b: Term("less", b, a),
     "ge": lambda a, b: Term("less_equal", b, a),
-    "eq": _named("equal"),
-    "ne": _named("not_equal"),
     "isnan": is_nan,
     "isinf": lambda x: Term("equal", Term("abs", x), math.inf),
     "logical_not": lambda x: Term("equal", x, 0),
@@ -108,18 +105,22 @@ _TERMS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _rule(term_of: Callable[..., Any], to: Builder, y: Tensor, *args: Any, **options: Any) -> None:
-    to.assign(y, term_of(*[as_term(x) if isinstance(x, Tensor) else x for x in args], **options))
+def _operand(x: Any) -> Any:
+    """torch treats a float64 constant with no axes like a Python number."""
+    if not isinstance(x, Tensor):
+        return x
+    return x.item() if x.dtype == torch.float64 and not x.dim() and not varies(x) else as_term(x)
 
 
-def _on_flags(name: str, to: Builder, y: Tensor, *args: Any) -> None:
-    require(y.dtype == torch.bool)
-    _rule(_TERMS[name], to, y, *args)
+def _rule(name: str, to: Builder, y: Tensor, *args: Any, **options: Any) -> None:
+    require(y.dtype == torch.bool or not name.startswith("bitwise"))
+    term_of = _TERMS[name.replace("bitwise", "logical")]
+    to.assign(y, term_of(*[_operand(to.number(x)) for x in args], **options))
 
 
 def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
-    """The squares of a complex number's parts are taken in float64, where they cannot overflow."""
-    if x.is_complex():
+    """The squares of a complex64's parts are taken in float64, where they cannot overflow."""
+    if x.dtype == torch.complex64:
         parts = to.copy(torch.view_as_real(x.conj() if x.is_conj() else x), torch.float64)
         real, imaginary = map(as_term, parts.unbind(-1))
         to.assign(y, Term("sqrt", real * real + imaginary * imaginary))
@@ -127,16 +128,11 @@ def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
         to.assign(y, Term("abs", x))
 
 
-def _index_put(
-    to: Builder, y: Tensor, x: Tensor, indices: Any, value: Any, adds: bool = False
-) -> None:
+def _index_put(to: Builder, y: Tensor, x: Tensor, indices: Any, value: Tensor, *adds: bool) -> None:
     """`x[mask] = number`."""
     mask = indices[0]
-    require(len(indices) == 1 and mask.dtype == torch.bool and not adds)
-    if isinstance(value, Tensor):
-        require(value.numel() == 1)
-        value = value.reshape(())
-    to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value, x))
+    require(len(indices) == 1 and mask.dtype == torch.bool and value.numel() == 1 and not any(adds))
+    to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value.reshape(()), x))
 
 
 def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
@@ -144,12 +140,9 @@ def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
     to.assign(y, Term("sigmoid", gate) * values)
 
 
+_BITWISE = "bitwise_not", "bitwise_and", "bitwise_or", "bitwise_xor"  # on bools alone
 RULES: dict[str, Callable[..., None]] = {
-    **{name: functools.partial(_rule, term_of) for name, term_of in _TERMS.items()},
-    **{
-        f"bitwise_{name}": functools.partial(_on_flags, f"logical_{name}")
-        for name in ("not", "and", "or", "xor")
-    },
+    **{name: functools.partial(_rule, name) for name in (*_TERMS, *_BITWISE)},
     "abs": _abs,
     "glu": _glu,
     "index_put": _index_put,

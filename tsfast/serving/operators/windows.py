@@ -28,14 +28,11 @@ def _windows(
     taps, stride, padding, dilation = (
         [*option] * (rank // len(option)) for option in (taps, stride or taps, padding, dilation)
     )
-    margins: list[int] = []
-    for i in range(rank):
-        margins[:0] = padding[i], padding[i] + (stride[i] - 1) * ceil_mode
-    if any(margins):
-        sizes = [
-            x.shape[-back] + sum(margins[2 * back - 2 : 2 * back]) for back in range(rank, 0, -1)
-        ]
-        pad(to, padded := new(*x.shape[:-rank], *sizes), x, margins, fill)
+    margins = [(p, p + (step - 1) * ceil_mode) for p, step in zip(padding, stride, strict=True)]
+    if any(map(any, margins)):
+        sizes = [n + sum(pair) for n, pair in zip(x.shape[-rank:], margins, strict=True)]
+        padded = new(*x.shape[:-rank], *sizes)
+        pad(to, padded, x, [*itertools.chain(*margins[::-1])], fill)
         x = padded
     inner = x.stride()[-rank:]
     steps = [a * b for option in (stride, dilation) for a, b in zip(option, inner, strict=True)]
