@@ -12,6 +12,7 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.rewrite.small import module
+from tests.serving.requests import by_a_plan
 from tsfast import ops
 from tsfast.ops.attention_heads import filled_attention
 
@@ -143,6 +144,26 @@ def assert_in_one_call(model, *requests):
 @pytest.mark.parametrize("name", OPERATORS)
 def test_an_operator(name, isa):
     assert_in_one_call(module(lambda _, x: OPERATORS[name](x)), torch.randn(SHAPE), awkward())
+
+
+PROMOTIONS = {
+    "a float fills integers": lambda n: n.masked_fill(n < 0, 0.0) + F.hardtanh(n, 0.0, 1e12),
+    "a tensor fills integers": lambda n: n.masked_fill(n < 0, n.float().sign().min() * 2.5),
+    "a float scales integers": lambda n: torch.addcmul(n, n, n % 2, value=2.0),
+    "integers have no NaN": lambda n: n.nan_to_num(),
+    "the largest float64": lambda n: (n.double() / 0).nan_to_num(),
+    "int32 is compared in float32": lambda n: n.int() == 1700000001.0,
+    "a float64 scalar is rounded": lambda n: n.float() - n.double().max(),
+    "also in a comparison": lambda n: n.float() == n.double().max(),
+}
+
+
+@pytest.mark.parametrize("name", PROMOTIONS)
+def test_operands_are_converted_as_in_torch(name):
+    model, small = module(lambda _, n: PROMOTIONS[name](n)), torch.arange(-3, 5).view(2, 4)
+    frozen, large = tsfast.freeze(model, small), small + 1700000001 * (small >= 0)
+    assert torch.equal(by_a_plan(frozen, large), model(large))
+    assert frozen.report().endswith("in one call")
 
 
 @pytest.mark.parametrize(

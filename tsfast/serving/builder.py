@@ -15,7 +15,8 @@ from tsfast.serving.hidden import is_symbolic, memory_order
 from tsfast.serving.steps import Formula, Matmul, PlanStep, kernel
 from tsfast.serving.views import has_rows, merged_axes, varies
 
-SCALAR_DTYPES = torch.float32, torch.float64, torch.int32, torch.int64, torch.bool
+_INTEGERS = torch.int32, torch.int64
+SCALAR_DTYPES = torch.float32, torch.float64, *_INTEGERS, torch.bool  # what the kernels convert
 # What csrc/ops/formula_functions.h evaluates in float32.
 FUNCTIONS = {
     *("exp", "expm1", "log", "log1p", "sqrt", "abs", "floor", "round", "erf"),
@@ -44,12 +45,19 @@ def new(*shape: int, dtype: torch.dtype = torch.float32) -> Tensor:
 
 
 def _computed_in(y: Tensor, values: list[Any]) -> torch.dtype:
-    """torch computes in floats as soon as one operand, or the result, is a float."""
+    """A formula computes in floats as soon as one operand, or the result, is a float."""
     dtypes = {x.dtype for x in (y, *values) if isinstance(x, Tensor)}
     has_float = torch.float32 in dtypes or any(isinstance(x, float) for x in values)
     if torch.float64 in dtypes or (has_float and torch.int32 in dtypes):
         return torch.float64
     return torch.float32 if has_float or dtypes == {torch.bool} else torch.int64
+
+
+def _widens(x: Tensor, y: Tensor, dtype: torch.dtype) -> bool:
+    """Whether the operand x would make the formula for y compute in a wider type than torch."""
+    if dtype == torch.float32:
+        return x.dtype == torch.int32 or (x.dtype == torch.float64 and x.dim() == 0 < y.dim())
+    return dtype in _INTEGERS and x.is_floating_point()
 
 
 def as_rows(*tensors: Tensor, rank: int = 3) -> list[Tensor]:
@@ -70,15 +78,19 @@ class Builder:
     def kernel(self, name: str, *args: Any, is_pure: bool = True) -> None:
         self.steps.append(kernel(name, *args, is_pure=is_pure))
 
-    def assign(self, y: Tensor, value: Any) -> Tensor:
-        """`y[...] = value`, for a term, a tensor or a number. Returns y."""
-        term = as_term(value)
+    def assign(self, y: Tensor, value: Any, dtype: torch.dtype | None = None) -> Tensor:
+        """`y[...] = value`, for a term, a tensor or a number. Returns y.
+
+        As in torch, the operands are converted to `dtype`, which is y's except in a comparison.
+        """
+        term, dtype = as_term(self.number(value)), dtype or y.dtype
         require(all(x.dtype in SCALAR_DTYPES for x in (y, *term.inputs())))
-        if term.operands and y.dtype == torch.float32:  # so that it runs on vectors
-            term = term.with_inputs(
-                lambda x: self.copy(x, y.dtype) if x.dtype == torch.int32 else x
-            )
+        if term.operands:
+            term = term.with_inputs(lambda x: self.copy(x, dtype) if _widens(x, y, dtype) else x)
         term = term.with_inputs(lambda x: x.expand(y.shape))
+        for part in term.parts():
+            if dtype in _INTEGERS and isinstance(part.value, float):
+                part.value = int(part.value)
         computes_in = _computed_in(y, [x.value for x in term.parts()])
         require(all(x.operation in _OPERATIONS[computes_in] for x in term.parts()))
         is_flag = term.operation == "input" and term.value.dtype == torch.bool
@@ -157,7 +169,7 @@ class Builder:
 
     def gather(self, y: Tensor, x: Tensor, index: Tensor, wraps: bool = False) -> Tensor:
         """`y[i] = x[i, index[i]]`, where x and the index broadcast to y. Returns y."""
-        require(index.dtype in (torch.int64, torch.int32) and x.dtype == y.dtype)
+        require(index.dtype in _INTEGERS and x.dtype == y.dtype)
         index = self.copy(index, torch.int64) if index.dtype == torch.int32 else index
         bits = {torch.int32: torch.float32, torch.float64: torch.int64}.get(x.dtype, x.dtype)
         x, index = x.view(bits).expand(*y.shape, -1), index.expand(y.shape)

@@ -14,7 +14,6 @@ from tsfast.serving.nodes import example_of
 from tsfast.serving.views import varies
 
 aten = torch.ops.aten
-_INTEGERS = torch.int32, torch.int64
 
 
 def _cat(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None:
@@ -24,14 +23,14 @@ def _cat(to: Builder, y: Tensor, parts: Sequence[Tensor], axis: int = 0) -> None
 
 
 def pad(to: Builder, y: Tensor, x: Tensor, margins: Sequence[int], value: float = 0) -> None:
-    """A negative margin cuts."""
+    """As `F.pad`. A negative margin crops."""
     for back, (before, after) in enumerate(zip(margins[::2], margins[1::2], strict=True), 1):
         length = x.shape[-back] + min(before, 0) + min(after, 0)
         require(length > 0)
         x = x.narrow(-back, max(-before, 0), length)
         start, y, end = y.split([max(before, 0), length, max(after, 0)], -back)
         for margin in (x for x in (start, end) if x.numel()):
-            _filled(None, to, margin, value)
+            to.assign(margin, value)
     to.assign(y, x)
 
 
@@ -89,7 +88,7 @@ def _gather(to: Builder, y: Tensor, x: Tensor, axis: int, index: Tensor, **_: An
 
 
 def _upsample_linear(to: Builder, y: Tensor, x: Tensor, *options: Any) -> None:
-    """Interpolating the step numbers gives the place of each new step."""
+    """torch interpolates the steps' indices, which gives the position of each new step."""
     length = x.shape[2]
     if length == y.shape[2]:
         to.assign(y, x)
@@ -98,11 +97,9 @@ def _upsample_linear(to: Builder, y: Tensor, x: Tensor, *options: Any) -> None:
     places = aten.upsample_linear1d(numbers[None, None], *options).flatten()
     below = (places + 1e-9).long()
     share = (places - below).float()
-    left, right = (
-        to.gather(new(*y.shape), x[:, :, None], index)
-        for index in (below, (below + 1).clamp(max=length - 1))
-    )
-    to.assign(y, as_term(left) * (1 - share) + as_term(right) * share)
+    index = torch.stack([below, (below + 1).clamp(max=length - 1)])
+    ends = to.gather(new(*y.shape[:2], *index.shape), x[:, :, None, None], index)
+    to.assign(y, as_term(ends[:, :, 0]) * (1 - share) + as_term(ends[:, :, 1]) * share)
 
 
 def _repeat(to: Builder, y: Tensor, x: Tensor, counts: Sequence[int]) -> None:
@@ -117,14 +114,6 @@ def _arange(to: Builder, y: Tensor, *ends: Any, **_: Any) -> None:
     to.assign(y, to.count(start, step, y.numel()))
 
 
-def _filled(value: int | None, to: Builder, y: Tensor, *args: Any, **_: Any) -> None:
-    """A new tensor of a symbolic size. Others are constants."""
-    value = to.number(args[-1]) if value is None else value
-    to.assign(y, int(value) if type(value) is float and y.dtype in _INTEGERS else value)
-
-
-_FILLS = {"empty": 0, "zeros": 0, "ones": 1, "full": None, "scalar_tensor": None}
-_FILLS |= {form.format(name): x for name, x in _FILLS.items() for form in ("new_{}", "{}_like")}
 _MOVING = [f"{x}{n}d" for x in ("upsample_nearest", "_upsample_nearest_exact") for n in (1, 2)]
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_moved, getattr(aten, name)) for name in _MOVING},
@@ -135,7 +124,6 @@ RULES: dict[str, Callable[..., None]] = {
     **dict.fromkeys(("index", "_unsafe_index"), _index),
     "repeat": _repeat,
     "arange": _arange,
-    **{name: functools.partial(_filled, value) for name, value in _FILLS.items()},
     "gather": _gather,
     "upsample_linear1d": _upsample_linear,
 }

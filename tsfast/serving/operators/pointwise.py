@@ -10,9 +10,9 @@ from torch import Tensor
 
 from tsfast.runtime.formula import Term, as_term, is_nan, is_true, power, where
 from tsfast.serving.builder import FUNCTIONS, Builder, require
-from tsfast.serving.views import varies
 
-_LARGEST = torch.finfo(torch.float32).max
+_COMPARING = "lt", "le", "gt", "ge", "eq", "ne"
+_BITWISE = "bitwise_not", "bitwise_and", "bitwise_or", "bitwise_xor"  # on bools alone
 
 
 def _scaled(x: Any, factor: float) -> Any:
@@ -30,9 +30,11 @@ def _clamp(x: Term, low: Any = None, high: Any = None) -> Term:
 
 
 def _nan_to_num(x: Term, nan: Any = None, posinf: Any = None, neginf: Any = None) -> Term:
-    y = where(is_nan(x), nan or 0, x)
-    y = where(Term("equal", x, math.inf), _LARGEST if posinf is None else posinf, y)
-    return where(Term("equal", x, -math.inf), -_LARGEST if neginf is None else neginf, y)
+    if not x.value.is_floating_point():
+        return x
+    largest, y = torch.finfo(x.value.dtype).max, where(is_nan(x), nan or 0, x)
+    y = where(Term("equal", x, math.inf), largest if posinf is None else posinf, y)
+    return where(Term("equal", x, -math.inf), -largest if neginf is None else neginf, y)
 
 
 def _softplus(x: Term, beta: float = 1, threshold: float = 20) -> Term:
@@ -57,7 +59,7 @@ def _elu(x: Term, alpha: float = 1, scale: float = 1, input_scale: float = 1) ->
     return where(Term("less", 0, x), x, Term("elu", x * input_scale) * alpha) * scale
 
 
-_OPERATIONS = {  # those that a formula has itself
+_OPERATIONS = {  # operators that are one operation of a formula
     **{name: name for name in FUNCTIONS - {"round"}},
     **{name: name for name in ("relu", "silu", "tanh", "sigmoid", "mul", "atan2", "fmod")},
     **{name: name for name in ("maximum", "minimum", "floor_divide", "remainder")},
@@ -88,8 +90,7 @@ _TERMS: dict[str, Callable[..., Any]] = {
     "where": where,
     "masked_fill": lambda x, mask, value: where(mask, value, x),
     "nan_to_num": _nan_to_num,
-    "clamp": _clamp,
-    "clamp_min": _clamp,
+    **dict.fromkeys(("clamp", "clamp_min"), _clamp),
     "clamp_max": lambda x, high: _clamp(x, None, high),
     "hardtanh": lambda x, low=-1, high=1: _clamp(x, low, high),
     "gelu": lambda x, approximate="none": Term("gelu_tanh" if approximate == "tanh" else "gelu", x),
@@ -97,25 +98,22 @@ _TERMS: dict[str, Callable[..., Any]] = {
     "elu": _elu,
     "softplus": _softplus,
     "mish": lambda x: x * Term("tanh", _softplus(x)),
-    "clone": lambda x, **_: x,
-    "_to_copy": lambda x, **_: x,
+    **dict.fromkeys(("clone", "_to_copy", "scalar_tensor"), lambda x, **_: x),
     "copy": lambda _, x, *__: x,
-    "fill": lambda _, value: value,
-    "zero": lambda _: 0,
+    # A new tensor gets here if its size is symbolic. Others are constants.
+    **dict.fromkeys(("zero", "zeros", "new_zeros", "zeros_like"), lambda *_, **__: 0),
+    **dict.fromkeys(("empty", "new_empty", "empty_like"), lambda *_, **__: 0),
+    **dict.fromkeys(("ones", "new_ones", "ones_like"), lambda *_, **__: 1),
+    **dict.fromkeys(("fill", "full", "new_full", "full_like"), lambda *args, **_: args[-1]),
 }
-
-
-def _operand(x: Any) -> Any:
-    """torch treats a float64 constant with no axes like a Python number."""
-    if not isinstance(x, Tensor):
-        return x
-    return x.item() if x.dtype == torch.float64 and not x.dim() and not varies(x) else as_term(x)
 
 
 def _rule(name: str, to: Builder, y: Tensor, *args: Any, **options: Any) -> None:
     require(y.dtype == torch.bool or not name.startswith("bitwise"))
-    term_of = _TERMS[name.replace("bitwise", "logical")]
-    to.assign(y, term_of(*[_operand(to.number(x)) for x in args], **options))
+    given = [*map(to.number, args)]
+    operands = [as_term(x) if isinstance(x, Tensor) else x for x in given]
+    term = _TERMS[name.replace("bitwise", "logical")](*operands, **options)
+    to.assign(y, term, torch.result_type(*given) if name in _COMPARING else None)
 
 
 def _abs(to: Builder, y: Tensor, x: Tensor) -> None:
@@ -140,7 +138,6 @@ def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
     to.assign(y, Term("sigmoid", gate) * values)
 
 
-_BITWISE = "bitwise_not", "bitwise_and", "bitwise_or", "bitwise_xor"  # on bools alone
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_rule, name) for name in (*_TERMS, *_BITWISE)},
     "abs": _abs,
