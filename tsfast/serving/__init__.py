@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tsfast.serving.frozen import Frozen, freeze
-    from tsfast.serving.loading import SavedPlan, load_plan
+    from tsfast.serving.loading import load_plan
     from tsfast.serving.saving import save_plan
 
 _HOMES = {"Frozen": "frozen", "freeze": "frozen", "save_plan": "saving", "load_plan": "loading"}
-_HOMES["SavedPlan"] = "loading"
-__all__ = ["Frozen", "SavedPlan", "freeze", "load_plan", "save_plan"]
+__all__ = ["Frozen", "freeze", "load_plan", "save_plan"]
 
 
 def __getattr__(name: str) -> Any:

@@ -27,7 +27,7 @@ Choices = dict[str, Packed]  # by the layer's name, or by the kind of weights
 
 
 def _results(model: nn.Module, example: Any, traced: bool = False) -> list[Tensor]:
-    """The model may change its state. The example and the random state stay."""
+    """Runs the model on a copy of the example, and leaves the random state as it was."""
     args, kwargs = example.copied()
     with torch.random.fork_rng([]), torch.set_grad_enabled(traced):
         structure.flatten(model(*args, **kwargs), results := list[Tensor]())
@@ -35,13 +35,13 @@ def _results(model: nn.Module, example: Any, traced: bool = False) -> list[Tenso
 
 
 def _spread(y: Tensor) -> float:
-    """Its norm without its level, which would hide any error. A few values have no level."""
+    """The norm around the mean, which would hide any error. For a few values, the plain norm."""
     y = y.detach()[y.isfinite()]
     return max(float((y - y.mean()).norm()), float(y.norm()) / (20 if len(y) > 16 else 1), 1e-30)
 
 
 def _is_within(found: Tensor, wanted: Tensor, limit: float) -> bool:
-    """As a whole, and more loosely in each slice, since a channel may have units of its own."""
+    """Checks the whole, and more loosely each slice, as a channel may have its own units."""
     exact = wanted.nan_to_num(0, 0, 0)
     if not relative_error(found, wanted) * exact.norm() <= limit * _spread(wanted):
         return False
@@ -60,32 +60,30 @@ def _harms(model: nn.Module, example: Any, options: dict[str, Choices], traced: 
     One backward pass from a random direction shows how much of a layer's error reaches the
     results. Without it, all is taken to reach them.
     """
-    calls = []
+    calls, taps, work = [], [], collections.Counter[str]()
 
     def observe(name: str, layer: Any, args: Any, kwargs: Any, y: Tensor) -> Tensor:
         x = (*args, *kwargs.values())[0].reshape(-1, layer.in_features)
         with torch.no_grad():
             found = [rounded_linear(x, layer.bias, y.shape[-1], *w) for w in options[name].values()]
             errors = (torch.stack(found) - y.reshape(len(x), y.shape[-1])).float().flatten(1) ** 2
-        tap = y.new_zeros(()).expand(y.shape).requires_grad_(traced)
-        calls.append((name, errors, tap, _spread(y), (len(x) + _READING) * layer.weight.numel()))
-        return y + tap
+        work[name] += (len(x) + _READING) * layer.weight.numel()
+        calls.append((name, errors if traced else errors / _spread(y) ** 2))
+        taps.append(y.new_zeros(()).expand(y.shape).requires_grad_(traced))
+        return y + taps[-1]
 
     probe = copy_of(model).requires_grad_(False)
     for name in options:
         hook = functools.partial(observe, name)
         probe.get_submodule(name).register_forward_hook(hook, with_kwargs=True)
     results, random = _results(probe, example, traced), torch.Generator().manual_seed(0)
-    reach: Any = [torch.tensor(1 / call[3]) for call in calls]
+    reach: Any = [torch.ones(1)] * len(calls)
     if traced:
         ends = [(y * torch.randn(y.shape, generator=random)).nansum() / _spread(y) for y in results]
-        total = torch.stack(ends).sum()
-        reach = torch.autograd.grad(total, [call[2] for call in calls], materialize_grads=True)
+        reach = torch.autograd.grad(torch.stack(ends).sum(), taps, materialize_grads=True)
     harms: Any = collections.defaultdict(float)
-    work: Any = collections.defaultdict(float)
-    for (name, errors, _, _, cost), factor in zip(calls, reach, strict=True):
+    for (name, errors), factor in zip(calls, reach, strict=True):
         harms[name] += (errors * factor.float().flatten() ** 2).nan_to_num(0).sum(1).double()
-        work[name] += cost
     return harms, work
 
 

@@ -83,7 +83,7 @@ class Executable:
         return calls, inputs, outputs
 
     def restrict(self, symbols: Symbols) -> None:
-        """From now on it takes the sizes that pass these guards."""
+        """Builds the native call, which takes the sizes that pass the symbols' guards."""
         self.symbols, self.table = symbols, self.table | symbols.as_data()
         addresses = [(memory.data_ptr(), memory.nbytes()) for memory in self.memories]
         self._sequence = libraries.sequence(self.table, addresses)

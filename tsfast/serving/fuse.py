@@ -1,7 +1,7 @@
 """Merges elementwise steps into one formula, and lets steps read past a copy."""
 
-import dataclasses
 import functools
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -17,40 +17,35 @@ from tsfast.serving.views import place_of, same_view
 _MOST_PARTS = 48  # of a formula, so that a block of all its values stays in L1 or L2
 
 
-def _uncopied(x: Any, flow: Flow) -> Any:
-    """x in the tensor that it was copied from, where its rows are still contiguous there."""
+def _uncopied(x: Any, flow: Flow, dense: bool = False) -> Any:
+    """x as a view of the tensor that it was copied from, if its rows have the same stride there."""
     step = flow.producer(x) if isinstance(x, Tensor) and x.dim() and x.numel() else None
     if not (isinstance(step, Formula) and step.term.operation == "input"):
         return x
     found = same_view(x, step.y, step.term.value) if step.term.value.dtype == x.dtype else None
     if found is None or (x.shape[-1] != 1 and found.stride(-1) != x.stride(-1)):
         return x
-    return found
+    return x if dense and not found.is_contiguous() else found
 
 
 def skip_copies(step: PlanStep, flow: Flow) -> PlanStep:
     if isinstance(step, Formula):
-        return dataclasses.replace(step, term=step.term.with_inputs(lambda x: _uncopied(x, flow)))
+        return replace(step, term=step.term.with_inputs(lambda x: _uncopied(x, flow)))
     if isinstance(step, Matmul):
-        a, residual = (_uncopied(x, flow) for x in (step.a, step.residual))
-        return dataclasses.replace(step, a=a, residual=residual)
+        return replace(step, a=_uncopied(step.a, flow), residual=_uncopied(step.residual, flow))
     if not isinstance(step, Kernel):
         return step
-
-    def changed(x: Tensor, dense: bool) -> Tensor:
-        found = x if any(x is y for y in step.written) else _uncopied(x, flow)
-        return x if dense and not found.is_contiguous() else found
-
     wants_dense = native.dense_parameters(native.cpu_kernels()[step.function])
-    args = [
-        map_leaves(argument, Tensor, functools.partial(changed, dense=dense))
-        for argument, dense in zip(step.args, wants_dense, strict=False)
+    count = len(step.args) - len(step.written)  # its outputs come last
+    inputs = [
+        map_leaves(x, Tensor, functools.partial(_uncopied, flow=flow, dense=dense))
+        for x, dense in zip(step.args[:count], wants_dense, strict=False)
     ]
-    return dataclasses.replace(step, args=args)
+    return replace(step, args=(*inputs, *step.written))
 
 
 def _term_for(x: Tensor, reader: Formula, flow: Flow) -> Term | Tensor:
-    """The term that gives x, if nothing else reads it and no value of it is read twice."""
+    """The term that computes x, if it can be inlined without repeating work. Otherwise x."""
     step = flow.private_producer(x)
     if not isinstance(step, Formula) or step.computes_in != reader.computes_in:
         return x
@@ -67,4 +62,4 @@ def fuse_formulas(step: PlanStep, flow: Flow) -> PlanStep | None:
     inputs = {place_of(x): x for x in step.reads()}
     terms = {place: _term_for(x, step, flow) for place, x in inputs.items()}
     term = step.term.with_inputs(lambda x: terms[place_of(x)])
-    return dataclasses.replace(step, term=term) if len(term.parts()) <= _MOST_PARTS else None
+    return replace(step, term=term) if len(term.parts()) <= _MOST_PARTS else None

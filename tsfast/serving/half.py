@@ -22,7 +22,7 @@ from tsfast.serving.views import unexpanded, varies
 
 
 def half_dtype(calls: Sequence[Step], inputs: list[Tensor]) -> torch.dtype | None:
-    """That of its weights or inputs. None also if the pass reads a half's bits as another type."""
+    """The half dtype of the weights or inputs. None if such a tensor is viewed as another dtype."""
     tensors = [x for call in calls for x in (*call.reads(), *call.writes())]
     dtypes = {storage_key(x): x.dtype for x in tensors if x.dtype in HALVES}
     if any(dtypes.get(storage_key(x), x.dtype) != x.dtype for x in tensors):
@@ -48,12 +48,11 @@ def lowered_from_half(
         return twin.as_strided(x.shape, x.stride(), x.storage_offset())
 
     calls = [Step(**map_leaves(vars(x), Tensor | torch.dtype, wide)) for x in calls]
-    to = lowered(calls, [*map(wide, outputs)])
+    results = [*map(wide, outputs)]
+    to = lowered(calls, results)
     ends = [torch.empty_like(x, device="meta") if x.dtype in HALVES else x for x in outputs]
     to.steps[:0] = [Formula(wide(x), as_term(x)) for x in inputs if x.dtype in HALVES]
-    to.steps += [
-        Formula(y, as_term(wide(x))) for x, y in zip(outputs, ends, strict=True) if x is not y
-    ]
+    to.steps += [Formula(y, as_term(x)) for x, y in zip(results, ends, strict=True) if x is not y]
     if dtype is torch.bfloat16:
         to.steps = [_in_bfloat16(x) for step in to.steps for x in small_mlp_as_matmuls(step, 0)]
     return to, ends

@@ -36,7 +36,7 @@ def _constants(path: str | Path) -> list[np.ndarray]:
 
 
 def _empty(view: dict[str, Any], layout: Any) -> tuple[np.ndarray, np.ndarray]:
-    """An output, and its memory."""
+    """A new output with the plan's strides, and the flat array that holds it."""
     (shape, strides), dtype = layout, np.dtype(view["dtype"])
     memory = np.empty(shape, dtype).ravel()
     return np.ndarray(shape, dtype, memory, 0, [n * dtype.itemsize for n in strides]), memory

@@ -85,8 +85,6 @@ def pack(b: Tensor, kind: str, rounds: bool, evens_out: bool = True) -> Packed:
     rows = _rotated(rows).div_(_GROUP) if rounds else rows
     scales = (rows.abs().amax(2) / 127).clamp(min=torch.finfo(torch.float32).tiny)
     integers = rows.div_(scales[..., None]).round_()
-    columns = _padded(
-        torch.stack([scales, integers.sum(2)], 1), min(_PANEL, b.shape[2] + -b.shape[2] % 16)
-    )
-    floats = [x.contiguous().view(torch.int8) for x in (columns, gains)]
-    return Packed(as_panels(integers.to(torch.int8)), floats[0], floats[1], rounds)
+    panels = as_panels(integers.to(torch.int8))
+    columns = _padded(torch.stack([scales, integers.sum(2)], 1), panels.shape[-1] // 4)
+    return Packed(panels, columns.view(torch.int8), gains.contiguous().view(torch.int8), rounds)

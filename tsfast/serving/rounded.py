@@ -20,7 +20,7 @@ from tsfast.serving.packing import Packed
 
 
 def rounded_linear(x: Tensor, bias: Tensor | None, outputs: int, *weights: Any) -> Tensor:
-    """For rows x, and the fields of a `Packed`."""
+    """`F.linear` on 2-D x. The `weights` are the fields of a `Packed`."""
     packed = Packed(*weights)
     if not (native.INSTRUCTION_SETS and x.is_cpu and x.dtype != torch.float64):
         return F.linear(x, packed.unpacked(x.shape[1], outputs)[0].T.to(x.dtype), bias)
@@ -42,7 +42,7 @@ OPERATOR = torch.ops.tsfast.rounded_linear.default
 
 
 class _LazyWeight(Tensor):
-    """Its shape and dtype cost nothing. Its values are unpacked for an operator that needs them."""
+    """A read-only weight, which is unpacked only when an operator needs its values."""
 
     read: Callable[[], Tensor]
     __torch_function__ = private.no_torch_function

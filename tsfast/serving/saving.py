@@ -33,18 +33,16 @@ def _described(result: Any, tensors: Iterator[dict[str, int]]) -> dict[str, Any]
 
 
 def _variant(plan: Plan, memories: dict[Any, int]) -> dict[str, Any]:
-    executable = plan.executable
+    executable, table = plan.executable, plan.executable.table
     if executable.left_to_torch:
         names = ", ".join(executable.left_to_torch)
         raise ValueError(f"the plan cannot be saved, as these operators are left to torch: {names}")
-    if any(
-        x["dtype"] == "bfloat16" for end in ("inputs", "outputs") for x in executable.table[end]
-    ):
+    if any(x["dtype"] == "bfloat16" for x in table["inputs"] + table["outputs"]):
         raise ValueError("NumPy has no bfloat16, so a saved plan cannot take or return it")
     numbers = iter(range(len(plan.sources)))
     tensors = ({"output": next(numbers)} if x is None else {"argument": x} for x in plan.sources)
     return {
-        "table": executable.table,
+        "table": table,
         "constants": [memories.setdefault(x, len(memories)) for x in executable.memories],
         "changed": plan.changed,
         "result": _described(plan.premises.graph.returned, tensors),
@@ -71,16 +69,11 @@ def save_plan(frozen: Frozen, path: str | Path, metadata: Any = None) -> None:
     if len(names) != len(tensors):
         raise ValueError("the example holds one tensor twice; give each argument its own")
     has_batch = any(1 in plan.executable.symbols.free for plan in plans)
-    inputs = [
-        {
-            "name": name,
-            "dtype": str(x.dtype).removeprefix("torch."),
-            "shape": [*x.shape]
-            if not has_batch or x.shape[:1] != tensors[0].shape[:1]
-            else ["batch", *x.shape[1:]],
-        }
-        for name, x in zip(names, tensors, strict=True)
-    ]
+    inputs = []
+    for name, x in zip(names, tensors, strict=True):
+        is_batched = has_batch and x.shape[:1] == tensors[0].shape[:1]
+        shape = ["batch", *x.shape[1:]] if is_batched else [*x.shape]
+        inputs.append({"name": name, "dtype": str(x.dtype).removeprefix("torch."), "shape": shape})
     variants = [_variant(plan, memories) for plan in plans]
     description = json.dumps({"inputs": inputs, "variants": variants, "metadata": metadata})
     constants = [as_bytes(memory).clone().numpy() for memory in memories]

@@ -24,7 +24,7 @@ _FORMULA_KERNELS = {  # with the number of their axes
 
 
 class Kernel(Step):
-    """A C++ kernel, whose `function` is its name. It does not read what it writes."""
+    """A C++ kernel, whose `function` is its name. Its last `args` are `written`, and not read."""
 
     def reads(self) -> list[Tensor]:
         return [x for x in super().reads() if not any(x is y for y in self.written)]
@@ -54,7 +54,7 @@ class Formula:
         return [self.y]
 
     def calls(self, _: Constants) -> list[Kernel]:
-        """One, or one for each index of the axes that the kernel has no room for."""
+        """One kernel call, or several if y has more axes than the kernel takes."""
         inputs = list({place_of(x): x for x in self.reads()}.values())
         inputs = inputs or [torch.zeros((), device="cpu").expand(self.y.shape)]  # it needs one
         code = code_for(self.term.rows(inputs, place_of), self.computes_in)
@@ -92,7 +92,7 @@ class Matmul:
         return self.packed.unpacked(self.a.shape[2], self.y.shape[2]) if self.packed else self.b
 
     def rounded_as(self, *others: "Matmul") -> "Matmul":
-        """With its float32 b in the highest precision among the others."""
+        """With its float32 weights rounded to the highest precision among the others."""
         if not all(x.packed for x in others):
             return self
         like = min((x.packed for x in others if x.packed), key=lambda x: x.kind == "int8")

@@ -26,7 +26,7 @@ from tsfast.serving.views import varies
 def places_of(
     steps: Sequence[PlanStep], inputs: list[Tensor], outputs: list[Tensor]
 ) -> tuple[dict[int, Any], Any]:
-    """The lowest free place for each storage, for as long as it is needed, and the bytes in all."""
+    """Each storage's offset in the buffer, by first fit over lifetimes, and the buffer's size."""
     used = [step.reads() + step.writes() for step in steps]
     uses = [[x for x in xs if varies(x)] for xs in (inputs, *used, outputs)]
     last = {storage_key(x): time for time, tensors in enumerate(uses) for x in tensors}

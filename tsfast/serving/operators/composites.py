@@ -26,16 +26,14 @@ def _flip(x: Tensor, axes: list[int]) -> Tensor:
 
 def _roll(x: Tensor, shifts: list[int], axes: Sequence[int] = ()) -> Tensor:
     for shift, axis in zip(shifts, axes, strict=False):
-        x = x.index_select(
-            axis, (torch.arange(x.shape[axis], device="cpu") - shift) % x.shape[axis]
-        )
+        index = (torch.arange(x.shape[axis], device="cpu") - shift) % x.shape[axis]
+        x = x.index_select(axis, index)
     return x if axes else _roll(x.flatten(), shifts, [0]).view(x.shape)
 
 
 def simpler_form(op: Any) -> Any:
-    """A function of the operator's arguments, or None."""
-    if private.is_composite(op) or _BY_TORCH.fullmatch(
-        private.schema_of(op).name.removeprefix("aten::")
-    ):
+    """A function that computes the operator by simpler ones, or None."""
+    name = private.schema_of(op).name.removeprefix("aten::")
+    if private.is_composite(op) or _BY_TORCH.fullmatch(name):
         return private.decomposition(op)
-    return {"aten::flip": _flip, "aten::roll": _roll}.get(op.name())
+    return {"flip": _flip, "roll": _roll}.get(name)

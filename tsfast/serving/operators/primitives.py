@@ -21,14 +21,12 @@ _MOST_UNFUSED_ROWS = 128  # with fewer, the MLP's kernel spends its time on the 
 _SIMPLER: dict[str, Callable[..., Any]] = {
     "wide_linear": lambda to, y, x, weight, bias, *_: to.matmul(y, x, weight.T, bias),
     "activation_dropout": lambda to, y, x, seed, kind, p: to.assign(y, Term(ACTIVATIONS[kind], x)),
-    "gated_activation": lambda to, y, gate, up, seed, kind, p: to.assign(
-        y, Term(ACTIVATIONS[kind], gate) * up
-    ),
+    "gated_activation": lambda to, y, x, up, _, i, p: to.assign(y, Term(ACTIVATIONS[i], x) * up),
 }
 
 
-def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
-    """As a simpler step, which can merge with its neighbours, where there is such a form."""
+def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: list[Any]) -> None:
+    """Calls its kernel, unless it is a matmul or a formula, which can merge with other steps."""
     primitive, y = PRIMITIVES[name], outputs[0]
     given = dict(zip(primitive.signature.names, inputs, strict=True))
     if name in _SIMPLER and given.get("seed") is None and y.numel():
@@ -39,11 +37,9 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
         map_leaves(x, Tensor, to.dense) if dense else x
         for x, dense in zip(inputs[: primitive.signature.kernel_count], wants_dense, strict=False)
     ]
-    outputs = list(outputs)
     if name == "residual_norm":  # as rows, so that split.py finds the samples along one axis
-        args[:2], outputs = map_leaves(
-            (args[:2], outputs), Tensor, lambda x: x.view(-1, x.size(-1))
-        )
+        rows = args[:2], outputs
+        args[:2], outputs = map_leaves(rows, Tensor, lambda x: x.view(-1, x.size(-1)))
     elif name == "moe_mlp":  # its scratch must hold a number for each expert, even for one token
         for_a_token = given["experts"].shape[1] + len(given["w1"]) + 1
         outputs[2] = new(y.shape[0] * for_a_token, dtype=torch.int64)
@@ -52,7 +48,7 @@ def call_primitive(to: Builder, name: str, inputs: Sequence[Any], outputs: Seque
 
 
 def small_mlp_as_matmuls(step: PlanStep, share: float) -> list[PlanStep]:
-    """A thread takes this share of the rows at once. Any other step stays."""
+    """Splits a fused MLP into two matmuls if a thread's `share` of its rows is small."""
     if not (isinstance(step, Kernel) and step.function == "feed_forward_forward"):
         return [step]
     x, w1, b1, w2, b2, seed, activation, _, y, _ = step.args
@@ -68,15 +64,13 @@ def small_mlp_as_matmuls(step: PlanStep, share: float) -> list[PlanStep]:
     return to.steps
 
 
-def _add_matmul(
-    to: Builder, y: Tensor, addend: Tensor, a: Tensor, b: Tensor, **factors: Any
-) -> None:
-    require(not factors and addend.dim())
+def _addmm(to: Builder, y: Tensor, addend: Tensor, a: Tensor, b: Tensor, **scales: Any) -> None:
+    require(not scales and addend.dim())
     to.matmul(y, a, b, addend)
 
 
 def _matmul(to: Builder, y: Tensor, a: Tensor, b: Tensor) -> None:
-    """A complex one by a constant is a real one on pairs."""
+    """A complex matmul by a constant is a real one, on real and imaginary parts side by side."""
     if y.is_complex():
         require(not (varies(b) or a.is_conj()) and a.is_contiguous() and y.is_contiguous())
         b = torch.view_as_real(torch.stack([b, b * 1j], 1)).flatten(2).flatten(0, 1)
@@ -104,8 +98,7 @@ RULES: dict[str, Callable[..., None]] = {
     "mm": _matmul,
     "bmm": Builder.matmul,
     "mv": lambda to, y, a, x: to.matmul(y[:, None], a, x[:, None]),
-    "addmm": _add_matmul,
-    "baddbmm": _add_matmul,
+    **dict.fromkeys(("addmm", "baddbmm"), _addmm),
     "rounded_linear": _rounded_linear,
     "_scaled_dot_product_flash_attention_for_cpu": _attention,
 }

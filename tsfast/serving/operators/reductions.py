@@ -33,15 +33,14 @@ def _like(to: Builder, x: Tensor, term: Term) -> Tensor:
 
 
 def _kept(y: Tensor, x: Tensor, axes: Axes) -> Tensor:
-    """y with the reduced axes of x."""
+    """y as `keepdim=True` would give it."""
     for axis in sorted(_listed(axes, x)) if y.dim() < x.dim() else ():
         y = y.unsqueeze(axis)
     return y
 
 
-def _reduce(
-    name: str, to: Builder, y: Tensor, x: Tensor, axes: Axes = None, *_: Any, **__: Any
-) -> None:
+def _reduce(name: str, to: Builder, y: Tensor, x: Tensor, *options: Any, **_: Any) -> None:
+    axes = options[0] if options else None
     if name in ("any", "all"):
         require(axes != [])  # for these alone, that reduces nothing
         x = _like(to, x if x.dim() else x[None], is_true(x))
