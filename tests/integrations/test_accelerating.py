@@ -91,6 +91,21 @@ def test_blocks_nest_and_an_exception_undoes_everything(capsys):
     assert dict(os.environ) == environment
 
 
+def test_the_innermost_open_block_chooses_the_graphs():
+    with tsfast.accelerating(quiet=True, graphs=False), tsfast.accelerating(graphs=True):
+        with tsfast.accelerating(graphs=False):
+            pass
+        assert ran_kernel(fit(Forecaster(), 2)[-1])
+
+
+def test_a_part_that_outlives_its_model_is_restored():
+    body = mlp()
+    with tsfast.accelerating(quiet=True):
+        nn.Sequential(body)(rows())
+        mlp()(rows())
+    assert is_as_torch_made_it(body)
+
+
 def test_a_model_that_the_user_accelerated_stays_so():
     model = tsfast.accelerate(Forecaster())
     with tsfast.accelerating(quiet=True):

@@ -17,12 +17,12 @@ class _Shared:
     """The first block to open installs everything, and the last to close removes it."""
 
     def __init__(self) -> None:
-        self.lock, self.open_blocks = threading.Lock(), list[Options]()
+        self.lock, self.open_blocks = threading.Lock(), dict[object, Options]()
         self.installed, self.summary, self.is_quiet = contextlib.ExitStack(), Summary(), False
 
     def options(self) -> Options:
         """For a model that is found now: every exclusion, and the innermost choice of `graphs`."""
-        blocks = list(self.open_blocks)
+        blocks = list(self.open_blocks.values())
         graphs = next((x.graphs for x in reversed(blocks) if x.graphs is not None), None)
         return Options(graphs, tuple(name for x in blocks for name in x.exclude))
 
@@ -30,19 +30,18 @@ class _Shared:
     def block(
         self, quiet: bool, graphs: bool | None, exclude: Iterable[str], even_if_idle: bool = False
     ) -> Iterator[Summary]:
-        options = Options.of(graphs, exclude)
+        key, options = object(), Options.of(graphs, exclude)
         with self.lock:
             if not self.open_blocks:
                 self.summary, self.is_quiet = Summary(), quiet
                 self.installed.enter_context(accelerating_models(self.summary, self.options))
                 self.installed.enter_context(fusing_optimizers(self.summary))
-            self.open_blocks.append(options)
-            summary = self.summary
+            self.open_blocks[key], summary = options, self.summary
         try:
             yield summary
         finally:
             with self.lock:
-                self.open_blocks.remove(options)
+                del self.open_blocks[key]
                 if not self.open_blocks:
                     self.installed.close()
             is_first_rank = os.environ.get("RANK", os.environ.get("LOCAL_RANK", "0")) == "0"

@@ -22,6 +22,7 @@ from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
 from tsfast.rewrite.capture.refusal import is_strict
 from tsfast.rewrite.dispatch import ACCELERATION, Dispatcher, install
+from tsfast.rewrite.graph_cache import Shared
 from tsfast.rewrite.options import Options
 
 
@@ -38,16 +39,16 @@ def _owner_of(module: nn.Module) -> nn.Module:
 
 
 class _Finder(contextlib.ExitStack):
-    """Its end undoes all that it has done."""
+    """Accelerates the models that it meets. Closing it undoes that."""
 
     def __init__(self, summary: Summary, options: Callable[[], Options]) -> None:
         super().__init__()
         self._summary, self._options = summary, options
-        self._has_met_neuralforecast = False
-        self._lock = threading.RLock()
+        self._lock, self._has_met_neuralforecast = threading.RLock(), False
         # By id, since a module may define its own equality. A finished model must be freed.
         self._seen = weakref.WeakValueDictionary[int, nn.Module]()
         self._accelerations: list[AccelerationState] = []
+        self._ours = weakref.WeakSet[Shared]()  # also of a freed model whose parts live on
         self.callback(self._undo)
 
     def meet(self, module: nn.Module) -> None:
@@ -65,10 +66,10 @@ class _Finder(contextlib.ExitStack):
             install(model, "", known.shared)  # it has a new submodule
         elif next(model.parameters(), None) is not None:
             acceleration = AccelerationState.of(model, self._options())
-            acceleration.shared.expected_modes.add((True, True))
             self._accelerations.append(acceleration)
-            reports = self._summary.models.setdefault(type(model).__name__, [])
-            reports.append(acceleration.shared.report)
+            self._ours.add(shared := acceleration.shared)
+            shared.expected_modes.add((True, True))
+            self._summary.models.setdefault(type(model).__name__, []).append(shared.report)
             if any(x.__module__.startswith("neuralforecast.") for x in type(model).__mro__):
                 self._adapt_neuralforecast()
 
@@ -86,10 +87,8 @@ class _Finder(contextlib.ExitStack):
 
         So does one with a checkpoint whose second pass is still to come, and must repeat the first.
         """
-        ours = self._accelerations
-        ending = {x.shared for x in ours if not x.shared.recomputations.are_pending()}
-        parts = [part for x in ours if (model := x.model()) is not None for part in model.modules()]
-        for part in (*self._seen.values(), *parts):
+        ending = {x for x in self._ours if not x.recomputations.are_pending()}
+        for part in [part for seen in self._seen.values() for part in seen.modules()]:
             slot = vars(part).get(CALL_SLOT)
             if slot is None or (isinstance(slot, Dispatcher) and slot.shared in ending):
                 vars(part).pop(CALL_SLOT, None)

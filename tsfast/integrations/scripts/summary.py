@@ -5,7 +5,6 @@ import collections
 from tsfast.rewrite.report import Entry, Report
 
 _MOST_REASONS = 4
-_PLAIN_NAMES = {"perceptron": "MLP"}
 
 
 class Summary:
@@ -58,4 +57,4 @@ def _described(name: str, reports: list[Report]) -> list[str]:
 
 
 def _kind(entry: Entry) -> str:
-    return _PLAIN_NAMES.get(entry.kind, entry.kind)
+    return "MLP" if entry.kind == "perceptron" else entry.kind
