@@ -55,7 +55,7 @@ class AccelerationState:
 
 
 def as_arguments(model: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Of example inputs. A dict holds keywords, or is the one argument, as in neuralforecast."""
+    """Example inputs as a call. A dict holds keywords, or is the argument, as in neuralforecast."""
     if isinstance(inputs, Mapping):
         names = list(inspect.signature(model.forward).parameters.values())
         if len(names) != 1 or names[0].name in inputs or names[0].kind is names[0].VAR_KEYWORD:
@@ -64,7 +64,7 @@ def as_arguments(model: nn.Module, inputs: Any) -> tuple[tuple[Any, ...], dict[s
 
 
 def _capture_example(module: nn.Module, args: Any, kwargs: Any) -> None:
-    """Where the module gets no graph its submodules do, as far as the example's pass gets."""
+    """If the module gets no graph, captures the submodules that the example's pass reached."""
     own, inner_calls = vars(module).get(CALL_SLOT), []
     if not isinstance(own, Dispatcher):
         if any(isinstance(vars(x).get(CALL_SLOT), Dispatcher) for x in module.modules()):
@@ -131,10 +131,9 @@ def accelerate(
 
 def acceleration_report(model: nn.Module) -> Report:
     """Reports what runs on tsfast's kernels, what does not, and why. It updates with each call."""
-    if acceleration := vars(model).get(ACCELERATION):
-        return acceleration.shared.report
-    if isinstance(dispatcher := vars(model).get(CALL_SLOT), Dispatcher):
-        return dispatcher.shared.report
+    found = vars(model).get(ACCELERATION) or vars(model).get(CALL_SLOT)
+    if isinstance(found, AccelerationState | Dispatcher):
+        return found.shared.report
     if OLD_REPORT in vars(model):
         return vars(model)[OLD_REPORT]
     raise ValueError("this model has not been through tsfast.accelerate")

@@ -22,7 +22,7 @@ Path = list[Captured] | None  # the graphs that are tried, or None where the cal
 
 
 def recomputing_hook() -> Any:
-    """The innermost pack hook, if what it packs may be computed again. It lives as long as that."""
+    """The innermost pack hook, if it may be a checkpoint's. It lives until the backward pass."""
     hooks = saved_tensor_hooks()
     is_offloading = hooks and getattr(hooks[0], "__qualname__", "").startswith("save_on_cpu.")
     return hooks[0] if hooks and not is_offloading else None
@@ -40,16 +40,16 @@ class Recomputations:
         return [paths[key] for paths in list(self._paths.values()) if key in paths]
 
     def add(self, key: Hashable, path: Path, hook: Any) -> None:
-        """A function that the program keeps, and so uses as a hook at each step, fixes no path."""
+        """Only under a hook that is a closure, since a global one would pin the path for ever."""
         if "<locals>" in getattr(hook, "__qualname__", ""):
             self._paths.setdefault(hook, {})[key] = path
 
     def note_call(self) -> None:
+        """Finds the reentrant checkpoints around a call, and forgets each in its second pass."""
         for frame, _ in traceback.walk_stack(None) if private.in_autograd_function() else ():
             if frame.f_code.co_name == "forward" and frame.f_back and frame.f_back.f_code is _APPLY:
-                self._reentrant |= {
-                    x for x in frame.f_locals.values() if isinstance(x, FunctionCtx)
-                }
+                given = frame.f_locals.values()
+                self._reentrant.update(x for x in given if isinstance(x, FunctionCtx))
         if self._reentrant and private.running_node() in self._reentrant:
             self._reentrant.discard(private.running_node())
 

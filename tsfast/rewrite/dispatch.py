@@ -155,7 +155,7 @@ class Dispatcher:
         return result
 
     def _run_python(self, call: Invocation, turn: _Turn, traces: bool) -> Any:
-        """`turn` applies to the submodules; in a traced call, only after the tracer gives up."""
+        """`turn` is for the submodules. In a traced call it applies once the tracer gives up."""
         if traces:
             install(call.module, self.path, self.shared)  # it may have new submodules
         self.counts["python"] += 1
@@ -171,7 +171,7 @@ class Dispatcher:
             _thread.turn = outer
 
     def _note_saved(self, module: nn.Module, time: float) -> None:
-        """Sleeps after too great a loss, but not between the two passes of a checkpoint."""
+        """After too much lost time it sleeps, but not between the two passes of a checkpoint."""
         self._balance += time
         shared = self.shared
         if self._balance > -_MOST_LOSS or shared.any_size or shared.recomputations.are_pending():
@@ -187,7 +187,7 @@ class Dispatcher:
 
 
 def children_of(module: nn.Module) -> dict[str, nn.Module]:
-    """Also of a module that is still being unpickled."""
+    """Unlike `named_children`, it works on a module that is still being unpickled."""
     return {name: x for name, x in vars(module).get("_modules", {}).items() if x is not None}
 
 

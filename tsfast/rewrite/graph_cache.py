@@ -1,10 +1,10 @@
 """The graphs of one module: when a call is captured, and what is kept of it."""
 
 import collections
+import functools
 import math
 import threading
 import time
-from collections.abc import Hashable
 from typing import Any
 
 from tsfast.rewrite import ranges
@@ -21,11 +21,11 @@ from tsfast.rewrite.report import Entry, Report
 from tsfast.rewrite.rule import Goal
 from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, Budget, SignatureCache
 
-DISTINCT_SIZES = 8  # among the latest calls. So many share one graph for their range
+DISTINCT_SIZES = 8  # so many numbers of rows among the latest calls get one graph for their range
 _LATEST_CALLS, _RUN, _SHAPES_IN_A_RUN, _MANY_SIGHTINGS = 64, 16, 6, 256
 _SERVED = 0, 0
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
-_MOST_PASSING_FAILURES = 3  # in a row. The last counts as lasting
+_MOST_PASSING_FAILURES = 3  # refusals in a row that are not `lasting`. The last counts as such
 _TIME_FOR_A_CAPTURE, _TIME_FOR_A_NODE = 5e6, 8e5  # nanoseconds
 _ALLOWANCE = 45e6  # for captures that have not paid yet, beside a module's first in each mode
 _MOST_CREDIT, _CREDIT_FOR_A_MISS, _HITS_THAT_PAY = 8, 4, 32
@@ -72,37 +72,31 @@ class GraphCache:
         return graphs or []
 
     def is_due(self, call: Invocation, at_once: bool) -> bool:
-        """Counts a call that no graph serves.
+        """Counts a call that no graph serves, sets its `rows`, and says whether to capture it.
 
-        The first capture in each mode needs no budget. An outer module's counts as that one,
+        The first capture in each mode needs no budget. An outer module's capture uses that up,
         unless the outer module stays in Python, or asks for this one `at_once`.
         """
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
             shared.refused[self.path, mode] = waiting - 1
             return False
-        self._latest.append(call.hashes())
-        rows = self._changing_rows(call)
+        rows, (own, of_range) = call.row_range(), call.hashes()
+        self._latest.append((own, of_range))
+        latest = list(self._latest)
+        sizes = {exact for exact, ranged in latest if ranged == of_range}
+        if len(sizes) >= DISTINCT_SIZES or call.signature_for(rows) in self._cache.entries:
+            call.rows = rows
+        # It has recurred if it has come a few times, and not by chance among many others.
+        is_run = len({*latest[-_RUN:]} - {_SERVED}) <= _SHAPES_IN_A_RUN
+        has_recurred = is_run and latest.count((own, of_range)) >= SIGHTINGS
         outer = [] if at_once or self.is_block else _outer_paths(self.path)
         paths = [self.path, *(path for path in outer if (path, mode) not in shared.refused)]
-        is_free = shared.attempted.isdisjoint((path, mode, bool(rows)) for path in paths)
+        is_free = shared.attempted.isdisjoint((path, mode, bool(call.rows)) for path in paths)
         at_once = is_free and (at_once or mode in shared.expected_modes)
-        at_once |= shared.any_size or self._failures > 0 or bool(rows) or self._has_recurred()
+        at_once |= shared.any_size or self._failures > 0 or bool(call.rows) or has_recurred
         at_once |= self.is_block and not self.fitting(call)  # it gains too much to wait
-        return self._cache.is_due(call.signature_for(rows), at_once, is_free)
-
-    def _has_recurred(self) -> bool:
-        """Whether the last call's signature has come a few times, and not by chance among many."""
-        latest = list(self._latest)
-        others = {*latest[-_RUN:]} - {_SERVED}
-        return latest.count(latest[-1]) >= SIGHTINGS and len(others) <= _SHAPES_IN_A_RUN
-
-    def _changing_rows(self, call: Invocation) -> range | None:
-        """The range of the call's number of rows, if that keeps changing within it."""
-        signature = call.signature_for(rows := call.row_range())
-        key = hash(signature)
-        sizes = {own for own, of_range in list(self._latest) if of_range == key}
-        return rows if len(sizes) >= DISTINCT_SIZES or signature in self._cache.entries else None
+        return self._cache.is_due(call.signature_for(call.rows), at_once, is_free)
 
     def note_hit(self, graph: Captured) -> None:
         graph.hits += 1
@@ -111,21 +105,20 @@ class GraphCache:
         self._cache.note_saved(graph.saved_time)
 
     def note_miss(self, graph: Captured, call: Invocation, path: str) -> None:
-        """A graph that is started in vain too often costs more than it saves."""
+        """Drops a graph that hands too many calls back to Python. It costs more than it saves."""
         graph.credit -= _CREDIT_FOR_A_MISS
         with self.shared.lock:
             if graph.credit < -_MOST_CREDIT and graph in (graphs := self.fitting(call)):
                 graphs.remove(graph)
                 if graph.hits < _HITS_THAT_PAY:
                     reason = "its path depends on the values, and changes often"
-                    self._note_refusal(call, None, Uncapturable(reason, path=path))
+                    self._note_refusal(call, Uncapturable(reason, path=path))
 
     def capture(self, call: Invocation) -> Any:
         """Makes the call, and returns its result."""
-        start, rows = time.perf_counter(), self._changing_rows(call)
+        start, own = time.perf_counter(), call.hashes()
         recurs = self._unsettled is not None and self._unsettled(call.tensors) is not None
         # After a change of state the call must recur again. Its size still counts for a range.
-        own = call.hashes()
         others = [x for x in list(self._latest) if x != own]
         self._latest = collections.deque([*others, own], _LATEST_CALLS)
         result, found = trace_call(call.module, call.args, call.kwargs, self.path)
@@ -133,7 +126,7 @@ class GraphCache:
         # The program may put back what the call changed, as when it resets a recurrent state.
         if isinstance(found, Trace) and not recurs and found.inputs(call.tensors) is None:
             self._unsettled, found = found.inputs, changes_itself(found, lasting=False)
-        self._take(call, rows, found if isinstance(found, Uncapturable) else [found], start)
+        self._take(call, found if isinstance(found, Uncapturable) else [found], start)
         return result
 
     def capture_example(self, call: Invocation) -> list[ModuleCall]:
@@ -143,63 +136,58 @@ class GraphCache:
         start = time.perf_counter()
         example = trace_example(call.module, call.args, call.kwargs, self.path)
         if example.is_complete or (example.refusal and example.refusal.lasting):
-            self._take(call, None, example.refusal or example.traces, start)
+            self._take(call, example.refusal or example.traces, start)
         if self.fitting(call):
             return []
         self.shared.expected_modes.add(call.mode)
         return example.inner_calls
 
-    def _take(
-        self, call: Invocation, rows: range | None, found: list[Trace] | Uncapturable, start: float
-    ) -> None:
+    def _take(self, call: Invocation, found: list[Trace] | Uncapturable, start: float) -> None:
         with self.shared.lock:
             try:
                 if isinstance(found, Uncapturable):
                     raise found
-                self._keep(call, rows, [self._rewritten(x, call, rows) for x in found])
+                self._keep(call, [self._rewritten(trace, call) for trace in found])
             except (Uncapturable, Exception) as error:
-                self._note_refusal(call, rows, refusal_for(error))
+                self._note_refusal(call, refusal_for(error))
             self.shared.report.captures += 1
             self.shared.report.capture_seconds += time.perf_counter() - start
 
-    def _rewritten(self, trace: Trace, call: Invocation, rows: range | None) -> Captured:
-        nodes, any_size = trace.graph.nodes, self.shared.any_size
+    def _rewritten(self, trace: Trace, call: Invocation) -> Captured:
+        nodes = trace.graph.nodes
         cost = _TIME_FOR_A_CAPTURE + len(nodes) * _TIME_FOR_A_NODE + 2 * time_in_torch(nodes)
-        self._cache.charge(cost * (2 if rows else 1))
+        self._cache.charge(cost * (2 if call.rows else 1))
         goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
-        if rows:
-            graph = ranges.graph_for(trace, call.tensors, rows, goal, any_size)
-        else:
-            graph = Captured(trace, goal, any_size)
+        build = functools.partial(Captured, goal=goal, any_size=self.shared.any_size)
+        graph = ranges.graph_for(trace, call, build) if call.rows else build(trace)
         graph.check(trace)
         return graph
 
-    def _keep(self, call: Invocation, rows: range | None, graphs: list[Captured]) -> None:
+    def _keep(self, call: Invocation, graphs: list[Captured]) -> None:
         shared, self._failures = self.shared, 0
-        signature: Hashable = call.signature_for(rows)
-        if all(graph.fits_any_shape for graph in graphs):
-            signature = call.signature_without_sizes()
-        shared.attempted.add((self.path, call.mode, bool(rows)))
+        is_general = all(graph.fits_any_shape for graph in graphs)
+        signature = call.signature_without_sizes() if is_general else call.signature_for(call.rows)
+        shared.attempted.add((self.path, call.mode, bool(call.rows)))
         for graph in graphs:
-            graph.report.graphs[call.title(self.path, rows)] = graph.source
             shared.report.extend(graph.report)
+            shared.report.graphs[call.title(self.path)] = graph.source
         earlier = self._cache.entries.get(signature, [])
         self._cache.put(signature, [*reversed(graphs), *earlier][:_MOST_VARIANTS], cost=0)
         if len(earlier) > 1 and not earlier[0].hits:
             self._skip("", f"{earlier[0].inputs.culprit()} keeps changing")
             self._cache.note_failure(signature, 0, is_lasting=True)
 
-    def _note_refusal(self, call: Invocation, rows: range | None, refusal: Uncapturable) -> None:
+    def _note_refusal(self, call: Invocation, refusal: Uncapturable) -> None:
         self._failures += 1
         is_lasting = refusal.lasting or self._failures == _MOST_PASSING_FAILURES
         cost = _TIME_FOR_A_CAPTURE + refusal.steps * _TIME_FOR_A_NODE / 3
-        self._cache.note_failure(call.signature_for(rows), cost, is_lasting)
+        self._cache.note_failure(call.signature_for(call.rows), cost, is_lasting)
         if is_lasting:
             self._failures = 0
             self._skip(refusal.place, refusal.reason)
-            self.shared.attempted.add((self.path, call.mode, bool(rows)))
+            self.shared.attempted.add((self.path, call.mode, bool(call.rows)))
             # Other shapes would be refused too, and so would the submodules that were running.
-            inner = _outer_paths(refusal.path) if refusal.local and not rows else []
+            inner = _outer_paths(refusal.path) if refusal.local and not call.rows else []
             for path in {self.path, *inner} - {*_outer_paths(self.path)[1:]}:
                 self.shared.refused[path, call.mode] = LASTING_DELAY
 

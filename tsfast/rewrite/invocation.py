@@ -21,15 +21,15 @@ class Invocation:
             (x.shape, x.stride(), x.dtype, x.device, type(x), x.requires_grad) for x in tensors
         ]
         defaults = torch.get_default_dtype(), default_device()
-        backends = choices(not tensors or tensors[0].is_cpu)
-        modes = Modes.now()
+        backends, modes = choices(not tensors or tensors[0].is_cpu), Modes.now()
         self.module, self.args, self.kwargs, self.tensors = module, args, kwargs, tensors
         self.mode = module.training, modes.grad
+        self.rows: range | None = None  # the sizes that its graph is to serve, if more than its own
         switches = type(module), self.mode, modes.autocast, torch.is_inference_mode_enabled()
         self.signature: tuple[Any, ...] = ((layout, switches, defaults, backends), *described)
 
     def row_range(self) -> range | None:
-        """The sizes between two powers of two, around that of all the tensors' first axis."""
+        """The range between two powers of two that holds the size of every tensor's first axis."""
         rows = {x.shape[0] if x.dim() else 0 for x in self.tensors}
         if len(rows) != 1 or min(rows) < 2:
             return None
@@ -48,12 +48,12 @@ class Invocation:
         return setting, *[(len(shape), *rest) for shape, _, *rest in described]
 
     def hashes(self) -> tuple[int, int]:
-        """Of its signature and of its range's. A signature may hold the caller's objects."""
+        """Of its signature and of its range's. Unlike those, they keep no argument alive."""
         return hash(self.signature), hash(self.signature_for(self.row_range()))
 
-    def title(self, path: str, rows: range | None) -> str:
+    def title(self, path: str) -> str:
         shapes = [[*map(str, x.shape)] for x in self.tensors]
-        if rows:
+        if rows := self.rows:
             shapes = [[f"{rows[0]} to {rows[-1]}", *shape[1:]] for shape in shapes]
         listed = ", ".join(f"[{', '.join(shape)}]" for shape in shapes)
         mode = "training" if self.mode[0] else "evaluation"

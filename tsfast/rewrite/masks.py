@@ -124,15 +124,6 @@ def is_shared(like: Tensor, count: int, any_size: bool) -> bool:
     return fits and _INTERCEPTED is not None and select(like) != "reference"
 
 
-def _is_plain_call(x: Tensor) -> bool:
-    return (
-        x.is_contiguous()
-        and x.dtype is torch.float32
-        and select(x) == "cpu"
-        and not is_watched_by_others()
-    )
-
-
 def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor | None:
     scopes = _thread.scopes  # there are none in a thread of torch's that inherited the switch
     if not scopes or type(x) not in _PLAIN or not 0 <= p <= 1 or jit_is_tracing():
@@ -142,10 +133,11 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
     if x.layout is not torch.strided or x.is_nested or is_transformed():
         return None
     if not is_shared(x, x.numel(), scopes[-1].any_size):
-        return None if in_place else _torchs_dropout(x, p, train)  # sooner than by handing it back
+        return None if in_place else _torchs_dropout(x, p, train)  # faster than a redispatch
     if not scopes[-1].reaches(sys._getframe(2)):
         return None
-    if x.numel() <= _MOST_STORED and x.requires_grad and _is_plain_call(x):
+    is_stored = x.numel() <= _MOST_STORED and x.requires_grad and x.dtype is torch.float32
+    if is_stored and x.is_contiguous() and select(x) == "cpu" and not is_watched_by_others():
         mask = torch.ones_like(x)
         launcher("cpu", "dropout", "dropout_forward")(mask, draw_seed(x), p, mask)
         return x.mul_(mask) if in_place else x * mask
@@ -153,7 +145,7 @@ def _dropout(x: Tensor, p: float, train: bool, in_place: bool = False) -> Tensor
 
 
 def _dropout_layer(layer: nn.Dropout, x: Any) -> Tensor | None:
-    """What the layer's call gives, by a shorter way. That makes up for its dispatcher's time."""
+    """The layer's result, without its Python. That makes up for the time of its dispatcher."""
     own = vars(layer)
     if "forward" in own or has_hooks(layer) or has_torch_function_unary(x):
         return None

@@ -7,6 +7,7 @@ twice, then that program holds no size.
 """
 
 import copy
+from collections.abc import Callable
 
 import torch
 from torch import Tensor, fx
@@ -21,7 +22,7 @@ from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.tensors import span_of
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
-from tsfast.rewrite.rule import Goal
+from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.values import ANY_ARGUMENT, Value
 
 _DEPENDS = "its number of rows keeps changing, and its code depends on that number"
@@ -63,17 +64,16 @@ def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     return resized
 
 
-def graph_for(
-    trace: Trace, arguments: list[Tensor], rows: range, goal: Goal, any_size: bool
-) -> Captured:
-    """It serves these arguments with any such number of rows. Raises `Uncapturable`."""
-    if not all(type(x) is Tensor and span_of(x[0]) <= x.stride(0) for x in arguments):
+def graph_for(trace: Trace, call: Invocation, build: Callable[[Trace], Captured]) -> Captured:
+    """One that serves any size in `call.rows`. Raises `Uncapturable`."""
+    assert call.rows
+    if not all(type(x) is Tensor and span_of(x[0]) <= x.stride(0) for x in call.tensors):
         raise Uncapturable("its number of rows keeps changing, and they are interleaved in memory")
     try:
-        ends = [_resized(trace, len(arguments), count) for count in (rows[0], rows[-1])]
+        ends = [_resized(trace, len(call.tensors), call.rows[end]) for end in (0, -1)]
     except Exception:  # such as a size that no longer fits a weight's
         raise Uncapturable(_DEPENDS) from None
-    fewest, most = (Captured(end, goal, any_size) for end in ends)
+    fewest, most = map(build, ends)
     if not most.is_same_program(fewest):
         raise Uncapturable(_DEPENDS)
     return most

@@ -36,11 +36,10 @@ class Report:
     capture_seconds: float = 0.0
 
     def extend(self, other: "Report") -> None:
-        """Adds what is new. Another capture of the same code finds the same patterns again."""
+        """Adds the new entries. Another capture of the same code finds the same patterns again."""
         fresh = collections.Counter(other.swapped) - collections.Counter(self.swapped)
         self.swapped.extend(fresh.elements())
         self.skipped.extend(x for x in dict.fromkeys(other.skipped) if x not in self.skipped)
-        self.graphs.update(other.graphs)
 
     def skip(self, entry: Entry) -> None:
         self.extend(Report(skipped=[entry]))

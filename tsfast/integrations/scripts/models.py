@@ -88,7 +88,7 @@ class _Finder(contextlib.ExitStack):
         So does one with a checkpoint whose second pass is still to come, and must repeat the first.
         """
         ending = {x for x in self._ours if not x.recomputations.are_pending()}
-        for part in [part for seen in self._seen.values() for part in seen.modules()]:
+        for part in [part for seen in list(self._seen.values()) for part in seen.modules()]:
             slot = vars(part).get(CALL_SLOT)
             if slot is None or (isinstance(slot, Dispatcher) and slot.shared in ending):
                 vars(part).pop(CALL_SLOT, None)

@@ -119,7 +119,7 @@ class PythonTracer:
                 gc.enable()
 
     def path(self) -> str:
-        """Of the innermost module that is running."""
+        """The path of the innermost module that is running."""
         return self.running[-1].path if self.running else ""
 
     def line(self) -> Line:

@@ -44,7 +44,7 @@ _IDENTITY = operator.attrgetter("__class__.__mro__", "__dict__")
 
 
 class _Table(NamedTuple):
-    """A dict with its keys before the call. One with an `owner` is entered by name."""
+    """A dict with its keys before the call. With an `owner`, only mentioned names get slots."""
 
     holder: Any
     keys: dict[Any, None]

@@ -22,18 +22,12 @@ class Container(NamedTuple):
     attributes: tuple[tuple[str, Any], ...]
 
 
+@dataclasses.dataclass(unsafe_hash=True)
 class Kept:
     """Any other leaf. It is equal to the same object, or to the same value of the same type."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
-        self._key = (type(value), repr(value)) if purity.is_value(value) else id(value)
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Kept) and self._key == other._key
+    value: Any = dataclasses.field(compare=False)
+    key: Any
 
 
 def is_container(x: Any) -> bool:
@@ -47,8 +41,7 @@ def _attributes(x: Any) -> dict[str, Any]:
     own = getattr(x, "__dict__", {})
     if not hasattr(type(x), "__slots__") or not dataclasses.is_dataclass(x):
         return own
-    names = [field.name for field in dataclasses.fields(x) if hasattr(x, field.name)]
-    return {**own, **{name: getattr(x, name) for name in names}}
+    return own | {f.name: getattr(x, f.name) for f in dataclasses.fields(x) if hasattr(x, f.name)}
 
 
 def flatten(x: Any, tensors: list[Tensor], opens: Callable[[Any], bool] = is_container) -> Hashable:
@@ -59,7 +52,7 @@ def flatten(x: Any, tensors: list[Tensor], opens: Callable[[Any], bool] = is_con
     if x is None:
         return None
     if not opens(x):
-        return Kept(x)
+        return Kept(x, (type(x), repr(x)) if purity.is_value(x) else id(x))
     keys = None
     items: Iterable[Any] = ()
     if isinstance(x, dict):
@@ -90,7 +83,7 @@ def distinct(tensors: list[Tensor]) -> list[Tensor]:
 
 
 def unflatten(structure: Any, tensors: Iterator[Any]) -> Any:
-    """No `__init__` runs, and no method of a subclass."""
+    """Builds the containers without running an `__init__` or a method of a subclass."""
     if structure is Tensor:
         return next(tensors)
     if structure is None:
@@ -119,7 +112,7 @@ def unflatten(structure: Any, tensors: Iterator[Any]) -> Any:
 
 
 def with_own_containers(x: Any) -> Any:
-    """The same leaves, in containers that no one else can change."""
+    """A copy of the containers, with the same leaves."""
     tensors: list[Tensor] = []
     return unflatten(flatten(x, tensors), iter(tensors))
 

@@ -17,15 +17,15 @@ from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, meta_for, new_memo
 
 
 def span_of(x: Tensor) -> int:
-    """The elements of its storage from its first to its last."""
+    """The number of elements in its storage, from its first to its last."""
     return 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
 
 
 def copy_of(x: Tensor, is_tracked: bool = False) -> Tensor:
-    """With the same strides, even where those leave gaps or overlap.
+    """A copy with the same strides, even where those leave gaps or overlap.
 
     Args:
-        is_tracked: it needs a gradient, but is no leaf, since a leaf could not be written to.
+        is_tracked: the copy requires a gradient. It is no leaf, so that it can be written to.
     """
     memory = x.detach().as_strided([span_of(x) if x.numel() else 0], [1])
     copy = memory - memory.new_zeros((), requires_grad=True) if is_tracked else memory.clone()
@@ -63,7 +63,7 @@ def _with_version(x: Tensor) -> tuple[Tensor, int]:
 
 
 def _if_unchanged(packed: tuple[Tensor, int]) -> Tensor:
-    """torch makes this check only where there are no hooks."""
+    """torch skips this check for a tensor that hooks have saved."""
     x, version = packed
     if (now := private.version_of(x)) != version:
         raise RuntimeError(
@@ -100,7 +100,7 @@ class TensorNodes:
         return id(x) in self._nodes and self._nodes[id(x)][0]() is x
 
     def is_input(self, value: Value) -> bool:
-        """Or a view of one."""
+        """Whether it is an input of the graph, or a view of one."""
         return value.memory == ANY_ARGUMENT or value.memory in self._memories.values()
 
     def shares_memory(self, x: Tensor) -> bool:

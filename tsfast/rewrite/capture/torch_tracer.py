@@ -64,7 +64,9 @@ class TorchTracer(private.CallTracer):
         self.questions: dict[Node, list[Question]] = {}  # by the last node before them
         self.steps: list[Node] = []  # the calls, in order
         self.module_calls: list[ModuleCall] = []
-        self._shift: tuple[Node, int, int] | None = None  # a node, its sign, and what `roll` gets
+        self._shift: Node | None = (
+            None  # an integer that Python has read, only to give it to `roll`
+        )
         self._varying: set[int] = {ANY_ARGUMENT}  # memories that depend on the arguments
         self._borrowed: list[tuple[Any, Any]] = []  # NumPy's memory, and what it held
 
@@ -142,7 +144,8 @@ class TorchTracer(private.CallTracer):
         return answer
 
     def _step(self, call: TorchCall) -> Any:
-        if reason := calls.refusal(name := call.name):
+        name = call.name
+        if reason := calls.refusal(name):
             raise Uncapturable(reason)
         if self.is_frozen and call.is_scripted:
             raise Uncapturable("it calls a scripted function, which may read the batch size unseen")
@@ -199,14 +202,12 @@ class TorchTracer(private.CallTracer):
         return {"selection": self.python.place()} if selects else {}
 
     def _with_shift(self, args: Any, kwargs: Any) -> tuple[Any, Any]:
-        assert self._shift
-        (node, sign, shift), self._shift = self._shift, None
-        if (*args[1:], kwargs.get("shifts"))[0] != shift:
+        shift, self._shift = self._shift, None
+        if not shift or (*args[1:], kwargs.get("shifts"))[0] != shift.meta["value"]:
             raise Uncapturable(_READS_VALUES)
-        signed = self._add_own(operator.mul, node, sign, value=shift)
         if args[1:]:
-            return (args[0], signed, *args[2:]), kwargs
-        return args, kwargs | {"shifts": signed}
+            return (args[0], shift, *args[2:]), kwargs
+        return args, kwargs | {"shifts": shift}
 
     def _observed(self, call: TorchCall, operands: dict[Node, Tensor]) -> tuple[Any, Any]:
         """Runs it; under a dispatch mode only where needed, as torch may take other paths there."""
@@ -236,7 +237,7 @@ class TorchTracer(private.CallTracer):
             raise Uncapturable(_READS_VALUES)
         sign = self.python.line().roll_sign
         if sign and type(result) is int and node.target in ("__int__", "item") and not self._shift:
-            self._shift = node, sign, sign * result  # Python only passes it on
+            self._shift = self._add_own(operator.mul, node, sign, value=sign * result)
         else:
             self._check(calls.expect, node, result)
         return result

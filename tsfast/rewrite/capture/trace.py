@@ -33,7 +33,7 @@ class Evidence:
         self.written: dict[int, Tensor] = {}  # the inputs that it may have changed, by position
         for i, (node, x) in enumerate(tensors.inputs.items()):
             if isinstance(x, Tensor) and node.meta["value"].memory in tracer.written:
-                # A weight's first value was not kept, so a second write must change no more.
+                # A weight's old value was not kept, so only an idempotent write passes the check.
                 first = copy_of(tensors.before.get(node, x)).requires_grad_(x.requires_grad)
                 self.inputs[i], self.written[i] = first, x
         # For each input, then each output: whether torch saved it for backward. A batch norm saves
@@ -155,7 +155,7 @@ def disagreed(how: str) -> Uncapturable:
 
 
 def ids_of_modules(model: nn.Module) -> set[int]:
-    """With those of the dicts in which torch keeps their attributes, weights and hooks."""
+    """The ids of its modules, and of the dicts with their attributes, weights and hooks."""
     found = set[int]()
     for module in model.modules():
         own = vars(module)
