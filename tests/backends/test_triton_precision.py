@@ -49,14 +49,13 @@ STEPS = {
 
 def launcher_calls(step, monkeypatch):
     """Each launcher that the step calls, with its inputs and its outputs."""
-    calls, launch = [], primitive.launch
+    calls, run = [], primitive.Primitive._run
 
-    def noted(run, backend, name, inputs, outputs):
-        launch(run, backend, name, inputs, outputs)
-        family = primitive.PRIMITIVES[name.rpartition("_")[0]].family
-        calls.append((family, name, inputs, outputs))
+    def noted(self, backend, name, inputs, extra, outputs):
+        run(self, backend, name, inputs, extra, outputs)
+        calls.append((self.family, name, [*self.signature.kernel_inputs(inputs), *extra], outputs))
 
-    monkeypatch.setattr(primitive, "launch", noted)
+    monkeypatch.setattr(primitive.Primitive, "_run", noted)
     with tsfast.use_backend("triton"):
         step()
     assert calls
@@ -131,14 +130,14 @@ def bytes_moved(step, monkeypatch):
     """Counts once each tensor that a Triton kernel or an operator of torch's reads or writes."""
     from tests.without_gpu.ahead_of_time import recording, with_tile
 
-    seen, launch = Operators(), primitive.launch
+    seen, run = Operators(), primitive.Primitive._run
 
     def noted(*arguments):
         with seen:  # the mode is off inside an operator that it has seen
-            launch(*arguments)
+            run(*arguments)
 
     with monkeypatch.context() as patch, seen, with_tile(0), recording() as launches:
-        patch.setattr(primitive, "launch", noted)
+        patch.setattr(primitive.Primitive, "_run", noted)
         step()
     ours = {*primitive.PRIMITIVES, *(f"{name}_backward" for name in primitive.PRIMITIVES)}
     calls = [x for name, x in seen.calls if name not in ours and not re.search(NO_TRAFFIC, name)]
