@@ -49,7 +49,9 @@ def own_block(AXIS: tl.constexpr, BLOCK: tl.constexpr) -> tl.tensor:
 def own_tile(rows: tl.tensor, columns: tl.tensor, M: tl.constexpr, N: tl.constexpr) -> tl.tuple:
     """This program's matrix, M rows and N columns, where grid axis 0 counts a stack's tiles."""
     tile, down, across = tl.program_id(0), tl.cdiv(rows, M), tl.cdiv(columns, N)
-    return tile // across // down, block(tile // across % down, M), block(tile % across, N)
+    i = block(tile // across % down, M)
+    j = span(tile % across * N, N)  # in 32 bits unless `columns` has 64, which saves registers
+    return tile // across // down, i, j
 
 
 @triton.jit
