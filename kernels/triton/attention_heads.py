@@ -9,10 +9,9 @@ With a `fill`, a bias of +∞ replaces its score by that value, and a query that
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, dot_precision, launch, power_of_two
@@ -41,9 +40,9 @@ class Sizes(NamedTuple):
 
 
 class Head(NamedTuple):
-    number: tl.tensor  # item · heads + index
+    number: tl.tensor  # item · heads + within
     item: tl.tensor
-    index: tl.tensor
+    within: tl.tensor
 
 
 @triton.jit
@@ -58,7 +57,7 @@ def own_rows(count: tl.tensor, heads: tl.tensor, BLOCK: tl.constexpr) -> tl.tupl
 def tile_of(
     x: Heads, head: Head, i: tl.tensor, j: tl.tensor, rows: tl.tensor, columns: tl.tensor
 ) -> Tile:
-    row = head.item * x.batch_stride + head.index * x.head_stride + i[:, None] * x.row_stride
+    row = head.item * x.batch_stride + head.within * x.head_stride + i[:, None] * x.row_stride
     return Tile(row + j[None, :] * x.column_stride, matrix(i, j, rows, columns).inside)
 
 

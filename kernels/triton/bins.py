@@ -11,10 +11,9 @@ one of two ways, with contiguous columns:
 from collections.abc import Callable
 from typing import NamedTuple
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, dot_precision, launch
 from .sums import floats, in_parts, sum_into

@@ -3,10 +3,9 @@
 The convolution is then one matmul. A program owns a run of outputs, and gathers what they read.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .tiles import RUN, Tile, launch_over_runs, load, own_block, store_run
 

@@ -3,10 +3,9 @@
 Backward gathers for each element of the table the steps that read it, so it needs no atomics.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .sums import in_parts

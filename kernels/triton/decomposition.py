@@ -4,10 +4,9 @@ A program owns a few whole series, and keeps a running sum in float64, so the co
 on the window. That sum sees zeros outside the series. The repeated ends are added to it apart.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .norm import SERIES, STEPS, launch_over_series
 from .series import Series, Shape, load_steps, read, store_steps

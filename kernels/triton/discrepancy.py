@@ -5,10 +5,9 @@ which would cancel for close samples.
 """
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .tiles import Tile, dot, load, matrix, own_block, span, store, vector

@@ -7,10 +7,9 @@ those of csrc/simd/random.h.
 
 from typing import NamedTuple
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .tiles import RUN, launch_over_runs, load_run, own_block, store_run
 

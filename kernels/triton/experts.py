@@ -6,10 +6,9 @@ rows. Expert e's tiles begin at `starts[e] // ROWS + e`, which leaves it enough 
 get. The grid covers the most tiles that there can be, so the host never reads the plan.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, launch

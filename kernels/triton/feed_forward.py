@@ -4,10 +4,9 @@ A narrow layer is bound by memory, so it takes the fused matmuls of mlp.py. For 
 is bound by arithmetic, the op calls cuBLAS with `activation_dropout_kernel` in between.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .activation import activated, through_activation
 from .dropout import Mask, drop, dropout_mask

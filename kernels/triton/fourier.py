@@ -4,10 +4,9 @@ A program owns a tile of one result, and forms the tiles of `X·C` and `X·S` th
 registers. So a few tokens take one launch, and no complex tensor is stored.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .tables import roots_of_unity

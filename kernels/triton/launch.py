@@ -1,17 +1,16 @@
 """Starts Triton kernels, or notes the launches in a call's plan."""
 
-import functools
 import logging
 import time
 from typing import Any, SupportsIndex
 
 import torch
+import triton
 from torch import Tensor
 
-import triton
 from tsfast.backends.errors import check_range
 from tsfast.backends.precision import tf32_allowed as _tf32_allowed
-from tsfast.host.private import tree_flatten, tree_unflatten, triton_handle
+from tsfast.host.private import triton_handle
 from tsfast.runtime import recorder
 
 _QUIET_SECONDS = 3.0
@@ -66,9 +65,7 @@ def _start(kernel: Any, grid: tuple[int, ...], args: tuple, options: dict[str, A
     with recorder.paused():
         handle = triton_handle(kernel, grid, args, options)
     if handle is None:
-        values, nesting = tree_flatten(args)
-        start = functools.partial(kernel[grid], **options)
-        recording.add_kernel(lambda *values: start(*tree_unflatten(values, nesting)), *values)
+        recording.add_kernel(kernel[grid], *args, **options)
     else:  # a replay starts the compiled kernel directly, without Triton's look-up of its variant
         run, stream, arguments = handle
         grid = (*grid, 1, 1)[:3]

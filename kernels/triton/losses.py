@@ -4,10 +4,9 @@ The frequency loss is one kernel after torch's FFT.
 """
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .activation import tanh
 from .launch import blocks

@@ -16,10 +16,9 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .activation import activated, through_activation
 from .dropout import Mask, drop

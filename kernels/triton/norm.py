@@ -7,10 +7,9 @@ Where eps is None the mean is zero and std is one, which gives `rescale`.
 
 from typing import Any
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .series import Series, Shape, load_steps, read, series_sizes, store_steps

@@ -4,10 +4,9 @@ A sine is the cosine a quarter turn earlier, so all columns run one polynomial, 
 """
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .sums import in_parts

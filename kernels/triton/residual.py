@@ -5,10 +5,9 @@ A program holds whole rows, so each is read once. Backward forms the sum again, 
 
 from typing import Any
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, launch, power_of_two

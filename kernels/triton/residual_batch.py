@@ -5,10 +5,9 @@ the forward pass are centred block by block, so no variance comes from a differe
 The programs along grid axis 1 stride over the blocks of rows.
 """
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .dropout import Mask, drop, dropout_mask
 from .dropout import residual_dropout_forward as residual_dropout_forward  # of this family

@@ -8,10 +8,9 @@ take one launch. Scores are float32 whatever the inputs are. Backward forms the 
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, dot_precision, launch, power_of_two
 from .mlp import Slots, Weight, project

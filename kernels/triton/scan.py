@@ -7,10 +7,9 @@ and the states within one chunk at a time.
 import math
 from typing import Any
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch, power_of_two
 from .sums import floats, in_parts

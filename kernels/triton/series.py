@@ -2,10 +2,9 @@
 
 from typing import Any, NamedTuple
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .tiles import Tile, load
 

@@ -14,10 +14,9 @@ two of torch's FFTs. Where eps is None, x̂ is x.
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch, power_of_two, warps_for
 from .norm import centred, instance_norm_backward, instance_norm_forward, moments

@@ -34,15 +34,15 @@ class Framing(NamedTuple):
     PARTS: tl.constexpr
     PLANAR: tl.constexpr
 
+    @classmethod
+    def of(cls, n_fft: int, hop: int, frames: int, planar: bool = False) -> "Framing":
+        return cls(frames, *map(tl.constexpr, (n_fft, hop, n_fft // 2 * 2 + 2, planar)))
+
 
 class Columns(NamedTuple):
     series: tl.tensor
     frame: tl.tensor
     present: tl.tensor  # whether the series exists
-
-
-def framing_of(n_fft: int, hop: int, frames: int, planar: bool = False) -> Framing:
-    return Framing(frames, *map(tl.constexpr, (n_fft, hop, n_fft // 2 * 2 + 2, planar)))
 
 
 def column_tiles(series: int, frames: int) -> int:

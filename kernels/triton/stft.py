@@ -7,26 +7,16 @@ over bins as it reads. The inverse gathers the frames over each step, so every s
 
 from typing import Any
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
+from . import spectrogram
 from .bins import Operand, Place, multiply_tile, operand
 from .dropout import Mask, drop
 from .launch import blocks, launch
 from .series import Series, Shape, offsets, series_sizes
-from .spectrogram import (
-    COLUMNS,
-    ROWS,
-    Columns,
-    Framing,
-    column_tiles,
-    columns_of,
-    feed_forward,
-    framing_of,
-    spec_tile,
-)
+from .spectrogram import COLUMNS, ROWS, Columns, Framing, columns_of, feed_forward, spec_tile
 from .sums import floats
 from .tables import frame_transform
 from .tiles import Tile, block, dot, load, matrix, pairs, store, vector
@@ -191,10 +181,10 @@ def overlap_add(
 ) -> None:
     sizes, n_fft = series_sizes(y), framing.N_FFT.value
     hops = blocks(y.shape[1] + (n_fft // 2 if inverse else 0), framing.HOP)
+    grid = spectrogram.column_tiles(sizes["count"], hops), blocks(framing.HOP.value, ROWS)
     launch(
-        istft_kernel, (column_tiles(sizes["count"], hops), blocks(framing.HOP.value, ROWS)),
-        spec=spec, framing=framing, table=frame_transform(n_fft, y.device, inverse, False), y=y,
-        **sizes, hops=hops, **blend, INVERSE=inverse, num_stages=1,
+        istft_kernel, grid, spec=spec, framing=framing, y=y, **sizes, hops=hops, **blend,
+        table=frame_transform(n_fft, y.device, inverse, False), INVERSE=inverse, num_stages=1,
     )  # fmt: skip
 
 
@@ -212,10 +202,10 @@ def stft_backward(dspec: Tensor, framing: Framing, dx: Tensor) -> None:
 def stft_forward(
     x: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, spec: Tensor
 ) -> None:
-    transform(x, framing_of(n_fft, hop, frames), spec, adjoint)
+    transform(x, Framing.of(n_fft, hop, frames), spec, adjoint)
 
 
 def istft_forward(
     spec: Tensor, n_fft: int, hop: int, frames: int, length: int, adjoint: bool, x: Tensor
 ) -> None:
-    (stft_backward if adjoint else overlap_add)(spec, framing_of(n_fft, hop, frames), x)
+    (stft_backward if adjoint else overlap_add)(spec, Framing.of(n_fft, hop, frames), x)

@@ -5,17 +5,15 @@ Its forward pass is `istft_kernel`. h is computed again here, and not stored.
 """
 
 import torch
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
-from . import spectrogram
 from .activation import logistic
 from .dropout import Mask, drop, dropout_mask
 from .launch import blocks, launch, power_of_two
 from .series import Series, Shape, series_sizes
-from .spectrogram import ROWS, Framing, columns_of, feed_forward, framing_of, mix_bins, spec_tile
+from .spectrogram import ROWS, Framing, column_tiles, columns_of, feed_forward, mix_bins, spec_tile
 from .stft import overlap_add, transform_frames
 from .sums import floats, pair_sums
 from .tables import frame_transform
@@ -115,7 +113,7 @@ def through_blend(
     dbias: Tensor | None, dgain: Tensor | None,
 ) -> None:  # fmt: skip
     sizes, parts, weight = series_sizes(dy), framing.PARTS.value, weight.contiguous()
-    tiles = spectrogram.column_tiles(sizes["count"], framing.frames)
+    tiles = column_tiles(sizes["count"], framing.frames)
     inputs = min(MOST_INPUTS, max(FEWEST_INPUTS, power_of_two(parts)))
     down, across = blocks(parts, ROWS), blocks(parts, inputs)
     programs = min(tiles, blocks(MOST_PARTIAL_SUMS, down * across))
@@ -153,7 +151,7 @@ def frequency_feed_forward_forward(
     spec: Tensor, weight: Tensor, bias: Tensor, gain: Tensor | None, seed: Tensor | None,
     total: Tensor | None, n_fft: int, hop: int, length: int, p: float, y: Tensor,
 ) -> None:  # fmt: skip
-    framing, mask = framing_of(n_fft, hop, spec.shape[3]), dropout_mask(p, seed)
+    framing, mask = Framing.of(n_fft, hop, spec.shape[3]), dropout_mask(p, seed)
     overlap_add(spec, framing, y, weight=weight, bias=bias, gain=gain, addend=total, mask=mask)
 
 
@@ -162,5 +160,5 @@ def frequency_feed_forward_backward(
     total: None, n_fft: int, hop: int, length: int, p: float, dy: Tensor,
     *gradients: Tensor | None,
 ) -> None:  # fmt: skip
-    framing = framing_of(n_fft, hop, spec.shape[3])
+    framing = Framing.of(n_fft, hop, spec.shape[3])
     through_blend(spec, framing, weight, bias, gain, dropout_mask(p, seed), dy, *gradients)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from . import bins, lowrank
 from .dropout import dropout_mask
-from .spectrogram import framing_of
+from .spectrogram import Framing
 from .stft import overlap_add, stft_backward, transform
 from .time_frequency import through_blend, through_gates
 
@@ -31,7 +31,7 @@ def planar_scale_forward(
     hop: int, p: float, y: Tensor, spec: Tensor, product: Tensor, prepared: Tensor, gates: Tensor,
 ) -> None:  # fmt: skip
     kernel, frames = [w.contiguous() for w in kernel], kernel[kind == "individual"].shape[-2]
-    framing, mask = framing_of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
+    framing, mask = Framing.of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
     left, result = _complex(spec, frames), _complex(product, frames)
     if kind == "shared":
         transform(x, framing, spec)
@@ -58,7 +58,7 @@ def planar_scale_backward(
 ) -> None:  # fmt: skip
     kernel, frames = [w.contiguous() for w in kernel], kernel[kind == "individual"].shape[-2]
     spec, product, prepared = spec.contiguous(), product.contiguous(), prepared.contiguous()
-    framing, mask = framing_of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
+    framing, mask = Framing.of(n_fft, hop, frames, planar=True), dropout_mask(p, seed)
     goes_on = any(gradient is not None for gradient in (dx, *dkernel))
     dproduct = torch.empty_like(product) if goes_on else None
     through_blend(product, framing, weight, bias, gain, mask, dy, dproduct, *dlayer_and_gain)

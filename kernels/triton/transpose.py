@@ -1,9 +1,8 @@
 """Swaps the last two axes through square tiles, so that both sides move whole lines."""
 
-from torch import Tensor
-
 import triton
 import triton.language as tl
+from torch import Tensor
 
 from .launch import blocks, launch
 from .tiles import load, matrix, own_tile, store

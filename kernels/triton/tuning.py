@@ -23,16 +23,12 @@ def can_time(device: torch.device) -> bool:
     return device.type == "cuda" and not torch.cuda.is_current_stream_capturing()
 
 
-def _untimed(tiles: Sequence[Config]) -> Config:
-    return tiles[0]
-
-
 def with_best_tile(
     key: Hashable, device: torch.device, tiles: Sequence[Config], run: Callable[[Config], None]
 ) -> None:
     """Calls `run(tile)`, which must write its results anew each time."""
     if torch.are_deterministic_algorithms_enabled():
-        return run(_untimed(tiles))
+        return run(tiles[0])
 
     def seconds(tile: Config) -> float:
         with recorder.paused(), contextlib.suppress(Exception):  # it may not compile, or not fit
@@ -40,5 +36,5 @@ def with_best_tile(
         return math.inf
 
     if (device, key) not in _picked:
-        _picked[device, key] = min(tiles, key=seconds) if can_time(device) else _untimed(tiles)
+        _picked[device, key] = min(tiles, key=seconds) if can_time(device) else tiles[0]
     return run(_picked[device, key])

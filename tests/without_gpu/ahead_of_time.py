@@ -80,11 +80,13 @@ def recording():
 @contextlib.contextmanager
 def with_tile(position: int):
     """Each kernel takes this one of its block sizes, and none is timed."""
-    with mock.patch.multiple(
-        "tsfast.kernels.tuning",
-        _untimed=lambda tiles: tiles[position % len(tiles)],
-        can_time=lambda _: False,
-        _picked={},
+
+    def untimed(key, device, tiles, run):
+        run(tiles[position % len(tiles)])
+
+    with (
+        mock.patch("tsfast.kernels.bins.with_best_tile", untimed),
+        mock.patch("tsfast.kernels.attention_heads.with_best_tile", untimed),
     ):
         yield
 
