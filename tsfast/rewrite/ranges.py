@@ -19,11 +19,11 @@ from tsfast.host import private
 from tsfast.rewrite import nodes
 from tsfast.rewrite.capture.draws import Recording
 from tsfast.rewrite.capture.refusal import Uncapturable
-from tsfast.rewrite.capture.tensors import span_of
 from tsfast.rewrite.capture.trace import Trace
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.invocation import Invocation
 from tsfast.rewrite.values import ANY_ARGUMENT, Value
+from tsfast.runtime.recorder import span_of
 
 _DEPENDS = "its number of rows keeps changing, and its code depends on that number"
 

@@ -50,8 +50,8 @@ class Premises:
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
         self.graph, self.limits = Captured(trace, Goal.FROZEN), list[str]()  # for a report
-        assert trace.outer_guard
-        private, outer, self._weights = ids_of_modules(module), [*trace.outer_guard.facts], []
+        private, self._weights = ids_of_modules(module), []  # the snapshot watches these objects
+        outer = [x for x in trace.inputs.guard.facts if id(x.source) not in private]
         for slot, x in zip(trace.inputs.slots, trace.values, strict=True):
             self._weights.append(_unchanged(slot, x, snapshot.constants.checksum))
             if id(slot.holder) not in private or not snapshot.owns_any([x]):

@@ -3,8 +3,6 @@
 import os
 from dataclasses import dataclass
 
-UNFORESEEN = "tsfast could not follow its code"
-
 
 @dataclass(eq=False)
 class Uncapturable(BaseException):
@@ -37,4 +35,4 @@ def refusal_for(error: BaseException) -> Uncapturable:
         return error.with_traceback(None)
     if is_strict():
         raise error
-    return Uncapturable(UNFORESEEN)
+    return Uncapturable("tsfast could not follow its code")

@@ -75,11 +75,7 @@ def of_call(args: Any, kwargs: Any) -> tuple[Hashable, list[Tensor]]:
     if len(tensors) < 2 or len({*map(id, tensors)}) == len(tensors):
         return layout, tensors
     ids = [*map(id, tensors)]
-    return (layout, *map(ids.index, ids)), distinct(tensors)
-
-
-def distinct(tensors: list[Tensor]) -> list[Tensor]:
-    return [*{id(x): x for x in tensors}.values()]
+    return (layout, *map(ids.index, ids)), [*{id(x): x for x in tensors}.values()]
 
 
 def unflatten(structure: Any, tensors: Iterator[Any]) -> Any:

@@ -14,11 +14,7 @@ from tsfast.rewrite.capture.guards import Slot
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.state import State
 from tsfast.rewrite.values import ANY_ARGUMENT, Modes, Value, meta_for, new_memory
-
-
-def span_of(x: Tensor) -> int:
-    """The number of elements in its storage, from its first to its last."""
-    return 1 + sum((n - 1) * stride for n, stride in zip(x.shape, x.stride(), strict=True))
+from tsfast.runtime.recorder import span_of
 
 
 def copy_of(x: Tensor, is_tracked: bool = False) -> Tensor:
@@ -27,7 +23,7 @@ def copy_of(x: Tensor, is_tracked: bool = False) -> Tensor:
     Args:
         is_tracked: the copy requires a gradient. It is no leaf, so that it can be written to.
     """
-    memory = x.detach().as_strided([span_of(x) if x.numel() else 0], [1])
+    memory = x.detach().as_strided([span_of(x)], [1])
     copy = memory - memory.new_zeros((), requires_grad=True) if is_tracked else memory.clone()
     return copy.as_strided(x.shape, x.stride())
 

@@ -76,13 +76,10 @@ class Trace:
 
         asks_tensors = bool(python.user_names & {"getattr", "hasattr", "vars", "__dict__"})
         kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
-        facts = changes.facts_of(state, stores, kept, asks_tensors)
+        guard = Guard(changes.facts_of(state, stores, kept, asks_tensors))
         held = [state.tensors.get(id(x), []) for x in arguments]
-        self.inputs = Inputs(Guard(facts), slots, arguments, held)
+        self.inputs = Inputs(guard, slots, arguments, held)
         self.values = [group[0].value for group in slots]  # what `inputs` gave in this call
-        if tracer.is_frozen:  # such a model watches its own modules, and needs a guard on all else
-            own = ids_of_modules(state.module)
-            self.outer_guard = Guard([x for x in facts if id(x.source) not in own])
 
         self.graph, self.modes, self.steps = tracer.graph, tracer.modes, tracer.steps
         self.questions, self.module_calls = tracer.questions, tracer.module_calls
