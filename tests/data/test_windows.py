@@ -16,6 +16,14 @@ def counting(rows):
     return Series(np.arange(2.0 * rows).reshape(rows, 2), ["a", "b"])
 
 
+def test_rows_are_timed_by_date_or_else_by_step():
+    series, dates = counting(3), pd.date_range("2024-01-01", periods=3)
+    cases = [({}, "step", [0, 1, 2]), ({"counts": np.array([4, 6, 8])}, "step", [4, 6, 8])]
+    for fields, name, expected in [*cases, ({"timestamps": dates}, "date", list(dates))]:
+        times = dataclasses.replace(series, **fields).times
+        assert (times.name, list(times)) == (name, expected)
+
+
 @given(st.integers(200, 400), st.integers(1, 50), st.integers(1, 19))
 def test_windows_are_consecutive_rows_and_no_target_crosses_a_split(rows, seq_len, pred_len):
     windows = Windows(counting(rows), seq_len, pred_len)

@@ -13,7 +13,7 @@ from scipy import stats
 
 from tsfast.study import load_spec, run_study
 from tsfast.study.report import write_report
-from tsfast.study.spec import shipped_specs
+from tsfast.study.spec import SHIPPED
 
 SPEC = """
 conditions = 3
@@ -133,7 +133,7 @@ def test_a_newer_study_is_refused(spec, tmp_path):
         run_study(spec, tmp_path / "out")
 
 
-@pytest.mark.parametrize("name", shipped_specs())
+@pytest.mark.parametrize("name", SHIPPED)
 def test_shipped_specs_draw_evenly_over_their_strata(name):
     spec = load_spec(name)
     counts = Counter((condition["data"], condition["pred_len"]) for condition in spec.draw())

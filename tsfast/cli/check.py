@@ -8,7 +8,7 @@ import torch
 
 from tsfast.backends import select, verdicts
 from tsfast.bench.cases import OpCase
-from tsfast.bench.measure import variant
+from tsfast.bench.measure import speedup, variant
 from tsfast.bench.timing import interleaved_medians
 from tsfast.cli._arguments import DEVICE
 from tsfast.host.files import write_json
@@ -47,7 +47,7 @@ def _check(samples: OpSamples, device: str) -> dict[str, str]:
         for run in [*runs.values()] * 3:  # for trials and plans
             run()
         times = interleaved_medians(runs, device, seconds=0.3, rounds=3)
-        row["speed-up over eager"] = f"{times['eager'] / times['tsfast']:.1f}×"
+        row["speed-up over eager"] = f"{speedup(times):.1f}×"
     return row
 
 

@@ -4,11 +4,11 @@ import argparse
 
 from tsfast.cli._arguments import READING, reading_options
 from tsfast.study import load_spec, run_study
-from tsfast.study.spec import shipped_specs
+from tsfast.study.spec import SHIPPED
 
 parser = argparse.ArgumentParser(parents=[READING])
 add = parser.add_argument
-add("spec", metavar="SPEC", help=f"a TOML file, or one of {', '.join(shipped_specs())}")
+add("spec", metavar="SPEC", help=f"a TOML file, or one of {', '.join(SHIPPED)}")
 add("--out", metavar="DIR", required=True, help="where results are kept")
 add("--data", metavar="DIR", help="where the files are (default: beside SPEC, or here)")
 add("--workers", type=int, help="local processes (default: one for each core)")

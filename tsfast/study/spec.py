@@ -19,7 +19,8 @@ from tsfast.training import Recipe
 Settings = dict[str, Any]
 
 RECIPE_KEYS = tuple(f.name for f in fields(Recipe) if f.name != "options")
-_STRATA, _SHIPPED = ("data", "pred_len"), Path(__file__).parent / "specs"
+SHIPPED = {path.stem: path for path in sorted(Path(__file__).parent.glob("specs/*.toml"))}
+_STRATA = "data", "pred_len"
 
 
 def _check_keys(where: str, given: Any, known: Iterable[str]) -> None:
@@ -114,26 +115,17 @@ class Spec:
         ]
 
 
-def shipped_specs() -> list[str]:
-    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
-
-
 def load_spec(source: str | Path, data: str | Path | None = None) -> Spec:
     """Reads a TOML file, or a shipped spec by its name. `data` is the folder of the data files."""
-    path = Path(source)
-    folder = path.parent
-    if not path.is_file():
-        if str(source) not in shipped_specs():
-            raise ValueError(
-                f"{source}: no such file; the shipped specs are {', '.join(shipped_specs())}"
-            )
-        path = _SHIPPED / f"{source}.toml"
+    path = Path(source) if Path(source).is_file() else SHIPPED.get(str(source))
+    if path is None:
+        raise ValueError(f"{source}: no such file; the shipped specs are {', '.join(SHIPPED)}")
     try:
         table = tomllib.loads(path.read_text("utf-8-sig"))
         _check_keys("the spec", table, [f.name for f in fields(Spec) if f.name != "folder"])
         for key in ("conditions", "space", "variants"):
             if key not in table:
                 raise ValueError(f"the spec lacks {key}")
-        return Spec(**table, folder=Path(data or folder))
+        return Spec(**table, folder=Path(data or Path(source).parent))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None

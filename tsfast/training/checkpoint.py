@@ -14,10 +14,6 @@ from tsfast.host.files import replacing
 from tsfast.migrations import runs
 
 
-class CheckpointError(ValueError):
-    """A stored file cannot be used. The message is one line that names the cause."""
-
-
 def _checksum(tensors: dict[str, Tensor], config: str) -> str:
     digest = hashlib.sha256(config.encode())
     for name, tensor in sorted(tensors.items()):
@@ -40,21 +36,19 @@ def save(path: Path, kind: str, tensors: dict[str, Tensor], config: dict[str, An
 
 def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
     if not path.is_file():
-        raise CheckpointError(f"{path}: no such checkpoint")
+        raise ValueError(f"{path}: no such checkpoint")
     try:
         with safe_open(path, "pt") as file:
             header = file.metadata() or {}
             version = header.get("format_version", "")
             if header.get("tsfast") != kind or not version.isdecimal():
-                raise CheckpointError(f"{path} is not a tsfast {kind} checkpoint, or is corrupt")
+                raise ValueError(f"{path} is not a tsfast {kind} checkpoint, or is corrupt")
             runs.check_version(path, int(version))
             names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
         checked = runs.has_checksum(int(version)) or "sha256" in header
         if checked and header["sha256"] != _checksum(tensors, header["config"]):
-            raise CheckpointError(f"{path} is corrupt: its contents do not match its checksum")
+            raise ValueError(f"{path} is corrupt: its contents do not match its checksum")
         return tensors, runs.upgraded(path, int(version), json.loads(header["config"]))
     except (SafetensorError, KeyError, TypeError, json.JSONDecodeError) as error:
-        raise CheckpointError(
-            f"{path} is truncated, corrupt or not safetensors ({error})"
-        ) from None
+        raise ValueError(f"{path} is truncated, corrupt or not safetensors ({error})") from None

@@ -60,6 +60,6 @@ def stored_run(out: Path) -> dict[str, Any]:
         metrics = json.loads(path.read_text("utf-8"))
         version, _ = int(metrics["format_version"]), metrics["settings"]["data"]
     except (ValueError, KeyError, TypeError):
-        raise checkpoint.CheckpointError(f"{path} is corrupt, or not of a tsfast run") from None
+        raise ValueError(f"{path} is corrupt, or not of a tsfast run") from None
     runs.check_version(path, version)
     return runs.upgraded(path, version, metrics)

@@ -60,7 +60,7 @@ class Forecaster:
             config["clock"] = config["clock"] and Clock.from_json(config["clock"])
             return cls(model.eval(), scaler=scaler, **config)
         except (KeyError, TypeError, ValueError, RuntimeError) as error:
-            raise checkpoint.CheckpointError(f"{path} is corrupt: {error}") from None
+            raise ValueError(f"{path} is corrupt: {error}") from None
 
     def read(self, file: Any, **options: Any) -> Series:
         """`read_series` with the options of the training file, unless these say otherwise."""
@@ -91,18 +91,16 @@ class Forecaster:
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
         y = (self.serve or self.model)(x, torch.tensor([step], device=device))
-        values = self.scaler.unscale(y[0], series.values[-1, positions])
         columns = self.target or self.columns
         chosen = [self.columns.index(name) for name in columns]
-        values, stale = values[:, chosen], np.zeros(len(chosen), bool)
+        values = self.scaler.unscale(y[0], series.values[-1, positions])[:, chosen]
         if not np.isfinite(values).all():
             raise DataError(f"the forecast is not finite: {series.name} is far out of range")
         if series.observed is not None:
             stale = ~np.any(series.observed[-self.seq_len :, np.take(positions, chosen)], 0)
-        if stale.any():
             values[:, stale] = np.nan
-            names = listed(columns[i] for i in np.flatnonzero(stale))
-            notes.append(f"{names}: no value in the last {self.seq_len} rows, so no forecast")
+            if names := listed(columns[i] for i in np.flatnonzero(stale)):
+                notes.append(f"{names}: no value in the last {self.seq_len} rows, so no forecast")
         if unused := [name for i, name in enumerate(series.columns) if i not in positions]:
             notes.append(f"the model does not use the columns {listed(unused, len(unused))}")
         return Series(values, columns, stamps, series.clock, notes=notes, counts=counts)
