@@ -61,6 +61,7 @@ GENERAL = {
     "statistics": (lambda _, x: (x - x.mean(1, True)) / x.std(1, keepdim=True) / x.size(1), None),
     "moves": (lambda _, x: F.pad(x.flip(1).roll(2, 1).mT, (2, 1), "reflect").repeat(1, 1, 2), None),
     "a step of each sample": (lambda _, x: x[torch.arange(len(x)), x[..., 0].argmax(1) - 1], None),
+    "compared with a tensor": (lambda _, x: x * (x.size(1) != x.argmax(1) + 1)[:, None], None),
     "across the batch": (lambda _, x: x - x.mean(0) + torch.arange(len(x))[:, None, None], None),
 }
 # Each of these is wrong at some length, if the example's path is taken for granted.

@@ -178,6 +178,14 @@ def test_a_change_outside_the_model_takes_effect_at_once(change, monkeypatch):
     assert_close(frozen(x), model(x))
 
 
+def test_a_tensor_outside_the_model_may_be_removed(monkeypatch):
+    frozen = tsfast.freeze(module(reads_outside, net=mlp()), x := rows(2))
+    frozen(x), frozen(x)
+    monkeypatch.delattr(Settings, "table")
+    with pytest.raises(AttributeError, match="table"):
+        frozen(x)
+
+
 @pytest.mark.parametrize(
     "handle",
     [lambda w: w.data, lambda w: w.detach().numpy(), lambda w: w.detach().data[:]],

@@ -62,7 +62,7 @@ class Hidden(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
-        """One that a cache has kept beyond its recording is an ordinary tensor again."""
+        """After its recording, as when a cache has kept it, it acts as an ordinary tensor."""
         return op(*mapped(args, revealed), **mapped(kwargs or {}, revealed))
 
     # torch's own methods would give its own class of symbols.
@@ -85,7 +85,7 @@ class Hidden(Tensor):
     def is_contiguous(self, memory_format: Any = torch.contiguous_format) -> bool:
         """torch's own method leaves no guard on sizes that differ."""
         if memory_format != torch.contiguous_format:
-            [*map(int, self.shape)]  # which fixes them
+            [*map(int, self.shape)]  # reading a size as an int fixes it
             return self.actual.is_contiguous(memory_format=memory_format)
         dense = Layout.dense(self.shape).strides
         axes = zip(self.shape[::-1], self.stride()[::-1], dense[::-1], strict=True)
@@ -96,7 +96,7 @@ class Hidden(Tensor):
 
 
 def mapped(tree: Any, change: Any) -> Any:
-    """For an operator's arguments or results. torch's pytree takes ten times as long."""
+    """Changes each leaf of an operator's arguments. torch's pytree takes ten times as long."""
     if type(tree) is dict:
         return {key: mapped(x, change) for key, x in tree.items()}
     if isinstance(tree, list | tuple):
@@ -151,7 +151,7 @@ class Layouts(private.LightMode):
         return mapped(self.run(op, args, kwargs), lambda x: x if is_symbolic(x) else revealed(x))
 
     def run(self, op: Any, args: Any, kwargs: Any) -> Any:
-        """The results, of which those with symbolic layouts are hidden."""
+        """Runs the operator. A result whose layout is symbolic is `Hidden`."""
         result, given = op(*mapped(args, revealed), **mapped(kwargs, revealed)), list[Any]()
         mapped((args, kwargs), given.append)
         if op.namespace == "tsfast":  # its memory may have been another tensor's in this pass
@@ -225,8 +225,8 @@ class _OnlyShapes(private.LightMode):
         if op.namespace == "tsfast" and name in PRIMITIVES:
             function, args = PRIMITIVES[name].allocate, args[1:]
         elif not op.is_view and (shape := _new_shape(op, name, args, kwargs)) is not None:
-            like = torch.empty(0, dtype=kwargs.get("dtype") or _dtype_in(args), device="meta")
-            y = Hidden.of(like, Layout.dense(shape))
+            dtype = kwargs.get("dtype") or next((x.dtype for x in leaves(args)[::-1]), None)
+            y = Hidden.of(torch.empty(0, dtype=dtype, device="meta"), Layout.dense(shape))
             return y if len(private.schema_of(op).returns) == 1 else (y, y)
         else:
             function = _VIEWS.get(op) or private.shape_function(op)
@@ -236,10 +236,6 @@ class _OnlyShapes(private.LightMode):
         with private.without_torch_dispatch():
             result = op(*args, **kwargs)
         return mapped(result, _without_values)
-
-
-def _dtype_in(args: Any) -> torch.dtype | None:
-    return next((x.dtype for x in leaves(args)[::-1]), None)
 
 
 def _new_shape(op: Any, name: str, args: Any, kwargs: Any) -> Any:

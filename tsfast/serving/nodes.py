@@ -84,16 +84,13 @@ def smaller(a: Any, b: Any) -> Any:
 
 
 def _method(function: Any) -> Any:
-    def method(*nodes: Node) -> Node:
-        values = [node.value for node in nodes]
-        is_unequal = function in (operator.eq, operator.ne) and _differ(*values)
-        return Node(function is operator.ne if is_unequal else function(*values))
-
-    return method
+    return lambda *nodes: Node(function(*[node.value for node in nodes]))
 
 
-_NAMES = "add", "sub", "mul", "floordiv", "mod", "neg", "eq", "ne", "le", "gt", "ge"
+_NAMES = "add", "sub", "mul", "floordiv", "mod", "neg", "le", "gt", "ge"
 _FUNCTIONS = {name: getattr(operator, name) for name in _NAMES}
+_FUNCTIONS["eq"] = lambda a, b: not _differ(a, b) and a == b
+_FUNCTIONS["ne"] = lambda a, b: _differ(a, b) or a != b
 _FUNCTIONS |= {"sym_and": operator.and_, "sym_or": operator.or_, "sym_not": operator.not_}
 _FUNCTIONS |= {"int_floordiv": operator.floordiv, "sym_max": larger, "sym_min": smaller}
 for _name, _function in (_FUNCTIONS | {"clone": lambda x: x}).items():

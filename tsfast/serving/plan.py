@@ -1,6 +1,7 @@
 """A plan: the executable for one kind of request, and what it relies on in the model."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -27,8 +28,9 @@ def _places(slots: list[Slot]) -> dict[Hashable, str]:
 
 
 def _unchanged(slot: Slot, value: Any, checksum_of: Callable[[Tensor], Any]) -> Fact:
+    read = functools.partial(slot.read, slot.holder, slot.key)  # a guard has shown that it exists
     if not isinstance(value, Tensor):  # a dropout's rate
-        return Fact(slot.name, slot.now, value)
+        return Fact(slot.name, read, value)
     checksum = checksum_of(value)
 
     def is_equal(now: Tensor, before: Tensor) -> bool:
@@ -37,7 +39,7 @@ def _unchanged(slot: Slot, value: Any, checksum_of: Callable[[Tensor], Any]) -> 
             return checksum_of(now) == checksum
         return checksum_of(before) == checksum and not compare(now, before, EXACT)
 
-    return Fact(slot.name, slot.now, value.detach(), test=is_equal)
+    return Fact(slot.name, read, value.detach(), test=is_equal)
 
 
 class Premises:

@@ -40,7 +40,7 @@ class Form(enum.Flag):
 
 
 class Planner:
-    """The trace's guards must still hold. It and its methods raise `Uncapturable`."""
+    """Needs a trace whose guards still hold. Raises `Uncapturable` where there can be no plan."""
 
     def __init__(self, snapshot: Snapshot, module: nn.Module, trace: Trace, call: Request) -> None:
         self.snapshot, self.module, self.trace = snapshot, module, trace
@@ -97,7 +97,7 @@ class Planner:
         return with_free_sizes(self.arguments, False, attempt)
 
     def _widen(self, plan: Plan, batch: Symbols) -> None:
-        """The executable takes any number of samples. Shows that the model's code does the same."""
+        """Lets the plan take other batch sizes, if the model's code too keeps samples apart."""
         if len({x.shape[0] for x in self.arguments}) > 1:
             raise Unplannable("its arguments have no batch axis in common")
         require_samples_alone(self._record_own_code(batch)[0].program.steps)
@@ -133,7 +133,7 @@ class Planner:
         return plan
 
     def _check_at_other_sizes(self, plan: Plan, symbols: Symbols) -> None:
-        """The model's own code runs only once the plan has shown that it takes the known path."""
+        """The plan runs first: its guards show that the model's code will take the traced path."""
         for factor, more in (1, 1), (2, 0), (1, -1):
             sizes = [factor * n.example + more if is_symbolic(n) else n for n in symbols.sizes]
             given = self._request.resized(sizes).tensors
@@ -155,17 +155,18 @@ class Planner:
             return recording, self._own_code(recording.inputs)
 
     def _own_code(self, tensors: list[Tensor]) -> list[Tensor]:
-        """The tensors that it returns or stores. It must give the trace's other values."""
-        graph, stores, assigned = self.premises.graph, self.trace.stores, self.trace.assigned
-        (args, kwargs), before = self._request.with_tensors(tensors), [x.now() for x in assigned]
+        """The tensors that the model returns or stores. All other values must be the trace's."""
+        graph, stores = self.premises.graph, self.trace.stores
+        args, kwargs = self._request.with_tensors(tensors)
+        before = {slot: slot.now() for slot in self.trace.assigned}
         try:
             found = [own_call(self.module)(*args, **kwargs), *(slot.now() for slot in stores)]
             stored = {slot.address for slot in stores}
-            for slot, value in zip(assigned, before, strict=True):
+            for slot, value in before.items():
                 if slot.address not in stored and not is_same(slot.now(), value):
                     raise Unplannable(f"it stores a size in `{slot.name}`")
         finally:
-            for slot, value in zip(assigned, before, strict=True):
+            for slot, value in before.items():
                 slot.put(value)
         pairs = zip(found, [graph.returned, *graph.stored], strict=True)
         return [x for pair in pairs for x in _tensors_in(*pair)]
@@ -194,9 +195,9 @@ def _tensors_in(value: Any, wanted: Any) -> list[Tensor]:
 
 
 def _prepare(trace: Trace, argument_count: int) -> list[tuple[int, Any]]:
-    """Refuses writes to the model, and makes a view of each reshape in place.
+    """Refuses writes to the model, and turns each reshape in place into a view.
 
-    Returns those of the arguments, each as a number and a function.
+    Returns the reshapes of arguments, each as the argument's number and a function.
     """
     inputs, reshapes = [node for node in trace.graph.nodes if node.op == "placeholder"], []
     numbers = {node: i for i, node in enumerate(inputs)}

@@ -43,7 +43,7 @@ _READING_SHAPES = re.compile(r"aten::(new_(empty|zeros|ones|full)|(zeros|ones|fu
 
 
 class Unplannable(Uncapturable):
-    """The pass is no fixed sequence of steps."""
+    """Why a call can have no plan."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,7 +115,8 @@ class Recording(private.LightMode):
 
     def _run(self, op: Any, args: Any, kwargs: dict[str, Any]) -> Any:
         read, written = leaves((args, kwargs)), leaves(private.written_by(op, args, kwargs))
-        _require_ordinary(op, read)
+        if any(x.layout != torch.strided or x.is_quantized or not x.is_cpu for x in read):
+            raise Unplannable(f"`{name_of(op)}` takes a sparse, quantized or non-CPU tensor")
         reads_values = not _READING_SHAPES.fullmatch(schema_of(op).name)
         varies = is_draw(op, args, kwargs) or bool(leaves((args, kwargs), Size))
         varies |= reads_values and any(self._varies(x) or is_symbolic(x) for x in read)
@@ -127,11 +128,11 @@ class Recording(private.LightMode):
         new = new_among(result, read)
         fresh = [result] if op is torch.ops.aten.lift_fresh.default else leaves(new)
         if not self.layouts.symbols.is_for_batch and _needs_its_sizes(op, read, written, fresh):
-            [int(x.numel()) for x in (*written, *fresh)]  # which fixes them
+            [int(x.numel()) for x in (*written, *fresh)]  # reading a size as an int fixes it
         if not varies and not any(map(is_symbolic, fresh)):
             for constants in self._computed, self._unread:
                 constants.update(x.untyped_storage() for x in fresh)
-        elif fresh or written or result is None:  # the last only raises for some values
+        elif fresh or written or result is None:  # an operator without a result checks values
             self._add(op, args, kwargs, new, written)
         elif any(not isinstance(x, Tensor | None) for x in private.tree_leaves(result)):
             self.has_checks = True
@@ -182,11 +183,6 @@ def _within_limit(tensors: Sequence[Tensor]) -> Sequence[Tensor]:
     if any(x.untyped_storage().nbytes() > MOST_BUFFER_BYTES for x in tensors):
         raise Unplannable(TOO_LARGE)
     return tensors
-
-
-def _require_ordinary(op: Any, read: list[Tensor]) -> None:
-    if any(x.layout != torch.strided or x.is_quantized or not x.is_cpu for x in read):
-        raise Unplannable(f"`{name_of(op)}` takes a tensor that is not an ordinary one on the CPU")
 
 
 def _require_fixed_layout(op: Any, read: list[Tensor]) -> None:

@@ -27,10 +27,10 @@ from tsfast.serving.snapshot import Snapshot
 
 _MOST_PLANS, _MOST_VARIANTS, _MOST_SIGNATURES = 256, 4, 4096
 _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
-# A plan takes as long as hundreds of requests. So its shapes must come that often, or in a run: a
-# few times among the latest unserved calls, with few other shapes.
+# Planning costs hundreds of requests. So a shape must come that often, or in a run: a few times
+# among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
-_MOST_PASSING_FAILURES = 4  # in a row. The last counts as lasting
+_MOST_PASSING_FAILURES = 4  # so many temporary failures in a row count as a lasting one
 _IS_NESTED = operator.attrgetter("is_nested")
 
 
@@ -45,24 +45,19 @@ def serving_modes() -> Iterator[None]:
 
 
 class Server:
-    """Attributes:
-    plans: each with its kind of request. The narrowest comes first.
-    refusals: lines of the report.
-    """
-
     def __init__(self, snapshot: Snapshot, module: nn.Module, name: str) -> None:
         self.snapshot, self.module, self.name = snapshot, module, name
-        self.plans: dict[Plan, Hashable] = {}
-        self.refusals: dict[Hashable, str] = {}
+        self.plans: dict[Plan, Hashable] = {}  # with their kinds of request, narrowest first
+        self.refusals: dict[Hashable, str] = {}  # lines of the report, by signature
         self._fitting: dict[Hashable, list[tuple[Plan, Any]]] = {}  # by signature
         self._counts = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS, math.inf)
         self._frequent = SignatureCache[None](snapshot.budget, 0, _MANY_SIGHTINGS)
         self._latest = collections.deque[int](maxlen=_LATEST_CALLS)  # hashes of signatures
         self._draws = self._widens = False  # whether a plan draws numbers, or takes any batch
-        # The example's kind, if it draws no random numbers, and if it can have no general plan.
+        # The example's kind: plain if it draws no random numbers, fixed if it has no general plan.
         self._plain_kind = self._fixed_kind = None
         self._is_refused = False  # for a lasting reason, at any shape
-        self._calls = self._failures = 0  # the latter are passing ones, in a row
+        self._calls = self._failures = 0  # `_failures` counts temporary ones in a row
 
     def _fit(self, signature: Any, tensors: list[Tensor]) -> list[tuple[Plan, Any]]:
         """The plans that take these sizes, each with its executable's `shapes`."""
@@ -83,9 +78,8 @@ class Server:
 
         def current(request: Request, form: Form) -> list[Plan]:
             for _ in range(_MOST_PASSING_FAILURES):  # the first calls may fill a cache
-                if plans := [
-                    x for x in self._plans_for(request) if x.premises.hold(request.tensors)
-                ]:
+                plans = [x for x in self._plans_for(request) if x.premises.hold(request.tensors)]
+                if plans:
                     break
                 with self.snapshot, serving_modes(), shared_masks():
                     self._plan_request(request.copied(), form)
@@ -141,14 +135,14 @@ class Server:
             return own_call(self.module)(*own.args, **own.kwargs)
 
     def _counted(self, signature: Any) -> int:
-        """Its hash; without the batch size if one plan is likely to take them all."""
+        """The key under which it is counted. It omits the batch if one plan may take any."""
         kind, *shapes = signature
         return hash(
             (kind, *[(x[1:], x[:1] == (1,)) for x in shapes]) if self._widens else signature
         )
 
     def _due(self, signature: Any) -> Form | None:
-        """Shapes that recur get an exact plan. Many that do not get a general one too."""
+        """What to plan now: an exact plan if a shape recurs, both if only the kind does."""
         if not (self.plans or self._is_refused):
             return Form.BOTH if self._failures or self._calls >= SIGHTINGS else None
         counts, kind, key = self._counts, signature[0], self._counted(signature)
@@ -162,7 +156,7 @@ class Server:
     def _plan_request(self, request: Request, form: Form) -> Any:
         """Makes the call, and returns its result."""
         self._latest.clear()
-        if _objection(request) or has_fast_path(self.module):  # a traced call would not take it
+        if _objection(request) or has_fast_path(self.module):  # tracing would skip that path
             self._plan_example(request, form)
             return self._by_own_code(*request)
         signature = request.signature  # before the call, which may reshape its arguments
@@ -191,7 +185,7 @@ class Server:
         self._fixed_kind = None if Form.GENERAL in map(_form, self.plans) else kind
 
     def _plan_example(self, request: Request, form: Form, raises: bool = False) -> None:
-        """From an extra pass, which stops before any effect."""
+        """Plans from an extra pass of the model, which stops before any effect."""
         request = request.with_tensors([x.detach().contiguous() for x in request.tensors])
         with self.snapshot, serving_modes(), shared_masks(), ExitStack() as undo:
             try:
@@ -267,7 +261,7 @@ def _objection(request: Request) -> Unplannable | None:
 
 
 def _repeating_trace(module: nn.Module, request: Request, undo: ExitStack) -> Trace | Uncapturable:
-    """That of the call which repeats. Until `undo`, the model has what earlier calls stored."""
+    """The trace of a steady call. Until `undo` closes, the model keeps what earlier ones stored."""
     example = trace_example(module, *request, is_frozen=True)
     for trace in example.traces[:-1]:
         returned, stored = trace.result

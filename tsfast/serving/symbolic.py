@@ -94,7 +94,7 @@ class _Calls(private.CallTracer):
 
 @contextlib.contextmanager
 def on_symbols() -> Iterator[None]:
-    """Python's `len` can only return an int, so it is replaced for this while."""
+    """Python's `len` can only return an int, so it is replaced meanwhile."""
     with _patching_len, _Calls() as mode:
         outer = builtins.len
         builtins.len = lambda x: x.shape[0] if isinstance(x, Tensor) and x.dim() else _len(x)
@@ -107,7 +107,7 @@ def on_symbols() -> Iterator[None]:
 
 
 def require_samples_alone(steps: Sequence[Step]) -> None:
-    """With the batch as the only symbol: no step may go by a sample's place, or by their number.
+    """No step may depend on a sample's position or on the batch size, which is the only symbol.
 
     split.py cannot see that where the example's batch makes it a constant, or no step at all.
     """

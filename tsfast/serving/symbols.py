@@ -23,15 +23,15 @@ _PERIOD = 2**12 * 3**3 * 5**2 * 7 * 11 * 13  # a multiple of any likely divisor
 
 
 class Fixed(Exception):
-    """The code holds for only one value of a symbol. Its argument is the `Symbols`."""
+    """The code holds for only one value of a symbol. The argument is the `Symbols`."""
 
 
 class Symbols:
-    """Its values are the samples in a part of a batch, the inputs' sizes, and then quotients.
+    """Numbered values: the samples in a slice of the batch, the inputs' sizes, then quotients.
 
     Args:
         free: a value's number for each size that is free. Several may share one.
-        is_for_batch: only the model's own code is in question, and not torch's.
+        is_for_batch: it only checks the model's code. Torch's own reads of a size then fix nothing.
 
     Attributes:
         guards: polynomials, each with its relation to zero: "==", "!=" or ">=".
@@ -99,7 +99,7 @@ class Symbols:
             self._add_guard(x, "!=")
 
     def is_negative(self, x: "Size") -> bool:
-        """By the batch size, tsfast's layers only choose between ways to compute the same."""
+        """tsfast's layers compare the batch size only to pick a kernel, which needs no guard."""
         caller: Any = sys._getframe()
         while caller.f_globals is globals():
             caller = caller.f_back
@@ -109,7 +109,7 @@ class Symbols:
         return x.example < 0
 
     def fix(self, x: "Size") -> NoReturn:
-        """Of several sizes, the last is the least likely to be the batch."""
+        """Fixes one size on which x depends: the last, as it is least likely to be the batch."""
         self.fixed.update(self._changing(x)[-1:] or range(len(self._values)))
         raise Fixed(self)
 
@@ -137,7 +137,7 @@ class Symbols:
 
 
 def _remembered(method: Any) -> Any:
-    """The layers of a model repeat the same arithmetic."""
+    """Caches its results, as the layers of a model repeat the same arithmetic."""
 
     def remembering(a: "Size", b: Any) -> Any:
         if type(b) not in (int, Size):
@@ -247,12 +247,12 @@ for _name in {*vars(torch.SymInt), "__format__"} - vars(Size).keys():
 
 
 def is_same(a: Any, b: Any) -> bool:
-    """At every size."""
+    """Whether they are equal at every size."""
     return getattr(a, "key", a) == getattr(b, "key", b) if type(a) is type(b) else False
 
 
 def is_never_negative(x: Any) -> bool:
-    """As far as is plain without a new guard. A size is at least 1, and a quotient at least 0."""
+    """Whether that is certain without a new guard. A size is at least 1, a quotient at least 0."""
     if type(x) is not Size:
         return x >= 0
     symbols, rises = x.symbols, all(factor > 0 for key, factor in x.terms.items() if key)
