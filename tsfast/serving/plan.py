@@ -1,7 +1,7 @@
 """A plan: the executable for one kind of request, and what it relies on in the model."""
 
 import dataclasses
-import functools
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from tsfast.host.private import storage_key
-from tsfast.rewrite.capture.guards import Fact, Guard, Slot, first_broken
+from tsfast.rewrite.capture.guards import Fact, Guard, Slot
 from tsfast.rewrite.capture.trace import Trace, ids_of_modules
 from tsfast.rewrite.captured import Captured
 from tsfast.rewrite.costs import time_in_torch
@@ -27,19 +27,20 @@ def _places(slots: list[Slot]) -> dict[Hashable, str]:
     return {slot.address: slot.name for slot in map(Slot.outermost, slots)}
 
 
-def _unchanged(slot: Slot, value: Any, checksum_of: Callable[[Tensor], Any]) -> Fact:
-    read = functools.partial(slot.read, slot.holder, slot.key)  # a guard has shown that it exists
+def _watched(slot: Slot, value: Any, checksum_of: Callable[[Tensor], Any]) -> Callable[[], bool]:
+    """A function that says whether the slot still has this value."""
     if not isinstance(value, Tensor):  # a dropout's rate
-        return Fact(slot.name, read, value)
-    checksum = checksum_of(value)
+        return lambda: slot.now() == value
+    before, checksum = value.detach(), checksum_of(value)
 
-    def is_equal(now: Tensor, before: Tensor) -> bool:
+    def is_unchanged() -> bool:
         """It may have been replaced by an equal tensor, as when a cache is filled again."""
+        now = slot.read(slot.holder, slot.key)  # a guard has shown that it exists
         if before.is_set_to(now):
             return checksum_of(now) == checksum
         return checksum_of(before) == checksum and not compare(now, before, EXACT)
 
-    return Fact(slot.name, read, value.detach(), test=is_equal)
+    return is_unchanged
 
 
 class Premises:
@@ -52,12 +53,12 @@ class Premises:
         for place in self.reads.keys() & (self.writes.keys() | snapshot.written.keys()):
             raise Unplannable(f"it carries `{self.reads[place]}` from one call to the next")
         self.graph, self.limits = Captured(trace, Goal.FROZEN), list[str]()  # for a report
-        private, self._weights = ids_of_modules(module), []  # the snapshot watches these objects
+        private, self._checks = ids_of_modules(module), []  # the snapshot watches these objects
         outer = [x for x in trace.inputs.guard.facts if id(x.source) not in private]
         for slot, x in zip(trace.inputs.slots, trace.values, strict=True):
-            self._weights.append(_unchanged(slot, x, snapshot.constants.checksum))
+            self._checks.append(_watched(slot, x, snapshot.constants.checksum))
             if id(slot.holder) not in private or not snapshot.owns_any([x]):
-                outer.append(self._weights[-1])
+                outer.append(Fact(slot.name, self._checks[-1], True))
         self._outer_guard = Guard(outer)
 
     def hold(self, arguments: list[Tensor]) -> bool:
@@ -69,7 +70,7 @@ class Premises:
             is_stored_over = not self.reads.keys().isdisjoint(snapshot.written)
             if is_stored_over or self.graph.inputs(arguments, reads_layouts=False) is None:
                 return False
-            is_current = first_broken(self._weights) is None
+            is_current = all(map(operator.call, self._checks))
             is_settled = is_current and not self.graph.inputs.holds_an_argument
             self.epoch = snapshot.epoch if is_settled else -1
             return is_current
