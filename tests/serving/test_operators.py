@@ -150,6 +150,7 @@ PROMOTIONS = {
     "a float fills integers": lambda n: n.masked_fill(n < 0, 0.0) + F.hardtanh(n, 0.0, 1e12),
     "a tensor fills integers": lambda n: n.masked_fill(n < 0, n.float().sign().min() * 2.5),
     "a float scales integers": lambda n: torch.addcmul(n, n, n % 2, value=2.0),
+    "integers are rounded through float32": lambda n: n.float().long() + 1,
     "integers have no NaN": lambda n: n.nan_to_num(),
     "the largest float64": lambda n: (n.double() / 0).nan_to_num(),
     "int32 is compared in float32": lambda n: n.int() == 1700000001.0,

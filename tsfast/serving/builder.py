@@ -56,7 +56,7 @@ def _computed_in(y: Tensor, values: list[Any]) -> torch.dtype:
 def _widens(x: Tensor, y: Tensor, dtype: torch.dtype) -> bool:
     """Whether the operand x would make the formula for y compute in a wider type than torch."""
     if dtype == torch.float32:
-        return x.dtype == torch.int32 or (x.dtype == torch.float64 and x.dim() == 0 < y.dim())
+        return x.dtype == torch.int32 or (x.dtype == torch.float64 and not x.dim() and y.dim() > 0)
     return dtype in _INTEGERS and x.is_floating_point()
 
 

@@ -22,7 +22,9 @@ def _uncopied(x: Any, flow: Flow, dense: bool = False) -> Any:
     step = flow.producer(x) if isinstance(x, Tensor) and x.dim() and x.numel() else None
     if not (isinstance(step, Formula) and step.term.operation == "input"):
         return x
-    found = same_view(x, step.y, step.term.value) if step.term.value.dtype == x.dtype else None
+    rounds = x.dtype == torch.int64 and step.computes_in != x.dtype  # a fused `x.float().long()`
+    is_copy = step.term.value.dtype == x.dtype and not rounds
+    found = same_view(x, step.y, step.term.value) if is_copy else None
     if found is None or (x.shape[-1] != 1 and found.stride(-1) != x.stride(-1)):
         return x
     return x if dense and not found.is_contiguous() else found
