@@ -83,8 +83,9 @@ class _UncompiledKernel:
 
 
 def _load_idle_driver(triton_source: Path, folder: str) -> None:
-    """Builds a libcuda with each function that Triton's launcher names."""
-    names = set(re.findall(r"\bcu[A-Z]\w+", triton_source.read_text()))
+    """Builds a libcuda with each function that Triton's launcher names, in C or in Python."""
+    text = triton_source.read_text() + triton_source.with_suffix(".c").read_text()
+    names = set(re.findall(r"\bcu[A-Z]\w+", text))
     source = "".join(
         f"int {name}{version}{_ANSWERS.get(name, '() { return 0; }')}\n"
         for name in names
@@ -109,7 +110,7 @@ def install() -> Stub:
     from triton.backends.compiler import GPUTarget
     from triton.backends.nvidia import driver as nvidia
 
-    _load_idle_driver(Path(nvidia.__file__).with_suffix(".c"), folder)
+    _load_idle_driver(Path(nvidia.__file__), folder)
     stub, driver = Stub(GPUTarget("cuda", 80, 32)), nvidia.CudaDriver()
     driver.get_current_target = lambda: stub.target
     driver.get_current_device = lambda: 0
