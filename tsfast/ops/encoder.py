@@ -33,8 +33,9 @@ def encoder_layers_at_once(x: Tensor, layers: Iterable[Sequence[Any]]) -> Tensor
     Each part says what its own fused call would take. Returns None where they must run one by one:
     with gradients or dropout, on a large input, under a tracer, or if a part is not unmodified.
     """
-    is_inference = not torch.is_grad_enabled() and not is_traced()
-    if not (is_inference and checks.is_plain(x, ("batch", "tokens", "dim"), None)):
+    if torch.is_grad_enabled() or is_traced():  # a capture would refuse a line that names C++ code
+        return None
+    if not checks.is_plain(x, ("batch", "tokens", "dim"), None):
         return None
     batch, tokens, dim = shape = x.shape
     small = 0 < batch * tokens * dim <= _MOST_VALUES and dim <= _WIDEST
