@@ -320,6 +320,32 @@ def test_a_replaced_part_of_torch_is_called(monkeypatch, owner, name):
     assert any(first is not model for first in seen)
 
 
+DROPOUT_PATCHES = [
+    (nn.Dropout, "forward", lambda self, x: x * self.p),
+    (nn.functional, "dropout", lambda x, p, *_: x * p),
+]
+
+
+@pytest.mark.parametrize("patch", DROPOUT_PATCHES)
+def test_a_patched_dropout_runs_in_a_layer_that_gets_no_graph(monkeypatch, patch):
+    model = module(lambda m, x: print(end="") or m.drop(x), drop=nn.Dropout(0.25))
+    model, x = tsfast.accelerate(model).eval(), rows()
+    for _ in range(100):
+        model(x)
+    monkeypatch.setattr(*patch)
+    assert_close(model(x), x / 4)
+
+
+@pytest.mark.parametrize("patch", DROPOUT_PATCHES)
+def test_the_rate_of_a_patched_dropout_is_guarded(monkeypatch, patch):
+    monkeypatch.setattr(*patch)
+    model, x = tsfast.accelerate(nn.Sequential(nn.Dropout(0.25)), graphs=True), rows()
+    assert_close([model(x), model(x)], [x / 4] * 2)
+    assert graph_calls(model) == 1
+    model[0].p = 0.5
+    assert_close(model(x), x / 2)
+
+
 @pytest.mark.parametrize("calls_before", [0, 3])
 def test_a_spy_inside_torchs_attention_sees_every_call(monkeypatch, calls_before):
     layer = nn.TransformerEncoderLayer(16, 4, 64, 0.0)

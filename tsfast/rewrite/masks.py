@@ -28,6 +28,7 @@ from tsfast.host.private import (
 )
 from tsfast.ops.dropout import draw_seed
 from tsfast.reference.precision import HALVES
+from tsfast.rewrite.capture.purity import is_dropout_unpatched
 
 _PLAIN = (Tensor, nn.Parameter)
 # A smaller dropout keeps torch's mask, as our call costs more than it saves. No rule fuses it.
@@ -97,7 +98,7 @@ def call_in_scope(scope: shared_masks, module: Any, args: Any, kwargs: Any) -> A
         _switch(True)
     try:
         is_dropout = type(module) is nn.Dropout and len(args) == 1 and not kwargs
-        y = _dropout_layer(module, args[0]) if is_dropout else None
+        y = _dropout_layer(module, args[0]) if is_dropout and is_dropout_unpatched() else None
         return own_call(module)(*args, **kwargs) if y is None else y
     finally:
         scopes.pop()

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from tsfast.backends.selection import Unproven
 from tsfast.rewrite.capture.refusal import Uncapturable
@@ -91,6 +92,12 @@ def is_inert(x: Any) -> bool:
 
 def is_torchs_class(x: Any) -> bool:
     return isinstance(x, type) and x.__module__.partition(".")[0] == "torch"
+
+
+def is_dropout_unpatched() -> bool:
+    """Whether `nn.Dropout` runs torch's code. A program may patch it before importing tsfast."""
+    is_own = getattr(nn.Dropout.forward, "__globals__", None) is nn.modules.dropout.__dict__
+    return is_own and getattr(nn.functional.dropout, "__globals__", None) is nn.functional.__dict__
 
 
 def is_numpys(kind: type) -> bool:

@@ -261,7 +261,8 @@ class PythonTracer:
                 else:
                     state.visit([sys.modules[whole], sys.modules[whole.partition(".")[0]]], whole)
         # The tracer makes a dropout's rate an input of the graph. No line names a `__call__`.
-        unguarded = {"p"} if code is nn.Dropout.forward.__code__ else set()
+        is_dropout = purity.is_dropout_unpatched() and code is nn.Dropout.forward.__code__
+        unguarded = {"p"} if is_dropout else set()
         try:
             state.mention({code.co_name, *line.names} - unguarded)
         except Uncapturable as refusal:

@@ -104,7 +104,7 @@ def trace_call(
     """Makes the user's call, whose effects and errors stand. Returns its result, and its trace."""
     tracer = TorchTracer(PythonTracer(module, path, is_example=False), is_frozen)
     try:
-        return _run(tracer, module, args, kwargs)
+        return _run(tracer, args, kwargs)
     finally:
         _release(tracer)
 
@@ -125,7 +125,7 @@ def trace_example(
             tracer = TorchTracer(python, is_frozen)
             stack.callback(_release, tracer)
             try:
-                _, found = _run(tracer, module, *structure.with_own_containers((args, kwargs)))
+                _, found = _run(tracer, *structure.with_own_containers((args, kwargs)))
             except (Uncapturable, Exception) as error:
                 stop = python.refusal  # after any other, an error may come from the copies
                 is_own = stop is None or (stop.is_error and isinstance(error, Exception))
@@ -169,11 +169,9 @@ def _release(tracer: TorchTracer) -> None:
         vars(part).clear()
 
 
-def _run(
-    tracer: TorchTracer, module: nn.Module, args: Any, kwargs: Any
-) -> tuple[Any, Trace | Uncapturable]:
-    python, forward = tracer.python, private.own_call(module)
-    layout, arguments = structure.of_call(args, kwargs)
+def _run(tracer: TorchTracer, args: Any, kwargs: Any) -> tuple[Any, Trace | Uncapturable]:
+    python, module = tracer.python, tracer.state.module
+    forward, (layout, arguments) = private.own_call(module), structure.of_call(args, kwargs)
     try:
         for x in arguments:
             tracer.tensors.add_input(x, slots=[])
