@@ -346,6 +346,21 @@ def test_the_rate_of_a_patched_dropout_is_guarded(monkeypatch, patch):
     assert_close(model(x), x / 2)
 
 
+def test_the_rate_is_guarded_where_a_dropouts_forward_is_called_directly():
+    parts = {"first": nn.Dropout(0.0).eval(), "second": nn.Dropout(0.1)}
+    model = module(lambda m, x: m.second.forward(m.first(x)), **parts)
+    tsfast.accelerate(model, x := torch.ones(100, 100), graphs=True)(x)
+    assert graph_calls(model) == 1
+    model.second.p = 0.8
+    assert 0.75 < (model(x) == 0).float().mean() < 0.85
+
+
+def test_a_module_that_is_imported_by_name_may_hold_a_file():
+    a_module_that_is_imported_inside()
+    model = module(lambda _, x: x * bool(importlib.import_module("guarded_settings").file))
+    assert_close(tsfast.accelerate(model, graphs=True)(x := rows()), x)
+
+
 @pytest.mark.parametrize("calls_before", [0, 3])
 def test_a_spy_inside_torchs_attention_sees_every_call(monkeypatch, calls_before):
     layer = nn.TransformerEncoderLayer(16, 4, 64, 0.0)

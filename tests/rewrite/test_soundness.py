@@ -157,6 +157,17 @@ def test_a_write_counts_in_inference_mode():
     assert torch.equal(ours, theirs) and tsfast.acceleration_report(fused).calls[""]["graph"] == 2
 
 
+def test_a_switch_of_gradients_lasts_after_each_call_but_not_after_an_example():
+    model = module(lambda m, x: (torch.set_grad_enabled(False), m.mlp(x))[1], mlp=mlp())
+    with torch.enable_grad():
+        tsfast.accelerate(model, rows())
+        assert torch.is_grad_enabled()
+    for _ in range(6):
+        with torch.enable_grad():
+            model(rows())
+            assert not torch.is_grad_enabled()
+
+
 def test_an_argument_may_be_an_attribute_too():
     plain = module(lambda m, x: m.mlp(x) + m.level, mlp=mlp(), level=rows())
     fused = tsfast.accelerate(copy.deepcopy(plain), graphs=True)

@@ -93,7 +93,7 @@ class PythonTracer:
         self.is_paused = False
         self.needs_ints = False  # the code might act in another way on symbolic sizes
         self._frames: list[FrameType] = []  # outside torch.nn and tsfast, outermost first
-        self._done: set[tuple[int, int, int]] = set()
+        self._done: set[tuple[int, ...]] = set()
         self._tracer: Any = None  # until it is withdrawn
 
     def run(self, tracer: Any, args: Any, kwargs: Any) -> Any:
@@ -164,8 +164,11 @@ class PythonTracer:
                 self._withdraw()
             return None
         if code is importlib.import_module.__code__:
-            self.state.visit(sys.modules, "sys.modules")
-            self.state.mention([frame.f_locals["name"]])
+            try:
+                self.state.visit(sys.modules, "sys.modules")
+                self.state.mention([frame.f_locals["name"]])
+            except (Uncapturable, Exception) as error:
+                self.refuse(error)
         # A call's signature decides our choice of back end, and that of einops.
         chooses = code is select.__code__ or (home, code.co_name) == _EINOPS_CHOICE
         if chooses or purity.is_harmless(home):
@@ -225,9 +228,12 @@ class PythonTracer:
         code = frame.f_code
         line = lines_of(code).get(frame.f_lineno) or Line()
         is_known = not self._frames or self._frames[-1] is not frame
-        if (key := (id(code), frame.f_lineno, id(frame.f_globals))) not in self._done:
+        # The tracer makes the rate of a called `nn.Dropout` an input of the graph.
+        is_dropout = purity.is_dropout_unpatched() and code is nn.Dropout.forward.__code__
+        skips_rate = is_dropout and frame.f_locals["self"] is self.running[-1].module
+        if (key := (id(code), frame.f_lineno, id(frame.f_globals), skips_rate)) not in self._done:
             self._done.add(key)
-            self._follow_names(frame, line)
+            self._follow_names(frame, line, skips_rate)
             if not is_known:
                 self.user_names.update(line.names, [path[0] for path in line.globals])
         if line.lookups and not is_known:
@@ -236,7 +242,7 @@ class PythonTracer:
         if self.is_example and not is_undone and _may_change(self.state, line, frame):
             raise Uncapturable("it may change an object that outlives the call", lasting=False)
 
-    def _follow_names(self, frame: FrameType, line: Line) -> None:
+    def _follow_names(self, frame: FrameType, line: Line, skips_rate: bool) -> None:
         state, code = self.state, frame.f_code
         if line.writes_global:
             raise Uncapturable("it changes a global variable")
@@ -260,11 +266,8 @@ class PythonTracer:
                     state.follow(sys.modules, (whole, part))
                 else:
                     state.visit([sys.modules[whole], sys.modules[whole.partition(".")[0]]], whole)
-        # The tracer makes a dropout's rate an input of the graph. No line names a `__call__`.
-        is_dropout = purity.is_dropout_unpatched() and code is nn.Dropout.forward.__code__
-        unguarded = {"p"} if is_dropout else set()
-        try:
-            state.mention({code.co_name, *line.names} - unguarded)
+        try:  # with its own name, as no line names a `__call__`
+            state.mention({code.co_name, *line.names} - ({"p"} if skips_rate else set()))
         except Uncapturable as refusal:
             refusal.local = False  # the attribute may be that of an outer module
             raise

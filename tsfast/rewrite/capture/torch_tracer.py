@@ -88,6 +88,8 @@ class TorchTracer(private.CallTracer):
     def finish(self, outputs: list[Tensor]) -> None:
         if self._shift:
             raise Uncapturable(_READS_VALUES)
+        if Modes.now() != self.modes:
+            raise Uncapturable("it switches gradients or autocast, and does not switch back")
         end = self.graph.output(tuple(map(self.node_of, outputs)))
         end.meta = meta_for(None, self.modes)
         if any(array.tobytes() != before for array, before in self._borrowed):

@@ -6,6 +6,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 
@@ -120,6 +121,7 @@ def trace_example(
     tensors, traces, refusal = structure.of_call(args, kwargs)[1], list[Trace](), None
     hooks = saved_tensors_hooks(Tensor.detach, lambda x: x)  # in place of a checkpoint's
     with private.without_autocast_cache(), hooks, contextlib.ExitStack() as stack:
+        stack.callback(torch.set_grad_enabled, torch.is_grad_enabled())
         for _ in range(_MOST_EXAMPLE_PASSES):
             python = PythonTracer(module, path, is_example=True)
             tracer = TorchTracer(python, is_frozen)
