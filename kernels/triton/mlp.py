@@ -23,7 +23,7 @@ from torch import Tensor
 from .activation import activated, through_activation
 from .dropout import Mask, drop
 from .launch import blocks, dot_precision, launch, power_of_two, warps_for
-from .series import Series, offsets
+from .series import offsets
 from .sums import in_parts, sum_into
 from .tiles import Tile, dot, load, matrix, own_block, own_tile, span, store, vector
 
@@ -41,9 +41,12 @@ class Weight(NamedTuple):
 
 
 class Patches(NamedTuple):
-    """Stands for a matrix x, whose rows are the patches of each series. The last step repeats."""
+    """A `Series` that stands for the matrix of its patches. The last step repeats."""
 
-    x: Series
+    data: tl.tensor
+    batch_stride: tl.tensor
+    step_stride: tl.tensor
+    channel_stride: tl.tensor
     length: tl.tensor
     channels: tl.tensor
     each: tl.tensor  # patches of one series
@@ -60,8 +63,8 @@ def load_rows(
         values = load(x, tile)
     else:
         t = tl.minimum(i[:, None] % x.each * x.stride + d[None, :], x.length - 1)
-        at = offsets(x.x, i[:, None] // x.each, t, x.channels)
-        values = load(x.x.data, Tile(at, tile.inside))
+        at = offsets(x, i[:, None] // x.each, t, x.channels)
+        values = load(x.data, Tile(at, tile.inside))
     return values
 
 

@@ -8,12 +8,11 @@ from torch import Tensor
 
 from .dropout import dropout_forward, dropout_mask
 from .mlp import Patches, Slots
-from .series import Series
 from .sums import floats, sum_into
 
 
 def _patches(x: Tensor, y: Tensor, stride: int) -> tuple[Slots, Patches]:
-    patches = Patches(Series(x, *x.stride()), x.shape[1], x.shape[2], y.shape[2], stride)
+    patches = Patches(x, *x.stride(), x.shape[1], x.shape[2], y.shape[2], stride)
     return Slots(y.shape[:3].numel(), y.dtype), patches
 
 

@@ -13,7 +13,7 @@ import triton.language as tl
 from torch import Tensor
 
 from .launch import blocks, dot_precision, launch, power_of_two
-from .mlp import Slots, Weight, project
+from .mlp import Slots, project
 from .sums import floats
 from .tiles import Tile, dot, load, matrix, own_block, span, store
 
@@ -21,9 +21,12 @@ TILE = tl.constexpr(16)
 
 
 class Subspaces(NamedTuple):
-    """`bases` is the transpose of `[width, experts · rank]`, and is read COLUMNS at a time."""
+    """The transposed bases `[experts · rank, width]` as a `Weight`, read COLUMNS at a time."""
 
-    bases: Weight
+    data: tl.tensor
+    expert_stride: tl.tensor
+    output_stride: tl.tensor
+    input_stride: tl.tensor
     width: tl.tensor
     rank: tl.tensor
     eta: tl.tensor
@@ -39,7 +42,7 @@ def energies(
     energy, columns = tl.zeros([TILE, e.shape[0]], tl.float32), count * space.rank
     for first in range(0, columns, space.COLUMNS):
         j = span(first, space.COLUMNS)
-        projected = project(z, space.bases, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
+        projected = project(z, space, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
         owner = (j.to(tl.int32)[:, None] // space.rank == e[None, :]).to(tl.float32)
         energy = dot(projected * projected, owner, energy, "ieee")
     energy = tl.where((e < count)[None, :], energy + space.eta * space.rank, 0.0)
@@ -107,15 +110,15 @@ def subspace_route_backward_kernel(
             j = span(first, space.COLUMNS)
             owner = (j.to(tl.int32)[None, :] // space.rank == e[:, None]).to(tl.float32)
             value = tl.dot(denergy, owner, input_precision="ieee")
-            value *= project(z, space.bases, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
+            value *= project(z, space, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
             store(result, matrix(t, j, tokens, columns), value)
 
 
 def _subspaces(bases: Tensor, count: int, eta: float) -> Subspaces:
-    (width, columns), transposed = bases.shape, Weight(bases, 0, bases.stride(1), bases.stride(0))
+    width, columns = bases.shape
     # Wide tiles shorten a program's loops, but with many experts they would spill.
     tile = 64 if count <= 32 and columns > 32 else 32
-    return Subspaces(transposed, width, columns // count, eta, tl.constexpr(tile))
+    return Subspaces(bases, 0, *bases.T.stride(), width, columns // count, eta, tl.constexpr(tile))
 
 
 def _over_tokens(kernel: Any, z: Tensor, count: int, k: int, **arguments: Any) -> None:

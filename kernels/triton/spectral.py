@@ -11,6 +11,7 @@ multiple of 16. The dots are quadratic in the length, so a longer series takes o
 two of torch's FFTs. Where eps is None, x̂ is x.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -34,7 +35,7 @@ class Lookup(NamedTuple):
     """The embedding is the sum of one slot of each bank. `chosen` is `[batch, banks]`."""
 
     banks: tl.tuple
-    slot_counts: tl.tuple
+    slot_counts: tl.tuple  # floats, since an integer 1 would become a constant
     chosen: tl.tensor
 
 
@@ -192,7 +193,7 @@ def spectral_modulate_sums_kernel(
     """Sums over the batch. The first programs take the inverse real FFT of the summed `dgains`.
 
     Each other gathers, for a tile of one slot of each bank, the rows that chose it: so each is read
-    once. `dlookup` holds the banks' gradients, with None for a bank that needs none.
+    once. `dlookup` holds the banks' gradients, with zero slots for a bank that needs none.
     """
     tile, bins = tl.program_id(0), length // 2 + 1
     if dweight is not None:
@@ -217,9 +218,11 @@ def spectral_modulate_sums_kernel(
             store(dlookup.banks[i], vector(j, width, slot), tl.sum(total, 0))
 
 
-def _lookup(banks: list[Tensor], index: Tensor) -> Lookup | None:
-    dense = tuple(bank.contiguous() for bank in banks)
-    return Lookup(dense, tuple(map(len, banks)), index.contiguous()) if banks else None
+def _lookup(banks: Sequence[Tensor | None], index: Tensor) -> Lookup | None:
+    given = [bank for bank in banks if bank is not None]
+    counts = tuple(0.0 if bank is None else float(len(bank)) for bank in banks)
+    dense = ((given[0] if bank is None else bank).contiguous() for bank in banks)
+    return Lookup(tuple(dense), counts, index.contiguous()) if given else None
 
 
 def _over_series(kernel: Any, like: Tensor, across: int, **arguments: Any) -> None:
@@ -310,8 +313,7 @@ def spectral_modulate_backward(
             _by_dots(dy, weight=weight, y=dx, ADJOINT=True)
     launch(
         spectral_modulate_sums_kernel, (tiles,), **shared, dweight=dweight, batch=batch,
-        dlookup=lookup and lookup._replace(banks=tuple(dbanks)), parts=programs, length=length,
-        width=channels * bins,
+        dlookup=_lookup(dbanks, index), parts=programs, length=length, width=channels * bins,
     )  # fmt: skip
 
 

@@ -7,7 +7,8 @@ Offsets have 64 bits. What grows with the batch goes on grid axis 0, the only on
 
 Triton compiles a variant for an integer that is 1 or a multiple of 16, and so learns which rows are
 aligned. Sizes that follow the batch are exempt, so that a new batch size compiles nothing. Integers
-are annotated `tl.tensor`, because Triton reads `int` as 32 bits.
+are annotated `tl.tensor`, because Triton reads `int` as 32 bits. Before 3.7 it loses a constant,
+such as None or that 1, in a tuple within a tuple.
 """
 
 from typing import Any, NamedTuple

@@ -45,7 +45,12 @@ def every_variant(stub, half):
             layer(torch.ones(batch, length, channels, requires_grad=True)).sum().backward()
     ops.series_decompose(torch.ones(2, 9, 1), np.int64(5))
     ops.instance_norm(torch.ones(2, 9, 1), np.float32(0.5), np.True_)
-    return len(stub.variants), stub.front_end_errors()
+    lost_before_triton_3_7 = [
+        f"{source.name}: a constant in a nested tuple"
+        for source, _ in stub.variants
+        if any(len(path) > 2 for path in source.constants)
+    ]
+    return len(stub.variants), stub.front_end_errors() + lost_before_triton_3_7
 
 
 @pytest.mark.parametrize("half", [0, 1])
