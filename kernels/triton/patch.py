@@ -12,7 +12,7 @@ from .sums import floats, sum_into
 
 
 def _patches(x: Tensor, y: Tensor, stride: int) -> tuple[Slots, Patches]:
-    patches = Patches(x, *x.stride(), x.shape[1], x.shape[2], y.shape[2], stride)
+    patches = Patches._make((x, *x.stride(), *x.shape[1:], y.shape[2], stride))
     return Slots(y.shape[:3].numel(), y.dtype), patches
 
 

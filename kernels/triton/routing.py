@@ -118,7 +118,8 @@ def _subspaces(bases: Tensor, count: int, eta: float) -> Subspaces:
     width, columns = bases.shape
     # Wide tiles shorten a program's loops, but with many experts they would spill.
     tile = 64 if count <= 32 and columns > 32 else 32
-    return Subspaces(bases, 0, *bases.T.stride(), width, columns // count, eta, tl.constexpr(tile))
+    strides = 0, bases.stride(1), bases.stride(0)
+    return Subspaces(bases, *strides, width, columns // count, eta, tl.constexpr(tile))
 
 
 def _over_tokens(kernel: Any, z: Tensor, count: int, k: int, **arguments: Any) -> None:
