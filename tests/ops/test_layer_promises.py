@@ -3,6 +3,8 @@
 import copy
 import functools
 import pickle
+import subprocess
+import sys
 import warnings
 
 import pytest
@@ -349,3 +351,14 @@ def test_the_rate_is_still_an_attribute_and_older_pickles_gain_the_child():
     older = object.__new__(ops.FeedForward)
     older.__setstate__(state)
     assert torch.equal(run(older, [x]), run(layer, [x]))
+
+
+def test_a_class_that_was_patched_before_the_import_is_called():
+    program = """
+import functools, torch
+from torch import nn
+nn.Linear.forward = functools.wraps(nn.Linear.forward)(lambda self, x: x * 0 + 7)
+from tsfast import ops
+assert ops.FeedForward(4, 4)(torch.randn(3, 4)).eq(7).all()
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)

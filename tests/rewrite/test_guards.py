@@ -285,6 +285,26 @@ def a_name_that_getattribute_builds():
     return lambda _: config.gain, lambda _: setattr(config, "_gain", 2.0)
 
 
+def a_tensor_that_becomes_another():
+    pair = argparse.Namespace(first=torch.ones(2), second=torch.ones(2))
+    return lambda _: 1 + (pair.first is pair.second), lambda _: setattr(pair, "first", pair.second)
+
+
+def a_tensor_that_is_another_no_longer():
+    pair = [torch.ones(2)] * 2
+    return lambda _: 1 if pair[0] is pair[1] else 2, lambda _: pair.__setitem__(1, torch.ones(2))
+
+
+def the_factory_of_a_defaultdict():
+    gains = collections.defaultdict(lambda: 1.0)
+    return lambda _: gains.default_factory(), lambda _: setattr(gains, "default_factory", lambda: 2)
+
+
+def the_type_of_a_sets_item():
+    items = {1}
+    return lambda _: 1 + isinstance(min(items), float), lambda _: items.clear() or items.add(1.0)
+
+
 CHANGES = [x for name, x in list(globals().items()) if name.startswith(("a_", "an_", "the_"))]
 
 

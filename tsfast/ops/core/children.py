@@ -12,8 +12,15 @@ from tsfast.ops.linear import dense_linear
 Kind = TypeVar("Kind", bound=type[nn.Module])
 
 _PLAIN = (nn.Parameter, Tensor, type(None))
+
+
+def _home(function: Any) -> str:
+    """Shows a patch that was made before this import, even one that copies names."""
+    return getattr(function, "__globals__", {}).get("__name__", "")
+
+
 _FORWARDS: dict[type, Any] = {
-    kind: kind.forward
+    kind: kind.forward if _home(kind.forward).startswith(("torch.", "tsfast.")) else None
     for kind in (*vars(nn).values(), Dropout)
     if isinstance(kind, type) and issubclass(kind, nn.Module)
 }

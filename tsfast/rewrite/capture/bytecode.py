@@ -79,6 +79,7 @@ class Line:
     imports: set[tuple[str, int, Path]] = field(default_factory=set)  # name, level, `from` list
     lookups: list[Use] = field(default_factory=list)  # of an attribute by a computed name
     writes: list[Use] = field(default_factory=list)  # a statement counts as its special method
+    compared: list[Any] = field(default_factory=list)  # the pairs of operands of `is`
     assigned: set[str] = field(default_factory=set)  # local variables, and those of closures
     writes_global: bool = False
     tests_emptiness: bool = False  # it is `if len(x) == 0`, or the like, and nothing more
@@ -218,6 +219,8 @@ def _results(step: dis.Instruction, operands: list[Any], line: Line, code: CodeT
         return [start] if type(start) is Prefix else []
     elif name == "UNARY_NEGATIVE" and type(operands[0]) is _Integer:
         return [_Integer(operands[0].line, -operands[0].sign)]
+    elif name == "IS_OP":
+        line.compared.append(operands)
     elif name in _STORES:
         method = "__setattr__" if name.endswith("ATTR") else "__setitem__"
         line.writes.append(Use(method, operands[-1 - _STORES[name]]))

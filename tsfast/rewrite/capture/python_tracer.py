@@ -88,6 +88,7 @@ class PythonTracer:
         self.running: list[ModuleCall] = []  # outermost first
         self.inner_calls: list[ModuleCall] = []  # the outermost one's own, in an example's pass
         self.user_names: set[str] = set()  # mentioned outside torch and tsfast
+        self.compared: list[Tensor] = []  # by `is`. A guard must know them, used or not
         self.records: list[tuple[logging.Logger, logging.LogRecord]] = []
         self.refusal: Uncapturable | None = None
         self.is_paused = False
@@ -238,6 +239,9 @@ class PythonTracer:
                 self.user_names.update(line.names, [path[0] for path in line.globals])
         if line.lookups and not is_known:
             self._follow_computed_names(frame, line.lookups)
+        for pair in () if is_known else line.compared:
+            a, b = ([x for x in objects_at(p, frame) or () if isinstance(x, Tensor)] for p in pair)
+            self.compared += a + b if a and b else ()
         is_undone = code in _ASSIGNMENTS or code is _CACHED_PROPERTY  # after an example's pass
         if self.is_example and not is_undone and _may_change(self.state, line, frame):
             raise Uncapturable("it may change an object that outlives the call", lasting=False)

@@ -190,7 +190,7 @@ class State:
         elif kind is frozenset:
             self._reach_keys(x, name)
         elif kind in (set, collections.deque):
-            self.watch(name, list, x)
+            self.facts.append(Fact(name, functools.partial(tuple, x), tuple(x), x, is_same))
             self._reach(name, *x)
         elif purity.is_array(x):
             if x.nbytes > _LARGEST_ARRAY or x.dtype.hasobject:
@@ -260,7 +260,9 @@ class State:
 
     def _open_instance(self, x: Any, name: str) -> None:
         kind = type(x)
-        self.may_change_unseen |= isinstance(x, collections.defaultdict)
+        if isinstance(x, collections.defaultdict):
+            self.may_change_unseen = True
+            self.watch(name, getattr, x, "default_factory")
         if isinstance(x, dict | types.MappingProxyType):
             self.dicts.append(_Table(x, dict.fromkeys(x), name))
             self._reach_keys(x, name)

@@ -70,6 +70,8 @@ class Trace:
         stores, outputs = changes.stores_of(state), list[Tensor]()
         is_new, values = functools.partial(_is_new, state), [result, *(x.now() for x in stores)]
         returned, *stored = [structure.flatten(x, outputs, is_new) for x in values]
+        for x in python.compared:
+            tracer.tensors.node_of(x)
         tracer.finish(outputs)
         self.result, self.stores = (returned, stored), [x.place() for x in stores]
         # These include the attributes that it set to the values that they had.
