@@ -9,16 +9,16 @@ from collections.abc import Iterator
 
 import torch
 
+from tests.plans import forget_plans
+from tests.targets import triton_samples
 from tests.without_gpu import stub_driver
 from tests.without_gpu.verdicts import as_on_a_gpu
 from tsfast.backends import selection
-from tsfast.bench.cases import Case, OpCase
-from tsfast.bench.headlines import MODEL_HEADLINES
+from tsfast.bench.cases import Case, ModelCase, OpCase
+from tsfast.bench.headlines import HEADLINES
 from tsfast.bench.table import Row, Settings
-from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.host.processes import in_fresh_process
-from tsfast.ops.core.planned import forget_plans
-from tsfast.samples import triton_samples
+from tsfast.host.timing import Runs, interleaved_medians
 
 _WARM_UP = 100  # steps, by which every call has its plan
 
@@ -38,7 +38,7 @@ def _rows(settings: Settings) -> list[Row]:
     stub_driver.install()
     torch.set_num_threads(1)
     cases: dict[str, Case] = {name: OpCase(name, {}) for name in triton_samples()}
-    cases |= {name: x for name, x in MODEL_HEADLINES.items() if not x.inference}
+    cases |= {name: x for name, x in HEADLINES.items() if type(x) is ModelCase and not x.inference}
     columns = {"faster": "eager over tsfast", "slower": "if all lose", "failed": "if all fail"}
     rows: list[Row] = []
     for name in filter(settings.wants, cases):

@@ -5,11 +5,12 @@ import math
 import statistics
 from collections.abc import Iterator
 
+from tests.targets import triton_samples
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import speedup, time_variants
 from tsfast.bench.table import Row, Settings
 from tsfast.host.processes import in_fresh_process
-from tsfast.samples import all_samples, triton_samples
+from tsfast.samples import all_samples
 
 MOST_VALUES = 10_000_000
 SHAPES = list(itertools.product((1, 32, 256), (96, 192, 336, 509, 512, 720), (1, 7, 21, 321, 862)))

@@ -6,9 +6,9 @@ import pytest
 import torch
 
 from tsfast import ops, reference
-from tsfast.bench.timing import interleaved_medians
 from tsfast.data import read_series
 from tsfast.host.figures import figure
+from tsfast.host.timing import interleaved_medians
 from tsfast.models.fourier_transformer import EMBEDDINGS
 from tsfast.reference.frequencies import sinusoids
 from tsfast.training import recipe_for, train

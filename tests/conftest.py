@@ -13,9 +13,9 @@ if not torch.cuda.is_available():
     torch.cuda.manual_seed_all = torch.xpu.manual_seed_all = lambda seed: None
 
 import tsfast
+from tests.plans import forget_plans
 from tests.targets import CPU, KERNELS, TARGETS
 from tests.without_gpu import interpreter
-from tsfast.ops.core.planned import forget_plans
 
 pytest_plugins = ["tests.command_line"]
 

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 from tsfast.backends import native
+from tsfast.samples import all_samples
 
 
 class Target(NamedTuple):
@@ -23,6 +24,11 @@ CPU = [Target("cpu", "cpu", isa) for isa in native.INSTRUCTION_SETS]
 TRITON = [Target("triton", DEVICE)] if importlib.util.find_spec("triton") else []
 TARGETS = [*CPU, *TRITON, Target("reference", DEVICE)]
 KERNELS = [*CPU[:1], *TRITON]
+
+
+def triton_samples():
+    """The samples of the ops that have Triton kernels, by name."""
+    return {name: x for name, x in all_samples().items() if x.has_triton_kernel}
 
 
 def case(*values, slow):

@@ -10,11 +10,11 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
-from tests.targets import DEVICE, case
+from tests.targets import DEVICE, case, triton_samples
 from tsfast import ops, reference
 from tsfast.backends import selection, verdicts
 from tsfast.ops.core import trial
-from tsfast.samples import all_samples, triton_samples
+from tsfast.samples import all_samples
 from tsfast.samples.comparison import convert, evaluate, to_double
 
 pytestmark = pytest.mark.usefixtures("launched")

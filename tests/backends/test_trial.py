@@ -13,14 +13,13 @@ from torch.utils.checkpoint import checkpoint
 from tests.backends.conftest import Operators
 from tests.backends.graph_simulator import Capture, NoLists
 from tests.compare import assert_close, seeded_masks
-from tests.targets import DEVICE, TRITON, case
+from tests.plans import forget_plans
+from tests.targets import DEVICE, TRITON, case, triton_samples
 from tsfast import ops, reference
 from tsfast.backends import selection, verdicts
 from tsfast.ops import attention_heads
 from tsfast.ops.core import primitive, trial
-from tsfast.ops.core.planned import forget_plans
 from tsfast.runtime.compare import relative_error
-from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, evaluate, to_double
 
 pytest.importorskip("triton")

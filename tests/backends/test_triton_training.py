@@ -6,12 +6,11 @@ import torch
 import tsfast
 from tests.compare import assert_close
 from tests.models.small import loss_curve
-from tests.targets import TRITON, case
+from tests.targets import TRITON, case, triton_samples
 from tsfast.ops.lowrank import lowrank_bin_matmul_primitive
 from tsfast.ops.residual import rms_norm
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves
-from tsfast.samples import triton_samples
 from tsfast.samples.comparison import convert, errors, evaluate, kernel_masks, to_double
 
 SAMPLES = triton_samples()

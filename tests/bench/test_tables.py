@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from benchmarks.sweep import shaped
+from tests.targets import triton_samples
 from tsfast.bench import papers, serving
 from tsfast.bench.accuracy import arguments
 from tsfast.bench.cases import ModelCase
 from tsfast.bench.table import Settings
-from tsfast.samples import triton_samples
 
 QUICK = ("--no-compile", "--seconds", 0, "--rounds", 1, "--out", "out")
 
@@ -28,6 +28,7 @@ def test_tables_come_as_markdown_json_and_charts(cli, tmp_path):
     assert "--overwrite" in cli("bench", "timeemb-8", *QUICK, fails=True)
     assert "expected one of" in cli("bench", "table-9", fails=True)
     assert "--data" in cli("bench", "accuracy", fails=True)
+    assert "no checkout" in cli("bench", "fit", "--library", tmp_path, fails=True)
 
 
 @pytest.mark.slow

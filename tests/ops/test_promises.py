@@ -12,10 +12,11 @@ from torch.utils.checkpoint import checkpoint
 import tsfast
 from tests.compare import seeded_masks
 from tests.ops.internal import EVERY_OP
+from tests.plans import forget_plans
 from tests.targets import KERNELS, TARGETS, case
 from tsfast import ops, reference
 from tsfast.ops.core.call_plan import CallPlan
-from tsfast.ops.core.planned import PLANNERS, forget_plans
+from tsfast.ops.core.planned import PLANNERS
 from tsfast.ops.core.primitive import Primitive
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves

@@ -13,9 +13,9 @@ from torch.nn.utils import prune
 
 import tsfast
 from tests.compare import assert_close
+from tests.plans import forget_plans
 from tests.rewrite import blocks, foreign
 from tsfast.ops.core import primitive
-from tsfast.ops.core.planned import forget_plans
 from tsfast.rewrite.masks import shared_masks
 
 X, INDEX = torch.randn(4, 16, 3, generator=torch.Generator().manual_seed(0)), torch.arange(4)

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Iterator
 from functools import partial
 
+from tests.targets import triton_samples
 from tests.without_gpu.ahead_of_time import (
     MOST_TILES,
     TARGETS,
@@ -18,7 +19,6 @@ from tsfast.bench.cases import Case, ModuleCase, OpCase
 from tsfast.bench.headlines import GPU_HEADLINES, encoder
 from tsfast.bench.table import Row, Settings
 from tsfast.ops.time_frequency_plan import KERNELS
-from tsfast.samples import triton_samples
 
 SHARED_LIMITS = {"sm_80": 99 << 10, "sm_89": 99 << 10, "sm_90": 99 << 10, "gfx942": 64 << 10}
 

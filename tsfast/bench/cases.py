@@ -26,7 +26,7 @@ _DROPOUT_RATES = ("p", "dropout", "drop_prob", "dropout_rate")
 
 @dataclass
 class Workload:
-    """`forward()` reads `inputs`. Backward, if there are `leaves`, finds their gradients."""
+    """A step to time: `forward()`, which reads `inputs`, then the gradients of any `leaves`."""
 
     forward: Callable[[], Tensor]
     inputs: list[Tensor]

@@ -23,8 +23,6 @@ _LENGTH, _CHANNELS, _BATCH = 96, 7, 32
 
 
 def time_series_library(checkout: Path) -> Library:
-    if not (checkout / "run.py").is_file() or not (checkout / "models").is_dir():
-        raise ValueError(f"{checkout} is no checkout of Time-Series-Library: it has no run.py")
     names = sorted(path.stem for path in checkout.glob("models/[!_]*.py"))
     return Library(functools.partial(_library_model, checkout.resolve()), " ".join(names))
 

@@ -18,7 +18,7 @@ import pandas as pd
 import torch
 
 import tsfast
-from tsfast.bench.field_models import script_flags, time_series_library
+from tsfast.bench.field_models import script_flags
 from tsfast.bench.fit_libraries import LIBRARIES
 from tsfast.bench.table import Library, Row, Settings, by_library, installed
 from tsfast.data import read_series
@@ -46,7 +46,7 @@ def _timed(run: Callable[..., Any], *args: Any) -> tuple[float, Any]:
 
 
 def _steps_for(fit: Callable[[int], Any], seconds: float) -> int:
-    """About so many steps take that long. The first fit also imports the library."""
+    """The steps of a fit that takes about `seconds`. The first fit, which imports, is not timed."""
     fit(1)
     fixed, steps = _timed(fit, 1)[0], 4
     while (spent := _timed(fit, steps)[0] - fixed) < seconds / 40:
@@ -60,11 +60,7 @@ def _fit_row(settings: Settings, fit_model: Callable[..., Any], name: str) -> Ro
     fit = partial(fit_model, name, _frame(settings))
     if not settings.default_allocator:
         system.keep_memory()
-
-    def accelerated(steps: int) -> Any:
-        with tsfast.accelerating(quiet=True):
-            return fit(steps)
-
+    accelerated = tsfast.accelerating(quiet=True)(fit)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         steps = _steps_for(fit, settings.fit_seconds)
         (before, theirs), (after, ours) = _timed(fit, steps), _timed(accelerated, steps)
@@ -99,15 +95,12 @@ def fit(settings: Settings) -> Iterator[Row]:
     own fused Adam, and in neuralforecast part is gathering only the sampled windows. The last
     column is the RMS difference of the standardised forecasts: dropout draws other masks.
     """
-    libraries = installed(LIBRARIES)
-    if not (libraries or settings.library):
+    libraries, checkout, file = installed(LIBRARIES), settings.library, settings.file("ETTh1.csv")
+    if not (libraries or checkout):
         raise ValueError(f"install one of {', '.join(LIBRARIES)}, or pass --library")
-    scripts = {}
-    if checkout := settings.library:
-        time_series_library(checkout)  # which checks the folder
-        if not (file := settings.file("ETTh1.csv")):
-            raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
-        run = partial(_script_row, checkout.resolve(), file)
-        scripts["Time-Series-Library"] = Library(run, _SCRIPT_MODELS)
+    if checkout and not file:
+        raise ValueError("--library needs --data, the folder that holds ETTh1.csv")
     yield from by_library(libraries, partial(in_fresh_process, _fit_row, settings), settings)
-    yield from by_library(scripts, operator.call, settings)
+    if checkout and file:
+        scripts = Library(partial(_script_row, checkout.resolve(), file), _SCRIPT_MODELS)
+        yield from by_library({"Time-Series-Library": scripts}, operator.call, settings)

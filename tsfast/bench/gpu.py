@@ -13,7 +13,7 @@ from tsfast.bench.cases import Case, ModelCase
 from tsfast.bench.headlines import GPU_HEADLINES
 from tsfast.bench.measure import check_agreement, tf32, variant
 from tsfast.bench.table import Row, Settings
-from tsfast.bench.timing import interleaved_medians
+from tsfast.host.timing import interleaved_medians
 from tsfast.ops.core.trial import error_summary
 from tsfast.reference.waiting import without_waiting
 from tsfast.runtime.cache import SIGHTINGS
@@ -71,7 +71,7 @@ def _rows(settings: Settings, baseline: str) -> Iterator[Row]:
         try:
             with tf32(precision == "tf32"):
                 row |= _measured(replace(case, precision=precision), baseline, settings)
-        except Exception as error:  # a device's minutes are too few to end at one fault
+        except Exception as error:  # GPU time is scarce, so the other rows still run
             row["failure"] = error_summary(error)
         new = [v for v in verdicts.stored(torch.device(settings.device)) if v not in seen]
         seen += new

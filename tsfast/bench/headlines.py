@@ -36,7 +36,7 @@ _GATED = {"gated": True, "bias": False, "activation": "silu", "p": 0.0}
 class HeadlineOp:
     """A function of `tsfast.ops` at two shapes, and the values of one `axis` for the second.
 
-    Each change to the op's first shape from its paper is one shape. Else its first two are.
+    The shapes are the op's first two paper shapes, or else the first with each of `changes`.
     """
 
     def __init__(self, function: str, axis: str, sweep: tuple[int, ...], *changes: Sizes) -> None:
@@ -89,7 +89,13 @@ PAPER_STEPS = {
     "tfdnet-ik-C321": ModelCase("tfdnet-ik", 8, 321, 720, 720),
     "tfps": ModelCase("tfps", 128, 7, 96, 96, _TFPS | {"num_experts": 16}),
 }
-MODEL_HEADLINES = PAPER_STEPS | {
+HEADLINES: dict[str, Case] = {
+    **_FUSED,
+    "instance_norm": OpCase("instance_norm", _WIDE),
+    "series_decompose": OpCase("series_decompose", _WIDE | {"kernel_size": 25}),
+    "dropout": OpCase("dropout", {"batch": 10752, "width": 128}),
+    "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
+    **PAPER_STEPS,
     "tfdnet-ik-L1440": ModelCase("tfdnet-ik", 8, 321, 1440, 720),
     "tfdnet-ik-inference": ModelCase("tfdnet-ik", 1, 7, 96, 192, inference=True),
     "tfps-as-scored": ModelCase("tfps", 128, 7, 96, 96, recipe_for("tfps", "ETTh1", 96).options),
@@ -97,14 +103,6 @@ MODEL_HEADLINES = PAPER_STEPS | {
     "patchlinear-inference": ModelCase("patchlinear", 32, 321, 336, 96, inference=True),
     "patchlinear": ModelCase("patchlinear", 32, 7, 336, 96),
     "patchtst": ModelCase("patchtst", 32, 7, 336, 96),
-}
-HEADLINES: dict[str, Case] = {
-    **_FUSED,
-    "instance_norm": OpCase("instance_norm", _WIDE),
-    "series_decompose": OpCase("series_decompose", _WIDE | {"kernel_size": 25}),
-    "dropout": OpCase("dropout", {"batch": 10752, "width": 128}),
-    "periodic_embed": OpCase("periodic_embed", {"batch": 32, "length": 816, "count": 256}),
-    **MODEL_HEADLINES,
 }
 GPU_HEADLINES: dict[str, Case] = {
     **_FUSED,

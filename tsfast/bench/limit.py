@@ -8,8 +8,8 @@ import torch.nn.functional as F
 from torch.utils.flop_counter import flop_registry
 
 from tsfast.bench.cases import Workload
-from tsfast.bench.timing import Runs, interleaved_medians
 from tsfast.host.private import DispatchMode
+from tsfast.host.timing import Runs, interleaved_medians
 from tsfast.runtime.trees import leaves
 
 _MATMUL_SIZE, _COPY_FLOATS = 1024, 1 << 24

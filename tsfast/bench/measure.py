@@ -14,10 +14,10 @@ from tsfast.backends.selection import call_on, select
 from tsfast.bench.cases import Case, Workload
 from tsfast.bench.limit import share_of_limit
 from tsfast.bench.table import NO_FIT, Row, Settings
-from tsfast.bench.timing import Runs, interleaved_medians, interleaved_times
 from tsfast.host.private import compile_errors
 from tsfast.host.processes import forget_peak, in_fresh_process, watch_memory
 from tsfast.host.system import keep_memory
+from tsfast.host.timing import Runs, interleaved_medians, interleaved_times
 from tsfast.reference import experts
 from tsfast.reference.precision import widen
 from tsfast.runtime.compare import Tolerance, compare, relative_error
@@ -31,7 +31,7 @@ _LONE_STEP = 2.0  # seconds; such a step's buffers go back to the system, so a s
 
 
 def speedup(seconds: dict[str, float]) -> float:
-    """Of tsfast, over the fastest other variant."""
+    """The fastest other variant's time over tsfast's."""
     return min(time for name, time in seconds.items() if name != "tsfast") / seconds["tsfast"]
 
 
@@ -74,7 +74,7 @@ def tf32(allowed: bool) -> Iterator[None]:
 
 
 def _error(step: list[Tensor], exact: list[Tensor]) -> float:
-    """Of the output or of the whole gradient, whichever is larger."""
+    """The relative error of the output or of the whole gradient, whichever is larger."""
     errors = [relative_error(step[0], exact[0])]
     if len(step) > 1:
         found, wanted = (torch.cat([x.flatten() for x in side[1:]]) for side in (step, exact))

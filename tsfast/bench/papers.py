@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 import torch
 
 from tsfast.bench.accuracy import PUBLISHED, trained
@@ -30,7 +31,7 @@ _EPOCH_LABEL = "seconds per epoch, extrapolated"
 
 
 def _parameters(case: ModelCase) -> int:
-    """As torch counts them in the authors' code, where a complex weight is one."""
+    """The parameter count of the authors' code, where a complex weight counts once."""
     with torch.device("meta"):
         model = case.network()
     paired = isinstance(model, TFDNet | FITS)
@@ -56,7 +57,7 @@ def side_by_side(case: ModelCase, settings: Settings, unit: str, scale: float) -
 
 
 def _of_backbone(case: ModelCase, name: str) -> dict[str, Any]:
-    """A plug-in trains as long, in such batches and at such a rate as its backbone does alone."""
+    """The training settings that a plug-in takes from its backbone's recipe."""
     if not (backbone := case.options.get("backbone")):
         return {}
     recipe = recipe_for(backbone["name"], name, case.pred_len)
@@ -82,7 +83,7 @@ def _error(name: str, case: ModelCase, settings: Settings) -> str | None:
 
 
 def _training_minutes(case: ModelCase, file: Path, device: str) -> float:
-    """From one step, for a run that stops after three times its patience."""
+    """An estimate from one step's time, for a run that stops after three times its patience."""
     series = read_series(file)
     recipe = recipe_for(case.model, series.name, case.pred_len)
     recipe = recipe.changed(**_of_backbone(case, series.name))
@@ -137,20 +138,17 @@ def timeemb_8(settings: Settings) -> Iterator[Row]:
 
 
 def _draw_figure_1(path: Path, rows: list[Row], title: str) -> None:
+    times = pd.DataFrame(rows, columns=_TIMES).apply(pd.to_numeric, errors="coerce")
+    sizes = [row["parameters"] for row in rows]
     with figure(path) as (axes,):
-        axes.set_title(title, fontsize=9)
         for column, marker in zip(_TIMES, "os*", strict=True):
-            found = [row for row in rows if isinstance(row.get(column), float)]
-            times, sizes = [row[column] for row in found], [row["parameters"] for row in found]
-            axes.plot(times, sizes, marker, label=column)
-        for row in found:
+            axes.plot(times[column], sizes, marker, label=column)
+        for row, *point in zip(rows, times["tsfast s/epoch"], sizes, strict=True):
             text = f"{row['model']} {row['MSE / MAE'] or ''}"
-            axes.annotate(
-                text, (row[column], row["parameters"]), (0, 6), textcoords="offset points"
-            )
-        axes.set(xlabel=_EPOCH_LABEL, ylabel="parameters")
-        if found:
-            axes.set(xscale="log", yscale="log")
+            axes.annotate(text, point, (0, 6), textcoords="offset points")
+        scale = "log" if times.notna().any(axis=None) else "linear"
+        axes.set(xlabel=_EPOCH_LABEL, ylabel="parameters", xscale=scale, yscale=scale)
+        axes.set_title(title, fontsize=9)
         axes.legend()
 
 

@@ -21,9 +21,9 @@ import tsfast
 from tsfast.bench.measure import AGREEMENT
 from tsfast.bench.serving_models import LIBRARIES, Served
 from tsfast.bench.table import Row, Settings, by_library, installed
-from tsfast.bench.timing import Runs, interleaved_times
 from tsfast.host.processes import in_fresh_process
 from tsfast.host.system import keep_memory
+from tsfast.host.timing import Runs, interleaved_times
 from tsfast.runtime.compare import relative_error
 from tsfast.runtime.trees import leaves
 
@@ -79,7 +79,7 @@ def _openvino(path: Path, feed: dict[str, Any], **settings: Any) -> Callable[[],
 
 
 def _peers(model: nn.Module, request: dict[str, Any], path: Path) -> dict[str, Runs]:
-    """By precision, those that are installed and can load torch's export for these shapes."""
+    """By precision, the runtimes that are installed and can load torch's export of the model."""
     exported = _Positional(model, request).eval()
     feed = {name: request[name].numpy().copy() for name in exported.names}
     tensors = tuple(request[name] for name in feed)
@@ -107,7 +107,7 @@ def _times(runs: Runs, settings: Settings) -> dict[str, np.ndarray]:
 
 
 def _two_callers(run: Callable[[], Any], seconds: float) -> float:
-    """The requests that two threads serve over those of one, with one core for each request."""
+    """The throughput of two calling threads over that of one. Each request runs on one core."""
 
     def served(_: int) -> int:
         count, end = 0, time.perf_counter() + seconds / 12

@@ -1,7 +1,7 @@
 """The models whose latency `tsfast bench serving` measures, with requests for them."""
 
-import importlib
 from collections.abc import Callable
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 import torch
@@ -47,8 +47,7 @@ def _neuralforecast(name: str) -> Served:
 
 
 def _chronos(name: str) -> Served:
-    library = importlib.import_module("chronos")
-    pipeline = library.BaseChronosPipeline.from_pretrained(f"amazon/{name}")
+    pipeline = resolve_name("chronos:BaseChronosPipeline").from_pretrained(f"amazon/{name}")
     model = pipeline.model
 
     def predict(served: Any, batch: int) -> Callable[[], Any]:
@@ -71,7 +70,7 @@ def _chronos(name: str) -> Served:
 
 
 def _tiny_time_mixer(name: str) -> Served:
-    kind = importlib.import_module("tsfm_public.models.tinytimemixer").TinyTimeMixerForPrediction
+    kind = resolve_name("tsfm_public.models.tinytimemixer:TinyTimeMixerForPrediction")
     model = kind.from_pretrained(f"ibm-granite/{name}")
     return Served(model, lambda batch: {"past_values": torch.randn(batch, CONTEXT, CHANNELS)})
 

@@ -52,6 +52,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--only is not a regular expression: {error}") from None
     if (args.data or "accuracy" in names) and not (args.data and args.data.is_dir()):
         raise ValueError("--data must name the folder that holds the data files")
+    if args.library and not all((args.library / x).exists() for x in ("run.py", "models")):
+        raise ValueError(f"{args.library} is no checkout of Time-Series-Library: it has no run.py")
     folders = (Path("runs", f"bench-{n}") for n in itertools.count(1))
     args.out = out = args.out or next(folder for folder in folders if not folder.exists())
     for name in names:

@@ -9,9 +9,9 @@ import torch
 from tsfast.backends import select, verdicts
 from tsfast.bench.cases import OpCase
 from tsfast.bench.measure import speedup, variant
-from tsfast.bench.timing import interleaved_medians
 from tsfast.cli._arguments import DEVICE
 from tsfast.host.files import write_json
+from tsfast.host.timing import interleaved_medians
 from tsfast.ops.core import checks
 from tsfast.ops.core.trial import error_summary
 from tsfast.runtime.trees import leaves

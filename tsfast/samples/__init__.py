@@ -13,8 +13,3 @@ def all_samples() -> dict[str, OpSamples]:
     for module in pkgutil.iter_modules(__path__):
         importlib.import_module(f"{__name__}.{module.name}")
     return dict(sorted(DECLARED.items()))
-
-
-def triton_samples() -> dict[str, OpSamples]:
-    """Of the ops that have Triton kernels."""
-    return {name: x for name, x in all_samples().items() if x.has_triton_kernel}

@@ -85,12 +85,6 @@ class Planner:
 PLANNERS: list[Planner] = []
 
 
-def forget_plans() -> None:
-    for planner in PLANNERS:
-        planner.cache.clear()
-        planner.cache.budget, planner.hits = Budget(_ALLOWANCE), 0
-
-
 def planned(
     reference: Callable[..., Any] | None = None,
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
