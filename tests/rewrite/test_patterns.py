@@ -11,6 +11,7 @@ from torch import nn
 import tsfast
 from tests.compare import assert_close
 from tests.rewrite import patterns
+from tests.rewrite.small import module
 from tsfast.rewrite.masks import shared_masks
 from tsfast.runtime.compare import relative_error
 
@@ -151,6 +152,15 @@ def test_the_compile_back_end_applies_the_rules(monkeypatch):
     model = patterns.MLPs().eval()
     assert_same_step(model, torch.compile(model, backend="tsfast"), batch())
     assert "conv1d(" not in graphs[0].code
+
+
+def test_a_shift_of_the_scores_counts_against_a_later_fill():
+    plain = module(lambda _, q, k, v, mask: (q @ k.mT + 5).masked_fill(mask, -30.0).softmax(-1) @ v)
+    (q, k, v), mask = torch.randn(3, 32, 16, 8), torch.rand(16, 16) > 0.5
+    fused = tsfast.accelerate(copy.deepcopy(plain), (q, k, v, mask), graphs=True)
+    near_the_fill = q / 9 + 2, k / 9 - 2, v, mask
+    assert_close(fused(*near_the_fill), plain(*near_the_fill), 1e-4)
+    assert "attention" in kinds(fused) and tsfast.acceleration_report(fused).calls[""]["graph"]
 
 
 @pytest.mark.slow

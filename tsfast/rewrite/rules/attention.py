@@ -36,9 +36,10 @@ def with_heads(attention: Callable[..., Tensor], tensors: Any, *options: Any) ->
     return y.reshape(*batch, *y.shape[2:])
 
 
-def attend(written: scores.Scores, v: View, out: Axes, p: float) -> Tensor:
-    s = scores.fold(written)
-    y = with_heads(filled_attention, (s.q, s.k, v.get(), s.bias), p, s.causal, s.scale, s.fill)
+def attend(terms: list[scores.Term], v: View, out: Axes, p: float) -> Tensor:
+    (q, k, scale), (bias, fill) = scores.as_one_matmul(terms), scores.as_one_bias(terms)
+    causal = bool(scores.of_kind(terms, "causal"))
+    y = with_heads(filled_attention, (q, k, v.get(), bias), p, causal, scale, fill)
     return permuted(y, out)
 
 
@@ -86,6 +87,6 @@ class WrittenAttention(Rule):
         *batch, queries, keys = nodes.sizes(m.logits)
         size = nodes.sizes(m.v.base)[m.v.axes[-1]]
         work = attention_work((math.prod(batch), queries, keys, size), m.p)
-        factors = [m.v, *(x for term in m.scores.terms() for x in (term.q, term.k))]
+        factors = [m.v, *(x for term in scores.of_kind(m.scores, "matmul") for x in term.operand)]
         moved = sum(nodes.count(x.base) for x in factors if nodes.is_transposed(x.base, x.axes[-1]))
         return work._replace(operators=3 + 2 * (len(batch) != 2), loops=work.loops + moved)
