@@ -20,6 +20,7 @@ from tsfast.rewrite import masks, nodes
 from tsfast.rewrite.aliasing import Aliasing
 from tsfast.rewrite.nodes import first, is_tensor, op, value
 from tsfast.rewrite.report import Report
+from tsfast.rewrite.values import Value
 
 
 class Call:
@@ -100,9 +101,8 @@ def has_shared_mask(node: Node, any_size: bool) -> bool:
     result = value(node) if is_tensor(node) else value(node)[0]
     count = math.prod(attention[:3]) if (attention := nodes.attention_sizes(node)) else result.count
     like = torch.empty(0, dtype=result.dtype, device=result.device)
-    return "cut" in node.meta or (
-        masks.is_shared(like, count, any_size) and count <= MOST_RENUMBERED
-    )
+    is_shared = masks.is_shared(like, count, any_size) and count <= MOST_RENUMBERED
+    return is_shared or "cut" in node.meta
 
 
 def _may_raise(node: Node) -> bool:
@@ -115,15 +115,10 @@ def _may_raise(node: Node) -> bool:
 
 
 def _is_pure(node: Node) -> bool:
-    symbolic = isinstance(value(node), torch.SymBool) or nodes.is_size(node)
-    valued = is_tensor(node) or symbolic or isinstance(value(node), tuple)
-    return (
-        valued
-        and not _may_raise(node)
-        and nodes.is_known(node)
-        and not node.meta["writes"]
-        and not nodes.may_draw(node)
-    )
+    has_value = nodes.is_size(node) or isinstance(value(node), Value | tuple | torch.SymBool)
+    if not has_value or not nodes.is_known(node):
+        return False
+    return not (_may_raise(node) or node.meta["writes"] or nodes.may_draw(node))
 
 
 def redirect(old: Node, new: Node, is_chosen: Callable[[Node], bool] = bool) -> None:

@@ -15,7 +15,7 @@ from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.reference.precision import HALVES
-from tsfast.rewrite.spelling import PARAMETERS, RECURRENT, canonical_name, named_arguments
+from tsfast.rewrite.spelling import PARAMETERS, RECURRENT, SYNONYMS, named_arguments
 from tsfast.rewrite.values import Value, hint, is_random, observe
 
 Axes = tuple[int, ...]
@@ -34,10 +34,11 @@ def op(node: Any) -> str:
         return ""
     target: Any = node.args[1] if node.target is getattr else node.target
     if isinstance(target, str):
-        return canonical_name(target)
+        return SYNONYMS.get(target, target)
     home = getattr(target, "__module__", None) or "torch"  # a method written in C has none
     is_known = home.partition(".")[0] in ("torch", "_operator", "builtins", "math")
-    return canonical_name(target.__name__) if is_known and inspect.isroutine(target) else ""
+    name = target.__name__ if is_known and inspect.isroutine(target) else ""
+    return SYNONYMS.get(name, name)
 
 
 def is_known(node: Node) -> bool:

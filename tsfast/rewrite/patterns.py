@@ -9,7 +9,7 @@ default. `a + b` and `a * b` match in either order, and `a | b` tries a first.
 """
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -51,6 +51,10 @@ class Pattern:
     def named(self, name: str) -> "Pattern":
         return Pattern(lambda x, m: (b for a in self.search(x, m) for b in a.binding(name, x)))
 
+    def among(self, ways: Callable[[Any], Iterable[Any]]) -> "Pattern":
+        """Matches x once for each of `ways(x)` that fits this."""
+        return Pattern(lambda x, m: (found for way in ways(x) for found in self.search(way, m)))
+
     def where(self, test: Callable[[Any], Any]) -> "Pattern":
         return Pattern(lambda x, m: self.search(x, m) if test(x) else iter(()))
 
@@ -66,7 +70,7 @@ class Pattern:
     @property
     def maybe_cast(self) -> "Pattern":
         """This, or `this.to(dtype)`."""
-        return Pattern(lambda x, m: self.search(nodes.first(x), m)).where(nodes.is_cast) | self
+        return self.among(lambda x: [nodes.first(x), x] if nodes.is_cast(x) else [x])
 
     @property
     def activated(self) -> "Pattern":
@@ -75,29 +79,14 @@ class Pattern:
 
     def transposed(self, name: str, private: bool = False) -> "Pattern":
         """`this.permute(axes)`, by any number of transposes, or none. `name` gets the axes."""
-
-        def search(x: Any, match: Match) -> Iterator[Match]:
-            for node, axes in views(x, private):
-                for named in match.binding(name, axes):
-                    yield from self.search(node, named)
-
-        return Pattern(search)
+        return _pattern([self, anything.named(name)]).among(lambda x: views(x, private))
 
     def dropped(self, name: str) -> "Pattern":
         """Like `transposed`, with a dropout among the transposes or none.
 
         `p` gets its rate, or 0, and `placement` that of this tensor in its mask.
         """
-
-        def search(x: Any, match: Match) -> Iterator[Match]:
-            for node, outer in views(x, private=True):
-                rate, own = _is_private(node) and nodes.dropout_rate(node), Placement.of(node)
-                for start, axes in views(nodes.first(node), private=True) if rate else ():
-                    m = Match(match, p=rate, placement=own.then(nodes.inverse(axes)))
-                    yield from self.search(start, Match(m, **{name: nodes.compose(axes, outer)}))
-                yield from self.search(node, Match(match, p=0.0, placement=own, **{name: outer}))
-
-        return Pattern(search)
+        return _pattern([self, anything.named(name), var.p, var.placement]).among(_dropouts)
 
     def __or__(self, other: Any) -> "Pattern":
         options = self, _pattern(other)
@@ -141,15 +130,11 @@ def _each(patterns: list[Pattern], items: Sequence[Any], match: Match) -> Iterat
         yield from _each(patterns[1:], items[1:], found)
 
 
-def _call(name: str) -> Callable[..., Pattern]:
-    def with_arguments(*args: Any, **kwargs: Any) -> Pattern:
-        given = named_arguments(name, args, kwargs)
-        if given is None:
-            raise TypeError(f"{name} takes {list(PARAMETERS.get(name, ()))}: see spelling.py")
-        each = _pattern(list(given.values()))
-        return Pattern(lambda x, match: each.search([*nodes.arguments(x, name).values()], match))
-
-    return with_arguments
+def _call(name: str, *args: Any, **kwargs: Any) -> Pattern:
+    given = named_arguments(name, args, kwargs)
+    if given is None:
+        raise TypeError(f"{name} takes {list(PARAMETERS.get(name, ()))}: see spelling.py")
+    return _pattern([*given.values()]).among(lambda x: [[*nodes.arguments(x, name).values()]])
 
 
 def call_of(*names: str) -> Pattern:
@@ -160,13 +145,12 @@ def call_of(*names: str) -> Pattern:
 
 def reading(read: Callable[[Node], Any], result: Any, of: Pattern = anything) -> Pattern:
     """A call for which `read` returns what fits `result`, on a first argument that fits `of`."""
-    parts = [_pattern(result), of]
 
-    def search(x: Any, match: Match) -> Iterator[Match]:
-        if nodes.is_tensor(x) and (found := read(x)) is not None:
-            yield from _each(parts, [found, nodes.first(x)], match)
+    def ways(x: Any) -> list[Any]:
+        found = read(x) if nodes.is_tensor(x) else None
+        return [] if found is None else [(found, nodes.first(x))]
 
-    return Pattern(search)
+    return _pattern([result, of]).among(ways)
 
 
 class View(NamedTuple):
@@ -207,8 +191,13 @@ class Placement(NamedTuple):
         return Placement(nodes.compose(self.axes, axes), self.cut)
 
 
-def _view(name: str) -> Pattern:
-    return Pattern(lambda x, m: (found for way in views(x) for found in m.binding(name, way)))
+def _dropouts(x: Any) -> Iterator[tuple[Node, Axes, Any, Placement]]:
+    """x as `dropout(node, p).permute(axes)` in each way: node, axes, p and the placement."""
+    for node, outer in views(x, private=True):
+        rate, own = _is_private(node) and nodes.dropout_rate(node), Placement.of(node)
+        for start, axes in views(nodes.first(node), private=True) if rate else ():
+            yield start, nodes.compose(axes, outer), rate, own.then(nodes.inverse(axes))
+        yield node, outer, 0.0, own
 
 
 class _ByName:
@@ -219,8 +208,8 @@ class _ByName:
         return self._make(name)
 
 
-op = _ByName(_call)
+op = _ByName(lambda name: functools.partial(_call, name))
 var = _ByName(anything.named)
 tensor = _ByName(lambda name: anything.where(nodes.is_tensor).named(name))
 scalar = _ByName(lambda name: anything.where(lambda x: isinstance(x, float)).named(name))
-view = _ByName(_view)
+view = _ByName(lambda name: anything.named(name).among(views))

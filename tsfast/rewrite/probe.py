@@ -50,10 +50,9 @@ class Probe:
     def _noise(self, like: Tensor) -> Tensor:
         """Standard normal. Large tensors repeat it, as drawing is slower than most kernels."""
         count, dtype = like.numel(), like.dtype if like.is_complex() else torch.float32
-        drawn = torch.randn(
-            min(count, _PERIOD), generator=self.generator, dtype=dtype, device="cpu"
-        )
-        return drawn.repeat(count // _PERIOD + 1)[:count].view(like.shape).to(like.device)
+        drawn = torch.empty(min(count, _PERIOD), dtype=dtype, device="cpu")
+        repeated = drawn.normal_(generator=self.generator).repeat(count // _PERIOD + 1)
+        return repeated[:count].view(like.shape).to(like.device)
 
     def _made_up(self, node: Node) -> Tensor:
         like, given = nodes.value(node), self._of_model.get(node)

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch.fx import Node
 
-_SYNONYMS = {
+SYNONYMS = {
     **dict.fromkeys(("truediv", "true_divide", "divide"), "div"),
     **dict.fromkeys(("concat", "concatenate"), "cat"),
     **dict.fromkeys(("swapaxes", "swapdims"), "transpose"),
@@ -87,10 +87,6 @@ PARAMETERS = {
         static_k=None, static_v=None, average_attn_weights=True, is_causal=False,
     ),
 }  # fmt: skip
-
-
-def canonical_name(name: str) -> str:
-    return _SYNONYMS.get(name, name)
 
 
 def named_arguments(name: str, args: Any, kwargs: Any) -> dict[str, Any] | None:

@@ -15,7 +15,10 @@ from tsfast.ops.time_frequency_scale import encode_scale
 from tsfast.rewrite.blocks.swap import Block, Swap, Unfit
 from tsfast.rewrite.graph import Call
 
-_NORM_SCALES = 2.0, 3e-3  # tiny values show where an epsilon sits
+
+class _Normalizing(Swap):
+    def scales(self, block: Block) -> Sequence[float]:
+        return 2.0, 3e-3  # tiny values show where an epsilon sits
 
 
 def timeemb(x: Tensor, lookups: Any, weight: Tensor, layers: Any, normalizes: bool) -> Tensor:
@@ -30,7 +33,7 @@ def timeemb(x: Tensor, lookups: Any, weight: Tensor, layers: Any, normalizes: bo
     return rescale_in_layout(y.to(std.dtype), std, mean)
 
 
-class TimeEmbModel(Swap):
+class TimeEmbModel(_Normalizing):
     kind = "TimeEmb"
     accounts_for: ClassVar = {"relu": 1, "remainder": 2, "mod": 2}
     attributes = "emb_hour", "emb_day", "w", "model", "use_revin", "use_hour_index", "use_day_index"
@@ -42,9 +45,6 @@ class TimeEmbModel(Swap):
         up, _, down = layer.model
         layers = up.weight, up.bias, down.weight, down.bias
         yield Call(timeemb, x, lookups, layer.w, layers, bool(layer.use_revin))
-
-    def scales(self, block: Block) -> Sequence[float]:
-        return _NORM_SCALES
 
 
 class Encoder(NamedTuple):
@@ -100,7 +100,7 @@ def tfdnet(
     return rescale_in_layout(y.mT.float(), *undone), scale, shift
 
 
-class TFDNetModel(Swap):
+class TFDNetModel(_Normalizing):
     kind, draws = "TFDNet", True
     attributes = "encoder_list", "mlp1", "mlp2", "linear1", "decompsition", "revin_layer"  # sic
 
@@ -114,9 +114,6 @@ class TFDNetModel(Swap):
         mixes = [layer.mlp1.weight, layer.mlp2.weight] if len(pairs) > 1 else []
         window = layer.decompsition.moving_avg.kernel_size
         yield Call(tfdnet, x, norm, window, encoders, mixes, head, next(rates, 0.0))
-
-    def scales(self, block: Block) -> Sequence[float]:
-        return _NORM_SCALES
 
 
 class Cycle(Swap):

@@ -106,11 +106,10 @@ def _steps_cut(node: Node) -> int | None:
 
 _ZEROS = op.pad(tensor.x, var.zeros.where(_are_counts), "constant", anything.where(operator.not_))
 _PADDED = _ZEROS.given(lambda m: len(m.zeros) == 2) | tensor.x
-_WHOLE = op.conv1d(_PADDED, var.weight, var.bias, var.stride, var.padding, var.dilation, var.groups)
+_OPTIONS = var.stride, var.padding, var.dilation, var.groups
+_WHOLE = op.conv1d(_PADDED, var.weight, var.bias, *_OPTIONS).named("whole")
 # A `conv1d`, with any zeros that are added before it and any steps that are cut after it.
-_PADDED_AND_CUT = reading(_steps_cut, var.cut, _WHOLE.named("whole").private) | _WHOLE.named(
-    "whole"
-)
+_PADDED_AND_CUT = reading(_steps_cut, var.cut, _WHOLE.private) | _WHOLE
 
 
 def _ends(m: Match) -> tuple[int, int]:

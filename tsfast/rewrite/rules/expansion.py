@@ -19,12 +19,10 @@ from tsfast.rewrite.rules.formula import term_of
 
 def aligned(x: Tensor, letters: str, result: str) -> Tensor:
     """x, whose axes have these letters, as it broadcasts to an einsum's result."""
-    for letter in sorted(set(letters)):
-        while letters.count(letter) > 1:
-            a, b = letters.index(letter), letters.rindex(letter)
-            x = x.diagonal(0, a, b)
-            letters = letters[:a] + letters[a + 1 : b] + letters[b + 1 :] + letter
-    x = nodes.permuted(x, tuple(letters.index(letter) for letter in result if letter in letters))
+    kept = "".join(letter for letter in result if letter in letters)
+    if len(kept) < len(letters):  # a diagonal
+        x, letters = torch.einsum(f"{letters}->{kept}", x), kept
+    x = nodes.permuted(x, tuple(map(letters.index, kept)))
     index = tuple(slice(None) if letter in letters else None for letter in result)
     return x[index] if None in index else x
 

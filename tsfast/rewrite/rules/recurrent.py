@@ -48,10 +48,8 @@ class Recurrent(Rule):
 
     def replacement(self, m: Match) -> Call:
         rate = m.dropout_p if m.training and m.num_layers > 1 else 0.0
-        options = m.bidirectional, m.batch_first, m.batch_sizes
-        return Call(
-            run, CELLS[nodes.op(m.root)], m.input, m.hx, list(m.params), *options, rate=rate
-        )
+        cell, options = CELLS[nodes.op(m.root)], (m.bidirectional, m.batch_first, m.batch_sizes)
+        return Call(run, cell, m.input, m.hx, list(m.params), *options, rate=rate)
 
     def work(self, m: Match) -> Work:
         rows = nodes.count(m.input) // nodes.sizes(m.input)[-1]

@@ -30,11 +30,9 @@ def _siblings(m: Match) -> dict[Node, int]:
 
 class LoopOverSlices(Rule):
     kind = "loop over slices"
-    pattern = single_slice(tensor.x).given(lambda m: nodes.value(m.root).requires_grad)
+    _SLICE = single_slice(tensor.x).given(lambda m: nodes.value(m.root).requires_grad)
+    pattern = _SLICE.given(lambda m: len(_siblings(m)) > 1)
     is_common, needs_check = True, False
-
-    def objection(self, m: Match) -> str | None:
-        return "it is the only slice" if len(_siblings(m)) < 2 else None
 
     def replacement(self, m: Match) -> Call:
         found = _siblings(m)
