@@ -154,6 +154,20 @@ def test_the_compile_back_end_applies_the_rules(monkeypatch):
     assert "conv1d(" not in graphs[0].code
 
 
+def test_the_compile_back_end_sees_an_assignment_after_an_update_in_place(monkeypatch):
+    def forward(self, x):
+        y = x * 2
+        y.add_(1)
+        hidden = self.up(y).relu()
+        y[0] = 0
+        return self.down(hidden)
+
+    monkeypatch.setattr("tsfast.host.private.inductor", lambda g, _: g)
+    model, x = module(forward, up=nn.Linear(8, 16), down=nn.Linear(16, 8)), torch.randn(256, 8)
+    with torch.no_grad():
+        assert_close(torch.compile(model, backend="tsfast")(x), model(x))
+
+
 def test_a_shift_of_the_scores_counts_against_a_later_fill():
     plain = module(lambda _, q, k, v, mask: (q @ k.mT + 5).masked_fill(mask, -30.0).softmax(-1) @ v)
     (q, k, v), mask = torch.randn(3, 32, 16, 8), torch.rand(16, 16) > 0.5

@@ -5,7 +5,7 @@ import dataclasses
 import inspect
 import itertools
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -29,6 +29,13 @@ _BLANKS = ("zeros", "zeros_like", "new_zeros", "empty", "empty_like", "new_empty
 
 def memories(node: Node) -> set[int]:
     return {x.memory for x in leaves(value(node), Value)}
+
+
+def redirect(old: Node, new: Node, is_chosen: Callable[[Node], bool] = bool) -> None:
+    """Has the old node's users read the new one, and write to it."""
+    for user in old.replace_all_uses_with(new, is_chosen):
+        if old in user.meta.get("writes", ()):
+            user.meta["writes"] = [new if x is old else x for x in user.meta["writes"]]
 
 
 class Aliasing:
@@ -72,14 +79,13 @@ class Aliasing:
         def moved(x: Value) -> Value:
             return dataclasses.replace(x, memory=new) if x.memory == old else x
 
-        first(node).replace_all_uses_with(node, lambda user: user > node)
+        redirect(first(node), node, lambda user: user > node)
         node.meta["writes"] = []
         self.untied.add(node)
         waiting = [node]
         while waiting:
             view = waiting.pop()
             view.meta["value"] = map_leaves(value(view), Value, moved)
-            view.meta["writes"] = [node if x is first(node) else x for x in view.meta["writes"]]
             waiting += [user for user in view.users if old in memories(user)]
 
 

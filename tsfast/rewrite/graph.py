@@ -17,7 +17,7 @@ from tsfast.host.private import without_autocast
 from tsfast.ops.dropout import MOST_RENUMBERED, private_seeds
 from tsfast.reference.precision import HALVES
 from tsfast.rewrite import masks, nodes
-from tsfast.rewrite.aliasing import Aliasing
+from tsfast.rewrite.aliasing import Aliasing, redirect
 from tsfast.rewrite.nodes import first, is_tensor, op, value
 from tsfast.rewrite.report import Report
 from tsfast.rewrite.values import Value
@@ -119,13 +119,6 @@ def _is_pure(node: Node) -> bool:
     if not has_value or not nodes.is_known(node):
         return False
     return not (_may_raise(node) or node.meta["writes"] or nodes.may_draw(node))
-
-
-def redirect(old: Node, new: Node, is_chosen: Callable[[Node], bool] = bool) -> None:
-    """Has the old node's users read the new one, and write to it."""
-    for user in old.replace_all_uses_with(new, is_chosen):
-        if old in user.meta.get("writes", ()):
-            user.meta["writes"] = [new if x is old else x for x in user.meta["writes"]]
 
 
 class Graph:

@@ -16,7 +16,7 @@ from torch.fx import Node
 
 from tsfast import ops
 from tsfast.rewrite import nodes
-from tsfast.rewrite.aliasing import memories
+from tsfast.rewrite.aliasing import memories, redirect
 from tsfast.rewrite.blocks import probing
 from tsfast.rewrite.blocks.probing import is_real, name_of
 from tsfast.rewrite.blocks.swap import Unfit
@@ -24,7 +24,7 @@ from tsfast.rewrite.capture import calls
 from tsfast.rewrite.capture.refusal import Uncapturable
 from tsfast.rewrite.capture.torch_tracer import lists_modules
 from tsfast.rewrite.costs import time_in_torch
-from tsfast.rewrite.graph import Call, Graph, redirect
+from tsfast.rewrite.graph import Call, Graph
 from tsfast.rewrite.nodes import first, is_tensor, value
 from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.report import Entry
