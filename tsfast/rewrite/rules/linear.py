@@ -114,27 +114,25 @@ def as_one_layer(x: Tensor, first: Layer, second: Layer) -> Tensor:
     return F.linear(x, second.weight @ first.weight, bias)
 
 
+def _spared(m: Match) -> int:
+    """Multiply-adds of the forward pass."""
+    (hidden, inputs), outputs = nodes.sizes(m.first.weight), nodes.sizes(m.second.weight)[0]
+    rows = math.prod(nodes.sizes(m.x)[:-1])
+    return rows * hidden * (inputs + outputs) - (rows + hidden) * inputs * outputs
+
+
 class ConsecutiveLayers(Rule):
     """With many rows, multiplying the two weights costs less than the hidden layer does."""
 
     kind, note = "consecutive linear layers", "algebra: they become one matrix"
     _FIRST = reading(read, var.first, tensor.x).where(lambda x: nodes.op(x) == "linear")
-    pattern = reading(read, var.second, _FIRST.private).where(lambda x: nodes.op(x) == "linear")
+    _BOTH = reading(read, var.second, _FIRST.private).where(lambda x: nodes.op(x) == "linear")
+    pattern = _BOTH.given(lambda m: _spared(m) > 0)
     goals = Goal.EAGER | Goal.COMPILED  # a plan multiplies the weights once, by itself
     is_common, uses_dots = True, True
-
-    def objection(self, m: Match) -> str | None:
-        return None if self._saved(m) > 0 else "one matrix would take more arithmetic than the two"
 
     def replacement(self, m: Match) -> Call:
         return Call(as_one_layer, m.x, m.first, m.second, inline=True)
 
     def work(self, m: Match) -> Work:
-        return Work(kernels=0, operators=14, multiply_adds=-self._saved(m))
-
-    @staticmethod
-    def _saved(m: Match) -> int:
-        """Multiply-adds of the forward pass."""
-        (hidden, inputs), outputs = nodes.sizes(m.first.weight), nodes.sizes(m.second.weight)[0]
-        rows = math.prod(nodes.sizes(m.x)[:-1])
-        return rows * hidden * (inputs + outputs) - (rows + hidden) * inputs * outputs
+        return Work(kernels=0, operators=14, multiply_adds=-_spared(m))
