@@ -3,8 +3,8 @@
 import triton
 import triton.language as tl
 
-# In the order of csrc/ops/activation.h. The one after them is the identity.
-RELU, GELU, GELU_TANH, SILU, TANH, SIGMOID, LEAKY_RELU, ELU = map(tl.constexpr, range(8))
+# In the order of csrc/ops/activation.h.
+RELU, GELU, GELU_TANH, SILU, TANH, SIGMOID, LEAKY_RELU, ELU, IDENTITY = map(tl.constexpr, range(9))
 
 
 @triton.jit

@@ -8,7 +8,6 @@ one of two ways, with contiguous columns:
   zeros to a multiple of four. Strides count fours, so the compiler sees that loads are aligned.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import triton
@@ -193,14 +192,13 @@ def matmul(
 
 
 def sum_over_batch(
-    a: Tensor, b: Tensor, result: Tensor, forms: str, scale: Tensor | None = None,
-    arrange: Callable[[Tensor], Tensor] = lambda x: x,
-) -> None:  # fmt: skip
-    """A matmul whose depth is the batch, into the pairs `result`, which `arrange` views as c."""
-    tiles = max(1, blocks(result.numel() // 2, TILES[0]["ROWS"] * TILES[0]["COLUMNS"]))
+    a: Tensor, b: Tensor, c: Tensor, forms: str, scale: Tensor | None = None
+) -> None:
+    """A `matmul` whose depth is the batch, into the pairs `[outer, inner, row, column, 2]`."""
+    tiles = max(1, blocks(c.numel() // 2, TILES[0]["ROWS"] * TILES[0]["COLUMNS"]))
     count = max(1, min(_PROGRAMS // tiles, _depth(a, forms) // _SHORTEST_PART))
-    with in_parts(count, result) as (parts,):
-        matmul(a, b, arrange(parts), forms, scale)
+    with in_parts(count, c) as (parts,):
+        matmul(a, b, parts, forms, scale)
 
 
 def multiply(x: Tensor, weight: Tensor, gates: Tensor | None, y: Tensor, form: str = "N") -> None:

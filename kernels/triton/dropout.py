@@ -1,4 +1,4 @@
-"""Dropout, `y = x + dropout(update)`, whose mask is never stored.
+"""Dropout, with an activation before it or a residual sum after it. Its mask is never stored.
 
 An element is kept by a hash of the seed and its row-major position, so any kernel can apply the
 mask again. A longer seed gives a transpose or a slice the mask of the whole tensor. The bits are
@@ -11,6 +11,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from .activation import IDENTITY, activated, through_activation
 from .tiles import RUN, launch_over_runs, load_run, own_block, store_run
 
 
@@ -63,19 +64,33 @@ def drop(values: tl.tensor, position: tl.tensor, mask: Mask) -> tl.tensor:
 
 
 @triton.jit(do_not_specialize=["count"])
-def residual_dropout_kernel(
-    update: tl.tensor, x: tl.tensor, y: tl.tensor, count: tl.tensor, mask: Mask
+def dropout_kernel(
+    x: tl.tensor, up: tl.tensor, residual: tl.tensor, y: tl.tensor, dy: tl.tensor, dx: tl.tensor,
+    dup: tl.tensor, count: tl.tensor, mask: Mask, ACTIVATION: tl.constexpr,
+) -> None:  # fmt: skip
+    """`y = residual + dropout(activation(x) ∘ up)`, or given dy the gradients of x and up."""
+    position, before = own_block(0, RUN), load_run(x, count)
+    factor = 1.0 if up is None else load_run(up, count)
+    after = activated(before, ACTIVATION)[0]
+    if dy is None:
+        store_run(y, count, load_run(residual, count) + drop(after * factor, position, mask))
+    else:
+        grad = drop(load_run(dy, count), position, mask)
+        store_run(dx, count, through_activation(before, grad * factor, ACTIVATION))
+        store_run(dup, count, grad * after)
+
+
+def launch_dropout(
+    x: Tensor, seed: Tensor | None, p: float, activation: int, **tensors: Tensor | None
 ) -> None:
-    kept = drop(load_run(update, count), own_block(0, RUN), mask)
-    store_run(y, count, load_run(x, count) + kept)
+    mask = dropout_mask(p, seed)
+    launch_over_runs(dropout_kernel, x.numel(), x=x, mask=mask, ACTIVATION=activation, **tensors)
 
 
 def residual_dropout_forward(
     update: Tensor, seed: Tensor | None, x: Tensor | None, p: float, y: Tensor
 ) -> None:
-    launch_over_runs(
-        residual_dropout_kernel, y.numel(), update=update, x=x, y=y, mask=dropout_mask(p, seed)
-    )
+    launch_dropout(update, seed, p, IDENTITY.value, residual=x, y=y)
 
 
 def dropout_forward(x: Tensor, seed: Tensor, p: float, y: Tensor) -> None:

@@ -86,10 +86,8 @@ def through_multiply(
             if dbasis is not None:
                 form(mix[c], memory, dbasis[:, m], adjoint=True, add=c.start > 0)
             if dmix is not None:  # a small result from a long sum, which is cut into parts
-                bins.sum_over_batch(
-                    memory.flatten(1, -2), basis[:, m].flatten(1, -2),
-                    dmixes[starts.index(m.start), c], "NH", arrange=lambda x: x[:, None, None],
-                )  # fmt: skip
+                part = dmixes[starts.index(m.start), None, None, c]
+                bins.sum_over_batch(memory.flatten(1, -2), basis[:, m].flatten(1, -2), part, "NH")
 
 
 def lowrank_bin_matmul_forward(

@@ -2,10 +2,10 @@
 
 A program holds all the scores of a few tokens, so projecting, scoring, choosing and the softmax
 take one launch. Scores are float32 whatever the inputs are. Backward forms the projections again.
-`topk_route` is the same kernels without the subspaces.
+The bases come transposed, `[count · rank, width]`. `topk_route` runs the same kernels without them.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 import triton
@@ -13,55 +13,43 @@ import triton.language as tl
 from torch import Tensor
 
 from .launch import blocks, dot_precision, launch, power_of_two
-from .mlp import Slots, project
+from .mlp import Slots, Weight, project
 from .sums import floats
 from .tiles import Tile, dot, load, matrix, own_block, span, store
 
 TILE = tl.constexpr(16)
 
 
-class Subspaces(NamedTuple):
-    """The transposed bases `[experts · rank, width]` as a `Weight`, read COLUMNS at a time."""
-
-    data: tl.tensor
-    expert_stride: tl.tensor
-    output_stride: tl.tensor
-    input_stride: tl.tensor
-    width: tl.tensor
-    rank: tl.tensor
-    eta: tl.tensor
-    COLUMNS: tl.constexpr
-
-
 @triton.jit
 def energies(
-    z: tl.tensor, space: Subspaces, t: tl.tensor, e: tl.tensor, tokens: tl.tensor,
-    count: tl.tensor, PRECISION: tl.constexpr,
+    z: tl.tensor, bases: Weight, t: tl.tensor, e: tl.tensor, tokens: tl.tensor, width: tl.tensor,
+    count: tl.tensor, rank: tl.tensor, eta: float, PRECISION: tl.constexpr, STEP: tl.constexpr,
 ) -> tl.tuple:  # fmt: skip
     """Each token's energy in each subspace, and their total."""
-    energy, columns = tl.zeros([TILE, e.shape[0]], tl.float32), count * space.rank
-    for first in range(0, columns, space.COLUMNS):
-        j = span(first, space.COLUMNS)
-        projected = project(z, space, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
-        owner = (j.to(tl.int32)[:, None] // space.rank == e[None, :]).to(tl.float32)
+    energy = tl.zeros([TILE, e.shape[0]], tl.float32)
+    for first in range(0, count * rank, STEP):
+        j = span(first, STEP)
+        projected = project(z, bases, 0, t, j, tokens, width, count * rank, PRECISION, TILE)
+        owner = (j.to(tl.int32)[:, None] // rank == e[None, :]).to(tl.float32)
         energy = dot(projected * projected, owner, energy, "ieee")
-    energy = tl.where((e < count)[None, :], energy + space.eta * space.rank, 0.0)
+    energy = tl.where((e < count)[None, :], energy + eta * rank, 0.0)
     return energy, tl.where(t < tokens, tl.sum(energy, 1), 1.0)[:, None]
 
 
 @triton.jit(do_not_specialize=["tokens"])
 def subspace_route_forward_kernel(
-    z: tl.tensor, space: Subspaces, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
-    experts: tl.tensor, tokens: tl.tensor, count: tl.tensor, k: tl.tensor, PRECISION: tl.constexpr,
-    EXPERTS: tl.constexpr,
+    z: tl.tensor, bases: Weight, noise: tl.tensor, affinity: tl.tensor, weights: tl.tensor,
+    experts: tl.tensor, tokens: tl.tensor, width: tl.tensor, count: tl.tensor, rank: tl.tensor,
+    k: tl.tensor, eta: tl.tensor, PRECISION: tl.constexpr, EXPERTS: tl.constexpr,
+    STEP: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Stores the best k and their softmax. Without subspaces, z holds the scores."""
+    """Stores the best k and their softmax. Without bases, z holds the scores."""
     t, e = own_block(0, TILE), span(0, EXPERTS)
     tile = matrix(t, e, tokens, count)
-    if space is None:
+    if bases is None:
         scores = load(z, tile)
     else:
-        energy, total = energies(z, space, t, e, tokens, count, PRECISION)
+        energy, total = energies(z, bases, t, e, tokens, width, count, rank, eta, PRECISION, STEP)
         scores = energy / total
     store(affinity, tile, scores)
     if noise is not None:
@@ -70,25 +58,26 @@ def subspace_route_forward_kernel(
         size = tl.abs(scores).to(tl.int32, bitcast=True)  # keys order as torch sorts: NaN highest
         keys = tl.where(scores != scores, 2147483647, tl.where(scores < 0, -size, size))
         keys = tl.where((e < count)[None, :], keys, -2147483647)
-        rank = tl.full(scores.shape, -1, tl.int32)
+        place = tl.full(scores.shape, -1, tl.int32)
         for j in range(k):
             best = tl.min(tl.where(keys == tl.max(keys, 1)[:, None], e[None, :], count), 1)
-            rank = tl.where(e[None, :] == best[:, None], j, rank)
-            keys = tl.where(rank < 0, keys, -2147483647)
-        top = tl.sum(tl.where(rank == 0, scores, 0.0), 1)
-        gates = tl.where(rank < 0, 0.0, tl.exp(scores - top[:, None]))
-        chosen = Tile(t[:, None] * k + rank, (rank >= 0) & (t < tokens)[:, None])
+            place = tl.where(e[None, :] == best[:, None], j, place)
+            keys = tl.where(place < 0, keys, -2147483647)
+        top = tl.sum(tl.where(place == 0, scores, 0.0), 1)
+        gates = tl.where(place < 0, 0.0, tl.exp(scores - top[:, None]))
+        chosen = Tile(t[:, None] * k + place, (place >= 0) & (t < tokens)[:, None])
         store(weights, chosen, gates / tl.sum(gates, 1)[:, None])
         store(experts, chosen, tl.broadcast_to(e[None, :], scores.shape))
 
 
 @triton.jit(do_not_specialize=["tokens"])
 def subspace_route_backward_kernel(
-    z: tl.tensor, space: Subspaces, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
+    z: tl.tensor, bases: Weight, noise: tl.tensor, weights: tl.tensor, experts: tl.tensor,
     daffinity: tl.tensor, dweights: tl.tensor, result: tl.tensor, tokens: tl.tensor,
-    count: tl.tensor, k: tl.tensor, PRECISION: tl.constexpr, EXPERTS: tl.constexpr,
+    width: tl.tensor, count: tl.tensor, rank: tl.tensor, k: tl.tensor, eta: tl.tensor,
+    PRECISION: tl.constexpr, EXPERTS: tl.constexpr, STEP: tl.constexpr,
 ) -> None:  # fmt: skip
-    """Writes the gradient of z · bases, or without subspaces that of the scores."""
+    """Writes the gradient of z · bases, or without bases that of the scores."""
     t, e = own_block(0, TILE), span(0, EXPERTS)
     tile, grad = matrix(t, e, tokens, count), tl.zeros([TILE, EXPERTS], tl.float32)
     if dweights is not None:
@@ -99,33 +88,30 @@ def subspace_route_backward_kernel(
             gates = tl.where(here, load(weights, choice)[:, None], gates)
             grad = tl.where(here, load(dweights, choice)[:, None], grad)
         grad = gates * (grad - tl.sum(gates * grad, 1)[:, None])
-    if space is None:
+    if bases is None:
         store(result, tile, grad)
     else:
-        energy, total = energies(z, space, t, e, tokens, count, PRECISION)
-        share, columns = energy / total, count * space.rank
+        energy, total = energies(z, bases, t, e, tokens, width, count, rank, eta, PRECISION, STEP)
+        share, columns = energy / total, count * rank
         grad = grad * (1 + load(noise, tile) * tl.sigmoid(share)) + load(daffinity, tile)
         denergy = 2 * (grad - tl.sum(grad * share, 1)[:, None]) / total
-        for first in range(0, columns, space.COLUMNS):
-            j = span(first, space.COLUMNS)
-            owner = (j.to(tl.int32)[None, :] // space.rank == e[:, None]).to(tl.float32)
+        for first in range(0, columns, STEP):
+            j = span(first, STEP)
+            owner = (j.to(tl.int32)[None, :] // rank == e[:, None]).to(tl.float32)
             value = tl.dot(denergy, owner, input_precision="ieee")
-            value *= project(z, space, 0, t, j, tokens, space.width, columns, PRECISION, TILE)
+            value *= project(z, bases, 0, t, j, tokens, width, columns, PRECISION, TILE)
             store(result, matrix(t, j, tokens, columns), value)
 
 
-def _subspaces(bases: Tensor, count: int, eta: float) -> Subspaces:
-    width, columns = bases.shape
-    # Wide tiles shorten a program's loops, but with many experts they would spill.
-    tile = 64 if count <= 32 and columns > 32 else 32
-    strides = 0, bases.stride(1), bases.stride(0)
-    return Subspaces(bases, *strides, width, columns // count, eta, tl.constexpr(tile))
-
-
-def _over_tokens(kernel: Any, z: Tensor, count: int, k: int, **arguments: Any) -> None:
+def _over_tokens(
+    kernel: Any, z: Tensor, count: int, k: int, bases: Tensor | None = None, **arguments: Any
+) -> None:
+    width, columns = (0, 0) if bases is None else bases.shape
+    step = 64 if count <= 32 and columns > 32 else 32  # with many experts a wide tile would spill
     launch(
-        kernel, (blocks(len(z), TILE),), z=z, tokens=len(z), count=count, k=k,
-        EXPERTS=power_of_two(count), PRECISION=dot_precision(torch.float32), **arguments,
+        kernel, (blocks(len(z), TILE),), z=z, bases=None if bases is None else bases.T[None], k=k,
+        tokens=len(z), width=width, count=count, rank=columns // count, **arguments, STEP=step,
+        EXPERTS=power_of_two(count), PRECISION=dot_precision(torch.float32),
     )  # fmt: skip
 
 
@@ -134,8 +120,8 @@ def subspace_route_forward(
     affinity: Tensor, weights: Tensor, experts: Tensor, saved: Tensor,
 ) -> None:  # fmt: skip
     _over_tokens(
-        subspace_route_forward_kernel, z, count, k, space=_subspaces(bases, count, eta),
-        noise=noise, affinity=affinity, weights=weights if k else None, experts=experts,
+        subspace_route_forward_kernel, z, count, k, bases, eta=eta, noise=noise,
+        affinity=affinity, weights=weights if k else None, experts=experts,
     )  # fmt: skip
 
 
@@ -146,9 +132,8 @@ def subspace_route_backward(
 ) -> None:  # fmt: skip
     dprojected, tokens = floats(z, len(z), bases.shape[1]), Slots(len(z), torch.float32)
     _over_tokens(
-        subspace_route_backward_kernel, z, count, k, space=_subspaces(bases, count, eta),
-        noise=noise, weights=weights, experts=experts, daffinity=daffinity,
-        dweights=dweights if k else None, result=dprojected,
+        subspace_route_backward_kernel, z, count, k, bases, eta=eta, noise=noise, experts=experts,
+        weights=weights, daffinity=daffinity, dweights=dweights if k else None, result=dprojected,
     )  # fmt: skip
     if dz is not None:
         tokens.linear(dprojected, bases[None], dz)

@@ -156,21 +156,19 @@ def istft_kernel(
 
 
 def transform(
-    x: Tensor, framing: Framing, spec: Tensor, adjoint: bool = False, mask: Mask | None = None,
-    gating: tuple[Tensor, ...] = (), forming: tuple[Tensor, ...] = (),
+    x: Tensor, framing: Framing, spec: Tensor, adjoint: bool = False, gate: Tensor | None = None,
+    forming: tuple[Tensor, ...] = (), **arguments: Any,
 ) -> None:  # fmt: skip
-    """`gating` is the kernel's (gate, sums, gates), and `forming` its (mix, basis, formed)."""
-    arguments, gates = series_sizes(x), len(gating[0]) if gating else 1
-    programs = arguments["count"] * (1 if gating else blocks(framing.frames, COLUMNS))
-    if gating:
-        arguments["gate"], arguments["sums"], arguments["gates"] = gating
+    """`forming` is the kernel's (mix, basis, formed)."""
+    sizes, gates = series_sizes(x), 1 if gate is None else len(gate)
+    programs = sizes["count"] * (blocks(framing.frames, COLUMNS) if gate is None else 1)
     if forming:
         mix, basis, arguments["formed"] = forming
         rank, width, _ = basis.shape
         arguments.update(mix=operand(mix), basis=operand(basis), rank=rank, formed_width=width)
         programs += blocks(len(mix), ROWS) * blocks(width, COLUMNS)
     launch(
-        stft_kernel, (programs,), x=x, spec=spec, framing=framing, mask=mask, **arguments,
+        stft_kernel, (programs,), x=x, spec=spec, framing=framing, gate=gate, **sizes, **arguments,
         table=frame_transform(framing.N_FFT.value, x.device, adjoint, True), ADJOINT=adjoint,
         GATES=gates, PADDED=triton.next_power_of_2(gates), num_stages=1,
     )  # fmt: skip

@@ -37,8 +37,8 @@ def planar_scale_forward(
         transform(x, framing, spec)
         bins.multiply(left, kernel[0][None], None, result)
     elif kind == "gated":
-        gating = kernel[1], prepared, gates
-        transform(x, framing, spec, mask=dropout_mask(p, gate_seed), gating=gating)
+        gate_mask = dropout_mask(p, gate_seed)
+        transform(x, framing, spec, gate=kernel[1], sums=prepared, gates=gates, mask=gate_mask)
         bins.multiply(left, kernel[0], gates, result)
     else:
         (mix, basis), whole = kernel, _formed(prepared, kernel[1])
@@ -79,9 +79,7 @@ def planar_scale_backward(
         if back is not None:
             bins.matmul(dsums, gate.transpose(0, 1), bins.by_bin(back), "NC", add=True)
         if dgate is not None:
-            bins.sum_over_batch(
-                dsums, bins.by_bin(left), dgate, "TC", arrange=lambda x: x.transpose(1, 2)[:, None]
-            )
+            bins.sum_over_batch(dsums, bins.by_bin(left), dgate.transpose(0, 1)[None], "TC")
     else:
         (mix, basis), whole = kernel, _formed(prepared, kernel[1])
         lowrank.through_multiply(left, mix, basis, grad, whole, back, *dkernel)
