@@ -86,11 +86,6 @@ def is_watched(node: Node) -> bool:
     return leaves and is_tensor(node) and value(node).requires_grad
 
 
-def _drops(node: Node) -> bool:
-    """For a node within a region, where only a dropout draws random numbers."""
-    return bool(op(node) or "cut" in node.meta) and nodes.may_draw(node)
-
-
 def _between(start: Node, end: Node) -> Iterator[Node]:
     while (start := start.next) < end:
         yield start
@@ -180,7 +175,8 @@ class Graph:
             return "a value within it is returned or stored, and may need its gradient"
         if any(x.meta["modes"] != place.meta["modes"] for x in real if x in region.inner):
             return "gradients or autocast are switched within it"
-        draws = [x for x in region.inner if _drops(x)]
+        # Within a region, only a dropout draws random numbers.
+        draws = [x for x in region.inner if (op(x) or "cut" in x.meta) and nodes.may_draw(x)]
         if any(x not in freed for x in draws):
             return "its dropout's result is also used elsewhere"
         if not all(has_shared_mask(x, any_size) for x in draws):

@@ -30,19 +30,14 @@ class Match:
         return None
 
     def binding(self, name: str, x: Any) -> Iterator["Match"]:
-        if name not in vars(self):
+        if name not in vars(self) or vars(self)[name] == x:
             yield Match(self, **{name: x})
-        elif vars(self)[name] == x:
-            yield self
-
-
-Search = Callable[[Any, Match], Iterator[Match]]
 
 
 class Pattern:
     """`search(x, match)` yields each way of extending the match so that x fits."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Callable[[Any, Match], Iterator[Match]]) -> None:
         self.search = search
 
     def matches(self, node: Node) -> Iterator[Match]:

@@ -3,8 +3,6 @@
 import enum
 from typing import ClassVar
 
-from torch.fx import Node
-
 from tsfast.rewrite import nodes
 from tsfast.rewrite.costs import CostModel, Work, is_on_cpu
 from tsfast.rewrite.graph import Call, Graph, Region
@@ -49,17 +47,16 @@ class Rule:
         """What the replacement takes, for `costs.CostModel`."""
         return Work()
 
-    def apply(self, graph: Graph, node: Node, costs: CostModel) -> Entry | None:
-        """Replaces the first match that ends at this node. Returns why not, if one was found."""
-        first_refusal = None
-        for match in self.pattern.matches(node):
-            reason = self.attempt(graph, match, costs)
-            if reason is None:
-                return None
-            first_refusal = first_refusal or Entry(node.meta["path"], self.kind, reason)
-        return first_refusal if self.kind and not self.is_common else None
+    def apply(self, graph: Graph, costs: CostModel) -> None:
+        """Replaces the first match that ends at each node, or reports why it could not."""
+        for node in filter(graph.is_open, graph.nodes()[:: 1 if self.goes_forward else -1]):
+            reasons = (self.attempt(graph, m, costs) for m in self.pattern.matches(node))
+            reason = next(reasons, None)
+            if reason and all(reasons) and self.kind and not self.is_common:
+                graph.report.skipped.append(Entry(node.meta["path"], self.kind, reason))
 
     def attempt(self, graph: Graph, m: Match, costs: CostModel) -> str | None:
+        """Replaces the match, or returns why not."""
         if self.cpu_only and not is_on_cpu([m.root]):
             return self.cpu_only
         if reason := self.objection(m):

@@ -74,10 +74,9 @@ def rewrite(graph: Graph, goal: Goal, any_size: bool = False) -> None:
     """Applies the rules that pay, or with `any_size` all that are valid."""
     graph.normalize()
     costs = CostModel(goal is Goal.FROZEN, any_size)
-    for rule in (rule for rule in RULES if goal in rule.goals):
-        for node in graph.nodes() if rule.goes_forward else reversed(graph.nodes()):
-            if graph.is_open(node) and (entry := rule.apply(graph, node, costs)):
-                graph.report.skipped.append(entry)
+    for rule in RULES:
+        if goal in rule.goals:
+            rule.apply(graph, costs)
     graph.report.swapped.reverse()
     graph.report.skipped.reverse()
     restore_layouts(graph)

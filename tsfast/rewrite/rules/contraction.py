@@ -10,14 +10,12 @@ from tsfast.rewrite.costs import Work
 from tsfast.rewrite.graph import Call
 from tsfast.rewrite.patterns import Match, op, reading, tensor, var
 from tsfast.rewrite.rule import Rule
+from tsfast.rewrite.rules.expansion import aligned
 
 
-def contract(a: Tensor, b: Tensor, equation: str, kept: list[int]) -> Tensor:
+def contract(a: Tensor, b: Tensor, terms: str, result: str, kept: str) -> Tensor:
     with torch.autocast(a.device.type, enabled=False):  # which spares a plain sum
-        y = torch.einsum(equation, a.float(), b.float())
-    for axis in kept:
-        y = y.unsqueeze(axis)
-    return y
+        return aligned(torch.einsum(f"{terms}->{result}", a.float(), b.float()), result, kept)
 
 
 class SummedProduct(Rule):
@@ -38,7 +36,7 @@ class SummedProduct(Rule):
         letters = string.ascii_letters[: nodes.rank(m.product)]
         terms = [letters[len(letters) - nodes.rank(x) :] for x in (m.a, m.b)]
         result = "".join(letter for axis, letter in enumerate(letters) if axis not in m.axes)
-        return Call(contract, m.a, m.b, f"{','.join(terms)}->{result}", sorted(m.axes) * m.keeps)
+        return Call(contract, m.a, m.b, ",".join(terms), result, letters if m.keeps else result)
 
     def work(self, m: Match) -> Work:
         larger = max(nodes.count(m.a), nodes.count(m.b))

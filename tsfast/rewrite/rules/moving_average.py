@@ -21,10 +21,8 @@ _MOVES = (
 
 def _is_copied(node: Node, x: Node) -> bool:
     """Whether it holds values of x, and nothing computed from them."""
-    if node is x:
-        return True
     moves = nodes.op(node) in _MOVES or nodes.permutation(node) is not None
-    return moves and _is_copied(first(node), x)
+    return node is x or (moves and _is_copied(first(node), x))
 
 
 # Of ends that are copies, the check on random inputs shows whether they are the right ones.

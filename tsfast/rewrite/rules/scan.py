@@ -52,12 +52,6 @@ def _is_zero(x: Factor) -> bool:
     return not x.functions and (op(zero) in ("zeros", "new_zeros", "zeros_like") or zero == 0)
 
 
-def _exponent(step: Step, decay: Factor) -> Product:
-    if not decay.functions or decay.functions[-1].call.__name__ != "exp":
-        raise ValueError("its decay is no exponential")
-    return step.product(decay._replace(functions=decay.functions[:-1]))
-
-
 def _states_in(factors: Product) -> Product:
     sums = [x for x in factors if op(x.value) in ("add", "addcmul") and not x.functions]
     return [x for x in sums if {"d", "n"} <= {*x.labels}]
@@ -86,7 +80,9 @@ def _read_step(step: Step, y: Factor, previous: Factor | None) -> tuple[System, 
     (decay,) = _without(kept, [old_state])
     if not all(x.lies_in("btn") for x in c) or not all(x.lies_in("btd") for x in added):
         raise ValueError("its readout has other axes")
-    a, delta = _split(_exponent(step, decay), "dn", "btd")
+    if not decay.functions or decay.functions[-1].call.__name__ != "exp":
+        raise ValueError("its decay is no exponential")
+    a, delta = _split(step.product(decay._replace(functions=decay.functions[:-1])), "dn", "btd")
     u, b = _split(_without(drive, delta), "btd", "btn")
     return System(u, delta, a, b, c, added), state
 
