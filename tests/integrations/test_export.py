@@ -15,7 +15,7 @@ from tsfast.models import MODELS, TFDNet
 from tsfast.training import Forecaster
 
 SUBSUMED = {"ilinear", "pointlinear", "rlinear", "itransformer", "composed"}  # by other presets
-QUICK = {"timeemb", "dlinear"}
+QUICK = {"timeemb", "simpletm"}
 WITHOUT_TSFAST = """
 import sys, numpy as np, onnxruntime
 session = onnxruntime.InferenceSession("model.onnx")

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from tsfast import reference
 from tsfast.backends import select
-from tsfast.host.private import is_traced
+from tsfast.host.private import is_exporting, is_traced
 from tsfast.ops.core import checks
 from tsfast.ops.core.planned import planned
 from tsfast.ops.core.primitive import Layout, Linear, primitive
@@ -44,7 +44,8 @@ def dense(x: Tensor) -> Tensor:
 
     The gradient then goes back into the layout of x.
     """
-    if x.is_contiguous() or x.numel() < _FEWEST_VALUES or x.dtype not in _COPIED:
+    # An exported graph serves any batch, so it must not ask for the size.
+    if x.is_contiguous() or is_exporting() or x.numel() < _FEWEST_VALUES or x.dtype not in _COPIED:
         return x.contiguous()
     shape, strides = x.shape, x.stride()
     # In the result's order: leading axes, a run that is innermost in x, and the run outside it.
