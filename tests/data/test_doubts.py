@@ -134,6 +134,16 @@ def test_counted_dates_across_the_top_are_the_time(tmp_path, freq, origin, unit,
     assert np.array_equal(series.values, values.T)
 
 
+@pytest.mark.parametrize("header", [True, False])
+def test_a_first_row_that_rises_like_spreadsheet_days_stays_a_row(tmp_path, header):
+    values = 40_000 + np.arange(200)[:, None] ** 2 % 97 + 100 * np.arange(5)
+    names = ["p10", "p25", "p50", "p75", "p90"]
+    pd.DataFrame(values, columns=names).to_csv(tmp_path / "f.csv", index=False, header=header)
+    series = read_series(tmp_path / "f.csv")
+    assert series.columns == (names if header else list("01234"))
+    assert np.array_equal(series.values, values)
+
+
 @pytest.mark.parametrize("index", [False, True])
 def test_postal_codes_across_the_top_are_channels(tmp_path, index):
     frame = pd.DataFrame(np.arange(600).reshape(100, 6) % 13 / 2, columns=range(44101, 44107))

@@ -34,7 +34,7 @@ def are_years(names: list[str], evenly: bool = False) -> bool:
     return bool(years and is_ordered and min(years) > 1700 and max(years) < 2200)
 
 
-def are_packed_dates(names: list[str], reading: Reading, may_count: bool = True) -> bool:
+def are_packed_dates(names: list[str], reading: Reading, may_count: bool) -> bool:
     """Such as 20240131, or 45322 and 45323. A run that was trained on them as values stays so."""
     steps = np.diff(_numbers_in(names)) if share_of(_COUNTED_DATE, names) == 1 else np.zeros(0)
     counts = may_count and len(steps) > 0 and steps.max() <= 3 * steps.min()  # over a weekend

@@ -224,7 +224,8 @@ def find_table(finder: Finder) -> tuple[Cells, list[int]]:
         first = finder.cells(rows[0])
         body = [x for x in finder.sample if x != first]
         is_header = names is None and (reading.header or _is_numeric_header(first, body))
-        is_header = is_header or are_packed_dates([*filter(is_value, first)], reading)
+        may_turn = finder.valued[0] > 0 or finder.width > len(rows)  # named rows, or few of them
+        is_header = is_header or are_packed_dates([*filter(is_value, first)], reading, may_turn)
         if is_header or (not reading.is_earlier and _is_row_of_years(first, body, 2 + bool(names))):
             names, rows = first, rows[1:]
             if not reading.header:
