@@ -1,5 +1,6 @@
 """Scores do not depend on units or on later windows, and a run's files belong together."""
 
+import dataclasses
 import io
 import json
 
@@ -11,6 +12,7 @@ import torch
 from tsfast.data.generated import generate_series
 from tsfast.data.windows import Windows
 from tsfast.models import build_model
+from tsfast.training import Forecaster, Recipe, train
 from tsfast.training.scoring import score
 
 SMALL = ["--model", "dlinear", "--seq-len", 24, "--pred-len", 6, "--epochs", 1, "--quiet"]
@@ -30,6 +32,13 @@ def test_a_channel_that_is_flat_in_training_counts_in_no_score(cli, table, tmp_p
         forecast = pd.read_csv(io.StringIO(cli("forecast", unit, "f.csv")))
         assert forecast["valve"].to_numpy() == pytest.approx(3 * unit)
     assert scores[0] == pytest.approx(scores[1]) and scores[0] < 5
+
+
+def test_dates_without_a_clock_count_as_rows(tmp_path):
+    series = dataclasses.replace(generate_series(300, 2), clock=None)
+    assert series.step_numbers.tolist() == list(range(300))
+    train(series, "dlinear", 24, 6, tmp_path, Recipe(epochs=1), device="cpu")
+    assert list(Forecaster.load(tmp_path).forecast(series).times) == list(range(300, 306))
 
 
 def test_timesnet_is_scored_without_sight_of_later_windows():

@@ -47,11 +47,12 @@ class Series:
     @property
     def step_numbers(self) -> np.ndarray:
         """int64 `[T]`. Without a time, rows count from zero."""
+        rows = np.arange(len(self.values))
         if self.clock is None or self.timestamps is None:
-            return self.times.to_numpy() // self.stride
+            return rows if self.counts is None else self.counts // self.stride
         if self.clock.open or self.reading.get("keep_rows"):
             return self.clock.step_numbers(self.timestamps)
-        return self.clock.step_number(self.timestamps[0]) + np.arange(len(self.values))
+        return self.clock.step_number(self.timestamps[0]) + rows
 
     @property
     def first_step(self) -> int:

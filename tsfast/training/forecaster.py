@@ -87,7 +87,8 @@ class Forecaster:
             stamps = series.clock.stamps(series.timestamps[-1], self.pred_len + 1)[1:]
             step = series.clock.step_number(stamps[0]) if series.clock.open else step
         else:
-            counts = series.times[-1] + series.stride * np.arange(1, self.pred_len + 1)
+            last = rows - 1 if series.counts is None else series.counts[-1]
+            counts = last + series.stride * np.arange(1, self.pred_len + 1)
         device = next(self.model.parameters()).device
         x = self.scaler.scale(series.values[-self.seq_len :, positions])[None].to(device)
         y = (self.serve or self.model)(x, torch.tensor([step], device=device))
