@@ -69,15 +69,11 @@ def _empty_module(original: type, _swap: Any = None) -> Any:
     return module
 
 
-def _dropped(names: str) -> dict[str, Any]:
-    return dict.fromkeys(names.split(), _Dropped)
-
-
-_ALGEBRA = _dropped(
-    "Inception AutoCorrelation FourierBlock FourierBlockInPlace FourierCross FourierCrossComplex "
-    "FourierCrossSoftmax LegendreStates LowestModes"
-)
-_PUBLISHED = _dropped("TimeEmbModel TFDNetBlock TFDNetModel")
+# The modules that held the blocks which `accelerate` swapped in. A class that is gone is dropped.
+_BLOCKS = [f"tsfast.integrations.acceleration.{x}" for x in ("algebra", "layers", "published")]
+_BLOCKS += [
+    f"tsfast.rewrite.blocks.{x}" for x in ("algebra", "cycle", "experts", "published", "swapped")
+]
 
 # By old module and name: what loads in its place, or the "module:name" at which that now is.
 OLD_NAMES: dict[str, dict[str, Any]] = {
@@ -87,25 +83,15 @@ OLD_NAMES: dict[str, dict[str, Any]] = {
     },
     "tsfast.models.encoder": {"_ResidualBatchNorm": "tsfast.ops:ResidualBatchNorm"},
     "tsfast.integrations.acceleration": {},
-    "tsfast.integrations.acceleration.algebra": _ALGEBRA,
     "tsfast.integrations.acceleration.capture": {"_blank": _empty_module},
-    "tsfast.integrations.acceleration.layers": _dropped(
-        "Cycle Decomposition Dropout MovingAverage Norm Patches TimeLastDecomposition "
-        "TimeLastMovingAverage"
-    ),
-    "tsfast.integrations.acceleration.published": _PUBLISHED,
     "tsfast.integrations.acceleration.report": {
         "Entry": "tsfast.rewrite.report:Entry",
         "Report": _OldReport,
     },
     "tsfast.integrations.acceleration.swap": {"_blank": _empty_module},
     "tsfast.rewrite.acceleration": {"Acceleration": _accelerate_once_loaded},
-    "tsfast.rewrite.blocks.algebra": _ALGEBRA,
-    "tsfast.rewrite.blocks.cycle": _dropped("Cycle"),
-    "tsfast.rewrite.blocks.experts": _dropped("Experts ExpertsThatAllRun"),
-    "tsfast.rewrite.blocks.published": _PUBLISHED,
-    "tsfast.rewrite.blocks.swapped": _dropped("Description Swapped"),
     "tsfast.serving.int8": {"Int8Linear": "tsfast.serving.rounded:RoundedLinear"},
+    **{path: {} for path in _BLOCKS},
 }
 
 
@@ -136,6 +122,8 @@ UPGRADES: dict[str, Callable[[Any], None]] = {
 
 
 def _find(path: str, name: str) -> Any:
+    if path in _BLOCKS and name[0].isupper():
+        return _Dropped
     if (found := OLD_NAMES[path].get(name)) is None:
         raise AttributeError(f"module {path!r} has no attribute {name!r}")
     return pkgutil.resolve_name(found) if isinstance(found, str) else found
