@@ -140,3 +140,18 @@ def test_any_model_trains_in_bfloat16_and_the_run_says_so(cli, table, tmp_path, 
     metrics = json.loads((tmp_path / "run/metrics.json").read_text())
     assert (metrics["format_version"], metrics["settings"]["precision"]) == (3, "bfloat16")
     assert "different precision" in cli(*command, "--resume", fails=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('{"format_version": 3, "sett', "corrupt"),
+        ('{"format_version": 3}', "corrupt"),
+        ('{"format_version": 99}', "newer"),
+        ('{"format_version": 3, "settings": {}}', "cannot resume"),
+    ],
+)
+def test_unusable_metrics_get_one_line(cli, file, tmp_path, text, cause):
+    (tmp_path / "run").mkdir()
+    (tmp_path / "run/metrics.json").write_text(text)
+    assert cause in cli("train", file, *QUICK, "--out", "run", "--resume", fails=True)

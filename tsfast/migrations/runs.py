@@ -30,14 +30,6 @@ _GUESSES: dict[str, Config] = {
 _WESTERN = {"encoding": "cp1252"}
 
 
-def check_version(path: Path, version: int) -> None:
-    if version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, newer than this tsfast reads "
-            f"({FORMAT_VERSION}); upgrade tsfast"
-        )
-
-
 def has_checksum(version: int) -> bool:
     return version > 1
 

@@ -1,27 +1,18 @@
 """A study's folder: study.json, and one file in runs/ for each finished run."""
 
-import contextlib
 import json
 from pathlib import Path
 from typing import Any
 
 from tsfast.host.files import contents, write_json
 from tsfast.study.spec import Settings, Spec
+from tsfast.training.checkpoint import read_json
 
 FORMAT_VERSION, STUDY = 1, "study.json"
 
 
 def read(path: Path, *keys: str) -> dict[str, Any]:
-    """What the file holds, which must include these keys; or nothing if there is no such file."""
-    if not path.exists():
-        return {}
-    with contextlib.suppress(json.JSONDecodeError, UnicodeError, KeyError, TypeError):
-        stored = json.loads(path.read_text("utf-8"))
-        if stored["format_version"] > FORMAT_VERSION:
-            raise ValueError(f"{path} has a newer format than this tsfast reads; upgrade tsfast")
-        if all(key in stored for key in keys):
-            return stored
-    raise ValueError(f"{path} is corrupt, or is not part of a tsfast study")
+    return read_json(path, FORMAT_VERSION, *keys)
 
 
 def write(path: Path, values: dict[str, Any]) -> None:

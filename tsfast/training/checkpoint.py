@@ -1,5 +1,6 @@
-"""Versioned safetensors files with a JSON header and a checksum. Loading one never runs code."""
+"""Versioned files: safetensors with a checksum, and JSON. Loading one never runs code."""
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
@@ -12,6 +13,23 @@ from torch import Tensor
 
 from tsfast.host.files import replacing
 from tsfast.migrations import runs
+
+
+def _check_version(path: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise ValueError(f"{path} has a newer format, {version}, than {newest}: upgrade tsfast")
+
+
+def read_json(path: Path, newest: int, *keys: str) -> dict[str, Any]:
+    """What the file holds, which must include these keys; or nothing if there is no such file."""
+    if not path.exists():
+        return {}
+    with contextlib.suppress(json.JSONDecodeError, UnicodeError, KeyError, TypeError):
+        stored = json.loads(path.read_text("utf-8"))
+        _check_version(path, stored["format_version"], newest)
+        if all(key in stored for key in keys):
+            return stored
+    raise ValueError(f"{path} is corrupt, or is not part of a tsfast run or study")
 
 
 def _checksum(tensors: dict[str, Tensor], config: str) -> str:
@@ -43,7 +61,7 @@ def load(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
             version = header.get("format_version", "")
             if header.get("tsfast") != kind or not version.isdecimal():
                 raise ValueError(f"{path} is not a tsfast {kind} checkpoint, or is corrupt")
-            runs.check_version(path, int(version))
+            _check_version(path, int(version), runs.FORMAT_VERSION)
             names = file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
         checked = runs.has_checksum(int(version)) or "sha256" in header

@@ -1,7 +1,6 @@
 """A run's folder: its files, its lock, and replacing one run by another."""
 
 import contextlib
-import json
 import os
 import tempfile
 from collections.abc import Iterator
@@ -54,12 +53,5 @@ def stored_run(out: Path) -> dict[str, Any]:
     if (out / PROGRESS).exists():
         tensors, state = checkpoint.load(out / PROGRESS, "progress")
         return state | {"tensors": tensors}
-    if not (path := out / METRICS).exists():
-        return {}
-    try:
-        metrics = json.loads(path.read_text("utf-8"))
-        version, _ = int(metrics["format_version"]), metrics["settings"]["data"]
-    except (ValueError, KeyError, TypeError):
-        raise ValueError(f"{path} is corrupt, or not of a tsfast run") from None
-    runs.check_version(path, version)
-    return runs.upgraded(path, version, metrics)
+    metrics = checkpoint.read_json(out / METRICS, runs.FORMAT_VERSION, "settings")
+    return metrics and runs.upgraded(out / METRICS, metrics["format_version"], metrics)

@@ -64,7 +64,7 @@ def train(
     with folder.locked(out):
         stored = folder.stored_run(out) if resume else {}
         if stored:
-            if same := matching(series, stored["settings"]["data"]):
+            if same := matching(series, stored["settings"].get("data")):
                 series, settings["data"] = same, stored["settings"]["data"]
             settings = _continued(stored["settings"], settings, series.name, out)
             recipe = Recipe(**{name: settings[name] for name in vars(recipe)})
