@@ -17,6 +17,7 @@ from tsfast.ops.core.constants import HoldsTables
 from tsfast.ops.core.opaque import opaque
 from tsfast.reference import legendre as plain
 from tsfast.reference.precision import in_float32
+from tsfast.reference.transform import waves
 
 _recent: collections.deque[tuple[tuple[object, ...], Tensor, Tensor, Tensor]]
 _recent = collections.deque(maxlen=12)
@@ -32,14 +33,13 @@ def _responses(transition: Tensor, drive: Tensor, length: int) -> Tensor:
 
 def _build(transition: Tensor, drive: Tensor, length: int, modes: int, step: int) -> Tensor:
     """`[2, order, modes, length]`: what the real and the imaginary weights multiply."""
-    steps, bins = (torch.arange(n, device=drive.device).double() for n in (length, modes))
-    rate = bins[:, None] * (2 * torch.pi / length)
+    steps, bins = (torch.arange(n, device=drive.device) for n in (length, modes))
+    forward, inverse = (waves(length, bins, back, torch.float64) for back in (False, True))
     responses = _responses(transition, drive, length).T[:, None]
     # An impulse at step s reaches the last length - s states.
-    re, im = ((responses * wave(rate * steps)).cumsum(2).flip(2) for wave in (torch.cos, torch.sin))
-    counts = (2 - (2 * bins % length == 0).double())[:, None] / length
-    cos, sin = (wave(rate * (step - steps)) * counts for wave in (torch.cos, torch.sin))
-    table = torch.stack([re * cos + im * sin, im * cos - re * sin])
+    re, im = (responses * forward).cumsum(2).flip(2).chunk(2, 1)
+    from_re, from_im = inverse[:, (step - steps) % length].chunk(2)
+    table = torch.stack([re * from_re + im * from_im, re * from_im - im * from_re])
     # Products of the tiniest entries would be denormal, and many times slower.
     return torch.where(table.abs() < 1e-20, 0, table).to(drive.dtype)
 

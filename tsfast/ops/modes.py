@@ -24,7 +24,7 @@ from tsfast.reference.transform import waves
 
 @kept
 def _waves(length: int, device: torch.device, modes: Any, inverse: bool, dtype: Any) -> Tensor:
-    return waves(length, torch.tensor(modes), inverse, dtype).to(device)
+    return waves(length, torch.tensor(modes), inverse, torch.float64).to(dtype).to(device)
 
 
 def _spectrum(x: Tensor, modes: Sequence[int]) -> Tensor:

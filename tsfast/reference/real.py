@@ -4,14 +4,7 @@ import torch
 from torch import Tensor
 
 from tsfast.reference.precision import in_float32
-from tsfast.reference.transform import dft_matrices
-
-
-def _real_dft(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """`[length, bins, 2]` for the real DFT, and the same for its inverse, summed over the bins."""
-    cos, sin = (part[:, : length // 2 + 1] for part in dft_matrices(length, like))
-    forward, bins = torch.stack([cos, -sin], 2), torch.arange(cos.shape[1], device=like.device)
-    return forward, forward * ((2 - (2 * bins % length == 0).to(like.dtype)) / length)[:, None]
+from tsfast.reference.transform import waves
 
 
 def _einsum(formula: str, a: Tensor, b: Tensor) -> Tensor:
@@ -23,28 +16,25 @@ def _einsum(formula: str, a: Tensor, b: Tensor) -> Tensor:
 
 def modulate(x: Tensor, invariant: Tensor | int, weight: Tensor) -> Tensor:
     """`spectral_modulate`, given the sum of the banks' rows."""
-    length = x.shape[1]
-    forward, inverse = _real_dft(length, x)
-    to_bins, to_steps = forward.flatten(1) * length**-0.5, inverse.flatten(1).T * length**0.5
-    re, im = (x.mT @ to_bins).unflatten(2, (-1, 2)).unbind(3)
-    gain_re, gain_im = (weight @ to_bins).view(-1, 2).unbind(1)
+    length, bins = x.shape[1], torch.arange(x.shape[1] // 2 + 1, device=x.device)
+    to_bins = waves(length, bins, dtype=x.dtype).T * length**-0.5
+    to_steps = waves(length, bins, inverse=True, dtype=x.dtype) * length**0.5
+    (re, im), (gain_re, gain_im) = (x.mT @ to_bins).chunk(2, 2), (weight @ to_bins).chunk(2)
     re = re - invariant
-    spectrum = torch.stack(
-        [re * gain_re - im * gain_im + invariant, re * gain_im + im * gain_re], 3
-    )
-    return (spectrum.flatten(2) @ to_steps).mT
+    spectrum = torch.cat([re * gain_re - im * gain_im + invariant, re * gain_im + im * gain_re], 2)
+    return (spectrum @ to_steps).mT
 
 
 @in_float32
 def encode_scale(x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: int) -> Tensor:
     """One scale of `TimeFrequencyEncoder`, in evaluation."""
     length, (*kernel, weight, bias) = x.shape[1], weights
-    frames, (forward, inverse) = kernel[kind == "individual"].shape[-2], _real_dft(n_fft, x)
-    frame, within = (torch.arange(n, device=x.device) for n in (frames, n_fft))
+    frames = kernel[kind == "individual"].shape[-2]
+    frame, within, bins = (torch.arange(n, device=x.device) for n in (frames, n_fft, len(bias)))
     steps = (frame[:, None] * hop + within - n_fft // 2).abs()
     steps = torch.minimum(steps, 2 * (length - 1) - steps)
     windows = x.mT.index_select(2, steps.flatten()).unflatten(2, (frames, n_fft))
-    spec = (windows @ forward.flatten(1)).unflatten(3, (-1, 2)).transpose(2, 3)
+    spec = (windows @ waves(n_fft, bins, dtype=x.dtype).T).unflatten(3, (2, -1)).movedim(4, 2)
     if kind == "shared":
         spec = _einsum("bcmn,mno->bcmo", spec, kernel[0])
     elif kind == "individual":
@@ -53,7 +43,7 @@ def encode_scale(x: Tensor, kind: str, weights: list[Tensor], n_fft: int, hop: i
         gates = _einsum("bcmn,kmn->bck", spec, kernel[1]).square().sum(3).sqrt().sigmoid()
         spec = (_einsum("bcmn,kmno->bckmo", spec, kernel[0]) * gates[..., None, None, None]).sum(2)
     spec = spec + (_einsum("bcmn,mp->bcpn", spec, weight) + bias).tanh()
-    windows = (spec.transpose(2, 3).flatten(3) @ inverse.flatten(1).T).flatten(2)
+    windows = (spec.movedim(2, 4).flatten(3) @ waves(n_fft, bins, True, x.dtype)).flatten(2)
 
     # Each step averages the frames that cover it.
     padded = torch.arange(length, device=x.device) + n_fft // 2

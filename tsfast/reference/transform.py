@@ -18,19 +18,13 @@ def transform(function: Callable[..., Tensor], x: Tensor, *args: Any, **kwargs: 
     return function(torch.cat([x, x.new_zeros(1, *x.shape[1:])]), *args, **kwargs)[:0]
 
 
-def dft_matrices(length: int, like: Tensor) -> tuple[Tensor, Tensor]:
-    """`[length, length]` cosines and sines: the DFT of x is `x @ cos - i · x @ sin`."""
-    steps = torch.arange(length, device=like.device)
-    angle = (steps[:, None] * steps % length).to(like.dtype) * (2 * torch.pi / length)
-    return angle.cos(), angle.sin()
-
-
-def waves(length: int, bins: Tensor, inverse: bool = False, dtype: Any = torch.float32) -> Tensor:
+def waves(length: int, bins: Tensor, inverse: bool = False, dtype: Any = None) -> Tensor:
     """`[2 · bins, length]`: the real parts of the DFT at these bins, then the imaginary ones.
 
-    With `inverse` it is the transpose of `irfft` from those bins. Values are rounded once.
+    With `inverse` it is the transpose of `irfft` from those bins. It is computed in `dtype`, or by
+    default in float64 and rounded once to float32.
     """
     turns = bins[:, None] * torch.arange(length, device=bins.device) % length
-    angle = turns.double() * (2 * torch.pi / length)
-    scale = (2 - (2 * bins[:, None] % length == 0).double()) / length if inverse else 1
-    return torch.cat([angle.cos() * scale, -angle.sin() * scale]).to(dtype)
+    angle = turns.to(dtype or torch.float64) * (2 * torch.pi / length)
+    scale = (2 - (2 * bins[:, None] % length == 0).to(angle.dtype)) / length if inverse else 1
+    return torch.cat([angle.cos() * scale, -angle.sin() * scale]).to(dtype or torch.float32)

@@ -9,7 +9,7 @@ from tsfast.host.private import functorch_is_active, is_exporting
 from tsfast.models.comparison.embedding import DataEmbedding
 from tsfast.ops.core import checks
 from tsfast.reference.precision import widen
-from tsfast.reference.transform import dft_matrices
+from tsfast.reference.transform import waves
 from tsfast.reference.waiting import may_wait
 
 
@@ -39,8 +39,9 @@ class _Block(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         length, wide = x.shape[1], widen(x)
-        cos, sin = (wave[1 : length // 2 + 1] @ wide for wave in dft_matrices(length, wide))
-        amplitudes = (cos.square() + sin.square() + 1e-30).sqrt().mean(2)
+        table = waves(length, torch.arange(1, length // 2 + 1, device=x.device), dtype=wide.dtype)
+        re, im = (part @ wide for part in table.chunk(2))
+        amplitudes = (re.square() + im.square() + 1e-30).sqrt().mean(2)
         if self.per_window:
             return self._by_own_periods(x, amplitudes)
         bins = amplitudes.sum(0).topk(self.top_k).indices
