@@ -91,18 +91,22 @@ def moe_mlp(
     return _moe_mlp(backend, x, weights, *layers, w_gate, *options, save, matmul_dtype(x))[0]
 
 
-def _noise(z: Tensor, count: int) -> Tensor:
-    dtype = torch.promote_types(z.dtype, torch.float32)
-    return torch.randn(z.shape[0], count, device=z.device).to(dtype)
+def _linear_route(z: Tensor, router: nn.Module, count: int, k: int, eta: float, noise: Any) -> Any:
+    """`route`, with a layer's scores in place of the affinities."""
+    scores = router(z)
+    return scores, *topk_route(scores if noise is None else scores + noise * F.softplus(scores), k)
 
 
 def _routed_mixture(
-    run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, bases: Tensor,
-    layers: list[Tensor], k: int, eta: float, noisy: bool, p: float,
+    run: Callable[..., Tensor], choose: Callable[..., Any], x: Tensor, router: Any,
+    layers: list[Tensor], k: int, eta: float, noisy: bool, p: Any,
 ) -> tuple[Tensor, Tensor, Tensor]:  # fmt: skip
     """Returns the result, the affinities and the chosen experts."""
-    z, count = x.reshape(-1, checks.features("x", x, len(bases))), len(layers[0])
-    scores, weights, experts = choose(z, bases, count, k, eta, _noise(z, count) if noisy else None)
+    count, _, width = layers[0].shape
+    z = x.reshape(-1, checks.features("x", x, width))
+    dtype = torch.promote_types(z.dtype, torch.float32)
+    noise = torch.randn(z.shape[0], count, device=z.device).to(dtype) if noisy else None
+    scores, weights, experts = choose(z, router, count, k, eta, noise)
     return run(z, weights.to(z.dtype), experts, *layers, p).reshape(x.shape), scores, experts
 
 
@@ -144,15 +148,6 @@ class RoutedExperts(Drops, KeepsResults):
         self.b1 = stacked_weight(dim, count, hidden) if bias else None
         self.w2 = stacked_weight(hidden, count, dim, hidden)
         self.b2 = stacked_weight(hidden, count, dim) if bias else None
-
-    def _mixed(self, z: Tensor, weights: Tensor, experts: Tensor, **options: Any) -> Tensor:
-        """`moe_mlp` of tokens, weights and experts. A modified dropout runs in the reference."""
-        p = self.rate()
-        is_plain = p is not None and not callable(options.get("hidden_p"))
-        run: Any = moe_mlp if is_plain else reference.moe_mlp
-        layers = parameters_of(self, "w1", "b1", "w2", "b2")
-        drop = self.drop if p is None else p
-        return run(z, weights.to(z.dtype), experts, *layers, drop, **options)
 
     def _keep_routing(self, affinity: Tensor, experts: Tensor) -> None:
         self.keep(affinity=affinity, experts=experts)
@@ -221,27 +216,17 @@ class PatternExperts(RoutedExperts):
         self._add_experts(hidden, bias=True)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.router is None and (p := self.rate()) is not None:
-            layers = parameters_of(self, "w1", "b1", "w2", "b2")
-            options = self.top_k, self.eta, self.training, p
-            y, scores, experts = _pattern_experts(x, self.bases, layers, *options)
+        p, layers = self.rate(), parameters_of(self, "w1", "b1", "w2", "b2")
+        options = layers, self.top_k, self.eta, self.training, self.drop if p is None else p
+        run = reference.moe_mlp if p is None else moe_mlp  # kernels cannot call a module
+        if self.router is not None:
+            y, scores, experts = _routed_mixture(run, _linear_route, x, self.router, *options)
+        elif p is None:
+            y, scores, experts = _routed_mixture(run, route, x, self.bases, *options)
         else:
-            y, scores, experts = self._by_parts(x)
+            y, scores, experts = _pattern_experts(x, self.bases, *options)
         self._keep_routing(scores, experts)
         return y
-
-    def _by_parts(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        z = x.reshape(-1, checks.features("x", x, self.dim))
-        noise = _noise(z, self.num_experts) if self.training else None
-        if self.router is None:
-            scores, weights, experts = route(
-                z, self.bases, self.num_experts, self.top_k, self.eta, noise
-            )
-        else:
-            scores = self.router(z)
-            noisy = scores if noise is None else scores + noise * F.softplus(scores)
-            weights, experts = topk_route(noisy, self.top_k)
-        return self._mixed(z, weights, experts).reshape(x.shape), scores, experts
 
     @property
     def aux_loss(self) -> Tensor | None:

@@ -7,10 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor, fx, nn
 
+from tsfast import reference
 from tsfast.host.private import has_hooks
 from tsfast.ops.core import checks
 from tsfast.ops.core.children import is_unmodified, parameters_of, projected, rate_of
-from tsfast.ops.experts import RoutedExperts, stacked_weight
+from tsfast.ops.experts import RoutedExperts, moe_mlp, stacked_weight
 from tsfast.ops.routing import topk_route
 from tsfast.reference.feed_forward import ACTIVATIONS
 from tsfast.reference.precision import widen
@@ -88,11 +89,12 @@ class MixtureOfExperts(RoutedExperts):
         weights, experts = topk_route(logits, self.top_k)
         if not self.renormalize:
             weights = logits.softmax(1).gather(1, experts)
-        rate, (w_gate,) = rate_of(self.hidden_drop), parameters_of(self, "w_gate")
-        options = {"activation": self.activation, "w_gate": w_gate}
-        y = self._mixed(
-            z, weights, experts, hidden_p=self.hidden_drop if rate is None else rate, **options
-        )
+        *layers, w_gate = parameters_of(self, "w1", "b1", "w2", "b2", "w_gate")
+        rate, hidden_rate = self.rate(), rate_of(self.hidden_drop)
+        p: Any = self.drop if rate is None else rate
+        hidden_p: Any = self.hidden_drop if hidden_rate is None else hidden_rate
+        run: Any = reference.moe_mlp if callable(p) or callable(hidden_p) else moe_mlp
+        y = run(z, weights.to(z.dtype), experts, *layers, p, self.activation, hidden_p, w_gate)
         if self.shared_expert is not None:
             common = self.shared_expert(z)
             y = y + (common if self.shared_gate is None else self.shared_gate(z).sigmoid() * common)
