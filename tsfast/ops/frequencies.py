@@ -6,8 +6,6 @@ takes its leakage with it, so no later round finds it again. A quadratic is fitt
 peak that slides to the lowest frequency counts as trend. Frequencies are in FFT bins here.
 """
 
-from dataclasses import dataclass
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -19,14 +17,6 @@ _APART = 2.0  # between a new peak and a known one
 _PEAK_SHARE = 0.03  # of the strongest peak's power; a weaker one waits for a cleaner residual
 _SPARE = 2  # candidates beyond k, since the grid misjudges a peak by up to 4 dB
 _MOST_STEPS, _SETTLED = 8, 0.02
-
-
-@dataclass(frozen=True)
-class Periods:
-    """Radians per step, strongest first, and the share of the variance that each explains."""
-
-    omega: Tensor
-    share: Tensor
 
 
 class _Fit:
@@ -100,7 +90,7 @@ class _Fit:
 
 
 @torch.no_grad()
-def find_periods(x: Tensor, k: int) -> Periods:
+def find_periods(x: Tensor, k: int) -> tuple[Tensor, Tensor]:
     """`extract_frequencies`, with each frequency's share of the variance. Both are float64."""
     checks.real("x", x, ["steps", "channels"])
     checks.positive(k=k, **{"x's channel count": x.shape[1]})
@@ -126,9 +116,8 @@ def find_periods(x: Tensor, k: int) -> Periods:
                 raise ValueError(f"k is {k}, too large: x has room for only {found} frequencies")
             fit.refine(torch.cat([fit.bins, peaks]))
     energy, order = torch.where(fit.bins > _LOWEST, fit.energy, -1).topk(k)
-    return Periods(
-        fit.bins[order] * (2 * torch.pi / len(x)), energy / series.norm(dim=1).square().sum()
-    )
+    omega = fit.bins[order] * (2 * torch.pi / len(x))
+    return omega, energy / series.norm(dim=1).square().sum()
 
 
 def extract_frequencies(x: Tensor, k: int) -> Tensor:
@@ -137,4 +126,5 @@ def extract_frequencies(x: Tensor, k: int) -> Tensor:
     They need not lie on the FFT's grid, and an offset or a trend is not mistaken for one. Channels
     count by their variance, so standardise those in different units. Pass training rows only.
     """
-    return find_periods(x, k).omega.to(torch.promote_types(x.dtype, torch.float32))
+    omega, _ = find_periods(x, k)
+    return omega.to(torch.promote_types(x.dtype, torch.float32))

@@ -84,6 +84,5 @@ def split_heads(qkv: Tensor, heads: int) -> tuple[Tensor, Tensor, Tensor]:
     return q, k, v
 
 
-@in_callers_dtype
 def self_attention(qkv: Tensor, heads: int, p: float = 0.0) -> Tensor:
     return dot_product_attention(*split_heads(qkv, heads), p=p).transpose(1, 2).flatten(2)
