@@ -11,6 +11,7 @@ from torch import nn
 
 import tsfast
 from tests.compare import assert_close
+from tests.serving.requests import by_a_plan
 from tsfast.backends import native
 from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.compare import relative_error
@@ -288,3 +289,11 @@ def test_int8_weights_of_the_first_release_open():
     frozen, x, y = torch.load(path, weights_only=False)
     assert_close(frozen(x), y)
     assert "serve_int8_matmul" in frozen.report(steps=True)
+
+
+@pytest.mark.parametrize("weights", ["bfloat16", "int8"])
+def test_a_rounded_layer_may_merge_with_one_that_stays_in_float32(weights):
+    model = nn.Sequential(nn.Linear(96, 128), nn.Linear(128, 128), nn.Linear(128, 24)).eval()
+    frozen = tsfast.freeze(model, torch.randn(2, 20, 96), weights=weights)
+    x = torch.randn(3, 20, 96)
+    assert relative_error(by_a_plan(frozen, x), model(x)) < 2e-2

@@ -71,8 +71,8 @@ class Executable:
         batch = 1 if self.is_general else (*inputs[0].shape, 1)[0]
         fewest, most = part_sizes(steps, inputs, outputs) if batch > 1 else (1, 1)
         steps = [x for step in steps for x in small_mlp_as_matmuls(step, min(most / batch, 1))]
-        steps = rewritten(steps, outputs, *_REWRITES)
         self.is_rounded = bool(half) or any(isinstance(x, Matmul) and x.packed for x in steps)
+        steps = rewritten(steps, outputs, *_REWRITES)
         made = ([x] if isinstance(x, Step) else x.calls(constants) for x in steps)
         calls: Sequence[Step] = [*itertools.chain(*made)]
         if batch > 1:
