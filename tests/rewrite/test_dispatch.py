@@ -1,6 +1,7 @@
 """When a graph is captured, that the kernels do not vanish, and what the report says."""
 
 import copy
+import math
 import pickle
 import random
 
@@ -61,6 +62,23 @@ def test_one_of_many_lengths_is_not_captured_for_recurring_by_chance(captures):
         model(rows(draw.randint(10, 60))[None])
     assert not captures
     assert [ran_kernel(model(rows())) for _ in range(2100)][-1]
+
+
+def test_a_deep_model_gets_graphs_for_later_shapes_too():
+    layers = [nn.TransformerEncoderLayer(16, 2, 32, 0.0, batch_first=True) for _ in range(4)]
+    model = tsfast.accelerate(nn.Sequential(*layers), torch.randn(2, 24, 16))
+    counts = tsfast.acceleration_report(model).calls[""]
+
+    def calls_until_a_graph(batch):
+        before = counts["graph"]
+        for count in range(400):
+            model(torch.randn(batch, 24, 16))
+            if counts["graph"] > before:
+                return count
+        return math.inf
+
+    assert calls_until_a_graph(16) == 4
+    assert 4 < calls_until_a_graph(9) < 400  # the budget is used up, but the shape is steady
 
 
 def test_a_graph_that_gains_nothing_is_seldom_tried():

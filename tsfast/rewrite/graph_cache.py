@@ -23,6 +23,7 @@ from tsfast.runtime.cache import LASTING_DELAY, SIGHTINGS, Budget, SignatureCach
 
 DISTINCT_SIZES = 8  # so many numbers of rows among the latest calls get one graph for their range
 _LATEST_CALLS, _RUN, _SHAPES_IN_A_RUN, _MANY_SIGHTINGS = 64, 16, 6, 256
+_STEADY = 32  # equal calls in a row. With a dispatcher's sleep among them, they are hundreds
 _SERVED = 0, 0
 _MOST_SIGNATURES, _MOST_VARIANTS = 64, 6
 _MOST_PASSING_FAILURES = 3  # refusals in a row that are not `lasting`. The last counts as such
@@ -74,8 +75,8 @@ class GraphCache:
     def is_due(self, call: Invocation, at_once: bool) -> bool:
         """Counts a call that no graph serves, sets its `rows`, and says whether to capture it.
 
-        The first capture in each mode needs no budget. An outer module's capture uses that up,
-        unless the outer module stays in Python, or asks for this one `at_once`.
+        A steady shape needs no budget, nor does the first capture in each mode. An outer module's
+        capture uses that up, unless it stays in Python, or asks for this one `at_once`.
         """
         shared, mode = self.shared, call.mode
         if waiting := shared.refused.get((self.path, mode)):
@@ -94,6 +95,7 @@ class GraphCache:
         paths = [self.path, *(path for path in outer if (path, mode) not in shared.refused)]
         is_free = shared.attempted.isdisjoint((path, mode, bool(call.rows)) for path in paths)
         at_once = is_free and (at_once or mode in shared.expected_modes)
+        is_free |= latest[-_STEADY:] == [(own, of_range)] * _STEADY and not self.fitting(call)
         at_once |= shared.any_size or self._failures > 0 or bool(call.rows) or has_recurred
         at_once |= self.is_block and not self.fitting(call)  # it gains too much to wait
         return self._cache.is_due(call.signature_for(call.rows), at_once, is_free)
@@ -156,7 +158,8 @@ class GraphCache:
     def _rewritten(self, trace: Trace, call: Invocation) -> Captured:
         nodes = trace.graph.nodes
         cost = _TIME_FOR_A_CAPTURE + len(nodes) * _TIME_FOR_A_NODE + 2 * time_in_torch(nodes)
-        self._cache.charge(cost * (2 if call.rows else 1))
+        if (self.path, call.mode, bool(call.rows)) in self.shared.attempted:  # the first is free
+            self._cache.charge(cost * (2 if call.rows else 1))
         goal = Goal(0) if self.shared.options.graphs is False else Goal.EAGER
         build = functools.partial(Captured, goal=goal, any_size=self.shared.any_size)
         graph = ranges.graph_for(trace, call, build) if call.rows else build(trace)
