@@ -3,24 +3,19 @@
 import importlib
 from typing import Any
 
-__all__ = [
-    "BackendError",
-    "accelerate",
-    "accelerating",
-    "acceleration_report",
-    "freeze",
-    "load_plan",
-    "save_plan",
-    "undo_acceleration",
-    "use_backend",
-]
-
 _HOMES = {
     "BackendError": "backends",
-    "use_backend": "backends",
+    "accelerate": "rewrite",
     "accelerating": "integrations.scripts.context",
-    **dict.fromkeys(("freeze", "save_plan", "load_plan"), "serving"),
+    "acceleration_report": "rewrite",
+    "freeze": "serving",
+    "load_plan": "serving",
+    "save_plan": "serving",
+    "undo_acceleration": "rewrite",
+    "use_backend": "backends",
 }
+__all__ = list(_HOMES)
+
 _SUBPACKAGES = (
     *("backends", "data", "host", "integrations", "models", "ops", "reference"),
     *("rewrite", "serving", "study", "training"),
@@ -31,6 +26,6 @@ def __getattr__(name: str) -> Any:
     # On first use, so that `import tsfast.ops` needs torch alone, and `tsfast run` not even that.
     if name in _SUBPACKAGES:
         return importlib.import_module(f"tsfast.{name}")
-    if name in __all__:
-        return getattr(importlib.import_module(f"tsfast.{_HOMES.get(name, 'rewrite')}"), name)
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"tsfast.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

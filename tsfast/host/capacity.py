@@ -18,7 +18,9 @@ class TooLargeError(MemoryError, ValueError):
     """The sizes that were asked for need more memory than the machine has."""
 
 
-def _refuse_if_too_large(what: str, parameters: int) -> None:
+def check_trainable(what: str, parameters: int) -> None:
+    if not _is_counting.get() and torch.get_default_device().type == "meta":
+        return
     needed, limit = _BYTES_TO_TRAIN * parameters, host_memory()
     for gpu in range(torch.cuda.device_count() if needed > limit else 0):
         limit = max(limit, torch.cuda.get_device_properties(gpu).total_memory)
@@ -28,11 +30,6 @@ def _refuse_if_too_large(what: str, parameters: int) -> None:
             f"memory to train, but this machine has {limit / 1e9:,.1f} GB; use fewer layers, "
             "experts or channels, or a smaller width"
         )
-
-
-def check_trainable(what: str, parameters: int) -> None:
-    if torch.get_default_device().type != "meta" or _is_counting.get():
-        _refuse_if_too_large(what, parameters)
 
 
 @contextlib.contextmanager
@@ -46,7 +43,7 @@ def counting_weights(what: str) -> Iterator[None]:
             tensors, total = tensors + 1, total + tensor.numel()
             if tensors > _MOST_TENSORS:
                 raise TooLargeError(f"{what} has over {_MOST_TENSORS:,} tensors; use fewer layers")
-            _refuse_if_too_large(what, total)
+            check_trainable(what, total)
 
     _is_counting.set(True)
     try:

@@ -36,9 +36,8 @@ def intercept(kernels: dict[str, Callable[..., Any]]) -> Callable[[bool], None] 
         _libraries.extend(torch.library.Library(name, "IMPL") for name in ("_", "aten"))
         _libraries[0].fallback(torch.library.fallthrough_kernel, _KEY_NAME)
         for name, kernel in kernels.items():
-            served = functools.partial(
-                _or_torch, kernel, getattr(torch.ops.aten, name).default, key
-            )
+            operator = getattr(torch.ops.aten, name).default
+            served = functools.partial(_or_torch, kernel, operator, key)
             _libraries[1].impl(name, served, _KEY_NAME, with_keyset=True)
     except (TypeError, AttributeError, RuntimeError):
         return None

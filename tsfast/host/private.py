@@ -19,7 +19,6 @@ from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
 from torch.utils._pytree import tree_flatten as tree_flatten
 from torch.utils._pytree import tree_leaves as tree_leaves
 from torch.utils._pytree import tree_map_only as tree_map_only
-from torch.utils._pytree import tree_unflatten as tree_unflatten
 
 
 def find(path: str, fallback: Any = None) -> Any:
@@ -330,10 +329,11 @@ def compile_errors() -> type[Exception]:
     return find("_dynamo.exc.TorchDynamoException", RuntimeError)
 
 
+@functools.cache
 def autograd_function(
     name: str, forward: Callable[..., Any], backward: Callable[..., Any]
 ) -> Callable[..., Any]:
-    """The `apply` of a new `torch.autograd.Function`, without the slow part that functorch needs.
+    """The `apply` of a `torch.autograd.Function`, without the slow part that functorch needs.
 
     A `backward` that is a plain function is called by the node directly.
     """

@@ -33,10 +33,9 @@ class Writer:
     def constant(self, value: Any) -> str:
         """A global name for the value."""
         if id(value) not in self._names:
-            label = re.sub(r"\W", "_", str(getattr(value, "__name__", "") or type(value).__name__))
-            name = f"{label}_{len(self._constants)}" if label in self._constants else label
+            name = re.sub(r"\W", "_", str(getattr(value, "__name__", "") or type(value).__name__))
             while name in self._constants:
-                name += "_"
+                name += f"_{len(self._constants)}"
             self._names[id(value)], self._constants[name] = name, value
         return self._names[id(value)]
 

@@ -6,9 +6,8 @@ do, such as a second derivative, runs the function again on the same random draw
 """
 
 import contextlib
-import functools
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import torch
@@ -19,15 +18,7 @@ from tsfast.backends.signature import signature_of
 from tsfast.host import private
 from tsfast.host.private import any_autocast, is_observed, is_transformed, profiler_is_on
 from tsfast.runtime.program import view_on
-from tsfast.runtime.recorder import (
-    ALIGNMENT,
-    DRAWS,
-    Recorder,
-    Unrecordable,
-    Whole,
-    blank,
-    placeholder,
-)
+from tsfast.runtime.recorder import DRAWS, Recorder, Unrecordable, Whole, blank, placeholder
 from tsfast.runtime.replay import compile_replay
 from tsfast.runtime.trees import leaves, map_leaves
 
@@ -56,8 +47,10 @@ def _release(tensors: Sequence[Tensor]) -> None:
         x.untyped_storage().resize_(0)
 
 
-def _layouts(tensors: Sequence[Tensor]) -> list[tuple[Any, ...]]:
-    return [(x.shape, x.stride(), x.dtype, x.device, x.data_ptr() % ALIGNMENT) for x in tensors]
+def _layouts(tensors: Sequence[Tensor]) -> Hashable:
+    """Their signature, whether or not they need gradients."""
+    described = signature_of([x.detach() for x in tensors])
+    return described and described[0]
 
 
 class CallPlan:
@@ -65,7 +58,7 @@ class CallPlan:
 
     def __init__(self, name: str, function: Callable[..., Any], args: Any, kwargs: Any) -> None:
         self.label, self.function = f"tsfast::{name}", function
-        self.node = _node_for(self.label)
+        self.node = private.autograd_function(self.label, _forward, _backward)
         self.autocast, self.casts = autocast_state(), any_autocast()
         recorder, result, saved = self._record_forward(args, kwargs)
         program, input_count = recorder.program, len(self.inputs)
@@ -132,16 +125,16 @@ class CallPlan:
         """A function of the saved tensors and the given gradients, or None if there can be none."""
         if _layouts(saved) != self._saved_layouts:
             return None
-        given = {i: placeholder(grad) for i, grad in enumerate(grads) if grad is not None}
+        incoming = map_leaves(grads, Tensor, placeholder)
         with self._lock, private.without_autocast(), contextlib.suppress(Unrecordable):
             try:
                 for x, nbytes in zip(self._like_saved, self._saved_bytes, strict=True):
                     x.untyped_storage().resize_(nbytes)
                     blank(x.new_empty(0).set_(x.untyped_storage()))  # autograd ignores this alias
-                recorder = Recorder([*self._like_saved, *given.values()])
+                recorder = Recorder([*self._like_saved, *leaves(incoming)])
                 recorder.foreign = set(map(private.storage_key, self._placeholders))
                 with recorder:
-                    found = _gradients(self.outputs, self.inputs, given, retain_graph=True)
+                    found = _gradients(self.outputs, self.inputs, incoming, retain_graph=True)
                 return compile_replay(recorder, (None, *found)).function
             finally:
                 _release(self._like_saved)
@@ -170,17 +163,16 @@ class CallPlan:
                 stack.enter_context(torch.autocast(kind, dtype, enabled))
             stack.enter_context(_Redrawing([known[i] for i in self.draws]))
             outputs = leaves(self._called_on(inputs))
-        given = {i: grad for i, grad in enumerate(grads) if grad is not None}
-        return None, *_gradients(outputs, inputs, given, create_graph=wants_graph)
+        return None, *_gradients(outputs, inputs, grads, create_graph=wants_graph)
 
 
 def _gradients(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], given: dict[int, Tensor], **options: bool
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], incoming: Gradients, **options: bool
 ) -> list[Tensor | None]:
-    """One for each input. `given` holds the incoming gradients by the number of their output."""
+    """One for each input. An output whose incoming gradient is None is left out."""
     wanted = [x for x in inputs if x.requires_grad]
-    used = [outputs[i] for i in given]
-    found = iter(private.gradients(used, wanted, [*given.values()], **options))
+    used = [outputs[i] for i, grad in enumerate(incoming) if grad is not None]
+    found = iter(private.gradients(used, wanted, leaves(incoming), **options))
     return [next(found) if x.requires_grad else None for x in inputs]
 
 
@@ -217,9 +209,3 @@ def _backward(ctx: Any, *grads: Tensor | None) -> Gradients:
     if plan.kept and not private.keeps_graph():
         ctx.kept = None
     return found
-
-
-@functools.cache
-def _node_for(label: str) -> Callable[..., Any]:
-    """`node(plan, *tensors)`, which autograd and the profiler know by the label."""
-    return private.autograd_function(label, _forward, _backward)

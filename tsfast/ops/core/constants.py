@@ -36,9 +36,8 @@ class HoldsTables(nn.Module):
             self._fill()
         return self
 
-    def _load_from_state_dict(self, *args: Any, **kwargs: Any) -> None:
-        super()._load_from_state_dict(*args, **kwargs)
-        state = args[0]
-        if self._unfilled and not any(x.is_meta for x in state.values()):
-            self._fill(next((x.device for x in state.values()), torch.device("cpu")))
+    def _load_from_state_dict(self, state_dict: Any, *args: Any, **kwargs: Any) -> None:
+        super()._load_from_state_dict(state_dict, *args, **kwargs)
+        if self._unfilled and not any(x.is_meta for x in state_dict.values()):
+            self._fill(next((x.device for x in state_dict.values()), torch.device("cpu")))
             self._unfilled = False
