@@ -12,7 +12,7 @@ from torch.testing import assert_close
 
 import tsfast
 from tests.rewrite.small import module
-from tests.serving.requests import by_a_plan
+from tests.serving.requests import assert_served, by_a_plan
 from tsfast import ops
 from tsfast.ops.attention_heads import filled_attention
 
@@ -219,6 +219,19 @@ def test_a_lone_token_whose_score_is_filled_still_gets_its_value():
     )
 
 
+def test_a_token_that_attends_to_one_other_token_keeps_its_query():
+    def forward(self, x):
+        q, k, v = self.q(x[:, 0]), self.k(x[:, 1]), self.v(x[:, 1])
+        return F.scaled_dot_product_attention(
+            *(y[:, None, None] for y in (q, k, v)), torch.zeros(1, 1)
+        )
+
+    model, x = module(forward, **{name: nn.Linear(10, 10) for name in "qkv"}), torch.randn(SHAPE)
+    frozen = tsfast.freeze(model, x)
+    x[0, 0, 0] = math.nan
+    assert_close(by_a_plan(frozen, x), model(x), equal_nan=True)
+
+
 def test_a_wide_gated_mlp_becomes_matmuls_and_a_formula():
     def forward(self, x):
         return ops.feed_forward(x, self.w[0], None, self.w[1].T, None, "silu", w_gate=self.w[2])
@@ -234,6 +247,15 @@ def test_a_gated_mlp_with_its_norm_and_residual_is_five_kernels():
 
     model = module(forward, gate=nn.Linear(10, 40), up=nn.Linear(10, 40), down=nn.Linear(40, 10))
     assert " 5 kernels" in assert_in_one_call(model, torch.randn(SHAPE)).report()
+
+
+def test_a_layer_on_one_part_of_a_cat_does_not_merge_with_the_layer_behind_another():
+    def forward(self, x, y):
+        return self.last(torch.cat([self.first(x), self.first(y)])[: len(x)])
+
+    model = module(forward, first=nn.Linear(16, 16), last=nn.Linear(16, 16))
+    frozen = tsfast.freeze(model, (torch.zeros(4, 16), torch.zeros(4, 16)))
+    assert_served(frozen, model, torch.randn(4, 16), torch.randn(4, 16))
 
 
 def test_an_index_out_of_range_raises_the_models_error():

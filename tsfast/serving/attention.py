@@ -4,7 +4,6 @@ import math
 
 from torch import Tensor
 
-from tsfast.host.private import storage_key
 from tsfast.runtime.formula import Term, as_term, where
 from tsfast.serving.builder import new
 from tsfast.serving.flow import Flow
@@ -22,7 +21,7 @@ def attention_to_itself(step: PlanStep, flow: Flow) -> Formula | None:
         return None
     q, k, v, bias, seed, _, _, _, fills, fill, y, _ = step.args
     makers = map(flow.producer, (q, k, v))
-    rows = {storage_key(x.a) if isinstance(x, Matmul) else None for x in makers}
+    rows = {place_of(x.a) if isinstance(x, Matmul) else None for x in makers}
     if seed is not None or (q.shape[2], k.shape[2]) != (1, 1) or len(rows) > 1 or None in rows:
         return None
     if bias is None or (not varies(bias) and unexpanded(bias).isfinite().all()):

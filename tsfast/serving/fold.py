@@ -11,7 +11,7 @@ from tsfast.ops.feed_forward import ACTIVATIONS
 from tsfast.runtime.formula import Term
 from tsfast.serving.flow import Flow
 from tsfast.serving.steps import Formula, Matmul, PlanStep
-from tsfast.serving.views import has_rows, same_view, unexpanded, varies
+from tsfast.serving.views import has_rows, place_of, same_view, unexpanded, varies
 
 
 def fold(step: PlanStep, flow: Flow) -> Matmul | None:
@@ -29,9 +29,8 @@ def _chained(first: Matmul, second: Matmul) -> Matmul | None:
     """One matrix in place of two, where it is no larger than both."""
     if not first.is_affine or varies(second.b) or first.y.shape[0] != 1:
         return None
-    depth, width, columns, middle = first.a.shape[2], first.y.shape[2], second.y.shape[2], second.a
-    is_same = middle.shape == first.y.shape and middle.is_contiguous() and first.y.is_contiguous()
-    if not is_same or depth * columns > width * (depth + columns):
+    depth, width, columns = first.a.shape[2], first.y.shape[2], second.y.shape[2]
+    if place_of(second.a) != place_of(first.y) or depth * columns > width * (depth + columns):
         return None
     matrix = second.matrix()
     b = (first.matrix().double() @ matrix.double()).float()
