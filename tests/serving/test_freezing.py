@@ -146,6 +146,11 @@ def test_threads_and_later_changes():
         assert_close(answer, before(*request), 1e-4)
 
 
+def test_it_deep_copies_when_its_example_requires_a_gradient():
+    model, x = torch.nn.Linear(4, 4), torch.randn(2, 4, requires_grad=True)
+    assert_close(copy.deepcopy(tsfast.freeze(model, x))(x), model(x), 1e-4)
+
+
 def test_a_wrong_request_is_named():
     x, time = inputs(1)
     frozen = tsfast.freeze(small_model("timeemb"), (x, time))

@@ -48,7 +48,7 @@ class Frozen(nn.Module):
             graphs.check_device(first.device)
             graphed = graphs.Graphed(lambda args, kwargs: model(*args, **kwargs))
         has_plans = bool(first.is_cpu and native.INSTRUCTION_SETS)
-        with torch.inference_mode(False):
+        with torch.inference_mode(False), torch.no_grad():
             snapshot = Snapshot(undo_acceleration(model) if has_plans else accelerate(model))
             server = Server(snapshot, model, "")
             vars(self).update(_snapshot=snapshot, _server=server, _methods={})
