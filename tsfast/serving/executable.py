@@ -87,7 +87,6 @@ class Executable:
         self.symbols, self.table = symbols, self.table | symbols.as_data()
         addresses = [(memory.data_ptr(), memory.nbytes()) for memory in self.memories]
         self._sequence = libraries.sequence(self.table, addresses)
-        self._replay = self._sequence.replay
 
     def shapes(self, inputs: Sequence[Tensor]) -> Any:
         """What `serve` needs for inputs of these sizes; None if it does not take them."""
@@ -100,9 +99,9 @@ class Executable:
         outputs = [_empty(*layout) for layout in shapes[1]]
         if profiler_is_on():
             with profiler_range("tsfast::plan"):
-                self._replay(inputs, outputs, shapes[0], torch.get_num_threads())
+                self._sequence.replay(inputs, outputs, shapes[0], torch.get_num_threads())
         else:
-            self._replay(inputs, outputs, shapes[0], torch.get_num_threads())
+            self._sequence.replay(inputs, outputs, shapes[0], torch.get_num_threads())
         return outputs
 
     def title(self) -> str:

@@ -3,7 +3,6 @@
 import contextlib
 import inspect
 import itertools
-import operator
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -13,13 +12,11 @@ from torch import Tensor, nn
 from tsfast.host.private import version_of
 from tsfast.rewrite.capture import structure
 
-_SHAPE = operator.attrgetter("shape")
-
 
 def signature_of(layout: Any, tensors: list[Tensor]) -> Any:
     """A request's *kind*, which all requests to one plan have in common, and then its shapes."""
     described = [(x.dim(), x.dtype, x.is_cpu, type(x)) for x in tensors]
-    return (layout, torch.get_default_dtype(), *described), *map(_SHAPE, tensors)
+    return (layout, torch.get_default_dtype(), *described), *[x.shape for x in tensors]
 
 
 class Request(NamedTuple):

@@ -3,7 +3,6 @@
 import collections
 import contextlib
 import math
-import operator
 import warnings
 from collections.abc import Hashable, Iterator
 from contextlib import ExitStack
@@ -31,7 +30,6 @@ _TIME_FOR_A_PLAN, _TIME_FOR_A_NODE = 15e6, 1.5e6  # nanoseconds
 # among the latest unserved calls, with few other shapes.
 _MANY_SIGHTINGS, _LATEST_CALLS, _SHAPES_IN_A_RUN = 256, 12, 3
 _MOST_PASSING_FAILURES = 4  # so many temporary failures in a row count as a lasting one
-_IS_NESTED = operator.attrgetter("is_nested")
 
 
 @contextlib.contextmanager
@@ -92,7 +90,7 @@ class Server:
 
     def serve(self, args: Any, kwargs: Any) -> Any:
         layout, tensors = structure.of_call(args, kwargs)
-        tensors = [] if any(map(_IS_NESTED, tensors)) else tensors  # those have no sizes
+        tensors = [] if any(x.is_nested for x in tensors) else tensors  # those have no sizes
         signature = signature_of(layout, tensors)
         if (fitting := self._fitting.get(signature)) is None:
             fitting = self._fit(signature, tensors)

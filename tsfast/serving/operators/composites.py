@@ -14,7 +14,7 @@ from tsfast.host import private
 
 _BY_TORCH = re.compile(
     "(reflection|replication)_pad.d|tril|triu|stack|_(log|safe)_softmax|nansum|linalg_vector_norm"
-    "|logsumexp|_prelu_kernel|pixel_shuffle"
+    "|logsumexp|_prelu_kernel|pixel_shuffle|glu"
 )
 
 

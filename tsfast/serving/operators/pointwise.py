@@ -133,14 +133,8 @@ def _index_put(to: Builder, y: Tensor, x: Tensor, indices: Any, value: Tensor, *
     to.assign(y, where(mask[(..., *[None] * (x.dim() - mask.dim()))], value.reshape(()), x))
 
 
-def _glu(to: Builder, y: Tensor, x: Tensor, axis: int = -1) -> None:
-    values, gate = x.chunk(2, axis)
-    to.assign(y, Term("sigmoid", gate) * values)
-
-
 RULES: dict[str, Callable[..., None]] = {
     **{name: functools.partial(_rule, name) for name in (*_TERMS, *_BITWISE)},
     "abs": _abs,
-    "glu": _glu,
     "index_put": _index_put,
 }
