@@ -295,6 +295,17 @@ def a_tensor_that_is_another_no_longer():
     return lambda _: 1 if pair[0] is pair[1] else 2, lambda _: pair.__setitem__(1, torch.ones(2))
 
 
+def a_tensor_that_joins_a_list():
+    own, known = torch.ones(2), [torch.ones(2)]
+    return lambda _: 1 + any(own is x for x in known), lambda _: known.__setitem__(0, own)
+
+
+def an_attribute_of_an_ordered_dict():
+    table = collections.OrderedDict()
+    table.gain = 1.0
+    return lambda _: table.gain, lambda _: setattr(table, "gain", 2.0)
+
+
 def the_factory_of_a_defaultdict():
     gains = collections.defaultdict(lambda: 1.0)
     return lambda _: gains.default_factory(), lambda _: setattr(gains, "default_factory", lambda: 2)
@@ -527,3 +538,16 @@ def test_a_reason_names_a_line_of_the_user():
     model(rows())
     (entry,) = tsfast.acceleration_report(model).skipped
     assert entry.name == f"test_guards.py:{forward.__code__.co_firstlineno + 1}"
+
+
+class Batch(list):
+    __slots__ = ("gain",)
+
+
+def test_a_slot_of_a_list_argument_is_read_at_each_call():
+    model = tsfast.accelerate(module(lambda _, batch: batch[0] * batch.gain), graphs=True)
+    for gain in (1.0, 1.0, 2.0, 2.0):
+        batch = Batch([torch.ones(3)])
+        batch.gain = gain
+        assert_close(model(batch), torch.full([3], gain))
+    assert graph_calls(model) == 2

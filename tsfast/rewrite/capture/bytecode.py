@@ -116,6 +116,8 @@ def lines_of(code: CodeType) -> dict[int, Line]:
         if step.opcode in dis.hasjrel and name > step.offset:
             change = dis.stack_effect(step.opcode, step.arg, jump=True)
             arriving[name].append([*stack, *[None] * change][: len(stack) + change])
+        if step.opname == "IS_OP" and steps[i - 1].opname != "LOAD_CONST":
+            line.compared.append([None, None, *stack][-2:])
         if step.opname not in _IDLE:
             _execute(step, stack, line, code)
     for number, own in by_line.items():
@@ -219,8 +221,6 @@ def _results(step: dis.Instruction, operands: list[Any], line: Line, code: CodeT
         return [start] if type(start) is Prefix else []
     elif name == "UNARY_NEGATIVE" and type(operands[0]) is _Integer:
         return [_Integer(operands[0].line, -operands[0].sign)]
-    elif name == "IS_OP":
-        line.compared.append(operands)
     elif name in _STORES:
         method = "__setattr__" if name.endswith("ATTR") else "__setitem__"
         line.writes.append(Use(method, operands[-1 - _STORES[name]]))

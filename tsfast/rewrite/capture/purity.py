@@ -128,6 +128,7 @@ def is_opaque(kind: type) -> bool:
     return is_written_in_c(kind) and not is_known and kind.__module__ != "typing"
 
 
+@functools.lru_cache(4096)
 def slot_names(kind: type) -> list[str]:
     declared = [vars(base) for base in kind.__mro__ if "__slots__" in vars(base)]
     return [key for own in declared for key in own if inspect.ismemberdescriptor(own[key])]

@@ -240,11 +240,16 @@ class PythonTracer:
         if line.lookups and not is_known:
             self._follow_computed_names(frame, line.lookups)
         for pair in () if is_known else line.compared:
-            a, b = ([x for x in objects_at(p, frame) or () if isinstance(x, Tensor)] for p in pair)
-            self.compared += a + b if a and b else ()
+            self._note_comparison([objects_at(path, frame) for path in pair])
         is_undone = code in _ASSIGNMENTS or code is _CACHED_PROPERTY  # after an example's pass
         if self.is_example and not is_undone and _may_change(self.state, line, frame):
             raise Uncapturable("it may change an object that outlives the call", lasting=False)
+
+    def _note_comparison(self, operands: list[list[Any] | None]) -> None:
+        """Beside a tensor, an unknown operand may be any tensor that the code can reach."""
+        reached = [slots[0].value for slots in self.state.tensors.values()] if any(operands) else []
+        a, b = (reached if x is None else [y for y in x if isinstance(y, Tensor)] for x in operands)
+        self.compared += a + b if a and b else ()
 
     def _follow_names(self, frame: FrameType, line: Line, skips_rate: bool) -> None:
         state, code = self.state, frame.f_code

@@ -273,7 +273,7 @@ class State:
                 self.watch(name, len, x)
             for key in range(len(x)):
                 self._add_slot(x, key, name)
-        if kind in (tuple, list, dict, collections.OrderedDict):
+        if kind in (tuple, list, dict) or (kind is collections.OrderedDict and not vars(x)):
             return
         is_root = x is self.module  # which its own guard must not keep alive
         own: Any = getattr(x, "__dict__", None)

@@ -38,10 +38,8 @@ def is_container(x: Any) -> bool:
 
 
 def _attributes(x: Any) -> dict[str, Any]:
-    own = getattr(x, "__dict__", {})
-    if not hasattr(type(x), "__slots__") or not dataclasses.is_dataclass(x):
-        return own
-    return own | {f.name: getattr(x, f.name) for f in dataclasses.fields(x) if hasattr(x, f.name)}
+    slots = {name: getattr(x, name) for name in purity.slot_names(type(x)) if hasattr(x, name)}
+    return getattr(x, "__dict__", {}) | slots
 
 
 def flatten(x: Any, tensors: list[Tensor], opens: Callable[[Any], bool] = is_container) -> Hashable:
