@@ -49,7 +49,7 @@ class Captured:
         skipped_python = len(trace.module_calls) * _TIME_FOR_A_MODULE
         self.saved_time = graph.saved_time + skipped_python
         self.inputs, self.stores, self.records = trace.inputs, trace.stores, trace.records
-        self.returned, self.stored = trace.result
+        self.returned, self.stored = trace.returned, trace.stored
         self.catches, self.has_effects = trace.catches, trace.has_effects
         self.may_restart_after_draws = trace.may_restart_after_draws
         self.hits = 0

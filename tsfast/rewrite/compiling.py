@@ -10,7 +10,7 @@ from torch.fx import Node
 from tsfast.host import private
 from tsfast.rewrite import nodes
 from tsfast.rewrite.capture import calls
-from tsfast.rewrite.capture.refusal import is_strict
+from tsfast.rewrite.capture.refusal import suppressing_faults
 from tsfast.rewrite.graph import Graph
 from tsfast.rewrite.rule import Goal
 from tsfast.rewrite.rules import rewrite
@@ -18,12 +18,9 @@ from tsfast.rewrite.values import Modes, Value, meta_for
 
 
 def compile_backend(module: fx.GraphModule, inputs: list[Tensor], **options: Any) -> Any:
-    try:
+    with suppressing_faults():
         if any(isinstance(x, Tensor) for x in inputs) and all(map(_is_plain, module.graph.nodes)):
             module = _rewritten(module)
-    except Exception:  # someone else's code, in a form that no rule foresaw
-        if is_strict():
-            raise
     return private.inductor(module, inputs, **options)
 
 

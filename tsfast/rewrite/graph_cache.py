@@ -196,7 +196,8 @@ class GraphCache:
 
     def _skip(self, place: str, reason: str) -> None:
         name = " at ".join(filter(None, (self.path, place)))
-        self.shared.report.skip(Entry(name, "graph", f"it runs as Python, because {reason}"))
+        entry = Entry(name, "graph", f"it runs as Python, because {reason}")
+        self.shared.report.extend(Report(skipped=[entry]))
 
 
 def _outer_paths(path: str) -> list[str]:

@@ -10,9 +10,8 @@ import copy
 from collections.abc import Callable
 
 import torch
-from torch import Tensor, fx
+from torch import Tensor
 from torch.autograd.graph import saved_tensors_hooks
-from torch.fx import Node
 from torch.fx.node import map_arg
 
 from tsfast.host import private
@@ -38,11 +37,10 @@ def _with_rows(x: Tensor, count: int) -> Tensor:
 def _resized(trace: Trace, argument_count: int, rows: int) -> Trace:
     """The trace that a call with so many rows would have left."""
     resized, recording = copy.copy(trace), Recording(is_private=True)
-    graph, twins, evidence = fx.Graph(), dict[Node, Node](), copy.copy(trace.evidence)
+    graph, evidence = copy.deepcopy(trace.graph), copy.copy(trace.evidence)
     resized.graph, resized.evidence = graph, evidence
     evidence.inputs, evidence.draws = list(evidence.inputs), recording.draws
-    for node in trace.graph.nodes:
-        twins[node] = graph.node_copy(node, twins.__getitem__)
+    twins = dict(zip(trace.graph.nodes, graph.nodes, strict=True))
     for i, node in zip(range(argument_count), graph.nodes, strict=False):
         evidence.inputs[i] = _with_rows(evidence.inputs[i], rows)
         node.meta["value"] = Value.of(evidence.inputs[i], ANY_ARGUMENT)

@@ -41,9 +41,6 @@ class Report:
         self.swapped.extend(fresh.elements())
         self.skipped.extend(x for x in dict.fromkeys(other.skipped) if x not in self.skipped)
 
-    def skip(self, entry: Entry) -> None:
-        self.extend(Report(skipped=[entry]))
-
     def __str__(self) -> str:
         rows = [
             {"module": name or "(the model)", "kind": kind, "result": result, "note": note}

@@ -12,7 +12,6 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 from torch.fx import Node
-from torch.fx.node import map_arg
 
 from tsfast.rewrite import nodes
 from tsfast.rewrite.capture.trace import Evidence
@@ -26,9 +25,8 @@ def copy_what_is_saved(graph: fx.Graph, traced: Container[Node], evidence: Evide
     uses = weakref.WeakKeyDictionary[Any, list[tuple[Node, Node]]]()  # by storage: call, operand
     with evidence.repeating(saved.append):
         for call in every[len(inputs) :]:
-            args, kwargs = map_arg((call.args, call.kwargs), results.__getitem__)
             with call.meta["modes"].applied():
-                results[call] = nodes.called(call, *args, **kwargs)
+                nodes.evaluate(call, results)
             if saved and call not in traced:
                 storages = [x.untyped_storage() for x in saved]
                 for node, x in _operands_and_results(call, results):

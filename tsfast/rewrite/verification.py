@@ -11,7 +11,7 @@ from tsfast.backends.precision import operand_dtype
 from tsfast.host.private import without_call_tracer
 from tsfast.ops.dropout import private_seeds
 from tsfast.rewrite import nodes
-from tsfast.rewrite.capture.refusal import is_strict
+from tsfast.rewrite.capture.refusal import suppressing_faults
 from tsfast.rewrite.graph import Call, Region
 from tsfast.rewrite.probe import Probe
 from tsfast.rewrite.values import Modes
@@ -47,13 +47,9 @@ def _verdict(check: Callable[[Region, Call], str | None], region: Region, call: 
     key = nodes.described(region.inner, list(region.results), setting, call.args)
     verdict = _verdicts.get(key, "")
     if verdict == "":
-        try:
-            with apart_from_the_program():
-                verdict = check(region, call)
-        except Exception:  # someone else's code, in a form that the rule did not foresee
-            if is_strict():
-                raise
-            verdict = "the kernel does not take these arguments"
+        verdict = "the kernel does not take these arguments"  # unless the check runs to its end
+        with suppressing_faults(), apart_from_the_program():
+            verdict = check(region, call)
         if len(_verdicts) >= _MOST_VERDICTS:
             _verdicts.clear()
         _verdicts[key] = verdict

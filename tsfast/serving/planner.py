@@ -112,7 +112,7 @@ class Planner:
         written = {storage_key(x) for step in program.steps for x in step.writes()}
         changed = [i for i, x in enumerate(program.inputs) if storage_key(x) in written]
         numbers = {id(x): i for i, x in enumerate(inputs)}
-        returned = structure.count_tensors(self.premises.graph.returned)
+        returned = self.trace.returned_count
 
         def source(position: int, x: Tensor) -> Any:
             """A stored constant, such as a normalised weight, needs no copy for each request."""

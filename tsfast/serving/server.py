@@ -262,9 +262,8 @@ def _repeating_trace(module: nn.Module, request: Request, undo: ExitStack) -> Tr
     """The trace of a steady call. Until `undo` closes, the model keeps what earlier ones stored."""
     example = trace_example(module, *request, is_frozen=True)
     for trace in example.traces[:-1]:
-        returned, stored = trace.result
-        rest = iter(trace.evidence.outputs[structure.count_tensors(returned) :])
-        for slot, value in zip(trace.stores, stored, strict=True):
+        rest = iter(trace.evidence.outputs[trace.returned_count :])
+        for slot, value in zip(trace.stores, trace.stored, strict=True):
             undo.callback(slot.put, slot.now())
             slot.put(structure.unflatten(value, rest))
     return example.refusal or example.traces[-1]

@@ -20,7 +20,7 @@ from tsfast.host import private
 from tsfast.host.private import CALL_SLOT, own_call
 from tsfast.integrations.scripts.summary import Summary
 from tsfast.rewrite.acceleration import AccelerationState
-from tsfast.rewrite.capture.refusal import is_strict
+from tsfast.rewrite.capture.refusal import suppressing_faults
 from tsfast.rewrite.dispatch import ACCELERATION, Dispatcher, install
 from tsfast.rewrite.graph_cache import Shared
 from tsfast.rewrite.options import Options
@@ -76,8 +76,7 @@ class _Finder(contextlib.ExitStack):
     def _adapt_neuralforecast(self) -> None:
         if not self._has_met_neuralforecast:
             self._has_met_neuralforecast = True
-            # It is someone else's code, perhaps in a form that nothing here foresaw.
-            with contextlib.nullcontext() if is_strict() else contextlib.suppress(Exception):
+            with suppressing_faults():
                 from tsfast.integrations import neuralforecast_windows
 
                 self.enter_context(neuralforecast_windows.installed(self._summary.note))

@@ -53,7 +53,7 @@ def swap_blocks(graph: Graph, trace: Trace) -> bool:
                 block = Block(call, [*filter(graph.is_open, trace.steps[call.start : call.stop])])
                 shape_free.append(replace_block(swap, block, graph, of_model))
             except Unfit as unfit:
-                graph.report.skip(Entry(call.path, swap.kind, str(unfit)))
+                graph.report.skipped.append(Entry(call.path, swap.kind, str(unfit)))
             else:
                 graph.report.swapped.append(Entry(call.path, swap.kind, swap.note))
                 swapped_from = call.start

@@ -17,10 +17,6 @@ from tsfast.rewrite.rules.legendre import lowest_modes, real_and_imaginary
 from tsfast.runtime.compare import BLOCK, compare
 
 
-class Algebra(Swap):
-    note = "algebra"
-
-
 def _complex_weight(layer: Any, rank: int) -> list[Tensor]:
     """A childless module's one complex weight, held whole or as a pair; otherwise nothing."""
     weights = list(layer._parameters.values())
@@ -35,8 +31,8 @@ def _convolutions(layer: Any) -> list[Any]:
     return list(parts[0]) if len(parts) == 1 and isinstance(parts[0], nn.ModuleList) else parts
 
 
-class Inception(Algebra):
-    kind = "InceptionConv2d"
+class Inception(Swap):
+    kind, note = "InceptionConv2d", "algebra"
     shape_free = frozenset({"conv2d", "stack", "mean", "sum", "add", "div"})
 
     def matches(self, layer: Any) -> bool:
@@ -55,8 +51,8 @@ def auto_correlation(q: Tensor, k: Tensor, v: Tensor, count: int, is_shared: boo
     return y.unflatten(2, v.shape[2:])
 
 
-class AutoCorrelation(Algebra):
-    kind = "AutoCorrelation"
+class AutoCorrelation(Swap):
+    kind, note = "AutoCorrelation", "algebra"
     accounts_for: ClassVar = {"topk": 1, "remainder": 1, "mod": 1, "int": 99, "item": 99}
 
     def matches(self, layer: Any) -> bool:
@@ -92,8 +88,8 @@ def fourier_modes(x: Tensor, weights: list[Tensor], chosen: Any, places: Any) ->
     return dense(y.permute(0, 2, 3, 1))
 
 
-class FourierBlock(Algebra):
-    kind = "FourierModes"
+class FourierBlock(Swap):
+    kind, note = "FourierModes", "algebra"
     lists = 1
 
     def matches(self, layer: Any) -> bool:
@@ -128,10 +124,10 @@ class FourierCross(FourierBlock):
         return [0.5 / (length * size**0.5) ** 0.5]
 
 
-class LegendreStates(Algebra):
+class LegendreStates(Swap):
     """This swap and `LowestModes` gain nothing alone. rules/legendre.py fuses their results."""
 
-    kind = "LegendreMemory"
+    kind, note = "LegendreMemory", "algebra"
 
     def matches(self, layer: Any) -> bool:
         held = [x for x in layer._buffers.values() if x is not None]
@@ -144,8 +140,8 @@ class LegendreStates(Algebra):
         yield Call(legendre_states, *block.tensors(3), *held[:2])
 
 
-class LowestModes(Algebra):
-    kind = LegendreStates.kind
+class LowestModes(Swap):
+    kind, note = LegendreStates.kind, "algebra"
 
     def matches(self, layer: Any) -> bool:
         weights = _complex_weight(layer, 3)

@@ -262,6 +262,4 @@ def replace_loops(graph: Graph, of_model: dict[Node, Any]) -> None:
     for node in filter(_is_selection, graph.nodes()):
         is_checked = all(_is_selection(x) or name_of(x).startswith("expect") for x in node.users)
         if not is_checked or name_of(node) == "linear":
-            refusal = Uncapturable(reason)
-            refusal.place, refusal.path = node.meta["selection"], node.meta["path"]
-            raise refusal
+            raise Uncapturable(reason, place=node.meta["selection"], path=node.meta["path"])

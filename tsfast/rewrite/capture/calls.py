@@ -40,7 +40,6 @@ _REFUSED = {
     ),
     "__set__|__delete__|__deepcopy__|__reduce_ex__|as_subclass": "copies or rebinds a tensor",
 }
-_REFUSALS = [(re.compile(names), reason) for names, reason in _REFUSED.items()]
 # With an integer tensor for an argument, any other call might take a size from it.
 _SIZES_FROM_SHAPES = re.compile(
     "(add|sub|mul|div|truediv|pow|remainder|fmod|floor_divide|eq|ne|lt|le|gt|ge|m(in|ax)(imum)?|clamp"
@@ -95,7 +94,7 @@ def name_of(function: Any) -> str:
 
 
 def refusal(name: str) -> str | None:
-    return next((f"it {why}" for names, why in _REFUSALS if names.fullmatch(name)), None)
+    return next((f"it {why}" for names, why in _REFUSED.items() if re.fullmatch(names, name)), None)
 
 
 def mapped(x: Any, change: Callable[[Tensor], Any], other: Any = None) -> Any:

@@ -55,10 +55,6 @@ def _passed_on(operator: Any, args: Any, kwargs: Any) -> Any:
         return operator(*args, **kwargs)
 
 
-def _cloned(result: Any) -> Any:
-    return map_leaves(result, Tensor, Tensor.clone)
-
-
 class Recording(private.LightMode):
     """Keeps the result of each draw, and notes the storages that operators write to.
 
@@ -86,7 +82,7 @@ class Recording(private.LightMode):
             result = diverted(*args, **kwargs | {"generator": self._generator})
         else:
             result = _zeros_for(op, args, kwargs)
-        self.draws.append((op, _cloned(result)))
+        self.draws.append((op, map_leaves(result, Tensor, Tensor.clone)))
         return result
 
 
@@ -115,7 +111,7 @@ class Replaying(private.LightMode):
         result = self.rest.pop(0)[1]
         if written := private.written_by(op, args, kwargs):
             return written[0].copy_(result)
-        return _cloned(result)
+        return map_leaves(result, Tensor, Tensor.clone)
 
 
 class Repeating(private.LightMode):

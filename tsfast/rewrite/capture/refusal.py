@@ -1,5 +1,6 @@
 """How a capture ends when the code must stay in Python, and how a graph hands a call back."""
 
+import contextlib
 import os
 from dataclasses import dataclass
 
@@ -27,6 +28,11 @@ class Miss(Exception):
 def is_strict() -> bool:
     """Whether a fault of tsfast's own is raised. Otherwise the model's own code runs."""
     return os.environ.get("TSFAST_STRICT", "0") != "0"
+
+
+def suppressing_faults() -> contextlib.AbstractContextManager[None]:
+    """For work on someone else's code, which may have a form that nothing here foresaw."""
+    return contextlib.nullcontext() if is_strict() else contextlib.suppress(Exception)
 
 
 def refusal_for(error: BaseException) -> Uncapturable:

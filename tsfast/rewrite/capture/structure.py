@@ -111,12 +111,6 @@ def with_own_containers(x: Any) -> Any:
     return unflatten(flatten(x, tensors), iter(tensors))
 
 
-def count_tensors(structure: Any) -> int:
-    if type(structure) is not Container:
-        return structure is Tensor
-    return sum(map(count_tensors, [*structure.items, *(item for _, item in structure.attributes)]))
-
-
 def kept_in(structure: Any) -> list[Any]:
     """The leaves that are no tensors, and the classes of the containers."""
     if type(structure) is Container:

@@ -64,9 +64,7 @@ class TorchTracer(private.CallTracer):
         self.questions: dict[Node, list[Question]] = {}  # by the last node before them
         self.steps: list[Node] = []  # the calls, in order
         self.module_calls: list[ModuleCall] = []
-        self._shift: Node | None = (
-            None  # an integer that Python has read, only to give it to `roll`
-        )
+        self._shift: Node | None = None  # an integer that Python read only to give it to `roll`
         self._varying: set[int] = {ANY_ARGUMENT}  # memories that depend on the arguments
         self._borrowed: list[tuple[Any, Any]] = []  # NumPy's memory, and what it held
 

@@ -60,7 +60,7 @@ class Evidence:
 
 
 class Trace:
-    """The graph returns the tensors of `result`: what the code returns, then each stored value.
+    """The graph returns the tensors in the structure `returned`, then those in each of `stored`.
 
     See the two tracers for the attributes that come from them.
     """
@@ -68,17 +68,19 @@ class Trace:
     def __init__(self, tracer: TorchTracer, arguments: list[Tensor], result: Any) -> None:
         state, python, slots = tracer.state, tracer.python, tracer.tensors.slots
         stores, outputs = changes.stores_of(state), list[Tensor]()
-        is_new, values = functools.partial(_is_new, state), [result, *(x.now() for x in stores)]
-        returned, *stored = [structure.flatten(x, outputs, is_new) for x in values]
+        is_new = functools.partial(_is_new, state)
+        self.returned = structure.flatten(result, outputs, is_new)
+        self.returned_count = len(outputs)
+        self.stored = [structure.flatten(x.now(), outputs, is_new) for x in stores]
         for x in python.compared:
             tracer.tensors.node_of(x)
         tracer.finish(outputs)
-        self.result, self.stores = (returned, stored), [x.place() for x in stores]
+        self.stores = [x.place() for x in stores]
         # These include the attributes that it set to the values that they had.
         self.assigned = [x.place() for x in itertools.chain(*state.assignments.values())]
 
         asks_tensors = bool(python.user_names & {"getattr", "hasattr", "vars", "__dict__"})
-        kept = [x for part in (returned, *stored) for x in structure.kept_in(part)]
+        kept = [x for part in (self.returned, *self.stored) for x in structure.kept_in(part)]
         guard = Guard(changes.facts_of(state, stores, kept, asks_tensors))
         held = [state.tensors.get(id(x), []) for x in arguments]
         self.inputs = Inputs(guard, slots, arguments, held)
