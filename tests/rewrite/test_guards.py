@@ -300,6 +300,29 @@ def a_tensor_that_joins_a_list():
     return lambda _: 1 + any(own is x for x in known), lambda _: known.__setitem__(0, own)
 
 
+def a_tensor_that_gets_the_id_of_another():
+    pair = [torch.ones(2), torch.ones(2)]
+    return lambda _: 1 + (id(pair[0]) == id(pair[1])), lambda _: pair.__setitem__(0, pair[1])
+
+
+def an_attribute_that_a_tensor_lacked():
+    x = torch.ones(2)
+
+    def read(_):
+        try:
+            return x.gain
+        except AttributeError:
+            return 1.0
+
+    return read, lambda _: setattr(x, "gain", 2.0)
+
+
+def the_closure_of_a_dicts_key():
+    config = argparse.Namespace(gain=1.0)
+    weights = {lambda: config.gain: 1.0}
+    return lambda _: sum(w * f() for f, w in weights.items()), lambda _: setattr(config, "gain", 2)
+
+
 def an_attribute_of_an_ordered_dict():
     table = collections.OrderedDict()
     table.gain = 1.0
@@ -551,3 +574,10 @@ def test_a_slot_of_a_list_argument_is_read_at_each_call():
         batch.gain = gain
         assert_close(model(batch), torch.full([3], gain))
     assert graph_calls(model) == 2
+
+
+def test_code_that_looks_for_a_tensor_in_a_set_stays_in_python():
+    known = {first := torch.ones(3)}
+    model = tsfast.accelerate(module(lambda _, x: x * (1 + (x in known))), graphs=True)
+    for x, gain in [(torch.ones(3), 1), (torch.ones(3), 1), (first, 2)]:
+        assert_close(model(x), x * gain)

@@ -263,6 +263,8 @@ def _called(function: Any, args: tuple[Any, ...], line: Line, code: CodeType) ->
     elif name == "roll":
         for x in [x for x in args if type(x) is _Integer][:1]:
             x.line.roll_sign = x.sign
+    elif name in ("id", "is_", "is_not"):
+        line.compared.append(args[:2])
     elif name in ("int", "item"):
         return _Integer(line, 1)
     return code.co_varnames[:1] if name == "super" and code.co_argcount else None

@@ -189,6 +189,8 @@ class State:
             self._add_slot(x, ABSENT, name, read=lambda variable, _: variable.get())
         elif kind is frozenset:
             self._reach_keys(x, name)
+        elif kind is set and any(isinstance(item, Tensor) for item in x):
+            raise Uncapturable(f"it uses `{name}`, a set of tensors")  # `in` goes by their ids
         elif kind in (set, collections.deque):
             self.facts.append(Fact(name, functools.partial(tuple, x), tuple(x), x, is_same))
             self._reach(name, *x)
@@ -259,7 +261,7 @@ class State:
             self._reach(name, type(kind))
 
     def _open_instance(self, x: Any, name: str) -> None:
-        kind = type(x)
+        kind: type = type(x)
         if isinstance(x, collections.defaultdict):
             self.may_change_unseen = True
             self.watch(name, getattr, x, "default_factory")
@@ -291,8 +293,8 @@ class State:
             self.objects[id(own["gen"])] = own["gen"]  # a decorator makes a new one for each call
 
     def _reach_keys(self, keys: Iterable[Any], name: str) -> None:
-        """A registry's classes and functions are only compared, and many cannot be entered."""
-        objects = [x for x in keys if not (isinstance(x, str | type) or inspect.isroutine(x))]
+        """A registry's classes and built-ins are only compared, and many cannot be entered."""
+        objects = [x for x in keys if not (isinstance(x, str | type) or inspect.isbuiltin(x))]
         self._reach(name, *objects)
 
     def _add_namespace(self, holder: Any, name: str, owner: Any, prefix: str | None = None) -> None:

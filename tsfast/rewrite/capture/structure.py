@@ -38,7 +38,7 @@ def is_container(x: Any) -> bool:
 
 
 def _attributes(x: Any) -> dict[str, Any]:
-    slots = {name: getattr(x, name) for name in purity.slot_names(type(x)) if hasattr(x, name)}
+    slots = {name: getattr(x, name) for name in purity.slot_names(x.__class__) if hasattr(x, name)}
     return getattr(x, "__dict__", {}) | slots
 
 

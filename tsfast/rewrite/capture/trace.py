@@ -21,6 +21,7 @@ from tsfast.rewrite.capture.tensors import copy_of, working_copy
 from tsfast.rewrite.capture.torch_tracer import TorchTracer
 
 _MOST_EXAMPLE_PASSES = 3  # one may fill a cache, and one set the model's state
+_ASK_FOR_ATTRIBUTES = {"getattr", "hasattr", "vars", "__dict__", "AttributeError"}
 _TORCHS_DICTS = [name for name, x in vars(nn.Module()).items() if isinstance(x, dict | set)]
 
 
@@ -79,7 +80,7 @@ class Trace:
         # These include the attributes that it set to the values that they had.
         self.assigned = [x.place() for x in itertools.chain(*state.assignments.values())]
 
-        asks_tensors = bool(python.user_names & {"getattr", "hasattr", "vars", "__dict__"})
+        asks_tensors = bool(python.user_names & _ASK_FOR_ATTRIBUTES)
         kept = [x for part in (self.returned, *self.stored) for x in structure.kept_in(part)]
         guard = Guard(changes.facts_of(state, stores, kept, asks_tensors))
         held = [state.tensors.get(id(x), []) for x in arguments]
