@@ -1,15 +1,13 @@
 """Finds and opens what was built from csrc/. It imports no torch, as a saved plan needs none."""
 
 import functools
-import importlib.util
+import importlib
 import os
 import sys
-from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
-_BACKENDS = Path(__file__).parents[1] / "backends"
-FOLDER = Path(os.environ.get("TSFAST_LIBRARY_DIR") or _BACKENDS)
+FOLDER = Path(os.environ.get("TSFAST_LIBRARY_DIR") or Path(__file__).parents[1] / "backends")
 
 
 def library_path(name: str) -> Path:
@@ -35,11 +33,7 @@ def load() -> tuple[Any, tuple[str, ...]]:
     Raises an ImportError that says why there are none.
     """
     try:
-        # An ordinary import would first run the package `backends`, which imports torch.
-        spec: Any = PathFinder.find_spec("tsfast.backends._native", [str(_BACKENDS)])
-        if spec is None:
-            raise ModuleNotFoundError
-        spec.loader.exec_module(bindings := importlib.util.module_from_spec(spec))
+        bindings = importlib.import_module("tsfast.backends._native")
         bindings.Shapes  # noqa: B018  # the newest name, which a build of older sources lacks
         found = tuple(name for name in bindings.instruction_sets() if library_path(name).exists())
         if not found:
