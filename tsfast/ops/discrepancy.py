@@ -39,4 +39,4 @@ def mmd(x: Tensor, y: Tensor, sigma: float | None = None) -> Tensor:
         return reference.mmd(x, y, sigma)
     if sigma is None:
         return _mmd(backend, x, y, median_distance(x, y))
-    return _mmd(backend, x, y, x.new_full((), sigma, dtype=torch.float32))
+    return _mmd(backend, x, y, x.new_empty((), dtype=torch.float32).fill_(sigma))
