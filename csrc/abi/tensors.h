@@ -94,7 +94,7 @@ class TensorReader {
   }
 
   bool is_quick() const { return describe_; }
-  int threads() const {  // pybind11's own call takes twice as long
+  int threads() const {  // unlike pybind11's call, this makes no tuple of arguments
     const auto count =
         py::reinterpret_steal<py::object>(PyObject_CallNoArgs(get_num_threads_.ptr()));
     if (!count) throw py::error_already_set();

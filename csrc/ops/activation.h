@@ -52,8 +52,8 @@ TSFAST_INLINE Activated activated(Vec x) {
     const Vec value = sigmoid(x);
     return {value, value * (1.f - value)};
   } else if constexpr (Kind == Activation::LeakyRelu) {
-    const Vec slope = x > 0 ? splat(1) : splat(0.01f);
-    return {x * slope, slope};
+    const Vec derivative = x > 0 ? splat(1) : splat(0.01f);
+    return {x * derivative, derivative};
   } else if constexpr (Kind == Activation::Elu) {
     const Exponential e(at_most(at_least(x, splat(kUnderflow)), Vec{}));
     return {x >= 0 ? x : e.minus_one(), e.value()};

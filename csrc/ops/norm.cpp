@@ -23,9 +23,9 @@ struct Map {
   Vec origin, offset, scale, shift;
 };
 
-// dx = dy · scale + (x - center) · slope + constant, or with `detach` only the first term.
+// dx = dy · scale + (x - center) · to_spread + constant, or with `detach` only the first term.
 struct Adjoint {
-  Vec scale, slope, constant, to_center;
+  Vec scale, to_spread, constant, to_center;
 };
 
 template <class T>
@@ -142,9 +142,9 @@ void instance_norm_backward(RealIn<3> x, const Affine<const float>& affine,
         add_to_channels(total, band, j, bands.channels, bias_part);
         const Vec scale = value_or(lanes, gain, j, 1) * inverse;
         const Vec to_center = value_or(lanes, dmiddle, j, 0) - total * scale;
-        const Vec slope = (value_or(lanes, dspread, j, 0) - along * scale) * inverse /
-                          float(length - options.unbiased);
-        at(maps, j) = {scale, slope, to_center / float(length) - miss * slope, to_center};
+        const Vec to_spread = (value_or(lanes, dspread, j, 0) - along * scale) * inverse /
+                              float(length - options.unbiased);
+        at(maps, j) = {scale, to_spread, to_center / float(length) - miss * to_spread, to_center};
       });
       if (!dx) continue;
       const auto to = results.rows(band);
@@ -152,8 +152,8 @@ void instance_norm_backward(RealIn<3> x, const Affine<const float>& affine,
         const Adjoint& map = at(maps, j);
         Vec value = lanes.load(grad[t] + j) * map.scale;
         if (!options.detach)
-          value +=
-              (lanes.load(from[t] + j) - lanes.load(middle.data + j)) * map.slope + map.constant;
+          value += (lanes.load(from[t] + j) - lanes.load(middle.data + j)) * map.to_spread +
+                   map.constant;
         stream_out(lanes, to, t, j,
                    options.subtract_last && t == length - 1 ? value + map.to_center : value);
       });

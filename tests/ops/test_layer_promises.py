@@ -277,14 +277,14 @@ def test_per_sample_gradients_forward_mode_and_second_derivatives(build):
             torch.func.vmap(of_one, (None, *axes))({}, *args).sum(), loss({}, *args), 1e-4
         )
     tangent = {name: torch.randn_like(weight) for name, weight in weights.items()}
-    total, slope = torch.func.jvp(lambda w: loss(w, *args), (weights,), (tangent,))
+    total, derivative = torch.func.jvp(lambda w: loss(w, *args), (weights,), (tangent,))
     learned = dict(module.named_parameters())
     grads = torch.autograd.grad(loss(learned, *args), [*learned.values()], materialize_grads=True)
     flat = lambda values: torch.cat([x.flatten() for x in values])  # noqa: E731
     if type(module).__name__ != "TimesNet":  # whose periods are the whole batch's
         assert_close(each[1].sum(), total, 1e-4, 1.0)
         assert_close(flat(x.sum(0) for x in each[0].values()), flat(grads), 1e-3)
-    assert_close(slope, flat(grads) @ flat(tangent.values()), 1e-3, float(flat(grads).norm()))
+    assert_close(derivative, flat(grads) @ flat(tangent.values()), 1e-3, float(flat(grads).norm()))
 
     def curvature(learned, *args):
         first = torch.autograd.grad(
