@@ -3,6 +3,8 @@
 import torch
 from torch import nn
 
+import tsfast
+
 ROWS = 256
 
 
@@ -19,6 +21,10 @@ def mlp(p=0.0):
 
 def rows(count=ROWS):
     return torch.randn(count, 8)
+
+
+def graph_calls(model):
+    return tsfast.acceleration_report(model).calls[""]["graph"]
 
 
 def ran_kernel(y):

@@ -8,7 +8,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.rewrite.small import mlp, module, rows
+from tests.rewrite.small import graph_calls, mlp, module, rows
 
 
 def keeps_lstm_state(self, x):
@@ -42,10 +42,6 @@ def step(model, x):
 def pair(forward):
     plain = build(forward)
     return plain, tsfast.accelerate(copy.deepcopy(plain), graphs=True)
-
-
-def graph_calls(model):
-    return tsfast.acceleration_report(model).calls[""]["graph"]
 
 
 def follow(plain, fused, count):

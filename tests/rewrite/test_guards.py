@@ -26,11 +26,7 @@ from torch import nn
 from torch.testing import assert_close
 
 import tsfast
-from tests.rewrite.small import mlp, module, ran_kernel, rows
-
-
-def graph_calls(model):
-    return tsfast.acceleration_report(model).calls[""]["graph"]
+from tests.rewrite.small import graph_calls, mlp, module, ran_kernel, rows
 
 
 def a_computed_name():

@@ -3,6 +3,7 @@
 import collections
 
 from tsfast.rewrite.report import Entry, Report
+from tsfast.rewrite.rules.mlp import MLP
 
 _MOST_REASONS = 4
 
@@ -57,4 +58,4 @@ def _described(name: str, reports: list[Report]) -> list[str]:
 
 
 def _kind(entry: Entry) -> str:
-    return "MLP" if entry.kind == "perceptron" else entry.kind
+    return "MLP" if entry.kind == MLP.kind else entry.kind
