@@ -247,7 +247,8 @@ class PythonTracer:
 
     def _note_comparison(self, operands: list[list[Any] | None]) -> None:
         """Beside a tensor, an unknown operand may be any tensor that the code can reach."""
-        reached = [slots[0].value for slots in self.state.tensors.values()] if any(operands) else []
+        is_open = any(operands) and None in operands
+        reached = [slots[0].value for slots in self.state.tensors.values()] if is_open else []
         a, b = (reached if x is None else [y for y in x if isinstance(y, Tensor)] for x in operands)
         self.compared += a + b if a and b else ()
 
